@@ -1,0 +1,1 @@
+"""Targets: LaTeX, plain text, Python modules and machine-code kernels."""

@@ -1,0 +1,24 @@
+"""Errors and warnings: a stable code, the place, and what to do. `codes.md` explains each code."""
+
+from compartmentc.diagnostics.messages import (
+    CompartmentcError,
+    ComputationError,
+    Diagnostic,
+    InputError,
+    Place,
+    fail,
+    refuse,
+)
+from compartmentc.diagnostics.wording import listing, suggest
+
+__all__ = [
+    "CompartmentcError",
+    "ComputationError",
+    "Diagnostic",
+    "InputError",
+    "Place",
+    "fail",
+    "listing",
+    "refuse",
+    "suggest",
+]

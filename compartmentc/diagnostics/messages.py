@@ -1,0 +1,86 @@
+"""What a user is told when something is wrong."""
+
+from dataclasses import dataclass
+
+_WIDEST_EXCERPT = 120
+
+
+@dataclass(frozen=True)
+class Place:
+    """A spot in a user's file. Lines and columns count from 1; 0 means unknown."""
+
+    file: str
+    line: int = 0
+    column: int = 0
+    width: int = 1
+    text: str = ""
+
+    def __str__(self) -> str:
+        return ":".join([self.file, *(str(n) for n in (self.line, self.column) if n)])
+
+    def excerpt(self) -> list[str]:
+        """The source line, with carets under the spot."""
+        if not self.text.strip():
+            return []
+        skipped = max(0, self.column - _WIDEST_EXCERPT + 40)
+        shown = self.text[skipped : skipped + _WIDEST_EXCERPT]
+        shown = "".join(letter if letter.isprintable() else " " for letter in shown)
+        lines = [f"{self.line:>5} | {shown.rstrip()}"]
+        if self.column:
+            indent = self.column - 1 - skipped
+            carets = "^" * max(1, min(self.width, len(shown) - indent))
+            lines.append(f"{'':>5} | {' ' * indent}{carets}")
+        return lines
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """One finding. Codes that start with E are errors, with W warnings and with N notes."""
+
+    code: str
+    message: str
+    place: Place | None = None
+    hint: str = ""
+
+    @property
+    def severity(self) -> str:
+        return {"E": "error", "W": "warning", "N": "note"}[self.code[0]]
+
+    def __str__(self) -> str:
+        lines = [f"{self.severity} {self.code}: {self.message}"]
+        if self.place:
+            lines += [f"  --> {self.place}", *self.place.excerpt()]
+        if self.hint:
+            lines.append(f"  {self.hint}")
+        return "\n".join(lines)
+
+
+class CompartmentcError(Exception):
+    """The base of every error that compartmentc raises on purpose."""
+
+    def __init__(self, *diagnostics: Diagnostic) -> None:
+        super().__init__(*diagnostics)
+        self.diagnostics = diagnostics
+
+    @property
+    def code(self) -> str:
+        return self.diagnostics[0].code
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(str, self.diagnostics))
+
+
+class InputError(CompartmentcError, ValueError):
+    """A model, a data file or an argument is wrong."""
+
+
+class ComputationError(CompartmentcError, RuntimeError):
+    """The input made sense, but the computation could not be finished."""
+
+
+def refuse(code: str, message: str, place: Place | None = None, hint: str = "") -> InputError:
+    return InputError(Diagnostic(code, message, place, hint))
+
+
+def fail(code: str, message: str, place: Place | None = None, hint: str = "") -> ComputationError:
+    return ComputationError(Diagnostic(code, message, place, hint))

@@ -1,0 +1,1 @@
+"""The checked model: frozen records with strata still indexed."""

@@ -1,0 +1,1 @@
+"""Derivation: the model as a program of indexed assignments, and its derivatives."""

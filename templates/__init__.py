@@ -1,0 +1,1 @@
+"""Jinja2 templates. They only lay out text."""
