@@ -1,1 +1,9 @@
-"""Reading users' data files."""
+"""The one reader of users' data files. What it cannot be sure of, it refuses."""
+
+from compartmentc.tables.decoding import read_text
+from compartmentc.tables.options import ReadOptions
+from compartmentc.tables.reading import read_table
+from compartmentc.tables.table import Table
+from compartmentc.tables.times import Times
+
+__all__ = ["ReadOptions", "Table", "Times", "read_table", "read_text"]

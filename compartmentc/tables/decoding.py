@@ -1,0 +1,126 @@
+"""From a path to bytes, and from bytes to text."""
+
+import codecs
+import re
+import stat
+from pathlib import Path
+
+from compartmentc.diagnostics import Diagnostic, Place, refuse, suggest
+from compartmentc.tables.code_pages import guess_code_page
+from compartmentc.tables.options import ENCODING_HINT, ReadOptions
+
+LARGEST_FILE = 100_000_000
+TOO_LARGE_HINT = "Keep only the rows and columns that you need, or add the rows up first."
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Office file",
+    b"\x1f\x8b": "a gzip archive",
+    b"%PDF-": "a PDF document",
+    b"{\\rtf": "a rich text document",
+}
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a]")
+_RESAVE_HINT = "Save a table as CSV or .xlsx, and a model as plain text."
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text of a file, with every line ending as a line feed."""
+    options = ReadOptions(encoding=encoding)
+    return decode(read_bytes(Path(path)), str(path), options.encoding)[0]
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            raise refuse("E402", f"'{path}' is a folder, not a file", hint="Name a file in it.")
+        if status.st_size <= LARGEST_FILE:
+            with path.open("rb") as file:
+                # A pipe has no size, so the read has a limit too.
+                data = file.read(LARGEST_FILE + 1)
+            if len(data) <= LARGEST_FILE:
+                return data
+    except FileNotFoundError:
+        raise refuse("E402", f"there is no file '{path}'", hint=_similar_file(path)) from None
+    except OSError as error:
+        raise refuse("E402", f"cannot read '{path}': {error.strerror}") from None
+
+    message = f"'{path}' is larger than the limit of {LARGEST_FILE // 10**6} MB"
+    raise refuse("E403", message, hint=TOO_LARGE_HINT)
+
+
+def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[Diagnostic]]:
+    """The text, and a note if its code page had to be guessed."""
+    for signature, kind in _OTHER_FORMATS.items():
+        if data.startswith(signature):
+            raise refuse("E404", f"'{name}' is {kind}, not text", hint=_RESAVE_HINT)
+
+    stated = _marked_encoding(data) or encoding or _unmarked_utf16(data)
+    guessed = None
+    try:
+        text = data.decode(stated or "utf-8")
+    except UnicodeDecodeError as error:
+        if not stated:
+            _check_is_text(data.decode("latin-1"), name)
+            guessed = None if _is_damaged_utf8(data) else guess_code_page(data)
+        if not guessed:
+            line = data.count(b"\n", 0, error.start) + 1
+            message = f"the byte 0x{data[error.start]:02X} is not {stated or 'UTF-8'} text"
+            raise refuse("E405", message, Place(name, line), ENCODING_HINT) from None
+        text = data.decode(guessed)
+
+    # DOS programs end a file with Ctrl-Z, and Python's csv on Windows can double the return.
+    text = re.sub(r"\r\r\n|\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    _check_is_text(text, name)
+    return text, [_guess_note(text, name, guessed)] if guessed else []
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    return next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Digits and separators leave a zero in every other byte."""
+    start = data[:4096]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) <= len(start) / 16 or min(even, odd) > max(even, odd) / 10:
+        return None
+    return "utf-16-be" if even > odd else "utf-16-le"
+
+
+def _is_damaged_utf8(data: bytes) -> bool:
+    """A code page would turn the sound letters of such a file into nonsense."""
+    text = data.decode("utf-8", "replace")
+    broken = text.count("\ufffd")
+    sound = len(text) - len(text.encode("ascii", "ignore")) - broken
+    return sound >= broken
+
+
+def _check_is_text(text: str, name: str) -> None:
+    if _CONTROL_CHARACTER.search(text):
+        raise refuse("E404", f"'{name}' holds binary data, not text", hint=_RESAVE_HINT)
+
+
+def _guess_note(text: str, name: str, code_page: str) -> Diagnostic:
+    number, line = next(
+        (n, line) for n, line in enumerate(text.split("\n"), 1) if not line.isascii()
+    )
+    message = f"the file is not UTF-8 and was read as {code_page}"
+    hint = f"Are the letters on this line wrong? {ENCODING_HINT}"
+    return Diagnostic("N401", message, Place(name, number, text=line), hint)
+
+
+def _similar_file(path: Path) -> str:
+    try:
+        neighbours = [other.name for other in path.parent.iterdir()]
+    except OSError:
+        return f"There is no folder '{path.parent}'."
+    return suggest(path.name, neighbours)
