@@ -1,0 +1,170 @@
+"""The parts of a model, one record for each kind of statement."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from compartmentc.diagnostics import Place
+from compartmentc.model.expressions import Expr, Loop, Ref, Subscript
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """`values` is there when every label is a number."""
+
+    name: str
+    labels: tuple[str, ...]
+    values: tuple[float, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Clause:
+    """One line that gives values to the elements `subscripts`, for each turn of `loops`."""
+
+    subscripts: tuple[Subscript, ...]
+    loops: tuple[Loop, ...]
+    value: Expr
+    place: Place | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantity:
+    """Anything with a name. Its clauses run from general to specific, and the last one wins."""
+
+    name: str
+    dimensions: tuple[str, ...] = ()
+    clauses: tuple[Clause, ...] = ()
+    description: str = ""
+    place: Place | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Prior:
+    family: str
+    arguments: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter(Quantity):
+    """Clauses, bounds, prior and overrides are in the declared unit.
+
+    Expressions read the value times `scale`, which is in the model's time unit. An element that
+    no clause covers has no value until it is set.
+    """
+
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    prior: Prior | None = None
+    unit: str = ""
+    scale: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compartment(Quantity):
+    """Its clauses are its `init` lines, in which a state's name means its initial value."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variable(Quantity):
+    """A state that may be negative: `init` lines in `clauses`, `A' = ...` lines in `slopes`."""
+
+    slopes: tuple[Clause, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Let(Quantity):
+    """Its clauses cover every element. `implicit` marks the N that the user did not define."""
+
+    implicit: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output(Quantity):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measure(Quantity):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Series(Quantity):
+    """An input. `values` has the knots as its last axis; beyond them the end values hold."""
+
+    knots: np.ndarray
+    values: np.ndarray
+    interpolation: Literal["linear", "step"]
+    file: str = ""
+    column: str = ""
+
+
+@dataclass(frozen=True)
+class End:
+    """A compartment at one end of an arrow, and how many people each event moves."""
+
+    compartment: Ref
+    count: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Flow(Quantity):
+    """A family of flows, one for each turn of `loops`; `dimensions` are the loops' dimensions.
+
+    A flow that the user did not name gets a name that nothing else in the model has. `where` is
+    the user's filter. A turn is also skipped if an offset takes one of its ends past the last or
+    first label. The rate of a skipped turn is 0.
+    """
+
+    named: bool
+    sources: tuple[End, ...]
+    targets: tuple[End, ...]
+    rate: Expr
+    loops: tuple[Loop, ...] = ()
+    where: Expr | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transfer(Flow):
+    """Moves the amount `rate` at the time `at`, and again after each `period` if it has one."""
+
+    at: Expr
+    period: Expr | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation:
+    """Ties the data column `name`, one series for each turn of `loops`, to the model.
+
+    Data columns have names of their own: `observe I ~ poisson(I)` is no clash.
+    """
+
+    name: str
+    loops: tuple[Loop, ...]
+    family: Literal["normal", "lognormal", "poisson", "negbin", "binomial"]
+    arguments: tuple[Expr, ...]
+    place: Place | None = field(default=None, compare=False)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A clause that replaces part of a parameter's value, or of a state's value."""
+
+    name: str
+    clause: Clause
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    settings: tuple[Setting, ...]
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A whole quantity, or with subscripts a part of it, in which `Each` means every label."""
+
+    name: str
+    subscripts: tuple[Subscript, ...] = ()
+    place: Place | None = field(default=None, compare=False)
