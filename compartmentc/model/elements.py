@@ -1,0 +1,104 @@
+"""Families written out: which elements a clause, a selection or a flow touches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from compartmentc.model.evaluation import Scope, evaluate
+from compartmentc.model.expressions import Each, Expr, Label, LabelTest, Logic, Loop, Ref, Subscript
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Flow, Quantity, Selection
+
+
+def loops_over(dimensions: Sequence[str]) -> tuple[Loop, ...]:
+    """A loop for each dimension, named after it. A repeated one gets a prime."""
+    return tuple(
+        Loop(name + "'" * dimensions[:place].count(name), name)
+        for place, name in enumerate(dimensions)
+    )
+
+
+def each_of(loops: Sequence[Loop]) -> tuple[Each, ...]:
+    return tuple(Each(loop.variable) for loop in loops)
+
+
+def positions(
+    spec: Spec, dimensions: Sequence[str], subscripts: Sequence[Subscript], loops: Sequence[Loop]
+) -> np.ndarray:
+    """For each turn of the loops, the flat position that the subscripts point to."""
+    scope = Scope(spec.dimensions).within(loops)
+    everywhere = np.arange(spec.size(dimensions)).reshape(spec.shape(dimensions))
+    return np.broadcast_to(scope.pick(everywhere, subscripts), scope.shape).ravel()
+
+
+def covered(spec: Spec, quantity: Quantity) -> np.ndarray:
+    """For each element, whether some clause gives it a value."""
+    mask = np.zeros(spec.size(quantity.dimensions), dtype=bool)
+    for clause in quantity.clauses:
+        mask[positions(spec, quantity.dimensions, clause.subscripts, clause.loops)] = True
+    return mask
+
+
+def selected(spec: Spec, selection: Selection) -> np.ndarray:
+    """The flat positions of a selection within its quantity."""
+    dimensions = spec.quantities[selection.name].dimensions
+    everywhere = np.arange(spec.size(dimensions)).reshape(spec.shape(dimensions))
+    index = (s.position if isinstance(s, Label) else slice(None) for s in selection.subscripts)
+    return np.ravel(everywhere[tuple(index)])
+
+
+def turn_condition(spec: Spec, flow: Flow) -> Expr | None:
+    """What a turn of the flow must meet to exist: the filter, and both ends within range."""
+    tests: list[Expr] = []
+    for end in flow.sources + flow.targets:
+        dimensions = spec.quantities[end.compartment.name].dimensions
+        for subscript, name in zip(end.compartment.subscripts, dimensions, strict=True):
+            if isinstance(subscript, Each) and subscript.offset:
+                labels = spec.dimensions[name].labels
+                operator, last = ("<=", len(labels) - 1) if subscript.offset > 0 else (">=", 0)
+                tests.append(LabelTest(operator, subscript, Label(last, labels[last]), name))
+    if flow.where is not None:
+        tests.append(flow.where)
+    if len(tests) > 1:
+        return Logic("and", tuple(tests))
+    return tests[0] if tests else None
+
+
+@dataclass(frozen=True)
+class Turns:
+    """A flow family, turn by turn. An end is a count and, per turn, a place in the state vector."""
+
+    exists: np.ndarray
+    sources: tuple[tuple[float, np.ndarray], ...]
+    targets: tuple[tuple[float, np.ndarray], ...]
+
+
+def turns_of(spec: Spec, flow: Flow) -> Turns:
+    def places(compartment: Ref) -> np.ndarray:
+        dimensions = spec.quantities[compartment.name].dimensions
+        within = positions(spec, dimensions, compartment.subscripts, flow.loops)
+        return spec.state_slices[compartment.name].start + within
+
+    exists = np.ones(spec.size(flow.dimensions), dtype=bool)
+    if (condition := turn_condition(spec, flow)) is not None:
+        exists = evaluate(condition, flow.loops, spec.dimensions).ravel() != 0
+    return Turns(
+        exists,
+        tuple((end.count, places(end.compartment)) for end in flow.sources),
+        tuple((end.count, places(end.compartment)) for end in flow.targets),
+    )
+
+
+def describe_turn(spec: Spec, flow: Flow, turn: int) -> str:
+    """One flow of a family as messages name it: `infection: S[child] -> E[child]`."""
+    turns = turns_of(spec, flow)
+    sides = (
+        " + ".join(
+            ("" if count == 1 else f"{count:g} ") + spec.state_names[places[turn]]
+            for count, places in side
+        )
+        for side in (turns.sources, turns.targets)
+    )
+    arrow = " -> ".join(sides).strip()
+    return f"{flow.name}: {arrow}" if flow.named else arrow

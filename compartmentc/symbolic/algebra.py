@@ -1,0 +1,87 @@
+"""Build expressions, dropping the zeros and ones that derivation brings."""
+
+import math
+
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Compare,
+    Division,
+    Expr,
+    If,
+    Logic,
+    Negate,
+    Number,
+    Product,
+)
+
+ZERO = Number(0.0)
+ONE = Number(1.0)
+NEVER = Number(math.inf)
+UNDEFINED = Number(math.nan)
+
+
+def is_zero(expr: Expr) -> bool:
+    """A user's own 0 does not count: editing a value must not change the code."""
+    return isinstance(expr, Number) and expr.value == 0 and not expr.text
+
+
+def is_one(expr: Expr) -> bool:
+    return isinstance(expr, Number) and expr.value == 1 and not expr.text
+
+
+def add(*terms: Expr) -> Expr:
+    kept = tuple(term for term in terms if not is_zero(term))
+    if len(kept) > 1:
+        return Add(kept)
+    return kept[0] if kept else ZERO
+
+
+def negate(expr: Expr) -> Expr:
+    if isinstance(expr, Negate):
+        return expr.operand
+    return ZERO if is_zero(expr) else Negate(expr)
+
+
+def subtract(left: Expr, right: Expr) -> Expr:
+    return add(left, negate(right))
+
+
+def multiply(*factors: Expr, over: tuple[Expr, ...] = (), division: Division = "plain") -> Expr:
+    if any(map(is_zero, factors)):
+        return ZERO
+    kept = tuple(factor for factor in factors if not is_one(factor)) or (ONE,)
+    over = tuple(divisor for divisor in over if not is_one(divisor))
+    if len(kept) == 1 and not over:
+        return kept[0]
+    return Product(kept, over, division if over else "plain")
+
+
+def choose(condition: Expr | None, then: Expr, otherwise: Expr = ZERO) -> Expr:
+    if condition is None or (is_zero(then) and is_zero(otherwise)):
+        return then
+    return If(condition, then, otherwise)
+
+
+def compare(left: Expr, operator: str, right: Expr) -> Expr:
+    return Compare((left, right), (operator,))
+
+
+def both(*conditions: Expr) -> Expr:
+    return Logic("and", conditions) if len(conditions) > 1 else conditions[0]
+
+
+def either(*conditions: Expr) -> Expr:
+    return Logic("or", conditions)
+
+
+def opposite(condition: Expr) -> Expr:
+    return Logic("not", (condition,))
+
+
+def call(function: str, *arguments: Expr) -> Expr:
+    return Call(function, arguments)
+
+
+def is_undefined(expr: Expr) -> Expr:
+    return compare(expr, "!=", expr)

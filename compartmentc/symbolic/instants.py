@@ -1,0 +1,42 @@
+"""Whether an instant has come, for stops that are found by arithmetic and so carry round-off."""
+
+from compartmentc.model.expressions import Expr, Number, Ref, Time
+from compartmentc.symbolic import algebra as a
+from compartmentc.symbolic.program import TIME_SHIFT
+
+# Times this close, relatively, are one instant: 3*0.1 is 0.3.
+SAME_INSTANT = 1e-13
+
+
+def just_after(time: Expr) -> Expr:
+    return a.add(time, _margin(time))
+
+
+def has_come(time: Expr, shift: Expr | None = None) -> Expr:
+    """Whether t has reached `time`, whose derivative is `shift`.
+
+    Stops at one instant that move differently with a parameter are taken one by one, in the order
+    that a small increase would give them. Each then adds its own jump to the sensitivities.
+    """
+    has_begun = a.compare(just_after(Time()), ">=", time)
+    if shift is None:
+        return has_begun
+    is_past = a.compare(_just_before(Time()), ">", time)
+    return a.either(is_past, a.both(has_begun, a.compare(Ref(TIME_SHIFT), ">=", shift)))
+
+
+def lookup_time(shifted: bool) -> Expr:
+    """The time at which to count a series' knots, which never move."""
+    if not shifted:
+        return just_after(Time())
+    is_early = a.compare(Ref(TIME_SHIFT), "<", a.ZERO)
+    before = a.subtract(_just_before(Time()), Number(1e-300))
+    return a.choose(is_early, before, just_after(Time()))
+
+
+def _just_before(time: Expr) -> Expr:
+    return a.subtract(time, _margin(time))
+
+
+def _margin(time: Expr) -> Expr:
+    return a.multiply(Number(SAME_INSTANT), a.call("abs", time))

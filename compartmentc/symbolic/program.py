@@ -1,0 +1,117 @@
+"""A model as staged lists of indexed assignments: the one derivation that feeds every target.
+
+A run goes through the stages like this:
+
+    setup                 once: parameters, constant lets, the initial state, START
+    jump, then decide     at the start, at each NEXT_STOP, and wherever a guard is CROSSED
+    rates, guards, watch  at any time between two stops
+    report                at each reporting time, afterwards
+
+`decide` evaluates every condition that changes over time and holds the answer, so `rates` is
+smooth until the next stop. `jump` and `report` evaluate conditions afresh.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from compartmentc.model.expressions import Expr, Loop, Ref
+from compartmentc.model.statements import Dimension
+from compartmentc.model.trees import names_in
+
+STAGES = ("setup", "decide", "rates", "guards", "jump", "report", "watch")
+
+# No name of a user's holds an apostrophe, so derived names cannot clash with one.
+START = "time'start"
+NEXT_STOP = "time'stop"
+CROSSED = "guard'crossed"
+# The sum of the crossed guards' gaps, each signed so that it is growing.
+GAP = "guard'gap"
+# The derivative of the time of the stop in hand. The solver sets it.
+TIME_SHIFT = "time'shift"
+
+
+def given(name: str) -> str:
+    """The overrides of a parameter or an initial value: NaN where nothing is set."""
+    return f"{name}'given"
+
+
+def slope(name: str) -> str:
+    """The time derivative of a state."""
+    return f"{name}'slope"
+
+
+def tangent(name: str) -> str:
+    """The derivative along the one direction in which the inputs are varied."""
+    return f"{name}'d"
+
+
+@dataclass(frozen=True)
+class Assign:
+    """For each turn of `loops`: set the target to the value, add it, or keep the smaller.
+
+    Subscripts with an offset are clamped to their dimension. Besides the functions of the
+    language, a value may call lookup(knots, table, time): the entry of the table's last axis whose
+    number is the count of knots at or before that time.
+    """
+
+    target: Ref
+    loops: tuple[Loop, ...]
+    value: Expr
+    mode: Literal["set", "add", "min"] = "set"
+
+
+@dataclass(frozen=True)
+class Probe:
+    """Something to read off a run besides its states and outputs, for each turn of `loops`.
+
+    A "series" is reported at every time. The other kinds give one number for the run.
+    """
+
+    name: str
+    kind: Literal["series", "peak", "value_at", "first_time"]
+    expr: Expr
+    loops: tuple[Loop, ...] = ()
+    time: Expr | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Program:
+    dimensions: dict[str, Dimension]
+    arrays: dict[str, tuple[str, ...]]
+    stages: dict[str, tuple[Assign, ...]]
+    # The state vector: compartments, variables, running integrals, then tallies.
+    states: tuple[str, ...]
+    compartments: tuple[str, ...]
+    # A tally is integrated like any state. `report` must find in it the integral over this width.
+    tallies: dict[str, float] = field(default_factory=dict)
+    # Parameters and states, each of which has a `given` array.
+    settable: tuple[str, ...] = ()
+    # The parameters without which the stages cannot run.
+    needed: frozenset[str] = frozenset()
+    reported: tuple[str, ...] = ()
+    watched: tuple[str, ...] = ()
+    captured: tuple[str, ...] = ()
+    # Whether rates read t other than through a held condition or a series.
+    follows_time: bool = False
+    # None in a plain program. Otherwise states, slopes and reported arrays all have tangents, and
+    # the direction is set in tangent(given(name)) of these names.
+    varied: frozenset[str] | None = None
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.dimensions[dimension].labels) for dimension in self.arrays[name])
+
+
+def prune(statements: Sequence[Assign], wanted: Iterable[str]) -> tuple[Assign, ...]:
+    """The statements that the wanted arrays rest on, in their order."""
+    needed = set(wanted)
+    kept = []
+    for statement in reversed(statements):
+        if statement.target.name in needed:
+            needed.update(names_in(statement.value))
+            kept.append(statement)
+    return tuple(reversed(kept))
+
+
+def names_read(*stages: Sequence[Assign]) -> set[str]:
+    return {name for stage in stages for statement in stage for name in names_in(statement.value)}

@@ -1,0 +1,157 @@
+"""Find everything in the rates that can jump or kink, and hold it from one stop to the next.
+
+Where a condition is a straight line in t, the time at which it flips is worked out and scheduled.
+Any other condition gets a guard, whose crossing the solver locates.
+"""
+
+import functools
+from dataclasses import replace
+
+from compartmentc.model import expressions as e
+from compartmentc.model.trees import map_children
+from compartmentc.symbolic import algebra as a
+from compartmentc.symbolic.arrays import Arrays, Pace, loops_used
+from compartmentc.symbolic.program import CROSSED, GAP, NEXT_STOP, Assign
+from compartmentc.symbolic.straight_lines import line_of, line_statements
+
+Loops = tuple[e.Loop, ...]
+
+
+class Switches:
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays = arrays
+        self._known: dict[tuple[e.Expr, Loops], e.Expr] = {}
+        # All that changes over time, in an order in which it can be computed.
+        self.statements: list[Assign] = []
+        self.stops: list[Assign] = []
+        self.guards: list[Assign] = []
+
+    def define(self, statements: list[Assign]) -> None:
+        """Add one array's statements, with their conditions held."""
+        held = [replace(each, value=self.hold(each.value, each.loops)) for each in statements]
+        name = held[0].target.name
+        pace = max(Pace.HELD, *(self._arrays.pace(each.value) for each in held))
+        self._arrays.paces[name] = pace
+        self.statements += held
+        if pace == Pace.STRAIGHT:
+            self.statements += line_statements(held, self._arrays)
+
+    def schedule(self, time: e.Expr, loops: Loops, only_if: e.Expr | None = None) -> None:
+        is_ahead = a.opposite(a.call("reached", time))
+        wanted = is_ahead if only_if is None else a.both(only_if, is_ahead)
+        self.stops.append(Assign(e.Ref(NEXT_STOP), loops, a.choose(wanted, time, a.NEVER), "min"))
+
+    def hold(self, expr: e.Expr, loops: Loops) -> e.Expr:
+        inner = loops + expr.loops if isinstance(expr, e.Sum) else loops
+        expr = map_children(expr, lambda child: self.hold(child, inner))
+        if not isinstance(expr, e.Compare | e.Call | e.If | e.Logic):
+            return expr
+        key = expr, loops_used(loops, expr)
+        if key not in self._known:
+            self._known[key] = self._hold_node(*key)
+        return self._known[key]
+
+    def truth(self, expr: e.Expr, loops: Loops) -> e.Expr:
+        """A number that stands as a condition is a comparison with 0."""
+        if self._arrays.pace(expr) <= Pace.HELD:
+            return expr
+        return self._comparison(expr, "!=", a.ZERO, loops)
+
+    def _hold_node(self, expr: e.Expr, loops: Loops) -> e.Expr:
+        pace = self._arrays.pace
+        match expr:
+            case e.Call("lookup"):
+                return self._keep("segment", expr, loops)
+            case _ if pace(expr) <= Pace.HELD:
+                return expr
+            case e.If():
+                return replace(expr, condition=self.truth(expr.condition, loops))
+            case e.Logic():
+                return replace(expr, operands=tuple(self.truth(x, loops) for x in expr.operands))
+            case e.Compare(operands, operators):
+                links = zip(operands, operators, operands[1:], strict=False)
+                return a.both(*(self._comparison(*link, loops) for link in links))
+            case e.Call("floor", (x,)):
+                return self._floor(x, loops)
+            case e.Call("ceil", (x,)):
+                return a.negate(self._floor(a.negate(x), loops))
+            case e.Call("mod", (x, m)):
+                return a.subtract(x, a.multiply(m, self._floor(a.multiply(x, over=(m,)), loops)))
+            # Kinks in t can make a pulse that a solver would step over.
+            case e.Call("abs", (x,)) if pace(x) == Pace.STRAIGHT:
+                return e.If(self._comparison(x, ">", a.ZERO, loops), x, a.negate(x))
+            case e.Call("min" | "max", arguments) if max(map(pace, arguments)) == Pace.STRAIGHT:
+                operator = "<" if expr.function == "min" else ">"
+                return functools.reduce(
+                    lambda x, y: e.If(self._comparison(x, operator, y, loops), x, y), arguments
+                )
+        return expr
+
+    def _comparison(self, left: e.Expr, operator: str, right: e.Expr, loops: Loops) -> e.Expr:
+        plain = a.compare(left, operator, right)
+        gap = a.subtract(left, right)
+        pace = self._arrays.pace(gap)
+        if pace <= Pace.HELD:
+            return plain
+        if operator in ("==", "!="):
+            equal = a.both(*(self._comparison(left, side, right, loops) for side in ("<=", ">=")))
+            return equal if operator == "==" else a.opposite(equal)
+
+        loops = loops_used(loops, gap)
+        upward = ">" if operator[0] == ">" else "<"
+        if pace == Pace.FREE:
+            held = self._keep("switch", plain, loops)
+            # A gap of exactly 0 is a state resting on its threshold, not a crossing.
+            flipped = a.both(a.compare(plain, "!=", held), a.compare(gap, "!=", a.ZERO))
+            self._guard(flipped, a.compare(gap, ">", a.ZERO), gap, loops)
+            return held
+
+        rise, level = line_of(gap, self._arrays)
+        root = a.multiply(a.negate(level), over=(rise,))
+        reached = a.call("reached", root)
+        if a.is_one(rise) or a.is_one(a.negate(rise)):
+            self.schedule(root, loops)
+            turns_on = a.is_one(rise) == (upward == ">")
+            return self._keep("switch", reached if turns_on else a.opposite(reached), loops)
+
+        slopes = a.compare(rise, "!=", a.ZERO)
+        self.schedule(root, loops, slopes)
+        moving = a.compare(reached, "==", a.compare(rise, upward, a.ZERO))
+        return self._keep("switch", e.If(slopes, moving, plain), loops)
+
+    def _floor(self, x: e.Expr, loops: Loops) -> e.Expr:
+        plain = a.call("floor", x)
+        if self._arrays.pace(x) == Pace.FREE:
+            held = self._keep("whole", plain, loops)
+            self._guard(a.compare(a.call("abs", a.subtract(plain, held)), ">", a.ZERO),
+                        a.compare(plain, ">", held), x, loops)  # fmt: skip
+            return held
+
+        # Count whole numbers along the line turned upward, and let the stop times correct it.
+        rise, level = line_of(x, self._arrays)
+        falls, slopes = a.compare(rise, "<", a.ZERO), a.compare(rise, "!=", a.ZERO)
+        nearest = a.call("floor", a.add(e.If(falls, a.negate(x), x), e.Number(0.5)))
+        nearest = self._keep("nearest", nearest, loops)
+
+        def time_of(whole: e.Expr) -> e.Expr:
+            distance = a.subtract(whole, e.If(falls, a.negate(level), level))
+            return a.multiply(distance, over=(a.call("abs", rise),))
+
+        passed = e.If(a.call("reached", time_of(nearest)), nearest, a.subtract(nearest, a.ONE))
+        passed = self._keep("passed", passed, loops)
+        following = a.add(passed, a.ONE)
+        self.schedule(time_of(following), loops, slopes)
+        whole = e.If(slopes, e.If(falls, a.negate(following), passed), plain)
+        return self._keep("whole", whole, loops)
+
+    def _keep(self, role: str, value: e.Expr, loops: Loops) -> e.Expr:
+        held = self._arrays.fresh(role, loops, Pace.HELD)
+        self.statements.append(Assign(held, loops, value))
+        return held
+
+    def _guard(self, flipped: e.Expr, rose: e.Expr, gap: e.Expr, loops: Loops) -> None:
+        growing = a.choose(flipped, e.If(rose, gap, a.negate(gap)))
+        self.guards += [
+            Assign(e.Ref(CROSSED), loops, flipped, "add"),
+            Assign(e.Ref(GAP), loops, growing, "add"),
+        ]
