@@ -101,7 +101,7 @@ def in_order(definitions: Mapping[str, list[Assign]]) -> list[str]:
         for name, lines in definitions.items()
     }
     ordered: dict[str, None] = {}
-    pending = list(reversed(definitions))
+    pending = list(definitions)[::-1]
     while pending:
         missing = [other for other in needs[pending[-1]] if other not in ordered]
         if missing:

@@ -49,7 +49,7 @@ def _spelled_out(expr: Expr, stage: str, rule: ChainRule | None) -> Expr:
         case Call("override", (value, formula)):
             expr = If(a.is_undefined(value), formula, value)
         case Call("reached", (time,)):
-            expr = has_come(time, rule and rule.of(time))
+            expr = has_come(time, rule.of(time) if rule else None)
         case Call("lookup", (knots, table)):
             return a.call("lookup", knots, table, lookup_time(bool(rule) and stage != "report"))
     return map_children(expr, lambda child: _spelled_out(child, stage, rule))

@@ -142,7 +142,8 @@ class Lowering:
     def _jump(self) -> Stage:
         def if_due(line: Assign) -> Assign:
             timetable = self._timetables.get(line.target.name)
-            return replace(line, value=a.choose(timetable and timetable.is_due, line.value))
+            is_due = timetable.is_due if timetable else None
+            return replace(line, value=a.choose(is_due, line.value))
 
         amounts = map(if_due, prune(_lines(self._moving), self._timetables))
         ticks = (timetable.tick() for timetable in self._timetables.values())

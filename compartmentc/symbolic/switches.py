@@ -123,8 +123,8 @@ class Switches:
         plain = a.call("floor", x)
         if self._arrays.pace(x) == Pace.FREE:
             held = self._keep("whole", plain, loops)
-            self._guard(a.compare(a.call("abs", a.subtract(plain, held)), ">", a.ZERO),
-                        a.compare(plain, ">", held), x, loops)  # fmt: skip
+            moved = a.compare(a.call("abs", a.subtract(plain, held)), ">", a.ZERO)
+            self._guard(moved, a.compare(plain, ">", held), x, loops)
             return held
 
         # Count whole numbers along the line turned upward, and let the stop times correct it.
@@ -137,8 +137,8 @@ class Switches:
             distance = a.subtract(whole, e.If(falls, a.negate(level), level))
             return a.multiply(distance, over=(a.call("abs", rise),))
 
-        passed = e.If(a.call("reached", time_of(nearest)), nearest, a.subtract(nearest, a.ONE))
-        passed = self._keep("passed", passed, loops)
+        has_come = a.call("reached", time_of(nearest))
+        passed = self._keep("passed", e.If(has_come, nearest, a.subtract(nearest, a.ONE)), loops)
         following = a.add(passed, a.ONE)
         self.schedule(time_of(following), loops, slopes)
         whole = e.If(slopes, e.If(falls, a.negate(following), passed), plain)

@@ -7,7 +7,7 @@ numeric next-generation matrix all come from running the result with a suitable 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from compartmentc.model.expressions import Ref
+from compartmentc.model.expressions import Expr, Ref
 from compartmentc.symbolic import algebra as a
 from compartmentc.symbolic import program as p
 from compartmentc.symbolic.chain_rule import ChainRule
@@ -51,7 +51,7 @@ def _stage(lines: Sequence[Assign], rule: ChainRule) -> Iterator[Assign]:
     # Of the stops that share the next instant, the one that a small change moves least is first.
     stops = [line for line in lines if line.target.name == p.NEXT_STOP]
     for line in stops:
-        shift = a.NEVER
+        shift: Expr = a.NEVER
         if line.mode == "min":
             is_next = a.compare(line.value, "<=", just_after(line.target))
             shift = a.choose(is_next, rule.of(line.value), a.NEVER)

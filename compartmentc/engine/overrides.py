@@ -1,0 +1,203 @@
+"""The values that a user can set, as one flat vector in which NaN means "as the model has it"."""
+
+import itertools
+import math
+import numbers
+import re
+import unicodedata
+from collections.abc import Mapping
+from datetime import date, datetime
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from compartmentc.diagnostics import listing, refuse, suggest
+from compartmentc.model.elements import covered
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Compartment, Dimension, Parameter, Quantity
+
+_ELEMENT = re.compile(r"\s*([^\[\]]+?)\s*(?:\[(.*)\])?\s*", re.DOTALL)
+_LABEL = re.compile(r'\s*(?:"([^"]*)"|([^,]*?))\s*(?:,|$)')
+
+
+class Slots:
+    """One slot for each element of each parameter, then for each initial value."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        self.quantities: dict[str, Quantity] = {q.name: q for q in spec.parameters + spec.states}
+        sizes = [spec.size(quantity.dimensions) for quantity in self.quantities.values()]
+        self._ends = list(itertools.accumulate(sizes))
+        self.slices = {
+            name: slice(end - size, end)
+            for name, size, end in zip(self.quantities, sizes, self._ends, strict=True)
+        }
+        self.count = sum(sizes)
+
+    def owner(self, slot: int) -> Quantity:
+        return list(self.quantities.values())[np.searchsorted(self._ends, slot, side="right")]
+
+    def name(self, slot: int) -> str:
+        owner = self.owner(slot)
+        names = self.spec.element_names(owner.name, owner.dimensions)
+        return names[slot - self.slices[owner.name].start]
+
+    def find(self, text: str) -> np.ndarray:
+        """The slots of `beta`, `pop`, `pop[child]` or `C[child, age]`, in the shape selected."""
+        parts = _ELEMENT.fullmatch(unicodedata.normalize("NFC", str(text)))
+        quantity = self._quantity(parts[1] if parts else str(text))
+        span = self.slices[quantity.name]
+        slots = np.arange(span.start, span.stop).reshape(self.spec.shape(quantity.dimensions))
+        if parts is None or parts[2] is None:
+            return slots
+
+        labels = [quoted or bare for quoted, bare in _LABEL.findall(parts[2]) if quoted or bare]
+        if len(labels) != len(quantity.dimensions):
+            # Labels may hold commas of their own, so try the name as results spell it.
+            names = self.spec.element_names(quantity.name, quantity.dimensions)
+            if text in names:
+                return np.array(span.start + names.index(text))
+            message = f"'{text}' has {len(labels)} subscripts, not {len(quantity.dimensions)}"
+            raise refuse("E602", message, hint=f"Write it like {names[0]}.")
+        dimensions = (self.spec.dimensions[name] for name in quantity.dimensions)
+        return np.asarray(slots[tuple(map(_position, dimensions, labels))])
+
+    def given(self, params: Mapping[str, Any] | None = None) -> np.ndarray:
+        """Check overrides and lay them out. One for a label wins over one for the whole."""
+        vector = np.full(self.count, np.nan)
+        if params is None:
+            return vector
+        if not hasattr(params, "items"):
+            hint = 'Give a dictionary, such as {"beta": 0.4}.'
+            raise refuse("E603", f"params cannot be a {type(params).__name__}", hint=hint)
+
+        found = [(self.find(name), name, value) for name, value in params.items()]
+        for slots, name, value in sorted(found, key=lambda each: -each[0].size):
+            values = self._numbers(name, slots, value)
+            self.check(name, slots.flat[0], values)
+            vector[slots] = values
+        return vector
+
+    def check(self, name: str, slot: int, values: np.ndarray) -> None:
+        """Refuse values that are not finite, or lie outside the declared bounds."""
+        owner = self.owner(slot)
+        low, high = owner.bounds if isinstance(owner, Parameter) else (-math.inf, math.inf)
+        low = 0.0 if isinstance(owner, Compartment) else low
+        wrong = ~(np.isfinite(values) & (values >= low) & (values <= high))
+        if not wrong.any():
+            return
+        value = values[wrong].flat[0]
+        if not math.isfinite(value):
+            raise refuse("E603", f"{name} cannot be {value}", hint="Give a finite number.")
+        if isinstance(owner, Compartment):
+            raise refuse("E606", f"a compartment cannot start below zero: {name} = {value:g}")
+        message = f"{name} = {value:g} is outside its bounds, {low:g} to {high:g}"
+        raise refuse("E604", message, owner.place, "Change the value, or the bounds in the model.")
+
+    def require(self, names: frozenset[str], is_set: np.ndarray) -> None:
+        """Refuse to go on if one of these parameters has no value."""
+        lacking = [slot for slot in self._valueless if not is_set[slot]]
+        lacking = [slot for slot in lacking if self.owner(slot).name in names]
+        if lacking:
+            first = self.name(lacking[0])
+            message = f"no value for {listing(map(self.name, lacking[:9]))}"
+            hint = f"Add a line 'param {first} = ...' to the model, or pass --set {first}=..."
+            raise refuse("E605", message, self.owner(lacking[0]).place, hint)
+
+    @cached_property
+    def _valueless(self) -> list[int]:
+        return [
+            self.slices[parameter.name].start + int(position)
+            for parameter in self.spec.parameters
+            for position in np.flatnonzero(~covered(self.spec, parameter))
+        ]
+
+    def _quantity(self, name: str) -> Quantity:
+        if name in self.quantities:
+            return self.quantities[name]
+        hint = suggest(name, self.quantities, f"These can be set: {listing(self.quantities, 20)}.")
+        if other := self.spec.quantities.get(name):
+            hint = "It is worked out by the model. To set it, declare it with param."
+            raise refuse("E601", f"'{name}' is not a parameter", other.place, hint)
+        raise refuse("E601", f"there is no parameter or compartment '{name}'", hint=hint)
+
+    def _numbers(self, name: str, slots: np.ndarray, value: Any) -> np.ndarray:
+        if isinstance(value, numbers.Real | str | date):
+            return np.array(number_of(self.spec, value, name))
+        if hasattr(value, "keys"):
+            return self._by_label(name, slots, value)
+        cells = np.array(value, dtype=object)
+        if cells.shape not in ((), slots.shape):
+            wanted = " by ".join(map(str, slots.shape)) or "one"
+            message = f"{name} takes {wanted} number{'s' if slots.ndim else ''}, not {cells.size}"
+            raise refuse("E603", message)
+        return np.array([number_of(self.spec, x, name) for x in cells.flat]).reshape(cells.shape)
+
+    def _by_label(self, name: str, slots: np.ndarray, table: Any) -> np.ndarray:
+        """A dictionary, Series or DataFrame is matched by label, never by position."""
+        vector = np.full(self.count, np.nan)
+        for labels, value in _entries(table):
+            slot = self.find(f"{name}[{','.join(f'{chr(34)}{x}{chr(34)}' for x in labels)}]")
+            vector[slot] = number_of(self.spec, value, name)
+        if np.isnan(vector[slots]).any():
+            missing = self.name(slots[np.isnan(vector[slots])].flat[0])
+            hint = f'To set some labels alone, name each one, as in "{missing}".'
+            raise refuse("E603", f"the values for {name} leave out {missing}", hint=hint)
+        return vector[slots]
+
+
+def _entries(table: Any) -> list[tuple[tuple[Any, ...], Any]]:
+    rows = table.to_dict("index") if hasattr(table, "columns") else table
+    entries = []
+    for key, value in rows.items():
+        labels = key if isinstance(key, tuple) else (key,)
+        inner = _entries(value) if hasattr(value, "keys") else [((), value)]
+        entries += [(labels + rest, number) for rest, number in inner]
+    return entries
+
+
+def _position(dimension: Dimension, label: str) -> int | slice:
+    if label in dimension.labels:
+        return dimension.labels.index(label)
+    if label == dimension.name:
+        return slice(None)
+    if dimension.values and (value := _plain_number(label)) in dimension.values:
+        return dimension.values.index(value)
+    hint = suggest(label, dimension.labels, f"The labels are {listing(dimension.labels)}.")
+    raise refuse("E602", f"'{label}' is not a label of {dimension.name}", hint=hint)
+
+
+def number_of(spec: Spec, value: Any, name: str) -> float:
+    """A number, a fraction such as 1/7, or a date as its t."""
+    if isinstance(value, np.datetime64):
+        value = str(value.astype("datetime64[s]"))
+    if isinstance(value, str):
+        if (number := _plain_number(value)) is not None:
+            return number
+        if re.match(r"\s*\d{4}-\d\d-\d\d", value):
+            try:
+                value = datetime.fromisoformat(value.strip())
+            except ValueError:
+                raise refuse("E603", f"{value} is not a date of the calendar") from None
+
+    if isinstance(value, date):
+        if spec.clock.origin is None:
+            hint = "Give a number, or write the model's time line with dates."
+            raise refuse("E603", f"{name} is a date, but the model has no dates", hint=hint)
+        hours = 0.0
+        if isinstance(value, datetime):
+            hours = value.hour + value.minute / 60 + value.second / 3600
+        return spec.clock.time_of(value.toordinal() + hours / 24)
+    if not isinstance(value, numbers.Real):
+        hint = "Give a number, such as 0.5, 1e-3 or 1/7, or a date such as 2020-03-24."
+        raise refuse("E603", f"{name} cannot be {value!r}", hint=hint)
+    return float(value)
+
+
+def _plain_number(text: str) -> float | None:
+    above, slash, below = text.replace("\N{MINUS SIGN}", "-").partition("/")
+    try:
+        return float(above) / float(below) if slash else float(above)
+    except (ValueError, ZeroDivisionError):
+        return None
