@@ -1,0 +1,145 @@
+"""What the stages share while one model is read."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse, suggest
+from compartmentc.language import limits
+from compartmentc.language.findings import Findings
+from compartmentc.language.lookalikes import disguised_letter, latin_form
+from compartmentc.language.source import Source
+from compartmentc.language.syntax import Node
+from compartmentc.model.clock import Clock
+from compartmentc.model.statements import Dimension
+
+
+@dataclass
+class Symbol:
+    """A name, with the lines that define it. An implicit one has none."""
+
+    name: str
+    kind: str
+    node: Node
+    dimensions: tuple[str, ...] = ()
+    lines: list[Node] = field(default_factory=list)
+
+    @property
+    def called(self) -> str:
+        return f"the {self.kind} '{self.name}'"
+
+
+@dataclass(frozen=True)
+class Use:
+    """A line about `owner` reads `name`: a quantity, `t`, or a function such as `incidence()`.
+
+    `role` is the kind of line, and `within` the functions of the run around the name.
+    """
+
+    owner: str
+    role: str
+    name: str
+    node: Node
+    within: tuple[str, ...]
+    scenario: str = ""
+
+
+class Context:
+    def __init__(
+        self, source: Source, statements: list[Node], findings: Findings, folder: Path
+    ) -> None:
+        self.source = source
+        self.statements = statements
+        self.findings = findings
+        self.folder = folder
+        self.clock = Clock()
+        self.dimensions: dict[str, Dimension] = {}
+        self.symbols: dict[str, Symbol] = {}
+        self.uses: list[Use] = []
+        # For each thing measured, such as length, the one unit that the model uses.
+        self.physical_units: dict[str, str] = {}
+        self.declares_parameters = bool(self.lines("param"))
+        self._positions: dict[str, dict[str | float, int]] = {}
+
+    def lines(self, *kinds: str) -> list[Node]:
+        return [statement for statement in self.statements if statement.kind in kinds]
+
+    def of_kind(self, *kinds: str) -> list[Symbol]:
+        return [symbol for symbol in self.symbols.values() if symbol.kind in kinds]
+
+    def place(self, node: Node) -> Place:
+        return self.source.place(node.start, node.end)
+
+    def text(self, node: Node) -> str:
+        return " ".join(self.source.text[node.start : node.end][:80].split())
+
+    def error(self, code: str, message: str, node: Node, hint: str = "") -> InputError:
+        return refuse(code, message, self.place(node), hint)
+
+    def report(self, code: str, message: str, node: Node, hint: str = "") -> None:
+        self.findings.add(Diagnostic(code, message, self.place(node), hint))
+
+    def unknown(self, name: Node, what: str, known: Iterable[str], otherwise: str) -> InputError:
+        """The error for a name that nothing defines, with the likeliest one that was meant."""
+        known = list(known)
+        twin = next((word for word in known if latin_form(word) == latin_form(name.text)), None)
+        if twin and twin != name.text:
+            hint = f"It only looks like '{twin}'. {disguised_letter(name.text, twin)}"
+        else:
+            hint = suggest(name.text, known, otherwise)
+        return self.error("E201", f"there is no {what} '{name.text}'", name, hint)
+
+    def lookup(self, name: Node, *kinds: str) -> Symbol:
+        """The symbol of this name, which has to be of one of these kinds."""
+        symbol = self.symbols.get(name.text)
+        what = " or ".join(kinds)
+        if symbol is None:
+            known = [symbol.name for symbol in self.of_kind(*kinds)]
+            raise self.unknown(name, what, known, "Check its spelling, or declare it.")
+        if symbol.kind not in kinds:
+            hint = f"It is defined on line {self.place(symbol.node).line}."
+            raise self.error("E203", f"{symbol.called} is not a {what}", name, hint)
+        return symbol
+
+    def position(self, dimension: str, label: str) -> int | None:
+        """Where a label stands in its dimension. Numeric labels match by value: 1.0 is 1."""
+        if dimension not in self._positions:
+            found = self.dimensions[dimension]
+            keys: tuple[str | float, ...] = found.values or found.labels
+            self._positions[dimension] = {key: position for position, key in enumerate(keys)}
+        if self.dimensions[dimension].values is None:
+            return self._positions[dimension].get(" ".join(label.split()))
+        try:
+            return self._positions[dimension].get(float(label))
+        except ValueError:
+            return None
+
+    def shape(self, dimensions: Iterable[str]) -> tuple[int, ...]:
+        return tuple(len(self.dimensions[name].labels) for name in dimensions)
+
+    def labels_of(self, element: int, dimensions: Sequence[str]) -> list[str]:
+        """The labels of an element, counted with the last subscript running fastest."""
+        positions = np.unravel_index(element, self.shape(dimensions)) if dimensions else ()
+        pairs = zip(dimensions, positions, strict=True)
+        return [self.dimensions[name].labels[position] for name, position in pairs]
+
+    def element_name(self, symbol: Symbol, element: int) -> str:
+        labels = self.labels_of(element, symbol.dimensions)
+        return f"{symbol.name}[{', '.join(labels)}]" if labels else symbol.name
+
+    def check_size(self, dimensions: Iterable[str], node: Node, each: int = 1) -> None:
+        shape = self.shape(dimensions)
+        if len(shape) > limits.SUBSCRIPTS:
+            message = f"this runs over {len(shape)} dimensions; the limit is {limits.SUBSCRIPTS}"
+            raise self.error("E110", message, node)
+        if (size := each * math.prod(shape)) > limits.ELEMENTS:
+            message = f"this runs over {size:,} elements; the limit is {limits.ELEMENTS:,}"
+            hint = "Use fewer labels, or sum over one dimension at a time, each in its own 'let'."
+            raise self.error("E110", message, node, hint)
+
+    def abandon(self) -> InputError:
+        """Gives up on a statement whose error has been noted already."""
+        return InputError()

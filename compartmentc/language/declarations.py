@@ -1,0 +1,161 @@
+"""Finds every name and its dimensions, before any expression is read, so that order is free."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+from compartmentc.diagnostics import Place, listing, refuse
+from compartmentc.language import limits
+from compartmentc.language.context import Context, Symbol
+from compartmentc.language.lookalikes import disguised_letter, latin_form
+from compartmentc.language.scope import Scope, bind_left, label_text, read_fors, split_offset
+from compartmentc.language.syntax import Node
+
+# A name with subscripts, and the dimensions of the `for` variables around it.
+Mention = tuple[Node, Mapping[str, str]]
+
+_DECLARING = ("compartment", "variable", "param", "input", "let", "output", "measure")
+_ONE_LINE_EACH = ("compartment", "variable", "input")
+
+
+def declare_names(context: Context) -> None:
+    for statement in context.lines(*_DECLARING):
+        for line in statement.children:
+            with context.findings.attempt():
+                _declare_line(context, line, statement.kind.replace("param", "parameter"))
+
+    for symbol in context.symbols.values():
+        with context.findings.attempt():
+            symbol.dimensions = infer_dimensions(
+                context, [mention(context, n) for n in symbol.lines]
+            )
+    if not context.lines("compartment"):
+        _declare_arrow_ends(context)
+    context.findings.stop_on_errors()
+    _check_state_count(context)
+
+    for kind, flow in arrows(context):
+        if name := flow.find("NAME"):
+            with context.findings.attempt():
+                symbol = declare(context, name, kind)
+                symbol.lines.append(flow)
+                for ref in ends_of(flow):
+                    context.lookup(ref[0], "compartment")
+                scope, _ = bind_left(context, Scope(kind), ends_of(flow), flow.all("loop"))
+                symbol.dimensions = tuple(loop.dimension for loop in scope.loops)
+    context.findings.stop_on_errors()
+
+
+def declare(context: Context, name: Node, kind: str, dimensions: tuple[str, ...] = ()) -> Symbol:
+    if name.text == "t":
+        raise context.error("E106", "'t' is time, so it cannot be a name", name, "Choose another.")
+    if name.text in context.dimensions:
+        message = f"'{name.text}' is already the name of a dimension"
+        raise context.error("E202", message, name, "Rename one of them.")
+    if earlier := context.symbols.get(name.text):
+        message = f"{earlier.called} is already defined on line {context.place(earlier.node).line}"
+        raise context.error("E202", message, name, "Rename one of them, or remove one.")
+    context.symbols[name.text] = Symbol(name.text, kind, name, dimensions)
+    return context.symbols[name.text]
+
+
+def arrows(context: Context) -> Iterator[tuple[str, Node]]:
+    for statement in context.lines("flow", "transfer"):
+        yield statement.kind, statement if statement.kind == "flow" else statement[-1]
+
+
+def ends_of(flow: Node) -> list[Node]:
+    return [end[-1] for side in flow.all("side") for end in side.all("end")]
+
+
+def mention(context: Context, line: Node) -> Mention:
+    return line[0], read_fors(context, line.all("loop"))
+
+
+def infer_dimensions(context: Context, mentions: Sequence[Mention]) -> tuple[str, ...]:
+    """Each subscript's dimension: the one named there, or else the only one with its labels."""
+    fullest = max((ref for ref, _ in mentions), key=lambda ref: len(ref.rest))
+    alike = [(ref, bound) for ref, bound in mentions if len(ref.rest) == len(fullest.rest)]
+    dimensions = tuple(
+        _dimension_of(context, [(ref.rest[position], bound) for ref, bound in alike])
+        for position in range(len(fullest.rest))
+    )
+    context.check_size(dimensions, fullest)
+    return dimensions
+
+
+def check_lookalikes(context: Context) -> None:
+    """Without declarations, a letter of another alphabet would quietly make a second name."""
+    seen: dict[str, Symbol] = {}
+    for symbol in context.symbols.values():
+        twin = seen.setdefault(latin_form(symbol.name), symbol)
+        if twin is not symbol and not (twin.lines and symbol.lines):
+            line = context.place(twin.node).line
+            message = f"'{symbol.name}' only looks like the '{twin.name}' on line {line}"
+            hint = f"{disguised_letter(symbol.name, twin.name)} Type both in one alphabet."
+            context.report("E204", message, symbol.node, hint)
+
+
+def _dimension_of(context: Context, subscripts: Sequence[Mention]) -> str:
+    for node, bound in subscripts:
+        name = split_offset(node)[0]
+        if name in bound or name in context.dimensions:
+            return bound.get(name, name)
+
+    candidates = list(context.dimensions)
+    for node, _ in subscripts:
+        label = label_text(node) or context.text(node)
+        candidates = [name for name in candidates if context.position(name, label) is not None]
+        if not candidates:
+            labels = [label for each in context.dimensions.values() for label in each.labels]
+            word = Node("NAME", node.start, node.end, label)
+            hint = "Dimensions are declared as in 'index age = child, adult'."
+            raise context.unknown(word, "dimension or label", [*context.dimensions, *labels], hint)
+    if len(candidates) > 1:
+        message = f"'{context.text(node)}' is a label of several dimensions: {listing(candidates)}"
+        hint = f"Add a line for the whole dimension, with {candidates[0]} as the subscript."
+        raise context.error("E213", message, node, hint)
+    return candidates[0]
+
+
+def _declare_line(context: Context, line: Node, kind: str) -> None:
+    ref = line[0]
+    symbol = context.symbols.get(ref.name)
+    if not (symbol and symbol.kind == kind and kind not in _ONE_LINE_EACH and ref.rest):
+        symbol = declare(context, ref[0], kind)
+    symbol.lines.append(line)
+
+    if kind in _ONE_LINE_EACH:
+        for node in ref.rest:
+            if node.word not in context.dimensions:
+                word = Node("NAME", node.start, node.end, context.text(node))
+                hint = f"A {kind} is declared over whole dimensions, each from an 'index' line."
+                raise context.unknown(word, "dimension", context.dimensions, hint)
+
+
+def _declare_arrow_ends(context: Context) -> None:
+    mentions: dict[str, list[Mention]] = defaultdict(list)
+    for _, flow in arrows(context):
+        with context.findings.attempt():
+            bound = read_fors(context, flow.all("loop"))
+            for ref in ends_of(flow):
+                mentions[ref.name].append((ref, bound))
+
+    for name, found in mentions.items():
+        if name not in context.symbols:
+            with context.findings.attempt():
+                declare(context, found[0][0][0], "compartment", infer_dimensions(context, found))
+
+
+def _check_state_count(context: Context) -> None:
+    states = context.of_kind("compartment", "variable")
+    if not states and not context.lines("flow", "transfer"):
+        hint = "A model needs at least one flow, such as 'I -> R : gamma*I'."
+        raise refuse("E109", "the model has no compartments", Place(context.source.file), hint)
+
+    count = 0
+    for symbol in states:
+        count += math.prod(context.shape(symbol.dimensions))
+        if count > limits.STATES:
+            message = f"the model has more than the limit of {limits.STATES:,} states"
+            raise context.error("E110", message, symbol.node, "Use fewer labels.")

@@ -1,0 +1,58 @@
+"""The stages from text to a checked model. Each reports all its errors before the next begins."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from compartmentc.language import bundled
+from compartmentc.language.building import build
+from compartmentc.language.context import Context
+from compartmentc.language.declarations import declare_names
+from compartmentc.language.dependencies import check_dependencies
+from compartmentc.language.dimensions import read_dimensions
+from compartmentc.language.findings import Findings
+from compartmentc.language.parser import read_statements
+from compartmentc.language.source import Source
+from compartmentc.language.timeline import read_clock, read_title
+from compartmentc.model.spec import Spec
+from compartmentc.tables.decoding import decode, read_bytes
+
+
+def parse(
+    text: str,
+    *,
+    name: str = "model",
+    folder: str | os.PathLike[str] | None = None,
+    file: str = "<text>",
+) -> Spec:
+    """Check a model's text. Its data files are looked for in `folder`, or else the current one."""
+    findings = Findings(file)
+    source = Source(text, file)
+    statements = read_statements(source, findings)
+    findings.stop_on_errors()
+
+    context = Context(source, statements, findings, Path(folder or ""))
+    title = ""
+    with findings.attempt():
+        title = read_title(context)
+    with findings.attempt():
+        read_clock(context)
+    read_dimensions(context)
+    findings.stop_on_errors()
+
+    declare_names(context)
+    spec, units = build(context, name, title)
+    findings.stop_on_errors()
+
+    order = check_dependencies(context)
+    return replace(spec, diagnostics=findings.remarks)
+
+
+def load(model: str | os.PathLike[str]) -> Spec:
+    """Check a model file, or the bundled model of this name if there is no such file."""
+    path = bundled.locate(model)
+    text, notes = decode(read_bytes(path), str(path), None)
+    shown = path.name if path.parent == bundled.folder() else str(path)
+    spec = parse(text, name=path.stem, folder=path.parent, file=shown)
+    hint = "Are the letters on this line wrong? Save the file as UTF-8."
+    return replace(spec, diagnostics=(*(replace(n, hint=hint) for n in notes), *spec.diagnostics))

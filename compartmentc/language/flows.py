@@ -1,0 +1,104 @@
+"""Flows, and the transfers of `at` and `every`."""
+
+import itertools
+from typing import Any
+
+from compartmentc.language.context import Context
+from compartmentc.language.declarations import ends_of
+from compartmentc.language.folding import folded
+from compartmentc.language.labels import possible_turns, stays_inside
+from compartmentc.language.literals import read_number
+from compartmentc.language.resolver import finite, read_where, resolve
+from compartmentc.language.scope import Scope, bind_left
+from compartmentc.language.sums import check_variables_used
+from compartmentc.language.syntax import Node
+from compartmentc.model.expressions import Each, Ref
+from compartmentc.model.statements import End, Flow, Transfer
+
+
+class FlowReader:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        # Implicit parameters are not known yet, so every word of the file counts as taken.
+        self._taken = {node.text for line in context.statements for node in line.walk()}
+        self._numbers: dict[str, itertools.count[int]] = {}
+
+    def flow(self, line: Node) -> Flow:
+        return Flow(**self._parts(line, "flow"))
+
+    def transfer(self, line: Node) -> Transfer:
+        context = self._context
+        *written, flow = line.children
+        *periods, at = (finite(context, resolve(context, Scope("time"), n), n) for n in written)
+        for period in periods:
+            value = folded(period)
+            if written[0].kind == "DATE" or (value is not None and value <= 0):
+                raise context.error("E113", "the period has to be a positive number", written[0])
+        parts = self._parts(flow, "transfer") | {"place": context.place(line)}
+        return Transfer(**parts, at=at, period=periods[0] if periods else None)
+
+    def _parts(self, line: Node, kind: str) -> dict[str, Any]:
+        context = self._context
+        given = line.find("NAME")
+        left, right, rate = line.children[1:4] if given else line.children[:3]
+        refs = ends_of(line)
+        if not refs:
+            hint = "An empty side is the outside world, and only one side can be empty."
+            raise context.error("E206", "this arrow has no compartment at either end", rate, hint)
+        for ref in refs:
+            context.lookup(ref[0], "compartment")
+
+        name = given.text if given else self._free_name(left, right)
+        scope, subscripts = bind_left(context, Scope(kind, name), refs, line.all("loop"))
+        if len(scope.variables) < len(scope.loops):
+            message = "a dimension that comes twice in one compartment needs 'for' variables"
+            hint = "For example: S[i, j] -> I[i, j] : ... for i in patch for j in patch"
+            raise context.error("E214", message, refs[0], hint)
+
+        ends = [
+            End(Ref(end[-1].name, found), self._count(end))
+            for end, found in zip(left.all("end") + right.all("end"), subscripts, strict=True)
+        ]
+        where = read_where(context, scope, line.find("where"))
+        scope = self._without_skipped_turns(scope.guarded(where) if where else scope, ends, line)
+        check_variables_used(context, line)
+        return {
+            "name": name,
+            "named": given is not None,
+            "dimensions": tuple(loop.dimension for loop in scope.loops),
+            "description": line.children[-1].text if line.children[-1].kind == "STRING" else "",
+            "place": context.place(line),
+            "sources": tuple(ends[: len(left.all("end"))]),
+            "targets": tuple(ends[len(left.all("end")) :]),
+            "rate": finite(context, resolve(context, scope, rate), rate),
+            "loops": scope.loops,
+            "where": where,
+        }
+
+    def _without_skipped_turns(self, scope: Scope, ends: list[End], line: Node) -> Scope:
+        context = self._context
+        for ref in (end.compartment for end in ends):
+            dimensions = context.symbols[ref.name].dimensions
+            for subscript, dimension in zip(ref.subscripts, dimensions, strict=True):
+                if isinstance(subscript, Each) and subscript.offset:
+                    scope = scope.guarded(stays_inside(context, subscript, dimension))
+        if scope.guards and not possible_turns(context, scope).any():
+            hint = "Its filter or its offsets leave out every label."
+            context.report("W308", "this line moves nobody", line, hint)
+        return scope
+
+    def _count(self, end: Node) -> float:
+        written = end.find("NUMBER")
+        count = read_number(self._context, written).value if written else 1.0
+        if count == 0:
+            raise self._context.error("E206", "an event cannot move 0 of a compartment", end)
+        return count
+
+    def _free_name(self, left: Node, right: Node) -> str:
+        sources, targets = ("_".join(e[-1].name for e in side.all("end")) for side in (left, right))
+        stem = "_".join(filter(None, (sources, "to" if targets else "out", targets)))
+        name = stem
+        while name in self._taken:
+            name = f"{stem}_{next(self._numbers.setdefault(stem, itertools.count(2)))}"
+        self._taken.add(name)
+        return name

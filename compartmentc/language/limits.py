@@ -1,0 +1,12 @@
+"""How large a model may be. Each limit is far beyond real models, and is checked before the work."""
+
+CHARACTERS = 2_000_000
+# Later stages recurse over expressions, and their derivatives are deeper still.
+NESTING = 60
+LABELS = 100_000
+SUBSCRIPTS = 12
+STATES = 1_000_000
+# Of one quantity, or of all the loops around one expression.
+ELEMENTS = 25_000_000
+UNIT_EXPONENT = 12
+ERRORS_SHOWN = 20

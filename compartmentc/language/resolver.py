@@ -1,0 +1,190 @@
+"""From the syntax of an expression to its meaning."""
+
+import math
+from dataclasses import replace
+
+from compartmentc.diagnostics import listing, suggest
+from compartmentc.language.context import Context
+from compartmentc.language.folding import folded
+from compartmentc.language.labels import label_comparison
+from compartmentc.language.literals import read_date, read_number
+from compartmentc.language.names import note_use, read_name
+from compartmentc.language.scope import Scope
+from compartmentc.language.sums import check_variables_used, open_sum
+from compartmentc.language.syntax import Node
+from compartmentc.language.table_values import read_table_values
+from compartmentc.model.expressions import (
+    INTEGRALS,
+    MATH_FUNCTIONS,
+    SUMMARIES,
+    Add,
+    Call,
+    Compare,
+    Expr,
+    If,
+    Logic,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Sum,
+)
+
+_FUNCTIONS = (*MATH_FUNCTIONS, *INTEGRALS, *(set(SUMMARIES) - {"R0"}), "sum", "table")
+_ARGUMENTS = {
+    "min": (2, math.inf),
+    "max": (2, math.inf),
+    "mod": (2, 2),
+    "value_at": (2, 2),
+    "incidence": (1, 2),
+}
+_OTHER_SPELLINGS = {"ln": "log", "ceiling": "ceil", "cumsum": "cumulative"}
+_COMPARISONS = {"≤": "<=", "≥": ">=", "≠": "!="}
+_MISPLACED = {
+    "list": "a list can only be the whole value of a stratified name",
+    "STRING": "text in quotes is not a number",
+    "option": "this function takes no named arguments",
+    "generator": "'for' belongs in sum(...), or at the end of the line",
+}
+
+
+def resolve(context: Context, scope: Scope, node: Node) -> Expr:
+    def inner(child: Node) -> Expr:
+        return resolve(context, scope, child)
+
+    match node.kind:
+        case "ref":
+            # An unknown name does not hide the next one in the same line.
+            with context.findings.attempt():
+                return read_name(context, scope, node)
+            return Call("unknown")
+        case "NUMBER":
+            return read_number(context, node)
+        case "DATE":
+            return read_date(context, node)
+        case "factors":
+            signs = ["*", *(sign.text for sign in node.children[1::2])]
+            parts = list(zip(signs, map(inner, node.children[::2]), strict=True))
+            factors = tuple(part for sign, part in parts if sign == "*")
+            return Product(factors, tuple(part for sign, part in parts if sign == "/"))
+        case "terms":
+            signs = ["+", *(sign.text for sign in node.children[1::2])]
+            parts = list(zip(signs, map(inner, node.children[::2]), strict=True))
+            return Add(tuple(part if sign == "+" else Negate(part) for sign, part in parts))
+        case "signed":
+            return Negate(inner(node[1])) if node[0].text == "-" else inner(node[1])
+        case "power":
+            return finite(context, Power(inner(node[0]), inner(node[1])), node)
+        case "comparison":
+            operands = node.children[::2]
+            operators = tuple(_COMPARISONS.get(op.text, op.text) for op in node.children[1::2])
+            labels = label_comparison(context, scope, operands, operators)
+            return labels or Compare(tuple(map(inner, operands)), operators)
+        case "either":
+            return Logic("or", tuple(map(inner, node.children)))
+        case "both":
+            return Logic("and", tuple(map(inner, node.children)))
+        case "not":
+            return Logic("not", (inner(node[1]),))
+        case "choice":
+            return _choice(context, scope, node)
+        case "call":
+            return _call(context, scope, node)
+    raise context.error("E221", _MISPLACED[node.kind], node)
+
+
+def constant(context: Context, node: Node) -> float:
+    """The value of arithmetic on numbers and dates."""
+    value = folded(finite(context, resolve(context, Scope("constant"), node), node))
+    if value is None:
+        raise context.abandon()
+    return value
+
+
+def limit(context: Context, node: Node) -> float:
+    """A constant, `inf` or `-inf`."""
+    if node.kind == "signed" and node[1].word == "inf":
+        return -math.inf if node[0].text == "-" else math.inf
+    return math.inf if node.word == "inf" else constant(context, node)
+
+
+def finite(context: Context, expr: Expr, node: Node) -> Expr:
+    value = folded(expr)
+    if value is not None and not math.isfinite(value):
+        hint = "It divides by zero, is undefined, or is larger than 1e308."
+        raise context.error("E111", f"'{context.text(node)}' is not a finite number", node, hint)
+    return expr
+
+
+def read_where(context: Context, scope: Scope, node: Node | None) -> Expr | None:
+    return node and resolve(context, replace(scope, role="where"), node[0])
+
+
+def _choice(context: Context, scope: Scope, node: Node) -> If:
+    condition = resolve(context, scope, node[1])
+    then = resolve(context, scope.guarded(condition), node[0])
+    return If(condition, then, resolve(context, scope.guarded(Logic("not", (condition,))), node[2]))
+
+
+def _call(context: Context, scope: Scope, node: Node) -> Expr:
+    function = node.name
+    _check_function(context, scope, node)
+    if function == "table":
+        return read_table_values(context, scope, node, constant)
+
+    fewest, most = _ARGUMENTS.get(function, (1, 1))
+    if not fewest <= len(node.rest) <= most:
+        wanted = {1: "1 argument", 2: "2 arguments", math.inf: "2 or more arguments"}[most]
+        wanted = "1 or 2 arguments" if function == "incidence" else wanted
+        hint = "For the highest value in a run, use peak(...)." if function == "max" else ""
+        raise context.error("E221", f"{function} takes {wanted}, not {len(node.rest)}", node, hint)
+
+    if function == "sum":
+        return _sum(context, scope, node)
+    if function in MATH_FUNCTIONS:
+        arguments = tuple(resolve(context, scope, argument) for argument in node.rest)
+        return finite(context, Call(function, arguments), node)
+
+    note_use(context, scope, f"{function}()", node[0])
+    # These are computed for every label, also where an `if` around them would not look.
+    inside = replace(scope, within=(*scope.within, function), guards=())
+    subject = resolve(context, inside, node[1])
+    if function == "incidence":
+        return Call(function, (subject, _width(context, node)))
+    return Call(function, (subject, *(resolve(context, scope, time) for time in node.rest[1:])))
+
+
+def _check_function(context: Context, scope: Scope, node: Node) -> None:
+    function = node.name
+    if function not in _FUNCTIONS:
+        if function == "series":
+            hint = 'It has a line of its own: input x = series("file.csv", "column", linear)'
+        elif symbol := context.symbols.get(function):
+            hint = f"To multiply, write {function}*(...)."
+            hint = "Subscripts go in square brackets." if symbol.dimensions else hint
+        else:
+            known = f"The functions are {listing((*MATH_FUNCTIONS, 'sum'), most=20)}."
+            hint = suggest(_OTHER_SPELLINGS.get(function, function), sorted(_FUNCTIONS), known)
+        raise context.error("E220", f"'{function}' is not a function", node[0], hint)
+    if function not in MATH_FUNCTIONS and scope.role in ("constant", "where"):
+        code = "E218" if scope.role == "where" else "E230"
+        raise context.error(code, f"{function}(...) cannot be used here", node[0], "Use numbers.")
+
+
+def _sum(context: Context, scope: Scope, node: Node) -> Sum:
+    inside, body = open_sum(context, scope, node)
+    where = read_where(context, inside, node[1].find("where"))
+    value = resolve(context, inside.guarded(where) if where else inside, body)
+    if body.kind != "NUMBER":
+        check_variables_used(context, node[1])
+    return Sum(inside.loops[len(scope.loops) :], value, where)
+
+
+def _width(context: Context, node: Node) -> Number:
+    if len(node.rest) == 1:
+        return Number(context.clock.step)
+    written = node[2][1] if node[2].kind == "option" and node[2].name == "width" else node[2]
+    width = constant(context, written)
+    if width <= 0 or written.kind == "DATE":
+        raise context.error("E221", "the width of incidence has to be a positive number", written)
+    return Number(width, written.text or f"{width:.15g}")

@@ -1,0 +1,67 @@
+"""A model's text: tidying what was pasted, cutting it into statements, and pointing into it."""
+
+import bisect
+import re
+import unicodedata
+from collections.abc import Iterator
+
+from compartmentc.diagnostics import Place, refuse
+from compartmentc.language import limits
+from compartmentc.language.syntax import RESERVED_WORDS, STATEMENT_WORDS
+
+_LINE_BREAK = re.compile("\r\r\n|\r\n?|[\x0b\x0c\x85\u2028\u2029]")
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
+_SPACE = re.compile(r"[^\S\n]")
+_COMMENT_OR_STRING = re.compile(r'#.*|"[^"\n]*"|[“”„][^"“”„\n]*["“”]|«[^»\n]*»|["“”„«].*')
+_CLOSED_STRING = re.compile(r'.+["“”»]')
+
+# One character for one, so that columns stay those of the user's line.
+_PLAIN = str.maketrans("−–—‐‑×·⋅∙∗÷∕⟶➔′’∼˜：，（）＝", "-----*****//→→''~~:,()=")
+
+_NEW_STATEMENT = re.compile(
+    rf"->|→|^ *({'|'.join(STATEMENT_WORDS)}) +(?!({'|'.join(RESERVED_WORDS)}|where)\b)[\w\"]"
+)
+
+
+class Source:
+    """`code` is as long as `text`, with comments blanked and the insides of strings masked."""
+
+    def __init__(self, text: str, file: str) -> None:
+        if len(text) > limits.CHARACTERS:
+            message = f"the model is longer than the limit of {limits.CHARACTERS:,} characters"
+            hint = "Write repeated lines once with subscripts, and keep numbers in tables."
+            raise refuse("E110", message, Place(file), hint)
+
+        text = _INVISIBLE.sub("", _LINE_BREAK.sub("\n", text))
+        self.file = file
+        self.text = _SPACE.sub(" ", unicodedata.normalize("NFC", text))
+        self.code = _COMMENT_OR_STRING.sub(_masked, self.text).translate(_PLAIN)
+        self._lines = self.text.split("\n")
+        self._starts = [0, *(match.end() for match in re.finditer("\n", self.text))]
+
+    def place(self, start: int, end: int) -> Place:
+        line = bisect.bisect_right(self._starts, start)
+        column = start - self._starts[line - 1] + 1
+        return Place(self.file, line, column, max(1, end - start), self._lines[line - 1])
+
+    def statements(self) -> Iterator[tuple[int, str]]:
+        """The offset and the code of each statement."""
+        start = depth = 0
+        for offset, line in zip(self._starts, self.code.split("\n"), strict=True):
+            # A bracket left open must not swallow the rest of the file, and its mistakes.
+            if depth <= 0 or _NEW_STATEMENT.search(line):
+                if code := self.code[start:offset].rstrip():
+                    yield start, code
+                start, depth = offset, 0
+            depth += line.count("(") + line.count("[") - line.count(")") - line.count("]")
+        if code := self.code[start:].rstrip():
+            yield start, code
+
+
+def _masked(match: re.Match[str]) -> str:
+    found = match.group()
+    if found.startswith("#"):
+        return " " * len(found)
+    if _CLOSED_STRING.fullmatch(found):
+        return '"' + "_" * (len(found) - 2) + '"'
+    return '"' + "_" * (len(found) - 1)
