@@ -35,7 +35,8 @@ def read_clauses(
 
     # A list with names in it is as general as its line, although it becomes a clause per label.
     groups.sort(key=lambda group: -_size(context, group[0].loops))
-    if len(groups) > 1 or (complete and symbol.dimensions):
+    is_whole = len(groups) == 1 and len(groups[0][0].loops) == len(symbol.dimensions)
+    if groups and not is_whole:
         _check_cover(context, symbol, [whole for whole, _ in groups], complete)
     return tuple(clause for _, clauses in groups for clause in clauses)
 
@@ -71,7 +72,7 @@ def _clauses(context: Context, scope: Scope, whole: Clause, value: Node) -> Iter
     items = [_value(context, alone, item) for item in _items(context, value, dimensions)]
     shape = context.shape(dimensions)
     numbers = [folded(item) for item in items]
-    if None not in numbers:
+    if all(number is not None and math.isfinite(number) for number in numbers):
         array = np.array(numbers, dtype=float).reshape(shape)
         array.flags.writeable = False
         yield replace(
@@ -89,7 +90,10 @@ def _clauses(context: Context, scope: Scope, whole: Clause, value: Node) -> Iter
 
 
 def _value(context: Context, scope: Scope, node: Node) -> Expr:
-    return finite(context, resolve(context, scope, node), node)
+    value = resolve(context, scope, node)
+    # Elsewhere 0/0 has a meaning.
+    is_given = scope.role in ("parameter", "init", "disease_free")
+    return finite(context, value, node) if is_given else value
 
 
 def _items(context: Context, node: Node, dimensions: Sequence[str]) -> Iterator[Node]:

@@ -62,6 +62,7 @@ class Context:
         # For each thing measured, such as length, the one unit that the model uses.
         self.physical_units: dict[str, str] = {}
         self.declares_parameters = bool(self.lines("param"))
+        self._unknown: set[str] = set()
         self._positions: dict[str, dict[str | float, int]] = {}
 
     def lines(self, *kinds: str) -> list[Node]:
@@ -84,6 +85,11 @@ class Context:
 
     def unknown(self, name: Node, what: str, known: Iterable[str], otherwise: str) -> InputError:
         """The error for a name that nothing defines, with the likeliest one that was meant."""
+        # One unknown name is one mistake, however often it is used.
+        if name.text in self._unknown:
+            return self.abandon()
+        self._unknown.add(name.text)
+
         known = list(known)
         twin = next((word for word in known if latin_form(word) == latin_form(name.text)), None)
         if twin and twin != name.text:
@@ -97,7 +103,7 @@ class Context:
         symbol = self.symbols.get(name.text)
         what = " or ".join(kinds)
         if symbol is None:
-            known = [symbol.name for symbol in self.of_kind(*kinds)]
+            known = (other for other, symbol in self.symbols.items() if symbol.kind in kinds)
             raise self.unknown(name, what, known, "Check its spelling, or declare it.")
         if symbol.kind not in kinds:
             hint = f"It is defined on line {self.place(symbol.node).line}."

@@ -22,7 +22,12 @@ _BUILT_IN_TRAITS = {"t": "time", "cumulative()": "time", "incidence()": "inciden
 
 def check_dependencies(context: Context) -> list[str]:
     """Every name, each after those that it reads."""
-    defining = [use for use in context.uses if use.role in _DEFINING]
+    # A name that cannot be read at all is a clearer complaint than the cycle that it closes.
+    defining = [
+        use
+        for use in context.uses
+        if use.role in _DEFINING and not _problem(context, use, _own_traits(context, use.name))
+    ]
     own = [use for use in defining if not use.scenario]
     order = _order(context, own)
 
@@ -85,13 +90,18 @@ def _traits(context: Context, order: list[str], uses: list[Use]) -> Mapping[str,
         if use.role in ("let", "output"):
             reads[use.owner].append(use.name)
 
-    traits = {name: {trait: name} for name, trait in _BUILT_IN_TRAITS.items()}
-    for name in order:
-        if symbol := context.symbols.get(name):
-            traits[name] = {_OWN_TRAITS[symbol.kind]: name} if symbol.kind in _OWN_TRAITS else {}
-            for read in reads[name]:
-                traits[name] = traits.get(read, {}) | traits[name]
+    traits: dict[str, Traits] = {}
+    for name in (*_BUILT_IN_TRAITS, *order):
+        traits[name] = _own_traits(context, name)
+        for read in reads[name]:
+            traits[name] = traits[read] | traits[name]
     return traits
+
+
+def _own_traits(context: Context, name: str) -> Traits:
+    symbol = context.symbols.get(name)
+    trait = _OWN_TRAITS.get(symbol.kind) if symbol else _BUILT_IN_TRAITS.get(name)
+    return {trait: name} if trait else {}
 
 
 def _problem(context: Context, use: Use, traits: Traits) -> tuple[str, str] | None:

@@ -7,13 +7,16 @@ from pathlib import Path
 from compartmentc.language import bundled
 from compartmentc.language.building import build
 from compartmentc.language.context import Context
+from compartmentc.language.conversion import convert_formulas
 from compartmentc.language.declarations import declare_names
 from compartmentc.language.dependencies import check_dependencies
 from compartmentc.language.dimensions import read_dimensions
 from compartmentc.language.findings import Findings
+from compartmentc.language.lints import warn
 from compartmentc.language.parser import read_statements
 from compartmentc.language.source import Source
 from compartmentc.language.timeline import read_clock, read_title
+from compartmentc.language.unit_checks import check_units
 from compartmentc.model.spec import Spec
 from compartmentc.tables.decoding import decode, read_bytes
 
@@ -45,6 +48,13 @@ def parse(
     findings.stop_on_errors()
 
     order = check_dependencies(context)
+    if units:
+        check_units(spec, units, order, findings)
+        findings.stop_on_errors()
+        spec = convert_formulas(spec, units, order, findings)
+        findings.stop_on_errors()
+
+    warn(context, spec, order)
     return replace(spec, diagnostics=findings.remarks)
 
 

@@ -10,7 +10,7 @@ from compartmentc.language import limits
 class Findings:
     def __init__(self, file: str) -> None:
         self._file = file
-        self._errors: dict[object, Diagnostic] = {}
+        self._errors: dict[Diagnostic, None] = {}
         self._remarks: dict[Diagnostic, None] = {}
 
     @contextmanager
@@ -26,16 +26,14 @@ class Findings:
             if diagnostic.severity != "error":
                 self._remarks[diagnostic] = None
             elif len(self._errors) < limits.ERRORS_SHOWN:
-                # One unknown name is one mistake, however often it is used.
-                key = diagnostic.message if diagnostic.code == "E201" else diagnostic
-                self._errors.setdefault(key, diagnostic)
+                self._errors[diagnostic] = None
         if len(self._errors) == limits.ERRORS_SHOWN:
             self.stop_on_errors()
 
     def stop_on_errors(self) -> None:
         """The next stage would only report the consequences of these."""
         if self._errors:
-            raise InputError(*self._in_order(self._errors.values())) from None
+            raise InputError(*self._in_order(self._errors)) from None
 
     @property
     def remarks(self) -> tuple[Diagnostic, ...]:

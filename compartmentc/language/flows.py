@@ -34,7 +34,8 @@ class FlowReader:
             value = folded(period)
             if written[0].kind == "DATE" or (value is not None and value <= 0):
                 raise context.error("E113", "the period has to be a positive number", written[0])
-        parts = self._parts(flow, "transfer") | {"place": context.place(line)}
+        parts = self._parts(flow, "transfer")
+        parts["place"] = context.place(line)
         return Transfer(**parts, at=at, period=periods[0] if periods else None)
 
     def _parts(self, line: Node, kind: str) -> dict[str, Any]:
@@ -70,7 +71,7 @@ class FlowReader:
             "place": context.place(line),
             "sources": tuple(ends[: len(left.all("end"))]),
             "targets": tuple(ends[len(left.all("end")) :]),
-            "rate": finite(context, resolve(context, scope, rate), rate),
+            "rate": resolve(context, scope, rate),
             "loops": scope.loops,
             "where": where,
         }

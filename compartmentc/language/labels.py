@@ -9,7 +9,6 @@ from compartmentc.language.folding import depends_on_labels_only, over_labels
 from compartmentc.language.scope import Scope, label_text, read_subscript, split_offset
 from compartmentc.language.syntax import Node
 from compartmentc.model.expressions import Each, Expr, Label, LabelTest, Logic
-from compartmentc.model.trees import free_variables
 
 
 def label_comparison(
@@ -71,8 +70,7 @@ def possible_turns(context: Context, scope: Scope) -> np.ndarray:
 
     def can_be(condition: Expr, wanted: bool) -> np.ndarray:
         if depends_on_labels_only(condition):
-            used = free_variables(condition)
-            return (over_labels(condition, scope.loops, used, context.dimensions) != 0) == wanted
+            return (over_labels(condition, scope.loops, context.dimensions) != 0) == wanted
         if not isinstance(condition, Logic):
             return np.array(True)
         if condition.operator == "not":

@@ -1,4 +1,4 @@
-"""How large a model may be. Each limit is far beyond real models, and is checked before the work."""
+"""How large a model may be. Each limit is checked before the work that it guards."""
 
 CHARACTERS = 2_000_000
 # Later stages recurse over expressions, and their derivatives are deeper still.

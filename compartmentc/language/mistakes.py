@@ -60,7 +60,7 @@ _MISTAKES = [
         r"'\1' is not an arrow of this language",
         "An arrow points right, and each direction has its own line: 'A -> B : rate'.",
     ),
-    ("E105", r"(\0=>|=\0>|\0-+ *>|\0⇒|^\w+ *\0>)", "this is not an arrow", "Write '->'."),
+    ("E105", r"(\0=>|=\0>|\0-[- ]+>|\0⇒|^\w+ *\0>)", "this is not an arrow", "Write '->'."),
     (
         "E105",
         r"(->|→)[^:]*\0(->|→)",
@@ -79,6 +79,7 @@ _MISTAKES = [
         "a flow needs a colon and then its rate",
         f"For example: {_FLOW_FORM}",
     ),
+    ("E101", r"[=:(] *\0if\b.", "a choice begins with its value", "Write 'a if c else b'."),
     (
         "E106",
         rf"(?:^(?:param|let|compartment|variable|index|output|init)|^|[-+*/=:,\[>]) *"
@@ -104,7 +105,6 @@ _MISTAKES = [
         "this 'if' has no 'else'",
         "Write 'a if c else b'.",
     ),
-    ("E101", r"\0if\b", "a choice begins with its value", "Write 'a if condition else b'."),
     ("E101", r"\b(if|where)\b.*\0=", "'=' does not compare", "Write '=='."),
     ("E101", r"\0(&&?|\|\|?|!)", r"'\1' is not an operator", "Write 'and', 'or' or 'not'."),
     (

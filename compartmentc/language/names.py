@@ -1,6 +1,7 @@
-"""What a name in an expression means: the user's own first, then a built-in, then an implicit one."""
+"""What a name in an expression means: the user's own, else a built-in, else an implicit one."""
 
 import math
+from collections.abc import Iterable
 
 from compartmentc.language.context import Context, Symbol, Use
 from compartmentc.language.declarations import declare, infer_dimensions
@@ -88,9 +89,12 @@ def _implicit(context: Context, scope: Scope, node: Node) -> Symbol:
 
     if context.declares_parameters:
         hint = f"Declare it, as in 'param {name} = ...' or 'let {name} = ...'."
-        known = [other for other, symbol in context.symbols.items() if symbol.kind != "transfer"]
+        known: Iterable[str] = context.symbols
         if name == "N":
+            known = []
             hint = "With strata, N has to be defined, as in 'let N[age] = S[age] + I[age]'."
+        elif owners := [d for d in context.dimensions if context.position(d, name) is not None]:
+            known, hint = [], f"It is a label of {owners[0]}, so it belongs in a subscript."
         elif name == "R0":
             known, hint = [], "The model's own R0 can be read in a 'measure' only."
         elif name == "e":

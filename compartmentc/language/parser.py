@@ -13,7 +13,7 @@ from compartmentc.language.mistakes import check_spelling, syntax_error
 from compartmentc.language.source import Source
 from compartmentc.language.syntax import Node
 
-_CLOSING = {"ref": re.compile(r"[\s)]*\]"), "call": re.compile(r"[\s()\],]*?\)")}
+_CLOSING = {"ref": re.compile(r"[\s)]*\]"), "call": re.compile(r"[\s\],]*\)")}
 
 
 @cache

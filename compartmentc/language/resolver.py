@@ -74,7 +74,7 @@ def resolve(context: Context, scope: Scope, node: Node) -> Expr:
         case "signed":
             return Negate(inner(node[1])) if node[0].text == "-" else inner(node[1])
         case "power":
-            return finite(context, Power(inner(node[0]), inner(node[1])), node)
+            return _not_overflowing(context, Power(inner(node[0]), inner(node[1])), node)
         case "comparison":
             operands = node.children[::2]
             operators = tuple(_COMPARISONS.get(op.text, op.text) for op in node.children[1::2])
@@ -116,8 +116,13 @@ def finite(context: Context, expr: Expr, node: Node) -> Expr:
     return expr
 
 
+def _not_overflowing(context: Context, expr: Expr, node: Node) -> Expr:
+    """Exact arithmetic in a later stage would never finish 9^9^9^9."""
+    return finite(context, expr, node) if folded(expr) in (math.inf, -math.inf) else expr
+
+
 def read_where(context: Context, scope: Scope, node: Node | None) -> Expr | None:
-    return node and resolve(context, replace(scope, role="where"), node[0])
+    return resolve(context, replace(scope, role="where"), node[0]) if node else None
 
 
 def _choice(context: Context, scope: Scope, node: Node) -> If:
@@ -143,7 +148,8 @@ def _call(context: Context, scope: Scope, node: Node) -> Expr:
         return _sum(context, scope, node)
     if function in MATH_FUNCTIONS:
         arguments = tuple(resolve(context, scope, argument) for argument in node.rest)
-        return finite(context, Call(function, arguments), node)
+        call = Call(function, arguments)
+        return _not_overflowing(context, call, node) if function == "factorial" else call
 
     note_use(context, scope, f"{function}()", node[0])
     # These are computed for every label, also where an `if` around them would not look.

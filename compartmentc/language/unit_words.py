@@ -8,8 +8,16 @@ from typing import Any
 from compartmentc.model.clock import DAYS_IN
 
 _ABBREVIATIONS = {
-    **{"s": "second", "sec": "second", "min": "minute", "h": "hour", "hr": "hour", "d": "day"},
-    **{"wk": "week", "mo": "month", "y": "year", "yr": "year"},
+    "s": "second",
+    "sec": "second",
+    "min": "minute",
+    "h": "hour",
+    "hr": "hour",
+    "d": "day",
+    "wk": "week",
+    "mo": "month",
+    "y": "year",
+    "yr": "year",
 }
 _COUNTS = {
     *("person", "people", "individual", "capita", "head", "case", "death", "birth", "infection"),
