@@ -1,0 +1,70 @@
+"""A compiler for epidemic models: from flows to equations, R0, fast solvers and fits.
+
+    import compartmentc as cc
+
+    model = cc.load("sir")
+    model.simulate(params={"beta": 0.4}).peak("I")
+
+The names in `__all__` are the public interface. The sub-packages are not.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from compartmentc.diagnostics import CompartmentcError, ComputationError, Diagnostic, InputError
+from compartmentc.version import VERSION
+
+if TYPE_CHECKING:
+    from compartmentc.api.catalogue import bundled_models, copy_bundled
+    from compartmentc.api.data import read_data
+    from compartmentc.api.fitting import Fit
+    from compartmentc.api.model import Model, load, parse
+    from compartmentc.api.remarks import CompartmentcWarning
+    from compartmentc.api.results import Ensemble, Run
+    from compartmentc.diagnostics.explanations import explain
+
+__version__ = VERSION
+
+__all__ = [
+    "CompartmentcError",
+    "CompartmentcWarning",
+    "ComputationError",
+    "Diagnostic",
+    "Ensemble",
+    "Fit",
+    "InputError",
+    "Model",
+    "Run",
+    "bundled_models",
+    "copy_bundled",
+    "explain",
+    "load",
+    "parse",
+    "read_data",
+]
+
+# Each module is imported on first use, so that a command loads only what it needs.
+_HOMES = {
+    "CompartmentcWarning": "api.remarks",
+    "Ensemble": "api.results",
+    "Fit": "api.fitting",
+    "Model": "api.model",
+    "Run": "api.results",
+    "bundled_models": "api.catalogue",
+    "copy_bundled": "api.catalogue",
+    "explain": "diagnostics.explanations",
+    "load": "api.model",
+    "parse": "api.model",
+    "read_data": "api.data",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'compartmentc' has no attribute '{name}'")
+    globals()[name] = value = getattr(import_module(f"compartmentc.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

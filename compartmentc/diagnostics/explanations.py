@@ -1,20 +1,22 @@
-"""Look a code up in `codes.md`, the page that is also the manual's list of errors."""
+"""Look a code up in the pages of `codes/`, which are also the manual's list of errors."""
 
 import re
 from importlib import resources
 
 from compartmentc.diagnostics.messages import refuse
 
+_ENTRY = re.compile(r"^### (([EWN]\d{3}).*?)(?=^##|\Z)", re.MULTILINE | re.DOTALL)
+
 
 def explanations() -> dict[str, str]:
-    page = resources.files("compartmentc.diagnostics").joinpath("codes.md").read_text("utf-8")
-    entries = re.findall(r"^### (([EWN]\d{3}).*?)(?=^##|\Z)", page, re.MULTILINE | re.DOTALL)
-    return {code: text.strip() for text, code in entries}
+    pages = resources.files("compartmentc.diagnostics").joinpath("codes").iterdir()
+    texts = (page.read_text("utf-8") for page in pages if page.name.endswith(".md"))
+    return {code: entry.strip() for text in texts for entry, code in _ENTRY.findall(text)}
 
 
 def explain(code: str) -> str:
-    """What an error or warning code means, and what to do about it."""
-    text = explanations().get(code.strip().upper())
+    """What an error, warning or note means, and what to do about it."""
+    text = explanations().get(str(code).strip().upper())
     if text is None:
         hint = "A code is a letter and three digits, such as E201."
         raise refuse("E506", f"there is no code '{code}'", hint=hint)

@@ -1,0 +1,3 @@
+from compartmentc.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,37 @@
+"""How warnings and notes reach the user: through `warnings`, and through `logging`."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+from compartmentc.diagnostics import Diagnostic
+
+NOTES = logging.getLogger("compartmentc")
+
+
+class CompartmentcWarning(UserWarning):
+    """Something that is allowed but is probably not what was meant."""
+
+    def __init__(self, diagnostic: Diagnostic) -> None:
+        super().__init__(diagnostic)
+        self.diagnostic = diagnostic
+
+
+def announce(diagnostics: Iterable[Diagnostic]) -> None:
+    for diagnostic in diagnostics:
+        if diagnostic.severity == "note":
+            # The lowest level that Python shows when logging has not been set up.
+            NOTES.warning("%s", diagnostic)
+        else:
+            warnings.warn(CompartmentcWarning(diagnostic), stacklevel=_depth_of_user())
+
+
+def _depth_of_user() -> int:
+    """How many frames up from `announce` the user's own call is."""
+    frame: FrameType | None = sys._getframe(1)
+    depth = 1
+    while frame and frame.f_globals.get("__name__", "").startswith("compartmentc."):
+        frame, depth = frame.f_back, depth + 1
+    return depth

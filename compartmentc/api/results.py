@@ -1,0 +1,159 @@
+"""What `simulate` and `ensemble` give back."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from compartmentc.api.arguments import wrong_type
+from compartmentc.api.remarks import announce
+from compartmentc.diagnostics import Diagnostic, InputError, listing
+from compartmentc.report.sheet import Sheet, dates_of
+from compartmentc.report.trajectories import Trajectories
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+    from compartmentc.api.running import Job
+    from compartmentc.engine.solver import Batch
+
+
+class Peak(NamedTuple):
+    """Each is a number, or an array with an entry for each run and stratum."""
+
+    time: Any
+    height: Any
+
+
+class _Result:
+    __slots__ = ("_job", "_trajectories")
+
+    def __init__(self, job: "Job", trajectories: Trajectories) -> None:
+        self._job = job
+        self._trajectories = trajectories
+
+    @property
+    def t(self) -> np.ndarray:
+        """The reporting times."""
+        return self._trajectories.times
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The reporting times as dates, or None if the model has no dates."""
+        clock = self._job.runner.spec.clock
+        return None if clock.origin is None else dates_of(clock, self.t)
+
+    @property
+    def columns(self) -> list[str]:
+        """The name of every element of the states, the outputs and their derivatives."""
+        return self._trajectories.names()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __contains__(self, name: str) -> bool:
+        try:
+            self._select(name)
+        except InputError:
+            return False
+        return True
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """The table that the command line prints."""
+        return sheet_of(self).to_frame()
+
+    def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
+        """Draw these quantities, or all. Returns the Axes, or an array of them if several."""
+        from compartmentc.report.run_plot import plot_trajectories
+
+        for name in names:
+            self._select(name)
+        return plot_trajectories(self._trajectories, names, ax)
+
+    def _select(self, name: str) -> np.ndarray:
+        return self._trajectories.select(_text(name))
+
+    def _describe(self) -> str:
+        span = f"{len(self.t)} times from {self.t[0]:g} to {self.t[-1]:g}"
+        return f"{self._job.runner.spec.name} at {span}: {listing(self.columns)}"
+
+
+class Run(_Result):
+    """One solution of a model. `run["I"]` has the shape (time, *strata)."""
+
+    __slots__ = ()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.t if name == "t" else self._select(name)[0]
+
+    def peak(self, name: str) -> Peak:
+        """When a compartment or output is highest, and how high, in continuous time."""
+        batch, times, heights = self._job.peaks(_text(name))
+        batch.check()
+        if times.ndim == 1:
+            return Peak(float(times[0]), float(heights[0]))
+        return Peak(times[0], heights[0])
+
+    def __repr__(self) -> str:
+        return f"<Run of {self._describe()}>"
+
+
+class Ensemble(_Result):
+    """A solution for each parameter set. `ensemble["I"]` has the shape (run, time, *strata)."""
+
+    __slots__ = ("_batch",)
+
+    def __init__(self, job: "Job", trajectories: Trajectories, batch: "Batch") -> None:
+        super().__init__(job, trajectories)
+        self._batch = batch
+
+    def __len__(self) -> int:
+        return len(self._trajectories.values)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.t if name == "t" else self._select(name)
+
+    @property
+    def failed(self) -> np.ndarray:
+        """For each run, whether it failed. All the values of a failed run are NaN."""
+        return self._batch.failed
+
+    @property
+    def failures(self) -> Mapping[int, Diagnostic]:
+        """Why each failed run failed, by its number."""
+        return self._batch.failures
+
+    def peak(self, name: str) -> Peak:
+        """For each run, when a compartment or output is highest and how high."""
+        batch, times, heights = self._job.peaks(_text(name))
+        if (batch.failed & ~self.failed).any():
+            report_failures(batch)
+        times[self.failed] = heights[self.failed] = np.nan
+        return Peak(times, heights)
+
+    def __repr__(self) -> str:
+        failed = f" ({count} failed)" if (count := self.failed.sum()) else ""
+        return f"<Ensemble of {len(self)} runs{failed} of {self._describe()}>"
+
+
+def sheet_of(result: _Result) -> Sheet:
+    return result._trajectories.sheet(numbered=isinstance(result, Ensemble))
+
+
+def report_failures(batch: "Batch") -> None:
+    failed = np.flatnonzero(batch.failed)
+    if not len(failed):
+        return
+    first = batch.failures[int(failed[0])]
+    message = (
+        f"{len(failed)} of {len(batch.failed)} runs failed, and their values are NaN. "
+        f"Run {failed[0]}: {first.message} ({first.code})"
+    )
+    announce([Diagnostic("W510", message, first.place, "The result's .failures has every reason.")])
+
+
+def _text(name: object) -> str:
+    if not isinstance(name, str):
+        raise wrong_type("a column's name", name, 'text such as "I"')
+    return name

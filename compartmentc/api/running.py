@@ -1,0 +1,144 @@
+"""A model under one scenario, with the solvers that have been built for it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from compartmentc.api.arguments import Names, names_in
+from compartmentc.api.draws import lay_out
+from compartmentc.diagnostics import refuse
+from compartmentc.engine.overrides import Slots
+from compartmentc.engine.solver import Accuracy, Batch, Solver
+from compartmentc.engine.times import reporting_times
+from compartmentc.model.elements import each_of, loops_over
+from compartmentc.model.expressions import Ref
+from compartmentc.model.spec import Spec
+from compartmentc.report.columns import Columns, pick
+from compartmentc.report.trajectories import Trajectories
+from compartmentc.symbolic.program import Probe
+
+_PEAK = "peak'"
+_SOLVERS_KEPT = 32
+_DEFAULT_ACCURACY = Accuracy()
+
+
+class Runner:
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        self.slots = Slots(spec)
+        self.columns = Columns(spec)
+        self.solver = lru_cache(_SOLVERS_KEPT)(self._build)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Runner, (self.spec,)
+
+    def job(
+        self,
+        params: Mapping[str, Any] | None,
+        until: Any = None,
+        times: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_step: float | None = None,
+    ) -> "Job":
+        given = self.slots.given(params)
+        if until is None and times is None:
+            times = self._own_times
+        else:
+            times = reporting_times(self.spec, until=until, times=times)
+        return Job(self, times, given, _accuracy(rtol, atol, max_step))
+
+    def varied(self, names: Names | None) -> tuple[int, ...]:
+        if names is None:
+            return ()
+        found = (self.slots.find(name).ravel() for name in names_in("sensitivities", names))
+        return tuple(dict.fromkeys(slot for slots in found for slot in slots.tolist()))
+
+    def kept(self, names: Names | None) -> list[int] | None:
+        if names is None:
+            return None
+        found = [self.columns.find(name).ravel() for name in names_in("columns", names)]
+        if not found:
+            raise refuse("E504", "columns is empty", hint="Leave it out to keep every column.")
+        return list(dict.fromkeys(np.concatenate(found).tolist()))
+
+    @cached_property
+    def _own_times(self) -> np.ndarray:
+        return reporting_times(self.spec)
+
+    def _build(self, varied: tuple[int, ...], peak_of: str | None = None) -> Solver:
+        if peak_of is None:
+            return Solver(self.spec, varied=varied)
+        loops = loops_over(self.spec.quantities[peak_of].dimensions)
+        probe = Probe(_PEAK, "peak", Ref(peak_of, each_of(loops)), loops)
+        return Solver(self.spec, outputs=False, probes=(probe,))
+
+
+@dataclass(slots=True)
+class Job:
+    """Everything that settles a set of runs, so that more can be asked of them later."""
+
+    runner: Runner
+    times: np.ndarray
+    given: np.ndarray
+    accuracy: Accuracy
+    slots: Sequence[int] = ()
+    values: np.ndarray | None = None
+    threads: int | None = None
+
+    def repeat(self, draws: Any, threads: Any) -> None:
+        """Make this one run for each row of the draws."""
+        if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
+            hint = "Give a whole number, 1 or more."
+            raise refuse("E504", f"threads cannot be {threads!r}", hint=hint)
+        self.threads = threads
+        self.slots, self.values = lay_out(self.runner.slots, draws)
+
+    def solve(
+        self, sensitivities: Names | None = None, columns: Names | None = None
+    ) -> tuple[Batch, Trajectories]:
+        runner = self.runner
+        varied, kept = runner.varied(sensitivities), runner.kept(columns)
+        batch = self._solve(runner.solver(varied), self.times, kept)
+        return batch, Trajectories(
+            runner.columns,
+            runner.slots,
+            self.times.copy(),
+            batch.values,
+            batch.derivatives,
+            varied,
+            kept,
+        )
+
+    def peaks(self, text: str) -> tuple[Batch, np.ndarray, np.ndarray]:
+        """Solve again, watching one quantity. Its peaks' times and heights are [run, *strata]."""
+        columns = self.runner.columns
+        name = columns.quantity(text).name
+        within = np.asarray(columns.find(text) - columns.slices[name].start)
+        batch = self._solve(self.runner.solver((), name), self.times[-1:], [0])
+        times, heights = (
+            pick(found[_PEAK].reshape(len(batch.values), -1), within)
+            for found in (batch.peak_times, batch.summaries)
+        )
+        return batch, times, heights
+
+    def _solve(self, solver: Solver, times: np.ndarray, kept: list[int] | None) -> Batch:
+        return solver.solve(
+            times,
+            self.given,
+            self.slots,
+            self.values,
+            accuracy=self.accuracy,
+            columns=kept,
+            threads=self.threads,
+        )
+
+
+def _accuracy(rtol: float | None, atol: float | None, max_step: float | None) -> Accuracy:
+    if rtol is None and atol is None and max_step is None:
+        return _DEFAULT_ACCURACY
+    settings: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_step": max_step}
+    return Accuracy(**{name: value for name, value in settings.items() if value is not None})

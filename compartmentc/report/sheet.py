@@ -1,0 +1,111 @@
+"""A table for output, and its forms as CSV, JSON and a DataFrame."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from compartmentc.model.clock import DAYS_IN, Clock
+
+if TYPE_CHECKING:
+    import pandas
+
+# Numbers and dates are arrays; text is a list.
+Column: TypeAlias = np.ndarray | list[str]
+
+_CELLS_AT_ONCE = 100_000
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_NOT_FINITE = {"nan": "NaN", "inf": "Inf", "-inf": "-Inf"}
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """The first `keys` columns tell the rows apart. `blank` is what a NaN means here."""
+
+    headers: Sequence[str]
+    columns: Sequence[Column]
+    keys: int = 1
+    blank: str = "undefined"
+
+    @property
+    def length(self) -> int:
+        return len(self.columns[0])
+
+    def csv(self, delimiter: str = ",") -> Iterator[str]:
+        """The text in pieces, with every number to full precision."""
+        yield _csv_rows([map(_inert, self.headers)], delimiter)
+        step = max(1, _CELLS_AT_ONCE // len(self.columns))
+        for start in range(0, self.length, step):
+            cells = (_csv_cells(column[start : start + step]) for column in self.columns)
+            yield _csv_rows(zip(*cells, strict=True), delimiter)
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        return dict(zip(self.headers, map(plain_cells, self.columns), strict=True))
+
+    def to_frame(self) -> "pandas.DataFrame":
+        import pandas
+
+        frame = pandas.DataFrame(dict(enumerate(self.columns)))
+        frame.columns = list(self.headers)
+        return frame
+
+
+def dates_of(clock: Clock, times: np.ndarray) -> np.ndarray:
+    return days_after(np.datetime64(clock.origin), times * DAYS_IN[clock.unit])
+
+
+def days_after(origin: np.datetime64, days: np.ndarray) -> np.ndarray:
+    """Whole days if all are whole, and otherwise moments to the second."""
+    moments = origin + np.round(days * 86400).astype("timedelta64[s]")
+    whole = moments.astype("datetime64[D]")
+    return whole if (whole == moments).all() else moments
+
+
+def plain_cells(column: Column) -> list[Any]:
+    """Python's own numbers and text, with dates in ISO form."""
+    if isinstance(column, list):
+        return column
+    return (column.astype(str) if column.dtype.kind == "M" else column).tolist()
+
+
+def json_text(value: Any) -> str:
+    """Strict JSON, one key to a line. What is not a finite number is null."""
+    lines = (
+        f"  {json.dumps(key, ensure_ascii=False)}: {json.dumps(item, ensure_ascii=False)}"
+        for key, item in _finite(value).items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _csv_rows(rows: Any, delimiter: str) -> str:
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
+def _csv_cells(column: Column) -> list[str]:
+    if isinstance(column, list):
+        return [_inert(text) for text in column]
+    texts = map(str, plain_cells(column))
+    return [_NOT_FINITE.get(text) or text.removesuffix(".0") for text in texts]
+
+
+def _inert(text: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text

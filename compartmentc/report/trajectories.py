@@ -1,0 +1,93 @@
+"""The numbers of one run or of many, with their names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from compartmentc.diagnostics import listing, refuse
+from compartmentc.engine.overrides import Slots
+from compartmentc.report.columns import Columns, pick, positions_within
+from compartmentc.report.sheet import Column, Sheet, dates_of
+
+
+@dataclass(slots=True)
+class Trajectories:
+    """`values` is [run, time, column] and `derivatives` is [run, varied, time, column]."""
+
+    columns: Columns
+    slots: Slots
+    times: np.ndarray
+    values: np.ndarray
+    derivatives: np.ndarray | None = None
+    # The slots that were varied, and the columns that were kept if not all were.
+    varied: Sequence[int] = ()
+    kept: Sequence[int] | None = None
+
+    def value_names(self) -> list[str]:
+        names = self.columns.names
+        return names if self.kept is None else [names[column] for column in self.kept]
+
+    def names(self) -> list[str]:
+        values = self.value_names()
+        parameters = map(self.slots.name, self.varied)
+        return values + [f"d{value}/d{parameter}" for parameter in parameters for value in values]
+
+    def select(self, text: str) -> np.ndarray:
+        """A quantity as [run, time, *strata]. A derivative has its parameter's strata last."""
+        quantity, parameter = split_derivative(text)
+        positions = self.positions(quantity)
+        if parameter is None:
+            return pick(self.values, positions)
+        turns = self.turns(parameter)
+        assert self.derivatives is not None
+        return pick(np.moveaxis(pick(self.derivatives, positions), 1, -1), turns)
+
+    def positions(self, quantity: str) -> np.ndarray:
+        """Where a quantity lies along the last axis of the values."""
+        wanted = self.columns.find(quantity)
+        if self.kept is None:
+            return wanted
+        positions = positions_within(wanted, self.kept)
+        if (positions < 0).any():
+            hint = f"Add it to columns. These were kept: {listing(self.value_names())}."
+            raise refuse("E511", f"'{quantity}' was not kept", hint=hint)
+        return positions
+
+    def turns(self, parameter: str) -> np.ndarray:
+        """Where a parameter lies along the second axis of the derivatives."""
+        turns = positions_within(self.slots.find(parameter), self.varied)
+        if (turns < 0).any():
+            hint = f"Ask for them with sensitivities=[{parameter!r}]."
+            raise refuse("E511", f"there are no derivatives by {parameter}", hint=hint)
+        return turns
+
+    def sheet(self, numbered: bool) -> Sheet:
+        """One row for each run and time."""
+        runs, count = self.values.shape[:2]
+        keys: dict[str, Column] = {}
+        if numbered:
+            keys[self._unclaimed("run")] = np.repeat(np.arange(runs), count)
+        keys["t"] = np.tile(self.times, runs)
+        if (clock := self.columns.spec.clock).origin is not None:
+            keys[self._unclaimed("date")] = np.tile(dates_of(clock, self.times), runs)
+
+        blocks = [
+            self.values,
+            *(() if self.derivatives is None else self.derivatives.swapaxes(0, 1)),
+        ]
+        numbers = [column for block in blocks for column in block.reshape(runs * count, -1).T]
+        return Sheet([*keys, *self.names()], [*keys.values(), *numbers], keys=len(keys))
+
+    def _unclaimed(self, name: str) -> str:
+        """The user's names come first, so a compartment called date keeps its own."""
+        return self._unclaimed(name + "_") if name in self.columns.slices else name
+
+
+def split_derivative(text: str) -> tuple[str, str | None]:
+    """`dI/dbeta` as I and beta. A slash inside brackets is part of a label."""
+    if text.startswith("d"):
+        for at in range(len(text)):
+            if text.startswith("/d", at) and text.count("[", 0, at) == text.count("]", 0, at):
+                return text[1:at], text[at + 2 :]
+    return text, None
