@@ -1,0 +1,92 @@
+"""Any text as LaTeX that pdflatex sets and never obeys, and about how wide it comes out."""
+
+import itertools
+import unicodedata
+
+_SMALL = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
+    "upsilon phi chi psi omega varphi vartheta varsigma varrho varpi"
+)
+_CAPITAL = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_NAMES = f"{_SMALL} {_CAPITAL}".split()
+
+# Greek letters, by name and as characters.
+GREEK = (
+    {name: f"\\{name}" for name in (*_NAMES, "varepsilon")}
+    | {
+        letter: f"\\{name}"
+        for letter, name in zip("αβγδεζηθικλμνξπρστυφχψωϕϑςϱϖΓΔΘΛΞΠΣΥΦΨΩ", _NAMES, strict=True)
+    }
+    | {"µ": r"\mu", "ϵ": r"\epsilon"}
+)
+
+_MATH = {
+    **{letter: command for letter, command in GREEK.items() if len(letter) == 1},
+    **{a: rf"\mathrm{{{b}}}" for a, b in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)},
+    **{small: f"{{}}_{digit}" for digit, small in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{small: f"{{}}^{digit}" for digit, small in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
+    **{"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "→": r"\to", "−": "-"},
+    **{"×": r"\times", "±": r"\pm", "·": r"\cdot", "∞": r"\infty", "⁻": "{}^-"},
+}
+_SPECIAL = {
+    **{character: f"\\{character}" for character in "%$_{}&#"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''"},
+    # Braces keep these out of ligatures, and out of reach of a \\ that ends the row before.
+    **{"`": r"\textasciigrave{}", "[": "{[}", "]": "{]}", "*": "{*}"},
+    **{"–": "--", "—": "---", "‘": "`", "’": "'", "“": "``", "”": "''", "…": r"\dots{}"},
+    **{"№": r"\textnumero{}", "°": r"\textdegree{}", "€": r"\texteuro{}", "£": r"\pounds{}"},
+    **{character: rf"\ensuremath{{{command}}}" for character, command in _MATH.items()},
+}
+# What the T1 and T2A encodings hold.
+_LATIN = frozenset(map(chr, range(0xC0, 0x17F))).difference("÷ĦħĸĿŀŉŦŧ").union("«»„¡¿§©ȘșȚț")
+_CYRILLIC = (
+    frozenset(map(chr, range(0x401, 0x460))).difference("ЍѐѝЃѓЌќ").union("ҐґҒғҚқҢңҮүҰұҺһӘәӨөҖҗҲҳҶҷ")
+)
+CYRILLIC_FONT = r"\fontencoding{T2A}\fontfamily{cmr}\selectfont"
+
+
+def escaped(text: str) -> str:
+    """For text mode. A character that pdflatex lacks is shown by its code point."""
+    runs = itertools.groupby(_composed(text), _CYRILLIC.__contains__)
+    return "".join(
+        f"{{{CYRILLIC_FONT} {''.join(run)}}}" if is_cyrillic else "".join(map(_character, run))
+        for is_cyrillic, run in runs
+    )
+
+
+def upright(text: str) -> str:
+    """For math mode."""
+    is_simple = text.isascii() and text.isalnum()
+    if is_simple and text.isdigit():
+        return text
+    return rf"\mathrm{{{text}}}" if is_simple else rf"\textnormal{{{escaped(text)}}}"
+
+
+def text_width(text: str) -> float:
+    """In ems of Computer Modern, erring on the wide side."""
+    return sum(map(_width, _composed(text)))
+
+
+def _composed(text: str) -> str:
+    return unicodedata.normalize("NFC", " ".join(text.split()))
+
+
+def _character(character: str) -> str:
+    if character in _SPECIAL:
+        return _SPECIAL[character]
+    if " " <= character <= "~" or character in _LATIN:
+        return character
+    return f"{{[}}U+{ord(character):04X}{{]}}"
+
+
+def _width(character: str) -> float:
+    if character in "ijlftr.,:;!'()[] -I":
+        return 0.37
+    if character in "mwMW%@&—…жмфшщыюЖМФШЩЫЮ№":
+        return 1.1 if character.isupper() else 0.85
+    if _character(character).startswith("{[}U+"):
+        return 5.2
+    if character.isupper() or not character.isalnum():
+        return 0.78
+    return 0.52 if character.isascii() else 0.6

@@ -1,0 +1,80 @@
+"""Functions, integrals and derivatives in LaTeX."""
+
+from typing import TYPE_CHECKING
+
+from compartmentc.codegen.notation import boxes as b
+from compartmentc.codegen.notation import pieces as p
+from compartmentc.codegen.notation.binding import Level
+from compartmentc.codegen.notation.marks import MARKS
+from compartmentc.codegen.notation.pieces import Piece, Row
+from compartmentc.codegen.notation.symbols import SCRIPT_SCALE, label
+from compartmentc.model import expressions as e
+
+if TYPE_CHECKING:
+    from compartmentc.codegen.notation.latex import Latex
+
+_FENCES = {
+    "abs": b.Fence(r"\lvert ", r"\rvert "),
+    "floor": b.Fence(r"\lfloor ", r"\rfloor "),
+    "ceil": b.Fence(r"\lceil ", r"\rceil "),
+}
+_BUILT_IN = ("exp", "log", "sin", "cos", "tanh", "min", "max")
+_D, _PARTIAL, _THIN = Piece(r"\mathrm{d}", 0.56), Piece(r"\partial ", 0.6), Piece(r"\,", 0.17)
+_DT = [_D, Piece("t", 0.4)]
+
+
+def call(latex: "Latex", expr: e.Call) -> Row:
+    name = expr.function
+    if name == "R0":
+        return [Piece(r"\mathcal{R}_0", 1.3)]
+    if name in MARKS:
+        return _mark(latex, expr)
+    if name in e.INTEGRALS:
+        return _integral(latex, expr)
+    if name == "factorial":
+        return [*latex.row(expr.arguments[0], Level.ATOM), Piece("!", 0.3)]
+
+    arguments = [latex.row(argument) for argument in expr.arguments]
+    if name in _FENCES:
+        return b.fenced(arguments[0], _FENCES[name])
+    if name == "sqrt":
+        if (width := p.width_of(arguments[0]) + 1.1) <= latex.room:
+            return [Piece(rf"\sqrt{{{p.flat(arguments[0])}}}", width)]
+        return [*b.fenced(arguments[0]), Piece("^{1/2}", 1.3)]
+    spaced = name.replace("_", r"\_")
+    command = f"\\{name}" if name in _BUILT_IN else rf"\operatorname{{{spaced}}}"
+    listed = p.joined(([*x, Piece(",", 0.45)] for x in arguments), Piece(" ", 0, p.AT_CLAUSE))
+    return [Piece(command, label(name).width + 0.35), *b.fenced(listed[:-1])]
+
+
+def _integral(latex: "Latex", expr: e.Call) -> Row:
+    integrand, *width = expr.arguments
+    clock = latex.spec.clock
+    since = e.Add((e.Time(), e.Negate(width[0]))) if width else clock.start or e.Number(clock.begin)
+    limit = latex.lowered().row(since)
+    sign = Piece(rf"\int_{{{p.flat(limit)}}}^{{t}} ", 1.2 + SCRIPT_SCALE * p.width_of(limit))
+    return [sign, *latex.row(integrand, Level.PRODUCT), _THIN, *_DT]
+
+
+def _mark(latex: "Latex", expr: e.Call) -> Row:
+    subject, *rest = expr.arguments
+    row = latex.row(subject, Level.ATOM)
+    is_word = isinstance(subject, e.Ref) and latex.symbols.of(subject.name).is_word
+    spaced = [_THIN, *row] if is_word else row
+    is_mark = isinstance(subject, e.Call) and subject.function != "at"
+
+    match expr.function:
+        case "differential":
+            return [_D, *(b.fenced(row) if is_word or is_mark else row)]
+        case "before" | "after":
+            side = Piece("^{-}" if expr.function == "before" else "^{+}", 0.7)
+            return [*(row if isinstance(subject, e.Ref) else b.fenced(latex.row(subject))), side]
+        case "at":
+            return [*(b.fenced(row) if is_mark else row), *b.fenced(latex.lowered().row(rest[0]))]
+        case "partial":
+            sign, below = _PARTIAL, [_PARTIAL, *latex.row(rest[0])]
+        case _:
+            sign, below = _D, _DT
+    if isinstance(subject, e.Ref) or isinstance(subject, e.Call) and not is_mark:
+        return [b.fraction([sign, *spaced], below)]
+    return [b.fraction([sign], below), *row]

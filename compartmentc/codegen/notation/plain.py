@@ -1,0 +1,198 @@
+"""Expressions in the language's own syntax, which parse back to the same meaning."""
+
+import itertools
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from compartmentc.codegen.notation import pieces as p
+from compartmentc.codegen.notation.binding import Level, level_of, sign_and_size, spelling
+from compartmentc.codegen.notation.marks import MARKS
+from compartmentc.codegen.notation.pieces import Piece, Row
+from compartmentc.model import expressions as e
+from compartmentc.model.spec import Spec
+from compartmentc.model.trees import children, free_variables, subscripts_of, walk
+
+_RESERVED = ("t", "if", "else", "and", "or", "not", "for", "in")
+_BARE_LABEL = re.compile(r"[^\W\d]\w*|0|[1-9][0-9]*")
+
+
+def plain_text(expr: e.Expr, spec: Spec) -> str:
+    return p.flat(Plain(spec).row(expr))
+
+
+def word(text: str, cost: float = math.inf) -> Piece:
+    return Piece(text, len(text), cost, text.lstrip())
+
+
+@dataclass(frozen=True)
+class Plain:
+    """`variables` spells the index variables in scope. Those in `pooled` are left unwritten."""
+
+    spec: Spec
+    variables: Mapping[str, str] = field(default_factory=dict)
+    pooled: frozenset[str] = frozenset()
+
+    def within(self, loops: Sequence[e.Loop]) -> "Plain":
+        variables = dict(self.variables)
+        for loop in loops:
+            name = loop.variable
+            if "'" in name or name in variables.values():
+                taken = {*variables.values(), *self.spec.quantities, *self.spec.dimensions}
+                taken.update(self.spec.dimensions[loop.dimension].labels)
+                numbered = (f"{loop.dimension}{n}" for n in itertools.count(2))
+                name = next(x for x in itertools.chain("ijk", numbered) if x not in taken)
+            variables[loop.variable] = name
+        return replace(self, variables=variables)
+
+    def row(self, expr: e.Expr, least: Level = Level.CHOICE) -> Row:
+        """In brackets, if it binds less tightly than `least`."""
+        row = self._bare(expr)
+        is_quotient = isinstance(expr, e.Call) and expr.function in ("d/dt", "partial")
+        if level_of(expr) < least or (is_quotient and least > Level.SUM):
+            return _bracketed("(", row)
+        return row
+
+    def clauses(self, loops: Sequence[e.Loop], where: e.Expr | None) -> Row:
+        row = [
+            word(f" for {self._variable(loop.variable)} in {loop.dimension}", p.AT_TERM)
+            for loop in loops
+        ]
+        return row if where is None else [*row, word(" where ", p.AT_TERM), *self.row(where)]
+
+    def _bare(self, expr: e.Expr) -> Row:
+        match expr:
+            case e.Number(value, "pi") if "pi" in self.spec.quantities:
+                return [word(repr(value))]
+            case e.Number():
+                return [word(spelling(expr))]
+            case e.Time():
+                return [word("t")]
+            case e.Ref():
+                return [word(expr.name + self._subscripts(expr))]
+            case e.Values():
+                return [word(f'table("{expr.file}")')] if expr.file else _list(expr)
+            case e.LabelValue():
+                return [word(self._variable(expr.loop.variable))]
+            case e.LabelTest():
+                left, right = self._subscript(expr.left), self._subscript(expr.right)
+                return [word(f"{left} {expr.operator} {right}")]
+            case e.Sum():
+                return self._sum(expr)
+            case e.Add():
+                return self._add(expr)
+            case e.Negate():
+                return [word("-"), *self.row(expr.operand, Level.PRODUCT)]
+            case e.Product():
+                return self._product(expr)
+            case e.Power():
+                base, exponent = (self.row(x, Level.ATOM) for x in children(expr))
+                return [*base, word("^"), *exponent]
+            case e.Call():
+                return self._mark(expr) if expr.function in MARKS else self._call(expr)
+            case e.Compare():
+                row = self.row(expr.operands[0], Level.SUM)
+                for operator, operand in zip(expr.operators, expr.operands[1:], strict=True):
+                    row += [word(f" {operator} ", p.AT_FACTOR), *self.row(operand, Level.SUM)]
+                return row
+            case e.Logic("not"):
+                return [word("not "), *self.row(expr.operands[0], Level.NOT)]
+            case e.Logic():
+                operands = (self.row(x, Level(level_of(expr) + 1)) for x in expr.operands)
+                return p.joined(operands, word(f" {expr.operator} ", p.AT_FACTOR / 2))
+        then, condition = self.row(expr.then, Level.OR), self.row(expr.condition, Level.OR)
+        otherwise = [word(" else ", p.AT_CLAUSE), *self.row(expr.otherwise)]
+        return [*then, word(" if ", p.AT_TERM), *condition, *otherwise]
+
+    def _add(self, expr: e.Add) -> Row:
+        row: Row = []
+        for sign, size in map(sign_and_size, expr.terms):
+            if row or sign == "-":
+                row.append(word(f" {sign} ", p.AT_TERM) if row else word("-"))
+            is_alone = sign == "+" and isinstance(size, e.Call)
+            row += self.row(size, Level.SUM if is_alone else Level.PRODUCT)
+        return row
+
+    def _product(self, expr: e.Product) -> Row:
+        first, *rest = expr.factors
+        # A derivative's coefficient needs no brackets, but a user's (a/b)*c differs at 0/0.
+        is_open = (
+            isinstance(first, e.Negate) or expr.division == "slope" and isinstance(first, e.Product)
+        )
+        factors = [self.row(first, Level.SUM if is_open else Level.POWER)]
+        factors += [self.row(factor, Level.POWER) for factor in rest]
+        row = p.joined(factors, word("*", p.AT_FACTOR))
+        if expr.divisors:
+            below = expr.divisors[0] if len(expr.divisors) == 1 else e.Product(expr.divisors)
+            row += [word("/", p.AT_FACTOR), *self.row(below, Level.POWER)]
+        return row
+
+    def _call(self, expr: e.Call) -> Row:
+        if not expr.arguments:
+            return [word(expr.function)]
+        comma = [word(","), word(" ", p.AT_CLAUSE)]
+        arguments = [piece for x in expr.arguments for piece in (*comma, *self.row(x))]
+        return _bracketed(f"{expr.function}(", arguments[len(comma) :])
+
+    def _mark(self, expr: e.Call) -> Row:
+        subject, *rest = expr.arguments
+        match expr.function:
+            case "differential":
+                return _bracketed("d(", self.row(subject))
+            case "before" | "after":
+                return self._call(expr)
+            case "at":
+                return [*self.row(subject, Level.ATOM), *_bracketed("(", self.row(rest[0]))]
+        is_name = isinstance(subject, e.Ref) or getattr(subject, "function", "") == "at"
+        above = self.row(subject) if is_name else _bracketed("(", self.row(subject))
+        return [word("d"), *above, word("/d"), *self.row(rest[0] if rest else e.Time())]
+
+    def _sum(self, expr: e.Sum) -> Row:
+        if _pools_bare_names(expr):
+            inside = replace(self, pooled=frozenset(loop.variable for loop in expr.loops))
+            return _bracketed("sum(", inside.row(expr.body))
+        inside = replace(self.within(expr.loops), pooled=frozenset())
+        return _bracketed("sum(", inside.row(expr.body) + inside.clauses(expr.loops, expr.where))
+
+    def _subscripts(self, ref: e.Ref) -> str:
+        if not ref.subscripts or self.pooled & free_variables(ref):
+            return ""
+        return f"[{', '.join(map(self._subscript, ref.subscripts))}]"
+
+    def _subscript(self, subscript: e.Subscript) -> str:
+        if isinstance(subscript, e.Each):
+            offset = f"{subscript.offset:+}" if subscript.offset else ""
+            return self._variable(subscript.variable) + offset
+        text = subscript.text
+        taken = (_RESERVED, self.spec.dimensions, self.variables.values())
+        is_bare = _BARE_LABEL.fullmatch(text) and not any(text in names for names in taken)
+        return text if is_bare else f'"{text}"'
+
+    def _variable(self, name: str) -> str:
+        return self.variables.get(name, name)
+
+
+def _bracketed(opening: str, row: Row) -> Row:
+    return [word(opening), *p.nested(row), word(")")]
+
+
+def _list(values: e.Values) -> Row:
+    text = re.sub(r"\.0\b", "", json.dumps(values.numbers.tolist()))
+    parts = re.split("(?= )", text)
+    return [word(part, p.AT_CLAUSE if part.startswith(" [") else p.AT_FACTOR) for part in parts]
+
+
+def _pools_bare_names(total: e.Sum) -> bool:
+    """Whether it can be written like sum(I), as it was if its variables are named by dimension."""
+    if total.where or not all(x.variable.startswith(x.dimension) for x in total.loops):
+        return False
+    variables = {loop.variable for loop in total.loops}
+    whole = tuple(e.Each(loop.variable) for loop in total.loops)
+    users = [
+        node
+        for node in walk(total.body)
+        if (subscripts_of(node) or isinstance(node, e.Sum)) and variables & free_variables(node)
+    ]
+    return bool(users) and all(isinstance(x, e.Ref) and x.subscripts == whole for x in users)

@@ -1,0 +1,106 @@
+"""A different LaTeX symbol for each name of a model, and a letter for each dimension."""
+
+import itertools
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+
+from compartmentc.codegen.notation.characters import GREEK, escaped, text_width, upright
+from compartmentc.codegen.notation.pieces import Piece
+from compartmentc.model.spec import Spec
+
+SCRIPT_SCALE = 0.82
+_NUMBERED = re.compile(r"(\D+)([0-9]+)")
+_GREEK_THEN_CAPITAL = re.compile(r"([a-z]+|[α-ω])([A-Z])")
+
+
+@dataclass(frozen=True)
+class Symbol:
+    head: Piece
+    subscripts: tuple[Piece, ...] = ()
+    is_word: bool = False
+
+    def piece(self, *indices: Piece) -> Piece:
+        below = self.subscripts + indices
+        if not below:
+            return self.head
+        width = SCRIPT_SCALE * sum(part.width + 0.3 for part in below) - 0.15
+        text = ",".join(part.text for part in below)
+        return Piece(f"{self.head.text}_{{{text}}}", self.head.width + width)
+
+
+class Symbols:
+    def __init__(self, spec: Spec) -> None:
+        self._spec = spec
+        self._symbols: dict[str, Symbol] = {}
+        self.letters = _dimension_letters(spec)
+
+        # X_1 beside a stratified X would read as one of its elements.
+        stratified = {_pretty(x.name) for x in spec.quantities.values() if x.dimensions}
+        indices = {label(x).text for each in spec.dimensions.values() for x in each.labels}
+        indices.update(self.letters.values())
+        rivals = defaultdict(list)
+        for name in spec.quantities:
+            rivals[_pretty(name)].append(name)
+        for symbol, names in rivals.items():
+            is_like_element = any(
+                part.text in indices
+                and Symbol(symbol.head, symbol.subscripts[:k], symbol.is_word) in stratified
+                for k, part in enumerate(symbol.subscripts)
+            )
+            self._symbols.update({name: _as_typed(name) for name in names})
+            if not is_like_element:
+                self._symbols[min(names, key=lambda name: (name.isascii(), "_" not in name))] = (
+                    symbol
+                )
+
+    def of(self, name: str) -> Symbol:
+        return self._symbols.get(name) or _pretty(name)
+
+    def index(self, variable: str, dimension: str) -> str:
+        """A variable of one letter keeps it. Any other takes its dimension's letter."""
+        is_letter = len(variable) == 1 and variable.isascii()
+        if is_letter and variable not in self._spec.quantities:
+            return variable
+        return self.letters.get(dimension) or upright(variable)
+
+
+def label(text: str) -> Piece:
+    return Piece(upright(text), text_width(text))
+
+
+def _pretty(name: str) -> Symbol:
+    head, *below = name.split("_")
+    if not (head and all(below)):
+        return _as_typed(name)
+    if split := _NUMBERED.fullmatch(head):
+        head, below = split[1], [split[2], *below]
+    if (split := _GREEK_THEN_CAPITAL.fullmatch(head)) and split[1] in GREEK:
+        head, below = split[1], [split[2], *below]
+    return Symbol(_part(head), tuple(map(_part, below)), len(head) > 1 and head not in GREEK)
+
+
+def _part(text: str) -> Piece:
+    if text in GREEK:
+        return Piece(GREEK[text], 0.82 if GREEK[text][1].isupper() else 0.66)
+    if len(text) > 1 or text.isdigit():
+        return label(text)
+    tex = text if text.isascii() else rf"\textit{{{escaped(text)}}}"
+    return Piece(tex, text_width(text) + 0.14)
+
+
+def _as_typed(name: str) -> Symbol:
+    return Symbol(
+        Piece(rf"\texttt{{{escaped(name)}}}", text_width(name) + 0.16 * len(name)), is_word=True
+    )
+
+
+def _dimension_letters(spec: Spec) -> dict[str, str]:
+    taken = {"t", "d", "e", "o", *spec.quantities}
+    letters = {}
+    for name in sorted(spec.dimensions, key=lambda name: len(name) > 1):
+        primed = ("i" + "'" * count for count in itertools.count(1))
+        choices = itertools.chain(name[0].lower(), "ijklmnqrsuvw", primed)
+        letters[name] = next(x for x in choices if "a" <= x[0] <= "z" and x not in taken)
+        taken.add(letters[name])
+    return letters
