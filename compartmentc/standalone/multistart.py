@@ -1,0 +1,70 @@
+"""Look for the best of all optima, so that a poor first guess, or none, does not matter."""
+
+import numpy as np
+
+from compartmentc.standalone.likelihoods import Score
+from compartmentc.standalone.optimiser import Optima, Scorer, maximise
+
+_STARTS = 32
+_CANDIDATES_AT_ONCE = 128
+
+
+def search_optima(
+    scorer: Scorer,
+    guess: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    window: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Optima:
+    """Climb from the guess (NaN where there is none) and from seeded starts. The best comes first.
+
+    Starts are drawn from the `window`, if that is narrower than the bounds.
+    """
+    random = np.random.default_rng(0)
+    first, last = window or (low, high)
+    candidates, logliks = np.empty((0, len(guess))), np.empty(0)
+    for attempt in range(16):
+        drawn = np.column_stack(
+            [_scatter(random, *each) for each in zip(guess, first, last, strict=True)]
+        )
+        if attempt == 0:
+            drawn[0] = np.clip(np.where(np.isnan(guess), drawn[0], guess), low, high)
+        candidates = np.vstack([candidates, drawn])
+        logliks = np.append(logliks, scorer(drawn, np.arange(len(drawn))).loglik)
+        if attempt >= 1 and np.isfinite(logliks).sum() >= 2 * _STARTS:
+            break
+
+    # The likeliest candidates may all lie on one plateau, so the rest are taken as they came.
+    likeliest = np.argsort(-logliks, kind="stable")[: _STARTS * 3 // 4]
+    chosen = dict.fromkeys([0, *likeliest, *np.flatnonzero(np.isfinite(logliks))])
+    starts = candidates[list(chosen)[:_STARTS]]
+    return best_first(maximise(scorer, starts, low, high, competing=True))
+
+
+def best_first(optima: Optima) -> Optima:
+    """Among equals, as on a flat ridge, the earliest start that converged leads."""
+    loglik = optima.score.loglik
+    is_top = optima.converged & (loglik >= loglik.max() - 1e-7)
+    order = np.argsort(np.where(is_top, -np.inf, -loglik), kind="stable")
+    score = Score(*(part[order] for part in optima.score))
+    return Optima(optima.points[order], score, optima.converged[order])
+
+
+def _scatter(random: np.random.Generator, guess: float, low: float, high: float) -> np.ndarray:
+    """Values of one parameter: some evenly spread, some over many orders of magnitude."""
+    count = _CANDIDATES_AT_ONCE
+    factors = 10 ** np.clip(random.laplace(0, 1, count) * random.choice([0.5, 2.5], count), -9, 9)
+    if np.isinf(low) and np.isinf(high):
+        size = abs(guess) if abs(guess) > 0 else 1.0
+        return size * factors * random.choice([1, 1, 1, -1], count)
+
+    edge, inwards = (low, 1) if np.isfinite(low) else (high, -1)
+    distance = inwards * (guess - edge)
+    around = edge + inwards * factors * (distance if distance > 0 else min(1.0, high - low))
+    if np.isinf(high - low):
+        return around
+    even = low + (high - low) * (random.permutation(count) + random.random(count)) / count
+    # A range such as 0 to 1, or 0.1 to 1000, often hides a small value.
+    share = 1.0 if 0 <= low < high / 20 else 0.0
+    is_even = (around <= low) | (around >= high) | (random.random(count) > 0.7 * share)
+    return np.where(is_even, even, around)

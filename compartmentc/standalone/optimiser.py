@@ -1,0 +1,182 @@
+"""Maximise many likelihoods in lockstep, within bounds.
+
+Fisher scoring with the damping of Levenberg and Marquardt, adjusted by Nielsen's rule. Progress is
+measured in log-likelihood, so the units of the data and of the parameters do not matter.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from compartmentc.standalone.likelihoods import Score
+
+# Takes points [run, parameter], and the row of the starts that each one descends from.
+Scorer = Callable[[np.ndarray, np.ndarray], Score]
+
+_NEGLIGIBLE_GAIN = 1e-9
+# What may be left to gain when the solver's own error stops the climb.
+_ACCEPTABLE_GAIN = 1e-3
+_LEAST_DAMPING = 1e-12
+_LONGEST_STEP = 10.0
+_ROUNDS_BETWEEN_CULLS = 15
+
+
+class Optima(NamedTuple):
+    """Where each start ended. One that could not be scored has a log-likelihood of -inf."""
+
+    points: np.ndarray
+    score: Score
+    converged: np.ndarray
+
+
+def maximise(
+    scorer: Scorer,
+    starts: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    *,
+    rounds: int = 400,
+    competing: bool = False,
+) -> Optima:
+    """Climb from each row of `starts`, with one call of `scorer` a round for all still climbing.
+
+    Rows may stand for different data sets. If they are `competing` on the same data, those with no
+    prospect of catching up are given up.
+    """
+    climb = _Climb(scorer, np.clip(np.array(starts, dtype=float), low, high), low, high)
+    earlier = climb.best.loglik.copy()
+    for count in range(1, rounds + 1):
+        if not climb.running.any():
+            break
+        climb.advance()
+        if competing and count % _ROUNDS_BETWEEN_CULLS == 0:
+            rows, loglik = np.flatnonzero(climb.running), climb.best.loglik
+            prospect = loglik[rows] + 10 * (loglik[rows] - earlier[rows])
+            climb.running[rows] = prospect > loglik.max() - 5
+            earlier = loglik.copy()
+
+    converged = np.isfinite(climb.best.loglik)
+    converged[converged] = climb.is_at_top(np.flatnonzero(converged), _ACCEPTABLE_GAIN)
+    return Optima(climb.points, climb.best, converged)
+
+
+class _Climb:
+    """The best point of each run, and the point that its next step leaves from.
+
+    They differ after a failed step. In a curved valley such a step lands on the wall, well ahead,
+    so it is given one more step, back to the floor, before it is judged.
+    """
+
+    def __init__(self, scorer: Scorer, starts: np.ndarray, low: np.ndarray, high: np.ndarray):
+        self.scorer, self.low, self.high = scorer, low, high
+        self.points, self.origins = starts, starts.copy()
+        self.best = Score(*map(np.array, scorer(starts, np.arange(len(starts)))))
+        self.local = Score(*map(np.array, self.best))
+        width = np.where(np.isfinite(high - low) & (high > low), high - low, 1.0)
+        self.typical = np.where(starts == 0, width, np.abs(starts))
+
+        self.running = np.isfinite(self.best.loglik)
+        self.damping = np.full(len(starts), 1e-3)
+        self.growth = np.full(len(starts), 4.0)
+        self.on_wall = np.zeros(len(starts), dtype=bool)
+        self.restarted = np.zeros(len(starts), dtype=bool)
+
+    def advance(self) -> None:
+        rows = np.flatnonzero(self.running)
+        damping = self.damping[rows] * np.where(self.on_wall[rows], 30, 1)
+        trials, promised = self._propose(rows, self.origins, self.local, damping)
+
+        stuck = ~self.on_wall[rows] & (
+            ~(promised > _NEGLIGIBLE_GAIN) | self._is_near(rows, trials, 1e-11)
+        )
+        if stuck.any():
+            self._stop_or_restart(rows[stuck])
+            rows, trials, promised = rows[~stuck], trials[~stuck], promised[~stuck]
+        if len(rows):
+            self._judge(rows, trials, promised, self.scorer(trials, rows))
+
+    def is_at_top(self, rows: np.ndarray, tolerance: float) -> np.ndarray:
+        """With data free of noise any step promises much, so a short step counts too."""
+        trials, promised = self._propose(rows, self.points, self.best, np.full(len(rows), 1e-10))
+        return (promised < tolerance) | self._is_near(rows, trials, 1e-6)
+
+    def _is_near(self, rows: np.ndarray, trials: np.ndarray, share: float) -> np.ndarray:
+        points = self.points[rows]
+        size = np.maximum(np.abs(points), 1e-3 * self.typical[rows])
+        return (np.abs(trials - points) <= share * size).all(axis=1)
+
+    def _stop_or_restart(self, rows: np.ndarray) -> None:
+        """Damping hides the slope along a ridge, so try once without it."""
+        self.running[rows] = ~(self.restarted[rows] | self.is_at_top(rows, 1e-6))
+        self.restarted[rows] = True
+        self.damping[rows], self.growth[rows] = 1e-10, 4.0
+
+    def _judge(self, rows: np.ndarray, trials: np.ndarray, hope: np.ndarray, new: Score) -> None:
+        gain = new.loglik - self.best.loglik[rows]
+        better, was_on_wall = gain > 0, self.on_wall[rows]
+        on_wall = ~better & ~was_on_wall & np.isfinite(gain) & (hope > _ACCEPTABLE_GAIN)
+        failed = ~better & ~on_wall
+
+        direct = better & ~was_on_wall
+        quality = np.minimum(gain[direct], hope[direct]) / hope[direct]
+        self.damping[rows[direct]] *= np.maximum(0.1, 1 - (2 * quality - 1) ** 3)
+        self.damping[rows[failed]] *= self.growth[rows[failed]]
+        np.clip(self.damping, _LEAST_DAMPING, 1e100, out=self.damping)
+        self.growth[rows[failed]] *= 2
+        self.growth[rows[better]] = 4.0
+        self.restarted[rows[gain > _ACCEPTABLE_GAIN]] = False
+        self.on_wall[rows] = on_wall
+
+        kept, tried = (self.points, *self.best), (trials, *new)
+        for best, local, trial in zip(kept, (self.origins, *self.local), tried, strict=True):
+            best[rows[better]] = trial[better]
+            local[rows] = trial
+            local[rows[failed]] = best[rows[failed]]
+
+    def _propose(
+        self, rows: np.ndarray, origins: np.ndarray, score: Score, damping: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The next points, and the gain that the quadratic model promises there."""
+        points, information = origins[rows], score.information[rows]
+        size = np.maximum(np.abs(points), self.typical[rows])
+        low = np.maximum(self.low, points - _LONGEST_STEP * size)
+        high = np.minimum(self.high, points + _LONGEST_STEP * size)
+
+        with np.errstate(all="ignore"):
+            scale = np.sqrt(np.einsum("rkk->rk", information) + 1 / size**2)
+            slope = score.gradient[rows] / scale
+            curvature = information / scale[:, :, None] / scale[:, None, :]
+            damped = curvature + damping[:, None, None] * np.eye(points.shape[1])
+            below, above = (low - points) * scale, (high - points) * scale
+            step = _step_within(slope, damped, below, above)
+            promised = np.sum(step * (slope - 0.5 * _times(curvature, step)), axis=1)
+            trials = np.clip(points + step / scale, low, high)
+        return np.where(step <= below, low, np.where(step >= above, high, trials)), promised
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("rjk,rk->rj", matrices, vectors)
+
+
+def _step_within(
+    slope: np.ndarray, curvature: np.ndarray, below: np.ndarray, above: np.ndarray
+) -> np.ndarray:
+    """Head for the top of each quadratic; on meeting a bound, hold it and go on along it."""
+    count = slope.shape[1]
+    step = np.zeros_like(slope)
+    held = ((below >= 0) & (slope <= 0)) | ((above <= 0) & (slope >= 0))
+    for _ in range(count):
+        system = np.where(held[:, :, None] | held[:, None, :], np.eye(count), curvature)
+        pull = np.where(held, 0.0, slope - _times(curvature, step))
+        move = np.linalg.solve(system, pull[:, :, None])[:, :, 0]
+
+        wall = np.where(move > 0, above, below)
+        room = np.where(move == 0, np.inf, (wall - step) / move)
+        share = np.minimum(room.min(axis=1, keepdims=True), 1.0)
+        met = room <= share
+        step = np.where(met, wall, step + share * move)
+        held |= met
+        if not met.any():
+            break
+    return step
