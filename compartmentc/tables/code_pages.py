@@ -10,7 +10,7 @@ from itertools import islice
 _CYRILLIC = "абвгдеёжзийклмнопрстуфхцчшщъыьэюяіїєґў"
 _WESTERN = (
     "äöüß",
-    "àâçéèêëîïôùûœ",
+    "àâçéèêëîïôùûüœ",
     "áéíóúñüªº",
     "áàâãçéêíóôõúªº",
     "àèéìòù",
@@ -33,11 +33,11 @@ _PUNCTUATION = "\xa0–—‘’“”„«»…°€£§©®±×µ²³·•№�
 
 _ODD_SPELLING = re.compile(
     r"[a-zA-Z][а-яА-Я]|[а-яА-Я][a-zA-Z]"  # two scripts in one word
-    r"|[a-zа-я][À-ÖØ-ÞА-Я]"  # a capital inside a word
+    r"|[a-zа-я][À-ÖØ-ÞА-ЯŠŽŹŻŚŤŒŸ]"  # a capital inside a word
     r"|[^\W\d][„“‰†…°€£§©®±•][^\W\d]"
     r"|[À-ÿ]{3}"
     # What Baltic and Central European letters become in a Western code page.
-    r"|[âîû](?![bcglmnprt])|îg|ç(?![aouãõ])|ï(?<![aeiou]ï)|[àìòù][a-z]|\bð|[a-z]þ|ë\b|[a-z]³[a-z]"
+    r"|[âîû](?![bcglmnprt])|îg|ç(?![aouãõ])|ï(?<![aeiou]ï)|[àìòù][a-z]|\bð|[a-z]þ|[^u]ë\b|[a-z]³[a-z]"
 )
 
 
@@ -48,7 +48,10 @@ def guess_code_page(data: bytes) -> str | None:
 
     faults = {page: _faults(sample, page) for page in _ALPHABETS if _decodes(data, page)}
     fewest = min(faults.values())
-    if fewest > 3 + sum(byte > 127 for byte in sample) / 2:
+    # Scripts that take two bytes a letter give long runs of them, which fit no alphabet here.
+    foreign_bytes = sum(byte > 127 for byte in sample)
+    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample))) > foreign_bytes / 2
+    if fewest > (foreign_bytes / 8 if in_runs else 3 + foreign_bytes / 2):
         return None
 
     best = [page for page, count in faults.items() if count == fewest]
@@ -65,13 +68,13 @@ def _decodes(data: bytes, page: str) -> bool:
     return True
 
 
-def _faults(sample: bytes, page: str) -> int:
+def _faults(sample: bytes, page: str) -> float:
     text = sample.decode(page)
     letters = [c.lower() for c in text if not c.isascii() and c not in _PUNCTUATION]
     foreign = min(sum(c not in alphabet for c in letters) for alphabet in _ALPHABETS[page])
     # Windows and KOI8 swap the cases, so the wrong one of them reads as capitals.
     shouting = _ALPHABETS[page] == (_CYRILLIC,) and page != "cp1251" and text.isupper()
-    return foreign + len(_ODD_SPELLING.findall(text)) + shouting
+    return foreign + len(_ODD_SPELLING.findall(text)) + shouting / 2
 
 
 def _by_letter_frequency(sample: bytes, pages: list[str]) -> str:

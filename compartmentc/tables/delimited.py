@@ -7,20 +7,24 @@ from collections.abc import Iterator
 
 from compartmentc.diagnostics import Diagnostic, Place, refuse
 from compartmentc.tables.cells import is_missing, is_number, is_value
+from compartmentc.tables.decoding import TOO_LARGE_HINT
 from compartmentc.tables.grid import Grid, Origin, Row
 
 # The rarer a mark is inside a cell, the earlier it stands: the first wins a tie.
 _DELIMITERS = "\t;|,"
 _NO_DELIMITER = "\x00"
 _SAMPLE_LINES = 300
+_MOST_LINES = 5_000_000
 
 
 def split_text(text: str, name: str, decimal: str | None) -> Grid:
+    if text.count("\n") > _MOST_LINES:
+        raise refuse("E403", f"'{name}' has more than {_MOST_LINES:,} lines", hint=TOO_LARGE_HINT)
     source_lines = text.split("\n")
     lines = [_without_loose_quotes(line) if line[:1] == "#" else line for line in source_lines]
 
     # Excel's own way to state the delimiter.
-    if stated := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
+    if stated := re.fullmatch(r'"?sep=([,;\t|:])"?[,;\t ]*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = stated.group(1), ""
     else:
         delimiter = _find_delimiter(lines, name, decimal)

@@ -23,19 +23,7 @@ def find_header(grid: Grid) -> int:
         wide = [at for at in content if _could_be_header(grid, at, width)] or content
         header = _below_preamble(grid, wide)
 
-    # NumPy writes its header as a comment, and "# cases" is a fair name for a column.
-    row = grid.rows[header]
-    if header and any(map(is_value, row)) and row[0] != "":
-        above = grid.rows[header - 1]
-        is_data = is_value(row[0]) or not any(map(is_name, row[1:]))
-        if (
-            _is_comment(above)
-            and is_data
-            and len(above) == len(row)
-            and not _is_matrix(grid, header)
-        ):
-            return header - 1
-    return header
+    return header - 1 if header and _is_under_commented_header(grid, header) else header
 
 
 def check_header(grid: Grid, at: int, header: Row, rows: list[Row]) -> list[Diagnostic]:
@@ -79,9 +67,15 @@ def _is_comment(row: Row) -> bool:
     return str(row[0]).startswith(("#", "//")) and not (row[0] == "#" and len(filled(row)) > 1)
 
 
-def _is_matrix(grid: Grid, at: int) -> bool:
-    labels = grid.rows[at][1:]
-    return labels == tuple(row[0] for row in grid.rows[at + 1 : at + 1 + len(labels)]) != ()
+def _is_under_commented_header(grid: Grid, at: int) -> bool:
+    """NumPy writes its header as a comment, and "# cases" is a fair name for a column."""
+    above, row = grid.rows[at - 1], grid.rows[at]
+    if not _is_comment(above) or len(above) != len(row) or row[0] == "":
+        return False
+    labels_below = tuple(below[0] for below in grid.rows[at + 1 : at + len(row)])
+    if labels_below and labels_below == row[1:]:
+        return False
+    return is_value(row[0]) or (any(map(is_value, row)) and not any(map(is_name, row[1:])))
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -97,58 +91,48 @@ def _could_be_header(grid: Grid, at: int, width: int) -> bool:
     row = grid.rows[at]
     count = len(filled(row))
     if count > 1:
-        return count >= width - 1 or count > width / 2 or len(row) >= width and row[0] == ""
+        return count > width / 2 or (len(row) >= width and row[0] == "")
     if width > 2 or at + 1 == len(grid.rows):
         return False
+
     # One name over two columns: the corner is empty or, as R writes it, left out.
     below = grid.rows[at + 1]
-    return (
-        (row[0] == "" or len(row) == 1)
-        and len(below) == 2
-        and is_number(below[1])
-        and (
-            row[0] == "" or grid.origin.text(grid.lines[at + 1]).startswith('"') or below[0] == "1"
-        )
-    )
+    if len(below) != 2 or not is_number(below[1]):
+        return False
+    has_row_names = grid.origin.text(grid.lines[at + 1]).startswith('"') or below[0] == "1"
+    return row[0] == "" or (len(row) == 1 and has_row_names)
 
 
 def _below_preamble(grid: Grid, wide: list[int]) -> int:
     """Pass over lines such as "Source:, RKI", which are as wide as a header."""
-    header = wide[0]
     for position in range(1, min(len(wide) - 1, _LONGEST_PREAMBLE)):
-        above, at, below = wide[position - 1 : position + 2]
-        row = grid.rows[at]
-        if is_value(grid.rows[above][0]):
+        above, row, below = (grid.rows[at] for at in wide[position - 1 : position + 2])
+        if is_value(above[0]):
             break
         names = filled(row)
-        if not all(map(is_name, names)) or not any(map(is_value, grid.rows[below])):
-            continue
-        if len(names) >= extent(grid.rows[below]) - 1 and all(
-            _is_preamble(grid, earlier, at) for earlier in wide[:position]
-        ):
-            header = at
-        break
-    return header
+        if all(map(is_name, names)) and any(map(is_value, below)):
+            is_full = len(names) >= len(filled(below)) - 1
+            if is_full and all(_is_preamble(grid, at, wide[position]) for at in wide[:position]):
+                return wide[position]
+            break
+    return wide[0]
 
 
 def _is_preamble(grid: Grid, at: int, header: int) -> bool:
     row = grid.rows[at]
     text, header_text = (grid.origin.text(grid.lines[n]) for n in (at, header))
-    return (
-        len(filled(row)) < len(filled(grid.rows[header]))
-        or ":" in str(row[0])
-        or (", " in text and ", " not in header_text and grid.origin.delimiter == ",")
-        or (at + 1 == header or is_value(row[-1]))
-        and grid.follows_gap(header)
-        and not grid.follows_gap(header + 1)
-    )
+    is_narrower = len(filled(row)) < len(filled(grid.rows[header])) and row[0] != ""
+    is_prose = grid.origin.delimiter == "," and ", " in text and ", " not in header_text
+    is_set_off = grid.follows_gap(header) and not grid.follows_gap(header + 1)
+    is_own_table = at + 1 < header and not is_value(row[-1])
+    return is_narrower or is_prose or ":" in str(row[0]) or (is_set_off and not is_own_table)
 
 
 def _header_of_one_column(grid: Grid, content: list[int]) -> int:
     """The last name before the values; in a list of names, the first that is not a title."""
     cells = [filled(grid.rows[at])[0] for at in content]
     first_value = next((n for n, cell in enumerate(cells) if is_value(cell)), len(cells))
-    if sum(map(is_value, cells)) > len(cells) / 2:
+    if sum(map(is_value, cells)) >= len(cells) / 2:
         names = [n for n in range(first_value) if is_name(cells[n])]
         titles = [n for n in names[:-1] if " " in str(cells[n]) or grid.follows_gap(content[n + 1])]
         return content[next((n for n in names if n not in titles), 0)]

@@ -1,7 +1,7 @@
 """Cut the table proper out of a grid, and line its rows up under the header."""
 
 import re
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
 from compartmentc.tables.cells import is_number
@@ -46,8 +46,8 @@ def cut_body(grid: Grid) -> Body:
     notes += check_header(grid, at, header, rows)
 
     lines = [grid.lines[row] for row in kept]
-    if len(columns) == 1 and is_number(columns[0][0]):
-        columns[0], lines = _with_gaps_as_missing(grid, kept, columns[0])
+    if len(columns) == 1 and any(map(is_number, columns[0])):
+        columns[0], lines = _with_gaps_as_missing(grid, at, kept, columns[0])
     return Body(grid.origin, tuple(map(str, header)), grid.lines[at], columns, lines, tuple(notes))
 
 
@@ -108,13 +108,20 @@ def _aligned_rows(grid: Grid, kept: list[int], width: int, notes: list[Diagnosti
 
 
 def _with_gaps_as_missing(
-    grid: Grid, kept: list[int], cells: list[Cell]
+    grid: Grid, header: int, kept: list[int], cells: list[Cell]
 ) -> tuple[list[Cell], list[int]]:
     """In a lone column of numbers a blank line is an empty cell: skipping it shifts the rest."""
     by_line = {grid.lines[at]: cell for at, cell in zip(kept, cells, strict=True)}
-    gaps = [range(grid.lines[a] + 1, grid.lines[b]) for a, b in pairwise(kept) if b == a + 1]
+    neighbours = [(a, b) for a, b in pairwise([header, *kept]) if b == a + 1]
+    gaps = [range(grid.lines[a] + 1, grid.lines[b]) for a, b in neighbours]
     is_double_spaced = len(gaps) > 1 and all(gaps)
     if not is_double_spaced:
         by_line |= {line: "" for gap in gaps for line in gap}
+
+    # Blank lines at the end are padding, unless they are written out as empty cells.
+    last = grid.lines[kept[-1]]
+    written = takewhile(lambda text: text == '""', grid.origin.source_lines[last:])
+    by_line |= {line: "" for line, _ in enumerate(written, last + 1)}
+
     lines = sorted(by_line)
     return [by_line[line] for line in lines], lines

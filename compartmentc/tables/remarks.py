@@ -1,59 +1,48 @@
 """Tell comments, footnotes and totals from rows of data. In doubt, a row is data."""
 
 import re
+from dataclasses import dataclass
 
 from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.tables.cells import is_missing, is_name, is_value
 from compartmentc.tables.grid import Grid, Row, filled
 
 _SAMPLE_ROWS = 300
-_FOOTNOTE = re.compile(r"[*†‡©]|\(?[a-z\d]\) |\[\d\] |[^\W\d][\w ]{0,30}:(?!\S)")
+_FOOTNOTE = re.compile(r"[*†‡©]|```|\(?[a-z\d]\) |\[\d\] |[^\W\d][\w ]{0,30}:(?!\S)")
 _TOTAL = re.compile(
     r"((grand )?totals?|totale|sum|summe|gesamt|insgesamt|итого|всего|kopā):?", re.IGNORECASE
 )
+_UNIT = re.compile(r"\(\D.*\)|\[\D.*\]")
 _EXCEL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """What the rows of data look like."""
+
+    margin: int  # empty columns on the left
+    first: Row  # without the margin
+    keyed_by_values: bool  # rows begin with a time or a number, not with a label
 
 
 def data_rows(grid: Grid, header: int) -> tuple[list[int], list[Diagnostic]]:
     """The positions of the rows of data, and notes on all other lines but the header."""
-    below = range(header + 1, len(grid.rows))
-    margin = 0
-    while below and all(row[margin : margin + 1] == ("",) for row in grid.rows[header:][:300]):
-        margin += 1
-    full = [grid.rows[at][margin:] for at in below[:_SAMPLE_ROWS]]
-    width = len(filled(grid.rows[header]))
-    full = [row for row in full if len(filled(row)) >= min(2, width) and row] or [("",)]
-    keyed_by_values = sum(is_value(row[0]) for row in full) > len(full) / 2
-    marks_are_labels = bool(_FOOTNOTE.match(str(full[0][0])))
+    shape = _shape(grid, header)
+    kept: list[int] = []
+    comments: list[int] = []
+    for at in range(header + 1, len(grid.rows)):
+        (comments if _is_comment(grid.rows[at], shape) else kept).append(at)
 
-    comments = [
-        at
-        for at in below
-        if str(grid.rows[at][0]).startswith(("#", "//"))
-        and _is_comment(grid.rows[at], keyed_by_values)
-    ]
-    skipped = set(comments)
-    kept = [at for at in below if at not in skipped]
+    notes = _skipped(grid, list(range(header)), "above the header")
+    if len(kept) > 1 and _holds_units(grid.rows[kept[0]], grid.rows[kept[1]]):
+        notes += _skipped(grid, [kept.pop(0)], "as units")
+    notes += _skipped(grid, comments, "as comments" if len(comments) > 1 else "as a comment")
 
-    # The foot is the run of rows without values at the end; it starts at its first clear remark.
-    def is_marked(at: int) -> bool:
-        return not marks_are_labels and bool(_FOOTNOTE.match(str(filled(grid.rows[at])[0])))
+    foot = _start_of_foot(grid, kept, shape)
+    kept, footnotes = kept[:foot], kept[foot:]
 
-    start = len(kept)
-    while start > 1 and (is_marked(kept[start - 1]) or _is_wordy(grid, kept[start - 1])):
-        start -= 1
-    while start < len(kept) and not (
-        is_marked(kept[start]) or _opens_foot(grid, kept[start], margin, keyed_by_values, full)
-    ):
-        start += 1
-    kept, footnotes = kept[:start], kept[start:]
-
-    notes = [
-        *_skipped(grid, list(range(header)), "above the header"),
-        *_skipped(grid, comments, "as comments" if len(comments) > 1 else "as a comment"),
-    ]
     if len(kept) > 1 and _TOTAL.fullmatch(str(filled(grid.rows[kept[-1]])[0])):
-        if keyed_by_values:
+        if shape.keyed_by_values:
             notes += _skipped(grid, [kept.pop()], "as a total")
         else:
             message = "the last row looks like a total, and was read as data"
@@ -62,46 +51,82 @@ def data_rows(grid: Grid, header: int) -> tuple[list[int], list[Diagnostic]]:
     return kept, notes + _skipped(grid, footnotes, "below the table")
 
 
-def _is_comment(row: Row, keyed_by_values: bool) -> bool:
+def _shape(grid: Grid, header: int) -> _Shape:
+    sample = grid.rows[header : header + _SAMPLE_ROWS]
+    full = [row for row in sample[1:] if len(filled(row)) > 1] or sample[1:] or sample
+    margin = min(row.index(filled(row)[0]) for row in full)
+    keyed_by_values = sum(is_value(row[margin]) for row in full) > len(full) / 2
+    return _Shape(margin, full[0][margin:], keyed_by_values)
+
+
+def _is_comment(row: Row, shape: _Shape) -> bool:
     """A label such as #1, beside its values, is not a comment."""
-    first = str(row[0])
+    first = row[0]
+    if not isinstance(first, str) or not first.startswith(("#", "//")):
+        return False
     if _EXCEL_ERROR.fullmatch(first):
         return False
-    return keyed_by_values or " " in first or len(row) == 1 and not first[1:].isdecimal()
+    return shape.keyed_by_values or not (first[1:2].isdecimal() or _has_values(row))
 
 
-def _is_wordy(grid: Grid, at: int) -> bool:
-    """Whether a row holds words alone, or is a sentence that its commas split."""
-    cells = filled(grid.rows[at])
-    if not is_name(cells[0]) or _TOTAL.fullmatch(str(cells[0])) and len(cells) > 1:
+def _has_values(row: Row) -> bool:
+    """Whether values follow the first cell, and that cell is not set off as a comment."""
+    return not str(row[0]).startswith(("# ", "// ")) and any(map(is_value, row[1:]))
+
+
+def _holds_units(row: Row, below: Row) -> bool:
+    """Units stand in brackets, above values."""
+    units = [
+        cell for cell, value in zip(row, below, strict=False) if cell != "" and is_value(value)
+    ]
+    in_brackets = all(_UNIT.fullmatch(str(unit)) for unit in units)
+    return bool(units) and in_brackets and not any(map(is_value, row))
+
+
+def _start_of_foot(grid: Grid, kept: list[int], shape: _Shape) -> int:
+    """The foot lies in the last run of rows without data, and starts at its first clear remark."""
+    start = len(kept)
+    while start > 1 and _holds_no_data(grid, kept[start - 1], shape):
+        start -= 1
+    while start < len(kept) and not _is_remark(grid, kept[start], shape):
+        start += 1
+    return start
+
+
+def _holds_no_data(grid: Grid, at: int, shape: _Shape) -> bool:
+    first, *others = filled(grid.rows[at])
+    if not is_name(first) or (others and _TOTAL.fullmatch(str(first))):
         return False
-    if not any(map(is_value, cells)):
+    if not any(map(is_value, others)):
         return True
+
+    # "Source: RKI, 2020" holds a number, but only because its comma split a sentence.
     text, earlier = (grid.origin.text(grid.lines[n]) for n in (at, at - 1))
-    is_sentence = len(str(cells[0]).split()) > 2 and text.startswith(f"{cells[0]}, ")
-    return is_sentence and ", " not in earlier
+    is_prose = text.startswith(f"{first}, ") and ", " not in earlier and " " in str(first)
+    return is_prose or (shape.keyed_by_values and str(first).endswith(":"))
 
 
-def _opens_foot(grid: Grid, at: int, margin: int, keyed_by_values: bool, full: list[Row]) -> bool:
-    row = grid.rows[at]
-    cells = filled(row)
-    words = len(str(cells[0]).split())
-    if row[margin : margin + 1] == ("",) or any(map(is_missing, cells)):
-        return False
-    if keyed_by_values:
-        # One word with a digit in it is more likely a mistyped date, and a lone column has no
-        # other cell to show that its last word is not a value.
-        if len(full[0]) == 1 or re.search(r"\d", str(cells[0])):
-            return words > 2 or grid.follows_gap(at) and words > 1
+def _is_remark(grid: Grid, at: int, shape: _Shape) -> bool:
+    row = grid.rows[at][shape.margin :]
+    cells = filled(grid.rows[at])
+    text = str(cells[0])
+    if _FOOTNOTE.match(text) and not _FOOTNOTE.match(str(shape.first[0])):
         return True
-
-    rows_have_values = any(map(is_value, full[0]))
-    if len(cells) > 1 and not rows_have_values:
+    if row[:1] == ("",) or any(map(is_missing, cells)):
         return False
-    is_short = len(row) < len(full[0])
-    return (
-        words > 5 or (is_short and words > 2) or (grid.follows_gap(at) and (words > 2 or is_short))
-    )
+
+    words = len(text.split())
+    is_set_off = grid.follows_gap(at)
+    if shape.keyed_by_values:
+        # A short text could be a mistyped date or, in a lone column, a mistyped value.
+        could_be_data = len(shape.first) == 1 or re.search(r"\d", text)
+        return not could_be_data or words > 3 or (is_set_off and words > 1)
+
+    # Among labels, a long name with a missing value must not pass for a sentence.
+    if len(cells) > 1 and not any(map(is_value, shape.first)):
+        return False
+    is_short = len(row) < len(shape.first)
+    return (is_set_off and is_short) or (words > 2 and (is_set_off or is_short or text[-1] == "."))
 
 
 def _skipped(grid: Grid, rows: list[int], why: str) -> list[Diagnostic]:

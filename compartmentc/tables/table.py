@@ -35,9 +35,8 @@ class Table:
             positions.setdefault(_folded(header), []).append(position)
         reader = NumberReader(body, options.decimal)
         rows = range(len(body.lines))
-        return cls(
-            body.origin.name, body.headers, body.notes, body, options, reader, rows, positions
-        )
+        headers = tuple(unicodedata.normalize("NFC", header) for header in body.headers)
+        return cls(body.origin.name, headers, body.notes, body, options, reader, rows, positions)
 
     def __len__(self) -> int:
         return len(self._rows)

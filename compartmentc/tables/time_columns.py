@@ -3,6 +3,8 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from compartmentc.tables.cells import is_missing
 from compartmentc.tables.column import Column
 from compartmentc.tables.date_spellings import MONTHS, Spelling
@@ -11,6 +13,7 @@ from compartmentc.tables.options import ReadOptions
 
 _WEEK_WORDS = re.compile(r"week|woche|semaine|semana|settimana|недел|nedēļ|mmwr|\b(wk|kw)\b")
 _MONTH_WORDS = re.compile(r"month|monat|mois|mese|maand|месяц|mēnes|yyyymm|\b(mes|mês|mon|mm)\b")
+_DATE_WORDS = re.compile(r"\b(date|datum|datums|fecha|data|дата)\b")
 
 _YEAR = r"(?P<year>(?:18|19|20|21)\d\d)"
 _PACKED_DAY = re.compile(rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)")
@@ -55,6 +58,15 @@ def _are_periods(column: Column, spellings: dict[Cell, Spelling], options: ReadO
         return False
     hint = f'For fractions of a year, set the option decimal to ".". {PERIOD_HINT}'
     raise column.error("E420", next(iter(spellings)), "could be a year, a month or a week", hint)
+
+
+def check_not_serial_dates(column: Column, values: np.ndarray) -> None:
+    """Excel, R and Stata each count days from another date, so 43892 names no day."""
+    is_named_date = _DATE_WORDS.search(column.header.lower().replace("_", " "))
+    if is_named_date and len(values) and values.min() > 10_000:
+        cell = column.cells[column.selected[0]]
+        hint = "Format the column as dates and save again. If these are plain times, rename it."
+        raise column.error("E420", cell, "looks like a date stored as a count of days", hint)
 
 
 def join_columns(parts: Sequence[Column]) -> Column:

@@ -15,7 +15,12 @@ from compartmentc.tables.days import date_order, day_of, full_year, last_day_of_
 from compartmentc.tables.grid import Cell
 from compartmentc.tables.numerals import NumberReader
 from compartmentc.tables.options import ReadOptions
-from compartmentc.tables.time_columns import PERIOD_HINT, period_named_by, spelled_as_numbers
+from compartmentc.tables.time_columns import (
+    PERIOD_HINT,
+    check_not_serial_dates,
+    period_named_by,
+    spelled_as_numbers,
+)
 from compartmentc.tables.weeks import last_day_of_week, week_convention
 
 Kind = Literal["number", "day", "week", "month"]
@@ -57,7 +62,9 @@ def read_times(column: Column, options: ReadOptions, number_reader: NumberReader
     if len(numbers) > len(spellings):
         spellings = spelled_as_numbers(column, numbers, options)
         if not spellings:
-            return Times("number", number_reader.read(column))
+            values = number_reader.read(column)
+            check_not_serial_dates(column, values)
+            return Times("number", values)
 
     kinds = _kinds(column, spellings, options)
     kind = Counter(kinds.values()).most_common(1)[0][0] if kinds else "day"

@@ -26,7 +26,7 @@ def week_convention(
     """The option; else what a header such as iso_week states; else what the week 53s allow."""
     if stated:
         return stated
-    words = re.findall(r"(?<![a-z])(iso|mmwr)", column.header.lower())
+    words = re.findall(r"(?<![a-z])(iso|mmwr)(?:week|wk|year|(?![a-z]))", column.header.lower())
     if len(set(words)) == 1:
         return words[0]
 
