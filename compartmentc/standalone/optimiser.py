@@ -79,12 +79,14 @@ class _Climb:
         self.running = np.isfinite(self.best.loglik)
         self.damping = np.full(len(starts), 1e-3)
         self.growth = np.full(len(starts), 4.0)
+        self.hope = np.zeros(len(starts))
         self.on_wall = np.zeros(len(starts), dtype=bool)
         self.restarted = np.zeros(len(starts), dtype=bool)
 
     def advance(self) -> None:
         rows = np.flatnonzero(self.running)
-        damping = self.damping[rows] * np.where(self.on_wall[rows], 30, 1)
+        damping = self.damping[rows]
+        damping = np.where(self.on_wall[rows], 30 * damping + 0.01 * np.sqrt(damping), damping)
         trials, promised = self._propose(rows, self.origins, self.local, damping)
 
         stuck = ~self.on_wall[rows] & (
@@ -118,9 +120,9 @@ class _Climb:
         on_wall = ~better & ~was_on_wall & np.isfinite(gain) & (hope > _ACCEPTABLE_GAIN)
         failed = ~better & ~on_wall
 
-        direct = better & ~was_on_wall
-        quality = np.minimum(gain[direct], hope[direct]) / hope[direct]
-        self.damping[rows[direct]] *= np.maximum(0.1, 1 - (2 * quality - 1) ** 3)
+        self.hope[rows] = hope = np.where(was_on_wall, self.hope[rows], hope)
+        quality = np.minimum(gain[better], hope[better]) / hope[better]
+        self.damping[rows[better]] *= np.maximum(0.1, 1 - (2 * quality - 1) ** 3)
         self.damping[rows[failed]] *= self.growth[rows[failed]]
         np.clip(self.damping, _LEAST_DAMPING, 1e100, out=self.damping)
         self.growth[rows[failed]] *= 2
