@@ -103,7 +103,7 @@ def _implicit(context: Context, scope: Scope, node: Node) -> Symbol:
             known, hint = [], "Time is called t."
         raise context.unknown(node[0], "name", known, hint)
 
-    if name == "N":
+    if name == "N" and context.dimensions:
         message = "N is taken as a parameter: with strata it is not the sum of the compartments"
         context.report("N302", message, node, "To make it a total, define it with 'let'.")
     bound = {variable: loop.dimension for variable, loop in scope.variables.items()}

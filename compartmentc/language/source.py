@@ -10,7 +10,9 @@ from compartmentc.language import limits
 from compartmentc.language.syntax import RESERVED_WORDS, STATEMENT_WORDS
 
 _LINE_BREAK = re.compile("\r\r\n|\r\n?|[\x0b\x0c\x85\u2028\u2029]")
-_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]")
+_INVISIBLE = re.compile(
+    "[\x00-\x08\x0e-\x1b\x7f\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]"
+)
 _SPACE = re.compile(r"[^\S\n]")
 _COMMENT_OR_STRING = re.compile(r'#.*|"[^"\n]*"|[“”„][^"“”„\n]*["“”]|«[^»\n]*»|["“”„«].*')
 _CLOSED_STRING = re.compile(r'.+["“”»]')

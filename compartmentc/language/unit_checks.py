@@ -32,10 +32,10 @@ def check_units(
     spec: Spec, units: Mapping[str, Unit], order: list[str], findings: Findings
 ) -> None:
     checker = _Checker(spec, units, findings)
-    quantities = [spec.quantities[name] for name in order if name in spec.quantities]
-    for quantity in quantities:
-        checker.define(quantity)
-    for quantity in quantities:
+    for name in order:
+        if name in spec.quantities:
+            checker.define(spec.quantities[name])
+    for quantity in spec.quantities.values():
         checker.check_dynamics(quantity)
 
     for scenario in spec.scenarios:
@@ -130,7 +130,7 @@ class _Checker:
                 return _COUNT
             case e.Product():
                 # The 1 of 1/D is a pure number. Any other number may carry a unit of its own.
-                factors = () if expr.factors == (e.Number(1),) and expr.divisors else expr.factors
+                factors = [f for f in expr.factors if f != e.Number(1) or not expr.divisors]
                 parts = [(self._infer(factor), 1.0) for factor in factors]
                 return _product(parts + [(self._infer(divisor), -1.0) for divisor in expr.divisors])
             case e.Power():
