@@ -25,11 +25,15 @@ _NOT_FINITE = {"nan": "NaN", "inf": "Inf", "-inf": "-Inf"}
 
 @dataclass(frozen=True)
 class Sheet:
-    """The first `keys` columns tell the rows apart. `blank` is what a NaN means here."""
+    """The first `keys` columns tell the rows apart.
+
+    A person reading it is shown `digits` digits of each number, and `blank` for a NaN.
+    """
 
     headers: Sequence[str]
     columns: Sequence[Column]
     keys: int = 1
+    digits: int = 6
     blank: str = "undefined"
 
     @property

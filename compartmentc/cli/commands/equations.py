@@ -1,0 +1,28 @@
+from typing import Annotated
+
+from typer import Option
+
+import compartmentc as cc
+from compartmentc.cli.destination import Destination
+from compartmentc.cli.options import Force, ModelName, Output
+
+
+def equations(
+    model: ModelName,
+    latex: Annotated[bool, Option("--latex", help="Give LaTeX to paste into a paper.")] = False,
+    document: Annotated[bool, Option("--document", help="Give a whole LaTeX document.")] = False,
+    jacobian: Annotated[bool, Option("--jacobian", help="Add the Jacobian.")] = False,
+    sensitivities: Annotated[
+        bool, Option("--sensitivities", help="Add the sensitivity equations.")
+    ] = False,
+    output: Output = None,
+    force: Force = False,
+) -> None:
+    """Print the differential equations, as text or LaTeX."""
+    destination = Destination(output, force)
+    loaded = cc.load(model)
+    if latex or document or destination.suffix == ".tex":
+        text = loaded.latex(document=document, jacobian=jacobian, sensitivities=sensitivities)
+    else:
+        text = loaded.equations(jacobian=jacobian, sensitivities=sensitivities)
+    destination.text(text)

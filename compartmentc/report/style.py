@@ -1,0 +1,84 @@
+"""The look that all pictures share. Matplotlib's own settings are left as the user has them."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.ticker import FuncFormatter
+
+from compartmentc.model.clock import Clock
+from compartmentc.report.sheet import dates_of
+
+# Okabe and Ito's palette for colour-blind readers, without the yellow, which is faint on white.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MOST_PANELS = 12
+
+
+def colours(count: int) -> Sequence[Any]:
+    """Distinct colours for a few lines, and shades in their order for many."""
+    if count <= len(COLOURS):
+        return COLOURS[:count]
+    return list(matplotlib.colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def new_panels(count: int, title: str) -> list[Axes]:
+    across = 1 if count == 1 else 2 if count in (2, 4) else 3
+    down = math.ceil(count / across)
+    size = (7.5, 4.5) if count == 1 else (4.6 * across, 3.1 * down + 0.5)
+    figure = plt.figure(figsize=size, layout="constrained")
+    figure.suptitle(title, parse_math=False, wrap=True)
+    return [figure.add_subplot(down, across, place + 1) for place in range(count)]
+
+
+def time_axis(clock: Clock, times: np.ndarray) -> np.ndarray:
+    return times if clock.origin is None else dates_of(clock, times)
+
+
+def finish(axes: Axes, clock: Clock, label: str, legend: dict[str, Artist]) -> None:
+    """Name the axes and the lines. Users' text is never read as mathematics."""
+    if clock.origin is None:
+        axes.set_xlabel(f"t ({clock.unit}s)" if clock.unit else "t", parse_math=False)
+        axes.ticklabel_format(axis="x", useOffset=False)
+    else:
+        locator = AutoDateLocator(minticks=3, maxticks=8)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    axes.set_ylabel(label, parse_math=False)
+    axes.yaxis.set_major_formatter(FuncFormatter(_tick))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", color="0.9")
+    axes.set_axisbelow(True)
+
+    # A count is read against zero; this also keeps rounding noise from filling the panel.
+    if axes.get_yscale() == "linear":
+        axes.update_datalim([(axes.dataLim.x0, 0)], updatex=False)
+        axes.autoscale_view()
+    if legend:
+        box = axes.legend(list(legend.values()), list(legend), fontsize="small", edgecolor="none")
+        for text in box.get_texts():
+            text.set_parse_math(False)
+
+
+def returned(panels: Sequence[Axes]) -> Any:
+    """One Axes alone, or an array of them, as pandas does."""
+    return panels[0] if len(panels) == 1 else np.array(panels, dtype=object)
+
+
+def picture_bytes(panels: Any, suffix: str) -> bytes:
+    """The figure that these panels are on, in the format of a file ending. It is then closed."""
+    figure = np.ravel(panels)[0].figure
+    data = io.BytesIO()
+    figure.savefig(data, format=suffix.lstrip(".").lower(), dpi=150)
+    plt.close(figure)
+    return data.getvalue()
+
+
+def _tick(value: float, _: int | None) -> str:
+    return f"{value:,.10g}".replace("-", "\N{MINUS SIGN}", value < 0)
