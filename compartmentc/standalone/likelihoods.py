@@ -9,7 +9,7 @@ from scipy.special import betaln, digamma, gammaln, xlog1py, xlogy, zeta
 # A solver leaves a count that is truly zero this far below it at most.
 _ROUNDING_OF_COUNTS = 1e-9
 # No sd is estimated below this share of the data, so an exact fit has a finite likelihood.
-_SMALLEST_RELATIVE_SD = 1e-10
+_SMALLEST_RELATIVE_SD = 1e-8
 
 
 class Score(NamedTuple):

@@ -65,7 +65,7 @@ class _Climb:
     """The best point of each run, and the point that its next step leaves from.
 
     They differ after a failed step. In a curved valley such a step lands on the wall, well ahead,
-    so it is given one more step, back to the floor, before it is judged.
+    so it is given further steps, back to the floor, before it is judged.
     """
 
     def __init__(self, scorer: Scorer, starts: np.ndarray, low: np.ndarray, high: np.ndarray):
@@ -117,7 +117,9 @@ class _Climb:
     def _judge(self, rows: np.ndarray, trials: np.ndarray, hope: np.ndarray, new: Score) -> None:
         gain = new.loglik - self.best.loglik[rows]
         better, was_on_wall = gain > 0, self.on_wall[rows]
-        on_wall = ~better & ~was_on_wall & np.isfinite(gain) & (hope > _ACCEPTABLE_GAIN)
+        is_closing = gain > 0.1 * (self.local.loglik[rows] - self.best.loglik[rows])
+        on_wall = ~better & np.isfinite(gain) & (hope > _ACCEPTABLE_GAIN)
+        on_wall &= is_closing | ~was_on_wall
         failed = ~better & ~on_wall
 
         self.hope[rows] = hope = np.where(was_on_wall, self.hope[rows], hope)
@@ -146,7 +148,10 @@ class _Climb:
         high = np.minimum(self.high, points + _LONGEST_STEP * size)
 
         with np.errstate(all="ignore"):
-            scale = np.sqrt(np.einsum("rkk->rk", information) + 1 / size**2)
+            diagonal = np.einsum("rkk->rk", information)
+            # A parameter that has little effect here would otherwise leap, undamped, to a bound.
+            floor = 1 + 1e-3 * np.max(diagonal * size**2, axis=1, keepdims=True)
+            scale = np.sqrt(diagonal + floor / size**2)
             slope = score.gradient[rows] / scale
             curvature = information / scale[:, :, None] / scale[:, None, :]
             damped = curvature + damping[:, None, None] * np.eye(points.shape[1])
