@@ -27,7 +27,7 @@ def path_of(argument: str, value: object) -> Path:
     return Path(value)
 
 
-def names_in(argument: str, value: Names) -> tuple[str, ...]:
+def name_list(argument: str, value: Names) -> tuple[str, ...]:
     """The names in a list, or in a text such as "beta,gamma", each once."""
     if isinstance(value, str):
         value = _NAME.findall(value)

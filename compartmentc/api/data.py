@@ -14,6 +14,7 @@ from compartmentc.language import bundled
 from compartmentc.report.sheet import Column, Sheet, days_after
 from compartmentc.tables import ReadOptions, Table, Times, read_table
 from compartmentc.tables.cells import is_missing, is_number, is_value
+from compartmentc.tables.time_columns import period_named_by
 
 if TYPE_CHECKING:
     import pandas
@@ -67,26 +68,22 @@ def locate_data(data: Any) -> Any:
 
 def _understood(table: Table, header: str) -> Column:
     """Dates if it holds dates, else numbers, else text. Doubt about a column is never silent."""
-    problems = []
-    try:
-        times = table.times(header)
-        if times.kind != "number":
-            return _moments(header, times)
-    except InputError as error:
-        problems.append(error.diagnostics[0])
-
     labels = table.labels(header)
+    present = [label for label in labels if not is_missing(label)]
+    numerals = sum(map(is_number, present))
+    are_dates = 2 * numerals < len(present)
+    # 202013 is a week in a column of times, but anywhere else it is a count.
+    may_be_times = header == table.columns[0] or period_named_by(header) is not None
     try:
-        numbers = table.numbers(header)
+        if are_dates or (may_be_times and len(present) == len(labels)):
+            return _moments(header, table.times(header))
+        return table.numbers(header)
     except InputError as error:
-        values = [label for label in labels if is_value(label)]
-        if 2 * len(values) > sum(not is_missing(label) for label in labels):
-            are_numbers = 2 * sum(map(is_number, values)) > len(values)
-            problem = problems[0] if problems and not are_numbers else error.diagnostics[0]
+        if 2 * sum(map(is_value, present)) > len(present):
+            problem = error.diagnostics[0]
             message = f"column '{header}' is left as text: {problem.message} ({problem.code})"
             announce([Diagnostic("W520", message, problem.place, problem.hint)])
         return labels
-    return numbers
 
 
 def _moments(header: str, times: Times) -> np.ndarray:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from compartmentc import language
-from compartmentc.api.arguments import Names, PathLike, names_in, path_of, wrong_type
+from compartmentc.api.arguments import Names, PathLike, name_list, path_of, wrong_type
 from compartmentc.api.remarks import announce
 from compartmentc.api.results import Ensemble, Run, report_failures
 from compartmentc.diagnostics import Diagnostic, listing
@@ -201,9 +201,16 @@ class Model:
         """
         from compartmentc.api.fitting import fit_model
 
-        free = None if free is None else names_in("free", free)
-        runner = self._runner(scenario)
-        return fit_model(runner, data, params, free, columns, time_column, where, reading)
+        return fit_model(
+            self._under(scenario),
+            data,
+            reading,
+            params=params,
+            free=None if free is None else name_list("free", free),
+            columns=columns,
+            time_column=time_column,
+            where=where,
+        )
 
     def _under(self, scenario: str | None) -> Spec:
         if not isinstance(scenario, str | None):

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from compartmentc.api.running import Job
-    from compartmentc.engine.solver import Batch
+    from compartmentc.engine.batch import Batch
 
 
 class Peak(NamedTuple):

@@ -7,15 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.api.arguments import Names, names_in
+from compartmentc.api.arguments import Names, name_list
 from compartmentc.api.draws import lay_out
 from compartmentc.diagnostics import refuse
+from compartmentc.engine.batch import Batch
 from compartmentc.engine.overrides import Slots
-from compartmentc.engine.solver import Accuracy, Batch, Solver
+from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.times import reporting_times
 from compartmentc.model.elements import each_of, loops_over
-from compartmentc.model.expressions import Ref
+from compartmentc.model.expressions import Call, Ref
 from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Let, Output
+from compartmentc.model.trees import names_in, walk
 from compartmentc.report.columns import Columns, pick
 from compartmentc.report.trajectories import Trajectories
 from compartmentc.symbolic.program import Probe
@@ -54,13 +57,13 @@ class Runner:
     def varied(self, names: Names | None) -> tuple[int, ...]:
         if names is None:
             return ()
-        found = (self.slots.find(name).ravel() for name in names_in("sensitivities", names))
+        found = (self.slots.find(name).ravel() for name in name_list("sensitivities", names))
         return tuple(dict.fromkeys(slot for slots in found for slot in slots.tolist()))
 
     def kept(self, names: Names | None) -> list[int] | None:
         if names is None:
             return None
-        found = [self.columns.find(name).ravel() for name in names_in("columns", names)]
+        found = [self.columns.find(name).ravel() for name in name_list("columns", names)]
         if not found:
             raise refuse("E504", "columns is empty", hint="Leave it out to keep every column.")
         return list(dict.fromkeys(np.concatenate(found).tolist()))
@@ -89,11 +92,8 @@ class Job:
     values: np.ndarray | None = None
     threads: int | None = None
 
-    def repeat(self, draws: Any, threads: Any) -> None:
+    def repeat(self, draws: Any, threads: int | None) -> None:
         """Make this one run for each row of the draws."""
-        if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
-            hint = "Give a whole number, 1 or more."
-            raise refuse("E504", f"threads cannot be {threads!r}", hint=hint)
         self.threads = threads
         self.slots, self.values = lay_out(self.runner.slots, draws)
 
@@ -117,6 +117,8 @@ class Job:
         """Solve again, watching one quantity. Its peaks' times and heights are [run, *strata]."""
         columns = self.runner.columns
         name = columns.quantity(text).name
+        if _is_period_total(columns.spec, name):
+            return self._highest_period(columns.find(text))
         within = np.asarray(columns.find(text) - columns.slices[name].start)
         batch = self._solve(self.runner.solver((), name), self.times[-1:], [0])
         times, heights = (
@@ -124,6 +126,15 @@ class Job:
             for found in (batch.peak_times, batch.summaries)
         )
         return batch, times, heights
+
+    def _highest_period(self, wanted: np.ndarray) -> tuple[Batch, np.ndarray, np.ndarray]:
+        """An incidence is a count for each period, so its peak is the period with the most."""
+        steps = reporting_times(self.runner.spec, until=self.times[-1])
+        batch = self._solve(self.runner.solver(()), steps, wanted.ravel().tolist())
+        values = batch.values.reshape(-1, len(steps), *wanted.shape)
+        heights = np.fmax.reduce(values, axis=1)
+        times = steps[(values == heights[:, None]).argmax(axis=1)]
+        return batch, np.where(np.isnan(heights), np.nan, times), heights
 
     def _solve(self, solver: Solver, times: np.ndarray, kept: list[int] | None) -> Batch:
         return solver.solve(
@@ -135,6 +146,19 @@ class Job:
             columns=kept,
             threads=self.threads,
         )
+
+
+def _is_period_total(spec: Spec, name: str) -> bool:
+    """Whether a quantity reads an incidence, itself or through others."""
+    seen, pending = {name}, [name]
+    while pending:
+        quantity = spec.quantities[pending.pop()]
+        for clause in quantity.clauses if isinstance(quantity, Output | Let) else ():
+            if any(isinstance(x, Call) and x.function == "incidence" for x in walk(clause.value)):
+                return True
+            pending += set(names_in(clause.value)) - seen
+            seen.update(pending)
+    return False
 
 
 def _accuracy(rtol: float | None, atol: float | None, max_step: float | None) -> Accuracy:

@@ -39,6 +39,10 @@ class Destination:
             check_destination(path, force)
 
     @property
+    def is_terminal(self) -> bool:
+        return self.file is None and sys.stdout.isatty()
+
+    @property
     def wants_table(self) -> bool:
         return self.suffix in (".csv", ".tsv")
 
@@ -53,7 +57,7 @@ class Destination:
     def table(self, sheet: "Sheet") -> None:
         if self.wants_json:
             self.json(sheet.to_dict())
-        elif self.file is None and sys.stdout.isatty():
+        elif self.is_terminal:
             from compartmentc.cli.terminal import show_table
 
             show_table(sheet)

@@ -16,10 +16,14 @@ _MOST_SPLIT = 4
 
 @dataclass(frozen=True)
 class Line:
-    """`name` is the line's own, and `label` is enough to tell it from the others of its panel."""
+    """`label` is enough to tell it from the others of its panel.
+
+    `look` numbers its colour, which a compartment or a stratum keeps from panel to panel.
+    """
 
     name: str
     label: str
+    look: int
     values: np.ndarray  # [run, time]
 
 
@@ -65,11 +69,15 @@ def _panels(trajectories: Trajectories, turn: int | None, positions: list[int]) 
         quantity = trajectories.columns.quantity(name)
         label = titled(name, quantity.description)
         if isinstance(quantity, Compartment) and not quantity.dimensions:
-            plain.append(Line(titled(name), label, values[..., members[0]]))
+            plain.append(Line(titled(name), label, len(plain), values[..., members[0]]))
             continue
         for part, strata in _strata(trajectories, quantity, members):
-            lines = [Line(titled(names[at]), text, values[..., at]) for at, text in strata.items()]
-            others.append(Panel(titled(part) if part else label, lines))
+            lines = [
+                Line(titled(names[at]), text, look, values[..., at])
+                for look, (at, text) in enumerate(strata.items())
+            ]
+            alike = _by_size(lines) if len(lines) <= len(COLOURS) else [lines]
+            others += [Panel(titled(part) if part else label, some) for some in alike]
 
     for lines in _by_size(plain):
         label = "compartment size" if parameter is None else f"derivative by {parameter}"

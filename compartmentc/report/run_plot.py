@@ -1,6 +1,7 @@
 """A picture of a run, or of the spread of many."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from compartmentc.report import style
-from compartmentc.report.panels import Line, Panel, arrange
+from compartmentc.report.panels import Panel, arrange
 from compartmentc.report.trajectories import Trajectories
 
 _BANDS = ((2.5, 97.5), (25, 75))
@@ -19,13 +20,13 @@ def plot_trajectories(trajectories: Trajectories, names: Sequence[str], ax: Axes
     spec = trajectories.columns.spec
     panels = arrange(trajectories, names)
     if ax is None:
-        title = _title(trajectories, len(panels))
-        axes = style.new_panels(min(len(panels), style.MOST_PANELS), title)
+        axes = style.new_panels(len(panels), _title(trajectories))
     else:
         axes = [ax]
         if len(panels) > 1:
             lines = (line for panel in panels for line in panel.lines)
-            panels = [Panel("", [Line(line.name, line.name, line.values) for line in lines])]
+            merged = [replace(line, label=line.name, look=at) for at, line in enumerate(lines)]
+            panels = [Panel("", merged)]
 
     times = style.time_axis(spec.clock, trajectories.times)
     for one, panel in zip(axes, panels, strict=False):
@@ -33,14 +34,12 @@ def plot_trajectories(trajectories: Trajectories, names: Sequence[str], ax: Axes
     return style.returned(axes)
 
 
-def _title(trajectories: Trajectories, panels: int) -> str:
+def _title(trajectories: Trajectories) -> str:
     spec = trajectories.columns.spec
     lines = [spec.title or spec.name]
     if len(trajectories.values) > 1:
         runs = len(_finished(trajectories.values))
-        lines.append(f"median of {runs:,} runs, with the middle 50% and 95%")
-    if panels > style.MOST_PANELS:
-        lines.append(f"the first {style.MOST_PANELS} of {panels} panels")
+        lines.append(f"{runs:,} runs: the median at each time, with the middle 50% and 95%")
     return "\n".join(lines)
 
 
@@ -48,10 +47,14 @@ def _draw(axes: Axes, times: np.ndarray, panel: Panel) -> dict[str, Artist]:
     """Draw the lines, and return those to name in a legend."""
     count, earlier = len(panel.lines), len(axes.lines)
     is_crowded = count > len(style.COLOURS)
-    colours = style.colours(count if is_crowded else earlier + count)[-count:]
+    looks = [line.look for line in panel.lines]
+    if earlier or is_crowded or max(looks) >= len(style.COLOURS):
+        looks = [earlier + place for place in range(count)]
+    colours = style.colours(count) if is_crowded else style.COLOURS
 
     drawn: list[tuple[str, Artist]] = []
-    for line, colour in zip(panel.lines, colours, strict=True):
+    for line, look in zip(panel.lines, looks, strict=True):
+        colour = colours[look % len(colours)]
         values = _finished(line.values)
         if len(values) > 1 and not is_crowded:
             for band in _BANDS:
@@ -62,6 +65,7 @@ def _draw(axes: Axes, times: np.ndarray, panel: Panel) -> dict[str, Artist]:
             np.median(values, axis=0) if len(values) else line.values[0],
             color=colour,
             label=line.name,
+            linestyle=style.DASHES[0 if count == 1 or is_crowded else look % len(style.DASHES)],
             linewidth=0.9 if is_crowded else 1.8,
             marker="o" if len(times) <= _FEW_TIMES else "",
             markersize=4,

@@ -18,7 +18,9 @@ from compartmentc.report.sheet import dates_of
 
 # Okabe and Ito's palette for colour-blind readers, without the yellow, which is faint on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-MOST_PANELS = 12
+# Dashes tell lines apart in print, and let one show through another that lies on top of it.
+DASHES = ("solid", "dashed", "dashdot", "dotted")
+_MOST_PANELS = 12
 
 
 def colours(count: int) -> Sequence[Any]:
@@ -29,9 +31,11 @@ def colours(count: int) -> Sequence[Any]:
 
 
 def new_panels(count: int, title: str) -> list[Axes]:
+    if count > _MOST_PANELS:
+        title, count = f"{title}\nthe first {_MOST_PANELS} of {count} panels", _MOST_PANELS
     across = 1 if count == 1 else 2 if count in (2, 4) else 3
     down = math.ceil(count / across)
-    size = (7.5, 4.5) if count == 1 else (4.6 * across, 3.1 * down + 0.5)
+    size = (7.5, 4.5) if count == 1 else (4.6 * across, 3.3 * down + 0.5)
     figure = plt.figure(figsize=size, layout="constrained")
     figure.suptitle(title, parse_math=False, wrap=True)
     return [figure.add_subplot(down, across, place + 1) for place in range(count)]
@@ -61,7 +65,19 @@ def finish(axes: Axes, clock: Clock, label: str, legend: dict[str, Artist]) -> N
         axes.update_datalim([(axes.dataLim.x0, 0)], updatex=False)
         axes.autoscale_view()
     if legend:
-        box = axes.legend(list(legend.values()), list(legend), fontsize="small", edgecolor="none")
+        # Above the panel, where it hides no line.
+        width = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
+        box = axes.legend(
+            list(legend.values()),
+            list(legend),
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=max(1, int(width / (0.45 + 0.06 * max(map(len, legend))))),
+            borderaxespad=0,
+            columnspacing=1.2,
+            fontsize="small",
+            frameon=False,
+        )
         for text in box.get_texts():
             text.set_parse_math(False)
 
@@ -81,4 +97,4 @@ def picture_bytes(panels: Any, suffix: str) -> bytes:
 
 
 def _tick(value: float, _: int | None) -> str:
-    return f"{value:,.10g}".replace("-", "\N{MINUS SIGN}", value < 0)
+    return f"{value:,.10g}".replace("-", "\N{MINUS SIGN}", int(value < 0))

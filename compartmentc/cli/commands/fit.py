@@ -57,5 +57,6 @@ def fit(
     elif destination.wants_table:
         destination.table(estimates_sheet(result))
     else:
-        destination.text(result.summary())
+        # The warnings are on the screen already, but a saved summary must keep them.
+        destination.text(result.summary(warnings=not destination.is_terminal))
     destination.plot(result.plot)

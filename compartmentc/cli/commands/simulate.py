@@ -28,7 +28,7 @@ def simulate(
     output: options.Output = None,
     force: options.Force = False,
 ) -> None:
-    """Solve the equations, and print the states and outputs over time."""
+    """Solve the equations: states and outputs over time."""
     from compartmentc.api.results import sheet_of
 
     destination = Destination(output, force, json, plot)

@@ -1,0 +1,50 @@
+"""A fit, as the user gets it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartmentc.api.data import locate_data, read_options
+from compartmentc.api.remarks import announce
+from compartmentc.inference.fit import fit
+from compartmentc.inference.result import FitResult
+from compartmentc.model.spec import Spec
+from compartmentc.report.sheet import Sheet
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(FitResult):
+    """Estimates with their uncertainty. `.estimates` can be passed on as `params`."""
+
+    _title: str
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each estimate, with its standard error and 95% interval."""
+        return estimates_sheet(self).to_frame()
+
+    def plot(self, *, ax: "Axes | None" = None) -> Any:
+        """Draw the data with the fitted curves. Returns the Axes, or an array of them."""
+        from compartmentc.report.fit_plot import plot_fit
+
+        return plot_fit(self, self._title, ax)
+
+
+def fit_model(spec: Spec, data: Any, reading: Mapping[str, Any], **request: Any) -> Fit:
+    result = fit(spec, locate_data(data), read=read_options(reading), **request)
+    announce((*result.notes, *result.warnings))
+    return Fit(**vars(result), _title=spec.title or spec.name)
+
+
+def estimates_sheet(result: Fit) -> Sheet:
+    rows = [
+        (estimate, result.standard_errors[name], *result.intervals[name])
+        for name, estimate in result.estimates.items()
+    ]
+    headers = ["parameter", "estimate", "standard_error", "low", "high"]
+    return Sheet(headers, [list(result.estimates), *np.array(rows).T])

@@ -1,0 +1,34 @@
+"""Save the generated modules, without ever losing a user's changes to them."""
+
+import hashlib
+from pathlib import Path
+
+from compartmentc.codegen.modules import generate_modules
+from compartmentc.diagnostics import refuse
+from compartmentc.files import FORCE_HINT, check_destination, make_folder, write_file
+from compartmentc.model.spec import Spec
+
+_SEAL = "# Written by compartmentc, which replaces this file only if it is unedited: "
+
+
+def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
+    texts = {folder / name: text for name, text in generate_modules(spec).items()}
+    make_folder(folder)
+    for path in texts:
+        check_destination(path, force=True)
+        if path.is_file() and not force:
+            _check_untouched(path)
+    for path, text in texts.items():
+        write_file(path, [_seal_of(text), "\n", text], force=True)
+    return list(texts)
+
+
+def _seal_of(text: str) -> str:
+    return _SEAL + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+
+
+def _check_untouched(path: Path) -> None:
+    first_line, _, text = path.read_text("utf-8", "replace").partition("\n")
+    if first_line != _seal_of(text):
+        reason = "has been edited" if _SEAL in first_line + text else "is not a generated module"
+        raise refuse("E501", f"'{path}' exists already, and {reason}", hint=FORCE_HINT)
