@@ -33,6 +33,7 @@ class Latex:
     symbols: Symbols
     room: float = math.inf
     low: bool = False
+    time: str = "t"
     variables: Mapping[str, str] = field(default_factory=dict)
 
     def within(self, loops: Sequence[e.Loop]) -> "Latex":
@@ -91,7 +92,7 @@ class Latex:
         return Piece(letter + offset, 0.35 + 0.3 * len(letter) + 0.85 * len(offset))
 
     def _level(self, expr: e.Expr) -> Level:
-        if isinstance(expr, e.Sum) or isinstance(expr, e.Number) and "e" in b.number(expr).text:
+        if isinstance(expr, e.Sum) or isinstance(expr, e.Number) and "^" in b.number(expr).text:
             return min(Level.PRODUCT, level_of(expr))
         return level_of(expr)
 
@@ -122,7 +123,7 @@ class Latex:
                 return call(self, expr)
             case e.If():
                 return self._cases(expr)
-        return [Piece("t", 0.4)]
+        return [Piece(self.time, 0.4 * len(self.time))]
 
     def _add(self, expr: e.Add) -> Row:
         row: Row = []
@@ -139,6 +140,11 @@ class Latex:
         if not expr.divisors:
             return self._factors(expr.factors)
 
+        # Cases are too tall for a fraction, so they follow it.
+        tall = tuple(x for x in expr.factors if isinstance(x, e.If))
+        if tall and not self.low:
+            rest = tuple(x for x in expr.factors if not isinstance(x, e.If)) or (e.Number(1),)
+            return self._factors((e.Product(rest, expr.divisors), *tall))
         if not self.low:
             above, below = (self.lowered()._storey(x) for x in (expr.factors, expr.divisors))
             if (stacked := b.fraction(above, below)).width <= self.room:

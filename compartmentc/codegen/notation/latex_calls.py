@@ -1,5 +1,6 @@
 """Functions, integrals and derivatives in LaTeX."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from compartmentc.codegen.notation import boxes as b
@@ -7,7 +8,7 @@ from compartmentc.codegen.notation import pieces as p
 from compartmentc.codegen.notation.binding import Level
 from compartmentc.codegen.notation.marks import MARKS
 from compartmentc.codegen.notation.pieces import Piece, Row
-from compartmentc.codegen.notation.symbols import SCRIPT_SCALE, label
+from compartmentc.codegen.notation.symbols import SCRIPT_SCALE, Symbol, label
 from compartmentc.model import expressions as e
 
 if TYPE_CHECKING:
@@ -17,6 +18,10 @@ _FENCES = {
     "abs": b.Fence(r"\lvert ", r"\rvert "),
     "floor": b.Fence(r"\lfloor ", r"\rfloor "),
     "ceil": b.Fence(r"\lceil ", r"\rceil "),
+}
+_DISTRIBUTIONS = {"negbin": "NegBin", "lognormal": "LogNormal"} | {
+    name: name.capitalize()
+    for name in ("normal", "poisson", "binomial", "uniform", "gamma", "beta", "exponential")
 }
 _BUILT_IN = ("exp", "log", "sin", "cos", "tanh", "min", "max")
 _D, _PARTIAL, _THIN = Piece(r"\mathrm{d}", 0.56), Piece(r"\partial ", 0.6), Piece(r"\,", 0.17)
@@ -28,7 +33,7 @@ def call(latex: "Latex", expr: e.Call) -> Row:
     if name == "R0":
         return [Piece(r"\mathcal{R}_0", 1.3)]
     if name in MARKS:
-        return _mark(latex, expr)
+        return _wording(latex, expr) or _mark(latex, expr)
     if name in e.INTEGRALS:
         return _integral(latex, expr)
     if name == "factorial":
@@ -41,7 +46,7 @@ def call(latex: "Latex", expr: e.Call) -> Row:
         if (width := p.width_of(arguments[0]) + 1.1) <= latex.room:
             return [Piece(rf"\sqrt{{{p.flat(arguments[0])}}}", width)]
         return [*b.fenced(arguments[0]), Piece("^{1/2}", 1.3)]
-    spaced = name.replace("_", r"\_")
+    spaced = _DISTRIBUTIONS.get(name) or name.replace("_", r"\_")
     command = f"\\{name}" if name in _BUILT_IN else rf"\operatorname{{{spaced}}}"
     listed = p.joined(([*x, Piece(",", 0.45)] for x in arguments), Piece(" ", 0, p.AT_CLAUSE))
     return [Piece(command, label(name).width + 0.35), *b.fenced(listed[:-1])]
@@ -52,8 +57,27 @@ def _integral(latex: "Latex", expr: e.Call) -> Row:
     clock = latex.spec.clock
     since = e.Add((e.Time(), e.Negate(width[0]))) if width else clock.start or e.Number(clock.begin)
     limit = latex.lowered().row(since)
-    sign = Piece(rf"\int_{{{p.flat(limit)}}}^{{t}} ", 1.2 + SCRIPT_SCALE * p.width_of(limit))
-    return [sign, *latex.row(integrand, Level.PRODUCT), _THIN, *_DT]
+    sign = Piece(
+        rf"\int_{{{p.flat(limit)}}}^{{{latex.time}}} ", 1.2 + SCRIPT_SCALE * p.width_of(limit)
+    )
+    inside = replace(latex, time=latex.time + "'")
+    return [sign, *inside.row(integrand, Level.PRODUCT), _THIN, _D, *inside.row(e.Time())]
+
+
+def _wording(latex: "Latex", expr: e.Call) -> Row | None:
+    match expr:
+        case e.Call("constant"):
+            return [b.words("constant")]
+        case e.Call("general", (e.Sum(loops, body),)):
+            return latex.within(loops).row(body)
+        case e.Call("index", (e.LabelValue(loop),)):
+            return latex.membership(loop)
+        case e.Call("entry", (matrix, *indices)):
+            (head,), (row,), (column,) = map(latex.row, (matrix, *indices))
+            return [Symbol(head._replace(text=f"{{{head.text}}}")).piece(row, column)]
+        case e.Call("equality", (left, right)):
+            return [*latex.row(left), b.operator("=", p.AT_TERM), *latex.row(right)]
+    return None
 
 
 def _mark(latex: "Latex", expr: e.Call) -> Row:
@@ -65,6 +89,13 @@ def _mark(latex: "Latex", expr: e.Call) -> Row:
 
     match expr.function:
         case "differential":
+            if isinstance(subject, e.Call) and isinstance(state := subject.arguments[0], e.Ref):
+                symbol = latex.symbols.of(state.name)
+                if not symbol.is_word and "\\text" not in symbol.head.text:
+                    dotted = replace(
+                        symbol, head=symbol.head._replace(text=rf"\dot{{{symbol.head.text}}}")
+                    )
+                    return [_D, dotted.piece(*map(latex.subscript, state.subscripts))]
             return [_D, *(b.fenced(row) if is_word or is_mark else row)]
         case "before" | "after":
             side = Piece("^{-}" if expr.function == "before" else "^{+}", 0.7)

@@ -1,8 +1,13 @@
 """Notation that equations need and the language lacks, as calls that no model can hold."""
 
-from compartmentc.model.expressions import Call, Expr
+from compartmentc.model.expressions import Call, Expr, LabelValue, Loop, Sum
 
-MARKS = ("d/dt", "partial", "differential", "at", "before", "after")
+MARKS = (
+    *("d/dt", "partial", "differential", "at", "before", "after"),
+    *("entry", "equality", "general", "index", "constant"),
+)
+
+CONSTANT = Call("constant")
 
 
 def rate_of(expr: Expr) -> Call:
@@ -28,3 +33,21 @@ def before(expr: Expr) -> Call:
 
 def after(expr: Expr) -> Call:
     return Call("after", (expr,))
+
+
+def entry(matrix: Expr, row: Expr, column: Expr) -> Call:
+    return Call("entry", (matrix, row, column))
+
+
+def equality(left: Expr, right: Expr) -> Call:
+    return Call("equality", (left, right))
+
+
+def general(expr: Expr, loops: tuple[Loop, ...]) -> Call:
+    """An expression that brings its own index variables, to stand outside an equation."""
+    return Call("general", (Sum(loops, expr),))
+
+
+def index_of(dimension: str) -> Call:
+    """A dimension, with the letter that runs over it."""
+    return Call("index", (LabelValue(Loop(dimension, dimension)),))

@@ -137,8 +137,20 @@ class Plain:
         return _bracketed(f"{expr.function}(", arguments[len(comma) :])
 
     def _mark(self, expr: e.Call) -> Row:
+        match expr:
+            case e.Call("constant"):
+                return [word("constant")]
+            case e.Call("general", (e.Sum(loops, body),)):
+                return self.within(loops).row(body)
         subject, *rest = expr.arguments
         match expr.function:
+            case "index":
+                return self.row(subject)
+            case "entry":
+                row, column = (p.flat(self.row(x)) for x in rest)
+                return [*self.row(subject), word(f"[{row}, {column}]")]
+            case "equality":
+                return [*self.row(subject), word(" = ", p.AT_TERM), *self.row(rest[0])]
             case "differential":
                 return _bracketed("d(", self.row(subject))
             case "before" | "after":

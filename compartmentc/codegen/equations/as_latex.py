@@ -1,0 +1,182 @@
+"""Lay sections out in LaTeX. The templates add the preamble and the environments."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from importlib import resources
+from typing import Any
+
+import jinja2
+
+from compartmentc.codegen.equations import document as d
+from compartmentc.codegen.equations.columns import column_widths
+from compartmentc.codegen.notation import boxes as b
+from compartmentc.codegen.notation import pieces as p
+from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped, text_width
+from compartmentc.codegen.notation.latex import INDICATOR, Latex
+from compartmentc.codegen.notation.pieces import Piece, Row
+from compartmentc.codegen.notation.symbols import Symbols
+from compartmentc.model.spec import Spec
+
+# Line widths in ems: of our own document, and of the narrowest of LaTeX's standard articles.
+_DOCUMENT_WIDTH, _FRAGMENT_WIDTH = 45.0, 32.5
+_COLUMN_GAP = 1.2
+_LONGEST_WORD = 16
+_LINES_ON_A_PAGE = 25
+# TeX holds a whole display in its memory.
+_EQUATIONS_IN_A_DISPLAY = 60
+_RELATIONS = {"=": "=", "~": r"\sim"}
+
+Laid = dict[str, Any]
+
+
+def as_latex(spec: Spec, sections: Sequence[d.Section], document: bool) -> str:
+    latex = Latex(spec, Symbols(spec), _DOCUMENT_WIDTH if document else _FRAGMENT_WIDTH)
+    laid = [{"title": x.title, "blocks": list(_blocks(latex, x.blocks))} for x in sections]
+    rules = ("\\toprule", "\\midrule", "\\bottomrule") if document else ("\\hline",) * 3
+    body = _render("equations.tex.j2", sections=laid, rules=rules, indicator=INDICATOR in str(laid))
+    title = _text(spec.title)
+    return _render(
+        "document.tex.j2" if document else "fragment.tex.j2",
+        title=title,
+        body=body.strip(),
+        cyrillic=CYRILLIC_FONT in body + title * document,
+        long_tables=r"\begin{longtable}" in body,
+    )
+
+
+def _render(name: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        *("<%", "%>", "<<", ">>", "<#", "#>"),
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    source = resources.files("compartmentc.templates").joinpath(name).read_text("utf-8")
+    return environment.from_string(source).render(values)
+
+
+def _blocks(latex: Latex, blocks: Sequence[d.Block]) -> Iterator[Laid]:
+    for block in blocks:
+        match block:
+            case d.Paragraph():
+                yield {"kind": "paragraph", "text": _phrase(latex, block.phrase, latex.room / 2)}
+            case d.Display():
+                for first in range(0, len(block.equations), _EQUATIONS_IN_A_DISPLAY):
+                    equations = block.equations[first : first + _EQUATIONS_IN_A_DISPLAY]
+                    yield {"kind": "display", "lines": _display(latex, equations)}
+            case d.Table():
+                yield _table(latex, block)
+            case d.Matrix():
+                entries = b.matrix([[latex.row(entry) for entry in row] for row in block.rows])
+                row = [*latex.row(block.name), b.operator("&="), entries]
+                # amsmath allows ten columns.
+                if p.width_of(row) <= latex.room and 0 < len(block.rows) <= 10:
+                    yield {"kind": "display", "lines": [p.flat(row)]}
+                else:
+                    yield from _blocks(latex, block.otherwise)
+
+
+def _chunks(word: str) -> list[str]:
+    if len(word) <= _LONGEST_WORD:
+        return [word]
+    return re.findall(r".{1,7}[_/.-]|.{1,8}", word)
+
+
+def _text(text: str) -> str:
+    """Escaped, with room for a break inside any word too long for a table's column."""
+    words = (r"\allowbreak{}".join(map(escaped, _chunks(word))) for word in re.split(r"\s+", text))
+    return " ".join(words)
+
+
+def _inline(latex: Latex, part: Any, room: float) -> list[Row]:
+    return p.break_lines(replace(latex, room=room, low=True).row(part), room)
+
+
+def _phrase(latex: Latex, phrase: d.Phrase, room: float) -> str:
+    return "".join(
+        _text(x)
+        if isinstance(x, str)
+        else " ".join(f"${p.flat(line)}$" for line in _inline(latex, x, room))
+        for x in phrase
+    )
+
+
+def _display(latex: Latex, equations: Sequence[d.Equation]) -> list[str]:
+    printers = [latex.within(equation.loops) for equation in equations]
+    lefts = [x.row(line.left) for x, line in zip(printers, equations, strict=True)]
+    aligned = max((w for w in map(p.width_of, lefts) if w <= latex.room * 0.36), default=0)
+    room = latex.room - aligned
+
+    lines = []
+    for printer, left, equation in zip(printers, lefts, equations, strict=True):
+        printer = replace(printer, room=room - 5.5)
+        row = [b.operator(_RELATIONS[equation.relation]), *printer.row(equation.right)]
+        row += _qualifiers(printer, equation)
+        if p.width_of(left) > aligned:
+            left, row = [], [*printer.row(equation.left), row[0]._replace(cost=0), *row[1:]]
+        first, *rest = map(p.flat, p.break_lines(row, room, 2.3))
+        lines += [
+            f"{p.flat(left)} &{first.lstrip()}",
+            *(rf"&\qquad {line.lstrip()}" for line in rest),
+        ]
+    return lines
+
+
+def _qualifiers(latex: Latex, equation: d.Equation) -> Row:
+    parts = [latex.membership(x) for x in equation.loops if not x.variable.startswith(x.dimension)]
+    if equation.where is not None:
+        parts.append(p.nested(latex.lowered().condition(equation.where)))
+    row = p.joined(parts, Piece(r",\ ", 0.8, p.AT_FACTOR, ""))
+    if row:
+        row = [Piece(r"\qquad ", 2, p.AT_CLAUSE, ""), b.words("for "), *row]
+    if equation.remark:
+        row += [Piece(r"\quad ", 1, p.AT_CLAUSE, ""), b.words(f"({equation.remark})")]
+    return row
+
+
+def _table(latex: Latex, table: d.Table) -> Laid:
+    rows = [table.headings, *table.rows]
+    sizes = [[_cell_size(latex, cell) for cell in row] for row in rows]
+    natural, least = (
+        [max(size[k] for size in column) for column in zip(*sizes, strict=True)] for k in (0, 1)
+    )
+    widths = column_widths(natural, least, latex.room - _COLUMN_GAP * (len(natural) - 1))
+    wraps = [width < full for width, full in zip(widths, natural, strict=True)]
+    heading, *body = (
+        " & ".join(
+            r"\raggedright " * wrap + _phrase(latex, cell, width)
+            for cell, width, wrap in zip(row, widths, wraps, strict=True)
+        )
+        for row in rows
+    )
+    height = sum(
+        max(full / max(w, 1) for (full, _), w in zip(row, widths, strict=True)) + 0.5
+        for row in sizes
+    )
+    columns = (
+        f"p{{{width:.1f}em}}" if wrap else "l" for width, wrap in zip(widths, wraps, strict=True)
+    )
+    is_long = height > _LINES_ON_A_PAGE
+    return {
+        "kind": "table",
+        "long": is_long,
+        "columns": "".join(columns),
+        "heading": heading,
+        "rows": body,
+    }
+
+
+def _cell_size(latex: Latex, cell: d.Phrase) -> tuple[float, float]:
+    """Its width on one line, and that of its widest part that cannot break."""
+    whole, widest = 0.0, 0.0
+    for part in cell:
+        if isinstance(part, str):
+            parts = [text_width(x) + 0.35 for word in part.split() for x in _chunks(word)]
+            whole += sum(parts)
+        else:
+            parts = [p.width_of(line) + 0.4 for line in _inline(latex, part, 6)]
+            whole += p.width_of(latex.lowered().row(part)) + 0.4
+        widest = max([widest, *parts])
+    return whole, min(whole, widest)

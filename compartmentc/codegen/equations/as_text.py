@@ -1,0 +1,103 @@
+"""Lay sections out for a terminal."""
+
+import itertools
+import textwrap
+from collections.abc import Sequence
+
+from compartmentc.codegen.equations import document as d
+from compartmentc.codegen.equations.columns import column_widths
+from compartmentc.codegen.notation import pieces as p
+from compartmentc.codegen.notation.plain import Plain, word
+from compartmentc.model.spec import Spec
+
+WIDTH = 80
+_MARGIN = "  "
+_ROOM = WIDTH - len(_MARGIN)
+_WIDEST_ALIGNED = 26
+
+
+def as_text(spec: Spec, sections: Sequence[d.Section]) -> str:
+    plain = Plain(spec)
+    parts = [textwrap.fill(_printable(spec.title), WIDTH)] if spec.title else []
+    for section in sections:
+        lines = _blocks(plain, section.blocks)
+        parts.append("\n".join([section.title, *((_MARGIN + line).rstrip() for line in lines)]))
+    return "\n\n".join(parts) + "\n"
+
+
+def _blocks(plain: Plain, blocks: Sequence[d.Block]) -> list[str]:
+    lines: list[str] = []
+    for previous, block in zip([None, *blocks], blocks, strict=False):
+        if previous and not (isinstance(previous, d.Paragraph) and isinstance(block, d.Display)):
+            lines.append("")
+        match block:
+            case d.Paragraph():
+                lines += _wrapped(_phrase(plain, block.phrase), _ROOM)
+            case d.Display():
+                lines += _display(plain, block.equations)
+            case d.Table():
+                lines += _table(plain, block)
+            case d.Matrix():
+                lines += _matrix(plain, block)
+    return lines
+
+
+def _printable(text: str) -> str:
+    """Control characters would give the terminal orders."""
+    return "".join(x if x.isprintable() else " " for x in text)
+
+
+def _wrapped(text: str, room: int) -> list[str]:
+    return textwrap.wrap(text, room, break_on_hyphens=False, break_long_words=False)
+
+
+def _phrase(plain: Plain, phrase: d.Phrase) -> str:
+    return _printable("".join(x if isinstance(x, str) else p.flat(plain.row(x)) for x in phrase))
+
+
+def _display(plain: Plain, equations: Sequence[d.Equation]) -> list[str]:
+    printers = [plain.within(equation.loops) for equation in equations]
+    lefts = [x.row(line.left) for x, line in zip(printers, equations, strict=True)]
+    aligned = max((w for w in map(p.width_of, lefts) if w <= _WIDEST_ALIGNED), default=0)
+
+    lines: list[str] = []
+    for printer, left, equation in zip(printers, lefts, equations, strict=True):
+        right = printer.row(equation.right)
+        own = [loop for loop in equation.loops if loop.variable != loop.dimension]
+        tail = printer.clauses(own, equation.where)
+        padding = " " * int(aligned - p.width_of(left))
+        head = [*left, word(f"{padding} {equation.relation} ")]
+        if p.width_of(head + right) > _ROOM and p.width_of(right) > _WIDEST_ALIGNED:
+            # As in a model file, a line goes on only inside brackets.
+            right = [word("("), *right, word(")")]
+        indent = int(aligned) + 4 if p.width_of(left) <= aligned <= _WIDEST_ALIGNED * 0.7 else 6
+        first, *rest = map(p.flat, p.break_lines(p.nested(head) + right + tail, _ROOM, indent))
+        lines += [first, *(" " * indent + line for line in rest)]
+        if equation.remark:
+            lines.append(f"{' ' * indent}# {equation.remark}")
+    return lines
+
+
+def _table(plain: Plain, table: d.Table) -> list[str]:
+    rows = [[_phrase(plain, cell) for cell in row] for row in (table.headings, *table.rows)]
+    columns = list(zip(*rows, strict=True))
+    widths = column_widths(
+        [max(map(len, column)) for column in columns],
+        [max(len(x) for cell in column for x in ["", *cell.split()]) for column in columns],
+        _ROOM - 2 * (len(columns) - 1),
+    )
+    sizes = [max(1, int(width)) for width in widths]
+    return [
+        "  ".join(text.ljust(size) for text, size in zip(line, sizes, strict=True))
+        for row in rows
+        for line in itertools.zip_longest(*map(_wrapped, row, sizes), fillvalue="")
+    ]
+
+
+def _matrix(plain: Plain, matrix: d.Matrix) -> list[str]:
+    rows = [[p.flat(plain.row(entry)) for entry in row] for row in matrix.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [f"  [{', '.join(map(str.rjust, row, widths))}]," for row in rows]
+    if max(map(len, lines), default=0) > _ROOM:
+        return _blocks(plain, matrix.otherwise)
+    return [f"{p.flat(plain.row(matrix.name))} = [", *lines, "]"]

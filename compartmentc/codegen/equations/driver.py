@@ -1,0 +1,34 @@
+"""From a model to sections of equations, and from those to either format."""
+
+from compartmentc.codegen.equations import model_sections
+from compartmentc.codegen.equations.as_text import as_text
+from compartmentc.codegen.equations.document import Section
+from compartmentc.codegen.equations.jacobian import jacobian_section
+from compartmentc.codegen.equations.legend import legend_sections
+from compartmentc.codegen.equations.sensitivities import sensitivity_sections
+from compartmentc.codegen.equations.system import System
+from compartmentc.model.spec import Spec
+
+
+def equations_text(spec: Spec, jacobian: bool = False, sensitivities: bool = False) -> str:
+    return as_text(spec, sections_of(spec, jacobian, sensitivities))
+
+
+def equations_latex(
+    spec: Spec, document: bool = False, jacobian: bool = False, sensitivities: bool = False
+) -> str:
+    """A fragment to paste into a paper, or with `document` a whole file for pdflatex."""
+    # Plain text does without Jinja2.
+    from compartmentc.codegen.equations.as_latex import as_latex
+
+    return as_latex(spec, sections_of(spec, jacobian, sensitivities), document)
+
+
+def sections_of(spec: Spec, jacobian: bool = False, sensitivities: bool = False) -> list[Section]:
+    system = System(spec)
+    sections = model_sections.sections(system) + legend_sections(spec)
+    if jacobian:
+        sections.append(jacobian_section(system))
+    if sensitivities:
+        sections += sensitivity_sections(system)
+    return [section for section in sections if section.blocks]

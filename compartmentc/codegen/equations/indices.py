@@ -1,0 +1,181 @@
+"""Match one statement's subscripts to another's, and rewrite its expressions to suit."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from compartmentc.model import expressions as e
+from compartmentc.model.evaluation import evaluate
+from compartmentc.model.spec import Spec
+from compartmentc.model.trees import free_variables, map_children, walk
+from compartmentc.symbolic import algebra as a
+from compartmentc.symbolic.label_sets import among
+
+Binding = Mapping[str, e.Subscript]
+
+
+def conjuncts(condition: e.Expr | None) -> list[e.Expr]:
+    if isinstance(condition, e.Logic) and condition.operator == "and":
+        return [part for operand in condition.operands for part in conjuncts(operand)]
+    return [] if condition is None else [condition]
+
+
+def all_of(tests: Sequence[e.Expr]) -> e.Expr | None:
+    return a.both(*dict.fromkeys(tests)) if tests else None
+
+
+def denied(test: e.Expr) -> e.Expr:
+    match test:
+        case e.LabelTest("==" | "!=" as operator):
+            return replace(test, operator="!=" if operator == "==" else "==")
+        case e.Logic("and"):
+            return a.either(*map(denied, test.operands))
+    return a.opposite(test)
+
+
+def settled(
+    spec: Spec, tests: Sequence[e.Expr], loops: Sequence[e.Loop], given: e.Expr | None = None
+) -> list[e.Expr] | None:
+    """The tests on labels that can still fail, or None if they cannot all hold."""
+    known = conjuncts(given)
+    used = set().union(*map(free_variables, [*tests, *known]))
+    loops = [loop for loop in loops if loop.variable in used]
+
+    def holds(test: e.Expr) -> np.ndarray:
+        return evaluate(test, loops, spec.dimensions) != 0
+
+    possible, open_tests = holds(given or a.ONE), []
+    for test in tests:
+        if (possible & ~(passed := holds(test))).any():
+            possible = possible & passed
+            open_tests.append(_reworded(spec, test, loops))
+    return open_tests if possible.any() else None
+
+
+def _reworded(spec: Spec, test: e.Expr, loops: Sequence[e.Loop]) -> e.Expr:
+    """`age+1 <= senior` is `age != senior` in the language, where labels have no order."""
+    if not (isinstance(test, e.LabelTest) and test.operator in ("<=", ">=")):
+        return test
+    (loop,) = (loop for loop in loops if loop.variable in free_variables(test))
+    positions = np.flatnonzero(evaluate(test, [loop], spec.dimensions)).tolist()
+    return among(loop.variable, spec.dimensions[loop.dimension], positions) if positions else test
+
+
+def shifted(spec: Spec, subscript: e.Subscript, offset: int, dimension: str) -> e.Subscript:
+    """A label past either end has no text. It is only ever met in a turn that is skipped."""
+    if isinstance(subscript, e.Each):
+        return e.Each(subscript.variable, subscript.offset + offset)
+    position, labels = subscript.position + offset, spec.dimensions[dimension].labels
+    return e.Label(position, labels[position] if 0 <= position < len(labels) else "")
+
+
+def within_range(spec: Spec, subscript: e.Subscript, dimension: str) -> list[e.Expr]:
+    last = len(spec.dimensions[dimension].labels) - 1
+    if isinstance(subscript, e.Each) and not subscript.offset:
+        return []
+    return [
+        e.LabelTest(">=", subscript, e.Label(0), dimension),
+        e.LabelTest("<=", subscript, e.Label(last), dimension),
+    ]
+
+
+def matched(
+    spec: Spec, pattern: e.Ref, target: Sequence[e.Subscript], known: Binding
+) -> tuple[dict[str, e.Subscript], list[e.Expr]]:
+    """Values for the pattern's variables that make it the target, and what must hold for that."""
+    binding = dict(known)
+    tests: list[e.Expr] = []
+    dimensions = spec.quantities[pattern.name].dimensions
+    for own, wanted, dimension in zip(pattern.subscripts, target, dimensions, strict=True):
+        if isinstance(own, e.Each) and own.variable not in binding:
+            binding[own.variable] = shifted(spec, wanted, -own.offset, dimension)
+            tests += within_range(spec, binding[own.variable], dimension)
+        else:
+            tests.append(e.LabelTest("==", wanted, moved(spec, own, binding, dimension), dimension))
+    return binding, tests
+
+
+def moved(spec: Spec, subscript: e.Subscript, binding: Binding, dimension: str) -> e.Subscript:
+    if isinstance(subscript, e.Each) and subscript.variable in binding:
+        return shifted(spec, binding[subscript.variable], subscript.offset, dimension)
+    return subscript
+
+
+def fresh_loops(loops: Sequence[e.Loop], taken: Collection[str]) -> tuple[e.Loop, ...]:
+    renamed: list[e.Loop] = []
+    for loop in loops:
+        while loop.variable in taken or any(loop.variable == x.variable for x in renamed):
+            loop = replace(loop, variable=loop.variable + "'")
+        renamed.append(loop)
+    return tuple(renamed)
+
+
+def renaming(old: Sequence[e.Loop], new: Sequence[e.Loop]) -> dict[str, e.Subscript]:
+    return {x.variable: e.Each(y.variable) for x, y in zip(old, new, strict=True)}
+
+
+def value_readers(*exprs: e.Expr | None) -> set[str]:
+    """The index variables that are read as numbers."""
+    nodes = (node for expr in exprs if expr for node in walk(expr))
+    return {node.loop.variable for node in nodes if isinstance(node, e.LabelValue)}
+
+
+def rebound(spec: Spec, expr: e.Expr, binding: Binding) -> e.Expr:
+    """A variable read as a number may take an offset only if its labels are evenly spaced."""
+    match expr:
+        case e.Ref():
+            pairs = zip(expr.subscripts, spec.quantities[expr.name].dimensions, strict=True)
+            return e.Ref(expr.name, tuple(moved(spec, s, binding, name) for s, name in pairs))
+        case e.LabelTest():
+            return _label_test(spec, expr, binding)
+        case e.LabelValue(loop) if loop.variable in binding:
+            return _label_value(spec, binding[loop.variable], loop.dimension)
+        case e.Sum():
+            taken = {s.variable for s in binding.values() if isinstance(s, e.Each)}
+            loops = fresh_loops(expr.loops, taken)
+            inside = {**binding, **renaming(expr.loops, loops)}
+            where = expr.where and rebound(spec, expr.where, inside)
+            return e.Sum(loops, rebound(spec, expr.body, inside), where)
+        case e.If():
+            condition = rebound(spec, expr.condition, binding)
+            if is_fixed(condition) and free_variables(expr.condition):
+                return rebound(spec, expr.then if evaluate(condition) else expr.otherwise, binding)
+    return map_children(expr, lambda child: rebound(spec, child, binding))
+
+
+def is_fixed(expr: e.Expr) -> bool:
+    return not any(
+        isinstance(x, e.Ref | e.Time | e.Sum) for x in walk(expr)
+    ) and not free_variables(expr)
+
+
+def spacing(spec: Spec, dimension: str) -> float | None:
+    """The step between numeric labels, if it is always the same."""
+    steps = set(np.diff(spec.dimensions[dimension].values or ()).tolist())
+    return steps.pop() if len(steps) == 1 else None
+
+
+def _label_test(spec: Spec, test: e.LabelTest, binding: Binding) -> e.Expr:
+    left, right = (moved(spec, x, binding, test.dimension) for x in (test.left, test.right))
+    if isinstance(left, e.Label) and isinstance(right, e.Label):
+        return e.Number(float(evaluate(replace(test, left=left, right=right))))
+    if isinstance(left, e.Label) and not left.text or isinstance(right, e.Label) and not right.text:
+        # One side has left the dimension, so the offset goes to the other.
+        label, each = (left, right) if isinstance(left, e.Label) else (right, left)
+        assert isinstance(label, e.Label)
+        back = (
+            0 if label.position < 0 else len(spec.dimensions[test.dimension].labels) - 1
+        ) - label.position
+        left, right = (shifted(spec, x, back, test.dimension) for x in (each, label))
+    return replace(test, left=left, right=right)
+
+
+def _label_value(spec: Spec, subscript: e.Subscript, dimension: str) -> e.Expr:
+    if isinstance(subscript, e.Label):
+        values = spec.dimensions[dimension].values or ()
+        value = values[subscript.position % len(values)]
+        return e.Number(value, f"{value:.15g}")
+    value_here = e.LabelValue(e.Loop(subscript.variable, dimension))
+    step = subscript.offset * (spacing(spec, dimension) or 0)
+    return a.add(value_here, e.Number(step) if step > 0 else a.negate(e.Number(-step)))
