@@ -98,6 +98,10 @@ class Program:
     # the direction is set in tangent(given(name)) of these names.
     varied: frozenset[str] | None = None
 
+    @property
+    def state_tangents(self) -> tuple[str, ...]:
+        return () if self.varied is None else tuple(map(tangent, self.states))
+
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(len(self.dimensions[dimension].labels) for dimension in self.arrays[name])
 

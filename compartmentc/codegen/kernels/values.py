@@ -1,0 +1,152 @@
+"""Write the instructions that compute an expression."""
+
+import functools
+import math
+
+import numpy as np
+
+from compartmentc.codegen.kernels.addresses import Addresses
+from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.writer import Writer
+from compartmentc.model import expressions as e
+from compartmentc.model.statements import Dimension
+from compartmentc.model.trees import walk
+
+_REAL_TESTS = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "une"}
+_LABEL_TESTS = {"<": "slt", "<=": "sle", ">": "sgt", ">=": "sge", "==": "eq", "!=": "ne"}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
+_HIGHEST_MULTIPLIED_POWER = 8
+
+
+class Values:
+    def __init__(self, write: Writer, at: Addresses, dimensions: dict[str, Dimension]) -> None:
+        self._write, self._at, self._dimensions = write, at, dimensions
+
+    def of(self, expr: e.Expr) -> str:
+        write = self._write
+        match expr:
+            case e.Number(value, text):
+                return self._shared(np.array(value)) if text else write.constant(value)
+            case e.Time():
+                return write.load(self._at.of_slot(Slot.TIME))
+            case e.Ref():
+                return write.load(self._at.of(expr))
+            case e.Values():
+                return self._shared(expr.numbers, expr.subscripts)
+            case e.LabelValue(loop):
+                numbers = np.array(self._dimensions[loop.dimension].values)
+                return self._shared(numbers, (e.Each(loop.variable),))
+            case e.Sum():
+                total = write.variable(write.constant(0))
+                with self._at.looping(expr.loops):
+                    write.store(write.binary("fadd", write.load(total), self.of(expr.body)), total)
+                return write.load(total)
+            case e.Add():
+                return self._fold("fadd", expr.terms)
+            case e.Negate():
+                return write.let(f"fneg {write.real} {self.of(expr.operand)}")
+            case e.Product():
+                return self._product(expr)
+            case e.Power():
+                return self._power(expr)
+            case e.Call():
+                return self._call(expr)
+            case e.If():
+                holds = self.holds(expr.condition)
+                then = self._branch(holds, expr.then)
+                return write.select(
+                    holds, then, self._branch(write.opposite(holds), expr.otherwise)
+                )
+        return write.select(self.holds(expr), write.constant(1), write.constant(0))
+
+    def holds(self, expr: e.Expr) -> str:
+        write = self._write
+        match expr:
+            case e.LabelTest():
+                left, right = self._at.position(expr.left), self._at.position(expr.right)
+                test = write.let(f"icmp {_LABEL_TESTS[expr.operator]} i64 {left}, {right}")
+                return write.spread(test, "i1")
+            case e.Compare():
+                values = list(map(self.of, expr.operands))
+                links = map(self.test, values, expr.operators, values[1:])
+                return functools.reduce(functools.partial(write.logic, "and"), links)
+            case e.Logic("not", (operand,)):
+                return write.opposite(self.holds(operand))
+            case e.Logic():
+                join = functools.partial(write.logic, expr.operator)
+                return functools.reduce(join, map(self.holds, expr.operands))
+        return self.test(self.of(expr), "!=", write.constant(0))
+
+    def test(self, left: str, operator: str, right: str) -> str:
+        return self._write.binary(f"fcmp {_REAL_TESTS[operator]}", left, right)
+
+    def _shared(self, numbers: np.ndarray, subscripts: tuple[e.Subscript, ...] = ()) -> str:
+        address = self._at.of_data(numbers, subscripts)
+        return self._write.spread(self._write.let(f"load double, ptr {address}"))
+
+    def _fold(self, operation: str, parts: tuple[e.Expr, ...]) -> str:
+        combine = functools.partial(self._write.binary, operation)
+        return functools.reduce(combine, map(self.of, parts))
+
+    def _branch(self, taken: str, expr: e.Expr) -> str:
+        """Cheap branches are always computed; that is unseen, since nothing traps."""
+        if not any(isinstance(node, e.Sum | e.Power | e.Call) for node in walk(expr)):
+            return self.of(expr)
+        result = self._write.variable(self._write.constant(0))
+        with self._write.if_any(taken):
+            self._write.store(self.of(expr), result)
+        return self._write.load(result)
+
+    def _product(self, expr: e.Product) -> str:
+        write = self._write
+        above = self._fold("fmul", expr.factors)
+        if not expr.divisors:
+            return above
+        below = self._fold("fmul", expr.divisors)
+        quotient, zero = write.binary("fdiv", above, below), write.constant(0)
+        if expr.division == "plain":
+            return quotient
+        is_empty = self.test(below, "==", zero)
+        if expr.division == "rate":
+            is_empty = write.logic("and", is_empty, self.test(above, "==", zero))
+        return write.select(is_empty, zero, quotient)
+
+    def _power(self, expr: e.Power) -> str:
+        base, exponent = self.of(expr.base), expr.exponent
+        if isinstance(exponent, e.Number) and exponent.value in range(1, _HIGHEST_MULTIPLIED_POWER):
+            multiply = functools.partial(self._write.binary, "fmul")
+            return functools.reduce(multiply, [base] * int(exponent.value))
+        return self._write.library("pow", base, self.of(exponent))
+
+    def _call(self, expr: e.Call) -> str:
+        write, function = self._write, expr.function
+        if function == "lookup":
+            return self._lookup(*expr.arguments)
+        x, *others = map(self.of, expr.arguments)
+        if function in _INTRINSICS:
+            return write.intrinsic(_INTRINSICS[function], x)
+        if function in ("min", "max"):
+            for other in others:
+                wins = self.test(x, "<" if function == "min" else ">", other)
+                x = write.select(write.logic("or", wins, self.test(x, "!=", x)), x, other)
+            return x
+        if function == "mod":
+            turns = write.intrinsic("floor", write.binary("fdiv", x, others[0]))
+            return write.binary("fsub", x, write.binary("fmul", others[0], turns))
+        if function == "factorial":
+            value = write.library("tgamma", write.binary("fadd", x, write.constant(1)))
+            exists = self.test(x, ">", write.constant(-1))
+            return write.select(exists, value, write.constant(math.nan))
+        return write.library(function, x)
+
+    def _lookup(self, knots: e.Expr, table: e.Expr, time: e.Expr) -> str:
+        assert isinstance(knots, e.Values) and isinstance(table, e.Values)
+        write = self._write
+        times = write.variable(self.of(time))
+        row = self._at.of_data(table.numbers, table.subscripts)
+        among = f"ptr {self._at.of_data(knots.numbers)}, i64 {knots.numbers.size}"
+        with write.each_lane() as lane:
+            place = write.at(times, lane)
+            passed = write.let(f"call i64 @count_knots({among}, double {write.load(place)})")
+            write.store(write.load(write.at(row, passed)), place)
+        return write.load(times)

@@ -1,0 +1,54 @@
+"""The results of one call to the solver."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from compartmentc.diagnostics import CompartmentcError, Diagnostic
+
+
+class Failures(Mapping[int, Diagnostic]):
+    """Why each failed run failed. Finding out means solving it again, so it waits to be asked."""
+
+    def __init__(self, failed: np.ndarray, explain: Callable[[int], CompartmentcError]) -> None:
+        self._failed, self._explain = failed, explain
+        self._errors: dict[int, CompartmentcError] = {}
+
+    def error(self, run: int) -> CompartmentcError:
+        if not (0 <= run < len(self._failed) and self._failed[run]):
+            raise KeyError(run)
+        if run not in self._errors:
+            self._errors[run] = self._explain(run)
+        return self._errors[run]
+
+    def __getitem__(self, run: int) -> Diagnostic:
+        return self.error(run).diagnostics[0]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(np.flatnonzero(self._failed).tolist())
+
+    def __len__(self) -> int:
+        return int(np.count_nonzero(self._failed))
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Every array has the run as its first axis. A failed run's numbers are all NaN."""
+
+    times: np.ndarray
+    # By run, time and column.
+    values: np.ndarray
+    # By run, varied slot, time and column.
+    derivatives: np.ndarray | None
+    # For each probe that gives one number for the run.
+    summaries: dict[str, np.ndarray]
+    peak_times: dict[str, np.ndarray]
+    steps: np.ndarray
+    stiff: np.ndarray
+    failed: np.ndarray
+    failures: Failures
+
+    def check(self) -> None:
+        if self.failures:
+            raise self.failures.error(next(iter(self.failures)))

@@ -1,0 +1,113 @@
+"""A model's values, rates and exact Jacobians at a point of your choosing."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.diagnostics import InputError
+from compartmentc.engine.kernels import Kernels
+from compartmentc.engine.machine import Machine
+from compartmentc.engine.overrides import Slots
+from compartmentc.engine.start_checks import start_problem
+from compartmentc.model.spec import Spec
+from compartmentc.symbolic.derivation import derive
+from compartmentc.symbolic.program import Probe, tangent
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+
+class Evaluator:
+    def __init__(self, spec: Spec, probes: Sequence[Probe] = ()) -> None:
+        self.spec, self.probes = spec, tuple(probes)
+        self.slots = Slots(spec)
+        self.kernels = Kernels(derive(spec, outputs=False, probes=probes), 1)
+
+    @cached_property
+    def tangent_kernels(self) -> Kernels:
+        return Kernels(derive(self.spec, outputs=False, varied=()), 1)
+
+    def at(self, given: np.ndarray, check: bool = True) -> "Point":
+        """The model with these overrides."""
+        point = Point(self, given)
+        if check:
+            self.slots.require(self.kernels.program.needed, ~np.isnan(given))
+            if problem := start_problem(self.spec, point.machine):
+                raise InputError(problem)
+        return point
+
+
+class Point:
+    """Conditions are taken as they stand just after `t`. Not to be shared between threads."""
+
+    def __init__(self, evaluator: Evaluator, given: np.ndarray) -> None:
+        self._evaluator, self._given = evaluator, given.copy()
+        self._spec = evaluator.spec
+        self._count = len(self._spec.state_names)
+        self.machine = Machine(evaluator.kernels, given)
+        self.initial = self.machine.initial[: self._count]
+        self.start = self.machine.start
+
+    @cached_property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """In their declared units."""
+        values = {}
+        for parameter in self._spec.parameters:
+            value = self.machine.array(parameter.name) / parameter.scale
+            given = self._given[self._evaluator.slots.slices[parameter.name]].reshape(value.shape)
+            values[parameter.name] = np.where(np.isnan(given), value, given)
+        return values
+
+    @property
+    def slot_values(self) -> np.ndarray:
+        return np.concatenate([*map(np.ravel, self.parameters.values()), self.initial])
+
+    def slopes(self, t: float, y: np.ndarray) -> np.ndarray:
+        self.machine.move_to(t, y)
+        return self.machine.slopes[: self._count].copy()
+
+    def flows(self, t: float, y: np.ndarray) -> np.ndarray:
+        self.machine.move_to(t, y)
+        return np.concatenate([[], *(self.machine.array(f.name).ravel() for f in self._spec.flows)])
+
+    def probed(self, t: float, y: np.ndarray) -> dict[str, np.ndarray]:
+        self.machine.move_to(t, y)
+        self.machine.run("report")
+        return {name: self.machine.array(name) for name in self.machine.memory.program.reported}
+
+    def jacobian(
+        self, t: float, y: np.ndarray, columns: Iterable[int] | None = None
+    ) -> "csc_array":
+        machine = self._tangent_machine
+        machine.move_to(t, y)
+        rows = machine.memory.half + np.arange(self._count)
+        return machine.derivatives(machine.slopes, rows, self._or_all(columns))
+
+    def flow_jacobian(
+        self, t: float, y: np.ndarray, columns: Iterable[int] | None = None
+    ) -> "csc_array":
+        machine = self._tangent_machine
+        machine.move_to(t, y)
+        return machine.derivatives(machine.work, self._flow_tangents, self._or_all(columns))
+
+    def _or_all(self, columns: Iterable[int] | None) -> Iterable[int]:
+        return range(self._count) if columns is None else columns
+
+    @cached_property
+    def _tangent_machine(self) -> Machine:
+        return Machine(self._evaluator.tangent_kernels, self._given)
+
+    @cached_property
+    def _flow_tangents(self) -> np.ndarray:
+        """A flow that no state affects has no tangent, so it reads a slot that stays 0."""
+        memory = self._tangent_machine.memory
+        places = [np.empty(0, dtype=int)]
+        for flow in self._spec.flows:
+            if tangent(flow.name) in memory.places:
+                places.append(np.r_[memory.span(tangent(flow.name))])
+            else:
+                places.append(np.full(memory.size(flow.name), Slot.STEPS))
+        return np.concatenate(places)

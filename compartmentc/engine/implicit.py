@@ -1,0 +1,109 @@
+"""Stiff runs: SciPy's Radau IIA takes the steps, and our loop does the rest as for any run."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from scipy.integrate import Radau
+
+from compartmentc.engine.machine import Machine
+from compartmentc.engine.stepper import limits
+from compartmentc.engine.stepper.basics import end_runs, evaluate
+from compartmentc.engine.stepper.job import Job
+from compartmentc.engine.stepper.loop import begin, finish_step, hand_in, load_block
+
+_LARGEST_DENSE_JACOBIAN = 200
+_MOST_STEPS = 200_000
+
+# Radau's interpolant is a cubic, so its values at three shares of the step give its coefficients.
+_SHARES = np.array([1 / 3, 2 / 3, 1])
+_TO_COEFFICIENTS = np.linalg.inv(_SHARES[:, None] ** np.arange(1, 4))
+
+
+def solve_stiff(job: Job, tangents: Machine) -> None:
+    """Solve the one run of a NumPy job. `tangents` gives the exact Jacobian."""
+    begin(job, load_block(job))
+    job.max_steps = min(job.max_steps, _MOST_STEPS)
+    system = _System(job, tangents)
+    while job.status == limits.RUNNING:
+        _solve_to_next_stop(job, system)
+    hand_in(job)
+
+
+class _System:
+    """The job's states, without the padding that fills their last vector."""
+
+    def __init__(self, job: Job, tangents: Machine) -> None:
+        self._job, self._tangents = job, tangents
+        self.count = tangents.memory.state_count
+
+    def packed(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors[:, : self.count].flatten()
+
+    def unpack(self, values: np.ndarray, vectors: np.ndarray) -> None:
+        vectors[:, : self.count] = values.reshape(-1, self.count)
+
+    def slopes(self, time: float, state: np.ndarray) -> np.ndarray:
+        job = self._job
+        self.unpack(state, job.k4)
+        evaluate(job, job.rates, time, job.k4, job.k5)
+        return self.packed(job.k5)
+
+    def jacobian(self, time: float, state: np.ndarray) -> Any:
+        """Newton's iteration needs no coupling of tangents to states: it only runs one way."""
+        machine, states = self._tangents, np.arange(self.count)
+        machine.move_to(time, state[: self.count])
+        block = machine.derivatives(machine.slopes, machine.memory.half + states, states)
+        block.data[~np.isfinite(block.data)] = 0
+        whole = scipy.sparse.block_diag([block] * self._job.vectors, format="csc")
+        return whole if len(state) > _LARGEST_DENSE_JACOBIAN else whole.toarray()
+
+    def atol(self, step: float) -> np.ndarray:
+        """The explicit solver's floors. Radau scales by the step's start, so add what it gains."""
+        job = self._job
+        least = np.where(job.y[0] == 0, limits.LEAST_MAGNITUDE * job.size, job.floor[0])
+        sizes = np.maximum(least, step * np.abs(job.k1))
+        sizes[1:] = np.maximum(sizes[1:], np.abs(job.y[0]))
+        return self.packed(job.atol + job.rtol * sizes)
+
+
+def _solve_to_next_stop(job: Job, system: _System) -> None:
+    limit = float(min(job.next_stop, job.end))
+    step = float(min(max(job.h_next, 100 * np.spacing(abs(job.t))), limit - job.t, job.max_step))
+    radau = Radau(
+        system.slopes,
+        float(job.t),
+        system.packed(job.y),
+        limit,
+        max_step=job.max_step,
+        rtol=max(job.rtol, 1e-12),
+        atol=system.atol(step),
+        jac=system.jacobian,
+        first_step=step,
+    )
+    stops = job.stop_count
+    while job.status == limits.RUNNING and job.stop_count == stops and job.t == radau.t:
+        radau.y, radau.atol = system.packed(job.y), system.atol(min(step, radau.h_abs))
+        try:
+            radau.step()
+        except (ValueError, RuntimeError):
+            # The linear algebra refuses numbers that are not finite, and singular matrices.
+            radau.status = "failed"
+        job.steps = job.steps + 1
+        end_runs(job, np.bool_(radau.status == "failed"), limits.STALLED)
+        end_runs(job, job.steps > job.max_steps, limits.TOO_LONG)
+        if job.status == limits.RUNNING:
+            step = radau.step_size
+            _adopt_step(job, system, radau)
+            finish_step(job, np.True_)
+
+
+def _adopt_step(job: Job, system: _System, radau: Radau) -> None:
+    job.t_new = np.float64(radau.t)
+    job.h = job.h_next = job.t_new - job.t
+    system.unpack(radau.y, job.y_new)
+    system.unpack(radau.f, job.k7)
+    rises = radau.dense_output()(job.t + _SHARES * job.h).T - system.packed(job.y)
+    for values, vectors in zip(_TO_COEFFICIENTS @ rises, (job.c1, job.c2, job.c3), strict=True):
+        system.unpack(values, vectors)
+    job.c4[:] = 0

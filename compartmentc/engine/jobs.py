@@ -1,0 +1,87 @@
+"""Prepare the solver's job: its scratch memory once, and then each request."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from compartmentc.codegen.kernels.memory import LANES, Slot, whole_vectors
+from compartmentc.engine.accuracy import Accuracy
+from compartmentc.engine.kernels import Kernels, aligned_zeros
+from compartmentc.engine.native.packed_job import PackedJob
+from compartmentc.engine.rows import RowLayout, links
+from compartmentc.engine.stepper.job import Job
+from compartmentc.engine.stepper.peaks import LOOKS
+
+_SCRATCH = (
+    *("y", "y_new", "sample", "floor", "is_count", "is_tally"),
+    *("k1", "k2", "k3", "k4", "k5", "k6", "k7", "c1", "c2", "c3", "c4"),
+)
+
+# A line of results: how the run ended, its steps, then peaks, their times and captured values.
+STATUS, STEPS, FIRST_SUMMARY = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Request:
+    """What all runs of a call share. A line of inputs sets `slots`, then the `varied` direction."""
+
+    times: np.ndarray
+    given: np.ndarray
+    slots: np.ndarray
+    varied: np.ndarray
+    accuracy: Accuracy
+    max_step: float
+
+
+def new_job(kernels: Kernels, own_states: int, compiled: bool) -> Job:
+    memory, lanes, program = kernels.memory, kernels.lanes, kernels.program
+    job = PackedJob() if compiled else Job()
+    for name, stage in kernels.stages.items():
+        setattr(job, name, stage)
+    job.data, job.lane_count, job.stop_count = kernels.data, lanes, 0
+    job.work = aligned_zeros(memory.work_size * lanes)
+    job.watch_samples = aligned_zeros(whole_vectors(len(memory.watched) * len(LOOKS) * lanes))
+
+    # NumPy takes a whole half as one vector.
+    job.state_vectors = memory.half * lanes // LANES if compiled else 1
+    job.vectors = job.state_vectors * memory.halves
+    size = memory.half * memory.halves * lanes
+    # The gap keeps arrays of a round size from all falling on the same cache lines.
+    scratch = aligned_zeros(len(_SCRATCH) * (size + LANES)).reshape(len(_SCRATCH), -1)
+    for name, numbers in zip(_SCRATCH, scratch, strict=True):
+        setattr(job, name, numbers[:size].reshape(memory.halves, -1))
+    job.is_count[0, : memory.size(*program.compartments) * lanes] = 1
+    first_tally = memory.state_count - memory.size(*program.tallies)
+    job.is_tally[:, first_tally * lanes : memory.state_count * lanes] = 1
+
+    job.has_guards, job.has_tallies = bool(program.stages["guards"]), bool(program.tallies)
+    job.watch_count, job.watched_at = len(memory.watched), memory.watched.start
+    job.peaks_at, job.peak_times_at = memory.peaks.start, memory.peak_times.start
+    results = [Slot.STATUS, Slot.STEPS, *memory.peaks, *memory.peak_times, *memory.captured]
+    job.result_links = links(np.array(results), np.arange(len(results)))
+    job.result_width = len(results)
+
+    layout = RowLayout(memory, own_states)
+    job.state_links, job.report_links = layout.state_links, layout.report_links
+    job.row_width = layout.width
+    return job
+
+
+def take_request(job: Job, kernels: Kernels, request: Request) -> None:
+    memory = kernels.memory
+    work = job.work.reshape(-1, kernels.lanes)
+    work[memory.given.start : memory.given.stop] = request.given[:, None]
+    places = [request.slots + memory.given.start, request.varied + memory.direction.start]
+    elements = np.concatenate(places)
+    job.input_links, job.input_width = links(elements, np.arange(len(elements))), len(elements)
+
+    job.times = np.concatenate([request.times, [np.inf]])
+    job.row_count, job.end = len(request.times), float(request.times[-1])
+    accuracy = request.accuracy
+    job.rtol, job.atol = float(accuracy.rtol), float(accuracy.atol)
+    job.max_step, job.max_steps = request.max_step, float(accuracy.max_steps)
+
+
+def take_runs(job: Job, inputs: np.ndarray, rows: np.ndarray, results: np.ndarray) -> None:
+    job.inputs, job.rows, job.results, job.run_count = inputs, rows, results, len(inputs)
+    job.first_run = job.attempts = job.reporting = 0

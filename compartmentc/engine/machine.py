@@ -1,0 +1,59 @@
+"""Run a program's stages by hand, at one point at a time."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.engine.kernels import Kernels, aligned_zeros
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+
+class Machine:
+    def __init__(self, kernels: Kernels, given: np.ndarray) -> None:
+        self.memory = memory = kernels.memory
+        self._kernels = kernels
+        self.state = aligned_zeros(memory.half * memory.halves)
+        self.slopes = aligned_zeros(memory.half * memory.halves)
+        self.work = aligned_zeros(memory.work_size)
+        self._pointers = [x.ctypes.data for x in (self.state, self.slopes, self.work, kernels.data)]
+
+        self.work[memory.given.start : memory.given.stop] = given
+        self.run("setup")
+        self.initial = self.state[: memory.state_count].copy()
+        self.start = float(self.work[Slot.START])
+
+    def run(self, stage: str) -> None:
+        self._kernels.stages[stage].call(*self._pointers)
+
+    def array(self, name: str) -> np.ndarray:
+        area = getattr(self, self.memory.places[name][0])
+        return area[self.memory.span(name)].reshape(self.memory.program.shape(name)).copy()
+
+    def move_to(self, time: float, state: np.ndarray) -> None:
+        """Work out the rates here. Integrals that `state` leaves out are 0."""
+        self.state[:] = 0
+        self.state[: len(state)] = state
+        self.work[Slot.TIME] = time
+        self.run("decide")
+        self.run("rates")
+
+    def derivatives(self, of: np.ndarray, rows: np.ndarray, columns: Iterable[int]) -> "csc_array":
+        """How the tangents `of[rows]` answer to each of these states, where we have moved to."""
+        from scipy.sparse import csc_array
+
+        direction = self.state[self.memory.half :]
+        values, places, ends = [np.empty(0)], [np.empty(0, dtype=int)], [0]
+        for column in columns:
+            direction[column] = 1
+            self.run("rates")
+            direction[column] = 0
+            changes = of[rows]
+            places.append(np.flatnonzero(changes))
+            values.append(changes[places[-1]])
+            ends.append(ends[-1] + len(places[-1]))
+        entries = np.concatenate(values), np.concatenate(places), ends
+        return csc_array(entries, shape=(len(rows), len(ends) - 1))

@@ -1,0 +1,97 @@
+"""LLVM text to machine code for this processor, and machine code to callable addresses."""
+
+import functools
+import threading
+
+import llvmlite
+import llvmlite.binding as llvm
+
+from compartmentc.engine.native import cache
+
+# In characters of LLVM text. Past it, compiling well takes longer than it saves.
+_WORTH_OPTIMISING = 1_000_000
+
+# LLVM's global context is not safe to share between threads.
+_LOCK = threading.RLock()
+
+
+@functools.cache
+def _processor() -> tuple[str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return llvm.get_host_cpu_name(), features
+
+
+def _machine(effort: int = 2) -> llvm.TargetMachine:
+    name, features = _processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(name, features, effort, relocation, "jitdefault", jit=True)
+
+
+def key_for(content: str) -> str:
+    return cache.key_for(llvmlite.__version__, llvm.get_process_triple(), *_processor(), content)
+
+
+def machine_code(text: str) -> bytes:
+    with _LOCK:
+        is_huge = len(text) > _WORTH_OPTIMISING
+        machine = _machine(0 if is_huge else 2)
+        module = llvm.parse_assembly(text)
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        if not is_huge:
+            _optimise(module, machine)
+        return machine.emit_object(module)
+
+
+def self_contained(module: llvm.ModuleRef, entry: str) -> bytes:
+    """The machine code of one function and what it calls, which must all be in the module."""
+    with _LOCK:
+        for value in (*module.functions, *module.global_variables):
+            if not value.is_declaration and value.name != entry:
+                value.linkage = llvm.Linkage.internal
+        machine = _machine()
+        _optimise(module, machine)
+        outside = [
+            x.name for x in (*module.functions, *module.global_variables) if x.is_declaration
+        ]
+        if needed := [name for name in outside if not name.startswith("llvm.")]:
+            raise RuntimeError(f"the compiled solver would need {needed} at run time")
+        return machine.emit_object(module)
+
+
+def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_vectorization = True
+    options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
+    builder = llvm.create_pass_builder(machine, options)
+    builder.getModulePassManager().run(module, builder)
+
+
+class Library:
+    """Loaded code. Its addresses are good for as long as it lives."""
+
+    def __init__(self, code: bytes) -> None:
+        with _LOCK:
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        with _LOCK:
+            return self._engine.get_function_address(name)
+
+
+@functools.lru_cache(maxsize=64)
+def library_of(text: str) -> Library:
+    key = key_for(text)
+    code = cache.fetch(key)
+    if code is None:
+        code = machine_code(text)
+        cache.store(key, code)
+    return Library(code)

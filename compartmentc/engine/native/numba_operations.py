@@ -1,0 +1,151 @@
+"""The operations of stepper/lanes.py again, for Numba, where a value is a vector of lanes."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import overload
+
+from compartmentc.codegen.kernels.memory import LANES
+from compartmentc.engine.native.numba_lanes import (
+    POINTER,
+    REALS,
+    JobType,
+    KernelType,
+    LanesType,
+    MaskType,
+    NumbersType,
+    VectorsType,
+    define,
+    field_place,
+    spread,
+)
+from compartmentc.engine.stepper import lanes as plain
+
+OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+_INTEGER = ir.IntType(64)
+_REAL = (LanesType, types.float64)
+
+
+def _intrinsic(builder: Any, name: str, value: Any, result: ir.Type = REALS) -> Any:
+    kind = ir.FunctionType(result, [REALS])
+    function = get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
+    return builder.call(function, [value])
+
+
+def _is_alone(builder: Any, job: Any) -> Any:
+    count = builder.load(field_place(builder, job, "lane_count", _INTEGER))
+    return builder.icmp_signed("==", count, _INTEGER(1))
+
+
+define(plain.lanes, LanesType, types.float64)(spread)
+define(abs, LanesType, LanesType)(lambda builder, x: _intrinsic(builder, "fabs", x))
+define(plain.root, LanesType, LanesType)(lambda builder, x: _intrinsic(builder, "sqrt", x))
+for _pair in itertools.product(_REAL, _REAL):
+    define(plain.where, LanesType, MaskType, *_pair)(
+        lambda builder, mask, x, y: builder.select(mask, spread(builder, x), spread(builder, y))
+    )
+
+
+@define(plain.some, types.boolean, MaskType)
+def _some(builder: Any, mask: Any) -> Any:
+    return builder.icmp_unsigned("!=", _bits(builder, mask), _INTEGER(0))
+
+
+@define(plain.lane_numbers, LanesType, JobType)
+def _lane_numbers(builder: Any, job: Any) -> Any:
+    numbers = ir.Constant(REALS, [float(lane) for lane in range(LANES)])
+    return builder.select(_is_alone(builder, job), ir.Constant(REALS, None), numbers)
+
+
+@define(plain.gather, LanesType, NumbersType, LanesType)
+def _gather(builder: Any, numbers: Any, positions: Any) -> Any:
+    positions = builder.fptosi(positions, ir.VectorType(ir.IntType(32), LANES))
+    gathered = ir.Constant(REALS, None)
+    for lane in map(_INTEGER, range(LANES)):
+        address = builder.gep(numbers, [builder.extract_element(positions, lane)])
+        gathered = builder.insert_element(gathered, builder.load(address), lane)
+    return gathered
+
+
+@define(plain.call, types.none, JobType, KernelType, VectorsType, VectorsType)
+def _call(builder: Any, job: Any, kernel: Any, state: Any, slopes: Any) -> None:
+    shared = [builder.load(field_place(builder, job, name, POINTER)) for name in ("work", "data")]
+    kind = ir.FunctionType(ir.VoidType(), [POINTER] * 4)
+    builder.call(builder.bitcast(kernel, kind.as_pointer()), [state, slopes, *shared])
+
+
+def _primitive(result: Any, *arguments: Any) -> Callable[[Any], Any]:
+    """Make the decorated function callable from compiled code, with itself as the writer."""
+    return lambda write: define(write, result, *arguments)(write)
+
+
+@_primitive(types.int64, MaskType)
+def _bits(builder: Any, mask: Any) -> Any:
+    return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), _INTEGER)
+
+
+@_primitive(types.float64, LanesType)
+def _highest(builder: Any, values: Any) -> Any:
+    return _intrinsic(builder, "vector.reduce.fmax", values, ir.DoubleType())
+
+
+@_primitive(types.float64, LanesType, types.int64)
+def _lane(builder: Any, values: Any, lane: Any) -> Any:
+    return builder.extract_element(values, lane)
+
+
+@_primitive(NumbersType, VectorsType)
+def _flat(builder: Any, vectors: Any) -> Any:
+    return vectors
+
+
+@_primitive(JobType, NumbersType)
+def as_job(builder: Any, pointer: Any) -> Any:
+    return pointer
+
+
+def _instead_of(function: Callable[..., Any]) -> Callable[[Any], Any]:
+    options = {**OPTIONS, "forceinline": True}
+    return lambda body: overload(function, jit_options=options, strict=False)(lambda *_: body)
+
+
+@_instead_of(plain.largest)
+def _largest(job: Any, values: Any) -> Any:
+    return plain.lanes(_highest(values)) if job.lane_count == 1 else values
+
+
+@_instead_of(plain.element)
+def _element(job: Any, vectors: Any, position: int) -> Any:
+    return plain.lanes(_flat(vectors)[position]) if job.lane_count == 1 else vectors[position]
+
+
+@_instead_of(plain.set_element)
+def _set_element(job: Any, vectors: Any, position: int, value: Any) -> None:
+    if job.lane_count == 1:
+        _flat(vectors)[position] = _lane(value, 0)
+    else:
+        vectors[position] = value
+
+
+@_instead_of(plain.export)
+def _export(job: Any, vectors: Any, links: Any, to: Any, at: Any, mask: Any) -> None:
+    numbers, count, chosen = _flat(vectors), job.lane_count, _bits(mask)
+    for lane in range(count):
+        if chosen >> lane & 1:
+            start = int(_lane(at, lane))
+            for link in range(links[0]):
+                to[start + links[2 * link + 2]] = numbers[links[2 * link + 1] * count + lane]
+
+
+@_instead_of(plain.fetch)
+def _fetch(job: Any, vectors: Any, links: Any, source: Any, at: Any) -> None:
+    numbers, count = _flat(vectors), job.lane_count
+    for lane in range(count):
+        start = int(_lane(at, lane))
+        for link in range(links[0]):
+            numbers[links[2 * link + 1] * count + lane] = source[start + links[2 * link + 2]]

@@ -1,0 +1,95 @@
+"""Solve a model for one set of values or for many."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from compartmentc.diagnostics import CompartmentcError
+from compartmentc.engine.accuracy import Accuracy
+from compartmentc.engine.batch import Batch
+from compartmentc.engine.collector import Collector
+from compartmentc.engine.directions import Directions
+from compartmentc.engine.jobs import Request
+from compartmentc.engine.overrides import Slots
+from compartmentc.engine.post_mortem import PostMortem
+from compartmentc.engine.rows import Grid
+from compartmentc.engine.threads import thread_count
+from compartmentc.engine.workshop import Workshop
+from compartmentc.model.spec import Spec
+from compartmentc.symbolic.program import Probe
+
+__all__ = ["Accuracy", "Solver"]
+
+_DEFAULT = Accuracy()
+
+
+class Solver:
+    """`varied` holds the slots to differentiate by. Build it once, and solve often."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        outputs: bool = True,
+        probes: Sequence[Probe] = (),
+        varied: Sequence[int] | np.ndarray = (),
+    ) -> None:
+        self.spec, self.slots = spec, Slots(spec)
+        self._directions = Directions(self.slots, varied)
+        self._workshop = Workshop(spec, outputs, tuple(probes), self._directions.names)
+        self._program = self._workshop.program
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        spans, end = dict(self.spec.state_slices), self._workshop.own_states
+        for name in self._program.reported:
+            spans[name] = slice(end, end := end + self._workshop.memory.size(name))
+        return spans
+
+    @cached_property
+    def columns(self) -> list[str]:
+        arrays = self._program.arrays
+        return [each for name in self.spans for each in self.spec.element_names(name, arrays[name])]
+
+    def solve(
+        self,
+        times: np.ndarray,
+        given: np.ndarray,
+        slots: Sequence[int] | np.ndarray = (),
+        values: np.ndarray | None = None,
+        *,
+        accuracy: Accuracy = _DEFAULT,
+        columns: Sequence[int] | np.ndarray | None = None,
+        threads: int | None = None,
+    ) -> Batch:
+        """One run for each line of `values`, which go into `slots`. `given` holds the rest."""
+        slots, times = np.asarray(slots, dtype=int), np.asarray(times, dtype=float)
+        values = np.empty((1, 0)) if values is None else np.asarray(values, dtype=float)
+        is_set = ~np.isnan(given)
+        is_set[slots] = True
+        self.slots.require(self._program.needed, is_set)
+
+        grid = Grid(times, self._workshop.layout)
+        step = self._max_step(accuracy, times)
+        request = Request(grid.times, given, slots, self._directions.slots, accuracy, step)
+        collector = Collector(self._workshop, self._directions, request, grid, values, columns)
+        collector.solve_all(thread_count(threads))
+
+        def explain(run: int) -> CompartmentcError:
+            job = self._workshop.replay(request, collector.failed_line(run))
+            own = given.copy()
+            own[slots] = values[run]
+            return PostMortem(self.spec, self._workshop.alone, job, own).error()
+
+        return collector.batch(times, explain)
+
+    def _max_step(self, accuracy: Accuracy, times: np.ndarray) -> float:
+        """A smooth pulse in t leaves no trace in the error of a step that misses it."""
+        if accuracy.max_step is not None:
+            return float(accuracy.max_step)
+        clock = self.spec.clock
+        if not self._program.follows_time:
+            return math.inf
+        length = float(times[-1]) - clock.begin
+        return max(min(clock.step, length / 100), length / 1e6) or clock.step

@@ -1,0 +1,53 @@
+"""Small steps that the parts of the solver share."""
+
+import math
+
+from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.engine.stepper.job import Job, Kernel, Lanes, Mask, Vectors
+from compartmentc.engine.stepper.lanes import call, lanes, largest, set_element, where
+from compartmentc.engine.stepper.limits import RUNNING
+from compartmentc.symbolic.instants import SAME_INSTANT
+
+
+def greater(first: Lanes, second: Lanes) -> Lanes:
+    return where(first > second, first, second)
+
+
+def lesser(first: Lanes, second: Lanes) -> Lanes:
+    return where(first < second, first, second)
+
+
+def just_after(time: Lanes) -> Lanes:
+    return time + SAME_INSTANT * abs(time)
+
+
+def end_runs(job: Job, mask: Mask, status: float) -> None:
+    job.status = where(mask & (job.status == RUNNING), status, job.status)
+
+
+def evaluate(job: Job, kernel: Kernel, time: Lanes, state: Vectors, slopes: Vectors) -> None:
+    set_element(job, job.work, Slot.TIME.value, time)
+    call(job, kernel, state, slopes)
+
+
+def copy_where(job: Job, mask: Mask, source: Vectors, target: Vectors) -> None:
+    for i in range(job.vectors):
+        target[i] = where(mask, source[i], target[i])
+
+
+def is_finite(job: Job, values: Vectors) -> Mask:
+    wrong = lanes(0.0)
+    for i in range(job.vectors):
+        wrong = where(abs(values[i]) < math.inf, wrong, 1.0)
+    return largest(job, wrong) == 0.0
+
+
+def interpolate(job: Job, share: Lanes) -> None:
+    """Put the state at this share of the step into `sample`."""
+    y, c1, c2, c3, c4, sample = job.y, job.c1, job.c2, job.c3, job.c4, job.sample
+    for i in range(job.vectors):
+        sample[i] = y[i] + share * (c1[i] + share * (c2[i] + share * (c3[i] + share * c4[i])))
+
+
+def time_at(job: Job, share: Lanes) -> Lanes:
+    return lesser(job.t + share * job.h, job.t_new)

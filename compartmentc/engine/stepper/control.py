@@ -1,0 +1,77 @@
+"""Choose the length of each step, and notice when an explicit method is the wrong tool."""
+
+import math
+
+from compartmentc.engine.stepper import limits
+from compartmentc.engine.stepper.basics import end_runs, greater, lesser
+from compartmentc.engine.stepper.job import Job, Lanes, Mask
+from compartmentc.engine.stepper.lanes import lanes, largest, root, where
+from compartmentc.engine.stepper.tsitouras import judge_step, stiffness, take_step
+
+_ATTEMPTS_BETWEEN_CHECKS = 32
+_SIGNS_OF_STIFFNESS = 8.0
+
+
+def shortest_step(job: Job) -> Lanes:
+    return limits.SHORTEST_STEP * greater(abs(job.t), 1e-12 * job.duration)
+
+
+def first_step(job: Job) -> Lanes:
+    """A small part of the time in which the quickest state would double."""
+    pace = lanes(0.0)
+    for i in range(job.state_vectors):
+        size = abs(job.y[i])
+        pace = greater(where(size > 0.0, abs(job.k1[i]) / size, 0.0), pace)
+    return 0.05 / lesser(greater(largest(job, pace), 5.0 / job.duration), 1e6 / job.duration)
+
+
+def attempt_step(job: Job) -> Mask:
+    """Try a step in every lane, and say where it is accurate enough."""
+    running = job.status == limits.RUNNING
+    shortest = shortest_step(job)
+    wanted = greater(lesser(job.h_next, lanes(job.max_step)), shortest)
+    limit = lesser(job.next_stop, lanes(job.end))
+    job.t_new = where(running, where(job.t + 1.01 * wanted < limit, job.t + wanted, limit), job.t)
+    job.h = job.t_new - job.t
+
+    take_step(job)
+    error = judge_step(job)
+
+    # A kink beside a count of 1e-30 can defeat even the shortest step, which then does no harm.
+    is_forced = (error > 1.0) & (wanted <= shortest)
+    job.forced_steps = where(is_forced, job.forced_steps + 1.0, 0.0)
+    end_runs(job, is_forced & (error == math.inf), limits.NOT_FINITE)
+    end_runs(job, job.forced_steps > limits.MOST_FORCED_STEPS, limits.STALLED)
+
+    job.steps = where(running, job.steps + 1.0, job.steps)
+    end_runs(job, job.steps > job.max_steps, limits.TOO_LONG)
+    accepted = (error <= 1.0) | is_forced
+    _plan_next_step(job, error, accepted, wanted)
+
+    job.attempts = job.attempts + 1
+    if job.attempts % _ATTEMPTS_BETWEEN_CHECKS == 0:
+        _look_for_stiffness(job, accepted)
+    return accepted & (job.status == limits.RUNNING)
+
+
+def _plan_next_step(job: Job, error: Lanes, accepted: Mask, wanted: Lanes) -> None:
+    """A PI controller with exponents 3/16 and 1/16: roots are exact and quick in vectors."""
+    sixteenth = root(root(root(root(greater(error, lanes(1e-10))))))
+    memory = where(accepted, job.last_error, 1.0)
+    factor = greater(
+        lesser(0.9 * memory / (sixteenth * sixteenth * sixteenth), lanes(8.0)), lanes(0.2)
+    )
+    proposed = job.h * factor
+
+    # A step cut short by a stop says little about the next.
+    was_cut = accepted & (job.h < 0.5 * wanted) & (factor > 1.0)
+    job.h_next = where(was_cut, greater(wanted, proposed), proposed)
+    job.last_error = where(accepted, greater(sixteenth, lanes(0.6)), job.last_error)
+
+
+def _look_for_stiffness(job: Job, accepted: Mask) -> None:
+    is_slow = job.end - job.t > limits.STEPS_WORTH_HANDING_OVER * job.h
+    is_stiff = is_slow & (stiffness(job) > 0.3)
+    signs = where(is_stiff, job.stiff_signs + 1.0, greater(job.stiff_signs - 1.0, lanes(0.0)))
+    job.stiff_signs = where(accepted, signs, job.stiff_signs)
+    end_runs(job, job.stiff_signs >= _SIGNS_OF_STIFFNESS, limits.STIFF)

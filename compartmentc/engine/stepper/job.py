@@ -1,0 +1,105 @@
+"""Everything that the solver's loop works on."""
+
+from typing import Annotated, Any
+
+# One number, or one truth value, for each lane.
+Lanes = Annotated[Any, "lanes"]
+Mask = Annotated[Any, "mask"]
+# An array of vectors. With runs in lanes each vector is one element for all runs; for a run alone
+# it is a stretch of neighbouring elements. `largest` and `element` hide the difference.
+Vectors = Annotated[Any, "vectors"]
+Numbers = Annotated[Any, "numbers"]
+# A count, then that many pairs of an element and a column.
+Links = Annotated[Any, "links"]
+Kernel = Annotated[Any, "kernel"]
+
+
+class Job:
+    # The model.
+    setup: Kernel
+    decide: Kernel
+    rates: Kernel
+    guards: Kernel
+    jump: Kernel
+    report: Kernel
+    watch: Kernel
+    data: Numbers
+    work: Vectors
+    lane_count: int
+    # How many vectors hold the states, and how many the states and their tangents.
+    state_vectors: int
+    vectors: int
+    has_guards: int
+    has_tallies: int
+    watch_count: int
+    watched_at: int
+    peaks_at: int
+    peak_times_at: int
+    is_count: Vectors
+    is_tally: Vectors
+
+    # The request. Each run has a line of inputs, a line of results, and a row for each time.
+    reporting: int
+    run_count: int
+    inputs: Numbers
+    input_width: int
+    input_links: Links
+    results: Numbers
+    result_width: int
+    result_links: Links
+    rows: Numbers
+    row_count: int
+    row_width: int
+    state_links: Links
+    report_links: Links
+    # They end with infinity.
+    times: Numbers
+    end: float
+    rtol: float
+    atol: float
+    max_step: float
+    max_steps: float
+
+    # The loop returns after `patience` steps, so that Ctrl-C is seen, and carries on when called.
+    patience: int
+    first_run: int
+    attempts: int
+
+    # The runs in hand.
+    run: Lanes
+    status: Lanes
+    steps: Lanes
+    t: Lanes
+    y: Vectors
+    size: Lanes
+    floor: Vectors
+    duration: Lanes
+    row: Lanes
+    next_stop: Lanes
+    last_switch: Lanes
+    quick_switches: Lanes
+    stop_count: int
+
+    # The step in hand. Over it the state is y + c1 x + ... + c4 x^4, for x from 0 to 1.
+    h: Lanes
+    t_new: Lanes
+    y_new: Vectors
+    sample: Vectors
+    k1: Vectors
+    k2: Vectors
+    k3: Vectors
+    k4: Vectors
+    k5: Vectors
+    k6: Vectors
+    k7: Vectors
+    c1: Vectors
+    c2: Vectors
+    c3: Vectors
+    c4: Vectors
+    watch_samples: Vectors
+
+    # Step control.
+    h_next: Lanes
+    last_error: Lanes
+    forced_steps: Lanes
+    stiff_signs: Lanes

@@ -1,0 +1,60 @@
+"""The operations that the solver's loop may use besides arithmetic, in NumPy for a run alone."""
+
+import numpy as np
+
+from compartmentc.engine.stepper.job import Job, Kernel, Lanes, Links, Mask, Numbers, Vectors
+
+
+def lanes(value: float) -> Lanes:
+    return np.float64(value)
+
+
+def lane_numbers(job: Job) -> Lanes:
+    """0, 1, 2 and so on; or 0 throughout, for a run alone."""
+    return np.float64(0)
+
+
+def where(mask: Mask, then: Lanes, otherwise: Lanes) -> Lanes:
+    if mask.ndim:
+        return np.where(mask, then, otherwise)
+    chosen = then if mask else otherwise
+    return chosen if isinstance(chosen, np.ndarray) else np.float64(chosen)
+
+
+def some(mask: Mask) -> bool:
+    return bool(mask.any() if mask.ndim else mask)
+
+
+def root(value: Lanes) -> Lanes:
+    return np.sqrt(value)
+
+
+def largest(job: Job, values: Lanes) -> Lanes:
+    """Of a maximum taken over vectors, each run's own. It must hold no NaN."""
+    return values.max()
+
+
+def element(job: Job, vectors: Vectors, position: int) -> Lanes:
+    return vectors.flat[position]
+
+
+def set_element(job: Job, vectors: Vectors, position: int, value: Lanes) -> None:
+    vectors.flat[position] = value
+
+
+def gather(numbers: Numbers, positions: Lanes) -> Lanes:
+    return numbers[int(positions)]
+
+
+def export(job: Job, vectors: Vectors, links: Links, to: Numbers, at: Lanes, mask: Mask) -> None:
+    """Copy the linked elements to their columns of the line that starts `at`."""
+    if mask:
+        to.reshape(-1)[int(at) + links[2::2]] = vectors.reshape(-1)[links[1::2]]
+
+
+def fetch(job: Job, vectors: Vectors, links: Links, source: Numbers, at: Lanes) -> None:
+    vectors.reshape(-1)[links[1::2]] = source.reshape(-1)[int(at) + links[2::2]]
+
+
+def call(job: Job, kernel: Kernel, state: Vectors, slopes: Vectors) -> None:
+    kernel.call(state.ctypes.data, slopes.ctypes.data, job.work.ctypes.data, job.data.ctypes.data)

@@ -1,0 +1,163 @@
+"""Take blocks of runs from start to end. Each lane has its own time and its own step."""
+
+import math
+
+from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.engine.stepper import limits
+from compartmentc.engine.stepper.basics import (
+    copy_where,
+    end_runs,
+    greater,
+    interpolate,
+    is_finite,
+    lesser,
+    time_at,
+)
+from compartmentc.engine.stepper.control import attempt_step, first_step, shortest_step
+from compartmentc.engine.stepper.crossings import first_crossing, pass_crossing
+from compartmentc.engine.stepper.job import Job, Mask
+from compartmentc.engine.stepper.lanes import (
+    call,
+    element,
+    export,
+    fetch,
+    lane_numbers,
+    lanes,
+    largest,
+    set_element,
+    some,
+    where,
+)
+from compartmentc.engine.stepper.peaks import forget_peaks, watch_present, watch_step
+from compartmentc.engine.stepper.recording import record_standstill, record_step, report_rows
+from compartmentc.engine.stepper.stops import clear_round_off, leave, pass_scheduled_stops
+
+
+def work_through(job: Job) -> None:
+    """Carry on until `first_run` reaches `run_count`, or patience runs out."""
+    steps_left = job.patience
+    while job.first_run < job.run_count:
+        if job.reporting:
+            report_rows(job, load_block(job))
+        else:
+            if job.attempts == 0:
+                begin(job, load_block(job))
+            while some(job.status == limits.RUNNING):
+                accepted = attempt_step(job)
+                if some(accepted):
+                    finish_step(job, accepted)
+                steps_left -= 1
+                if steps_left <= 0:
+                    return
+            hand_in(job)
+        job.first_run = job.first_run + job.lane_count
+        job.attempts = 0
+
+
+def load_block(job: Job) -> Mask:
+    """Set the next runs up, and say which lanes hold one. Spare lanes repeat the last."""
+    job.run = lesser(lane_numbers(job) + float(job.first_run), lanes(job.run_count - 1.0))
+    fetch(job, job.work, job.input_links, job.inputs, job.run * float(job.input_width))
+    for i in range(job.vectors):
+        job.y[i] = lanes(0.0)
+    call(job, job.setup, job.y, job.k2)
+    return _holds_a_run(job)
+
+
+def _holds_a_run(job: Job) -> Mask:
+    return lane_numbers(job) + float(job.first_run) < float(job.run_count)
+
+
+def begin(job: Job, here: Mask) -> None:
+    job.status = where(here, limits.RUNNING, limits.DONE)
+    job.t = element(job, job.work, Slot.START.value)
+    job.duration = job.end - job.t
+    job.steps = job.row = job.quick_switches = job.forced_steps = job.stiff_signs = lanes(0.0)
+    job.last_switch = lanes(-math.inf)
+    job.last_error = lanes(1.0)
+    forget_peaks(job)
+    _size_up(job)
+
+    end_runs(job, ~(is_finite(job, job.y) & (abs(job.t) < math.inf)), limits.BAD_START)
+    record_standstill(job, job.status == limits.RUNNING, job.t)
+    leave(job, job.status == limits.RUNNING, element(job, job.work, Slot.START_SHIFT.value))
+    _settle(job)
+    job.h_next = first_step(job)
+
+
+def _size_up(job: Job) -> None:
+    size, lowest = lanes(0.0), lanes(0.0)
+    for i in range(job.state_vectors):
+        count = where(job.is_count[i] != 0.0, job.y[i], 0.0)
+        size, lowest = greater(abs(count), size), lesser(count, lowest)
+    size = largest(job, size)
+    end_runs(job, largest(job, -lowest) > limits.ROUND_OFF * size, limits.BAD_START)
+    job.size = where(size > 0.0, size, 1.0)
+
+    for i in range(job.state_vectors):
+        least = limits.LEAST_MAGNITUDE * where(job.y[i] == 0.0, job.size, abs(job.y[i]))
+        job.floor[i] = where(job.is_count[i] != 0.0, 0.0, least)
+
+
+def finish_step(job: Job, here: Mask) -> None:
+    """Make an accurate step the present, or as much of it as comes before a crossing."""
+    reach, until = lanes(1.0), job.t_new
+    crossed = here & ~here
+    if job.has_guards:
+        share = first_crossing(job, here)
+        crossed = share <= 1.0
+        if some(crossed):
+            reach = where(crossed, share, reach)
+            until = where(crossed, time_at(job, reach), until)
+            interpolate(job, reach)
+            copy_where(job, crossed, job.sample, job.y_new)
+
+    here = here & ~_goes_negative(job, here)
+    if job.watch_count:
+        watch_step(job, here, reach)
+    record_step(job, here, until)
+
+    job.t = where(here, until, job.t)
+    copy_where(job, here, job.y_new, job.y)
+    copy_where(job, here, job.k7, job.k1)
+    clear_round_off(job, here & ~crossed)
+    if some(here & crossed):
+        pass_crossing(job, here & crossed)
+    _settle(job)
+
+
+def _goes_negative(job: Job, here: Mask) -> Mask:
+    """Such a step is halved, again and again, which finds the time at which zero is passed."""
+    y, y_new, is_count, rtol = job.y, job.y_new, job.is_count, job.rtol
+    slack = job.atol + limits.ROUND_OFF * job.size
+    verdict = lanes(0.0)
+    for i in range(job.state_vectors):
+        is_below = (is_count[i] != 0.0) & (y_new[i] < -(slack + rtol * y[i]))
+        if some(is_below):
+            is_certain = (y[i] == 0.0) & (job.k1[i] < 0.0)
+            verdict = greater(verdict, where(is_below, where(is_certain, 2.0, 1.0), 0.0))
+
+    verdict = where(here, largest(job, verdict), 0.0)
+    is_below = verdict > 0.0
+    if some(is_below):
+        is_found = (verdict > 1.0) | (job.h <= 2.0 * shortest_step(job))
+        end_runs(job, is_below & is_found, limits.NEGATIVE)
+        job.h_next = where(is_below, 0.5 * job.h, job.h_next)
+    return is_below
+
+
+def _settle(job: Job) -> None:
+    pass_scheduled_stops(job)
+    is_over = (job.status == limits.RUNNING) & (job.t >= job.end)
+    if some(is_over):
+        if job.watch_count:
+            watch_present(job, is_over)
+        record_standstill(job, is_over, lanes(math.inf))
+        end_runs(job, is_over, limits.DONE)
+
+
+def hand_in(job: Job) -> None:
+    set_element(job, job.work, Slot.STATUS.value, job.status)
+    set_element(job, job.work, Slot.STEPS.value, job.steps)
+    start = job.run * float(job.result_width)
+    export(job, job.work, job.result_links, job.results, start, _holds_a_run(job))

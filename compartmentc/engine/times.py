@@ -1,0 +1,61 @@
+"""The times at which a run is reported."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from compartmentc.diagnostics import refuse
+from compartmentc.engine.overrides import number_of
+from compartmentc.model.spec import Spec
+
+MOST_TIMES = 10_000_000
+
+
+def reporting_times(spec: Spec, until: Any = None, times: Any = None) -> np.ndarray:
+    """The given times, or else every step of the time line, which `until` shortens or extends."""
+    clock = spec.clock
+    if times is not None:
+        if until is not None:
+            raise refuse("E611", "give either the times or the end of the run, not both")
+        return _checked(spec, times)
+
+    end = clock.end if until is None else number_of(spec, until, "the end of the run")
+    if end is None or not math.isfinite(end):
+        hint = "Add a line such as 'time 0 to 100' to the model, or pass --until 100."
+        raise refuse("E612", "the run has no end", hint=hint)
+    if end < clock.begin:
+        raise _too_early(spec, end)
+    steps = (end - clock.begin) / clock.step
+    if steps > MOST_TIMES:
+        message = f"the run would be reported {steps:.3g} times; the limit is {MOST_TIMES:,}"
+        raise refuse("E613", message, hint="Take a longer step, or a shorter run.")
+
+    # Rounding makes 3 steps of 0.1 come out as 0.3.
+    grid = clock.begin + clock.step * np.arange(math.ceil(steps - 1e-9))
+    tidy = np.round(grid, 10)
+    is_tidy = np.abs(tidy - grid) <= 4 * np.spacing(np.maximum(np.abs(grid), abs(clock.begin)))
+    return np.append(np.where(is_tidy, tidy, grid), end)
+
+
+def _checked(spec: Spec, times: Any) -> np.ndarray:
+    if isinstance(times, np.ndarray) and times.dtype.kind in "fiu" and times.ndim == 1:
+        values = times.astype(float)
+    else:
+        several = isinstance(times, Iterable) and not isinstance(times, str)
+        values = np.array([number_of(spec, x, "a time") for x in (times if several else [times])])
+
+    if not len(values) or not np.isfinite(values).all():
+        raise refuse("E611", "the times must be one or more finite numbers")
+    if (backward := values[1:] <= values[:-1]).any():
+        first, second = values[np.argmax(backward) :][:2]
+        raise refuse("E611", f"the times must increase, but {second:g} follows {first:g}")
+    if values[0] < spec.clock.begin:
+        raise _too_early(spec, values[0])
+    return values
+
+
+def _too_early(spec: Spec, time: float) -> Exception:
+    begin = spec.clock.describe(spec.clock.begin)
+    return refuse("E611", f"{spec.clock.describe(time)} is before the run begins, at {begin}")
