@@ -57,6 +57,7 @@ class Context:
         self.folder = folder
         self.clock = Clock()
         self.dimensions: dict[str, Dimension] = {}
+        self.label_count = 0
         self.symbols: dict[str, Symbol] = {}
         self.uses: list[Use] = []
         # For each thing measured, such as length, the one unit that the model uses.

@@ -1,7 +1,7 @@
 """The arguments that table(...), series(...) and labels(...) share, and their rows' labels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Request:
     column: str | None
     arguments: list[Node]
     options: dict[str, Node]
+    _by_folded: dict[str, dict[str, int | None]] = field(default_factory=dict)
 
     def error(self, code: str, message: str, hint: str, place: Place | None = None) -> InputError:
         place = place or self.context.place(self.call)
@@ -49,10 +50,22 @@ class Request:
         named = [header for header in found if header is not None]
         return named if len(set(named)) == len(loops) else None
 
+    def position(self, dimension: str, label: str) -> int | None:
+        """As with headers, case is let go where no other label could be meant."""
+        exact = self.context.position(dimension, label)
+        if exact is not None:
+            return exact
+        if dimension not in self._by_folded:
+            folded: dict[str, int | None] = {}
+            for position, own in enumerate(self.context.dimensions[dimension].labels):
+                folded[own.casefold()] = None if own.casefold() in folded else position
+            self._by_folded[dimension] = folded
+        return self._by_folded[dimension].get(" ".join(label.casefold().split()))
+
     def positions(self, column: str, dimension: str) -> np.ndarray:
         """Where each row's label stands in its dimension."""
         labels = self.table.labels(column)
-        found = {label: self.context.position(dimension, label) for label in dict.fromkeys(labels)}
+        found = {label: self.position(dimension, label) for label in dict.fromkeys(labels)}
         for label, position in found.items():
             if position is None:
                 raise self.unknown_label(label, dimension, self.table.place(labels.index(label)))

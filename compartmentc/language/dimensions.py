@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 
-from compartmentc.diagnostics import InputError
 from compartmentc.language import limits
 from compartmentc.language.context import Context
 from compartmentc.language.data_files import Request, read_request
@@ -24,6 +23,7 @@ def read_dimensions(context: Context) -> None:
             if name in context.dimensions:
                 raise context.error("E202", f"the dimension '{name}' is already defined", line[0])
             context.dimensions[name] = _dimension(context, line, _labels(context, line[1]))
+            context.label_count += len(context.dimensions[name].labels)
 
 
 def _labels(context: Context, node: Node) -> list[str]:
@@ -32,8 +32,7 @@ def _labels(context: Context, node: Node) -> list[str]:
         if not (first.is_integer() and last.is_integer() and first <= last):
             message = "a range runs upwards, from one whole number to another"
             raise context.error("E205", message, node, "Other labels are listed: 0, 0.5, 1")
-        if last - first >= limits.LABELS:
-            raise _too_many(context, node)
+        _check_room(context, last - first + 1, node)
         return [str(number) for number in range(int(first), int(last) + 1)]
 
     if len(node.children) == 1 and node[0].calls("labels"):
@@ -59,8 +58,7 @@ def _labels_in_file(context: Context, request: Request) -> list[str]:
 
 
 def _dimension(context: Context, line: Node, labels: list[str]) -> Dimension:
-    if len(labels) > limits.LABELS:
-        raise _too_many(context, line[1])
+    _check_room(context, len(labels), line[1])
     if line.name in labels:
         message = f"'{line.name}' is both the dimension and one of its labels"
         raise context.error("E205", message, line[0], "Rename one of them.")
@@ -74,6 +72,7 @@ def _dimension(context: Context, line: Node, labels: list[str]) -> Dimension:
     return Dimension(line.name, tuple(labels), values)
 
 
-def _too_many(context: Context, node: Node) -> InputError:
-    message = f"this dimension has more than the limit of {limits.LABELS:,} labels"
-    return context.error("E110", message, node)
+def _check_room(context: Context, more: float, node: Node) -> None:
+    if context.label_count + more > limits.LABELS:
+        message = f"the dimensions have more than the limit of {limits.LABELS:,} labels in all"
+        raise context.error("E110", message, node)

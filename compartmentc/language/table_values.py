@@ -45,7 +45,11 @@ def _numbers(request: Request, loops: Sequence[Loop], dimensions: list[str]) -> 
     if len(dimensions) == 1:
         return _one_dimension(request, dimensions[0])
     if len(dimensions) == 2 and request.column is None:
-        return _matrix(request, *dimensions)
+        first, second = dimensions
+        # Two dimensions can share labels, so a header that names one says which way round they are.
+        if first != second and request.table.find(second) is not None:
+            return _matrix(request, second, first).T.flatten()
+        return _matrix(request, first, second).ravel()
     example = ", ".join(f'"column{n + 1}"' for n in range(len(dimensions)))
     hint = f"Name them in the order of the subscripts: keys=[{example}]."
     raise request.error("E240", "it is not clear which columns hold the labels", hint)
@@ -55,6 +59,8 @@ def _long(request: Request, keys: list[str], dimensions: list[str]) -> np.ndarra
     table = request.table
     elements = _distinct_elements(request, keys, dimensions)
     others = [header for header in table.columns if header not in keys and header]
+    if request.column is None and len(others) > 1:
+        others = [header for header in others if not _is_text(request, header)]
     if request.column is None and len(others) != 1:
         hint = f"Name it after the file. The columns are {listing(table.columns)}."
         raise request.error("E240", "it is not clear which column holds the values", hint)
@@ -65,12 +71,12 @@ def _long(request: Request, keys: list[str], dimensions: list[str]) -> np.ndarra
 
 
 def _one_dimension(request: Request, dimension: str) -> np.ndarray:
-    table, context = request.table, request.context
-
-    def are_labels(texts: Sequence[str]) -> bool:
-        return all(context.position(dimension, text) is not None for text in texts)
-
-    if len(table) == 1 and request.column is None and are_labels(table.columns):
+    table = request.table
+    if (
+        len(table) == 1
+        and request.column is None
+        and _are_labels(request, table.columns, dimension)
+    ):
         return _across(request, table.columns, dimension)[0]
 
     # An unnamed column comes last, since it often holds row numbers.
@@ -80,14 +86,19 @@ def _one_dimension(request: Request, dimension: str) -> np.ndarray:
     if not columns or (len(columns) == 1 and request.column is None):
         hint = f"Values are matched by label, so add a column with the labels of {dimension}."
         raise request.error("E240", "there is no column of labels", hint)
-    matching = (header for header in columns[:50] if are_labels(table.labels(header)))
+    matching = (each for each in columns if _are_labels(request, table.labels(each), dimension))
     return _long(request, [next(matching, columns[0])], [dimension])
 
 
 def _matrix(request: Request, down: str, across: str) -> np.ndarray:
     table, context = request.table, request.context
-    key, *headers = table.columns
-    if all(context.position(across, header) is None for header in headers):
+    others = [each for each in table.columns if request.position(across, each) is None]
+    named_first = sorted(others, key=lambda header: not header)
+    matching = (each for each in named_first if _are_labels(request, table.labels(each), down))
+    key = next(matching, table.columns[0])
+    remarks = {each for each in others if _is_text(request, each)}
+    headers = [each for each in table.columns if each != key and each not in remarks]
+    if set(headers) <= set(others):
         hint = (
             f"A matrix has the labels of {down} in its first column and those of {across} in its "
             'header. For a row per pair, name the columns: keys=["from", "to"].'
@@ -96,7 +107,7 @@ def _matrix(request: Request, down: str, across: str) -> np.ndarray:
 
     numbers = np.full(context.shape([down, across]), np.nan)
     numbers[_distinct_elements(request, [key], [down])] = _across(request, headers, across)
-    return numbers.ravel()
+    return numbers
 
 
 def _across(request: Request, headers: Sequence[str], dimension: str) -> np.ndarray:
@@ -105,7 +116,7 @@ def _across(request: Request, headers: Sequence[str], dimension: str) -> np.ndar
     numbers = np.full((len(request.table), *context.shape([dimension])), np.nan)
     seen = set()
     for header in headers:
-        position = context.position(dimension, header)
+        position = request.position(dimension, header)
         if position is None:
             raise request.unknown_label(header, dimension, None)
         if position in seen:
@@ -113,6 +124,15 @@ def _across(request: Request, headers: Sequence[str], dimension: str) -> np.ndar
         seen.add(position)
         numbers[:, position] = request.table.numbers(header)
     return numbers
+
+
+def _are_labels(request: Request, texts: Sequence[str], dimension: str) -> bool:
+    return all(request.position(dimension, text) is not None for text in texts)
+
+
+def _is_text(request: Request, header: str) -> bool:
+    """Such as a column of remarks. A digit anywhere in a cell could be a value, badly written."""
+    return not any(letter.isdigit() for cell in request.table.labels(header) for letter in cell)
 
 
 def _distinct_elements(request: Request, keys: list[str], dimensions: list[str]) -> np.ndarray:

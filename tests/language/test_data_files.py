@@ -17,6 +17,7 @@ MATRIX = AGE + 'param x[age, age] = table("a.csv"{})'
         ("", ',group,people\n1,"adult",2\n2,"child",1'),
         ("", ",people\nadult,2\nchild,1"),
         ("", "adult,child\n2,1"),
+        ("", "Age,People,Remarks\nAdult,2,a guess\nCHILD,1,"),
         (', "b"', "group,a,b\nadult,9,2\nchild,9,1"),
         (', keys=["who"], missing=1', "who,n\nadult,2"),
         (", missing=1", "age,n\nadult,2\nchild,NA"),
@@ -33,6 +34,7 @@ def test_one_dimension(values, arguments, content):
         ("", "age,child,adult\nchild,8,3\nadult,1,0"),
         ("", ",adult,child\nadult,0,1\nchild,3,8"),
         ("", "who,adult,child\nchild,3,8\nadult,0,1"),
+        ("", "Adult,Child,who,note\n3,8,child,\n0,1,adult,a guess"),
         (', keys=["a", "b"], missing=0', "b,n,a\nchild,1,adult\nadult,3,child\nchild,8,child"),
     ],
 )
@@ -45,6 +47,18 @@ def test_numeric_labels_match_by_value_and_not_by_row_number(values):
     found = values(text, a=",k,v\n1,2.0,20\n2,1.0,10", b="n,2,1\n2,22,21\n1,12,11")
     assert_allclose(found["x"], [10, 20])
     assert_allclose(found["m"], [[11, 12], [21, 22]])
+
+
+@pytest.mark.parametrize("content", ["dose,1,2\n1,11,12\n2,21,22", "stage,1,2\n1,11,21\n2,12,22"])
+def test_the_corner_of_a_matrix_says_which_way_round_it_is(values, content):
+    text = 'index dose = 1 to 2\nindex stage = 1 to 2\nparam x[dose, stage] = table("a.csv")'
+    assert_allclose(values(text, a=content)["x"], [[11, 12], [21, 22]])
+
+
+def test_case_counts_where_labels_differ_in_nothing_else(values, refusal):
+    text = 'index gene = aa, Aa, AA\nparam x[gene] = table("a.csv", missing=0)'
+    assert_allclose(values(text, a="gene,n\nAA,3\naa,1")["x"], [1, 0, 3])
+    assert refusal(text, a="gene,n\naA,3").code == "E241"
 
 
 def test_columns_named_after_dimensions_are_keys(values):
@@ -60,7 +74,7 @@ def test_columns_named_after_dimensions_are_keys(values):
         (VECTOR.format(""), "age,n\nchild,1", "E242", "'adult'"),
         (VECTOR.format(""), "age,n\nchild,1\nadult,", "E242", "'adult'"),
         (VECTOR.format(""), "age,n\nchild,1\nadult,2\nchild,3", "E243", "a.csv:4"),
-        (VECTOR.format(", missing=0"), "age,n\nchild,1\nAdult,2", "E241", "Did you mean 'adult'?"),
+        (VECTOR.format(", missing=0"), "age,n\nchild,1\nadults,2", "E241", "Did you mean 'adult'?"),
         (VECTOR.format(""), "n\n1\n2", "E240", "matched by label"),
         (VECTOR.format(""), "age,n,m\nchild,1,1\nadult,2,2", "E240", "holds the values"),
         (VECTOR.format(", mising=0"), "age,n\nchild,1", "E240", "Did you mean 'missing'?"),

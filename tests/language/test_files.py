@@ -59,11 +59,12 @@ def test_tables_are_found_beside_the_model(tmp_path):
         "#" * (limits.CHARACTERS + 1),
         "-> S : " + "-" * 5000 + "1",
         "-> S : " + "exp(" * 5000 + "1" + ")" * 5000,
+        "index a = 1 to 60000\nindex b = 1 to 60000\n-> S : 1",
         "index a = 1 to 2000\ncompartment S[a, a]",
         "index a = 1 to 2000\n-> S : sum(1 for i in a for j in a for k in a)",
         "index a = 1 to 1\ncompartment S[" + "a, " * 70 + "a]",
     ],
-    ids=["long", "signs", "calls", "states", "sum", "subscripts"],
+    ids=["long", "signs", "calls", "labels", "states", "sum", "subscripts"],
 )
 def test_input_past_a_limit_is_refused(text):
     with pytest.raises(InputError) as caught:
