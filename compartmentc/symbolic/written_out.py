@@ -46,7 +46,7 @@ class WrittenOut:
         self._decide = decide
         self._known: dict[tuple[str, tuple[int, ...]], tuple[Any, int]] = {}
         self._nodes = self._depth = 0
-        self.states = [self.element(q.name, at) for q in spec.states for at in self.elements(q)]
+        self.states = [symbol for state in spec.states for symbol in self.symbols(state.name)]
 
     @cached_property
     def flows(self) -> list[Any]:
@@ -83,6 +83,10 @@ class WrittenOut:
     def elements(self, quantity: s.Quantity) -> Iterator[tuple[int, ...]]:
         return np.ndindex(self.spec.shape(quantity.dimensions))
 
+    def symbols(self, name: str) -> list[Any]:
+        """Every element of a state, a parameter or an input."""
+        return [self.element(name, at) for at in self.elements(self.spec.quantities[name])]
+
     def element(self, name: str, at: tuple[int, ...] = ()) -> Any:
         if (name, at) in self._known:
             value, size = self._known[name, at]
@@ -93,13 +97,15 @@ class WrittenOut:
         self._known[name, at] = value, self._nodes - before
         return value
 
-    def by_clauses(self, clauses: Sequence[s.Clause], at: tuple[int, ...]) -> Any:
-        """The value that the last clause to cover this element gives it, or else 0."""
+    def by_clauses(
+        self, clauses: Sequence[s.Clause], at: tuple[int, ...], default: Any = sympy.S.Zero
+    ) -> Any:
+        """The value that the last clause to cover this element gives it."""
         for clause in reversed(clauses):
             for positions in self._turns(clause.loops, {}):
                 if tuple(_position(each, positions) for each in clause.subscripts) == at:
                     return self.expression(clause.value, positions)
-        return sympy.S.Zero
+        return default
 
     def expression(self, expr: e.Expr, positions: Positions | None = None) -> Any:
         """`positions` says which label each index variable stands at."""
@@ -121,6 +127,7 @@ class WrittenOut:
 
         dimensions = (self.spec.dimensions[name] for name in quantity.dimensions)
         labels = tuple(e.Label(k, each.labels[k]) for each, k in zip(dimensions, at, strict=True))
+        self._spend(1)
         symbol = sympy.Symbol(quantity.name + (str(list(at)) if at else ""), real=True)
         self.leaves[symbol] = e.Ref(quantity.name, labels)
         return symbol

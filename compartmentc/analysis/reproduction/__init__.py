@@ -1,0 +1,6 @@
+"""The basic reproduction number, by the next-generation matrix."""
+
+from compartmentc.analysis.reproduction.driver import reproduction_number, transmission_of
+from compartmentc.analysis.reproduction.result import R0Result
+
+__all__ = ["R0Result", "reproduction_number", "transmission_of"]

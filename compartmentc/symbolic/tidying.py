@@ -1,0 +1,101 @@
+"""Put a formula in its shortest form, without ever starting on one that could take long."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import sympy
+
+from compartmentc.symbolic.written_out import OutOfReach
+
+_MOST_OPERATIONS = 400
+_MOST_TERMS = 150
+_MOST_SYMBOLS = 20
+_HIGHEST_POWER = 12
+
+
+class Tidier:
+    """`values` are typical ones, by which factors are turned positive: 1 - p, not -(p - 1)."""
+
+    def __init__(self, values: Mapping[Any, float]) -> None:
+        self._values = values
+        self._known: dict[Any, Any] = {}
+
+    def __call__(self, expr: Any) -> Any:
+        if expr.has(sympy.nan, sympy.zoo) or sympy.count_ops(expr) > _MOST_OPERATIONS:
+            raise OutOfReach
+        if expr not in self._known:
+            self._known[expr] = self._shortest(expr)
+        return self._known[expr]
+
+    def _shortest(self, expr: Any) -> Any:
+        if expr.is_Atom:
+            return expr
+        by_parts = expr.func(*map(self, expr.args)) if expr.is_Add or expr.is_Mul else expr
+        forms = [by_parts, sympy.factor_terms(by_parts)]
+        if is_small(expr):
+            forms.insert(0, sympy.factor(expr))
+        return min(map(self._positive, forms), key=_length)
+
+    def _positive(self, expr: Any) -> Any:
+        factors = []
+        for factor in sympy.Mul.make_args(expr):
+            base, power = factor.as_base_exp()
+            if (
+                expr.is_Mul
+                and base.is_Add
+                and power.is_Integer
+                and number_at(base, self._values) < 0
+            ):
+                factors += [(-1) ** power, (-base) ** power]
+            else:
+                factors.append(factor)
+        return sympy.Mul(*factors)
+
+
+def number_at(expr: Any, values: Mapping[Any, float]) -> float:
+    """NaN if the value is not a real number."""
+    try:
+        return float(expr.xreplace({x: sympy.Float(values[x]) for x in expr.free_symbols}))
+    except (TypeError, ValueError, ZeroDivisionError):
+        return math.nan
+
+
+def is_small(expr: Any) -> bool:
+    """Whether it can be multiplied out over one denominator at little cost."""
+    return len(expr.free_symbols) <= _MOST_SYMBOLS and sum(_terms(expr)) <= _MOST_TERMS
+
+
+def with_decimals(expr: Any) -> Any:
+    """0.13 as the user wrote it, rather than 13/100."""
+    decimals = {
+        number: sympy.Float(number, 17)
+        for number in expr.atoms(sympy.Rational)
+        if number.q > 2 and 10**20 % number.q == 0
+    }
+    return expr.xreplace(decimals)
+
+
+def _length(expr: Any) -> tuple[int, float]:
+    """Mentions of names and of numbers, then operations."""
+    leaves = [x for x in sympy.preorder_traversal(expr) if x.is_Atom and abs(x) != 1]
+    return len(leaves), sympy.count_ops(expr)
+
+
+def _terms(expr: Any) -> tuple[float, float]:
+    """An upper bound on the terms above and below the line, once multiplied out."""
+    if expr.is_Pow and expr.exp.is_Rational:
+        power = max(abs(expr.exp.p), expr.exp.q)
+        if power > _HIGHEST_POWER:
+            return math.inf, math.inf
+        above, below = (min(count, 1e9) ** power for count in _terms(expr.base))
+        return (above, below) if expr.exp > 0 else (below, above)
+
+    parts = [_terms(part) for part in expr.args]
+    below = math.prod(part[1] for part in parts)
+    if expr.is_Mul:
+        return math.prod(part[0] for part in parts), below
+    if expr.is_Add:
+        return sum(part[0] * below / part[1] for part in parts), below
+    # SymPy takes exp(0.001*x) for a power of high degree, so functions are left alone.
+    return (math.inf, math.inf) if parts else (1.0, 1.0)
