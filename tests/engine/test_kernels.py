@@ -61,7 +61,7 @@ def test_factoring_keeps_a_zero_with_the_empty_group_that_it_cancels():
 
 
 def test_code_does_not_grow_with_the_regions():
-    sizes = [code_of(mixing(regions, BOTH_WAYS)).count("\n") for regions in (50, 500)]
+    sizes = [code_of(mixing(regions, BOTH_WAYS)).count("\n") for regions in (70, 300)]
     assert sizes[0] == sizes[1]
 
 

@@ -49,5 +49,9 @@ def interpolate(job: Job, share: Lanes) -> None:
         sample[i] = y[i] + share * (c1[i] + share * (c2[i] + share * (c3[i] + share * c4[i])))
 
 
+def rise(job: Job, i: int, share: Lanes) -> Lanes:
+    return share * (job.c1[i] + share * (job.c2[i] + share * (job.c3[i] + share * job.c4[i])))
+
+
 def time_at(job: Job, share: Lanes) -> Lanes:
     return lesser(job.t + share * job.h, job.t_new)

@@ -50,6 +50,8 @@ def pass_crossing(job: Job, here: Mask) -> None:
     job.last_switch = where(here, job.t, job.last_switch)
     end_runs(job, here & (job.quick_switches > limits.MOST_QUICK_SWITCHES), limits.CHATTER)
     here = here & (job.status == limits.RUNNING)
+    if not some(here):
+        return
 
     shift = lanes(0.0)
     if job.vectors > job.state_vectors:

@@ -115,7 +115,7 @@ def finish_step(job: Job, here: Mask) -> None:
     here = here & ~_goes_negative(job, here)
     if job.watch_count:
         watch_step(job, here, reach)
-    record_step(job, here, until)
+    record_step(job, here, reach, until)
 
     job.t = where(here, until, job.t)
     copy_where(job, here, job.y_new, job.y)

@@ -9,19 +9,23 @@ from compartmentc.engine.stepper.basics import (
     interpolate,
     just_after,
     lesser,
+    rise,
 )
 from compartmentc.engine.stepper.job import Job, Lanes, Mask
 from compartmentc.engine.stepper.lanes import export, fetch, gather, lanes, largest, some, where
 
 
-def record_step(job: Job, here: Mask, until: Lanes) -> None:
+def record_step(job: Job, here: Mask, reach: Lanes, until: Lanes) -> None:
     """A time at the very end of the step is left to the next, and so comes after any jump."""
     per_time = 1.0 / job.h
     time = gather(job.times, job.row)
     due = here & (just_after(time) < until)
     while some(due):
-        interpolate(job, greater((time - job.t) * per_time, lanes(0.0)))
+        share = greater((time - job.t) * per_time, lanes(0.0))
+        interpolate(job, share)
         _write_row(job, due)
+        if job.has_tallies:
+            _restart_tallies(job, due, share, reach)
         time = gather(job.times, job.row)
         due = here & (just_after(time) < until)
 
@@ -31,6 +35,8 @@ def record_standstill(job: Job, here: Mask, until: Lanes) -> None:
     while some(due):
         copy_where(job, due, job.y, job.sample)
         _write_row(job, due)
+        for i in range(job.vectors):
+            job.y[i] = where(due & (job.is_tally[i] != 0.0), 0.0, job.y[i])
         due = here & (just_after(gather(job.times, job.row)) < until)
 
 
@@ -49,12 +55,14 @@ def _write_row(job: Job, due: Mask) -> None:
     export(job, sample, job.state_links, job.rows, _row_start(job, job.row), due)
     job.row = where(due, job.row + 1.0, job.row)
 
-    # A tally starts afresh at each row, so a small count never loses digits to a large total.
-    if job.has_tallies:
-        for i in range(job.vectors):
-            counted = where(due & (job.is_tally[i] != 0.0), sample[i], 0.0)
-            job.y[i] = job.y[i] - counted
-            job.y_new[i] = job.y_new[i] - counted
+
+def _restart_tallies(job: Job, due: Mask, share: Lanes, reach: Lanes) -> None:
+    """A tally starts afresh at each row, so a small count never loses digits to a large total."""
+    for i in range(job.vectors):
+        restarts = due & (job.is_tally[i] != 0.0)
+        counted = rise(job, i, share)
+        job.y[i] = where(restarts, -counted, job.y[i])
+        job.y_new[i] = where(restarts, rise(job, i, reach) - counted, job.y_new[i])
 
 
 def report_rows(job: Job, here: Mask) -> None:
