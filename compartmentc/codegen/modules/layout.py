@@ -1,0 +1,225 @@
+"""Break Python statements into lines that a formatter leaves alone.
+
+A formatter would join or split a long formula differently at each line width. So a statement that
+has to be broken is broken here, between its terms, and marked to be left as it is.
+"""
+
+import math
+import re
+import textwrap
+import unicodedata
+from typing import Any
+
+WIDTH = 88
+INDENT = "    "
+_KEEP = "  # fmt: skip"
+_OPERATORS = (
+    (" if ", " else "),
+    (" or ",),
+    (" and ",),
+    (" < ", " <= ", " > ", " >= ", " == ", " != "),
+    (" | ",),
+    (" & ",),
+    (" + ", " - "),
+    (" * ", " / ", " @ "),
+)
+
+
+def width(text: str) -> int:
+    return sum(2 if unicodedata.east_asian_width(x) in "WF" else 1 for x in text)
+
+
+def statement(head: str, code: str, indent: str = INDENT, remark: str = "") -> list[str]:
+    """`head` is the start of the line, such as `x = `."""
+    line, remark = indent + head + code, one_line(remark)
+    if remark and width(remarked := f"{line}  # {remark}") <= WIDTH and _is_inert(remark):
+        return [remarked]
+    above = comment(remark, indent)
+    if width(line) <= WIDTH or not (_terms(code) or code.endswith(")")):
+        return [*above, line]
+    if _terms(code):
+        lines = [f"{indent}{head}(", *_broken(code, indent + INDENT), f"{indent})"]
+    else:
+        lines = _opened(head + code, indent)
+    return [*above, *lines[:-1], lines[-1] + _KEEP]
+
+
+def argument(head: str, code: str) -> list[str]:
+    """A keyword argument that ends in brackets, which a trailing comma keeps open."""
+    line = f"{INDENT}{head}{code},"
+    if width(line) <= WIDTH:
+        return [line]
+    opening, _, rest = code.partition("[")
+    items = [f"{2 * INDENT}{item}," for item in rest[:-1].split(", ")]
+    return [f"{INDENT}{head}{opening}[", *items, f"{INDENT}],"]
+
+
+def signature(name: str, arguments: list[str]) -> list[str]:
+    line = f"def {name}({', '.join(arguments)}):"
+    if width(line) <= WIDTH:
+        return [line]
+    return [f"def {name}(", *_filled([f"{x}," for x in arguments], INDENT), "):" + _KEEP]
+
+
+def comment(text: str, indent: str = "") -> list[str]:
+    lines = textwrap.wrap(one_line(text), _room(text, len(indent) + 4))
+    return [f"{indent}# {line if _is_inert(line) else f'`{line}`'}" for line in lines]
+
+
+def docstring_text(text: str) -> str:
+    escaped = one_line(text).replace("\\", "\\\\").replace('"', '\\"')
+    return "\n".join(textwrap.wrap(escaped, _room(text, 3), break_long_words=False))
+
+
+def one_line(text: str) -> str:
+    return " ".join("".join(x if x.isprintable() else " " for x in text).split())
+
+
+def string(text: str) -> str:
+    quote = "'" if text.count('"') > text.count("'") else '"'
+    letters = (f"\\{x}" if x == quote else x if x in "'\"" else repr(x)[1:-1] for x in text)
+    return quote + "".join(letters) + quote
+
+
+def number(value: float) -> str:
+    if not math.isfinite(value):
+        return "np.nan" if math.isnan(value) else "np.inf" if value > 0 else "-np.inf"
+    text = repr(float(value)).removesuffix(".0")
+    return re.sub(r"e\+?(-?)0*", r"e\1", text)
+
+
+class Raw(str):
+    """Code among the data of a literal."""
+
+
+def literal(value: Any) -> str:
+    match value:
+        case Raw():
+            return value
+        case str():
+            return string(value)
+        case bool():
+            return str(value)
+        case dict():
+            return "{" + ", ".join(f"{literal(k)}: {literal(v)}" for k, v in value.items()) + "}"
+        case list():
+            return f"[{', '.join(map(literal, value))}]"
+        case tuple():
+            return f"({', '.join(map(literal, value))}{',' if len(value) == 1 else ''})"
+    return number(value)
+
+
+def data(head: str, value: Any, tail: str = "", indent: str = "") -> list[str]:
+    """A literal, with trailing commas that keep it open at any width."""
+    line = indent + head + literal(value) + tail
+    if width(line) <= WIDTH or not isinstance(value, dict | list | tuple) or len(value) == 0:
+        return [line]
+    opening, closing = literal(type(value)())
+    items = value.items() if isinstance(value, dict) else ((None, each) for each in value)
+    lines = [indent + head + opening]
+    for key, each in items:
+        lines += data("" if key is None else f"{literal(key)}: ", each, ",", indent + INDENT)
+    return [*lines, indent + closing + tail]
+
+
+def table(name: str, rows: list[Any], function: str = "np.array") -> list[str]:
+    """A constant whose entries fill the lines."""
+    opening, closing = (f"{function}(", ")") if function else ("", "")
+    line = f"{name} = {opening}{literal(rows)}{closing}"
+    if width(line) <= WIDTH and not isinstance(rows[0], list):
+        return [line]
+    return [f"{name} = {opening}[", *_rows(rows, INDENT), f"]{closing}{_KEEP}"]
+
+
+def _rows(rows: list[Any], indent: str) -> list[str]:
+    if not isinstance(rows[0], list):
+        return _filled([f"{literal(x)}," for x in rows], indent)
+    lines = []
+    for row in rows:
+        line = f"{indent}{literal(row)},"
+        fits = width(line) <= WIDTH
+        lines += [line] if fits else [f"{indent}[", *_rows(row, indent + INDENT), f"{indent}],"]
+    return lines
+
+
+def _room(text: str, used: int) -> int:
+    return (WIDTH - used) // (1 if width(text) == len(text) else 2)
+
+
+def _is_inert(remark: str) -> bool:
+    """Whether no tool would take this comment for an order."""
+    return not re.search(r"(?i)(^|#)\s*(noqa|fmt:|yapf:|ruff:|isort:|type:|flake8:|!)", remark)
+
+
+def _broken(code: str, indent: str) -> list[str]:
+    if width(indent + code) < WIDTH:
+        return [indent + code]
+    terms = _terms(code)
+    if not terms:
+        return _opened(code, indent)
+    lines: list[str] = []
+    joins = False
+    for term in terms:
+        if joins and term[0] in "*/@" and width(f"{lines[-1]} {term}") < WIDTH:
+            lines[-1] += f" {term}"
+            continue
+        own = _broken(term, indent)
+        # A factor that has to be opened up begins on the line of the factors before it.
+        if joins and term[0] in "*/@" and width(f"{lines[-1]} {own[0].strip()}") < WIDTH:
+            lines[-1] += f" {own.pop(0).strip()}"
+        lines += own
+        joins = True
+    return lines
+
+
+def _opened(code: str, indent: str) -> list[str]:
+    """Break inside the widest pair of brackets."""
+    depths = _depths(code)
+    edges = [k for k, letter in enumerate(code) if letter in "()[]" and depths[k] == 0]
+    if not edges:
+        return [indent + code]
+    begin, end = max(zip(edges[::2], edges[1::2], strict=True), key=lambda x: x[1] - x[0])
+    inside, deeper = code[begin + 1 : end], indent + INDENT
+    arguments = _split(inside, (", ",))
+    if len(arguments) == 1 or width(deeper + inside) <= WIDTH:
+        lines = _broken(inside, deeper)
+    else:
+        lines = []
+        for argument in arguments:
+            lines += _broken(argument.removeprefix(", "), deeper)
+            lines[-1] += ","
+    return [indent + code[: begin + 1], *lines, indent + code[end:]]
+
+
+def _terms(code: str) -> list[str]:
+    """The parts between the loosest operators, each with its operator first; or none."""
+    for operators in _OPERATORS:
+        if len(parts := _split(code, operators)) > 1:
+            return [part.strip() for part in parts]
+    return []
+
+
+def _split(code: str, marks: tuple[str, ...]) -> list[str]:
+    depths = _depths(code)
+    cuts = [k for k in range(1, len(code)) if depths[k] == 0 and code.startswith(marks, k)]
+    return [code[i:j] for i, j in zip([0, *cuts], [*cuts, len(code)], strict=True)]
+
+
+def _depths(code: str) -> list[int]:
+    """Formulas hold no text but names, so every bracket counts."""
+    depths, depth = [], 0
+    for letter in code:
+        depth -= letter in ")]"
+        depths.append(depth)
+        depth += letter in "(["
+    return depths
+
+
+def _filled(words: list[str], indent: str) -> list[str]:
+    lines = [indent + words[0]]
+    for word in words[1:]:
+        if width(f"{lines[-1]} {word}") <= WIDTH:
+            lines[-1] += f" {word}"
+        else:
+            lines.append(indent + word)
+    return lines

@@ -1,0 +1,164 @@
+"""Read observed series from a CSV file or from columns, refusing what is in doubt."""
+
+import csv
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compartmentc.standalone.description import Model
+
+BLANKS = ("", "na", "n/a", "nan", "<na>", "none", "null")
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A data column, its distribution, and the outputs that are its arguments."""
+
+    name: str
+    family: str
+    arguments: tuple[str, ...]
+    # The longest period that an incidence covers, and whether that is just the step.
+    period: float = 0.0
+    counts_by_step: bool = False
+
+
+@dataclass(frozen=True)
+class DataSeries:
+    """The values of one stratum, in order of time."""
+
+    name: str
+    observed: Observed
+    place: tuple
+    times: np.ndarray
+    values: np.ndarray
+
+
+def read_columns(data: Any) -> dict[str, list[str]]:
+    """The cells as text, from a CSV file, a DataFrame or a dictionary of columns."""
+    if not isinstance(data, (str, os.PathLike)):
+        columns = [[name, *cells] for name, cells in data.items()]
+    else:
+        with open(data, encoding="utf-8-sig", newline="") as file:
+            lines = [line for line in file if line.strip() and line[0] != "#"]
+        delimiter = max(",;\t", key="".join(lines[:1]).count)
+        rows = list(csv.reader(lines, delimiter=delimiter))
+        if len({len(row) for row in rows}) > 1:
+            raise ValueError(f"the rows of {data} differ in length")
+        columns = [list(cells) for cells in zip(*rows, strict=True)]
+    table = {str(x[0]).strip(): [str(cell).strip() for cell in x[1:]] for x in columns}
+    if len(table) < len(columns) or len({len(x) for x in columns}) > 1:
+        raise ValueError("the columns must have different names and the same length")
+    return table
+
+
+def read_series(
+    model: Model,
+    observations: list[Observed],
+    data: Any,
+    columns: Mapping[str, str] | None = None,
+    time_column: str | None = None,
+) -> list[DataSeries]:
+    table = read_columns(data)
+    known = {x.name: model.outputs[x.arguments[0]] for x in observations}
+    for name, column in (columns or {}).items():
+        model.find(name, known | dict.fromkeys(model.labels, ()))
+        table[name] = cells_of(table, column)
+    column = time_column or guess_time_column(model, table)
+    times = np.array([model.numbers(column, x) for x in cells_of(table, column)])
+
+    found = []
+    for observed in observations:
+        own = []
+        for name, place, rows, cells in strata_of(model, observed, table):
+            rows = [row for row in rows if cells[row].casefold() not in BLANKS]
+            rows.sort(key=times.__getitem__)
+            values = np.array([data_value(name, cells[row]) for row in rows])
+            if rows:
+                own.append(DataSeries(name, observed, place, times[rows], values))
+        if not own:
+            raise ValueError(f"the data hold no value of {observed.name}")
+        check_series(model, own)
+        found += own
+    return found
+
+
+def cells_of(table: dict[str, list[str]], column: str) -> list[str]:
+    if column not in table:
+        raise ValueError(f"the data have no column {column!r}, only {list(table)}")
+    return table[column]
+
+
+def data_value(name: str, cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        raise ValueError(f"{cell!r} in the data for {name} is not a number") from None
+
+
+def guess_time_column(model: Model, table: dict[str, list[str]]) -> str:
+    units = [model.unit] if model.unit else ["day", "week", "month", "year"]
+    usual = ["date", "t", "time"] if model.calendar else ["t", "time", *units]
+    for name in usual:
+        for column in table:
+            if column.casefold() in (name, f"{name}s"):
+                return column
+    raise ValueError(f"no column is called any of {usual}: name the time_column")
+
+
+def strata_of(model: Model, observed: Observed, table: dict[str, list[str]]) -> Any:
+    """For each stratum: its name and index, and its rows in a column of cells.
+
+    Strata have a column each, as in cases[child], or a column for each dimension.
+    """
+    dimensions = model.outputs[observed.arguments[0]]
+    strata = model.elements({observed.name: dimensions})
+    is_long = observed.name in table or not dimensions
+    if is_long:
+        cells = cells_of(table, observed.name)
+        if len(set(dimensions)) < len(dimensions):
+            raise ValueError(f"each stratum needs a column, like {min(strata)}")
+        for dimension in dimensions:
+            for label in set(cells_of(table, dimension)) - {*model.labels[dimension]}:
+                raise ValueError(f"{label!r} in the data is not a label of {dimension}")
+    for column in table:
+        if column.startswith(f"{observed.name}["):
+            model.find(column, {observed.name: dimensions})
+            if is_long or column not in strata:
+                raise ValueError(f"the column {column!r} would be left out: rename it")
+
+    for name, (_, place) in strata.items():
+        labels = [model.labels[x][k] for x, k in zip(dimensions, place, strict=True)]
+        if is_long:
+            keys = zip(cells, *(table[x] for x in dimensions), strict=True)
+            rows = [row for row, key in enumerate(keys) if list(key[1:]) == labels]
+            yield name, place, rows, cells
+        elif own := table.get(name) or table.get("_".join([observed.name, *labels])):
+            yield name, place, range(len(own)), own
+
+
+def check_series(model: Model, all_series: list[DataSeries]) -> None:
+    begin, end, step = model.time
+    observed = all_series[0].observed
+    for series in all_series:
+        name, times, values = series.name, series.times, series.values
+        is_wrong = ~np.isfinite(values)
+        if observed.family != "normal":
+            are_counts = (values >= 0) & (values == np.round(values))
+            is_wrong |= values <= 0 if observed.family == "lognormal" else ~are_counts
+        for value in values[is_wrong]:
+            raise ValueError(f"{name} = {value:g} is no value of a {observed.family}")
+        for t in times[1:][np.diff(times) == 0]:
+            raise ValueError(f"{name} has two values at t = {t:g}")
+        first = times[0] - observed.period
+        if first < begin - 1e-3 * observed.period or times[-1] > end + 1e-9:
+            span = f"the data for {name} cover t = {first:g} to {times[-1]:g}"
+            raise ValueError(f"{span}, but the model runs from {begin:g} to {end:g}")
+
+    gap = min(np.diff(series.times).min(initial=np.inf) for series in all_series)
+    slack = 0.1 if model.calendar and model.calendar.days > 7 else 1e-3
+    if observed.counts_by_step and slack * step < abs(gap - step) < np.inf:
+        problem = f"rows of {observed.name} are {gap:g} apart, but each covers {step:g}"
+        raise ValueError(f"{problem}. State the period, as in incidence(..., {gap:g}).")

@@ -1,0 +1,173 @@
+"""What the solver of a generated module knows of its model, and the checks on input."""
+
+import difflib
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+Values = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Model:
+    """The model's names, each with its dimensions, and the functions that define it."""
+
+    stages: dict[str, tuple[Callable, Callable]]
+    time: tuple[float, float, float]
+    compartments: Values
+    parameters: Values = field(default_factory=dict)
+    variables: Values = field(default_factory=dict)
+    integrals: Values = field(default_factory=dict)
+    outputs: Values = field(default_factory=dict)
+    flows: Values = field(default_factory=dict)
+    labels: Values = field(default_factory=dict)
+    bounds: Values = field(default_factory=dict)
+    widths: Values = field(default_factory=dict)
+    transfers: Values = field(default_factory=dict)
+    # What the code calls a name, or its slope, where the usual spelling will not do.
+    spelling: Values = field(default_factory=dict)
+    unused: tuple[str, ...] = ()
+    without_derivative: tuple[str, ...] = ()
+    only_reported: tuple[str, ...] = ()
+    spreads: tuple[str, ...] = ()
+    unit: str = ""
+    follows_time: bool = False
+    calendar: Any = None
+
+    @property
+    def settable(self) -> Values:
+        return self.parameters | self.compartments | self.variables
+
+    @property
+    def reported(self) -> Values:
+        return self.compartments | self.variables | self.outputs
+
+    def key(self, name: str) -> str:
+        return self.spelling.get(name, name)
+
+    def slope_key(self, name: str) -> str:
+        return self.spelling.get(f"{name}'", f"d{name}_dt")
+
+    def shape(self, dimensions: Iterable[str]) -> tuple[int, ...]:
+        return tuple(len(self.labels[dimension]) for dimension in dimensions)
+
+    def elements(self, quantities: Values) -> dict[str, tuple[str, tuple]]:
+        """The name and index of each single number, such as I or I[child,north]."""
+        found = {}
+        for name, dimensions in quantities.items():
+            labels = itertools.product(*(self.labels[each] for each in dimensions))
+            places = np.ndindex(self.shape(dimensions))
+            for each, place in zip(labels, places, strict=True):
+                found[f"{name}[{','.join(each)}]" if each else name] = name, place
+        return found
+
+    def find(self, text: str, quantities: Values) -> tuple[str, tuple]:
+        """The name and index of a whole quantity, or of one of its elements."""
+        if text in quantities:
+            return text, ()
+        known = self.elements(quantities)
+        if found := known.get(text) or known.get(str(text).replace(", ", ",")):
+            return found
+        close = difflib.get_close_matches(str(text), [*quantities, *known], n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"Use {list(quantities)}."
+        raise ValueError(f"unknown name {text!r}. {hint}")
+
+    def numbers(self, name: str, value: Any) -> np.ndarray:
+        try:
+            value = self.calendar.times(value) if self.calendar else value
+            numbers = np.array(value, dtype=float)
+        except (TypeError, ValueError):
+            numbers = np.array(np.nan)
+        if not np.isfinite(numbers).all() or np.asarray(value).dtype.kind in "mM":
+            raise ValueError(f"{name} must be given as finite numbers, not {value!r}")
+        return numbers
+
+    def overrides(self, params: Mapping[str, Any] | None) -> Values:
+        """Checked values for all that can be set, with NaN where the default holds."""
+        settable = self.settable
+        given = {x: np.full(self.shape(settable[x]), np.nan) for x in settable}
+        params = {} if params is None else dict(params)
+        # A value for one label wins over a value for all.
+        for text in sorted(params, key=lambda text: text not in settable):
+            name, place = self.find(text, settable)
+            if hasattr(params[text], "keys"):
+                raise TypeError(f"set {text} by a list, or label by label: {name}[...]")
+            value = self.numbers(text, params[text])
+            shape = given[name][place].shape
+            if value.shape not in ((), shape):
+                raise ValueError(f"{text} has the shape {shape}, not {value.shape}")
+            low, high = self.bounds.get(name, (-np.inf, np.inf))
+            if np.any((value < low) | (value > high)):
+                limits = f"its bounds, {low:g} to {high:g}"
+                raise ValueError(f"{text} = {value} is outside {limits}")
+            given[name][place] = value
+        return given
+
+    def reporting_times(self, times: Any) -> np.ndarray:
+        begin, end, step = self.time
+        if times is None:
+            if end == np.inf:
+                raise ValueError("the model has no end time, so times must be given")
+            count = np.ceil((end - begin) / step - 1e-9)
+            return np.append(begin + step * np.arange(count), end)
+        times = np.atleast_1d(self.numbers("times", times))
+        if times.ndim > 1 or not times.size or np.any(np.diff(times) <= 0):
+            raise ValueError("times must be a list of increasing numbers")
+        if times[0] < begin:
+            raise ValueError(f"t = {times[0]:g} is before the beginning, t = {begin:g}")
+        return times
+
+
+class Solution:
+    """`.t` holds the times. `["I"]` is a state or an output, with time as axis 0."""
+
+    def __init__(self, model: Model, t: np.ndarray, series: Values) -> None:
+        self.t, self._model, self._series = t, model, series
+        if model.calendar:
+            self.dates = model.calendar.dates(t)
+
+    def keys(self) -> list[str]:
+        return list(self._series)
+
+    def __iter__(self) -> Any:
+        return iter(self._series)
+
+    def __getitem__(self, text: str) -> np.ndarray:
+        try:
+            name, place = self._model.find(text, self._model.reported)
+        except ValueError as error:
+            raise KeyError(str(error)) from None
+        return self._series[name][(slice(None), *place)]
+
+    def __repr__(self) -> str:
+        return f"<Solution: {', '.join(self)} at {len(self.t)} times>"
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """t counts units of `days` days from midnight on the date `origin`."""
+
+    origin: str
+    days: float
+
+    def times(self, value: Any) -> np.ndarray:
+        """Numbers as they are; dates, also as text like 2020-03-24, as their t."""
+        cells = np.asarray(value)
+        if cells.dtype.kind in "biuf":
+            return cells
+        cells = cells if cells.dtype.kind == "M" else np.array(value, dtype=object)
+        return np.reshape([self._time(cell) for cell in cells.flat], cells.shape)
+
+    def dates(self, t: np.ndarray) -> np.ndarray:
+        seconds = np.round(t * self.days * 86400).astype("timedelta64[s]")
+        return np.datetime64(self.origin) + seconds
+
+    def _time(self, cell: Any) -> float:
+        text = str(cell).strip()
+        if text[4:5] != "-" or text[7:8] != "-":
+            return float(text)
+        elapsed = np.datetime64(text) - np.datetime64(self.origin)
+        return float(elapsed / np.timedelta64(1, "D")) / self.days

@@ -1,0 +1,145 @@
+"""A generated model's functions, called with one set of parameter values."""
+
+import functools
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from compartmentc.standalone.description import Model, Values
+
+
+@functools.cache
+def argument_names(function: Callable) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
+
+
+def call(function: Callable, values: Values, *first: Any) -> Any:
+    """Call one of the model's functions with the values that its arguments name."""
+    names = argument_names(function)[len(first) :]
+    with np.errstate(all="ignore"):
+        return function(*first, *[values[name] for name in names])
+
+
+class Equations:
+    """The model at one set of parameter values.
+
+    With `by`, the name of a parameter or an initial value, `d` holds derivatives by
+    it, and the state vector is twice as long: the states, then their derivatives.
+    `fallback` holds values for parameters that have none; the start goes unchecked.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        params: Mapping | None,
+        by: str = "",
+        fallback: Mapping | None = None,
+    ) -> None:
+        self.model, self.by, self.fallback = model, by, fallback
+        self.given = model.overrides(params)
+        self.settings: Values = {}
+        self.states = model.compartments | model.variables | model.integrals
+        self.names = list(model.elements(self.states))
+        self.size = len(self.names)
+        self.people = len(model.elements(model.compartments))
+        self.count = self.people + len(model.elements(model.variables))
+        self.slope_keys = [model.slope_key(name) for name in self.states]
+        self.layout, end = {}, 0
+        for name, dimensions in self.states.items():
+            shape = model.shape(dimensions)
+            begin, end = end, end + math.prod(shape)
+            self.layout[model.key(name)] = np.arange(begin, end).reshape(shape)[()]
+
+        self.values = call(model.stages["setup"][0], {"given": self._given})
+        self.start = self.values.get("start_time", model.time[0])
+        self.initial = self.pack(self.values, self.layout)
+        self.d = self._no_change()
+        if fallback is None:
+            self._check_start()
+        if by:
+            self.moving = model.find(by, model.settable)
+            name, place = self.moving
+            if name in model.without_derivative:
+                raise ValueError(f"there is no derivative by {by}: a factorial uses it")
+            if self.given[name][place].ndim:
+                raise ValueError(f"{by} is stratified: name one label, as {by}[...]")
+            call(model.stages["setup"][1], self.values | {"moved": self._moved}, self.d)
+            self.initial = np.append(self.initial, self.pack(vars(self.d), self.layout))
+
+    def _given(self, name: str, default: Any = np.nan) -> Any:
+        if self.fallback and name in self.fallback:
+            default = np.where(np.isnan(default), self.fallback[name], default)
+        value = np.where(np.isnan(self.given[name]), default, self.given[name])[()]
+        is_needed = name in self.model.parameters and name not in self.model.unused
+        if is_needed and np.isnan(value).any():
+            raise ValueError(f"{name} has no value: set it in params")
+        self.settings[name] = value
+        return value
+
+    def _moved(self, name: str, followed: Any = 0.0) -> Any:
+        change = np.where(np.isnan(self.given[name]), followed, 0.0)
+        if name == self.moving[0]:
+            change[self.moving[1]] += 1
+        return change[()]
+
+    def _no_change(self) -> SimpleNamespace:
+        zeros = {key: np.zeros(np.shape(x))[()] for key, x in self.values.items()}
+        return SimpleNamespace(**zeros)
+
+    def _check_start(self) -> None:
+        if not np.isfinite(self.start):
+            raise ValueError("the start or a transfer has no finite time, or no period")
+        floor = -1e-14 * np.abs(self.initial[: self.people]).sum()
+        for k, value in enumerate(self.initial):
+            if not np.isfinite(value) or (k < self.people and value < floor):
+                raise ValueError(f"a run cannot start with {self.names[k]} = {value:g}")
+
+    def pack(self, values: Values, keys: Any) -> np.ndarray:
+        parts = [values[key] for key in keys]
+        if self.model.labels:
+            return np.concatenate(parts, axis=None, dtype=float)
+        return np.array(parts, dtype=float)
+
+    def unpack(self, y: np.ndarray) -> Values:
+        return {key: y[places] for key, places in self.layout.items()}
+
+    def evaluate(self, stage: str, t: float, y: np.ndarray) -> Values:
+        """All that is known at a time and state, once this stage has run."""
+        values = self.values | self.unpack(y)
+        values["t"] = np.float64(t)
+        if stage in self.model.stages:
+            values.update(call(self.model.stages[stage][0], values))
+        return values
+
+    def differentiate(self, stage: str, values: Values, s: Any, d: Any) -> Values:
+        """The derivatives of these values, when those of the state are s."""
+        vars(d).update(self.unpack(s))
+        if stage in self.model.stages:
+            call(self.model.stages[stage][1], values, d)
+        return vars(d)
+
+    def slopes(self, t: float, y: np.ndarray) -> np.ndarray:
+        values = self.evaluate("rates", t, y)
+        slopes = self.pack(values, self.slope_keys)
+        if len(y) == self.size:
+            return slopes
+        changes = self.differentiate("rates", values, y[self.size :], self.d)
+        return np.concatenate([slopes, self.pack(changes, self.slope_keys)])
+
+    def jacobian(self, t: float, y: Any, columns: Any = None, rows: Any = None) -> Any:
+        values, d, found = self.evaluate("rates", t, y), self._no_change(), []
+        for column in range(self.size) if columns is None else columns:
+            direction = np.arange(self.size) == column
+            changes = self.differentiate("rates", values, 1.0 * direction, d)
+            found.append(self.pack(changes, rows or self.slope_keys))
+        return np.transpose(found)
+
+    def point(self, t: float, y: Any) -> np.ndarray:
+        """Get ready to evaluate at a state that leaves out any running integrals."""
+        if np.shape(y) != (self.count,):
+            raise ValueError(f"y must hold the {self.count} numbers named in STATES")
+        return np.append(y, np.zeros(self.size - self.count))

@@ -1,0 +1,193 @@
+"""Fit a generated model to data by maximum likelihood, within bounds."""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compartmentc.standalone.data_reading import DataSeries
+from compartmentc.standalone.description import Model, Values
+from compartmentc.standalone.driver import Run
+from compartmentc.standalone.likelihoods import (
+    Score,
+    expected_values,
+    score_series,
+    total_score,
+)
+from compartmentc.standalone.multistart import best_first
+from compartmentc.standalone.optimiser import maximise
+from compartmentc.standalone.uncertainty import standard_errors, wald_intervals
+
+CANDIDATES, CLIMBS = 24, 3
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Estimates, standard errors and 95% intervals by name, in the declared units."""
+
+    estimates: dict[str, float]
+    standard_errors: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    loglik: float
+    sse: float
+    warnings: list[str]
+
+    def summary(self) -> str:
+        width = max(9, *map(len, self.estimates))
+        lines = [f"{'parameter':<{width}}      estimate    std. error  95% interval"]
+        for name, estimate in self.estimates.items():
+            error, (low, high) = self.standard_errors[name], self.intervals[name]
+            numbers = f"{estimate:14.7g}{error:14.4g}  {low:.5g} to {high:.5g}"
+            lines.append(f"{name:<{width}}{numbers}")
+        lines += ["", f"log-likelihood {self.loglik:.7g}, SSE {self.sse:.7g}"]
+        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+
+
+class Likelihood:
+    """The likelihood of some data, as a function of the free parameters."""
+
+    def __init__(
+        self,
+        kind: type[Run],
+        model: Model,
+        data: list[DataSeries],
+        params: Mapping | None,
+        free: Iterable[str] | str,
+    ) -> None:
+        self.kind, self.model, self.data = kind, model, data
+        self.params = {} if params is None else dict(params)
+        self.times = np.unique(np.concatenate([series.times for series in data]))
+        self.free: dict[str, tuple[str, tuple]] = {}
+        for text in [free] if isinstance(free, str) else free:
+            name, place = model.find(text, model.settable)
+            for each, found in model.elements({name: model.settable[name]}).items():
+                if found[1][: len(place)] == place:
+                    self.free[each] = found
+
+    def score(self, params: Mapping, by: Iterable[str]) -> tuple[Score, float]:
+        """The log-likelihood with its exact gradient, and the sum of squares."""
+        series, states, changes = None, None, []
+        runs = [self.kind(self.model, params, name) for name in by]
+        # What the states never feel, such as a reporting rate, needs no run of its own.
+        unfelt = [run for run in runs if run.moving[0] in self.model.only_reported]
+        for run in sorted(runs, key=unfelt.__contains__):
+            if states is None or run not in unfelt:
+                states = run.states_at(self.times)
+            else:
+                states[:, run.size :] = 0.0
+            series, change = run.report(self.times, states)
+            changes.append((runs.index(run), change))
+        if series is None:
+            run = self.kind(self.model, params)
+            (series,) = run.report(self.times, run.states_at(self.times))
+
+        scores, sse = [], 0.0
+        for each in self.data:
+            family, names = each.observed.family, each.observed.arguments
+            index = (np.searchsorted(self.times, each.times), *each.place)
+            arguments = [series[name][index][None] for name in names]
+            slopes = np.zeros((len(names), 1, len(runs), len(each.times)))
+            for k, change in changes:
+                slopes[:, 0, k] = [change[name][index] for name in names]
+            scores.append(score_series(family, each.values, arguments, list(slopes)))
+            sse += np.sum((each.values - expected_values(family, arguments)) ** 2)
+        return total_score(scores), float(sse)
+
+    def at(self, point: np.ndarray) -> Values:
+        return self.params | dict(zip(self.free, point, strict=True))
+
+    def scores(self, points: np.ndarray, by: Iterable[str]) -> Score:
+        """Where the model cannot be run, the likelihood is zero."""
+        found, count = [], len(list(by))
+        for point in points:
+            try:
+                found.append(self.score(self.at(point), by)[0])
+            except (ValueError, RuntimeError):
+                nothing = np.zeros((1, count, count))
+                found.append(Score(np.array([-np.inf]), nothing.sum(axis=1), nothing))
+        return Score(*map(np.concatenate, zip(*found, strict=True)))
+
+    def starts(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The model's own values, then the likeliest of some seeded others."""
+        width = np.where(np.isfinite(high - low), high - low, np.nan)
+        middle = np.where(width >= 0, low + width / 2, np.clip(1.0, low + 1, high - 1))
+        fallback = {x: middle[k] for k, (x, _) in enumerate(self.free.values())}
+        settings = self.kind(self.model, self.params, fallback=fallback).settings
+        guess = np.array([settings[name][place] for name, place in self.free.values()])
+
+        random, shape = np.random.default_rng(0), (CANDIDATES, len(guess))
+        around = np.where(guess == 0, middle, guess) * random.lognormal(0, 1, shape)
+        is_outside = (around < low) | (around > high)
+        is_even = (width >= 0) & (is_outside | (random.random(shape) < 0.3))
+        others = np.where(is_even, low + width * random.random(shape), around)
+        candidates = np.clip(np.vstack([guess, others]), low, high)
+        order = 1 + np.argsort(-self.scores(candidates[1:], ()).loglik, kind="stable")
+        return candidates[[0, *order[: CLIMBS - 1]]]
+
+    def fit(self) -> Fit:
+        if not self.free:
+            raise ValueError("nothing is marked to be estimated: name it in free")
+        model, names = self.model, list(self.free)
+        bounds = dict.fromkeys(model.compartments, (0.0, np.inf)) | model.bounds
+        limits = [bounds.get(name, (-np.inf, np.inf)) for name, _ in self.free.values()]
+        low, high = np.array(limits, dtype=float).T
+        starts = self.starts(low, high)
+
+        def scorer(points: np.ndarray, _: np.ndarray) -> Score:
+            return self.scores(points, names)
+
+        optima = best_first(maximise(scorer, starts, low, high, competing=True))
+        best = optima.points[0]
+        # If no run succeeded, this one says why.
+        score, sse = self.score(self.at(best), names)
+        if not np.isfinite(score.loglik[0]):
+            raise RuntimeError("no values were found under which the data are possible")
+
+        laws = [series.observed for series in self.data]
+        has_no_sd = any(len(x.arguments) == 1 and x.family != "poisson" for x in laws)
+        points = sum(len(series.values) for series in self.data) if has_no_sd else None
+        errors = standard_errors(score.information[0], points)
+        spreads = np.array([name in model.spreads for name, _ in self.free.values()])
+        intervals = wald_intervals(best, errors, low, high, points, spreads)
+
+        cautions = ["the search did not converge."] * (not optima.converged[0])
+        for k, name in enumerate(names):
+            if best[k] in (low[k], high[k]):
+                side = "lower" if best[k] == low[k] else "upper"
+                cautions.append(
+                    f"{name} sits on its {side} bound, {best[k]:g}. The bound sets this "
+                    "estimate, not the data, and the standard errors are only a guide."
+                )
+            elif np.isinf(errors[k]):
+                cautions.append(f"the data do not determine {name}.")
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=3)
+
+        def named(values: Iterable) -> Values:
+            return dict(zip(names, values, strict=True))
+
+        spans = named(map(tuple, intervals.tolist()))
+        found = named(best.tolist()), named(errors.tolist()), spans
+        return Fit(*found, float(score.loglik[0]), sse, cautions)
+
+
+def fit_from_command_line(fit: Callable[..., Fit]) -> None:
+    parser = argparse.ArgumentParser(description="Fit the model to a CSV file.")
+    pairs: Any = {"action": "append", "default": [], "metavar": "NAME=VALUE"}
+    parser.add_argument("data", help="the CSV file")
+    parser.add_argument("--set", **pairs, help="a parameter's value or first guess")
+    parser.add_argument("--column", **pairs, help="the column for an observed name")
+    parser.add_argument("--free", nargs="+", metavar="NAME", help="what to estimate")
+    parser.add_argument("--time-column", metavar="NAME")
+    options = parser.parse_args()
+    params = dict(pair.partition("=")[::2] for pair in options.set)
+    columns = dict(pair.partition("=")[::2] for pair in options.column)
+    layout = {"columns": columns, "time_column": options.time_column}
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            print(fit(options.data, params, free=options.free, **layout).summary())
+    except (ValueError, OSError, RuntimeError) as error:
+        parser.exit(1 if isinstance(error, RuntimeError) else 2, f"error: {error}\n")
