@@ -1,0 +1,113 @@
+"""What a fit cannot be trusted for, in plain words."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from compartmentc.diagnostics import Diagnostic, listing
+from compartmentc.inference.data import ObservedSeries
+from compartmentc.inference.ridges import ridge_warnings
+from compartmentc.inference.unknowns import Unknowns
+from compartmentc.model.statements import Parameter
+from compartmentc.standalone.likelihoods import expected_values
+from compartmentc.standalone.optimiser import Optima
+
+# A likelihood ratio of 20.
+_RIVAL_MARGIN = 3.0
+# An error of this share of an estimate gives an interval whose ends differ threefold.
+_VAGUE = 0.25
+_OVERDISPERSED = 2.0
+
+
+def estimate_warnings(
+    unknowns: Unknowns, optima: Optima, errors: np.ndarray, intervals: np.ndarray
+) -> Iterator[Diagnostic]:
+    best, names = optima.points[0], unknowns.names
+    if not optima.converged[0]:
+        message = "the search did not converge, so these may not be the best values"
+        hint = "Give bounds with 'in' that keep the model valid, or estimate fewer parameters."
+        yield Diagnostic("W443", message, hint=hint)
+
+    yield from _at_the_edge(unknowns, best)
+
+    is_vague = errors > _VAGUE * np.abs(best)
+    ridges, on_a_ridge = ridge_warnings(names, best, optima.score.information[0], is_vague)
+    yield from ridges
+
+    spans_bounds = (intervals[:, 0] <= unknowns.low) & (intervals[:, 1] >= unknowns.high)
+    is_lost = (np.isinf(errors) | spans_bounds) & (unknowns.low < unknowns.high) & ~on_a_ridge
+    if is_lost.any():
+        message = f"the data do not determine {listing(np.array(names)[is_lost])}"
+        hint = "Changing it hardly changes the fit. Fix it from other evidence, or add data."
+        yield Diagnostic("W444", message, hint=hint)
+
+    yield from _rivals(names, optima, intervals)
+
+
+def _at_the_edge(unknowns: Unknowns, best: np.ndarray) -> Iterator[Diagnostic]:
+    for k, (name, owner) in enumerate(zip(unknowns.names, unknowns.owners, strict=True)):
+        low, high = unknowns.low[k], unknowns.high[k]
+        if best[k] in (low, high) and low < high:
+            side = "lower" if best[k] == low else "upper"
+            message = f"{name} sits on its {side} bound, {best[k]:g}"
+            hint = "The bound chose this value, not the data, and the intervals are only rough."
+            yield Diagnostic("W440", message, owner.place, hint)
+        is_unbounded = isinstance(owner, Parameter) and np.isinf(low) and not unknowns.is_time[k]
+        if is_unbounded and best[k] < 0 and not unknowns.guess[k] < 0:
+            message = f"{name} is estimated below zero, at {best[k]:.4g}"
+            hint = "If it cannot be negative, give it bounds, as in 'in 0 to 10'."
+            yield Diagnostic("W445", message, owner.place, hint)
+
+
+def _rivals(names: tuple[str, ...], optima: Optima, intervals: np.ndarray) -> Iterator[Diagnostic]:
+    points, loglik = optima.points, optima.score.loglik
+    outside = (points < intervals[:, 0]) | (points > intervals[:, 1])
+    outside &= ~np.isclose(points, points[0], rtol=1e-3, atol=0)
+    rivals = np.flatnonzero(
+        outside.any(axis=1) & optima.converged & (loglik > loglik[0] - _RIVAL_MARGIN)
+    )
+    if len(rivals):
+        rival = rivals[0]
+        values = listing(f"{n} = {x:.4g}" for n, x in zip(names, points[rival], strict=True))
+        message = (
+            f"another optimum fits about as well: {values} "
+            f"(log-likelihood {loglik[rival]:.2f} against {loglik[0]:.2f})"
+        )
+        hint = "The intervals do not cover it. Rule one out with bounds, or report both."
+        yield Diagnostic("W442", message, hint=hint)
+
+
+def residual_warnings(
+    arguments: Mapping[ObservedSeries, np.ndarray], estimated: int
+) -> Iterator[Diagnostic]:
+    """`arguments` are those of each series' distribution, at its own times."""
+    points = sum(len(series.values) for series in arguments)
+    scattered, exact = {}, []
+    for series, its_arguments in arguments.items():
+        family = series.observation.family
+        mean = expected_values(family, list(its_arguments))
+        residuals = series.values - mean
+        if is_profiled(series) and np.abs(residuals).max() <= 1e-7 * np.abs(mean).max():
+            exact.append(series.name)
+        if family in ("poisson", "binomial") and points > estimated:
+            variance = mean if family == "poisson" else mean * (1 - its_arguments[1])
+            freedom = len(mean) * (1 - estimated / points)
+            # Expected counts below 1 would let a single case decide.
+            ratio = np.sum(residuals**2 / np.maximum(variance, 1)) / freedom
+            if ratio > max(_OVERDISPERSED, 1 + 4 * np.sqrt(2 / freedom)):
+                scattered[f"{series.name} ({ratio:.3g} times)"] = series
+
+    if scattered:
+        message = f"the data vary more than their distribution allows: {listing(scattered)}"
+        hint = "The intervals are too narrow. Try negbin, or look for what the model leaves out."
+        yield Diagnostic("W446", message, next(iter(scattered.values())).observation.place, hint)
+    if 0 < len(exact) < len(arguments):
+        message = f"{listing(exact)} is fitted exactly, so its sd is 0 and it outweighs the rest"
+        hint = "Give the observation an sd, such as a fitted parameter that the series share."
+        yield Diagnostic("W447", message, hint=hint)
+
+
+def is_profiled(series: ObservedSeries) -> bool:
+    """Whether its sd is left out, and so is estimated from its residuals."""
+    observation = series.observation
+    return observation.family in ("normal", "lognormal") and len(observation.arguments) == 1

@@ -1,0 +1,152 @@
+"""Data that the model's observations cannot describe."""
+
+import math
+
+import numpy as np
+
+from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.inference.data import Dataset, ObservedSeries
+from compartmentc.model.clock import DAYS_IN, Clock
+from compartmentc.model.expressions import Call, Number, Ref
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Let, Observation, Output
+from compartmentc.model.trees import walk
+
+_COUNT_FAMILIES = ("poisson", "negbin", "binomial")
+_FEWEST_FOR_A_TREND = 5
+_ROUNDING = 1e-9
+# February is this many days shorter than a twelfth of a year, at most.
+_MONTHS_DIFFER_BY = 2.5
+
+
+def check_data(spec: Spec, data: Dataset) -> list[Diagnostic]:
+    """Refuse what is wrong, and return warnings of what is doubtful."""
+    found = []
+    for observation in spec.observations:
+        its_series = [each for each in data.series if each.observation is observation]
+        widths = incidence_widths(spec, observation)
+        for series in its_series:
+            _check_values(series)
+            _check_within_run(spec.clock, series)
+        if not widths:
+            continue
+
+        # The language leaves no spelling on a width that it took from the step.
+        if any(not width.text for width in widths):
+            _check_gaps(spec.clock, its_series, data.time_kind)
+        widest = max(width.value for width in widths)
+        for series in its_series:
+            _check_first_period(spec.clock, series, widest, data.time_kind)
+            found += _running_total(series)
+        found += _unlike_periods(spec.clock, observation, widest, data.time_kind)
+    return found
+
+
+def incidence_widths(spec: Spec, observation: Observation) -> list[Number]:
+    """The width of each `incidence` that an observation reads, through lets and outputs too."""
+    widths, seen, pending = [], set(), list(observation.arguments)
+    while pending:
+        for node in walk(pending.pop()):
+            match node:
+                case Call("incidence", (_, Number() as width)):
+                    widths.append(width)
+                case Ref(name) if name not in seen:
+                    seen.add(name)
+                    if isinstance(quantity := spec.quantities[name], Let | Output):
+                        pending += [clause.value for clause in quantity.clauses]
+    return widths
+
+
+def _check_values(series: ObservedSeries) -> None:
+    family, values = series.observation.family, series.values
+    if family in _COUNT_FAMILIES:
+        wrong = (values < 0) | (np.abs(values - np.round(values)) > _ROUNDING)
+        need = "counts: whole numbers, from 0 up"
+        hint = "Correct the value or leave it empty; for rates and averages use normal."
+    elif family == "lognormal":
+        wrong, need = values <= 0, "values above 0"
+        hint = "Leave the value empty, or use poisson or negbin, which allow 0."
+    else:
+        return
+    if wrong.any():
+        at = np.argmax(wrong)
+        message = f"{series.name} is {values[at]:.10g} here, but {family} describes {need}"
+        raise refuse("E441", message, series.place(at), hint)
+
+
+def _check_within_run(clock: Clock, series: ObservedSeries) -> None:
+    end = math.inf if clock.end is None else clock.end
+    hint = "Widen the model's time line, or remove the row."
+    for at, is_outside, side in (
+        (
+            0,
+            series.times[0] < clock.begin,
+            f"before the run begins, at {clock.describe(clock.begin)}",
+        ),
+        (-1, series.times[-1] > end + _ROUNDING, f"after the run ends, at {clock.describe(end)}"),
+    ):
+        if is_outside:
+            message = f"this row, at {clock.describe(series.times[at])}, is {side}"
+            raise refuse("E442", message, series.place(at), hint)
+
+
+def _days(clock: Clock, count: float) -> float:
+    return count / DAYS_IN[clock.unit]
+
+
+def _check_gaps(clock: Clock, all_series: list[ObservedSeries], kind: str) -> None:
+    series = min(all_series, key=lambda each: np.diff(each.times).min(initial=math.inf))
+    gaps = np.diff(series.times)
+    if len(gaps):
+        gap, at = gaps.min(), int(np.argmin(gaps)) + 1
+    elif kind in ("week", "month"):
+        gap, at = _days(clock, DAYS_IN[kind]), 0
+    else:
+        return
+
+    slack = 1e-3 * clock.step
+    if clock.origin is not None and clock.unit in ("month", "year") or kind == "month":
+        slack = min(_days(clock, _MONTHS_DIFFER_BY), 0.1 * clock.step)
+    if abs(gap - clock.step) > slack:
+        width = _days(clock, DAYS_IN[kind]) if kind in ("week", "month") else gap
+        message = (
+            f"the smallest gap between values of {series.name} is {gap:g}, "
+            f"but its incidence covers one step of {clock.step:g}"
+        )
+        hint = f"State the period that each count covers, as in incidence(..., {width:g})."
+        raise refuse("E443", message, series.place(at), hint)
+
+
+def _check_first_period(clock: Clock, series: ObservedSeries, width: float, kind: str) -> None:
+    opening = series.times[0] - width
+    slack = _days(clock, _MONTHS_DIFFER_BY) if kind == "month" else 1e-3 * width
+    if opening < clock.begin - slack:
+        message = (
+            f"this row counts from {clock.describe(opening)}, "
+            f"but the run begins at {clock.describe(clock.begin)}"
+        )
+        hint = f"Begin the model's time line at {clock.describe(opening)}, or remove the row."
+        raise refuse("E444", message, series.place(0), hint)
+
+
+def _running_total(series: ObservedSeries) -> list[Diagnostic]:
+    changes = np.diff(series.values)
+    if len(series.values) < _FEWEST_FOR_A_TREND or (changes < 0).any() or not changes.any():
+        return []
+    message = f"{series.name} never falls, like a running total, but is fitted as incidence"
+    hint = "If it is a running total, observe cumulative(...) in place of incidence(...)."
+    return [Diagnostic("W431", message, series.observation.place, hint)]
+
+
+def _unlike_periods(
+    clock: Clock, observation: Observation, width: float, kind: str
+) -> list[Diagnostic]:
+    if kind not in ("week", "month"):
+        return []
+    days = width * DAYS_IN[clock.unit]
+    message = f"{observation.name} is dated by {kind}, and compared with {days:g} days of incidence"
+    if abs(days / DAYS_IN[kind] - 1) > 0.05:
+        hint = f"If each count covers its {kind}, the width is {_days(clock, DAYS_IN[kind]):g}."
+        return [Diagnostic("W432", message, observation.place, hint)]
+    hint = "Every month is given this length, though months have 28 to 31 days."
+    return [Diagnostic("N433", message, observation.place, hint)] if kind == "month" else []

@@ -1,0 +1,52 @@
+"""Find the best fit, also where the model gives no bounds."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from compartmentc.inference.objective import Objective
+from compartmentc.inference.unknowns import Unknowns
+from compartmentc.standalone.multistart import search_optima
+from compartmentc.standalone.optimiser import Optima, maximise
+
+
+def find_optima(objective: Objective, unknowns: Unknowns, begin: float) -> tuple[Optima, Unknowns]:
+    """The optima, best first, and the unknowns with a bound of 0 wherever the model needs one.
+
+    Most parameters are rates or sizes, so the search keeps above 0 at first. Then each is let go
+    below, if the model runs there.
+    """
+    assumed = np.isinf(unknowns.low) & (unknowns.high > 0) & ~(unknowns.guess < 0)
+    assumed &= ~unknowns.is_time
+    optima = _search(objective, _kept_positive(unknowns, assumed), begin)
+    if assumed.any() and np.isinf(optima.score.loglik[0]):
+        optima, assumed = _search(objective, unknowns, begin), np.zeros_like(assumed)
+    if np.isinf(optima.score.loglik[0]):
+        raise objective.why_impossible(unknowns.first_point)
+    if not assumed.any():
+        return optima, unknowns
+
+    best = optima.points[0]
+    size = np.fmax(best, np.abs(unknowns.guess))
+    below_zero = np.where(np.diag(assumed), -0.01 * np.where(size > 0, size, 1.0), best)
+    needed = assumed & np.isinf(objective(below_zero).loglik)
+    unknowns = _kept_positive(unknowns, needed)
+    if (assumed & ~needed & (best == 0)).any():
+        return maximise(objective, best[None], unknowns.low, unknowns.high), unknowns
+    return optima, unknowns
+
+
+def _kept_positive(unknowns: Unknowns, which: np.ndarray) -> Unknowns:
+    return replace(unknowns, low=np.where(which, 0.0, unknowns.low))
+
+
+def _search(objective: Objective, unknowns: Unknowns, begin: float) -> Optima:
+    """A switch after the last row has no effect, so no start puts one there."""
+    low, high = unknowns.low, unknowns.high
+    if objective.is_stiff:
+        return maximise(objective, unknowns.first_point[None], low, high)
+    first = np.where(np.isinf(low), begin, low)
+    last = np.minimum(high, objective.times[-1])
+    narrowed = unknowns.is_time & (first < last)
+    window = np.where(narrowed, first, low), np.where(narrowed, last, high)
+    return search_optima(objective, unknowns.guess, low, high, window)
