@@ -15,7 +15,8 @@ class Directions:
     """A direction is as long as its value, so that tangents are of the size of their states."""
 
     def __init__(self, slots: Slots, varied: Sequence[int] | np.ndarray) -> None:
-        self.slots = np.asarray(varied, dtype=int).ravel()
+        self.slots = tuple(np.asarray(varied, dtype=int).ravel().tolist())
+        self._pattern = np.equal.outer(self.slots, self.slots)
         owners = [slots.owner(slot) for slot in self.slots]
         self.names = frozenset(owner.name for owner in owners) or None
         self._places = [
@@ -40,18 +41,19 @@ class Directions:
         return remembered[1]
 
     def lines(
-        self, values: np.ndarray, slots: np.ndarray, base: np.ndarray
+        self, values: np.ndarray, slots: tuple[int, ...], base: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The solver's inputs for these runs, and the length of each run's directions."""
         runs, ways = len(values), len(self.slots)
         sizes = np.empty((runs, ways))
         sizes[:] = base
-        way, column = np.nonzero(self.slots[:, None] == slots)
-        sizes[:, way] = values[:, column]
+        for way, slot in enumerate(self.slots):
+            if slot in slots:
+                sizes[:, way] = values[:, slots.index(slot)]
         # Scaling by a power of two loses nothing.
-        scales = np.ldexp(1.0, np.frexp(sizes)[1].clip(-100, 100))
+        scales = np.ldexp(1.0, np.maximum(np.frexp(sizes)[1], -100))
 
         inputs = np.empty((runs, ways, len(slots) + ways))
         inputs[:, :, : len(slots)] = values[:, None]
-        inputs[:, :, len(slots) :] = scales[:, :, None] * (self.slots[:, None] == self.slots)
+        inputs[:, :, len(slots) :] = scales[:, :, None] * self._pattern
         return inputs.reshape(runs * ways, -1), scales

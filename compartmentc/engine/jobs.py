@@ -1,5 +1,6 @@
 """Prepare the solver's job: its scratch memory once, and then each request."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,8 +28,8 @@ class Request:
 
     times: np.ndarray
     given: np.ndarray
-    slots: np.ndarray
-    varied: np.ndarray
+    slots: tuple[int, ...]
+    varied: tuple[int, ...]
     accuracy: Accuracy
     max_step: float
 
@@ -71,15 +72,22 @@ def take_request(job: Job, kernels: Kernels, request: Request) -> None:
     memory = kernels.memory
     work = job.work.reshape(-1, kernels.lanes)
     work[memory.given.start : memory.given.stop] = request.given[:, None]
-    places = [request.slots + memory.given.start, request.varied + memory.direction.start]
-    elements = np.concatenate(places)
-    job.input_links, job.input_width = links(elements, np.arange(len(elements))), len(elements)
+    job.input_links = _input_links(request.slots, request.varied, memory.given, memory.direction)
+    job.input_width = len(request.slots) + len(request.varied)
 
     job.times = np.concatenate([request.times, [np.inf]])
     job.row_count, job.end = len(request.times), float(request.times[-1])
     accuracy = request.accuracy
     job.rtol, job.atol = float(accuracy.rtol), float(accuracy.atol)
     job.max_step, job.max_steps = request.max_step, float(accuracy.max_steps)
+
+
+@functools.lru_cache(maxsize=64)
+def _input_links(
+    slots: tuple[int, ...], varied: tuple[int, ...], given: range, direction: range
+) -> np.ndarray:
+    elements = [given[slot] for slot in slots] + [direction[slot] for slot in varied]
+    return links(np.array(elements, dtype=int), np.arange(len(elements)))
 
 
 def take_runs(job: Job, inputs: np.ndarray, rows: np.ndarray, results: np.ndarray) -> None:

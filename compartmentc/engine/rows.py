@@ -11,9 +11,12 @@ from compartmentc.symbolic.instants import SAME_INSTANT
 
 
 def links(elements: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    packed = np.empty(1 + 2 * len(elements), dtype=np.int64)
-    packed[0], packed[1::2], packed[2::2] = len(elements), elements, columns
-    return packed
+    """Pair elements with columns, in stretches over which both count up by one."""
+    is_first = np.ones(len(elements), dtype=bool)
+    is_first[1:] = (np.diff(elements) != 1) | (np.diff(columns) != 1)
+    firsts = np.flatnonzero(is_first)
+    stretches = [elements[firsts], columns[firsts], np.diff(firsts, append=len(elements))]
+    return np.append(len(firsts), np.transpose(stretches)).astype(np.int64)
 
 
 class RowLayout:

@@ -20,7 +20,7 @@ from compartmentc.engine.workshop import Workshop
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.program import Probe
 
-__all__ = ["Accuracy", "Solver"]
+__all__ = ["Accuracy", "Batch", "Solver"]
 
 _DEFAULT = Accuracy()
 
@@ -72,7 +72,8 @@ class Solver:
 
         grid = Grid(times, self._workshop.layout)
         step = self._max_step(accuracy, times)
-        request = Request(grid.times, given, slots, self._directions.slots, accuracy, step)
+        varied = self._directions.slots
+        request = Request(grid.times, given, tuple(slots.tolist()), varied, accuracy, step)
         collector = Collector(self._workshop, self._directions, request, grid, values, columns)
         collector.solve_all(thread_count(threads))
 

@@ -104,7 +104,7 @@ class Workshop:
         job = self._job(None, request)
         take_runs(job, *run)
         given = request.given.copy()
-        given[request.slots] = run[0][0, : len(request.slots)]
+        given[list(request.slots)] = run[0][0, : len(request.slots)]
         with np.errstate(all="ignore"):
             solve_stiff(job, Machine(self._tangents, given))
         return job

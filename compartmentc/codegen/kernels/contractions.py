@@ -8,11 +8,10 @@ from dataclasses import dataclass, replace
 
 from compartmentc.codegen.kernels.temporaries import Loops, Temporaries
 from compartmentc.model import expressions as e
-from compartmentc.model.elements import each_of
 from compartmentc.model.trees import free_variables, map_children, walk
 from compartmentc.symbolic import algebra as a
 from compartmentc.symbolic.arrays import loops_used
-from compartmentc.symbolic.program import Assign, Program
+from compartmentc.symbolic.program import Program
 
 # In terms. A smaller sum is left as it is written.
 _WORTH_FACTORING = 32
@@ -36,18 +35,6 @@ def tuned(program: Program) -> Program:
             kept.lines.append(replace(line, value=kept.hoist_constants(value, line.loops)))
         stages[stage] = kept.lines
     return replace(program, arrays=kept.arrays, stages={k: tuple(v) for k, v in stages.items()})
-
-
-def matrix_product(line: Assign) -> tuple[e.Loop, e.Expr, e.Ref] | None:
-    """For `x[..., j] = sum(weight * row[..., j] for k)`: k, the weight and the row."""
-    match line:
-        case Assign(target, (*_, last), e.Sum((over,), e.Product((weight, e.Ref() as row), ()))):
-            along = e.Each(last.variable)
-            is_row = row.subscripts[-1:] == (along,) and target.subscripts == each_of(line.loops)
-            others = free_variables(weight) | free_variables(e.Ref("", row.subscripts[:-1]))
-            if line.mode == "set" and is_row and last.variable not in others:
-                return over, weight, row
-    return None
 
 
 def _without_sums(expr: e.Expr, loops: Loops, kept: Temporaries) -> e.Expr:

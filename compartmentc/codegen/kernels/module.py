@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmentc.codegen.kernels.addresses import Addresses, SharedData
-from compartmentc.codegen.kernels.contractions import matrix_product, tuned
+from compartmentc.codegen.kernels.contractions import tuned
+from compartmentc.codegen.kernels.matrix_products import MatrixProduct
 from compartmentc.codegen.kernels.memory import Memory, Slot
 from compartmentc.codegen.kernels.values import Values
 from compartmentc.codegen.kernels.writer import Writer
-from compartmentc.model.expressions import Expr, Loop, Ref
 from compartmentc.symbolic.program import Assign, Program
 
 _PARAMETERS = "ptr noalias %state, ptr noalias %slopes, ptr noalias %work, ptr noalias %data"
@@ -19,8 +19,6 @@ _MASKED = ("decide", "jump")
 _SELDOM = ("setup", "decide", "jump")
 # LLVM takes more than linear time over one long function.
 _LINES_PER_FUNCTION = 64
-# How many sums of a matrix product are held in registers at once.
-_STRIP = 32
 
 _PRELUDE = """
 !0 = distinct !{!0, !1}
@@ -88,8 +86,8 @@ class _Function:
 
     def body(self, lines: Sequence[Assign]) -> str:
         for line in lines:
-            if self._write.width == 1 and (product := matrix_product(line)):
-                self._matrix_product(line, *product)
+            if self._write.width == 1 and (product := MatrixProduct.of(line)):
+                product.write(self._write, self._at, self._values)
             else:
                 self._assignment(line)
         return self._write.body()
@@ -109,28 +107,3 @@ class _Function:
                 is_on = values.test(mask, "!=", write.constant(0))
                 value = write.select(is_on, value, write.load(address))
             write.store(value, address)
-
-    def _matrix_product(self, line: Assign, over: Loop, weight: Expr, row: Ref) -> None:
-        """Add up a strip of neighbouring sums at once, each in the order it would have alone."""
-        write, at = self._write, self._at
-        *outer, along = line.loops
-        whole, rest = divmod(at.length(along), _STRIP)
-        with at.looping(outer):
-            if whole:
-                with write.repeat(whole) as strip:
-                    at.turns[along.variable] = write.let(f"mul i64 {strip}, {_STRIP}")
-                    self._strip(line.target, over, weight, row, _STRIP)
-            if rest:
-                at.turns[along.variable] = str(whole * _STRIP)
-                self._strip(line.target, over, weight, row, rest)
-
-    def _strip(self, target: Ref, over: Loop, weight: Expr, row: Ref, width: int) -> None:
-        write = self._write
-        with write.widened(width):
-            totals = write.variable(write.constant(0))
-            with self._at.looping([over]):
-                with write.widened(1):
-                    factor = self._values.of(weight)
-                terms = write.binary("fmul", write.spread(factor), write.load(self._at.of(row)))
-                write.store(write.binary("fadd", write.load(totals), terms), totals)
-            write.store(write.load(totals), self._at.of(target))

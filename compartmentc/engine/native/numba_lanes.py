@@ -89,7 +89,8 @@ def _with_arity(match: Callable[..., Any], count: int) -> Callable[..., Any]:
 def spread(builder: Any, value: Any) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(ir.Constant(REALS, None), value, ir.IntType(32)(0))
+    empty = ir.Constant(ir.VectorType(value.type, LANES), None)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
     zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
     return builder.shuffle_vector(first, first, zeros)
 

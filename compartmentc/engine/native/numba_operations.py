@@ -1,12 +1,12 @@
 """The operations of stepper/lanes.py again, for Numba, where a value is a vector of lanes."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function
+from numba.core.cgutils import alloca_once, for_range, get_or_insert_function
 from numba.extending import overload
 
 from compartmentc.codegen.kernels.memory import LANES
@@ -42,6 +42,17 @@ def _is_alone(builder: Any, job: Any) -> Any:
     return builder.icmp_signed("==", count, _INTEGER(1))
 
 
+def _addresses(builder: Any, numbers: Any, positions: Any) -> Any:
+    positions = builder.fptosi(positions, ir.VectorType(_INTEGER, LANES))
+    offsets = builder.mul(positions, spread(builder, _INTEGER(8)))
+    return builder.add(spread(builder, builder.ptrtoint(numbers, _INTEGER)), offsets)
+
+
+def _pointers(builder: Any, addresses: Any) -> Iterator[tuple[Any, Any]]:
+    for lane in map(_INTEGER, range(LANES)):
+        yield lane, builder.inttoptr(builder.extract_element(addresses, lane), POINTER)
+
+
 define(plain.lanes, LanesType, types.float64)(spread)
 define(abs, LanesType, LanesType)(lambda builder, x: _intrinsic(builder, "fabs", x))
 define(plain.root, LanesType, LanesType)(lambda builder, x: _intrinsic(builder, "sqrt", x))
@@ -53,7 +64,8 @@ for _pair in itertools.product(_REAL, _REAL):
 
 @define(plain.some, types.boolean, MaskType)
 def _some(builder: Any, mask: Any) -> Any:
-    return builder.icmp_unsigned("!=", _bits(builder, mask), _INTEGER(0))
+    bits = ir.IntType(LANES)
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
 
 
 @define(plain.lane_numbers, LanesType, JobType)
@@ -64,10 +76,8 @@ def _lane_numbers(builder: Any, job: Any) -> Any:
 
 @define(plain.gather, LanesType, NumbersType, LanesType)
 def _gather(builder: Any, numbers: Any, positions: Any) -> Any:
-    positions = builder.fptosi(positions, ir.VectorType(ir.IntType(32), LANES))
     gathered = ir.Constant(REALS, None)
-    for lane in map(_INTEGER, range(LANES)):
-        address = builder.gep(numbers, [builder.extract_element(positions, lane)])
+    for lane, address in _pointers(builder, _addresses(builder, numbers, positions)):
         gathered = builder.insert_element(gathered, builder.load(address), lane)
     return gathered
 
@@ -84,19 +94,37 @@ def _primitive(result: Any, *arguments: Any) -> Callable[[Any], Any]:
     return lambda write: define(write, result, *arguments)(write)
 
 
-@_primitive(types.int64, MaskType)
-def _bits(builder: Any, mask: Any) -> Any:
-    return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), _INTEGER)
-
-
 @_primitive(types.float64, LanesType)
 def _highest(builder: Any, values: Any) -> Any:
     return _intrinsic(builder, "vector.reduce.fmax", values, ir.DoubleType())
 
 
-@_primitive(types.float64, LanesType, types.int64)
-def _lane(builder: Any, values: Any, lane: Any) -> Any:
-    return builder.extract_element(values, lane)
+@_primitive(types.float64, LanesType)
+def _first(builder: Any, values: Any) -> Any:
+    return builder.extract_element(values, _INTEGER(0))
+
+
+@_primitive(NumbersType, NumbersType, types.int64)
+def _moved(builder: Any, numbers: Any, count: Any) -> Any:
+    return builder.gep(numbers, [count])
+
+
+@_primitive(types.none, NumbersType, NumbersType, types.int64)
+def _copy(builder: Any, to: Any, source: Any, count: Any) -> None:
+    with for_range(builder, count) as loop:
+        builder.store(
+            builder.load(builder.gep(source, [loop.index])), builder.gep(to, [loop.index])
+        )
+
+
+@_primitive(types.none, NumbersType, LanesType, LanesType, MaskType)
+def _scatter(builder: Any, numbers: Any, positions: Any, values: Any, mask: Any) -> None:
+    """Lanes that are masked out write to a scrap, since a branch for each would be mispredicted."""
+    scrap = alloca_once(builder, ir.DoubleType())
+    scraps = spread(builder, builder.ptrtoint(scrap, _INTEGER))
+    addresses = builder.select(mask, _addresses(builder, numbers, positions), scraps)
+    for lane, address in _pointers(builder, addresses):
+        builder.store(builder.extract_element(values, lane), address)
 
 
 @_primitive(NumbersType, VectorsType)
@@ -127,25 +155,28 @@ def _element(job: Any, vectors: Any, position: int) -> Any:
 @_instead_of(plain.set_element)
 def _set_element(job: Any, vectors: Any, position: int, value: Any) -> None:
     if job.lane_count == 1:
-        _flat(vectors)[position] = _lane(value, 0)
+        _flat(vectors)[position] = _first(value)
     else:
         vectors[position] = value
 
 
 @_instead_of(plain.export)
 def _export(job: Any, vectors: Any, links: Any, to: Any, at: Any, mask: Any) -> None:
-    numbers, count, chosen = _flat(vectors), job.lane_count, _bits(mask)
-    for lane in range(count):
-        if chosen >> lane & 1:
-            start = int(_lane(at, lane))
-            for link in range(links[0]):
-                to[start + links[2 * link + 2]] = numbers[links[2 * link + 1] * count + lane]
+    for link in range(links[0]):
+        first, column, length = links[3 * link + 1], links[3 * link + 2], links[3 * link + 3]
+        if job.lane_count > 1:
+            for k in range(length):
+                _scatter(_moved(to, column + k), at, vectors[first + k], mask)
+        elif plain.some(mask):
+            _copy(_moved(to, int(_first(at)) + column), _moved(_flat(vectors), first), length)
 
 
 @_instead_of(plain.fetch)
 def _fetch(job: Any, vectors: Any, links: Any, source: Any, at: Any) -> None:
-    numbers, count = _flat(vectors), job.lane_count
-    for lane in range(count):
-        start = int(_lane(at, lane))
-        for link in range(links[0]):
-            numbers[links[2 * link + 1] * count + lane] = source[start + links[2 * link + 2]]
+    for link in range(links[0]):
+        first, column, length = links[3 * link + 1], links[3 * link + 2], links[3 * link + 3]
+        if job.lane_count > 1:
+            for k in range(length):
+                vectors[first + k] = plain.gather(_moved(source, column + k), at)
+        else:
+            _copy(_moved(_flat(vectors), first), _moved(source, int(_first(at)) + column), length)

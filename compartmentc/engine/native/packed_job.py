@@ -43,6 +43,8 @@ class PackedJob(Job):
         if field and field.kind == "int":
             self._integers[field.position] = int(value)
             return
+        if field and self.__dict__.get(name) is value:
+            return
         # This also keeps each array alive while its address is in the block.
         self.__dict__[name] = value
         if field and field.kind == "float":

@@ -9,7 +9,7 @@ Mask = Annotated[Any, "mask"]
 # it is a stretch of neighbouring elements. `largest` and `element` hide the difference.
 Vectors = Annotated[Any, "vectors"]
 Numbers = Annotated[Any, "numbers"]
-# A count, then that many pairs of an element and a column.
+# A count, then that many stretches: the first element, the first column, and the length.
 Links = Annotated[Any, "links"]
 Kernel = Annotated[Any, "kernel"]
 

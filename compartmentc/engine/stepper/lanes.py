@@ -49,11 +49,15 @@ def gather(numbers: Numbers, positions: Lanes) -> Lanes:
 def export(job: Job, vectors: Vectors, links: Links, to: Numbers, at: Lanes, mask: Mask) -> None:
     """Copy the linked elements to their columns of the line that starts `at`."""
     if mask:
-        to.reshape(-1)[int(at) + links[2::2]] = vectors.reshape(-1)[links[1::2]]
+        line, elements = to.reshape(-1)[int(at) :], vectors.reshape(-1)
+        for first, column, length in links[1:].reshape(-1, 3).tolist():
+            line[column : column + length] = elements[first : first + length]
 
 
 def fetch(job: Job, vectors: Vectors, links: Links, source: Numbers, at: Lanes) -> None:
-    vectors.reshape(-1)[links[1::2]] = source.reshape(-1)[int(at) + links[2::2]]
+    line, elements = source.reshape(-1)[int(at) :], vectors.reshape(-1)
+    for first, column, length in links[1:].reshape(-1, 3).tolist():
+        elements[first : first + length] = line[column : column + length]
 
 
 def call(job: Job, kernel: Kernel, state: Vectors, slopes: Vectors) -> None:
