@@ -21,20 +21,29 @@ from compartmentc.model.spec import Spec
 # Line widths in ems: of our own document, and of the narrowest of LaTeX's standard articles.
 _DOCUMENT_WIDTH, _FRAGMENT_WIDTH = 45.0, 32.5
 _COLUMN_GAP = 1.2
+_SMALL_TYPE = 0.86
 _LONGEST_WORD = 16
 _LINES_ON_A_PAGE = 25
 # TeX holds a whole display in its memory.
 _EQUATIONS_IN_A_DISPLAY = 60
 _RELATIONS = {"=": "=", "~": r"\sim"}
 
+_INDICATOR_NOTE = (
+    rf"The factor ${INDICATOR}[\,\cdot\,]$ is 1 where its condition holds. Elsewhere its term is 0."
+)
+
 Laid = dict[str, Any]
 
 
 def as_latex(spec: Spec, sections: Sequence[d.Section], document: bool) -> str:
     latex = Latex(spec, Symbols(spec), _DOCUMENT_WIDTH if document else _FRAGMENT_WIDTH)
-    laid = [{"title": x.title, "blocks": list(_blocks(latex, x.blocks))} for x in sections]
+    laid: list[Laid] = [
+        {"title": x.title, "blocks": list(_blocks(latex, x.blocks))} for x in sections
+    ]
     rules = ("\\toprule", "\\midrule", "\\bottomrule") if document else ("\\hline",) * 3
-    body = _render("equations.tex.j2", sections=laid, rules=rules, indicator=INDICATOR in str(laid))
+    if first := next((x for x in laid if INDICATOR in str(x)), None):
+        first["blocks"].append({"kind": "paragraph", "text": _INDICATOR_NOTE})
+    body = _render("equations.tex.j2", sections=laid, rules=rules)
     title = _text(spec.title)
     return _render(
         "document.tex.j2" if document else "fragment.tex.j2",
@@ -106,12 +115,17 @@ def _phrase(latex: Latex, phrase: d.Phrase, room: float) -> str:
 def _display(latex: Latex, equations: Sequence[d.Equation]) -> list[str]:
     printers = [latex.within(equation.loops) for equation in equations]
     lefts = [x.row(line.left) for x, line in zip(printers, equations, strict=True)]
-    aligned = max((w for w in map(p.width_of, lefts) if w <= latex.room * 0.36), default=0)
+    rights = (
+        x.row(line.right) + _qualifiers(x, line)
+        for x, line in zip(printers, equations, strict=True)
+    )
+    spare = max(latex.room * 0.36, latex.room - max(map(p.width_of, rights)) - 2)
+    aligned = max((width for width in map(p.width_of, lefts) if width <= spare), default=0)
     room = latex.room - aligned
 
     lines = []
     for printer, left, equation in zip(printers, lefts, equations, strict=True):
-        printer = replace(printer, room=room - 5.5)
+        printer = replace(printer, room=max(room - 5.5, latex.room * 0.45))
         row = [b.operator(_RELATIONS[equation.relation]), *printer.row(equation.right)]
         row += _qualifiers(printer, equation)
         if p.width_of(left) > aligned:
@@ -142,7 +156,9 @@ def _table(latex: Latex, table: d.Table) -> Laid:
     natural, least = (
         [max(size[k] for size in column) for column in zip(*sizes, strict=True)] for k in (0, 1)
     )
-    widths = column_widths(natural, least, latex.room - _COLUMN_GAP * (len(natural) - 1))
+    room = latex.room - _COLUMN_GAP * (len(natural) - 1)
+    is_small = sum(least) > room
+    widths = column_widths(natural, least, room / _SMALL_TYPE if is_small else room)
     wraps = [width < full for width, full in zip(widths, natural, strict=True)]
     heading, *body = (
         " & ".join(
@@ -162,6 +178,7 @@ def _table(latex: Latex, table: d.Table) -> Laid:
     return {
         "kind": "table",
         "long": is_long,
+        "small": is_small,
         "columns": "".join(columns),
         "heading": heading,
         "rows": body,

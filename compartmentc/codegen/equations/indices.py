@@ -49,17 +49,17 @@ def settled(
     for test in tests:
         if (possible & ~(passed := holds(test))).any():
             possible = possible & passed
-            open_tests.append(_reworded(spec, test, loops))
-    return open_tests if possible.any() else None
+            open_tests.append(test)
+    return [_reworded(spec, test) for test in open_tests] if possible.any() else None
 
 
-def _reworded(spec: Spec, test: e.Expr, loops: Sequence[e.Loop]) -> e.Expr:
+def _reworded(spec: Spec, test: e.Expr) -> e.Expr:
     """`age+1 <= senior` is `age != senior` in the language, where labels have no order."""
     if not (isinstance(test, e.LabelTest) and test.operator in ("<=", ">=")):
         return test
-    (loop,) = (loop for loop in loops if loop.variable in free_variables(test))
-    positions = np.flatnonzero(evaluate(test, [loop], spec.dimensions)).tolist()
-    return among(loop.variable, spec.dimensions[loop.dimension], positions) if positions else test
+    (variable,) = free_variables(test)
+    passes = evaluate(test, [e.Loop(variable, test.dimension)], spec.dimensions)
+    return among(variable, spec.dimensions[test.dimension], np.flatnonzero(passes).tolist())
 
 
 def shifted(spec: Spec, subscript: e.Subscript, offset: int, dimension: str) -> e.Subscript:
@@ -92,7 +92,8 @@ def matched(
             binding[own.variable] = shifted(spec, wanted, -own.offset, dimension)
             tests += within_range(spec, binding[own.variable], dimension)
         else:
-            tests.append(e.LabelTest("==", wanted, moved(spec, own, binding, dimension), dimension))
+            same = e.LabelTest("==", wanted, moved(spec, own, binding, dimension), dimension)
+            tests.append(_label_test(spec, same, {}))
     return binding, tests
 
 
@@ -115,12 +116,6 @@ def renaming(old: Sequence[e.Loop], new: Sequence[e.Loop]) -> dict[str, e.Subscr
     return {x.variable: e.Each(y.variable) for x, y in zip(old, new, strict=True)}
 
 
-def value_readers(*exprs: e.Expr | None) -> set[str]:
-    """The index variables that are read as numbers."""
-    nodes = (node for expr in exprs if expr for node in walk(expr))
-    return {node.loop.variable for node in nodes if isinstance(node, e.LabelValue)}
-
-
 def rebound(spec: Spec, expr: e.Expr, binding: Binding) -> e.Expr:
     """A variable read as a number may take an offset only if its labels are evenly spaced."""
     match expr:
@@ -137,6 +132,8 @@ def rebound(spec: Spec, expr: e.Expr, binding: Binding) -> e.Expr:
             inside = {**binding, **renaming(expr.loops, loops)}
             where = expr.where and rebound(spec, expr.where, inside)
             return e.Sum(loops, rebound(spec, expr.body, inside), where)
+        case e.Logic("and" | "or"):
+            return _logic(expr, [rebound(spec, operand, binding) for operand in expr.operands])
         case e.If():
             condition = rebound(spec, expr.condition, binding)
             if is_fixed(condition) and free_variables(expr.condition):
@@ -156,19 +153,47 @@ def spacing(spec: Spec, dimension: str) -> float | None:
     return steps.pop() if len(steps) == 1 else None
 
 
+def _logic(expr: e.Logic, operands: Sequence[e.Expr]) -> e.Expr:
+    """Without the operands whose answer is now known."""
+    decisive = expr.operator == "or"
+    if any(bool(evaluate(x)) == decisive for x in operands if is_fixed(x)):
+        return e.Number(float(decisive))
+    match rest := tuple(x for x in operands if not is_fixed(x)):
+        case ():
+            return e.Number(float(not decisive))
+        case (e.LabelTest() | e.Compare() | e.Logic() as only,):
+            return only
+    return e.Logic(expr.operator, rest if len(rest) > 1 else tuple(operands))
+
+
 def _label_test(spec: Spec, test: e.LabelTest, binding: Binding) -> e.Expr:
-    left, right = (moved(spec, x, binding, test.dimension) for x in (test.left, test.right))
-    if isinstance(left, e.Label) and isinstance(right, e.Label):
-        return e.Number(float(evaluate(replace(test, left=left, right=right))))
-    if isinstance(left, e.Label) and not left.text or isinstance(right, e.Label) and not right.text:
-        # One side has left the dimension, so the offset goes to the other.
-        label, each = (left, right) if isinstance(left, e.Label) else (right, left)
-        assert isinstance(label, e.Label)
-        back = (
-            0 if label.position < 0 else len(spec.dimensions[test.dimension].labels) - 1
-        ) - label.position
-        left, right = (shifted(spec, x, back, test.dimension) for x in (each, label))
-    return replace(test, left=left, right=right)
+    """Offsets are worked off, since beside numeric labels they would read as arithmetic."""
+    name, operator = test.dimension, test.operator
+    left, right = (moved(spec, x, binding, name) for x in (test.left, test.right))
+    if isinstance(left, e.Label):
+        left, right = right, left
+    if isinstance(left, e.Label):
+        return e.Number(float(evaluate(e.LabelTest(operator, right, left, name))))
+
+    left, right = e.Each(left.variable), shifted(spec, right, -left.offset, name)
+    if isinstance(right, e.Label) and not 0 <= right.position < spec.size([name]):
+        return e.Number(float(operator == "!="))
+    if isinstance(right, e.Label) or not right.offset or spec.dimensions[name].values is None:
+        return e.LabelTest(operator, left, right, name)
+    if spacing(spec, name):
+        return a.compare(_label_value(spec, left, name), operator, _label_value(spec, right, name))
+
+    def is_at(variable: str, position: int) -> e.Expr:
+        return e.LabelTest("==", e.Each(variable), shifted(spec, e.Label(0), position, name), name)
+
+    span = range(spec.size([name]))
+    pairs = [
+        a.both(is_at(left.variable, k + right.offset), is_at(right.variable, k))
+        for k in span
+        if k + right.offset in span
+    ]
+    equal = a.either(*pairs) if pairs else a.ZERO
+    return equal if operator == "==" else a.opposite(equal)
 
 
 def _label_value(spec: Spec, subscript: e.Subscript, dimension: str) -> e.Expr:

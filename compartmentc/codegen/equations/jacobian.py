@@ -42,7 +42,8 @@ def _explicit(system: System) -> list[Block]:
     listed = shown(entries, "The entries that are not zero are") or [say("Every entry is zero.")]
     order = in_a_list((state,) for state in states)
     lead_in = say(
-        "Each row is the rate of change of a state, and each column the state that it is differentiated by, in the order ",
+        "Each row is the rate of change of a state, and each column the state that it is "
+        "differentiated by, in the order ",
         *order,
         ".",
     )

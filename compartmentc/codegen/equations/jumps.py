@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
-from compartmentc.codegen.equations.derivatives import Differentials
+from compartmentc.codegen.equations.derivatives import Differentials, is_change
 from compartmentc.codegen.equations.document import Block, Display, Equation, say, shown
 from compartmentc.codegen.equations.model_sections import equals_time, plus, when
 from compartmentc.codegen.equations.system import System, Timing, names_read, needed_for
@@ -79,19 +79,9 @@ def _switches(system: System, rule: Differentials) -> list[Block]:
     blocks: list[Block] = []
     for (left, right, is_whole), loops in found:
         gap = a.subtract(left, right)
-        if not system.moves(gap) or a.is_zero(change := rule.of(gap)):
+        if not system.moves(gap) or a.is_zero(rule.of(gap)):
             continue
-        if e.Time() in (left, right) and not (system.moves(left) and system.moves(right)):
-            shift = rule.of(right if left == e.Time() else left)
-        else:
-            speed = marks.rate_of(
-                Tidier().tidy(
-                    gap
-                    if system.moves(left) == system.moves(right)
-                    else (left if system.moves(left) else a.negate(right))
-                )
-            )
-            shift = e.Negate(e.Product((change,), (speed,)))
+        shift = _shift(system, rule, left, right)
         cause = (left, " passes a whole number") if is_whole else (marks.equality(left, right),)
         lead_in = tuple(marks.general(c, loops) if not isinstance(c, str) else c for c in cause)
         blocks += shown([Equation(rule.mark(moment), shift, loops)], "Where ", *lead_in, ":")
@@ -100,6 +90,17 @@ def _switches(system: System, rule: Differentials) -> list[Block]:
     jump = plus(rule.mark(x), a.multiply(_drop_in_rate(x), rule.mark(moment)))
     lead = ("At a time ", moment, " at which the rates switch:")
     return shown([Equation(marks.after(rule.mark(x)), jump)], *lead) + blocks
+
+
+def _shift(system: System, rule: Differentials, left: e.Expr, right: e.Expr) -> e.Expr:
+    """The derivative of the time at which the two sides meet."""
+    if not system.moves(left):
+        left, right = right, left
+    change = rule.of(a.subtract(right, left))
+    runner = a.subtract(left, right) if system.moves(right) else left
+    if runner == e.Time():
+        return change
+    return Tidier(is_change).tidy(e.Product((change,), (marks.rate_of(runner),)))
 
 
 def _crossings(

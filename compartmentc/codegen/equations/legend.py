@@ -29,8 +29,10 @@ _HEADINGS = ("Parameter", "Value", "Unit", "Bounds", "Prior", "Description")
 
 
 def legend_sections(spec: Spec) -> list[Section]:
-    indices = [[(marks.index_of(x.name),), (_labels(x),)] for x in spec.dimensions.values()]
-    described = [
+    indices: list[list[Phrase]] = [
+        [(marks.index_of(x.name),), (_labels(x),)] for x in spec.dimensions.values()
+    ]
+    described: list[list[Phrase]] = [
         [(_each(x),), (x.description,)]
         for x in spec.quantities.values()
         if x.description and not isinstance(x, Parameter) and getattr(x, "named", True)
@@ -80,10 +82,9 @@ def _conversions(spec: Spec) -> list[Block]:
     scaled = [x for x in spec.parameters if x.scale != 1]
     if not scaled:
         return []
-    factors = in_a_list((e.Ref(x.name), " times ", _factor(x.scale)) for x in scaled)
-    lead_in = (
-        "The equations use the model's unit of time, so a symbol there means the value above of "
-    )
+    factors = in_a_list((e.Ref(x.name), " by ", _factor(x.scale)) for x in scaled)
+    lead_in = "In the equations a symbol is in the model's unit of time. "
+    lead_in += "To get it, multiply the value of "
     return [say(lead_in, *factors, ".")]
 
 

@@ -56,7 +56,7 @@ def _dynamics(system: System, results: list[Equation]) -> list[Block]:
     others = [system.slopes, results, *system.initial.values(), *system.transfers.values()]
     read = {name for lines in [*others, *definitions.values()] for name in names_read(lines)}
     names = [x.name for x in spec.lets + spec.parameters if x.name in definitions]
-    names += [flow.name for flow in spec.flows if flow.name in read]
+    names += [flow.name for flow in spec.flows + spec.transfers if flow.name in read]
 
     blocks = shown(line.mapped(marks.rate_of) for line in system.slopes)
     blocks += shown((line for name in names for line in definitions[name]), "where")
@@ -68,7 +68,7 @@ def _dynamics(system: System, results: list[Equation]) -> list[Block]:
 
 
 def _input(series: Series) -> Phrase:
-    source = f"column '{series.column}' of {series.file}" if series.column else series.file
+    source = f"the column {series.column} of {series.file}" if series.column else series.file
     between = (
         "joined by straight lines"
         if series.interpolation == "linear"
@@ -109,7 +109,8 @@ def _transfers(system: System) -> list[Block]:
     if blocks:
         blocks.append(
             say(
-                "Each right-hand side is read just before the instant. Transfers that fall on one instant add up."
+                "Each right-hand side is read just before the instant. "
+                "Transfers that fall on one instant add up."
             )
         )
     return blocks

@@ -8,10 +8,10 @@ from compartmentc.codegen.equations import indices as ix
 from compartmentc.codegen.equations.document import Equation
 from compartmentc.codegen.notation.binding import sign_and_size
 from compartmentc.model import expressions as e
-from compartmentc.model.elements import loops_over
+from compartmentc.model.elements import each_of, loops_over
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Quantity
-from compartmentc.model.trees import free_variables
+from compartmentc.model.trees import free_variables, walk
 from compartmentc.symbolic import algebra as a
 from compartmentc.symbolic.balance import net_counts
 from compartmentc.symbolic.label_sets import among
@@ -89,27 +89,32 @@ def _rate_at(
     spec: Spec, flow: Flow, end: e.Ref, part: e.Ref, loops: Sequence[e.Loop], where: e.Expr | None
 ) -> e.Expr | None:
     """The total rate of the turns that have this end in the part, or None if there are none."""
-    # No formula gives the value of the label before one of unevenly spaced labels, but a sum does.
-    read = ix.value_readers(flow.rate, flow.where)
-    offset = {s.variable for s in end.subscripts if isinstance(s, e.Each) and s.offset} & read
-    summed = [
-        loop
-        for loop in flow.loops
-        if loop.variable not in free_variables(end)
-        or (loop.variable in offset and ix.spacing(spec, loop.dimension) is None)
-    ]
+    summed = [loop for loop in flow.loops if loop.variable not in free_variables(end)]
     inner = ix.fresh_loops(summed, {loop.variable for loop in loops})
     binding, tests = ix.matched(spec, end, part.subscripts, ix.renaming(summed, inner))
 
-    needed = ix.settled(spec, tests + filters(spec, flow, binding), (*loops, *inner), where)
+    if _can_be_written_in(spec, flow, binding):
+        rate, tests = flow.rate, tests + filters(spec, flow, binding)
+    else:
+        rate = e.Ref(flow.name, each_of(flow.loops))
+
+    needed = ix.settled(spec, tests, (*loops, *inner), where)
     if needed is None:
         return None
     variables = {loop.variable for loop in inner}
     inside = [test for test in needed if variables & free_variables(test)]
-    rate = ix.rebound(spec, flow.rate, binding)
+    rate = ix.rebound(spec, rate, binding)
     if inner:
         rate = e.Sum(inner, rate, ix.all_of(inside))
     return a.choose(ix.all_of([test for test in needed if test not in inside]), rate)
+
+
+def _can_be_written_in(spec: Spec, flow: Flow, binding: ix.Binding) -> bool:
+    """No formula gives the number of the label before, where labels are unevenly spaced."""
+    offset = {name for name, own in binding.items() if isinstance(own, e.Each) and own.offset}
+    nodes = itertools.chain(walk(flow.rate), walk(flow.where or a.ONE))
+    read = (node.loop for node in nodes if isinstance(node, e.LabelValue))
+    return all(ix.spacing(spec, x.dimension) for x in read if x.variable in offset)
 
 
 def _times(count: float, rate: e.Expr) -> e.Expr:

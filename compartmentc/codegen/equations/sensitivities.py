@@ -109,10 +109,8 @@ def _explicit_start(system: System, varied: Sequence[str]) -> list[Block]:
     for name in varied:
         by = Partials(definitions, wanted, name)
         found = (Equation(marks.partial(x.right, e.Ref(name)), by.of(x.right)) for x in wanted)
-        lines += [x for x in found if x.left != x.right and not a.is_zero(x.right)] + by.named
-    lines = [line.mapped(system.at_start, system.at_start) for line in lines]
-    lead_in = "The derivatives of the initial values are zero"
-    return shown(lines, f"{lead_in} but for") or [say(f"{lead_in}.")]
+        lines += [x for x in found if x.left != x.right] + by.named
+    return _at_start(system, lines)
 
 
 def _indexed(system: System, rule: Differentials, p: e.Ref) -> list[Block]:
@@ -131,6 +129,10 @@ def _indexed_start(system: System, varied: Sequence[str], p: e.Ref) -> list[Bloc
     definitions = in_order(system.definitions | system.initial)
     rule = Differentials(definitions, varied, partial(marks.partial, by=p))
     lines = rule.behind(Equation(a.ZERO, rule.mark(e.Ref(name))) for name in system.initial)
-    lines = [line.mapped(system.at_start, system.at_start) for line in lines]
+    return _at_start(system, lines)
+
+
+def _at_start(system: System, lines: Sequence[Equation]) -> list[Block]:
+    kept = (x.mapped(system.at_start, system.at_start) for x in lines if not a.is_zero(x.right))
     lead_in = "The derivatives of the initial values are zero"
-    return shown(lines, f"{lead_in} but for") or [say(f"{lead_in}.")]
+    return shown(kept, f"{lead_in} but for") or [say(f"{lead_in}.")]

@@ -1,5 +1,6 @@
 """A model as equations with names on the left, ready to be shown or differentiated."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -12,11 +13,12 @@ from compartmentc.codegen.equations.document import Equation
 from compartmentc.codegen.equations.net_changes import filters, net_changes
 from compartmentc.codegen.equations.numbers import rounded, summary
 from compartmentc.codegen.notation import marks
+from compartmentc.codegen.notation.symbols import dimension_letters
 from compartmentc.model import expressions as e
 from compartmentc.model import statements as s
 from compartmentc.model.elements import each_of, loops_over
 from compartmentc.model.spec import Spec
-from compartmentc.model.trees import map_children, mentions_time, names_in
+from compartmentc.model.trees import map_children, mentions_time, names_in, walk
 from compartmentc.symbolic import algebra as a
 
 Definitions = dict[str, list[Equation]]
@@ -37,7 +39,7 @@ class System:
 
         formulas = {x.name: _formulas(spec, x) for x in spec.parameters if has_formula(x)}
         formulas |= {x.name: clause_equations(spec, x, x.clauses) for x in spec.lets}
-        formulas |= {flow.name: [_rate(spec, flow)] for flow in spec.flows if flow.named}
+        formulas |= {flow.name: [_rate(spec, flow)] for flow in spec.flows + spec.transfers}
         self.definitions = in_order(formulas)
 
         # What changes as time goes by.
@@ -64,7 +66,17 @@ class System:
 
     def free_name(self, *choices: str) -> e.Ref:
         """A name for something that the equations bring in, which the model does not use."""
-        taken = {*self.spec.quantities, *self.spec.dimensions}
+        lines = itertools.chain(self.slopes, *self.definitions.values())
+        loops = (
+            x.loops
+            for line in lines
+            for x in (line, *walk(line.right))
+            if isinstance(x, Equation | e.Sum)
+        )
+        taken = {loop.variable for group in loops for loop in group}
+        taken.update(
+            self.spec.quantities, self.spec.dimensions, dimension_letters(self.spec).values()
+        )
         name = next((x for x in choices if x not in taken), choices[0])
         while name in taken:
             name += "_0"

@@ -89,7 +89,7 @@ class Tidier:
         size = abs(term.coefficient)
         above: list[e.Expr] = [e.Number(size.numerator)]
         below: list[e.Expr] = [e.Number(size.denominator)]
-        changes = []
+        changes: list[e.Expr] = []
         for atom, power in sorted(
             term.powers.items(), key=lambda x: not isinstance(x[0], e.Number)
         ):

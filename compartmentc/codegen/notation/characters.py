@@ -20,24 +20,24 @@ GREEK = (
     | {"µ": r"\mu", "ϵ": r"\epsilon"}
 )
 
-_MATH = {
-    **{letter: command for letter, command in GREEK.items() if len(letter) == 1},
-    **{a: rf"\mathrm{{{b}}}" for a, b in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)},
-    **{small: f"{{}}_{digit}" for digit, small in enumerate("₀₁₂₃₄₅₆₇₈₉")},
-    **{small: f"{{}}^{digit}" for digit, small in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")},
-    **{"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "→": r"\to", "−": "-"},
-    **{"×": r"\times", "±": r"\pm", "·": r"\cdot", "∞": r"\infty", "⁻": "{}^-"},
-}
-_SPECIAL = {
-    **{character: f"\\{character}" for character in "%$_{}&#"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''"},
-    # Braces keep these out of ligatures, and out of reach of a \\ that ends the row before.
-    **{"`": r"\textasciigrave{}", "[": "{[}", "]": "{]}", "*": "{*}"},
-    **{"–": "--", "—": "---", "‘": "`", "’": "'", "“": "``", "”": "''", "…": r"\dots{}"},
-    **{"№": r"\textnumero{}", "°": r"\textdegree{}", "€": r"\texteuro{}", "£": r"\pounds{}"},
-    **{character: rf"\ensuremath{{{command}}}" for character, command in _MATH.items()},
-}
+_MATH = (
+    {letter: command for letter, command in GREEK.items() if len(letter) == 1}
+    | {a: rf"\mathrm{{{b}}}" for a, b in zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)}
+    | {small: f"{{}}_{digit}" for digit, small in enumerate("₀₁₂₃₄₅₆₇₈₉")}
+    | {small: f"{{}}^{digit}" for digit, small in enumerate("⁰¹²³⁴⁵⁶⁷⁸⁹")}
+    | {"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "→": r"\to", "−": "-"}
+    | {"×": r"\times", "±": r"\pm", "·": r"\cdot", "∞": r"\infty", "⁻": "{}^-"}
+)
+_SPECIAL = (
+    {character: f"\\{character}" for character in "%$_{}&#"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", '"': "''"}
+    # Braces keep these out of reach of a command that looks ahead for its options.
+    | {"[": "{[}", "]": "{]}", "*": "{*}", "`": r"\textasciigrave{}"}
+    | {"–": "--", "—": "---", "‘": "`", "’": "'", "“": "``", "”": "''", "…": r"\dots{}"}
+    | {"№": r"\textnumero{}", "°": r"\textdegree{}", "€": r"\texteuro{}", "£": r"\pounds{}"}
+    | {character: rf"\ensuremath{{{command}}}" for character, command in _MATH.items()}
+)
 # What the T1 and T2A encodings hold.
 _LATIN = frozenset(map(chr, range(0xC0, 0x17F))).difference("÷ĦħĸĿŀŉŦŧ").union("«»„¡¿§©ȘșȚț")
 _CYRILLIC = (
@@ -85,7 +85,7 @@ def _width(character: str) -> float:
         return 0.37
     if character in "mwMW%@&—…жмфшщыюЖМФШЩЫЮ№":
         return 1.1 if character.isupper() else 0.85
-    if _character(character).startswith("{[}U+"):
+    if character not in _CYRILLIC and "U+" in _character(character):
         return 5.2
     if character.isupper() or not character.isalnum():
         return 0.78

@@ -9,7 +9,7 @@ from compartmentc.codegen.notation import pieces as p
 from compartmentc.codegen.notation.binding import Level, level_of, sign_and_size
 from compartmentc.codegen.notation.latex_calls import call
 from compartmentc.codegen.notation.pieces import Piece, Row
-from compartmentc.codegen.notation.symbols import Symbol, Symbols, label
+from compartmentc.codegen.notation.symbols import Symbol, Symbols, label, label_set
 from compartmentc.model import expressions as e
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.algebra import is_zero
@@ -81,7 +81,8 @@ class Latex:
         return b.fenced(row) if level_of(expr) < least else row
 
     def membership(self, loop: e.Loop) -> Row:
-        return [self.subscript(e.Each(loop.variable)), Piece(r" \in ", 1.25), label(loop.dimension)]
+        labels = label_set(loop.dimension)
+        return [self.subscript(e.Each(loop.variable)), Piece(r" \in ", 1.25), labels]
 
     def subscript(self, subscript: e.Subscript) -> Piece:
         if isinstance(subscript, e.Label):
@@ -90,6 +91,10 @@ class Latex:
         letter = self.variables.get(name) or self.symbols.index(name, name)
         offset = f"{subscript.offset:+}" if subscript.offset else ""
         return Piece(letter + offset, 0.35 + 0.3 * len(letter) + 0.85 * len(offset))
+
+    def is_word(self, expr: e.Expr) -> bool:
+        """Whether it is a name of several letters, which must not run into its neighbours."""
+        return isinstance(expr, e.Ref) and self.symbols.of(expr.name).is_word
 
     def _level(self, expr: e.Expr) -> Level:
         if isinstance(expr, e.Sum) or isinstance(expr, e.Number) and "^" in b.number(expr).text:
@@ -167,7 +172,8 @@ class Latex:
             if reaches_on and (is_followed or place < len(factors)):
                 part = b.fenced(part)
             if row:
-                row.append(_DOT if _starts_with_digit(factor) else _BESIDE)
+                has_word = any(map(self.is_word, factors[place - 2 : place]))
+                row.append(_DOT if has_word or _starts_with_digit(factor) else _BESIDE)
             row += part
         return row
 

@@ -48,7 +48,7 @@ def call(latex: "Latex", expr: e.Call) -> Row:
         return [*b.fenced(arguments[0]), Piece("^{1/2}", 1.3)]
     spaced = _DISTRIBUTIONS.get(name) or name.replace("_", r"\_")
     command = f"\\{name}" if name in _BUILT_IN else rf"\operatorname{{{spaced}}}"
-    listed = p.joined(([*x, Piece(",", 0.45)] for x in arguments), Piece(" ", 0, p.AT_CLAUSE))
+    listed = p.joined(([*x, Piece(",", 0.45)] for x in arguments), Piece(" ", 0, p.AT_TERM))
     return [Piece(command, label(name).width + 0.35), *b.fenced(listed[:-1])]
 
 
@@ -83,29 +83,33 @@ def _wording(latex: "Latex", expr: e.Call) -> Row | None:
 def _mark(latex: "Latex", expr: e.Call) -> Row:
     subject, *rest = expr.arguments
     row = latex.row(subject, Level.ATOM)
-    is_word = isinstance(subject, e.Ref) and latex.symbols.of(subject.name).is_word
-    spaced = [_THIN, *row] if is_word else row
-    is_mark = isinstance(subject, e.Call) and subject.function != "at"
+    is_derived = isinstance(subject, e.Call) and subject.function != "at"
+    is_symbol = isinstance(subject, e.Ref)
+    if expr.function != "d/dt" and (dotted := _dotted(latex, subject)):
+        row, is_derived, is_symbol = [dotted], False, True
 
     match expr.function:
         case "differential":
-            if isinstance(subject, e.Call) and isinstance(state := subject.arguments[0], e.Ref):
-                symbol = latex.symbols.of(state.name)
-                if not symbol.is_word and "\\text" not in symbol.head.text:
-                    dotted = replace(
-                        symbol, head=symbol.head._replace(text=rf"\dot{{{symbol.head.text}}}")
-                    )
-                    return [_D, dotted.piece(*map(latex.subscript, state.subscripts))]
-            return [_D, *(b.fenced(row) if is_word or is_mark else row)]
+            return [_D, *(b.fenced(row) if latex.is_word(subject) or is_derived else row)]
         case "before" | "after":
             side = Piece("^{-}" if expr.function == "before" else "^{+}", 0.7)
-            return [*(row if isinstance(subject, e.Ref) else b.fenced(latex.row(subject))), side]
+            return [*(row if is_symbol else b.fenced(latex.row(subject))), side]
         case "at":
-            return [*(b.fenced(row) if is_mark else row), *b.fenced(latex.lowered().row(rest[0]))]
+            return [*row, *b.fenced(latex.lowered().row(rest[0]))]
         case "partial":
             sign, below = _PARTIAL, [_PARTIAL, *latex.row(rest[0])]
         case _:
             sign, below = _D, _DT
-    if isinstance(subject, e.Ref) or isinstance(subject, e.Call) and not is_mark:
-        return [b.fraction([sign, *spaced], below)]
+    if is_symbol or isinstance(subject, e.Call) and not is_derived:
+        return [b.fraction([sign, *([_THIN] if latex.is_word(subject) else []), *row], below)]
     return [b.fraction([sign], below), *row]
+
+
+def _dotted(latex: "Latex", expr: e.Expr) -> Piece | None:
+    """Newton's dot for a rate that takes a further mark, if the name is one letter."""
+    match expr:
+        case e.Call("d/dt", (e.Ref() as state,)) if not latex.is_word(state):
+            symbol = latex.symbols.of(state.name)
+            head = symbol.head._replace(text=rf"\dot{{{symbol.head.text}}}")
+            return replace(symbol, head=head).piece(*map(latex.subscript, state.subscripts))
+    return None

@@ -17,7 +17,7 @@ class Piece(NamedTuple):
 Row = list[Piece]
 
 # What a break costs, beside the 1 of each line. Each bracket around it adds NESTED.
-AT_CLAUSE, AT_TERM, AT_FACTOR, NESTED = 0.0, 0.3, 1.5, 1.3
+AT_CLAUSE, AT_TERM, AT_FACTOR, NESTED = 0.0, 0.3, 3.0, 1.6
 _RAGGED = 0.5
 _OVERFULL = 1000.0
 
@@ -46,7 +46,7 @@ def break_lines(row: Row, room: float, indent: float = 0) -> list[Row]:
     words = [row[a:b] for a, b in zip(starts, [*starts[1:], len(row)], strict=True)]
     ends = _line_ends(words, room, indent)
 
-    lines, start = [], 0
+    lines, start = list[Row](), 0
     while start < len(words):
         first, *rest = (piece for word in words[start : ends[start]] for piece in word)
         if lines and first.opening is not None:

@@ -33,7 +33,7 @@ class Symbols:
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self._symbols: dict[str, Symbol] = {}
-        self.letters = _dimension_letters(spec)
+        self.letters = dimension_letters(spec)
 
         # X_1 beside a stratified X would read as one of its elements.
         stratified = {_pretty(x.name) for x in spec.quantities.values() if x.dimensions}
@@ -69,6 +69,13 @@ def label(text: str) -> Piece:
     return Piece(upright(text), text_width(text))
 
 
+def label_set(dimension: str) -> Piece:
+    """A dimension of one letter is also its own index, so the set needs another face."""
+    if len(dimension) == 1 and "a" <= dimension <= "z":
+        return Piece(rf"\mathcal{{{dimension.upper()}}}", 1)
+    return label(dimension)
+
+
 def _pretty(name: str) -> Symbol:
     head, *below = name.split("_")
     if not (head and all(below)):
@@ -77,7 +84,10 @@ def _pretty(name: str) -> Symbol:
         head, below = split[1], [split[2], *below]
     if (split := _GREEK_THEN_CAPITAL.fullmatch(head)) and split[1] in GREEK:
         head, below = split[1], [split[2], *below]
-    return Symbol(_part(head), tuple(map(_part, below)), len(head) > 1 and head not in GREEK)
+    is_word = len(head) > 1 and head not in GREEK
+    if is_word and any(len(part) > 1 and not part.isdigit() for part in below):
+        return Symbol(label(name), is_word=True)
+    return Symbol(_part(head), tuple(map(_part, below)), is_word)
 
 
 def _part(text: str) -> Piece:
@@ -95,7 +105,7 @@ def _as_typed(name: str) -> Symbol:
     )
 
 
-def _dimension_letters(spec: Spec) -> dict[str, str]:
+def dimension_letters(spec: Spec) -> dict[str, str]:
     taken = {"t", "d", "e", "o", *spec.quantities}
     letters = {}
     for name in sorted(spec.dimensions, key=lambda name: len(name) > 1):

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from functools import cache, reduce
+from typing import Any
 
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import turn_condition
@@ -19,7 +20,7 @@ from compartmentc.model.trees import children, walk
 
 # A monomial lists the numbers of its unknowns, in order, each as often as its power.
 Polynomial = dict[tuple[int, ...], Fraction]
-Positions = Mapping[str, int]
+Positions = Mapping[str, Any]
 
 _MOST_STEPS = 400_000
 _HIGHEST_POWER = 4
@@ -91,7 +92,9 @@ class Expansion:
                 return self._choice(expr, at)
         kind = [getattr(expr, field, None) for field in ("function", "operator", "operators")]
         parts = [self._of(child, at) for child in children(expr)]
-        return self._unknown(type(expr), *kind, *(frozenset(part.items()) for part in parts))
+        return self._unknown(
+            type(expr).__name__, *kind, *(frozenset(part.items()) for part in parts)
+        )
 
     def _sum(self, expr: e.Sum, at: Positions) -> Polynomial:
         variables = [loop.variable for loop in expr.loops]

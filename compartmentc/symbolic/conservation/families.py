@@ -50,7 +50,7 @@ def as_families(spec: Spec, totals: Sequence[Mapping[int, int]]) -> list[Total]:
 
 
 def _blocks(places: Sequence[Place]) -> Iterator[tuple[Place, ...]]:
-    """Cut a set of places into blocks, each with every combination of some positions on each axis."""
+    """Cut places into blocks, each with every combination of some positions on each axis."""
     axes = tuple(tuple(sorted(set(axis))) for axis in zip(*places, strict=True))
     if math.prod(map(len, axes)) == len(places):
         yield axes
