@@ -146,7 +146,7 @@ class Model:
         job.repeat(draws, threads)
         batch, trajectories = job.solve(sensitivities, columns)
         report_failures(batch)
-        return Ensemble(job, trajectories, batch)
+        return Ensemble(job, trajectories, batch.failures)
 
     def r0(self, params: Params | None = None, *, scenario: str | None = None) -> "R0Result":
         """The basic reproduction number: `.value`, `.formula` and what they rest on."""
@@ -154,7 +154,7 @@ class Model:
 
         spec = self._under(scenario)
         result = reproduction_number(spec, Slots(spec).given(params))
-        announce(note for note in result.notes if note not in spec.diagnostics)
+        announce(result.notes)
         return result
 
     def equations(self, *, jacobian: bool = False, sensitivities: bool = False) -> str:

@@ -102,11 +102,17 @@ class Run(_Result):
 class Ensemble(_Result):
     """A solution for each parameter set. `ensemble["I"]` has the shape (run, time, *strata)."""
 
-    __slots__ = ("_batch",)
+    __slots__ = ("_failures",)
 
-    def __init__(self, job: "Job", trajectories: Trajectories, batch: "Batch") -> None:
+    def __init__(
+        self, job: "Job", trajectories: Trajectories, failures: Mapping[int, Diagnostic]
+    ) -> None:
         super().__init__(job, trajectories)
-        self._batch = batch
+        self._failures = failures
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Failures are worded on demand by compiled code, which cannot go to another process.
+        return Ensemble, (self._job, self._trajectories, dict(self._failures))
 
     def __len__(self) -> int:
         return len(self._trajectories.values)
@@ -117,23 +123,24 @@ class Ensemble(_Result):
     @property
     def failed(self) -> np.ndarray:
         """For each run, whether it failed. All the values of a failed run are NaN."""
-        return self._batch.failed
+        return np.isin(np.arange(len(self)), list(self._failures))
 
     @property
     def failures(self) -> Mapping[int, Diagnostic]:
         """Why each failed run failed, by its number."""
-        return self._batch.failures
+        return self._failures
 
     def peak(self, name: str) -> Peak:
         """For each run, when a compartment or output is highest and how high."""
         batch, times, heights = self._job.peaks(_text(name))
-        if (batch.failed & ~self.failed).any():
+        failed = self.failed
+        if (batch.failed & ~failed).any():
             report_failures(batch)
-        times[self.failed] = heights[self.failed] = np.nan
+        times[failed] = heights[failed] = np.nan
         return Peak(times, heights)
 
     def __repr__(self) -> str:
-        failed = f" ({count} failed)" if (count := self.failed.sum()) else ""
+        failed = f" ({count} failed)" if (count := len(self._failures)) else ""
         return f"<Ensemble of {len(self)} runs{failed} of {self._describe()}>"
 
 

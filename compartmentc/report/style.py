@@ -66,13 +66,14 @@ def finish(axes: Axes, clock: Clock, label: str, legend: dict[str, Artist]) -> N
         axes.autoscale_view()
     if legend:
         # Above the panel, where it hides no line.
-        width = axes.get_position().width * axes.figure.bbox.width / axes.figure.dpi
+        width = 1.1 * axes.bbox.width / axes.figure.dpi
+        inches = [0.55 + 0.07 * len(text) for text in legend]
         box = axes.legend(
             list(legend.values()),
             list(legend),
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=max(1, int(width / (0.45 + 0.06 * max(map(len, legend))))),
+            ncols=len(legend) if sum(inches) < width else max(1, int(width / max(inches))),
             borderaxespad=0,
             columnspacing=1.2,
             fontsize="small",
