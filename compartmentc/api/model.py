@@ -1,27 +1,21 @@
-"""A model, and everything that can be asked of it. Each method imports only what it needs."""
+"""A model, and what is read straight off it. Its other methods are in `methods/`."""
 
-from collections.abc import Mapping
-from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 from compartmentc import language
-from compartmentc.api.arguments import Names, PathLike, name_list, path_of, wrong_type
+from compartmentc.api.arguments import PathLike, path_of, wrong_type
+from compartmentc.api.methods.estimation import EstimationMethods
+from compartmentc.api.methods.exchange import ExchangeMethods
+from compartmentc.api.methods.policy import PolicyMethods
+from compartmentc.api.methods.reproduction import ReproductionMethods
+from compartmentc.api.methods.sharing import SharingMethods
+from compartmentc.api.methods.simulation import SimulationMethods
+from compartmentc.api.methods.stability import StabilityMethods
+from compartmentc.api.methods.uncertainty import UncertaintyMethods
 from compartmentc.api.remarks import announce
-from compartmentc.api.results import Ensemble, Run, report_failures
 from compartmentc.diagnostics import Diagnostic, listing
-from compartmentc.engine.overrides import Slots
-from compartmentc.model.scenarios import with_scenario
 from compartmentc.model.spec import Spec
-
-if TYPE_CHECKING:
-    import pandas
-
-    from compartmentc.analysis.reproduction import R0Result
-    from compartmentc.api.fitting import Fit
-    from compartmentc.api.running import Runner
-
-Params = Mapping[str, Any]
 
 
 def load(model: PathLike) -> "Model":
@@ -43,14 +37,21 @@ def _checked(spec: Spec) -> "Model":
     return Model(spec)
 
 
-class Model:
+class Model(
+    SimulationMethods,
+    ReproductionMethods,
+    EstimationMethods,
+    StabilityMethods,
+    PolicyMethods,
+    UncertaintyMethods,
+    SharingMethods,
+    ExchangeMethods,
+):
     """A checked model, from `load` or `parse`. It never changes: values are given call by call.
 
     `params` replaces parameters and initial values by name, as in {"beta": 0.4, "I[adult]": 5},
     and wins over `scenario`, the name of one of the model's scenarios.
     """
-
-    _spec: Spec
 
     def __init__(self, spec: Spec) -> None:
         if not isinstance(spec, Spec):
@@ -101,62 +102,6 @@ class Model:
         """The warnings and notes about the model's text."""
         return self._spec.diagnostics
 
-    def simulate(
-        self,
-        params: Params | None = None,
-        *,
-        scenario: str | None = None,
-        until: Any = None,
-        times: Any = None,
-        sensitivities: Names | None = None,
-        rtol: float | None = None,
-        atol: float | None = None,
-        max_step: float | None = None,
-    ) -> Run:
-        """Solve the equations once: over the model's own times, up to `until`, or at `times`.
-
-        `sensitivities` names the parameters to differentiate by, which adds `run["dI/dbeta"]`.
-        """
-        job = self._runner(scenario).job(params, until, times, rtol, atol, max_step)
-        batch, trajectories = job.solve(sensitivities)
-        batch.check()
-        return Run(job, trajectories)
-
-    def ensemble(
-        self,
-        draws: "pandas.DataFrame | Mapping[str, Any]",
-        params: Params | None = None,
-        *,
-        scenario: str | None = None,
-        until: Any = None,
-        times: Any = None,
-        sensitivities: Names | None = None,
-        columns: Names | None = None,
-        threads: int | None = None,
-        rtol: float | None = None,
-        atol: float | None = None,
-        max_step: float | None = None,
-    ) -> Ensemble:
-        """Solve once for each row of `draws`, whose columns are named like the keys of `params`.
-
-        `columns` names the states and outputs to keep, and `threads` limits the cores used. A run
-        that fails is reported in a warning, and leaves the others whole.
-        """
-        job = self._runner(scenario).job(params, until, times, rtol, atol, max_step)
-        job.repeat(draws, threads)
-        batch, trajectories = job.solve(sensitivities, columns)
-        report_failures(batch)
-        return Ensemble(job, trajectories, batch.failures)
-
-    def r0(self, params: Params | None = None, *, scenario: str | None = None) -> "R0Result":
-        """The basic reproduction number: `.value`, `.formula` and what they rest on."""
-        from compartmentc.analysis.reproduction import reproduction_number
-
-        spec = self._under(scenario)
-        result = reproduction_number(spec, Slots(spec).given(params))
-        announce(result.notes)
-        return result
-
     def equations(self, *, jacobian: bool = False, sensitivities: bool = False) -> str:
         """The differential equations as plain text."""
         from compartmentc.codegen.equations import equations_text
@@ -181,50 +126,3 @@ class Model:
         from compartmentc.api.modules import write_modules
 
         return write_modules(self._spec, path_of("the folder", folder), force)
-
-    def fit(
-        self,
-        data: "PathLike | pandas.DataFrame",
-        params: Params | None = None,
-        *,
-        scenario: str | None = None,
-        free: Names | None = None,
-        columns: Mapping[str, str] | None = None,
-        time_column: str | None = None,
-        where: Mapping[str, Any] | None = None,
-        **reading: str | None,
-    ) -> "Fit":
-        """Estimate parameters by maximum likelihood from a file or a DataFrame.
-
-        `free` replaces the model's `fit` line, `columns` maps observed names to the data's headers
-        and `where` keeps matching rows. The options of `read_data` say how to read a file.
-        """
-        from compartmentc.api.fitting import fit_model
-
-        return fit_model(
-            self._under(scenario),
-            data,
-            reading,
-            params=params,
-            free=None if free is None else name_list("free", free),
-            columns=columns,
-            time_column=time_column,
-            where=where,
-        )
-
-    def _under(self, scenario: str | None) -> Spec:
-        if not isinstance(scenario, str | None):
-            raise wrong_type("scenario", scenario, "the name of a scenario")
-        return with_scenario(self._spec, scenario)
-
-    @cached_property
-    def _runners(self) -> "dict[str | None, Runner]":
-        return {}
-
-    def _runner(self, scenario: str | None) -> "Runner":
-        if not isinstance(scenario, str | None) or scenario not in self._runners:
-            from compartmentc.api.running import Runner
-
-            spec = self._under(scenario)
-            self._runners[scenario] = Runner(spec)
-        return self._runners[scenario]

@@ -1,23 +1,20 @@
 """The list of commands. A new command is a file in `commands/` and a line here."""
 
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
-from compartmentc.cli.commands.check import check
-from compartmentc.cli.commands.data import data
-from compartmentc.cli.commands.demo import demo
-from compartmentc.cli.commands.equations import equations
-from compartmentc.cli.commands.explain import explain
-from compartmentc.cli.commands.fit import fit
-from compartmentc.cli.commands.generate import generate
-from compartmentc.cli.commands.models import models
-from compartmentc.cli.commands.r0 import r0
-from compartmentc.cli.commands.simulate import simulate
 from compartmentc.cli.streams import show
 from compartmentc.version import VERSION
 
-COMMANDS = (demo, models, check, equations, r0, simulate, data, fit, generate, explain)
+# Each name is a file in `commands/` with a function of that name. A final _ is not typed.
+COMMANDS = {
+    "Models": "demo models check equations diagram generate report export import_ explain",
+    "Analysis": "simulate r0 equilibria threshold compare optimize sensitivity",
+    "Data": "data fit recapture backcalc forecast regress calculate",
+}
 
 # Help is plain text, since Rich would read I[child] as markup.
 app = typer.Typer(
@@ -28,8 +25,18 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
 
-for command in COMMANDS:
-    app.command()(command)
+for name in " ".join(COMMANDS.values()).split():
+    if not find_spec(f"compartmentc.cli.commands.{name}"):
+        continue
+    try:
+        command = getattr(import_module(f"compartmentc.cli.commands.{name}"), name)
+    except Exception as error:  # TODO lead: remove once every command is in
+        print(f"command {name} is broken: {error!r}", file=__import__("sys").stderr)
+        continue
+    if isinstance(command, typer.Typer):
+        app.add_typer(command, name=name)
+    else:
+        app.command(name.rstrip("_"))(command)
 
 
 def _show_version(is_wanted: bool) -> None:

@@ -1,0 +1,7 @@
+"""Hand a model to other tools."""
+
+from compartmentc.api.methods.base import ModelBase
+
+
+class ExchangeMethods(ModelBase):
+    pass

@@ -1,0 +1,7 @@
+"""Diagrams and reports."""
+
+from compartmentc.api.methods.base import ModelBase
+
+
+class SharingMethods(ModelBase):
+    pass

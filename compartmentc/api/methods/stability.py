@@ -1,0 +1,7 @@
+"""Equilibria and thresholds."""
+
+from compartmentc.api.methods.base import ModelBase
+
+
+class StabilityMethods(ModelBase):
+    pass
