@@ -1,5 +1,6 @@
 """A model under one scenario, with the solvers that have been built for it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -16,6 +17,7 @@ from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.times import reporting_times
 from compartmentc.model.elements import each_of, loops_over
 from compartmentc.model.expressions import Call, Ref
+from compartmentc.model.scenarios import with_scenario
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Let, Output
 from compartmentc.model.trees import names_in, walk
@@ -29,14 +31,15 @@ _DEFAULT_ACCURACY = Accuracy()
 
 
 class Runner:
-    def __init__(self, spec: Spec) -> None:
-        self.spec = spec
+    def __init__(self, spec: Spec, scenario: str | None = None) -> None:
+        self._unchanged, self._scenario = spec, scenario
+        self.spec = spec = with_scenario(spec, scenario)
         self.slots = Slots(spec)
         self.columns = Columns(spec)
         self.solver = lru_cache(_SOLVERS_KEPT)(self._build)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Runner, (self.spec,)
+        return Runner, (self._unchanged, self._scenario)
 
     def job(
         self,
@@ -48,11 +51,21 @@ class Runner:
         max_step: float | None = None,
     ) -> "Job":
         given = self.slots.given(params)
-        if until is None and times is None:
-            times = self._own_times
-        else:
+        accuracy = _accuracy(rtol, atol, max_step)
+        if until is not None or times is not None:
             times = reporting_times(self.spec, until=until, times=times)
-        return Job(self, times, given, _accuracy(rtol, atol, max_step))
+        elif self.spec.clock.end == math.inf:
+            times = self._times_until_settled(given, accuracy)
+        else:
+            times = self._own_times
+        return Job(self, times, given, accuracy)
+
+    def _times_until_settled(self, given: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        from compartmentc.analysis.measures.horizon import horizon
+
+        return reporting_times(
+            self.spec, until=horizon(self._unchanged, self._scenario, given, accuracy)
+        )
 
     def varied(self, names: Names | None) -> tuple[int, ...]:
         if names is None:

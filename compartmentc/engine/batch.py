@@ -22,6 +22,10 @@ class Failures(Mapping[int, Diagnostic]):
             self._errors[run] = self._explain(run)
         return self._errors[run]
 
+    def raise_first(self) -> None:
+        if self:
+            raise self.error(next(iter(self)))
+
     def __getitem__(self, run: int) -> Diagnostic:
         return self.error(run).diagnostics[0]
 
@@ -45,10 +49,11 @@ class Batch:
     summaries: dict[str, np.ndarray]
     peak_times: dict[str, np.ndarray]
     steps: np.ndarray
+    # When the first switch or transfer after the end is due.
+    next_stops: np.ndarray
     stiff: np.ndarray
     failed: np.ndarray
     failures: Failures
 
     def check(self) -> None:
-        if self.failures:
-            raise self.failures.error(next(iter(self.failures)))
+        self.failures.raise_first()

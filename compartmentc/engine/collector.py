@@ -9,7 +9,7 @@ from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.diagnostics import CompartmentcError, refuse
 from compartmentc.engine.batch import Batch, Failures
 from compartmentc.engine.directions import Directions
-from compartmentc.engine.jobs import FIRST_SUMMARY, STATUS, STEPS, Request
+from compartmentc.engine.jobs import FIRST_SUMMARY, NEXT_STOP, STATUS, STEPS, Request
 from compartmentc.engine.rows import Grid
 from compartmentc.engine.stepper.limits import DONE
 from compartmentc.engine.threads import for_each
@@ -113,6 +113,7 @@ class Collector:
             summaries=peaks | take(program.captured),
             peak_times=peak_times,
             steps=results[:, STEPS].astype(int),
+            next_stops=results[:, NEXT_STOP],
             stiff=self._stiff,
             failed=failed,
             failures=Failures(failed, explain),

@@ -18,8 +18,8 @@ _SCRATCH = (
     *("k1", "k2", "k3", "k4", "k5", "k6", "k7", "c1", "c2", "c3", "c4"),
 )
 
-# A line of results: how the run ended, its steps, then peaks, their times and captured values.
-STATUS, STEPS, FIRST_SUMMARY = 0, 1, 2
+# A line of results: these three, then peaks, their times and captured values.
+STATUS, STEPS, NEXT_STOP, FIRST_SUMMARY = range(4)
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,8 @@ def new_job(kernels: Kernels, own_states: int, compiled: bool) -> Job:
     job.has_guards, job.has_tallies = bool(program.stages["guards"]), bool(program.tallies)
     job.watch_count, job.watched_at = len(memory.watched), memory.watched.start
     job.peaks_at, job.peak_times_at = memory.peaks.start, memory.peak_times.start
-    results = [Slot.STATUS, Slot.STEPS, *memory.peaks, *memory.peak_times, *memory.captured]
+    results = [Slot.STATUS, Slot.STEPS, Slot.NEXT_STOP]
+    results += [*memory.peaks, *memory.peak_times, *memory.captured]
     job.result_links = links(np.array(results), np.arange(len(results)))
     job.result_width = len(results)
 

@@ -21,12 +21,7 @@ def reporting_times(spec: Spec, until: Any = None, times: Any = None) -> np.ndar
             raise refuse("E611", "give either the times or the end of the run, not both")
         return _checked(spec, times)
 
-    end = clock.end if until is None else number_of(spec, until, "the end of the run")
-    if end is None or not math.isfinite(end):
-        hint = "Add a line such as 'time 0 to 100' to the model, or pass --until 100."
-        raise refuse("E612", "the run has no end", hint=hint)
-    if end < clock.begin:
-        raise _too_early(spec, end)
+    end = end_of_run(spec, until)
     steps = (end - clock.begin) / clock.step
     if steps > MOST_TIMES:
         message = f"the run would be reported {steps:.3g} times; the limit is {MOST_TIMES:,}"
@@ -37,6 +32,16 @@ def reporting_times(spec: Spec, until: Any = None, times: Any = None) -> np.ndar
     tidy = np.round(grid, 10)
     is_tidy = np.abs(tidy - grid) <= 4 * np.spacing(np.maximum(np.abs(grid), abs(clock.begin)))
     return np.append(np.where(is_tidy, tidy, grid), end)
+
+
+def end_of_run(spec: Spec, until: Any = None) -> float:
+    end = spec.clock.end if until is None else number_of(spec, until, "the end of the run")
+    if end is None or not math.isfinite(end):
+        hint = "Add a line such as 'time 0 to 100' to the model, or pass --until 100."
+        raise refuse("E612", "the run has no end", hint=hint)
+    if end < spec.clock.begin:
+        raise _too_early(spec, end)
+    return end
 
 
 def _checked(spec: Spec, times: Any) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from compartmentc.model import expressions as e
 from compartmentc.model.spec import Spec
-from compartmentc.model.trees import mentions_time
+from compartmentc.model.trees import children, mentions_time
 from compartmentc.symbolic import algebra as a
 from compartmentc.symbolic import balance
 from compartmentc.symbolic import definitions as d
@@ -65,7 +65,7 @@ class Lowering:
             reported=reported,
             watched=self._probed("peak"),
             captured=self._probed("value_at", "first_time"),
-            follows_time=any(mentions_time(x.value) for x in smooth if x.target.name not in series),
+            follows_time=any(_may_pulse(x.value) for x in smooth if x.target.name not in series),
         )
 
     def _probed(self, *kinds: str) -> tuple[str, ...]:
@@ -160,6 +160,28 @@ class Lowering:
         for timetable in self._timetables.values():
             lines += timetable.opening()
         return (*lines, *self._resets)
+
+
+def _may_pulse(expr: e.Expr) -> bool:
+    """Whether it reads t, other than in plain growth or discounting such as exp(-r*t)."""
+    match expr:
+        case e.Time():
+            return True
+        case e.Call("exp", (exponent,)) if _is_multiple_of_time(exponent):
+            return False
+        case e.Power(base, exponent) if _is_multiple_of_time(exponent):
+            return mentions_time(base)
+    return any(map(_may_pulse, children(expr)))
+
+
+def _is_multiple_of_time(expr: e.Expr) -> bool:
+    match expr:
+        case e.Negate():
+            return _is_multiple_of_time(expr.operand)
+        case e.Product() if not any(map(mentions_time, expr.divisors)):
+            timed = list(filter(mentions_time, expr.factors))
+            return len(timed) == 1 and _is_multiple_of_time(timed[0])
+    return isinstance(expr, e.Time)
 
 
 def _lines(definitions: d.Definitions, names: Iterable[str] | None = None) -> list[Assign]:

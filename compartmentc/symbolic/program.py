@@ -92,7 +92,7 @@ class Program:
     reported: tuple[str, ...] = ()
     watched: tuple[str, ...] = ()
     captured: tuple[str, ...] = ()
-    # Whether rates read t other than through a held condition or a series.
+    # Whether rates read t other than through a held condition, a series or exp(c*t).
     follows_time: bool = False
     # None in a plain program. Otherwise states, slopes and reported arrays all have tangents, and
     # the direction is set in tangent(given(name)) of these names.

@@ -30,6 +30,6 @@ class ModelBase:
         if not isinstance(scenario, str | None) or scenario not in self._runners:
             from compartmentc.api.running import Runner
 
-            spec = self._under(scenario)
-            self._runners[scenario] = Runner(spec)
+            self._under(scenario)
+            self._runners[scenario] = Runner(self._spec, scenario)
         return self._runners[scenario]

@@ -1,0 +1,198 @@
+"""Evaluate a model's measures, for one set of values or for many."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartmentc.analysis.measures.arithmetic import work_out
+from compartmentc.analysis.measures.plan import Plan, Reading, as_measure, measure_names
+from compartmentc.analysis.measures.rounds import Faults, Round, Runs
+from compartmentc.analysis.measures.settling import FIRST_STEPS, MOST_DOUBLINGS, Settling
+from compartmentc.diagnostics import CompartmentcError, fail, listing
+from compartmentc.engine.batch import Failures
+from compartmentc.engine.overrides import Slots
+from compartmentc.engine.solver import Accuracy
+from compartmentc.engine.times import end_of_run
+from compartmentc.model.scenarios import with_scenario
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Measure
+
+if TYPE_CHECKING:
+    from compartmentc.analysis.measures.reproduction_numbers import ReproductionNumbers
+
+# In runs. Chunks bound the memory that readings on the reporting grid take.
+_CHUNK, _CHUNK_ON_GRID = 65_536, 1024
+_DEFAULT = Accuracy()
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Each array has the run as its first axis. NaN is undefined, or else the run failed."""
+
+    values: dict[str, np.ndarray]
+    # Where each run ended. With `to inf`, the time from which its measures no longer changed.
+    ends: np.ndarray
+    failed: np.ndarray
+    failures: Failures
+
+    def check(self) -> None:
+        self.failures.raise_first()
+
+
+class Measurer:
+    """Build it once, and measure often. `spec` is the model before any scenario is applied.
+
+    "R0" is a measure of every model. With no names at all, it only finds where `to inf` ends.
+    """
+
+    def __init__(
+        self, spec: Spec, names: Sequence[str] | None = None, scenario: str | None = None
+    ) -> None:
+        self.names = measure_names(spec, names)
+        self._baseline, self.spec = spec, with_scenario(spec, scenario)
+        self.slots = Slots(self.spec)
+        self._plan = Plan(self.spec, self.names)
+        self._readings = [step for step in self._plan.steps.values() if isinstance(step, Reading)]
+        self._baselines: dict[tuple[Accuracy, float | None], dict[str, np.ndarray]] = {}
+
+    def dimensions(self, name: str) -> tuple[str, ...]:
+        return self._plan.steps[self._plan.keys[name]].dimensions
+
+    @property
+    def reads_the_run(self) -> bool:
+        return any(each.kind not in ("constant", "R0", "baseline") for each in self._readings)
+
+    @cached_property
+    def _reproduction_numbers(self) -> "ReproductionNumbers":
+        from compartmentc.analysis.measures.reproduction_numbers import ReproductionNumbers
+
+        return ReproductionNumbers(self.spec)
+
+    @cached_property
+    def _rounds(self) -> list[Round]:
+        last = max([self._is_endless, *self._plan.rounds.values()])
+        return [Round(self.spec, self._plan, number) for number in range(1, last + 1)]
+
+    @property
+    def _is_endless(self) -> bool:
+        return not self.names and self.spec.clock.end == math.inf
+
+    def measure(
+        self,
+        given: np.ndarray,
+        slots: Sequence[int] | np.ndarray = (),
+        values: np.ndarray | None = None,
+        *,
+        until: Any = None,
+        accuracy: Accuracy = _DEFAULT,
+        threads: int | None = None,
+    ) -> Measured:
+        """One run for each line of `values`, as in `Solver.solve`."""
+        values = np.empty((1, 0)) if values is None else np.asarray(values, dtype=float)
+        runs = Runs(given, np.asarray(slots, dtype=int), values, accuracy, threads)
+        count, end = len(values), self._end(until)
+        shapes = {name: self.spec.shape(self.dimensions(name)) for name in self.names}
+        results = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
+        ends = np.full(count, end)
+        faults: Faults = {}
+
+        size = _CHUNK_ON_GRID if any(each.on_grid for each in self._rounds) else _CHUNK
+        for first in range(0, count, size):
+            chunk = np.arange(first, min(first + size, count))
+            self._measure_chunk(runs, chunk, until, results, ends, faults)
+
+        failed = np.zeros(count, dtype=bool)
+        failed[list(faults)] = True
+        for numbers in results.values():
+            numbers[failed] = np.nan
+
+        def explain(run: int) -> CompartmentcError:
+            fault = faults[run]
+            return fault if isinstance(fault, CompartmentcError) else fault()
+
+        return Measured(results, ends, failed, Failures(failed, explain))
+
+    def _end(self, until: Any) -> float:
+        if self.names and not self.reads_the_run:
+            return self.spec.clock.begin
+        if until is None and self.spec.clock.end == math.inf:
+            return math.inf
+        return end_of_run(self.spec, until)
+
+    def _measure_chunk(
+        self,
+        runs: Runs,
+        chunk: np.ndarray,
+        until: Any,
+        results: dict[str, np.ndarray],
+        ends: np.ndarray,
+        faults: Faults,
+    ) -> None:
+        clock, is_endless = self.spec.clock, ends[chunk[0]] == math.inf
+        start = self._without_a_run(runs, chunk, until, faults)
+        settling = Settling(self.spec, len(chunk), runs.accuracy.rtol)
+        for doubling in range(MOST_DOUBLINGS):
+            which = chunk[settling.open]
+            if is_endless:
+                ends[which] = clock.begin + FIRST_STEPS * clock.step * 2**doubling
+            end = float(ends[which[0]])
+            known = {name: numbers[settling.open] for name, numbers in start.items()}
+            self._work_out(0, known, len(which))
+
+            for number, each in enumerate(self._rounds, 1):
+                taken, batch = each.take(runs.only(which), end, known, is_endless)
+                known |= taken
+                self._work_out(number, known, len(which))
+                for run in batch.failures:
+                    faults.setdefault(int(which[run]), partial(batch.failures.error, run))
+            for name, numbers in results.items():
+                numbers[which] = known[self._plan.keys[name]]
+            if not is_endless:
+                return
+
+            states = batch.values[:, -1, : len(self.spec.state_names)]
+            flat = [numbers[which].reshape(len(which), -1) for numbers in results.values()]
+            has_failed = np.isin(which, list(faults))
+            agreements = settling.update(
+                end, np.hstack(flat or [states]), states, batch.next_stops, has_failed
+            )
+            ends[which] = clock.begin + (end - clock.begin) / 2.0**agreements
+            if not len(settling.open):
+                return
+
+        what = listing(self.names) or "the state"
+        hint = "End the time line at a finite time, or discount what keeps growing."
+        error = fail("E803", f"{what} had not settled by {clock.describe(end)}", hint=hint)
+        faults.update(dict.fromkeys(chunk[settling.open].tolist(), error))
+
+    def _work_out(self, round_number: int, known: dict[str, np.ndarray], count: int) -> None:
+        for name, step in self._plan.steps.items():
+            if isinstance(step, Measure) and self._plan.rounds[name] == round_number:
+                known[name] = work_out(self.spec, step, known, count)
+
+    def _without_a_run(
+        self, runs: Runs, chunk: np.ndarray, until: Any, faults: Faults
+    ) -> dict[str, np.ndarray]:
+        known = {}
+        for reading in self._plan.readings(0):
+            if reading.kind == "R0":
+                known[reading.name] = self._reproduction_numbers.of(runs, chunk, faults)
+            else:
+                value = self._baseline_values(until, runs.accuracy)[as_measure(reading).name]
+                known[reading.name] = np.broadcast_to(value, (len(chunk), *value.shape[1:]))
+        return known
+
+    def _baseline_values(self, until: Any, accuracy: Accuracy) -> dict[str, np.ndarray]:
+        key = accuracy, None if until is None else end_of_run(self.spec, until)
+        if key not in self._baselines:
+            extra = tuple(as_measure(x) for x in self._readings if x.kind == "baseline")
+            spec = replace(self._baseline, measures=self._baseline.measures + extra)
+            measurer = Measurer(spec, [measure.name for measure in extra])
+            measured = measurer.measure(measurer.slots.given(), until=until, accuracy=accuracy)
+            measured.check()
+            self._baselines[key] = measured.values
+        return self._baselines[key]
