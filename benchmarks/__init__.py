@@ -1,0 +1,1 @@
+"""Speed beside peers, at matched accuracy. Run `python -m benchmarks [TOPIC ...]`."""

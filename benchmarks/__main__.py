@@ -1,0 +1,37 @@
+"""Run each topic in a process of its own, on one core, and print its tables as Markdown."""
+
+import argparse
+import os
+import subprocess
+import sys
+from importlib import import_module
+
+from benchmarks.cores import ONE_THREAD, use_one_core
+
+TOPICS = (
+    *("ensembles", "large_models", "gradients", "compiling", "startup", "memory"),
+    *("stochastic", "fitting"),
+)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("topics", nargs="*", metavar="TOPIC", help=", ".join(TOPICS))
+    topics = parser.parse_args().topics or TOPICS
+    if unknown := set(topics) - set(TOPICS):
+        parser.error(f"no such topic: {', '.join(sorted(unknown))}")
+
+    if len(topics) > 1:
+        runs = [subprocess.run([sys.executable, "-m", "benchmarks", topic]) for topic in topics]
+        return max(run.returncode != 0 for run in runs)
+
+    # Libraries size their thread pools when they are imported.
+    os.environ.update(ONE_THREAD)
+    use_one_core()
+    for table in import_module(f"benchmarks.{topics[0]}").run():
+        print(table.markdown(), flush=True)
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
