@@ -1,0 +1,128 @@
+"""Chunks on the workers of a Dask cluster."""
+
+import contextlib
+import functools
+import logging
+import pickle
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+from compartmentc.diagnostics import CompartmentcError, Diagnostic, fail
+from compartmentc.parallel.connection import check_versions, connect, dask, mismatch
+from compartmentc.version import VERSION
+
+# In seconds.
+_BETWEEN_COUNTS, _PATIENCE = 1.0, 3.0
+# Dask spreads tasks that share one input over all workers once there are over two for a thread.
+_CHUNKS_PER_THREAD = 3
+_UNPACKING = threading.Lock()
+
+
+class Cluster:
+    def __init__(self, work: Callable[[Any], Any], client: Any) -> None:
+        packed = pickle.dumps(work, pickle.HIGHEST_PROTOCOL)
+        self._client = connect(client)
+        self._is_ours = self._client is not client
+        self._name, self._submitted = f"compartmentc-{uuid.uuid4().hex}", 0
+        self._open: set[Any] = set()
+        self._threads, self._counted = 0, -_BETWEEN_COUNTS
+        self._last_had_workers, self._has_told = time.monotonic(), False
+        try:
+            with self._connected(), warnings.catch_warnings():
+                check_versions(self._client)
+                # Scattered data dies with its worker. A task stays with the scheduler.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._work = self._client.submit(bytes, packed, key=f"model-{self._name}")
+                self._open.add(self._work)
+        except BaseException:
+            self.close()
+            raise
+
+    @property
+    def capacity(self) -> int:
+        self._count_threads()
+        return _CHUNKS_PER_THREAD * max(1, self._threads) + 1
+
+    def submit(self, chunk: Any) -> Any:
+        self._submitted += 1
+        key = self._name, self._submitted
+        # Packed, since Dask would search a chunk's tuples and lists for tasks of its own.
+        arguments = VERSION, self._work, pickle.dumps(chunk, pickle.HIGHEST_PROTOCOL)
+        with self._connected():
+            ticket = self._client.submit(run_packed, *arguments, key=key, priority=-self._submitted)
+        self._open.add(ticket)
+        return ticket
+
+    def is_done(self, ticket: Any, seconds: float) -> bool:
+        if ticket.status in ("pending", "lost"):
+            with self._connected(), contextlib.suppress(TimeoutError):
+                dask().wait([ticket], seconds)
+        self._count_threads()
+        return ticket.status not in ("pending", "lost")
+
+    def collect(self, ticket: Any) -> Any:
+        with self._connected():
+            result = ticket.result()
+        self._open.remove(ticket)
+        ticket.release()
+        if isinstance(result, CompartmentcError):
+            raise result
+        return result
+
+    def close(self) -> None:
+        for ticket in self._open:
+            ticket.release()
+        if self._is_ours:
+            with contextlib.suppress(OSError):
+                self._client.close(timeout=2)
+
+    def _count_threads(self) -> None:
+        """Workers come and go, and a batch queue may start them only once there is work."""
+        now = time.monotonic()
+        if now < self._counted + _BETWEEN_COUNTS:
+            return
+        with self._connected():
+            self._threads, self._counted = sum(self._client.nthreads().values()), now
+        if self._threads:
+            self._last_had_workers, self._has_told = now, False
+        elif now > self._last_had_workers + _PATIENCE and not self._has_told:
+            self._has_told = True
+            hint = "Start one with 'dask worker ADDRESS', or stop with Ctrl-C."
+            note = Diagnostic("N684", "the cluster has no workers; waiting for one", hint=hint)
+            logging.getLogger("compartmentc").warning("%s", note)
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except dask().KilledWorker:
+            hint = "Their logs say why. Too little memory is the usual cause."
+            raise fail("E685", "one chunk has ended several workers in turn", hint=hint) from None
+        except Exception as error:
+            is_lost = isinstance(error, CancelledError | dask().comm.CommClosedError)
+            if not is_lost and self._client.status == "running":
+                raise
+            message = "the scheduler was lost, or cancelled the work"
+            raise fail("E682", message, hint="Run it again with the same seed.") from None
+
+
+def run_packed(version: str, work: bytes, chunk: bytes) -> Any:
+    """Runs on a worker, which may have joined after the versions were checked."""
+    if version != VERSION:
+        return mismatch("a worker", VERSION, version)
+    with _UNPACKING:
+        unpacked = _unpack(work)
+    try:
+        return unpacked(pickle.loads(chunk))
+    except CompartmentcError as error:
+        # An answer for the user, and no crash for the worker's log.
+        return error
+
+
+# A worker compiles a model once, however many of its chunks it gets.
+_unpack = functools.lru_cache(maxsize=2)(pickle.loads)
