@@ -1,7 +1,6 @@
 """The list of commands. A new command is a file in `commands/` and a line here."""
 
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -10,11 +9,18 @@ from compartmentc.cli.streams import show
 from compartmentc.version import VERSION
 
 # Each name is a file in `commands/` with a function of that name. A final _ is not typed.
-COMMANDS = {
-    "Models": "demo models check equations diagram generate report export import_ explain",
-    "Analysis": "simulate r0 equilibria threshold compare optimize sensitivity",
-    "Data": "data fit recapture backcalc forecast regress calculate",
-}
+COMMANDS = [
+    "demo",
+    "models",
+    "check",
+    "equations",
+    "generate",
+    "simulate",
+    "r0",
+    "data",
+    "fit",
+    "explain",
+]
 
 # Help is plain text, since Rich would read I[child] as markup.
 app = typer.Typer(
@@ -25,14 +31,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
 
-for name in " ".join(COMMANDS.values()).split():
-    if not find_spec(f"compartmentc.cli.commands.{name}"):
-        continue
-    try:
-        command = getattr(import_module(f"compartmentc.cli.commands.{name}"), name)
-    except Exception as error:  # TODO lead: remove once every command is in
-        print(f"command {name} is broken: {error!r}", file=__import__("sys").stderr)
-        continue
+for name in COMMANDS:
+    command = getattr(import_module(f"compartmentc.cli.commands.{name}"), name)
     if isinstance(command, typer.Typer):
         app.add_typer(command, name=name)
     else:
