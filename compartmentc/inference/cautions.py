@@ -17,6 +17,7 @@ _RIVAL_MARGIN = 3.0
 # An error of this share of an estimate gives an interval whose ends differ threefold.
 _VAGUE = 0.25
 _OVERDISPERSED = 2.0
+_NO_EXTRA_VARIANCE = 1e-3
 
 
 def estimate_warnings(
@@ -82,13 +83,15 @@ def residual_warnings(
 ) -> Iterator[Diagnostic]:
     """`arguments` are those of each series' distribution, at its own times."""
     points = sum(len(series.values) for series in arguments)
-    scattered, exact = {}, []
+    scattered, exact, poisson_like = {}, [], []
     for series, its_arguments in arguments.items():
         family = series.observation.family
         mean = expected_values(family, list(its_arguments))
         residuals = series.values - mean
         if is_profiled(series) and np.abs(residuals).max() <= 1e-7 * np.abs(mean).max():
             exact.append(series.name)
+        if family == "negbin" and (mean < _NO_EXTRA_VARIANCE * its_arguments[1]).all():
+            poisson_like.append(series.name)
         if family in ("poisson", "binomial") and points > estimated:
             variance = mean if family == "poisson" else mean * (1 - its_arguments[1])
             freedom = len(mean) * (1 - estimated / points)
@@ -101,6 +104,10 @@ def residual_warnings(
         message = f"the data vary more than their distribution allows: {listing(scattered)}"
         hint = "The intervals are too narrow. Try negbin, or look for what the model leaves out."
         yield Diagnostic("W446", message, next(iter(scattered.values())).observation.place, hint)
+    if poisson_like:
+        message = f"the negbin size for {listing(poisson_like)} is so large that it has no effect"
+        hint = "Any large size fits as well, whatever its interval says. Use poisson."
+        yield Diagnostic("W450", message, hint=hint)
     if 0 < len(exact) < len(arguments):
         message = f"{listing(exact)} is fitted exactly, so its sd is 0 and it outweighs the rest"
         hint = "Give the observation an sd, such as a fitted parameter that the series share."

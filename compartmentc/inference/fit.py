@@ -66,8 +66,8 @@ def fit(
     ends = wald_intervals(best, errors, unknowns.low, unknowns.high, points, unknowns.is_spread)
     series, arguments = _fitted_series(objective, best)
 
-    if objective.is_stiff:
-        message = "the model is stiff and slow to solve, so the search began at the guess alone"
+    if objective.is_patient:
+        message = "the model is stiff or slow to solve, so the search began at the guess alone"
         found.append(Diagnostic("W449", message, hint="Try other first guesses, with --set."))
     found += estimate_warnings(unknowns, optima, errors, ends)
     found += residual_warnings(arguments, count)

@@ -14,6 +14,7 @@ from compartmentc.symbolic.program import Probe
 
 # Tight enough that the solver's error does not show in six digits of an estimate.
 _RTOL = 1e-9
+_PATIENT = Accuracy(rtol=_RTOL, max_steps=1_000_000)
 # The search tries absurd values, and must not spend minutes on one of them.
 _BASIC_STEPS = 3000
 _STEPS_FOR_EACH_REPORT = 20
@@ -22,7 +23,7 @@ _MOST_NUMBERS_AT_ONCE = 20_000_000
 
 class Objective:
     def __init__(self, spec: Spec, data: Dataset, unknowns: Unknowns, given: np.ndarray) -> None:
-        self._spec, self._data, self._given = spec, data, given
+        self._given = given
         self._slots = unknowns.slots.tolist()
         self.times = np.unique(np.concatenate([series.times for series in data.series]))
 
@@ -32,7 +33,7 @@ class Objective:
             for position, argument in enumerate(observation.arguments)
         ]
         self._solver = Solver(spec, outputs=False, probes=probes, varied=self._slots)
-        self._searcher: Solver = ExplicitSolver(spec, probes, self._slots)
+        self._explicit = ExplicitSolver(spec, probes, self._slots)
 
         self._columns: list[int] = []
         self._kept: dict[ObservedSeries, range] = {}
@@ -43,16 +44,11 @@ class Objective:
             self._columns += [span.start + series.turn for span in spans]
         self._moments = {each: np.searchsorted(self.times, each.times) for each in data.series}
 
-        self._accuracy = Accuracy(rtol=_RTOL, max_steps=100 * _BASIC_STEPS)
         reports = (self.times[-1] - spec.clock.begin) / spec.clock.step + len(self.times)
         steps = _BASIC_STEPS + _STEPS_FOR_EACH_REPORT * min(reports, 1e6)
-        guessed = self._solve(self._solver, unknowns.first_point[None], self.times)
-        self.is_stiff = bool(guessed.stiff[0] and not guessed.failed[0])
-        if self.is_stiff:
-            self._searcher = self._solver
-        if not guessed.failed[0]:
-            steps = max(steps, 5 * guessed.steps[0])
-        self._accuracy = Accuracy(rtol=_RTOL, max_steps=int(steps))
+        self._hurried = Accuracy(rtol=_RTOL, max_steps=int(steps))
+        # Until it is set, a run that is stiff or long counts as failed.
+        self.is_patient = False
 
     def __call__(self, points: np.ndarray, rows: np.ndarray | None = None) -> Score:
         per_run = (1 + len(self._slots)) * len(self.times) * len(self._columns)
@@ -62,7 +58,7 @@ class Objective:
 
     def arguments(self, point: np.ndarray, times: np.ndarray) -> dict[ObservedSeries, np.ndarray]:
         """The arguments of each series' distribution at one point, as [argument, time]."""
-        batch = self._solve(self._solver, point[None], times)
+        batch = self._solve(point[None], times, is_patient=True)
         batch.check()
         return {series: batch.values[0].T[kept] for series, kept in self._kept.items()}
 
@@ -81,13 +77,16 @@ class Objective:
         hint = "The derivatives are not finite. Look for a root or a power of zero."
         return fail("E445", opening, hint=hint)
 
-    def _solve(self, solver: Solver, points: np.ndarray, times: np.ndarray) -> Batch:
+    def _solve(self, points: np.ndarray, times: np.ndarray, is_patient: bool) -> Batch:
+        solver, accuracy = (
+            (self._solver, _PATIENT) if is_patient else (self._explicit, self._hurried)
+        )
         return solver.solve(
-            times, self._given, self._slots, points, accuracy=self._accuracy, columns=self._columns
+            times, self._given, self._slots, points, accuracy=accuracy, columns=self._columns
         )
 
     def _score(self, points: np.ndarray) -> Score:
-        batch = self._solve(self._searcher, points, self.times)
+        batch = self._solve(points, self.times, self.is_patient)
         assert batch.derivatives is not None
         scores = []
         for series, kept in self._kept.items():

@@ -27,7 +27,7 @@ def ridge_warnings(
         if len(members) < 2 or not is_vague[members].any():
             continue
         covered[members] = True
-        its_names = [names[member] for member in members]
+        its_names = [names[member] for member in members.tolist()]
         together = f"{listing(its_names[:-1])} and {its_names[-1]}"
         block = information[np.ix_(members, members)]
         _, strengths, directions = principal_directions(block)

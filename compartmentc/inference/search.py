@@ -43,10 +43,22 @@ def _kept_positive(unknowns: Unknowns, which: np.ndarray) -> Unknowns:
 def _search(objective: Objective, unknowns: Unknowns, begin: float) -> Optima:
     """A switch after the last row has no effect, so no start puts one there."""
     low, high = unknowns.low, unknowns.high
-    if objective.is_stiff:
-        return maximise(objective, unknowns.first_point[None], low, high)
     first = np.where(np.isinf(low), begin, low)
     last = np.minimum(high, objective.times[-1])
     narrowed = unknowns.is_time & (first < last)
     window = np.where(narrowed, first, low), np.where(narrowed, last, high)
-    return search_optima(objective, unknowns.guess, low, high, window)
+    optima = search_optima(objective, unknowns.guess, low, high, window)
+
+    # The search passes over runs that are slow to solve. That may be all of them, or the best.
+    guess = unknowns.first_point[None]
+    is_found = np.isfinite(optima.score.loglik[0])
+    if is_found and (np.isnan(unknowns.guess).any() or np.isfinite(objective(guess).loglik[0])):
+        return optima
+    objective.is_patient = True
+    at_guess = objective(guess).loglik[0]
+    if np.isfinite(at_guess) and (at_guess > optima.score.loglik[0] or not optima.converged[0]):
+        climbed = maximise(objective, guess, low, high)
+        if climbed.score.loglik[0] > optima.score.loglik[0]:
+            return climbed
+    objective.is_patient = False
+    return optima

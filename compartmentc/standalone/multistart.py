@@ -1,4 +1,4 @@
-"""Look for the best of all optima, so that a poor first guess, or none, does not matter."""
+"""Look for the best of all optima, so that a poor first guess does not matter."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def search_optima(
     high: np.ndarray,
     window: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Optima:
-    """Climb from the guess (NaN where there is none) and from seeded starts. The best comes first.
+    """Climb from the guess (NaN for none) and from seeded starts. The best is first.
 
     Starts are drawn from the `window`, if that is narrower than the bounds.
     """
@@ -25,7 +25,7 @@ def search_optima(
     candidates, logliks = np.empty((0, len(guess))), np.empty(0)
     for attempt in range(16):
         drawn = np.column_stack(
-            [_scatter(random, *each) for each in zip(guess, first, last, strict=True)]
+            [_scatter(random, *each) for each in zip(guess, first, last, strict=True)],
         )
         if attempt == 0:
             drawn[0] = np.clip(np.where(np.isnan(guess), drawn[0], guess), low, high)
@@ -34,7 +34,7 @@ def search_optima(
         if attempt >= 1 and np.isfinite(logliks).sum() >= 2 * _STARTS:
             break
 
-    # The likeliest candidates may all lie on one plateau, so the rest are taken as they came.
+    # The likeliest may all lie on one plateau, so the rest are taken as they came.
     likeliest = np.argsort(-logliks, kind="stable")[: _STARTS * 3 // 4]
     chosen = dict.fromkeys([0, *likeliest, *np.flatnonzero(np.isfinite(logliks))])
     starts = candidates[list(chosen)[:_STARTS]]
@@ -50,21 +50,34 @@ def best_first(optima: Optima) -> Optima:
     return Optima(optima.points[order], score, optima.converged[order])
 
 
-def _scatter(random: np.random.Generator, guess: float, low: float, high: float) -> np.ndarray:
-    """Values of one parameter: some evenly spread, some over many orders of magnitude."""
+def _scatter(
+    random: np.random.Generator,
+    guess: float,
+    low: float,
+    high: float,
+) -> np.ndarray:
+    """Values of one parameter: some evenly spread, some over orders of magnitude."""
     count = _CANDIDATES_AT_ONCE
-    factors = 10 ** np.clip(random.laplace(0, 1, count) * random.choice([0.5, 2.5], count), -9, 9)
+    factors = 10 ** np.clip(
+        random.laplace(0, 1, count) * random.choice([0.5, 2.5], count),
+        -9,
+        9,
+    )
     if np.isinf(low) and np.isinf(high):
         size = abs(guess) if abs(guess) > 0 else 1.0
         return size * factors * random.choice([1, 1, 1, -1], count)
 
     edge, inwards = (low, 1) if np.isfinite(low) else (high, -1)
     distance = inwards * (guess - edge)
-    around = edge + inwards * factors * (distance if distance > 0 else min(1.0, high - low))
+    distance = distance if distance > 0 else min(1.0, high - low)
+    around = edge + inwards * factors * distance
     if np.isinf(high - low):
         return around
-    even = low + (high - low) * (random.permutation(count) + random.random(count)) / count
+    shares = (random.permutation(count) + random.random(count)) / count
+    even = low + (high - low) * shares
     # A range such as 0 to 1, or 0.1 to 1000, often hides a small value.
-    share = 1.0 if 0 <= low < high / 20 else 0.0
-    is_even = (around <= low) | (around >= high) | (random.random(count) > 0.7 * share)
+    is_wide = 0 <= low < high / 20
+    is_even = (
+        (around <= low) | (around >= high) | (random.random(count) > 0.7 * is_wide)
+    )
     return np.where(is_even, even, around)

@@ -1,7 +1,8 @@
 """Maximise many likelihoods in lockstep, within bounds.
 
-Fisher scoring with the damping of Levenberg and Marquardt, adjusted by Nielsen's rule. Progress is
-measured in log-likelihood, so the units of the data and of the parameters do not matter.
+Fisher scoring with the damping of Levenberg and Marquardt, adjusted by Nielsen's rule.
+Progress is measured in log-likelihood, so the units of the data and of the parameters
+do not matter.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,7 @@ _ROUNDS_BETWEEN_CULLS = 15
 
 
 class Optima(NamedTuple):
-    """Where each start ended. One that could not be scored has a log-likelihood of -inf."""
+    """Where each start ended. One that cannot be scored has a loglik of -inf."""
 
     points: np.ndarray
     score: Score
@@ -39,10 +40,10 @@ def maximise(
     rounds: int = 400,
     competing: bool = False,
 ) -> Optima:
-    """Climb from each row of `starts`, with one call of `scorer` a round for all still climbing.
+    """Climb from each row of `starts`, with one call of `scorer` a round for them all.
 
-    Rows may stand for different data sets. If they are `competing` on the same data, those with no
-    prospect of catching up are given up.
+    Rows may stand for different data sets. If they are `competing` on the same data,
+    those with no prospect of catching up are given up.
     """
     climb = _Climb(scorer, np.clip(np.array(starts, dtype=float), low, high), low, high)
     earlier = climb.best.loglik.copy()
@@ -64,11 +65,17 @@ def maximise(
 class _Climb:
     """The best point of each run, and the point that its next step leaves from.
 
-    They differ after a failed step. In a curved valley such a step lands on the wall, well ahead,
-    so it is given further steps, back to the floor, before it is judged.
+    They differ after a failed step. In a curved valley such a step lands on the wall,
+    well ahead, so it is given further steps, back to the floor, before it is judged.
     """
 
-    def __init__(self, scorer: Scorer, starts: np.ndarray, low: np.ndarray, high: np.ndarray):
+    def __init__(
+        self,
+        scorer: Scorer,
+        starts: np.ndarray,
+        low: np.ndarray,
+        high: np.ndarray,
+    ):
         self.scorer, self.low, self.high = scorer, low, high
         self.points, self.origins = starts, starts.copy()
         self.best = Score(*map(np.array, scorer(starts, np.arange(len(starts)))))
@@ -86,7 +93,11 @@ class _Climb:
     def advance(self) -> None:
         rows = np.flatnonzero(self.running)
         damping = self.damping[rows]
-        damping = np.where(self.on_wall[rows], 30 * damping + 0.01 * np.sqrt(damping), damping)
+        damping = np.where(
+            self.on_wall[rows],
+            30 * damping + 0.01 * np.sqrt(damping),
+            damping,
+        )
         trials, promised = self._propose(rows, self.origins, self.local, damping)
 
         stuck = ~self.on_wall[rows] & (
@@ -99,11 +110,21 @@ class _Climb:
             self._judge(rows, trials, promised, self.scorer(trials, rows))
 
     def is_at_top(self, rows: np.ndarray, tolerance: float) -> np.ndarray:
-        """With data free of noise any step promises much, so a short step counts too."""
-        trials, promised = self._propose(rows, self.points, self.best, np.full(len(rows), 1e-10))
+        """With exact data any step promises much, so a short step counts too."""
+        trials, promised = self._propose(
+            rows,
+            self.points,
+            self.best,
+            np.full(len(rows), 1e-10),
+        )
         return (promised < tolerance) | self._is_near(rows, trials, 1e-6)
 
-    def _is_near(self, rows: np.ndarray, trials: np.ndarray, share: float) -> np.ndarray:
+    def _is_near(
+        self,
+        rows: np.ndarray,
+        trials: np.ndarray,
+        share: float,
+    ) -> np.ndarray:
         points = self.points[rows]
         size = np.maximum(np.abs(points), 1e-3 * self.typical[rows])
         return (np.abs(trials - points) <= share * size).all(axis=1)
@@ -114,7 +135,13 @@ class _Climb:
         self.restarted[rows] = True
         self.damping[rows], self.growth[rows] = 1e-10, 4.0
 
-    def _judge(self, rows: np.ndarray, trials: np.ndarray, hope: np.ndarray, new: Score) -> None:
+    def _judge(
+        self,
+        rows: np.ndarray,
+        trials: np.ndarray,
+        hope: np.ndarray,
+        new: Score,
+    ) -> None:
         gain = new.loglik - self.best.loglik[rows]
         better, was_on_wall = gain > 0, self.on_wall[rows]
         is_closing = gain > 0.1 * (self.local.loglik[rows] - self.best.loglik[rows])
@@ -133,13 +160,22 @@ class _Climb:
         self.on_wall[rows] = on_wall
 
         kept, tried = (self.points, *self.best), (trials, *new)
-        for best, local, trial in zip(kept, (self.origins, *self.local), tried, strict=True):
+        for best, local, trial in zip(
+            kept,
+            (self.origins, *self.local),
+            tried,
+            strict=True,
+        ):
             best[rows[better]] = trial[better]
             local[rows] = trial
             local[rows[failed]] = best[rows[failed]]
 
     def _propose(
-        self, rows: np.ndarray, origins: np.ndarray, score: Score, damping: np.ndarray
+        self,
+        rows: np.ndarray,
+        origins: np.ndarray,
+        score: Score,
+        damping: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next points, and the gain that the quadratic model promises there."""
         points, information = origins[rows], score.information[rows]
@@ -149,7 +185,7 @@ class _Climb:
 
         with np.errstate(all="ignore"):
             diagonal = np.einsum("rkk->rk", information)
-            # A parameter that has little effect here would otherwise leap, undamped, to a bound.
+            # A parameter with little effect here would otherwise leap to a bound.
             floor = 1 + 1e-3 * np.max(diagonal * size**2, axis=1, keepdims=True)
             scale = np.sqrt(diagonal + floor / size**2)
             slope = score.gradient[rows] / scale
@@ -159,7 +195,11 @@ class _Climb:
             step = _step_within(slope, damped, below, above)
             promised = np.sum(step * (slope - 0.5 * _times(curvature, step)), axis=1)
             trials = np.clip(points + step / scale, low, high)
-        return np.where(step <= below, low, np.where(step >= above, high, trials)), promised
+        return np.where(
+            step <= below,
+            low,
+            np.where(step >= above, high, trials),
+        ), promised
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -167,9 +207,12 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _step_within(
-    slope: np.ndarray, curvature: np.ndarray, below: np.ndarray, above: np.ndarray
+    slope: np.ndarray,
+    curvature: np.ndarray,
+    below: np.ndarray,
+    above: np.ndarray,
 ) -> np.ndarray:
-    """Head for the top of each quadratic; on meeting a bound, hold it and go on along it."""
+    """Head for the top of each quadratic; on meeting a bound, go on along it."""
     count = slope.shape[1]
     step = np.zeros_like(slope)
     held = ((below >= 0) & (slope <= 0)) | ((above <= 0) & (slope >= 0))

@@ -7,8 +7,10 @@ from scipy.special import ndtri, stdtrit
 SINGULAR_EIGENVALUE = 1e-11
 
 
-def principal_directions(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The scale that gives the information a unit diagonal; then its eigenvalues and vectors."""
+def principal_directions(
+    information: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scale that makes the diagonal 1, then the eigenvalues and eigenvectors."""
     scale = np.sqrt(np.diag(information))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(information / scale[:, None] / scale)
@@ -18,8 +20,8 @@ def principal_directions(information: np.ndarray) -> tuple[np.ndarray, np.ndarra
 def standard_errors(information: np.ndarray, points: int | None = None) -> np.ndarray:
     """Infinite for a parameter that the data do not determine.
 
-    If an sd was left out, give the number of data `points`: the variance is then divided by the
-    degrees of freedom, as in least squares.
+    If an sd was left out, give the number of data `points`: the variance is then
+    divided by the degrees of freedom, as in least squares.
     """
     count = len(information)
     if points is not None and points <= count:
@@ -41,9 +43,9 @@ def wald_intervals(
     points: int | None = None,
     logarithmic: np.ndarray | bool = False,
 ) -> np.ndarray:
-    """95% intervals as [parameter, 2], cut at the bounds. With `points`, by Student's t.
+    """95% intervals as [parameter, 2], cut at the bounds; with `points`, Student's.
 
-    `logarithmic` marks the parameters, such as an sd, whose interval is symmetric in the logarithm.
+    `logarithmic` marks those, such as an sd, that are symmetric in the logarithm.
     """
     freedom = None if points is None else max(points - len(estimates), 1)
     quantile = ndtri(0.975) if freedom is None else stdtrit(freedom, 0.975)

@@ -194,3 +194,35 @@ def test_impossible_data_are_shown(refusal):
     error = refusal(DECAY + "observe y ~ poisson(R)\nfit gamma", "t,y\n0,4\n1,90\n")
     assert (error.code, error.place.line) == ("E445", 2)
     assert "y is 4 where the model has poisson(0)" in error.message
+
+
+def test_a_size_that_runs_off_to_infinity_is_reported(fit_text):
+    data = {"t": T, "y": np.round(1000 * np.exp(-0.1 * T))}
+    assert "W450" in codes(fit_text(DECAY + "observe y ~ negbin(I, k)\nfit gamma, k", data))
+
+
+def test_a_series_that_is_fitted_exactly_is_reported(fit_text):
+    model = DECAY + "observe y ~ normal(I)\nobserve z ~ normal(R)\nfit gamma"
+    assert "W447" in codes(fit_text(model, "t,y,z\n1,900,\n2,830,180\n3,735,\n"))
+
+
+def test_a_rate_far_from_one_needs_no_guess(fit_text):
+    model = SIR.replace("/N", "").replace("999", "999e4").replace("I = 1", "I = 1e4")
+    times = np.arange(5.0, 100, 5)
+    data = {"t": times, "y": 1e4 * sir(times)[1]}
+    result = fit_text(model + "observe y ~ normal(I)\nfit beta, gamma", data)
+    assert values(result.estimates) == pytest.approx([3e-8, 0.1], rel=1e-6)
+
+
+def test_a_stiff_model_is_fitted_from_its_guess(fit_text):
+    model = """
+        param a = 1.1 in 0 to 9
+        init A = 600
+        init B = 400
+        A -> B : 1e8*(A - B)
+        observe y ~ poisson(a*B)
+        fit a
+    """
+    result = fit_text(model, "t,y\n5,590\n10,610\n")
+    assert result.estimates["a"] == pytest.approx(1.2, rel=1e-5)
+    assert codes(result) == ["W449"]
