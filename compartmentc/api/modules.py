@@ -3,16 +3,21 @@
 import hashlib
 from pathlib import Path
 
-from compartmentc.codegen.modules import generate_modules
-from compartmentc.diagnostics import refuse
+from compartmentc.analysis.reproduction import transmission_of
+from compartmentc.api.remarks import announce
+from compartmentc.codegen.modules import generate_modules, omissions
+from compartmentc.diagnostics import CompartmentcError, refuse
+from compartmentc.engine.overrides import Slots
 from compartmentc.files import FORCE_HINT, check_destination, make_folder, write_file
 from compartmentc.model.spec import Spec
+from compartmentc.standalone.next_generation import Transmission
 
 _SEAL = "# Written by compartmentc, which replaces this file only if it is unedited: "
 
 
 def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
-    texts = {folder / name: text for name, text in generate_modules(spec).items()}
+    transmission = _transmission(spec)
+    texts = {folder / name: text for name, text in generate_modules(spec, transmission).items()}
     make_folder(folder)
     for path in texts:
         check_destination(path, force=True)
@@ -20,7 +25,16 @@ def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
             _check_untouched(path)
     for path, text in texts.items():
         write_file(path, [_seal_of(text), "\n", text], force=True)
+    announce(omissions(spec, transmission))
     return list(texts)
+
+
+def _transmission(spec: Spec) -> Transmission | None:
+    """A model that has no R0 still gets its solver."""
+    try:
+        return transmission_of(spec, Slots(spec).given())
+    except CompartmentcError:
+        return None
 
 
 def _seal_of(text: str) -> str:

@@ -19,10 +19,6 @@ Settings = Annotated[
         help="Replace a parameter or an initial value, as in beta=0.4 or I[adult]=5. Repeatable.",
     ),
 ]
-ParamsFile = Annotated[
-    str | None,
-    Option("--params", metavar="FILE", help="Take the estimates of a saved fit. --set wins."),
-]
 Scenario = Annotated[
     str | None, Option(metavar="NAME", help="Apply one of the model's scenarios. --set wins.")
 ]
@@ -72,7 +68,7 @@ def pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str
     return found or None
 
 
-def params_of(settings: list[str] | None, saved_fit: str | None = None) -> dict[str, str] | None:
+def params_of(settings: list[str] | None) -> dict[str, str] | None:
     return pairs("--set", settings, "beta=0.4")
 
 

@@ -1,4 +1,6 @@
 import json
+import math
+import runpy
 from pathlib import Path
 
 import pytest
@@ -138,13 +140,38 @@ def test_generate_names_what_it_wrote():
     assert {Path(path).name for path in written} == {"hiv_russia_solver.py", "hiv_russia_fit.py"}
 
 
+def test_a_generated_solver_has_r0():
+    run_command("generate", "sir_births", "-o", "out")
+    assert runpy.run_path("out/sir_births_solver.py")["r0"]() == pytest.approx(1.264883, rel=1e-6)
+
+
+def test_generate_says_what_it_left_out(save):
+    model = save("param k = 0.1\ninit A = 1\nA -> B : k*A", "decay.cm")
+    result = run_command("generate", model, "-o", "out")
+    assert result.status == 0
+    assert "no fitting module" in result.err
+    assert "no function r0" in result.err
+    solver = runpy.run_path("out/decay_solver.py")
+    assert "r0" not in solver
+    assert solver["solve"](times=[10])["A"] == pytest.approx([math.exp(-1)])
+
+
+def test_a_model_of_two_lines_generates_a_solver_that_takes_its_values(save):
+    run_command("generate", save("S -> I : beta*S*I/N\nI -> R : gamma*I", "flu.cm"), "-o", "out")
+    solver = runpy.run_path("out/flu_solver.py")
+    params = {"beta": 0.3, "gamma": 0.1, "S": 999, "I": 1}
+    assert solver["r0"](params) == pytest.approx(3)
+    assert solver["solve"](params, [1000])["S"] == pytest.approx([59.448], rel=1e-5)
+
+
 def test_the_demo_fits_with_the_generated_modules_and_can_be_repeated(monkeypatch):
-    monkeypatch.delattr(cc.Model, "fit")
+    monkeypatch.setattr(cc.Model, "fit", None)
     first, second = run_command("demo"), run_command("demo")
     assert first.status == 0
     assert first == second
     assert "7.286734e-08" in first.out
     assert "beta/gamma" in first.out
+    assert first.both.count("gamma sits on its lower bound") == 1
 
 
 @pytest.mark.parametrize(

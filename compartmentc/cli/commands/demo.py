@@ -1,5 +1,6 @@
 import importlib.util
 import sys
+import warnings
 from pathlib import Path
 from types import ModuleType
 from typing import Annotated
@@ -29,10 +30,12 @@ def demo(
     paths = model.generate(output, force=force)
     _section(f"compartmentc generate {_MODEL} -o {output}", "\n".join(map(str, paths)))
 
-    # The fitting module imports the solver module, so that one is loaded first.
-    _, fitting = map(_module_at, sorted(paths, key=lambda path: path.stem.endswith("_fit")))
+    (fitting,) = (_module_at(path) for path in paths if path.stem.endswith("_fit"))
     (table,) = bundled.data_files(_MODEL)
-    _section(f'{fitting.__name__}.fit("{table.name}")', fitting.fit(table).summary())
+    # The summary holds the warnings.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        summary = fitting.fit(table).summary()
+    _section(f'{fitting.__name__}.fit("{table.name}")', summary)
 
 
 def _section(heading: str, text: str) -> None:

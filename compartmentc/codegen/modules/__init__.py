@@ -2,12 +2,13 @@
 
 from typing import TYPE_CHECKING
 
+from compartmentc.diagnostics import Diagnostic
 from compartmentc.model.spec import Spec
 
 if TYPE_CHECKING:
     from compartmentc.standalone.next_generation import Transmission
 
-__all__ = ["generate_modules"]
+__all__ = ["generate_modules", "omissions"]
 
 
 def generate_modules(spec: Spec, r0: "Transmission | None" = None) -> dict[str, str]:
@@ -24,3 +25,16 @@ def generate_modules(spec: Spec, r0: "Transmission | None" = None) -> dict[str, 
     if spec.observations:
         modules[f"{stem}_fit.py"] = fitting_module(spec)
     return modules
+
+
+def omissions(spec: Spec, r0: "Transmission | None") -> list[Diagnostic]:
+    """Notes on what `generate_modules` leaves out for this model."""
+    notes = []
+    if not spec.observations:
+        hint = "Add a line such as 'observe cases ~ poisson(I)' to get one."
+        message = "there is no fitting module, as the model observes nothing"
+        notes.append(Diagnostic("N760", message, hint=hint))
+    if r0 is None:
+        message = "the solver module has no function r0, as R0 could not be worked out"
+        notes.append(Diagnostic("N761", message, hint="The command 'r0' says why."))
+    return notes

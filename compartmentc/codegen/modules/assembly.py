@@ -26,7 +26,6 @@ def assemble(template: str, mathematics: Mathematics, **parts: Any) -> str:
         _environment().get_template(template).render,
         version=VERSION,
         title=layout.docstring_text(spec.title or f"The model {spec.name}"),
-        has_ambiguous_name=bool(spec.quantities.keys() & {"I", "l", "O"}),
         mathematics=mathematics,
         description=keyword_lines(mathematics.fields),
         kind="Simulation" if len(mathematics.bases) > 1 else [*mathematics.bases, "Run"][0],

@@ -174,6 +174,11 @@ class Formulas:
         return Code(sign.join(sides), Rank.POWER)
 
     def _choice(self, expr: e.If, axes: Axes) -> Code:
+        match expr.condition:
+            # The derivative of 2^x asks whether its base is positive.
+            case e.Compare((e.Number() as base, e.Number() as low), (">",)):
+                if base.value > low.value and not free_variables(expr.otherwise):
+                    return self.number(expr.then, axes)
         then, otherwise = self.number(expr.then, axes), self.number(expr.otherwise, axes)
         if then == otherwise and not free_variables(expr.condition):
             return then

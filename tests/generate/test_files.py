@@ -1,0 +1,116 @@
+"""The modules as files: what they import, how they are laid out, and that they never vary."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+from awkward_models import FILES, MODELS
+from generated import module_texts
+from random_models import random_model
+
+from compartmentc import language
+from compartmentc.codegen.modules import generate_modules, omissions
+from compartmentc.language import bundled
+
+ONLY_NUMPY_AND_SCIPY = """
+import runpy, sys
+
+class Gate:
+    def find_spec(self, name, path=None, target=None):
+        top = name.partition(".")[0]
+        is_allowed = top in ("numpy", "scipy", "zbb_solver", *sys.stdlib_module_names)
+        if not (is_allowed or top.startswith("_")):
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, Gate())
+import zbb_solver
+print(f"{zbb_solver.r0():.6f}", zbb_solver.solve()["X"].shape)
+runpy.run_path("hiv_russia_fit.py", run_name="__main__")
+"""
+DIGEST = """
+import hashlib, sys
+from compartmentc import language
+from compartmentc.codegen.modules import generate_modules
+
+for spec in [language.load("zbb"), language.load("seir_age"), *map(language.parse, sys.argv[1:])]:
+    print(hashlib.sha256(repr(generate_modules(spec)).encode()).hexdigest())
+"""
+
+
+def python(*arguments, **options):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", **options)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("modules")
+    for name, text in FILES.items():
+        (folder / name).write_text(text)
+    texts = {}
+    for name in bundled.names():
+        texts |= module_texts(name, r0=True)
+    for k, model in enumerate([*MODELS.values(), *(random_model(x, True) for x in range(6))]):
+        texts |= {f"m{k}_{x}": text for x, text in module_texts(model, folder=folder).items()}
+    for name, text in texts.items():
+        (folder / name).write_text(text, encoding="utf-8")
+    return folder
+
+
+def test_numpy_and_scipy_are_enough(folder):
+    data = bundled.data_file("russia_hiv_2008_2017.csv")
+    done = python("-c", ONLY_NUMPY_AND_SCIPY, data, cwd=folder)
+    assert done.stderr == ""
+    assert "1.514441 (21, 3, 3)" in done.stdout
+    assert "SSE 7.286734e-08" in done.stdout
+
+
+def test_the_script_reports_wrong_input_plainly(folder):
+    done = python(folder / "hiv_russia_fit.py", folder / "mobility.csv")
+    assert done.returncode == 2
+    assert done.stderr.startswith("error: no column")
+
+
+@pytest.mark.parametrize("command", [["check"], ["format", "--diff"]])
+@pytest.mark.parametrize("is_ours", [False, True])
+def test_ruff_has_nothing_to_say(folder, command, is_ours, pytestconfig):
+    pytest.importorskip("ruff")
+    settings = ["--config", pytestconfig.inipath] if is_ours else ["--isolated"]
+    done = python("-m", "ruff", *command, "--no-cache", *settings, folder)
+    assert done.returncode == 0, done.stdout
+
+
+def test_the_text_is_the_same_in_every_process():
+    models = MODELS["subscripts"], MODELS["names"], random_model(1, switches=True)
+    first, second = (
+        python("-c", DIGEST, *models, env=os.environ | {"PYTHONHASHSEED": seed}, check=True).stdout
+        for seed in "12"
+    )
+    assert first == second
+
+
+def test_code_does_not_grow_with_the_labels():
+    def formulas(count):
+        (text,) = module_texts(f"""
+            index place = 1 to {count}
+            compartment S[place], I[place]
+            S[place] -> I[place] : beta*S[place]*sum(I)
+            I[place] -> I[place+1] : I[place]
+        """).values()
+        return text.partition("MODEL = Model(")[0].count("\n")
+
+    assert formulas(3) == formulas(3000)
+
+
+def test_a_plain_model_carries_no_machinery_that_it_does_not_use():
+    text = module_texts("sir", r0=True)["sir_solver.py"]
+    assert "infection = beta * S * I / N" in text
+    for name in ("Stops", "Guards", "Incidence", "Calendar", "lookup", "BDF"):
+        assert name not in text
+
+
+def test_the_file_can_be_imported_whatever_the_model_is_called():
+    spec = language.parse("A -> B : A", name="2020 wave-1")
+    assert list(generate_modules(spec)) == ["model_2020_wave_1_solver.py"]
+    assert [note.code for note in omissions(spec, None)] == ["N760", "N761"]

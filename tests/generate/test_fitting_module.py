@@ -1,0 +1,148 @@
+import numpy as np
+import pandas as pd
+import pytest
+from generated import fitter_of, module_texts, solver_of
+from scipy import stats
+
+from compartmentc.language import bundled
+
+SCHOOL = """
+    time 1978-01-21 to 1978-02-04 unit day
+    S -> I : beta*S*I/N
+    I -> R : gamma*I
+    param beta in 0 to 10
+    param gamma in 0 to 10
+    init S = 762
+    init I = 1
+    observe in_bed ~ normal(I)
+    fit beta, gamma
+"""
+DECAY = """
+    time 0 to 30 unit day
+    index age = child, adult
+    compartment I[age]
+    param gamma[age] = [0.1, 0.2] in 0 to 5
+    param rho = 0.5 in 0 to 1
+    param k = 8 in 0.1 to 100
+    init I[age] = 1000
+    out: I[age] -> : gamma[age]*I[age]
+    fit gamma, rho
+"""
+DAYS = np.arange(1, 7)
+COUNTS = {"t": DAYS, "y[child]": [50, 41, 44, 30, 33, 25], "y[adult]": [88, 80, 55, 51, 38, 35]}
+LEFT = 1000 * np.exp(-np.outer([0.1, 0.2], DAYS))
+MEAN = 0.5 * LEFT * np.expm1([[0.1], [0.2]])
+
+
+@pytest.fixture(scope="module")
+def counts():
+    return fitter_of(DECAY + "observe y[age] ~ poisson(rho*incidence(out[age]))")
+
+
+def test_the_russian_fit_sits_on_its_bound():
+    with pytest.warns(UserWarning, match="gamma sits on its lower bound, 0.05"):
+        fit = fitter_of("hiv_russia").fit(bundled.data_file("russia_hiv_2008_2017.csv"))
+    assert fit.sse == pytest.approx(7.286734e-8, rel=1e-6, abs=0)
+    assert fit.estimates == pytest.approx({"beta": 0.1322396, "gamma": 0.05}, rel=1e-6)
+    assert "gamma sits on its lower bound" in fit.summary()
+
+
+def test_the_boarding_school(outside_data):
+    fit = fitter_of(SCHOOL).fit(outside_data / "boarding_school_1978.csv")
+    assert fit.estimates == pytest.approx({"beta": 1.66923, "gamma": 0.44345}, abs=1e-5)
+    assert fit.sse == pytest.approx(4121.94, abs=0.01)
+
+
+def test_standard_errors_are_those_of_a_regression():
+    t, y = np.arange(6), [1.1, 2.9, 5.2, 6.8, 9.3, 10.9]
+    fit = fitter_of("-> A : b\nparam b = 1\nobserve y ~ normal(A)").fit(
+        {"t": t, "y": y}, free=["A", "b"]
+    )
+    line = stats.linregress(t, y)
+    assert fit.estimates == pytest.approx({"A": line.intercept, "b": line.slope}, rel=1e-5)
+    assert fit.standard_errors == pytest.approx({"A": line.intercept_stderr, "b": line.stderr})
+
+
+def test_what_the_data_cannot_tell_apart_is_said():
+    module = fitter_of("-> A : a*b\nparam a = 1\nparam b = 1\nobserve y ~ normal(A)\nfit a, b")
+    with pytest.warns(UserWarning, match="the data do not determine"):
+        module.fit({"t": [1, 2, 3, 4], "y": [2.1, 3.9, 6.2, 7.9]})
+
+
+@pytest.mark.parametrize(
+    ("law", "expected"),
+    [
+        ("poisson(rho*incidence(out[age]))", stats.poisson(MEAN).logpmf),
+        ("negbin(rho*incidence(out[age]), k)", stats.nbinom(8, 8 / (8 + MEAN)).logpmf),
+        ("normal(rho*incidence(out[age]), k)", stats.norm(MEAN, 8).logpdf),
+        ("lognormal(rho*I[age], k/4)", stats.lognorm(2, scale=LEFT / 2).logpdf),
+        ("binomial(500, rho*I[age]/1000)", stats.binom(500, LEFT / 2000).logpmf),
+    ],
+)
+def test_likelihood_and_gradient(law, expected):
+    module = fitter_of(f"{DECAY}observe y[age] ~ {law}")
+    observed = [COUNTS["y[child]"], COUNTS["y[adult]"]]
+    assert module.loglik(COUNTS) == pytest.approx(expected(observed).sum(), rel=1e-7)
+
+    values = {"k": 8, "gamma[adult]": 0.2, "rho": 0.5}
+    gradient = module.gradient(COUNTS, free=values)
+    for name, value in values.items():
+        above, below = (module.loglik(COUNTS, {name: value + h}) for h in (1e-4, -1e-4))
+        assert gradient[name] == pytest.approx((above - below) / 2e-4, rel=1e-4, abs=1e-3)
+
+
+def test_exact_data_give_back_the_time_of_a_switch():
+    text = """
+        time 0 to 30
+        S -> I : (0.1 if t > day else 0.5)*S*I/N
+        I -> R : 0.2*I
+        param day = 8.3 in 1 to 25
+        init S = 1000
+        init I = 5
+        observe I ~ normal(I, 1)
+        fit day
+    """
+    truth = solver_of(text).solve({"day": 12.4})
+    fit = fitter_of(text).fit({"t": truth.t, "I": truth["I"]})
+    assert fit.estimates["day"] == pytest.approx(12.4, rel=1e-5)
+
+
+def test_every_layout_gives_the_same_likelihood(counts, tmp_path):
+    wide = pd.DataFrame(COUNTS).astype({"y[child]": float})
+    wide.loc[2, "y[child]"] = np.nan
+    long = wide.set_axis(["day", "child", "adult"], axis=1).melt("day", var_name="age")
+    long[::-1].to_csv(tmp_path / "long.csv", index=False, sep=";")
+    kept = np.delete(stats.poisson(MEAN).logpmf([COUNTS["y[child]"], COUNTS["y[adult]"]]), 2)
+
+    assert counts.loglik(wide) == pytest.approx(kept.sum())
+    assert counts.loglik(wide.set_axis(["time", "y_child", "y_adult"], axis=1)) == pytest.approx(
+        kept.sum()
+    )
+    assert counts.loglik(tmp_path / "long.csv", columns={"y": "value"}) == pytest.approx(kept.sum())
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        ({"t": [1], "cases": [1]}, "no value of y"),
+        ({"week": [1], "y[child]": [1]}, "name the time_column"),
+        ({"t": [1], "y[chlid]": [1]}, r"Did you mean 'y\[child\]'"),
+        ({"t": [1], "y": [1]}, "no column 'age'"),
+        ({"t": [1], "y": [1], "age": ["old"]}, "'old' in the data is not a label"),
+        ({"t": [1, 1], "y[child]": [1, 2]}, "two values at t = 1"),
+        ({"t": [1], "y[child]": [1.5]}, "no value of a poisson"),
+        ({"t": [1], "y[child]": ["1,200"]}, "not a number"),
+        ({"t": [31], "y[child]": [1]}, "runs from 0 to 30"),
+        ({"t": [0], "y[child]": [1]}, "cover t = -1"),
+        ({"t": [7, 14], "y[child]": [1, 2]}, r"incidence\(..., 7\)"),
+        ({"t": ["2020-01-01"], "y[child]": [1]}, "finite numbers"),
+        ({"t": [1, 2], "y[child]": [1]}, "same length"),
+    ],
+)
+def test_doubtful_data_are_refused(counts, data, message):
+    with pytest.raises(ValueError, match=message):
+        counts.fit(data)
+
+
+def test_a_model_that_observes_nothing_has_no_fitting_module():
+    assert list(module_texts("sir")) == ["sir_solver.py"]
