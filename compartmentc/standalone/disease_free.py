@@ -1,5 +1,6 @@
 """The disease-free state, at which R0 is taken."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -18,6 +19,8 @@ from compartmentc.standalone.next_generation import (
 MOST_SETTLING_STEPS = 1500
 # A state is at rest once its net change is this small a part of its turnover.
 AT_REST = 1e-11
+ROUNDING = 4e-16
+MOST_IDLE_STEPS = 12
 # A compartment that has fallen to this part of its largest size has emptied.
 VANISHED = 1e-10
 
@@ -102,26 +105,36 @@ def _equilibrium(
         turnover = abs(matrix[moving])
         return sparse.csc_array(matrix[moving])
 
-    if not slopes(0, start[moving]).any():
-        return start
-    largest = abs(start[moving])
-    scale = largest.max() or 1.0
-    with np.errstate(all="ignore"):
+    def approach() -> Iterator[np.ndarray]:
+        largest = abs(start[moving])
+        scale = largest.max() or 1.0
         solver = BDF(slopes, 0, start[moving], 1e30, jac=jacobian, rtol=1e-5, atol=1e-14 * scale)
         for _ in range(MOST_SETTLING_STEPS):
             largest = np.maximum(largest, abs(solver.y))
             if not largest.max() < 1e15 * scale or (solver.y[is_count] < -1e-6 * scale).any():
-                return None
+                return
             is_gone = (abs(solver.y) <= VANISHED * largest) | (is_count & (solver.y < 0))
-            part = np.where(is_gone, 0.0, solver.y)
-            if (abs(slopes(0, part)) <= AT_REST * (turnover @ abs(part))).all():
-                return whole(part)
+            yield np.where(is_gone, 0.0, solver.y)
             try:
                 if solver.status != "running" or solver.step():
-                    return None
+                    return
             except RuntimeError:  # The step's matrix is singular.
-                return None
-    return None
+                return
+
+    if not slopes(0, start[moving]).any():
+        return start
+    # Fast flows can hide a slow drift, so go on for as long as the state gets closer to rest.
+    rest, least, idle = None, AT_REST, 0
+    with np.errstate(all="ignore"):
+        for part in approach():
+            change = abs(slopes(0, part))
+            unrest = np.where(change == 0, 0, change / (turnover @ abs(part))).max()
+            if unrest < least:
+                rest, least, idle = whole(part), unrest, 0
+            idle += rest is not None
+            if least < ROUNDING or idle > MOST_IDLE_STEPS:
+                break
+    return rest
 
 
 def _require_all_infected(

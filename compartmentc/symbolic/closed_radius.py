@@ -5,7 +5,7 @@ from typing import Any
 
 import sympy
 
-from compartmentc.symbolic.tidying import Tidier
+from compartmentc.symbolic.tidying import Tidier, product
 from compartmentc.symbolic.written_out import OutOfReach
 
 _MOST_INFECTED = 24
@@ -37,7 +37,15 @@ def spectral_radius(matrix: Any, rank: int, tidy: Tidier) -> Any:
     else:
         minors = sum(k[i, i] * k[j, j] - k[i, j] * k[j, i] for i, j in pairs)
         gap = tidy(k.trace()) ** 2 - 4 * tidy(minors)
-    return sympy.Mul(sympy.S.Half, common, tidy(k.trace()) + sympy.sqrt(gap))
+    return product(sympy.S.Half, common, tidy(k.trace()) + sympy.sqrt(gap))
+
+
+def largest(radii: list[Any], tidy: Tidier) -> Any:
+    radii = list(dict.fromkeys(radii))
+    if len(radii) == 1:
+        return radii[0]
+    common = _common_factor(radii)
+    return product(common, sympy.Max(*(tidy(radius / common) for radius in radii), evaluate=False))
 
 
 def _solved(matrix: Any, right: Any, tidy: Tidier) -> Any:
@@ -56,6 +64,6 @@ def _common_factor(entries: list[Any]) -> Any:
     return sympy.Mul(*shared)
 
 
-def _root(product: Any) -> Any:
+def _root(square: Any) -> Any:
     """SymPy would take each squared factor out of the root as an absolute value."""
-    return sympy.Pow(product, sympy.S.Half, evaluate=False)
+    return sympy.Pow(square, sympy.S.Half, evaluate=False)

@@ -34,23 +34,29 @@ class Tidier:
         by_parts = expr.func(*map(self, expr.args)) if expr.is_Add or expr.is_Mul else expr
         forms = [by_parts, sympy.factor_terms(by_parts)]
         if is_small(expr):
-            forms.insert(0, sympy.factor(expr))
+            forms = [sympy.factor(expr), sympy.together(by_parts), *forms]
         return min(map(self._positive, forms), key=_length)
 
     def _positive(self, expr: Any) -> Any:
+        if not expr.is_Mul:
+            return expr
         factors = []
-        for factor in sympy.Mul.make_args(expr):
+        for factor in expr.args:
             base, power = factor.as_base_exp()
-            if (
-                expr.is_Mul
-                and base.is_Add
-                and power.is_Integer
-                and number_at(base, self._values) < 0
-            ):
+            if base.is_Add and power.is_Integer and number_at(base, self._values) < 0:
                 factors += [(-1) ** power, (-base) ** power]
             else:
                 factors.append(factor)
-        return sympy.Mul(*factors)
+        return product(*factors)
+
+
+def product(*factors: Any) -> Any:
+    """SymPy spreads a number over a sum as soon as the two meet, so the number comes last."""
+    numbers, others = zip(*(factor.as_coeff_Mul() for factor in factors), strict=True)
+    number, rest = sympy.Mul(*numbers), sympy.Mul(*others)
+    if rest.is_Add and abs(number) != 1:
+        return sympy.Mul(number, rest, evaluate=False)
+    return number * rest
 
 
 def number_at(expr: Any, values: Mapping[Any, float]) -> float:
@@ -64,16 +70,6 @@ def number_at(expr: Any, values: Mapping[Any, float]) -> float:
 def is_small(expr: Any) -> bool:
     """Whether it can be multiplied out over one denominator at little cost."""
     return len(expr.free_symbols) <= _MOST_SYMBOLS and sum(_terms(expr)) <= _MOST_TERMS
-
-
-def with_decimals(expr: Any) -> Any:
-    """0.13 as the user wrote it, rather than 13/100."""
-    decimals = {
-        number: sympy.Float(number, 17)
-        for number in expr.atoms(sympy.Rational)
-        if number.q > 2 and 10**20 % number.q == 0
-    }
-    return expr.xreplace(decimals)
 
 
 def _length(expr: Any) -> tuple[int, float]:

@@ -10,8 +10,8 @@ from compartmentc.engine.evaluator import Evaluator, Point
 from compartmentc.model.elements import each_of, loops_over, positions
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec
-from compartmentc.standalone.disease_free import DiseaseFree, disease_free
-from compartmentc.standalone.next_generation import NextGeneration, next_generation
+from compartmentc.standalone.disease_free import DiseaseFree, disease_free, without_infection
+from compartmentc.standalone.next_generation import NextGeneration, Transmission, next_generation
 from compartmentc.symbolic.program import Probe
 
 
@@ -50,11 +50,15 @@ def input_name(series: str) -> str:
     return f"{series}'now"
 
 
+def has_people(transmission: Transmission, initial: np.ndarray) -> bool:
+    return bool(without_infection(transmission, initial)[: transmission.first_variable].any())
+
+
 def work_out(evaluator: Evaluator, structure: Structure, given: np.ndarray, seed: int = 0) -> Case:
     """`given` leaves no parameter without a value. The seed picks a stand-in population."""
     point, transmission = evaluator.at(given, check=False), structure.transmission
     initial = point.initial.copy()
-    has_stand_ins = not initial[: transmission.first_variable].any()
+    has_stand_ins = not has_people(transmission, initial)
     if has_stand_ins:
         random = np.random.default_rng(seed)
         initial[structure.susceptible] = random.uniform(0.5, 2, len(structure.susceptible))

@@ -6,11 +6,11 @@ import numpy as np
 
 from compartmentc.analysis.reproduction.cases import Case
 from compartmentc.analysis.reproduction.naming import state_listing
+from compartmentc.analysis.reproduction.refusals import place_of
 from compartmentc.analysis.reproduction.structure import Structure
 from compartmentc.analysis.reproduction.trial_values import formulas_of
-from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse
+from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.model.expressions import Call, Power
-from compartmentc.model.spec import Spec
 from compartmentc.model.trees import walk
 from compartmentc.standalone import next_generation as method
 from compartmentc.standalone.disease_free import basic_reproduction_number, without_infection
@@ -18,43 +18,6 @@ from compartmentc.standalone.disease_free import basic_reproduction_number, with
 # How far R0 may hang on where the initially infected are put back.
 _MOST_DOUBT = 0.05
 _LARGEST_ALWAYS_CHECKED = 500
-
-_REFUSALS = {
-    method.NOT_FINITE: (
-        "E702",
-        "R0 is undefined: the rates are not in proportion to {all} when there are few",
-        "Look for a power below 1, a division by the infected, or a fixed number removed.",
-    ),
-    method.NEGATIVE_INFECTIONS: (
-        "E703",
-        "R0 is undefined: {last} causes a negative number of new infections in {first}",
-        "Check the signs of the rates, and which flows the 'infections' line lists.",
-    ),
-    method.NOT_TRANSITIONS: (
-        "E704",
-        "R0 is undefined: {last} removes people from {first}",
-        "If that is contact tracing, make it a named flow of its own and list it beside the "
-        "infections, as in 'infections infection, tracing'.",
-    ),
-    method.NEVER_ENDS: (
-        "E705",
-        "R0 is infinite: infection in {all} never dies away, even with no new infections",
-        "Add the missing recovery or death. If a flow there makes new cases, list it in an "
-        "'infections' line.",
-    ),
-    method.LEFT_OUT: (
-        "E706",
-        "{all} can lead to new infection, but is not among the infected",
-        "List every infected compartment in a line such as 'infected E, I'.",
-    ),
-}
-
-
-def refusal(spec: Spec, error: method.NoReproductionNumber) -> InputError:
-    code, message, hint = _REFUSALS[error.reason]
-    first, last = (spec.state_names[error.states[end]] for end in (0, -1))
-    message = message.format(all=state_listing(spec, error.states), first=first, last=last)
-    return refuse(code, message, _place_of(spec, error.states[0]), hint)
 
 
 def require_defined(structure: Structure, case: Case) -> None:
@@ -91,7 +54,7 @@ def _require_no_zero_over_zero(structure: Structure, case: Case) -> None:
         raise refuse("E702", "R0 is undefined: the disease-free state has nobody in it", hint=hint)
     if not case.generation.transitions.count_nonzero():
         message = "R0 is 0/0, which is undefined: infection neither spreads nor ends"
-        place = _place_of(spec, structure.transmission.infected[0])
+        place = place_of(spec, structure.transmission.infected[0])
         raise refuse("E702", message, place, "Look for rates that are 0.")
 
 
@@ -142,7 +105,3 @@ def _require_one_population(structure: Structure, case: Case) -> None:
 def _value_at(structure: Structure, case: Case, state: np.ndarray) -> float:
     point = case.point
     return method.next_generation(point, structure.transmission, point.start, state).radius()
-
-
-def _place_of(spec: Spec, state: int) -> Place | None:
-    return next(each.place for each in spec.states if state < spec.state_slices[each.name].stop)

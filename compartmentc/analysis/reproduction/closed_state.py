@@ -8,21 +8,20 @@ import sympy
 from compartmentc.analysis.reproduction.cases import Case
 from compartmentc.analysis.reproduction.network import populations
 from compartmentc.analysis.reproduction.structure import Structure
+from compartmentc.analysis.reproduction.symbol_values import TOTAL
 from compartmentc.analysis.reproduction.trial_values import is_derived
 from compartmentc.engine.overrides import Slots
+from compartmentc.model.statements import Let
 from compartmentc.symbolic.closed_equilibrium import resting_state
 from compartmentc.symbolic.written_out import WrittenOut, exact
 
-# The size of a population that the model leaves open.
-TOTAL = sympy.Dummy("N", real=True)
-
 
 def state_in_symbols(
-    written: WrittenOut, structure: Structure, case: Case, slopes: list[Any], overrides: np.ndarray
+    written: WrittenOut, structure: Structure, case: Case, slopes: list[Any]
 ) -> dict[Any, Any]:
-    """`slopes` leave new infections out. `overrides` are the initial values set, or NaN."""
+    """`slopes` leave new infections out."""
     transmission, symbols = structure.transmission, written.states
-    initial = _initial(written, structure, case, overrides)
+    initial = _initial(written, structure, case)
     state = list(initial)
     for emptied, home in zip(transmission.emptied, transmission.homes, strict=True):
         if home >= 0:
@@ -35,34 +34,39 @@ def state_in_symbols(
     if case.disease_free.kind != "equilibrium":
         return found
 
-    has_people = case.disease_free.state != 0
-    nobody = {symbols[each]: sympy.S.Zero for each in transmission.infected}
-    empty = {symbols[each]: sympy.S.Zero for each in np.flatnonzero(~has_people)}
     # A state that drains away still hands its people on.
-    moving = [each for each in transmission.settling if has_people[each] or state[each] != 0]
-    empty = {x: zero for x, zero in empty.items() if symbols.index(x) not in moving}
-    derived = _derived(written, case)
-    equations = [slopes[x].xreplace(nobody).xreplace(empty).xreplace(derived) for x in moving]
+    moving = [x for x in transmission.settling if case.disease_free.state[x] or state[x] != 0]
+    empty = np.setdiff1d(np.flatnonzero(case.disease_free.state == 0), moving)
+    fixed = {symbols[each]: sympy.S.Zero for each in empty} | _derived(written, case)
+    nobody = {symbols[each]: sympy.S.Zero for each in transmission.infected}
+    equations = [slopes[each].xreplace(nobody).xreplace(fixed) for each in moving]
     return found | resting_state(equations, {symbols[each]: state[each] for each in moving})
 
 
-def _initial(
-    written: WrittenOut, structure: Structure, case: Case, overrides: np.ndarray
-) -> list[Any]:
+def _initial(written: WrittenOut, structure: Structure, case: Case) -> list[Any]:
+    overrides = case.given[-len(written.states) :]
     is_set = np.flatnonzero(~np.isnan(overrides))
     initial = written.initial({int(each): exact(overrides[each]) for each in is_set})
-    if case.has_stand_ins:
-        for each in structure.susceptible:
-            initial[each] = written.states[each]
-        name = written.spec.quantities.get("N")
-        if len(structure.susceptible) and (name is None or getattr(name, "implicit", False)):
-            first, *others = structure.susceptible
-            population = populations(structure.network.moves())
-            if (population[structure.susceptible] == population[first]).all():
-                is_shared = case.disease_free.state[others] != case.initial[others]
-                if is_shared.all():
-                    initial[first] = TOTAL - sum(initial[each] for each in others)
+    if not case.has_stand_ins or not structure.susceptible.size:
+        return initial
+
+    for each in structure.susceptible:
+        initial[each] = written.states[each]
+    if _only_the_total_counts(structure, case):
+        first, *others = structure.susceptible
+        initial[first] = TOTAL - sum(initial[each] for each in others)
     return initial
+
+
+def _only_the_total_counts(structure: Structure, case: Case) -> bool:
+    """Whether the susceptibles are one population that mixes, and N is free to name it."""
+    named = structure.network.spec.quantities.get("N")
+    if named is not None and not (isinstance(named, Let) and named.implicit):
+        return False
+    first, *others = states = structure.susceptible
+    population = populations(structure.network.moves())
+    has_mixed = (case.disease_free.state[others] != case.initial[others]).all()
+    return bool(has_mixed and (population[states] == population[first]).all())
 
 
 def _stated(written: WrittenOut, initial: dict[Any, Any]) -> dict[Any, Any]:

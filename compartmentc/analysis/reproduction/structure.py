@@ -1,13 +1,14 @@
 """Work out from the flows, never from names, what R0 rests on."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from compartmentc.analysis.reproduction.contacts import Contacts, Trial, find_contacts
 from compartmentc.analysis.reproduction.infected import Spread, find_spread
 from compartmentc.analysis.reproduction.network import Network, populations
+from compartmentc.analysis.reproduction.refusals import refusal
 from compartmentc.analysis.reproduction.susceptibles import (
     find_emptied,
     find_homes,
@@ -17,7 +18,7 @@ from compartmentc.analysis.reproduction.trial_values import filled_in, nudged
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.model.spec import Spec
-from compartmentc.standalone.next_generation import Transmission
+from compartmentc.standalone.next_generation import LEFT_OUT, NoReproductionNumber, Transmission
 
 MOST_STATES = 30_000
 
@@ -47,6 +48,7 @@ def find_structure(evaluator: Evaluator, given: np.ndarray) -> Structure:
         contacts = find_contacts(trial)
         spread = _spread(trial, contacts)
         if spread.infected.any():
+            _require_every_stage(replace(trial, point=actual), trial, contacts)
             return _structure(trial, contacts, spread)
 
     message = "the flows do not show which compartments are infected"
@@ -73,6 +75,21 @@ def _spread(trial: Trial, contacts: Contacts) -> Spread:
     if network.spec.infections:
         return find_spread(trial, contacts, network.stated_infections())
     return find_spread(trial, contacts, contacts.pure | contacts.partial)
+
+
+def _require_every_stage(actual: Trial, trial: Trial, contacts: Contacts) -> None:
+    """A latent stage that the `infected` line leaves out would pass for a susceptible one."""
+    network = trial.network
+    if not network.spec.infected:
+        return
+    stated, needs_contact = network.stated_infected(), contacts.pure | contacts.partial
+    onsets = network.entering(stated) & ~needs_contact & (actual.rates(actual.crowd) > 0)
+    left_out = network.sources_of(onsets) & ~stated
+    if (
+        left_out.any()
+        and (left_out := left_out & find_spread(trial, contacts, needs_contact).infected).any()
+    ):
+        raise refusal(network.spec, NoReproductionNumber(LEFT_OUT, np.flatnonzero(left_out)))
 
 
 def _structure(trial: Trial, contacts: Contacts, spread: Spread) -> Structure:
@@ -105,6 +122,8 @@ def _structure(trial: Trial, contacts: Contacts, spread: Spread) -> Structure:
         first_variable=network.first_variable,
     )
     sources = network.sources_of(network.entering(infected)) & ~emptied
+    if not sources.any():
+        sources = ~emptied & ~network.is_variable
     return Structure(network, transmission, np.flatnonzero(sources), other_homes)
 
 

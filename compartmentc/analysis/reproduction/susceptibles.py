@@ -24,14 +24,16 @@ def find_susceptibles(
     """`flows` are the possible infections, and `struck` the states that they lead into."""
     network = trial.network
     moves = network.moves()
-    sources = network.sources_of(flows)
-    # In `T + V -> I`, the virus V is a source, but infection is what produces it.
-    is_shed = network.sources_of(flows & (network.source_count > 1))
-    is_shed &= reached(moves + contacts.production, struck)
-    is_first = sources & ~reached(moves, struck) & ~is_shed
+    # In `T + V -> I` the virus V is a source, but unlike T it is produced by others alone.
+    is_shed = (contacts.production.sum(axis=0) > 0) & ~contacts.production.diagonal()
+    is_shed &= network.sources_of(flows & (network.source_count > 1))
+    sources = network.sources_of(flows) & ~is_shed
+    is_first = sources & ~reached(moves, struck)
     is_born = network.targets_of(network.source_count == 0)
     is_pure = network.sources_of(flows & contacts.pure)
-    risk = network.sources @ (flows * trial.rates(trial.crowd)) / trial.crowd
+    risk = np.float32(network.sources @ (flows * trial.rates(trial.crowd)) / trial.crowd)
+    lines = network.sources.multiply(flows * (network.family.max() + 1 - network.family))
+    earliness = lines.max(axis=1).toarray().ravel()
 
     # Where immunity wanes every source comes after infection, so the likeliest has to be picked.
     naive, doubtful = is_first.copy(), np.zeros(network.size, dtype=bool)
@@ -39,13 +41,14 @@ def find_susceptibles(
     for each in np.unique(population[sources]):
         among = sources & (population == each)
         among = among & ~struck if (among & ~struck).any() else among
-        is_large = trial.initial > trial.initial[among].max() / 4
-        merits = (is_born, is_large, is_pure, np.float32(risk * is_large), is_first, trial.initial)
+        largest = trial.initial[among].max()
+        is_plausible = is_pure | (trial.initial > largest / 4)
+        exposure = risk * (is_first | (trial.initial > 0)) if largest else earliness
+        merits = (is_born, is_plausible, exposure, is_first, trial.initial)
         best = max(np.flatnonzero(among), key=lambda state: [merit[state] for merit in merits])
 
-        lines = network.family[flows & network.leaving(np.arange(network.size) == best)]
         if not is_first[best]:
-            naive |= among & network.sources_of(flows & np.isin(network.family, lines))
+            naive |= among & (earliness == earliness[best])
         if not is_first[among].any() and not is_born[best]:
             doubtful |= among
     return Susceptibles(naive, doubtful)

@@ -59,6 +59,15 @@ def nudged(evaluator: Evaluator, given: np.ndarray, seed: int, zeros: bool = Tru
     return moved
 
 
+def lacks_a_switch(evaluator: Evaluator, lacking: np.ndarray) -> bool:
+    """Whether a condition, min or max reads a missing value. Stand-ins may all fall on one side."""
+    if not lacking.any():
+        return False
+    deciding = _in_conditions(evaluator.spec, (*_STEPPED, "min", "max"))
+    slices = evaluator.slots.slices
+    return any(lacking[slices[name]].any() for name in deciding if name in slices)
+
+
 def is_derived(parameter: Parameter) -> bool:
     return any(names_in(clause.value) for clause in parameter.clauses)
 
@@ -70,14 +79,14 @@ def formulas_of(spec: Spec) -> list[e.Expr]:
     return [flow.rate for flow in spec.flows] + [clause.value for clause in clauses]
 
 
-def _in_conditions(spec: Spec) -> set[str]:
+def _in_conditions(spec: Spec, functions: tuple[str, ...] = _STEPPED) -> set[str]:
     """The names that decide a switch or the start time. Moving them would change the model."""
     pending = names_in(spec.clock.start) if spec.clock.start else []
     for node in (node for formula in formulas_of(spec) for node in walk(formula)):
         if isinstance(node, e.If):
             pending += names_in(node.condition)
         elif isinstance(node, e.Compare) or (
-            isinstance(node, e.Call) and node.function in _STEPPED
+            isinstance(node, e.Call) and node.function in functions
         ):
             pending += names_in(node)
 

@@ -1,0 +1,102 @@
+"""A model linearised about its disease-free state, with every check made.
+
+All that reports an R0 starts here, so that all agree on the number and on when there is none.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from compartmentc.analysis.reproduction.cases import Case, has_people, work_out
+from compartmentc.analysis.reproduction.checks import require_defined
+from compartmentc.analysis.reproduction.naming import state_listing
+from compartmentc.analysis.reproduction.refusals import refusal
+from compartmentc.analysis.reproduction.structure import Structure, find_structure
+from compartmentc.analysis.reproduction.trial_values import (
+    filled_in,
+    lacking_values,
+    lacks_a_switch,
+)
+from compartmentc.diagnostics import listing, refuse
+from compartmentc.engine.evaluator import Evaluator
+from compartmentc.standalone.next_generation import NoReproductionNumber
+
+_STAND_IN_DRAWS = 6
+
+
+@dataclass(frozen=True)
+class Invasion:
+    evaluator: Evaluator
+    structure: Structure
+    given: np.ndarray
+    # One if every value is there. Else several with stand-ins, which may or may not agree.
+    cases: list[Case]
+
+    @property
+    def case(self) -> Case:
+        return self.cases[0]
+
+    @property
+    def has_value(self) -> bool:
+        """A strain with missing values may be the fittest, so every chain has to be known."""
+        if lacks_a_switch(self.evaluator, lacking_values(self.evaluator, self.given)):
+            return False
+        return self.agree(lambda case: case.radii)
+
+    def agree(self, reading: Callable[[Case], Any]) -> bool:
+        """Whether something is the same whatever stands in for the missing values."""
+        if len(self.cases) == 1:
+            return self.case.given is self.given and not self.case.has_stand_ins
+        first, *others = map(reading, self.cases)
+        return all(
+            np.shape(x) == np.shape(first) and np.allclose(x, first, 1e-8, 0) for x in others
+        )
+
+    def require_value(self) -> float:
+        if not self.has_value:
+            lack, hint = self.what_is_lacking()
+            raise refuse("E710", f"R0 has no number, because {lack}", hint=hint)
+        return self.case.value
+
+    def what_is_lacking(self) -> tuple[str, str]:
+        """A reason and a hint."""
+        slots, needed = self.evaluator.slots, self.evaluator.kernels.program.needed
+        lacking = np.flatnonzero(lacking_values(self.evaluator, self.given))
+        names = [slots.name(slot) for slot in lacking[:100] if slots.owner(slot).name in needed]
+        if names:
+            hint = f"Add a line 'param {names[0]} = ...' to the model, or pass --set {names[0]}=..."
+            return f"there is no value for {listing(names)}", hint
+        spec, susceptible = self.evaluator.spec, self.structure.susceptible
+        hint = f"Add a line such as 'init {spec.state_names[susceptible[0]]} = 1000'."
+        return f"it depends on the size of {state_listing(spec, susceptible)}", hint
+
+
+def invasion_of(evaluator: Evaluator, given: np.ndarray) -> Invasion:
+    """`evaluator` comes from `evaluator_for`. Refuses a model that has no R0."""
+    structure = find_structure(evaluator, given)
+    try:
+        cases = _cases(evaluator, structure, given)
+        require_defined(structure, cases[0])
+    except NoReproductionNumber as error:
+        raise refusal(evaluator.spec, error) from None
+    return Invasion(evaluator, structure, given, cases)
+
+
+def _cases(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> list[Case]:
+    initial = evaluator.at(filled_in(evaluator, given, 0)).initial
+    if has_people(structure.transmission, initial) and not lacking_values(evaluator, given).any():
+        return [work_out(evaluator, structure, given)]
+
+    cases = []
+    for seed in range(_STAND_IN_DRAWS):
+        # Stand-ins can be unlucky, as when they let infected births outrun deaths.
+        with contextlib.suppress(NoReproductionNumber):
+            cases.append(work_out(evaluator, structure, filled_in(evaluator, given, seed), seed))
+        if sum(case.disease_free.kind in ("stated", "equilibrium") for case in cases) > 2:
+            break
+    if not cases:
+        work_out(evaluator, structure, filled_in(evaluator, given, 0))
+    return sorted(cases, key=lambda case: case.disease_free.kind != "equilibrium")
