@@ -62,7 +62,8 @@ def remarks_shown() -> Iterator[None]:
             told.add(text)
             tell(text)
 
-    def show_warning(warning: Warning | str, *_: Any, **__: Any) -> None:
+    def show_warning(*details: Any, **_: Any) -> None:
+        warning = details[0]
         tell_once(
             str(warning) if isinstance(warning, CompartmentcWarning) else f"warning: {warning}"
         )

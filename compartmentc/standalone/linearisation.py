@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from compartmentc.standalone.disease_free import without_infection
 from compartmentc.standalone.equations import Equations, call
+from compartmentc.standalone.next_generation import Transmission
 
 
 class Linearisation:
@@ -27,6 +29,13 @@ class Linearisation:
 
     def flow_jacobian(self, t: float, y: np.ndarray, columns: Any) -> np.ndarray:
         return self.run.jacobian(t, self.run.point(t, y), columns, self.flow_keys)
+
+
+def require_people(transmission: Transmission, initial: np.ndarray) -> None:
+    """With no one to infect, R0 comes out as 0 whatever the disease."""
+    people = without_infection(transmission, initial)[: transmission.first_variable]
+    if not people.any():
+        raise ValueError("R0 needs a population: set the initial values in params")
 
 
 def listed_state(function: Callable, run: Equations) -> np.ndarray:

@@ -117,6 +117,19 @@ def test_r0_follows_the_parameters(sir):
     assert sir.r0({"beta": 0.7}) == pytest.approx(7)
 
 
+@pytest.mark.parametrize("more", ["", "R -> S : R/9", "S -> V : S/9\nV -> S : V/9"])
+def test_r0_is_never_zero_for_want_of_a_population(more):
+    module = solver_of(f"S -> I : beta*S*I/N\nI -> R : gamma*I\n{more}", r0=True)
+    with pytest.raises(ValueError, match="needs a population"):
+        module.r0({"beta": 0.3, "gamma": 0.1})
+    assert module.r0({"beta": 0, "gamma": 0.1, "S": 10}) == 0
+
+
+def test_births_supply_the_population_for_r0():
+    text = "-> S : 5\nS -> : S/10\nS -> I : 0.02*S*I\nI -> : I/4"
+    assert solver_of(text, r0=True).r0() == pytest.approx(0.02 * 50 * 4)
+
+
 def test_r0_waits_for_vaccination_to_settle():
     text = SIR + "S -> V : 0.03*S\nV -> S : 0.01*V"
     assert solver_of(text, r0=True).r0() == pytest.approx(3 / 4)

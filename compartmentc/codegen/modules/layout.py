@@ -114,7 +114,7 @@ def data(head: str, value: Any, tail: str = "", indent: str = "") -> list[str]:
     line = indent + head + literal(value) + tail
     if width(line) <= WIDTH or not isinstance(value, dict | list | tuple) or len(value) == 0:
         return [line]
-    opening, closing = literal(type(value)())
+    opening, closing = tuple(literal(type(value)()))
     items = value.items() if isinstance(value, dict) else ((None, each) for each in value)
     lines = [indent + head + opening]
     for key, each in items:

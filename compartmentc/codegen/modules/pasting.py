@@ -13,7 +13,7 @@ from compartmentc.codegen.modules import layout
 # In the order in which they are pasted: each after those that it imports.
 MODULES = (
     *("arithmetic", "description", "equations", "driver", "interruptions"),
-    *("linearisation", "next_generation", "disease_free"),
+    *("next_generation", "disease_free", "linearisation"),
     *("data_reading", "likelihoods", "optimiser", "multistart", "uncertainty", "estimation"),
 )
 _WIDE_BEGINS = "# What follows is laid out for lines of 100 characters.\n# fmt: off\n"
@@ -70,7 +70,8 @@ class Library:
 
 @functools.cache
 def library() -> Library:
-    definitions, imports = {}, {}
+    definitions: dict[str, Definition] = {}
+    imports: dict[str, tuple[str, str]] = {}
     for module in MODULES:
         source = (resources.files("compartmentc.standalone") / f"{module}.py").read_text("utf-8")
         lines = source.splitlines()

@@ -17,7 +17,7 @@ def remark_on(spec: Spec, name: str) -> str:
     elif quantity.dimensions:
         parts.append(f"by {' x '.join(quantity.dimensions)}")
     if isinstance(quantity, Parameter) and quantity.unit:
-        parts.append(f"in {quantity.unit}")
+        parts.append(f"given in {quantity.unit}")
     return ", ".join(filter(None, parts))
 
 

@@ -81,8 +81,8 @@ def _as_calls(expr: e.Expr) -> e.Expr:
         case e.Compare((left, right), ("!=",)) if left == right:
             expr = a.call("isnan", left)
         case e.Call("lookup", (knots, table, time)):
-            shift = (e.Ref(p.TIME_SHIFT),) if time == lookup_time(True) else ()
-            return a.call("lookup", knots, table, e.Time(), *shift)
+            shifts = (e.Ref(p.TIME_SHIFT),) if time == lookup_time(True) else ()
+            return a.call("lookup", knots, table, e.Time(), *shifts)
         case e.Add((time, _)) if expr == just_after(time):
             expr = a.call("just_after", time)
         case e.Product((x,), (e.Negate(one),)) if a.is_one(one):
