@@ -57,9 +57,9 @@ def disease_free(
         found = DiseaseFree(np.where(np.isnan(stated), start, stated), "stated")
     elif (rest := _equilibrium(model, transmission, t, start)) is None:
         found = DiseaseFree(start, "no equilibrium")
-    elif (start[rest == 0] > 0).any() and not next_generation(
-        model, transmission, t, rest
-    ).cycles():
+    elif (start[rest == 0] > 0).any() and not (
+        rest.any() and next_generation(model, transmission, t, rest).cycles()
+    ):
         found = DiseaseFree(start, "no susceptibles")
     else:
         found = DiseaseFree(rest, "equilibrium")

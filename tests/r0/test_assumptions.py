@@ -195,3 +195,27 @@ def test_a_strain_without_values_may_be_the_fittest(r0_of):
 def test_a_latent_stage_is_missed_though_people_start_in_it(refusal_of):
     text = SIR + "S -> E : S*I/N; E -> I : E; init E = 5; infected I"
     assert refusal_of(text).code == "E706"
+
+
+def test_infected_admissions_are_not_taken_for_transmission(r0_of, refusal_of):
+    ward = (
+        "init U = 95; init C = 5; -> U : (1 - a)*0.1*N; -> C : a*0.1*N;"
+        "U -> C : 0.3*U*C/N; U -> : 0.1*U; C -> : 0.1*C"
+    )
+    assert refusal_of(ward, {"a": 0.05}).code == "E711"
+    assert r0_of(ward, {"a": 0}).value == pytest.approx(3)
+
+
+def test_awareness_that_spreads_can_be_left_out(r0_of):
+    text = SIR + "init A = 1; S -> A : 0.5*S*A/N; A -> S : 0.1*A; A -> I : 0.2*beta*A*I/N;"
+    assert "'infected' line" in r0_of(text).summary()
+    assert r0_of(text + "infected I").value == pytest.approx(3 * (0.2 + 0.8 * 0.2))
+
+
+@pytest.mark.parametrize(
+    "flows",
+    ["-> I : beta*I*(1 - I); I -> : gamma*I", "-> I : beta*I*(1 - I - R); I -> R : gamma*I"],
+)
+def test_the_susceptibles_may_be_implied(r0_of, flows):
+    result = r0_of(f"{VALUES} init I = 0.01; {flows}; infected I")
+    assert (result.formula, result.value) == ("beta/gamma", pytest.approx(3))

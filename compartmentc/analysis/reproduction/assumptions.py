@@ -106,4 +106,7 @@ def _strains(structure: Structure, case: Case) -> str:
         f"{radius:.7g} ({state_listing(spec, generation.infected[cycle])})"
         for cycle, radius in zip(generation.cycles(), case.radii, strict=True)
     )
-    return f"Infection spreads in separate chains, and R0 is the largest of {listing(parts)}."
+    advice = "" if spec.infected else " If one is no disease, leave it out of an 'infected' line."
+    return (
+        f"Infection spreads in separate chains, and R0 is the largest of {listing(parts)}.{advice}"
+    )

@@ -11,7 +11,14 @@ from compartmentc.model.elements import each_of, loops_over, positions
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec
 from compartmentc.standalone.disease_free import DiseaseFree, disease_free, without_infection
-from compartmentc.standalone.next_generation import NextGeneration, Transmission, next_generation
+from compartmentc.standalone.next_generation import (
+    NOT_FINITE,
+    TRACE,
+    NextGeneration,
+    NoReproductionNumber,
+    Transmission,
+    next_generation,
+)
 from compartmentc.symbolic.program import Probe
 
 
@@ -66,7 +73,14 @@ def work_out(evaluator: Evaluator, structure: Structure, given: np.ndarray, seed
     stated = _stated(structure, point, initial)
     found = disease_free(point, transmission, point.start, initial, stated)
     generation = next_generation(point, transmission, point.start, found.state)
-    radii = [generation.radius_of(cycle) for cycle in generation.cycles()]
+    try:
+        radii = [generation.radius_of(cycle) for cycle in generation.cycles()]
+    except NoReproductionNumber:
+        # Beside the huge slope of a power such as I^0.5, recovery is lost in rounding.
+        more = next_generation(point, transmission, point.start, found.state, 1e3 * TRACE)
+        if (steep := generation.new.sum(axis=0) > 1.001 * more.new.sum(axis=0)).any():
+            raise NoReproductionNumber(NOT_FINITE, generation.infected[steep]) from None
+        raise
     return Case(given, point, initial, has_stand_ins, found, generation, radii)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from compartmentc.analysis.reproduction.cases import Case
-from compartmentc.analysis.reproduction.naming import state_listing
+from compartmentc.analysis.reproduction.naming import flow_listing, state_listing
 from compartmentc.analysis.reproduction.refusals import place_of
 from compartmentc.analysis.reproduction.structure import Structure
 from compartmentc.analysis.reproduction.trial_values import formulas_of
@@ -22,6 +22,7 @@ _LARGEST_ALWAYS_CHECKED = 500
 
 def require_defined(structure: Structure, case: Case) -> None:
     _require_no_zero_over_zero(structure, case)
+    _require_no_admissions(structure, case)
     _require_proportion(structure, case)
     _require_one_population(structure, case)
 
@@ -56,6 +57,28 @@ def _require_no_zero_over_zero(structure: Structure, case: Case) -> None:
         message = "R0 is 0/0, which is undefined: infection neither spreads nor ends"
         place = place_of(spec, structure.transmission.infected[0])
         raise refuse("E702", message, place, "Look for rates that are 0.")
+
+
+def _require_no_admissions(structure: Structure, case: Case) -> None:
+    """In `-> I : share*mu*N` the infected are part of N, and would seem to cause the arrivals."""
+    network, transmission = structure.network, structure.transmission
+    point, state = case.point, case.disease_free.state
+    flows = transmission.infections[network.source_count[transmission.infections] == 0]
+    if not flows.size or not (flows := flows[point.flows(point.start, state)[flows] != 0]).size:
+        return
+    slopes = point.flow_jacobian(point.start, state).tocsr()[flows].toarray()
+    by_infected, by_others = (
+        slopes[:, states].max(axis=1, initial=0)
+        for states in (transmission.infected, transmission.settling)
+    )
+    if (wrong := (by_infected > 0) & np.isclose(by_infected, by_others, 1e-9, 0)).any():
+        message = (
+            f"R0 is undefined: {flow_listing(network, flows[wrong])} brings in infected people "
+            "in proportion to the whole population"
+        )
+        place = network.spec.flows[network.family[flows[wrong][0]]].place
+        hint = "R0 is for a population without such arrivals: set their share to 0 with --set."
+        raise refuse("E711", message, place, hint)
 
 
 def _require_proportion(structure: Structure, case: Case) -> None:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from compartmentc.analysis.reproduction.assumptions import assumptions_of
-from compartmentc.analysis.reproduction.cases import evaluator_for
 from compartmentc.analysis.reproduction.checks import warnings_for
 from compartmentc.analysis.reproduction.invasion import invasion_of
 from compartmentc.analysis.reproduction.result import R0Result
@@ -17,7 +16,7 @@ from compartmentc.standalone.next_generation import Transmission
 
 def transmission_of(spec: Spec, given: np.ndarray) -> Transmission:
     """What a generated module needs to work R0 out. Refuses a model that has no R0."""
-    return invasion_of(evaluator_for(spec), given).structure.transmission
+    return invasion_of(spec, given).structure.transmission
 
 
 def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:
@@ -25,8 +24,8 @@ def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:
     # Not at the top, so that `generate` does not wait for the closed forms to load.
     from compartmentc.analysis.reproduction.formula import closed_form
 
-    evaluator = evaluator_for(spec)
-    invasion = invasion_of(evaluator, given)
+    invasion = invasion_of(spec, given)
+    evaluator = invasion.evaluator
     structure, case, has_value = invasion.structure, invasion.case, invasion.has_value
 
     formula = closed_form(evaluator, structure, case, lacking_values(evaluator, given))

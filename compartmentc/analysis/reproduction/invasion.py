@@ -10,18 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.analysis.reproduction.cases import Case, has_people, work_out
+from compartmentc.analysis.reproduction.cases import Case, evaluator_for, has_people, work_out
 from compartmentc.analysis.reproduction.checks import require_defined
 from compartmentc.analysis.reproduction.naming import state_listing
 from compartmentc.analysis.reproduction.refusals import refusal
 from compartmentc.analysis.reproduction.structure import Structure, find_structure
 from compartmentc.analysis.reproduction.trial_values import (
+    deciding_slots,
     filled_in,
     lacking_values,
     lacks_a_switch,
+    pattern_of,
 )
 from compartmentc.diagnostics import listing, refuse
 from compartmentc.engine.evaluator import Evaluator
+from compartmentc.model.spec import Spec
 from compartmentc.standalone.next_generation import NoReproductionNumber
 
 _STAND_IN_DRAWS = 6
@@ -74,9 +77,28 @@ class Invasion:
         return f"it depends on the size of {state_listing(spec, susceptible)}", hint
 
 
-def invasion_of(evaluator: Evaluator, given: np.ndarray) -> Invasion:
-    """`evaluator` comes from `evaluator_for`. Refuses a model that has no R0."""
-    structure = find_structure(evaluator, given)
+class Invasions:
+    """For many sets of values. A structure is used again wherever it is sure to be the same."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.evaluator = evaluator_for(spec)
+        self._deciding = deciding_slots(self.evaluator)
+        self._last: tuple[bytes, Structure] | None = None
+
+    def at(self, given: np.ndarray) -> Invasion:
+        values = self.evaluator.at(filled_in(self.evaluator, given, 0)).slot_values
+        pattern, last = pattern_of(values, self._deciding), self._last
+        if last is None or last[0] != pattern or not last[1].is_general:
+            last = self._last = pattern, find_structure(self.evaluator, given)
+        return _checked(self.evaluator, last[1], given)
+
+
+def invasion_of(spec: Spec, given: np.ndarray) -> Invasion:
+    """`given` holds the overrides, laid out by `Slots`. Refuses a model that has no R0."""
+    return Invasions(spec).at(given)
+
+
+def _checked(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> Invasion:
     try:
         cases = _cases(evaluator, structure, given)
         require_defined(structure, cases[0])

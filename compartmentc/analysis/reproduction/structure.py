@@ -31,6 +31,8 @@ class Structure:
     susceptible: np.ndarray
     # Where the emptied states' people could go instead of to `transmission.homes`.
     other_homes: np.ndarray
+    # Whether it holds for all values with the same `pattern_of`.
+    is_general: bool
 
 
 def find_structure(evaluator: Evaluator, given: np.ndarray) -> Structure:
@@ -124,7 +126,8 @@ def _structure(trial: Trial, contacts: Contacts, spread: Spread) -> Structure:
     sources = network.sources_of(network.entering(infected)) & ~emptied
     if not sources.any():
         sources = ~emptied & ~network.is_variable
-    return Structure(network, transmission, np.flatnonzero(sources), other_homes)
+    is_general = not spread.susceptibles.is_weighed and bool((homes == other_homes).all())
+    return Structure(network, transmission, np.flatnonzero(sources), other_homes, is_general)
 
 
 def _infections(network: Network, contacts: Contacts, infected: np.ndarray) -> np.ndarray:

@@ -16,6 +16,8 @@ class Susceptibles:
     naive: np.ndarray
     # Sources that may hold such people too, for all that the flows show.
     doubtful: np.ndarray
+    # Whether sizes and rates had a say in this, and not the arrows alone.
+    is_weighed: bool
 
 
 def find_susceptibles(
@@ -37,10 +39,11 @@ def find_susceptibles(
 
     # Where immunity wanes every source comes after infection, so the likeliest has to be picked.
     naive, doubtful = is_first.copy(), np.zeros(network.size, dtype=bool)
-    population = populations(moves)
+    population, is_weighed = populations(moves), False
     for each in np.unique(population[sources]):
         among = sources & (population == each)
         among = among & ~struck if (among & ~struck).any() else among
+        is_weighed |= bool(among.sum() > 1 and not is_first[among].all())
         largest = trial.initial[among].max()
         is_plausible = is_pure | (trial.initial > largest / 4)
         exposure = risk * (is_first | (trial.initial > 0)) if largest else earliness
@@ -51,7 +54,7 @@ def find_susceptibles(
             naive |= among & (earliness == earliness[best])
         if not is_first[among].any() and not is_born[best]:
             doubtful |= among
-    return Susceptibles(naive, doubtful)
+    return Susceptibles(naive, doubtful, is_weighed)
 
 
 def find_emptied(

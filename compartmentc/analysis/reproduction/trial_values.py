@@ -63,9 +63,20 @@ def lacks_a_switch(evaluator: Evaluator, lacking: np.ndarray) -> bool:
     """Whether a condition, min or max reads a missing value. Stand-ins may all fall on one side."""
     if not lacking.any():
         return False
-    deciding = _in_conditions(evaluator.spec, (*_STEPPED, "min", "max"))
-    slices = evaluator.slots.slices
-    return any(lacking[slices[name]].any() for name in deciding if name in slices)
+    return bool(lacking[deciding_slots(evaluator)].any())
+
+
+def deciding_slots(evaluator: Evaluator) -> np.ndarray:
+    """For each slot, whether it is a parameter's that a condition, min or max reads."""
+    deciding = np.zeros(evaluator.slots.count, dtype=bool)
+    for name in _in_conditions(evaluator.spec, (*_STEPPED, "min", "max")):
+        deciding[evaluator.slots.slices.get(name, slice(0))] = True
+    return deciding
+
+
+def pattern_of(values: np.ndarray, deciding: np.ndarray) -> bytes:
+    """What the structure can hang on: signs, ones, and the values that pick a branch."""
+    return np.concatenate([np.sign(values), values == 1, values[deciding]]).tobytes()
 
 
 def is_derived(parameter: Parameter) -> bool:

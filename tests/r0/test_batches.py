@@ -1,0 +1,55 @@
+"""The R0 of a measure agrees with `model.r0()`, run by run, and so do their refusals."""
+
+import numpy as np
+import pytest
+
+import compartmentc as cc
+from compartmentc.analysis.measures.reproduction_numbers import ReproductionNumbers
+from compartmentc.analysis.measures.rounds import Runs
+from compartmentc.engine.overrides import Slots
+from compartmentc.engine.solver import Accuracy
+from compartmentc.language import parse
+
+START = "init S = 990; init I = 10;"
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "values", "expected"),
+    [
+        (START + "S -> I : S*I^x/N; I -> R : I/2", "x", [1, 0.9, 1], [2, "E702", 2]),
+        (START + "S -> I : x*S*I/N; I -> R : x*I", "x", [1, 0, 2], [1, "E702", 1]),
+        (START + "S -> I : S*I/N; I -> R : x*I", "x", [0, 0.5, 4], ["E705", 2, 0.25]),
+        ("S -> I : x*S*I; I -> R : I", "x", [1, 2], ["E710", "E710"]),
+        (START + "S -> I : x*S*I/N; I -> R : I; R -> S : w*R", "x", [2, 3], [2, 3]),
+        (
+            "index k = a, b; compartment S, I[k]; param x[k] = [1, 0]; init S = 9;"
+            "S -> I[a] : sum(x*I)*S/9; I[a] -> I[b] : I[a]; I[b] -> : I[b]/2",
+            "x[b]",
+            [0, 1, 0],
+            [1, 3, 1],
+        ),
+        (
+            START + "init U = 990; S -> I : S*I/N; U -> I : 5*U*I/N; I -> R : I",
+            "R",
+            [0, 5000],
+            [(990 + 5 * 1000) / 1990, "E707"],
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
+def test_each_run_is_judged_on_its_own(text, name, values, expected):
+    text = text.replace(";", "\n")
+    spec, faults = parse(text), {}
+    slots = Slots(spec)
+    runs = Runs(slots.given(), slots.find(name).ravel(), np.c_[values], Accuracy(), 1)
+    numbers = ReproductionNumbers(spec).of(runs, np.arange(len(values)), faults)
+    found = [faults[run].code if run in faults else x for run, x in enumerate(numbers)]
+    assert found == pytest.approx(expected)
+
+    def alone(value):
+        try:
+            return cc.parse(text).r0({name: value}).value or "E710"
+        except cc.InputError as error:
+            return error.code
+
+    assert [alone(value) for value in values] == found
