@@ -1,6 +1,7 @@
 """Kinds of wrong answer that comparable tools have given, from the model file to the output."""
 
 import math
+import runpy
 
 import pytest
 from commandline import run_command
@@ -138,3 +139,12 @@ def test_every_command_says_what_it_took_for_n(save, command):
     result = run_command(name, save(SIR + "observe cases ~ poisson(I)\nfit beta"), *rest)
     assert result.status == 0
     assert result.err.count("note N301") == 1
+
+
+def test_a_hundred_bumps_still_give_r0_and_a_module(save):
+    bumps = " + ".join(f"0.3*exp(-((t - {3 * k})/2)^2)" for k in range(100))
+    model = save(SIR.replace("param beta = 0.3", f"let beta = {bumps}"), "bumps.cm")
+    expected = 3 * sum(math.exp(-((1.5 * k) ** 2)) for k in range(100))
+    assert run_command("r0", model, "--json").json()["r0"] == pytest.approx(expected)
+    assert run_command("generate", model, "-o", "out").status == 0
+    assert runpy.run_path("out/bumps_solver.py")["r0"]() == pytest.approx(expected)
