@@ -8,6 +8,7 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.language.context import Context
+from compartmentc.language.reciprocity import reciprocity_warnings
 from compartmentc.language.syntax import Node
 from compartmentc.language.vanishing import check_rates_vanish
 from compartmentc.model.evaluation import evaluate
@@ -22,6 +23,7 @@ def warn(context: Context, spec: Spec, order: list[str]) -> None:
     check_rates_vanish(context, spec, order)
     _check_transfer_times(context, spec, order)
     _check_pi(context)
+    context.findings.add(*reciprocity_warnings(spec))
 
 
 def _check_parameters_used(context: Context) -> None:
