@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from compartmentc.api.catalogue import bundled_models, copy_bundled
     from compartmentc.api.data import read_data
     from compartmentc.api.fitting import Fit
+    from compartmentc.api.measures import Measures
     from compartmentc.api.model import Model, load, parse
     from compartmentc.api.remarks import CompartmentcWarning
     from compartmentc.api.results import Ensemble, Run
@@ -33,6 +34,7 @@ __all__ = [
     "Ensemble",
     "Fit",
     "InputError",
+    "Measures",
     "Model",
     "Run",
     "bundled_models",
@@ -48,6 +50,7 @@ _HOMES = {
     "CompartmentcWarning": "api.remarks",
     "Ensemble": "api.results",
     "Fit": "api.fitting",
+    "Measures": "api.measures",
     "Model": "api.model",
     "Run": "api.results",
     "bundled_models": "api.catalogue",

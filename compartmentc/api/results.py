@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
+    from compartmentc.analysis.measures import Measured
     from compartmentc.api.running import Job
     from compartmentc.engine.batch import Batch
 
@@ -148,7 +149,7 @@ def sheet_of(result: _Result) -> Sheet:
     return result._trajectories.sheet(numbered=isinstance(result, Ensemble))
 
 
-def report_failures(batch: "Batch") -> None:
+def report_failures(batch: "Batch | Measured") -> None:
     failed = np.flatnonzero(batch.failed)
     if not len(failed):
         return

@@ -16,6 +16,7 @@ COMMANDS = [
     "equations",
     "generate",
     "simulate",
+    "measure",
     "r0",
     "data",
     "fit",

@@ -81,18 +81,18 @@ def json_text(value: Any) -> str:
     """Strict JSON, one key to a line. What is not a finite number is null."""
     lines = (
         f"  {json.dumps(key, ensure_ascii=False)}: {json.dumps(item, ensure_ascii=False)}"
-        for key, item in _finite(value).items()
+        for key, item in finite_or_none(value).items()
     )
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def _finite(value: Any) -> Any:
+def finite_or_none(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: finite_or_none(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
+        return [finite_or_none(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

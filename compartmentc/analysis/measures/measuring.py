@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 # In runs. Chunks bound the memory that readings on the reporting grid take.
 _CHUNK, _CHUNK_ON_GRID = 65_536, 1024
 _DEFAULT = Accuracy()
+_RTOL_OF_DIFFERENCES = 1e-11
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,18 @@ class Measurer:
     @property
     def reads_the_run(self) -> bool:
         return any(each.kind not in ("constant", "R0", "baseline") for each in self._readings)
+
+    @property
+    def reads_the_baseline(self) -> bool:
+        return any(each.kind == "baseline" for each in self._readings)
+
+    def accuracy(
+        self, rtol: float | None = None, atol: float | None = None, max_step: float | None = None
+    ) -> Accuracy:
+        """These settings, with defaults that keep the digits of a difference from the baseline."""
+        if rtol is None:
+            rtol = _RTOL_OF_DIFFERENCES if self.reads_the_baseline else _DEFAULT.rtol
+        return Accuracy(rtol, _DEFAULT.atol if atol is None else atol, max_step)
 
     @cached_property
     def _reproduction_numbers(self) -> "ReproductionNumbers":
