@@ -87,7 +87,7 @@ class NextGeneration:
 
     def radius_of(self, cycle: np.ndarray) -> float:
         new = self.new[cycle][:, cycle]
-        stay = _inverse(self.transitions[cycle][:, cycle], self.infected[cycle])
+        stay = time_spent(self.transitions[cycle][:, cycle], self.infected[cycle])
         # Only the states in which infection begins bear on the eigenvalues.
         begins = np.unique(new.nonzero()[0])
         new, entry = new[begins], sparse.identity(len(cycle), format="csc")[:, begins]
@@ -146,7 +146,7 @@ def _negative_entry(matrix: Any, sizes: Any) -> list[int]:
     return [entries.row[wrong[0]], entries.col[wrong[0]]] if wrong.size else []
 
 
-def _inverse(transitions: Any, states: np.ndarray) -> Any:
+def time_spent(transitions: Any, states: np.ndarray) -> Any:
     """Multiplication by V^-1, the time spent in each state. V has to be an M-matrix."""
     exits = sparse.diags_array(transitions.diagonal())
     if pair := _negative_entry(exits - transitions, abs(transitions)):

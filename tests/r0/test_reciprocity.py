@@ -67,7 +67,7 @@ def test_transmission_rates_and_missing_values_pass():
 
 
 def test_check_shows_it_and_no_bundled_model_has_it(tmp_path):
-    (file := tmp_path / "turned.cm").write_text(BY_AGE.replace(RIGHT, TURNED))
+    (file := tmp_path / "turned.cm").write_text(model_of(BY_AGE.replace(RIGHT, TURNED)).text)
     assert "W724" in run_command("check", str(file)).err
     for name in cc.bundled_models():
         assert "W724" not in [each.code for each in cc.load(name).diagnostics]

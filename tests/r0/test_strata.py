@@ -1,16 +1,6 @@
 import numpy as np
 import pytest
-
-BY_AGE = """
-index age = child, adult
-compartment S[age], I[age], R[age]
-param C[age, age] = [[8, 3], [1, 3]]; param pop[age] = [1000, 3000]
-param beta = 0.05; param gamma = 0.25
-init I[adult] = 30; init S[age] = pop[age] - I[age]
-let N[age] = S[age] + I[age] + R[age]
-S[age] -> I[age] : beta*S[age]*sum(C[age, b]*I[b]/N[b] for b in age)
-I[age] -> R[age] : gamma*I[age]
-"""
+from r0_models import BY_AGE
 
 
 def radius(matrix):

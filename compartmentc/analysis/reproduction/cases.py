@@ -29,6 +29,7 @@ class Case:
     initial: np.ndarray
     # Whether `initial` is made up, because the model starts with nobody.
     has_stand_ins: bool
+    seed: int
     disease_free: DiseaseFree
     generation: NextGeneration
     # The reproduction number of each of `generation.cycles()`.
@@ -81,22 +82,26 @@ def work_out(evaluator: Evaluator, structure: Structure, given: np.ndarray, seed
         if (steep := generation.new.sum(axis=0) > 1.001 * more.new.sum(axis=0)).any():
             raise NoReproductionNumber(NOT_FINITE, generation.infected[steep]) from None
         raise
-    return Case(given, point, initial, has_stand_ins, found, generation, radii)
+    return Case(given, point, initial, has_stand_ins, seed, found, generation, radii)
+
+
+def stated_values(spec: Spec, probed: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """For each state, what the `disease_free` lines give and which does, or else NaN and -1."""
+    stated = np.full(len(spec.state_names), np.nan)
+    line_of = np.full(len(stated), -1)
+    for line, setting in enumerate(spec.disease_free):
+        clause, dimensions = setting.clause, spec.quantities[setting.name].dimensions
+        within = positions(spec, dimensions, clause.subscripts, clause.loops)
+        places = spec.state_slices[setting.name].start + within
+        stated[places], line_of[places] = probed[_stated_name(line)].ravel(), line
+    return stated, line_of
 
 
 def _stated(structure: Structure, point: Point, initial: np.ndarray) -> np.ndarray | None:
     spec, transmission = structure.network.spec, structure.transmission
     if not spec.disease_free:
         return None
-    values = point.probed(point.start, initial)
-    stated = np.full(len(initial), np.nan)
-    line_of = np.full(len(initial), -1)
-    for line, setting in enumerate(spec.disease_free):
-        clause, dimensions = setting.clause, spec.quantities[setting.name].dimensions
-        within = positions(spec, dimensions, clause.subscripts, clause.loops)
-        places = spec.state_slices[setting.name].start + within
-        stated[places], line_of[places] = values[_stated_name(line)].ravel(), line
-
+    stated, line_of = stated_values(spec, point.probed(point.start, initial))
     is_infected = np.isin(np.arange(len(initial)), transmission.infected)
     for wrong, hint in (
         (~np.isfinite(stated), "Give a finite number."),

@@ -1,10 +1,16 @@
 """From a model to its R0: structure, number, checks, closed form, and words."""
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from compartmentc.analysis.reproduction.assumptions import assumptions_of
+from compartmentc.analysis.reproduction.cases import Case
 from compartmentc.analysis.reproduction.checks import warnings_for
-from compartmentc.analysis.reproduction.invasion import invasion_of
+from compartmentc.analysis.reproduction.herd_immunity import herd_immunity, herd_immunity_in_words
+from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
+from compartmentc.analysis.reproduction.matrix import growth_rate
 from compartmentc.analysis.reproduction.result import R0Result
 from compartmentc.analysis.reproduction.trial_values import lacking_values
 from compartmentc.codegen.notation.latex import latex_text
@@ -38,11 +44,31 @@ def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:
 
     is_known = invasion.agree(lambda each: each.disease_free.state)
     assumptions = assumptions_of(structure, case, is_known, has_value)
+    rate = _if_known(invasion, lambda each: growth_rate(each.generation))
+    share = _if_known(invasion, lambda each: herd_immunity(structure, each))
+    consequences = [] if rate is None else [_growth_in_words(rate, spec.clock.unit)]
+    if share is not None:
+        consequences += herd_immunity_in_words(structure, case, share)
     return R0Result(
         value=case.value if has_value else None,
         formula=formula and plain_text(formula.expr, spec),
         latex=formula and latex_text(formula.expr, spec),
         infected=[spec.state_names[each] for each in structure.transmission.infected],
         assumptions=assumptions + (formula.assumptions if formula else []),
+        growth_rate=rate,
+        herd_immunity=None if share == math.inf else share,
         notes=tuple(notes),
+        _consequences=tuple(consequences),
     )
+
+
+def _if_known(invasion: Invasion, reading: Callable[[Case], float]) -> float | None:
+    return reading(invasion.case) if invasion.has_value and invasion.agree(reading) else None
+
+
+def _growth_in_words(rate: float, unit: str | None) -> str:
+    sentence = f"Early growth rate: {rate:.7g} per {unit or 'unit of time'}"
+    if rate == 0:
+        return f"{sentence}."
+    time = f"{math.log(2) / abs(rate):.7g} {unit}s" if unit else f"{math.log(2) / abs(rate):.7g}"
+    return f"{sentence}; {'doubling' if rate > 0 else 'halving'} time: {time}."

@@ -59,10 +59,14 @@ class Invasion:
         )
 
     def require_value(self) -> float:
-        if not self.has_value:
-            lack, hint = self.what_is_lacking()
-            raise refuse("E710", f"R0 has no number, because {lack}", hint=hint)
+        self.require("R0", lambda case: case.radii)
         return self.case.value
+
+    def require(self, what: str, reading: Callable[[Case], Any]) -> None:
+        """Refuse if it hangs on a missing value."""
+        if not (self.has_value and self.agree(reading)):
+            lack, hint = self.what_is_lacking()
+            raise refuse("E710", f"{what} has no number, because {lack}", hint=hint)
 
     def what_is_lacking(self) -> tuple[str, str]:
         """A reason and a hint."""

@@ -1,17 +1,19 @@
 """What the user gets back."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 from compartmentc.diagnostics import Diagnostic
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class R0Result:
-    """The basic reproduction number, and what it rests on.
+    """The basic reproduction number, what it rests on, and what follows from it.
 
-    `value` is None if it needs a value that the model lacks. `formula`, in the language's syntax,
-    and `latex` are None if there is no tidy closed form.
+    A number is None if it needs a value that the model lacks. `formula`, in the language's syntax,
+    and `latex` are None if there is no tidy closed form. `growth_rate` is per unit of the model's
+    time. `herd_immunity` is a share, and None too if no share is enough.
     """
 
     value: float | None
@@ -19,12 +21,22 @@ class R0Result:
     latex: str | None
     infected: list[str]
     assumptions: list[str]
+    growth_rate: float | None
+    herd_immunity: float | None
     notes: tuple[Diagnostic, ...] = ()
+    _consequences: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def doubling_time(self) -> float | None:
+        """None unless an outbreak grows."""
+        rate = self.growth_rate
+        return math.log(2) / rate if rate is not None and rate > 0 else None
 
     def summary(self) -> str:
         number = None if self.value is None else f"{self.value:.7g}"
         sides = dict.fromkeys(side for side in ("R0", self.formula, number) if side)
-        return "\n".join([" = ".join(sides), "", *self.assumptions])
+        parts = ([" = ".join(sides)], self.assumptions, self._consequences)
+        return "\n\n".join("\n".join(part) for part in parts if part)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -32,6 +44,9 @@ class R0Result:
             "formula": self.formula,
             "infected": list(self.infected),
             "assumptions": list(self.assumptions),
+            "growth_rate": self.growth_rate,
+            "doubling_time": self.doubling_time,
+            "herd_immunity": self.herd_immunity,
         }
 
     def __str__(self) -> str:

@@ -1,20 +1,64 @@
+from typing import Annotated
+
+from typer import Option
+
 import compartmentc as cc
+from compartmentc.cli import options
 from compartmentc.cli.destination import Destination
-from compartmentc.cli.options import Force, Json, ModelName, Output, Scenario, Settings, params_of
+from compartmentc.diagnostics import refuse
 
 
 def r0(
-    model: ModelName,
-    settings: Settings = None,
-    scenario: Scenario = None,
-    json: Json = False,
-    output: Output = None,
-    force: Force = False,
+    model: options.ModelName,
+    matrix: Annotated[bool, Option("--matrix", help="Add the next-generation matrix.")] = False,
+    elasticities: Annotated[
+        bool, Option("--elasticities", help="Add the elasticity of R0 to each parameter.")
+    ] = False,
+    over_time: Annotated[
+        bool, Option("--over-time", help="Give R(t) along a run instead.")
+    ] = False,
+    until: Annotated[
+        str | None, Option(metavar="T", help="Follow R(t) to this time or date.")
+    ] = None,
+    times: Annotated[
+        list[str] | None, Option(metavar="A,B,C", help="Give R(t) at these times or dates.")
+    ] = None,
+    settings: options.Settings = None,
+    scenario: options.Scenario = None,
+    plot: Annotated[
+        str | None,
+        Option(
+            metavar="FILE", help="Draw R(t), or the elasticities if asked for: .png, .svg, .pdf."
+        ),
+    ] = None,
+    json: options.Json = False,
+    output: options.Output = None,
+    force: options.Force = False,
 ) -> None:
     """Derive R0, and say what it rests on."""
-    destination = Destination(output, force, json)
-    result = cc.load(model).r0(params_of(settings), scenario=scenario)
+    from compartmentc.api.reproduction import course_sheet, elasticity_sheet, matrix_sheet
+
+    destination = Destination(output, force, json, plot)
+    over_time = over_time or until is not None or bool(times)
+    if (over_time or destination.wants_table) and over_time + matrix + elasticities != 1:
+        message = "a table holds one of --over-time, --matrix and --elasticities"
+        raise refuse("E713", message, hint="Ask for one of them at a time.")
+
+    loaded, params = cc.load(model), options.params_of(settings)
+    if over_time:
+        at = ",".join(times).split(",") if times else None
+        course = loaded.rt(params, scenario=scenario, until=until, times=at)
+        destination.table(course_sheet(course))
+        destination.plot(course.plot)
+        return
+
+    result = loaded.r0(params, scenario=scenario)
     if destination.wants_json:
-        destination.json(result.to_dict())
+        destination.json(result.to_dict(matrix=matrix, elasticities=elasticities))
+    elif destination.wants_table:
+        destination.table(matrix_sheet(result) if matrix else elasticity_sheet(result))
     else:
-        destination.text(result.summary())
+        destination.text(result.summary(matrix=matrix, elasticities=elasticities))
+    destination.plot(
+        result.plot if elasticities else lambda: loaded.rt(params, scenario=scenario).plot()
+    )

@@ -1,0 +1,63 @@
+"""A model whose denominators and conditions read a second copy of the state.
+
+Differentiating beta*S*I/N by I in mid-epidemic would also count that one more case makes N larger.
+With N held, what is left is the rate at which each case infects.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from compartmentc.model import expressions as e
+from compartmentc.model.elements import each_of, loops_over, turn_condition
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Clause, Let, Variable
+from compartmentc.model.trees import map_children
+
+
+def with_held_copy(spec: Spec) -> Spec:
+    """Its state vector is that of `spec` twice over. The second half is the one that is held."""
+    changing = {each.name for each in (*spec.states, *spec.lets, *spec.flows)}
+
+    def held(expr: e.Expr) -> e.Expr:
+        if isinstance(expr, e.Ref) and expr.name in changing:
+            return replace(expr, name=_held(expr.name))
+        return map_children(expr, held)
+
+    def live(expr: e.Expr) -> e.Expr:
+        match expr:
+            case e.Product():
+                factors, divisors = tuple(map(live, expr.factors)), tuple(map(held, expr.divisors))
+                return replace(expr, factors=factors, divisors=divisors)
+            case e.Power(_, e.Negate()) | e.Compare():
+                return held(expr)
+            case e.Power(_, e.Number(exponent)) if exponent < 0:
+                return held(expr)
+        return map_children(expr, live)
+
+    def rewritten(clauses: tuple[Clause, ...], how: Callable) -> tuple[Clause, ...]:
+        return tuple(replace(clause, value=how(clause.value)) for clause in clauses)
+
+    lets = [replace(let, clauses=rewritten(let.clauses, live)) for let in spec.lets]
+    lets += [
+        replace(let, name=_held(let.name), clauses=rewritten(let.clauses, held))
+        for let in spec.lets
+    ]
+    for flow in spec.flows:
+        rate, exists = held(flow.rate), turn_condition(spec, flow)
+        rate = rate if exists is None else e.If(exists, rate, e.Number(0))
+        clause = Clause(each_of(flow.loops), flow.loops, rate)
+        lets.append(Let(name=_held(flow.name), dimensions=flow.dimensions, clauses=(clause,)))
+
+    variables = [replace(each, slopes=rewritten(each.slopes, live)) for each in spec.variables]
+    for state in spec.states:
+        loops = loops_over(state.dimensions)
+        still = (Clause(each_of(loops), loops, e.Number(0)),)
+        variables.append(
+            Variable(name=_held(state.name), dimensions=state.dimensions, slopes=still)
+        )
+    flows = tuple(replace(flow, rate=live(flow.rate)) for flow in spec.flows)
+    return replace(spec, lets=tuple(lets), flows=flows, variables=tuple(variables))
+
+
+def _held(name: str) -> str:
+    return f"{name}'held"
