@@ -1,4 +1,4 @@
-"""Run each topic in a process of its own, on one core, and print its tables as Markdown."""
+"""Run each topic in a process of its own, on one thread, and print its tables as Markdown."""
 
 import argparse
 import os
@@ -6,12 +6,16 @@ import subprocess
 import sys
 from importlib import import_module
 
-from benchmarks.cores import ONE_THREAD, use_one_core
+TOPICS = ["ensembles", "large_models", "gradients", "compiling", "startup", "memory"]
 
-TOPICS = (
-    *("ensembles", "large_models", "gradients", "compiling", "startup", "memory"),
-    *("stochastic", "fitting"),
-)
+ONE_THREAD = {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "MKL_NUM_THREADS": "1",
+    "RAYON_NUM_THREADS": "1",
+    "PJRT_NPROC": "1",
+    "XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false",
+}
 
 
 def main() -> int:
@@ -27,7 +31,6 @@ def main() -> int:
 
     # Libraries size their thread pools when they are imported.
     os.environ.update(ONE_THREAD)
-    use_one_core()
     for table in import_module(f"benchmarks.{topics[0]}").run():
         print(table.markdown(), flush=True)
     return 0

@@ -1,6 +1,8 @@
 """From the text of a model that was never seen before to its first result."""
 
-import random
+import itertools
+import os
+import tempfile
 
 import jax
 import numpy as np
@@ -11,11 +13,13 @@ from benchmarks.regional_seir import BETA, TIMES, ByHand, model_text
 from benchmarks.timing import US, Table, best_times, duration
 
 TOLERANCE = 1e-6
+_LENGTHS = itertools.count(2)
 
 
 def first_result(regions: int) -> None:
-    # A new constant makes it a new model, which no cache can hold.
-    text = model_text(regions, onset=0.25 + random.random() * 1e-9)
+    # A new value would compile nothing. A sum of a new length makes it a new model.
+    spare = f"index spare = 1 to {next(_LENGTHS)}\nparam nothing[spare] = 0"
+    text = model_text(regions, onset="(0.25 + sum(nothing))") + spare
     cc.parse(text).simulate(rtol=TOLERANCE, atol=TOLERANCE)
 
 
@@ -30,14 +34,14 @@ def run() -> list[Table]:
     peer = "diffrax, 6,400 states, compiling alone"
     # Compiles the stepper, which happens once for an installation.
     cc.load("sir").ensemble({"beta": np.linspace(0.2, 0.5, 100)})
-    times = best_times(
-        {
-            small: lambda: first_result(1),
-            large: lambda: first_result(100),
-            peer: lambda: compile_diffrax(100),
-        },
-        seconds=2,
-    )
+    calls = {
+        small: lambda: first_result(1),
+        large: lambda: first_result(100),
+        peer: lambda: compile_diffrax(100),
+    }
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["COMPARTMENTC_CACHE"] = empty
+        times = best_times(calls, seconds=2)
     table = Table("New model text to first result", ["Work", "Time"])
     table.rows += [[name, duration(seconds)] for name, seconds in times.items()]
     table.judge("Ours against diffrax's compile time", times[large] / times[peer], most=1)

@@ -8,7 +8,6 @@ import numpy as np
 
 import compartmentc as cc
 from benchmarks import peers
-from benchmarks.cores import all_cores
 from benchmarks.timing import US, Solve, Table, best_times, curve_error, lead_over, race, race_table
 
 RUNS = 10_000
@@ -71,7 +70,6 @@ def run() -> list[Table]:
     table.judge("Against the fastest peer", lead_over(timings), least=5)
     table.judge("Against odeint", lead_over(timings, ["SciPy odeint"]), least=50)
     tolerance = timings[US].tolerance
-    with all_cores():
-        times = best_times({"1": lambda: ours(tolerance), "2": lambda: ours(tolerance, 2)})
+    times = best_times({"1": lambda: ours(tolerance), "2": lambda: ours(tolerance, 2)})
     table.judge("Two cores against one", times["1"] / times["2"], least=1.7)
     return [table]

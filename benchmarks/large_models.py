@@ -10,8 +10,9 @@ from benchmarks import peers
 from benchmarks.regional_seir import BETA, TIMES, ByHand, model_text
 from benchmarks.timing import US, Solve, Table, curve_error, lead_over, race, race_table
 
-# Beyond this, libRoadRunner takes many minutes to load the written-out model.
-MOST_REGIONS_WRITTEN_OUT = 10
+# Beyond this, libRoadRunner takes many minutes to load the written-out model, and odeint takes
+# seconds over a dense Jacobian.
+MOST_REGIONS_FOR_ALL = 10
 
 
 def run() -> list[Table]:
@@ -35,10 +36,10 @@ def _table(regions: int) -> Table:
     contenders: dict[str, Solve] = {
         US: lambda tolerance: model.simulate({"beta": BETA}, rtol=tolerance, atol=tolerance),
         "diffrax": lambda tolerance: compiled(p, tolerance).block_until_ready(),
-        "SciPy odeint": given_beta(peers.odeint(*problem)),
         "SciPy solve_ivp": given_beta(peers.solve_ivp(*problem)),
     }
-    if regions <= MOST_REGIONS_WRITTEN_OUT:
+    if regions <= MOST_REGIONS_FOR_ALL:
+        contenders["SciPy odeint"] = given_beta(peers.odeint(*problem))
         runner = peers.road_runner(by_hand.antimony(), by_hand.names, ["beta"], TIMES)
         contenders["libRoadRunner"] = given_beta(runner)
 

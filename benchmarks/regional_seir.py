@@ -7,7 +7,7 @@ import numpy as np
 AGES, TIMES, BETA = 16, np.arange(366.0), 0.08
 
 
-def model_text(regions: int, onset: float = 0.25) -> str:
+def model_text(regions: int, onset: str = "0.25") -> str:
     return f"""
     time 0 to 365
     index age = 1 to {AGES}
@@ -24,7 +24,7 @@ def model_text(regions: int, onset: float = 0.25) -> str:
     init S[age, region] = 10000
     init I[age, 1] = 10
     S[age, region] -> E[age, region] : force[age, region]*S[age, region]
-    E[age, region] -> I[age, region] : {onset!r}*E[age, region]
+    E[age, region] -> I[age, region] : {onset}*E[age, region]
     I[age, region] -> R[age, region] : 0.2*I[age, region]
     """
 

@@ -37,6 +37,7 @@ class Runner:
         self.slots = Slots(spec)
         self.columns = Columns(spec)
         self.solver = lru_cache(_SOLVERS_KEPT)(self._build)
+        self._slots_of = lru_cache(_SOLVERS_KEPT)(self._find_all)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self._unchanged, self._scenario)
@@ -70,7 +71,10 @@ class Runner:
     def varied(self, names: Names | None) -> tuple[int, ...]:
         if names is None:
             return ()
-        found = (self.slots.find(name).ravel() for name in name_list("sensitivities", names))
+        return self._slots_of(name_list("sensitivities", names))
+
+    def _find_all(self, names: tuple[str, ...]) -> tuple[int, ...]:
+        found = (self.slots.find(name).ravel() for name in names)
         return tuple(dict.fromkeys(slot for slots in found for slot in slots.tolist()))
 
     def kept(self, names: Names | None) -> list[int] | None:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from compartmentc.diagnostics import refuse
 
+# The plain types come first, since they are far quicker to test for.
+_NUMBERS = (float, int, numbers.Real)
 _RANGES = {
     "rtol": (1e-13, 0.1),
     "atol": (1e-300, 1e300),
@@ -33,6 +35,6 @@ class Accuracy:
             value = getattr(self, name)
             if value is None and name == "max_step":
                 continue
-            if not (isinstance(value, numbers.Real) and low <= value <= high):
+            if not (isinstance(value, _NUMBERS) and low <= float(value) <= high):
                 hint = f"Give a number from {low:g} to {high:g}."
                 raise refuse("E614", f"{name} cannot be {value!r}", hint=hint)

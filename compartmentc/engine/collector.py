@@ -76,8 +76,9 @@ class Collector:
             stiff = workshop.solve(
                 kernels, self._request, self._grid, (inputs, rows, results), cancel
             )
-            self._stiff[chunk] = stiff.reshape(-1, self._lines).any(axis=1)
-            self._failed[chunk] = (self._results[chunk, :, STATUS] != DONE).any(axis=1)
+            for flags, lines in ((self._stiff, stiff), (self._failed, results[:, STATUS] != DONE)):
+                if np.count_nonzero(lines):
+                    flags[chunk] = lines.reshape(-1, self._lines).any(axis=1)
             if not self._is_whole:
                 self._keep(chunk, rows, scales)
 
@@ -89,7 +90,7 @@ class Collector:
 
     def batch(self, times: np.ndarray, explain: Callable[[int], CompartmentcError]) -> Batch:
         failed, results = self._failed, self._results[:, 0]
-        if failed.any():
+        if np.count_nonzero(failed):
             self._rows[failed] = results[failed, FIRST_SUMMARY:] = np.nan
             if self._derivatives is not None:
                 self._derivatives[failed] = np.nan

@@ -24,6 +24,7 @@ class Directions:
             for owner, slot in zip(owners, self.slots, strict=True)
         ]
         self._remembered: tuple[bytes, np.ndarray] | None = None
+        self._last_lines: tuple[object, tuple[np.ndarray, np.ndarray]] | None = None
 
     def base_scales(self, kernels: Kernels, request: Request) -> np.ndarray:
         """The varied values as they are when no run sets them."""
@@ -44,6 +45,16 @@ class Directions:
         self, values: np.ndarray, slots: tuple[int, ...], base: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The solver's inputs for these runs, and the length of each run's directions."""
+        if values.size:
+            return self._lay_out(values, slots, base)
+        key, remembered = (len(values), base.tobytes()), self._last_lines
+        if remembered is None or remembered[0] != key:
+            remembered = self._last_lines = key, self._lay_out(values, slots, base)
+        return remembered[1]
+
+    def _lay_out(
+        self, values: np.ndarray, slots: tuple[int, ...], base: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         runs, ways = len(values), len(self.slots)
         sizes = np.empty((runs, ways))
         sizes[:] = base

@@ -45,9 +45,9 @@ class _System:
 
     def slopes(self, time: float, state: np.ndarray) -> np.ndarray:
         job = self._job
-        self.unpack(state, job.k4)
-        evaluate(job, job.rates, time, job.k4, job.k5)
-        return self.packed(job.k5)
+        self.unpack(state, job.k2)
+        evaluate(job, job.rates, time, job.k2, job.k6)
+        return self.packed(job.k6)
 
     def jacobian(self, time: float, state: np.ndarray) -> Any:
         """Newton's iteration needs no coupling of tangents to states: it only runs one way."""

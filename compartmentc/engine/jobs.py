@@ -15,7 +15,7 @@ from compartmentc.engine.stepper.peaks import LOOKS
 
 _SCRATCH = (
     *("y", "y_new", "sample", "floor", "is_count", "is_tally"),
-    *("k1", "k2", "k3", "k4", "k5", "k6", "k7", "c1", "c2", "c3", "c4"),
+    *("k1", "k2", "k3", "k4", "k5", "k6", "k7", "c1"),
 )
 
 # A line of results: these three, then peaks, their times and captured values.
@@ -51,6 +51,8 @@ def new_job(kernels: Kernels, own_states: int, compiled: bool) -> Job:
     scratch = aligned_zeros(len(_SCRATCH) * (size + LANES)).reshape(len(_SCRATCH), -1)
     for name, numbers in zip(_SCRATCH, scratch, strict=True):
         setattr(job, name, numbers[:size].reshape(memory.halves, -1))
+    # These stages are spent once the step's polynomial is fitted. Sharing spares the cache.
+    job.c2, job.c3, job.c4 = job.k3, job.k4, job.k5
     job.is_count[0, : memory.size(*program.compartments) * lanes] = 1
     first_tally = memory.state_count - memory.size(*program.tallies)
     job.is_tally[:, first_tally * lanes : memory.state_count * lanes] = 1

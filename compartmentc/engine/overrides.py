@@ -34,6 +34,7 @@ class Slots:
             for name, size, end in zip(self.quantities, sizes, self._ends, strict=True)
         }
         self.count = sum(sizes)
+        self._found: dict[str, np.ndarray] = {}
 
     def owner(self, slot: int) -> Quantity:
         return list(self.quantities.values())[np.searchsorted(self._ends, slot, side="right")]
@@ -45,6 +46,13 @@ class Slots:
 
     def find(self, text: str) -> np.ndarray:
         """The slots of `beta`, `pop`, `pop[child]` or `C[child, age]`, in the shape selected."""
+        if text not in self._found:
+            slots = self._look_up(text)
+            slots.flags.writeable = False
+            self._found[text] = slots
+        return self._found[text]
+
+    def _look_up(self, text: str) -> np.ndarray:
         parts = _ELEMENT.fullmatch(unicodedata.normalize("NFC", str(text)))
         quantity = self._quantity(parts[1] if parts else str(text))
         span = self.slices[quantity.name]

@@ -74,5 +74,7 @@ class Grid:
             totals = np.zeros((len(rows), len(self.wanted), len(columns)))
             for back in range(lengths.max()):
                 within = back < lengths
-                totals[:, within] += pieces[:, self.wanted[within] - back]
+                # The rows of a failed run hold whatever the memory did.
+                with np.errstate(all="ignore"):
+                    totals[:, within] += pieces[:, self.wanted[within] - back]
             rows[:, self.wanted[:, None], columns] = totals

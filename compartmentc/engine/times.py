@@ -51,9 +51,9 @@ def _checked(spec: Spec, times: Any) -> np.ndarray:
         several = isinstance(times, Iterable) and not isinstance(times, str)
         values = np.array([number_of(spec, x, "a time") for x in (times if several else [times])])
 
-    if not len(values) or not np.isfinite(values).all():
+    if not len(values) or np.count_nonzero(np.isfinite(values)) < len(values):
         raise refuse("E611", "the times must be one or more finite numbers")
-    if (backward := values[1:] <= values[:-1]).any():
+    if np.count_nonzero(backward := values[1:] <= values[:-1]):
         first, second = values[np.argmax(backward) :][:2]
         raise refuse("E611", f"the times must increase, but {second:g} follows {first:g}")
     if values[0] < spec.clock.begin:

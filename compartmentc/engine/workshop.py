@@ -25,7 +25,7 @@ from compartmentc.symbolic.program import Probe
 _LARGEST_FOR_LANES = 6000
 _FEWEST_FOR_LANES = 3
 
-# Compiling the loop takes some ten seconds, once. Until then a few runs are left to NumPy.
+# Compiling the loop takes some 15 seconds, once. Until then a few runs are left to NumPy.
 _MOST_NUMPY_RUNS = 16
 _NUMPY_SECONDS = 3.0
 
@@ -83,18 +83,16 @@ class Workshop:
             return self.solve(self.alone, request, grid, runs, cancel)
 
         stiff = results[:, STATUS] == limits.STIFF
-        for line in np.flatnonzero(stiff):
+        for line in stiff.nonzero()[0].tolist():
             if not (cancel and cancel.is_set()):
                 self.solve_stiff(request, tuple(part[line : line + 1] for part in runs))
 
         if self.program.reported:
-            with np.errstate(all="ignore"):
-                grid.add_up_tallies(rows)
+            grid.add_up_tallies(rows)
             job.first_run, job.reporting = 0, True
             self._drive(job, cancel)
-        if kernels:
-            # A spare job must not keep a caller's results alive.
-            job.inputs = job.rows = job.results = job.data
+        if kernels and isinstance(job, PackedJob):
+            job.let_go_of_runs()
             self._spare_jobs[kernels].append(job)
         return stiff
 

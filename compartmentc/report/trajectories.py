@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -41,6 +42,8 @@ class Trajectories:
             return pick(self.values, positions)
         turns = self.turns(parameter)
         assert self.derivatives is not None
+        if positions.ndim == turns.ndim == 0:
+            return self.derivatives[:, int(turns), :, int(positions)]
         return pick(np.moveaxis(pick(self.derivatives, positions), 1, -1), turns)
 
     def positions(self, quantity: str) -> np.ndarray:
@@ -56,7 +59,10 @@ class Trajectories:
 
     def turns(self, parameter: str) -> np.ndarray:
         """Where a parameter lies along the second axis of the derivatives."""
-        turns = positions_within(self.slots.find(parameter), self.varied)
+        wanted = self.slots.find(parameter)
+        if wanted.ndim == 0 and (slot := int(wanted)) in self.varied:
+            return np.array(self.varied.index(slot))
+        turns = positions_within(wanted, self.varied)
         if (turns < 0).any():
             hint = f"Ask for them with sensitivities=[{parameter!r}]."
             raise refuse("E511", f"there are no derivatives by {parameter}", hint=hint)
@@ -84,6 +90,7 @@ class Trajectories:
         return self._unclaimed(name + "_") if name in self.columns.slices else name
 
 
+@lru_cache(maxsize=1024)
 def split_derivative(text: str) -> tuple[str, str | None]:
     """`dI/dbeta` as I and beta. A slash inside brackets is part of a label."""
     if text.startswith("d"):

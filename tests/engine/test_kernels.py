@@ -83,3 +83,29 @@ def test_values_are_no_part_of_the_code():
         S[age] -> R[age] : beta*S[age]*({1} if t > {2} else {0})
     """
     assert code_of(text.format(0, 1, 2)) == code_of(text.format(0.7, 30, 4))
+
+
+def test_statements_that_read_other_labels_do_not_share_a_loop():
+    evaluator = Evaluator(
+        language.parse("""
+            index k = 1 to 5
+            compartment S[k]
+            let double[k] = 2*S[k]
+            let ahead[k] = double[k+1] if k < 5 else double[1]
+            S[k] -> : ahead[k]
+        """)
+    )
+    point = evaluator.at(evaluator.slots.given())
+    assert_allclose(point.flows(0, np.arange(1.0, 6)), [4, 6, 8, 10, 2])
+
+
+@pytest.mark.parametrize(
+    ("people", "total", "expected"),
+    [(3.0, 4.0, 0.75), (0.0, 0.0, 0.0), (1.0, 0.0, np.inf), (0.0, 1e-320, 0.0)],
+)
+def test_a_shared_divisor_keeps_the_rules_for_zero(people, total, expected):
+    evaluator = Evaluator(
+        language.parse("index k = 1 to 5\ncompartment S[k], T\nS[k] -> : S[k]/T\nT -> : T")
+    )
+    flows = evaluator.at(evaluator.slots.given()).flows(0, np.array([people] * 5 + [total]))
+    assert_allclose(flows[:5], expected)

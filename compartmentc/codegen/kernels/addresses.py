@@ -1,5 +1,6 @@
 """Find the element of an array, or of the shared data, that subscripts point to."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
@@ -33,6 +34,10 @@ class Addresses:
     def __init__(self, writer: Writer, memory: Memory, data: SharedData) -> None:
         self._writer, self._memory, self._data = writer, memory, data
         self.turns: dict[str, str] = {}
+        self._locals: dict[str, str] = {}
+
+    def make_local(self, name: str) -> None:
+        self._locals[name] = self._writer.zeros(self._memory.size(name))
 
     def length(self, loop: Loop) -> int:
         return len(self._memory.program.dimensions[loop.dimension].labels)
@@ -47,6 +52,15 @@ class Addresses:
             yield
         self.turns = outer
 
+    @contextmanager
+    def looping_flat(self, loops: Sequence[Loop]) -> Iterator[None]:
+        """One loop in place of a nest: the last variable counts on through the rows below."""
+        outer = dict(self.turns)
+        with self._writer.repeat(math.prod(map(self.length, loops))) as turn:
+            self.turns.update({loop.variable: "0" for loop in loops} | {loops[-1].variable: turn})
+            yield
+        self.turns = outer
+
     def position(self, subscript: Subscript) -> str:
         if isinstance(subscript, Label):
             return str(subscript.position)
@@ -58,8 +72,11 @@ class Addresses:
 
     def of(self, ref: Ref) -> str:
         area, start = self._memory.places[ref.name]
+        base, start = (
+            (self._locals[ref.name], 0) if ref.name in self._locals else (f"%{area}", start)
+        )
         shape = self._memory.program.shape(ref.name)
-        return self._element(f"%{area}", start, shape, ref.subscripts, self._memory.lanes)
+        return self._element(base, start, shape, ref.subscripts, self._memory.lanes)
 
     def of_data(self, numbers: np.ndarray, subscripts: Sequence[Subscript] = ()) -> str:
         return self._element("%data", self._data.add(numbers), numbers.shape, subscripts, 1)

@@ -6,6 +6,7 @@ Summing over one variable at a time costs ages * regions * (ages + regions).
 
 from dataclasses import dataclass, replace
 
+from compartmentc.codegen.kernels.reciprocals import with_reciprocals
 from compartmentc.codegen.kernels.temporaries import Loops, Temporaries
 from compartmentc.model import expressions as e
 from compartmentc.model.trees import free_variables, map_children, walk
@@ -32,6 +33,8 @@ def tuned(program: Program) -> Program:
             kept.start_stage()
         for line in lines:
             value = _without_sums(line.value, line.loops, kept)
+            if stage == "rates":
+                value = with_reciprocals(value, line.loops, kept)
             kept.lines.append(replace(line, value=kept.hoist_constants(value, line.loops)))
         stages[stage] = kept.lines
     return replace(program, arrays=kept.arrays, stages={k: tuple(v) for k, v in stages.items()})

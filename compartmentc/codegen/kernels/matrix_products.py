@@ -66,8 +66,7 @@ class MatrixProduct:
                 at.turns.update(line)
                 with write.widened(1):
                     weight = values.of(self.weight)
-                terms = write.binary("fmul", write.spread(weight), row)
-                write.store(write.binary("fadd", write.load(total), terms), total)
+                write.add_product(total, write.spread(weight), row)
         for line, total in zip(lines, totals, strict=True):
             at.turns.update(line)
             write.store(write.load(total), at.of(self.line.target))

@@ -72,6 +72,7 @@ class Memory:
         self.captured = self._reserve(program.captured)
         self.peaks = self._extend(len(self.watched))
         self.peak_times = self._extend(len(self.watched))
+        self._scratch_start = self.work_size
         for name in program.arrays:
             if name not in self.places:
                 if lanes == 1 and self.size(name) >= LANES:
@@ -80,6 +81,11 @@ class Memory:
 
     def size(self, *names: str) -> int:
         return sum(math.prod(self.program.shape(name)) for name in names)
+
+    def is_scratch(self, name: str) -> bool:
+        """Whether the solver has no interest in this array."""
+        area, start = self.places[name]
+        return area == "work" and start >= self._scratch_start
 
     def span(self, name: str) -> slice:
         start = self.places[name][1]

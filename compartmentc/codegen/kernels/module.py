@@ -7,6 +7,8 @@ import numpy as np
 
 from compartmentc.codegen.kernels.addresses import Addresses, SharedData
 from compartmentc.codegen.kernels.contractions import tuned
+from compartmentc.codegen.kernels.fusion import fused, is_flat
+from compartmentc.codegen.kernels.local_arrays import local_arrays
 from compartmentc.codegen.kernels.matrix_products import MatrixProduct
 from compartmentc.codegen.kernels.memory import Memory, Slot
 from compartmentc.codegen.kernels.values import Values
@@ -19,10 +21,15 @@ _MASKED = ("decide", "jump")
 _SELDOM = ("setup", "decide", "jump")
 # LLVM takes more than linear time over one long function.
 _LINES_PER_FUNCTION = 64
+# In lanes, a small model's rates are tight: loops are written out, and passing values stay out of
+# the work area. Only the kernels for a run alone are ever looked into.
+_MOST_TIGHT_LINES, _MOST_TIGHT_WORK = 128, 600
 
 _PRELUDE = """
 !0 = distinct !{!0, !1}
 !1 = !{!"llvm.loop.unroll.disable"}
+!2 = distinct !{!2, !3}
+!3 = !{!"llvm.loop.unroll.full"}
 
 define internal i64 @count_knots(ptr %knots, i64 %count, double %time) noinline {
 entry:
@@ -62,10 +69,14 @@ def kernel_source(program: Program, lanes: int) -> KernelSource:
     functions = []
     for stage, lines in memory.program.stages.items():
         effort = "nounwind optsize minsize" if stage in _SELDOM else "nounwind"
+        is_tight = stage == "rates" and lanes > 1 and _is_small(memory)
+        size = _MOST_TIGHT_LINES if is_tight else _LINES_PER_FUNCTION
         bodies = []
-        for first in range(0, len(lines) or 1, _LINES_PER_FUNCTION):
-            part = _Function(Writer(lanes, declarations), memory, data, stage in _MASKED)
-            bodies.append(part.body(lines[first : first + _LINES_PER_FUNCTION]))
+        for first in range(0, len(lines) or 1, size):
+            part = _Function(Writer(lanes, declarations, is_tight), memory, data, stage in _MASKED)
+            bodies.append(
+                part.body(lines[first : first + size], local_arrays(memory) if is_tight else ())
+            )
         if len(bodies) > 1:
             names = [f"@{stage}.{number}" for number in range(len(bodies))]
             functions += [
@@ -77,6 +88,11 @@ def kernel_source(program: Program, lanes: int) -> KernelSource:
     return KernelSource("\n".join([_PRELUDE, *declarations, *functions]), data.array(), memory)
 
 
+def _is_small(memory: Memory) -> bool:
+    lines = len(memory.program.stages["rates"])
+    return lines <= _MOST_TIGHT_LINES and memory.work_size <= _MOST_TIGHT_WORK
+
+
 class _Function:
     def __init__(self, write: Writer, memory: Memory, data: SharedData, masked: bool) -> None:
         self._write = write
@@ -84,26 +100,30 @@ class _Function:
         self._values = Values(write, self._at, memory.program.dimensions)
         self._masked = masked and memory.lanes > 1
 
-    def body(self, lines: Sequence[Assign]) -> str:
-        for line in lines:
-            if self._write.width == 1 and (product := MatrixProduct.of(line)):
+    def body(self, lines: Sequence[Assign], local: Sequence[str]) -> str:
+        for name in local:
+            self._at.make_local(name)
+        for group in fused(lines):
+            if self._write.width == 1 and (product := MatrixProduct.of(group[0])):
                 product.write(self._write, self._at, self._values)
-            else:
-                self._assignment(line)
+                continue
+            looping = self._at.looping_flat if is_flat(group) else self._at.looping
+            with looping(group[0].loops):
+                for line in group:
+                    self._assignment(line)
         return self._write.body()
 
     def _assignment(self, line: Assign) -> None:
         write, values = self._write, self._values
-        with self._at.looping(line.loops):
-            value = values.of(line.value)
-            address = self._at.of(line.target)
-            if line.mode == "add":
-                value = write.binary("fadd", write.load(address), value)
-            if line.mode == "min":
-                old = write.load(address)
-                value = write.select(values.test(value, "<", old), value, old)
-            if self._masked:
-                mask = write.load(self._at.of_slot(Slot.MASK))
-                is_on = values.test(mask, "!=", write.constant(0))
-                value = write.select(is_on, value, write.load(address))
-            write.store(value, address)
+        value = values.of(line.value)
+        address = self._at.of(line.target)
+        if line.mode == "add":
+            value = write.binary("fadd", write.load(address), value)
+        if line.mode == "min":
+            old = write.load(address)
+            value = write.select(values.test(value, "<", old), value, old)
+        if self._masked:
+            mask = write.load(self._at.of_slot(Slot.MASK))
+            is_on = values.test(mask, "!=", write.constant(0))
+            value = write.select(is_on, value, write.load(address))
+        write.store(value, address)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import each_of
@@ -13,6 +14,8 @@ Loops = tuple[e.Loop, ...]
 
 # In elements. Beyond this, recomputing is cheaper than the memory.
 LARGEST_TEMPORARY = 4_000_000
+# Up to this many elements, even a plain sum or product is worth an array.
+_SMALL = 32
 
 
 class Temporaries:
@@ -60,9 +63,23 @@ class Temporaries:
         if self.lines is self.setup:
             return expr
         if self.is_constant(expr):
-            return self.keep(expr, loops) if any(map(_is_costly, walk(expr))) else expr
+            return self.keep(expr, loops) if self._is_worth_keeping(expr, loops) else expr
+        if isinstance(expr, e.Product):
+            expr = self._with_constants_together(expr, loops)
         inner = loops + expr.loops if isinstance(expr, e.Sum) else loops
         return map_children(expr, lambda child: self.hoist_constants(child, inner))
+
+    def _is_worth_keeping(self, expr: e.Expr, loops: Loops) -> bool:
+        if isinstance(expr, e.Add | e.Product) and self.size(loops_used(loops, expr)) <= _SMALL:
+            return True
+        return any(map(_is_costly, walk(expr)))
+
+    def _with_constants_together(self, product: e.Product, loops: Loops) -> e.Product:
+        constant = e.Product(tuple(filter(self.is_constant, product.factors)))
+        if len(constant.factors) < 2 or not self._is_worth_keeping(constant, loops):
+            return product
+        others = (factor for factor in product.factors if not self.is_constant(factor))
+        return replace(product, factors=(constant, *others))
 
 
 def _is_costly(node: e.Expr) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from compartmentc.codegen.kernels.addresses import Addresses
 from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.reciprocals import TIMES_RECIPROCAL
 from compartmentc.codegen.kernels.writer import Writer
 from compartmentc.model import expressions as e
 from compartmentc.model.statements import Dimension
@@ -37,10 +38,7 @@ class Values:
                 numbers = np.array(self._dimensions[loop.dimension].values)
                 return self._shared(numbers, (e.Each(loop.variable),))
             case e.Sum():
-                total = write.variable(write.constant(0))
-                with self._at.looping(expr.loops):
-                    write.store(write.binary("fadd", write.load(total), self.of(expr.body)), total)
-                return write.load(total)
+                return self._sum(expr)
             case e.Add():
                 return self._fold("fadd", expr.terms)
             case e.Negate():
@@ -88,9 +86,20 @@ class Values:
         combine = functools.partial(self._write.binary, operation)
         return functools.reduce(combine, map(self.of, parts))
 
+    def _sum(self, expr: e.Sum) -> str:
+        write = self._write
+        total = write.variable(write.constant(0))
+        with self._at.looping(expr.loops):
+            match expr.body:
+                case e.Product((*others, last), ()) if others:
+                    write.add_product(total, self._fold("fmul", tuple(others)), self.of(last))
+                case term:
+                    write.store(write.binary("fadd", write.load(total), self.of(term)), total)
+        return write.load(total)
+
     def _branch(self, taken: str, expr: e.Expr) -> str:
         """Cheap branches are always computed; that is unseen, since nothing traps."""
-        if not any(isinstance(node, e.Sum | e.Power | e.Call) for node in walk(expr)):
+        if not any(map(_is_slow, walk(expr))):
             return self.of(expr)
         result = self._write.variable(self._write.constant(0))
         with self._write.if_any(taken):
@@ -130,6 +139,11 @@ class Values:
                 wins = self.test(x, "<" if function == "min" else ">", other)
                 x = write.select(write.logic("or", wins, self.test(x, "!=", x)), x, other)
             return x
+        if function == TIMES_RECIPROCAL:
+            size, zero = write.intrinsic("fabs", others[0]), write.constant(0)
+            is_infinite = self.test(size, "==", write.constant(math.inf))
+            is_empty = write.logic("and", is_infinite, self.test(x, "==", zero))
+            return write.select(is_empty, zero, write.binary("fmul", x, others[0]))
         if function == "mod":
             turns = write.intrinsic("floor", write.binary("fdiv", x, others[0]))
             return write.binary("fsub", x, write.binary("fmul", others[0], turns))
@@ -150,3 +164,9 @@ class Values:
             passed = write.let(f"call i64 @count_knots({among}, double {write.load(place)})")
             write.store(write.load(write.at(row, passed)), place)
         return write.load(times)
+
+
+def _is_slow(node: e.Expr) -> bool:
+    if isinstance(node, e.Call):
+        return node.function not in ("min", "max", TIMES_RECIPROCAL)
+    return isinstance(node, e.Sum | e.Power)

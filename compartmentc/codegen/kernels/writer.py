@@ -4,6 +4,8 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_SHORT_LOOP = 9
+
 
 def literal(value: float) -> str:
     return f"0x{struct.unpack('<Q', struct.pack('<d', value))[0]:016X}"
@@ -12,8 +14,9 @@ def literal(value: float) -> str:
 class Writer:
     """Values are `width` doubles wide; `declarations` is shared by the functions of a module."""
 
-    def __init__(self, width: int, declarations: dict[str, None]) -> None:
+    def __init__(self, width: int, declarations: dict[str, None], unrolls: bool) -> None:
         self.width = width
+        self._longest_unrolled = _SHORT_LOOP if unrolls else 0
         self._declarations = declarations
         self._variables: list[str] = []
         self._lines: list[str] = []
@@ -82,10 +85,22 @@ class Writer:
         self.store(value, name)
         return name
 
-    def intrinsic(self, name: str, value: str) -> str:
+    def zeros(self, count: int) -> str:
+        name = f"%m{len(self._variables)}"
+        self._variables.append(f"{name} = alloca [{count} x {self.real}]")
+        self.do(f"store [{count} x {self.real}] zeroinitializer, ptr {name}")
+        return name
+
+    def intrinsic(self, name: str, *values: str) -> str:
         name = f"@llvm.{name}.{'' if self.width == 1 else f'v{self.width}'}f64"
-        self._declarations[f"declare {self.real} {name}({self.real})"] = None
-        return self.let(f"call {self.real} {name}({self.real} {value})")
+        kinds = ", ".join(self.real for _ in values)
+        self._declarations[f"declare {self.real} {name}({kinds})"] = None
+        arguments = ", ".join(f"{self.real} {value}" for value in values)
+        return self.let(f"call {self.real} {name}({arguments})")
+
+    def add_product(self, variable: str, left: str, right: str) -> None:
+        """In one instruction where the processor has it, and then in every width alike."""
+        self.store(self.intrinsic("fmuladd", left, right, self.load(variable)), variable)
 
     def library(self, name: str, *values: str) -> str:
         """A function of the C library. As `nobuiltin`, it is not rewritten in one width alone."""
@@ -119,7 +134,8 @@ class Writer:
         yield turn
         self.do(f"br label %{name}.again\n{name}.again:\n%{name}.next = add nuw nsw i64 {turn}, 1")
         more = self.let(f"icmp ult i64 %{name}.next, {count}")
-        self.do(f"br i1 {more}, label %{name}, label %{name}.out, !llvm.loop !0\n{name}.out:")
+        hint = "!2" if count <= self._longest_unrolled else "!0"
+        self.do(f"br i1 {more}, label %{name}, label %{name}.out, !llvm.loop {hint}\n{name}.out:")
 
     @contextmanager
     def if_any(self, condition: str) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """A job laid out in one block of memory, as the compiled loop reads it."""
 
+import ctypes
 import typing
 from dataclasses import dataclass
 from typing import Any
@@ -51,7 +52,11 @@ class PackedJob(Job):
             self._reals[field.position] = value
         elif field:
             is_kernel = field.kind == "kernel"
-            self._integers[field.position] = value.address if is_kernel else value.ctypes.data
+            self._integers[field.position] = value.address if is_kernel else _address(value)
+
+    def let_go_of_runs(self) -> None:
+        """A spare job must not keep a caller's results alive."""
+        self.__dict__.update(inputs=None, rows=None, results=None)
 
     def __getattr__(self, name: str) -> Any:
         """What the compiled loop may have changed. Of lanes, the first."""
@@ -59,3 +64,11 @@ class PackedJob(Job):
             raise AttributeError(name)
         field = FIELDS[name]
         return (self._integers if field.kind == "int" else self._reals)[field.position]
+
+
+def _address(array: np.ndarray) -> int:
+    try:
+        # Several times quicker than NumPy's own way, which a small solve would notice.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data

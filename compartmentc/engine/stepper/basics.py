@@ -42,11 +42,14 @@ def is_finite(job: Job, values: Vectors) -> Mask:
     return largest(job, wrong) == 0.0
 
 
-def interpolate(job: Job, share: Lanes) -> None:
-    """Put the state at this share of the step into `sample`."""
+def interpolate(job: Job, share: Lanes) -> Lanes:
+    """Put the state at this share of the step into `sample`. Gives the lowest value, or 0."""
     y, c1, c2, c3, c4, sample = job.y, job.c1, job.c2, job.c3, job.c4, job.sample
+    lowest = lanes(0.0)
     for i in range(job.vectors):
-        sample[i] = y[i] + share * (c1[i] + share * (c2[i] + share * (c3[i] + share * c4[i])))
+        value = y[i] + share * (c1[i] + share * (c2[i] + share * (c3[i] + share * c4[i])))
+        sample[i], lowest = value, lesser(value, lowest)
+    return lowest
 
 
 def rise(job: Job, i: int, share: Lanes) -> Lanes:

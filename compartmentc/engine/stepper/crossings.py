@@ -72,5 +72,5 @@ def _shift_of_crossing(job: Job, here: Mask) -> Lanes:
 
 def _gap_change(job: Job, time_shift: float) -> Lanes:
     set_element(job, job.work, Slot.TIME_SHIFT.value, lanes(time_shift))
-    evaluate(job, job.guards, job.t, job.sample, job.k3)
+    evaluate(job, job.guards, job.t, job.sample, job.k6)
     return element(job, job.work, Slot.GAP_CHANGE.value)

@@ -30,7 +30,7 @@ from compartmentc.engine.stepper.lanes import (
 )
 from compartmentc.engine.stepper.peaks import forget_peaks, watch_present, watch_step
 from compartmentc.engine.stepper.recording import record_standstill, record_step, report_rows
-from compartmentc.engine.stepper.stops import clear_round_off, leave, pass_scheduled_stops
+from compartmentc.engine.stepper.stops import leave, pass_scheduled_stops
 
 
 def work_through(job: Job) -> None:
@@ -118,12 +118,19 @@ def finish_step(job: Job, here: Mask) -> None:
     record_step(job, here, reach, until)
 
     job.t = where(here, until, job.t)
-    copy_where(job, here, job.y_new, job.y)
-    copy_where(job, here, job.k7, job.k1)
-    clear_round_off(job, here & ~crossed)
+    _move_on(job, here, crossed)
     if some(here & crossed):
         pass_crossing(job, here & crossed)
     _settle(job)
+
+
+def _move_on(job: Job, here: Mask, crossed: Mask) -> None:
+    """Round-off below zero is cleared, but at a crossing it is left for the conditions to see."""
+    y, y_new, k1, k7, is_count = job.y, job.y_new, job.k1, job.k7, job.is_count
+    for i in range(job.vectors):
+        is_round_off = ~crossed & (is_count[i] != 0.0) & (y_new[i] < 0.0)
+        y[i] = where(here, where(is_round_off, 0.0, y_new[i]), y[i])
+        k1[i] = where(here, k7[i], k1[i])
 
 
 def _goes_negative(job: Job, here: Mask) -> Mask:

@@ -1,5 +1,7 @@
 """Write the state at each reporting time, and afterwards the outputs beside it."""
 
+import math
+
 from compartmentc.engine.stepper import limits
 from compartmentc.engine.stepper.basics import (
     copy_where,
@@ -22,8 +24,7 @@ def record_step(job: Job, here: Mask, reach: Lanes, until: Lanes) -> None:
     due = here & (just_after(time) < until)
     while some(due):
         share = greater((time - job.t) * per_time, lanes(0.0))
-        interpolate(job, share)
-        _write_row(job, due)
+        _write_row(job, due, interpolate(job, share))
         if job.has_tallies:
             _restart_tallies(job, due, share, reach)
         time = gather(job.times, job.row)
@@ -34,13 +35,20 @@ def record_standstill(job: Job, here: Mask, until: Lanes) -> None:
     due = here & (just_after(gather(job.times, job.row)) < until)
     while some(due):
         copy_where(job, due, job.y, job.sample)
-        _write_row(job, due)
+        _write_row(job, due, lanes(-math.inf))
         for i in range(job.vectors):
             job.y[i] = where(due & (job.is_tally[i] != 0.0), 0.0, job.y[i])
         due = here & (just_after(gather(job.times, job.row)) < until)
 
 
-def _write_row(job: Job, due: Mask) -> None:
+def _write_row(job: Job, due: Mask, lowest: Lanes) -> None:
+    if some(due & (lowest < 0.0)):
+        _clear_undershoot(job, due)
+    export(job, job.sample, job.state_links, job.rows, _row_start(job, job.row), due)
+    job.row = where(due, job.row + 1.0, job.row)
+
+
+def _clear_undershoot(job: Job, due: Mask) -> None:
     # The interpolant may undershoot zero by its own error. More than that is a fault.
     sample, is_count = job.sample, job.is_count
     lowest = lanes(0.0)
@@ -51,9 +59,6 @@ def _write_row(job: Job, due: Mask) -> None:
     if some(due & (lowest < 0.0)):
         allowed = 10.0 * (job.atol + (job.rtol + limits.ROUND_OFF) * job.size)
         end_runs(job, due & (largest(job, -lowest) > allowed), limits.NEGATIVE)
-
-    export(job, sample, job.state_links, job.rows, _row_start(job, job.row), due)
-    job.row = where(due, job.row + 1.0, job.row)
 
 
 def _restart_tallies(job: Job, due: Mask, share: Lanes, reach: Lanes) -> None:
