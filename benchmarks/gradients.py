@@ -45,7 +45,7 @@ def run() -> list[Table]:
 
 
 def _by_differences(peer: peers.Peer) -> Any:
-    """Central differences, which reach the wanted error at a far looser tolerance than one-sided."""
+    """Central differences reach the wanted error at a far looser tolerance than one-sided ones."""
     steps = np.diag(VALUES * 5e-4)
 
     def gradient(tolerance: float) -> np.ndarray:

@@ -1,15 +1,16 @@
 """R0 and R(t), as the user gets them."""
 
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from compartmentc.analysis.reproduction import R0Result, reproduction_number
+from compartmentc.analysis.reproduction.driver import matrix_of
 from compartmentc.analysis.reproduction.effective import effective_numbers
 from compartmentc.analysis.reproduction.invasion import invasion_of
-from compartmentc.analysis.reproduction.matrix import labelled_matrix
+from compartmentc.analysis.reproduction.matrix import LabelledMatrix
 from compartmentc.api.remarks import announce
 from compartmentc.api.running import Job
 from compartmentc.model.spec import Spec
@@ -33,8 +34,16 @@ class Reproduction(R0Result):
         """The next-generation matrix: the new cases in each row that one in a column causes."""
         import pandas
 
-        labels, entries = self._matrix
-        return pandas.DataFrame(entries, index=labels, columns=labels, copy=True)
+        labels = self._matrix.labels
+        return pandas.DataFrame(self._matrix.entries, index=labels, columns=labels, copy=True)
+
+    @property
+    def matrix_formulas(self) -> "pandas.DataFrame | None":
+        """The same in the language's syntax, if it is small and has a tidy closed form."""
+        import pandas
+
+        labels, formulas = self._matrix.labels, self._matrix.formulas
+        return pandas.DataFrame(formulas, index=labels, columns=labels) if formulas else None
 
     @property
     def elasticities(self) -> dict[str, float]:
@@ -44,7 +53,7 @@ class Reproduction(R0Result):
     def summary(self, *, matrix: bool = False, elasticities: bool = False) -> str:
         parts = [super().summary()]
         if matrix:
-            parts.append("\n".join(matrix_lines(*self._matrix)))
+            parts.append("\n".join(matrix_lines(self._matrix)))
         if elasticities:
             parts.append("\n".join(elasticity_lines(self._elasticities)))
         return "\n\n".join(parts)
@@ -52,8 +61,8 @@ class Reproduction(R0Result):
     def to_dict(self, *, matrix: bool = False, elasticities: bool = False) -> dict[str, Any]:
         found = super().to_dict()
         if matrix:
-            labels, entries = self._matrix
-            found["matrix"] = {"labels": list(labels), "rows": entries.tolist()}
+            labels, entries, formulas = astuple(self._matrix)
+            found["matrix"] = {"labels": labels, "rows": entries.tolist(), "formulas": formulas}
         if elasticities:
             found["elasticities"] = self.elasticities
         return found
@@ -65,8 +74,8 @@ class Reproduction(R0Result):
         return plot_elasticities(self._elasticities, self._spec.title or self._spec.name, ax)
 
     @cached_property
-    def _matrix(self) -> tuple[list[str], np.ndarray]:
-        return labelled_matrix(invasion_of(self._spec, self._given))
+    def _matrix(self) -> LabelledMatrix:
+        return matrix_of(self._spec, self._given)
 
     @cached_property
     def _elasticities(self) -> dict[str, float]:
@@ -144,7 +153,7 @@ def course_sheet(course: EffectiveReproduction) -> Sheet:
 
 
 def matrix_sheet(result: Reproduction) -> Sheet:
-    labels, entries = result._matrix
+    labels, entries = result._matrix.labels, result._matrix.entries
     return Sheet(["new cases in", *labels], [labels, *entries.T])
 
 

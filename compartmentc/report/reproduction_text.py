@@ -1,20 +1,27 @@
 """The next-generation matrix and the elasticities, for a person to read."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
+
+from compartmentc.analysis.reproduction.matrix import LabelledMatrix
 
 _MOST_COLUMNS = 12
 _MOST_ELEMENTS = 12
 
 
-def matrix_lines(labels: Sequence[str], entries: np.ndarray) -> list[str]:
+def matrix_lines(matrix: LabelledMatrix) -> list[str]:
+    labels, entries = matrix.labels, matrix.entries
     shown = labels[:_MOST_COLUMNS]
     rows = [["", *shown]]
     rows += [[name, *map(_number, entries[at, : len(shown)])] for at, name in enumerate(shown)]
     lines = ["Next-generation matrix: new cases in each row, from one new case in each column"]
-    lines += _aligned(rows)
+    if not np.isnan(entries).all():
+        lines += _aligned(rows)
+    for row, formulas in zip(labels, matrix.formulas or (), strict=False):
+        pairs = zip(labels, formulas, strict=True)
+        lines += [f"  in {row} from {column}: {text}" for column, text in pairs if text != "0"]
     if len(shown) < len(labels):
         lines.append(f"This is a corner of {len(labels)} rows. For all of it, add -o FILE.csv.")
     return lines

@@ -83,7 +83,7 @@ def _equilibrium(
     moving, size = transmission.settling, len(start)
     is_count = moving < transmission.first_variable
     has_imports = model.flows(t, start)[transmission.infections].any()
-    turnover = None
+    turnover = sparse.csr_array((len(moving), len(moving)))
 
     def whole(part: np.ndarray) -> np.ndarray:
         state = start.copy()

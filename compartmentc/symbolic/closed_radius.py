@@ -11,12 +11,11 @@ from compartmentc.symbolic.written_out import OutOfReach
 _MOST_INFECTED = 24
 
 
-def next_generation_matrix(new: Any, transitions: Any, tidy: Tidier) -> Any:
+def next_generation_matrix(new: Any, transitions: Any, begins: list[int], tidy: Tidier) -> Any:
     """F V^-1, on the states in which infection begins."""
     if new.rows > _MOST_INFECTED:
         raise OutOfReach
     new, transitions = new.applyfunc(tidy), transitions.applyfunc(tidy)
-    begins = [row for row in range(new.rows) if any(entry != 0 for entry in new.row(row))]
     stays = _solved(transitions, sympy.eye(new.rows)[:, begins], tidy)
     return (new[begins, :] * stays).applyfunc(tidy)
 

@@ -51,8 +51,20 @@ def test_what_hangs_on_a_missing_value_is_not_given():
     model = model_of(START + "S -> E : 0.3*S*I/N; E -> I : sigma*E; I -> R : 0.1*I")
     result = model.r0()
     assert (result.growth_rate, result.herd_immunity) == (None, pytest.approx(2 / 3))
+    bare = model_of("S -> I : b*S*I/N; I -> R : g*I").r0()
+    assert bare.matrix.isna().all(axis=None)
+    assert bare.summary(matrix=True).endswith("column\n  in I from I: b/g")
     with pytest.raises(cc.InputError, match="E710"):
-        model_of("S -> I : b*S*I/N; I -> R : I").r0().summary(matrix=True)
+        bare.summary(elasticities=True)
+
+
+def test_the_matrix_as_formulas():
+    def factors(formula):
+        return [sorted(side.strip("()").split("*")) for side in formula.split("/")]
+
+    within, between = model_of(BY_AGE).r0().matrix_formulas.loc["I[child]"]
+    assert factors(within) == factors("beta*C[child, child]/gamma")
+    assert factors(between) == factors("beta*C[child, adult]*pop[child]/(gamma*pop[adult])")
 
 
 def test_immunising_the_hosts_alone_takes_the_square():

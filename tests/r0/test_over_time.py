@@ -94,3 +94,14 @@ def test_the_command_gives_a_table_and_a_picture(tmp_path):
     printed = run_command("r0", "sir", "--times", "0,5", "--json", "--plot", str(picture))
     assert json.loads(printed.out) == cc.load("sir").rt(times=[0, 5]).to_dict()
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_mixing_weights_that_count_the_infected():
+    model = model_of(
+        "index g = low, high; compartment S[g], I[g]; param c[g] = [1, 6]; init S[g] = 500;"
+        "init I[high] = 5; let N[g] = S[g] + I[g]; let weight[g] = c[g]*N[g]/sum(c*N);"
+        "S[g] -> I[g] : 0.1*c[g]*S[g]*sum(weight[b]*I[b]/N[b] for b in g); I[g] -> S[g] : 0.2*I[g]"
+    )
+    susceptible = model.simulate(times=TIMES)["S"]
+    wanted = 0.5 * susceptible @ [1, 36] / (500 + 6 * 505)
+    assert model.rt(times=TIMES).values == pytest.approx(wanted, rel=1e-9)

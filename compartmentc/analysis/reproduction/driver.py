@@ -10,9 +10,8 @@ from compartmentc.analysis.reproduction.cases import Case
 from compartmentc.analysis.reproduction.checks import warnings_for
 from compartmentc.analysis.reproduction.herd_immunity import herd_immunity, herd_immunity_in_words
 from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
-from compartmentc.analysis.reproduction.matrix import growth_rate
+from compartmentc.analysis.reproduction.matrix import LabelledMatrix, growth_rate, labelled_matrix
 from compartmentc.analysis.reproduction.result import R0Result
-from compartmentc.analysis.reproduction.trial_values import lacking_values
 from compartmentc.codegen.notation.latex import latex_text
 from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.diagnostics import Diagnostic, refuse
@@ -31,10 +30,9 @@ def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:
     from compartmentc.analysis.reproduction.formula import closed_form
 
     invasion = invasion_of(spec, given)
-    evaluator = invasion.evaluator
     structure, case, has_value = invasion.structure, invasion.case, invasion.has_value
 
-    formula = closed_form(evaluator, structure, case, lacking_values(evaluator, given))
+    formula = closed_form(invasion)
     notes = warnings_for(structure, case)
     if not has_value:
         lack, hint = invasion.what_is_lacking()
@@ -51,8 +49,8 @@ def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:
         consequences += herd_immunity_in_words(structure, case, share)
     return R0Result(
         value=case.value if has_value else None,
-        formula=formula and plain_text(formula.expr, spec),
-        latex=formula and latex_text(formula.expr, spec),
+        formula=plain_text(formula.expr, spec) if formula else None,
+        latex=latex_text(formula.expr, spec) if formula else None,
         infected=[spec.state_names[each] for each in structure.transmission.infected],
         assumptions=assumptions + (formula.assumptions if formula else []),
         growth_rate=rate,
@@ -60,6 +58,15 @@ def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:
         notes=tuple(notes),
         _consequences=tuple(consequences),
     )
+
+
+def matrix_of(spec: Spec, given: np.ndarray) -> LabelledMatrix:
+    from compartmentc.analysis.reproduction.formula import closed_matrix
+
+    invasion = invasion_of(spec, given)
+    rows = closed_matrix(invasion)
+    formulas = [[plain_text(entry.expr, spec) for entry in row] for row in rows] if rows else None
+    return labelled_matrix(invasion, formulas)
 
 
 def _if_known(invasion: Invasion, reading: Callable[[Case], float]) -> float | None:

@@ -11,7 +11,10 @@ from compartmentc.model import expressions as e
 from compartmentc.model.elements import each_of, loops_over, turn_condition
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Let, Variable
-from compartmentc.model.trees import map_children
+from compartmentc.model.trees import map_children, names_in
+from compartmentc.standalone.next_generation import TRACE
+
+_NEXT_TO_NONE = e.Number(TRACE**0.5)
 
 
 def with_held_copy(spec: Spec) -> Spec:
@@ -26,13 +29,30 @@ def with_held_copy(spec: Spec) -> Spec:
     def live(expr: e.Expr) -> e.Expr:
         match expr:
             case e.Product():
-                factors, divisors = tuple(map(live, expr.factors)), tuple(map(held, expr.divisors))
+                factors, divisors = live_factors(expr.factors), tuple(map(held, expr.divisors))
                 return replace(expr, factors=factors, divisors=divisors)
             case e.Power(_, e.Negate()) | e.Compare():
                 return held(expr)
             case e.Power(_, e.Number(exponent)) if exponent < 0:
                 return held(expr)
         return map_children(expr, live)
+
+    def live_factors(factors: tuple[e.Expr, ...]) -> tuple[e.Expr, ...]:
+        """Beside a factor that vanishes with the infected, one that does not is held.
+
+        So is the mixing weight in `weight[b]*I[b]`, which counts the infected among everyone.
+        """
+        alive, rebuilt = [live(factor) for factor in factors], []
+        moving = [k for k, factor in enumerate(factors) if changing & set(names_in(factor))]
+        for k, factor in enumerate(factors):
+            others = tuple(alive[j] for j in moving if j != k)
+            is_state = isinstance(factor, e.Ref) and factor.name in spec.state_slices
+            if k in moving and others and not is_state:
+                sizes = (e.Call("abs", (x,)) for x in (e.Product(others), _NEXT_TO_NONE, alive[k]))
+                rebuilt.append(e.If(e.Compare(tuple(sizes), ("<", "<")), held(factor), alive[k]))
+            else:
+                rebuilt.append(alive[k])
+        return tuple(rebuilt)
 
     def rewritten(clauses: tuple[Clause, ...], how: Callable) -> tuple[Clause, ...]:
         return tuple(replace(clause, value=how(clause.value)) for clause in clauses)
