@@ -16,10 +16,12 @@ from compartmentc.version import VERSION
 
 if TYPE_CHECKING:
     from compartmentc.api.catalogue import bundled_models, copy_bundled
+    from compartmentc.api.comparison import Comparison
     from compartmentc.api.data import read_data
     from compartmentc.api.fitting import Fit
     from compartmentc.api.measures import Measures
     from compartmentc.api.model import Model, load, parse
+    from compartmentc.api.optimum import Optimum
     from compartmentc.api.remarks import CompartmentcWarning
     from compartmentc.api.results import Ensemble, Run
     from compartmentc.diagnostics.explanations import explain
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 __version__ = VERSION
 
 __all__ = [
+    "Comparison",
     "CompartmentcError",
     "CompartmentcWarning",
     "ComputationError",
@@ -36,6 +39,7 @@ __all__ = [
     "InputError",
     "Measures",
     "Model",
+    "Optimum",
     "Run",
     "bundled_models",
     "copy_bundled",
@@ -47,11 +51,13 @@ __all__ = [
 
 # Each module is imported on first use, so that a command loads only what it needs.
 _HOMES = {
+    "Comparison": "api.comparison",
     "CompartmentcWarning": "api.remarks",
     "Ensemble": "api.results",
     "Fit": "api.fitting",
     "Measures": "api.measures",
     "Model": "api.model",
+    "Optimum": "api.optimum",
     "Run": "api.results",
     "bundled_models": "api.catalogue",
     "copy_bundled": "api.catalogue",

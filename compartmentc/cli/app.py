@@ -17,6 +17,8 @@ COMMANDS = [
     "generate",
     "simulate",
     "measure",
+    "compare",
+    "optimize",
     "r0",
     "data",
     "fit",

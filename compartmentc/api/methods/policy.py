@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 from compartmentc.api.arguments import Names, name_list
 from compartmentc.api.methods.base import ModelBase, Params
+from compartmentc.api.remarks import announce
 
 if TYPE_CHECKING:
     import pandas
 
     from compartmentc.analysis.measures import Measurer
+    from compartmentc.api.comparison import Comparison
     from compartmentc.api.measures import Measures
+    from compartmentc.api.optimum import Optimum
 
 _MEASURERS_KEPT = 32
 
@@ -53,6 +56,86 @@ class PolicyMethods(ModelBase):
             return Measures(columns, columns.table(measured.values))
         report_failures(measured)
         return Measures(columns, columns.table(measured.values), measured.failures)
+
+    def compare(
+        self,
+        params: Params | None = None,
+        *,
+        scenarios: Names | None = None,
+        baseline: str | None = None,
+        sweep: Mapping[str, Any] | None = None,
+        measures: Names | None = None,
+        cost: str | None = None,
+        gained: str | None = None,
+        averted: str | None = None,
+        until: Any = None,
+        max_step: float | None = None,
+    ) -> "Comparison":
+        """Set scenarios, or the values of a `sweep` such as {"M": [50, 100]}, beside a baseline.
+
+        With both, the scenarios are compared at each value. `params` apply to every option.
+        For cost-effectiveness, name the measure that is the `cost`, and one `gained` or `averted`.
+        """
+        from compartmentc.analysis.measures.columns import MeasureColumns
+        from compartmentc.analysis.policy.comparing import Pricing, compare_options
+        from compartmentc.analysis.policy.options import list_options
+        from compartmentc.api.comparison import Comparison
+        from compartmentc.api.policy_arguments import cost_and_effect, sweep_of
+        from compartmentc.engine.overrides import Slots
+
+        spec, priced = self._spec, cost_and_effect(cost, gained, averted)
+        swept = sweep_of(Slots(self._under(baseline)), sweep)
+        named = None if scenarios is None else name_list("scenarios", scenarios)
+        options = list_options(spec, named, baseline, swept)
+        wanted = [each.name for each in spec.measures] if measures is None else measures
+        columns = MeasureColumns(
+            spec, name_list("measures", [*name_list("measures", wanted), *priced])
+        )
+        pricing = None
+        if priced:
+            places = columns.single(priced[0], "the cost"), columns.single(priced[1], "the effect")
+            pricing = Pricing(*places, is_averted=averted is not None)
+
+        measurer_of = partial(self._measurer, columns.measures)
+        compared = compare_options(
+            measurer_of, columns, options, swept, pricing, params, until, max_step
+        )
+        announce(compared.remarks)
+        return Comparison(compared, spec.title or spec.name)
+
+    def optimize(
+        self,
+        params: Params | None = None,
+        *,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        free: Names | Mapping[str, Any] | None = None,
+        budget: Mapping[str, Any] | None = None,
+        scenario: str | None = None,
+        until: Any = None,
+        max_step: float | None = None,
+    ) -> "Optimum":
+        """Choose the `free` parameters so as to minimise or maximise a measure.
+
+        `free` names parameters with declared bounds, or gives ranges, as in {"M": (0, 180)}.
+        `budget` gives the most that other measures may be, as in {"cost": 1e6}.
+        """
+        from compartmentc.analysis.measures.columns import MeasureColumns
+        from compartmentc.analysis.policy.choices import budget_limits, choose
+        from compartmentc.analysis.policy.optimising import Aim, optimise
+        from compartmentc.api.optimum import Optimum
+        from compartmentc.api.policy_arguments import aim_of, by_name, ranges_of
+
+        spec, name = self._under(scenario), aim_of(minimize, maximize)
+        budget = {} if budget is None else by_name("budget", budget, '{"cost": 1e6}')
+        columns = MeasureColumns(self._spec, name_list("budget", [name, *budget]))
+        measurer = self._measurer(columns.measures, scenario)
+        limits = budget_limits(measurer.slots, columns, budget)
+        aim = Aim(columns.single(name, "the measure to optimise"), maximize is not None, limits)
+        choices, given = choose(measurer.slots, ranges_of(free)), measurer.slots.given(params)
+        found = optimise(measurer, columns, choices, aim, given, scenario, until, max_step)
+        announce(found.remarks)
+        return Optimum(found, spec.title or spec.name)
 
     @cached_property
     def _measurer(self) -> "Callable[[tuple[str, ...], str | None], Measurer]":

@@ -1,0 +1,167 @@
+"""Measure each option, take the differences from its baseline, and price its effect."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from compartmentc.analysis.measures import Measurer
+from compartmentc.analysis.measures.columns import MeasureColumns
+from compartmentc.analysis.policy import cautions
+from compartmentc.analysis.policy.differences import Differences, find_differences
+from compartmentc.analysis.policy.efficiency import Verdict, appraise
+from compartmentc.analysis.policy.options import Option, Sweep
+from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
+from compartmentc.engine.accuracy import Accuracy
+
+# A difference whose error may be a larger share of it than this draws a warning.
+_ROUGH = 1e-3
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """The columns of the cost and of the effect, of which less is better if it is averted."""
+
+    cost: int
+    effect: int
+    is_averted: bool
+
+
+@dataclass(frozen=True)
+class Compared:
+    """Arrays are by option, then column. Without a pricing, there are no verdicts."""
+
+    options: Sequence[Option]
+    columns: MeasureColumns
+    sweep: Sweep | None
+    pricing: Pricing | None
+    found: Differences
+    verdicts: Sequence[Verdict] = ()
+    remarks: Sequence[Diagnostic] = ()
+
+    @property
+    def extra_costs(self) -> np.ndarray:
+        assert self.pricing is not None
+        return self.found.differences[:, self.pricing.cost]
+
+    @property
+    def effects(self) -> np.ndarray:
+        """What each option gains or averts, compared with its baseline."""
+        assert self.pricing is not None
+        differences = self.found.differences[:, self.pricing.effect]
+        return 0.0 - differences if self.pricing.is_averted else differences
+
+    @property
+    def effect_label(self) -> str:
+        assert self.pricing is not None
+        verb = "averted" if self.pricing.is_averted else "gained"
+        return f"{self.columns.names[self.pricing.effect]} {verb}"
+
+    @property
+    def ratios(self) -> np.ndarray:
+        """Cost per effect. Where an option does harm, a ratio would read as if it did good."""
+        return self.extra_costs / np.where(self.effects > 0, self.effects, np.nan)
+
+    @property
+    def repeats_at_each_value(self) -> bool:
+        return self.options[0].value is not None
+
+
+def compare_options(
+    measurer_of: Callable[[str | None], Measurer],
+    columns: MeasureColumns,
+    options: Sequence[Option],
+    sweep: Sweep | None,
+    pricing: Pricing | None,
+    params: Mapping[str, Any] | None,
+    until: Any,
+    max_step: float | None,
+) -> Compared:
+    measurers = {x: measurer_of(x) for x in dict.fromkeys(each.scenario for each in options)}
+    first = measurers[options[0].scenario]
+    given = first.slots.given(params)
+    batches: dict[tuple[str | None, bool], list[int]] = {}
+    for place, option in enumerate(options):
+        batches.setdefault((option.scenario, option.value is not None), []).append(place)
+    failures: list[Diagnostic] = []
+
+    def solve(rtol: float) -> np.ndarray:
+        accuracy, is_first = Accuracy(rtol, max_step=max_step), not solved
+        table = np.empty((len(options), len(columns.names)))
+        for (scenario, is_swept), places in batches.items():
+            varied: tuple[Any, ...] = ()
+            if sweep and is_swept:
+                varied = sweep.slots, np.repeat(sweep.values[:, None], len(sweep.slots), axis=1)
+            measured = measurers[scenario].measure(given, *varied, until=until, accuracy=accuracy)
+            table[places] = columns.table(measured.values)
+            failed = [options[places[run]].name for run in measured.failures]
+            if failed and (is_first or measured.failed.all()):
+                error = measured.failures.error(next(iter(measured.failures)))
+                if measured.failed.all():
+                    raise _naming(failed[0], error)
+                failures.append(_failure_warning(failed, error))
+        solved.append(rtol)
+        return table
+
+    solved: list[float] = []
+    references = np.array([option.reference for option in options])
+    found = find_differences(solve, references, (pricing.cost, pricing.effect) if pricing else ())
+    compared = Compared(options, columns, sweep, pricing, found)
+    remarks = [*_value_remarks(compared, first, given), *failures, *_accuracy_remarks(compared)]
+    return replace(compared, verdicts=_verdicts(compared), remarks=remarks)
+
+
+def _verdicts(compared: Compared) -> list[Verdict]:
+    if compared.pricing is None:
+        return []
+    costs, effects, errors = compared.extra_costs, compared.effects, compared.found.errors
+    cost_errors, effect_errors = errors[:, [compared.pricing.cost, compared.pricing.effect]].T
+    starts = sorted({option.reference for option in compared.options})
+    verdicts = []
+    for start, end in zip(starts, [*starts[1:], len(costs)], strict=True):
+        parts = (each[start:end] for each in (costs, effects, cost_errors, effect_errors))
+        for verdict in appraise(*parts):
+            verdicts.append(replace(verdict, versus=tuple(start + x for x in verdict.versus)))
+    return verdicts
+
+
+def _value_remarks(compared: Compared, measurer: Measurer, given: np.ndarray) -> list[Diagnostic]:
+    is_set, slots = ~np.isnan(given), measurer.slots
+    if compared.sweep and compared.repeats_at_each_value:
+        is_set[compared.sweep.slots] = True
+    scenarios = [option.scenario for option in compared.options]
+    background = [f"the scenario {name}" for name in scenarios[:1] if name]
+    return [
+        *cautions.overruled_scenarios(slots, scenarios, is_set),
+        *cautions.unchanged_baseline(measurer, background + cautions.names_set(slots, is_set)),
+    ]
+
+
+def _accuracy_remarks(compared: Compared) -> list[Diagnostic]:
+    found, remarks = compared.found, []
+
+    def cells(mask: np.ndarray) -> str:
+        names, options = compared.columns.names, compared.options
+        return listing((f"{names[x]} in {options[row].name}" for row, x in np.argwhere(mask)), 4)
+
+    if found.is_lost.any():
+        message = "within the solver's error, and so given as 0, is the difference of "
+        remarks.append(Diagnostic("N845", message + cells(found.is_lost)))
+    is_rough = (found.errors > _ROUGH * np.abs(found.differences)) & (found.differences != 0)
+    if is_rough.any():
+        message = f"fewer than three digits are sure in the difference of {cells(is_rough)}"
+        hint = "Compare options that are further apart, or measure the part that changes."
+        remarks.append(Diagnostic("W845", message, hint=hint))
+    return remarks
+
+
+def _naming(option: str, error: CompartmentcError) -> CompartmentcError:
+    first, *rest = error.diagnostics
+    return type(error)(replace(first, message=f"{first.message} (in {option})"), *rest)
+
+
+def _failure_warning(failed: Sequence[str], error: CompartmentcError) -> Diagnostic:
+    first = error.diagnostics[0]
+    message = f"no result for {listing(failed, 4)}. In {failed[0]}: {first.message} ({first.code})"
+    return Diagnostic("W844", message, first.place)

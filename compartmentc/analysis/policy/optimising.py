@@ -1,0 +1,163 @@
+"""The values, within bounds and budgets, that make a measure least or greatest."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from compartmentc.analysis.measures import Measured, Measurer
+from compartmentc.analysis.measures.columns import MeasureColumns
+from compartmentc.analysis.policy import cautions
+from compartmentc.analysis.policy.choices import Choices
+from compartmentc.analysis.policy.landscape import Landscape
+from compartmentc.analysis.policy.search import NOISE, SLICE, search, slices_through
+from compartmentc.diagnostics import CompartmentcError, Diagnostic, fail, listing
+from compartmentc.engine.accuracy import Accuracy
+
+# Near an optimum the aim is flat, so finding where it is to five digits takes ten of the aim.
+_RTOL = 1e-11
+_SPENT = 1e-6
+
+
+@dataclass(frozen=True)
+class Aim:
+    """The column to make least or greatest, and the most that other columns may be."""
+
+    column: int
+    is_maximum: bool
+    limits: Mapping[int, float]
+
+
+@dataclass(frozen=True)
+class Optimised:
+    """`slices` are by free value and step: that value, the aim there, and if it is in budget."""
+
+    choices: Choices
+    columns: MeasureColumns
+    aim: Aim
+    best: np.ndarray
+    measures: np.ndarray
+    slices: tuple[np.ndarray, np.ndarray, np.ndarray]
+    runs: int
+    remarks: Sequence[Diagnostic] = ()
+
+    @property
+    def on_bounds(self) -> dict[str, str]:
+        box, names = self.choices.box, self.choices.names
+        sides = np.where(
+            self.best == box.low, "lower", np.where(self.best == box.high, "upper", "")
+        )
+        return {name: side for name, side in zip(names, sides.tolist(), strict=True) if side}
+
+    @property
+    def binding(self) -> list[str]:
+        """The budgets that are used up."""
+        return [
+            self.columns.names[column]
+            for column, limit in self.aim.limits.items()
+            if limit - self.measures[column] <= _SPENT * (abs(limit) or 1)
+        ]
+
+
+def optimise(
+    measurer: Measurer,
+    columns: MeasureColumns,
+    choices: Choices,
+    aim: Aim,
+    given: np.ndarray,
+    scenario: str | None,
+    until: Any,
+    max_step: float | None,
+) -> Optimised:
+    accuracy, sign = Accuracy(_RTOL, max_step=max_step), -1.0 if aim.is_maximum else 1.0
+
+    def measured_at(points: np.ndarray) -> Measured:
+        values = choices.box.values(points)
+        return measurer.measure(given, choices.slots, values, until=until, accuracy=accuracy)
+
+    def losses(points: np.ndarray) -> tuple[np.ndarray, CompartmentcError | None]:
+        measured = measured_at(points)
+        results = columns.table(measured.values)[:, [aim.column, *aim.limits]]
+        results[:, 0] *= sign
+        # Finding out why a run failed means solving it again, so it is done once.
+        run = None if landscape.first_failure else next(iter(measured.failures), None)
+        return results, None if run is None else measured.failures.error(run)
+
+    landscape = Landscape(losses, len(choices.names), np.array(list(aim.limits.values())))
+    point = search(landscape)
+    _require_an_answer(landscape, point, choices, columns, aim)
+
+    points = slices_through(point)
+    along, shape = landscape.at(points), points.shape[:2]
+    heights = np.where(np.isfinite(along[:, 0]), sign * along[:, 0], np.nan).reshape(shape)
+    steps = choices.box.values(np.tile(SLICE[:, None], len(point))).T
+    slices = steps, heights, (landscape.overspent(along) == 0).reshape(shape)
+    measures = columns.table(measured_at(point[None]).values)[0]
+    best, runs = choices.box.values(point), len(landscape.results)
+    found = Optimised(choices, columns, aim, best, measures, slices, runs)
+
+    is_set = ~np.isnan(given)
+    is_set[choices.slots] = False
+    background = [f"the scenario {scenario}"] if scenario else []
+    background += cautions.names_set(measurer.slots, is_set)
+    remarks = [
+        *cautions.unchanged_baseline(measurer, background),
+        *_gaps(landscape),
+        *_doubts(found),
+    ]
+    return replace(found, remarks=remarks)
+
+
+def _require_an_answer(
+    landscape: Landscape, point: np.ndarray, choices: Choices, columns: MeasureColumns, aim: Aim
+) -> None:
+    results = landscape.at(point)
+    if not np.isfinite(results).all():
+        needed = " or ".join(columns.names[x] for x in dict.fromkeys([aim.column, *aim.limits]))
+        hint = "A time that never comes and 0/0 are undefined. Try a longer run, or other bounds."
+        undefined = fail("E853", f"{needed} is undefined at every point tried", hint=hint)
+        raise landscape.first_failure or undefined
+    if landscape.overspent(results)[0] > 0:
+        values = zip(choices.names, choices.box.values(point), strict=True)
+        spending = [
+            f"{columns.names[column]} = {spent:.7g} against a limit of {limit:.7g}"
+            for (column, limit), spent in zip(aim.limits.items(), results[0, 1:], strict=True)
+        ]
+        where = listing(f"{name} = {value:.7g}" for name, value in values)
+        message = f"the budget cannot be met: the nearest found is {listing(spending)}, at {where}"
+        raise fail("E852", message, hint="Raise the budget, or widen the bounds.")
+
+
+def _gaps(landscape: Landscape) -> list[Diagnostic]:
+    is_undefined = ~np.isfinite(landscape.results[:, 0])
+    if not is_undefined.any():
+        return []
+    message = f"{is_undefined.sum()} of the {len(is_undefined)} points tried gave no number"
+    if landscape.first_failure is None:
+        hint = "The optimum is the best of the rest. A time that never comes is undefined."
+        return [Diagnostic("W856", f"{message}, as a measure is undefined there", hint=hint)]
+    first = landscape.first_failure.diagnostics[0]
+    message += f". In the first that failed, {first.message} ({first.code})"
+    return [Diagnostic("W856", message, first.place, "The optimum is the best of the rest.")]
+
+
+def _doubts(found: Optimised) -> list[Diagnostic]:
+    """Say which values are set by a bound, and which are not set by anything."""
+    aim, value = found.columns.names[found.aim.column], found.measures[found.aim.column]
+    remarks = []
+    for name, best, steps, heights, is_allowed in zip(
+        found.choices.names, found.best, *found.slices, strict=True
+    ):
+        as_good = steps[is_allowed & (np.abs(heights - value) <= NOISE * abs(value))]
+        rivals = as_good[np.abs(as_good - best) > np.diff(steps).min() / 2]
+        if len(rivals):
+            rival = rivals[np.abs(rivals - best).argmax()]
+            message = f"the best {name} is not unique: {aim} is the same at {name} = {rival:.7g}"
+            hint = "Add a cost to the aim, so that something decides between them."
+            remarks.append(Diagnostic("W855", message, hint=hint))
+        elif side := found.on_bounds.get(name):
+            message = f"the best {name} is on its {side} bound, {best:.7g}"
+            hint = f"The bound sets this value: a wider range may give a better {aim}."
+            remarks.append(Diagnostic("W854", message, hint=hint))
+    return remarks

@@ -1,0 +1,67 @@
+from typing import Annotated
+
+from typer import Option
+
+import compartmentc as cc
+from compartmentc.api.arguments import name_list
+from compartmentc.cli import options, policy_options
+from compartmentc.cli.destination import Destination
+
+
+def optimize(
+    model: options.ModelName,
+    minimize: Annotated[
+        str | None, Option(metavar="MEASURE", help="Make this measure least.")
+    ] = None,
+    maximize: Annotated[
+        str | None, Option(metavar="MEASURE", help="Make this measure greatest.")
+    ] = None,
+    free: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME[=LOW:HIGH]",
+            help="Choose this parameter, within its declared bounds or these. Repeatable.",
+        ),
+    ] = None,
+    budget: Annotated[
+        list[str] | None,
+        Option(metavar="MEASURE=MOST", help="Keep this measure at or below a limit. Repeatable."),
+    ] = None,
+    settings: options.Settings = None,
+    scenario: options.Scenario = None,
+    until: policy_options.Until = None,
+    max_step: policy_options.MaxStep = None,
+    plot: options.Plot = None,
+    json: options.Json = False,
+    output: options.Output = None,
+    force: options.Force = False,
+) -> None:
+    """Find the values that minimise or maximise a measure, within a budget."""
+    from compartmentc.api.optimum import params_sheet
+
+    destination = Destination(output, force, json, plot)
+    result = cc.load(model).optimize(
+        options.params_of(settings),
+        minimize=minimize,
+        maximize=maximize,
+        free=_ranges(free),
+        budget=options.pairs("--budget", budget, "cost=1e6"),
+        scenario=scenario,
+        until=until,
+        max_step=max_step,
+    )
+    if destination.wants_json:
+        destination.json(result.to_dict())
+    elif destination.wants_table:
+        destination.table(params_sheet(result))
+    else:
+        destination.text(result.summary(warnings=not destination.is_terminal))
+    destination.plot(result.plot)
+
+
+def _ranges(free: list[str] | None) -> dict[str, str | None]:
+    entries = name_list("--free", options.joined(free) or "")
+    # An equals sign inside brackets is part of a label.
+    ranged = [entry for entry in entries if "=" in entry.rpartition("]")[2]]
+    bare = dict.fromkeys(entry for entry in entries if entry not in ranged)
+    return {**bare, **(options.pairs("--free", ranged, "M=0:100") or {})}
