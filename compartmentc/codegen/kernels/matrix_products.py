@@ -3,7 +3,9 @@
 Each sum still takes its terms in order, so the result is that of the plain loops.
 """
 
+import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from compartmentc.codegen.kernels.addresses import Addresses
@@ -14,7 +16,9 @@ from compartmentc.model.elements import each_of
 from compartmentc.model.trees import free_variables
 from compartmentc.symbolic.program import Assign
 
-_TILE_HEIGHT, _TILE_WIDTH = 4, 16
+# A larger tile would not fit the 16 vector registers of AVX2, and is then half as fast.
+_TILE_HEIGHT, _TILE_WIDTH = 4, 8
+_LONE_LINE_WIDTH = 32
 
 
 @dataclass(frozen=True)
@@ -45,16 +49,17 @@ class MatrixProduct:
         down = next(
             (x for x in reversed(outer) if x.variable not in free_variables(self.row)), None
         )
-        with at.looping([loop for loop in outer if loop != down]):
-            for left, width in _stretches(
-                write, at.length(along), _TILE_WIDTH * (1 if down else 2)
-            ):
-                at.turns[along.variable] = left
-                for top, height in _stretches(write, at.length(down) if down else 1, _TILE_HEIGHT):
-                    turns = [write.let(f"add i64 {top}, {line}") for line in range(height)]
-                    lines = [{down.variable: turn} if down else {} for turn in turns]
-                    with write.widened(width):
-                        self._tile(write, at, values, lines)
+        widest = _TILE_WIDTH if down else _LONE_LINE_WIDTH
+        with (
+            at.looping([loop for loop in outer if loop != down]),
+            _stretches(write, at.length(along), widest) as (left, width),
+            _stretches(write, at.length(down) if down else 1, _TILE_HEIGHT) as (top, height),
+        ):
+            at.turns[along.variable] = left
+            turns = [write.let(f"add i64 {top}, {line}") for line in range(height)]
+            lines = [{down.variable: turn} if down else {} for turn in turns]
+            with write.widened(width):
+                self._tile(write, at, values, lines)
 
     def _tile(
         self, write: Writer, at: Addresses, values: Values, lines: list[dict[str, str]]
@@ -72,11 +77,15 @@ class MatrixProduct:
             write.store(write.load(total), at.of(self.line.target))
 
 
-def _stretches(write: Writer, length: int, size: int) -> Iterator[tuple[str, int]]:
-    """Where a stretch starts and how long it is: a loop over the whole ones, then what is left."""
-    whole, rest = divmod(length, size)
-    if whole:
-        with write.repeat(whole) as turn:
-            yield write.let(f"mul i64 {turn}, {size}"), size
-    if rest:
-        yield str(whole * size), rest
+@contextmanager
+def _stretches(write: Writer, length: int, longest: int) -> Iterator[tuple[str, int]]:
+    """Loop over stretches, as their start and size.
+
+    The last one overlaps its neighbour. Working a few sums out twice costs less than compiling
+    a second, narrower tile.
+    """
+    size = min(length, longest)
+    with write.repeat(math.ceil(length / size)) as turn:
+        start = write.let(f"mul i64 {turn}, {size}")
+        fits = write.let(f"icmp ult i64 {start}, {length - size}")
+        yield write.let(f"select i1 {fits}, i64 {start}, i64 {length - size}"), size
