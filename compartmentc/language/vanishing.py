@@ -20,10 +20,14 @@ _ZERO_AT_ZERO = ("abs", "sqrt", "sin", "tanh", "floor", "ceil", "min", "mod")
 
 def check_rates_vanish(context: Context, spec: Spec, order: list[str]) -> None:
     analysis = _Analysis(spec, order)
+    listed = {each.name for each in spec.infections}
+    infections = [flow for flow in spec.flows if flow.name in listed]
     for flow, line in zip(spec.flows, context.lines("flow"), strict=True):
         left, _, rate = line.children[1:4] if flow.named else line.children[:3]
         for end, written in zip(flow.sources, left.all("end"), strict=True):
             if not _drains(flow, end.compartment) or analysis.vanishes(flow, end.compartment):
+                continue
+            if flow.name in listed and analysis.diverts(flow, end.compartment, infections):
                 continue
             source, text = context.text(written[-1]), context.text(rate)
             text = text if rate.kind in ("ref", "factors", "NUMBER", "call") else f"({text})"
@@ -59,6 +63,15 @@ class _Analysis:
         # A filter can make two subscripts the same label.
         self._source = None if flow.where else source
         return bool(self._zeroes(flow.rate) & self._bits[source.name])
+
+    def diverts(self, flow: Flow, source: e.Ref, inflows: list[Flow]) -> bool:
+        """Whether it stops whenever a flow into its source does, as tracing of new cases does."""
+        stops = self._zero_with[flow.name]
+        return any(
+            self._zero_with[inflow.name] & ~stops == 0
+            for inflow in inflows
+            if any(end.compartment.name == source.name for end in inflow.targets)
+        )
 
     def _zeroes(self, expr: e.Expr) -> int:
         """The compartments whose emptiness may make this 0."""

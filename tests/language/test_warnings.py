@@ -44,6 +44,19 @@ def test_a_rate_that_outlasts_its_source(model, line):
     assert codes(model(START + line)) == ["W303"]
 
 
+@pytest.mark.parametrize(
+    ("rate", "listed", "expected"),
+    [
+        ("p*f", "f, tracing", []),
+        ("p*b*S", "f, tracing", []),
+        ("p*f", "f", ["W303"]),
+        ("p", "f, tracing", ["W303"]),
+    ],
+)
+def test_tracing_takes_a_share_of_the_new_cases(model, rate, listed, expected):
+    assert codes(model(f"{START}tracing: I -> Q : {rate}\ninfections {listed}")) == expected
+
+
 def test_a_compartment_fed_only_by_an_empty_one_is_empty_too(model):
     spec = model("init S = 1\nS -> I : S\nl -> R : l")
     assert [each.message for each in spec.diagnostics] == [
