@@ -16,11 +16,10 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.times import reporting_times
 from compartmentc.model.elements import each_of, loops_over
-from compartmentc.model.expressions import Call, Ref
+from compartmentc.model.expressions import Ref
+from compartmentc.model.reach import reads_incidence
 from compartmentc.model.scenarios import with_scenario
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Let, Output
-from compartmentc.model.trees import names_in, walk
 from compartmentc.report.columns import Columns, pick
 from compartmentc.report.trajectories import Trajectories
 from compartmentc.symbolic.program import Probe
@@ -134,7 +133,7 @@ class Job:
         """Solve again, watching one quantity. Its peaks' times and heights are [run, *strata]."""
         columns = self.runner.columns
         name = columns.quantity(text).name
-        if _is_period_total(columns.spec, name):
+        if reads_incidence(columns.spec, Ref(name)):
             return self._highest_period(columns.find(text))
         within = np.asarray(columns.find(text) - columns.slices[name].start)
         batch = self._solve(self.runner.solver((), name), self.times[-1:], [0])
@@ -163,19 +162,6 @@ class Job:
             columns=kept,
             threads=self.threads,
         )
-
-
-def _is_period_total(spec: Spec, name: str) -> bool:
-    """Whether a quantity reads an incidence, itself or through others."""
-    seen, pending = {name}, [name]
-    while pending:
-        quantity = spec.quantities[pending.pop()]
-        for clause in quantity.clauses if isinstance(quantity, Output | Let) else ():
-            if any(isinstance(x, Call) and x.function == "incidence" for x in walk(clause.value)):
-                return True
-            pending += set(names_in(clause.value)) - seen
-            seen.update(pending)
-    return False
 
 
 def _accuracy(rtol: float | None, atol: float | None, max_step: float | None) -> Accuracy:

@@ -102,6 +102,24 @@ def test_each_run_of_an_endless_ensemble_reaches_its_final_size():
         ("at 9000: B -> : B/4\nmeasure m = final(B)", 75),
         ("at 600: B -> : B/4\nmeasure m = final(B)", 75),
         ("every 7 from 7: B -> : 0\nmeasure m = final(B)", 100),
+        ("every 7 from 7: B -> : 0\nat 20000: B -> : B/4\nmeasure m = final(B)", 75),
+        ("every 7 from 20000: B -> : B/4\nevery 5 from 5: B -> : 0\nmeasure m = final(B)", 0),
+        ("every 7 from 7: B -> : 0\nmeasure m = value_at(B, 3e5)", 100),
+        (
+            "param T = 1e5\nlet late = T <= t < T + 1\nB -> : B if late else 0\n"
+            "every 7 from 7: B -> : 0\nmeasure m = final(B)",
+            100 / math.e,
+        ),
+        (
+            "B -> : B*exp(-((t - 5000)/50)^2)/50\nmeasure m = final(B)",
+            100 * math.exp(-math.sqrt(math.pi)),
+        ),
+        ("-> C : 1\nmeasure m = first_time(C > 20000)", 20000),
+        ("C -> : 0*C\ninit C = 1e12\nmeasure m = first_time(A < 1e-20)", 220 * math.log(10)),
+        (
+            "C -> : 1e-5*C\ninit C = 1e-4\nmeasure m = first_time(C < 5e-5)",
+            1e5 * math.log(2),
+        ),
     ],
 )
 def test_to_inf_waits_for_slow_and_late_things(lines, expected):
@@ -114,9 +132,38 @@ def test_a_tiny_seed_is_not_taken_for_rest():
     assert found["left"] == pytest.approx(-lambertw(-ratio * math.exp(-ratio)).real * 1000 / 1.2)
 
 
-def test_what_never_settles_is_an_error():
+@pytest.mark.parametrize(
+    "text",
+    [
+        "-> A : 1\nmeasure m = final(A)",
+        "A -> B : 1e-10*A\ninit A = 1\ninit B = 1e6\nmeasure m = final(B) - 1e6",
+    ],
+)
+def test_what_never_settles_is_an_error(text):
     with pytest.raises(cc.ComputationError, match="m had not settled"):
-        measure("-> A : 1\ntime 0 to inf\nmeasure m = final(A)")
+        measure(f"time 0 to inf\n{text}")
+
+
+@pytest.mark.parametrize("rtol", [1e-8, 1e-9, 1e-11, 1e-13])
+def test_a_difference_of_nothing_settles(rtol):
+    text = """
+    time 0 to inf
+    -> A : 1
+    A -> : A/4000
+    init A = 4000
+    measure total = final(cumulative(A*exp(-1e-4*t)))
+    measure saved = baseline(total) - total
+    """
+    found = cc.parse(text).measure(rtol=rtol)
+    assert found["total"] == pytest.approx(4e7, rel=10 * rtol)
+    assert abs(found["saved"]) < 4e7 * 10 * rtol
+
+
+def test_a_discounted_total_of_something_seasonal_settles():
+    text = "time 0 to inf\n-> A : 1 + cos(t/58)\nA -> : A\n"
+    found = measure(text + "measure m = final(cumulative(A*exp(-1e-4*t)))")
+    # By the Laplace transform.
+    assert found["m"] == pytest.approx((1e4 + 1e-4 / (1e-8 + 58**-2)) / 1.0001, rel=1e-6)
 
 
 def test_a_failed_run_leaves_the_others():

@@ -65,7 +65,7 @@ class Measurer:
 
     @property
     def reads_the_run(self) -> bool:
-        return any(each.kind not in ("constant", "R0", "baseline") for each in self._readings)
+        return self._plan.reads_the_run
 
     @property
     def reads_the_baseline(self) -> bool:
@@ -147,7 +147,7 @@ class Measurer:
     ) -> None:
         clock, is_endless = self.spec.clock, ends[chunk[0]] == math.inf
         start = self._without_a_run(runs, chunk, until, faults)
-        settling = Settling(self.spec, len(chunk), runs.accuracy.rtol)
+        settling = Settling(self._plan, clock, len(chunk), runs.accuracy.rtol)
         for doubling in range(MOST_DOUBLINGS):
             which = chunk[settling.open]
             if is_endless:
@@ -168,11 +168,8 @@ class Measurer:
                 return
 
             states = batch.values[:, -1, : len(self.spec.state_names)]
-            flat = [numbers[which].reshape(len(which), -1) for numbers in results.values()]
             has_failed = np.isin(which, list(faults))
-            agreements = settling.update(
-                end, np.hstack(flat or [states]), states, batch.next_stops, has_failed
-            )
+            agreements = settling.update(end, known, states, batch.next_stops, has_failed)
             ends[which] = clock.begin + (end - clock.begin) / 2.0**agreements
             if not len(settling.open):
                 return

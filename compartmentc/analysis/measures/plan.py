@@ -4,15 +4,18 @@ A reading may rest on an earlier one, as in value_at(S, peak_time(I)). It then h
 whose run gets the earlier results as parameters.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from compartmentc.analysis.measures.timetable import Timetable
 from compartmentc.diagnostics import listing, refuse, suggest
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import each_of
+from compartmentc.model.reach import reads_incidence
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Measure
-from compartmentc.model.trees import map_children, names_in, walk
+from compartmentc.model.trees import map_children, names_in
 from compartmentc.symbolic.arrays import loops_used
 
 Loops = tuple[e.Loop, ...]
@@ -33,6 +36,10 @@ class Reading:
     def dimensions(self) -> tuple[str, ...]:
         return tuple(loop.dimension for loop in self.loops)
 
+    @property
+    def needs_the_run(self) -> bool:
+        return self.kind not in ("constant", "R0", "baseline")
+
 
 def measure_names(spec: Spec, names: Iterable[str] | None) -> list[str]:
     """The names, checked, or else those of all the model's measures."""
@@ -52,7 +59,6 @@ class Plan:
     def __init__(self, spec: Spec, names: Iterable[str]) -> None:
         self._spec = spec
         self._known: dict[tuple[str, tuple[e.Expr, ...], Loops], e.Ref] = {}
-        self._has_incidence: dict[str, bool] = {}
         # Each comes after all that it reads.
         self.steps: dict[str, Reading | Measure] = {}
         self.rounds: dict[str, int] = {}
@@ -64,6 +70,15 @@ class Plan:
                 self.keys[name] = name
             else:
                 self.keys[name] = self._reading("R0", (), ()).name
+
+        from_run = [x for x in self.steps.values() if isinstance(x, Reading) and x.needs_the_run]
+        self.reads_the_run = bool(from_run)
+        self.timetable = Timetable(spec, [(e.Call(x.kind, x.arguments), x.loops) for x in from_run])
+        # The steps that hold times which an endless run has to pass.
+        self.awaited: list[str] = []
+        if spec.clock.end == math.inf and (from_run or not self.keys):
+            for time, loops in self.timetable.hidden_times():
+                self.awaited.append(self._reading("constant", (time,), loops).name)
 
     def readings(self, round_number: int) -> list[Reading]:
         readings = (step for step in self.steps.values() if isinstance(step, Reading))
@@ -104,19 +119,10 @@ class Plan:
             name = f"reading'{len(self._known)}"
             self._known[kind, arguments, loops] = e.Ref(name, each_of(loops))
             from_run = kind not in ("baseline", "R0")
-            on_grid = from_run and kind != "final" and self._reads_incidence(arguments[0])
+            on_grid = from_run and kind != "final" and reads_incidence(self._spec, arguments[0])
             self.steps[name] = Reading(name, kind, arguments, loops, on_grid)
             self.rounds[name] = 1 + self._latest_round(arguments) if from_run else 0
         return self._known[kind, arguments, loops]
-
-    def _reads_incidence(self, expr: e.Expr) -> bool:
-        if any(isinstance(node, e.Call) and node.function == "incidence" for node in walk(expr)):
-            return True
-        for name in names_in(expr):
-            if name not in self._has_incidence and name not in self.steps:
-                clauses = self._spec.quantities[name].clauses
-                self._has_incidence[name] = any(self._reads_incidence(c.value) for c in clauses)
-        return any(self._has_incidence.get(name) for name in names_in(expr))
 
 
 def as_measure(reading: Reading) -> Measure:

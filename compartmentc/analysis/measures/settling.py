@@ -1,72 +1,106 @@
 """`to inf`: double the length of each run until its measures no longer change."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from compartmentc.model.expressions import Call
-from compartmentc.model.spec import Spec
-from compartmentc.model.trees import walk
+from compartmentc.analysis.measures.plan import Plan
+from compartmentc.model.clock import Clock
+from compartmentc.model.statements import Measure
+from compartmentc.model.trees import names_in
+
+Arrays = Mapping[str, np.ndarray]
 
 FIRST_STEPS = 128
 MOST_DOUBLINGS = 24
 
-# Agreements in a row that settle a run: fewer when its state has come to rest as well, since a
-# population that grows or cycles for ever can still have measures that converge.
-_WHEN_AT_REST, _WHEN_MOVING = 2, 6
+# Agreements in a row that settle a run. More are needed while its state still moves, as when a
+# population grows or cycles for ever, and more again while a first_time may be yet to come.
+_AGREEMENTS, _MORE = 2, 4
+# Each agreement doubles the work, so a run of this many steps needs none of the further ones.
+_LONG = 2**17
 _STILL = 1e-6
+# A count that is falling to zero, even as slowly as 1/t, keeps less than this in a doubling.
+_FADING = 0.75
+_NOTHING = 1e-25
+_STATES = "states'"
 
 
 class Settling:
-    def __init__(self, spec: Spec, runs: int, rtol: float) -> None:
-        self._begin, self._recurs = spec.clock.begin, _has_recurring_stops(spec)
+    def __init__(self, plan: Plan, clock: Clock, runs: int, rtol: float) -> None:
+        self._plan, self._clock, self._rtol = plan, clock, 10 * rtol
         self.open = np.arange(runs)
-        self._rtol = 10 * rtol
         self._agreements = np.zeros(runs, dtype=int)
-        self._before: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+        self._before: dict[str, np.ndarray] = {}
+        self._largest: dict[str, np.ndarray] = {}
+        self._changes: dict[str, np.ndarray] = {}
 
+    @np.errstate(invalid="ignore")
     def update(
         self,
         end: float,
-        measures: np.ndarray,
+        known: Arrays,
         states: np.ndarray,
         next_stops: np.ndarray,
         failed: np.ndarray,
     ) -> np.ndarray:
         """Take the open runs' results at double the length. Gives their agreements in a row."""
-        has_stop = np.isfinite(next_stops)
-        # A run waits for what is still scheduled, unless that is just the next of an endless row.
-        waiting = has_stop & ~(self._recurs & (next_stops - end < (end - self._begin) / 2))
-        largest = np.abs(measures)
-        if self._before is not None:
-            old_measures, old_states, largest_before = self._before
-            largest = np.fmax(largest, largest_before)
-            with np.errstate(invalid="ignore"):
-                change = np.abs(measures - old_measures)
-            is_close = change <= self._rtol * np.abs(measures) + 1e-14 * largest + 1e-25
-            is_same = (measures == old_measures) | (np.isnan(measures) & np.isnan(old_measures))
-            agrees = (is_close | is_same).all(axis=1) & ~waiting
+        now = {name: each.reshape(len(each), -1) for name, each in known.items()}
+        now[_STATES] = states
+        largest = {x: np.fmax(np.abs(each), self._largest.get(x, 0)) for x, each in now.items()}
+        changes = {name: now[name] - old for name, old in self._before.items()}
+        is_done = failed
+        if self._before:
+            wanted = list(self._plan.keys.values()) or [_STATES]
+            is_steady = self._steady(now, largest, changes)
+            agrees = np.all([is_steady[name] for name in wanted], axis=0)
+            agrees &= ~self._is_waiting(end, now, next_stops)
             self._agreements = np.where(agrees, self._agreements + 1, 0)
-            is_resting = _at_rest(old_states, states) & ~has_stop
-            needed = np.where(is_resting, _WHEN_AT_REST, _WHEN_MOVING)
-            failed = failed | (self._agreements >= needed)
 
-        keep, agreements = ~failed, self._agreements
+            is_moving = ~_at_rest(self._before[_STATES], states) | np.isfinite(next_stops)
+            is_moving |= self._plan.timetable.is_forced
+            is_undefined = np.isnan(np.hstack(list(now.values()))).any(axis=1)
+            more = 0 if end >= self._clock.begin + _LONG * self._clock.step else _MORE
+            needed = _AGREEMENTS + more * is_moving + more * is_undefined
+            is_done = failed | (self._agreements >= needed)
+
+        keep, agreements = ~is_done, self._agreements
         self.open, self._agreements = self.open[keep], self._agreements[keep]
-        self._before = measures[keep], states[keep], largest[keep]
+        self._before = {name: each[keep] for name, each in now.items()}
+        self._largest = {name: each[keep] for name, each in largest.items()}
+        self._changes = {name: each[keep] for name, each in changes.items()}
         return agreements
 
+    def _steady(self, now: Arrays, largest: Arrays, changes: Arrays) -> dict[str, np.ndarray]:
+        is_steady = {}
+        for name, new in now.items():
+            old = self._before[name]
+            allowed = self._rtol * np.abs(new) + 1e-14 * largest[name] + _NOTHING
+            is_same = (new == old) | (np.isnan(new) & np.isnan(old))
+            is_close = np.isfinite(new) & (np.abs(changes[name]) <= allowed)
+            is_steady[name] = (is_same | is_close).all(axis=1)
+        # A difference near zero is mostly the solver's noise. It is as steady as its parts are,
+        # unless its change doubles with the run, which noise does not do.
+        for name, step in self._plan.steps.items():
+            if isinstance(step, Measure):
+                parts = [is_steady[x] for clause in step.clauses for x in names_in(clause.value)]
+                doubled = 2 * self._changes.get(name, np.nan)
+                drifts = (np.abs(changes[name] - doubled) < 0.1 * np.abs(doubled)).any(axis=1)
+                is_steady[name] |= np.all(parts, axis=0) & ~drifts
+        return is_steady
 
-def _has_recurring_stops(spec: Spec) -> bool:
-    clauses = [clause for each in spec.quantities.values() for clause in each.clauses]
-    clauses += [clause for variable in spec.variables for clause in variable.slopes]
-    calls = (node for clause in clauses for node in walk(clause.value) if isinstance(node, Call))
-    return any(transfer.period for transfer in spec.transfers) or any(
-        call.function in ("floor", "ceil", "mod") for call in calls
-    )
+    def _is_waiting(self, end: float, now: Arrays, next_stops: np.ndarray) -> np.ndarray:
+        """A run waits for what is scheduled, unless that is just the next of an endless row."""
+        is_near = next_stops - end < (end - self._clock.begin) / 2
+        is_waiting = np.isfinite(next_stops) & ~(self._plan.timetable.recurs & is_near)
+        for name in self._plan.awaited:
+            is_waiting |= (np.isfinite(now[name]) & (now[name] >= end)).any(axis=1)
+        return is_waiting
 
 
 def _at_rest(before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """A tiny count that is growing may yet become an epidemic."""
-    size = np.abs(after).max(axis=1, keepdims=True, initial=0)
-    is_still = np.abs(after - before) <= _STILL * np.maximum(size, 1e-14)
-    is_growing = np.abs(after) > np.abs(before) * (1 + _STILL) + 1e-25
-    return (is_still & ~is_growing).all(axis=1)
+    """Each count is judged by its own size, since a tiny one may yet become an epidemic."""
+    change, size = np.abs(after - before), np.abs(after).max(axis=1, keepdims=True, initial=0)
+    is_still = change <= _STILL * np.abs(before) + _NOTHING
+    has_faded = (np.abs(after) < _FADING * np.abs(before)) & (change <= _STILL * size + 1e-20)
+    return (is_still | has_faded).all(axis=1)
