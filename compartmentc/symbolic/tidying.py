@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import sympy
@@ -20,6 +21,7 @@ class Tidier:
     def __init__(self, values: Mapping[Any, float]) -> None:
         self._values = values
         self._known: dict[Any, Any] = {}
+        self._factor = cache(sympy.factor)
 
     def __call__(self, expr: Any) -> Any:
         if expr.has(sympy.nan, sympy.zoo) or sympy.count_ops(expr) > _MOST_OPERATIONS:
@@ -34,8 +36,12 @@ class Tidier:
         by_parts = expr.func(*map(self, expr.args)) if expr.is_Add or expr.is_Mul else expr
         forms = [by_parts, sympy.factor_terms(by_parts)]
         if is_small(expr):
-            forms = [sympy.factor(expr), sympy.together(by_parts), *forms]
+            forms = [self._factored(expr), sympy.together(by_parts), *forms]
         return min(map(self._positive, forms), key=_length)
+
+    def _factored(self, expr: Any) -> Any:
+        """Factor by factor, since the entries of a matrix share their costly denominators."""
+        return product(*map(self._factor, sympy.Mul.make_args(expr)))
 
     def _positive(self, expr: Any) -> Any:
         if not expr.is_Mul:
