@@ -133,7 +133,8 @@ def test_indexed_sensitivities_match_finite_differences(name):
     )
     assert_same(found, expected, "d_", "_p")
 
-    inits = (line.replace("let ", "init ", 1) for line in as_statements(initial))
+    of_a_state = rf"^let (?=d_({'|'.join(x.name for x in spec.states)})_p\b)"
+    inits = (re.sub(of_a_state, "init ", line) for line in as_statements(initial))
     found = initial_values(pr.extended(name, [*declarations, *inits]), renamed(push, "d_", "_p"))
     expected = pr.central_difference(lambda h: initial_values(spec, nudged(values, push, h)))
     assert_same(found, expected, "d_", "_p")
