@@ -1,4 +1,4 @@
-"""Errors and warnings: a stable code, the place, and what to do. `codes.md` explains each code."""
+"""Errors and warnings: a stable code, the place, and what to do. `codes/` explains each code."""
 
 from compartmentc.diagnostics.messages import (
     CompartmentcError,

@@ -104,7 +104,7 @@ class PostMortem:
     def _undefined(self, flows: Sequence[Flow]) -> Iterator[tuple[str, float, Place | None]]:
         for flow in flows:
             rates = self._machine.array(flow.name).ravel()
-            for turn in np.flatnonzero(~np.isfinite(rates)):
+            for turn in np.flatnonzero(~np.isfinite(rates)).tolist():
                 yield describe_turn(self._spec, flow, turn), rates[turn], flow.place
 
     def _not_finite(self) -> CompartmentcError | None:

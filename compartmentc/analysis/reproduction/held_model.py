@@ -42,7 +42,8 @@ def with_held_copy(spec: Spec) -> Spec:
 
         So is the mixing weight in `weight[b]*I[b]`, which counts the infected among everyone.
         """
-        alive, rebuilt = [live(factor) for factor in factors], []
+        alive = [live(factor) for factor in factors]
+        rebuilt: list[e.Expr] = []
         moving = [k for k, factor in enumerate(factors) if changing & set(names_in(factor))]
         for k, factor in enumerate(factors):
             others = tuple(alive[j] for j in moving if j != k)

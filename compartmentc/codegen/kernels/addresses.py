@@ -33,6 +33,7 @@ class SharedData:
 class Addresses:
     def __init__(self, writer: Writer, memory: Memory, data: SharedData) -> None:
         self._writer, self._memory, self._data = writer, memory, data
+        self._width = writer.width
         self.turns: dict[str, str] = {}
         self._locals: dict[str, str] = {}
 
@@ -71,12 +72,11 @@ class Addresses:
         return self._writer.at("%work", str(slot * self._memory.lanes))
 
     def of(self, ref: Ref) -> str:
-        area, start = self._memory.places[ref.name]
-        base, start = (
-            (self._locals[ref.name], 0) if ref.name in self._locals else (f"%{area}", start)
-        )
         shape = self._memory.program.shape(ref.name)
-        return self._element(base, start, shape, ref.subscripts, self._memory.lanes)
+        if ref.name in self._locals:
+            return self._element(self._locals[ref.name], 0, shape, ref.subscripts, self._width)
+        area, start = self._memory.places[ref.name]
+        return self._element(f"%{area}", start, shape, ref.subscripts, self._memory.lanes)
 
     def of_data(self, numbers: np.ndarray, subscripts: Sequence[Subscript] = ()) -> str:
         return self._element("%data", self._data.add(numbers), numbers.shape, subscripts, 1)

@@ -30,6 +30,8 @@ class Slot(IntEnum):
     GAP_CHANGE = 9
     STATUS = 10
     STEPS = 11
+    # `rates` may skip the lanes from this one on, which hold no run.
+    FIRST_SPARE = 12
 
 
 _HEAD = {

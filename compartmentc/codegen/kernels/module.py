@@ -24,6 +24,8 @@ _LINES_PER_FUNCTION = 64
 # In lanes, a small model's rates are tight: loops are written out, and passing values stay out of
 # the work area. Only the kernels for a run alone are ever looked into.
 _MOST_TIGHT_LINES, _MOST_TIGHT_WORK = 128, 600
+# Tight rates take this many lanes at a time, so that each value needs one register and few spill.
+_TIGHT_WIDTH = 4
 
 _PRELUDE = """
 !0 = distinct !{!0, !1}
@@ -71,12 +73,14 @@ def kernel_source(program: Program, lanes: int) -> KernelSource:
         effort = "nounwind optsize minsize" if stage in _SELDOM else "nounwind"
         is_tight = stage == "rates" and lanes > 1 and _is_small(memory)
         size = _MOST_TIGHT_LINES if is_tight else _LINES_PER_FUNCTION
+        width, local = (_TIGHT_WIDTH, local_arrays(memory)) if is_tight else (lanes, ())
         bodies = []
         for first in range(0, len(lines) or 1, size):
-            part = _Function(Writer(lanes, declarations, is_tight), memory, data, stage in _MASKED)
-            bodies.append(
-                part.body(lines[first : first + size], local_arrays(memory) if is_tight else ())
-            )
+            part = _Function(Writer(width, declarations, is_tight), memory, data, stage in _MASKED)
+            bodies.append(part.body(lines[first : first + size], local))
+        if is_tight:
+            functions.append(f"define internal void @slice({_PARAMETERS}) {{\n{bodies[0]}\n}}")
+            bodies = [_slice_by_slice(lanes)]
         if len(bodies) > 1:
             names = [f"@{stage}.{number}" for number in range(len(bodies))]
             functions += [
@@ -86,6 +90,18 @@ def kernel_source(program: Program, lanes: int) -> KernelSource:
             bodies = ["".join(f"call void {name}({_PARAMETERS})\n" for name in names) + "ret void"]
         functions.append(f"define void @{stage}({_PARAMETERS}) {effort} {{\n{bodies[0]}\n}}")
     return KernelSource("\n".join([_PRELUDE, *declarations, *functions]), data.array(), memory)
+
+
+def _slice_by_slice(lanes: int) -> str:
+    write = Writer(1, {}, unrolls=False)
+    first_spare = write.load(write.at("%work", str(Slot.FIRST_SPARE * lanes)))
+    used = write.let(f"fptosi double {first_spare} to i64")
+    with write.repeat(lanes // _TIGHT_WIDTH) as turn:
+        first = write.let(f"mul i64 {turn}, {_TIGHT_WIDTH}")
+        with write.if_any(write.let(f"icmp slt i64 {first}, {used}")):
+            moved = (f"ptr {write.at(area, first)}" for area in ("%state", "%slopes", "%work"))
+            write.do(f"call void @slice({', '.join(moved)}, ptr %data)")
+    return write.body()
 
 
 def _is_small(memory: Memory) -> bool:

@@ -20,7 +20,7 @@ def build(entry_name: str) -> bytes:
     _register_stepper()
 
     def entry(pointer: Any) -> None:
-        work_through(as_job(pointer))  # type: ignore[call-arg]
+        work_through(as_job(pointer))
 
     compiled = numba.cfunc(numba.types.void(NumbersType), _nrt=False, error_model="numpy")(entry)
     module = llvm.parse_assembly(compiled.inspect_llvm())

@@ -78,12 +78,13 @@ def _widened(kind: Any) -> Any:
 
 def _with_arity(match: Callable[..., Any], count: int) -> Callable[..., Any]:
     """Numba reads a typer's parameters, and would pack `*given` into one tuple."""
-    return [
+    typers: list[Callable[..., Any]] = [
         lambda a: match(a),
         lambda a, b: match(a, b),
         lambda a, b, c: match(a, b, c),
         lambda a, b, c, d: match(a, b, c, d),
-    ][count - 1]
+    ]
+    return typers[count - 1]
 
 
 def spread(builder: Any, value: Any) -> Any:

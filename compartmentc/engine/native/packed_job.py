@@ -69,6 +69,6 @@ class PackedJob(Job):
 def _address(array: np.ndarray) -> int:
     try:
         # Several times quicker than NumPy's own way, which a small solve would notice.
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return array.ctypes.data

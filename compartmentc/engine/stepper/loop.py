@@ -58,6 +58,7 @@ def load_block(job: Job) -> Mask:
     """Set the next runs up, and say which lanes hold one. Spare lanes repeat the last."""
     job.run = lesser(lane_numbers(job) + float(job.first_run), lanes(job.run_count - 1.0))
     fetch(job, job.work, job.input_links, job.inputs, job.run * float(job.input_width))
+    set_element(job, job.work, Slot.FIRST_SPARE.value, lanes(float(job.run_count - job.first_run)))
     for i in range(job.vectors):
         job.y[i] = lanes(0.0)
     call(job, job.setup, job.y, job.k2)
