@@ -55,7 +55,7 @@ def disease_free(
     start = without_infection(transmission, initial)
     if stated is not None:
         found = DiseaseFree(np.where(np.isnan(stated), start, stated), "stated")
-    elif (rest := _equilibrium(model, transmission, t, start)) is None:
+    elif (rest := resting_point(model, transmission, t, start)) is None:
         found = DiseaseFree(start, "no equilibrium")
     elif (start[rest == 0] > 0).any() and not (
         rest.any() and next_generation(model, transmission, t, rest).cycles()
@@ -76,7 +76,7 @@ def without_infection(transmission: Transmission, state: np.ndarray) -> np.ndarr
     return cleared
 
 
-def _equilibrium(
+def resting_point(
     model: Dynamics, transmission: Transmission, t: float, start: np.ndarray
 ) -> np.ndarray | None:
     """Where the uninfected come to rest. Integrating keeps every total that the model keeps."""
