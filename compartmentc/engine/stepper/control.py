@@ -10,6 +10,7 @@ from compartmentc.engine.stepper.tsitouras import judge_step, stiffness, take_st
 
 _ATTEMPTS_BETWEEN_CHECKS = 32
 _SIGNS_OF_STIFFNESS = 8.0
+_ROOM_TO_GROW = 50.0
 
 
 def shortest_step(job: Job) -> Lanes:
@@ -71,7 +72,9 @@ def _plan_next_step(job: Job, error: Lanes, accepted: Mask, wanted: Lanes) -> No
 
 def _look_for_stiffness(job: Job, accepted: Mask) -> None:
     is_slow = job.end - job.t > limits.STEPS_WORTH_HANDING_OVER * job.h
-    is_stiff = is_slow & (stiffness(job) > 0.3)
+    # The implicit solver's steps cost far more, and obey max_step too.
+    has_room = _ROOM_TO_GROW * job.h < lanes(job.max_step)
+    is_stiff = is_slow & has_room & (stiffness(job) > 0.3)
     signs = where(is_stiff, job.stiff_signs + 1.0, greater(job.stiff_signs - 1.0, lanes(0.0)))
     job.stiff_signs = where(accepted, signs, job.stiff_signs)
     end_runs(job, job.stiff_signs >= _SIGNS_OF_STIFFNESS, limits.STIFF)
