@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from compartmentc.analysis.policy.optimising import Optimised
+from compartmentc.analysis.policy.ranges import date_text
 from compartmentc.api.measures import Measures
 from compartmentc.diagnostics import Diagnostic, listing
+from compartmentc.model.clock import Clock
 from compartmentc.report.aligned import aligned, number_text
 from compartmentc.report.sheet import Sheet
 
@@ -20,6 +22,7 @@ class Optimum:
 
     _found: Optimised
     _title: str
+    _clock: Clock
 
     @property
     def params(self) -> dict[str, float]:
@@ -60,6 +63,10 @@ class Optimum:
         extreme = "greatest" if found.aim.is_maximum else "least"
         lines = [f"The {extreme} {self._aim} is {number_text(self.value)}, at", ""]
         lines += [aligned(params_sheet(self)), ""]
+        lines += [
+            f"As a date, {x} is {date_text(self._clock, self.params[x])}."
+            for x in found.choices.dated
+        ]
         for column, limit in found.aim.limits.items():
             name, spent = found.columns.names[column], number_text(found.measures[column])
             state = "which uses up" if name in self.binding else "within"

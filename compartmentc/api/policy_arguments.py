@@ -1,10 +1,10 @@
 """Checks on the arguments of `compare` and `optimize`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from compartmentc.analysis.policy.options import Sweep
-from compartmentc.analysis.policy.ranges import sweep_values
+from compartmentc.analysis.policy.ranges import has_dates, sweep_values
 from compartmentc.api.arguments import Names, name_list, wrong_type
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.overrides import Slots
@@ -37,7 +37,9 @@ def sweep_of(slots: Slots, sweep: Mapping[str, Any] | None) -> Sweep | None:
         hint = "For a grid over several, pass its rows to measure(draws=...) in Python."
         raise refuse("E841", f"a sweep is over one parameter, not {len(entries)}", hint=hint)
     [(name, values)] = entries.items()
-    return Sweep(name, slots.find(name).ravel(), sweep_values(slots, name, values))
+    values = list(values) if isinstance(values, Iterator) else values
+    numbers = sweep_values(slots, name, values)
+    return Sweep(name, slots.find(name).ravel(), numbers, has_dates(values))
 
 
 def ranges_of(free: Names | Mapping[str, Any] | None) -> dict[str, Any]:

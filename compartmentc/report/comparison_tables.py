@@ -17,7 +17,13 @@ _LINKS = {
 
 def comparison_sheet(compared: Compared) -> Sheet:
     names, found, options = compared.columns.names, compared.found, compared.options
-    parts: list[tuple[str, Column]] = [("scenario", [each.scenario_label for each in options])]
+    taken = {*names, compared.sweep and compared.sweep.name}
+
+    def own(header: str) -> str:
+        """The user's names stay as they are, so it is ours that give way."""
+        return own(f"{header}_") if header in taken else header
+
+    parts: list[tuple[str, Column]] = [(own("scenario"), [each.scenario_label for each in options])]
     if compared.sweep:
         parts.append((compared.sweep.name, np.array([x.value for x in options], dtype=float)))
     keys = len(parts)
@@ -25,10 +31,10 @@ def comparison_sheet(compared: Compared) -> Sheet:
     parts += zip((f"{name} difference" for name in names), found.differences.T, strict=True)
     if compared.pricing:
         parts += [
-            ("ratio", compared.ratios),
-            ("icer", np.array([verdict.icer for verdict in compared.verdicts])),
-            ("status", [verdict.status for verdict in compared.verdicts]),
-            ("versus", [" and ".join(each) for each in versus_names(compared)]),
+            (own("ratio"), compared.ratios),
+            (own("icer"), np.array([verdict.icer for verdict in compared.verdicts])),
+            (own("status"), [verdict.status for verdict in compared.verdicts]),
+            (own("versus"), [" and ".join(each) for each in versus_names(compared)]),
         ]
     headers, columns = zip(*parts, strict=True)
     return Sheet(headers, columns, keys, digits=7)

@@ -79,10 +79,10 @@ def _panels(count: int, title: str, ax: Axes | None) -> list[Axes]:
 
 def _bars(axes: Axes, compared: Compared, values: np.ndarray, label: str) -> None:
     places = np.arange(len(values))
-    bars = axes.barh(places, values, color=["0.6"] + [style.COLOURS[0]] * (len(values) - 1))
-    axes.bar_label(bars, [number_text(value, 4) for value in values], padding=3, fontsize="small")
-    for place in np.flatnonzero(np.isnan(values)):
-        axes.text(0, place, " undefined", verticalalignment="center", fontsize="small")
+    lengths = np.where(np.isfinite(values), values, 0)
+    bars = axes.barh(places, lengths, color=["0.6"] + [style.COLOURS[0]] * (len(values) - 1))
+    texts = ["undefined" if np.isnan(value) else number_text(value, 4) for value in values]
+    axes.bar_label(bars, texts, padding=3, fontsize="small")
     axes.margins(x=0.25)
     _finish(axes, label, "", {})
     axes.set_yticks(places, [option.name for option in compared.options], parse_math=False)

@@ -57,9 +57,9 @@ class Settling:
             agrees &= ~self._is_waiting(end, now, next_stops)
             self._agreements = np.where(agrees, self._agreements + 1, 0)
 
-            is_moving = ~_at_rest(self._before[_STATES], states) | np.isfinite(next_stops)
-            is_moving |= self._plan.timetable.is_forced
             is_undefined = np.isnan(np.hstack(list(now.values()))).any(axis=1)
+            is_moving = ~_at_rest(self._before[_STATES], states, may_fade=~is_undefined)
+            is_moving |= np.isfinite(next_stops) | self._plan.timetable.is_forced
             more = 0 if end >= self._clock.begin + _LONG * self._clock.step else _MORE
             needed = _AGREEMENTS + more * is_moving + more * is_undefined
             is_done = failed | (self._agreements >= needed)
@@ -98,9 +98,9 @@ class Settling:
         return is_waiting
 
 
-def _at_rest(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def _at_rest(before: np.ndarray, after: np.ndarray, may_fade: np.ndarray) -> np.ndarray:
     """Each count is judged by its own size, since a tiny one may yet become an epidemic."""
     change, size = np.abs(after - before), np.abs(after).max(axis=1, keepdims=True, initial=0)
     is_still = change <= _STILL * np.abs(before) + _NOTHING
     has_faded = (np.abs(after) < _FADING * np.abs(before)) & (change <= _STILL * size + 1e-20)
-    return (is_still | has_faded).all(axis=1)
+    return (is_still | (has_faded & may_fade[:, None])).all(axis=1)

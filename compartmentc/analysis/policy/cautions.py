@@ -40,5 +40,16 @@ def unchanged_baseline(measurer: Measurer, names: Iterable[str]) -> list[Diagnos
     return [Diagnostic("W843", message, hint=hint)]
 
 
+def unused_values(
+    slots: Slots, params: Iterable[str] | None, varied: np.ndarray, role: str
+) -> list[Diagnostic]:
+    unused = [name for name in params or () if np.isin(slots.find(name), varied).all()]
+    hint = "To hold one label and vary the rest, name each of the rest."
+    return [
+        Diagnostic("W847", f"the value given for {name} is not used, as it is {role}", hint=hint)
+        for name in unused
+    ]
+
+
 def names_set(slots: Slots, is_set: np.ndarray) -> list[str]:
     return [f"the given {name}" for name, span in slots.slices.items() if is_set[span].any()]

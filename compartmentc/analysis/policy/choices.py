@@ -9,7 +9,7 @@ import numpy as np
 
 from compartmentc.analysis.measures.columns import MeasureColumns
 from compartmentc.analysis.policy.landscape import Box
-from compartmentc.analysis.policy.ranges import bounds_of
+from compartmentc.analysis.policy.ranges import bounds_of, has_dates
 from compartmentc.diagnostics import listing, refuse
 from compartmentc.engine.overrides import Slots, number_of
 from compartmentc.model.statements import Parameter
@@ -24,15 +24,20 @@ class Choices:
     names: tuple[str, ...]
     slots: np.ndarray
     box: Box
+    # Those whose ranges were given as dates.
+    dated: tuple[str, ...]
 
 
 def choose(slots: Slots, free: Mapping[str, Any]) -> Choices:
     """`free` gives each name its range, or None for the bounds that the model declares."""
     ranges: dict[int, tuple[float, float]] = {}
+    dated: set[int] = set()
     # A range for one label wins over one for the whole.
     for name in sorted(free, key=lambda name: -slots.find(name).size):
         ends = _declared(slots, name) if free[name] is None else bounds_of(slots, name, free[name])
         ranges |= dict.fromkeys(slots.find(name).ravel().tolist(), ends)
+        if has_dates(free[name]):
+            dated.update(slots.find(name).ravel().tolist())
     if not ranges:
         known = listing(parameter.name for parameter in slots.spec.parameters)
         hint = f"Name what may be chosen, as in --free NAME=0:100. The parameters are {known}."
@@ -42,7 +47,8 @@ def choose(slots: Slots, free: Mapping[str, Any]) -> Choices:
         raise refuse("E850", message, hint="Free single labels, or let strata share a parameter.")
     chosen = sorted(ranges)
     low, high = np.array([ranges[slot] for slot in chosen]).T
-    return Choices(tuple(map(slots.name, chosen)), np.array(chosen), Box(low, high))
+    names, dated_names = (tuple(map(slots.name, each)) for each in (chosen, sorted(dated)))
+    return Choices(names, np.array(chosen), Box(low, high), dated_names)
 
 
 def budget_limits(

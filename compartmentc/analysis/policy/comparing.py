@@ -109,6 +109,8 @@ def compare_options(
     found = find_differences(solve, references, (pricing.cost, pricing.effect) if pricing else ())
     compared = Compared(options, columns, sweep, pricing, found)
     remarks = [*_value_remarks(compared, first, given), *failures, *_accuracy_remarks(compared)]
+    if sweep and compared.repeats_at_each_value:
+        remarks += cautions.unused_values(first.slots, params, sweep.slots, "swept")
     return replace(compared, verdicts=_verdicts(compared), remarks=remarks)
 
 

@@ -60,7 +60,8 @@ def find_differences(
 
 
 def _less(values: np.ndarray, references: np.ndarray) -> np.ndarray:
-    return values - values[references]
+    differences = values - values[references]
+    return np.where(np.isinf(differences), np.nan, differences)
 
 
 def _smallest_gaps(values: np.ndarray, references: np.ndarray, ranked: Sequence[int]) -> np.ndarray:

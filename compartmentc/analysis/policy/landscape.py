@@ -58,6 +58,10 @@ class Landscape:
         return np.array([self._seen[key] for key in keys]).reshape(-1, 1 + len(self.limits))
 
     @property
+    def points(self) -> np.ndarray:
+        return np.frombuffer(b"".join(self._seen)).reshape(-1, self.size)
+
+    @property
     def results(self) -> np.ndarray:
         return np.array(list(self._seen.values()))
 
@@ -70,5 +74,4 @@ class Landscape:
     def ranked(self) -> np.ndarray:
         """The points tried, best first: by loss within the budgets, then by overspending."""
         results = self.results
-        points = np.frombuffer(b"".join(self._seen)).reshape(-1, self.size)
-        return points[np.lexsort((results[:, 0], self.overspent(results)))]
+        return self.points[np.lexsort((results[:, 0], self.overspent(results)))]

@@ -1,5 +1,6 @@
 """The values, within bounds and budgets, that make a measure least or greatest."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +19,8 @@ from compartmentc.engine.accuracy import Accuracy
 # Near an optimum the aim is flat, so finding where it is to five digits takes ten of the aim.
 _RTOL = 1e-11
 _SPENT = 1e-6
+# A point that is as good to this share of the aim, yet this share of a range away, is a rival.
+_AS_GOOD, _APART = 10 * NOISE, 0.02
 
 
 @dataclass(frozen=True)
@@ -65,11 +68,12 @@ def optimise(
     columns: MeasureColumns,
     choices: Choices,
     aim: Aim,
-    given: np.ndarray,
+    params: Mapping[str, Any] | None,
     scenario: str | None,
     until: Any,
     max_step: float | None,
 ) -> Optimised:
+    given = measurer.slots.given(params)
     accuracy, sign = Accuracy(_RTOL, max_step=max_step), -1.0 if aim.is_maximum else 1.0
 
     def measured_at(points: np.ndarray) -> Measured:
@@ -103,8 +107,9 @@ def optimise(
     background += cautions.names_set(measurer.slots, is_set)
     remarks = [
         *cautions.unchanged_baseline(measurer, background),
+        *cautions.unused_values(measurer.slots, params, choices.slots, "free"),
         *_gaps(landscape),
-        *_doubts(found),
+        *_doubts(found, _rival(landscape, point)),
     ]
     return replace(found, remarks=remarks)
 
@@ -142,22 +147,31 @@ def _gaps(landscape: Landscape) -> list[Diagnostic]:
     return [Diagnostic("W856", message, first.place, "The optimum is the best of the rest.")]
 
 
-def _doubts(found: Optimised) -> list[Diagnostic]:
+def _rival(landscape: Landscape, point: np.ndarray) -> np.ndarray:
+    """Of the points tried that are within the budgets and as good, the one furthest away."""
+    results, loss = landscape.results, landscape.at(point)[0, 0]
+    is_as_good = (results[:, 0] <= loss + _AS_GOOD * abs(loss)) & (
+        landscape.overspent(results) == 0
+    )
+    points = landscape.points[is_as_good]
+    rival = points[np.abs(points - point).max(axis=1).argmax()]
+    return rival if np.abs(rival - point).max() > _APART else point
+
+
+def _doubts(found: Optimised, rival: np.ndarray) -> list[Diagnostic]:
     """Say which values are set by a bound, and which are not set by anything."""
-    aim, value = found.columns.names[found.aim.column], found.measures[found.aim.column]
+    aim, choices = found.columns.names[found.aim.column], found.choices
+    values = zip(choices.names, found.best, choices.box.values(rival), strict=True)
+    loose = {name: other for name, best, other in values if not math.isclose(best, other)}
     remarks = []
-    for name, best, steps, heights, is_allowed in zip(
-        found.choices.names, found.best, *found.slices, strict=True
-    ):
-        as_good = steps[is_allowed & (np.abs(heights - value) <= NOISE * abs(value))]
-        rivals = as_good[np.abs(as_good - best) > np.diff(steps).min() / 2]
-        if len(rivals):
-            rival = rivals[np.abs(rivals - best).argmax()]
-            message = f"the best {name} is not unique: {aim} is the same at {name} = {rival:.7g}"
-            hint = "Add a cost to the aim, so that something decides between them."
-            remarks.append(Diagnostic("W855", message, hint=hint))
-        elif side := found.on_bounds.get(name):
-            message = f"the best {name} is on its {side} bound, {best:.7g}"
-            hint = f"The bound sets this value: a wider range may give a better {aim}."
+    if loose:
+        where = listing(f"{name} = {value:.7g}" for name, value in loose.items())
+        message = f"the optimum is not unique: {aim} is the same at {where}"
+        hint = "Add a cost to the aim, so that something decides between them."
+        remarks.append(Diagnostic("W855", message, hint=hint))
+    for name, best in zip(choices.names, found.best, strict=True):
+        if name in found.on_bounds and name not in loose:
+            message = f"the best {name} is on its {found.on_bounds[name]} bound, {best:.7g}"
+            hint = "The bound sets this value. Unless it is a real limit, widen the range."
             remarks.append(Diagnostic("W854", message, hint=hint))
     return remarks

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartmentc.analysis.policy.ranges import date_text
 from compartmentc.diagnostics import refuse
 from compartmentc.model.scenarios import find_scenario
 from compartmentc.model.spec import Spec
@@ -15,6 +16,7 @@ class Sweep:
     name: str
     slots: np.ndarray
     values: np.ndarray
+    is_dated: bool
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ def list_options(
     """Each baseline comes first, and then the options that are compared with it."""
     known = [scenario.name for scenario in spec.scenarios]
     named = (known if sweep is None else []) if scenarios is None else scenarios
-    others = [find_scenario(spec, name).name for name in named if name != baseline]
+    chosen = (scenario_named(spec, name) for name in named)
+    others = [name and find_scenario(spec, name).name for name in chosen if name != baseline]
     if baseline is not None and scenarios is None and sweep is None:
         # The model as written is then one more option.
         everything = [baseline, None, *others]
@@ -49,7 +52,7 @@ def list_options(
             raise refuse("E840", "there is nothing to compare with the baseline", hint=hint)
         return [Option(label, scenario, label, None, 0) for scenario, label in labels.items()]
 
-    settings = dict(zip(_settings(sweep), sweep.values.tolist(), strict=True))
+    settings = dict(zip(_settings(spec, sweep), sweep.values.tolist(), strict=True))
     if not others:
         label = labels[baseline]
         levels = (Option(text, baseline, label, value, 0) for text, value in settings.items())
@@ -61,8 +64,18 @@ def list_options(
     ]
 
 
-def _settings(sweep: Sweep) -> list[str]:
+def scenario_named(spec: Spec, name: str | None) -> str | None:
+    """The model as written is listed as "baseline", so it may be asked for by that name."""
+    is_own = any(scenario.name == name for scenario in spec.scenarios)
+    return None if name == "baseline" and not is_own else name
+
+
+def _settings(spec: Spec, sweep: Sweep) -> list[str]:
     """Texts such as M=50, with as many digits as tell them apart."""
+    if sweep.is_dated:
+        texts = [f"{sweep.name}={date_text(spec.clock, value)}" for value in sweep.values]
+        if len(set(texts)) == len(texts):
+            return texts
     for digits in (6, 12, 17):
         texts = [f"{sweep.name}={value:.{digits}g}" for value in sweep.values]
         if len(set(texts)) == len(texts):

@@ -1,12 +1,15 @@
 """The values of a sweep and the bounds of a search, given as numbers or as text."""
 
+import re
 from collections.abc import Iterable
+from datetime import date
 from typing import Any
 
 import numpy as np
 
 from compartmentc.diagnostics import InputError, refuse
 from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.model.clock import Clock
 
 MOST_VALUES = 10_000
 _USUAL_COUNT = 21
@@ -41,6 +44,23 @@ def bounds_of(slots: Slots, name: str, given: Any) -> tuple[float, float]:
     if low >= high:
         raise refuse("E841", f"the range of {name} is empty: {low:g} to {high:g}", hint=hint)
     return low, high
+
+
+def has_dates(given: Any) -> bool:
+    """Whether a sweep or a range was given in dates, so that answers should be too."""
+    if isinstance(given, str):
+        return bool(re.search(r"\d{4}-\d\d-\d\d", given))
+    if isinstance(given, Iterable):
+        return any(map(has_dates, given))
+    return isinstance(given, date | np.datetime64)
+
+
+def date_text(clock: Clock, time: float) -> str:
+    """The date of a t, with the time of day unless that is midnight."""
+    try:
+        return clock.moment_of(time).isoformat(timespec="minutes").removesuffix("T00:00")
+    except OverflowError:
+        return f"{time:g}"
 
 
 def _evenly_spaced(slots: Slots, name: str, text: str) -> np.ndarray:

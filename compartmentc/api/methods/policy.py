@@ -78,12 +78,13 @@ class PolicyMethods(ModelBase):
         """
         from compartmentc.analysis.measures.columns import MeasureColumns
         from compartmentc.analysis.policy.comparing import Pricing, compare_options
-        from compartmentc.analysis.policy.options import list_options
+        from compartmentc.analysis.policy.options import list_options, scenario_named
         from compartmentc.api.comparison import Comparison
         from compartmentc.api.policy_arguments import cost_and_effect, sweep_of
         from compartmentc.engine.overrides import Slots
 
         spec, priced = self._spec, cost_and_effect(cost, gained, averted)
+        baseline = scenario_named(spec, baseline)
         swept = sweep_of(Slots(self._under(baseline)), sweep)
         named = None if scenarios is None else name_list("scenarios", scenarios)
         options = list_options(spec, named, baseline, swept)
@@ -132,10 +133,10 @@ class PolicyMethods(ModelBase):
         measurer = self._measurer(columns.measures, scenario)
         limits = budget_limits(measurer.slots, columns, budget)
         aim = Aim(columns.single(name, "the measure to optimise"), maximize is not None, limits)
-        choices, given = choose(measurer.slots, ranges_of(free)), measurer.slots.given(params)
-        found = optimise(measurer, columns, choices, aim, given, scenario, until, max_step)
+        choices = choose(measurer.slots, ranges_of(free))
+        found = optimise(measurer, columns, choices, aim, params, scenario, until, max_step)
         announce(found.remarks)
-        return Optimum(found, spec.title or spec.name)
+        return Optimum(found, spec.title or spec.name, spec.clock)
 
     @cached_property
     def _measurer(self) -> "Callable[[tuple[str, ...], str | None], Measurer]":

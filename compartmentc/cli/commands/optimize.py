@@ -1,3 +1,4 @@
+import re
 from typing import Annotated
 
 from typer import Option
@@ -6,6 +7,7 @@ import compartmentc as cc
 from compartmentc.api.arguments import name_list
 from compartmentc.cli import options, policy_options
 from compartmentc.cli.destination import Destination
+from compartmentc.diagnostics import refuse
 
 
 def optimize(
@@ -45,7 +47,7 @@ def optimize(
         minimize=minimize,
         maximize=maximize,
         free=_ranges(free),
-        budget=options.pairs("--budget", budget, "cost=1e6"),
+        budget=_limits(budget),
         scenario=scenario,
         until=until,
         max_step=max_step,
@@ -57,6 +59,17 @@ def optimize(
     else:
         destination.text(result.summary(warnings=not destination.is_terminal))
     destination.plot(result.plot)
+
+
+def _limits(budget: list[str] | None) -> dict[str, str] | None:
+    entries = [re.sub(r"<=(?=[^\]]*$)", "=", entry) for entry in budget or ()]
+    for entry in entries:
+        if ">" in entry.rpartition("]")[2]:
+            hint = "For a lower limit, give a measure of the shortfall a budget of 0."
+            raise refuse(
+                "E848", f"a budget is an upper limit, so it cannot be '{entry}'", hint=hint
+            )
+    return options.pairs("--budget", entries, "cost=1e6")
 
 
 def _ranges(free: list[str] | None) -> dict[str, str | None]:
