@@ -44,6 +44,7 @@ def _table(regions: int) -> Table:
         contenders["libRoadRunner"] = given_beta(runner)
 
     timings = race(contenders, error_of)
-    table = race_table(f"SEIR, 16 ages x {regions} regions, 366 outputs: one solve", timings)
+    counted = f"{regions} regions" if regions > 1 else "1 region"
+    table = race_table(f"SEIR, 16 ages x {counted}, 366 outputs: one solve", timings)
     table.judge("Against the fastest peer", lead_over(timings), least=2)
     return table
