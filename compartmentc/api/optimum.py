@@ -105,5 +105,5 @@ class Optimum:
 
 def params_sheet(optimum: Optimum) -> Sheet:
     choices = optimum._found.choices
-    columns = [list(choices.names), optimum._found.best, choices.box.low, choices.box.high]
-    return Sheet(["parameter", "best", "low", "high"], columns, digits=6)
+    numbers = optimum._found.best, choices.box.low, choices.box.high
+    return Sheet(["parameter", "best", "low", "high"], [list(choices.names), *numbers], digits=6)

@@ -69,7 +69,7 @@ def _side_by_side(compared: Compared, table: np.ndarray, places: list[int]) -> s
 def _prices(compared: Compared) -> str:
     assert compared.pricing is not None
     options, verdicts = compared.options, compared.verdicts
-    order = np.lexsort((compared.extra_costs, [option.reference for option in options]))
+    order = np.lexsort((compared.extra_costs, np.array([x.reference for x in options])))
     statuses = [
         verdict.status + (_LINKS[verdict.status] + " and ".join(names) if names else "")
         for verdict, names in zip(verdicts, versus_names(compared), strict=True)

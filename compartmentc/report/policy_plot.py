@@ -122,8 +122,8 @@ def _plane(axes: Axes, compared: Compared) -> None:
         places = np.flatnonzero(statuses == status)
         places = places[np.argsort(effects[places])]
         if len(places):
-            look = {"color": colour, "linestyle": "solid" if status == EFFICIENT else "none"}
-            [legend[status]] = axes.plot(effects[places], costs[places], marker=marker, **look)
+            look = marker + ("-" if status == EFFICIENT else "")
+            [legend[status]] = axes.plot(effects[places], costs[places], look, color=colour)
 
     drawn = np.flatnonzero(np.isfinite(effects + costs) & (statuses != EQUIVALENT))
     for place in drawn[:: -(-len(drawn) // _MOST_LABELS) or 1]:
