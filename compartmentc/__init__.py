@@ -18,12 +18,15 @@ if TYPE_CHECKING:
     from compartmentc.api.catalogue import bundled_models, copy_bundled
     from compartmentc.api.comparison import Comparison
     from compartmentc.api.data import read_data
+    from compartmentc.api.equilibria import Equilibria, Equilibrium
     from compartmentc.api.fitting import Fit
     from compartmentc.api.measures import Measures
     from compartmentc.api.model import Model, load, parse
     from compartmentc.api.optimum import Optimum
+    from compartmentc.api.outbreak import Outbreak
     from compartmentc.api.remarks import CompartmentcWarning
     from compartmentc.api.results import Ensemble, Run
+    from compartmentc.api.thresholds import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.diagnostics.explanations import explain
 
 __version__ = VERSION
@@ -35,12 +38,18 @@ __all__ = [
     "ComputationError",
     "Diagnostic",
     "Ensemble",
+    "Equilibria",
+    "Equilibrium",
     "Fit",
+    "GroupThresholds",
     "InputError",
     "Measures",
     "Model",
     "Optimum",
+    "Outbreak",
     "Run",
+    "Threshold",
+    "ThresholdRegion",
     "bundled_models",
     "copy_bundled",
     "explain",
@@ -54,11 +63,17 @@ _HOMES = {
     "Comparison": "api.comparison",
     "CompartmentcWarning": "api.remarks",
     "Ensemble": "api.results",
+    "Equilibria": "api.equilibria",
+    "Equilibrium": "api.equilibria",
     "Fit": "api.fitting",
+    "GroupThresholds": "api.thresholds",
     "Measures": "api.measures",
     "Model": "api.model",
     "Optimum": "api.optimum",
+    "Outbreak": "api.outbreak",
     "Run": "api.results",
+    "Threshold": "api.thresholds",
+    "ThresholdRegion": "api.thresholds",
     "bundled_models": "api.catalogue",
     "copy_bundled": "api.catalogue",
     "explain": "diagnostics.explanations",

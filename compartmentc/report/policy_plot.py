@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from compartmentc.analysis.policy.comparing import Compared
 from compartmentc.analysis.policy.efficiency import DOMINATED, EFFICIENT, EQUIVALENT, EXTENDEDLY
 from compartmentc.analysis.policy.optimising import Optimised
 from compartmentc.diagnostics import refuse
-from compartmentc.model.clock import Clock
 from compartmentc.report import style
 from compartmentc.report.aligned import number_text
 
@@ -61,7 +59,7 @@ def plot_optimum(found: Optimised, title: str, ax: Axes | None) -> Any:
         axes.plot(steps, np.where(is_allowed, heights, np.nan), color=style.COLOURS[0])
         label = f"best: {name} = {number_text(best, 6)}"
         [legend[label]] = axes.plot(best, value, "o", color=style.COLOURS[1])
-        _finish(axes, name, found.columns.names[found.aim.column], legend)
+        style.finish_plane(axes, name, found.columns.names[found.aim.column], legend)
         if choices.box.is_logarithmic[place]:
             axes.set_xscale("log")
     return style.returned(panels)
@@ -84,7 +82,7 @@ def _bars(axes: Axes, compared: Compared, values: np.ndarray, label: str) -> Non
     texts = ["undefined" if np.isnan(value) else number_text(value, 4) for value in values]
     axes.bar_label(bars, texts, padding=3, fontsize="small")
     axes.margins(x=0.25)
-    _finish(axes, label, "", {})
+    style.finish_plane(axes, label, "", {})
     axes.set_yticks(places, [option.name for option in compared.options], parse_math=False)
     axes.set_ylim(len(values) - 0.4, -0.6)
     axes.grid(False)
@@ -107,7 +105,7 @@ def _curves(axes: Axes, compared: Compared, values: np.ndarray, label: str) -> N
         [legend[name]] = axes.plot(compared.sweep.values, values[lines[name]], marker, **look)
     if not compared.repeats_at_each_value:
         legend = {compared.options[0].name: axes.axhline(values[0], color="0.5", ls="dotted")}
-    _finish(axes, compared.sweep.name, label, legend)
+    style.finish_plane(axes, compared.sweep.name, label, legend)
 
 
 def _plane(axes: Axes, compared: Compared) -> None:
@@ -140,11 +138,4 @@ def _plane(axes: Axes, compared: Compared) -> None:
         )
     axes.margins(x=0.12, y=0.08)
     cost = compared.columns.names[compared.pricing.cost]
-    _finish(axes, compared.effect_label, f"extra {cost}", legend)
-
-
-def _finish(axes: Axes, across: str, up: str, legend: dict[str, Artist]) -> None:
-    style.finish(axes, Clock(), up, legend)
-    axes.set_xlabel(across, parse_math=False)
-    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
-    axes.xaxis.set_major_formatter(FuncFormatter(axes.yaxis.get_major_formatter()))
+    style.finish_plane(axes, compared.effect_label, f"extra {cost}", legend)

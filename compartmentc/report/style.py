@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from compartmentc.model.clock import Clock
 from compartmentc.report.sheet import dates_of
@@ -81,6 +81,14 @@ def finish(axes: Axes, clock: Clock, label: str, legend: dict[str, Artist]) -> N
         )
         for text in box.get_texts():
             text.set_parse_math(False)
+
+
+def finish_plane(axes: Axes, across: str, up: str, legend: dict[str, Artist]) -> None:
+    """The same for a picture with something other than time across it."""
+    finish(axes, Clock(), up, legend)
+    axes.set_xlabel(across, parse_math=False)
+    axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    axes.xaxis.set_major_formatter(FuncFormatter(_tick))
 
 
 def returned(panels: Sequence[Axes]) -> Any:

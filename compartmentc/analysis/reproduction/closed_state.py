@@ -37,7 +37,9 @@ def state_in_symbols(
     # A state that drains away still hands its people on.
     moving = [x for x in transmission.settling if case.disease_free.state[x] or state[x] != 0]
     empty = np.setdiff1d(np.flatnonzero(case.disease_free.state == 0), moving)
-    fixed = {symbols[each]: sympy.S.Zero for each in empty} | _derived(written, case)
+    fixed = {symbols[each]: sympy.S.Zero for each in empty} | derived_parameters(
+        written, case.given
+    )
     nobody = {symbols[each]: sympy.S.Zero for each in transmission.infected}
     equations = [slopes[each].xreplace(nobody).xreplace(fixed) for each in moving]
     return found | resting_state(equations, {symbols[each]: state[each] for each in moving})
@@ -79,12 +81,12 @@ def _stated(written: WrittenOut, initial: dict[Any, Any]) -> dict[Any, Any]:
     return stated
 
 
-def _derived(written: WrittenOut, case: Case) -> dict[Any, Any]:
+def derived_parameters(written: WrittenOut, given: np.ndarray) -> dict[Any, Any]:
     """Parameters that follow others, since `param births = deaths` decides what is at rest."""
     slices = Slots(written.spec).slices
     derived: dict[Any, Any] = {}
     for parameter in filter(is_derived, written.spec.parameters):
-        overrides = case.given[slices[parameter.name]]
+        overrides = given[slices[parameter.name]]
         for at, override in zip(written.elements(parameter), overrides, strict=True):
             if np.isnan(override):
                 value = exact(parameter.scale) * written.by_clauses(parameter.clauses, at)

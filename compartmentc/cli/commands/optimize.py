@@ -4,7 +4,6 @@ from typing import Annotated
 from typer import Option
 
 import compartmentc as cc
-from compartmentc.api.arguments import name_list
 from compartmentc.cli import options, policy_options
 from compartmentc.cli.destination import Destination
 from compartmentc.diagnostics import refuse
@@ -46,7 +45,7 @@ def optimize(
         options.params_of(settings),
         minimize=minimize,
         maximize=maximize,
-        free=_ranges(free),
+        free=policy_options.ranges(free),
         budget=_limits(budget),
         scenario=scenario,
         until=until,
@@ -70,11 +69,3 @@ def _limits(budget: list[str] | None) -> dict[str, str] | None:
                 "E848", f"a budget is an upper limit, so it cannot be '{entry}'", hint=hint
             )
     return options.pairs("--budget", entries, "cost=1e6")
-
-
-def _ranges(free: list[str] | None) -> dict[str, str | None]:
-    entries = name_list("--free", options.joined(free) or "")
-    # An equals sign inside brackets is part of a label.
-    ranged = [entry for entry in entries if "=" in entry.rpartition("]")[2]]
-    bare = dict.fromkeys(entry for entry in entries if entry not in ranged)
-    return {**bare, **(options.pairs("--free", ranged, "M=0:100") or {})}

@@ -1,0 +1,1 @@
+"""Equilibria and their stability, thresholds, and the closed forms of SIR."""

@@ -1,0 +1,110 @@
+"""Newton's method for a state at rest, in which given states are occupied and the others empty.
+
+Counts are sought by their logarithms, and each is balanced as log(inflow/outflow). So a count stays
+above zero, a rare infection has as many digits as a common one, and unstable equilibria are found
+as readily as stable ones.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lstsq
+
+from compartmentc.analysis.stability.system import System
+
+_MOST_STEPS = 60
+_LONGEST_STEP = 2.5
+_SETTLED, _BALANCED, _SINGULAR = 1e-7, 1e-11, 1e-13
+# Rates may balance ever better on the way to zero or to infinity. That is no equilibrium.
+_FLAT, _FAR = 1e-8, 1e7
+
+
+class Balance:
+    def __init__(self, system: System, support: np.ndarray) -> None:
+        self._system, self._support = system, support
+        self._states = np.flatnonzero(support)
+        self._is_count = system.is_count[support]
+        self._typical = system.typical[support]
+        changes = system.network.changes.tocsr()[self._states]
+        self._gains, self._losses = changes.maximum(0), (-changes).maximum(0)
+
+        # A rate such as r*S*(1 - S/K) is no inflow or outflow, so its state is balanced per head.
+        rates = np.array([system.rates(y) for y in system.samples(support)])
+        is_forward = (rates > 0).all(axis=0)
+        self._is_ratio = (self._gains @ is_forward > 0) & (self._losses @ is_forward > 0)
+        self._is_ratio &= self._is_count & (abs(changes) @ (rates < 0).any(axis=0) == 0)
+
+    def starts(self, count: int) -> Iterator[np.ndarray]:
+        """From rare infection to common, every other one lopsided."""
+        system, random = self._system, np.random.default_rng(1)
+        size = len(self._support)
+        for turn, level in enumerate(np.linspace(0, -6, count)):
+            powers = level * system.infected - random.uniform(0, 1 + 3 * (turn % 2), size)
+            counts = 10**powers * 3 / max(1, self._is_count.sum())
+            variables = random.normal(1, 2, size) * 10 ** random.uniform(-1, 1, size)
+            yield self._support * system.typical * np.where(system.is_count, counts, variables)
+
+    @np.errstate(all="ignore")
+    def solve(self, start: np.ndarray) -> np.ndarray | None:
+        y = np.where(self._support, start, 0.0)
+        if not self._states.size:
+            return y if self._holds(y) else None
+        for _ in range(_MOST_STEPS):
+            gaps, matrix = self._equations(y)
+            if not (np.isfinite(gaps).all() and np.isfinite(matrix).all()):
+                return None
+            step = lstsq(matrix, -gaps, cond=_SINGULAR, lapack_driver="gelsy")[0]
+            length = abs(step).max()
+            y = self._moved(y, step / max(1, length / _LONGEST_STEP))
+            if length < _SETTLED:
+                is_noise = ~self._system.is_count & (abs(y) < 1e-12 * self._system.typical)
+                y[is_noise] = 0
+                return y if self._holds(y) and not self._is_a_limit(y, matrix) else None
+        return None
+
+    def _units(self, y: np.ndarray) -> np.ndarray:
+        """The change in each state for a step of 1."""
+        part = y[self._states]
+        return np.where(self._is_count, part, np.maximum(abs(part), self._typical))
+
+    def _moved(self, y: np.ndarray, step: np.ndarray) -> np.ndarray:
+        moved = y.copy()
+        moved[self._states] += self._units(y) * np.where(self._is_count, np.expm1(step), step)
+        return moved
+
+    def _equations(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        system, units = self._system, self._units(y)
+        rates = system.rates(y)
+        by_step = system.network.derivatives(system.point, system.time, y, self._states)
+        by_step = by_step.toarray() * units
+        gain, loss = self._gains @ rates, self._losses @ rates
+        more_gain, more_loss = self._gains @ by_step, self._losses @ by_step
+
+        per_head = more_gain - more_loss - np.diag((gain - loss) * self._is_count)
+        turnover = abs(gain) + abs(loss) + (abs(more_gain) + abs(more_loss)).sum(axis=1)
+        turnover[turnover == 0] = 1
+        is_ratio = self._is_ratio & (gain > 0) & (loss > 0)
+        gaps = np.where(is_ratio, np.log(gain / loss), (gain - loss) / turnover)
+        matrix = np.where(
+            is_ratio[:, None],
+            more_gain / gain[:, None] - more_loss / loss[:, None],
+            per_head / turnover[:, None],
+        )
+
+        weights, sums = system.totals[:, self._states], system.totals @ y
+        is_positive = (weights * self._is_count >= abs(weights)).all(axis=1) & (system.levels > 0)
+        sizes = np.where(is_positive, sums, abs(weights) @ units + abs(system.levels))
+        sizes[~is_positive & (sizes == 0)] = 1
+        off = np.where(is_positive, np.log(sums / system.levels), (sums - system.levels) / sizes)
+        return np.concatenate([gaps, off]), np.vstack([matrix, weights * units / sizes[:, None]])
+
+    def _holds(self, y: np.ndarray) -> bool:
+        system = self._system
+        off = abs(system.totals @ y - system.levels)
+        is_kept = (off <= _BALANCED * (abs(system.totals) @ abs(y))).all()
+        return bool(is_kept and (y[system.infected] >= 0).all() and system.is_at_rest(y, _BALANCED))
+
+    def _is_a_limit(self, y: np.ndarray, matrix: np.ndarray) -> bool:
+        sizes = self._units(y) / self._typical
+        is_far = (sizes > _FAR).any() or (sizes < 1 / _FAR).any()
+        return bool(is_far and np.linalg.svd(matrix, compute_uv=False).min() < _FLAT)

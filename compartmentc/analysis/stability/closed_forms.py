@@ -1,0 +1,139 @@
+"""An equilibrium in closed form, kept only if the model is at rest there at other values too."""
+
+import contextlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from compartmentc.analysis.reproduction.trial_values import nudged
+from compartmentc.analysis.stability.search import Rest
+from compartmentc.analysis.stability.symbols import IN_TIME_UNITS, has_units, text_of, values_at
+from compartmentc.analysis.stability.system import System
+from compartmentc.analysis.stability.total_names import definitions, named_totals, names_of
+from compartmentc.diagnostics import listing
+from compartmentc.engine.evaluator import Evaluator
+from compartmentc.model.evaluation import COMPARISONS
+from compartmentc.symbolic.elimination import eliminated
+from compartmentc.symbolic.tidying import Tidier, number_at
+from compartmentc.symbolic.written_out import OutOfReach, WrittenOut
+
+_MOST_OPERATIONS_IN_RATES = 1500
+# Past this length, a state is left in terms of the states that are given before it.
+_READABLE = 25
+
+
+@dataclass(frozen=True)
+class ClosedForm:
+    formulas: dict[str, str] = field(default_factory=dict)
+    assumptions: list[str] = field(default_factory=list)
+
+
+def closed_form(evaluator: Evaluator, given: np.ndarray, system: System, rest: Rest) -> ClosedForm:
+    """First for any value of a parameter that is now 0; failing that, with it left at 0."""
+    has_zeros = any(not value.any() for value in system.point.parameters.values())
+    for raising_zeros in (True, False) if has_zeros else (True,):
+        with contextlib.suppress(OutOfReach):
+            return _Derivation(evaluator, given, system, rest, raising_zeros).result()
+    return ClosedForm()
+
+
+class _Derivation:
+    def __init__(
+        self, evaluator: Evaluator, given: np.ndarray, system: System, rest: Rest, raising: bool
+    ) -> None:
+        self.system, self.state, self.has_switches = system, rest.state, False
+        self.written = written = WrittenOut(evaluator.spec, self._decide)
+        self.values = values_at(written, system.point, system.time, rest.state)
+        self.totals = named_totals(written, system.totals, given)
+        self.values |= self._sizes(system)
+
+        others = (nudged(evaluator, given, seed, raising) for seed in (11, 12))
+        self.nearby = [replace(system, point=evaluator.at(x, check=False)) for x in others]
+        typical = values_at(written, self.nearby[0].point, system.time, rest.state)
+        parameters = (x for each in written.spec.parameters for x in written.symbols(each.name))
+        self.zeros = [symbol for symbol in parameters if typical[symbol] == 0]
+
+    def result(self) -> ClosedForm:
+        written = self.written
+        unknowns = [x for x, size in zip(written.states, self.state, strict=True) if size]
+        steps = eliminated(self._equations(), unknowns, self.values) if unknowns else {}
+        formulas = self._tidied(steps)
+        if not np.allclose(self._state_from(formulas, self.system), self.state, 1e-7, 0):
+            raise OutOfReach
+        if not all(x.is_at_rest(self._state_from(formulas, x), 1e-9) for x in self.nearby):
+            raise OutOfReach
+
+        names, texts = names_of(self.totals), {}
+        for place in np.flatnonzero(self.system.live):
+            formula = formulas.get(written.states[place], sympy.S.Zero)
+            texts[written.spec.state_names[place]] = text_of(written, formula, names)
+        return ClosedForm(texts, self._assumptions(list(formulas.values())) if formulas else [])
+
+    def _decide(self, relation: Any) -> bool:
+        self.has_switches = True
+        sides = (number_at(side, self.values) for side in relation.args)
+        return bool(COMPARISONS[relation.rel_op](*sides))
+
+    def _sizes(self, system: System) -> dict[Any, float]:
+        levels = self.system.totals @ system.point.initial
+        return {x.size: level for x, level in zip(self.totals, levels, strict=True) if x.name}
+
+    def _equations(self) -> list[Any]:
+        written = self.written
+        if sum(map(sympy.count_ops, written.slopes)) > _MOST_OPERATIONS_IN_RATES:
+            raise OutOfReach
+        sizes = {each.members: each.size for each in self.totals if each.members.is_Add}
+        equations = [written.slopes[k].xreplace(sizes) for k in np.flatnonzero(self.state)]
+        equations += [each.members - each.size for each in self.totals]
+
+        # The infected go first, so that an empty group's terms vanish before they are 0/0.
+        for is_empty in (self.system.infected & (self.state == 0), self.state == 0):
+            empty = {written.states[k]: sympy.S.Zero for k in np.flatnonzero(is_empty)}
+            equations = [each.xreplace(empty) for each in equations]
+        self.zeros = [x for x in self.zeros if any(each.has(x) for each in equations)]
+        equations = [each.xreplace(dict.fromkeys(self.zeros, sympy.S.Zero)) for each in equations]
+        if any(each.has(sympy.nan, sympy.zoo) for each in equations):
+            raise OutOfReach
+        return equations
+
+    def _tidied(self, steps: dict[Any, Any]) -> dict[Any, Any]:
+        tidy = Tidier(self.values)
+        formulas: dict[Any, Any] = {}
+        for unknown, step in steps.items():
+            formulas[unknown] = tidy(step)
+            short = {x: y for x, y in formulas.items() if not y.has(*self.written.states)}
+            with contextlib.suppress(OutOfReach):
+                whole = tidy(step.xreplace(short))
+                if sympy.count_ops(whole) <= max(_READABLE, sympy.count_ops(formulas[unknown])):
+                    formulas[unknown] = whole
+
+        for total in self.totals:
+            last = next((x for x in reversed(formulas) if total.members.has(x)), None)
+            if last is not None and sympy.count_ops(formulas[last]) > _READABLE:
+                others = [x for x in formulas if x != last]
+                kept = sympy.Add(*(total.members.coeff(x) * x for x in others))
+                formulas[last] = (total.size - kept) / total.members.coeff(last)
+        return formulas
+
+    def _state_from(self, formulas: dict[Any, Any], system: System) -> np.ndarray:
+        empty = np.zeros(len(self.state))
+        values = values_at(self.written, system.point, system.time, empty) | self._sizes(system)
+        for unknown, formula in formulas.items():
+            values[unknown] = number_at(formula, values)
+        return np.array([values[symbol] for symbol in self.written.states])
+
+    def _assumptions(self, formulas: list[Any]) -> list[str]:
+        written = self.written
+        sentences = definitions(self.totals, formulas)
+        if any(formula.has(*written.states) for formula in formulas):
+            sentences.append("In a formula, a state stands for its value at this equilibrium.")
+        if self.zeros:
+            names = listing(text_of(written, symbol) for symbol in self.zeros)
+            sentences.append(f"The formulas take {names} to be 0.")
+        if self.has_switches:
+            sentences.append("The formulas hold while each condition is as it is here.")
+        if has_units(written.spec):
+            sentences.append(IN_TIME_UNITS)
+        return sentences
