@@ -125,6 +125,13 @@ def test_hiv_in_russia(case, height, years, yearly, escaping):
     assert yearly is None or [run["I"].max()] == close(yearly)
 
 
+@table("case, height, years, yearly, escaping", SIR)
+def test_hiv_in_russia_in_closed_form(case, height, years, yearly, escaping):
+    found = case.call("outbreak")
+    values = [found.peak_height, found.peak_time - 2008, found.final_susceptible]
+    assert values == close([height, years, escaping])
+
+
 def test_births_and_deaths_per_head():
     text = cc.load("sir_births").text.replace("/L\n", "\n")
     found = cc.parse(text).measure(measures=PEAK_YEAR.split())

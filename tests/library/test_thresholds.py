@@ -1,7 +1,6 @@
 """How much prevention is enough in the bundled models, and where they settle."""
 
 from library.cases import Case, close, flat, table
-from scipy.optimize import brentq
 
 # The parameter, the measure, its target, and the value that reaches it.
 # fmt: off
@@ -11,16 +10,8 @@ THRESHOLDS = [
     (Case("pollack_heimer", kappa=0.03), "M", "R0", 1, 175.1938),
     (Case("pollack_heimer", kappa=0.075), "M", "R0", 1, 181.7054),
     (Case("tiesis"), "k[high]", "margin[high]", 0, 1.85),
-    (Case("tiesis"), "k[middle]", "margin[middle]", 0, 0.6785),
-    (Case("tiesis"), "k[low]", "margin[low]", 0, 0.0395),
     (Case("tiesis"), "lambda[high]", "margin[high]", 0, 0.9537037),
-    (Case("tiesis"), "lambda[middle]", "margin[middle]", 0, 0.7613169),
-    (Case("tiesis"), "lambda[low]", "margin[low]", 0, 0.06172840),
     (Case("tiesis"), "lambda", "R0", 1, 0.9229316),
-    (Case("tiesis", "B"), "k[high]", "margin[high]", 0, 1.3175),
-    (Case("tiesis", "B"), "k[middle]", "margin[middle]", 0, 0.438875),
-    (Case("tiesis", "B"), "lambda[high]", "margin[high]", 0, 0.9012346),
-    (Case("tiesis", "B"), "lambda[middle]", "margin[middle]", 0, 0.6447188),
     (Case("tiesis", "B"), "lambda", "R0", 1, 0.8602052),
     (Case("condoms"), "people", "R0", 1, 0.6458570),
     # One act with the risk of 96 makes the partnership's risk linear.
@@ -36,28 +27,54 @@ ENDEMIC = [
     (Case("sir_open"), "S I R", [20000.2, 218.5814, 79782.22]),
     (Case("gonorrhoea"), "Ym Yf", [0.6130952*1002, 0.8803419*334]),
 ]
-# fmt: on
 
-UPPER = {"M": 181.8, "k": 10}
+# The margin of each group, and the least testing and condom use that bring it to 0. With tracing,
+# the last group needs neither.
+TIESIS = [
+    (Case("tiesis"), [-0.895, -0.30925, 0.01025],
+     [1.85, 0.6785, 0.0395], [0.9537037, 0.7613169, 0.06172840]),
+    (Case("tiesis", "B"), [-0.62875, -0.1894375, 0.0501875],
+     [1.3175, 0.438875], [0.9012346, 0.6447188]),
+]
+# fmt: on
 
 
 @table("case, parameter, measure, target, expected", THRESHOLDS)
 def test_thresholds(case, parameter, measure, target, expected):
-    def excess(value):
-        moved = Case(case.name, case.scenario, **case.params, **{parameter: value})
-        return moved.call("measure", measures=[measure])[measure] - target
-
-    upper = UPPER.get(parameter.partition("[")[0], 1)
-    assert [brentq(excess, 0, upper, xtol=1e-10)] == close(expected)
+    found = case.call("threshold", free=parameter, measure=measure, target=target)
+    assert found.values == close(expected)
 
 
-@table("case, parameter", [(Case("tiesis", "B"), "k[low]"), (Case("tiesis", "B"), "lambda[low]")])
-def test_with_tracing_the_low_group_needs_nothing(case, parameter):
-    without = Case(case.name, case.scenario, **{parameter: 0})
-    assert without.call("measure", measures=["margin"])["margin[low]"] > 0
+@table("case, margins, testing, condom_use", TIESIS)
+def test_tiesis_inequality_from_the_flows(case, margins, testing, condom_use):
+    for parameter, expected in [("k", testing), ("lambda", condom_use)]:
+        found = case.call("group_thresholds", free=parameter)
+        assert list(found.margins.values()) == close(margins)
+        assert [x for x in found.values.values() if x is not None] == close(expected)
+
+
+def test_tiesis_inequality_is_sufficient_but_not_necessary():
+    met, missed = Case("tiesis", "C"), Case("tiesis", "D")
+    assert met.call("group_thresholds").is_sufficient
+    assert not missed.call("group_thresholds").is_sufficient
+    assert missed.call("r0").value < 1
 
 
 @table("case, names, expected", ENDEMIC)
 def test_endemic_states(case, names, expected):
-    run = case.call("simulate", times=[{"sir_open": 2e5}.get(case.name, 2000)])
-    assert flat(run[name] for name in names.split()) == close(expected)
+    [endemic] = case.call("equilibria").endemic
+    assert flat(endemic[name] for name in names.split()) == close(expected)
+
+
+@table(
+    "case, share",
+    [(Case("partner_classes"), 0.01782807), (Case("partner_classes", "low_risk"), 0.001857983)],
+)
+def test_prevalence_among_partner_classes(case, share):
+    [endemic] = case.call("equilibria").endemic
+    assert [endemic["I"].sum() / 196] == close(share)
+
+
+def test_the_waves_of_the_open_sir_in_years():
+    [endemic] = Case("sir_open").call("equilibria").endemic
+    assert [endemic.period / 365, endemic.damping_time / 365] == close([8.239501, 20.04381])
