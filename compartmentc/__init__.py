@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from compartmentc.api.outbreak import Outbreak
     from compartmentc.api.remarks import CompartmentcWarning
     from compartmentc.api.results import Ensemble, Run
+    from compartmentc.api.takeoff import Takeoff
     from compartmentc.api.thresholds import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.diagnostics.explanations import explain
 
@@ -48,6 +49,7 @@ __all__ = [
     "Optimum",
     "Outbreak",
     "Run",
+    "Takeoff",
     "Threshold",
     "ThresholdRegion",
     "bundled_models",
@@ -72,6 +74,7 @@ _HOMES = {
     "Optimum": "api.optimum",
     "Outbreak": "api.outbreak",
     "Run": "api.results",
+    "Takeoff": "api.takeoff",
     "Threshold": "api.thresholds",
     "ThresholdRegion": "api.thresholds",
     "bundled_models": "api.catalogue",

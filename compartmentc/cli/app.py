@@ -23,6 +23,7 @@ COMMANDS = [
     "equilibria",
     "threshold",
     "outbreak",
+    "takeoff",
     "data",
     "fit",
     "explain",

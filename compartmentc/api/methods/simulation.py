@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from compartmentc.api.arguments import Names
 from compartmentc.api.methods.base import ModelBase, Params
+from compartmentc.api.remarks import announce
 from compartmentc.api.results import Ensemble, Run, report_failures
 
 if TYPE_CHECKING:
     import pandas
+
+    from compartmentc.api.takeoff import Takeoff
 
 
 class SimulationMethods(ModelBase):
@@ -58,3 +61,12 @@ class SimulationMethods(ModelBase):
         batch, trajectories = job.solve(sensitivities, columns)
         report_failures(batch)
         return Ensemble(job, trajectories, batch.failures)
+
+    def takeoff(self, params: Params | None = None, *, scenario: str | None = None) -> "Takeoff":
+        """The probability of a major outbreak from the first cases, by a branching process."""
+        from compartmentc.api.takeoff import takeoff_of
+
+        runner = self._runner(scenario)
+        result = takeoff_of(runner.spec, runner.slots.given(params))
+        announce(result.notes)
+        return result
