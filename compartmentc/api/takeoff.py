@@ -10,7 +10,6 @@ from compartmentc.analysis.reproduction.branching import chance_of_any, survival
 from compartmentc.analysis.reproduction.cases import Case
 from compartmentc.analysis.reproduction.checks import warnings_for
 from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
-from compartmentc.analysis.reproduction.naming import state_listing
 from compartmentc.diagnostics import Diagnostic, InputError, listing
 from compartmentc.model.spec import Spec
 from compartmentc.report.aligned import aligned, number_text
@@ -118,7 +117,7 @@ def _lack_of_cases(invasion: Invasion) -> str:
     if not invasion.agree(lambda case: case.initial[infected]):
         return "the number infected at the start has no value"
     if (parts := infected[abs(first - np.rint(first)) > 1e-9 * first]).size:
-        return f"{state_listing(invasion.evaluator.spec, parts)} does not start at a whole number"
+        return f"{invasion.evaluator.spec.state_names[parts[0]]} does not start at a whole number"
     return "" if first.any() else "no one is infected at the start"
 
 
