@@ -77,7 +77,5 @@ def _scatter(
     even = low + (high - low) * shares
     # A range such as 0 to 1, or 0.1 to 1000, often hides a small value.
     is_wide = 0 <= low < high / 20
-    is_even = (
-        (around <= low) | (around >= high) | (random.random(count) > 0.7 * is_wide)
-    )
+    is_even = (around <= low) | (around >= high) | (random.random(count) > 0.7 * is_wide)
     return np.where(is_even, even, around)

@@ -52,4 +52,5 @@ def test_each_run_is_judged_on_its_own(text, name, values, expected):
         except cc.InputError as error:
             return error.code
 
-    assert [alone(value) for value in values] == found
+    same = [x if isinstance(x, str) else pytest.approx(x, rel=1e-14) for x in found]
+    assert [alone(value) for value in values] == same

@@ -16,7 +16,7 @@ class ReproductionNumbers:
         numbers = np.full(len(chunk), np.nan)
         for place, run in enumerate(chunk.tolist()):
             try:
-                numbers[place] = self._invasions.at(runs.given_of(run)).require_value()
+                numbers[place] = self._invasions.value_at(runs.given_of(run))
             except CompartmentcError as error:
                 faults[run] = error
         return numbers

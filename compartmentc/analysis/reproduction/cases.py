@@ -71,7 +71,7 @@ def work_out(evaluator: Evaluator, structure: Structure, given: np.ndarray, seed
         random = np.random.default_rng(seed)
         initial[structure.susceptible] = random.uniform(0.5, 2, len(structure.susceptible))
 
-    stated = _stated(structure, point, initial)
+    stated = stated_state(structure, point, initial)
     found = disease_free(point, transmission, point.start, initial, stated)
     generation = next_generation(point, transmission, point.start, found.state)
     try:
@@ -97,7 +97,7 @@ def stated_values(spec: Spec, probed: dict[str, np.ndarray]) -> tuple[np.ndarray
     return stated, line_of
 
 
-def _stated(structure: Structure, point: Point, initial: np.ndarray) -> np.ndarray | None:
+def stated_state(structure: Structure, point: Point, initial: np.ndarray) -> np.ndarray | None:
     spec, transmission = structure.network.spec, structure.transmission
     if not spec.disease_free:
         return None

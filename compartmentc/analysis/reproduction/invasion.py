@@ -14,6 +14,7 @@ from compartmentc.analysis.reproduction.cases import Case, evaluator_for, has_pe
 from compartmentc.analysis.reproduction.checks import require_defined
 from compartmentc.analysis.reproduction.naming import state_listing
 from compartmentc.analysis.reproduction.refusals import refusal
+from compartmentc.analysis.reproduction.shortcut import plain_radius
 from compartmentc.analysis.reproduction.structure import Structure, find_structure
 from compartmentc.analysis.reproduction.trial_values import (
     deciding_slots,
@@ -23,7 +24,7 @@ from compartmentc.analysis.reproduction.trial_values import (
     pattern_of,
 )
 from compartmentc.diagnostics import listing, refuse
-from compartmentc.engine.evaluator import Evaluator
+from compartmentc.engine.evaluator import Evaluator, Point
 from compartmentc.model.spec import Spec
 from compartmentc.standalone.next_generation import NoReproductionNumber
 
@@ -87,14 +88,27 @@ class Invasions:
     def __init__(self, spec: Spec) -> None:
         self.evaluator = evaluator_for(spec)
         self._deciding = deciding_slots(self.evaluator)
+        self._valueless = lacking_values(self.evaluator, self.evaluator.slots.given())
         self._last: tuple[bytes, Structure] | None = None
 
     def at(self, given: np.ndarray) -> Invasion:
-        values = self.evaluator.at(filled_in(self.evaluator, given, 0)).slot_values
-        pattern, last = pattern_of(values, self._deciding), self._last
+        point = self.evaluator.at(filled_in(self.evaluator, given, 0))
+        return _checked(self.evaluator, self._structure(point, given), given)
+
+    def value_at(self, given: np.ndarray) -> float:
+        """R0 alone."""
+        if np.isnan(given[self._valueless]).any():
+            return self.at(given).require_value()
+        point = self.evaluator.at(given)
+        structure = self._structure(point, given)
+        value = plain_radius(structure, point)
+        return value or _checked(self.evaluator, structure, given).require_value()
+
+    def _structure(self, point: Point, given: np.ndarray) -> Structure:
+        pattern, last = pattern_of(point.slot_values, self._deciding), self._last
         if last is None or last[0] != pattern or not last[1].is_general:
             last = self._last = pattern, find_structure(self.evaluator, given)
-        return _checked(self.evaluator, last[1], given)
+        return last[1]
 
 
 def invasion_of(spec: Spec, given: np.ndarray) -> Invasion:
