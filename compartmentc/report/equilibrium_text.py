@@ -56,7 +56,9 @@ def verdict_on(found: Found) -> list[str]:
     if stabilities.count("stable") > 1:
         sentences.append("Several are stable, so the outcome depends on the start.")
     if set(stabilities) == {"unstable"} and not any(x.spectrum.continuum for x in found.rests):
-        sentences.append("None is stable, so a run may cycle, or grow without end.")
+        sentences.append(
+            "None is stable, so a run may cycle, grow without end, or stick at a switch."
+        )
     return sentences
 
 

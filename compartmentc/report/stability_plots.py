@@ -1,6 +1,7 @@
 """Pictures of eigenvalues, and of an SIR outbreak's path."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -36,7 +37,7 @@ def plot_orbit(spec: Spec, found: Recognised, ax: Axes | None) -> Axes:
     axes = style.new_panels(1, spec.title or spec.name)[0] if ax is None else ax
     course = found.course
 
-    def place(z: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    def place(z: Any) -> tuple[Any, Any]:
         return course.s0 * np.exp(-z), course.infected_at(z)
 
     axes.plot(*place(course.z_at_end * np.linspace(0, 1, 400) ** 2), color=style.COLOURS[0])

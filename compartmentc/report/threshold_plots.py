@@ -63,7 +63,9 @@ def plot_region(found: Region, title: str, ax: Axes | None) -> Axes:
     axes = style.new_panels(1, title)[0] if ax is None else ax
     (first, second), target = found.dials, number_text(found.target)
     # Contours of a map of ones and zeros cut each line at its middle, which names the exact point.
-    is_below = np.ma.array(found.results < found.target, mask=np.isnan(found.results), dtype=float)
+    is_below: np.ndarray = np.ma.array(
+        found.results < found.target, mask=np.isnan(found.results), dtype=float
+    )
     contours = contour_generator(z=is_below.T, corner_mask=False, fill_type=FillType.OuterCode)
     for outline, codes in zip(*contours.filled(0.5, 2), strict=True):
         axes.add_patch(PathPatch(Path(_exact(found, outline), codes), color=_SHADE, linewidth=0))
@@ -95,32 +97,22 @@ def _exact(found: Region, places: np.ndarray) -> np.ndarray:
 
 
 def _curves(axes: Axes, dial: Dial, scans: Sequence[Scan], target: float) -> list[Artist]:
-    """The range may be vast, so show the part around the crossings and the present value."""
-    marks = [x.value for scan in scans for x in scan.crossings]
-    reach = 2 * np.nanmax(np.abs([*marks, dial.current])) if marks else 0
-    is_cut = 0 < 2 * reach < dial.high - dial.low
-    low, high = (max(dial.low, -reach), min(dial.high, reach)) if is_cut else (dial.low, dial.high)
-
+    low, high = dial.window([x.value for scan in scans for x in scan.crossings])
     lines: list[Artist] = []
-    heights = [target]
+    heights = [0, target]
     for scan, colour in zip(scans, style.colours(len(scans)), strict=True):
         roots = [x.value for x in scan.crossings if not x.is_jump]
         at = np.searchsorted(scan.values, roots)
         values, results = np.insert(scan.values, at, roots), np.insert(scan.results, at, target)
         lines += axes.plot(values, results, color=colour)
-        tenths = np.interp([*np.linspace(low, high, 11)[1:], dial.current], values, results)
-        heights += [
-            *tenths,
-            *results[
-                (values >= low)
-                & (values <= high)
-                & (abs(results) < 3 * np.nanmax(abs(np.append(tenths, target))))
-            ],
-        ]
+
+        # R0 soars as a rate of removal nears 0, which must not flatten the rest.
+        usual = np.interp([*np.linspace(low, high, 11)[1:], dial.current], values, results)
+        is_modest = abs(results) <= 3 * np.nanmax(np.abs([target, *usual]))
+        heights += results[is_modest & (values >= low) & (values <= high)].tolist()
     axes.axhline(target, color="0.4", linewidth=0.9, zorder=1)
-    bottom, top = min(0, np.nanmin(heights)), max(0, np.nanmax(heights))
-    if np.isfinite(top - bottom) and top > bottom:
-        axes.set_ylim(1.05 * bottom, 1.05 * top)
+    if 0 < np.ptp(heights) < np.inf:
+        axes.set_ylim(1.05 * min(heights), 1.05 * max(heights))
     axes.set_xlim(low, high)
     return lines
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.analysis.stability.crossings import Crossing, Scan
+from compartmentc.analysis.stability.crossings import Scan
 from compartmentc.analysis.stability.dials import Dial
 from compartmentc.analysis.stability.groups import Groups
 from compartmentc.analysis.stability.region import Region
@@ -14,7 +14,7 @@ from compartmentc.analysis.stability.thresholds import Reached
 from compartmentc.report.aligned import aligned, number_text
 from compartmentc.report.sheet import Column, Sheet
 
-_SIDES = {-1: "below", 0: "at", 1: "above"}
+_SIDES = {-1: "below", 0: "exactly", 1: "above"}
 
 
 def threshold_lines(found: Reached) -> list[str]:
@@ -27,7 +27,9 @@ def threshold_lines(found: Reached) -> list[str]:
         value = f"{number_text(crossing.value)} {dial.unit}".strip()
         sides = dict.fromkeys(filter(None, (dial.name, formula, value)))
         lines.append(f"{found.measure} {reaches} at {' = '.join(sides)}")
-        lines += [f"  {found.measure} is {text}." for text in _either_side(dial, crossing, target)]
+        before, after = (f"{_SIDES[side]} {target}" for side in (crossing.before, crossing.after))
+        if before != after:
+            lines.append(f"  As {dial.name} rises, {found.measure} goes from {before} to {after}.")
 
     span = f"for {_span(dial)}"
     if not scan.crossings:
@@ -135,18 +137,6 @@ def _when_met(scan: Scan, target: float) -> str:
     if not (known < target).any():
         return "nowhere"
     return "throughout" if (known < target).all() else "in part"
-
-
-def _either_side(dial: Dial, crossing: Crossing, target: str) -> list[str]:
-    sides = [
-        f"{_SIDES[side]} {target} just {word} this"
-        for side, word, end in (
-            (crossing.before, "under", dial.low),
-            (crossing.after, "over", dial.high),
-        )
-        if not math.isclose(crossing.value, end)
-    ]
-    return [", and ".join(sides)] if sides else []
 
 
 def _stays(scan: Scan, target: float) -> str:

@@ -23,7 +23,7 @@ def resting_state(slopes: list[Any], start: dict[Any, Any]) -> dict[Any, Any]:
 
     # The start may be written in the states' own symbols, so it is kept apart while solving.
     states, firsts = list(start), [sympy.Dummy() for _ in start]
-    rest = {}
+    rest: dict[Any, Any] = {}
     for group in _coupled(slopes, states):
         rest |= _solved([slopes[k] for k in group], {states[k]: firsts[k] for k in group})
     values = dict(zip(firsts, start.values(), strict=True))

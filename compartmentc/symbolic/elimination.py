@@ -10,6 +10,7 @@ from typing import Any
 
 import sympy
 
+from compartmentc.symbolic.isolating import quadratic_roots
 from compartmentc.symbolic.tidying import is_small, number_at
 from compartmentc.symbolic.written_out import OutOfReach
 
@@ -119,5 +120,5 @@ def _quadratic_root(equations: list[Any], places: list[int], point: Sequence[flo
     values = dict(zip(equation.ring.symbols, point, strict=True))
     if number_at(a, values) < 0:
         a, b, c = -a, -b, -c
-    roots = [(-b + sign * sympy.sqrt(b**2 - 4 * a * c)) / (2 * a) for sign in (1, -1)]
+    roots = quadratic_roots(a, b, c)
     return min(roots, key=lambda root: abs(number_at(root, values) - point[places[0]]))

@@ -16,6 +16,8 @@ def isolated(expr: Any, target: Any, unknown: Any) -> list[Any]:
         return []
     if isinstance(expr, sympy.Max | sympy.Min):
         return [root for side in expr.args for root in isolated(side, target, unknown)]
+    if isinstance(expr, sympy.Abs):
+        return [x for sign in (1, -1) for x in isolated(expr.args[0], sign * target, unknown)]
     if isinstance(expr, sympy.log):
         return isolated(expr.args[0], sympy.exp(target), unknown)
 
@@ -30,6 +32,14 @@ def isolated(expr: Any, target: Any, unknown: Any) -> list[Any]:
     if expr.is_Pow and not expr.exp.has(unknown) and not _is_huge(target, 1 / expr.exp):
         return isolated(expr.base, target ** (1 / expr.exp), unknown)
     return _roots(_without_root(expr - target, unknown), unknown)
+
+
+def quadratic_roots(a: Any, b: Any, c: Any) -> list[Any]:
+    """Both signs of the square root are taken, so what comes out of it needs no abs."""
+    square = b**2 - 4 * a * c
+    root = sympy.sqrt(sympy.factor_terms(square))
+    root = root.xreplace({x: x.args[0] for x in root.atoms(sympy.Abs) - square.atoms(sympy.Abs)})
+    return [(-b + sign * root) / (2 * a) for sign in (1, -1)]
 
 
 def _is_huge(base: Any, power: Any) -> bool:
@@ -53,7 +63,7 @@ def _roots(gap: Any, unknown: Any) -> list[Any]:
         case [c, b]:
             return [-c / b]
         case [c, b, a]:
-            return [(-b + sign * sympy.sqrt(b**2 - 4 * a * c)) / (2 * a) for sign in (1, -1)]
+            return quadratic_roots(a, b, c)
     raise OutOfReach
 
 

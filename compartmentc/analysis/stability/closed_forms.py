@@ -16,7 +16,7 @@ from compartmentc.diagnostics import listing
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.model.evaluation import COMPARISONS
 from compartmentc.symbolic.elimination import eliminated
-from compartmentc.symbolic.tidying import Tidier, number_at
+from compartmentc.symbolic.tidying import Tidier, is_small, number_at
 from compartmentc.symbolic.written_out import OutOfReach, WrittenOut
 
 _MOST_OPERATIONS_IN_RATES = 1500
@@ -85,7 +85,12 @@ class _Derivation:
         if sum(map(sympy.count_ops, written.slopes)) > _MOST_OPERATIONS_IN_RATES:
             raise OutOfReach
         sizes = {each.members: each.size for each in self.totals if each.members.is_Add}
-        equations = [written.slopes[k].xreplace(sizes) for k in np.flatnonzero(self.state)]
+        present, population = np.flatnonzero(self.state), self.system.population
+        equations = [written.slopes[k].xreplace(sizes) for k in present]
+        # Infection cancels out of a population's whole change, which is often linear.
+        for members in (population[present] == k for k in np.unique(population[present])):
+            whole = sympy.Add(*(equations[k] for k in np.flatnonzero(members)))
+            equations += [whole] if members.sum() > 1 and is_small(whole) else []
         equations += [each.members - each.size for each in self.totals]
 
         # The infected go first, so that an empty group's terms vanish before they are 0/0.
@@ -102,10 +107,10 @@ class _Derivation:
         tidy = Tidier(self.values)
         formulas: dict[Any, Any] = {}
         for unknown, step in steps.items():
-            formulas[unknown] = tidy(step)
+            formulas[unknown] = _as_differences(tidy(step))
             short = {x: y for x, y in formulas.items() if not y.has(*self.written.states)}
             with contextlib.suppress(OutOfReach):
-                whole = tidy(step.xreplace(short))
+                whole = _as_differences(tidy(step.xreplace(short)))
                 if sympy.count_ops(whole) <= max(_READABLE, sympy.count_ops(formulas[unknown])):
                     formulas[unknown] = whole
 
@@ -137,3 +142,14 @@ class _Derivation:
         if has_units(written.spec):
             sentences.append(IN_TIME_UNITS)
         return sentences
+
+
+def _as_differences(formula: Any) -> Any:
+    """beta*sigma - (sigma + mu)*(gamma + mu), in which R0 shows, for a sum multiplied out."""
+
+    def split(part: Any) -> Any:
+        losses = sympy.Add(*(term for term in part.args if term.could_extract_minus_sign()))
+        gains, losses = sympy.factor(part - losses), sympy.factor(-losses)
+        return min(part, gains - losses, key=sympy.count_ops)
+
+    return formula.replace(lambda part: part.is_Add and is_small(part), split)

@@ -5,9 +5,12 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
+
+from compartmentc.analysis.stability.dials import EVEN_STEPS, Dial
 
 _HALVINGS, _HALVINGS_TO_UNDEFINED = 60, 14
 _MOST_DIPS = 6
@@ -35,8 +38,17 @@ class _Undefined(Exception):
     pass
 
 
-def scan(function: Callable[[float], float], target: float, grid: np.ndarray) -> Scan:
-    """`function` gives NaN where it is undefined."""
+def scan(function: Callable[[float], float], target: float, dial: Dial) -> Scan:
+    """`function` gives NaN where it is undefined. The range may be vast, so look twice."""
+    function, grid = cache(function), dial.grid()
+    first = _scan(function, target, grid)
+    ends = dial.window([each.value for each in first.crossings])
+    if ends == (dial.low, dial.high):
+        return first
+    return _scan(function, target, np.union1d(grid, np.linspace(*ends, EVEN_STEPS + 1)))
+
+
+def _scan(function: Callable[[float], float], target: float, grid: np.ndarray) -> Scan:
     gaps = _Gaps(function, target)
     for place in _dips(np.array([gaps(x) for x in grid]), target):
         gaps.look_into(grid[place - 1], grid[place + 1])
@@ -69,7 +81,9 @@ def _dips(gaps: np.ndarray, target: float) -> list[int]:
     is_dip = (middle <= sizes[:-2]) & (middle <= sizes[2:]) & (middle > 0)
     is_dip &= (sides[:-2] == sides[1:-1]) & (sides[2:] == sides[1:-1])
     is_dip &= np.maximum(sizes[:-2], sizes[2:]) > middle + 1e-6 * abs(gaps[1:-1] + target)
-    return sorted(np.flatnonzero(is_dip) + 1, key=lambda place: sizes[place])[:_MOST_DIPS]
+    return sorted((np.flatnonzero(is_dip) + 1).tolist(), key=lambda place: sizes[place])[
+        :_MOST_DIPS
+    ]
 
 
 class _Gaps:

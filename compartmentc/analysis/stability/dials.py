@@ -11,7 +11,7 @@ from compartmentc.diagnostics import refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.model.statements import Compartment, Parameter
 
-_EVEN_STEPS = 32
+EVEN_STEPS = 32
 _STEPS_A_DECADE = 3
 
 
@@ -34,13 +34,21 @@ class Dial:
 
     def grid(self) -> np.ndarray:
         """Evenly spaced, and also by ratios, since a rate's range often spans many decades."""
-        parts = [np.linspace(self.low, self.high, _EVEN_STEPS + 1), np.array([self.current])]
+        parts = [np.linspace(self.low, self.high, EVEN_STEPS + 1), np.array([self.current])]
         largest = max(abs(self.low), abs(self.high))
         least = min(1e-4 * largest, 1e-2 * abs(np.nan_to_num(self.current) or 1e-4 * largest))
         count = min(math.ceil(_STEPS_A_DECADE * math.log10(largest / least)), 60)
         parts += [sign * np.geomspace(least, largest, count)[:-1] for sign in (1, -1)]
         values = np.unique(np.concatenate(parts))
         return values[(values >= self.low) & (values <= self.high)]
+
+    def window(self, crossings: list[float]) -> tuple[float, float]:
+        """The part of the range that holds these values and the present one."""
+        largest = max(map(abs, [*crossings, np.nan_to_num(self.current)]))
+        if not (crossings and 0 < 4 * largest < self.high - self.low):
+            return self.low, self.high
+        reach = 2.0 ** math.ceil(math.log2(1.25 * largest))
+        return max(self.low, -reach), min(self.high, reach)
 
 
 def dial_for(slots: Slots, name: str, ends: Any, values: np.ndarray, reach: float) -> Dial:

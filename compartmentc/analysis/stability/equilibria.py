@@ -27,7 +27,8 @@ from compartmentc.standalone.next_generation import NoReproductionNumber
 MOST_STATES = 1000
 _MOST_DERIVATIVES = 30_000_000
 _MOST_CLOSED_FORMS = 8
-_STAND_IN_DRAWS = 30
+_STAND_IN_DRAWS = 100
+_GIVE_VALUES = "Give the parameters values, and the compartments 'init' lines, or pass --set."
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,9 @@ def find_equilibria(spec: Spec, given: np.ndarray, time: float | None) -> Found:
     evaluator = evaluator_for(spec)
     structure, remarks = _structure_of(evaluator, given)
     lack = _what_is_lacking(evaluator, given, structure)
-    given = _with_stand_ins(evaluator, given, structure) if lack else filled_in(evaluator, given, 0)
+    if structure and lack:
+        given = _with_stand_ins(evaluator, given, structure, lack)
+    given = filled_in(evaluator, given, 0)
 
     point, transmission = evaluator.at(given), structure.transmission if structure else None
     infected = np.isin(np.arange(network.size), transmission.infected if transmission else ())
@@ -59,11 +62,12 @@ def find_equilibria(spec: Spec, given: np.ndarray, time: float | None) -> Found:
         for turn, rest in enumerate(search.found)
     ]
     if lack:
-        hint = "Give the parameters values, and the compartments 'init' lines, or pass --set."
         pairs = zip(search.found, forms, strict=True)
         if not all(form.formulas or rest.spectrum.continuum for rest, form in pairs) or not forms:
-            raise refuse("E812", f"the equilibria have no closed form, and {lack}", hint=hint)
-        remarks.append(Diagnostic("N816", f"there are formulas only, because {lack}", hint=hint))
+            raise _needs_values(lack)
+        remarks.append(
+            Diagnostic("N816", f"there are formulas only, because {lack}", hint=_GIVE_VALUES)
+        )
     remarks += _about_time(system)
     assumptions = _assumptions(search, has_numbers=not lack)
     return Found(system, search.found, forms, search.chains, not lack, assumptions, remarks)
@@ -75,6 +79,8 @@ def _network_of(spec: Spec) -> Network:
         message = f"{states:,} states and {flows:,} flows are too many to find the equilibria of"
         hint = "Use fewer strata, or simulate a long run to find a stable equilibrium."
         raise refuse("E810", message, hint=hint)
+    if not (spec.flows or spec.variables):
+        raise refuse("E811", "the model has no flows, so every state is at rest")
     if reads_history(spec):
         hint = "Make the running total a state: 'variable C', with a line such as \"C' = I\"."
         raise refuse("E811", "a rate reads cumulative(...), which is not a state", hint=hint)
@@ -98,8 +104,8 @@ def _what_is_lacking(evaluator: Evaluator, given: np.ndarray, structure: Structu
     slots, lacking = evaluator.slots, lacking_values(evaluator, given)
     if structure is None or lacks_a_switch(evaluator, lacking):
         evaluator.at(given)
-    needed = evaluator.kernels.program.needed
-    if names := [slots.name(x) for x in np.flatnonzero(lacking) if slots.owner(x).name in needed]:
+    needed, places = evaluator.kernels.program.needed, np.flatnonzero(lacking).tolist()
+    if names := [slots.name(x) for x in places if slots.owner(x).name in needed]:
         return f"there is no value for {listing(names)}"
     point = evaluator.at(filled_in(evaluator, given, 0))
     if structure and not (point.initial.any() or point.slopes(point.start, point.initial).any()):
@@ -108,22 +114,23 @@ def _what_is_lacking(evaluator: Evaluator, given: np.ndarray, structure: Structu
 
 
 def _with_stand_ins(
-    evaluator: Evaluator, given: np.ndarray, structure: Structure | None
+    evaluator: Evaluator, given: np.ndarray, structure: Structure, lack: str
 ) -> np.ndarray:
     """Values at which the disease spreads, so that there is an endemic state to describe."""
-    assert structure is not None
-    best, highest = filled_in(evaluator, given, 0), -1.0
     for seed in range(_STAND_IN_DRAWS):
         values = filled_in(evaluator, given, seed).copy()
         with contextlib.suppress(NoReproductionNumber):
             case = work_out(evaluator, structure, values, seed)
             if case.has_stand_ins:
                 values[-len(case.initial) :] = case.initial
-            if (weakest := min(case.radii, default=0)) > highest:
-                best, highest = values, weakest
-        if highest > 1.3:
-            break
-    return best
+            if min(case.radii, default=0) > 1.05:
+                return values
+    raise _needs_values(lack)
+
+
+def _needs_values(lack: str) -> InputError:
+    message = f"no closed form was found for the equilibria, and {lack}"
+    return refuse("E812", message, hint=_GIVE_VALUES)
 
 
 def _about_time(system: System) -> list[Diagnostic]:

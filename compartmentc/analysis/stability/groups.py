@@ -53,7 +53,7 @@ def group_conditions(spec: Spec, given: np.ndarray, dial: Dial | None, target: f
             message = f"{len(labels):,} groups are too many to search; the limit is {_MOST_GROUPS_SEARCHED}"
             raise refuse("E820", message, hint="Leave --free out, for the column sums alone.")
         sums_at = _sums_along(invasions, given, dial, labels)
-        scans = [scan(_entry(sums_at, k), target, dial.grid()) for k in range(len(labels))]
+        scans = [scan(_entry(sums_at, k), target, dial) for k in range(len(labels))]
         columns = list(zip(*closed_matrix(invasion) or (), strict=True))
         for place, found in enumerate(scans):
             solved = None

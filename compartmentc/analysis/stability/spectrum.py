@@ -69,7 +69,7 @@ def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
     count, group = connected_components(matrix != 0, connection="strong")
     blocks = (matrix[np.ix_(group == k, group == k)] for k in range(count))
     values = np.concatenate([np.empty(0, dtype=complex), *map(np.linalg.eigvals, blocks)])
-    fastest = max(abs(values).max(initial=0), abs(matrix.diagonal()).max(initial=0))
+    fastest = np.abs(np.append(values, matrix.diagonal())).max(initial=0)
     values.real[abs(values.real) <= _ZERO * fastest] = 0
     values.imag[abs(values.imag) <= 1e-6 * abs(values.real) + _ZERO * fastest] = 0
     return values
@@ -93,7 +93,7 @@ def _is_smooth(system: System, y: np.ndarray, matrix: np.ndarray) -> bool:
         jumps = abs(system.slopes(near) - system.slopes(y))[system.live]
         if not (abs(other - matrix) <= allowed).all():
             return False
-        if not (jumps <= 1e-8 * abs(matrix) @ abs(y[system.live]) + TRACE**0.75).all():
+        if not (jumps <= 1e-8 * system.turnover(y)[system.live] + TRACE**0.75).all():
             return False
     return True
 

@@ -11,6 +11,7 @@ from compartmentc.engine.evaluator import Point
 from compartmentc.standalone.next_generation import TRACE
 
 _SAMPLES = 40
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +96,17 @@ class System:
         return self.point.slopes(self.time, y)
 
     def jacobian(self, y: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Among the states of a mask. What a trace of people adds to it is left out."""
-        matrix = self.point.jacobian(self.time, y, np.flatnonzero(states)).toarray()[states]
-        return np.where(abs(matrix) < TRACE**0.5, 0, matrix)
+        """Among the states of a mask. Rounding, and what a trace of people adds, are left out."""
+        changes = self.network.changes
+        by_flow = self.network.derivatives(self.point, self.time, y, np.flatnonzero(states))
+        net, gross = (x.toarray()[states] for x in (changes @ by_flow, abs(changes) @ abs(by_flow)))
+        return np.where(abs(net) < _ROUNDING * gross + TRACE**0.5, 0, net)
+
+    def turnover(self, y: np.ndarray) -> np.ndarray:
+        """What a net change is judged against: the flows, and how far the states move them."""
+        present = np.flatnonzero(self.live & (y != 0))
+        by_flow = self.network.derivatives(self.point, self.time, y, present)
+        return abs(self.network.changes) @ (abs(self.rates(y)) + abs(by_flow) @ abs(y[present]))
 
     def is_at_rest(self, y: np.ndarray, tolerance: float) -> bool:
-        """Each net change is judged against what a change in the states would do to it."""
-        present = np.flatnonzero(self.live & (y != 0))
-        turnover = abs(self.network.changes) @ abs(self.rates(y))
-        turnover += abs(self.point.jacobian(self.time, y, present)) @ abs(y[present])
-        return bool((abs(self.slopes(y)) <= tolerance * turnover)[self.live].all())
+        return bool((abs(self.slopes(y)) <= tolerance * self.turnover(y))[self.live].all())

@@ -62,6 +62,7 @@ def sum_solved(
             return None
         assumptions = list(dict.fromkeys(line for each in terms for line in each.assumptions))
         expr = written.expression(total)
+        expr = sympy.factor_terms(expr) if len(terms) > 1 else expr
         return _solved(evaluator, written, expr, given, dial, target, value, assumptions)
     return None
 

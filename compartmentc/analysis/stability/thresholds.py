@@ -31,7 +31,7 @@ class Reached:
 
 
 def find_threshold(gauge: Gauge, given: np.ndarray, dial: Dial, target: float) -> Reached:
-    found = scan(lambda x: gauge(dial.set_in(given, x)), target, dial.grid())
+    found = scan(lambda x: gauge(dial.set_in(given, x)), target, dial)
     remarks = undefined_remarks(gauge, found.results, _stretches(dial, found))
     solved = [
         None
