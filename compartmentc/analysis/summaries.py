@@ -6,9 +6,12 @@ on only the exact count of values up to each edge is kept. So the first runs mus
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
+
+from compartmentc.diagnostics import listing, refuse
 
 # In numbers.
 _ROOM, _CHUNK_ROOM = 8_000_000, 1_500_000
@@ -23,9 +26,12 @@ def runs_per_chunk(cells: int, most: int = 4096) -> int:
     return max(1, min(most, _CHUNK_ROOM // max(1, cells)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Statistics:
-    """Of the runs in which a cell is defined. Quantiles have the level as their first axis."""
+    """Of the `count` runs in which a value is defined. Errors are Monte Carlo standard errors.
+
+    Quantiles have an extra first axis, with an entry for each of `levels`.
+    """
 
     levels: tuple[float, ...]
     count: np.ndarray
@@ -36,6 +42,20 @@ class Statistics:
     high: np.ndarray
     quantiles: np.ndarray
     quantile_errors: np.ndarray
+
+    def quantile(self, level: float) -> Any:
+        """One of the quantiles that were asked for."""
+        if level not in self.levels:
+            hint = f"Ask for it with quantiles=[...]. These are here: {listing(self.levels)}."
+            raise refuse("E691", f"the quantile {level!r} was not worked out", hint=hint)
+        return self.quantiles[self.levels.index(level)]
+
+
+def of_columns(statistics: Statistics, places: np.ndarray) -> Statistics:
+    """The statistics at these places along the last axis. A single cell's are plain numbers."""
+    names = [field.name for field in fields(statistics) if field.name != "levels"]
+    picked = {name: getattr(statistics, name)[..., places] for name in names}
+    return replace(statistics, **{k: v if v.ndim else v.item() for k, v in picked.items()})
 
 
 @dataclass(frozen=True)
@@ -76,6 +96,13 @@ class Part:
 class Tally:
     """The same parts in the same order give the same statistics, to the last digit."""
 
+    _count: np.ndarray
+    _mean: np.ndarray
+    _squares: np.ndarray
+    _low: np.ndarray
+    _high: np.ndarray
+    _is_whole: np.ndarray
+
     def __init__(self) -> None:
         self.runs = 0
         self._waiting: list[np.ndarray] = []
@@ -105,17 +132,17 @@ class Tally:
         # The order statistics that bracket a quantile need no estimate of the density.
         reach = _Z * np.sqrt(shares * (1 - shares) / np.maximum(count, 1)[:, None])
         wanted = np.hstack([shares + 0 * reach, shares - reach, shares + reach])
-        quantiles, below, above = np.split(self._quantiles(np.clip(wanted, 0, 1)), 3, axis=1)
+        found, blur = self._quantiles(np.clip(wanted, 0, 1))
+        quantiles, below, above = np.split(found, 3, axis=1)
+        errors = np.hypot((above - below) / (2 * _Z), blur[:, : len(shares)])
         is_bracketed = (shares - reach >= 0) & (shares + reach <= 1) & (count[:, None] > 1)
-        errors = np.where(is_bracketed, (above - below) / (2 * _Z), np.nan)
+        errors = np.where(is_bracketed, errors, np.nan)
         sd = np.sqrt(np.maximum(self._squares, 0) / np.where(count > 1, count - 1, np.nan))
         mean = np.where(count > 0, self._mean, np.nan)
         cells = count, mean, sd / np.sqrt(np.maximum(count, 1)), sd, self._low, self._high
-        return Statistics(
-            tuple(shares.tolist()),
-            *(each.reshape(self._shape) for each in cells),
-            *(each.T.reshape(len(shares), *self._shape) for each in (quantiles, errors)),
-        )
+        arrays = [each.reshape(self._shape) for each in cells]
+        arrays += [each.T.reshape(len(shares), *self._shape) for each in (quantiles, errors)]
+        return Statistics(tuple(shares.tolist()), *arrays)
 
     def _begin(self, part: Part) -> None:
         cells, self._shape = len(part.count), part.shape
@@ -134,7 +161,7 @@ class Tally:
     def _count_waiting(self) -> None:
         ordered, self._waiting = self._ordered(), []
         if self._edges is None:
-            self._edges = np.empty((len(ordered), len(_EDGE_LEVELS)))
+            self._edges = np.zeros((len(ordered), len(_EDGE_LEVELS)))
             self._up_to = np.zeros(self._edges.shape, dtype=int)
             self._rare = dict.fromkeys(range(len(ordered)), np.empty(0))
 
@@ -148,11 +175,15 @@ class Tally:
                 self._edges[cell] = _edges_of(values)
             self._up_to[cell] += values.searchsorted(self._edges[cell], side="right")
 
-    def _quantiles(self, shares: np.ndarray) -> np.ndarray:
-        """For each cell, the least values that these shares of the runs do not exceed."""
+    def _quantiles(self, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell, the least values that these shares of the runs do not exceed.
+
+        With them comes the error of reading a value off between two edges.
+        """
+        blur = np.zeros(shares.shape)
         ranks = np.maximum(np.ceil(shares * self._count[:, None] - 1e-9), 1).astype(int)
         if self._edges is None:
-            return _at(self._ordered(), ranks - 1)
+            return _at(self._ordered(), ranks - 1), blur
         if self._waiting:
             self._count_waiting()
 
@@ -161,10 +192,10 @@ class Tally:
             if cell not in self._rare:
                 edges = np.r_[self._low[cell], self._edges[cell], self._high[cell]]
                 up_to = np.r_[0, self._up_to[cell], count]
-                found[cell] = _between(edges, up_to, ranks[cell], self._is_whole[cell])
+                found[cell], blur[cell] = _between(edges, up_to, ranks[cell], self._is_whole[cell])
             elif count:
                 found[cell] = self._rare[cell][ranks[cell] - 1]
-        return np.clip(found, self._low[:, None], self._high[:, None])
+        return np.clip(found, self._low[:, None], self._high[:, None]), blur
 
 
 def _at(ordered: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -178,11 +209,20 @@ def _edges_of(ordered: np.ndarray) -> np.ndarray:
     return np.where(opens_a_tie, np.nextafter(edges, -np.inf), edges)
 
 
-def _between(edges: np.ndarray, up_to: np.ndarray, ranks: np.ndarray, whole: bool) -> np.ndarray:
+def _between(
+    edges: np.ndarray, up_to: np.ndarray, ranks: np.ndarray, whole: bool
+) -> tuple[np.ndarray, np.ndarray]:
     after = up_to.searchsorted(ranks)
     low, high = edges[after - 1], edges[after]
-    share = (ranks - up_to[after - 1]) / (up_to[after] - up_to[after - 1])
+    within = up_to[after] - up_to[after - 1]
+    share = (ranks - up_to[after - 1]) / within
+    # A straight line fits badly where one gap between edges holds much of a tail: if that is
+    # exponential, it misses by an eighth of the gap times this share. The last gap counts half.
+    of_tail = within / np.minimum(up_to[after], up_to[-1] - up_to[after - 1])
+    bend = of_tail / (8 - 6 * of_tail)
     if whole:
         low, high = np.floor(low), np.floor(high)
-        return low + np.ceil(share * (high - low))
-    return np.where(np.nextafter(low, np.inf) >= high, high, low + share * (high - low))
+        return low + np.ceil(share * (high - low)), bend * np.maximum(high - low - 1, 0)
+    is_tie = np.nextafter(low, np.inf) >= high
+    width = np.where(is_tie, 0, high - low)
+    return high - (1 - share) * width, bend * width

@@ -12,3 +12,21 @@ Scheduler = Annotated[
     str | None,
     Option(metavar="ADDRESS", help="Run on this Dask cluster, such as tcp://127.0.0.1:8786."),
 ]
+Quantiles = Annotated[
+    str | None,
+    Option(metavar="A,B,C", help="The quantiles to give. 0.025,0.25,0.5,0.75,0.975 if left out."),
+]
+Columns = Annotated[
+    list[str] | None,
+    Option("--columns", metavar="A,B", help="Give bands for these compartments and outputs only."),
+]
+Bands = Annotated[
+    bool, Option("--bands", help="Give the table of quantiles over time, not the measures.")
+]
+Vary = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME[=LOW:HIGH]",
+        help="Draw this parameter from its prior or bounds, or evenly from this range. Repeatable.",
+    ),
+]

@@ -1,0 +1,155 @@
+"""What a summary of many runs gives back."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartmentc.analysis.spread import Gathered
+from compartmentc.analysis.summaries import Statistics, of_columns
+from compartmentc.api.arguments import wrong_type
+from compartmentc.diagnostics import Diagnostic, InputError, listing
+from compartmentc.report import spread_layout
+from compartmentc.report.sheet import Sheet, dates_of, finite_or_none
+from compartmentc.report.spread_layout import Layout, statistics_by_name
+from compartmentc.report.spread_text import distributions_text
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+__all__ = ["Spread", "Statistics"]
+
+
+class Spread:
+    """How many runs are spread: quantile bands over time, and the distributions of measures.
+
+    `spread["I"]` gives Statistics of the shape (time, *strata), and a measure's are (*strata).
+    """
+
+    def __init__(
+        self,
+        found: Gathered,
+        layout: Layout,
+        *,
+        seed: int,
+        description: Sequence[str] = (),
+        facts: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._found, self._layout, self._seed = found, layout, seed
+        self._description, self._facts = tuple(description), dict(facts or {})
+
+    @property
+    def runs(self) -> int:
+        """How many runs were made, with those that failed."""
+        return self._found.losses.runs
+
+    @property
+    def failed(self) -> int:
+        """How many runs failed. They are left out of every statistic."""
+        return self._found.losses.failed
+
+    @property
+    def seed(self) -> int:
+        return self._seed
+
+    @property
+    def t(self) -> np.ndarray:
+        """The reporting times."""
+        return self._layout.times
+
+    @property
+    def dates(self) -> np.ndarray | None:
+        """The reporting times as dates, or None if the model has no dates."""
+        clock = self._layout.columns.spec.clock
+        return None if clock.origin is None else dates_of(clock, self.t)
+
+    @property
+    def columns(self) -> list[str]:
+        """The name of every element that is summarised over time."""
+        return self._layout.series_names
+
+    @property
+    def measures(self) -> list[str]:
+        """The name of every element that is one number for each run."""
+        return self._layout.measure_names
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return self._found.remarks
+
+    def __getitem__(self, name: str) -> Statistics:
+        if not isinstance(name, str):
+            raise wrong_type("a name", name, 'text such as "I"')
+        if (places := self._layout.measure_places(name)) is not None:
+            return of_columns(self._found.measures, places)
+        return of_columns(self._found.series, self._layout.as_runs(np.empty(0)).positions(name))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self.columns, *self.measures])
+
+    def __contains__(self, name: str) -> bool:
+        try:
+            self[name]
+        except InputError:
+            return False
+        return True
+
+    def __repr__(self) -> str:
+        failed = f" ({self.failed:,} failed)" if self.failed else ""
+        name = self._layout.columns.spec.name
+        return f"<Spread of {self.runs:,} runs{failed} of {name}: {listing(self)}>"
+
+    def summary(self, warnings: bool = True) -> str:
+        """What was run, the distribution of each measure, and the warnings."""
+        blocks = ["\n".join(self._description)] if self._description else []
+        if self.measures:
+            blocks.append(distributions_text(self.measures, self._found.measures, self.runs))
+        return "\n\n".join([*blocks, *map(str, self.warnings if warnings else ())])
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each measure."""
+        return measures_sheet(self).to_frame()
+
+    def bands(self) -> "pandas.DataFrame":
+        """A row for each quantity and time."""
+        return bands_sheet(self).to_frame()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Ready for JSON: strata are written out, and None stands for undefined."""
+        whole: dict[str, Any] = {"runs": self.runs, "failed": self.failed, "seed": self.seed}
+        whole |= {**self._facts, "measures": _by_column(self.measures, self._found.measures)}
+        if self.columns:
+            whole["t"] = self.t
+            if (dates := self.dates) is not None:
+                whole["date"] = dates.astype(str)
+            whole["bands"] = _by_column(self.columns, self._found.series)
+        whole["warnings"] = [f"{each.code}: {each.message}" for each in self.warnings]
+        return finite_or_none(whole)
+
+    def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
+        """Draw these quantities as bands and these measures as histograms, or else all.
+
+        Returns the Axes, or an array of them if several.
+        """
+        from compartmentc.report.spread_plot import plot_spread
+
+        for name in names:
+            self[name]
+        return plot_spread(self._found, self._layout, names, ax)
+
+
+def measures_sheet(spread: Spread) -> Sheet:
+    return spread_layout.measures_sheet(spread._layout, spread._found.measures)
+
+
+def bands_sheet(spread: Spread) -> Sheet:
+    return spread_layout.bands_sheet(spread._layout, spread._found.series)
+
+
+def _by_column(names: Sequence[str], statistics: Statistics) -> dict[str, dict[str, Any]]:
+    named = statistics_by_name(statistics)
+    return {
+        name: {key: cells[..., place] for key, cells in named.items()}
+        for place, name in enumerate(names)
+    }
