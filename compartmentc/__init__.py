@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from compartmentc.api.outbreak import Outbreak
     from compartmentc.api.remarks import CompartmentcWarning
     from compartmentc.api.results import Ensemble, Run
+    from compartmentc.api.sensitivity import Sensitivity
+    from compartmentc.api.spread import Spread, Statistics
     from compartmentc.api.takeoff import Takeoff
     from compartmentc.api.thresholds import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.diagnostics.explanations import explain
@@ -49,6 +51,9 @@ __all__ = [
     "Optimum",
     "Outbreak",
     "Run",
+    "Sensitivity",
+    "Spread",
+    "Statistics",
     "Takeoff",
     "Threshold",
     "ThresholdRegion",
@@ -74,6 +79,9 @@ _HOMES = {
     "Optimum": "api.optimum",
     "Outbreak": "api.outbreak",
     "Run": "api.results",
+    "Sensitivity": "api.sensitivity",
+    "Spread": "api.spread",
+    "Statistics": "api.spread",
     "Takeoff": "api.takeoff",
     "Threshold": "api.thresholds",
     "ThresholdRegion": "api.thresholds",

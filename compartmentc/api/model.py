@@ -98,6 +98,10 @@ class Model(
         return tuple(scenario.name for scenario in self._spec.scenarios)
 
     @property
+    def measures(self) -> tuple[str, ...]:
+        return tuple(measure.name for measure in self._spec.measures)
+
+    @property
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The warnings and notes about the model's text."""
         return self._spec.diagnostics

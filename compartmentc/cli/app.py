@@ -19,6 +19,8 @@ COMMANDS = [
     "measure",
     "compare",
     "optimize",
+    "uncertainty",
+    "sensitivity",
     "r0",
     "equilibria",
     "threshold",

@@ -17,9 +17,9 @@ Until = Annotated[
 MaxStep = Annotated[float | None, Option(metavar="H", help="The solver's longest step.")]
 
 
-def ranges(free: list[str] | None) -> dict[str, str | None]:
-    entries = name_list("--free", options.joined(free) or "")
+def ranges(free: list[str] | None, option: str = "--free") -> dict[str, str | None]:
+    entries = name_list(option, options.joined(free) or "")
     # An equals sign inside brackets is part of a label.
     ranged = [entry for entry in entries if "=" in entry.rpartition("]")[2]]
     bare = dict.fromkeys(entry for entry in entries if entry not in ranged)
-    return {**bare, **(options.pairs("--free", ranged, "M=0:100") or {})}
+    return {**bare, **(options.pairs(option, ranged, "M=0:100") or {})}

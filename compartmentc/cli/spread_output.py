@@ -16,8 +16,8 @@ def send_spread(destination: Destination, spread: "Spread", bands: bool) -> None
         destination.json(spread.to_dict())
     elif bands or not spread.measures:
         destination.table(bands_sheet(spread))
-    elif destination.wants_table:
-        destination.table(measures_sheet(spread))
-    else:
+    elif destination.is_terminal or destination.suffix == ".txt":
         destination.text(spread.summary(warnings=not destination.is_terminal))
+    else:
+        destination.table(measures_sheet(spread))
     destination.plot(spread.plot)

@@ -4,6 +4,8 @@ from typing import Annotated
 
 from typer import Option
 
+from compartmentc.cli import policy_options
+
 Seed = Annotated[
     int | None, Option(metavar="S", help="Fix the random numbers. Drawn and shown if left out.")
 ]
@@ -30,3 +32,11 @@ Vary = Annotated[
         help="Draw this parameter from its prior or bounds, or evenly from this range. Repeatable.",
     ),
 ]
+Design = Annotated[
+    str, Option(metavar="NAME", help="How draws are spread out: lhs, sobol or random.")
+]
+Paired = Annotated[bool, Option("--paired", help="Give baseline(...) the drawn values too.")]
+
+
+def ranges(vary: list[str] | None) -> dict[str, str | None] | None:
+    return policy_options.ranges(vary, "--vary") if vary else None

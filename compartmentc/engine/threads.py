@@ -6,6 +6,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from compartmentc.diagnostics import refuse
+from compartmentc.engine.cancelling import CANCEL, stop_if_cancelled
 
 Work = Callable[[int, threading.Event | None], None]
 
@@ -24,7 +25,9 @@ def for_each(starts: range, work: Work, threads: int) -> None:
     """An error or Ctrl-C sets the event, at which the other threads give up their chunks."""
     if threads == 1 or len(starts) <= 1:
         for start in starts:
-            work(start, None)
+            # This may itself be one chunk of a larger piece of work.
+            work(start, CANCEL.get())
+            stop_if_cancelled()
         return
 
     pending, lock, cancel = iter(starts), threading.Lock(), threading.Event()

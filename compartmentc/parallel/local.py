@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
-from compartmentc.parallel.cancelling import CANCEL
+from compartmentc.engine.cancelling import CANCEL
 
 
 class Threads:

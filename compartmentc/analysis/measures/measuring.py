@@ -48,12 +48,18 @@ class Measurer:
     """Build it once, and measure often. `spec` is the model before any scenario is applied.
 
     "R0" is a measure of every model. With no names at all, it only finds where `to inf` ends.
+    If `is_paired`, each run has a baseline of its own, which gets the run's line of `values`.
     """
 
     def __init__(
-        self, spec: Spec, names: Sequence[str] | None = None, scenario: str | None = None
+        self,
+        spec: Spec,
+        names: Sequence[str] | None = None,
+        scenario: str | None = None,
+        *,
+        is_paired: bool = False,
     ) -> None:
-        self.names = measure_names(spec, names)
+        self.names, self._is_paired = measure_names(spec, names), is_paired
         self._baseline, self.spec = spec, with_scenario(spec, scenario)
         self.slots = Slots(self.spec)
         self._plan = Plan(self.spec, self.names)
@@ -187,22 +193,45 @@ class Measurer:
     def _without_a_run(
         self, runs: Runs, chunk: np.ndarray, until: Any, faults: Faults
     ) -> dict[str, np.ndarray]:
-        known = {}
+        known, baselines = {}, {}
+        if self.reads_the_baseline and self._is_paired:
+            baselines = self._paired_baselines(runs, chunk, until, faults)
+        elif self.reads_the_baseline:
+            baselines = self._baseline_values(until, runs.accuracy)
         for reading in self._plan.readings(0):
             if reading.kind == "R0":
                 known[reading.name] = self._reproduction_numbers.of(runs, chunk, faults)
             else:
-                value = self._baseline_values(until, runs.accuracy)[as_measure(reading).name]
+                value = baselines[as_measure(reading).name]
                 known[reading.name] = np.broadcast_to(value, (len(chunk), *value.shape[1:]))
         return known
 
     def _baseline_values(self, until: Any, accuracy: Accuracy) -> dict[str, np.ndarray]:
         key = accuracy, None if until is None else end_of_run(self.spec, until)
         if key not in self._baselines:
-            extra = tuple(as_measure(x) for x in self._readings if x.kind == "baseline")
-            spec = replace(self._baseline, measures=self._baseline.measures + extra)
-            measurer = Measurer(spec, [measure.name for measure in extra])
+            measurer = self._of_baseline
             measured = measurer.measure(measurer.slots.given(), until=until, accuracy=accuracy)
             measured.check()
             self._baselines[key] = measured.values
         return self._baselines[key]
+
+    def _paired_baselines(
+        self, runs: Runs, chunk: np.ndarray, until: Any, faults: Faults
+    ) -> dict[str, np.ndarray]:
+        measured = self._of_baseline.measure(
+            self.slots.given(),
+            runs.slots,
+            runs.values[chunk],
+            until=until,
+            accuracy=runs.accuracy,
+            threads=runs.threads,
+        )
+        for run in measured.failures:
+            faults[int(chunk[run])] = partial(measured.failures.error, run)
+        return measured.values
+
+    @cached_property
+    def _of_baseline(self) -> "Measurer":
+        extra = tuple(as_measure(x) for x in self._readings if x.kind == "baseline")
+        spec = replace(self._baseline, measures=self._baseline.measures + extra)
+        return Measurer(spec, [measure.name for measure in extra], is_paired=self._is_paired)

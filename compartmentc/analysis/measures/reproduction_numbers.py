@@ -5,6 +5,7 @@ import numpy as np
 from compartmentc.analysis.measures.rounds import Faults, Runs
 from compartmentc.analysis.reproduction.invasion import Invasions
 from compartmentc.diagnostics import CompartmentcError
+from compartmentc.engine.cancelling import stop_if_cancelled
 from compartmentc.model.spec import Spec
 
 
@@ -15,6 +16,7 @@ class ReproductionNumbers:
     def of(self, runs: Runs, chunk: np.ndarray, faults: Faults) -> np.ndarray:
         numbers = np.full(len(chunk), np.nan)
         for place, run in enumerate(chunk.tolist()):
+            stop_if_cancelled()
             try:
                 numbers[place] = self._invasions.value_at(runs.given_of(run))
             except CompartmentcError as error:

@@ -1,0 +1,1 @@
+"""Draws of uncertain parameters, and which of them matter."""

@@ -1,0 +1,139 @@
+"""From the arguments of `uncertainty` and `sensitivity` to their results."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from compartmentc.analysis.measures import Measurer
+from compartmentc.analysis.measures.columns import MeasureColumns
+from compartmentc.analysis.spread import check_room, gather
+from compartmentc.analysis.uncertainty import sensitivity
+from compartmentc.analysis.uncertainty.designs import DESIGNS, draws_in
+from compartmentc.analysis.uncertainty.trials import Trials, chunk_size
+from compartmentc.analysis.uncertainty.varied import Varied, choose_varied
+from compartmentc.api.arguments import Names, name_list, wrong_type
+from compartmentc.api.policy_arguments import by_name
+from compartmentc.api.remarks import announce
+from compartmentc.api.running import Runner
+from compartmentc.api.seeds import seed_of
+from compartmentc.api.sensitivity import Sensitivity
+from compartmentc.api.spread import Spread
+from compartmentc.api.work_arguments import levels_of, one_of, run_count
+from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.model.spec import Spec
+from compartmentc.parallel import run_chunks, spans
+from compartmentc.report.sensitivity_text import drawn_lines
+from compartmentc.report.spread_layout import Layout
+
+_MOST_DRAWN = 100_000_000
+_FEWEST_SAMPLES, _MOST_SAMPLES = 64, 2**20
+
+
+class Drawing:
+    """A model under a scenario, with what is set and what is drawn. `spec` has no scenario."""
+
+    def __init__(
+        self, spec: Spec, runner: Runner, scenario: str | None, params: Any, vary: Any, design: str
+    ) -> None:
+        self._spec, self._runner, self._scenario, self._params = spec, runner, scenario, params
+        self._design = one_of("design", design, DESIGNS)
+        self._given = runner.slots.given(params)
+        self._varied: Varied = choose_varied(runner.slots, _ranges(vary), self._given, scenario)
+        announce(self._varied.remarks)
+
+    def table(self, runs: Any, seed: Any) -> dict[str, Any]:
+        names = self._varied.names
+        runs = run_count(runs, most=_MOST_DRAWN // len(names))
+        (values,) = draws_in([range(runs)], self._varied, self._design, seed_of(seed))
+        return dict(zip(names, values.T, strict=True))
+
+    def trials(
+        self, measures: Names | None, until: Any, paired: bool, **tolerances: float | None
+    ) -> Trials:
+        spec = self._spec
+        if not isinstance(paired, bool):
+            raise wrong_type("paired", paired, "True or False")
+        names = name_list(
+            "measures", [x.name for x in spec.measures] if measures is None else measures
+        )
+        columns = MeasureColumns(spec, names) if names else None
+        measurer = Measurer(spec, columns.measures if columns else [], self._scenario)
+        if measurer.reads_the_baseline and not paired:
+            message = "baseline(...) keeps the model's own values, while the runs have drawn ones"
+            hint = "For the effect of a policy under uncertainty, pass --paired, or paired=True."
+            announce([Diagnostic("W695", message, hint=hint)])
+        accuracy, slots = measurer.accuracy(**tolerances), self._varied.slots
+        return Trials(spec, self._scenario, self._given, slots, accuracy, columns, until, paired)
+
+    def spread(
+        self,
+        trials: Trials,
+        runs: Any,
+        seed: Any,
+        quantiles: Any,
+        times: Any,
+        columns: Names | None,
+        **where: Any,
+    ) -> Spread:
+        runs, levels = run_count(runs), levels_of(quantiles)
+        trials, layout = self._with_bands(trials, times, columns)
+        cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
+        if not cells:
+            raise refuse("E504", "there are no columns and no measures to summarise")
+        check_room(cells, runs)
+
+        seed, varied = seed_of(seed), self._varied
+        pieces = spans(runs, chunk_size(runs, cells + len(varied.slots)))
+        chunks = draws_in(pieces, varied, self._design, seed)
+        portions = run_chunks(trials.summarised, chunks, label="Runs", total=len(pieces), **where)
+        trials.prepare()
+        found = gather(portions, levels, layout.measure_names)
+        announce(found.remarks)
+
+        heading = f"{runs:,} runs from {DESIGNS[self._design]}, with seed {seed}"
+        description = [heading, *drawn_lines(varied)]
+        if self._design != "random":
+            description.append(
+                "Errors are those of independent draws. This design usually has less."
+            )
+        facts = {"design": self._design, "varied": varied.described()}
+        return Spread(found, layout, seed=seed, description=description, facts=facts)
+
+    def sensitivity(
+        self, trials: Trials, method: str, samples: Any, seed: Any, **where: Any
+    ) -> Sensitivity:
+        method = one_of("method", method, sensitivity.METHODS)
+        # With no measures, this raises the error that says how to add one.
+        measures = trials.measures or MeasureColumns(self._spec, [])
+        fewest = max(_FEWEST_SAMPLES, 4 * len(self._varied.slots))
+        samples = run_count(samples, "samples", fewest, _MOST_SAMPLES)
+        samples = sensitivity.rounded_up(samples, self._design)
+        study = sensitivity.Study(
+            self._varied, measures.names, method, self._design, samples, seed_of(seed)
+        )
+        runner = partial(run_chunks, label="Runs", **where)
+        found = sensitivity.study_influences(study, trials, runner)
+        announce(found.remarks)
+        return Sensitivity(found, self._spec.title or self._spec.name)
+
+    def _with_bands(
+        self, trials: Trials, times: Any, columns: Names | None
+    ) -> tuple[Trials, Layout]:
+        runner = self._runner
+        names = None if columns is None else name_list("columns", columns)
+        if names == ():
+            return trials, Layout(runner.columns, [], self._given[:0], trials.measures)
+        # A time line that goes to inf is shown for as long as the middling run takes to settle.
+        middling = dict(zip(self._varied.names, self._varied.medians(), strict=True))
+        params = {**({} if self._params is None else self._params), **middling}
+        times = runner.job(params, trials.until, times, max_step=trials.accuracy.max_step).times
+        until = times[-1] if self._spec.clock.end is None else trials.until
+        trials = replace(trials, times=times, kept=runner.kept(names), until=until)
+        return trials, Layout(runner.columns, trials.kept, times.copy(), trials.measures)
+
+
+def _ranges(vary: Any) -> dict[str, Any] | None:
+    if isinstance(vary, Mapping):
+        return by_name("vary", vary, '{"beta": (0.2, 0.5)}')
+    return None if vary is None else dict.fromkeys(name_list("vary", vary))
