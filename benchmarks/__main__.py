@@ -6,7 +6,7 @@ import subprocess
 import sys
 from importlib import import_module
 
-TOPICS = ["ensembles", "large_models", "gradients", "compiling", "startup", "memory"]
+TOPICS = ["ensembles", "large_models", "gradients", "compiling", "startup", "memory", "draws"]
 
 ONE_THREAD = {
     "OMP_NUM_THREADS": "1",

@@ -60,7 +60,8 @@ class Cluster:
 
     def is_done(self, ticket: Any, seconds: float) -> bool:
         if ticket.status in ("pending", "lost"):
-            with self._connected(), contextlib.suppress(TimeoutError):
+            # `wait` works through the current client, which may be another or none.
+            with self._connected(), self._client.as_current(), contextlib.suppress(TimeoutError):
                 dask().wait([ticket], seconds)
         self._count_threads()
         return ticket.status not in ("pending", "lost")

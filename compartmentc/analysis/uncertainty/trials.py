@@ -19,7 +19,7 @@ from compartmentc.model.scenarios import with_scenario
 from compartmentc.model.spec import Spec
 
 # Enough chunks to share out and to move a bar, whatever the machine.
-_CHUNKS, _FEWEST_IN_CHUNK = 64, 32
+_CHUNKS, _FEWEST_IN_CHUNK, _MOST_IN_CHUNK = 64, 32, 1536
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class Trials:
 
 
 def chunk_size(runs: int, cells: int) -> int:
-    return min(runs_per_chunk(cells), max(runs // _CHUNKS, _FEWEST_IN_CHUNK))
+    return min(runs_per_chunk(cells, _MOST_IN_CHUNK), max(runs // _CHUNKS, _FEWEST_IN_CHUNK))
 
 
 def _prepared(*parts: Any) -> Trials:
