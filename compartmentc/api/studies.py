@@ -76,7 +76,7 @@ class Drawing:
         columns: Names | None,
         **where: Any,
     ) -> Spread:
-        runs, levels = run_count(runs), levels_of(quantiles)
+        runs, levels = run_count(runs, least=2), levels_of(quantiles)
         trials, layout = self._with_bands(trials, times, columns)
         cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
         if not cells:
@@ -122,7 +122,9 @@ class Drawing:
     ) -> tuple[Trials, Layout]:
         runner = self._runner
         names = None if columns is None else name_list("columns", columns)
-        if names == ():
+        has_no_end = self._spec.clock.end is None and times is None and trials.until is None
+        # R0 needs no time line.
+        if names == () or (names is None and has_no_end and trials.measures):
             return trials, Layout(runner.columns, [], self._given[:0], trials.measures)
         # A time line that goes to inf is shown for as long as the middling run takes to settle.
         middling = dict(zip(self._varied.names, self._varied.medians(), strict=True))

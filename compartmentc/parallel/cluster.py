@@ -79,7 +79,7 @@ class Cluster:
         for ticket in self._open:
             ticket.release()
         if self._is_ours:
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(OSError), _without_tracebacks():
                 self._client.close(timeout=2)
 
     def _count_threads(self) -> None:
@@ -110,6 +110,21 @@ class Cluster:
                 raise
             message = "the scheduler was lost, or cancelled the work"
             raise fail("E682", message, hint="Run it again with the same seed.") from None
+
+
+@contextlib.contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """A client that is closed while it tries to reconnect logs that as a crash."""
+
+    def is_plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_plain)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_plain)
 
 
 def run_packed(version: str, work: bytes, chunk: bytes) -> Any:

@@ -174,3 +174,11 @@ def test_the_command_gives_bands_json_and_a_picture(tmp_path):
     assert whole["varied"] == {"beta": "uniform(0.03, 0.04)"}
     assert whole["bands"]["I[adult]"]["q50"][30] == pytest.approx(float(rows[1]["q50"]))
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_r0_needs_no_time_line():
+    model = cc.parse("S -> I : beta*S*I/N\nI -> R : gamma*I")
+    spread = model.uncertainty(
+        {"gamma": 0.1}, vary={"beta": (0.2, 0.4)}, measures="R0", runs=40, seed=1
+    )
+    assert spread["R0"].mean == pytest.approx(3, abs=0.01)
