@@ -46,8 +46,8 @@ class Collector:
 
         times = len(grid.times if grid.wanted is None else grid.wanted)
         shape = (times, layout.visible if columns is None else len(columns))
-        _check_size(runs * (1 + self._ways) * shape[0] * shape[1])
-        _check_size(self._lines * len(grid.times) * layout.width)
+        check_size(runs * (1 + self._ways) * shape[0] * shape[1])
+        check_size(self._lines * len(grid.times) * layout.width)
         self._rows = np.empty((runs, *shape))
         self._derivatives = np.empty((runs, self._ways, *shape)) if self._ways else None
         result_width = FIRST_SUMMARY + 2 * len(memory.watched) + len(memory.captured)
@@ -138,7 +138,7 @@ class Collector:
                 np.multiply(tangents, 1 / scales[:, :, None, None], out=self._derivatives[chunk])
 
 
-def _check_size(count: int) -> None:
+def check_size(count: int) -> None:
     if count > MOST_NUMBERS:
         message = f"the result would hold {count:.3g} numbers; the limit is {MOST_NUMBERS:,}"
         raise refuse("E613", message, hint="Ask for fewer times, runs or columns.")

@@ -7,7 +7,7 @@ import numpy as np
 from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.codegen.kernels.module import kernel_source
 from compartmentc.engine.native.jit import library_of
-from compartmentc.symbolic.program import STAGES, Program
+from compartmentc.symbolic.program import Program
 
 _SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)
 
@@ -24,7 +24,7 @@ class Kernels:
         self.program, self.lanes = program, lanes
         self.memory, self.data = source.memory, source.data
         self._library = library_of(source.text)
-        self.stages = {stage: Stage(self._library.address(stage)) for stage in STAGES}
+        self.stages = {stage: Stage(self._library.address(stage)) for stage in program.stages}
 
 
 def aligned_zeros(count: int) -> np.ndarray:

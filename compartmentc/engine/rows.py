@@ -20,12 +20,14 @@ def links(elements: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 class RowLayout:
-    def __init__(self, memory: Memory, own_states: int) -> None:
+    """The last `left_out` states are not recorded."""
+
+    def __init__(self, memory: Memory, own_states: int, left_out: int = 0) -> None:
         self.visible = own_states + len(memory.reported)
-        self.half = memory.state_count + len(memory.reported)
+        self.half = memory.state_count - left_out + len(memory.reported)
         self.width = self.half * memory.halves
 
-        states = np.arange(memory.state_count)
+        states = np.arange(memory.state_count - left_out)
         columns = np.where(states < own_states, states, states + len(memory.reported))
         reported = np.array([*memory.reported, *memory.reported_tangents], dtype=int)
 

@@ -27,12 +27,12 @@ def start_problem(spec: Spec, machine: Machine) -> Diagnostic | None:
         values = values_of(quantity)
         wrong = np.isnan(values) if quantity in used else ~np.isfinite(values)
         if wrong.any():
-            name, place = _element(spec, quantity, wrong)
+            name, place = first_wrong(spec, quantity, wrong)
             message = f"the value of {name} comes out as {values[wrong][0]}"
             hint = "Look for a division by zero, or the root or logarithm of a negative number."
             return Diagnostic("E608", message, place, hint)
         if isinstance(quantity, Compartment) and (wrong := values < lowest).any():
-            name, place = _element(spec, quantity, wrong)
+            name, place = first_wrong(spec, quantity, wrong)
             message = f"a compartment cannot start below zero: {name} = {values[wrong][0]:.7g}"
             return Diagnostic("E606", message, place, "Check the values that this line reads.")
 
@@ -44,7 +44,7 @@ def start_problem(spec: Spec, machine: Machine) -> Diagnostic | None:
     return None
 
 
-def _element(spec: Spec, quantity: Quantity, wrong: np.ndarray) -> tuple[str, Place | None]:
+def first_wrong(spec: Spec, quantity: Quantity, wrong: np.ndarray) -> tuple[str, Place | None]:
     """The first wrong element, and the line that gave it its value."""
     position = int(np.argmax(wrong))
     place = quantity.place

@@ -11,7 +11,7 @@ from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.engine.jobs import STATUS, Request, new_job, take_request, take_runs
 from compartmentc.engine.kernels import Kernels
 from compartmentc.engine.machine import Machine
-from compartmentc.engine.native import compiled_loop
+from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.native.packed_job import PackedJob
 from compartmentc.engine.rows import Grid, RowLayout
 from compartmentc.engine.stepper import limits
@@ -134,9 +134,9 @@ class Workshop:
         """False if NumPy has run out of time, in which case the loop is now compiled."""
         while job.first_run < job.run_count and not (cancel and cancel.is_set()):
             if isinstance(job, PackedJob):
-                compiled_loop.compiled_loop()(job.address)
+                compiled_loop()(job.address)
             elif Workshop.numpy_seconds > _NUMPY_SECONDS and not job.reporting:
-                compiled_loop.compiled_loop()
+                compiled_loop()
                 return False
             else:
                 started = time.perf_counter()

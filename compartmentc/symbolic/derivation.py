@@ -20,13 +20,15 @@ def derive(
     outputs: bool = True,
     probes: Sequence[Probe] = (),
     varied: Iterable[str] | None = None,
+    by_events: bool = False,
 ) -> Program:
     """The program of a model, reporting its outputs (unless told not to) and the probes.
 
     With `varied`, the names of parameters and of states whose initial values may move, it also
-    carries a tangent. An empty `varied` is enough for the Jacobian.
+    carries a tangent. An empty `varied` is enough for the Jacobian. With `by_events` it gives
+    the flows and the transfers' amounts, but leaves it to the solver to move people.
     """
-    program = Lowering(spec, outputs, probes).program()
+    program = Lowering(spec, outputs, probes, by_events).program()
     arrays = program.arrays | {given(name): program.arrays[name] for name in program.settable}
     stages, rule = program.stages, None
 

@@ -61,9 +61,9 @@ def _masked(expr: Any, unknowns: Sequence[Any], masks: dict[Any, Any]) -> Any:
         return expr
     if expr.has(*unknowns) or expr.is_Mul:
         return expr.func(*(_masked(part, unknowns, masks) for part in expr.args))
-    if expr.is_rational_function() and expr.free_symbols and not expr.has(sympy.Float, sympy.pi):
-        if is_small(expr):
-            return expr
+    is_exact = not expr.has(sympy.Float, sympy.pi)
+    if expr.is_rational_function() and expr.free_symbols and is_exact and is_small(expr):
+        return expr
     return masks.setdefault(expr, sympy.Dummy(f"part{len(masks)}"))
 
 

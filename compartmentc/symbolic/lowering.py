@@ -22,10 +22,10 @@ Stage = tuple[Assign, ...]
 class Lowering:
     """Its program still calls `reached`, `override` and `lookup` as `derivation` describes."""
 
-    def __init__(self, spec: Spec, outputs: bool, probes: Sequence[Probe]) -> None:
-        self._spec, self._probes = spec, probes
+    def __init__(self, spec: Spec, outputs: bool, probes: Sequence[Probe], by_events: bool) -> None:
+        self._spec, self._probes, self._by_events = spec, probes, by_events
         self._arrays = Arrays()
-        self._switches = Switches(self._arrays)
+        self._switches = Switches(self._arrays, by_events)
         self._timetables = {t.name: Timetable(t, self._arrays) for t in spec.transfers}
         self._outputs = [output.name for output in spec.outputs if outputs]
         self._gathered = gather(spec, self._arrays, self._outputs, probes)
@@ -102,8 +102,9 @@ class Lowering:
 
         smooth = list(filter(is_smooth, switches.statements))
         clear = [Assign(e.Ref(name), (), a.ZERO) for name in (p.CROSSED, p.GAP) if switches.guards]
+        balances = [] if self._by_events else balance.slopes(spec)
         stages = {
-            "rates": prune(smooth + balance.slopes(spec), rates),
+            "rates": prune(smooth + balances, rates),
             "guards": prune(smooth + clear + switches.guards, (p.CROSSED, p.GAP)),
             "watch": prune(smooth, self._probed("peak")),
         }
@@ -147,7 +148,8 @@ class Lowering:
 
         amounts = map(if_due, prune(_lines(self._moving), self._timetables))
         ticks = (timetable.tick() for timetable in self._timetables.values())
-        return (*amounts, *ticks, *balance.movements(self._spec.transfers))
+        movements = [] if self._by_events else balance.movements(self._spec.transfers)
+        return (*amounts, *ticks, *movements)
 
     def _setup(self) -> Stage:
         everything = {**self._gathered.definitions, **self._gathered.initial}

@@ -18,8 +18,8 @@ Loops = tuple[e.Loop, ...]
 
 
 class Switches:
-    def __init__(self, arrays: Arrays) -> None:
-        self._arrays = arrays
+    def __init__(self, arrays: Arrays, by_events: bool = False) -> None:
+        self._arrays, self._by_events = arrays, by_events
         self._known: dict[tuple[e.Expr, Loops], e.Expr] = {}
         # All that changes over time, in an order in which it can be computed.
         self.statements: list[Assign] = []
@@ -101,8 +101,10 @@ class Switches:
         upward = ">" if operator[0] == ">" else "<"
         if pace == Pace.FREE:
             held = self._keep("switch", plain, loops)
-            # A gap of exactly 0 is a state resting on its threshold, not a crossing.
-            flipped = a.both(a.compare(plain, "!=", held), a.compare(gap, "!=", a.ZERO))
+            flipped = a.compare(plain, "!=", held)
+            # In an ODE, a gap of exactly 0 is a state resting on its threshold, not a crossing.
+            if not self._by_events:
+                flipped = a.both(flipped, a.compare(gap, "!=", a.ZERO))
             self._guard(flipped, a.compare(gap, ">", a.ZERO), gap, loops)
             return held
 

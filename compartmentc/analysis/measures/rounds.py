@@ -1,7 +1,8 @@
 """One run of the model, which takes all the readings that are ready to be taken."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -39,68 +40,107 @@ class Runs:
         return given
 
 
-class Round:
-    def __init__(self, spec: Spec, plan: Plan, number: int) -> None:
-        self._spec, self._readings = spec, plan.readings(number)
-        read = (name for x in self._readings for each in x.arguments for name in names_in(each))
-        self._earlier = [name for name in dict.fromkeys(read) if name in plan.steps]
-        extra = (Parameter(name=x, dimensions=plan.steps[x].dimensions) for x in self._earlier)
-        extended = replace(spec, parameters=(*extra, *spec.parameters), measures=())
-        probes = [probe for reading in self._readings for probe in _probes(reading)]
-        self._solver = Solver(extended, outputs=False, probes=probes)
+class Taken(Protocol):
+    """What a solver gives back, be it deterministic or not."""
 
     @property
-    def on_grid(self) -> bool:
-        return any(reading.on_grid for reading in self._readings)
+    def values(self) -> np.ndarray: ...
+
+    @property
+    def summaries(self) -> dict[str, np.ndarray]: ...
+
+    @property
+    def peak_times(self) -> dict[str, np.ndarray]: ...
+
+
+class Reader:
+    """The probes that take some readings. Its `spec` has earlier readings as first parameters."""
+
+    def __init__(self, spec: Spec, plan: Plan, readings: Sequence[Reading]) -> None:
+        self.readings = readings
+        read = (name for x in readings for each in x.arguments for name in names_in(each))
+        self._earlier = tuple(
+            Parameter(name=name, dimensions=plan.steps[name].dimensions)
+            for name in dict.fromkeys(read)
+            if name in plan.steps
+        )
+        self.spec = replace(spec, parameters=(*self._earlier, *spec.parameters), measures=())
+        self.probes = [probe for reading in readings for probe in _probes(reading)]
+        self.on_grid = any(reading.on_grid for reading in readings)
+
+    def earlier(self, known: Mapping[str, np.ndarray], count: int) -> np.ndarray:
+        """Their values by run, undefined where they are not yet known."""
+        columns = [np.empty((count, 0))]
+        for each in self._earlier:
+            unknown = np.full((count, self.spec.size(each.dimensions)), np.nan)
+            columns.append(known.get(each.name, unknown).reshape(count, -1))
+        return np.hstack(columns)
+
+    def times(self, grid: np.ndarray, end: float) -> np.ndarray:
+        """The grid, and the fixed times at which an incidence is wanted."""
+        times = (x.arguments[1] for x in self.readings if x.on_grid and x.kind == "value_at")
+        numbers = (time.value for time in times if isinstance(time, Number))
+        return np.union1d(grid, [x for x in numbers if self.spec.clock.begin <= x <= end])
+
+    def read(
+        self,
+        readings: Sequence[Reading],
+        runs: Taken,
+        spans: Mapping[str, slice],
+        times: np.ndarray,
+        grid: np.ndarray,
+    ) -> dict[str, np.ndarray]:
+        def series(name: str) -> np.ndarray:
+            return runs.values[:, :, spans[name]]
+
+        taken, end = {}, times[-1]
+        for reading in readings:
+            name, shape = reading.name, (len(runs.values), *self.spec.shape(reading.dimensions))
+            if reading.kind in ("constant", "final"):
+                value = series(name)[:, -1]
+            elif reading.kind == "value_at":
+                when = series(f"{name}'when")[:, -1]
+                within = (self.spec.clock.begin <= when) & (when <= end)
+                if reading.on_grid:
+                    value = _at_times(series(name), times, np.where(within, when, end))
+                else:
+                    value = runs.summaries[name].reshape(when.shape)
+                value = np.where(within, value, np.nan)
+            elif reading.on_grid:
+                value = _over_grid(reading.kind, series(name)[:, np.isin(times, grid)], grid)
+            else:
+                value = (runs.peak_times if reading.kind == "peak_time" else runs.summaries)[name]
+            taken[name] = value.reshape(shape)
+        return taken
+
+
+class Round:
+    def __init__(self, spec: Spec, plan: Plan, number: int) -> None:
+        self._reader = Reader(spec, plan, plan.readings(number))
+        self._solver = Solver(self._reader.spec, outputs=False, probes=self._reader.probes)
+        self.on_grid = self._reader.on_grid
 
     def take(
         self, runs: Runs, end: float, known: Mapping[str, np.ndarray], with_states: bool
     ) -> tuple[dict[str, np.ndarray], Batch]:
         """The readings, and a batch whose first columns are the states if those are asked for."""
-        count, solver = len(runs.values), self._solver
-        earlier = [known[name].reshape(count, -1) for name in self._earlier]
-        extra = sum(each.shape[1] for each in earlier)
-        grid = reporting_times(self._spec, until=end) if self.on_grid else np.array([end])
-        times = np.union1d(grid, self._fixed_times(end))
-        skipped = 0 if with_states else len(self._spec.state_names)
+        reader, solver = self._reader, self._solver
+        earlier = reader.earlier(known, len(runs.values))
+        extra = earlier.shape[1]
+        grid = reporting_times(reader.spec, until=end) if self.on_grid else np.array([end])
+        times = reader.times(grid, end)
+        skipped = 0 if with_states else len(reader.spec.state_names)
         batch = solver.solve(
             times,
             np.concatenate([np.full(extra, np.nan), runs.given]),
             np.concatenate([np.arange(extra), runs.slots + extra]),
-            np.hstack([*earlier, runs.values]),
+            np.hstack([earlier, runs.values]),
             accuracy=runs.accuracy,
             columns=np.arange(skipped, len(solver.columns)),
             threads=runs.threads,
         )
-
-        def series(name: str) -> np.ndarray:
-            span = solver.spans[name]
-            return batch.values[:, :, span.start - skipped : span.stop - skipped]
-
-        taken = {}
-        for reading in self._readings:
-            name, shape = reading.name, (count, *self._spec.shape(reading.dimensions))
-            if reading.kind in ("constant", "final"):
-                value = series(name)[:, -1]
-            elif reading.kind == "value_at":
-                when = series(f"{name}'when")[:, -1]
-                within = (self._spec.clock.begin <= when) & (when <= end)
-                if reading.on_grid:
-                    value = _at_times(series(name), times, np.where(within, when, end))
-                else:
-                    value = batch.summaries[name].reshape(when.shape)
-                value = np.where(within, value, np.nan)
-            elif reading.on_grid:
-                value = _over_grid(reading.kind, series(name)[:, np.isin(times, grid)], grid)
-            else:
-                value = (batch.peak_times if reading.kind == "peak_time" else batch.summaries)[name]
-            taken[name] = value.reshape(shape)
-        return taken, batch
-
-    def _fixed_times(self, end: float) -> list[float]:
-        times = (x.arguments[1] for x in self._readings if x.on_grid and x.kind == "value_at")
-        numbers = (time.value for time in times if isinstance(time, Number))
-        return [time for time in numbers if self._spec.clock.begin <= time <= end]
+        spans = {x: slice(y.start - skipped, y.stop - skipped) for x, y in solver.spans.items()}
+        return reader.read(reader.readings, batch, spans, times, grid), batch
 
 
 def _probes(reading: Reading) -> list[Probe]:
@@ -123,7 +163,7 @@ def _over_grid(kind: str, series: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 
 def _at_times(series: np.ndarray, times: np.ndarray, when: np.ndarray) -> np.ndarray:
-    slack = 1e-12 * np.abs(times).max()
+    slack = 1e-12 * np.abs(times[np.isfinite(times)]).max()
     rows = np.searchsorted(times, when - slack)
     if (between := times[rows] > when + slack).any():
         message = f"an incidence is wanted at t = {when[between][0]:g}, between reporting times"

@@ -16,7 +16,7 @@ from compartmentc.codegen.kernels.writer import Writer
 from compartmentc.symbolic.program import Assign, Program
 
 _PARAMETERS = "ptr noalias %state, ptr noalias %slopes, ptr noalias %work, ptr noalias %data"
-_MASKED = ("decide", "jump")
+_MASKED = ("decide", "jump", "count")
 # These run once a run or once a stop, so compiling them well would not pay.
 _SELDOM = ("setup", "decide", "jump")
 # LLVM takes more than linear time over one long function.

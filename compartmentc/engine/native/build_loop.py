@@ -1,8 +1,10 @@
-"""Compile the solver's loop with Numba, into machine code that needs nothing of Numba's."""
+"""Compile a loop with Numba, into machine code that needs nothing of Numba's."""
 
 import importlib
 import inspect
 import pkgutil
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -17,20 +19,23 @@ from compartmentc.engine.stepper.loop import work_through
 
 
 def build(entry_name: str) -> bytes:
-    _register_stepper()
-
     def entry(pointer: Any) -> None:
         work_through(as_job(pointer))
+
+    return compile_package(stepper, "lanes", entry, entry_name)
+
+
+def compile_package(
+    package: ModuleType, primitives: str, entry: Callable[[Any], None], entry_name: str
+) -> bytes:
+    """`entry` may call any function of the package. Those in `primitives` are defined already."""
+    for found in pkgutil.iter_modules(package.__path__):
+        source = importlib.import_module(f"{package.__name__}.{found.name}")
+        for _, function in inspect.getmembers(source, inspect.isfunction):
+            if function.__module__ == source.__name__ and found.name != primitives:
+                register_jitable(**OPTIONS)(function)
 
     compiled = numba.cfunc(numba.types.void(NumbersType), _nrt=False, error_model="numpy")(entry)
     module = llvm.parse_assembly(compiled.inspect_llvm())
     module.get_function(compiled.native_name).name = entry_name
     return jit.self_contained(module, entry_name)
-
-
-def _register_stepper() -> None:
-    for found in pkgutil.iter_modules(stepper.__path__):
-        module = importlib.import_module(f"{stepper.__name__}.{found.name}")
-        for _, function in inspect.getmembers(module, inspect.isfunction):
-            if function.__module__ == module.__name__ and found.name != "lanes":
-                register_jitable(**OPTIONS)(function)

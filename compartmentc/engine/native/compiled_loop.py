@@ -1,47 +1,55 @@
 """The solver's loop as machine code. It is compiled once, and then serves every model."""
 
 import ctypes
-import functools
+import importlib
 import threading
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 
 from compartmentc.engine.native import cache, jit
 
 _ENTRY = "work_through"
-_SOURCES = (
+_SHARED_SOURCES = (
     *("engine/stepper/*.py", "engine/native/*.py"),
     *("codegen/kernels/memory.py", "symbolic/instants.py"),
 )
 
-_lock = threading.Lock()
-_libraries: list[jit.Library] = []
+
+class CompiledLoop:
+    """`builder` names the module that compiles it, which loads Numba and so waits until needed."""
+
+    def __init__(self, builder: str, *sources: str) -> None:
+        self._builder, self._sources = builder, (*_SHARED_SOURCES, *sources)
+        self._lock = threading.RLock()
+        self._library: jit.Library | None = None
+
+    def is_ready(self) -> bool:
+        """Whether the loop can be had without compiling it."""
+        with self._lock:
+            if self._library is None and (code := cache.fetch(self._key)):
+                self._library = jit.Library(code)
+            return self._library is not None
+
+    def __call__(self) -> Callable[[int], None]:
+        """The loop takes the address of a packed job, and lets other threads run meanwhile."""
+        return self._function
+
+    @cached_property
+    def _function(self) -> Callable[[int], None]:
+        with self._lock:
+            if not self.is_ready():
+                code = importlib.import_module(self._builder).build(_ENTRY)
+                cache.store(self._key, code)
+                self._library = jit.Library(code)
+            assert self._library is not None
+            return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self._library.address(_ENTRY))
+
+    @cached_property
+    def _key(self) -> str:
+        package = Path(__file__).parents[2]
+        files = (path for pattern in self._sources for path in sorted(package.glob(pattern)))
+        return jit.key_for("".join(path.read_text("utf-8") for path in files))
 
 
-@functools.cache
-def _key() -> str:
-    package = Path(__file__).parents[2]
-    files = (path for pattern in _SOURCES for path in sorted(package.glob(pattern)))
-    return jit.key_for("".join(path.read_text("utf-8") for path in files))
-
-
-def is_ready() -> bool:
-    """Whether the loop can be had without compiling it."""
-    with _lock:
-        if not _libraries and (code := cache.fetch(_key())):
-            _libraries.append(jit.Library(code))
-        return bool(_libraries)
-
-
-@functools.cache
-def compiled_loop() -> Callable[[int], None]:
-    """It takes the address of a packed job, and lets other threads run meanwhile."""
-    is_ready()
-    with _lock:
-        if not _libraries:
-            from compartmentc.engine.native.build_loop import build
-
-            code = build(_ENTRY)
-            cache.store(_key(), code)
-            _libraries.append(jit.Library(code))
-        return ctypes.CFUNCTYPE(None, ctypes.c_void_p)(_libraries[0].address(_ENTRY))
+compiled_loop = CompiledLoop("compartmentc.engine.native.build_loop")

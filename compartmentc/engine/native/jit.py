@@ -11,6 +11,9 @@ from compartmentc.engine.native import cache
 # In characters of LLVM text. Past it, compiling well takes longer than it saves.
 _WORTH_OPTIMISING = 1_000_000
 
+# Every process has these.
+_C_LIBRARY = ("ceil", "expm1", "floor", "log1p", "sqrt", "tanh")
+
 # LLVM's global context is not safe to share between threads.
 _LOCK = threading.RLock()
 
@@ -50,7 +53,7 @@ def machine_code(text: str) -> bytes:
 
 
 def self_contained(module: llvm.ModuleRef, entry: str) -> bytes:
-    """The machine code of one function and what it calls, which must all be in the module."""
+    """The machine code of one function and what it calls, which must be there or in libm."""
     with _LOCK:
         for value in (*module.functions, *module.global_variables):
             if not value.is_declaration and value.name != entry:
@@ -60,7 +63,7 @@ def self_contained(module: llvm.ModuleRef, entry: str) -> bytes:
         outside = [
             x.name for x in (*module.functions, *module.global_variables) if x.is_declaration
         ]
-        if needed := [name for name in outside if not name.startswith("llvm.")]:
+        if needed := [x for x in outside if not x.startswith("llvm.") and x not in _C_LIBRARY]:
             raise RuntimeError(f"the compiled solver would need {needed} at run time")
         return machine.emit_object(module)
 

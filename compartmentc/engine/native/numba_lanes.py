@@ -18,7 +18,7 @@ from numba.extending import (
 )
 
 from compartmentc.codegen.kernels.memory import LANES
-from compartmentc.engine.native.packed_job import FIELDS
+from compartmentc.engine.native.packed_job import Field, PackedJob
 
 REALS = ir.VectorType(ir.DoubleType(), LANES)
 TRUTHS = ir.VectorType(ir.IntType(1), LANES)
@@ -35,7 +35,6 @@ LanesType = _new_type("Lanes", REALS)
 MaskType = _new_type("Mask", TRUTHS)
 VectorsType = _new_type("Vectors", POINTER)
 KernelType = _new_type("Kernel", POINTER)
-JobType = _new_type("Job", POINTER)
 NumbersType = types.CPointer(types.float64)
 
 _FIELD_TYPES = {
@@ -44,6 +43,7 @@ _FIELD_TYPES = {
     "kernel": KernelType,
     "numbers": NumbersType,
     "links": types.CPointer(types.int64),
+    "bits": types.CPointer(types.uint64),
     "int": types.int64,
     "float": types.float64,
 }
@@ -83,6 +83,7 @@ def _with_arity(match: Callable[..., Any], count: int) -> Callable[..., Any]:
         lambda a, b: match(a, b),
         lambda a, b, c: match(a, b, c),
         lambda a, b, c, d: match(a, b, c, d),
+        lambda a, b, c, d, e: match(a, b, c, d, e),
     ]
     return typers[count - 1]
 
@@ -140,27 +141,34 @@ def _store(builder: Any, vectors: Any, position: Any, value: Any) -> None:
     builder.store(value, place(builder, vectors, position), align=8)
 
 
-@infer_getattr
-class _JobFields(AttributeTemplate):
-    key = JobType
-
-    def generic_resolve(self, job: Any, name: str) -> Any:
-        return _FIELD_TYPES[FIELDS[name].kind]
-
-
-def field_place(builder: Any, job: Any, name: str, kind: ir.Type) -> Any:
-    address = builder.gep(job, [ir.IntType(64)(FIELDS[name].position)])
+def field_place(builder: Any, job: Any, field: Field, kind: ir.Type) -> Any:
+    address = builder.gep(job, [ir.IntType(64)(field.position)])
     return builder.bitcast(address, kind.as_pointer())
 
 
-@lower_getattr_generic(JobType)
-def _get_field(context: Any, builder: Any, _: Any, job: Any, name: str) -> Any:
-    kind = context.get_value_type(_FIELD_TYPES[FIELDS[name].kind])
-    return builder.load(field_place(builder, job, name, kind), align=8)
+def job_type(type_name: str, fields: dict[str, Field]) -> Any:
+    """The type of a packed job, whose fields read and write as attributes."""
+    packed = _new_type(type_name, POINTER)
+
+    @infer_getattr
+    class Fields(AttributeTemplate):
+        key = packed
+
+        def generic_resolve(self, job: Any, name: str) -> Any:
+            return _FIELD_TYPES[fields[name].kind]
+
+    @lower_getattr_generic(packed)
+    def get_field(context: Any, builder: Any, _: Any, job: Any, name: str) -> Any:
+        kind = context.get_value_type(_FIELD_TYPES[fields[name].kind])
+        return builder.load(field_place(builder, job, fields[name], kind), align=8)
+
+    @lower_setattr_generic(packed)
+    def set_field(context: Any, builder: Any, types_of: Any, values: Any, name: str) -> None:
+        job, value = values
+        value = context.cast(builder, value, types_of.args[1], _FIELD_TYPES[fields[name].kind])
+        builder.store(value, field_place(builder, job, fields[name], value.type), align=8)
+
+    return packed
 
 
-@lower_setattr_generic(JobType)
-def _set_field(context: Any, builder: Any, types_of: Any, values: Any, name: str) -> None:
-    job, value = values
-    value = context.cast(builder, value, types_of.args[1], _FIELD_TYPES[FIELDS[name].kind])
-    builder.store(value, field_place(builder, job, name, value.type), align=8)
+JobType = job_type("Job", PackedJob.fields)

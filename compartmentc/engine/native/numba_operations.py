@@ -23,6 +23,7 @@ from compartmentc.engine.native.numba_lanes import (
     field_place,
     spread,
 )
+from compartmentc.engine.native.packed_job import PackedJob
 from compartmentc.engine.stepper import lanes as plain
 
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -38,7 +39,7 @@ def _intrinsic(builder: Any, name: str, value: Any, result: ir.Type = REALS) -> 
 
 
 def _is_alone(builder: Any, job: Any) -> Any:
-    count = builder.load(field_place(builder, job, "lane_count", _INTEGER))
+    count = builder.load(field_place(builder, job, PackedJob.fields["lane_count"], _INTEGER))
     return builder.icmp_signed("==", count, _INTEGER(1))
 
 
@@ -84,32 +85,37 @@ def _gather(builder: Any, numbers: Any, positions: Any) -> Any:
 
 @define(plain.call, types.none, JobType, KernelType, VectorsType, VectorsType)
 def _call(builder: Any, job: Any, kernel: Any, state: Any, slopes: Any) -> None:
-    shared = [builder.load(field_place(builder, job, name, POINTER)) for name in ("work", "data")]
+    fields = (PackedJob.fields[name] for name in ("work", "data"))
+    shared = [builder.load(field_place(builder, job, field, POINTER)) for field in fields]
+    call_kernel(builder, kernel, state, slopes, *shared)
+
+
+def call_kernel(builder: Any, kernel: Any, *areas: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [POINTER] * 4)
-    builder.call(builder.bitcast(kernel, kind.as_pointer()), [state, slopes, *shared])
+    builder.call(builder.bitcast(kernel, kind.as_pointer()), areas)
 
 
-def _primitive(result: Any, *arguments: Any) -> Callable[[Any], Any]:
+def primitive(result: Any, *arguments: Any) -> Callable[[Any], Any]:
     """Make the decorated function callable from compiled code, with itself as the writer."""
     return lambda write: define(write, result, *arguments)(write)
 
 
-@_primitive(types.float64, LanesType)
+@primitive(types.float64, LanesType)
 def _highest(builder: Any, values: Any) -> Any:
     return _intrinsic(builder, "vector.reduce.fmax", values, ir.DoubleType())
 
 
-@_primitive(types.float64, LanesType)
+@primitive(types.float64, LanesType)
 def _first(builder: Any, values: Any) -> Any:
     return builder.extract_element(values, _INTEGER(0))
 
 
-@_primitive(NumbersType, NumbersType, types.int64)
+@primitive(NumbersType, NumbersType, types.int64)
 def _moved(builder: Any, numbers: Any, count: Any) -> Any:
     return builder.gep(numbers, [count])
 
 
-@_primitive(types.none, NumbersType, NumbersType, types.int64)
+@primitive(types.none, NumbersType, NumbersType, types.int64)
 def _copy(builder: Any, to: Any, source: Any, count: Any) -> None:
     with for_range(builder, count) as loop:
         builder.store(
@@ -117,7 +123,7 @@ def _copy(builder: Any, to: Any, source: Any, count: Any) -> None:
         )
 
 
-@_primitive(types.none, NumbersType, LanesType, LanesType, MaskType)
+@primitive(types.none, NumbersType, LanesType, LanesType, MaskType)
 def _scatter(builder: Any, numbers: Any, positions: Any, values: Any, mask: Any) -> None:
     """Lanes that are masked out write to a scrap, since a branch for each would be mispredicted."""
     scrap = alloca_once(builder, ir.DoubleType())
@@ -127,12 +133,12 @@ def _scatter(builder: Any, numbers: Any, positions: Any, values: Any, mask: Any)
         builder.store(builder.extract_element(values, lane), address)
 
 
-@_primitive(NumbersType, VectorsType)
+@primitive(NumbersType, VectorsType)
 def _flat(builder: Any, vectors: Any) -> Any:
     return vectors
 
 
-@_primitive(JobType, NumbersType)
+@primitive(JobType, NumbersType)
 def as_job(builder: Any, pointer: Any) -> Any:
     return pointer
 

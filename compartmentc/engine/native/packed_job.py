@@ -3,7 +3,7 @@
 import ctypes
 import typing
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,10 +18,10 @@ class Field:
     position: int
 
 
-def _lay_out() -> tuple[dict[str, Field], int]:
+def _lay_out(job: type) -> tuple[dict[str, Field], int]:
     kinds = {
         name: hint.__name__ if hint in (int, float) else typing.get_args(hint)[1]
-        for name, hint in Job.__annotations__.items()
+        for name, hint in job.__annotations__.items()
     }
     fields, position = {}, 0
     for name in sorted(kinds, key=lambda name: kinds[name] != "lanes"):
@@ -30,17 +30,22 @@ def _lay_out() -> tuple[dict[str, Field], int]:
     return fields, position
 
 
-FIELDS, _SIZE = _lay_out()
+class Packed:
+    """A subclass names, as `like`, the class whose annotations are its fields."""
 
+    fields: ClassVar[dict[str, Field]]
+    _size: ClassVar[int]
 
-class PackedJob(Job):
+    def __init_subclass__(cls, like: type) -> None:
+        cls.fields, cls._size = _lay_out(like)
+
     def __init__(self) -> None:
-        reals = aligned_zeros(_SIZE)
+        reals = aligned_zeros(self._size)
         self._reals, self._integers = reals.data, reals.view(np.int64).data
         self.address = reals.ctypes.data
 
     def __setattr__(self, name: str, value: Any) -> None:
-        field = FIELDS.get(name)
+        field = self.fields.get(name)
         if field and field.kind == "int":
             self._integers[field.position] = int(value)
             return
@@ -54,16 +59,18 @@ class PackedJob(Job):
             is_kernel = field.kind == "kernel"
             self._integers[field.position] = value.address if is_kernel else _address(value)
 
+    def __getattr__(self, name: str) -> Any:
+        """What the compiled loop may have changed. Of lanes, the first."""
+        if name not in self.fields:
+            raise AttributeError(name)
+        field = self.fields[name]
+        return (self._integers if field.kind == "int" else self._reals)[field.position]
+
+
+class PackedJob(Packed, Job, like=Job):
     def let_go_of_runs(self) -> None:
         """A spare job must not keep a caller's results alive."""
         self.__dict__.update(inputs=None, rows=None, results=None)
-
-    def __getattr__(self, name: str) -> Any:
-        """What the compiled loop may have changed. Of lanes, the first."""
-        if name not in FIELDS:
-            raise AttributeError(name)
-        field = FIELDS[name]
-        return (self._integers if field.kind == "int" else self._reals)[field.position]
 
 
 def _address(array: np.ndarray) -> int:

@@ -1,0 +1,1 @@
+"""Runs ruled by chance: Gillespie's exact method, and leaps for large populations."""

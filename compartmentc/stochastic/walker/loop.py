@@ -1,0 +1,75 @@
+"""Take runs from start to end. A lane whose run has ended starts the next."""
+
+from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.stochastic.walker.basics import give_up, look_for_peaks, work_out_all
+from compartmentc.stochastic.walker.direct import advance
+from compartmentc.stochastic.walker.graph import refresh_graph
+from compartmentc.stochastic.walker.job import TOO_LONG, Job
+from compartmentc.stochastic.walker.leaps import leap
+from compartmentc.stochastic.walker.lockstep import fire_together
+from compartmentc.stochastic.walker.rows import record_up_to, report_block
+from compartmentc.stochastic.walker.smooth import advance_smoothly
+from compartmentc.stochastic.walker.stops import (
+    begin_run,
+    decide,
+    end_run,
+    has_crossed,
+    is_at_a_stop,
+    take_stop,
+)
+
+
+def work_through(job: Job) -> None:
+    """Carry on until all runs have finished, one is in trouble, or patience runs out."""
+    if job.started == 0:
+        for lane in range(min(job.lanes, job.run_count)):
+            begin_run(job, lane)
+    for _ in range(job.patience):
+        if job.finished == job.run_count or job.trouble:
+            return
+        if job.is_reporting:
+            report_block(job)
+        else:
+            _sweep(job)
+
+
+def _sweep(job: Job) -> None:
+    if not job.is_local:
+        if job.is_smooth:
+            job.work[Slot.TIME.value] = job.t[0]
+        work_out_all(job)
+    elif job.is_stale:
+        refresh_graph(job)
+
+    fired = fire_together(job) if job.lanes > 1 else 0
+    if fired != (1 << job.lanes) - 1:
+        for lane in range(job.lanes):
+            if job.run[lane] >= 0 and not fired >> lane & 1:
+                _serve(job, lane)
+
+
+def _serve(job: Job, lane: int) -> None:
+    steps = job.steps[lane] + (0.0 if job.is_leaping else job.events[lane])
+    if steps >= job.most_steps:
+        give_up(job, lane, TOO_LONG, 0, job.events[lane])
+    elif has_crossed(job, lane):
+        decide(job, lane)
+    else:
+        look_for_peaks(job, lane, job.t[lane])
+        if job.is_leaping or job.is_smooth:
+            _take_a_step(job)
+        else:
+            advance(job, lane)
+
+
+def _take_a_step(job: Job) -> None:
+    if is_at_a_stop(job, 0):
+        take_stop(job, 0)
+        return
+    record_up_to(job, 0, job.t[0])
+    if job.row[0] == job.row_count:
+        end_run(job, 0)
+    elif job.is_leaping:
+        leap(job)
+    else:
+        advance_smoothly(job)
