@@ -104,7 +104,7 @@ class StochasticSolver:
         slots: Sequence[int] | np.ndarray = (),
         values: np.ndarray | None = None,
     ) -> Walks:
-        """`values` has a line for each run, which goes into `slots`. It must not move the start."""
+        """`values` has a line for each run, which goes into `slots`. Only probes may read these."""
         slots = np.asarray(slots, dtype=int)
         self._check_end(times[-1])
         wiring, people = self._prepare(given, slots)
@@ -148,8 +148,7 @@ class StochasticSolver:
                 check_start(self.spec, machine)
                 wiring = Wiring(self._flows)
                 if self._wants_graph:
-                    varied = {self.slots.owner(slot).name for slot in slots}
-                    wiring = wired(self._events, self._flows, machine, varied)
+                    wiring = wired(self._events, self._flows, machine)
                 people = float(machine.initial[: self._flows.changes.shape[1]].sum())
                 self._prepared = key, wiring, people
             return self._prepared[1:]

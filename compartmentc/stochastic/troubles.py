@@ -55,7 +55,7 @@ def explain(job: Job, spec: Spec, flows: Channels, transfers: Channels) -> Compa
         message = f"from {when}, a condition switches on and off without end"
         return fail("E624", message, hint="Make the switch gradual.")
     if job.trouble == codes.STALLED:
-        hint = "A rate that grows without bound, or is about to be undefined, does this."
+        hint = "A rate, slope or integrand that grows without bound, or is undefined, does this."
         return fail("E623", f"the run cannot get past {when}", hint=hint)
     return _too_long(job, when)
 

@@ -1,6 +1,5 @@
 """Decide how a model's rates are worked out after an event: all afresh, or through a graph."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,7 @@ from compartmentc.stochastic.channels import Channels
 from compartmentc.stochastic.event_program import BUSY_STAGES, EventProgram
 from compartmentc.stochastic.nodes import Graph, Nodes, NoGraph
 from compartmentc.stochastic.unrolling import Unroller
-from compartmentc.symbolic.program import CROSSED, Program, given, prune, slope
+from compartmentc.symbolic.program import CROSSED, Program, prune, slope
 
 
 @dataclass(frozen=True)
@@ -27,10 +26,10 @@ def areas_of(memory: Memory) -> dict[str, int]:
     return {"state": 0, "slopes": memory.half, "work": work, "nodes": work + memory.work_size}
 
 
-def wired(events: EventProgram, flows: Channels, machine: Machine, varied: Iterable[str]) -> Wiring:
+def wired(events: EventProgram, flows: Channels, machine: Machine) -> Wiring:
     """With a graph if one can be had. Flows that can never fire are then left out.
 
-    `machine` has been set up with the values of the runs, which differ only in `varied`.
+    `machine` has been set up with the values of the runs, whose rates are all alike.
     """
     program, memory = events.program, machine.memory
     areas = areas_of(memory)
@@ -40,7 +39,7 @@ def wired(events: EventProgram, flows: Channels, machine: Machine, varied: Itera
         return areas[area] + start + np.arange(memory.size(name))
 
     nodes = Nodes(areas["nodes"])
-    fixed = {name: machine.array(name) for name in _fixed_names(program, varied)}
+    fixed = {name: machine.array(name) for name in _fixed_names(program)}
     unroller = Unroller(program, nodes, addresses, fixed)
     shown = [*map(slope, events.drifting), *program.watched]
     shown += [CROSSED] * bool(program.stages["guards"])
@@ -67,9 +66,9 @@ def wired(events: EventProgram, flows: Channels, machine: Machine, varied: Itera
     return Wiring(flows.only(live), graph)
 
 
-def _fixed_names(program: Program, varied: Iterable[str]) -> set[str]:
-    """The arrays that `setup` fills alike for every run, and that nothing changes later."""
-    changing = {*map(given, varied), *program.states}
+def _fixed_names(program: Program) -> set[str]:
+    """The arrays that `setup` fills, and that rest on nothing that changes later."""
+    changing = set(program.states)
     for stage, lines in program.stages.items():
         if stage != "setup":
             changing.update(line.target.name for line in lines)

@@ -11,10 +11,10 @@ from compartmentc.diagnostics import CompartmentcError, refuse
 from compartmentc.engine.batch import Batch
 from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.times import reporting_times
-from compartmentc.model.expressions import Number
+from compartmentc.model.expressions import Expr, Number, Ref
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
-from compartmentc.model.trees import names_in
+from compartmentc.model.trees import map_children, names_in
 from compartmentc.symbolic.program import Probe
 
 # For each failed run, its error or a way to find that out.
@@ -59,21 +59,24 @@ class Reader:
     def __init__(self, spec: Spec, plan: Plan, readings: Sequence[Reading]) -> None:
         self.readings = readings
         read = (name for x in readings for each in x.arguments for name in names_in(each))
-        self._earlier = tuple(
-            Parameter(name=name, dimensions=plan.steps[name].dimensions)
-            for name in dict.fromkeys(read)
+        # A parameter cannot have its reading's name, which a probe of the same run may have.
+        self._earlier = {
+            name: Parameter(name=f"{name}'earlier", dimensions=plan.steps[name].dimensions)
+            for name in read
             if name in plan.steps
-        )
-        self.spec = replace(spec, parameters=(*self._earlier, *spec.parameters), measures=())
-        self.probes = [probe for reading in readings for probe in _probes(reading)]
+        }
+        parameters = (*self._earlier.values(), *spec.parameters)
+        self.spec = replace(spec, parameters=parameters, measures=())
+        renamed = (replace(x, arguments=tuple(map(self._renamed, x.arguments))) for x in readings)
+        self.probes = [probe for reading in renamed for probe in _probes(reading)]
         self.on_grid = any(reading.on_grid for reading in readings)
 
     def earlier(self, known: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """Their values by run, undefined where they are not yet known."""
         columns = [np.empty((count, 0))]
-        for each in self._earlier:
+        for name, each in self._earlier.items():
             unknown = np.full((count, self.spec.size(each.dimensions)), np.nan)
-            columns.append(known.get(each.name, unknown).reshape(count, -1))
+            columns.append(known.get(name, unknown).reshape(count, -1))
         return np.hstack(columns)
 
     def times(self, grid: np.ndarray, end: float) -> np.ndarray:
@@ -112,6 +115,11 @@ class Reader:
                 value = (runs.peak_times if reading.kind == "peak_time" else runs.summaries)[name]
             taken[name] = value.reshape(shape)
         return taken
+
+    def _renamed(self, expr: Expr) -> Expr:
+        if isinstance(expr, Ref) and expr.name in self._earlier:
+            return replace(expr, name=self._earlier[expr.name].name)
+        return map_children(expr, self._renamed)
 
 
 class Round:

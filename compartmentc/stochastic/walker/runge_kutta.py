@@ -39,9 +39,7 @@ def try_step(job: Job, h: float, follows_rates: bool) -> float:
         else:
             allowed = _ALLOWED_IN_INTEGRAL if follows_rates else math.inf
         error = abs(h * _weighed(job, ERROR_ROW, number)) / allowed
-        # What is undefined from the start stays so, and no shorter step would help.
-        if abs(job.stage_slopes[STAGES * number] + job.origin[number]) < math.inf:
-            worst = max(worst, error if error == error else math.inf)
+        worst = max(worst, error if error == error else math.inf)
     return worst
 
 

@@ -23,6 +23,7 @@ from compartmentc.stochastic.walker.streams import draw_next_event
 _ALL_BUT = 1e-7
 _LOOKS_PER_LONGEST_STEP = 32
 _HALVINGS = 52
+_SHORTEST = 1e-14
 # For the limit on a run's length.
 _STEPS_OF_A_GLIDE = 4.0
 # This many switches in a row, each within this share of the longest step, are chatter.
@@ -52,10 +53,10 @@ def glide(job: Job, halt: float, budget: float, total: float) -> bool:
     growth = min(5.0, max(0.2, 0.8 * error**-0.2))
     if h == wanted or error > 1.0:
         job.h = h * growth
+    if job.h < _SHORTEST * max(abs(t), job.max_step):
+        give_up(job, 0, STALLED, 0, 0.0)
     if error > 1.0:
         stand_at(job, h, 0.0)
-        if job.h < 1e-14 * max(abs(t), job.max_step):
-            give_up(job, 0, STALLED, 0, 0.0)
         return False
 
     is_at_halt = h == halt - t
