@@ -7,9 +7,12 @@ from compartmentc.stochastic import walker
 from compartmentc.stochastic.walker.loop import work_through
 from compartmentc.stochastic.walker.primitives import as_job
 
+# These are called many times for each event.
+_INLINED = ("_value", "_queue_readers", "_logarithm", "draw_next_events")
+
 
 def build(entry_name: str) -> bytes:
     def entry(pointer: Any) -> None:
         work_through(as_job(pointer))
 
-    return compile_package(walker, "primitives", entry, entry_name)
+    return compile_package(walker, "primitives", entry, entry_name, _INLINED)

@@ -22,13 +22,9 @@ class Graph:
     """As the walker's job describes it. `values` are the nodes' first contents."""
 
     values: np.ndarray
-    operations: np.ndarray
-    targets: np.ndarray
-    first_operands: np.ndarray
+    records: np.ndarray
     operands: np.ndarray
-    first_readers: np.ndarray
     readers: np.ndarray
-    levels: np.ndarray
     first_queued: np.ndarray
     tree_depth: int
 
@@ -81,33 +77,45 @@ class Nodes:
 
     def finish(self, rates: np.ndarray, people: int) -> Graph:
         """Close the graph with the tree that adds these rates up."""
-        depth = 0
-        while depth == 0 or len(rates) > 1:
-            sizes = np.diff(np.arange(0, len(rates), op.BRANCHES), append=len(rates))
-            rates, depth = self._add(op.ADD_RATES, rates, sizes), depth + 1
+        sums, depth = rates, 0
+        while depth == 0 or len(sums) > 1:
+            sizes = np.diff(np.arange(0, len(sums), op.BRANCHES), append=len(sums))
+            sums, depth = self._add(op.ADD_RATES, sums, sizes), depth + 1
 
         kinds, *parts = zip(*self._families, strict=True)
         operands, counts, values, targets = map(np.concatenate, parts)
-        operations = np.repeat(kinds, [len(each) for each in parts[1]])
-        levels = self._levels()
+        order = self._by_first_use(rates)
+        moved = np.append(np.arange(self._start), self._start + np.argsort(order))
+        owners = np.repeat(moved[self._start :] - self._start, counts)
+        by_owner = np.argsort(owners, kind="stable")
+        operands, owners, counts = moved[operands[by_owner]], owners[by_owner], counts[order]
+
+        records = np.zeros((people + len(counts), op.RECORD), dtype=np.int32)
+        own = records[people:]
+        own[:, op.OPERATION] = np.repeat(kinds, [len(each) for each in parts[1]])[order]
+        own[:, op.TARGET], own[:, op.LEVEL] = moved[targets[order]], self._levels()[order]
+        own[:, op.FIRST_OPERAND], own[:, op.END_OPERAND] = firsts(counts)[:-1], np.cumsum(counts)
 
         # Only compartments and nodes change with an event.
         is_node = operands >= self._start
         changes = is_node | (operands < people)
         sources = np.where(is_node, operands - self._start + people, operands)[changes]
-        readers = np.repeat(np.arange(len(counts)), counts)[changes]
-        return Graph(
-            values=values,
-            operations=operations,
-            targets=targets,
-            first_operands=firsts(counts),
-            operands=operands,
-            first_readers=firsts(np.bincount(sources, minlength=people + len(counts))),
-            readers=readers[np.argsort(sources, kind="stable")],
-            levels=levels,
-            first_queued=firsts(np.bincount(levels)),
-            tree_depth=depth,
-        )
+        readers = people + owners[changes][np.argsort(sources, kind="stable")]
+        bounds = firsts(np.bincount(sources, minlength=len(records)))
+        records[:, op.FIRST_READER], records[:, op.END_READER] = bounds[:-1], bounds[1:]
+        links = operands.astype(np.int32), readers.astype(np.int32)
+        return Graph(values[order], records, *links, firsts(np.bincount(own[:, op.LEVEL])), depth)
+
+    def _by_first_use(self, rates: np.ndarray) -> np.ndarray:
+        """The nodes of one rate side by side, which spares the cache. Operands still come first."""
+        first_use, end = np.full(self._end, len(rates)), self._end
+        np.minimum.at(first_use, rates, np.arange(len(rates)))
+        for _, operands, counts, _, _ in reversed(self._families):
+            np.minimum.at(
+                first_use, operands, np.repeat(first_use[end - len(counts) : end], counts)
+            )
+            end -= len(counts)
+        return np.argsort(first_use[self._start :], kind="stable")
 
     def _levels(self) -> np.ndarray:
         levels, first = np.zeros(self._end, dtype=np.int64), self._start

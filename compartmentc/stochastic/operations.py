@@ -21,3 +21,7 @@ FUNCTIONS = {
 
 # Long sums are trees with this many branches at each node, so that one term is quick to change.
 BRANCHES = 8
+
+# The fields of a node's record, which lie together because they are read together.
+OPERATION, TARGET, FIRST_OPERAND, END_OPERAND, FIRST_READER, END_READER, LEVEL, IS_QUEUED = range(8)
+RECORD = 8

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import vstack
 
-from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.memory import LANES, Slot
 from compartmentc.engine.kernels import Kernels, aligned_zeros
 from compartmentc.engine.native.packed_job import Packed
 from compartmentc.engine.rows import RowLayout
@@ -13,7 +13,6 @@ from compartmentc.stochastic.nodes import Graph, firsts
 from compartmentc.stochastic.tableau import POWERS, STAGES, tableau
 from compartmentc.stochastic.walker.job import Job
 from compartmentc.stochastic.wiring import Wiring, areas_of
-from compartmentc.stochastic.ziggurat import layer_edges
 
 _PER_LANE = (
     *("t", "events", "steps", "last_event", "decided"),
@@ -45,7 +44,7 @@ def new_job(
         setattr(job, name, aligned_zeros(kernels.lanes))
     job.horizon[:] = -np.inf
     job.run, job.row = np.full((2, kernels.lanes), -1, dtype=np.int64)
-    job.streams, job.layers = np.zeros(4 * kernels.lanes, dtype=np.uint64), layer_edges()
+    job.streams = aligned_zeros(4 * LANES)
     return job
 
 
@@ -111,11 +110,10 @@ def _take_channels(job: Job, flows: Channels, transfers: Channels) -> None:
 def _take_graph(job: Job, graph: Graph, kernels: Kernels) -> None:
     job.has_graph, job.node_count, job.tree_depth = True, len(graph.values), graph.tree_depth
     job.state[job.nodes_at :] = graph.values
-    for name in ("operations", "targets", "first_operands", "operands", "first_readers", "readers"):
-        setattr(job, name, integers(getattr(graph, name)))
-    job.levels, job.level_count = graph.levels, len(graph.first_queued) - 1
+    job.records, job.operands, job.readers = graph.records.copy(), graph.operands, graph.readers
     job.first_queued, job.last_queued = graph.first_queued, graph.first_queued.copy()
-    job.queue, job.is_queued = np.zeros((2, len(graph.values)), dtype=np.int64)
+    job.level_count = len(graph.first_queued) - 1
+    job.queue = np.zeros(len(graph.values), dtype=np.int32)
 
     stages, size = kernels.memory.program.stages, kernels.memory.size
     afresh = sum(size(line.target.name) for stage in BUSY_STAGES for line in stages[stage])

@@ -29,7 +29,7 @@ from compartmentc.symbolic.program import Probe
 compiled_walker = CompiledLoop(
     "compartmentc.stochastic.build_walker",
     *("stochastic/walker/*.py", "stochastic/build_walker.py", "stochastic/operations.py"),
-    *("stochastic/tableau.py", "stochastic/ziggurat.py"),
+    "stochastic/tableau.py",
 )
 
 # In elements of the work area. Up to here, all rates are worked out afresh for 16 runs at once.
@@ -37,8 +37,6 @@ _LARGEST_FOR_LANES = 1200
 # In events, or their like in other work. A run to `inf` gets fewer, as it may never end.
 MOST_STEPS = 1e9
 _ENDLESS_STEPS, _ENDLESS_STEPS_PER_PERSON = 1e7, 200
-# Sweeps times elements between two looks at whether to stop.
-_PATIENCE = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -167,7 +165,6 @@ class StochasticSolver:
         job.max_step = max(min(clock.step, length / 100), length / 1e6) or clock.step
         endless_steps = min(_ENDLESS_STEPS + _ENDLESS_STEPS_PER_PERSON * people, MOST_STEPS)
         job.most_steps = endless_steps if job.end == math.inf else MOST_STEPS
-        job.patience = max(10, _PATIENCE // (kernels.memory.work_size + 100))
         return job
 
     def _drive(self, job: PackedWalk, wiring: Wiring) -> None:

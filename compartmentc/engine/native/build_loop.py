@@ -3,7 +3,7 @@
 import importlib
 import inspect
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from types import ModuleType
 from typing import Any
 
@@ -26,14 +26,18 @@ def build(entry_name: str) -> bytes:
 
 
 def compile_package(
-    package: ModuleType, primitives: str, entry: Callable[[Any], None], entry_name: str
+    package: ModuleType,
+    primitives: str,
+    entry: Callable[[Any], None],
+    entry_name: str,
+    inlined: Collection[str] = (),
 ) -> bytes:
     """`entry` may call any function of the package. Those in `primitives` are defined already."""
     for found in pkgutil.iter_modules(package.__path__):
         source = importlib.import_module(f"{package.__name__}.{found.name}")
         for _, function in inspect.getmembers(source, inspect.isfunction):
             if function.__module__ == source.__name__ and found.name != primitives:
-                register_jitable(**OPTIONS)(function)
+                register_jitable(**OPTIONS, forceinline=function.__name__ in inlined)(function)
 
     compiled = numba.cfunc(numba.types.void(NumbersType), _nrt=False, error_model="numpy")(entry)
     module = llvm.parse_assembly(compiled.inspect_llvm())

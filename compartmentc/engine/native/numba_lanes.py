@@ -44,6 +44,7 @@ _FIELD_TYPES = {
     "numbers": NumbersType,
     "links": types.CPointer(types.int64),
     "bits": types.CPointer(types.uint64),
+    "indices": types.CPointer(types.int32),
     "int": types.int64,
     "float": types.float64,
 }

@@ -11,10 +11,14 @@ from compartmentc.stochastic.walker.job import Job
 _GRACE = 200.0
 
 
+def _field(job: Job, record: int, field: int) -> int:
+    return job.records[record * op.RECORD + field]
+
+
 def refresh_graph(job: Job) -> None:
-    for node in range(job.node_count):
-        if job.operations[node] != op.LITERAL:
-            job.state[job.targets[node]] = _value(job, node)
+    for record in range(job.people, job.people + job.node_count):
+        if _field(job, record, op.OPERATION) != op.LITERAL:
+            job.state[_field(job, record, op.TARGET)] = _value(job, record)
     job.is_stale = 0
 
 
@@ -27,12 +31,12 @@ def pass_on(job: Job, channel: int) -> None:
     for level in range(job.level_count):
         first, last = job.first_queued[level], job.last_queued[level]
         for position in range(first, last):
-            node = job.queue[position]
-            job.is_queued[node] = 0
-            value, target = _value(job, node), job.targets[node]
+            record = int(job.queue[position])
+            job.records[record * op.RECORD + op.IS_QUEUED] = 0
+            value, target = _value(job, record), _field(job, record, op.TARGET)
             if value != memory[target]:
                 memory[target] = value
-                _queue_readers(job, job.people + node)
+                _queue_readers(job, record)
         job.last_queued[level] = first
         touched += last - first
 
@@ -42,13 +46,12 @@ def pass_on(job: Job, channel: int) -> None:
 
 
 def _queue_readers(job: Job, source: int) -> None:
-    """Sources are the compartments, then the nodes."""
-    for position in range(job.first_readers[source], job.first_readers[source + 1]):
-        node = job.readers[position]
-        if not job.is_queued[node]:
-            level = job.levels[node]
-            job.is_queued[node] = 1
-            job.queue[job.last_queued[level]] = node
+    for position in range(_field(job, source, op.FIRST_READER), _field(job, source, op.END_READER)):
+        record = job.readers[position]
+        if not _field(job, record, op.IS_QUEUED):
+            level = _field(job, record, op.LEVEL)
+            job.records[record * op.RECORD + op.IS_QUEUED] = 1
+            job.queue[job.last_queued[level]] = record
             job.last_queued[level] += 1
 
 
@@ -58,25 +61,25 @@ def total_in_tree(job: Job) -> float:
 
 
 def choose_in_tree(job: Job, share: float) -> int:
-    node, channel = job.node_count - 1, 0
+    record, channel = job.people + job.node_count - 1, 0
     for _ in range(job.tree_depth):
-        first, chosen, passed = job.first_operands[node], 0, 0.0
-        reached = 0.0
-        for position in range(first, job.first_operands[node + 1]):
-            rate = job.state[job.operands[position]]
+        first = _field(job, record, op.FIRST_OPERAND)
+        chosen, passed, reached = 0, 0.0, 0.0
+        for branch in range(_field(job, record, op.END_OPERAND) - first):
+            rate = job.state[job.operands[first + branch]]
             # The last branch that can fire takes what round-off leaves over.
-            if rate > 0.0 and reached <= share:
-                chosen, passed = position - first, reached
+            is_reached = (rate > 0.0) & (reached <= share)
+            chosen, passed = (branch, reached) if is_reached else (chosen, passed)
             reached += rate
         share -= passed
         channel = channel * op.BRANCHES + chosen
-        node = job.operands[first + chosen] - job.nodes_at
+        record = job.operands[first + chosen] - job.nodes_at + job.people
     return channel
 
 
-def _value(job: Job, node: int) -> float:
-    memory, operands, operation = job.state, job.operands, job.operations[node]
-    first, last = job.first_operands[node], job.first_operands[node + 1]
+def _value(job: Job, record: int) -> float:
+    memory, operands, operation = job.state, job.operands, _field(job, record, op.OPERATION)
+    first, last = _field(job, record, op.FIRST_OPERAND), _field(job, record, op.END_OPERAND)
     x = memory[operands[first]]
     if operation == op.ADD_RATES:
         lowest = x
@@ -90,6 +93,9 @@ def _value(job: Job, node: int) -> float:
     elif operation == op.ADD:
         for position in range(first + 1, last):
             x += memory[operands[position]]
+    elif operation == op.DIVIDE_RATE:
+        below = memory[operands[first + 1]]
+        return 0.0 if x == 0.0 and below == 0.0 else x / below
     elif operation == op.CHOOSE:
         return memory[operands[first + 1 if x != 0.0 else first + 2]]
     elif operation >= op.NEGATE:
@@ -101,8 +107,6 @@ def _value(job: Job, node: int) -> float:
 
 
 def _of_two(operation: int, x: float, y: float) -> float:
-    if operation == op.DIVIDE_RATE:
-        return 0.0 if x == 0.0 and y == 0.0 else x / y
     if operation == op.DIVIDE:
         return x / y
     if operation == op.MIN:

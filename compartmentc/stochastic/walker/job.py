@@ -8,6 +8,8 @@ from typing import Annotated, Any
 from compartmentc.engine.stepper.job import Kernel, Links, Numbers
 
 Bits = Annotated[Any, "bits"]
+# Of 32 bits, so that more of a graph fits the processor's cache.
+Indices = Annotated[Any, "indices"]
 
 # How a walk can go wrong. `culprit`, `found` and `when` then say more.
 SOUND, BAD_RATE, EMPTY, BAD_AMOUNT, OVERDRAWN, TOO_LONG, STALLED, CHATTER, TOO_MANY = range(9)
@@ -79,8 +81,7 @@ class Job:
     most_steps: float
     is_reporting: int
 
-    # The loop returns after `patience` sweeps, so that Ctrl-C is seen, and carries on when called.
-    patience: int
+    # How far the work has come.
     started: int
     finished: int
     trouble: int
@@ -107,7 +108,6 @@ class Job:
     # Up to here, nothing but an event can happen to the lane.
     horizon: Numbers
     streams: Bits
-    layers: Numbers
 
     # The graph by which only what an event touches is worked out again. `state` is its memory.
     has_graph: int
@@ -116,18 +116,14 @@ class Job:
     allowance: float
     credit: float
     node_count: int
-    operations: Links
-    targets: Links
-    first_operands: Links
-    operands: Links
-    first_readers: Links
-    readers: Links
-    levels: Links
+    # A record for each compartment and then each node, laid out as `operations` says.
+    records: Indices
+    operands: Indices
+    readers: Indices
     level_count: int
     first_queued: Links
     last_queued: Links
-    queue: Links
-    is_queued: Links
+    queue: Indices
     nodes_at: int
     tree_depth: int
 

@@ -11,7 +11,7 @@ from compartmentc.engine.stepper.lanes import lanes, some, where
 from compartmentc.stochastic.walker.basics import give_up, run_stage
 from compartmentc.stochastic.walker.job import EMPTY, Job
 from compartmentc.stochastic.walker.primitives import in_lanes, lanes_in
-from compartmentc.stochastic.walker.streams import draw_next_event
+from compartmentc.stochastic.walker.streams import draw_next_events
 
 
 def fire_together(job: Job) -> int:
@@ -43,11 +43,8 @@ def fire_together(job: Job) -> int:
     events[0] = where(fires, events[0] + 1.0, events[0])
     in_lanes(job.since)[0] = where(fires, due, in_lanes(job.since)[0])
     in_lanes(job.last_event)[0] = where(fires, due, in_lanes(job.last_event)[0])
-    fired = lanes_in(fires)
-    for lane in range(LANES):
-        if fired >> lane & 1:
-            draw_next_event(job, lane)
-    return fired
+    draw_next_events(job, fires)
+    return lanes_in(fires)
 
 
 def _move(job: Job, share: Lanes) -> None:

@@ -18,15 +18,19 @@ from compartmentc.stochastic.walker.stops import (
     take_stop,
 )
 
+# In elements worked out. The loop then returns, so that Ctrl-C is seen, and carries on when called.
+_PATIENCE, _OVERHEAD = 5_000_000, 100
+
 
 def work_through(job: Job) -> None:
     """Carry on until all runs have finished, one is in trouble, or patience runs out."""
     if job.started == 0:
         for lane in range(min(job.lanes, job.run_count)):
             begin_run(job, lane)
-    for _ in range(job.patience):
-        if job.finished == job.run_count or job.trouble:
-            return
+    patience = _PATIENCE
+    while patience > 0 and job.finished < job.run_count and not job.trouble:
+        is_cheap = job.is_local and not job.is_stale and not job.is_reporting
+        patience -= _OVERHEAD + (0 if is_cheap else job.work_size)
         if job.is_reporting:
             report_block(job)
         else:

@@ -1,19 +1,29 @@
 """Random numbers. Each run has a stream of its own, which the seed and its number settle.
 
 The generator is xoshiro256++, started by SplitMix64: D. Blackman and S. Vigna (2021), ACM TOMS 47.
-Exponentials come from the ziggurat of G. Marsaglia and W. Tsang (2000), J. Stat. Software 5(8).
+A lane gets the same numbers whether it draws alone or with the others.
 """
 
 import math
 from typing import Any
 
-from numpy import int64, uint64
+from numpy import uint64
 
+from compartmentc.codegen.kernels.memory import LANES
+from compartmentc.engine.stepper.job import Mask
+from compartmentc.engine.stepper.lanes import where
 from compartmentc.stochastic.walker.job import Job
-from compartmentc.stochastic.ziggurat import LAYERS
+from compartmentc.stochastic.walker.primitives import (
+    binary_exponent,
+    in_lanes,
+    mantissa,
+    next_share,
+    next_shares,
+)
 
 _GOLDEN = uint64(0x9E3779B97F4A7C15)
 _FIRST_MIXER, _SECOND_MIXER = uint64(0xBF58476D1CE4E5B9), uint64(0x94D049BB133111EB)
+_LOG_TWO = math.log(2)
 
 
 def start_stream(job: Job, lane: int, number: int) -> None:
@@ -22,7 +32,7 @@ def start_stream(job: Job, lane: int, number: int) -> None:
     for word in range(-1, 4):
         left, right = _mixed(left + _GOLDEN) ^ right, left
         if word >= 0:
-            job.streams[4 * lane + word] = left
+            job.streams[word * LANES + lane] = left
 
 
 def _mixed(bits: Any) -> Any:
@@ -31,48 +41,28 @@ def _mixed(bits: Any) -> Any:
     return bits ^ (bits >> uint64(31))
 
 
-def _turned(bits: Any, count: int) -> Any:
-    return (bits << uint64(count)) | (bits >> uint64(64 - count))
-
-
-def _next_bits(job: Job, lane: int) -> Any:
-    words, at = job.streams, 4 * lane
-    first, second, third, fourth = words[at], words[at + 1], words[at + 2], words[at + 3]
-    bits = _turned(first + fourth, 23) + first
-    third, fourth = third ^ first, fourth ^ second
-    words[at], words[at + 1] = first ^ fourth, second ^ third
-    words[at + 2], words[at + 3] = third ^ (second << uint64(17)), _turned(fourth, 45)
-    return bits
-
-
-def _share(bits: Any) -> float:
-    return float(int64(bits >> uint64(11))) * 2.0**-53
-
-
 def uniform(job: Job, lane: int) -> float:
-    """From 0, and below 1."""
-    return _share(_next_bits(job, lane))
-
-
-def exponential(job: Job, lane: int) -> float:
-    bits = _next_bits(job, lane)
-    layer = int64(bits & uint64(LAYERS - 1))
-    x = _share(bits) * job.layers[layer]
-    return x if x < job.layers[layer + 1] else _past_the_edge(job, lane, int(layer), x)
-
-
-def _past_the_edge(job: Job, lane: int, layer: int, x: float) -> float:
-    edges = job.layers
-    if layer == 0:
-        return edges[1] - math.log(1.0 - uniform(job, lane))
-    low, high = math.exp(-edges[layer]), math.exp(-edges[layer + 1])
-    if low + uniform(job, lane) * (high - low) < math.exp(-x):
-        return x
-    # A rejected point is replaced by any fresh exponential.
-    return -math.log(1.0 - uniform(job, lane))
+    """Above 0 and below 1."""
+    return next_share(job.streams, lane)
 
 
 def draw_next_event(job: Job, lane: int) -> None:
-    budget = exponential(job, lane)
+    job.budget[lane] = -_logarithm(uniform(job, lane))
     job.pick[lane] = uniform(job, lane)
-    job.budget[lane] = budget
+
+
+def draw_next_events(job: Job, here: Mask) -> None:
+    budget, pick = in_lanes(job.budget), in_lanes(job.pick)
+    budget[0] = where(here, -_logarithm(next_shares(job.streams, here)), budget[0])
+    pick[0] = where(here, next_shares(job.streams, here), pick[0])
+
+
+def _logarithm(x: Any) -> Any:
+    """By the series of atanh, which unlike the C library works on all lanes at once."""
+    near_one = mantissa(x)
+    s = (near_one - 1.0) / (near_one + 1.0)
+    s2 = s * s
+    s4 = s2 * s2
+    even = 2.0 + s4 * (2 / 5 + s4 * (2 / 9 + s4 * (2 / 13 + s4 * (2 / 17))))
+    odd = 2 / 3 + s4 * (2 / 7 + s4 * (2 / 11 + s4 * (2 / 15 + s4 * (2 / 19))))
+    return binary_exponent(x) * _LOG_TWO + s * (even + s2 * odd)
