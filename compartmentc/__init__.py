@@ -16,6 +16,7 @@ from compartmentc.version import VERSION
 
 if TYPE_CHECKING:
     from compartmentc.api.catalogue import bundled_models, copy_bundled
+    from compartmentc.api.chance import Chance
     from compartmentc.api.comparison import Comparison
     from compartmentc.api.data import read_data
     from compartmentc.api.equilibria import Equilibria, Equilibrium
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 __version__ = VERSION
 
 __all__ = [
+    "Chance",
     "Comparison",
     "CompartmentcError",
     "CompartmentcWarning",
@@ -67,6 +69,7 @@ __all__ = [
 
 # Each module is imported on first use, so that a command loads only what it needs.
 _HOMES = {
+    "Chance": "api.chance",
     "Comparison": "api.comparison",
     "CompartmentcWarning": "api.remarks",
     "Ensemble": "api.results",

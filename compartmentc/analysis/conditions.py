@@ -3,9 +3,9 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import betaincinv
@@ -33,13 +33,17 @@ _TAIL = 0.025
 
 
 class Probability(NamedTuple):
-    """The share of `runs` that met a condition, its standard error, and an exact 95% interval."""
+    """The share of `runs` that met a condition, its standard error, and an exact 95% interval.
+
+    The `undecided` runs, in which a measure had no value, count as not meeting it.
+    """
 
     value: float
     error: float
     low: float
     high: float
     runs: int
+    undecided: int = 0
 
 
 @dataclass(frozen=True)
@@ -50,15 +54,20 @@ class Condition:
     operands: tuple[int | float, ...]
     signs: tuple[str, ...]
 
-    def count(self, measures: np.ndarray) -> tuple[int, int]:
-        """In how many rows of [run, column] it holds, and in how many it is defined."""
-        sides = [measures[:, x] if isinstance(x, int) else x for x in self.operands]
-        is_defined = np.ones(len(measures), dtype=bool)
-        holds = is_defined.copy()
+    def count(self, measures: np.ndarray, floors: Mapping[int, float]) -> tuple[int, int]:
+        """In how many rows of [run, column] it holds, and in how many it is settled either way.
+
+        `floors` has, by column, what a measure is known to exceed where it has no value.
+        """
+        sides = [_range_of(operand, measures, floors) for operand in self.operands]
+        holds, fails = np.ones(len(measures), dtype=bool), np.zeros(len(measures), dtype=bool)
         for left, sign, right in zip(sides, self.signs, sides[1:], strict=False):
-            is_defined &= ~(np.isnan(left) | np.isnan(right))
-            holds &= _TESTS[sign](left, right)
-        return int((holds & is_defined).sum()), int(is_defined.sum())
+            least, most = _order(left[0], right[1]), _order(left[1], right[0])
+            results = [_TESTS[sign](x, 0) for x in (least, np.clip(0, least, most), most)]
+            is_known = ~(np.isnan(least) | np.isnan(most))
+            holds &= is_known & np.all(results, axis=0)
+            fails |= is_known & ~np.any(results, axis=0)
+        return int(holds.sum()), int((holds | fails).sum())
 
 
 def conditions_of(spec: Spec, texts: Iterable[str], names: Sequence[str]) -> tuple[Condition, ...]:
@@ -77,14 +86,29 @@ def conditions_of(spec: Spec, texts: Iterable[str], names: Sequence[str]) -> tup
     return tuple(found)
 
 
-def probability_of(held: int, runs: int) -> Probability:
+def probability_of(held: int, runs: int, undecided: int = 0) -> Probability:
     """The interval is Clopper and Pearson's, which still says something when no run held."""
-    if not runs:
-        return Probability(math.nan, math.nan, 0.0, 1.0, 0)
     share = held / runs
     low = float(betaincinv(held, runs - held + 1, _TAIL)) if held else 0.0
     high = float(betaincinv(held + 1, runs - held, 1 - _TAIL)) if held < runs else 1.0
-    return Probability(share, math.sqrt(share * (1 - share) / runs), low, high, runs)
+    return Probability(share, math.sqrt(share * (1 - share) / runs), low, high, runs, undecided)
+
+
+def _range_of(operand: int | float, measures: np.ndarray, floors: Mapping[int, float]) -> Any:
+    """The least and the most that it can be."""
+    if not isinstance(operand, int):
+        return operand, operand
+    values = measures[:, operand]
+    if operand not in floors:
+        return values, values
+    ends = np.nextafter(floors[operand], np.inf), np.inf
+    return [np.where(np.isnan(values), end, values) for end in ends]
+
+
+def _order(left: Any, right: Any) -> np.ndarray:
+    """The sign of their difference, which is 0 for equal infinities too."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where(left == right, 0.0, np.sign(left - right))
 
 
 def _operand(spec: Spec, side: str, columns: dict[str, int], names: Sequence[str]) -> int | float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from compartmentc.api.arguments import wrong_type
 from compartmentc.api.remarks import announce
-from compartmentc.diagnostics import Diagnostic, InputError, listing
+from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse
 from compartmentc.report.sheet import Sheet, dates_of
 from compartmentc.report.trajectories import Trajectories
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
     from compartmentc.analysis.measures import Measured
     from compartmentc.api.running import Job
+    from compartmentc.api.stochastic_runs import StochasticJob
     from compartmentc.engine.batch import Batch
 
 
@@ -30,7 +31,7 @@ class Peak(NamedTuple):
 class _Result:
     __slots__ = ("_job", "_trajectories")
 
-    def __init__(self, job: "Job", trajectories: Trajectories) -> None:
+    def __init__(self, job: "Job | StochasticJob", trajectories: Trajectories) -> None:
         self._job = job
         self._trajectories = trajectories
 
@@ -49,6 +50,15 @@ class _Result:
     def columns(self) -> list[str]:
         """The name of every element of the states, the outputs and their derivatives."""
         return self._trajectories.names()
+
+    @property
+    def seed(self) -> int | None:
+        """The seed of stochastic runs, also if it was drawn. None for the equations."""
+        return self._job.seed
+
+    def measures(self) -> "pandas.DataFrame":
+        """A row for each stochastic run, with the measures that `simulate` was asked for."""
+        return measures_sheet_of(self).to_frame()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.columns)
@@ -70,12 +80,20 @@ class _Result:
 
         for name in names:
             self._select(name)
+        if not self.columns:
+            raise refuse("E511", "no columns were kept, so there is nothing to draw")
+        if self.seed is not None:
+            from compartmentc.report.paths_plot import plot_paths
+
+            return plot_paths(self._trajectories, names, ax, self.seed)
         return plot_trajectories(self._trajectories, names, ax)
 
     def _select(self, name: str) -> np.ndarray:
         return self._trajectories.select(_text(name))
 
     def _describe(self) -> str:
+        if not self.columns:
+            return f"{self._job.runner.spec.name}, with measures alone"
         span = f"{len(self.t)} times from {self.t[0]:g} to {self.t[-1]:g}"
         return f"{self._job.runner.spec.name} at {span}: {listing(self.columns)}"
 
@@ -91,7 +109,8 @@ class Run(_Result):
     def peak(self, name: str) -> Peak:
         """When a compartment or output is highest, and how high, in continuous time."""
         batch, times, heights = self._job.peaks(_text(name))
-        batch.check()
+        if batch is not None:
+            batch.check()
         if times.ndim == 1:
             return Peak(float(times[0]), float(heights[0]))
         return Peak(times[0], heights[0])
@@ -101,12 +120,15 @@ class Run(_Result):
 
 
 class Ensemble(_Result):
-    """A solution for each parameter set. `ensemble["I"]` has the shape (run, time, *strata)."""
+    """Many runs, by parameter set or by chance. `ensemble["I"]` is (run, time, *strata)."""
 
     __slots__ = ("_failures",)
 
     def __init__(
-        self, job: "Job", trajectories: Trajectories, failures: Mapping[int, Diagnostic]
+        self,
+        job: "Job | StochasticJob",
+        trajectories: Trajectories,
+        failures: Mapping[int, Diagnostic],
     ) -> None:
         super().__init__(job, trajectories)
         self._failures = failures
@@ -135,7 +157,7 @@ class Ensemble(_Result):
         """For each run, when a compartment or output is highest and how high."""
         batch, times, heights = self._job.peaks(_text(name))
         failed = self.failed
-        if (batch.failed & ~failed).any():
+        if batch is not None and (batch.failed & ~failed).any():
             report_failures(batch)
         times[failed] = heights[failed] = np.nan
         return Peak(times, heights)
@@ -146,7 +168,17 @@ class Ensemble(_Result):
 
 
 def sheet_of(result: _Result) -> Sheet:
+    if not result.columns:
+        return measures_sheet_of(result)
     return result._trajectories.sheet(numbered=isinstance(result, Ensemble))
+
+
+def measures_sheet_of(result: _Result) -> Sheet:
+    sheet = result._job.measures_sheet()
+    if sheet is None:
+        hint = "Pass measures=[...] to a stochastic simulate. For the equations, call measure."
+        raise refuse("E511", "no measures were taken of these runs", hint=hint)
+    return sheet
 
 
 def report_failures(batch: "Batch | Measured") -> None:

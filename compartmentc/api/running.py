@@ -108,6 +108,13 @@ class Job:
     values: np.ndarray | None = None
     threads: int | None = None
 
+    @property
+    def seed(self) -> None:
+        """Only stochastic runs have a seed, or take measures as they go."""
+
+    def measures_sheet(self) -> None:
+        pass
+
     def repeat(self, draws: Any, threads: int | None) -> None:
         """Make this one run for each row of the draws."""
         self.threads = threads

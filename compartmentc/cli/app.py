@@ -16,6 +16,7 @@ COMMANDS = [
     "equations",
     "generate",
     "simulate",
+    "chance",
     "measure",
     "compare",
     "optimize",

@@ -7,11 +7,16 @@ from compartmentc.api.arguments import Names
 from compartmentc.api.methods.base import ModelBase, Params
 from compartmentc.api.remarks import announce
 from compartmentc.api.results import Ensemble, Run, report_failures
+from compartmentc.api.work_arguments import one_of
+from compartmentc.diagnostics import refuse
 
 if TYPE_CHECKING:
     import pandas
 
+    from compartmentc.api.chance import Chance
     from compartmentc.api.takeoff import Takeoff
+
+_METHODS = ("ode", "gillespie", "tau")
 
 
 class SimulationMethods(ModelBase):
@@ -26,15 +31,90 @@ class SimulationMethods(ModelBase):
         rtol: float | None = None,
         atol: float | None = None,
         max_step: float | None = None,
-    ) -> Run:
-        """Solve the equations once: over the model's own times, up to `until`, or at `times`.
+        columns: Names | None = None,
+        method: str = "ode",
+        runs: int | None = None,
+        seed: int | None = None,
+        dt: float | None = None,
+        measures: Names | None = None,
+        threads: int | None = None,
+        client: Any = None,
+    ) -> Run | Ensemble:
+        """Run the model: over its own times, up to `until`, or at `times`.
 
-        `sensitivities` names the parameters to differentiate by, which adds `run["dI/dbeta"]`.
+        The method "ode" solves the equations, and `sensitivities` names the parameters to
+        differentiate by, which adds `run["dI/dbeta"]`. `columns` names what to keep.
+
+        "gillespie" makes an exact stochastic run, and "tau" one by leaps, of the length `dt` if
+        that is given. With `runs`, the result is an Ensemble. `measures` names those to take of
+        each run, which may be "size" and "duration". `client` is a Dask client or its address.
         """
-        job = self._runner(scenario).job(params, until, times, rtol, atol, max_step)
-        batch, trajectories = job.solve(sensitivities)
-        batch.check()
-        return Run(job, trajectories)
+        runner = self._runner(scenario)
+        if one_of("method", method, _METHODS) == "ode":
+            _refuse_any(method, runs=runs, seed=seed, dt=dt, measures=measures)
+            _refuse_any(method, threads=threads, client=client)
+            job = runner.job(params, until, times, rtol, atol, max_step)
+            batch, trajectories = job.solve(sensitivities, columns)
+            batch.check()
+            return Run(job, trajectories)
+
+        from compartmentc.api.repeats import Recipe, Workers
+        from compartmentc.api.stochastic_runs import make_runs
+
+        _refuse_any(method, sensitivities=sensitivities, rtol=rtol, atol=atol, max_step=max_step)
+        made = make_runs(
+            Recipe(self._spec, scenario, method, dt),
+            runner,
+            Workers(threads, client),
+            params,
+            runs=runs,
+            seed=seed,
+            until=until,
+            times=times,
+            columns=columns,
+            measures=measures,
+        )
+        return Run(*made) if runs is None else Ensemble(*made, {})
+
+    def chance(
+        self,
+        params: Params | None = None,
+        *,
+        runs: int = 1000,
+        method: str = "gillespie",
+        dt: float | None = None,
+        seed: int | None = None,
+        probability: Names | None = None,
+        quantiles: Any = None,
+        measures: Names | None = None,
+        columns: Names | None = None,
+        scenario: str | None = None,
+        until: Any = None,
+        times: Any = None,
+        threads: int | None = None,
+        client: Any = None,
+    ) -> "Chance":
+        """Summarise any number of stochastic runs: extinction, size, duration, measures and bands.
+
+        `probability` lists conditions on the measures, such as "size > 10". `until` ends the runs,
+        and `times` says where the bands are reported. `columns=[]` leaves the bands out.
+        """
+        from compartmentc.api.chance_study import summarise_runs
+        from compartmentc.api.repeats import Recipe, Workers
+
+        return summarise_runs(
+            Recipe(self._spec, scenario, one_of("method", method, _METHODS[1:]), dt),
+            self._runner(scenario).slots.given(params),
+            Workers(threads, client),
+            runs=runs,
+            seed=seed,
+            probability=probability,
+            quantiles=quantiles,
+            measures=measures,
+            columns=columns,
+            until=until,
+            times=times,
+        )
 
     def ensemble(
         self,
@@ -70,3 +150,11 @@ class SimulationMethods(ModelBase):
         result = takeoff_of(runner.spec, runner.slots.given(params))
         announce(result.notes)
         return result
+
+
+def _refuse_any(method: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            others = "gillespie or tau" if method == "ode" else "ode"
+            hint = f"Leave it out, or pass --method {others}."
+            raise refuse("E675", f"{name} does not go with the method {method}", hint=hint)

@@ -3,8 +3,12 @@ from typing import Annotated
 from typer import Option
 
 import compartmentc as cc
-from compartmentc.cli import options
+from compartmentc.cli import options, work_options
 from compartmentc.cli.destination import Destination
+from compartmentc.diagnostics import refuse
+
+# JSON is put together in memory, at some 100 bytes for each number.
+_MOST_IN_JSON = 10_000_000
 
 
 def simulate(
@@ -15,6 +19,21 @@ def simulate(
     times: Annotated[
         list[str] | None, Option(metavar="A,B,C", help="Report at these times or dates.")
     ] = None,
+    columns: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Report these compartments and outputs only.")
+    ] = None,
+    method: Annotated[
+        str, Option(metavar="NAME", help="ode, or for stochastic runs gillespie (exact) or tau.")
+    ] = "ode",
+    runs: Annotated[int, Option(metavar="N", help="How many stochastic runs to make.")] = 1,
+    seed: work_options.Seed = None,
+    dt: Annotated[
+        float | None, Option(metavar="H", help="The length of tau's leaps. Fitted if left out.")
+    ] = None,
+    measures: Annotated[
+        list[str] | None,
+        Option(metavar="A,B", help="Give a row of these for each stochastic run, such as size."),
+    ] = None,
     sensitivities: Annotated[
         list[str] | None, Option(metavar="A,B", help="Add the derivatives by these parameters.")
     ] = None,
@@ -23,13 +42,15 @@ def simulate(
     rtol: Annotated[float | None, Option(metavar="X", help="The relative tolerance.")] = None,
     atol: Annotated[float | None, Option(metavar="X", help="The absolute tolerance.")] = None,
     max_step: Annotated[float | None, Option(metavar="H", help="The longest step.")] = None,
+    threads: work_options.Threads = None,
+    scheduler: work_options.Scheduler = None,
     plot: options.Plot = None,
     json: options.Json = False,
     output: options.Output = None,
     force: options.Force = False,
 ) -> None:
-    """Solve the equations: states and outputs over time."""
-    from compartmentc.api.results import sheet_of
+    """Solve the equations, or make stochastic runs: states and outputs over time."""
+    from compartmentc.api.results import measures_sheet_of, sheet_of
 
     destination = Destination(output, force, json, plot)
     run = cc.load(model).simulate(
@@ -41,6 +62,19 @@ def simulate(
         rtol=rtol,
         atol=atol,
         max_step=max_step,
+        columns=[] if measures and not (plot or columns) else options.joined(columns),
+        method=method,
+        runs=None if runs == 1 else runs,
+        seed=seed,
+        dt=dt,
+        measures=options.joined(measures),
+        threads=threads,
+        client=scheduler,
     )
-    destination.table(sheet_of(run))
+    sheet = measures_sheet_of(run) if measures else sheet_of(run)
+    count = sheet.length * len(sheet.headers)
+    if destination.wants_json and runs > 1 and count > _MOST_IN_JSON:
+        message = f"the JSON would hold {count:,} numbers; the limit is {_MOST_IN_JSON:,}"
+        raise refuse("E613", message, hint="Write CSV, which goes out piece by piece.")
+    destination.table(sheet)
     destination.plot(run.plot)

@@ -1,0 +1,105 @@
+"""Stochastic runs of one model with one seed, in chunks for threads or for a cluster."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from compartmentc.analysis.measures.columns import MeasureColumns
+from compartmentc.analysis.summaries import runs_per_chunk
+from compartmentc.api.remarks import announce
+from compartmentc.diagnostics import Diagnostic
+from compartmentc.engine.times import reporting_times
+from compartmentc.model.spec import Spec
+from compartmentc.parallel import run_chunks, spans
+from compartmentc.stochastic.simulation import Outcomes, Simulation
+from compartmentc.stochastic.solver import compiled_walker
+
+# Enough chunks to share out and to move a bar, whatever the machine.
+_CHUNKS = 64
+# The runs of a small model go side by side, so a few cost as much as one.
+_SMALL_MODEL, _SIDE_BY_SIDE = 100, 16
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`spec` is the model before the scenario."""
+
+    spec: Spec
+    scenario: str | None
+    method: str
+    dt: float | None
+
+    def simulation(self, measures: MeasureColumns | None) -> Simulation:
+        names = measures.measures if measures else ()
+        return Simulation(self.spec, self.scenario, self.method, self.dt, names)
+
+
+@dataclass(frozen=True, eq=False)
+class Repeats:
+    """Runs go on to `end`, and are reported at `times`, which may stop short of it."""
+
+    simulation: Simulation
+    given: np.ndarray
+    seed: int
+    times: np.ndarray
+    end: float
+    kept: Sequence[int] | None
+    measures: MeasureColumns | None
+
+    def outcomes(self, runs: range) -> Outcomes:
+        """The last row of the values is for the end."""
+        times = np.union1d(self.times, [self.end])
+        return self.simulation.run(times, self.given, self.seed, runs, self.kept)
+
+    def table(self, outcomes: Outcomes) -> np.ndarray:
+        """The measures as [run, column]."""
+        if self.measures is None:
+            return np.empty((len(outcomes.ends), 0))
+        return self.measures.table(outcomes.measures)
+
+    def last_event(self, runs: range) -> float:
+        return float(self.outcomes(runs).ends.max())
+
+    def covering(self, time: float) -> "Repeats":
+        """The same, reported at every step up to this time."""
+        spec = self.simulation.spec
+        begin, step = spec.clock.begin, spec.clock.step
+        steps = max(1, math.ceil((time - begin) / step))
+        return replace(self, times=reporting_times(spec, until=begin + steps * step))
+
+
+@dataclass(frozen=True)
+class Workers:
+    threads: int | None = None
+    client: Any = None
+
+    def share(
+        self, work: Callable[[range], Any], repeats: Repeats, runs: int, cells: int
+    ) -> "closing[Any]":
+        """The chunks' results in order. Closing them stops the chunks that are under way."""
+        is_small = len(repeats.simulation.spec.state_names) <= _SMALL_MODEL
+        size = min(runs_per_chunk(cells), max(runs // _CHUNKS, _SIDE_BY_SIDE if is_small else 1))
+        results: Any = run_chunks(
+            work, spans(runs, size), threads=self.threads, client=self.client, label="Runs"
+        )
+        if self.client is None:
+            _compile()
+        return closing(results)
+
+    def until_over(self, repeats: Repeats, runs: int) -> Repeats:
+        """The same, reported at every step until the last of the first `runs` has ended."""
+        trial = replace(repeats, times=np.empty(0), kept=[])
+        with self.share(trial.last_event, trial, runs, 1) as ends:
+            return repeats.covering(max(ends))
+
+
+def _compile() -> None:
+    """Before threads start, since one that is compiling cannot be interrupted."""
+    if not compiled_walker.is_ready():
+        message = "compiling the stochastic engine; this takes some seconds, and is done once"
+        announce([Diagnostic("N678", message)])
+    compiled_walker()
