@@ -1,16 +1,14 @@
 """A fit, as the user gets it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.api.data import locate_data, read_options
 from compartmentc.api.remarks import announce
 from compartmentc.inference.fit import fit
+from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
-from compartmentc.model.spec import Spec
 from compartmentc.report.sheet import Sheet
 
 if TYPE_CHECKING:
@@ -35,10 +33,10 @@ class Fit(FitResult):
         return plot_fit(self, self._title, ax)
 
 
-def fit_model(spec: Spec, data: Any, reading: Mapping[str, Any], **request: Any) -> Fit:
-    result = fit(spec, locate_data(data), read=read_options(reading), **request)
+def fit_model(problem: Problem) -> Fit:
+    result = fit(problem)
     announce((*result.notes, *result.warnings))
-    return Fit(**vars(result), _title=spec.title or spec.name)
+    return Fit(**vars(result), _title=problem.spec.title or problem.spec.name)
 
 
 def estimates_sheet(result: Fit) -> Sheet:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from compartmentc.cli.groups import with_groups
 from compartmentc.cli.streams import show
 from compartmentc.version import VERSION
 
@@ -46,7 +47,7 @@ for name in COMMANDS:
     if isinstance(command, typer.Typer):
         app.add_typer(command, name=name)
     else:
-        app.command(name.rstrip("_"))(command)
+        app.command(name.rstrip("_"))(with_groups(command))
 
 
 def _show_version(is_wanted: bool) -> None:

@@ -1,62 +1,37 @@
-"""Maximum likelihood, stage by stage: match the data, search, then judge what was found."""
+"""Maximum likelihood, stage by stage: search, then judge what was found."""
 
 import math
-import os
-from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, listing, refuse
+from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.engine.evaluator import Evaluator
-from compartmentc.engine.overrides import Slots
 from compartmentc.inference.cautions import estimate_warnings, is_profiled, residual_warnings
-from compartmentc.inference.data import Dataset, ObservedSeries, match_data
-from compartmentc.inference.data_checks import check_data
+from compartmentc.inference.data import Dataset, ObservedSeries
 from compartmentc.inference.objective import Objective
+from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult, FittedSeries
 from compartmentc.inference.search import find_optima
-from compartmentc.inference.unknowns import Unknowns, choose_unknowns
+from compartmentc.inference.unknowns import Unknowns
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
 from compartmentc.standalone.likelihoods import expected_values
 from compartmentc.standalone.uncertainty import standard_errors, wald_intervals
-from compartmentc.tables import ReadOptions, read_table
 
-if TYPE_CHECKING:
-    import pandas
-
-_DETECT_ALL = ReadOptions()
 _CURVE_POINTS = 400
 
 
-def fit(
-    spec: Spec,
-    data: "str | os.PathLike[str] | pandas.DataFrame",
-    *,
-    params: Mapping[str, Any] | None = None,
-    free: str | Iterable[str] | None = None,
-    columns: Mapping[str, str] | None = None,
-    time_column: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    read: ReadOptions = _DETECT_ALL,
-) -> FitResult:
-    """Estimate `free`, or else what the model's `fit` line names.
-
-    `params` fixes other values, and gives first guesses for the free ones. `columns` maps an
-    observation or a dimension to its column. `where` keeps the rows that hold the given values.
-    """
-    _check_request(spec, columns=columns, where=where)
-    given = Slots(spec).given(params)
-    unknowns = choose_unknowns(spec, given, free)
-    dataset = match_data(spec, read_table(data, read), columns or {}, time_column, where or {})
-    found = [*dataset.diagnostics, *check_data(spec, dataset), *_guess_notes(unknowns, given)]
+def fit(problem: Problem) -> FitResult:
+    spec, dataset, unknowns, given = problem.spec, problem.dataset, problem.unknowns, problem.given
+    found = list(problem.remarks)
     count = len(unknowns.names)
     if dataset.points < count:
         message = f"{count} values cannot be estimated from {dataset.points} in the data"
         raise refuse("E432", message, hint="Estimate fewer parameters, or add data.")
 
-    objective = Objective(spec, dataset, unknowns, given)
+    objective = problem.objective()
     optima, unknowns = find_optima(objective, unknowns, spec.clock.begin)
     best, loglik = optima.points[0], float(optima.score.loglik[0])
 
@@ -85,25 +60,9 @@ def fit(
         notes=tuple(each for each in found if each.severity == "note"),
         series=series,
         clock=spec.clock,
+        _problem=replace(problem, unknowns=unknowns),
         _remarks=dict(_remarks(spec, unknowns, best)),
     )
-
-
-def _check_request(spec: Spec, **mappings: object) -> None:
-    if not spec.observations:
-        example = spec.state_names[0] if spec.state_names else "I"
-        hint = f"Add a line such as 'observe cases ~ normal({example})', naming the data column."
-        raise refuse("E430", "the model does not say what the data measure", hint=hint)
-    for name, value in mappings.items():
-        if value is not None and not isinstance(value, Mapping):
-            message = f"{name} cannot be a {type(value).__name__}"
-            raise refuse("E433", message, hint="Give a dictionary.")
-
-
-def _guess_notes(unknowns: Unknowns, given: np.ndarray) -> Iterator[Diagnostic]:
-    if len(names := np.array(unknowns.names)[~np.isnan(given[unknowns.slots])]):
-        message = f"what was set for {listing(names)} is only a first guess"
-        yield Diagnostic("N434", message, hint="To hold a value fixed, leave it out of --free.")
 
 
 def _fitted_series(

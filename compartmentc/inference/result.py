@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic
+from compartmentc.inference.problem import Problem
 from compartmentc.model.clock import Clock
 
 
@@ -42,6 +43,8 @@ class FitResult:
     notes: tuple[Diagnostic, ...]
     series: tuple[FittedSeries, ...]
     clock: Clock
+    # With the bounds that the search found the model to need.
+    _problem: Problem
     # A unit or a date, for the estimates that have one.
     _remarks: dict[str, str] = field(default_factory=dict)
 

@@ -3,6 +3,7 @@ import pytest
 
 from compartmentc.diagnostics import CompartmentcError
 from compartmentc.inference.fit import fit
+from compartmentc.inference.problem import pose
 from compartmentc.language import parse
 
 
@@ -12,10 +13,10 @@ def fit_text(tmp_path):
 
     def run(model, data, **options):
         if isinstance(data, dict):
-            return fit(parse(model), pd.DataFrame(data), **options)
+            return fit(pose(parse(model), pd.DataFrame(data), **options))
         path = tmp_path / "data.csv"
         path.write_text(data, encoding="utf-8")
-        return fit(parse(model), path, **options)
+        return fit(pose(parse(model), path, **options))
 
     return run
 

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     import pandas
 
     from compartmentc.api.fitting import Fit
+    from compartmentc.inference.problem import Problem
 
 
 class EstimationMethods(ModelBase):
@@ -32,13 +33,32 @@ class EstimationMethods(ModelBase):
         """
         from compartmentc.api.fitting import fit_model
 
-        return fit_model(
-            self._under(scenario),
-            data,
-            reading,
+        problem = self._problem(data, params, scenario, free, columns, time_column, where, reading)
+        return fit_model(problem)
+
+    def _problem(
+        self,
+        data: "PathLike | pandas.DataFrame",
+        params: Params | None,
+        scenario: str | None,
+        free: Names | None,
+        columns: Mapping[str, str] | None,
+        time_column: str | None,
+        where: Mapping[str, Any] | None,
+        reading: Mapping[str, Any],
+    ) -> "Problem":
+        from compartmentc.api.data import locate_data, read_options
+        from compartmentc.inference.problem import pose
+
+        self._under(scenario)
+        return pose(
+            self._spec,
+            locate_data(data),
+            scenario=scenario,
             params=params,
             free=None if free is None else name_list("free", free),
             columns=columns,
             time_column=time_column,
             where=where,
+            read=read_options(reading),
         )

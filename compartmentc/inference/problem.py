@@ -1,0 +1,81 @@
+"""A model, the data matched to it, and what is to be estimated: where every inference starts."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from compartmentc.diagnostics import Diagnostic, listing, refuse
+from compartmentc.engine.overrides import Slots
+from compartmentc.inference.data import Dataset, match_data
+from compartmentc.inference.data_checks import check_data
+from compartmentc.inference.objective import Objective
+from compartmentc.inference.unknowns import Unknowns, choose_unknowns
+from compartmentc.model.scenarios import with_scenario
+from compartmentc.model.spec import Spec
+from compartmentc.tables import ReadOptions, read_table
+
+if TYPE_CHECKING:
+    import pandas
+
+_DETECT_ALL = ReadOptions()
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    # The model as it was written, and then under the scenario.
+    written: Spec
+    scenario: str | None
+    spec: Spec
+    dataset: Dataset
+    unknowns: Unknowns
+    given: np.ndarray
+    remarks: tuple[Diagnostic, ...]
+
+    def objective(self) -> Objective:
+        return Objective(self.spec, self.dataset, self.unknowns, self.given)
+
+
+def pose(
+    written: Spec,
+    data: "str | os.PathLike[str] | pandas.DataFrame",
+    *,
+    scenario: str | None = None,
+    params: Mapping[str, Any] | None = None,
+    free: str | Iterable[str] | None = None,
+    columns: Mapping[str, str] | None = None,
+    time_column: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    read: ReadOptions = _DETECT_ALL,
+) -> Problem:
+    """The unknowns are `free`, or else what the model's `fit` line names.
+
+    `params` fixes other values, and gives first guesses for the free ones. `columns` maps an
+    observation or a dimension to its column. `where` keeps the rows that hold the given values.
+    """
+    spec = with_scenario(written, scenario)
+    _check_request(spec, columns=columns, where=where)
+    given = Slots(spec).given(params)
+    unknowns = choose_unknowns(spec, given, free)
+    dataset = match_data(spec, read_table(data, read), columns or {}, time_column, where or {})
+    remarks = (*dataset.diagnostics, *check_data(spec, dataset), *_guess_notes(unknowns, given))
+    return Problem(written, scenario, spec, dataset, unknowns, given, remarks)
+
+
+def _check_request(spec: Spec, **mappings: object) -> None:
+    if not spec.observations:
+        example = spec.state_names[0] if spec.state_names else "I"
+        hint = f"Add a line such as 'observe cases ~ normal({example})', naming the data column."
+        raise refuse("E430", "the model does not say what the data measure", hint=hint)
+    for name, value in mappings.items():
+        if value is not None and not isinstance(value, Mapping):
+            message = f"{name} cannot be a {type(value).__name__}"
+            raise refuse("E433", message, hint="Give a dictionary.")
+
+
+def _guess_notes(unknowns: Unknowns, given: np.ndarray) -> Iterator[Diagnostic]:
+    if len(names := np.array(unknowns.names)[~np.isnan(given[unknowns.slots])]):
+        message = f"what was set for {listing(names)} is only a first guess"
+        yield Diagnostic("N434", message, hint="To hold a value fixed, leave it out of --free.")
