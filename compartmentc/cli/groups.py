@@ -20,7 +20,7 @@ class Group:
 def with_groups(command: Command) -> Command:
     """The command with each group's options in the place of the group, as Typer needs it."""
     groups: dict[str, Group] = {}
-    parameters = []
+    parameters: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
         marks = typing.get_args(parameter.annotation)
         if typing.get_origin(parameter.annotation) is Annotated and isinstance(marks[1], Group):
