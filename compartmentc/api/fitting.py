@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from compartmentc.api.arguments import PathLike, path_of
 from compartmentc.api.remarks import announce
+from compartmentc.api.saved_fits import with_heading
+from compartmentc.files import write_file
 from compartmentc.inference.fit import fit
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
-from compartmentc.report.sheet import Sheet
+from compartmentc.report.sheet import Sheet, json_text
 
 if TYPE_CHECKING:
     import pandas
@@ -21,6 +24,14 @@ class Fit(FitResult):
     """Estimates with their uncertainty. `.estimates` can be passed on as `params`."""
 
     _title: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """Ready for JSON, with None for infinity. This is the format of a saved fit."""
+        return with_heading(self._problem, super().to_dict())
+
+    def save(self, file: PathLike, *, force: bool = False) -> None:
+        """Write JSON that `model.with_params` and `--params` read."""
+        write_file(path_of("file", file), [json_text(self.to_dict())], force)
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each estimate, with its standard error and 95% interval."""

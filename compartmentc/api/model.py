@@ -1,7 +1,8 @@
 """A model, and what is read straight off it. Its other methods are in `methods/`."""
 
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from compartmentc import language
 from compartmentc.api.arguments import PathLike, path_of, wrong_type
@@ -16,6 +17,9 @@ from compartmentc.api.methods.uncertainty import UncertaintyMethods
 from compartmentc.api.remarks import announce
 from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.model.spec import Spec
+
+if TYPE_CHECKING:
+    from compartmentc.api.fitting import Fit
 
 
 def load(model: PathLike) -> "Model":
@@ -105,6 +109,15 @@ class Model(
     def diagnostics(self) -> tuple[Diagnostic, ...]:
         """The warnings and notes about the model's text."""
         return self._spec.diagnostics
+
+    def with_params(self, source: "PathLike | Fit | Mapping[str, Any]") -> "Model":
+        """This model with the values of a fit, a saved fit or a dictionary in place of its own.
+
+        Scenarios and `params` win over them, and `baseline(...)` uses them.
+        """
+        from compartmentc.api.own_values import with_own_values
+
+        return Model(with_own_values(self._spec, source))
 
     def equations(self, *, jacobian: bool = False, sensitivities: bool = False) -> str:
         """The differential equations as plain text."""

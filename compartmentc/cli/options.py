@@ -5,12 +5,28 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import compartmentc as cc
+from compartmentc.cli.groups import Group
 from compartmentc.diagnostics import refuse
 
 # Paths stay text, so that it is we who say what is wrong with one.
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A model file, or the name of a bundled model.")
 ]
+
+
+def _loaded(
+    model: ModelName,
+    params: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Take the model's values from a saved fit, or other JSON."),
+    ] = None,
+) -> "cc.Model":
+    loaded = cc.load(model)
+    return loaded if params is None else loaded.with_params(params)
+
+
+Model = Annotated["cc.Model", Group(_loaded)]
 Settings = Annotated[
     list[str] | None,
     Option(

@@ -200,7 +200,10 @@ def number_of(spec: Spec, value: Any, name: str) -> float:
     if not isinstance(value, numbers.Real):
         hint = "Give a number, such as 0.5, 1e-3 or 1/7, or a date such as 2020-03-24."
         raise refuse("E603", f"{name} cannot be {value!r}", hint=hint)
-    return float(value)
+    try:
+        return float(value)
+    except OverflowError:
+        raise refuse("E603", f"{name} is too large a number") from None
 
 
 def _plain_number(text: str) -> float | None:

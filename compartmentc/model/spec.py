@@ -55,6 +55,8 @@ class Spec:
     infected: tuple[Selection, ...] = ()
     infections: tuple[Selection, ...] = ()
     disease_free: tuple[Setting, ...] = ()
+    # Values, by element, that came from a fit and have replaced those of the text.
+    adopted: dict[str, float] = field(default_factory=dict)
     # Warnings and notes.
     diagnostics: tuple[Diagnostic, ...] = ()
 

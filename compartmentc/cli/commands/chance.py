@@ -2,7 +2,6 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options, policy_options, work_options
 from compartmentc.cli.destination import Destination
 from compartmentc.cli.spread_output import send_spread
@@ -10,7 +9,7 @@ from compartmentc.diagnostics import refuse
 
 
 def chance(
-    model: options.ModelName,
+    model: options.Model,
     runs: Annotated[int, Option(metavar="N", help="How many runs to make.")] = 1000,
     method: Annotated[
         str, Option(metavar="NAME", help="gillespie, which is exact, or tau, which leaps.")
@@ -49,10 +48,8 @@ def chance(
     if bands and probability and not destination.wants_json:
         hint = "Add --json for both."
         raise refuse("E675", "the probabilities and the bands are two tables", hint=hint)
-    loaded = cc.load(model)
-    is_bare = not (measures or loaded.measures or probability)
-    shows_bands = bands or plot or destination.wants_json or is_bare
-    result = loaded.chance(
+    shows_bands = bands or plot or destination.wants_json
+    result = model.chance(
         options.params_of(settings),
         runs=runs,
         method=method,

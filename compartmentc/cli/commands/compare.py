@@ -2,13 +2,12 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options, policy_options
 from compartmentc.cli.destination import Destination
 
 
 def compare(
-    model: options.ModelName,
+    model: options.Model,
     scenario: Annotated[
         list[str] | None, Option(metavar="A,B", help="Compare these scenarios, not all.")
     ] = None,
@@ -45,7 +44,7 @@ def compare(
     from compartmentc.api.comparison import options_sheet
 
     destination = Destination(output, force, json, plot)
-    result = cc.load(model).compare(
+    result = model.compare(
         options.params_of(settings),
         scenarios=options.joined(scenario),
         baseline=baseline,

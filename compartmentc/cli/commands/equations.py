@@ -2,13 +2,12 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli.destination import Destination
-from compartmentc.cli.options import Force, ModelName, Output
+from compartmentc.cli.options import Force, Model, Output
 
 
 def equations(
-    model: ModelName,
+    model: Model,
     latex: Annotated[bool, Option("--latex", help="Give LaTeX to paste into a paper.")] = False,
     document: Annotated[bool, Option("--document", help="Give a whole LaTeX document.")] = False,
     jacobian: Annotated[bool, Option("--jacobian", help="Add the Jacobian.")] = False,
@@ -20,9 +19,8 @@ def equations(
 ) -> None:
     """Print the differential equations, as text or LaTeX."""
     destination = Destination(output, force)
-    loaded = cc.load(model)
     if latex or document or destination.suffix == ".tex":
-        text = loaded.latex(document=document, jacobian=jacobian, sensitivities=sensitivities)
+        text = model.latex(document=document, jacobian=jacobian, sensitivities=sensitivities)
     else:
-        text = loaded.equations(jacobian=jacobian, sensitivities=sensitivities)
+        text = model.equations(jacobian=jacobian, sensitivities=sensitivities)
     destination.text(text)

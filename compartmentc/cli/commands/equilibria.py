@@ -2,13 +2,12 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options
 from compartmentc.cli.destination import Destination
 
 
 def equilibria(
-    model: options.ModelName,
+    model: options.Model,
     at: Annotated[
         str | None,
         Option(metavar="T", help="Hold the rates as at this time or date, not the start."),
@@ -24,7 +23,7 @@ def equilibria(
     from compartmentc.api.equilibria import equilibria_sheet
 
     destination = Destination(output, force, json, plot)
-    result = cc.load(model).equilibria(options.params_of(settings), scenario=scenario, at=at)
+    result = model.equilibria(options.params_of(settings), scenario=scenario, at=at)
     if destination.wants_json:
         destination.json(result.to_dict())
     elif destination.wants_table:

@@ -1,11 +1,10 @@
-import compartmentc as cc
 from compartmentc.cli import options
 from compartmentc.cli.data_options import DataFile, Matching
 from compartmentc.cli.destination import Destination
 
 
 def fit(
-    model: options.ModelName,
+    model: options.Model,
     data: DataFile,
     matching: Matching,
     plot: options.Plot = None,
@@ -17,7 +16,7 @@ def fit(
     from compartmentc.api.fitting import estimates_sheet
 
     destination = Destination(output, force, json, plot)
-    result = cc.load(model).fit(data, **matching)
+    result = model.fit(data, **matching)
     if destination.wants_json:
         destination.json(result.to_dict())
     elif destination.wants_table:

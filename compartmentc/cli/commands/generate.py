@@ -2,15 +2,14 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
-from compartmentc.cli.options import Force, ModelName
+from compartmentc.cli.options import Force, Model
 from compartmentc.cli.streams import show
 
 
 def generate(
-    model: ModelName,
+    model: Model,
     output: Annotated[str, Option("--output", "-o", metavar="DIR", help="The folder to write to.")],
     force: Force = False,
 ) -> None:
     """Write Python modules that need only NumPy and SciPy."""
-    show(f"{path}\n" for path in cc.load(model).generate(output, force=force))
+    show(f"{path}\n" for path in model.generate(output, force=force))

@@ -2,13 +2,12 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options, policy_options
 from compartmentc.cli.destination import Destination
 
 
 def measure(
-    model: options.ModelName,
+    model: options.Model,
     measures: policy_options.Measures = None,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
@@ -24,7 +23,7 @@ def measure(
     from compartmentc.api.measures import measures_sheet
 
     destination = Destination(output, force, json)
-    result = cc.load(model).measure(
+    result = model.measure(
         options.params_of(settings),
         scenario=scenario,
         measures=options.joined(measures),

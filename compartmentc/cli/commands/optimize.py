@@ -3,14 +3,13 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options, policy_options
 from compartmentc.cli.destination import Destination
 from compartmentc.diagnostics import refuse
 
 
 def optimize(
-    model: options.ModelName,
+    model: options.Model,
     minimize: Annotated[
         str | None, Option(metavar="MEASURE", help="Make this measure least.")
     ] = None,
@@ -41,7 +40,7 @@ def optimize(
     from compartmentc.api.optimum import params_sheet
 
     destination = Destination(output, force, json, plot)
-    result = cc.load(model).optimize(
+    result = model.optimize(
         options.params_of(settings),
         minimize=minimize,
         maximize=maximize,

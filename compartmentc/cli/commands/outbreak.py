@@ -1,10 +1,9 @@
-import compartmentc as cc
 from compartmentc.cli import options
 from compartmentc.cli.destination import Destination
 
 
 def outbreak(
-    model: options.ModelName,
+    model: options.Model,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
     plot: options.Plot = None,
@@ -16,7 +15,7 @@ def outbreak(
     from compartmentc.api.outbreak import outbreak_sheet
 
     destination = Destination(output, force, json, plot)
-    result = cc.load(model).outbreak(options.params_of(settings), scenario=scenario)
+    result = model.outbreak(options.params_of(settings), scenario=scenario)
     if destination.wants_json:
         destination.json(result.to_dict())
     elif destination.wants_table:

@@ -2,14 +2,13 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options
 from compartmentc.cli.destination import Destination
 from compartmentc.diagnostics import refuse
 
 
 def r0(
-    model: options.ModelName,
+    model: options.Model,
     matrix: Annotated[bool, Option("--matrix", help="Add the next-generation matrix.")] = False,
     elasticities: Annotated[
         bool, Option("--elasticities", help="Add the elasticity of R0 to each parameter.")
@@ -44,15 +43,15 @@ def r0(
         message = "a table holds one of --over-time, --matrix and --elasticities"
         raise refuse("E713", message, hint="Ask for one of them at a time.")
 
-    loaded, params = cc.load(model), options.params_of(settings)
+    params = options.params_of(settings)
     if over_time:
         at = ",".join(times).split(",") if times else None
-        course = loaded.rt(params, scenario=scenario, until=until, times=at)
+        course = model.rt(params, scenario=scenario, until=until, times=at)
         destination.table(course_sheet(course))
         destination.plot(course.plot)
         return
 
-    result = loaded.r0(params, scenario=scenario)
+    result = model.r0(params, scenario=scenario)
     if destination.wants_json:
         destination.json(result.to_dict(matrix=matrix, elasticities=elasticities))
     elif destination.wants_table:
@@ -60,5 +59,5 @@ def r0(
     else:
         destination.text(result.summary(matrix=matrix, elasticities=elasticities))
     destination.plot(
-        result.plot if elasticities else lambda: loaded.rt(params, scenario=scenario).plot()
+        result.plot if elasticities else lambda: model.rt(params, scenario=scenario).plot()
     )

@@ -2,13 +2,12 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options, policy_options, work_options
 from compartmentc.cli.destination import Destination
 
 
 def sensitivity(
-    model: options.ModelName,
+    model: options.Model,
     vary: work_options.Vary = None,
     measures: policy_options.Measures = None,
     method: Annotated[
@@ -35,7 +34,7 @@ def sensitivity(
     from compartmentc.api.sensitivity import sensitivity_sheet
 
     destination = Destination(output, force, json, plot)
-    result = cc.load(model).sensitivity(
+    result = model.sensitivity(
         options.params_of(settings),
         vary=work_options.ranges(vary),
         measures=options.joined(measures),

@@ -2,7 +2,6 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options, work_options
 from compartmentc.cli.destination import Destination
 from compartmentc.diagnostics import refuse
@@ -12,7 +11,7 @@ _MOST_IN_JSON = 10_000_000
 
 
 def simulate(
-    model: options.ModelName,
+    model: options.Model,
     until: Annotated[
         str | None, Option(metavar="T", help="Run to this time or date, not the model's own.")
     ] = None,
@@ -53,7 +52,7 @@ def simulate(
     from compartmentc.api.results import measures_sheet_of, sheet_of
 
     destination = Destination(output, force, json, plot)
-    run = cc.load(model).simulate(
+    run = model.simulate(
         options.params_of(settings),
         scenario=scenario,
         until=until,

@@ -1,10 +1,9 @@
-import compartmentc as cc
 from compartmentc.cli import options
 from compartmentc.cli.destination import Destination
 
 
 def takeoff(
-    model: options.ModelName,
+    model: options.Model,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
     json: options.Json = False,
@@ -15,7 +14,7 @@ def takeoff(
     from compartmentc.api.takeoff import takeoff_sheet
 
     destination = Destination(output, force, json)
-    result = cc.load(model).takeoff(options.params_of(settings), scenario=scenario)
+    result = model.takeoff(options.params_of(settings), scenario=scenario)
     if destination.wants_json:
         destination.json(result.to_dict())
     elif destination.wants_table:

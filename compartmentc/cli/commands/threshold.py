@@ -2,7 +2,6 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options, policy_options
 from compartmentc.cli.destination import Destination
 from compartmentc.diagnostics import refuse
@@ -12,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def threshold(
-    model: options.ModelName,
+    model: options.Model,
     free: Annotated[
         list[str] | None,
         Option(metavar="NAME[=LOW:HIGH]", help="The parameter to vary. Two give a region."),
@@ -41,18 +40,18 @@ def threshold(
         hint = "Leave out --measure, --until and --max-step."
         raise refuse("E820", "--per-group is about R0, and makes no run", hint=hint)
 
-    loaded, params, ranges = (
-        cc.load(model),
+    model, params, ranges = (
+        model,
         options.params_of(settings),
         policy_options.ranges(free),
     )
     result: GroupThresholds | Threshold | ThresholdRegion
     if per_group:
-        result = loaded.group_thresholds(
+        result = model.group_thresholds(
             params, free=ranges or None, target=target, scenario=scenario
         )
     else:
-        result = (loaded.threshold_region if len(ranges) > 1 else loaded.threshold)(
+        result = (model.threshold_region if len(ranges) > 1 else model.threshold)(
             params,
             free=ranges,
             measure=measure,

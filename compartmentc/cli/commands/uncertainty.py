@@ -2,14 +2,13 @@ from typing import Annotated
 
 from typer import Option
 
-import compartmentc as cc
 from compartmentc.cli import options, policy_options, work_options
 from compartmentc.cli.destination import Destination
 from compartmentc.cli.spread_output import send_spread
 
 
 def uncertainty(
-    model: options.ModelName,
+    model: options.Model,
     vary: work_options.Vary = None,
     runs: Annotated[int, Option(metavar="N", help="How many parameter sets to draw.")] = 1000,
     design: work_options.Design = "lhs",
@@ -35,11 +34,10 @@ def uncertainty(
 ) -> None:
     """Draw parameters from priors or ranges: bands, and the spread of measures."""
     destination = Destination(output, force, json, plot)
-    loaded = cc.load(model)
     # Columns and times mean nothing to the table of measures, so they ask for the bands.
     bands = bands or bool(columns or times)
-    shows_bands = bands or plot or destination.wants_json or not (measures or loaded.measures)
-    spread = loaded.uncertainty(
+    shows_bands = bands or plot or destination.wants_json or not (measures or model.measures)
+    spread = model.uncertainty(
         options.params_of(settings),
         vary=work_options.ranges(vary),
         runs=runs,

@@ -1,0 +1,66 @@
+"""Make values a model's own, as if they had been written into its text."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from compartmentc.api.arguments import path_of
+from compartmentc.api.remarks import announce
+from compartmentc.api.saved_fits import misgivings, named_values, read_saved, saved_values
+from compartmentc.diagnostics import InputError
+from compartmentc.engine.overrides import Slots
+from compartmentc.model.elements import each_of, loops_over
+from compartmentc.model.expressions import Label, Number, Values
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Clause, Quantity
+
+Settable = TypeVar("Settable", bound=Quantity)
+
+
+def with_own_values(spec: Spec, source: Any) -> Spec:
+    """`source` is a fit, the path of a saved one, or values by name."""
+    if hasattr(source, "estimates"):
+        saved = replace(saved_values(source.to_dict(), "the fit"), warnings=())
+    elif isinstance(source, Mapping):
+        saved = saved_values(source, "the values")
+    else:
+        saved = read_saved(path_of("params", source))
+
+    slots = Slots(spec)
+    try:
+        given = slots.given(saved.values)
+    except InputError as error:
+        found = error.diagnostics[0]
+        raise InputError(replace(found, message=f"in {saved.source}: {found.message}")) from None
+    announce(list(misgivings(saved, spec)))
+
+    def changed(quantities: tuple[Settable, ...]) -> tuple[Settable, ...]:
+        return tuple(
+            _with_values(spec, each, given[slots.slices[each.name]]) for each in quantities
+        )
+
+    return replace(
+        spec,
+        parameters=changed(spec.parameters),
+        compartments=changed(spec.compartments),
+        variables=changed(spec.variables),
+        adopted=spec.adopted | named_values(slots, given),
+    )
+
+
+def _with_values(spec: Spec, quantity: Settable, values: np.ndarray) -> Settable:
+    is_set, shape = ~np.isnan(values), spec.shape(quantity.dimensions)
+    if shape and is_set.all():
+        loops = loops_over(quantity.dimensions)
+        table = Values(values.reshape(shape), each_of(loops))
+        return replace(quantity, clauses=(Clause(each_of(loops), loops, table),))
+
+    clauses = list(quantity.clauses if shape or not is_set.any() else ())
+    for place in np.flatnonzero(is_set):
+        positions = zip(quantity.dimensions, np.unravel_index(place, shape), strict=True)
+        labels = tuple(Label(int(at), spec.dimensions[name].labels[at]) for name, at in positions)
+        value = float(values[place])
+        clauses.append(Clause(labels, (), Number(value, f"{value:.7g}")))
+    return replace(quantity, clauses=tuple(clauses))
