@@ -54,7 +54,7 @@ def with_heading(problem: "Problem", results: dict[str, Any]) -> dict[str, Any]:
 
 
 def named_values(slots: Slots, given: np.ndarray) -> dict[str, float]:
-    values = {}
+    values: dict[str, float] = {}
     for name, span in slots.slices.items():
         if len(places := np.flatnonzero(~np.isnan(given[span]))):
             names = slots.spec.element_names(name, slots.quantities[name].dimensions)
@@ -89,7 +89,7 @@ def saved_values(content: Any, source: str) -> SavedValues:
     if version != FORMAT_VERSION:
         message = f"{source} is a fit in format {version!r}, and this release reads format 1"
         raise refuse("E496", message, hint="Upgrade compartmentc.")
-    parts = [content.get(key) for key in ("fixed", "estimates", "model", "warnings")]
+    parts: list[Any] = [content.get(key) for key in ("fixed", "estimates", "model", "warnings")]
     match parts:
         case [
             dict(fixed),
