@@ -14,6 +14,7 @@ from compartmentc.inference.objective import Objective
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult, FittedSeries
 from compartmentc.inference.search import find_optima
+from compartmentc.inference.starts import USUAL_STARTS, Starts
 from compartmentc.inference.unknowns import Unknowns
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
@@ -23,16 +24,21 @@ from compartmentc.standalone.uncertainty import standard_errors, wald_intervals
 _CURVE_POINTS = 400
 
 
-def fit(problem: Problem) -> FitResult:
-    spec, dataset, unknowns, given = problem.spec, problem.dataset, problem.unknowns, problem.given
-    found = list(problem.remarks)
-    count = len(unknowns.names)
-    if dataset.points < count:
-        message = f"{count} values cannot be estimated from {dataset.points} in the data"
+def fit(problem: Problem, starts: Starts = USUAL_STARTS) -> FitResult:
+    count, points = len(problem.unknowns.names), problem.dataset.points
+    if points < count:
+        message = f"{count} values cannot be estimated from {points} in the data"
         raise refuse("E432", message, hint="Estimate fewer parameters, or add data.")
 
     objective = problem.objective()
-    optima, unknowns = find_optima(objective, unknowns, spec.clock.begin)
+    optima, unknowns = find_optima(problem, objective, starts)
+    return judge(replace(problem, unknowns=unknowns), objective, optima)
+
+
+def judge(problem: Problem, objective: Objective, optima: Optima) -> FitResult:
+    """The result for the first of the optima, with its uncertainty and its warnings."""
+    spec, dataset, unknowns, given = problem.spec, problem.dataset, problem.unknowns, problem.given
+    found, count = list(problem.remarks), len(unknowns.names)
     best, loglik = optima.points[0], float(optima.score.loglik[0])
 
     profiled = sum(map(is_profiled, dataset.series))
@@ -60,7 +66,7 @@ def fit(problem: Problem) -> FitResult:
         notes=tuple(each for each in found if each.severity == "note"),
         series=series,
         clock=spec.clock,
-        _problem=replace(problem, unknowns=unknowns),
+        _problem=problem,
         _remarks=dict(_remarks(spec, unknowns, best)),
     )
 

@@ -5,22 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from compartmentc.inference.objective import Objective
+from compartmentc.inference.problem import Problem
+from compartmentc.inference.starts import Starts, climb_from_starts
 from compartmentc.inference.unknowns import Unknowns
-from compartmentc.standalone.multistart import search_optima
 from compartmentc.standalone.optimiser import Optima, maximise
 
 
-def find_optima(objective: Objective, unknowns: Unknowns, begin: float) -> tuple[Optima, Unknowns]:
+def find_optima(problem: Problem, objective: Objective, starts: Starts) -> tuple[Optima, Unknowns]:
     """The optima, best first, and the unknowns with a bound of 0 wherever the model needs one.
 
     Most parameters are rates or sizes, so the search keeps above 0 at first. Then each is let go
     below, if the model runs there.
     """
+    unknowns = problem.unknowns
     assumed = np.isinf(unknowns.low) & (unknowns.high > 0) & ~(unknowns.guess < 0)
     assumed &= ~unknowns.is_time
-    optima = _search(objective, _kept_positive(unknowns, assumed), begin)
+    above_zero = replace(problem, unknowns=_kept_positive(unknowns, assumed))
+    optima = _search(above_zero, objective, starts)
     if assumed.any() and np.isinf(optima.score.loglik[0]):
-        optima, assumed = _search(objective, unknowns, begin), np.zeros_like(assumed)
+        optima, assumed = _search(problem, objective, starts), np.zeros_like(assumed)
     if np.isinf(optima.score.loglik[0]):
         raise objective.why_impossible(unknowns.first_point)
     if not assumed.any():
@@ -40,14 +43,9 @@ def _kept_positive(unknowns: Unknowns, which: np.ndarray) -> Unknowns:
     return replace(unknowns, low=np.where(which, 0.0, unknowns.low))
 
 
-def _search(objective: Objective, unknowns: Unknowns, begin: float) -> Optima:
-    """A switch after the last row has no effect, so no start puts one there."""
-    low, high = unknowns.low, unknowns.high
-    first = np.where(np.isinf(low), begin, low)
-    last = np.minimum(high, objective.times[-1])
-    narrowed = unknowns.is_time & (first < last)
-    window = np.where(narrowed, first, low), np.where(narrowed, last, high)
-    optima = search_optima(objective, unknowns.guess, low, high, window)
+def _search(problem: Problem, objective: Objective, starts: Starts) -> Optima:
+    unknowns = problem.unknowns
+    optima = climb_from_starts(problem, objective, starts)
 
     # The search passes over runs that are slow to solve. That may be all of them, or the best.
     guess = unknowns.first_point[None]
@@ -57,7 +55,7 @@ def _search(objective: Objective, unknowns: Unknowns, begin: float) -> Optima:
     objective.is_patient = True
     at_guess = objective(guess).loglik[0]
     if np.isfinite(at_guess) and (at_guess > optima.score.loglik[0] or not optima.converged[0]):
-        climbed = maximise(objective, guess, low, high)
+        climbed = maximise(objective, guess, unknowns.low, unknowns.high)
         if climbed.score.loglik[0] > optima.score.loglik[0]:
             return climbed
     objective.is_patient = False

@@ -5,7 +5,7 @@ import numpy as np
 from compartmentc.standalone.likelihoods import Score
 from compartmentc.standalone.optimiser import Optima, Scorer, maximise
 
-_STARTS = 32
+STARTS = 32
 _CANDIDATES_AT_ONCE = 128
 
 
@@ -15,29 +15,33 @@ def search_optima(
     low: np.ndarray,
     high: np.ndarray,
     window: tuple[np.ndarray, np.ndarray] | None = None,
+    count: int = STARTS,
+    seed: int = 0,
 ) -> Optima:
     """Climb from the guess (NaN for none) and from seeded starts. The best is first.
 
-    Starts are drawn from the `window`, if that is narrower than the bounds.
+    Starts are drawn from the `window`, if that is narrower than the bounds. Only the
+    search with the seed 0 takes the guess itself.
     """
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     first, last = window or (low, high)
     candidates, logliks = np.empty((0, len(guess))), np.empty(0)
     for attempt in range(16):
         drawn = np.column_stack(
             [_scatter(random, *each) for each in zip(guess, first, last, strict=True)],
         )
-        if attempt == 0:
+        if attempt == seed == 0:
             drawn[0] = np.clip(np.where(np.isnan(guess), drawn[0], guess), low, high)
         candidates = np.vstack([candidates, drawn])
         logliks = np.append(logliks, scorer(drawn, np.arange(len(drawn))).loglik)
-        if attempt >= 1 and np.isfinite(logliks).sum() >= 2 * _STARTS:
+        if attempt >= 1 and np.isfinite(logliks).sum() >= 2 * count:
             break
 
     # The likeliest may all lie on one plateau, so the rest are taken as they came.
-    likeliest = np.argsort(-logliks, kind="stable")[: _STARTS * 3 // 4]
-    chosen = dict.fromkeys([0, *likeliest, *np.flatnonzero(np.isfinite(logliks))])
-    starts = candidates[list(chosen)[:_STARTS]]
+    likeliest = np.argsort(-logliks, kind="stable")[: count * 3 // 4]
+    possible = np.flatnonzero(np.isfinite(logliks))
+    chosen = dict.fromkeys([*possible[:1], *likeliest, *possible, 0])
+    starts = candidates[list(chosen)[:count]]
     return best_first(maximise(scorer, starts, low, high, competing=True))
 
 
