@@ -66,7 +66,7 @@ def _with_size(watched: Watched, structure: Structure) -> Watched:
     if not any(terms) or _has_its_own(spec, "size"):
         return watched
     count = e.Call("final", (e.Call("cumulative", (_added(terms),)),))
-    meaning = f"new infections by {flow_listing(network, np.flatnonzero(cases))}"
+    meaning = f"new infections, counted at {flow_listing(network, np.flatnonzero(cases))}"
     return _with_measure(watched, _unclaimed(spec, "size"), count, meaning)
 
 

@@ -14,7 +14,7 @@ from compartmentc.analysis.spread import Portion, check_room, gather
 from compartmentc.api.arguments import Names, name_list
 from compartmentc.api.chance import Chance
 from compartmentc.api.remarks import announce
-from compartmentc.api.repeats import Recipe, Repeats, Workers
+from compartmentc.api.repeats import Recipe, Repeats, Workers, has_no_end
 from compartmentc.api.running import Runner
 from compartmentc.api.seeds import seed_of
 from compartmentc.api.work_arguments import levels_of, run_count
@@ -24,8 +24,8 @@ from compartmentc.model.spec import Spec
 from compartmentc.report import chance_text
 from compartmentc.report.spread_layout import Layout
 
-# With `to inf`, the bands go on until this many runs have ended.
-_TRIAL_RUNS = 1000
+# With `to inf`, the bands go on until this many runs have ended, and skip steps to have few times.
+_TRIAL_RUNS, _MOST_STEPS = 1000, 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,8 @@ def summarise_runs(
     extinct = [watched.extinct] if watched.extinct else []
     kept, last = _places(runner, columns), _places(runner, extinct)
     if not (kept or names or last):
-        raise refuse("E504", "there are no columns and no measures to summarise")
+        hint = "Add a measure to the model, or ask for --bands."
+        raise refuse("E504", "there are no columns and no measures to summarise", hint=hint)
     check_room(len(kept) * len(times) + len(names), runs)
     simulation = recipe.simulation(wanted)
     repeats = Repeats(simulation, given, seed_of(seed), times, end, kept + last, wanted)
@@ -84,7 +85,7 @@ def summarise_runs(
     if not (kept or recipe.method == "tau"):
         repeats = replace(repeats, times=np.empty(0))
     elif not len(times):
-        repeats = workers.until_over(repeats, min(runs, _TRIAL_RUNS))
+        repeats = workers.until_over(repeats, min(runs, _TRIAL_RUNS), _MOST_STEPS)
     check_room(len(kept) * len(repeats.times) + len(names), runs)
 
     floors = {at: end - watched.start for at, x in enumerate(names) if x == watched.duration}
@@ -125,7 +126,7 @@ def _counted(chunks: Iterable[tuple[Portion, np.ndarray]], total: np.ndarray) ->
 
 def _times_and_end(spec: Spec, until: Any, times: Any) -> tuple[np.ndarray, float]:
     """There are no times yet if they depend on how long the runs last."""
-    is_endless = until is None and spec.clock.end == math.inf
+    is_endless = has_no_end(spec, until)
     if times is None:
         if is_endless:
             return np.empty(0), math.inf

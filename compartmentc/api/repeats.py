@@ -12,14 +12,15 @@ from compartmentc.analysis.measures.columns import MeasureColumns
 from compartmentc.analysis.summaries import runs_per_chunk
 from compartmentc.api.remarks import announce
 from compartmentc.diagnostics import Diagnostic
+from compartmentc.engine.overrides import number_of
 from compartmentc.engine.times import reporting_times
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import run_chunks, spans
 from compartmentc.stochastic.simulation import Outcomes, Simulation
 from compartmentc.stochastic.solver import compiled_walker
 
-# Enough chunks to share out and to move a bar, whatever the machine.
-_CHUNKS = 64
+# Enough chunks to share out and to move a bar, whatever the machine. Memory follows their size.
+_CHUNKS, _MOST_IN_CHUNK = 64, 1536
 # The runs of a small model go side by side, so a few cost as much as one.
 _SMALL_MODEL, _SIDE_BY_SIDE = 100, 16
 
@@ -64,12 +65,15 @@ class Repeats:
     def last_event(self, runs: range) -> float:
         return float(self.outcomes(runs).ends.max())
 
-    def covering(self, time: float) -> "Repeats":
-        """The same, reported at every step up to this time."""
+    def covering(self, time: float, most: float = math.inf) -> "Repeats":
+        """The same, reported up to this time, with steps skipped if there would be over `most`."""
         spec = self.simulation.spec
         begin, step = spec.clock.begin, spec.clock.step
         steps = max(1, math.ceil((time - begin) / step))
-        return replace(self, times=reporting_times(spec, until=begin + steps * step))
+        stride = max(1, math.ceil(steps / most))
+        end = begin + math.ceil(steps / stride) * stride * step
+        spec = replace(spec, clock=replace(spec.clock, step=stride * step))
+        return replace(self, times=reporting_times(spec, until=end))
 
 
 @dataclass(frozen=True)
@@ -82,7 +86,8 @@ class Workers:
     ) -> "closing[Any]":
         """The chunks' results in order. Closing them stops the chunks that are under way."""
         is_small = len(repeats.simulation.spec.state_names) <= _SMALL_MODEL
-        size = min(runs_per_chunk(cells), max(runs // _CHUNKS, _SIDE_BY_SIDE if is_small else 1))
+        size = max(runs // _CHUNKS, _SIDE_BY_SIDE if is_small else 1)
+        size = min(size, runs_per_chunk(cells, _MOST_IN_CHUNK))
         results: Any = run_chunks(
             work, spans(runs, size), threads=self.threads, client=self.client, label="Runs"
         )
@@ -90,11 +95,17 @@ class Workers:
             _compile()
         return closing(results)
 
-    def until_over(self, repeats: Repeats, runs: int) -> Repeats:
-        """The same, reported at every step until the last of the first `runs` has ended."""
+    def until_over(self, repeats: Repeats, runs: int, most: float = math.inf) -> Repeats:
+        """The same, reported until the last of the first `runs` has ended."""
         trial = replace(repeats, times=np.empty(0), kept=[])
         with self.share(trial.last_event, trial, runs, 1) as ends:
-            return repeats.covering(max(ends))
+            return repeats.covering(max(ends), most)
+
+
+def has_no_end(spec: Spec, until: Any) -> bool:
+    """Whether runs are to go on until no event can happen."""
+    end = spec.clock.end if until is None else number_of(spec, until, "the end of the run")
+    return end == math.inf
 
 
 def _compile() -> None:

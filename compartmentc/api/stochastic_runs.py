@@ -9,7 +9,7 @@ import numpy as np
 from compartmentc.analysis.measures.columns import MeasureColumns
 from compartmentc.api.arguments import Names, name_list
 from compartmentc.api.remarks import announce
-from compartmentc.api.repeats import Recipe, Repeats, Workers
+from compartmentc.api.repeats import Recipe, Repeats, Workers, has_no_end
 from compartmentc.api.running import Runner
 from compartmentc.api.seeds import seed_of
 from compartmentc.api.work_arguments import run_count
@@ -63,7 +63,8 @@ class StochasticJob:
         )
 
         _, table, marks = _collect(repeats, Workers(self.threads), len(self.marks), 0)
-        if not np.array_equal(marks, self.marks):
+        (events, ends), (events_then, ends_then) = marks.T, self.marks.T
+        if (events != events_then).any() or not np.allclose(ends, ends_then, rtol=1e-6):
             message = f"watching for the peak of {text} would give other runs than these"
             hint = f"Add 'measure top = peak({text})' to the model, and pass measures=['top']."
             raise fail("E679", message, hint=hint)
@@ -88,7 +89,7 @@ def make_runs(
     recipe, wanted = _with_measures(recipe, given, measures)
     kept = _kept(runner, columns, may_be_empty=wanted is not None)
     width = len(runner.columns.names if kept is None else kept)
-    is_endless = recipe.spec.clock.end == math.inf and until is None and times is None
+    is_endless = times is None and has_no_end(recipe.spec, until)
     times = np.empty(0) if is_endless else reporting_times(runner.spec, until, times)
     end = math.inf if is_endless else float(times[-1])
     _check_room(runs, max(1, len(times)), width, wanted)
@@ -102,7 +103,7 @@ def make_runs(
         repeats = workers.until_over(repeats, runs)
     values, table, marks = _collect(repeats, workers, runs, width)
     # For that reason, too, these runs may outlast those that set the times.
-    while needs_times and (last := marks[:, 1].max()) > repeats.times[-1]:
+    while is_endless and needs_times and (last := marks[:, 1].max()) > repeats.times[-1]:
         repeats = repeats.covering(last + (last - recipe.spec.clock.begin) / 4)
         values, table, marks = _collect(repeats, workers, runs, width)
 

@@ -39,7 +39,9 @@ def remarks(
         message = f"the outbreak {when} in {unended:,} of {runs:,} runs"
         if unended < runs:
             message += f", so {watched.duration} describes the shorter ones alone"
-        hint = "Other measures stop there too. Unless the infection stays for good, raise --until."
+        hint = (
+            "Other measures stop there too. If the infection is sure to die out, pass --until inf."
+        )
         found.append(Diagnostic("W676", message, hint="" if end == math.inf else hint))
     for text, share in shares.items():
         if share.undecided:

@@ -51,7 +51,6 @@ def _draw(axes: Axes, times: np.ndarray, panel: Panel, runs: int) -> dict[str, A
             color=colours[place if is_crowded else line.look % len(colours)],
             alpha=max(0.2, runs**-0.3),
             linewidth=1.5 if runs == 1 and not is_crowded else 0.8,
-            drawstyle="steps-post",
             marker="o" if len(times) == 1 else "",
         )
         first.set_label(line.name)
