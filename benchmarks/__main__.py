@@ -6,7 +6,16 @@ import subprocess
 import sys
 from importlib import import_module
 
-TOPICS = ["ensembles", "large_models", "gradients", "compiling", "startup", "memory", "draws"]
+TOPICS = [
+    "ensembles",
+    "large_models",
+    "gradients",
+    "compiling",
+    "startup",
+    "memory",
+    "draws",
+    "outbreaks",
+]
 
 ONE_THREAD = {
     "OMP_NUM_THREADS": "1",
