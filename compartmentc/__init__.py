@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from compartmentc.api.model import Model, load, parse
     from compartmentc.api.optimum import Optimum
     from compartmentc.api.outbreak import Outbreak
+    from compartmentc.api.refits import Refits
     from compartmentc.api.remarks import CompartmentcWarning
     from compartmentc.api.results import Ensemble, Run
     from compartmentc.api.sensitivity import Sensitivity
@@ -52,6 +53,7 @@ __all__ = [
     "Model",
     "Optimum",
     "Outbreak",
+    "Refits",
     "Run",
     "Sensitivity",
     "Spread",
@@ -81,6 +83,7 @@ _HOMES = {
     "Model": "api.model",
     "Optimum": "api.optimum",
     "Outbreak": "api.outbreak",
+    "Refits": "api.refits",
     "Run": "api.results",
     "Sensitivity": "api.sensitivity",
     "Spread": "api.spread",

@@ -1,11 +1,12 @@
 """A fit, as the user gets it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.api.arguments import PathLike, path_of
+from compartmentc.api.arguments import Names, PathLike, path_of
 from compartmentc.api.remarks import announce
 from compartmentc.api.saved_fits import with_heading
 from compartmentc.files import write_file
@@ -17,6 +18,8 @@ from compartmentc.report.sheet import Sheet, json_text
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
+
+    from compartmentc.api.refits import Refits
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -42,6 +45,34 @@ class Fit(FitResult):
         from compartmentc.report.fit_plot import plot_fit
 
         return plot_fit(self, self._title, ax)
+
+    def refit(
+        self,
+        runs: int = 1000,
+        *,
+        factor: Any = None,
+        grid: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        by: str | None = None,
+        measures: Names | None = None,
+        columns: Names | None = None,
+        quantiles: Any = None,
+        until: Any = None,
+        times: Any = None,
+        threads: int | None = None,
+        client: Any = None,
+    ) -> "Refits":
+        """Fit again to data drawn from this fit, or to the data times draws from `factor`.
+
+        `factor` is a range such as (1, 1.33), or a dictionary of ranges by observation. The refits
+        with the lowest and highest measure `by` are picked out. `grid` is that of `model.fit`, and
+        the other arguments are those of `model.uncertainty`.
+        """
+        from compartmentc.api.refit_study import RefitStudy
+
+        study = RefitStudy(self, {"threads": threads, "client": client})
+        layout = study.layout(measures, by, columns, until, times)
+        return study.run(layout, runs, factor, grid, seed, quantiles, by, until)
 
 
 def fit_model(problem: Problem) -> Fit:

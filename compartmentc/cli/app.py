@@ -30,6 +30,7 @@ COMMANDS = [
     "takeoff",
     "data",
     "fit",
+    "refit",
     "explain",
 ]
 

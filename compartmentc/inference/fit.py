@@ -10,6 +10,7 @@ from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.inference.cautions import estimate_warnings, is_profiled, residual_warnings
 from compartmentc.inference.data import Dataset, ObservedSeries
+from compartmentc.inference.grid_search import search_grid
 from compartmentc.inference.objective import Objective
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult, FittedSeries
@@ -19,6 +20,7 @@ from compartmentc.inference.unknowns import Unknowns
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
 from compartmentc.standalone.likelihoods import expected_values
+from compartmentc.standalone.optimiser import Optima
 from compartmentc.standalone.uncertainty import standard_errors, wald_intervals
 
 _CURVE_POINTS = 400
@@ -31,6 +33,9 @@ def fit(problem: Problem, starts: Starts = USUAL_STARTS) -> FitResult:
         raise refuse("E432", message, hint="Estimate fewer parameters, or add data.")
 
     objective = problem.objective()
+    if problem.grid is not None:
+        optima, remarks = search_grid(objective, problem.dataset, problem.unknowns, problem.grid)
+        return judge(replace(problem, remarks=(*problem.remarks, *remarks)), objective, optima)
     optima, unknowns = find_optima(problem, objective, starts)
     return judge(replace(problem, unknowns=unknowns), objective, optima)
 

@@ -1,20 +1,30 @@
 """The likelihood of the data as a function of the unknowns, solved many points at a time."""
 
+from collections.abc import Iterator, Sequence
+
 import numpy as np
 
 from compartmentc.diagnostics import CompartmentcError, fail
 from compartmentc.engine.batch import Batch
+from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.inference.data import Dataset, ObservedSeries
-from compartmentc.inference.search_solver import ExplicitSolver
+from compartmentc.inference.search_solver import solvers_for
 from compartmentc.inference.unknowns import Unknowns
 from compartmentc.model.spec import Spec
-from compartmentc.standalone.likelihoods import Score, log_densities, score_series, total_score
-from compartmentc.symbolic.program import Probe
+from compartmentc.standalone.likelihoods import (
+    Score,
+    expected_values,
+    log_densities,
+    score_series,
+    total_score,
+)
 
 # Tight enough that the solver's error does not show in six digits of an estimate.
 _RTOL = 1e-9
 _PATIENT = Accuracy(rtol=_RTOL, max_steps=1_000_000)
+# Enough to rank points that are far apart.
+_ROUGH_RTOL = 1e-4
 # The search tries absurd values, and must not spend minutes on one of them.
 _BASIC_STEPS = 3000
 _STEPS_FOR_EACH_REPORT = 20
@@ -26,35 +36,67 @@ class Objective:
         self._given = given
         self._slots = unknowns.slots.tolist()
         self.times = np.unique(np.concatenate([series.times for series in data.series]))
-
-        probes = [
-            Probe(_probe_name(observation.name, position), "series", argument, observation.loops)
-            for observation in spec.observations
-            for position, argument in enumerate(observation.arguments)
-        ]
-        self._solver = Solver(spec, outputs=False, probes=probes, varied=self._slots)
-        self._explicit = ExplicitSolver(spec, probes, self._slots)
+        self._solvers = solvers_for(spec, tuple(self._slots))
 
         self._columns: list[int] = []
         self._kept: dict[ObservedSeries, range] = {}
         for series in data.series:
-            name, count = series.observation.name, len(series.observation.arguments)
-            self._kept[series] = range(len(self._columns), len(self._columns) + count)
-            spans = (self._solver.spans[_probe_name(name, position)] for position in range(count))
-            self._columns += [span.start + series.turn for span in spans]
+            starts = self._solvers.first_columns(series.observation)
+            self._kept[series] = range(len(self._columns), len(self._columns) + len(starts))
+            self._columns += [start + series.turn for start in starts]
         self._moments = {each: np.searchsorted(self.times, each.times) for each in data.series}
 
         reports = (self.times[-1] - spec.clock.begin) / spec.clock.step + len(self.times)
         steps = _BASIC_STEPS + _STEPS_FOR_EACH_REPORT * min(reports, 1e6)
         self._hurried = Accuracy(rtol=_RTOL, max_steps=int(steps))
+        self._rough = Accuracy(rtol=_ROUGH_RTOL, max_steps=int(steps))
         # Until it is set, a run that is stiff or long counts as failed.
         self.is_patient = False
+        # None is every core.
+        self.threads: int | None = None
 
     def __call__(self, points: np.ndarray, rows: np.ndarray | None = None) -> Score:
-        per_run = (1 + len(self._slots)) * len(self.times) * len(self._columns)
-        most = max(1, _MOST_NUMBERS_AT_ONCE // per_run)
-        parts = [self._score(points[first : first + most]) for first in range(0, len(points), most)]
-        return Score(*map(np.concatenate, zip(*parts, strict=True)))
+        return self.against([series.values for series in self._kept], points)
+
+    def against(self, observed: Sequence[np.ndarray], points: np.ndarray) -> Score:
+        """The score of other data: for each series [row], or [point, row] if each has its own."""
+        parts = []
+        for part in self._parts(len(points)):
+            batch = self._solve(points[part], self.times, self.is_patient)
+            parts.append(self._score(batch, [y if y.ndim == 1 else y[part] for y in observed]))
+        return _joined(parts)
+
+    def roughly(self, points: np.ndarray, rows: np.ndarray | None = None) -> Score:
+        """Several times as quick, and good to three or four digits of the curves."""
+        if self.is_patient:
+            return self(points)
+        observed = [series.values for series in self._kept]
+        batches = (
+            self._run(self._solvers.explicit, self._rough, points[part], self.times)
+            for part in self._parts(len(points))
+        )
+        return _joined([self._score(batch, observed) for batch in batches])
+
+    def prepare(self) -> None:
+        """Compile before threads start. It also keeps runs from NumPy, which rounds otherwise."""
+        _ = self._solvers.explicit
+        compiled_loop()
+
+    def curves(self, points: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
+        """What is expected of each series, as [point, time]. NaN if the run failed."""
+        by_column = np.moveaxis(
+            self._run(self._solvers.plain, _PATIENT, points, times).values, 2, 0
+        )
+        return [
+            expected_values(series.observation.family, list(by_column[kept]))
+            for series, kept in self._kept.items()
+        ]
+
+    def arguments_at_rows(self, points: np.ndarray) -> list[np.ndarray]:
+        """For each series [argument, point, row], without derivatives. NaN if the run failed."""
+        batch = self._run(self._solvers.plain, _PATIENT, points, self.times)
+        by_column = np.moveaxis(batch.values, 2, 0)
+        return [by_column[kept][:, :, self._moments[each]] for each, kept in self._kept.items()]
 
     def arguments(self, point: np.ndarray, times: np.ndarray) -> dict[ObservedSeries, np.ndarray]:
         """The arguments of each series' distribution at one point, as [argument, time]."""
@@ -77,26 +119,39 @@ class Objective:
         hint = "The derivatives are not finite. Look for a root or a power of zero."
         return fail("E445", opening, hint=hint)
 
+    def _parts(self, count: int) -> Iterator[slice]:
+        per_run = (1 + len(self._slots)) * len(self.times) * len(self._columns)
+        most = max(1, _MOST_NUMBERS_AT_ONCE // per_run)
+        return (slice(first, first + most) for first in range(0, count, most))
+
     def _solve(self, points: np.ndarray, times: np.ndarray, is_patient: bool) -> Batch:
-        solver, accuracy = (
-            (self._solver, _PATIENT) if is_patient else (self._explicit, self._hurried)
-        )
+        if is_patient:
+            return self._run(self._solvers.patient, _PATIENT, points, times)
+        return self._run(self._solvers.explicit, self._hurried, points, times)
+
+    def _run(
+        self, solver: Solver, accuracy: Accuracy, points: np.ndarray, times: np.ndarray
+    ) -> Batch:
         return solver.solve(
-            times, self._given, self._slots, points, accuracy=accuracy, columns=self._columns
+            times,
+            self._given,
+            self._slots,
+            points,
+            accuracy=accuracy,
+            columns=self._columns,
+            threads=self.threads,
         )
 
-    def _score(self, points: np.ndarray) -> Score:
-        batch = self._solve(points, self.times, self.is_patient)
+    def _score(self, batch: Batch, observed: Sequence[np.ndarray]) -> Score:
         assert batch.derivatives is not None
         scores = []
-        for series, kept in self._kept.items():
+        for (series, kept), values in zip(self._kept.items(), observed, strict=True):
             moments = self._moments[series]
             arguments = [batch.values[:, moments, column] for column in kept]
             derivatives = [batch.derivatives[:, :, moments, column] for column in kept]
-            family = series.observation.family
-            scores.append(score_series(family, series.values, arguments, derivatives))
-        return total_score(scores)
+            scores.append(score_series(series.observation.family, values, arguments, derivatives))
+        return scores[0] if len(scores) == 1 else total_score(scores)
 
 
-def _probe_name(observation: str, position: int) -> str:
-    return f"{observation}'argument{position}"
+def _joined(parts: Sequence[Score]) -> Score:
+    return parts[0] if len(parts) == 1 else Score(*map(np.concatenate, zip(*parts, strict=True)))

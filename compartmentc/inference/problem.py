@@ -11,6 +11,7 @@ from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.inference.data import Dataset, match_data
 from compartmentc.inference.data_checks import check_data
+from compartmentc.inference.grid import Grid
 from compartmentc.inference.objective import Objective
 from compartmentc.inference.unknowns import Unknowns, choose_unknowns
 from compartmentc.model.scenarios import with_scenario
@@ -33,6 +34,8 @@ class Problem:
     unknowns: Unknowns
     given: np.ndarray
     remarks: tuple[Diagnostic, ...]
+    # If there is one, the estimates are its best node.
+    grid: Grid | None = None
 
     def objective(self) -> Objective:
         return Objective(self.spec, self.dataset, self.unknowns, self.given)

@@ -77,4 +77,6 @@ def _climb_group(problem: Problem, objective: Objective, seed: int, count: int) 
     last = np.minimum(high, objective.times[-1])
     narrowed = unknowns.is_time & (first < last)
     window = np.where(narrowed, first, low), np.where(narrowed, last, high)
-    return search_optima(objective, unknowns.guess, low, high, window, count, seed)
+    return search_optima(
+        objective, unknowns.guess, low, high, window, count, seed, objective.roughly
+    )

@@ -17,11 +17,13 @@ def search_optima(
     window: tuple[np.ndarray, np.ndarray] | None = None,
     count: int = STARTS,
     seed: int = 0,
+    rough: Scorer | None = None,
 ) -> Optima:
     """Climb from the guess (NaN for none) and from seeded starts. The best is first.
 
     Starts are drawn from the `window`, if that is narrower than the bounds. Only the
-    search with the seed 0 takes the guess itself.
+    search with the seed 0 takes the guess itself. A quicker, `rough` scorer may pick
+    the starts.
     """
     random = np.random.default_rng(seed)
     first, last = window or (low, high)
@@ -33,7 +35,8 @@ def search_optima(
         if attempt == seed == 0:
             drawn[0] = np.clip(np.where(np.isnan(guess), drawn[0], guess), low, high)
         candidates = np.vstack([candidates, drawn])
-        logliks = np.append(logliks, scorer(drawn, np.arange(len(drawn))).loglik)
+        score = (rough or scorer)(drawn, np.arange(len(drawn)))
+        logliks = np.append(logliks, score.loglik)
         if attempt >= 1 and np.isfinite(logliks).sum() >= 2 * count:
             break
 

@@ -24,17 +24,21 @@ class EstimationMethods(ModelBase):
         columns: Mapping[str, str] | None = None,
         time_column: str | None = None,
         where: Mapping[str, Any] | None = None,
+        grid: Mapping[str, Any] | None = None,
         **reading: str | None,
     ) -> "Fit":
         """Estimate parameters by maximum likelihood from a file or a DataFrame.
 
         `free` replaces the model's `fit` line, `columns` maps observed names to the data's headers
         and `where` keeps matching rows. The options of `read_data` say how to read a file.
+        With `grid`, as in {"beta": "0.1:1:0.01"}, the best combination of its values is taken.
         """
         from compartmentc.api.fitting import fit_model
+        from compartmentc.inference.grid_problem import names_in, on_grid
 
+        free = names_in(grid) if free is None and grid is not None else free
         problem = self._problem(data, params, scenario, free, columns, time_column, where, reading)
-        return fit_model(problem)
+        return fit_model(problem if grid is None else on_grid(problem, grid))
 
     def _problem(
         self,
