@@ -29,7 +29,7 @@ def with_groups(command: Command) -> Command:
         else:
             parameters.append(parameter)
 
-    @functools.wraps(command)
+    @functools.wraps(command, updated=())
     def spelled_out(**given: Any) -> Any:
         taken = {x: {y: given.pop(y) for y in group.parameters} for x, group in groups.items()}
         gathered = {name: groups[name].gather(**options) for name, options in taken.items()}
