@@ -1,19 +1,20 @@
 """A fit, as the user gets it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.api.arguments import Names, PathLike, path_of
+from compartmentc.api.arguments import Names, PathLike, name_list, path_of
 from compartmentc.api.remarks import announce
 from compartmentc.api.saved_fits import with_heading
 from compartmentc.files import write_file
 from compartmentc.inference.fit import fit
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
-from compartmentc.report.sheet import Sheet, json_text
+from compartmentc.inference.starts import USUAL_STARTS, Starts
+from compartmentc.report.sheet import Sheet, dates_of, json_text
 
 if TYPE_CHECKING:
     import pandas
@@ -37,7 +38,7 @@ class Fit(FitResult):
         write_file(path_of("file", file), [json_text(self.to_dict())], force)
 
     def to_frame(self) -> "pandas.DataFrame":
-        """A row for each estimate, with its standard error and 95% interval."""
+        """A row for each estimate and measure, with its standard error and 95% interval."""
         return estimates_sheet(self).to_frame()
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
@@ -45,6 +46,31 @@ class Fit(FitResult):
         from compartmentc.report.fit_plot import plot_fit
 
         return plot_fit(self, self._title, ax)
+
+    def profile(self, names: Names | None = None) -> "Fit":
+        """This fit with profile intervals, for all estimates and measures or for `names`.
+
+        If a better optimum turns up on the way, the result is for that one, with a warning.
+        """
+        result = _profiled(self, names)
+        announce(each for each in result.warnings if each not in self.warnings)
+        return _as_fit(result)
+
+    def plot_profiles(self) -> Any:
+        """Draw how the fit worsens away from each estimate. Profiles are made if there are none."""
+        from compartmentc.report.fit_checks_plot import plot_profiles
+
+        return plot_profiles(self if self.profiles else self.profile(), self._title)
+
+    def residuals(self) -> "pandas.DataFrame":
+        """A row for each value fitted, with its Pearson and quantile residuals."""
+        return _residuals_sheet(self).to_frame()
+
+    def plot_residuals(self) -> Any:
+        """Draw the quantile residuals over time, and against the normal distribution."""
+        from compartmentc.report.fit_checks_plot import plot_residuals
+
+        return plot_residuals(self, self._title)
 
     def refit(
         self,
@@ -75,16 +101,49 @@ class Fit(FitResult):
         return study.run(layout, runs, factor, grid, seed, quantiles, by, until)
 
 
-def fit_model(problem: Problem) -> Fit:
-    result = fit(problem)
+def fit_model(
+    problem: Problem, starts: Starts = USUAL_STARTS, profile: bool | Names = False
+) -> Fit:
+    result = fit(problem, starts)
+    if profile is not False and profile is not None:
+        result = _profiled(result, None if profile is True else profile)
     announce((*result.notes, *result.warnings))
-    return Fit(**vars(result), _title=problem.spec.title or problem.spec.name)
+    return _as_fit(result)
+
+
+def _profiled(result: FitResult, names: Names | None) -> FitResult:
+    from compartmentc.inference.profiling import with_profiles
+
+    return with_profiles(result, None if names is None else name_list("profile", names))
+
+
+def _as_fit(result: FitResult) -> Fit:
+    spec = result._problem.spec
+    parts = {each.name: getattr(result, each.name) for each in fields(FitResult)}
+    return Fit(**parts, _title=spec.title or spec.name)
 
 
 def estimates_sheet(result: Fit) -> Sheet:
-    rows = [
-        (estimate, result.standard_errors[name], *result.intervals[name])
+    rows: dict[str, tuple[float | None, ...]] = {
+        name: (estimate, result.standard_errors[name], *result.intervals[name])
         for name, estimate in result.estimates.items()
-    ]
-    headers = ["parameter", "estimate", "standard_error", "low", "high"]
-    return Sheet(headers, [list(result.estimates), *np.array(rows).T])
+    }
+    remarks = {name: profile.remark for name, profile in result.profiles.items()}
+    for name, each in result.measures.items():
+        rows[name] = each.estimate, each.standard_error, *(each.interval or (None, None))
+        remarks[name] = each.remark
+    headers = ["parameter", "estimate", "standard_error", "low", "high", "remark"]
+    numbers = np.array(list(rows.values()), dtype=float).T
+    return Sheet(headers, [list(rows), *numbers, [remarks.get(name, "") for name in rows]])
+
+
+def _residuals_sheet(result: Fit) -> Sheet:
+    parts = (
+        (each.times, each.observed, each.fitted, each.residuals.pearson, each.residuals.quantile)
+        for each in result.series
+    )
+    times, *numbers = map(np.concatenate, zip(*parts, strict=True))
+    names = [each.name for each in result.series for _ in each.times]
+    dates = [] if result.clock.origin is None else [dates_of(result.clock, times)]
+    headers = ["series", "t", *["date"] * len(dates), "observed", "fitted", "pearson", "quantile"]
+    return Sheet(headers, [names, times, *dates, *numbers])

@@ -1,11 +1,12 @@
 """What a fit cannot be trusted for, in plain words."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.inference.data import ObservedSeries
+from compartmentc.inference.result import FittedSeries
 from compartmentc.inference.ridges import ridge_warnings
 from compartmentc.inference.unknowns import Unknowns
 from compartmentc.model.statements import Parameter
@@ -31,8 +32,7 @@ def estimate_warnings(
 
     yield from _at_the_edge(unknowns, best)
 
-    is_vague = errors > _VAGUE * np.abs(best)
-    ridges, on_a_ridge = ridge_warnings(names, best, optima.score.information[0], is_vague)
+    ridges, on_a_ridge = _ridges(names, optima, errors)
     yield from ridges
 
     spans_bounds = (intervals[:, 0] <= unknowns.low) & (intervals[:, 1] >= unknowns.high)
@@ -43,6 +43,35 @@ def estimate_warnings(
         yield Diagnostic("W444", message, hint=hint)
 
     yield from _rivals(names, optima, intervals)
+
+
+def doubts_about(
+    unknowns: Unknowns, optima: Optima, errors: np.ndarray, intervals: np.ndarray
+) -> dict[int, str]:
+    """Why a Wald interval is only rough, by the estimate's place."""
+    best, doubts = optima.points[0], {}
+    _, on_a_ridge = _ridges(unknowns.names, optima, errors)
+    for k, name in enumerate(unknowns.names):
+        bounds = {unknowns.low[k], unknowns.high[k]}
+        if not optima.converged[0]:
+            doubts[k] = "the search did not converge"
+        elif best[k] in bounds:
+            doubts[k] = f"{name} is on its bound"
+        elif np.isinf(errors[k]):
+            # Its covariances are arbitrary. Whatever follows it is found to be undetermined.
+            continue
+        elif on_a_ridge[k]:
+            doubts[k] = f"{name} is on a ridge"
+        elif bounds & set(intervals[k]):
+            doubts[k] = f"{name} is near its bound"
+    return doubts
+
+
+def _ridges(
+    names: tuple[str, ...], optima: Optima, errors: np.ndarray
+) -> tuple[list[Diagnostic], np.ndarray]:
+    best = optima.points[0]
+    return ridge_warnings(names, best, optima.score.information[0], errors > _VAGUE * np.abs(best))
 
 
 def _at_the_edge(unknowns: Unknowns, best: np.ndarray) -> Iterator[Diagnostic]:
@@ -74,7 +103,7 @@ def _rivals(names: tuple[str, ...], optima: Optima, intervals: np.ndarray) -> It
             f"another optimum fits about as well: {values} "
             f"(log-likelihood {loglik[rival]:.2f} against {loglik[0]:.2f})"
         )
-        hint = "The intervals do not cover it. Rule one out with bounds, or report both."
+        hint = "Wald intervals do not cover it. Rule one out with bounds, or report both."
         yield Diagnostic("W442", message, hint=hint)
 
 
@@ -112,6 +141,21 @@ def residual_warnings(
         message = f"{listing(exact)} is fitted exactly, so its sd is 0 and it outweighs the rest"
         hint = "Give the observation an sd, such as a fitted parameter that the series share."
         yield Diagnostic("W447", message, hint=hint)
+
+
+def streak_warnings(series: Iterable[FittedSeries]) -> Iterator[Diagnostic]:
+    streaky = [
+        f"{each.name} (autocorrelation {each.residuals.autocorrelation:.2f})"
+        for each in series
+        if each.residuals.runs_in_streaks
+    ]
+    if streaky:
+        message = f"the residuals run in streaks: {listing(streaky)}"
+        hint = (
+            "The intervals are too narrow. Fit new cases in place of running totals, "
+            "or look for what the model leaves out."
+        )
+        yield Diagnostic("W457", message, hint=hint)
 
 
 def is_profiled(series: ObservedSeries) -> bool:

@@ -8,14 +8,22 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.engine.evaluator import Evaluator
-from compartmentc.inference.cautions import estimate_warnings, is_profiled, residual_warnings
+from compartmentc.inference.cautions import (
+    doubts_about,
+    estimate_warnings,
+    is_profiled,
+    residual_warnings,
+    streak_warnings,
+)
 from compartmentc.inference.data import Dataset, ObservedSeries
 from compartmentc.inference.grid_search import search_grid
 from compartmentc.inference.objective import Objective
 from compartmentc.inference.problem import Problem
+from compartmentc.inference.residuals import residuals_of
 from compartmentc.inference.result import FitResult, FittedSeries
 from compartmentc.inference.search import find_optima
 from compartmentc.inference.starts import USUAL_STARTS, Starts
+from compartmentc.inference.summit import Summit
 from compartmentc.inference.unknowns import Unknowns
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
@@ -34,6 +42,9 @@ def fit(problem: Problem, starts: Starts = USUAL_STARTS) -> FitResult:
 
     objective = problem.objective()
     if problem.grid is not None:
+        if starts != USUAL_STARTS:
+            hint = "Leave out --starts and --scheduler, or --grid."
+            raise refuse("E454", "a grid search tries every node, and has no starts", hint=hint)
         optima, remarks = search_grid(objective, problem.dataset, problem.unknowns, problem.grid)
         return judge(replace(problem, remarks=(*problem.remarks, *remarks)), objective, optima)
     optima, unknowns = find_optima(problem, objective, starts)
@@ -50,13 +61,16 @@ def judge(problem: Problem, objective: Objective, optima: Optima) -> FitResult:
     points = dataset.points if profiled else None
     errors = standard_errors(optima.score.information[0], points)
     ends = wald_intervals(best, errors, unknowns.low, unknowns.high, points, unknowns.is_spread)
-    series, arguments = _fitted_series(objective, best)
+    series, arguments = _fitted_series(objective, best, 1 - count / dataset.points)
+    freedom = None if points is None else points - count
+    doubts = doubts_about(unknowns, optima, errors, ends)
 
     if objective.is_patient:
         message = "the model is stiff or slow to solve, so the search began at the guess alone"
         found.append(Diagnostic("W449", message, hint="Try other first guesses, with --set."))
     found += estimate_warnings(unknowns, optima, errors, ends)
     found += residual_warnings(arguments, count)
+    found += streak_warnings(series)
     found += _rows_before_start(spec, dataset, given, unknowns, best)
     return FitResult(
         estimates=dict(zip(unknowns.names, best.tolist(), strict=True)),
@@ -71,25 +85,27 @@ def judge(problem: Problem, objective: Objective, optima: Optima) -> FitResult:
         notes=tuple(each for each in found if each.severity == "note"),
         series=series,
         clock=spec.clock,
+        _optima=optima,
+        _summit=Summit(best, optima.score.information[0], freedom, doubts),
         _problem=problem,
         _remarks=dict(_remarks(spec, unknowns, best)),
     )
 
 
 def _fitted_series(
-    objective: Objective, best: np.ndarray
+    objective: Objective, best: np.ndarray, free_share: float
 ) -> tuple[tuple[FittedSeries, ...], dict[ObservedSeries, np.ndarray]]:
     """Each series with its curve; and the arguments of its distribution at its own times."""
     span = np.linspace(objective.times[0], objective.times[-1], _CURVE_POINTS)
     grid = np.union1d(span, objective.times)
-    fitted, at_rows = [], {}
+    fitted, at_rows, random = [], {}, np.random.default_rng(0)
     for series, arguments in objective.arguments(best, grid).items():
         curve = expected_values(series.observation.family, list(arguments))
         moments = np.searchsorted(grid, series.times)
         at_rows[series] = arguments[:, moments]
-        fitted.append(
-            FittedSeries(series.name, series.times, series.values, curve[moments], grid, curve)
-        )
+        residuals = residuals_of(series, at_rows[series], free_share, random)
+        rows = series.times, series.values, curve[moments]
+        fitted.append(FittedSeries(series.name, *rows, grid, curve, residuals))
     return tuple(fitted), at_rows
 
 

@@ -1,14 +1,23 @@
 """What a fit found."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.inference.problem import Problem
+from compartmentc.inference.residuals import Residuals
+from compartmentc.inference.result_text import summary_of
+from compartmentc.inference.summit import Summit
 from compartmentc.model.clock import Clock
+from compartmentc.standalone.optimiser import Optima
+
+if TYPE_CHECKING:
+    from compartmentc.inference.delta import MeasureEstimate
+    from compartmentc.inference.profiles import Profile
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +30,15 @@ class FittedSeries:
     fitted: np.ndarray
     curve_times: np.ndarray
     curve: np.ndarray
+    residuals: Residuals
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class FitResult:
     """Estimates are in their declared units, and can be passed on as `params`.
 
-    `intervals` are 95% Wald intervals, cut at the bounds. The standard error of an estimate that
-    the data do not determine is infinite.
+    `intervals` are 95% Wald intervals, cut at the bounds, except for the names in `profiles`. The
+    standard error of an estimate that the data do not determine is infinite.
     """
 
     estimates: dict[str, float]
@@ -43,6 +53,9 @@ class FitResult:
     notes: tuple[Diagnostic, ...]
     series: tuple[FittedSeries, ...]
     clock: Clock
+    profiles: dict[str, "Profile"] = field(default_factory=dict)
+    _optima: Optima
+    _summit: Summit
     # With the bounds that the search found the model to need.
     _problem: Problem
     # A unit or a date, for the estimates that have one.
@@ -53,29 +66,25 @@ class FitResult:
         """How many values were fitted."""
         return sum(len(each.observed) for each in self.series)
 
+    @cached_property
+    def measures(self) -> dict[str, "MeasureEstimate"]:
+        """R0 and the model's measures, with intervals by profile or else by the delta method."""
+        from compartmentc.inference.delta import delta_estimates
+
+        found = delta_estimates(self._problem, self._summit)
+        for name in found.keys() & self.profiles.keys():
+            profile = self.profiles[name]
+            found[name] = replace(found[name], interval=profile.interval, remark=profile.remark)
+        return found
+
     def __repr__(self) -> str:
         estimates = ", ".join(f"{name}={value:.6g}" for name, value in self.estimates.items())
         count = len(self.warnings)
         return f"<FitResult {estimates}; {count} warning{'s' * (count != 1)}>"
 
     def summary(self, warnings: bool = True) -> str:
-        """The estimates as a table, the measures of fit, and the warnings."""
-        rows = [("", "estimate", "std. error", "95% interval", "")]
-        for name, value in self.estimates.items():
-            error, (low, high) = self.standard_errors[name], self.intervals[name]
-            digits = _digits(value, error)
-            interval = f"{low:.{digits}g} to {high:.{digits}g}"
-            spread = f"{error:.3g}" if math.isfinite(error) else "undetermined"
-            rows.append((name, f"{value:.6g}", spread, interval, self._remarks.get(name, "")))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-
-        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        lines += [
-            "",
-            f"{self.points} values in {len(self.series)} series, sum of squares {self.sse:.7g}",
-            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
-        ]
-        return "\n\n".join(["\n".join(lines), *map(str, self.warnings if warnings else ())])
+        """Tables of the estimates, the measures and the residuals, and the warnings."""
+        return "\n\n".join([summary_of(self), *map(str, self.warnings if warnings else ())])
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON, which has no infinity: None stands for it."""
@@ -89,16 +98,39 @@ class FitResult:
             "bic": self.bic,
             "points": self.points,
             "converged": self.converged,
+            "measures": {name: _measure_dict(each) for name, each in self.measures.items()},
+            "profiles": {name: _profile_dict(each) for name, each in self.profiles.items()},
+            "residuals": {each.name: _residuals_dict(each.residuals) for each in self.series},
             "warnings": [f"{each.code}: {each.message}" for each in self.warnings],
         }
 
 
-def _finite(number: float) -> float | None:
-    return number if math.isfinite(number) else None
+def _finite(number: float | None) -> float | None:
+    return number if number is not None and math.isfinite(number) else None
 
 
-def _digits(value: float, error: float) -> int:
-    """Enough to tell the ends of a narrow interval apart."""
-    if not (value and 0 < error < math.inf):
-        return 4
-    return min(8, max(4, 2 + math.ceil(math.log10(abs(value)) - math.log10(error))))
+def _measure_dict(measure: "MeasureEstimate") -> dict[str, Any]:
+    return {
+        "estimate": _finite(measure.estimate),
+        "standard_error": measure.standard_error,
+        "interval": measure.interval and list(map(_finite, measure.interval)),
+        "remark": measure.remark,
+    }
+
+
+def _profile_dict(profile: "Profile") -> dict[str, Any]:
+    return {
+        "ends": [profile.low.kind, profile.high.kind],
+        "remark": profile.remark,
+        "cutoff": profile.cutoff,
+        "values": profile.values.tolist(),
+        "falls": profile.falls.tolist(),
+    }
+
+
+def _residuals_dict(residuals: Residuals) -> dict[str, Any]:
+    return {
+        "dispersion": _finite(residuals.dispersion),
+        "autocorrelation": _finite(residuals.autocorrelation),
+        "verdict": residuals.verdict(),
+    }

@@ -78,7 +78,8 @@ def test_fit_as_json_and_as_a_table():
     assert "gamma sits on its lower bound" in result.err
 
     run_command("fit", *HIV, "--free", "beta", "--set", "gamma=0.2", "-o", "fit.csv")
-    (row,) = run_command("data", "fit.csv").rows()
+    row, *measures = run_command("data", "fit.csv").rows()
+    assert [each["parameter"] for each in measures] == ["R0", "peak_size", "peak_year"]
     assert float(row["estimate"]) == pytest.approx(0.2836034, rel=1e-5)
 
 

@@ -25,6 +25,9 @@ class EstimationMethods(ModelBase):
         time_column: str | None = None,
         where: Mapping[str, Any] | None = None,
         grid: Mapping[str, Any] | None = None,
+        profile: bool | Names = False,
+        starts: int = 32,
+        client: Any = None,
         **reading: str | None,
     ) -> "Fit":
         """Estimate parameters by maximum likelihood from a file or a DataFrame.
@@ -32,13 +35,18 @@ class EstimationMethods(ModelBase):
         `free` replaces the model's `fit` line, `columns` maps observed names to the data's headers
         and `where` keeps matching rows. The options of `read_data` say how to read a file.
         With `grid`, as in {"beta": "0.1:1:0.01"}, the best combination of its values is taken.
+        `profile` asks for profile intervals, of everything or of some names. The search climbs from
+        `starts` points, on the cluster of `client`, a Dask client or an address, if there is one.
         """
         from compartmentc.api.fitting import fit_model
+        from compartmentc.api.work_arguments import run_count
         from compartmentc.inference.grid_problem import names_in, on_grid
+        from compartmentc.inference.starts import MOST_STARTS, Starts
 
+        search = Starts(run_count(starts, "starts", most=MOST_STARTS), client)
         free = names_in(grid) if free is None and grid is not None else free
         problem = self._problem(data, params, scenario, free, columns, time_column, where, reading)
-        return fit_model(problem if grid is None else on_grid(problem, grid))
+        return fit_model(problem if grid is None else on_grid(problem, grid), search, profile)
 
     def _problem(
         self,

@@ -1,0 +1,86 @@
+"""R0 and the model's measures, as functions of the unknowns."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from compartmentc.analysis.measures import Measurer
+from compartmentc.analysis.measures.columns import MeasureColumns
+from compartmentc.diagnostics import CompartmentcError
+from compartmentc.engine.accuracy import Accuracy
+from compartmentc.inference.problem import Problem
+from compartmentc.model.statements import Measure
+
+# The solver's error, divided by the step of a difference, stays near a millionth.
+_ACCURACY = Accuracy(rtol=1e-10)
+_STEP, _LEAST_STEP = 1e-4, 1e-9
+
+
+class Derived:
+    """Some measures that are worked out together. A baseline has the estimates too."""
+
+    def __init__(self, problem: Problem, measures: Sequence[str], scale: np.ndarray) -> None:
+        self._problem, self.scale = problem, scale
+        self._columns = MeasureColumns(problem.written, measures)
+        self._measurer = Measurer(problem.written, measures, problem.scenario, is_paired=True)
+        self.names = self._columns.names
+
+    def __call__(self, points: np.ndarray, check: bool = False) -> np.ndarray:
+        """By point and name. NaN is undefined, or else the run failed."""
+        given, slots = self._problem.given, self._problem.unknowns.slots
+        measured = self._measurer.measure(given, slots, points, accuracy=_ACCURACY)
+        if check:
+            measured.check()
+        return self._columns.table(measured.values)
+
+    def with_slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Slopes are by point, unknown and name: central differences, or else one-sided ones."""
+        unknowns, count = self._problem.unknowns, points.shape[1]
+        steps = np.maximum(_STEP * np.abs(points), _LEAST_STEP * self.scale)
+        steps = np.where((points == 0) | unknowns.is_time, _STEP * self.scale, steps)
+        moves = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)])
+        probes = np.clip(points[:, None] + moves * steps[:, None], unknowns.low, unknowns.high)
+        values = self(probes.reshape(-1, count)).reshape(*probes.shape[:2], -1)
+
+        rises = values[:, 1:] - values[:, :1]
+        runs = (probes[:, 1:] - points[:, None]).sum(axis=2, keepdims=True)
+        runs = np.where(np.isfinite(rises), runs, 0.0)
+        rises = np.where(np.isfinite(rises), rises, 0.0)
+        rise, run = rises[:, :count] - rises[:, count:], runs[:, :count] - runs[:, count:]
+        return values[:, 0], rise / np.where(run > 0, run, 1.0)
+
+
+def derived_at(
+    problem: Problem, best: np.ndarray, information: np.ndarray
+) -> tuple[list[Derived], dict[str, str]]:
+    """What can be worked out at the estimates, and why each other measure cannot.
+
+    R0 is apart from the rest, since either may fail alone. Many a model has none, which is no news.
+    """
+    spec, scale = problem.written, natural_scale(best, information, problem.unknowns.is_time)
+    measures = [each.name for each in spec.measures]
+    has_own_r0 = "R0" in problem.unknowns.names or isinstance(spec.quantities.get("R0"), Measure)
+    groups = [[]] if has_own_r0 else [["R0"]]
+    groups.append(measures)
+
+    found, reasons = [], {}
+    for group in filter(None, groups):
+        try:
+            derived = Derived(problem, group, scale)
+            derived(best[None], check=True)
+            found.append(derived)
+        except CompartmentcError as error:
+            if group is measures and len(group) > 1:
+                groups += [[name] for name in group]
+            elif group[0] in measures:
+                reasons[group[0]] = error.diagnostics[0].message
+    return found, reasons
+
+
+def natural_scale(best: np.ndarray, information: np.ndarray, is_time: np.ndarray) -> np.ndarray:
+    """How large a change of each unknown is. The size of a time says nothing of that."""
+    with np.errstate(divide="ignore"):
+        felt = np.minimum(1 / np.sqrt(np.diag(information)), 1.0)
+    return np.where(
+        is_time, np.maximum(0.01 * np.abs(best), 1.0), np.where(best, np.abs(best), felt)
+    )

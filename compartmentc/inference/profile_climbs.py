@@ -1,0 +1,114 @@
+"""Find the best fit with one quantity held, for many quantities and values at once.
+
+An unknown is simply kept still. A measure is pulled towards its aim by a penalty. Wherever that
+climb ends, no other point with the same measure fits better, so it is on the profile.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from compartmentc.inference.derived import Derived
+from compartmentc.inference.objective import Objective
+from compartmentc.inference.profile_sides import Spot
+from compartmentc.inference.unknowns import Unknowns
+from compartmentc.standalone.likelihoods import Score
+from compartmentc.standalone.optimiser import maximise
+
+_ROUNDS = 100
+
+
+class Trial(NamedTuple):
+    """Hold a target at `aim`, climbing from a spot that is known. `top` is the best fit."""
+
+    target: int
+    aim: float
+    origin: Spot
+    top: Spot
+
+
+class Climber:
+    """Targets are numbered: first the unknowns, and then each group's measures."""
+
+    def __init__(
+        self, objective: Objective, unknowns: Unknowns, groups: Sequence[Derived], loglik: float
+    ) -> None:
+        self._objective, self._unknowns, self._loglik = objective, unknowns, loglik
+        self.names = list(unknowns.names)
+        self._groups: dict[Derived, int] = {}
+        for group in groups:
+            self._groups[group] = len(self.names)
+            self.names += group.names
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """Every target, by point."""
+        return np.hstack([points, *(group(points) for group in self._groups)])
+
+    def climb(self, trials: Sequence[Trial]) -> list[Spot]:
+        lanes = [(k, start) for k, trial in enumerate(trials) for start in self._starts(trial)]
+        owners = np.array([k for k, _ in lanes])
+        targets = np.array([trials[k].target for k in owners])
+        aims = np.array([trials[k].aim for k in owners])
+        slack = np.array([_slack(trials[k]) for k in owners])
+
+        def scorer(points: np.ndarray, rows: np.ndarray) -> Score:
+            return self._score(points, targets[rows], aims[rows], slack[rows])
+
+        starts, unknowns = np.array([start for _, start in lanes]), self._unknowns
+        with np.errstate(all="ignore"):
+            found = maximise(scorer, starts, unknowns.low, unknowns.high, rounds=_ROUNDS)
+        best = [
+            max(np.flatnonzero(owners == k), key=found.score.loglik.__getitem__)
+            for k in range(len(trials))
+        ]
+        points = found.points[best]
+        falls = self._loglik - self._objective(points).loglik
+        values = self.values(points)[np.arange(len(points)), targets[best]]
+
+        has_failed = ~np.isfinite(found.score.loglik[best] + values)
+        values, falls = (
+            np.where(has_failed, aims[best], values),
+            np.where(has_failed, np.inf, falls),
+        )
+        return list(map(Spot, values.tolist(), falls.tolist(), points, found.converged[best]))
+
+    def _starts(self, trial: Trial) -> list[np.ndarray]:
+        """The known spot and, for an unknown, the line through it from the top."""
+        target, aim, origin, top = trial
+        if target >= len(origin.point):
+            return [origin.point]
+        starts = [origin.point.copy()]
+        if origin.value != top.value:
+            share = (aim - top.value) / (origin.value - top.value)
+            starts.append(top.point + share * (origin.point - top.point))
+        for start in starts:
+            start[target] = aim
+        return starts
+
+    def _score(
+        self, points: np.ndarray, targets: np.ndarray, aims: np.ndarray, slack: np.ndarray
+    ) -> Score:
+        loglik, gradient, information = map(np.array, self._objective(points))
+        is_free = targets[:, None] != np.arange(points.shape[1])
+        gradient *= is_free
+        information *= is_free[:, :, None] & is_free[:, None, :]
+
+        for group, first in self._groups.items():
+            is_its = (first <= targets) & (targets < first + len(group.names))
+            if not len(rows := np.flatnonzero(is_its & np.isfinite(loglik))):
+                continue
+            values, slopes = group.with_slopes(points[rows])
+            each, column = np.arange(len(rows)), targets[rows] - first
+            miss = (values[each, column] - aims[rows]) / slack[rows]
+            pull = slopes[each, :, column] / slack[rows, None]
+            loglik[rows] = np.where(np.isfinite(miss), loglik[rows] - miss**2 / 2, -np.inf)
+            gradient[rows] -= miss[:, None] * pull
+            information[rows] += pull[:, :, None] * pull[:, None, :]
+        return Score(loglik, gradient, information)
+
+
+def _slack(trial: Trial) -> float:
+    """Tight enough that staying put costs more than any fit inside the interval could lose."""
+    from_top, from_origin = abs(trial.aim - trial.top.value), abs(trial.aim - trial.origin.value)
+    return max(min(from_top / 100, from_origin / 10), 1e-5 * from_top, 1e-300)

@@ -1,0 +1,125 @@
+"""Give a fit profile intervals, and move it to a better optimum if they come upon one."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from compartmentc.diagnostics import Diagnostic, listing, refuse, suggest
+from compartmentc.inference.derived import derived_at, natural_scale
+from compartmentc.inference.fit import judge
+from compartmentc.inference.objective import Objective
+from compartmentc.inference.profile_climbs import Climber
+from compartmentc.inference.profile_sides import Spot
+from compartmentc.inference.profiles import BetterFit, Profile, Profiler
+from compartmentc.inference.result import FitResult
+from compartmentc.inference.starts import pooled
+from compartmentc.standalone.optimiser import maximise
+
+_MOST_PROFILES = 60
+_MOST_MOVES = 5
+
+
+def with_profiles(first: FitResult, names: Sequence[str] | None = None) -> FitResult:
+    """Profiles of the named estimates and measures, or else of all of them."""
+    problem, result = first._problem, first
+    if problem.grid is not None:
+        hint = "Fit without --grid, and give its ranges as bounds."
+        raise refuse("E454", "the best node of a grid has no profile", hint=hint)
+    if math.isinf(first._summit.cutoff):
+        message = "no data are left over to estimate the sd, so there is no profile"
+        raise refuse("E453", message, hint="Give the observation an sd, or estimate fewer values.")
+    objective = problem.objective()
+    objective.is_patient = any(each.code == "W449" for each in first.warnings)
+    for moves_left in range(_MOST_MOVES, -1, -1):
+        try:
+            profiles = _profiles(result, objective, names, stops_if_better=moves_left > 0)
+            break
+        except BetterFit as better:
+            bounds = problem.unknowns.low, problem.unknowns.high
+            climbed = maximise(objective, better.point[None], *bounds)
+            result = judge(problem, objective, pooled([climbed, result._optima]))
+
+    profiles = result.profiles | profiles
+    intervals = {name: profiles[name].interval for name in result.estimates if name in profiles}
+    kept = [each for each in result.warnings if each.code not in ("W455", "W456")]
+    warnings = (*kept, *_moved(first, result), *_loose_ends(profiles))
+    return replace(
+        result, profiles=profiles, intervals=result.intervals | intervals, warnings=warnings
+    )
+
+
+def _profiles(
+    result: FitResult, objective: Objective, names: Sequence[str] | None, stops_if_better: bool
+) -> dict[str, Profile]:
+    problem, summit, unknowns = result._problem, result._summit, result._problem.unknowns
+    wanted = _wanted(result, names)
+    groups = []
+    if not set(wanted) <= set(unknowns.names):
+        groups = derived_at(problem, summit.point, summit.information)[0]
+    groups = [group for group in groups if set(group.names) & set(wanted)]
+    climber = Climber(objective, unknowns, groups, result.loglik)
+
+    steps = {climber.names.index(name): _first_step(result, name) for name in wanted}
+    profiler = Profiler(climber, unknowns, summit, steps)
+    profiler.stops_if_better = stops_if_better
+    points, score, _ = result._optima
+    falls = (result.loglik - score.loglik).tolist()
+    return profiler.profiles([Spot(math.nan, *x, True) for x in zip(falls, points, strict=True)])
+
+
+def _wanted(result: FitResult, names: Sequence[str] | None) -> list[str]:
+    known = list(result.estimates)
+    if names is None or not set(names) <= set(known):
+        known += [name for name, each in result.measures.items() if math.isfinite(each.estimate)]
+    wanted = known if names is None else []
+    for name in names or ():
+        text = name.replace(", ", ",")
+        if not (its := [each for each in known if text in (each, each.partition("[")[0])]):
+            hint = suggest(name, known, f"Choose from {listing(known)}.")
+            raise refuse("E451", f"'{name}' is no estimate, nor a measure with a value", hint=hint)
+        wanted += its
+    wanted = list(dict.fromkeys(wanted))
+    if not 0 < len(wanted) <= _MOST_PROFILES:
+        message = f"{len(wanted):,} profiles were asked for; from 1 to {_MOST_PROFILES} can be made"
+        raise refuse("E452", message, hint="Name those that matter, with --profile-of.")
+    return wanted
+
+
+def _first_step(result: FitResult, name: str) -> float:
+    """Wald's half-width, if that is within reason."""
+    summit = result._summit
+    if name in result.estimates:
+        scales = natural_scale(summit.point, summit.information, result._problem.unknowns.is_time)
+        size, error = scales[list(result.estimates).index(name)], result.standard_errors[name]
+        return float(min(summit.quantile * error, 10 * size))
+    measure = result.measures[name]
+    size = abs(measure.estimate) or 1.0
+    return summit.quantile * measure.standard_error if measure.standard_error else 0.2 * size
+
+
+def _moved(first: FitResult, result: FitResult) -> Iterator[Diagnostic]:
+    if result is first:
+        yield from (each for each in first.warnings if each.code == "W455")
+        return
+    before = listing(f"{name} = {value:.4g}" for name, value in first.estimates.items())
+    message = (
+        f"profiling found a better fit than the search, which ended at {before} "
+        f"(log-likelihood {first.loglik:.2f}, now {result.loglik:.2f})"
+    )
+    hint = "The result is for the better one. There may be more: try --starts 1000."
+    yield Diagnostic("W455", message, hint=hint)
+
+
+def _loose_ends(profiles: dict[str, Profile]) -> Iterator[Diagnostic]:
+    loose = [
+        f"{name} {side}"
+        for name, profile in profiles.items()
+        for side, end in (("from below", profile.low), ("from above", profile.high))
+        if end.kind == "open" or (end.kind != "data" and np.isinf(end.value))
+    ]
+    if loose:
+        message = f"the data were not found to limit {listing(loose)}"
+        hint = "Report such an interval as one-sided, or add evidence."
+        yield Diagnostic("W456", message, hint=hint)

@@ -1,0 +1,143 @@
+"""How the data scatter around a fit, and whether that is how their distribution says they do."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betainc, betaincc, gammainc, gammaincc, ndtri
+
+from compartmentc.inference.data import ObservedSeries
+
+# Fewer values than this show no pattern that chance would not.
+_FEWEST_FOR_A_PATTERN = 8
+# In standard errors. A fit has several series and several checks, and most should pass them all.
+_BEYOND_CHANCE = 3.0
+_CHANCE_OF_A_FALSE_OUTLIER = 0.01
+# Less than this hardly changes an interval, however many values prove it.
+_NOTABLE_CORRELATION, _NOTABLE_DISPERSION = 0.3, 1.5
+_EXACT = 1e-7
+_LARGEST = 37.0
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """`quantile` residuals are standard normal if the model is right (Dunn and Smyth, 1996).
+
+    `dispersion` is Pearson's, and NaN where it is 1 by construction. `autocorrelation` is between
+    neighbouring rows. Both are NaN for an exact fit.
+    """
+
+    pearson: np.ndarray
+    quantile: np.ndarray
+    freedom: float
+    dispersion: float
+    autocorrelation: float
+
+    @property
+    def runs_in_streaks(self) -> bool:
+        chance = _BEYOND_CHANCE / math.sqrt(len(self.quantile))
+        return self.autocorrelation > max(_NOTABLE_CORRELATION, chance)
+
+    @property
+    def outliers(self) -> np.ndarray:
+        limit = -ndtri(_CHANCE_OF_A_FALSE_OUTLIER / 2 / len(self.quantile))
+        return np.flatnonzero(np.abs(self.quantile) > limit)
+
+    def findings(self) -> list[str]:
+        findings = [self._scatter()]
+        if self.runs_in_streaks:
+            findings.append("they run in streaks above and below the curve")
+        if count := len(self.outliers):
+            findings.append(f"{count} {'is' if count == 1 else 'are'} far from the curve")
+        return list(filter(None, findings))
+
+    def verdict(self) -> str:
+        if not self.pearson.any():
+            return "the fit is exact"
+        is_short = len(self.quantile) < _FEWEST_FOR_A_PATTERN
+        return "; ".join(self.findings()) or (
+            "too few to judge" if is_short else "no clear pattern"
+        )
+
+    def _scatter(self) -> str:
+        if math.isnan(self.dispersion):
+            return ""
+        # The cube root of a chi-squared is nearly normal (Wilson and Hilferty).
+        variance = 2 / (9 * self.freedom)
+        z = (self.dispersion ** (1 / 3) - 1 + variance) / math.sqrt(variance)
+        if z > _BEYOND_CHANCE and self.dispersion > _NOTABLE_DISPERSION:
+            return "they scatter more than the distribution allows"
+        if z < -_BEYOND_CHANCE and self.dispersion < 1 / _NOTABLE_DISPERSION:
+            return "they scatter less than the distribution expects"
+        return ""
+
+
+def residuals_of(
+    series: ObservedSeries, arguments: np.ndarray, free_share: float, random: np.random.Generator
+) -> Residuals:
+    """`free_share` is the share of all the data that the estimates have not used up."""
+    family, observed = series.observation.family, series.values
+    if family in ("normal", "lognormal"):
+        pearson = quantile = _gaussian(family, observed, arguments)
+        telling = np.full(len(observed), len(arguments) > 1)
+    else:
+        mean, variance = _moments(family, arguments)
+        pearson = (observed - mean) / np.sqrt(np.maximum(variance, 1e-300))
+        quantile = _of_counts(family, observed, arguments, random.random(len(observed)))
+        # Where hardly any case is expected, a single one would decide.
+        telling = variance >= 0.5
+
+    freedom = float(telling.sum() * free_share)
+    has_dispersion = freedom >= 1 and pearson.any()
+    dispersion = float(np.sum(pearson[telling] ** 2) / freedom) if has_dispersion else math.nan
+    return Residuals(pearson, quantile, freedom, dispersion, _autocorrelation(quantile))
+
+
+def _gaussian(family: str, observed: np.ndarray, arguments: np.ndarray) -> np.ndarray:
+    if family == "normal":
+        differences, size = observed - arguments[0], np.abs(observed).max()
+    else:
+        differences, size = np.log(observed / arguments[0]), 1.0
+    # What is left of an exact fit is the solver's error, which is smooth and means nothing.
+    if np.abs(differences).max() <= _EXACT * size:
+        return np.zeros(len(observed))
+    sd = arguments[1] if len(arguments) > 1 else np.sqrt(np.mean(differences**2))
+    return differences / sd
+
+
+def _moments(family: str, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    first = np.maximum(arguments[0], 0)
+    if family == "binomial":
+        return first * arguments[1], first * arguments[1] * (1 - arguments[1])
+    return first, first + (first**2 / arguments[1] if family == "negbin" else 0)
+
+
+def _of_counts(
+    family: str, counts: np.ndarray, arguments: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """A count owns a stretch of probability, and `shares` pick a point in each."""
+    under, from_here = _tails(family, counts - 1, arguments)
+    up_to_here, over = _tails(family, counts, arguments)
+    below, above = under + shares * (up_to_here - under), over + (1 - shares) * (from_here - over)
+    return np.clip(np.where(below < 0.5, ndtri(below), -ndtri(above)), -_LARGEST, _LARGEST)
+
+
+def _tails(family: str, counts: np.ndarray, arguments: np.ndarray) -> np.ndarray:
+    """The chances of at most this count and of more, each to full precision."""
+    first, after = np.maximum(arguments[0], 0), np.maximum(counts, 0) + 1
+    if family == "poisson":
+        tails = np.array([gammaincc(after, first), gammainc(after, first)])
+    elif family == "negbin":
+        shape = after, arguments[1], first / (first + arguments[1])
+        tails = np.array([betaincc(*shape), betainc(*shape)])
+    else:
+        shape = after, np.where(first > counts, first - counts, 1), np.clip(arguments[1], 0, 1)
+        tails = np.where(first > counts, [betaincc(*shape), betainc(*shape)], [[1], [0]])
+    return np.where(counts < 0, [[0], [1]], tails)
+
+
+def _autocorrelation(values: np.ndarray) -> float:
+    centred = values - values.mean()
+    if len(values) < _FEWEST_FOR_A_PATTERN or not centred.any():
+        return math.nan
+    return float(centred[1:] @ centred[:-1] / (centred @ centred))
