@@ -14,6 +14,7 @@ TOPICS = [
     "startup",
     "memory",
     "draws",
+    "fitting",
     "outbreaks",
 ]
 

@@ -48,7 +48,7 @@ class Refits(Spread):
         }
         super().__init__(found, layout, seed=refitter.seed, description=description, facts=facts)
 
-        self._fit, self._table, self._ranking = fit, table, ranking
+        self._fit, self._refitter, self._table, self._ranking = fit, refitter, table, ranking
         self._numbers = np.flatnonzero(refitted.converged)
         self._points, self._loglik = refitted.points[self._numbers], refitted.loglik[self._numbers]
 
@@ -77,6 +77,12 @@ class Refits(Spread):
     def table(self) -> "pandas.DataFrame":
         """A row for each refit that succeeded: its measures, estimates and log-likelihood."""
         return refits_sheet(self).to_frame()
+
+    def data(self) -> dict[str, np.ndarray]:
+        """The made-up values of each series, as [refit, time], in the order of `draws`."""
+        chunks = map(self._refitter.data_sets, self._refitter.chunks(self.runs))
+        drawn = (np.vstack(parts)[self._numbers] for parts in zip(*chunks, strict=True))
+        return {each.name: values for each, values in zip(self._fit.series, drawn, strict=True)}
 
     def __repr__(self) -> str:
         return super().__repr__().replace("Spread", "Refits", 1)

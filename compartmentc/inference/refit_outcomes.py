@@ -46,7 +46,8 @@ class Outcomes:
         compiled_loop()
 
     def __call__(self, points: np.ndarray) -> Outcome:
-        runs = self.problem.given, self.problem.unknowns.slots, points
+        distinct, places = _distinct(points)
+        runs = self.problem.given, self.problem.unknowns.slots, distinct
         values: dict[str, np.ndarray] = {}
         failures: list[Failures] = []
         for measurer in self._measurers:
@@ -54,16 +55,19 @@ class Outcomes:
             measured = measurer.measure(*runs, until=self.until, accuracy=accuracy, threads=1)
             values |= measured.values
             failures.append(measured.failures)
-        table = np.hstack([self.measures.table(values), points]) if self.measures else points
+        table = points
+        if self.measures is not None:
+            table = np.hstack([self.measures.table(values)[places], points])
 
         curves = np.empty((len(points), 0, 0))
         if self._solver is not None:
             batch = self._solver.solve(self.times, *runs, columns=self.kept, threads=1)
-            curves = batch.values
+            curves = batch.values[places]
             failures.append(batch.failures)
 
         reason = next((x for each in failures for x in each.values()), None)
-        gaps = Losses(len(points), len({run for each in failures for run in each}), reason)
+        has_gap = np.isin(places, [run for each in failures for run in each])
+        gaps = Losses(len(points), int(has_gap.sum()), reason)
         return Outcome(Portion.of(curves, table, np.zeros(len(points), bool), None), table, gaps)
 
     @cached_property
@@ -76,6 +80,16 @@ class Outcomes:
     @cached_property
     def _solver(self) -> Solver | None:
         return Solver(self.problem.spec) if len(self.times) else None
+
+
+def _distinct(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point once, and where each has gone.
+
+    R0 studies the model anew whenever a value turns to 0 or 1, as on a bound, so those are grouped.
+    """
+    keys = np.hstack([np.sign(points), points == 1, points])
+    _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    return points[firsts], places.ravel()
 
 
 def _prepared(*parts: Any) -> Outcomes:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +20,9 @@ MOST_UNKNOWNS = 200
 
 # A comma inside square brackets is part of a name.
 _NAME = re.compile(r"(?:[^,\[]|\[[^\]]*\]?)+")
+
+# One model is often fitted many times.
+_evaluator_for = lru_cache(maxsize=8)(Evaluator)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ def choose_unknowns(spec: Spec, given: np.ndarray, free: str | Iterable[str] | N
 
     owners = tuple(slots.owner(slot) for slot in chosen)
     low, high = np.array([_bounds(owner) for owner in owners]).T
-    guess = Evaluator(spec).at(given, check=False).slot_values[chosen]
+    guess = _evaluator_for(spec).at(given, check=False).slot_values[chosen]
     times, spreads = _names_of_times(spec), _names_of_spreads(spec)
     return Unknowns(
         slots=chosen,
