@@ -137,6 +137,9 @@ class RefitStudy:
             else misreporting_of(data, factor)
         )
         starts = starts_of(problem, objective, best) if grid is None else best[None]
+        if objective.is_patient:
+            message = "the model is stiff or slow to solve, so a refit may take many seconds"
+            announce([Diagnostic("N470", message, hint="Try a few refits first, with --runs.")])
         return Refitter(problem, errors, seed_of(seed), grid, starts, objective.is_patient)
 
     def _gathered(

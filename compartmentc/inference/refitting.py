@@ -96,9 +96,14 @@ class Refitter:
 
 def starts_of(problem: Problem, objective: Objective, best: np.ndarray) -> np.ndarray:
     """The estimates, then rival optima. It makes the objective patient if the model needs that."""
+    at_best = objective(best[None])
+    if np.isinf(at_best.loglik[0]):
+        objective.is_patient = True
+        return best[None]
+
     optima, _ = find_optima(problem, objective, USUAL_STARTS)
     loglik = optima.score.loglik
-    starts, information = [best], objective(best[None]).information[0]
+    starts, information = [best], at_best.information[0]
     for point in optima.points[optima.converged & (loglik > loglik[0] - _RIVAL_MARGIN)]:
         gaps = point - np.array(starts)
         # Within a standard error of a start, it is the same optimum.

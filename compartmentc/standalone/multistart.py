@@ -25,6 +25,11 @@ def search_optima(
     search with the seed 0 takes the guess itself. A quicker, `rough` scorer may pick
     the starts.
     """
+    if (count, seed) == (1, 0) and not np.isnan(guess).any():
+        alone = maximise(scorer, guess[None], low, high)
+        if np.isfinite(alone.score.loglik[0]):
+            return alone
+
     random = np.random.default_rng(seed)
     first, last = window or (low, high)
     candidates, logliks = np.empty((0, len(guess))), np.empty(0)
