@@ -15,6 +15,7 @@ TOPICS = [
     "memory",
     "draws",
     "fitting",
+    "stochastic",
     "outbreaks",
 ]
 

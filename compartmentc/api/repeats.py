@@ -15,7 +15,7 @@ from compartmentc.diagnostics import Diagnostic
 from compartmentc.engine.overrides import number_of
 from compartmentc.engine.times import reporting_times
 from compartmentc.model.spec import Spec
-from compartmentc.parallel import run_chunks, spans
+from compartmentc.parallel import run_chunks
 from compartmentc.stochastic.simulation import Outcomes, Simulation
 from compartmentc.stochastic.solver import compiled_walker
 
@@ -23,6 +23,8 @@ from compartmentc.stochastic.solver import compiled_walker
 _CHUNKS, _MOST_IN_CHUNK = 64, 1536
 # The runs of a small model go side by side, so a few cost as much as one.
 _SMALL_MODEL, _SIDE_BY_SIDE = 100, 16
+# Runs of few people are over so soon that a chunk of few would be mostly overhead.
+_PEOPLE_IN_CHUNK = 400_000
 
 
 @dataclass(frozen=True)
@@ -86,10 +88,15 @@ class Workers:
     ) -> "closing[Any]":
         """The chunks' results in order. Closing them stops the chunks that are under way."""
         is_small = len(repeats.simulation.spec.state_names) <= _SMALL_MODEL
-        size = max(runs // _CHUNKS, _SIDE_BY_SIDE if is_small else 1)
+        size = max(runs // _CHUNKS, 1)
+        if is_small:
+            people = repeats.simulation.population(repeats.given)
+            size = max(size, int(_PEOPLE_IN_CHUNK / max(people, 1)))
+            size = math.ceil(size / _SIDE_BY_SIDE) * _SIDE_BY_SIDE
         size = min(size, runs_per_chunk(cells, _MOST_IN_CHUNK))
+        chunks = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
         results: Any = run_chunks(
-            work, spans(runs, size), threads=self.threads, client=self.client, label="Runs"
+            work, chunks, threads=self.threads, client=self.client, label="Runs"
         )
         if self.client is None:
             _compile()

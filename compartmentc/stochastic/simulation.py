@@ -89,6 +89,10 @@ class Simulation:
             parts.append(Outcomes(values, measures, walks.last_events, walks.events))
         return parts[0] if len(parts) == 1 else _joined(parts)
 
+    def population(self, given: np.ndarray) -> float:
+        """How many people there are at the start."""
+        return self._solver.population(*self._with_room(given, self._reader.earlier({}, 1)))
+
     @cached_property
     def _solver(self) -> StochasticSolver:
         _, _, method, dt, _ = self._arguments
@@ -126,9 +130,13 @@ class Simulation:
         self, times: np.ndarray, given: np.ndarray, seed: int, runs: range, known: dict[str, Any]
     ) -> Walks:
         earlier = self._reader.earlier(known, len(runs))
+        given, slots = self._with_room(given, earlier)
+        return self._solver.solve(times, given, seed, runs, slots, earlier)
+
+    def _with_room(self, given: np.ndarray, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values with slots for the earlier readings in front, and those slots."""
         extra = earlier.shape[1]
-        given = np.concatenate([np.full(extra, np.nan), given])
-        return self._solver.solve(times, given, seed, runs, np.arange(extra), earlier)
+        return np.concatenate([np.full(extra, np.nan), given]), np.arange(extra)
 
     def _work_out(self, number: int, known: dict[str, np.ndarray], count: int) -> None:
         for name, step in self._plan.steps.items():

@@ -93,6 +93,9 @@ class StochasticSolver:
     def numbers_per_run(self, times: np.ndarray) -> int:
         return len(times) * (1 + len(self._layout.tallies)) * self._layout.width
 
+    def population(self, given: np.ndarray, slots: np.ndarray) -> float:
+        return self._prepare(given, slots)[1]
+
     def solve(
         self,
         times: np.ndarray,
