@@ -24,12 +24,15 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
+# As East Asian keyboards type them.
+_FROM_FULL_WIDTH = {ord(each) + 0xFEE0: each for each in "0123456789.,+-"}
 _IGNORED = dict.fromkeys(map(ord, ".,'’ \xa0\u202f\u2009"))
 _TO_PYTHON = {mark: {**_IGNORED, ord(mark): ".", ord("−"): "-"} for mark in NUMBER}
 
 
 def parse_number(text: str, decimal: str) -> float | None:
     """The number, if the text is one when written with this decimal mark."""
+    text = _narrowed(text)
     if NUMBER[decimal].fullmatch(text):
         return float(text.translate(_TO_PYTHON[decimal]))
     return None
@@ -40,7 +43,17 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_number(cell: Cell) -> bool:
-    return not isinstance(cell, str) or any(pattern.fullmatch(cell) for pattern in NUMBER.values())
+    return not isinstance(cell, str) or bool(marks_that_read(cell))
+
+
+def marks_that_read(text: str) -> list[str]:
+    """The decimal marks with which this is a number."""
+    text = _narrowed(text)
+    return [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(text)]
+
+
+def _narrowed(text: str) -> str:
+    return text if text.isascii() else text.translate(_FROM_FULL_WIDTH)
 
 
 def is_value(cell: Cell) -> bool:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from compartmentc.diagnostics import InputError
-from compartmentc.tables.cells import NUMBER, is_missing, is_number, parse_number
+from compartmentc.tables.cells import is_missing, is_number, marks_that_read, parse_number
 from compartmentc.tables.column import Column
 from compartmentc.tables.grid import Body, Cell
 from compartmentc.tables.options import option_hint
@@ -77,8 +77,8 @@ class NumberReader:
 def _marks_shown(cells: Iterable[Cell]) -> Iterator[str]:
     """The decimal mark of each cell that can be read with only one."""
     for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            marks = [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(cell)]
+        if isinstance(cell, str) and not cell.isdecimal():
+            marks = marks_that_read(cell)
             if len(marks) == 1:
                 yield marks[0]
 

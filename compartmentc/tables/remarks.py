@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.tables.cells import is_missing, is_name, is_value
-from compartmentc.tables.grid import Grid, Row, filled
+from compartmentc.tables.grid import Cell, Grid, Row, filled
 
 _SAMPLE_ROWS = 300
 _FOOTNOTE = re.compile(r"[*†‡©]|```|\(?[a-z\d]\) |\[\d\] |[^\W\d][\w ]{0,30}:(?!\S)")
@@ -13,6 +13,7 @@ _TOTAL = re.compile(
     r"((grand )?totals?|totale|sum|summe|gesamt|insgesamt|итого|всего|kopā):?", re.IGNORECASE
 )
 _UNIT = re.compile(r"\(\D.*\)|\[\D.*\]")
+_BARE_UNIT = re.compile(r"[^\d#]+|\D*(?:per |/) ?\d[\d ,.]*\D*|1/\D+")
 _EXCEL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 
@@ -34,7 +35,7 @@ def data_rows(grid: Grid, header: int) -> tuple[list[int], list[Diagnostic]]:
         (comments if _is_comment(grid.rows[at], shape) else kept).append(at)
 
     notes = _skipped(grid, list(range(header)), "above the header")
-    if len(kept) > 1 and _holds_units(grid.rows[kept[0]], grid.rows[kept[1]]):
+    if len(kept) > 1 and _holds_units(grid.rows[kept[0]], grid.rows[kept[1]], shape):
         notes += _skipped(grid, [kept.pop(0)], "as units")
     notes += _skipped(grid, comments, "as comments" if len(comments) > 1 else "as a comment")
 
@@ -74,13 +75,19 @@ def _has_values(row: Row) -> bool:
     return not str(row[0]).startswith(("# ", "// ")) and any(map(is_value, row[1:]))
 
 
-def _holds_units(row: Row, below: Row) -> bool:
-    """Units stand in brackets, above values."""
+def _holds_units(row: Row, below: Row, shape: _Shape) -> bool:
+    """Units stand above values, in brackets. Where rows begin with a time, they may be bare."""
     units = [
         cell for cell, value in zip(row, below, strict=False) if cell != "" and is_value(value)
     ]
     in_brackets = all(_UNIT.fullmatch(str(unit)) for unit in units)
-    return bool(units) and in_brackets and not any(map(is_value, row))
+    are_bare = shape.keyed_by_values and len(below) > 1 and all(map(_is_bare_unit, units))
+    return bool(units) and (in_brackets or are_bare) and not any(map(is_value, row))
+
+
+def _is_bare_unit(cell: Cell) -> bool:
+    """A dash stands for no unit. Other marks of a missing value belong to a row of data."""
+    return cell == "-" or bool(_BARE_UNIT.fullmatch(str(cell)) and not is_missing(cell))
 
 
 def _start_of_foot(grid: Grid, kept: list[int], shape: _Shape) -> int:

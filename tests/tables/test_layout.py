@@ -176,3 +176,17 @@ def test_what_the_csv_module_writes_comes_back(read, rows, delimiter):
     table = read(text.getvalue(), decimal=".")
     found = zip(table.labels("name"), table.numbers("n"), table.numbers("x"), strict=True)
     assert list(found) == [(name.strip(), n, x) for name, n, x in rows]
+
+
+@pytest.mark.parametrize("units", [",-,-", "day,persons,%", ",per 100 000,1/day"])
+def test_bare_units_above_rows_that_begin_with_a_time(read, units):
+    table = read(f"t,cases,share\n{units}\n1,20,0.5\n2,30,0.25\n")
+    assert table.numbers("cases").tolist() == [20, 30]
+    assert [note.message for note in table.notes] == ["skipped line 2 as units"]
+
+
+@pytest.mark.parametrize(
+    "text", ["t,y\n1,-\n2,3\n3,4", "age,y\nchild,-\nadult,3\nold,4", "x,y\nNA,NA\n2,3\n3,4"]
+)
+def test_a_first_row_of_missing_values_is_not_units(read, text):
+    assert len(read(text)) == 3

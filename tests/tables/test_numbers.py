@@ -61,3 +61,8 @@ def test_the_rest_of_the_file_is_evidence(read, text, expected):
 )
 def test_weak_or_conflicting_evidence_settles_nothing(read, refusal, text):
     assert refusal(read(text).numbers, "x").code == "E415"
+
+
+def test_full_width_digits(read):
+    table = read("t,y\n1,０．２５\n2,－１２\n3,１，２３４．５\n")
+    assert table.numbers("y").tolist() == [0.25, -12, 1234.5]
