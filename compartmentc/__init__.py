@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from compartmentc.api.model import Model, load, parse
     from compartmentc.api.optimum import Optimum
     from compartmentc.api.outbreak import Outbreak
+    from compartmentc.api.posterior import Posterior
+    from compartmentc.api.prediction import Prediction
     from compartmentc.api.refits import Refits
     from compartmentc.api.remarks import CompartmentcWarning
     from compartmentc.api.results import Ensemble, Run
@@ -53,6 +55,8 @@ __all__ = [
     "Model",
     "Optimum",
     "Outbreak",
+    "Posterior",
+    "Prediction",
     "Refits",
     "Run",
     "Sensitivity",
@@ -83,6 +87,8 @@ _HOMES = {
     "Model": "api.model",
     "Optimum": "api.optimum",
     "Outbreak": "api.outbreak",
+    "Posterior": "api.posterior",
+    "Prediction": "api.prediction",
     "Refits": "api.refits",
     "Run": "api.results",
     "Sensitivity": "api.sensitivity",

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
+    from compartmentc.api.prediction import Prediction
     from compartmentc.api.refits import Refits
 
 
@@ -71,6 +72,21 @@ class Fit(FitResult):
         from compartmentc.report.fit_checks_plot import plot_residuals
 
         return plot_residuals(self, self._title)
+
+    def predict(
+        self,
+        until: Any = None,
+        *,
+        times: Any = None,
+        quantiles: Any = None,
+        draws: int = 4000,
+        steps: int | None = None,
+        seed: int | None = None,
+    ) -> "Prediction":
+        """Forecast the observed series, with bands from draws in proportion to the likelihood."""
+        from compartmentc.api.prediction import predict_model
+
+        return predict_model(self._problem, until, times, quantiles, draws, steps, seed, found=self)
 
     def refit(
         self,

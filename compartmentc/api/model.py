@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 from compartmentc import language
 from compartmentc.api.arguments import PathLike, path_of, wrong_type
-from compartmentc.api.methods.estimation import EstimationMethods
 from compartmentc.api.methods.exchange import ExchangeMethods
 from compartmentc.api.methods.policy import PolicyMethods
 from compartmentc.api.methods.reproduction import ReproductionMethods
+from compartmentc.api.methods.sampling import SamplingMethods
 from compartmentc.api.methods.sharing import SharingMethods
 from compartmentc.api.methods.simulation import SimulationMethods
 from compartmentc.api.methods.stability import StabilityMethods
@@ -44,7 +44,7 @@ def _checked(spec: Spec) -> "Model":
 class Model(
     SimulationMethods,
     ReproductionMethods,
-    EstimationMethods,
+    SamplingMethods,
     StabilityMethods,
     PolicyMethods,
     UncertaintyMethods,

@@ -31,6 +31,8 @@ COMMANDS = [
     "data",
     "fit",
     "refit",
+    "sample",
+    "predict",
     "explain",
 ]
 

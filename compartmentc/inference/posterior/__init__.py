@@ -1,0 +1,1 @@
+"""Draws from a posterior, and the forecasts that rest on them."""
