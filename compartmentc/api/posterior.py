@@ -126,7 +126,7 @@ def sample_model(
 
 
 def checked_counts(draws: Any, steps: Any) -> tuple[int, int | None]:
-    """The shortest run that is not asked for keeps just over the most draws."""
+    """Unless `steps` is given, the sampler keeps at least 25,600 points to draw from."""
     steps = None if steps is None else run_count(steps, "steps", 40, 10_000_000)
     return run_count(draws, "draws", 100, 25_000), steps
 

@@ -1,6 +1,8 @@
 """R0 and the measures at each draw."""
 
 from collections.abc import Sequence
+from contextlib import closing
+from functools import partial
 
 import numpy as np
 
@@ -8,8 +10,9 @@ from compartmentc.analysis.measures import Measurer
 from compartmentc.analysis.measures.columns import MeasureColumns
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
 from compartmentc.inference.problem import Problem
+from compartmentc.parallel.progress import Progress
 
-_FIRST_TRIED = 8
+_FIRST_TRIED, _AT_ONCE = 16, 256
 
 
 class Derived:
@@ -44,15 +47,20 @@ class Derived:
     ) -> dict[str, np.ndarray]:
         problem = self._problem
         measurer = Measurer(problem.written, columns.measures, problem.scenario, is_paired=True)
+        measure = partial(
+            measurer.measure, problem.given, problem.unknowns.slots, accuracy=measurer.accuracy()
+        )
         # A failure takes long to word, so a model with no R0 is found out on a few draws.
-        for part in (points[:_FIRST_TRIED], points):
-            measured = measurer.measure(
-                problem.given, problem.unknowns.slots, part, accuracy=measurer.accuracy()
-            )
-            if measured.failed.all():
-                measured.check()
+        if (first := measure(points[:_FIRST_TRIED])).failed.all():
+            first.check()
+
+        parts = []
+        with closing(Progress("Measures", len(points))) as progress:
+            for part in np.split(points, range(_AT_ONCE, len(points), _AT_ONCE)):
+                parts.append(columns.table(measure(part).values))
+                progress.advance(len(part))
         names = [f"{x} (derived)" if x in problem.unknowns.names else x for x in columns.names]
-        values = dict(zip(names, columns.table(measured.values).T, strict=True))
+        values = dict(zip(names, np.vstack(parts).T, strict=True))
 
         counts = {name: np.count_nonzero(~np.isfinite(x)) for name, x in values.items()}
         if lost := [f"{name} in {count:,}" for name, count in counts.items() if count]:

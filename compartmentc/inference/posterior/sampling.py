@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
-from compartmentc.inference.cautions import is_profiled, residual_warnings
+from compartmentc.inference.cautions import is_profiled, residual_warnings, streak_warnings
 from compartmentc.inference.fit import fit
 from compartmentc.inference.posterior import beliefs as priors
 from compartmentc.inference.posterior.convergence import HIGHEST_RHAT, LOWEST_ESS, Convergence
@@ -14,7 +14,9 @@ from compartmentc.inference.posterior.likelihood import Likelihood
 from compartmentc.inference.posterior.modes import find_modes
 from compartmentc.inference.posterior.walking import Walk
 from compartmentc.inference.problem import Problem
-from compartmentc.inference.result import FitResult
+from compartmentc.inference.residuals import residuals_of
+from compartmentc.inference.result import FitResult, FittedSeries
+from compartmentc.standalone.likelihoods import expected_values
 
 MOST_SAMPLED = 40
 _MOST_FAILED = 0.01
@@ -48,14 +50,10 @@ def sample_posterior(problem: Problem, seed: int, steps: int | None) -> Sample:
     unknowns = problem.unknowns
     _check_size(problem)
     sample = _sample(problem, priors.stated_beliefs(unknowns), seed, steps)
-
-    likelihood, points = Likelihood(problem), sample.thinned(256)
-    arguments = likelihood.arguments_at_rows(points[[np.argmax(likelihood(points))]])
-    misfits = residual_warnings({x: y[:, 0] for x, y in arguments.items()}, len(unknowns.names))
     remarks = (
         *problem.remarks,
         *_assumptions(sample),
-        *(each for each in misfits if each.code not in _NOT_ABOUT_DRAWS),
+        *(each for each in _misfits(sample) if each.code not in _NOT_ABOUT_DRAWS),
         *priors.bound_warnings(unknowns, sample.points, ~priors.has_prior(unknowns)),
         *sample.remarks,
     )
@@ -124,6 +122,24 @@ def _assumptions(sample: Sample) -> Iterator[Diagnostic]:
     if assumed:
         hint = "State a prior with '~' on the param line."
         yield Diagnostic("N484", f"these priors are assumed: {listing(assumed)}", hint=hint)
+
+
+def _misfits(sample: Sample) -> Iterator[Diagnostic]:
+    """A fit's checks of its residuals, at the likeliest of some draws."""
+    likelihood, points = Likelihood(sample.problem), sample.thinned(256)
+    best, count = points[[np.argmax(likelihood(points))]], points.shape[1]
+    at_rows = {each: x[:, 0] for each, x in likelihood.arguments_at_rows(best).items()}
+    yield from residual_warnings(at_rows, count)
+
+    free_share = 1 - count / sample.problem.dataset.points
+    if free_share > 0:
+        fitted, random = [], np.random.default_rng(0)
+        for each, arguments in at_rows.items():
+            curve = expected_values(each.observation.family, list(arguments))
+            residuals = residuals_of(each, arguments, free_share, random)
+            rows = each.times, each.values, curve
+            fitted.append(FittedSeries(each.name, *rows, each.times, curve, residuals))
+        yield from streak_warnings(fitted)
 
 
 def _failures(likelihood: Likelihood) -> Iterator[Diagnostic]:

@@ -1,6 +1,7 @@
 """Run emcee: start the walkers, warm them up, and go on until they agree."""
 
 from collections.abc import Callable
+from contextlib import closing
 
 import emcee
 import numpy as np
@@ -13,7 +14,7 @@ from compartmentc.parallel.progress import Progress
 
 _FIRST_STEPS, _MOST_STEPS = 400, 12_800
 _MOST_KEPT_STEPS = 800
-_FEWEST_WALKERS, _WALKERS_FOR_EACH_UNKNOWN = 16, 4
+_FEWEST_WALKERS, _WALKERS_FOR_EACH_UNKNOWN = 16, 2
 _TRIES_TO_START = 200
 
 
@@ -72,14 +73,12 @@ class Walk:
         states = sampler.sample(
             self._state, iterations=steps, store=False, skip_initial_state_check=True
         )
-        gap, kept, progress = -(-steps // _MOST_KEPT_STEPS), [], Progress(label, steps)
-        try:
+        gap, kept = -(-steps // _MOST_KEPT_STEPS), []
+        with closing(Progress(label, steps)) as progress:
             for step, self._state in enumerate(states):
                 if step % gap == 0:
                     kept.append(self._state.coords.copy())
                 progress.advance(1)
-        finally:
-            progress.close()
         chain = np.array(kept)
         self._history = chain[len(chain) // 2 :].reshape(-1, self._size)
         return chain.reshape(len(chain), ENSEMBLES, -1, self._size)
