@@ -1,6 +1,7 @@
 """R0 and the model's measures, as functions of the unknowns."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from compartmentc.analysis.measures.columns import MeasureColumns
 from compartmentc.diagnostics import CompartmentcError
 from compartmentc.engine.accuracy import Accuracy
 from compartmentc.inference.problem import Problem
+from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Measure
 
 # The solver's error, divided by the step of a difference, stays near a millionth.
@@ -22,16 +24,20 @@ class Derived:
     def __init__(self, problem: Problem, measures: Sequence[str], scale: np.ndarray) -> None:
         self._problem, self.scale = problem, scale
         self._columns = MeasureColumns(problem.written, measures)
-        self._measurer = Measurer(problem.written, measures, problem.scenario, is_paired=True)
+        self._measurer = _measurer(problem.written, tuple(measures), problem.scenario)
         self.names = self._columns.names
 
     def __call__(self, points: np.ndarray, check: bool = False) -> np.ndarray:
         """By point and name. NaN is undefined, or else the run failed."""
-        given, slots = self._problem.given, self._problem.unknowns.slots
-        measured = self._measurer.measure(given, slots, points, accuracy=_ACCURACY)
+        given, unknowns = self._problem.given, self._problem.unknowns
+        # R0 studies the model afresh whenever a time changes, so equal times are kept together.
+        order = np.argsort(~unknowns.is_time, kind="stable")
+        distinct, places = np.unique(points[:, order], axis=0, return_inverse=True)
+        slots = unknowns.slots[order]
+        measured = self._measurer.measure(given, slots, distinct, accuracy=_ACCURACY)
         if check:
             measured.check()
-        return self._columns.table(measured.values)
+        return self._columns.table(measured.values)[places.ravel()]
 
     def with_slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Slopes are by point, unknown and name: central differences, or else one-sided ones."""
@@ -50,6 +56,12 @@ class Derived:
         return values[:, 0], rise / np.where(run > 0, run, 1.0)
 
 
+@lru_cache(maxsize=8)
+def _measurer(spec: Spec, measures: tuple[str, ...], scenario: str | None) -> Measurer:
+    """Building one takes longer than a small fit, and one model is often fitted many times."""
+    return Measurer(spec, measures, scenario, is_paired=True)
+
+
 def derived_at(
     problem: Problem, best: np.ndarray, information: np.ndarray
 ) -> tuple[list[Derived], dict[str, str]]:
@@ -65,16 +77,32 @@ def derived_at(
 
     found, reasons = [], {}
     for group in filter(None, groups):
-        try:
-            derived = Derived(problem, group, scale)
-            derived(best[None], check=True)
+        derived = _tried(problem, group, scale, best)
+        if isinstance(derived, Derived):
             found.append(derived)
-        except CompartmentcError as error:
-            if group is measures and len(group) > 1:
-                groups += [[name] for name in group]
-            elif group[0] in measures:
-                reasons[group[0]] = error.diagnostics[0].message
+        elif len(group) > 1:
+            groups += [[name] for name in group]
+        elif group[0] in measures or _has_r0(problem, scale, best):
+            reasons[group[0]] = derived
     return found, reasons
+
+
+def _tried(
+    problem: Problem, measures: Sequence[str], scale: np.ndarray, point: np.ndarray
+) -> Derived | str:
+    try:
+        derived = Derived(problem, measures, scale)
+        derived(point[None], check=True)
+    except CompartmentcError as error:
+        return error.diagnostics[0].message
+    return derived
+
+
+def _has_r0(problem: Problem, scale: np.ndarray, best: np.ndarray) -> bool:
+    """An estimate on its bound, such as a recovery rate of 0, may be all that stands in the way."""
+    low, high = problem.unknowns.low, problem.unknowns.high
+    inwards = np.clip(best + _STEP * scale * ((best == low) * 1.0 - (best == high)), low, high)
+    return (inwards != best).any() and isinstance(_tried(problem, ["R0"], scale, inwards), Derived)
 
 
 def natural_scale(best: np.ndarray, information: np.ndarray, is_time: np.ndarray) -> np.ndarray:

@@ -45,7 +45,8 @@ class Climber:
         """Every target, by point."""
         return np.hstack([points, *(group(points) for group in self._groups)])
 
-    def climb(self, trials: Sequence[Trial]) -> list[Spot]:
+    def climb(self, trials: Sequence[Trial]) -> tuple[list[Spot], np.ndarray]:
+        """A spot for each trial, and the values of every target there."""
         lanes = [(k, start) for k, trial in enumerate(trials) for start in self._starts(trial)]
         owners = np.array([k for k, _ in lanes])
         targets = np.array([trials[k].target for k in owners])
@@ -64,14 +65,17 @@ class Climber:
         ]
         points = found.points[best]
         falls = self._loglik - self._objective(points).loglik
-        values = self.values(points)[np.arange(len(points)), targets[best]]
+        table = self.values(points)
+        values = table[np.arange(len(points)), targets[best]]
 
         has_failed = ~np.isfinite(found.score.loglik[best] + values)
         values, falls = (
             np.where(has_failed, aims[best], values),
             np.where(has_failed, np.inf, falls),
         )
-        return list(map(Spot, values.tolist(), falls.tolist(), points, found.converged[best]))
+        return list(
+            map(Spot, values.tolist(), falls.tolist(), points, found.converged[best])
+        ), table
 
     def _starts(self, trial: Trial) -> list[np.ndarray]:
         """The known spot and, for an unknown, the line through it from the top."""
@@ -111,4 +115,4 @@ class Climber:
 def _slack(trial: Trial) -> float:
     """Tight enough that staying put costs more than any fit inside the interval could lose."""
     from_top, from_origin = abs(trial.aim - trial.top.value), abs(trial.aim - trial.origin.value)
-    return max(min(from_top / 100, from_origin / 10), 1e-5 * from_top, 1e-300)
+    return max(min(from_top / 100, from_origin / 10), 1e-14 * abs(trial.aim), 1e-300)

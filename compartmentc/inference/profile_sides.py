@@ -8,12 +8,16 @@ import numpy as np
 
 _FIRST_SHARES = (0.1, 0.4, 0.8, 1.1, 1.6)
 _GROWTH = (1.2, 2.0, 4.0, 10.0)
+# As shares of a bracket, from its outer end.
+_MARGIN, _TOWARDS_A_CLIFF = 0.02, (0.1, 0.01, 1e-4)
+_STEEP = 10
 # A side is open if it is still inside this many times its quantity's size from the estimate.
 _FAR = 1e4
 # In the root of twice the fall, which is nearly straight. A chord this short is good to six digits.
 _SHORT_CHORD = 5e-3
 _A_JUMP = 1e-6
 _A_STALL = 1e-4
+_TINY = 1e-4
 
 
 class Spot(NamedTuple):
@@ -59,45 +63,52 @@ class Side:
 
     def aims(self) -> list[float]:
         """The values to try next."""
-        near = self.distance(self.inside.value)
         if self.outside is None:
+            near = self.distance(self.inside.value)
             steps = near * np.array(_GROWTH) if near else self.first_step * np.array(_FIRST_SHARES)
             values = self.top.value + self.sign * steps
             return list(set(np.where(steps < self.distance(self.limit), values, self.limit)))
 
+        inner, outer = self.inside.value, self.outside.value
+        guess = (self.crossing - outer) / (inner - outer)
+        shares = np.array([guess - _MARGIN, guess, guess + _MARGIN, 0.5])
+        if self.outside.fall > _STEEP * self.cutoff:
+            shares = np.append(shares, _TOWARDS_A_CLIFF)
         # The outer end is tried again, from nearer by: its climb may have gone astray.
-        far, guess = self.distance(self.outside.value), self.distance(self.crossing)
-        margin = 0.02 * (far - near)
-        steps = np.array([guess - margin, guess, guess + margin, (near + far) / 2])
-        between = self.top.value + self.sign * steps[(steps > near) & (steps < far)]
-        return [*between, self.outside.value]
+        return [*(outer + (inner - outer) * shares[(shares > 0) & (shares < 1)]), outer]
 
     def take(self, spots: list[Spot]) -> None:
-        before = self.distance(self.inside.value)
-        for spot in spots:
-            is_further = self.distance(spot.value) > self.distance(self.inside.value)
-            if spot.fall <= self.cutoff and is_further:
-                self.inside = spot
-        near = self.distance(self.inside.value)
+        before = self.inside
+        good = [spot for spot in (before, *spots) if spot.fall <= self.cutoff]
+        self.inside = max(good, key=self._place)
         known = [*spots, self.outside] if self.outside else spots
-        beyond = [x for x in known if x.fall > self.cutoff and self.distance(x.value) > near]
-        self.outside = min(beyond, key=lambda x: (self.distance(x.value), x.fall), default=None)
-        self.ending = self._ending(before, near)
+        beyond = [spot for spot in known if self._place(spot) > self._place(self.inside)]
+        self.outside = min(beyond, key=lambda spot: (self._place(spot), spot.fall), default=None)
+        self.ending = self._ending(before)
 
-    def _ending(self, before: float, near: float) -> str:
-        if self.inside.value == self.limit:
+    def _place(self, spot: Spot) -> float:
+        return self.sign * spot.value
+
+    def _ending(self, before: Spot) -> str:
+        reached, near = self.inside.value, self.distance(self.inside.value)
+        if reached == self.limit:
             return "limit"
+        # A size that has run off to 1e11 may still have its lower end at 30.
+        size = max(min(near, abs(reached)), _TINY * min(self.first_step, 1.0))
         if self.outside is None:
-            if near <= before * (1 + _A_STALL):
+            if abs(reached - before.value) <= _A_STALL * size:
                 return "stall"
             is_far = near > _FAR * max(abs(self.top.value), self.first_step)
             return "open" if is_far and math.isinf(self.limit) else ""
+
         if _root(self.outside.fall) - _root(self.inside.fall) < _SHORT_CHORD:
             return "crossing"
-        gap = self.distance(self.outside.value) - near
-        if math.isinf(self.outside.fall):
-            return "failure" if gap < _A_STALL * max(near, _A_STALL * self.first_step) else ""
-        return "crossing" if gap < _A_JUMP * max(near, _A_JUMP * self.first_step) else ""
+        gap = abs(self.outside.value - reached)
+        if math.isfinite(self.outside.fall):
+            return "crossing" if gap < _A_JUMP * size else ""
+        if gap >= _A_STALL * size:
+            return ""
+        return "limit" if self.outside.value == self.limit else "failure"
 
 
 def _root(fall: float) -> float:

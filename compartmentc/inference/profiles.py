@@ -51,6 +51,8 @@ class Profile:
 
     @property
     def remark(self) -> str:
+        if self.low.value == self.high.value:
+            return "it is the same in every fit that was found"
         if self.low.remark == self.high.remark:
             remarks = [self.low.remark and f"both ends: {self.low.remark}"]
         else:
@@ -88,7 +90,8 @@ class Profiler:
 
     def profiles(self, rivals: Sequence[Spot]) -> dict[str, Profile]:
         """`rivals` are other optima. Raises BetterFit on meeting a point above the top."""
-        self._witness(rivals)
+        if rivals:
+            self._witness(rivals, self._climber.values(np.array([x.point for x in rivals])))
         for _ in range(_MOST_ROUNDS):
             for side, spot in self._furthest.items():
                 reached = side.distance((side.outside or side.inside).value)
@@ -110,26 +113,25 @@ class Profiler:
         return float(bounds[target]) if target < len(bounds) else sign * math.inf
 
     def _climb(self, trials: Sequence[Trial]) -> list[Spot]:
-        spots = self._climber.climb(trials) if trials else []
+        if not trials:
+            return []
+        spots, table = self._climber.climb(trials)
         for trial, spot in zip(trials, spots, strict=True):
             self._spots[trial.target].append(spot)
         # An exact fit's likelihood is made of the solver's error, so a better one must also differ.
         for spot in sorted(spots, key=lambda spot: spot.fall)[: self.stops_if_better]:
             if spot.fall < -_BETTER and not np.allclose(spot.point, self._best, 1e-5, 0):
                 raise BetterFit(spot.point)
-        self._witness(spots)
+        self._witness(spots, table)
         return spots
 
-    def _witness(self, spots: Sequence[Spot]) -> None:
-        good = [spot for spot in spots if spot.fall <= self._cutoff]
-        if not good:
-            return
-        table = self._climber.values(np.array([spot.point for spot in good]))
+    def _witness(self, spots: Sequence[Spot], table: np.ndarray) -> None:
+        fits_well = np.array([spot.fall <= self._cutoff for spot in spots])
         for side, furthest in self._furthest.items():
             values = table[:, side.target]
-            k = np.argmax(np.where(np.isfinite(values), side.sign * values, -np.inf))
-            if side.distance(furthest.value) < side.distance(values[k]) < math.inf:
-                self._furthest[side] = good[k]._replace(value=float(values[k]))
+            places = np.where(fits_well & np.isfinite(values), side.sign * values, -np.inf)
+            if places[k := int(places.argmax())] > side.sign * furthest.value:
+                self._furthest[side] = spots[k]._replace(value=float(values[k]))
 
     def _drawn_length(self, side: Side) -> float:
         length = side.distance(side.inside.value)
@@ -160,24 +162,21 @@ class Profiler:
     def _end(self, side: Side) -> End:
         unknowns, (reached, _, point, _) = self._unknowns, side.inside
         if side.ending == "limit":
-            return End(reached, "bound", "the bound")
+            return End(side.limit, "bound", "the bound")
         if side.ending == "open":
             return End(side.limit, "open", f"none, as far as {reached:.3g}")
         if side.ending == "failure":
-            return End(side.limit, "unsure", f"unknown, as the model fails past {reached:.4g}")
+            return End(side.limit, "unsure", f"unknown, as no fit could be made past {reached:.4g}")
         if not side.ending:
             return End(side.limit, "unsure", f"unknown, but beyond {reached:.4g}")
 
-        value = side.crossing if side.outside else reached
         is_held = (point == unknowns.low) | (point == unknowns.high)
-        is_held &= unknowns.low < unknowns.high
-        if is_held.any():
-            names = listing(np.array(unknowns.names)[is_held], 3)
-            return End(
-                value, "bound", f"with {names} on {'its' if is_held.sum() == 1 else 'a'} bound"
-            )
+        names = np.array(unknowns.names)[is_held & (unknowns.low < unknowns.high)]
+        held = f"with {listing(names, 3)} on {'its' if len(names) == 1 else 'a'} bound"
+        if side.outside is None and len(names):
+            return End(reached, "bound", f"the furthest found, {held}")
         if side.outside is None:
-            return End(value, "unsure", "no values were found that take it further")
+            return End(reached, "unsure", "the furthest found, not a limit from the data")
         if not side.outside.converged:
-            return End(value, "unsure", "the search did not converge, so it may lie further out")
-        return End(value, "data")
+            return End(side.crossing, "unsure", "maybe further out, as the search did not converge")
+        return End(side.crossing, "bound", held) if len(names) else End(side.crossing, "data")

@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from compartmentc.diagnostics import Diagnostic, listing, refuse, suggest
 from compartmentc.inference.derived import derived_at, natural_scale
 from compartmentc.inference.fit import judge
@@ -66,7 +64,8 @@ def _profiles(
     profiler.stops_if_better = stops_if_better
     points, score, _ = result._optima
     falls = (result.loglik - score.loglik).tolist()
-    return profiler.profiles([Spot(math.nan, *x, True) for x in zip(falls, points, strict=True)])
+    others = (Spot(math.nan, fall, x, True) for fall, x in zip(falls, points, strict=True))
+    return profiler.profiles([spot for spot in others if spot.fall <= summit.cutoff])
 
 
 def _wanted(result: FitResult, names: Sequence[str] | None) -> list[str]:
@@ -117,9 +116,9 @@ def _loose_ends(profiles: dict[str, Profile]) -> Iterator[Diagnostic]:
         f"{name} {side}"
         for name, profile in profiles.items()
         for side, end in (("from below", profile.low), ("from above", profile.high))
-        if end.kind == "open" or (end.kind != "data" and np.isinf(end.value))
+        if end.kind in ("open", "unsure") and profile.low.value < profile.high.value
     ]
     if loose:
-        message = f"the data were not found to limit {listing(loose)}"
+        message = f"profiling found no sure limit to {listing(loose)}"
         hint = "Report such an interval as one-sided, or add evidence."
         yield Diagnostic("W456", message, hint=hint)

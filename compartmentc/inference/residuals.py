@@ -11,7 +11,7 @@ from compartmentc.inference.data import ObservedSeries
 # Fewer values than this show no pattern that chance would not.
 _FEWEST_FOR_A_PATTERN = 8
 # In standard errors. A fit has several series and several checks, and most should pass them all.
-_BEYOND_CHANCE = 3.0
+_BEYOND_CHANCE, _SUSPECT = 3.0, 2.0
 _CHANCE_OF_A_FALSE_OUTLIER = 0.01
 # Less than this hardly changes an interval, however many values prove it.
 _NOTABLE_CORRELATION, _NOTABLE_DISPERSION = 0.3, 1.5
@@ -35,8 +35,7 @@ class Residuals:
 
     @property
     def runs_in_streaks(self) -> bool:
-        chance = _BEYOND_CHANCE / math.sqrt(len(self.quantile))
-        return self.autocorrelation > max(_NOTABLE_CORRELATION, chance)
+        return self._is_correlated(_BEYOND_CHANCE)
 
     @property
     def outliers(self) -> np.ndarray:
@@ -47,6 +46,8 @@ class Residuals:
         findings = [self._scatter()]
         if self.runs_in_streaks:
             findings.append("they run in streaks above and below the curve")
+        elif self._is_correlated(_SUSPECT):
+            findings.append("they may run in streaks")
         if count := len(self.outliers):
             findings.append(f"{count} {'is' if count == 1 else 'are'} far from the curve")
         return list(filter(None, findings))
@@ -58,6 +59,10 @@ class Residuals:
         return "; ".join(self.findings()) or (
             "too few to judge" if is_short else "no clear pattern"
         )
+
+    def _is_correlated(self, errors: float) -> bool:
+        chance = errors / math.sqrt(len(self.quantile))
+        return self.autocorrelation > max(_NOTABLE_CORRELATION, chance)
 
     def _scatter(self) -> str:
         if math.isnan(self.dispersion):

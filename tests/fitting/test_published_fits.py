@@ -7,6 +7,7 @@ import pytest
 
 from compartmentc.inference.fit import fit
 from compartmentc.inference.problem import pose
+from compartmentc.inference.profiling import with_profiles
 from compartmentc.language import bundled, load, parse
 
 RUSSIA = str(resources.files("compartmentc.models") / "russia_hiv_2008_2017.csv")
@@ -94,6 +95,7 @@ I -> D : f*I/5.61
 observe cases ~ poisson(1 + cumulative(onset))
 observe deaths ~ poisson(D)
 """
+EBOLA_INTERVALS = {"Guinea": [1.50, 1.52], "SierraLeone": [2.41, 2.67], "Liberia": [1.57, 1.60]}
 
 
 @pytest.mark.parametrize(
@@ -115,4 +117,13 @@ def test_ebola(outside_data, country, free, beta0, k, f, lead, r0):
     assert found["k"] == pytest.approx(k, abs=1e-5)
     assert found["f"] == pytest.approx(f, abs=1e-3)
     assert result.series[0].times[0] - found["t0"] == pytest.approx(lead, abs=0.1)
-    assert round(found["beta0"] * 5.61, 2) == r0
+    assert round(result.measures["R0"].estimate, 2) == r0
+    assert "W457" in [warning.code for warning in result.warnings]
+
+    # R0 is 5.61 beta0, and the published ends have two decimals.
+    published = EBOLA_INTERVALS[country]
+    profiled = with_profiles(result, ["beta0", "R0"] if country == "Guinea" else ["beta0"])
+    assert [round(5.61 * end, 2) for end in profiled.intervals["beta0"]] == published
+    assert result.measures["R0"].interval == pytest.approx(published, abs=0.01)
+    if country == "Guinea":
+        assert [round(end, 2) for end in profiled.measures["R0"].interval] == published
