@@ -21,20 +21,28 @@ Settable = TypeVar("Settable", bound=Quantity)
 
 def with_own_values(spec: Spec, source: Any) -> Spec:
     """`source` is a fit, the path of a saved one, or values by name."""
-    if hasattr(source, "estimates"):
-        saved = replace(saved_values(source.to_dict(), "the fit"), warnings=())
+    is_fit = hasattr(source, "estimates")
+    if is_fit:
+        saved = saved_values(source.to_dict(), "the fit")
     elif isinstance(source, Mapping):
         saved = saved_values(source, "the values")
     else:
         saved = read_saved(path_of("params", source))
 
-    slots = Slots(spec)
     try:
-        given = slots.given(saved.values)
+        changed = with_given(spec, saved.values)
     except InputError as error:
         found = error.diagnostics[0]
         raise InputError(replace(found, message=f"in {saved.source}: {found.message}")) from None
-    announce(list(misgivings(saved, spec)))
+    doubts = tuple(misgivings(saved, spec))
+    # A Fit in hand has given its warnings already.
+    announce(misgivings(replace(saved, warnings=()), spec) if is_fit else doubts)
+    return replace(changed, doubts=spec.doubts + doubts)
+
+
+def with_given(spec: Spec, params: Mapping[str, Any] | None) -> Spec:
+    slots = Slots(spec)
+    given = slots.given(params)
 
     def changed(quantities: tuple[Settable, ...]) -> tuple[Settable, ...]:
         return tuple(

@@ -33,6 +33,7 @@ COMMANDS = [
     "refit",
     "sample",
     "predict",
+    "export",
     "explain",
 ]
 

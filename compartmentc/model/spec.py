@@ -57,6 +57,8 @@ class Spec:
     disease_free: tuple[Setting, ...] = ()
     # Values, by element, that came from a fit and have replaced those of the text.
     adopted: dict[str, float] = field(default_factory=dict)
+    # The warnings that came with those values.
+    doubts: tuple[Diagnostic, ...] = ()
     # Warnings and notes.
     diagnostics: tuple[Diagnostic, ...] = ()
 

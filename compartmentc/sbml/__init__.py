@@ -1,0 +1,1 @@
+"""SBML, for exchange with other tools."""

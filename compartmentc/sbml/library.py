@@ -1,0 +1,14 @@
+"""libSBML, which comes with the `sbml` extra."""
+
+from importlib import import_module
+from typing import Any
+
+from compartmentc.diagnostics import refuse
+
+
+def libsbml() -> Any:
+    try:
+        return import_module("libsbml")
+    except ImportError:
+        hint = 'Install compartmentc with its sbml extra, as in: pip install ".[sbml]"'
+        raise refuse("E590", "SBML needs the package python-libsbml", hint=hint) from None

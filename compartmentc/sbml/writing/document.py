@@ -1,0 +1,222 @@
+"""Put the SBML document together."""
+
+import html
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from compartmentc.model.clock import DAYS_IN
+from compartmentc.model.elements import turns_of
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Flow, Parameter, Quantity, Variable
+from compartmentc.sbml.library import libsbml
+from compartmentc.sbml.writing import extent
+from compartmentc.sbml.writing import mathml as m
+from compartmentc.sbml.writing.empty_groups import EmptyGroups
+from compartmentc.sbml.writing.events import Timetable
+from compartmentc.sbml.writing.formulas import Formulas, Turn
+from compartmentc.sbml.writing.identifiers import Identifiers
+from compartmentc.symbolic.definitions import as_rate
+
+_NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def sbml_text(spec: Spec) -> str:
+    extent.check_size(spec)
+    library = libsbml()
+    document = library.SBMLDocument(3, 2)
+    _Writer(spec, document.createModel()).write()
+    return library.writeSBMLToString(document)
+
+
+class _Writer:
+    def __init__(self, spec: Spec, model: Any) -> None:
+        self._spec, self._model, self._library = spec, model, libsbml()
+        self._ids = Identifiers(spec)
+        self._formulas = Formulas(spec, self._ids, EmptyGroups(spec))
+        self._species = {x: None for each in spec.compartments for x in self._ids.of[each.name]}
+
+    def write(self) -> None:
+        spec = self._spec
+        self._heading()
+        self._compartments()
+        for each in (*spec.parameters, *spec.variables):
+            self._settable(each)
+        self._rules()
+        for flow in spec.flows:
+            self._reactions(flow)
+        self._events()
+        for identifier, integrand in self._formulas.integrands.items():
+            self._parameter(identifier, is_constant=False).setValue(0)
+            self._rule(self._model.createRateRule(), identifier, integrand)
+
+    def _heading(self) -> None:
+        model, clock = self._model, self._spec.clock
+        model.setId(self._ids.fresh(self._spec.name))
+        _name(model, self._spec.title)
+        model.setSubstanceUnits("item")
+        model.setExtentUnits("item")
+        if clock.unit in DAYS_IN:
+            model.setTimeUnits("second" if clock.unit == "second" else self._time_unit(clock.unit))
+        start = "the start" if clock.start else clock.describe(clock.begin)
+        _describe(model, f"Exported by compartmentc. Time 0 here is {start} in the original.")
+
+    def _time_unit(self, name: str) -> str:
+        definition = self._model.createUnitDefinition()
+        definition.setId(name)
+        unit = definition.createUnit()
+        unit.initDefaults()
+        unit.setKind(self._library.UNIT_KIND_SECOND)
+        unit.setMultiplier(86400 * DAYS_IN[name])
+        return name
+
+    def _compartments(self) -> None:
+        """Ours are SBML's species, which all live in one of its compartments."""
+        home = self._model.createCompartment()
+        home.setId(self._ids.fresh("population"))
+        home.setSize(1)
+        home.setConstant(True)
+        for compartment in self._spec.compartments:
+            values = self._formulas.by_element(compartment.name, compartment.clauses)
+            for place, identifier, name in self._elements(compartment):
+                species = self._model.createSpecies()
+                _label(species, identifier, name, compartment.description)
+                species.setCompartment(home.getId())
+                species.setHasOnlySubstanceUnits(True)
+                species.setBoundaryCondition(False)
+                species.setConstant(False)
+                self._start(identifier, values.get(place), species.setInitialAmount)
+
+    def _settable(self, quantity: Parameter | Variable) -> None:
+        is_constant = isinstance(quantity, Parameter)
+        unit = f"in {quantity.unit}" if isinstance(quantity, Parameter) and quantity.unit else ""
+        description = ", ".join(filter(None, (quantity.description, unit)))
+        values = self._formulas.by_element(quantity.name, quantity.clauses)
+        for place, identifier, name in self._elements(quantity):
+            parameter = self._parameter(identifier, is_constant, name, description)
+            if place in values or not is_constant:
+                self._start(identifier, values.get(place), parameter.setValue)
+
+    def _start(self, identifier: str, value: tuple[Any, Turn] | None, set_number: Any) -> None:
+        number = 0.0 if value is None else self._formulas.plain_number(*value)
+        if value is None or number is not None:
+            set_number(number)
+            return
+        assignment = self._model.createInitialAssignment()
+        assignment.setSymbol(identifier)
+        self._set_math(assignment, self._formulas.of(*value))
+
+    def _rules(self) -> None:
+        spec, formulas, in_rates = self._spec, self._formulas, extent.names_in_rates(self._spec)
+        for each in extent.definitions(spec):
+            values = formulas.by_element(each.name, each.clauses)
+            for place, identifier, name in self._elements(each):
+                if place in values:
+                    expr, turn = values[place]
+                    formula = formulas.of(as_rate(expr) if each.name in in_rates else expr, turn)
+                    self._define(identifier, name, each.description, formula)
+        for series in spec.series:
+            for place, identifier, name in self._elements(series):
+                self._define(identifier, name, series.description, formulas.series(series, place))
+        for variable in spec.variables:
+            for place, (expr, turn) in formulas.by_element(variable.name, variable.slopes).items():
+                identifier, formula = (
+                    self._ids.of[variable.name][place],
+                    formulas.of(as_rate(expr), turn),
+                )
+                self._rule(self._model.createRateRule(), identifier, formula)
+
+    def _reactions(self, flow: Flow) -> None:
+        exists, rate = turns_of(self._spec, flow).exists, as_rate(flow.rate)
+        turns = zip(self._elements(flow), self._formulas.turns(flow.loops), strict=True)
+        for (place, identifier, name), turn in turns:
+            if not exists[place]:
+                continue
+            reaction = self._model.createReaction()
+            _label(reaction, identifier, name, flow.description)
+            reaction.setReversible(False)
+            listed = self._ends(flow.sources, turn, reaction.createReactant)
+            listed |= self._ends(flow.targets, turn, reaction.createProduct)
+
+            formula = self._formulas.of(rate, turn)
+            self._set_math(reaction.createKineticLaw(), formula)
+            for read in dict.fromkeys(re.findall(r"<ci>(\w+)</ci>", formula)):
+                if read in self._species and read not in listed:
+                    reaction.createModifier().setSpecies(read)
+
+    def _ends(self, ends: Any, turn: Turn, create: Any) -> set[str]:
+        counts: Counter[str] = Counter()
+        for end in ends:
+            ref = end.compartment
+            counts[self._ids.of[ref.name][self._formulas.place(ref, turn)]] += end.count
+        for species, count in counts.items():
+            reference = create()
+            reference.setSpecies(species)
+            reference.setStoichiometry(count)
+            reference.setConstant(True)
+        return set(counts)
+
+    def _events(self) -> None:
+        timetable = Timetable(self._spec, self._ids, self._formulas)
+        for clock, first in timetable.clocks.items():
+            self._parameter(clock, is_constant=False)
+            assignment = self._model.createInitialAssignment()
+            assignment.setSymbol(clock)
+            self._set_math(assignment, first)
+        for each in timetable.events:
+            event = self._model.createEvent()
+            event.setId(self._ids.fresh("transfer"))
+            event.setUseValuesFromTriggerTime(True)
+            trigger = event.createTrigger()
+            trigger.setInitialValue(False)
+            trigger.setPersistent(True)
+            self._set_math(trigger, each.trigger)
+            for identifier, formula in each.assignments().items():
+                self._rule(event.createEventAssignment(), identifier, formula)
+
+    def _elements(self, quantity: Quantity) -> Iterator[tuple[int, str, str]]:
+        names = self._spec.element_names(quantity.name, quantity.dimensions)
+        return zip(range(len(names)), self._ids.of[quantity.name], names, strict=True)
+
+    def _parameter(self, identifier: str, is_constant: bool, name: str = "", text: str = "") -> Any:
+        parameter = self._model.createParameter()
+        _label(parameter, identifier, name, text)
+        parameter.setConstant(is_constant)
+        return parameter
+
+    def _define(self, identifier: str, name: str, description: str, formula: str) -> None:
+        self._parameter(identifier, False, name, description)
+        self._rule(self._model.createAssignmentRule(), identifier, formula)
+
+    def _rule(self, rule: Any, identifier: str, formula: str) -> None:
+        rule.setVariable(identifier)
+        self._set_math(rule, formula)
+
+    def _set_math(self, element: Any, formula: str) -> None:
+        tree = self._library.readMathMLFromString(f'<math xmlns="{m.NAMESPACE}">{formula}</math>')
+        if tree is None or element.setMath(tree):
+            raise RuntimeError(f"libSBML does not take {formula[:200]}")
+
+
+def _label(element: Any, identifier: str, name: str, description: str) -> None:
+    element.setId(identifier)
+    if name != identifier:
+        _name(element, name)
+    _describe(element, description)
+
+
+def _name(element: Any, name: str) -> None:
+    if name:
+        element.setName(_kept_as_text(name))
+
+
+def _describe(element: Any, text: str) -> None:
+    if text:
+        paragraph = html.escape(_kept_as_text(text), quote=False)
+        element.setNotes(f'<p xmlns="http://www.w3.org/1999/xhtml">{paragraph}</p>')
+
+
+def _kept_as_text(text: str) -> str:
+    """libSBML escapes what it writes, but for anything that looks escaped already."""
+    return _NOT_XML.sub(" ", text).replace("&", "&amp;")
