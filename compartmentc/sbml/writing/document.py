@@ -9,7 +9,7 @@ from typing import Any
 from compartmentc.model.clock import DAYS_IN
 from compartmentc.model.elements import turns_of
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Flow, Parameter, Quantity, Variable
+from compartmentc.model.statements import Flow, Parameter, Quantity
 from compartmentc.sbml.library import libsbml
 from compartmentc.sbml.writing import extent
 from compartmentc.sbml.writing import mathml as m
@@ -88,7 +88,7 @@ class _Writer:
                 species.setConstant(False)
                 self._start(identifier, values.get(place), species.setInitialAmount)
 
-    def _settable(self, quantity: Parameter | Variable) -> None:
+    def _settable(self, quantity: Quantity) -> None:
         is_constant = isinstance(quantity, Parameter)
         unit = f"in {quantity.unit}" if isinstance(quantity, Parameter) and quantity.unit else ""
         description = ", ".join(filter(None, (quantity.description, unit)))
