@@ -34,6 +34,8 @@ COMMANDS = [
     "sample",
     "predict",
     "export",
+    "recapture",
+    "calculate",
     "explain",
 ]
 

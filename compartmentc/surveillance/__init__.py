@@ -4,12 +4,41 @@ The names in `__all__` are the public interface. The modules are not.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from compartmentc.surveillance.calculators.calculation import Calculation
+    from compartmentc.surveillance.calculators.formulas import (
+        chance_variation,
+        partnership_risk,
+        yearly_carriers,
+    )
+    from compartmentc.surveillance.calculators.partners import effective_partner_rate, weighted_r0
+    from compartmentc.surveillance.capture.estimate import Recapture
+    from compartmentc.surveillance.capture.methods import recapture
 
 # Each module is imported on first use, so that a command loads only what it needs.
-_HOMES: dict[str, str] = {}
+_HOMES: dict[str, str] = {
+    "Calculation": "calculators.calculation",
+    "Recapture": "capture.estimate",
+    "chance_variation": "calculators.formulas",
+    "effective_partner_rate": "calculators.partners",
+    "partnership_risk": "calculators.formulas",
+    "recapture": "capture.methods",
+    "weighted_r0": "calculators.partners",
+    "yearly_carriers": "calculators.formulas",
+}
 
-__all__: list[str] = []
+__all__: list[str] = [
+    "Calculation",
+    "Recapture",
+    "chance_variation",
+    "effective_partner_rate",
+    "partnership_risk",
+    "recapture",
+    "weighted_r0",
+    "yearly_carriers",
+]
 
 
 def __getattr__(name: str) -> Any:

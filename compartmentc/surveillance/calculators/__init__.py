@@ -1,0 +1,1 @@
+"""Small formulas that turn survey figures into a model's parameters."""

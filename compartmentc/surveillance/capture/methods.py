@@ -1,0 +1,118 @@
+"""The one call for all capture-recapture methods."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from compartmentc.api.arguments import Names, name_list
+from compartmentc.api.remarks import announce
+from compartmentc.api.work_arguments import one_of
+from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.surveillance.capture import bailey, chao
+from compartmentc.surveillance.capture.counts import plain_counts
+from compartmentc.surveillance.capture.estimate import Recapture
+from compartmentc.surveillance.capture.histories import Histories, histories_of
+from compartmentc.surveillance.capture.jolly_seber import jolly_seber
+from compartmentc.surveillance.capture.loglinear import loglinear
+from compartmentc.surveillance.capture.two_lists import sizes_and_overlap, two_lists, wittes
+from compartmentc.surveillance.inputs import Data, table_of
+
+_METHODS = ("petersen", "chapman", "wittes", "loglinear", "chao", "bailey", "jolly-seber")
+
+
+def recapture(
+    data: "Data | None" = None,
+    method: str = "loglinear",
+    *,
+    counts: str | Sequence[float] | Mapping[str, float] | None = None,
+    lists: Names | None = None,
+    count_column: str | None = None,
+    interactions: Names | None = None,
+    criterion: str | None = None,
+    **reading: str | None,
+) -> Recapture:
+    """Estimate the size of a population from how often the same people are seen.
+
+    `data` has a column of 1s and 0s for each of the `lists` or periods, and a row for each person,
+    or for each pattern with its count. In its place, `counts` gives the totals for "petersen" and
+    "chapman" (first, second, both), "chao" (seen, once, twice) or "bailey". The other methods are
+    "wittes", "jolly-seber" and "loglinear", which fits `interactions` such as "a:b,b:c" or "none",
+    or else ranks the hierarchical models by the `criterion`, "aic" or "bic".
+    """
+    method = one_of("method", method, _METHODS)
+    _check_arguments(method, data, counts, lists, count_column, interactions, criterion, reading)
+    remarks: Sequence[Diagnostic] = ()
+    if counts is not None:
+        result = _from_counts(method, plain_counts(method, counts))
+    else:
+        chosen = None if lists is None else name_list("lists", lists)
+        table = table_of(data, reading)
+        if method == "chao" and not chosen and (seen := chao.frequencies_in(table, count_column)):
+            totals, remarks = seen
+            result = chao.chao(totals)
+        elif (
+            method == "bailey"
+            and not chosen
+            and (catches := bailey.totals_by_first_seen(table, count_column))
+        ):
+            result = bailey.bailey(*catches)
+        else:
+            histories = histories_of(table, chosen, count_column)
+            remarks = histories.remarks
+            result = _from_histories(method, histories, interactions, criterion)
+
+    announce([*remarks, *result.warnings])
+    kept = [remark for remark in remarks if remark.severity == "warning"]
+    return replace(result, warnings=(*kept, *result.warnings))
+
+
+def _check_arguments(
+    method: str,
+    data: Any,
+    counts: Any,
+    lists: Any,
+    count_column: Any,
+    interactions: Any,
+    criterion: Any,
+    reading: Mapping[str, Any],
+) -> None:
+    if (data is None) == (counts is None):
+        hint = "For two lists, --method chapman --counts 20,30,10 gives their sizes and overlap."
+        raise refuse("E900", "give either a data file or --counts", hint=hint)
+    for_file = {"lists": lists, "count_column": count_column, **reading}
+    for name, value in for_file.items() if data is None else ():
+        if value is not None:
+            raise refuse("E900", f"'{name}' has no meaning with plain counts")
+    if method != "loglinear" and (interactions is not None or criterion is not None):
+        raise refuse("E900", f"--interactions and --criterion are for loglinear, not {method}")
+    if interactions is not None and criterion is not None:
+        raise refuse("E900", "--criterion chooses the interactions, so give one or the other")
+
+
+def _from_counts(method: str, counts: list[float]) -> Recapture:
+    if method == "chao":
+        return chao.chao(counts)
+    if method == "bailey":
+        return bailey.bailey(counts)
+    return two_lists(method, ("the first", "the second"), counts)
+
+
+def _from_histories(
+    method: str, histories: Histories, interactions: Names | None, criterion: str | None
+) -> Recapture:
+    match method:
+        case "loglinear":
+            terms = None if interactions is None else name_list("interactions", interactions)
+            return loglinear(
+                histories, terms, one_of("criterion", criterion or "aic", ("aic", "bic"))
+            )
+        case "wittes":
+            return wittes(histories)
+        case "jolly-seber":
+            return jolly_seber(histories)
+        case "bailey":
+            return bailey.bailey(bailey.totals_of_histories(histories))
+        case "chao":
+            return chao.chao(chao.totals_of(histories.marks.sum(axis=1), histories.counts))
+    histories.require(method, 2, 2, "For more, use loglinear." * (len(histories.names) > 2))
+    return two_lists(method, histories.names, sizes_and_overlap(histories))
