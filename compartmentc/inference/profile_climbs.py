@@ -17,6 +17,7 @@ from compartmentc.standalone.likelihoods import Score
 from compartmentc.standalone.optimiser import maximise
 
 _ROUNDS = 100
+_RUN_OFF, _MODEST_SIZE = 1e4, 100.0
 
 
 class Trial(NamedTuple):
@@ -80,9 +81,12 @@ class Climber:
     def _starts(self, trial: Trial) -> list[np.ndarray]:
         """The known spot and, for an unknown, the line through it from the top."""
         target, aim, origin, top = trial
-        if target >= len(origin.point):
-            return [origin.point]
         starts = [origin.point.copy()]
+        # A negbin size that has run off feels no pull back, though a worse curve may need one.
+        if (has_run_off := self._unknowns.is_spread & (origin.point > _RUN_OFF)).any():
+            starts.append(np.where(has_run_off, _MODEST_SIZE, origin.point))
+        if target >= len(origin.point):
+            return starts
         if origin.value != top.value:
             share = (aim - top.value) / (origin.value - top.value)
             starts.append(top.point + share * (origin.point - top.point))

@@ -15,6 +15,7 @@ from compartmentc.model.clock import Clock
 from compartmentc.report import style
 
 _MANY_POINTS = 60
+_WIDE = 1000
 _BLUE, _RED = style.COLOURS[:2]
 
 
@@ -24,6 +25,8 @@ def plot_profiles(result: FitResult, title: str) -> Any:
         style.finish_plane(axes, name, "fall in log-likelihood", _draw_profile(axes, profile))
         # A year takes no comma.
         axes.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
+        if profile.values[0] > 0 and profile.values[-1] > _WIDE * profile.values[0]:
+            axes.set_xscale("log")
         axes.set_ylim(-0.04 * profile.cutoff, 1.6 * profile.cutoff)
     return style.returned(panels)
 

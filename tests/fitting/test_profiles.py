@@ -129,6 +129,20 @@ def test_a_size_that_has_run_off_to_infinity_still_has_a_lower_end():
     assert result.profile().intervals["k"] == pytest.approx((low, np.inf), rel=1e-3)
 
 
+def test_a_size_that_has_run_off_comes_back_for_a_worse_curve():
+    times, y = np.array([10.0, 20.0]), np.array([365, 137])
+    model = cc.parse(DECAY + "param gamma = 0.1\nparam k = 1e9\nobserve y ~ negbin(I, k)")
+    result = model.fit(pd.DataFrame({"t": times, "y": y}), free="gamma,k", starts=1)
+    sizes = np.geomspace(1, 1e8, 20_000)[:, None]
+
+    def with_rate(gamma):
+        chances = sizes / (sizes + 1000 * np.exp(-gamma * times))
+        return stats.nbinom.logpmf(y, sizes, chances).sum(axis=1).max()
+
+    expected = crossings(with_rate, 0.05, 0.2)
+    assert result.profile("gamma").intervals["gamma"] == pytest.approx(expected, rel=1e-4)
+
+
 def test_the_delta_method_withholds_what_bends_and_what_is_constant():
     lines = "measure bent = (gamma - 0.1)^2\nmeasure first = value_at(I, 0)\n"
     lines += "measure never = first_time(I > 2000)\nobserve y ~ poisson(0.03*I)"
