@@ -3,12 +3,15 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 from compartmentc.diagnostics import Diagnostic
 
 NOTES = logging.getLogger("compartmentc")
+_HEARD: ContextVar[list[Diagnostic] | None] = ContextVar("heard", default=None)
 
 
 class CompartmentcWarning(UserWarning):
@@ -21,11 +24,25 @@ class CompartmentcWarning(UserWarning):
 
 def announce(diagnostics: Iterable[Diagnostic]) -> None:
     for diagnostic in diagnostics:
+        if (heard := _HEARD.get()) is not None:
+            heard.append(diagnostic)
+            continue
         if diagnostic.severity == "note":
             # The lowest level that Python shows when logging has not been set up.
             NOTES.warning("%s", diagnostic)
         else:
             warnings.warn(CompartmentcWarning(diagnostic), stacklevel=_depth_of_user())
+
+
+@contextmanager
+def held_back() -> Iterator[list[Diagnostic]]:
+    """Gather what would be announced, for the caller to pass on."""
+    heard: list[Diagnostic] = []
+    token = _HEARD.set(heard)
+    try:
+        yield heard
+    finally:
+        _HEARD.reset(token)
 
 
 def _depth_of_user() -> int:

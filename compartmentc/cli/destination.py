@@ -19,6 +19,13 @@ _PICTURES = (".png", ".svg", ".pdf")
 _NOT_TEXT = (*_PICTURES, ".jpg", ".xlsx", ".xls", ".ods", ".docx", ".parquet", ".gz", ".zip")
 
 
+def draw_without_windows() -> None:
+    # Matplotlib remarks on its font cache and on a read-only home, and copes with both.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    # The user's choice of window system is for windows, and may not even be installed here.
+    os.environ["MPLBACKEND"] = "agg"
+
+
 class Destination:
     def __init__(
         self, output: str | None, force: bool, json: bool = False, plot: str | None = None
@@ -67,10 +74,7 @@ class Destination:
     def plot(self, draw: Callable[[], Any]) -> None:
         if self.picture is None:
             return
-        # Matplotlib remarks on its font cache and on a read-only home, and copes with both.
-        logging.getLogger("matplotlib").setLevel(logging.ERROR)
-        # The user's choice of window system is for windows, and may not even be installed here.
-        os.environ["MPLBACKEND"] = "agg"
+        draw_without_windows()
         from compartmentc.report.style import picture_bytes
 
         write_file(self.picture, [picture_bytes(draw(), self.picture.suffix)], self.force)

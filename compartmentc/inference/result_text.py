@@ -29,7 +29,7 @@ def _estimates(result: "FitResult") -> list[str]:
         if is_profiled:
             remarks.append(result.profiles[name].remark if name in result.profiles else "Wald")
         error, interval = result.standard_errors[name], result.intervals[name]
-        rows.append(_row(name, value, error, interval, remarks))
+        rows.append(estimate_row(name, value, error, interval, remarks))
     return _aligned(rows)
 
 
@@ -42,7 +42,7 @@ def _measures(result: "FitResult") -> list[str]:
         each = measures[name]
         is_other = is_profiled and each.interval and name not in result.profiles
         remarks = ["delta method" if is_other else each.remark]
-        rows.append(_row(name, each.estimate, each.standard_error, each.interval, remarks))
+        rows.append(estimate_row(name, each.estimate, each.standard_error, each.interval, remarks))
 
     lines = _aligned(rows) if names else []
     if len(names) > shown:
@@ -67,7 +67,7 @@ def _header(is_profiled: bool) -> _Row:
     return "", "estimate", "std. error", f"95% {'profile ' * is_profiled}interval", ""
 
 
-def _row(
+def estimate_row(
     name: str,
     value: float,
     error: float | None,

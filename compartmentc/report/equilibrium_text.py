@@ -18,8 +18,7 @@ _MOST_EIGENVALUES = 6
 def equilibrium_lines(
     found: Found, rest: Rest, formulas: Mapping[str, str], growing: Mapping[str, float]
 ) -> list[str]:
-    spec, spectrum = found.system.network.spec, rest.spectrum
-    unit, states = spec.clock.unit, np.flatnonzero(found.system.live)
+    spec, states = found.system.network.spec, np.flatnonzero(found.system.live)
     lines = []
     for state in states[:_MOST_STATES]:
         name, number = spec.state_names[state], number_text(rest.state[state])
@@ -28,6 +27,12 @@ def equilibrium_lines(
         lines.append(" = ".join([name, *known]) if known else f"{name} depends on the start")
     if len(states) > _MOST_STATES:
         lines.append(f"and {len(states) - _MOST_STATES} more states; -o FILE.csv has them all")
+    return [f"  {line}" for line in lines + equilibrium_remarks(found, rest, growing)]
+
+
+def equilibrium_remarks(found: Found, rest: Rest, growing: Mapping[str, float]) -> list[str]:
+    unit, spectrum = found.system.network.spec.clock.unit, rest.spectrum
+    lines = []
     if growing:
         rates = listing(f"{name} by {number_text(rate)}" for name, rate in growing.items())
         lines.append(f"Still changing, per {unit or 'unit of time'}: {rates}.")
@@ -38,7 +43,7 @@ def equilibrium_lines(
         )
     if found.has_numbers:
         lines += _spectrum_lines(spectrum, unit)
-    return [f"  {line}" for line in lines]
+    return lines
 
 
 def verdict_on(found: Found) -> list[str]:

@@ -57,6 +57,7 @@ def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:
         herd_immunity=None if share == math.inf else share,
         notes=tuple(notes),
         _consequences=tuple(consequences),
+        _expr=formula.expr if formula else None,
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from compartmentc.diagnostics import Diagnostic
+from compartmentc.model.expressions import Expr
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,7 @@ class R0Result:
     herd_immunity: float | None
     notes: tuple[Diagnostic, ...] = ()
     _consequences: tuple[str, ...] = field(default=(), repr=False)
+    _expr: Expr | None = field(default=None, repr=False, compare=False)
 
     @property
     def doubling_time(self) -> float | None:

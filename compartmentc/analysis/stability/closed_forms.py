@@ -9,12 +9,20 @@ import sympy
 
 from compartmentc.analysis.reproduction.trial_values import nudged
 from compartmentc.analysis.stability.search import Rest
-from compartmentc.analysis.stability.symbols import IN_TIME_UNITS, has_units, text_of, values_at
+from compartmentc.analysis.stability.symbols import (
+    IN_TIME_UNITS,
+    expression_of,
+    has_units,
+    text_of,
+    values_at,
+)
 from compartmentc.analysis.stability.system import System
 from compartmentc.analysis.stability.total_names import definitions, named_totals, names_of
+from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.diagnostics import listing
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.model.evaluation import COMPARISONS
+from compartmentc.model.expressions import Expr
 from compartmentc.symbolic.elimination import eliminated
 from compartmentc.symbolic.tidying import Tidier, is_small, number_at
 from compartmentc.symbolic.written_out import OutOfReach, WrittenOut
@@ -28,6 +36,7 @@ _READABLE = 25
 class ClosedForm:
     formulas: dict[str, str] = field(default_factory=dict)
     assumptions: list[str] = field(default_factory=list)
+    expressions: dict[str, Expr] = field(default_factory=dict)
 
 
 def closed_form(evaluator: Evaluator, given: np.ndarray, system: System, rest: Rest) -> ClosedForm:
@@ -65,11 +74,13 @@ class _Derivation:
         if not all(x.is_at_rest(self._state_from(formulas, x), 1e-9) for x in self.nearby):
             raise OutOfReach
 
-        names, texts = names_of(self.totals), {}
+        names, found = names_of(self.totals), {}
         for place in np.flatnonzero(self.system.live):
             formula = formulas.get(written.states[place], sympy.S.Zero)
-            texts[written.spec.state_names[place]] = text_of(written, formula, names)
-        return ClosedForm(texts, self._assumptions(list(formulas.values())) if formulas else [])
+            found[written.spec.state_names[place]] = expression_of(written, formula, names)
+        texts = {name: plain_text(expr, written.spec) for name, expr in found.items()}
+        assumptions = self._assumptions(list(formulas.values())) if formulas else []
+        return ClosedForm(texts, assumptions, found)
 
     def _decide(self, relation: Any) -> bool:
         self.has_switches = True

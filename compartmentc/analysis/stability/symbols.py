@@ -33,13 +33,17 @@ def values_at(written: WrittenOut, point: Point, time: float, y: np.ndarray) -> 
 
 
 def text_of(written: WrittenOut, expr: Any, names: Mapping[Any, str] | None = None) -> str:
+    return plain_text(expression_of(written, expr, names), written.spec)
+
+
+def expression_of(written: WrittenOut, expr: Any, names: Mapping[Any, str] | None = None) -> Expr:
     """`names` are for symbols that stand for nothing in the model."""
     spec = written.spec
     if sympy.count_ops(expr) > MOST_OPERATIONS:
         raise OutOfReach
     leaves = written.leaves | {symbol: Ref(name) for symbol, name in (names or {}).items()}
     try:
-        return plain_text(arranged(from_sympy(expr, leaves), spec), spec)
+        return arranged(from_sympy(expr, leaves), spec)
     except KeyError:
         raise OutOfReach from None
 

@@ -19,7 +19,7 @@ from compartmentc.codegen.notation.symbols import Symbols
 from compartmentc.model.spec import Spec
 
 # Line widths in ems: of our own document, and of the narrowest of LaTeX's standard articles.
-_DOCUMENT_WIDTH, _FRAGMENT_WIDTH = 45.0, 32.5
+DOCUMENT_WIDTH, _FRAGMENT_WIDTH = 45.0, 32.5
 _COLUMN_GAP = 1.2
 _SMALL_TYPE = 0.86
 _LONGEST_WORD = 16
@@ -28,7 +28,7 @@ _LINES_ON_A_PAGE = 25
 _EQUATIONS_IN_A_DISPLAY = 60
 _RELATIONS = {"=": "=", "~": r"\sim"}
 
-_INDICATOR_NOTE = (
+INDICATOR_NOTE = (
     rf"The factor ${INDICATOR}[\,\cdot\,]$ is 1 where its condition holds. Elsewhere its term is 0."
 )
 
@@ -36,16 +36,16 @@ Laid = dict[str, Any]
 
 
 def as_latex(spec: Spec, sections: Sequence[d.Section], document: bool) -> str:
-    latex = Latex(spec, Symbols(spec), _DOCUMENT_WIDTH if document else _FRAGMENT_WIDTH)
+    latex = Latex(spec, Symbols(spec), DOCUMENT_WIDTH if document else _FRAGMENT_WIDTH)
     laid: list[Laid] = [
-        {"title": x.title, "blocks": list(_blocks(latex, x.blocks))} for x in sections
+        {"title": x.title, "blocks": list(laid_blocks(latex, x.blocks))} for x in sections
     ]
     rules = ("\\toprule", "\\midrule", "\\bottomrule") if document else ("\\hline",) * 3
     if first := next((x for x in laid if INDICATOR in str(x)), None):
-        first["blocks"].append({"kind": "paragraph", "text": _INDICATOR_NOTE})
-    body = _render("equations.tex.j2", sections=laid, rules=rules)
-    title = _text(spec.title)
-    return _render(
+        first["blocks"].append({"kind": "paragraph", "text": INDICATOR_NOTE})
+    body = render("equations.tex.j2", sections=laid, rules=rules)
+    title = breakable(spec.title)
+    return render(
         "document.tex.j2" if document else "fragment.tex.j2",
         title=title,
         body=body.strip(),
@@ -54,19 +54,23 @@ def as_latex(spec: Spec, sections: Sequence[d.Section], document: bool) -> str:
     )
 
 
-def _render(name: str, **values: Any) -> str:
+def render(name: str, **values: Any) -> str:
     environment = jinja2.Environment(
         *("<%", "%>", "<<", ">>", "<#", "#>"),
         trim_blocks=True,
         lstrip_blocks=True,
         keep_trailing_newline=True,
         undefined=jinja2.StrictUndefined,
+        loader=jinja2.FunctionLoader(_template),
     )
-    source = resources.files("compartmentc.templates").joinpath(name).read_text("utf-8")
-    return environment.from_string(source).render(values)
+    return environment.get_template(name).render(values)
 
 
-def _blocks(latex: Latex, blocks: Sequence[d.Block]) -> Iterator[Laid]:
+def _template(name: str) -> str:
+    return resources.files("compartmentc.templates").joinpath(name).read_text("utf-8")
+
+
+def laid_blocks(latex: Latex, blocks: Sequence[d.Block]) -> Iterator[Laid]:
     for block in blocks:
         match block:
             case d.Paragraph():
@@ -74,7 +78,7 @@ def _blocks(latex: Latex, blocks: Sequence[d.Block]) -> Iterator[Laid]:
             case d.Display():
                 for first in range(0, len(block.equations), _EQUATIONS_IN_A_DISPLAY):
                     equations = block.equations[first : first + _EQUATIONS_IN_A_DISPLAY]
-                    yield {"kind": "display", "lines": _display(latex, equations)}
+                    yield {"kind": "display", "lines": display_lines(latex, equations)}
             case d.Table():
                 yield _table(latex, block)
             case d.Matrix():
@@ -84,7 +88,7 @@ def _blocks(latex: Latex, blocks: Sequence[d.Block]) -> Iterator[Laid]:
                 if p.width_of(row) <= latex.room and 0 < len(block.rows) <= 10:
                     yield {"kind": "display", "lines": [p.flat(row)]}
                 else:
-                    yield from _blocks(latex, block.otherwise)
+                    yield from laid_blocks(latex, block.otherwise)
 
 
 def _chunks(word: str) -> list[str]:
@@ -93,26 +97,26 @@ def _chunks(word: str) -> list[str]:
     return re.findall(r".{1,7}[_/.-]|.{1,8}", word)
 
 
-def _text(text: str) -> str:
+def breakable(text: str) -> str:
     """Escaped, with room for a break inside any word too long for a table's column."""
     words = (r"\allowbreak{}".join(map(escaped, _chunks(word))) for word in re.split(r"\s+", text))
     return " ".join(words)
 
 
-def _inline(latex: Latex, part: Any, room: float) -> list[Row]:
+def inline_rows(latex: Latex, part: Any, room: float) -> list[Row]:
     return p.break_lines(replace(latex, room=room, low=True).row(part), room)
 
 
 def _phrase(latex: Latex, phrase: d.Phrase, room: float) -> str:
     return "".join(
-        _text(x)
+        breakable(x)
         if isinstance(x, str)
-        else " ".join(f"${p.flat(line)}$" for line in _inline(latex, x, room))
+        else " ".join(f"${p.flat(line)}$" for line in inline_rows(latex, x, room))
         for x in phrase
     )
 
 
-def _display(latex: Latex, equations: Sequence[d.Equation]) -> list[str]:
+def display_lines(latex: Latex, equations: Sequence[d.Equation]) -> list[str]:
     printers = [latex.within(equation.loops) for equation in equations]
     lefts = [x.row(line.left) for x, line in zip(printers, equations, strict=True)]
     rights = (
@@ -193,7 +197,7 @@ def _cell_size(latex: Latex, cell: d.Phrase) -> tuple[float, float]:
             parts = [text_width(x) + 0.35 for word in part.split() for x in _chunks(word)]
             whole += sum(parts)
         else:
-            parts = [p.width_of(line) + 0.4 for line in _inline(latex, part, 6)]
+            parts = [p.width_of(line) + 0.4 for line in inline_rows(latex, part, 6)]
             whole += p.width_of(latex.lowered().row(part)) + 0.4
         widest = max([widest, *parts])
     return whole, min(whole, widest)
