@@ -29,6 +29,7 @@ from compartmentc.model.spec import Spec
 from compartmentc.standalone.next_generation import NoReproductionNumber
 
 _STAND_IN_DRAWS = 6
+_STRUCTURES_KEPT = 16
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class Invasions:
         self.evaluator = evaluator_for(spec)
         self._deciding = deciding_slots(self.evaluator)
         self._valueless = lacking_values(self.evaluator, self.evaluator.slots.given())
-        self._last: tuple[bytes, Structure] | None = None
+        self._structures: dict[bytes, Structure] = {}
 
     def at(self, given: np.ndarray) -> Invasion:
         point = self.evaluator.at(filled_in(self.evaluator, given, 0))
@@ -105,10 +106,13 @@ class Invasions:
         return value or _checked(self.evaluator, structure, given).require_value()
 
     def _structure(self, point: Point, given: np.ndarray) -> Structure:
-        pattern, last = pattern_of(point.slot_values, self._deciding), self._last
-        if last is None or last[0] != pattern or not last[1].is_general:
-            last = self._last = pattern, find_structure(self.evaluator, given)
-        return last[1]
+        pattern = pattern_of(point.slot_values, self._deciding)
+        structure = self._structures.get(pattern) or find_structure(self.evaluator, given)
+        if len(self._structures) >= _STRUCTURES_KEPT:
+            self._structures = {}
+        if structure.is_general:
+            self._structures[pattern] = structure
+        return structure
 
 
 def invasion_of(spec: Spec, given: np.ndarray) -> Invasion:
