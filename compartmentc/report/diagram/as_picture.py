@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -17,14 +18,14 @@ from compartmentc.report.diagram.placing import CORNER, Curve, Line, placed
 
 _DOTS_AN_INCH, _MOST_DOTS, _LONGEST_SIDE = 200, 30e6, 30_000
 # Journals refuse Type 3 fonts.
-_SETTINGS = {"pdf.fonttype": 42, "text.usetex": False, "text.hinting": "no_hinting"}
+_SETTINGS: Any = {"pdf.fonttype": 42, "text.usetex": False, "text.hinting": "no_hinting"}
 
 
 def as_picture(chart: Chart, format: str) -> bytes:
     drawing = placed(chart, typeface.line_widths)
     width, height = drawing.size.real / 72, drawing.size.imag / 72
     with matplotlib.rc_context(_SETTINGS):
-        figure = Figure((width, height), layout="none")
+        figure = Figure((width, height))
         axes = figure.add_axes((0, 0, 1, 1), xlim=(0, 72 * width), ylim=(0, 72 * height))
         axes.set_axis_off()
         for corner, size, look in drawing.frames:

@@ -32,6 +32,11 @@ def rows_of(names: Mapping[Box, str], arrows: Sequence[Arrow]) -> tuple[tuple[st
     if not (is_chain and row_count > 1 and len(cells) == len(boxes) == row_count * count):
         return ()
     order = _best_order([(rows[start], rows[end]) for start, end in np.argwhere(moves)], row_count)
+    if any(
+        x.is_open and x.target in places and rows[places[x.target]] == order[-1] for x in arrows
+    ):
+        # Births come from above.
+        order = order[::-1]
     return tuple(tuple(x for x in places if rows[places[x]] == row) for row in order)
 
 

@@ -19,6 +19,7 @@ from compartmentc.report.diagram.chart import (
     Passage,
     Text,
 )
+from compartmentc.report.diagram.nudging import Area, nudged
 
 # Places are complex numbers, in points from the lower left corner.
 Widths = Callable[[Passage], list[float]]
@@ -90,7 +91,7 @@ def placed(chart: Chart, widths: Widths) -> Drawing:
     size = complex(width, below + body.imag + above)
     origin = complex((width - body.real) / 2, below)
 
-    frames, curves = [], []
+    frames, curves, areas, labels = [], [], [], {}
     lines = [
         *lines_of(chart.title, complex(width / 2, size.imag - _MARGIN - title.imag / 2)),
         *lines_of(chart.key, complex(width / 2, _MARGIN + key.imag / 2)),
@@ -100,15 +101,23 @@ def placed(chart: Chart, widths: Widths) -> Drawing:
         found = nodes[node.name]
         centre = origin + _point(found["pos"])
         lines += lines_of(node.text, centre)
+        extent = 72 * complex(float(found["width"]), float(found["height"]))
+        areas.append(Area(centre, extent))
         if node.kind != "outside":
-            extent = 72 * complex(float(found["width"]), float(found["height"]))
             frames.append(Frame(centre - extent / 2, extent, LOOKS[node.kind]))
     edges = {each["id"]: each for each in layout.get("edges", ()) if "id" in each}
     for number, arrow in enumerate(chart.arrows):
         found = edges[f"a{number}"]
         curves.append(_curve(arrow, found["pos"], origin))
         if arrow.text:
-            lines += lines_of(arrow.text, origin + _point(found["lp"]))
+            labels[number] = Area(origin + _point(found["lp"]), size_of(arrow.text))
+    # Unseen walls keep the labels within the body of the picture.
+    walls = (
+        origin + body / 2 + x for x in (body.real, -body.real, 1j * body.imag, -1j * body.imag)
+    )
+    areas += [Area(wall, body) for wall in walls]
+    for number, centre in nudged(labels, [curve.points for curve in curves], areas):
+        lines += lines_of(chart.arrows[number].text, centre)
     return Drawing(size, frames, curves, lines)
 
 
