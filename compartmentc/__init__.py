@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from compartmentc.api.data import read_data
     from compartmentc.api.equilibria import Equilibria, Equilibrium
     from compartmentc.api.fitting import Fit
+    from compartmentc.api.importing import import_sbml
     from compartmentc.api.measures import Measures
     from compartmentc.api.model import Model, load, parse
     from compartmentc.api.optimum import Optimum
@@ -68,6 +69,7 @@ __all__ = [
     "bundled_models",
     "copy_bundled",
     "explain",
+    "import_sbml",
     "load",
     "parse",
     "read_data",
@@ -100,6 +102,7 @@ _HOMES = {
     "bundled_models": "api.catalogue",
     "copy_bundled": "api.catalogue",
     "explain": "diagnostics.explanations",
+    "import_sbml": "api.importing",
     "load": "api.model",
     "parse": "api.model",
     "read_data": "api.data",

@@ -36,6 +36,7 @@ COMMANDS = [
     "export",
     "recapture",
     "calculate",
+    "import_",
     "explain",
 ]
 

@@ -1,0 +1,139 @@
+"""Opens an SBML file, after a pass over its XML that refuses what libSBML should not see."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from xml.parsers import expat
+
+from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse
+from compartmentc.sbml.library import libsbml
+from compartmentc.sbml.reading import limits
+from compartmentc.tables.decoding import decode, read_bytes
+
+_DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
+_PACKAGE = re.compile(r"/level3/version\d+/(\w+)/version\d+ required$")
+# Faults in annotations and notes, which have no bearing on the mathematics.
+_HARMLESS = {*range(10401, 10405), *range(10801, 10806)}
+_BLOCKS = {"p", "div", "br", "li", "td", "th", "pre", "h1", "h2", "h3", "h4"}
+
+
+@dataclass(frozen=True)
+class Document:
+    # The model is libSBML's memory, and lives only as long as `sbml` does.
+    sbml: Any
+    model: Any
+    notes: str
+    remarks: list[Diagnostic]
+
+
+def read_document(path: Path) -> Document:
+    library, file = libsbml(), str(path)
+    text, remarks = _text_of(path)
+    scan = _Scan(file)
+    scan.run(text)
+
+    sbml = library.readSBMLFromString(text)
+    errors = [
+        Diagnostic(
+            "E572", f"this is not valid SBML: {_reason(error)}", Place(file, error.getLine())
+        )
+        for error in map(sbml.getError, range(sbml.getNumErrors()))
+        if (error.isError() or error.isFatal())
+        and error.getErrorId() not in _HARMLESS
+        and error.getPackage() in ("", "core")
+    ]
+    if errors:
+        raise InputError(*errors[: limits.ERRORS_SHOWN])
+    if sbml.getModel() is None:
+        raise refuse("E572", "this SBML file holds no model", Place(file))
+    return Document(sbml, sbml.getModel(), "".join(scan.notes), remarks)
+
+
+def _text_of(path: Path) -> tuple[str, list[Diagnostic]]:
+    data = b"" if os.path.isfile(path) and path.stat().st_size > limits.BYTES else read_bytes(path)
+    if max(len(data), path.stat().st_size) > limits.BYTES:
+        raise refuse("E571", f"'{path}' is larger than the limit of {limits.BYTES // 10**6} MB")
+    text, remarks = decode(data, str(path), None)
+
+    # libSBML takes UTF-8 only, and insists on being told so.
+    declared = _DECLARATION.match(text)
+    rest = "\n" * declared[0].count("\n") + text[declared.end() :] if declared else text
+    return f'<?xml version="1.0" encoding="UTF-8"?>{rest}', remarks
+
+
+def _reason(error: Any) -> str:
+    """libSBML quotes the rule, then a reference, and then says what broke the rule."""
+    rule, _, reference = error.getMessage().partition("\nReference:")
+    detail = reference.partition("\n")[2].strip() or rule
+    return " ".join(detail.split())[:300]
+
+
+class _Scan:
+    def __init__(self, file: str) -> None:
+        self.notes: list[str] = []
+        self._file = file
+        self._open: list[str] = []
+        self._elements = self._before_formula = self._formulas_open = 0
+        self._parser = expat.ParserCreate(namespace_separator=" ")
+        self._parser.StartDoctypeDeclHandler = self._doctype
+        self._parser.StartElementHandler = self._start
+        self._parser.EndElementHandler = self._end
+        self._parser.CharacterDataHandler = self._text
+
+    def run(self, text: str) -> None:
+        try:
+            self._parser.Parse(text, True)
+        except expat.ExpatError as error:
+            message = f"this is not well-formed XML: {expat.ErrorString(error.code)}"
+            hint = "An SBML file is XML with an <sbml> element. Is this one whole?"
+            raise refuse("E570", message, Place(self._file, error.lineno), hint) from None
+
+    def _refusal(self, code: str, message: str, hint: str = "") -> InputError:
+        return refuse(code, message, Place(self._file, self._parser.CurrentLineNumber), hint)
+
+    def _doctype(self, *_: object) -> None:
+        hint = "SBML has no use for one. Remove it, and write out any entities that it defines."
+        raise self._refusal("E570", "XML with a DOCTYPE is not read", hint)
+
+    def _start(self, name: str, attributes: dict[str, str]) -> None:
+        tag = name.rpartition(" ")[2]
+        if not self._open:
+            self._check_root(tag, attributes)
+        self._open.append(tag)
+        self._elements += 1
+        if not self._formulas_open:
+            self._before_formula = self._elements
+        self._formulas_open += tag == "math"
+
+        in_formula = self._elements - self._before_formula
+        for count, limit, what in (
+            (len(self._open), limits.DEPTH, "levels of nesting"),
+            (self._elements, limits.ELEMENTS, "elements"),
+            (in_formula, limits.ELEMENTS_IN_FORMULA, "elements in one formula"),
+        ):
+            if count > limit:
+                raise self._refusal("E571", f"the XML has more than the limit of {limit:,} {what}")
+
+    def _end(self, _: str) -> None:
+        tag = self._open.pop()
+        self._formulas_open -= tag == "math"
+        if tag in _BLOCKS:
+            self._text(" ")
+
+    def _text(self, text: str) -> None:
+        if self._open[1:3] == ["model", "notes"]:
+            self.notes.append(text)
+
+    def _check_root(self, tag: str, attributes: dict[str, str]) -> None:
+        if tag != "sbml":
+            raise self._refusal("E570", f"this is not SBML: its outer element is <{tag[:40]}>")
+        if attributes.get("level") == "1":
+            hint = "Convert the file to Level 2 or 3, as COPASI and libSBML can."
+            raise self._refusal("E573", "SBML Level 1 cannot be imported", hint)
+        for name, value in attributes.items():
+            if (package := _PACKAGE.search(name)) and value.strip() in ("true", "1"):
+                message = f"the model needs the SBML package '{package[1]}', which is not supported"
+                hint = "Flatten the model first, as libSBML can." if package[1] == "comp" else ""
+                raise self._refusal("E573", message, hint)

@@ -1,0 +1,108 @@
+"""The model as it is being put together: its entries, their names, and what stands in its way."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from compartmentc.diagnostics import Diagnostic, InputError, Place
+from compartmentc.language.syntax import RESERVED_WORDS
+from compartmentc.sbml.reading import limits
+from compartmentc.sbml.reading.formulas import Formula
+
+STATES = ("compartment", "variable")
+_RESERVED = ("t", *RESERVED_WORDS)
+
+
+@dataclass
+class Entry:
+    """`kind` is a statement's first word, or "flow". A variable's `formula` is its slope."""
+
+    name: str
+    kind: str
+    formula: Formula | None = None
+    start: Formula | None = None
+    description: str = ""
+    arrow: str = ""
+    comment: str = ""
+    is_reported: bool = False
+
+
+class Obstacle(Exception):
+    """Why the element at hand cannot be translated, in words that follow its name."""
+
+    def __init__(self, code: str, reason: str, hint: str = "") -> None:
+        super().__init__(reason)
+        self.code, self.reason, self.hint = code, reason, hint
+
+
+class Draft:
+    def __init__(self, file: str) -> None:
+        self.file = file
+        self.entries: dict[str, Entry] = {}
+        self.transfers: list[str] = []
+        self.last_event = 0.0
+        # For each species' name, the terms of its rate of change by reactions.
+        self.changes: dict[str, list[Formula]] = {}
+        self.remarks: list[Diagnostic] = []
+        self._errors: list[Diagnostic] = []
+        self._taken = set(_RESERVED)
+        self._suffixes: dict[str, int] = {}
+
+    def keep(self, ids: Iterable[str]) -> dict[str, str]:
+        """A name for each id: itself, unless the language reserves it."""
+        ids = list(ids)
+        self._taken.update(ids)
+        return {each: self.fresh(f"{each}_") if each in _RESERVED else each for each in ids}
+
+    def fresh(self, stem: str) -> str:
+        name = stem
+        while name in self._taken:
+            self._suffixes[stem] = self._suffixes.get(stem, 1) + 1
+            name = f"{stem}_{self._suffixes[stem]}"
+        self._taken.add(name)
+        return name
+
+    def is_taken(self, name: str) -> bool:
+        return name in self._taken
+
+    def add(self, entry: Entry) -> Formula:
+        self.entries[entry.name] = entry
+        return Formula(entry.name)
+
+    def reach(self, formulas: Iterable[Formula | None]) -> set[str]:
+        """Every name that these read, themselves or through lets and flows."""
+        found: set[str] = set()
+        pending = [name for formula in formulas if formula for name in formula.names]
+        while pending:
+            if (name := pending.pop()) not in found:
+                found.add(name)
+                entry = self.entries.get(name)
+                if entry and entry.formula and entry.kind in ("let", "flow"):
+                    pending += entry.formula.names
+        return found
+
+    def kinds_read(self, formula: Formula) -> set[str]:
+        names = self.reach([formula])
+        return {self.entries[n].kind for n in names if n in self.entries} | ({"t"} & names)
+
+    def is_constant(self, formula: Formula) -> bool:
+        return self.kinds_read(formula) <= {"param", "let"}
+
+    def report(self, code: str, message: str, element: Any, hint: str = "") -> None:
+        found = Diagnostic(code, message, Place(self.file, element.getLine()), hint)
+        (self._errors if found.severity == "error" else self.remarks).append(found)
+        if len(self._errors) >= limits.ERRORS_SHOWN or code == "E571":
+            self.stop_on_errors()
+
+    @contextmanager
+    def attempt(self, subject: str, element: Any) -> Iterator[None]:
+        """One obstacle does not hide the next."""
+        try:
+            yield
+        except Obstacle as obstacle:
+            self.report(obstacle.code, f"{subject} {obstacle.reason}", element, obstacle.hint)
+
+    def stop_on_errors(self) -> None:
+        if self._errors:
+            raise InputError(*self._errors) from None

@@ -1,0 +1,50 @@
+"""The stages from an SBML file to a checked model."""
+
+from pathlib import Path
+
+from compartmentc import language
+from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse
+from compartmentc.model.spec import Spec
+from compartmentc.sbml.reading.document import read_document
+from compartmentc.sbml.reading.draft import Draft
+from compartmentc.sbml.reading.events import add_events
+from compartmentc.sbml.reading.layout import model_text
+from compartmentc.sbml.reading.mathml import Translator
+from compartmentc.sbml.reading.quantities import add_quantities
+from compartmentc.sbml.reading.reactions import add_reactions
+from compartmentc.sbml.reading.slopes import add_slopes
+from compartmentc.sbml.reading.starts import settle_starts
+from compartmentc.sbml.reading.survey import Survey
+from compartmentc.sbml.reading.timing import check_timing
+
+
+def read_sbml(path: Path) -> tuple[Spec, list[Diagnostic]]:
+    """The model, and what its user should know about the translation."""
+    document = read_document(path)
+    draft = Draft(str(path))
+    survey = Survey(document.model, draft)
+    draft.stop_on_errors()
+
+    translator = Translator(survey, draft)
+    add_quantities(survey, translator, draft)
+    add_reactions(survey, translator, draft)
+    draft.stop_on_errors()
+    events = add_events(survey, translator, draft)
+    add_slopes(survey, translator, draft)
+    draft.stop_on_errors()
+    settle_starts(draft)
+
+    spec = _checked(model_text(document, survey, draft), path)
+    check_timing(events, spec, draft)
+    draft.stop_on_errors()
+    return spec, [*document.remarks, *draft.remarks]
+
+
+def _checked(text: str, path: Path) -> Spec:
+    try:
+        return language.parse(text, name=path.stem)
+    except InputError as error:
+        first = error.diagnostics[0]
+        line = first.place.text[:100] if first.place else ""
+        message = f"the translation is not a valid model: {first.message} ({first.code})"
+        raise refuse("E576", message, Place(str(path)), line and f"In: {line}") from None

@@ -1,0 +1,181 @@
+"""From libSBML's trees to formulas. Function definitions are written out where they are called."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from compartmentc.sbml.library import libsbml
+from compartmentc.sbml.reading import formulas as f
+from compartmentc.sbml.reading import limits
+from compartmentc.sbml.reading.draft import Draft, Entry, Obstacle
+from compartmentc.sbml.reading.formulas import Formula
+from compartmentc.sbml.reading.operators import OF_NUMBERS_ONLY, OPERATORS
+from compartmentc.sbml.reading.survey import Survey
+
+Bound = Mapping[str, Formula]
+
+_AVOGADRO = 6.02214179e23
+# Each piece nests one level deeper, and the language limits nesting.
+_PIECES_IN_A_LINE = 25
+_PREFIXES = ("AST_FUNCTION_", "AST_RELATIONAL_", "AST_LOGICAL_", "AST_CONSTANT_", "AST_")
+
+
+def children(node: Any) -> list[Any]:
+    return [node.getChild(position) for position in range(node.getNumChildren())]
+
+
+class Translator:
+    def __init__(self, survey: Survey, draft: Draft) -> None:
+        self._survey, self._draft = survey, draft
+        self._kinds = {
+            code: next(name.removeprefix(p) for p in _PREFIXES if name.startswith(p)).lower()
+            for name, code in vars(libsbml()).items()
+            if name.startswith("AST_") and not name.startswith("AST_TYPECODE")
+        }
+        self._steps = 0
+        self._specials: dict[str, Formula] = {}
+        self._calling: list[str] = []
+        # The names whose rate of change is read, and the lets that are to hold it.
+        self.slopes: dict[str, str] = {}
+
+    def kind(self, node: Any) -> str:
+        return self._kinds.get(node.getType(), "unknown")
+
+    def number(self, value: float) -> Formula:
+        if math.isfinite(value):
+            return f.number(value)
+        # The language has no word for these.
+        stem, text = ("undefined", "log(-1)") if math.isnan(value) else ("infinity", "-log(0)")
+        if stem not in self._specials:
+            entry = Entry(self._draft.fresh(stem), "let", Formula(text, f.SIGN))
+            self._specials[stem] = self._draft.add(entry)
+        return f.negated(self._specials[stem]) if value < 0 else self._specials[stem]
+
+    def is_special(self, formula: Formula) -> bool:
+        return any(special.text in formula.names for special in self._specials.values())
+
+    def slope(self, name: str) -> Formula:
+        if name not in self.slopes:
+            self.slopes[name] = self._draft.fresh(f"{name}_slope")
+        return Formula(self.slopes[name])
+
+    def formula(self, node: Any, bound: Bound | None = None, depth: int = 0) -> Formula:
+        self._steps += 1
+        if depth > limits.FORMULA_DEPTH:
+            raise Obstacle("E571", f"is nested past the limit of {limits.FORMULA_DEPTH} levels")
+        if self._steps > limits.STEPS:
+            raise Obstacle("E571", f"takes the formulas past the limit of {limits.STEPS:,} terms")
+
+        kind = self.kind(node)
+        if leaf := self._leaf(kind, node, bound or {}):
+            return leaf
+        arguments, length = [], 0
+        for operand in self.operands(node):
+            arguments.append(self.formula(operand, bound, depth + 1))
+            length += len(arguments[-1].text)
+            _check_length(length)
+        if kind == "function":
+            return self._written_out(node.getName(), arguments, depth)
+        return self._applied(kind, arguments)
+
+    def operands(self, node: Any) -> Iterator[Any]:
+        """libSBML holds a long sum or product as a chain of pairs, too deep to recurse over."""
+        kind = self.kind(node)
+        pending = children(node)[::-1]
+        while pending:
+            operand = pending.pop()
+            if kind in ("plus", "times") and self.kind(operand) == kind:
+                pending += children(operand)[::-1]
+            else:
+                yield operand
+
+    def _leaf(self, kind: str, node: Any, bound: Bound) -> Formula | None:
+        match kind:
+            case "name":
+                return bound.get(node.getName()) or self._global(node.getName())
+            case "integer" | "real":
+                return self.number(node.getValue())
+            case "real_e" if math.isfinite(node.getMantissa()):
+                # libSBML's own product of the two parts is not correctly rounded.
+                digits, _, exponent = f"{node.getMantissa()!r}".partition("e")
+                return self.number(float(f"{digits}e{int(exponent or 0) + node.getExponent()}"))
+            case "rational":
+                return f.ratio(f.number(node.getNumerator()), f.number(node.getDenominator()))
+            case "name_time":
+                return Formula("t")
+            case "name_avogadro":
+                return f.number(_AVOGADRO)
+            case "pi":
+                return f.number(math.pi) if self._draft.is_taken("pi") else Formula("pi")
+            case "e":
+                return f.call("exp", f.ONE)
+            case "true" | "false":
+                return f.number(kind == "true")
+        return None
+
+    def _global(self, name: str) -> Formula:
+        if name not in self._survey.elements:
+            raise Obstacle("E572", f"reads {name!r}, which is not defined")
+        return self._survey.meaning(name)
+
+    def _written_out(self, name: str, arguments: list[Formula], depth: int) -> Formula:
+        function = self._survey.functions.get(name)
+        if function is None or function.getBody() is None:
+            raise Obstacle("E572", f"calls the function {name!r}, which is not defined")
+        if name in self._calling:
+            raise Obstacle("E572", f"calls the function {name!r}, which calls itself")
+        names = [function.getArgument(n).getName() for n in range(function.getNumArguments())]
+        if len(names) != len(arguments):
+            raise Obstacle("E572", f"gives {name!r} {len(arguments)} arguments, not {len(names)}")
+        # Tools mark these by annotation, and give them a body that only stands in.
+        annotation = function.getAnnotationString()
+        if "sbml.org/annotations/distribution" in annotation:
+            raise Obstacle("E574", f"draws a random number by {name!r}, which cannot be expressed")
+        if "sbml.org/annotations/symbols" in annotation and "wiki/Derivative" in annotation:
+            return self._applied("rate_of", arguments)
+
+        self._calling.append(name)
+        try:
+            bound = dict(zip(names, arguments, strict=True))
+            return self.formula(function.getBody(), bound, depth + 1)
+        finally:
+            self._calling.pop()
+
+    def _applied(self, kind: str, arguments: list[Formula]) -> Formula:
+        if kind == "piecewise":
+            return self._piecewise(arguments)
+        if kind == "rate_of":
+            if len(arguments) == 1 and arguments[0].value is not None:
+                return f.ZERO
+            if len(arguments) != 1 or arguments[0].names != [arguments[0].text]:
+                raise Obstacle("E572", "applies rateOf to something other than one id")
+            return self.slope(arguments[0].text)
+        if kind in OF_NUMBERS_ONLY and len(arguments) == 1 and arguments[0].value is not None:
+            with suppress(ValueError, ZeroDivisionError):
+                return f.number(OF_NUMBERS_ONLY[kind](arguments[0].value))
+        if kind not in OPERATORS:
+            hint = "A chain of compartments can stand in for a delay." if kind == "delay" else ""
+            raise Obstacle("E574", f"uses {kind}, which cannot be expressed", hint)
+
+        fewest, most, make = OPERATORS[kind]
+        if not fewest <= len(arguments) <= most:
+            raise Obstacle("E572", f"gives {kind} {len(arguments)} arguments")
+        made = make(*arguments)
+        _check_length(len(made.text))
+        return made
+
+    def _piecewise(self, arguments: list[Formula]) -> Formula:
+        result = arguments.pop() if len(arguments) % 2 else self.number(math.nan)
+        pieces = list(zip(arguments[::2], arguments[1::2], strict=True))
+        for count, (value, test) in enumerate(reversed(pieces)):
+            if count and count % _PIECES_IN_A_LINE == 0:
+                result = self._draft.add(Entry(self._draft.fresh("later_pieces"), "let", result))
+            result = f.choice(value, test, result)
+        return result
+
+
+def _check_length(length: int) -> None:
+    if length > limits.FORMULA_CHARACTERS:
+        limit = f"{limits.FORMULA_CHARACTERS:,} characters"
+        raise Obstacle("E571", f"is longer than the limit of {limit} once it is written out")
