@@ -15,6 +15,7 @@ COMMANDS = [
     "models",
     "check",
     "equations",
+    "diagram",
     "generate",
     "simulate",
     "chance",

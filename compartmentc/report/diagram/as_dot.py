@@ -42,19 +42,18 @@ def statements(chart: Chart, markup: Callable[[Text], str]) -> Iterator[str]:
     row_of = {name: number for number, row in enumerate(chart.rows) for name in row}
     for number, arrow in enumerate(chart.arrows):
         attributes = [f"id=a{number}", _arrow_look(arrow), *[label(arrow.text)] * bool(arrow.text)]
-        attributes += _pull(arrow, row_of)
-        yield f"{arrow.source} -> {arrow.target} [{', '.join(attributes)}]"
+        ends = [arrow.source, arrow.target]
+        if not arrow.is_open:
+            # Graphviz keeps the heavier arrows straight, and sets each tail above its head.
+            descent = row_of.get(arrow.target, 0) - row_of.get(arrow.source, 0)
+            attributes.append(f"weight={8 if abs(descent) < 2 else 1}")
+            if descent < 0:
+                ends.reverse()
+                attributes.append("dir=back")
+        yield f"{' -> '.join(ends)} [{', '.join(attributes)}]"
     for above, below in itertools.pairwise(chart.rows):
         # These order the rows, and leave a rank between them for the ends of the open arrows.
         yield f"{above[0]} -> {below[0]} [style=invis, minlen=2, weight=0]"
-
-
-def _pull(arrow: Arrow, row_of: dict[str, int]) -> list[str]:
-    """Graphviz keeps the heavier arrows short and straight."""
-    if arrow.is_open:
-        return []
-    descent = row_of.get(arrow.target, 0) - row_of.get(arrow.source, 0)
-    return [f"weight={8 if abs(descent) < 2 else 1}", *["constraint=false"] * (descent < 0)]
 
 
 def _with_outside(chart: Chart) -> Iterator[tuple[str, str]]:

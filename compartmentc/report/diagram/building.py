@@ -138,7 +138,7 @@ def _key(
 ) -> Iterator[str]:
     kinds = {node.kind for node in nodes}
     if "infected" in kinds:
-        yield "Orange, with a thick edge: infected."
+        yield "Orange, with a thick edge: infected, as counted in R0."
     if "partly" in kinds:
         yield "Blue, with a thick edge: infected in some strata."
     if "outside" in kinds:

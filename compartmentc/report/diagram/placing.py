@@ -136,8 +136,10 @@ def _laid_out(dot: str) -> dict[str, Any]:
 
 
 def _curve(arrow: Arrow, spline: str, origin: complex) -> Curve:
-    """Graphviz gives the tip first, as e,x,y, and ends the curve where the head starts."""
-    tip, *points = (origin + _point(x) for x in spline.removeprefix("e,").split())
+    """Graphviz gives the tip first, as e,x,y if it is at the end and s,x,y if at the start."""
+    tip, *points = (origin + _point(x) for x in spline[2:].split())
+    if spline.startswith("s"):
+        points.reverse()
     across = (tip - points[-1]) * _HEAD_WIDTH * 1j
     head = [tip, points[-1] + across, points[-1] - across]
     colour = FAINT_INK if arrow.is_open else INK
