@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from compartmentc.api.chance import Chance
     from compartmentc.api.comparison import Comparison
     from compartmentc.api.data import read_data
+    from compartmentc.api.diagram import Diagram
     from compartmentc.api.equilibria import Equilibria, Equilibrium
     from compartmentc.api.fitting import Fit
     from compartmentc.api.importing import import_sbml
@@ -46,6 +47,7 @@ __all__ = [
     "CompartmentcWarning",
     "ComputationError",
     "Diagnostic",
+    "Diagram",
     "Ensemble",
     "Equilibria",
     "Equilibrium",
@@ -80,6 +82,7 @@ _HOMES = {
     "Chance": "api.chance",
     "Comparison": "api.comparison",
     "CompartmentcWarning": "api.remarks",
+    "Diagram": "api.diagram",
     "Ensemble": "api.results",
     "Equilibria": "api.equilibria",
     "Equilibrium": "api.equilibria",
