@@ -1,0 +1,1 @@
+"""Infections worked back from the cases that they later became."""

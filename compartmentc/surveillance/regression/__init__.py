@@ -1,0 +1,1 @@
+"""Linear and Poisson regression by formula."""
