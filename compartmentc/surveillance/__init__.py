@@ -7,6 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from compartmentc.surveillance.backcalculation.call import backcalc
+    from compartmentc.surveillance.backcalculation.result import BackCalculation
     from compartmentc.surveillance.calculators.calculation import Calculation
     from compartmentc.surveillance.calculators.formulas import (
         chance_variation,
@@ -16,26 +18,36 @@ if TYPE_CHECKING:
     from compartmentc.surveillance.calculators.partners import effective_partner_rate, weighted_r0
     from compartmentc.surveillance.capture.estimate import Recapture
     from compartmentc.surveillance.capture.methods import recapture
+    from compartmentc.surveillance.regression.call import regress
+    from compartmentc.surveillance.regression.result import Regression
 
 # Each module is imported on first use, so that a command loads only what it needs.
 _HOMES: dict[str, str] = {
+    "BackCalculation": "backcalculation.result",
     "Calculation": "calculators.calculation",
     "Recapture": "capture.estimate",
+    "Regression": "regression.result",
+    "backcalc": "backcalculation.call",
     "chance_variation": "calculators.formulas",
     "effective_partner_rate": "calculators.partners",
     "partnership_risk": "calculators.formulas",
     "recapture": "capture.methods",
+    "regress": "regression.call",
     "weighted_r0": "calculators.partners",
     "yearly_carriers": "calculators.formulas",
 }
 
 __all__: list[str] = [
+    "BackCalculation",
     "Calculation",
     "Recapture",
+    "Regression",
+    "backcalc",
     "chance_variation",
     "effective_partner_rate",
     "partnership_risk",
     "recapture",
+    "regress",
     "weighted_r0",
     "yearly_carriers",
 ]
