@@ -36,6 +36,8 @@ COMMANDS = [
     "predict",
     "export",
     "recapture",
+    "backcalc",
+    "regress",
     "calculate",
     "import_",
     "explain",
