@@ -37,6 +37,7 @@ COMMANDS = [
     "export",
     "recapture",
     "backcalc",
+    "forecast",
     "regress",
     "calculate",
     "import_",

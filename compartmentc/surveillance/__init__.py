@@ -20,16 +20,20 @@ if TYPE_CHECKING:
     from compartmentc.surveillance.capture.methods import recapture
     from compartmentc.surveillance.regression.call import regress
     from compartmentc.surveillance.regression.result import Regression
+    from compartmentc.surveillance.time_series.outcome import Forecast
+    from compartmentc.surveillance.time_series.study import forecast
 
 # Each module is imported on first use, so that a command loads only what it needs.
 _HOMES: dict[str, str] = {
     "BackCalculation": "backcalculation.result",
     "Calculation": "calculators.calculation",
+    "Forecast": "time_series.outcome",
     "Recapture": "capture.estimate",
     "Regression": "regression.result",
     "backcalc": "backcalculation.call",
     "chance_variation": "calculators.formulas",
     "effective_partner_rate": "calculators.partners",
+    "forecast": "time_series.study",
     "partnership_risk": "calculators.formulas",
     "recapture": "capture.methods",
     "regress": "regression.call",
@@ -40,11 +44,13 @@ _HOMES: dict[str, str] = {
 __all__: list[str] = [
     "BackCalculation",
     "Calculation",
+    "Forecast",
     "Recapture",
     "Regression",
     "backcalc",
     "chance_variation",
     "effective_partner_rate",
+    "forecast",
     "partnership_risk",
     "recapture",
     "regress",

@@ -1,0 +1,1 @@
+"""Forecasts from a series' own past: ARIMA and VARMA, with input series."""

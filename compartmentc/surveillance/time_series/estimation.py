@@ -1,0 +1,227 @@
+"""One model fitted by exact maximum likelihood, and its forecasts.
+
+statsmodels is given series that are already differenced and scaled. Left to do the differencing, it
+starts from a variance of a million, which for counts in the thousands is not vague at all, and the
+estimates then depend on the unit.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter
+from statsmodels.tsa.statespace.initialization import Initialization
+from statsmodels.tsa.statespace.sarimax import SARIMAX
+from statsmodels.tsa.statespace.varmax import VARMAX
+from statsmodels.tsa.tsatools import lagmat
+
+from compartmentc.diagnostics import fail, refuse
+from compartmentc.surveillance.time_series.history import History
+from compartmentc.surveillance.time_series.orders import Order
+
+MOST_ITERATIONS = 500
+_ROUNDING = 1e-9
+# The steepest slope of the log-likelihood per row that still counts as its top.
+_FLAT = 2e-3
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """What statsmodels warns of is checked here, and said in our own words."""
+    with warnings.catch_warnings(record=True), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    centre: np.ndarray
+    scale: np.ndarray
+
+    def standard(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.centre) / self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    history: History
+    order: Order
+    units: Units
+    input_units: Units
+    # The results of statsmodels, in standard units.
+    fitted: Any
+
+    @property
+    def rows(self) -> int:
+        return len(self.history) - self.order.lost - self.order.given_rows
+
+    @property
+    def loglik(self) -> float:
+        return float(self.fitted.llf - self.rows * np.log(self.units.scale).sum())
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        count, values = len(self.fitted.params), self.rows * len(self.history.names)
+        aic = 2 * count - 2 * self.loglik
+        return {
+            "aic": aic,
+            "aicc": aic + 2 * count * (count + 1) / (values - count - 1),
+            "bic": count * math.log(self.rows) - 2 * self.loglik,
+        }
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """The errors of the forecasts one step ahead."""
+        return self.fitted.forecasts_error.T[-self.rows :] * self.units.scale
+
+    def expected(self, regressors: np.ndarray, params: np.ndarray | None = None) -> np.ndarray:
+        """The forecasts for the rows by which `regressors` run past the data."""
+        ahead, order = len(regressors) - len(self.history), self.order
+        future = self.input_units.standard(order.differenced(regressors)[-ahead:])
+        with quietly():
+            fitted = self.fitted
+            if params is not None:
+                fitted = fitted.model.filter(params, cov_type="none")
+            changes = fitted.forecast(ahead, exog=_exog(future, order, len(self.history.names)))
+        changes = changes.reshape(ahead, -1) * self.units.scale + self.units.centre
+
+        path = np.vstack([self.history.modelled, changes])
+        weights = order.differencing[:0:-1]
+        for row in range(len(self.history), len(path)):
+            path[row] -= weights @ path[row - order.lost : row]
+        return path[-ahead:]
+
+    def standard_errors(self, ahead: int) -> np.ndarray:
+        """Of the forecasts: doubt about the present state, and the shocks still to come."""
+        system = self.fitted.filter_results
+        transition, selection = system.transition[..., 0], system.selection[..., 0]
+        responses = [system.design[..., 0]]
+        for _ in range(ahead - 1):
+            responses.append(responses[-1] @ transition)
+        summed = lfilter([1], self.order.differencing, np.array(responses), axis=0)
+
+        shocks = selection @ system.state_cov[..., 0] @ selection.T
+        variance = (summed @ system.predicted_state_cov[..., -1] * summed).sum(axis=-1)
+        variance[1:] += (summed @ shocks * summed).sum(axis=-1).cumsum(axis=0)[:-1]
+        return np.sqrt(variance) * self.units.scale
+
+
+def estimate(history: History, order: Order) -> Estimate:
+    changes = order.differenced(history.modelled)
+    regressors = order.differenced(history.regressors())
+    units, input_units = _units(history, order, changes, regressors)
+    endog = units.standard(changes)
+    exog = _exog(input_units.standard(regressors), order, len(history.names))
+
+    with quietly():
+        if len(history.names) > 1:
+            model = _vector_model(endog, exog, order)
+        else:
+            seasonal = (order.P, 0, order.Q, order.period if order.P or order.Q else 0)
+            model = SARIMAX(endog, exog, (order.p, 0, order.q), seasonal)
+        tops = [top for start in _starts(model, order) if (top := _climb(model, start))]
+    if not tops:
+        message = f"the fit of {order.text(len(history.names))} did not converge"
+        hint = "Try a lower order or one more difference, or leave the order to be chosen."
+        raise fail("E958", message, hint=hint)
+    return Estimate(history, order, units, input_units, max(tops, key=lambda top: top.llf))
+
+
+def _vector_model(endog: np.ndarray, exog: np.ndarray | None, order: Order) -> VARMAX:
+    # A model that starts from given rows has a likelihood even if it is not stationary.
+    trend, is_held = "c" if order.constant else "n", not order.given_rows
+    model = VARMAX(endog, exog, (order.p, order.q), trend, enforce_stationarity=is_held)
+    model.loglikelihood_burn = order.given_rows
+    if order.given_rows and order.p:
+        start, lagged = Initialization(model.k_states), order.p * model.k_endog
+        start.set((0, lagged), "approximate_diffuse")
+        if order.q:
+            start.set((lagged, model.k_states), "stationary")
+        model.ssm.initialize(start)
+    return model
+
+
+def _exog(regressors: np.ndarray, order: Order, series: int) -> np.ndarray | None:
+    """For one series the constant is a regressor, and so is the mean or the drift itself."""
+    if order.constant and series == 1:
+        regressors = np.column_stack([np.ones(len(regressors)), regressors])
+    return regressors if regressors.shape[1] else None
+
+
+def _units(
+    history: History, order: Order, changes: np.ndarray, regressors: np.ndarray
+) -> tuple[Units, Units]:
+    """An input is scaled by its spread, and a series by what the inputs leave of its own."""
+    columns = np.hstack([regressors, changes])
+    centre = columns.mean(axis=0) * order.constant
+    sizes = np.abs(np.hstack([history.regressors(), history.modelled])).max(axis=0)
+    sizes[sizes == 0] = 1
+    triangle = np.linalg.qr((columns - centre) / sizes)[1] / math.sqrt(len(columns))
+
+    if len(idle := np.flatnonzero(np.abs(np.diag(triangle)) < _ROUNDING)):
+        name = [*history.regressor_names, *history.modelled_names][idle[0]]
+        message = f"'{name}' does not vary" + (" once it is differenced" if order.lost else "")
+        message += ", or follows exactly from the other columns" if idle[0] else ""
+        raise refuse("E957", message, hint="There is nothing to estimate from it.")
+
+    split = regressors.shape[1]
+    triangle[:split, split:] = 0
+    scale = np.sqrt((triangle**2).sum(axis=0)) * sizes
+    return Units(centre[split:], scale[split:]), Units(centre[:split], scale[:split])
+
+
+def _starts(model: Any, order: Order) -> Iterator[np.ndarray]:
+    """On the optimiser's scale. Moving-average terms often give the likelihood several tops."""
+    try:
+        is_regression = order.given_rows and order.p
+        guess = _least_squares(model, order) if is_regression else model.start_params
+        yield model.untransform_params(guess)
+        if isinstance(model, VARMAX) or not (order.q or order.Q):
+            return
+    except (ValueError, IndexError):
+        pass  # The regressions that give the first guess need more rows than the fit does.
+    white_noise = np.eye(model.k_endog)[np.tril_indices(model.k_endog)]
+    yield np.r_[np.zeros(len(model.param_names) - len(white_noise)), white_noise]
+
+
+def _least_squares(model: VARMAX, order: Order) -> np.ndarray:
+    """The parameters of VARMA with inputs, were its moving-average terms all 0."""
+    ones = np.ones((model.nobs, int(order.constant)))
+    design = np.hstack([ones, lagmat(model.endog, order.p), model.exog])[order.given_rows :]
+    values = model.endog[order.given_rows :]
+    solution = np.linalg.lstsq(design, values, rcond=None)[0]
+    left = values - design @ solution
+    root = np.linalg.cholesky(left.T @ left / len(left))[np.tril_indices(model.k_endog)]
+    constant, ar, slopes = np.split(solution.T, [ones.shape[1], -model.k_exog], axis=1)
+    ma = np.zeros(order.q * model.k_endog**2)
+    return np.concatenate([constant, ar, ma, slopes, root], axis=None)
+
+
+def _climb(model: Any, start: np.ndarray) -> Any:
+    """The results at the top, or None. The optimiser's own verdict is not relied on."""
+    for method in ("lbfgs", "bfgs"):
+        try:
+            options = {"maxfun": math.inf, "m": 30} if method == "lbfgs" else {}
+            top = model.fit(
+                start,
+                transformed=False,
+                method=method,
+                maxiter=MOST_ITERATIONS,
+                cov_type="none",
+                disp=False,
+                **options,
+            )
+        except ValueError:
+            continue
+        slopes = np.abs(top.mle_retvals["gopt"])
+        # A filter that has broken down reports a variance of 0, and then any likelihood.
+        is_sound = (np.diagonal(top.forecasts_error_cov) > _ROUNDING**2).all()
+        if np.isfinite(top.llf) and is_sound:
+            if slopes.max() < _FLAT:
+                return top
+            start = top.mlefit.params
+    return None

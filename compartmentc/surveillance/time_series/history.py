@@ -1,0 +1,157 @@
+"""From a table to series without gaps, and the inputs that go with them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
+from compartmentc.surveillance.time_series.shapes import Shape, shape_of
+from compartmentc.surveillance.time_series.timeline import Timeline, timeline_of
+from compartmentc.tables import Table, Times
+
+MOST_ROWS = 5000
+_MOST_SERIES = 6
+_MOST_INPUTS = 12
+_TIME_WORDS = re.compile(r"t|time|date|day|week|month|quarter|year", re.IGNORECASE)
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """`values` has a column for each series. `levels` has one for each input, and may run on."""
+
+    timeline: Timeline
+    names: tuple[str, ...]
+    values: np.ndarray
+    inputs: tuple[str, ...]
+    shapes: tuple[Shape, ...]
+    levels: np.ndarray
+    is_log: bool
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def modelled(self) -> np.ndarray:
+        return np.log(self.values) if self.is_log else self.values
+
+    @property
+    def modelled_names(self) -> list[str]:
+        return [f"log({name})" if self.is_log else name for name in self.names]
+
+    @property
+    def regressor_names(self) -> list[str]:
+        return [shape.text(name) for name, shape in zip(self.inputs, self.shapes, strict=True)]
+
+    def natural(self, modelled: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(modelled) if self.is_log else modelled
+
+    def regressors(self, ahead: int = 0) -> np.ndarray:
+        """The inputs as the model sees them. Each stays at its last known level."""
+        result = np.empty((len(self) + ahead, len(self.inputs)))
+        for column, shape in enumerate(self.shapes):
+            known = self.known_levels(column)
+            result[:, column] = shape(known[np.minimum(np.arange(len(result)), len(known) - 1)])
+        return result
+
+    def known_levels(self, column: int) -> np.ndarray:
+        return self.levels[~np.isnan(self.levels[:, column]), column]
+
+    def until(self, rows: int) -> "History":
+        return replace(self, values=self.values[:rows])
+
+
+def history_of(
+    table: Table,
+    series: Sequence[str],
+    inputs: Sequence[str],
+    shapes: Mapping[str, Any],
+    time_column: str | None,
+    is_log: bool,
+    found: list[Diagnostic],
+) -> History:
+    inputs = tuple(dict.fromkeys(map(table.column, inputs)))
+    time_name, names = _columns(table, series, inputs, time_column)
+    forms = {table.column(name): shape_of(name, given) for name, given in shapes.items()}
+    if strays := [name for name in forms if name not in inputs]:
+        hint = f"Add --inputs {strays[0]}."
+        raise refuse("E951", f"'{strays[0]}' has a shape, but is not an input", hint=hint)
+
+    times = table.times(time_name)
+    values = np.column_stack([table.numbers(name) for name in names])
+    by_time = np.argsort(times.values, kind="stable")
+    filled = np.flatnonzero(~np.isnan(values[by_time]).all(axis=1))
+    if not len(filled):
+        raise refuse("E953", f"'{names[0]}' has no values", Place(table.name))
+    count = int(filled[-1] - filled[0]) + 1
+    if count > MOST_ROWS:
+        message = f"the series has {count:,} rows, and the limit is {MOST_ROWS:,}"
+        raise refuse("E956", message, Place(table.name), "Keep the recent rows, or add them up.")
+
+    rows = by_time[filled[0] :]
+    table = table.select(rows.tolist())
+    timeline = timeline_of(time_name, Times(times.kind, times.values[rows]), table)
+    if filled[0]:
+        message = f"the series starts at {timeline.text(0)}: the rows before that have no values"
+        found.append(Diagnostic("N953", message))
+    history = History(
+        timeline,
+        names,
+        values[rows[:count]],
+        inputs,
+        tuple(forms.get(name, Shape()) for name in inputs),
+        np.array([table.numbers(name) for name in inputs]).reshape(len(inputs), len(rows)).T,
+        is_log,
+    )
+    _check_values(history, table)
+    return history
+
+
+def _columns(
+    table: Table, series: Sequence[str], inputs: Sequence[str], time_column: str | None
+) -> tuple[str, tuple[str, ...]]:
+    names = tuple(dict.fromkeys(map(table.column, series)))
+    if time_column is None:
+        named = (header for header in table.columns if _TIME_WORDS.fullmatch(header))
+        time_column = next(named, table.columns[0])
+    time_name = table.find(time_column) or time_column
+    taken = {time_name} if table.find(time_name) else set(map(table.column, time_name.split("+")))
+
+    if not names:
+        names = tuple(x for x in table.columns if x not in taken and x not in inputs)
+        if len(names) != 1:
+            hint = f"Name it with --series. The columns are {listing(table.columns, most=20)}."
+            raise refuse(
+                "E951", "it is not clear which column to forecast", Place(table.name), hint
+            )
+    if clash := [name for name in (*names, *inputs) if name in taken]:
+        hint = "The table needs a column of times. Name it with --time-column."
+        raise refuse("E951", f"'{clash[0]}' is taken as the times", Place(table.name), hint)
+    if clash := [name for name in names if name in inputs]:
+        raise refuse("E951", f"'{clash[0]}' cannot be both a series and an input")
+    if len(names) > _MOST_SERIES or len(inputs) > _MOST_INPUTS:
+        raise refuse("E956", f"the limits are {_MOST_SERIES} series and {_MOST_INPUTS} inputs")
+    return time_name, names
+
+
+def _check_values(history: History, table: Table) -> None:
+    def check(is_wrong: np.ndarray, code: str, fault: str, hint: str) -> None:
+        if is_wrong.any():
+            row = int(np.argmax(is_wrong))
+            more = f" ({is_wrong.sum()} rows in all)" if is_wrong.sum() > 1 else ""
+            message = f"{fault} at {history.timeline.text(row)}{more}"
+            raise refuse(code, message, table.place(row), hint)
+
+    fill = "Fill it in, or keep only the rows after it. A blank is never taken as 0."
+    for name, values in zip(history.names, history.values.T, strict=True):
+        check(np.isnan(values), "E953", f"'{name}' has no value", fill)
+        hint = "It has no logarithm. Leave out --log."
+        check((values <= 0) & history.is_log, "E954", f"'{name}' is not above 0", hint)
+    for name, shape, levels in zip(history.inputs, history.shapes, history.levels.T, strict=True):
+        end = max(len(history), np.flatnonzero(~np.isnan(levels)).max(initial=0))
+        check(np.isnan(levels[:end]), "E953", f"'{name}' has no value", fill)
+        fault = f"'{name}' is too low for {shape.text(name)}"
+        check(shape.excludes(levels), "E954", fault, "Give the input another shape.")

@@ -1,0 +1,119 @@
+"""Evenly spaced times, and how they go on into the future."""
+
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal
+
+import numpy as np
+
+from compartmentc.diagnostics import refuse
+from compartmentc.report.sheet import Column, plain_cells
+from compartmentc.tables import Table, Times
+
+Unit = Literal["number", "day", "week", "month", "month end", "day of month"]
+
+_EPOCH = date(1970, 1, 1).toordinal()
+_SEASONS = {("day", 1): 7, ("day", 7): 52, ("week", 7): 52}
+_SUNDAY = 6
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Row i stands at `first + i*step`, in the file's own numbers, or days or months since 1970."""
+
+    name: str
+    unit: Unit
+    first: float
+    step: float
+    day_of_month: int = 1
+
+    @property
+    def season(self) -> int | None:
+        """The rows in a year, or in a week of daily rows."""
+        if "month" in self.unit:
+            return int(12 // self.step) if self.step in (1, 2, 3, 4, 6) else None
+        return _SEASONS.get((self.unit, int(self.step)))
+
+    def moments(self, rows: np.ndarray) -> np.ndarray:
+        """Numbers or dates. A week or a month stands at its last day."""
+        ticks = self.first + self.step * rows
+        if self.unit == "number":
+            return np.array([float(f"{tick:.12g}") for tick in ticks])
+        if self.unit in ("day", "week"):
+            return ticks.astype(int).astype("datetime64[D]")
+        months = ticks.astype(int).astype("datetime64[M]")
+        if self.unit == "day of month":
+            return months.astype("datetime64[D]") + (self.day_of_month - 1)
+        return (months + 1).astype("datetime64[D]") - 1
+
+    def column(self, rows: np.ndarray) -> Column:
+        """The times as a reader knows them: 2013, 2020-03-24, 2020-W13 or 2020-03."""
+        moments = self.moments(rows)
+        if self.unit == "week":
+            return [_week_text(day) for day in moments.tolist()]
+        if self.unit == "month":
+            return moments.astype("datetime64[M]").astype(str).tolist()
+        return moments
+
+    def text(self, row: int) -> str:
+        (cell,) = plain_cells(self.column(np.array([row])))
+        return cell if isinstance(cell, str) else f"{cell:.12g}"
+
+
+def timeline_of(name: str, times: Times, table: Table) -> Timeline:
+    """`times` are those of the table's rows, in rising order."""
+    unit, ticks, day_of_month = _ticks(times)
+    steps = np.diff(ticks)
+    if (steps == 0).any():
+        at = int(np.argmax(steps == 0))
+        hint = (
+            "A series has one row for each time. Keep one group with --where COLUMN=VALUE, or "
+            "name the times with --time-column, where YEAR+WEEK joins two columns."
+        )
+        message = f"two rows have the same '{name}'; the other is at {table.place(at)}"
+        raise refuse("E952", message, table.place(at + 1), hint)
+
+    usual = float(np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else 1.0
+    timeline = Timeline(name, unit, float(ticks[0]), usual, day_of_month)
+    # Fractions of a year are rounded in files, as in 1973.083 and 1973.167.
+    is_rounded = (ticks != np.round(ticks)).any()
+    uneven = np.abs(steps - usual) > (0.05 * usual if is_rounded else 0)
+    if uneven.any():
+        at = int(np.argmax(uneven))
+        count = steps[at] / usual
+        if count > 1 and abs(count - round(count)) < 0.01:
+            message = f"the series has a gap: there is no row for {timeline.text(at + 1)}"
+        else:
+            message = (
+                f"the times are not evenly spaced: the row after {timeline.text(at)} "
+                f"should be {timeline.text(at + 1)}"
+            )
+        hint = "Add the rows that are left out, with 0 if there were no cases, or cut the series."
+        raise refuse("E952", message, table.place(at + 1), hint)
+    step = (ticks[-1] - ticks[0]) / len(steps) if len(steps) else usual
+    return Timeline(name, unit, float(ticks[0]), float(step), day_of_month)
+
+
+def _ticks(times: Times) -> tuple[Unit, np.ndarray, int]:
+    if times.kind == "number":
+        return "number", times.values, 1
+    days = (np.floor(times.values).astype(int) - _EPOCH).astype("datetime64[D]")
+    months = days.astype("datetime64[M]")
+    into_month = (days - months).astype(int) + 1
+    if times.kind == "week":
+        return "week", days.astype(int), 1
+    if times.kind == "month":
+        return "month", months.astype(int), 1
+    # Monthly and yearly rows are often dated, and months differ in length.
+    if ((days + 1).astype("datetime64[M]") != months).all():
+        return "month end", months.astype(int), 1
+    if (into_month == into_month[0]).all() and (into_month[0] <= 28):
+        return "day of month", months.astype(int), int(into_month[0])
+    return "day", days.astype(int), 1
+
+
+def _week_text(last_day: date) -> str:
+    from epiweeks import Week
+
+    week = Week.fromdate(last_day, "iso" if last_day.weekday() == _SUNDAY else "cdc")
+    return f"{week.year}-W{week.week:02}"
