@@ -35,7 +35,7 @@ def draw(
         "fitted": right.plot(rows, fitted, color=COLOURS[0])[0],
     }
     if len(ahead):
-        legend["to come, if no more infections"] = _band(right, ahead, projected, COLOURS[1])[0]
+        legend["still to come"] = _band(right, ahead, projected, COLOURS[1])[0]
     highest = max(cases.new.max(), fitted.max(), projected.value.max(initial=0))
     _finish(right, cases, "new cases in the period", legend, highest)
     return returned([left, right])
