@@ -16,6 +16,7 @@ COMMANDS = [
     "check",
     "equations",
     "diagram",
+    "report",
     "generate",
     "simulate",
     "chance",

@@ -1,3 +1,4 @@
+import hashlib
 import importlib.util
 import sys
 import warnings
@@ -8,19 +9,23 @@ from typing import Annotated
 from typer import Option
 
 import compartmentc as cc
+from compartmentc.api.remarks import announce, held_back
+from compartmentc.cli.destination import draw_without_windows
 from compartmentc.cli.options import Force
 from compartmentc.cli.streams import show
+from compartmentc.files import check_destination, write_file
 
 _MODEL = "hiv_russia"
+_SEAL = b"<!-- Written by compartmentc demo, which replaces this file only if it is unedited: "
 
 
 def demo(
     output: Annotated[
-        str, Option("--output", "-o", metavar="DIR", help="The folder for the modules.")
+        str, Option("--output", "-o", metavar="DIR", help="The folder for its files.")
     ] = "generated",
     force: Force = False,
 ) -> None:
-    """Take a bundled model from its text to a fit to real data."""
+    """Take a bundled model from its text to a fit to real data, and a report."""
     from compartmentc.language import bundled
 
     model = cc.load(bundled.folder() / f"{_MODEL}.cm")
@@ -36,6 +41,30 @@ def demo(
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         summary = fitting.fit(table).summary()
     _section(f'{fitting.__name__}.fit("{table.name}")', summary)
+
+    page = Path(output, f"{_MODEL}_report.html")
+    _write_report(model, table, page, force)
+    command = f"compartmentc report {_MODEL} --data {table.name} -o {page}"
+    _section(command, f"Open {page} in a browser.")
+
+
+def _write_report(model: "cc.Model", table: Path, page: Path, force: bool) -> None:
+    check_destination(page, force or _is_unedited(page))
+    draw_without_windows()
+    with held_back() as heard:
+        model.report(page, data=table, force=True)
+    # The fit's warnings are on the screen already.
+    announce(each for each in heard if each.code == "W560")
+    write_file(page, [_sealed(page.read_bytes())], force=True)
+
+
+def _sealed(content: bytes) -> bytes:
+    return content + _SEAL + hashlib.sha256(content).hexdigest()[:16].encode() + b" -->\n"
+
+
+def _is_unedited(page: Path) -> bool:
+    content = page.read_bytes() if page.is_file() else b""
+    return content == _sealed(content.partition(_SEAL)[0])
 
 
 def _section(heading: str, text: str) -> None:

@@ -1,0 +1,1 @@
+"""Work out the sections of a report, and write it."""

@@ -1,0 +1,105 @@
+"""Our LaTeX as MathML, so that the page and the supplement show the very same formulas.
+
+latex2mathml reads the structure. It misreads escaped text and writes it unescaped, so words are
+lifted out before it runs, and put back into its tree as text.
+"""
+
+import html
+import re
+from xml.etree.ElementTree import Element, tostring
+
+from latex2mathml.converter import convert_to_element
+
+from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped
+from compartmentc.model.spec import Spec
+
+_WORDS = re.compile(r"\\(text|textnormal|textit|texttt|mathrm|operatorname)\{")
+_BRACES = re.compile(r"\\.|[{}]")
+_CYRILLIC = re.compile(r"\{" + re.escape(CYRILLIC_FONT) + r" ([^}]*)\}")
+_STAND_IN = re.compile(r"word(\d+)")
+_STYLES = {"textit": "font-style: italic", "texttt": "font-family: monospace"}
+# What latex2mathml misreads, or browsers do not draw, and what has the same look.
+_RESPELLED = {
+    r"\\[2ex]": r"\\",
+    r"\\[2.5ex]": r"\\",
+    r"\displaystyle ": "",
+    r"\sim ": r"\thicksim ",
+    r"\mathbin{\hat{}}": r"\wedge",
+}
+
+
+class MathML:
+    def __init__(self, spec: Spec) -> None:
+        labels = [label for each in spec.dimensions.values() for label in each.labels]
+        self._labels = {escaped(label): label for label in labels}
+        characters = sorted({*spec.text, *"".join(labels), "_"})
+        self._characters = {escaped(x): x for x in characters if escaped(x) not in ("", x)}
+        spellings = sorted(self._characters, key=len, reverse=True)
+        self._spelled = re.compile("|".join(map(re.escape, spellings)))
+
+    def __call__(self, latex: str, is_display: bool = False) -> str:
+        """A <math> element, in which all text is escaped."""
+        if not latex.strip():
+            return ""
+        bare, words = self._without_words(latex)
+        for old, new in _RESPELLED.items():
+            bare = bare.replace(old, new)
+        # An empty group first makes a leading sign an operator between two things.
+        lead = "{}" if is_display else ""
+        root = convert_to_element(lead + bare, display="block" if is_display else "inline")
+        root.attrib = {"displaystyle": "true"} if is_display else {}
+        for element in root.iter():
+            element.text = html.unescape(element.text or "")
+            if element.tag == "mtext" and (found := _STAND_IN.fullmatch(element.text)):
+                _put_back(element, *words[int(found[1])])
+            else:
+                _for_browsers(element, is_display)
+        return tostring(root, encoding="unicode", short_empty_elements=False)
+
+    def _without_words(self, latex: str) -> tuple[str, list[tuple[str, str]]]:
+        parts, words, start = [], list[tuple[str, str]](), 0
+        while found := _WORDS.search(latex, start):
+            end = _closing_brace(latex, found.end())
+            parts += [latex[start : found.start()], rf"\text{{word{len(words)}}}"]
+            words.append((found[1], self._as_typed(latex[found.end() : end])))
+            start = end + 1
+        return "".join(parts) + latex[start:], words
+
+    def _as_typed(self, text: str) -> str:
+        if text in self._labels:
+            return self._labels[text]
+        return self._spelled.sub(lambda x: self._characters[x[0]], _CYRILLIC.sub(r"\1", text))
+
+
+def _closing_brace(latex: str, start: int) -> int:
+    depth = 1
+    for found in _BRACES.finditer(latex, start):
+        depth += {"{": 1, "}": -1}.get(found[0], 0)
+        if not depth:
+            return found.start()
+    raise ValueError(f"a brace is left open in {latex}")
+
+
+def _put_back(element: Element, command: str, text: str) -> None:
+    element.text = text.replace(" ", "\N{NO-BREAK SPACE}")
+    if command in _STYLES:
+        element.set("style", _STYLES[command])
+
+
+def _for_browsers(element: Element, is_display: bool) -> None:
+    """Browsers have MathML Core, which leaves out faces and alignment, and stretches more."""
+    text = element.text or ""
+    if text == "∼":
+        element.tag = "mo"
+    elif element.tag == "mi" and len(text) == 1 and "Α" <= text <= "Ω":
+        element.set("mathvariant", "normal")
+    elif element.tag == "mo" and text in ("|", "/", "⌊", "⌋", "⌈", "⌉") and not element.attrib:
+        element.attrib = {"stretchy": "false", "lspace": "0", "rspace": "0"}
+    elif element.tag == "mo" and text.isalpha():
+        element.attrib = {"lspace": "0", "rspace": "0"}
+    elif element.tag == "msub" and element[0].text in ("∑", "&#x02211;") and is_display:
+        element.tag = "munder"
+    elif element.get("mathvariant") == "bold":
+        element.attrib = {"style": "font-weight: bold"}
+    elif element.get("columnalign") == "left":
+        element.attrib = {"class": "left"}
