@@ -216,3 +216,23 @@ def test_events_at_fixed_times(imported):
 def test_an_event_sets_a_concentration(imported):
     parts = compartment(size=4), species("A", 8, hasOnlySubstanceUnits=False)
     check(imported(*parts, event("e", "time >= 1", A="A + 1")), A=[8, 8, 12, 12])
+
+
+def test_an_event_that_moves_its_own_time_recurs(imported):
+    doses = event("dose", "time >= next", A="A + 5", next="next + 0.75")
+    model = imported(species("A"), parameter("next", 0.25), doses)
+    assert "every 0.75 from next: -> A : 5" in model.text
+    check(model, A=[0, 5, 10, 15])
+
+
+def test_a_trigger_with_a_constant_condition(imported):
+    campaign = event("e", "on > 0 && time + 3 >= 4", A="A + 5")
+    model = imported(species("A"), parameter("on", 1), campaign)
+    check(model, A=[0, 0, 5, 5])
+    check(model, {"on": 0}, A=0)
+
+
+def test_initial_assignments_come_before_events_at_time_0(imported):
+    change = event("e", "time >= 0", already=False, k="2")
+    parts = species("A"), parameter("k", 1), initial("A", "k"), reaction("r", "-> A", "k")
+    check(imported(*parts, change), A=1 + 2 * TIMES)

@@ -1,8 +1,9 @@
 """Opens an SBML file, after a pass over its XML that refuses what libSBML should not see."""
 
+import codecs
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from xml.parsers import expat
@@ -13,6 +14,7 @@ from compartmentc.sbml.reading import limits
 from compartmentc.tables.decoding import decode, read_bytes
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
+_CODE_PAGE = re.compile(rb"""(?i)<\?xml[^>]*encoding=["']((?:iso|windows|cp|gb|shift|euc)[\w-]*)""")
 _PACKAGE = re.compile(r"/level3/version\d+/(\w+)/version\d+ required$")
 # Faults in annotations and notes, which have no bearing on the mathematics.
 _HARMLESS = {*range(10401, 10405), *range(10801, 10806)}
@@ -55,12 +57,22 @@ def _text_of(path: Path) -> tuple[str, list[Diagnostic]]:
     data = b"" if os.path.isfile(path) and path.stat().st_size > limits.BYTES else read_bytes(path)
     if max(len(data), path.stat().st_size) > limits.BYTES:
         raise refuse("E571", f"'{path}' is larger than the limit of {limits.BYTES // 10**6} MB")
-    text, remarks = decode(data, str(path), None)
+    text, remarks = decode(data, str(path), _code_page(data))
+    remarks = [replace(note, hint="Save the file as UTF-8.") for note in remarks]
 
     # libSBML takes UTF-8 only, and insists on being told so.
     declared = _DECLARATION.match(text)
     rest = "\n" * declared[0].count("\n") + text[declared.end() :] if declared else text
     return f'<?xml version="1.0" encoding="UTF-8"?>{rest}', remarks
+
+
+def _code_page(data: bytes) -> str | None:
+    """The declared one. A claim of UTF often outlives saving the file anew, so that is detected."""
+    declared = _CODE_PAGE.match(data)
+    try:
+        return codecs.lookup(declared[1].decode()).name if declared else None
+    except LookupError:
+        return None
 
 
 def _reason(error: Any) -> str:

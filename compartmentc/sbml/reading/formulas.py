@@ -52,8 +52,16 @@ def negated(formula: Formula) -> Formula:
     if formula == ZERO:
         return ZERO
     if formula.text[0] == "-" and formula.binding >= PRODUCT:
-        return Formula(formula.text[1:], PRODUCT)
+        rest = formula.text[1:]
+        return Formula(rest, ATOM if re.fullmatch(r"[\w.]+", rest) else PRODUCT)
     return Formula(f"-{formula.within(PRODUCT)}", PRODUCT if formula.binding == PRODUCT else SIGN)
+
+
+def difference(first: Formula, second: Formula) -> Formula:
+    """Worked out, if both are numbers."""
+    if first.value is None or second.value is None:
+        return total([first, negated(second)])
+    return number(first.value - second.value)
 
 
 def product(factors: Iterable[Formula]) -> Formula:

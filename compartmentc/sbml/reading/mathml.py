@@ -1,8 +1,9 @@
 """From libSBML's trees to formulas. Function definitions are written out where they are called."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from compartmentc.sbml.library import libsbml
@@ -18,6 +19,7 @@ Bound = Mapping[str, Formula]
 _AVOGADRO = 6.02214179e23
 # Each piece nests one level deeper, and the language limits nesting.
 _PIECES_IN_A_LINE = 25
+_NOTHING = re.compile(r"(-?[\d.]+\*)?0")
 _PREFIXES = ("AST_FUNCTION_", "AST_RELATIONAL_", "AST_LOGICAL_", "AST_CONSTANT_", "AST_")
 
 
@@ -33,9 +35,11 @@ class Translator:
             for name, code in vars(libsbml()).items()
             if name.startswith("AST_") and not name.startswith("AST_TYPECODE")
         }
-        self._steps = 0
+        self._steps = self._characters = 0
+        self._assumed: dict[str, bool] = {}
         self._specials: dict[str, Formula] = {}
         self._calling: list[str] = []
+        self._calls: dict[tuple[Any, ...], Formula] = {}
         # The names whose rate of change is read, and the lets that are to hold it.
         self.slopes: dict[str, str] = {}
 
@@ -58,28 +62,64 @@ class Translator:
     def slope(self, name: str) -> Formula:
         if name not in self.slopes:
             self.slopes[name] = self._draft.fresh(f"{name}_slope")
+            # Until its formula is known, it must not pass for a constant.
+            self._draft.add(Entry(self.slopes[name], "let", Formula("t")))
         return Formula(self.slopes[name])
 
     def formula(self, node: Any, bound: Bound | None = None, depth: int = 0) -> Formula:
-        self._steps += 1
+        self._steps += bool(self._calling)
         if depth > limits.FORMULA_DEPTH:
             raise Obstacle("E571", f"is nested past the limit of {limits.FORMULA_DEPTH} levels")
         if self._steps > limits.STEPS:
-            raise Obstacle("E571", f"takes the formulas past the limit of {limits.STEPS:,} terms")
+            raise Obstacle("E571", f"writes out more than {limits.STEPS:,} terms of functions")
 
         kind = self.kind(node)
         if leaf := self._leaf(kind, node, bound or {}):
             return leaf
         arguments, length = [], 0
-        for operand in self.operands(node):
+        for operand in self._operands(node):
             arguments.append(self.formula(operand, bound, depth + 1))
             length += len(arguments[-1].text)
             _check_length(length)
         if kind == "function":
-            return self._written_out(node.getName(), arguments, depth)
+            call = (node.getName(), *arguments, *self._assumed.items())
+            if call not in self._calls:
+                self._calls[call] = self._written_out(node.getName(), arguments, depth)
+            self._characters += len(self._calls[call].text)
+            _check_length(self._characters, limits.WRITTEN_OUT_CHARACTERS)
+            return self._calls[call]
         return self._applied(kind, arguments)
 
-    def operands(self, node: Any) -> Iterator[Any]:
+    def terms(self, node: Any) -> list[Formula]:
+        """The terms of a sum, with their signs, and without those that are 0."""
+        terms, pending = [], [(node, False)]
+        while pending:
+            node, is_taken = pending.pop()
+            kind, parts = self.kind(node), children(node)
+            if kind == "plus":
+                pending += [(part, is_taken) for part in reversed(parts)]
+            elif kind == "minus" and len(parts) == 2:
+                pending += [(parts[1], not is_taken), (parts[0], is_taken)]
+            elif kind == "piecewise" and len(parts) == 3 and self._is_assumed(parts[1]):
+                holds = self._assumed[self.formula(parts[1]).text]
+                pending.append((parts[0 if holds else 2], is_taken))
+            elif not _NOTHING.fullmatch((term := self.formula(node)).text):
+                terms.append(f.negated(term) if is_taken else term)
+        return terms
+
+    @contextmanager
+    def assuming(self, tests: dict[str, bool]) -> Iterator[None]:
+        """Translate as if these conditions were known to hold or not."""
+        self._assumed = tests
+        try:
+            yield
+        finally:
+            self._assumed = {}
+
+    def _is_assumed(self, test: Any) -> bool:
+        return bool(self._assumed) and self.formula(test).text in self._assumed
+
+    def _operands(self, node: Any) -> Iterator[Any]:
         """libSBML holds a long sum or product as a chain of pairs, too deep to recurse over."""
         kind = self.kind(node)
         pending = children(node)[::-1]
@@ -166,8 +206,17 @@ class Translator:
         return made
 
     def _piecewise(self, arguments: list[Formula]) -> Formula:
-        result = arguments.pop() if len(arguments) % 2 else self.number(math.nan)
-        pieces = list(zip(arguments[::2], arguments[1::2], strict=True))
+        result = arguments.pop() if len(arguments) % 2 else None
+        pieces = []
+        for value, test in zip(arguments[::2], arguments[1::2], strict=True):
+            known = self._assumed.get(test.text, test.value)
+            if known is None:
+                pieces.append((value, test))
+            elif known:
+                result = value
+                break
+
+        result = result or self.number(math.nan)
         for count, (value, test) in enumerate(reversed(pieces)):
             if count and count % _PIECES_IN_A_LINE == 0:
                 result = self._draft.add(Entry(self._draft.fresh("later_pieces"), "let", result))
@@ -175,7 +224,6 @@ class Translator:
         return result
 
 
-def _check_length(length: int) -> None:
-    if length > limits.FORMULA_CHARACTERS:
-        limit = f"{limits.FORMULA_CHARACTERS:,} characters"
-        raise Obstacle("E571", f"is longer than the limit of {limit} once it is written out")
+def _check_length(length: int, limit: int = limits.FORMULA_CHARACTERS) -> None:
+    if length > limit:
+        raise Obstacle("E571", f"is past the limit of {limit:,} characters once it is written out")

@@ -1,6 +1,7 @@
 """MathML's operators and functions, in terms of those of the model language."""
 
 import math
+import operator
 from collections.abc import Callable
 from functools import partial, reduce
 
@@ -77,6 +78,14 @@ def _extreme(function: str, *arguments: Formula) -> Formula:
     return f.call(function, *arguments) if len(arguments) > 1 else arguments[0]
 
 
+def _comparison(name: str, *operands: Formula) -> Formula:
+    values = [operand.value for operand in operands]
+    if len(values) == 2 and None not in values:
+        holds = getattr(operator, {"neq": "ne", "leq": "le", "geq": "ge"}.get(name, name))
+        return ONE if holds(*values) else ZERO
+    return f.comparison(COMPARISONS[name], *operands)
+
+
 def _xor(*operands: Formula) -> Formula:
     return reduce(partial(f.comparison, "!="), map(f.condition, operands or [ZERO]))
 
@@ -104,8 +113,7 @@ OPERATORS: dict[str, tuple[int, float, Callable[..., Formula]]] = {
     "not": (1, 1, f.denial),
     "implies": (2, 2, lambda premise, result: f.logic("or", [f.denial(premise), result])),
     **{
-        name: (2, 2 if name == "neq" else _MANY, partial(f.comparison, sign))
-        for name, sign in COMPARISONS.items()
+        name: (2, 2 if name == "neq" else _MANY, partial(_comparison, name)) for name in COMPARISONS
     },
     **{
         name: (1, 1, partial(f.call, name))

@@ -31,4 +31,5 @@ def settle_starts(draft: Draft) -> None:
         if entry.kind in STATES:
             entry.start = draft.add(Entry(name, "param", (entry.start or ZERO).renamed(at_start)))
         else:
-            draft.add(Entry(name, "let", (entry.formula or ZERO).renamed(at_start)))
+            # A let has a start of its own where an event changes it, which may be at time 0.
+            draft.add(Entry(name, "let", (entry.start or entry.formula or ZERO).renamed(at_start)))
