@@ -18,6 +18,14 @@ _CODE_PAGE = re.compile(rb"""(?i)<\?xml[^>]*encoding=["']((?:iso|windows|cp|gb|s
 _PACKAGE = re.compile(r"/level3/version\d+/(\w+)/version\d+ required$")
 # Faults in annotations and notes, which have no bearing on the mathematics.
 _HARMLESS = {*range(10401, 10405), *range(10801, 10806)}
+_INTEGER, _DECIMAL = r"[-+]?[0-9]+", r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
+# libSBML reads as much of a number as it can and drops the rest, so 1,5 would become 1.
+_NUMBERS = {
+    "real": _DECIMAL,
+    "integer": rf"{_INTEGER}(\.0*)?",
+    "rational": rf"{_INTEGER}\s*<sep/>\s*{_INTEGER}",
+    "e-notation": rf"{_DECIMAL}\s*<sep/>\s*{_INTEGER}",
+}
 _BLOCKS = {"p", "div", "br", "li", "td", "th", "pre", "h1", "h2", "h3", "h4"}
 
 
@@ -87,6 +95,8 @@ class _Scan:
         self.notes: list[str] = []
         self._file = file
         self._open: list[str] = []
+        self._number: list[str] = []
+        self._number_attributes: dict[str, str] = {}
         self._elements = self._before_formula = self._formulas_open = 0
         self._parser = expat.ParserCreate(namespace_separator=" ")
         self._parser.StartDoctypeDeclHandler = self._doctype
@@ -113,6 +123,10 @@ class _Scan:
         tag = name.rpartition(" ")[2]
         if not self._open:
             self._check_root(tag, attributes)
+        if tag == "cn":
+            self._number, self._number_attributes = [], attributes
+        elif tag == "sep":
+            self._number.append("<sep/>")
         self._open.append(tag)
         self._elements += 1
         if not self._formulas_open:
@@ -131,12 +145,23 @@ class _Scan:
     def _end(self, _: str) -> None:
         tag = self._open.pop()
         self._formulas_open -= tag == "math"
+        if tag == "cn" and not {"notes", "annotation"} & set(self._open):
+            self._check_number()
         if tag in _BLOCKS:
             self._text(" ")
 
     def _text(self, text: str) -> None:
         if self._open[1:3] == ["model", "notes"]:
             self.notes.append(text)
+        elif self._open[-1:] == ["cn"]:
+            self._number.append(text)
+
+    def _check_number(self) -> None:
+        text, kind = "".join(self._number).strip(), self._number_attributes.get("type", "real")
+        is_decimal = self._number_attributes.get("base", "10") == "10"
+        if len(text) > 1000 or not (is_decimal and re.fullmatch(_NUMBERS.get(kind, ".*"), text)):
+            message = f"{text[:40]!r} is not a number of the type {kind[:20]!r} in base 10"
+            raise self._refusal("E572", message, "Write decimals with a point, and no separators.")
 
     def _check_root(self, tag: str, attributes: dict[str, str]) -> None:
         if tag != "sbml":
