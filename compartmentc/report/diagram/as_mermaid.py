@@ -25,7 +25,9 @@ def as_mermaid(chart: Chart) -> str:
     ]
     lines.append("classDef outside fill:none,stroke:none")
 
-    title = _UNSAFE.sub(lambda found: f"\\x{ord(found[0]):02x}", flat(chart.title))
+    # An unseen joiner keeps Mermaid from reading \n and &amp; in the title.
+    title = re.sub(r"(?<=[\\&])", "\N{WORD JOINER}", flat(chart.title))
+    title = _UNSAFE.sub(lambda found: f"\\x{ord(found[0]):02x}", title)
     heading = f'---\ntitle: "{title}"\n---\n' if title else ""
     return heading + "\n  ".join(["flowchart LR", *lines]) + "\n"
 

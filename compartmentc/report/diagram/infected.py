@@ -17,7 +17,7 @@ def infected_states(spec: Spec) -> tuple[np.ndarray, tuple[Diagnostic, ...]]:
     mask = np.zeros(len(spec.state_names), dtype=bool)
     for selection in spec.infected:
         mask[spec.state_slices[selection.name].start + selected(spec, selection)] = True
-    if not spec.infected:
+    if spec.flows and not spec.infected:
         try:
             evaluator = evaluator_for(spec)
             mask[find_structure(evaluator, evaluator.slots.given()).transmission.infected] = True

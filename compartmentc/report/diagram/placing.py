@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from compartmentc.diagnostics import refuse
+from compartmentc.diagnostics import fail, refuse
 from compartmentc.report.diagram.as_dot import graph_of, statements
 from compartmentc.report.diagram.chart import (
     FAINT_INK,
@@ -108,6 +108,9 @@ def placed(chart: Chart, widths: Widths) -> Drawing:
     edges = {each["id"]: each for each in layout.get("edges", ()) if "id" in each}
     for number, arrow in enumerate(chart.arrows):
         found = edges[f"a{number}"]
+        if "pos" not in found or (arrow.text and "lp" not in found):
+            hint = "Write out fewer dimensions with --expand, or try --labels none."
+            raise fail("E556", "Graphviz found no room for one of the arrows", hint=hint)
         curves.append(_curve(arrow, found["pos"], origin))
         if arrow.text:
             labels[number] = Area(origin + _point(found["lp"]), size_of(arrow.text))
