@@ -9,6 +9,7 @@ from compartmentc.analysis.spread import Gathered
 from compartmentc.api.spread import Spread
 from compartmentc.diagnostics import listing, refuse
 from compartmentc.report import chance_text
+from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.sheet import Sheet, finite_or_none
 from compartmentc.report.spread_layout import Layout
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Chance(Spread):
+class Chance(ShownInFull, Spread):
     """A Spread of stochastic runs, with the probabilities of extinction and of conditions."""
 
     def __init__(

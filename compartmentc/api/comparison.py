@@ -9,7 +9,9 @@ import numpy as np
 from compartmentc.analysis.policy.comparing import Compared
 from compartmentc.api.measures import Measures
 from compartmentc.diagnostics import Diagnostic, listing
+from compartmentc.model.spec import Spec
 from compartmentc.report.comparison_tables import comparison_sheet, comparison_text, versus_names
+from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Sheet, finite_or_none
 
 if TYPE_CHECKING:
@@ -18,14 +20,14 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(ShownAsTable):
     """Options side by side, each by its name: "baseline", a scenario's, or one such as "M=50".
 
     `ratios`, `icers` and `status` are empty unless a cost and an effect were named.
     """
 
     _compared: Compared
-    _title: str
+    _spec: Spec
 
     @property
     def options(self) -> tuple[str, ...]:
@@ -102,7 +104,7 @@ class Comparison:
         """
         from compartmentc.report.policy_plot import plot_comparison
 
-        return plot_comparison(self._compared, self._title, names, ax)
+        return plot_comparison(self._compared, self._spec, names, ax)
 
     def _by_option(self, table: np.ndarray) -> dict[str, Measures]:
         rows = zip(self.options, table[:, None], strict=True)

@@ -12,6 +12,7 @@ from compartmentc.analysis.stability.equilibria import Found
 from compartmentc.analysis.stability.search import Rest
 from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.report.equilibrium_text import equilibrium_lines, verdict_on
+from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Column, Sheet
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class Equilibrium:
         return fields | {"eigenvalues": [[x.real, x.imag] for x in self.eigenvalues.tolist()]}
 
 
-class Equilibria:
+class Equilibria(ShownAsTable):
     """All that were found, as a sequence: the disease-free first, then the endemic."""
 
     def __init__(self, found: Found) -> None:

@@ -14,6 +14,7 @@ from compartmentc.inference.fit import fit
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
 from compartmentc.inference.starts import USUAL_STARTS, Starts
+from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Sheet, dates_of, json_text
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Fit(FitResult):
+class Fit(ShownAsTable, FitResult):
     """Estimates with their uncertainty. `.estimates` can be passed on as `params`."""
 
     _title: str

@@ -8,6 +8,7 @@ import numpy as np
 from compartmentc.api.arguments import wrong_type
 from compartmentc.diagnostics import Diagnostic, InputError, listing
 from compartmentc.report.aligned import aligned, number_text
+from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Sheet, finite_or_none
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from compartmentc.analysis.measures.columns import MeasureColumns
 
 
-class Measures(Mapping[str, Any]):
+class Measures(ShownAsTable, Mapping[str, Any]):
     """The measures by name: each a number, or an array of the shape (*strata).
 
     With draws, each has the shape (run, *strata). NaN is undefined, or else the run failed.

@@ -74,6 +74,11 @@ class Model(
     def __repr__(self) -> str:
         return f"<Model {self.name}: {listing(self.states)}; {listing(self.parameters)}>"
 
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        from compartmentc.report.notebook_equations import equations_bundle
+
+        return equations_bundle(self._spec)
+
     @property
     def name(self) -> str:
         return self._spec.name

@@ -7,8 +7,9 @@ from compartmentc.analysis.policy.optimising import Optimised
 from compartmentc.analysis.policy.ranges import date_text
 from compartmentc.api.measures import Measures
 from compartmentc.diagnostics import Diagnostic, listing
-from compartmentc.model.clock import Clock
+from compartmentc.model.spec import Spec
 from compartmentc.report.aligned import aligned, number_text
+from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.sheet import Sheet
 
 if TYPE_CHECKING:
@@ -17,12 +18,11 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Optimum:
+class Optimum(ShownInFull):
     """The best values found. `.params` can be passed on to any other call."""
 
     _found: Optimised
-    _title: str
-    _clock: Clock
+    _spec: Spec
 
     @property
     def params(self) -> dict[str, float]:
@@ -64,7 +64,7 @@ class Optimum:
         lines = [f"The {extreme} {self._aim} is {number_text(self.value)}, at", ""]
         lines += [aligned(params_sheet(self)), ""]
         lines += [
-            f"As a date, {x} is {date_text(self._clock, self.params[x])}."
+            f"As a date, {x} is {date_text(self._spec.clock, self.params[x])}."
             for x in found.choices.dated
         ]
         for column, limit in found.aim.limits.items():
@@ -96,7 +96,7 @@ class Optimum:
         """
         from compartmentc.report.policy_plot import plot_optimum
 
-        return plot_optimum(self._found, self._title, ax)
+        return plot_optimum(self._found, self._spec, ax)
 
     @property
     def _aim(self) -> str:

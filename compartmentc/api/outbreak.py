@@ -10,6 +10,7 @@ from compartmentc.analysis.stability.sir import Recognised
 from compartmentc.analysis.stability.symbols import unused_name
 from compartmentc.model.spec import Spec
 from compartmentc.report.aligned import number_text
+from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.sheet import Sheet
 
 if TYPE_CHECKING:
@@ -20,7 +21,7 @@ _NUMBERS = ("peak_height", "peak_time", "final_susceptible", "final_size", "atta
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outbreak:
+class Outbreak(ShownInFull):
     """An SIR outbreak, worked out with no run.
 
     `final_size` counts those infected after the start, and `attack_rate` is their share of the

@@ -14,6 +14,7 @@ from compartmentc.inference.posterior.derived import Derived
 from compartmentc.inference.posterior.sampling import Sample, sample_posterior
 from compartmentc.inference.problem import Problem
 from compartmentc.report.aligned import aligned
+from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Sheet, finite_or_none
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ _STATISTICS = ("mean", "sd", "q2.5", "q50", "q97.5")
 _CHECKS = ("rhat", "ess_bulk", "ess_tail")
 
 
-class Posterior:
+class Posterior(ShownAsTable):
     """`posterior[name]` has the draws of a parameter, of R0 or of a measure."""
 
     def __init__(self, sample: Sample, derived: Derived, draws: int) -> None:

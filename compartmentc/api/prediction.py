@@ -18,6 +18,7 @@ from compartmentc.inference.posterior.sampling import Sample, sample_likelihood,
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
 from compartmentc.report.aligned import aligned
+from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Column, Sheet, dates_of, finite_or_none
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 _CURVE_POINTS = 120
 
 
-class Prediction:
+class Prediction(ShownAsTable):
     """Bands at `times`. With rows held out, `scores[series]` has "model" and "naive"."""
 
     def __init__(

@@ -14,6 +14,7 @@ from compartmentc.analysis.reproduction.matrix import LabelledMatrix
 from compartmentc.api.remarks import announce
 from compartmentc.api.running import Job
 from compartmentc.model.spec import Spec
+from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.reproduction_text import elasticity_lines, matrix_lines
 from compartmentc.report.sheet import Column, Sheet, dates_of
 
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Reproduction(R0Result):
+class Reproduction(ShownInFull, R0Result):
     """R0 and what follows from it. The matrix and the elasticities are worked out on first use."""
 
     _spec: Spec = field(repr=False, compare=False)
@@ -87,7 +88,7 @@ class Reproduction(R0Result):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class EffectiveReproduction:
+class EffectiveReproduction(ShownInFull):
     """R(t) at the times `t`, with NaN where it is undefined.
 
     If infection spreads in separate chains, such as strains, `chains` has the R(t) of each under

@@ -1,6 +1,7 @@
 """What `simulate` and `ensemble` give back."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from compartmentc.api.arguments import wrong_type
 from compartmentc.api.remarks import announce
 from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse
+from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Sheet, dates_of
 from compartmentc.report.trajectories import Trajectories
 
@@ -28,7 +30,7 @@ class Peak(NamedTuple):
     height: Any
 
 
-class _Result:
+class _Result(ShownAsTable):
     __slots__ = ("_job", "_trajectories")
 
     def __init__(self, job: "Job | StochasticJob", trajectories: Trajectories) -> None:
@@ -87,6 +89,15 @@ class _Result:
 
             return plot_paths(self._trajectories, names, ax, self.seed)
         return plot_trajectories(self._trajectories, names, ax)
+
+    def _blocks(self) -> list[str | Sheet]:
+        """For Jupyter. The table of a whole ensemble might not fit in memory."""
+        found = self._trajectories
+        if len(found.values) == 1 or not self.columns:
+            return [repr(self), sheet_of(self)]
+        slopes = None if found.derivatives is None else found.derivatives[:1]
+        first = replace(found, values=found.values[:1], derivatives=slopes)
+        return [f"{self!r}\nThe first run; to_frame() has all.", first.sheet(numbered=True)]
 
     def _select(self, name: str) -> np.ndarray:
         return self._trajectories.select(_text(name))

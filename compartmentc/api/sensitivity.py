@@ -7,6 +7,7 @@ from compartmentc.analysis.uncertainty.replicates import LEVEL
 from compartmentc.analysis.uncertainty.sensitivity import Influences
 from compartmentc.api.arguments import wrong_type
 from compartmentc.diagnostics import Diagnostic, listing, refuse, suggest
+from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sensitivity_text import influences_sheet, influences_text, named_arrays
 from compartmentc.report.sheet import Sheet, finite_or_none
 
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Sensitivity:
+class Sensitivity(ShownAsTable):
     """How much each drawn parameter matters to each measure.
 
     `result["peak_size"]` is a DataFrame with a row for each parameter, and the columns `prcc`,

@@ -10,6 +10,7 @@ from compartmentc.analysis.summaries import Statistics, of_columns
 from compartmentc.api.arguments import wrong_type
 from compartmentc.diagnostics import Diagnostic, InputError, listing
 from compartmentc.report import spread_layout
+from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Sheet, dates_of, finite_or_none
 from compartmentc.report.spread_layout import Layout, statistics_by_name
 from compartmentc.report.spread_text import distributions_text
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 __all__ = ["Spread", "Statistics"]
 
 
-class Spread:
+class Spread(ShownAsTable):
     """How many runs are spread: quantile bands over time, and the distributions of measures.
 
     `spread["I"]` gives Statistics of the shape (time, *strata), and a measure's are (*strata).

@@ -13,6 +13,7 @@ from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
 from compartmentc.diagnostics import Diagnostic, InputError, listing
 from compartmentc.model.spec import Spec
 from compartmentc.report.aligned import aligned, number_text
+from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.sheet import Sheet
 from compartmentc.standalone.disease_free import without_infection
 from compartmentc.standalone.next_generation import NoReproductionNumber
@@ -25,7 +26,7 @@ _NOTICEABLE = 0.005
 
 
 @dataclass(frozen=True, kw_only=True)
-class Takeoff:
+class Takeoff(ShownInFull):
     """The chance of a major outbreak in a large population, by a branching process.
 
     `probability` is for those infected at the start, in the disease-free state of R0. `at_start`

@@ -10,6 +10,7 @@ from compartmentc.analysis.stability.region import Region
 from compartmentc.analysis.stability.thresholds import Reached
 from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.report import threshold_text as words
+from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.sheet import Sheet
 
 if TYPE_CHECKING:
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class _Answer:
+class _Answer(ShownInFull):
     _found: Reached | Region | Groups
 
     @property

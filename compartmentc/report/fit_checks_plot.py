@@ -22,7 +22,8 @@ _BLUE, _RED = style.COLOURS[:2]
 def plot_profiles(result: FitResult, title: str) -> Any:
     panels = style.new_panels(len(result.profiles), title)
     for axes, (name, profile) in zip(panels, result.profiles.items(), strict=False):
-        style.finish_plane(axes, name, "fall in log-likelihood", _draw_profile(axes, profile))
+        across = style.with_unit(result._problem.spec, name)
+        style.finish_plane(axes, across, "fall in log-likelihood", _draw_profile(axes, profile))
         # A year takes no comma.
         axes.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
         if profile.values[0] > 0 and profile.values[-1] > _WIDE * profile.values[0]:

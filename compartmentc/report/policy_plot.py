@@ -1,6 +1,7 @@
 """Pictures of a comparison and of an optimum."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from matplotlib.axes import Axes
 from compartmentc.analysis.policy.comparing import Compared
 from compartmentc.analysis.policy.efficiency import DOMINATED, EFFICIENT, EQUIVALENT, EXTENDEDLY
 from compartmentc.analysis.policy.optimising import Optimised
+from compartmentc.analysis.policy.ranges import date_text
 from compartmentc.diagnostics import refuse
+from compartmentc.model.spec import Spec
 from compartmentc.report import style
 from compartmentc.report.aligned import number_text
 
@@ -23,12 +26,12 @@ _MOST_LABELS = 12
 _MOST_MARKERS = 25
 
 
-def plot_comparison(compared: Compared, title: str, names: Sequence[str], ax: Axes | None) -> Any:
+def plot_comparison(compared: Compared, spec: Spec, names: Sequence[str], ax: Axes | None) -> Any:
     if compared.pricing and not names:
-        [axes] = _panels(1, title, ax)
+        [axes] = _panels(1, spec, ax)
         if compared.repeats_at_each_value:
             ratio = f"{compared.columns.names[compared.pricing.cost]} per {compared.effect_label}"
-            _curves(axes, compared, compared.ratios, ratio)
+            _curves(spec, axes, compared, compared.ratios, ratio)
         else:
             _plane(axes, compared)
         return axes
@@ -36,16 +39,16 @@ def plot_comparison(compared: Compared, title: str, names: Sequence[str], ax: Ax
     columns = compared.columns
     wanted = [x for name in names or columns.wanted for x in columns.find(name).ravel().tolist()]
     wanted = list(dict.fromkeys(wanted))
-    panels = _panels(len(wanted), title, ax)
-    draw = _curves if compared.sweep else _bars
+    panels = _panels(len(wanted), spec, ax)
+    draw = partial(_curves, spec) if compared.sweep else _bars
     for axes, column in zip(panels, wanted, strict=False):
         draw(axes, compared, compared.found.values[:, column], columns.names[column])
     return style.returned(panels)
 
 
-def plot_optimum(found: Optimised, title: str, ax: Axes | None) -> Any:
+def plot_optimum(found: Optimised, spec: Spec, ax: Axes | None) -> Any:
     choices, value = found.choices, found.measures[found.aim.column]
-    panels = _panels(len(choices.names), title, ax)
+    panels = _panels(len(choices.names), spec, ax)
     for place, axes in enumerate(panels):
         steps, heights, is_allowed = (each[place] for each in found.slices)
         best, name = found.best[place], choices.names[place]
@@ -57,17 +60,23 @@ def plot_optimum(found: Optimised, title: str, ax: Axes | None) -> Any:
         if (~is_allowed & ~np.isnan(heights)).any():
             [legend["over budget"]] = axes.plot(steps, heights, color="0.6", linestyle="dashed")
         axes.plot(steps, np.where(is_allowed, heights, np.nan), color=style.COLOURS[0])
-        label = f"best: {name} = {number_text(best, 6)}"
+        is_dated = name in choices.dated
+        label = (
+            f"best: {name} = {date_text(spec.clock, best) if is_dated else number_text(best, 6)}"
+        )
         [legend[label]] = axes.plot(best, value, "o", color=style.COLOURS[1])
-        style.finish_plane(axes, name, found.columns.names[found.aim.column], legend)
-        if choices.box.is_logarithmic[place]:
+        aim = found.columns.names[found.aim.column]
+        style.finish_plane(axes, style.with_unit(spec, name), aim, legend)
+        if is_dated:
+            style.mark_dates(axes, spec.clock)
+        elif choices.box.is_logarithmic[place]:
             axes.set_xscale("log")
     return style.returned(panels)
 
 
-def _panels(count: int, title: str, ax: Axes | None) -> list[Axes]:
+def _panels(count: int, spec: Spec, ax: Axes | None) -> list[Axes]:
     if ax is None:
-        return style.new_panels(count, title)
+        return style.new_panels(count, spec.title or spec.name)
     if count > 1:
         raise refuse(
             "E504", f"this picture has {count} panels, but ax is one", hint="Leave ax out."
@@ -88,7 +97,7 @@ def _bars(axes: Axes, compared: Compared, values: np.ndarray, label: str) -> Non
     axes.grid(False)
 
 
-def _curves(axes: Axes, compared: Compared, values: np.ndarray, label: str) -> None:
+def _curves(spec: Spec, axes: Axes, compared: Compared, values: np.ndarray, label: str) -> None:
     assert compared.sweep is not None
     lines: dict[str, list[int]] = {}
     for place, option in enumerate(compared.options):
@@ -105,7 +114,9 @@ def _curves(axes: Axes, compared: Compared, values: np.ndarray, label: str) -> N
         [legend[name]] = axes.plot(compared.sweep.values, values[lines[name]], marker, **look)
     if not compared.repeats_at_each_value:
         legend = {compared.options[0].name: axes.axhline(values[0], color="0.5", ls="dotted")}
-    style.finish_plane(axes, compared.sweep.name, label, legend)
+    style.finish_plane(axes, style.with_unit(spec, compared.sweep.name), label, legend)
+    if compared.sweep.is_dated:
+        style.mark_dates(axes, spec.clock)
 
 
 def _plane(axes: Axes, compared: Compared) -> None:

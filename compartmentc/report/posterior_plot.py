@@ -34,6 +34,6 @@ def plot_posterior(sample: Sample, draws: Mapping[str, np.ndarray]) -> Any:
                 grid = np.linspace(first, last, 200)
                 prior = np.exp(beliefs[name].log_density(grid))
                 (legend["prior"],) = axes.plot(grid, prior, color=style.COLOURS[1], ls="dashed")
-        style.finish_plane(axes, name, "density", legend)
+        style.finish_plane(axes, style.with_unit(spec, name), "density", legend)
         axes.set_yticks([])
     return style.returned(panels)

@@ -13,7 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from compartmentc.model.clock import Clock
+from compartmentc.model.clock import DAYS_IN, Clock
+from compartmentc.model.spec import Spec
 from compartmentc.report.sheet import dates_of
 
 # Okabe and Ito's palette for colour-blind readers, without the yellow, which is faint on white.
@@ -89,6 +90,22 @@ def finish_plane(axes: Axes, across: str, up: str, legend: dict[str, Artist]) ->
     axes.set_xlabel(across, parse_math=False)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     axes.xaxis.set_major_formatter(FuncFormatter(_tick))
+
+
+def with_unit(spec: Spec, name: str) -> str:
+    """A parameter, or one label of it, with the unit that it was declared in."""
+    unit = getattr(spec.quantities.get(name.partition("[")[0]), "unit", "")
+    return f"{name} ({unit})" if unit else name
+
+
+def mark_dates(axes: Axes, clock: Clock) -> None:
+    """Put dates along an axis whose values are times."""
+    first, last = axes.get_xlim()
+    days, length = DAYS_IN[clock.unit], last - first
+    # Ticks at midnight, unless the span is so short that they need the hour too.
+    midnights = MaxNLocator(4, integer=length * days >= 2).tick_values(first * days, last * days)
+    times = midnights[(first * days <= midnights) & (midnights <= last * days)] / days
+    axes.set_xticks(times, dates_of(clock, times).astype(str))
 
 
 def returned(panels: Sequence[Axes]) -> Any:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.report.aligned import aligned
+from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.sheet import Sheet, finite_or_none
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(ABC):
+class Result(ShownInFull, ABC):
     warnings: tuple[Diagnostic, ...] = ()
 
     def summary(self, warnings: bool = True) -> str:

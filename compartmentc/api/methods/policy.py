@@ -102,7 +102,7 @@ class PolicyMethods(ModelBase):
             measurer_of, columns, options, swept, pricing, params, until, max_step
         )
         announce(compared.remarks)
-        return Comparison(compared, spec.title or spec.name)
+        return Comparison(compared, spec)
 
     def optimize(
         self,
@@ -136,7 +136,7 @@ class PolicyMethods(ModelBase):
         choices = choose(measurer.slots, ranges_of(free))
         found = optimise(measurer, columns, choices, aim, params, scenario, until, max_step)
         announce(found.remarks)
-        return Optimum(found, spec.title or spec.name, spec.clock)
+        return Optimum(found, spec)
 
     @cached_property
     def _measurer(self) -> "Callable[[tuple[str, ...], str | None], Measurer]":
