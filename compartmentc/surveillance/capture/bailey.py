@@ -34,6 +34,8 @@ def totals_by_first_seen(table: Table, count_column: str | None) -> tuple[list[f
     if counted is None or len(others) != 2:
         return None
     periods, firsts = (table.times(name).values for name in others)
+    if np.isin([periods, firsts], (0, 1)).all():
+        return None
     if np.all(periods <= firsts):
         periods, firsts = firsts, periods
     if np.any(firsts > periods):

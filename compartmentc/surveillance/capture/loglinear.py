@@ -7,13 +7,13 @@ from operator import attrgetter
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, gammaln, xlogy
+from scipy.special import chdtrc, gammaln, ndtri, xlogy
 
 from compartmentc.diagnostics import ComputationError, Diagnostic, fail, listing
 from compartmentc.report.aligned import number_text
 from compartmentc.report.sheet import Sheet
 from compartmentc.surveillance.capture import estimate, models
-from compartmentc.surveillance.capture.estimate import Curve, Recapture, Row, Z
+from compartmentc.surveillance.capture.estimate import Curve, Recapture, Row
 from compartmentc.surveillance.capture.histories import Histories
 from compartmentc.surveillance.capture.models import Fitted, Terms
 from compartmentc.surveillance.capture.poisson import Support
@@ -42,7 +42,7 @@ def loglinear(
 
     profile = Profile(counts, best.terms, best.unseen)
     row = Row("population", seen + best.unseen, math.sqrt(best.variance), *profile.interval)
-    factor = math.exp(Z * math.sqrt(best.log_variance))
+    factor = math.exp(ndtri(0.975) * math.sqrt(best.log_variance))
     text: list[str | Sheet] = [
         f"Log-linear model of a closed population, from the lists {listing(names, _MOST_LISTS)}\n"
         f"Interactions: {models.model_name(names, best.terms)}\n"

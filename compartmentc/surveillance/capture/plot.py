@@ -27,7 +27,7 @@ def draw(title: str, panels: Sequence[Points | Curve]) -> Any:
 def _draw_curve(axes: Axes, curve: Curve) -> None:
     (line,) = axes.plot(curve.sizes, -curve.falls, color=style.COLOURS[0])
     low, high = curve.interval
-    band = axes.axvspan(low, min(high, curve.sizes[-1]), color=style.COLOURS[0], alpha=0.12, lw=0)
+    band = axes.axvspan(low, high, color=style.COLOURS[0], alpha=0.12, lw=0)
     axes.axhline(-FALL_AT_ENDS, color="0.4", linestyle="dotted")
     legend = {"profile likelihood": line, "95% profile interval": band}
     style.finish_plane(axes, "population", "log-likelihood, from its top", legend)

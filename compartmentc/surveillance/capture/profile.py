@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri, xlogy
 
+from compartmentc.diagnostics import fail
 from compartmentc.surveillance.capture.estimate import Curve
 from compartmentc.surveillance.capture.models import Terms, design_of
 from compartmentc.surveillance.capture.poisson import Support, maximise
@@ -14,7 +15,7 @@ from compartmentc.surveillance.capture.poisson import Support, maximise
 FALL_AT_ENDS = float(chdtri(1, 0.05)) / 2
 # With exactly nobody unseen, other cells could vanish too.
 _NOBODY = 1e-6
-_FURTHEST = math.log(1e14)
+_FURTHEST = 25
 
 
 class Profile:
@@ -37,21 +38,19 @@ class Profile:
 
     @cached_property
     def interval(self) -> tuple[float, float]:
-        """The upper end is infinite if no size is too large for the data."""
-
         def excess(x: float) -> float:
             return self._height - self._loglik(x) - FALL_AT_ENDS
 
         low = brentq(excess, 0, self._top) if excess(0) > 0 else 0.0
-        high = math.inf
-        for beyond in np.arange(self._top + 1, _FURTHEST):
-            if excess(beyond) > 0:
-                high = brentq(excess, self._top, beyond)
-                break
+        beyond = next((x for x in self._top + np.arange(1, _FURTHEST) if excess(x) > 0), None)
+        if beyond is None:
+            message = "the profile interval has no upper end: no population is too large"
+            raise fail("E911", message, hint="Take out an interaction.")
+        high = brentq(excess, self._top, beyond)
         return self._seen + math.expm1(low), self._seen + math.expm1(high)
 
     def curve(self) -> Curve:
-        low, high = (min(math.log1p(end - self._seen), _FURTHEST) for end in self.interval)
+        low, high = (math.log1p(end - self._seen) for end in self.interval)
         margin = 0.15 * (high - low)
         places = np.linspace(max(0, low - margin), high + margin, 80)
         falls = np.array([self._height - self._loglik(x) for x in places])
