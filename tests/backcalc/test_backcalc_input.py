@@ -19,7 +19,7 @@ def solve(columns=None, **options):
 
 
 def test_totals_and_order_change_nothing():
-    frame = pd.DataFrame({"всего": np.cumsum(CASES), "год": range(6)})[::-1]
+    frame = pd.DataFrame({"всего": np.cumsum(CASES), "год": range(6), "note": "final"})[::-1]
     result = backcalc(frame, **GIVEN | {"counts": "cumulative"})
     assert result.infections.value == approx(solve().infections.value)
 

@@ -92,7 +92,12 @@ def test_what_is_refused(formula, code, words):
 
 @pytest.mark.parametrize(
     ("cells", "code"),
-    [(["5%", "7%"], "E971"), (["north", "North"], "E971"), (["1.5", "l.5"], "E414")],
+    [
+        (["5%", "7%"], "E971"),
+        (["north", "North"], "E971"),
+        (["east", "east."], "E971"),
+        (["1.5", "l.5"], "E414"),
+    ],
 )
 def test_mistyped_cells_do_not_become_levels(cells, code):
     with pytest.raises(cc.InputError, match=code):

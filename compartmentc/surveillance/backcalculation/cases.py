@@ -9,6 +9,7 @@ from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
 from compartmentc.surveillance.backcalculation.arguments import one_of
 from compartmentc.surveillance.backcalculation.periods import Periods, read_periods
 from compartmentc.tables import Table
+from compartmentc.tables.cells import is_number
 
 MOST_PERIODS = 2000
 _LARGEST_COUNT = 1e12
@@ -87,6 +88,7 @@ def _columns(
         else set()
     )
     others = [header for header in others if header not in times]
+    others = [header for header in others if any(map(is_number, table.labels(header)))]
     if len(others) != 1:
         message = f"the cases could be in any of the columns {listing(others)}"
         message = message if others else "the data have no column of cases"

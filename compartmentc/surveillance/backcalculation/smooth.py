@@ -75,7 +75,7 @@ def _errors(fits: list[_Fit], best: _Fit, scores: list[float], dispersion: float
     for fit, weight in zip(fits, special.softmax(-np.array(scores) / 2), strict=True):
         own = solve_triangular(fit.root, np.eye(len(fit.root)), lower=True) * np.sqrt(dispersion)
         parts.append(np.sqrt(weight) * np.vstack([own, fit.coefficients - best.coefficients]))
-    return np.linalg.qr(np.vstack(parts), mode="r").T
+    return np.transpose(np.linalg.qr(np.vstack(parts), mode="r"))
 
 
 def _ceiling(matrix: np.ndarray, cases: np.ndarray, dispersion: float) -> np.ndarray:

@@ -116,7 +116,7 @@ def _complete_rows(
     said = f"{len(rows)} of {len(table)} rows (line{'s' * (len(rows) > 1)} {listing(lines)})"
     if not drop_missing or is_lacking.all():
         hint = "" if drop_missing else "Fill them in, or leave these rows out with --drop-missing."
-        raise refuse("E973", f"{columns} is missing in {said}", table.place(rows[0]), hint)
+        raise refuse("E973", f"{said} lack {columns}", table.place(rows[0]), hint)
     warning = Diagnostic("W974", f"left out {said}, which lack {columns}", Place(table.name))
     return table.select(np.flatnonzero(~is_lacking).tolist()), lines, (warning,)
 

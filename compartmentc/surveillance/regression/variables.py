@@ -1,6 +1,7 @@
 """The values of a formula's variables: numbers, or the levels of a category."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -86,7 +87,8 @@ def category_of(table: Table, variable: Variable) -> Category:
 
     spellings: dict[str, str] = {}
     for level in levels:
-        other = spellings.setdefault(" ".join(level.casefold().split()), level)
+        plain = unicodedata.normalize("NFKC", level).casefold().rstrip(".,;")
+        other = spellings.setdefault(" ".join(plain.split()), level)
         # Single letters and genotypes, such as Aa and aa, do differ by case.
         if other != level and len(level) > 2:
             message = f"'{column}' holds both '{other}' and '{level}'"
