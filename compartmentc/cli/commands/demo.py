@@ -1,5 +1,6 @@
 import hashlib
 import importlib.util
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -28,6 +29,10 @@ def demo(
     """Take a bundled model from its text to a fit to real data, and a report."""
     from compartmentc.language import bundled
 
+    page = Path(output, f"{_MODEL}_report.html")
+    if os.path.exists(page):
+        check_destination(page, force or _is_unedited(page))
+
     model = cc.load(bundled.folder() / f"{_MODEL}.cm")
     _section(f"compartmentc equations {_MODEL}", model.equations())
     _section(f"compartmentc r0 {_MODEL}", model.r0().summary())
@@ -42,14 +47,12 @@ def demo(
         summary = fitting.fit(table).summary()
     _section(f'{fitting.__name__}.fit("{table.name}")', summary)
 
-    page = Path(output, f"{_MODEL}_report.html")
-    _write_report(model, table, page, force)
+    _write_report(model, table, page)
     command = f"compartmentc report {_MODEL} --data {table.name} -o {page}"
     _section(command, f"Open {page} in a browser.")
 
 
-def _write_report(model: "cc.Model", table: Path, page: Path, force: bool) -> None:
-    check_destination(page, force or _is_unedited(page))
+def _write_report(model: "cc.Model", table: Path, page: Path) -> None:
     draw_without_windows()
     with held_back() as heard:
         model.report(page, data=table, force=True)

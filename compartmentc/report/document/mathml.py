@@ -81,6 +81,8 @@ def _closing_brace(latex: str, start: int) -> int:
 
 
 def _put_back(element: Element, command: str, text: str) -> None:
+    # Browsers space an operator beside <mtext> as if nothing stood there.
+    element.tag, element.attrib = "mi", {"mathvariant": "normal"}
     element.text = text.replace(" ", "\N{NO-BREAK SPACE}")
     if command in _STYLES:
         element.set("style", _STYLES[command])
