@@ -103,7 +103,8 @@ def mark_dates(axes: Axes, clock: Clock) -> None:
     first, last = axes.get_xlim()
     days, length = DAYS_IN[clock.unit], last - first
     # Ticks at midnight, unless the span is so short that they need the hour too.
-    midnights = MaxNLocator(4, integer=length * days >= 2).tick_values(first * days, last * days)
+    locator = MaxNLocator(4, integer=length * days >= 2)
+    midnights = np.asarray(locator.tick_values(first * days, last * days))
     times = midnights[(first * days <= midnights) & (midnights <= last * days)] / days
     axes.set_xticks(times, dates_of(clock, times).astype(str))
 

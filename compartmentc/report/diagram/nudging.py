@@ -8,7 +8,7 @@ import numpy as np
 _STEPS = np.arange(-40, 41, 2)
 _SHIFTS = sorted((_STEPS[:, None] + 1j * _STEPS).ravel().tolist(), key=abs)
 _ALONG = np.linspace(0, 1, 60)[:, None]
-_BERNSTEIN = [1, 3, 3, 1] * _ALONG ** np.arange(4) * (1 - _ALONG) ** np.arange(4)[::-1]
+_BERNSTEIN = np.array([1, 3, 3, 1]) * _ALONG ** np.arange(4) * (1 - _ALONG) ** np.arange(4)[::-1]
 
 
 class Area(NamedTuple):
