@@ -96,3 +96,8 @@ def test_the_command_adds_what_is_asked_for(tmp_path):
     assert table.read_text().startswith("parameter,elasticity\nbeta,")
     assert picture.stat().st_size
     assert "E713" in run_command("r0", "sir", "--matrix", "--over-time").err
+
+
+def test_a_model_without_flows_has_no_r0():
+    with pytest.raises(cc.InputError, match="E700.*no flows"):
+        cc.parse("compartment A\ninit A = 1").r0()

@@ -41,6 +41,10 @@ def find_structure(evaluator: Evaluator, given: np.ndarray) -> Structure:
         message = f"R0 takes up to {MOST_STATES:,} states, not {len(spec.state_names):,}"
         raise refuse("E709", message, hint="Use fewer strata.")
 
+    if not spec.flows:
+        hint = "R0 comes from flows such as 'S -> I : beta*S*I/N'."
+        raise refuse("E700", "the model has no flows, so nothing is infected", hint=hint)
+
     network = Network(spec)
     values = filled_in(evaluator, given, 0)
     actual = evaluator.at(values)
