@@ -44,6 +44,7 @@ def declare_names(context: Context) -> None:
                 scope, _ = bind_left(context, Scope(kind), ends_of(flow), flow.all("loop"))
                 symbol.dimensions = tuple(loop.dimension for loop in scope.loops)
     context.findings.stop_on_errors()
+    _check_element_count(context)
 
 
 def declare(context: Context, name: Node, kind: str, dimensions: tuple[str, ...] = ()) -> Symbol:
@@ -159,3 +160,14 @@ def _check_state_count(context: Context) -> None:
         if count > limits.STATES:
             message = f"the model has more than the limit of {limits.STATES:,} states"
             raise context.error("E110", message, symbol.node, "Use fewer labels.")
+
+
+def _check_element_count(context: Context) -> None:
+    """Quantities that each pass their own limit could still fill the memory together."""
+    count = 0
+    for symbol in context.symbols.values():
+        count += math.prod(context.shape(symbol.dimensions))
+        if count > limits.ELEMENTS_IN_ALL:
+            message = f"the model holds more than the limit of {limits.ELEMENTS_IN_ALL:,} values"
+            hint = "Use fewer labels, or fewer quantities with several subscripts."
+            raise context.error("E110", message, symbol.node, hint)

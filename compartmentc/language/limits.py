@@ -8,5 +8,6 @@ SUBSCRIPTS = 12
 STATES = 1_000_000
 # Of one quantity, or of all the loops around one expression.
 ELEMENTS = 25_000_000
+ELEMENTS_IN_ALL = 200_000_000
 UNIT_EXPONENT = 12
 ERRORS_SHOWN = 20

@@ -13,6 +13,8 @@ _LINE_BREAK = re.compile("\r\r\n|\r\n?|[\x0b\x0c\x85\u2028\u2029]")
 _INVISIBLE = re.compile(
     "[\x00-\x08\x0e-\x1b\x7f\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]"
 )
+# In pieces, since normalising takes quadratic time over one long run of accents.
+_NOT_ASCII = re.compile(r".?[^\x00-\x7f]{1,500}")
 _SPACE = re.compile(r"[^\S\n]")
 _COMMENT_OR_STRING = re.compile(r'#.*|"[^"\n]*"|[“”„][^"“”„\n]*["“”]|«[^»\n]*»|["“”„«].*')
 _CLOSED_STRING = re.compile(r'.+["“”»]')
@@ -36,7 +38,7 @@ class Source:
 
         text = _INVISIBLE.sub("", _LINE_BREAK.sub("\n", text))
         self.file = file
-        self.text = _SPACE.sub(" ", unicodedata.normalize("NFC", text))
+        self.text = _SPACE.sub(" ", _NOT_ASCII.sub(_composed, text))
         self.code = _COMMENT_OR_STRING.sub(_masked, self.text).translate(_PLAIN)
         self._lines = self.text.split("\n")
         self._starts = [0, *(match.end() for match in re.finditer("\n", self.text))]
@@ -58,6 +60,10 @@ class Source:
             depth += line.count("(") + line.count("[") - line.count(")") - line.count("]")
         if code := self.code[start:].rstrip():
             yield start, code
+
+
+def _composed(match: re.Match[str]) -> str:
+    return unicodedata.normalize("NFC", match.group())
 
 
 def _masked(match: re.Match[str]) -> str:

@@ -138,6 +138,8 @@ def rebound(spec: Spec, expr: e.Expr, binding: Binding) -> e.Expr:
             condition = rebound(spec, expr.condition, binding)
             if is_fixed(condition) and free_variables(expr.condition):
                 return rebound(spec, expr.then if evaluate(condition) else expr.otherwise, binding)
+            branches = (rebound(spec, branch, binding) for branch in (expr.then, expr.otherwise))
+            return e.If(condition, *branches)
     return map_children(expr, lambda child: rebound(spec, child, binding))
 
 
