@@ -10,6 +10,7 @@ from compartmentc.language.context import Context
 from compartmentc.language.syntax import Node
 from compartmentc.model.expressions import Loop
 from compartmentc.tables import ReadOptions, Table, read_table
+from compartmentc.tables.remarks import TOTAL_KEPT, is_total, skipped_total
 
 _READ_OPTIONS = tuple(option.name for option in fields(ReadOptions))
 _SIGNATURES = {
@@ -84,6 +85,9 @@ class Request:
         return ", ".join(f"'{label}'" for label in self.context.labels_of(element, dimensions))
 
     def unknown_label(self, label: str, dimension: str, place: Place | None) -> InputError:
+        if not label and place:
+            hint = "Give it one. If it holds units or a remark, start its line with '# '."
+            return self.error("E241", f"this row has no label of {dimension}", hint, place)
         labels = self.context.dimensions[dimension].labels
         hint = suggest(label, labels, f"Its labels are {listing(labels)}.")
         return self.error("E241", f"'{label}' is not a label of {dimension}", hint, place)
@@ -115,9 +119,23 @@ def read_request(context: Context, call: Node) -> Request:
         placed = (replace(each, place=each.place or place) for each in error.diagnostics)
         raise InputError(*placed) from None
 
-    context.findings.add(*table.notes)
     column = table.column(text_of(context, arguments[1])) if len(arguments) > 1 else None
-    return Request(context, call, file, table, column, arguments, options)
+    request = Request(context, call, file, table, column, arguments, options)
+    if call.name == "table":
+        request = _without_total(request)
+    context.findings.add(*request.table.notes)
+    return request
+
+
+def _without_total(request: Request) -> Request:
+    """The reader keeps a last row called Total, in case it is a label. The model knows better."""
+    table = request.table
+    doubt = next((note for note in table.notes if note.code == TOTAL_KEPT), None)
+    dimensions = request.context.dimensions.values()
+    if not doubt or any(is_total(label) for each in dimensions for label in each.labels):
+        return request
+    notes = (skipped_total(doubt) if note is doubt else note for note in table.notes)
+    return replace(request, table=replace(table.select(range(len(table) - 1)), notes=tuple(notes)))
 
 
 def text_of(context: Context, node: Node) -> str:

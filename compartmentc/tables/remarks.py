@@ -7,6 +7,8 @@ from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.tables.cells import is_missing, is_name, is_value
 from compartmentc.tables.grid import Cell, Grid, Row, filled
 
+TOTAL_KEPT = "N407"
+
 _SAMPLE_ROWS = 300
 _FOOTNOTE = re.compile(r"[*†‡©]|```|\(?[a-z\d]\) |\[\d\] |[^\W\d][\w ]{0,30}:(?!\S)")
 _TOTAL = re.compile(
@@ -42,14 +44,23 @@ def data_rows(grid: Grid, header: int) -> tuple[list[int], list[Diagnostic]]:
     foot = _start_of_foot(grid, kept, shape)
     kept, footnotes = kept[:foot], kept[foot:]
 
-    if len(kept) > 1 and _TOTAL.fullmatch(str(filled(grid.rows[kept[-1]])[0])):
+    if len(kept) > 1 and is_total(filled(grid.rows[kept[-1]])[0]):
         if shape.keyed_by_values:
             notes += _skipped(grid, [kept.pop()], "as a total")
         else:
             message = "the last row looks like a total, and was read as data"
             hint = "If it adds up the other rows, remove it or start its line with '# '."
-            notes.append(Diagnostic("N407", message, grid.place(kept[-1]), hint))
+            notes.append(Diagnostic(TOTAL_KEPT, message, grid.place(kept[-1]), hint))
     return kept, notes + _skipped(grid, footnotes, "below the table")
+
+
+def is_total(cell: Cell) -> bool:
+    return bool(_TOTAL.fullmatch(str(cell)))
+
+
+def skipped_total(kept: Diagnostic) -> Diagnostic:
+    """The note that replaces TOTAL_KEPT when the row is dropped after all."""
+    return Diagnostic("N402", "skipped the last row as a total", kept.place)
 
 
 def _shape(grid: Grid, header: int) -> _Shape:
@@ -102,7 +113,7 @@ def _start_of_foot(grid: Grid, kept: list[int], shape: _Shape) -> int:
 
 def _holds_no_data(grid: Grid, at: int, shape: _Shape) -> bool:
     first, *others = filled(grid.rows[at])
-    if not is_name(first) or (others and _TOTAL.fullmatch(str(first))):
+    if not is_name(first) or (others and is_total(first)):
         return False
     if not any(map(is_value, others)):
         return True

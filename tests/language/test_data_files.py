@@ -17,6 +17,7 @@ MATRIX = AGE + 'param x[age, age] = table("a.csv"{})'
         ("", ',group,people\n1,"adult",2\n2,"child",1'),
         ("", ",people\nadult,2\nchild,1"),
         ("", "adult,child\n2,1"),
+        ("", "age,people\nadult,2\nchild,1\nTotal,3"),
         ("", "Age,People,Remarks\nAdult,2,a guess\nCHILD,1,"),
         (', "b"', "group,a,b\nadult,9,2\nchild,9,1"),
         (', keys=["who"], missing=1', "who,n\nadult,2"),
@@ -33,6 +34,7 @@ def test_one_dimension(values, arguments, content):
     [
         ("", "age,child,adult\nchild,8,3\nadult,1,0"),
         ("", ",adult,child\nadult,0,1\nchild,3,8"),
+        ("", ",adult,child\nadult,0,1\nchild,3,8\nTotal,3,9"),
         ("", "who,adult,child\nchild,3,8\nadult,0,1"),
         ("", "Adult,Child,who,note\n3,8,child,\n0,1,adult,a guess"),
         (', keys=["a", "b"], missing=0', "b,n,a\nchild,1,adult\nadult,3,child\nchild,8,child"),
@@ -40,6 +42,11 @@ def test_one_dimension(values, arguments, content):
 )
 def test_a_matrix_is_read_by_label(values, arguments, content):
     assert_allclose(values(MATRIX.format(arguments), a=content)["x"], [[8, 3], [1, 0]])
+
+
+def test_a_label_called_total_keeps_its_row(values):
+    text = 'index kind = partial, total\nparam x[kind] = table("a.csv")'
+    assert_allclose(values(text, a="kind,n\npartial,1\nTotal,5")["x"], [1, 5])
 
 
 def test_numeric_labels_match_by_value_and_not_by_row_number(values):
