@@ -18,8 +18,8 @@ def codes(result):
 @pytest.mark.parametrize(
     ("method", "given", "size", "variance", "interval"),
     [
-        ("petersen", {"counts": (20, 30, 10)}, 60, 120, (38.52928, 81.47072)),
-        ("chapman", {"counts": "20,30,10"}, 58.18182, 89.66942, (39.62181, 76.74183)),
+        ("petersen", {"totals": (20, 30, 10)}, 60, 120, (38.52928, 81.47072)),
+        ("chapman", {"totals": "20,30,10"}, 58.18182, 89.66942, (39.62181, 76.74183)),
         ("petersen", {"data": "lists_bangkok.csv"}, 36599.77, 6670739, (31537.52, 41662.01)),
         ("chapman", {"data": "lists_bangkok.csv"}, 36418.56, 6523010, (31412.69, 41424.44)),
         ("wittes", {"data": "lists_moscow.csv"}, 50489.60, 2.581735e7, (40530.69, 60448.51)),
@@ -37,7 +37,7 @@ def test_counts_can_be_named(both, size):
         f"both={both}, first=2700, second=3506",
         {"second": 3506, "both": both, "first": 2700},
     ):
-        assert recapture(method="petersen", counts=counts).population == approx(size, rel=2e-7)
+        assert recapture(method="petersen", totals=counts).population == approx(size, rel=2e-7)
 
 
 @pytest.mark.parametrize("counts", [(20, 30, 10), (50, 40, 1), (10, 30, 10), (900, 700, 650)])
@@ -49,7 +49,7 @@ def test_the_profile_interval_is_that_of_the_two_list_likelihood(counts):
     loglik += sum(xlogy(n, n / sizes) + xlogy(sizes - n, 1 - n / sizes) for n in (a, b))
     inside = sizes[loglik > loglik.max() - 3.841459 / 2]
 
-    found = recapture(method="petersen", counts=counts).details["profile_interval"]
+    found = recapture(method="petersen", totals=counts).details["profile_interval"]
     assert found == approx((inside[0], inside[-1]), rel=1e-4)
 
 
@@ -62,7 +62,7 @@ def test_wittes_merges_the_most_dependent_pair():
 
 
 def test_chao():
-    result = recapture(method="chao", counts=(765, 473, 97))
+    result = recapture(method="chao", totals=(765, 473, 97))
     assert result.population == approx(1918.242, abs=5e-4)
 
 
@@ -71,7 +71,7 @@ def test_chao_covers_a_poisson_population():
     results = []
     for times in generator.poisson(0.7, (1000, 2000)):
         counts = [np.sum(times > 0), np.sum(times == 1), np.sum(times == 2)]
-        results.append(recapture(method="chao", counts=counts))
+        results.append(recapture(method="chao", totals=counts))
     assert np.mean([x.interval[0] < 2000 < x.interval[1] for x in results]) == approx(
         0.95, abs=0.02
     )
@@ -92,19 +92,19 @@ def test_chao_covers_a_poisson_population():
 )
 def test_no_overlap_gives_no_number(method, counts, code):
     with pytest.raises(ComputationError, match=code):
-        recapture(method=method, counts=counts)
+        recapture(method=method, totals=counts)
 
 
 def test_a_list_within_the_other_is_not_certainty():
-    result = recapture(method="petersen", counts=(10, 30, 10))
+    result = recapture(method="petersen", totals=(10, 30, 10))
     assert result.to_dict()["se"] is None
     assert result.interval[0] == 30 < result.interval[1]
     assert "W914" in codes(result)
 
 
 def test_small_studies_are_warned_of():
-    assert codes(recapture(method="petersen", counts=(20, 30, 10))) == ["W913"]
-    assert codes(recapture(method="chapman", counts=(200, 300, 6))) == ["W912"]
+    assert codes(recapture(method="petersen", totals=(20, 30, 10))) == ["W913"]
+    assert codes(recapture(method="chapman", totals=(200, 300, 6))) == ["W912"]
     assert codes(recapture("lists_bangkok.csv", "petersen")) == []
 
 
@@ -126,4 +126,4 @@ def test_small_studies_are_warned_of():
 )
 def test_wrong_counts_are_refused(method, counts, code):
     with pytest.raises(CompartmentcError, match=code):
-        recapture(method=method, counts=counts)
+        recapture(method=method, totals=counts)

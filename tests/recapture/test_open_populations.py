@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarnin
 CATCHES = "s0=1200,s1=500,n1=1340,m01=840,n2=1400,r02=700,r12=400"
 
 
-@pytest.mark.parametrize("given", [{"data": "bailey_triple_catch.csv"}, {"counts": CATCHES}])
+@pytest.mark.parametrize("given", [{"data": "bailey_triple_catch.csv"}, {"totals": CATCHES}])
 def test_the_triple_catch(given):
     found = recapture(method="bailey", **given).to_dict()
     expected = {
@@ -39,7 +39,7 @@ def test_the_triple_catch_from_histories_counts_people_by_their_first_period():
     counts = {"111": 600, "110": 240, "101": 100, "100": 260, "011": 400, "010": 100, "001": 300}
     data = pd.DataFrame({"history": list(counts), "count": list(counts.values())})
     assert (
-        recapture(data, "bailey").to_dict() == recapture(None, "bailey", counts=CATCHES).to_dict()
+        recapture(data, "bailey").to_dict() == recapture(None, "bailey", totals=CATCHES).to_dict()
     )
 
 
@@ -60,7 +60,7 @@ def test_the_standard_errors_of_the_triple_catch_match_its_scatter():
             generator.multinomial(2000, [0.2, 0.3, 0.5]),
         )
         counts = (1500, 1200, 2000, m01, 2000, r02, r12)
-        results.append(recapture(method="bailey", counts=counts).to_dict())
+        results.append(recapture(method="bailey", totals=counts).to_dict())
     frame = pd.DataFrame(results).rename(columns={"se": "population_se"})
     for key in [name.removesuffix("_se") for name in frame if name.endswith("_se")]:
         assert frame[f"{key}_se"].mean() == approx(frame[key].std(), rel=0.06), key
@@ -135,3 +135,16 @@ def test_nobody_ever_missed_is_not_certainty():
 def test_two_lists_are_not_three_periods():
     with pytest.raises(cc.InputError, match="E905.*takes 3 lists, not 2"):
         recapture("lists_bangkok.csv", "bailey")
+
+
+def test_periods_out_of_order_need_their_order_stated():
+    data = cc.read_data("jolly_seber_histories.csv").iloc[:, ::-1]
+    with pytest.raises(cc.InputError, match="E901.*out of order"):
+        recapture(data, "jolly-seber")
+    result = recapture(data, "jolly-seber", lists="week1,week2,week3,week4,week5")
+    assert result.population[1] == approx(35.09615)
+
+
+def test_a_triple_catch_with_a_column_of_remarks():
+    data = cc.read_data("bailey_triple_catch.csv").assign(remark="checked")
+    assert recapture(data, "bailey").population == approx(1395.833)

@@ -25,9 +25,10 @@ def run(tmp_path):
         "a,b,n 0,0,NA 1,1,171 1,0,3893 0,1,1369",
         "sex,a,b,count f,1,1,71 m,1,1,100 m,1,0,3893 m,0,1,1369 w,0,1,0",
         "ch,freq 11,171 10,3893 01,1369",
+        "a,b,count 1.0e+00,１,171 1,0.00,3893 0e0,1,1369",
         "a,N " + "1,1 " * 171 + "1,0 " * 3893 + "0,1 " * 1369,
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_ways_to_write_the_same_lists(run, text):
     assert run(text, "--method", "petersen", "--json").json()["population"] == approx(BANGKOK)
@@ -94,10 +95,10 @@ def test_some_of_the_lists():
     "arguments",
     [
         "",
-        "lists_bangkok.csv --counts 1,2,3",
+        "lists_bangkok.csv --totals 1,2,3",
         "lists_moscow.csv --method wittes --interactions none",
         "lists_moscow.csv --criterion bic --interactions none",
-        "--method chao --counts 9,4,2 --lists a,b",
+        "--method chao --totals 9,4,2 --lists a,b",
     ],
 )
 def test_arguments_that_do_not_go_together(arguments):

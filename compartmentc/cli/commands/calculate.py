@@ -3,9 +3,13 @@ from typing import Annotated
 from typer import Option, Typer
 
 from compartmentc import surveillance
-from compartmentc.cli.data_options import DataFile, Reading
+from compartmentc.cli.data_options import (
+    CountColumn,
+    DataFile,
+    Reading,
+)
+from compartmentc.cli.destination import Statistics
 from compartmentc.cli.groups import with_groups
-from compartmentc.cli.statistics_output import Output
 
 calculate = Typer(
     help="Turn survey figures into a model's parameters.",
@@ -15,9 +19,6 @@ calculate = Typer(
 
 Prevalence = Annotated[str, Option(metavar="SHARE", help="The share infected: 0.05 or 5%.")]
 RateColumn = Annotated[str | None, Option(metavar="NAME", help="The column of partner rates.")]
-CountColumn = Annotated[
-    str | None, Option(metavar="NAME", help="The column with the number of people in each row.")
-]
 
 
 @calculate.command("carriers")
@@ -28,10 +29,12 @@ def carriers(
     duration: Annotated[float, Option(metavar="DAYS", help="How long carriage lasts.")],
     population: Annotated[float, Option(metavar="N", help="The number of people.")] = 100_000,
     cases: Annotated[float | None, Option(metavar="N", help="Cases a year among them.")] = None,
-    output: Output,
+    destination: Statistics,
 ) -> None:
     """Carriers a year, from prevalence and duration."""
-    output.result(surveillance.yearly_carriers(prevalence, duration, population, cases=cases))
+    destination.statistics(
+        surveillance.yearly_carriers(prevalence, duration, population, cases=cases)
+    )
 
 
 @calculate.command("partnership-risk")
@@ -49,13 +52,13 @@ def partnership_risk(
     duration: Annotated[
         float | None, Option(metavar="TIME", help="The time infectious, in that unit.")
     ] = None,
-    output: Output,
+    destination: Statistics,
 ) -> None:
     """The risk per partnership, from the risk per act."""
     result = surveillance.partnership_risk(
         risk, acts, protection=protection, partners=partners, duration=duration
     )
-    output.result(result)
+    destination.statistics(result)
 
 
 @calculate.command("partner-rate")
@@ -66,10 +69,10 @@ def partner_rate(
     column: RateColumn = None,
     count_column: CountColumn = None,
     reading: Reading,
-    output: Output,
+    destination: Statistics,
 ) -> None:
     """The effective rate of partner change, from a survey."""
-    output.result(
+    destination.statistics(
         surveillance.effective_partner_rate(
             data, column=column, count_column=count_column, **reading
         )
@@ -99,7 +102,7 @@ def weighted_r0(
     column: RateColumn = None,
     count_column: CountColumn = None,
     reading: Reading,
-    output: Output,
+    destination: Statistics,
 ) -> None:
     """R0 weighted by contacts, and a targeted programme's effect."""
     result = surveillance.weighted_r0(
@@ -114,7 +117,7 @@ def weighted_r0(
         count_column=count_column,
         **reading,
     )
-    output.result(result)
+    destination.statistics(result)
 
 
 @calculate.command("variation")
@@ -129,9 +132,9 @@ def variation(
     target: Annotated[
         str, Option(metavar="SHARE", help="The most variation that may be ignored.")
     ] = "3%",
-    output: Output,
+    destination: Statistics,
 ) -> None:
     """Whether chance matters enough for a stochastic model."""
-    output.result(
+    destination.statistics(
         surveillance.chance_variation(prevalence, transmission, population, target=target)
     )

@@ -2,9 +2,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from compartmentc import surveillance
 from compartmentc.cli import options
-from compartmentc.cli.data_options import Reading
-from compartmentc.cli.statistics_output import OutputWithPlot
+from compartmentc.cli.data_options import CountColumn, Reading
+from compartmentc.cli.destination import StatisticsAndPlot
 
 
 def recapture(
@@ -25,7 +26,7 @@ def recapture(
             "For an open one: bailey or jolly-seber.",
         ),
     ] = "loglinear",
-    counts: Annotated[
+    totals: Annotated[
         str | None,
         Option(
             metavar="A,B,C",
@@ -36,9 +37,7 @@ def recapture(
     lists: Annotated[
         list[str] | None, Option(metavar="A,B", help="Use these columns, in this order.")
     ] = None,
-    count_column: Annotated[
-        str | None, Option(metavar="NAME", help="The column with the number of people in each row.")
-    ] = None,
+    count_column: CountColumn = None,
     interactions: Annotated[
         list[str] | None,
         Option(metavar="A:B,B:C", help="Fit this log-linear model. 'none' is independence."),
@@ -47,20 +46,17 @@ def recapture(
         str | None, Option(metavar="NAME", help="Rank log-linear models by aic (default) or bic.")
     ] = None,
     reading: Reading,
-    output: OutputWithPlot,
+    destination: StatisticsAndPlot,
 ) -> None:
     """Estimate a hidden population from the overlaps between lists."""
-    from compartmentc import surveillance
-
     result = surveillance.recapture(
         data,
         method,
-        counts=counts,
+        totals=totals,
         lists=options.joined(lists),
         count_column=count_column,
         interactions=options.joined(interactions),
         criterion=criterion,
         **reading,
     )
-    output.result(result)
-    output.plot(result.plot)
+    destination.statistics(result)

@@ -31,6 +31,7 @@ def totals_by_first_seen(table: Table, count_column: str | None) -> tuple[list[f
     """From a table of period, period first seen and count. None if it is not such a table."""
     counted = columns.count_column_of(table, count_column)
     others = [x for x in table.columns if x != counted and not columns.is_identifier(x)]
+    others = [x for x in others if columns.holds_times(table, x)]
     if counted is None or len(others) != 2:
         return None
     periods, firsts = (table.times(name).values for name in others)

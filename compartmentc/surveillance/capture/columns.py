@@ -1,6 +1,7 @@
 """What each column of a table is for. A column whose purpose is in doubt is never guessed at."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from compartmentc.api.arguments import wrong_type
 from compartmentc.diagnostics import refuse
 from compartmentc.tables import Table
-from compartmentc.tables.cells import is_missing, is_number
+from compartmentc.tables.cells import is_missing, is_number, is_value, parse_number
 
 MOST_PEOPLE = 10**10
 # A column of one of these names holds whole histories, such as 0110.
@@ -17,7 +18,6 @@ PACKED_NAMES = ("ch", "history", "pattern")
 _COUNT_NAMES = {"count", "counts", "freq", "frequency", "people", "respondents", "n"}
 _IDENTIFIER = re.compile(r"(.*[ _.-])?id|id[ _.-].*|identifier|person|patient|client|#|№|no\.?|")
 _YES, _NO = {"yes", "y", "true", "t"}, {"no", "n", "false", "f"}
-_DIGIT = re.compile(r"[01]([.,]00?)?")
 
 
 def count_column_of(table: Table, named: str | None) -> str | None:
@@ -65,14 +65,18 @@ def marks_in(table: Table, column: str) -> np.ndarray:
 
 def looks_like_list(table: Table, column: str) -> bool:
     """Mostly marks, so that a slip in one cell is reported and does not drop the whole list."""
-    present = [label for label in table.labels(column) if label]
-    marks = sum(_mark(label) is not None or label in ("x", "X") for label in present)
-    return 2 * marks > len(present)
+    present = Counter(label for label in table.labels(column) if label)
+    marks = sum(n for x, n in present.items() if _mark(x) is not None or x in ("x", "X"))
+    return 2 * marks > present.total()
 
 
 def holds_numbers(table: Table, column: str) -> bool:
     present = [label for label in table.labels(column) if not is_missing(label)]
     return 2 * sum(map(is_number, present)) > len(present)
+
+
+def holds_times(table: Table, column: str) -> bool:
+    return any(map(is_value, set(table.labels(column))))
 
 
 def is_identifier(column: str) -> bool:
@@ -101,6 +105,7 @@ def _is_all_marks(table: Table, column: str) -> bool:
 
 def _mark(label: str) -> bool | None:
     word = label.casefold()
-    if _DIGIT.fullmatch(word):
-        return word[0] == "1"
+    readings = {parse_number(word, decimal) for decimal in ".,"} - {None}
+    if readings in ({0}, {1}):
+        return 1 in readings
     return word in _YES if word in _YES | _NO else None

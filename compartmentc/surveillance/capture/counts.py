@@ -28,7 +28,7 @@ def plain_counts(method: str, given: Any) -> list[float]:
         if all("=" in entry for entry in given) and len(given) == len(names):
             given = {x.strip(): y for x, y in (entry.split("=", 1) for entry in given)}
     if not isinstance(given, Iterable):
-        raise wrong_type("counts", given, "a list of numbers")
+        raise wrong_type("totals", given, "a list of numbers")
 
     if isinstance(given, Mapping):
         values = [given[name] for name in names] if set(given) == set(names) else []

@@ -34,6 +34,16 @@ class Histories:
             choose = "Choose among them with --lists." * (len(self.names) > most)
             raise refuse("E905", message, hint=f"{choose} {hint}".strip())
 
+    def check_order(self) -> None:
+        """Sorted as text, week10 comes before week2."""
+        parts = [re.split(r"(\d+)", name.casefold()) for name in self.names]
+        if all(len(each) == 3 and each[::2] == parts[0][::2] for each in parts):
+            numbers = [float(each[1]) for each in parts]
+            if numbers != sorted(numbers):
+                message = f"the periods seem to be out of order: {listing(self.names, 12)}"
+                hint = "Reorder the columns, or give the order of time with --lists."
+                raise refuse("E901", message, hint=hint)
+
 
 def histories_of(table: Table, lists: Sequence[str] | None, count_column: str | None) -> Histories:
     counted = columns.count_column_of(table, count_column)

@@ -24,7 +24,7 @@ def recapture(
     data: "Data | None" = None,
     method: str = "loglinear",
     *,
-    counts: str | Sequence[float] | Mapping[str, float] | None = None,
+    totals: str | Sequence[float] | Mapping[str, float] | None = None,
     lists: Names | None = None,
     count_column: str | None = None,
     interactions: Names | None = None,
@@ -34,22 +34,22 @@ def recapture(
     """Estimate the size of a population from how often the same people are seen.
 
     `data` has a column of 1s and 0s for each of the `lists` or periods, and a row for each person,
-    or for each pattern with its count. In its place, `counts` gives the totals for "petersen" and
+    or for each pattern with its count. In its place, `totals` gives the counts for "petersen" and
     "chapman" (first, second, both), "chao" (seen, once, twice) or "bailey". The other methods are
     "wittes", "jolly-seber" and "loglinear", which fits `interactions` such as "a:b,b:c" or "none",
     or else ranks the hierarchical models by the `criterion`, "aic" or "bic".
     """
     method = one_of("method", method, _METHODS)
-    _check_arguments(method, data, counts, lists, count_column, interactions, criterion, reading)
+    _check_arguments(method, data, totals, lists, count_column, interactions, criterion, reading)
     remarks: Sequence[Diagnostic] = ()
-    if counts is not None:
-        result = _from_counts(method, plain_counts(method, counts))
+    if totals is not None:
+        result = _from_counts(method, plain_counts(method, totals))
     else:
         chosen = None if lists is None else name_list("lists", lists)
         table = table_of(data, reading)
         if method == "chao" and not chosen and (seen := chao.frequencies_in(table, count_column)):
-            totals, remarks = seen
-            result = chao.chao(totals)
+            frequencies, remarks = seen
+            result = chao.chao(frequencies)
         elif (
             method == "bailey"
             and not chosen
@@ -59,6 +59,8 @@ def recapture(
         else:
             histories = histories_of(table, chosen, count_column)
             remarks = histories.remarks
+            if method in ("bailey", "jolly-seber") and not chosen:
+                histories.check_order()
             result = _from_histories(method, histories, interactions, criterion)
 
     announce([*remarks, *result.warnings])
@@ -69,20 +71,20 @@ def recapture(
 def _check_arguments(
     method: str,
     data: Any,
-    counts: Any,
+    totals: Any,
     lists: Any,
     count_column: Any,
     interactions: Any,
     criterion: Any,
     reading: Mapping[str, Any],
 ) -> None:
-    if (data is None) == (counts is None):
-        hint = "For two lists, --method chapman --counts 20,30,10 gives their sizes and overlap."
-        raise refuse("E900", "give either a data file or --counts", hint=hint)
+    if (data is None) == (totals is None):
+        hint = "For two lists, --method chapman --totals 20,30,10 gives their sizes and overlap."
+        raise refuse("E900", "give either a data file or --totals", hint=hint)
     for_file = {"lists": lists, "count_column": count_column, **reading}
     for name, value in for_file.items() if data is None else ():
         if value is not None:
-            raise refuse("E900", f"'{name}' has no meaning with plain counts")
+            raise refuse("E900", f"'{name}' has no meaning with --totals")
     if method != "loglinear" and (interactions is not None or criterion is not None):
         raise refuse("E900", f"--interactions and --criterion are for loglinear, not {method}")
     if interactions is not None and criterion is not None:
