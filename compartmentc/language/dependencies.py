@@ -116,7 +116,9 @@ def _problem(context: Context, use: Use, traits: Traits) -> tuple[str, str] | No
         return subject if cause == use.name else f"{subject}, which depends on {cause.strip('()')}"
 
     if kind == "transfer":
-        return f"{subject} happens in an instant, so it has no rate to read", ""
+        hint = "To count what it moves, add a compartment to its arrow, as in S -> V + Doses, and "
+        hint += "define N without that compartment."
+        return f"{subject} happens in an instant, so it has no rate to read", hint
     if kind in ("measure", "summary"):
         if use.role != "measure":
             return f"{subject} is one number per run, so only a measure can read it", ""
