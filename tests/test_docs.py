@@ -104,7 +104,8 @@ def check_command(command, *shown):
         *arguments, _, saved = arguments
 
     # A ruled table is what a terminal shows.
-    result = run_command(*arguments, terminal=any("───" in line for line in shown))
+    terminal = "# on a terminal" in command or any("───" in line for line in shown)
+    result = run_command(*arguments, terminal=terminal)
     if saved:
         Path(saved).write_text(result.out, "utf-8")
 
