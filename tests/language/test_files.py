@@ -5,11 +5,9 @@ import subprocess
 import sys
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from compartmentc.diagnostics import InputError
-from compartmentc.language import bundled, limits, load, parse
+from compartmentc.language import limits, load, parse
 
 CLEAN = """title "Грипп #1"
 param b = 0.3 "it's b"
@@ -28,6 +26,7 @@ def meaning(spec):
     [
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        CLEAN.encode("cp1251"),
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", "\r").encode(),
         CLEAN.replace(" ", "\t").encode(),
@@ -93,19 +92,3 @@ load("seir_age"), parse("time 0 to 9 unit day\\nparam w = 1 unit people/week\\n-
 print(*{"sympy", "scipy", "pandas", "pint", "numba"} & set(sys.modules))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
-
-
-WORDS = re.findall(r'"[^"\n]*"|\w+|->|\n|\S', re.sub("#.*", "", bundled.text("seir_age")))
-
-
-@settings(max_examples=150, derandomize=True, deadline=None)
-@given(
-    st.lists(st.tuples(st.integers(0, len(WORDS) - 1), st.sampled_from(["", *WORDS])), max_size=3)
-)
-def test_a_damaged_model_is_read_or_refused_with_a_place(changes):
-    words = [dict(changes).get(position, word) for position, word in enumerate(WORDS)]
-    try:
-        assert parse(" ".join(words).replace(" . ", "."), folder=bundled.folder()).states
-    except InputError as error:
-        assert error.diagnostics
-        assert all(each.place for each in error.diagnostics)

@@ -11,6 +11,8 @@ from fractions import Fraction
 from functools import cache, reduce
 from typing import Any
 
+import numpy as np
+
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import turn_condition
 from compartmentc.model.evaluation import Scope
@@ -116,7 +118,8 @@ class Expansion:
         if condition is None:
             return True
         self._spend(5)
-        return bool(Scope(self._spec.dimensions, positions=at).holds(condition))
+        with np.errstate(all="ignore"):
+            return bool(Scope(self._spec.dimensions, positions=at).holds(condition))
 
     def _reciprocal(self, divisor: Polynomial) -> Polynomial:
         if divisor.keys() == {()}:

@@ -3,6 +3,7 @@
 import bisect
 import itertools
 import math
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -84,6 +85,7 @@ def _family(spec: Spec, pattern: Pattern, block: tuple[Place, ...]) -> Total:
 
     # Compartments that are added over the same labels share one sum.
     sums = defaultdict(list)
+    largest = max(abs(weight) for _, weight, _ in parts)
     for name, weight, axes in parts:
         pairs = list(zip(spec.quantities[name].dimensions, axes, strict=True))
         spans = [(dimension, axis) for dimension, axis in pairs if isinstance(axis, tuple)]
@@ -91,7 +93,9 @@ def _family(spec: Spec, pattern: Pattern, block: tuple[Place, ...]) -> Total:
         inner = loops_over([*outer, *(dimension for dimension, _ in spans)])[len(outer) :]
         summed = iter(each_of(inner))
         subscripts = tuple(own[axis] if isinstance(axis, int) else next(summed) for axis in axes)
-        term = a.multiply(e.Number(abs(weight)), e.Ref(name, subscripts))
+        # Whole weights can outgrow a float, and any multiple of a total is conserved too.
+        size = abs(weight) / largest if largest > sys.float_info.max else abs(weight)
+        term = a.multiply(e.Number(size), e.Ref(name, subscripts))
         sums[inner, tuple(axis for _, axis in spans)].append(term if weight > 0 else e.Negate(term))
 
     terms: list[e.Expr] = []
