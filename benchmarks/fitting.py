@@ -134,8 +134,8 @@ def _school(in_bed: np.ndarray) -> list[Table]:
 def _refit_race(title: str, fit: cc.Fit, peer: ByHand, factor: Any, least: float) -> Table:
     refit = partial(fit.refit, REFITS, factor=factor, seed=1, threads=1, measures=[], columns=[])
     refits = refit()
-    if refits.failed:
-        raise RuntimeError(f"{refits.failed} refits failed")
+    if refits.failed_runs:
+        raise RuntimeError(f"{refits.failed_runs} refits failed")
     (data,) = (values[:SAMPLE] for values in refits.data().values())
     guess = np.array(list(fit.estimates.values()))
 

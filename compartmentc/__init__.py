@@ -15,6 +15,7 @@ from compartmentc.diagnostics import CompartmentcError, ComputationError, Diagno
 from compartmentc.version import VERSION
 
 if TYPE_CHECKING:
+    from compartmentc.analysis.conditions import Probability
     from compartmentc.api.catalogue import bundled_models, copy_bundled
     from compartmentc.api.chance import Chance
     from compartmentc.api.comparison import Comparison
@@ -31,12 +32,16 @@ if TYPE_CHECKING:
     from compartmentc.api.prediction import Prediction
     from compartmentc.api.refits import Refits
     from compartmentc.api.remarks import CompartmentcWarning
-    from compartmentc.api.results import Ensemble, Run
+    from compartmentc.api.reproduction import EffectiveReproduction, Reproduction
+    from compartmentc.api.results import Ensemble, Peak, Run
     from compartmentc.api.sensitivity import Sensitivity
     from compartmentc.api.spread import Spread, Statistics
     from compartmentc.api.takeoff import Takeoff
     from compartmentc.api.thresholds import GroupThresholds, Threshold, ThresholdRegion
+    from compartmentc.diagnostics import Place
     from compartmentc.diagnostics.explanations import explain
+    from compartmentc.inference.delta import MeasureEstimate
+    from compartmentc.inference.profiles import Profile
 
 __version__ = VERSION
 
@@ -48,19 +53,26 @@ __all__ = [
     "ComputationError",
     "Diagnostic",
     "Diagram",
+    "EffectiveReproduction",
     "Ensemble",
     "Equilibria",
     "Equilibrium",
     "Fit",
     "GroupThresholds",
     "InputError",
+    "MeasureEstimate",
     "Measures",
     "Model",
     "Optimum",
     "Outbreak",
+    "Peak",
+    "Place",
     "Posterior",
     "Prediction",
+    "Probability",
+    "Profile",
     "Refits",
+    "Reproduction",
     "Run",
     "Sensitivity",
     "Spread",
@@ -83,18 +95,25 @@ _HOMES = {
     "Comparison": "api.comparison",
     "CompartmentcWarning": "api.remarks",
     "Diagram": "api.diagram",
+    "EffectiveReproduction": "api.reproduction",
     "Ensemble": "api.results",
     "Equilibria": "api.equilibria",
     "Equilibrium": "api.equilibria",
     "Fit": "api.fitting",
     "GroupThresholds": "api.thresholds",
+    "MeasureEstimate": "inference.delta",
     "Measures": "api.measures",
     "Model": "api.model",
     "Optimum": "api.optimum",
     "Outbreak": "api.outbreak",
+    "Peak": "api.results",
+    "Place": "diagnostics",
     "Posterior": "api.posterior",
     "Prediction": "api.prediction",
+    "Probability": "analysis.conditions",
+    "Profile": "inference.profiles",
     "Refits": "api.refits",
+    "Reproduction": "api.reproduction",
     "Run": "api.results",
     "Sensitivity": "api.sensitivity",
     "Spread": "api.spread",

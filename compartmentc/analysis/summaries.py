@@ -38,8 +38,8 @@ class Statistics:
     mean: np.ndarray
     mean_error: np.ndarray
     sd: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    min: np.ndarray
+    max: np.ndarray
     quantiles: np.ndarray
     quantile_errors: np.ndarray
 

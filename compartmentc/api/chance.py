@@ -50,7 +50,7 @@ class Chance(ShownInFull, Spread):
         """A row for each condition, and one for extinction."""
         return probabilities_sheet(self).to_frame()
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         """What was run, the distribution of each measure, the probabilities, and the warnings."""
         blocks = [super().summary(warnings=False)]
         if self._shares:

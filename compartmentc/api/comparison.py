@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmentc.analysis.policy.comparing import Compared
 from compartmentc.api.measures import Measures
-from compartmentc.diagnostics import Diagnostic, listing
+from compartmentc.diagnostics import Diagnostic, in_brief, listing
 from compartmentc.model.spec import Spec
 from compartmentc.report.comparison_tables import comparison_sheet, comparison_text, versus_names
 from compartmentc.report.notebook import ShownAsTable
@@ -70,7 +70,7 @@ class Comparison(ShownAsTable):
     def __repr__(self) -> str:
         return f"<Comparison of {listing(self.options)}: {listing(self._compared.columns.names)}>"
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         """The measures, their differences and the cost-effectiveness as tables, and warnings."""
         remarks = map(str, self.warnings if warnings else ())
         return "\n\n".join([comparison_text(self._compared), *remarks])
@@ -94,7 +94,7 @@ class Comparison(ShownAsTable):
             versus = dict(zip(self.options, versus_names(compared), strict=True))
             result |= {"ratios": self.ratios, "icers": self.icers, "status": self.status}
             result["versus"] = versus
-        result["warnings"] = [f"{each.code}: {each.message}" for each in self.warnings]
+        result["warnings"] = in_brief(self.warnings)
         return finite_or_none(result)
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> Any:

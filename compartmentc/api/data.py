@@ -1,6 +1,7 @@
 """A data file as it is understood."""
 
 import os
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
@@ -69,17 +70,18 @@ def locate_data(data: Any) -> Any:
 def _understood(table: Table, header: str) -> Column:
     """Dates if it holds dates, else numbers, else text. Doubt about a column is never silent."""
     labels = table.labels(header)
-    present = [label for label in labels if not is_missing(label)]
-    numerals = sum(map(is_number, present))
-    are_dates = 2 * numerals < len(present)
+    # A long column holds few different cells, so each is looked at once.
+    present = Counter({cell: n for cell, n in Counter(labels).items() if not is_missing(cell)})
+    numerals = sum(n for cell, n in present.items() if is_number(cell))
+    are_dates = 2 * numerals < present.total()
     # 202013 is a week in a column of times, but anywhere else it is a count.
     may_be_times = header == table.columns[0] or period_named_by(header) is not None
     try:
-        if are_dates or (may_be_times and len(present) == len(labels)):
+        if are_dates or (may_be_times and present.total() == len(labels)):
             return _moments(header, table.times(header))
         return table.numbers(header)
     except InputError as error:
-        if 2 * sum(map(is_value, present)) > len(present):
+        if 2 * sum(n for cell, n in present.items() if is_value(cell)) > present.total():
             problem = error.diagnostics[0]
             message = f"column '{header}' is left as text: {problem.message} ({problem.code})"
             announce([Diagnostic("W520", message, problem.place, problem.hint)])

@@ -32,9 +32,9 @@ class Diagram:
     def mermaid(self) -> str:
         return rendered(self._chart, "mermaid")
 
-    def save(self, path: PathLike, *, format: str | None = None, force: bool = False) -> Path:
+    def save(self, file: PathLike, *, format: str | None = None, force: bool = False) -> Path:
         """Write a file, in the format of its ending unless `format` names one."""
-        file = path_of("the file", path)
+        file = path_of("the file", file)
         format = format_of(file, format)
         check_destination(file, force)
         write_file(file, [content_of(self, format)], force)

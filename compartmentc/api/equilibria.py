@@ -10,7 +10,7 @@ from compartmentc.analysis.reproduction.naming import state_listing
 from compartmentc.analysis.stability.closed_forms import ClosedForm
 from compartmentc.analysis.stability.equilibria import Found
 from compartmentc.analysis.stability.search import Rest
-from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.diagnostics import Diagnostic, in_brief, refuse
 from compartmentc.report.equilibrium_text import equilibrium_lines, verdict_on
 from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Column, Sheet
@@ -93,7 +93,7 @@ class Equilibria(ShownAsTable):
     def warnings(self) -> tuple[Diagnostic, ...]:
         return tuple(each for each in self._found.remarks if each.severity == "warning")
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         found = self._found
         blocks = [
             [heading, *equilibrium_lines(found, rest, each.formulas, each.growing)]
@@ -108,7 +108,7 @@ class Equilibria(ShownAsTable):
         return {
             "equilibria": [each.to_dict() for each in self],
             "assumptions": self.assumptions,
-            "warnings": [f"{each.code}: {each.message}" for each in self.warnings],
+            "warnings": in_brief(self.warnings),
         }
 
     def to_frame(self) -> "pandas.DataFrame":

@@ -103,7 +103,7 @@ class Fit(ShownAsTable, FitResult):
         until: Any = None,
         times: Any = None,
         threads: int | None = None,
-        client: Any = None,
+        scheduler: Any = None,
     ) -> "Refits":
         """Fit again to data drawn from this fit, or to the data times draws from `factor`.
 
@@ -113,7 +113,7 @@ class Fit(ShownAsTable, FitResult):
         """
         from compartmentc.api.refit_study import RefitStudy
 
-        study = RefitStudy(self, {"threads": threads, "client": client})
+        study = RefitStudy(self, {"threads": threads, "scheduler": scheduler})
         layout = study.layout(measures, by, columns, until, times)
         return study.run(layout, runs, factor, grid, seed, quantiles, by, until)
 
@@ -147,9 +147,9 @@ def estimates_sheet(result: Fit) -> Sheet:
     }
     remarks = {name: profile.remark for name, profile in result.profiles.items()}
     for name, each in result.measures.items():
-        rows[name] = each.estimate, each.standard_error, *(each.interval or (None, None))
+        rows[name] = each.estimate, each.se, *(each.interval or (None, None))
         remarks[name] = each.remark
-    headers = ["parameter", "estimate", "standard_error", "low", "high", "remark"]
+    headers = ["parameter", "estimate", "se", "low", "high", "remark"]
     numbers = np.array(list(rows.values()), dtype=float).T
     return Sheet(headers, [list(rows), *numbers, [remarks.get(name, "") for name in rows]])
 
@@ -157,10 +157,10 @@ def estimates_sheet(result: Fit) -> Sheet:
 def _residuals_sheet(result: Fit) -> Sheet:
     parts = (
         (each.times, each.observed, each.fitted, each.residuals.pearson, each.residuals.quantile)
-        for each in result.series
+        for each in result._series
     )
     times, *numbers = map(np.concatenate, zip(*parts, strict=True))
-    names = [each.name for each in result.series for _ in each.times]
-    dates = [] if result.clock.origin is None else [dates_of(result.clock, times)]
+    names = [each.name for each in result._series for _ in each.times]
+    dates = [] if result._clock.origin is None else [dates_of(result._clock, times)]
     headers = ["series", "t", *["date"] * len(dates), "observed", "fitted", "pearson", "quantile"]
     return Sheet(headers, [names, times, *dates, *numbers])

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from compartmentc.analysis.policy.optimising import Optimised
 from compartmentc.analysis.policy.ranges import date_text
 from compartmentc.api.measures import Measures
-from compartmentc.diagnostics import Diagnostic, listing
+from compartmentc.diagnostics import Diagnostic, in_brief, listing
 from compartmentc.model.spec import Spec
 from compartmentc.report.aligned import aligned, number_text
 from compartmentc.report.notebook import ShownInFull
@@ -57,7 +57,7 @@ class Optimum(ShownInFull):
         params = listing(f"{name}={number_text(value)}" for name, value in self.params.items())
         return f"<Optimum {self._aim}={number_text(self.value)} at {params}>"
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         """The best values, what they achieve and spend, and the warnings."""
         found = self._found
         extreme = "greatest" if found.aim.is_maximum else "least"
@@ -86,7 +86,7 @@ class Optimum(ShownInFull):
             "measures": self.measures.to_dict(),
             "on_bounds": self.on_bounds,
             "binding": list(self.binding),
-            "warnings": [f"{each.code}: {each.message}" for each in self.warnings],
+            "warnings": in_brief(self.warnings),
         }
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:

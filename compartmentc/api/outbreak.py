@@ -8,6 +8,7 @@ import numpy as np
 
 from compartmentc.analysis.stability.sir import Recognised
 from compartmentc.analysis.stability.symbols import unused_name
+from compartmentc.diagnostics import Diagnostic, in_brief
 from compartmentc.model.spec import Spec
 from compartmentc.report.aligned import number_text
 from compartmentc.report.notebook import ShownInFull
@@ -33,6 +34,7 @@ class Outbreak(ShownInFull):
     final_susceptible: float
     final_size: float
     attack_rate: float
+    warnings: tuple[Diagnostic, ...] = ()
     _spec: Spec = field(repr=False, compare=False)
     _found: Recognised = field(repr=False, compare=False)
 
@@ -48,7 +50,7 @@ class Outbreak(ShownInFull):
         formulas["final_susceptible"] = f"-{rho}*W(-{s0}/{rho}*exp(-({s0} + {i0})/{rho}))"
         return formulas
 
-    def summary(self) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         found, course, formulas = self._found, self._found.course, self.formulas
         s, i, (b, rho, s0, i0, _) = found.susceptible, found.infected, self._names
         height, when = number_text(self.peak_height), self._spec.clock.describe(self.peak_time)
@@ -64,12 +66,14 @@ class Outbreak(ShownInFull):
         ]
         numbers = {b: course.b, rho: course.rho} | self.to_dict()
         lines += [f"  {x} = {text} = {number_text(numbers[x])}" for x, text in formulas.items()]
-        return "\n".join([*lines, "W is Lambert's function.", *found.assumptions])
+        text = "\n".join([*lines, "W is Lambert's function.", *found.assumptions])
+        return "\n\n".join([text, *map(str, self.warnings if warnings else ())])
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON."""
         names = {"susceptible": self._found.susceptible, "infected": self._found.infected}
-        return {x: getattr(self, x) for x in _NUMBERS} | names | {"formulas": self.formulas}
+        rest = {"formulas": self.formulas, "warnings": in_brief(self.warnings)}
+        return {x: getattr(self, x) for x in _NUMBERS} | names | rest
 
     def to_frame(self) -> "pandas.DataFrame":
         return outbreak_sheet(self).to_frame()

@@ -9,7 +9,7 @@ from compartmentc.api.arguments import Names, name_list
 from compartmentc.api.remarks import announce
 from compartmentc.api.seeds import seed_of
 from compartmentc.api.work_arguments import run_count
-from compartmentc.diagnostics import listing, refuse, suggest
+from compartmentc.diagnostics import Diagnostic, in_brief, listing, refuse, suggest
 from compartmentc.inference.posterior.derived import Derived
 from compartmentc.inference.posterior.sampling import Sample, sample_posterior
 from compartmentc.inference.problem import Problem
@@ -28,6 +28,12 @@ _CHECKS = ("rhat", "ess_bulk", "ess_tail")
 
 class Posterior(ShownAsTable):
     """`posterior[name]` has the draws of a parameter, of R0 or of a measure."""
+
+    seed: int
+    converged: bool
+    priors: dict[str, str]
+    warnings: tuple[Diagnostic, ...]
+    notes: tuple[Diagnostic, ...]
 
     def __init__(self, sample: Sample, derived: Derived, draws: int) -> None:
         self._sample, self._names = sample, sample.problem.unknowns.names
@@ -59,7 +65,7 @@ class Posterior(ShownAsTable):
         """A column for each parameter, as `model.ensemble` and `model.measure` take them."""
         return draws_sheet(self).to_frame()[list(self._names)]
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         """What was sampled, the table of `to_frame`, and the notes and warnings."""
         _, ensembles, walkers, _ = self._sample.chain.shape
         lines = [
@@ -87,7 +93,7 @@ class Posterior(ShownAsTable):
             "seed": self.seed,
             "steps": self._sample.steps,
             "converged": self.converged,
-            "warnings": [f"{each.code}: {each.message}" for each in self.warnings],
+            "warnings": in_brief(self.warnings),
         }
 
     def plot(self, *names: str) -> Any:

@@ -10,6 +10,7 @@ from compartmentc.api.posterior import checked_counts
 from compartmentc.api.remarks import announce
 from compartmentc.api.seeds import seed_of
 from compartmentc.api.work_arguments import levels_of, run_count
+from compartmentc.diagnostics import Diagnostic, in_brief
 from compartmentc.inference.data import ObservedSeries
 from compartmentc.inference.posterior.beliefs import Even
 from compartmentc.inference.posterior.forecasting import Forecaster
@@ -29,7 +30,13 @@ _CURVE_POINTS = 120
 
 
 class Prediction(ShownAsTable):
-    """Bands at `times`. With rows held out, `scores[series]` has "model" and "naive"."""
+    """Bands at the times `t`. With rows held out, `scores[series]` has "model" and "naive"."""
+
+    t: np.ndarray
+    seed: int
+    scores: dict[str, Any]
+    warnings: tuple[Diagnostic, ...]
+    notes: tuple[Diagnostic, ...]
 
     def __init__(
         self,
@@ -40,7 +47,7 @@ class Prediction(ShownAsTable):
         held: Sequence[ObservedSeries] = (),
     ) -> None:
         forecaster = Forecaster(sample, draws)
-        self.times, self.seed, self._levels = times, sample.seed, levels
+        self.t, self.seed, self._levels = times, sample.seed, levels
         self._sample, self._draws, self._held = sample, forecaster.draws, held
         self._bands = forecaster.bands(times, levels)
         self.scores = forecaster.scores(held) if held else {}
@@ -49,13 +56,13 @@ class Prediction(ShownAsTable):
         self.notes = tuple(each for each in remarks if each.severity == "note")
 
     def __repr__(self) -> str:
-        end = self._sample.problem.spec.clock.describe(self.times[-1])
+        end = self._sample.problem.spec.clock.describe(self.t[-1])
         return f"<Prediction of {len(self._bands)} series to {end}>"
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         """The outer bands after the last fitted row, the scores, and the warnings."""
         sheet, last = bands_sheet(self), max(x.known.times[-1] for x in self._bands)
-        is_shown = np.tile((self.times > last) | (self.times[-1] <= last), len(self._bands))
+        is_shown = np.tile((self.t > last) | (self.t[-1] <= last), len(self._bands))
         inner = [x for x in self._levels[1:-1] if x != 0.5]
         hidden = {_header(kind, x) for kind in ("expected", "new") for x in inner}
         hidden |= {"held_out", *(() if self._held else ["observed"])}
@@ -83,7 +90,7 @@ class Prediction(ShownAsTable):
             "seed": self.seed,
             "bands": finite_or_none(bands_sheet(self).to_dict()),
             "scores": finite_or_none(self.scores),
-            "warnings": [f"{each.code}: {each.message}" for each in self.warnings],
+            "warnings": in_brief(self.warnings),
         }
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
@@ -91,7 +98,7 @@ class Prediction(ShownAsTable):
         from compartmentc.report.prediction_plot import LEVELS, plot_prediction
 
         first = min(each.known.times[0] for each in self._bands)
-        times = np.linspace(first, self.times[-1], _CURVE_POINTS)
+        times = np.linspace(first, self.t[-1], _CURVE_POINTS)
         bands = Forecaster(self._sample, self._draws).bands(times, LEVELS)
         return plot_prediction(self._sample.problem.spec, times, bands, self._held, ax)
 
@@ -142,16 +149,16 @@ def predict_from(sample: Sample, draws: int, until: Any, times: Any, quantiles: 
 
 def bands_sheet(prediction: Prediction) -> Sheet:
     bands, clock = prediction._bands, prediction._sample.problem.spec.clock
-    times = np.tile(prediction.times, len(bands))
-    names = [each.known.name for each in bands for _ in prediction.times]
+    times = np.tile(prediction.t, len(bands))
+    names = [each.known.name for each in bands for _ in prediction.t]
     columns: dict[str, Column] = {"series": names, "t": times}
     if clock.origin is not None:
         columns["date"] = dates_of(clock, times)
     keys = len(columns)
 
-    columns["observed"] = observed = _values_at(prediction.times, [x.known for x in bands])
+    columns["observed"] = observed = _values_at(prediction.t, [x.known for x in bands])
     if prediction._held:
-        held = _values_at(prediction.times, prediction._held)
+        held = _values_at(prediction.t, prediction._held)
         columns["observed"] = np.where(np.isnan(held), observed, held)
         columns["held_out"] = (~np.isnan(held)).astype(int)
     for kind in ("expected", "new"):

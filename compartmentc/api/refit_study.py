@@ -35,7 +35,7 @@ _MOST_REFITS = 1_000_000
 
 
 class RefitStudy:
-    """`where` holds `threads` and `client`."""
+    """`where` holds `threads` and `scheduler`."""
 
     def __init__(self, fit: FitResult, where: Mapping[str, Any]) -> None:
         self._fit, self._problem, self._where = fit, fit._problem, where

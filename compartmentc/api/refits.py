@@ -82,12 +82,12 @@ class Refits(Spread):
         """The made-up values of each series, as [refit, time], in the order of `draws`."""
         chunks = map(self._refitter.data_sets, self._refitter.chunks(self.runs))
         drawn = (np.vstack(parts)[self._numbers] for parts in zip(*chunks, strict=True))
-        return {each.name: values for each, values in zip(self._fit.series, drawn, strict=True)}
+        return {each.name: values for each, values in zip(self._fit._series, drawn, strict=True)}
 
     def __repr__(self) -> str:
         return super().__repr__().replace("Spread", "Refits", 1)
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         """What was refitted, the spread, the two extreme refits, and the warnings."""
         blocks = [super().summary(warnings=False)]
         if extremes := self._extremes():

@@ -17,6 +17,8 @@ _HEARD: ContextVar[list[Diagnostic] | None] = ContextVar("heard", default=None)
 class CompartmentcWarning(UserWarning):
     """Something that is allowed but is probably not what was meant."""
 
+    diagnostic: Diagnostic
+
     def __init__(self, diagnostic: Diagnostic) -> None:
         super().__init__(diagnostic)
         self.diagnostic = diagnostic

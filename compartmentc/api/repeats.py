@@ -81,7 +81,7 @@ class Repeats:
 @dataclass(frozen=True)
 class Workers:
     threads: int | None = None
-    client: Any = None
+    scheduler: Any = None
 
     def share(
         self, work: Callable[[range], Any], repeats: Repeats, runs: int, cells: int
@@ -96,9 +96,9 @@ class Workers:
         size = min(size, runs_per_chunk(cells, _MOST_IN_CHUNK))
         chunks = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
         results: Any = run_chunks(
-            work, chunks, threads=self.threads, client=self.client, label="Runs"
+            work, chunks, threads=self.threads, scheduler=self.scheduler, label="Runs"
         )
-        if self.client is None:
+        if self.scheduler is None:
             _compile()
         return closing(results)
 

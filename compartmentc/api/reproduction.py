@@ -51,13 +51,15 @@ class Reproduction(ShownInFull, R0Result):
         """The % change in R0 for a 1% change in each parameter, and in each of its elements."""
         return dict(self._elasticities)
 
-    def summary(self, *, matrix: bool = False, elasticities: bool = False) -> str:
+    def summary(
+        self, *, matrix: bool = False, elasticities: bool = False, warnings: bool = True
+    ) -> str:
         parts = [super().summary()]
         if matrix:
             parts.append("\n".join(matrix_lines(self._matrix)))
         if elasticities:
             parts.append("\n".join(elasticity_lines(self._elasticities)))
-        return "\n\n".join(parts)
+        return "\n\n".join([*parts, *map(str, self.warnings if warnings else ())])
 
     def to_dict(self, *, matrix: bool = False, elasticities: bool = False) -> dict[str, Any]:
         found = super().to_dict()

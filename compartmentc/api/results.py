@@ -76,6 +76,10 @@ class _Result(ShownAsTable):
         """The table that the command line prints."""
         return sheet_of(self).to_frame()
 
+    def to_dict(self) -> dict[str, Any]:
+        """The same table by column, ready for JSON."""
+        return sheet_of(self).to_dict()
+
     def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
         """Draw these quantities, or all. Returns the Axes, or an array of them if several."""
         from compartmentc.report.run_plot import plot_trajectories

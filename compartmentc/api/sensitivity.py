@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from compartmentc.analysis.uncertainty.replicates import LEVEL
 from compartmentc.analysis.uncertainty.sensitivity import Influences
 from compartmentc.api.arguments import wrong_type
-from compartmentc.diagnostics import Diagnostic, listing, refuse, suggest
+from compartmentc.diagnostics import Diagnostic, in_brief, listing, refuse, suggest
 from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sensitivity_text import influences_sheet, influences_text, named_arrays
 from compartmentc.report.sheet import Sheet, finite_or_none
@@ -45,7 +45,7 @@ class Sensitivity(ShownAsTable):
         return self._found.losses.runs
 
     @property
-    def failed(self) -> int:
+    def failed_runs(self) -> int:
         return self._found.losses.failed
 
     @property
@@ -69,7 +69,7 @@ class Sensitivity(ShownAsTable):
     def __repr__(self) -> str:
         return f"<Sensitivity of {listing(self.measures)} to {listing(self.parameters)}>"
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         remarks = map(str, self.warnings if warnings else ())
         return "\n\n".join([influences_text(self._found), *remarks])
 
@@ -90,13 +90,13 @@ class Sensitivity(ShownAsTable):
         whole = {
             "samples": self.samples,
             "runs": self.runs,
-            "failed": self.failed,
+            "failed_runs": self.failed_runs,
             "seed": self.seed,
             "design": study.design,
             "varied": study.varied.described(),
             "level": LEVEL,
             "measures": measures,
-            "warnings": [f"{each.code}: {each.message}" for each in self.warnings],
+            "warnings": in_brief(self.warnings),
         }
         return finite_or_none(whole)
 

@@ -8,7 +8,7 @@ import numpy as np
 from compartmentc.analysis.spread import Gathered
 from compartmentc.analysis.summaries import Statistics, of_columns
 from compartmentc.api.arguments import wrong_type
-from compartmentc.diagnostics import Diagnostic, InputError, listing
+from compartmentc.diagnostics import Diagnostic, InputError, in_brief, listing
 from compartmentc.report import spread_layout
 from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Sheet, dates_of, finite_or_none
@@ -46,7 +46,7 @@ class Spread(ShownAsTable):
         return self._found.losses.runs
 
     @property
-    def failed(self) -> int:
+    def failed_runs(self) -> int:
         """How many runs failed. They are left out of every statistic."""
         return self._found.losses.failed
 
@@ -97,11 +97,11 @@ class Spread(ShownAsTable):
         return True
 
     def __repr__(self) -> str:
-        failed = f" ({self.failed:,} failed)" if self.failed else ""
+        failed = f" ({self.failed_runs:,} failed)" if self.failed_runs else ""
         name = self._layout.columns.spec.name
         return f"<Spread of {self.runs:,} runs{failed} of {name}: {listing(self)}>"
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         """What was run, the distribution of each measure, and the warnings."""
         blocks = ["\n".join(self._description)] if self._description else []
         if self.measures:
@@ -118,14 +118,18 @@ class Spread(ShownAsTable):
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON: strata are written out, and None stands for undefined."""
-        whole: dict[str, Any] = {"runs": self.runs, "failed": self.failed, "seed": self.seed}
+        whole: dict[str, Any] = {
+            "runs": self.runs,
+            "failed_runs": self.failed_runs,
+            "seed": self.seed,
+        }
         whole |= {**self._facts, "measures": _by_column(self.measures, self._found.measures)}
         if self.columns:
             whole["t"] = self.t
             if (dates := self.dates) is not None:
                 whole["date"] = dates.astype(str)
             whole["bands"] = _by_column(self.columns, self._found.series)
-        whole["warnings"] = [f"{each.code}: {each.message}" for each in self.warnings]
+        whole["warnings"] = in_brief(self.warnings)
         return finite_or_none(whole)
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> Any:

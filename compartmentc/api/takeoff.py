@@ -10,7 +10,7 @@ from compartmentc.analysis.reproduction.branching import chance_of_any, survival
 from compartmentc.analysis.reproduction.cases import Case
 from compartmentc.analysis.reproduction.checks import warnings_for
 from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
-from compartmentc.diagnostics import Diagnostic, InputError, listing
+from compartmentc.diagnostics import Diagnostic, InputError, in_brief, listing
 from compartmentc.model.spec import Spec
 from compartmentc.report.aligned import aligned, number_text
 from compartmentc.report.notebook import ShownInFull
@@ -47,7 +47,11 @@ class Takeoff(ShownInFull):
         """The chance that the infection dies out early."""
         return None if self.probability is None else 1 - self.probability
 
-    def summary(self) -> str:
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return tuple(each for each in self.notes if each.severity == "warning")
+
+    def summary(self, *, warnings: bool = True) -> str:
         lines = [f"R0 = {number_text(self.r0)}"]
         if self.probability is not None:
             first = listing(f"{name} = {number_text(x)}" for name, x in self.initial.items() if x)
@@ -56,12 +60,14 @@ class Takeoff(ShownInFull):
                 f"Probability of early extinction: {number_text(1 - self.probability)}",
             ]
         table = aligned(takeoff_sheet(self), is_whole=False)
-        return "\n".join([*lines, "", table, "", *self.assumptions])
+        text = "\n".join([*lines, "", table, "", *self.assumptions])
+        return "\n\n".join([text, *map(str, self.warnings if warnings else ())])
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON."""
         names = ("probability", "extinction", "at_start", "from_one", "initial", "r0")
-        return {name: getattr(self, name) for name in (*names, "assumptions")}
+        found = {name: getattr(self, name) for name in (*names, "assumptions")}
+        return found | {"warnings": in_brief(self.warnings)}
 
     def to_frame(self) -> "pandas.DataFrame":
         return takeoff_sheet(self).to_frame()

@@ -8,7 +8,7 @@ import numpy as np
 from compartmentc.analysis.stability.groups import Groups
 from compartmentc.analysis.stability.region import Region
 from compartmentc.analysis.stability.thresholds import Reached
-from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.diagnostics import Diagnostic, in_brief, refuse
 from compartmentc.report import threshold_text as words
 from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.sheet import Sheet
@@ -29,13 +29,13 @@ class _Answer(ShownInFull):
     def warnings(self) -> tuple[Diagnostic, ...]:
         return tuple(each for each in self._found.remarks if each.severity == "warning")
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         blocks = ["\n".join(self._lines()), "\n".join(self.assumptions)]
         return "\n\n".join(filter(None, [*blocks, *map(str, self.warnings if warnings else ())]))
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON."""
-        warnings = [f"{each.code}: {each.message}" for each in self.warnings]
+        warnings = in_brief(self.warnings)
         return self._entries() | {"assumptions": self.assumptions, "warnings": warnings}
 
     def to_frame(self) -> "pandas.DataFrame":

@@ -9,13 +9,56 @@ from compartmentc.cli.groups import Group
 
 DataFile = Annotated[str, Argument(metavar="DATA", help="A CSV, TSV or Excel file.")]
 
+_DETECTED = "Detected if left out."
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help=f"The data's encoding, such as cp1251. {_DETECTED}")
+]
+Decimal = Annotated[
+    str | None, Option(metavar="MARK", help=f"The decimal mark, '.' or ','. {_DETECTED}")
+]
+Dates = Annotated[
+    str | None, Option(metavar="ORDER", help=f"The order in dates: dmy, mdy or ymd. {_DETECTED}")
+]
+Weeks = Annotated[
+    str | None, Option(metavar="RULE", help=f"How weeks are numbered: iso or mmwr. {_DETECTED}")
+]
+SheetName = Annotated[str | None, Option(metavar="NAME", help="The sheet of an Excel workbook.")]
+TimeColumn = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The column of times. YEAR+WEEK joins two columns."),
+]
+
+Where = Annotated[
+    list[str] | None,
+    Option(metavar="COLUMN=VALUE", help="Keep only the rows with this value. Repeatable."),
+]
+CountColumn = Annotated[
+    str | None, Option(metavar="NAME", help="The column with the number of people in each row.")
+]
+Grid = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME=LOW:HIGH:STEP",
+        help="Try every combination of these values, as in beta=0.1:1:0.01. "
+        "A whole number in place of the step is a count. Repeat it for each estimate.",
+    ),
+]
+
+
+def where_of(entries: list[str] | None) -> dict[str, str] | None:
+    return options.pairs("--where", entries, "region=north")
+
+
+def grid_of(entries: list[str] | None) -> dict[str, str] | None:
+    return options.pairs("--grid", entries, "beta=0.1:1:0.01")
+
 
 def _reading(
-    encoding: options.Encoding = None,
-    decimal: options.Decimal = None,
-    dates: options.Dates = None,
-    weeks: options.Weeks = None,
-    sheet: options.SheetName = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    weeks: Weeks = None,
+    sheet: SheetName = None,
 ) -> dict[str, Any]:
     return {
         "encoding": encoding,
@@ -39,11 +82,8 @@ def _matching(
         list[str] | None,
         Option(metavar="X=NAME", help="Read the observed X from the column NAME. Repeatable."),
     ] = None,
-    time_column: options.TimeColumn = None,
-    where: Annotated[
-        list[str] | None,
-        Option(metavar="COLUMN=VALUE", help="Keep only the rows with this value. Repeatable."),
-    ] = None,
+    time_column: TimeColumn = None,
+    where: Where = None,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
     reading: Reading,
@@ -52,9 +92,9 @@ def _matching(
         "params": options.params_of(settings),
         "scenario": scenario,
         "free": options.joined(free),
-        "columns": options.pairs("--column", column, "cases=confirmed"),
+        "column": options.pairs("--column", column, "cases=confirmed"),
         "time_column": time_column,
-        "where": options.pairs("--where", where, "region=north"),
+        "where": where_of(where),
         **reading,
     }
 

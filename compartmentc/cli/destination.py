@@ -1,18 +1,27 @@
-"""Where a command's results go. Files are checked first, so that no work is done in vain."""
+"""Where a command's results go, and in what form.
+
+Files are checked first, so that no work is done in vain.
+"""
 
 import logging
 import os
 import sys
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
 
 from compartmentc.api.arguments import path_of
+from compartmentc.cli import options
+from compartmentc.cli.groups import Group
 from compartmentc.cli.streams import show, tell
-from compartmentc.diagnostics import refuse
+from compartmentc.diagnostics import Diagnostic, in_brief, refuse
 from compartmentc.files import check_destination, write_file
 
 if TYPE_CHECKING:
+    from compartmentc.api.spread import Spread
     from compartmentc.report.sheet import Sheet
+    from compartmentc.surveillance.result import Result
 
 _PICTURES = (".png", ".svg", ".pdf")
 # Text under one of these names would be a file that nothing can open.
@@ -28,13 +37,19 @@ def draw_without_windows() -> None:
 
 class Destination:
     def __init__(
-        self, output: str | None, force: bool, json: bool = False, plot: str | None = None
+        self,
+        output: str | None,
+        force: bool,
+        json: bool = False,
+        plot: str | None = None,
+        latex: bool = False,
     ) -> None:
         self.file = None if output in (None, "-") else path_of("--output", output)
         self.picture = None if plot is None else path_of("--plot", plot)
         self.force = force
         self.suffix = self.file.suffix.lower() if self.file else ""
         self.wants_json = json or self.suffix == ".json"
+        self.wants_latex = latex or self.suffix == ".tex"
 
         if self.suffix in _NOT_TEXT:
             hint = "Results are text: name the file .csv, .tsv, .json, .tex or .txt."
@@ -51,7 +66,42 @@ class Destination:
 
     @property
     def wants_table(self) -> bool:
-        return self.suffix in (".csv", ".tsv")
+        return self.wants_latex or self.suffix in (".csv", ".tsv")
+
+    @property
+    def is_for_reading(self) -> bool:
+        return self.is_terminal or self.suffix == ".txt"
+
+    def result(
+        self, result: Any, sheet_of: Callable[[Any], "Sheet"], *, is_table: bool = False
+    ) -> None:
+        """JSON or the main table if asked for, else the summary; then the picture.
+
+        A result that `is_table` gives its summary only where a person will read it.
+        """
+        if self.wants_json:
+            self.json(result.to_dict())
+        elif self.wants_table or (is_table and not self.is_for_reading):
+            self.table(sheet_of(result), result.warnings)
+        else:
+            # The warnings are on the screen already, but a saved summary must keep them.
+            self.text(result.summary(warnings=not self.is_terminal))
+        self.plot(lambda: result.plot())
+
+    def spread(self, spread: "Spread", bands: bool) -> None:
+        """The measures, unless the bands are asked for or are all that there is."""
+        from compartmentc.api.spread import bands_sheet, measures_sheet
+
+        if (bands or not spread.measures) and not self.wants_json:
+            self.table(bands_sheet(spread), spread.warnings)
+            self.plot(spread.plot)
+        else:
+            self.result(spread, measures_sheet, is_table=True)
+
+    def statistics(self, result: "Result") -> None:
+        from compartmentc.surveillance.result import sheet_of
+
+        self.result(result, sheet_of)
 
     def text(self, text: str) -> None:
         self._send([text.rstrip("\n") + "\n"])
@@ -61,9 +111,13 @@ class Destination:
 
         self._send([json_text(value)])
 
-    def table(self, sheet: "Sheet") -> None:
+    def table(self, sheet: "Sheet", warnings: Iterable[Diagnostic] = ()) -> None:
         if self.wants_json:
             self.json(sheet.to_dict())
+        elif self.wants_latex:
+            from compartmentc.report.latex_table import latex_table
+
+            self.text(latex_table(sheet, in_brief(warnings)))
         elif self.is_terminal:
             from compartmentc.cli.terminal import show_table
 
@@ -86,3 +140,46 @@ class Destination:
         else:
             write_file(self.file, pieces, self.force)
             tell(f"Wrote {self.file}")
+
+
+Latex = Annotated[bool, Option("--latex", help="Give the main table as LaTeX.")]
+
+
+def _numbers(
+    json: options.Json = False, output: options.Output = None, force: options.Force = False
+) -> Destination:
+    return Destination(output, force, json)
+
+
+def _numbers_and_plot(
+    plot: options.Plot = None,
+    json: options.Json = False,
+    output: options.Output = None,
+    force: options.Force = False,
+) -> Destination:
+    return Destination(output, force, json, plot)
+
+
+def _statistics(
+    latex: Latex = False,
+    json: options.Json = False,
+    output: options.Output = None,
+    force: options.Force = False,
+) -> Destination:
+    return Destination(output, force, json, latex=latex)
+
+
+def _statistics_and_plot(
+    plot: options.Plot = None,
+    latex: Latex = False,
+    json: options.Json = False,
+    output: options.Output = None,
+    force: options.Force = False,
+) -> Destination:
+    return Destination(output, force, json, plot, latex)
+
+
+Numbers = Annotated[Destination, Group(_numbers)]
+NumbersAndPlot = Annotated[Destination, Group(_numbers_and_plot)]
+Statistics = Annotated[Destination, Group(_statistics)]
+StatisticsAndPlot = Annotated[Destination, Group(_statistics_and_plot)]

@@ -1,4 +1,4 @@
-"""The arguments and options that several commands share."""
+"""The arguments and options that name a model, its values, and what to report of a run."""
 
 import re
 from typing import Annotated
@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import compartmentc as cc
+from compartmentc.api.arguments import name_list
 from compartmentc.cli.groups import Group
 from compartmentc.diagnostics import refuse
 
@@ -47,24 +48,19 @@ Plot = Annotated[
 Json = Annotated[bool, Option("--json", help="Give JSON.")]
 Force = Annotated[bool, Option("--force", help="Replace files that exist.")]
 
-_DETECTED = "Detected if left out."
-Encoding = Annotated[
-    str | None, Option(metavar="NAME", help=f"The data's encoding, such as cp1251. {_DETECTED}")
+Until = Annotated[
+    str | None, Option(metavar="T", help="Run to this time or date, not the model's own.")
 ]
-Decimal = Annotated[
-    str | None, Option(metavar="MARK", help=f"The decimal mark, '.' or ','. {_DETECTED}")
+Times = Annotated[list[str] | None, Option(metavar="A,B,C", help="Report at these times or dates.")]
+Columns = Annotated[
+    list[str] | None, Option(metavar="A,B", help="Report these compartments and outputs only.")
 ]
-Dates = Annotated[
-    str | None, Option(metavar="ORDER", help=f"The order in dates: dmy, mdy or ymd. {_DETECTED}")
+Measures = Annotated[
+    list[str] | None, Option(metavar="A,B", help="Report these measures only. R0 can be one.")
 ]
-Weeks = Annotated[
-    str | None, Option(metavar="RULE", help=f"How weeks are numbered: iso or mmwr. {_DETECTED}")
-]
-SheetName = Annotated[str | None, Option(metavar="NAME", help="The sheet of an Excel workbook.")]
-TimeColumn = Annotated[
-    str | None,
-    Option(metavar="NAME", help="The column of times. YEAR+WEEK joins two columns."),
-]
+Rtol = Annotated[float | None, Option(metavar="X", help="The solver's relative tolerance.")]
+Atol = Annotated[float | None, Option(metavar="X", help="The solver's absolute tolerance.")]
+MaxStep = Annotated[float | None, Option(metavar="H", help="The solver's longest step.")]
 
 # An equals sign inside brackets, as in S[>=65], is part of a label.
 _PAIR = re.compile(r"((?:\[[^\]]*\]|[^=])+?)=(.*)", re.DOTALL)
@@ -91,3 +87,16 @@ def params_of(settings: list[str] | None) -> dict[str, str] | None:
 def joined(entries: list[str] | None) -> str | None:
     """`--free a --free b` means the same as `--free a,b`."""
     return ",".join(entries) if entries else None
+
+
+def times_of(entries: list[str] | None) -> list[str] | None:
+    return ",".join(entries).split(",") if entries else None
+
+
+def ranges(option: str, given: list[str] | None) -> dict[str, str | None]:
+    """Each NAME or NAME=LOW:HIGH, with None where no range is given."""
+    entries = name_list(option, joined(given) or "")
+    # An equals sign inside brackets is part of a label.
+    ranged = [entry for entry in entries if "=" in entry.rpartition("]")[2]]
+    bare = dict.fromkeys(entry for entry in entries if entry not in ranged)
+    return {**bare, **(pairs(option, ranged, "M=0:100") or {})}

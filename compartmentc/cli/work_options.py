@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from compartmentc.cli import policy_options
+from compartmentc.cli import options
 
 Seed = Annotated[
     int | None, Option(metavar="S", help="Fix the random numbers. Drawn and shown if left out.")
@@ -17,10 +17,6 @@ Scheduler = Annotated[
 Quantiles = Annotated[
     str | None,
     Option(metavar="A,B,C", help="The quantiles to give. 0.025,0.25,0.5,0.75,0.975 if left out."),
-]
-Columns = Annotated[
-    list[str] | None,
-    Option("--columns", metavar="A,B", help="Give bands for these compartments and outputs only."),
 ]
 Bands = Annotated[
     bool, Option("--bands", help="Give the table of quantiles over time, not the measures.")
@@ -36,7 +32,14 @@ Design = Annotated[
     str, Option(metavar="NAME", help="How draws are spread out: lhs, sobol or random.")
 ]
 Paired = Annotated[bool, Option("--paired", help="Give baseline(...) the drawn values too.")]
+Dt = Annotated[
+    float | None, Option(metavar="H", help="The length of tau's leaps. Fitted if left out.")
+]
+Draws = Annotated[int, Option(metavar="N", help="How many draws to keep.")]
+Steps = Annotated[
+    int | None, Option(metavar="N", help="The sampler's steps. Until it converges if left out.")
+]
 
 
 def ranges(vary: list[str] | None) -> dict[str, str | None] | None:
-    return policy_options.ranges(vary, "--vary") if vary else None
+    return options.ranges("--vary", vary) if vary else None

@@ -7,6 +7,7 @@ from compartmentc.diagnostics.messages import (
     InputError,
     Place,
     fail,
+    in_brief,
     refuse,
 )
 from compartmentc.diagnostics.wording import listing, suggest
@@ -18,6 +19,7 @@ __all__ = [
     "InputError",
     "Place",
     "fail",
+    "in_brief",
     "listing",
     "refuse",
     "suggest",

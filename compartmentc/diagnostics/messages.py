@@ -1,5 +1,6 @@
 """What a user is told when something is wrong."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 _WIDEST_EXCERPT = 120
@@ -18,7 +19,7 @@ class Place:
     def __str__(self) -> str:
         return ":".join([self.file, *(str(n) for n in (self.line, self.column) if n)])
 
-    def excerpt(self) -> list[str]:
+    def _excerpt(self) -> list[str]:
         """The source line, with carets under the spot."""
         if not self.text.strip():
             return []
@@ -49,14 +50,21 @@ class Diagnostic:
     def __str__(self) -> str:
         lines = [f"{self.severity} {self.code}: {self.message}"]
         if self.place:
-            lines += [f"  --> {self.place}", *self.place.excerpt()]
+            lines += [f"  --> {self.place}", *self.place._excerpt()]
         if self.hint:
             lines.append(f"  {self.hint}")
         return "\n".join(lines)
 
 
+def in_brief(diagnostics: Iterable[Diagnostic]) -> list[str]:
+    """One line for each, as in JSON."""
+    return [f"{each.code}: {each.message}" for each in diagnostics]
+
+
 class CompartmentcError(Exception):
     """The base of every error that compartmentc raises on purpose."""
+
+    diagnostics: tuple[Diagnostic, ...]
 
     def __init__(self, *diagnostics: Diagnostic) -> None:
         super().__init__(*diagnostics)

@@ -25,12 +25,12 @@ class MeasureEstimate:
     """R0 or a measure at the estimates. Without a 95% `interval`, the `remark` says why."""
 
     estimate: float
-    standard_error: float | None = None
+    se: float | None = None
     interval: tuple[float, float] | None = None
     remark: str = ""
 
     @property
-    def is_worth_a_profile(self) -> bool:
+    def _is_worth_a_profile(self) -> bool:
         return math.isfinite(self.estimate) and self.remark != _CONSTANT
 
 

@@ -48,21 +48,21 @@ def pose(
     scenario: str | None = None,
     params: Mapping[str, Any] | None = None,
     free: str | Iterable[str] | None = None,
-    columns: Mapping[str, str] | None = None,
+    column: Mapping[str, str] | None = None,
     time_column: str | None = None,
     where: Mapping[str, Any] | None = None,
     read: ReadOptions = _DETECT_ALL,
 ) -> Problem:
     """The unknowns are `free`, or else what the model's `fit` line names.
 
-    `params` fixes other values, and gives first guesses for the free ones. `columns` maps an
+    `params` fixes other values, and gives first guesses for the free ones. `column` maps an
     observation or a dimension to its column. `where` keeps the rows that hold the given values.
     """
     spec = with_scenario(written, scenario)
-    _check_request(spec, columns=columns, where=where)
+    _check_request(spec, column=column, where=where)
     given = Slots(spec).given(params)
     unknowns = choose_unknowns(spec, given, free)
-    dataset = match_data(spec, read_table(data, read), columns or {}, time_column, where or {})
+    dataset = match_data(spec, read_table(data, read), column or {}, time_column, where or {})
     remarks = (*dataset.diagnostics, *check_data(spec, dataset), *_guess_notes(unknowns, given))
     return Problem(written, scenario, spec, dataset, unknowns, given, remarks)
 

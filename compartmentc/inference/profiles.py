@@ -34,31 +34,31 @@ class End:
 class Profile:
     """`falls` says how much worse the best log-likelihood is with the quantity held at `values`.
 
-    `points` has the estimates there. The interval is where the fall is under `cutoff`.
+    `_points` has the estimates there. The interval is where the fall is under `cutoff`.
     """
 
     estimate: float
-    low: End
-    high: End
+    _low: End
+    _high: End
     cutoff: float
     values: np.ndarray
     falls: np.ndarray
-    points: np.ndarray
+    _points: np.ndarray
 
     @property
     def interval(self) -> tuple[float, float]:
-        return self.low.value, self.high.value
+        return self._low.value, self._high.value
 
     @property
     def remark(self) -> str:
-        if self.low.value == self.high.value:
+        if self._low.value == self._high.value:
             return "it is the same in every fit that was found"
-        if self.low.remark == self.high.remark:
-            remarks = [self.low.remark and f"both ends: {self.low.remark}"]
+        if self._low.remark == self._high.remark:
+            remarks = [self._low.remark and f"both ends: {self._low.remark}"]
         else:
-            ends = {"lower": self.low, "upper": self.high}
+            ends = {"lower": self._low, "upper": self._high}
             remarks = [f"{side} end: {end.remark}" for side, end in ends.items() if end.remark]
-        is_within = (self.values > self.low.value) & (self.values < self.high.value)
+        is_within = (self.values > self._low.value) & (self.values < self._high.value)
         if (self.falls[is_within] > 1.1 * self.cutoff).any():
             remarks.append("some values in between fit poorly")
         return "; ".join(filter(None, remarks))

@@ -95,7 +95,7 @@ def _first_step(result: FitResult, name: str) -> float:
         return float(min(summit.quantile * error, 10 * size))
     measure = result.measures[name]
     size = abs(measure.estimate) or 1.0
-    return summit.quantile * measure.standard_error if measure.standard_error else 0.2 * size
+    return summit.quantile * measure.se if measure.se else 0.2 * size
 
 
 def _moved(first: FitResult, result: FitResult) -> Iterator[Diagnostic]:
@@ -115,8 +115,8 @@ def _loose_ends(profiles: dict[str, Profile]) -> Iterator[Diagnostic]:
     loose = [
         f"{name} {side}"
         for name, profile in profiles.items()
-        for side, end in (("from below", profile.low), ("from above", profile.high))
-        if end.kind in ("open", "unsure") and profile.low.value < profile.high.value
+        for side, end in (("from below", profile._low), ("from above", profile._high))
+        if end.kind in ("open", "unsure") and profile._low.value < profile._high.value
     ]
     if loose:
         message = f"profiling found no sure limit to {listing(loose)}"

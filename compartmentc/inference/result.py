@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic
+from compartmentc.diagnostics import Diagnostic, in_brief
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.residuals import Residuals
 from compartmentc.inference.result_text import summary_of
@@ -51,8 +51,8 @@ class FitResult:
     converged: bool
     warnings: tuple[Diagnostic, ...]
     notes: tuple[Diagnostic, ...]
-    series: tuple[FittedSeries, ...]
-    clock: Clock
+    _series: tuple[FittedSeries, ...]
+    _clock: Clock
     profiles: dict[str, "Profile"] = field(default_factory=dict)
     _optima: Optima
     _summit: Summit
@@ -64,7 +64,7 @@ class FitResult:
     @property
     def points(self) -> int:
         """How many values were fitted."""
-        return sum(len(each.observed) for each in self.series)
+        return sum(len(each.observed) for each in self._series)
 
     @cached_property
     def measures(self) -> dict[str, "MeasureEstimate"]:
@@ -80,9 +80,9 @@ class FitResult:
     def __repr__(self) -> str:
         estimates = ", ".join(f"{name}={value:.6g}" for name, value in self.estimates.items())
         count = len(self.warnings)
-        return f"<FitResult {estimates}; {count} warning{'s' * (count != 1)}>"
+        return f"<Fit {estimates}; {count} warning{'s' * (count != 1)}>"
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         """Tables of the estimates, the measures and the residuals, and the warnings."""
         return "\n\n".join([summary_of(self), *map(str, self.warnings if warnings else ())])
 
@@ -100,8 +100,8 @@ class FitResult:
             "converged": self.converged,
             "measures": {name: _measure_dict(each) for name, each in self.measures.items()},
             "profiles": {name: _profile_dict(each) for name, each in self.profiles.items()},
-            "residuals": {each.name: _residuals_dict(each.residuals) for each in self.series},
-            "warnings": [f"{each.code}: {each.message}" for each in self.warnings],
+            "residuals": {each.name: _residuals_dict(each.residuals) for each in self._series},
+            "warnings": in_brief(self.warnings),
         }
 
 
@@ -112,7 +112,7 @@ def _finite(number: float | None) -> float | None:
 def _measure_dict(measure: "MeasureEstimate") -> dict[str, Any]:
     return {
         "estimate": _finite(measure.estimate),
-        "standard_error": measure.standard_error,
+        "se": measure.se,
         "interval": measure.interval and list(map(_finite, measure.interval)),
         "remark": measure.remark,
     }
@@ -120,7 +120,7 @@ def _measure_dict(measure: "MeasureEstimate") -> dict[str, Any]:
 
 def _profile_dict(profile: "Profile") -> dict[str, Any]:
     return {
-        "ends": [profile.low.kind, profile.high.kind],
+        "ends": [profile._low.kind, profile._high.kind],
         "remark": profile.remark,
         "cutoff": profile.cutoff,
         "values": profile.values.tolist(),

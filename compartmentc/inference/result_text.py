@@ -12,7 +12,7 @@ _Row = tuple[str, ...]
 
 
 def summary_of(result: "FitResult") -> str:
-    size = f"{result.points} values in {len(result.series)} series"
+    size = f"{result.points} values in {len(result._series)} series"
     overall = [
         f"{size}, sum of squares {result.sse:.7g}",
         f"log-likelihood {result.loglik:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}",
@@ -42,19 +42,19 @@ def _measures(result: "FitResult") -> list[str]:
         each = measures[name]
         is_other = is_profiled and each.interval and name not in result.profiles
         remarks = ["delta method" if is_other else each.remark]
-        rows.append(estimate_row(name, each.estimate, each.standard_error, each.interval, remarks))
+        rows.append(estimate_row(name, each.estimate, each.se, each.interval, remarks))
 
     lines = _aligned(rows) if names else []
     if len(names) > shown:
         lines.append(f"and {len(names) - shown:,} more, which the JSON has")
-    if any(each.interval is None and each.is_worth_a_profile for each in measures.values()):
+    if any(each.interval is None and each._is_worth_a_profile for each in measures.values()):
         lines.append("Where the delta method would mislead, --profile gives an interval.")
     return lines
 
 
 def _residuals(result: "FitResult") -> list[str]:
     rows: list[_Row] = [("residuals of", "dispersion", "autocorrelation", "")]
-    by_concern = sorted(result.series, key=lambda each: not each.residuals.findings())
+    by_concern = sorted(result._series, key=lambda each: not each.residuals.findings())
     for each in by_concern[:_MOST_SERIES]:
         numbers = each.residuals.dispersion, each.residuals.autocorrelation
         cells = ("-" if math.isnan(number) else f"{number:.2f}" for number in numbers)

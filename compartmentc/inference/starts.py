@@ -21,10 +21,10 @@ _MOST_KEPT = 1024
 
 @dataclass(frozen=True)
 class Starts:
-    """`client` is a Dask client, or the address of a scheduler."""
+    """`scheduler` is a Dask client or an address."""
 
     count: int = STARTS
-    client: Any = None
+    scheduler: Any = None
 
 
 USUAL_STARTS = Starts()
@@ -34,10 +34,10 @@ def climb_from_starts(problem: Problem, objective: Objective, starts: Starts) ->
     """The first group is the usual search, so that asking for more never gives a worse fit."""
     sizes = (min(STARTS, starts.count - first) for first in range(0, starts.count, STARTS))
     groups = list(enumerate(sizes))
-    if len(groups) == 1 and starts.client is None:
+    if len(groups) == 1 and starts.scheduler is None:
         return _climb_group(problem, objective, *groups[0])
 
-    found = run_chunks(_Climber(problem), groups, client=starts.client, label="Starts")
+    found = run_chunks(_Climber(problem), groups, scheduler=starts.scheduler, label="Starts")
     optima = next(found)
     for more in found:
         optima = pooled([optima, more])

@@ -37,22 +37,22 @@ def run_chunks(
     chunks: Iterable[Chunk],
     *,
     threads: int | None = None,
-    client: Any = None,
+    scheduler: Any = None,
     label: str = "",
     total: int | None = None,
 ) -> Iterator[Result]:
-    """`work(chunk)` for each chunk. `client` is a Dask client, or the address of a scheduler.
+    """`work(chunk)` for each chunk. `scheduler` is a Dask client or an address.
 
     Several threads call the same `work` at once, and a cluster gets a pickled copy, so it must
     keep nothing from one chunk for the next. `total` counts chunks that have no length.
     """
-    if client is not None and threads is not None:
+    if scheduler is not None and threads is not None:
         hint = "The workers of a cluster have their own threads."
         raise refuse("E680", "give either threads or a scheduler, not both", hint=hint)
     count = thread_count(threads)
     if isinstance(chunks, Sized):
         total = len(chunks)
-    return _results(work, chunks, count, client, Progress(label, total))
+    return _results(work, chunks, count, scheduler, Progress(label, total))
 
 
 def spans(count: int, most: int) -> list[range]:
@@ -62,9 +62,13 @@ def spans(count: int, most: int) -> list[range]:
 
 
 def _results(
-    work: Callable[[Any], Any], chunks: Iterable[Any], threads: int, client: Any, progress: Progress
+    work: Callable[[Any], Any],
+    chunks: Iterable[Any],
+    threads: int,
+    scheduler: Any,
+    progress: Progress,
 ) -> Iterator[Any]:
-    with closing(_pool(work, threads, client)) as pool, closing(progress):
+    with closing(_pool(work, threads, scheduler)) as pool, closing(progress):
         tickets: deque[Any] = deque()
 
         def oldest() -> Any:
@@ -81,9 +85,9 @@ def _results(
             yield oldest()
 
 
-def _pool(work: Callable[[Any], Any], threads: int, client: Any) -> Pool:
-    if client is None:
+def _pool(work: Callable[[Any], Any], threads: int, scheduler: Any) -> Pool:
+    if scheduler is None:
         return Threads(work, threads)
     from compartmentc.parallel.cluster import Cluster
 
-    return Cluster(work, client)
+    return Cluster(work, scheduler)

@@ -32,7 +32,7 @@ def connect(client: Any) -> Any:
             raise refuse("E680", f"the Dask client is {state}", hint=hint)
         return client
     if not isinstance(client, str):
-        raise refuse("E680", f"client cannot be a {type(client).__name__}", hint=hint)
+        raise refuse("E680", f"scheduler cannot be a {type(client).__name__}", hint=hint)
     if not _is_address(client):
         raise refuse("E680", f"'{client}' is not the address of a scheduler", hint=hint)
 

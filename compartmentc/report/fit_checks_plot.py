@@ -40,7 +40,7 @@ def _draw_profile(axes: Axes, profile: Profile) -> dict[str, Artist]:
     }
     shown = np.clip(profile.interval, profile.values[0], profile.values[-1])
     axes.axvspan(*shown, color=_BLUE, alpha=0.1, linewidth=0)
-    for end, at, arrow in zip((profile.low, profile.high), shown, "<>", strict=True):
+    for end, at, arrow in zip((profile._low, profile._high), shown, "<>", strict=True):
         if end.kind == "data":
             continue
         fall = np.interp(at, profile.values, profile.falls)
@@ -53,11 +53,11 @@ def _draw_profile(axes: Axes, profile: Profile) -> dict[str, Artist]:
 
 def plot_residuals(result: FitResult, title: str) -> Any:
     """Each series over time, and then all of them against the normal distribution."""
-    panels = style.new_panels(len(result.series) + 1, title)
-    for axes, series in zip(panels, result.series, strict=False):
-        _draw_over_time(axes, result.clock, series)
-    if len(panels) > len(result.series):
-        _draw_against_normal(panels[-1], [each.residuals.quantile for each in result.series])
+    panels = style.new_panels(len(result._series) + 1, title)
+    for axes, series in zip(panels, result._series, strict=False):
+        _draw_over_time(axes, result._clock, series)
+    if len(panels) > len(result._series):
+        _draw_against_normal(panels[-1], [each.residuals.quantile for each in result._series])
     return style.returned(panels)
 
 

@@ -14,7 +14,7 @@ _MANY_POINTS = 60
 
 def plot_fit(result: FitResult, title: str, ax: Axes | None) -> Any:
     """A panel for each series, or all of them on the given axes."""
-    clock, series = result.clock, result.series
+    clock, series = result._clock, result._series
     if ax is not None and len(series) > 1:
         shades = zip(series, style.colours(len(series)), strict=True)
         curves = {each.name: _draw(ax, clock, each, shade, shade)[1] for each, shade in shades}

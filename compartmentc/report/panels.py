@@ -1,7 +1,7 @@
 """Which lines of a run share a panel, so that each can be seen and told apart."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -117,3 +117,11 @@ def _by_size(lines: list[Line]) -> Iterator[list[Line]]:
         yield tall
         shown = {line.name for line in tall}
         lines = [line for line in lines if line.name not in shown]
+
+
+def merged(panels: list[Panel]) -> list[Panel]:
+    """At most one panel, with all the lines, for the user's own Axes."""
+    if len(panels) <= 1:
+        return panels
+    lines = (line for panel in panels for line in panel.lines)
+    return [Panel("", [replace(line, label=line.name, look=at) for at, line in enumerate(lines)])]

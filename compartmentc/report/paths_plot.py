@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from compartmentc.report import style
-from compartmentc.report.panels import Panel, arrange
+from compartmentc.report.panels import Panel, arrange, merged
 from compartmentc.report.trajectories import Trajectories
 
 _MOST_RUNS, _MOST_LINES = 100, 2000
@@ -24,11 +24,7 @@ def plot_paths(trajectories: Trajectories, names: Sequence[str], ax: Axes | None
         title = f"{spec.title or spec.name}\n{count}, with seed {seed}"
         axes = style.new_panels(len(panels), title)
     else:
-        axes = [ax]
-        if len(panels) > 1:
-            lines = (line for panel in panels for line in panel.lines)
-            merged = [replace(line, label=line.name, look=at) for at, line in enumerate(lines)]
-            panels = [Panel("", merged)]
+        axes, panels = [ax], merged(panels)
 
     times = style.time_axis(spec.clock, trajectories.times)
     for one, panel in zip(axes, panels, strict=False):

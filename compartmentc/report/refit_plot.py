@@ -26,7 +26,7 @@ def plot_refits(
     ax: Axes | None,
 ) -> Any:
     """`extremes` holds the estimates of the refits to draw, by label."""
-    series = fit.series[:_MOST_SERIES]
+    series = fit._series[:_MOST_SERIES]
     if ax is not None and len(series) > 1:
         raise refuse("E504", "these do not fit on one Axes", hint="Name one measure or column.")
     others = [
@@ -43,15 +43,15 @@ def plot_refits(
     times = _times(fit, layout)
     points = {"fitted": np.array(list(fit.estimates.values())), **extremes}
     curves = fit._problem.objective().curves(np.array(list(points.values())), times)
-    across = style.time_axis(fit.clock, times)
+    across = style.time_axis(fit._clock, times)
     for axes, each, its_curves in zip(panels, series, curves, strict=False):
-        moments = style.time_axis(fit.clock, each.times)
+        moments = style.time_axis(fit._clock, each.times)
         lines: dict[str, Artist] = {}
         (lines["data"],) = axes.plot(moments, each.observed, "ko", markersize=3, zorder=3)
         looks = zip(points, its_curves, (0, 2, 1), style.DASHES, strict=False)
         for label, curve, colour, dashes in looks:
             (lines[label],) = axes.plot(across, curve, color=style.COLOURS[colour], ls=dashes)
-        style.finish(axes, fit.clock, each.name, lines)
+        style.finish(axes, fit._clock, each.name, lines)
     for axes, name in zip(panels[len(series) :], others, strict=False):
         plot_spread(found, layout, [name], axes)
     return style.returned(panels)
@@ -59,6 +59,6 @@ def plot_refits(
 
 def _times(fit: FitResult, layout: Layout) -> np.ndarray:
     """From the first row to the end of the bands, or of the data if that is later."""
-    first = min(each.times[0] for each in fit.series)
-    last = max(*(each.times[-1] for each in fit.series), *layout.times[-1:], first)
+    first = min(each.times[0] for each in fit._series)
+    last = max(*(each.times[-1] for each in fit._series), *layout.times[-1:], first)
     return np.unique(np.linspace(first, last, _CURVE_POINTS))

@@ -1,7 +1,6 @@
 """A picture of a run, or of the spread of many."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from compartmentc.report import style
-from compartmentc.report.panels import Panel, arrange
+from compartmentc.report.panels import Panel, arrange, merged
 from compartmentc.report.trajectories import Trajectories
 
 _BANDS = ((2.5, 97.5), (25, 75))
@@ -22,11 +21,7 @@ def plot_trajectories(trajectories: Trajectories, names: Sequence[str], ax: Axes
     if ax is None:
         axes = style.new_panels(len(panels), _title(trajectories))
     else:
-        axes = [ax]
-        if len(panels) > 1:
-            lines = (line for panel in panels for line in panel.lines)
-            merged = [replace(line, label=line.name, look=at) for at, line in enumerate(lines)]
-            panels = [Panel("", merged)]
+        axes, panels = [ax], merged(panels)
 
     times = style.time_axis(spec.clock, trajectories.times)
     for one, panel in zip(axes, panels, strict=False):

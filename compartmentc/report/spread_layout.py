@@ -58,12 +58,12 @@ def statistics_by_name(statistics: Statistics) -> dict[str, np.ndarray]:
         "mean": statistics.mean,
         "mean_error": statistics.mean_error,
         "sd": statistics.sd,
-        "min": statistics.low,
+        "min": statistics.min,
     }
     rows = zip(statistics.levels, statistics.quantiles, statistics.quantile_errors, strict=True)
     for level, quantile, error in rows:
         named |= {f"q{percent(level)}": quantile, f"q{percent(level)}_error": error}
-    return named | {"max": statistics.high}
+    return named | {"max": statistics.max}
 
 
 def percent(level: float) -> str:

@@ -1,7 +1,6 @@
 """A picture of many runs: bands over time, and a histogram of each measure."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from compartmentc.analysis.spread import Gathered
 from compartmentc.diagnostics import refuse
 from compartmentc.report import style
-from compartmentc.report.panels import Panel, arrange
+from compartmentc.report.panels import Panel, arrange, merged
 from compartmentc.report.spread_layout import Layout, percent
 
 _BARS = 40
@@ -40,11 +39,7 @@ def plot_spread(found: Gathered, layout: Layout, names: Sequence[str], ax: Axes 
         hint = "Name one measure, or only quantities that run over time."
         raise refuse("E504", "these do not fit on one Axes", hint=hint)
     else:
-        axes = [ax]
-        if len(panels) > 1:
-            lines = (line for panel in panels for line in panel.lines)
-            merged = [replace(line, label=line.name, look=at) for at, line in enumerate(lines)]
-            panels = [Panel("", merged)]
+        axes, panels = [ax], merged(panels)
 
     times = style.time_axis(spec.clock, layout.times)
     for one, panel in zip(axes, panels, strict=False):

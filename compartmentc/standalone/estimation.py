@@ -185,7 +185,7 @@ def fit_from_command_line(fit: Callable[..., Fit]) -> None:
     options = parser.parse_args()
     params = dict(pair.partition("=")[::2] for pair in options.set)
     columns = dict(pair.partition("=")[::2] for pair in options.column)
-    layout = {"columns": columns, "time_column": options.time_column}
+    layout = {"column": columns, "time_column": options.time_column}
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             print(fit(options.data, params, free=options.free, **layout).summary())

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from compartmentc.surveillance.backcalculation.call import backcalc
+    from compartmentc.surveillance.backcalculation.projection import Estimates
     from compartmentc.surveillance.backcalculation.result import BackCalculation
     from compartmentc.surveillance.calculators.calculation import Calculation
     from compartmentc.surveillance.calculators.formulas import (
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from compartmentc.surveillance.capture.estimate import Recapture
     from compartmentc.surveillance.capture.methods import recapture
     from compartmentc.surveillance.regression.call import regress
+    from compartmentc.surveillance.regression.checks import Check
     from compartmentc.surveillance.regression.result import Regression
     from compartmentc.surveillance.time_series.outcome import Forecast
     from compartmentc.surveillance.time_series.study import forecast
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 _HOMES: dict[str, str] = {
     "BackCalculation": "backcalculation.result",
     "Calculation": "calculators.calculation",
+    "Check": "regression.checks",
+    "Estimates": "backcalculation.projection",
     "Forecast": "time_series.outcome",
     "Recapture": "capture.estimate",
     "Regression": "regression.result",
@@ -44,6 +48,8 @@ _HOMES: dict[str, str] = {
 __all__: list[str] = [
     "BackCalculation",
     "Calculation",
+    "Check",
+    "Estimates",
     "Forecast",
     "Recapture",
     "Regression",

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from compartmentc.diagnostics import Diagnostic
+from compartmentc.diagnostics import Diagnostic, in_brief
 from compartmentc.report.aligned import aligned
 from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.sheet import Sheet, finite_or_none
@@ -18,14 +18,14 @@ if TYPE_CHECKING:
 class Result(ShownInFull, ABC):
     warnings: tuple[Diagnostic, ...] = ()
 
-    def summary(self, warnings: bool = True) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         """The findings in words and tables, then the warnings."""
         blocks = [x if isinstance(x, str) else aligned(x, is_whole=False) for x in self._blocks()]
         return "\n\n".join([*blocks, *map(str, self.warnings if warnings else ())])
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON, with None for what is undefined or infinite."""
-        said = [f"{each.code}: {each.message}" for each in self.warnings]
+        said = in_brief(self.warnings)
         return finite_or_none({**self._fields(), "warnings": said})
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -36,7 +36,7 @@ class Result(ShownInFull, ABC):
         """The main table for a paper, which needs the package booktabs. Warnings are comments."""
         from compartmentc.report.latex_table import latex_table
 
-        return latex_table(self._table(), [f"{x.code}: {x.message}" for x in self.warnings])
+        return latex_table(self._table(), in_brief(self.warnings))
 
     def __repr__(self) -> str:
         return self.summary()

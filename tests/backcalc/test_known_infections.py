@@ -57,7 +57,7 @@ def test_the_direct_intervals_cover_as_they_say():
 
 def test_a_curve_and_its_delay_are_found_together():
     infections = np.exp(5 + 1.2 * T - 0.1 * T**2)[:25]
-    options = {"delay": "gamma", "shape": 3, "mean": 15, "estimate": "mean"}
+    options = {"delay": "gamma", "shape": 3, "mean": 15, "free": "mean"}
     result = solve(expected_cases(infections)[:25], method="quadratic", **options)
     truth = {"a0": 5, "a1": 1.2, "a2": 0.1, "mean": 6, "scale": 2, "median": LAW.median()}
     assert result.estimates == approx(truth, rel=1e-5)
@@ -67,7 +67,7 @@ def test_a_curve_and_its_delay_are_found_together():
 def test_an_estimated_delay_carries_its_error_into_the_projection():
     weights = np.r_[1.0, np.zeros(11)]
     mean = expected_cases(3000 * weights, stats.expon(scale=10))
-    options = {"delay": "exponential", "mean": 5, "estimate": "mean", "weights": "w"}
+    options = {"delay": "exponential", "mean": 5, "free": "mean", "weights": "w"}
     data = pd.DataFrame({"y": mean[:12], "w": weights})
     result = backcalc(data, counts="per-period", **options)
 
@@ -138,7 +138,7 @@ def test_infections_dated_from_mid_period():
     ],
 )
 def test_tabulated_delays(delay):
-    result = solve([50, 125, 95], method="direct", delay=delay, ahead=3)
+    result = solve([50, 125, 95], method="direct", delay=delay, horizon=3)
     assert result.infections.value == approx([100, 200, 40])
     assert result.projected.value == approx([60, 10, 0])
 

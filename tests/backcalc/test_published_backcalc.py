@@ -64,7 +64,7 @@ def test_the_cohorts_next_year():
 
 
 def test_the_growing_epidemic_with_an_exponential_delay():
-    result = growing(delay="exponential", estimate="scale")
+    result = growing(delay="exponential", free="scale")
     assert [result.estimates[x] for x in ("N", "scale", "median")] == approx(
         [100.0008, 11.54167, 8.000076], rel=1e-6
     )
@@ -76,7 +76,7 @@ def test_the_growing_epidemic_with_an_exponential_delay():
 
 
 def test_the_growing_epidemic_with_a_weibull_delay():
-    result = growing(delay="weibull", shape=2, estimate="scale,shape")
+    result = growing(delay="weibull", shape=2, free="scale,shape")
     names = ("N", "scale", "shape")
     assert [result.estimates[x] for x in names] == approx([99.99574, 11.54083, 1.00001], rel=1e-6)
     assert [result.standard_errors[x] for x in names] == approx(
@@ -111,7 +111,7 @@ def test_the_aids_cases_that_the_registrations_would_give():
 @pytest.mark.parametrize("least_squares", [True, False])
 def test_the_russian_delay_is_not_identified(least_squares):
     with pytest.warns(cc.CompartmentcWarning, match="W941.*not identified"):
-        result = aids(estimate="scale,shape", least_squares=least_squares)
+        result = aids(free="scale,shape", least_squares=least_squares)
     assert result.estimates == approx(aids(least_squares=least_squares).estimates)
     assert (np.diff(result.profile.infections) > 0).all()
 
@@ -125,7 +125,7 @@ def test_the_russian_delay_is_not_identified(least_squares):
     ],
 )
 def test_the_russian_fit_improves_without_end(scale, shape, multiple, sse):
-    row = aids(scale=scale, estimate="scale,shape").profile.set_index("scale").loc[scale]
+    row = aids(scale=scale, free="scale,shape").profile.set_index("scale").loc[scale]
     weights = with_weights(RUSSIA, -4.7196, 3.4343, 0.1849).w.sum()
     assert [row["shape"], row.infections / weights] == approx([shape, multiple], rel=1e-5)
     assert row.sse == approx(sse, rel=1e-6)

@@ -32,10 +32,10 @@ def decay(time="0 to 30", observed="poisson(I)"):
         ("t,cases[adult],cases[child]\n1,256,512\n2,64,NA\n", {}),
         ("t,cases_child,cases_adult\n1,512,256\n", {}),
         ("Time;Adult;Child\n1;256;512\n", {}),
-        ("t,a,b\n1,256,512\n", {"columns": {"cases[child]": "b", "cases[adult]": "a"}}),
+        ("t,a,b\n1,256,512\n", {"column": {"cases[child]": "b", "cases[adult]": "a"}}),
         (
             "when,id,group,n\n1,7,child,512\n1,8,adult,256\n",
-            {"columns": {"cases": "n", "age": "group"}, "time_column": "when"},
+            {"column": {"cases": "n", "age": "group"}, "time_column": "when"},
         ),
         ("t,town,age,cases\n1,A,child,512\n1,B,all,3\n1,A,adult,256\n", {"where": {"town": "a"}}),
     ],
@@ -79,7 +79,7 @@ def test_whatever_is_left_out_is_said(fit_text):
 def test_dates_weeks_and_months(fit_text, data, read, days):
     result = fit_text(decay("2020-12-27 to 2021-06-01 unit week"), data, read=ReadOptions(**read))
     expected = [(date.fromisoformat(day) - date(2020, 12, 27)).days / 7 for day in days]
-    assert result.series[0].times == pytest.approx(expected)
+    assert result._series[0].times == pytest.approx(expected)
 
 
 def test_monthly_counts_suit_a_step_of_a_month(fit_text):
@@ -132,8 +132,8 @@ def test_refusals_name_the_row(refusal, model, data, code, line, words):
         (decay(), {"free": []}, "E431"),
         (decay(), {"free": "gamma,I"}, "E432"),
         (decay(), {"free": "gama"}, "E601"),
-        (decay(), {"columns": {"z": "y"}}, "E433"),
-        (decay(), {"columns": {"y": "z"}}, "E411"),
+        (decay(), {"column": {"z": "y"}}, "E433"),
+        (decay(), {"column": {"y": "z"}}, "E411"),
         (decay(), {"where": {"t": 2}}, "E439"),
         (decay(), {"where": "t=1"}, "E433"),
         (decay(), {"free": "I"}, "E605"),

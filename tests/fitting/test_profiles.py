@@ -63,11 +63,13 @@ def test_the_russian_valley():
     def between(numbers):
         return np.polynomial.Polynomial.fit(gamma.values, numbers, 8)(rates)
 
-    assert between(gamma.points[:, 0]) == pytest.approx([0.1826207, 0.2836034, 0.4762881], abs=1e-6)
+    assert between(gamma._points[:, 0]) == pytest.approx(
+        [0.1826207, 0.2836034, 0.4762881], abs=1e-6
+    )
     assert between(gamma.falls) == pytest.approx(falls, abs=1e-4)
     # The forecast peaks at gamma = 0.6, which is outside, and at 0.39 and 0.05, which are inside.
-    assert 0.01165038 < peak.low.value < 0.02000580
-    assert peak.high.value > 0.2553155
+    assert 0.01165038 < peak._low.value < 0.02000580
+    assert peak._high.value > 0.2553155
     assert peak.remark == "upper end: with gamma on its bound"
 
 
@@ -105,9 +107,7 @@ def test_on_an_exact_ridge_only_the_product_has_an_interval():
     lines = "measure seen = rho*value_at(I, 0)\nmeasure left = final(I)\nobserve y ~ poisson(rho*I)"
     result = fitted(lines, free="gamma,rho,I")
     alone = fitted("observe y ~ poisson(I)", free="gamma,I")
-    assert result.measures["seen"].standard_error == pytest.approx(
-        alone.standard_errors["I"], rel=1e-4
-    )
+    assert result.measures["seen"].se == pytest.approx(alone.standard_errors["I"], rel=1e-4)
     assert result.measures["left"].remark == "the data do not determine it"
 
     result = result.profile("rho,seen")

@@ -109,14 +109,14 @@ EBOLA_INTERVALS = {"Guinea": [1.50, 1.52], "SierraLeone": [2.41, 2.67], "Liberia
 def test_ebola(outside_data, country, free, beta0, k, f, lead, r0):
     columns = {"cases": f"{country}_Cases", "deaths": f"{country}_Death"}
     data = outside_data / "ebola_west_africa_2014.csv"
-    result = fit(pose(parse(EBOLA), data, free=free, columns=columns))
+    result = fit(pose(parse(EBOLA), data, free=free, column=columns))
 
     found = {"k": 0, "t0": 0} | result.estimates
     assert result.converged
     assert found["beta0"] == pytest.approx(beta0, abs=1e-4)
     assert found["k"] == pytest.approx(k, abs=1e-5)
     assert found["f"] == pytest.approx(f, abs=1e-3)
-    assert result.series[0].times[0] - found["t0"] == pytest.approx(lead, abs=0.1)
+    assert result._series[0].times[0] - found["t0"] == pytest.approx(lead, abs=0.1)
     assert round(result.measures["R0"].estimate, 2) == r0
     assert "W457" in [warning.code for warning in result.warnings]
 

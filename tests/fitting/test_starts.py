@@ -43,7 +43,7 @@ def test_a_cluster_gives_what_threads_give(tmp_path):
     cluster = LoopbackCluster(tmp_path)
     try:
         cluster.ensure_workers(1)
-        far = cc.load(model).fit(data, starts=100, client=cluster.client)
+        far = cc.load(model).fit(data, starts=100, scheduler=cluster.client)
         assert far.to_dict() == cc.load(model).fit(data, starts=100).to_dict()
         command = "fit", str(model), str(data), "--json"
         by_address = run_command(*command, "--scheduler", cluster.address)

@@ -54,7 +54,7 @@ def test_a_random_walk_with_drift_has_its_closed_form():
     table = result.to_frame()
     assert list(table["forecast"]) == pytest.approx(y[-1] + drift * steps)
     upper = y[-1] + drift * steps + 1.2815516 * sd * np.sqrt(steps)
-    assert list(table["upper"]) == pytest.approx(upper, rel=1e-5)
+    assert list(table["high"]) == pytest.approx(upper, rel=1e-5)
     assert result.to_frame("coefficients")["se"][0] == pytest.approx(sd / np.sqrt(39), rel=1e-3)
     loglik = -39 / 2 * (np.log(2 * np.pi * sd**2) + 1)
     assert result.aicc == pytest.approx(-2 * loglik + 4 + 12 / 36)
@@ -92,7 +92,7 @@ def test_logarithms_give_medians_and_lopsided_intervals():
     y = np.exp(3 + noise(50))
     row = forecast(frame(y), order="0,0,0", log=True, origins=0).to_frame().iloc[0]
     expected = np.exp(np.log(y).mean() + 1.959964 * np.log(y).std() * np.array([0, -1, 1]))
-    assert [row.forecast, row.lower, row.upper] == pytest.approx(expected, rel=1e-4)
+    assert [row.forecast, row.low, row.high] == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("criterion", ["aicc", "bic"])

@@ -96,7 +96,7 @@ def swept(effect, shape, log=False, **options):
     x = np.r_[random.uniform(10, 300, 119), 100]
     y = effect(x) + lfilter([1], [1, -0.5], random.normal(size=120)) * (0.01 if log else 1)
     data = pd.DataFrame({"t": range(120), "y": np.exp(y) if log else y, "x": x})
-    options |= {"shapes": {"x": shape}, "sweep": {"x": "50:200:4"}, "log": log}
+    options |= {"input_shape": {"x": shape}, "sweep": {"x": "50:200:4"}, "log": log}
     result = forecast(data, inputs="x", order="1,0,0", origins=0, **options)
     return result, result.to_frame("effects").iloc[0]
 
@@ -113,8 +113,8 @@ def test_a_power_law_has_its_exponent_as_elasticity():
     result, effect = swept(lambda x: 8 - 0.4 * np.log(x), "log", log=True)
     assert list(result.to_frame("sweep")["elasticity"]) == pytest.approx([-0.4] * 4, abs=0.004)
     slope = result.to_frame("coefficients").set_index("term").loc["input[log(x)]"]
-    ends = (effect.elasticity_lower, effect.elasticity_upper)
-    assert ends == pytest.approx((slope.lower, slope.upper), rel=1e-5)
+    ends = (effect.elasticity_low, effect.elasticity_high)
+    assert ends == pytest.approx((slope.low, slope.high), rel=1e-5)
     assert effect.fades_at == pytest.approx(100 * 10 ** (1 / 1.4), rel=0.01)
     assert "lies outside the data" in result.summary()
 

@@ -45,7 +45,7 @@ def codes(result):
 def test_size_counts_the_new_infections_of_unnamed_stratified_flows():
     result = cc.parse(TWO_GROUPS).chance(runs=500, seed=1, probability="size == struck")
     assert result.probability("size==struck").value == 1
-    assert result["size"].high > 20
+    assert result["size"].max > 20
     assert result["recovered"].mean.shape == (3,)
     assert len(result.t) <= 201 and result["extinct"].mean[-1] == 1
 
@@ -89,7 +89,7 @@ def test_a_duration_counts_from_the_first_cases(line, method):
     model = cc.parse(LONE.replace("time 0 to 2", line))
     duration = model.chance(runs=2000, seed=1, method=method, columns=[])["duration"]
     assert abs(duration.mean - 1) < 4 * duration.mean_error
-    assert duration.low > 0
+    assert duration.min > 0
 
 
 def test_the_users_names_come_first():
@@ -141,9 +141,9 @@ def test_a_cluster_gives_what_threads_give(tmp_path):
     summary, runs = model.chance(**asked, probability="size > 9"), model.simulate(**asked)
     try:
         cluster.ensure_workers(1)
-        far = model.chance(**asked, probability="size > 9", client=cluster.client)
+        far = model.chance(**asked, probability="size > 9", scheduler=cluster.client)
         assert far.to_dict() == summary.to_dict()
-        assert np.array_equal(model.simulate(**asked, client=cluster.address)["I"], runs["I"])
+        assert np.array_equal(model.simulate(**asked, scheduler=cluster.address)["I"], runs["I"])
     finally:
         cluster.close()
 

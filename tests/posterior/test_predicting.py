@@ -38,9 +38,9 @@ def test_a_straight_line_has_the_bands_of_least_squares():
 
     line = stats.linregress(DATA.t, DATA.y)
     variance = np.sum((DATA.y - line.intercept - line.slope * DATA.t) ** 2) / 4
-    assert prediction.times.tolist() == list(range(1, 13))
+    assert prediction.t.tolist() == list(range(1, 13))
     for row, leverage in ((-1, 1 / 6 + 8.5**2 / 17.5), (2, 1 / 6 + 0.5**2 / 17.5)):
-        centre = line.intercept + line.slope * prediction.times[row]
+        centre = line.intercept + line.slope * prediction.t[row]
         for kind, share in (("expected", leverage), ("new", 1 + leverage)):
             shares = stats.t(4, centre, np.sqrt(variance * share)).cdf(band(prediction, kind, row))
             assert shares == pytest.approx(LEVELS, abs=0.025)

@@ -14,7 +14,7 @@ def test_fit_on_a_grid():
 
 
 def test_the_table_the_json_and_the_summary_agree(tmp_path):
-    rows = run_command(*ENVELOPE, "--table").rows()
+    rows = run_command(*ENVELOPE, "--each").rows()
     worst = max(rows, key=lambda row: float(row["peak_size"]))
     assert float(worst["R0"]) == pytest.approx(float(worst["beta"]) / float(worst["gamma"]))
 
@@ -36,7 +36,7 @@ def test_bands_on_a_grid():
 
 
 @pytest.mark.parametrize(
-    "options", [("--factor", "1.33"), ("--factor", "shar=1:2"), ("--table", "--bands")]
+    "options", [("--factor", "1.33"), ("--factor", "shar=1:2"), ("--each", "--bands")]
 )
 def test_wrong_options(options):
     assert run_command("refit", *RUSSIA, *options).status == 2

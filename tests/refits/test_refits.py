@@ -110,8 +110,13 @@ def test_failed_refits_are_counted_and_left_out():
     fit = line("observe y ~ binomial(30, X/30)")
     refits = fit.refit(1000, factor=(1, 1.33), seed=1)
     # 25 passes 30 with any factor above 1.2.
-    assert refits.failed / 1000 == pytest.approx(0.13 / 0.33, abs=0.05)
-    assert len(refits.draws) == len(refits.table()) == refits["rate"].count == 1000 - refits.failed
+    assert refits.failed_runs / 1000 == pytest.approx(0.13 / 0.33, abs=0.05)
+    assert (
+        len(refits.draws)
+        == len(refits.table())
+        == refits["rate"].count
+        == 1000 - refits.failed_runs
+    )
     assert refits.data()["y"].max() <= 30
     assert "W470" in codes(refits)
     with pytest.raises(cc.ComputationError, match="E470"):
@@ -161,7 +166,7 @@ def test_a_cluster_gives_the_local_result(poisson, tmp_path):
     try:
         cluster.ensure_workers(1)
         for grid in (None, {"rate": "1:6:0.1"}):
-            there = poisson.refit(200, seed=1, grid=grid, client=cluster.client)
+            there = poisson.refit(200, seed=1, grid=grid, scheduler=cluster.client)
             assert there.to_dict() == poisson.refit(200, seed=1, grid=grid).to_dict()
     finally:
         cluster.close()

@@ -61,8 +61,8 @@ def midway(monkeypatch, action):
 def test_workers_give_the_local_result(cluster, model):
     spread, influences = model.uncertainty(seed=1), model.sensitivity(seed=1, samples=1024)
     cluster.ensure_workers(2)
-    assert model.uncertainty(seed=1, client=cluster.client).to_dict() == spread.to_dict()
-    remote = model.sensitivity(seed=1, samples=1024, client=cluster.client)
+    assert model.uncertainty(seed=1, scheduler=cluster.client).to_dict() == spread.to_dict()
+    remote = model.sensitivity(seed=1, samples=1024, scheduler=cluster.client)
     assert remote.to_dict() == influences.to_dict()
     counts = cluster.client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert min(counts.values()) > 1
@@ -79,13 +79,13 @@ def test_a_workers_error_is_the_users_error(cluster):
     valueless = cc.parse("time 0 to 1\nI -> R : g*h*I\nmeasure left = final(I)")
     cluster.ensure_workers(2)
     with pytest.raises(cc.InputError, match="no value for h"):
-        valueless.uncertainty(vary={"g": (0, 1)}, seed=1, client=cluster.client)
+        valueless.uncertainty(vary={"g": (0, 1)}, seed=1, scheduler=cluster.client)
 
 
 def test_another_version_is_refused(cluster, model, monkeypatch):
     monkeypatch.setattr(connection, "VERSION", "0.0.0")
     with pytest.raises(cc.InputError, match="E683"):
-        model.uncertainty(seed=1, client=cluster.client)
+        model.uncertainty(seed=1, scheduler=cluster.client)
 
 
 def test_a_worker_killed_midway_changes_nothing(cluster, model, monkeypatch):
@@ -99,7 +99,7 @@ def test_a_worker_killed_midway_changes_nothing(cluster, model, monkeypatch):
     local = model.uncertainty(runs=40_000, seed=2)
     cluster.ensure_workers(2)
     killed = midway(monkeypatch, kill_a_busy_worker)
-    remote = model.uncertainty(runs=40_000, seed=2, client=cluster.client)
+    remote = model.uncertainty(runs=40_000, seed=2, scheduler=cluster.client)
     assert killed and killed[0] not in cluster.client.nthreads()
     assert remote.to_dict() == local.to_dict()
 
@@ -109,17 +109,19 @@ def test_a_lost_scheduler_gives_an_error_and_no_result(model, monkeypatch, clust
     cluster.ensure_workers(1)
     midway(monkeypatch, lambda: cluster.scheduler.kill() or True)
     with pytest.raises(cc.ComputationError, match="E682"):
-        model.uncertainty(runs=4000, seed=1, client=cluster.address)
+        model.uncertainty(runs=4000, seed=1, scheduler=cluster.address)
 
 
 def test_a_port_with_no_scheduler(model, monkeypatch):
     monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.3)
     with socket.socket() as held, pytest.raises(cc.ComputationError, match="E682"):
         held.bind(("127.0.0.1", 0))
-        model.uncertainty(seed=1, client=f"tcp://127.0.0.1:{held.getsockname()[1]}")
+        model.uncertainty(seed=1, scheduler=f"tcp://127.0.0.1:{held.getsockname()[1]}")
 
 
-@pytest.mark.parametrize("where", [{"client": ""}, {"client": 8786}, {"client": "", "threads": 2}])
+@pytest.mark.parametrize(
+    "where", [{"scheduler": ""}, {"scheduler": 8786}, {"scheduler": "", "threads": 2}]
+)
 def test_what_is_no_scheduler_is_refused(model, where):
     with pytest.raises(cc.InputError, match="E680"):
         model.uncertainty(seed=1, **where)
@@ -128,4 +130,4 @@ def test_what_is_no_scheduler_is_refused(model, where):
 def test_the_extra_is_named_if_dask_is_missing(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(cc.InputError, match=r"compartmentc\[cluster\]"):
-        model.uncertainty(seed=1, client="")
+        model.uncertainty(seed=1, scheduler="")

@@ -83,7 +83,7 @@ def test_bands_and_measures_match_a_closed_form(decay, design):
 def test_the_draws_are_those_that_were_summarised(decay):
     values = decay.measure(draws=decay.draw(500, seed=4), measures="left")["left"]
     left = decay.uncertainty(runs=500, seed=4, measures="left")["left"]
-    assert (left.low, left.mean, left.high) == pytest.approx(
+    assert (left.min, left.mean, left.max) == pytest.approx(
         (min(values), values.mean(), max(values))
     )
 
@@ -120,10 +120,10 @@ def test_memory_does_not_grow_with_the_runs(decay):
 def test_a_paired_baseline_shares_the_draw(decay):
     left = 1000 * np.exp(-decay.draw(200, seed=7)["gamma"] * 10 / 7)
     paired = decay.uncertainty(runs=200, seed=7, scenario="treat", paired=True)
-    assert paired["averted"].low == pytest.approx(left.min() * (1 - np.exp(-1)))
+    assert paired["averted"].min == pytest.approx(left.min() * (1 - np.exp(-1)))
     with pytest.warns(cc.CompartmentcWarning, match="W695"):
         plain = decay.uncertainty(runs=200, seed=7, scenario="treat")
-    assert plain["averted"].low == pytest.approx(1000 * np.exp(-2) - left.max() * np.exp(-1))
+    assert plain["averted"].min == pytest.approx(1000 * np.exp(-2) - left.max() * np.exp(-1))
 
 
 @pytest.mark.filterwarnings("ignore:.*W303")
@@ -138,7 +138,7 @@ def test_an_endless_model_measures_each_run_to_its_end():
     text = "time 0 to inf\nparam g in 0.1 to 1\ninit I = 1\nI -> R : g*I\n"
     model = cc.parse(text + "measure days = final(cumulative(I))")
     days = model.uncertainty(runs=100, seed=1)["days"]
-    assert days.high == pytest.approx(1 / model.draw(100, seed=1)["g"].min(), rel=1e-6)
+    assert days.max == pytest.approx(1 / model.draw(100, seed=1)["g"].min(), rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -28,8 +28,8 @@ def test_few_runs_are_summarised_exactly():
     assert (found.count == np.isfinite(values).sum(axis=0)).all()
     assert found.mean == pytest.approx(np.nanmean(values, axis=0), rel=1e-12)
     assert found.sd == pytest.approx(np.nanstd(values, axis=0, ddof=1), rel=1e-12)
-    assert (found.low == np.nanmin(values, axis=0)).all()
-    assert (found.high == np.nanmax(values, axis=0)).all()
+    assert (found.min == np.nanmin(values, axis=0)).all()
+    assert (found.max == np.nanmax(values, axis=0)).all()
 
 
 def test_counting_many_runs_costs_less_than_their_sampling_error():

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from compartmentc.diagnostics import Diagnostic
+from compartmentc.diagnostics import Diagnostic, in_brief
 from compartmentc.model.expressions import Expr
 
 
@@ -34,6 +34,10 @@ class R0Result:
         rate = self.growth_rate
         return math.log(2) / rate if rate is not None and rate > 0 else None
 
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return tuple(each for each in self.notes if each.severity == "warning")
+
     def summary(self) -> str:
         number = None if self.value is None else f"{self.value:.7g}"
         sides = dict.fromkeys(side for side in ("R0", self.formula, number) if side)
@@ -49,6 +53,7 @@ class R0Result:
             "growth_rate": self.growth_rate,
             "doubling_time": self.doubling_time,
             "herd_immunity": self.herd_immunity,
+            "warnings": in_brief(self.warnings),
         }
 
     def __str__(self) -> str:

@@ -21,31 +21,31 @@ class EstimationMethods(ModelBase):
         *,
         scenario: str | None = None,
         free: Names | None = None,
-        columns: Mapping[str, str] | None = None,
+        column: Mapping[str, str] | None = None,
         time_column: str | None = None,
         where: Mapping[str, Any] | None = None,
         grid: Mapping[str, Any] | None = None,
         profile: bool | Names = False,
         starts: int = 32,
-        client: Any = None,
+        scheduler: Any = None,
         **reading: str | None,
     ) -> "Fit":
         """Estimate parameters by maximum likelihood from a file or a DataFrame.
 
-        `free` replaces the model's `fit` line, `columns` maps observed names to the data's headers
+        `free` replaces the model's `fit` line, `column` maps observed names to the data's headers
         and `where` keeps matching rows. The options of `read_data` say how to read a file.
         With `grid`, as in {"beta": "0.1:1:0.01"}, the best combination of its values is taken.
         `profile` asks for profile intervals, of everything or of some names. The search climbs from
-        `starts` points, on the cluster of `client`, a Dask client or an address, if there is one.
+        `starts` points, on the cluster of `scheduler` (a Dask client or an address), if any.
         """
         from compartmentc.api.fitting import fit_model
         from compartmentc.api.work_arguments import run_count
         from compartmentc.inference.grid_problem import names_in, on_grid
         from compartmentc.inference.starts import MOST_STARTS, Starts
 
-        search = Starts(run_count(starts, "starts", most=MOST_STARTS), client)
+        search = Starts(run_count(starts, "starts", most=MOST_STARTS), scheduler)
         free = names_in(grid) if free is None and grid is not None else free
-        problem = self._problem(data, params, scenario, free, columns, time_column, where, reading)
+        problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
         return fit_model(problem if grid is None else on_grid(problem, grid), search, profile)
 
     def _problem(
@@ -54,7 +54,7 @@ class EstimationMethods(ModelBase):
         params: Params | None,
         scenario: str | None,
         free: Names | None,
-        columns: Mapping[str, str] | None,
+        column: Mapping[str, str] | None,
         time_column: str | None,
         where: Mapping[str, Any] | None,
         reading: Mapping[str, Any],
@@ -69,7 +69,7 @@ class EstimationMethods(ModelBase):
             scenario=scenario,
             params=params,
             free=None if free is None else name_list("free", free),
-            columns=columns,
+            column=column,
             time_column=time_column,
             where=where,
             read=read_options(reading),

@@ -26,7 +26,7 @@ class SamplingMethods(EstimationMethods):
         seed: int | None = None,
         scenario: str | None = None,
         free: Names | None = None,
-        columns: Mapping[str, str] | None = None,
+        column: Mapping[str, str] | None = None,
         time_column: str | None = None,
         where: Mapping[str, Any] | None = None,
         **reading: str | None,
@@ -37,7 +37,7 @@ class SamplingMethods(EstimationMethods):
         """
         from compartmentc.api.posterior import sample_model
 
-        problem = self._problem(data, params, scenario, free, columns, time_column, where, reading)
+        problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
         return sample_model(problem, measures, draws, steps, seed)
 
     def predict(
@@ -55,7 +55,7 @@ class SamplingMethods(EstimationMethods):
         seed: int | None = None,
         scenario: str | None = None,
         free: Names | None = None,
-        columns: Mapping[str, str] | None = None,
+        column: Mapping[str, str] | None = None,
         time_column: str | None = None,
         where: Mapping[str, Any] | None = None,
         **reading: str | None,
@@ -66,7 +66,7 @@ class SamplingMethods(EstimationMethods):
         """
         from compartmentc.api.prediction import predict_model
 
-        problem = self._problem(data, params, scenario, free, columns, time_column, where, reading)
+        problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
         return predict_model(
             problem, until, times, quantiles, draws, steps, seed, holdout=holdout, priors=priors
         )

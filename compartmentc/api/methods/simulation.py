@@ -38,7 +38,7 @@ class SimulationMethods(ModelBase):
         dt: float | None = None,
         measures: Names | None = None,
         threads: int | None = None,
-        client: Any = None,
+        scheduler: Any = None,
     ) -> Run | Ensemble:
         """Run the model: over its own times, up to `until`, or at `times`.
 
@@ -47,12 +47,12 @@ class SimulationMethods(ModelBase):
 
         "gillespie" makes an exact stochastic run, and "tau" one by leaps, of the length `dt` if
         that is given. With `runs`, the result is an Ensemble. `measures` names those to take of
-        each run, which may be "size" and "duration". `client` is a Dask client or its address.
+        each run, which may be "size" and "duration". `scheduler` is a Dask client or its address.
         """
         runner = self._runner(scenario)
         if one_of("method", method, _METHODS) == "ode":
             _refuse_any(method, runs=runs, seed=seed, dt=dt, measures=measures)
-            _refuse_any(method, threads=threads, client=client)
+            _refuse_any(method, threads=threads, scheduler=scheduler)
             job = runner.job(params, until, times, rtol, atol, max_step)
             batch, trajectories = job.solve(sensitivities, columns)
             batch.check()
@@ -65,7 +65,7 @@ class SimulationMethods(ModelBase):
         made = make_runs(
             Recipe(self._spec, scenario, method, dt),
             runner,
-            Workers(threads, client),
+            Workers(threads, scheduler),
             params,
             runs=runs,
             seed=seed,
@@ -92,7 +92,7 @@ class SimulationMethods(ModelBase):
         until: Any = None,
         times: Any = None,
         threads: int | None = None,
-        client: Any = None,
+        scheduler: Any = None,
     ) -> "Chance":
         """Summarise any number of stochastic runs: extinction, size, duration, measures and bands.
 
@@ -105,7 +105,7 @@ class SimulationMethods(ModelBase):
         return summarise_runs(
             Recipe(self._spec, scenario, one_of("method", method, _METHODS[1:]), dt),
             self._runner(scenario).slots.given(params),
-            Workers(threads, client),
+            Workers(threads, scheduler),
             runs=runs,
             seed=seed,
             probability=probability,

@@ -51,7 +51,7 @@ class UncertaintyMethods(ModelBase):
         until: Any = None,
         times: Any = None,
         threads: int | None = None,
-        client: Any = None,
+        scheduler: Any = None,
         rtol: float | None = None,
         atol: float | None = None,
         max_step: float | None = None,
@@ -60,13 +60,13 @@ class UncertaintyMethods(ModelBase):
 
         `vary` names what to draw from its prior or bounds, or gives ranges, as in
         {"beta": (0.2, 0.5)}. `design` is "lhs", "sobol" or "random". With `paired`,
-        `baseline(...)` gets the drawn values too. `columns=[]` leaves out the bands. `client` is
-        a Dask client, or the address of a scheduler.
+        `baseline(...)` gets the drawn values too. `columns=[]` leaves out the bands. `scheduler` is
+        a Dask client or an address.
         """
         drawing = self._drawing(scenario, params, vary, design)
         trials = drawing.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
         return drawing.spread(
-            trials, runs, seed, quantiles, times, columns, threads=threads, client=client
+            trials, runs, seed, quantiles, times, columns, threads=threads, scheduler=scheduler
         )
 
     def sensitivity(
@@ -83,7 +83,7 @@ class UncertaintyMethods(ModelBase):
         paired: bool = False,
         until: Any = None,
         threads: int | None = None,
-        client: Any = None,
+        scheduler: Any = None,
         rtol: float | None = None,
         atol: float | None = None,
         max_step: float | None = None,
@@ -95,7 +95,9 @@ class UncertaintyMethods(ModelBase):
         """
         drawing = self._drawing(scenario, params, vary, design)
         trials = drawing.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
-        return drawing.sensitivity(trials, method, samples, seed, threads=threads, client=client)
+        return drawing.sensitivity(
+            trials, method, samples, seed, threads=threads, scheduler=scheduler
+        )
 
     def _drawing(
         self, scenario: str | None, params: Params | None, vary: Vary, design: str

@@ -58,7 +58,7 @@ def _command(subject: Subject) -> Iterator[str]:
         **subject.fitting,
     }
     for name, value in options.items():
-        option = "--column" if name == "columns" else f"--{name.replace('_', '-')}"
+        option = f"--{name.replace('_', '-')}"
         if isinstance(value, Mapping):
             yield from (word for key in value for word in (option, f"{key}={value[key]}"))
         elif value is True:

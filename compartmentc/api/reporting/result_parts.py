@@ -106,14 +106,14 @@ def fit(subject: Subject) -> Iterator[Block]:
         )
     yield from table(("Parameter", *_ESTIMATES), rows, "fit")
     yield d.say(
-        f"Maximum likelihood on {result.points} values in {len(result.series)} series: "
+        f"Maximum likelihood on {result.points} values in {len(result._series)} series: "
         f"log-likelihood {result.loglik:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}, "
         f"sum of squares {result.sse:.7g}."
     )
     yield figure_of(result.plot(), "fit", "The data and the fitted curves.", subject.is_page)
 
     yield Heading("Residuals")
-    checks = [(x.name, x.residuals.verdict()) for x in result.series]
+    checks = [(x.name, x.residuals.verdict()) for x in result._series]
     yield from table(("Series", "Verdict"), checks, "fit --json")
     caption = "Quantile residuals over time, and against the normal distribution."
     yield figure_of(result.plot_residuals(), "residuals", caption, subject.is_page)
@@ -123,9 +123,7 @@ def fit(subject: Subject) -> Iterator[Block]:
         rows = []
         for name, x in result.measures.items():
             kind = ["profile" if name in result.profiles else "delta method"] * bool(x.interval)
-            rows.append(
-                estimate_row(name, x.estimate, x.standard_error, x.interval, [*kind, x.remark])
-            )
+            rows.append(estimate_row(name, x.estimate, x.se, x.interval, [*kind, x.remark]))
         yield from table(("Measure", *_ESTIMATES), rows, "fit --json")
 
 

@@ -72,9 +72,9 @@ def _problem(subject: Subject) -> Problem | None:
             raise refuse("E562", message, hint="Add --data FILE, or data=... in Python.")
         return None
     options.pop("profile", None)
-    free, columns, time, where = (
-        options.pop(name, None) for name in ("free", "columns", "time_column", "where")
+    free, column, time, where = (
+        options.pop(name, None) for name in ("free", "column", "time_column", "where")
     )
     return subject.model._problem(
-        subject.data, subject.given, subject.scenario, free, columns, time, where, options
+        subject.data, subject.given, subject.scenario, free, column, time, where, options
     )

@@ -4,8 +4,12 @@ from typer import Option
 
 from compartmentc import surveillance
 from compartmentc.cli import options
-from compartmentc.cli.data_options import DataFile, Reading
-from compartmentc.cli.statistics_output import OutputWithPlot
+from compartmentc.cli.data_options import (
+    DataFile,
+    Reading,
+    TimeColumn,
+)
+from compartmentc.cli.destination import StatisticsAndPlot
 
 
 def backcalc(
@@ -35,7 +39,7 @@ def backcalc(
     weights: Annotated[
         str | None, Option(metavar="COLUMN", help="Take the infections as a multiple of this.")
     ] = None,
-    estimate: Annotated[
+    free: Annotated[
         list[str] | None,
         Option(metavar="A,B", help="With a curve, estimate these of the delay: median,shape."),
     ] = None,
@@ -48,14 +52,14 @@ def backcalc(
     before: Annotated[
         int, Option(metavar="N", help="Periods of infection before the first row.")
     ] = 0,
-    ahead: Annotated[int, Option(metavar="N", help="Periods to project.")] = 5,
+    horizon: Annotated[int, Option(metavar="N", help="Periods to project.")] = 5,
     mid_period: Annotated[
         bool, Option("--mid-period", help="Date infections from mid-period, not from its start.")
     ] = False,
     column: Annotated[str | None, Option(metavar="NAME", help="The column of cases.")] = None,
-    time_column: options.TimeColumn = None,
+    time_column: TimeColumn = None,
     reading: Reading,
-    destination: OutputWithPlot,
+    destination: StatisticsAndPlot,
 ) -> None:
     """Work back from cases to earlier infections, and project cases to come."""
     result = surveillance.backcalc(
@@ -69,15 +73,14 @@ def backcalc(
         unit=unit,
         method=method,
         weights=weights,
-        estimate=options.joined(estimate),
+        free=options.joined(free),
         least_squares=least_squares,
         smoothing=smoothing,
         before=before,
-        ahead=ahead,
+        horizon=horizon,
         mid_period=mid_period,
         column=column,
         time_column=time_column,
         **reading,
     )
-    destination.result(result)
-    destination.plot(result.plot)
+    destination.statistics(result)

@@ -2,53 +2,45 @@ from typing import Annotated
 
 from typer import Option
 
-from compartmentc.cli import options, policy_options, work_options
-from compartmentc.cli.destination import Destination
-from compartmentc.cli.spread_output import send_spread
+from compartmentc.cli import options, work_options
+from compartmentc.cli.destination import NumbersAndPlot
 from compartmentc.diagnostics import refuse
 
 
 def chance(
     model: options.Model,
+    *,
     runs: Annotated[int, Option(metavar="N", help="How many runs to make.")] = 1000,
     method: Annotated[
         str, Option(metavar="NAME", help="gillespie, which is exact, or tau, which leaps.")
     ] = "gillespie",
-    dt: Annotated[
-        float | None, Option(metavar="H", help="The length of tau's leaps. Fitted if left out.")
-    ] = None,
+    dt: work_options.Dt = None,
     seed: work_options.Seed = None,
     probability: Annotated[
         list[str] | None,
         Option(metavar="CONDITION", help="Give the probability of 'size > 10', say. Repeatable."),
     ] = None,
-    measures: policy_options.Measures = None,
+    measures: options.Measures = None,
     bands: work_options.Bands = False,
-    columns: work_options.Columns = None,
+    columns: options.Columns = None,
     quantiles: work_options.Quantiles = None,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
-    until: policy_options.Until = None,
-    times: Annotated[
-        list[str] | None, Option(metavar="A,B,C", help="Give bands at these times or dates.")
-    ] = None,
+    until: options.Until = None,
+    times: options.Times = None,
     threads: work_options.Threads = None,
     scheduler: work_options.Scheduler = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
-    output: options.Output = None,
-    force: options.Force = False,
+    destination: NumbersAndPlot,
 ) -> None:
     """Summarise stochastic runs: extinction, size, duration, measures and bands."""
     from compartmentc.api.chance import probabilities_sheet
 
-    destination = Destination(output, force, json, plot)
     # Columns and times mean nothing to the table of measures, so they ask for the bands.
-    bands = bands or bool((columns or times) and not (plot and probability))
+    bands = bands or bool((columns or times) and not (destination.picture and probability))
     if bands and probability and not destination.wants_json:
         hint = "Add --json for both."
         raise refuse("E675", "the probabilities and the bands are two tables", hint=hint)
-    shows_bands = bands or plot or destination.wants_json
+    shows_bands = bands or destination.picture or destination.wants_json
     result = model.chance(
         options.params_of(settings),
         runs=runs,
@@ -61,13 +53,11 @@ def chance(
         columns=options.joined(columns) if shows_bands else [],
         scenario=scenario,
         until=until,
-        times=",".join(times).split(",") if times else None,
+        times=options.times_of(times),
         threads=threads,
-        client=scheduler,
+        scheduler=scheduler,
     )
-    is_read = destination.is_terminal or destination.suffix == ".txt"
-    if probability and not (is_read or destination.wants_json):
-        destination.table(probabilities_sheet(result))
-        destination.plot(result.plot)
+    if probability:
+        destination.result(result, probabilities_sheet, is_table=True)
     else:
-        send_spread(destination, result, bands)
+        destination.spread(result, bands)

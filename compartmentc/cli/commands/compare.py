@@ -2,12 +2,13 @@ from typing import Annotated
 
 from typer import Option
 
-from compartmentc.cli import options, policy_options
-from compartmentc.cli.destination import Destination
+from compartmentc.cli import options
+from compartmentc.cli.destination import NumbersAndPlot
 
 
 def compare(
     model: options.Model,
+    *,
     scenario: Annotated[
         list[str] | None, Option(metavar="A,B", help="Compare these scenarios, not all.")
     ] = None,
@@ -22,7 +23,7 @@ def compare(
             "With --scenario, compare the scenarios at each value.",
         ),
     ] = None,
-    measures: policy_options.Measures = None,
+    measures: options.Measures = None,
     cost: Annotated[
         str | None, Option(metavar="MEASURE", help="The cost, for cost-effectiveness.")
     ] = None,
@@ -33,17 +34,13 @@ def compare(
         str | None, Option(metavar="MEASURE", help="The effect, if less is better.")
     ] = None,
     settings: options.Settings = None,
-    until: policy_options.Until = None,
-    max_step: policy_options.MaxStep = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
-    output: options.Output = None,
-    force: options.Force = False,
+    until: options.Until = None,
+    max_step: options.MaxStep = None,
+    destination: NumbersAndPlot,
 ) -> None:
     """Compare scenarios or sweep a parameter, with cost-effectiveness."""
     from compartmentc.api.comparison import options_sheet
 
-    destination = Destination(output, force, json, plot)
     result = model.compare(
         options.params_of(settings),
         scenarios=options.joined(scenario),
@@ -56,10 +53,4 @@ def compare(
         until=until,
         max_step=max_step,
     )
-    if destination.wants_json:
-        destination.json(result.to_dict())
-    elif destination.is_terminal or destination.suffix == ".txt":
-        destination.text(result.summary(warnings=not destination.is_terminal))
-    else:
-        destination.table(options_sheet(result))
-    destination.plot(result.plot)
+    destination.result(result, options_sheet, is_table=True)

@@ -1,11 +1,10 @@
-import logging
-import os
 from typing import Annotated
 
 from typer import Option
 
 from compartmentc.api.arguments import path_of
 from compartmentc.cli import options
+from compartmentc.cli.destination import draw_without_windows
 from compartmentc.cli.streams import show, tell
 from compartmentc.diagnostics import refuse
 
@@ -43,9 +42,7 @@ def diagram(
     if file is None and format in ("png", "pdf"):
         raise refuse("E551", f"a {format} cannot be printed", hint=f"Add -o diagram.{format}.")
 
-    # As for --plot: no window system is needed, nor remarks on Matplotlib's font cache.
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    os.environ["MPLBACKEND"] = "agg"
+    draw_without_windows()
     drawn = model.diagram(expand=options.joined(expand), labels=labels, title=not no_title)
     if file is None:
         show([str(content_of(drawn, format))])

@@ -18,8 +18,8 @@ def equations(
     force: Force = False,
 ) -> None:
     """Print the differential equations, as text or LaTeX."""
-    destination = Destination(output, force)
-    if latex or document or destination.suffix == ".tex":
+    destination = Destination(output, force, latex=latex or document)
+    if destination.wants_latex:
         text = model.latex(document=document, jacobian=jacobian, sensitivities=sensitivities)
     else:
         text = model.equations(jacobian=jacobian, sensitivities=sensitivities)

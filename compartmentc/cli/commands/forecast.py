@@ -2,9 +2,16 @@ from typing import Annotated
 
 from typer import Option
 
+from compartmentc import surveillance
 from compartmentc.cli import options
-from compartmentc.cli.data_options import DataFile, Reading
-from compartmentc.cli.statistics_output import OutputWithPlot
+from compartmentc.cli.data_options import (
+    DataFile,
+    Reading,
+    TimeColumn,
+    Where,
+    where_of,
+)
+from compartmentc.cli.destination import StatisticsAndPlot
 
 
 def forecast(
@@ -33,7 +40,7 @@ def forecast(
     inputs: Annotated[
         list[str] | None, Option(metavar="A,B", help="Exogenous columns that act on the series.")
     ] = None,
-    shape: Annotated[
+    input_shape: Annotated[
         list[str] | None,
         Option(
             metavar="INPUT=SHAPE", help="linear, log, or saturating:K for x/(x + K). Repeatable."
@@ -69,17 +76,12 @@ def forecast(
             "granger, residuals, errors, sweep or effects.",
         ),
     ] = "forecast",
-    time_column: options.TimeColumn = None,
-    where: Annotated[
-        list[str] | None,
-        Option(metavar="COLUMN=VALUE", help="Keep only the rows with this value. Repeatable."),
-    ] = None,
+    time_column: TimeColumn = None,
+    where: Where = None,
     reading: Reading,
-    destination: OutputWithPlot,
+    destination: StatisticsAndPlot,
 ) -> None:
     """Forecast a series by ARIMA, or several by VARMA."""
-    from compartmentc import surveillance
-
     result = surveillance.forecast(
         data,
         options.joined(series) or (),
@@ -91,7 +93,7 @@ def forecast(
         criterion=criterion,
         log=log,
         inputs=options.joined(inputs) or (),
-        shapes=options.pairs("--shape", shape, "sites=log"),
+        input_shape=options.pairs("--input-shape", input_shape, "sites=log"),
         sweep=options.pairs("--sweep", sweep, "sites=50:200:16"),
         fade=fade,
         origins=origins,
@@ -99,8 +101,7 @@ def forecast(
         level=level,
         table=table,
         time_column=time_column,
-        where=options.pairs("--where", where, "region=north"),
+        where=where_of(where),
         **reading,
     )
-    destination.result(result)
-    destination.plot(result.plot)
+    destination.statistics(result)

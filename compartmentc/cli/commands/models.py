@@ -24,7 +24,7 @@ def models(
         titles = cc.bundled_models()
         table = Sheet(["name", "title"], [list(titles), list(titles.values())])
         Destination(output, force).table(table)
-    elif output is not None:
+    elif output not in (None, "-"):
         for path in cc.copy_bundled(name, output, force=force):
             tell(f"Wrote {path}")
     else:

@@ -3,13 +3,14 @@ from typing import Annotated
 
 from typer import Option
 
-from compartmentc.cli import options, policy_options
-from compartmentc.cli.destination import Destination
+from compartmentc.cli import options
+from compartmentc.cli.destination import NumbersAndPlot
 from compartmentc.diagnostics import refuse
 
 
 def optimize(
     model: options.Model,
+    *,
     minimize: Annotated[
         str | None, Option(metavar="MEASURE", help="Make this measure least.")
     ] = None,
@@ -29,34 +30,24 @@ def optimize(
     ] = None,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
-    until: policy_options.Until = None,
-    max_step: policy_options.MaxStep = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
-    output: options.Output = None,
-    force: options.Force = False,
+    until: options.Until = None,
+    max_step: options.MaxStep = None,
+    destination: NumbersAndPlot,
 ) -> None:
     """Find the values that minimise or maximise a measure, within a budget."""
     from compartmentc.api.optimum import params_sheet
 
-    destination = Destination(output, force, json, plot)
     result = model.optimize(
         options.params_of(settings),
         minimize=minimize,
         maximize=maximize,
-        free=policy_options.ranges(free),
+        free=options.ranges("--free", free),
         budget=_limits(budget),
         scenario=scenario,
         until=until,
         max_step=max_step,
     )
-    if destination.wants_json:
-        destination.json(result.to_dict())
-    elif destination.wants_table:
-        destination.table(params_sheet(result))
-    else:
-        destination.text(result.summary(warnings=not destination.is_terminal))
-    destination.plot(result.plot)
+    destination.result(result, params_sheet)
 
 
 def _limits(budget: list[str] | None) -> dict[str, str] | None:

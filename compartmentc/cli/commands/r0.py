@@ -16,12 +16,8 @@ def r0(
     over_time: Annotated[
         bool, Option("--over-time", help="Give R(t) along a run instead.")
     ] = False,
-    until: Annotated[
-        str | None, Option(metavar="T", help="Follow R(t) to this time or date.")
-    ] = None,
-    times: Annotated[
-        list[str] | None, Option(metavar="A,B,C", help="Give R(t) at these times or dates.")
-    ] = None,
+    until: options.Until = None,
+    times: options.Times = None,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
     plot: Annotated[
@@ -45,8 +41,7 @@ def r0(
 
     params = options.params_of(settings)
     if over_time:
-        at = ",".join(times).split(",") if times else None
-        course = model.rt(params, scenario=scenario, until=until, times=at)
+        course = model.rt(params, scenario=scenario, until=until, times=options.times_of(times))
         destination.table(course_sheet(course))
         destination.plot(course.plot)
         return
@@ -55,9 +50,15 @@ def r0(
     if destination.wants_json:
         destination.json(result.to_dict(matrix=matrix, elasticities=elasticities))
     elif destination.wants_table:
-        destination.table(matrix_sheet(result) if matrix else elasticity_sheet(result))
+        destination.table(
+            matrix_sheet(result) if matrix else elasticity_sheet(result), result.warnings
+        )
     else:
-        destination.text(result.summary(matrix=matrix, elasticities=elasticities))
+        destination.text(
+            result.summary(
+                matrix=matrix, elasticities=elasticities, warnings=not destination.is_terminal
+            )
+        )
     destination.plot(
         result.plot if elasticities else lambda: model.rt(params, scenario=scenario).plot()
     )

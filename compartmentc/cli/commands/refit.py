@@ -2,17 +2,21 @@ from typing import Annotated
 
 from typer import Option
 
-from compartmentc.cli import options, policy_options, work_options
-from compartmentc.cli.data_options import DataFile, Matching
-from compartmentc.cli.destination import Destination
-from compartmentc.cli.grid_options import Grid, grid_of
-from compartmentc.cli.spread_output import send_spread
+from compartmentc.cli import options, work_options
+from compartmentc.cli.data_options import (
+    DataFile,
+    Grid,
+    Matching,
+    grid_of,
+)
+from compartmentc.cli.destination import NumbersAndPlot
 from compartmentc.diagnostics import refuse
 
 
 def refit(
     model: options.Model,
     data: DataFile,
+    *,
     factor: Annotated[
         list[str] | None,
         Option(
@@ -28,33 +32,26 @@ def refit(
         str | None,
         Option(metavar="MEASURE", help="Show the refits with the lowest and the highest of this."),
     ] = None,
-    measures: policy_options.Measures = None,
-    table: Annotated[bool, Option("--table", help="Give a row for each refit.")] = False,
+    measures: options.Measures = None,
+    each: Annotated[bool, Option("--each", help="Give a row for each refit.")] = False,
     bands: work_options.Bands = False,
-    columns: work_options.Columns = None,
+    columns: options.Columns = None,
     quantiles: work_options.Quantiles = None,
-    until: policy_options.Until = None,
-    times: Annotated[
-        list[str] | None, Option(metavar="A,B,C", help="Give bands at these times or dates.")
-    ] = None,
-    *,
+    until: options.Until = None,
+    times: options.Times = None,
     matching: Matching,
     threads: work_options.Threads = None,
     scheduler: work_options.Scheduler = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
-    output: options.Output = None,
-    force: options.Force = False,
+    destination: NumbersAndPlot,
 ) -> None:
     """Fit again to many altered data sets: a bootstrap, or an under-reporting envelope."""
     from compartmentc.api.refits import refits_sheet
 
-    destination = Destination(output, force, json, plot)
-    if table and bands:
-        raise refuse("E505", "give either --table or --bands, not both")
+    if each and bands:
+        raise refuse("E505", "give either --each or --bands, not both")
     # Columns and times mean nothing to the table of measures, so they ask for the bands.
     bands = bands or bool(columns or times)
-    needs_bands = plot or (not table and (bands or destination.wants_json))
+    needs_bands = destination.picture or (not each and (bands or destination.wants_json))
     factors = _factors(factor)
     refits = model.fit(data, grid=grid_of(grid), **matching).refit(
         runs,
@@ -65,15 +62,15 @@ def refit(
         columns=options.joined(columns) if needs_bands else [],
         quantiles=quantiles,
         until=until,
-        times=",".join(times).split(",") if times else None,
+        times=options.times_of(times),
         threads=threads,
-        client=scheduler,
+        scheduler=scheduler,
     )
-    if table:
-        destination.table(refits_sheet(refits))
+    if each:
+        destination.table(refits_sheet(refits), refits.warnings)
         destination.plot(refits.plot)
     else:
-        send_spread(destination, refits, bands)
+        destination.spread(refits, bands)
 
 
 def _factors(entries: list[str] | None) -> str | dict[str, str] | None:

@@ -3,8 +3,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 from compartmentc import surveillance
-from compartmentc.cli.data_options import DataFile, Reading
-from compartmentc.cli.statistics_output import OutputWithPlot
+from compartmentc.cli.data_options import (
+    DataFile,
+    Reading,
+)
+from compartmentc.cli.destination import StatisticsAndPlot
 
 
 def regress(
@@ -24,11 +27,10 @@ def regress(
         bool, Option("--drop-missing", help="Leave out rows with a missing value.")
     ] = False,
     reading: Reading,
-    destination: OutputWithPlot,
+    destination: StatisticsAndPlot,
 ) -> None:
     """Fit a linear or Poisson regression by formula, and check it."""
     result = surveillance.regress(
         data, formula, family=family, exposure=exposure, drop_missing=drop_missing, **reading
     )
-    destination.result(result)
-    destination.plot(result.plot)
+    destination.statistics(result)

@@ -2,7 +2,7 @@ from typing import Annotated
 
 from typer import Option
 
-from compartmentc.cli import options, policy_options
+from compartmentc.cli import options
 from compartmentc.cli.data_options import Matching
 from compartmentc.cli.destination import draw_without_windows
 from compartmentc.cli.streams import tell
@@ -21,7 +21,7 @@ def report(
     profile: Annotated[
         bool, Option("--profile", help="Give the fit profile-likelihood intervals.")
     ] = False,
-    until: policy_options.Until = None,
+    until: options.Until = None,
     force: options.Force = False,
 ) -> None:
     """Write the model and its results as one web page, or as a LaTeX supplement."""

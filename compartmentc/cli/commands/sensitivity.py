@@ -2,14 +2,15 @@ from typing import Annotated
 
 from typer import Option
 
-from compartmentc.cli import options, policy_options, work_options
-from compartmentc.cli.destination import Destination
+from compartmentc.cli import options, work_options
+from compartmentc.cli.destination import NumbersAndPlot
 
 
 def sensitivity(
     model: options.Model,
+    *,
     vary: work_options.Vary = None,
-    measures: policy_options.Measures = None,
+    measures: options.Measures = None,
     method: Annotated[
         str, Option(metavar="NAME", help="prcc, sobol or both. prcc alone takes far fewer runs.")
     ] = "both",
@@ -21,19 +22,15 @@ def sensitivity(
     settings: options.Settings = None,
     scenario: options.Scenario = None,
     paired: work_options.Paired = False,
-    until: policy_options.Until = None,
+    until: options.Until = None,
     threads: work_options.Threads = None,
     scheduler: work_options.Scheduler = None,
-    max_step: policy_options.MaxStep = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
-    output: options.Output = None,
-    force: options.Force = False,
+    max_step: options.MaxStep = None,
+    destination: NumbersAndPlot,
 ) -> None:
     """Find which parameters matter: rank correlations and Sobol indices."""
     from compartmentc.api.sensitivity import sensitivity_sheet
 
-    destination = Destination(output, force, json, plot)
     result = model.sensitivity(
         options.params_of(settings),
         vary=work_options.ranges(vary),
@@ -46,13 +43,7 @@ def sensitivity(
         paired=paired,
         until=until,
         threads=threads,
-        client=scheduler,
+        scheduler=scheduler,
         max_step=max_step,
     )
-    if destination.wants_json:
-        destination.json(result.to_dict())
-    elif destination.is_terminal or destination.suffix == ".txt":
-        destination.text(result.summary(warnings=not destination.is_terminal))
-    else:
-        destination.table(sensitivity_sheet(result))
-    destination.plot(result.plot)
+    destination.result(result, sensitivity_sheet, is_table=True)

@@ -2,8 +2,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from compartmentc.cli import options, policy_options
-from compartmentc.cli.destination import Destination
+from compartmentc.cli import options
+from compartmentc.cli.destination import NumbersAndPlot
 from compartmentc.diagnostics import refuse
 
 if TYPE_CHECKING:
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 def threshold(
     model: options.Model,
+    *,
     free: Annotated[
         list[str] | None,
         Option(metavar="NAME[=LOW:HIGH]", help="The parameter to vary. Two give a region."),
@@ -25,26 +26,18 @@ def threshold(
     ] = False,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
-    until: policy_options.Until = None,
-    max_step: policy_options.MaxStep = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
-    output: options.Output = None,
-    force: options.Force = False,
+    until: options.Until = None,
+    max_step: options.MaxStep = None,
+    destination: NumbersAndPlot,
 ) -> None:
     """Find the value of a parameter at which R0, or a measure, reaches a target."""
     from compartmentc.api.thresholds import threshold_sheet
 
-    destination = Destination(output, force, json, plot)
     if per_group and (measure != "R0" or until is not None or max_step is not None):
         hint = "Leave out --measure, --until and --max-step."
         raise refuse("E820", "--per-group is about R0, and makes no run", hint=hint)
 
-    model, params, ranges = (
-        model,
-        options.params_of(settings),
-        policy_options.ranges(free),
-    )
+    params, ranges = options.params_of(settings), options.ranges("--free", free)
     result: GroupThresholds | Threshold | ThresholdRegion
     if per_group:
         result = model.group_thresholds(
@@ -60,10 +53,4 @@ def threshold(
             until=until,
             max_step=max_step,
         )
-    if destination.wants_json:
-        destination.json(result.to_dict())
-    elif destination.wants_table:
-        destination.table(threshold_sheet(result))
-    else:
-        destination.text(result.summary(warnings=not destination.is_terminal))
-    destination.plot(result.plot)
+    destination.result(result, threshold_sheet)

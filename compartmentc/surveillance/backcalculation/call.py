@@ -36,11 +36,11 @@ def backcalc(
     unit: str | None = None,
     method: str | None = None,
     weights: str | None = None,
-    estimate: Names | None = None,
+    free: Names | None = None,
     least_squares: bool = False,
     smoothing: float | None = None,
     before: int = 0,
-    ahead: int = 5,
+    horizon: int = 5,
     mid_period: bool = False,
     column: str | None = None,
     time_column: str | None = None,
@@ -54,15 +54,15 @@ def backcalc(
     in `unit` if they are dates.
 
     `method` is "smooth" (the default), "direct", or a curve: "exponential", "quadratic", or
-    "weights", a multiple of the column `weights`. A curve can `estimate` values of the delay too,
-    and be fitted by `least_squares` in place of Poisson likelihood. Infections start `before`
-    periods before the first row. `reading` holds the options of `read_data`.
+    "weights", a multiple of the column `weights`. A curve can estimate the `free` values of the
+    delay too, and be fitted by `least_squares` in place of Poisson likelihood. Infections start
+    `before` periods before the first row. `reading` holds the options of `read_data`.
     """
     method = ("smooth" if weights is None else "weights") if method is None else method
     one_of("method", method, ["smooth", "direct", *_DEGREES])
     why = f"with --method {method}"
     if method not in _DEGREES:
-        unused(f"{why}; it needs a curve", estimate=estimate, least_squares=least_squares)
+        unused(f"{why}; it needs a curve", free=free, least_squares=least_squares)
     if method != "smooth":
         unused(why, smoothing=smoothing)
     if method in ("direct", "weights"):
@@ -78,8 +78,8 @@ def backcalc(
     given, said = _delay(delay, values, cases.periods.length, reading)
     if given.family in ("none", "lags"):
         unused("with a delay in whole periods", mid_period=mid_period)
-    before, ahead = periods("before", before, 500), periods("ahead", ahead, 1000)
-    problem = Problem(cases, given, before, ahead, bool(mid_period))
+    before, horizon = periods("before", before, 500), periods("horizon", horizon, 1000)
+    problem = Problem(cases, given, before, horizon, bool(mid_period))
 
     if method == "direct":
         solution = solve_directly(problem)
@@ -89,8 +89,8 @@ def backcalc(
             penalty = None if smoothing is None else positive("smoothing", smoothing, 1e-4, 1e8)
             solution = solve_smoothly(problem, penalty)
         else:
-            free = _free(estimate, given)
-            solution = solve_curve(Curve(problem, _DEGREES[method], free, bool(least_squares)))
+            curve = Curve(problem, _DEGREES[method], _free(free, given), bool(least_squares))
+            solution = solve_curve(curve)
 
     found = (*cases.warnings, *said, *solution.warnings, *doubts(problem, solution, method))
     announce(found)
@@ -113,8 +113,8 @@ def _delay(
     return (delays.NO_DELAY, []) if name == "none" else tabulated(delay, period, reading)
 
 
-def _free(estimate: Names | None, delay: delays.Delay) -> tuple[str, ...]:
-    names = () if estimate is None else name_list("estimate", estimate)
+def _free(free: Names | None, delay: delays.Delay) -> tuple[str, ...]:
+    names = () if free is None else name_list("free", free)
     stated = list(delay.values) if isinstance(delay, delays.Parametric) else []
     for name in names:
         if name not in stated:

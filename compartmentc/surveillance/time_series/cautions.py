@@ -46,7 +46,7 @@ def about_tables(fit: Estimate, tables: Mapping[str, list[Row]]) -> Iterator[Dia
 
     counts = {x for x, y in zip(history.names, history.values.T, strict=True) if y.min() >= 0}
     rows = [*tables["forecast"], *tables["sweep"]]
-    if names := [row["series"] for row in rows if row["lower"] < 0 and row["series"] in counts]:
+    if names := [row["series"] for row in rows if row["low"] < 0 and row["series"] in counts]:
         message = (
             f"the forecast of {listing(dict.fromkeys(names))}, or its interval, goes below 0, "
             "which the data never do"

@@ -60,15 +60,15 @@ class Forecast(Result):
     def to_frame(self, table: str | None = None) -> "pandas.DataFrame":
         """The main table, or one of forecast, coefficients, orders, stationarity, granger,
         residuals, errors, sweep and effects."""
-        return self._sheet(self.check_table(table or self._main)).to_frame()
+        return self._sheet(self._check_table(table or self._main)).to_frame()
 
-    def plot(self, ax: "Axes | None" = None) -> Any:
+    def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Each series with its forecast and interval, then each sweep."""
         from compartmentc.surveillance.time_series.picture import plot_forecast
 
         return plot_forecast(self._history, self._tables, self.model, self.level, ax)
 
-    def check_table(self, name: str) -> str:
+    def _check_table(self, name: str) -> str:
         name = one_of("table", name, TABLES)
         if not self._tables[name]:
             raise refuse("E950", f"there is no table '{name}': it needs {TABLES[name]}")
@@ -158,8 +158,8 @@ def _effect_text(row: Row, level: float) -> str:
     elasticity = f"{row['elasticity']:.3g}"
     if np.isnan(row["elasticity"]):
         elasticity = "undefined, as the forecast is not above 0"
-    elif not np.isnan(row["elasticity_lower"]):
-        ends = f"{row['elasticity_lower']:.3g} to {row['elasticity_upper']:.3g}"
+    elif not np.isnan(row["elasticity_low"]):
+        ends = f"{row['elasticity_low']:.3g} to {row['elasticity_high']:.3g}"
         elasticity += f" ({100 * level:g}% interval {ends})"
     is_seen = row["lowest_seen"] <= row["fades_at"] <= row["highest_seen"]
     fading = {

@@ -54,7 +54,7 @@ def plot_forecast(
 
 
 def _band(axes: Axes, across: np.ndarray, rows: list[Row], level: float) -> dict[str, Artist]:
-    middle, lower, upper = ([row[key] for row in rows] for key in ("forecast", "lower", "upper"))
+    middle, lower, upper = ([row[key] for row in rows] for key in ("forecast", "low", "high"))
     (line,) = axes.plot(across, middle, color=_BLUE, marker="o", markersize=2.5)
     # A band over a single point has no width, and only its outline shows.
     outline = 6 if len(rows) == 1 else 0

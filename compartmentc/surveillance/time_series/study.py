@@ -37,7 +37,7 @@ def forecast(
     criterion: str = "aicc",
     log: bool = False,
     inputs: Names = (),
-    shapes: Mapping[str, str] | None = None,
+    input_shape: Mapping[str, str] | None = None,
     sweep: Mapping[str, str | Iterable[float]] | None = None,
     fade: float | None = None,
     origins: int = 8,
@@ -53,9 +53,9 @@ def forecast(
     `order` is (p, d, q) and `seasonal` is (P, D, Q) at lag `period`. What is left out is chosen by
     `criterion`, "aicc" or "bic". `log` models the logarithms of the series.
 
-    `inputs` are exogenous columns, and `shapes` gives one the form "log" or "saturating:K". `sweep`
-    maps an input to levels to hold it at. Its effect has faded where one more unit moves the
-    forecast by less than `fade`, by default a tenth of what one does now.
+    `inputs` are exogenous columns, and `input_shape` gives one the form "log" or "saturating:K".
+    `sweep` maps an input to levels to hold it at. Its effect has faded where one more unit moves
+    the forecast by less than `fade`, by default a tenth of what one does now.
 
     `origins` counts the trial forecasts from earlier rows, and `lags` is for the Granger tests.
     `table` is the one that `to_frame` and `latex` give. `reading` is as for `read_data`.
@@ -81,7 +81,7 @@ def forecast(
     found: list[Diagnostic] = []
     source = _kept(table_of(data, reading), arguments.mapping("where", where))
     names = _column_names(source, "series", series), _column_names(source, "inputs", inputs)
-    forms = arguments.mapping("shapes", shapes)
+    forms = arguments.mapping("input_shape", input_shape)
     history = history_of(source, *names, forms, time_column, bool(log), found)
     swept = _swept(source, history, arguments.mapping("sweep", sweep))
     ahead = horizon or _usual_horizon(history)
@@ -126,7 +126,7 @@ def forecast(
         _tables=tables,
         _main=table,
     )
-    result.check_table(table)
+    result._check_table(table)
     announce(found)
     return result
 
@@ -175,7 +175,7 @@ def _forecasts(fit: Estimate, ahead: int, z: float) -> Iterator[Row]:
         for mean, error in zip(expected[:, column], errors[:, column], strict=True):
             middle, lower, upper = history.natural(mean + z * error * np.array([0, -1, 1]))
             spread = {"se_log" if history.is_log else "se": error}
-            yield {"series": name, "forecast": middle, **spread, "lower": lower, "upper": upper}
+            yield {"series": name, "forecast": middle, **spread, "low": lower, "high": upper}
 
 
 def _coefficients(fit: Estimate, doubt: Doubt, z: float) -> Iterator[Row]:
@@ -184,7 +184,7 @@ def _coefficients(fit: Estimate, doubt: Doubt, z: float) -> Iterator[Row]:
         lower, upper = value - z * error, value + z * error
         if name.startswith("variance"):
             lower, upper = value * np.exp(np.array([-z, z]) * error / value)
-        yield {"term": name, "estimate": value, "se": error, "lower": lower, "upper": upper}
+        yield {"term": name, "estimate": value, "se": error, "low": lower, "high": upper}
 
 
 def _r_squared(fit: Estimate) -> dict[str, float]:
