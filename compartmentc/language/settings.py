@@ -16,6 +16,8 @@ def read_selections(context: Context, statement: str, *kinds: str) -> tuple[Sele
     selections: dict[Selection, None] = {}
     for ref in (ref for line in context.lines(statement) for ref in line.children):
         with context.findings.attempt():
+            if statement == "fit":
+                _refuse_a_state(context, ref[0])
             selection = _selection(context, ref, kinds)
             if selection in selections:
                 raise context.error("E202", f"'{context.text(ref)}' is listed twice", ref)
@@ -56,6 +58,13 @@ def check_scenario_names(context: Context) -> None:
             hint = "Put all its settings on one line, with commas between them."
             context.report("E202", f"the scenario '{line.name}' is already defined", line[0], hint)
         seen.add(line.name)
+
+
+def _refuse_a_state(context: Context, name: Node) -> None:
+    symbol = context.symbols.get(name.text)
+    if symbol and symbol.kind in ("compartment", "variable"):
+        hint = "To estimate its initial value, give that a parameter: init I = I0, and fit I0."
+        raise context.error("E203", f"{symbol.called} is not a parameter", name, hint)
 
 
 def _selection(context: Context, ref: Node, kinds: tuple[str, ...]) -> Selection:

@@ -43,3 +43,10 @@ def test_every_code_is_explained_and_every_explanation_is_of_a_code():
     page = (package / "diagnostics" / "codes" / "language.md").read_text("utf-8")
     # The warning about contact matrices is explained with R0.
     assert used - {"W724"} == set(re.findall(r"^### (\w+)", page, re.MULTILINE))
+
+
+def test_fitting_a_compartment_says_how_to_fit_its_initial_value():
+    with pytest.raises(InputError) as refusal:
+        parse("I -> R : gamma*I\nfit I")
+    assert refusal.value.code == "E203"
+    assert "init I = I0" in refusal.value.diagnostics[0].hint

@@ -26,6 +26,12 @@ def codes(result):
     return [note.code for note in result.notes]
 
 
+def test_the_number_comes_before_a_long_formula(r0_of):
+    name = "b" * 200
+    lines = r0_of(SIR.replace("beta", name)).summary().splitlines()
+    assert lines[:2] == ["R0 = 3", f"   = {name}/gamma"]
+
+
 def test_two_lines_give_a_formula_and_no_number(r0_of):
     result = r0_of(FLOWS)
     assert (result.value, result.formula, result.infected) == (None, "beta/gamma", ["I"])

@@ -7,6 +7,9 @@ from typing import Any
 from compartmentc.diagnostics import Diagnostic, in_brief
 from compartmentc.model.expressions import Expr
 
+# After a formula of several lines, the number is hard to find.
+_LONGEST_BEFORE_THE_NUMBER = 160
+
 
 @dataclass(frozen=True, kw_only=True)
 class R0Result:
@@ -41,7 +44,10 @@ class R0Result:
     def summary(self) -> str:
         number = None if self.value is None else f"{self.value:.7g}"
         sides = dict.fromkeys(side for side in ("R0", self.formula, number) if side)
-        parts = ([" = ".join(sides)], self.assumptions, self._consequences)
+        headline = [" = ".join(sides)]
+        if number and len(self.formula or "") > _LONGEST_BEFORE_THE_NUMBER:
+            headline = [f"R0 = {number}", f"   = {self.formula}"]
+        parts = (headline, self.assumptions, self._consequences)
         return "\n\n".join("\n".join(part) for part in parts if part)
 
     def to_dict(self) -> dict[str, Any]:
