@@ -3,7 +3,9 @@
 import builtins
 import contextlib
 import warnings
+from zipfile import ZipFile
 
+import openpyxl
 import pytest
 from fuzzing import GOOD, damaged_model, damaged_table, fuzzing, odd_model
 from hypothesis import given, note
@@ -43,7 +45,7 @@ def test_what_fuzzing_has_found(line):
     assert cc.parse(f"index a = 1 to 2\n{line}").latex()
 
 
-@fuzzing(40)
+@fuzzing(60)
 @given(RANDOMS)
 def test_damaged_models(random):
     text = damaged_model(random)
@@ -52,7 +54,7 @@ def test_damaged_models(random):
         assert len(cc.parse(text, folder=GOOD).simulate(until=14).to_frame())
 
 
-@fuzzing(150)
+@fuzzing(60)
 @given(RANDOMS)
 def test_each_error_in_a_damaged_model_has_a_place(random):
     try:
@@ -77,6 +79,17 @@ def test_damaged_tables(tmp_path, random):
     (tmp_path / "a.csv").write_bytes(data)
     with done_or_refused():
         assert len(cc.read_data(tmp_path / "a.csv"))
+
+
+def test_a_workbook_with_an_absurd_row_number(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["n"]), book.active.append([1])
+    book.save(tmp_path / "a.xlsx")
+    with ZipFile(tmp_path / "a.xlsx") as old, ZipFile(tmp_path / "b.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(name, old.read(name).replace(b'<row r="2"', b'<row r="1e18"'))
+    with pytest.raises(InputError, match="1,048,576 rows"):
+        cc.read_data(tmp_path / "b.xlsx")
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """Flows, and the transfers of `at` and `every`."""
 
 import itertools
+import math
 from typing import Any
 
+from compartmentc.language import limits
 from compartmentc.language.context import Context
 from compartmentc.language.declarations import ends_of
 from compartmentc.language.folding import folded
@@ -34,9 +36,17 @@ class FlowReader:
             value = folded(period)
             if written[0].kind == "DATE" or (value is not None and value <= 0):
                 raise context.error("E113", "the period has to be a positive number", written[0])
+            if value is not None:
+                self._check_repeats(value, written[0])
         parts = self._parts(flow, "transfer")
         parts["place"] = context.place(line)
         return Transfer(**parts, at=at, period=periods[0] if periods else None)
+
+    def _check_repeats(self, period: float, node: Node) -> None:
+        clock = self._context.clock
+        if clock.end is not None and limits.REPEATS * period < clock.end - clock.begin < math.inf:
+            message = f"this period fits into the run more than {limits.REPEATS:,} times"
+            raise self._context.error("E110", message, node, "Write a flow, not a transfer.")
 
     def _parts(self, line: Node, kind: str) -> dict[str, Any]:
         context = self._context

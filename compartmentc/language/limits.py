@@ -9,5 +9,7 @@ STATES = 1_000_000
 # Of one quantity, or of all the loops around one expression.
 ELEMENTS = 25_000_000
 ELEMENTS_IN_ALL = 200_000_000
+# Of a transfer. Each takes a step of the solver, which gives up after so many.
+REPEATS = 10_000_000
 UNIT_EXPONENT = 12
 ERRORS_SHOWN = 20

@@ -16,6 +16,7 @@ from compartmentc.tables.decoding import TOO_LARGE_HINT
 from compartmentc.tables.grid import MOST_CELLS, Cell, Grid, Origin, Row, extent, filled
 
 LARGEST_UNPACKED = 200_000_000
+_MOST_ROWS = 1_048_576
 
 
 def read_workbook(data: bytes, name: str, sheet: str | None) -> Grid:
@@ -96,7 +97,13 @@ def _rows(
     sheet.reset_dimensions()
     count = 0
     for line, cells in enumerate(sheet.iter_rows(), 1):
-        count += len(cells) + 1
+        # openpyxl makes up an empty row for each number that the file skips.
+        if line > _MOST_ROWS:
+            message = f"the sheet has more than Excel's {_MOST_ROWS:,} rows"
+            raise refuse("E403", message, Place(name), "The file may be damaged. Save it again.")
+        if not cells:
+            continue
+        count += len(cells)
         _check_cells(count, name)
         row = [_cell(cell) for cell in cells]
         if formulas:

@@ -16,6 +16,7 @@ CASES = {
     "states": ("check", "index a = 1 to 4000\ncompartment S[a, a]", "E110"),
     "flows": ("check", WIDE + "-> S : 1 for i in a for j in a for k in a", "E110"),
     "values": ("check", WIDE + "".join(f"param p{n}[a, a] = 1\n" for n in range(99)), "E110"),
+    "repeats": ("check", "time 0 to 10\nevery 1e-9 from 0: -> S : 1", "E110"),
     "tower": ("check", "-> S : 9^9^9^9", "E111"),
     "factorial": ("check", "-> S : factorial(10^9)", "E111"),
     "times": ("simulate", "time 0 to 1e12\n-> S : 1", "E613"),

@@ -22,7 +22,7 @@ from compartmentc.engine.solver import Solver
         ("init I = 1\n-> I : I^2", "E621", ["'-> I' is inf at t = 1"]),
         ("variable x\nx' = -1/x\ninit x = 2\n-> S : 1", "E623", ["t = 2,", "change of x"]),
         ("init S = 9\n-> S : 1\nS -> V : 10 if S > 0 else 0", "E624", ["t = 1,", "'S -> V'"]),
-        ("-> S : 1\nevery 1e-9 from 0: -> S : 1", "E625", ["steps"]),
+        ("param p = 1e-9\n-> S : 1\nevery p from 0: -> S : 1", "E625", ["steps"]),
     ],
 )
 def test_a_failure_names_its_cause_and_its_time(lines, code, words):
