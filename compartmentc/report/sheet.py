@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 # Numbers and dates are arrays; text is a list.
 Column: TypeAlias = np.ndarray | list[str]
 
-_CELLS_AT_ONCE = 100_000
+# Each column of a piece has a fixed cost, so even a very wide piece should have several rows.
+_CELLS_AT_ONCE, _ROWS_AT_ONCE = 1_000_000, 10_000
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _NOT_FINITE = {"nan": "NaN", "inf": "Inf", "-inf": "-Inf"}
 
@@ -43,7 +44,7 @@ class Sheet:
     def csv(self, delimiter: str = ",") -> Iterator[str]:
         """The text in pieces, with every number to full precision."""
         yield _csv_rows([map(_inert, self.headers)], delimiter)
-        step = max(1, _CELLS_AT_ONCE // len(self.columns))
+        step = min(max(1, _CELLS_AT_ONCE // len(self.columns)), _ROWS_AT_ONCE)
         for start in range(0, self.length, step):
             cells = (_csv_cells(column[start : start + step]) for column in self.columns)
             yield _csv_rows(zip(*cells, strict=True), delimiter)
