@@ -17,6 +17,7 @@ TOPICS = [
     "fitting",
     "stochastic",
     "outbreaks",
+    "scaling",
 ]
 
 ONE_THREAD = {
