@@ -89,7 +89,9 @@ def run_example(kind, file, body, names):
 
 def run_doctest(body, names):
     test = doctest.DocTestParser().get_doctest(body, names, "example", None, 0)
-    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    runner = doctest.DocTestRunner(
+        verbose=False, optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    )
     complaints = []
     runner.run(test, out=complaints.append, clear_globs=False)
     assert not complaints, "".join(complaints)

@@ -47,7 +47,8 @@ def threshold_lines(found: Reached) -> list[str]:
         )
     if now := scan.results[scan.values == dial.current].tolist():
         lines.append(
-            f"As it stands, {dial.name} = {number_text(dial.current)} and {found.measure} is {number_text(now[0])}."
+            f"As it stands, {dial.name} = {number_text(dial.current)} "
+            f"and {found.measure} is {number_text(now[0])}."
         )
     return lines
 
@@ -87,7 +88,8 @@ def region_lines(found: Region) -> list[str]:
     )
     if found.boundary:
         lines.append(
-            f"--plot FILE draws the region, and -o FILE.csv has {len(found.boundary)} points on its boundary."
+            "--plot FILE draws the region, "
+            f"and -o FILE.csv has {len(found.boundary)} points on its boundary."
         )
     return lines
 

@@ -50,7 +50,8 @@ def group_conditions(spec: Spec, given: np.ndarray, dial: Dial | None, target: f
     formulas: list[str | None] = []
     if dial is not None:
         if len(labels) > _MOST_GROUPS_SEARCHED:
-            message = f"{len(labels):,} groups are too many to search; the limit is {_MOST_GROUPS_SEARCHED}"
+            limit = f"the limit is {_MOST_GROUPS_SEARCHED}"
+            message = f"{len(labels):,} groups are too many to search; {limit}"
             raise refuse("E820", message, hint="Leave --free out, for the column sums alone.")
         sums_at = _sums_along(invasions, given, dial, labels)
         scans = [scan(_entry(sums_at, k), target, dial) for k in range(len(labels))]

@@ -28,7 +28,7 @@ class Region:
     axes: tuple[np.ndarray, np.ndarray]
     # By the first parameter, then the second.
     results: np.ndarray
-    # Where the boundary cuts the line between two neighbouring nodes, under the sum of their places.
+    # Where the boundary cuts the line between neighbouring nodes, under the sum of their places.
     boundary: dict[Node, tuple[float, float]]
     formula: str | None
     assumptions: list[str]
