@@ -51,6 +51,7 @@ def load(name):
     return cc.load(MODELS / f"{name}.cm")
 
 
+@pytest.mark.filterwarnings("ignore:.*W302")
 @pytest.mark.parametrize("name", FINAL)
 def test_runs(name):
     run = load(name).simulate()
