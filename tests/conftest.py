@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 
+# Each test process has a core of its own, so more threads for linear algebra would only collide.
+for library in ("OMP", "OPENBLAS", "MKL"):
+    os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
 
 @pytest.fixture(scope="session")
 def outside_data():

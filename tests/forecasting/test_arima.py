@@ -105,11 +105,12 @@ def test_the_order_chosen_is_the_best_tried(criterion):
         assert result.model == "ARIMA(2,1,0) with drift"
 
 
+@pytest.mark.filterwarnings("ignore:adfuller:FutureWarning")
 def test_a_random_walk_is_stationary_only_once_differenced():
     y = np.cumsum(noise(200))
     table = forecast(frame(y), order="0,1,0", origins=0).to_frame("stationarity")
     assert list(table["verdict"]) == ["not stationary", "stationary"]
-    assert table["adf"][0] == pytest.approx(adfuller(y, 14, result_object=False)[0])
+    assert table["adf"][0] == pytest.approx(adfuller(y, 14)[0])
     centred = y - y.mean()
     weights = {0: 1, 1: 1.5, 2: 1, 3: 0.5}
     long_run = sum(w * centred[lag:] @ centred[: 200 - lag] for lag, w in weights.items()) / 200
