@@ -68,7 +68,7 @@ def test_damaged_utf8_is_not_taken_for_a_code_page(read, refusal):
     [
         bytes(range(256)),
         bytes(100),
-        gzip.compress(b"a,b\n1,2\n"),
+        gzip.compress(b"a,b\n1,2\n", mtime=0),
         b"%PDF-1.7",
         b"PK\x03\x04 cut short",
         b"\xd0\xcf\x11\xe0",
