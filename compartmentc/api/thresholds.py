@@ -1,5 +1,6 @@
 """What `threshold`, `threshold_region` and `group_thresholds` give back."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class _Answer(ShownInFull):
+class _Answer(ShownInFull, ABC):
     _found: Reached | Region | Groups
 
     @property
@@ -47,14 +48,14 @@ class _Answer(ShownInFull):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._lines()[0]}>"
 
-    def _lines(self) -> list[str]:
-        raise NotImplementedError
+    @abstractmethod
+    def _lines(self) -> list[str]: ...
 
-    def _entries(self) -> dict[str, Any]:
-        raise NotImplementedError
+    @abstractmethod
+    def _entries(self) -> dict[str, Any]: ...
 
-    def _sheet(self) -> Sheet:
-        raise NotImplementedError
+    @abstractmethod
+    def _sheet(self) -> Sheet: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
