@@ -10,6 +10,7 @@ from typing import Any
 
 import sympy
 
+from compartmentc.symbolic.factoring import factored, factors_of
 from compartmentc.symbolic.isolating import quadratic_roots
 from compartmentc.symbolic.tidying import is_small, number_at
 from compartmentc.symbolic.written_out import OutOfReach
@@ -78,7 +79,7 @@ def _size_at(polynomial: Any, point: Sequence[float]) -> float:
 def _vanishing_factor(polynomial: Any, places: list[int], point: Sequence[float]) -> Any:
     if len(polynomial) > _MOST_TERMS or max(map(sum, polynomial), default=0) > _HIGHEST_DEGREE:
         raise OutOfReach
-    factors = [x for x, _ in polynomial.factor_list()[1] if any(x.degree(k) > 0 for k in places)]
+    factors = [x for x in factors_of(polynomial) if any(x.degree(k) > 0 for k in places)]
     vanishing = [each for each in factors if _size_at(each, point) < _VANISHES]
     return min(vanishing, key=len, default=None)
 
@@ -116,7 +117,7 @@ def _quadratic_root(equations: list[Any], places: list[int], point: Sequence[flo
     if len(places) > 1 or not quadratics:
         raise OutOfReach
     equation = min(quadratics, key=len)
-    c, b, a = (sympy.factor(equation.coeff_wrt(places[0], k).as_expr()) for k in range(3))
+    c, b, a = (factored(equation.coeff_wrt(places[0], k).as_expr()) for k in range(3))
     values = dict(zip(equation.ring.symbols, point, strict=True))
     if number_at(a, values) < 0:
         a, b, c = -a, -b, -c

@@ -4,6 +4,7 @@ from typing import Any
 
 import sympy
 
+from compartmentc.symbolic.factoring import factored
 from compartmentc.symbolic.tidying import is_small
 from compartmentc.symbolic.written_out import OutOfReach
 
@@ -83,4 +84,4 @@ def _coefficients(gap: Any, unknown: Any) -> list[Any]:
         raise OutOfReach
     polynomial = sympy.Poly(sympy.numer(sympy.cancel(gap)), unknown)
     unmasked = {symbol: part for part, symbol in masks.items()}
-    return [sympy.factor(x).xreplace(unmasked) for x in reversed(polynomial.all_coeffs())]
+    return [factored(x).xreplace(unmasked) for x in reversed(polynomial.all_coeffs())]

@@ -7,6 +7,7 @@ from typing import Any
 
 import sympy
 
+from compartmentc.symbolic.factoring import factored
 from compartmentc.symbolic.written_out import OutOfReach
 
 _MOST_OPERATIONS = 400
@@ -21,7 +22,7 @@ class Tidier:
     def __init__(self, values: Mapping[Any, float]) -> None:
         self._values = values
         self._known: dict[Any, Any] = {}
-        self._factor = cache(sympy.factor)
+        self._factor = cache(factored)
 
     def __call__(self, expr: Any) -> Any:
         if expr.has(sympy.nan, sympy.zoo) or sympy.count_ops(expr) > _MOST_OPERATIONS:

@@ -24,6 +24,7 @@ from compartmentc.engine.evaluator import Evaluator
 from compartmentc.model.evaluation import COMPARISONS
 from compartmentc.model.expressions import Expr
 from compartmentc.symbolic.elimination import eliminated
+from compartmentc.symbolic.factoring import factored
 from compartmentc.symbolic.tidying import Tidier, is_small, number_at
 from compartmentc.symbolic.written_out import OutOfReach, WrittenOut
 
@@ -160,7 +161,7 @@ def _as_differences(formula: Any) -> Any:
 
     def split(part: Any) -> Any:
         losses = sympy.Add(*(term for term in part.args if term.could_extract_minus_sign()))
-        gains, losses = sympy.factor(part - losses), sympy.factor(-losses)
+        gains, losses = factored(part - losses), factored(-losses)
         return min(part, gains - losses, key=sympy.count_ops)
 
     return formula.replace(lambda part: part.is_Add and is_small(part), split)

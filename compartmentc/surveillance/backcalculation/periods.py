@@ -28,11 +28,16 @@ class Periods:
         steps = np.arange(start, stop) * self.step
         if not isinstance(self.first, np.datetime64):
             return np.round(self.first + steps, 9)
-        moments = self.first + steps.astype(int)
+        moments = self.first + steps.astype(int).astype(
+            f"m8[{np.datetime_data(self.first.dtype)[0]}]"
+        )
         if self.day_of_month is None:
             return moments
-        wanted = moments.astype("datetime64[D]") + (self.day_of_month - 1)
-        return np.minimum(wanted, (moments + 1).astype("datetime64[D]") - 1)
+        wanted = moments.astype("datetime64[D]") + np.timedelta64(self.day_of_month - 1, "D")
+        return np.minimum(
+            wanted,
+            (moments + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D"),
+        )
 
 
 def read_periods(table: Table, column: str | None, unit: str | None) -> tuple[Periods, Table]:
@@ -56,7 +61,7 @@ def read_periods(table: Table, column: str | None, unit: str | None) -> tuple[Pe
     days = _DAY_ZERO + values.astype(int)
     months = days.astype("datetime64[M]")
     day_numbers = (days - months).astype(int) + 1
-    is_month_end = (days + 1).astype("datetime64[M]") != months
+    is_month_end = (days + np.timedelta64(1, "D")).astype("datetime64[M]") != months
     if (is_month_end | (day_numbers == day_numbers.max())).all():
         step = _even_step(months.astype(float), table, column)
         length = step * _DAYS_IN["month"] / _DAYS_IN[unit]

@@ -43,8 +43,8 @@ class Timeline:
             return ticks.astype(int).astype("datetime64[D]")
         months = ticks.astype(int).astype("datetime64[M]")
         if self.unit == "day of month":
-            return months.astype("datetime64[D]") + (self.day_of_month - 1)
-        return (months + 1).astype("datetime64[D]") - 1
+            return months.astype("datetime64[D]") + np.timedelta64(self.day_of_month - 1, "D")
+        return (months + np.timedelta64(1, "M")).astype("datetime64[D]") - np.timedelta64(1, "D")
 
     def column(self, rows: np.ndarray) -> Column:
         """The times as a reader knows them: 2013, 2020-03-24, 2020-W13 or 2020-03."""
@@ -105,7 +105,7 @@ def _ticks(times: Times) -> tuple[Unit, np.ndarray, int]:
     if times.kind == "month":
         return "month", months.astype(int), 1
     # Monthly and yearly rows are often dated, and months differ in length.
-    if ((days + 1).astype("datetime64[M]") != months).all():
+    if ((days + np.timedelta64(1, "D")).astype("datetime64[M]") != months).all():
         return "month end", months.astype(int), 1
     if (into_month == into_month[0]).all() and (into_month[0] <= 28):
         return "day of month", months.astype(int), int(into_month[0])
