@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +13,9 @@ from compartmentc.diagnostics import InputError
 from compartmentc.engine.overrides import Slots
 from compartmentc.model.elements import each_of, loops_over
 from compartmentc.model.expressions import Label, Number, Values
+from compartmentc.model.scenarios import Settable
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Clause, Quantity
-
-Settable = TypeVar("Settable", bound=Quantity)
+from compartmentc.model.statements import Clause
 
 
 def with_own_values(spec: Spec, source: Any) -> Spec:

@@ -5,7 +5,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartmentc.codegen.kernels.memory import Memory
 from compartmentc.diagnostics import CompartmentcError, Diagnostic
+
+
+def split_summaries(
+    memory: Memory, numbers: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The summaries and the peaks' times, from each run's peaks, times and captured values."""
+    program, end = memory.program, 0
+
+    def take(names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        nonlocal end
+        taken = {}
+        for name in names:
+            start, end = end, end + memory.size(name)
+            taken[name] = numbers[:, start:end].reshape(len(numbers), *program.shape(name))
+        return taken
+
+    peaks, peak_times = take(program.watched), take(program.watched)
+    return peaks | take(program.captured), peak_times
 
 
 class Failures(Mapping[int, Diagnostic]):

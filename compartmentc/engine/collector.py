@@ -7,7 +7,7 @@ import numpy as np
 
 from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.diagnostics import CompartmentcError, refuse
-from compartmentc.engine.batch import Batch, Failures
+from compartmentc.engine.batch import Batch, Failures, split_summaries
 from compartmentc.engine.directions import Directions
 from compartmentc.engine.jobs import FIRST_SUMMARY, NEXT_STOP, STATUS, STEPS, Request
 from compartmentc.engine.rows import Grid
@@ -95,23 +95,12 @@ class Collector:
             if self._derivatives is not None:
                 self._derivatives[failed] = np.nan
 
-        program, memory = self._workshop.program, self._workshop.memory
-        end = FIRST_SUMMARY
-
-        def take(names: tuple[str, ...]) -> dict[str, np.ndarray]:
-            nonlocal end
-            taken = {}
-            for name in names:
-                start, end = end, end + memory.size(name)
-                taken[name] = results[:, start:end].reshape(len(results), *program.shape(name))
-            return taken
-
-        peaks, peak_times = take(program.watched), take(program.watched)
+        summaries, peak_times = split_summaries(self._workshop.memory, results[:, FIRST_SUMMARY:])
         return Batch(
             times=times,
             values=self._rows,
             derivatives=self._derivatives,
-            summaries=peaks | take(program.captured),
+            summaries=summaries,
             peak_times=peak_times,
             steps=results[:, STEPS].astype(int),
             next_stops=results[:, NEXT_STOP],

@@ -7,6 +7,7 @@ A row holds the user's states, then what is reported, then the integrals behind 
 import numpy as np
 
 from compartmentc.codegen.kernels.memory import Memory
+from compartmentc.model.spec import Spec
 from compartmentc.symbolic.instants import SAME_INSTANT
 
 
@@ -17,6 +18,14 @@ def links(elements: np.ndarray, columns: np.ndarray) -> np.ndarray:
     firsts = np.flatnonzero(is_first)
     stretches = [elements[firsts], columns[firsts], np.diff(firsts, append=len(elements))]
     return np.append(len(firsts), np.transpose(stretches)).astype(np.int64)
+
+
+def column_spans(spec: Spec, memory: Memory) -> dict[str, slice]:
+    """The columns of each of the user's states, and of each array that is reported."""
+    spans, end = dict(spec.state_slices), sum(spec.size(x.dimensions) for x in spec.states)
+    for name in memory.program.reported:
+        spans[name] = slice(end, end := end + memory.size(name))
+    return spans
 
 
 class RowLayout:

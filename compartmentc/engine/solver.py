@@ -14,8 +14,9 @@ from compartmentc.engine.directions import Directions
 from compartmentc.engine.jobs import Request
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.post_mortem import PostMortem
-from compartmentc.engine.rows import Grid
+from compartmentc.engine.rows import Grid, column_spans
 from compartmentc.engine.threads import thread_count
+from compartmentc.engine.times import longest_step
 from compartmentc.engine.workshop import Workshop
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.program import Probe
@@ -42,10 +43,7 @@ class Solver:
 
     @cached_property
     def spans(self) -> dict[str, slice]:
-        spans, end = dict(self.spec.state_slices), self._workshop.own_states
-        for name in self._program.reported:
-            spans[name] = slice(end, end := end + self._workshop.memory.size(name))
-        return spans
+        return column_spans(self.spec, self._workshop.memory)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -86,11 +84,6 @@ class Solver:
         return collector.batch(times, explain)
 
     def _max_step(self, accuracy: Accuracy, times: np.ndarray) -> float:
-        """A smooth pulse in t leaves no trace in the error of a step that misses it."""
         if accuracy.max_step is not None:
             return float(accuracy.max_step)
-        clock = self.spec.clock
-        if not self._program.follows_time:
-            return math.inf
-        length = float(times[-1]) - clock.begin
-        return max(min(clock.step, length / 100), length / 1e6) or clock.step
+        return longest_step(self.spec, times[-1]) if self._program.follows_time else math.inf

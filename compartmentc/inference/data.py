@@ -56,7 +56,7 @@ def match_data(
 ) -> Dataset:
     found = list(table.notes)
     if where:
-        chosen = _chosen_rows(table, where)
+        chosen = chosen_rows(table, where)
         message = f"--where keeps {len(chosen)} of the {len(table)} rows"
         found.append(Diagnostic("N431", message, Place(table.name)))
         table = table.select(chosen)
@@ -78,7 +78,7 @@ def match_data(
     return Dataset(tuple(series), times.kind, (*found, *times.notes))
 
 
-def _chosen_rows(table: Table, where: Mapping[str, Any]) -> list[int]:
+def chosen_rows(table: Table, where: Mapping[str, Any]) -> list[int]:
     rows = list(range(len(table)))
     for column, wanted in where.items():
         cells = table.labels(column)

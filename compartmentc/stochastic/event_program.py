@@ -34,8 +34,8 @@ class EventProgram:
     counts_at_once: bool
 
 
-def event_program(spec: Spec, outputs: bool, probes: Sequence[Probe]) -> EventProgram:
-    program = derive(spec, outputs=outputs, probes=probes, by_events=True)
+def event_program(spec: Spec, probes: Sequence[Probe]) -> EventProgram:
+    program = derive(spec, probes=probes, by_events=True)
     integrals = program.states[len(spec.states) :]
     splitter = Splitter((flow.name for flow in spec.flows), program.stages["rates"])
     slopes = {slope(name): name for name in integrals}

@@ -96,7 +96,7 @@ class Simulation:
     @cached_property
     def _solver(self) -> StochasticSolver:
         _, _, method, dt, _ = self._arguments
-        return StochasticSolver(self._reader.spec, True, self._reader.probes, method == "tau", dt)
+        return StochasticSolver(self._reader.spec, self._reader.probes, method == "tau", dt)
 
     def _grid(self, end: float, given: np.ndarray, seed: int, runs: range) -> np.ndarray:
         """The reporting times at which incidences are read, as long as any run lasts."""

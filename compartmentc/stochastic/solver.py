@@ -4,18 +4,19 @@ import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.diagnostics import refuse
+from compartmentc.engine.batch import split_summaries
 from compartmentc.engine.collector import check_size
 from compartmentc.engine.kernels import Kernels
 from compartmentc.engine.machine import Machine
 from compartmentc.engine.native.compiled_loop import CompiledLoop
 from compartmentc.engine.overrides import Slots
-from compartmentc.engine.rows import Grid, RowLayout
+from compartmentc.engine.rows import Grid, RowLayout, column_spans
+from compartmentc.engine.times import longest_step
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import stop_if_cancelled
 from compartmentc.stochastic import packing
@@ -57,17 +58,17 @@ class StochasticSolver:
     def __init__(
         self,
         spec: Spec,
-        outputs: bool = True,
         probes: Sequence[Probe] = (),
         leaps: bool = False,
         leap_step: float | None = None,
     ) -> None:
         self.spec, self.slots = spec, Slots(spec)
         self._leaps, self._leap_step = leaps, leap_step
-        self._events = event_program(spec, outputs, probes)
+        self._events = event_program(spec, probes)
         self._alone = Kernels(self._events.program, 1)
         memory = self._alone.memory
         self._layout = RowLayout(memory, len(spec.state_names), memory.size(*self._events.counters))
+        self.spans = column_spans(spec, memory)
 
         is_plain = not (leaps or self._events.is_smooth)
         uses_lanes = is_plain and memory.work_size <= _LARGEST_FOR_LANES
@@ -81,14 +82,6 @@ class StochasticSolver:
         self._transfers = transfers.only(np.argsort(transfers.sole_sources(), kind="stable"))
         self._lock = threading.Lock()
         self._prepared: tuple[bytes, Wiring, float] | None = None
-
-    @cached_property
-    def spans(self) -> dict[str, slice]:
-        """The columns of each state, output and series."""
-        spans, end = dict(self.spec.state_slices), len(self.spec.state_names)
-        for name in self._events.program.reported:
-            spans[name] = slice(end, end := end + self._alone.memory.size(name))
-        return spans
 
     def numbers_per_run(self, times: np.ndarray) -> int:
         return len(times) * (1 + len(self._layout.tallies)) * self._layout.width
@@ -128,7 +121,9 @@ class StochasticSolver:
             self._drive(job, wiring)
         if len(recorded) > len(times):
             rows = rows[:, np.searchsorted(recorded, times)]
-        return self._walks(rows[:, :, : self._layout.visible], results)
+        summaries, peak_times = split_summaries(self._alone.memory, results[:, 2:])
+        visible = rows[:, :, : self._layout.visible]
+        return Walks(visible, summaries, peak_times, results[:, 0], results[:, 1])
 
     def _check_end(self, end: float) -> None:
         recurs = any(transfer.period for transfer in self.spec.transfers)
@@ -157,15 +152,13 @@ class StochasticSolver:
     def _job(
         self, wiring: Wiring, given: np.ndarray, times: np.ndarray, people: float
     ) -> PackedWalk:
-        kernels, clock = self._kernels, self.spec.clock
-        job = packing.new_job(self._events, kernels, wiring, self._transfers, given)
+        job = packing.new_job(self._events, self._kernels, wiring, self._transfers, given)
         packing.take_layout(job, self._layout)
         if self._leaps:
             packing.take_leaps(job, wiring.flows, self._leap_step)
 
         job.times, job.row_count, job.end = np.append(times, np.inf), len(times), float(times[-1])
-        length = job.end - clock.begin
-        job.max_step = max(min(clock.step, length / 100), length / 1e6) or clock.step
+        job.max_step = longest_step(self.spec, job.end)
         endless_steps = min(_ENDLESS_STEPS + _ENDLESS_STEPS_PER_PERSON * people, MOST_STEPS)
         job.most_steps = endless_steps if job.end == math.inf else MOST_STEPS
         return job
@@ -186,18 +179,3 @@ class StochasticSolver:
                 rows[:, -1, columns] = np.where(np.isfinite(rows[:, -1, columns]), 0, np.nan)
         if grid:
             grid.add_up_tallies(rows)
-
-    def _walks(self, values: np.ndarray, results: np.ndarray) -> Walks:
-        program, end = self._events.program, 2
-
-        def take(names: tuple[str, ...]) -> dict[str, np.ndarray]:
-            nonlocal end
-            taken = {}
-            for name in names:
-                start, end = end, end + self._alone.memory.size(name)
-                taken[name] = results[:, start:end].reshape(len(results), *program.shape(name))
-            return taken
-
-        peaks, peak_times = take(program.watched), take(program.watched)
-        summaries = peaks | take(program.captured)
-        return Walks(values, summaries, peak_times, results[:, 0], results[:, 1])

@@ -134,9 +134,9 @@ def forecast(
 def _kept(table: Table, where: Mapping[str, Any]) -> Table:
     if not where:
         return table
-    from compartmentc.inference.data import _chosen_rows
+    from compartmentc.inference.data import chosen_rows
 
-    return table.select(_chosen_rows(table, where))
+    return table.select(chosen_rows(table, where))
 
 
 def _column_names(table: Table, argument: str, given: Names) -> tuple[str, ...]:
