@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from compartmentc.api.posterior import Posterior
     from compartmentc.api.prediction import Prediction
     from compartmentc.api.refits import Refits
-    from compartmentc.api.remarks import CompartmentcWarning
     from compartmentc.api.reproduction import EffectiveReproduction, Reproduction
     from compartmentc.api.results import Ensemble, Peak, Run
     from compartmentc.api.sensitivity import Sensitivity
@@ -40,6 +39,7 @@ if TYPE_CHECKING:
     from compartmentc.api.thresholds import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.diagnostics import Place
     from compartmentc.diagnostics.explanations import explain
+    from compartmentc.diagnostics.messages import CompartmentcWarning
     from compartmentc.inference.delta import MeasureEstimate
     from compartmentc.inference.profiles import Profile
 
@@ -93,7 +93,7 @@ __all__ = [
 _HOMES = {
     "Chance": "api.chance",
     "Comparison": "api.comparison",
-    "CompartmentcWarning": "api.remarks",
+    "CompartmentcWarning": "diagnostics.messages",
     "Diagram": "api.diagram",
     "EffectiveReproduction": "api.reproduction",
     "Ensemble": "api.results",

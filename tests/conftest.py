@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -15,3 +16,10 @@ def outside_data():
     if not folder:
         pytest.skip("COMPARTMENTC_OUTSIDE_DATA is not set")
     return Path(folder)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_notes_of_compiling():
+    """Which test meets them depends on the state of the cache."""
+    notes = logging.getLogger("compartmentc")
+    notes.addFilter(lambda record: not record.getMessage().startswith(("note N615", "note N678")))

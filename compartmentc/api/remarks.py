@@ -1,6 +1,5 @@
 """How warnings and notes reach the user: through `warnings`, and through `logging`."""
 
-import logging
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -9,19 +8,9 @@ from contextvars import ContextVar
 from types import FrameType
 
 from compartmentc.diagnostics import Diagnostic
+from compartmentc.diagnostics.messages import NOTES, CompartmentcWarning
 
-NOTES = logging.getLogger("compartmentc")
 _HEARD: ContextVar[list[Diagnostic] | None] = ContextVar("heard", default=None)
-
-
-class CompartmentcWarning(UserWarning):
-    """Something that is allowed but is probably not what was meant."""
-
-    diagnostic: Diagnostic
-
-    def __init__(self, diagnostic: Diagnostic) -> None:
-        super().__init__(diagnostic)
-        self.diagnostic = diagnostic
 
 
 def announce(diagnostics: Iterable[Diagnostic]) -> None:

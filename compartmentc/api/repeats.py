@@ -10,8 +10,6 @@ import numpy as np
 
 from compartmentc.analysis.measures.columns import MeasureColumns
 from compartmentc.analysis.summaries import runs_per_chunk
-from compartmentc.api.remarks import announce
-from compartmentc.diagnostics import Diagnostic
 from compartmentc.engine.overrides import number_of
 from compartmentc.engine.times import reporting_times
 from compartmentc.model.spec import Spec
@@ -99,7 +97,8 @@ class Workers:
             work, chunks, threads=self.threads, scheduler=self.scheduler, label="Runs"
         )
         if self.scheduler is None:
-            _compile()
+            # Before threads start, since one that is compiling cannot be interrupted.
+            compiled_walker()
         return closing(results)
 
     def until_over(self, repeats: Repeats, runs: int, most: float = math.inf) -> Repeats:
@@ -113,11 +112,3 @@ def has_no_end(spec: Spec, until: Any) -> bool:
     """Whether runs are to go on until no event can happen."""
     end = spec.clock.end if until is None else number_of(spec, until, "the end of the run")
     return end == math.inf
-
-
-def _compile() -> None:
-    """Before threads start, since one that is compiling cannot be interrupted."""
-    if not compiled_walker.is_ready():
-        message = "compiling the stochastic engine; this takes some seconds, and is done once"
-        announce([Diagnostic("N678", message)])
-    compiled_walker()

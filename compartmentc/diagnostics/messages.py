@@ -1,7 +1,10 @@
 """What a user is told when something is wrong."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
+
+NOTES = logging.getLogger("compartmentc")
 
 _WIDEST_EXCERPT = 120
 
@@ -59,6 +62,16 @@ class Diagnostic:
 def in_brief(diagnostics: Iterable[Diagnostic]) -> list[str]:
     """One line for each, as in JSON."""
     return [f"{each.code}: {each.message}" for each in diagnostics]
+
+
+class CompartmentcWarning(UserWarning):
+    """Something that is allowed but is probably not what was meant."""
+
+    diagnostic: Diagnostic
+
+    def __init__(self, diagnostic: Diagnostic) -> None:
+        super().__init__(diagnostic)
+        self.diagnostic = diagnostic
 
 
 class CompartmentcError(Exception):

@@ -61,7 +61,7 @@ class Workshop:
     def kernels_for(self, count: int) -> Kernels | None:
         """The kernels for the compiled loop, or None to use NumPy."""
         is_early = Workshop.numpy_seconds < _NUMPY_SECONDS and count <= _MOST_NUMPY_RUNS
-        if is_early and not compiled_loop.is_ready():
+        if not (compiled_loop.is_ready() if is_early else compiled_loop()):
             return None
         scratch = self.memory.work_size + 14 * self.memory.state_count * self.memory.halves
         fits = 0 < scratch <= _LARGEST_FOR_LANES
@@ -134,9 +134,8 @@ class Workshop:
         """False if NumPy has run out of time, in which case the loop is now compiled."""
         while job.first_run < job.run_count and not (cancel and cancel.is_set()):
             if isinstance(job, PackedJob):
-                compiled_loop()(job.address)
-            elif Workshop.numpy_seconds > _NUMPY_SECONDS and not job.reporting:
-                compiled_loop()
+                compiled_loop.run(job.address)
+            elif Workshop.numpy_seconds > _NUMPY_SECONDS and not job.reporting and compiled_loop():
                 return False
             else:
                 started = time.perf_counter()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmentc.codegen.kernels.memory import LANES
-from compartmentc.diagnostics import refuse
+from compartmentc.diagnostics import Diagnostic, fail, refuse
 from compartmentc.engine.batch import split_summaries
 from compartmentc.engine.collector import check_size
 from compartmentc.engine.kernels import Kernels
@@ -27,10 +27,19 @@ from compartmentc.stochastic.troubles import check_start, explain
 from compartmentc.stochastic.wiring import Wiring, wired
 from compartmentc.symbolic.program import Probe
 
+
+def _refuse_to_run(reason: str) -> None:
+    raise fail("E617", f"the stochastic engine could not be compiled ({reason})")
+
+
 compiled_walker = CompiledLoop(
     "compartmentc.stochastic.build_walker",
     *("stochastic/walker/*.py", "stochastic/build_walker.py", "stochastic/operations.py"),
     "stochastic/tableau.py",
+    notice=Diagnostic(
+        "N678", "compiling the stochastic engine; this takes some seconds, and is done once"
+    ),
+    on_failure=_refuse_to_run,
 )
 
 # In elements of the work area. Up to here, all rates are worked out afresh for 16 runs at once.
@@ -166,7 +175,7 @@ class StochasticSolver:
     def _drive(self, job: PackedWalk, wiring: Wiring) -> None:
         while job.finished < job.run_count:
             stop_if_cancelled()
-            compiled_walker()(job.address)
+            compiled_walker.run(job.address)
             if job.trouble:
                 raise explain(job, self.spec, wiring.flows, self._transfers)
 

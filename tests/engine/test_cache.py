@@ -1,10 +1,16 @@
+import gc
+import math
 import os
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+from sample_sizes import sample_size
 
-from compartmentc.engine.native import cache
+from compartmentc.engine.native import cache, jit
 
 SCRIPT = """
 import sys
@@ -51,3 +57,76 @@ def test_the_key_follows(change, monkeypatch):
     if change == "version":
         monkeypatch.setattr(cache, "VERSION", "99")
     assert cache.key_for("b" if change == "content" else "a") != before
+
+
+@pytest.mark.parametrize("use", ["fetched", "held"])
+def test_the_least_recently_used_entries_go_first(use, tmp_path, monkeypatch):
+    monkeypatch.setenv("COMPARTMENTC_CACHE", str(tmp_path))
+    monkeypatch.setattr(cache, "_MOST_ENTRIES", 6)
+    keys = [cache.key_for(str(number)) for number in range(7)]
+    for age, key in enumerate(keys[:6]):
+        cache.store(key, b"code")
+        os.utime(tmp_path / f"{key}.code", (1e9 + age, 1e9 + age))
+    if use == "fetched":
+        cache.fetch(keys[0])
+    else:
+        monkeypatch.setattr(cache, "IN_USE", {keys[0]})
+    cache.store(keys[6], b"code")
+    assert {path.stem for path in tmp_path.iterdir()} == {keys[0], *keys[4:]}
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="needs /proc")
+def test_compiling_leaks_no_memory():
+    def bytes_after(numbers):
+        for number in numbers:
+            jit.Library(jit.machine_code(f"define double @f() {{ ret double {number}.0 }}"))
+        gc.collect()
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+    count = sample_size(300, 5000)
+    before = bytes_after(range(20))
+    assert bytes_after(range(count)) - before < 5000 * count
+
+
+def without_numba(folder, *arguments):
+    environment = {**os.environ, "COMPARTMENTC_CACHE": str(folder), "NUMBA_DISABLE_JIT": "1"}
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+
+def test_numpy_takes_over_when_the_loop_cannot_be_compiled(tmp_path):
+    script = """
+import compartmentc as cc
+model = cc.parse("time 0 to 1\\nparam g = 1\\ninit I = 1\\nI -> R : g*I")
+for _ in range(2):
+    runs = model.ensemble({"g": [k / 10 for k in range(20)]})
+print(*runs["I"][:, -1])
+"""
+    done = without_numba(tmp_path, "-W", "always", "-c", script)
+    expected = [math.exp(-k / 10) for k in range(20)]
+    assert list(map(float, done.stdout.split())) == pytest.approx(expected, rel=1e-6)
+    assert done.stderr.startswith("note N615: compiling the solver")
+    assert done.stderr.count("N615") == done.stderr.count("warning W616") == 1
+    assert "NUMBA_DISABLE_JIT" in done.stderr
+
+
+def test_stochastic_runs_say_why_they_cannot_be_compiled(tmp_path):
+    done = without_numba(tmp_path, "-m", "compartmentc", "simulate", "sir", "--method", "gillespie")
+    assert done.returncode == 1
+    assert "error E617" in done.stderr
+    assert "NUMBA_DISABLE_JIT" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "is_held_back"),
+    [("darwin", "x86_64", True), ("darwin", "arm64", False), ("linux", "x86_64", False)],
+)
+def test_intel_macs_get_the_last_releases_with_wheels(system, machine, is_held_back):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text("utf-8"))
+    where = {"sys_platform": system, "platform_machine": machine}
+    needs = map(Requirement, project["project"]["dependencies"])
+    needs = [each for each in needs if not each.marker or each.marker.evaluate(where)]
+    for name, last, later in (("numba", "0.62.1", "0.63.0"), ("llvmlite", "0.45.1", "0.46.0")):
+        bounds = [each.specifier for each in needs if each.name == name]
+        assert all(last in each for each in bounds)
+        assert all(later in each for each in bounds) != is_held_back

@@ -33,6 +33,8 @@ def compile_package(
     inlined: Collection[str] = (),
 ) -> bytes:
     """`entry` may call any function of the package. Those in `primitives` are defined already."""
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError("NUMBA_DISABLE_JIT is set")
     for found in pkgutil.iter_modules(package.__path__):
         source = importlib.import_module(f"{package.__name__}.{found.name}")
         for _, function in inspect.getmembers(source, inspect.isfunction):

@@ -5,6 +5,7 @@ import threading
 
 import llvmlite
 import llvmlite.binding as llvm
+from llvmlite.binding.newpassmanagers import NewPassManager
 
 from compartmentc.engine.native import cache
 
@@ -44,12 +45,13 @@ def machine_code(text: str) -> bytes:
     with _LOCK:
         is_huge = len(text) > _WORTH_OPTIMISING
         machine = _machine(0 if is_huge else 2)
-        module = llvm.parse_assembly(text)
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        module.verify()
-        if not is_huge:
-            _optimise(module, machine)
-        return machine.emit_object(module)
+        # A context keeps every constant that it has seen, so each model has its own.
+        with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+            module.triple, module.data_layout = machine.triple, str(machine.target_data)
+            module.verify()
+            if not is_huge:
+                _optimise(module, machine)
+            return machine.emit_object(module)
 
 
 def self_contained(module: llvm.ModuleRef, entry: str) -> bytes:
@@ -73,7 +75,12 @@ def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
     options.loop_vectorization = True
     options.loop_unrolling = options.loop_interleaving = options.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
+    passes = builder.getModulePassManager()
+    passes.run(module, builder)
+    # llvmlite's own close() finds the empty _dispose of another base class first, and leaks 70 kB.
+    if dispose := getattr(NewPassManager, "_dispose", None):
+        dispose(passes)
+        passes.detach()
 
 
 class Library:
