@@ -8,6 +8,7 @@ import typer
 from typer.core import TyperGroup
 
 from compartmentc.cli.groups import with_groups
+from compartmentc.cli.parsing import Command, OwnHelp
 from compartmentc.cli.streams import show
 from compartmentc.version import VERSION
 
@@ -30,7 +31,7 @@ COMMANDS = {
 }
 
 
-class _ByTask(TyperGroup):
+class _ByTask(OwnHelp, TyperGroup):
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, self.commands))
         for task, files in COMMANDS.items():
@@ -52,9 +53,11 @@ app = typer.Typer(
 for name in chain.from_iterable(COMMANDS.values()):
     command = getattr(import_module(f"compartmentc.cli.commands.{name}"), name)
     if isinstance(command, typer.Typer):
+        for each in command.registered_commands:
+            each.cls = Command
         app.add_typer(command, name=name)
     else:
-        app.command(name.rstrip("_"))(with_groups(command))
+        app.command(name.rstrip("_"), cls=Command)(with_groups(command))
 
 
 def _show_version(is_wanted: bool) -> None:

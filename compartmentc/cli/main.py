@@ -1,8 +1,11 @@
 """The entry point: whatever happens, the user gets a message and an exit status."""
 
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from compartmentc.cli.streams import flush_output, prepare_streams, remarks_shown, tell
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, InputError
@@ -13,7 +16,7 @@ DONE, FAILED, WRONG_INPUT, INTERRUPTED = 0, 1, 2, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     prepare_streams()
     try:
-        with remarks_shown():
+        with _ending_as_ctrl_c(), remarks_shown():
             status = _run(arguments)
         flush_output()
     except CompartmentcError as error:
@@ -29,6 +32,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
         tell(str(_unforeseen(error)))
         return FAILED
     return status
+
+
+@contextmanager
+def _ending_as_ctrl_c() -> Iterator[None]:
+    """Left alone, these signals would end the process before it removed its scratch files."""
+    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    known = (getattr(signal, name) for name in names if hasattr(signal, name))
+    # One that is ignored, as under nohup, stays so.
+    taken = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _run(arguments: Sequence[str] | None) -> int:

@@ -1,17 +1,19 @@
 """Standard output and standard error, which may be closed, full or not in UTF-8."""
 
 import contextlib
+import errno
 import io
 import logging
 import os
 import re
+import stat
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
-from compartmentc.api.remarks import NOTES, CompartmentcWarning
 from compartmentc.diagnostics import fail
+from compartmentc.diagnostics.messages import NOTES, CompartmentcWarning
 
 # A terminal obeys these characters, so a title or a label must not send them.
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
@@ -86,12 +88,21 @@ def remarks_shown() -> Iterator[None]:
 def _writing() -> Iterator[None]:
     try:
         yield
-    except BrokenPipeError:
-        # The reader, such as `head`, has all that it wants.
-        _abandon(sys.stdout)
     except OSError as error:
+        # The reader, such as `head`, may have all that it wants. Windows reports that as EINVAL.
+        is_closed_pipe = isinstance(error, BrokenPipeError) or (
+            error.errno == errno.EINVAL and not _is_file(sys.stdout)
+        )
         _abandon(sys.stdout)
-        raise fail("E503", f"cannot write the output: {error.strerror}") from None
+        if not is_closed_pipe:
+            raise fail("E503", f"cannot write the output: {error.strerror}") from None
+
+
+def _is_file(stream: TextIO) -> bool:
+    try:
+        return stat.S_ISREG(os.fstat(stream.fileno()).st_mode)
+    except OSError:
+        return False
 
 
 def _abandon(stream: TextIO) -> None:

@@ -1,10 +1,13 @@
 """What only a real process shows: imports, signals, pipes and encodings."""
 
 import contextlib
+import errno
+import io
 import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -59,6 +62,33 @@ def test_ctrl_c_stops_quietly():
         process.send_signal(signal.SIGINT)
         assert process.communicate()[1] == b""
     assert process.returncode == 130
+
+
+@posix_only
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_to_end_leaves_no_scratch_file(name, tmp_path):
+    number = getattr(signal, name)
+    command = [*COMMAND, "simulate", "sir", "--until", "2000000", "-o", tmp_path / "run.csv"]
+    with subprocess.Popen(
+        command, preexec_fn=lambda: signal.signal(number, signal.SIG_DFL), **PIPES
+    ) as process:
+        while process.poll() is None and not any(x.stat().st_size for x in tmp_path.iterdir()):
+            time.sleep(0.01)
+        process.send_signal(number)
+        assert process.communicate()[1] == b""
+    assert process.returncode == 130
+    assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("arguments", ["models", "simulate sir", "--help", "simulate --help"])
+def test_a_closed_pipe_as_windows_reports_it(arguments, monkeypatch, capsys):
+    class ClosedPipe(io.StringIO):
+        def write(self, text):
+            raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr(sys, "stdout", ClosedPipe())
+    assert main(arguments.split()) == 0
+    assert capsys.readouterr().err == ""
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
