@@ -31,7 +31,7 @@ def read_input(context: Context, symbol: Symbol) -> Series:
 
     times = _times(request, keys, symbol)
     knots = np.unique(times)
-    values = _on_knots(request, symbol, keys, times, knots, interpolation)
+    values, given = _on_knots(request, symbol, keys, times, knots, interpolation)
     knots.flags.writeable = values.flags.writeable = False
     return Series(
         name=symbol.name,
@@ -40,6 +40,7 @@ def read_input(context: Context, symbol: Symbol) -> Series:
         place=context.place(symbol.node),
         knots=knots,
         values=values,
+        given=given,
         interpolation=interpolation,
         file=request.file,
         column=request.column,
@@ -88,8 +89,8 @@ def _on_knots(
     times: np.ndarray,
     knots: np.ndarray,
     interpolation: str,
-) -> np.ndarray:
-    """Each element's values at the times of all elements, which leaves its curve as it was."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each element's values at the times of all elements, and which of them the file gave."""
     context, table = request.context, request.table
     shape = context.shape(symbol.dimensions)
     context.check_size(symbol.dimensions, request.call, each=len(knots))
@@ -106,8 +107,8 @@ def _on_knots(
 
     values = np.full((math.prod(shape), len(knots)), np.nan)
     values.flat[cells] = numbers
-    for element, curve in enumerate(values):
-        given = ~np.isnan(curve)
+    in_file = ~np.isnan(values)
+    for element, (curve, given) in enumerate(zip(values, in_file, strict=True)):
         if not given.any():
             name = context.element_name(symbol, element)
             raise request.error("E242", f"there are no values for {name}", "Add rows for it.")
@@ -117,7 +118,7 @@ def _on_knots(
             curve[:] = np.interp(knots, own, curve[given])
         else:
             curve[:] = curve[given][np.maximum(np.searchsorted(own, knots, "right") - 1, 0)]
-    return values.reshape(*shape, len(knots))
+    return values.reshape(*shape, len(knots)), in_file
 
 
 def _check_coverage(

@@ -94,6 +94,8 @@ class Series(Quantity):
 
     knots: np.ndarray
     values: np.ndarray
+    # By element and knot, whether the value is the file's own and not filled in.
+    given: np.ndarray
     interpolation: Literal["linear", "step"]
     file: str = ""
     column: str = ""

@@ -74,8 +74,14 @@ def _input(series: Series) -> Phrase:
         if series.interpolation == "linear"
         else "each held until the next"
     )
-    first, last = (equals_time(rounded(knot)) for knot in series.knots[[0, -1]])
-    values = f" is read from {source}: values at {len(series.knots)} times from "
+    first, last = (
+        equals_time(rounded(knot)) for knot in series.knots[series.given.any(0)][[0, -1]]
+    )
+    counts = series.given.sum(axis=1)
+    times = " to ".join(map(str, sorted({counts.min(), counts.max()})))
+    times += " time" if times == "1" else " times"
+    times += " for each label," if series.dimensions else ""
+    values = f" is read from {source}: values at {times} from "
     ends = f", {between}. Outside them the nearest value holds."
     return ("The input ", e.Ref(series.name), values, first, " to ", last, ends)
 
