@@ -19,8 +19,8 @@ scenario three: k = 3
     ],
 )
 def test_an_option_that_takes_one_value_warns_when_repeated(save, options, size, warning):
-    result = run_command("measure", save(MODEL), *options.split(), "--json")
-    assert result.json()["measures"]["size"] == pytest.approx(size)
+    result = run_command("measure", save(MODEL), *options.split())
+    assert float(result.rows()[0]["value"]) == pytest.approx(size)
     assert result.err.startswith(f"warning W512: {warning}")
 
 

@@ -74,9 +74,8 @@ def _input(series: Series) -> Phrase:
         if series.interpolation == "linear"
         else "each held until the next"
     )
-    first, last = (
-        equals_time(rounded(knot)) for knot in series.knots[series.given.any(0)][[0, -1]]
-    )
+    knots = series.knots[series.given.any(axis=0)]
+    first, last = (equals_time(rounded(knot)) for knot in knots[[0, -1]])
     counts = series.given.sum(axis=1)
     times = " to ".join(map(str, sorted({counts.min(), counts.max()})))
     times += " time" if times == "1" else " times"
