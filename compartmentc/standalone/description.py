@@ -17,7 +17,7 @@ class Model:
 
     stages: dict[str, tuple[Callable, Callable]]
     time: tuple[float, float, float]
-    compartments: Values
+    compartments: Values = field(default_factory=dict)
     parameters: Values = field(default_factory=dict)
     variables: Values = field(default_factory=dict)
     integrals: Values = field(default_factory=dict)
