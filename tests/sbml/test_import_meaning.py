@@ -1,6 +1,7 @@
 """What imported models compute, against closed forms."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from sbml_documents import (
 
 import compartmentc as cc
 
+CASES = Path(__file__).parents[1] / "cases" / "sbml"
 TIMES = np.array([0, 0.5, 1, 2])
 
 
@@ -236,3 +238,50 @@ def test_initial_assignments_come_before_events_at_time_0(imported):
     change = event("e", "time >= 0", already=False, k="2")
     parts = species("A"), parameter("k", 1), initial("A", "k"), reaction("r", "-> A", "k")
     check(imported(*parts, change), A=1 + 2 * TIMES)
+
+
+@pytest.mark.parametrize(("case", "amount"), [("zero_d_initial", 3 * 4), ("layout_l2", 5)])
+def test_initial_amounts(case, amount):
+    check(cc.import_sbml(CASES / f"{case}.xml"), X=amount)
+
+
+@pytest.mark.parametrize(("size", "setters", "volume"), [(4, 0, 4), (None, 1, 2), (None, 0, 1)])
+def test_a_compartment_of_no_dimensions_divides_by_its_size_if_it_has_one(
+    imported, size, setters, volume
+):
+    model = imported(
+        compartment(size=size).replace("<compartment", '<compartment spatialDimensions="0"'),
+        species("X", 8, hasOnlySubstanceUnits=False),
+        *[initial("c", "2")] * setters,
+        reaction("r", "X ->", "X"),
+    )
+    check(model, X=8 * np.exp(-TIMES / volume))
+
+
+def test_a_constant_rule_is_a_parameter():
+    model = cc.import_sbml(CASES / "constant_rule.xml")
+    check(model, X=np.exp(-TIMES / 4))
+    check(model, {"k": 2}, X=np.exp(-2 * TIMES))
+
+
+def test_a_rule_of_parameters_follows_them_until_it_is_set(imported):
+    parts = [parameter("a", 1), parameter("k"), parameter("ramp"), species("X")]
+    parts += [rule("k", "2*a"), rule("ramp", "k*time"), reaction("r", "-> X", "ramp")]
+    model = imported(*parts)
+    check(model, {"a": 3}, X=3 * TIMES**2)
+    check(model, {"k": 8}, X=4 * TIMES**2)
+    assert "let ramp = k*t" in model.text
+
+
+def test_the_aliases_of_copasi_are_folded_away(imported):
+    aliases = {"ModelValue_1": "k", "ModelValue_2": "T", "Metabolite_0": "X"}
+    model = imported(
+        *(species("X", 10), species("Y"), parameter("k", 1), parameter("T", 0.75)),
+        parameter("ModelValue_0", 2),
+        *(parameter(alias, 99) for alias in aliases),
+        *(initial(alias, target) for alias, target in aliases.items()),
+        reaction("r", "X ->", "ModelValue_0*ModelValue_1*X"),
+        event("e", "time >= ModelValue_2", Y="Y + ModelValue_1*Metabolite_0"),
+    )
+    assert not [alias for alias in aliases if alias in model.text]
+    check(model, {"k": 3, "X_initial": 5}, X=5 * np.exp(-6 * TIMES), Y=15 * (TIMES > 0.75))

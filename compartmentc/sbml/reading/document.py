@@ -18,6 +18,8 @@ _CODE_PAGE = re.compile(rb"""(?i)<\?xml[^>]*encoding=["']((?:iso|windows|cp|gb|s
 _PACKAGE = re.compile(r"/level3/version\d+/(\w+)/version\d+ required$")
 # Faults in annotations and notes, which have no bearing on the mathematics.
 _HARMLESS = {*range(10401, 10405), *range(10801, 10806)}
+# Editors leave these namespaces on Level 2 files. libSBML has no code of its own for that.
+_DRAWING = re.compile(r"L3 package '(layout|render)' cannot be used")
 _INTEGER, _DECIMAL = r"[-+]?[0-9]+", r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
 # libSBML reads as much of a number as it can and drops the rest, so 1,5 would become 1.
 _NUMBERS = {
@@ -52,6 +54,7 @@ def read_document(path: Path) -> Document:
         for error in map(sbml.getError, range(sbml.getNumErrors()))
         if (error.isError() or error.isFatal())
         and error.getErrorId() not in _HARMLESS
+        and not _DRAWING.search(error.getMessage())
         and error.getPackage() in ("", "core")
     ]
     if errors:

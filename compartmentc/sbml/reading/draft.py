@@ -44,6 +44,10 @@ class Draft:
         self.last_event = 0.0
         # For each species' name, the terms of its rate of change by reactions.
         self.changes: dict[str, list[Formula]] = {}
+        # Parameters that were dropped, each with the name that is read in its place.
+        self.aliases: dict[str, str] = {}
+        # The let that stands for NaN, if there is one.
+        self.undefined = ""
         self.remarks: list[Diagnostic] = []
         self._errors: list[Diagnostic] = []
         self._taken = set(_RESERVED)
@@ -69,6 +73,9 @@ class Draft:
     def add(self, entry: Entry) -> Formula:
         self.entries[entry.name] = entry
         return Formula(entry.name)
+
+    def without_aliases(self, formula: Formula) -> Formula:
+        return formula.renamed(lambda name: self.aliases.get(name, name))
 
     def reach(self, formulas: Iterable[Formula | None]) -> set[str]:
         """Every name that these read, themselves or through lets and flows."""

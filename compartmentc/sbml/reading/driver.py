@@ -5,6 +5,7 @@ from pathlib import Path
 from compartmentc import language
 from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse
 from compartmentc.model.spec import Spec
+from compartmentc.sbml.reading.aliases import fold_aliases
 from compartmentc.sbml.reading.document import read_document
 from compartmentc.sbml.reading.draft import Draft
 from compartmentc.sbml.reading.events import add_events
@@ -33,6 +34,7 @@ def read_sbml(path: Path) -> tuple[Spec, list[Diagnostic]]:
     add_slopes(survey, translator, draft)
     draft.stop_on_errors()
     settle_starts(draft)
+    fold_aliases(draft)
 
     spec = _checked(model_text(document, survey, draft), path)
     check_timing(events, spec, draft)

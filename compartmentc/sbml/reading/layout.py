@@ -43,7 +43,7 @@ def model_text(document: Document, survey: Survey, draft: Draft) -> str:
 
 
 def _choose_outputs(survey: Survey, draft: Draft) -> None:
-    """What a rule gives is reported, but it has to stay a let if the dynamics read it."""
+    """What a rule gives is reported, unless the dynamics read it: then a let or a parameter."""
     entries = list(draft.entries.values())
     unreported = [entry for entry in entries if not entry.is_reported]
     transfers = [f.Formula(line) for line in draft.transfers]
@@ -54,6 +54,9 @@ def _choose_outputs(survey: Survey, draft: Draft) -> None:
             entry.kind = "output"
         elif entry.is_reported and entry.name in species:
             draft.add(Entry(draft.fresh(f"{entry.name}_amount"), "output", f.Formula(entry.name)))
+        elif entry.is_reported and entry.formula and draft.is_constant(entry.formula):
+            # A parameter that is NaN would count as one without a value.
+            entry.kind = "let" if draft.undefined in draft.reach([entry.formula]) else "param"
 
     # A size that is neither given nor read says nothing.
     read |= draft.reach(entry.formula for entry in entries)

@@ -54,6 +54,8 @@ class Translator:
         if stem not in self._specials:
             entry = Entry(self._draft.fresh(stem), "let", Formula(text, f.SIGN))
             self._specials[stem] = self._draft.add(entry)
+            if math.isnan(value):
+                self._draft.undefined = entry.name
         return f.negated(self._specials[stem]) if value < 0 else self._specials[stem]
 
     def is_special(self, formula: Formula) -> bool:

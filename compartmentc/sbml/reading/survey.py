@@ -61,9 +61,13 @@ class Survey:
     def size_around(self, species: Any) -> Formula:
         name = species.getCompartment()
         compartment = self.compartments.get(name)
-        if compartment is None or compartment.getSpatialDimensionsAsDouble() == 0:
+        if compartment is None or self.plain_value(name) == 1:
             return ONE
-        return ONE if self.plain_value(name) == 1 else Formula(self.names[name])
+        # A compartment of no dimensions has no size in Level 2, and may have one in Level 3.
+        has_size = self.model.getLevel() > 2 and (compartment.isSetSize() or self._is_set(name))
+        if compartment.getSpatialDimensionsAsDouble() == 0 and not has_size:
+            return ONE
+        return Formula(self.names[name])
 
     def given_value(self, name: str) -> float | None:
         """The value in the attributes of a compartment, a parameter or a species reference."""
@@ -79,9 +83,12 @@ class Survey:
 
     def plain_value(self, name: str) -> float | None:
         """The given value, if it is finite and nothing replaces it."""
-        setters = (self.assignments, self.rates, self.initials, self.set_by_events)
-        value = None if any(name in each for each in setters) else self.given_value(name)
+        value = None if self._is_set(name) else self.given_value(name)
         return value if value is not None and math.isfinite(value) else None
+
+    def _is_set(self, name: str) -> bool:
+        setters = (self.assignments, self.rates, self.initials, self.set_by_events)
+        return any(name in each for each in setters)
 
     def _collect_elements(self) -> None:
         model = self.model

@@ -20,7 +20,7 @@ _NONE = np.array(np.nan)
 
 def check_timing(events: list[Event], spec: Spec, draft: Draft) -> None:
     asked = [formula for event in events for formula in (event.when.time, event.when.guard)]
-    values = _values(asked, spec, draft)
+    values = _values(list(map(draft.without_aliases, asked)), spec, draft)
 
     together: dict[float, list[Event]] = defaultdict(list)
     for event, time, guard in zip(events, values[::2], values[1::2], strict=True):
