@@ -1,6 +1,7 @@
 """A program compiled: its stages as C functions, with the memory they expect."""
 
 import ctypes
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,10 @@ class Kernels:
         self.memory, self.data = source.memory, source.data
         self._library = library_of(source.text)
         self.stages = {stage: Stage(self._library.address(stage)) for stage in program.stages}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Addresses mean nothing in another process, so a copy loads the code anew.
+        return Kernels, (self.program, self.lanes)
 
 
 def aligned_zeros(count: int) -> np.ndarray:

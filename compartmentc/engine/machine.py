@@ -1,7 +1,7 @@
 """Run a program's stages by hand, at one point at a time."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 class Machine:
     def __init__(self, kernels: Kernels, given: np.ndarray) -> None:
         self.memory = memory = kernels.memory
-        self._kernels = kernels
+        self._kernels, self._given = kernels, np.array(given)
         self.state = aligned_zeros(memory.half * memory.halves)
         self.slopes = aligned_zeros(memory.half * memory.halves)
         self.work = aligned_zeros(memory.work_size)
@@ -25,6 +25,13 @@ class Machine:
         self.run("setup")
         self.initial = self.state[: memory.state_count].copy()
         self.start = float(self.work[Slot.START])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy needs arrays of its own to point to.
+        return Machine, (self._kernels, self._given), (self.state, self.slopes, self.work)
+
+    def __setstate__(self, arrays: tuple[np.ndarray, ...]) -> None:
+        self.state[:], self.slopes[:], self.work[:] = arrays
 
     def run(self, stage: str) -> None:
         self._kernels.stages[stage].call(*self._pointers)
