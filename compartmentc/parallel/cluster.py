@@ -7,13 +7,13 @@ import pickle
 import threading
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, fail
 from compartmentc.parallel.connection import check_versions, connect, dask, mismatch
+from compartmentc.standalone.quiet import ignoring_warnings
 from compartmentc.version import VERSION
 
 # In seconds.
@@ -33,10 +33,9 @@ class Cluster:
         self._threads, self._counted = 0, -_BETWEEN_COUNTS
         self._last_had_workers, self._has_told = time.monotonic(), False
         try:
-            with self._connected(), warnings.catch_warnings():
+            with self._connected(), ignoring_warnings("Sending large graph"):
                 check_versions(self._client)
                 # Scattered data dies with its worker. A task stays with the scheduler.
-                warnings.filterwarnings("ignore", "Sending large graph")
                 self._work = self._client.submit(bytes, packed, key=f"model-{self._name}")
                 self._open.add(self._work)
         except BaseException:

@@ -3,7 +3,6 @@
 Petzold (1983), SIAM J. Sci. Stat. Comput. 4:136.
 """
 
-import warnings
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
@@ -13,6 +12,7 @@ from scipy.integrate import LSODA
 from compartmentc.standalone.arithmetic import just_after
 from compartmentc.standalone.description import Solution, Values
 from compartmentc.standalone.equations import Equations
+from compartmentc.standalone.quiet import ignoring_warnings
 
 # A step of the solver: the time at which it ends, and the state as a function of time.
 Step = tuple[float, Callable]
@@ -115,7 +115,7 @@ class Run(Equations):
         accuracy = {"rtol": self.rtol, "atol": self.atol, "max_step": self.max_step}
         solver = LSODA(slopes, 0.0, y, end - origin, jac=jacobian, **accuracy)
         while solver.status == "running":
-            with warnings.catch_warnings(action="ignore"):
+            with ignoring_warnings():
                 solver.step()
             self.steps_left -= 1
             if failures:

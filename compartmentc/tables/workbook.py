@@ -3,7 +3,6 @@
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
@@ -11,6 +10,7 @@ from itertools import islice
 from typing import Any
 
 from compartmentc.diagnostics import Diagnostic, InputError, Place, listing, refuse, suggest
+from compartmentc.standalone.quiet import ignoring_warnings
 from compartmentc.tables.cells import cell_of, is_value
 from compartmentc.tables.decoding import TOO_LARGE_HINT
 from compartmentc.tables.grid import MOST_CELLS, Cell, Grid, Origin, Row, extent, filled
@@ -21,9 +21,8 @@ _MOST_ROWS = 1_048_576
 
 def read_workbook(data: bytes, name: str, sheet: str | None) -> Grid:
     try:
-        with warnings.catch_warnings():
-            # openpyxl warns of styles and extensions that have no bearing on the values.
-            warnings.simplefilter("ignore")
+        # openpyxl warns of styles and extensions that have no bearing on the values.
+        with ignoring_warnings():
             _check_size(data, name)
             return _read_sheet(data, name, sheet)
     except InputError:

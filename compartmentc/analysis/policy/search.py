@@ -6,7 +6,6 @@ to the landscape's memory, so none can lose what another found.
 """
 
 import itertools
-import warnings
 from contextlib import suppress
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy.optimize import NonlinearConstraint, differential_evolution, minimize
 from scipy.stats import qmc
 
 from compartmentc.analysis.policy.landscape import Landscape
+from compartmentc.standalone.quiet import ignoring_warnings
 
 SLICE = np.linspace(0, 1, 101)
 # Losses closer than this share of their size are the same, as far as the solver can tell.
@@ -41,9 +41,8 @@ def search(landscape: Landscape) -> np.ndarray:
 
     # Dips are told apart before the evolution crowds into one of them.
     starts = _far_apart(landscape.ranked())
-    with warnings.catch_warnings(), np.errstate(invalid="ignore", over="ignore"):
-        # SciPy remarks on infinite values and on steps that it clips, and copes with both.
-        warnings.filterwarnings("ignore", module="scipy")
+    # SciPy remarks on infinite values and on steps that it clips, and copes with both.
+    with ignoring_warnings(module="scipy"), np.errstate(invalid="ignore", over="ignore"):
         _evolve(landscape, survey, spreads[0])
         for start in (landscape.ranked()[0], *starts):
             _descend(landscape, start, spreads)

@@ -12,7 +12,7 @@ from compartmentc.codegen.modules import layout
 
 # In the order in which they are pasted: each after those that it imports.
 MODULES = (
-    *("arithmetic", "description", "equations", "driver", "interruptions"),
+    *("quiet", "arithmetic", "description", "equations", "driver", "interruptions"),
     *("next_generation", "disease_free", "linearisation"),
     *("data_reading", "likelihoods", "optimiser", "multistart", "uncertainty", "estimation"),
 )

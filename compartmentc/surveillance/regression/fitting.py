@@ -1,6 +1,5 @@
 """Fit a design with statsmodels, once it is sure to have one finite solution."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS
 
 from compartmentc.diagnostics import fail, listing, refuse
+from compartmentc.surveillance.quietly import quietly
 from compartmentc.surveillance.regression.design import Design
 
 _DEPENDENT = 1e-11
@@ -140,9 +140,8 @@ def _check_finite(design: Design, basis: np.ndarray, triangle: np.ndarray) -> No
 
 
 def _poisson(counts: np.ndarray, basis: np.ndarray, offset: np.ndarray) -> Any:
-    with warnings.catch_warnings():
-        # Its warnings are of overflow on the way, or of an exact fit. The score is checked instead.
-        warnings.simplefilter("ignore")
+    # Its warnings are of overflow on the way, or of an exact fit. The score is checked instead.
+    with quietly():
         try:
             model = GLM(counts, basis, family=Poisson(), offset=offset)
             result = model.fit(atol=1e-11, rtol=1e-12, maxiter=100)

@@ -11,7 +11,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.stattools import adfuller, kpss
 from statsmodels.tsa.tsatools import lagmat
 
-from compartmentc.surveillance.time_series.estimation import Estimate, quietly
+from compartmentc.surveillance.quietly import quietly
+from compartmentc.surveillance.time_series.estimation import Estimate
 from compartmentc.surveillance.time_series.history import History
 from compartmentc.surveillance.time_series.orders import Order
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
-from compartmentc.surveillance.time_series.estimation import Estimate, quietly
+from compartmentc.surveillance.quietly import quietly
+from compartmentc.surveillance.time_series.estimation import Estimate
 
 _EDGE = 0.99
 

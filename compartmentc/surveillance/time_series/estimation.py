@@ -6,9 +6,7 @@ estimates then depend on the unit.
 """
 
 import math
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +18,7 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 from statsmodels.tsa.tsatools import lagmat
 
 from compartmentc.diagnostics import fail, refuse
+from compartmentc.surveillance.quietly import quietly
 from compartmentc.surveillance.time_series.history import History
 from compartmentc.surveillance.time_series.orders import Order
 
@@ -27,14 +26,6 @@ MOST_ITERATIONS = 500
 _ROUNDING = 1e-9
 # The steepest slope of the log-likelihood per row that still counts as its top.
 _FLAT = 2e-3
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """What statsmodels warns of is checked here, and said in our own words."""
-    with warnings.catch_warnings(record=True), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        yield
 
 
 @dataclass(frozen=True, eq=False)
