@@ -11,7 +11,7 @@ from compartmentc.engine.kernels import Kernels, aligned_zeros
 from compartmentc.engine.native.packed_job import PackedJob
 from compartmentc.engine.rows import RowLayout, links
 from compartmentc.engine.stepper.job import Job
-from compartmentc.engine.stepper.peaks import LOOKS
+from compartmentc.engine.stepper.peaks import KEPT
 
 _SCRATCH = (
     *("y", "y_new", "sample", "floor", "is_count", "is_tally"),
@@ -41,7 +41,7 @@ def new_job(kernels: Kernels, own_states: int, compiled: bool) -> Job:
         setattr(job, name, stage)
     job.data, job.lane_count, job.stop_count = kernels.data, lanes, 0
     job.work = aligned_zeros(memory.work_size * lanes)
-    job.watch_samples = aligned_zeros(whole_vectors(len(memory.watched) * len(LOOKS) * lanes))
+    job.watch_samples = aligned_zeros(whole_vectors(len(memory.watched) * KEPT * lanes))
 
     # NumPy takes a whole half as one vector.
     job.state_vectors = memory.half * lanes // LANES if compiled else 1

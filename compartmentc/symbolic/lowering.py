@@ -11,6 +11,7 @@ from compartmentc.symbolic import balance
 from compartmentc.symbolic import definitions as d
 from compartmentc.symbolic import program as p
 from compartmentc.symbolic.arrays import Arrays, Pace
+from compartmentc.symbolic.equalities import Equalities
 from compartmentc.symbolic.gathering import gather, source_of
 from compartmentc.symbolic.program import Assign, Probe, Program, prune
 from compartmentc.symbolic.switches import Switches
@@ -91,10 +92,15 @@ class Lowering:
         rates = [*self._slopes, *(flow.name for flow in spec.flows)]
         followed = [source_of(probe) for probe in self._probes if probe.kind != "series"]
         needed = d.reachable(self._moving, rates + followed)
+        # What only a capture reads is needed at stops alone.
+        lasting = d.reachable(self._moving, [*rates, *self._probed("peak")])
+        equalities = Equalities(self._arrays, switches)
         for name, lines in self._moving.items():
             if name in needed:
-                switches.define(lines)
+                switches.define(lines if name in lasting else equalities.located(lines))
         captures = [line for probe in self._probes for line in self._capture(probe)]
+        captures += equalities.updates
+        self._resets += equalities.resets
 
         def is_smooth(line: Assign) -> bool:
             name = line.target.name

@@ -165,6 +165,8 @@ class Measurer:
             for number, each in enumerate(self._rounds, 1):
                 taken, batch = each.take(runs.only(which), end, known, is_endless)
                 known |= taken
+                if is_endless:
+                    known |= settling.endless_rises(end, batch)
                 self._work_out(number, known, len(which))
                 for run in batch.failures:
                     faults.setdefault(int(which[run]), partial(batch.failures.error, run))

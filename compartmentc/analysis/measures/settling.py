@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from compartmentc.analysis.measures.plan import Plan
+from compartmentc.analysis.measures.plan import Plan, Reading
+from compartmentc.engine.batch import Batch
 from compartmentc.model.clock import Clock
 from compartmentc.model.statements import Measure
 from compartmentc.model.trees import names_in
@@ -34,6 +35,18 @@ class Settling:
         self._before: dict[str, np.ndarray] = {}
         self._largest: dict[str, np.ndarray] = {}
         self._changes: dict[str, np.ndarray] = {}
+
+    @np.errstate(invalid="ignore")
+    def endless_rises(self, end: float, batch: Batch) -> dict[str, np.ndarray]:
+        """Peak times, undefined where a curve rises for ever to a level, and the peaks' heights."""
+        found = {}
+        for name, times in batch.peak_times.items():
+            if isinstance(step := self._plan.steps[name], Reading) and step.kind == "peak_time":
+                found[f"{name}'height"] = heights = batch.summaries[name]
+                before = self._before.get(f"{name}'height", np.full(heights.shape, np.nan))
+                is_level = np.abs(heights - before.reshape(heights.shape)) <= _STILL * abs(heights)
+                found[name] = np.where(is_level & (times == end), np.nan, times)
+        return found
 
     @np.errstate(invalid="ignore")
     def update(

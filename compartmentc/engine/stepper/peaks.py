@@ -1,13 +1,25 @@
-"""Keep the highest value of each watched quantity, located in continuous time."""
+"""Keep the highest value of each watched quantity, located in continuous time.
+
+On a curve that levels off, the highest value is the solver's noise, and its time means nothing. So
+a peak that was neared too slowly to tell is moved on to each stop, or the end, that is as high.
+"""
 
 import math
 
 from compartmentc.engine.stepper.basics import evaluate, interpolate, lesser, time_at
 from compartmentc.engine.stepper.job import Job, Lanes, Mask
-from compartmentc.engine.stepper.lanes import element, lanes, set_element, some, where
+from compartmentc.engine.stepper.lanes import element, lanes, root, set_element, some, where
 
 # Shares of a step. The looks just inside its ends give the slope there.
 LOOKS = (0.0, 1e-6, 0.25, 0.5, 0.75, 1 - 1e-6, 1.0)
+# For each quantity: its looks, its first value, and when its peak last rose by more than noise.
+KEPT = len(LOOKS) + 2
+_FIRST_VALUE, _LAST_RISE = KEPT - 2, KEPT - 1
+
+# Noise is this many times rtol of the peak, but at most this share of the rise since the start.
+_NOISE, _SHARE_OF_RISE = 100.0, 1e-3
+# A curve has levelled off if it gained only noise over at least this share of its time.
+_LEVEL = 0.01
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _NARROWINGS = 32
@@ -32,11 +44,12 @@ def watch_step(job: Job, here: Mask, reach: Lanes) -> None:
         _look(job, reach * LOOKS[look])
         for watched in range(job.watch_count):
             value = element(job, job.work, job.watched_at + watched)
-            set_element(job, job.watch_samples, watched * looks + look, value)
+            set_element(job, job.watch_samples, watched * KEPT + look, value)
 
     for watched in range(job.watch_count):
+        old_peak = element(job, job.work, job.peaks_at + watched)
         for look in range(looks):
-            position = watched * looks + look
+            position = watched * KEPT + look
             value = element(job, job.watch_samples, position)
             _offer(job, here, watched, value, time_at(job, reach * LOOKS[look]))
             if 0 < look < looks - 1:
@@ -47,6 +60,28 @@ def watch_step(job: Job, here: Mask, reach: Lanes) -> None:
                 turns = here & (value > before) & (value >= after) & could_win
                 if some(turns):
                     _climb(job, turns, watched, reach * LOOKS[look - 1], reach * LOOKS[look + 1])
+        _follow_level(job, here, watched, old_peak, reach)
+
+
+def _follow_level(job: Job, here: Mask, watched: int, old_peak: Lanes, reach: Lanes) -> None:
+    samples, kept, when_at = job.watch_samples, watched * KEPT, job.peak_times_at + watched
+    peak, when = element(job, job.work, job.peaks_at + watched), element(job, job.work, when_at)
+    first = element(job, samples, kept + _FIRST_VALUE)
+    first = where(old_peak == -math.inf, element(job, samples, kept), first)
+    set_element(job, samples, kept + _FIRST_VALUE, first)
+
+    noise = lesser(_NOISE * job.rtol * abs(peak), _SHARE_OF_RISE * (peak - first))
+    # A parabola is within noise of its top for the share sqrt(noise/rise) of its time.
+    long = (_LEVEL + 2.0 * root(noise / (peak - first))) * (when - (job.end - job.duration))
+    rises = peak - old_peak > noise * lesser(job.h / long, lanes(1.0))
+    risen = where(rises, when, element(job, samples, kept + _LAST_RISE))
+    set_element(job, samples, kept + _LAST_RISE, risen)
+
+    is_level = when - risen > long
+    is_as_high = peak - element(job, samples, kept + len(LOOKS) - 1) <= noise
+    now = where(reach < 1.0, time_at(job, reach), job.t_new)
+    stops = (reach < 1.0) | (now >= lesser(job.next_stop, lanes(job.end)))
+    set_element(job, job.work, when_at, where(here & is_level & is_as_high & stops, now, when))
 
 
 def _look(job: Job, share: Lanes) -> None:
