@@ -5,13 +5,12 @@ model in days, is per day, and has to be turned back before it can be a value in
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 from compartmentc.diagnostics import refuse
 from compartmentc.language.findings import Findings
-from compartmentc.language.folding import folded
-from compartmentc.language.units import TIME, Unit
+from compartmentc.language.units import TIME, Unit, common_power, power_in
 from compartmentc.model import expressions as e
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Let, Parameter
@@ -26,11 +25,11 @@ def convert_formulas(
             # A unit such as hour/day is converted although no power of time is left in it.
             powers[name] = float(unit.powers.get(TIME, 0)) or (0 if unit.scale == 1 else math.nan)
         elif isinstance(quantity := spec.quantities.get(name), Parameter | Let):
-            powers[name] = _common((clause.value for clause in quantity.clauses), powers)
+            powers[name] = common_power((clause.value for clause in quantity.clauses), powers)
 
     def converted(name: str, clause: Clause) -> Clause:
         unit = units.get(name)
-        if unit is None or unit.scale == 1 or (power := _time_power(clause.value, powers)) == 0:
+        if unit is None or unit.scale == 1 or (power := power_in(clause.value, powers)) == 0:
             return clause
         if math.isclose(power, powers[name]):
             return replace(clause, value=e.Product((clause.value,), (e.Number(unit.scale),)))
@@ -51,33 +50,3 @@ def convert_formulas(
         for each in spec.scenarios
     )
     return replace(spec, parameters=parameters, scenarios=scenarios)
-
-
-def _time_power(expr: e.Expr, powers: Mapping[str, float]) -> float:
-    """The power of time that declared units bring into an expression; NaN if its parts differ."""
-    match expr:
-        case e.Ref():
-            return powers.get(expr.name, 0)
-        case e.Product():
-            above = sum(_time_power(factor, powers) for factor in expr.factors)
-            return above - sum(_time_power(divisor, powers) for divisor in expr.divisors)
-        case e.Power():
-            base, exponent = _time_power(expr.base, powers), folded(expr.exponent)
-            return base and base * (math.nan if exponent is None else exponent)
-        case e.Call("sqrt"):
-            return _time_power(expr.arguments[0], powers) / 2
-        case e.Call("abs" | "min" | "max" | "mod" | "floor" | "ceil"):
-            return _common(expr.arguments, powers)
-        case e.Add():
-            return _common(expr.terms, powers)
-        case e.If():
-            return _common((expr.then, expr.otherwise), powers)
-        case e.Negate(operand) | e.Sum(_, operand):
-            return _time_power(operand, powers)
-    return 0
-
-
-def _common(parts: Iterable[e.Expr], powers: Mapping[str, float]) -> float:
-    """Zero is the same in every unit."""
-    found = {_time_power(part, powers) for part in parts if part != e.Number(0)} or {0}
-    return found.pop() if len(found) == 1 else math.nan

@@ -16,6 +16,7 @@ from compartmentc.language.lints import warn
 from compartmentc.language.parser import read_statements
 from compartmentc.language.source import Source
 from compartmentc.language.timeline import read_clock, read_title
+from compartmentc.language.uncancelled import uncancelled_units
 from compartmentc.language.unit_checks import check_units
 from compartmentc.model.spec import Spec
 from compartmentc.tables.decoding import decode, read_bytes
@@ -51,6 +52,7 @@ def parse(
     if units:
         check_units(spec, units, order, findings)
         findings.stop_on_errors()
+        findings.add(*uncancelled_units(spec, units, order))
         spec = convert_formulas(spec, units, order, findings)
         findings.stop_on_errors()
 

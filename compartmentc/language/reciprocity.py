@@ -10,19 +10,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic
+from compartmentc.language.start_values import StartValues, sums_in
 from compartmentc.model import expressions as e
-from compartmentc.model.elements import covered, positions
-from compartmentc.model.evaluation import evaluate
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Compartment, Let, Parameter
-from compartmentc.model.trees import children, free_variables, names_in
+from compartmentc.model.statements import Let, Parameter
+from compartmentc.model.trees import free_variables, names_in
 
 # Imbalance runs from 0 to 1. Surveys leave about 0.1, and 0.5 is a ratio of three to one.
 _SURVEY_NOISE = 0.1
 _GROSS = 0.5
 _EXACT = 0.02
 _MOST_CONTACTS = 500
-_MOST_TERMS = 2_000_000
 
 Formula = tuple[e.Expr, tuple[e.Loop, ...]]
 
@@ -32,9 +30,9 @@ def reciprocity_warnings(spec: Spec) -> Iterator[Diagnostic]:
         let.name: [(clause.value, clause.loops) for clause in let.clauses] for let in spec.lets
     }
     formulas |= {flow.name: [(flow.rate, flow.loops)] for flow in spec.flows}
-    start, judged = _StartValues(spec), set()
+    start, judged = StartValues(spec), set()
     for owner, clauses in formulas.items():
-        for total, loops in (found for clause in clauses for found in _sums(*clause)):
+        for total, loops in (found for clause in clauses for found in sums_in(*clause)):
             for matrix, met in _matrices(spec, total):
                 # A missing value or a change with time leaves nothing to judge by.
                 with contextlib.suppress(KeyError, RecursionError):
@@ -90,15 +88,6 @@ def _imbalance(contacts: np.ndarray, sizes: np.ndarray) -> float:
     return float(abs(meetings - meetings.T).sum() / (2 * meetings.sum() or 1))
 
 
-def _sums(expr: e.Expr, loops: tuple[e.Loop, ...]) -> Iterator[tuple[e.Sum, tuple[e.Loop, ...]]]:
-    """Each sum, with the loops that its body is in."""
-    if isinstance(expr, e.Sum):
-        loops += expr.loops
-        yield expr, loops
-    for child in children(expr):
-        yield from _sums(child, loops)
-
-
 def _matrices(spec: Spec, total: e.Sum) -> Iterator[tuple[e.Ref, int]]:
     """The square matrices that a sum runs along one axis of, each with that axis."""
     summed = [e.Each(loop.variable) for loop in total.loops]
@@ -122,7 +111,7 @@ def _parts(expr: e.Expr) -> tuple[list[e.Expr], list[e.Expr]]:
 
 
 def _group_sizes(
-    start: "_StartValues", term: e.Expr, loops: Sequence[e.Loop], met: e.Subscript
+    start: StartValues, term: e.Expr, loops: Sequence[e.Loop], met: e.Subscript
 ) -> np.ndarray | None:
     """What the infected of each group are divided by, added up over any other strata."""
     if not isinstance(met, e.Each):
@@ -155,30 +144,3 @@ def _has_risk_per_contact(spec: Spec, formulas: dict[str, list[Formula]], owner:
         users |= {name for name in reads if reads[name] & users}
     read = (spec.quantities[name] for user in users for name in reads[user])
     return any(isinstance(each, Parameter) and not each.dimensions for each in read)
-
-
-class _StartValues:
-    """Parameters, lets and compartments at the start. What cannot be told raises KeyError."""
-
-    def __init__(self, spec: Spec) -> None:
-        self.spec = spec
-        self._known: dict[str, np.ndarray] = {}
-
-    def of(self, name: str) -> np.ndarray:
-        if name not in self._known:
-            spec, quantity = self.spec, self.spec.quantities[name]
-            if not isinstance(quantity, Compartment) and not covered(spec, quantity).all():
-                raise KeyError(name)
-            values = np.zeros(spec.shape(quantity.dimensions))
-            for clause in quantity.clauses:
-                places = positions(spec, quantity.dimensions, clause.subscripts, clause.loops)
-                values.flat[places] = self.evaluate(clause.value, clause.loops).ravel()
-            self._known[name] = values
-        return self._known[name]
-
-    def evaluate(self, expr: e.Expr, loops: Sequence[e.Loop]) -> np.ndarray:
-        for each in [loops, *(inner for _, inner in _sums(expr, tuple(loops)))]:
-            if self.spec.size([loop.dimension for loop in each]) > _MOST_TERMS:
-                raise KeyError(expr)
-        values = {name: self.of(name) for name in names_in(expr)}
-        return evaluate(expr, loops, self.spec.dimensions, values)

@@ -19,6 +19,13 @@ _ABBREVIATIONS = {
     "y": "year",
     "yr": "year",
 }
+# Times that no model runs in. To Pint a quarter is a mass, and a decade a ratio.
+_OTHER_DAYS_IN = {
+    "fortnight": 14.0,
+    **dict.fromkeys(("quarter", "qtr"), DAYS_IN["year"] / 4),
+    "annum": DAYS_IN["year"],
+    "decade": 10 * DAYS_IN["year"],
+}
 _COUNTS = {
     *("person", "people", "individual", "capita", "head", "case", "death", "birth", "infection"),
     *("contact", "partner", "act", "injection", "dose", "test", "bed", "patient", "household"),
@@ -48,14 +55,19 @@ def time_unit(word: str) -> str | None:
 def misspelt_time_unit(word: str) -> str | None:
     word = word.lower()
     shuffled = [unit for unit in DAYS_IN if sorted(unit) == sorted(word)]
-    return next(iter(shuffled or difflib.get_close_matches(word, DAYS_IN, cutoff=0.74)), None)
+    close = difflib.get_close_matches(word, DAYS_IN, cutoff=0.74)
+    close = close or difflib.get_close_matches(word, _OTHER_DAYS_IN, cutoff=0.85)
+    return next(iter(shuffled or close), None)
 
 
 def meaning_of(word: str) -> Meaning | None:
     """None for a word that is not known."""
     if unit := time_unit(word):
         return Meaning(days=DAYS_IN[unit])
-    if word.lower().removesuffix("s") in _COUNTS:
+    singular = word.lower().removesuffix("s")
+    if singular in _OTHER_DAYS_IN:
+        return Meaning(days=_OTHER_DAYS_IN[singular])
+    if singular in _COUNTS:
         return Meaning()
 
     # Looking a single name up does not go through Pint's parser of expressions.

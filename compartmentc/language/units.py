@@ -1,15 +1,18 @@
-"""A parameter's declared unit, built from the syntax tree."""
+"""A parameter's declared unit, built from the syntax tree, and a unit's power in a formula."""
 
 import math
 from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 
 from compartmentc.language import limits
 from compartmentc.language.context import Context
+from compartmentc.language.folding import folded
 from compartmentc.language.resolver import constant
 from compartmentc.language.syntax import Node
 from compartmentc.language.unit_words import Meaning, meaning_of, misspelt_time_unit
+from compartmentc.model import expressions as e
 from compartmentc.model.clock import DAYS_IN
 
 TIME = "time"
@@ -25,12 +28,15 @@ class Unit:
     powers: Powers
     scale: float
     text: str = field(compare=False)
+    # The words that it is per and that are not known, such as semester. They are taken as counts.
+    per_unknown: tuple[str, ...] = field(default=(), compare=False)
 
 
 def read_unit(context: Context, node: Node) -> Unit:
     powers: Powers = defaultdict(Fraction)
     logarithm = 0.0
     scale = 1.0
+    per_unknown = []
     for word, power in _words(context, node[0], Fraction(1)):
         meaning = _meaning(context, word)
         if meaning.days is not None:
@@ -42,11 +48,14 @@ def read_unit(context: Context, node: Node) -> Unit:
             scale = scale * ratio ** float(power) if power > 0 else scale / ratio ** float(-power)
         elif meaning.name:
             powers[meaning.name] += power
+        elif power < 0 and meaning_of(word.word) is None:
+            per_unknown.append(word.word)
     text = context.source.code[node.start : node.end].replace(" ", "")
     text = (
         "(" * (text.count(")") - text.count("(")) + text + ")" * (text.count("(") - text.count(")"))
     )
-    return Unit({name: power for name, power in powers.items() if power}, scale, text)
+    powers = {name: power for name, power in powers.items() if power}
+    return Unit(powers, scale, text, tuple(per_unknown))
 
 
 def _words(context: Context, node: Node, power: Fraction) -> list[tuple[Node, Fraction]]:
@@ -94,3 +103,33 @@ def _days_in_model_unit(context: Context, node: Node) -> float:
         message = f"'{node.word}' cannot be converted, since the model's time has no unit"
         raise context.error("E252", message, node, "State it, as in 'time 0 to 100 unit day'.")
     return DAYS_IN[context.clock.unit]
+
+
+def power_in(expr: e.Expr, powers: Mapping[str, float]) -> float:
+    """The power of one unit in an expression, from that in each name; NaN if its parts differ."""
+    match expr:
+        case e.Ref():
+            return powers.get(expr.name, 0)
+        case e.Product():
+            above = sum(power_in(factor, powers) for factor in expr.factors)
+            return above - sum(power_in(divisor, powers) for divisor in expr.divisors)
+        case e.Power():
+            base, exponent = power_in(expr.base, powers), folded(expr.exponent)
+            return base and base * (math.nan if exponent is None else exponent)
+        case e.Call("sqrt"):
+            return power_in(expr.arguments[0], powers) / 2
+        case e.Call("abs" | "min" | "max" | "mod" | "floor" | "ceil"):
+            return common_power(expr.arguments, powers)
+        case e.Add():
+            return common_power(expr.terms, powers)
+        case e.If():
+            return common_power((expr.then, expr.otherwise), powers)
+        case e.Negate(operand) | e.Sum(_, operand):
+            return power_in(operand, powers)
+    return 0
+
+
+def common_power(parts: Iterable[e.Expr], powers: Mapping[str, float]) -> float:
+    """Zero is the same in every unit."""
+    found = {power_in(part, powers) for part in parts if part != e.Number(0)} or {0}
+    return found.pop() if len(found) == 1 else math.nan
