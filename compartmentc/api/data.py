@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +13,11 @@ from compartmentc.api.remarks import announce
 from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse, suggest
 from compartmentc.language import bundled
 from compartmentc.report.sheet import Column, Sheet, days_after
+from compartmentc.standalone.time_headers import period_edge
 from compartmentc.tables import ReadOptions, Table, Times, read_table
 from compartmentc.tables.cells import is_missing, is_number, is_value
+from compartmentc.tables.dating import at_period_ends, ordered_times
+from compartmentc.tables.time_choice import TimeChoice, choose_times_without_model
 from compartmentc.tables.time_columns import period_named_by
 
 if TYPE_CHECKING:
@@ -31,25 +34,56 @@ def read_data(
 
     What the file leaves open is settled by `encoding`, `decimal` ("." or ","), `dates` ("dmy",
     "mdy" or "ymd"), `weeks` ("iso" or "mmwr") and `sheet`. A `time_column` has to read as times,
-    and comes first; "YEAR+WEEK" joins two columns.
+    and comes first; "YEAR+WEEK" joins two columns. `dated` ("start" or "end") says which day of
+    its period a row bears.
     """
-    return read_sheet(file, time_column, reading).to_frame()
+    return read_sheet(file, time_column, **reading).to_frame()
 
 
-def read_sheet(file: PathLike, time_column: str | None, reading: Mapping[str, Any]) -> Sheet:
+def read_sheet(file: PathLike, time_column: str | None, **reading: str | None) -> Sheet:
+    if not isinstance(time_column, str | None):
+        raise wrong_type("time_column", time_column, "a column's name")
     table = read_table(locate_data(file), read_options(reading))
     announce(table.notes)
 
+    choice = choose_times_without_model(table, time_column, ())
     columns: dict[str, Column] = {}
-    if time_column is not None:
-        if not isinstance(time_column, str):
-            raise wrong_type("time_column", time_column, "a column's name")
-        header = table.find(time_column) or time_column
-        columns[header] = _moments(header, table.times(time_column))
+    if choice.is_stated or (table.options.dated and choice.column not in table.columns):
+        columns[choice.column] = _moments(choice.column, table.times(choice.column))
     for header in table.columns:
         if header not in columns:
             columns[header] = _understood(table, header)
+
+    try:
+        columns |= _period_ends(table, choice)
+    except InputError as error:
+        # A table needs no times, and a column that is left as text has had its warning.
+        if table.options.dated:
+            raise
+        if error.code in ("E413", "E421"):
+            problem = error.diagnostics[0]
+            message = f"the rows cannot be placed in time: {problem.message} ({problem.code})"
+            announce([replace(problem, code="W414", message=message)])
     return Sheet(list(columns), list(columns.values()), digits=12, blank="missing")
+
+
+def _period_ends(table: Table, choice: TimeChoice) -> dict[str, Column]:
+    """Where rows that bear the start of a period stand, headed so that it reads back the same."""
+    column, found = choice.column, choice.notes
+    if not (table.options.dated or choice.related or period_edge(column)[0]):
+        return {}
+    # Which columns tell series apart is not known here, so any of text may.
+    labels = [x for x, cells in table.cells().items() if not any(map(is_value, cells[:100]))]
+    times = ordered_times(table, column, found, labels)
+    edge, period = period_edge(column)
+    has_ends = edge == "start" and any(period_edge(x)[0] == "end" for x in choice.related)
+    ends = times if has_ends else at_period_ends(table, column, times, found)
+    announce(found)
+    is_overruled = edge == "start" and table.options.dated == "end" and not has_ends
+    if np.array_equal(ends.values, times.values) and not is_overruled:
+        return {}
+    header = f"{period or 'period'}_end" if edge == "start" else column
+    return {header: _moments(header, replace(ends, kind=times.kind))}
 
 
 def read_options(reading: Mapping[str, Any]) -> ReadOptions:

@@ -27,6 +27,14 @@ TimeColumn = Annotated[
     str | None,
     Option(metavar="NAME", help="The column of times. YEAR+WEEK joins two columns."),
 ]
+Dated = Annotated[
+    str | None,
+    Option(
+        metavar="start|end",
+        help="Whether a row bears the first or the last day of its period. "
+        "Detected from a header such as week_start.",
+    ),
+]
 
 Where = Annotated[
     list[str] | None,
@@ -73,6 +81,16 @@ def _reading(
 Reading = Annotated[dict[str, Any], Group(_reading)]
 
 
+def _timed_reading(
+    *, time_column: TimeColumn = None, dated: Dated = None, reading: Reading
+) -> dict[str, Any]:
+    return {"time_column": time_column, "dated": dated, **reading}
+
+
+# The same, where the rows have times.
+TimedReading = Annotated[dict[str, Any], Group(_timed_reading)]
+
+
 def _matching(
     *,
     free: Annotated[
@@ -82,18 +100,16 @@ def _matching(
         list[str] | None,
         Option(metavar="X=NAME", help="Read the observed X from the column NAME. Repeatable."),
     ] = None,
-    time_column: TimeColumn = None,
     where: Where = None,
     settings: options.Settings = None,
     scenario: options.Scenario = None,
-    reading: Reading,
+    reading: TimedReading,
 ) -> dict[str, Any]:
     return {
         "params": options.params_of(settings),
         "scenario": scenario,
         "free": options.joined(free),
         "column": options.pairs("--column", column, "cases=confirmed"),
-        "time_column": time_column,
         "where": where_of(where),
         **reading,
     }

@@ -15,9 +15,12 @@ from compartmentc.inference.data_columns import (
     same_label,
 )
 from compartmentc.inference.data_times import RowTimes, row_times
+from compartmentc.model.expressions import Call, Number, Ref
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Observation
+from compartmentc.model.statements import Let, Observation, Output
+from compartmentc.model.trees import walk
 from compartmentc.tables import Table
+from compartmentc.tables.time_choice import choose_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +43,9 @@ class ObservedSeries:
 class Dataset:
     series: tuple[ObservedSeries, ...]
     time_kind: str
+    time_column: str
+    # Whether the file's rows bear the "start" or the "end" of their periods.
+    dated: str
     diagnostics: tuple[Diagnostic, ...]
 
     @property
@@ -55,18 +61,31 @@ def match_data(
     where: Mapping[str, Any],
 ) -> Dataset:
     found = list(table.notes)
+    filters = set(map(table.column, where))
+    whole = table
     if where:
-        chosen = chosen_rows(table, where)
-        message = f"--where keeps {len(chosen)} of the {len(table)} rows"
+        table = table.select(chosen_rows(table, where, found))
+        message = f"--where keeps {len(table)} of the {len(whole)} rows"
         found.append(Diagnostic("N431", message, Place(table.name)))
-        table = table.select(chosen)
 
     layout = Layout(spec, table, columns)
     sources = [layout.sources(observation) for observation in spec.observations]
     label_columns = {name: layout.column_of(name) for name in spec.dimensions}
-    taken = {source.column for each in sources for source in each}
-    taken |= {column for column in label_columns.values() if column}
-    times = row_times(spec.clock, table, time_column, taken | set(map(table.column, where)))
+    variables = (loop.variable for each in spec.observations for loop in each.loops)
+    labels = sorted({x for x in (*label_columns.values(), *map(layout.column_of, variables)) if x})
+    taken = {*labels, *(source.column for each in sources for source in each)}
+
+    clock = spec.clock
+    choice = choose_times(
+        whole,
+        time_column or None,
+        taken,
+        dates_first=clock.origin is not None,
+        unit=clock.unit,
+        filters=filters,
+    )
+    widths = {width.value for each in spec.observations for width in incidence_widths(spec, each)}
+    times = row_times(clock, table, choice, labels, widths)
 
     series: list[ObservedSeries] = []
     for observation, its_sources in zip(spec.observations, sources, strict=True):
@@ -75,10 +94,25 @@ def match_data(
             _check_not_pooled(each, label_columns)
             _check_one_row_a_time(spec, each, taken)
         series += its_series
-    return Dataset(tuple(series), times.kind, (*found, *times.notes))
+    return Dataset(tuple(series), times.kind, times.column, times.dated, (*found, *times.notes))
 
 
-def chosen_rows(table: Table, where: Mapping[str, Any]) -> list[int]:
+def incidence_widths(spec: Spec, observation: Observation) -> list[Number]:
+    """The width of each `incidence` that an observation reads, through lets and outputs too."""
+    widths, seen, pending = [], set(), list(observation.arguments)
+    while pending:
+        for node in walk(pending.pop()):
+            match node:
+                case Call("incidence", (_, Number() as width)):
+                    widths.append(width)
+                case Ref(name) if name not in seen:
+                    seen.add(name)
+                    if isinstance(quantity := spec.quantities[name], Let | Output):
+                        pending += [clause.value for clause in quantity.clauses]
+    return widths
+
+
+def chosen_rows(table: Table, where: Mapping[str, Any], found: list[Diagnostic]) -> list[int]:
     rows = list(range(len(table)))
     for column, wanted in where.items():
         cells = table.labels(column)
@@ -90,6 +124,12 @@ def chosen_rows(table: Table, where: Mapping[str, Any]) -> list[int]:
                 hint = suggest(value, present, f"The column holds {listing(present)}.")
                 raise refuse("E439", f"no row has {column} = '{value}'", Place(table.name), hint)
             kept.update(alike)
+        # A merged cell that is saved as text leaves its label in the first of its rows alone.
+        blank = (row for row in rows if row and not cells[row] and cells[row - 1] in kept)
+        if "" not in kept and (row := next(blank, None)) is not None:
+            message = f"this row has no '{column}', so --where leaves it out"
+            hint = f"If '{cells[row - 1]}' above holds for it too, write the label in every row."
+            found.append(Diagnostic("W412", message, table.place(row), hint))
         rows = [row for row in rows if cells[row] in kept]
     if not rows:
         raise refuse("E439", "--where keeps no row", Place(table.name))

@@ -5,12 +5,11 @@ import math
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, refuse
-from compartmentc.inference.data import Dataset, ObservedSeries
+from compartmentc.inference.data import Dataset, ObservedSeries, incidence_widths
 from compartmentc.model.clock import DAYS_IN, Clock
-from compartmentc.model.expressions import Call, Number, Ref
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Let, Observation, Output
-from compartmentc.model.trees import walk
+from compartmentc.model.statements import Observation
+from compartmentc.standalone.running_totals import like_running_total
 
 _COUNT_FAMILIES = ("poisson", "negbin", "binomial")
 _FEWEST_FOR_A_TREND = 5
@@ -40,21 +39,6 @@ def check_data(spec: Spec, data: Dataset) -> list[Diagnostic]:
             found += _running_total(series)
         found += _unlike_periods(spec.clock, observation, widest, data.time_kind)
     return found
-
-
-def incidence_widths(spec: Spec, observation: Observation) -> list[Number]:
-    """The width of each `incidence` that an observation reads, through lets and outputs too."""
-    widths, seen, pending = [], set(), list(observation.arguments)
-    while pending:
-        for node in walk(pending.pop()):
-            match node:
-                case Call("incidence", (_, Number() as width)):
-                    widths.append(width)
-                case Ref(name) if name not in seen:
-                    seen.add(name)
-                    if isinstance(quantity := spec.quantities[name], Let | Output):
-                        pending += [clause.value for clause in quantity.clauses]
-    return widths
 
 
 def _check_values(series: ObservedSeries) -> None:
@@ -130,10 +114,10 @@ def _check_first_period(clock: Clock, series: ObservedSeries, width: float, kind
 
 
 def _running_total(series: ObservedSeries) -> list[Diagnostic]:
-    changes = np.diff(series.values)
-    if len(series.values) < _FEWEST_FOR_A_TREND or (changes < 0).any() or not changes.any():
+    likeness = like_running_total(series.values)
+    if len(series.values) < _FEWEST_FOR_A_TREND or not likeness:
         return []
-    message = f"{series.name} never falls, like a running total, but is fitted as incidence"
+    message = f"{series.name} {likeness}, like a running total, but is fitted as incidence"
     hint = "If it is a running total, observe cumulative(...) in place of incidence(...)."
     return [Diagnostic("W431", message, series.observation.place, hint)]
 

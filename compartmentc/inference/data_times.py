@@ -1,80 +1,78 @@
 """Place the rows of a table on the model's time line."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, InputError, Place, listing, refuse
+from compartmentc.diagnostics import Diagnostic, Place, refuse
 from compartmentc.model.clock import DAYS_IN, Clock
-from compartmentc.tables import Table
-
-_NUMBER_HEADERS = ("t", "time")
-_PERIOD_HEADERS = ("day", "week", "month", "year")
+from compartmentc.standalone.time_meaning import (
+    are_hours_incidental,
+    start_doubt,
+    unit_doubt,
+)
+from compartmentc.tables import Table, Times
+from compartmentc.tables.dating import at_period_ends, dated_by, ordered_times, rows_by_series
+from compartmentc.tables.time_choice import TimeChoice
 
 
 @dataclass(frozen=True)
 class RowTimes:
-    """`kind` is how the column spells them: as a number, a day, a week or a month."""
+    """`kind` is what a row stands for: a number, a day, a week or a month."""
 
     column: str
     kind: str
+    dated: str
     values: np.ndarray
     notes: tuple[Diagnostic, ...]
 
 
-def row_times(clock: Clock, table: Table, stated: str | None, taken: set[str]) -> RowTimes:
-    """`taken` are the columns that hold values or labels."""
-    column = stated or _time_column(clock, table, taken)
-    times, notes = table.times(column), []
+def row_times(
+    clock: Clock, table: Table, choice: TimeChoice, labels: Sequence[str], widths: set[float]
+) -> RowTimes:
+    """`labels` are the columns of strata, and `widths` those of the observed incidences."""
+    column, notes = choice.column, choice.notes
+    times = ordered_times(table, column, notes, labels)
+    width = min(widths) if len(widths) == 1 else None
+    dated = dated_by(table, column) or "end"
     if times.kind == "number":
-        _check_unit(clock, table, column, is_stated=stated is not None)
+        if not choice.is_stated:
+            _check_unit(clock, table, choice)
         if clock.origin is not None:
             message = f"'{column}' holds numbers, read as {clock.unit}s since {clock.origin}"
             notes.append(Diagnostic("N430", message, Place(table.name)))
-        return RowTimes(column, times.kind, times.values, tuple(notes))
+        times = at_period_ends(table, column, times, notes, width)
+        return RowTimes(column, times.kind, dated, times.values, tuple(notes))
 
     if clock.origin is None:
         message = f"the column '{column}' holds dates, but the model's time line has none"
         hint = "Write it with dates, as in 'time 2020-03-01 to 2020-09-01 unit day'."
         raise refuse("E438", message, table.place(0), hint)
-    values = (times.values - clock.origin.toordinal()) / DAYS_IN[clock.unit]
-    return RowTimes(column, times.kind, values, ())
+    origin, unit = clock.origin.toordinal(), DAYS_IN[clock.unit]
+    if are_hours_incidental(times.values, rows_by_series(table, labels), origin, clock.step * unit):
+        times = Times(times.kind, np.floor(times.values))
+        message = f"the hours in '{column}' are left out, so each row stands at its day"
+        hint = "If they matter, give the model's time line a step of less than a day."
+        notes.append(Diagnostic("N412", message, table.place(0), hint))
+
+    is_open = times.kind == "day" and not dated_by(table, column)
+    if (
+        is_open
+        and max(widths, default=0) * unit > 1
+        and (doubt := start_doubt(column, times.values))
+    ):
+        hint = "If it is the first day, add --dated start. If not, --dated end says so."
+        notes.append(Diagnostic("W411", doubt, table.place(0), hint))
+    times = at_period_ends(table, column, times, notes, width and round(width * unit, 9))
+    return RowTimes(column, times.kind, dated, (times.values - origin) / unit, tuple(notes))
 
 
-def _time_column(clock: Clock, table: Table, taken: set[str]) -> str:
-    def present(*names: str) -> list[str]:
-        return [found for name in names if (found := table.find(name)) and found not in taken]
-
-    periods = present(*_PERIOD_HEADERS, *(f"{name}s" for name in _PERIOD_HEADERS))
-    if clock.origin is None:
-        choices = [present(*_NUMBER_HEADERS), present(clock.unit or "t"), periods, present("date")]
-    else:
-        splits = (("year", "month", "day"), ("year", "week"), ("year", "month"))
-        joined = ["+".join(names) for names in splits if len(present(*names)) == len(names)]
-        choices = [present("date"), joined[:1], present(*_NUMBER_HEADERS), periods]
-
-    others = [column for column in table.columns if column not in taken]
-    dated = [column for column in others if _holds_dates(table, column)]
-    candidates = next(filter(None, choices), None) or dated or others
-    if len(candidates) == 1:
-        return candidates[0]
-    message = f"the time could be in any of the columns {listing(candidates)}"
-    message = message if candidates else "the data have no column of times"
-    raise refuse("E437", message, Place(table.name), "Name it with --time-column NAME.")
-
-
-def _holds_dates(table: Table, column: str) -> bool:
-    try:
-        return table.times(column).kind != "number"
-    except InputError as error:
-        # These say that the column is a calendar's, but not which.
-        return error.code in ("E418", "E419")
-
-
-def _check_unit(clock: Clock, table: Table, column: str, is_stated: bool) -> None:
-    """Weeks 1, 2, 3 read as days 1, 2, 3 would give rates seven times too high."""
-    unit = column.casefold().removesuffix("s")
-    if unit in _PERIOD_HEADERS and clock.unit in DAYS_IN and unit != clock.unit and not is_stated:
-        message = f"the column '{column}' seems to count {unit}s, but t is in {clock.unit}s"
-        hint = f"Use one unit in both. If it does hold t, say so with --time-column {column}."
-        raise refuse("E438", message, table.place(0), hint)
+def _check_unit(clock: Clock, table: Table, choice: TimeChoice) -> None:
+    unit = clock.unit if clock.unit in DAYS_IN else ""
+    if doubt := unit_doubt(choice.column, unit, clock.origin is not None, table.cells()):
+        hint = (
+            "Use one unit in both, or give whole dates. If it does hold t, say so with "
+            f"--time-column {choice.column}."
+        )
+        raise refuse("E438", doubt, table.place(0), hint)

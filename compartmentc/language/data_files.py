@@ -100,7 +100,7 @@ def read_request(context: Context, call: Node) -> Request:
         message = f"{call.name} takes the name of a file, in quotes, and then of a column"
         raise context.error("E240", message, call, f"For example: {example}")
 
-    known = (*own_options, *_READ_OPTIONS)
+    known = [x for x in (*own_options, *_READ_OPTIONS) if x != "dated" or call.name == "series"]
     options: dict[str, Node] = {}
     for option in call.all("option"):
         if option.name not in known or option.name in options:

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from compartmentc.standalone.description import Model
+from compartmentc.standalone.running_totals import like_running_total
+from compartmentc.standalone.time_reading import read_row_times
 
 BLANKS = ("", "na", "n/a", "nan", "<na>", "none", "null")
 
@@ -34,6 +37,7 @@ class DataSeries:
     place: tuple
     times: np.ndarray
     values: np.ndarray
+    cautions: tuple[str, ...] = ()
 
 
 def read_columns(data: Any) -> dict[str, list[str]]:
@@ -60,14 +64,21 @@ def read_series(
     data: Any,
     columns: Mapping[str, str] | None = None,
     time_column: str | None = None,
+    dated: str | None = None,
 ) -> list[DataSeries]:
     table = read_columns(data)
     known = {x.name: model.outputs[x.arguments[0]] for x in observations}
     for name, column in (columns or {}).items():
         model.find(name, known | dict.fromkeys(model.labels, ()))
         table[name] = cells_of(table, column)
-    column = time_column or guess_time_column(model, table)
-    times = np.array([model.numbers(column, x) for x in cells_of(table, column)])
+    stems = tuple(f"{name}{mark}" for name in known for mark in "[_")
+    taken = {*known, *model.labels, *(columns or {}).values()}
+    free = {x: table[x] for x in table if x not in taken and not x.startswith(stems)}
+    labels = [table[x] for x in model.labels if x in table]
+    widths = {x.period for x in observations if x.period}
+    for name in time_column.split("+") if time_column and time_column not in table else ():
+        cells_of(table, name)
+    times, doubts = read_row_times(model, table, free, labels, widths, time_column, dated)
 
     found = []
     for observed in observations:
@@ -76,13 +87,23 @@ def read_series(
             rows = [row for row in rows if cells[row].casefold() not in BLANKS]
             rows.sort(key=times.__getitem__)
             values = np.array([data_value(name, cells[row]) for row in rows])
+            cautions = tuple(doubts)
+            if observed.period and len(rows) > 4 and (how := like_running_total(values)):
+                like = f"{name} {how}, like a running total"
+                cautions += (f"{like}, but is fitted as incidence.",)
             if rows:
-                own.append(DataSeries(name, observed, place, times[rows], values))
+                own.append(DataSeries(name, observed, place, times[rows], values, cautions))
         if not own:
             raise ValueError(f"the data hold no value of {observed.name}")
         check_series(model, own)
         found += own
+    for caution in data_cautions(found):
+        warnings.warn(caution, stacklevel=4)
     return found
+
+
+def data_cautions(data: list[DataSeries]) -> list[str]:
+    return list(dict.fromkeys(text for series in data for text in series.cautions))
 
 
 def cells_of(table: dict[str, list[str]], column: str) -> list[str]:
@@ -96,16 +117,6 @@ def data_value(name: str, cell: str) -> float:
         return float(cell)
     except ValueError:
         raise ValueError(f"{cell!r} in the data for {name} is not a number") from None
-
-
-def guess_time_column(model: Model, table: dict[str, list[str]]) -> str:
-    units = [model.unit] if model.unit else ["day", "week", "month", "year"]
-    usual = ["date", "t", "time"] if model.calendar else ["t", "time", *units]
-    for name in usual:
-        for column in table:
-            if column.casefold() in (name, f"{name}s"):
-                return column
-    raise ValueError(f"no column is called any of {usual}: name the time_column")
 
 
 def strata_of(model: Model, observed: Observed, table: dict[str, list[str]]) -> Any:

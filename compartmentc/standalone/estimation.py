@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.standalone.data_reading import DataSeries
+from compartmentc.standalone.data_reading import DataSeries, data_cautions
 from compartmentc.standalone.description import Model, Values
 from compartmentc.standalone.driver import Run
 from compartmentc.standalone.likelihoods import (
@@ -171,6 +171,7 @@ class Likelihood:
 
         spans = named(map(tuple, intervals.tolist()))
         found = named(best.tolist()), named(errors.tolist()), spans
+        cautions += data_cautions(self.data)
         return Fit(*found, float(score.loglik[0]), sse, cautions)
 
 
@@ -182,10 +183,12 @@ def fit_from_command_line(fit: Callable[..., Fit]) -> None:
     parser.add_argument("--column", **pairs, help="the column for an observed name")
     parser.add_argument("--free", nargs="+", metavar="NAME", help="what to estimate")
     parser.add_argument("--time-column", metavar="NAME")
+    parser.add_argument("--dated", choices=["start", "end"], help="of a row's period")
     options = parser.parse_args()
     params = dict(pair.partition("=")[::2] for pair in options.set)
     columns = dict(pair.partition("=")[::2] for pair in options.column)
     layout = {"column": columns, "time_column": options.time_column}
+    layout["dated"] = options.dated
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             print(fit(options.data, params, free=options.free, **layout).summary())

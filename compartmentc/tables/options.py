@@ -4,7 +4,12 @@ from dataclasses import dataclass
 
 from compartmentc.diagnostics import refuse
 
-_CHOICES = {"decimal": (",", "."), "dates": ("dmy", "mdy", "ymd"), "weeks": ("iso", "mmwr")}
+_CHOICES = {
+    "decimal": (",", "."),
+    "dates": ("dmy", "mdy", "ymd"),
+    "weeks": ("iso", "mmwr"),
+    "dated": ("start", "end"),
+}
 
 ENCODING_HINT = 'Set the option encoding, such as "cp1252", "cp1251" or "cp1257".'
 
@@ -23,6 +28,7 @@ class ReadOptions:
     dates: str | None = None
     weeks: str | None = None
     sheet: str | None = None
+    dated: str | None = None
 
     def __post_init__(self) -> None:
         for option, choices in _CHOICES.items():

@@ -9,11 +9,11 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse, suggest
 from compartmentc.tables.column import Column
-from compartmentc.tables.grid import Body
+from compartmentc.tables.grid import Body, Cell
 from compartmentc.tables.numerals import NumberReader
 from compartmentc.tables.options import ReadOptions
 from compartmentc.tables.time_columns import join_columns
-from compartmentc.tables.times import Times, read_times
+from compartmentc.tables.times import Times, holds_dates, read_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,7 +22,7 @@ class Table:
     columns: tuple[str, ...]
     notes: tuple[Diagnostic, ...]
     _body: Body
-    _options: ReadOptions
+    options: ReadOptions
     _number_reader: NumberReader
     _rows: Sequence[int]
     # Looking a header up must not scan the others: a matrix may have thousands.
@@ -57,6 +57,16 @@ class Table:
         cells = self._column(column).cells
         return [unicodedata.normalize("NFC", str(cells[row])) for row in self._rows]
 
+    def cells(self) -> dict[str, Sequence[Cell]]:
+        """Each column with all the rows of the file, selected or not."""
+        return dict(zip(self.columns, self._body.cells, strict=True))
+
+    def holds_dates(self, header: str) -> bool:
+        """Whether the column with exactly this header is spelled as days, weeks or months."""
+        alike = self._positions[_folded(header)]
+        cells = self._body.cells[next(at for at in alike if self.columns[at] == header)]
+        return holds_dates(Column(self._body, header, cells, range(len(cells))), self.options)
+
     def numbers(self, column: str) -> np.ndarray:
         """The column as floats, with NaN where a value is missing."""
         return self._number_reader.read(self._column(column))
@@ -68,7 +78,7 @@ class Table:
             source = join_columns([self._column(name) for name in names])
         else:
             source = self._column(column)
-        return read_times(source, self._options, self._number_reader)
+        return read_times(source, self.options, self._number_reader)
 
     def select(self, rows: Sequence[int]) -> "Table":
         """These rows alone, still read by the conventions of the whole file."""

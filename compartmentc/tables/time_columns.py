@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from compartmentc.standalone.time_headers import period_counted
 from compartmentc.tables.cells import is_missing
 from compartmentc.tables.column import Column
 from compartmentc.tables.date_spellings import MONTHS, Spelling
@@ -72,7 +73,7 @@ def check_not_serial_dates(column: Column, values: np.ndarray) -> None:
 def join_columns(parts: Sequence[Column]) -> Column:
     """One column of times from a year and a week, a year and a month, or a year, month and day."""
     first = parts[0]
-    is_month = period_named_by(parts[1].header) == "month"
+    is_month = "month" in (period_named_by(parts[1].header), period_counted(parts[1].header))
 
     def number(cell: Cell) -> str:
         text = str(cell).lower()

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from compartmentc.diagnostics import InputError
 from compartmentc.tables.cells import is_missing, is_number
 from compartmentc.tables.column import Column
 from compartmentc.tables.date_spellings import Spelling, spelling_of
@@ -34,6 +35,7 @@ _KINDS: dict[str, Kind] = {
     "month": "month",
     "short month": "month",
 }
+_SAMPLE_ROWS = 2000
 _SPELLING_HINT = "Write a day as 2020-03-24, a week as 2020-W13 and a month as 2020-03."
 
 
@@ -43,6 +45,27 @@ class Times:
 
     kind: Kind
     values: np.ndarray
+
+
+def holds_dates(column: Column, options: ReadOptions) -> bool:
+    """Whether most cells are spelled as dates, be they valid and unambiguous or not."""
+    cells = [cell for cell in dict.fromkeys(column.cells[:_SAMPLE_ROWS]) if not is_missing(cell)]
+    if not cells:
+        return False
+    if 2 * sum(map(is_number, cells)) <= len(cells):
+        return 2 * sum(spelling_of(str(cell)) is not None for cell in cells) > len(cells)
+    try:
+        spellings = spelled_as_numbers(column, list(filter(is_number, cells)), options)
+    except InputError:
+        return False
+    if not spellings or period_named_by(column.header):
+        return bool(spellings)
+    # 200013 may be a week or a population, but only weeks follow one another.
+    parts = [spelling.parts for spelling in spellings.values()]
+    if "day" in parts[0]:
+        return len(parts) > 1 and all(day_of(each, "ymd") for each in spellings.values())
+    periods = {(int(each["year"]), int(each["number"])) for each in parts}
+    return 2 * sum((year, number + 1) in periods for year, number in periods) >= len(periods)
 
 
 def read_times(column: Column, options: ReadOptions, number_reader: NumberReader) -> Times:

@@ -127,7 +127,8 @@ def test_a_series_is_sorted_and_put_on_the_models_clock(model):
         ("step", "date,v\n2020-03-02,1\n2020-03-20,2", ["W305"]),
         ("step", "date,v\n2020-03-01,1\n2020-03-02,\n2020-03-20,2", ["W307"]),
         ("step", "month,v\n2020-02,1\n2020-03,2", ["N303"]),
-        ("step", "day,other,v\n0,5,1\n1,6,2", ["N303"]),
+        ("step", "week,other,v\n0,5,1\n1,6,2", ["N303"]),
+        ("step", "day,v\n0,1\n1,2", ["W413"]),
         ('step, time="day"', "other,day,v\n5,0,1\n6,1,2", []),
     ],
 )

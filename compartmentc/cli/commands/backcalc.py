@@ -6,8 +6,7 @@ from compartmentc import surveillance
 from compartmentc.cli import options
 from compartmentc.cli.data_options import (
     DataFile,
-    Reading,
-    TimeColumn,
+    TimedReading,
 )
 from compartmentc.cli.destination import StatisticsAndPlot
 
@@ -57,8 +56,7 @@ def backcalc(
         bool, Option("--mid-period", help="Date infections from mid-period, not from its start.")
     ] = False,
     column: Annotated[str | None, Option(metavar="NAME", help="The column of cases.")] = None,
-    time_column: TimeColumn = None,
-    reading: Reading,
+    reading: TimedReading,
     destination: StatisticsAndPlot,
 ) -> None:
     """Work back from cases to earlier infections, and project cases to come."""
@@ -80,7 +78,6 @@ def backcalc(
         horizon=horizon,
         mid_period=mid_period,
         column=column,
-        time_column=time_column,
         **reading,
     )
     destination.statistics(result)

@@ -6,8 +6,7 @@ from compartmentc import surveillance
 from compartmentc.cli import options
 from compartmentc.cli.data_options import (
     DataFile,
-    Reading,
-    TimeColumn,
+    TimedReading,
     Where,
     where_of,
 )
@@ -76,9 +75,8 @@ def forecast(
             "granger, residuals, errors, sweep or effects.",
         ),
     ] = "forecast",
-    time_column: TimeColumn = None,
     where: Where = None,
-    reading: Reading,
+    reading: TimedReading,
     destination: StatisticsAndPlot,
 ) -> None:
     """Forecast a series by ARIMA, or several by VARMA."""
@@ -100,7 +98,6 @@ def forecast(
         lags=lags,
         level=level,
         table=table,
-        time_column=time_column,
         where=where_of(where),
         **reading,
     )

@@ -14,6 +14,7 @@ from compartmentc.codegen.modules import layout
 MODULES = (
     *("quiet", "arithmetic", "description", "equations", "driver", "interruptions"),
     *("next_generation", "disease_free", "linearisation"),
+    *("time_headers", "time_choice", "time_meaning", "time_reading", "running_totals"),
     *("data_reading", "likelihoods", "optimiser", "multistart", "uncertainty", "estimation"),
 )
 _WIDE_BEGINS = "# What follows is laid out for lines of 100 characters.\n# fmt: off\n"

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartmentc.diagnostics import refuse
+from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.surveillance.backcalculation.arguments import one_of, unused
 from compartmentc.tables import Table
+from compartmentc.tables.dating import ordered_times
 
 _DAYS_IN = {"day": 1, "week": 7, "month": 365.25 / 12, "year": 365.25}
 _DAY_ZERO = np.datetime64("0000-12-31")
@@ -40,13 +41,15 @@ class Periods:
         )
 
 
-def read_periods(table: Table, column: str | None, unit: str | None) -> tuple[Periods, Table]:
+def read_periods(
+    table: Table, column: str | None, unit: str | None, found: list[Diagnostic]
+) -> tuple[Periods, Table]:
     """The periods, and the table in their order."""
     if column is None:
         unused("without a column of dates", unit=unit)
         return Periods("period", 1.0, 1.0, 1.0, "rows"), table
 
-    times = table.times(column)
+    times = ordered_times(table, column, found)
     order = np.argsort(times.values, kind="stable")
     values, table = times.values[order], table.select(order.tolist())
     if times.kind == "number":

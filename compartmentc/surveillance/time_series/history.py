@@ -1,21 +1,22 @@
 """From a table to series without gaps, and the inputs that go with them."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from compartmentc.api.remarks import announce
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
 from compartmentc.surveillance.time_series.shapes import Shape, shape_of
 from compartmentc.surveillance.time_series.timeline import Timeline, timeline_of
 from compartmentc.tables import Table, Times
+from compartmentc.tables.dating import ordered_times
+from compartmentc.tables.time_choice import TimeChoice, choose_times_without_model
 
 MOST_ROWS = 5000
 _MOST_SERIES = 6
 _MOST_INPUTS = 12
-_TIME_WORDS = re.compile(r"t|time|date|day|week|month|quarter|year", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +71,29 @@ def history_of(
     inputs: Sequence[str],
     shapes: Mapping[str, Any],
     time_column: str | None,
+    where: Mapping[str, Any],
     is_log: bool,
     found: list[Diagnostic],
 ) -> History:
     inputs = tuple(dict.fromkeys(map(table.column, inputs)))
-    time_name, names = _columns(table, series, inputs, time_column)
+    names = tuple(dict.fromkeys(map(table.column, series)))
+    filters = set(map(table.column, where))
+    choice = choose_times_without_model(table, time_column, {*names, *inputs}, filters)
+    if not choice.best:
+        hint = "The table needs a column of times, beside the series and the inputs."
+        raise refuse("E951", "no column is left to be taken as the times", Place(table.name), hint)
+    time_name, names = choice.column, _series(table, names, inputs, choice, filters)
+    announce(choice.notes)
+    if where:
+        from compartmentc.inference.data import chosen_rows
+
+        table = table.select(chosen_rows(table, where, found))
     forms = {table.column(name): shape_of(name, given) for name, given in shapes.items()}
     if strays := [name for name in forms if name not in inputs]:
         hint = f"Add --inputs {strays[0]}."
         raise refuse("E951", f"'{strays[0]}' has a shape, but is not an input", hint=hint)
 
-    times = table.times(time_name)
+    times = ordered_times(table, time_name, found)
     values = np.column_stack([table.numbers(name) for name in names])
     by_time = np.argsort(times.values, kind="stable")
     filled = np.flatnonzero(~np.isnan(values[by_time]).all(axis=1))
@@ -110,18 +123,19 @@ def history_of(
     return history
 
 
-def _columns(
-    table: Table, series: Sequence[str], inputs: Sequence[str], time_column: str | None
-) -> tuple[str, tuple[str, ...]]:
-    names = tuple(dict.fromkeys(map(table.column, series)))
-    if time_column is None:
-        named = (header for header in table.columns if _TIME_WORDS.fullmatch(header))
-        time_column = next(named, table.columns[0])
-    time_name = table.find(time_column) or time_column
+def _series(
+    table: Table,
+    names: tuple[str, ...],
+    inputs: Sequence[str],
+    choice: TimeChoice,
+    filters: set[str],
+) -> tuple[str, ...]:
+    time_name = choice.column
     taken = {time_name} if table.find(time_name) else set(map(table.column, time_name.split("+")))
 
     if not names:
         names = tuple(x for x in table.columns if x not in taken and x not in inputs)
+        names = tuple(x for x in names if x not in choice.related | filters) or names
         if len(names) != 1:
             hint = f"Name it with --series. The columns are {listing(table.columns, most=20)}."
             raise refuse(
@@ -134,7 +148,7 @@ def _columns(
         raise refuse("E951", f"'{clash[0]}' cannot be both a series and an input")
     if len(names) > _MOST_SERIES or len(inputs) > _MOST_INPUTS:
         raise refuse("E956", f"the limits are {_MOST_SERIES} series and {_MOST_INPUTS} inputs")
-    return time_name, names
+    return names
 
 
 def _check_values(history: History, table: Table) -> None:

@@ -79,10 +79,10 @@ def forecast(
         raise wrong_type("time_column", time_column, "a column's name")
 
     found: list[Diagnostic] = []
-    source = _kept(table_of(data, reading), arguments.mapping("where", where))
+    source, where = table_of(data, reading), arguments.mapping("where", where)
     names = _column_names(source, "series", series), _column_names(source, "inputs", inputs)
     forms = arguments.mapping("input_shape", input_shape)
-    history = history_of(source, *names, forms, time_column, bool(log), found)
+    history = history_of(source, *names, forms, time_column, where, bool(log), found)
     swept = _swept(source, history, arguments.mapping("sweep", sweep))
     ahead = horizon or _usual_horizon(history)
 
@@ -129,14 +129,6 @@ def forecast(
     result._check_table(table)
     announce(found)
     return result
-
-
-def _kept(table: Table, where: Mapping[str, Any]) -> Table:
-    if not where:
-        return table
-    from compartmentc.inference.data import chosen_rows
-
-    return table.select(chosen_rows(table, where))
 
 
 def _column_names(table: Table, argument: str, given: Names) -> tuple[str, ...]:
