@@ -97,7 +97,7 @@ class Layout:
         stem = self._stem(observation)
         spellings = [f"{stem}[{comma.join(labels)}]" for comma in (",", ", ")]
         spellings += [joint.join([stem, *labels]) for joint in "_. "]
-        spellings += ["_".join([*labels, stem])]
+        spellings += [joint.join([*labels, stem]) for joint in "_ "]
         found = list(dict.fromkeys(filter(None, map(self._table.find, spellings))))
         if len(found) > 1:
             message = f"the columns {listing(found)} could each hold {spellings[0]}"

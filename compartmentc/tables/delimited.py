@@ -9,6 +9,7 @@ from compartmentc.diagnostics import Diagnostic, Place, refuse
 from compartmentc.tables.cells import is_missing, is_number, is_value
 from compartmentc.tables.decoding import TOO_LARGE_HINT
 from compartmentc.tables.grid import Grid, Origin, Row
+from compartmentc.tables.spaced import split_at_spaces
 
 # The rarer a mark is inside a cell, the earlier it stands: the first wins a tie.
 _DELIMITERS = "\t;|,"
@@ -28,6 +29,11 @@ def split_text(text: str, name: str, decimal: str | None) -> Grid:
         delimiter, lines[0] = stated.group(1), ""
     else:
         delimiter = _find_delimiter(lines, name, decimal)
+        # Commas may belong to a title or to numbers, but a header has some of its own.
+        has_no_comma = any("," not in line and " " in line.strip() for line in lines[:30])
+        may_be_spaced = delimiter == _NO_DELIMITER or (delimiter == "," and has_no_comma)
+        if may_be_spaced and (spaced := split_at_spaces(Origin(name, source_lines, " "))):
+            return spaced
 
     origin = Origin(name, source_lines, delimiter)
     rows: list[Row] = []

@@ -14,9 +14,12 @@ from compartmentc.standalone.quiet import ignoring_warnings
 from compartmentc.tables.cells import cell_of, is_value
 from compartmentc.tables.decoding import TOO_LARGE_HINT
 from compartmentc.tables.grid import MOST_CELLS, Cell, Grid, Origin, Row, extent, filled
+from compartmentc.tables.sheet_layout import Merge, ShownAsMonth, with_merges, with_months
 
 LARGEST_UNPACKED = 200_000_000
 _MOST_ROWS = 1_048_576
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3}\d+:[A-Z]{1,3}\d+)""")
+_HIDDEN_ROW = re.compile(rb"""row(?=\s)(?=[^<>]*\shidden=["'][1t])[^<>]*\sr=["'](\d+)""")
 
 
 def read_workbook(data: bytes, name: str, sheet: str | None) -> Grid:
@@ -46,6 +49,7 @@ def _read_sheet(data: bytes, name: str, wanted: str | None) -> Grid:
         sheet = _choose_sheet(book.worksheets, name, wanted)
         title, several = sheet.title, len(book.worksheets) > 1
         rows = dict(_rows(sheet, name))
+        merges, hidden = _merged_and_hidden(sheet)
 
     # Formulas are read first, since one that was never calculated would pass for an empty cell.
     if any(str(cell).startswith("=") for row in rows.values() for cell in row):
@@ -58,8 +62,24 @@ def _read_sheet(data: bytes, name: str, wanted: str | None) -> Grid:
     if several and wanted is None:
         message = f"read the sheet '{title}', the only one with a table"
         notes.append(Diagnostic("N408", message, Place(name), "Set the option sheet for another."))
-    padded = [row + ("",) * (width - len(row)) for row in rows.values()]
-    return Grid(Origin(f"{name}[{title}]" if several else name), padded, list(rows), tuple(notes))
+    origin = Origin(f"{name}[{title}]" if several else name)
+    if hidden := [line for line in hidden if line in rows]:
+        message = f"hidden rows were read like the others: {listing(hidden)}"
+        hint = "To leave rows out, delete them or choose with --where."
+        notes.append(Diagnostic("N414", message, origin.place(hidden[0]), hint))
+    padded = [row + ("",) * (width - len(row)) for row in with_months(rows).values()]
+    return with_merges(Grid(origin, padded, list(rows), tuple(notes)), merges)
+
+
+def _merged_and_hidden(sheet: Any) -> tuple[list[Merge], list[int]]:
+    """openpyxl gives these only for a workbook that it holds in memory whole."""
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as source:
+        xml = source.read()
+    ranges = (range_boundaries(found.decode()) for found in _MERGED.findall(xml))
+    merges = [Merge(left - 1, top, right - 1, bottom) for left, top, right, bottom in ranges]
+    return merges, list(map(int, _HIDDEN_ROW.findall(xml)))
 
 
 def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> Any:
@@ -118,10 +138,9 @@ def _cell(cell: Any) -> Cell:
     if cell.data_type == "f" and not isinstance(value, str):
         return "=formula"
     if isinstance(value, datetime.date):
-        # Excel stores "March 2020" as the first of March; only the format shows it is a month.
         shown = re.sub(r'\[.*?\]|".*?"', "", cell.number_format).lower()
-        if value.day == 1 and "m" in shown and "y" in shown and "d" not in shown:
-            return f"{value.year}-{value.month:02}"
+        if "m" in shown and "y" in shown and "d" not in shown:
+            return ShownAsMonth(cell_of(value))
     return cell_of(value)
 
 
