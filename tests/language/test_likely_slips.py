@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 import pytest
+from generated import solver_of
 
 import compartmentc as cc
 from compartmentc.language import load, parse
@@ -177,6 +178,10 @@ def test_a_forgotten_division():
     assert found.code == "W313"
     assert "2,997" in found.message  # 0.3*999/0.1
     assert "/N" in found.hint
+
+
+def test_a_generated_module_keeps_the_warning():
+    assert "Warning W313" in solver_of((CASES / "solver" / "forgot_n.cm").read_text()).__doc__
 
 
 START = "time 0 to 100 unit day; init S = 999, I = 1; "

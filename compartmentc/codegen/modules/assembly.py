@@ -11,6 +11,7 @@ from compartmentc.codegen.modules import layout
 from compartmentc.codegen.modules.description import keyword_lines
 from compartmentc.codegen.modules.mathematics import Mathematics
 from compartmentc.codegen.modules.pasting import global_names, library
+from compartmentc.diagnostics.messages import in_brief
 from compartmentc.version import VERSION
 
 _TEMPLATES_OWN = ("MODEL", "STATES", "TRANSMISSION", "OBSERVED", "FREE")
@@ -22,10 +23,12 @@ def reserved_names() -> list[str]:
 
 def assemble(template: str, mathematics: Mathematics, **parts: Any) -> str:
     spec = mathematics.spec
+    warnings = dict.fromkeys(in_brief(x for x in spec.diagnostics if x.severity == "warning"))
     render = functools.partial(
         _environment().get_template(template).render,
         version=VERSION,
         title=layout.docstring_text(spec.title or f"The model {spec.name}"),
+        warnings=[layout.docstring_text(f"Warning {each}.") for each in warnings],
         mathematics=mathematics,
         description=keyword_lines(mathematics.fields),
         kind="Simulation" if len(mathematics.bases) > 1 else [*mathematics.bases, "Run"][0],
