@@ -45,6 +45,7 @@ def with_heading(problem: "Problem", results: dict[str, Any]) -> dict[str, Any]:
     model = {
         "name": spec.name,
         "fingerprint": _fingerprint(spec.text),
+        "files": spec.file_digests,
         "scenario": problem.scenario,
         **_meanings(spec),
         "times": np.array(unknowns.names)[unknowns.is_time].tolist(),
@@ -106,8 +107,8 @@ def misgivings(saved: SavedValues, spec: Spec) -> Iterator[Diagnostic]:
     if not saved.model:
         return
     _check_meanings(saved, spec)
-    if saved.model.get("fingerprint") != _fingerprint(spec.text):
-        message = f"{saved.source} was made with a different model text"
+    if change := _change_since(saved, spec):
+        message = f"{saved.source} was made with {change}"
         yield Diagnostic("W495", message, hint="If the change bears on the data, fit again.")
     if scenario := saved.model.get("scenario"):
         message = f"{saved.source} was made under the scenario {scenario}"
@@ -116,6 +117,16 @@ def misgivings(saved: SavedValues, spec: Spec) -> Iterator[Diagnostic]:
     if saved.warnings:
         message = f"{saved.source} came with warnings, which hold for these results"
         yield Diagnostic("W497", message, hint="\n  ".join(saved.warnings))
+
+
+def _change_since(saved: SavedValues, spec: Spec) -> str:
+    if saved.model.get("fingerprint") != _fingerprint(spec.text):
+        return "a different model text"
+    # The first releases saved no digests.
+    then = saved.model.get("files", spec.file_digests)
+    then = then if isinstance(then, dict) else {}
+    edited = [f"'{file}'" for file, now in spec.file_digests.items() if then.get(file) != now]
+    return f"other values in {listing(edited)}" if edited else ""
 
 
 def _check_meanings(saved: SavedValues, spec: Spec) -> None:

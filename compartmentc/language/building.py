@@ -68,6 +68,7 @@ def build(context: Context, name: str, title: str) -> tuple[Spec, dict[str, Unit
         name=name,
         title=title,
         text=context.source.text,
+        file_digests=context.file_digests,
         clock=context.clock,
         dimensions=context.dimensions,
         compartments=compartments,

@@ -60,6 +60,7 @@ class Context:
         self.label_count = 0
         self.symbols: dict[str, Symbol] = {}
         self.uses: list[Use] = []
+        self.file_digests: dict[str, str] = {}
         # For each thing measured, such as length, the one unit that the model uses.
         self.physical_units: dict[str, str] = {}
         self.declares_parameters = bool(self.lines("param"))

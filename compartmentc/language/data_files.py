@@ -1,9 +1,11 @@
 """The arguments that table(...), series(...) and labels(...) share, and their rows' labels."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compartmentc.diagnostics import InputError, Place, listing, refuse, suggest
 from compartmentc.language.context import Context
@@ -36,6 +38,13 @@ class Request:
     def error(self, code: str, message: str, hint: str, place: Place | None = None) -> InputError:
         place = place or self.context.place(self.call)
         return refuse(code, f"in '{self.file}', {message}", place, hint)
+
+    def record(self, names: str, numbers: ArrayLike = ()) -> None:
+        """Add to the file's digest. Saved fits hold it, and the order of lines does not count."""
+        digests = self.context.file_digests
+        content = names.encode() + np.asarray(numbers, "<f8").tobytes()
+        digest = int(hashlib.sha256(content).hexdigest(), 16)
+        digests[self.file] = f"{(int(digests.get(self.file, '0'), 16) + digest) % 2**64:016x}"
 
     def key_columns(self, loops: Sequence[Loop]) -> list[str] | None:
         """The columns that `keys` names, or else those that are named after the dimensions."""

@@ -54,7 +54,9 @@ def _labels_in_file(context: Context, request: Request) -> list[str]:
         place = table.place(labels.index(""))
         raise request.error("E241", "a label is empty", "Fill it in, or remove the row.", place)
     # A long table repeats its labels.
-    return list(dict.fromkeys(labels))
+    labels = list(dict.fromkeys(labels))
+    request.record("\n".join(labels))
+    return labels
 
 
 def _dimension(context: Context, line: Node, labels: list[str]) -> Dimension:

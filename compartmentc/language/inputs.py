@@ -39,6 +39,7 @@ def read_input(context: Context, symbol: Symbol) -> Series:
     knots = np.unique(times)
     values, given = _on_knots(request, symbol, keys, times, knots, interpolation)
     knots.flags.writeable = values.flags.writeable = False
+    request.record(symbol.name, np.append(knots, values))
     return Series(
         name=symbol.name,
         dimensions=symbol.dimensions,

@@ -34,6 +34,8 @@ def read_table_values(
 
     numbers = numbers.reshape(context.shape(dimensions))
     numbers.flags.writeable = False
+    if not scope.scenario:
+        request.record(scope.owner, numbers)
     return Values(numbers, tuple(Each(loop.variable) for loop in scope.axes), request.file)
 
 

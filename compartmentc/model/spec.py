@@ -38,6 +38,8 @@ class Spec:
     name: str = "model"
     title: str = ""
     text: str = ""
+    # By file, a digest of the numbers and labels taken from it, except by scenarios.
+    file_digests: dict[str, str] = field(default_factory=dict)
     clock: Clock = Clock()
     dimensions: dict[str, Dimension] = field(default_factory=dict)
     compartments: tuple[Compartment, ...] = ()

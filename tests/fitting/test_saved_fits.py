@@ -78,6 +78,48 @@ def test_only_a_change_that_could_matter_draws_a_warning(saved):
         cc.parse(MODEL.replace("1000", "900")).with_params(saved)
 
 
+FILES = {
+    "ages.csv": "age\nchild\nadult\n",
+    "people.csv": "age,people,source\nchild,400,a\nadult,600,b\n",
+    "care.csv": "t,share\n0,1\n19,0.5\n",
+    "plan.csv": "age,people\nchild,1\nadult,2\n",
+}
+READS_FILES = """
+time 0 to 10
+index age = labels("ages.csv")
+compartment I[age]
+param gamma = 1, people[age] = table("people.csv", "people")
+input care = series("care.csv", "share", linear)
+init I[age] = people[age]
+I[age] -> : gamma*care*I[age]
+observe y ~ normal(sum(I), 1)
+fit gamma
+scenario few: people[age] = table("plan.csv")
+"""
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "matters"),
+    [
+        ("people.csv", "400", "401", True),
+        ("care.csv", "0.5", "0.6", True),
+        ("care.csv", "19,", "18,", True),
+        ("ages.csv", "child\nadult", "adult\nchild", True),
+        ("people.csv", "child,400,a\nadult,600,b", "adult,600.0,c\r\nchild,4e2,d", False),
+        ("plan.csv", "2", "3", False),
+    ],
+)
+def test_an_edit_of_a_file_that_the_model_reads_draws_a_warning(tmp_path, file, old, new, matters):
+    for name, text in {**FILES, "m.cm": READS_FILES}.items():
+        (tmp_path / name).write_text(text)
+    data = pd.DataFrame({"t": [1, 2], "y": [823, 685]})
+    cc.load(tmp_path / "m.cm").fit(data).save(tmp_path / "fit.json")
+    (tmp_path / file).write_text(FILES[file].replace(old, new), newline="")
+
+    said = run_command("simulate", tmp_path / "m.cm", "--params", tmp_path / "fit.json").err
+    assert ("W495" in said, f"'{file}'" in said) == (matters, matters)
+
+
 @pytest.mark.parametrize("old, new", [("1/week", "1/day"), ("unit day", "unit week")])
 def test_a_changed_unit_is_refused(saved, old, new):
     with pytest.raises(cc.InputError, match="E497.*unit"):
