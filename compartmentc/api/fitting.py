@@ -62,7 +62,7 @@ class Fit(ShownAsTable, FitResult):
         """Draw how the fit worsens away from each estimate. Profiles are made if there are none."""
         from compartmentc.report.fit_checks_plot import plot_profiles
 
-        return plot_profiles(self if self.profiles else self.profile(), self._title)
+        return plot_profiles(self if self._has_chosen_profiles else self.profile(), self._title)
 
     def residuals(self) -> "pandas.DataFrame":
         """A row for each value fitted, with its Pearson and quantile residuals."""

@@ -7,7 +7,6 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.inference.data import ObservedSeries
 from compartmentc.inference.result import FittedSeries
-from compartmentc.inference.ridges import ridge_warnings
 from compartmentc.inference.unknowns import Unknowns
 from compartmentc.model.statements import Parameter
 from compartmentc.standalone.likelihoods import expected_values
@@ -15,42 +14,50 @@ from compartmentc.standalone.optimiser import Optima
 
 # A likelihood ratio of 20.
 _RIVAL_MARGIN = 3.0
-# An error of this share of an estimate gives an interval whose ends differ threefold.
-_VAGUE = 0.25
 _OVERDISPERSED = 2.0
 _NO_EXTRA_VARIANCE = 1e-3
 
 
-def estimate_warnings(
-    unknowns: Unknowns, optima: Optima, errors: np.ndarray, intervals: np.ndarray
-) -> Iterator[Diagnostic]:
-    best, names = optima.points[0], unknowns.names
+def search_warnings(unknowns: Unknowns, optima: Optima) -> Iterator[Diagnostic]:
     if not optima.converged[0]:
         message = "the search did not converge, so these may not be the best values"
         hint = "Give bounds with 'in' that keep the model valid, or estimate fewer parameters."
         yield Diagnostic("W443", message, hint=hint)
+    yield from _at_the_edge(unknowns, optima.points[0])
 
-    yield from _at_the_edge(unknowns, best)
 
-    ridges, on_a_ridge = _ridges(names, optima, errors)
-    yield from ridges
-
-    spans_bounds = (intervals[:, 0] <= unknowns.low) & (intervals[:, 1] >= unknowns.high)
-    is_lost = (np.isinf(errors) | spans_bounds) & (unknowns.low < unknowns.high) & ~on_a_ridge
-    if is_lost.any():
-        message = f"the data do not determine {listing(np.array(names)[is_lost])}"
+def undetermined_warnings(
+    unknowns: Unknowns,
+    optima: Optima,
+    errors: np.ndarray,
+    intervals: np.ndarray,
+    on_a_ridge: np.ndarray,
+    has_profiles: bool,
+) -> Iterator[Diagnostic]:
+    """That a switch has no slope says nothing of the data: only its profile can tell."""
+    names = np.array(unknowns.names)
+    is_lost = (intervals[:, 0] <= unknowns.low) & (intervals[:, 1] >= unknowns.high)
+    is_lost |= np.isinf(errors) & ~(unknowns.is_switch & has_profiles)
+    is_unknown = unknowns.stepwise(optima.score.information[0]) & (not has_profiles)
+    if is_unknown.any():
+        message = f"the likelihood changes in steps with {listing(names[is_unknown])}"
+        hint = "It needs a profile for an interval, and the other intervals take it as known."
+        yield Diagnostic("W459", message, hint=hint)
+    if (is_lost := is_lost & (unknowns.low < unknowns.high) & ~on_a_ridge & ~is_unknown).any():
+        message = f"the data do not determine {listing(names[is_lost])}"
         hint = "Changing it hardly changes the fit. Fix it from other evidence, or add data."
         yield Diagnostic("W444", message, hint=hint)
 
-    yield from _rivals(names, optima, intervals)
-
 
 def doubts_about(
-    unknowns: Unknowns, optima: Optima, errors: np.ndarray, intervals: np.ndarray
+    unknowns: Unknowns,
+    optima: Optima,
+    errors: np.ndarray,
+    intervals: np.ndarray,
+    on_a_ridge: np.ndarray,
 ) -> dict[int, str]:
     """Why a Wald interval is only rough, by the estimate's place."""
     best, doubts = optima.points[0], {}
-    _, on_a_ridge = _ridges(unknowns.names, optima, errors)
     for k, name in enumerate(unknowns.names):
         bounds = {unknowns.low[k], unknowns.high[k]}
         if not optima.converged[0]:
@@ -65,13 +72,6 @@ def doubts_about(
         elif bounds & set(intervals[k]):
             doubts[k] = f"{name} is near its bound"
     return doubts
-
-
-def _ridges(
-    names: tuple[str, ...], optima: Optima, errors: np.ndarray
-) -> tuple[list[Diagnostic], np.ndarray]:
-    best = optima.points[0]
-    return ridge_warnings(names, best, optima.score.information[0], errors > _VAGUE * np.abs(best))
 
 
 def _at_the_edge(unknowns: Unknowns, best: np.ndarray) -> Iterator[Diagnostic]:
@@ -89,7 +89,9 @@ def _at_the_edge(unknowns: Unknowns, best: np.ndarray) -> Iterator[Diagnostic]:
             yield Diagnostic("W445", message, owner.place, hint)
 
 
-def _rivals(names: tuple[str, ...], optima: Optima, intervals: np.ndarray) -> Iterator[Diagnostic]:
+def rival_warnings(
+    names: tuple[str, ...], optima: Optima, intervals: np.ndarray
+) -> Iterator[Diagnostic]:
     points, loglik = optima.points, optima.score.loglik
     outside = (points < intervals[:, 0]) | (points > intervals[:, 1])
     outside &= ~np.isclose(points, points[0], rtol=1e-3, atol=0)

@@ -1,37 +1,14 @@
-"""Maximum likelihood, stage by stage: search, then judge what was found."""
+"""Maximum likelihood, stage by stage: search, judge what was found, and profile the switches."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
-from compartmentc.diagnostics import Diagnostic, refuse
-from compartmentc.engine.evaluator import Evaluator
-from compartmentc.inference.cautions import (
-    doubts_about,
-    estimate_warnings,
-    is_profiled,
-    residual_warnings,
-    streak_warnings,
-)
-from compartmentc.inference.data import Dataset, ObservedSeries
+from compartmentc.diagnostics import refuse
 from compartmentc.inference.grid_search import search_grid
-from compartmentc.inference.objective import Objective
+from compartmentc.inference.judgement import judge
 from compartmentc.inference.problem import Problem
-from compartmentc.inference.residuals import residuals_of
-from compartmentc.inference.result import FitResult, FittedSeries
+from compartmentc.inference.result import FitResult
 from compartmentc.inference.search import find_optima
 from compartmentc.inference.starts import USUAL_STARTS, Starts
-from compartmentc.inference.summit import Summit
-from compartmentc.inference.unknowns import Unknowns
-from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Parameter
-from compartmentc.standalone.likelihoods import expected_values
-from compartmentc.standalone.optimiser import Optima
-from compartmentc.standalone.uncertainty import standard_errors, wald_intervals
-
-_CURVE_POINTS = 400
 
 
 def fit(problem: Problem, starts: Starts = USUAL_STARTS) -> FitResult:
@@ -47,86 +24,10 @@ def fit(problem: Problem, starts: Starts = USUAL_STARTS) -> FitResult:
             raise refuse("E454", "a grid search tries every node, and has no starts", hint=hint)
         optima, remarks = search_grid(objective, problem.dataset, problem.unknowns, problem.grid)
         return judge(replace(problem, remarks=(*problem.remarks, *remarks)), objective, optima)
-    optima, unknowns = find_optima(problem, objective, starts)
-    return judge(replace(problem, unknowns=unknowns), objective, optima)
 
+    optima, problem = find_optima(problem, objective, starts)
+    if not problem.unknowns.is_switch.any():
+        return judge(problem, objective, optima)
+    from compartmentc.inference.profiling import judge_with_profiles
 
-def judge(problem: Problem, objective: Objective, optima: Optima) -> FitResult:
-    """The result for the first of the optima, with its uncertainty and its warnings."""
-    spec, dataset, unknowns, given = problem.spec, problem.dataset, problem.unknowns, problem.given
-    found, count = list(problem.remarks), len(unknowns.names)
-    best, loglik = optima.points[0], float(optima.score.loglik[0])
-
-    profiled = sum(map(is_profiled, dataset.series))
-    points = dataset.points if profiled else None
-    errors = standard_errors(optima.score.information[0], points)
-    ends = wald_intervals(best, errors, unknowns.low, unknowns.high, points, unknowns.is_spread)
-    series, arguments = _fitted_series(objective, best, 1 - count / dataset.points)
-    freedom = None if points is None else points - count
-    doubts = doubts_about(unknowns, optima, errors, ends)
-
-    if objective.is_patient:
-        message = "the model is stiff or slow to solve, so the search began at the guess alone"
-        found.append(Diagnostic("W449", message, hint="Try other first guesses, with --set."))
-    found += estimate_warnings(unknowns, optima, errors, ends)
-    found += residual_warnings(arguments, count)
-    found += streak_warnings(series)
-    found += _rows_before_start(spec, dataset, given, unknowns, best)
-    return FitResult(
-        estimates=dict(zip(unknowns.names, best.tolist(), strict=True)),
-        standard_errors=dict(zip(unknowns.names, errors.tolist(), strict=True)),
-        intervals=dict(zip(unknowns.names, map(tuple, ends.tolist()), strict=True)),
-        loglik=loglik,
-        sse=float(sum(np.sum((each.observed - each.fitted) ** 2) for each in series)),
-        aic=2 * (count + profiled) - 2 * loglik,
-        bic=math.log(dataset.points) * (count + profiled) - 2 * loglik,
-        converged=bool(optima.converged[0]),
-        warnings=tuple(each for each in found if each.severity == "warning"),
-        notes=tuple(each for each in found if each.severity == "note"),
-        _series=series,
-        _clock=spec.clock,
-        _optima=optima,
-        _summit=Summit(best, optima.score.information[0], freedom, doubts),
-        _problem=problem,
-        _remarks=dict(_remarks(spec, unknowns, best)),
-    )
-
-
-def _fitted_series(
-    objective: Objective, best: np.ndarray, free_share: float
-) -> tuple[tuple[FittedSeries, ...], dict[ObservedSeries, np.ndarray]]:
-    """Each series with its curve; and the arguments of its distribution at its own times."""
-    span = np.linspace(objective.times[0], objective.times[-1], _CURVE_POINTS)
-    grid = np.union1d(span, objective.times)
-    fitted, at_rows, random = [], {}, np.random.default_rng(0)
-    for series, arguments in objective.arguments(best, grid).items():
-        curve = expected_values(series.observation.family, list(arguments))
-        moments = np.searchsorted(grid, series.times)
-        at_rows[series] = arguments[:, moments]
-        residuals = residuals_of(series, at_rows[series], free_share, random)
-        rows = series.times, series.values, curve[moments]
-        fitted.append(FittedSeries(series.name, *rows, grid, curve, residuals))
-    return tuple(fitted), at_rows
-
-
-def _rows_before_start(
-    spec: Spec, data: Dataset, given: np.ndarray, unknowns: Unknowns, best: np.ndarray
-) -> Iterator[Diagnostic]:
-    if spec.clock.start is None:
-        return
-    values = given.copy()
-    values[unknowns.slots] = best
-    start = Evaluator(spec).at(values, check=False).start
-    earliest = min(data.series, key=lambda series: series.times[0])
-    if earliest.times[0] < start:
-        message = f"the data begin before the model starts, at {spec.clock.describe(start)}"
-        hint = "Rows before the start were compared with the initial values."
-        yield Diagnostic("W448", message, earliest.place(0), hint)
-
-
-def _remarks(spec: Spec, unknowns: Unknowns, best: np.ndarray) -> Iterator[tuple[str, str]]:
-    for k, (name, owner) in enumerate(zip(unknowns.names, unknowns.owners, strict=True)):
-        if unknowns.is_time[k] and spec.clock.origin is not None:
-            yield name, spec.clock.describe(best[k])
-        elif isinstance(owner, Parameter):
-            yield name, owner.unit
+    return judge_with_profiles(problem, objective, optima)

@@ -14,9 +14,11 @@ from compartmentc.inference.objective import Objective
 from compartmentc.inference.profile_sides import Spot
 from compartmentc.inference.unknowns import Unknowns
 from compartmentc.standalone.likelihoods import Score
-from compartmentc.standalone.optimiser import maximise
+from compartmentc.standalone.optimiser import Optima
+from compartmentc.standalone.switch_search import SAME_FIT, settle
 
 _ROUNDS = 100
+_MOST_RIVALS, _RIVAL_MARGIN = 4, 4.0
 _RUN_OFF, _MODEST_SIZE = 1e4, 100.0
 
 
@@ -33,9 +35,15 @@ class Climber:
     """Targets are numbered: first the unknowns, and then each group's measures."""
 
     def __init__(
-        self, objective: Objective, unknowns: Unknowns, groups: Sequence[Derived], loglik: float
+        self, objective: Objective, unknowns: Unknowns, groups: Sequence[Derived], optima: Optima
     ) -> None:
-        self._objective, self._unknowns, self._loglik = objective, unknowns, loglik
+        self._objective, self._unknowns = objective, unknowns
+        self._loglik = optima.score.loglik[0]
+        # No climb takes a switch past a row of the data, so climbs also begin at the next best.
+        falls = self._loglik - optima.score.loglik
+        is_rival = optima.converged & (falls < _RIVAL_MARGIN) & unknowns.is_switch.any()
+        is_rival &= np.diff(falls, prepend=0) > SAME_FIT
+        self._rivals = optima.points[is_rival][:_MOST_RIVALS]
         self.names = list(unknowns.names)
         self._groups: dict[Derived, int] = {}
         for group in groups:
@@ -58,8 +66,10 @@ class Climber:
             return self._score(points, targets[rows], aims[rows], slack[rows])
 
         starts, unknowns = np.array([start for _, start in lanes]), self._unknowns
+        held = targets[:, None] == np.arange(starts.shape[1])
         with np.errstate(all="ignore"):
-            found = maximise(scorer, starts, unknowns.low, unknowns.high, rounds=_ROUNDS)
+            bounds = unknowns.low, unknowns.high
+            found = settle(scorer, starts, *bounds, unknowns.is_switch, rounds=_ROUNDS, held=held)
         best = [
             max(np.flatnonzero(owners == k), key=found.score.loglik.__getitem__)
             for k in range(len(trials))
@@ -82,6 +92,8 @@ class Climber:
         """The known spot and, for an unknown, the line through it from the top."""
         target, aim, origin, top = trial
         starts = [origin.point.copy()]
+        if np.delete(self._unknowns.is_switch, [target] * (target < len(top.point))).any():
+            starts += list(self._rivals.copy())
         # A negbin size that has run off feels no pull back, though a worse curve may need one.
         if (has_run_off := self._unknowns.is_spread & (origin.point > _RUN_OFF)).any():
             starts.append(np.where(has_run_off, _MODEST_SIZE, origin.point))
@@ -98,10 +110,6 @@ class Climber:
         self, points: np.ndarray, targets: np.ndarray, aims: np.ndarray, slack: np.ndarray
     ) -> Score:
         loglik, gradient, information = map(np.array, self._objective(points))
-        is_free = targets[:, None] != np.arange(points.shape[1])
-        gradient *= is_free
-        information *= is_free[:, :, None] & is_free[:, None, :]
-
         for group, first in self._groups.items():
             is_its = (first <= targets) & (targets < first + len(group.names))
             if not len(rows := np.flatnonzero(is_its & np.isfinite(loglik))):

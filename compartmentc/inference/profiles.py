@@ -70,17 +70,25 @@ class BetterFit(Exception):  # noqa: N818
 
 
 class Profiler:
-    """`steps` says, by target, about how far off its ends are."""
+    """`steps` says, by target, about how far off its ends are. The `stepwise` have no slope."""
 
     def __init__(
-        self, climber: Climber, unknowns: Unknowns, summit: Summit, steps: dict[int, float]
+        self,
+        climber: Climber,
+        unknowns: Unknowns,
+        summit: Summit,
+        steps: dict[int, float],
+        stepwise: list[int],
     ) -> None:
-        self._climber, self._unknowns, self._cutoff = climber, unknowns, summit.cutoff
+        self._climber, self._unknowns = climber, unknowns
         self._best = summit.point
         values = climber.values(summit.point[None])[0]
         self._spots = {k: [Spot(float(values[k]), 0.0, summit.point, True)] for k in steps}
+        cutoffs = dict.fromkeys(steps, summit.cutoff) | dict.fromkeys(
+            stepwise, summit.stepwise_cutoff
+        )
         self._sides = [
-            Side(k, sign, self._spots[k][0], step, self._limit(k, sign), self._cutoff)
+            Side(k, sign, self._spots[k][0], step, self._limit(k, sign), cutoffs[k])
             for k, step in steps.items()
             for sign in (-1, 1)
         ]
@@ -126,9 +134,9 @@ class Profiler:
         return spots
 
     def _witness(self, spots: Sequence[Spot], table: np.ndarray) -> None:
-        fits_well = np.array([spot.fall <= self._cutoff for spot in spots])
+        falls = np.array([spot.fall for spot in spots])
         for side, furthest in self._furthest.items():
-            values = table[:, side.target]
+            values, fits_well = table[:, side.target], falls <= side.cutoff
             places = np.where(fits_well & np.isfinite(values), side.sign * values, -np.inf)
             if places[k := int(places.argmax())] > side.sign * furthest.value:
                 self._furthest[side] = spots[k]._replace(value=float(values[k]))
@@ -142,7 +150,7 @@ class Profiler:
         return min(length, _DRAWN_IF_OPEN * side.first_step)
 
     def _for_drawing(self, side: Side) -> list[Trial]:
-        known = [x for x in (*self._spots[side.target], side.inside) if x.fall <= self._cutoff]
+        known = [x for x in (*self._spots[side.target], side.inside) if x.fall <= side.cutoff]
         steps = np.linspace(0, self._drawn_length(side), _DRAWN_ON_A_SIDE, endpoint=False)
         return [
             Trial(side.target, aim, min(known, key=lambda x: abs(x.value - aim)), side.top)
@@ -157,7 +165,7 @@ class Profiler:
                 spots.setdefault(spot.value, spot)
         values, falls, points, _ = map(np.array, zip(*spots.values(), strict=True))
         ends = self._end(low), self._end(high)
-        return Profile(low.top.value, *ends, self._cutoff, values, falls, points)
+        return Profile(low.top.value, *ends, low.cutoff, values, falls, points)
 
     def _end(self, side: Side) -> End:
         unknowns, (reached, _, point, _) = self._unknowns, side.inside

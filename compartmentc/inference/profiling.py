@@ -1,19 +1,24 @@
 """Give a fit profile intervals, and move it to a better optimum if they come upon one."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import compress
+
+import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse, suggest
 from compartmentc.inference.derived import derived_at, natural_scale
-from compartmentc.inference.fit import judge
+from compartmentc.inference.judgement import judge
 from compartmentc.inference.objective import Objective
+from compartmentc.inference.problem import Problem
 from compartmentc.inference.profile_climbs import Climber
 from compartmentc.inference.profile_sides import Spot
 from compartmentc.inference.profiles import BetterFit, Profile, Profiler
 from compartmentc.inference.result import FitResult
+from compartmentc.inference.search import climb_from
 from compartmentc.inference.starts import pooled
-from compartmentc.standalone.optimiser import maximise
+from compartmentc.standalone.optimiser import Optima
 
 _MOST_PROFILES = 60
 _MOST_MOVES = 5
@@ -21,7 +26,7 @@ _MOST_MOVES = 5
 
 def with_profiles(first: FitResult, names: Sequence[str] | None = None) -> FitResult:
     """Profiles of the named estimates and measures, or else of all of them."""
-    problem, result = first._problem, first
+    problem = first._problem
     if problem.grid is not None:
         hint = "Fit without --grid, and give its ranges as bounds."
         raise refuse("E454", "the best node of a grid has no profile", hint=hint)
@@ -30,48 +35,78 @@ def with_profiles(first: FitResult, names: Sequence[str] | None = None) -> FitRe
         raise refuse("E453", message, hint="Give the observation an sd, or estimate fewer values.")
     objective = problem.objective()
     objective.is_patient = any(each.code == "W449" for each in first.warnings)
-    for moves_left in range(_MOST_MOVES, -1, -1):
-        try:
-            profiles = _profiles(result, objective, names, stops_if_better=moves_left > 0)
-            break
-        except BetterFit as better:
-            bounds = problem.unknowns.low, problem.unknowns.high
-            climbed = maximise(objective, better.point[None], *bounds)
-            result = judge(problem, objective, pooled([climbed, result._optima]))
+    result, profiles = _from_the_top(first, objective, _wanted(first, names), judge_with_profiles)
 
     profiles = result.profiles | profiles
     intervals = {name: profiles[name].interval for name in result.estimates if name in profiles}
     kept = [each for each in result.warnings if each.code not in ("W455", "W456")]
     warnings = (*kept, *_moved(first, result), *_loose_ends(profiles))
     return replace(
-        result, profiles=profiles, intervals=result.intervals | intervals, warnings=warnings
+        result,
+        profiles=profiles,
+        intervals=result.intervals | intervals,
+        warnings=warnings,
+        _has_chosen_profiles=True,
     )
 
 
+def judge_with_profiles(problem: Problem, objective: Objective, optima: Optima) -> FitResult:
+    """`judge`, with profiles of the switches, for which a Wald interval will not do."""
+    unknowns, result = problem.unknowns, judge(problem, objective, optima)
+    names = list(compress(unknowns.names, unknowns.is_switch))
+    if not names or math.isinf(result._summit.cutoff):
+        return result
+    result, profiles = _from_the_top(result, objective, names, judge)
+    result = judge(problem, objective, result._optima, profiles)
+    return replace(result, warnings=(*result.warnings, *_loose_ends(profiles)))
+
+
+def _from_the_top(
+    result: FitResult,
+    objective: Objective,
+    names: list[str],
+    judged: Callable[[Problem, Objective, Optima], FitResult],
+) -> tuple[FitResult, dict[str, Profile]]:
+    """The profiles, and the fit that they belong to: a better one, if they come upon it."""
+    for _ in range(_MOST_MOVES):
+        try:
+            return result, _profiles(result, objective, names, stops_if_better=True)
+        except BetterFit as better:
+            climbed = climb_from(result._problem, objective, better.point)
+            result = judged(result._problem, objective, pooled([climbed, result._optima]))
+    return result, _profiles(result, objective, names, stops_if_better=False)
+
+
 def _profiles(
-    result: FitResult, objective: Objective, names: Sequence[str] | None, stops_if_better: bool
+    result: FitResult, objective: Objective, names: list[str], stops_if_better: bool
 ) -> dict[str, Profile]:
     problem, summit, unknowns = result._problem, result._summit, result._problem.unknowns
-    wanted = _wanted(result, names)
     groups = []
-    if not set(wanted) <= set(unknowns.names):
+    if not set(names) <= set(unknowns.names):
         groups = derived_at(problem, summit.point, summit.information)[0]
-    groups = [group for group in groups if set(group.names) & set(wanted)]
-    climber = Climber(objective, unknowns, groups, result.loglik)
+    groups = [group for group in groups if set(group.names) & set(names)]
+    climber = Climber(objective, unknowns, groups, result._optima)
 
-    steps = {climber.names.index(name): _first_step(result, name) for name in wanted}
-    profiler = Profiler(climber, unknowns, summit, steps)
-    profiler.stops_if_better = stops_if_better
+    # After a move to a better fit, a measure may have no value.
+    names = [x for x in names if x in result.estimates or x in _defined_measures(result)]
+    steps = {climber.names.index(name): _first_step(result, name) for name in names}
     points, score, _ = result._optima
+    stepwise = np.flatnonzero(unknowns.stepwise(score.information[0])).tolist()
+    profiler = Profiler(climber, unknowns, summit, steps, stepwise)
+    profiler.stops_if_better = stops_if_better
     falls = (result.loglik - score.loglik).tolist()
     others = (Spot(math.nan, fall, x, True) for fall, x in zip(falls, points, strict=True))
-    return profiler.profiles([spot for spot in others if spot.fall <= summit.cutoff])
+    return profiler.profiles([spot for spot in others if spot.fall <= summit.stepwise_cutoff])
+
+
+def _defined_measures(result: FitResult) -> list[str]:
+    return [name for name, each in result.measures.items() if math.isfinite(each.estimate)]
 
 
 def _wanted(result: FitResult, names: Sequence[str] | None) -> list[str]:
     known = list(result.estimates)
     if names is None or not set(names) <= set(known):
-        known += [name for name, each in result.measures.items() if math.isfinite(each.estimate)]
+        known += _defined_measures(result)
     wanted = known if names is None else []
     for name in names or ():
         text = name.replace(", ", ",")

@@ -38,6 +38,11 @@ class Residuals:
         return self._is_correlated(_BEYOND_CHANCE)
 
     @property
+    def show_gross_misfit(self) -> bool:
+        """A wrong model leaves such residuals, and so does a search that ended too soon."""
+        return self.runs_in_streaks or (self.dispersion > 1 and bool(self._scatter()))
+
+    @property
     def outliers(self) -> np.ndarray:
         limit = -ndtri(_CHANCE_OF_A_FALSE_OUTLIER / 2 / len(self.quantile))
         return np.flatnonzero(np.abs(self.quantile) > limit)

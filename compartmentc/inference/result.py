@@ -37,8 +37,9 @@ class FittedSeries:
 class FitResult:
     """Estimates are in their declared units, and can be passed on as `params`.
 
-    `intervals` are 95% Wald intervals, cut at the bounds, except for the names in `profiles`. The
-    standard error of an estimate that the data do not determine is infinite.
+    `intervals` are 95% Wald intervals, cut at the bounds, except for the names in `profiles`,
+    which always include the switches. The standard error of an estimate that the data do not
+    determine is infinite.
     """
 
     estimates: dict[str, float]
@@ -54,6 +55,8 @@ class FitResult:
     _series: tuple[FittedSeries, ...]
     _clock: Clock
     profiles: dict[str, "Profile"] = field(default_factory=dict)
+    # Switches have profiles whether or not any were asked for.
+    _has_chosen_profiles: bool = False
     _optima: Optima
     _summit: Summit
     # With the bounds that the search found the model to need.

@@ -2,21 +2,27 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.inference.objective import Objective
 from compartmentc.inference.problem import Problem
+from compartmentc.inference.residuals import residuals_of
 from compartmentc.parallel import run_chunks
-from compartmentc.standalone.likelihoods import Score
-from compartmentc.standalone.multistart import STARTS, best_first, search_optima
-from compartmentc.standalone.optimiser import Optima
+from compartmentc.standalone.multistart import STARTS, search_optima
+from compartmentc.standalone.optimiser import Optima, best_first, joined
+from compartmentc.standalone.switch_search import SAME_FIT, Switch, SwitchSearch
 
 MOST_STARTS = 100_000
 # Each holds a matrix. The rest are worse than these, and so are no rivals of the best.
 _MOST_KEPT = 1024
+_EXTRA_GROUPS_IF_GROSS, _MOST_EXTRA_GROUPS = 3, 7
+# With more unknowns, a scan along each costs more than many groups of starts.
+_MOST_SCANNED = 12
+_OFTEN = 0.15
 
 
 @dataclass(frozen=True)
@@ -30,28 +36,72 @@ class Starts:
 USUAL_STARTS = Starts()
 
 
-def climb_from_starts(problem: Problem, objective: Objective, starts: Starts) -> Optima:
+class Search(NamedTuple):
+    """Each is best first. `ends` has one optimum for each start, and `optima` those and others."""
+
+    optima: Optima
+    ends: Optima
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether a second start reached the best. An exact fit's likelihood is all round-off."""
+        points, loglik = self.ends.points, self.ends.score.loglik
+        is_same = np.isclose(points, points[0], rtol=1e-4, atol=0).all(axis=1)
+        return bool((is_same | (loglik >= loglik[0] - SAME_FIT)).sum() > 1)
+
+    @property
+    def finds_new_optima(self) -> bool:
+        """The share of starts that were alone at their optimum estimates the chance that the next
+        start ends at a new one (Good, 1953).
+        """
+        loglik = self.ends.score.loglik[self.ends.converged]
+        is_apart = np.abs(np.diff(loglik, prepend=np.inf, append=-np.inf)) > SAME_FIT
+        return bool((is_apart[:-1] & is_apart[1:]).sum() > _OFTEN * len(self.ends.points))
+
+    def merged(self, other: "Search") -> "Search":
+        return Search(*map(pooled, zip(self, other, strict=True)))
+
+
+def climb_from_starts(problem: Problem, objective: Objective, starts: Starts) -> Search:
     """The first group is the usual search, so that asking for more never gives a worse fit."""
     sizes = (min(STARTS, starts.count - first) for first in range(0, starts.count, STARTS))
     groups = list(enumerate(sizes))
     if len(groups) == 1 and starts.scheduler is None:
         return _climb_group(problem, objective, *groups[0])
-
     found = run_chunks(_Climber(problem), groups, scheduler=starts.scheduler, label="Starts")
-    optima = next(found)
-    for more in found:
-        optima = pooled([optima, more])
-    return optima
+    return reduce(Search.merged, found)
+
+
+def doubt(problem: Problem, objective: Objective, found: Search) -> str:
+    """Why a better optimum may have been missed. A switch has one at every row, but is scanned."""
+    if not found.is_confirmed:
+        return "the best optimum was reached from only one start"
+    has_many = not problem.unknowns.is_switch.any() and found.finds_new_optima
+    if has_many and _is_gross(problem, objective, found):
+        return "the fit is poor and the likelihood has many optima"
+    return ""
 
 
 def pooled(searches: Iterable[Optima]) -> Optima:
     """The optima of several searches together, best first."""
-    points, scores, converged = zip(*searches, strict=True)
-    score = Score(*map(np.concatenate, zip(*scores, strict=True)))
-    every = best_first(Optima(np.concatenate(points), score, np.concatenate(converged)))
-    kept = slice(_MOST_KEPT)
-    score = Score(*(part[kept] for part in every.score))
-    return Optima(every.points[kept], score, every.converged[kept])
+    return best_first(joined(searches)).chosen(slice(_MOST_KEPT))
+
+
+def switch_search(
+    problem: Problem, objective: Objective, which: np.ndarray, seed: int = 0
+) -> SwitchSearch:
+    """A search along the unknowns that `which` marks."""
+    unknowns, times = problem.unknowns, np.union1d(problem.spec.clock.begin, objective.times)
+    switches = [
+        Switch(
+            k,
+            times if unknowns.is_timed[k] else times[:0],
+            unknowns.is_time[k],
+            not unknowns.is_switch[k],
+        )
+        for k in np.flatnonzero(which).tolist()
+    ]
+    return SwitchSearch(objective, objective.roughly, (unknowns.low, unknowns.high), switches, seed)
 
 
 class _Climber:
@@ -65,11 +115,54 @@ class _Climber:
     def __reduce__(self) -> tuple[Any, ...]:
         return _Climber, (self._problem,)
 
-    def __call__(self, group: tuple[int, int]) -> Optima:
+    def __call__(self, group: tuple[int, int]) -> Search:
         return _climb_group(self._problem, self._objective, *group)
 
 
-def _climb_group(problem: Problem, objective: Objective, seed: int, count: int) -> Optima:
+def _climb_group(problem: Problem, objective: Objective, seed: int, count: int) -> Search:
+    """The usual search goes on while its best is in doubt: reached once, or far from the data."""
+    unknowns = problem.unknowns
+    optima = _climb(problem, objective, seed, count)
+    found = Search(optima, optima)
+    if np.isinf(optima.score.loglik[0]):
+        return found
+    found = _scanned(found, switch_search(problem, objective, unknowns.is_switch, seed))
+    if (seed, count) != (0, STARTS):
+        return found
+
+    is_gross = _is_gross(problem, objective, found)
+    if is_gross and len(unknowns.names) <= _MOST_SCANNED and not unknowns.is_switch.all():
+        found = _scanned(found, switch_search(problem, objective, np.ones_like(unknowns.is_switch)))
+    for extra in range(_MOST_EXTRA_GROUPS):
+        if not (is_gross and extra < _EXTRA_GROUPS_IF_GROSS or doubt(problem, objective, found)):
+            break
+        # No group that --starts asks for has these seeds.
+        optima = _climb(problem, objective, MOST_STARTS + extra, count)
+        scan = switch_search(problem, objective, unknowns.is_switch, MOST_STARTS + extra)
+        found = found.merged(_scanned(Search(optima, optima), scan, found.optima.score.loglik[0]))
+    return found
+
+
+def _scanned(found: Search, scan: SwitchSearch, known: float = np.inf) -> Search:
+    """The best start goes on by scans, and stops if it reaches the `known` log-likelihood."""
+    if not scan.switches or np.isinf(found.optima.score.loglik[0]):
+        return found
+    more = scan.improved(found.optima.points[0], known)
+    ends = pooled([more.chosen(slice(1)), found.ends.chosen(slice(1, None))])
+    return Search(pooled([more, found.optima]), ends)
+
+
+def _is_gross(problem: Problem, objective: Objective, found: Search) -> bool:
+    point = found.optima.points[0]
+    free_share, random = 1 - len(point) / problem.dataset.points, np.random.default_rng(0)
+    for series, arguments in objective.arguments(point, objective.times).items():
+        at_rows = arguments[:, np.searchsorted(objective.times, series.times)]
+        if residuals_of(series, at_rows, free_share, random).show_gross_misfit:
+            return True
+    return False
+
+
+def _climb(problem: Problem, objective: Objective, seed: int, count: int) -> Optima:
     """A switch after the last row has no effect, so no start puts one there."""
     unknowns = problem.unknowns
     low, high = unknowns.low, unknowns.high

@@ -22,6 +22,11 @@ class Summit:
     doubts: dict[int, str]
 
     @property
+    def points(self) -> int | None:
+        """How many values were fitted, if an sd was left out."""
+        return None if self.freedom is None else self.freedom + len(self.point)
+
+    @property
     def quantile(self) -> float:
         if self.freedom is None:
             return float(ndtri(0.975))
@@ -33,6 +38,13 @@ class Summit:
         if not self.freedom:
             return self.quantile**2 / 2
         return (self.freedom + len(self.point)) / 2 * math.log1p(self.quantile**2 / self.freedom)
+
+    @property
+    def stepwise_cutoff(self) -> float:
+        """The same for a change point, where the fall at the truth is the larger of two
+        exponential variables, one for each side: (1 - exp(-c))^2 = 0.95 (Siegmund, 1988).
+        """
+        return self.cutoff * -2 * math.log(1 - math.sqrt(0.95)) / float(ndtri(0.975)) ** 2
 
     def covariance(self) -> tuple[np.ndarray, np.ndarray]:
         """That of what is determined, and the directions that are not, as columns."""

@@ -11,10 +11,10 @@ from compartmentc.diagnostics import listing, refuse
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.engine.overrides import Slots
 from compartmentc.model.elements import selected
-from compartmentc.model.expressions import Compare, Expr, Ref, Time
+from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Parameter, Quantity
-from compartmentc.model.trees import walk
+from compartmentc.model.switching import switching_of
 
 MOST_UNKNOWNS = 200
 
@@ -23,13 +23,15 @@ _NAME = re.compile(r"(?:[^,\[]|\[[^\]]*\]?)+")
 
 # One model is often fitted many times.
 _evaluator_for = lru_cache(maxsize=8)(Evaluator)
+_switching_of = lru_cache(maxsize=8)(switching_of)
 
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
     """Each field has one entry for each estimate, in its declared unit. A missing guess is NaN.
 
-    `is_time` marks the time of a start or a switch, and `is_spread` an sd or a size.
+    `is_switch`, `is_timed` and `is_time` mark the three sets of `Switching`, and `is_spread` an sd
+    or a size.
     """
 
     slots: np.ndarray
@@ -38,6 +40,8 @@ class Unknowns:
     guess: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    is_switch: np.ndarray
+    is_timed: np.ndarray
     is_time: np.ndarray
     is_spread: np.ndarray
 
@@ -45,6 +49,10 @@ class Unknowns:
     def first_point(self) -> np.ndarray:
         """The guesses, with an arbitrary value wherever there is none."""
         return np.clip(np.nan_to_num(self.guess, nan=0.5), self.low, self.high)
+
+    def stepwise(self, information: np.ndarray) -> np.ndarray:
+        """The switches in which the likelihood has no slope here, so that it changes by jumps."""
+        return self.is_switch & (np.diag(information) == 0)
 
 
 def choose_unknowns(spec: Spec, given: np.ndarray, free: str | Iterable[str] | None) -> Unknowns:
@@ -61,7 +69,7 @@ def choose_unknowns(spec: Spec, given: np.ndarray, free: str | Iterable[str] | N
     owners = tuple(slots.owner(slot) for slot in chosen)
     low, high = np.array([_bounds(owner) for owner in owners]).T
     guess = _evaluator_for(spec).at(given, check=False).slot_values[chosen]
-    times, spreads = _names_of_times(spec), _names_of_spreads(spec)
+    switching, spreads = _switching_of(spec), _names_of_spreads(spec)
     return Unknowns(
         slots=chosen,
         names=tuple(map(slots.name, chosen)),
@@ -69,7 +77,9 @@ def choose_unknowns(spec: Spec, given: np.ndarray, free: str | Iterable[str] | N
         guess=np.where(np.isfinite(guess), guess, np.nan),
         low=low,
         high=high,
-        is_time=np.array([owner.name in times for owner in owners]),
+        is_switch=np.array([owner.name in switching.every for owner in owners]) & (low < high),
+        is_timed=np.array([owner.name in switching.timed for owner in owners]),
+        is_time=np.array([owner.name in switching.times for owner in owners]),
         is_spread=np.array([owner.name in spreads for owner in owners]),
     )
 
@@ -87,20 +97,6 @@ def _bounds(owner: Quantity) -> tuple[float, float]:
     if isinstance(owner, Parameter):
         return float(owner.bounds[0]), float(owner.bounds[1])
     return (0.0 if isinstance(owner, Compartment) else -np.inf, np.inf)
-
-
-def _names_of_times(spec: Spec) -> set[str]:
-    """Parameters that stand alone as a start or a transfer's time, or are compared with t."""
-    moments: list[Expr | None] = [spec.clock.start, *(each.at for each in spec.transfers)]
-    formulas = [flow.rate for flow in spec.flows]
-    formulas += [clause.value for let in spec.lets for clause in let.clauses]
-    formulas += [clause.value for variable in spec.variables for clause in variable.slopes]
-    for formula in formulas:
-        for node in walk(formula):
-            if isinstance(node, Compare) and Time() in node.operands:
-                moments += node.operands
-    unscaled = {parameter.name for parameter in spec.parameters if parameter.scale == 1}
-    return {moment.name for moment in moments if isinstance(moment, Ref)} & unscaled
 
 
 def _names_of_spreads(spec: Spec) -> set[str]:

@@ -17,8 +17,7 @@ from compartmentc.standalone.likelihoods import (
     score_series,
     total_score,
 )
-from compartmentc.standalone.multistart import best_first
-from compartmentc.standalone.optimiser import maximise
+from compartmentc.standalone.optimiser import best_first, maximise
 from compartmentc.standalone.uncertainty import standard_errors, wald_intervals
 
 CANDIDATES, CLIMBS = 24, 3

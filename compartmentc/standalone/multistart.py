@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from compartmentc.standalone.likelihoods import Score
-from compartmentc.standalone.optimiser import Optima, Scorer, maximise
+from compartmentc.standalone.optimiser import Optima, Scorer, best_first, maximise
 
 STARTS = 32
 _CANDIDATES_AT_ONCE = 128
@@ -51,15 +50,6 @@ def search_optima(
     chosen = dict.fromkeys([*possible[:1], *likeliest, *possible, 0])
     starts = candidates[list(chosen)[:count]]
     return best_first(maximise(scorer, starts, low, high, competing=True))
-
-
-def best_first(optima: Optima) -> Optima:
-    """Among equals, as on a flat ridge, the earliest start that converged leads."""
-    loglik = optima.score.loglik
-    is_top = optima.converged & (loglik >= loglik.max() - 1e-7)
-    order = np.argsort(np.where(is_top, -np.inf, -loglik), kind="stable")
-    score = Score(*(part[order] for part in optima.score))
-    return Optima(optima.points[order], score, optima.converged[order])
 
 
 def _scatter(

@@ -5,7 +5,7 @@ Progress is measured in log-likelihood, so the units of the data and of the para
 do not matter.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,23 @@ class Optima(NamedTuple):
     score: Score
     converged: np.ndarray
 
+    def chosen(self, rows: np.ndarray | slice) -> "Optima":
+        score = Score(*(part[rows] for part in self.score))
+        return Optima(self.points[rows], score, self.converged[rows])
+
+
+def joined(searches: Iterable[Optima]) -> Optima:
+    points, scores, converged = zip(*searches, strict=True)
+    score = Score(*map(np.concatenate, zip(*scores, strict=True)))
+    return Optima(np.concatenate(points), score, np.concatenate(converged))
+
+
+def best_first(optima: Optima) -> Optima:
+    """Among equals, as on a flat ridge, the earliest start that converged leads."""
+    loglik = optima.score.loglik
+    is_top = optima.converged & (loglik >= loglik.max() - 1e-7)
+    return optima.chosen(np.argsort(np.where(is_top, -np.inf, -loglik), kind="stable"))
+
 
 def maximise(
     scorer: Scorer,
@@ -39,13 +56,16 @@ def maximise(
     *,
     rounds: int = 400,
     competing: bool = False,
+    held: np.ndarray | None = None,
 ) -> Optima:
     """Climb from each row of `starts`, with one call of `scorer` a round for them all.
 
     Rows may stand for different data sets. If they are `competing` on the same data,
-    those with no prospect of catching up are given up.
+    those with no prospect of catching up are given up. What is `held`, by parameter or
+    by run and parameter, keeps the value that it starts with.
     """
-    climb = _Climb(scorer, np.clip(np.array(starts, dtype=float), low, high), low, high)
+    starts = np.clip(np.array(starts, dtype=float), low, high)
+    climb = _Climb(scorer, starts, low, high, held)
     earlier = climb.best.loglik.copy()
     for count in range(1, rounds + 1):
         if not climb.running.any():
@@ -58,6 +78,7 @@ def maximise(
             earlier = loglik.copy()
 
     converged = np.isfinite(climb.best.loglik)
+    climb.rescale(np.flatnonzero(converged))
     converged[converged] = climb.is_at_top(np.flatnonzero(converged), _ACCEPTABLE_GAIN)
     return Optima(climb.points, climb.best, converged)
 
@@ -75,8 +96,10 @@ class _Climb:
         starts: np.ndarray,
         low: np.ndarray,
         high: np.ndarray,
+        held: np.ndarray | None,
     ):
         self.scorer, self.low, self.high = scorer, low, high
+        self.free = None if held is None else np.broadcast_to(~held, starts.shape)
         self.points, self.origins = starts, starts.copy()
         self.best = Score(*map(np.array, scorer(starts, np.arange(len(starts)))))
         self.local = Score(*map(np.array, self.best))
@@ -119,6 +142,20 @@ class _Climb:
         )
         return (promised < tolerance) | self._is_near(rows, trials, 1e-6)
 
+    def rescale(self, rows: np.ndarray) -> np.ndarray:
+        """Forget the size of a start that was far too large. Say which runs had one.
+
+        By that size all steps look short and other parameters look without effect, so
+        a slope would pass for a top.
+        """
+        curvature = np.einsum("rkk->rk", self.best.information[rows])
+        with np.errstate(divide="ignore"):
+            felt = 1 / np.sqrt(np.abs(curvature))
+        size = np.maximum(np.abs(self.points[rows]), felt)
+        is_stale = (self.typical[rows] > 100 * size) & (self.points[rows] != 0)
+        self.typical[rows] = np.where(is_stale, size, self.typical[rows])
+        return is_stale.any(axis=1)
+
     def _is_near(
         self,
         rows: np.ndarray,
@@ -131,6 +168,7 @@ class _Climb:
 
     def _stop_or_restart(self, rows: np.ndarray) -> None:
         """Damping hides the slope along a ridge, so try once without it."""
+        self.restarted[rows] &= ~self.rescale(rows)
         self.running[rows] = ~(self.restarted[rows] | self.is_at_top(rows, 1e-6))
         self.restarted[rows] = True
         self.damping[rows], self.growth[rows] = 1e-10, 4.0
@@ -178,7 +216,12 @@ class _Climb:
         damping: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next points, and the gain that the quadratic model promises there."""
-        points, information = origins[rows], score.information[rows]
+        points, gradient = origins[rows], score.gradient[rows]
+        information = score.information[rows]
+        if self.free is not None:
+            free = self.free[rows]
+            gradient = gradient * free
+            information = information * (free[:, :, None] & free[:, None, :])
         size = np.maximum(np.abs(points), self.typical[rows])
         low = np.maximum(self.low, points - _LONGEST_STEP * size)
         high = np.minimum(self.high, points + _LONGEST_STEP * size)
@@ -188,7 +231,7 @@ class _Climb:
             # A parameter with little effect here would otherwise leap to a bound.
             floor = 1 + 1e-3 * np.max(diagonal * size**2, axis=1, keepdims=True)
             scale = np.sqrt(diagonal + floor / size**2)
-            slope = score.gradient[rows] / scale
+            slope = gradient / scale
             curvature = information / scale[:, :, None] / scale[:, None, :]
             damped = curvature + damping[:, None, None] * np.eye(points.shape[1])
             below, above = (low - points) * scale, (high - points) * scale

@@ -50,3 +50,23 @@ def test_a_cluster_gives_what_threads_give(tmp_path):
         assert by_address.json() == run_command(*command).json()
     finally:
         cluster.close()
+
+
+@pytest.mark.parametrize("frequency", [17.3, 58.1, 281.9])
+def test_a_fit_that_misses_the_truth_says_that_it_may_have(frequency):
+    result = cc.parse(WAVE).fit(wave(frequency))
+    is_found = result.estimates["w"] == pytest.approx(frequency)
+    assert is_found or "W458" in [each.code for each in result.warnings]
+
+
+def test_a_gross_misfit_is_searched_further():
+    """Fewer starts than usual are taken at their word."""
+    model, data = cc.parse(WAVE), wave(123.4)
+    assert model.fit(data, starts=31).estimates["w"] != pytest.approx(123.4, abs=1)
+    assert model.fit(data).estimates["w"] == pytest.approx(123.4)
+
+
+def test_a_wrong_model_with_one_optimum_is_blamed_without_doubt_of_the_search():
+    model = cc.parse("time 0 to 30\ninit I = 900\nI -> R : g*I\nobserve y ~ poisson(I)\nfit g")
+    result = model.fit(pd.DataFrame({"t": range(1, 30), "y": range(870, 0, -30)}))
+    assert [each.code for each in result.warnings] == ["W446", "W457"]

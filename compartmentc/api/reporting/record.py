@@ -42,7 +42,7 @@ def record(subject: Subject) -> Iterator[Block]:
     yield Heading("Seeds and versions")
     seeds = "The searches use fixed seeds, so there is none to pass."
     if subject.fit:
-        seeds += f" The fit climbs from {STARTS} starts, and they and its residuals use the seed 0."
+        seeds += f" The fit climbs from {STARTS} starts, and from more while its best is in doubt."
     yield d.say(seeds)
     yield d.say(f"{', '.join(_versions())}, on {platform.system()} {platform.machine()}.")
 

@@ -1,0 +1,85 @@
+"""The parameters that decide where a model switches: a likelihood is rough or flat in them."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from compartmentc.model.expressions import Call, Compare, Expr, If, Logic, Negate, Number, Ref, Time
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Flow, Let, Output, Parameter, Quantity
+from compartmentc.model.trees import walk
+
+
+class Switching(NamedTuple):
+    """Names of parameters. Each set lies within the one before it.
+
+    `every` one is read by a condition, a rounding, a kink, or the time of a start or a transfer.
+    The `timed` ones help to set a time. The `times` are such a time, in the model's own unit.
+    """
+
+    every: frozenset[str]
+    timed: frozenset[str]
+    times: frozenset[str]
+
+
+def switching_of(spec: Spec) -> Switching:
+    """Only what can bear on the states or on the observations is counted."""
+    moments = [x for each in spec.transfers for x in (each.at, each.period) if x is not None]
+    alone = [each.at for each in spec.transfers]
+    if spec.clock.start is not None:
+        moments, alone = [*moments, spec.clock.start], [*alone, spec.clock.start]
+    formulas = [flow.rate for flow in (*spec.flows, *spec.transfers)]
+    formulas += [clause.value for state in spec.states for clause in state.clauses]
+    formulas += [clause.value for variable in spec.variables for clause in variable.slopes]
+    formulas += [argument for each in spec.observations for argument in each.arguments]
+
+    timed = _names(_behind(spec, moments))
+    every = set(timed)
+    for node in _behind(spec, [*formulas, *moments]):
+        read = list(_behind(spec, _deciding(spec, node)))
+        every |= _names(read)
+        if Time() in read:
+            timed |= _names(read)
+        if isinstance(node, Compare) and Time() in node.operands:
+            alone += node.operands
+
+    parameters = frozenset(each.name for each in spec.parameters)
+    unscaled = frozenset(each.name for each in spec.parameters if each.scale == 1)
+    return Switching(parameters & every, parameters & timed, unscaled & _names(alone))
+
+
+def _deciding(spec: Spec, node: Expr) -> tuple[Expr, ...]:
+    """What settles which side of a jump or a kink this node is on."""
+    match node:
+        case Compare() | Logic():
+            return node.operands
+        case If():
+            return (node.condition,)
+        case Call("floor" | "ceil" | "mod", arguments):
+            return arguments
+        case Call("min" | "max" | "abs", arguments):
+            # max(rho*I, 1e-9) only keeps a value valid; max(0, t - T) and min(g*I, beds) switch.
+            varying = [each for each in arguments if not isinstance(each, Number)]
+            if len(varying) > 1 or any(isinstance(x, Negate) for x in _behind(spec, varying)):
+                return arguments
+    return ()
+
+
+def _behind(spec: Spec, formulas: Iterable[Expr]) -> Iterator[Expr]:
+    """Every node of the formulas, and of the definitions of all that they read but states."""
+    pending, seen = list(formulas), set()
+    while pending:
+        for node in walk(pending.pop()):
+            yield node
+            if isinstance(node, Ref) and node.name not in seen:
+                seen.add(node.name)
+                pending += _definition(spec.quantities.get(node.name))
+
+
+def _definition(quantity: Quantity | None) -> list[Expr]:
+    if isinstance(quantity, Let | Output | Parameter):
+        return [clause.value for clause in quantity.clauses]
+    return [quantity.rate] if isinstance(quantity, Flow) else []
+
+
+def _names(nodes: Iterable[Expr]) -> set[str]:
+    return {node.name for node in nodes if isinstance(node, Ref)}

@@ -1,0 +1,111 @@
+"""Fits of switch times and levels, in which the likelihood is rough or flat."""
+
+from pathlib import Path
+
+import change_points
+import numpy as np
+import pandas as pd
+import pytest
+from sample_sizes import sample_size
+from scipy import stats
+
+import compartmentc as cc
+
+pytestmark = pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
+
+CASES = Path(__file__).parents[1] / "cases" / "fitting"
+T = np.arange(1.0, 61)
+DECAY = "time 0 to 60 unit day\ninit I = 5000\nI -> R : g*I\nparam g = 0.1 in 0 to 1\n"
+
+
+def fit_case(name):
+    return cc.load(CASES / f"{name}.cm").fit(CASES / f"{name}.csv")
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def test_two_change_points_are_found():
+    result = fit_case("changepoints")
+    assert result.loglik == pytest.approx(-472.4, abs=0.05)
+    times = [result.estimates[name] for name in ("t1", "t2")]
+    assert times == pytest.approx([30.36, 70.27], abs=0.005)
+    assert result.converged and not result.warnings
+
+
+def test_a_change_in_reporting_is_placed_between_two_rows():
+    result = fit_case("reporting_change")
+    assert result.loglik == pytest.approx(-180.05, abs=0.005)
+    assert result.estimates["T"] == pytest.approx(20.5)
+    assert result.intervals["T"] == pytest.approx((20, 21), abs=0.01)
+    assert not result.warnings
+
+
+def test_a_curved_ridge_is_named_by_what_holds_all_along_it():
+    assert "the data fix g*(r - 1) (about 0.15" in fit_case("curved_ridge").summary()
+
+
+def test_a_climb_that_was_cut_short_is_no_rival():
+    assert "W442" not in codes(fit_case("false_rival"))
+
+
+@pytest.mark.parametrize("kind", change_points.KINDS[: sample_size(4, None)])
+def test_random_change_points_reach_the_likelihood_of_the_truth(kind):
+    count, missed = sample_size(1, 20), []
+    for seed in range(count):
+        case = kind(np.random.default_rng(seed))
+        if cc.parse(case.model).fit(case.data).loglik < case.loglik - 1e-3:
+            missed.append(seed)
+    print(f"\n{kind.__name__}: {count - len(missed)} of {count}")
+    assert len(missed) <= count // 20, missed
+
+
+@pytest.mark.parametrize(
+    ("lines", "interval"),
+    [
+        ("param T = 5\nlet share = r if t >= T else 1", (41, 42)),
+        ("param T = 5\nlet late = t - T\nlet share = r if late > 0 else 1", (41, 42)),
+        ("param T = 5, U = T + 7\nlet share = 1 if not (t > U) else r", (34, 35)),
+        ("param T = 1 unit week\nlet share = 1 if t < T else r", (41 / 7, 6)),
+        ("param T = 31 in 31 to 60\nlet share = 1 + (r - 1)*floor(t/T)", (41, 42)),
+        ("param T = 5\nvariable on\non' = 1\nlet share = r if on > T else 1", (41, 42)),
+        (
+            "index k = a, b\nparam T[k] = 5\nlet share = r if t > T[b] else 1",
+            (41, 42),
+        ),
+        ("param T = 5\nat T: -> on : 1\nlet share = 1 + (r - 1)*on", (41, 42)),
+    ],
+)
+def test_the_spelling_of_a_jump_does_not_matter(lines, interval):
+    name = "T[b]" if "index" in lines else "T"
+    model = DECAY + f"param r = 0.9 in 0 to 1\n{lines}\nobserve y ~ normal(share*I, 5)"
+    data = pd.DataFrame({"t": T, "y": 5000 * np.exp(-0.03 * T) * np.where(T > 41.5, 0.5, 1)})
+    result = cc.parse(model).fit(data, free=["g", "r", name])
+
+    assert result.loglik == pytest.approx(len(T) * stats.norm.logpdf(0, scale=5), abs=1e-3)
+    assert result.intervals[name] == pytest.approx(interval, abs=0.01)
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("late", ["max(0, t - T)", "(t - min(t, T))", "(abs(t - T) + t - T)/2"])
+def test_the_spelling_of_a_kink_does_not_matter(late):
+    model = DECAY + f"param T = 100, h = 0.1\nobserve y ~ normal(I*exp(-h*{late}), 5)"
+    data = pd.DataFrame({"t": T, "y": 5000 * np.exp(-0.03 * T - 0.2 * np.maximum(T - 52.3, 0))})
+    result = cc.parse(model).fit(data, free="g,h,T")
+    assert list(result.estimates.values()) == pytest.approx([0.03, 0.2, 52.3], rel=1e-5)
+
+
+def test_a_switch_that_changes_nothing_is_undetermined():
+    model = DECAY + "param T = 9 in 0 to 60\nobserve y ~ normal((1.0001 if t < T else 1)*I, 5)"
+    data = pd.DataFrame({"t": T, "y": 5000 * np.exp(-0.03 * T)})
+    result = cc.parse(model).fit(data, free="g,T")
+    assert result.intervals["T"] == (0, 60) and "W444" in codes(result)
+
+
+def test_a_switch_on_a_grid_is_not_called_undetermined():
+    model = DECAY + "param T = 9\nobserve y ~ normal((1 if t < T else 0.5)*I, 5)"
+    data = pd.DataFrame({"t": T, "y": 5000 * np.exp(-0.1 * T) * np.where(T > 20.5, 0.5, 1)})
+    result = cc.parse(model).fit(data, grid={"T": "0.5:40.5:1.0"})
+    assert result.estimates["T"] == 20.5
+    assert "W459" in codes(result) and "W444" not in codes(result)
