@@ -6,7 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmentc.analysis.summaries import Part, Statistics, Tally
-from compartmentc.diagnostics import ComputationError, Diagnostic, listing, refuse
+from compartmentc.diagnostics import (
+    ComputationError,
+    Diagnostic,
+    found_in,
+    listing,
+    one_of_each,
+    only_warnings,
+    refuse,
+)
 
 # The runs that a tally may hold at once, however many cells they have, and the numbers in them.
 _HELD_RUNS, _MOST_HELD = 2048, 100_000_000
@@ -20,15 +28,19 @@ class Losses:
     runs: int = 0
     failed: int = 0
     reason: Diagnostic | None = None
+    # The remarks on the runs that did not fail.
+    heard: tuple[Diagnostic, ...] = ()
 
     def __add__(self, later: "Losses") -> "Losses":
         reason = self.reason or later.reason
-        return Losses(self.runs + later.runs, self.failed + later.failed, reason)
+        heard = one_of_each(self.heard, later.heard)
+        return Losses(self.runs + later.runs, self.failed + later.failed, reason, heard)
 
     def remarks(self, consequence: str) -> list[Diagnostic]:
         """A warning if some runs failed. If all did, that is an error."""
+        warnings = list(found_in("at least one run", only_warnings(self.heard)))
         if self.reason is None:
-            return []
+            return warnings
         if self.failed == self.runs:
             raise ComputationError(self.reason)
         message = (
@@ -36,7 +48,7 @@ class Losses:
             f"The first: {self.reason.message} ({self.reason.code})"
         )
         hint = "Runs seldom fail at random. Mend the cause, or narrow the ranges."
-        return [Diagnostic("W688", message, self.reason.place, hint)]
+        return [Diagnostic("W688", message, self.reason.place, hint), *warnings]
 
 
 @dataclass(frozen=True)
@@ -49,13 +61,17 @@ class Portion:
 
     @staticmethod
     def of(
-        series: np.ndarray, measures: np.ndarray, failed: np.ndarray, reason: Diagnostic | None
+        series: np.ndarray,
+        measures: np.ndarray,
+        failed: np.ndarray,
+        reason: Diagnostic | None,
+        heard: tuple[Diagnostic, ...] = (),
     ) -> "Portion":
         """`series` is [run, time, column] and `measures` is [run, column]."""
         if failed.any():
             series = np.where(failed[:, None, None], np.nan, series)
             measures = np.where(failed[:, None], np.nan, measures)
-        losses = Losses(len(failed), int(failed.sum()), reason)
+        losses = Losses(len(failed), int(failed.sum()), reason, heard)
         return Portion(Part.of(series), Part.of(measures), losses)
 
 

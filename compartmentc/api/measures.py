@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmentc.api.arguments import wrong_type
-from compartmentc.diagnostics import Diagnostic, InputError, listing
+from compartmentc.diagnostics import Diagnostic, InputError, listing, only_warnings
 from compartmentc.report.aligned import aligned, number_text
 from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Sheet, finite_or_none
@@ -28,14 +28,16 @@ class Measures(ShownAsTable, Mapping[str, Any]):
         columns: "MeasureColumns",
         table: np.ndarray,
         failures: Mapping[int, Diagnostic] | None = None,
+        remarks: tuple[Diagnostic, ...] = (),
     ) -> None:
+        self._remarks = remarks
         self._columns, self._table, self._failures = columns, table, failures
         table.flags.writeable = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Failures are worded on demand by compiled code, which cannot go to another process.
         failures = None if self._failures is None else dict(self._failures)
-        return Measures, (self._columns, self._table, failures)
+        return Measures, (self._columns, self._table, failures, self._remarks)
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str):
@@ -78,8 +80,14 @@ class Measures(ShownAsTable, Mapping[str, Any]):
         """Why each failed run failed, by its number."""
         return self._failures or {}
 
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        """Why the numbers may be wrong, if they may be."""
+        return only_warnings(self._remarks)
+
     def summary(self) -> str:
-        return aligned(measures_sheet(self), is_whole=not self._has_draws)
+        table = aligned(measures_sheet(self), is_whole=not self._has_draws)
+        return "\n\n".join([table, *map(str, self.warnings)])
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each measure; with draws, a row for each run and a column for each measure."""

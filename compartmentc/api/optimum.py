@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from compartmentc.analysis.policy.optimising import Optimised
 from compartmentc.analysis.policy.ranges import date_text
 from compartmentc.api.measures import Measures
-from compartmentc.diagnostics import Diagnostic, in_brief, listing
+from compartmentc.diagnostics import Diagnostic, in_brief, listing, only_warnings
 from compartmentc.model.spec import Spec
 from compartmentc.report.aligned import aligned, number_text
 from compartmentc.report.notebook import ShownInFull
@@ -51,7 +51,7 @@ class Optimum(ShownInFull):
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(self._found.remarks)
+        return only_warnings(self._found.remarks)
 
     def __repr__(self) -> str:
         params = listing(f"{name}={number_text(value)}" for name, value in self.params.items())

@@ -51,7 +51,7 @@ class Prediction(ShownAsTable):
         self._sample, self._draws, self._held = sample, forecaster.draws, held
         self._bands = forecaster.bands(times, levels)
         self.scores = forecaster.scores(held) if held else {}
-        remarks = (*sample.remarks, *forecaster.remarks)
+        remarks = (*sample.remarks, *forecaster.remarks, *forecaster.on_runs)
         self.warnings = tuple(each for each in remarks if each.severity == "warning")
         self.notes = tuple(each for each in remarks if each.severity == "note")
 

@@ -139,6 +139,7 @@ def course_of(job: Job) -> EffectiveReproduction:
     spec = job.runner.spec
     batch, trajectories = job.solve()
     batch.check()
+    announce(batch.remarks)
     times, states = trajectories.times, trajectories.values[0, :, : len(spec.state_names)]
     course = effective_numbers(spec, job.given, times, states)
     announce(course.notes)

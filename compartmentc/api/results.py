@@ -8,7 +8,14 @@ import numpy as np
 
 from compartmentc.api.arguments import wrong_type
 from compartmentc.api.remarks import announce
-from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse
+from compartmentc.diagnostics import (
+    Diagnostic,
+    InputError,
+    found_in,
+    listing,
+    only_warnings,
+    refuse,
+)
 from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Sheet, dates_of
 from compartmentc.report.trajectories import Trajectories
@@ -31,11 +38,20 @@ class Peak(NamedTuple):
 
 
 class _Result(ShownAsTable):
-    __slots__ = ("_job", "_trajectories")
+    __slots__ = ("_job", "_remarks", "_trajectories")
 
-    def __init__(self, job: "Job | StochasticJob", trajectories: Trajectories) -> None:
-        self._job = job
-        self._trajectories = trajectories
+    def __init__(
+        self,
+        job: "Job | StochasticJob",
+        trajectories: Trajectories,
+        remarks: tuple[Diagnostic, ...] = (),
+    ) -> None:
+        self._job, self._trajectories, self._remarks = job, trajectories, remarks
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        """Why the numbers may be wrong, if they may be."""
+        return only_warnings(self._remarks)
 
     @property
     def t(self) -> np.ndarray:
@@ -144,13 +160,14 @@ class Ensemble(_Result):
         job: "Job | StochasticJob",
         trajectories: Trajectories,
         failures: Mapping[int, Diagnostic],
+        remarks: tuple[Diagnostic, ...] = (),
     ) -> None:
-        super().__init__(job, trajectories)
+        super().__init__(job, trajectories, remarks)
         self._failures = failures
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Failures are worded on demand by compiled code, which cannot go to another process.
-        return Ensemble, (self._job, self._trajectories, dict(self._failures))
+        return Ensemble, (self._job, self._trajectories, dict(self._failures), self._remarks)
 
     def __len__(self) -> int:
         return len(self._trajectories.values)
@@ -194,6 +211,13 @@ def measures_sheet_of(result: _Result) -> Sheet:
         hint = "Pass measures=[...] to a stochastic simulate. For the equations, call measure."
         raise refuse("E511", "no measures were taken of these runs", hint=hint)
     return sheet
+
+
+def report_on_runs(batch: "Batch | Measured") -> tuple[Diagnostic, ...]:
+    """Announce the failures and the remarks of many runs. Gives the remarks."""
+    report_failures(batch)
+    announce(remarks := found_in("at least one run", batch.remarks))
+    return remarks
 
 
 def report_failures(batch: "Batch | Measured") -> None:

@@ -106,14 +106,17 @@ class Destination:
     def text(self, text: str) -> None:
         self._send([text.rstrip("\n") + "\n"])
 
-    def json(self, value: dict[str, Any]) -> None:
+    def json(self, value: dict[str, Any], warnings: Iterable[Diagnostic] = ()) -> None:
+        """Numbers by name get the key "warnings" only if there are some."""
         from compartmentc.report.sheet import json_text
 
+        if lines := in_brief(warnings):
+            value = value | {"#warnings" if "warnings" in value else "warnings": lines}
         self._send([json_text(value)])
 
     def table(self, sheet: "Sheet", warnings: Iterable[Diagnostic] = ()) -> None:
         if self.wants_json:
-            self.json(sheet.to_dict())
+            self.json(sheet.to_dict(), warnings)
         elif self.wants_latex:
             from compartmentc.report.latex_table import latex_table
 

@@ -7,7 +7,10 @@ from compartmentc.diagnostics.messages import (
     InputError,
     Place,
     fail,
+    found_in,
     in_brief,
+    one_of_each,
+    only_warnings,
     refuse,
 )
 from compartmentc.diagnostics.wording import listing, suggest
@@ -19,8 +22,11 @@ __all__ = [
     "InputError",
     "Place",
     "fail",
+    "found_in",
     "in_brief",
     "listing",
+    "one_of_each",
+    "only_warnings",
     "refuse",
     "suggest",
 ]

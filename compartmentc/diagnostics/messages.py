@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 NOTES = logging.getLogger("compartmentc")
 
@@ -62,6 +62,24 @@ class Diagnostic:
 def in_brief(diagnostics: Iterable[Diagnostic]) -> list[str]:
     """One line for each, as in JSON."""
     return [f"{each.code}: {each.message}" for each in diagnostics]
+
+
+def one_of_each(*groups: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
+    """The first with each code. Many runs would otherwise say the same in other numbers."""
+    first: dict[str, Diagnostic] = {}
+    for group in groups:
+        for each in group:
+            first.setdefault(each.code, each)
+    return tuple(first.values())
+
+
+def only_warnings(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
+    return tuple(each for each in diagnostics if each.severity == "warning")
+
+
+def found_in(where: str, diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
+    """Say which of several runs they are about."""
+    return tuple(replace(each, message=f"{each.message} (in {where})") for each in diagnostics)
 
 
 class CompartmentcWarning(UserWarning):

@@ -73,6 +73,8 @@ class Batch:
     stiff: np.ndarray
     failed: np.ndarray
     failures: Failures
+    # Warnings and notes on the runs that did not fail. Whoever shows the numbers passes them on.
+    remarks: tuple[Diagnostic, ...] = ()
 
     def check(self) -> None:
         self.failures.raise_first()

@@ -9,10 +9,11 @@ from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.diagnostics import CompartmentcError, refuse
 from compartmentc.engine.batch import Batch, Failures, split_summaries
 from compartmentc.engine.directions import Directions
-from compartmentc.engine.jobs import FIRST_SUMMARY, NEXT_STOP, STATUS, STEPS, Request
+from compartmentc.engine.jobs import FIRST_SUMMARY, NEXT_STOP, STATUS, STEPS, TROUGH, Request
 from compartmentc.engine.rows import Grid
 from compartmentc.engine.stepper.limits import DONE
 from compartmentc.engine.threads import for_each
+from compartmentc.engine.trough_remarks import deepest_of_each_kind, trough_remarks
 from compartmentc.engine.workshop import Workshop
 
 MOST_NUMBERS = 1_000_000_000
@@ -52,6 +53,7 @@ class Collector:
         self._derivatives = np.empty((runs, self._ways, *shape)) if self._ways else None
         result_width = FIRST_SUMMARY + 2 * len(memory.watched) + len(memory.captured)
         self._results = np.empty((runs, self._lines, result_width))
+        self._troughs: list[list[float]] = []
         self._stiff = np.zeros(runs, dtype=bool)
         self._failed = np.zeros(runs, dtype=bool)
         self._scales = directions.base_scales(workshop.alone, request)
@@ -72,10 +74,13 @@ class Collector:
             inputs, scales = self._inputs(chunk)
             shape = (len(inputs), len(self._grid.times), workshop.layout.width)
             rows = self._rows[chunk] if self._is_whole else np.empty(shape)
-            results = self._results[chunk].reshape(len(inputs), -1)
+            results = np.empty((len(inputs), self._results.shape[2] - TROUGH))
             stiff = workshop.solve(
                 kernels, self._request, self._grid, (inputs, rows, results), cancel
             )
+            self._results[chunk].reshape(len(inputs), -1)[:] = results[:, :TROUGH]
+            if np.count_nonzero(results[:, TROUGH]):
+                self._troughs += deepest_of_each_kind(results[results[:, STATUS] == DONE, TROUGH:])
             for flags, lines in ((self._stiff, stiff), (self._failed, results[:, STATUS] != DONE)):
                 if np.count_nonzero(lines):
                     flags[chunk] = lines.reshape(-1, self._lines).any(axis=1)
@@ -107,6 +112,7 @@ class Collector:
             stiff=self._stiff,
             failed=failed,
             failures=Failures(failed, explain),
+            remarks=trough_remarks(self._workshop.spec, self._troughs, self._request.accuracy),
         )
 
     def _inputs(self, chunk: slice) -> tuple[np.ndarray, np.ndarray]:

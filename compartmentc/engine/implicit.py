@@ -1,16 +1,21 @@
 """Stiff runs: SciPy's Radau IIA takes the steps, and our loop does the rest as for any run."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from scipy.integrate import Radau
+from scipy.sparse.linalg import splu
 
 from compartmentc.engine.machine import Machine
 from compartmentc.engine.stepper import limits
 from compartmentc.engine.stepper.basics import end_runs, evaluate
 from compartmentc.engine.stepper.job import Job
+from compartmentc.engine.stepper.look_ahead import resolved_step
 from compartmentc.engine.stepper.loop import begin, finish_step, hand_in, load_block
+from compartmentc.engine.stepper.troughs import lost_level
+from compartmentc.symbolic.instants import SAME_INSTANT
 
 _LARGEST_DENSE_JACOBIAN = 200
 _MOST_STEPS = 200_000
@@ -64,7 +69,33 @@ class _System:
         least = np.where(job.y[0] == 0, limits.LEAST_MAGNITUDE * job.size, job.floor[0])
         sizes = np.maximum(least, step * np.abs(job.k1))
         sizes[1:] = np.maximum(sizes[1:], np.abs(job.y[0]))
-        return self.packed(job.atol + job.rtol * sizes)
+        # t itself is rounded, so what a state gains in an instant cannot be told.
+        blur = SAME_INSTANT * abs(job.t) * np.abs(job.k1)
+        return self.packed(job.atol + job.rtol * sizes + blur)
+
+    def longest_step(self, wanted: float) -> float:
+        job = self._job
+        step = self._within_growth(min(wanted, job.max_step))
+        return float(resolved_step(job, np.float64(step))) if job.looks_ahead else step
+
+    def _within_growth(self, step: float) -> float:
+        """A long implicit step damps growth, and below `atol` error control would not notice.
+
+        With J the Jacobian of those states, they grow less than e-fold if (I - step J) x = 1 has a
+        positive solution.
+        """
+        job, machine = self._job, self._tangents
+        states = np.flatnonzero((job.lowest[0] < np.inf) & (job.y[0] < lost_level(job, 0)))
+        if not len(states):
+            return step
+        machine.move_to(float(job.t), job.y[0, : self.count])
+        block = machine.derivatives(machine.slopes, machine.memory.half + states, states)
+        block.data = np.where(np.isfinite(block.data), block.data, 0)
+        identity = scipy.sparse.identity(len(states), format="csc")
+        with contextlib.suppress(RuntimeError):
+            while (splu(identity - step * block).solve(np.ones(len(states))) < 0).any():
+                step /= 2
+        return step
 
 
 def _solve_to_next_stop(job: Job, system: _System) -> None:
@@ -84,6 +115,13 @@ def _solve_to_next_stop(job: Job, system: _System) -> None:
     stops = job.stop_count
     while job.status == limits.RUNNING and job.stop_count == stops and job.t == radau.t:
         radau.y, radau.atol = system.packed(job.y), system.atol(min(step, radau.h_abs))
+        wanted = min(radau.h_abs, limit - radau.t)
+        radau.max_step = system.longest_step(wanted)
+        if radau.max_step < wanted:
+            # SciPy would keep the factors that belong to the longer step.
+            radau.LU_real = radau.LU_complex = None
+        else:
+            radau.max_step = job.max_step
         try:
             radau.step()
         except (ValueError, RuntimeError):

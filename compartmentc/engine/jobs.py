@@ -16,10 +16,13 @@ from compartmentc.engine.stepper.peaks import KEPT
 _SCRATCH = (
     *("y", "y_new", "sample", "floor", "is_count", "is_tally"),
     *("k1", "k2", "k3", "k4", "k5", "k6", "k7", "c1"),
+    *("numbers", "trough_level", "lowest", "lowest_time"),
 )
 
-# A line of results: these three, then peaks, their times and captured values.
+# A line of results: these three, then peaks, their times and captured values, then the trough.
 STATUS, STEPS, NEXT_STOP, FIRST_SUMMARY = range(4)
+_OF_THE_TROUGH = (Slot.TROUGH_KIND, Slot.TROUGH_DEPTH, Slot.TROUGH_TIME, Slot.TROUGH_STATE)
+TROUGH = -len(_OF_THE_TROUGH)
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,8 @@ class Request:
     slots: tuple[int, ...]
     varied: tuple[int, ...]
     accuracy: Accuracy
-    max_step: float
+    # Whether this is the second attempt at runs that had a trough below `atol`.
+    is_deep: bool = False
 
 
 def new_job(kernels: Kernels, own_states: int, compiled: bool) -> Job:
@@ -56,12 +60,14 @@ def new_job(kernels: Kernels, own_states: int, compiled: bool) -> Job:
     job.is_count[0, : memory.size(*program.compartments) * lanes] = 1
     first_tally = memory.state_count - memory.size(*program.tallies)
     job.is_tally[:, first_tally * lanes : memory.state_count * lanes] = 1
+    job.numbers[0, : own_states * lanes] = np.arange(1, own_states + 1).repeat(lanes)
 
+    job.looks_ahead = bool(program.stages["look_ahead"])
     job.has_guards, job.has_tallies = bool(program.stages["guards"]), bool(program.tallies)
     job.watch_count, job.watched_at = len(memory.watched), memory.watched.start
     job.peaks_at, job.peak_times_at = memory.peaks.start, memory.peak_times.start
     results = [Slot.STATUS, Slot.STEPS, Slot.NEXT_STOP]
-    results += [*memory.peaks, *memory.peak_times, *memory.captured]
+    results += [*memory.peaks, *memory.peak_times, *memory.captured, *_OF_THE_TROUGH]
     job.result_links = links(np.array(results), np.arange(len(results)))
     job.result_width = len(results)
 
@@ -82,7 +88,8 @@ def take_request(job: Job, kernels: Kernels, request: Request) -> None:
     job.row_count, job.end = len(request.times), float(request.times[-1])
     accuracy = request.accuracy
     job.rtol, job.atol = float(accuracy.rtol), float(accuracy.atol)
-    job.max_step, job.max_steps = request.max_step, float(accuracy.max_steps)
+    job.max_step, job.max_steps = float(accuracy.max_step or np.inf), float(accuracy.max_steps)
+    job.lost, job.is_deep = accuracy.lost, request.is_deep
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,6 +1,5 @@
 """Solve a model for one set of values or for many."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -16,7 +15,6 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.engine.post_mortem import PostMortem
 from compartmentc.engine.rows import Grid, column_spans
 from compartmentc.engine.threads import thread_count
-from compartmentc.engine.times import longest_step
 from compartmentc.engine.workshop import Workshop
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.program import Probe
@@ -69,9 +67,8 @@ class Solver:
         self.slots.require(self._program.needed, is_set)
 
         grid = Grid(times, self._workshop.layout)
-        step = self._max_step(accuracy, times)
         varied = self._directions.slots
-        request = Request(grid.times, given, tuple(slots.tolist()), varied, accuracy, step)
+        request = Request(grid.times, given, tuple(slots.tolist()), varied, accuracy)
         collector = Collector(self._workshop, self._directions, request, grid, values, columns)
         collector.solve_all(thread_count(threads))
 
@@ -82,8 +79,3 @@ class Solver:
             return PostMortem(self.spec, self._workshop.alone, job, own).error()
 
         return collector.batch(times, explain)
-
-    def _max_step(self, accuracy: Accuracy, times: np.ndarray) -> float:
-        if accuracy.max_step is not None:
-            return float(accuracy.max_step)
-        return longest_step(self.spec, times[-1]) if self._program.follows_time else math.inf

@@ -44,13 +44,6 @@ def end_of_run(spec: Spec, until: Any = None) -> float:
     return end
 
 
-def longest_step(spec: Spec, end: float) -> float:
-    """A smooth pulse in t leaves no trace in the error of a step that misses it."""
-    clock = spec.clock
-    length = float(end) - clock.begin
-    return max(min(clock.step, length / 100), length / 1e6) or clock.step
-
-
 def _checked(spec: Spec, times: Any) -> np.ndarray:
     if isinstance(times, np.ndarray) and times.dtype.kind in "fiu" and times.ndim == 1:
         values = times.astype(float)

@@ -3,12 +3,23 @@
 import threading
 import time
 from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from compartmentc.codegen.kernels.memory import LANES
-from compartmentc.engine.jobs import STATUS, Request, new_job, take_request, take_runs
+from compartmentc.engine.accuracy import LEAST_ATOL
+from compartmentc.engine.jobs import (
+    STATUS,
+    STEPS,
+    TROUGH,
+    Request,
+    new_job,
+    take_request,
+    take_runs,
+)
 from compartmentc.engine.kernels import Kernels
 from compartmentc.engine.machine import Machine
 from compartmentc.engine.native.compiled_loop import compiled_loop
@@ -41,7 +52,7 @@ class Workshop:
     def __init__(
         self, spec: Spec, outputs: bool, probes: tuple[Probe, ...], varied: frozenset[str] | None
     ) -> None:
-        self._derivation = spec, outputs, probes
+        self.spec, self._reported = spec, (outputs, probes)
         self.program = derive(spec, outputs=outputs, probes=probes, varied=varied)
         self.own_states = sum(spec.size(state.dimensions) for state in spec.states)
         self.alone = Kernels(self.program, 1)
@@ -55,8 +66,8 @@ class Workshop:
 
     @cached_property
     def _tangents(self) -> Kernels:
-        spec, outputs, probes = self._derivation
-        return Kernels(derive(spec, outputs=outputs, probes=probes, varied=()), 1)
+        outputs, probes = self._reported
+        return Kernels(derive(self.spec, outputs=outputs, probes=probes, varied=()), 1)
 
     def kernels_for(self, count: int) -> Kernels | None:
         """The kernels for the compiled loop, or None to use NumPy."""
@@ -76,16 +87,13 @@ class Workshop:
         cancel: threading.Event | None = None,
     ) -> np.ndarray:
         """Fill the rows and results of `runs` from its inputs. Says which runs were stiff."""
-        inputs, rows, results = runs
+        _, rows, results = runs
         job = self._job(kernels, request)
-        take_runs(job, *runs)
-        if not self._drive(job, cancel):
+        stiff = self._solve_states(job, request, runs, cancel)
+        if stiff is None:
             return self.solve(self.alone, request, grid, runs, cancel)
-
-        stiff = results[:, STATUS] == limits.STIFF
-        for line in stiff.nonzero()[0].tolist():
-            if not (cancel and cancel.is_set()):
-                self.solve_stiff(request, tuple(part[line : line + 1] for part in runs))
+        if np.count_nonzero(hidden := results[:, TROUGH] == limits.HIDDEN):
+            self._solve_deeper(request, runs, np.flatnonzero(hidden), cancel)
 
         if self.program.reported:
             grid.add_up_tallies(rows)
@@ -95,6 +103,39 @@ class Workshop:
             job.let_go_of_runs()
             self._spare_jobs[kernels].append(job)
         return stiff
+
+    def _solve_states(
+        self, job: Job, request: Request, runs: Sequence[np.ndarray], cancel: threading.Event | None
+    ) -> np.ndarray | None:
+        """Says which runs were stiff, or gives None if NumPy has run out of time."""
+        take_runs(job, *runs)
+        if not self._drive(job, cancel):
+            return None
+        stiff = runs[2][:, STATUS] == limits.STIFF
+        for line in stiff.nonzero()[0].tolist():
+            if not (cancel and cancel.is_set()):
+                self.solve_stiff(request, tuple(part[line : line + 1] for part in runs))
+        return stiff
+
+    def _solve_deeper(
+        self,
+        request: Request,
+        runs: Sequence[np.ndarray],
+        lines: np.ndarray,
+        cancel: threading.Event | None,
+    ) -> None:
+        """Solve again the lines whose trough `atol` hid. One that now fails stays as it was."""
+        accuracy = replace(request.accuracy, atol=LEAST_ATOL)
+        request = replace(request, accuracy=accuracy, is_deep=True)
+        _, rows, results = again = [part[lines] for part in runs]
+        stiff = None
+        while stiff is None:
+            job = self._job(self.kernels_for(len(lines)), request)
+            stiff = self._solve_states(job, request, again, cancel)
+        results[:, STEPS] += runs[2][lines, STEPS]
+        results[results[:, TROUGH] == limits.FOLLOWED, TROUGH] = limits.RECOVERED
+        is_done = results[:, STATUS] == limits.DONE
+        runs[1][lines[is_done]], runs[2][lines[is_done]] = rows[is_done], results[is_done]
 
     def solve_stiff(self, request: Request, run: tuple[np.ndarray, ...]) -> Job:
         from compartmentc.engine.implicit import solve_stiff

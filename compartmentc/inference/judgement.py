@@ -60,6 +60,7 @@ def judge(
         bounds = unknowns.low, unknowns.high
         ends = wald_intervals(best, errors, *bounds, summit.points, unknowns.is_spread)
     series, arguments = _fitted_series(objective, best, 1 - count / dataset.points)
+    found += objective.remarks
     ridges, on_a_ridge = ridge_warnings(unknowns, objective, optima, errors, ends)
     doubts = summit.doubts | doubts_about(unknowns, optima, errors, ends, on_a_ridge)
 

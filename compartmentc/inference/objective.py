@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from compartmentc.diagnostics import CompartmentcError, fail
+from compartmentc.diagnostics import CompartmentcError, Diagnostic, fail
 from compartmentc.engine.batch import Batch
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.solver import Accuracy, Solver
@@ -32,6 +32,9 @@ _MOST_NUMBERS_AT_ONCE = 20_000_000
 
 
 class Objective:
+    # On the run that `arguments` made last.
+    remarks: tuple[Diagnostic, ...] = ()
+
     def __init__(self, spec: Spec, data: Dataset, unknowns: Unknowns, given: np.ndarray) -> None:
         self._given = given
         self._slots = unknowns.slots.tolist()
@@ -102,6 +105,7 @@ class Objective:
         """The arguments of each series' distribution at one point, as [argument, time]."""
         batch = self._solve(point[None], times, is_patient=True)
         batch.check()
+        self.remarks = batch.remarks
         return {series: batch.values[0].T[kept] for series, kept in self._kept.items()}
 
     def why_impossible(self, point: np.ndarray) -> CompartmentcError:

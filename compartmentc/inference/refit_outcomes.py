@@ -10,6 +10,7 @@ import numpy as np
 from compartmentc.analysis.measures import Measurer
 from compartmentc.analysis.measures.columns import MeasureColumns
 from compartmentc.analysis.spread import Losses, Portion
+from compartmentc.diagnostics import Diagnostic
 from compartmentc.engine.batch import Failures
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.solver import Solver
@@ -50,11 +51,13 @@ class Outcomes:
         runs = self.problem.given, self.problem.unknowns.slots, distinct
         values: dict[str, np.ndarray] = {}
         failures: list[Failures] = []
+        heard: tuple[Diagnostic, ...] = ()
         for measurer in self._measurers:
             accuracy = measurer.accuracy()
             measured = measurer.measure(*runs, until=self.until, accuracy=accuracy, threads=1)
             values |= measured.values
             failures.append(measured.failures)
+            heard += measured.remarks
         table = points
         if self.measures is not None:
             table = np.hstack([self.measures.table(values)[places], points])
@@ -64,10 +67,11 @@ class Outcomes:
             batch = self._solver.solve(self.times, *runs, columns=self.kept, threads=1)
             curves = batch.values[places]
             failures.append(batch.failures)
+            heard += batch.remarks
 
         reason = next((x for each in failures for x in each.values()), None)
         has_gap = np.isin(places, [run for each in failures for run in each])
-        gaps = Losses(len(points), int(has_gap.sum()), reason)
+        gaps = Losses(len(points), int(has_gap.sum()), reason, heard)
         return Outcome(Portion.of(curves, table, np.zeros(len(points), bool), None), table, gaps)
 
     @cached_property

@@ -34,7 +34,7 @@ class Model:
     only_reported: tuple[str, ...] = ()
     spreads: tuple[str, ...] = ()
     unit: str = ""
-    follows_time: bool = False
+    look_ahead: Callable | None = None
     calendar: Any = None
 
     @property
@@ -122,10 +122,14 @@ class Model:
 
 
 class Solution:
-    """`.t` holds the times. `["I"]` is a state or an output, with time as axis 0."""
+    """`.t` holds the times. `["I"]` is a state or an output, with time as axis 0.
+
+    `.warnings` says why the numbers may be wrong, if they may be.
+    """
 
     def __init__(self, model: Model, t: np.ndarray, series: Values) -> None:
         self.t, self._model, self._series = t, model, series
+        self.warnings: list[str] = []
         if model.calendar:
             self.dates = model.calendar.dates(t)
 

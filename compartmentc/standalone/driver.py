@@ -3,7 +3,10 @@
 Petzold (1983), SIAM J. Sci. Stat. Comput. 4:136.
 """
 
+import logging
+import warnings
 from collections.abc import Callable, Generator, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,11 +16,12 @@ from compartmentc.standalone.arithmetic import just_after
 from compartmentc.standalone.description import Solution, Values
 from compartmentc.standalone.equations import Equations
 from compartmentc.standalone.quiet import ignoring_warnings
+from compartmentc.standalone.troughs import TroughError, Troughs
 
 # A step of the solver: the time at which it ends, and the state as a function of time.
 Step = tuple[float, Callable]
 
-# The tiny ATOL, a share of the largest state, lets a count fall to 1e-12 and return.
+# ATOL is a share of the largest state. A count that returns from below it is followed.
 RTOL, ATOL = 1e-10, 1e-30
 MOST_STEPS = 200_000
 
@@ -42,12 +46,34 @@ class Run(Equations):
         """The states and outputs or, with `by`, their derivatives."""
         times = self.model.reporting_times(times)
         series = self.report(times, self.states_at(times, rtol, atol))
-        return Solution(self.model, times, series[-1])
+        solution = Solution(self.model, times, series[-1])
+        solution.warnings = self.cautions
+        for caution in self.cautions:
+            warnings.warn(caution, stacklevel=3)
+        if self.troughs.note and not self.troughs.caution:
+            logging.getLogger(__name__).warning("note: %s", self.troughs.note)
+        return solution
 
     def states_at(self, times: Any, rtol: Any = None, atol: Any = None) -> np.ndarray:
         rtol, atol = RTOL if rtol is None else rtol, ATOL if atol is None else atol
-        self._prepare(times[-1], rtol, atol)
-        return np.array(list(self.sample(times)))
+        fresh, changes = dict(self.values), dict(vars(self.d))
+
+        def attempt(atol: float, is_deep: bool, is_last: bool) -> np.ndarray:
+            self.values, self.d = dict(fresh), type(self.d)(**changes)
+            self._prepare(times[-1], rtol, atol)
+            self.troughs = Troughs(self, self.atol[0], times[-1], is_deep, is_last)
+            states = np.array(list(self.sample(times)))
+            self.cautions = [x for x in [self.troughs.caution] if x]
+            return states
+
+        with suppress(TroughError):
+            return attempt(atol, is_deep=False, is_last=False)
+        with suppress(RuntimeError):
+            states = attempt(min(atol, ATOL), is_deep=True, is_last=True)
+            if atol > ATOL and self.troughs.note:
+                self.cautions.append("atol would hide a trough, so it was not used.")
+            return states
+        return attempt(atol, is_deep=False, is_last=True)
 
     def report(self, times: np.ndarray, states: np.ndarray) -> list[Values]:
         keys, rows = [(name, self.model.key(name)) for name in self.model.reported], []
@@ -72,12 +98,8 @@ class Run(Equations):
             name, place = self.moving
             unit = np.fmax(abs(self.settings[name][place]), 1.0)
             self.atol[self.size :] = max(atol, 1e-14) * self.scale / unit
-        self.max_step, self.steps_left = np.inf, MOST_STEPS
-        if self.model.follows_time and end > self.start:
-            # Otherwise a quiet spell could carry the solver over a pulse.
-            self.max_step = min(self.model.time[2] / 2, (end - self.start) / 200)
-            self.steps_left += int((end - self.start) / self.max_step)
-        self.peaks = np.abs(self.initial[: self.people])
+        self.steps_left = MOST_STEPS * (10 if self.model.look_ahead else 1)
+        self.peaks, self.milestone = np.abs(self.initial[: self.people]), -np.inf
 
     def sample(self, times: np.ndarray) -> Iterator[np.ndarray]:
         steps = self.steps(times[-1])
@@ -112,7 +134,9 @@ class Run(Equations):
             block[~np.isfinite(block)] = 0.0
             return np.kron(np.eye(len(y) // self.size), block)
 
-        accuracy = {"rtol": self.rtol, "atol": self.atol, "max_step": self.max_step}
+        y = self.troughs.restart(t, y)
+        atol = np.append(self.troughs.atol, self.atol[self.count :])
+        accuracy = {"rtol": self.rtol, "atol": atol}
         solver = LSODA(slopes, 0.0, y, end - origin, jac=jacobian, **accuracy)
         while solver.status == "running":
             with ignoring_warnings():
@@ -129,11 +153,19 @@ class Run(Equations):
 
             path = counted_from(origin, solver.dense_output())
             before, t = t, end if solver.status == "finished" else origin + solver.t
-            cut = self.interruption(before, t, path)
+            if (sooner := self.resolved_end(before, t, y)) < t:
+                return (yield from self.advance(before, y, sooner))
+            cut, old = self.interruption(before, t, path), y
             t, y = (t, solver.y.copy()) if cut is None else (cut, path(cut))
+            must_restart = self.troughs.watch(t, old, y)
+            if self.steps_left % 500 == 0:
+                # No relative test passes on a rate like tanh(a) - tanh(b) far out.
+                if t - self.milestone < 1e-3 * (t - self.start):
+                    must_restart |= self.troughs.allow_round_off(y, 1e-16 * self.scale)
+                self.milestone = t
             self.check_signs(before, t, y, path)
             yield t, path
-            if cut is not None:
+            if cut is not None or must_restart:
                 break
         return t, y
 
@@ -144,6 +176,10 @@ class Run(Equations):
         # A trial may dip below zero, where a root or a power has no value.
         people = np.maximum(y[: self.people], 0.0)
         return self.slopes(t, np.append(people, y[self.people :]))
+
+    def resolved_end(self, before: float, t: float, y: np.ndarray) -> float:
+        """How far a step from y may go. One that went further is taken again."""
+        return t
 
     def interruption(self, before: float, t: float, path: Callable) -> float | None:
         """The time within a step at which the solver must start afresh, if any."""

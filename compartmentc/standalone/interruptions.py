@@ -1,4 +1,4 @@
-"""What a run needs besides, if its model has switches, transfers or an incidence."""
+"""What a run needs besides, if its model has rates in t, stops or an incidence."""
 
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
@@ -9,6 +9,29 @@ from compartmentc.standalone.arithmetic import just_after
 from compartmentc.standalone.description import Values
 from compartmentc.standalone.driver import Run, Step, first_time
 from compartmentc.standalone.equations import call
+
+
+class LookAhead(Run):
+    """A run whose steps pass over no pulse, oscillation or condition in t.
+
+    Error control sees only the points that it samples, so it cannot ensure that.
+    """
+
+    def resolved_end(self, before: float, t: float, y: np.ndarray) -> float:
+        values = self.values | self.unpack(y) | {"t": np.float64(before)}
+        instant = 1e-13 * max(abs(before), abs(t), 1e-3 * self.troughs.span)
+
+        def look(end: float) -> Values:
+            assert self.model.look_ahead
+            return call(self.model.look_ahead, values | {"step_length": end - before})
+
+        while (found := look(t))["step_unresolved"] and t - before > instant:
+            t = (before + t) / 2
+        if found["step_switches"] < 2:
+            return t
+        # Between two switches there may be a pulse, so end just past the first.
+        first = first_time(lambda end: look(end)["step_switches"], before, t)
+        return first + instant if first + 4 * instant < t else t
 
 
 class Stops(Run):

@@ -32,10 +32,11 @@ class EventProgram:
     is_smooth: bool
     # Whether each event has to be counted at once. Otherwise that waits until someone looks.
     counts_at_once: bool
+    rates_follow_time: bool
 
 
-def event_program(spec: Spec, probes: Sequence[Probe]) -> EventProgram:
-    program = derive(spec, probes=probes, by_events=True)
+def event_program(spec: Spec, probes: Sequence[Probe], by_leaps: bool = False) -> EventProgram:
+    program = derive(spec, probes=probes, by_events=True, by_leaps=by_leaps)
     integrals = program.states[len(spec.states) :]
     splitter = Splitter((flow.name for flow in spec.flows), program.stages["rates"])
     slopes = {slope(name): name for name in integrals}
@@ -73,7 +74,9 @@ def event_program(spec: Spec, probes: Sequence[Probe]) -> EventProgram:
     at_once = is_smooth or _reads(weights, program.states) or _reads(busy, is_counted)
     counters = tuple(events_of(flow.name) for flow in spec.flows)
     program = replace(program, arrays=arrays, stages=stages, states=program.states + counters)
-    return EventProgram(program, counters, drifting, is_smooth, at_once and bool(counts))
+    follows_time = _reads(prune(stages["rates"], map(slope, counters)), drifting)
+    at_once = at_once and bool(counts)
+    return EventProgram(program, counters, drifting, is_smooth, at_once, follows_time)
 
 
 def _reads(lines: Sequence[Assign], states: Iterable[str]) -> bool:

@@ -59,8 +59,8 @@ def take_leaps(job: Job, flows: Channels, step: float | None) -> None:
     sources[sources < 0] = job.people
     job.exits = integers(np.argsort(sources, kind="stable"))
     job.first_exits = firsts(np.bincount(sources, minlength=job.people + 1))
-    job.leap_rates, job.drawn = np.zeros((2, len(flows)))
-    job.remaining = np.zeros(job.people)
+    job.leap_rates, job.drawn, job.middle_rates = np.zeros((3, len(flows)))
+    job.remaining, job.net_rates, job.variance_rates = np.zeros((3, job.people))
 
 
 def _take_kernels(job: Job, kernels: Kernels, graph: Graph | None, given: np.ndarray) -> None:
@@ -85,7 +85,9 @@ def _take_kernels(job: Job, kernels: Kernels, graph: Graph | None, given: np.nda
 def _take_program(job: Job, events: EventProgram, kernels: Kernels) -> None:
     memory, stages = kernels.memory, events.program.stages
     job.is_smooth, job.counts_at_once = events.is_smooth, events.counts_at_once
+    job.rates_follow_time = events.rates_follow_time
     job.has_guards, job.has_counts = bool(stages["guards"]), bool(stages["count"])
+    job.looks_ahead, job.has_thresholds = bool(stages["look_ahead"]), bool(stages.get("near"))
     job.watch_count, job.watched_at = len(memory.watched), memory.watched.start
     job.peaks_at, job.peak_times_at = memory.peaks.start, memory.peak_times.start
     job.result_places = integers([*memory.peaks, *memory.peak_times, *memory.captured])

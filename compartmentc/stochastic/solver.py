@@ -16,7 +16,6 @@ from compartmentc.engine.machine import Machine
 from compartmentc.engine.native.compiled_loop import CompiledLoop
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.rows import Grid, RowLayout, column_spans
-from compartmentc.engine.times import longest_step
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import stop_if_cancelled
 from compartmentc.stochastic import packing
@@ -47,6 +46,8 @@ _LARGEST_FOR_LANES = 1200
 # In events, or their like in other work. A run to `inf` gets fewer, as it may never end.
 MOST_STEPS = 1e9
 _ENDLESS_STEPS, _ENDLESS_STEPS_PER_PERSON = 1e7, 200
+# Of a run in which something changes between events.
+_FEWEST_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class StochasticSolver:
     ) -> None:
         self.spec, self.slots = spec, Slots(spec)
         self._leaps, self._leap_step = leaps, leap_step
-        self._events = event_program(spec, probes)
+        self._events = event_program(spec, probes, leaps)
         self._alone = Kernels(self._events.program, 1)
         memory = self._alone.memory
         self._layout = RowLayout(memory, len(spec.state_names), memory.size(*self._events.counters))
@@ -167,7 +168,7 @@ class StochasticSolver:
             packing.take_leaps(job, wiring.flows, self._leap_step)
 
         job.times, job.row_count, job.end = np.append(times, np.inf), len(times), float(times[-1])
-        job.max_step = longest_step(self.spec, job.end)
+        job.max_step = (job.end - self.spec.clock.begin) / _FEWEST_STEPS
         endless_steps = min(_ENDLESS_STEPS + _ENDLESS_STEPS_PER_PERSON * people, MOST_STEPS)
         job.most_steps = endless_steps if job.end == math.inf else MOST_STEPS
         return job

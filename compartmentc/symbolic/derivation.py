@@ -21,14 +21,16 @@ def derive(
     probes: Sequence[Probe] = (),
     varied: Iterable[str] | None = None,
     by_events: bool = False,
+    by_leaps: bool = False,
 ) -> Program:
     """The program of a model, reporting its outputs (unless told not to) and the probes.
 
     With `varied`, the names of parameters and of states whose initial values may move, it also
     carries a tangent. An empty `varied` is enough for the Jacobian. With `by_events` it gives
     the flows and the transfers' amounts, but leaves it to the solver to move people.
+    `by_leaps` adds the stage `near`, which says whether a leap could change a condition.
     """
-    program = Lowering(spec, outputs, probes, by_events).program()
+    program = Lowering(spec, outputs, probes, by_events, by_leaps).program()
     arrays = program.arrays | {given(name): program.arrays[name] for name in program.settable}
     stages, rule = program.stages, None
 

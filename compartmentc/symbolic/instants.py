@@ -6,6 +6,8 @@ from compartmentc.symbolic.program import TIME_SHIFT
 
 # Times this close, relatively, are one instant: 3*0.1 is 0.3.
 SAME_INSTANT = 1e-13
+# Near t = 0, an instant is reckoned as at this share of the run.
+EARLIEST = 1e-3
 
 
 def just_after(time: Expr) -> Expr:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from compartmentc.model import expressions as e
 from compartmentc.model.spec import Spec
-from compartmentc.model.trees import children, mentions_time
+from compartmentc.model.trees import mentions_time
 from compartmentc.symbolic import algebra as a
 from compartmentc.symbolic import balance
 from compartmentc.symbolic import definitions as d
@@ -13,6 +13,7 @@ from compartmentc.symbolic import program as p
 from compartmentc.symbolic.arrays import Arrays, Pace
 from compartmentc.symbolic.equalities import Equalities
 from compartmentc.symbolic.gathering import gather, source_of
+from compartmentc.symbolic.look_ahead import look_ahead, near_thresholds
 from compartmentc.symbolic.program import Assign, Probe, Program, prune
 from compartmentc.symbolic.switches import Switches
 from compartmentc.symbolic.transfers import Timetable
@@ -23,7 +24,10 @@ Stage = tuple[Assign, ...]
 class Lowering:
     """Its program still calls `reached`, `override` and `lookup` as `derivation` describes."""
 
-    def __init__(self, spec: Spec, outputs: bool, probes: Sequence[Probe], by_events: bool) -> None:
+    def __init__(
+        self, spec: Spec, outputs: bool, probes: Sequence[Probe], by_events: bool, by_leaps: bool
+    ) -> None:
+        self._by_leaps = by_leaps
         self._spec, self._probes, self._by_events = spec, probes, by_events
         self._arrays = Arrays()
         self._switches = Switches(self._arrays, by_events)
@@ -39,6 +43,8 @@ class Lowering:
             self._arrays.dimensions[p.slope(name)] = self._arrays.dimensions[name]
         for name in (p.START, p.NEXT_STOP, p.CROSSED, p.GAP, p.TIME_SHIFT):
             self._arrays.declare(name, (), Pace.HELD)
+        for name in (p.STEP, p.UNRESOLVED, p.SWITCHES):
+            self._arrays.declare(name, (), Pace.HELD)
 
     def program(self) -> Program:
         spec = self._spec
@@ -52,12 +58,10 @@ class Lowering:
         results = (*reported, *map(source_of, self._probes))
         used = prune(stages["setup"], {*later, *results, *self._states, p.START})
         parameters = [parameter.name for parameter in spec.parameters]
-        series = {series.name for series in spec.series}
-        smooth = (line for stage in ("rates", "guards", "watch") for line in stages[stage])
         return Program(
             dimensions=spec.dimensions,
             arrays=self._arrays.dimensions,
-            stages={stage: stages[stage] for stage in p.STAGES},
+            stages={stage: stages[stage] for stage in p.STAGES} | stages,
             states=self._states,
             compartments=tuple(compartment.name for compartment in spec.compartments),
             tallies=self._gathered.widths,
@@ -66,7 +70,6 @@ class Lowering:
             reported=reported,
             watched=self._probed("peak"),
             captured=self._probed("value_at", "first_time"),
-            follows_time=any(_may_pulse(x.value) for x in smooth if x.target.name not in series),
         )
 
     def _probed(self, *kinds: str) -> tuple[str, ...]:
@@ -114,6 +117,8 @@ class Lowering:
             "guards": prune(smooth + clear + switches.guards, (p.CROSSED, p.GAP)),
             "watch": prune(smooth, self._probed("peak")),
         }
+        in_use = {line.target.name for lines in stages.values() for line in lines}
+        stages |= self._before_a_step([line for line in smooth if line.target.name in in_use])
 
         stop = e.Ref(p.NEXT_STOP)
         stops = [Assign(stop, (), a.NEVER), *switches.stops]
@@ -123,6 +128,15 @@ class Lowering:
         held -= {line.target.name for line in smooth}
         wanted = {*held, p.NEXT_STOP, *(line.target.name for line in captures)}
         stages["decide"] = prune(switches.statements + captures + stops, wanted)
+        return stages
+
+    def _before_a_step(self, smooth: list[Assign]) -> dict[str, Stage]:
+        spec, arrays = self._spec, self._arrays
+        clocks = [x.name for x in spec.variables if arrays.paces[p.slope(x.name)] <= Pace.HELD]
+        parts = arrays, smooth, self._switches.thresholds, self._states, clocks
+        stages = {"look_ahead": look_ahead(*parts)}
+        if self._by_leaps:
+            stages["near"] = near_thresholds(*parts, [x.name for x in spec.compartments])
         return stages
 
     def _capture(self, probe: Probe) -> list[Assign]:
@@ -168,28 +182,6 @@ class Lowering:
         for timetable in self._timetables.values():
             lines += timetable.opening()
         return (*lines, *self._resets)
-
-
-def _may_pulse(expr: e.Expr) -> bool:
-    """Whether it reads t, other than in plain growth or discounting such as exp(-r*t)."""
-    match expr:
-        case e.Time():
-            return True
-        case e.Call("exp", (exponent,)) if _is_multiple_of_time(exponent):
-            return False
-        case e.Power(base, exponent) if _is_multiple_of_time(exponent):
-            return mentions_time(base)
-    return any(map(_may_pulse, children(expr)))
-
-
-def _is_multiple_of_time(expr: e.Expr) -> bool:
-    match expr:
-        case e.Negate():
-            return _is_multiple_of_time(expr.operand)
-        case e.Product() if not any(map(mentions_time, expr.divisors)):
-            timed = list(filter(mentions_time, expr.factors))
-            return len(timed) == 1 and _is_multiple_of_time(timed[0])
-    return isinstance(expr, e.Time)
 
 
 def _lines(definitions: d.Definitions, names: Iterable[str] | None = None) -> list[Assign]:

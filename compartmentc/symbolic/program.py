@@ -5,6 +5,7 @@ A run goes through the stages like this:
     setup                 once: parameters, constant lets, the initial state, START
     jump, then decide     at the start, at each NEXT_STOP, and wherever a guard is CROSSED
     rates, guards, watch  at any time between two stops
+    look_ahead            before each step, to find how long it may be
     report                at each reporting time, afterwards
 
 `decide` evaluates every condition that changes over time and holds the answer, so `rates` is
@@ -19,7 +20,7 @@ from compartmentc.model.expressions import Expr, Loop, Ref
 from compartmentc.model.statements import Dimension
 from compartmentc.model.trees import names_in
 
-STAGES = ("setup", "decide", "rates", "guards", "jump", "report", "watch")
+STAGES = ("setup", "decide", "rates", "guards", "jump", "report", "watch", "look_ahead")
 
 # No name of a user's holds an apostrophe, so derived names cannot clash with one.
 START = "time'start"
@@ -29,6 +30,10 @@ CROSSED = "guard'crossed"
 GAP = "guard'gap"
 # The derivative of the time of the stop in hand. The solver sets it.
 TIME_SHIFT = "time'shift"
+# The length of the step that `look_ahead` is to test, which the solver sets, and what it finds.
+STEP = "step'length"
+UNRESOLVED = "step'unresolved"
+SWITCHES = "step'switches"
 
 
 def given(name: str) -> str:
@@ -92,8 +97,6 @@ class Program:
     reported: tuple[str, ...] = ()
     watched: tuple[str, ...] = ()
     captured: tuple[str, ...] = ()
-    # Whether rates read t other than through a held condition, a series or exp(c*t).
-    follows_time: bool = False
     # None in a plain program. Otherwise states, slopes and reported arrays all have tangents, and
     # the direction is set in tangent(given(name)) of these names.
     varied: frozenset[str] | None = None

@@ -5,7 +5,7 @@ Any other condition gets a guard, whose crossing the solver locates.
 """
 
 import functools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from compartmentc.model import expressions as e
 from compartmentc.model.trees import map_children
@@ -17,6 +17,19 @@ from compartmentc.symbolic.straight_lines import line_of, line_statements
 Loops = tuple[e.Loop, ...]
 
 
+@dataclass(frozen=True)
+class Threshold:
+    """Something switches where `left` passes `right`, or with None any whole number."""
+
+    left: e.Expr
+    right: e.Expr | None
+    loops: Loops
+
+    @property
+    def gap(self) -> e.Expr:
+        return a.subtract(self.left, self.right or a.ZERO)
+
+
 class Switches:
     def __init__(self, arrays: Arrays, by_events: bool = False) -> None:
         self._arrays, self._by_events = arrays, by_events
@@ -25,6 +38,7 @@ class Switches:
         self.statements: list[Assign] = []
         self.stops: list[Assign] = []
         self.guards: list[Assign] = []
+        self.thresholds: list[Threshold] = []
 
     def define(self, statements: list[Assign]) -> None:
         """Add one array's statements, with their conditions held."""
@@ -105,7 +119,7 @@ class Switches:
             # In an ODE, a gap of exactly 0 is a state resting on its threshold, not a crossing.
             if not self._by_events:
                 flipped = a.both(flipped, a.compare(gap, "!=", a.ZERO))
-            self._guard(flipped, a.compare(gap, ">", a.ZERO), gap, loops)
+            self._guard(flipped, a.compare(gap, ">", a.ZERO), Threshold(left, right, loops))
             return held
 
         rise, level = line_of(gap, self._arrays)
@@ -126,7 +140,7 @@ class Switches:
         if self._arrays.pace(x) == Pace.FREE:
             held = self._keep("whole", plain, loops)
             moved = a.compare(a.call("abs", a.subtract(plain, held)), ">", a.ZERO)
-            self._guard(moved, a.compare(plain, ">", held), x, loops)
+            self._guard(moved, a.compare(plain, ">", held), Threshold(x, None, loops))
             return held
 
         # Count whole numbers along the line turned upward, and let the stop times correct it.
@@ -151,7 +165,9 @@ class Switches:
         self.statements.append(Assign(held, loops, value))
         return held
 
-    def _guard(self, flipped: e.Expr, rose: e.Expr, gap: e.Expr, loops: Loops) -> None:
+    def _guard(self, flipped: e.Expr, rose: e.Expr, threshold: Threshold) -> None:
+        self.thresholds.append(threshold)
+        gap, loops = threshold.gap, threshold.loops
         growing = a.choose(flipped, e.If(rose, gap, a.negate(gap)))
         self.guards += [
             Assign(e.Ref(CROSSED), loops, flipped, "add"),

@@ -15,6 +15,8 @@ from compartmentc.symbolic.instants import just_after
 from compartmentc.symbolic.program import Assign, Program, tangent
 
 _AT_A_STOP = ("jump", "guards")
+# The length of a step has no derivative.
+_PLAIN = "look_ahead"
 
 
 def active_arrays(program: Program, varied: frozenset[str]) -> set[str]:
@@ -26,7 +28,7 @@ def active_arrays(program: Program, varied: frozenset[str]) -> set[str]:
         count = len(active)
         for stage, lines in program.stages.items():
             rule = ChainRule(active, stage in _AT_A_STOP)
-            for line in lines:
+            for line in () if stage == _PLAIN else lines:
                 if line.target.name not in active and not a.is_zero(rule.of(line.value)):
                     active.add(line.target.name)
     return active
@@ -36,7 +38,7 @@ def with_tangents(program: Program, active: set[str]) -> dict[str, tuple[Assign,
     return {
         stage: tuple(_stage(lines, ChainRule(active, stage in _AT_A_STOP)))
         for stage, lines in program.stages.items()
-    }
+    } | {_PLAIN: program.stages[_PLAIN]}
 
 
 def _stage(lines: Sequence[Assign], rule: ChainRule) -> Iterator[Assign]:

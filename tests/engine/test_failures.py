@@ -19,7 +19,7 @@ from compartmentc.engine.solver import Solver
         ("init S = 1\n-> S : 1\noutput x = cumulative(log(V))\nV -> : V", "E621", ["cumulative"]),
         ("init S = 5\nS -> V : 0*S\nat 2: S -> V : 6", "E622", ["t = 2", "takes 6", "holds 5"]),
         ("init S = 5\nS -> V : 0*S\nat 2: S -> V : S/V", "E621", ["amount", "inf"]),
-        ("init I = 1\n-> I : I^2", "E621", ["'-> I' is inf at t = 1"]),
+        ("init I = 1\n-> I : I^2", "E623", ["t = 1,", "'-> I'"]),
         ("variable x\nx' = -1/x\ninit x = 2\n-> S : 1", "E623", ["t = 2,", "change of x"]),
         ("init S = 9\n-> S : 1\nS -> V : 10 if S > 0 else 0", "E624", ["t = 1,", "'S -> V'"]),
         ("param p = 1e-9\n-> S : 1\nevery p from 0: -> S : 1", "E625", ["steps"]),

@@ -12,7 +12,14 @@ from compartmentc.analysis.measures.arithmetic import work_out
 from compartmentc.analysis.measures.plan import Plan, Reading, as_measure, measure_names
 from compartmentc.analysis.measures.rounds import Faults, Round, Runs
 from compartmentc.analysis.measures.settling import FIRST_STEPS, MOST_DOUBLINGS, Settling
-from compartmentc.diagnostics import CompartmentcError, fail, listing
+from compartmentc.diagnostics import (
+    CompartmentcError,
+    Diagnostic,
+    fail,
+    found_in,
+    listing,
+    one_of_each,
+)
 from compartmentc.engine.batch import Failures
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.solver import Accuracy
@@ -39,6 +46,8 @@ class Measured:
     ends: np.ndarray
     failed: np.ndarray
     failures: Failures
+    # Warnings and notes on the values, one of each code. Whoever shows the values passes them on.
+    remarks: tuple[Diagnostic, ...] = ()
 
     def check(self) -> None:
         self.failures.raise_first()
@@ -64,7 +73,7 @@ class Measurer:
         self.slots = Slots(self.spec)
         self._plan = Plan(self.spec, self.names)
         self._readings = [step for step in self._plan.steps.values() if isinstance(step, Reading)]
-        self._baselines: dict[tuple[Accuracy, float | None], dict[str, np.ndarray]] = {}
+        self._baselines: dict[tuple[Accuracy, float | None], Measured] = {}
 
     def dimensions(self, name: str) -> tuple[str, ...]:
         return self._plan.steps[self._plan.keys[name]].dimensions
@@ -118,11 +127,12 @@ class Measurer:
         results = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
         ends = np.full(count, end)
         faults: Faults = {}
+        remarks: list[Diagnostic] = []
 
         size = _CHUNK_ON_GRID if any(each.on_grid for each in self._rounds) else _CHUNK
         for first in range(0, count, size):
             chunk = np.arange(first, min(first + size, count))
-            self._measure_chunk(runs, chunk, until, results, ends, faults)
+            self._measure_chunk(runs, chunk, until, results, ends, faults, remarks)
 
         failed = np.zeros(count, dtype=bool)
         failed[list(faults)] = True
@@ -133,7 +143,7 @@ class Measurer:
             fault = faults[run]
             return fault if isinstance(fault, CompartmentcError) else fault()
 
-        return Measured(results, ends, failed, Failures(failed, explain))
+        return Measured(results, ends, failed, Failures(failed, explain), one_of_each(remarks))
 
     def _end(self, until: Any) -> float:
         if self.names and not self.reads_the_run:
@@ -150,9 +160,10 @@ class Measurer:
         results: dict[str, np.ndarray],
         ends: np.ndarray,
         faults: Faults,
+        remarks: list[Diagnostic],
     ) -> None:
         clock, is_endless = self.spec.clock, ends[chunk[0]] == math.inf
-        start = self._without_a_run(runs, chunk, until, faults)
+        start = self._without_a_run(runs, chunk, until, faults, remarks)
         settling = Settling(self._plan, clock, len(chunk), runs.accuracy.rtol)
         for doubling in range(MOST_DOUBLINGS):
             which = chunk[settling.open]
@@ -167,6 +178,7 @@ class Measurer:
                 known |= taken
                 if is_endless:
                     known |= settling.endless_rises(end, batch)
+                remarks += batch.remarks
                 self._work_out(number, known, len(which))
                 for run in batch.failures:
                     faults.setdefault(int(which[run]), partial(batch.failures.error, run))
@@ -193,13 +205,16 @@ class Measurer:
                 known[name] = work_out(self.spec, step, known, count)
 
     def _without_a_run(
-        self, runs: Runs, chunk: np.ndarray, until: Any, faults: Faults
+        self, runs: Runs, chunk: np.ndarray, until: Any, faults: Faults, remarks: list[Diagnostic]
     ) -> dict[str, np.ndarray]:
         known, baselines = {}, {}
-        if self.reads_the_baseline and self._is_paired:
-            baselines = self._paired_baselines(runs, chunk, until, faults)
-        elif self.reads_the_baseline:
-            baselines = self._baseline_values(until, runs.accuracy)
+        if self.reads_the_baseline:
+            if self._is_paired:
+                measured = self._paired_baselines(runs, chunk, until, faults)
+            else:
+                measured = self._baseline_values(until, runs.accuracy)
+            baselines = measured.values
+            remarks += found_in("the baseline", measured.remarks)
         for reading in self._plan.readings(0):
             if reading.kind == "R0":
                 known[reading.name] = self._reproduction_numbers.of(runs, chunk, faults)
@@ -208,18 +223,18 @@ class Measurer:
                 known[reading.name] = np.broadcast_to(value, (len(chunk), *value.shape[1:]))
         return known
 
-    def _baseline_values(self, until: Any, accuracy: Accuracy) -> dict[str, np.ndarray]:
+    def _baseline_values(self, until: Any, accuracy: Accuracy) -> Measured:
         key = accuracy, None if until is None else end_of_run(self.spec, until)
         if key not in self._baselines:
             measurer = self._of_baseline
             measured = measurer.measure(measurer.slots.given(), until=until, accuracy=accuracy)
             measured.check()
-            self._baselines[key] = measured.values
+            self._baselines[key] = measured
         return self._baselines[key]
 
     def _paired_baselines(
         self, runs: Runs, chunk: np.ndarray, until: Any, faults: Faults
-    ) -> dict[str, np.ndarray]:
+    ) -> Measured:
         measured = self._of_baseline.measure(
             self.slots.given(),
             runs.slots,
@@ -230,7 +245,7 @@ class Measurer:
         )
         for run in measured.failures:
             faults[int(chunk[run])] = partial(measured.failures.error, run)
-        return measured.values
+        return measured
 
     @cached_property
     def _of_baseline(self) -> "Measurer":

@@ -12,7 +12,7 @@ from compartmentc.analysis.policy import cautions
 from compartmentc.analysis.policy.differences import Differences, find_differences
 from compartmentc.analysis.policy.efficiency import Verdict, appraise
 from compartmentc.analysis.policy.options import Option, Sweep
-from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
+from compartmentc.diagnostics import CompartmentcError, Diagnostic, found_in, listing, one_of_each
 from compartmentc.engine.accuracy import Accuracy
 
 # A difference whose error may be a larger share of it than this draws a warning.
@@ -85,6 +85,7 @@ def compare_options(
     for place, option in enumerate(options):
         batches.setdefault((option.scenario, option.value is not None), []).append(place)
     failures: list[Diagnostic] = []
+    on_runs: dict[tuple[str | None, bool], tuple[Diagnostic, ...]] = {}
 
     def solve(rtol: float) -> np.ndarray:
         accuracy, is_first = Accuracy(rtol, max_step=max_step), not solved
@@ -95,6 +96,11 @@ def compare_options(
                 varied = sweep.slots, np.repeat(sweep.values[:, None], len(sweep.slots), axis=1)
             measured = measurers[scenario].measure(given, *varied, until=until, accuracy=accuracy)
             table[places] = columns.table(measured.values)
+            where = options[places[0]].name
+            if len(places) > 1:
+                where = f"at least one of {listing((options[x].name for x in places), 3)}"
+            heard = on_runs.get((scenario, is_swept), ())
+            on_runs[scenario, is_swept] = one_of_each(heard, found_in(where, measured.remarks))
             failed = [options[places[run]].name for run in measured.failures]
             if failed and (is_first or measured.failed.all()):
                 error = measured.failures.error(next(iter(measured.failures)))
@@ -109,6 +115,7 @@ def compare_options(
     found = find_differences(solve, references, (pricing.cost, pricing.effect) if pricing else ())
     compared = Compared(options, columns, sweep, pricing, found)
     remarks = [*_value_remarks(compared, first, given), *failures, *_accuracy_remarks(compared)]
+    remarks += [each for group in on_runs.values() for each in group]
     if sweep and compared.repeats_at_each_value:
         remarks += cautions.unused_values(first.slots, params, sweep.slots, "swept")
     return replace(compared, verdicts=_verdicts(compared), remarks=remarks)

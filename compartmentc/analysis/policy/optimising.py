@@ -13,7 +13,15 @@ from compartmentc.analysis.policy import cautions
 from compartmentc.analysis.policy.choices import Choices
 from compartmentc.analysis.policy.landscape import Landscape
 from compartmentc.analysis.policy.search import NOISE, SLICE, search, slices_through
-from compartmentc.diagnostics import CompartmentcError, Diagnostic, fail, listing
+from compartmentc.diagnostics import (
+    CompartmentcError,
+    Diagnostic,
+    fail,
+    found_in,
+    listing,
+    one_of_each,
+    only_warnings,
+)
 from compartmentc.engine.accuracy import Accuracy
 
 # Near an optimum the aim is flat, so finding where it is to five digits takes ten of the aim.
@@ -76,12 +84,15 @@ def optimise(
     given = measurer.slots.given(params)
     accuracy, sign = Accuracy(_RTOL, max_step=max_step), -1.0 if aim.is_maximum else 1.0
 
+    on_the_way: list[Diagnostic] = []
+
     def measured_at(points: np.ndarray) -> Measured:
         values = choices.box.values(points)
         return measurer.measure(given, choices.slots, values, until=until, accuracy=accuracy)
 
     def losses(points: np.ndarray) -> tuple[np.ndarray, CompartmentcError | None]:
         measured = measured_at(points)
+        on_the_way[:] = one_of_each(on_the_way, only_warnings(measured.remarks))
         results = columns.table(measured.values)[:, [aim.column, *aim.limits]]
         results[:, 0] *= sign
         # Finding out why a run failed means solving it again, so it is done once.
@@ -97,7 +108,8 @@ def optimise(
     heights = np.where(np.isfinite(along[:, 0]), sign * along[:, 0], np.nan).reshape(shape)
     steps = choices.box.values(np.tile(SLICE[:, None], len(point))).T
     slices = steps, heights, (landscape.overspent(along) == 0).reshape(shape)
-    measures = columns.table(measured_at(point[None]).values)[0]
+    at_best = measured_at(point[None])
+    measures = columns.table(at_best.values)[0]
     best, runs = choices.box.values(point), len(landscape.results)
     found = Optimised(choices, columns, aim, best, measures, slices, runs)
 
@@ -109,6 +121,7 @@ def optimise(
         *cautions.unchanged_baseline(measurer, background),
         *cautions.unused_values(measurer.slots, params, choices.slots, "free"),
         *_gaps(landscape),
+        *one_of_each(at_best.remarks, found_in("some of the runs tried", on_the_way)),
         *_doubts(found, _rival(landscape, point)),
     ]
     return replace(found, remarks=remarks)

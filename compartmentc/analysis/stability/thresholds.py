@@ -79,7 +79,8 @@ def basis_of(
 ) -> tuple[list[str], list[Diagnostic]]:
     """What R0 rests on with the overrides `there`, and the warnings that come with the gauge."""
     if not gauge.is_r0:
-        return [], unchanged_baseline(gauge.measurer, names_set(gauge.slots, ~np.isnan(given)))
+        changed = names_set(gauge.slots, ~np.isnan(given))
+        return [], [*unchanged_baseline(gauge.measurer, changed), *gauge.remarks_at(there)]
     invasion = invasion_of(gauge.spec, there)
     structure, case = invasion.structure, invasion.case
     return assumptions_of(structure, case, False, False), warnings_for(structure, case)

@@ -51,13 +51,13 @@ class Trials:
 
     def measured(self, values: np.ndarray) -> tuple[np.ndarray, Losses]:
         """The measures as [run, column]."""
-        table, failed, reason = self._measures(values)
-        return table, Losses(len(values), int(failed.sum()), reason)
+        table, failed, reason, heard = self._measures(values)
+        return table, Losses(len(values), int(failed.sum()), reason, heard)
 
     def summarised(self, values: np.ndarray) -> Portion:
-        table, failed, reason = self._measures(values)
+        table, failed, reason, heard = self._measures(values)
         if self._solver is None or self.times is None:
-            return Portion.of(np.empty((len(values), 0, 0)), table, failed, reason)
+            return Portion.of(np.empty((len(values), 0, 0)), table, failed, reason, heard)
         batch = self._solver.solve(
             self.times,
             self.given,
@@ -68,16 +68,18 @@ class Trials:
             threads=1,
         )
         reason = reason or next(iter(batch.failures.values()), None)
-        return Portion.of(batch.values, table, failed | batch.failed, reason)
+        return Portion.of(batch.values, table, failed | batch.failed, reason, heard + batch.remarks)
 
-    def _measures(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, Diagnostic | None]:
+    def _measures(
+        self, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, Diagnostic | None, tuple[Diagnostic, ...]]:
         if self._measurer is None or self.measures is None:
-            return np.empty((len(values), 0)), np.zeros(len(values), dtype=bool), None
+            return np.empty((len(values), 0)), np.zeros(len(values), dtype=bool), None, ()
         found = self._measurer.measure(
             self.given, self.slots, values, until=self.until, accuracy=self.accuracy, threads=1
         )
         reason = next(iter(found.failures.values()), None)
-        return self.measures.table(found.values), found.failed, reason
+        return self.measures.table(found.values), found.failed, reason, found.remarks
 
     @cached_property
     def _measurer(self) -> Measurer | None:

@@ -40,7 +40,7 @@ class PolicyMethods(ModelBase):
         from compartmentc.analysis.measures.columns import MeasureColumns
         from compartmentc.api.draws import lay_out
         from compartmentc.api.measures import Measures
-        from compartmentc.api.results import report_failures
+        from compartmentc.api.results import report_on_runs
 
         self._under(scenario)
         wanted = None if measures is None else name_list("measures", measures)
@@ -53,9 +53,10 @@ class PolicyMethods(ModelBase):
         )
         if draws is None:
             measured.check()
-            return Measures(columns, columns.table(measured.values))
-        report_failures(measured)
-        return Measures(columns, columns.table(measured.values), measured.failures)
+            announce(measured.remarks)
+            return Measures(columns, columns.table(measured.values), None, measured.remarks)
+        remarks = report_on_runs(measured)
+        return Measures(columns, columns.table(measured.values), measured.failures, remarks)
 
     def compare(
         self,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from compartmentc.api.arguments import Names
 from compartmentc.api.methods.base import ModelBase, Params
 from compartmentc.api.remarks import announce
-from compartmentc.api.results import Ensemble, Run, report_failures
+from compartmentc.api.results import Ensemble, Run, report_on_runs
 from compartmentc.api.work_arguments import one_of
 from compartmentc.diagnostics import refuse
 
@@ -56,7 +56,8 @@ class SimulationMethods(ModelBase):
             job = runner.job(params, until, times, rtol, atol, max_step)
             batch, trajectories = job.solve(sensitivities, columns)
             batch.check()
-            return Run(job, trajectories)
+            announce(batch.remarks)
+            return Run(job, trajectories, batch.remarks)
 
         from compartmentc.api.repeats import Recipe, Workers
         from compartmentc.api.stochastic_runs import make_runs
@@ -139,8 +140,7 @@ class SimulationMethods(ModelBase):
         job = self._runner(scenario).job(params, until, times, rtol, atol, max_step)
         job.repeat(draws, threads)
         batch, trajectories = job.solve(sensitivities, columns)
-        report_failures(batch)
-        return Ensemble(job, trajectories, batch.failures)
+        return Ensemble(job, trajectories, batch.failures, report_on_runs(batch))
 
     def takeoff(self, params: Params | None = None, *, scenario: str | None = None) -> "Takeoff":
         """The probability of a major outbreak from the first cases, by a branching process."""

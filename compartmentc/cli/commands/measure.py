@@ -27,6 +27,6 @@ def measure(
         max_step=max_step,
     )
     if destination.wants_json:
-        destination.json(result.to_dict())
+        destination.json(result.to_dict(), result.warnings)
     else:
-        destination.table(measures_sheet(result))
+        destination.table(measures_sheet(result), result.warnings)

@@ -66,5 +66,5 @@ def simulate(
     if destination.wants_json and runs > 1 and count > _MOST_IN_JSON:
         message = f"the JSON would hold {count:,} numbers; the limit is {_MOST_IN_JSON:,}"
         raise refuse("E613", message, hint="Write CSV, which goes out piece by piece.")
-    destination.table(sheet)
+    destination.table(sheet, run.warnings)
     destination.plot(run.plot)

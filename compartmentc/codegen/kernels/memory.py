@@ -32,6 +32,14 @@ class Slot(IntEnum):
     STEPS = 11
     # `rates` may skip the lanes from this one on, which hold no run.
     FIRST_SPARE = 12
+    STEP = 13
+    UNRESOLVED = 14
+    SWITCHES = 15
+    # Of the deepest trough from which a state has grown again: see stepper/troughs.py.
+    TROUGH_KIND = 16
+    TROUGH_DEPTH = 17
+    TROUGH_TIME = 18
+    TROUGH_STATE = 19
 
 
 _HEAD = {
@@ -43,6 +51,9 @@ _HEAD = {
     p.CROSSED: Slot.CROSSED,
     p.GAP: Slot.GAP,
     tangent(p.GAP): Slot.GAP_CHANGE,
+    p.STEP: Slot.STEP,
+    p.UNRESOLVED: Slot.UNRESOLVED,
+    p.SWITCHES: Slot.SWITCHES,
 }
 
 

@@ -8,7 +8,7 @@ from compartmentc.model import expressions as e
 from compartmentc.model.elements import each_of
 from compartmentc.model.trees import children, map_children, walk
 from compartmentc.symbolic.arrays import loops_used
-from compartmentc.symbolic.program import TIME_SHIFT, Assign, Program
+from compartmentc.symbolic.program import STEP, TIME_SHIFT, Assign, Program, slope
 
 Loops = tuple[e.Loop, ...]
 
@@ -26,7 +26,8 @@ class Temporaries:
         self.setup: list[Assign] = []
         self.lines = self.setup
         self._dimensions = program.dimensions
-        self._changing = {TIME_SHIFT, *program.states, *program.state_tangents}
+        self._changing = {STEP, TIME_SHIFT, *program.states, *program.state_tangents}
+        self._changing.update(map(slope, program.states))
         for stage, lines in program.stages.items():
             if stage != "setup":
                 self._changing.update(line.target.name for line in lines)

@@ -44,7 +44,6 @@ def describe(spec: Spec, program: Program, names: Identifiers) -> dict[str, Any]
         "flows": {x.name: _arrow(x) for x in spec.flows},
         "transfers": {x.name: _arrow(x) for x in spec.transfers},
         "spelling": spelling,
-        "follows_time": program.follows_time,
     }
 
 

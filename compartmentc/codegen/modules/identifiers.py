@@ -18,6 +18,9 @@ CONTROLS = {
     p.CROSSED: "guards_crossed",
     p.GAP: "guard_gap",
     p.TIME_SHIFT: "time_shift",
+    p.STEP: "step_length",
+    p.UNRESOLVED: "step_unresolved",
+    p.SWITCHES: "step_switches",
 }
 _USED_BY_FUNCTIONS = (
     *(

@@ -24,6 +24,7 @@ _SUMMARIES = {
     "jump": "The transfers that are due now. Each reads the state before any is made.",
     "report": "What is reported at each time, besides the states.",
 }
+_LOOK_AHEAD = "Count what a step of this length could pass over, and what switches."
 # These depend on how the time of the stop moves, so their tangents replace them.
 _AT_A_STOP = ("decide", "jump")
 
@@ -53,6 +54,11 @@ class Mathematics:
         fixed = (name for name in self.program.settable if name not in (moving.varied or ()))
         self.fields["without_derivative"] = tuple(fixed)
         self.bases = ["Incidence"] * bool(self.program.tallies)
+        self.look_ahead = ""
+        if lines := stages["look_ahead"]:
+            self.look_ahead = writer.write("look_ahead", _LOOK_AHEAD, lines)
+            self.fields["look_ahead"] = Raw("look_ahead")
+            self.bases.append("LookAhead")
         self.bases += ["Guards"] if "guards" in used else ["Stops"] * ("decide" in used)
 
     def _wanted(self, lines: Iterable[p.Assign]) -> list[p.Assign]:

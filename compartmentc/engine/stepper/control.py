@@ -6,11 +6,14 @@ from compartmentc.engine.stepper import limits
 from compartmentc.engine.stepper.basics import end_runs, greater, lesser
 from compartmentc.engine.stepper.job import Job, Lanes, Mask
 from compartmentc.engine.stepper.lanes import lanes, largest, root, where
+from compartmentc.engine.stepper.look_ahead import is_unresolved, resolved_step
 from compartmentc.engine.stepper.tsitouras import judge_step, stiffness, take_step
 
 _ATTEMPTS_BETWEEN_CHECKS = 32
 _SIGNS_OF_STIFFNESS = 8.0
 _ROOM_TO_GROW = 50.0
+# The implicit solver takes some 40 steps over each quarter of a period.
+_ROOM_IN_A_SEASON = 40.0 * _ROOM_TO_GROW
 
 
 def shortest_step(job: Job) -> Lanes:
@@ -34,6 +37,10 @@ def attempt_step(job: Job) -> Mask:
     limit = lesser(job.next_stop, lanes(job.end))
     job.t_new = where(running, where(job.t + 1.01 * wanted < limit, job.t + wanted, limit), job.t)
     job.h = job.t_new - job.t
+    if job.looks_ahead:
+        resolved = resolved_step(job, job.h)
+        job.t_new = where(resolved < job.h, job.t + resolved, job.t_new)
+        job.h = job.t_new - job.t
 
     take_step(job)
     error = judge_step(job)
@@ -72,8 +79,10 @@ def _plan_next_step(job: Job, error: Lanes, accepted: Mask, wanted: Lanes) -> No
 
 def _look_for_stiffness(job: Job, accepted: Mask) -> None:
     is_slow = job.end - job.t > limits.STEPS_WORTH_HANDING_OVER * job.h
-    # The implicit solver's steps cost far more, and obey max_step too.
+    # The implicit solver's steps cost far more, and obey max_step and the look ahead too.
     has_room = _ROOM_TO_GROW * job.h < lanes(job.max_step)
+    if job.looks_ahead:
+        has_room = has_room & ~is_unresolved(job, _ROOM_IN_A_SEASON * job.h)
     is_stiff = is_slow & has_room & (stiffness(job) > 0.3)
     signs = where(is_stiff, job.stiff_signs + 1.0, greater(job.stiff_signs - 1.0, lanes(0.0)))
     job.stiff_signs = where(accepted, signs, job.stiff_signs)

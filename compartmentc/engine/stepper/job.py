@@ -23,6 +23,7 @@ class Job:
     jump: Kernel
     report: Kernel
     watch: Kernel
+    look_ahead: Kernel
     data: Numbers
     work: Vectors
     lane_count: int
@@ -30,6 +31,7 @@ class Job:
     state_vectors: int
     vectors: int
     has_guards: int
+    looks_ahead: int
     has_tallies: int
     watch_count: int
     watched_at: int
@@ -37,6 +39,8 @@ class Job:
     peak_times_at: int
     is_count: Vectors
     is_tally: Vectors
+    # The user's states count from 1. Integrals and padding are 0.
+    numbers: Vectors
 
     # The request. Each run has a line of inputs, a line of results, and a row for each time.
     reporting: int
@@ -59,6 +63,9 @@ class Job:
     atol: float
     max_step: float
     max_steps: float
+    # Below this, error control no longer follows a count. If `is_deep`, variables have no floor.
+    lost: float
+    is_deep: int
 
     # The loop returns after `patience` steps, so that Ctrl-C is seen, and carries on when called.
     patience: int
@@ -79,6 +86,11 @@ class Job:
     last_switch: Lanes
     quick_switches: Lanes
     stop_count: int
+
+    # For each state: below which level it is in a trough, and its lowest point there.
+    trough_level: Vectors
+    lowest: Vectors
+    lowest_time: Vectors
 
     # The step in hand. Over it the state is y + c1 x + ... + c4 x^4, for x from 0 to 1.
     h: Lanes

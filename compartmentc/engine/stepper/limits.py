@@ -26,5 +26,13 @@ MOST_FORCED_STEPS = 20.0
 MOST_QUICK_SWITCHES = 100.0
 QUICK = 1e-9
 
+# Whether a state has grown again from a trough, and whether error control reached its bottom: at
+# once, only when the run was solved again, or not at all.
+NO_TROUGH, FOLLOWED, RECOVERED, HIDDEN = 0.0, 1.0, 2.0, 3.0
+
 # With fewer steps left than this, the explicit solver is faster even on a stiff model.
 STEPS_WORTH_HANDING_OVER = 300_000.0
+
+# Far below one person: this many people, or this share of the largest starting compartment if that
+# is small enough to be a share or a percentage itself.
+FEW_PEOPLE, TINY_SHARE, LARGEST_SHARE = 1e-3, 1e-12, 100.0

@@ -31,6 +31,7 @@ from compartmentc.engine.stepper.lanes import (
 from compartmentc.engine.stepper.peaks import forget_peaks, watch_present, watch_step
 from compartmentc.engine.stepper.recording import record_standstill, record_step, report_rows
 from compartmentc.engine.stepper.stops import leave, pass_scheduled_stops
+from compartmentc.engine.stepper.troughs import forget_troughs, watch_troughs
 
 
 def work_through(job: Job) -> None:
@@ -78,6 +79,7 @@ def begin(job: Job, here: Mask) -> None:
     job.last_error = lanes(1.0)
     forget_peaks(job)
     _size_up(job)
+    forget_troughs(job)
 
     end_runs(job, ~(is_finite(job, job.y) & (abs(job.t) < math.inf)), limits.BAD_START)
     record_standstill(job, job.status == limits.RUNNING, job.t)
@@ -97,7 +99,9 @@ def _size_up(job: Job) -> None:
 
     for i in range(job.state_vectors):
         least = limits.LEAST_MAGNITUDE * where(job.y[i] == 0.0, job.size, abs(job.y[i]))
-        job.floor[i] = where(job.is_count[i] != 0.0, 0.0, least)
+        has_floor = (job.is_count[i] == 0.0) & (job.numbers[i] * float(job.is_deep) == 0.0)
+        job.floor[i] = where(has_floor, least, 0.0)
+        job.trough_level[i] = least
 
 
 def finish_step(job: Job, here: Mask) -> None:
@@ -117,6 +121,7 @@ def finish_step(job: Job, here: Mask) -> None:
     if job.watch_count:
         watch_step(job, here, reach)
     record_step(job, here, reach, until)
+    watch_troughs(job, here, crossed, until)
 
     job.t = where(here, until, job.t)
     _move_on(job, here, crossed)

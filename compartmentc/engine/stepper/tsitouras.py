@@ -8,7 +8,7 @@ import math
 from compartmentc.engine.stepper.basics import evaluate, greater
 from compartmentc.engine.stepper.job import Job, Lanes
 from compartmentc.engine.stepper.lanes import lanes, largest, where
-from compartmentc.engine.stepper.limits import LEAST_MAGNITUDE
+from compartmentc.engine.stepper.limits import LEAST_MAGNITUDE, SHORTEST_STEP
 
 C2, C3, C4, C5 = 0.161, 0.327, 0.9, 0.9800255409045097
 A21 = 0.161
@@ -94,7 +94,8 @@ def judge_step(job: Job) -> Lanes:
     k1, k2, k3, k4, k5, k6, k7 = job.k1, job.k2, job.k3, job.k4, job.k5, job.k6, job.k7
     c1, c2, c3, c4, rtol, atol = job.c1, job.c2, job.c3, job.c4, job.rtol, job.atol
 
-    worst = lanes(0.0)
+    # t itself is rounded, which blurs a slope that changes quickly with it.
+    worst, blur = lanes(0.0), SHORTEST_STEP * abs(job.t)
     for i in range(job.vectors):
         k = k1[i]
         changes = (k2[i] - k, k3[i] - k, k4[i] - k, k5[i] - k, k6[i] - k, k7[i] - k)
@@ -103,7 +104,7 @@ def judge_step(job: Job) -> Lanes:
         else:
             # Directions are scaled by the varied value, so a tangent is measured like its state.
             size = greater(greater(abs(y[i]), magnitude(job, i - states)), abs(y_new[i]))
-        error = abs(h * _weigh(ERROR, changes)) / (atol + rtol * size)
+        error = abs(h * _weigh(ERROR, changes)) / (atol + rtol * size + blur * abs(changes[5]))
         is_sound = (error == error) & (size < math.inf)
         worst = greater(worst, where(is_sound, error, math.inf))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmentc.analysis.measures import Measurer
 from compartmentc.analysis.measures.columns import MeasureColumns
-from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
+from compartmentc.diagnostics import CompartmentcError, Diagnostic, found_in, listing, one_of_each
 from compartmentc.inference.problem import Problem
 from compartmentc.parallel.progress import Progress
 
@@ -55,10 +55,14 @@ class Derived:
             first.check()
 
         parts = []
+        heard: tuple[Diagnostic, ...] = ()
         with closing(Progress("Measures", len(points))) as progress:
             for part in np.split(points, range(_AT_ONCE, len(points), _AT_ONCE)):
-                parts.append(columns.table(measure(part).values))
+                measured = measure(part)
+                parts.append(columns.table(measured.values))
+                heard = one_of_each(heard, measured.remarks)
                 progress.advance(len(part))
+        remarks += found_in("at least one run", heard)
         names = [f"{x} (derived)" if x in problem.unknowns.names else x for x in columns.names]
         values = dict(zip(names, np.vstack(parts).T, strict=True))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic
+from compartmentc.diagnostics import Diagnostic, found_in, one_of_each
 from compartmentc.inference.data import ObservedSeries
 from compartmentc.inference.noise import draw_observations
 from compartmentc.inference.posterior.likelihood import Likelihood
@@ -32,6 +32,7 @@ class Forecaster:
         self._clock = sample.problem.spec.clock
         self.draws = len(self._points)
         self.remarks: list[Diagnostic] = []
+        self.on_runs: tuple[Diagnostic, ...] = ()
 
         # Given the other unknowns, an omitted variance is the sum of squares over a chi-square.
         rng = np.random.default_rng([self._seed, 2])
@@ -73,6 +74,7 @@ class Forecaster:
         if batch.failures and not self.remarks:
             cause = batch.failures[next(iter(batch.failures))]
             self._warn(f"{len(batch.failures):,} of {self.draws:,} runs failed: {cause.message}")
+        self.on_runs = one_of_each(self.on_runs, found_in("at least one run", batch.remarks))
         return self._likelihood.arguments(batch)
 
     def _observe(

@@ -27,6 +27,8 @@ class Job:
     report: Kernel
     watch: Kernel
     count: Kernel
+    look_ahead: Kernel
+    near: Kernel
     state: Numbers
     slopes: Numbers
     work: Numbers
@@ -42,6 +44,10 @@ class Job:
     drifting: Links
     drifting_count: int
     is_smooth: int
+    # Whether a flow's rate reads t or a variable.
+    rates_follow_time: int
+    looks_ahead: int
+    has_thresholds: int
     has_guards: int
     has_counts: int
     counts_at_once: int
@@ -143,4 +149,10 @@ class Job:
     exits: Links
     leap_rates: Numbers
     drawn: Numbers
+    middle_rates: Numbers
+    # How many more events are taken one by one, since leaps would hold too few.
+    exact_events: int
     remaining: Numbers
+    # For each compartment, the mean and the variance of its change in a unit of time.
+    net_rates: Numbers
+    variance_rates: Numbers

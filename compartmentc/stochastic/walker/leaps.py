@@ -21,12 +21,12 @@ from compartmentc.stochastic.walker.basics import (
 from compartmentc.stochastic.walker.counts import binomial, poisson
 from compartmentc.stochastic.walker.direct import total_rate
 from compartmentc.stochastic.walker.job import EMPTY, MOST_PEOPLE, TOO_MANY, Job
+from compartmentc.stochastic.walker.leap_length import leap_length
 from compartmentc.stochastic.walker.smooth import glide
 from compartmentc.stochastic.walker.stops import decide, has_crossed, next_halt
+from compartmentc.stochastic.walker.streams import draw_next_event
 
-# The share of a compartment that may come and go in a leap whose length is not given.
-_TURNOVER = 0.1
-_LEAPS_PER_LONGEST_STEP = 4
+_EXACT_EVENTS_AT_A_TIME = 20
 
 
 def leap(job: Job) -> None:
@@ -37,13 +37,17 @@ def leap(job: Job) -> None:
         drift_to(job, 0, halt)
         return
 
-    step = job.leap_step if job.leap_step > 0.0 else _fitting_step(job)
-    end = halt if t + 1.001 * step >= halt else t + step
+    for channel in range(job.flow_count):
+        job.leap_rates[channel] = job.slopes[job.places[channel]]
+    step = leap_length(job, halt - t, total)
+    if step == 0.0:
+        job.exact_events, job.total[0] = _EXACT_EVENTS_AT_A_TIME, 0.0
+        draw_next_event(job, 0)
+        return
+    end = halt if step == halt - t else t + step
     half = 0.5 * (end - t)
     job.steps[0] += 10.0 + job.flow_count
 
-    for channel in range(job.flow_count):
-        job.leap_rates[channel] = job.slopes[job.places[channel]]
     _draw(job, half)
     _apply(job, t + half)
     _pass_time(job, t + half)
@@ -53,30 +57,17 @@ def leap(job: Job) -> None:
     if not total_rate(job, 0) >= 0.0:
         return
 
+    # Rates that have jumped at a switch say nothing of how they changed over the first half.
+    has_switched = job.decided[0] >= 0.0
     for channel in range(job.flow_count):
-        job.leap_rates[channel] = max(
-            2.0 * job.slopes[job.places[channel]] - job.leap_rates[channel], 0.0
-        )
+        rate = job.slopes[job.places[channel]]
+        corrected = max(2.0 * rate - job.leap_rates[channel], 0.0)
+        job.leap_rates[channel] = rate if has_switched else corrected
     _draw(job, half)
     if job.counts_at_once:
         count_events(job, 0)
     _pass_time(job, end)
     _apply(job, end)
-
-
-def _fitting_step(job: Job) -> float:
-    traffic = job.remaining
-    for compartment in range(job.people):
-        traffic[compartment] = 0.0
-    for channel in range(job.flow_count):
-        rate = job.slopes[job.places[channel]]
-        for end in range(job.first_ends[channel], job.first_ends[channel + 1]):
-            traffic[job.compartments[end]] += rate * abs(job.changes[end])
-
-    step = job.max_step / _LEAPS_PER_LONGEST_STEP if job.is_smooth else math.inf
-    for compartment in range(job.people):
-        step = min(step, _TURNOVER * max(job.state[compartment], 1.0) / traffic[compartment])
-    return step
 
 
 def _work_out(job: Job) -> None:

@@ -73,6 +73,9 @@ def _take_a_step(job: Job) -> None:
     record_up_to(job, 0, job.t[0])
     if job.row[0] == job.row_count:
         end_run(job, 0)
+    elif job.exact_events:
+        job.exact_events, job.steps[0] = job.exact_events - 1, job.steps[0] + 1.0
+        advance(job, 0)
     elif job.is_leaping:
         leap(job)
     else:

@@ -10,6 +10,7 @@ from compartmentc.codegen.kernels.memory import Slot
 from compartmentc.stochastic.walker.basics import fire, give_up, look_for_peaks, run_stage
 from compartmentc.stochastic.walker.direct import choose, total_rate
 from compartmentc.stochastic.walker.job import CHATTER, STALLED, Job
+from compartmentc.stochastic.walker.look_ahead import gentle_step, resolved_step
 from compartmentc.stochastic.walker.runge_kutta import (
     integral_at,
     share_reaching,
@@ -48,6 +49,7 @@ def glide(job: Job, halt: float, budget: float, total: float) -> bool:
         return True
     t, wanted = job.t[0], min(job.h, job.max_step)
     h = min(wanted, halt - t, 1.5 * budget / total if total > 0.0 else math.inf)
+    h = resolved_step(job, h)
     error = try_step(job, h, budget < math.inf)
     job.steps[0] += _STEPS_OF_A_GLIDE
     growth = min(5.0, max(0.2, 0.8 * error**-0.2))
@@ -98,7 +100,9 @@ def _first_crossing(job: Job, h: float, high: float) -> float:
 
 
 def _look_along(job: Job, h: float, share: float) -> None:
-    looks = 1 + int(_LOOKS_PER_LONGEST_STEP * share * h / job.max_step)
+    stand_at(job, h, 0.0)
+    longest = max(gentle_step(job, job.max_step), h)
+    looks = 1 + int(_LOOKS_PER_LONGEST_STEP * share * h / longest)
     for look in range(1, looks + 1):
         stand_at(job, h, share * look / looks)
         run_stage(job, job.watch)

@@ -23,6 +23,8 @@ from compartmentc.stochastic.walker.streams import draw_next_event, start_stream
 _ROUND_OFF = 1e-12
 # A stop counts as this many steps, for the limit on a run's length.
 _STEPS_OF_A_STOP = 20.0
+# Of the longest step. Leaps follow the steps of the variables, which start short and then grow.
+_FIRST_GLIDE = 1e-6
 
 
 def begin_run(job: Job, lane: int) -> None:
@@ -32,8 +34,8 @@ def begin_run(job: Job, lane: int) -> None:
     start = slot(job, lane, Slot.START.value)
     job.t[lane] = job.since[lane] = job.last_event[lane] = start
     job.events[lane] = job.steps[lane] = job.total[lane] = 0.0
-    job.is_local, job.credit = job.has_graph, 0.0
-    job.h, job.quick_switches = job.max_step, 0
+    job.is_local, job.credit, job.exact_events = job.has_graph, 0.0, 0
+    job.h, job.quick_switches = job.max_step * (_FIRST_GLIDE if job.is_leaping else 1.0), 0
 
     start_stream(job, lane, job.first_number + run)
     draw_next_event(job, lane)

@@ -1,0 +1,128 @@
+"""Notice a state that falls very low, and then grows again from what is left of it.
+
+When it returns depends on how low it fell, which error control no longer follows below `atol`.
+There the state is kept from falling further. It is then too high, never too low, so if the true
+solution returns it returns too, and the run is known to need a smaller `atol`.
+"""
+
+import math
+
+from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.engine.stepper import limits
+from compartmentc.engine.stepper.basics import evaluate, greater, lesser
+from compartmentc.engine.stepper.job import Job, Lanes, Mask
+from compartmentc.engine.stepper.lanes import element, lanes, largest, set_element, some, where
+
+# As a share of the absolute error allowed: where a falling state is stopped.
+_STOPPED_AT = 1e-3
+# Counts leave a trough together, though one may be this many times another.
+_LEAD = 100.0
+
+
+def lost_level(job: Job, i: int) -> Lanes:
+    return greater(0.01 * job.floor[i], lanes(job.lost))
+
+
+def _far_below_one_person(job: Job) -> Lanes:
+    return where(job.size > limits.LARGEST_SHARE, limits.FEW_PEOPLE, limits.TINY_SHARE * job.size)
+
+
+def forget_troughs(job: Job) -> None:
+    """`trough_level` comes holding the levels of the variables."""
+    set_element(job, job.work, Slot.TROUGH_KIND.value, lanes(limits.NO_TROUGH))
+    set_element(job, job.work, Slot.TROUGH_DEPTH.value, lanes(math.inf))
+    for i in range(job.state_vectors):
+        level = where(job.is_count[i] != 0.0, _far_below_one_person(job), job.trough_level[i])
+        level = greater(level, 10.0 * lost_level(job, i))
+        job.trough_level[i] = where(job.numbers[i] > 0.0, level, -math.inf)
+        starts_lost = (job.y[i] != 0.0) & (abs(job.y[i]) < lost_level(job, i))
+        job.lowest[i], job.lowest_time[i] = where(starts_lost, abs(job.y[i]), math.inf), job.t
+
+
+def watch_troughs(job: Job, here: Mask, crossed: Mask, until: Lanes) -> None:
+    y, y_new, trough_level = job.y, job.y_new, job.trough_level
+    some_return = False
+    for i in range(job.state_vectors):
+        is_low = lesser(abs(y[i]), abs(y_new[i])) < trough_level[i]
+        if some(is_low) and some(is_low & here & (y[i] != 0.0)):
+            _follow_fall(job, i, is_low & here, crossed, until)
+            some_return = some_return or some(here & _returns(job, i, until))
+    if some_return:
+        _judge_returns(job, here, until)
+
+
+def _follow_fall(job: Job, i: int, here: Mask, crossed: Mask, until: Lanes) -> None:
+    """A variable may as well be negative, so all goes by the sign that the state had."""
+    is_count = job.is_count[i] != 0.0
+    sign = where(is_count | (job.y[i] > 0.0), 1.0, -1.0)
+    old, new = sign * job.y[i], sign * job.y_new[i]
+    falls = here & (old > 0.0) & (new < old)
+    least = lesser(old, _STOPPED_AT * (job.atol + job.rtol * job.floor[i]))
+    # A count that is drained at a fixed rate does reach zero, and is still falling there.
+    fades = (new >= 0.0) | (is_count & (job.k7[i] >= 0.0))
+    new = where(falls & ~crossed & fades, greater(new, least), new)
+    job.y_new[i] = sign * new
+
+    new = where(is_count, new, abs(new))
+    is_lowest = falls & (new > 0.0) & ((new < job.lowest[i]) | (old >= job.trough_level[i]))
+    job.lowest[i] = where(is_lowest, new, job.lowest[i])
+    job.lowest_time[i] = where(is_lowest, until, job.lowest_time[i])
+
+
+def _needs_less_atol(job: Job, i: int) -> Mask:
+    return (job.lowest[i] < lost_level(job, i)) & (lanes(float(job.is_deep)) == 0.0)
+
+
+def _returns(job: Job, i: int, until: Lanes) -> Mask:
+    """Whether the state leaves a trough in this step, or is on its way up when the run ends."""
+    lost, level = lost_level(job, i), job.trough_level[i]
+    old, new = abs(job.y[i]), abs(job.y_new[i])
+    was_lost = job.lowest[i] < lost
+    was_low = (job.is_count[i] != 0.0) & (job.lowest[i] < _far_below_one_person(job))
+    is_rising = was_lost & (new > 10.0 * lost) & ((until >= job.end) | _needs_less_atol(job, i))
+    return (old > 0.0) & (old < level) & (was_lost | was_low) & ((new >= level) | is_rising)
+
+
+def _judge_returns(job: Job, here: Mask, until: Lanes) -> None:
+    """States that would fill as fast if they were empty owe nothing to the depth of the trough.
+
+    Imported cases may reach a state by way of another, so an inflow to any low state excuses all
+    from a remark. Only its own excuses a state from being solved again.
+    """
+    for i in range(job.vectors):
+        job.sample[i] = job.y_new[i]
+    for i in range(job.state_vectors):
+        level = job.trough_level[i] * where(job.is_count[i] != 0.0, _LEAD, 1.0)
+        job.sample[i] = where(abs(job.y[i]) < level, 0.0, job.y_new[i])
+    evaluate(job, job.rates, until, job.sample, job.k2)
+    evaluate(job, job.rates, until, job.y_new, job.k6)
+
+    inflow = lanes(0.0)
+    for i in range(job.state_vectors):
+        inflow = greater(where(abs(job.y[i]) < job.trough_level[i], abs(job.k2[i]), 0.0), inflow)
+    inflow = largest(job, inflow)
+
+    for i in range(job.state_vectors):
+        returns = here & _returns(job, i, until)
+        if some(returns):
+            excuse = where(_needs_less_atol(job, i), abs(job.k2[i]), inflow)
+            _record(job, i, returns & (2.0 * excuse < abs(job.k6[i])))
+            job.lowest[i] = where(returns, math.inf, job.lowest[i])
+
+
+def _record(job: Job, i: int, returns: Mask) -> None:
+    kind = where(job.lowest[i] < lost_level(job, i), limits.HIDDEN, limits.FOLLOWED)
+    kind = largest(job, where(returns, kind, limits.NO_TROUGH))
+    _keep(job, Slot.TROUGH_KIND.value, kind > element(job, job.work, Slot.TROUGH_KIND.value), kind)
+
+    depth = -largest(job, where(returns, -job.lowest[i], -math.inf))
+    is_deeper = depth < element(job, job.work, Slot.TROUGH_DEPTH.value)
+    number = largest(job, where(returns & (job.lowest[i] == depth), job.numbers[i], 0.0))
+    time = largest(job, where(job.numbers[i] == number, job.lowest_time[i], -math.inf))
+    _keep(job, Slot.TROUGH_DEPTH.value, is_deeper, depth)
+    _keep(job, Slot.TROUGH_TIME.value, is_deeper, time)
+    _keep(job, Slot.TROUGH_STATE.value, is_deeper, number - 1.0)
+
+
+def _keep(job: Job, slot: int, here: Mask, value: Lanes) -> None:
+    set_element(job, job.work, slot, where(here, value, element(job, job.work, slot)))

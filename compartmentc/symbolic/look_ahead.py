@@ -1,0 +1,188 @@
+"""Test from the expressions themselves whether a step would pass over something.
+
+A solver's error estimate sees only the points that it samples. So before a step is tried, every
+function of t in the model must be gentle enough over it for those points to show all that it does.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from compartmentc.model import expressions as e
+from compartmentc.model.trees import children
+from compartmentc.symbolic import algebra as a
+from compartmentc.symbolic.arrays import Arrays, loops_used
+from compartmentc.symbolic.intervals import Dependence, Interval, Loops, OverTheStep
+from compartmentc.symbolic.program import STEP, SWITCHES, UNRESOLVED, Assign, prune, slope
+from compartmentc.symbolic.switches import Threshold
+
+# The most that the argument of sin or cos may move in a step: under a quarter of a period.
+_PHASE = e.Number(1.5)
+# An exponent x may move by 3 + |x|/4, so steps shrink geometrically on the way to a pulse.
+_E_FOLDS, _GRADE = e.Number(3.0), e.Number(0.25)
+# Beyond these arguments, exp and tanh are constant in double precision.
+_LAST_EXPONENT, _LAST_TANH = 750.0, 20.0
+# A polynomial of this degree has no pulse narrow enough to fall between a step's samples.
+_GENTLE_POWER = 4
+# Relative to the two sides of a comparison.
+_ROUND_OFF = e.Number(1e-13)
+
+
+def look_ahead(
+    arrays: Arrays,
+    statements: Sequence[Assign],
+    thresholds: Sequence[Threshold],
+    states: Iterable[str],
+    clocks: Sequence[str],
+) -> tuple[Assign, ...]:
+    """The stage that counts, with the state held still, what a step of length STEP would pass.
+
+    UNRESOLVED counts the functions of t that move too much, and the conditions and kinks that may
+    come and go. Where it is 0, SWITCHES counts those in t alone that change once.
+    """
+    step = OverTheStep(arrays, statements, clocks)
+    if not (step.varies.names or any(step.varies(x.gap) for x in thresholds)):
+        return ()
+    written = [(line.value, line.loops) for line in statements]
+    written += [(x.gap, x.loops) for x in thresholds]
+    nodes = dict.fromkeys(node for each in written for node in _varying_nodes(step, *each))
+    kinks = (kink for node in nodes for kink in _kinks(*node))
+
+    tests = [
+        _count(UNRESOLVED, test, loops)
+        for node, loops in nodes
+        for test in _moves_too_much(step, node, loops)
+    ]
+    reads_state = Dependence(statements, set(states) - set(clocks), time=False)
+    for threshold in dict.fromkeys([*thresholds, *kinks]):
+        if step.varies(threshold.gap):
+            comes_and_goes, changes = _crossing(step, threshold)
+            tests.append(_count(UNRESOLVED, comes_and_goes, threshold.loops))
+            if not reads_state(threshold.gap):
+                tests.append(_count(SWITCHES, changes, threshold.loops))
+    return _stage(step, tests, (UNRESOLVED, SWITCHES))
+
+
+def near_thresholds(
+    arrays: Arrays,
+    statements: Sequence[Assign],
+    thresholds: Iterable[Threshold],
+    states: Iterable[str],
+    clocks: Sequence[str],
+    compartments: Iterable[str],
+) -> tuple[Assign, ...]:
+    """The stage that counts in UNRESOLVED the conditions on the state that a leap could change.
+
+    In place of a compartment's slope, the solver gives how far its count could move.
+    """
+    moving = set(states) - set(clocks)
+
+    def given(ref: e.Ref) -> e.Expr:
+        return replace(ref, name=slope(ref.name))
+
+    def from_slope(ref: e.Ref) -> e.Expr:
+        """Twice the drift, and for a count of events 3 standard deviations more."""
+        drift = a.call("abs", a.multiply(replace(ref, name=f"{slope(ref.name)}'now"), e.Ref(STEP)))
+        spread = a.multiply(e.Number(3.0), a.call("sqrt", drift)) if "'" in ref.name else a.ZERO
+        return a.add(a.multiply(e.Number(2.0), drift), spread)
+
+    radii = dict.fromkeys(moving, from_slope) | dict.fromkeys(compartments, given)
+    step = OverTheStep(arrays, statements, clocks, radii)
+    slopes = set(map(slope, moving))
+    for line in statements:
+        if line.target.name in slopes:
+            step.write(line, "now", line.value)
+
+    reads_state, tests = Dependence(statements, moving, time=False), []
+    for threshold in filter(lambda x: reads_state(x.gap), thresholds):
+        low, high = step.bounds(threshold.gap, threshold.loops)
+        reaches: e.Expr = e.Compare((low, a.ZERO, high), ("<=", "<="))
+        if threshold.right is None:
+            reaches = a.compare(a.call("floor", low), "<", a.call("floor", high))
+        may_change = a.both(reaches, a.compare(low, "<", high))
+        tests.append(_count(UNRESOLVED, may_change, threshold.loops))
+    return _stage(step, tests, (UNRESOLVED,))
+
+
+def _stage(step: OverTheStep, tests: list[Assign], counts: tuple[str, ...]) -> tuple[Assign, ...]:
+    clear = [Assign(e.Ref(name), (), a.ZERO) for name in counts if tests]
+    return prune([*step.statements, *step.lines, *clear, *dict.fromkeys(tests)], counts)
+
+
+def _count(name: str, test: e.Expr, loops: Loops) -> Assign:
+    return Assign(e.Ref(name), loops_used(loops, test), test, "add")
+
+
+def _varying_nodes(step: OverTheStep, expr: e.Expr, loops: Loops) -> Iterator[tuple[e.Expr, Loops]]:
+    if step.varies(expr):
+        yield expr, loops_used(loops, expr)
+        for child in children(expr):
+            inner = loops + expr.loops if isinstance(expr, e.Sum) else loops
+            yield from _varying_nodes(step, child, inner)
+
+
+def _kinks(expr: e.Expr, loops: Loops) -> Iterator[Threshold]:
+    match expr:
+        case e.Call("abs", (x,)):
+            yield Threshold(x, a.ZERO, loops)
+        case e.Call("min" | "max", arguments):
+            for count, x in enumerate(arguments[1:], 1):
+                best = a.call(expr.function, *arguments[:count]) if count > 1 else arguments[0]
+                yield Threshold(best, x, loops)
+
+
+def _moves_too_much(step: OverTheStep, expr: e.Expr, loops: Loops) -> Iterator[e.Expr]:
+    """Powers and divisions are tested as exponentials: x^y is exp(y*log|x|)."""
+
+    def too_steep(x: Interval, last: float = _LAST_EXPONENT) -> e.Expr:
+        clipped = (a.call("min", a.call("max", y, e.Number(-last)), e.Number(last)) for y in x)
+        x = Interval(*(step.keep("exponent", y, loops) for y in clipped))
+        return a.compare(x.width, ">", a.add(_E_FOLDS, a.multiply(_GRADE, x.smallest_size)))
+
+    def logarithm(x: e.Expr, least: e.Expr = a.ZERO) -> Interval:
+        sizes = step.bounds(a.call("abs", x), loops)
+        return Interval(*(a.call("log", a.call("max", size, least)) for size in sizes))
+
+    match expr:
+        case e.Call("sin" | "cos", (x,)):
+            yield a.compare(step.bounds(x, loops).width, ">", _PHASE)
+        case e.Call("exp", (x,)):
+            yield too_steep(step.bounds(x, loops))
+        case e.Call("tanh", (x,)):
+            yield too_steep(step.bounds(x, loops), _LAST_TANH)
+        case e.Product():
+            yield from (too_steep(logarithm(x)) for x in expr.divisors if step.varies(x))
+        case e.Power(_, e.Number(value)) if 0 <= value <= _GENTLE_POWER:
+            pass
+        case e.Power(base, exponent):
+            # A base may pass through 0, near which a positive power has nothing to show.
+            exponents = step.bounds(exponent, loops)
+            least: e.Expr = a.ZERO
+            if step.varies(base):
+                least = e.If(a.compare(exponents.low, ">=", a.ZERO), e.Number(0.5), a.ZERO)
+            yield too_steep(step.product(exponents, logarithm(base, least), loops))
+
+
+def _crossing(step: OverTheStep, threshold: Threshold) -> tuple[e.Expr, e.Expr]:
+    """Whether the threshold may be crossed more than once, and whether its side changes.
+
+    It is crossed once at most if the gap is monotone, or too far from it, or rests on it.
+    """
+    gap, loops = threshold.gap, threshold.loops
+    first, last = (step.keep("gap", x, loops) for x in (gap, step.at_end(gap)))
+    sides = (a.call("abs", x) for x in (threshold.left, threshold.right) if x is not None)
+    noise = step.keep("noise", a.multiply(_ROUND_OFF, a.add(*sides)), loops)
+    (low, high), slopes = step.bounds(gap, loops), step.bounds(step.rate(gap), loops)
+
+    if threshold.right is None:
+        straddles = a.compare(a.add(a.call("floor", low), a.ONE), "<", high)
+        changes = a.compare(a.call("floor", first), "!=", a.call("floor", last))
+        distance = a.call("abs", a.subtract(first, a.call("floor", a.add(first, e.Number(0.5)))))
+    else:
+        straddles = e.Compare((low, a.ZERO, high), ("<", "<"))
+        differs = a.compare(a.compare(first, ">", a.ZERO), "!=", a.compare(last, ">", a.ZERO))
+        changes = a.both(differs, a.compare(a.call("abs", last), ">", noise))
+        distance = a.call("abs", first)
+    turns = e.Compare((slopes.low, a.ZERO, slopes.high), ("<", "<"))
+    is_near = a.compare(distance, "<", a.multiply(e.Ref(STEP), slopes.largest_size))
+    moves = a.compare(a.add(distance, a.call("abs", a.subtract(last, first))), ">", noise)
+    return a.both(straddles, turns, is_near, moves), changes

@@ -1,0 +1,54 @@
+"""One model on each of the solvers, behind one signature."""
+
+from contextlib import nullcontext
+from unittest import mock
+
+import numpy as np
+from generated import solver_of
+
+import compartmentc as cc
+from compartmentc.engine.native.compiled_loop import compiled_loop
+from compartmentc.engine.stepper import limits
+from compartmentc.engine.workshop import Workshop
+
+DETERMINISTIC = ("compiled", "lanes", "numpy", "implicit", "module")
+STOCHASTIC = ("gillespie", "tau")
+
+
+def _all_stiff(self, job, cancel, drive=Workshop._drive):
+    if job.reporting:
+        return drive(self, job, cancel)
+    job.status, job.results[:] = np.full_like(job.status, limits.STIFF), 0
+    job.results[:: job.result_width] = limits.STIFF
+    return True
+
+
+def loop_of(solver):
+    """Within this, the engine takes its steps by that loop."""
+    compiled_loop()
+    if solver == "numpy":
+        return mock.patch.multiple(Workshop, kernels_for=lambda *_: None, numpy_seconds=-np.inf)
+    return (
+        mock.patch.object(Workshop, "_drive", _all_stiff) if solver == "implicit" else nullcontext()
+    )
+
+
+def solver_for(solver, text, runs=100):
+    """A function from values and times to series by name. Stochastic ones are [run, time]."""
+    if solver == "module":
+        return solver_of(text).solve
+    model = cc.parse(text)
+
+    def solve(params=None, times=None, **options):
+        if solver in STOCHASTIC:
+            return model.simulate(params, times=times, method=solver, runs=runs, seed=1, **options)
+        with loop_of(solver):
+            if solver != "lanes":
+                return model.simulate(params, times=times, **options)
+            draws = {"S": [(params or {}).get("S", model.simulate(times=[0])["S"][0])] * 3}
+            found = model.ensemble(
+                draws, {x: y for x, y in (params or {}).items() if x != "S"}, times=times, **options
+            )
+            return {name: found[name][-1] for name in found.columns}
+
+    return solve
