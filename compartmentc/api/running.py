@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from compartmentc.analysis.measures.highest_period import highest_period
 from compartmentc.api.arguments import Names, name_list
 from compartmentc.api.draws import lay_out
 from compartmentc.diagnostics import refuse
@@ -156,7 +157,7 @@ class Job:
         batch = self._solve(self.runner.solver(()), steps, wanted.ravel().tolist())
         values = batch.values.reshape(-1, len(steps), *wanted.shape)
         heights = np.fmax.reduce(values, axis=1)
-        times = steps[(values == heights[:, None]).argmax(axis=1)]
+        times = steps[highest_period(values, self.accuracy.rtol)]
         return batch, np.where(np.isnan(heights), np.nan, times), heights
 
     def _solve(self, solver: Solver, times: np.ndarray, kept: list[int] | None) -> Batch:

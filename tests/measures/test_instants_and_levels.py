@@ -97,6 +97,38 @@ def test_a_curve_that_only_rises_peaks_at_the_end(rtol):
     assert model.measure(rtol=rtol)["pt"] == model.simulate(rtol=rtol).peak("I").time == 365
 
 
+def test_a_rise_to_zero_peaks_at_the_end():
+    model = cc.parse("time 0 to 5000\ninit S = 100\nS -> : S\nmeasure when = peak_time(-S)")
+    assert model.measure()["when"] == 5000
+
+
+@pytest.mark.parametrize(
+    ("rate", "when"),
+    [
+        ("10*X", 500),
+        ("10*X*(t < 200)", 200),
+        ("3*(t > 7)", 8),
+        ("1e5 - (t - 300.3)^2", 301),
+        ("X*exp(-((t - 80.6)/30)^2)", 81),
+        ("5", 1),
+        ("1000 + exp(-((t - 200.4)/50)^2)", 201),
+        ("1e6 + exp(-((t - 200.4)/50)^2)", 201),
+        # The rate is greatest at log(1e6) = 13.8.
+        ("10*X*exp(-1e-6*t)", 14),
+    ],
+)
+def test_the_period_with_the_most(rate, when):
+    model = cc.parse(f"""
+        time 0 to 500
+        -> X : 10
+        X -> : X
+        counted: -> Y : {rate}
+        output new = incidence(counted)
+        measure when = peak_time(new)
+    """)
+    assert model.measure()["when"] == model.simulate().peak("new").time == when
+
+
 def test_a_total_peaks_at_the_end():
     assert cc.load("sir").simulate(until=2000).peak("R").time == 2000
 

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from compartmentc.analysis.measures.highest_period import highest_period
 from compartmentc.analysis.measures.plan import Plan, Reading
 from compartmentc.diagnostics import CompartmentcError, refuse
 from compartmentc.engine.batch import Batch
@@ -92,6 +93,7 @@ class Reader:
         spans: Mapping[str, slice],
         times: np.ndarray,
         grid: np.ndarray,
+        rtol: float = 0.0,
     ) -> dict[str, np.ndarray]:
         def series(name: str) -> np.ndarray:
             return runs.values[:, :, spans[name]]
@@ -110,7 +112,7 @@ class Reader:
                     value = runs.summaries[name].reshape(when.shape)
                 value = np.where(within, value, np.nan)
             elif reading.on_grid:
-                value = _over_grid(reading.kind, series(name)[:, np.isin(times, grid)], grid)
+                value = _over_grid(reading.kind, series(name)[:, np.isin(times, grid)], grid, rtol)
             else:
                 value = (runs.peak_times if reading.kind == "peak_time" else runs.summaries)[name]
             taken[name] = value.reshape(shape)
@@ -148,7 +150,7 @@ class Round:
             threads=runs.threads,
         )
         spans = {x: slice(y.start - skipped, y.stop - skipped) for x, y in solver.spans.items()}
-        return reader.read(reader.readings, batch, spans, times, grid), batch
+        return reader.read(reader.readings, batch, spans, times, grid, runs.accuracy.rtol), batch
 
 
 def _probes(reading: Reading) -> list[Probe]:
@@ -161,11 +163,11 @@ def _probes(reading: Reading) -> list[Probe]:
     return [Probe(name, "first_time" if reading.kind == "first_time" else "peak", expr, loops)]
 
 
-def _over_grid(kind: str, series: np.ndarray, grid: np.ndarray) -> np.ndarray:
+def _over_grid(kind: str, series: np.ndarray, grid: np.ndarray, rtol: float) -> np.ndarray:
     if kind == "peak":
         return series.max(axis=1)
     if kind == "peak_time":
-        return np.where(np.isnan(series).any(axis=1), np.nan, grid[series.argmax(axis=1)])
+        return np.where(np.isnan(series).any(axis=1), np.nan, grid[highest_period(series, rtol)])
     holds = np.abs(series) > 0
     return np.where(holds.any(axis=1), grid[holds.argmax(axis=1)], np.nan)
 

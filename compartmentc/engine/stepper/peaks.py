@@ -6,7 +6,7 @@ a peak that was neared too slowly to tell is moved on to each stop, or the end, 
 
 import math
 
-from compartmentc.engine.stepper.basics import evaluate, interpolate, lesser, time_at
+from compartmentc.engine.stepper.basics import evaluate, greater, interpolate, lesser, time_at
 from compartmentc.engine.stepper.job import Job, Lanes, Mask
 from compartmentc.engine.stepper.lanes import element, lanes, root, set_element, some, where
 
@@ -70,7 +70,8 @@ def _follow_level(job: Job, here: Mask, watched: int, old_peak: Lanes, reach: La
     first = where(old_peak == -math.inf, element(job, samples, kept), first)
     set_element(job, samples, kept + _FIRST_VALUE, first)
 
-    noise = lesser(_NOISE * job.rtol * abs(peak), _SHARE_OF_RISE * (peak - first))
+    size = greater(abs(peak), abs(first))
+    noise = lesser(_NOISE * job.rtol * size, _SHARE_OF_RISE * (peak - first))
     # A parabola is within noise of its top for the share sqrt(noise/rise) of its time.
     long = (_LEVEL + 2.0 * root(noise / (peak - first))) * (when - (job.end - job.duration))
     rises = peak - old_peak > noise * lesser(job.h / long, lanes(1.0))
