@@ -10,12 +10,13 @@ from compartmentc.tables.cells import cell_of
 from compartmentc.tables.decoding import TOO_LARGE_HINT
 from compartmentc.tables.grid import MOST_CELLS, Body, Origin
 
-_OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{\]"]|[-\d.,\s]+\]\s*$))')
+_REMARKS = re.compile(r"(?m)^(//|```).*")
+_OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{\]"]|[-\d.,\s]+\]?\s*$))')
 _HINT = 'Give a list of records, as in [{"date": "2020-03-02", "cases": 4}], or save it as CSV.'
 
 
 def is_json(text: str) -> bool:
-    return bool(_OPENING.match(text))
+    return bool(_OPENING.match(_REMARKS.sub("", text[:5000])))
 
 
 def read_json(text: str, name: str) -> Body:
@@ -42,7 +43,7 @@ def read_json(text: str, name: str) -> Body:
 
 def _documents(text: str) -> Any:
     decoder, found = json.JSONDecoder(object_pairs_hook=_each_once), []
-    gap, at = re.compile(r"\S"), 0
+    text, gap, at = _REMARKS.sub("", text), re.compile(r"\S"), 0
     while start := gap.search(text, at):
         document, at = decoder.raw_decode(text, start.start())
         found.append(document)
