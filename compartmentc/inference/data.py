@@ -43,9 +43,6 @@ class ObservedSeries:
 class Dataset:
     series: tuple[ObservedSeries, ...]
     time_kind: str
-    time_column: str
-    # Whether the file's rows bear the "start" or the "end" of their periods.
-    dated: str
     diagnostics: tuple[Diagnostic, ...]
 
     @property
@@ -94,7 +91,7 @@ def match_data(
             _check_not_pooled(each, label_columns)
             _check_one_row_a_time(spec, each, taken)
         series += its_series
-    return Dataset(tuple(series), times.kind, times.column, times.dated, (*found, *times.notes))
+    return Dataset(tuple(series), times.kind, (*found, *times.notes))
 
 
 def incidence_widths(spec: Spec, observation: Observation) -> list[Number]:

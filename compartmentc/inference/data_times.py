@@ -9,6 +9,7 @@ from compartmentc.diagnostics import Diagnostic, Place, refuse
 from compartmentc.model.clock import DAYS_IN, Clock
 from compartmentc.standalone.time_meaning import (
     are_hours_incidental,
+    end_doubt,
     start_doubt,
     unit_doubt,
 )
@@ -23,7 +24,6 @@ class RowTimes:
 
     column: str
     kind: str
-    dated: str
     values: np.ndarray
     notes: tuple[Diagnostic, ...]
 
@@ -35,7 +35,6 @@ def row_times(
     column, notes = choice.column, choice.notes
     times = ordered_times(table, column, notes, labels)
     width = min(widths) if len(widths) == 1 else None
-    dated = dated_by(table, column) or "end"
     if times.kind == "number":
         if not choice.is_stated:
             _check_unit(clock, table, choice)
@@ -43,7 +42,7 @@ def row_times(
             message = f"'{column}' holds numbers, read as {clock.unit}s since {clock.origin}"
             notes.append(Diagnostic("N430", message, Place(table.name)))
         times = at_period_ends(table, column, times, notes, width)
-        return RowTimes(column, times.kind, dated, times.values, tuple(notes))
+        return RowTimes(column, times.kind, times.values, tuple(notes))
 
     if clock.origin is None:
         message = f"the column '{column}' holds dates, but the model's time line has none"
@@ -56,16 +55,16 @@ def row_times(
         hint = "If they matter, give the model's time line a step of less than a day."
         notes.append(Diagnostic("N412", message, table.place(0), hint))
 
-    is_open = times.kind == "day" and not dated_by(table, column)
-    if (
-        is_open
-        and max(widths, default=0) * unit > 1
-        and (doubt := start_doubt(column, times.values))
-    ):
-        hint = "If it is the first day, add --dated start. If not, --dated end says so."
+    doubt = None
+    if times.kind == "day" and not dated_by(table, column):
+        doubt = start_doubt(column, times.values) if max(widths, default=0) * unit > 1 else None
+    elif times.kind == "day" and widths and not table.options.dated:
+        doubt = end_doubt(column, table.cells())
+    if doubt:
+        hint = "If periods begin on that day, add --dated start. If not, --dated end says so."
         notes.append(Diagnostic("W411", doubt, table.place(0), hint))
     times = at_period_ends(table, column, times, notes, width and round(width * unit, 9))
-    return RowTimes(column, times.kind, dated, (times.values - origin) / unit, tuple(notes))
+    return RowTimes(column, times.kind, (times.values - origin) / unit, tuple(notes))
 
 
 def _check_unit(clock: Clock, table: Table, choice: TimeChoice) -> None:

@@ -20,12 +20,14 @@ def time_candidates(
     dates: Sequence[str],
     dates_first: bool,
     unit: str = "",
+    dated: str | None = None,
     filters: Sequence[str] = (),
 ) -> list[str]:
     """The best columns for the times; more than one if the table leaves it open.
 
     `cells` has the columns that hold no values or labels, and `dates` names those
     of days, weeks or months. `filters` choose rows, which only settles a tie.
+    Of a period's start and end, the end is taken unless `dated` says otherwise.
     """
     dates = [x for x in cells if names_date(x) or x in dates]
     dates = [x for x in dates if not holds_seasons(x, cells[x])]
@@ -40,14 +42,14 @@ def time_candidates(
         return [x for x in columns if 2 * sizes[x] > max(map(sizes.__getitem__, columns))]
 
     periods = [x for x in numbered if period_counted(x)]
-    fine = finest(dates)
+    fine, edge = finest(dates), dated or "end"
     own = [x for x in numbered if names_time(x) and not parts]
     by_date = [
         [x for x in dates if names_date(x) or names_time(x)],
         [x for x in fine if x not in cells and len(parts) == 3],
         [x for x in finest(own + dates) if x in own],
-        [x for x in fine if period_edge(x)[0] == "end"],
-        [x for x in fine if period_edge(x)[0] == "start"],
+        [x for x in fine if period_edge(x)[0] == edge],
+        [x for x in fine if period_edge(x)[0]],
         [x for x in fine if x not in cells],
         fine,
     ]
@@ -61,7 +63,7 @@ def time_candidates(
     ranks = [[x for x in rank if sizes[x] > 1] for rank in ranks] + ranks
     left = [x for x in others if x in numbered or is_time_name(x)] or others
     if {period_edge(x)[0] for x in left} >= {"start", "end"}:
-        left = [x for x in left if period_edge(x)[0] == "end"]
+        left = [x for x in left if period_edge(x)[0] == edge]
     best = next(filter(None, ranks), left)
     return [x for x in best if x not in filters] or best
 

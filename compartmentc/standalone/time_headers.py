@@ -16,9 +16,9 @@ FILLER_WORDS = (
     "number|num|no|nr|of|the|on|de|du|der|la"
 )
 EDGE_WORDS = {
-    "start": "start|starting|begin|beginning|commencing|from|first|monday|"
+    "start": "starts?|starting|begins?|beginning|beg|commencing|from|first|monday|"
     "beginn|anfang|von|d[ée]but|in[ií]cio|inizio|sākums|начал[оа]",
-    "end": "end|ending|ended|to|until|last|ende|bis|fin|fim|fine|beigas|конец|конца",
+    "end": "ends?|ending|ended|to|until|last|ende|bis|fin|fim|fine|beigas|конец|конца",
 }
 
 
@@ -58,7 +58,7 @@ def period_edge(header: str) -> tuple[str | None, str | None]:
         for period in ("week", "month", "quarter", "year"):
             name = f"(?:{PERIOD_WORDS[period]})"
             pattern = f".*{name}{filler}(?:{says})|{filler}(?:{says}){filler}{name}"
-            if re.fullmatch(f"(?:{pattern}){filler}", letters):
+            if re.fullmatch(f"(?:{pattern})(?:sat|satur|sun|mon)?{filler}", letters):
                 return edge, period
         if re.fullmatch(f"{filler}(?:{says}){filler}", letters):
             return edge, None

@@ -160,3 +160,16 @@ def start_doubt(header: str, days: np.ndarray) -> str | None:
                 "of the period counted"
             )
     return None
+
+
+def end_doubt(header: str, cells: Mapping[str, Sequence]) -> str | None:
+    """A period from the 6th to the 13th, before one from the 13th, ends on the 12th."""
+    ends = list(cells[header]) if period_edge(header)[0] == "end" else []
+    for other, starts in cells.items():
+        is_start = ends and period_edge(other)[0] == "start" and list(starts) != ends
+        if is_start and 2 * len(set(starts) & set(ends)) >= len(set(ends)) > 1:
+            return (
+                f"each period's '{header}' is the next one's '{other}', and was taken "
+                "as the last day counted"
+            )
+    return None

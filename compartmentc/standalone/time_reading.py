@@ -10,6 +10,7 @@ from compartmentc.standalone.time_choice import time_candidates
 from compartmentc.standalone.time_headers import period_counted, period_edge
 from compartmentc.standalone.time_meaning import (
     are_hours_incidental,
+    end_doubt,
     period_ends,
     period_length,
     restart_of,
@@ -36,7 +37,7 @@ def read_row_times(
     """Each row's t, and any doubts. `free` are the columns without values or labels."""
     if dated not in (None, "start", "end"):
         raise ValueError(f"dated is 'start' or 'end', not {dated!r}")
-    column = stated or chosen_time_column(model, free)
+    column = stated or chosen_time_column(model, free, dated)
     cells = table[column] if column in table else joined_dates(table, column)
     are_dates = spelled_as_dates(cells)
     if are_dates and not model.calendar:
@@ -46,7 +47,7 @@ def read_row_times(
         times = np.array([model.numbers(column, cell) for cell in cells])
     except ValueError as error:
         raise ValueError(f"{error}. {TO_ISO_DATES}" if are_dates else error) from None
-    series, dated = series_rows(len(times), labels), dated or period_edge(column)[0]
+    series, edge = series_rows(len(times), labels), dated or period_edge(column)[0]
     width = min(widths) if len(widths) == 1 else None
     origin, unit, doubt = 0, 1.0, None
 
@@ -56,9 +57,11 @@ def read_row_times(
         times = np.round(origin + times * unit, 7)
         if are_hours_incidental(times, series, origin, model.time[2] * unit):
             times = np.floor(times)
-        if not dated and max(widths, default=0) * unit > 1:
+        if not edge and max(widths, default=0) * unit > 1:
             doubt = start_doubt(column, times)
-            doubt = doubt and f"{doubt}. Set dated to 'start' or 'end'"
+        elif not dated and widths:
+            doubt = end_doubt(column, table)
+        doubt = doubt and f"{doubt}. Set dated to 'start' or 'end'"
     else:
         wrong = unit_doubt(column, model.unit, bool(model.calendar), table)
         if wrong and not stated:
@@ -66,7 +69,7 @@ def read_row_times(
         check_no_restart(table, column, times, series)
         doubt = season_doubt(column, times)
 
-    if dated == "start" and len(times):
+    if edge == "start" and len(times):
         width = width and round(width * unit, 9)
         if not (length := period_length(column, times, are_dates, width)):
             problem = f"the rows do not show how long the periods in {column!r} are"
@@ -75,9 +78,9 @@ def read_row_times(
     return (times - origin) / unit, [f"{doubt}."] if doubt else []
 
 
-def chosen_time_column(model: Model, free: Mapping[str, list[str]]) -> str:
+def chosen_time_column(model: Model, free: Mapping, dated: str | None) -> str:
     dates = [x for x in free if spelled_as_dates(free[x])]
-    best = time_candidates(free, dates, bool(model.calendar), model.unit)
+    best = time_candidates(free, dates, bool(model.calendar), model.unit, dated)
     best = best[:1] + [x for x in best[1:] if free.get(x) != free.get(best[0])]
     if len(best) != 1:
         problem = f"any of {best} could hold" if best else "no column holds"

@@ -4,6 +4,7 @@ from collections import Counter
 from itertools import pairwise
 
 from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.standalone.time_headers import period_edge
 from compartmentc.tables.cells import is_name, is_number, is_value
 from compartmentc.tables.grid import Grid, Row, extent, filled
 
@@ -125,7 +126,10 @@ def _is_preamble(grid: Grid, at: int, header: int) -> bool:
     is_prose = grid.origin.delimiter == "," and ", " in text and ", " not in header_text
     is_set_off = grid.follows_gap(header) and not grid.follows_gap(header + 1)
     is_own_table = at + 1 < header and not is_value(row[-1])
-    return is_narrower or is_prose or ":" in str(row[0]) or (is_set_off and not is_own_table)
+    # week_start is no unit, so the row that holds it is the header.
+    is_dated = [any(period_edge(str(x))[1] for x in grid.rows[n][:50]) for n in (at, header)]
+    is_plain = is_narrower or is_prose or is_dated == [False, True]
+    return is_plain or ":" in str(row[0]) or (is_set_off and not is_own_table)
 
 
 def _header_of_one_column(grid: Grid, content: list[int]) -> int:

@@ -57,7 +57,7 @@ def choose_times(
         parts = {table.find(name) or name for name in (stated, *stated.split("+"))}
         return TimeChoice((table.find(stated) or stated,), related | parts, True, table.name)
 
-    best = time_candidates(cells, dates, dates_first, unit, list(filters))
+    best = time_candidates(cells, dates, dates_first, unit, table.options.dated, list(filters))
     if len(best) > 1 and (first := _values(table, best[0])) is not None:
         others = {x: _values(table, x) for x in best[1:]}
         best[1:] = [x for x, own in others.items() if own is None or (own != first).any()]

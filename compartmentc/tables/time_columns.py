@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from compartmentc.standalone.time_headers import period_counted
+from compartmentc.standalone.time_headers import period_counted, period_edge
 from compartmentc.tables.cells import is_missing
 from compartmentc.tables.column import Column
 from compartmentc.tables.date_spellings import MONTHS, Spelling
@@ -64,7 +64,7 @@ def _are_periods(column: Column, spellings: dict[Cell, Spelling], options: ReadO
 def check_not_serial_dates(column: Column, values: np.ndarray) -> None:
     """Excel, R and Stata each count days from another date, so 43892 names no day."""
     is_named_date = _DATE_WORDS.search(column.header.lower().replace("_", " "))
-    if is_named_date and len(values) and values.min() > 10_000:
+    if (is_named_date or period_edge(column.header)[1]) and len(values) and values.min() > 10_000:
         cell = column.cells[column.selected[0]]
         hint = "Format the column as dates and save again. If these are plain times, rename it."
         raise column.error("E420", cell, "looks like a date stored as a count of days", hint)

@@ -190,3 +190,8 @@ def test_bare_units_above_rows_that_begin_with_a_time(read, units):
 )
 def test_a_first_row_of_missing_values_is_not_units(read, text):
     assert len(read(text)) == 3
+
+
+def test_a_row_that_names_a_period_s_start_is_the_header_and_not_units(read):
+    table = read("Details,Values\nweek_start,cases\n2020-01-13,52\n2020-01-20,119\n")
+    assert table.columns == ("week_start", "cases")
