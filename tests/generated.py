@@ -3,15 +3,14 @@
 import types
 
 from compartmentc import language
-from compartmentc.analysis.reproduction import transmission_of
+from compartmentc.analysis.reproduction import for_module
 from compartmentc.codegen.modules import generate_modules
-from compartmentc.engine.overrides import Slots
 
 
 def module_texts(model, r0=False, folder=None):
     """`model` is the text of a model, or the name of a bundled one."""
     spec = language.parse(model, folder=folder) if "\n" in model else language.load(model)
-    return generate_modules(spec, transmission_of(spec, Slots(spec).given()) if r0 else None)
+    return generate_modules(*for_module(spec)) if r0 else generate_modules(spec)
 
 
 def solver_of(model, **options):

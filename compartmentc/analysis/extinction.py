@@ -5,14 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from compartmentc.analysis.reproduction.cases import evaluator_for
+from compartmentc.analysis.reproduction.cautions import feeding_chains
 from compartmentc.analysis.reproduction.naming import flow_listing, state_listing
 from compartmentc.analysis.reproduction.structure import Structure, find_structure
 from compartmentc.diagnostics import Diagnostic, InputError
+from compartmentc.engine.evaluator import Point
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import each_of, loops_over
 from compartmentc.model.scenarios import with_scenario
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Measure, Output
+from compartmentc.standalone.disease_free import without_infection
+from compartmentc.standalone.next_generation import NoReproductionNumber, next_generation
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Watched:
 
 
 def watch_outbreak(spec: Spec, scenario: str | None, given: np.ndarray) -> Watched:
+    """Net rates are split already, so that the new infections are flows of `spec`."""
     evaluator = evaluator_for(with_scenario(spec, scenario))
     try:
         structure = find_structure(evaluator, given)
@@ -41,7 +46,8 @@ def watch_outbreak(spec: Spec, scenario: str | None, given: np.ndarray) -> Watch
         return _lacking(Watched(spec), "size, duration or extinction", first.message, first.hint)
 
     point, infected = evaluator.at(given), structure.transmission.infected
-    watched = _with_size(Watched(spec, start=point.start), structure)
+    notes = _doubts(structure, point)
+    watched = _with_size(Watched(spec, start=point.start, notes=notes), structure)
     if (variables := infected[structure.network.is_variable[infected]]).size:
         reason = f"{state_listing(spec, variables)} is a variable, which need never reach 0"
         hint = "Make it a compartment, with flows in and out."
@@ -55,16 +61,26 @@ def watch_outbreak(spec: Spec, scenario: str | None, given: np.ndarray) -> Watch
     return _with_extinction(watched, infected)
 
 
+def _doubts(structure: Structure, point: Point) -> tuple[Diagnostic, ...]:
+    """Of the assumptions behind R0, only which states are infected matters here."""
+    transmission = structure.transmission
+    state = without_infection(transmission, point.initial)
+    try:
+        generation = next_generation(point, transmission, point.start, state)
+    except NoReproductionNumber:
+        return ()
+    return tuple(filter(None, [feeding_chains(structure, generation)]))
+
+
 def _with_size(watched: Watched, structure: Structure) -> Watched:
     spec, network, links = watched.spec, structure.network, structure.transmission
     is_case = np.isin(links.ends, links.infected) & (links.counts > 0)
     cases = np.bincount(links.infections[is_case], links.counts[is_case], len(network.family))
-    terms = [
-        _total(spec, flow.name, flow.loops, cases[network.family == place])
-        for place, flow in enumerate(spec.flows)
-    ]
-    if not any(terms) or _has_its_own(spec, "size"):
+    families = np.unique(network.family[cases > 0])
+    counted = [(network.spec.flows[x], cases[network.family == x]) for x in families]
+    if not counted or _has_its_own(spec, "size"):
         return watched
+    terms = [_total(spec, flow.name, flow.loops, weights) for flow, weights in counted]
     count = e.Call("final", (e.Call("cumulative", (_added(terms),)),))
     meaning = f"new infections, counted at {flow_listing(network, np.flatnonzero(cases))}"
     return _with_measure(watched, _unclaimed(spec, "size"), count, meaning)
@@ -136,4 +152,4 @@ def _unclaimed(spec: Spec, name: str) -> str:
 
 def _lacking(watched: Watched, what: str, reason: str, hint: str) -> Watched:
     note = Diagnostic("N677", f"there is no built-in {what}: {reason}", hint=hint)
-    return replace(watched, notes=(note,))
+    return replace(watched, notes=(*watched.notes, note))

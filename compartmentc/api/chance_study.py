@@ -18,7 +18,7 @@ from compartmentc.api.repeats import Recipe, Repeats, Workers, has_no_end
 from compartmentc.api.running import Runner
 from compartmentc.api.seeds import seed_of
 from compartmentc.api.work_arguments import levels_of, run_count
-from compartmentc.diagnostics import refuse
+from compartmentc.diagnostics import one_of_each, only_warnings, refuse
 from compartmentc.engine.times import end_of_run, reporting_times
 from compartmentc.model.spec import Spec
 from compartmentc.report import chance_text
@@ -66,7 +66,7 @@ def summarise_runs(
     runs, levels = run_count(runs, least=2), levels_of(quantiles)
     times, end = _times_and_end(recipe.spec, until, times)
     watched = watch_outbreak(recipe.spec, recipe.scenario, given)
-    announce(watched.notes)
+    announce(each for each in watched.notes if each.severity == "note")
     recipe, runner = replace(recipe, spec=watched.spec), Runner(watched.spec, recipe.scenario)
     wanted = _measures(watched.spec, measures)
     names = list(wanted.names) if wanted else []
@@ -104,7 +104,8 @@ def summarise_runs(
     }
     unended = sum(runs - int(found.measures.count[at]) for at in floors)
     remarks = chance_text.remarks(watched, end, runs, unended, shares)
-    found = replace(found, remarks=(*found.remarks, *remarks))
+    on_r0 = one_of_each(only_warnings(watched.notes), simulation.remarks(given))
+    found = replace(found, remarks=(*found.remarks, *remarks, *on_r0))
     announce(found.remarks)
 
     return Chance(

@@ -10,6 +10,7 @@ from compartmentc.api.arguments import Names, PathLike, name_list, path_of
 from compartmentc.api.remarks import announce
 from compartmentc.api.saved_fits import with_heading
 from compartmentc.files import write_file
+from compartmentc.inference.derived import r0_warnings
 from compartmentc.inference.fit import fit
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
@@ -54,9 +55,9 @@ class Fit(ShownAsTable, FitResult):
 
         If a better optimum turns up on the way, the result is for that one, with a warning.
         """
-        result = _profiled(self, names)
+        result = _as_fit(_profiled(self, names))
         announce(each for each in result.warnings if each not in self.warnings)
-        return _as_fit(result)
+        return result
 
     def plot_profiles(self) -> Any:
         """Draw how the fit worsens away from each estimate. Profiles are made if there are none."""
@@ -124,8 +125,9 @@ def fit_model(
     result = fit(problem, starts)
     if profile is not False and profile is not None:
         result = _profiled(result, None if profile is True else profile)
-    announce((*result.notes, *result.warnings))
-    return _as_fit(result)
+    found = _as_fit(result)
+    announce((*found.notes, *found.warnings))
+    return found
 
 
 def _profiled(result: FitResult, names: Names | None) -> FitResult:
@@ -137,6 +139,8 @@ def _profiled(result: FitResult, names: Names | None) -> FitResult:
 def _as_fit(result: FitResult) -> Fit:
     spec = result._problem.spec
     parts = {each.name: getattr(result, each.name) for each in fields(FitResult)}
+    on_r0 = r0_warnings(result._problem, result._summit.point)
+    parts["warnings"] += tuple(each for each in on_r0 if each not in result.warnings)
     return Fit(**parts, _title=spec.title or spec.name)
 
 

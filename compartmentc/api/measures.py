@@ -85,9 +85,9 @@ class Measures(ShownAsTable, Mapping[str, Any]):
         """Why the numbers may be wrong, if they may be."""
         return only_warnings(self._remarks)
 
-    def summary(self) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         table = aligned(measures_sheet(self), is_whole=not self._has_draws)
-        return "\n\n".join([table, *map(str, self.warnings)])
+        return "\n\n".join([table, *map(str, self.warnings if warnings else ())])
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each measure; with draws, a row for each run and a column for each measure."""

@@ -3,11 +3,10 @@
 import hashlib
 from pathlib import Path
 
-from compartmentc.analysis.reproduction import transmission_of
+from compartmentc.analysis.reproduction import for_module
 from compartmentc.api.remarks import announce
 from compartmentc.codegen.modules import generate_modules, omissions
-from compartmentc.diagnostics import CompartmentcError, refuse
-from compartmentc.engine.overrides import Slots
+from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
 from compartmentc.files import FORCE_HINT, check_destination, make_folder, write_file
 from compartmentc.model.spec import Spec
 from compartmentc.standalone.next_generation import Transmission
@@ -16,8 +15,9 @@ _SEAL = "# Written by compartmentc, which replaces this file only if it is unedi
 
 
 def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
-    transmission = _transmission(spec)
-    texts = {folder / name: text for name, text in generate_modules(spec, transmission).items()}
+    spec, transmission, cautions = _with_r0(spec)
+    modules = generate_modules(spec, transmission, cautions)
+    texts = {folder / name: text for name, text in modules.items()}
     make_folder(folder)
     for path in texts:
         check_destination(path, force=True)
@@ -29,12 +29,12 @@ def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
     return list(texts)
 
 
-def _transmission(spec: Spec) -> Transmission | None:
+def _with_r0(spec: Spec) -> tuple[Spec, Transmission | None, list[Diagnostic]]:
     """A model that has no R0 still gets its solver."""
     try:
-        return transmission_of(spec, Slots(spec).given())
+        return for_module(spec)
     except CompartmentcError:
-        return None
+        return spec, None, []
 
 
 def _seal_of(text: str) -> str:

@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from compartmentc.analysis.measures.columns import MeasureColumns
+from compartmentc.analysis.net_flows import net_flows_of, with_two_directions
 from compartmentc.analysis.summaries import runs_per_chunk
+from compartmentc.api.remarks import announce
+from compartmentc.diagnostics import Diagnostic
 from compartmentc.engine.overrides import number_of
 from compartmentc.engine.times import reporting_times
 from compartmentc.model.spec import Spec
@@ -23,16 +26,26 @@ _CHUNKS, _MOST_IN_CHUNK = 64, 1536
 _SMALL_MODEL, _SIDE_BY_SIDE = 100, 16
 # Runs of few people are over so soon that a chunk of few would be mostly overhead.
 _PEOPLE_IN_CHUNK = 400_000
+_MOST_NOTED = 3
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """`spec` is the model before the scenario."""
+    """`spec` is the model before the scenario, with its net rates split."""
 
     spec: Spec
     scenario: str | None
     method: str
     dt: float | None
+
+    @staticmethod
+    def of(spec: Spec, scenario: str | None, method: str, dt: float | None) -> "Recipe":
+        spec = with_two_directions(spec)
+        for flow in net_flows_of(spec)[:_MOST_NOTED]:
+            message = "this rate is a difference, so events run in both directions"
+            hint = "What is subtracted is the rate of the way back, as if it had a line of its own."
+            announce([Diagnostic("N657", message, flow.place, hint)])
+        return Recipe(spec, scenario, method, dt)
 
     def simulation(self, measures: MeasureColumns | None) -> Simulation:
         names = measures.measures if measures else ()

@@ -1,6 +1,6 @@
 """R0 and R(t), as the user gets them."""
 
-from dataclasses import astuple, dataclass, field
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +9,12 @@ import numpy as np
 from compartmentc.analysis.reproduction import R0Result, reproduction_number
 from compartmentc.analysis.reproduction.driver import matrix_of
 from compartmentc.analysis.reproduction.effective import effective_numbers
+from compartmentc.analysis.reproduction.held_model import with_running_totals
 from compartmentc.analysis.reproduction.invasion import invasion_of
 from compartmentc.analysis.reproduction.matrix import LabelledMatrix
 from compartmentc.api.remarks import announce
-from compartmentc.api.running import Job
+from compartmentc.api.running import Job, Runner
+from compartmentc.model.reach import reads_history
 from compartmentc.model.spec import Spec
 from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.reproduction_text import elasticity_lines, matrix_lines
@@ -137,6 +139,10 @@ def reproduction_of(spec: Spec, given: np.ndarray) -> Reproduction:
 
 def course_of(job: Job) -> EffectiveReproduction:
     spec = job.runner.spec
+    if reads_history(spec):
+        runner = Runner(with_running_totals(spec))
+        totals = np.full(len(runner.spec.state_names) - len(spec.state_names), np.nan)
+        job, spec = replace(job, runner=runner, given=np.r_[job.given, totals]), runner.spec
     batch, trajectories = job.solve()
     batch.check()
     announce(batch.remarks)

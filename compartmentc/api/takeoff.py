@@ -8,7 +8,7 @@ import numpy as np
 from compartmentc.analysis.reproduction.assumptions import assumptions_of
 from compartmentc.analysis.reproduction.branching import chance_of_any, survival_chances
 from compartmentc.analysis.reproduction.cases import Case
-from compartmentc.analysis.reproduction.checks import warnings_for
+from compartmentc.analysis.reproduction.cautions import warnings_for
 from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
 from compartmentc.diagnostics import Diagnostic, InputError, in_brief, listing
 from compartmentc.model.spec import Spec

@@ -69,6 +69,11 @@ class Point:
         self.machine.move_to(t, y)
         return self.machine.slopes[: self._count].copy()
 
+    def integrands(self, t: float, y: np.ndarray) -> np.ndarray:
+        """The slopes of the running totals that the rates read."""
+        self.machine.move_to(t, y)
+        return self.machine.slopes[self._count : self.machine.memory.state_count].copy()
+
     def flows(self, t: float, y: np.ndarray) -> np.ndarray:
         self.machine.move_to(t, y)
         return np.concatenate([[], *(self.machine.array(f.name).ravel() for f in self._spec.flows)])

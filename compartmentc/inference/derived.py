@@ -7,11 +7,15 @@ import numpy as np
 
 from compartmentc.analysis.measures import Measurer
 from compartmentc.analysis.measures.columns import MeasureColumns
-from compartmentc.diagnostics import CompartmentcError
+from compartmentc.analysis.reproduction.invasion import Invasions
+from compartmentc.diagnostics import CompartmentcError, Diagnostic
 from compartmentc.engine.accuracy import Accuracy
 from compartmentc.inference.problem import Problem
+from compartmentc.model.expressions import Call
+from compartmentc.model.scenarios import with_scenario
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Measure
+from compartmentc.model.trees import walk
 
 # The solver's error, divided by the step of a difference, stays near a millionth.
 _ACCURACY = Accuracy(rtol=1e-10)
@@ -71,8 +75,7 @@ def derived_at(
     """
     spec, scale = problem.written, natural_scale(best, information, problem.unknowns.is_time)
     measures = [each.name for each in spec.measures]
-    has_own_r0 = "R0" in problem.unknowns.names or isinstance(spec.quantities.get("R0"), Measure)
-    groups = [[]] if has_own_r0 else [["R0"]]
+    groups = [[]] if _has_own_r0(problem) else [["R0"]]
     groups.append(measures)
 
     found, reasons = [], {}
@@ -85,6 +88,30 @@ def derived_at(
         elif group[0] in measures or _has_r0(problem, scale, best):
             reasons[group[0]] = derived
     return found, reasons
+
+
+def r0_warnings(problem: Problem, best: np.ndarray) -> list[Diagnostic]:
+    """Those on R0 at the estimates, if the fit shows R0 or a measure that reads it."""
+    nodes = (x for each in problem.spec.measures for line in each.clauses for x in walk(line.value))
+    is_read = any(isinstance(x, Call) and x.function == "R0" for x in nodes)
+    if _has_own_r0(problem) and not is_read:
+        return []
+    given = problem.given.copy()
+    given[problem.unknowns.slots] = best
+    try:
+        return _invasions(problem.written, problem.scenario).value_at(given)[1]
+    except CompartmentcError:
+        return []
+
+
+@lru_cache(maxsize=8)
+def _invasions(spec: Spec, scenario: str | None) -> Invasions:
+    return Invasions(with_scenario(spec, scenario))
+
+
+def _has_own_r0(problem: Problem) -> bool:
+    own = problem.written.quantities.get("R0")
+    return "R0" in problem.unknowns.names or isinstance(own, Measure)
 
 
 def _tried(

@@ -44,6 +44,11 @@ class Transmission:
     settling: np.ndarray
     # The states from this position on are variables, which may be negative.
     first_variable: int
+    # The flow births[k] brings people from outside into the settling compartment born[k].
+    births: np.ndarray
+    born: np.ndarray
+    # The settling compartments that nobody ever leaves.
+    counters: np.ndarray
 
     def gains(self, by_flow: Any, size: int) -> Any:
         """What new infections add to each state, from the flows or from their derivatives."""

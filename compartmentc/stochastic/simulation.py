@@ -13,7 +13,7 @@ from compartmentc.analysis.measures import Measurer
 from compartmentc.analysis.measures.arithmetic import work_out
 from compartmentc.analysis.measures.plan import Plan, Reading, as_measure, measure_names
 from compartmentc.analysis.measures.rounds import Reader
-from compartmentc.diagnostics import refuse
+from compartmentc.diagnostics import Diagnostic, found_in, one_of_each, refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import reporting_times
 from compartmentc.model.scenarios import with_scenario
@@ -88,6 +88,16 @@ class Simulation:
                 values = values[:, np.searchsorted(recorded, times)]
             parts.append(Outcomes(values, measures, walks.last_events, walks.events))
         return parts[0] if len(parts) == 1 else _joined(parts)
+
+    def remarks(self, given: np.ndarray) -> tuple[Diagnostic, ...]:
+        """The warnings on R0, if a measure reads it here or in the baseline."""
+        kinds = {reading.kind for reading in self._before_the_run}
+        found: list[Diagnostic] = []
+        if "R0" in kinds:
+            found += self._reproduction_number.measure(given).remarks
+        if "baseline" in kinds:
+            found += found_in("the baseline", self._baseline.remarks(self._baseline.slots.given()))
+        return one_of_each(found)
 
     def population(self, given: np.ndarray) -> float:
         """How many people there are at the start."""

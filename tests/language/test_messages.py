@@ -41,8 +41,8 @@ def test_every_code_is_explained_and_every_explanation_is_of_a_code():
         code for path in sources for code in re.findall(r'"([EWN]\d{3})"', path.read_text("utf-8"))
     }
     page = (package / "diagnostics" / "codes" / "language.md").read_text("utf-8")
-    # The warning about contact matrices is explained with R0.
-    assert used - {"W724"} == set(re.findall(r"^### (\w+)", page, re.MULTILINE))
+    # The warnings about contact matrices and about dates are explained with R0 and with tables.
+    assert used - {"W724", "W413"} == set(re.findall(r"^### (\w+)", page, re.MULTILINE))
 
 
 def test_fitting_a_compartment_says_how_to_fit_its_initial_value():

@@ -178,7 +178,7 @@ def test_rates_are_enough_where_the_population_does_not_matter():
     [
         ("variable W\nW' = I - W\nS -> I : 0.001*S*W", "W is a variable"),
         ("S -> 0.5 I : 0.1*S*I/N", "moves part of a person"),
-        ("S -> I : -0.01*S*I/N", "runs backwards"),
+        ("param less = -0.01\nS -> I : less*S*I/N", "runs backwards"),
     ],
 )
 def test_what_is_no_branching_process_is_refused(lines, reason):

@@ -217,7 +217,7 @@ class Measurer:
             remarks += found_in("the baseline", measured.remarks)
         for reading in self._plan.readings(0):
             if reading.kind == "R0":
-                known[reading.name] = self._reproduction_numbers.of(runs, chunk, faults)
+                known[reading.name] = self._reproduction_numbers.of(runs, chunk, faults, remarks)
             else:
                 value = baselines[as_measure(reading).name]
                 known[reading.name] = np.broadcast_to(value, (len(chunk), *value.shape[1:]))

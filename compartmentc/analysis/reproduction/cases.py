@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartmentc.analysis.net_flows import with_two_directions
 from compartmentc.analysis.reproduction.structure import Structure
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.evaluator import Evaluator, Point
@@ -41,7 +42,7 @@ class Case:
 
 
 def evaluator_for(spec: Spec) -> Evaluator:
-    """One that also reads off the inputs, and the `disease_free` lines."""
+    """One with net rates split, that also reads off the inputs and the `disease_free` lines."""
     probes = [
         Probe(_stated_name(line), "series", setting.clause.value, setting.clause.loops)
         for line, setting in enumerate(spec.disease_free)
@@ -51,7 +52,7 @@ def evaluator_for(spec: Spec) -> Evaluator:
         probes.append(
             Probe(input_name(series.name), "series", Ref(series.name, each_of(loops)), loops)
         )
-    return Evaluator(spec, probes)
+    return Evaluator(with_two_directions(spec), probes)
 
 
 def input_name(series: str) -> str:

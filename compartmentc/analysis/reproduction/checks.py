@@ -1,23 +1,29 @@
-"""Refuse an R0 that the method does not support, and warn of one that may surprise."""
+"""Refuse an R0 that the method does not support, or that the full model does not bear out."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from compartmentc.analysis.reproduction.cases import Case
+from compartmentc.analysis.reproduction.growth import leading_eigenvalue
 from compartmentc.analysis.reproduction.naming import flow_listing, state_listing
 from compartmentc.analysis.reproduction.refusals import place_of
 from compartmentc.analysis.reproduction.structure import Structure
 from compartmentc.analysis.reproduction.trial_values import formulas_of
-from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.diagnostics import refuse
+from compartmentc.engine.evaluator import Point
 from compartmentc.model.expressions import Call, Power
 from compartmentc.model.trees import walk
 from compartmentc.standalone import next_generation as method
-from compartmentc.standalone.disease_free import basic_reproduction_number, without_infection
+from compartmentc.standalone.disease_free import disease_free
 
 # How far R0 may hang on where the initially infected are put back.
 _MOST_DOUBT = 0.05
 _LARGEST_ALWAYS_CHECKED = 500
+# Finite differences cannot tell on which side of 1 an R0 this near to it lies.
+_NEAR_ONE = 1e-3
 
 
 def require_defined(structure: Structure, case: Case) -> None:
@@ -25,25 +31,71 @@ def require_defined(structure: Structure, case: Case) -> None:
     _require_no_admissions(structure, case)
     _require_proportion(structure, case)
     _require_one_population(structure, case)
+    require_no_other_infection(structure, case.point, case.disease_free.state)
+    _require_growth_to_agree(structure, case)
 
 
-def warnings_for(structure: Structure, case: Case) -> list[Diagnostic]:
-    spec, transmission = structure.network.spec, structure.transmission
-    state, start = case.disease_free.state, without_infection(transmission, case.initial)
-    found = []
+def value_with(case: Case, transmission: method.Transmission) -> float:
+    """R0 if the start is read another way."""
+    point = case.point
+    state = disease_free(point, transmission, point.start, case.initial).state
+    return method.next_generation(point, transmission, point.start, state).radius()
 
-    drained = [each for each in structure.susceptible if start[each] > 0 and state[each] == 0]
-    if drained and case.disease_free.kind == "equilibrium" and not case.has_stand_ins:
-        message = (
-            f"the disease-free equilibrium has nobody left in {state_listing(spec, drained)}; "
-            f"at the initial population R0 would be {_value_at(structure, case, start):.7g}"
-        )
-        found.append(Diagnostic("W720", message, hint="A 'disease_free' line picks the state."))
-    if not case.radii:
-        message = "R0 is 0, because no chain of infection is possible at the start time"
-        hint = "Look for a rate that is 0 or switched off then, or for a population left empty."
-        found.append(Diagnostic("W721", message, hint=hint))
-    return found
+
+def require_no_other_infection(structure: Structure, point: Point, state: np.ndarray) -> None:
+    """No empty state that is called uninfected may grow by drawing people from others."""
+    network, transmission = structure.network, structure.transmission
+    others = np.setdiff1d(
+        np.flatnonzero((state == 0) & ~network.is_variable), transmission.infected
+    )
+    if len(others) == 0 or network.spec.infected or network.spec.infections:
+        return
+    # A flow is linear in an empty state that is not its source only if that state drives it.
+    slopes = point.flow_jacobian(point.start, state, others)
+    written = network.changes.tocsr()[others][:, network.is_written]
+    driven = (written > 0) @ abs(slopes.multiply(structure.contacts[network.is_written, None]))
+    if not driven.count_nonzero():
+        return
+    has_source = network.source_count[network.is_written] > 0
+    growth = sparse.csr_array(written.multiply(has_source) @ slopes)
+    growth.data = np.nan_to_num(growth.data, posinf=0, neginf=0)
+    _, group = connected_components(abs(growth), connection="strong")
+    ends, drivers = driven.nonzero()
+    for each in np.unique(group[ends[group[ends] == group[drivers]]]):
+        block = growth[group == each][:, group == each]
+        if leading_eigenvalue(block) > 1e-9 * abs(block).max():
+            raise method.NoReproductionNumber(method.LEFT_OUT, others[group == each])
+
+
+def _require_growth_to_agree(structure: Structure, case: Case) -> None:
+    """A few cases in the full model have to multiply exactly if R0 is above 1.
+
+    This takes finite differences of the equations, and nothing from F and V.
+    """
+    transmission, point, state = structure.transmission, case.point, case.disease_free.state
+    seeds = np.flatnonzero(method.with_trace(transmission, state) > state)
+    if abs(case.value - 1) < _NEAR_ONE or not 0 < len(seeds) <= _LARGEST_ALWAYS_CHECKED:
+        return
+    before = point.slopes(point.start, state)[seeds]
+    # Rounding spoils the smaller step if infection is imported, and a near kink the larger.
+    for step in np.array([1e-8, 1e-12, 1e-30]) * (state[: transmission.first_variable].max() or 1):
+        more = (state + step * (np.arange(len(state)) == seed) for seed in seeds)
+        growth = np.array([point.slopes(point.start, y)[seeds] - before for y in more]).T / step
+        if np.isfinite(growth).all():
+            rate = np.linalg.eigvals(growth).real.max() / (abs(growth).max() or 1)
+            if rate > 0 if case.value > 1 else rate < 1e-7:
+                return
+
+    spec = structure.network.spec
+    message = (
+        f"R0 comes out as {case.value:.4g}, but in the full model a few cases in "
+        f"{state_listing(spec, seeds)} {'do not multiply' if case.value > 1 else 'multiply'}"
+    )
+    hint = (
+        "Name the flows that make new cases in a line such as 'infections infection', "
+        "and the infected compartments in one such as 'infected E, I'."
+    )
+    raise refuse("E714", message, place_of(spec, seeds[0]), hint)
 
 
 def _require_no_zero_over_zero(structure: Structure, case: Case) -> None:
@@ -95,6 +147,10 @@ def _require_proportion(structure: Structure, case: Case) -> None:
     change = (abs(first.new - second.new) + abs(first.transitions - second.transitions)).sum(axis=0)
     wrong = change > 1e-6 * (abs(first.new) + abs(first.transitions)).sum(axis=0)
 
+    # A power above 1 leaves a slope that is all but 0, and that falls further with the trace.
+    if 0 < case.value < 1 and abs(second.radius() / case.value - 1) > 1e-6:
+        wrong |= abs(first.new - second.new).sum(axis=0) > 1e-6 * abs(first.new).sum(axis=0)
+
     traced = method.with_trace(transmission, state)
     removed = (point.slopes(point.start, state) - point.slopes(point.start, traced))[first.infected]
     wrong |= removed > method.TRACE**0.5
@@ -111,7 +167,7 @@ def _require_one_population(structure: Structure, case: Case) -> None:
     if not in_doubt.any() or spec.disease_free:
         return
     other = replace(transmission, homes=structure.other_homes)
-    value = basic_reproduction_number(case.point, other, case.point.start, case.initial)
+    value = value_with(case, other)
     if abs(value - case.value) > _MOST_DOUBT * case.value:
         homes = np.union1d(transmission.homes[in_doubt], other.homes[in_doubt])
         message = (
@@ -123,8 +179,3 @@ def _require_one_population(structure: Structure, case: Case) -> None:
             f"Give the state in lines such as 'disease_free {spec.state_names[homes[0]]} = 1000'."
         )
         raise refuse("E707", message, hint=hint)
-
-
-def _value_at(structure: Structure, case: Case, state: np.ndarray) -> float:
-    point = case.point
-    return method.next_generation(point, structure.transmission, point.start, state).radius()

@@ -13,7 +13,8 @@ from compartmentc.analysis.reproduction.trial_values import is_derived
 from compartmentc.engine.overrides import Slots
 from compartmentc.model.statements import Let
 from compartmentc.symbolic.closed_equilibrium import resting_state
-from compartmentc.symbolic.written_out import WrittenOut, exact
+from compartmentc.symbolic.tidying import is_small
+from compartmentc.symbolic.written_out import OutOfReach, WrittenOut, exact
 
 
 def state_in_symbols(
@@ -31,18 +32,35 @@ def state_in_symbols(
 
     if case.disease_free.kind == "stated":
         return found | _stated(written, dict(zip(symbols, initial, strict=True)))
-    if case.disease_free.kind != "equilibrium":
+    if case.disease_free.kind not in ("equilibrium", "shares"):
         return found
 
     # A state that drains away still hands its people on.
     moving = [x for x in transmission.settling if case.disease_free.state[x] or state[x] != 0]
+    held = transmission.counters if case.disease_free.holds_counters else ()
+    moving = [x for x in moving if x not in held]
     empty = np.setdiff1d(np.flatnonzero(case.disease_free.state == 0), moving)
     fixed = {symbols[each]: sympy.S.Zero for each in empty} | derived_parameters(
         written, case.given
     )
     nobody = {symbols[each]: sympy.S.Zero for each in transmission.infected}
     equations = [slopes[each].xreplace(nobody).xreplace(fixed) for each in moving]
+    if case.disease_free.kind == "shares":
+        members = case.disease_free.populations[:, moving].toarray()
+        equations = _less_growth(equations, [symbols[each] for each in moving], members)
     return found | resting_state(equations, {symbols[each]: state[each] for each in moving})
+
+
+def _less_growth(slopes: list[Any], states: list[Any], members: np.ndarray) -> list[Any]:
+    """f - g x, in each population whose growth rate g does not depend on its shares."""
+    if not all(map(is_small, slopes)):
+        raise OutOfReach
+    slopes = list(slopes)
+    for own in map(np.flatnonzero, members):
+        growth = sympy.cancel(sum(slopes[k] for k in own) / sum(states[k] for k in own))
+        for k in () if growth.has(*states) else own:
+            slopes[k] -= growth * states[k]
+    return slopes
 
 
 def _initial(written: WrittenOut, structure: Structure, case: Case) -> list[Any]:

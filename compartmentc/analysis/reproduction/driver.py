@@ -1,27 +1,63 @@
 """From a model to its R0: structure, number, checks, closed form, and words."""
 
+import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from compartmentc.analysis.reproduction.assumptions import assumptions_of
-from compartmentc.analysis.reproduction.cases import Case
-from compartmentc.analysis.reproduction.checks import warnings_for
+from compartmentc.analysis.reproduction.cases import Case, work_out
+from compartmentc.analysis.reproduction.cautions import doubtful_start, model_warnings, warnings_for
+from compartmentc.analysis.reproduction.growth import growth_rate
 from compartmentc.analysis.reproduction.herd_immunity import herd_immunity, herd_immunity_in_words
 from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
-from compartmentc.analysis.reproduction.matrix import LabelledMatrix, growth_rate, labelled_matrix
+from compartmentc.analysis.reproduction.matrix import LabelledMatrix, labelled_matrix
 from compartmentc.analysis.reproduction.result import R0Result
+from compartmentc.analysis.reproduction.trial_values import nudged
 from compartmentc.codegen.notation.latex import latex_text
 from compartmentc.codegen.notation.plain import plain_text
-from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.diagnostics import Diagnostic, InputError, refuse
+from compartmentc.engine.overrides import Slots
+from compartmentc.model.elements import turn_condition
 from compartmentc.model.spec import Spec
-from compartmentc.standalone.next_generation import Transmission
+from compartmentc.standalone.next_generation import NoReproductionNumber, Transmission
+from compartmentc.symbolic import algebra as a
 
 
 def transmission_of(spec: Spec, given: np.ndarray) -> Transmission:
-    """What a generated module needs to work R0 out. Refuses a model that has no R0."""
+    """What R0 rests on. Refuses a model that has no R0."""
     return invasion_of(spec, given).structure.transmission
+
+
+def for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
+    """What a generated module needs to work R0 out, and the warnings that it always gives.
+
+    Its flows stay as they are written. Where R0 reads one direction of a net rate, that is added
+    as a flow that moves nobody.
+    """
+    invasion = invasion_of(spec, Slots(spec).given())
+    structure, case = invasion.structure, invasion.case
+    network, transmission = structure.network, structure.transmission
+    flows, positions = list(spec.flows), np.arange(len(network.family))
+    for family in np.unique(network.family[np.r_[transmission.infections, transmission.births]]):
+        if (flow := network.spec.flows[family]) not in spec.flows:
+            first = sum(spec.size(each.dimensions) for each in flows)
+            positions[network.family == family] = first + np.arange(spec.size(flow.dimensions))
+            rate = a.choose(turn_condition(spec, flow), flow.rate)
+            flows.append(replace(flow, sources=(), targets=(), rate=rate, where=None))
+    infections, births = positions[transmission.infections], positions[transmission.births]
+
+    # The module can be called with a value where the model has 0, such as a season's amplitude.
+    with contextlib.suppress(NoReproductionNumber, InputError):
+        case = work_out(invasion.evaluator, structure, nudged(invasion.evaluator, case.given, 0))
+    cautions = [
+        *model_warnings(structure, case),
+        *filter(None, [doubtful_start(structure, invasion.case)]),
+    ]
+    moved = replace(transmission, infections=infections, births=births)
+    return replace(spec, flows=tuple(flows)), moved, cautions
 
 
 def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:

@@ -13,8 +13,33 @@ from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Let, Variable
 from compartmentc.model.trees import map_children, names_in
 from compartmentc.standalone.next_generation import TRACE
+from compartmentc.symbolic.arrays import loops_used
 
 _NEXT_TO_NONE = e.Number(TRACE**0.5)
+
+
+def with_running_totals(spec: Spec) -> Spec:
+    """The same model, with a last variable for each `cumulative` that a rate or a let reads."""
+    totals: list[Variable] = []
+
+    def rewritten(expr: e.Expr, loops: tuple[e.Loop, ...]) -> e.Expr:
+        inner = loops + expr.loops if isinstance(expr, e.Sum) else loops
+        expr = map_children(expr, lambda child: rewritten(child, inner))
+        if not (isinstance(expr, e.Call) and expr.function == "cumulative"):
+            return expr
+        loops, name = loops_used(loops, expr), f"cumulative'{len(totals)}'total"
+        slope = Clause(each_of(loops), loops, expr.arguments[0])
+        dimensions = tuple(loop.dimension for loop in loops)
+        totals.append(Variable(name=name, dimensions=dimensions, slopes=(slope,)))
+        return e.Ref(name, each_of(loops))
+
+    def clauses(some: tuple[Clause, ...]) -> tuple[Clause, ...]:
+        return tuple(replace(each, value=rewritten(each.value, each.loops)) for each in some)
+
+    flows = tuple(replace(flow, rate=rewritten(flow.rate, flow.loops)) for flow in spec.flows)
+    lets = tuple(replace(let, clauses=clauses(let.clauses)) for let in spec.lets)
+    variables = [replace(each, slopes=clauses(each.slopes)) for each in spec.variables]
+    return replace(spec, flows=flows, lets=lets, variables=(*variables, *totals))
 
 
 def with_held_copy(spec: Spec) -> Spec:

@@ -14,6 +14,7 @@ from compartmentc.standalone.next_generation import (
     NextGeneration,
     NoReproductionNumber,
     next_generation,
+    with_trace,
 )
 
 _MOST_POPULATIONS = 4
@@ -21,10 +22,12 @@ _MOST_POPULATIONS = 4
 
 def herd_immunity(structure: Structure, case: Case) -> float:
     """1 - 1/R0, unless some are born infected. Infinite if no share is enough."""
-    return _threshold(structure, case, ~_births(structure))
+    return _threshold(structure, case, ~_births(structure, case))
 
 
 def herd_immunity_in_words(structure: Structure, case: Case, share: float) -> list[str]:
+    if share == math.inf and _births(structure, case).all():
+        return ["No herd-immunity threshold: R0 does not depend on any susceptibles."]
     if share == math.inf:
         return ["No herd-immunity threshold: infected births alone keep the infection going."]
     if share == 0:
@@ -52,14 +55,19 @@ def _percent(share: float) -> str:
     return f"{share:.{digits}%}"
 
 
-def _births(structure: Structure) -> np.ndarray:
+def _births(structure: Structure, case: Case) -> np.ndarray:
     """For each of `transmission.infections`, whether it goes on with no susceptibles."""
-    network, transmission = structure.network, structure.transmission
-    from_outside = network.source_count[transmission.infections] == 0
-    if from_outside.all():
-        # The susceptibles are implied, as in `-> I : beta*I*(1 - I)`.
-        return ~from_outside
-    return from_outside
+    network, transmission, point = structure.network, structure.transmission, case.point
+    flows, state = transmission.infections, case.disease_free.state
+    from_outside = (network.source_count[flows] == 0) & ~structure.contacts[flows]
+    if (network.source_count[flows] > 0).any():
+        return from_outside
+    # The susceptibles may be implied, as in `-> I : beta*I*(1 - I)`.
+    none, some, twice = (
+        point.flows(point.start, with_trace(transmission, state, count * (state.max() or 1)))[flows]
+        for count in (0, 0.01, 0.02)
+    )
+    return from_outside & np.isclose(twice - some, some - none, 1e-9, 0)
 
 
 def _by_population(structure: Structure, case: Case) -> dict[str, float]:

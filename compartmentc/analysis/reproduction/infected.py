@@ -1,80 +1,220 @@
-"""Find the infected states: those from which a chain of infection can go on."""
+"""Find the infected states: those from which a chain of infection can go on.
 
-from dataclasses import dataclass
+One state is linked to another if a few people in it make the other grow, in a population with no
+infection. The few may move there, shed into it, or draw others there by contact. Those who are
+drawn make no link. Infection is a cycle of links with a contact in it, and all that leads into one.
+"""
+
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
-from compartmentc.analysis.reproduction.contacts import Contacts, Trial
-from compartmentc.analysis.reproduction.network import reached
-from compartmentc.analysis.reproduction.susceptibles import Susceptibles, find_susceptibles
+from compartmentc.analysis.reproduction.contacts import NOTHING, Contacts, Trial, rows_of
+from compartmentc.analysis.reproduction.network import Network, reached
 
-_FEW = 1e-40
-
-
-@dataclass(frozen=True)
-class Spread:
-    infected: np.ndarray
-    # The states that contacts lead into, whether or not they are infected.
-    struck: np.ndarray
-    susceptibles: Susceptibles
+_FEW, _TRACE = 1e-4, 1e-40
+_MOST_PASSES = 4
 
 
-def find_spread(trial: Trial, contacts: Contacts, flows: np.ndarray) -> Spread:
-    """Put a few people in every state that these flows lead to, and see which of them multiply."""
+def find_infected(trial: Trial, contacts: Contacts, stated: np.ndarray | None = None) -> np.ndarray:
+    """`stated` are the flows that the user has called infections."""
     network = trial.network
-    susceptibles = find_susceptibles(trial, contacts, flows, network.targets_of(flows))
-    struck = network.targets_of(flows) & ~susceptibles.naive
-    suspects = _suspects(trial, contacts, flows, struck, susceptibles.naive)
-    infected = np.zeros(network.size, dtype=bool)
-    if not suspects.any():
-        return Spread(infected, struck, susceptibles)
-
-    states = np.flatnonzero(suspects)
-    y = trial.only(~suspects) + _FEW * trial.crowd * suspects
-    slopes = network.derivatives(trial.point, trial.time, y, states)
-    drives = sparse.csr_array(slopes > _FEW**0.5).astype(float)
-    infecting = flows & (drives.sum(axis=1) > 0)
-    infecting &= network.leaving(~suspects) | (network.source_count == 0)
-    if (infecting & contacts.partial).any():
-        # With infection from outside, a partial contact is that too, and not a relapse.
-        drives = drives - drives.multiply(network.sources[states].multiply(contacts.partial).T)
-
-    targets = network.targets.tocsr()[states]
-    links = sparse.csr_array(targets @ drives > 0)
-    _, group = connected_components(links, connection="strong")
-    ends, drivers = (targets.multiply(infecting) @ drives).nonzero()
-    cycles = np.unique(group[ends[group[ends] == group[drivers]]])
-
-    # Treatment slots that are refilled as they free up spread like a disease, but never grow.
-    is_fixed = _is_fixed(network.changes.tocsr()[states], slopes, group)
-    if is_fixed[cycles].any() and not is_fixed[cycles].all():
-        refilling = infecting & (np.isin(group, cycles[is_fixed[cycles]]) @ targets > 0)
-        return find_spread(trial, contacts, flows & ~refilling)
-
-    infected[states] = reached(links, np.isin(group, cycles))
-    return Spread(infected, struck, susceptibles)
+    entering = contacts.any & network.entering(np.ones(network.size))
+    if stated is not None:
+        return _infected(trial, contacts, stated)
+    # Births to couples need a contact too, so flows with no source come second.
+    infected = _infected(trial, contacts, entering & (network.source_count > 0))
+    return infected if infected.any() else _infected(trial, contacts, entering)
 
 
-def _suspects(
-    trial: Trial, contacts: Contacts, flows: np.ndarray, struck: np.ndarray, naive: np.ndarray
-) -> np.ndarray:
-    """What comes after a contact, and index cases, whose compartments nothing ever fills."""
-    network = trial.network
-    moves = network.moves()
-    after = reached(moves + contacts.production, struck, naive)
-    is_fed = reached(
-        moves, network.sources_of(flows) | network.targets_of(network.source_count == 0)
+def spontaneous_links(network: Network, alone: Any) -> Any:
+    """From a row's state to each that it fills when it is alone. A net rate may run backwards."""
+    links = (alone > 0) @ network.targets.T + (alone < 0).multiply(network.targets) @ (
+        network.sources.T
     )
-    return after | (reached(moves.T, after, naive) & ~is_fed)
+    return sparse.csr_array(links > 0)
 
 
-def _is_fixed(changes: Any, slopes: Any, group: np.ndarray) -> np.ndarray:
-    """For each group of states, whether its total stays the same wherever its people are."""
-    states = np.arange(len(group))
-    members = sparse.csr_array((np.ones(len(group)), (group, states)))
-    net = (members @ changes @ slopes)[group, states]
-    gross = (members @ abs(changes) @ abs(slopes))[group, states]
-    return members @ (abs(net) > 1e-11 * gross) == 0
+def _infected(trial: Trial, contacts: Contacts, flows: np.ndarray) -> np.ndarray:
+    """`flows` are those that may be infections."""
+    network = trial.network
+    infected = np.zeros(network.size, dtype=bool)
+    if not flows.any():
+        return infected
+
+    distance = _distance_from_contact(network, contacts, flows)
+    others = network.sources_of(contacts.any) | np.isinf(distance) & ~network.is_variable
+    for _ in range(_MOST_PASSES):
+        uninfected = _without_carriers(trial, contacts, flows, others, distance)
+        drives = _drives(trial, contacts, uninfected)
+        found, group, cycles = _chains(trial, contacts, flows, drives)
+
+        # Treatment slots that are refilled as they free up spread like a disease, but never grow.
+        if len(cycles) > 1 and 0 < (fixed := _fixed(trial, found, group, cycles)).size < len(
+            cycles
+        ):
+            return _infected(trial, contacts, flows & ~network.entering(np.isin(group, fixed)))
+        # A state that was left out as a carrier may be needed for a link.
+        is_final = (found == infected).all() or (uninfected == others).all()
+        infected, others = found, ~found & ~network.is_variable
+        if is_final:
+            break
+    return infected
+
+
+def _distance_from_contact(network: Network, contacts: Contacts, flows: np.ndarray) -> np.ndarray:
+    """The number of links from the target of a contact. What is shed is a little nearer."""
+    links = spontaneous_links(network, contacts.alone)
+    produced = spontaneous_links(network, contacts.alone.multiply(network.source_count == 0))
+    is_shed = (produced.sum(axis=0) > 0) & ~produced.diagonal()
+    origins = np.flatnonzero(network.targets_of(flows))
+    if not origins.size:
+        return np.full(network.size, np.inf)
+    return dijkstra(links, indices=origins, min_only=True) - is_shed / 2
+
+
+def _without_carriers(
+    trial: Trial, contacts: Contacts, flows: np.ndarray, states: np.ndarray, distance: np.ndarray
+) -> np.ndarray:
+    """These states, less those that have to go for all contact to stop.
+
+    Carriers are among the sources of contact where there is superinfection, and among the states
+    that no contact leads to where there are index cases.
+    """
+    network = trial.network
+
+    def running(present: np.ndarray) -> np.ndarray:
+        return flows & contacts.pure & contacts.are_running(trial.rates(trial.only(present)))
+
+    def admit(present: np.ndarray, candidates: np.ndarray, flow: int) -> None:
+        present[candidates] = True
+        if running(present)[flow]:
+            present[candidates] = False
+            for half in np.array_split(candidates, 2) if len(candidates) > 1 else ():
+                admit(present, half, flow)
+
+    done = np.zeros(len(flows), dtype=bool)
+    while (left := np.flatnonzero(running(states) & ~done)).size:
+        flow = left[0]
+        done[flow] = True
+        present = np.zeros(network.size, dtype=bool)
+        if network.source_count[flow] == 1:
+            present = network.sources_of(np.arange(len(flows)) == flow) & states
+        if not running(present)[flow]:
+            candidates = np.flatnonzero(states & ~present)
+            admit(present, candidates[np.argsort(-distance[candidates], kind="stable")], flow)
+            states = present
+    return states
+
+
+def _drives(trial: Trial, contacts: Contacts, uninfected: np.ndarray) -> Any:
+    """A row for each state: the flows that a few people in it start, or speed up by contact."""
+    y = trial.only(uninfected)
+    before = trial.rates(y)
+    is_idle = ~contacts.are_running(before)
+    rows = []
+    for state in range(len(y)):
+        more = y.copy()
+        more[state] += _FEW * trial.crowd[state]
+        rise = trial.rates(more) - before
+        rise = np.where(contacts.pure & is_idle, abs(rise), rise * (is_idle | contacts.partial))
+        flows = np.flatnonzero(rise > NOTHING * (contacts.sizes + 1e3 * abs(before)))
+        rows.append((flows, np.ones(len(flows))))
+    drives = rows_of(rows, len(before))
+    return drives - drives.multiply(trial.network.sources.multiply(contacts.partial))
+
+
+def _chains(
+    trial: Trial, contacts: Contacts, flows: np.ndarray, drives: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The infected, a number for each strongly connected group, and the groups that are cycles."""
+    network, alone = trial.network, contacts.alone
+    by_contact = drives.multiply(flows)
+    by_contact -= by_contact.multiply(network.sources.multiply(network.source_count == 1))
+    susceptible = np.zeros(network.size, dtype=bool)
+    while True:
+        links = sparse.csr_array(spontaneous_links(network, alone) + drives @ network.targets.T > 0)
+        _, group = connected_components(links, connection="strong")
+        drivers, ends = (by_contact @ network.targets.T).nonzero()
+        cycles = np.unique(group[ends[group[ends] == group[drivers]]])
+        infected = reached(links.T, np.isin(group, cycles))
+
+        # Imported infection links the susceptibles to a cycle, as relapse links the recovered.
+        catching = flows & (by_contact.T @ infected > 0) & network.entering(infected)
+        sources = network.sources_of(catching & (network.source_count == 1))
+        more = _susceptibles(trial, contacts, catching, sources & infected, sources & ~infected)
+        if not (more & ~susceptible).any():
+            return infected, group, cycles
+        susceptible |= more
+        is_import = network.entering(_up_to(links, network.targets_of(catching), sources, drivers))
+        is_import &= np.where(
+            network.source_count == 0, more @ abs(alone) > 0, network.leaving(more)
+        )
+        alone, drives = alone.multiply(~is_import), _less_own(network, drives, more)
+
+
+def _up_to(links: Any, struck: np.ndarray, sources: np.ndarray, drivers: np.ndarray) -> np.ndarray:
+    """The stages from infection to infectiousness, and those that lead into them."""
+    stages = struck.copy()
+    stages[drivers] = True
+    return reached(links.T, stages, avoiding=sources & ~stages)
+
+
+def _less_own(network: Network, drives: Any, states: np.ndarray) -> Any:
+    return drives - drives.multiply(network.sources.multiply(states[:, None]))
+
+
+def _susceptibles(
+    trial: Trial, contacts: Contacts, flows: np.ndarray, among: np.ndarray, known: np.ndarray
+) -> np.ndarray:
+    """Which of the sources of contact that seem infected are susceptible, as the `known` are.
+
+    One that only fills after others are infected is a latent or relapsing stage, unless it meets
+    the same imports as they do.
+    """
+    network = trial.network
+    among = among & ~network.targets_of(flows)
+    if not among.any():
+        return among
+    struck = network.targets_of(flows)
+    moves = network.moves(~network.entering(struck) | network.leaving(struck))
+    after = reached(network.moves(), network.targets_of(flows & network.leaving(known)))
+    after &= ~reached(moves, known | _born(network, contacts, struck), avoiding=struck)
+
+    # The rate per head with nobody infected, as it is and over the rate with everyone there.
+    into = network.entering(struck)
+    imported = contacts.alone.multiply(network.sources) @ into
+    crowded = network.sources @ (into * trial.rates(trial.crowd))
+    with np.errstate(all="ignore"):
+        for measure in (imported / trial.crowd, imported / crowded):
+            after &= ~np.isin(np.float32(measure), np.float32(measure[known & (imported > 0)]))
+
+    # Of the others, the first to take are those in which people end up without infection.
+    candidates = among & ~after
+    _, group = connected_components(moves, connection="strong")
+    origins, ends = moves.nonzero()
+    leads_on = reached(moves.T, candidates, avoiding=struck)[ends] & (group[origins] != group[ends])
+    last = candidates & ~np.isin(group, group[origins[leads_on]])
+    return last if last.any() else candidates
+
+
+def _born(network: Network, contacts: Contacts, struck: np.ndarray) -> np.ndarray:
+    """The states that fill from outside, with nobody there or with the susceptibles alone."""
+    parents = network.sources_of(contacts.any) & ~struck
+    is_running = (contacts.deserted > 0) | (parents @ (contacts.alone > 0) > 0)
+    return network.targets_of(is_running & (network.source_count == 0)) & ~struck
+
+
+def _fixed(trial: Trial, infected: np.ndarray, group: np.ndarray, cycles: np.ndarray) -> np.ndarray:
+    """The cycles whose total stays the same wherever its people are."""
+    network, states = trial.network, np.flatnonzero(np.isin(group, cycles))
+    y = np.where(infected, _TRACE * trial.crowd, trial.only(~network.is_variable))
+    slopes = network.derivatives(trial.point, trial.time, y, states)
+    columns, changes = np.arange(len(states)), network.changes.tocsr()[states]
+    own = np.searchsorted(cycles, group[states])
+    members = sparse.csr_array((np.ones(len(states)), (own, columns)))
+    net = (members @ changes @ slopes)[own, columns]
+    gross = (members @ abs(changes) @ abs(slopes))[own, columns]
+    return cycles[members @ (abs(net) > 1e-11 * gross) == 0]

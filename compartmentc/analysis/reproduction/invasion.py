@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from compartmentc.analysis.reproduction.cases import Case, evaluator_for, has_people, work_out
+from compartmentc.analysis.reproduction.cautions import model_warnings, value_warnings, warnings_for
 from compartmentc.analysis.reproduction.checks import require_defined
 from compartmentc.analysis.reproduction.naming import state_listing
 from compartmentc.analysis.reproduction.refusals import refusal
@@ -23,7 +24,7 @@ from compartmentc.analysis.reproduction.trial_values import (
     lacks_a_switch,
     pattern_of,
 )
-from compartmentc.diagnostics import listing, refuse
+from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.evaluator import Evaluator, Point
 from compartmentc.model.spec import Spec
 from compartmentc.standalone.next_generation import NoReproductionNumber
@@ -91,19 +92,28 @@ class Invasions:
         self._deciding = deciding_slots(self.evaluator)
         self._valueless = lacking_values(self.evaluator, self.evaluator.slots.given())
         self._structures: dict[bytes, Structure] = {}
+        self._warnings: dict[bytes, list[Diagnostic]] = {}
 
     def at(self, given: np.ndarray) -> Invasion:
         point = self.evaluator.at(filled_in(self.evaluator, given, 0))
         return _checked(self.evaluator, self._structure(point, given), given)
 
-    def value_at(self, given: np.ndarray) -> float:
-        """R0 alone."""
+    def value_at(self, given: np.ndarray) -> tuple[float, list[Diagnostic]]:
+        """R0 alone, and the warnings that go with it."""
         if np.isnan(given[self._valueless]).any():
-            return self.at(given).require_value()
+            invasion = self.at(given)
+            return invasion.require_value(), warnings_for(invasion.structure, invasion.case)
         point = self.evaluator.at(given)
         structure = self._structure(point, given)
-        value = plain_radius(structure, point)
-        return value or _checked(self.evaluator, structure, given).require_value()
+        signs = np.sign(point.slot_values).tobytes()
+        if signs in self._warnings and (value := plain_radius(structure, point)):
+            return value, self._warnings[signs]
+
+        invasion = _checked(self.evaluator, structure, given)
+        value, case = invasion.require_value(), invasion.case
+        if signs not in self._warnings:
+            self._warnings[signs] = model_warnings(structure, case)
+        return value, value_warnings(structure, case) + self._warnings[signs]
 
     def _structure(self, point: Point, given: np.ndarray) -> Structure:
         pattern = pattern_of(point.slot_values, self._deciding)
@@ -139,7 +149,7 @@ def _cases(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> lis
         # Stand-ins can be unlucky, as when they let infected births outrun deaths.
         with contextlib.suppress(NoReproductionNumber):
             cases.append(work_out(evaluator, structure, filled_in(evaluator, given, seed), seed))
-        if sum(case.disease_free.kind in ("stated", "equilibrium") for case in cases) > 2:
+        if sum(case.disease_free.kind in ("stated", "equilibrium", "shares") for case in cases) > 2:
             break
     if not cases:
         work_out(evaluator, structure, filled_in(evaluator, given, 0))

@@ -91,9 +91,18 @@ class RadiusGradient:
         by_state = self._on_slopes @ point.jacobian(point.start, self._traced, moving)
         by_state += self._on_flows @ point.flow_jacobian(point.start, self._traced, moving)
         self._by_drift, self._by_start = np.zeros(len(moving)), by_state
-        if case.disease_free.kind == "equilibrium":
-            jacobian = point.jacobian(point.start, case.disease_free.state, moving).tocsr()[moving]
-            self._by_drift, self._by_start = _through_rest(jacobian, by_state)
+        if (found := case.disease_free).kind in ("equilibrium", "shares"):
+            jacobian = point.jacobian(point.start, found.state, moving).tocsr()[moving]
+            projection = sparse.eye_array(len(moving))
+            if found.kind == "shares":
+                # The shares rest under f - g x with g = sum(f)/sum(x), whose Jacobian is P (J - g).
+                members, x = found.populations[:, moving], found.state[moving]
+                per_head = sparse.diags_array(1 / (members @ x)) @ members
+                growth = per_head @ point.slopes(point.start, found.state)[moving] @ members
+                projection -= sparse.diags_array(x) @ members.T @ per_head
+                jacobian = (projection @ (jacobian - sparse.diags_array(growth))).tocsr()
+            by_drift, self._by_start = _through_rest(jacobian, by_state)
+            self._by_drift = by_drift @ projection
 
     def along(self, direction: np.ndarray) -> float:
         tangents, case = self._tangents, self._case

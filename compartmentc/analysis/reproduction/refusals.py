@@ -9,7 +9,7 @@ _REFUSALS = {
     method.NOT_FINITE: (
         "E702",
         "R0 is undefined: the rates are not in proportion to {all} when there are few",
-        "Look for a power below 1, a division by the infected, or a fixed number removed.",
+        "Look for a power other than 1, a division by the infected, or a fixed number removed.",
     ),
     method.NEGATIVE_INFECTIONS: (
         "E703",

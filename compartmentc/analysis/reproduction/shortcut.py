@@ -24,7 +24,7 @@ def plain_radius(structure: Structure, point: Point) -> float | None:
     if len(point.initial) > _MOST_STATES or not structure.is_general:
         return None
     state = _state_at_rest(structure, point)
-    if state is None or _others_infect(transmission, point, state):
+    if state is None or _others_spread(structure, point, state):
         return None
 
     count = len(transmission.infected)
@@ -57,13 +57,14 @@ def _state_at_rest(structure: Structure, point: Point) -> np.ndarray | None:
     return None if point.flows(point.start, state)[transmission.infections].any() else state
 
 
-def _others_infect(transmission: Transmission, point: Point, state: np.ndarray) -> bool:
+def _others_spread(structure: Structure, point: Point, state: np.ndarray) -> bool:
+    """Whether an empty state that is called uninfected drives a contact or adds to the infected."""
     is_other = state == 0
-    is_other[transmission.infected] = False
+    is_other[structure.transmission.infected] = False
     if not is_other.any():
         return False
     by_flow = point.flow_jacobian(point.start, state, np.flatnonzero(is_other))
-    return bool(by_flow.toarray()[transmission.infections].any())
+    return bool(structure.spreading[by_flow.nonzero()[0]].any())
 
 
 def _linearised(

@@ -2,18 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from compartmentc.analysis.reproduction.contacts import Contacts, Trial, find_contacts
-from compartmentc.analysis.reproduction.infected import Spread, find_spread
+from compartmentc.analysis.reproduction.infected import find_infected, spontaneous_links
 from compartmentc.analysis.reproduction.network import Network, populations
 from compartmentc.analysis.reproduction.refusals import refusal
-from compartmentc.analysis.reproduction.susceptibles import (
-    find_emptied,
-    find_homes,
-    find_susceptibles,
-)
+from compartmentc.analysis.reproduction.susceptibles import find_emptied, find_homes
 from compartmentc.analysis.reproduction.trial_values import filled_in, nudged
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.evaluator import Evaluator
@@ -31,8 +28,18 @@ class Structure:
     susceptible: np.ndarray
     # Where the emptied states' people could go instead of to `transmission.homes`.
     other_homes: np.ndarray
+    # The other reading of a start in which some may or may not be immune through infection.
+    other_start: Transmission | None
+    # The flows that need a contact.
+    contacts: np.ndarray
     # Whether it holds for all values with the same `pattern_of`.
     is_general: bool
+
+    @cached_property
+    def spreading(self) -> np.ndarray:
+        """The flows that need a contact, or that add to the infected."""
+        infected = np.isin(np.arange(self.network.size), self.transmission.infected)
+        return self.contacts | self.network.entering(infected)
 
 
 def find_structure(evaluator: Evaluator, given: np.ndarray) -> Structure:
@@ -52,10 +59,9 @@ def find_structure(evaluator: Evaluator, given: np.ndarray) -> Structure:
     for time in _times(spec, actual.start):
         trial = Trial.of(network, generic, time, actual.initial)
         contacts = find_contacts(trial)
-        spread = _spread(trial, contacts)
-        if spread.infected.any():
+        if (infected := _infected(trial, contacts)).any():
             _require_every_stage(replace(trial, point=actual), trial, contacts)
-            return _structure(trial, contacts, spread)
+            return _structure(trial, contacts, infected)
 
     message = "the flows do not show which compartments are infected"
     hint = (
@@ -72,15 +78,12 @@ def _times(spec: Spec, start: float) -> list[float]:
     return list(np.linspace(start, end, 5))
 
 
-def _spread(trial: Trial, contacts: Contacts) -> Spread:
+def _infected(trial: Trial, contacts: Contacts) -> np.ndarray:
     network = trial.network
     if network.spec.infected:
-        infected = network.stated_infected()
-        flows = network.entering(infected) & network.leaving(~infected)
-        return Spread(infected, infected, find_susceptibles(trial, contacts, flows, infected))
-    if network.spec.infections:
-        return find_spread(trial, contacts, network.stated_infections())
-    return find_spread(trial, contacts, contacts.pure | contacts.partial)
+        return network.stated_infected()
+    stated = network.stated_infections() if network.spec.infections else None
+    return find_infected(trial, contacts, stated)
 
 
 def _require_every_stage(actual: Trial, trial: Trial, contacts: Contacts) -> None:
@@ -88,20 +91,17 @@ def _require_every_stage(actual: Trial, trial: Trial, contacts: Contacts) -> Non
     network = trial.network
     if not network.spec.infected:
         return
-    stated, needs_contact = network.stated_infected(), contacts.pure | contacts.partial
-    onsets = network.entering(stated) & ~needs_contact & (actual.rates(actual.crowd) > 0)
+    stated = network.stated_infected()
+    onsets = network.entering(stated) & ~contacts.any & (actual.rates(actual.crowd) > 0)
     left_out = network.sources_of(onsets) & ~stated
-    if (
-        left_out.any()
-        and (left_out := left_out & find_spread(trial, contacts, needs_contact).infected).any()
-    ):
+    if left_out.any() and (left_out := left_out & find_infected(trial, contacts)).any():
         raise refusal(network.spec, NoReproductionNumber(LEFT_OUT, np.flatnonzero(left_out)))
 
 
-def _structure(trial: Trial, contacts: Contacts, spread: Spread) -> Structure:
-    network, infected = trial.network, spread.infected
+def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Structure:
+    network = trial.network
     is_stated = bool(network.spec.infections)
-    flows = network.stated_infections() if is_stated else _infections(network, contacts, infected)
+    flows = network.stated_infections() if is_stated else _infections(trial, contacts, infected)
     if not (flows & network.entering(infected)).any():
         message = "none of the flows into the infected compartments is known to be a new infection"
         hint = (
@@ -115,27 +115,49 @@ def _structure(trial: Trial, contacts: Contacts, spread: Spread) -> Structure:
     # Only a flow that the user lists is netted against new infections at an infected source.
     kept = flows[changes.col] & (is_stated | (changes.data > 0) | ~infected[changes.row])
     order = np.flatnonzero(kept)[np.argsort(changes.row[kept], kind="stable")]
-    emptied = find_emptied(trial, spread.susceptibles, infected, spread.struck)
-    homes, other_homes = find_homes(trial, emptied)
+    emptied = find_emptied(trial, contacts, infected)
+    homes, other_homes = find_homes(trial, contacts, infected, emptied.states)
+    settling = ~infected & ~_tallies(trial, infected)
+    is_count = settling & ~network.is_variable
+    is_birth = is_count[changes.row] & (network.source_count == 0)[changes.col]
+    is_changed = abs(network.changes).sum(axis=1) > 0
     transmission = Transmission(
         infected=np.flatnonzero(infected),
         infections=changes.col[order].astype(int),
         ends=changes.row[order].astype(int),
         counts=changes.data[order],
-        emptied=np.flatnonzero(emptied),
+        emptied=np.flatnonzero(emptied.states),
         homes=homes,
-        settling=np.flatnonzero(~infected & ~_tallies(trial, infected)),
+        settling=np.flatnonzero(settling),
         first_variable=network.first_variable,
+        births=changes.col[is_birth].astype(int),
+        born=changes.row[is_birth].astype(int),
+        counters=np.flatnonzero(is_count & is_changed & (network.sources.sum(axis=1) == 0)),
     )
-    sources = network.sources_of(network.entering(infected)) & ~emptied
+
+    other_start, is_peopled = None, trial.initial > 0
+    if (in_doubt := emptied.doubtful & is_peopled).any():
+        others = emptied.states ^ in_doubt
+        origins, _ = find_homes(trial, contacts, infected, others)
+        other_start = replace(transmission, emptied=np.flatnonzero(others), homes=origins)
+    sources = network.sources_of(network.entering(infected)) & ~emptied.states
     if not sources.any():
-        sources = ~emptied & ~network.is_variable
-    is_general = not spread.susceptibles.is_weighed and bool((homes == other_homes).all())
-    return Structure(network, transmission, np.flatnonzero(sources), other_homes, is_general)
+        sources = ~emptied.states & ~network.is_variable
+    is_general = not (in_doubt.any() or is_peopled[emptied.states][homes != other_homes].any())
+    return Structure(
+        network,
+        transmission,
+        np.flatnonzero(sources),
+        other_homes,
+        other_start,
+        contacts.any,
+        is_general,
+    )
 
 
-def _infections(network: Network, contacts: Contacts, infected: np.ndarray) -> np.ndarray:
+def _infections(trial: Trial, contacts: Contacts, infected: np.ndarray) -> np.ndarray:
     """Flows from the uninfected to the infected, and infected births, but not shedding."""
+    network = trial.network
     entering = network.entering(infected) & network.is_written
     catching = entering & network.leaving(~infected)
     from_outside = entering & (network.source_count == 0)
@@ -144,10 +166,33 @@ def _infections(network: Network, contacts: Contacts, infected: np.ndarray) -> n
     population = populations(network.moves((network.changes.sum(axis=0) == 0) & ~catching))
     hosts = network.targets_of(catching) | network.sources_of(catching) & ~infected
     if not hosts.any():
-        parents, children = contacts.production.nonzero()
+        births = contacts.alone.multiply(network.source_count == 0)
+        parents, children = spontaneous_links(network, births).nonzero()
         hosts[children[infected[parents] & (population[parents] == population[children])]] = True
     is_birth = network.entering(np.isin(population, population[hosts]))
+    is_birth &= ~_arrivals(trial, contacts, infected, from_outside & is_birth)
     return catching | from_outside & (is_birth | contacts.pure)
+
+
+def _arrivals(
+    trial: Trial, contacts: Contacts, infected: np.ndarray, flows: np.ndarray
+) -> np.ndarray:
+    """Those of the flows that only complete a move, as `-> B : m*A` does after `A -> : m*A`."""
+    network, alone = trial.network, contacts.alone.tocoo()
+    states, running = alone.row, alone.col
+    per_head = (alone.data / trial.crowd[states]).astype(np.float32).tolist()
+    entries = list(zip(states.tolist(), running.tolist(), per_head, strict=True))
+    is_loss = ~network.entering(np.ones(network.size))
+    losses = {(state, rate) for state, flow, rate in entries if is_loss[flow]}
+    # Births that make up for deaths match them too, but then also among the uninfected.
+    births = {x for state, flow, x in entries if not infected[state] + network.source_count[flow]}
+
+    is_arrival = flows & (abs(contacts.alone).sum(axis=0) > 0)
+    for state, flow, rate in entries:
+        if is_arrival[flow]:
+            is_matched = (state, rate) in losses and rate not in births
+            is_arrival[flow] = is_matched and not network.targets[state, flow]
+    return is_arrival
 
 
 def _tallies(trial: Trial, infected: np.ndarray) -> np.ndarray:

@@ -7,86 +7,118 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from compartmentc.analysis.reproduction.contacts import Contacts, Trial
-from compartmentc.analysis.reproduction.network import populations, reached
+from compartmentc.analysis.reproduction.network import Network, populations, reached
 
 
 @dataclass(frozen=True)
-class Susceptibles:
-    # The sources of infection that hold people who have never been infected.
-    naive: np.ndarray
-    # Sources that may hold such people too, for all that the flows show.
+class Emptied:
+    # The infected states, and those that nobody gets to except through infection.
+    states: np.ndarray
+    # States, emptied or not, whose first occupants may or may not have been infected before.
     doubtful: np.ndarray
-    # Whether sizes and rates had a say in this, and not the arrows alone.
-    is_weighed: bool
 
 
-def find_susceptibles(
-    trial: Trial, contacts: Contacts, flows: np.ndarray, struck: np.ndarray
-) -> Susceptibles:
-    """`flows` are the possible infections, and `struck` the states that they lead into."""
+def find_emptied(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Emptied:
+    """Infection leads to susceptible states too, where immunity is partial or wanes.
+
+    Such a state is one of immunity if the infected recover straight into it, and it either leads
+    to another kind of infection or is at less risk than a state that they came from.
+    """
+    network, moves = trial.network, trial.network.moves()
+    exposing = exposing_flows(network, contacts, infected)
+    sources = network.sources_of(exposing) & ~infected
+    struck = infected | network.targets_of(contacts.pure & network.leaving(sources))
+    births = (network.source_count == 0) & (trial.rates(_uninfected(trial, sources, infected)) > 0)
+    is_first = sources & (~reached(moves, struck) | network.targets_of(births))
+    is_direct = struck @ moves > 0
+
+    is_immune = _immune(trial, exposing, sources, is_first)
+    kept = sources & ~(is_immune & is_direct)
+    # Where each susceptible state follows infection in another, they all stay.
+    population = populations(moves)
+    kept |= sources & ~np.isin(population, population[kept])
+
+    peopled = ~reached(moves, struck, avoiding=kept) & ~infected
+    certain = _filled(trial, peopled & ~is_immune, infected)
+    doubtful = ~certain & ~infected & np.where(sources, is_immune, ~is_direct)
+    return Emptied(~_filled(trial, peopled, infected), doubtful)
+
+
+def exposing_flows(network: Network, contacts: Contacts, infected: np.ndarray) -> np.ndarray:
+    """Those by which the uninfected are infected, or lost to a contact as in `S -> : beta*S*I`."""
+    is_loss = contacts.pure & ~network.entering(np.ones(network.size))
+    return network.leaving(~infected) & (network.entering(infected) | is_loss)
+
+
+def _uninfected(trial: Trial, states: np.ndarray, infected: np.ndarray) -> np.ndarray:
+    return trial.only(states) * ~infected
+
+
+def _filled(trial: Trial, peopled: np.ndarray, infected: np.ndarray) -> np.ndarray:
+    """These states, and all that they fill with nobody infected."""
     network = trial.network
-    moves = network.moves()
-    # In `T + V -> I` the virus V is a source, but unlike T it is produced by others alone.
-    is_shed = (contacts.production.sum(axis=0) > 0) & ~contacts.production.diagonal()
-    is_shed &= network.sources_of(flows & (network.source_count > 1))
-    sources = network.sources_of(flows) & ~is_shed
-    is_first = sources & ~reached(moves, struck)
-    is_born = network.targets_of(network.source_count == 0)
-    is_pure = network.sources_of(flows & contacts.pure)
-    risk = np.float32(network.sources @ (flows * trial.rates(trial.crowd)) / trial.crowd)
-    lines = network.sources.multiply(flows * (network.family.max() + 1 - network.family))
-    earliness = lines.max(axis=1).toarray().ravel()
-
-    # Where immunity wanes every source comes after infection, so the likeliest has to be picked.
-    naive, doubtful = is_first.copy(), np.zeros(network.size, dtype=bool)
-    population, is_weighed = populations(moves), False
-    for each in np.unique(population[sources]):
-        among = sources & (population == each)
-        among = among & ~struck if (among & ~struck).any() else among
-        is_weighed |= bool(among.sum() > 1 and not is_first[among].all())
-        largest = trial.initial[among].max()
-        is_plausible = is_pure | (trial.initial > largest / 4)
-        exposure = risk * (is_first | (trial.initial > 0)) if largest else earliness
-        merits = (is_born, is_plausible, exposure, is_first, trial.initial)
-        best = max(np.flatnonzero(among), key=lambda state: [merit[state] for merit in merits])
-
-        if not is_first[best]:
-            naive |= among & (earliness == earliness[best])
-        if not is_first[among].any() and not is_born[best]:
-            doubtful |= among
-    return Susceptibles(naive, doubtful, is_weighed)
-
-
-def find_emptied(
-    trial: Trial, susceptibles: Susceptibles, infected: np.ndarray, struck: np.ndarray
-) -> np.ndarray:
-    """The infected states, and those that nobody gets to except through infection."""
-    network = trial.network
-    after = reached(network.moves(), infected | struck, susceptibles.naive)
-    peopled = (~after | susceptibles.doubtful) & ~infected
     while True:
-        running = trial.rates(trial.only(peopled) * ~infected) > 0
-        running &= ~network.leaving(~peopled)
+        running = (trial.rates(_uninfected(trial, peopled, infected)) > 0) & ~network.leaving(
+            ~peopled
+        )
         filled = network.targets_of(running) & ~infected & ~peopled
         if not filled.any():
-            return ~peopled
-        peopled |= filled
+            return peopled
+        peopled = peopled | filled
 
 
-def find_homes(trial: Trial, emptied: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each emptied state, the nearest state that people come to it from, or -1.
+def _immune(
+    trial: Trial, exposing: np.ndarray, sources: np.ndarray, is_first: np.ndarray
+) -> np.ndarray:
+    """The sources of infection that are reached as a state of partial immunity would be."""
+    network, moves = trial.network, trial.network.moves()
+    risks = _risks(trial, exposing)
+    # A course is all that lies between being infected and being susceptible again.
+    course = populations(sparse.csr_array(moves.multiply(~sources).multiply(~sources[:, None]) > 0))
+    members = sparse.csr_array((1.0 * ~sources, (np.arange(network.size), course)))
+    begins, ends = (risks > 0) @ members > 0, (members.T @ moves).T > 0
+    returns = begins.multiply(ends).sum(axis=1) > 0
+
+    highest = risks.max(axis=0).toarray().ravel()
+    is_less = (risks > 0) @ highest > risks.sum(axis=1)
+    total = np.float32(risks.sum(axis=1))
+    first = begins.multiply((total * is_first)[:, None]).max(axis=0).toarray().ravel()
+    is_less |= ends.multiply(first).max(axis=1).toarray().ravel() > total
+    has_ways_in = risks.sum(axis=1) > 0
+    return sources & has_ways_in & ~is_first & (ends.sum(axis=1) > 0) & (~returns | is_less)
+
+
+def _risks(trial: Trial, flows: np.ndarray) -> sparse.csr_array:
+    """The rate per head from a row's state to a column's, with as many people in each state."""
+    network = trial.network
+    counts = trial.crowd[~network.is_variable]
+    is_constant = abs(network.changes).sum(axis=1) == 0
+    y = np.where(network.is_variable | is_constant, trial.crowd, counts.max())
+    risks = sparse.csr_array(
+        network.sources.multiply(flows * abs(trial.rates(y))) @ network.targets.T
+    )
+    # Equal risks may differ by rounding.
+    risks.data = np.float32(risks.data).astype(float)
+    risks.eliminate_zeros()
+    return risks
+
+
+def find_homes(
+    trial: Trial, contacts: Contacts, infected: np.ndarray, emptied: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each emptied state, the nearest state that people come to it from by contact, or -1.
 
     Of several equally near, the first answer has the likeliest and the second the least likely.
     """
     network = trial.network
-    into = sparse.csr_array(network.moves().multiply(emptied) > 0).astype(float)
     if emptied.all():
         return np.full(network.size, -1), np.full(network.size, -1)
+    moves = network.moves(contacts.any | network.leaving(emptied))
+    into = sparse.csr_array(moves.multiply(emptied) > 0).astype(float)
 
-    # Each home counts by how many of its people would be infected.
-    leaving = network.sources @ (network.entering(emptied) * trial.rates(trial.crowd))
-    weight = leaving / trial.crowd * (trial.initial if trial.initial.any() else 1)
-    rank = np.argsort(np.argsort(-weight, kind="stable")) / network.size
+    risk = _risks(trial, exposing_flows(network, contacts, infected)).sum(axis=1)
+    order = np.lexsort((-trial.initial, -np.float32(risk), trial.initial == 0, risk == 0))
+    rank = np.argsort(order) / network.size
 
     def nearest(handicap: np.ndarray) -> np.ndarray:
         lengths = sparse.diags_array(1 + handicap * ~emptied / 2) @ into

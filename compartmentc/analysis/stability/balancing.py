@@ -17,6 +17,9 @@ _LONGEST_STEP = 2.5
 _SETTLED, _BALANCED, _SINGULAR = 1e-7, 1e-11, 1e-13
 # Rates may balance ever better on the way to zero or to infinity. That is no equilibrium.
 _FLAT, _FAR = 1e-8, 1e7
+# The numbers infected, as parts of the population, along which equilibria are sought.
+_LEVELS = np.r_[np.geomspace(1e-8, 1e-4, 12, endpoint=False), np.geomspace(1e-4, 1, 33)]
+_MOST_ROOTS = 6
 
 
 class Balance:
@@ -43,6 +46,36 @@ class Balance:
             counts = 10**powers * 3 / max(1, self._is_count.sum())
             variables = random.normal(1, 2, size) * 10 ** random.uniform(-1, 1, size)
             yield self._support * system.typical * np.where(system.is_count, counts, variables)
+
+    @np.errstate(all="ignore")
+    def starts_by_continuation(self) -> list[np.ndarray]:
+        """Follow the states in which the infected are held at a level and grow at a common rate.
+
+        Where that rate passes through 0, or comes nearest to it, there may be an equilibrium.
+        This finds a saddle whose basin for Newton's method is small, as it is beside a kink.
+        """
+        is_held = (self._system.infected & self._system.is_count)[self._states]
+        if not is_held.any():
+            return []
+        y, path, rates = next(self.starts(1)), [], []
+        for turn, level in enumerate(self._typical[is_held].max() * _LEVELS):
+            for _ in range(3 if turn else 25):
+                gaps, matrix = self._equations(y)
+                held = y[self._states] * is_held
+                by_rate = np.r_[-1.0 * is_held, np.zeros(len(gaps) - len(held))]
+                matrix = np.block([[matrix, by_rate[:, None]], [held / held.sum(), 0]])
+                gaps = np.r_[gaps, np.log(held.sum() / level)]
+                if not (np.isfinite(gaps).all() and np.isfinite(matrix).all()):
+                    break
+                *step, rate = lstsq(matrix, -gaps, cond=_SINGULAR, lapack_driver="gelsy")[0]
+                y = self._moved(y, np.array(step) / max(1, np.abs(step).max() / _LONGEST_STEP))
+            else:
+                path.append(y)
+                rates.append(rate)
+        crosses = np.diff(np.sign(rates)) != 0
+        crosses[1:] |= np.diff(np.sign(np.diff(np.abs(rates)))) > 0
+        beside = (path[k + side] for k in np.flatnonzero(crosses)[:_MOST_ROOTS] for side in (0, 1))
+        return list(beside)
 
     @np.errstate(all="ignore")
     def solve(self, start: np.ndarray) -> np.ndarray | None:

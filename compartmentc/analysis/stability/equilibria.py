@@ -1,11 +1,12 @@
 """From a model to its equilibria: the system, the search, closed forms, and words."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from compartmentc.analysis.reproduction.cases import evaluator_for, work_out
+from compartmentc.analysis.reproduction.cautions import feeding_chains, transient
 from compartmentc.analysis.reproduction.naming import state_listing
 from compartmentc.analysis.reproduction.network import Network
 from compartmentc.analysis.reproduction.structure import Structure, find_structure
@@ -16,11 +17,11 @@ from compartmentc.analysis.reproduction.trial_values import (
 )
 from compartmentc.analysis.stability.closed_forms import ClosedForm, closed_form
 from compartmentc.analysis.stability.search import Rest, Search
-from compartmentc.analysis.stability.symbols import reads_history, reads_time
 from compartmentc.analysis.stability.system import System
 from compartmentc.analysis.stability.total_names import sum_in_words
 from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse
 from compartmentc.engine.evaluator import Evaluator
+from compartmentc.model.reach import reads_history, reads_time
 from compartmentc.model.spec import Spec
 from compartmentc.standalone.next_generation import NoReproductionNumber
 
@@ -45,8 +46,9 @@ class Found:
 
 def find_equilibria(spec: Spec, given: np.ndarray, time: float | None) -> Found:
     """`time` is when to hold whatever changes with time, by default the start."""
-    network = _network_of(spec)
+    _require_in_reach(spec)
     evaluator = evaluator_for(spec)
+    network = Network(evaluator.spec)
     structure, remarks = _structure_of(evaluator, given)
     lack = _what_is_lacking(evaluator, given, structure)
     if structure and lack:
@@ -69,11 +71,12 @@ def find_equilibria(spec: Spec, given: np.ndarray, time: float | None) -> Found:
             Diagnostic("N816", f"there are formulas only, because {lack}", hint=_GIVE_VALUES)
         )
     remarks += _about_time(system)
+    remarks += _about_the_disease(evaluator, given, structure) if structure and not lack else []
     assumptions = _assumptions(search, has_numbers=not lack)
     return Found(system, search.found, forms, search.chains, not lack, assumptions, remarks)
 
 
-def _network_of(spec: Spec) -> Network:
+def _require_in_reach(spec: Spec) -> None:
     states, flows = len(spec.state_names), sum(spec.size(each.dimensions) for each in spec.flows)
     if states > MOST_STATES or states * flows > _MOST_DERIVATIVES:
         message = f"{states:,} states and {flows:,} flows are too many to find the equilibria of"
@@ -84,7 +87,6 @@ def _network_of(spec: Spec) -> Network:
     if reads_history(spec):
         hint = "Make the running total a state: 'variable C', with a line such as \"C' = I\"."
         raise refuse("E811", "a rate reads cumulative(...), which is not a state", hint=hint)
-    return Network(spec)
 
 
 def _structure_of(
@@ -145,6 +147,24 @@ def _about_time(system: System) -> list[Diagnostic]:
         hint = "For pulses that recur, simulate a long run, or write them as a steady flow."
         remarks.append(Diagnostic("W814", message, spec.transfers[0].place, hint))
     return remarks
+
+
+def _about_the_disease(
+    evaluator: Evaluator, given: np.ndarray, structure: Structure
+) -> list[Diagnostic]:
+    """Of the warnings on R0, those that bear on which equilibria there are and on their kinds."""
+    try:
+        case = work_out(evaluator, structure, given)
+    except (NoReproductionNumber, InputError):
+        return []
+    found = [feeding_chains(structure, case.generation)]
+    if unsettled := transient(structure, case):
+        # What follows the semicolon is about R0 alone.
+        cause, hint = unsettled.message.partition(";")[0], unsettled.hint
+        found.append(
+            replace(unsettled, message=cause, hint=hint * case.disease_free.holds_counters)
+        )
+    return list(filter(None, found))
 
 
 def _assumptions(search: Search, has_numbers: bool) -> list[str]:

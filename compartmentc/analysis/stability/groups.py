@@ -11,7 +11,7 @@ from functools import cache
 import numpy as np
 
 from compartmentc.analysis.reproduction.assumptions import assumptions_of
-from compartmentc.analysis.reproduction.checks import warnings_for
+from compartmentc.analysis.reproduction.cautions import warnings_for
 from compartmentc.analysis.reproduction.formula import closed_matrix
 from compartmentc.analysis.reproduction.invasion import Invasion, Invasions
 from compartmentc.analysis.reproduction.matrix import beginnings, labelled_matrix

@@ -1,8 +1,8 @@
 """Find the equilibria of a system, each once, with a continuum standing as one of its members."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, fields
+from typing import Any, Literal
 
 import numpy as np
 
@@ -44,6 +44,8 @@ class Search:
             balance = Balance(system, support)
             for start in balance.starts(24 if size <= 50 else 8 if size <= 250 else 3):
                 self._try(balance, start)
+            for start in balance.starts_by_continuation() if size <= 100 else ():
+                self._try(balance, start)
         if not any(each.spectrum.stability in ("stable", "neutral") for each in self.found):
             self._polish(self._end_of_run())
         self.found.sort(key=self._order)
@@ -66,10 +68,11 @@ class Search:
         system, none = self.system, np.empty(0, dtype=int)
         if not system.live.any():
             return None
-        plain = Transmission(
-            none, none, none, none, none, none, none, system.network.first_variable
+        parts: dict[str, Any] = {field.name: none for field in fields(Transmission)}
+        parts.update(
+            settling=np.flatnonzero(system.live), first_variable=system.network.first_variable
         )
-        moving = replace(plain, settling=np.flatnonzero(system.live))
+        moving = Transmission(**parts)
         return resting_point(system.point, moving, system.time, system.point.initial)
 
     def _polish(self, start: np.ndarray | None) -> None:

@@ -16,8 +16,6 @@ from compartmentc.analysis.reproduction.cases import evaluator_for
 from compartmentc.analysis.stability.symbols import (
     IN_TIME_UNITS,
     has_units,
-    reads_history,
-    reads_time,
     text_of,
     values_at,
 )
@@ -28,6 +26,7 @@ from compartmentc.analysis.stability.total_names import (
     names_of,
 )
 from compartmentc.diagnostics import InputError, refuse
+from compartmentc.model.reach import reads_history, reads_time
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.conservation import conserved_totals
 from compartmentc.symbolic.tidying import Tidier, is_small, number_at

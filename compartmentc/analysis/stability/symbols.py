@@ -9,10 +9,8 @@ import sympy
 from compartmentc.analysis.reproduction.cases import input_name
 from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.engine.evaluator import Point
-from compartmentc.model.expressions import INTEGRALS, Call, Expr, Ref, Time
-from compartmentc.model.reach import nodes_reached
+from compartmentc.model.expressions import Expr, Ref
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Series
 from compartmentc.symbolic.arranging import arranged
 from compartmentc.symbolic.from_sympy import from_sympy
 from compartmentc.symbolic.written_out import OutOfReach, WrittenOut
@@ -56,21 +54,3 @@ def unused_name(spec: Spec, name: str) -> str:
 
 def has_units(spec: Spec) -> bool:
     return any(parameter.scale != 1 for parameter in spec.parameters)
-
-
-def reads_time(spec: Spec) -> bool:
-    return any(
-        isinstance(node, Time)
-        or (isinstance(node, Ref) and isinstance(spec.quantities.get(node.name), Series))
-        for node in _in_rates(spec)
-    )
-
-
-def reads_history(spec: Spec) -> bool:
-    return any(isinstance(node, Call) and node.function in INTEGRALS for node in _in_rates(spec))
-
-
-def _in_rates(spec: Spec) -> list[Expr]:
-    rates = [(flow.rate, flow.loops) for flow in spec.flows]
-    rates += [(each.value, each.loops) for variable in spec.variables for each in variable.slopes]
-    return [node for node, _ in nodes_reached(spec, rates)]

@@ -7,7 +7,7 @@ import numpy as np
 
 from compartmentc.analysis.policy.cautions import names_set, unchanged_baseline
 from compartmentc.analysis.reproduction.assumptions import assumptions_of
-from compartmentc.analysis.reproduction.checks import warnings_for
+from compartmentc.analysis.reproduction.cautions import warnings_for
 from compartmentc.analysis.reproduction.invasion import invasion_of
 from compartmentc.analysis.stability.crossings import Scan, scan
 from compartmentc.analysis.stability.dials import Dial

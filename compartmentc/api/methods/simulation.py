@@ -63,8 +63,8 @@ class SimulationMethods(ModelBase):
         from compartmentc.api.stochastic_runs import make_runs
 
         _refuse_any(method, sensitivities=sensitivities, rtol=rtol, atol=atol, max_step=max_step)
-        made = make_runs(
-            Recipe(self._spec, scenario, method, dt),
+        repeated, paths = make_runs(
+            Recipe.of(self._spec, scenario, method, dt),
             runner,
             Workers(threads, scheduler),
             params,
@@ -75,7 +75,10 @@ class SimulationMethods(ModelBase):
             columns=columns,
             measures=measures,
         )
-        return Run(*made) if runs is None else Ensemble(*made, {})
+        announce(remarks := repeated.repeats.simulation.remarks(repeated.repeats.given))
+        if runs is None:
+            return Run(repeated, paths, remarks)
+        return Ensemble(repeated, paths, {}, remarks)
 
     def chance(
         self,
@@ -104,7 +107,7 @@ class SimulationMethods(ModelBase):
         from compartmentc.api.repeats import Recipe, Workers
 
         return summarise_runs(
-            Recipe(self._spec, scenario, one_of("method", method, _METHODS[1:]), dt),
+            Recipe.of(self._spec, scenario, one_of("method", method, _METHODS[1:]), dt),
             self._runner(scenario).slots.given(params),
             Workers(threads, scheduler),
             runs=runs,

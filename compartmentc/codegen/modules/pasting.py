@@ -13,7 +13,7 @@ from compartmentc.codegen.modules import layout
 # In the order in which they are pasted: each after those that it imports.
 MODULES = (
     *("quiet", "arithmetic", "description", "equations", "troughs", "driver", "interruptions"),
-    *("next_generation", "disease_free", "linearisation"),
+    *("next_generation", "steady_state", "disease_free", "linearisation"),
     *("time_headers", "time_choice", "time_meaning", "time_reading", "running_totals"),
     *("data_reading", "likelihoods", "optimiser", "multistart", "uncertainty", "estimation"),
 )

@@ -2,6 +2,8 @@
 
 import dataclasses
 import itertools
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +14,7 @@ from compartmentc.codegen.modules.functions import Functions
 from compartmentc.codegen.modules.kinds import Kinds
 from compartmentc.codegen.modules.mathematics import Mathematics
 from compartmentc.codegen.modules.tidying import tidy
+from compartmentc.diagnostics import Diagnostic
 from compartmentc.model.elements import each_of, loops_over
 from compartmentc.model.expressions import Add, Expr, Product, Ref, Sum
 from compartmentc.model.spec import Spec
@@ -24,7 +27,9 @@ if TYPE_CHECKING:
     from compartmentc.standalone.next_generation import Transmission
 
 
-def solver_module(spec: Spec, r0: "Transmission | None") -> str:
+def solver_module(
+    spec: Spec, r0: "Transmission | None", cautions: Sequence[Diagnostic] = ()
+) -> str:
     mathematics = Mathematics(spec, reserved_names())
     is_stated = r0 is not None and bool(spec.disease_free)
     if is_stated:
@@ -33,10 +38,16 @@ def solver_module(spec: Spec, r0: "Transmission | None") -> str:
         "solver.py.j2",
         mathematics,
         transmission=r0 and _transmission_lines(r0),
+        cautions=[_in_pieces(f"{each.message} ({each.code})") for each in cautions],
         is_stated=is_stated,
         is_at_rest=r0 is not None and _rests_without_infection(spec, r0),
         example=layout.string(spec.state_names[0]) if len(spec.states[0].name) < 20 else "name",
     )
+
+
+def _in_pieces(text: str) -> list[str]:
+    """String literals, one for each line, that join to the text."""
+    return [layout.string(x) for x in textwrap.wrap(text, 70, drop_whitespace=False)]
 
 
 def _rests_without_infection(spec: Spec, transmission: "Transmission") -> bool:

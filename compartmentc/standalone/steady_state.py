@@ -1,0 +1,70 @@
+"""The steady state that a system of equations approaches from a start."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import BDF
+
+MOST_SETTLING_STEPS = 1500
+# A state is at rest once its net change is this small a part of its turnover.
+AT_REST = 1e-11
+ROUNDING = 4e-16
+MOST_IDLE_STEPS = 12
+# A compartment that has fallen to this part of its largest size has emptied.
+VANISHED = 1e-10
+
+
+def come_to_rest(
+    slopes: Callable[[np.ndarray], np.ndarray],
+    jacobian: Callable[[np.ndarray], Any],
+    start: np.ndarray,
+    is_count: np.ndarray,
+) -> np.ndarray | None:
+    """None if there is none. Integrating keeps every total that the equations keep.
+
+    States past those that `is_count` covers are at rest whenever the others are.
+    """
+    size = len(is_count)
+    is_count = np.r_[is_count, np.zeros(len(start) - size, dtype=bool)]
+    turnover = sparse.csr_array((len(start), len(start)))
+
+    def newton_matrix(_: float, y: np.ndarray) -> sparse.csc_array:
+        nonlocal turnover
+        matrix = sparse.csc_array(jacobian(y))
+        turnover = abs(matrix)
+        return matrix
+
+    def approach() -> Iterator[np.ndarray]:
+        largest = abs(start)
+        scale = largest.max() or 1.0
+        solver = BDF(
+            lambda _, y: slopes(y), 0, start, 1e30, jac=newton_matrix, rtol=1e-5, atol=1e-14 * scale
+        )
+        for _ in range(MOST_SETTLING_STEPS):
+            largest = np.maximum(largest, abs(solver.y))
+            if not largest.max() < 1e15 * scale or (solver.y[is_count] < -1e-6 * scale).any():
+                return
+            is_gone = (abs(solver.y) <= VANISHED * largest) | (is_count & (solver.y < 0))
+            yield np.where(is_gone, 0.0, solver.y)
+            try:
+                if solver.status != "running" or solver.step():
+                    return
+            except RuntimeError:  # The step's matrix is singular.
+                return
+
+    if not slopes(start).any():
+        return start
+    # Fast flows can hide a slow drift, so go on for as long as the state gets closer to rest.
+    rest, least, idle = None, AT_REST, 0
+    with np.errstate(all="ignore"):
+        for y in approach():
+            change = abs(slopes(y))
+            unrest = np.where(change == 0, 0, change / (turnover @ abs(y)))[:size].max()
+            if unrest < least:
+                rest, least, idle = y, unrest, 0
+            idle += rest is not None
+            if least < ROUNDING or idle > MOST_IDLE_STEPS:
+                break
+    return rest
