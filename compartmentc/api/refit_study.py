@@ -25,7 +25,7 @@ from compartmentc.inference.data_errors import bootstrap_of, misreporting_of
 from compartmentc.inference.grid import Grid, grid_of
 from compartmentc.inference.grid_search import check_grid_work, unsolved_remarks
 from compartmentc.inference.refit_outcomes import Outcomes
-from compartmentc.inference.refitting import Refitted, Refitter, starts_of
+from compartmentc.inference.refitting import Refitted, Refitter, starts_along_switches, starts_of
 from compartmentc.inference.result import FitResult
 from compartmentc.model.statements import Parameter
 from compartmentc.parallel import run_chunks, spans
@@ -97,7 +97,10 @@ class RefitStudy:
         limit = "a bound" if refitter.grid is None else "the grid's edge"
         remarks += cautions.bound_warnings(shares, ends.low, ends.high, limit)
         remarks += cautions.undetermined_warnings(self._fit.standard_errors)
-        if refitter.grid and refitter.solved_grid:
+        if refitter.grid is None:
+            is_stepwise = unknowns.stepwise(self._fit._optima.score.information[0])
+            remarks += cautions.stepwise_warnings(np.array(unknowns.names)[is_stepwise].tolist())
+        elif refitter.solved_grid:
             remarks += unsolved_remarks(refitter.solved_grid.unsolved, refitter.grid)
 
         found, table = self._gathered(outcomes, layout, points, levels, cells)
@@ -136,7 +139,10 @@ class RefitStudy:
             if factor is None
             else misreporting_of(data, factor)
         )
-        starts = starts_of(problem, objective, best) if grid is None else best[None]
+        starts = best[None]
+        if grid is None:
+            along = starts_along_switches(self._fit, objective.times)
+            starts = np.vstack([starts_of(problem, objective, best), along])
         if objective.is_patient:
             message = "the model is stiff or slow to solve, so a refit may take many seconds"
             announce([Diagnostic("N470", message, hint="Try a few refits first, with --runs.")])

@@ -57,3 +57,10 @@ def undetermined_warnings(standard_errors: Mapping[str, float]) -> Iterator[Diag
         message = f"the data do not determine {listing(names)}, and the refits do not show it"
         hint = "Where all values fit alike, a refit stays near its start. The spread is too narrow."
         yield Diagnostic("W472", message, hint=hint)
+
+
+def stepwise_warnings(names: Sequence[str]) -> Iterator[Diagnostic]:
+    if names:
+        message = f"the likelihood changes in steps with {listing(names)}, so refits try few values"
+        hint = "That spread is too narrow. The fit's profile interval has the whole range."
+        yield Diagnostic("W472", message, hint=hint)

@@ -11,18 +11,19 @@ from compartmentc.inference.grid import Grid
 from compartmentc.inference.grid_search import SolvedGrid
 from compartmentc.inference.objective import Objective
 from compartmentc.inference.problem import Problem
+from compartmentc.inference.result import FitResult
 from compartmentc.inference.search import find_optima
 from compartmentc.inference.starts import USUAL_STARTS
 from compartmentc.parallel import spans
 from compartmentc.standalone.likelihoods import Score
-from compartmentc.standalone.optimiser import maximise
+from compartmentc.standalone.switch_search import settle
 
 # A round of the climb has a fixed cost, which large chunks share out. Small ones use more cores.
 _CHUNKS, _FEWEST_IN_CHUNK, _MOST_IN_CHUNK = 8, 64, 2048
 _NUMBERS_IN_CHUNK = 1_000_000
 # An optimum this far behind in log-likelihood may be the best for other data.
 _RIVAL_MARGIN = 10.0
-_MOST_STARTS = 4
+_MOST_STARTS, _MOST_ALONG_A_SWITCH = 4, 12
 
 
 class Refitted(NamedTuple):
@@ -74,7 +75,8 @@ class Refitter:
         def score(points: np.ndarray, rows: np.ndarray) -> Score:
             return self._objective.against([each[rows % count] for each in observed], points)
 
-        optima = maximise(score, np.repeat(self.starts, count, axis=0), unknowns.low, unknowns.high)
+        starts = np.repeat(self.starts, count, axis=0)
+        optima = settle(score, starts, unknowns.low, unknowns.high, unknowns.is_switch)
         # Among equals, the earliest start that converged.
         loglik, converged = (x.reshape(-1, count) for x in (optima.score.loglik, optima.converged))
         is_top = converged & (loglik >= loglik.max(axis=0) - 1e-3)
@@ -110,6 +112,24 @@ def starts_of(problem: Problem, objective: Objective, best: np.ndarray) -> np.nd
         if (np.einsum("sj,jk,sk->s", gaps, information, gaps) > 1).all():
             starts.append(point)
     return np.array(starts[:_MOST_STARTS])
+
+
+def starts_along_switches(fit: FitResult, times: np.ndarray) -> np.ndarray:
+    """No climb takes a switch past a row, so each other stretch of its profile gives a start."""
+    unknowns, best = fit._problem.unknowns, fit._optima.points[0]
+    is_stepwise = unknowns.stepwise(fit._optima.score.information[0])
+    starts = [np.empty((0, len(best)))]
+    for k in np.flatnonzero(unknowns.is_time | is_stepwise):
+        if (profile := fit.profiles.get(unknowns.names[k])) is None:
+            continue
+        stretches, own = profile.falls.round(2), 0.0
+        if unknowns.is_time[k]:
+            stretches, own = np.searchsorted(times, profile.values), np.sum(times < best[k])
+        order = np.argsort(profile.falls, kind="stable")
+        others = order[np.unique(stretches[order], return_index=True)[1]]
+        others = np.sort(others[stretches[others] != own])
+        starts.append(profile._points[others[:: len(others) // _MOST_ALONG_A_SWITCH + 1]])
+    return np.vstack(starts)
 
 
 def _prepared(*parts: Any) -> Refitter:

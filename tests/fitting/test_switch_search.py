@@ -109,3 +109,15 @@ def test_a_switch_on_a_grid_is_not_called_undetermined():
     result = cc.parse(model).fit(data, grid={"T": "0.5:40.5:1.0"})
     assert result.estimates["T"] == 20.5
     assert "W459" in codes(result) and "W444" not in codes(result)
+
+
+def test_refits_move_a_switch_past_rows():
+    model = DECAY + "param T = 9 in 0 to 60\nobserve y ~ normal(0 if t < T else 2, 1)\nfit T"
+    result = cc.parse(model).fit(pd.DataFrame({"t": T, "y": np.where(T > 30.5, 2.0, 0.0)}))
+    with pytest.warns(cc.CompartmentcWarning, match="W472"):
+        refits = result.refit(400, seed=1, measures=[], columns=[])
+
+    # The estimate is where a random walk of log-likelihood ratios, N(-2, 4), is highest.
+    walks = np.random.default_rng(0).normal(-2, 2, (100_000, 2, 29)).cumsum(axis=2)
+    share = np.mean(walks.max(axis=(1, 2)) > 0)
+    assert np.mean(np.abs(refits.draws["T"] - 30.5) > 0.5) == pytest.approx(share, abs=0.07)
