@@ -14,8 +14,8 @@ from compartmentc.inference.objective import Objective
 from compartmentc.inference.profile_sides import Spot
 from compartmentc.inference.unknowns import Unknowns
 from compartmentc.standalone.likelihoods import Score
-from compartmentc.standalone.optimiser import Optima
-from compartmentc.standalone.switch_search import SAME_FIT, settle
+from compartmentc.standalone.optimiser import SAME_FIT, Optima
+from compartmentc.standalone.switch_search import settle
 
 _ROUNDS = 100
 _MOST_RIVALS, _RIVAL_MARGIN = 4, 4.0

@@ -40,7 +40,8 @@ class Residuals:
     @property
     def show_gross_misfit(self) -> bool:
         """A wrong model leaves such residuals, and so does a search that ended too soon."""
-        return self.runs_in_streaks or (self.dispersion > 1 and bool(self._scatter()))
+        is_wide = self.dispersion > 1 and bool(self._scatter())
+        return self.runs_in_streaks or is_wide or len(self.outliers) > 0
 
     @property
     def outliers(self) -> np.ndarray:

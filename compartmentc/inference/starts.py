@@ -13,8 +13,8 @@ from compartmentc.inference.problem import Problem
 from compartmentc.inference.residuals import residuals_of
 from compartmentc.parallel import run_chunks
 from compartmentc.standalone.multistart import STARTS, search_optima
-from compartmentc.standalone.optimiser import Optima, best_first, joined
-from compartmentc.standalone.switch_search import SAME_FIT, Switch, SwitchSearch
+from compartmentc.standalone.optimiser import SAME_FIT, Optima, best_first, is_confirmed, joined
+from compartmentc.standalone.switch_search import Switch, SwitchSearch
 
 MOST_STARTS = 100_000
 # Each holds a matrix. The rest are worse than these, and so are no rivals of the best.
@@ -43,13 +43,6 @@ class Search(NamedTuple):
     ends: Optima
 
     @property
-    def is_confirmed(self) -> bool:
-        """Whether a second start reached the best. An exact fit's likelihood is all round-off."""
-        points, loglik = self.ends.points, self.ends.score.loglik
-        is_same = np.isclose(points, points[0], rtol=1e-4, atol=0).all(axis=1)
-        return bool((is_same | (loglik >= loglik[0] - SAME_FIT)).sum() > 1)
-
-    @property
     def finds_new_optima(self) -> bool:
         """The share of starts that were alone at their optimum estimates the chance that the next
         start ends at a new one (Good, 1953).
@@ -74,7 +67,7 @@ def climb_from_starts(problem: Problem, objective: Objective, starts: Starts) ->
 
 def doubt(problem: Problem, objective: Objective, found: Search) -> str:
     """Why a better optimum may have been missed. A switch has one at every row, but is scanned."""
-    if not found.is_confirmed:
+    if not is_confirmed(found.ends):
         return "the best optimum was reached from only one start"
     has_many = not problem.unknowns.is_switch.any() and found.finds_new_optima
     if has_many and _is_gross(problem, objective, found):

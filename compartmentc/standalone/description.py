@@ -27,6 +27,8 @@ class Model:
     bounds: Values = field(default_factory=dict)
     widths: Values = field(default_factory=dict)
     transfers: Values = field(default_factory=dict)
+    # What each switching parameter is: a "time", part of one ("timed") or a "level".
+    switches: Values = field(default_factory=dict)
     # What the code calls a name, or its slope, where the usual spelling will not do.
     spelling: Values = field(default_factory=dict)
     unused: tuple[str, ...] = ()

@@ -17,10 +17,17 @@ from compartmentc.standalone.likelihoods import (
     score_series,
     total_score,
 )
-from compartmentc.standalone.optimiser import best_first, maximise
+from compartmentc.standalone.optimiser import (
+    Optima,
+    best_first,
+    is_confirmed,
+    joined,
+    maximise,
+)
 from compartmentc.standalone.uncertainty import standard_errors, wald_intervals
 
-CANDIDATES, CLIMBS = 24, 3
+# Starts are climbed a few at a time, until two have reached the best fit.
+CANDIDATES, CLIMBS, MOST_CLIMBS = 24, 3, 12
 
 
 @dataclass(frozen=True)
@@ -65,8 +72,16 @@ class Likelihood:
             for each, found in model.elements({name: model.settable[name]}).items():
                 if found[1][: len(place)] == place:
                     self.free[each] = found
+        bounds = dict.fromkeys(model.compartments, (0.0, np.inf)) | model.bounds
+        limits = [bounds.get(name, (-np.inf, np.inf)) for name, _ in self.free.values()]
+        self.low, self.high = np.array(limits, dtype=float).reshape(-1, 2).T
 
-    def score(self, params: Mapping, by: Iterable[str]) -> tuple[Score, float]:
+    def score(
+        self,
+        params: Mapping,
+        by: Iterable[str],
+        rtol: float | None = None,
+    ) -> tuple[Score, float]:
         """The log-likelihood with its exact gradient, and the sum of squares."""
         series, states, changes = None, None, []
         runs = [self.kind(self.model, params, name) for name in by]
@@ -74,14 +89,14 @@ class Likelihood:
         unfelt = [run for run in runs if run.moving[0] in self.model.only_reported]
         for run in sorted(runs, key=unfelt.__contains__):
             if states is None or run not in unfelt:
-                states = run.states_at(self.times)
+                states = run.states_at(self.times, rtol)
             else:
                 states[:, run.size :] = 0.0
             series, change = run.report(self.times, states)
             changes.append((runs.index(run), change))
         if series is None:
             run = self.kind(self.model, params)
-            (series,) = run.report(self.times, run.states_at(self.times))
+            (series,) = run.report(self.times, run.states_at(self.times, rtol))
 
         scores, sse = [], 0.0
         for each in self.data:
@@ -98,19 +113,23 @@ class Likelihood:
     def at(self, point: np.ndarray) -> Values:
         return self.params | dict(zip(self.free, point, strict=True))
 
-    def scores(self, points: np.ndarray, by: Iterable[str]) -> Score:
+    def scores(self, points: np.ndarray, by: Iterable[str], rtol: Any = None) -> Score:
         """Where the model cannot be run, the likelihood is zero."""
         found, count = [], len(list(by))
         for point in points:
             try:
-                found.append(self.score(self.at(point), by)[0])
+                found.append(self.score(self.at(point), by, rtol)[0])
             except (ValueError, RuntimeError):
                 nothing = np.zeros((1, count, count))
                 found.append(Score(np.array([-np.inf]), nothing.sum(axis=1), nothing))
         return Score(*map(np.concatenate, zip(*found, strict=True)))
 
-    def starts(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    def scorer(self, points: np.ndarray, _: np.ndarray) -> Score:
+        return self.scores(points, self.free)
+
+    def starts(self) -> np.ndarray:
         """The model's own values, then the likeliest of some seeded others."""
+        low, high = self.low, self.high
         width = np.where(np.isfinite(high - low), high - low, np.nan)
         middle = np.where(width >= 0, low + width / 2, np.clip(1.0, low + 1, high - 1))
         fallback = {x: middle[k] for k, (x, _) in enumerate(self.free.values())}
@@ -124,21 +143,29 @@ class Likelihood:
         others = np.where(is_even, low + width * random.random(shape), around)
         candidates = np.clip(np.vstack([guess, others]), low, high)
         order = 1 + np.argsort(-self.scores(candidates[1:], ()).loglik, kind="stable")
-        return candidates[[0, *order[: CLIMBS - 1]]]
+        return candidates[[0, *order[: MOST_CLIMBS - 1]]]
+
+    def climb(self, starts: np.ndarray, known: float) -> Optima:
+        """Where each start ends. `known` is the best log-likelihood so far."""
+        return maximise(self.scorer, starts, self.low, self.high, competing=True)
+
+    def search(self) -> Optima:
+        first, *others = np.split(self.starts(), MOST_CLIMBS // CLIMBS)
+        ends = best_first(self.climb(first, np.inf))
+        for starts in others:
+            if is_confirmed(ends):
+                break
+            ends = best_first(joined([ends, self.climb(starts, ends.score.loglik[0])]))
+        return ends
+
+    def why_no_error(self, name: str, information: float) -> str:
+        return f"the data do not determine {name}."
 
     def fit(self) -> Fit:
         if not self.free:
             raise ValueError("nothing is marked to be estimated: name it in free")
-        model, names = self.model, list(self.free)
-        bounds = dict.fromkeys(model.compartments, (0.0, np.inf)) | model.bounds
-        limits = [bounds.get(name, (-np.inf, np.inf)) for name, _ in self.free.values()]
-        low, high = np.array(limits, dtype=float).T
-        starts = self.starts(low, high)
-
-        def scorer(points: np.ndarray, _: np.ndarray) -> Score:
-            return self.scores(points, names)
-
-        optima = best_first(maximise(scorer, starts, low, high, competing=True))
+        model, names, low, high = self.model, list(self.free), self.low, self.high
+        optima = self.search()
         best = optima.points[0]
         # If no run succeeded, this one says why.
         score, sse = self.score(self.at(best), names)
@@ -153,15 +180,18 @@ class Likelihood:
         intervals = wald_intervals(best, errors, low, high, points, spreads)
 
         cautions = ["the search did not converge."] * (not optima.converged[0])
+        if optima.converged[0] and not is_confirmed(optima):
+            cautions.append("only one start reached this fit: there may be a better.")
         for k, name in enumerate(names):
             if best[k] in (low[k], high[k]):
                 side = "lower" if best[k] == low[k] else "upper"
                 cautions.append(
-                    f"{name} sits on its {side} bound, {best[k]:g}. The bound sets this "
-                    "estimate, not the data, and the standard errors are only a guide."
+                    f"{name} sits on its {side} bound, {best[k]:g}. The bound sets "
+                    "this estimate, not the data, and the standard errors are only a "
+                    "guide."
                 )
             elif np.isinf(errors[k]):
-                cautions.append(f"the data do not determine {name}.")
+                cautions.append(self.why_no_error(name, score.information[0, k, k]))
         for caution in cautions:
             warnings.warn(caution, stacklevel=3)
 

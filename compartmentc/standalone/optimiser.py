@@ -15,6 +15,8 @@ from compartmentc.standalone.likelihoods import Score
 # Takes points [run, parameter], and the row of the starts that each one descends from.
 Scorer = Callable[[np.ndarray, np.ndarray], Score]
 
+# Below this difference in log-likelihood, two fits are one.
+SAME_FIT = 0.01
 _NEGLIGIBLE_GAIN = 1e-9
 # What may be left to gain when the solver's own error stops the climb.
 _ACCEPTABLE_GAIN = 1e-3
@@ -46,6 +48,13 @@ def best_first(optima: Optima) -> Optima:
     loglik = optima.score.loglik
     is_top = optima.converged & (loglik >= loglik.max() - 1e-7)
     return optima.chosen(np.argsort(np.where(is_top, -np.inf, -loglik), kind="stable"))
+
+
+def is_confirmed(ends: Optima) -> bool:
+    """Whether two starts reached the best. An exact fit's likelihood is round-off."""
+    points, loglik = ends.points, ends.score.loglik
+    is_same = np.isclose(points, points[0], rtol=1e-4, atol=0).all(axis=1)
+    return bool((is_same | (loglik >= loglik[0] - SAME_FIT)).sum() > 1)
 
 
 def maximise(

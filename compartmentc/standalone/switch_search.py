@@ -12,6 +12,7 @@ import numpy as np
 
 from compartmentc.standalone.likelihoods import Score
 from compartmentc.standalone.optimiser import (
+    SAME_FIT,
     Optima,
     Scorer,
     best_first,
@@ -21,11 +22,8 @@ from compartmentc.standalone.optimiser import (
 
 _MOST_SWEEPS = 8
 _HELD_ROUNDS, _FREE_ROUNDS = 10, 40
-_PEAKS = 6
-# Differences in log-likelihood: below the first, two fits are one.
-SAME_FIT, _OUT_OF_THE_RUNNING = 0.01, 20.0
-# The solver's error, in log-likelihood.
-_NO_CHANGE = 1e-5
+# In log-likelihood: the solver's error, and a lag that leaves an optimum of no use.
+_NO_CHANGE, _FAR_BEHIND = 1e-5, 20.0
 # Near the best value so far, in steps of the whole scan.
 _CLOSE = np.array([1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 3 / 2, 2])
 
@@ -43,7 +41,7 @@ class Switch(NamedTuple):
 
 
 class SwitchSearch:
-    """A quicker, `rough` scorer may draw the profiles."""
+    """A quicker, `rough` scorer may draw the profiles. `coarse` is for slow scorers."""
 
     def __init__(
         self,
@@ -52,12 +50,15 @@ class SwitchSearch:
         bounds: tuple[np.ndarray, np.ndarray],
         switches: list[Switch],
         seed: int = 0,
+        coarse: bool = False,
     ) -> None:
         self.scorer, self.rough, (self.low, self.high) = scorer, rough, bounds
         self.switches = [x for x in switches if self.low[x.place] < self.high[x.place]]
         places = [switch.place for switch in self.switches if not switch.is_smooth]
         self.is_switch = np.isin(np.arange(len(self.low)), places)
-        self.nodes = int(np.clip(256 // max(len(self.switches), 1), 16, 64))
+        nodes = int(np.clip(256 // max(len(self.switches), 1), 16, 64))
+        self.nodes, self.close = (24, _CLOSE[1::2]) if coarse else (nodes, _CLOSE)
+        self.peaks, self.rounds = (2, 3) if coarse else (6, _HELD_ROUNDS)
         self.random = np.random.default_rng(seed)
 
     def improved(self, start: np.ndarray, known: float = np.inf) -> Optima:
@@ -77,7 +78,7 @@ class SwitchSearch:
             has_gained = found.score.loglik[0] > before + SAME_FIT
             unchanged = 0 if has_gained else unchanged + 1
         loglik = found.score.loglik
-        return found.chosen(loglik >= loglik[0] - _OUT_OF_THE_RUNNING)
+        return found.chosen(loglik >= loglik[0] - _FAR_BEHIND)
 
     def centred(self, optima: Optima) -> Optima:
         """Where a range of a switch fits best, as between two rows, take its middle."""
@@ -97,7 +98,7 @@ class SwitchSearch:
         steps = np.append(0, (abs(point[k]) or 1.0) * 2.0 ** np.arange(-20, 12))
         values = np.clip(point[k] + sign * steps, self.low[k], self.high[k])
         for _ in range(7):
-            points = np.where(np.arange(len(point)) == k, values[:, None], point)
+            points = _moved(point, k, values)
             loglik = self.scorer(points, np.arange(len(points))).loglik
             if not (first := np.argmax(~(np.abs(loglik - loglik[0]) < _NO_CHANGE))):
                 return np.nan
@@ -109,14 +110,18 @@ class SwitchSearch:
         low, high = self.low[switch.place], self.high[switch.place]
         nodes = _spread(switch, value, low, high, self.nodes, self.random)
         step = np.sort(np.abs(nodes - value))[:4].max() / 2
-        nodes = np.hstack([nodes, value, value - step * _CLOSE, value + step * _CLOSE])
-        nodes = np.unique(np.clip(nodes, low, high))
-        return np.where(np.arange(len(point)) == switch.place, nodes[:, None], point)
+        close = step * self.close
+        # The best range can be narrow. Many values are tried with the rest held too.
+        fine = np.clip(value + step * np.linspace(-2, 2, 2 * self.nodes), low, high)
+        tried = self.rough(_moved(point, switch.place, fine), np.arange(len(fine)))
+        best = fine[tried.loglik.argmax()]
+        nodes = np.hstack([nodes, value, best, value - close, value + close])
+        return _moved(point, switch.place, np.unique(np.clip(nodes, low, high)))
 
     def _held(self, switch: Switch, starts: np.ndarray) -> Optima:
         held = np.arange(starts.shape[1]) == switch.place
         bounds = self.low, self.high
-        return maximise(self.rough, starts, *bounds, rounds=_HELD_ROUNDS, held=held)
+        return maximise(self.rough, starts, *bounds, rounds=self.rounds, held=held)
 
     def _peaks(self, switch: Switch, point: np.ndarray) -> np.ndarray:
         starts = self._along(switch, point)
@@ -126,7 +131,7 @@ class SwitchSearch:
         beside = np.pad(loglik, 1, constant_values=-np.inf)
         is_peak = (loglik > beside[:-2] + 1e-6) & (loglik >= beside[2:] - 1e-6)
         peaks = np.flatnonzero(is_peak)
-        peaks = peaks[np.argsort(-loglik[peaks], kind="stable")][:_PEAKS]
+        peaks = peaks[np.argsort(-loglik[peaks], kind="stable")][: self.peaks]
         chosen = [loglik.argmax(), *peaks, *len(starts) + np.argsort(-others)[:2]]
         return found.points[list(dict.fromkeys(chosen))]
 
@@ -184,6 +189,10 @@ def settle(
         for part, new in zip(found.score, more.score, strict=True):
             part[rows] = new
     return found
+
+
+def _moved(point: np.ndarray, place: int, values: np.ndarray) -> np.ndarray:
+    return np.where(np.arange(len(point)) == place, values[:, None], point)
 
 
 def _score_rows(

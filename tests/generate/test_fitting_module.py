@@ -146,3 +146,24 @@ def test_doubtful_data_are_refused(counts, data, message):
 
 def test_a_model_that_observes_nothing_has_no_fitting_module():
     assert list(module_texts("sir")) == ["sir_solver.py"]
+
+
+def test_a_jump_in_reporting_is_found_between_its_rows():
+    model = """
+        time 0 to 12
+        param T = 1 in 0 to 12, rho = 0.9 in 0 to 1
+        init I = 1000
+        I -> : I/10
+        observe y ~ normal((1 if t < T else rho)*I, 1)
+        fit T, rho
+    """
+    t = np.arange(1, 13)
+    data = {"t": t, "y": 1000 * np.exp(-t / 10) * np.where(t > 8.5, 0.4, 1)}
+    with pytest.warns(UserWarning, match="changes in steps with T"):
+        fit = fitter_of(model).fit(data)
+    assert fit.estimates == pytest.approx({"T": 8.5, "rho": 0.4}, rel=1e-5)
+    assert len(fit.warnings) == 1
+
+
+def test_only_a_model_with_switches_carries_their_search():
+    assert not any("SwitchSearch" in text for text in module_texts(SCHOOL).values())

@@ -8,6 +8,7 @@ from compartmentc.model.elements import selected
 from compartmentc.model.expressions import Call, Expr, Label, Number, Ref
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Let, Observation, Output
+from compartmentc.model.switching import switching_of
 from compartmentc.model.trees import names_in, walk
 from compartmentc.symbolic import program as p
 from compartmentc.symbolic.program import Probe, Program
@@ -30,11 +31,18 @@ def fitting_module(spec: Spec) -> str:
     mathematics.fields |= {
         "only_reported": _only_reported(spec, mathematics.program),
         "spreads": tuple(dict.fromkeys(x.name for x in spreads if isinstance(x, Ref))),
+        "switches": _switches(spec),
         "unit": spec.clock.unit,
     }
     observed = [_observed(mathematics, observation) for observation in spec.observations]
     free = layout.data("FREE = ", _free(spec))
-    return assemble("fit.py.j2", mathematics, observed=observed, free=free)
+    likelihood = "SwitchingLikelihood" if mathematics.fields["switches"] else "Likelihood"
+    return assemble("fit.py.j2", mathematics, observed=observed, free=free, likelihood=likelihood)
+
+
+def _switches(spec: Spec) -> dict[str, str]:
+    every, timed, times = switching_of(spec)
+    return {x: "time" if x in times else "timed" if x in timed else "level" for x in sorted(every)}
 
 
 def _probes(observation: Observation) -> list[Probe]:

@@ -16,6 +16,7 @@ MODULES = (
     *("next_generation", "steady_state", "disease_free", "linearisation"),
     *("time_headers", "time_choice", "time_meaning", "time_reading", "running_totals"),
     *("data_reading", "likelihoods", "optimiser", "multistart", "uncertainty", "estimation"),
+    *("switch_search", "switch_estimation"),
 )
 _WIDE_BEGINS = "# What follows is laid out for lines of 100 characters.\n# fmt: off\n"
 _WIDE_ENDS = "\n# fmt: on"
