@@ -14,6 +14,7 @@ from compartmentc.analysis.reproduction.invasion import invasion_of
 from compartmentc.analysis.reproduction.matrix import LabelledMatrix
 from compartmentc.api.remarks import announce
 from compartmentc.api.running import Job, Runner
+from compartmentc.diagnostics import Diagnostic, only_warnings
 from compartmentc.model.reach import reads_history
 from compartmentc.model.spec import Spec
 from compartmentc.report.notebook import ShownInFull
@@ -103,6 +104,7 @@ class EffectiveReproduction(ShownInFull):
     values: np.ndarray
     chains: dict[str, np.ndarray]
     _spec: Spec = field(repr=False)
+    warnings: tuple[Diagnostic, ...] = ()
 
     def summary(self) -> str:
         clock, known = self._spec.clock, np.flatnonzero(~np.isnan(self.values))
@@ -151,7 +153,10 @@ def course_of(job: Job) -> EffectiveReproduction:
     announce(course.notes)
     names = [spec.state_names[chain[0]] for chain in course.chains]
     chains = dict(zip(names, course.by_chain, strict=True)) if len(names) > 1 else {}
-    return EffectiveReproduction(t=times, values=course.values, chains=chains, _spec=spec)
+    warnings = only_warnings(batch.remarks)
+    return EffectiveReproduction(
+        t=times, values=course.values, chains=chains, _spec=spec, warnings=warnings
+    )
 
 
 def course_sheet(course: EffectiveReproduction) -> Sheet:

@@ -67,7 +67,9 @@ class _System:
         """The explicit solver's floors. Radau scales by the step's start, so add what it gains."""
         job = self._job
         least = np.where(job.y[0] == 0, limits.LEAST_MAGNITUDE * job.size, job.floor[0])
-        sizes = np.maximum(least, step * np.abs(job.k1))
+        # The step may yet be cut far shorter, so a count that falls gets no such allowance.
+        gains = np.where((job.is_count != 0) & (job.k1 < 0), 0, step * np.abs(job.k1))
+        sizes = np.maximum(least, gains)
         sizes[1:] = np.maximum(sizes[1:], np.abs(job.y[0]))
         # t itself is rounded, so what a state gains in an instant cannot be told.
         blur = SAME_INSTANT * abs(job.t) * np.abs(job.k1)

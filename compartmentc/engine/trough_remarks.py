@@ -17,6 +17,8 @@ def deepest_of_each_kind(troughs: np.ndarray) -> list[list[float]]:
 def trough_remarks(
     spec: Spec, troughs: list[list[float]], accuracy: Accuracy
 ) -> tuple[Diagnostic, ...]:
+    if not troughs:
+        return ()
     remarks = []
     for kind, depth, time, state in sorted(troughs, key=lambda each: each[1:]):
         name, when = spec.state_names[int(state)], spec.clock.describe(time)
@@ -38,4 +40,4 @@ def trough_remarks(
             message = f"{name} falls to {depth:.2g} at {when}, far below one person, and returns"
             hint = "A real population would have lost it. Add an inflow, or make stochastic runs."
             remarks.append(Diagnostic("N626", message, hint=hint))
-    return one_of_each(remarks) if remarks else ()
+    return one_of_each(remarks)

@@ -12,6 +12,7 @@ import numpy as np
 from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.engine.accuracy import LEAST_ATOL
 from compartmentc.engine.jobs import (
+    FIRST_SUMMARY,
     STATUS,
     STEPS,
     TROUGH,
@@ -42,6 +43,12 @@ _NUMPY_SECONDS = 3.0
 
 # Steps times states between two looks at whether to stop.
 _PATIENCE = 2_000_000
+
+
+def _agree(first: np.ndarray, second: np.ndarray, lost: float) -> np.ndarray:
+    """For each line, whether all its numbers agree to four digits."""
+    is_close = np.isclose(first, second, rtol=1e-4, atol=lost, equal_nan=True)
+    return np.asarray(is_close.all(axis=tuple(range(1, first.ndim))))
 
 
 class Workshop:
@@ -92,7 +99,8 @@ class Workshop:
         stiff = self._solve_states(job, request, runs, cancel)
         if stiff is None:
             return self.solve(self.alone, request, grid, runs, cancel)
-        if np.count_nonzero(hidden := results[:, TROUGH] == limits.HIDDEN):
+        troughs = results[:, TROUGH]
+        if np.count_nonzero(troughs) and (hidden := troughs == limits.HIDDEN).any():
             self._solve_deeper(request, runs, np.flatnonzero(hidden), cancel)
 
         if self.program.reported:
@@ -125,7 +133,7 @@ class Workshop:
         cancel: threading.Event | None,
     ) -> None:
         """Solve again the lines whose trough `atol` hid. One that now fails stays as it was."""
-        accuracy = replace(request.accuracy, atol=LEAST_ATOL)
+        accuracy, lost = replace(request.accuracy, atol=LEAST_ATOL), request.accuracy.lost
         request = replace(request, accuracy=accuracy, is_deep=True)
         _, rows, results = again = [part[lines] for part in runs]
         stiff = None
@@ -134,6 +142,11 @@ class Workshop:
             stiff = self._solve_states(job, request, again, cancel)
         results[:, STEPS] += runs[2][lines, STEPS]
         results[results[:, TROUGH] == limits.FOLLOWED, TROUGH] = limits.RECOVERED
+        # What is the same from two such different depths owes nothing to either.
+        states, summaries = np.s_[:, :, : self.own_states], np.s_[:, FIRST_SUMMARY:TROUGH]
+        is_same = _agree(rows[states], runs[1][lines][states], lost)
+        is_same &= _agree(results[summaries], runs[2][lines][summaries], lost)
+        results[is_same & (results[:, TROUGH] == limits.HIDDEN), TROUGH] = limits.NO_TROUGH
         is_done = results[:, STATUS] == limits.DONE
         runs[1][lines[is_done]], runs[2][lines[is_done]] = rows[is_done], results[is_done]
 

@@ -34,7 +34,7 @@ class Troughs:
         count, y = self.run.count, y.copy()
         if self.caution:
             # Noise may be 0 or negative. This is too high instead.
-            lost = np.flatnonzero(self.lost & (y[:count] < 1e4 * self.atol))
+            lost = np.flatnonzero(self.lost & (abs(y[:count]) < 1e4 * self.atol))
             y[lost] = 1e4 * self.atol[lost]
         if self.is_deep:
             change = self.span * self.run.slopes(t, y[: self.run.size])[:count]
@@ -45,15 +45,15 @@ class Troughs:
 
     def watch(self, t: float, before: np.ndarray, y: np.ndarray) -> bool:
         """Take note of a step that ends at t. Says whether the solver must restart."""
-        old, new = before[: self.run.count], y[: self.run.count]
+        old, new = abs(before[: self.run.count]), abs(y[: self.run.count])
         is_low = (old > 0) & (old < self.level)
         if not (self.is_watching or is_low.any()):
             return False
-        is_lowest = is_low & (new < old) & (abs(new) < self.lowest)
-        self.lowest[is_lowest], self.times[is_lowest] = abs(new[is_lowest]), t
+        is_lowest = is_low & (new < old) & (new < self.lowest)
+        self.lowest[is_lowest], self.times[is_lowest] = new[is_lowest], t
         if not self.lost.any():
             self.last_test, self.e_folds = t, 0.0
-        self.lost |= is_low & (old < 1e4 * self.atol) & (abs(new) < 1e4 * self.atol)
+        self.lost |= is_low & (old < 1e4 * self.atol) & (new < 1e4 * self.atol)
         gives_up = self.lost.any() and not self.caution and self._can_return(t, y)
 
         if (leaves := (new >= self.level) & ((self.lowest < np.inf) | self.lost)).any():

@@ -89,8 +89,8 @@ class _InTime(ChainRule):
 class OverTheStep:
     """Writes the `lines` that its answers read. The step runs from t to t + STEP.
 
-    `statements` have their conditions held. A clock is a variable with a constant slope, and moves
-    as t does. Each state in `radii` may lie that far from its value; all others stand still.
+    `statements` have their conditions held. Each of the `clocks` is a state that keeps its present
+    slope. Each state in `radii` may lie that far from its value; all others stand still.
     """
 
     def __init__(

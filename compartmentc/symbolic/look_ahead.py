@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from compartmentc.model import expressions as e
-from compartmentc.model.trees import children
+from compartmentc.model.trees import children, names_in, walk
 from compartmentc.symbolic import algebra as a
 from compartmentc.symbolic.arrays import Arrays, loops_used
 from compartmentc.symbolic.intervals import Dependence, Interval, Loops, OverTheStep
@@ -33,17 +33,20 @@ def look_ahead(
     thresholds: Sequence[Threshold],
     states: Iterable[str],
     clocks: Sequence[str],
+    variables: Iterable[str],
 ) -> tuple[Assign, ...]:
-    """The stage that counts, with the state held still, what a step of length STEP would pass.
+    """The stage that counts what a step of length STEP would pass.
 
+    Clocks, and variables that could make a pulse, keep their slope. Other states stand still.
     UNRESOLVED counts the functions of t that move too much, and the conditions and kinks that may
     come and go. Where it is 0, SWITCHES counts those in t alone that change once.
     """
-    step = OverTheStep(arrays, statements, clocks)
-    if not (step.varies.names or any(step.varies(x.gap) for x in thresholds)):
-        return ()
     written = [(line.value, line.loops) for line in statements]
     written += [(x.gap, x.loops) for x in thresholds]
+    pulsing = _read_by_pulses((expr for expr, _ in written), statements).intersection(variables)
+    step = OverTheStep(arrays, statements, [*clocks, *pulsing])
+    if not (step.varies.names or any(step.varies(x.gap) for x in thresholds)):
+        return ()
     nodes = dict.fromkeys(node for each in written for node in _varying_nodes(step, *each))
     kinks = (kink for node in nodes for kink in _kinks(*node))
 
@@ -103,6 +106,13 @@ def near_thresholds(
     return _stage(step, tests, (UNRESOLVED,))
 
 
+def _read_by_pulses(exprs: Iterable[e.Expr], statements: Sequence[Assign]) -> set[str]:
+    """The arrays inside the functions that can pulse or oscillate with no warning from afar."""
+    calls = (node for expr in exprs for node in walk(expr) if isinstance(node, e.Call))
+    names = {y for x in calls if x.function in ("sin", "cos", "exp", "tanh") for y in names_in(x)}
+    return names.union(*(names_in(line.value) for line in prune(statements, names)))
+
+
 def _stage(step: OverTheStep, tests: list[Assign], counts: tuple[str, ...]) -> tuple[Assign, ...]:
     clear = [Assign(e.Ref(name), (), a.ZERO) for name in counts if tests]
     return prune([*step.statements, *step.lines, *clear, *dict.fromkeys(tests)], counts)
@@ -151,6 +161,8 @@ def _moves_too_much(step: OverTheStep, expr: e.Expr, loops: Loops) -> Iterator[e
             yield too_steep(step.bounds(x, loops), _LAST_TANH)
         case e.Product():
             yield from (too_steep(logarithm(x)) for x in expr.divisors if step.varies(x))
+        case e.Power(e.Power(base, inner), outer):
+            yield from _moves_too_much(step, e.Power(base, a.multiply(inner, outer)), loops)
         case e.Power(_, e.Number(value)) if 0 <= value <= _GENTLE_POWER:
             pass
         case e.Power(base, exponent):

@@ -134,7 +134,7 @@ class Lowering:
         spec, arrays = self._spec, self._arrays
         clocks = [x.name for x in spec.variables if arrays.paces[p.slope(x.name)] <= Pace.HELD]
         parts = arrays, smooth, self._switches.thresholds, self._states, clocks
-        stages = {"look_ahead": look_ahead(*parts)}
+        stages = {"look_ahead": look_ahead(*parts, [x.name for x in spec.variables])}
         if self._by_leaps:
             stages["near"] = near_thresholds(*parts, [x.name for x in spec.compartments])
         return stages

@@ -113,6 +113,14 @@ class Switches:
 
         loops = loops_used(loops, gap)
         upward = ">" if operator[0] == ">" else "<"
+        # A narrow band can be passed unseen, but not its two edges.
+        match left, right:
+            case e.Call("abs", (x,)), _ if pace == Pace.FREE:
+                edges = (self._comparison(y, operator, right, loops) for y in (x, a.negate(x)))
+                return a.either(*edges) if upward == ">" else a.both(*edges)
+            case _, e.Call("abs", (x,)) if pace == Pace.FREE:
+                edges = (self._comparison(left, operator, y, loops) for y in (x, a.negate(x)))
+                return a.both(*edges) if upward == ">" else a.either(*edges)
         if pace == Pace.FREE:
             held = self._keep("switch", plain, loops)
             flipped = a.compare(plain, "!=", held)

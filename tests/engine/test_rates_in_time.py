@@ -25,6 +25,7 @@ PERIODIC = {
         [0.249, 0.251],
     ),
     "high power": ("cos(pi*x)^400", lambda x: cos(pi * x) ** 400, []),
+    "nested powers": ("(((cos(pi*x)^4)^4)^4)^4", lambda x: cos(pi * x) ** 256, []),
     "von Mises": ("exp(300*(cos(2*pi*x) - 1))", lambda x: exp(300 * (cos(2 * pi * x) - 1)), []),
     "mod": ("1 if mod(x, 1) < 0.03 else 0", lambda x: x < 0.03, [0.03]),
     "pulse train": (
@@ -121,6 +122,9 @@ def pairs():
     """The quick form gives each shape to the compiled loop and to two others in turn."""
     for place, shape in enumerate(SHAPES):
         others = SOLVERS[1 + place % 3 :: 3]
+        if shape == "two tanh":
+            # Far out it is all round-off, which takes the loops in Python many seconds.
+            others = STOCHASTIC
         for solver in sample_size((SOLVERS[0], *others), SOLVERS):
             yield shape, solver
 
@@ -152,6 +156,11 @@ def test_sensitivities_follow_too(shape):
     assert w * run["dS/dw"][-1] == pytest.approx(-exp(-1) * k * by_w, rel=1e-4, abs=1e-5)
 
 
+def test_the_implicit_solver_is_accurate_after_a_long_quiet_spell():
+    text = "time 0 to 100\ninit S = 1\nS -> V : (5000 if 70 < t and t^2 < 70.0002^2 else 0)*S"
+    assert solver_for("implicit", text)()["S"][-1] == pytest.approx(exp(-1), rel=1e-6)
+
+
 @pytest.mark.parametrize("solver", ["compiled", "module"])
 def test_no_season_is_stepped_over(solver):
     run = solver_for(solver, (CASES / "season.cm").read_text())()
@@ -162,6 +171,18 @@ def test_no_season_is_stepped_over(solver):
 def test_no_night_is_stepped_over(method):
     infected = solver_for(method, (CASES / "night.cm").read_text(), 200)()["I"][:, -1]
     assert infected.mean() == pytest.approx(451.19, abs=4 * np.sqrt(451.19 * 0.549 / 200))
+
+
+@pytest.mark.parametrize("solver", ["compiled", "module", *STOCHASTIC])
+def test_a_pulse_in_a_variable_is_not_stepped_over(solver):
+    text = """time 0 to 1000 step 1000
+        let warmth = 10 + 5*cos(t/58)
+        variable degree_days
+        degree_days' = warmth
+        -> X : 1000*exp(-(degree_days - 5000)^2)*warmth/sqrt(pi)
+    """
+    error = 4 * np.sqrt(1000 / 20) if solver in STOCHASTIC else 1e-3
+    assert np.mean(solver_for(solver, text, 20)()["X"][..., -1]) == pytest.approx(1000, abs=error)
 
 
 def test_leaps_follow_a_smooth_season_for_a_century():

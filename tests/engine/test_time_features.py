@@ -58,8 +58,18 @@ def test_a_constant_flow_stops_when_its_source_is_empty(condition):
     assert run["V"][-1] == pytest.approx(250, rel=1e-12)
 
 
-def test_a_narrow_band_of_the_state_is_found():
-    run = Solved("time 0 to 1000 step 1000\n-> X : 1\n-> Y : 1 if 500 < X < 500.001 else 0")
+@pytest.mark.parametrize(
+    "band",
+    [
+        "500 < X < 500.001",
+        "abs(X - 500) < 0.0005",
+        "0.0005 >= abs(X - 500)",
+        "not abs(X - 500) > 0.0005",
+        "not 0.0005 <= abs(X - 500)",
+    ],
+)
+def test_a_narrow_band_of_the_state_is_found(band):
+    run = Solved(f"time 0 to 1000 step 1000\n-> X : 1\n-> Y : 1 if {band} else 0")
     assert run["Y"][-1] == pytest.approx(0.001, rel=1e-6)
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
+from commandline import run_command
 from every_solver import DETERMINISTIC, solver_for
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
@@ -91,9 +92,17 @@ def test_a_chain_in_strata_returns_together(solver):
 
 
 @pytest.mark.parametrize("solver", ["compiled", "module"])
-def test_a_variable_returns_too(solver):
-    text = "time 0 to 200\nvariable x\ninit x = 1\nx' = (t - 100)/50*x"
-    assert solver_for(solver, text)(times=[200])["x"][-1] == pytest.approx(1, rel=1e-4)
+def test_a_variable_of_either_sign_returns_too(solver):
+    solve = solver_for(solver, "time 0 to 200\nvariable x\ninit x = 1\nx' = (t - 100)/50*x")
+    for x in (1, -1):
+        assert solve({"x": x}, [200])["x"][-1] == pytest.approx(x, rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["compiled", "module"])
+@pytest.mark.parametrize("seed", ["init I = 1e-80", "at 0: -> I : 1e-80"])
+def test_a_seed_below_atol_grows_on_time(solver, seed):
+    run = solver_for(solver, f"time 0 to 200\n{seed}\n-> I : I")(times=[200])
+    assert run["I"][-1] == pytest.approx(1e-80 * np.exp(200), rel=1e-4)
 
 
 def test_sensitivities_return_with_their_state():
@@ -115,6 +124,11 @@ def test_a_trough_past_double_precision_draws_a_warning(solver):
         solver_for(solver, ABYSS)(times=[200])
 
 
+def test_an_inflow_to_another_small_count_does_not_silence_the_warning():
+    with pytest.warns(UserWarning, match="I falls lower than the solver can follow"):
+        cc.parse(ABYSS + "-> R : 0.1\nR -> : 1000*R").simulate(times=[200])
+
+
 @pytest.mark.parametrize("solver", ["compiled", "module"])
 @pytest.mark.parametrize(
     "lines",
@@ -123,6 +137,7 @@ def test_a_trough_past_double_precision_draws_a_warning(solver):
         "I -> R : 9*I\nat 150: S -> I : 5\n-> I : (0 if t < 150 else 9.1)*I",
         "I -> R : 9*I\n-> I : 0 if t < 150 else 1",
         "I -> R : 100 if I > 0 and t < 100 else 0\n-> I : 0.01*I",
+        "I -> : 9*I\n-> R : 0 if t < 150 else 1\nR -> I : R",
         "at 10: I -> R : I\n-> I : 0.03*I",
     ],
 )
@@ -140,14 +155,20 @@ COMMANDS = {
     "ensemble": lambda model: model.ensemble({"depth": [10, 900]}),
     "measure": lambda model: model.measure(),
     "draws": lambda model: model.measure(draws={"depth": [10, 900]}),
+    "rt": lambda _: cc.parse(ABYSS.replace("-> I : (0", "S -> I : S/1e6*(0")).rt(),
     "compare": lambda model: model.compare(),
     "threshold": lambda model: model.threshold(
         free={"depth": (600, 800)}, measure="last", target=1e9
     ),
-    "optimize": lambda model: model.optimize(minimize="last", free="scale"),
+    "optimize": lambda model: model.optimize(minimize="last", free="scale", until=140),
     "uncertainty": lambda model: model.uncertainty(vary="scale", runs=8, seed=1),
     "fit": lambda model: model.fit(DATA.assign(t=[0, 0.1, 0.2, 50, 150]), free="scale", starts=2),
 }
+
+
+def test_the_warning_is_in_the_json(tmp_path):
+    (tmp_path / "abyss.cm").write_text(ABYSS)
+    assert "W627" in run_command("measure", tmp_path / "abyss.cm", "--json").json()["warnings"][0]
 
 
 @pytest.mark.parametrize("command", COMMANDS)

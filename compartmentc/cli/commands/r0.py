@@ -42,7 +42,7 @@ def r0(
     params = options.params_of(settings)
     if over_time:
         course = model.rt(params, scenario=scenario, until=until, times=options.times_of(times))
-        destination.table(course_sheet(course))
+        destination.table(course_sheet(course), course.warnings)
         destination.plot(course.plot)
         return
 

@@ -49,13 +49,14 @@ class Packed:
         if field and field.kind == "int":
             self._integers[field.position] = int(value)
             return
+        if field and field.kind == "float":
+            self._reals[field.position] = value
+            return
         if field and self.__dict__.get(name) is value:
             return
         # This also keeps each array alive while its address is in the block.
         self.__dict__[name] = value
-        if field and field.kind == "float":
-            self._reals[field.position] = value
-        elif field:
+        if field:
             is_kernel = field.kind == "kernel"
             self._integers[field.position] = value.address if is_kernel else _address(value)
 

@@ -82,7 +82,8 @@ def _look_for_stiffness(job: Job, accepted: Mask) -> None:
     # The implicit solver's steps cost far more, and obey max_step and the look ahead too.
     has_room = _ROOM_TO_GROW * job.h < lanes(job.max_step)
     if job.looks_ahead:
-        has_room = has_room & ~is_unresolved(job, _ROOM_IN_A_SEASON * job.h)
+        is_hopeless = job.h < limits.QUICK * job.duration
+        has_room = has_room & (is_hopeless | ~is_unresolved(job, _ROOM_IN_A_SEASON * job.h))
     is_stiff = is_slow & has_room & (stiffness(job) > 0.3)
     signs = where(is_stiff, job.stiff_signs + 1.0, greater(job.stiff_signs - 1.0, lanes(0.0)))
     job.stiff_signs = where(accepted, signs, job.stiff_signs)

@@ -12,6 +12,7 @@ from compartmentc.engine.stepper.basics import (
 )
 from compartmentc.engine.stepper.job import Job, Lanes, Mask, Vectors
 from compartmentc.engine.stepper.lanes import element, lanes, largest, set_element, some, where
+from compartmentc.engine.stepper.troughs import watch_transfers
 
 
 def pass_scheduled_stops(job: Job) -> None:
@@ -40,6 +41,7 @@ def leave(job: Job, here: Mask, shift: Lanes) -> None:
     evaluate(job, job.jump, job.t, job.y, job.k2)
     end_runs(job, here & ~is_finite(job, job.y), limits.OVERDRAWN)
     end_runs(job, here & _is_overdrawn(job), limits.OVERDRAWN)
+    watch_transfers(job, here)
 
     # Deciding first lets `S >= 0` see that S has just passed zero.
     evaluate(job, job.decide, job.t, job.y, job.k2)

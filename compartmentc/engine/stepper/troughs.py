@@ -17,6 +17,7 @@ from compartmentc.engine.stepper.lanes import element, lanes, largest, set_eleme
 _STOPPED_AT = 1e-3
 # Counts leave a trough together, though one may be this many times another.
 _LEAD = 100.0
+_GROWTH = 1e6
 
 
 def lost_level(job: Job, i: int) -> Lanes:
@@ -35,8 +36,21 @@ def forget_troughs(job: Job) -> None:
         level = where(job.is_count[i] != 0.0, _far_below_one_person(job), job.trough_level[i])
         level = greater(level, 10.0 * lost_level(job, i))
         job.trough_level[i] = where(job.numbers[i] > 0.0, level, -math.inf)
-        starts_lost = (job.y[i] != 0.0) & (abs(job.y[i]) < lost_level(job, i))
-        job.lowest[i], job.lowest_time[i] = where(starts_lost, abs(job.y[i]), math.inf), job.t
+        job.lowest[i] = lanes(math.inf)
+        _put_in_trough(job, i, job.y[i] != 0.0)
+
+
+def watch_transfers(job: Job, here: Mask) -> None:
+    """`sample` is the state before them."""
+    for i in range(job.state_vectors):
+        _put_in_trough(job, i, here & (job.y[i] > 0.0) & (job.y[i] != job.sample[i]))
+
+
+def _put_in_trough(job: Job, i: int, here: Mask) -> None:
+    size = abs(job.y[i])
+    is_lost = here & (size < lesser(lost_level(job, i), job.lowest[i]))
+    job.lowest[i] = where(is_lost, size, job.lowest[i])
+    job.lowest_time[i] = where(is_lost, job.t, job.lowest_time[i])
 
 
 def watch_troughs(job: Job, here: Mask, crossed: Mask, until: Lanes) -> None:
@@ -44,11 +58,17 @@ def watch_troughs(job: Job, here: Mask, crossed: Mask, until: Lanes) -> None:
     some_return = False
     for i in range(job.state_vectors):
         is_low = lesser(abs(y[i]), abs(y_new[i])) < trough_level[i]
-        if some(is_low) and some(is_low & here & (y[i] != 0.0)):
+        if some(is_low) and some(is_low & here & _has_fallen(job, i)):
             _follow_fall(job, i, is_low & here, crossed, until)
             some_return = some_return or some(here & _returns(job, i, until))
     if some_return:
         _judge_returns(job, here, until)
+
+
+def _has_fallen(job: Job, i: int) -> Mask:
+    old, new = job.y[i], job.y_new[i]
+    falls = where(old > 0.0, old - new, new - old) > 0.0
+    return (old != 0.0) & (falls | (job.lowest[i] < math.inf))
 
 
 def _follow_fall(job: Job, i: int, here: Mask, crossed: Mask, until: Lanes) -> None:
@@ -69,45 +89,48 @@ def _follow_fall(job: Job, i: int, here: Mask, crossed: Mask, until: Lanes) -> N
     job.lowest_time[i] = where(is_lowest, until, job.lowest_time[i])
 
 
-def _needs_less_atol(job: Job, i: int) -> Mask:
-    return (job.lowest[i] < lost_level(job, i)) & (lanes(float(job.is_deep)) == 0.0)
-
-
 def _returns(job: Job, i: int, until: Lanes) -> Mask:
     """Whether the state leaves a trough in this step, or is on its way up when the run ends."""
     lost, level = lost_level(job, i), job.trough_level[i]
     old, new = abs(job.y[i]), abs(job.y_new[i])
     was_lost = job.lowest[i] < lost
     was_low = (job.is_count[i] != 0.0) & (job.lowest[i] < _far_below_one_person(job))
-    is_rising = was_lost & (new > 10.0 * lost) & ((until >= job.end) | _needs_less_atol(job, i))
+    if job.is_deep:
+        is_rising = was_lost & (new > 10.0 * lost) & (until >= job.end)
+    else:
+        # Far below `atol` long steps damp growth, so the second attempt must not wait for more.
+        is_rising = was_lost & (new > lesser(10.0 * lost, _GROWTH * job.lowest[i]))
     return (old > 0.0) & (old < level) & (was_lost | was_low) & ((new >= level) | is_rising)
 
 
 def _judge_returns(job: Job, here: Mask, until: Lanes) -> None:
     """States that would fill as fast if they were empty owe nothing to the depth of the trough.
 
-    Imported cases may reach a state by way of another, so an inflow to any low state excuses all
-    from a remark. Only its own excuses a state from being solved again.
+    Imported cases may reach a state by way of another, so an inflow to any low state excuses those
+    that were followed. One that was lost needs its own, and two attempts settle the rest.
     """
     for i in range(job.vectors):
         job.sample[i] = job.y_new[i]
     for i in range(job.state_vectors):
-        level = job.trough_level[i] * where(job.is_count[i] != 0.0, _LEAD, 1.0)
-        job.sample[i] = where(abs(job.y[i]) < level, 0.0, job.y_new[i])
+        job.sample[i] = where(_is_near_a_trough(job, i), 0.0, job.y_new[i])
     evaluate(job, job.rates, until, job.sample, job.k2)
     evaluate(job, job.rates, until, job.y_new, job.k6)
 
     inflow = lanes(0.0)
     for i in range(job.state_vectors):
-        inflow = greater(where(abs(job.y[i]) < job.trough_level[i], abs(job.k2[i]), 0.0), inflow)
+        inflow = greater(where(_is_near_a_trough(job, i), abs(job.k2[i]), 0.0), inflow)
     inflow = largest(job, inflow)
 
     for i in range(job.state_vectors):
         returns = here & _returns(job, i, until)
         if some(returns):
-            excuse = where(_needs_less_atol(job, i), abs(job.k2[i]), inflow)
+            excuse = where(job.lowest[i] < lost_level(job, i), abs(job.k2[i]), inflow)
             _record(job, i, returns & (2.0 * excuse < abs(job.k6[i])))
             job.lowest[i] = where(returns, math.inf, job.lowest[i])
+
+
+def _is_near_a_trough(job: Job, i: int) -> Mask:
+    return abs(job.y[i]) < job.trough_level[i] * where(job.is_count[i] != 0.0, _LEAD, 1.0)
 
 
 def _record(job: Job, i: int, returns: Mask) -> None:
