@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.integrate import BDF
+from scipy.integrate import BDF, Radau
 
-MOST_SETTLING_STEPS = 1500
+# BDF is quicker, but it is not A-stable, and can circle a weakly damped focus for ever.
+BDF_STEPS, RADAU_STEPS = 1000, 400
 # A state is at rest once its net change is this small a part of its turnover.
 AT_REST = 1e-11
 ROUNDING = 4e-16
@@ -39,10 +40,11 @@ def come_to_rest(
     def approach() -> Iterator[np.ndarray]:
         largest = abs(start)
         scale = largest.max() or 1.0
-        solver = BDF(
-            lambda _, y: slopes(y), 0, start, 1e30, jac=newton_matrix, rtol=1e-5, atol=1e-14 * scale
-        )
-        for _ in range(MOST_SETTLING_STEPS):
+        options = {"t_bound": 1e30, "jac": newton_matrix, "rtol": 1e-5, "atol": 1e-14 * scale}
+        solver = BDF(lambda _, y: slopes(y), 0, start, **options)
+        for step in range(BDF_STEPS + RADAU_STEPS):
+            if step == BDF_STEPS:
+                solver = Radau(lambda _, y: slopes(y), solver.t, solver.y, **options)
             largest = np.maximum(largest, abs(solver.y))
             if not largest.max() < 1e15 * scale or (solver.y[is_count] < -1e-6 * scale).any():
                 return

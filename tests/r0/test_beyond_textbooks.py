@@ -88,6 +88,18 @@ def test_a_population_that_outgrows_its_immigration_has_limiting_shares():
     assert model_of(SIR + births + DEATHS).r0().value == pytest.approx(0.3 / 0.12 / 4)
 
 
+def test_the_uninfected_may_spiral_slowly_to_rest():
+    """A predator holds the hosts at 0.5/0.001."""
+    prey = "init P = 5; -> S : 0.5*S*(1 - S/2000); S -> : 0.01*S*P; -> P : 0.001*S*P; P -> : 0.5*P;"
+    found = model_of(START + RATES + prey + "S -> I : beta*S*I/1000; I -> : gamma*I").r0()
+    assert (found.value, codes_of(found)) == (pytest.approx(1.5), [])
+
+
+def test_quarantine_of_uninfected_contacts_casts_no_doubt_on_the_start():
+    found = model_of(SIR + "S -> Q : 5*S*I/N; Q -> S : Q/14").r0()
+    assert (found.value, codes_of(found)) == (pytest.approx(3), [])
+
+
 NET_AND_PLAIN = [
     ("moving: I -> T : 0.2*I - 0.1*T;", "on: I -> T : 0.2*I; T -> I : 0.1*T;"),
     ("moving: T -> I : 0.1*T - 0.2*I;", "on: I -> T : 0.2*I; T -> I : 0.1*T;"),

@@ -32,7 +32,7 @@ def find_emptied(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Empt
     is_first = sources & (~reached(moves, struck) | network.targets_of(births))
     is_direct = struck @ moves > 0
 
-    is_immune = _immune(trial, exposing, sources, is_first)
+    is_immune = _immune(trial, exposing, infected, sources, is_first)
     kept = sources & ~(is_immune & is_direct)
     # Where each susceptible state follows infection in another, they all stay.
     population = populations(moves)
@@ -68,7 +68,11 @@ def _filled(trial: Trial, peopled: np.ndarray, infected: np.ndarray) -> np.ndarr
 
 
 def _immune(
-    trial: Trial, exposing: np.ndarray, sources: np.ndarray, is_first: np.ndarray
+    trial: Trial,
+    exposing: np.ndarray,
+    infected: np.ndarray,
+    sources: np.ndarray,
+    is_first: np.ndarray,
 ) -> np.ndarray:
     """The sources of infection that are reached as a state of partial immunity would be."""
     network, moves = trial.network, trial.network.moves()
@@ -76,6 +80,8 @@ def _immune(
     # A course is all that lies between being infected and being susceptible again.
     course = populations(sparse.csr_array(moves.multiply(~sources).multiply(~sources[:, None]) > 0))
     members = sparse.csr_array((1.0 * ~sources, (np.arange(network.size), course)))
+    # The quarantine of contacts who were not infected is no course.
+    members = sparse.csr_array(members.multiply(infected @ members > 0))
     begins, ends = (risks > 0) @ members > 0, (members.T @ moves).T > 0
     returns = begins.multiply(ends).sum(axis=1) > 0
 
