@@ -153,7 +153,7 @@ def course_of(job: Job) -> EffectiveReproduction:
     announce(course.notes)
     names = [spec.state_names[chain[0]] for chain in course.chains]
     chains = dict(zip(names, course.by_chain, strict=True)) if len(names) > 1 else {}
-    warnings = only_warnings(batch.remarks)
+    warnings = only_warnings([*batch.remarks, *course.notes])
     return EffectiveReproduction(
         t=times, values=course.values, chains=chains, _spec=spec, warnings=warnings
     )
