@@ -34,10 +34,11 @@ def ridge_warnings(
 ) -> tuple[list[Diagnostic], np.ndarray]:
     """The warnings, and which estimates they cover. A ridge matters if it leaves one vague."""
     best, information = optima.points[0], optima.score.information[0]
+    if not (is_vague := errors > _VAGUE * np.abs(best)).any():
+        return [], is_vague
     scale, values, vectors = principal_directions(information)
     flat = vectors[:, values < _RIDGE_EIGENVALUE]
     count, groups = connected_components(np.abs(flat @ flat.T) > _SHARE_OF_A_RIDGE)
-    is_vague = errors > _VAGUE * np.abs(best)
 
     found, covered = [], np.zeros(len(best), dtype=bool)
     for members in (np.flatnonzero(groups == group) for group in range(count)):

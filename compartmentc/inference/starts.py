@@ -119,7 +119,8 @@ def _climb_group(problem: Problem, objective: Objective, seed: int, count: int) 
     found = Search(optima, optima)
     if np.isinf(optima.score.loglik[0]):
         return found
-    found = _scanned(found, switch_search(problem, objective, unknowns.is_switch, seed))
+    if unknowns.is_switch.any():
+        found = _scanned(found, switch_search(problem, objective, unknowns.is_switch, seed))
     if (seed, count) != (0, STARTS):
         return found
 

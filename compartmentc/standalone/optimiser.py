@@ -86,10 +86,10 @@ def maximise(
             climb.running[rows] = prospect > loglik.max() - 5
             earlier = loglik.copy()
 
-    converged = np.isfinite(climb.best.loglik)
-    climb.rescale(np.flatnonzero(converged))
-    converged[converged] = climb.is_at_top(np.flatnonzero(converged), _ACCEPTABLE_GAIN)
-    return Optima(climb.points, climb.best, converged)
+    if len(rows := np.flatnonzero(np.isfinite(climb.best.loglik) & ~climb.converged)):
+        climb.rescale(rows)
+        climb.converged[rows] = climb.is_at_top(rows, _ACCEPTABLE_GAIN)
+    return Optima(climb.points, climb.best, climb.converged)
 
 
 class _Climb:
@@ -116,6 +116,7 @@ class _Climb:
         self.typical = np.where(starts == 0, width, np.abs(starts))
 
         self.running = np.isfinite(self.best.loglik)
+        self.converged = np.zeros(len(starts), dtype=bool)
         self.damping = np.full(len(starts), 1e-3)
         self.growth = np.full(len(starts), 4.0)
         self.hope = np.zeros(len(starts))
@@ -178,7 +179,8 @@ class _Climb:
     def _stop_or_restart(self, rows: np.ndarray) -> None:
         """Damping hides the slope along a ridge, so try once without it."""
         self.restarted[rows] &= ~self.rescale(rows)
-        self.running[rows] = ~(self.restarted[rows] | self.is_at_top(rows, 1e-6))
+        self.converged[rows] = self.is_at_top(rows, 1e-6)
+        self.running[rows] = ~(self.restarted[rows] | self.converged[rows])
         self.restarted[rows] = True
         self.damping[rows], self.growth[rows] = 1e-10, 4.0
 
