@@ -54,7 +54,7 @@ def judge_with_profiles(problem: Problem, objective: Objective, optima: Optima) 
     """`judge`, with profiles of the switches, for which a Wald interval will not do."""
     unknowns, result = problem.unknowns, judge(problem, objective, optima)
     names = list(compress(unknowns.names, unknowns.is_switch))
-    if not names or math.isinf(result._summit.cutoff):
+    if not names or objective.is_patient or math.isinf(result._summit.cutoff):
         return result
     result, profiles = _from_the_top(result, objective, names, judge)
     result = judge(problem, objective, result._optima, profiles)

@@ -38,7 +38,7 @@ class FitResult:
     """Estimates are in their declared units, and can be passed on as `params`.
 
     `intervals` are 95% Wald intervals, cut at the bounds, except for the names in `profiles`,
-    which always include the switches. The standard error of an estimate that the data do not
+    which include the switches. The standard error of an estimate that the data do not
     determine is infinite.
     """
 

@@ -42,7 +42,7 @@ def find_optima(problem: Problem, objective: Objective, starts: Starts) -> tuple
         problem = _kept_positive(problem, needed)
         if (assumed & ~needed & (best == 0)).any():
             optima = climb_from(problem, objective, best)
-    if unknowns.is_switch.any():
+    if unknowns.is_switch.any() and not objective.is_patient:
         optima = switch_search(problem, objective, unknowns.is_switch).centred(optima)
     return optima, problem
 

@@ -3,7 +3,19 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from compartmentc.model.expressions import Call, Compare, Expr, If, Logic, Negate, Number, Ref, Time
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Compare,
+    Expr,
+    If,
+    Logic,
+    Negate,
+    Number,
+    Product,
+    Ref,
+    Time,
+)
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Let, Output, Parameter, Quantity
 from compartmentc.model.trees import walk
@@ -39,8 +51,7 @@ def switching_of(spec: Spec) -> Switching:
         every |= _names(read)
         if Time() in read:
             timed |= _names(read)
-        if isinstance(node, Compare) and Time() in node.operands:
-            alone += node.operands
+        alone += _set_against_time(spec, node)
 
     parameters = frozenset(each.name for each in spec.parameters)
     unscaled = frozenset(each.name for each in spec.parameters if each.scale == 1)
@@ -62,6 +73,21 @@ def _deciding(spec: Spec, node: Expr) -> tuple[Expr, ...]:
             if len(varying) > 1 or any(isinstance(x, Negate) for x in _behind(spec, varying)):
                 return arguments
     return ()
+
+
+def _set_against_time(spec: Spec, node: Expr) -> Iterator[Expr]:
+    """T in `t < T` and `min(t, T)`; also in `t - T > 0`, `max(0, (t - T)/d)` and `abs(t - T)`."""
+    sides = _deciding(spec, node)
+    if isinstance(node, Call) and node.function not in ("min", "max", "abs"):
+        return
+    if Time() in sides:
+        yield from sides
+    varying = [x for x in sides if not (isinstance(x, Number) and x.value == 0)]
+    if len(varying) == 1:
+        for factor in varying[0].factors if isinstance(varying[0], Product) else varying:
+            match factor:
+                case Add((Time(), Negate(moment)) | (moment, Negate(Time()))):
+                    yield moment
 
 
 def _behind(spec: Spec, formulas: Iterable[Expr]) -> Iterator[Expr]:

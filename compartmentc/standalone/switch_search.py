@@ -59,7 +59,7 @@ class SwitchSearch:
         nodes = int(np.clip(256 // max(len(self.switches), 1), 16, 64))
         self.nodes, self.close = (24, _CLOSE[1::2]) if coarse else (nodes, _CLOSE)
         self.peaks, self.rounds = (2, 3) if coarse else (6, _HELD_ROUNDS)
-        self.random = np.random.default_rng(seed)
+        self.coarse, self.random = coarse, np.random.default_rng(seed)
 
     def improved(self, start: np.ndarray, known: float = np.inf) -> Optima:
         """The best optimum that scans lead to from `start`, then others on the way.
@@ -73,6 +73,9 @@ class SwitchSearch:
             if unchanged == len(self.switches) or abs(before - known) < SAME_FIT:
                 break
             peaks = self._peaks(switch, found.points[0])
+            if self.coarse:
+                near = best_first(maximise(self.rough, peaks, *bounds, rounds=8))
+                peaks = near.points[:1]
             more = settle(self.scorer, peaks, *bounds, self.is_switch, rounds=100)
             found = best_first(joined([found, more]))
             has_gained = found.score.loglik[0] > before + SAME_FIT
@@ -219,7 +222,8 @@ def _spread(
     between = (times[1:] + times[:-1]) / 2
     between = between[(low < between) & (between < high)]
     if len(between) > count:
-        between = between[np.linspace(0, len(between) - 1, count).astype(int)]
+        rows = (np.arange(count) + random.random()) * len(between) / count
+        between = between[rows.astype(int)]
     if switch.is_time:
         # After the last row a switch has no effect.
         first, last = max(low, min(times[0], value)), min(high, times[-1])

@@ -10,6 +10,8 @@ from sample_sizes import sample_size
 from scipy import stats
 
 import compartmentc as cc
+from compartmentc.language import parse
+from compartmentc.model.switching import switching_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
 
@@ -121,3 +123,28 @@ def test_refits_move_a_switch_past_rows():
     walks = np.random.default_rng(0).normal(-2, 2, (100_000, 2, 29)).cumsum(axis=2)
     share = np.mean(walks.max(axis=(1, 2)) > 0)
     assert np.mean(np.abs(refits.draws["T"] - 30.5) > 0.5) == pytest.approx(share, abs=0.07)
+
+
+@pytest.mark.parametrize(
+    ("formula", "times"),
+    [
+        ("1 if t - T > 0 else d", {"T"}),
+        ("min(1, max(0, (t - T)/d))", {"T"}),
+        ("min(t, T)/d", {"T"}),
+        ("abs(T - t)*d", {"T"}),
+        ("1 if t - d > 30 + T else 0", set()),
+        ("mod(t, T) + floor(t - d)", set()),
+    ],
+)
+def test_a_time_is_told_from_a_duration(formula, times):
+    """Only a time is shown as a date, and sought among the times of the data."""
+    spec = parse(DECAY + f"param T, d\nobserve y ~ normal(I*({formula}))")
+    assert switching_of(spec).times == times
+
+
+def test_a_stiff_model_says_that_its_switch_was_not_searched():
+    lines = (
+        "param T = 9\ninit A = 6\nA -> B : 1e8*(A - B)\nobserve y ~ poisson(I if t < T else I/2)"
+    )
+    result = cc.parse(DECAY + lines).fit(pd.DataFrame({"t": [5, 9], "y": [3033, 2033]}), free="T")
+    assert codes(result)[:2] == ["W449", "W459"]
