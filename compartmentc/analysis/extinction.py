@@ -1,11 +1,12 @@
 """Give a model the size, duration and extinction of an outbreak, from what its flows show."""
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from compartmentc.analysis.reproduction.cases import evaluator_for
-from compartmentc.analysis.reproduction.cautions import feeding_chains
+from compartmentc.analysis.reproduction.cautions import feeding_chains, independent_events
 from compartmentc.analysis.reproduction.naming import flow_listing, state_listing
 from compartmentc.analysis.reproduction.structure import Structure, find_structure
 from compartmentc.diagnostics import Diagnostic, InputError
@@ -62,14 +63,14 @@ def watch_outbreak(spec: Spec, scenario: str | None, given: np.ndarray) -> Watch
 
 
 def _doubts(structure: Structure, point: Point) -> tuple[Diagnostic, ...]:
-    """Of the assumptions behind R0, only which states are infected matters here."""
+    """Of the assumptions behind R0, the disease-free state plays no part here."""
     transmission = structure.transmission
     state = without_infection(transmission, point.initial)
-    try:
+    found = [independent_events(structure)]
+    with contextlib.suppress(NoReproductionNumber):
         generation = next_generation(point, transmission, point.start, state)
-    except NoReproductionNumber:
-        return ()
-    return tuple(filter(None, [feeding_chains(structure, generation)]))
+        found.append(feeding_chains(structure, generation))
+    return tuple(filter(None, found))
 
 
 def _with_size(watched: Watched, structure: Structure) -> Watched:

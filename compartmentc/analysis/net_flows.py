@@ -13,7 +13,7 @@ from operator import and_
 
 from compartmentc.codegen.equations.indices import rebound
 from compartmentc.model import expressions as e
-from compartmentc.model.elements import each_of
+from compartmentc.model.elements import each_of, turn_condition
 from compartmentc.model.reach import nodes_reached
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Compartment, Flow, Let
@@ -42,24 +42,42 @@ class Term:
 
 
 def with_two_directions(spec: Spec) -> Spec:
-    """Each flow keeps its position, and those that run the other way come after them all."""
+    """Each flow keeps its position, and those that are split off come after them all."""
     if net_flows_of(spec):
         return spec
-    stated = {each.name for each in spec.infections}
-    flows, reverses, lets = [], [], []
+    flows, others, lets = [], [], []
+    infections = {flow.name: [flow] for flow in spec.flows}
     for flow in spec.flows:
-        forward, *backward = [flow] if flow.name in stated else _directions(spec, flow)
-        flows.append(forward)
-        reverses += backward
+        forward, backward = _directions(spec, flow)
+        flows.append(forward[0])
+        others += [*forward[1:], *backward]
+        infections[flow.name] = forward
         if backward and flow.named:
             # In terms of the two directions, so that `cumulative` counts their events.
             each = each_of(flow.loops)
-            gain, *losses = (e.Ref(x.name, each) for x in (forward, *backward))
-            clause = Clause(each, flow.loops, a.subtract(gain, a.add(*losses)))
+            gain, loss = (a.add(*(e.Ref(x.name, each) for x in way)) for way in (forward, backward))
+            clause = Clause(each, flow.loops, a.subtract(gain, loss))
             lets.append(Let(name=flow.name, dimensions=flow.dimensions, clauses=(clause,)))
-    if not reverses:
+    if not others:
         return spec
-    return replace(spec, flows=(*flows, *reverses), lets=(*spec.lets, *lets))
+    stated = tuple(replace(x, name=way.name) for x in spec.infections for way in infections[x.name])
+    return replace(spec, flows=(*flows, *others), lets=(*spec.lets, *lets), infections=stated)
+
+
+def with_parts_of_losses(spec: Spec) -> Spec:
+    """Add the terms of each loss such as `(sigma + mu)*E`, as flows that move nobody.
+
+    One of them may be an inflow elsewhere, and the two together are then a move.
+    """
+    if not any(not flow.sources and _reads_state(spec, flow.rate) for flow in spec.flows):
+        return spec
+    parts = []
+    for flow in (flow for flow in spec.flows if not flow.targets):
+        terms = _summands(flow.rate)
+        for k, term in enumerate(terms if 1 < len(terms) <= _MOST_TERMS else ()):
+            rate, name = a.choose(turn_condition(spec, flow), term), f"{flow.name}'part{k}"
+            parts.append(replace(flow, name=name, named=False, sources=(), rate=rate, where=None))
+    return replace(spec, flows=(*spec.flows, *parts)) if parts else spec
 
 
 def net_flows_of(spec: Spec) -> list[Flow]:
@@ -67,23 +85,30 @@ def net_flows_of(spec: Spec) -> list[Flow]:
     return [flow for flow in spec.flows if flow.name.endswith(_FORWARD)]
 
 
-def _directions(spec: Spec, flow: Flow) -> list[Flow]:
+def _directions(spec: Spec, flow: Flow) -> tuple[list[Flow], list[Flow]]:
+    """The flows forward and back."""
     nodes = nodes_reached(spec, [(flow.rate, flow.loops)])
     if not any(isinstance(node, e.Negate) for node, _ in nodes):
-        return [flow]
+        return [flow], []
     terms = _terms(spec, flow.rate, not flow.sources, 0)
     gains = [term for term in terms if not term.is_negative]
     back = [term for term in terms if term.is_negative and _runs_back(spec, flow, term, gains)]
     if not back:
-        return [flow]
+        return [flow], []
 
-    rate = a.add(*(term.signed for term in terms if term not in back))
-    forward = replace(flow, name=flow.name + _FORWARD, named=False, rate=rate)
-    reverse = replace(forward, sources=flow.targets, targets=flow.sources)
-    return [
-        forward,
-        *(replace(reverse, name=f"{flow.name}'back{k}", rate=x.size) for k, x in enumerate(back)),
+    groups = [[term for term in terms if term not in back]]
+    per_head = [term for term in gains if _degree(spec, term) == 1]
+    # In an equation's right-hand side, gains by contact stand beside gains by progression.
+    if not flow.sources and groups == [gains] and 0 < len(per_head) < len(gains):
+        groups = [[term for term in gains if term not in per_head], per_head]
+    rates = [a.add(*(term.signed for term in group)) for group in groups]
+    forward = [
+        replace(flow, name=flow.name + _FORWARD + "'" * k, named=False, rate=rate)
+        for k, rate in enumerate(rates)
     ]
+    reverse = replace(forward[0], sources=flow.targets, targets=flow.sources)
+    names = (f"{flow.name}'back{k}" for k in itertools.count())
+    return forward, [replace(reverse, name=next(names), rate=term.size) for term in back]
 
 
 def _runs_back(spec: Spec, flow: Flow, term: Term, gains: list[Term]) -> bool:
@@ -100,13 +125,29 @@ def _runs_back(spec: Spec, flow: Flow, term: Term, gains: list[Term]) -> bool:
     has_source, has_target = ends(term)
     if not flow.targets:
         return not term.is_nested and any(ends(x)[0] for x in gains)
-    # Out of a bracket comes only a rate per head, as in (b*S/N - g)*I.
-    factors = (x[0] if isinstance(x, tuple) else x for x in term.factors.elements())
-    if not has_target or (term.is_nested and sum(_reads_state(spec, x) for x in factors) > 1):
+    # Out of a bracket comes only a rate per head, as in (b*S/N - g)*I, or what one is set against.
+    is_against_one = bool(flow.sources) and all(_degree(spec, x) == 1 for x in gains)
+    if not has_target or (term.is_nested and _degree(spec, term) > 1 and not is_against_one):
         return False
     if not flow.sources:
         return counts(term).total() == 1 or all(counts(term) != counts(x) for x in gains)
     return not has_source or all(ends(term) != ends(x) for x in gains)
+
+
+def _degree(spec: Spec, term: Term) -> int:
+    """How many of its factors and divisors read a state."""
+    factors = (x[0] if isinstance(x, tuple) else x for x in term.factors.elements())
+    return sum(_reads_state(spec, x) for x in factors)
+
+
+def _summands(expr: e.Expr) -> list[e.Expr]:
+    match expr:
+        case e.Add(terms):
+            return [x for term in terms for x in _summands(term)]
+        case e.Product(factors, divisors):
+            ways = itertools.islice(itertools.product(*map(_summands, factors)), _MOST_TERMS + 1)
+            return [a.multiply(*way, over=divisors) for way in ways]
+    return [expr]
 
 
 def _terms(spec: Spec, expr: e.Expr, opens_constants: bool, depth: int) -> list[Term]:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from compartmentc.analysis.measures.columns import MeasureColumns
+from compartmentc.analysis.net_flows import net_flows_of
 from compartmentc.api.arguments import Names, name_list
 from compartmentc.api.remarks import announce
 from compartmentc.api.repeats import Recipe, Repeats, Workers, has_no_end
 from compartmentc.api.running import Runner
 from compartmentc.api.seeds import seed_of
 from compartmentc.api.work_arguments import run_count
-from compartmentc.diagnostics import fail, refuse
+from compartmentc.diagnostics import fail, only_warnings, refuse
 from compartmentc.engine.times import reporting_times
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import each_of, loops_over
@@ -115,16 +116,17 @@ def _with_measures(
     recipe: Recipe, given: np.ndarray, measures: Names | None
 ) -> tuple[Recipe, MeasureColumns | None]:
     names = () if measures is None else name_list("measures", measures)
-    if not names:
-        return recipe, None
     own = {"R0", *(each.name for each in recipe.spec.measures)}
-    if not own.issuperset(name.partition("[")[0].strip() for name in names):
+    is_built_in = not own.issuperset(name.partition("[")[0].strip() for name in names)
+    # A net rate with one end is often a compartment's whole equation, which W658 is about.
+    if is_built_in or not all(x.sources and x.targets for x in net_flows_of(recipe.spec)):
         from compartmentc.analysis.extinction import watch_outbreak
 
         watched = watch_outbreak(recipe.spec, recipe.scenario, given)
-        announce(watched.notes)
-        recipe = replace(recipe, spec=replace(recipe.spec, measures=watched.spec.measures))
-    return recipe, MeasureColumns(recipe.spec, names)
+        announce(watched.notes if is_built_in else only_warnings(watched.notes))
+        if is_built_in:
+            recipe = replace(recipe, spec=replace(recipe.spec, measures=watched.spec.measures))
+    return recipe, MeasureColumns(recipe.spec, names) if names else None
 
 
 def _kept(runner: Runner, columns: Names | None, may_be_empty: bool) -> list[int] | None:

@@ -8,7 +8,7 @@ import numpy as np
 from compartmentc.analysis.reproduction.assumptions import assumptions_of
 from compartmentc.analysis.reproduction.branching import chance_of_any, survival_chances
 from compartmentc.analysis.reproduction.cases import Case
-from compartmentc.analysis.reproduction.cautions import warnings_for
+from compartmentc.analysis.reproduction.cautions import independent_events, warnings_for
 from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
 from compartmentc.diagnostics import Diagnostic, InputError, in_brief, listing
 from compartmentc.model.spec import Spec
@@ -91,7 +91,7 @@ def takeoff_of(spec: Spec, given: np.ndarray) -> Takeoff:
 
     invasion.require("the chance of a major outbreak", chances_in)
     chances, first = chances_in(case), case.initial[infected]
-    notes = warnings_for(structure, case)
+    notes = [*warnings_for(structure, case), *filter(None, [independent_events(structure)])]
     probability = at_start = None
     if lack := _lack_of_cases(invasion):
         hint = f"Give the first cases, as in --set {spec.state_names[infected[0]]}=1."

@@ -153,8 +153,10 @@ def test_a_strain_that_cannot_spread_has_no_chance_beside_one_that_can():
 
 
 def test_those_who_start_immune_are_not_passed_over_in_silence():
-    with pytest.warns(cc.CompartmentcWarning, match="W673.*0.3333333"):
+    with pytest.warns(cc.CompartmentcWarning) as heard:
         result = cc.parse(SIR).takeoff({"S": 499, "R": 500})
+    assert "W727" in str(heard[0].message)
+    assert "W673" in str(heard[1].message) and "0.3333333" in str(heard[1].message)
     assert (result.probability, result.at_start) == approx((2 / 3, 1 / 3))
 
 

@@ -100,6 +100,58 @@ def test_quarantine_of_uninfected_contacts_casts_no_doubt_on_the_start():
     assert (found.value, codes_of(found)) == (pytest.approx(3), [])
 
 
+PATCHES = (
+    "index p = a, b; compartment S[p], I[p]; param beta[p] = [0.3, 0.05]; init S[p] = 500;"
+    "init I[a] = 1; S[p] -> I[p] : beta[p]*S[p]*I[p]/(S[p] + I[p]); I[p] -> S[p] : 0.1*I[p];"
+)
+TWO_LINES = {
+    "SIS": (
+        RATES + "init S = 5, I = 5; -> S : gamma*I - beta*S*I/10; -> I : beta*S*I/10 - gamma*I",
+        3,
+    ),
+    "apart": ("init S = 4, I = 6; S -> : 0.03*S*I; -> I : 0.03*S*I; I -> : 0.1*I; -> S : 0.1*I", 3),
+    "fast and slow progression": (
+        "param b = 8, p = 0.1, k = 0.002, mu = 0.02, r = 0.3; init S = 900, I = 100;"
+        "-> S : mu*N - b*S*I/N - mu*S; -> L : (1 - p)*b*S*I/N - (k + mu)*L;"
+        "-> I : p*b*S*I/N + k*L - (r + mu)*I; -> T : r*I - mu*T",
+        8 * (0.1 + 0.9 * 0.002 / 0.022) / 0.32,
+    ),
+    "diffusion": (
+        PATCHES + "".join(f"-> {x}[p] : 0.05*sum({x}[q] - {x}[p] for q in p);" for x in "SI"),
+        max(
+            np.linalg.eigvals(np.diag([0.3, 0.05]) @ np.linalg.inv([[0.15, -0.05], [-0.05, 0.15]]))
+        ),
+    ),
+    "a bracket that points back": (START + "I -> S : I*(0.1 - 0.3*S/N)", 3),
+    "listed net rates": (
+        "init x = 0.01; h: -> x : 0.3*z*(1 - x) - 0.01*x; v: -> z : 0.15*x*(1 - z) - 0.1*z;"
+        "infections h, v",
+        np.sqrt(45),
+    ),
+    "births that match the deaths are no move": (
+        START + RATES + "param mu = 0.1; -> S : mu*(N - 0.4*I); -> E : 0.4*mu*I; E -> I : 0.3*E;"
+        "S -> E : beta*S*I/N; S -> : mu*S; E -> : mu*E; I -> : mu*I",
+        (0.3 + 0.04) / 0.1 * 0.75,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", TWO_LINES)
+def test_an_outflow_and_an_inflow_are_one_move(name):
+    text, value = TWO_LINES[name]
+    model = model_of(text)
+    assert model.measure(measures=["R0"])["R0"] == pytest.approx(value)
+    assert codes_of(model.measure(measures=["R0"])) == []
+
+
+def test_stochastic_results_warn_of_a_move_in_two_lines():
+    model = model_of(TWO_LINES["SIS"][0].replace("S = 5", "S = 500").replace("/10", "/N"))
+    assert "W658" in codes_of(model.takeoff())
+    assert "W658" in codes_of(model.chance(runs=2, seed=1, until=1))
+    with pytest.warns(cc.CompartmentcWarning, match="W658"):
+        model.simulate(method="gillespie", seed=1, until=1)
+
+
 NET_AND_PLAIN = [
     ("moving: I -> T : 0.2*I - 0.1*T;", "on: I -> T : 0.2*I; T -> I : 0.1*T;"),
     ("moving: T -> I : 0.1*T - 0.2*I;", "on: I -> T : 0.2*I; T -> I : 0.1*T;"),

@@ -33,6 +33,13 @@ WARNED = {
         with_contact("1/(1 + cumulative(jab))") + "jab: S -> V : 0.01*S; V -> S : 0.01*V",
         "W732",
     ),
+    "a campaign that ends": (SIR + "S -> V : 0.01*S if t < 30 else 0; V -> S : 0.001*V", "W720"),
+    "a variable that fades": (with_contact("x") + "variable x; init x = 1; x' = 0.2 - x", "W720"),
+    "coverage as a start": (SIR + "init R = 4000", "W727"),
+    "births or a move": (
+        SIR + "I -> : 0.2*I; -> C : 0.1*I; S -> C : 0.05*S*C/N; C -> : 0.02*C; S -> I : 0.01*S*C/N",
+        "W731",
+    ),
     "awareness": (
         SIR + "init A = 1; S -> A : 0.2*S*A/N; A -> S : 0.05*A; A -> I : 0.1*A*I/N",
         "W730",
@@ -43,6 +50,8 @@ SILENT = {
     "a lockdown": with_contact("0.3 if 30 < t < 60 else 1"),
     "a gradual change": with_contact("exp(-t/100)"),
     "a season of no strength": with_contact("1 + a*cos(t)") + "param a = 0",
+    "a few recovered": SIR + "init R = 10",
+    "steady vaccination": SIR + "S -> V : 0.01*S; V -> S : 0.001*V",
     "seeding": SIR + "at 10: S -> I : 1",
     "frequency in a growing population": SIR + "-> S : 0.01*N",
     "two strains": SIR + "init J = 1; S -> J : 0.4*S*J/N; J -> R : gamma*J",

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartmentc.analysis.net_flows import with_two_directions
+from compartmentc.analysis.net_flows import with_parts_of_losses, with_two_directions
 from compartmentc.analysis.reproduction.structure import Structure
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.evaluator import Evaluator, Point
@@ -52,7 +52,7 @@ def evaluator_for(spec: Spec) -> Evaluator:
         probes.append(
             Probe(input_name(series.name), "series", Ref(series.name, each_of(loops)), loops)
         )
-    return Evaluator(with_two_directions(spec), probes)
+    return Evaluator(with_parts_of_losses(with_two_directions(spec)), probes)
 
 
 def input_name(series: str) -> str:

@@ -2,28 +2,30 @@
 
 import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from compartmentc.analysis.reproduction.cases import Case
 from compartmentc.analysis.reproduction.checks import value_with
-from compartmentc.analysis.reproduction.naming import state_listing
+from compartmentc.analysis.reproduction.naming import flow_listing, state_listing
 from compartmentc.analysis.reproduction.structure import Structure
 from compartmentc.analysis.reproduction.trial_values import formulas_of
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.model.expressions import Call
 from compartmentc.model.reach import names_in_rates, reads_history, reads_time
 from compartmentc.model.trees import walk
-from compartmentc.standalone.disease_free import is_transient, without_infection
+from compartmentc.standalone.disease_free import is_transient, uninfected_system, without_infection
 from compartmentc.standalone.next_generation import (
     NextGeneration,
     NoReproductionNumber,
+    Transmission,
     next_generation,
     with_trace,
 )
 
-_STATE_IT = "A line such as 'disease_free {} = 1000' picks the state."
 _NOTICEABLE = 0.01
+_MANY_IMMUNE = 0.02
 _PERIODIC = ("sin", "cos", "mod", "floor", "ceil")
 # One lockdown and its lifting turn a rate once. Seasons turn it again and again.
 _FEWEST_TURNS = 3
@@ -35,28 +37,66 @@ def warnings_for(structure: Structure, case: Case) -> list[Diagnostic]:
 
 def value_warnings(structure: Structure, case: Case) -> list[Diagnostic]:
     """Those that may come and go with the values. None applies where `plain_radius` answers."""
-    checks = (_drained, _no_chain, transient, doubtful_start)
+    checks = (_far_from_start, _no_chain, transient, _doubtful_start)
     return [warning for check in checks if (warning := check(structure, case))]
 
 
 def model_warnings(structure: Structure, case: Case) -> list[Diagnostic]:
-    """Those that hold for as long as the same parameters are 0."""
-    found = [check(structure, case) for check in (_fluctuating, _running_totals, _transfers)]
+    """Those that hold for as long as the same parameters are 0, and `starts_immune` is the same."""
+    checks = (_fluctuating, _running_totals, _transfers, _immune_start, _births_or_moves)
+    found = [check(structure, case) for check in checks]
     return list(filter(None, [*found, feeding_chains(structure, case.generation)]))
 
 
-def _drained(structure: Structure, case: Case) -> Diagnostic | None:
+def _far_from_start(structure: Structure, case: Case) -> Diagnostic | None:
+    """Births and steady vaccination lead to the state that is meant. These causes may not."""
     spec, transmission, point = structure.network.spec, structure.transmission, case.point
     state, start = case.disease_free.state, without_infection(transmission, case.initial)
-    drained = [each for each in structure.susceptible if start[each] > 0 and state[each] == 0]
-    if not drained or case.disease_free.kind == "stated" or case.has_stand_ins:
+    if case.disease_free.kind == "stated" or case.has_stand_ins or (state == start).all():
         return None
-    value = next_generation(point, transmission, point.start, start).radius()
-    message = (
-        f"the disease-free equilibrium has nobody left in {state_listing(spec, drained)}; "
-        f"at the initial population R0 would be {value:.7g}"
+    moved = np.flatnonzero(
+        structure.network.is_variable & ~np.isclose(state, start, _NOTICEABLE, 0)
     )
-    return Diagnostic("W720", message, hint="A 'disease_free' line picks the state.")
+    if drained := [each for each in structure.susceptible if start[each] > 0 and state[each] == 0]:
+        cause = f"has nobody left in {state_listing(spec, drained)}"
+    elif moved.size:
+        cause = f"has {state_listing(spec, moved)} far from the initial value"
+    elif _is_driven_by_time(structure, case, start):
+        cause = (
+            f"is reached only if the rates stay for ever as at {spec.clock.describe(point.start)}"
+        )
+    else:
+        return None
+    with contextlib.suppress(NoReproductionNumber):
+        value = next_generation(point, transmission, point.start, start).radius()
+        if drained or not math.isclose(value, case.value, rel_tol=_NOTICEABLE):
+            message = (
+                f"the disease-free equilibrium {cause}; "
+                f"at the initial population R0 would be {value:.7g}"
+            )
+            return Diagnostic("W720", message, hint="A 'disease_free' line picks the state.")
+    return None
+
+
+def _is_driven_by_time(structure: Structure, case: Case, state: np.ndarray) -> bool:
+    """Whether the flows among the uninfected change later, as when a campaign ends."""
+    point, transmission = case.point, structure.transmission
+    if not reads_time(structure.network.spec):
+        return False
+    times = (
+        point.start
+        + np.r_[0, np.geomspace(1e-2, 1e5, 15), np.linspace(0, _span(structure, case), 9)]
+    )
+    drifts = [
+        uninfected_system(point, transmission, t, state)[0](state[transmission.settling])
+        for t in times
+    ]
+    return not np.allclose(drifts, drifts[0], 1e-9, 1e-12 * abs(state).max())
+
+
+def _span(structure: Structure, case: Case) -> float:
+    start, end = case.point.start, structure.network.spec.clock.end
+    return end - start if end is not None and start < end < math.inf else 1000
 
 
 def _no_chain(_: Structure, case: Case) -> Diagnostic | None:
@@ -75,7 +115,7 @@ def transient(structure: Structure, case: Case) -> Diagnostic | None:
     point = case.point
     if case.has_stand_ins or not is_transient(point, transmission, point.start, found, case.value):
         return None
-    hint = _STATE_IT.format(_first_susceptible(structure))
+    hint = f"A line such as 'disease_free {_first_susceptible(structure)} = 1000' picks the state."
     if found.holds_counters:
         filling = point.slopes(point.start, found.state)[transmission.counters] != 0
         names = state_listing(
@@ -96,9 +136,14 @@ def transient(structure: Structure, case: Case) -> Diagnostic | None:
     return Diagnostic("W725", message, hint=hint)
 
 
-def doubtful_start(structure: Structure, case: Case) -> Diagnostic | None:
-    spec, other = structure.network.spec, structure.other_start
-    if other is None or spec.disease_free or case.has_stand_ins:
+def _doubtful_start(structure: Structure, case: Case) -> Diagnostic | None:
+    other = structure.other_start
+    return _start_warning(structure, case, other) if other else None
+
+
+def _start_warning(structure: Structure, case: Case, other: Transmission) -> Diagnostic | None:
+    spec = structure.network.spec
+    if spec.disease_free or case.has_stand_ins:
         return None
     with contextlib.suppress(NoReproductionNumber):
         if math.isclose(value := value_with(case, other), case.value, rel_tol=_NOTICEABLE):
@@ -110,8 +155,67 @@ def doubtful_start(structure: Structure, case: Case) -> Diagnostic | None:
             f"those who start in {state_listing(spec, states)} are taken to be {taken}; "
             f"were they {rival}, R0 would be {value:.7g}"
         )
-        return Diagnostic("W727", message, hint=_STATE_IT.format(spec.state_names[states[0]]))
+        names = _first_susceptible(structure), spec.state_names[states[0]]
+        hint = "A line such as 'disease_free {} = 200, {} = 800' picks the state.".format(*names)
+        return Diagnostic("W727", message, hint=hint)
     return None
+
+
+def starts_immune(structure: Structure, initial: np.ndarray) -> np.ndarray:
+    """The uninfected states that are put back, if they hold a noticeable share at the start."""
+    transmission = structure.transmission
+    states = np.setdiff1d(transmission.emptied[transmission.homes >= 0], transmission.infected)
+    states = states[initial[states] > 0]
+    is_many = initial[states].sum() > _MANY_IMMUNE * initial[: transmission.first_variable].sum()
+    return states if is_many else states[:0]
+
+
+def _immune_start(structure: Structure, case: Case) -> Diagnostic | None:
+    """`init R = p*N` may be past infection, but it is also how coverage is often written."""
+    whole, states = structure.transmission, starts_immune(structure, case.initial)
+    if not states.size or structure.other_start:
+        return None
+    kept = ~np.isin(whole.emptied, states)
+    return _start_warning(
+        structure, case, replace(whole, emptied=whole.emptied[kept], homes=whole.homes[kept])
+    )
+
+
+def _births_or_moves(structure: Structure, case: Case) -> Diagnostic | None:
+    network, whole, point = structure.network, structure.transmission, case.point
+    kept = ~structure.implied.doubtful[whole.infections]
+    if kept.all() or network.spec.infections:
+        return None
+    other = replace(
+        whole, infections=whole.infections[kept], ends=whole.ends[kept], counts=whole.counts[kept]
+    )
+    with contextlib.suppress(NoReproductionNumber):
+        value = next_generation(point, other, point.start, case.disease_free.state).radius()
+        if not math.isclose(value, case.value, rel_tol=_NOTICEABLE):
+            message = (
+                f"{flow_listing(network, whole.infections[~kept])} is taken to bring in new cases, "
+                f"as births do; if it only moves the infected on, R0 is {value:.7g}"
+            )
+            hint = "Write a move as one arrow, or list the new cases in an 'infections' line."
+            return Diagnostic("W731", message, hint=hint)
+    return None
+
+
+def independent_events(structure: Structure) -> Diagnostic | None:
+    """For stochastic results, in which an outflow and an inflow are never one event."""
+    implied, names = structure.implied, structure.network.spec.state_names
+    origins, ends = (implied.by_contact + implied.spontaneous).nonzero()
+    is_infected = np.isin(ends, structure.transmission.infected) & (origins != ends)
+    if not is_infected.any():
+        return None
+    origin, end = names[origins[is_infected][0]], names[ends[is_infected][0]]
+    message = (
+        f"leaving {origin} and entering {end} are on separate lines, and so are independent "
+        "events; people are not conserved, and the chances are not those of a move"
+    )
+    return Diagnostic(
+        "W658", message, hint=f"Write each move as one arrow, as in '{origin} -> {end} : ...'."
+    )
 
 
 def feeding_chains(structure: Structure, generation: NextGeneration) -> Diagnostic | None:
@@ -142,8 +246,7 @@ def _fluctuating(structure: Structure, case: Case) -> Diagnostic | None:
     calls = (x for formula in formulas_of(spec) for x in walk(formula) if isinstance(x, Call))
     may_recur = any(call.function in _PERIODIC for call in calls)
 
-    random, end = np.random.default_rng(0), spec.clock.end
-    span = end - point.start if end is not None and point.start < end < math.inf else 1000
+    random, span = np.random.default_rng(0), _span(structure, case)
     # Narrow seasons take many times to find, and long ones times far past the end.
     count = (1000 if may_recur else 100) // (1 + len(state) // 300) + 30
     shares = np.r_[0, random.uniform(0, 1, count), 10 ** random.uniform(-3, 3, count)]

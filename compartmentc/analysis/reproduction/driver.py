@@ -9,7 +9,7 @@ import numpy as np
 
 from compartmentc.analysis.reproduction.assumptions import assumptions_of
 from compartmentc.analysis.reproduction.cases import Case, work_out
-from compartmentc.analysis.reproduction.cautions import doubtful_start, model_warnings, warnings_for
+from compartmentc.analysis.reproduction.cautions import model_warnings, warnings_for
 from compartmentc.analysis.reproduction.growth import growth_rate
 from compartmentc.analysis.reproduction.herd_immunity import herd_immunity, herd_immunity_in_words
 from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
@@ -18,7 +18,7 @@ from compartmentc.analysis.reproduction.result import R0Result
 from compartmentc.analysis.reproduction.trial_values import nudged
 from compartmentc.codegen.notation.latex import latex_text
 from compartmentc.codegen.notation.plain import plain_text
-from compartmentc.diagnostics import Diagnostic, InputError, refuse
+from compartmentc.diagnostics import Diagnostic, InputError, one_of_each, refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.model.elements import turn_condition
 from compartmentc.model.spec import Spec
@@ -49,13 +49,12 @@ def for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
             flows.append(replace(flow, sources=(), targets=(), rate=rate, where=None))
     infections, births = positions[transmission.infections], positions[transmission.births]
 
-    # The module can be called with a value where the model has 0, such as a season's amplitude.
+    # The module finds out for itself whether the population settles.
+    cautions = [each for each in warnings_for(structure, case) if each.code not in ("W721", "W725")]
+    # It can be called with a value where the model has 0, such as a season's amplitude.
     with contextlib.suppress(NoReproductionNumber, InputError):
         case = work_out(invasion.evaluator, structure, nudged(invasion.evaluator, case.given, 0))
-    cautions = [
-        *model_warnings(structure, case),
-        *filter(None, [doubtful_start(structure, invasion.case)]),
-    ]
+        cautions = list(one_of_each(cautions, model_warnings(structure, case)))
     moved = replace(transmission, infections=infections, births=births)
     return replace(spec, flows=tuple(flows)), moved, cautions
 

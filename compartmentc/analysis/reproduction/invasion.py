@@ -11,7 +11,12 @@ from typing import Any
 import numpy as np
 
 from compartmentc.analysis.reproduction.cases import Case, evaluator_for, has_people, work_out
-from compartmentc.analysis.reproduction.cautions import model_warnings, value_warnings, warnings_for
+from compartmentc.analysis.reproduction.cautions import (
+    model_warnings,
+    starts_immune,
+    value_warnings,
+    warnings_for,
+)
 from compartmentc.analysis.reproduction.checks import require_defined
 from compartmentc.analysis.reproduction.naming import state_listing
 from compartmentc.analysis.reproduction.refusals import refusal
@@ -105,7 +110,7 @@ class Invasions:
             return invasion.require_value(), warnings_for(invasion.structure, invasion.case)
         point = self.evaluator.at(given)
         structure = self._structure(point, given)
-        signs = np.sign(point.slot_values).tobytes()
+        signs = np.r_[np.sign(point.slot_values), starts_immune(structure, point.initial)].tobytes()
         if signs in self._warnings and (value := plain_radius(structure, point)):
             return value, self._warnings[signs]
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from compartmentc.analysis.reproduction.contacts import Contacts, Trial, find_contacts
+from compartmentc.analysis.reproduction.implied_moves import ImpliedMoves, find_implied_moves
 from compartmentc.analysis.reproduction.infected import find_infected, spontaneous_links
 from compartmentc.analysis.reproduction.network import Network, populations
 from compartmentc.analysis.reproduction.refusals import refusal
@@ -32,6 +33,7 @@ class Structure:
     other_start: Transmission | None
     # The flows that need a contact.
     contacts: np.ndarray
+    implied: ImpliedMoves
     # Whether it holds for all values with the same `pattern_of`.
     is_general: bool
 
@@ -101,7 +103,12 @@ def _require_every_stage(actual: Trial, trial: Trial, contacts: Contacts) -> Non
 def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Structure:
     network = trial.network
     is_stated = bool(network.spec.infections)
-    flows = network.stated_infections() if is_stated else _infections(trial, contacts, infected)
+    implied = find_implied_moves(trial, contacts, infected)
+    flows = (
+        network.stated_infections()
+        if is_stated
+        else _infections(trial, contacts, infected, implied.arrivals)
+    )
     if not (flows & network.entering(infected)).any():
         message = "none of the flows into the infected compartments is known to be a new infection"
         hint = (
@@ -115,8 +122,8 @@ def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Struct
     # Only a flow that the user lists is netted against new infections at an infected source.
     kept = flows[changes.col] & (is_stated | (changes.data > 0) | ~infected[changes.row])
     order = np.flatnonzero(kept)[np.argsort(changes.row[kept], kind="stable")]
-    emptied = find_emptied(trial, contacts, infected)
-    homes, other_homes = find_homes(trial, contacts, infected, emptied.states)
+    emptied = find_emptied(trial, contacts, implied, infected)
+    homes, other_homes = find_homes(trial, contacts, implied, infected, emptied.states)
     settling = ~infected & ~_tallies(trial, infected)
     is_count = settling & ~network.is_variable
     is_birth = is_count[changes.row] & (network.source_count == 0)[changes.col]
@@ -138,9 +145,10 @@ def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Struct
     other_start, is_peopled = None, trial.initial > 0
     if (in_doubt := emptied.doubtful & is_peopled).any():
         others = emptied.states ^ in_doubt
-        origins, _ = find_homes(trial, contacts, infected, others)
+        origins, _ = find_homes(trial, contacts, implied, infected, others)
         other_start = replace(transmission, emptied=np.flatnonzero(others), homes=origins)
-    sources = network.sources_of(network.entering(infected)) & ~emptied.states
+    sources = network.sources_of(network.entering(infected)) | (implied.by_contact.sum(axis=1) > 0)
+    sources &= ~emptied.states
     if not sources.any():
         sources = ~emptied.states & ~network.is_variable
     is_general = not (in_doubt.any() or is_peopled[emptied.states][homes != other_homes].any())
@@ -151,11 +159,14 @@ def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Struct
         other_homes,
         other_start,
         contacts.any,
+        implied,
         is_general,
     )
 
 
-def _infections(trial: Trial, contacts: Contacts, infected: np.ndarray) -> np.ndarray:
+def _infections(
+    trial: Trial, contacts: Contacts, infected: np.ndarray, arrivals: np.ndarray
+) -> np.ndarray:
     """Flows from the uninfected to the infected, and infected births, but not shedding."""
     network = trial.network
     entering = network.entering(infected) & network.is_written
@@ -170,29 +181,7 @@ def _infections(trial: Trial, contacts: Contacts, infected: np.ndarray) -> np.nd
         parents, children = spontaneous_links(network, births).nonzero()
         hosts[children[infected[parents] & (population[parents] == population[children])]] = True
     is_birth = network.entering(np.isin(population, population[hosts]))
-    is_birth &= ~_arrivals(trial, contacts, infected, from_outside & is_birth)
-    return catching | from_outside & (is_birth | contacts.pure)
-
-
-def _arrivals(
-    trial: Trial, contacts: Contacts, infected: np.ndarray, flows: np.ndarray
-) -> np.ndarray:
-    """Those of the flows that only complete a move, as `-> B : m*A` does after `A -> : m*A`."""
-    network, alone = trial.network, contacts.alone.tocoo()
-    states, running = alone.row, alone.col
-    per_head = (alone.data / trial.crowd[states]).astype(np.float32).tolist()
-    entries = list(zip(states.tolist(), running.tolist(), per_head, strict=True))
-    is_loss = ~network.entering(np.ones(network.size))
-    losses = {(state, rate) for state, flow, rate in entries if is_loss[flow]}
-    # Births that make up for deaths match them too, but then also among the uninfected.
-    births = {x for state, flow, x in entries if not infected[state] + network.source_count[flow]}
-
-    is_arrival = flows & (abs(contacts.alone).sum(axis=0) > 0)
-    for state, flow, rate in entries:
-        if is_arrival[flow]:
-            is_matched = (state, rate) in losses and rate not in births
-            is_arrival[flow] = is_matched and not network.targets[state, flow]
-    return is_arrival
+    return catching | from_outside & (is_birth & ~arrivals | contacts.pure)
 
 
 def _tallies(trial: Trial, infected: np.ndarray) -> np.ndarray:

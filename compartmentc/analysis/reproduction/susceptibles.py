@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from compartmentc.analysis.reproduction.contacts import Contacts, Trial
+from compartmentc.analysis.reproduction.implied_moves import ImpliedMoves
 from compartmentc.analysis.reproduction.network import Network, populations, reached
 
 
@@ -18,13 +19,16 @@ class Emptied:
     doubtful: np.ndarray
 
 
-def find_emptied(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Emptied:
+def find_emptied(
+    trial: Trial, contacts: Contacts, implied: ImpliedMoves, infected: np.ndarray
+) -> Emptied:
     """Infection leads to susceptible states too, where immunity is partial or wanes.
 
     Such a state is one of immunity if the infected recover straight into it, and it either leads
     to another kind of infection or is at less risk than a state that they came from.
     """
-    network, moves = trial.network, trial.network.moves()
+    network = trial.network
+    moves = network.moves() + implied.spontaneous + implied.by_contact
     exposing = exposing_flows(network, contacts, infected)
     sources = network.sources_of(exposing) & ~infected
     struck = infected | network.targets_of(contacts.pure & network.leaving(sources))
@@ -110,7 +114,11 @@ def _risks(trial: Trial, flows: np.ndarray) -> sparse.csr_array:
 
 
 def find_homes(
-    trial: Trial, contacts: Contacts, infected: np.ndarray, emptied: np.ndarray
+    trial: Trial,
+    contacts: Contacts,
+    implied: ImpliedMoves,
+    infected: np.ndarray,
+    emptied: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each emptied state, the nearest state that people come to it from by contact, or -1.
 
@@ -119,7 +127,8 @@ def find_homes(
     network = trial.network
     if emptied.all():
         return np.full(network.size, -1), np.full(network.size, -1)
-    moves = network.moves(contacts.any | network.leaving(emptied))
+    moves = network.moves(contacts.any | network.leaving(emptied)) + implied.by_contact
+    moves += implied.spontaneous.multiply(emptied[:, None])
     into = sparse.csr_array(moves.multiply(emptied) > 0).astype(float)
 
     risk = _risks(trial, exposing_flows(network, contacts, infected)).sum(axis=1)

@@ -50,7 +50,7 @@ class ConservedTotals:
 
 def conserved_totals(spec: Spec) -> ConservedTotals:
     """Every total that it gives is conserved. One that rests on a subtler identity is missed."""
-    one_way = [flow for flow in spec.flows if len(_signs(flow)) < 2]
+    one_way = [flow for flow in spec.flows if len(_signs(flow)) == 1]
     closed = [*(flow for flow in spec.flows if len(_signs(flow)) == 2), *spec.transfers]
     pools = _pools(spec, filter(_is_move, closed))
 
