@@ -10,7 +10,7 @@ from scipy.integrate import BDF, Radau
 # BDF is quicker, but it is not A-stable, and can circle a weakly damped focus for ever.
 BDF_STEPS, RADAU_STEPS = 1000, 400
 # A state is at rest once its net change is this small a part of its turnover.
-AT_REST = 1e-11
+AT_REST, NEAR_REST = 1e-11, 1e-7
 ROUNDING = 4e-16
 MOST_IDLE_STEPS = 12
 # A compartment that has fallen to this part of its largest size has emptied.
@@ -37,11 +37,12 @@ def come_to_rest(
         turnover = abs(matrix)
         return matrix
 
-    def approach() -> Iterator[np.ndarray]:
-        largest = abs(start)
-        scale = largest.max() or 1.0
+    def approach(first: np.ndarray) -> Iterator[np.ndarray]:
+        scale = abs(start).max() or 1.0
+        # A compartment that never fills still picks up rounding errors from the others.
+        largest = np.maximum(abs(start), 1e-8 * scale * is_count)
         options = {"t_bound": 1e30, "jac": newton_matrix, "rtol": 1e-5, "atol": 1e-14 * scale}
-        solver = BDF(lambda _, y: slopes(y), 0, start, **options)
+        solver = BDF(lambda _, y: slopes(y), 0, first, **options)
         for step in range(BDF_STEPS + RADAU_STEPS):
             if step == BDF_STEPS:
                 solver = Radau(lambda _, y: slopes(y), solver.t, solver.y, **options)
@@ -58,15 +59,20 @@ def come_to_rest(
 
     if not slopes(start).any():
         return start
-    # Fast flows can hide a slow drift, so go on for as long as the state gets closer to rest.
-    rest, least, idle = None, AT_REST, 0
-    with np.errstate(all="ignore"):
-        for y in approach():
-            change = abs(slopes(y))
-            unrest = np.where(change == 0, 0, change / (turnover @ abs(y)))[:size].max()
-            if unrest < least:
-                rest, least, idle = y, unrest, 0
-            idle += rest is not None
-            if least < ROUNDING or idle > MOST_IDLE_STEPS:
-                break
-    return rest
+    rest, least = start, np.inf
+    # BDF keeps a Jacobian for as long as it will do. A second approach has one from near rest.
+    for _ in range(2):
+        idle = 0
+        with np.errstate(all="ignore"):
+            for y in approach(rest):
+                change = abs(slopes(y))
+                unrest = np.where(change == 0, 0, change / (turnover @ abs(y)))[:size].max()
+                if unrest < least:
+                    rest, least, idle = y, unrest, 0
+                # Fast flows can hide a slow drift, so go on for as long as it gets closer to rest.
+                idle += least < AT_REST
+                if least < ROUNDING or idle > MOST_IDLE_STEPS:
+                    break
+        if not AT_REST <= least < NEAR_REST:
+            break
+    return rest if least < AT_REST else None

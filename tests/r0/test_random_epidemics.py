@@ -23,7 +23,8 @@ def no_warnings():
         yield
 
 
-@pytest.mark.parametrize("seed", range(sample_size(40, 2000)))
+# In 194 and 761, rounding hides that several separate populations have reached their shares.
+@pytest.mark.parametrize("seed", sorted({*range(sample_size(40, 2000)), 194, 761}))
 def test_r0_is_the_one_built_in(seed):
     epidemic = RandomEpidemic(seed)
     model = cc.parse(epidemic.text(Spelling.draw(seed)))
