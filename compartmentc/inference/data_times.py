@@ -10,6 +10,7 @@ from compartmentc.model.clock import DAYS_IN, Clock
 from compartmentc.standalone.time_meaning import (
     are_hours_incidental,
     end_doubt,
+    hour_doubt,
     start_doubt,
     unit_doubt,
 )
@@ -57,12 +58,16 @@ def row_times(
 
     doubt = None
     if times.kind == "day" and not dated_by(table, column):
-        doubt = start_doubt(column, times.values) if max(widths, default=0) * unit > 1 else None
+        if max(widths, default=0) * unit > 1:
+            doubt = start_doubt(column, times.values, table.columns)
     elif times.kind == "day" and widths and not table.options.dated:
         doubt = end_doubt(column, table.cells())
     if doubt:
         hint = "If periods begin on that day, add --dated start. If not, --dated end says so."
         notes.append(Diagnostic("W411", doubt, table.place(0), hint))
+    if doubt := hour_doubt(column, times.values, clock.step * unit, table.columns):
+        hint = "Write the two in one column, as in 2020-11-02 08:00."
+        notes.append(Diagnostic("W410", doubt, table.place(0), hint))
     times = at_period_ends(table, column, times, notes, width and round(width * unit, 9))
     return RowTimes(column, times.kind, (times.values - origin) / unit, tuple(notes))
 

@@ -1,6 +1,6 @@
 """What the rows' times stand for. Dates are ordinals of days, as in `datetime`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 
 import numpy as np
@@ -93,7 +93,8 @@ def are_hours_incidental(
     if step < 1 or (days == np.floor(days)).all():
         return False
     steps = (days - origin) / step
-    if np.abs(steps - np.round(steps)).max() * step < 1 / 1440:
+    # With a step of whole days, 23:59 is the end of its own day, and not the next one.
+    if step % 1 and np.abs(steps - np.round(steps)).max() * step < 1 / 1440:
         return False
     gaps = np.concatenate([np.diff(np.unique(days[rows])) for rows in series])
     return not len(gaps) or bool(np.median(gaps) > 0.75)
@@ -145,13 +146,18 @@ def period_ends(starts: np.ndarray, length: tuple[float, bool], are_dates: bool)
     return starts + count - are_days
 
 
-def start_doubt(header: str, days: np.ndarray) -> str | None:
-    """Weeks seldom end on a Monday, and months never end on the 1st."""
+def start_doubt(header: str, days: np.ndarray, headers: Iterable[str]) -> str | None:
+    """Weeks seldom end on a Monday, and months never end on the 1st.
+
+    A Sunday ends an ISO week but begins an MMWR week, so it leaves a "week" in doubt.
+    """
+    names_weeks = any(period_counted(x) == "week" and "iso" not in x.lower() for x in headers)
     run = np.unique(days)
     if len(run) < 3 or (run != np.floor(run)).any():
         return None
     for what, are_all in {
         "a Monday": (run % 7 == 1).all(),
+        "a Sunday": (run % 7 == 0).all() and names_weeks,
         "the 1st of a month": all(date.fromordinal(int(x)).day == 1 for x in run),
     }.items():
         if are_all:
@@ -160,6 +166,14 @@ def start_doubt(header: str, days: np.ndarray) -> str | None:
                 "of the period counted"
             )
     return None
+
+
+def hour_doubt(header: str, days: np.ndarray, step: float, headers: Iterable[str]) -> str | None:
+    """`step` is the model's, in days."""
+    hours = [x for x in headers if x.strip().lower() in ("hour", "hours", "hr", "time")]
+    if step >= 1 or not hours or header in hours or (days != np.floor(days)).any():
+        return None
+    return f"the rows stand at midnight, since '{header}' is read without '{hours[0]}'"
 
 
 def end_doubt(header: str, cells: Mapping[str, Sequence]) -> str | None:

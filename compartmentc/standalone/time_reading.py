@@ -11,6 +11,7 @@ from compartmentc.standalone.time_headers import period_counted, period_edge
 from compartmentc.standalone.time_meaning import (
     are_hours_incidental,
     end_doubt,
+    hour_doubt,
     period_ends,
     period_length,
     restart_of,
@@ -58,10 +59,11 @@ def read_row_times(
         if are_hours_incidental(times, series, origin, model.time[2] * unit):
             times = np.floor(times)
         if not edge and max(widths, default=0) * unit > 1:
-            doubt = start_doubt(column, times)
+            doubt = start_doubt(column, times, table)
         elif not dated and widths:
             doubt = end_doubt(column, table)
         doubt = doubt and f"{doubt}. Set dated to 'start' or 'end'"
+        doubt = doubt or hour_doubt(column, times, model.time[2] * unit, table)
     else:
         wrong = unit_doubt(column, model.unit, bool(model.calendar), table)
         if wrong and not stated:

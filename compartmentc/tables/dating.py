@@ -32,6 +32,8 @@ def ordered_times(
 ) -> Times:
     """Times by which the rows can be sorted. The columns `labels` tell the series apart."""
     times = table.times(column)
+    if times.kind == "week":
+        found += _weeks_a_year_out(table, column, times, labels)[:1]
     if times.kind != "number":
         return times
     periods = [x for x in table.columns if period_counted(x) and table.columns.count(x) == 1]
@@ -47,6 +49,22 @@ def ordered_times(
     if doubt := season_doubt(column, times.values):
         found.append(Diagnostic("W410", doubt, Place(table.name), f"If so: {_RESTART_HINT}"))
     return times
+
+
+def _weeks_a_year_out(
+    table: Table, column: str, times: Times, labels: Sequence[str]
+) -> list[Diagnostic]:
+    """Week 1 of 2025 begins in 2024, and beside its calendar year is read as week 1 of 2024."""
+    message = f"the week in '{column}' is a year away from the rows on either side of it"
+    hint = "At New Year, give the year to which the week belongs, and not that of its date."
+    found = []
+    for rows in rows_by_series(table, labels):
+        gaps = np.diff(times.values[rows])
+        is_out = (abs(gaps[1:]) > 350) & (abs(gaps[:-1] + gaps[1:]) == 14)
+        found += [
+            Diagnostic("W410", message, table.place(int(x)), hint) for x in rows[1:-1][is_out]
+        ]
+    return found
 
 
 def dated_by(table: Table, column: str) -> str | None:
