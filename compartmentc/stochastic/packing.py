@@ -59,7 +59,7 @@ def take_leaps(job: Job, flows: Channels, step: float | None) -> None:
     sources[sources < 0] = job.people
     job.exits = integers(np.argsort(sources, kind="stable"))
     job.first_exits = firsts(np.bincount(sources, minlength=job.people + 1))
-    job.leap_rates, job.drawn, job.middle_rates = np.zeros((3, len(flows)))
+    job.leap_rates, job.drawn, job.middle_rates, job.rare_rates = np.zeros((4, len(flows)))
     job.remaining, job.net_rates, job.variance_rates = np.zeros((3, job.people))
 
 

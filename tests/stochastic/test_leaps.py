@@ -97,3 +97,32 @@ def test_a_variable_is_integrated_along_with_the_leaps():
 
 def test_an_endless_run_ends_when_nothing_can_happen():
     assert (Sampled("init I = 1e6\nI -> R : I", 5, "tau", times=[math.inf])["R"] == 1e6).all()
+
+
+IMPORTED = "-> I{0} : 0.01{1}\n-> I{0} : 0.18*I{0}\nI{0} -> R : 0.2*I{0}\n"
+BUSY = "init A = 1e6\n-> A : 100\nA -> : 1e-4*A\n"
+TOWNS = "index town = 1 to 40\ncompartment A, R, I[town]\n"
+
+
+@pytest.mark.parametrize(
+    "text, towns, swing, runs",
+    [
+        (IMPORTED.format("", ""), 1, 0, 20_000),
+        (BUSY + IMPORTED.format("", ""), 1, 0, 4000),
+        (IMPORTED.format("", "*(1 + cos(t/58))"), 1, 1, 2000),
+        (BUSY + TOWNS + IMPORTED.format("[town]", ""), 40, 0, 150),
+    ],
+    ids=["alone", "beside a busy flow", "seasonal", "in many towns"],
+)
+def test_rare_importations_with_one_distant_reporting_time(text, towns, swing, runs):
+    def slopes(t, y):
+        return 0.01 * (1 + swing * math.cos(t / 58)) - 0.02 * y[0], 0.2 * y[0]
+
+    mean = solve_ivp(slopes, (0, 365), [0, 0], rtol=1e-9).y[1, -1]
+    assert_mean(Sampled(text, runs, "tau", times=[365])["R"][:, 0], towns * mean)
+
+
+def test_a_rare_departure_switches_a_rate_on_at_its_own_time():
+    text = BUSY + "init G = 1\nG -> : 0.01*G\n-> X : 50*(1 - G)"
+    found = Sampled(text, 20_000, "tau", times=[20])["X"][:, 0]
+    assert_mean(found, 50 * (20 + 100 * math.expm1(-0.2)))

@@ -152,6 +152,11 @@ class Job:
     middle_rates: Numbers
     # How many more events are taken one by one, since leaps would hold too few.
     exact_events: int
+    # The rates that a leap leaves out, and the channel whose event ends it, or -1.
+    has_few_people: int
+    has_rare_rates: int
+    rare_rates: Numbers
+    rare_event: int
     remaining: Numbers
     # For each compartment, the mean and the variance of its change in a unit of time.
     net_rates: Numbers

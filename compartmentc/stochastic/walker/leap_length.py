@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.engine.stepper.job import Numbers
 from compartmentc.stochastic.walker.basics import run_stage
 from compartmentc.stochastic.walker.job import Job
 from compartmentc.stochastic.walker.look_ahead import is_unresolved, resolved_step
@@ -21,14 +22,18 @@ _CURVATURE, _HALVINGS_FOR_CURVATURE = 1e-3, 5
 # moves about a thousandth of a compartment, or large populations would go event by event.
 _DEVIATIONS, _HALVINGS_NEAR_A_THRESHOLD = 3.0, 7
 _FEWEST_EVENTS = 5.0
+# Below this, one event changes a count by more than the turnover.
+FEW_PEOPLE = 1.0 / _TURNOVER
 
 
 def leap_length(job: Job, room: float, total: float) -> float:
     """`room` is the time left to the next stop or reporting time. 0 asks for exact events."""
-    step = job.leap_step if job.leap_step > 0.0 else _fitting_step(job)
+    step = job.leap_step if job.leap_step > 0.0 else fitting_step(job, job.leap_rates)
     if job.rates_follow_time and job.drifting_count:
         step = min(step, _GLIDES_PER_LEAP * job.h)
     step = resolved_step(job, room if 1.001 * step >= room else step)
+    if job.has_few_people and total * step < _FEWEST_EVENTS and not job.is_smooth:
+        return 0.0
     if job.has_thresholds:
         short = _short_of_thresholds(job, step)
         if short < step and total * short < _FEWEST_EVENTS and not job.is_smooth:
@@ -37,17 +42,21 @@ def leap_length(job: Job, room: float, total: float) -> float:
     return _nearly_straight(job, step) if job.rates_follow_time else step
 
 
-def _fitting_step(job: Job) -> float:
+def fitting_step(job: Job, rates: Numbers) -> float:
+    """Also sets `has_few_people`, if a small count can change."""
     traffic = job.remaining
     for compartment in range(job.people):
         traffic[compartment] = 0.0
     for channel in range(job.flow_count):
         for end in range(job.first_ends[channel], job.first_ends[channel + 1]):
-            traffic[job.compartments[end]] += job.leap_rates[channel] * abs(job.changes[end])
+            traffic[job.compartments[end]] += rates[channel] * abs(job.changes[end])
 
     step = job.max_step / _LEAPS_PER_LONGEST_STEP if job.is_smooth else math.inf
+    job.has_few_people = False
     for compartment in range(job.people):
         step = min(step, _TURNOVER * max(job.state[compartment], 1.0) / traffic[compartment])
+        if job.state[compartment] < FEW_PEOPLE and traffic[compartment] > 0.0:
+            job.has_few_people = True
     return step
 
 

@@ -22,6 +22,7 @@ from compartmentc.stochastic.walker.counts import binomial, poisson
 from compartmentc.stochastic.walker.direct import total_rate
 from compartmentc.stochastic.walker.job import EMPTY, MOST_PEOPLE, TOO_MANY, Job
 from compartmentc.stochastic.walker.leap_length import leap_length
+from compartmentc.stochastic.walker.rare_events import take_rare_event, until_rare_event
 from compartmentc.stochastic.walker.smooth import glide
 from compartmentc.stochastic.walker.stops import decide, has_crossed, next_halt
 from compartmentc.stochastic.walker.streams import draw_next_event
@@ -44,6 +45,9 @@ def leap(job: Job) -> None:
         job.exact_events, job.total[0] = _EXACT_EVENTS_AT_A_TIME, 0.0
         draw_next_event(job, 0)
         return
+    job.has_rare_rates, job.rare_event = False, -1
+    if job.has_few_people:
+        step = until_rare_event(job, step)
     end = halt if step == halt - t else t + step
     half = 0.5 * (end - t)
     job.steps[0] += 10.0 + job.flow_count
@@ -61,6 +65,8 @@ def leap(job: Job) -> None:
     has_switched = job.decided[0] >= 0.0
     for channel in range(job.flow_count):
         rate = job.slopes[job.places[channel]]
+        if job.has_rare_rates:
+            rate = max(rate - job.rare_rates[channel], 0.0)
         corrected = max(2.0 * rate - job.leap_rates[channel], 0.0)
         job.leap_rates[channel] = rate if has_switched else corrected
     _draw(job, half)
@@ -68,6 +74,9 @@ def leap(job: Job) -> None:
         count_events(job, 0)
     _pass_time(job, end)
     _apply(job, end)
+    if job.rare_event >= 0:
+        _work_out(job)
+        take_rare_event(job)
 
 
 def _work_out(job: Job) -> None:
