@@ -123,18 +123,26 @@ def residual_warnings(
             exact.append(series.name)
         if family == "negbin" and (mean < _NO_EXTRA_VARIANCE * its_arguments[1]).all():
             poisson_like.append(series.name)
-        if family in ("poisson", "binomial") and points > estimated:
-            variance = mean if family == "poisson" else mean * (1 - its_arguments[1])
+        if family != "negbin" and not is_profiled(series) and points > estimated:
+            if family == "normal":
+                squares = (residuals / its_arguments[1]) ** 2
+            elif family == "lognormal":
+                squares = (np.log(series.values / mean) / its_arguments[1]) ** 2
+            else:
+                variance = mean if family == "poisson" else mean * (1 - its_arguments[1])
+                # Expected counts below 1 would let a single case decide.
+                squares = residuals**2 / np.maximum(variance, 1)
             freedom = len(mean) * (1 - estimated / points)
-            # Expected counts below 1 would let a single case decide.
-            ratio = np.sum(residuals**2 / np.maximum(variance, 1)) / freedom
+            ratio = squares.sum() / freedom
             if ratio > max(_OVERDISPERSED, 1 + 4 * np.sqrt(2 / freedom)):
                 scattered[f"{series.name} ({ratio:.3g} times)"] = series
 
     if scattered:
         message = f"the data vary more than their distribution allows: {listing(scattered)}"
-        hint = "The intervals are too narrow. Try negbin, or look for what the model leaves out."
-        yield Diagnostic("W446", message, next(iter(scattered.values())).observation.place, hint)
+        first = next(iter(scattered.values())).observation
+        remedy = "Try negbin" if first.family in ("poisson", "binomial") else "Fit the sd"
+        hint = f"The intervals are too narrow. {remedy}, or look for what the model leaves out."
+        yield Diagnostic("W446", message, first.place, hint)
     if poisson_like:
         message = f"the negbin size for {listing(poisson_like)} is so large that it has no effect"
         hint = "Any large size fits as well, whatever its interval says. Use poisson."

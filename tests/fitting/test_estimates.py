@@ -226,3 +226,19 @@ def test_a_stiff_model_is_fitted_from_its_guess(fit_text):
     result = fit_text(model, "t,y\n5,590\n10,610\n")
     assert result.estimates["a"] == pytest.approx(1.2, rel=1e-5)
     assert codes(result) == ["W449"]
+
+
+@pytest.mark.parametrize(
+    ("law", "is_too_narrow"),
+    [
+        ("normal(a, 1)", True),
+        ("normal(a, 10)", False),
+        ("normal(a)", False),
+        ("lognormal(a, 0.01)", True),
+        ("lognormal(a, 0.1)", False),
+    ],
+)
+def test_a_stated_sd_far_below_the_scatter_is_reported(fit_text, law, is_too_narrow):
+    data = {"t": range(1, 11), "y": [90, 110] * 5}
+    result = fit_text(LINE + f"param a = 50\nobserve y ~ {law}", data, free="a")
+    assert ("W446" in codes(result)) == is_too_narrow
