@@ -28,8 +28,8 @@ class Case(NamedTuple):
 def seir(betas, times=(), seeded=0.0):
     """S and I on days 0 to 120. At each of `times` beta changes, and `seeded` people join I."""
 
-    def slopes(_, y, beta):
-        infections = beta * y[0] * y[2] / 1e6
+    def slopes(t, y, beta):
+        infections = (beta(t) if callable(beta) else beta) * y[0] * y[2] / 1e6
         return -infections, infections - y[1] / 3, y[1] / 3 - y[2] / 5
 
     y, edges, days, rows = [1e6 - 20, 0, 20], [0, *times, 120], np.append(0, DAYS), []
@@ -110,5 +110,60 @@ def saturated_testing(random):
     return _case(random, lines, truth, mean, truth["k"])
 
 
+_SPELLINGS = (
+    ("T <= t < T + D", "D in 0 to 30", lambda first, length: (first, length)),
+    ("T < t < D", "D in 0 to 120", lambda first, length: (first, first + length)),
+    ("abs(t - T) < D", "D in 0 to 30", lambda first, length: (first + length / 2, length / 2)),
+    ("t > T and t - T < D", "D", lambda first, length: (first, length)),
+    ("T - D < t < T + D", "D in 0 to 30", lambda first, length: (first + length / 2, length / 2)),
+)
+
+
+def _window(random):
+    """Two to six days, spelled in one of several ways by T and D."""
+    condition, declared, values = _SPELLINGS[random.integers(len(_SPELLINGS))]
+    first, length = random.uniform(25, 105), random.uniform(2, 6)
+    truth = dict(zip("TD", values(first, length), strict=True))
+    truth |= {"b": random.uniform(0.35, 0.5), "c": random.uniform(0.1, 0.5)}
+    lines = [
+        f"param b in 0 to 2, c in 0 to 1, T in 0 to 120, {declared}",
+        f"let share = c if {condition} else 1",
+    ]
+    return lines, truth, (first, first + length)
+
+
+def reporting_window(random):
+    """Fewer cases are reported for a few days, so the likelihood is flat between rows."""
+    lines, truth, (first, last) = _window(random)
+    lines += ["param k", "let beta = b", "observe cases ~ negbin(0.3*share*incidence(inf), k)"]
+    share = np.where((first < DAYS) & (last > DAYS), truth["c"], 1)
+    mean = -0.3 * share * np.diff(seir([truth["b"]])[0])
+    return _case(random, lines, truth | {"k": 20.0}, mean, 20.0)
+
+
+def transmission_window(random):
+    lines, truth, ends = _window(random)
+    lines += ["let beta = b*share", "observe cases ~ poisson(0.3*incidence(inf))"]
+    mean = -0.3 * np.diff(seir(truth["b"] * np.array([1, truth["c"], 1]), ends)[0])
+    return _case(random, lines, truth, mean)
+
+
+def smooth_pulse(random):
+    """Transmission rises for a day or two. The model has no switch."""
+    truth = {"b": random.uniform(0.3, 0.4), "a": random.uniform(0.2, 0.6)}
+    truth |= {"T": random.uniform(20, 105), "w": random.uniform(0.5, 2)}
+    lines = [
+        "param b in 0 to 2, a in 0 to 5, T in 0 to 120, w in 0.2 to 20",
+        "let beta = b + a*exp(-((t - T)/w)^2)",
+        "observe cases ~ poisson(0.3*incidence(inf))",
+    ]
+
+    def beta(t):
+        return truth["b"] + truth["a"] * np.exp(-(((t - truth["T"]) / truth["w"]) ** 2))
+
+    return _case(random, lines, truth, -0.3 * np.diff(seir([beta] * 2, [truth["T"]])[0]))
+
+
 # The slowest come last.
 KINDS = transmission, reporting, arrival, saturated_testing, noisy_transmission, three_changes
+WINDOWS = reporting_window, transmission_window, smooth_pulse

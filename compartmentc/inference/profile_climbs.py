@@ -11,8 +11,9 @@ import numpy as np
 
 from compartmentc.inference.derived import Derived
 from compartmentc.inference.objective import Objective
+from compartmentc.inference.problem import Problem
 from compartmentc.inference.profile_sides import Spot
-from compartmentc.inference.unknowns import Unknowns
+from compartmentc.inference.window_search import WindowSearch
 from compartmentc.standalone.likelihoods import Score
 from compartmentc.standalone.optimiser import SAME_FIT, Optima
 from compartmentc.standalone.switch_search import settle
@@ -35,9 +36,11 @@ class Climber:
     """Targets are numbered: first the unknowns, and then each group's measures."""
 
     def __init__(
-        self, objective: Objective, unknowns: Unknowns, groups: Sequence[Derived], optima: Optima
+        self, objective: Objective, problem: Problem, groups: Sequence[Derived], optima: Optima
     ) -> None:
+        unknowns = problem.unknowns
         self._objective, self._unknowns = objective, unknowns
+        self._windows = WindowSearch(problem, objective)
         self._loglik = optima.score.loglik[0]
         # No climb takes a switch past a row of the data, so climbs also begin at the next best.
         falls = self._loglik - optima.score.loglik
@@ -102,6 +105,8 @@ class Climber:
         if origin.value != top.value:
             share = (aim - top.value) / (origin.value - top.value)
             starts.append(top.point + share * (origin.point - top.point))
+        for point in top.point, *self._rivals:
+            starts += self._windows.with_same_rows(point, target, aim)
         for start in starts:
             start[target] = aim
         return starts

@@ -85,7 +85,7 @@ def _profiles(
     if not set(names) <= set(unknowns.names):
         groups = derived_at(problem, summit.point, summit.information)[0]
     groups = [group for group in groups if set(group.names) & set(names)]
-    climber = Climber(objective, unknowns, groups, result._optima)
+    climber = Climber(objective, problem, groups, result._optima)
 
     # After a move to a better fit, a measure may have no value.
     names = [x for x in names if x in result.estimates or x in _defined_measures(result)]

@@ -8,6 +8,7 @@ from compartmentc.diagnostics import Diagnostic
 from compartmentc.inference.objective import Objective
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.starts import Search, Starts, climb_from_starts, doubt, switch_search
+from compartmentc.inference.window_search import WindowSearch
 from compartmentc.standalone.multistart import STARTS
 from compartmentc.standalone.optimiser import Optima
 from compartmentc.standalone.switch_search import settle
@@ -29,7 +30,7 @@ def find_optima(problem: Problem, objective: Objective, starts: Starts) -> tuple
     if np.isinf(optima.score.loglik[0]):
         raise objective.why_impossible(unknowns.first_point)
     is_thorough = len(found.ends.points) >= STARTS and optima.converged[0]
-    if is_thorough and (reason := doubt(problem, objective, found)):
+    if reason := found.omission or is_thorough and doubt(problem, objective, found):
         hint = "Search further, as with --starts 1000, or narrow the bounds."
         warning = Diagnostic("W458", f"{reason}, so there may be a better one", hint=hint)
         problem = replace(problem, remarks=(*problem.remarks, warning))
@@ -43,6 +44,7 @@ def find_optima(problem: Problem, objective: Objective, starts: Starts) -> tuple
         if (assumed & ~needed & (best == 0)).any():
             optima = climb_from(problem, objective, best)
     if unknowns.is_switch.any() and not objective.is_patient:
+        optima = WindowSearch(problem, objective).centred(optima)
         optima = switch_search(problem, objective, unknowns.is_switch).centred(optima)
     return optima, problem
 

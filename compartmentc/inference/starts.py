@@ -11,6 +11,7 @@ from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.inference.objective import Objective
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.residuals import residuals_of
+from compartmentc.inference.window_search import WindowSearch
 from compartmentc.parallel import run_chunks
 from compartmentc.standalone.multistart import STARTS, search_optima
 from compartmentc.standalone.optimiser import SAME_FIT, Optima, best_first, is_confirmed, joined
@@ -37,10 +38,14 @@ USUAL_STARTS = Starts()
 
 
 class Search(NamedTuple):
-    """Each is best first. `ends` has one optimum for each start, and `optima` those and others."""
+    """Each is best first. `ends` has one optimum for each start, and `optima` those and others.
+
+    `omission` says what the search had to leave out.
+    """
 
     optima: Optima
     ends: Optima
+    omission: str = ""
 
     @property
     def finds_new_optima(self) -> bool:
@@ -52,7 +57,8 @@ class Search(NamedTuple):
         return bool((is_apart[:-1] & is_apart[1:]).sum() > _OFTEN * len(self.ends.points))
 
     def merged(self, other: "Search") -> "Search":
-        return Search(*map(pooled, zip(self, other, strict=True)))
+        optima, ends = pooled([self.optima, other.optima]), pooled([self.ends, other.ends])
+        return Search(optima, ends, self.omission or other.omission)
 
 
 def climb_from_starts(problem: Problem, objective: Objective, starts: Starts) -> Search:
@@ -119,8 +125,10 @@ def _climb_group(problem: Problem, objective: Objective, seed: int, count: int) 
     found = Search(optima, optima)
     if np.isinf(optima.score.loglik[0]):
         return found
-    if unknowns.is_switch.any():
-        found = _scanned(found, switch_search(problem, objective, unknowns.is_switch, seed))
+    windows = WindowSearch(problem, objective)
+    if unknowns.is_switch.any() or windows.windows:
+        scan = switch_search(problem, objective, unknowns.is_switch, seed)
+        found = _scanned(found, scan, windows)
     if (seed, count) != (0, STARTS):
         return found
 
@@ -133,17 +141,24 @@ def _climb_group(problem: Problem, objective: Objective, seed: int, count: int) 
         # No group that --starts asks for has these seeds.
         optima = _climb(problem, objective, MOST_STARTS + extra, count)
         scan = switch_search(problem, objective, unknowns.is_switch, MOST_STARTS + extra)
-        found = found.merged(_scanned(Search(optima, optima), scan, found.optima.score.loglik[0]))
+        known = found.optima.score.loglik[0]
+        found = found.merged(_scanned(Search(optima, optima), scan, windows, known))
     return found
 
 
-def _scanned(found: Search, scan: SwitchSearch, known: float = np.inf) -> Search:
+def _scanned(
+    found: Search, scan: SwitchSearch, windows: WindowSearch | None = None, known: float = np.inf
+) -> Search:
     """The best start goes on by scans, and stops if it reaches the `known` log-likelihood."""
-    if not scan.switches or np.isinf(found.optima.score.loglik[0]):
+    if not (scan.switches or windows and windows.windows) or np.isinf(found.optima.score.loglik[0]):
         return found
     more = scan.improved(found.optima.points[0], known)
+    if windows:
+        more = windows.improved(more, scan, known)
     ends = pooled([more.chosen(slice(1)), found.ends.chosen(slice(1, None))])
-    return Search(pooled([more, found.optima]), ends)
+    return Search(
+        pooled([more, found.optima]), ends, windows.omission if windows else found.omission
+    )
 
 
 def _is_gross(problem: Problem, objective: Objective, found: Search) -> bool:

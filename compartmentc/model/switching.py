@@ -12,6 +12,7 @@ from compartmentc.model.expressions import (
     Logic,
     Negate,
     Number,
+    Power,
     Product,
     Ref,
     Time,
@@ -39,14 +40,10 @@ def switching_of(spec: Spec) -> Switching:
     alone = [each.at for each in spec.transfers]
     if spec.clock.start is not None:
         moments, alone = [*moments, spec.clock.start], [*alone, spec.clock.start]
-    formulas = [flow.rate for flow in (*spec.flows, *spec.transfers)]
-    formulas += [clause.value for state in spec.states for clause in state.clauses]
-    formulas += [clause.value for variable in spec.variables for clause in variable.slopes]
-    formulas += [argument for each in spec.observations for argument in each.arguments]
 
     timed = _names(_behind(spec, moments))
     every = set(timed)
-    for node in _behind(spec, [*formulas, *moments]):
+    for node in _behind(spec, [*_formulas(spec), *moments]):
         read = list(_behind(spec, _deciding(spec, node)))
         every |= _names(read)
         if Time() in read:
@@ -56,6 +53,44 @@ def switching_of(spec: Spec) -> Switching:
     parameters = frozenset(each.name for each in spec.parameters)
     unscaled = frozenset(each.name for each in spec.parameters if each.scale == 1)
     return Switching(parameters & every, parameters & timed, unscaled & _names(alone))
+
+
+def pulses_of(spec: Spec) -> tuple[set[str], set[str]]:
+    """The names in the centres and in the widths of smooth pulses.
+
+    A pulse has a power of `t - T`, as in `exp(-((t - T)/w)^2)`, or a rise and a fall, as in
+    `tanh(t - T) - tanh(t - T - D)`. A lone step, or the phase of a wave, needs no search.
+    """
+    nodes = list(_behind(spec, _formulas(spec)))
+    if Time() not in nodes:
+        return set(), set()
+    shapes: list[Expr] = [x for x in nodes if isinstance(x, Call) and x.function in ("exp", "tanh")]
+    powers: list[Expr] = [x for x in nodes if isinstance(x, Power)]
+    waves = [x for x in nodes if isinstance(x, Call) and x.function in ("sin", "cos")]
+    centres = _origins(spec, powers)
+    if len(steps := [x for x in shapes if _origins(spec, [x])]) > 1:
+        centres |= _origins(spec, steps)
+    centres -= _origins(spec, waves)
+    pulses = [x for x in (*shapes, *powers) if _origins(spec, [x]) & centres]
+    return centres, _names(_behind(spec, pulses)) - centres
+
+
+def _origins(spec: Spec, formulas: Iterable[Expr]) -> set[str]:
+    """T in each `t - T`, `T - t` or `t - T - D`."""
+    names = set()
+    for node in _behind(spec, formulas):
+        if isinstance(node, Add):
+            terms = [x.operand if isinstance(x, Negate) else x for x in node.terms]
+            if Time() in terms:
+                names |= _names([x for x in terms if isinstance(x, Ref)][:1])
+    return names
+
+
+def _formulas(spec: Spec) -> list[Expr]:
+    formulas = [flow.rate for flow in (*spec.flows, *spec.transfers)]
+    formulas += [clause.value for state in spec.states for clause in state.clauses]
+    formulas += [clause.value for variable in spec.variables for clause in variable.slopes]
+    return formulas + [argument for each in spec.observations for argument in each.arguments]
 
 
 def _deciding(spec: Spec, node: Expr) -> tuple[Expr, ...]:

@@ -23,7 +23,7 @@ from compartmentc.standalone.optimiser import (
 _MOST_SWEEPS = 8
 _HELD_ROUNDS, _FREE_ROUNDS = 10, 40
 # In log-likelihood: the solver's error, and a lag that leaves an optimum of no use.
-_NO_CHANGE, _FAR_BEHIND = 1e-5, 20.0
+NO_CHANGE, FAR_BEHIND = 1e-5, 20.0
 # Near the best value so far, in steps of the whole scan.
 _CLOSE = np.array([1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 3 / 2, 2])
 
@@ -81,7 +81,7 @@ class SwitchSearch:
             has_gained = found.score.loglik[0] > before + SAME_FIT
             unchanged = 0 if has_gained else unchanged + 1
         loglik = found.score.loglik
-        return found.chosen(loglik >= loglik[0] - _FAR_BEHIND)
+        return found.chosen(loglik >= loglik[0] - FAR_BEHIND)
 
     def centred(self, optima: Optima) -> Optima:
         """Where a range of a switch fits best, as between two rows, take its middle."""
@@ -91,7 +91,7 @@ class SwitchSearch:
             middle = (self._edge(point, k, -1) + self._edge(point, k, 1)) / 2
             point[k] = float(f"{middle:.7g}") if np.isfinite(middle) else point[k]
         score = self.scorer(point[None], np.zeros(1, dtype=int))
-        if not abs(score.loglik[0] - top) < _NO_CHANGE:
+        if not abs(score.loglik[0] - top) < NO_CHANGE:
             return optima
         first = Optima(point[None], score, optima.converged[:1])
         return joined([first, optima.chosen(slice(1, None))])
@@ -103,7 +103,7 @@ class SwitchSearch:
         for _ in range(7):
             points = _moved(point, k, values)
             loglik = self.scorer(points, np.arange(len(points))).loglik
-            if not (first := np.argmax(~(np.abs(loglik - loglik[0]) < _NO_CHANGE))):
+            if not (first := np.argmax(~(np.abs(loglik - loglik[0]) < NO_CHANGE))):
                 return np.nan
             values = np.linspace(values[first - 1], values[first], 17)
         return float(values[0])

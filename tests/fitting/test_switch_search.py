@@ -10,8 +10,9 @@ from sample_sizes import sample_size
 from scipy import stats
 
 import compartmentc as cc
+from compartmentc.inference import window_search
 from compartmentc.language import parse
-from compartmentc.model.switching import switching_of
+from compartmentc.model.switching import pulses_of, switching_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
 
@@ -52,7 +53,9 @@ def test_a_climb_that_was_cut_short_is_no_rival():
     assert "W442" not in codes(fit_case("false_rival"))
 
 
-@pytest.mark.parametrize("kind", change_points.KINDS[: sample_size(4, None)])
+@pytest.mark.parametrize(
+    "kind", [*change_points.KINDS[: sample_size(4, None)], *change_points.WINDOWS]
+)
 def test_random_change_points_reach_the_likelihood_of_the_truth(kind):
     count, missed = sample_size(1, 20), []
     for seed in range(count):
@@ -96,6 +99,59 @@ def test_the_spelling_of_a_kink_does_not_matter(late):
     data = pd.DataFrame({"t": T, "y": 5000 * np.exp(-0.03 * T - 0.2 * np.maximum(T - 52.3, 0))})
     result = cc.parse(model).fit(data, free="g,h,T")
     assert list(result.estimates.values()) == pytest.approx([0.03, 0.2, 52.3], rel=1e-5)
+
+
+def fit_dip(lines, free):
+    """Of 400 rows, those at 316 and 317 are halved."""
+    t = np.arange(1.0, 401)
+    model = f"time 0 to 400 unit day\ninit I = 100\nI -> R : 0.001*I\nparam c in 0 to 1\n{lines}"
+    data = pd.DataFrame({"t": t, "y": 100 * np.exp(-t / 1000) / (1 + np.isin(t, [316, 317]))})
+    result = cc.parse(f"{model}\nobserve y ~ normal(share*I, 2)").fit(data, free=free)
+    return result, len(t) * stats.norm.logpdf(0, scale=2)
+
+
+@pytest.mark.parametrize(
+    ("lines", "intervals"),
+    [
+        ("param T, D\nlet share = c if T <= t < T + D else 1", {"T": (315, 316), "D": (1, 3)}),
+        (
+            "param T\nparam D unit week\nlet share = c if T <= t < T + D else 1",
+            {"T": (315, 316), "D": (1 / 7, 3 / 7)},
+        ),
+        (
+            "param U, T\nlet share = 1 if t < T else c if t < U else 1",
+            {"T": (315, 316), "U": (317, 318)},
+        ),
+        ("param T\nlet share = c if T <= t < T + 2 else 1", {"T": (315, 316)}),
+    ],
+)
+def test_a_window_of_two_rows_is_found_with_all_values_that_take_them_in(lines, intervals):
+    result, exact = fit_dip(lines, ["c", *intervals])
+    assert result.loglik == pytest.approx(exact, abs=1e-3)
+    for name, interval in intervals.items():
+        assert result.intervals[name] == pytest.approx(interval, abs=0.02)
+    assert not result.warnings
+
+
+def test_a_window_that_was_not_tried_at_every_row_is_reported(monkeypatch):
+    monkeypatch.setattr(window_search, "_MOST_TRIALS", 100)
+    result, _ = fit_dip("param T\nlet share = c if T <= t < T + 2 else 1", "c, T")
+    assert "W458" in codes(result)
+
+
+@pytest.mark.parametrize(
+    ("formula", "centres", "widths"),
+    [
+        ("exp(-((t - T)/d)^2)", {"T"}, {"d"}),
+        ("d/(1 + (T - t)^2)", {"T"}, set()),
+        ("tanh(t - T) - tanh(t - T - d)", {"T"}, {"d"}),
+        ("1/(1 + exp((T - t)/d))", set(), set()),
+        ("sin((t - T)/d)^2", set(), set()),
+    ],
+)
+def test_a_pulse_is_told_from_a_step_or_a_wave(formula, centres, widths):
+    spec = parse(DECAY + f"param T, d\nobserve y ~ normal(I*({formula}))")
+    assert pulses_of(spec) == (centres, widths)
 
 
 def test_a_switch_that_changes_nothing_is_undetermined():
