@@ -158,6 +158,13 @@ class Likelihood:
             ends = best_first(joined([ends, self.climb(starts, ends.score.loglik[0])]))
         return ends
 
+    def doubts_about(self, optima: Optima) -> list[str]:
+        if not optima.converged[0]:
+            return ["the search did not converge."]
+        if not is_confirmed(optima):
+            return ["only one start reached this fit: there may be a better."]
+        return []
+
     def why_no_error(self, name: str, information: float) -> str:
         return f"the data do not determine {name}."
 
@@ -179,9 +186,7 @@ class Likelihood:
         spreads = np.array([name in model.spreads for name, _ in self.free.values()])
         intervals = wald_intervals(best, errors, low, high, points, spreads)
 
-        cautions = ["the search did not converge."] * (not optima.converged[0])
-        if optima.converged[0] and not is_confirmed(optima):
-            cautions.append("only one start reached this fit: there may be a better.")
+        cautions = self.doubts_about(optima)
         for k, name in enumerate(names):
             if best[k] in (low[k], high[k]):
                 side = "lower" if best[k] == low[k] else "upper"

@@ -36,6 +36,15 @@ class SwitchingLikelihood(Likelihood):
     def search(self) -> Optima:
         return self.scan.centred(super().search())
 
+    def doubts_about(self, optima: Optima) -> list[str]:
+        doubts = super().doubts_about(optima)
+        if len(self.scan.switches) > 1:
+            doubts.append(
+                "the switches were scanned one at a time, which can miss the best fit. "
+                "'compartmentc fit' searches harder."
+            )
+        return doubts
+
     def why_no_error(self, name: str, information: float) -> str:
         if information or self.free[name][0] not in self.model.switches:
             return super().why_no_error(name, information)

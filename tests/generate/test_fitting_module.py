@@ -165,5 +165,19 @@ def test_a_jump_in_reporting_is_found_between_its_rows():
     assert len(fit.warnings) == 1
 
 
+def test_a_scan_of_several_switches_says_that_it_can_miss():
+    model = """
+    time 0 to 6
+    param T = 1.5 in 0 to 6, U = 3.5 in 0 to 6
+    init A = 1
+    A -> : 0.1*A
+    observe y ~ normal(2 if T < t < U else 1, 0.1)
+    fit T, U
+    """
+    with pytest.warns(UserWarning):
+        fit = fitter_of(model).fit({"t": [1, 2, 3, 4, 5], "y": [1, 2, 2, 1, 1]})
+    assert "one at a time" in fit.summary()
+
+
 def test_only_a_model_with_switches_carries_their_search():
     assert not any("SwitchSearch" in text for text in module_texts(SCHOOL).values())
