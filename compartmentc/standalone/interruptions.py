@@ -124,7 +124,8 @@ class Guards(Stops):
         is_hasty = t - self.last_crossing < 1e-7 * max(self.model.time[2], abs(t) / 1e3)
         self.last_crossing = t
         self.hasty_crossings = self.hasty_crossings + 1 if is_hasty else 0
-        if self.hasty_crossings > 100:
+        # Strata that are nearly alike cross one after another.
+        if self.hasty_crossings > 100 + 2 * self.count:
             problem = f"a condition switches on and off without end at t = {t:.6g}"
             raise RuntimeError(f"{problem}. Let the rate change smoothly there.")
         return t, self.stop(t, y, self._shift(t, y) if self.by else 0.0)

@@ -11,6 +11,7 @@ from compartmentc.symbolic import balance
 from compartmentc.symbolic import definitions as d
 from compartmentc.symbolic import program as p
 from compartmentc.symbolic.arrays import Arrays, Pace
+from compartmentc.symbolic.corners import Corners, find_corners
 from compartmentc.symbolic.equalities import Equalities
 from compartmentc.symbolic.gathering import gather, source_of
 from compartmentc.symbolic.look_ahead import look_ahead, near_thresholds
@@ -30,13 +31,17 @@ class Lowering:
         self._by_leaps = by_leaps
         self._spec, self._probes, self._by_events = spec, probes, by_events
         self._arrays = Arrays()
-        self._switches = Switches(self._arrays, by_events)
         self._timetables = {t.name: Timetable(t, self._arrays) for t in spec.transfers}
         self._outputs = [output.name for output in spec.outputs if outputs]
         self._gathered = gather(spec, self._arrays, self._outputs, probes)
         self._states = tuple(self._gathered.initial)
         self._slopes = set(map(p.slope, self._states))
         self._moving = self._definitions_that_move()
+        counts = [compartment.name for compartment in spec.compartments]
+        corners = Corners()
+        if not by_events:
+            corners = find_corners(_lines(self._moving), self._states, counts)
+        self._switches = Switches(self._arrays, by_events, corners)
         self._resets: list[Assign] = []
 
         for name in self._states:
@@ -132,9 +137,15 @@ class Lowering:
 
     def _before_a_step(self, smooth: list[Assign]) -> dict[str, Stage]:
         spec, arrays = self._spec, self._arrays
-        clocks = [x.name for x in spec.variables if arrays.paces[p.slope(x.name)] <= Pace.HELD]
+        variables = [x.name for x in spec.variables]
+        # Where events are counted, an integral need not follow its slope.
+        if not self._by_events:
+            variables += [
+                x for x in self._states[len(spec.states) :] if x not in self._gathered.widths
+            ]
+        clocks = [x for x in variables if arrays.paces[p.slope(x)] <= Pace.HELD]
         parts = arrays, smooth, self._switches.thresholds, self._states, clocks
-        stages = {"look_ahead": look_ahead(*parts, [x.name for x in spec.variables])}
+        stages = {"look_ahead": look_ahead(*parts, variables)}
         if self._by_leaps:
             stages["near"] = near_thresholds(*parts, [x.name for x in spec.compartments])
         return stages

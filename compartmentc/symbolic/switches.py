@@ -11,10 +11,14 @@ from compartmentc.model import expressions as e
 from compartmentc.model.trees import map_children
 from compartmentc.symbolic import algebra as a
 from compartmentc.symbolic.arrays import Arrays, Pace, loops_used
+from compartmentc.symbolic.corners import Corners
 from compartmentc.symbolic.program import CROSSED, GAP, NEXT_STOP, Assign
 from compartmentc.symbolic.straight_lines import line_of, line_statements
 
 Loops = tuple[e.Loop, ...]
+
+# Relative to the terms of a difference.
+_ROUND_OFF = e.Number(1e-13)
 
 
 @dataclass(frozen=True)
@@ -31,8 +35,9 @@ class Threshold:
 
 
 class Switches:
-    def __init__(self, arrays: Arrays, by_events: bool = False) -> None:
-        self._arrays, self._by_events = arrays, by_events
+    def __init__(self, arrays: Arrays, by_events: bool, corners: Corners) -> None:
+        self._arrays, self._by_events, self._corners = arrays, by_events, corners
+        self._defined: dict[str, list[Assign]] = {}
         self._known: dict[tuple[e.Expr, Loops], e.Expr] = {}
         # All that changes over time, in an order in which it can be computed.
         self.statements: list[Assign] = []
@@ -47,6 +52,7 @@ class Switches:
         pace = max(Pace.HELD, *(self._arrays.pace(each.value) for each in held))
         self._arrays.paces[name] = pace
         self.statements += held
+        self._defined[name] = held
         if pace == Pace.STRAIGHT:
             self.statements += line_statements(held, self._arrays)
 
@@ -57,13 +63,17 @@ class Switches:
 
     def hold(self, expr: e.Expr, loops: Loops) -> e.Expr:
         inner = loops + expr.loops if isinstance(expr, e.Sum) else loops
+        is_kink, turns = expr in self._corners.kinks, expr in self._corners.turns
         expr = map_children(expr, lambda child: self.hold(child, inner))
-        if not isinstance(expr, e.Compare | e.Call | e.If | e.Logic):
-            return expr
-        key = expr, loops_used(loops, expr)
-        if key not in self._known:
-            self._known[key] = self._hold_node(*key)
-        return self._known[key]
+        if isinstance(expr, e.Compare | e.Call | e.If | e.Logic):
+            key = expr, loops_used(loops, expr)
+            if key not in self._known:
+                is_kink = is_kink and self._arrays.pace(expr) == Pace.FREE
+                self._known[key] = self._hold_kink(*key) if is_kink else self._hold_node(*key)
+            expr = self._known[key]
+        if turns:
+            self._is_positive(expr, loops)
+        return expr
 
     def truth(self, expr: e.Expr, loops: Loops) -> e.Expr:
         """A number that stands as a condition is a comparison with 0."""
@@ -100,6 +110,57 @@ class Switches:
                     lambda x, y: e.If(self._comparison(x, operator, y, loops), x, y), arguments
                 )
         return expr
+
+    def _hold_kink(self, expr: e.Expr, loops: Loops) -> e.Expr:
+        """In a tie the first argument wins, but 0 wins over all, lest round-off change a sign."""
+        assert isinstance(expr, e.Call)
+        best, *others = sorted(expr.arguments, key=lambda x: not a.is_zero(x))
+        if expr.function == "abs":
+            return a.add(
+                *(a.choose(self._is_positive(x, loops), x) for x in (best, a.negate(best)))
+            )
+        for x in others:
+            lead = a.subtract(x, best) if expr.function == "max" else a.subtract(best, x)
+            best = e.If(self._is_positive(lead, loops), x, best)
+        return best
+
+    def _is_positive(self, x: e.Expr, loops: Loops) -> e.Expr:
+        """Held. It turns true only beyond round-off, as a state may well come to rest at 0."""
+        if self._arrays.pace(x) < Pace.FREE:
+            return self._comparison(x, ">", a.ZERO, loops)
+        loops = loops_used(loops, x)
+        key = a.call("is_positive", x), loops
+        if key not in self._known:
+            noise = a.multiply(_ROUND_OFF, self._size(x))
+            self._known[key] = held = self._keep("switch", a.compare(x, ">", noise), loops)
+            rises = a.compare(x, ">", a.multiply(e.Number(2.0), noise))
+            flipped = e.If(held, a.compare(x, "<", a.ZERO), rises)
+            self._guard(flipped, a.opposite(held), Threshold(x, a.ZERO, loops))
+        return self._known[key]
+
+    def _size(self, x: e.Expr) -> e.Expr:
+        """What x would be if none of its terms cancelled."""
+        match x:
+            case e.Negate():
+                return self._size(x.operand)
+            case e.Add() | e.Product():
+                return map_children(x, self._size)
+            case e.Sum():
+                return replace(x, body=self._size(x.body))
+            case e.If():
+                return e.If(x.condition, self._size(x.then), self._size(x.otherwise))
+            case e.Number(value) if value >= 0:
+                return x
+            case e.Ref(name) if name in self._defined and self._arrays.paces[name] == Pace.FREE:
+                size = f"{name}'size"
+                if size not in self._arrays.paces:
+                    self._arrays.dimensions[size] = self._arrays.dimensions[name]
+                    self._arrays.paces[size] = Pace.FREE
+                    for line in self._defined[name]:
+                        target, sized = replace(line.target, name=size), self._size(line.value)
+                        self.statements.append(replace(line, target=target, value=sized))
+                return replace(x, name=size)
+        return a.call("abs", x)
 
     def _comparison(self, left: e.Expr, operator: str, right: e.Expr, loops: Loops) -> e.Expr:
         plain = a.compare(left, operator, right)

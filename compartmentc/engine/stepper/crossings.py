@@ -8,11 +8,12 @@ from compartmentc.engine.stepper.basics import (
     copy_where,
     end_runs,
     evaluate,
+    greater,
     interpolate,
     time_at,
 )
 from compartmentc.engine.stepper.job import Job, Lanes, Mask
-from compartmentc.engine.stepper.lanes import element, lanes, set_element, some, where
+from compartmentc.engine.stepper.lanes import element, lanes, largest, set_element, some, where
 from compartmentc.engine.stepper.stops import arrive, leave, move_tangents
 
 _LOOKS_PER_STEP = 8
@@ -48,7 +49,12 @@ def pass_crossing(job: Job, here: Mask) -> None:
     quick_switches = where(is_quick, job.quick_switches + 1.0, 0.0)
     job.quick_switches = where(here, quick_switches, job.quick_switches)
     job.last_switch = where(here, job.t, job.last_switch)
-    end_runs(job, here & (job.quick_switches > limits.MOST_QUICK_SWITCHES), limits.CHATTER)
+    # Strata that are nearly alike cross one after another, which is no chatter.
+    states = lanes(0.0)
+    for i in range(job.state_vectors):
+        states = greater(job.numbers[i], states)
+    most = limits.MOST_QUICK_SWITCHES + 2.0 * largest(job, states)
+    end_runs(job, here & (job.quick_switches > most), limits.CHATTER)
     here = here & (job.status == limits.RUNNING)
     if not some(here):
         return

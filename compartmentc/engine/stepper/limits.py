@@ -25,6 +25,8 @@ MOST_FORCED_STEPS = 20.0
 # This many switches in a row, each within this share of the run of the last, are chatter.
 MOST_QUICK_SWITCHES = 100.0
 QUICK = 1e-9
+# A crossing within this share of a step halves the next, down to this share of the run.
+EARLY, SHORT_STEP = 0.05, 1e-5
 
 # Whether a state has grown again from a trough, and whether error control reached its bottom: at
 # once, only when the run was solved again, or not at all.

@@ -116,6 +116,9 @@ def finish_step(job: Job, here: Mask) -> None:
             until = where(crossed, time_at(job, reach), until)
             interpolate(job, reach)
             copy_where(job, crossed, job.sample, job.y_new)
+            # At rest on a threshold, a step too long to be stable crosses it at once, every time.
+            shorter = greater(0.5 * job.h, limits.SHORT_STEP * job.duration)
+            job.h_next = where(share < limits.EARLY, lesser(shorter, job.h_next), job.h_next)
 
     here = here & ~_goes_negative(job, here)
     if job.watch_count:
