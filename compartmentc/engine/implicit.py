@@ -66,7 +66,10 @@ class _System:
     def atol(self, step: float) -> np.ndarray:
         """The explicit solver's floors. Radau scales by the step's start, so add what it gains."""
         job = self._job
-        least = np.where(job.y[0] == 0, limits.LEAST_MAGNITUDE * job.size, job.floor[0])
+        usual = limits.LEAST_MAGNITUDE * job.size
+        # Under that floor, growth from a minute inflow would go unseen.
+        is_seeded = (job.k1[0] > 0) & (job.k1[0] * job.duration < limits.LEAST_MAGNITUDE * usual)
+        least = np.where((job.y[0] == 0) & ~is_seeded, usual, job.floor[0])
         # The step may yet be cut far shorter, so a count that falls gets no such allowance.
         gains = np.where((job.is_count != 0) & (job.k1 < 0), 0, step * np.abs(job.k1))
         sizes = np.maximum(least, gains)

@@ -38,6 +38,6 @@ def trough_remarks(
             remarks.append(Diagnostic("W628", message, hint="Leave atol out."))
         if any(state < spec.state_slices[x.name].stop for x in spec.compartments):
             message = f"{name} falls to {depth:.2g} at {when}, far below one person, and returns"
-            hint = "A real population would have lost it. Add an inflow, or make stochastic runs."
+            hint = "A real population would lose it until a case is imported. Make stochastic runs."
             remarks.append(Diagnostic("N626", message, hint=hint))
     return one_of_each(remarks)

@@ -25,7 +25,9 @@ class Troughs:
         self.lowest, self.times = np.full(run.count, np.inf), np.zeros(run.count)
         # The states that error control has lost, and how much they could have grown.
         self.lost, self.e_folds = np.zeros(run.count, dtype=bool), 0.0
-        self.last_test, self.steps = run.start, 0
+        self.t, self.last_test, self.steps = run.start, run.start, 0
+        # The states that began empty, and have only risen since.
+        self.is_filling = run.initial[: run.count] == 0
         self.is_watching = False
         self.is_last, self.note, self.caution = is_last, "", ""
 
@@ -37,7 +39,10 @@ class Troughs:
             lost = np.flatnonzero(self.lost & (abs(y[:count]) < 1e4 * self.atol))
             y[lost] = 1e4 * self.atol[lost]
         if self.is_deep:
-            change = self.span * self.run.slopes(t, y[: self.run.size])[:count]
+            # An inflow may be 0 just now, and so is read a little later too.
+            times = t, t + 1e-3 * self.span
+            now, soon = (self.run.slopes(x, y[: self.run.size])[:count] for x in times)
+            change = self.span * np.where((now == 0) & (y[:count] == 0), soon, now)
             sizes = np.fmax(abs(y[:count]), abs(change))
             fitting = np.clip(1e-40 * sizes, LEAST_ATOL, self.usual)
             self.atol = np.where((sizes > 0) | self.lost, fitting, self.usual)
@@ -47,14 +52,18 @@ class Troughs:
         """Take note of a step that ends at t. Says whether the solver must restart."""
         old, new = abs(before[: self.run.count]), abs(y[: self.run.count])
         is_low = (old > 0) & (old < self.level)
+        began, self.t = self.t, t
         if not (self.is_watching or is_low.any()):
             return False
         is_lowest = is_low & (new < old) & (new < self.lowest)
         self.lowest[is_lowest], self.times[is_lowest] = new[is_lowest], t
         if not self.lost.any():
-            self.last_test, self.e_folds = t, 0.0
+            self.last_test, self.e_folds = began, 0.0
         self.lost |= is_low & (old < 1e4 * self.atol) & (new < 1e4 * self.atol)
+        self.is_filling &= new >= old
         gives_up = self.lost.any() and not self.caution and self._can_return(t, y)
+        if self.is_deep and not self.caution and self._follows_filling(new):
+            return True
 
         if (leaves := (new >= self.level) & ((self.lowest < np.inf) | self.lost)).any():
             self._judge_return(t, y, old < self.level, leaves & is_low)
@@ -62,6 +71,14 @@ class Troughs:
         self.is_watching = bool(self.lost.any() or self.lowest.min() < np.inf)
         nears_atol = is_low & (new < 1e12 * self.atol) & (self.atol > LEAST_ATOL)
         return bool(gives_up or (self.is_deep and (nears_atol & (new < old)).any()))
+
+    def _follows_filling(self, sizes: np.ndarray) -> bool:
+        """States that fill from empty are not lost if a restart lowers atol in time."""
+        found = self.lost & self.is_filling & (sizes > 1e4 * LEAST_ATOL)
+        if not (found.any() and 0.1 < self.e_folds < 5):
+            return False
+        self.lost[found] = False
+        return True
 
     def allow_round_off(self, y: np.ndarray, noise: float) -> bool:
         """Raise the atol of states that may hold only noise. Says if there are any."""

@@ -177,3 +177,31 @@ def test_the_warning_reaches_every_command(command):
         result = COMMANDS[command](cc.parse(ABYSS))
     assert "W627" in [each.message.diagnostic.code for each in heard]
     assert "W627" in [each.code for each in result.warnings]
+
+
+@pytest.mark.parametrize("solver", DETERMINISTIC)
+@pytest.mark.parametrize(
+    "inflow, exact",
+    [
+        ("1e-40", 1e-40 * np.exp(90) / 0.3),
+        ("(1e-35 if t > 20 else 0)", 1e-35 * np.exp(84) / 0.3),
+        ("1e-40*t", 1e-40 * np.exp(90) / 0.09),
+    ],
+)
+def test_growth_from_a_minute_inflow(solver, inflow, exact):
+    text = f"time 0 to 300 step 300\ninit S = 1\nS -> R : 0\n-> I : 0.3*I + {inflow}"
+    assert solver_for(solver, text)()["I"][-1] == pytest.approx(exact, rel=1e-4)
+
+
+def test_a_module_does_not_take_a_chain_that_fills_for_a_trough():
+    text = """
+        time 0 to 600 step 600
+        index town = 1 to 20
+        compartment S[town], I[town]
+        init S[town] = 1
+        init I[1] = 1e-6
+        S[town] -> I[town] : 0.4*S[town]*I[town]
+        I[town] -> : 0.2*I[town]
+        I[town] -> I[town + 1] : 1e-6*I[town]
+    """
+    assert not solver_for("module", text)().warnings

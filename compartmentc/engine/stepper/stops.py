@@ -12,7 +12,7 @@ from compartmentc.engine.stepper.basics import (
 )
 from compartmentc.engine.stepper.job import Job, Lanes, Mask, Vectors
 from compartmentc.engine.stepper.lanes import element, lanes, largest, set_element, some, where
-from compartmentc.engine.stepper.troughs import watch_transfers
+from compartmentc.engine.stepper.troughs import watch_inflows, watch_transfers
 
 
 def pass_scheduled_stops(job: Job) -> None:
@@ -53,6 +53,7 @@ def leave(job: Job, here: Mask, shift: Lanes) -> None:
         move_tangents(job, job.y, here, -shift, job.k2)
         evaluate(job, job.rates, job.t, job.y, job.k2)
     copy_where(job, here, job.k2, job.k1)
+    watch_inflows(job, here, job.k1)
     end_runs(job, here & (job.t < job.end) & ~is_finite(job, job.k1), limits.NOT_FINITE)
 
 

@@ -10,7 +10,7 @@ import math
 from compartmentc.codegen.kernels.memory import Slot
 from compartmentc.engine.stepper import limits
 from compartmentc.engine.stepper.basics import evaluate, greater, lesser
-from compartmentc.engine.stepper.job import Job, Lanes, Mask
+from compartmentc.engine.stepper.job import Job, Lanes, Mask, Vectors
 from compartmentc.engine.stepper.lanes import element, lanes, largest, set_element, some, where
 
 # As a share of the absolute error allowed: where a falling state is stopped.
@@ -18,6 +18,8 @@ _STOPPED_AT = 1e-3
 # Counts leave a trough together, though one may be this many times another.
 _LEAD = 100.0
 _GROWTH = 1e6
+# What flows in over this share of the run stands for the depth of a count that starts empty.
+_FIRST_ARRIVALS = 1e-3
 
 
 def lost_level(job: Job, i: int) -> Lanes:
@@ -46,6 +48,16 @@ def watch_transfers(job: Job, here: Mask) -> None:
         _put_in_trough(job, i, here & (job.y[i] > 0.0) & (job.y[i] != job.sample[i]))
 
 
+def watch_inflows(job: Job, here: Mask, inflows: Vectors) -> None:
+    """An empty count with a minute inflow may grow from below `atol`, as if from a trough."""
+    for i in range(job.state_vectors):
+        seed = _FIRST_ARRIVALS * job.duration * inflows[i]
+        is_empty = here & (job.is_count[i] != 0.0) & (job.y[i] == 0.0)
+        is_lost = is_empty & (seed > 0.0) & (seed < lesser(lost_level(job, i), job.lowest[i]))
+        job.lowest[i] = where(is_lost, seed, job.lowest[i])
+        job.lowest_time[i] = where(is_lost, job.t, job.lowest_time[i])
+
+
 def _put_in_trough(job: Job, i: int, here: Mask) -> None:
     size = abs(job.y[i])
     is_lost = here & (size < lesser(lost_level(job, i), job.lowest[i]))
@@ -55,14 +67,20 @@ def _put_in_trough(job: Job, i: int, here: Mask) -> None:
 
 def watch_troughs(job: Job, here: Mask, crossed: Mask, until: Lanes) -> None:
     y, y_new, trough_level = job.y, job.y_new, job.trough_level
-    some_return = False
+    some_return, is_seeded = False, here & ~here
     for i in range(job.state_vectors):
         is_low = lesser(abs(y[i]), abs(y_new[i])) < trough_level[i]
-        if some(is_low) and some(is_low & here & _has_fallen(job, i)):
+        if not some(is_low):
+            continue
+        is_seeded = is_seeded | ((y[i] == 0.0) & (y_new[i] > 0.0) & (y_new[i] < job.lost))
+        if some(is_low & here & _has_fallen(job, i)):
             _follow_fall(job, i, is_low & here, crossed, until)
             some_return = some_return or some(here & _returns(job, i, until))
     if some_return:
         _judge_returns(job, here, until)
+    if some(here & is_seeded):
+        _find_inflows(job, until)
+        watch_inflows(job, here & (largest(job, where(is_seeded, 1.0, 0.0)) > 0.0), job.k2)
 
 
 def _has_fallen(job: Job, i: int) -> Mask:
@@ -109,11 +127,7 @@ def _judge_returns(job: Job, here: Mask, until: Lanes) -> None:
     Imported cases may reach a state by way of another, so an inflow to any low state excuses those
     that were followed. One that was lost needs its own, and two attempts settle the rest.
     """
-    for i in range(job.vectors):
-        job.sample[i] = job.y_new[i]
-    for i in range(job.state_vectors):
-        job.sample[i] = where(_is_near_a_trough(job, i), 0.0, job.y_new[i])
-    evaluate(job, job.rates, until, job.sample, job.k2)
+    _find_inflows(job, until)
     evaluate(job, job.rates, until, job.y_new, job.k6)
 
     inflow = lanes(0.0)
@@ -127,6 +141,15 @@ def _judge_returns(job: Job, here: Mask, until: Lanes) -> None:
             excuse = where(job.lowest[i] < lost_level(job, i), abs(job.k2[i]), inflow)
             _record(job, i, returns & (2.0 * excuse < abs(job.k6[i])))
             job.lowest[i] = where(returns, math.inf, job.lowest[i])
+
+
+def _find_inflows(job: Job, until: Lanes) -> None:
+    """Put in k2 the slopes at the end of the step, if all low states were empty."""
+    for i in range(job.vectors):
+        job.sample[i] = job.y_new[i]
+    for i in range(job.state_vectors):
+        job.sample[i] = where(_is_near_a_trough(job, i), 0.0, job.y_new[i])
+    evaluate(job, job.rates, until, job.sample, job.k2)
 
 
 def _is_near_a_trough(job: Job, i: int) -> Mask:
