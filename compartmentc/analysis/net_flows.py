@@ -125,6 +125,9 @@ def _runs_back(spec: Spec, flow: Flow, term: Term, gains: list[Term]) -> bool:
     has_source, has_target = ends(term)
     if not flow.targets:
         return not term.is_nested and any(ends(x)[0] for x in gains)
+    # In k*(total - X) the bracket counts those who are left, and the events run one way.
+    if term.is_nested and not all(ends(x)[0] if flow.sources else _degree(spec, x) for x in gains):
+        return False
     # Out of a bracket comes only a rate per head, as in (b*S/N - g)*I, or what one is set against.
     is_against_one = bool(flow.sources) and all(_degree(spec, x) == 1 for x in gains)
     if not has_target or (term.is_nested and _degree(spec, term) > 1 and not is_against_one):

@@ -106,7 +106,7 @@ class EffectiveReproduction(ShownInFull):
     _spec: Spec = field(repr=False)
     warnings: tuple[Diagnostic, ...] = ()
 
-    def summary(self) -> str:
+    def summary(self, *, warnings: bool = True) -> str:
         clock, known = self._spec.clock, np.flatnonzero(~np.isnan(self.values))
         t, values = self.t[known], self.values[known]
         ends = (f"{values[end]:.4g} at {clock.describe(t[end])}" for end in (0, -1))
@@ -114,7 +114,7 @@ class EffectiveReproduction(ShownInFull):
         if (falls := np.flatnonzero((values[:-1] >= 1) & (values[1:] < 1))).size:
             before, after = map(clock.describe, t[falls[0] : falls[0] + 2])
             text += f" It first falls below 1 between {before} and {after}."
-        return text
+        return "\n\n".join([text, *map(str, self.warnings if warnings else ())])
 
     def to_dict(self) -> dict[str, list[Any]]:
         return course_sheet(self).to_dict()

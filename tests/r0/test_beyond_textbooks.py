@@ -185,6 +185,13 @@ def test_a_net_flow_counts_its_events_forward_less_those_back(method, caplog):
     assert "N657" in caplog.text
 
 
+@pytest.mark.parametrize("flow", ["-> B : 0.1*(50 - B)", "init A = 99; A -> B : 0.1*(50 - B)"])
+def test_a_bracket_that_counts_those_who_are_left_runs_one_way(flow):
+    counts = model_of(flow).simulate(method="gillespie", runs=20, seed=1, until=300)["B"]
+    assert (np.diff(counts) >= 0).all()
+    assert (counts[:, -1] == 50).all()
+
+
 def test_rt_follows_a_rate_that_reads_a_running_total():
     model = case("rate_reads_history")
     susceptible = model.simulate(times=[20])["S"][0]
