@@ -193,6 +193,12 @@ def test_growth_from_a_minute_inflow(solver, inflow, exact):
     assert solver_for(solver, text)()["I"][-1] == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.parametrize("inflow", [1e-8, 1e-10, 1e-14])
+def test_growth_from_an_inflow_that_a_generous_atol_hides(inflow):
+    model = cc.parse(f"time 0 to 300 step 300\ninit S = 1\nS -> R : 0\n-> I : 0.3*I + {inflow}")
+    assert model.simulate(atol=1e-6)["I"][-1] == pytest.approx(inflow * np.exp(90) / 0.3, rel=1e-4)
+
+
 def test_a_module_does_not_take_a_chain_that_fills_for_a_trough():
     text = """
         time 0 to 600 step 600

@@ -20,6 +20,9 @@ _LEAD = 100.0
 _GROWTH = 1e6
 # What flows in over this share of the run stands for the depth of a count that starts empty.
 _FIRST_ARRIVALS = 1e-3
+# Under a generous `atol` the far places of a spatial model all fill from below it, and are followed
+# well enough. So larger arrivals count as lost only in a step that is too long for their growth.
+_MINUTE, _MOST_E_FOLDS = 1e-12, 4.0
 
 
 def lost_level(job: Job, i: int) -> Lanes:
@@ -53,7 +56,8 @@ def watch_inflows(job: Job, here: Mask, inflows: Vectors) -> None:
     for i in range(job.state_vectors):
         seed = _FIRST_ARRIVALS * job.duration * inflows[i]
         is_empty = here & (job.is_count[i] != 0.0) & (job.y[i] == 0.0)
-        is_lost = is_empty & (seed > 0.0) & (seed < lesser(lost_level(job, i), job.lowest[i]))
+        minute = greater(0.01 * job.floor[i], lesser(lanes(job.lost), lanes(_MINUTE)))
+        is_lost = is_empty & (seed > 0.0) & (seed < lesser(minute, job.lowest[i]))
         job.lowest[i] = where(is_lost, seed, job.lowest[i])
         job.lowest_time[i] = where(is_lost, job.t, job.lowest_time[i])
 
@@ -68,11 +72,15 @@ def _put_in_trough(job: Job, i: int, here: Mask) -> None:
 def watch_troughs(job: Job, here: Mask, crossed: Mask, until: Lanes) -> None:
     y, y_new, trough_level = job.y, job.y_new, job.trough_level
     some_return, is_seeded = False, here & ~here
+    step, minute = until - job.t, lesser(lanes(job.lost), lanes(_MINUTE))
     for i in range(job.state_vectors):
         is_low = lesser(abs(y[i]), abs(y_new[i])) < trough_level[i]
         if not some(is_low):
             continue
-        is_seeded = is_seeded | ((y[i] == 0.0) & (y_new[i] > 0.0) & (y_new[i] < job.lost))
+        is_seeded = is_seeded | ((y[i] == 0.0) & (y_new[i] > 0.0) & (y_new[i] < minute))
+        is_damped = here & (y_new[i] > 0.0) & (step * job.k7[i] > _MOST_E_FOLDS * y_new[i])
+        if some(is_damped):
+            _put_in_trough(job, i, is_damped & (job.is_count[i] != 0.0) & (y[i] > 0.0))
         if some(is_low & here & _has_fallen(job, i)):
             _follow_fall(job, i, is_low & here, crossed, until)
             some_return = some_return or some(here & _returns(job, i, until))
