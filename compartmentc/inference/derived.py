@@ -99,7 +99,7 @@ def r0_warnings(problem: Problem, best: np.ndarray) -> list[Diagnostic]:
     given = problem.given.copy()
     given[problem.unknowns.slots] = best
     try:
-        return _invasions(problem.written, problem.scenario).value_at(given)[1]
+        return _invasions(problem.written, problem.scenario).warnings_at(given)
     except CompartmentcError:
         return []
 

@@ -20,7 +20,7 @@ from compartmentc.analysis.reproduction.cautions import (
 from compartmentc.analysis.reproduction.checks import require_defined
 from compartmentc.analysis.reproduction.naming import state_listing
 from compartmentc.analysis.reproduction.refusals import refusal
-from compartmentc.analysis.reproduction.shortcut import plain_radius
+from compartmentc.analysis.reproduction.shortcut import plain_radius, state_at_rest
 from compartmentc.analysis.reproduction.structure import Structure, find_structure
 from compartmentc.analysis.reproduction.trial_values import (
     deciding_slots,
@@ -110,7 +110,7 @@ class Invasions:
             return invasion.require_value(), warnings_for(invasion.structure, invasion.case)
         point = self.evaluator.at(given)
         structure = self._structure(point, given)
-        signs = np.r_[np.sign(point.slot_values), starts_immune(structure, point.initial)].tobytes()
+        signs = _signs(structure, point)
         if signs in self._warnings and (value := plain_radius(structure, point)):
             return value, self._warnings[signs]
 
@@ -119,6 +119,17 @@ class Invasions:
         if signs not in self._warnings:
             self._warnings[signs] = model_warnings(structure, case)
         return value, value_warnings(structure, case) + self._warnings[signs]
+
+    def warnings_at(self, given: np.ndarray) -> list[Diagnostic]:
+        """Where the start is at rest, those that are known already need no R0."""
+        if self._warnings and not np.isnan(given[self._valueless]).any():
+            point = self.evaluator.at(given)
+            structure = self._structure(point, given)
+            known = self._warnings.get(_signs(structure, point))
+            is_plain = structure.is_general and state_at_rest(structure, point) is not None
+            if known is not None and is_plain:
+                return known
+        return self.value_at(given)[1]
 
     def _structure(self, point: Point, given: np.ndarray) -> Structure:
         pattern = pattern_of(point.slot_values, self._deciding)
@@ -133,6 +144,11 @@ class Invasions:
 def invasion_of(spec: Spec, given: np.ndarray) -> Invasion:
     """`given` holds the overrides, laid out by `Slots`. Refuses a model that has no R0."""
     return Invasions(spec).at(given)
+
+
+def _signs(structure: Structure, point: Point) -> bytes:
+    """All that `model_warnings` depends on."""
+    return np.r_[np.sign(point.slot_values), starts_immune(structure, point.initial)].tobytes()
 
 
 def _checked(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> Invasion:

@@ -23,7 +23,7 @@ def plain_radius(structure: Structure, point: Point) -> float | None:
     transmission = structure.transmission
     if len(point.initial) > _MOST_STATES or not structure.is_general:
         return None
-    state = _state_at_rest(structure, point)
+    state = state_at_rest(structure, point)
     if state is None or _others_spread(structure, point, state):
         return None
 
@@ -44,7 +44,7 @@ def plain_radius(structure: Structure, point: Point) -> float | None:
     return max(radii, default=None)
 
 
-def _state_at_rest(structure: Structure, point: Point) -> np.ndarray | None:
+def state_at_rest(structure: Structure, point: Point) -> np.ndarray | None:
     """The disease-free state, if it takes no search and has no imported infections."""
     transmission = structure.transmission
     if not has_people(transmission, point.initial):
