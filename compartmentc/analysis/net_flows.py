@@ -75,9 +75,15 @@ def with_parts_of_losses(spec: Spec) -> Spec:
     for flow in (flow for flow in spec.flows if not flow.targets):
         terms = _summands(flow.rate)
         for k, term in enumerate(terms if 1 < len(terms) <= _MOST_TERMS else ()):
-            rate, name = a.choose(turn_condition(spec, flow), term), f"{flow.name}'part{k}"
-            parts.append(replace(flow, name=name, named=False, sources=(), rate=rate, where=None))
+            part = replace(flow, name=f"{flow.name}'part{k}", named=False, rate=term)
+            parts.append(without_ends(spec, part))
     return replace(spec, flows=(*spec.flows, *parts)) if parts else spec
+
+
+def without_ends(spec: Spec, flow: Flow) -> Flow:
+    """A flow with the same rate that moves nobody."""
+    rate = a.choose(turn_condition(spec, flow), flow.rate)
+    return replace(flow, sources=(), targets=(), rate=rate, where=None)
 
 
 def net_flows_of(spec: Spec) -> list[Flow]:

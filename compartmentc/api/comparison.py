@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmentc.analysis.policy.comparing import Compared
 from compartmentc.api.measures import Measures
-from compartmentc.diagnostics import Diagnostic, in_brief, listing
+from compartmentc.diagnostics import Diagnostic, in_brief, listing, only_warnings
 from compartmentc.model.spec import Spec
 from compartmentc.report.comparison_tables import comparison_sheet, comparison_text, versus_names
 from compartmentc.report.notebook import ShownAsTable
@@ -65,7 +65,7 @@ class Comparison(ShownAsTable):
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(each for each in self._compared.remarks if each.severity == "warning")
+        return only_warnings(self._compared.remarks)
 
     def __repr__(self) -> str:
         return f"<Comparison of {listing(self.options)}: {listing(self._compared.columns.names)}>"

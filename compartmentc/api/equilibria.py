@@ -10,7 +10,7 @@ from compartmentc.analysis.reproduction.naming import state_listing
 from compartmentc.analysis.stability.closed_forms import ClosedForm
 from compartmentc.analysis.stability.equilibria import Found
 from compartmentc.analysis.stability.search import Rest
-from compartmentc.diagnostics import Diagnostic, in_brief, refuse
+from compartmentc.diagnostics import Diagnostic, in_brief, only_warnings, refuse
 from compartmentc.report.equilibrium_text import equilibrium_lines, verdict_on
 from compartmentc.report.notebook import ShownAsTable
 from compartmentc.report.sheet import Column, Sheet
@@ -91,7 +91,7 @@ class Equilibria(ShownAsTable):
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(each for each in self._found.remarks if each.severity == "warning")
+        return only_warnings(self._found.remarks)
 
     def summary(self, *, warnings: bool = True) -> str:
         found = self._found

@@ -10,7 +10,7 @@ from compartmentc.api.posterior import checked_counts
 from compartmentc.api.remarks import announce
 from compartmentc.api.seeds import seed_of
 from compartmentc.api.work_arguments import levels_of, run_count
-from compartmentc.diagnostics import Diagnostic, in_brief
+from compartmentc.diagnostics import Diagnostic, in_brief, only_warnings
 from compartmentc.inference.data import ObservedSeries
 from compartmentc.inference.posterior.beliefs import Even
 from compartmentc.inference.posterior.forecasting import Forecaster
@@ -52,7 +52,7 @@ class Prediction(ShownAsTable):
         self._bands = forecaster.bands(times, levels)
         self.scores = forecaster.scores(held) if held else {}
         remarks = (*sample.remarks, *forecaster.remarks, *forecaster.on_runs)
-        self.warnings = tuple(each for each in remarks if each.severity == "warning")
+        self.warnings = only_warnings(remarks)
         self.notes = tuple(each for each in remarks if each.severity == "note")
 
     def __repr__(self) -> str:

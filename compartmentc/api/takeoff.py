@@ -10,7 +10,7 @@ from compartmentc.analysis.reproduction.branching import chance_of_any, survival
 from compartmentc.analysis.reproduction.cases import Case
 from compartmentc.analysis.reproduction.cautions import independent_events, warnings_for
 from compartmentc.analysis.reproduction.invasion import Invasion, invasion_of
-from compartmentc.diagnostics import Diagnostic, InputError, in_brief, listing
+from compartmentc.diagnostics import Diagnostic, InputError, in_brief, listing, only_warnings
 from compartmentc.model.spec import Spec
 from compartmentc.report.aligned import aligned, number_text
 from compartmentc.report.notebook import ShownInFull
@@ -49,7 +49,7 @@ class Takeoff(ShownInFull):
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(each for each in self.notes if each.severity == "warning")
+        return only_warnings(self.notes)
 
     def summary(self, *, warnings: bool = True) -> str:
         lines = [f"R0 = {number_text(self.r0)}"]

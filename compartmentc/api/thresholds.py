@@ -9,7 +9,7 @@ import numpy as np
 from compartmentc.analysis.stability.groups import Groups
 from compartmentc.analysis.stability.region import Region
 from compartmentc.analysis.stability.thresholds import Reached
-from compartmentc.diagnostics import Diagnostic, in_brief, refuse
+from compartmentc.diagnostics import Diagnostic, in_brief, only_warnings, refuse
 from compartmentc.report import threshold_text as words
 from compartmentc.report.notebook import ShownInFull
 from compartmentc.report.sheet import Sheet
@@ -28,7 +28,7 @@ class _Answer(ShownInFull, ABC):
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(each for each in self._found.remarks if each.severity == "warning")
+        return only_warnings(self._found.remarks)
 
     def summary(self, *, warnings: bool = True) -> str:
         blocks = ["\n".join(self._lines()), "\n".join(self.assumptions)]

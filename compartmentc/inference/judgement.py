@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic
+from compartmentc.diagnostics import Diagnostic, only_warnings
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.inference.cautions import (
     doubts_about,
@@ -83,7 +83,7 @@ def judge(
         aic=2 * (count + profiled) - 2 * loglik,
         bic=math.log(dataset.points) * (count + profiled) - 2 * loglik,
         converged=bool(optima.converged[0]),
-        warnings=tuple(each for each in found if each.severity == "warning"),
+        warnings=only_warnings(found),
         notes=tuple(each for each in found if each.severity == "note"),
         _series=series,
         _clock=spec.clock,

@@ -31,7 +31,7 @@ def require_defined(structure: Structure, case: Case) -> None:
     _require_no_admissions(structure, case)
     _require_proportion(structure, case)
     _require_one_population(structure, case)
-    require_no_other_infection(structure, case.point, case.disease_free.state)
+    _require_no_other_infection(structure, case.point, case.disease_free.state)
     _require_growth_to_agree(structure, case)
 
 
@@ -42,7 +42,7 @@ def value_with(case: Case, transmission: method.Transmission) -> float:
     return method.next_generation(point, transmission, point.start, state).radius()
 
 
-def require_no_other_infection(structure: Structure, point: Point, state: np.ndarray) -> None:
+def _require_no_other_infection(structure: Structure, point: Point, state: np.ndarray) -> None:
     """No empty state that is called uninfected may grow by drawing people from others."""
     network, transmission = structure.network, structure.transmission
     others = np.setdiff1d(

@@ -32,7 +32,7 @@ class Trial:
         counts = spread * (total or 1.0) / network.size
         if total:
             # A compartment that no flow changes, such as a flag, is a constant.
-            counts = np.where(abs(network.changes).sum(axis=1) > 0, counts, initial)
+            counts = np.where(network.is_changed, counts, initial)
         variables = np.where(initial != 0, initial * (1 + spread / 10), spread / 10)
         return cls(network, point, time, initial, np.where(network.is_variable, variables, counts))
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from compartmentc.analysis.net_flows import without_ends
 from compartmentc.analysis.reproduction.assumptions import assumptions_of
 from compartmentc.analysis.reproduction.cases import Case, work_out
 from compartmentc.analysis.reproduction.cautions import model_warnings, warnings_for
@@ -20,10 +21,8 @@ from compartmentc.codegen.notation.latex import latex_text
 from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.diagnostics import Diagnostic, InputError, one_of_each, refuse
 from compartmentc.engine.overrides import Slots
-from compartmentc.model.elements import turn_condition
 from compartmentc.model.spec import Spec
 from compartmentc.standalone.next_generation import NoReproductionNumber, Transmission
-from compartmentc.symbolic import algebra as a
 
 
 def transmission_of(spec: Spec, given: np.ndarray) -> Transmission:
@@ -45,8 +44,7 @@ def for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
         if (flow := network.spec.flows[family]) not in spec.flows:
             first = sum(spec.size(each.dimensions) for each in flows)
             positions[network.family == family] = first + np.arange(spec.size(flow.dimensions))
-            rate = a.choose(turn_condition(spec, flow), flow.rate)
-            flows.append(replace(flow, sources=(), targets=(), rate=rate, where=None))
+            flows.append(without_ends(spec, flow))
     infections, births = positions[transmission.infections], positions[transmission.births]
 
     # The module finds out for itself whether the population settles.

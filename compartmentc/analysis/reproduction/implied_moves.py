@@ -28,7 +28,7 @@ class ImpliedMoves:
 
 def find_implied_moves(trial: Trial, contacts: Contacts, infected: np.ndarray) -> ImpliedMoves:
     network = trial.network
-    has_target = network.entering(np.ones(network.size))
+    has_target = network.has_target
     is_inflow = has_target & (network.source_count == 0) & network.is_written
     by_contact = _by_contact(trial, contacts, infected, is_inflow, ~has_target)
 

@@ -21,7 +21,7 @@ _MOST_PASSES = 4
 def find_infected(trial: Trial, contacts: Contacts, stated: np.ndarray | None = None) -> np.ndarray:
     """`stated` are the flows that the user has called infections."""
     network = trial.network
-    entering = contacts.any & network.entering(np.ones(network.size))
+    entering = contacts.any & network.has_target
     if stated is not None:
         return _infected(trial, contacts, stated)
     # Births to couples need a contact too, so flows with no source come second.

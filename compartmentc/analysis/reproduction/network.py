@@ -30,6 +30,9 @@ class Network:
         self.sources = (self.changes < 0).astype(float)
         self.targets = (self.changes > 0).astype(float)
         self.source_count = self.sources.sum(axis=0)
+        self.has_target = self.targets.sum(axis=0) > 0
+        # For each state, whether any flow changes it.
+        self.is_changed = abs(self.changes).sum(axis=1) > 0
         # For each flow, its line in the file. Those of the variables share one past the last.
         self.family = np.repeat(np.arange(len(sizes) + 1), [*sizes, self.is_variable.sum()])
         self.is_written = self.family < len(sizes)

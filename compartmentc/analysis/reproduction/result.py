@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
-from compartmentc.diagnostics import Diagnostic, in_brief
+from compartmentc.diagnostics import Diagnostic, in_brief, only_warnings
 from compartmentc.model.expressions import Expr
 
 # After a formula of several lines, the number is hard to find.
@@ -39,7 +39,7 @@ class R0Result:
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(each for each in self.notes if each.severity == "warning")
+        return only_warnings(self.notes)
 
     def summary(self) -> str:
         number = None if self.value is None else f"{self.value:.7g}"

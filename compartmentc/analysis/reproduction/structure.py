@@ -127,7 +127,6 @@ def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Struct
     settling = ~infected & ~_tallies(trial, infected)
     is_count = settling & ~network.is_variable
     is_birth = is_count[changes.row] & (network.source_count == 0)[changes.col]
-    is_changed = abs(network.changes).sum(axis=1) > 0
     transmission = Transmission(
         infected=np.flatnonzero(infected),
         infections=changes.col[order].astype(int),
@@ -139,7 +138,7 @@ def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Struct
         first_variable=network.first_variable,
         births=changes.col[is_birth].astype(int),
         born=changes.row[is_birth].astype(int),
-        counters=np.flatnonzero(is_count & is_changed & (network.sources.sum(axis=1) == 0)),
+        counters=np.flatnonzero(is_count & network.is_changed & (network.sources.sum(axis=1) == 0)),
     )
 
     other_start, is_peopled = None, trial.initial > 0

@@ -50,7 +50,7 @@ def find_emptied(
 
 def exposing_flows(network: Network, contacts: Contacts, infected: np.ndarray) -> np.ndarray:
     """Those by which the uninfected are infected, or lost to a contact as in `S -> : beta*S*I`."""
-    is_loss = contacts.pure & ~network.entering(np.ones(network.size))
+    is_loss = contacts.pure & ~network.has_target
     return network.leaving(~infected) & (network.entering(infected) | is_loss)
 
 
@@ -102,8 +102,7 @@ def _risks(trial: Trial, flows: np.ndarray) -> sparse.csr_array:
     """The rate per head from a row's state to a column's, with as many people in each state."""
     network = trial.network
     counts = trial.crowd[~network.is_variable]
-    is_constant = abs(network.changes).sum(axis=1) == 0
-    y = np.where(network.is_variable | is_constant, trial.crowd, counts.max())
+    y = np.where(network.is_variable | ~network.is_changed, trial.crowd, counts.max())
     risks = sparse.csr_array(
         network.sources.multiply(flows * abs(trial.rates(y))) @ network.targets.T
     )

@@ -29,6 +29,10 @@ def lost_level(job: Job, i: int) -> Lanes:
     return greater(0.01 * job.floor[i], lanes(job.lost))
 
 
+def _minute_level(job: Job) -> Lanes:
+    return lesser(lanes(job.lost), lanes(_MINUTE))
+
+
 def _far_below_one_person(job: Job) -> Lanes:
     return where(job.size > limits.LARGEST_SHARE, limits.FEW_PEOPLE, limits.TINY_SHARE * job.size)
 
@@ -56,8 +60,7 @@ def watch_inflows(job: Job, here: Mask, inflows: Vectors) -> None:
     for i in range(job.state_vectors):
         seed = _FIRST_ARRIVALS * job.duration * inflows[i]
         is_empty = here & (job.is_count[i] != 0.0) & (job.y[i] == 0.0)
-        minute = greater(0.01 * job.floor[i], lesser(lanes(job.lost), lanes(_MINUTE)))
-        is_lost = is_empty & (seed > 0.0) & (seed < lesser(minute, job.lowest[i]))
+        is_lost = is_empty & (seed > 0.0) & (seed < lesser(_minute_level(job), job.lowest[i]))
         job.lowest[i] = where(is_lost, seed, job.lowest[i])
         job.lowest_time[i] = where(is_lost, job.t, job.lowest_time[i])
 
@@ -72,7 +75,7 @@ def _put_in_trough(job: Job, i: int, here: Mask) -> None:
 def watch_troughs(job: Job, here: Mask, crossed: Mask, until: Lanes) -> None:
     y, y_new, trough_level = job.y, job.y_new, job.trough_level
     some_return, is_seeded = False, here & ~here
-    step, minute = until - job.t, lesser(lanes(job.lost), lanes(_MINUTE))
+    step, minute = until - job.t, _minute_level(job)
     for i in range(job.state_vectors):
         is_low = lesser(abs(y[i]), abs(y_new[i])) < trough_level[i]
         if not some(is_low):
