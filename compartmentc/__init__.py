@@ -15,33 +15,26 @@ from compartmentc.diagnostics import CompartmentcError, ComputationError, Diagno
 from compartmentc.version import VERSION
 
 if TYPE_CHECKING:
-    from compartmentc.analysis.conditions import Probability
-    from compartmentc.api.catalogue import bundled_models, copy_bundled
-    from compartmentc.api.chance import Chance
-    from compartmentc.api.comparison import Comparison
-    from compartmentc.api.data import read_data
-    from compartmentc.api.diagram import Diagram
-    from compartmentc.api.equilibria import Equilibria, Equilibrium
-    from compartmentc.api.fitting import Fit
-    from compartmentc.api.importing import import_sbml
-    from compartmentc.api.measures import Measures
-    from compartmentc.api.model import Model, load, parse
-    from compartmentc.api.optimum import Optimum
-    from compartmentc.api.outbreak import Outbreak
-    from compartmentc.api.posterior import Posterior
-    from compartmentc.api.prediction import Prediction
-    from compartmentc.api.refits import Refits
-    from compartmentc.api.reproduction import EffectiveReproduction, Reproduction
-    from compartmentc.api.results import Ensemble, Peak, Run
-    from compartmentc.api.sensitivity import Sensitivity
-    from compartmentc.api.spread import Spread, Statistics
-    from compartmentc.api.takeoff import Takeoff
-    from compartmentc.api.thresholds import GroupThresholds, Threshold, ThresholdRegion
+    from compartmentc.api.model import Model, bundled_models, copy_bundled, import_sbml, load, parse
     from compartmentc.diagnostics import Place
     from compartmentc.diagnostics.explanations import explain
     from compartmentc.diagnostics.messages import CompartmentcWarning
+    from compartmentc.diagram.result import Diagram
+    from compartmentc.equilibria.result import Equilibria, Equilibrium, Outbreak
+    from compartmentc.inference.bayes.result import Posterior, Prediction
+    from compartmentc.inference.bootstrap_result import Refits
     from compartmentc.inference.delta import MeasureEstimate
-    from compartmentc.inference.profiles import Profile
+    from compartmentc.inference.fit import Fit
+    from compartmentc.inference.profile import Profile
+    from compartmentc.measures.result import Measures
+    from compartmentc.policy.result import Comparison, Optimum
+    from compartmentc.r0.branching import Takeoff
+    from compartmentc.r0.result import EffectiveReproduction, Reproduction
+    from compartmentc.results.data_summary import read_data
+    from compartmentc.simulation.result import Ensemble, Peak, Run
+    from compartmentc.thresholds.result import GroupThresholds, Threshold, ThresholdRegion
+    from compartmentc.uncertainty.chance import Chance, Probability
+    from compartmentc.uncertainty.result import Sensitivity, Spread, Statistics
 
 __version__ = VERSION
 
@@ -91,43 +84,43 @@ __all__ = [
 
 # Each module is imported on first use, so that a command loads only what it needs.
 _HOMES = {
-    "Chance": "api.chance",
-    "Comparison": "api.comparison",
+    "Chance": "uncertainty.chance",
+    "Comparison": "policy.result",
     "CompartmentcWarning": "diagnostics.messages",
-    "Diagram": "api.diagram",
-    "EffectiveReproduction": "api.reproduction",
-    "Ensemble": "api.results",
-    "Equilibria": "api.equilibria",
-    "Equilibrium": "api.equilibria",
-    "Fit": "api.fitting",
-    "GroupThresholds": "api.thresholds",
+    "Diagram": "diagram.result",
+    "EffectiveReproduction": "r0.result",
+    "Ensemble": "simulation.result",
+    "Equilibria": "equilibria.result",
+    "Equilibrium": "equilibria.result",
+    "Fit": "inference.fit",
+    "GroupThresholds": "thresholds.result",
     "MeasureEstimate": "inference.delta",
-    "Measures": "api.measures",
+    "Measures": "measures.result",
     "Model": "api.model",
-    "Optimum": "api.optimum",
-    "Outbreak": "api.outbreak",
-    "Peak": "api.results",
+    "Optimum": "policy.result",
+    "Outbreak": "equilibria.result",
+    "Peak": "simulation.result",
     "Place": "diagnostics",
-    "Posterior": "api.posterior",
-    "Prediction": "api.prediction",
-    "Probability": "analysis.conditions",
-    "Profile": "inference.profiles",
-    "Refits": "api.refits",
-    "Reproduction": "api.reproduction",
-    "Run": "api.results",
-    "Sensitivity": "api.sensitivity",
-    "Spread": "api.spread",
-    "Statistics": "api.spread",
-    "Takeoff": "api.takeoff",
-    "Threshold": "api.thresholds",
-    "ThresholdRegion": "api.thresholds",
-    "bundled_models": "api.catalogue",
-    "copy_bundled": "api.catalogue",
+    "Posterior": "inference.bayes.result",
+    "Prediction": "inference.bayes.result",
+    "Probability": "uncertainty.chance",
+    "Profile": "inference.profile",
+    "Refits": "inference.bootstrap_result",
+    "Reproduction": "r0.result",
+    "Run": "simulation.result",
+    "Sensitivity": "uncertainty.result",
+    "Spread": "uncertainty.result",
+    "Statistics": "uncertainty.result",
+    "Takeoff": "r0.branching",
+    "Threshold": "thresholds.result",
+    "ThresholdRegion": "thresholds.result",
+    "bundled_models": "api.model",
+    "copy_bundled": "api.model",
     "explain": "diagnostics.explanations",
-    "import_sbml": "api.importing",
+    "import_sbml": "api.model",
     "load": "api.model",
     "parse": "api.model",
-    "read_data": "api.data",
+    "read_data": "results.data_summary",
 }
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from generated import solver_of
 
 import compartmentc as cc
+from compartmentc.engine.dispatch import Workshop
 from compartmentc.engine.native.compiled_loop import compiled_loop
-from compartmentc.engine.stepper import limits
-from compartmentc.engine.workshop import Workshop
+from compartmentc.engine.stepper import workspace
 
 DETERMINISTIC = ("compiled", "lanes", "numpy", "implicit", "module")
 STOCHASTIC = ("gillespie", "tau")
@@ -18,8 +18,8 @@ STOCHASTIC = ("gillespie", "tau")
 def _all_stiff(self, job, cancel, drive=Workshop._drive):
     if job.reporting:
         return drive(self, job, cancel)
-    job.status, job.results[:] = np.full_like(job.status, limits.STIFF), 0
-    job.results[:: job.result_width] = limits.STIFF
+    job.status, job.results[:] = np.full_like(job.status, workspace.STIFF), 0
+    job.results[:: job.result_width] = workspace.STIFF
     return True
 
 

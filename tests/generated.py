@@ -3,8 +3,8 @@
 import types
 
 from compartmentc import language
-from compartmentc.analysis.reproduction import for_module
 from compartmentc.codegen.modules import generate_modules
+from compartmentc.r0.driver import for_module
 
 
 def module_texts(model, r0=False, folder=None):

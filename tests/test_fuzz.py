@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import compartmentc as cc
 from compartmentc import language
-from compartmentc.api.remarks import CompartmentcWarning
 from compartmentc.diagnostics import CompartmentcError, InputError
+from compartmentc.diagnostics.emit import CompartmentcWarning
 
 RANDOMS = st.randoms(use_true_random=True)
 

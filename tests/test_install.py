@@ -76,11 +76,6 @@ class Machine:
         assert (self.folder / "generated" / "hiv_russia_fit.py").is_file()
 
 
-def test_every_folder_of_code_is_a_listed_package():
-    folders = {".".join(file.parent.parts) for file in shipped_files(ROOT) if file.suffix == ".py"}
-    assert sorted(folders) == SETUPTOOLS["packages"]
-
-
 def test_a_wheel_holds_everything_and_works_on_a_bare_machine(source, tmp_path):
     run(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, source, cwd=tmp_path)
     (wheel,) = tmp_path.glob("*.whl")

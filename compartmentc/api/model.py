@@ -1,25 +1,778 @@
 """A model, and what is read straight off it. Its other methods are in `methods/`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from compartmentc import language
-from compartmentc.api.arguments import PathLike, path_of, wrong_type
-from compartmentc.api.methods.exchange import ExchangeMethods
-from compartmentc.api.methods.policy import PolicyMethods
-from compartmentc.api.methods.reproduction import ReproductionMethods
-from compartmentc.api.methods.sampling import SamplingMethods
-from compartmentc.api.methods.sharing import SharingMethods
-from compartmentc.api.methods.simulation import SimulationMethods
-from compartmentc.api.methods.stability import StabilityMethods
-from compartmentc.api.methods.uncertainty import UncertaintyMethods
-from compartmentc.api.remarks import announce
-from compartmentc.diagnostics import Diagnostic, listing
-from compartmentc.model.spec import Spec
+from compartmentc.arguments import Names, PathLike, name_list, one_of, path_of, wrong_type
+from compartmentc.diagnostics import Diagnostic, listing, refuse
+from compartmentc.diagnostics.emit import announce
+from compartmentc.engine.overrides import Slots
+from compartmentc.files import check_destination, write_file
+from compartmentc.language import bundled
+from compartmentc.model.spec import Spec, with_scenario
+from compartmentc.sbml.reading import read_sbml
+from compartmentc.simulation.result import Ensemble, Run, report_on_runs
 
 if TYPE_CHECKING:
-    from compartmentc.api.fitting import Fit
+    import pandas
+
+    from compartmentc.diagram.result import Diagram
+    from compartmentc.equilibria.result import Equilibria, Outbreak
+    from compartmentc.inference.bayes.result import Posterior, Prediction
+    from compartmentc.inference.fit import Fit
+    from compartmentc.inference.problem import Problem
+    from compartmentc.measures.evaluate import Measurer
+    from compartmentc.measures.result import Measures
+    from compartmentc.policy.result import Comparison, Optimum
+    from compartmentc.r0.branching import Takeoff
+    from compartmentc.r0.result import EffectiveReproduction, Reproduction
+    from compartmentc.simulation.runner import Runner
+    from compartmentc.thresholds.result import GroupThresholds, Threshold, ThresholdRegion
+    from compartmentc.uncertainty.chance import Chance
+    from compartmentc.uncertainty.driver import Drawing
+    from compartmentc.uncertainty.result import Sensitivity, Spread
+
+
+# MERGED
+# What the methods of a Model have in common.
+
+Params = Mapping[str, Any]
+
+
+class ModelBase:
+    _spec: Spec
+
+    def _under(self, scenario: str | None) -> Spec:
+        if not isinstance(scenario, str | None):
+            raise wrong_type("scenario", scenario, "the name of a scenario")
+        return with_scenario(self._spec, scenario)
+
+    @cached_property
+    def _runners(self) -> "dict[str | None, Runner]":
+        return {}
+
+    def _runner(self, scenario: str | None) -> "Runner":
+        if not isinstance(scenario, str | None) or scenario not in self._runners:
+            from compartmentc.simulation.runner import Runner
+
+            self._under(scenario)
+            self._runners[scenario] = Runner(self._spec, scenario)
+        return self._runners[scenario]
+
+
+# MERGED
+# Hand a model to other tools.
+
+
+class ExchangeMethods(ModelBase):
+    def sbml(self, params: Params | None = None, *, scenario: str | None = None) -> str:
+        """The model as SBML Level 3, with its strata written out. It needs the `sbml` extra."""
+        from compartmentc.inference.with_params import with_given
+        from compartmentc.sbml.writing import sbml_text
+        from compartmentc.sbml.writing.document import omissions
+
+        spec = with_given(self._under(scenario), params)
+        text = sbml_text(spec)
+        announce(omissions(spec))
+        return text
+
+
+# MERGED
+# Measures, scenarios side by side, and the best policy.
+
+_MEASURERS_KEPT = 32
+
+
+class PolicyMethods(ModelBase):
+    def measure(
+        self,
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        measures: Names | None = None,
+        draws: "pandas.DataFrame | Mapping[str, Any] | None" = None,
+        until: Any = None,
+        threads: int | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_step: float | None = None,
+    ) -> "Measures":
+        """Work out the model's measures, or those named in `measures`, of which R0 can be one.
+
+        With `draws`, as in `ensemble`, there is a value for each row.
+        """
+        from compartmentc.measures.plan import MeasureColumns
+        from compartmentc.measures.result import Measures
+        from compartmentc.simulation.result import report_on_runs
+        from compartmentc.simulation.runner import lay_out
+
+        self._under(scenario)
+        wanted = None if measures is None else name_list("measures", measures)
+        columns = MeasureColumns(self._spec, wanted)
+        measurer = self._measurer(columns.measures, scenario)
+        given, accuracy = measurer.slots.given(params), measurer.accuracy(rtol, atol, max_step)
+        slots, values = ([], None) if draws is None else lay_out(measurer.slots, draws)
+        measured = measurer.measure(
+            given, slots, values, until=until, accuracy=accuracy, threads=threads
+        )
+        if draws is None:
+            measured.check()
+            announce(measured.remarks)
+            return Measures(columns, columns.table(measured.values), None, measured.remarks)
+        remarks = report_on_runs(measured)
+        return Measures(columns, columns.table(measured.values), measured.failures, remarks)
+
+    def compare(
+        self,
+        params: Params | None = None,
+        *,
+        scenarios: Names | None = None,
+        baseline: str | None = None,
+        sweep: Mapping[str, Any] | None = None,
+        measures: Names | None = None,
+        cost: str | None = None,
+        gained: str | None = None,
+        averted: str | None = None,
+        until: Any = None,
+        max_step: float | None = None,
+    ) -> "Comparison":
+        """Set scenarios, or the values of a `sweep` such as {"M": [50, 100]}, beside a baseline.
+
+        With both, the scenarios are compared at each value. `params` apply to every option.
+        For cost-effectiveness, name the measure that is the `cost`, and one `gained` or `averted`.
+        """
+        from compartmentc.engine.overrides import Slots
+        from compartmentc.measures.plan import MeasureColumns
+        from compartmentc.policy.compare import Pricing, compare_options
+        from compartmentc.policy.options import (
+            cost_and_effect,
+            list_options,
+            scenario_named,
+            sweep_of,
+        )
+        from compartmentc.policy.result import Comparison
+
+        spec, priced = self._spec, cost_and_effect(cost, gained, averted)
+        baseline = scenario_named(spec, baseline)
+        swept = sweep_of(Slots(self._under(baseline)), sweep)
+        named = None if scenarios is None else name_list("scenarios", scenarios)
+        options = list_options(spec, named, baseline, swept)
+        wanted = [each.name for each in spec.measures] if measures is None else measures
+        columns = MeasureColumns(
+            spec, name_list("measures", [*name_list("measures", wanted), *priced])
+        )
+        pricing = None
+        if priced:
+            places = columns.single(priced[0], "the cost"), columns.single(priced[1], "the effect")
+            pricing = Pricing(*places, is_averted=averted is not None)
+
+        measurer_of = partial(self._measurer, columns.measures)
+        compared = compare_options(
+            measurer_of, columns, options, swept, pricing, params, until, max_step
+        )
+        announce(compared.remarks)
+        return Comparison(compared, spec)
+
+    def optimize(
+        self,
+        params: Params | None = None,
+        *,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        free: Names | Mapping[str, Any] | None = None,
+        budget: Mapping[str, Any] | None = None,
+        scenario: str | None = None,
+        until: Any = None,
+        max_step: float | None = None,
+    ) -> "Optimum":
+        """Choose the `free` parameters so as to minimise or maximise a measure.
+
+        `free` names parameters with declared bounds, or gives ranges, as in {"M": (0, 180)}.
+        `budget` gives the most that other measures may be, as in {"cost": 1e6}.
+        """
+        from compartmentc.measures.plan import MeasureColumns
+        from compartmentc.policy.optimise import Aim, budget_limits, choose, optimise
+        from compartmentc.policy.options import aim_of, by_name, ranges_of
+        from compartmentc.policy.result import Optimum
+
+        spec, name = self._under(scenario), aim_of(minimize, maximize)
+        budget = {} if budget is None else by_name("budget", budget, '{"cost": 1e6}')
+        columns = MeasureColumns(self._spec, name_list("budget", [name, *budget]))
+        measurer = self._measurer(columns.measures, scenario)
+        limits = budget_limits(measurer.slots, columns, budget)
+        aim = Aim(columns.single(name, "the measure to optimise"), maximize is not None, limits)
+        choices = choose(measurer.slots, ranges_of(free))
+        found = optimise(measurer, columns, choices, aim, params, scenario, until, max_step)
+        announce(found.remarks)
+        return Optimum(found, spec)
+
+    @cached_property
+    def _measurer(self) -> "Callable[[tuple[str, ...], str | None], Measurer]":
+        from compartmentc.measures.evaluate import Measurer
+
+        return lru_cache(_MEASURERS_KEPT)(partial(Measurer, self._spec))
+
+
+# MERGED
+# Reproduction numbers.
+
+
+class ReproductionMethods(ModelBase):
+    def r0(self, params: Params | None = None, *, scenario: str | None = None) -> "Reproduction":
+        """The basic reproduction number: `.value`, `.formula` and what they rest on.
+
+        It also has `.growth_rate`, `.doubling_time`, `.herd_immunity`, `.matrix` and
+        `.elasticities`.
+        """
+        from compartmentc.r0.result import reproduction_of
+
+        spec = self._under(scenario)
+        return reproduction_of(spec, Slots(spec).given(params))
+
+    def rt(
+        self,
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        until: Any = None,
+        times: Any = None,
+    ) -> "EffectiveReproduction":
+        """The effective reproduction number along the run that `simulate` gives."""
+        from compartmentc.r0.result import course_of
+
+        return course_of(self._runner(scenario).job(params, until, times))
+
+
+# MERGED
+# Fit a model to data.
+
+
+class EstimationMethods(ModelBase):
+    def fit(
+        self,
+        data: "PathLike | pandas.DataFrame",
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        free: Names | None = None,
+        column: Mapping[str, str] | None = None,
+        time_column: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        grid: Mapping[str, Any] | None = None,
+        profile: bool | Names = False,
+        starts: int = 32,
+        scheduler: Any = None,
+        **reading: str | None,
+    ) -> "Fit":
+        """Estimate parameters by maximum likelihood from a file or a DataFrame.
+
+        `free` replaces the model's `fit` line, `column` maps observed names to the data's headers
+        and `where` keeps matching rows. The options of `read_data` say how to read a file.
+        With `grid`, as in {"beta": "0.1:1:0.01"}, the best combination of its values is taken.
+        `profile` asks for profile intervals, of everything or of some names. The search climbs from
+        `starts` points, on the cluster of `scheduler` (a Dask client or an address), if any.
+        """
+        from compartmentc.arguments import run_count
+        from compartmentc.inference.fit import fit_model
+        from compartmentc.inference.multistart import MOST_STARTS, Starts
+        from compartmentc.inference.problem import names_in, on_grid
+
+        search = Starts(run_count(starts, "starts", most=MOST_STARTS), scheduler)
+        free = names_in(grid) if free is None and grid is not None else free
+        problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
+        return fit_model(problem if grid is None else on_grid(problem, grid), search, profile)
+
+    def _problem(
+        self,
+        data: "PathLike | pandas.DataFrame",
+        params: Params | None,
+        scenario: str | None,
+        free: Names | None,
+        column: Mapping[str, str] | None,
+        time_column: str | None,
+        where: Mapping[str, Any] | None,
+        reading: Mapping[str, Any],
+    ) -> "Problem":
+        from compartmentc.inference.problem import pose
+        from compartmentc.results.data_summary import locate_data, read_options
+
+        self._under(scenario)
+        return pose(
+            self._spec,
+            locate_data(data),
+            scenario=scenario,
+            params=params,
+            free=None if free is None else name_list("free", free),
+            column=column,
+            time_column=time_column,
+            where=where,
+            read=read_options(reading),
+        )
+
+
+# MERGED
+# Sample a posterior, and forecast from data.
+
+
+class SamplingMethods(EstimationMethods):
+    def sample(
+        self,
+        data: "PathLike | pandas.DataFrame",
+        params: Params | None = None,
+        *,
+        measures: Names | None = None,
+        draws: int = 4000,
+        steps: int | None = None,
+        seed: int | None = None,
+        scenario: str | None = None,
+        free: Names | None = None,
+        column: Mapping[str, str] | None = None,
+        time_column: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        **reading: str | None,
+    ) -> "Posterior":
+        """Sample the posterior under the `~` priors. The data are matched as in `fit`.
+
+        Without `steps`, the sampler runs until it has converged or has reached its limit.
+        """
+        from compartmentc.inference.bayes.result import sample_model
+
+        problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
+        return sample_model(problem, measures, draws, steps, seed)
+
+    def predict(
+        self,
+        data: "PathLike | pandas.DataFrame",
+        params: Params | None = None,
+        *,
+        until: Any = None,
+        times: Any = None,
+        holdout: int = 0,
+        priors: bool = False,
+        quantiles: Any = None,
+        draws: int = 4000,
+        steps: int | None = None,
+        seed: int | None = None,
+        scenario: str | None = None,
+        free: Names | None = None,
+        column: Mapping[str, str] | None = None,
+        time_column: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        **reading: str | None,
+    ) -> "Prediction":
+        """Forecast the observed series with bands: from a fit, or with `priors` a posterior.
+
+        The last `holdout` times are not fitted, and the forecast is scored on them.
+        """
+        from compartmentc.inference.bayes.result import predict_model
+
+        problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
+        return predict_model(
+            problem, until, times, quantiles, draws, steps, seed, holdout=holdout, priors=priors
+        )
+
+
+# MERGED
+# Diagrams and reports.
+
+
+class SharingMethods(ModelBase):
+    def diagram(
+        self, *, expand: Names | bool | None = None, labels: str | None = None, title: bool = True
+    ) -> "Diagram":
+        """The flow chart, with `.save(file)`, `.svg()`, `.tikz()`, `.dot()` and `.mermaid()`.
+
+        `expand` names the dimensions whose strata each get a box; True is all and False none.
+        `labels` is "rates", "per-head", "names" or "none". Left out, both suit the model.
+        """
+        from compartmentc.diagram.result import diagram_of
+
+        return diagram_of(self._spec, expand, labels, title)
+
+    def report(
+        self,
+        file: PathLike,
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        until: Any = None,
+        data: "PathLike | pandas.DataFrame | None" = None,
+        force: bool = False,
+        **fitting: Any,
+    ) -> list[Path]:
+        """Write the model and its results as one web page, .html, or a paper's supplement, .tex.
+
+        With `data` the model is fitted, and every section uses the estimates. `fitting` takes
+        `profile=True`, and the options of `fit` that read data and match them to the model.
+        Returns the paths written: `file`, then a supplement's figures.
+        """
+        from compartmentc.report.write import write_report
+
+        path, model = path_of("the file", file), Model(self._spec)
+        return write_report(model, path, params, scenario, until, data, fitting, force)
+
+
+# MERGED
+# Run a model, once or many times.
+
+_METHODS = ("ode", "gillespie", "tau")
+
+
+class SimulationMethods(ModelBase):
+    def simulate(
+        self,
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        until: Any = None,
+        times: Any = None,
+        sensitivities: Names | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_step: float | None = None,
+        columns: Names | None = None,
+        method: str = "ode",
+        runs: int | None = None,
+        seed: int | None = None,
+        dt: float | None = None,
+        measures: Names | None = None,
+        threads: int | None = None,
+        scheduler: Any = None,
+    ) -> Run | Ensemble:
+        """Run the model: over its own times, up to `until`, or at `times`.
+
+        The method "ode" solves the equations, and `sensitivities` names the parameters to
+        differentiate by, which adds `run["dI/dbeta"]`. `columns` names what to keep.
+
+        "gillespie" makes an exact stochastic run, and "tau" one by leaps, of the length `dt` if
+        that is given. With `runs`, the result is an Ensemble. `measures` names those to take of
+        each run, which may be "size" and "duration". `scheduler` is a Dask client or its address.
+        """
+        runner = self._runner(scenario)
+        if one_of("method", method, _METHODS) == "ode":
+            _refuse_any(method, runs=runs, seed=seed, dt=dt, measures=measures)
+            _refuse_any(method, threads=threads, scheduler=scheduler)
+            job = runner.job(params, until, times, rtol, atol, max_step)
+            batch, trajectories = job.solve(sensitivities, columns)
+            batch.check()
+            announce(batch.remarks)
+            return Run(job, trajectories, batch.remarks)
+
+        from compartmentc.simulation.stochastic_runs import Recipe, Workers, make_runs
+
+        _refuse_any(method, sensitivities=sensitivities, rtol=rtol, atol=atol, max_step=max_step)
+        repeated, paths = make_runs(
+            Recipe.of(self._spec, scenario, method, dt),
+            runner,
+            Workers(threads, scheduler),
+            params,
+            runs=runs,
+            seed=seed,
+            until=until,
+            times=times,
+            columns=columns,
+            measures=measures,
+        )
+        announce(remarks := repeated.repeats.simulation.remarks(repeated.repeats.given))
+        if runs is None:
+            return Run(repeated, paths, remarks)
+        return Ensemble(repeated, paths, {}, remarks)
+
+    def chance(
+        self,
+        params: Params | None = None,
+        *,
+        runs: int = 1000,
+        method: str = "gillespie",
+        dt: float | None = None,
+        seed: int | None = None,
+        probability: Names | None = None,
+        quantiles: Any = None,
+        measures: Names | None = None,
+        columns: Names | None = None,
+        scenario: str | None = None,
+        until: Any = None,
+        times: Any = None,
+        threads: int | None = None,
+        scheduler: Any = None,
+    ) -> "Chance":
+        """Summarise any number of stochastic runs: extinction, size, duration, measures and bands.
+
+        `probability` lists conditions on the measures, such as "size > 10". `until` ends the runs,
+        and `times` says where the bands are reported. `columns=[]` leaves the bands out.
+        """
+        from compartmentc.simulation.stochastic_runs import Recipe, Workers
+        from compartmentc.uncertainty.chance import summarise_runs
+
+        return summarise_runs(
+            Recipe.of(self._spec, scenario, one_of("method", method, _METHODS[1:]), dt),
+            self._runner(scenario).slots.given(params),
+            Workers(threads, scheduler),
+            runs=runs,
+            seed=seed,
+            probability=probability,
+            quantiles=quantiles,
+            measures=measures,
+            columns=columns,
+            until=until,
+            times=times,
+        )
+
+    def ensemble(
+        self,
+        draws: "pandas.DataFrame | Mapping[str, Any]",
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        until: Any = None,
+        times: Any = None,
+        sensitivities: Names | None = None,
+        columns: Names | None = None,
+        threads: int | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_step: float | None = None,
+    ) -> Ensemble:
+        """Solve once for each row of `draws`, whose columns are named like the keys of `params`.
+
+        `columns` names the states and outputs to keep, and `threads` limits the cores used. A run
+        that fails is reported in a warning, and leaves the others whole.
+        """
+        job = self._runner(scenario).job(params, until, times, rtol, atol, max_step)
+        job.repeat(draws, threads)
+        batch, trajectories = job.solve(sensitivities, columns)
+        return Ensemble(job, trajectories, batch.failures, report_on_runs(batch))
+
+    def takeoff(self, params: Params | None = None, *, scenario: str | None = None) -> "Takeoff":
+        """The probability of a major outbreak from the first cases, by a branching process."""
+        from compartmentc.r0.branching import takeoff_of
+
+        runner = self._runner(scenario)
+        result = takeoff_of(runner.spec, runner.slots.given(params))
+        announce(result.notes)
+        return result
+
+
+def _refuse_any(method: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            others = "gillespie or tau" if method == "ode" else "ode"
+            hint = f"Leave it out, or pass --method {others}."
+            raise refuse("E675", f"{name} does not go with the method {method}", hint=hint)
+
+
+# MERGED
+# Equilibria, thresholds, and the closed forms of SIR.
+
+Free = Names | Mapping[str, Any]
+
+
+class StabilityMethods(ModelBase):
+    def equilibria(
+        self, params: Params | None = None, *, scenario: str | None = None, at: Any = None
+    ) -> "Equilibria":
+        """The states at rest, with closed forms, eigenvalues, stability and period.
+
+        Rates that change with time are held as they are `at` a time or date, or else at the start.
+        """
+        from compartmentc.equilibria.driver import find_equilibria
+        from compartmentc.equilibria.result import Equilibria
+        from compartmentc.thresholds.problem import finite_number
+
+        spec = self._under(scenario)
+        time = None if at is None else finite_number(spec, at, "at")
+        found = find_equilibria(spec, Slots(spec).given(params), time)
+        announce(found.remarks)
+        return Equilibria(found)
+
+    def threshold(
+        self,
+        params: Params | None = None,
+        *,
+        free: Free,
+        measure: str = "R0",
+        target: Any = None,
+        scenario: str | None = None,
+        until: Any = None,
+        max_step: float | None = None,
+    ) -> "Threshold":
+        """The value of the `free` parameter at which R0 is 1, or a `measure` is at its `target`.
+
+        `free` is a name, or a name with a range, as in {"M": (0, 180)}.
+        """
+        from compartmentc.thresholds.problem import Question
+        from compartmentc.thresholds.result import Threshold
+        from compartmentc.thresholds.search import find_threshold, formula_alone
+
+        spec = self._under(scenario)
+        asked = Question(self._spec, params, free, measure, target, scenario, until, max_step)
+        if lack := asked.lack():
+            [dial] = asked.dials(1, is_searched=False)
+            found = formula_alone(asked.gauge, asked.given, dial, asked.target, lack)
+        else:
+            [dial] = asked.dials(1)
+            found = find_threshold(asked.gauge, asked.given, dial, asked.target)
+        announce(found.remarks)
+        return Threshold(found, spec.title or spec.name)
+
+    def threshold_region(
+        self,
+        params: Params | None = None,
+        *,
+        free: Free,
+        measure: str = "R0",
+        target: Any = None,
+        scenario: str | None = None,
+        until: Any = None,
+        max_step: float | None = None,
+    ) -> "ThresholdRegion":
+        """For two `free` parameters, where R0 is below 1, or a `measure` below its `target`."""
+        from compartmentc.thresholds.problem import Question
+        from compartmentc.thresholds.result import ThresholdRegion
+        from compartmentc.thresholds.search import find_region
+
+        spec = self._under(scenario)
+        asked = Question(self._spec, params, free, measure, target, scenario, until, max_step)
+        if lack := asked.lack():
+            raise lack
+        first, second = asked.dials(2)
+        found = find_region(asked.gauge, asked.given, first, second, asked.target)
+        announce(found.remarks)
+        return ThresholdRegion(found, spec.title or spec.name)
+
+    def group_thresholds(
+        self,
+        params: Params | None = None,
+        *,
+        free: Free | None = None,
+        target: Any = None,
+        scenario: str | None = None,
+    ) -> "GroupThresholds":
+        """The column sums of the next-generation matrix. If all are below 1, so is R0.
+
+        With a `free` parameter, also the value at which each group's sum is 1.
+        """
+        from compartmentc.thresholds.problem import Question
+        from compartmentc.thresholds.result import GroupThresholds
+        from compartmentc.thresholds.search import group_conditions
+
+        spec = self._under(scenario)
+        asked = Question(self._spec, params, free, "R0", target, scenario, None, None)
+        dial = None if free is None else asked.dials(1)[0]
+        found = group_conditions(spec, asked.given, dial, asked.target)
+        announce(found.remarks)
+        return GroupThresholds(found, spec.title or spec.name)
+
+    def outbreak(self, params: Params | None = None, *, scenario: str | None = None) -> "Outbreak":
+        """The peak and the final size of an SIR model, in closed form. Refuses any other model."""
+        from compartmentc.equilibria.result import outbreak_of
+        from compartmentc.equilibria.sir import recognise
+
+        spec = self._under(scenario)
+        return outbreak_of(spec, recognise(spec, Slots(spec).given(params)))
+
+
+# MERGED
+# Draws of uncertain parameters, and which of them matter.
+
+Vary = Names | Mapping[str, Any] | None
+
+
+class UncertaintyMethods(ModelBase):
+    def draw(
+        self,
+        runs: int = 1000,
+        params: Params | None = None,
+        *,
+        vary: Vary = None,
+        design: str = "lhs",
+        seed: int | None = None,
+        scenario: str | None = None,
+    ) -> "pandas.DataFrame":
+        """The parameter sets that `uncertainty` would solve, for `ensemble` or `measure`.
+
+        What `params` or the scenario sets is not drawn, and is not in the table.
+        """
+        import pandas
+
+        return pandas.DataFrame(self._drawing(scenario, params, vary, design).table(runs, seed))
+
+    def uncertainty(
+        self,
+        params: Params | None = None,
+        *,
+        vary: Vary = None,
+        runs: int = 1000,
+        design: str = "lhs",
+        seed: int | None = None,
+        quantiles: Any = None,
+        measures: Names | None = None,
+        columns: Names | None = None,
+        scenario: str | None = None,
+        paired: bool = False,
+        until: Any = None,
+        times: Any = None,
+        threads: int | None = None,
+        scheduler: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_step: float | None = None,
+    ) -> "Spread":
+        """Draw parameters, and give bands over time and the distributions of the measures.
+
+        `vary` names what to draw from its prior or bounds, or gives ranges, as in
+        {"beta": (0.2, 0.5)}. `design` is "lhs", "sobol" or "random". With `paired`,
+        `baseline(...)` gets the drawn values too. `columns=[]` leaves out the bands. `scheduler` is
+        a Dask client or an address.
+        """
+        drawing = self._drawing(scenario, params, vary, design)
+        trials = drawing.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
+        return drawing.spread(
+            trials, runs, seed, quantiles, times, columns, threads=threads, scheduler=scheduler
+        )
+
+    def sensitivity(
+        self,
+        params: Params | None = None,
+        *,
+        vary: Vary = None,
+        measures: Names | None = None,
+        method: str = "both",
+        samples: int = 4096,
+        design: str = "sobol",
+        seed: int | None = None,
+        scenario: str | None = None,
+        paired: bool = False,
+        until: Any = None,
+        threads: int | None = None,
+        scheduler: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_step: float | None = None,
+    ) -> "Sensitivity":
+        """Partial rank correlations and Sobol indices of the measures, with 95% intervals.
+
+        `method` is "prcc", which takes a run for each sample, or "sobol" or "both", which take
+        two and one more for each parameter. The other arguments are those of `uncertainty`.
+        """
+        drawing = self._drawing(scenario, params, vary, design)
+        trials = drawing.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
+        return drawing.sensitivity(
+            trials, method, samples, seed, threads=threads, scheduler=scheduler
+        )
+
+    def _drawing(
+        self, scenario: str | None, params: Params | None, vary: Vary, design: str
+    ) -> "Drawing":
+        from compartmentc.uncertainty.driver import Drawing
+
+        return Drawing(self._spec, self._runner(scenario), scenario, params, vary, design)
+
+
+# MERGED
 
 
 def load(model: PathLike) -> "Model":
@@ -75,7 +828,7 @@ class Model(
         return f"<Model {self.name}: {listing(self.states)}; {listing(self.parameters)}>"
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        from compartmentc.report.notebook_equations import equations_bundle
+        from compartmentc.api.notebook import equations_bundle
 
         return equations_bundle(self._spec)
 
@@ -120,7 +873,7 @@ class Model(
 
         Scenarios and `params` win over them, and `baseline(...)` uses them.
         """
-        from compartmentc.api.own_values import with_own_values
+        from compartmentc.inference.with_params import with_own_values
 
         return Model(with_own_values(self._spec, source))
 
@@ -145,6 +898,60 @@ class Model(
 
         Modules from an earlier call are replaced, unless they have been edited since.
         """
-        from compartmentc.api.modules import write_modules
+        from compartmentc.api.generate import write_modules
 
         return write_modules(self._spec, path_of("the folder", folder), force)
+
+
+# MERGED
+# The models that come with the package.
+
+
+def bundled_models() -> dict[str, str]:
+    """The title of each bundled model, by the name that `load` takes."""
+    return bundled.titles()
+
+
+def copy_bundled(name: str, path: PathLike, *, force: bool = False) -> list[Path]:
+    """Save a bundled model to edit, with its tables beside it. `path` is a file or a folder."""
+    text = bundled.text(name)
+    path = path_of("the path", path)
+    if path.is_dir():
+        path /= f"{name}.cm"
+    contents = {path: text.encode()}
+    contents |= {path.parent / table.name: table.read_bytes() for table in bundled.data_files(name)}
+
+    changed = [file for file, data in contents.items() if not _holds(file, data)]
+    for file in changed:
+        check_destination(file, force)
+    for file in changed:
+        write_file(file, [contents[file]], force)
+    return list(contents)
+
+
+def _holds(file: Path, data: bytes) -> bool:
+    try:
+        return file.is_file() and file.stat().st_size == len(data) and file.read_bytes() == data
+    except OSError:
+        return False
+
+
+# MERGED
+# Models from other tools.
+
+
+def import_sbml(file: PathLike, output: PathLike | None = None, *, force: bool = False) -> Model:
+    """Translate a model in SBML Level 2 or 3. Its `.text` is saved as `output`, if that is given.
+
+    What the model language cannot express is refused by name.
+    """
+    source = path_of("the SBML file", file)
+    path = None if output is None else path_of("output", output)
+    if path:
+        check_destination(path, force)
+
+    spec, remarks = read_sbml(source)
+    announce(remarks)
+    if path:
+        write_file(path, [spec.text], force)
+    return Model(spec)

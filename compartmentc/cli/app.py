@@ -1,41 +1,55 @@
-"""The list of commands. A new command is a file in `commands/` and a name here."""
+"""The list of commands."""
 
-from importlib import import_module
 from itertools import chain
 from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup
 
-from compartmentc.cli.groups import with_groups
+from compartmentc.cli import analyse, fit, policy, run, share, start, surveillance
+from compartmentc.cli.options import with_groups
 from compartmentc.cli.parsing import Command, OwnHelp
 from compartmentc.cli.streams import show
 from compartmentc.version import VERSION
 
-# Each name is a file in `commands/` with a function of that name. A final _ is not typed.
-COMMANDS = {
-    "Getting started": ["demo", "models", "check", "explain"],
+# In the order of the help page. A final _ of a function's name is not typed.
+COMMANDS: dict[str, list[Any]] = {
+    "Getting started": [start.demo, start.models, start.check, start.explain],
     "Showing and sharing a model": [
-        "equations",
-        "diagram",
-        "report",
-        "generate",
-        "export",
-        "import_",
+        *(share.equations, share.diagram, share.report),
+        *(share.generate, share.export, share.import_),
     ],
-    "Running a model": ["simulate", "measure", "chance", "takeoff"],
-    "Thresholds and equilibria": ["r0", "equilibria", "threshold", "outbreak"],
-    "Policy and uncertainty": ["compare", "optimize", "uncertainty", "sensitivity"],
-    "Fitting a model to data": ["data", "fit", "refit", "sample", "predict"],
-    "Statistics that need no model": ["recapture", "backcalc", "forecast", "regress", "calculate"],
+    "Running a model": [run.simulate, run.measure, run.chance, run.takeoff],
+    "Thresholds and equilibria": [
+        analyse.r0,
+        analyse.equilibria,
+        analyse.threshold,
+        analyse.outbreak,
+    ],
+    "Policy and uncertainty": [
+        policy.compare,
+        policy.optimize,
+        policy.uncertainty,
+        policy.sensitivity,
+    ],
+    "Fitting a model to data": [fit.data, fit.fit, fit.refit, fit.sample, fit.predict],
+    "Statistics that need no model": [
+        *(surveillance.recapture, surveillance.backcalc, surveillance.forecast),
+        *(surveillance.regress, surveillance.calculate),
+    ],
 }
+
+
+def _name(command: Any) -> str:
+    name = str(command.info.name) if isinstance(command, typer.Typer) else command.__name__
+    return name.rstrip("_")
 
 
 class _ByTask(OwnHelp, TyperGroup):
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, self.commands))
-        for task, files in COMMANDS.items():
-            names = [file.rstrip("_") for file in files]
+        for task, commands in COMMANDS.items():
+            names = map(_name, commands)
             with formatter.section(task):
                 formatter.write_dl([(x.ljust(width), self.commands[x].help) for x in names])
 
@@ -50,14 +64,13 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
 
-for name in chain.from_iterable(COMMANDS.values()):
-    command = getattr(import_module(f"compartmentc.cli.commands.{name}"), name)
+for command in chain.from_iterable(COMMANDS.values()):
     if isinstance(command, typer.Typer):
         for each in command.registered_commands:
             each.cls = Command
-        app.add_typer(command, name=name)
+        app.add_typer(command)
     else:
-        app.command(name.rstrip("_"), cls=Command)(with_groups(command))
+        app.command(_name(command), cls=Command)(with_groups(command))
 
 
 def _show_version(is_wanted: bool) -> None:

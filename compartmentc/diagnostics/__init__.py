@@ -9,11 +9,12 @@ from compartmentc.diagnostics.messages import (
     fail,
     found_in,
     in_brief,
+    listing,
     one_of_each,
     only_warnings,
     refuse,
+    suggest,
 )
-from compartmentc.diagnostics.wording import listing, suggest
 
 __all__ = [
     "CompartmentcError",

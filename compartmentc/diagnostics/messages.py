@@ -1,5 +1,6 @@
 """What a user is told when something is wrong."""
 
+import difflib
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -123,3 +124,22 @@ def refuse(code: str, message: str, place: Place | None = None, hint: str = "") 
 
 def fail(code: str, message: str, place: Place | None = None, hint: str = "") -> ComputationError:
     return ComputationError(Diagnostic(code, message, place, hint))
+
+
+# MERGED
+# Phrases that many messages share.
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items with commas, cutting a long list short."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        return f"{', '.join(words[:most])} and {len(words) - most} more"
+    return ", ".join(words)
+
+
+def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
+    """Ask "Did you mean ...?" when a known word is close to this one."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.6)
+    return f"Did you mean '{by_folded[close[0]]}'?" if close else otherwise

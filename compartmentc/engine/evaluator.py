@@ -8,12 +8,11 @@ import numpy as np
 
 from compartmentc.codegen.kernels.memory import Slot
 from compartmentc.diagnostics import InputError
-from compartmentc.engine.kernels import Kernels
-from compartmentc.engine.machine import Machine
+from compartmentc.engine.failures import start_problem
+from compartmentc.engine.kernels import Kernels, Machine
 from compartmentc.engine.overrides import Slots
-from compartmentc.engine.start_checks import start_problem
 from compartmentc.model.spec import Spec
-from compartmentc.symbolic.derivation import derive
+from compartmentc.symbolic.lowering import derive
 from compartmentc.symbolic.program import Probe, tangent
 
 if TYPE_CHECKING:

@@ -8,13 +8,13 @@ import scipy.sparse
 from scipy.integrate import Radau
 from scipy.sparse.linalg import splu
 
-from compartmentc.engine.machine import Machine
-from compartmentc.engine.stepper import limits
+from compartmentc.engine.kernels import Machine
+from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.basics import end_runs, evaluate
-from compartmentc.engine.stepper.job import Job
-from compartmentc.engine.stepper.look_ahead import resolved_step
 from compartmentc.engine.stepper.loop import begin, finish_step, hand_in, load_block
+from compartmentc.engine.stepper.step_control import resolved_step
 from compartmentc.engine.stepper.troughs import lost_level
+from compartmentc.engine.stepper.workspace import Job
 from compartmentc.symbolic.instants import SAME_INSTANT
 
 _LARGEST_DENSE_JACOBIAN = 200
@@ -30,7 +30,7 @@ def solve_stiff(job: Job, tangents: Machine) -> None:
     begin(job, load_block(job))
     job.max_steps = min(job.max_steps, _MOST_STEPS)
     system = _System(job, tangents)
-    while job.status == limits.RUNNING:
+    while job.status == workspace.RUNNING:
         _solve_to_next_stop(job, system)
     hand_in(job)
 
@@ -66,9 +66,9 @@ class _System:
     def atol(self, step: float) -> np.ndarray:
         """The explicit solver's floors. Radau scales by the step's start, so add what it gains."""
         job = self._job
-        usual = limits.LEAST_MAGNITUDE * job.size
+        usual = workspace.LEAST_MAGNITUDE * job.size
         # Under that floor, growth from a minute inflow would go unseen.
-        is_seeded = (job.k1[0] > 0) & (job.k1[0] * job.duration < limits.LEAST_MAGNITUDE * usual)
+        is_seeded = (job.k1[0] > 0) & (job.k1[0] * job.duration < workspace.LEAST_MAGNITUDE * usual)
         least = np.where((job.y[0] == 0) & ~is_seeded, usual, job.floor[0])
         # The step may yet be cut far shorter, so a count that falls gets no such allowance.
         gains = np.where((job.is_count != 0) & (job.k1 < 0), 0, step * np.abs(job.k1))
@@ -118,7 +118,7 @@ def _solve_to_next_stop(job: Job, system: _System) -> None:
         first_step=step,
     )
     stops = job.stop_count
-    while job.status == limits.RUNNING and job.stop_count == stops and job.t == radau.t:
+    while job.status == workspace.RUNNING and job.stop_count == stops and job.t == radau.t:
         radau.y, radau.atol = system.packed(job.y), system.atol(min(step, radau.h_abs))
         wanted = min(radau.h_abs, limit - radau.t)
         radau.max_step = system.longest_step(wanted)
@@ -133,9 +133,9 @@ def _solve_to_next_stop(job: Job, system: _System) -> None:
             # The linear algebra refuses numbers that are not finite, and singular matrices.
             radau.status = "failed"
         job.steps = job.steps + 1
-        end_runs(job, np.bool_(radau.status == "failed"), limits.STALLED)
-        end_runs(job, job.steps > job.max_steps, limits.TOO_LONG)
-        if job.status == limits.RUNNING:
+        end_runs(job, np.bool_(radau.status == "failed"), workspace.STALLED)
+        end_runs(job, job.steps > job.max_steps, workspace.TOO_LONG)
+        if job.status == workspace.RUNNING:
             step = radau.step_size
             _adopt_step(job, system, radau)
             finish_step(job, np.True_)

@@ -6,16 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from compartmentc.diagnostics import CompartmentcError
-from compartmentc.engine.accuracy import Accuracy
-from compartmentc.engine.batch import Batch
-from compartmentc.engine.collector import Collector
-from compartmentc.engine.directions import Directions
-from compartmentc.engine.jobs import Request
+from compartmentc.engine.dispatch import Collector, Directions, Workshop
+from compartmentc.engine.failures import PostMortem
 from compartmentc.engine.overrides import Slots
-from compartmentc.engine.post_mortem import PostMortem
-from compartmentc.engine.rows import Grid, column_spans
 from compartmentc.engine.threads import thread_count
-from compartmentc.engine.workshop import Workshop
+from compartmentc.engine.workspace import Accuracy, Batch, Grid, Request, column_spans
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.program import Probe
 

@@ -4,9 +4,26 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 
 from compartmentc.diagnostics import refuse
-from compartmentc.engine.cancelling import CANCEL, stop_if_cancelled
+
+# MERGED
+# How a chunk learns that nobody waits for it any more.
+
+CANCEL: ContextVar[threading.Event | None] = ContextVar("cancel", default=None)
+
+
+class Cancelled(BaseException):
+    pass
+
+
+def stop_if_cancelled() -> None:
+    if (cancel := CANCEL.get()) and cancel.is_set():
+        raise Cancelled
+
+
+# MERGED
 
 Work = Callable[[int, threading.Event | None], None]
 

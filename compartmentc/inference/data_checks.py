@@ -6,10 +6,9 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.inference.data import Dataset, ObservedSeries, incidence_widths
-from compartmentc.model.clock import DAYS_IN, Clock
-from compartmentc.model.spec import Spec
+from compartmentc.model.spec import DAYS_IN, Clock, Spec
 from compartmentc.model.statements import Observation
-from compartmentc.standalone.running_totals import like_running_total
+from compartmentc.standalone.data_reading import like_running_total
 
 _COUNT_FAMILIES = ("poisson", "negbin", "binomial")
 _FEWEST_FOR_A_TREND = 5

@@ -1,33 +1,170 @@
-"""Maximum likelihood, stage by stage: search, judge what was found, and profile the switches."""
+"""A fit, as the user gets it."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
 
-from compartmentc.diagnostics import refuse
-from compartmentc.inference.grid_search import search_grid
-from compartmentc.inference.judgement import judge
+import numpy as np
+
+from compartmentc.arguments import Names, PathLike, name_list, path_of
+from compartmentc.diagnostics.emit import announce
+from compartmentc.files import write_file
+from compartmentc.inference.delta import r0_warnings
+from compartmentc.inference.mle import fit
+from compartmentc.inference.multistart import USUAL_STARTS, Starts
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
-from compartmentc.inference.search import find_optima
-from compartmentc.inference.starts import USUAL_STARTS, Starts
+from compartmentc.inference.saved_fits import with_heading
+from compartmentc.results.base import ShownAsTable
+from compartmentc.results.table import Sheet, dates_of, json_text
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+    from compartmentc.inference.bayes.result import Prediction
+    from compartmentc.inference.bootstrap_result import Refits
 
 
-def fit(problem: Problem, starts: Starts = USUAL_STARTS) -> FitResult:
-    count, points = len(problem.unknowns.names), problem.dataset.points
-    if points < count:
-        message = f"{count} values cannot be estimated from {points} in the data"
-        raise refuse("E432", message, hint="Estimate fewer parameters, or add data.")
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit(ShownAsTable, FitResult):
+    """Estimates with their uncertainty. `.estimates` can be passed on as `params`."""
 
-    objective = problem.objective()
-    if problem.grid is not None:
-        if starts != USUAL_STARTS:
-            hint = "Leave out --starts and --scheduler, or --grid."
-            raise refuse("E454", "a grid search tries every node, and has no starts", hint=hint)
-        optima, remarks = search_grid(objective, problem.dataset, problem.unknowns, problem.grid)
-        return judge(replace(problem, remarks=(*problem.remarks, *remarks)), objective, optima)
+    _title: str
 
-    optima, problem = find_optima(problem, objective, starts)
-    if not problem.unknowns.is_switch.any():
-        return judge(problem, objective, optima)
-    from compartmentc.inference.profiling import judge_with_profiles
+    def to_dict(self) -> dict[str, Any]:
+        """Ready for JSON, with None for infinity. This is the format of a saved fit."""
+        return with_heading(self._problem, super().to_dict())
 
-    return judge_with_profiles(problem, objective, optima)
+    def save(self, file: PathLike, *, force: bool = False) -> None:
+        """Write JSON that `model.with_params` and `--params` read."""
+        write_file(path_of("file", file), [json_text(self.to_dict())], force)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A row for each estimate and measure, with its standard error and 95% interval."""
+        return estimates_sheet(self).to_frame()
+
+    def plot(self, *, ax: "Axes | None" = None) -> Any:
+        """Draw the data with the fitted curves. Returns the Axes, or an array of them."""
+        from compartmentc.inference.plots import plot_fit
+
+        return plot_fit(self, self._title, ax)
+
+    def profile(self, names: Names | None = None) -> "Fit":
+        """This fit with profile intervals, for all estimates and measures or for `names`.
+
+        If a better optimum turns up on the way, the result is for that one, with a warning.
+        """
+        result = _as_fit(_profiled(self, names))
+        announce(each for each in result.warnings if each not in self.warnings)
+        return result
+
+    def plot_profiles(self) -> Any:
+        """Draw how the fit worsens away from each estimate. Profiles are made if there are none."""
+        from compartmentc.inference.plots import plot_profiles
+
+        return plot_profiles(self if self._has_chosen_profiles else self.profile(), self._title)
+
+    def residuals(self) -> "pandas.DataFrame":
+        """A row for each value fitted, with its Pearson and quantile residuals."""
+        return _residuals_sheet(self).to_frame()
+
+    def plot_residuals(self) -> Any:
+        """Draw the quantile residuals over time, and against the normal distribution."""
+        from compartmentc.inference.plots import plot_residuals
+
+        return plot_residuals(self, self._title)
+
+    def predict(
+        self,
+        until: Any = None,
+        *,
+        times: Any = None,
+        quantiles: Any = None,
+        draws: int = 4000,
+        steps: int | None = None,
+        seed: int | None = None,
+    ) -> "Prediction":
+        """Forecast the observed series, with bands from draws in proportion to the likelihood."""
+        from compartmentc.inference.bayes.result import predict_model
+
+        return predict_model(self._problem, until, times, quantiles, draws, steps, seed, found=self)
+
+    def refit(
+        self,
+        runs: int = 1000,
+        *,
+        factor: Any = None,
+        grid: Mapping[str, Any] | None = None,
+        seed: int | None = None,
+        by: str | None = None,
+        measures: Names | None = None,
+        columns: Names | None = None,
+        quantiles: Any = None,
+        until: Any = None,
+        times: Any = None,
+        threads: int | None = None,
+        scheduler: Any = None,
+    ) -> "Refits":
+        """Fit again to data drawn from this fit, or to the data times draws from `factor`.
+
+        `factor` is a range such as (1, 1.33), or a dictionary of ranges by observation. The refits
+        with the lowest and highest measure `by` are picked out. `grid` is that of `model.fit`, and
+        the other arguments are those of `model.uncertainty`.
+        """
+        from compartmentc.inference.bootstrap_result import RefitStudy
+
+        study = RefitStudy(self, {"threads": threads, "scheduler": scheduler})
+        layout = study.layout(measures, by, columns, until, times)
+        return study.run(layout, runs, factor, grid, seed, quantiles, by, until)
+
+
+def fit_model(
+    problem: Problem, starts: Starts = USUAL_STARTS, profile: bool | Names = False
+) -> Fit:
+    result = fit(problem, starts)
+    if profile is not False and profile is not None:
+        result = _profiled(result, None if profile is True else profile)
+    found = _as_fit(result)
+    announce((*found.notes, *found.warnings))
+    return found
+
+
+def _profiled(result: FitResult, names: Names | None) -> FitResult:
+    from compartmentc.inference.profile_intervals import with_profiles
+
+    return with_profiles(result, None if names is None else name_list("profile", names))
+
+
+def _as_fit(result: FitResult) -> Fit:
+    spec = result._problem.spec
+    parts = {each.name: getattr(result, each.name) for each in fields(FitResult)}
+    on_r0 = r0_warnings(result._problem, result._summit.point)
+    parts["warnings"] += tuple(each for each in on_r0 if each not in result.warnings)
+    return Fit(**parts, _title=spec.title or spec.name)
+
+
+def estimates_sheet(result: Fit) -> Sheet:
+    rows: dict[str, tuple[float | None, ...]] = {
+        name: (estimate, result.standard_errors[name], *result.intervals[name])
+        for name, estimate in result.estimates.items()
+    }
+    remarks = {name: profile.remark for name, profile in result.profiles.items()}
+    for name, each in result.measures.items():
+        rows[name] = each.estimate, each.se, *(each.interval or (None, None))
+        remarks[name] = each.remark
+    headers = ["parameter", "estimate", "se", "low", "high", "remark"]
+    numbers = np.array(list(rows.values()), dtype=float).T
+    return Sheet(headers, [list(rows), *numbers, [remarks.get(name, "") for name in rows]])
+
+
+def _residuals_sheet(result: Fit) -> Sheet:
+    parts = (
+        (each.times, each.observed, each.fitted, each.residuals.pearson, each.residuals.quantile)
+        for each in result._series
+    )
+    times, *numbers = map(np.concatenate, zip(*parts, strict=True))
+    names = [each.name for each in result._series for _ in each.times]
+    dates = [] if result._clock.origin is None else [dates_of(result._clock, times)]
+    headers = ["series", "t", *["date"] * len(dates), "observed", "fitted", "pearson", "quantile"]
+    return Sheet(headers, [names, times, *dates, *numbers])

@@ -5,11 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
-from compartmentc.inference.cautions import is_profiled
+from compartmentc.inference.checks import is_profiled
 from compartmentc.inference.data import Dataset
-from compartmentc.inference.grid import Grid
-from compartmentc.inference.objective import Objective
-from compartmentc.inference.unknowns import Unknowns
+from compartmentc.inference.likelihood import Objective
+from compartmentc.inference.parameters import Grid, Unknowns
 from compartmentc.parallel import run_chunks, spans, stop_if_cancelled
 from compartmentc.standalone.likelihoods import log_densities
 from compartmentc.standalone.optimiser import Optima, maximise

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,11 +11,10 @@ from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.inference.data import Dataset, match_data
 from compartmentc.inference.data_checks import check_data
-from compartmentc.inference.grid import Grid
-from compartmentc.inference.objective import Objective
-from compartmentc.inference.unknowns import Unknowns, choose_unknowns
-from compartmentc.model.scenarios import with_scenario
-from compartmentc.model.spec import Spec
+from compartmentc.inference.likelihood import Objective
+from compartmentc.inference.parameters import Grid, Unknowns, choose_unknowns, grid_of, names_in
+from compartmentc.model.elements import selected
+from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.tables import ReadOptions, read_table
 
 if TYPE_CHECKING:
@@ -82,3 +81,22 @@ def _guess_notes(unknowns: Unknowns, given: np.ndarray) -> Iterator[Diagnostic]:
     if len(names := np.array(unknowns.names)[~np.isnan(given[unknowns.slots])]):
         message = f"what was set for {listing(names)} is only a first guess"
         yield Diagnostic("N434", message, hint="To hold a value fixed, leave it out of --free.")
+
+
+# MERGED
+# Make a fitting problem one of choosing among the nodes of a grid.
+
+__all__ = ["names_in", "on_grid"]
+
+
+def on_grid(problem: Problem, given: Any) -> Problem:
+    spec, unknowns, slots = problem.spec, problem.unknowns, Slots(problem.spec)
+    grid = grid_of(slots, given).over(unknowns.names)
+
+    marked = (slots.slices[each.name].start + selected(spec, each) for each in spec.fitted)
+    held = [slots.name(slot) for part in marked for slot in part if slot not in unknowns.slots]
+    remarks = list(problem.remarks)
+    if held:
+        message = f"the grid replaces the fit line, so {listing(held)} will not be estimated"
+        remarks.append(Diagnostic("N466", message, hint="Give each a --grid of its own."))
+    return replace(problem, grid=grid, remarks=tuple(remarks))

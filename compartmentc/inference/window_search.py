@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartmentc.inference.objective import Objective
+from compartmentc.inference.likelihood import Objective
 from compartmentc.inference.problem import Problem
-from compartmentc.model.switching import pulses_of
+from compartmentc.model.dependencies import pulses_of
 from compartmentc.standalone.optimiser import SAME_FIT, Optima, best_first, joined, maximise
 from compartmentc.standalone.switch_search import FAR_BEHIND, NO_CHANGE, SwitchSearch, settle
 

@@ -8,10 +8,9 @@ import numpy as np
 
 from compartmentc.diagnostics import listing, refuse
 from compartmentc.language.context import Context, Symbol
-from compartmentc.language.folding import folded
 from compartmentc.language.resolver import finite, resolve
-from compartmentc.language.scope import Scope, bind_left
-from compartmentc.language.syntax import Node
+from compartmentc.language.source import Node
+from compartmentc.language.subscripts import Scope, bind_left, folded
 from compartmentc.model.expressions import Each, Expr, Label, Loop, Number, Subscript, Values
 from compartmentc.model.statements import Clause
 

@@ -1,20 +1,66 @@
 """What the stages share while one model is read."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse, suggest
 from compartmentc.language import limits
-from compartmentc.language.findings import Findings
-from compartmentc.language.lookalikes import disguised_letter, latin_form
-from compartmentc.language.source import Source
-from compartmentc.language.syntax import Node
-from compartmentc.model.clock import Clock
+from compartmentc.language.source import Node, Source, disguised_letter, latin_form
+from compartmentc.model.expressions import Number
+from compartmentc.model.spec import Clock
 from compartmentc.model.statements import Dimension
+
+# MERGED
+# Gathers errors, so that one pass reports several, and the warnings and notes of a good model.
+
+
+class Findings:
+    def __init__(self, file: str) -> None:
+        self._file = file
+        self._errors: dict[Diagnostic, None] = {}
+        self._remarks: dict[Diagnostic, None] = {}
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Note an error in the block, and carry on after it."""
+        try:
+            yield
+        except InputError as error:
+            self.add(*error.diagnostics)
+
+    def add(self, *diagnostics: Diagnostic) -> None:
+        for diagnostic in diagnostics:
+            if diagnostic.severity != "error":
+                self._remarks[diagnostic] = None
+            elif len(self._errors) < limits.ERRORS_SHOWN:
+                self._errors[diagnostic] = None
+        if len(self._errors) == limits.ERRORS_SHOWN:
+            self.stop_on_errors()
+
+    def stop_on_errors(self) -> None:
+        """The next stage would only report the consequences of these."""
+        if self._errors:
+            raise InputError(*self._in_order(self._errors)) from None
+
+    @property
+    def remarks(self) -> tuple[Diagnostic, ...]:
+        return self._in_order(self._remarks)
+
+    def _in_order(self, diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
+        def position(diagnostic: Diagnostic) -> tuple[bool, int, int]:
+            place = diagnostic.place
+            return (place.file != self._file, place.line, place.column) if place else (True, 0, 0)
+
+        return tuple(sorted(diagnostics, key=position))
+
+
+# MERGED
 
 
 @dataclass
@@ -151,3 +197,37 @@ class Context:
     def abandon(self) -> InputError:
         """Gives up on a statement whose error has been noted already."""
         return InputError()
+
+
+# MERGED
+# Numbers and dates as they are written.
+
+
+def read_number(context: Context, node: Node) -> Number:
+    text = node.text
+    if text[0] == "0" and text[1:2].isdigit():
+        hint = "Write a date in full, as 2020-03-01, and a number as 3, 0.5 or 1000."
+        raise context.error("E102", f"the number {text} begins with a zero", node, hint)
+    value = float(text)
+    if math.isinf(value) or (value == 0 and text.lower().partition("e")[0].strip("0.")):
+        hint = "Numbers reach from about 1e-308 to 1e308."
+        raise context.error("E111", f"{context.text(node)} is out of range", node, hint)
+    return Number(value, text)
+
+
+def read_day(context: Context, node: Node) -> date:
+    try:
+        return date(*map(int, node.text.split("-")))
+    except ValueError:
+        hint = "A date is year-month-day. If this is a subtraction, put spaces in it."
+        raise context.error(
+            "E112", f"{node.text} is not a day of the calendar", node, hint
+        ) from None
+
+
+def read_date(context: Context, node: Node) -> Number:
+    day = read_day(context, node)
+    if context.clock.origin is None:
+        hint = "Give the run in dates, as in 'time 2020-03-01 to 2020-09-01'."
+        raise context.error("E112", "this is a date, but the model's time is not", node, hint)
+    return Number(context.clock.time_of(day.toordinal()), day.isoformat())

@@ -7,9 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from compartmentc.diagnostics import Place, listing, refuse
 from compartmentc.language import limits
 from compartmentc.language.context import Context, Symbol
-from compartmentc.language.lookalikes import disguised_letter, latin_form
-from compartmentc.language.scope import Scope, bind_left, label_text, read_fors, split_offset
-from compartmentc.language.syntax import Node
+from compartmentc.language.source import Node, disguised_letter, latin_form
+from compartmentc.language.subscripts import Scope, bind_left, label_text, read_fors, split_offset
 
 # A name with subscripts, and the dimensions of the `for` variables around it.
 Mention = tuple[Node, Mapping[str, str]]

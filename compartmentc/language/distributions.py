@@ -5,8 +5,8 @@ from typing import Any
 from compartmentc.diagnostics import suggest
 from compartmentc.language.context import Context
 from compartmentc.language.resolver import constant, resolve
-from compartmentc.language.scope import Scope, read_fors
-from compartmentc.language.syntax import Node
+from compartmentc.language.source import Node
+from compartmentc.language.subscripts import Scope, read_fors
 from compartmentc.model.statements import Observation, Prior
 
 # An argument in square brackets may be left out.

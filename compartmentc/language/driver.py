@@ -5,19 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from compartmentc.language import bundled
-from compartmentc.language.building import build
-from compartmentc.language.context import Context
-from compartmentc.language.conversion import convert_formulas
+from compartmentc.language.context import Context, Findings
 from compartmentc.language.declarations import declare_names
 from compartmentc.language.dependencies import check_dependencies
-from compartmentc.language.dimensions import read_dimensions
-from compartmentc.language.findings import Findings
+from compartmentc.language.headers import read_clock, read_dimensions, read_title
 from compartmentc.language.lints import warn
 from compartmentc.language.parser import read_statements
 from compartmentc.language.source import Source
-from compartmentc.language.timeline import read_clock, read_title
-from compartmentc.language.uncancelled import uncancelled_units
-from compartmentc.language.unit_checks import check_units
+from compartmentc.language.statements import build
+from compartmentc.language.unit_checks import check_units, convert_formulas, uncancelled_units
 from compartmentc.model.spec import Spec
 from compartmentc.tables.decoding import decode, read_bytes
 

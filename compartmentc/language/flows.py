@@ -5,15 +5,18 @@ import math
 from typing import Any
 
 from compartmentc.language import limits
-from compartmentc.language.context import Context
+from compartmentc.language.context import Context, read_number
 from compartmentc.language.declarations import ends_of
-from compartmentc.language.folding import folded
-from compartmentc.language.labels import possible_turns, stays_inside
-from compartmentc.language.literals import read_number
 from compartmentc.language.resolver import finite, read_where, resolve
-from compartmentc.language.scope import Scope, bind_left
-from compartmentc.language.sums import check_variables_used
-from compartmentc.language.syntax import Node
+from compartmentc.language.source import Node
+from compartmentc.language.subscripts import (
+    Scope,
+    bind_left,
+    check_variables_used,
+    folded,
+    possible_turns,
+    stays_inside,
+)
 from compartmentc.model.expressions import Each, Ref
 from compartmentc.model.statements import End, Flow, Transfer
 

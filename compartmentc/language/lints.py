@@ -2,22 +2,144 @@
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import reduce
+from operator import and_, or_
 
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.language.context import Context
-from compartmentc.language.population import counters_in_total, undivided_rates
-from compartmentc.language.reading import formulas_of, names_behind
-from compartmentc.language.reciprocity import reciprocity_warnings
-from compartmentc.language.syntax import Node
-from compartmentc.language.vanishing import check_rates_vanish
-from compartmentc.model import expressions as e
+from compartmentc.language.dependencies import formulas_of, names_behind
+from compartmentc.language.population_lints import (
+    counters_in_total,
+    reciprocity_warnings,
+    undivided_rates,
+)
+from compartmentc.language.source import Node
+from compartmentc.model import expressions
 from compartmentc.model.evaluation import evaluate
+from compartmentc.model.expressions import children, walk
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Let, Parameter
-from compartmentc.model.trees import children, walk
+from compartmentc.model.statements import Flow, Let, Parameter
+
+# MERGED
+# Warns of a rate that goes on when its source is empty, as in `I -> R : gamma`.
+#
+# When in doubt it keeps quiet. Sets of compartments are bit masks, so that a total over thousands
+# of
+# them costs nothing to pass around.
+
+_ALL = -1
+_ZERO_AT_ZERO = ("abs", "sqrt", "sin", "tanh", "floor", "ceil", "min", "mod")
+
+
+def check_rates_vanish(context: Context, spec: Spec, order: list[str]) -> None:
+    analysis = _Analysis(spec, order)
+    listed = {each.name for each in spec.infections}
+    infections = [flow for flow in spec.flows if flow.name in listed]
+    for flow, line in zip(spec.flows, context.lines("flow"), strict=True):
+        left, _, rate = line.children[1:4] if flow.named else line.children[:3]
+        for end, written in zip(flow.sources, left.all("end"), strict=True):
+            if not _drains(flow, end.compartment) or analysis.vanishes(flow, end.compartment):
+                continue
+            if flow.name in listed and analysis.diverts(flow, end.compartment, infections):
+                continue
+            source, text = context.text(written[-1]), context.text(rate)
+            text = text if rate.kind in ("ref", "factors", "NUMBER", "call") else f"({text})"
+            text = text if text.count("(") == text.count(")") and len(text) < 60 else "rate"
+            message = f"this rate does not fall to 0 when {source} is empty"
+            hint = (
+                f"A rate is the total per unit time. If this one is per head, write "
+                f"{text}*{source}; if not, '{text} if {source} > 0 else 0'."
+            )
+            context.report("W303", message, rate, hint)
+
+
+def _drains(flow: Flow, source: expressions.Ref) -> bool:
+    taken = sum(end.count for end in flow.sources if end.compartment == source)
+    return taken > sum(end.count for end in flow.targets if end.compartment == source)
+
+
+class _Analysis:
+    def __init__(self, spec: Spec, order: list[str]) -> None:
+        self._bits = {each.name: 1 << number for number, each in enumerate(spec.compartments)}
+        self._zero_with = dict(self._bits)
+        self._reads = dict(self._bits)
+        self._source: expressions.Ref | None = None
+        for name in order:
+            quantity = spec.quantities.get(name)
+            if isinstance(quantity, Let | Flow):
+                values = [clause.value for clause in quantity.clauses]
+                values += [quantity.rate] if isinstance(quantity, Flow) else []
+                self._zero_with[name] = _union(map(self._zeroes, values))
+                self._reads[name] = _union(map(self._read, values))
+
+    def vanishes(self, flow: Flow, source: expressions.Ref) -> bool:
+        # A filter can make two subscripts the same label.
+        self._source = None if flow.where else source
+        return bool(self._zeroes(flow.rate) & self._bits[source.name])
+
+    def diverts(self, flow: Flow, source: expressions.Ref, inflows: list[Flow]) -> bool:
+        """Whether it stops whenever a flow into its source does, as tracing of new cases does."""
+        stops = self._zero_with[flow.name]
+        return any(
+            self._zero_with[inflow.name] & ~stops == 0
+            for inflow in inflows
+            if any(end.compartment.name == source.name for end in inflow.targets)
+        )
+
+    def _zeroes(self, expr: expressions.Expr) -> int:
+        """The compartments whose emptiness may make this 0."""
+        match expr:
+            case expressions.Number():
+                return _ALL if expr.value == 0 else 0
+            case expressions.Ref():
+                source = self._source
+                if source and expr.name == source.name and expr != source:
+                    return 0
+                return self._zero_with.get(expr.name, 0)
+            case expressions.Product():
+                return _union(map(self._zeroes, expr.factors))
+            case (
+                expressions.Negate(operand)
+                | expressions.Sum(_, operand)
+                | expressions.Power(operand, _)
+            ):
+                return self._zeroes(operand)
+            case expressions.Add() if not any(
+                isinstance(term, expressions.Negate) for term in expr.terms
+            ):
+                return reduce(and_, map(self._zeroes, expr.terms))
+            case expressions.If():
+                both = self._zeroes(expr.then) & self._zeroes(expr.otherwise)
+                return both | self._read(expr.condition)
+            case expressions.Call("max"):
+                return reduce(and_, map(self._zeroes, expr.arguments))
+            case expressions.Call() if expr.function in _ZERO_AT_ZERO:
+                return _union(map(self._zeroes, expr.arguments))
+            case expressions.Call("exp"):
+                return 0
+        # Such as 1 - exp(-k*S), log(1 + S) and S > 0.
+        return self._read(expr)
+
+    def _read(self, expr: expressions.Expr) -> int:
+        """The compartments that this reads, other than in a divisor."""
+        if isinstance(expr, expressions.Ref):
+            return self._reads.get(expr.name, 0)
+        return _union(
+            map(
+                self._read,
+                expr.factors if isinstance(expr, expressions.Product) else children(expr),
+            )
+        )
+
+
+def _union(masks: Iterable[int]) -> int:
+    return reduce(or_, masks, 0)
+
+
+# MERGED
 
 
 def warn(context: Context, spec: Spec, order: list[str]) -> None:
@@ -47,7 +169,7 @@ def _check_reachable(context: Context, spec: Spec) -> None:
     filled = {
         compartment.name
         for compartment in spec.compartments
-        if any(clause.value != e.Number(0) for clause in compartment.clauses)
+        if any(clause.value != expressions.Number(0) for clause in compartment.clauses)
     }
     arrows = spec.flows + spec.transfers
     if not context.lines("init"):
@@ -77,7 +199,7 @@ def _check_transfer_times(context: Context, spec: Spec, order: list[str]) -> Non
         return
 
     values = _single_values(spec, order)
-    start = _value(clock.start or e.Number(clock.begin), values)
+    start = _value(clock.start or expressions.Number(clock.begin), values)
     for transfer in spec.transfers:
         at = _value(transfer.at, values)
         if at > clock.end or (at < start and transfer.period is None):
@@ -99,7 +221,7 @@ def _single_values(spec: Spec, order: list[str]) -> dict[str, np.ndarray]:
     return values
 
 
-def _value(expr: e.Expr, values: dict[str, np.ndarray]) -> float:
+def _value(expr: expressions.Expr, values: dict[str, np.ndarray]) -> float:
     with contextlib.suppress(KeyError):
         return float(evaluate(expr, values=values))
     return np.nan
@@ -125,17 +247,19 @@ def _instants(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
     """A rate under `t == 30` acts for no time at all. One under `floor(t) == 30` acts for a day."""
     clocks = {each.name: 2 for each in spec.states + spec.series}
 
-    def times_in(expr: e.Expr) -> int:
+    def times_in(expr: expressions.Expr) -> int:
         """1 if this runs steadily with t and 0 if it is constant. With more it may stand still."""
-        if isinstance(expr, e.Time | e.Ref):
-            return clocks.get(expr.name, 0) if isinstance(expr, e.Ref) else 1
-        is_steady = not isinstance(expr, e.Compare | e.Logic | e.If | e.Sum) and not (
-            isinstance(expr, e.Call) and expr.function in ("floor", "ceil", "min", "max")
+        if isinstance(expr, expressions.Time | expressions.Ref):
+            return clocks.get(expr.name, 0) if isinstance(expr, expressions.Ref) else 1
+        is_steady = not isinstance(
+            expr, expressions.Compare | expressions.Logic | expressions.If | expressions.Sum
+        ) and not (
+            isinstance(expr, expressions.Call) and expr.function in ("floor", "ceil", "min", "max")
         )
         return min(2, sum(map(times_in, children(expr))) * (1 if is_steady else 2))
 
-    def is_instant(node: e.Expr) -> bool:
-        return isinstance(node, e.Compare) and any(
+    def is_instant(node: expressions.Expr) -> bool:
+        return isinstance(node, expressions.Compare) and any(
             operator in ("==", "!=") and times_in(left) + times_in(right) == 1
             for left, operator, right in zip(
                 node.operands, node.operators, node.operands[1:], strict=False

@@ -1,17 +1,243 @@
 """From text to syntax trees, one statement at a time, so that each can have its own error."""
 
 import re
+import unicodedata
 from functools import cache
 from importlib import resources
 
-from lark import Lark, Token, Tree, UnexpectedInput
+from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
 
-from compartmentc.diagnostics import InputError, refuse
+from compartmentc.diagnostics import InputError, refuse, suggest
 from compartmentc.language import limits
-from compartmentc.language.findings import Findings
-from compartmentc.language.mistakes import check_spelling, syntax_error
-from compartmentc.language.source import Source
-from compartmentc.language.syntax import Node
+from compartmentc.language.context import Findings
+from compartmentc.language.source import (
+    RESERVED_WORDS,
+    STATEMENT_WORDS,
+    Node,
+    Source,
+    disguised_letter,
+    latin_form,
+)
+
+# MERGED
+# Syntax errors, worded by hand for the mistakes that people make most.
+
+_HERE = "\0"
+_NAME = r"[^\W\d]\w*"
+_REF = rf"{_NAME}(?:\[[^\]]*\])?"
+_NOT_A_STATEMENT = rf"(?!(?:{'|'.join(STATEMENT_WORDS)})\b)"
+_FORMS = {
+    "title": 'title "Measles in two towns"',
+    "time": "time 0 to 100 step 1 unit day",
+    "index": 'index age = child, adult, "75+"',
+    "compartment": 'compartment S "susceptible", I, R',
+    "variable": "variable A",
+    "param": 'param beta = 0.3 in 0 to 1 unit 1/day "transmission rate"',
+    "input": 'input mobility = series("mobility.csv", "index", linear)',
+    "let": "let N = S + I + R",
+    "init": "init S = 999",
+    "at": "at 30: S -> V : 0.5*S",
+    "every": "every 7 from 30: S -> V : 0.1*S",
+    "output": "output prevalence = I/N",
+    "measure": "measure busiest = peak(I)",
+    "observe": "observe cases ~ poisson(incidence(infection))",
+    "fit": "fit beta, gamma",
+    "scenario": "scenario strict: beta = 0.1, gamma = 0.2",
+    "infected": "infected E, I",
+    "infections": "infections infection, import",
+    "disease_free": "disease_free S = 1000",
+}
+_FLOW_FORM = "S -> I : beta*S*I/N"
+
+# Each pattern is searched for in the statement, with \0 where the parser gave up.
+_MISTAKES = [
+    (
+        "E102",
+        r"(?<![\w.])(\d+)(?:\0,|,\0)(\d+)",
+        r"'\1,\2' has a comma in it",
+        "Write decimals with a point and thousands with no separator: 0.5, 10000.",
+    ),
+    ("E102", r"\d \0\d{3}\b|\d\0_\d", "a number cannot be split", "Write 10000 or 1e4."),
+    ("E102", r"\d ?\0%(?! *[\w(])", "there are no percentages", "Write 5% as 0.05."),
+    (
+        "E104",
+        rf"^d\0?({_NAME})(?:\[[^\]]*\])? *\0?/ *dt\b",
+        "a model is written as flows, not as differential equations",
+        rf"Write each term as a flow, such as '{_FLOW_FORM}'. "
+        r"""If \1 is not a head count, write "variable \1" and "\1' = ...".""",
+    ),
+    (
+        "E105",
+        r"\0(<->|<=>|<-|[↔⇄⇌←])",
+        r"'\1' is not an arrow of this language",
+        "An arrow points right, and each direction has its own line: 'A -> B : rate'.",
+    ),
+    ("E105", r"(\0=>|=\0>|\0-[- ]+>|\0⇒|^\w+ *\0>)", "this is not an arrow", "Write '->'."),
+    (
+        "E105",
+        r"(->|→)[^:]*\0(->|→)",
+        "a flow has one arrow",
+        "Give each step its own line and rate: 'S -> I : ...', then 'I -> R : ...'.",
+    ),
+    (
+        "E105",
+        rf"^({_NAME})\[[^\]]*\] *\0:",
+        "a flow's name is written without subscripts",
+        r"Write '\1: ...'. It takes the subscripts of its arrow.",
+    ),
+    (
+        "E105",
+        r"(->|→)[^:]*\0[^:]*$",
+        "a flow needs a colon and then its rate",
+        f"For example: {_FLOW_FORM}",
+    ),
+    ("E101", r"[=:(] *\0if\b.", "a choice begins with its value", "Write 'a if c else b'."),
+    (
+        "E106",
+        rf"(?:^(?:param|let|compartment|variable|index|output|init)|^|[-+*/=:,\[>]) *"
+        rf"\0({'|'.join(RESERVED_WORDS)})\b",
+        r"'\1' is a reserved word, so it cannot be a name",
+        "Choose another name. A label may be put in quotes.",
+    ),
+    (
+        "E101",
+        rf"^{_NOT_A_STATEMENT}({_REF}) *\0=",
+        r"this line does not say what '\1' is",
+        "Begin it with 'param' for a constant, 'let' for a formula or 'init' for a starting value.",
+    ),
+    (
+        "E101",
+        r"\bfor +\w+ +in +\w+ *\0if\b",
+        "labels are filtered with 'where', not 'if'",
+        "For example: sum(I[b] for b in age where b != child)",
+    ),
+    (
+        "E101",
+        r"\bif\b(?!.*\belse\b).*\0(\)|$)",
+        "this 'if' has no 'else'",
+        "Write 'a if c else b'.",
+    ),
+    ("E101", r"\b(if|where)\b.*\0=", "'=' does not compare", "Write '=='."),
+    ("E101", r"\0(&&?|\|\|?|!)", r"'\1' is not an operator", "Write 'and', 'or' or 'not'."),
+    (
+        "E101",
+        r"\0;",
+        "a statement ends with its line",
+        "Remove the ';', and give each its own line.",
+    ),
+    ("E101", r"(^\0|/\0)/|^\0%", "this is not how a comment begins", "Begin it with '#'."),
+    ("E101", r"\0%", "'%' is not an operator", "For a remainder, write mod(a, b)."),
+    ("E101", r"\0['‘].*'", "text goes in double quotes", 'Write "text".'),
+    (
+        "E101",
+        r"^\0[-+*/]|[-+*/,\\] *\0$|\0\\$",
+        "this statement is cut off by the end of a line",
+        "A statement continues on the next line only inside brackets.",
+    ),
+    (
+        "E101",
+        r"^(?:param|time)\b.*[\d)] *\0(?:per +)?((?:day|week|month|year|hour)s?)\b",
+        r"'\1' needs the word 'unit' before it",
+        "For example: 'unit day', or 'unit 1/day' for a rate.",
+    ),
+    (
+        "E103",
+        r"^(?!time|index|scenario)(?:[^\0]*[:=~][^\0]*?)(?<![\w.])([\w.]+)(?<!\bin)[\])]* *"
+        r"\0(?!(?:to|in|for|else|unit|where|step)\b)([\w.]+|\()",
+        "an operator is missing here",
+        "Multiplication is always written, as in beta*S*I or 2*(a + b).",
+    ),
+]
+
+# The parser would take these as part of a name, or as arithmetic.
+_RAISED = re.compile("[²³¹¼½¾\u2070-\u207f\u2150-\u215f]")
+_LOCAL_DATE = re.compile(
+    r"(?<![\w./-])(\d\d?([-/.])\d\d?\2(19|20)\d\d|(19|20)\d\d([/.])\d\d?\5\d\d?)(?![\w.])"
+)
+_LONGEST_EXAMINED = 400
+
+
+def check_spelling(source: Source, offset: int, code: str) -> None:
+    if match := _RAISED.search(code):
+        place = source.place(offset + match.start(), offset + match.end())
+        hint = "Write powers and fractions as I^2 and 1/2."
+        raise refuse("E102", f"'{match.group()}' is not part of the language", place, hint)
+    if match := _LOCAL_DATE.search(code):
+        place = source.place(offset + match.start(), offset + match.end())
+        hint = "Write a date as 2020-03-24. If this is arithmetic, put spaces in it."
+        raise refuse("E102", f"'{match.group()}' looks like a date", place, hint)
+
+
+def syntax_error(source: Source, offset: int, code: str, error: UnexpectedInput) -> InputError:
+    at_end = isinstance(error, UnexpectedToken) and error.token.type == "$END"
+    position = len(code) if at_end else error.pos_in_stream or 0
+    found = match.group() if (match := re.match(r'[\w.]+|"_*"|\S', code[position:])) else ""
+
+    number, message, hint, start, width = (
+        _unbalanced(code)
+        or _unknown_statement(code, position)
+        or (*_reworded(source, offset, code, position, found), position, len(found))
+    )
+    return refuse(number, message, source.place(offset + start, offset + start + width), hint)
+
+
+def _unbalanced(code: str) -> tuple[str, str, str, int, int] | None:
+    if code.count('"') % 2:
+        hint = "Close it on the same line."
+        return "E107", "this quotation mark is never closed", hint, code.rindex('"'), 1
+
+    opened = []
+    for match in re.finditer(r"[][()]", code):
+        if match.group() in "([":
+            opened.append(match.start())
+        elif not opened:
+            return "E107", f"this '{match.group()}' closes nothing", "", match.start(), 1
+        elif (opener := code[opened.pop()]) + match.group() not in ("()", "[]"):
+            return "E107", f"this '{match.group()}' cannot close '{opener}'", "", match.start(), 1
+    if opened:
+        return "E107", f"this '{code[opened[-1]]}' is never closed", "", opened[-1], 1
+    return None
+
+
+def _unknown_statement(code: str, position: int) -> tuple[str, str, str, int, int] | None:
+    match = re.match(rf'\s*({_NAME}) +(?=[\w"])', code)
+    if not match or match.end() != position or match[1] in STATEMENT_WORDS:
+        return None
+
+    word = match[1]
+    if latin_form(word) in STATEMENT_WORDS:
+        hint = f"{disguised_letter(word)} Type '{latin_form(word)}' again."
+    elif re.search("->|→", code) and not suggest(word, ("at", "every")):
+        hint = "A name is one word, and a flow's name is followed by a colon."
+    else:
+        others = f"A line is a flow, or begins with one of: {', '.join(STATEMENT_WORDS)}."
+        hint = suggest(word, STATEMENT_WORDS, others)
+    return "E108", f"'{word}' does not begin a statement", hint, match.start(1), len(word)
+
+
+def _reworded(
+    source: Source, offset: int, code: str, position: int, found: str
+) -> tuple[str, str, str]:
+    before, after = code[:position].lstrip(), code[position:]
+    if len(before) > _LONGEST_EXAMINED:
+        before = f"{before[: _LONGEST_EXAMINED // 2]} {before[-_LONGEST_EXAMINED // 2 :]}"
+    marked = f"{before}{_HERE}{after[:_LONGEST_EXAMINED]}".replace("\n", " ")
+    for number, pattern, message, hint in _MISTAKES:
+        if match := re.search(pattern, marked):
+            return number, match.expand(message), match.expand(hint)
+
+    first_word = re.split(r"\W", code.lstrip(), maxsplit=1)[0]
+    hint = f"The usual form is: {_FORMS.get(first_word, _FLOW_FORM)}"
+    if not found:
+        return "E101", "this statement ends too soon", hint
+    if len(found) == 1 and not (found.isascii() and found.isprintable()) and not found.isalnum():
+        character = unicodedata.name(found, f"U+{ord(found):04X}").lower()
+        return "E101", f"this character ({character}) is not part of the language", hint
+    shown = source.text[offset + position :][: min(len(found), 40)]
+    return "E101", f"'{shown}' was not expected here", hint
+
+
+# MERGED
 
 _CLOSING = {"ref": re.compile(r"[\s)]*\]"), "call": re.compile(r"[\s\],]*\)")}
 # A level takes a few places on the parser's stack. This gives up long before the tree is built.

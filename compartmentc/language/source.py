@@ -4,10 +4,70 @@ import bisect
 import re
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from compartmentc.diagnostics import Place, refuse
 from compartmentc.language import limits
-from compartmentc.language.syntax import RESERVED_WORDS, STATEMENT_WORDS
+
+# MERGED
+# The syntax tree, whose kinds of node are the rules and terminals of the grammar.
+
+STATEMENT_WORDS = (
+    *("title", "time", "index", "compartment", "variable", "param", "input", "let", "init"),
+    *("at", "every", "output", "measure", "observe", "fit", "scenario"),
+    *("infected", "infections", "disease_free"),
+)
+RESERVED_WORDS = ("if", "else", "and", "or", "not", "for", "in")
+
+
+@dataclass(slots=True, eq=False)
+class Node:
+    """`start` and `end` are offsets in the file. Terminals have `text`, rules have `children`."""
+
+    kind: str
+    start: int
+    end: int
+    text: str = ""
+    children: tuple["Node", ...] = ()
+
+    def __getitem__(self, position: int) -> "Node":
+        return self.children[position]
+
+    def all(self, kind: str) -> list["Node"]:
+        return [child for child in self.children if child.kind == kind]
+
+    def find(self, kind: str) -> "Node | None":
+        return next((child for child in self.children if child.kind == kind), None)
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for child in self.children:
+            yield from child.walk()
+
+    @property
+    def name(self) -> str:
+        """The name that a reference, a call or an option begins with."""
+        return self.children[0].text
+
+    @property
+    def rest(self) -> tuple["Node", ...]:
+        """The subscripts of a reference, or the arguments of a call."""
+        return self.children[1:]
+
+    @property
+    def word(self) -> str:
+        """The name, if this is a name without subscripts."""
+        return self.name if self.kind == "ref" and len(self.children) == 1 else ""
+
+    @property
+    def description(self) -> str:
+        return " ".join(string.text for string in self.all("STRING"))
+
+    def calls(self, function: str) -> bool:
+        return self.kind == "call" and self.name == function
+
+
+# MERGED
 
 _LINE_BREAK = re.compile("\r\r\n|\r\n?|[\x0b\x0c\x85\u2028\u2029]")
 _INVISIBLE = re.compile(
@@ -73,3 +133,24 @@ def _masked(match: re.Match[str]) -> str:
     if _CLOSED_STRING.fullmatch(found):
         return '"' + "_" * (len(found) - 2) + '"'
     return '"' + "_" * (len(found) - 1)
+
+
+# MERGED
+# Letters of other alphabets that cannot be told from Latin ones on the screen.
+
+_LATIN = str.maketrans(
+    "АВЕКМНОРСТХУЅІЈаеорсухѕіј" + "ΑΒΕΖΗΙΚΜΝΟΡΤΥΧο",
+    "ABEKMHOPCTXYSIJaeopcyxsij" + "ABEZHIKMNOPTYXo",
+)
+_GREEK_MU = str.maketrans("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
+
+
+def latin_form(name: str) -> str:
+    """The same for any two names that look the same."""
+    return name.translate(_LATIN).translate(_GREEK_MU)
+
+
+def disguised_letter(*names: str) -> str:
+    """A sentence that names the first letter in which these names only look Latin."""
+    letter = next(letter for name in names for letter in name if latin_form(letter) != letter)
+    return f"The '{letter}' is a {unicodedata.name(letter).title()}."

@@ -1,17 +1,28 @@
 """Checks dimensions wherever declared units settle them. What has no unit can be anything."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from compartmentc.diagnostics import Place, refuse
-from compartmentc.language.findings import Findings
-from compartmentc.language.folding import folded
-from compartmentc.language.units import TIME, Powers, Unit
-from compartmentc.model import expressions as e
+from compartmentc.diagnostics import Diagnostic, Place, refuse
+from compartmentc.language.context import Findings
+from compartmentc.language.dependencies import formulas_of, names_behind
+from compartmentc.language.subscripts import folded
+from compartmentc.language.units import TIME, Powers, Unit, common_power, power_in
+from compartmentc.model import expressions
+from compartmentc.model.expressions import children, mentions_time, walk
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Clause, Compartment, Flow, Quantity, Transfer, Variable
-from compartmentc.model.trees import children, walk
+from compartmentc.model.statements import (
+    Clause,
+    Compartment,
+    Flow,
+    Let,
+    Parameter,
+    Quantity,
+    Transfer,
+    Variable,
+)
 
 
 @dataclass(frozen=True)
@@ -49,7 +60,8 @@ def check_units(
     if spec.clock.start:
         start = spec.clock.start
         place = next(
-            (spec.quantities[n.name].place for n in walk(start) if isinstance(n, e.Ref)), None
+            (spec.quantities[n.name].place for n in walk(start) if isinstance(n, expressions.Ref)),
+            None,
         )
         checker.check(start, place, _DURATION, "'start'")
 
@@ -91,14 +103,18 @@ class _Checker:
                 self.check(clause.value, clause.place)
 
     def check(
-        self, expr: e.Expr, place: Place | None, wanted: Known | None = None, what: str = ""
+        self,
+        expr: expressions.Expr,
+        place: Place | None,
+        wanted: Known | None = None,
+        what: str = "",
     ) -> Known | None:
         self._place = place
         with self._findings.attempt():
             return self._require(expr, wanted, what)
         return None
 
-    def _require(self, expr: e.Expr, wanted: Known | None, what: str) -> Known | None:
+    def _require(self, expr: expressions.Expr, wanted: Known | None, what: str) -> Known | None:
         found = self._infer(expr)
         # A formula that reads no declared unit is taken to be in the unit it is wanted in.
         if wanted and found and found.because and found.powers != wanted.powers:
@@ -106,49 +122,51 @@ class _Checker:
             raise refuse("E253", message, self._place, _hint(found))
         return found
 
-    def _infer(self, expr: e.Expr) -> Known | None:
+    def _infer(self, expr: expressions.Expr) -> Known | None:
         match expr:
-            case e.Ref():
+            case expressions.Ref():
                 return self._known.get(expr.name)
-            case e.Time():
+            case expressions.Time():
                 return _DURATION
-            case e.Add():
+            case expressions.Add():
                 return self._alike(expr.terms, "added")
-            case e.Negate():
+            case expressions.Negate():
                 return self._infer(expr.operand)
-            case e.Sum():
+            case expressions.Sum():
                 return self._infer(expr.body)
-            case e.If():
+            case expressions.If():
                 self._infer(expr.condition)
                 return self._alike((expr.then, expr.otherwise), "alternatives")
-            case e.Compare():
+            case expressions.Compare():
                 self._alike(expr.operands, "compared")
                 return _COUNT
-            case e.Logic() | e.LabelTest():
+            case expressions.Logic() | expressions.LabelTest():
                 for operand in children(expr):
                     self._infer(operand)
                 return _COUNT
-            case e.Product():
+            case expressions.Product():
                 # The 1 of 1/D is a pure number. Any other number may carry a unit of its own.
-                factors = [f for f in expr.factors if f != e.Number(1) or not expr.divisors]
+                factors = [
+                    f for f in expr.factors if f != expressions.Number(1) or not expr.divisors
+                ]
                 parts = [(self._infer(factor), 1.0) for factor in factors]
                 return _product(parts + [(self._infer(divisor), -1.0) for divisor in expr.divisors])
-            case e.Power():
+            case expressions.Power():
                 self._require(expr.exponent, _COUNT, "an exponent")
                 base, exponent = self._infer(expr.base), folded(expr.exponent)
                 if exponent is None:
                     return base if base and not base.powers else None
                 return _product([(base, exponent)])
-            case e.Call():
+            case expressions.Call():
                 return self._call(expr.function, expr.arguments)
         return None
 
-    def _call(self, function: str, arguments: tuple[e.Expr, ...]) -> Known | None:
+    def _call(self, function: str, arguments: tuple[expressions.Expr, ...]) -> Known | None:
         if function in _KEEP_THEIR_UNIT:
             return self._alike(arguments, f"the arguments of {function}")
         if function == "sqrt":
             return _product([(self._infer(arguments[0]), 0.5)])
-        if function in e.INTEGRALS:
+        if function in expressions.INTEGRALS:
             return _product([(self._infer(arguments[0]), 1), (_DURATION, 1)])
         if function == "value_at":
             self._require(arguments[1], _DURATION, "the second argument of value_at")
@@ -160,7 +178,7 @@ class _Checker:
             self._require(argument, _COUNT, f"the argument of {function}")
         return None if function in ("floor", "ceil") else _COUNT
 
-    def _alike(self, operands: Sequence[e.Expr], relation: str) -> Known | None:
+    def _alike(self, operands: Sequence[expressions.Expr], relation: str) -> Known | None:
         known = [found for found in map(self._infer, operands) if found]
         declared = next((found for found in known if found.because), None)
         if declared is None:
@@ -206,3 +224,140 @@ def _product(parts: Sequence[tuple[Known | None, float]]) -> Known | None:
 def _hint(*known: Known) -> str:
     names = dict.fromkeys(f"'{each.because}'" for each in known if each.because)
     return f"Check the formula, and the unit of {' and '.join(names)}."
+
+
+# MERGED
+# Brings a parameter's formula into its declared unit.
+#
+# Names in a formula give their values in the model's unit of time. So `1/D`, with D in weeks and
+# the
+# model in days, is per day, and has to be turned back before it can be a value in `1/week`.
+
+
+def convert_formulas(
+    spec: Spec, units: Mapping[str, Unit], order: list[str], findings: Findings
+) -> Spec:
+    powers: dict[str, float] = {}
+    for name in order:
+        if unit := units.get(name):
+            # A unit such as hour/day is converted although no power of time is left in it.
+            powers[name] = float(unit.powers.get(TIME, 0)) or (0 if unit.scale == 1 else math.nan)
+        elif isinstance(quantity := spec.quantities.get(name), Parameter | Let):
+            powers[name] = common_power((clause.value for clause in quantity.clauses), powers)
+
+    def converted(name: str, clause: Clause) -> Clause:
+        unit = units.get(name)
+        if unit is None or unit.scale == 1 or (power := power_in(clause.value, powers)) == 0:
+            return clause
+        if math.isclose(power, powers[name]):
+            return replace(
+                clause,
+                value=expressions.Product((clause.value,), (expressions.Number(unit.scale),)),
+            )
+        message = f"it is not clear which parts of this formula are in {unit.text}"
+        hint = "Make each number that has a unit a parameter, and declare its unit."
+        findings.add(*refuse("E254", message, clause.place, hint).diagnostics)
+        return clause
+
+    parameters = tuple(
+        replace(each, clauses=tuple(converted(each.name, clause) for clause in each.clauses))
+        for each in spec.parameters
+    )
+    scenarios = tuple(
+        replace(
+            each,
+            settings=tuple(replace(s, clause=converted(s.name, s.clause)) for s in each.settings),
+        )
+        for each in spec.scenarios
+    )
+    return replace(spec, parameters=parameters, scenarios=scenarios)
+
+
+# MERGED
+# Warns of a unit that nothing cancels, as when `1/m` is meant per month and is read per metre.
+#
+# The checks of dimensions let a product with an undeclared name in it pass. Here such a name is
+# taken
+# to bring no unit but time. Variables and inputs cannot declare one, so they may bring any.
+
+
+def uncancelled_units(
+    spec: Spec, units: Mapping[str, Unit], order: list[str]
+) -> Iterator[Diagnostic]:
+    rates = [flow.rate for flow in spec.flows]
+    for word in sorted({word for unit in units.values() for word in unit.powers} - {TIME}):
+        declared = {name: float(unit.powers.get(word, 0)) for name, unit in units.items()}
+        for name in _left_over(spec, order, declared, [*rates, *_counts_and_times(spec)]):
+            message = f"'{name}' is in {units[name].text}, and nothing cancels its {word}"
+            hint = (
+                "If a time is meant, write it out, as in 'month'. "
+                f"If not, declare the unit of what cancels the {word}."
+            )
+            yield Diagnostic("W311", message, spec.quantities[name].place, hint)
+
+    # Counts need no cancelling, so an unknown word is doubted only in a rate with no other time.
+    for word in sorted({word for unit in units.values() for word in unit.per_unknown}):
+        timed = {name for name, unit in units.items() if TIME in unit.powers}
+        untimed = [rate for rate in rates if timed.isdisjoint(names_behind(spec, [rate]))]
+        declared = {name: -float(word in unit.per_unknown) for name, unit in units.items()}
+        for name in _left_over(spec, order, declared, untimed):
+            message = f"'{name}' is per {word}, which is no known time, so it is not converted"
+            hint = "If it is a time, use day, week, month, quarter or year. If not, add the time."
+            yield Diagnostic("W311", message, spec.quantities[name].place, hint)
+
+
+def _counts_and_times(spec: Spec) -> Iterator[expressions.Expr]:
+    """Besides rates, these can have no unit but time."""
+    for transfer in spec.transfers:
+        yield from filter(None, (transfer.rate, transfer.at, transfer.period))
+    yield from (clause.value for each in spec.compartments for clause in each.clauses)
+    for formula in (each for owner in spec.lets + spec.flows for each in formulas_of(owner)):
+        for node in walk(formula):
+            if isinstance(node, expressions.Compare) and expressions.Time() in node.operands:
+                yield from node.operands
+            elif isinstance(node, expressions.Call) and node.function in (
+                "exp",
+                "sin",
+                "cos",
+                "tanh",
+            ):
+                yield from filter(mentions_time, node.arguments)
+
+
+def _left_over(
+    spec: Spec, order: list[str], declared: Mapping[str, float], formulas: list[expressions.Expr]
+) -> list[str]:
+    """The parameters whose unit is left in one of the formulas. `declared` has its powers."""
+    powers = {each.name: math.nan for each in spec.variables + spec.series}
+    for name in order:
+        if definition := formulas_of(spec.quantities.get(name)):
+            powers[name] = common_power(definition, powers)
+        if declared.get(name):
+            powers[name] = declared[name]
+
+    found: dict[str, None] = {}
+    pending, opened = list(formulas), set()
+    while pending:
+        expr = pending.pop()
+        power = power_in(expr, powers)
+        if abs(power) > 1e-9:
+            found |= {name: None for name in names_behind(spec, [expr]) if declared.get(name)}
+        elif math.isnan(power):
+            # Its terms differ, so each is judged alone.
+            match expr:
+                case expressions.Product():
+                    mixed = [x for x in expr.factors if math.isnan(power_in(x, powers))]
+                    rest = tuple(x for x in expr.factors if x not in mixed)
+                    if (
+                        len(mixed) == 1
+                        and power_in(expressions.Product(rest, expr.divisors), powers) == 0
+                    ):
+                        pending += mixed
+                case expressions.Ref(name) if name not in opened:
+                    opened.add(name)
+                    pending += formulas_of(spec.quantities[name])
+                case (
+                    expressions.Add() | expressions.Negate() | expressions.Sum() | expressions.If()
+                ):
+                    pending += children(expr)
+    return list(found)

@@ -1,19 +1,108 @@
 """A parameter's declared unit, built from the syntax tree, and a unit's power in a formula."""
 
+import difflib
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cache
+from typing import Any
 
 from compartmentc.language import limits
 from compartmentc.language.context import Context
-from compartmentc.language.folding import folded
 from compartmentc.language.resolver import constant
-from compartmentc.language.syntax import Node
-from compartmentc.language.unit_words import Meaning, meaning_of, misspelt_time_unit
-from compartmentc.model import expressions as e
-from compartmentc.model.clock import DAYS_IN
+from compartmentc.language.source import Node
+from compartmentc.language.subscripts import folded
+from compartmentc.model import expressions
+from compartmentc.model.spec import DAYS_IN
+
+# MERGED
+# What the words in a unit mean. Pint is asked only about those that are not times or counts.
+
+_ABBREVIATIONS = {
+    "s": "second",
+    "sec": "second",
+    "min": "minute",
+    "h": "hour",
+    "hr": "hour",
+    "d": "day",
+    "wk": "week",
+    "mo": "month",
+    "y": "year",
+    "yr": "year",
+}
+# Times that no model runs in. To Pint a quarter is a mass, and a decade a ratio.
+_OTHER_DAYS_IN = {
+    "fortnight": 14.0,
+    **dict.fromkeys(("quarter", "qtr"), DAYS_IN["year"] / 4),
+    "annum": DAYS_IN["year"],
+    "decade": 10 * DAYS_IN["year"],
+}
+_COUNTS = {
+    *("person", "people", "individual", "capita", "head", "case", "death", "birth", "infection"),
+    *("contact", "partner", "act", "injection", "dose", "test", "bed", "patient", "household"),
+    *("host", "vector", "animal", "mosquito", "mosquitoe", "bite", "cell", "virion", "count"),
+    "dimensionless",
+}
+# Pint reads "rats" as ronna-atmospheres, so a prefix is believed only on these.
+_PREFIXED = ("meter", "liter", "gram", "mole", "second")
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """A time has `days`. Any other physical unit has a `name` and `measures` something."""
+
+    days: float | None = None
+    name: str = ""
+    measures: str = ""
+
+
+def time_unit(word: str) -> str | None:
+    singular = word.lower().removesuffix("s")
+    if singular in DAYS_IN:
+        return singular
+    return _ABBREVIATIONS.get(word) or (None if len(singular) < 2 else _ABBREVIATIONS.get(singular))
+
+
+def misspelt_time_unit(word: str) -> str | None:
+    word = word.lower()
+    shuffled = [unit for unit in DAYS_IN if sorted(unit) == sorted(word)]
+    close = difflib.get_close_matches(word, DAYS_IN, cutoff=0.74)
+    close = close or difflib.get_close_matches(word, _OTHER_DAYS_IN, cutoff=0.85)
+    return next(iter(shuffled or close), None)
+
+
+def meaning_of(word: str) -> Meaning | None:
+    """None for a word that is not known."""
+    if unit := time_unit(word):
+        return Meaning(days=DAYS_IN[unit])
+    singular = word.lower().removesuffix("s")
+    if singular in _OTHER_DAYS_IN:
+        return Meaning(days=_OTHER_DAYS_IN[singular])
+    if singular in _COUNTS:
+        return Meaning()
+
+    # Looking a single name up does not go through Pint's parser of expressions.
+    registry = _registry()
+    for prefix, name, _ in registry.parse_unit_name(word):
+        if prefix and name not in _PREFIXED:
+            continue
+        measures = str(registry.get_dimensionality(registry.UnitsContainer({prefix + name: 1})))
+        if measures == "[time]":
+            return Meaning(days=registry.convert(1.0, prefix + name, "day"))
+        return Meaning(name=prefix + name, measures=measures)
+    return None
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+# MERGED
 
 TIME = "time"
 
@@ -105,31 +194,31 @@ def _days_in_model_unit(context: Context, node: Node) -> float:
     return DAYS_IN[context.clock.unit]
 
 
-def power_in(expr: e.Expr, powers: Mapping[str, float]) -> float:
+def power_in(expr: expressions.Expr, powers: Mapping[str, float]) -> float:
     """The power of one unit in an expression, from that in each name; NaN if its parts differ."""
     match expr:
-        case e.Ref():
+        case expressions.Ref():
             return powers.get(expr.name, 0)
-        case e.Product():
+        case expressions.Product():
             above = sum(power_in(factor, powers) for factor in expr.factors)
             return above - sum(power_in(divisor, powers) for divisor in expr.divisors)
-        case e.Power():
+        case expressions.Power():
             base, exponent = power_in(expr.base, powers), folded(expr.exponent)
             return base and base * (math.nan if exponent is None else exponent)
-        case e.Call("sqrt"):
+        case expressions.Call("sqrt"):
             return power_in(expr.arguments[0], powers) / 2
-        case e.Call("abs" | "min" | "max" | "mod" | "floor" | "ceil"):
+        case expressions.Call("abs" | "min" | "max" | "mod" | "floor" | "ceil"):
             return common_power(expr.arguments, powers)
-        case e.Add():
+        case expressions.Add():
             return common_power(expr.terms, powers)
-        case e.If():
+        case expressions.If():
             return common_power((expr.then, expr.otherwise), powers)
-        case e.Negate(operand) | e.Sum(_, operand):
+        case expressions.Negate(operand) | expressions.Sum(_, operand):
             return power_in(operand, powers)
     return 0
 
 
-def common_power(parts: Iterable[e.Expr], powers: Mapping[str, float]) -> float:
+def common_power(parts: Iterable[expressions.Expr], powers: Mapping[str, float]) -> float:
     """Zero is the same in every unit."""
-    found = {power_in(part, powers) for part in parts if part != e.Number(0)} or {0}
+    found = {power_in(part, powers) for part in parts if part != expressions.Number(0)} or {0}
     return found.pop() if len(found) == 1 else math.nan

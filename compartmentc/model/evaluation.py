@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.model import expressions as e
+from compartmentc.model import expressions
 from compartmentc.model.statements import Dimension
 
 COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -44,8 +44,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def evaluate(
-    expr: e.Expr,
-    loops: Sequence[e.Loop] = (),
+    expr: expressions.Expr,
+    loops: Sequence[expressions.Loop] = (),
     dimensions: Mapping[str, Dimension] | None = None,
     values: Mapping[str, np.ndarray] | None = None,
 ) -> np.ndarray:
@@ -64,70 +64,70 @@ class Scope:
     positions: Mapping[str, np.ndarray] = field(default_factory=dict)
     shape: tuple[int, ...] = ()
 
-    def within(self, loops: Sequence[e.Loop]) -> "Scope":
+    def within(self, loops: Sequence[expressions.Loop]) -> "Scope":
         sizes = tuple(len(self.dimensions[loop.dimension].labels) for loop in loops)
         grids = np.indices(sizes + (1,) * len(self.shape), sparse=True)
         bound = {loop.variable: grid for loop, grid in zip(loops, grids, strict=False)}
         return replace(self, positions={**self.positions, **bound}, shape=sizes + self.shape)
 
-    def position(self, subscript: e.Subscript) -> Any:
-        if isinstance(subscript, e.Label):
+    def position(self, subscript: expressions.Subscript) -> Any:
+        if isinstance(subscript, expressions.Label):
             return subscript.position
         return self.positions[subscript.variable] + subscript.offset
 
-    def pick(self, array: np.ndarray, subscripts: Sequence[e.Subscript]) -> Any:
+    def pick(self, array: np.ndarray, subscripts: Sequence[expressions.Subscript]) -> Any:
         """An offset past either end is only ever read in a turn that is skipped."""
         sizes = zip(subscripts, np.shape(array), strict=True)
         return np.asarray(array)[tuple(np.clip(self.position(s), 0, n - 1) for s, n in sizes)]
 
-    def value(self, expr: e.Expr) -> Any:
+    def value(self, expr: expressions.Expr) -> Any:
         match expr:
-            case e.Number():
+            case expressions.Number():
                 return np.float64(expr.value)
-            case e.Ref():
+            case expressions.Ref():
                 return self.pick(self.values[expr.name], expr.subscripts)
-            case e.Values():
+            case expressions.Values():
                 return self.pick(expr.numbers, expr.subscripts)
-            case e.LabelValue(loop):
+            case expressions.LabelValue(loop):
                 numbers = np.array(self.dimensions[loop.dimension].values)
                 return numbers[self.positions[loop.variable]]
-            case e.Sum():
+            case expressions.Sum():
                 return self._sum(expr)
-            case e.Add():
+            case expressions.Add():
                 return sum(map(self.value, expr.terms))
-            case e.Negate():
+            case expressions.Negate():
                 return -self.value(expr.operand)
-            case e.Product():
+            case expressions.Product():
                 above = math.prod(map(self.value, expr.factors))
                 return above / math.prod(map(self.value, expr.divisors))
-            case e.Power():
+            case expressions.Power():
                 return self.value(expr.base) ** self.value(expr.exponent)
-            case e.Call():
+            case expressions.Call():
                 return _FUNCTIONS[expr.function](*map(self.value, expr.arguments))
-            case e.If():
+            case expressions.If():
                 branches = self.value(expr.then), self.value(expr.otherwise)
                 return np.where(self.holds(expr.condition), *branches)
-            case e.Time():
+            case expressions.Time():
                 raise KeyError("t")
         return self.holds(expr) * np.float64(1)
 
-    def holds(self, expr: e.Expr) -> Any:
+    def holds(self, expr: expressions.Expr) -> Any:
         match expr:
-            case e.LabelTest():
+            case expressions.LabelTest():
                 left, right = self.position(expr.left), self.position(expr.right)
                 return COMPARISONS[expr.operator](left, right)
-            case e.Compare():
+            case expressions.Compare():
                 values = list(map(self.value, expr.operands))
                 links = zip(expr.operators, values, values[1:], strict=False)
                 return functools.reduce(np.logical_and, (COMPARISONS[o](a, b) for o, a, b in links))
-            case e.Logic("not"):
+            case expressions.Logic("not"):
                 return np.logical_not(self.holds(expr.operands[0]))
-            case e.Logic():
+            case expressions.Logic():
                 join = np.logical_and if expr.operator == "and" else np.logical_or
                 return functools.reduce(join, map(self.holds, expr.operands))
         return self.value(expr) != 0
 
-    def _sum(self, expr: e.Sum) -> Any:
+    def _sum(self, expr: expressions.Sum) -> Any:
         inner = self.within(expr.loops)
         terms = inner.value(expr.body)
         if expr.where is not None:

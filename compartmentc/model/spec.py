@@ -3,11 +3,13 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime, timedelta
 from functools import cached_property
+from typing import TypeVar
 
-from compartmentc.diagnostics import Diagnostic
-from compartmentc.model.clock import Clock
+from compartmentc.diagnostics import Diagnostic, listing, refuse, suggest
+from compartmentc.model.expressions import Expr
 from compartmentc.model.statements import (
     Compartment,
     Dimension,
@@ -25,6 +27,56 @@ from compartmentc.model.statements import (
     Transfer,
     Variable,
 )
+
+# MERGED
+# A model's time line.
+
+# With dates, a year is the Julian year and a month is a twelfth of it.
+DAYS_IN = {
+    "second": 1 / 86400,
+    "minute": 1 / 1440,
+    "hour": 1 / 24,
+    "day": 1.0,
+    "week": 7.0,
+    "month": 365.25 / 12,
+    "year": 365.25,
+}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """`end` is None without a `time` line, and infinite for `to inf`.
+
+    With dates, `origin` is the date of t = 0 and `unit` is one of DAYS_IN. `start` is when `init`
+    applies, if that is not `begin`.
+    """
+
+    begin: float = 0.0
+    end: float | None = None
+    step: float = 1.0
+    unit: str = ""
+    origin: date | None = None
+    start: Expr | None = None
+
+    def time_of(self, ordinal: float) -> float:
+        """The t of a day, given as its ordinal."""
+        assert self.origin is not None
+        return (ordinal - self.origin.toordinal()) / DAYS_IN[self.unit]
+
+    def moment_of(self, time: float) -> datetime:
+        """The date and hour of a t, to the second."""
+        assert self.origin is not None
+        midnight = datetime.combine(self.origin, datetime.min.time())
+        return midnight + timedelta(seconds=round(time * DAYS_IN[self.unit] * 86400))
+
+    def describe(self, time: float) -> str:
+        """A time as messages give it."""
+        if self.origin is None or not math.isfinite(time) or abs(time) * DAYS_IN[self.unit] > 7e5:
+            return f"t = {time:.6g}"
+        return f"t = {time:.6g} ({self.moment_of(time).date()})"
+
+
+# MERGED
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -104,3 +156,37 @@ class Spec:
             state.name: slice(start, end)
             for state, start, end in zip(self.states, [0, *ends], ends, strict=False)
         }
+
+
+# MERGED
+# A scenario is the same model with some values replaced.
+
+Settable = TypeVar("Settable", bound=Quantity)
+
+
+def with_scenario(spec: Spec, name: str | None) -> Spec:
+    if name is None:
+        return spec
+    settings = find_scenario(spec, name).settings
+
+    def changed(quantities: tuple[Settable, ...]) -> tuple[Settable, ...]:
+        return tuple(
+            replace(q, clauses=q.clauses + tuple(s.clause for s in settings if s.name == q.name))
+            for q in quantities
+        )
+
+    return replace(
+        spec,
+        parameters=changed(spec.parameters),
+        compartments=changed(spec.compartments),
+        variables=changed(spec.variables),
+    )
+
+
+def find_scenario(spec: Spec, name: str) -> Scenario:
+    known = {scenario.name: scenario for scenario in spec.scenarios}
+    if name not in known:
+        otherwise = f"The scenarios are {listing(known)}." if known else "The model has none."
+        hint = suggest(str(name), known, otherwise)
+        raise refuse("E607", f"there is no scenario '{name}'", hint=hint)
+    return known[name]

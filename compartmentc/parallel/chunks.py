@@ -1,15 +1,91 @@
 """Hand chunks out a few at a time, and give their results back in order."""
 
 import math
+import sys
+import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from compartmentc.diagnostics import refuse
-from compartmentc.engine.threads import thread_count
-from compartmentc.parallel.local import Threads
-from compartmentc.parallel.progress import Progress
+from compartmentc.engine.threads import CANCEL, thread_count
+
+if TYPE_CHECKING:
+    import rich.progress
+
+
+# MERGED
+# Chunks on this machine's threads. Compiled code runs without Python's lock.
+
+
+class Threads:
+    def __init__(self, work: Callable[[Any], Any], count: int) -> None:
+        self._work, self._cancel = work, threading.Event()
+        self._executor = ThreadPoolExecutor(count, "compartmentc", CANCEL.set, (self._cancel,))
+        self.capacity = 2 * count
+
+    def submit(self, chunk: Any) -> Future[Any]:
+        return self._executor.submit(self._work, chunk)
+
+    def is_done(self, ticket: Future[Any], seconds: float) -> bool:
+        return bool(wait([ticket], seconds).done)
+
+    def collect(self, ticket: Future[Any]) -> Any:
+        return ticket.result()
+
+    def close(self) -> None:
+        self._cancel.set()
+        self._executor.shutdown(cancel_futures=True)
+
+
+# MERGED
+# A bar on standard error, if that is a terminal and the work turns out to be long.
+
+# In seconds.
+_QUIET_START, _BETWEEN_DRAWINGS = 1.0, 0.1
+
+
+class Progress:
+    def __init__(self, label: str, total: int | None) -> None:
+        self._label, self._total, self._done = label, total, 0
+        self._is_wanted = sys.stderr is not None and sys.stderr.isatty()
+        self._due = time.monotonic() + _QUIET_START
+        self._bar: rich.progress.Progress | None = None
+
+    def advance(self, steps: int) -> None:
+        self._done += steps
+        if not self._is_wanted or time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + _BETWEEN_DRAWINGS
+        bar = self._bar or self._open()
+        bar.update(bar.task_ids[0], completed=self._done, refresh=True)
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    def _open(self) -> "rich.progress.Progress":
+        from rich import console, progress
+
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeRemainingColumn(),
+            console=console.Console(file=sys.stderr),
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._bar.add_task(self._label, total=self._total, completed=self._done)
+        self._bar.start()
+        return self._bar
+
+
+# MERGED
 
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import LSODA
 
-from compartmentc.standalone.arithmetic import just_after
-from compartmentc.standalone.description import Solution, Values
+from compartmentc.standalone.description import Solution, Values, just_after
 from compartmentc.standalone.equations import Equations
 from compartmentc.standalone.quiet import ignoring_warnings
 from compartmentc.standalone.troughs import TroughError, Troughs

@@ -1,30 +1,79 @@
 """Fit a generated model to data by maximum likelihood, within bounds."""
 
 import argparse
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from compartmentc.standalone.data_reading import DataSeries, data_cautions
 from compartmentc.standalone.description import Model, Values
 from compartmentc.standalone.driver import Run
-from compartmentc.standalone.likelihoods import (
-    Score,
-    expected_values,
-    score_series,
-    total_score,
-)
-from compartmentc.standalone.optimiser import (
-    Optima,
-    best_first,
-    is_confirmed,
-    joined,
-    maximise,
-)
-from compartmentc.standalone.uncertainty import standard_errors, wald_intervals
+from compartmentc.standalone.likelihoods import Score, expected_values, score_series, total_score
+from compartmentc.standalone.optimiser import Optima, best_first, is_confirmed, joined, maximise
+from compartmentc.standalone.switch_search import Switch, SwitchSearch
+
+# MERGED
+# Standard errors and Wald intervals from the information matrix.
+
+# Below this, an eigenvalue of the scaled information is the solver's error.
+SINGULAR_EIGENVALUE = 1e-11
+
+
+def principal_directions(
+    information: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scale that makes the diagonal 1, then the eigenvalues and eigenvectors."""
+    scale = np.sqrt(np.diag(information))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(information / scale[:, None] / scale)
+    return scale, values, vectors
+
+
+def standard_errors(information: np.ndarray, points: int | None = None) -> np.ndarray:
+    """Infinite for a parameter that the data do not determine.
+
+    If an sd was left out, give the number of data `points`: the variance is then
+    divided by the degrees of freedom, as in least squares.
+    """
+    count = len(information)
+    if points is not None and points <= count:
+        return np.full(count, np.inf)
+    scale, values, vectors = principal_directions(information)
+    flat = values < SINGULAR_EIGENVALUE
+    variances = (vectors[:, ~flat] ** 2 / values[~flat]).sum(axis=1)
+    if points is not None:
+        variances *= points / (points - count)
+    is_lost = (vectors[:, flat] ** 2).sum(axis=1) > 1e-8
+    return np.where(is_lost, np.inf, np.sqrt(variances) / scale)
+
+
+def wald_intervals(
+    estimates: np.ndarray,
+    errors: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    points: int | None = None,
+    logarithmic: np.ndarray | bool = False,
+) -> np.ndarray:
+    """95% intervals as [parameter, 2], cut at the bounds; with `points`, Student's.
+
+    `logarithmic` marks those, such as an sd, that are symmetric in the logarithm.
+    """
+    freedom = None if points is None else max(points - len(estimates), 1)
+    quantile = ndtri(0.975) if freedom is None else stdtrit(freedom, 0.975)
+    reach = np.outer([-1, 1], quantile * errors)
+    with np.errstate(all="ignore"):
+        by_ratio = estimates * np.exp(reach / estimates)
+    ends = np.where(logarithmic & (estimates > 0), by_ratio, estimates + reach)
+    return np.clip(ends, low, high).T
+
+
+# MERGED
 
 # Starts are climbed a few at a time, until two have reached the best fit.
 CANDIDATES, CLIMBS, MOST_CLIMBS = 24, 3, 12
@@ -228,3 +277,51 @@ def fit_from_command_line(fit: Callable[..., Fit]) -> None:
             print(fit(options.data, params, free=options.free, **layout).summary())
     except (ValueError, OSError, RuntimeError) as error:
         parser.exit(1 if isinstance(error, RuntimeError) else 2, f"error: {error}\n")
+
+
+# MERGED
+# Fit a generated model that has switches.
+
+
+class SwitchingLikelihood(Likelihood):
+    """The best of each few climbs goes on by scans along the switches."""
+
+    def roughly(self, points: np.ndarray, _: np.ndarray) -> Score:
+        return self.scores(points, self.free, rtol=1e-5)
+
+    @functools.cached_property
+    def scan(self) -> SwitchSearch:
+        times, switches = np.union1d(self.model.time[0], self.times), []
+        for k, (name, _) in enumerate(self.free.values()):
+            if role := self.model.switches.get(name):
+                rows = times[:0] if role == "level" else times
+                switches.append(Switch(k, rows, role == "time"))
+        bounds = self.low, self.high
+        return SwitchSearch(self.scorer, self.roughly, bounds, switches, coarse=True)
+
+    def climb(self, starts: np.ndarray, known: float) -> Optima:
+        if not self.scan.switches:
+            return super().climb(starts, known)
+        near = maximise(self.roughly, starts, self.low, self.high, rounds=20).points
+        best = self.scores(near, ()).loglik.argmax()
+        return self.scan.improved(near[best], known).chosen(slice(1))
+
+    def search(self) -> Optima:
+        return self.scan.centred(super().search())
+
+    def doubts_about(self, optima: Optima) -> list[str]:
+        doubts = super().doubts_about(optima)
+        if len(self.scan.switches) > 1:
+            doubts.append(
+                "the switches were scanned one at a time, which can miss the best fit. "
+                "'compartmentc fit' searches harder."
+            )
+        return doubts
+
+    def why_no_error(self, name: str, information: float) -> str:
+        if information or self.free[name][0] not in self.model.switches:
+            return super().why_no_error(name, information)
+        return (
+            f"the likelihood changes in steps with {name}, if at all, so it has no "
+            "standard error, and the other intervals take it as known."
+        )

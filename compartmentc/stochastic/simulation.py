@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.analysis.measures import Measurer
-from compartmentc.analysis.measures.arithmetic import work_out
-from compartmentc.analysis.measures.plan import Plan, Reading, as_measure, measure_names
-from compartmentc.analysis.measures.rounds import Reader
 from compartmentc.diagnostics import Diagnostic, found_in, one_of_each, refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import reporting_times
-from compartmentc.model.scenarios import with_scenario
-from compartmentc.model.spec import Spec
+from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.passes import Reader
+from compartmentc.measures.plan import Plan, Reading, as_measure, measure_names, work_out
+from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.model.statements import Measure
 from compartmentc.stochastic.solver import StochasticSolver, Walks
 

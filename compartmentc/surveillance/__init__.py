@@ -7,40 +7,40 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from compartmentc.surveillance.backcalculation.call import backcalc
-    from compartmentc.surveillance.backcalculation.projection import Estimates
+    from compartmentc.surveillance.backcalculation.driver import backcalc
+    from compartmentc.surveillance.backcalculation.problem import Estimates
     from compartmentc.surveillance.backcalculation.result import BackCalculation
-    from compartmentc.surveillance.calculators.calculation import Calculation
     from compartmentc.surveillance.calculators.formulas import (
+        Calculation,
         chance_variation,
         partnership_risk,
         yearly_carriers,
     )
     from compartmentc.surveillance.calculators.partners import effective_partner_rate, weighted_r0
-    from compartmentc.surveillance.capture.estimate import Recapture
-    from compartmentc.surveillance.capture.methods import recapture
-    from compartmentc.surveillance.regression.call import regress
+    from compartmentc.surveillance.capture.driver import recapture
+    from compartmentc.surveillance.capture.result import Recapture
     from compartmentc.surveillance.regression.checks import Check
+    from compartmentc.surveillance.regression.driver import regress
     from compartmentc.surveillance.regression.result import Regression
-    from compartmentc.surveillance.time_series.outcome import Forecast
-    from compartmentc.surveillance.time_series.study import forecast
+    from compartmentc.surveillance.time_series.driver import forecast
+    from compartmentc.surveillance.time_series.result import Forecast
 
 # Each module is imported on first use, so that a command loads only what it needs.
 _HOMES: dict[str, str] = {
     "BackCalculation": "backcalculation.result",
-    "Calculation": "calculators.calculation",
+    "Calculation": "calculators.formulas",
     "Check": "regression.checks",
-    "Estimates": "backcalculation.projection",
-    "Forecast": "time_series.outcome",
-    "Recapture": "capture.estimate",
+    "Estimates": "backcalculation.problem",
+    "Forecast": "time_series.result",
+    "Recapture": "capture.result",
     "Regression": "regression.result",
-    "backcalc": "backcalculation.call",
+    "backcalc": "backcalculation.driver",
     "chance_variation": "calculators.formulas",
     "effective_partner_rate": "calculators.partners",
-    "forecast": "time_series.study",
+    "forecast": "time_series.driver",
     "partnership_risk": "calculators.formulas",
-    "recapture": "capture.methods",
-    "regress": "regression.call",
+    "recapture": "capture.driver",
+    "regress": "regression.driver",
     "weighted_r0": "calculators.partners",
     "yearly_carriers": "calculators.formulas",
 }

@@ -1,7 +1,9 @@
 """Build expressions, dropping the zeros and ones that derivation brings."""
 
 import math
+from collections.abc import Collection
 
+from compartmentc.model import expressions
 from compartmentc.model.expressions import (
     Add,
     Call,
@@ -14,6 +16,7 @@ from compartmentc.model.expressions import (
     Number,
     Product,
 )
+from compartmentc.model.statements import Dimension
 
 ZERO = Number(0.0)
 ONE = Number(1.0)
@@ -85,3 +88,37 @@ def call(function: str, *arguments: Expr) -> Expr:
 
 def is_undefined(expr: Expr) -> Expr:
     return compare(expr, "!=", expr)
+
+
+# MERGED
+# Say briefly, in terms that the language has, that an index stands at one of some labels.
+
+
+def among(variable: str, dimension: Dimension, positions: Collection[int]) -> expressions.Expr:
+    """`positions` holds some of the dimension's labels, but not all."""
+    inside = sorted(positions)
+    outside = sorted(set(range(len(dimension.labels))).difference(inside))
+    if dimension.values is not None and min(len(inside), len(outside)) > 1:
+        values = dimension.values
+        low, high = min(values[k] for k in inside), max(values[k] for k in inside)
+        if not any(low <= values[k] <= high for k in outside):
+            value = expressions.LabelValue(expressions.Loop(variable, dimension.name))
+            if low == min(values):
+                return expressions.Compare((value, expressions.Number(high)), ("<=",))
+            if high == max(values):
+                return expressions.Compare((value, expressions.Number(low)), (">=",))
+            return expressions.Compare(
+                (expressions.Number(low), value, expressions.Number(high)), ("<=", "<=")
+            )
+
+    is_listed = len(inside) < len(outside)
+    tests = tuple(
+        expressions.LabelTest(
+            "==" if is_listed else "!=",
+            expressions.Each(variable),
+            expressions.Label(k, dimension.labels[k]),
+            dimension.name,
+        )
+        for k in (inside if is_listed else outside)
+    )
+    return tests[0] if len(tests) == 1 else expressions.Logic("or" if is_listed else "and", tests)

@@ -1,17 +1,20 @@
 """Turn each quantity of a model into assignments, with conditions as the user wrote them."""
 
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from compartmentc.model import expressions as e
+from compartmentc.model import expressions
 from compartmentc.model import statements as s
 from compartmentc.model.elements import covered, each_of, loops_over, turn_condition
+from compartmentc.model.expressions import Each, Expr, Number, Ref, map_children, names_in
 from compartmentc.model.spec import Spec
-from compartmentc.model.trees import map_children, names_in
-from compartmentc.symbolic import algebra as a
-from compartmentc.symbolic.program import Assign, given
+from compartmentc.model.statements import Flow, Transfer
+from compartmentc.symbolic import algebra
+from compartmentc.symbolic.instants import just_after
+from compartmentc.symbolic.program import START, Arrays, Assign, Pace, given, loops_used, slope
 
 Definitions = dict[str, list[Assign]]
 
@@ -20,39 +23,47 @@ def assignments(spec: Spec, quantity: s.Quantity) -> list[Assign]:
     """For a state, these give its initial value."""
     match quantity:
         case s.Flow():
-            rate = a.choose(turn_condition(spec, quantity), quantity.rate)
-            return [Assign(e.Ref(quantity.name, each_of(quantity.loops)), quantity.loops, rate)]
+            rate = algebra.choose(turn_condition(spec, quantity), quantity.rate)
+            return [
+                Assign(
+                    expressions.Ref(quantity.name, each_of(quantity.loops)), quantity.loops, rate
+                )
+            ]
         case s.Series():
             return [_series(quantity)]
         case s.Parameter():
-            scale = e.Number(quantity.scale)
-            lines = _settable(spec, quantity, a.UNDEFINED)
-            return [replace(line, value=a.multiply(scale, line.value)) for line in lines]
+            scale = expressions.Number(quantity.scale)
+            lines = _settable(spec, quantity, algebra.UNDEFINED)
+            return [replace(line, value=algebra.multiply(scale, line.value)) for line in lines]
         case s.Compartment() | s.Variable():
-            return _settable(spec, quantity, a.ZERO)
-    return clause_lines(spec, quantity, quantity.name, a.UNDEFINED)
+            return _settable(spec, quantity, algebra.ZERO)
+    return clause_lines(spec, quantity, quantity.name, algebra.UNDEFINED)
 
 
-def clause_lines(spec: Spec, quantity: s.Quantity, name: str, default: e.Expr) -> list[Assign]:
-    lines = [Assign(e.Ref(name, c.subscripts), c.loops, c.value) for c in quantity.clauses]
+def clause_lines(
+    spec: Spec, quantity: s.Quantity, name: str, default: expressions.Expr
+) -> list[Assign]:
+    lines = [
+        Assign(expressions.Ref(name, c.subscripts), c.loops, c.value) for c in quantity.clauses
+    ]
     if covered(spec, quantity).all():
         return lines
     loops = loops_over(quantity.dimensions)
-    return [Assign(e.Ref(name, each_of(loops)), loops, default), *lines]
+    return [Assign(expressions.Ref(name, each_of(loops)), loops, default), *lines]
 
 
-def _settable(spec: Spec, quantity: s.Quantity, default: e.Expr) -> list[Assign]:
+def _settable(spec: Spec, quantity: s.Quantity, default: expressions.Expr) -> list[Assign]:
     return [
-        replace(line, value=a.call("override", _given(line.target), line.value))
+        replace(line, value=algebra.call("override", _given(line.target), line.value))
         for line in clause_lines(spec, quantity, quantity.name, default)
     ]
 
 
-def _given(target: e.Ref) -> e.Ref:
-    return e.Ref(given(target.name), target.subscripts)
+def _given(target: expressions.Ref) -> expressions.Ref:
+    return expressions.Ref(given(target.name), target.subscripts)
 
 
-def next_knot(series: s.Series) -> e.Expr:
+def next_knot(series: s.Series) -> expressions.Expr:
     return _lookup(series, np.append(series.knots, np.inf), ())
 
 
@@ -64,28 +75,34 @@ def _series(series: s.Series) -> Assign:
     if series.interpolation == "linear":
         flat = np.zeros_like(values[..., :1])
         rises = np.concatenate([flat, np.diff(values) / np.diff(knots), flat], axis=-1)
-        elapsed = a.subtract(e.Time(), _lookup(series, np.insert(knots, 0, knots[0]), ()))
-        value = a.add(value, a.multiply(_lookup(series, rises, each), elapsed))
-    return Assign(e.Ref(series.name, each), loops, value)
+        elapsed = algebra.subtract(
+            expressions.Time(), _lookup(series, np.insert(knots, 0, knots[0]), ())
+        )
+        value = algebra.add(value, algebra.multiply(_lookup(series, rises, each), elapsed))
+    return Assign(expressions.Ref(series.name, each), loops, value)
 
 
-def _lookup(series: s.Series, table: np.ndarray, subscripts: tuple[e.Subscript, ...]) -> e.Expr:
-    knots = e.Values(series.knots, (), series.file)
-    return a.call("lookup", knots, e.Values(table, subscripts, series.file))
+def _lookup(
+    series: s.Series, table: np.ndarray, subscripts: tuple[expressions.Subscript, ...]
+) -> expressions.Expr:
+    knots = expressions.Values(series.knots, (), series.file)
+    return algebra.call("lookup", knots, expressions.Values(table, subscripts, series.file))
 
 
-def without_filters(expr: e.Expr) -> e.Expr:
+def without_filters(expr: expressions.Expr) -> expressions.Expr:
     """Move each sum's `where` into its body."""
     expr = map_children(expr, without_filters)
-    if isinstance(expr, e.Sum) and expr.where is not None:
-        return e.Sum(expr.loops, e.If(expr.where, expr.body, a.ZERO))
+    if isinstance(expr, expressions.Sum) and expr.where is not None:
+        return expressions.Sum(expr.loops, expressions.If(expr.where, expr.body, algebra.ZERO))
     return expr
 
 
-def as_rate(expr: e.Expr) -> e.Expr:
+def as_rate(expr: expressions.Expr) -> expressions.Expr:
     """Make 0/0 give 0."""
     expr = map_children(expr, as_rate)
-    if isinstance(expr, e.Product) and not all(isinstance(d, e.Number) for d in expr.divisors):
+    if isinstance(expr, expressions.Product) and not all(
+        isinstance(d, expressions.Number) for d in expr.divisors
+    ):
         return replace(expr, division="rate")
     return expr
 
@@ -120,3 +137,148 @@ def reachable(definitions: Mapping[str, list[Assign]], roots: Iterable[str]) -> 
             found.add(name)
             pending += reads(definitions.get(name, ()))
     return found
+
+
+# MERGED
+# Give each `cumulative` and `incidence` a state of its own.
+
+
+class Integrals:
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays = arrays
+        self._known: dict[
+            tuple[expressions.Expr, tuple[expressions.Loop, ...]], expressions.Ref
+        ] = {}
+        self.slopes: dict[str, Assign] = {}
+        # For each incidence, the width of its period.
+        self.widths: dict[str, float] = {}
+
+    def extract(
+        self, expr: expressions.Expr, loops: tuple[expressions.Loop, ...]
+    ) -> expressions.Expr:
+        inner = loops + expr.loops if isinstance(expr, expressions.Sum) else loops
+        expr = map_children(expr, lambda child: self.extract(child, inner))
+        if not (isinstance(expr, expressions.Call) and expr.function in expressions.INTEGRALS):
+            return expr
+
+        loops = loops_used(loops, expr)
+        if (expr, loops) not in self._known:
+            state = self._known[expr, loops] = self._arrays.fresh(expr.function, loops, Pace.FREE)
+            integrand, *width = expr.arguments
+            target = replace(state, name=slope(state.name))
+            self.slopes[state.name] = Assign(target, loops, integrand)
+            if width:
+                assert isinstance(width[0], expressions.Number)
+                self.widths[state.name] = width[0].value
+        return self._known[expr, loops]
+
+
+# MERGED
+# Add flows up into what each compartment gains and loses.
+
+
+def net_counts(flow: Flow) -> dict[Ref, float]:
+    """What one event adds to each of its ends. An end that it leaves unchanged is left out."""
+    counts: dict[Ref, float] = defaultdict(float)
+    for sign, side in ((-1, flow.sources), (1, flow.targets)):
+        for end in side:
+            counts[end.compartment] += sign * end.count
+    return {compartment: count for compartment, count in counts.items() if count}
+
+
+def slopes(spec: Spec) -> list[Assign]:
+    """One line for each compartment, then additions for flows that reach only a part of it."""
+    whole: dict[str, list[Expr]] = defaultdict(list)
+    partial = []
+    for flow in spec.flows:
+        for end, count in net_counts(flow).items():
+            if (rate := _aligned(spec, flow, end)) is not None:
+                whole[end.name].append(_times(count, rate))
+            else:
+                partial.append(_addition(Ref(slope(end.name), end.subscripts), flow, count))
+
+    lines = []
+    for compartment in spec.compartments:
+        loops = loops_over(compartment.dimensions)
+        target = Ref(slope(compartment.name), each_of(loops))
+        lines.append(Assign(target, loops, algebra.add(*whole[compartment.name])))
+    return lines + partial
+
+
+def movements(transfers: Sequence[Flow]) -> list[Assign]:
+    return [
+        _addition(end, transfer, count)
+        for transfer in transfers
+        for end, count in net_counts(transfer).items()
+    ]
+
+
+def _addition(target: Ref, flow: Flow, count: float) -> Assign:
+    return Assign(target, flow.loops, _times(count, Ref(flow.name, each_of(flow.loops))), "add")
+
+
+def _aligned(spec: Spec, flow: Flow, end: Ref) -> Ref | None:
+    """The flow in its end's own index variables, if it has one turn for each element of the end."""
+    turns = each_of(flow.loops)
+    if len(turns) != len(end.subscripts) or set(turns) != set(end.subscripts):
+        return None
+    own: tuple[Each, ...] = each_of(loops_over(spec.quantities[end.name].dimensions))
+    return Ref(flow.name, tuple(own[end.subscripts.index(turn)] for turn in turns))
+
+
+def _times(count: float, rate: Expr) -> Expr:
+    term = algebra.multiply(Number(abs(count)), rate)
+    return term if count > 0 else algebra.negate(term)
+
+
+# MERGED
+# The bookkeeping of `at` and `every`: each transfer counts the times that have gone by.
+
+# In periods: a transfer this close before the start is at the start.
+_SLACK = expressions.Number(1e-9)
+
+
+class Timetable:
+    def __init__(self, transfer: Transfer, arrays: Arrays) -> None:
+        self.loops = transfer.loops
+        self._first = without_filters(transfer.at)
+        self._period = transfer.period and without_filters(transfer.period)
+        self._done = arrays.declare(f"{transfer.name}'done", self.loops, Pace.HELD)
+
+    @property
+    def next_time(self) -> expressions.Expr:
+        if self._period is None:
+            return expressions.If(self._done, algebra.NEVER, self._first)
+        return algebra.add(self._first, algebra.multiply(self._done, self._period))
+
+    @property
+    def is_due(self) -> expressions.Expr:
+        return algebra.call("reached", self.next_time)
+
+    def opening(self) -> list[Assign]:
+        """Skip the times before the start. A senseless timetable spoils the start time itself."""
+        sound = algebra.opposite(algebra.is_undefined(self._first))
+        if self._period is not None:
+            sound = algebra.both(sound, algebra.compare(self._period, ">", algebra.ZERO))
+        check = Assign(
+            expressions.Ref(START),
+            self.loops,
+            expressions.If(sound, algebra.ZERO, algebra.UNDEFINED),
+            "add",
+        )
+        return [self._skip_to_start(), check]
+
+    def tick(self) -> Assign:
+        return Assign(self._done, self.loops, self.is_due, "add")
+
+    def _skip_to_start(self) -> Assign:
+        start = expressions.Ref(START)
+        if self._period is None:
+            return Assign(
+                self._done, self.loops, algebra.compare(just_after(self._first), "<", start)
+            )
+        periods = algebra.multiply(algebra.subtract(start, self._first), over=(self._period,))
+        missed = algebra.call(
+            "max", algebra.ZERO, algebra.call("ceil", algebra.subtract(periods, _SLACK))
+        )
+        return Assign(self._done, self.loops, missed)

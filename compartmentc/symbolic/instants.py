@@ -1,7 +1,7 @@
 """Whether an instant has come, for stops that are found by arithmetic and so carry round-off."""
 
 from compartmentc.model.expressions import Expr, Number, Ref, Time
-from compartmentc.symbolic import algebra as a
+from compartmentc.symbolic import algebra
 from compartmentc.symbolic.program import TIME_SHIFT
 
 # Times this close, relatively, are one instant: 3*0.1 is 0.3.
@@ -11,7 +11,7 @@ EARLIEST = 1e-3
 
 
 def just_after(time: Expr) -> Expr:
-    return a.add(time, _margin(time))
+    return algebra.add(time, _margin(time))
 
 
 def has_come(time: Expr, shift: Expr | None = None) -> Expr:
@@ -20,25 +20,27 @@ def has_come(time: Expr, shift: Expr | None = None) -> Expr:
     Stops at one instant that move differently with a parameter are taken one by one, in the order
     that a small increase would give them. Each then adds its own jump to the sensitivities.
     """
-    has_begun = a.compare(just_after(Time()), ">=", time)
+    has_begun = algebra.compare(just_after(Time()), ">=", time)
     if shift is None:
         return has_begun
-    is_past = a.compare(_just_before(Time()), ">", time)
-    return a.either(is_past, a.both(has_begun, a.compare(Ref(TIME_SHIFT), ">=", shift)))
+    is_past = algebra.compare(_just_before(Time()), ">", time)
+    return algebra.either(
+        is_past, algebra.both(has_begun, algebra.compare(Ref(TIME_SHIFT), ">=", shift))
+    )
 
 
 def lookup_time(shifted: bool) -> Expr:
     """The time at which to count a series' knots, which never move."""
     if not shifted:
         return just_after(Time())
-    is_early = a.compare(Ref(TIME_SHIFT), "<", a.ZERO)
-    before = a.subtract(_just_before(Time()), Number(1e-300))
-    return a.choose(is_early, before, just_after(Time()))
+    is_early = algebra.compare(Ref(TIME_SHIFT), "<", algebra.ZERO)
+    before = algebra.subtract(_just_before(Time()), Number(1e-300))
+    return algebra.choose(is_early, before, just_after(Time()))
 
 
 def _just_before(time: Expr) -> Expr:
-    return a.subtract(time, _margin(time))
+    return algebra.subtract(time, _margin(time))
 
 
 def _margin(time: Expr) -> Expr:
-    return a.multiply(Number(SAME_INSTANT), a.call("abs", time))
+    return algebra.multiply(Number(SAME_INSTANT), algebra.call("abs", time))

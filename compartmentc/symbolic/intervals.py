@@ -10,38 +10,37 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from compartmentc.model import expressions as e
-from compartmentc.model.trees import map_children, names_in, walk
-from compartmentc.symbolic import algebra as a
-from compartmentc.symbolic.arrays import Arrays, Pace, loops_used
-from compartmentc.symbolic.chain_rule import ChainRule
-from compartmentc.symbolic.program import STEP, Assign, prune, slope
+from compartmentc.model import expressions
+from compartmentc.model.expressions import map_children, names_in, walk
+from compartmentc.symbolic import algebra
+from compartmentc.symbolic.autodiff import ChainRule
+from compartmentc.symbolic.program import STEP, Arrays, Assign, Pace, loops_used, prune, slope
 
-Loops = tuple[e.Loop, ...]
+Loops = tuple[expressions.Loop, ...]
 
 # Stands for infinity, which would make a product with 0 undefined.
-_HUGE = e.Number(1e150)
+_HUGE = expressions.Number(1e150)
 
 
 class Interval(NamedTuple):
-    low: e.Expr
-    high: e.Expr
+    low: expressions.Expr
+    high: expressions.Expr
 
     @property
-    def width(self) -> e.Expr:
-        return a.subtract(self.high, self.low)
+    def width(self) -> expressions.Expr:
+        return algebra.subtract(self.high, self.low)
 
     @property
-    def smallest_size(self) -> e.Expr:
-        return a.call("max", self.low, a.negate(self.high), a.ZERO)
+    def smallest_size(self) -> expressions.Expr:
+        return algebra.call("max", self.low, algebra.negate(self.high), algebra.ZERO)
 
     @property
-    def largest_size(self) -> e.Expr:
-        return a.call("max", a.negate(self.low), self.high)
+    def largest_size(self) -> expressions.Expr:
+        return algebra.call("max", algebra.negate(self.low), self.high)
 
 
-def hull(*values: e.Expr) -> Interval:
-    return Interval(a.call("min", *values), a.call("max", *values))
+def hull(*values: expressions.Expr) -> Interval:
+    return Interval(algebra.call("min", *values), algebra.call("max", *values))
 
 
 class Dependence:
@@ -53,11 +52,11 @@ class Dependence:
             if self(line.value):
                 self.names.add(line.target.name)
 
-    def __call__(self, expr: e.Expr) -> bool:
+    def __call__(self, expr: expressions.Expr) -> bool:
         return any(
-            node.name in self.names if isinstance(node, e.Ref) else self._time
+            node.name in self.names if isinstance(node, expressions.Ref) else self._time
             for node in walk(expr)
-            if isinstance(node, e.Ref | e.Time)
+            if isinstance(node, expressions.Ref | expressions.Time)
         )
 
 
@@ -67,22 +66,28 @@ class _InTime(ChainRule):
 
     clocks: frozenset[str] = frozenset()
 
-    def of(self, expr: e.Expr) -> e.Expr:
+    def of(self, expr: expressions.Expr) -> expressions.Expr:
         match expr:
-            case e.Time():
-                return a.ONE
-            case e.Ref(name) if name in self.active:
+            case expressions.Time():
+                return algebra.ONE
+            case expressions.Ref(name) if name in self.active:
                 return replace(expr, name=slope(name) if name in self.clocks else f"{name}'rate")
-            case e.Call(function, (x,)) if function != "abs":
+            case expressions.Call(function, (x,)) if function != "abs":
                 outer = {
-                    "log": e.Power(x, e.Number(-1.0)),
-                    "sqrt": a.multiply(e.Number(0.5), e.Power(x, e.Number(-0.5))),
-                    "sin": a.call("cos", x),
-                    "cos": a.negate(a.call("sin", x)),
-                    "tanh": a.subtract(a.ONE, e.Power(expr, e.Number(2.0))),
-                    "factorial": a.multiply(expr, a.call("log", a.add(x, e.Number(0.54)))),
+                    "log": expressions.Power(x, expressions.Number(-1.0)),
+                    "sqrt": algebra.multiply(
+                        expressions.Number(0.5), expressions.Power(x, expressions.Number(-0.5))
+                    ),
+                    "sin": algebra.call("cos", x),
+                    "cos": algebra.negate(algebra.call("sin", x)),
+                    "tanh": algebra.subtract(
+                        algebra.ONE, expressions.Power(expr, expressions.Number(2.0))
+                    ),
+                    "factorial": algebra.multiply(
+                        expr, algebra.call("log", algebra.add(x, expressions.Number(0.54)))
+                    ),
                 }
-                return a.multiply(outer.get(function, expr), self.of(x))
+                return algebra.multiply(outer.get(function, expr), self.of(x))
         return super().of(expr)
 
 
@@ -98,7 +103,7 @@ class OverTheStep:
         arrays: Arrays,
         statements: Sequence[Assign],
         clocks: Iterable[str],
-        radii: Mapping[str, Callable[[e.Ref], e.Expr]] | None = None,
+        radii: Mapping[str, Callable[[expressions.Ref], expressions.Expr]] | None = None,
     ) -> None:
         self._arrays, self.statements = arrays, list(statements)
         self._clocks, self._radii = set(clocks), radii or {}
@@ -106,11 +111,11 @@ class OverTheStep:
         self._by_time = _InTime(set(self.varies.names), clocks=frozenset(self._clocks))
         self.lines: list[Assign] = []
         self._written: set[tuple[object, str]] = set()
-        self._kept: dict[tuple[e.Expr, Loops], e.Expr] = {}
+        self._kept: dict[tuple[expressions.Expr, Loops], expressions.Expr] = {}
 
-    def keep(self, role: str, value: e.Expr, loops: Loops) -> e.Expr:
+    def keep(self, role: str, value: expressions.Expr, loops: Loops) -> expressions.Expr:
         """A name for a value that is read more than once."""
-        if isinstance(value, e.Ref | e.Number | e.Time):
+        if isinstance(value, expressions.Ref | expressions.Number | expressions.Time):
             return value
         key = value, loops_used(loops, value)
         if key not in self._kept:
@@ -118,19 +123,21 @@ class OverTheStep:
             self.lines.append(Assign(target, key[1], value))
         return self._kept[key]
 
-    def at_end(self, expr: e.Expr) -> e.Expr:
+    def at_end(self, expr: expressions.Expr) -> expressions.Expr:
         match expr:
-            case e.Time():
-                return a.add(expr, e.Ref(STEP))
-            case e.Ref(name) if name in self._clocks:
-                return a.add(expr, a.multiply(replace(expr, name=slope(name)), e.Ref(STEP)))
-            case e.Ref(name) if name in self.varies.names:
+            case expressions.Time():
+                return algebra.add(expr, expressions.Ref(STEP))
+            case expressions.Ref(name) if name in self._clocks:
+                return algebra.add(
+                    expr, algebra.multiply(replace(expr, name=slope(name)), expressions.Ref(STEP))
+                )
+            case expressions.Ref(name) if name in self.varies.names:
                 for line in self._unwritten(name, "end"):
                     self.write(line, "end", self.at_end(line.value))
                 return _beside(expr, "end")
         return map_children(expr, self.at_end)
 
-    def rate(self, expr: e.Expr) -> e.Expr:
+    def rate(self, expr: expressions.Expr) -> expressions.Expr:
         """The derivative by t, with the state held still."""
         for line in prune(self.statements, names_in(expr)):
             if line.target.name in self._by_time.active and (line, "rate") not in self._written:
@@ -143,18 +150,18 @@ class OverTheStep:
                     self.varies.names.add(target.name)
         return self._by_time.of(expr)
 
-    def bounds(self, expr: e.Expr, loops: Loops) -> Interval:
+    def bounds(self, expr: expressions.Expr, loops: Loops) -> Interval:
         if not self.varies(expr):
             return Interval(expr, expr)
         low, high = self._bounds(expr, loops)
         return Interval(self.keep("low", low, loops), self.keep("high", high, loops))
 
     def product(self, first: Interval, second: Interval, loops: Loops) -> Interval:
-        corners = dict.fromkeys(a.multiply(x, y) for x in first for y in second)
+        corners = dict.fromkeys(algebra.multiply(x, y) for x in first for y in second)
         values = [self.keep("corner", corner, loops) for corner in corners]
         return hull(*values) if len(values) > 1 else Interval(values[0], values[0])
 
-    def write(self, line: Assign, role: str, value: e.Expr) -> None:
+    def write(self, line: Assign, role: str, value: expressions.Expr) -> None:
         """Assign to the array that has this role beside the line's own."""
         target = _beside(line.target, role)
         self._arrays.dimensions[target.name] = self._arrays.dimensions[line.target.name]
@@ -169,91 +176,99 @@ class OverTheStep:
         self._written.update((line.target.name, role) for line in lines)
         return lines
 
-    def _bounds(self, expr: e.Expr, loops: Loops) -> Interval:
+    def _bounds(self, expr: expressions.Expr, loops: Loops) -> Interval:
         if self._arrays.pace(expr) == Pace.STRAIGHT:
             ends = (self.keep("end", x, loops) for x in (expr, self.at_end(expr)))
             return hull(*ends)
         match expr:
-            case e.Ref():
+            case expressions.Ref():
                 return self._of_name(expr, loops)
-            case e.Negate():
+            case expressions.Negate():
                 low, high = self.bounds(expr.operand, loops)
-                return Interval(a.negate(high), a.negate(low))
-            case e.Add():
+                return Interval(algebra.negate(high), algebra.negate(low))
+            case expressions.Add():
                 lows, highs = zip(*(self.bounds(x, loops) for x in expr.terms), strict=True)
-                return Interval(a.add(*lows), a.add(*highs))
-            case e.Sum():
+                return Interval(algebra.add(*lows), algebra.add(*highs))
+            case expressions.Sum():
                 low, high = self.bounds(expr.body, loops + expr.loops)
                 return Interval(replace(expr, body=low), replace(expr, body=high))
-            case e.If(condition) if self.varies(condition):
+            case expressions.If(condition) if self.varies(condition):
                 return self._of_kink(expr, loops)
-            case e.If():
+            case expressions.If():
                 then, otherwise = self.bounds(expr.then, loops), self.bounds(expr.otherwise, loops)
-                return Interval(*map(functools.partial(e.If, expr.condition), then, otherwise))
-            case e.Product():
+                return Interval(
+                    *map(functools.partial(expressions.If, expr.condition), then, otherwise)
+                )
+            case expressions.Product():
                 return self._of_product(expr, loops)
-            case e.Power():
+            case expressions.Power():
                 return self._of_power(expr, loops)
-        assert isinstance(expr, e.Call)
+        assert isinstance(expr, expressions.Call)
         return _of_call(expr.function, [self.bounds(x, loops) for x in expr.arguments])
 
-    def _of_name(self, ref: e.Ref, loops: Loops) -> Interval:
+    def _of_name(self, ref: expressions.Ref, loops: Loops) -> Interval:
         if ref.name in self._clocks:
             return hull(ref, self.at_end(ref))
         if ref.name in self._radii:
             radius = self.keep("radius", self._radii[ref.name](ref), loops)
-            return Interval(a.subtract(ref, radius), a.add(ref, radius))
+            return Interval(algebra.subtract(ref, radius), algebra.add(ref, radius))
         for line in self._unwritten(ref.name, "bounds"):
             for role, bound in self.bounds(line.value, line.loops)._asdict().items():
                 self.write(line, role, bound)
         return Interval(_beside(ref, "low"), _beside(ref, "high"))
 
-    def _of_kink(self, expr: e.If, loops: Loops) -> Interval:
+    def _of_kink(self, expr: expressions.If, loops: Loops) -> Interval:
         """Only the slope of abs, min, max or a power has a condition that is not held."""
-        assert isinstance(expr.condition, e.Compare)
-        is_decided = a.compare(
-            self.bounds(a.subtract(*expr.condition.operands), loops).smallest_size, ">", a.ZERO
+        assert isinstance(expr.condition, expressions.Compare)
+        is_decided = algebra.compare(
+            self.bounds(algebra.subtract(*expr.condition.operands), loops).smallest_size,
+            ">",
+            algebra.ZERO,
         )
         then, otherwise = self.bounds(expr.then, loops), self.bounds(expr.otherwise, loops)
         return Interval(
             *(
-                e.If(is_decided, e.If(expr.condition, x, y), a.call(function, x, y))
+                expressions.If(
+                    is_decided, expressions.If(expr.condition, x, y), algebra.call(function, x, y)
+                )
                 for function, x, y in zip(("min", "max"), then, otherwise, strict=True)
             )
         )
 
-    def _of_product(self, expr: e.Product, loops: Loops) -> Interval:
-        fixed = a.multiply(
+    def _of_product(self, expr: expressions.Product, loops: Loops) -> Interval:
+        fixed = algebra.multiply(
             *(x for x in expr.factors if not self.varies(x)),
             over=tuple(x for x in expr.divisors if not self.varies(x)),
             division=expr.division if expr.division == "plain" else "slope",
         )
         parts = [self.bounds(x, loops) for x in expr.factors if self.varies(x)]
         parts += [_reciprocal(self.bounds(x, loops)) for x in expr.divisors if self.varies(x)]
-        if not a.is_one(fixed):
+        if not algebra.is_one(fixed):
             parts.append(Interval(*[self.keep("factor", fixed, loops)] * 2))
         return functools.reduce(lambda x, y: self.product(x, y, loops), parts)
 
-    def _of_power(self, expr: e.Power, loops: Loops) -> Interval:
+    def _of_power(self, expr: expressions.Power, loops: Loops) -> Interval:
         """A power is monotone in its exponent, and in its base on either side of 0."""
         (low, high), exponents = self.bounds(expr.base, loops), self.bounds(expr.exponent, loops)
         bases = [low]
         if low != high:
-            nearest_zero = a.call("min", a.call("max", low, a.ZERO), high)
-            is_whole = a.compare(a.call("floor", exponents.low), "==", exponents.high)
-            bases = [e.If(is_whole, low, nearest_zero), nearest_zero, high]
-        corners = (e.Power(x, y) for x in bases for y in dict.fromkeys(exponents))
+            nearest_zero = algebra.call("min", algebra.call("max", low, algebra.ZERO), high)
+            is_whole = algebra.compare(algebra.call("floor", exponents.low), "==", exponents.high)
+            bases = [expressions.If(is_whole, low, nearest_zero), nearest_zero, high]
+        corners = (expressions.Power(x, y) for x in bases for y in dict.fromkeys(exponents))
         return hull(*(self.keep("corner", corner, loops) for corner in corners))
 
 
-def _beside(ref: e.Ref, role: str) -> e.Ref:
+def _beside(ref: expressions.Ref, role: str) -> expressions.Ref:
     return replace(ref, name=f"{ref.name}'{role}")
 
 
 def _reciprocal(x: Interval) -> Interval:
-    is_apart = a.compare(x.smallest_size, ">", a.ZERO)
-    low, high = (a.multiply(a.ONE, over=(bound,)) for bound in (x.high, x.low))
-    return Interval(e.If(is_apart, low, a.negate(_HUGE)), e.If(is_apart, high, _HUGE))
+    is_apart = algebra.compare(x.smallest_size, ">", algebra.ZERO)
+    low, high = (algebra.multiply(algebra.ONE, over=(bound,)) for bound in (x.high, x.low))
+    return Interval(
+        expressions.If(is_apart, low, algebra.negate(_HUGE)), expressions.If(is_apart, high, _HUGE)
+    )
 
 
 def _of_call(function: str, arguments: list[Interval]) -> Interval:
@@ -263,20 +278,31 @@ def _of_call(function: str, arguments: list[Interval]) -> Interval:
         case "abs":
             return Interval(x.smallest_size, x.largest_size)
         case "min" | "max":
-            return Interval(*(a.call(function, *ends) for ends in zip(*arguments, strict=True)))
+            return Interval(
+                *(algebra.call(function, *ends) for ends in zip(*arguments, strict=True))
+            )
         case "log" | "sqrt":
-            return Interval(*(a.call(function, a.call("max", bound, a.ZERO)) for bound in x))
+            return Interval(
+                *(algebra.call(function, algebra.call("max", bound, algebra.ZERO)) for bound in x)
+            )
         case "sin" | "cos":
-            ends = hull(*(a.call(function, bound) for bound in x))
+            ends = hull(*(algebra.call(function, bound) for bound in x))
             crest = math.pi / 2 if function == "sin" else 0.0
-            low = e.If(_passes_phase(x, crest + math.pi), a.negate(a.ONE), ends.low)
-            return Interval(low, e.If(_passes_phase(x, crest), a.ONE, ends.high))
+            low = expressions.If(
+                _passes_phase(x, crest + math.pi), algebra.negate(algebra.ONE), ends.low
+            )
+            return Interval(low, expressions.If(_passes_phase(x, crest), algebra.ONE, ends.high))
         case "factorial":
-            return hull(*(a.call(function, bound) for bound in x))
-    return Interval(*(a.call(function, bound) for bound in x))
+            return hull(*(algebra.call(function, bound) for bound in x))
+    return Interval(*(algebra.call(function, bound) for bound in x))
 
 
-def _passes_phase(x: Interval, phase: float) -> e.Expr:
-    turns = (a.multiply(a.subtract(y, e.Number(phase)), over=(e.Number(math.tau),)) for y in x)
-    first, last = (a.call("floor", each) for each in turns)
-    return a.compare(first, "<", last)
+def _passes_phase(x: Interval, phase: float) -> expressions.Expr:
+    turns = (
+        algebra.multiply(
+            algebra.subtract(y, expressions.Number(phase)), over=(expressions.Number(math.tau),)
+        )
+        for y in x
+    )
+    first, last = (algebra.call("floor", each) for each in turns)
+    return algebra.compare(first, "<", last)

@@ -7,24 +7,32 @@ function of t in the model must be gentle enough over it for those points to sho
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from compartmentc.model import expressions as e
-from compartmentc.model.trees import children, names_in, walk
-from compartmentc.symbolic import algebra as a
-from compartmentc.symbolic.arrays import Arrays, loops_used
+from compartmentc.model import expressions
+from compartmentc.model.expressions import children, names_in, walk
+from compartmentc.symbolic import algebra
+from compartmentc.symbolic.events import Threshold
 from compartmentc.symbolic.intervals import Dependence, Interval, Loops, OverTheStep
-from compartmentc.symbolic.program import STEP, SWITCHES, UNRESOLVED, Assign, prune, slope
-from compartmentc.symbolic.switches import Threshold
+from compartmentc.symbolic.program import (
+    STEP,
+    SWITCHES,
+    UNRESOLVED,
+    Arrays,
+    Assign,
+    loops_used,
+    prune,
+    slope,
+)
 
 # The most that the argument of sin or cos may move in a step: under a quarter of a period.
-_PHASE = e.Number(1.5)
+_PHASE = expressions.Number(1.5)
 # An exponent x may move by 3 + |x|/4, so steps shrink geometrically on the way to a pulse.
-_E_FOLDS, _GRADE = e.Number(3.0), e.Number(0.25)
+_E_FOLDS, _GRADE = expressions.Number(3.0), expressions.Number(0.25)
 # Beyond these arguments, exp and tanh are constant in double precision.
 _LAST_EXPONENT, _LAST_TANH = 750.0, 20.0
 # A polynomial of this degree has no pulse narrow enough to fall between a step's samples.
 _GENTLE_POWER = 4
 # Relative to the two sides of a comparison.
-_ROUND_OFF = e.Number(1e-13)
+_ROUND_OFF = expressions.Number(1e-13)
 
 
 def look_ahead(
@@ -79,14 +87,21 @@ def near_thresholds(
     """
     moving = set(states) - set(clocks)
 
-    def given(ref: e.Ref) -> e.Expr:
+    def given(ref: expressions.Ref) -> expressions.Expr:
         return replace(ref, name=slope(ref.name))
 
-    def from_slope(ref: e.Ref) -> e.Expr:
+    def from_slope(ref: expressions.Ref) -> expressions.Expr:
         """Twice the drift, and for a count of events 3 standard deviations more."""
-        drift = a.call("abs", a.multiply(replace(ref, name=f"{slope(ref.name)}'now"), e.Ref(STEP)))
-        spread = a.multiply(e.Number(3.0), a.call("sqrt", drift)) if "'" in ref.name else a.ZERO
-        return a.add(a.multiply(e.Number(2.0), drift), spread)
+        drift = algebra.call(
+            "abs",
+            algebra.multiply(replace(ref, name=f"{slope(ref.name)}'now"), expressions.Ref(STEP)),
+        )
+        spread = (
+            algebra.multiply(expressions.Number(3.0), algebra.call("sqrt", drift))
+            if "'" in ref.name
+            else algebra.ZERO
+        )
+        return algebra.add(algebra.multiply(expressions.Number(2.0), drift), spread)
 
     radii = dict.fromkeys(moving, from_slope) | dict.fromkeys(compartments, given)
     step = OverTheStep(arrays, statements, clocks, radii)
@@ -98,103 +113,135 @@ def near_thresholds(
     reads_state, tests = Dependence(statements, moving, time=False), []
     for threshold in filter(lambda x: reads_state(x.gap), thresholds):
         low, high = step.bounds(threshold.gap, threshold.loops)
-        reaches: e.Expr = e.Compare((low, a.ZERO, high), ("<=", "<="))
+        reaches: expressions.Expr = expressions.Compare((low, algebra.ZERO, high), ("<=", "<="))
         if threshold.right is None:
-            reaches = a.compare(a.call("floor", low), "<", a.call("floor", high))
-        may_change = a.both(reaches, a.compare(low, "<", high))
+            reaches = algebra.compare(algebra.call("floor", low), "<", algebra.call("floor", high))
+        may_change = algebra.both(reaches, algebra.compare(low, "<", high))
         tests.append(_count(UNRESOLVED, may_change, threshold.loops))
     return _stage(step, tests, (UNRESOLVED,))
 
 
-def _read_by_pulses(exprs: Iterable[e.Expr], statements: Sequence[Assign]) -> set[str]:
+def _read_by_pulses(exprs: Iterable[expressions.Expr], statements: Sequence[Assign]) -> set[str]:
     """The arrays inside the functions that can pulse or oscillate with no warning from afar."""
-    calls = (node for expr in exprs for node in walk(expr) if isinstance(node, e.Call))
+    calls = (node for expr in exprs for node in walk(expr) if isinstance(node, expressions.Call))
     names = {y for x in calls if x.function in ("sin", "cos", "exp", "tanh") for y in names_in(x)}
     return names.union(*(names_in(line.value) for line in prune(statements, names)))
 
 
 def _stage(step: OverTheStep, tests: list[Assign], counts: tuple[str, ...]) -> tuple[Assign, ...]:
-    clear = [Assign(e.Ref(name), (), a.ZERO) for name in counts if tests]
+    clear = [Assign(expressions.Ref(name), (), algebra.ZERO) for name in counts if tests]
     return prune([*step.statements, *step.lines, *clear, *dict.fromkeys(tests)], counts)
 
 
-def _count(name: str, test: e.Expr, loops: Loops) -> Assign:
-    return Assign(e.Ref(name), loops_used(loops, test), test, "add")
+def _count(name: str, test: expressions.Expr, loops: Loops) -> Assign:
+    return Assign(expressions.Ref(name), loops_used(loops, test), test, "add")
 
 
-def _varying_nodes(step: OverTheStep, expr: e.Expr, loops: Loops) -> Iterator[tuple[e.Expr, Loops]]:
+def _varying_nodes(
+    step: OverTheStep, expr: expressions.Expr, loops: Loops
+) -> Iterator[tuple[expressions.Expr, Loops]]:
     if step.varies(expr):
         yield expr, loops_used(loops, expr)
         for child in children(expr):
-            inner = loops + expr.loops if isinstance(expr, e.Sum) else loops
+            inner = loops + expr.loops if isinstance(expr, expressions.Sum) else loops
             yield from _varying_nodes(step, child, inner)
 
 
-def _kinks(expr: e.Expr, loops: Loops) -> Iterator[Threshold]:
+def _kinks(expr: expressions.Expr, loops: Loops) -> Iterator[Threshold]:
     match expr:
-        case e.Call("abs", (x,)):
-            yield Threshold(x, a.ZERO, loops)
-        case e.Call("min" | "max", arguments):
+        case expressions.Call("abs", (x,)):
+            yield Threshold(x, algebra.ZERO, loops)
+        case expressions.Call("min" | "max", arguments):
             for count, x in enumerate(arguments[1:], 1):
-                best = a.call(expr.function, *arguments[:count]) if count > 1 else arguments[0]
+                best = (
+                    algebra.call(expr.function, *arguments[:count]) if count > 1 else arguments[0]
+                )
                 yield Threshold(best, x, loops)
 
 
-def _moves_too_much(step: OverTheStep, expr: e.Expr, loops: Loops) -> Iterator[e.Expr]:
+def _moves_too_much(
+    step: OverTheStep, expr: expressions.Expr, loops: Loops
+) -> Iterator[expressions.Expr]:
     """Powers and divisions are tested as exponentials: x^y is exp(y*log|x|)."""
 
-    def too_steep(x: Interval, last: float = _LAST_EXPONENT) -> e.Expr:
-        clipped = (a.call("min", a.call("max", y, e.Number(-last)), e.Number(last)) for y in x)
+    def too_steep(x: Interval, last: float = _LAST_EXPONENT) -> expressions.Expr:
+        clipped = (
+            algebra.call(
+                "min", algebra.call("max", y, expressions.Number(-last)), expressions.Number(last)
+            )
+            for y in x
+        )
         x = Interval(*(step.keep("exponent", y, loops) for y in clipped))
-        return a.compare(x.width, ">", a.add(_E_FOLDS, a.multiply(_GRADE, x.smallest_size)))
+        return algebra.compare(
+            x.width, ">", algebra.add(_E_FOLDS, algebra.multiply(_GRADE, x.smallest_size))
+        )
 
-    def logarithm(x: e.Expr, least: e.Expr = a.ZERO) -> Interval:
-        sizes = step.bounds(a.call("abs", x), loops)
-        return Interval(*(a.call("log", a.call("max", size, least)) for size in sizes))
+    def logarithm(x: expressions.Expr, least: expressions.Expr = algebra.ZERO) -> Interval:
+        sizes = step.bounds(algebra.call("abs", x), loops)
+        return Interval(*(algebra.call("log", algebra.call("max", size, least)) for size in sizes))
 
     match expr:
-        case e.Call("sin" | "cos", (x,)):
-            yield a.compare(step.bounds(x, loops).width, ">", _PHASE)
-        case e.Call("exp", (x,)):
+        case expressions.Call("sin" | "cos", (x,)):
+            yield algebra.compare(step.bounds(x, loops).width, ">", _PHASE)
+        case expressions.Call("exp", (x,)):
             yield too_steep(step.bounds(x, loops))
-        case e.Call("tanh", (x,)):
+        case expressions.Call("tanh", (x,)):
             yield too_steep(step.bounds(x, loops), _LAST_TANH)
-        case e.Product():
+        case expressions.Product():
             yield from (too_steep(logarithm(x)) for x in expr.divisors if step.varies(x))
-        case e.Power(e.Power(base, inner), outer):
-            yield from _moves_too_much(step, e.Power(base, a.multiply(inner, outer)), loops)
-        case e.Power(_, e.Number(value)) if 0 <= value <= _GENTLE_POWER:
+        case expressions.Power(expressions.Power(base, inner), outer):
+            yield from _moves_too_much(
+                step, expressions.Power(base, algebra.multiply(inner, outer)), loops
+            )
+        case expressions.Power(_, expressions.Number(value)) if 0 <= value <= _GENTLE_POWER:
             pass
-        case e.Power(base, exponent):
+        case expressions.Power(base, exponent):
             # A base may pass through 0, near which a positive power has nothing to show.
             exponents = step.bounds(exponent, loops)
-            least: e.Expr = a.ZERO
+            least: expressions.Expr = algebra.ZERO
             if step.varies(base):
-                least = e.If(a.compare(exponents.low, ">=", a.ZERO), e.Number(0.5), a.ZERO)
+                least = expressions.If(
+                    algebra.compare(exponents.low, ">=", algebra.ZERO),
+                    expressions.Number(0.5),
+                    algebra.ZERO,
+                )
             yield too_steep(step.product(exponents, logarithm(base, least), loops))
 
 
-def _crossing(step: OverTheStep, threshold: Threshold) -> tuple[e.Expr, e.Expr]:
+def _crossing(step: OverTheStep, threshold: Threshold) -> tuple[expressions.Expr, expressions.Expr]:
     """Whether the threshold may be crossed more than once, and whether its side changes.
 
     It is crossed once at most if the gap is monotone, or too far from it, or rests on it.
     """
     gap, loops = threshold.gap, threshold.loops
     first, last = (step.keep("gap", x, loops) for x in (gap, step.at_end(gap)))
-    sides = (a.call("abs", x) for x in (threshold.left, threshold.right) if x is not None)
-    noise = step.keep("noise", a.multiply(_ROUND_OFF, a.add(*sides)), loops)
+    sides = (algebra.call("abs", x) for x in (threshold.left, threshold.right) if x is not None)
+    noise = step.keep("noise", algebra.multiply(_ROUND_OFF, algebra.add(*sides)), loops)
     (low, high), slopes = step.bounds(gap, loops), step.bounds(step.rate(gap), loops)
 
     if threshold.right is None:
-        straddles = a.compare(a.add(a.call("floor", low), a.ONE), "<", high)
-        changes = a.compare(a.call("floor", first), "!=", a.call("floor", last))
-        distance = a.call("abs", a.subtract(first, a.call("floor", a.add(first, e.Number(0.5)))))
+        straddles = algebra.compare(algebra.add(algebra.call("floor", low), algebra.ONE), "<", high)
+        changes = algebra.compare(algebra.call("floor", first), "!=", algebra.call("floor", last))
+        distance = algebra.call(
+            "abs",
+            algebra.subtract(
+                first, algebra.call("floor", algebra.add(first, expressions.Number(0.5)))
+            ),
+        )
     else:
-        straddles = e.Compare((low, a.ZERO, high), ("<", "<"))
-        differs = a.compare(a.compare(first, ">", a.ZERO), "!=", a.compare(last, ">", a.ZERO))
-        changes = a.both(differs, a.compare(a.call("abs", last), ">", noise))
-        distance = a.call("abs", first)
-    turns = e.Compare((slopes.low, a.ZERO, slopes.high), ("<", "<"))
-    is_near = a.compare(distance, "<", a.multiply(e.Ref(STEP), slopes.largest_size))
-    moves = a.compare(a.add(distance, a.call("abs", a.subtract(last, first))), ">", noise)
-    return a.both(straddles, turns, is_near, moves), changes
+        straddles = expressions.Compare((low, algebra.ZERO, high), ("<", "<"))
+        differs = algebra.compare(
+            algebra.compare(first, ">", algebra.ZERO),
+            "!=",
+            algebra.compare(last, ">", algebra.ZERO),
+        )
+        changes = algebra.both(differs, algebra.compare(algebra.call("abs", last), ">", noise))
+        distance = algebra.call("abs", first)
+    turns = expressions.Compare((slopes.low, algebra.ZERO, slopes.high), ("<", "<"))
+    is_near = algebra.compare(
+        distance, "<", algebra.multiply(expressions.Ref(STEP), slopes.largest_size)
+    )
+    moves = algebra.compare(
+        algebra.add(distance, algebra.call("abs", algebra.subtract(last, first))), ">", noise
+    )
+    return algebra.both(straddles, turns, is_near, moves), changes

@@ -1,23 +1,103 @@
 """Sort a model's assignments into stages, so that each is computed no more often than it must."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 
-from compartmentc.model import expressions as e
+from compartmentc.model import expressions
+from compartmentc.model.elements import loops_over
+from compartmentc.model.expressions import Call, Expr, If, map_children, mentions_time, names_in
 from compartmentc.model.spec import Spec
-from compartmentc.model.trees import mentions_time
-from compartmentc.symbolic import algebra as a
-from compartmentc.symbolic import balance
+from compartmentc.symbolic import algebra
+from compartmentc.symbolic import definitions as balance
 from compartmentc.symbolic import definitions as d
 from compartmentc.symbolic import program as p
-from compartmentc.symbolic.arrays import Arrays, Pace
-from compartmentc.symbolic.corners import Corners, find_corners
-from compartmentc.symbolic.equalities import Equalities
-from compartmentc.symbolic.gathering import gather, source_of
+from compartmentc.symbolic.autodiff import ChainRule, active_arrays, with_tangents
+from compartmentc.symbolic.definitions import Integrals, Timetable
+from compartmentc.symbolic.events import Corners, Equalities, Switches, find_corners
+from compartmentc.symbolic.instants import has_come, lookup_time
 from compartmentc.symbolic.look_ahead import look_ahead, near_thresholds
-from compartmentc.symbolic.program import Assign, Probe, Program, prune
-from compartmentc.symbolic.switches import Switches
-from compartmentc.symbolic.transfers import Timetable
+from compartmentc.symbolic.program import (
+    Arrays,
+    Assign,
+    Pace,
+    Probe,
+    Program,
+    given,
+    prune,
+    slope,
+    tangent,
+)
+
+# MERGED
+# Collect the assignments that a run needs, and no others: an unused integral costs a state.
+
+
+@dataclass(frozen=True)
+class Gathered:
+    initial: d.Definitions
+    # Parameters, lets, series, flows, transfers, outputs, probes, and slopes other than balances.
+    definitions: d.Definitions
+    # For each incidence, the width of its period.
+    widths: dict[str, float]
+
+
+def source_of(probe: Probe) -> str:
+    """The array that holds the probe's expression."""
+    return probe.name if probe.kind in ("series", "peak") else f"{probe.name}'source"
+
+
+def gather(spec: Spec, arrays: Arrays, outputs: Iterable[str], probes: Sequence[Probe]) -> Gathered:
+    written = _written(spec, arrays, probes)
+    drivers = [flow.name for flow in spec.flows + spec.transfers]
+    drivers += [slope(variable.name) for variable in spec.variables]
+    times = [spec.clock.start, *(probe.time for probe in probes)]
+    times += [time for transfer in spec.transfers for time in (transfer.at, transfer.period)]
+    roots = [*drivers, *outputs, *map(source_of, probes)]
+    roots += [quantity.name for quantity in spec.parameters + spec.states]
+    roots += [name for time in times if time is not None for name in names_in(time)]
+    wanted = d.reachable(written, roots)
+
+    initial = {state.name: written.pop(state.name) for state in spec.states}
+    integrals = Integrals(arrays)
+    definitions = {
+        name: [replace(line, value=integrals.extract(line.value, line.loops)) for line in lines]
+        for name, lines in written.items()
+        if name in wanted
+    }
+    for name in sorted(integrals.slopes, key=lambda name: name in integrals.widths):
+        line = integrals.slopes[name]
+        initial[name] = [Assign(replace(line.target, name=name), line.loops, algebra.ZERO)]
+        definitions[slope(name)] = [line]
+        drivers.append(slope(name))
+
+    parameters = {parameter.name for parameter in spec.parameters}
+    formulas = {name: lines for name, lines in definitions.items() if name not in parameters}
+    for name in d.reachable(formulas, drivers) & formulas.keys():
+        definitions[name] = _changed(formulas[name], d.as_rate)
+    return Gathered(initial, definitions, integrals.widths)
+
+
+def _written(spec: Spec, arrays: Arrays, probes: Sequence[Probe]) -> d.Definitions:
+    written = {}
+    for name, quantity in spec.quantities.items():
+        arrays.declare(name, loops_over(quantity.dimensions), Pace.FREE)
+        written[name] = d.assignments(spec, quantity)
+    for variable in spec.variables:
+        slopes = replace(variable, clauses=variable.slopes)
+        written[slope(variable.name)] = d.clause_lines(
+            spec, slopes, slope(variable.name), algebra.ZERO
+        )
+    for probe in probes:
+        target = arrays.declare(source_of(probe), probe.loops, Pace.FREE)
+        written[target.name] = [Assign(target, probe.loops, probe.expr)]
+    return {name: _changed(lines, d.without_filters) for name, lines in written.items()}
+
+
+def _changed(lines: list[Assign], change: Callable[[Expr], Expr]) -> list[Assign]:
+    return [replace(line, value=change(line.value)) for line in lines]
+
+
+# MERGED
 
 Stage = tuple[Assign, ...]
 
@@ -115,7 +195,11 @@ class Lowering:
             return name in self._slopes or self._arrays.paces[name] > Pace.HELD
 
         smooth = list(filter(is_smooth, switches.statements))
-        clear = [Assign(e.Ref(name), (), a.ZERO) for name in (p.CROSSED, p.GAP) if switches.guards]
+        clear = [
+            Assign(expressions.Ref(name), (), algebra.ZERO)
+            for name in (p.CROSSED, p.GAP)
+            if switches.guards
+        ]
         balances = [] if self._by_events else balance.slopes(spec)
         stages = {
             "rates": prune(smooth + balances, rates),
@@ -125,8 +209,8 @@ class Lowering:
         in_use = {line.target.name for lines in stages.values() for line in lines}
         stages |= self._before_a_step([line for line in smooth if line.target.name in in_use])
 
-        stop = e.Ref(p.NEXT_STOP)
-        stops = [Assign(stop, (), a.NEVER), *switches.stops]
+        stop = expressions.Ref(p.NEXT_STOP)
+        stops = [Assign(stop, (), algebra.NEVER), *switches.stops]
         stops += [Assign(stop, (), d.next_knot(x), "min") for x in spec.series if x.name in needed]
         stops += [Assign(stop, x.loops, x.next_time, "min") for x in self._timetables.values()]
         held = {*p.names_read(*stages.values()), *rates, *followed}
@@ -156,18 +240,24 @@ class Lowering:
         loops = probe.loops
         result = self._arrays.declare(probe.name, loops, Pace.HELD)
         source = replace(result, name=source_of(probe))
-        self._resets.append(Assign(result, loops, a.UNDEFINED))
+        self._resets.append(Assign(result, loops, algebra.UNDEFINED))
         if probe.time is None:
-            is_first = a.both(a.is_undefined(result), self._switches.truth(source, loops))
-            return [Assign(result, loops, e.If(is_first, e.Time(), result))]
+            is_first = algebra.both(
+                algebra.is_undefined(result), self._switches.truth(source, loops)
+            )
+            return [Assign(result, loops, expressions.If(is_first, expressions.Time(), result))]
 
         time = d.without_filters(probe.time)
         done = self._arrays.declare(f"{probe.name}'done", loops, Pace.HELD)
-        self._resets.append(Assign(done, loops, a.ZERO))
+        self._resets.append(Assign(done, loops, algebra.ZERO))
         self._switches.schedule(time, loops)
-        reached = a.call("reached", time)
+        reached = algebra.call("reached", time)
         return [
-            Assign(result, loops, e.If(a.both(reached, a.opposite(done)), source, result)),
+            Assign(
+                result,
+                loops,
+                expressions.If(algebra.both(reached, algebra.opposite(done)), source, result),
+            ),
             Assign(done, loops, reached),
         ]
 
@@ -175,7 +265,7 @@ class Lowering:
         def if_due(line: Assign) -> Assign:
             timetable = self._timetables.get(line.target.name)
             is_due = timetable.is_due if timetable else None
-            return replace(line, value=a.choose(is_due, line.value))
+            return replace(line, value=algebra.choose(is_due, line.value))
 
         amounts = map(if_due, prune(_lines(self._moving), self._timetables))
         ticks = (timetable.tick() for timetable in self._timetables.values())
@@ -188,8 +278,10 @@ class Lowering:
         lines = _lines(everything, (name for name in d.in_order(everything) if name in wanted))
 
         clock = self._spec.clock
-        start = d.without_filters(clock.start or e.Number(clock.begin, f"{clock.begin:g}"))
-        lines.append(Assign(e.Ref(p.START), (), start))
+        start = d.without_filters(
+            clock.start or expressions.Number(clock.begin, f"{clock.begin:g}")
+        )
+        lines.append(Assign(expressions.Ref(p.START), (), start))
         for timetable in self._timetables.values():
             lines += timetable.opening()
         return (*lines, *self._resets)
@@ -197,3 +289,54 @@ class Lowering:
 
 def _lines(definitions: d.Definitions, names: Iterable[str] | None = None) -> list[Assign]:
     return [line for name in names or definitions for line in definitions[name]]
+
+
+# MERGED
+# From a model to its program.
+
+
+def derive(
+    spec: Spec,
+    *,
+    outputs: bool = True,
+    probes: Sequence[Probe] = (),
+    varied: Iterable[str] | None = None,
+    by_events: bool = False,
+    by_leaps: bool = False,
+) -> Program:
+    """The program of a model, reporting its outputs (unless told not to) and the probes.
+
+    With `varied`, the names of parameters and of states whose initial values may move, it also
+    carries a tangent. An empty `varied` is enough for the Jacobian. With `by_events` it gives
+    the flows and the transfers' amounts, but leaves it to the solver to move people.
+    `by_leaps` adds the stage `near`, which says whether a leap could change a condition.
+    """
+    program = Lowering(spec, outputs, probes, by_events, by_leaps).program()
+    arrays = program.arrays | {given(name): program.arrays[name] for name in program.settable}
+    stages, rule = program.stages, None
+
+    if varied is not None:
+        varied = frozenset(varied)
+        active = active_arrays(program, varied)
+        arrays |= {tangent(name): arrays[name] for name in arrays if name in active}
+        stages, rule = with_tangents(program, active), ChainRule(active)
+
+    stages = {
+        stage: tuple(replace(line, value=_spelled_out(line.value, stage, rule)) for line in lines)
+        for stage, lines in stages.items()
+    }
+    return replace(program, arrays=arrays, stages=stages, varied=varied)
+
+
+def _spelled_out(expr: Expr, stage: str, rule: ChainRule | None) -> Expr:
+    """Replace the three calls that lowering leaves, whose meaning depends on the tangent."""
+    match expr:
+        case Call("override", (value, formula)):
+            expr = If(algebra.is_undefined(value), formula, value)
+        case Call("reached", (time,)):
+            expr = has_come(time, rule.of(time) if rule else None)
+        case Call("lookup", (knots, table)):
+            return algebra.call(
+                "lookup", knots, table, lookup_time(bool(rule) and stage != "report")
+            )
+    return map_children(expr, lambda child: _spelled_out(child, stage, rule))

@@ -12,13 +12,28 @@ A run goes through the stages like this:
 smooth until the next stop. `jump` and `report` evaluate conditions afresh.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Literal
 
-from compartmentc.model.expressions import Expr, Loop, Ref
+from compartmentc.model.elements import each_of
+from compartmentc.model.expressions import (
+    Add,
+    Expr,
+    If,
+    Loop,
+    Negate,
+    Product,
+    Ref,
+    Sum,
+    Time,
+    children,
+    free_variables,
+    names_in,
+)
 from compartmentc.model.statements import Dimension
-from compartmentc.model.trees import names_in
 
 STAGES = ("setup", "decide", "rates", "guards", "jump", "report", "watch", "look_ahead")
 
@@ -122,3 +137,58 @@ def prune(statements: Sequence[Assign], wanted: Iterable[str]) -> tuple[Assign, 
 
 def names_read(*stages: Sequence[Assign]) -> set[str]:
     return {name for stage in stages for statement in stage for name in names_in(statement.value)}
+
+
+# MERGED
+# The arrays of a program in the making, and what each changes with.
+
+
+class Pace(IntEnum):
+    CONSTANT = 0
+    # Changes at stops alone.
+    HELD = 1
+    # A straight line in t between stops.
+    STRAIGHT = 2
+    FREE = 3
+
+
+class Arrays:
+    def __init__(self) -> None:
+        self.dimensions: dict[str, tuple[str, ...]] = {}
+        self.paces: dict[str, Pace] = {}
+        self._counts: Counter[str] = Counter()
+
+    def declare(self, name: str, loops: Sequence[Loop], pace: Pace) -> Ref:
+        self.dimensions[name] = tuple(loop.dimension for loop in loops)
+        self.paces[name] = pace
+        return Ref(name, each_of(loops))
+
+    def fresh(self, role: str, loops: Sequence[Loop], pace: Pace) -> Ref:
+        self._counts[role] += 1
+        return self.declare(f"{role}'{self._counts[role]}", loops, pace)
+
+    def pace(self, expr: Expr) -> Pace:
+        if isinstance(expr, Ref):
+            return self.paces[expr.name]
+        if isinstance(expr, Time):
+            return Pace.STRAIGHT
+
+        paces = [self.pace(child) for child in children(expr)]
+        fastest = max(paces, default=Pace.CONSTANT)
+        if fastest == Pace.STRAIGHT and not _stays_straight(expr, paces):
+            return Pace.FREE
+        return fastest
+
+
+def _stays_straight(expr: Expr, paces: list[Pace]) -> bool:
+    match expr:
+        case Product():
+            return paces.count(Pace.STRAIGHT) == 1 and Pace.STRAIGHT in paces[: len(expr.factors)]
+        case If():
+            return paces[0] <= Pace.HELD
+    return isinstance(expr, Add | Negate | Sum)
+
+
+def loops_used(loops: Sequence[Loop], *exprs: Expr) -> tuple[Loop, ...]:
+    used = set().union(*map(free_variables, exprs))
+    return tuple(loop for loop in loops if loop.variable in used)

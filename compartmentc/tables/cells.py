@@ -3,11 +3,114 @@
 import datetime
 import math
 import re
+import unicodedata
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from numbers import Integral, Real
+from typing import NamedTuple
 
-from compartmentc.tables.date_spellings import spelling_of
-from compartmentc.tables.grid import Cell
+import numpy as np
+
+from compartmentc.diagnostics import InputError, refuse
+from compartmentc.tables.grid import Body, Cell, option_hint
+
+# MERGED
+# The ways people write a day, a week or a month. Nothing here decides between readings.
+
+# English, German, French, Spanish, Portuguese, Italian, Dutch, Latvian and Russian.
+_MONTH_NAMES = (
+    "january januar janvier enero janeiro gennaio januari janvāris январь января",
+    "february februar février febrero fevereiro febbraio februari februāris февраль февраля",
+    "march märz mrz mars marzo março maart mrt marts март марта",
+    "april avril abril aprile aprīlis апрель апреля",
+    "may mai mayo maio maggio mei maijs май мая",
+    "june juni juin junio junho giugno jūnijs июнь июня",
+    "july juli juillet julio julho luglio jūlijs июль июля",
+    "august août agosto augustus augusts август августа",
+    "september septembre septiembre setembro settembre septembris сентябрь сентября",
+    "october oktober octobre octubre outubro ottobre oktobris октябрь октября",
+    "november novembre noviembre novembro novembris ноябрь ноября",
+    "december dezember décembre diciembre dezembro dicembre decembris декабрь декабря",
+)
+MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"  # juin or juillet
+}
+
+_YEAR = r"(?P<year>[12]\d{3})"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
+_NAME = r"(?P<name>[^\W\d_]{3,})"
+_GAP = r"(?: de |[-/., ]{0,2})"
+_WEEK = r"(?:w|wk|week|kw|cw|ew|s|se)"
+
+# Tried in this order. "pair" and "triple" leave the meaning of their numbers open.
+_FORMS = [
+    (form, re.compile(pattern))
+    for form, pattern in [
+        ("day", rf"{_YEAR}([-/. ])(?P<month>\d\d?)\2(?P<day>\d\d?)\.?"),
+        ("triple", r"(?P<a>\d\d?)(?P<mark>[-/.]) ?(?P<b>\d\d?)(?P=mark) ?(?P<c>\d{4}|\d\d)\.?"),
+        ("pair", rf"{_YEAR}[-/_ ](?P<number>\d\d?)"),
+        ("pair", rf"(?P<number>\d\d?)[-/.]{_YEAR}"),
+        ("week", rf"{_YEAR}[-/_ ]?{_WEEK}[- ]?(?P<number>\d\d?)"),
+        ("week", rf"{_WEEK} ?(?P<number>\d\d?)[-/, ]{{1,2}}{_YEAR}"),
+        ("weekday", rf"{_YEAR}-?w(?P<number>\d\d)-?(?P<day>[1-7])"),
+        ("span", r"(?P<first>\d{4}-\d\d-\d\d)/(?P<last>\d{4}-\d\d-\d\d)"),
+        ("month", rf"{_YEAR}[- ]?m(?P<month>\d\d?)"),
+        ("month", rf"{_NAME}{_GAP}{_YEAR}"),
+        ("month", rf"{_YEAR}{_GAP}{_NAME}"),
+        ("short month", rf"{_NAME}[-/ ](?P<year>\d\d)"),
+        ("day", rf"{_DAY}{_GAP}{_NAME}{_GAP}(?P<year>\d{{4}}|\d\d)(?: г\.?)?"),
+        ("day", rf"{_NAME}{_GAP}{_DAY}[-/., ]{{1,2}}(?P<year>\d{{4}}|\d\d)"),
+        ("day", rf"{_YEAR}{_GAP}{_NAME}{_GAP}{_DAY}"),
+    ]
+]
+_WEEKDAY = re.compile(r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?\b\.?,? ")
+_CLOCK = re.compile(
+    r"(?:t|,? )(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?([ap]m)?"
+    r"(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
+)
+_LONGEST = 60
+
+
+class Spelling(NamedTuple):
+    form: str
+    parts: dict[str, str]
+    fraction: float  # of a day
+
+
+def spelling_of(text: str) -> Spelling | None:
+    if not 5 <= len(text) <= _LONGEST:
+        return None
+    text = " ".join(unicodedata.normalize("NFKC", text).lower().replace("–", "-").split())
+    text = _WEEKDAY.sub("", text)
+
+    fraction = 0.0
+    if ":" in text and (clock := _CLOCK.search(text)):
+        hour, minute, second, half = clock.groups()
+        if int(hour) > (12 if half else 23):
+            return None
+        hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+        seconds = float(second.replace(",", ".")) if second else 0.0
+        fraction = (3600 * hours + 60 * int(minute) + seconds) / 86400
+        text = text[: clock.start()]
+
+    for form, pattern in _FORMS:
+        if match := pattern.fullmatch(text):
+            parts = match.groupdict()
+            if "name" in parts:
+                if parts["name"] not in MONTHS:
+                    continue
+                parts["month"] = str(MONTHS[parts["name"]])
+            return Spelling(form, parts, fraction)
+    return None
+
+
+# MERGED
 
 _MISSING_MARKS = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "missing", "n.d."}
@@ -82,3 +185,133 @@ def cell_of(value: object) -> Cell:
     if isinstance(value, datetime.datetime):
         return value.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
     return str(value).strip()
+
+
+# MERGED
+# One column as the converters see it.
+
+_LONGEST_QUOTE = 60
+
+
+@dataclass(frozen=True)
+class Column:
+    """Conventions are detected from all the cells; only the selected rows have to convert."""
+
+    body: Body
+    header: str
+    cells: Sequence[Cell]
+    selected: Sequence[int]
+
+    def convert(self, value_of: Callable[[Cell], float]) -> np.ndarray:
+        """Convert each distinct cell once, in the order of the rows."""
+        cells = [self.cells[row] for row in self.selected]
+        values = {cell: value_of(cell) for cell in dict.fromkeys(cells)}
+        return np.fromiter(map(values.__getitem__, cells), np.float64, len(cells))
+
+    def error(self, code: str, cell: Cell, complaint: str, hint: str = "") -> InputError:
+        """An error at the first row that holds this cell, a selected row if there is one."""
+        row = next((row for row in self.selected if self.cells[row] == cell), None)
+        line = self.body.lines[self.cells.index(cell) if row is None else row]
+
+        text = str(cell)
+        if len(text) > _LONGEST_QUOTE:
+            text = text[:_LONGEST_QUOTE] + "..."
+        subject = f"'{text}'" if text else "an empty cell"
+        where = f"column '{self.header}'" if self.header else "the unnamed column"
+        return refuse(code, f"{subject} in {where} {complaint}", self.body.origin.place(line), hint)
+
+
+# MERGED
+# Read a column as numbers, working out which mark is the decimal one.
+
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+# 03.2020, 2020.03 and 24.12. may be times, so they say nothing about other columns.
+_LIKE_A_TIME = re.compile(r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?|[0-3]\d\.(0\d|1[012])\.?|\d+\.")
+
+
+class NumberReader:
+    """The option decides; else the column's own numbers; else the rest of the file."""
+
+    def __init__(self, body: Body, stated: str | None) -> None:
+        self._body = body
+        self._stated = stated
+        self._marks: dict[int, str | None] = {}
+
+    def read(self, column: Column) -> np.ndarray:
+        return column.convert(lambda cell: self._number(cell, column))
+
+    def _number(self, cell: Cell, column: Column) -> float:
+        if not isinstance(cell, str):
+            number = cell
+        elif cell.isdecimal():
+            number = float(cell)
+        elif is_missing(cell):
+            return math.nan
+        else:
+            mark = self._stated or self._mark_of(column)
+            parsed = parse_number(cell, mark) if mark else _whichever_mark(cell, column)
+            if parsed is None:
+                raise _not_a_number(cell, column, mark)
+            number = parsed
+
+        if math.isinf(number):
+            raise column.error("E414", cell, "is not a finite number")
+        return number
+
+    def _mark_of(self, column: Column) -> str | None:
+        key = id(column.cells)
+        if key not in self._marks:
+            own = next(_marks_shown(column.cells), None)
+            self._marks[key] = own or self._mark_from_elsewhere(column)
+        return self._marks[key]
+
+    def _mark_from_elsewhere(self, column: Column) -> str | None:
+        marks = set(self._marks_of_file)
+        # Between commas a point is decimal, but a quoted "1,234" is written by either convention.
+        if self._body.origin.delimiter == "," and any("." in str(cell) for cell in column.cells):
+            marks.add(".")
+        return marks.pop() if len(marks) == 1 else None
+
+    @cached_property
+    def _marks_of_file(self) -> set[str]:
+        marks: set[str] = set()
+        for cells in self._body.cells:
+            distinct = {
+                cell for cell in set(cells) if isinstance(cell, str) and not is_missing(cell)
+            }
+            if all(map(is_number, distinct)) and not all(map(_LIKE_A_TIME.fullmatch, distinct)):
+                marks.update(_marks_shown(distinct))
+        return marks
+
+
+def _marks_shown(cells: Iterable[Cell]) -> Iterator[str]:
+    """The decimal mark of each cell that can be read with only one."""
+    for cell in cells:
+        if isinstance(cell, str) and not cell.isdecimal():
+            marks = marks_that_read(cell)
+            if len(marks) == 1:
+                yield marks[0]
+
+
+def _whichever_mark(cell: str, column: Column) -> float | None:
+    with_point, with_comma = parse_number(cell, "."), parse_number(cell, ",")
+    if with_point is None or with_comma is None or with_point == with_comma:
+        return with_comma if with_point is None else with_point
+    complaint = f"is {with_point:g} with a decimal point, but {with_comma:g} with a decimal comma"
+    raise column.error("E415", cell, complaint, option_hint("decimal"))
+
+
+def _not_a_number(cell: str, column: Column, mark: str | None) -> InputError:
+    if mark and is_number(cell):
+        complaint = f"is not a number with a decimal {_MARK_NAMES[mark]}"
+        hint = f"Write all numbers with the same decimal mark. {option_hint('decimal')}"
+        return column.error("E414", cell, complaint, hint)
+
+    if cell.endswith("%"):
+        hint = "Write a percentage as a plain number, such as 0.125 for 12.5%."
+    elif cell.startswith("="):
+        hint = "This formula has no stored result. Open the workbook in Excel and save it."
+    else:
+        hint = "Write a number; for a missing value, leave the cell empty or write NA."
+    return column.error("E414", cell, "is not a number", hint)

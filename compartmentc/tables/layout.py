@@ -1,14 +1,313 @@
 """Cut the table proper out of a grid, and line its rows up under the header."""
 
 import re
+from collections import Counter
+from dataclasses import dataclass
 from itertools import pairwise, takewhile
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
-from compartmentc.tables.cells import is_number
+from compartmentc.standalone.time_choice import period_edge
+from compartmentc.tables.cells import is_missing, is_name, is_number, is_value
 from compartmentc.tables.decoding import TOO_LARGE_HINT
-from compartmentc.tables.grid import MOST_CELLS, Body, Cell, Grid, Row, extent
-from compartmentc.tables.header import check_header, find_header
-from compartmentc.tables.remarks import data_rows
+from compartmentc.tables.grid import MOST_CELLS, Body, Cell, Grid, Row, extent, filled
+
+# MERGED
+# Find the header row below any titles, and make sure that it is not a row of data.
+
+_SAMPLE_ROWS = 300
+_LONGEST_PREAMBLE = 30
+
+
+def find_header(grid: Grid) -> int:
+    """The position of the header among the grid's rows."""
+    content = [at for at, row in enumerate(grid.rows) if not _is_comment(row)][:_SAMPLE_ROWS]
+    if not content:
+        return 0
+    width = _usual_width([grid.rows[at] for at in content])
+    if width == 1:
+        header = _header_of_one_column(grid, content)
+    else:
+        wide = [at for at in content if _could_be_header(grid, at, width)] or content
+        header = _below_preamble(grid, wide)
+
+    return header - 1 if header and _is_under_commented_header(grid, header) else header
+
+
+def check_header(grid: Grid, at: int, header: Row, rows: list[Row]) -> list[Diagnostic]:
+    """Refuse a first row that looks like data, for it would be lost as a header."""
+    values = [cell for cell in header if is_value(cell)]
+    if not values or header[0] == "" or [str(row[0]) for row in rows] == list(header[1:]):
+        return []
+
+    sample = rows[:_SAMPLE_ROWS]
+    for column, cell in enumerate(header):
+        if is_name(cell) and sum(is_value(row[column]) for row in sample) > len(sample) / 2:
+            return []
+    if len(rows) == len(values) > 1 and {row[0] for row in rows} == set(values):
+        return []
+
+    if _is_series_of_labels(values, corner=is_name(header[0]), rows=len(rows)):
+        message = "this line was taken as the header, though it holds numbers or dates"
+        return [
+            Diagnostic("N405", message, grid.place(at), "If it is data, add a header above it.")
+        ]
+    message = "the table has no header: its first row looks like data"
+    raise refuse("E408", message, grid.place(at), "Add a first line that names each column.")
+
+
+def _is_series_of_labels(values: list[str | float], corner: bool, rows: int) -> bool:
+    """Dates, years or evenly spaced whole numbers, such as head a wide table."""
+    if not any(map(is_number, values)):
+        return corner and len(values) > 1
+    if not all(str(value).isdecimal() and len(str(value)) < 9 for value in values):
+        return False
+    numbers = [int(value) for value in values]
+    steps = {later - earlier for earlier, later in pairwise(numbers)}
+    if not corner:
+        return steps == {1} and numbers[0] in (0, 1) and rows == len(numbers)
+    if all(1900 <= number <= 2100 for number in numbers):
+        return all(step > 0 for step in steps)
+    return len(numbers) > 2 and len(steps) == 1 and min(steps) > 0
+
+
+def _is_comment(row: Row) -> bool:
+    return str(row[0]).startswith(("#", "//")) and not (row[0] == "#" and len(filled(row)) > 1)
+
+
+def _is_under_commented_header(grid: Grid, at: int) -> bool:
+    """NumPy writes its header as a comment, and "# cases" is a fair name for a column."""
+    above, row = grid.rows[at - 1], grid.rows[at]
+    if not _is_comment(above) or len(above) != len(row) or row[0] == "":
+        return False
+    labels_below = tuple(below[0] for below in grid.rows[at + 1 : at + len(row)])
+    if labels_below and labels_below == row[1:]:
+        return False
+    return is_value(row[0]) or (any(map(is_value, row)) and not any(map(is_name, row[1:])))
+
+
+def _usual_width(rows: list[Row]) -> int:
+    """How many cells a row of data fills. Blank cells at the ends of rows make it an estimate."""
+    with_values = [row for row in rows if any(map(is_value, row))] or rows
+    margin = min(next(at for at, cell in enumerate(row) if cell != "") for row in with_values)
+    counts = Counter(extent(row) - margin for row in with_values)
+    usual = max(counts, key=lambda width: (counts[width], width))
+    return usual if usual > 1 else min(2, max(len(filled(row)) for row in rows))
+
+
+def _could_be_header(grid: Grid, at: int, width: int) -> bool:
+    row = grid.rows[at]
+    count = len(filled(row))
+    if count > 1:
+        return count > width / 2 or (len(row) >= width and row[0] == "")
+    if width > 2 or at + 1 == len(grid.rows):
+        return False
+
+    # One name over two columns: the corner is empty or, as R writes it, left out.
+    below = grid.rows[at + 1]
+    if len(below) != 2 or not is_number(below[1]):
+        return False
+    has_row_names = grid.origin.text(grid.lines[at + 1]).startswith('"') or below[0] == "1"
+    return row[0] == "" or (len(row) == 1 and has_row_names)
+
+
+def _below_preamble(grid: Grid, wide: list[int]) -> int:
+    """Pass over lines such as "Source:, RKI", which are as wide as a header."""
+    for position in range(1, min(len(wide) - 1, _LONGEST_PREAMBLE)):
+        above, row, below = (grid.rows[at] for at in wide[position - 1 : position + 2])
+        if is_value(above[0]):
+            break
+        names = filled(row)
+        if all(map(is_name, names)) and any(map(is_value, below)):
+            is_full = len(names) >= len(filled(below)) - 1
+            if is_full and all(_is_preamble(grid, at, wide[position]) for at in wide[:position]):
+                return wide[position]
+            break
+    return wide[0]
+
+
+def _is_preamble(grid: Grid, at: int, header: int) -> bool:
+    row = grid.rows[at]
+    text, header_text = (grid.origin.text(grid.lines[n]) for n in (at, header))
+    is_narrower = len(filled(row)) < len(filled(grid.rows[header])) and row[0] != ""
+    is_prose = grid.origin.delimiter == "," and ", " in text and ", " not in header_text
+    is_set_off = grid.follows_gap(header) and not grid.follows_gap(header + 1)
+    is_own_table = at + 1 < header and not is_value(row[-1])
+    # week_start is no unit, so the row that holds it is the header.
+    is_dated = [any(period_edge(str(x))[1] for x in grid.rows[n][:50]) for n in (at, header)]
+    is_plain = is_narrower or is_prose or is_dated == [False, True]
+    return is_plain or ":" in str(row[0]) or (is_set_off and not is_own_table)
+
+
+def _header_of_one_column(grid: Grid, content: list[int]) -> int:
+    """The last name before the values; in a list of names, the first that is not a title."""
+    cells = [filled(grid.rows[at])[0] for at in content]
+    first_value = next((n for n, cell in enumerate(cells) if is_value(cell)), len(cells))
+    if sum(map(is_value, cells)) >= len(cells) / 2:
+        names = [n for n in range(first_value) if is_name(cells[n])]
+        titles = [n for n in names[:-1] if " " in str(cells[n]) or grid.follows_gap(content[n + 1])]
+        return content[next((n for n in names if n not in titles), 0)]
+    if len(content) > 2 and " " in str(cells[0]) and grid.follows_gap(content[1]):
+        return content[0 if grid.follows_gap(content[2]) else 1]
+    return content[0]
+
+
+# MERGED
+# Tell comments, footnotes and totals from rows of data. In doubt, a row is data.
+
+TOTAL_KEPT = "N407"
+
+_SAMPLE_ROWS_CLASH_remarks = 300
+_FOOTNOTE = re.compile(r"[*†‡©]|```|\(?[a-z\d]\) |\[\d\] |[^\W\d][\w ]{0,30}:(?!\S)")
+_TOTAL = re.compile(
+    r"((grand )?totals?|totale|sum|summe|gesamt|insgesamt|итого|всего|kopā):?", re.IGNORECASE
+)
+_UNIT = re.compile(r"\(\D.*\)|\[\D.*\]")
+_BARE_UNIT = re.compile(r"[^\d#]+|\D*(?:per |/) ?\d[\d ,.]*\D*|1/\D+")
+_EXCEL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """What the rows of data look like."""
+
+    margin: int  # empty columns on the left
+    first: Row  # without the margin
+    keyed_by_values: bool  # rows begin with a time or a number, not with a label
+
+
+def data_rows(grid: Grid, header: int) -> tuple[list[int], list[Diagnostic]]:
+    """The positions of the rows of data, and notes on all other lines but the header."""
+    shape = _shape(grid, header)
+    kept: list[int] = []
+    comments: list[int] = []
+    for at in range(header + 1, len(grid.rows)):
+        (comments if _is_comment_CLASH_remarks(grid.rows[at], shape) else kept).append(at)
+
+    notes = _skipped(grid, list(range(header)), "above the header")
+    if len(kept) > 1 and _holds_units(grid.rows[kept[0]], grid.rows[kept[1]], shape):
+        notes += _skipped(grid, [kept.pop(0)], "as units")
+    notes += _skipped(grid, comments, "as comments" if len(comments) > 1 else "as a comment")
+
+    foot = _start_of_foot(grid, kept, shape)
+    kept, footnotes = kept[:foot], kept[foot:]
+
+    if len(kept) > 1 and is_total(filled(grid.rows[kept[-1]])[0]):
+        if shape.keyed_by_values:
+            notes += _skipped(grid, [kept.pop()], "as a total")
+        else:
+            message = "the last row looks like a total, and was read as data"
+            hint = "If it adds up the other rows, remove it or start its line with '# '."
+            notes.append(Diagnostic(TOTAL_KEPT, message, grid.place(kept[-1]), hint))
+    return kept, notes + _skipped(grid, footnotes, "below the table")
+
+
+def is_total(cell: Cell) -> bool:
+    return bool(_TOTAL.fullmatch(str(cell)))
+
+
+def skipped_total(kept: Diagnostic) -> Diagnostic:
+    """The note that replaces TOTAL_KEPT when the row is dropped after all."""
+    return Diagnostic("N402", "skipped the last row as a total", kept.place)
+
+
+def _shape(grid: Grid, header: int) -> _Shape:
+    sample = grid.rows[header : header + _SAMPLE_ROWS_CLASH_remarks]
+    full = [row for row in sample[1:] if len(filled(row)) > 1] or sample[1:] or sample
+    margin = min(row.index(filled(row)[0]) for row in full)
+    keyed_by_values = sum(is_value(row[margin]) for row in full) > len(full) / 2
+    return _Shape(margin, full[0][margin:], keyed_by_values)
+
+
+def _is_comment_CLASH_remarks(row: Row, shape: _Shape) -> bool:
+    """A label such as #1, beside its values, is not a comment."""
+    first = row[0]
+    if not isinstance(first, str) or not first.startswith(("#", "//")):
+        return False
+    if _EXCEL_ERROR.fullmatch(first):
+        return False
+    return shape.keyed_by_values or not (first[1:2].isdecimal() or _has_values(row))
+
+
+def _has_values(row: Row) -> bool:
+    """Whether values follow the first cell, and that cell is not set off as a comment."""
+    return not str(row[0]).startswith(("# ", "// ")) and any(map(is_value, row[1:]))
+
+
+def _holds_units(row: Row, below: Row, shape: _Shape) -> bool:
+    """Units stand above values, in brackets. Where rows begin with a time, they may be bare."""
+    units = [
+        cell for cell, value in zip(row, below, strict=False) if cell != "" and is_value(value)
+    ]
+    in_brackets = all(_UNIT.fullmatch(str(unit)) for unit in units)
+    are_bare = shape.keyed_by_values and len(below) > 1 and all(map(_is_bare_unit, units))
+    return bool(units) and (in_brackets or are_bare) and not any(map(is_value, row))
+
+
+def _is_bare_unit(cell: Cell) -> bool:
+    """A dash stands for no unit. Other marks of a missing value belong to a row of data."""
+    return cell == "-" or bool(_BARE_UNIT.fullmatch(str(cell)) and not is_missing(cell))
+
+
+def _start_of_foot(grid: Grid, kept: list[int], shape: _Shape) -> int:
+    """The foot lies in the last run of rows without data, and starts at its first clear remark."""
+    start = len(kept)
+    while start > 1 and _holds_no_data(grid, kept[start - 1], shape):
+        start -= 1
+    while start < len(kept) and not _is_remark(grid, kept[start], shape):
+        start += 1
+    return start
+
+
+def _holds_no_data(grid: Grid, at: int, shape: _Shape) -> bool:
+    first, *others = filled(grid.rows[at])
+    if not is_name(first) or (others and is_total(first)):
+        return False
+    if not any(map(is_value, others)):
+        return True
+
+    # "Source: RKI, 2020" holds a number, but only because its comma split a sentence.
+    text, earlier = (grid.origin.text(grid.lines[n]) for n in (at, at - 1))
+    is_prose = text.startswith(f"{first}, ") and ", " not in earlier and " " in str(first)
+    return is_prose or (shape.keyed_by_values and str(first).endswith(":"))
+
+
+def _is_remark(grid: Grid, at: int, shape: _Shape) -> bool:
+    row = grid.rows[at][shape.margin :]
+    cells = filled(grid.rows[at])
+    text = str(cells[0])
+    if _FOOTNOTE.match(text) and not _FOOTNOTE.match(str(shape.first[0])):
+        return True
+    if row[:1] == ("",) or any(map(is_missing, cells)):
+        return False
+
+    words = len(text.split())
+    is_set_off = grid.follows_gap(at)
+    if shape.keyed_by_values:
+        # A short text could be a mistyped date or, in a lone column, a mistyped value.
+        could_be_data = len(shape.first) == 1 or re.search(r"\d", text)
+        return not could_be_data or words > 3 or (is_set_off and words > 1)
+
+    # Among labels, a long name with a missing value must not pass for a sentence.
+    if len(cells) > 1 and not any(map(is_value, shape.first)):
+        return False
+    is_short = len(row) < len(shape.first)
+    return (is_set_off and is_short) or (words > 2 and (is_set_off or is_short or text[-1] == "."))
+
+
+def _skipped(grid: Grid, rows: list[int], why: str) -> list[Diagnostic]:
+    if not rows:
+        return []
+    lines = [grid.lines[at] for at in rows]
+    if len(lines) == 1:
+        which = f"line {lines[0]}"
+    elif rows[-1] - rows[0] == len(rows) - 1:
+        which = f"lines {lines[0]} to {lines[-1]}"
+    else:
+        which = f"lines {listing(lines)}"
+    return [Diagnostic("N402", f"skipped {which} {why}", grid.place(rows[0]))]
+
+
+# MERGED
 
 _RAGGED_HINT = (
     "Name every column in the header, and put quotes around any cell that holds the delimiter,"

@@ -8,12 +8,9 @@ from typing import Self
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse, suggest
-from compartmentc.tables.column import Column
-from compartmentc.tables.grid import Body, Cell
-from compartmentc.tables.numerals import NumberReader
-from compartmentc.tables.options import ReadOptions
-from compartmentc.tables.time_columns import join_columns
-from compartmentc.tables.times import Times, holds_dates, read_times
+from compartmentc.tables.cells import Column, NumberReader
+from compartmentc.tables.grid import Body, Cell, ReadOptions
+from compartmentc.tables.times import Times, holds_dates, join_columns, read_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)

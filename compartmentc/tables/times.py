@@ -1,7 +1,9 @@
 """Read a column as times: numbers, days, weeks or months."""
 
+import calendar
+import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Literal
@@ -9,20 +11,210 @@ from typing import Literal
 import numpy as np
 
 from compartmentc.diagnostics import InputError
-from compartmentc.tables.cells import is_missing, is_number
-from compartmentc.tables.column import Column
-from compartmentc.tables.date_spellings import Spelling, spelling_of
-from compartmentc.tables.days import date_order, day_of, full_year, last_day_of_month
-from compartmentc.tables.grid import Cell
-from compartmentc.tables.numerals import NumberReader
-from compartmentc.tables.options import ReadOptions
-from compartmentc.tables.time_columns import (
-    PERIOD_HINT,
-    check_not_serial_dates,
-    period_named_by,
-    spelled_as_numbers,
+from compartmentc.standalone.time_choice import period_counted, period_edge
+from compartmentc.tables.cells import (
+    MONTHS,
+    Column,
+    NumberReader,
+    Spelling,
+    is_missing,
+    is_number,
+    spelling_of,
 )
-from compartmentc.tables.weeks import last_day_of_week, week_convention
+from compartmentc.tables.grid import Cell, ReadOptions, option_hint
+
+# MERGED
+# Calendar days, and the order of day, month and year in dates such as 03/04/2020.
+
+_FIRST_SHORT_YEAR = 1950
+
+
+def full_year(digits: str) -> int:
+    if len(digits) > 2:
+        return int(digits)
+    return _FIRST_SHORT_YEAR + (int(digits) - _FIRST_SHORT_YEAR) % 100
+
+
+def last_day_of_month(year: int, month: int) -> int | None:
+    if not 1 <= month <= 12:
+        return None
+    return date(year, month, calendar.monthrange(year, month)[1]).toordinal()
+
+
+def day_of(spelling: Spelling, order: str) -> int | None:
+    """The ordinal of the day, or None if the calendar has no such day."""
+    parts = spelling.parts
+    try:
+        if spelling.form == "weekday":
+            year, week, weekday = (int(parts[key]) for key in ("year", "number", "day"))
+            return date.fromisocalendar(year, week, weekday).toordinal()
+        if spelling.form == "triple":
+            fields = dict(zip(order, (parts["a"], parts["b"], parts["c"]), strict=True))
+            if len(fields["y"]) < 2 or len(fields["d"]) > 2:
+                return None
+            parts = {"year": fields["y"], "month": fields["m"], "day": fields["d"]}
+        elif order == "ymd" and "name" in parts and len(parts["year"]) == 2:
+            parts = {**parts, "year": parts["day"], "day": parts["year"]}
+        return date(full_year(parts["year"]), int(parts["month"]), int(parts["day"])).toordinal()
+    except ValueError:
+        return None
+
+
+def date_order(column: Column, spellings: Mapping[Cell, Spelling], stated: str | None) -> str:
+    """The option; else the only order in which the column's dates exist."""
+    if stated:
+        return stated
+    triples = {cell: spelling for cell, spelling in spellings.items() if spelling.form == "triple"}
+
+    orders: tuple[str, ...] = ("dmy", "mdy", "ymd")
+    witness: Cell = ""
+    for cell, spelling in triples.items():
+        allowed = [order for order in ("dmy", "mdy", "ymd") if day_of(spelling, order)]
+        narrowed = tuple(order for order in orders if order in allowed)
+        if allowed and not narrowed:
+            complaint = f"has its day and month in another order than '{witness}'"
+            raise column.error("E418", cell, complaint, "Write all dates as 2020-03-24.")
+        if narrowed and narrowed != orders:
+            orders, witness = narrowed, cell
+
+    for cell, spelling in triples.items():
+        days = sorted({day for order in orders if (day := day_of(spelling, order))})
+        if len(days) > 1:
+            readings = " or ".join(f"{date.fromordinal(day):%d %B %Y}".lstrip("0") for day in days)
+            raise column.error("E418", cell, f"could be {readings}", option_hint("dates", orders))
+    return orders[0] if triples else "dmy"
+
+
+# MERGED
+# Times that a column alone does not show as such: split over columns, or written as numbers.
+
+_WEEK_WORDS = re.compile(r"week|woche|semaine|semana|settimana|недел|nedēļ|mmwr|\b(wk|kw)\b")
+_MONTH_WORDS = re.compile(r"month|monat|mois|mese|maand|месяц|mēnes|yyyymm|\b(mes|mês|mon|mm)\b")
+_DATE_WORDS = re.compile(r"\b(date|datum|datums|fecha|data|дата)\b")
+
+_YEAR = r"(?P<year>(?:18|19|20|21)\d\d)"
+_PACKED_DAY = re.compile(rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)")
+_PACKED_PERIOD = re.compile(rf"{_YEAR}(?P<number>[0-5]\d)")
+_YEAR_LAST = re.compile(rf"(?P<number>\d\d?)\.{_YEAR}")
+_YEAR_FIRST = re.compile(rf"{_YEAR}\.(?P<number>\d\d)")
+
+PERIOD_HINT = 'For weeks, set the option weeks to "iso" or "mmwr"; for months, set dates to "ymd".'
+
+
+def period_named_by(header: str) -> str | None:
+    words = header.lower().replace("_", " ")
+    if _WEEK_WORDS.search(words):
+        return "week"
+    return "month" if _MONTH_WORDS.search(words) else None
+
+
+def spelled_as_numbers(
+    column: Column, numbers: Sequence[Cell], options: ReadOptions
+) -> dict[Cell, Spelling]:
+    """Read 20200324, 202013, 03.2020 and 2020.03 as times, if all the numbers have that shape."""
+    forms = {_PACKED_DAY: "day", _PACKED_PERIOD: "pair", _YEAR_LAST: "pair", _YEAR_FIRST: "pair"}
+    for pattern, form in forms.items():
+        spellings = {}
+        for cell in numbers:
+            if not (match := pattern.fullmatch(str(cell))):
+                break
+            spellings[cell] = Spelling(form, match.groupdict(), 0.0)
+        else:
+            if pattern is _YEAR_FIRST and not _are_periods(column, spellings, options):
+                return {}
+            return spellings
+    return {}
+
+
+def _are_periods(column: Column, spellings: dict[Cell, Spelling], options: ReadOptions) -> bool:
+    """2020.25 is usually a fraction of a year."""
+    if period_named_by(column.header) or options.weeks or options.dates:
+        return True
+    numbers = [int(spelling.parts["number"]) for spelling in spellings.values()]
+    if options.decimal or len(numbers) < 2 or not all(1 <= number <= 53 for number in numbers):
+        return False
+    hint = f'For fractions of a year, set the option decimal to ".". {PERIOD_HINT}'
+    raise column.error("E420", next(iter(spellings)), "could be a year, a month or a week", hint)
+
+
+def check_not_serial_dates(column: Column, values: np.ndarray) -> None:
+    """Excel, R and Stata each count days from another date, so 43892 names no day."""
+    is_named_date = _DATE_WORDS.search(column.header.lower().replace("_", " "))
+    if (is_named_date or period_edge(column.header)[1]) and len(values) and values.min() > 10_000:
+        cell = column.cells[column.selected[0]]
+        hint = "Format the column as dates and save again. If these are plain times, rename it."
+        raise column.error("E420", cell, "looks like a date stored as a count of days", hint)
+
+
+def join_columns(parts: Sequence[Column]) -> Column:
+    """One column of times from a year and a week, a year and a month, or a year, month and day."""
+    first = parts[0]
+    is_month = "month" in (period_named_by(parts[1].header), period_counted(parts[1].header))
+
+    def number(cell: Cell) -> str:
+        text = str(cell).lower()
+        return str(MONTHS.get(text.rstrip("."), re.sub(r"^(w|kw|week) ?|\.0+$", "", text)))
+
+    def join(cells: tuple[Cell, ...]) -> str:
+        if any(map(is_missing, cells)):
+            return ""
+        if len(cells) == 3:
+            return "-".join(map(number, cells))
+        by_month = is_month or str(cells[1]).lower().rstrip(".") in MONTHS
+        return f"{number(cells[0])}-{'M' if by_month else 'W'}{number(cells[1])}"
+
+    rows = list(zip(*(part.cells for part in parts), strict=True))
+    joined = {row: join(row) for row in set(rows)}
+    header = "+".join(part.header for part in parts)
+    return Column(first.body, header, [joined[row] for row in rows], first.selected)
+
+
+# MERGED
+# Numbered weeks. ISO weeks end on Sunday and MMWR weeks on Saturday, up to six days apart.
+
+_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
+
+
+def last_day_of_week(year: int, week: int, convention: str) -> int | None:
+    """The ordinal of the week's last day, or None if the year has no such week."""
+    from epiweeks import Week
+
+    try:
+        return Week(year, week, _SYSTEMS[convention]).enddate().toordinal()
+    except (ValueError, OverflowError):
+        return None
+
+
+def week_convention(
+    column: Column, weeks: Mapping[Cell, tuple[int, int]], stated: str | None
+) -> str:
+    """The option; else what a header such as iso_week states; else what the week 53s allow."""
+    if stated:
+        return stated
+    words = re.findall(r"(?<![a-z])(iso|mmwr)(?:week|wk|year|(?![a-z]))", column.header.lower())
+    if len(set(words)) == 1:
+        return words[0]
+
+    witnesses: dict[str, Cell] = {}
+    for cell, (year, week) in weeks.items():
+        if week == 53:
+            possible = [name for name in _SYSTEMS if last_day_of_week(year, week, name)]
+            if not possible:
+                complaint = f"is not a week: {year} has 52, by both ISO and MMWR"
+                raise column.error("E417", cell, complaint)
+            if len(possible) == 1:
+                witnesses.setdefault(possible[0], cell)
+
+    if len(witnesses) == 1:
+        return next(iter(witnesses))
+    if witnesses:
+        complaint = f"exists only as an ISO week, but '{witnesses['mmwr']}' only as an MMWR week"
+        raise column.error("E419", witnesses["iso"], complaint, "Number all weeks the same way.")
+    complaint = "could be an ISO week (Monday to Sunday) or an MMWR week (Sunday to Saturday)"
+    raise column.error("E419", next(iter(weeks)), complaint, option_hint("weeks"))
+
+
+# MERGED
 
 Kind = Literal["number", "day", "week", "month"]
 

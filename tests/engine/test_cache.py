@@ -10,7 +10,8 @@ import pytest
 from packaging.requirements import Requirement
 from sample_sizes import sample_size
 
-from compartmentc.engine.native import cache, jit
+from compartmentc.engine.native import jit
+from compartmentc.engine.native import jit as cache
 
 SCRIPT = """
 import sys
@@ -53,17 +54,17 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
 
 @pytest.mark.parametrize("change", ["content", "version"])
 def test_the_key_follows(change, monkeypatch):
-    before = cache.key_for("a")
+    before = cache.key_for_CLASH_cache("a")
     if change == "version":
         monkeypatch.setattr(cache, "VERSION", "99")
-    assert cache.key_for("b" if change == "content" else "a") != before
+    assert cache.key_for_CLASH_cache("b" if change == "content" else "a") != before
 
 
 @pytest.mark.parametrize("use", ["fetched", "held"])
 def test_the_least_recently_used_entries_go_first(use, tmp_path, monkeypatch):
     monkeypatch.setenv("COMPARTMENTC_CACHE", str(tmp_path))
     monkeypatch.setattr(cache, "_MOST_ENTRIES", 6)
-    keys = [cache.key_for(str(number)) for number in range(7)]
+    keys = [cache.key_for_CLASH_cache(str(number)) for number in range(7)]
     for age, key in enumerate(keys[:6]):
         cache.store(key, b"code")
         os.utime(tmp_path / f"{key}.code", (1e9 + age, 1e9 + age))

@@ -6,7 +6,7 @@ from every_solver import DETERMINISTIC, solver_for
 from scipy.integrate import solve_ivp
 
 from compartmentc import language
-from compartmentc.symbolic.derivation import derive
+from compartmentc.symbolic.lowering import derive
 
 everywhere = pytest.mark.parametrize("solver", DETERMINISTIC)
 SIR = """

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from compartmentc import language
 from compartmentc.codegen.kernels.module import kernel_source
 from compartmentc.engine.evaluator import Evaluator
-from compartmentc.symbolic.derivation import derive
+from compartmentc.symbolic.lowering import derive
 
 
 def mixing(regions, force):

@@ -8,9 +8,9 @@ from numpy.testing import assert_array_equal
 from random_models import random_model
 
 from compartmentc import language
+from compartmentc.engine.dispatch import Workshop
 from compartmentc.engine.solver import Solver
 from compartmentc.engine.times import reporting_times
-from compartmentc.engine.workshop import Workshop
 from compartmentc.model.expressions import Label, Ref
 from compartmentc.symbolic.program import Probe
 

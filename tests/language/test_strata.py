@@ -3,8 +3,7 @@ import itertools
 import pytest
 from numpy.testing import assert_allclose
 
-from compartmentc.model.expressions import Each, Label, Loop, Ref, Sum, Values
-from compartmentc.model.trees import walk
+from compartmentc.model.expressions import Each, Label, Loop, Ref, Sum, Values, walk
 
 AGE = "index age = child, adult, senior\n"
 PLACE = "index place = north, south\n"

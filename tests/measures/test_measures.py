@@ -7,8 +7,8 @@ import pytest
 from scipy.special import lambertw
 
 import compartmentc as cc
-from compartmentc.analysis.measures import Measurer
 from compartmentc.language import parse
+from compartmentc.measures.evaluate import Measurer
 
 DECAY = "A -> B : k*A\nparam k = 0.1\ninit A = 100\n"
 SIR = """

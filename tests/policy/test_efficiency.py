@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from compartmentc.analysis.policy.efficiency import appraise
+from compartmentc.policy.compare import appraise
 
 
 def verdicts_of(costs, effects, error=1e-12):

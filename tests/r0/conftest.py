@@ -1,9 +1,9 @@
 import pytest
 
 import compartmentc as cc
-from compartmentc.analysis.reproduction import reproduction_number
 from compartmentc.engine.overrides import Slots
 from compartmentc.language import parse
+from compartmentc.r0.driver import reproduction_number
 
 
 @pytest.fixture

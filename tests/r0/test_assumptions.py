@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from commandline import run_command
 
-from compartmentc.analysis.reproduction import transmission_of
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.language import parse
+from compartmentc.r0.driver import transmission_of
 from compartmentc.standalone.disease_free import basic_reproduction_number
 from compartmentc.standalone.next_generation import next_generation
 

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 import compartmentc as cc
-from compartmentc.analysis.measures.reproduction_numbers import ReproductionNumbers
-from compartmentc.analysis.measures.rounds import Runs
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.solver import Accuracy
 from compartmentc.language import parse
+from compartmentc.measures.passes import ReproductionNumbers, Runs
 
 START = "init S = 990; init I = 10;"
 

@@ -9,10 +9,10 @@ import textbook_models as textbook
 from r0_models import BY_AGE, RATES, SIR, START, VECTORS, model_of
 
 import compartmentc as cc
-from compartmentc.analysis.reproduction.elasticities import elasticities_of
-from compartmentc.analysis.reproduction.invasion import invasion_of
 from compartmentc.engine.overrides import Slots
 from compartmentc.language import parse
+from compartmentc.r0.elasticities import elasticities_of
+from compartmentc.r0.linearisation import invasion_of
 
 BY_DIFFERENCES = {"imports in the force", "imports on their own"}
 

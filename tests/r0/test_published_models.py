@@ -6,9 +6,9 @@ from dataclasses import replace
 import pytest
 
 import compartmentc as cc
-from compartmentc.analysis.reproduction import reproduction_number
 from compartmentc.engine.overrides import Slots
 from compartmentc.language import load
+from compartmentc.r0.driver import reproduction_number
 
 TIESIS = """
 index g = high, middle, low

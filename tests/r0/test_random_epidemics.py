@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import compartmentc as cc
-from compartmentc.analysis.reproduction import formula
-from compartmentc.analysis.stability import equilibria, threshold_formulas
+from compartmentc.equilibria import driver
+from compartmentc.r0 import closed_form
+from compartmentc.thresholds import closed_form as threshold_form
 from tests.random_epidemics import DAYS, RandomEpidemic, Spelling
 from tests.sample_sizes import sample_size
 
@@ -34,9 +35,9 @@ def test_r0_is_the_one_built_in(seed):
 @pytest.fixture
 def no_formulas(monkeypatch):
     """The search for closed forms takes ten times as long as all the numbers."""
-    monkeypatch.setattr(formula, "closed_form", lambda *_: None)
-    monkeypatch.setattr(threshold_formulas, "closed_form", lambda *_: None)
-    monkeypatch.setattr(equilibria, "closed_form", lambda *_: equilibria.ClosedForm())
+    monkeypatch.setattr(closed_form, "closed_form", lambda *_: None)
+    monkeypatch.setattr(threshold_form, "closed_form", lambda *_: None)
+    monkeypatch.setattr(driver, "closed_form", lambda *_: driver.ClosedForm())
 
 
 def results_of(epidemic, spelling):

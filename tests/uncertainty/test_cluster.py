@@ -7,7 +7,7 @@ from commandline import run_command
 
 import compartmentc as cc
 from compartmentc.parallel import cluster as cluster_module
-from compartmentc.parallel import connection
+from compartmentc.parallel import cluster as connection
 
 pytest.importorskip("distributed")
 

@@ -6,7 +6,7 @@ from commandline import run_command
 from scipy import stats
 
 import compartmentc as cc
-from compartmentc.analysis.uncertainty.rank_correlations import rank_correlations
+from compartmentc.uncertainty.indices import rank_correlations
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
 

@@ -3,8 +3,7 @@ import pytest
 from scipy import stats
 
 import compartmentc as cc
-from compartmentc.analysis.spread import Portion, gather
-from compartmentc.analysis.summaries import Part, Tally
+from compartmentc.uncertainty.summaries import Part, Portion, Tally, gather
 
 LEVELS = (0.001, 0.025, 0.25, 0.5, 0.75, 0.975)
 

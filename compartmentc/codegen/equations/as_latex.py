@@ -9,12 +9,12 @@ from typing import Any
 import jinja2
 
 from compartmentc.codegen.equations import document as d
-from compartmentc.codegen.equations.columns import column_widths
-from compartmentc.codegen.notation import boxes as b
-from compartmentc.codegen.notation import pieces as p
+from compartmentc.codegen.equations.document import column_widths
+from compartmentc.codegen.notation import latex as b
+from compartmentc.codegen.notation import layout
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped, text_width
 from compartmentc.codegen.notation.latex import INDICATOR, Latex
-from compartmentc.codegen.notation.pieces import Piece, Row
+from compartmentc.codegen.notation.layout import Piece, Row
 from compartmentc.codegen.notation.symbols import Symbols
 from compartmentc.model.spec import Spec
 
@@ -85,8 +85,8 @@ def laid_blocks(latex: Latex, blocks: Sequence[d.Block]) -> Iterator[Laid]:
                 entries = b.matrix([[latex.row(entry) for entry in row] for row in block.rows])
                 row = [*latex.row(block.name), b.operator("&="), entries]
                 # amsmath allows ten columns.
-                if p.width_of(row) <= latex.room and 0 < len(block.rows) <= 10:
-                    yield {"kind": "display", "lines": [p.flat(row)]}
+                if layout.width_of(row) <= latex.room and 0 < len(block.rows) <= 10:
+                    yield {"kind": "display", "lines": [layout.flat(row)]}
                 else:
                     yield from laid_blocks(latex, block.otherwise)
 
@@ -104,14 +104,14 @@ def breakable(text: str) -> str:
 
 
 def inline_rows(latex: Latex, part: Any, room: float) -> list[Row]:
-    return p.break_lines(replace(latex, room=room, low=True).row(part), room)
+    return layout.break_lines(replace(latex, room=room, low=True).row(part), room)
 
 
 def _phrase(latex: Latex, phrase: d.Phrase, room: float) -> str:
     return "".join(
         breakable(x)
         if isinstance(x, str)
-        else " ".join(f"${p.flat(line)}$" for line in inline_rows(latex, x, room))
+        else " ".join(f"${layout.flat(line)}$" for line in inline_rows(latex, x, room))
         for x in phrase
     )
 
@@ -123,8 +123,8 @@ def display_lines(latex: Latex, equations: Sequence[d.Equation]) -> list[str]:
         x.row(line.right) + _qualifiers(x, line)
         for x, line in zip(printers, equations, strict=True)
     )
-    spare = max(latex.room * 0.36, latex.room - max(map(p.width_of, rights)) - 2)
-    aligned = max((width for width in map(p.width_of, lefts) if width <= spare), default=0)
+    spare = max(latex.room * 0.36, latex.room - max(map(layout.width_of, rights)) - 2)
+    aligned = max((width for width in map(layout.width_of, lefts) if width <= spare), default=0)
     room = latex.room - aligned
 
     lines = []
@@ -132,11 +132,11 @@ def display_lines(latex: Latex, equations: Sequence[d.Equation]) -> list[str]:
         printer = replace(printer, room=max(room - 5.5, latex.room * 0.45))
         row = [b.operator(_RELATIONS[equation.relation]), *printer.row(equation.right)]
         row += _qualifiers(printer, equation)
-        if p.width_of(left) > aligned:
+        if layout.width_of(left) > aligned:
             left, row = [], [*printer.row(equation.left), row[0]._replace(cost=0), *row[1:]]
-        first, *rest = map(p.flat, p.break_lines(row, room, 2.3))
+        first, *rest = map(layout.flat, layout.break_lines(row, room, 2.3))
         lines += [
-            f"{p.flat(left)} &{first.lstrip()}",
+            f"{layout.flat(left)} &{first.lstrip()}",
             *(rf"&\qquad {line.lstrip()}" for line in rest),
         ]
     return lines
@@ -145,12 +145,12 @@ def display_lines(latex: Latex, equations: Sequence[d.Equation]) -> list[str]:
 def _qualifiers(latex: Latex, equation: d.Equation) -> Row:
     parts = [latex.membership(x) for x in equation.loops if not x.variable.startswith(x.dimension)]
     if equation.where is not None:
-        parts.append(p.nested(latex.lowered().condition(equation.where)))
-    row = p.joined(parts, Piece(r",\ ", 0.8, p.AT_FACTOR, ""))
+        parts.append(layout.nested(latex.lowered().condition(equation.where)))
+    row = layout.joined(parts, Piece(r",\ ", 0.8, layout.AT_FACTOR, ""))
     if row:
-        row = [Piece(r"\qquad ", 2, p.AT_CLAUSE, ""), b.words("for "), *row]
+        row = [Piece(r"\qquad ", 2, layout.AT_CLAUSE, ""), b.words("for "), *row]
     if equation.remark:
-        row += [Piece(r"\quad ", 1, p.AT_CLAUSE, ""), b.words(f"({equation.remark})")]
+        row += [Piece(r"\quad ", 1, layout.AT_CLAUSE, ""), b.words(f"({equation.remark})")]
     return row
 
 
@@ -197,7 +197,7 @@ def _cell_size(latex: Latex, cell: d.Phrase) -> tuple[float, float]:
             parts = [text_width(x) + 0.35 for word in part.split() for x in _chunks(word)]
             whole += sum(parts)
         else:
-            parts = [p.width_of(line) + 0.4 for line in inline_rows(latex, part, 6)]
-            whole += p.width_of(latex.lowered().row(part)) + 0.4
+            parts = [layout.width_of(line) + 0.4 for line in inline_rows(latex, part, 6)]
+            whole += layout.width_of(latex.lowered().row(part)) + 0.4
         widest = max([widest, *parts])
     return whole, min(whole, widest)

@@ -4,9 +4,9 @@ import itertools
 import textwrap
 from collections.abc import Sequence
 
-from compartmentc.codegen.equations import document as d
-from compartmentc.codegen.equations.columns import column_widths
-from compartmentc.codegen.notation import pieces as p
+from compartmentc.codegen.equations import document
+from compartmentc.codegen.equations.document import column_widths
+from compartmentc.codegen.notation import layout
 from compartmentc.codegen.notation.plain import Plain, word
 from compartmentc.model.spec import Spec
 
@@ -16,7 +16,7 @@ _ROOM = WIDTH - len(_MARGIN)
 _WIDEST_ALIGNED = 26
 
 
-def as_text(spec: Spec, sections: Sequence[d.Section]) -> str:
+def as_text(spec: Spec, sections: Sequence[document.Section]) -> str:
     plain = Plain(spec)
     parts = [textwrap.fill(_printable(spec.title), WIDTH)] if spec.title else []
     for section in sections:
@@ -25,19 +25,21 @@ def as_text(spec: Spec, sections: Sequence[d.Section]) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _blocks(plain: Plain, blocks: Sequence[d.Block]) -> list[str]:
+def _blocks(plain: Plain, blocks: Sequence[document.Block]) -> list[str]:
     lines: list[str] = []
     for previous, block in zip([None, *blocks], blocks, strict=False):
-        if previous and not (isinstance(previous, d.Paragraph) and isinstance(block, d.Display)):
+        if previous and not (
+            isinstance(previous, document.Paragraph) and isinstance(block, document.Display)
+        ):
             lines.append("")
         match block:
-            case d.Paragraph():
+            case document.Paragraph():
                 lines += _wrapped(_phrase(plain, block.phrase), _ROOM)
-            case d.Display():
+            case document.Display():
                 lines += _display(plain, block.equations)
-            case d.Table():
+            case document.Table():
                 lines += _table(plain, block)
-            case d.Matrix():
+            case document.Matrix():
                 lines += _matrix(plain, block)
     return lines
 
@@ -51,34 +53,40 @@ def _wrapped(text: str, room: int) -> list[str]:
     return textwrap.wrap(text, room, break_on_hyphens=False, break_long_words=False)
 
 
-def _phrase(plain: Plain, phrase: d.Phrase) -> str:
-    return _printable("".join(x if isinstance(x, str) else p.flat(plain.row(x)) for x in phrase))
+def _phrase(plain: Plain, phrase: document.Phrase) -> str:
+    return _printable(
+        "".join(x if isinstance(x, str) else layout.flat(plain.row(x)) for x in phrase)
+    )
 
 
-def _display(plain: Plain, equations: Sequence[d.Equation]) -> list[str]:
+def _display(plain: Plain, equations: Sequence[document.Equation]) -> list[str]:
     printers = [plain.within(equation.loops) for equation in equations]
     lefts = [x.row(line.left) for x, line in zip(printers, equations, strict=True)]
-    aligned = max((w for w in map(p.width_of, lefts) if w <= _WIDEST_ALIGNED), default=0)
+    aligned = max((w for w in map(layout.width_of, lefts) if w <= _WIDEST_ALIGNED), default=0)
 
     lines: list[str] = []
     for printer, left, equation in zip(printers, lefts, equations, strict=True):
         right = printer.row(equation.right)
         own = [loop for loop in equation.loops if loop.variable != loop.dimension]
         tail = printer.clauses(own, equation.where)
-        padding = " " * int(aligned - p.width_of(left))
+        padding = " " * int(aligned - layout.width_of(left))
         head = [*left, word(f"{padding} {equation.relation} ")]
-        if p.width_of(head + right) > _ROOM and p.width_of(right) > _WIDEST_ALIGNED:
+        if layout.width_of(head + right) > _ROOM and layout.width_of(right) > _WIDEST_ALIGNED:
             # As in a model file, a line goes on only inside brackets.
             right = [word("("), *right, word(")")]
-        indent = int(aligned) + 4 if p.width_of(left) <= aligned <= _WIDEST_ALIGNED * 0.7 else 6
-        first, *rest = map(p.flat, p.break_lines(p.nested(head) + right + tail, _ROOM, indent))
+        indent = (
+            int(aligned) + 4 if layout.width_of(left) <= aligned <= _WIDEST_ALIGNED * 0.7 else 6
+        )
+        first, *rest = map(
+            layout.flat, layout.break_lines(layout.nested(head) + right + tail, _ROOM, indent)
+        )
         lines += [first, *(" " * indent + line for line in rest)]
         if equation.remark:
             lines.append(f"{' ' * indent}# {equation.remark}")
     return lines
 
 
-def _table(plain: Plain, table: d.Table) -> list[str]:
+def _table(plain: Plain, table: document.Table) -> list[str]:
     rows = [[_phrase(plain, cell) for cell in row] for row in (table.headings, *table.rows)]
     columns = list(zip(*rows, strict=True))
     widths = column_widths(
@@ -94,10 +102,10 @@ def _table(plain: Plain, table: d.Table) -> list[str]:
     ]
 
 
-def _matrix(plain: Plain, matrix: d.Matrix) -> list[str]:
-    rows = [[p.flat(plain.row(entry)) for entry in row] for row in matrix.rows]
+def _matrix(plain: Plain, matrix: document.Matrix) -> list[str]:
+    rows = [[layout.flat(plain.row(entry)) for entry in row] for row in matrix.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [f"  [{', '.join(map(str.rjust, row, widths))}]," for row in rows]
     if max(map(len, lines), default=0) > _ROOM:
         return _blocks(plain, matrix.otherwise)
-    return [f"{p.flat(plain.row(matrix.name))} = [", *lines, "]"]
+    return [f"{layout.flat(plain.row(matrix.name))} = [", *lines, "]"]

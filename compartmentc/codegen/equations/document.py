@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-from compartmentc.model.expressions import Expr, Loop
+import numpy as np
+
+from compartmentc.model.expressions import Expr, Loop, Number
 
 # Words, which are escaped for the format, and mathematics among them.
 Phrase: TypeAlias = tuple[str | Expr, ...]
@@ -83,3 +85,36 @@ def filled_table(headings: Sequence[str], rows: Sequence[Sequence[Phrase]]) -> l
     if not kept:
         return []
     return [Table([(headings[k],) for k in kept], [[row[k] for k in kept] for row in rows])]
+
+
+# MERGED
+# Share a line's width among the columns of a table.
+
+
+def column_widths(natural: Sequence[float], least: Sequence[float], room: float) -> list[float]:
+    """Narrow columns keep their natural width. The wide ones wrap, but no further than `least`."""
+    cap = max(natural)
+    while True:
+        widths = [max(low, min(high, cap)) for high, low in zip(natural, least, strict=True)]
+        if sum(widths) <= room or cap <= 1:
+            return widths
+        cap = min(cap - 0.5, room)
+
+
+# MERGED
+# Numbers as tables show them.
+
+
+def rounded(value: float, digits: int = 6) -> Number:
+    """A whole number, such as a population, keeps all its digits."""
+    if float(value).is_integer() and abs(value) < 1e12:
+        return Number(float(value), str(int(value)))
+    mantissa, _, exponent = f"{value:.{digits}g}".partition("e")
+    return Number(float(value), f"{mantissa}e{int(exponent)}" if exponent else mantissa)
+
+
+def summary(values: np.ndarray) -> str:
+    """Such as "16 by 16 values from 0 to 7.2". NaN stands for a value that is not given."""
+    given = values[~np.isnan(values)]
+    count = " by ".join(map(str, values.shape)) if given.size == values.size else given.size
+    return f"{count} values from {rounded(given.min()).text} to {rounded(given.max()).text}"

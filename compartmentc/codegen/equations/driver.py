@@ -1,10 +1,10 @@
 """From a model to sections of equations, and from those to either format."""
 
-from compartmentc.codegen.equations import model_sections
+from compartmentc.codegen.equations import sections as model_sections
 from compartmentc.codegen.equations.as_text import as_text
+from compartmentc.codegen.equations.derivatives import jacobian_section
 from compartmentc.codegen.equations.document import Section
-from compartmentc.codegen.equations.jacobian import jacobian_section
-from compartmentc.codegen.equations.legend import legend_sections
+from compartmentc.codegen.equations.sections import legend_sections
 from compartmentc.codegen.equations.sensitivities import sensitivity_sections
 from compartmentc.codegen.equations.system import System
 from compartmentc.model.spec import Spec

@@ -5,47 +5,50 @@ from dataclasses import replace
 
 import numpy as np
 
-from compartmentc.model import expressions as e
+from compartmentc.model import expressions
 from compartmentc.model.evaluation import evaluate
+from compartmentc.model.expressions import free_variables, map_children, walk
 from compartmentc.model.spec import Spec
-from compartmentc.model.trees import free_variables, map_children, walk
-from compartmentc.symbolic import algebra as a
-from compartmentc.symbolic.label_sets import among
+from compartmentc.symbolic import algebra
+from compartmentc.symbolic.algebra import among
 
-Binding = Mapping[str, e.Subscript]
+Binding = Mapping[str, expressions.Subscript]
 
 
-def conjuncts(condition: e.Expr | None) -> list[e.Expr]:
-    if isinstance(condition, e.Logic) and condition.operator == "and":
+def conjuncts(condition: expressions.Expr | None) -> list[expressions.Expr]:
+    if isinstance(condition, expressions.Logic) and condition.operator == "and":
         return [part for operand in condition.operands for part in conjuncts(operand)]
     return [] if condition is None else [condition]
 
 
-def all_of(tests: Sequence[e.Expr]) -> e.Expr | None:
-    return a.both(*dict.fromkeys(tests)) if tests else None
+def all_of(tests: Sequence[expressions.Expr]) -> expressions.Expr | None:
+    return algebra.both(*dict.fromkeys(tests)) if tests else None
 
 
-def denied(test: e.Expr) -> e.Expr:
+def denied(test: expressions.Expr) -> expressions.Expr:
     match test:
-        case e.LabelTest("==" | "!=" as operator):
+        case expressions.LabelTest("==" | "!=" as operator):
             return replace(test, operator="!=" if operator == "==" else "==")
-        case e.Logic("and"):
-            return a.either(*map(denied, test.operands))
-    return a.opposite(test)
+        case expressions.Logic("and"):
+            return algebra.either(*map(denied, test.operands))
+    return algebra.opposite(test)
 
 
 def settled(
-    spec: Spec, tests: Sequence[e.Expr], loops: Sequence[e.Loop], given: e.Expr | None = None
-) -> list[e.Expr] | None:
+    spec: Spec,
+    tests: Sequence[expressions.Expr],
+    loops: Sequence[expressions.Loop],
+    given: expressions.Expr | None = None,
+) -> list[expressions.Expr] | None:
     """The tests on labels that can still fail, or None if they cannot all hold."""
     known = conjuncts(given)
     used = set().union(*map(free_variables, [*tests, *known]))
     loops = [loop for loop in loops if loop.variable in used]
 
-    def holds(test: e.Expr) -> np.ndarray:
+    def holds(test: expressions.Expr) -> np.ndarray:
         return evaluate(test, loops, spec.dimensions) != 0
 
-    possible, open_tests = holds(given or a.ONE), []
+    possible, open_tests = holds(given or algebra.ONE), []
     for test in tests:
         if (possible & ~(passed := holds(test))).any():
             possible = possible & passed
@@ -53,58 +56,68 @@ def settled(
     return [_reworded(spec, test) for test in open_tests] if possible.any() else None
 
 
-def _reworded(spec: Spec, test: e.Expr) -> e.Expr:
+def _reworded(spec: Spec, test: expressions.Expr) -> expressions.Expr:
     """`age+1 <= senior` is `age != senior` in the language, where labels have no order."""
-    if not (isinstance(test, e.LabelTest) and test.operator in ("<=", ">=")):
+    if not (isinstance(test, expressions.LabelTest) and test.operator in ("<=", ">=")):
         return test
     (variable,) = free_variables(test)
-    passes = evaluate(test, [e.Loop(variable, test.dimension)], spec.dimensions)
+    passes = evaluate(test, [expressions.Loop(variable, test.dimension)], spec.dimensions)
     return among(variable, spec.dimensions[test.dimension], np.flatnonzero(passes).tolist())
 
 
-def shifted(spec: Spec, subscript: e.Subscript, offset: int, dimension: str) -> e.Subscript:
+def shifted(
+    spec: Spec, subscript: expressions.Subscript, offset: int, dimension: str
+) -> expressions.Subscript:
     """A label past either end has no text. It is only ever met in a turn that is skipped."""
-    if isinstance(subscript, e.Each):
-        return e.Each(subscript.variable, subscript.offset + offset)
+    if isinstance(subscript, expressions.Each):
+        return expressions.Each(subscript.variable, subscript.offset + offset)
     position, labels = subscript.position + offset, spec.dimensions[dimension].labels
-    return e.Label(position, labels[position] if 0 <= position < len(labels) else "")
+    return expressions.Label(position, labels[position] if 0 <= position < len(labels) else "")
 
 
-def within_range(spec: Spec, subscript: e.Subscript, dimension: str) -> list[e.Expr]:
+def within_range(
+    spec: Spec, subscript: expressions.Subscript, dimension: str
+) -> list[expressions.Expr]:
     last = len(spec.dimensions[dimension].labels) - 1
-    if isinstance(subscript, e.Each) and not subscript.offset:
+    if isinstance(subscript, expressions.Each) and not subscript.offset:
         return []
     return [
-        e.LabelTest(">=", subscript, e.Label(0), dimension),
-        e.LabelTest("<=", subscript, e.Label(last), dimension),
+        expressions.LabelTest(">=", subscript, expressions.Label(0), dimension),
+        expressions.LabelTest("<=", subscript, expressions.Label(last), dimension),
     ]
 
 
 def matched(
-    spec: Spec, pattern: e.Ref, target: Sequence[e.Subscript], known: Binding
-) -> tuple[dict[str, e.Subscript], list[e.Expr]]:
+    spec: Spec, pattern: expressions.Ref, target: Sequence[expressions.Subscript], known: Binding
+) -> tuple[dict[str, expressions.Subscript], list[expressions.Expr]]:
     """Values for the pattern's variables that make it the target, and what must hold for that."""
     binding = dict(known)
-    tests: list[e.Expr] = []
+    tests: list[expressions.Expr] = []
     dimensions = spec.quantities[pattern.name].dimensions
     for own, wanted, dimension in zip(pattern.subscripts, target, dimensions, strict=True):
-        if isinstance(own, e.Each) and own.variable not in binding:
+        if isinstance(own, expressions.Each) and own.variable not in binding:
             binding[own.variable] = shifted(spec, wanted, -own.offset, dimension)
             tests += within_range(spec, binding[own.variable], dimension)
         else:
-            same = e.LabelTest("==", wanted, moved(spec, own, binding, dimension), dimension)
+            same = expressions.LabelTest(
+                "==", wanted, moved(spec, own, binding, dimension), dimension
+            )
             tests.append(_label_test(spec, same, {}))
     return binding, tests
 
 
-def moved(spec: Spec, subscript: e.Subscript, binding: Binding, dimension: str) -> e.Subscript:
-    if isinstance(subscript, e.Each) and subscript.variable in binding:
+def moved(
+    spec: Spec, subscript: expressions.Subscript, binding: Binding, dimension: str
+) -> expressions.Subscript:
+    if isinstance(subscript, expressions.Each) and subscript.variable in binding:
         return shifted(spec, binding[subscript.variable], subscript.offset, dimension)
     return subscript
 
 
-def fresh_loops(loops: Sequence[e.Loop], taken: Collection[str]) -> tuple[e.Loop, ...]:
-    renamed: list[e.Loop] = []
+def fresh_loops(
+    loops: Sequence[expressions.Loop], taken: Collection[str]
+) -> tuple[expressions.Loop, ...]:
+    renamed: list[expressions.Loop] = []
     for loop in loops:
         while loop.variable in taken or any(loop.variable == x.variable for x in renamed):
             loop = replace(loop, variable=loop.variable + "'")
@@ -112,40 +125,44 @@ def fresh_loops(loops: Sequence[e.Loop], taken: Collection[str]) -> tuple[e.Loop
     return tuple(renamed)
 
 
-def renaming(old: Sequence[e.Loop], new: Sequence[e.Loop]) -> dict[str, e.Subscript]:
-    return {x.variable: e.Each(y.variable) for x, y in zip(old, new, strict=True)}
+def renaming(
+    old: Sequence[expressions.Loop], new: Sequence[expressions.Loop]
+) -> dict[str, expressions.Subscript]:
+    return {x.variable: expressions.Each(y.variable) for x, y in zip(old, new, strict=True)}
 
 
-def rebound(spec: Spec, expr: e.Expr, binding: Binding) -> e.Expr:
+def rebound(spec: Spec, expr: expressions.Expr, binding: Binding) -> expressions.Expr:
     """A variable read as a number may take an offset only if its labels are evenly spaced."""
     match expr:
-        case e.Ref():
+        case expressions.Ref():
             pairs = zip(expr.subscripts, spec.quantities[expr.name].dimensions, strict=True)
-            return e.Ref(expr.name, tuple(moved(spec, s, binding, name) for s, name in pairs))
-        case e.LabelTest():
+            return expressions.Ref(
+                expr.name, tuple(moved(spec, s, binding, name) for s, name in pairs)
+            )
+        case expressions.LabelTest():
             return _label_test(spec, expr, binding)
-        case e.LabelValue(loop) if loop.variable in binding:
+        case expressions.LabelValue(loop) if loop.variable in binding:
             return _label_value(spec, binding[loop.variable], loop.dimension)
-        case e.Sum():
-            taken = {s.variable for s in binding.values() if isinstance(s, e.Each)}
+        case expressions.Sum():
+            taken = {s.variable for s in binding.values() if isinstance(s, expressions.Each)}
             loops = fresh_loops(expr.loops, taken)
             inside = {**binding, **renaming(expr.loops, loops)}
             where = expr.where and rebound(spec, expr.where, inside)
-            return e.Sum(loops, rebound(spec, expr.body, inside), where)
-        case e.Logic("and" | "or"):
+            return expressions.Sum(loops, rebound(spec, expr.body, inside), where)
+        case expressions.Logic("and" | "or"):
             return _logic(expr, [rebound(spec, operand, binding) for operand in expr.operands])
-        case e.If():
+        case expressions.If():
             condition = rebound(spec, expr.condition, binding)
             if is_fixed(condition) and free_variables(expr.condition):
                 return rebound(spec, expr.then if evaluate(condition) else expr.otherwise, binding)
             branches = (rebound(spec, branch, binding) for branch in (expr.then, expr.otherwise))
-            return e.If(condition, *branches)
+            return expressions.If(condition, *branches)
     return map_children(expr, lambda child: rebound(spec, child, binding))
 
 
-def is_fixed(expr: e.Expr) -> bool:
+def is_fixed(expr: expressions.Expr) -> bool:
     return not any(
-        isinstance(x, e.Ref | e.Time | e.Sum) for x in walk(expr)
+        isinstance(x, expressions.Ref | expressions.Time | expressions.Sum) for x in walk(expr)
     ) and not free_variables(expr)
 
 
@@ -155,54 +172,70 @@ def spacing(spec: Spec, dimension: str) -> float | None:
     return steps.pop() if len(steps) == 1 else None
 
 
-def _logic(expr: e.Logic, operands: Sequence[e.Expr]) -> e.Expr:
+def _logic(expr: expressions.Logic, operands: Sequence[expressions.Expr]) -> expressions.Expr:
     """Without the operands whose answer is now known."""
     decisive = expr.operator == "or"
     if any(bool(evaluate(x)) == decisive for x in operands if is_fixed(x)):
-        return e.Number(float(decisive))
+        return expressions.Number(float(decisive))
     match rest := tuple(x for x in operands if not is_fixed(x)):
         case ():
-            return e.Number(float(not decisive))
-        case (e.LabelTest() | e.Compare() | e.Logic() as only,):
+            return expressions.Number(float(not decisive))
+        case (expressions.LabelTest() | expressions.Compare() | expressions.Logic() as only,):
             return only
-    return e.Logic(expr.operator, rest if len(rest) > 1 else tuple(operands))
+    return expressions.Logic(expr.operator, rest if len(rest) > 1 else tuple(operands))
 
 
-def _label_test(spec: Spec, test: e.LabelTest, binding: Binding) -> e.Expr:
+def _label_test(spec: Spec, test: expressions.LabelTest, binding: Binding) -> expressions.Expr:
     """Offsets are worked off, since beside numeric labels they would read as arithmetic."""
     name, operator = test.dimension, test.operator
     left, right = (moved(spec, x, binding, name) for x in (test.left, test.right))
-    if isinstance(left, e.Label):
+    if isinstance(left, expressions.Label):
         left, right = right, left
-    if isinstance(left, e.Label):
-        return e.Number(float(evaluate(e.LabelTest(operator, right, left, name))))
+    if isinstance(left, expressions.Label):
+        return expressions.Number(
+            float(evaluate(expressions.LabelTest(operator, right, left, name)))
+        )
 
-    left, right = e.Each(left.variable), shifted(spec, right, -left.offset, name)
-    if isinstance(right, e.Label) and not 0 <= right.position < spec.size([name]):
-        return e.Number(float(operator == "!="))
-    if isinstance(right, e.Label) or not right.offset or spec.dimensions[name].values is None:
-        return e.LabelTest(operator, left, right, name)
+    left, right = expressions.Each(left.variable), shifted(spec, right, -left.offset, name)
+    if isinstance(right, expressions.Label) and not 0 <= right.position < spec.size([name]):
+        return expressions.Number(float(operator == "!="))
+    if (
+        isinstance(right, expressions.Label)
+        or not right.offset
+        or spec.dimensions[name].values is None
+    ):
+        return expressions.LabelTest(operator, left, right, name)
     if spacing(spec, name):
-        return a.compare(_label_value(spec, left, name), operator, _label_value(spec, right, name))
+        return algebra.compare(
+            _label_value(spec, left, name), operator, _label_value(spec, right, name)
+        )
 
-    def is_at(variable: str, position: int) -> e.Expr:
-        return e.LabelTest("==", e.Each(variable), shifted(spec, e.Label(0), position, name), name)
+    def is_at(variable: str, position: int) -> expressions.Expr:
+        return expressions.LabelTest(
+            "==",
+            expressions.Each(variable),
+            shifted(spec, expressions.Label(0), position, name),
+            name,
+        )
 
     span = range(spec.size([name]))
     pairs = [
-        a.both(is_at(left.variable, k + right.offset), is_at(right.variable, k))
+        algebra.both(is_at(left.variable, k + right.offset), is_at(right.variable, k))
         for k in span
         if k + right.offset in span
     ]
-    equal = a.either(*pairs) if pairs else a.ZERO
-    return equal if operator == "==" else a.opposite(equal)
+    equal = algebra.either(*pairs) if pairs else algebra.ZERO
+    return equal if operator == "==" else algebra.opposite(equal)
 
 
-def _label_value(spec: Spec, subscript: e.Subscript, dimension: str) -> e.Expr:
-    if isinstance(subscript, e.Label):
+def _label_value(spec: Spec, subscript: expressions.Subscript, dimension: str) -> expressions.Expr:
+    if isinstance(subscript, expressions.Label):
         values = spec.dimensions[dimension].values or ()
         value = values[subscript.position % len(values)]
-        return e.Number(value, f"{value:.15g}")
-    value_here = e.LabelValue(e.Loop(subscript.variable, dimension))
+        return expressions.Number(value, f"{value:.15g}")
+    value_here = expressions.LabelValue(expressions.Loop(subscript.variable, dimension))
     step = subscript.offset * (spacing(spec, dimension) or 0)
-    return a.add(value_here, e.Number(step) if step > 0 else a.negate(e.Number(-step)))
+    return algebra.add(
+        value_here,
+        expressions.Number(step) if step > 0 else algebra.negate(expressions.Number(-step)),
+    )

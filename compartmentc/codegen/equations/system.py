@@ -1,29 +1,165 @@
 """A model as equations with names on the left, ready to be shown or differentiated."""
 
 import itertools
+import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from graphlib import TopologicalSorter
 
 import numpy as np
 
 from compartmentc.codegen.equations import indices as ix
-from compartmentc.codegen.equations.document import Equation
-from compartmentc.codegen.equations.net_changes import filters, net_changes
-from compartmentc.codegen.equations.numbers import rounded, summary
+from compartmentc.codegen.equations.document import Equation, rounded, summary
 from compartmentc.codegen.notation import marks
+from compartmentc.codegen.notation.layout import sign_and_size
 from compartmentc.codegen.notation.symbols import dimension_letters
-from compartmentc.model import expressions as e
+from compartmentc.model import expressions
 from compartmentc.model import statements as s
 from compartmentc.model.elements import each_of, loops_over
+from compartmentc.model.expressions import (
+    free_variables,
+    map_children,
+    mentions_time,
+    names_in,
+    walk,
+)
 from compartmentc.model.spec import Spec
-from compartmentc.model.trees import map_children, mentions_time, names_in, walk
-from compartmentc.symbolic import algebra as a
+from compartmentc.model.statements import Flow, Quantity
+from compartmentc.symbolic import algebra
+from compartmentc.symbolic.algebra import among
+from compartmentc.symbolic.definitions import net_counts
+
+# MERGED
+# What flows add to each compartment, with their rates written in and the strata kept indexed.
+
+# Labels that flows single out get equations of their own, up to this many for a compartment.
+_MOST_EQUATIONS = 24
+
+
+def net_changes(spec: Spec, flows: Sequence[Flow]) -> list[Equation]:
+    """Each has a part of a compartment on its left. Together they cover every element once."""
+    ends: dict[str, list[tuple[Flow, expressions.Ref, float]]] = {
+        x.name: [] for x in spec.compartments
+    }
+    for flow in flows:
+        for end, count in net_counts(flow).items():
+            ends[end.name].append((flow, end, count))
+
+    equations = []
+    for compartment in spec.compartments:
+        own = ends[compartment.name]
+        for part, loops, where in _parts(spec, compartment, [end for _, end, _ in own]):
+            terms = (
+                _times(count, rate)
+                for flow, end, count in own
+                if (rate := _rate_at(spec, flow, end, part, loops, where))
+            )
+            equations.append(Equation(part, algebra.add(*terms), loops, where))
+    return equations
+
+
+def filters(spec: Spec, flow: Flow, binding: ix.Binding) -> list[expressions.Expr]:
+    """What a turn must meet to exist: both ends within range, then the user's filter."""
+    tests = []
+    for end in (end.compartment for end in flow.sources + flow.targets):
+        for subscript, name in zip(
+            end.subscripts, spec.quantities[end.name].dimensions, strict=True
+        ):
+            tests += ix.within_range(spec, ix.moved(spec, subscript, binding, name), name)
+    return tests + [ix.rebound(spec, test, binding) for test in ix.conjuncts(flow.where)]
+
+
+def _parts(
+    spec: Spec, compartment: Quantity, ends: Sequence[expressions.Ref]
+) -> Iterator[tuple[expressions.Ref, tuple[expressions.Loop, ...], expressions.Expr | None]]:
+    loops = loops_over(compartment.dimensions)
+    named = [
+        {s.position for end in ends if isinstance(s := end.subscripts[axis], expressions.Label)}
+        for axis in range(len(loops))
+    ]
+    while math.prod(len(labels) + 1 for labels in named) > _MOST_EQUATIONS:
+        max(named, key=len).clear()
+
+    choices = [_axis_parts(spec, loop, labels) for loop, labels in zip(loops, named, strict=True)]
+    for choice in itertools.product(*choices):
+        subscripts = tuple(subscript for subscript, _ in choice)
+        kept = tuple(loop for loop in loops if expressions.Each(loop.variable) in subscripts)
+        where = ix.all_of([test for _, test in choice if test])
+        yield expressions.Ref(compartment.name, subscripts), kept, where
+
+
+def _axis_parts(
+    spec: Spec, loop: expressions.Loop, named: set[int]
+) -> list[tuple[expressions.Subscript, expressions.Expr | None]]:
+    dimension = spec.dimensions[loop.dimension]
+    if not named:
+        return [(expressions.Each(loop.variable), None)]
+    rest = set(range(len(dimension.labels))) - named
+    singles = named if len(rest) > 1 else named | rest
+    parts: list[tuple[expressions.Subscript, expressions.Expr | None]]
+    parts = [(expressions.Label(k, dimension.labels[k]), None) for k in sorted(singles)]
+    if len(rest) > 1:
+        parts.append((expressions.Each(loop.variable), among(loop.variable, dimension, rest)))
+    return parts
+
+
+def _rate_at(
+    spec: Spec,
+    flow: Flow,
+    end: expressions.Ref,
+    part: expressions.Ref,
+    loops: Sequence[expressions.Loop],
+    where: expressions.Expr | None,
+) -> expressions.Expr | None:
+    """The total rate of the turns that have this end in the part, or None if there are none."""
+    summed = [loop for loop in flow.loops if loop.variable not in free_variables(end)]
+    inner = ix.fresh_loops(summed, {loop.variable for loop in loops})
+    binding, tests = ix.matched(spec, end, part.subscripts, ix.renaming(summed, inner))
+
+    if _can_be_written_in(spec, flow, binding):
+        rate, tests = flow.rate, tests + filters(spec, flow, binding)
+    else:
+        rate = expressions.Ref(flow.name, each_of(flow.loops))
+
+    needed = ix.settled(spec, tests, (*loops, *inner), where)
+    if needed is None:
+        return None
+    variables = {loop.variable for loop in inner}
+    inside = [test for test in needed if variables & free_variables(test)]
+    rate = ix.rebound(spec, rate, binding)
+    if inner:
+        rate = expressions.Sum(inner, rate, ix.all_of(inside))
+    return algebra.choose(ix.all_of([test for test in needed if test not in inside]), rate)
+
+
+def _can_be_written_in(spec: Spec, flow: Flow, binding: ix.Binding) -> bool:
+    """No formula gives the number of the label before, where labels are unevenly spaced."""
+    offset = {
+        name for name, own in binding.items() if isinstance(own, expressions.Each) and own.offset
+    }
+    nodes = itertools.chain(walk(flow.rate), walk(flow.where or algebra.ONE))
+    read = (node.loop for node in nodes if isinstance(node, expressions.LabelValue))
+    return all(ix.spacing(spec, x.dimension) for x in read if x.variable in offset)
+
+
+def _times(count: float, rate: expressions.Expr) -> expressions.Expr:
+    sign, size = sign_and_size(rate)
+    if abs(count) != 1:
+        factors, divisors = (
+            (size.factors, size.divisors)
+            if isinstance(size, expressions.Product)
+            else ((size,), ())
+        )
+        size = expressions.Product((expressions.Number(abs(count)), *factors), divisors)
+    return size if (sign == "+") == (count > 0) else expressions.Negate(size)
+
+
+# MERGED
 
 Definitions = dict[str, list[Equation]]
 # A transfer's first time, and its period if it has one.
-Timing = tuple[e.Expr, e.Expr | None]
+Timing = tuple[expressions.Expr, expressions.Expr | None]
 
 _MOST_LISTED = 6
 
@@ -31,7 +167,7 @@ _MOST_LISTED = 6
 class System:
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
-        self.start = spec.clock.start or e.Number(spec.clock.begin)
+        self.start = spec.clock.start or expressions.Number(spec.clock.begin)
         self.slopes = net_changes(spec, spec.flows) + [
             line for x in spec.variables for line in clause_equations(spec, x, x.slopes)
         ]
@@ -52,26 +188,26 @@ class System:
         for transfer in spec.transfers:
             timed[transfer.at, transfer.period].append(transfer)
         self.transfers = {
-            timing: [line for line in net_changes(spec, group) if not a.is_zero(line.right)]
+            timing: [line for line in net_changes(spec, group) if not algebra.is_zero(line.right)]
             for timing, group in timed.items()
         }
 
-    def moves(self, expr: e.Expr) -> bool:
+    def moves(self, expr: expressions.Expr) -> bool:
         return mentions_time(expr) or not self.moving.isdisjoint(names_in(expr))
 
-    def at_start(self, expr: e.Expr) -> e.Expr:
-        if isinstance(expr, e.Ref) and expr.name in self.moving:
+    def at_start(self, expr: expressions.Expr) -> expressions.Expr:
+        if isinstance(expr, expressions.Ref) and expr.name in self.moving:
             return marks.at(expr, self.start)
         return map_children(expr, self.at_start)
 
-    def free_name(self, *choices: str) -> e.Ref:
+    def free_name(self, *choices: str) -> expressions.Ref:
         """A name for something that the equations bring in, which the model does not use."""
         lines = itertools.chain(self.slopes, *self.definitions.values())
         loops = (
             x.loops
             for line in lines
             for x in (line, *walk(line.right))
-            if isinstance(x, Equation | e.Sum)
+            if isinstance(x, Equation | expressions.Sum)
         )
         taken = {loop.variable for group in loops for loop in group}
         taken.update(
@@ -80,7 +216,7 @@ class System:
         name = next((x for x in choices if x not in taken), choices[0])
         while name in taken:
             name += "_0"
-        return e.Ref(name)
+        return expressions.Ref(name)
 
 
 def in_order(definitions: Definitions) -> Definitions:
@@ -119,12 +255,12 @@ def clause_equations(
         tests = []
         for later in () if is_single and place else clauses[place + 1 :]:
             _, same = ix.matched(
-                spec, e.Ref(quantity.name, later.subscripts), clause.subscripts, {}
+                spec, expressions.Ref(quantity.name, later.subscripts), clause.subscripts, {}
             )
             if (overlap := ix.settled(spec, same, clause.loops)) is not None:
-                tests.append(ix.denied(a.both(*overlap)) if overlap else a.ZERO)
+                tests.append(ix.denied(algebra.both(*overlap)) if overlap else algebra.ZERO)
         if (kept := ix.settled(spec, tests, clause.loops)) is not None:
-            left = e.Ref(quantity.name, clause.subscripts)
+            left = expressions.Ref(quantity.name, clause.subscripts)
             equations += _listed(spec, Equation(left, clause.value, clause.loops, ix.all_of(kept)))
     return equations
 
@@ -132,7 +268,7 @@ def clause_equations(
 def _listed(spec: Spec, equation: Equation) -> list[Equation]:
     """A short list or table, number by number. A long one, with a summary."""
     values, loops = equation.right, equation.loops
-    if not isinstance(values, e.Values):
+    if not isinstance(values, expressions.Values):
         return [equation]
     if values.numbers.size > _MOST_LISTED or values.subscripts != each_of(loops):
         return [replace(equation, remark=summary(values.numbers))]
@@ -140,7 +276,7 @@ def _listed(spec: Spec, equation: Equation) -> list[Equation]:
     lines = []
     for place, value in np.ndenumerate(values.numbers):
         binding = {
-            loop.variable: e.Label(k, spec.dimensions[loop.dimension].labels[k])
+            loop.variable: expressions.Label(k, spec.dimensions[loop.dimension].labels[k])
             for loop, k in zip(loops, place, strict=True)
         }
         tests = [ix.rebound(spec, test, binding) for test in ix.conjuncts(equation.where)]
@@ -151,15 +287,18 @@ def _listed(spec: Spec, equation: Equation) -> list[Equation]:
 
 def _with_zero(state: s.Quantity) -> tuple[s.Clause, ...]:
     loops = loops_over(state.dimensions)
-    return (s.Clause(each_of(loops), loops, a.ZERO), *state.clauses)
+    return (s.Clause(each_of(loops), loops, algebra.ZERO), *state.clauses)
 
 
 def _formulas(spec: Spec, parameter: s.Parameter) -> list[Equation]:
     lines = clause_equations(spec, parameter, parameter.clauses)
-    return [replace(x, right=a.multiply(e.Number(parameter.scale), x.right)) for x in lines]
+    return [
+        replace(x, right=algebra.multiply(expressions.Number(parameter.scale), x.right))
+        for x in lines
+    ]
 
 
 def _rate(spec: Spec, flow: s.Flow) -> Equation:
     tests = ix.settled(spec, filters(spec, flow, {}), flow.loops)
-    rate = a.ZERO if tests is None else a.choose(ix.all_of(tests), flow.rate)
-    return Equation(e.Ref(flow.name, each_of(flow.loops)), rate, flow.loops)
+    rate = algebra.ZERO if tests is None else algebra.choose(ix.all_of(tests), flow.rate)
+    return Equation(expressions.Ref(flow.name, each_of(flow.loops)), rate, flow.loops)

@@ -5,12 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartmentc.codegen.kernels.addresses import Addresses, SharedData
-from compartmentc.codegen.kernels.contractions import tuned
-from compartmentc.codegen.kernels.fusion import fused, is_flat
-from compartmentc.codegen.kernels.local_arrays import local_arrays
-from compartmentc.codegen.kernels.matrix_products import MatrixProduct
-from compartmentc.codegen.kernels.memory import Memory, Slot
+from compartmentc.codegen.kernels.loops import MatrixProduct, fused, is_flat
+from compartmentc.codegen.kernels.memory import Addresses, Memory, SharedData, Slot
+from compartmentc.codegen.kernels.optimise import local_arrays, tuned
 from compartmentc.codegen.kernels.values import Values
 from compartmentc.codegen.kernels.writer import Writer
 from compartmentc.symbolic.program import Assign, Program

@@ -5,13 +5,12 @@ import math
 
 import numpy as np
 
-from compartmentc.codegen.kernels.addresses import Addresses
-from compartmentc.codegen.kernels.memory import Slot
-from compartmentc.codegen.kernels.reciprocals import TIMES_RECIPROCAL
+from compartmentc.codegen.kernels.memory import Addresses, Slot
+from compartmentc.codegen.kernels.optimise import TIMES_RECIPROCAL
 from compartmentc.codegen.kernels.writer import Writer
-from compartmentc.model import expressions as e
+from compartmentc.model import expressions
+from compartmentc.model.expressions import walk
 from compartmentc.model.statements import Dimension
-from compartmentc.model.trees import walk
 
 _REAL_TESTS = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "une"}
 _LABEL_TESTS = {"<": "slt", "<=": "sle", ">": "sgt", ">=": "sge", "==": "eq", "!=": "ne"}
@@ -23,33 +22,33 @@ class Values:
     def __init__(self, write: Writer, at: Addresses, dimensions: dict[str, Dimension]) -> None:
         self._write, self._at, self._dimensions = write, at, dimensions
 
-    def of(self, expr: e.Expr) -> str:
+    def of(self, expr: expressions.Expr) -> str:
         write = self._write
         match expr:
-            case e.Number(value, text):
+            case expressions.Number(value, text):
                 return self._shared(np.array(value)) if text else write.constant(value)
-            case e.Time():
+            case expressions.Time():
                 return write.load(self._at.of_slot(Slot.TIME))
-            case e.Ref():
+            case expressions.Ref():
                 return write.load(self._at.of(expr))
-            case e.Values():
+            case expressions.Values():
                 return self._shared(expr.numbers, expr.subscripts)
-            case e.LabelValue(loop):
+            case expressions.LabelValue(loop):
                 numbers = np.array(self._dimensions[loop.dimension].values)
-                return self._shared(numbers, (e.Each(loop.variable),))
-            case e.Sum():
+                return self._shared(numbers, (expressions.Each(loop.variable),))
+            case expressions.Sum():
                 return self._sum(expr)
-            case e.Add():
+            case expressions.Add():
                 return self._fold("fadd", expr.terms)
-            case e.Negate():
+            case expressions.Negate():
                 return write.let(f"fneg {write.real} {self.of(expr.operand)}")
-            case e.Product():
+            case expressions.Product():
                 return self._product(expr)
-            case e.Power():
+            case expressions.Power():
                 return self._power(expr)
-            case e.Call():
+            case expressions.Call():
                 return self._call(expr)
-            case e.If():
+            case expressions.If():
                 holds = self.holds(expr.condition)
                 then = self._branch(holds, expr.then)
                 return write.select(
@@ -57,20 +56,20 @@ class Values:
                 )
         return write.select(self.holds(expr), write.constant(1), write.constant(0))
 
-    def holds(self, expr: e.Expr) -> str:
+    def holds(self, expr: expressions.Expr) -> str:
         write = self._write
         match expr:
-            case e.LabelTest():
+            case expressions.LabelTest():
                 left, right = self._at.position(expr.left), self._at.position(expr.right)
                 test = write.let(f"icmp {_LABEL_TESTS[expr.operator]} i64 {left}, {right}")
                 return write.spread(test, "i1")
-            case e.Compare():
+            case expressions.Compare():
                 values = list(map(self.of, expr.operands))
                 links = map(self.test, values, expr.operators, values[1:])
                 return functools.reduce(functools.partial(write.logic, "and"), links)
-            case e.Logic("not", (operand,)):
+            case expressions.Logic("not", (operand,)):
                 return write.opposite(self.holds(operand))
-            case e.Logic():
+            case expressions.Logic():
                 join = functools.partial(write.logic, expr.operator)
                 return functools.reduce(join, map(self.holds, expr.operands))
         return self.test(self.of(expr), "!=", write.constant(0))
@@ -78,26 +77,28 @@ class Values:
     def test(self, left: str, operator: str, right: str) -> str:
         return self._write.binary(f"fcmp {_REAL_TESTS[operator]}", left, right)
 
-    def _shared(self, numbers: np.ndarray, subscripts: tuple[e.Subscript, ...] = ()) -> str:
+    def _shared(
+        self, numbers: np.ndarray, subscripts: tuple[expressions.Subscript, ...] = ()
+    ) -> str:
         address = self._at.of_data(numbers, subscripts)
         return self._write.spread(self._write.let(f"load double, ptr {address}"))
 
-    def _fold(self, operation: str, parts: tuple[e.Expr, ...]) -> str:
+    def _fold(self, operation: str, parts: tuple[expressions.Expr, ...]) -> str:
         combine = functools.partial(self._write.binary, operation)
         return functools.reduce(combine, map(self.of, parts))
 
-    def _sum(self, expr: e.Sum) -> str:
+    def _sum(self, expr: expressions.Sum) -> str:
         write = self._write
         total = write.variable(write.constant(0))
         with self._at.looping(expr.loops):
             match expr.body:
-                case e.Product((*others, last), ()) if others:
+                case expressions.Product((*others, last), ()) if others:
                     write.add_product(total, self._fold("fmul", tuple(others)), self.of(last))
                 case term:
                     write.store(write.binary("fadd", write.load(total), self.of(term)), total)
         return write.load(total)
 
-    def _branch(self, taken: str, expr: e.Expr) -> str:
+    def _branch(self, taken: str, expr: expressions.Expr) -> str:
         """Cheap branches are always computed; that is unseen, since nothing traps."""
         if not any(map(_is_slow, walk(expr))):
             return self.of(expr)
@@ -106,7 +107,7 @@ class Values:
             self._write.store(self.of(expr), result)
         return self._write.load(result)
 
-    def _product(self, expr: e.Product) -> str:
+    def _product(self, expr: expressions.Product) -> str:
         write = self._write
         above = self._fold("fmul", expr.factors)
         if not expr.divisors:
@@ -120,14 +121,16 @@ class Values:
             is_empty = write.logic("and", is_empty, self.test(above, "==", zero))
         return write.select(is_empty, zero, quotient)
 
-    def _power(self, expr: e.Power) -> str:
+    def _power(self, expr: expressions.Power) -> str:
         base, exponent = self.of(expr.base), expr.exponent
-        if isinstance(exponent, e.Number) and exponent.value in range(1, _HIGHEST_MULTIPLIED_POWER):
+        if isinstance(exponent, expressions.Number) and exponent.value in range(
+            1, _HIGHEST_MULTIPLIED_POWER
+        ):
             multiply = functools.partial(self._write.binary, "fmul")
             return functools.reduce(multiply, [base] * int(exponent.value))
         return self._write.library("pow", base, self.of(exponent))
 
-    def _call(self, expr: e.Call) -> str:
+    def _call(self, expr: expressions.Call) -> str:
         write, function = self._write, expr.function
         if function == "lookup":
             return self._lookup(*expr.arguments)
@@ -153,8 +156,10 @@ class Values:
             return write.select(exists, value, write.constant(math.nan))
         return write.library(function, x)
 
-    def _lookup(self, knots: e.Expr, table: e.Expr, time: e.Expr) -> str:
-        assert isinstance(knots, e.Values) and isinstance(table, e.Values)
+    def _lookup(
+        self, knots: expressions.Expr, table: expressions.Expr, time: expressions.Expr
+    ) -> str:
+        assert isinstance(knots, expressions.Values) and isinstance(table, expressions.Values)
         write = self._write
         times = write.variable(self.of(time))
         row = self._at.of_data(table.numbers, table.subscripts)
@@ -166,7 +171,7 @@ class Values:
         return write.load(times)
 
 
-def _is_slow(node: e.Expr) -> bool:
-    if isinstance(node, e.Call):
+def _is_slow(node: expressions.Expr) -> bool:
+    if isinstance(node, expressions.Call):
         return node.function not in ("min", "max", TIMES_RECIPROCAL)
-    return isinstance(node, e.Sum | e.Power)
+    return isinstance(node, expressions.Sum | expressions.Power)

@@ -20,9 +20,8 @@ def generate_modules(
     `r0` is what R0 rests on. Without it the solver module has no function r0, which otherwise
     warns of the `cautions`.
     """
-    from compartmentc.codegen.modules.fitting import fitting_module
+    from compartmentc.codegen.modules.assembly import fitting_module, solver_module
     from compartmentc.codegen.modules.identifiers import module_stem
-    from compartmentc.codegen.modules.solving import solver_module
 
     stem = module_stem(spec.name)
     modules = {f"{stem}_solver.py": solver_module(spec, r0, cautions)}

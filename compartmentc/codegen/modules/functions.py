@@ -1,23 +1,67 @@
 """The stages of a program as Python functions."""
 
 import itertools
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from compartmentc.codegen.modules import layout
-from compartmentc.codegen.modules.axes import Axes, indexed, is_sliceable, variables_of
 from compartmentc.codegen.modules.constants import Constants
-from compartmentc.codegen.modules.formulas import Formulas, Rank
+from compartmentc.codegen.modules.expressions import (
+    Axes,
+    Formulas,
+    Kinds,
+    Rank,
+    indexed,
+    is_sliceable,
+    variables_of,
+)
 from compartmentc.codegen.modules.identifiers import Identifiers
-from compartmentc.codegen.modules.kinds import Kinds
-from compartmentc.codegen.modules.remarks import remark_on
-from compartmentc.codegen.modules.tidying import is_tangent, without_overrides
-from compartmentc.model import expressions as e
-from compartmentc.model.spec import Spec
-from compartmentc.model.trees import free_variables, mentions_time, names_in
-from compartmentc.symbolic import algebra as a
+from compartmentc.codegen.modules.layout import Raw
+from compartmentc.codegen.modules.peephole import Stages, is_tangent, tidy, without_overrides
+from compartmentc.diagnostics import InputError
+from compartmentc.model import expressions
+from compartmentc.model.expressions import Label, Subscript, free_variables, mentions_time, names_in
+from compartmentc.model.spec import DAYS_IN, Spec
+from compartmentc.model.statements import End, Flow, Parameter
+from compartmentc.symbolic import algebra
 from compartmentc.symbolic import program as p
-from compartmentc.symbolic.program import Assign
+from compartmentc.symbolic.lowering import derive
+from compartmentc.symbolic.program import Assign, Probe, Program
+
+# MERGED
+# The comment beside a quantity's line: its arrow, description, unit and dimensions.
+
+
+def remark_on(spec: Spec, name: str) -> str:
+    quantity = spec.quantities.get(name)
+    if quantity is None:
+        return ""
+    parts = [quantity.description]
+    if isinstance(quantity, Flow):
+        sides = (quantity.sources, quantity.targets)
+        arrow = " -> ".join(" + ".join(_end(spec, end) for end in side) for side in sides)
+        parts.insert(0, arrow.strip())
+    elif quantity.dimensions:
+        parts.append(f"by {' x '.join(quantity.dimensions)}")
+    if isinstance(quantity, Parameter) and quantity.unit:
+        parts.append(f"given in {quantity.unit}")
+    return ", ".join(filter(None, parts))
+
+
+def _end(spec: Spec, end: End) -> str:
+    def written(subscript: Subscript, dimension: str) -> str:
+        if isinstance(subscript, Label):
+            return spec.dimensions[dimension].labels[subscript.position]
+        return subscript.variable + (f"{subscript.offset:+}" if subscript.offset else "")
+
+    name = end.compartment.name
+    inside = ", ".join(map(written, end.compartment.subscripts, spec.quantities[name].dimensions))
+    return ("" if end.count == 1 else f"{end.count:g} ") + (f"{name}[{inside}]" if inside else name)
+
+
+# MERGED
 
 
 class Functions:
@@ -79,7 +123,7 @@ class Functions:
         """A line of the setup without its override and its change of unit, which come last."""
         quantity = self._settable.get(_primal(line.target.name))
         value = line.value
-        if getattr(quantity, "scale", 1) != 1 and isinstance(value, e.Product):
+        if getattr(quantity, "scale", 1) != 1 and isinstance(value, expressions.Product):
             value = value.factors[1]
         return replace(line, value=without_overrides(value)) if quantity else line
 
@@ -89,15 +133,17 @@ class Functions:
         quantity, name = self._settable[_primal(target)], self._names.of(target)
         written: list[str] = []
         arguments = [layout.string(quantity.name)]
-        if is_tangent(target) and all(a.is_zero(line.value) for line in lines):
+        if is_tangent(target) and all(algebra.is_zero(line.value) for line in lines):
             pass
         elif len(lines) > 1 or not _is_whole(lines[0]):
             for place, line in enumerate(lines):
                 written += self._assignment(line, place == 0, True, remarked=False)
             arguments.append(name)
-        elif lines[0].value is not a.UNDEFINED:
+        elif lines[0].value is not algebra.UNDEFINED:
             code = self._formulas.number(lines[0].value, _target_axes(lines[0])).text
-            is_list = isinstance(lines[0].value, e.Values) and code.endswith(", dtype=float)")
+            is_list = isinstance(lines[0].value, expressions.Values) and code.endswith(
+                ", dtype=float)"
+            )
             arguments.append(code[len("np.array(") : -len(", dtype=float)")] if is_list else code)
 
         code = f"{'moved' if is_tangent(target) else 'given'}({', '.join(arguments)})"
@@ -126,11 +172,18 @@ class Functions:
         is_truth = self._kinds.is_truth(line.target)
         code = (self._formulas.truth if is_truth else self._formulas.number)(value, axes).text
         if self._kinds.is_share_of_total(value) and not axes:
-            assert isinstance(value, e.Product)
+            assert isinstance(value, expressions.Product)
             total = self._formulas.number(value.divisors[0], ()).text
             plain = self._formulas.number(replace(value, division="plain"), ()).text
             code = f"{plain} if {total} else 0.0"
-        is_shared = isinstance(value, e.Ref | e.Values | e.LabelValue | e.Call | e.Sum)
+        is_shared = isinstance(
+            value,
+            expressions.Ref
+            | expressions.Values
+            | expressions.LabelValue
+            | expressions.Call
+            | expressions.Sum,
+        )
         needs_copy = is_changed and (is_shared or self._kinds.may_be_python(value))
         if axes and (needs_copy or len(free_variables(value)) < len(axes)):
             filled = f"np.full({size}, {code}, dtype={'bool' if is_truth else 'float'})"
@@ -145,16 +198,19 @@ class Functions:
 
     def _least(self, lines: list[Assign]) -> list[str]:
         """The next stop, or its derivative: infinity, or the least of some times."""
-        times = (self._formulas.reduced("np.nanmin", e.Sum(x.loops, x.value), ()) for x in lines)
+        times = (
+            self._formulas.reduced("np.nanmin", expressions.Sum(x.loops, x.value), ())
+            for x in lines
+        )
         head = f"{self._names.of(lines[0].target.name)} = "
         return layout.statement(head, f"min({', '.join(time.text for time in times)})")
 
     def _addition(self, line: Assign, name: str, dimensions: Sequence[str]) -> list[str]:
         axes, value, sign = _target_axes(line), line.value, "+"
-        if isinstance(value, e.Negate):
+        if isinstance(value, expressions.Negate):
             value, sign = value.operand, "-"
         others = tuple(loop for loop in line.loops if loop not in axes)
-        code = self._formulas.reduced("np.sum", e.Sum(others, value), axes)
+        code = self._formulas.reduced("np.sum", expressions.Sum(others, value), axes)
 
         subscripts = line.target.subscripts
         if is_sliceable(subscripts):
@@ -199,3 +255,142 @@ def _scaled(scale: float) -> str:
     if scale < 1 and abs(divisor * scale - 1) < 1e-15:
         return f" / {layout.number(divisor)}"
     return f" * {layout.number(scale)}"
+
+
+# MERGED
+# The `Model` record of a generated module: all that its solver must know by name.
+
+
+def describe(spec: Spec, program: Program, names: Identifiers) -> dict[str, Any]:
+    clock = spec.clock
+    integrals = [name for name in program.states if name not in spec.quantities]
+    public = {name: names.of(name) for name in (*integrals, *program.reported)}
+    public |= {name: name for name in spec.quantities}
+    spelling = {name: names.of(name) for name in spec.quantities if names.of(name) != name}
+    for state in program.states:
+        if (slope := names.of(p.slope(state))) != f"d{public[state]}_dt":
+            spelling[f"{public[state]}'"] = slope
+
+    def shapes(members: Iterable[str]) -> dict[str, tuple[str, ...]]:
+        return {public[name]: program.arrays[name] for name in members}
+
+    calendar = clock.origin and f'Calendar("{clock.origin}", {layout.number(DAYS_IN[clock.unit])})'
+    bounded = [x for x in spec.parameters if any(map(math.isfinite, x.bounds))]
+    return {
+        "time": (clock.begin, math.inf if clock.end is None else clock.end, clock.step),
+        "calendar": calendar and Raw(calendar),
+        "labels": {name: list(x.labels) for name, x in spec.dimensions.items()},
+        "parameters": shapes(x.name for x in spec.parameters),
+        "bounds": {x.name: x.bounds for x in bounded},
+        "unused": tuple(x.name for x in spec.parameters if x.name not in program.needed),
+        "compartments": shapes(program.compartments),
+        "variables": shapes(x.name for x in spec.variables),
+        "integrals": shapes(integrals),
+        "widths": {public[name]: width for name, width in program.tallies.items()},
+        "outputs": shapes(program.reported),
+        "flows": {x.name: _arrow(x) for x in spec.flows},
+        "transfers": {x.name: _arrow(x) for x in spec.transfers},
+        "spelling": spelling,
+    }
+
+
+def _arrow(flow: Flow) -> str:
+    sides = (" + ".join(x.compartment.name for x in side) for side in (flow.sources, flow.targets))
+    return " -> ".join(sides).strip()
+
+
+def keyword_lines(fields: dict[str, Any], indent: str = layout.INDENT) -> list[str]:
+    """The arguments of a call, leaving out those that are empty."""
+    given = ((name, value) for name, value in fields.items() if value)
+    return [line for name, value in given for line in layout.data(f"{name}=", value, ",", indent)]
+
+
+# MERGED
+# The part of a generated module that is the model's own: its functions, tables and names.
+
+_SUMMARIES = {
+    "setup": "Parameters, constants and the initial state. `given` applies overrides.",
+    "decide": "What holds from this stop to the next, and when the next is due.",
+    "rates": "The flows, and the rate of change of each state.",
+    "guards": "Whether a condition on the state has changed since it was decided.",
+    "jump": "The transfers that are due now. Each reads the state before any is made.",
+    "report": "What is reported at each time, besides the states.",
+}
+_LOOK_AHEAD = "Count what a step of this length could pass over, and what switches."
+# These depend on how the time of the stop moves, so their tangents replace them.
+_AT_A_STOP = ("decide", "jump")
+
+
+class Mathematics:
+    """With probes, those are reported instead of the outputs."""
+
+    def __init__(self, spec: Spec, reserved: Iterable[str], probes: Sequence[Probe] = ()) -> None:
+        self.spec = spec
+        self.program = derive(spec, outputs=not probes, probes=probes)
+        moving = _differentiated(spec, self.program.settable, probes)
+        self.names = Identifiers(spec, reserved)
+        self.names.name_derived(self.program)
+        self.constants = Constants(spec, self.names)
+
+        stages, changes = tidy(self.program), tidy(moving)
+        used = _stages_used(spec, stages)
+        writer = Functions(spec, self.names, self.constants, Kinds(spec, moving, stages))
+        self.functions = [
+            writer.write(stage, _SUMMARIES[stage], self._wanted(stages[stage])) for stage in used
+        ]
+        self.tangents = [self._tangent(writer, stage, changes[stage]) for stage in used]
+
+        # The arguments of `Model`, and the classes that a run of this model is made of.
+        self.fields: dict[str, Any] = {"stages": {x: (Raw(x), Raw(f"{x}_tangent")) for x in used}}
+        self.fields |= describe(spec, self.program, self.names)
+        fixed = (name for name in self.program.settable if name not in (moving.varied or ()))
+        self.fields["without_derivative"] = tuple(fixed)
+        self.bases = ["Incidence"] * bool(self.program.tallies)
+        self.look_ahead = ""
+        if lines := stages["look_ahead"]:
+            self.look_ahead = writer.write("look_ahead", _LOOK_AHEAD, lines)
+            self.fields["look_ahead"] = Raw("look_ahead")
+            self.bases.append("LookAhead")
+        self.bases += ["Guards"] if "guards" in used else ["Stops"] * ("decide" in used)
+
+    def _wanted(self, lines: Iterable[p.Assign]) -> list[p.Assign]:
+        """A start that cannot move is in the description of the model instead."""
+        if self.spec.clock.start or self.spec.transfers:
+            return list(lines)
+        return [x for x in lines if x.target.name not in (p.START, p.tangent(p.START))]
+
+    def _tangent(self, writer: Functions, stage: str, lines: Iterable[p.Assign]) -> str:
+        summary = f"`{stage}` once more, with its derivatives."
+        if stage not in _AT_A_STOP:
+            lines = (line for line in lines if is_tangent(line.target.name))
+            summary = f"The derivatives of `{stage}`."
+        return writer.write(f"{stage}_tangent", summary, self._wanted(lines))
+
+
+def _differentiated(spec: Spec, varied: Sequence[str], probes: Sequence[Probe]) -> Program:
+    """By all of these that have a derivative: what a factorial reads has none."""
+
+    def by(names: Iterable[str]) -> Program:
+        return derive(spec, outputs=not probes, probes=probes, varied=names)
+
+    def is_smooth(name: str) -> bool:
+        try:
+            by([name])
+        except InputError:
+            return False
+        return True
+
+    try:
+        return by(varied)
+    except InputError:
+        return by(filter(is_smooth, varied))
+
+
+def _stages_used(spec: Spec, stages: Stages) -> list[str]:
+    wanted = {
+        "decide": len(stages["decide"]) > 1,
+        "guards": bool(stages["guards"]),
+        "jump": bool(spec.transfers),
+        "report": bool(stages["report"]),
+    }
+    return [stage for stage in _SUMMARIES if wanted.get(stage, True)]

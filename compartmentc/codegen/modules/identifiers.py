@@ -8,8 +8,8 @@ import keyword
 import unicodedata
 from collections.abc import Iterable
 
+from compartmentc.model.expressions import names_in
 from compartmentc.model.spec import Spec
-from compartmentc.model.trees import names_in
 from compartmentc.symbolic import program as p
 
 CONTROLS = {

@@ -7,20 +7,26 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from compartmentc.codegen.notation import pieces as p
-from compartmentc.codegen.notation.binding import Level, level_of, sign_and_size, spelling
+from compartmentc.codegen.notation import layout
+from compartmentc.codegen.notation.layout import (
+    Level,
+    Piece,
+    Row,
+    level_of,
+    sign_and_size,
+    spelling,
+)
 from compartmentc.codegen.notation.marks import MARKS
-from compartmentc.codegen.notation.pieces import Piece, Row
-from compartmentc.model import expressions as e
+from compartmentc.model import expressions
+from compartmentc.model.expressions import children, free_variables, subscripts_of, walk
 from compartmentc.model.spec import Spec
-from compartmentc.model.trees import children, free_variables, subscripts_of, walk
 
 _RESERVED = ("t", "if", "else", "and", "or", "not", "for", "in")
 _BARE_LABEL = re.compile(r"[^\W\d]\w*|0|[1-9][0-9]*")
 
 
-def plain_text(expr: e.Expr, spec: Spec) -> str:
-    return p.flat(Plain(spec).row(expr))
+def plain_text(expr: expressions.Expr, spec: Spec) -> str:
+    return layout.flat(Plain(spec).row(expr))
 
 
 def word(text: str, cost: float = math.inf) -> Piece:
@@ -35,7 +41,7 @@ class Plain:
     variables: Mapping[str, str] = field(default_factory=dict)
     pooled: frozenset[str] = frozenset()
 
-    def within(self, loops: Sequence[e.Loop]) -> "Plain":
+    def within(self, loops: Sequence[expressions.Loop]) -> "Plain":
         variables = dict(self.variables)
         for loop in loops:
             name = loop.variable
@@ -47,134 +53,138 @@ class Plain:
             variables[loop.variable] = name
         return replace(self, variables=variables)
 
-    def row(self, expr: e.Expr, least: Level = Level.CHOICE) -> Row:
+    def row(self, expr: expressions.Expr, least: Level = Level.CHOICE) -> Row:
         """In brackets, if it binds less tightly than `least`."""
         row = self._bare(expr)
-        is_quotient = isinstance(expr, e.Call) and expr.function in ("d/dt", "partial")
+        is_quotient = isinstance(expr, expressions.Call) and expr.function in ("d/dt", "partial")
         if level_of(expr) < least or (is_quotient and least > Level.SUM):
             return _bracketed("(", row)
         return row
 
-    def clauses(self, loops: Sequence[e.Loop], where: e.Expr | None) -> Row:
+    def clauses(self, loops: Sequence[expressions.Loop], where: expressions.Expr | None) -> Row:
         row = [
-            word(f" for {self._variable(loop.variable)} in {loop.dimension}", p.AT_TERM)
+            word(f" for {self._variable(loop.variable)} in {loop.dimension}", layout.AT_TERM)
             for loop in loops
         ]
-        return row if where is None else [*row, word(" where ", p.AT_TERM), *self.row(where)]
+        return row if where is None else [*row, word(" where ", layout.AT_TERM), *self.row(where)]
 
-    def _bare(self, expr: e.Expr) -> Row:
+    def _bare(self, expr: expressions.Expr) -> Row:
         match expr:
-            case e.Number(value, "pi") if "pi" in self.spec.quantities:
+            case expressions.Number(value, "pi") if "pi" in self.spec.quantities:
                 return [word(repr(value))]
-            case e.Number():
+            case expressions.Number():
                 return [word(spelling(expr))]
-            case e.Time():
+            case expressions.Time():
                 return [word("t")]
-            case e.Ref():
+            case expressions.Ref():
                 return [word(expr.name + self._subscripts(expr))]
-            case e.Values():
+            case expressions.Values():
                 return [word(f'table("{expr.file}")')] if expr.file else _list(expr)
-            case e.LabelValue():
+            case expressions.LabelValue():
                 return [word(self._variable(expr.loop.variable))]
-            case e.LabelTest():
+            case expressions.LabelTest():
                 left, right = self._subscript(expr.left), self._subscript(expr.right)
                 return [word(f"{left} {expr.operator} {right}")]
-            case e.Sum():
+            case expressions.Sum():
                 return self._sum(expr)
-            case e.Add():
+            case expressions.Add():
                 return self._add(expr)
-            case e.Negate():
+            case expressions.Negate():
                 return [word("-"), *self.row(expr.operand, Level.PRODUCT)]
-            case e.Product():
+            case expressions.Product():
                 return self._product(expr)
-            case e.Power():
+            case expressions.Power():
                 base, exponent = (self.row(x, Level.ATOM) for x in children(expr))
                 return [*base, word("^"), *exponent]
-            case e.Call():
+            case expressions.Call():
                 return self._mark(expr) if expr.function in MARKS else self._call(expr)
-            case e.Compare():
+            case expressions.Compare():
                 row = self.row(expr.operands[0], Level.SUM)
                 for operator, operand in zip(expr.operators, expr.operands[1:], strict=True):
-                    row += [word(f" {operator} ", p.AT_FACTOR), *self.row(operand, Level.SUM)]
+                    row += [word(f" {operator} ", layout.AT_FACTOR), *self.row(operand, Level.SUM)]
                 return row
-            case e.Logic("not"):
+            case expressions.Logic("not"):
                 return [word("not "), *self.row(expr.operands[0], Level.NOT)]
-            case e.Logic():
+            case expressions.Logic():
                 operands = (self.row(x, Level(level_of(expr) + 1)) for x in expr.operands)
-                return p.joined(operands, word(f" {expr.operator} ", p.AT_FACTOR / 2))
+                return layout.joined(operands, word(f" {expr.operator} ", layout.AT_FACTOR / 2))
         then, condition = self.row(expr.then, Level.OR), self.row(expr.condition, Level.OR)
-        otherwise = [word(" else ", p.AT_CLAUSE), *self.row(expr.otherwise)]
-        return [*then, word(" if ", p.AT_TERM), *condition, *otherwise]
+        otherwise = [word(" else ", layout.AT_CLAUSE), *self.row(expr.otherwise)]
+        return [*then, word(" if ", layout.AT_TERM), *condition, *otherwise]
 
-    def _add(self, expr: e.Add) -> Row:
+    def _add(self, expr: expressions.Add) -> Row:
         row: Row = []
         for sign, size in map(sign_and_size, expr.terms):
             if row or sign == "-":
-                row.append(word(f" {sign} ", p.AT_TERM) if row else word("-"))
-            is_alone = sign == "+" and isinstance(size, e.Call)
+                row.append(word(f" {sign} ", layout.AT_TERM) if row else word("-"))
+            is_alone = sign == "+" and isinstance(size, expressions.Call)
             row += self.row(size, Level.SUM if is_alone else Level.PRODUCT)
         return row
 
-    def _product(self, expr: e.Product) -> Row:
+    def _product(self, expr: expressions.Product) -> Row:
         first, *rest = expr.factors
         # A derivative's coefficient needs no brackets, but a user's (a/b)*c differs at 0/0.
         is_open = (
-            isinstance(first, e.Negate) or expr.division == "slope" and isinstance(first, e.Product)
+            isinstance(first, expressions.Negate)
+            or expr.division == "slope"
+            and isinstance(first, expressions.Product)
         )
         factors = [self.row(first, Level.SUM if is_open else Level.POWER)]
         factors += [self.row(factor, Level.POWER) for factor in rest]
-        row = p.joined(factors, word("*", p.AT_FACTOR))
+        row = layout.joined(factors, word("*", layout.AT_FACTOR))
         if expr.divisors:
-            below = expr.divisors[0] if len(expr.divisors) == 1 else e.Product(expr.divisors)
-            row += [word("/", p.AT_FACTOR), *self.row(below, Level.POWER)]
+            below = (
+                expr.divisors[0] if len(expr.divisors) == 1 else expressions.Product(expr.divisors)
+            )
+            row += [word("/", layout.AT_FACTOR), *self.row(below, Level.POWER)]
         return row
 
-    def _call(self, expr: e.Call) -> Row:
+    def _call(self, expr: expressions.Call) -> Row:
         if not expr.arguments:
             return [word(expr.function)]
-        comma = [word(","), word(" ", p.AT_CLAUSE)]
+        comma = [word(","), word(" ", layout.AT_CLAUSE)]
         arguments = [piece for x in expr.arguments for piece in (*comma, *self.row(x))]
         return _bracketed(f"{expr.function}(", arguments[len(comma) :])
 
-    def _mark(self, expr: e.Call) -> Row:
+    def _mark(self, expr: expressions.Call) -> Row:
         match expr:
-            case e.Call("constant"):
+            case expressions.Call("constant"):
                 return [word("constant")]
-            case e.Call("general", (e.Sum(loops, body),)):
+            case expressions.Call("general", (expressions.Sum(loops, body),)):
                 return self.within(loops).row(body)
         subject, *rest = expr.arguments
         match expr.function:
             case "index":
                 return self.row(subject)
             case "entry":
-                row, column = (p.flat(self.row(x)) for x in rest)
+                row, column = (layout.flat(self.row(x)) for x in rest)
                 return [*self.row(subject), word(f"[{row}, {column}]")]
             case "equality":
-                return [*self.row(subject), word(" = ", p.AT_TERM), *self.row(rest[0])]
+                return [*self.row(subject), word(" = ", layout.AT_TERM), *self.row(rest[0])]
             case "differential":
                 return _bracketed("d(", self.row(subject))
             case "before" | "after":
                 return self._call(expr)
             case "at":
                 return [*self.row(subject, Level.ATOM), *_bracketed("(", self.row(rest[0]))]
-        is_name = isinstance(subject, e.Ref) or getattr(subject, "function", "") == "at"
+        is_name = isinstance(subject, expressions.Ref) or getattr(subject, "function", "") == "at"
         above = self.row(subject) if is_name else _bracketed("(", self.row(subject))
-        return [word("d"), *above, word("/d"), *self.row(rest[0] if rest else e.Time())]
+        return [word("d"), *above, word("/d"), *self.row(rest[0] if rest else expressions.Time())]
 
-    def _sum(self, expr: e.Sum) -> Row:
+    def _sum(self, expr: expressions.Sum) -> Row:
         if _pools_bare_names(expr):
             inside = replace(self, pooled=frozenset(loop.variable for loop in expr.loops))
             return _bracketed("sum(", inside.row(expr.body))
         inside = replace(self.within(expr.loops), pooled=frozenset())
         return _bracketed("sum(", inside.row(expr.body) + inside.clauses(expr.loops, expr.where))
 
-    def _subscripts(self, ref: e.Ref) -> str:
+    def _subscripts(self, ref: expressions.Ref) -> str:
         if not ref.subscripts or self.pooled & free_variables(ref):
             return ""
         return f"[{', '.join(map(self._subscript, ref.subscripts))}]"
 
-    def _subscript(self, subscript: e.Subscript) -> str:
-        if isinstance(subscript, e.Each):
+    def _subscript(self, subscript: expressions.Subscript) -> str:
+        if isinstance(subscript, expressions.Each):
             offset = f"{subscript.offset:+}" if subscript.offset else ""
             return self._variable(subscript.variable) + offset
         text = subscript.text
@@ -187,24 +197,30 @@ class Plain:
 
 
 def _bracketed(opening: str, row: Row) -> Row:
-    return [word(opening), *p.nested(row), word(")")]
+    return [word(opening), *layout.nested(row), word(")")]
 
 
-def _list(values: e.Values) -> Row:
+def _list(values: expressions.Values) -> Row:
     text = re.sub(r"\.0\b", "", json.dumps(values.numbers.tolist()))
     parts = re.split("(?= )", text)
-    return [word(part, p.AT_CLAUSE if part.startswith(" [") else p.AT_FACTOR) for part in parts]
+    return [
+        word(part, layout.AT_CLAUSE if part.startswith(" [") else layout.AT_FACTOR)
+        for part in parts
+    ]
 
 
-def _pools_bare_names(total: e.Sum) -> bool:
+def _pools_bare_names(total: expressions.Sum) -> bool:
     """Whether it can be written like sum(I), as it was if its variables are named by dimension."""
     if total.where or not all(x.variable.startswith(x.dimension) for x in total.loops):
         return False
     variables = {loop.variable for loop in total.loops}
-    whole = tuple(e.Each(loop.variable) for loop in total.loops)
+    whole = tuple(expressions.Each(loop.variable) for loop in total.loops)
     users = [
         node
         for node in walk(total.body)
-        if (subscripts_of(node) or isinstance(node, e.Sum)) and variables & free_variables(node)
+        if (subscripts_of(node) or isinstance(node, expressions.Sum))
+        and variables & free_variables(node)
     ]
-    return bool(users) and all(isinstance(x, e.Ref) and x.subscripts == whole for x in users)
+    return bool(users) and all(
+        isinstance(x, expressions.Ref) and x.subscripts == whole for x in users
+    )

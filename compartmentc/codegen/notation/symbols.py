@@ -6,7 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 from compartmentc.codegen.notation.characters import GREEK, escaped, text_width, upright
-from compartmentc.codegen.notation.pieces import Piece
+from compartmentc.codegen.notation.layout import Piece
 from compartmentc.model.spec import Spec
 
 SCRIPT_SCALE = 0.82

@@ -1,13 +1,87 @@
 """LLVM text to machine code for this processor, and machine code to callable addresses."""
 
+import contextlib
 import functools
+import hashlib
+import os
 import threading
+import time
+from pathlib import Path
 
 import llvmlite
 import llvmlite.binding as llvm
+import platformdirs
 from llvmlite.binding.newpassmanagers import NewPassManager
 
-from compartmentc.engine.native import cache
+from compartmentc.files import replacing
+from compartmentc.version import VERSION
+
+# MERGED
+# Compiled code in the user's cache folder. Whatever goes wrong here only costs a recompile.
+
+_MOST_ENTRIES = 2000
+_DIGEST_SIZE = hashlib.sha256().digest_size
+
+# The keys of entries that this process fetched once and goes on using.
+IN_USE: set[str] = set()
+
+
+def folder() -> Path:
+    chosen = os.environ.get("COMPARTMENTC_CACHE")
+    return Path(chosen) if chosen else platformdirs.user_cache_path("compartmentc")
+
+
+def key_for_CLASH_cache(*contents: str) -> str:
+    return hashlib.sha256("\0".join((VERSION, *contents)).encode()).hexdigest()
+
+
+def fetch(key: str) -> bytes | None:
+    try:
+        entry = (folder() / f"{key}.code").read_bytes()
+    except (OSError, RuntimeError):
+        return None
+    _mark_used(key)
+    digest, code = entry[:_DIGEST_SIZE], entry[_DIGEST_SIZE:]
+    return code if digest == _digest(key, code) else None
+
+
+def store(key: str, code: bytes) -> None:
+    # A home folder that cannot be found is a RuntimeError.
+    with contextlib.suppress(OSError, RuntimeError):
+        folder().mkdir(parents=True, exist_ok=True, mode=0o700)
+        with replacing(folder() / f"{key}.code") as scratch:
+            scratch.write_bytes(_digest(key, code) + code)
+        _trim()
+
+
+def _digest(key: str, code: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + code).digest()
+
+
+def _mark_used(key: str) -> None:
+    """Many file systems do not set the time of access themselves."""
+    with contextlib.suppress(OSError):
+        path = folder() / f"{key}.code"
+        os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+
+
+def _last_used(path: Path) -> int:
+    status = path.stat()
+    return max(status.st_atime_ns, status.st_mtime_ns)
+
+
+def _trim() -> None:
+    """The least recently used entries go first."""
+    names = [name for name in os.listdir(folder()) if len(name) == 69 and name.endswith(".code")]
+    if len(names) > _MOST_ENTRIES:
+        for key in tuple(IN_USE):
+            _mark_used(key)
+        entries = sorted((folder() / name for name in names), key=_last_used)
+        for path in entries[: _MOST_ENTRIES // 2]:
+            path.unlink(missing_ok=True)
+
+
+# MERGED
 
 # In characters of LLVM text. Past it, compiling well takes longer than it saves.
 _WORTH_OPTIMISING = 1_000_000
@@ -38,7 +112,9 @@ def _machine(effort: int = 2) -> llvm.TargetMachine:
 
 
 def key_for(content: str) -> str:
-    return cache.key_for(llvmlite.__version__, llvm.get_process_triple(), *_processor(), content)
+    return key_for_CLASH_cache(
+        llvmlite.__version__, llvm.get_process_triple(), *_processor(), content
+    )
 
 
 def machine_code(text: str) -> bytes:
@@ -100,8 +176,8 @@ class Library:
 @functools.lru_cache(maxsize=64)
 def library_of(text: str) -> Library:
     key = key_for(text)
-    code = cache.fetch(key)
+    code = fetch(key)
     if code is None:
         code = machine_code(text)
-        cache.store(key, code)
+        store(key, code)
     return Library(code)

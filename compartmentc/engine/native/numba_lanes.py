@@ -18,7 +18,7 @@ from numba.extending import (
 )
 
 from compartmentc.codegen.kernels.memory import LANES
-from compartmentc.engine.native.packed_job import Field, PackedJob
+from compartmentc.engine.native.compiled_loop import Field, PackedJob
 
 REALS = ir.VectorType(ir.DoubleType(), LANES)
 TRUTHS = ir.VectorType(ir.IntType(1), LANES)

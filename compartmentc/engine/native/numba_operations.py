@@ -10,6 +10,7 @@ from numba.core.cgutils import alloca_once, for_range, get_or_insert_function
 from numba.extending import overload
 
 from compartmentc.codegen.kernels.memory import LANES
+from compartmentc.engine.native.compiled_loop import PackedJob
 from compartmentc.engine.native.numba_lanes import (
     POINTER,
     REALS,
@@ -23,7 +24,6 @@ from compartmentc.engine.native.numba_lanes import (
     field_place,
     spread,
 )
-from compartmentc.engine.native.packed_job import PackedJob
 from compartmentc.engine.stepper import lanes as plain
 
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}

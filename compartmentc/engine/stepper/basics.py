@@ -3,9 +3,8 @@
 import math
 
 from compartmentc.codegen.kernels.memory import Slot
-from compartmentc.engine.stepper.job import Job, Kernel, Lanes, Mask, Vectors
 from compartmentc.engine.stepper.lanes import call, lanes, largest, set_element, where
-from compartmentc.engine.stepper.limits import RUNNING
+from compartmentc.engine.stepper.workspace import RUNNING, Job, Kernel, Lanes, Mask, Vectors
 from compartmentc.symbolic.instants import SAME_INSTANT
 
 

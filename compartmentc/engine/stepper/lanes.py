@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from compartmentc.engine.stepper.job import Job, Kernel, Lanes, Links, Mask, Numbers, Vectors
+from compartmentc.engine.stepper.workspace import Job, Kernel, Lanes, Links, Mask, Numbers, Vectors
 
 
 def lanes(value: float) -> Lanes:

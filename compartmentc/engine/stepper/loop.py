@@ -3,7 +3,7 @@
 import math
 
 from compartmentc.codegen.kernels.memory import Slot
-from compartmentc.engine.stepper import limits
+from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.basics import (
     copy_where,
     end_runs,
@@ -13,9 +13,12 @@ from compartmentc.engine.stepper.basics import (
     lesser,
     time_at,
 )
-from compartmentc.engine.stepper.control import attempt_step, first_step, shortest_step
-from compartmentc.engine.stepper.crossings import first_crossing, pass_crossing
-from compartmentc.engine.stepper.job import Job, Mask
+from compartmentc.engine.stepper.events import (
+    first_crossing,
+    leave,
+    pass_crossing,
+    pass_scheduled_stops,
+)
 from compartmentc.engine.stepper.lanes import (
     call,
     element,
@@ -28,10 +31,17 @@ from compartmentc.engine.stepper.lanes import (
     some,
     where,
 )
-from compartmentc.engine.stepper.peaks import forget_peaks, watch_present, watch_step
-from compartmentc.engine.stepper.recording import record_standstill, record_step, report_rows
-from compartmentc.engine.stepper.stops import leave, pass_scheduled_stops
+from compartmentc.engine.stepper.output import (
+    forget_peaks,
+    record_standstill,
+    record_step,
+    report_rows,
+    watch_present,
+    watch_step,
+)
+from compartmentc.engine.stepper.step_control import attempt_step, first_step, shortest_step
 from compartmentc.engine.stepper.troughs import forget_troughs, watch_troughs
+from compartmentc.engine.stepper.workspace import Job, Mask
 
 
 def work_through(job: Job) -> None:
@@ -43,7 +53,7 @@ def work_through(job: Job) -> None:
         else:
             if job.attempts == 0:
                 begin(job, load_block(job))
-            while some(job.status == limits.RUNNING):
+            while some(job.status == workspace.RUNNING):
                 accepted = attempt_step(job)
                 if some(accepted):
                     finish_step(job, accepted)
@@ -71,7 +81,7 @@ def _holds_a_run(job: Job) -> Mask:
 
 
 def begin(job: Job, here: Mask) -> None:
-    job.status = where(here, limits.RUNNING, limits.DONE)
+    job.status = where(here, workspace.RUNNING, workspace.DONE)
     job.t = element(job, job.work, Slot.START.value)
     job.duration = job.end - job.t
     job.steps = job.row = job.quick_switches = job.forced_steps = job.stiff_signs = lanes(0.0)
@@ -81,9 +91,9 @@ def begin(job: Job, here: Mask) -> None:
     _size_up(job)
     forget_troughs(job)
 
-    end_runs(job, ~(is_finite(job, job.y) & (abs(job.t) < math.inf)), limits.BAD_START)
-    record_standstill(job, job.status == limits.RUNNING, job.t)
-    leave(job, job.status == limits.RUNNING, element(job, job.work, Slot.START_SHIFT.value))
+    end_runs(job, ~(is_finite(job, job.y) & (abs(job.t) < math.inf)), workspace.BAD_START)
+    record_standstill(job, job.status == workspace.RUNNING, job.t)
+    leave(job, job.status == workspace.RUNNING, element(job, job.work, Slot.START_SHIFT.value))
     _settle(job)
     job.h_next = first_step(job)
 
@@ -94,11 +104,11 @@ def _size_up(job: Job) -> None:
         count = where(job.is_count[i] != 0.0, job.y[i], 0.0)
         size, lowest = greater(abs(count), size), lesser(count, lowest)
     size = largest(job, size)
-    end_runs(job, largest(job, -lowest) > limits.ROUND_OFF * size, limits.BAD_START)
+    end_runs(job, largest(job, -lowest) > workspace.ROUND_OFF * size, workspace.BAD_START)
     job.size = where(size > 0.0, size, 1.0)
 
     for i in range(job.state_vectors):
-        least = limits.LEAST_MAGNITUDE * where(job.y[i] == 0.0, job.size, abs(job.y[i]))
+        least = workspace.LEAST_MAGNITUDE * where(job.y[i] == 0.0, job.size, abs(job.y[i]))
         has_floor = (job.is_count[i] == 0.0) & (job.numbers[i] * float(job.is_deep) == 0.0)
         job.floor[i] = where(has_floor, least, 0.0)
         job.trough_level[i] = least
@@ -117,8 +127,8 @@ def finish_step(job: Job, here: Mask) -> None:
             interpolate(job, reach)
             copy_where(job, crossed, job.sample, job.y_new)
             # At rest on a threshold, a step too long to be stable crosses it at once, every time.
-            shorter = greater(0.5 * job.h, limits.SHORT_STEP * job.duration)
-            job.h_next = where(share < limits.EARLY, lesser(shorter, job.h_next), job.h_next)
+            shorter = greater(0.5 * job.h, workspace.SHORT_STEP * job.duration)
+            job.h_next = where(share < workspace.EARLY, lesser(shorter, job.h_next), job.h_next)
 
     here = here & ~_goes_negative(job, here)
     if job.watch_count:
@@ -145,7 +155,7 @@ def _move_on(job: Job, here: Mask, crossed: Mask) -> None:
 def _goes_negative(job: Job, here: Mask) -> Mask:
     """Such a step is halved, again and again, which finds the time at which zero is passed."""
     y, y_new, is_count, rtol = job.y, job.y_new, job.is_count, job.rtol
-    slack = job.atol + limits.ROUND_OFF * job.size
+    slack = job.atol + workspace.ROUND_OFF * job.size
     verdict = lanes(0.0)
     for i in range(job.state_vectors):
         is_below = (is_count[i] != 0.0) & (y_new[i] < -(slack + rtol * y[i]))
@@ -157,19 +167,19 @@ def _goes_negative(job: Job, here: Mask) -> Mask:
     is_below = verdict > 0.0
     if some(is_below):
         is_found = (verdict > 1.0) | (job.h <= 2.0 * shortest_step(job))
-        end_runs(job, is_below & is_found, limits.NEGATIVE)
+        end_runs(job, is_below & is_found, workspace.NEGATIVE)
         job.h_next = where(is_below, 0.5 * job.h, job.h_next)
     return is_below
 
 
 def _settle(job: Job) -> None:
     pass_scheduled_stops(job)
-    is_over = (job.status == limits.RUNNING) & (job.t >= job.end)
+    is_over = (job.status == workspace.RUNNING) & (job.t >= job.end)
     if some(is_over):
         if job.watch_count:
             watch_present(job, is_over)
         record_standstill(job, is_over, lanes(math.inf))
-        end_runs(job, is_over, limits.DONE)
+        end_runs(job, is_over, workspace.DONE)
 
 
 def hand_in(job: Job) -> None:

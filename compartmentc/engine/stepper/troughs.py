@@ -8,10 +8,10 @@ solution returns it returns too, and the run is known to need a smaller `atol`.
 import math
 
 from compartmentc.codegen.kernels.memory import Slot
-from compartmentc.engine.stepper import limits
+from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.basics import evaluate, greater, lesser
-from compartmentc.engine.stepper.job import Job, Lanes, Mask, Vectors
 from compartmentc.engine.stepper.lanes import element, lanes, largest, set_element, some, where
+from compartmentc.engine.stepper.workspace import Job, Lanes, Mask, Vectors
 
 # As a share of the absolute error allowed: where a falling state is stopped.
 _STOPPED_AT = 1e-3
@@ -34,12 +34,14 @@ def _minute_level(job: Job) -> Lanes:
 
 
 def _far_below_one_person(job: Job) -> Lanes:
-    return where(job.size > limits.LARGEST_SHARE, limits.FEW_PEOPLE, limits.TINY_SHARE * job.size)
+    return where(
+        job.size > workspace.LARGEST_SHARE, workspace.FEW_PEOPLE, workspace.TINY_SHARE * job.size
+    )
 
 
 def forget_troughs(job: Job) -> None:
     """`trough_level` comes holding the levels of the variables."""
-    set_element(job, job.work, Slot.TROUGH_KIND.value, lanes(limits.NO_TROUGH))
+    set_element(job, job.work, Slot.TROUGH_KIND.value, lanes(workspace.NO_TROUGH))
     set_element(job, job.work, Slot.TROUGH_DEPTH.value, lanes(math.inf))
     for i in range(job.state_vectors):
         level = where(job.is_count[i] != 0.0, _far_below_one_person(job), job.trough_level[i])
@@ -168,8 +170,8 @@ def _is_near_a_trough(job: Job, i: int) -> Mask:
 
 
 def _record(job: Job, i: int, returns: Mask) -> None:
-    kind = where(job.lowest[i] < lost_level(job, i), limits.HIDDEN, limits.FOLLOWED)
-    kind = largest(job, where(returns, kind, limits.NO_TROUGH))
+    kind = where(job.lowest[i] < lost_level(job, i), workspace.HIDDEN, workspace.FOLLOWED)
+    kind = largest(job, where(returns, kind, workspace.NO_TROUGH))
     _keep(job, Slot.TROUGH_KIND.value, kind > element(job, job.work, Slot.TROUGH_KIND.value), kind)
 
     depth = -largest(job, where(returns, -job.lowest[i], -math.inf))

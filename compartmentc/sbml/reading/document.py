@@ -10,8 +10,24 @@ from xml.parsers import expat
 
 from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse
 from compartmentc.sbml.library import libsbml
-from compartmentc.sbml.reading import limits
 from compartmentc.tables.decoding import decode, read_bytes
+
+# MERGED
+# How large an SBML file may be. libSBML recurses, so these are checked before it reads.
+
+BYTES = 20_000_000
+DEPTH = 120
+ELEMENTS = 500_000
+ELEMENTS_IN_FORMULA = 10_000
+# Once function definitions are written out.
+FORMULA_CHARACTERS = 200_000
+FORMULA_DEPTH = 150
+STEPS = 100_000
+WRITTEN_OUT_CHARACTERS = 10_000_000
+ERRORS_SHOWN = 20
+
+
+# MERGED
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _CODE_PAGE = re.compile(rb"""(?i)<\?xml[^>]*encoding=["']((?:iso|windows|cp|gb|shift|euc)[\w-]*)""")
@@ -58,16 +74,16 @@ def read_document(path: Path) -> Document:
         and error.getPackage() in ("", "core")
     ]
     if errors:
-        raise InputError(*errors[: limits.ERRORS_SHOWN])
+        raise InputError(*errors[:ERRORS_SHOWN])
     if sbml.getModel() is None:
         raise refuse("E572", "this SBML file holds no model", Place(file))
     return Document(sbml, sbml.getModel(), "".join(scan.notes), remarks)
 
 
 def _text_of(path: Path) -> tuple[str, list[Diagnostic]]:
-    data = b"" if os.path.isfile(path) and path.stat().st_size > limits.BYTES else read_bytes(path)
-    if max(len(data), path.stat().st_size) > limits.BYTES:
-        raise refuse("E571", f"'{path}' is larger than the limit of {limits.BYTES // 10**6} MB")
+    data = b"" if os.path.isfile(path) and path.stat().st_size > BYTES else read_bytes(path)
+    if max(len(data), path.stat().st_size) > BYTES:
+        raise refuse("E571", f"'{path}' is larger than the limit of {BYTES // 10**6} MB")
     text, remarks = decode(data, str(path), _code_page(data))
     remarks = [replace(note, hint="Save the file as UTF-8.") for note in remarks]
 
@@ -138,9 +154,9 @@ class _Scan:
 
         in_formula = self._elements - self._before_formula
         for count, limit, what in (
-            (len(self._open), limits.DEPTH, "levels of nesting"),
-            (self._elements, limits.ELEMENTS, "elements"),
-            (in_formula, limits.ELEMENTS_IN_FORMULA, "elements in one formula"),
+            (len(self._open), DEPTH, "levels of nesting"),
+            (self._elements, ELEMENTS, "elements"),
+            (in_formula, ELEMENTS_IN_FORMULA, "elements in one formula"),
         ):
             if count > limit:
                 raise self._refusal("E571", f"the XML has more than the limit of {limit:,} {what}")

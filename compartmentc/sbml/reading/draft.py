@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from compartmentc.diagnostics import Diagnostic, InputError, Place
-from compartmentc.language.syntax import RESERVED_WORDS
-from compartmentc.sbml.reading import limits
+from compartmentc.language.source import RESERVED_WORDS
+from compartmentc.sbml.reading import document
 from compartmentc.sbml.reading.formulas import Formula
 
 STATES = ("compartment", "variable")
@@ -99,7 +99,7 @@ class Draft:
     def report(self, code: str, message: str, element: Any, hint: str = "") -> None:
         found = Diagnostic(code, message, Place(self.file, element.getLine()), hint)
         (self._errors if found.severity == "error" else self.remarks).append(found)
-        if len(self._errors) >= limits.ERRORS_SHOWN or code == "E571":
+        if len(self._errors) >= document.ERRORS_SHOWN or code == "E571":
             self.stop_on_errors()
 
     @contextmanager

@@ -5,18 +5,18 @@ from pathlib import Path
 from compartmentc import language
 from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse
 from compartmentc.model.spec import Spec
-from compartmentc.sbml.reading.aliases import fold_aliases
 from compartmentc.sbml.reading.document import read_document
 from compartmentc.sbml.reading.draft import Draft
-from compartmentc.sbml.reading.events import add_events
-from compartmentc.sbml.reading.layout import model_text
+from compartmentc.sbml.reading.events import add_events, check_timing
 from compartmentc.sbml.reading.mathml import Translator
-from compartmentc.sbml.reading.quantities import add_quantities
-from compartmentc.sbml.reading.reactions import add_reactions
-from compartmentc.sbml.reading.slopes import add_slopes
-from compartmentc.sbml.reading.starts import settle_starts
-from compartmentc.sbml.reading.survey import Survey
-from compartmentc.sbml.reading.timing import check_timing
+from compartmentc.sbml.reading.model_text import model_text
+from compartmentc.sbml.reading.quantities import (
+    add_quantities,
+    add_reactions,
+    add_slopes,
+    settle_starts,
+)
+from compartmentc.sbml.reading.symbol_table import Survey, fold_aliases
 
 
 def read_sbml(path: Path) -> tuple[Spec, list[Diagnostic]]:

@@ -1,14 +1,120 @@
 """Events at a fixed time: transfers where they set species, and steps where they set parameters."""
 
-from dataclasses import dataclass, field
+import itertools
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from compartmentc import language
+from compartmentc.model.evaluation import evaluate
+from compartmentc.model.expressions import Ref, walk
+from compartmentc.model.spec import Spec
 from compartmentc.sbml.reading import formulas as f
 from compartmentc.sbml.reading.draft import Draft, Entry, Obstacle
 from compartmentc.sbml.reading.formulas import Formula
-from compartmentc.sbml.reading.mathml import Translator
-from compartmentc.sbml.reading.survey import Survey, called
-from compartmentc.sbml.reading.triggers import HINT, Schedule, schedules_of
+from compartmentc.sbml.reading.mathml import Translator, children
+from compartmentc.sbml.reading.symbol_table import Survey, called
+
+# MERGED
+# When an event happens: at a fixed time, or at times kept by clocks that the event moves on.
+
+HINT = "An event can be imported if it happens at a fixed time, as with the trigger time >= 30."
+_MIRRORED = {"leq": "geq", "lt": "gt"}
+_TIME = Formula("t")
+
+
+@dataclass(frozen=True)
+class Schedule:
+    time: Formula
+    is_strict: bool
+    # A further condition in the trigger, which has to be constant.
+    guard: Formula = f.ONE
+    period: Formula | None = None
+    clocks: tuple[str, ...] = ()
+    # Where clocks share an event, which of their tests for being due hold at these times.
+    due: dict[str, bool] = field(default_factory=dict)
+
+
+def schedules_of(event: Any, settings: dict[str, Any], translator: Translator) -> list[Schedule]:
+    """`settings` has the new value of each parameter that the event sets."""
+    delay = event.getDelay().getMath() if event.isSetDelay() else None
+    if delay is not None and translator.formula(delay) != f.ZERO:
+        raise Obstacle("E575", "has a delay, which cannot be expressed", HINT)
+
+    trigger = event.getTrigger().getMath() if event.isSetTrigger() else None
+    tests = [] if trigger is None else [trigger]
+    if tests and translator.kind(trigger) == "and":
+        tests = children(trigger)
+    for test in tests:
+        if passing := _passing(test, translator):
+            break
+    else:
+        raise Obstacle("E575", "has a trigger other than the passing of a fixed time", HINT)
+
+    kind, offset, bound = passing
+    others = [translator.formula(each) for each in tests if each is not test]
+    guard = f.logic("and", others) if len(others) > 1 else next(iter(others), f.ONE)
+    limit = translator.formula(bound)
+    schedule = Schedule(f.difference(limit, offset), kind == "gt", guard)
+
+    parts = children(bound) if translator.kind(bound) == "min" else [bound]
+    clocks = tuple(translator.formula(part).text for part in parts)
+    if not set(clocks) <= set(settings):
+        return [schedule]
+    return _by_clock(replace(schedule, clocks=clocks), limit, offset, settings, translator)
+
+
+def _passing(test: Any, translator: Translator) -> tuple[str, Formula, Any] | None:
+    """The three parts of `time + offset >= bound`."""
+    kind, sides = translator.kind(test), children(test)
+    if kind in _MIRRORED:
+        kind, sides = _MIRRORED[kind], sides[::-1]
+    if kind in ("geq", "gt") and len(sides) == 2:
+        terms = translator.terms(sides[0])
+        if _TIME in terms:
+            terms.remove(_TIME)
+            return kind, f.total(terms), sides[1]
+    return None
+
+
+def _by_clock(
+    schedule: Schedule,
+    soonest: Formula,
+    offset: Formula,
+    settings: dict[str, Any],
+    translator: Translator,
+) -> list[Schedule]:
+    """Several clocks are read in the form that `export` gives them."""
+    margin = f.total([soonest, f.product([f.number(1e-12), f.call("abs", soonest)])])
+    tests = {name: f.comparison("<=", Formula(name), margin).text for name in schedule.clocks}
+
+    def next_value(name: str, due: dict[str, bool]) -> list[Formula]:
+        with translator.assuming(due):
+            return translator.terms(settings[name])
+
+    schedules = []
+    for name in schedule.clocks:
+        clock = Formula(name)
+        due = {test: other == name for other, test in tests.items()} if len(tests) > 1 else {}
+        terms = next_value(name, due)
+        waits = not due or next_value(name, dict.fromkeys(due, False)) == [clock]
+        if waits and clock in terms:
+            terms.remove(clock)
+            period = f.total(terms)
+        elif waits and terms == [translator.number(float("inf"))]:
+            period = None
+        else:
+            hint = f"An event can recur if it adds a constant period to {name}."
+            raise Obstacle("E575", "moves its own time in a way that cannot be expressed", hint)
+        schedules.append(
+            replace(schedule, time=f.difference(clock, offset), period=period, due=due)
+        )
+    return schedules
+
+
+# MERGED
 
 
 @dataclass
@@ -148,3 +254,69 @@ def _add_steps(entry: Entry, events: list[Event], draft: Draft) -> None:
             has_passed = f.logic("and", [has_passed, event.when.guard])
         value = f.choice(event.values[entry.name], has_passed, value)
     entry.kind, entry.formula = "let", value
+
+
+# MERGED
+# Events whose timing means one thing in SBML and would mean another here.
+
+_NONE = np.array(np.nan)
+
+
+def check_timing(events: list[Event], spec: Spec, draft: Draft) -> None:
+    asked = [formula for event in events for formula in (event.when.time, event.when.guard)]
+    values = _values(list(map(draft.without_aliases, asked)), spec, draft)
+
+    together: dict[float, list[Event]] = defaultdict(list)
+    for event, time, guard in zip(events, values[::2], values[1::2], strict=True):
+        together[time].append(event)
+        trigger = event.element.getTrigger()
+        was_true = trigger.getLevel() < 3 or trigger.getInitialValue()
+        if guard and (time < 0 or (time == 0 and was_true and not event.when.is_strict)):
+            message = f"{called(event.element)} has a trigger that is true before the run begins"
+            draft.report("E575", message, event.element, "Remove it, or change the initial values.")
+
+    # An event that recurs may meet any other.
+    pairs = [pair for group in together.values() for pair in itertools.product(group, repeat=2)]
+    for recurring in (event for event in events if event.when.period):
+        pairs += [pair for other in events for pair in ((recurring, other), (other, recurring))]
+    for first, second in pairs:
+        if name := _clash(first, second, draft):
+            other = "it" if first is second else f"{called(second.element)}, at the same time,"
+            message = f"{called(first.element)} depends on {name!r}, and {other} sets that"
+            hint = "Join the events of one time into one, and write out the parameters it sets."
+            draft.report("E575", message, first.element, hint)
+            return
+
+
+def _clash(first: Event, second: Event, draft: Draft) -> str | None:
+    """Transfers at one instant add up and read the state before it. SBML's events take turns."""
+    read = draft.reach(first.amounts)
+    shared = read & set(second.values)
+    if first.element is not second.element:
+        shared |= set(first.values) & set(second.values)
+        is_early = first.element.getLevel() < 3 or first.element.getUseValuesFromTriggerTime()
+        if is_early:
+            shared |= set(first.added) & set(second.added)
+        if not is_early or first.when.is_strict != second.when.is_strict:
+            shared |= read & set(second.added)
+    return min(shared, default=None)
+
+
+def _values(formulas: list[Formula], spec: Spec, draft: Draft) -> list[float]:
+    """Each constant at the model's own values, or NaN if one of those is missing."""
+    if all(formula.value is not None for formula in formulas):
+        return [formula.value or 0 for formula in formulas]
+
+    names = [draft.fresh("asked") for _ in formulas]
+    lets = "".join(f"let {n} = {each.text}\n" for n, each in zip(names, formulas, strict=True))
+    quantities = language.parse(spec.text + lets).quantities
+    values: dict[str, np.ndarray] = {}
+    pending = list(names)
+    while pending:
+        clauses = getattr(quantities[pending[-1]], "clauses", ())
+        read = [n.name for clause in clauses for n in walk(clause.value) if isinstance(n, Ref)]
+        if missing := [name for name in read if name not in values]:
+            pending += missing
+        else:
+            values[pending.pop()] = evaluate(clauses[0].value, values=values) if clauses else _NONE
+    return [float(values[name]) for name in names]

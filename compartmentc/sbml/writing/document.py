@@ -2,28 +2,170 @@
 
 import html
 import re
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from compartmentc.model.clock import DAYS_IN
+import numpy as np
+
+from compartmentc.diagnostics import Diagnostic, listing, refuse
+from compartmentc.model import expressions
+from compartmentc.model.dependencies import nodes_reached, reads_incidence
 from compartmentc.model.elements import turns_of
-from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Flow, Parameter, Quantity
+from compartmentc.model.expressions import children
+from compartmentc.model.spec import DAYS_IN, Spec
+from compartmentc.model.statements import Flow, Let, Output, Parameter, Quantity, Series, Transfer
 from compartmentc.sbml.library import libsbml
-from compartmentc.sbml.writing import extent
-from compartmentc.sbml.writing import mathml as m
-from compartmentc.sbml.writing.empty_groups import EmptyGroups
-from compartmentc.sbml.writing.events import Timetable
-from compartmentc.sbml.writing.formulas import Formulas, Turn
-from compartmentc.sbml.writing.identifiers import Identifiers
-from compartmentc.symbolic.definitions import as_rate
+from compartmentc.sbml.writing import formulas as m
+from compartmentc.sbml.writing.formulas import EmptyGroups, Formulas, Identifiers, Turn
+from compartmentc.symbolic.definitions import as_rate, net_counts
+
+# MERGED
+# What of a model goes into SBML, and whether it is small enough to write out.
+
+_MOST_TERMS = 500_000
+
+
+def definitions(spec: Spec) -> list[Let | Output]:
+    """An incidence looks back over a period, which would need a delay."""
+    every: list[Let | Output] = [*spec.lets, *spec.outputs]
+    return [each for each in every if not reads_incidence(spec, expressions.Ref(each.name))]
+
+
+def names_in_rates(spec: Spec) -> set[str]:
+    rates = [(flow.rate, ()) for flow in (*spec.flows, *spec.transfers)]
+    rates += [(clause.value, ()) for variable in spec.variables for clause in variable.slopes]
+    return {
+        node.name for node, _ in nodes_reached(spec, rates) if isinstance(node, expressions.Ref)
+    }
+
+
+def omissions(spec: Spec) -> list[Diagnostic]:
+    written = {each.name for each in definitions(spec)}
+    found = []
+    if lost := [each.name for each in (*spec.lets, *spec.outputs) if each.name not in written]:
+        message = f"SBML has no incidence, so {listing(lost)} cannot be exported"
+        found.append(Diagnostic("W591", message, hint="Export a cumulative, and take differences."))
+    parts = {
+        "measures": spec.measures,
+        "scenarios": spec.scenarios,
+        "observations": spec.observations,
+    }
+    if others := [name for name, some in parts.items() if some]:
+        message = f"SBML holds the model's dynamics, but not its {listing(others)}"
+        found.append(Diagnostic("N591", message))
+    return found
+
+
+def check_size(spec: Spec) -> None:
+    terms = 0
+    for each in (*spec.states, *spec.parameters, *spec.series, *definitions(spec)):
+        knots = 8 * len(each.knots) if isinstance(each, Series) else 0
+        terms += spec.size(each.dimensions) * (1 + knots)
+        clauses = (*each.clauses, *getattr(each, "slopes", ()))
+        terms += sum(_terms(spec, clause.value, clause.loops) for clause in clauses)
+    terms += sum(_terms(spec, flow.rate, flow.loops) for flow in (*spec.flows, *spec.transfers))
+    if terms > _MOST_TERMS:
+        message = f"written out, this model has {terms:,} terms; the limit is {_MOST_TERMS:,}"
+        raise refuse("E591", message, hint="SBML has no strata. Use generate for a large model.")
+
+
+def _terms(spec: Spec, expr: expressions.Expr, loops: Sequence[expressions.Loop]) -> int:
+    inner = expr.loops if isinstance(expr, expressions.Sum) else ()
+    within = 1 + sum(_terms(spec, child, inner) for child in children(expr))
+    return spec.size([loop.dimension for loop in loops]) * within
+
+
+# MERGED
+# Transfers as events.
+#
+# Two events at one instant would overwrite each other's assignments, so transfers that may coincide
+# share one event.
+
+
+@dataclass
+class Event:
+    trigger: str
+    # What it adds to each species, term by term, and the clocks that it moves on.
+    gains: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    settings: dict[str, str] = field(default_factory=dict)
+
+    def assignments(self) -> dict[str, str]:
+        return {x: m.total(m.name(x), *terms) for x, terms in self.gains.items()} | self.settings
+
+
+class Timetable:
+    def __init__(self, spec: Spec, ids: Identifiers, formulas: Formulas) -> None:
+        self._ids, self._formulas = ids, formulas
+        self.events: list[Event] = []
+        # Each clock holds the next time of some transfers. These are their first values.
+        self.clocks: dict[str, str] = {}
+
+        by_times: dict[tuple[str, str], list[tuple[Transfer, Turn]]] = defaultdict(list)
+        for transfer in spec.transfers:
+            exists = turns_of(spec, transfer).exists
+            for turn in np.array(list(formulas.turns(transfer.loops)))[exists]:
+                period = formulas.of(transfer.period, turn) if transfer.period else ""
+                by_times[formulas.of(transfer.at, turn), period].append((transfer, turn))
+
+        are_numbers = all(first.startswith("<cn>") for first, _ in by_times)
+        if (are_numbers or len(by_times) == 1) and not any(period for _, period in by_times):
+            for (time, _), transfers in by_times.items():
+                self._add_single(time, transfers, spec)
+        else:
+            self._add_shared(by_times)
+
+    def _add_single(self, time: str, transfers: list[tuple[Transfer, Turn]], spec: Spec) -> None:
+        transfer, turn = transfers[0]
+        trigger = m.apply("geq", self._formulas.t, time)
+        number = self._formulas.plain_number(transfer.at, turn)
+        if number is None or spec.clock.start or number < spec.clock.begin:
+            trigger = m.apply("and", trigger, m.apply("geq", time, self._formulas.start))
+        self.events.append(Event(trigger))
+        self._move(transfers, m.TRUE)
+
+    def _add_shared(self, by_times: dict[tuple[str, str], list[tuple[Transfer, Turn]]]) -> None:
+        clocks = {times: self._ids.fresh("next_transfer") for times in by_times}
+        soonest = m.joined("min", list(map(m.name, clocks.values())), "")
+        self.events.append(Event(m.apply("geq", self._formulas.t, soonest)))
+
+        # Times that differ by round-off alone are one instant.
+        just_after = m.total(soonest, m.product(m.number(1e-12), m.apply("abs", soonest)))
+        never = m.number(np.inf)
+        for (first, period), clock in clocks.items():
+            is_due = m.apply("leq", m.name(clock), just_after) if len(clocks) > 1 else m.TRUE
+            following = m.total(m.name(clock), period) if period else never
+            self.clocks[clock] = self._first_time(first, period, never)
+            self.events[-1].settings[clock] = m.choice(is_due, following, m.name(clock))
+            self._move(by_times[first, period], is_due)
+
+    def _first_time(self, first: str, period: str, never: str) -> str:
+        """Times before the start are skipped."""
+        start, later = self._formulas.start, never
+        if period:
+            missed = m.apply("ceiling", m.apply("divide", m.apply("minus", start, first), period))
+            later = m.total(first, m.product(missed, period))
+        return m.choice(m.apply("geq", first, start), first, later)
+
+    def _move(self, transfers: list[tuple[Transfer, Turn]], is_due: str) -> None:
+        for transfer, turn in transfers:
+            amount = m.choice(is_due, self._formulas.of(as_rate(transfer.rate), turn), m.ZERO)
+            for end, count in net_counts(transfer).items():
+                species = self._ids.of[end.name][self._formulas.place(end, turn)]
+                moved = m.product(m.number(abs(count)), amount)
+                self.events[-1].gains[species].append(
+                    moved if count > 0 else m.apply("minus", moved)
+                )
+
+
+# MERGED
 
 _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def sbml_text(spec: Spec) -> str:
-    extent.check_size(spec)
+    check_size(spec)
     library = libsbml()
     document = library.SBMLDocument(3, 2)
     _Writer(spec, document.createModel()).write()
@@ -108,8 +250,8 @@ class _Writer:
         self._set_math(assignment, self._formulas.of(*value))
 
     def _rules(self) -> None:
-        spec, formulas, in_rates = self._spec, self._formulas, extent.names_in_rates(self._spec)
-        for each in extent.definitions(spec):
+        spec, formulas, in_rates = self._spec, self._formulas, names_in_rates(self._spec)
+        for each in definitions(spec):
             values = formulas.by_element(each.name, each.clauses)
             for place, identifier, name in self._elements(each):
                 if place in values:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
-from compartmentc.api.arguments import wrong_type
+from compartmentc.arguments import wrong_type
 from compartmentc.diagnostics import listing, refuse, suggest
 
 

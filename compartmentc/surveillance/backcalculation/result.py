@@ -6,11 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.report.aligned import number_text
-from compartmentc.report.sheet import Sheet, plain_cells
-from compartmentc.surveillance.backcalculation.problem import Problem, Solution
-from compartmentc.surveillance.backcalculation.projection import Estimates
-from compartmentc.surveillance.result import Result
+from compartmentc.results.base import Result
+from compartmentc.results.table import Sheet, number_text, plain_cells
+from compartmentc.surveillance.backcalculation.problem import Estimates, Problem, Solution
 
 if TYPE_CHECKING:
     import pandas
@@ -70,7 +68,7 @@ class BackCalculation(Result):
 
     def plot(self) -> Any:
         """The infections, and the cases seen, fitted and to come. Returns the two axes."""
-        from compartmentc.surveillance.backcalculation.picture import draw
+        from compartmentc.surveillance.backcalculation.plots import draw
 
         cases = self._problem.cases
         return draw(

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.api.arguments import wrong_type
+from compartmentc.arguments import wrong_type
 from compartmentc.diagnostics import listing, refuse
-from compartmentc.surveillance.calculators.calculation import (
+from compartmentc.surveillance import inputs
+from compartmentc.surveillance.calculators.formulas import (
     Calculation,
     Line,
     Share,
@@ -16,7 +17,6 @@ from compartmentc.surveillance.calculators.calculation import (
     calculation,
     share,
 )
-from compartmentc.surveillance.capture import columns
 from compartmentc.surveillance.inputs import Data, table_of
 from compartmentc.tables import Table
 
@@ -119,10 +119,10 @@ def _survey(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rates, and how many people reported each."""
     table = table_of(data, reading)
-    counted = columns.count_column_of(table, count_column)
+    counted = inputs.count_column_of(table, count_column)
     if column is None:
-        others = [x for x in table.columns if x != counted and not columns.is_identifier(x)]
-        numeric = [name for name in others if columns.holds_numbers(table, name)]
+        others = [x for x in table.columns if x != counted and not inputs.is_identifier(x)]
+        numeric = [name for name in others if inputs.holds_numbers(table, name)]
         if len(numeric) != 1:
             message = f"it is not clear which of {listing(table.columns)} holds the rates"
             hint = "Name it with --column, and any column of head counts with --count-column."
@@ -133,12 +133,12 @@ def _survey(
     column = table.column(column)
     if column == counted:
         counted = None
-    rates, people = table.numbers(column), columns.people_in(table, counted)
+    rates, people = table.numbers(column), inputs.people_in(table, counted)
 
     is_rate = (rates >= 0) & (rates <= _MOST_PARTNERS)
     if not is_rate.all():
         row = int(np.argmin(is_rate))
-        message = f"{columns.cell_text(table, column, row)} is not a rate of new partners"
+        message = f"{inputs.cell_text(table, column, row)} is not a rate of new partners"
         raise refuse("E992", message, table.place(row), "Take out those who gave no answer.")
     if people.sum() < 2 or not people @ rates:
         raise refuse("E992", "the survey needs two respondents, and one with a new partner")
@@ -150,7 +150,7 @@ def _survey(
 def _check_not_counted(table: Table, column: str) -> None:
     """Rates that never repeat, beside one other column of numbers, look like a table of classes."""
     other = next(name for name in table.columns if name != column)
-    if not columns.is_identifier(other) and columns.holds_numbers(table, other):
+    if not inputs.is_identifier(other) and inputs.holds_numbers(table, other):
         hint = "If so, name it with --count-column. If not, take it out."
         raise refuse("E992", f"column '{other}' may count the people with each rate", hint=hint)
 

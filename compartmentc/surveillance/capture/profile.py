@@ -8,9 +8,9 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri, xlogy
 
 from compartmentc.diagnostics import fail
-from compartmentc.surveillance.capture.estimate import Curve
-from compartmentc.surveillance.capture.models import Terms, design_of
+from compartmentc.surveillance.capture.loglinear import Terms, design_of
 from compartmentc.surveillance.capture.poisson import Support, maximise
+from compartmentc.surveillance.capture.result import Curve
 
 FALL_AT_ENDS = float(chdtri(1, 0.05)) / 2
 # With exactly nobody unseen, other cells could vanish too.

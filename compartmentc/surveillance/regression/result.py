@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import stats
 
-from compartmentc.report.sheet import Column, Sheet
-from compartmentc.surveillance.regression.checks import Check
+from compartmentc.results.base import Result
+from compartmentc.results.table import Column, Sheet
+from compartmentc.surveillance.regression.checks import Check, Figures
 from compartmentc.surveillance.regression.design import Design
 from compartmentc.surveillance.regression.fitting import Fitted
-from compartmentc.surveillance.regression.statistics import Figures
-from compartmentc.surveillance.result import Result
 
 if TYPE_CHECKING:
     import pandas
@@ -82,7 +81,7 @@ class Regression(Result):
 
     def plot(self) -> Any:
         """The fit, the residuals, their quantiles and each row's influence. Returns the axes."""
-        from compartmentc.surveillance.regression.picture import draw
+        from compartmentc.surveillance.regression.plots import draw
 
         return draw(self.formula, self._design, self._fit, self._figures)
 

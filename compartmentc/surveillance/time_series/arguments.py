@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.api.arguments import wrong_type
+from compartmentc.arguments import wrong_type
 from compartmentc.diagnostics import listing, refuse, suggest
 
 _MOST_LEVELS = 1000

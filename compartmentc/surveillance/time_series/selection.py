@@ -13,10 +13,8 @@ from statsmodels.tsa.seasonal import seasonal_decompose
 
 from compartmentc.diagnostics import CompartmentcError, refuse
 from compartmentc.surveillance.time_series.checks import Row, needs_difference
-from compartmentc.surveillance.time_series.coefficients import is_on_edge
-from compartmentc.surveillance.time_series.estimation import Estimate, estimate
-from compartmentc.surveillance.time_series.history import History
-from compartmentc.surveillance.time_series.orders import Order
+from compartmentc.surveillance.time_series.data import History, Order
+from compartmentc.surveillance.time_series.estimation import Estimate, estimate, is_on_edge
 
 Triple = tuple[int, int, int]
 

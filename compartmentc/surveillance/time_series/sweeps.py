@@ -12,9 +12,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from compartmentc.surveillance.time_series.checks import Row
-from compartmentc.surveillance.time_series.coefficients import Doubt
-from compartmentc.surveillance.time_series.estimation import Estimate
-from compartmentc.surveillance.time_series.shapes import Shape
+from compartmentc.surveillance.time_series.data import Shape
+from compartmentc.surveillance.time_series.estimation import Doubt, Estimate
 
 _USUAL_FADE = 0.1
 _REACH = 1e6

@@ -1,1 +1,0 @@
-"""Questions asked of a model, such as R0."""

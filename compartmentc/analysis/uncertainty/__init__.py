@@ -1,1 +1,0 @@
-"""Draws of uncertain parameters, and which of them matter."""

@@ -1,0 +1,48 @@
+"""Save the generated modules, without ever losing a user's changes to them."""
+
+import hashlib
+from pathlib import Path
+
+from compartmentc.codegen.modules import generate_modules, omissions
+from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
+from compartmentc.diagnostics.emit import announce
+from compartmentc.files import FORCE_HINT, check_destination, make_folder, write_file
+from compartmentc.model.spec import Spec
+from compartmentc.r0.driver import for_module
+from compartmentc.standalone.next_generation import Transmission
+
+_SEAL = "# Written by compartmentc, which replaces this file only if it is unedited: "
+
+
+def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
+    spec, transmission, cautions = _with_r0(spec)
+    modules = generate_modules(spec, transmission, cautions)
+    texts = {folder / name: text for name, text in modules.items()}
+    make_folder(folder)
+    for path in texts:
+        check_destination(path, force=True)
+        if path.is_file() and not force:
+            _check_untouched(path)
+    for path, text in texts.items():
+        write_file(path, [_seal_of(text), "\n", text], force=True)
+    announce(omissions(spec, transmission))
+    return list(texts)
+
+
+def _with_r0(spec: Spec) -> tuple[Spec, Transmission | None, list[Diagnostic]]:
+    """A model that has no R0 still gets its solver."""
+    try:
+        return for_module(spec)
+    except CompartmentcError:
+        return spec, None, []
+
+
+def _seal_of(text: str) -> str:
+    return _SEAL + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+
+
+def _check_untouched(path: Path) -> None:
+    first_line, _, text = path.read_text("utf-8", "replace").partition("\n")
+    if first_line != _seal_of(text):
+        reason = "has been edited" if _SEAL in first_line + text else "is not a generated module"
+        raise refuse("E501", f"'{path}' exists already, and {reason}", hint=FORCE_HINT)

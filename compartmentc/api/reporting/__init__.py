@@ -1,1 +1,0 @@
-"""Work out the sections of a report, and write it."""

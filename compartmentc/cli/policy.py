@@ -1,0 +1,202 @@
+import re
+from typing import Annotated
+
+from typer import Option
+
+from compartmentc.cli import options
+from compartmentc.cli import options as work_options
+from compartmentc.cli.output import NumbersAndPlot
+from compartmentc.diagnostics import refuse
+
+
+def compare(
+    model: options.Model,
+    *,
+    scenario: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Compare these scenarios, not all.")
+    ] = None,
+    baseline: Annotated[
+        str | None, Option(metavar="NAME", help="The scenario that the others are compared with.")
+    ] = None,
+    sweep: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUES",
+            help="Compare values of a parameter: M=0,50,100, or M=0:100:11 for 11 evenly spaced. "
+            "With --scenario, compare the scenarios at each value.",
+        ),
+    ] = None,
+    measures: options.Measures = None,
+    cost: Annotated[
+        str | None, Option(metavar="MEASURE", help="The cost, for cost-effectiveness.")
+    ] = None,
+    gained: Annotated[
+        str | None, Option(metavar="MEASURE", help="The effect, if more is better.")
+    ] = None,
+    averted: Annotated[
+        str | None, Option(metavar="MEASURE", help="The effect, if less is better.")
+    ] = None,
+    settings: options.Settings = None,
+    until: options.Until = None,
+    max_step: options.MaxStep = None,
+    destination: NumbersAndPlot,
+) -> None:
+    """Compare scenarios or sweep a parameter, with cost-effectiveness."""
+    from compartmentc.policy.result import options_sheet
+
+    result = model.compare(
+        options.params_of(settings),
+        scenarios=options.joined(scenario),
+        baseline=baseline,
+        sweep=options.pairs("--sweep", sweep, "M=0:100:11"),
+        measures=options.joined(measures),
+        cost=cost,
+        gained=gained,
+        averted=averted,
+        until=until,
+        max_step=max_step,
+    )
+    destination.result(result, options_sheet, is_table=True)
+
+
+def optimize(
+    model: options.Model,
+    *,
+    minimize: Annotated[
+        str | None, Option(metavar="MEASURE", help="Make this measure least.")
+    ] = None,
+    maximize: Annotated[
+        str | None, Option(metavar="MEASURE", help="Make this measure greatest.")
+    ] = None,
+    free: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME[=LOW:HIGH]",
+            help="Choose this parameter, within its declared bounds or these. Repeatable.",
+        ),
+    ] = None,
+    budget: Annotated[
+        list[str] | None,
+        Option(metavar="MEASURE=MOST", help="Keep this measure at or below a limit. Repeatable."),
+    ] = None,
+    settings: options.Settings = None,
+    scenario: options.Scenario = None,
+    until: options.Until = None,
+    max_step: options.MaxStep = None,
+    destination: NumbersAndPlot,
+) -> None:
+    """Find the values that minimise or maximise a measure, within a budget."""
+    from compartmentc.policy.result import params_sheet
+
+    result = model.optimize(
+        options.params_of(settings),
+        minimize=minimize,
+        maximize=maximize,
+        free=options.ranges("--free", free),
+        budget=_limits(budget),
+        scenario=scenario,
+        until=until,
+        max_step=max_step,
+    )
+    destination.result(result, params_sheet)
+
+
+def _limits(budget: list[str] | None) -> dict[str, str] | None:
+    entries = [re.sub(r"<=(?=[^\]]*$)", "=", entry) for entry in budget or ()]
+    for entry in entries:
+        if ">" in entry.rpartition("]")[2]:
+            hint = "For a lower limit, give a measure of the shortfall a budget of 0."
+            raise refuse(
+                "E848", f"a budget is an upper limit, so it cannot be '{entry}'", hint=hint
+            )
+    return options.pairs("--budget", entries, "cost=1e6")
+
+
+def uncertainty(
+    model: options.Model,
+    *,
+    vary: work_options.Vary = None,
+    runs: Annotated[int, Option(metavar="N", help="How many parameter sets to draw.")] = 1000,
+    design: work_options.Design = "lhs",
+    seed: work_options.Seed = None,
+    measures: options.Measures = None,
+    bands: work_options.Bands = False,
+    columns: options.Columns = None,
+    quantiles: work_options.Quantiles = None,
+    settings: options.Settings = None,
+    scenario: options.Scenario = None,
+    paired: work_options.Paired = False,
+    until: options.Until = None,
+    times: options.Times = None,
+    threads: work_options.Threads = None,
+    scheduler: work_options.Scheduler = None,
+    max_step: options.MaxStep = None,
+    destination: NumbersAndPlot,
+) -> None:
+    """Draw parameters from priors or ranges: bands, and the spread of measures."""
+    # Columns and times mean nothing to the table of measures, so they ask for the bands.
+    bands = bands or bool(columns or times)
+    shows_bands = (
+        bands or destination.picture or destination.wants_json or not (measures or model.measures)
+    )
+    spread = model.uncertainty(
+        options.params_of(settings),
+        vary=work_options.ranges_CLASH_work_options(vary),
+        runs=runs,
+        design=design,
+        seed=seed,
+        quantiles=quantiles,
+        measures=options.joined(measures),
+        columns=options.joined(columns) if shows_bands else [],
+        scenario=scenario,
+        paired=paired,
+        until=until,
+        times=options.times_of(times),
+        threads=threads,
+        scheduler=scheduler,
+        max_step=max_step,
+    )
+    destination.spread(spread, bands)
+
+
+def sensitivity(
+    model: options.Model,
+    *,
+    vary: work_options.Vary = None,
+    measures: options.Measures = None,
+    method: Annotated[
+        str, Option(metavar="NAME", help="prcc, sobol or both. prcc alone takes far fewer runs.")
+    ] = "both",
+    samples: Annotated[
+        int, Option(metavar="N", help="More samples give narrower intervals.")
+    ] = 4096,
+    design: work_options.Design = "sobol",
+    seed: work_options.Seed = None,
+    settings: options.Settings = None,
+    scenario: options.Scenario = None,
+    paired: work_options.Paired = False,
+    until: options.Until = None,
+    threads: work_options.Threads = None,
+    scheduler: work_options.Scheduler = None,
+    max_step: options.MaxStep = None,
+    destination: NumbersAndPlot,
+) -> None:
+    """Find which parameters matter: rank correlations and Sobol indices."""
+    from compartmentc.uncertainty.result import sensitivity_sheet
+
+    result = model.sensitivity(
+        options.params_of(settings),
+        vary=work_options.ranges_CLASH_work_options(vary),
+        measures=options.joined(measures),
+        method=method,
+        samples=samples,
+        design=design,
+        seed=seed,
+        scenario=scenario,
+        paired=paired,
+        until=until,
+        threads=threads,
+        scheduler=scheduler,
+        max_step=max_step,
+    )
+    destination.result(result, sensitivity_sheet, is_table=True)

@@ -1,0 +1,129 @@
+from typing import Annotated
+
+from typer import Argument, Option
+
+import compartmentc as cc
+from compartmentc.arguments import path_of
+from compartmentc.cli import options
+from compartmentc.cli.options import Force, Matching, Model, Output
+from compartmentc.cli.output import Destination, draw_without_windows
+from compartmentc.cli.streams import show, tell
+from compartmentc.diagnostics import refuse
+
+
+def equations(
+    model: Model,
+    latex: Annotated[bool, Option("--latex", help="Give LaTeX to paste into a paper.")] = False,
+    document: Annotated[bool, Option("--document", help="Give a whole LaTeX document.")] = False,
+    jacobian: Annotated[bool, Option("--jacobian", help="Add the Jacobian.")] = False,
+    sensitivities: Annotated[
+        bool, Option("--sensitivities", help="Add the sensitivity equations.")
+    ] = False,
+    output: Output = None,
+    force: Force = False,
+) -> None:
+    """Print the differential equations, as text or LaTeX."""
+    destination = Destination(output, force, latex=latex or document)
+    if destination.wants_latex:
+        text = model.latex(document=document, jacobian=jacobian, sensitivities=sensitivities)
+    else:
+        text = model.equations(jacobian=jacobian, sensitivities=sensitivities)
+    destination.text(text)
+
+
+def diagram(
+    model: options.Model,
+    output: Annotated[
+        str | None,
+        Option("--output", "-o", metavar="FILE", help="A .svg, .png, .pdf, .dot, .mmd or .tex."),
+    ] = None,
+    format: Annotated[
+        str | None,
+        Option(
+            metavar="NAME", help="svg, png, pdf, dot, mermaid or tikz. Else the file's, or dot."
+        ),
+    ] = None,
+    expand: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAMES", help="The dimensions whose strata each get a box, or all, or none."
+        ),
+    ] = None,
+    labels: Annotated[
+        str | None,
+        Option(metavar="KIND", help="What the arrows carry: rates, per-head, names or none."),
+    ] = None,
+    no_title: Annotated[bool, Option("--no-title", help="Leave the title to a caption.")] = False,
+    force: options.Force = False,
+) -> None:
+    """Draw the compartments and flows."""
+    from compartmentc.diagram.result import content_of, format_of
+
+    file = None if output in (None, "-") else path_of("--output", output)
+    format = format_of(file, format)
+    if file is None and format in ("png", "pdf"):
+        raise refuse("E551", f"a {format} cannot be printed", hint=f"Add -o diagram.{format}.")
+
+    draw_without_windows()
+    drawn = model.diagram(expand=options.joined(expand), labels=labels, title=not no_title)
+    if file is None:
+        show([str(content_of(drawn, format))])
+    else:
+        tell(f"Wrote {drawn.save(file, format=format, force=force)}")
+
+
+def report(
+    model: options.Model,
+    matching: Matching,
+    output: Annotated[
+        str,
+        Option("--output", "-o", metavar="FILE", help="A web page, .html, or a supplement, .tex."),
+    ],
+    data: Annotated[
+        str | None, Option(metavar="FILE", help="Fit these data, and use the estimates throughout.")
+    ] = None,
+    profile: Annotated[
+        bool, Option("--profile", help="Give the fit profile-likelihood intervals.")
+    ] = False,
+    until: options.Until = None,
+    force: options.Force = False,
+) -> None:
+    """Write the model and its results as one web page, or as a LaTeX supplement."""
+    draw_without_windows()
+    paths = model.report(output, data=data, profile=profile, until=until, force=force, **matching)
+    for path in paths:
+        tell(f"Wrote {path}")
+
+
+def generate(
+    model: Model,
+    output: Annotated[str, Option("--output", "-o", metavar="DIR", help="The folder to write to.")],
+    force: Force = False,
+) -> None:
+    """Write Python modules that need only NumPy and SciPy."""
+    show(f"{path}\n" for path in model.generate(output, force=force))
+
+
+def export(
+    model: options.Model,
+    settings: options.Settings = None,
+    scenario: options.Scenario = None,
+    output: options.Output = None,
+    force: options.Force = False,
+) -> None:
+    """Write the model as SBML Level 3, for other tools."""
+    destination = Destination(output, force)
+    destination.text(model.sbml(options.params_of(settings), scenario=scenario))
+
+
+def import_(
+    file: Annotated[str, Argument(metavar="FILE", help="A model in SBML Level 2 or 3.")],
+    output: Output = None,
+    force: Force = False,
+) -> None:
+    """Translate an SBML file into a model file."""
+    if output in (None, "-"):
+        show([cc.import_sbml(file).text])
+    else:
+        cc.import_sbml(file, output, force=force)
+        tell(f"Wrote {output}")

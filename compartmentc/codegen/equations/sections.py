@@ -1,0 +1,283 @@
+"""The sections that state the model itself."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from compartmentc.codegen.equations.document import (
+    Block,
+    Equation,
+    Phrase,
+    Section,
+    Table,
+    filled_table,
+    in_a_list,
+    rounded,
+    say,
+    shown,
+    summary,
+)
+from compartmentc.codegen.equations.system import (
+    System,
+    Timing,
+    clause_equations,
+    has_formula,
+    names_read,
+)
+from compartmentc.codegen.notation import marks
+from compartmentc.diagnostics import listing
+from compartmentc.model import expressions
+from compartmentc.model.elements import each_of, loops_over, positions
+from compartmentc.model.evaluation import evaluate
+from compartmentc.model.expressions import free_variables, names_in, walk
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Dimension, Parameter, Quantity, Series
+from compartmentc.symbolic import algebra
+from compartmentc.symbolic.conservation import conserved_totals
+
+_MOST_TOTALS = 12
+_LARGEST_TOTAL = 300
+
+
+def sections(system: System) -> list[Section]:
+    spec = system.spec
+    outputs = [line for x in spec.outputs for line in clause_equations(spec, x, x.clauses)]
+    measures = [line for x in spec.measures for line in clause_equations(spec, x, x.clauses)]
+    observed = [
+        Equation(
+            expressions.Ref(x.name, each_of(x.loops)),
+            expressions.Call(x.family, x.arguments),
+            x.loops,
+            relation="~",
+        )
+        for x in spec.observations
+    ]
+    return [
+        Section("Equations", _dynamics(system, outputs + measures + observed)),
+        Section("Initial values", _initial_values(system)),
+        Section("Transfers", _transfers(system)),
+        Section("Conserved totals", _totals(spec)),
+        Section("Outputs", shown(outputs)),
+        Section("Measures", shown(measures)),
+        Section("Observations", shown(observed)),
+    ]
+
+
+def equals_time(time: expressions.Expr) -> expressions.Expr:
+    return marks.equality(expressions.Time(), time)
+
+
+def when(timing: Timing) -> Phrase:
+    first, period = timing
+    repeats: Phrase = () if period is None else (" and then at intervals of ", period)
+    return ("At ", equals_time(first), *repeats)
+
+
+def _dynamics(system: System, results: list[Equation]) -> list[Block]:
+    spec, definitions = system.spec, system.definitions
+    others = [system.slopes, results, *system.initial.values(), *system.transfers.values()]
+    read = {name for lines in [*others, *definitions.values()] for name in names_read(lines)}
+    names = [x.name for x in spec.lets + spec.parameters if x.name in definitions]
+    names += [flow.name for flow in spec.flows + spec.transfers if flow.name in read]
+
+    blocks = shown(line.mapped(marks.rate_of) for line in system.slopes)
+    blocks += shown((line for name in names for line in definitions[name]), "where")
+    for let in spec.lets:
+        if let.implicit:
+            meaning = ", so it is taken as the sum of all compartments, the dead included."
+            blocks.append(say("The model does not define ", expressions.Ref(let.name), meaning))
+    return blocks + [say(*_input(series)) for series in spec.series] + _time_line(spec)
+
+
+def _input(series: Series) -> Phrase:
+    source = f"the column {series.column} of {series.file}" if series.column else series.file
+    between = (
+        "joined by straight lines"
+        if series.interpolation == "linear"
+        else "each held until the next"
+    )
+    knots = series.knots[series.given.any(axis=0)]
+    first, last = (equals_time(rounded(knot)) for knot in knots[[0, -1]])
+    counts = series.given.sum(axis=1)
+    times = " to ".join(map(str, sorted({counts.min(), counts.max()})))
+    times += " time" if times == "1" else " times"
+    times += " for each label," if series.dimensions else ""
+    values = f" is read from {source}: values at {times} from "
+    ends = f", {between}. Outside them the nearest value holds."
+    return ("The input ", expressions.Ref(series.name), values, first, " to ", last, ends)
+
+
+def _time_line(spec: Spec) -> list[Block]:
+    clock = spec.clock
+    if clock.end is None:
+        return []
+    unit = f" is in {clock.unit}s" if clock.unit else ""
+    since = f" since {clock.origin}" if clock.origin else ""
+    span: Phrase = (" on",) if math.isinf(clock.end) else (" to ", rounded(clock.end))
+    runs = f"{unit}{since}{' and' if unit else ''} runs from "
+    return [say("Time ", expressions.Time(), runs, rounded(clock.begin), *span, ".")]
+
+
+def _initial_values(system: System) -> list[Block]:
+    if not any(state.clauses for state in system.spec.states):
+        return []
+    lines = [line for lines in system.initial.values() for line in lines]
+    blocks = shown(line.mapped(system.at_start, system.at_start) for line in lines)
+    if system.spec.clock.start is not None:
+        blocks.append(say("Until ", equals_time(system.start), " the state keeps these values."))
+    return blocks
+
+
+def _transfers(system: System) -> list[Block]:
+    blocks: list[Block] = []
+    for timing, changes in system.transfers.items():
+        lines = (replace(x, right=plus(x.left, x.right)).mapped(marks.after) for x in changes)
+        blocks += shown(lines, *when(timing), ":")
+    if blocks:
+        blocks.append(
+            say(
+                "Each right-hand side is read just before the instant. "
+                "Transfers that fall on one instant add up."
+            )
+        )
+    return blocks
+
+
+def plus(*parts: expressions.Expr | None) -> expressions.Expr:
+    """One flat sum."""
+    return algebra.add(
+        *(t for x in parts if x for t in (x.terms if isinstance(x, expressions.Add) else (x,)))
+    )
+
+
+def _totals(spec: Spec) -> list[Block]:
+    families = conserved_totals(spec).families
+    short = [x for x in families if sum(1 for _ in walk(x.expr)) <= _LARGEST_TOTAL][:_MOST_TOTALS]
+    blocks = shown(Equation(x.expr, marks.CONSTANT, x.loops, x.where) for x in short)
+    if rest := [total for total in families if total not in short]:
+        names = listing(dict.fromkeys(name for total in rest for name in names_in(total.expr)))
+        blocks.append(say(f"Too long or too many to list: {len(rest)} more, made of {names}."))
+    return blocks
+
+
+# MERGED
+# Tables of the indices, the symbols and the parameters.
+
+_MOST_LABELS = 8
+_MOST_ROWS, _MOST_COLUMNS = 10, 5
+_HEADINGS = ("Parameter", "Value", "Unit", "Bounds", "Prior", "Description")
+
+
+def legend_sections(spec: Spec) -> list[Section]:
+    indices: list[list[Phrase]] = [
+        [(marks.index_of(x.name),), (_labels(x),)] for x in spec.dimensions.values()
+    ]
+    described: list[list[Phrase]] = [
+        [(_each(x),), (x.description,)]
+        for x in spec.quantities.values()
+        if x.description and not isinstance(x, Parameter) and getattr(x, "named", True)
+    ]
+    symbols = filled_table(("Symbol", "Meaning"), described) + filled_table(
+        ("Index", "Labels"), indices
+    )
+    return [Section("Symbols", symbols), Section("Parameters", _parameters(spec))]
+
+
+def _each(quantity: Quantity) -> expressions.Expr:
+    loops = loops_over(quantity.dimensions)
+    return marks.general(expressions.Ref(quantity.name, each_of(loops)), loops)
+
+
+def _labels(dimension: Dimension) -> str:
+    labels = dimension.labels
+    if len(labels) <= _MOST_LABELS:
+        return ", ".join(labels)
+    return f"{', '.join(labels[:3])}, ..., {labels[-1]} ({len(labels)} in all)"
+
+
+def _parameters(spec: Spec) -> list[Block]:
+    if not any(
+        x.clauses or x.description or x.unit or x.prior or _bounds(x) for x in spec.parameters
+    ):
+        names = in_a_list((_each(x),) for x in spec.parameters)
+        return [say("No values are given for ", *names, ".")] if names else []
+
+    rows, grids = [], list[Block]()
+    for x in spec.parameters:
+        value, grid = _value(spec, x)
+        grids += grid
+        prior = (
+            (expressions.Call(x.prior.family, tuple(map(rounded, x.prior.arguments))),)
+            if x.prior
+            else ()
+        )
+        rows.append([(_each(x),), value, (x.unit,), _bounds(x), prior, (x.description,)])
+    return filled_table(_HEADINGS, rows) + _conversions(spec) + grids
+
+
+def _bounds(parameter: Parameter) -> Phrase:
+    if all(map(math.isinf, parameter.bounds)):
+        return ()
+    low, high = map(rounded, parameter.bounds)
+    return (low, " to ", high)
+
+
+def _conversions(spec: Spec) -> list[Block]:
+    scaled = [x for x in spec.parameters if x.scale != 1]
+    if not scaled:
+        return []
+    factors = in_a_list((expressions.Ref(x.name), " by ", _factor(x.scale)) for x in scaled)
+    lead_in = "In the equations a symbol is in the model's unit of time. "
+    lead_in += "To get it, multiply the value of "
+    return [say(lead_in, *factors, ".")]
+
+
+def _factor(scale: float) -> expressions.Expr:
+    if scale < 1 and math.isclose(float((inverse := rounded(1 / scale)).text), 1 / scale):
+        return expressions.Product((rounded(1),), (inverse,))
+    return rounded(scale)
+
+
+def _value(spec: Spec, parameter: Parameter) -> tuple[Phrase, list[Block]]:
+    """What stands in the table, and for a small matrix a table of its own."""
+    clauses = parameter.clauses
+    if has_formula(parameter) or not clauses:
+        return ("by formula" if clauses else "not given",), []
+    first = clauses[0]
+    is_everywhere = len(clauses) == 1 and len(first.loops) == len(parameter.dimensions)
+    if is_everywhere and not free_variables(first.value):
+        return (first.value,), []
+
+    values = _values(spec, parameter)
+    labels = [spec.dimensions[name].labels for name in parameter.dimensions]
+    files = {
+        x.file
+        for c in clauses
+        for x in walk(c.value)
+        if isinstance(x, expressions.Values) and x.file
+    }
+    source = f" ({', '.join(sorted(files))})" if files else ""
+    if values.ndim == 1 and values.size <= _MOST_LABELS:
+        return in_a_list((_cell(value),) for value in values), []
+    if values.ndim == 2 and values.shape[0] <= _MOST_ROWS and values.shape[1] <= _MOST_COLUMNS:
+        headings: list[Phrase] = [(_each(parameter),), *((label,) for label in labels[1])]
+        rows = [
+            [(label,), *((_cell(x),) for x in row)]
+            for label, row in zip(labels[0], values, strict=True)
+        ]
+        return (f"below{source}",), [Table(headings, rows)]
+    return (summary(values) + source,), []
+
+
+def _cell(value: float) -> str | expressions.Expr:
+    return "not given" if math.isnan(value) else rounded(value)
+
+
+def _values(spec: Spec, parameter: Parameter) -> np.ndarray:
+    dimensions = parameter.dimensions
+    values = np.full(spec.size(dimensions), np.nan)
+    for clause in parameter.clauses:
+        places = positions(spec, dimensions, clause.subscripts, clause.loops)
+        values[places] = evaluate(clause.value, clause.loops, spec.dimensions).ravel()
+    return values.reshape(spec.shape(dimensions))

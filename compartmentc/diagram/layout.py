@@ -1,0 +1,232 @@
+"""Have Graphviz place a chart. It is given only the sizes of texts, so it needs no fonts."""
+
+import functools
+import json
+import math
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.ft2font import FT2Font, LoadFlags
+
+from compartmentc.diagnostics import fail, refuse
+from compartmentc.diagram.chart import (
+    FAINT_INK,
+    INK,
+    LOOKS,
+    Arrow,
+    Chart,
+    Look,
+    Passage,
+    Span,
+    Text,
+)
+from compartmentc.diagram.graph_formats import graph_of, statements
+
+# MERGED
+# Move labels off the curves. Graphviz sets some on their own arrow, or across another.
+
+_STEPS = np.arange(-40, 41, 2)
+_SHIFTS = sorted((_STEPS[:, None] + 1j * _STEPS).ravel().tolist(), key=abs)
+_ALONG = np.linspace(0, 1, 60)[:, None]
+_BERNSTEIN = np.array([1, 3, 3, 1]) * _ALONG ** np.arange(4) * (1 - _ALONG) ** np.arange(4)[::-1]
+
+
+class Area(NamedTuple):
+    centre: complex
+    size: complex
+
+
+def trace(points: Sequence[complex]) -> np.ndarray:
+    """Places all along a curve of cubic pieces."""
+    return np.concatenate([_BERNSTEIN @ points[k : k + 4] for k in range(0, len(points) - 1, 3)])
+
+
+def nudged(
+    labels: dict[int, Area], curves: Sequence[Sequence[complex]], nodes: Sequence[Area]
+) -> Iterator[tuple[int, complex]]:
+    """For each label, by the number of its curve, the nearest free place if there is one."""
+    traces, labels = list(map(trace, curves)), dict(labels)
+    for number, label in labels.items():
+        others = np.concatenate([[], *traces[:number], *traces[number + 1 :]])
+        others = others[_gaps(label, others) < 2 * _STEPS[-1]]
+        areas = np.array([*nodes, *(x for other, x in labels.items() if other != number)])
+        for shift in _SHIFTS:
+            moved = Area(label.centre + shift, label.size)
+            own, other = (_gaps(moved, x).min(initial=np.inf) for x in (traces[number], others))
+            is_clear = min(own, other) > 1 and _gaps(moved, *areas.T).min() > 0
+            # A label that is moved has to stay plainly nearer to its own arrow than to any other.
+            if is_clear and (not shift or own < min(other / 2, 6)):
+                labels[number] = moved
+                break
+        yield number, labels[number].centre
+
+
+def _gaps(area: Area, centres: np.ndarray, sizes: np.ndarray | complex = 0) -> np.ndarray:
+    """How far each point or rectangle lies from the area. Negative within it."""
+    apart, reach = centres - area.centre, (area.size + sizes) / 2
+    return np.maximum(abs(apart.real) - reach.real, abs(apart.imag) - reach.imag)
+
+
+# MERGED
+
+# Places are complex numbers, in points from the lower left corner.
+Widths = Callable[[Passage], list[float]]
+
+CORNER = 5.0
+_LEADING, _MARGIN, _GAP = 1.3, 8.0, 10.0
+_HEAD_WIDTH = 0.36
+# Graphviz keeps its state in globals.
+_GRAPHVIZ = threading.Lock()
+
+
+class Frame(NamedTuple):
+    corner: complex
+    size: complex
+    look: Look
+
+
+class Curve(NamedTuple):
+    """`points` are a start and then three for each cubic piece. `head` is a triangle."""
+
+    points: list[complex]
+    head: list[complex]
+    colour: str
+    is_open: bool
+    is_dashed: bool
+
+
+class Line(NamedTuple):
+    """One line of a passage, with the middle of its baseline."""
+
+    place: complex
+    passage: Passage
+    number: int
+
+
+@dataclass(frozen=True)
+class Drawing:
+    size: complex
+    frames: list[Frame]
+    curves: list[Curve]
+    lines: list[Line]
+
+
+def placed(chart: Chart, widths: Widths) -> Drawing:
+    """`widths` measures each line of a passage, in the type that it will be set in."""
+
+    def size_of(text: Text) -> complex:
+        lines = [(width, passage.size) for passage in text for width in widths(passage)]
+        return complex(max((x for x, _ in lines), default=0), _LEADING * sum(y for _, y in lines))
+
+    def blank(text: Text) -> str:
+        size = size_of(text) + 6 + 3j
+        width, height = (min(math.ceil(x), 20_000) for x in (size.real, size.imag))
+        cell = f'<td fixedsize="true" width="{width}" height="{height}"></td>'
+        return f'<table border="0" cellspacing="0" cellpadding="0"><tr>{cell}</tr></table>'
+
+    def lines_of(text: Text, centre: complex) -> Iterator[Line]:
+        top = centre + 0.5j * size_of(text).imag
+        for passage in text:
+            for number in range(len(widths(passage))):
+                yield Line(top - 0.95j * passage.size, passage, number)
+                top -= _LEADING * 1j * passage.size
+
+    layout = _laid_out(graph_of(list(statements(chart, blank))))
+    body = complex(*map(float, layout["bb"].split(",")[2:]))
+    title, key = size_of(chart.title), size_of(chart.key)
+    above, below = (_MARGIN + (x.imag and x.imag + _GAP) for x in (title, key))
+    width = max(body.real, title.real, key.real) + 2 * _MARGIN
+    size = complex(width, below + body.imag + above)
+    origin = complex((width - body.real) / 2, below)
+
+    frames, curves, areas, labels = [], [], [], {}
+    lines = [
+        *lines_of(chart.title, complex(width / 2, size.imag - _MARGIN - title.imag / 2)),
+        *lines_of(chart.key, complex(width / 2, _MARGIN + key.imag / 2)),
+    ]
+    nodes = {each["name"]: each for each in layout["objects"]}
+    for node in chart.nodes:
+        found = nodes[node.name]
+        centre = origin + _point(found["pos"])
+        lines += lines_of(node.text, centre)
+        extent = 72 * complex(float(found["width"]), float(found["height"]))
+        areas.append(Area(centre, extent))
+        if node.kind != "outside":
+            frames.append(Frame(centre - extent / 2, extent, LOOKS[node.kind]))
+    edges = {each["id"]: each for each in layout.get("edges", ()) if "id" in each}
+    for number, arrow in enumerate(chart.arrows):
+        found = edges[f"a{number}"]
+        if "pos" not in found or (arrow.text and "lp" not in found):
+            hint = "Write out fewer dimensions with --expand, or try --labels none."
+            raise fail("E556", "Graphviz found no room for one of the arrows", hint=hint)
+        curves.append(_curve(arrow, found["pos"], origin))
+        if arrow.text:
+            labels[number] = Area(origin + _point(found["lp"]), size_of(arrow.text))
+    # Unseen walls keep the labels within the body of the picture.
+    walls = (
+        origin + body / 2 + x for x in (body.real, -body.real, 1j * body.imag, -1j * body.imag)
+    )
+    areas += [Area(wall, body) for wall in walls]
+    for number, centre in nudged(labels, [curve.points for curve in curves], areas):
+        lines += lines_of(chart.arrows[number].text, centre)
+    return Drawing(size, frames, curves, lines)
+
+
+def _laid_out(dot: str) -> dict[str, Any]:
+    try:
+        import pygraphviz
+    except ImportError:
+        hint = (
+            "Install it with: pip install 'compartmentc[diagram]'. "
+            "The formats dot and mermaid need nothing more."
+        )
+        message = "laying out a diagram needs pygraphviz, which is not installed"
+        raise refuse("E550", message, hint=hint) from None
+    with _GRAPHVIZ:
+        return json.loads(pygraphviz.AGraph(string=dot).draw(format="json0", prog="dot"))
+
+
+def _curve(arrow: Arrow, spline: str, origin: complex) -> Curve:
+    """Graphviz gives the tip first, as e,x,y if it is at the end and s,x,y if at the start."""
+    tip, *points = (origin + _point(x) for x in spline[2:].split())
+    if spline.startswith("s"):
+        points.reverse()
+    across = (tip - points[-1]) * _HEAD_WIDTH * 1j
+    head = [tip, points[-1] + across, points[-1] - across]
+    colour = FAINT_INK if arrow.is_open else INK
+    return Curve(points, head, colour, arrow.is_open, arrow.is_transfer)
+
+
+def _point(text: str) -> complex:
+    return complex(*map(float, text.split(",")))
+
+
+# MERGED
+# The widths of text in DejaVu Sans, which comes with Matplotlib.
+
+FILE = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+# A subscript's size, and how far it is lowered, as shares of the size of its line.
+SUBSCRIPT, DROP = 0.75, 0.22
+
+
+def line_widths(passage: Passage) -> list[float]:
+    return [sum(span_width(span, passage.size) for span in line) for line in passage.lines]
+
+
+def span_width(span: Span, size: float) -> float:
+    return sum(map(_advance, span.text)) * size * (SUBSCRIPT if span.is_subscript else 1)
+
+
+@functools.cache
+def _advance(letter: str) -> float:
+    """In ems. A letter that the font lacks is taken to be square."""
+    font = FT2Font(str(FILE))
+    if not font.get_char_index(ord(letter)):
+        return 1.0
+    font.set_size(100, 72)
+    return font.load_char(ord(letter), LoadFlags.NO_HINTING).linearHoriAdvance / 65536 / 100

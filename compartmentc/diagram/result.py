@@ -1,0 +1,122 @@
+"""A model's flow diagram, in any of its formats."""
+
+from pathlib import Path
+from typing import Any
+
+from compartmentc.arguments import Names, PathLike, name_list, path_of
+from compartmentc.diagnostics import listing, refuse
+from compartmentc.diagnostics.emit import announce
+from compartmentc.diagram.build import LABELS, chart_of
+from compartmentc.diagram.chart import Chart
+from compartmentc.files import check_destination, write_file
+from compartmentc.model.spec import Spec
+
+# MERGED
+# The formats of a diagram. Each is loaded when asked for, since DOT and Mermaid need little.
+
+FORMATS = ("svg", "png", "pdf", "dot", "mermaid", "tikz")
+BY_ENDING = {f".{name}": name for name in FORMATS} | {
+    ".gv": "dot",
+    ".mmd": "mermaid",
+    ".tex": "tikz",
+}
+
+
+def rendered(chart: Chart, format: str) -> str:
+    """In one of the formats that are text: svg, tikz, dot or mermaid."""
+    if format == "svg":
+        from compartmentc.diagram.drawn_formats import as_svg
+
+        return as_svg(chart)
+    from compartmentc.diagram.drawn_formats import as_tikz
+    from compartmentc.diagram.graph_formats import as_dot, as_mermaid
+
+    return {"dot": as_dot, "mermaid": as_mermaid, "tikz": as_tikz}[format](chart)
+
+
+# MERGED
+
+
+class Diagram:
+    """From `Model.diagram`. DOT and Mermaid need nothing; the rest need the `diagram` extra."""
+
+    def __init__(self, chart: Chart) -> None:
+        self._chart = chart
+
+    def svg(self) -> str:
+        return rendered(self._chart, "svg")
+
+    def tikz(self) -> str:
+        """A tikzpicture to paste into a paper."""
+        return rendered(self._chart, "tikz")
+
+    def dot(self) -> str:
+        return rendered(self._chart, "dot")
+
+    def mermaid(self) -> str:
+        return rendered(self._chart, "mermaid")
+
+    def save(self, file: PathLike, *, format: str | None = None, force: bool = False) -> Path:
+        """Write a file, in the format of its ending unless `format` names one."""
+        file = path_of("the file", file)
+        format = format_of(file, format)
+        check_destination(file, force)
+        write_file(file, [content_of(self, format)], force)
+        return file
+
+    def __repr__(self) -> str:
+        return f"<Diagram of {self._chart.name}>"
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        return {"image/svg+xml": self.svg()}
+
+
+def diagram_of(spec: Spec, expand: Names | bool | None, labels: str | None, title: bool) -> Diagram:
+    if labels is not None:
+        _require("labels", labels, LABELS)
+    chart = chart_of(spec, None if expand is None else _dimensions(spec, expand), labels, title)
+    announce(chart.notes)
+    return Diagram(chart)
+
+
+def content_of(diagram: Diagram, format: str) -> str | bytes:
+    if format in ("png", "pdf"):
+        from compartmentc.diagram.drawn_formats import as_picture
+
+        return as_picture(diagram._chart, format)
+    return rendered(diagram._chart, format)
+
+
+def format_of(file: Path | None, format: str | None) -> str:
+    """Without a file or a format it is DOT."""
+    implied = "dot" if file is None else BY_ENDING.get(file.suffix.lower())
+    if format is None:
+        if implied is None:
+            hint = f"End its name with one of {', '.join(BY_ENDING)}, or give --format."
+            raise refuse("E551", f"the name '{file}' does not show a diagram's format", hint=hint)
+        return implied
+    _require("the format", format, FORMATS)
+    if file is not None and implied not in (None, format):
+        message = f"the name '{file}' says {implied}, but the format is {format}"
+        raise refuse("E551", message, hint="Change one of them.")
+    return format
+
+
+def _require(argument: str, value: object, choices: tuple[str, ...]) -> None:
+    if not (isinstance(value, str) and value in choices):
+        raise refuse("E551", f"{argument} must be one of {', '.join(choices)}, not {value!r}")
+
+
+def _dimensions(spec: Spec, expand: Names | bool) -> list[str]:
+    known = list(dict.fromkeys(name for each in spec.compartments for name in each.dimensions))
+    if isinstance(expand, bool):
+        return known if expand else []
+    names = name_list("expand", expand)
+    if names in (("all",), ("none",)) and names[0] not in known:
+        return known if names == ("all",) else []
+    for name in names:
+        if name not in known:
+            hint = f"Give all, none, or some of {listing(known)}." if known else "It has no strata."
+            message = f"no compartment of the model has a dimension '{name}'"
+            raise refuse("E554", message, hint=hint)
+    return list(names)

@@ -1,0 +1,1 @@
+"""Equilibria, their stability, and the closed forms of SIR."""

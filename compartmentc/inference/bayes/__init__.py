@@ -1,0 +1,1 @@
+"""Posterior sampling and posterior prediction."""

@@ -1,0 +1,83 @@
+"""A picture of a posterior: a histogram of each quantity, beside its prior."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from compartmentc.diagnostics import refuse
+from compartmentc.inference.bayes.predict import Bands
+from compartmentc.inference.bayes.sampling import Sample
+from compartmentc.inference.data import ObservedSeries
+from compartmentc.model.spec import Spec
+from compartmentc.results import style
+
+_BINS = 40
+
+
+def plot_posterior(sample: Sample, draws: Mapping[str, np.ndarray]) -> Any:
+    spec = sample.problem.spec
+    beliefs = dict(zip(sample.problem.unknowns.names, sample.beliefs, strict=True))
+    title = spec.title or spec.name
+    if not all(each.is_good for each in sample.convergence):
+        title += "\nThe sampler has not converged"
+    panels = style.new_panels(len(draws), title)
+    for axes, (name, values) in zip(panels, draws.items(), strict=False):
+        values = values[np.isfinite(values)]
+        legend: dict[str, Artist] = {}
+        if len(values):
+            first, low, high, last = np.quantile(values, [0.001, 0.025, 0.975, 0.999])
+            margin = max(1e-6 * abs(last) - (last - first), 0) or float(first == last)
+            counts, edges = np.histogram(values, _BINS, (first - margin, last + margin))
+            heights = counts / len(values) / np.diff(edges)
+            colour = style.COLOURS[0]
+            legend["posterior"] = axes.stairs(heights, edges, fill=True, color=colour, alpha=0.6)
+            legend["95% interval"] = axes.axvspan(low, high, color="0.93", zorder=0)
+            if name in beliefs:
+                grid = np.linspace(first, last, 200)
+                prior = np.exp(beliefs[name].log_density(grid))
+                (legend["prior"],) = axes.plot(grid, prior, color=style.COLOURS[1], ls="dashed")
+        style.finish_plane(axes, style.with_unit(spec, name), "density", legend)
+        axes.set_yticks([])
+    return style.returned(panels)
+
+
+# MERGED
+# A picture of a forecast: the data, the bands, and the points that were held out.
+
+LEVELS = (0.025, 0.5, 0.975)
+_MANY_POINTS = 60
+
+
+def plot_prediction(
+    spec: Spec,
+    times: np.ndarray,
+    bands: Sequence[Bands],
+    held: Sequence[ObservedSeries],
+    ax: Axes | None,
+) -> Any:
+    if ax is not None and len(bands) > 1:
+        raise refuse("E504", "several series do not fit on one Axes", hint="Leave out ax.")
+    panels = style.new_panels(len(bands), spec.title or spec.name) if ax is None else [ax]
+    clock, blue = spec.clock, style.COLOURS[0]
+    across = style.time_axis(clock, times)
+    for place, (axes, each) in enumerate(zip(panels, bands, strict=False)):
+        size = 4.5 if len(each.known.times) < _MANY_POINTS else 2
+        dots = {"data": (each.known, "o", "black")}
+        if held and len(held[place].times):
+            dots["held out"] = (held[place], "D", style.COLOURS[1])
+
+        legend: dict[str, Artist] = {}
+        for label, (series, marker, colour) in dots.items():
+            at = style.time_axis(clock, series.times)
+            (legend[label],) = axes.plot(at, series.values, marker, c=colour, ms=size, zorder=3)
+        (legend["median"],) = axes.plot(across, each.expected[1], color=blue, linewidth=1.8)
+        for label, (low, _, high), shade in (
+            ("95%: expected", each.expected, 0.3),
+            ("95%: new values", each.new, 0.13),
+        ):
+            legend[label] = axes.fill_between(across, low, high, color=blue, alpha=shade, lw=0)
+        style.finish(axes, clock, each.known.name, legend)
+    return style.returned(panels)

@@ -1,0 +1,228 @@
+"""Bands for the expected curves and for new observations, from draws of the unknowns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from compartmentc.diagnostics import Diagnostic, found_in, one_of_each, refuse
+from compartmentc.engine.times import end_of_run, reporting_times
+from compartmentc.inference.bayes.sampling import Sample
+from compartmentc.inference.bayes.target import Likelihood
+from compartmentc.inference.data import ObservedSeries
+from compartmentc.inference.likelihood import draw_observations
+from compartmentc.inference.problem import Problem
+from compartmentc.standalone.likelihoods import expected_values
+
+# MERGED
+# How well a forecast foresaw the values that were kept from it.
+
+_NAIVE_DRAWS = 4000
+
+
+def score(draws: np.ndarray, observed: np.ndarray) -> dict[str, float]:
+    """Averages over the points, from draws as [draw, point]. NaN draws are left out."""
+    rows = [_score_one(x[~np.isnan(x)], y) for x, y in zip(draws.T, observed, strict=True)]
+    error, squared, crps, within_50, within_95 = np.mean(rows, axis=0).tolist()
+    return {
+        "points": len(observed),
+        "mae": error,
+        "rmse": squared**0.5,
+        "crps": crps,
+        "coverage_50": within_50,
+        "coverage_95": within_95,
+    }
+
+
+def naive_draws(known: ObservedSeries, times: np.ndarray) -> np.ndarray:
+    """A random walk from the last value, with steps as large as the data's so far."""
+    steps = np.diff(known.values) ** 2 / np.diff(known.times)
+    sd = np.sqrt(steps.sum() / max(len(steps), 1) * (times - known.times[-1]))
+    draws = known.values[-1] + np.outer(ndtri((np.arange(_NAIVE_DRAWS) + 0.5) / _NAIVE_DRAWS), sd)
+    if known.observation.family in ("poisson", "negbin", "binomial"):
+        draws = np.round(draws)
+    return np.maximum(draws, 0) if (known.values >= 0).all() else draws
+
+
+def _score_one(draws: np.ndarray, observed: float) -> tuple[float, ...]:
+    if not len(draws):
+        return (np.nan,) * 5
+    draws, count = np.sort(draws), len(draws)
+    # Half the mean distance between two draws.
+    spread = draws @ (2 * np.arange(count) + 1 - count) / count**2
+    lowest, low, median, high, highest = np.quantile(
+        draws, [0.025, 0.25, 0.5, 0.75, 0.975], method="inverted_cdf"
+    )
+    return (
+        abs(median - observed),
+        (median - observed) ** 2,
+        np.abs(draws - observed).mean() - spread,
+        low <= observed <= high,
+        lowest <= observed <= highest,
+    )
+
+
+# MERGED
+
+_MOST_NUMBERS_AT_ONCE = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """`expected` and `new` are quantiles as [level, time]. NaN where no draw has a value."""
+
+    known: ObservedSeries
+    expected: np.ndarray
+    new: np.ndarray
+
+
+class Forecaster:
+    def __init__(self, sample: Sample, draws: int) -> None:
+        self._seed, self._points = sample.seed, sample.thinned(draws)
+        self._likelihood = Likelihood(sample.problem)
+        self._clock = sample.problem.spec.clock
+        self.draws = len(self._points)
+        self.remarks: list[Diagnostic] = []
+        self.on_runs: tuple[Diagnostic, ...] = ()
+
+        # Given the other unknowns, an omitted variance is the sum of squares over a chi-square.
+        rng = np.random.default_rng([self._seed, 2])
+        self._sds = {
+            each: sd * np.sqrt(len(each.values) / rng.chisquare(len(each.values), sd.shape))
+            for each, sd in self._likelihood.omitted_sds(self._points).items()
+        }
+
+    def bands(self, times: np.ndarray, levels: Sequence[float]) -> list[Bands]:
+        rng = np.random.default_rng([self._seed, 3])
+        series = self._likelihood.series
+        quantiles = np.empty((len(series), 2, len(levels), len(times)))
+        width = max(1, _MOST_NUMBERS_AT_ONCE // (self.draws * len(self._likelihood.columns)))
+        # The last times come first, since a run that fails anywhere fails there.
+        for first in reversed(range(0, len(times), width)):
+            block = slice(first, first + width)
+            for place, (each, arguments) in enumerate(self._arguments(times[block]).items()):
+                new = self._observe(each, arguments, times[block], rng)
+                curves = expected_values(each.observation.family, list(arguments))
+                quantiles[place, ..., block] = _quantiles(curves, levels), _quantiles(new, levels)
+        return [Bands(each, *both) for each, both in zip(series, quantiles, strict=True)]
+
+    def scores(self, held: Sequence[ObservedSeries]) -> dict[str, dict[str, dict[str, float]]]:
+        """By series, then for the model and for the naive forecast."""
+        rng, scores = np.random.default_rng([self._seed, 4]), {}
+        for known, unseen in zip(self._likelihood.series, held, strict=True):
+            if len(unseen.times):
+                new = self._observe(known, self._arguments(unseen.times)[known], unseen.times, rng)
+                scores[known.name] = {
+                    "model": score(new, unseen.values),
+                    "naive": score(naive_draws(known, unseen.times), unseen.values),
+                }
+        return scores
+
+    def _arguments(self, times: np.ndarray) -> dict[ObservedSeries, np.ndarray]:
+        batch = self._likelihood.solve(self._points, times)
+        if batch.failed.all():
+            batch.check()
+        if batch.failures and not self.remarks:
+            cause = batch.failures[next(iter(batch.failures))]
+            self._warn(f"{len(batch.failures):,} of {self.draws:,} runs failed: {cause.message}")
+        self.on_runs = one_of_each(self.on_runs, found_in("at least one run", batch.remarks))
+        return self._likelihood.arguments(batch)
+
+    def _observe(
+        self,
+        series: ObservedSeries,
+        arguments: np.ndarray,
+        times: np.ndarray,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        family = series.observation.family
+        new = draw_observations(family, list(arguments), rng, sd=self._sds.get(series))
+        lost = np.isnan(new).sum(axis=0)
+        if lost.any() and not self.remarks:
+            self._warn(
+                f"{lost.max():,} of {self.draws:,} runs give {series.name} no valid {family} "
+                f"distribution at {self._clock.describe(times[np.argmax(lost)])}"
+            )
+        return new
+
+    def _warn(self, message: str) -> None:
+        hint = "The bands leave these runs out, and so may mislead. Try an earlier --until."
+        self.remarks.append(Diagnostic("W494", message, hint=hint))
+
+
+def _quantiles(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Each is one of the draws, so that those of counts are whole. NaN sorts last."""
+    counts = np.count_nonzero(~np.isnan(draws), axis=0)
+    ranks = np.maximum(np.ceil(np.outer(levels, counts) - 1e-9).astype(int) - 1, 0)
+    return np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)
+
+
+# MERGED
+# Which rows a forecast may see, and the times that it is made for.
+
+_MOST_ROWS = 100_000
+_ROUNDING = 1e-6
+
+
+def data_times(problem: Problem) -> np.ndarray:
+    return np.unique(np.concatenate([each.times for each in problem.dataset.series]))
+
+
+def hold_out(problem: Problem, count: int) -> tuple[Problem, list[ObservedSeries]]:
+    """The problem without the last `count` times, and what each series has lost."""
+    times, every = data_times(problem), problem.dataset.series
+    if count >= len(times):
+        message = f"{count} times cannot be held out of the {len(times)} in the data"
+        raise refuse("E492", message, hint="Leave some to fit.")
+    last = times[-count - 1]
+    for each in every:
+        if each.times[0] > last:
+            message = f"holding out {count} times leaves no value of {each.name} to fit"
+            raise refuse("E492", message, each.place(0), "Hold out fewer.")
+    known = tuple(_part(each, each.times <= last) for each in every)
+    held = [_part(each, each.times > last) for each in every]
+    return replace(problem, dataset=replace(problem.dataset, series=known)), held
+
+
+def forecast_times(problem: Problem, until: Any, times: Any, is_scored: bool) -> np.ndarray:
+    """The data's times, then more at their spacing, or at the model's step if they have none."""
+    spec, seen = problem.spec, data_times(problem)
+    if times is not None:
+        wanted = reporting_times(spec, until, times)
+        _check_rows(problem, len(wanted))
+        if wanted[0] < seen[0]:
+            raise _too_early(problem, wanted[0], "begin", seen[0])
+        return wanted
+
+    end = seen[-1] if is_scored and until is None else end_of_run(spec, until)
+    if end < seen[-1] - _ROUNDING:
+        raise _too_early(problem, end, "end", seen[-1])
+    gaps = np.diff(seen)
+    gap = gaps.min() if len(gaps) else spec.clock.step
+    if np.abs(gaps / gap - np.round(gaps / gap)).max(initial=0) > _ROUNDING:
+        gap = spec.clock.step
+    ahead = np.ceil((end - seen[-1]) / gap - _ROUNDING)
+    _check_rows(problem, len(seen) + ahead)
+    later = np.round(seen[-1] + gap * np.arange(1, ahead), 10)
+    return np.concatenate([seen, later, [end] if ahead > 0 else []])
+
+
+def _part(series: ObservedSeries, which: np.ndarray) -> ObservedSeries:
+    return replace(
+        series, times=series.times[which], values=series.values[which], rows=series.rows[which]
+    )
+
+
+def _check_rows(problem: Problem, times: float) -> None:
+    if (rows := times * len(problem.dataset.series)) > _MOST_ROWS:
+        message = f"the forecast would have {rows:,.0f} rows; the limit is {_MOST_ROWS:,}"
+        raise refuse("E493", message, hint="End it sooner with --until, or choose --times.")
+
+
+def _too_early(problem: Problem, time: float, verb: str, edge: float) -> Exception:
+    describe = problem.spec.clock.describe
+    message = f"{describe(time)} is before the data {verb}, at {describe(edge)}"
+    hint = "Give a later time. To forecast the last rows from the earlier ones, use --holdout."
+    return refuse("E493", message, hint=hint)

@@ -1,0 +1,301 @@
+"""What a fit cannot be trusted for, in plain words."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from compartmentc.diagnostics import Diagnostic, listing
+from compartmentc.inference.data import ObservedSeries
+from compartmentc.inference.likelihood import Objective
+from compartmentc.inference.parameters import Unknowns
+from compartmentc.inference.result import FittedSeries
+from compartmentc.model.statements import Parameter
+from compartmentc.standalone.estimation import principal_directions
+from compartmentc.standalone.likelihoods import expected_values
+from compartmentc.standalone.optimiser import Optima, maximise
+
+# A likelihood ratio of 20.
+_RIVAL_MARGIN = 3.0
+_OVERDISPERSED = 2.0
+_NO_EXTRA_VARIANCE = 1e-3
+
+
+def search_warnings(unknowns: Unknowns, optima: Optima) -> Iterator[Diagnostic]:
+    if not optima.converged[0]:
+        message = "the search did not converge, so these may not be the best values"
+        hint = "Give bounds with 'in' that keep the model valid, or estimate fewer parameters."
+        yield Diagnostic("W443", message, hint=hint)
+    yield from _at_the_edge(unknowns, optima.points[0])
+
+
+def undetermined_warnings(
+    unknowns: Unknowns,
+    optima: Optima,
+    errors: np.ndarray,
+    intervals: np.ndarray,
+    on_a_ridge: np.ndarray,
+    has_profiles: bool,
+) -> Iterator[Diagnostic]:
+    """That a switch has no slope says nothing of the data: only its profile can tell."""
+    names = np.array(unknowns.names)
+    is_lost = (intervals[:, 0] <= unknowns.low) & (intervals[:, 1] >= unknowns.high)
+    is_lost |= np.isinf(errors) & ~(unknowns.is_switch & has_profiles)
+    is_unknown = unknowns.stepwise(optima.score.information[0]) & (not has_profiles)
+    if is_unknown.any():
+        message = f"the likelihood changes in steps with {listing(names[is_unknown])}"
+        hint = "It needs a profile for an interval, and the other intervals take it as known."
+        yield Diagnostic("W459", message, hint=hint)
+    if (is_lost := is_lost & (unknowns.low < unknowns.high) & ~on_a_ridge & ~is_unknown).any():
+        message = f"the data do not determine {listing(names[is_lost])}"
+        hint = "Changing it hardly changes the fit. Fix it from other evidence, or add data."
+        yield Diagnostic("W444", message, hint=hint)
+
+
+def doubts_about(
+    unknowns: Unknowns,
+    optima: Optima,
+    errors: np.ndarray,
+    intervals: np.ndarray,
+    on_a_ridge: np.ndarray,
+) -> dict[int, str]:
+    """Why a Wald interval is only rough, by the estimate's place."""
+    best, doubts = optima.points[0], {}
+    for k, name in enumerate(unknowns.names):
+        bounds = {unknowns.low[k], unknowns.high[k]}
+        if not optima.converged[0]:
+            doubts[k] = "the search did not converge"
+        elif best[k] in bounds:
+            doubts[k] = f"{name} is on its bound"
+        elif np.isinf(errors[k]):
+            # Its covariances are arbitrary. Whatever follows it is found to be undetermined.
+            continue
+        elif on_a_ridge[k]:
+            doubts[k] = f"{name} is on a ridge"
+        elif bounds & set(intervals[k]):
+            doubts[k] = f"{name} is near its bound"
+    return doubts
+
+
+def _at_the_edge(unknowns: Unknowns, best: np.ndarray) -> Iterator[Diagnostic]:
+    for k, (name, owner) in enumerate(zip(unknowns.names, unknowns.owners, strict=True)):
+        low, high = unknowns.low[k], unknowns.high[k]
+        if best[k] in (low, high) and low < high:
+            side = "lower" if best[k] == low else "upper"
+            message = f"{name} sits on its {side} bound, {best[k]:g}"
+            hint = "The bound chose this value, not the data, and the intervals are only rough."
+            yield Diagnostic("W440", message, owner.place, hint)
+        is_unbounded = isinstance(owner, Parameter) and np.isinf(low) and not unknowns.is_time[k]
+        if is_unbounded and best[k] < 0 and not unknowns.guess[k] < 0:
+            message = f"{name} is estimated below zero, at {best[k]:.4g}"
+            hint = "If it cannot be negative, give it bounds, as in 'in 0 to 10'."
+            yield Diagnostic("W445", message, owner.place, hint)
+
+
+def rival_warnings(
+    names: tuple[str, ...], optima: Optima, intervals: np.ndarray
+) -> Iterator[Diagnostic]:
+    points, loglik = optima.points, optima.score.loglik
+    outside = (points < intervals[:, 0]) | (points > intervals[:, 1])
+    outside &= ~np.isclose(points, points[0], rtol=1e-3, atol=0)
+    rivals = np.flatnonzero(
+        outside.any(axis=1) & optima.converged & (loglik > loglik[0] - _RIVAL_MARGIN)
+    )
+    if len(rivals):
+        rival = rivals[0]
+        values = listing(f"{n} = {x:.4g}" for n, x in zip(names, points[rival], strict=True))
+        message = (
+            f"another optimum fits about as well: {values} "
+            f"(log-likelihood {loglik[rival]:.2f} against {loglik[0]:.2f})"
+        )
+        hint = "Wald intervals do not cover it. Rule one out with bounds, or report both."
+        yield Diagnostic("W442", message, hint=hint)
+
+
+def residual_warnings(
+    arguments: Mapping[ObservedSeries, np.ndarray], estimated: int
+) -> Iterator[Diagnostic]:
+    """`arguments` are those of each series' distribution, at its own times."""
+    points = sum(len(series.values) for series in arguments)
+    scattered, exact, poisson_like = {}, [], []
+    for series, its_arguments in arguments.items():
+        family = series.observation.family
+        mean = expected_values(family, list(its_arguments))
+        residuals = series.values - mean
+        if is_profiled(series) and np.abs(residuals).max() <= 1e-7 * np.abs(mean).max():
+            exact.append(series.name)
+        if family == "negbin" and (mean < _NO_EXTRA_VARIANCE * its_arguments[1]).all():
+            poisson_like.append(series.name)
+        if family != "negbin" and not is_profiled(series) and points > estimated:
+            if family == "normal":
+                squares = (residuals / its_arguments[1]) ** 2
+            elif family == "lognormal":
+                squares = (np.log(series.values / mean) / its_arguments[1]) ** 2
+            else:
+                variance = mean if family == "poisson" else mean * (1 - its_arguments[1])
+                # Expected counts below 1 would let a single case decide.
+                squares = residuals**2 / np.maximum(variance, 1)
+            freedom = len(mean) * (1 - estimated / points)
+            ratio = squares.sum() / freedom
+            if ratio > max(_OVERDISPERSED, 1 + 4 * np.sqrt(2 / freedom)):
+                scattered[f"{series.name} ({ratio:.3g} times)"] = series
+
+    if scattered:
+        message = f"the data vary more than their distribution allows: {listing(scattered)}"
+        first = next(iter(scattered.values())).observation
+        remedy = "Try negbin" if first.family in ("poisson", "binomial") else "Fit the sd"
+        hint = f"The intervals are too narrow. {remedy}, or look for what the model leaves out."
+        yield Diagnostic("W446", message, first.place, hint)
+    if poisson_like:
+        message = f"the negbin size for {listing(poisson_like)} is so large that it has no effect"
+        hint = "Any large size fits as well, whatever its interval says. Use poisson."
+        yield Diagnostic("W450", message, hint=hint)
+    if 0 < len(exact) < len(arguments):
+        message = f"{listing(exact)} is fitted exactly, so its sd is 0 and it outweighs the rest"
+        hint = "Give the observation an sd, such as a fitted parameter that the series share."
+        yield Diagnostic("W447", message, hint=hint)
+
+
+def streak_warnings(series: Iterable[FittedSeries]) -> Iterator[Diagnostic]:
+    streaky = [
+        f"{each.name} (autocorrelation {each.residuals.autocorrelation:.2f})"
+        for each in series
+        if each.residuals.runs_in_streaks
+    ]
+    if streaky:
+        message = f"the residuals run in streaks: {listing(streaky)}"
+        hint = (
+            "The intervals are too narrow. Fit new cases in place of running totals, "
+            "or look for what the model leaves out."
+        )
+        yield Diagnostic("W457", message, hint=hint)
+
+
+def is_profiled(series: ObservedSeries) -> bool:
+    """Whether its sd is left out, and so is estimated from its residuals."""
+    observation = series.observation
+    return observation.family in ("normal", "lognormal") and len(observation.arguments) == 1
+
+
+# MERGED
+# Parameters that the data cannot tell apart, and the combination of them that they do fix.
+
+# Two estimates with a correlation of 0.998 give this eigenvalue.
+_RIDGE_EIGENVALUE = 2e-3
+_SHARE_OF_A_RIDGE = 0.01
+# An error of this share of an estimate gives an interval whose ends differ threefold.
+_VAGUE = 0.25
+_NEARLY_ONE = 0.1
+# A ridge is followed to these multiples of each estimate, within this fall in log-likelihood.
+_FACTORS, _ON_THE_RIDGE = np.array([1 / 4, 2 / 3, 3 / 2, 4]), 2.0
+_ROUNDS = 25
+
+# A formula as text, its value by point, and its gradient at the estimates over its value.
+_Formula = tuple[str, Callable[[np.ndarray], np.ndarray], np.ndarray]
+
+
+def ridge_warnings(
+    unknowns: Unknowns,
+    objective: Objective,
+    optima: Optima,
+    errors: np.ndarray,
+    intervals: np.ndarray,
+) -> tuple[list[Diagnostic], np.ndarray]:
+    """The warnings, and which estimates they cover. A ridge matters if it leaves one vague."""
+    best, information = optima.points[0], optima.score.information[0]
+    if not (is_vague := errors > _VAGUE * np.abs(best)).any():
+        return [], is_vague
+    scale, values, vectors = principal_directions(information)
+    flat = vectors[:, values < _RIDGE_EIGENVALUE]
+    count, groups = connected_components(np.abs(flat @ flat.T) > _SHARE_OF_A_RIDGE)
+
+    found, covered = [], np.zeros(len(best), dtype=bool)
+    for members in (np.flatnonzero(groups == group) for group in range(count)):
+        if len(members) < 2 or not is_vague[members].any():
+            continue
+        covered[members] = True
+        names = [unknowns.names[member] for member in members.tolist()]
+        together = f"{listing(names[:-1])} and {names[-1]}"
+        message = f"the data cannot tell {together} apart: they can change together"
+        _, strengths, directions = principal_directions(information[np.ix_(members, members)])
+        if (strengths >= _RIDGE_EIGENVALUE).sum() == 1:
+            ridge = _along_ridge(unknowns, objective, optima, intervals, members)[:, members]
+            weights = directions[:, -1] * scale[members] * np.sqrt(strengths[-1])
+            if fixed := _combination(names, ridge, weights):
+                message = f"the data fix {fixed}, but not {together} separately"
+        hint = (
+            "Other values along this ridge fit almost as well, and may forecast very differently. "
+            "Fix one of them from other evidence, or add data."
+        )
+        found.append(Diagnostic("W441", message, hint=hint))
+    return found, covered
+
+
+def _along_ridge(
+    unknowns: Unknowns,
+    objective: Objective,
+    optima: Optima,
+    intervals: np.ndarray,
+    members: np.ndarray,
+) -> np.ndarray:
+    """The estimates, then other points that fit about as well, with each member held in turn."""
+    best = optima.points[0]
+    held = np.repeat(np.eye(len(best), dtype=bool)[members], len(_FACTORS), axis=0)
+    factors = np.tile(_FACTORS, len(members))[:, None]
+    starts = np.where(held, np.clip(best * factors, *intervals.T), best)
+    found = maximise(objective, starts, unknowns.low, unknowns.high, rounds=_ROUNDS, held=held)
+    fits_well = found.score.loglik > optima.score.loglik[0] - _ON_THE_RIDGE
+    return np.vstack([best, found.points[fits_well]])
+
+
+def _combination(names: list[str], ridge: np.ndarray, weights: np.ndarray) -> str:
+    """The simplest quantity that has the gradient `weights` and stays the same along the ridge.
+
+    `weights` are per standard error of that quantity. The text is empty if there is none.
+    """
+    with np.errstate(all="ignore"):
+        for text, formula, gradient in _formulas(names, ridge[0], weights):
+            values, errors = formula(ridge), gradient / weights
+            is_tangent = np.abs(errors / errors[0] - 1).max() < _NEARLY_ONE
+            leeway = abs(values[0]) * (_NEARLY_ONE + 2 * abs(errors[0]))
+            if is_tangent and np.abs(values - values[0]).max() <= leeway:
+                return f"{text} (about {values[0]:.3g})"
+    return ""
+
+
+def _formulas(names: list[str], best: np.ndarray, weights: np.ndarray) -> Iterator[_Formula]:
+    """A plain sum or product; then a product with a factor such as R0 - 1; then the tangent."""
+    linear = weights / weights[0]
+    plain = _sum(names, best, np.sign(linear)), _product(names, best, linear, np.zeros(len(best)))
+    yield from sorted(plain, key=lambda each: np.ptp(each[2] / linear / each[2][0]))
+    for shifts in (*-np.eye(len(best)), *np.eye(len(best))):
+        yield _product(names, best, linear, shifts)
+    yield _sum(names, best, linear)
+
+
+def _sum(names: list[str], best: np.ndarray, factors: np.ndarray) -> _Formula:
+    terms = (
+        (" + " if c > 0 else " - ") + ("" if abs(c) == 1 else f"{abs(c):.3g}*") + name
+        for c, name in zip(factors, names, strict=True)
+    )
+    return "".join(terms)[3:], lambda points: points @ factors, factors / (best @ factors)
+
+
+def _product(
+    names: list[str], best: np.ndarray, linear: np.ndarray, shifts: np.ndarray
+) -> _Formula:
+    """Each factor is a name plus its shift. A shifted factor comes last, and is above zero."""
+    order = np.argsort(shifts != 0, kind="stable")
+    powers = np.sign(linear * (best + shifts))
+    powers *= powers[order[0]]
+    signs = np.where((shifts < 0) & (best < 1), -1, 1)
+    text = ""
+    for k in order:
+        shifted = f"(1 - {names[k]})" if signs[k] < 0 else f"({names[k]} - 1)"
+        factor = f"(1 + {names[k]})" if shifts[k] > 0 else shifted if shifts[k] else names[k]
+        text += ("*" if powers[k] > 0 else "/") + factor
+
+    def formula(points: np.ndarray) -> np.ndarray:
+        return np.prod((signs * (points + shifts)) ** powers, axis=1)
+
+    return text[1:], formula, powers / (best + shifts)

@@ -1,1 +1,0 @@
-"""Draws from a posterior, and the forecasts that rest on them."""

@@ -1,0 +1,72 @@
+"""Make values a model's own, as if they had been written into its text."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from compartmentc.arguments import path_of
+from compartmentc.diagnostics import InputError
+from compartmentc.diagnostics.emit import announce
+from compartmentc.engine.overrides import Slots
+from compartmentc.inference.saved_fits import misgivings, named_values, read_saved, saved_values
+from compartmentc.model.elements import each_of, loops_over
+from compartmentc.model.expressions import Label, Number, Values
+from compartmentc.model.spec import Settable, Spec
+from compartmentc.model.statements import Clause
+
+
+def with_own_values(spec: Spec, source: Any) -> Spec:
+    """`source` is a fit, the path of a saved one, or values by name."""
+    is_fit = hasattr(source, "estimates")
+    if is_fit:
+        saved = saved_values(source.to_dict(), "the fit")
+    elif isinstance(source, Mapping):
+        saved = saved_values(source, "the values")
+    else:
+        saved = read_saved(path_of("params", source))
+
+    try:
+        changed = with_given(spec, saved.values)
+    except InputError as error:
+        found = error.diagnostics[0]
+        raise InputError(replace(found, message=f"in {saved.source}: {found.message}")) from None
+    doubts = tuple(misgivings(saved, spec))
+    # A Fit in hand has given its warnings already.
+    announce(misgivings(replace(saved, warnings=()), spec) if is_fit else doubts)
+    return replace(changed, doubts=spec.doubts + doubts)
+
+
+def with_given(spec: Spec, params: Mapping[str, Any] | None) -> Spec:
+    slots = Slots(spec)
+    given = slots.given(params)
+
+    def changed(quantities: tuple[Settable, ...]) -> tuple[Settable, ...]:
+        return tuple(
+            _with_values(spec, each, given[slots.slices[each.name]]) for each in quantities
+        )
+
+    return replace(
+        spec,
+        parameters=changed(spec.parameters),
+        compartments=changed(spec.compartments),
+        variables=changed(spec.variables),
+        adopted=spec.adopted | named_values(slots, given),
+    )
+
+
+def _with_values(spec: Spec, quantity: Settable, values: np.ndarray) -> Settable:
+    is_set, shape = ~np.isnan(values), spec.shape(quantity.dimensions)
+    if shape and is_set.all():
+        loops = loops_over(quantity.dimensions)
+        table = Values(values.reshape(shape), each_of(loops))
+        return replace(quantity, clauses=(Clause(each_of(loops), loops, table),))
+
+    clauses = list(quantity.clauses if shape or not is_set.any() else ())
+    for place in np.flatnonzero(is_set):
+        positions = zip(quantity.dimensions, np.unravel_index(place, shape), strict=True)
+        labels = tuple(Label(int(at), spec.dimensions[name].labels[at]) for name, at in positions)
+        value = float(values[place])
+        clauses.append(Clause(labels, (), Number(value, f"{value:.7g}")))
+    return replace(quantity, clauses=tuple(clauses))

@@ -1,0 +1,137 @@
+"""The `time` and `title` lines."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+from compartmentc.diagnostics import listing, suggest
+from compartmentc.language import limits
+from compartmentc.language.context import Context, read_day
+from compartmentc.language.data import Request, read_request
+from compartmentc.language.resolver import constant, limit, resolve
+from compartmentc.language.source import Node
+from compartmentc.language.subscripts import Scope, label_text
+from compartmentc.language.units import time_unit
+from compartmentc.model.spec import DAYS_IN, Clock
+from compartmentc.model.statements import Dimension
+
+
+def read_title(context: Context) -> str:
+    line = only_one(context, context.lines("title"), "title")
+    return line.description if line else ""
+
+
+def read_clock(context: Context) -> None:
+    line = only_one(context, context.lines("time"), "time")
+    if line is None:
+        return
+
+    origin = read_day(context, line[0]) if line[0].kind == "DATE" else None
+    unit = _unit(context, only_one(context, line.all("unit"), "unit"))
+    context.clock = Clock(unit=unit or ("day" if origin else ""), origin=origin)
+
+    begin, end = constant(context, line[0]), limit(context, line[1])
+    if end <= begin:
+        raise context.error("E113", "the run has to end after it begins", line[1])
+    step = 1.0
+    if written := only_one(context, line.all("step"), "step"):
+        step = constant(context, written[0])
+        if step <= 0 or written[0].kind == "DATE":
+            raise context.error("E113", "the step has to be a positive number", written)
+    context.clock = replace(context.clock, begin=begin, end=end, step=step)
+
+
+def read_start(context: Context) -> None:
+    """It may name parameters, so it is read once they are known."""
+    for line in context.lines("time"):
+        if written := only_one(context, line.all("start_time"), "start"):
+            start = resolve(context, Scope("start"), written[0])
+            context.clock = replace(context.clock, start=start)
+
+
+def only_one(context: Context, nodes: list[Node], word: str) -> Node | None:
+    if len(nodes) > 1:
+        raise context.error("E202", f"'{word}' is given twice", nodes[1], "Remove one of them.")
+    return nodes[0] if nodes else None
+
+
+def _unit(context: Context, node: Node | None) -> str:
+    if node is None:
+        return ""
+    if unit := time_unit(node[0].word):
+        return unit
+    text = context.text(node)
+    hint = suggest(text, DAYS_IN, f"The units of time are {listing(DAYS_IN)}.")
+    raise context.error("E113", f"'{text}' is not a unit of time", node, hint)
+
+
+# MERGED
+# `index` lines.
+
+_NUMBER = re.compile(r"-?([0-9]{1,30}\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9][0-9]?)?")
+
+
+def read_dimensions(context: Context) -> None:
+    for line in context.lines("index"):
+        with context.findings.attempt():
+            name = line.name
+            if name == "t":
+                raise context.error("E106", "'t' is time, so it cannot be a name", line[0])
+            if name in context.dimensions:
+                raise context.error("E202", f"the dimension '{name}' is already defined", line[0])
+            context.dimensions[name] = _dimension(context, line, _labels(context, line[1]))
+            context.label_count += len(context.dimensions[name].labels)
+
+
+def _labels(context: Context, node: Node) -> list[str]:
+    if node.kind == "label_range":
+        first, last = constant(context, node[0]), constant(context, node[1])
+        if not (first.is_integer() and last.is_integer() and first <= last):
+            message = "a range runs upwards, from one whole number to another"
+            raise context.error("E205", message, node, "Other labels are listed: 0, 0.5, 1")
+        _check_room(context, last - first + 1, node)
+        return [str(number) for number in range(int(first), int(last) + 1)]
+
+    if len(node.children) == 1 and node[0].calls("labels"):
+        return _labels_in_file(context, read_request(context, node[0]))
+
+    labels = []
+    for item in node.children:
+        if not (label := label_text(item)):
+            hint = 'Labels are words, numbers or text in quotes: child, 5, "0-4", "75+".'
+            raise context.error("E205", f"'{context.text(item)}' is not a label", item, hint)
+        labels.append(label)
+    return labels
+
+
+def _labels_in_file(context: Context, request: Request) -> list[str]:
+    table = request.table
+    labels = [" ".join(cell.split()) for cell in table.labels(request.column or table.columns[0])]
+    if "" in labels:
+        place = table.place(labels.index(""))
+        raise request.error("E241", "a label is empty", "Fill it in, or remove the row.", place)
+    # A long table repeats its labels.
+    labels = list(dict.fromkeys(labels))
+    request.record("\n".join(labels))
+    return labels
+
+
+def _dimension(context: Context, line: Node, labels: list[str]) -> Dimension:
+    _check_room(context, len(labels), line[1])
+    if line.name in labels:
+        message = f"'{line.name}' is both the dimension and one of its labels"
+        raise context.error("E205", message, line[0], "Rename one of them.")
+
+    values = tuple(map(float, labels)) if all(map(_NUMBER.fullmatch, labels)) else None
+    keys: list[str | float] = list(values or labels)
+    repeated, count = Counter(keys).most_common(1)[0]
+    if count > 1:
+        message = f"the label '{labels[keys.index(repeated)]}' is listed more than once"
+        raise context.error("E205", message, line[1])
+    return Dimension(line.name, tuple(labels), values)
+
+
+def _check_room(context: Context, more: float, node: Node) -> None:
+    if context.label_count + more > limits.LABELS:
+        message = f"the dimensions have more than the limit of {limits.LABELS:,} labels in all"
+        raise context.error("E110", message, node)

@@ -1,0 +1,375 @@
+"""Index variables, and the subscripts that use them."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+
+import numpy as np
+
+from compartmentc.diagnostics import InputError, listing, suggest
+from compartmentc.language.context import Context
+from compartmentc.language.source import Node
+from compartmentc.model.evaluation import evaluate
+from compartmentc.model.expressions import (
+    MATH_FUNCTIONS,
+    Call,
+    Each,
+    Expr,
+    Label,
+    LabelTest,
+    Logic,
+    Loop,
+    Number,
+    Ref,
+    Subscript,
+    Sum,
+    Time,
+    Values,
+    free_variables,
+    walk,
+)
+from compartmentc.model.statements import Dimension
+
+
+@dataclass(frozen=True)
+class Scope:
+    """Where an expression stands.
+
+    `loops` are all the loops around it, and `variables` those that the user can name. `axes` are
+    the loops of a table, `pooled` those of bare names in a sum. `guards` are known to hold.
+    """
+
+    role: str
+    owner: str = ""
+    scenario: str = ""
+    loops: tuple[Loop, ...] = ()
+    variables: Mapping[str, Loop] = field(default_factory=dict)
+    axes: tuple[Loop, ...] | None = None
+    pooled: tuple[Loop, ...] = ()
+    guards: tuple[Expr, ...] = ()
+    within: tuple[str, ...] = ()
+
+    def guarded(self, *conditions: Expr) -> "Scope":
+        return replace(self, guards=self.guards + conditions)
+
+    def with_loop(self, context: Context, name: str, dimension: str, named: bool) -> "Scope":
+        """One more loop, renamed if an outer one has its name."""
+        taken = {loop.variable for loop in self.loops}
+        variable = name
+        if name in taken:
+            taken.update(context.symbols, context.dimensions)
+            variable = next(f"{name}{n}" for n in itertools.count(2) if f"{name}{n}" not in taken)
+        loop = Loop(variable, dimension)
+        variables = {**self.variables, name: loop} if named else self.variables
+        return replace(self, loops=(*self.loops, loop), variables=variables)
+
+
+def read_fors(context: Context, fors: Sequence[Node]) -> dict[str, str]:
+    """The dimension of each `for` variable."""
+    bound: dict[str, str] = {}
+    for variable, dimension in (node.children for node in fors):
+        name = variable.text
+        if dimension.text not in context.dimensions:
+            hint = f"Declare it: index {dimension.text} = first, second"
+            raise context.unknown(dimension, "dimension", context.dimensions, hint)
+        if name in bound:
+            problem = "is bound twice"
+        elif name == "t":
+            problem = "is time"
+        elif name in context.dimensions and name != dimension.text:
+            problem = "is another dimension"
+        elif context.position(dimension.text, name) is not None:
+            problem = f"is a label of {dimension.text}"
+        else:
+            bound[name] = dimension.text
+            continue
+        hint = "Give the 'for' variable another name."
+        raise context.error("E215", f"'{name}' {problem}", variable, hint)
+    return bound
+
+
+def split_offset(node: Node) -> tuple[str, int]:
+    """`age+1` as ("age", 1) and `age` as ("age", 0). Anything else has no name."""
+    if node.kind == "terms" and len(node.children) == 3 and node[2].text.isdigit():
+        return node[0].word, int(node[1].text + node[2].text[:12])
+    return node.word, 0
+
+
+def label_text(node: Node) -> str | None:
+    """The label that a word, a string or a number spells."""
+    if node.kind in ("STRING", "NUMBER", "DATE"):
+        return " ".join(node.text.split())
+    if node.kind == "signed" and node[0].kind == "MINUS" and node[1].kind == "NUMBER":
+        return "-" + node[1].text
+    return node.word or None
+
+
+def bind_left(
+    context: Context, scope: Scope, refs: Sequence[Node], fors: Sequence[Node]
+) -> tuple[Scope, list[tuple[Subscript, ...]]]:
+    """The loops that the left of a line opens, by first appearance, and each name's subscripts."""
+    bound = read_fors(context, fors)
+    all_subscripts = []
+    ambiguous: set[str] = set()
+    for ref in refs:
+        dimensions = context.symbols[ref.name].dimensions
+        check_count(context, ref, dimensions)
+        seen: Counter[str] = Counter()
+        subscripts: list[Subscript] = []
+        for node, dimension in zip(ref.rest, dimensions, strict=True):
+            name = split_offset(node)[0]
+            seen[name] += 1
+            if name == dimension and name not in bound and seen[name] > 1:
+                # C[age, age] is every pair, and neither of them can be called age.
+                scope = scope.with_loop(context, name, dimension, named=False)
+                subscripts.append(Each(scope.loops[-1].variable, split_offset(node)[1]))
+                ambiguous.add(name)
+                continue
+            if name not in scope.variables and (name in bound or name == dimension):
+                scope = scope.with_loop(context, name, bound.get(name, name), named=True)
+            subscripts.append(read_subscript(context, scope, node, dimension))
+        all_subscripts.append(tuple(subscripts))
+
+    for name, dimension in bound.items():
+        if name not in scope.variables:
+            scope = scope.with_loop(context, name, dimension, named=True)
+    if scope.loops:
+        context.check_size((loop.dimension for loop in scope.loops), (*refs, *fors)[0])
+    variables = {name: loop for name, loop in scope.variables.items() if name not in ambiguous}
+    return replace(scope, variables=variables), all_subscripts
+
+
+def check_count(context: Context, ref: Node, dimensions: Sequence[str]) -> None:
+    if len(ref.rest) == len(dimensions):
+        return
+    name = ref.name
+    if not dimensions:
+        raise context.error("E211", f"'{name}' has no subscripts", ref, f"Write '{name}' alone.")
+    each = f"{name}[{', '.join(dimensions)}]"
+    if not ref.rest:
+        message = f"'{name}' is stratified by {listing(dimensions)}, so it needs subscripts"
+        hint = f"Write {each} for each group's own value, or sum({name}) for the total."
+        raise context.error("E210", message, ref, hint)
+    count = "1 subscript" if len(dimensions) == 1 else f"{len(dimensions)} subscripts"
+    raise context.error(
+        "E211", f"'{name}' takes {count}, not {len(ref.rest)}", ref, f"It is {each}."
+    )
+
+
+def read_subscript(context: Context, scope: Scope, node: Node, dimension: str) -> Subscript:
+    name, offset = split_offset(node)
+    if loop := scope.variables.get(name):
+        if loop.dimension != dimension:
+            message = (
+                f"'{name}' runs over {loop.dimension}, but a label of {dimension} belongs here"
+            )
+            raise context.error("E213", message, node, "Check the order of the subscripts.")
+        return Each(loop.variable, offset)
+
+    label = label_text(node)
+    position = None if label is None else context.position(dimension, label)
+    if position is not None:
+        return Label(position, context.dimensions[dimension].labels[position])
+
+    if name == dimension:
+        raise unbound_dimension(context, scope, node, name)
+    if name in context.dimensions:
+        message = f"'{name}' is a dimension, but a label of {dimension} belongs here"
+        raise context.error("E213", message, node, "Check the order of the subscripts.")
+    if label is None:
+        hint = f'A subscript is a label, {dimension} or {dimension}+1. Quote labels such as "0-4".'
+        raise context.error("E212", f"'{context.text(node)}' is not a subscript", node, hint)
+
+    labels = context.dimensions[dimension].labels
+    known = [*labels, dimension, *scope.variables]
+    hint = suggest(
+        label, known if not label.isdigit() else (), f"Its labels are {listing(labels)}."
+    )
+    raise context.error("E212", f"'{label}' is not a label of {dimension}", node, hint)
+
+
+def unbound_dimension(context: Context, scope: Scope, node: Node, name: str) -> InputError:
+    if sum(loop.dimension == name for loop in scope.loops) > 1:
+        hint = f"Use variables, as in M[i, j] = ... for i in {name} for j in {name}."
+        return context.error("E214", f"'{name}' could mean more than one subscript", node, hint)
+    hint = f"Put it on the left too, name one label, or add over it: sum(... for a in {name})."
+    return context.error("E214", f"'{name}' is on the right but not on the left", node, hint)
+
+
+# MERGED
+# What a sum adds over: its `for` variables, or the dimensions of the bare names in it.
+
+
+def open_sum(context: Context, scope: Scope, call: Node) -> tuple[Scope, Node]:
+    """The scope inside a sum, and what it adds."""
+    argument = call[1]
+    inside = replace(scope, pooled=())
+    if argument.kind == "generator":
+        for name, dimension in read_fors(context, argument.all("loop")).items():
+            if name in scope.variables:
+                hint = f"Give the sum its own variable, as in sum(... for other in {dimension})."
+                raise context.error("E215", f"'{name}' is in use outside this sum", call, hint)
+            inside = inside.with_loop(context, name, dimension, named=True)
+        argument = argument[0]
+    else:
+        for dimension in _pooled_dimensions(context, call):
+            inside = inside.with_loop(context, dimension, dimension, named=False)
+        inside = replace(inside, pooled=inside.loops[len(scope.loops) :])
+
+    context.check_size((loop.dimension for loop in inside.loops), call)
+    return inside, argument
+
+
+def check_variables_used(context: Context, node: Node) -> None:
+    """A `for` variable that nothing uses repeats one term, which is seldom what was meant."""
+    if loops := node.all("loop"):
+        used = {inner.word for inner in node.walk()}
+        for loop in loops:
+            if loop.name not in used:
+                message = f"'{loop.name}' is not used, so the same term counts once for each label"
+                hint = f"Use {loop.name} as a subscript, or remove this 'for'."
+                context.report("W306", message, loop[0], hint)
+
+
+def _pooled_dimensions(context: Context, call: Node) -> tuple[str, ...]:
+    names = list(_bare_names(call[1]))
+    known = [(node, context.symbols[node.name]) for node in names if node.name in context.symbols]
+    stratified = [(node, symbol) for node, symbol in known if symbol.dimensions]
+    if not stratified:
+        for node in names:
+            is_built_in = node.name in ("t", "pi", "N", *context.dimensions)
+            if context.declares_parameters and not (node.name in context.symbols or is_built_in):
+                raise context.unknown(node[0], "name", context.symbols, "Check its spelling.")
+        hint = "Add over a bare stratified name, as in sum(I), or write sum(I[a] for a in age)."
+        raise context.error("E219", "this sum has nothing to add over", call, hint)
+
+    first = stratified[0][1]
+    for node, symbol in stratified:
+        same_order = symbol.dimensions == first.dimensions
+        is_distinct = len(set(first.dimensions)) == len(first.dimensions)
+        if not (
+            same_order or is_distinct and sorted(symbol.dimensions) == sorted(first.dimensions)
+        ):
+            message = (
+                f"'{first.name}' is stratified by {listing(first.dimensions)} "
+                f"but '{symbol.name}' by {listing(symbol.dimensions)}"
+            )
+            hint = "Write the subscripts out, with a 'for' for each dimension to add over."
+            raise context.error("E219", message, node, hint)
+    return first.dimensions
+
+
+def _bare_names(node: Node) -> Iterator[Node]:
+    if node.word:
+        yield node
+    elif node.kind != "ref" and not node.calls("sum"):
+        for child in node.children:
+            yield from _bare_names(child)
+
+
+# MERGED
+# The values of expressions that need no run: those of numbers and labels alone.
+
+
+def depends_on_labels_only(expr: Expr) -> bool:
+    return not any(
+        isinstance(node, Ref | Time | Values | Sum)
+        or (isinstance(node, Call) and node.function not in MATH_FUNCTIONS)
+        for node in walk(expr)
+    )
+
+
+def folded(expr: Expr) -> float | None:
+    """The value, if this is arithmetic on numbers."""
+    if isinstance(expr, Number):
+        return expr.value
+    if not depends_on_labels_only(expr) or free_variables(expr):
+        return None
+    return float(evaluate(expr))
+
+
+def over_labels(
+    expr: Expr, loops: Sequence[Loop], dimensions: Mapping[str, Dimension]
+) -> np.ndarray:
+    """An array with an axis for each loop, of length one where the expression does not use it."""
+    used = free_variables(expr)
+    values = evaluate(expr, [loop for loop in loops if loop.variable in used], dimensions)
+    unused = [axis for axis, loop in enumerate(loops) if loop.variable not in used]
+    return np.expand_dims(values, unused)
+
+
+# MERGED
+# Comparisons of labels, and the check that an offset stays inside its dimension.
+
+
+def label_comparison(
+    context: Context, scope: Scope, operands: tuple[Node, ...], operators: tuple[str, ...]
+) -> Expr | None:
+    """The chain as tests of labels, or None if it compares numbers."""
+    loops = [scope.variables.get(split_offset(node)[0]) for node in operands]
+    dimensions = [loop.dimension for loop in loops if loop]
+    if not dimensions:
+        return None
+
+    dimension = dimensions[0]
+    is_ordering = not set(operators) <= {"==", "!="}
+    if context.dimensions[dimension].values is not None:
+        are_labels = all(
+            node.word in scope.variables or (not node.word and label_text(node) is not None)
+            for node in operands
+        )
+        if is_ordering or not are_labels or len(set(dimensions)) > 1:
+            return None
+    elif is_ordering:
+        message = f"the labels of {dimension} are not numbers, so they have no order"
+        hint = "Compare them with == or !=, and join the tests with 'and' or 'or'."
+        raise context.error("E217", message, operands[0], hint)
+
+    sides = [read_subscript(context, scope, node, dimension) for node in operands]
+    tests = tuple(
+        LabelTest(operator, left, right, dimension)
+        for operator, left, right in zip(operators, sides, sides[1:], strict=False)
+    )
+    return tests[0] if len(tests) == 1 else Logic("and", tests)
+
+
+def stays_inside(context: Context, subscript: Each, dimension: str) -> LabelTest:
+    """The condition that a subscript with an offset names a label."""
+    labels = context.dimensions[dimension].labels
+    if subscript.offset < 0:
+        return LabelTest(">=", subscript, Label(0, labels[0]), dimension)
+    return LabelTest("<=", subscript, Label(len(labels) - 1, labels[-1]), dimension)
+
+
+def check_offset(context: Context, scope: Scope, node: Node, each: Each, dimension: str) -> None:
+    outside = Logic("not", (stays_inside(context, each, dimension),))
+    turns = possible_turns(context, scope.guarded(outside))
+    if not turns.any():
+        return
+
+    axis = [loop.variable for loop in scope.loops].index(each.variable)
+    label = context.dimensions[dimension].labels[np.argwhere(turns)[0][axis]]
+    name = split_offset(node)[0]
+    spelled = label if label.isidentifier() or label.isdigit() else f'"{label}"'
+    message = f"'{context.text(node)}' is outside {dimension} when {name} is {label}"
+    hint = f"Leave that label out: '... if {name} != {spelled} else 0', or use 'where'."
+    raise context.error("E216", message, node, hint)
+
+
+def possible_turns(context: Context, scope: Scope) -> np.ndarray:
+    """Which turns the guards can let through. A loop that they do not use has an axis of one."""
+
+    def can_be(condition: Expr, wanted: bool) -> np.ndarray:
+        if depends_on_labels_only(condition):
+            return (over_labels(condition, scope.loops, context.dimensions) != 0) == wanted
+        if not isinstance(condition, Logic):
+            return np.array(True)
+        if condition.operator == "not":
+            return can_be(condition.operands[0], not wanted)
+        join = np.logical_and if (condition.operator == "and") == wanted else np.logical_or
+        return reduce(join, (can_be(operand, wanted) for operand in condition.operands))
+
+    every_turn = np.ones((1,) * len(scope.loops), bool)
+    return reduce(np.logical_and, (can_be(guard, True) for guard in scope.guards), every_turn)

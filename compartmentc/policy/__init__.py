@@ -1,0 +1,1 @@
+"""Scenario comparison, cost-effectiveness and optimisation."""

@@ -1,0 +1,85 @@
+"""Lay a report out as a LaTeX document for pdflatex, with its plots as files beside it."""
+
+import hashlib
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from compartmentc.codegen.equations.as_latex import (
+    DOCUMENT_WIDTH,
+    INDICATOR_NOTE,
+    breakable,
+    laid_blocks,
+    render,
+)
+from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped
+from compartmentc.codegen.notation.latex import INDICATOR, Latex
+from compartmentc.codegen.notation.symbols import Symbols
+from compartmentc.report import blocks as b
+
+_RULES = ("\\toprule", "\\midrule", "\\bottomrule")
+# In a listing these must be the very characters, and never join into a dash or a quotation mark.
+_LITERAL = {'"': r"\textquotedbl{}", "'": r"\textquotesingle{}", "-": "-{}", ",": ",{}", " ": "\\ "}
+_UNBROKEN = re.compile(r"\S{1,24}|\s")
+
+Laid = dict[str, Any]
+
+
+def figure_file(stem: str, name: str) -> str:
+    """A name that TeX can read whatever the document's own, and that no other document's shares."""
+    plain = re.sub(r"[^A-Za-z0-9_-]", "", stem)
+    if plain != stem:
+        plain += hashlib.sha256(stem.encode(errors="replace")).hexdigest()[:6]
+    return f"{plain}-{name}.pdf"
+
+
+def as_supplement(report: b.Report, stem: str) -> str:
+    latex = Latex(report.spec, Symbols(report.spec), DOCUMENT_WIDTH)
+    sections = []
+    for section in report.sections:
+        blocks = list(_blocks(latex, section.blocks, stem))
+        if any(INDICATOR in line for each in blocks for line in each.get("lines", ())):
+            blocks.append({"kind": "paragraph", "text": INDICATOR_NOTE})
+        sections.append({"title": section.title, "blocks": blocks})
+
+    opening, title = list(_blocks(latex, report.opening, stem)), breakable(report.title)
+    body = render("report_body.tex.j2", opening=opening, sections=sections, rules=_RULES)
+    return render(
+        "report.tex.j2",
+        title=title,
+        body=body.strip(),
+        cyrillic=CYRILLIC_FONT in title + body,
+        tikz=any(isinstance(x, b.Drawing) for each in report.sections for x in each.blocks),
+    )
+
+
+def _blocks(latex: Latex, blocks: Sequence[b.Block], stem: str) -> Iterator[Laid]:
+    for block in blocks:
+        match block:
+            case b.Heading():
+                yield {"kind": "heading", "text": breakable(block.text)}
+            case b.Figure():
+                file = figure_file(stem, block.name)
+                yield {"kind": "figure", "file": file, "caption": breakable(block.caption)}
+            case b.Drawing():
+                source = block.source.strip()
+                yield {"kind": "drawing", "source": source, "caption": breakable(block.caption)}
+            case b.Listing():
+                lines = block.text.expandtabs(4).rstrip().splitlines()
+                yield {"kind": "listing", "code": list(map(_typewritten, lines))}
+            case b.Notice():
+                text = " ".join(map(breakable, block.lines))
+                yield {"kind": "notice", "lead": escaped(block.lead), "text": text}
+            case _:
+                yield from laid_blocks(latex, [block])
+
+
+def _typewritten(line: str) -> str:
+    """No verbatim environment is used, since the text could end it."""
+    words = (
+        "".join(_LITERAL.get(x) or escaped(x) or "\\ " for x in word)
+        # The new line keeps a long one within TeX's buffer.
+        + "\\allowbreak%\n" * (len(word) == 24 or place % 200 == 199)
+        for place, word in enumerate(_UNBROKEN.findall(line))
+    )
+    return "".join(words)

@@ -1,0 +1,1 @@
+"""What all results share: the base class, tables and the plot style."""

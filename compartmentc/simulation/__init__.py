@@ -1,0 +1,1 @@
+"""Runs and ensembles, deterministic and stochastic."""

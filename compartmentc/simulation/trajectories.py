@@ -1,0 +1,161 @@
+"""The numbers of one run or of many, with their names."""
+
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from compartmentc.diagnostics import listing, refuse, suggest
+from compartmentc.engine.overrides import Slots
+from compartmentc.model.spec import Spec
+from compartmentc.model.statements import Quantity, Variable
+from compartmentc.results.table import Column, Sheet, dates_of
+
+# MERGED
+# The names of a run's columns, and where each lies in its arrays.
+
+
+class Columns:
+    """States, then outputs, element by element: the order in which the engine reports them."""
+
+    def __init__(self, spec: Spec) -> None:
+        self.spec = spec
+        # Slots reads subscripts already. With outputs posing as states, its slots are the columns.
+        outputs = tuple(Variable(name=o.name, dimensions=o.dimensions) for o in spec.outputs)
+        self._slots = Slots(replace(spec, parameters=(), variables=spec.variables + outputs))
+        self._found: dict[str, np.ndarray] = {}
+        self.slices = self._slots.slices
+
+    @cached_property
+    def names(self) -> list[str]:
+        quantities = self._slots.quantities.values()
+        return [name for q in quantities for name in self.spec.element_names(q.name, q.dimensions)]
+
+    def quantity(self, text: str) -> Quantity:
+        """The state or output that `I` or `I[child]` is part of."""
+        name = unicodedata.normalize("NFC", text).partition("[")[0].strip()
+        if name in self.slices:
+            return self.spec.quantities[name]
+        hint = suggest(name, self.slices, f"A run has {listing(self.slices, 20)}.")
+        if name in self.spec.quantities:
+            hint = "To have it reported, give the model an output line that reads it."
+        raise refuse("E511", f"there is no compartment or output '{name}'", hint=hint)
+
+    def find(self, text: str) -> np.ndarray:
+        """The columns of `I`, `I[child]` or `I[age, north]`, in the shape selected."""
+        if text not in self._found:
+            self.quantity(text)
+            self._found[text] = self._slots.find(text)
+        return self._found[text]
+
+
+def positions_within(wanted: np.ndarray, kept: Sequence[int]) -> np.ndarray:
+    """Where each wanted number is among the kept ones, or -1."""
+    places = {number: position for position, number in enumerate(kept)}
+    found = [places.get(number, -1) for number in wanted.ravel().tolist()]
+    return np.reshape(found, wanted.shape)
+
+
+def pick(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Index the last axis, with a view in place of a copy where the positions are consecutive."""
+    first = int(positions.flat[0])
+    if positions.ndim == 0:
+        return array[..., first]
+    if (np.diff(positions.ravel()) == 1).all():
+        return array[..., first : first + positions.size].reshape(
+            array.shape[:-1] + positions.shape
+        )
+    return array[..., positions]
+
+
+# MERGED
+
+
+@dataclass(slots=True)
+class Trajectories:
+    """`values` is [run, time, column] and `derivatives` is [run, varied, time, column]."""
+
+    columns: Columns
+    slots: Slots
+    times: np.ndarray
+    values: np.ndarray
+    derivatives: np.ndarray | None = None
+    # The slots that were varied, and the columns that were kept if not all were.
+    varied: Sequence[int] = ()
+    kept: Sequence[int] | None = None
+
+    def value_names(self) -> list[str]:
+        names = self.columns.names
+        return names if self.kept is None else [names[column] for column in self.kept]
+
+    def names(self) -> list[str]:
+        values = self.value_names()
+        parameters = map(self.slots.name, self.varied)
+        return values + [f"d{value}/d{parameter}" for parameter in parameters for value in values]
+
+    def select(self, text: str) -> np.ndarray:
+        """A quantity as [run, time, *strata]. A derivative has its parameter's strata last."""
+        quantity, parameter = split_derivative(text)
+        positions = self.positions(quantity)
+        if parameter is None:
+            return pick(self.values, positions)
+        turns = self.turns(parameter)
+        assert self.derivatives is not None
+        if positions.ndim == turns.ndim == 0:
+            return self.derivatives[:, int(turns), :, int(positions)]
+        return pick(np.moveaxis(pick(self.derivatives, positions), 1, -1), turns)
+
+    def positions(self, quantity: str) -> np.ndarray:
+        """Where a quantity lies along the last axis of the values."""
+        wanted = self.columns.find(quantity)
+        if self.kept is None:
+            return wanted
+        positions = positions_within(wanted, self.kept)
+        if (positions < 0).any():
+            hint = f"Add it to columns. These were kept: {listing(self.value_names())}."
+            raise refuse("E511", f"'{quantity}' was not kept", hint=hint)
+        return positions
+
+    def turns(self, parameter: str) -> np.ndarray:
+        """Where a parameter lies along the second axis of the derivatives."""
+        wanted = self.slots.find(parameter)
+        if wanted.ndim == 0 and (slot := int(wanted)) in self.varied:
+            return np.array(self.varied.index(slot))
+        turns = positions_within(wanted, self.varied)
+        if (turns < 0).any():
+            hint = f"Ask for them with sensitivities=[{parameter!r}]."
+            raise refuse("E511", f"there are no derivatives by {parameter}", hint=hint)
+        return turns
+
+    def sheet(self, numbered: bool) -> Sheet:
+        """One row for each run and time."""
+        runs, count = self.values.shape[:2]
+        keys: dict[str, Column] = {}
+        if numbered:
+            keys[self._unclaimed("run")] = np.repeat(np.arange(runs), count)
+        keys["t"] = np.tile(self.times, runs)
+        if (clock := self.columns.spec.clock).origin is not None:
+            keys[self._unclaimed("date")] = np.tile(dates_of(clock, self.times), runs)
+
+        blocks = [
+            self.values,
+            *(() if self.derivatives is None else self.derivatives.swapaxes(0, 1)),
+        ]
+        numbers = [column for block in blocks for column in block.reshape(runs * count, -1).T]
+        return Sheet([*keys, *self.names()], [*keys.values(), *numbers], keys=len(keys))
+
+    def _unclaimed(self, name: str) -> str:
+        """The user's names come first, so a compartment called date keeps its own."""
+        return self._unclaimed(name + "_") if name in self.columns.slices else name
+
+
+@lru_cache(maxsize=1024)
+def split_derivative(text: str) -> tuple[str, str | None]:
+    """`dI/dbeta` as I and beta. A slash inside brackets is part of a label."""
+    if text.startswith("d"):
+        for at in range(len(text)):
+            if text.startswith("/d", at) and text.count("[", 0, at) == text.count("]", 0, at):
+                return text[1:at], text[at + 2 :]
+    return text, None

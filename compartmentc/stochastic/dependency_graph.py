@@ -1,0 +1,393 @@
+"""Decide how a model's rates are worked out after an event: all afresh, or through a graph."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from compartmentc.codegen.kernels.memory import Memory
+from compartmentc.engine.kernels import Machine
+from compartmentc.model import expressions
+from compartmentc.model.evaluation import Scope
+from compartmentc.model.expressions import free_variables, names_in, walk
+from compartmentc.stochastic.program import BUSY_STAGES, Channels, EventProgram
+from compartmentc.stochastic.ssa import graph as op
+from compartmentc.symbolic.program import CROSSED, Assign, Program, prune, slope
+
+# MERGED
+# A graph of single numbers, built a whole family of nodes at a time.
+#
+# A number is known by its address in one memory: the state, slopes and work area, then the nodes.
+
+# In operands. A larger graph would cost more to build than it saves.
+MOST_OPERANDS = 8_000_000
+
+
+class NoGraph(Exception):
+    """The rates are too many to write out, or use a function that nodes lack."""
+
+
+@dataclass(frozen=True)
+class Graph:
+    """As the walker's job describes it. `values` are the nodes' first contents."""
+
+    values: np.ndarray
+    records: np.ndarray
+    operands: np.ndarray
+    readers: np.ndarray
+    first_queued: np.ndarray
+    tree_depth: int
+
+
+def firsts(counts: np.ndarray) -> np.ndarray:
+    """Where each group of these sizes begins, and where the last ends."""
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+
+
+class Nodes:
+    def __init__(self, start: int) -> None:
+        self._start, self._end, self._operand_count = start, start, 0
+        # Operation, operands, and for each node their number, its value and its target.
+        self._families: list[tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]] = []
+        self.zero = start
+        self._add(op.LITERAL, np.empty(0, dtype=int), np.zeros(1, dtype=int))
+
+    def literals(self, values: np.ndarray) -> np.ndarray:
+        addresses = np.full(len(values), self.zero)
+        distinct, which = np.unique(values[values != 0], return_inverse=True)
+        nothing, counts = np.empty(0, dtype=int), np.zeros(len(distinct), dtype=int)
+        addresses[values != 0] = self._add(op.LITERAL, nothing, counts, values=distinct)[which]
+        return addresses
+
+    def apply(self, operation: int, *operands: np.ndarray) -> np.ndarray:
+        counts = np.full(len(operands[0]), len(operands))
+        return self._add(operation, np.column_stack(operands).ravel(), counts)
+
+    def copy(self, sources: np.ndarray, targets: np.ndarray) -> None:
+        self._add(op.ADD, sources, np.ones(len(sources), dtype=int), targets=targets)
+
+    def sums(self, terms: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
+        """For each of `count` owners the sum of its terms, in their order, without the zeros."""
+        kept = np.flatnonzero(terms != self.zero)
+        kept = kept[np.argsort(owners[kept], kind="stable")]
+        terms, owners = terms[kept], owners[kept]
+        totals = np.full(count, self.zero)
+        while len(terms):
+            sizes = np.bincount(owners, minlength=count)
+            is_last = sizes[owners] == 1
+            totals[owners[is_last]] = terms[is_last]
+            ranks = (np.arange(len(terms)) - firsts(sizes)[owners])[~is_last]
+            terms, owners = terms[~is_last], owners[~is_last]
+            opens = np.flatnonzero(ranks % op.BRANCHES == 0)
+            terms, owners = (
+                self._add(op.ADD, terms, np.diff(opens, append=len(terms))),
+                owners[opens],
+            )
+        return totals
+
+    def finish(self, rates: np.ndarray, people: int) -> Graph:
+        """Close the graph with the tree that adds these rates up."""
+        sums, depth = rates, 0
+        while depth == 0 or len(sums) > 1:
+            sizes = np.diff(np.arange(0, len(sums), op.BRANCHES), append=len(sums))
+            sums, depth = self._add(op.ADD_RATES, sums, sizes), depth + 1
+
+        kinds, *parts = zip(*self._families, strict=True)
+        operands, counts, values, targets = map(np.concatenate, parts)
+        order = self._by_first_use(rates)
+        moved = np.append(np.arange(self._start), self._start + np.argsort(order))
+        owners = np.repeat(moved[self._start :] - self._start, counts)
+        by_owner = np.argsort(owners, kind="stable")
+        operands, owners, counts = moved[operands[by_owner]], owners[by_owner], counts[order]
+
+        records = np.zeros((people + len(counts), op.RECORD), dtype=np.int32)
+        own = records[people:]
+        own[:, op.OPERATION] = np.repeat(kinds, [len(each) for each in parts[1]])[order]
+        own[:, op.TARGET], own[:, op.LEVEL] = moved[targets[order]], self._levels()[order]
+        own[:, op.FIRST_OPERAND], own[:, op.END_OPERAND] = firsts(counts)[:-1], np.cumsum(counts)
+
+        # Only compartments and nodes change with an event.
+        is_node = operands >= self._start
+        changes = is_node | (operands < people)
+        sources = np.where(is_node, operands - self._start + people, operands)[changes]
+        readers = people + owners[changes][np.argsort(sources, kind="stable")]
+        bounds = firsts(np.bincount(sources, minlength=len(records)))
+        records[:, op.FIRST_READER], records[:, op.END_READER] = bounds[:-1], bounds[1:]
+        links = operands.astype(np.int32), readers.astype(np.int32)
+        return Graph(values[order], records, *links, firsts(np.bincount(own[:, op.LEVEL])), depth)
+
+    def _by_first_use(self, rates: np.ndarray) -> np.ndarray:
+        """The nodes of one rate side by side, which spares the cache. Operands still come first."""
+        first_use, end = np.full(self._end, len(rates)), self._end
+        np.minimum.at(first_use, rates, np.arange(len(rates)))
+        for _, operands, counts, _, _ in reversed(self._families):
+            np.minimum.at(
+                first_use, operands, np.repeat(first_use[end - len(counts) : end], counts)
+            )
+            end -= len(counts)
+        return np.argsort(first_use[self._start :], kind="stable")
+
+    def _levels(self) -> np.ndarray:
+        levels, first = np.zeros(self._end, dtype=np.int64), self._start
+        for _, operands, counts, _, _ in self._families:
+            if len(operands):
+                highest = np.maximum.reduceat(levels[operands], firsts(counts)[:-1])
+                levels[first : first + len(counts)] = highest + 1
+            first += len(counts)
+        return levels[self._start :].copy()
+
+    def _add(
+        self,
+        operation: int,
+        operands: np.ndarray,
+        counts: np.ndarray,
+        values: np.ndarray | None = None,
+        targets: np.ndarray | None = None,
+    ) -> np.ndarray:
+        addresses = np.arange(self._end, self._end + len(counts))
+        self._end += len(counts)
+        self._operand_count += len(operands)
+        if self._operand_count > MOST_OPERANDS:
+            raise NoGraph
+        if len(counts):
+            values = np.zeros(len(counts)) if values is None else values
+            targets = addresses if targets is None else targets
+            self._families.append((operation, operands, counts, values, targets))
+        return addresses
+
+
+# MERGED
+# Write a program's lines out as nodes, leaving out the terms that a table's zeros remove.
+#
+# So in sum(C[r, s]*I[s] for s in region), a region rests only on those that it is coupled to.
+
+_TESTS = {"<": op.LESS, "<=": op.AT_MOST, "==": op.EQUAL, "!=": op.UNEQUAL}
+_MIRRORED = {">": "<", ">=": "<="}
+
+
+class Unroller:
+    """A scope here is a flat list of turns: each index variable has a position for each."""
+
+    def __init__(
+        self,
+        program: Program,
+        nodes: Nodes,
+        addresses: Callable[[str], np.ndarray],
+        fixed: Mapping[str, np.ndarray],
+    ) -> None:
+        self._program, self._nodes, self._addresses = program, nodes, addresses
+        self._outermost = Scope(program.dimensions, fixed, shape=(1,))
+        self._lengths: dict[str, int] = {}
+        # The nodes that hold each array that has been assigned, flat.
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def assign(self, line: Assign) -> None:
+        name, nodes = line.target.name, self._nodes
+        shape = self._program.shape(name)
+        size = math.prod(shape)
+        turns = self._within(self._outermost, line.loops)
+        places = self._pick(turns, np.arange(size).reshape(shape), line.target.subscripts)
+        values = self._of(line.value, turns)
+
+        held = self.arrays.setdefault(name, np.full(size, nodes.zero))
+        if line.mode == "set":
+            held[places] = values
+        else:
+            held[:] = nodes.sums(np.append(held, values), np.append(np.arange(size), places), size)
+
+    def _of(self, expr: expressions.Expr, turns: Scope) -> np.ndarray:
+        nodes = self._nodes
+        if self._is_fixed(expr):
+            return nodes.literals(self._number(expr, turns))
+        match expr:
+            case expressions.Ref():
+                flat = self.arrays.get(expr.name)
+                flat = self._addresses(expr.name) if flat is None else flat
+                return self._pick(
+                    turns, flat.reshape(self._program.shape(expr.name)), expr.subscripts
+                )
+            case expressions.Sum():
+                return self._sum(expr, turns)
+            case expressions.Add():
+                terms = np.concatenate(self._each(expr.terms, turns))
+                count = turns.shape[0]
+                return nodes.sums(terms, np.tile(np.arange(count), len(expr.terms)), count)
+            case expressions.Product():
+                return self._product(expr, turns)
+            case expressions.If():
+                return self._choice(expr, turns)
+            case expressions.Negate():
+                return nodes.apply(op.NEGATE, self._of(expr.operand, turns))
+            case expressions.Power():
+                return nodes.apply(op.POWER, *self._each((expr.base, expr.exponent), turns))
+            case expressions.Call() if expr.function in op.FUNCTIONS:
+                return nodes.apply(op.FUNCTIONS[expr.function], *self._each(expr.arguments, turns))
+            case expressions.Compare():
+                sides = self._each(expr.operands, turns)
+                links = list(map(self._test, sides, expr.operators, sides[1:]))
+                return links[0] if len(links) == 1 else nodes.apply(op.AND, *links)
+            case expressions.Logic():
+                operation = {"and": op.AND, "or": op.OR, "not": op.NOT}[expr.operator]
+                return nodes.apply(operation, *self._each(expr.operands, turns))
+        raise NoGraph
+
+    def _each(self, exprs: Sequence[expressions.Expr], turns: Scope) -> list[np.ndarray]:
+        return [self._of(expr, turns) for expr in exprs]
+
+    def _test(self, left: np.ndarray, operator: str, right: np.ndarray) -> np.ndarray:
+        if operator in _MIRRORED:
+            left, operator, right = right, _MIRRORED[operator], left
+        return self._nodes.apply(_TESTS[operator], left, right)
+
+    def _sum(self, expr: expressions.Sum, turns: Scope) -> np.ndarray:
+        """Turns that differ only in variables that the sum does not read share it."""
+        key = np.zeros(turns.shape, dtype=np.int64)
+        for variable in sorted(free_variables(expr)):
+            key = key * self._lengths[variable] + turns.positions[variable]
+        _, distinct, which = np.unique(key, return_index=True, return_inverse=True)
+        inner = self._within(_only(turns, distinct), expr.loops)
+        owners = np.repeat(np.arange(len(distinct)), inner.shape[0] // max(1, len(distinct)))
+        return self._nodes.sums(self._of(expr.body, inner), owners, len(distinct))[which]
+
+    def _product(self, expr: expressions.Product, turns: Scope) -> np.ndarray:
+        nodes = self._nodes
+        result = np.full(turns.shape, nodes.zero)
+        live = np.arange(turns.shape[0])
+        # Where 0/0 is undefined, a factor of 0 does not settle the product.
+        may_vanish = not expr.divisors or expr.division != "plain"
+        for factor in expr.factors:
+            if may_vanish and self._is_fixed(factor):
+                live = live[self._number(factor, _only(turns, live)) != 0]
+
+        factors = self._each(expr.factors, _only(turns, live))
+        if may_vanish:
+            kept = (np.array(factors) != nodes.zero).all(axis=0)
+            live, factors = live[kept], [factor[kept] for factor in factors]
+        result[live] = self._multiplied(factors)
+        if expr.divisors:
+            below = self._multiplied(self._each(expr.divisors, _only(turns, live)))
+            operation = op.DIVIDE if expr.division == "plain" else op.DIVIDE_RATE
+            result[live] = nodes.apply(operation, result[live], below)
+        return result
+
+    def _multiplied(self, factors: list[np.ndarray]) -> np.ndarray:
+        return factors[0] if len(factors) == 1 else self._nodes.apply(op.MULTIPLY, *factors)
+
+    def _choice(self, expr: expressions.If, turns: Scope) -> np.ndarray:
+        nodes = self._nodes
+        result = np.full(turns.shape, nodes.zero)
+        if self._is_fixed(expr.condition):
+            holds = self._number(expr.condition, turns) != 0
+            for taken, branch in ((holds, expr.then), (~holds, expr.otherwise)):
+                result[taken] = self._of(branch, _only(turns, np.flatnonzero(taken)))
+            return result
+
+        then, otherwise = self._each((expr.then, expr.otherwise), turns)
+        live = np.flatnonzero((then != nodes.zero) | (otherwise != nodes.zero))
+        condition = self._of(expr.condition, _only(turns, live))
+        result[live] = nodes.apply(op.CHOOSE, condition, then[live], otherwise[live])
+        return result
+
+    def _is_fixed(self, expr: expressions.Expr) -> bool:
+        """Whether NumPy can work it out now. It knows nothing of a rate's 0/0."""
+        return not any(
+            isinstance(node, expressions.Time | expressions.Sum)
+            or (isinstance(node, expressions.Ref) and node.name not in self._outermost.values)
+            or (
+                isinstance(node, expressions.Product) and node.divisors and node.division != "plain"
+            )
+            for node in walk(expr)
+        )
+
+    def _number(self, expr: expressions.Expr, turns: Scope) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(np.asarray(turns.value(expr), dtype=float), turns.shape)
+
+    def _pick(
+        self, turns: Scope, array: np.ndarray, at: Sequence[expressions.Subscript]
+    ) -> np.ndarray:
+        return np.broadcast_to(turns.pick(array, at), turns.shape).copy()
+
+    def _within(self, turns: Scope, loops: Sequence[expressions.Loop]) -> Scope:
+        for loop in loops:
+            count, length = turns.shape[0], len(turns.dimensions[loop.dimension].labels)
+            if count * length > MOST_OPERANDS:
+                raise NoGraph
+            self._lengths[loop.variable] = max(length, self._lengths.get(loop.variable, 0))
+            positions = {name: np.repeat(each, length) for name, each in turns.positions.items()}
+            positions[loop.variable] = np.tile(np.arange(length), count)
+            turns = replace(turns, positions=positions, shape=(count * length,))
+        return turns
+
+
+def _only(turns: Scope, kept: np.ndarray) -> Scope:
+    positions = {name: each[kept] for name, each in turns.positions.items()}
+    return replace(turns, positions=positions, shape=(len(kept),))
+
+
+# MERGED
+
+
+@dataclass(frozen=True)
+class Wiring:
+    flows: Channels
+    graph: Graph | None = None
+
+
+def areas_of(memory: Memory) -> dict[str, int]:
+    """Where each area begins, in elements, when they lie end to end with the nodes last."""
+    work = 2 * memory.half
+    return {"state": 0, "slopes": memory.half, "work": work, "nodes": work + memory.work_size}
+
+
+def wired(events: EventProgram, flows: Channels, machine: Machine) -> Wiring:
+    """With a graph if one can be had. Flows that can never fire are then left out.
+
+    `machine` has been set up with the values of the runs, whose rates are all alike.
+    """
+    program, memory = events.program, machine.memory
+    areas = areas_of(memory)
+
+    def addresses(name: str) -> np.ndarray:
+        area, start = memory.places[name]
+        return areas[area] + start + np.arange(memory.size(name))
+
+    nodes = Nodes(areas["nodes"])
+    fixed = {name: machine.array(name) for name in _fixed_names(program)}
+    unroller = Unroller(program, nodes, addresses, fixed)
+    shown = [*map(slope, events.drifting), *program.watched]
+    shown += [CROSSED] * bool(program.stages["guards"])
+    rate_names = [slope(counter) for counter in events.counters]
+    try:
+        for stage in BUSY_STAGES:
+            known = set(unroller.arrays)
+            for line in prune(program.stages[stage], [*shown, *rate_names]):
+                if line.target.name not in known:
+                    unroller.assign(line)
+        # What a stop alone can change has no lines here, and is in its place already.
+        for name in filter(unroller.arrays.__contains__, shown):
+            nodes.copy(unroller.arrays[name], addresses(name))
+
+        by_place = np.full(memory.state_count, nodes.zero)
+        for name in rate_names:
+            by_place[memory.span(name)] = unroller.arrays[name]
+        live = np.flatnonzero(by_place[flows.place] != nodes.zero)
+        if not len(live):
+            return Wiring(flows)
+        graph = nodes.finish(by_place[flows.place[live]], flows.changes.shape[1])
+    except NoGraph:
+        return Wiring(flows)
+    return Wiring(flows.only(live), graph)
+
+
+def _fixed_names(program: Program) -> set[str]:
+    """The arrays that `setup` fills, and that rest on nothing that changes later."""
+    changing = set(program.states)
+    for stage, lines in program.stages.items():
+        if stage != "setup":
+            changing.update(line.target.name for line in lines)
+    for line in program.stages["setup"]:
+        if not changing.isdisjoint(names_in(line.value)):
+            changing.add(line.target.name)
+    return {line.target.name for line in program.stages["setup"]} - changing

@@ -1,0 +1,1 @@
+"""The stochastic simulation algorithms. Numba compiles this package once, for every model."""

@@ -1,0 +1,115 @@
+"""What the walker cannot say in Python. Each is defined as machine instructions."""
+
+import math
+import struct
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from compartmentc.codegen.kernels.memory import LANES
+from compartmentc.engine.native.numba_lanes import (
+    REALS,
+    KernelType,
+    LanesType,
+    MaskType,
+    NumbersType,
+    VectorsType,
+    job_type,
+)
+from compartmentc.engine.native.numba_operations import call_kernel, primitive
+from compartmentc.stochastic.solver import PackedWalk
+
+_JobType = job_type("Walk", PackedWalk.fields)
+_BitsType = types.CPointer(types.uint64)
+_WORD = ir.IntType(64)
+_WORDS = ir.VectorType(_WORD, LANES)
+_FRACTION_BITS = 52
+
+
+@primitive(_JobType, NumbersType)
+def as_job(builder: Any, pointer: Any) -> Any:
+    return pointer
+
+
+@primitive(VectorsType, NumbersType)
+def in_lanes(builder: Any, numbers: Any) -> Any:
+    return numbers
+
+
+@primitive(types.int64, MaskType)
+def lanes_in(builder: Any, mask: Any) -> Any:
+    """A bit for each lane."""
+    return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), _WORD)
+
+
+@primitive(types.none, KernelType, NumbersType, NumbersType, NumbersType, NumbersType)
+def call(builder: Any, kernel: Any, *areas: Any) -> None:
+    call_kernel(builder, kernel, *areas)
+
+
+@primitive(types.float64, _BitsType, types.int64)
+def next_share(builder: Any, streams: Any, lane: Any) -> Any:
+    return _xoshiro(builder, builder.gep(streams, [lane]), _WORD, None)
+
+
+@primitive(LanesType, _BitsType, MaskType)
+def next_shares(builder: Any, streams: Any, here: Any) -> Any:
+    """The streams of the other lanes stay as they are."""
+    return _xoshiro(builder, streams, _WORDS, here)
+
+
+@primitive(types.float64, types.float64)
+@primitive(LanesType, LanesType)
+def mantissa(builder: Any, x: Any) -> Any:
+    """x over the power of two that brings it nearest to 1."""
+    shifted = _from_lowest_mantissa(builder, x)
+    fraction = builder.and_(shifted, _like(shifted, 2**_FRACTION_BITS - 1))
+    return builder.bitcast(builder.add(fraction, _like(shifted, _bits(math.sqrt(0.5)))), x.type)
+
+
+@primitive(types.float64, types.float64)
+@primitive(LanesType, LanesType)
+def binary_exponent(builder: Any, x: Any) -> Any:
+    """That power's exponent. It is read as the last digits of 2^52, which needs no conversion."""
+    shifted = _from_lowest_mantissa(builder, x)
+    biased = builder.lshr(shifted, _like(shifted, _FRACTION_BITS))
+    large = builder.bitcast(builder.or_(biased, _like(biased, _bits(2.0**52))), x.type)
+    return builder.fsub(large, _like(large, 2.0**52 + 1023))
+
+
+def _from_lowest_mantissa(builder: Any, x: Any) -> Any:
+    bits = builder.bitcast(x, _WORDS if x.type == REALS else _WORD)
+    return builder.add(bits, _like(bits, _bits(1.0) - _bits(math.sqrt(0.5))))
+
+
+def _xoshiro(builder: Any, streams: Any, kind: ir.Type, here: Any) -> Any:
+    def turned(bits: Any, count: int) -> Any:
+        left, right = _like(bits, count), _like(bits, 64 - count)
+        return builder.or_(builder.shl(bits, left), builder.lshr(bits, right))
+
+    starts = (builder.gep(streams, [_WORD(word * LANES)]) for word in range(4))
+    places = [builder.bitcast(start, kind.as_pointer()) for start in starts]
+    first, second, third, fourth = before = [builder.load(place, align=8) for place in places]
+    bits = builder.add(turned(builder.add(first, fourth), 23), first)
+
+    third, fourth = builder.xor(third, first), builder.xor(fourth, second)
+    after = [builder.xor(first, fourth), builder.xor(second, third)]
+    after += [builder.xor(third, builder.shl(second, _like(second, 17))), turned(fourth, 45)]
+    for place, old, new in zip(places, before, after, strict=True):
+        builder.store(new if here is None else builder.select(here, new, old), place, align=8)
+
+    # The top bits become a number from 1 to 2, which is then moved to the middle of its interval.
+    fraction = builder.lshr(bits, _like(bits, 64 - _FRACTION_BITS))
+    real = builder.or_(fraction, _like(bits, _bits(1.0)))
+    share = builder.bitcast(real, ir.DoubleType() if here is None else REALS)
+    return builder.fsub(share, _like(share, 1 - 2.0**-53))
+
+
+def _like(value: Any, number: float) -> Any:
+    is_vector = isinstance(value.type, ir.VectorType)
+    return ir.Constant(value.type, [number] * LANES if is_vector else number)
+
+
+def _bits(number: float) -> int:
+    return struct.unpack("<q", struct.pack("<d", number))[0]

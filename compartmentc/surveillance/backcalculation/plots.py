@@ -1,0 +1,63 @@
+"""The picture of a back-calculation."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from compartmentc.model.spec import Clock
+from compartmentc.results.style import COLOURS, finish, new_panels, returned
+from compartmentc.surveillance.backcalculation.problem import Cases, Estimates
+
+# An interval that runs away would flatten the curve itself.
+_HIGHEST = 3
+
+
+def draw(
+    cases: Cases,
+    times: np.ndarray,
+    infections: Estimates,
+    fitted: np.ndarray,
+    ahead: np.ndarray,
+    projected: Estimates,
+) -> Any:
+    left, right = new_panels(2, f"Back-calculation from {cases.name}")
+    line, band = _band(left, times, infections, COLOURS[0])
+    legend = {"estimate": line, "95% interval": band}
+    _finish(left, cases, "infections in the period", legend, infections.value.max())
+
+    rows = times[-len(fitted) :]
+    legend = {
+        "seen": right.plot(rows, cases.new, "o", color="0.25", markersize=3)[0],
+        "fitted": right.plot(rows, fitted, color=COLOURS[0])[0],
+    }
+    if len(ahead):
+        legend["still to come"] = _band(right, ahead, projected, COLOURS[1])[0]
+    highest = max(cases.new.max(), fitted.max(), projected.value.max(initial=0))
+    _finish(right, cases, "new cases in the period", legend, highest)
+    return returned([left, right])
+
+
+def _band(
+    axes: Axes, times: np.ndarray, estimates: Estimates, colour: str
+) -> tuple[Artist, Artist]:
+    value, low, high = estimates
+    high = np.minimum(high, 1e6 * abs(value).max())
+    band = axes.fill_between(times, low, high, color=colour, alpha=0.2, linewidth=len(times) == 1)
+    return axes.plot(times, value, color=colour, marker="." if len(times) < 40 else "")[0], band
+
+
+def _finish(axes: Axes, cases: Cases, label: str, legend: dict[str, Artist], peak: float) -> None:
+    first = cases.periods.first
+    if isinstance(first, np.datetime64):
+        finish(axes, Clock(origin=first.astype("datetime64[D]").item()), label, legend)
+    else:
+        finish(axes, Clock(), label, legend)
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set_xlabel(cases.periods.name, parse_math=False)
+    bottom, top = axes.get_ylim()
+    if top > _HIGHEST * peak > 0:
+        least = -0.05 * peak if axes.dataLim.y0 >= 0 else -_HIGHEST * peak
+        axes.set_ylim(max(bottom, least), _HIGHEST * peak)

@@ -1,0 +1,39 @@
+"""The picture of a regression."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from compartmentc.results.style import COLOURS, finish_plane, new_panels, returned
+from compartmentc.surveillance.regression.checks import Figures
+from compartmentc.surveillance.regression.design import Design
+from compartmentc.surveillance.regression.fitting import Fitted
+
+
+def draw(title: str, design: Design, fit: Fitted, figures: Figures) -> Any:
+    panels = agreement, scatter, quantiles, influence = new_panels(4, title)
+    dots: dict[str, Any] = {"color": COLOURS[0], "s": 14, "rasterized": len(fit.fitted) > 5000}
+    guide: dict[str, Any] = {"color": "0.5", "linewidth": 1, "linestyle": "dashed"}
+
+    agreement.scatter(fit.fitted, design.response, **dots)
+    agreement.axline((fit.fitted.mean(),) * 2, slope=1, **guide)
+    finish_plane(agreement, "fitted", design.response_name, {})
+
+    scatter.scatter(fit.fitted, figures.studentised, **dots)
+    scatter.axhline(0, **guide)
+    finish_plane(scatter, "fitted", "studentised residual", {})
+
+    ordered = np.sort(figures.studentised[~np.isnan(figures.studentised)])
+    quantiles.scatter(
+        stats.norm.ppf((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, **dots
+    )
+    quantiles.axline((0, 0), slope=1, **guide)
+    finish_plane(quantiles, "normal quantile", "studentised residual", {})
+
+    influence.scatter(design.lines(), figures.cook, **dots)
+    level = influence.axhline(4 / len(fit.fitted), **guide)
+    finish_plane(influence, "line of the data", "Cook's distance", {"4/n": level})
+    influence.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return returned(panels)

@@ -1,0 +1,298 @@
+"""From a table to series without gaps, and the inputs that go with them."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
+from compartmentc.diagnostics.emit import announce
+from compartmentc.surveillance.time_grid import Timeline, timeline_of
+from compartmentc.tables import Table, Times
+from compartmentc.tables.time_choice import TimeChoice, choose_times_without_model, ordered_times
+
+# MERGED
+# How an input acts: in proportion, through its logarithm, or up to a ceiling.
+
+
+@dataclass(frozen=True)
+class Shape:
+    kind: str = "linear"
+    # The level at which a saturating input has half of its greatest effect.
+    half: float = math.nan
+
+    def __call__(self, level: Any) -> Any:
+        if self.kind == "log":
+            return np.log(level)
+        return level / (level + self.half) if self.kind == "saturating" else level
+
+    def slope(self, level: Any) -> Any:
+        if self.kind == "log":
+            return 1 / level
+        if self.kind == "saturating":
+            return self.half / (level + self.half) ** 2
+        return np.ones_like(level)
+
+    def excludes(self, levels: np.ndarray) -> np.ndarray:
+        if self.kind == "log":
+            return levels <= 0
+        return (levels < 0) & (self.kind == "saturating")
+
+    def text(self, name: str) -> str:
+        forms = {"log": f"log({name})", "saturating": f"{name}/({name} + {self.half:g})"}
+        return forms.get(self.kind, name)
+
+
+def shape_of(name: str, given: object) -> Shape:
+    kind, _, rest = str(given).strip().lower().partition(":")
+    if kind in ("linear", "log") and not rest:
+        return Shape(kind)
+    try:
+        half = float(rest)
+    except ValueError:
+        half = math.nan
+    if kind != "saturating" or not 0 < half < math.inf:
+        hint = "Give linear, log, or saturating:K, where K is the level with half the full effect."
+        raise refuse("E950", f"the shape of '{name}' cannot be '{given}'", hint=hint)
+    return Shape(kind, half)
+
+
+# MERGED
+
+MOST_ROWS = 5000
+_MOST_SERIES = 6
+_MOST_INPUTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """`values` has a column for each series. `levels` has one for each input, and may run on."""
+
+    timeline: Timeline
+    names: tuple[str, ...]
+    values: np.ndarray
+    inputs: tuple[str, ...]
+    shapes: tuple[Shape, ...]
+    levels: np.ndarray
+    is_log: bool
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def modelled(self) -> np.ndarray:
+        return np.log(self.values) if self.is_log else self.values
+
+    @property
+    def modelled_names(self) -> list[str]:
+        return [f"log({name})" if self.is_log else name for name in self.names]
+
+    @property
+    def regressor_names(self) -> list[str]:
+        return [shape.text(name) for name, shape in zip(self.inputs, self.shapes, strict=True)]
+
+    def natural(self, modelled: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.exp(modelled) if self.is_log else modelled
+
+    def regressors(self, ahead: int = 0) -> np.ndarray:
+        """The inputs as the model sees them. Each stays at its last known level."""
+        result = np.empty((len(self) + ahead, len(self.inputs)))
+        for column, shape in enumerate(self.shapes):
+            known = self.known_levels(column)
+            result[:, column] = shape(known[np.minimum(np.arange(len(result)), len(known) - 1)])
+        return result
+
+    def known_levels(self, column: int) -> np.ndarray:
+        return self.levels[~np.isnan(self.levels[:, column]), column]
+
+    def until(self, rows: int) -> "History":
+        return replace(self, values=self.values[:rows])
+
+
+def history_of(
+    table: Table,
+    series: Sequence[str],
+    inputs: Sequence[str],
+    shapes: Mapping[str, Any],
+    time_column: str | None,
+    where: Mapping[str, Any],
+    is_log: bool,
+    found: list[Diagnostic],
+) -> History:
+    inputs = tuple(dict.fromkeys(map(table.column, inputs)))
+    names = tuple(dict.fromkeys(map(table.column, series)))
+    filters = set(map(table.column, where))
+    choice = choose_times_without_model(table, time_column, {*names, *inputs}, filters)
+    if not choice.best:
+        hint = "The table needs a column of times, beside the series and the inputs."
+        raise refuse("E951", "no column is left to be taken as the times", Place(table.name), hint)
+    time_name, names = choice.column, _series(table, names, inputs, choice, filters)
+    announce(choice.notes)
+    if where:
+        from compartmentc.inference.data import chosen_rows
+
+        table = table.select(chosen_rows(table, where, found))
+    forms = {table.column(name): shape_of(name, given) for name, given in shapes.items()}
+    if strays := [name for name in forms if name not in inputs]:
+        hint = f"Add --inputs {strays[0]}."
+        raise refuse("E951", f"'{strays[0]}' has a shape, but is not an input", hint=hint)
+
+    times = ordered_times(table, time_name, found)
+    values = np.column_stack([table.numbers(name) for name in names])
+    by_time = np.argsort(times.values, kind="stable")
+    filled = np.flatnonzero(~np.isnan(values[by_time]).all(axis=1))
+    if not len(filled):
+        raise refuse("E953", f"'{names[0]}' has no values", Place(table.name))
+    count = int(filled[-1] - filled[0]) + 1
+    if count > MOST_ROWS:
+        message = f"the series has {count:,} rows, and the limit is {MOST_ROWS:,}"
+        raise refuse("E956", message, Place(table.name), "Keep the recent rows, or add them up.")
+
+    rows = by_time[filled[0] :]
+    table = table.select(rows.tolist())
+    timeline = timeline_of(time_name, Times(times.kind, times.values[rows]), table)
+    if filled[0]:
+        message = f"the series starts at {timeline.text(0)}: the rows before that have no values"
+        found.append(Diagnostic("N953", message))
+    history = History(
+        timeline,
+        names,
+        values[rows[:count]],
+        inputs,
+        tuple(forms.get(name, Shape()) for name in inputs),
+        np.array([table.numbers(name) for name in inputs]).reshape(len(inputs), len(rows)).T,
+        is_log,
+    )
+    _check_values(history, table)
+    return history
+
+
+def _series(
+    table: Table,
+    names: tuple[str, ...],
+    inputs: Sequence[str],
+    choice: TimeChoice,
+    filters: set[str],
+) -> tuple[str, ...]:
+    time_name = choice.column
+    taken = {time_name} if table.find(time_name) else set(map(table.column, time_name.split("+")))
+
+    if not names:
+        names = tuple(x for x in table.columns if x not in taken and x not in inputs)
+        names = tuple(x for x in names if x not in choice.related | filters) or names
+        if len(names) != 1:
+            hint = f"Name it with --series. The columns are {listing(table.columns, most=20)}."
+            raise refuse(
+                "E951", "it is not clear which column to forecast", Place(table.name), hint
+            )
+    if clash := [name for name in (*names, *inputs) if name in taken]:
+        hint = "The table needs a column of times. Name it with --time-column."
+        raise refuse("E951", f"'{clash[0]}' is taken as the times", Place(table.name), hint)
+    if clash := [name for name in names if name in inputs]:
+        raise refuse("E951", f"'{clash[0]}' cannot be both a series and an input")
+    if len(names) > _MOST_SERIES or len(inputs) > _MOST_INPUTS:
+        raise refuse("E956", f"the limits are {_MOST_SERIES} series and {_MOST_INPUTS} inputs")
+    return names
+
+
+def _check_values(history: History, table: Table) -> None:
+    def check(is_wrong: np.ndarray, code: str, fault: str, hint: str) -> None:
+        if is_wrong.any():
+            row = int(np.argmax(is_wrong))
+            more = f" ({is_wrong.sum()} rows in all)" if is_wrong.sum() > 1 else ""
+            message = f"{fault} at {history.timeline.text(row)}{more}"
+            raise refuse(code, message, table.place(row), hint)
+
+    fill = "Fill it in, or keep only the rows after it. A blank is never taken as 0."
+    for name, values in zip(history.names, history.values.T, strict=True):
+        check(np.isnan(values), "E953", f"'{name}' has no value", fill)
+        hint = "It has no logarithm. Leave out --log."
+        check((values <= 0) & history.is_log, "E954", f"'{name}' is not above 0", hint)
+    for name, shape, levels in zip(history.inputs, history.shapes, history.levels.T, strict=True):
+        end = max(len(history), np.flatnonzero(~np.isnan(levels)).max(initial=0))
+        check(np.isnan(levels[:end]), "E953", f"'{name}' has no value", fill)
+        fault = f"'{name}' is too low for {shape.text(name)}"
+        check(shape.excludes(levels), "E954", fault, "Give the input another shape.")
+
+
+# MERGED
+# The order of a model, and the differences that it takes.
+
+_FEWEST_ROWS = 8
+_MOST_STATES = 120
+_MOST_STORED = 30_000_000
+_MOST_COEFFICIENTS = 120
+
+
+@dataclass(frozen=True)
+class Order:
+    p: int = 0
+    d: int = 0
+    q: int = 0
+    P: int = 0
+    D: int = 0
+    Q: int = 0
+    period: int = 1
+    constant: bool = False
+    # VARMA with inputs takes its first rows as given: they depend on inputs from before the data.
+    given_rows: int = 0
+
+    @property
+    def lost(self) -> int:
+        """The rows that differencing uses up."""
+        return self.d + self.D * self.period
+
+    @property
+    def terms(self) -> int:
+        return self.p + self.q + self.P + self.Q
+
+    @property
+    def longest_lag(self) -> int:
+        return max(self.p + self.P * self.period, self.q + self.Q * self.period)
+
+    @property
+    def differencing(self) -> np.ndarray:
+        """The coefficients of (1 - L)^d (1 - L^period)^D."""
+        seasonal = np.r_[1, np.zeros(self.period - 1), -1]
+        return np.convolve(
+            polynomial.polypow([1, -1], self.d), polynomial.polypow(seasonal, self.D)
+        )
+
+    def differenced(self, values: np.ndarray) -> np.ndarray:
+        for _ in range(self.D):
+            values = values[self.period :] - values[: -self.period]
+        return np.diff(values, self.d, axis=0)
+
+    def coefficients(self, series: int, inputs: int) -> int:
+        """In the equation of one series."""
+        return series * self.terms + inputs + self.constant
+
+    def rows_needed(self, series: int, inputs: int) -> int:
+        """Two values for each estimate, the variances included, and a few past the longest lag."""
+        estimates = self.coefficients(series, inputs) + series
+        return self.lost + self.given_rows + max(_FEWEST_ROWS, 2 * estimates, self.longest_lag + 4)
+
+    def is_too_large(self, series: int, inputs: int, rows: int) -> bool:
+        states = self.longest_lag + 1 if series == 1 else series * (max(self.p, 1) + self.q)
+        return (
+            states > _MOST_STATES
+            or rows * states**2 > _MOST_STORED
+            or series * self.coefficients(series, inputs) > _MOST_COEFFICIENTS
+        )
+
+    def text(self, series: int) -> str:
+        if series > 1:
+            text = f"VARMA({self.p},{self.q})"
+            text += ["", " of differences", " of second differences"][self.d]
+            text += f", differenced at lag {self.period}" if self.D else ""
+        else:
+            text = f"ARIMA({self.p},{self.d},{self.q})"
+            if self.P or self.D or self.Q:
+                text += f"({self.P},{self.D},{self.Q})[{self.period}]"
+        if self.constant:
+            text += " with drift" if self.lost else " with a constant"
+        return text

@@ -1,0 +1,155 @@
+"""Put a formula in its shortest form, without ever starting on one that could take long."""
+
+import math
+import sys
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
+
+import sympy
+from sympy.core.random import rng
+
+from compartmentc.symbolic.sympy_bridge import OutOfReach
+
+# MERGED
+# SymPy's factorisation, made repeatable and sure to end.
+#
+# It draws random points, and an unlucky draw can take hours on a polynomial that mostly takes a
+# second. So the draws are seeded, and an attempt is given up after so many calls. Counting calls,
+# unlike a clock, gives the same formula on every machine.
+
+_MOST_CALLS = 6_000_000
+_ATTEMPTS = 2
+
+
+class _TooLong(BaseException):
+    pass
+
+
+def factored(expr: Any) -> Any:
+    return _bounded(lambda: sympy.factor(expr))
+
+
+def factors_of(polynomial: Any) -> list[Any]:
+    """The distinct factors of an element of a polynomial ring."""
+    return [factor for factor, _ in _bounded(polynomial.factor_list)[1]]
+
+
+def _bounded(work: Callable[[], Any]) -> Any:
+    calls = 0
+
+    def count(*_: Any) -> None:
+        nonlocal calls
+        calls += 1
+        if calls > _MOST_CALLS:
+            raise _TooLong
+
+    state, tracer = rng.getstate(), sys.gettrace()
+    for attempt in range(_ATTEMPTS):
+        calls = 0
+        rng.seed(attempt)
+        sys.settrace(count)
+        try:
+            return work()
+        except _TooLong:
+            continue
+        finally:
+            sys.settrace(tracer)
+            rng.setstate(state)
+    raise OutOfReach
+
+
+# MERGED
+
+_MOST_OPERATIONS = 400
+_MOST_TERMS = 150
+_MOST_SYMBOLS = 20
+_HIGHEST_POWER = 12
+
+
+class Tidier:
+    """`values` are typical ones, by which factors are turned positive: 1 - p, not -(p - 1)."""
+
+    def __init__(self, values: Mapping[Any, float]) -> None:
+        self._values = values
+        self._known: dict[Any, Any] = {}
+        self._factor = cache(factored)
+
+    def __call__(self, expr: Any) -> Any:
+        if expr.has(sympy.nan, sympy.zoo) or sympy.count_ops(expr) > _MOST_OPERATIONS:
+            raise OutOfReach
+        if expr not in self._known:
+            self._known[expr] = self._shortest(expr)
+        return self._known[expr]
+
+    def _shortest(self, expr: Any) -> Any:
+        if expr.is_Atom:
+            return expr
+        by_parts = expr.func(*map(self, expr.args)) if expr.is_Add or expr.is_Mul else expr
+        forms = [by_parts, sympy.factor_terms(by_parts)]
+        if is_small(expr):
+            forms = [self._factored(expr), sympy.together(by_parts), *forms]
+        return min(map(self._positive, forms), key=_length)
+
+    def _factored(self, expr: Any) -> Any:
+        """Factor by factor, since the entries of a matrix share their costly denominators."""
+        return product(*map(self._factor, sympy.Mul.make_args(expr)))
+
+    def _positive(self, expr: Any) -> Any:
+        if not expr.is_Mul:
+            return expr
+        factors = []
+        for factor in expr.args:
+            base, power = factor.as_base_exp()
+            if base.is_Add and power.is_Integer and number_at(base, self._values) < 0:
+                factors += [(-1) ** power, (-base) ** power]
+            else:
+                factors.append(factor)
+        return product(*factors)
+
+
+def product(*factors: Any) -> Any:
+    """SymPy spreads a number over a sum as soon as the two meet, so the number comes last."""
+    numbers, others = zip(*(factor.as_coeff_Mul() for factor in factors), strict=True)
+    number, rest = sympy.Mul(*numbers), sympy.Mul(*others)
+    if rest.is_Add and abs(number) != 1:
+        return sympy.Mul(number, rest, evaluate=False)
+    return number * rest
+
+
+def number_at(expr: Any, values: Mapping[Any, float]) -> float:
+    """NaN if the value is not a real number."""
+    try:
+        return float(expr.xreplace({x: sympy.Float(values[x]) for x in expr.free_symbols}))
+    except (TypeError, ValueError, ZeroDivisionError):
+        return math.nan
+
+
+def is_small(expr: Any) -> bool:
+    """Whether it can be multiplied out over one denominator at little cost."""
+    return len(expr.free_symbols) <= _MOST_SYMBOLS and sum(_terms(expr)) <= _MOST_TERMS
+
+
+def _length(expr: Any) -> tuple[int, float]:
+    """Mentions of names and of numbers, then operations."""
+    leaves = [x for x in sympy.preorder_traversal(expr) if x.is_Atom and abs(x) != 1]
+    return len(leaves), sympy.count_ops(expr)
+
+
+def _terms(expr: Any) -> tuple[float, float]:
+    """An upper bound on the terms above and below the line, once multiplied out."""
+    if expr.is_Pow and expr.exp.is_Rational:
+        power = max(abs(expr.exp.p), expr.exp.q)
+        if power > _HIGHEST_POWER:
+            return math.inf, math.inf
+        above, below = (min(count, 1e9) ** power for count in _terms(expr.base))
+        return (above, below) if expr.exp > 0 else (below, above)
+
+    parts = [_terms(part) for part in expr.args]
+    below = math.prod(part[1] for part in parts)
+    if expr.is_Mul:
+        return math.prod(part[0] for part in parts), below
+    if expr.is_Add:
+        return sum(part[0] * below / part[1] for part in parts), below
+    # SymPy takes exp(0.001*x) for a power of high degree, so functions are left alone.
+    return (math.inf, math.inf) if parts else (1.0, 1.0)

@@ -1,0 +1,207 @@
+"""Solve a few polynomial equations for the one solution whose numbers are already known.
+
+The numbers tell which factor of an equation vanishes and which root is meant, so no case is ever
+split. Every step is refused before it could grow large.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import sympy
+
+from compartmentc.symbolic.simplify import factored, factors_of, is_small, number_at
+from compartmentc.symbolic.sympy_bridge import OutOfReach
+
+# MERGED
+# Solve one equation for one symbol, by steps that always end quickly.
+
+
+def isolated(expr: Any, target: Any, unknown: Any) -> list[Any]:
+    """Candidates for the solutions of expr = target. Some may be false, so try each one."""
+    if expr == unknown:
+        return [target]
+    if not expr.has(unknown):
+        return []
+    if isinstance(expr, sympy.Max | sympy.Min):
+        return [root for side in expr.args for root in isolated(side, target, unknown)]
+    if isinstance(expr, sympy.Abs):
+        return [x for sign in (1, -1) for x in isolated(expr.args[0], sign * target, unknown)]
+    if isinstance(expr, sympy.log):
+        return isolated(expr.args[0], sympy.exp(target), unknown)
+
+    if expr.is_Add or expr.is_Mul:
+        fixed, rest = expr.as_independent(unknown, as_Add=expr.is_Add)
+        if fixed != expr.identity:
+            return isolated(rest, target - fixed if expr.is_Add else target / fixed, unknown)
+    powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(expr)]
+    if not any(base.has(unknown) for base, _ in powers):
+        logarithm = sympy.Add(*(power * sympy.log(base) for base, power in powers))
+        return isolated(logarithm, sympy.log(target), unknown)
+    if expr.is_Pow and not expr.exp.has(unknown) and not _is_huge(target, 1 / expr.exp):
+        return isolated(expr.base, target ** (1 / expr.exp), unknown)
+    return _roots(_without_root(expr - target, unknown), unknown)
+
+
+def quadratic_roots(a: Any, b: Any, c: Any) -> list[Any]:
+    """Both signs of the square root are taken, so what comes out of it needs no abs."""
+    square = b**2 - 4 * a * c
+    root = sympy.sqrt(sympy.factor_terms(square))
+    root = root.xreplace({x: x.args[0] for x in root.atoms(sympy.Abs) - square.atoms(sympy.Abs)})
+    return [(-b + sign * root) / (2 * a) for sign in (1, -1)]
+
+
+def _is_huge(base: Any, power: Any) -> bool:
+    return bool(base.is_Number and power.is_Number and abs(power) > 64)
+
+
+def _without_root(gap: Any, unknown: Any) -> Any:
+    """a + b*sqrt(c) = 0 implies a^2 - b^2*c = 0."""
+    roots = [x for x in gap.atoms(sympy.Pow) if x.exp == sympy.S.Half and x.has(unknown)]
+    if len(roots) != 1:
+        return gap
+    mask = sympy.Dummy()
+    parts = _coefficients(gap.xreplace({roots[0]: mask}), mask)
+    if len(parts) != 2:
+        raise OutOfReach
+    return parts[0] ** 2 - parts[1] ** 2 * roots[0].base
+
+
+def _roots(gap: Any, unknown: Any) -> list[Any]:
+    match _coefficients(gap, unknown):
+        case [c, b]:
+            return [-c / b]
+        case [c, b, a]:
+            return quadratic_roots(a, b, c)
+    raise OutOfReach
+
+
+def _coefficients(gap: Any, unknown: Any) -> list[Any]:
+    """Of the numerator, from the constant term up. Parts without the unknown are kept whole."""
+    masks: dict[Any, Any] = {}
+
+    def masked(part: Any) -> Any:
+        if part.is_Atom:
+            return part
+        if not part.has(unknown):
+            return masks.setdefault(part, sympy.Dummy())
+        return part.func(*map(masked, part.args))
+
+    gap = masked(gap)
+    if not (is_small(gap) and gap.is_rational_function(unknown)):
+        raise OutOfReach
+    polynomial = sympy.Poly(sympy.numer(sympy.cancel(gap)), unknown)
+    unmasked = {symbol: part for part, symbol in masks.items()}
+    return [factored(x).xreplace(unmasked) for x in reversed(polynomial.all_coeffs())]
+
+
+# MERGED
+
+_MOST_UNKNOWNS = 10
+_MOST_TERMS = 120
+_MOST_PRODUCTS = 20_000
+_HIGHEST_DEGREE = 14
+_VANISHES = 1e-8
+
+
+def eliminated(
+    equations: Sequence[Any], unknowns: Sequence[Any], values: Mapping[Any, float]
+) -> dict[Any, Any]:
+    """Each unknown in terms of the parameters and of the unknowns that come before it."""
+    if len(unknowns) > _MOST_UNKNOWNS:
+        raise OutOfReach
+    masks: dict[Any, Any] = {}
+    masked = [_masked(equation, unknowns, masks) for equation in equations]
+    if not all(is_small(each) and each.is_rational_function(*unknowns) for each in masked):
+        raise OutOfReach
+    numbers = {**values, **{symbol: number_at(part, values) for part, symbol in masks.items()}}
+    others = set().union(*(each.free_symbols for each in masked)) - set(unknowns)
+    symbols = [*unknowns, *sorted(others, key=str)]
+    ring = sympy.ring(symbols, sympy.QQ)[0]
+    point = [numbers[symbol] for symbol in symbols]
+
+    pending = [ring(sympy.numer(sympy.together(each))) for each in masked]
+    open_places, solved = list(range(len(unknowns))), {}
+    while open_places:
+        factors = (_vanishing_factor(each, open_places, point) for each in pending)
+        pending = list(dict.fromkeys(filter(None, factors)))
+        if pivot := _linear_pivot(pending, open_places, point):
+            equation, place = pivot
+            above, below = -equation.coeff_wrt(place, 0), equation.coeff_wrt(place, 1)
+            pending = [_substituted(x, place, above, below) for x in pending if x is not equation]
+            solved[unknowns[place]] = above.as_expr() / below.as_expr()
+        else:
+            place = open_places[0]
+            solved[unknowns[place]] = _quadratic_root(pending, open_places, point)
+        open_places.remove(place)
+    unmasked = {symbol: part for part, symbol in masks.items()}
+    return {unknown: solved[unknown].xreplace(unmasked) for unknown in reversed(solved)}
+
+
+def _masked(expr: Any, unknowns: Sequence[Any], masks: dict[Any, Any]) -> Any:
+    """With a symbol for each part that has no unknown and is no small ratio of polynomials."""
+    if expr.is_Symbol or expr.is_Rational:
+        return expr
+    if expr.has(*unknowns) or expr.is_Mul:
+        return expr.func(*(_masked(part, unknowns, masks) for part in expr.args))
+    is_exact = not expr.has(sympy.Float, sympy.pi)
+    if expr.is_rational_function() and expr.free_symbols and is_exact and is_small(expr):
+        return expr
+    return masks.setdefault(expr, sympy.Dummy(f"part{len(masks)}"))
+
+
+def _size_at(polynomial: Any, point: Sequence[float]) -> float:
+    """Its value, as a part of the size of its terms."""
+    terms = [
+        float(weight) * math.prod(map(pow, point, powers)) for powers, weight in polynomial.items()
+    ]
+    return abs(math.fsum(terms)) / (sum(map(abs, terms)) or 1)
+
+
+def _vanishing_factor(polynomial: Any, places: list[int], point: Sequence[float]) -> Any:
+    if len(polynomial) > _MOST_TERMS or max(map(sum, polynomial), default=0) > _HIGHEST_DEGREE:
+        raise OutOfReach
+    factors = [x for x in factors_of(polynomial) if any(x.degree(k) > 0 for k in places)]
+    vanishing = [each for each in factors if _size_at(each, point) < _VANISHES]
+    return min(vanishing, key=len, default=None)
+
+
+def _linear_pivot(equations: list[Any], places: list[int], point: Sequence[float]) -> Any:
+    """The equation and unknown that complicate the others least."""
+
+    def cost(pivot: tuple[Any, int]) -> tuple[bool, bool, int, int]:
+        equation, place = pivot
+        others = [k for k in places if k != place and equation.degree(k) > 0]
+        slope = equation.coeff_wrt(place, 1)
+        return bool(others), any(slope.degree(k) > 0 for k in others), len(others), len(equation)
+
+    pivots = [
+        (equation, place)
+        for equation in equations
+        for place in reversed(places)
+        if equation.degree(place) == 1 and _size_at(equation.coeff_wrt(place, 1), point) > _VANISHES
+    ]
+    return min(pivots, key=cost, default=None)
+
+
+def _substituted(polynomial: Any, place: int, above: Any, below: Any) -> Any:
+    degree = polynomial.degree(place)
+    if len(polynomial) * max(len(above), len(below)) ** degree > _MOST_PRODUCTS:
+        raise OutOfReach
+    result = polynomial.coeff_wrt(place, degree)
+    for power in range(1, degree + 1):
+        result = result * above + polynomial.coeff_wrt(place, degree - power) * below**power
+    return result
+
+
+def _quadratic_root(equations: list[Any], places: list[int], point: Sequence[float]) -> Any:
+    quadratics = [each for each in equations if each.degree(places[0]) == 2]
+    if len(places) > 1 or not quadratics:
+        raise OutOfReach
+    equation = min(quadratics, key=len)
+    c, b, a = (factored(equation.coeff_wrt(places[0], k).as_expr()) for k in range(3))
+    values = dict(zip(equation.ring.symbols, point, strict=True))
+    if number_at(a, values) < 0:
+        a, b, c = -a, -b, -c
+    roots = quadratic_roots(a, b, c)
+    return min(roots, key=lambda root: abs(number_at(root, values) - point[places[0]]))

@@ -1,0 +1,150 @@
+"""From the arguments of `uncertainty` and `sensitivity` to their results."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from compartmentc.arguments import (
+    Names,
+    levels_of,
+    name_list,
+    one_of,
+    run_count,
+    seed_of,
+    wrong_type,
+)
+from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.diagnostics.emit import announce
+from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.plan import MeasureColumns
+from compartmentc.model.spec import Spec
+from compartmentc.parallel import run_chunks, spans
+from compartmentc.policy.options import by_name
+from compartmentc.simulation.runner import Runner
+from compartmentc.uncertainty import indices
+from compartmentc.uncertainty.designs import (
+    DESIGNS,
+    Trials,
+    Varied,
+    choose_varied,
+    chunk_size,
+    draws_in,
+)
+from compartmentc.uncertainty.result import Sensitivity, Spread
+from compartmentc.uncertainty.summaries import check_room, gather
+from compartmentc.uncertainty.text import Layout, drawn_lines
+
+_MOST_DRAWN = 100_000_000
+_FEWEST_SAMPLES, _MOST_SAMPLES = 64, 2**20
+
+
+class Drawing:
+    """A model under a scenario, with what is set and what is drawn. `spec` has no scenario."""
+
+    def __init__(
+        self, spec: Spec, runner: Runner, scenario: str | None, params: Any, vary: Any, design: str
+    ) -> None:
+        self._spec, self._runner, self._scenario, self._params = spec, runner, scenario, params
+        self._design = one_of("design", design, DESIGNS)
+        self._given = runner.slots.given(params)
+        self._varied: Varied = choose_varied(runner.slots, _ranges(vary), self._given, scenario)
+        announce(self._varied.remarks)
+
+    def table(self, runs: Any, seed: Any) -> dict[str, Any]:
+        names = self._varied.names
+        runs = run_count(runs, most=_MOST_DRAWN // len(names))
+        (values,) = draws_in([range(runs)], self._varied, self._design, seed_of(seed))
+        return dict(zip(names, values.T, strict=True))
+
+    def trials(
+        self, measures: Names | None, until: Any, paired: bool, **tolerances: float | None
+    ) -> Trials:
+        spec = self._spec
+        if not isinstance(paired, bool):
+            raise wrong_type("paired", paired, "True or False")
+        names = name_list(
+            "measures", [x.name for x in spec.measures] if measures is None else measures
+        )
+        columns = MeasureColumns(spec, names) if names else None
+        measurer = Measurer(spec, columns.measures if columns else [], self._scenario)
+        if measurer.reads_the_baseline and not paired:
+            message = "baseline(...) keeps the model's own values, while the runs have drawn ones"
+            hint = "For the effect of a policy under uncertainty, pass --paired, or paired=True."
+            announce([Diagnostic("W695", message, hint=hint)])
+        accuracy, slots = measurer.accuracy(**tolerances), self._varied.slots
+        return Trials(spec, self._scenario, self._given, slots, accuracy, columns, until, paired)
+
+    def spread(
+        self,
+        trials: Trials,
+        runs: Any,
+        seed: Any,
+        quantiles: Any,
+        times: Any,
+        columns: Names | None,
+        **where: Any,
+    ) -> Spread:
+        runs, levels = run_count(runs, least=2), levels_of(quantiles)
+        trials, layout = self._with_bands(trials, times, columns)
+        cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
+        if not cells:
+            raise refuse("E504", "there are no columns and no measures to summarise")
+        check_room(cells, runs)
+
+        seed, varied = seed_of(seed), self._varied
+        pieces = spans(runs, chunk_size(runs, cells + len(varied.slots)))
+        chunks = draws_in(pieces, varied, self._design, seed)
+        portions = run_chunks(trials.summarised, chunks, label="Runs", total=len(pieces), **where)
+        trials.prepare()
+        found = gather(portions, levels, layout.measure_names)
+        announce(found.remarks)
+
+        heading = f"{runs:,} runs from {DESIGNS[self._design]}, with seed {seed}"
+        description = [heading, *drawn_lines(varied)]
+        if self._design != "random":
+            description.append(
+                "Errors are those of independent draws. This design usually has less."
+            )
+        facts = {"design": self._design, "varied": varied.described()}
+        return Spread(found, layout, seed=seed, description=description, facts=facts)
+
+    def sensitivity(
+        self, trials: Trials, method: str, samples: Any, seed: Any, **where: Any
+    ) -> Sensitivity:
+        method = one_of("method", method, indices.METHODS)
+        # With no measures, this raises the error that says how to add one.
+        measures = trials.measures or MeasureColumns(self._spec, [])
+        fewest = max(_FEWEST_SAMPLES, 4 * len(self._varied.slots))
+        samples = run_count(samples, "samples", fewest, _MOST_SAMPLES)
+        samples = indices.rounded_up(samples, self._design)
+        study = indices.Study(
+            self._varied, measures.names, method, self._design, samples, seed_of(seed)
+        )
+        runner = partial(run_chunks, label="Runs", **where)
+        found = indices.study_influences(study, trials, runner)
+        announce(found.remarks)
+        return Sensitivity(found, self._spec.title or self._spec.name)
+
+    def _with_bands(
+        self, trials: Trials, times: Any, columns: Names | None
+    ) -> tuple[Trials, Layout]:
+        runner = self._runner
+        names = None if columns is None else name_list("columns", columns)
+        has_no_end = self._spec.clock.end is None and times is None and trials.until is None
+        # R0 needs no time line.
+        if names == () or (names is None and has_no_end and trials.measures):
+            return trials, Layout(runner.columns, [], self._given[:0], trials.measures)
+        # A time line that goes to inf is shown for as long as the middling run takes to settle.
+        middling = dict(zip(self._varied.names, self._varied.medians(), strict=True))
+        params = {**({} if self._params is None else self._params), **middling}
+        times = runner.job(params, trials.until, times, max_step=trials.accuracy.max_step).times
+        until = times[-1] if self._spec.clock.end is None else trials.until
+        trials = replace(trials, times=times, kept=runner.kept(names), until=until)
+        return trials, Layout(runner.columns, trials.kept, times.copy(), trials.measures)
+
+
+def _ranges(vary: Any) -> dict[str, Any] | None:
+    if isinstance(vary, Mapping):
+        return by_name("vary", vary, '{"beta": (0.2, 0.5)}')
+    return None if vary is None else dict.fromkeys(name_list("vary", vary))
