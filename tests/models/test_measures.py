@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from library.cases import RUSSIA, Case, close, flat, hiv, table
 
 import compartmentc as cc
+from tests.models.cases import RUSSIA, Case, close, flat, hiv, table
 
 PEAK_YEAR, PEAK_DAY = "peak_size peak_year", "peak_size peak_day"
 ISOLATED = "peak_size peak_year peak_with_isolated"

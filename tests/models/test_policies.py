@@ -1,9 +1,9 @@
 """What prevention costs in the bundled models, and how much of it is best."""
 
 import pytest
-from library.cases import close
 
 import compartmentc as cc
+from tests.models.cases import close
 
 # The risk per injection; infections with 0, 50 and 100 slots; dollars per infection averted.
 POLLACK_HEIMER = [

@@ -1,6 +1,6 @@
 """R0 of the bundled models, and what follows from it."""
 
-from library.cases import Case, close, flat, table
+from tests.models.cases import Case, close, flat, table
 
 # fmt: off
 R0 = [

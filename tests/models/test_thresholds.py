@@ -1,6 +1,6 @@
 """How much prevention is enough in the bundled models, and where they settle."""
 
-from library.cases import Case, close, flat, table
+from tests.models.cases import Case, close, flat, table
 
 # The parameter, the measure, its target, and the value that reaches it.
 # fmt: off

@@ -1,10 +1,10 @@
 """The states of the bundled models at given times."""
 
 import numpy as np
-from library.cases import RUSSIA, Case, close, flat, table
 from scipy.integrate import solve_ivp
 
 import compartmentc as cc
+from tests.models.cases import RUSSIA, Case, close, flat, table
 
 # fmt: off
 STATES = [

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from commandline import run_command
-from reports.readers import Page
+from report.readers import Page
 
 import compartmentc as cc
 

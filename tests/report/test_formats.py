@@ -3,8 +3,8 @@ import re
 from pathlib import Path
 
 import pytest
-from reports import readers
-from reports.readers import Page, needs_chromium, needs_pdflatex
+from report import readers
+from report.readers import Page, needs_chromium, needs_pdflatex
 
 import compartmentc as cc
 from compartmentc.codegen.notation.latex import latex_text

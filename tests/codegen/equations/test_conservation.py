@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from equations import printed as pr
+from codegen.equations import printed as pr
 
 from compartmentc.codegen.equations import equations_latex, equations_text
 from compartmentc.codegen.notation.plain import plain_text

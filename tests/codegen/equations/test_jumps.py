@@ -4,7 +4,7 @@ import re
 
 import pytest
 import sympy
-from equations import printed as pr
+from codegen.equations import printed as pr
 
 from compartmentc.codegen.equations import equations_text
 from compartmentc.language import parse

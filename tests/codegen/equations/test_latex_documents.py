@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from equations import printed as pr
+from codegen.equations import printed as pr
 
 from compartmentc.codegen.equations import equations_latex
 from compartmentc.codegen.notation.characters import escaped

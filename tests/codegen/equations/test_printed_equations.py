@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 import pytest
-from equations import printed as pr
-from equations.printed import ELEMENT, NAME
+from codegen.equations import printed as pr
+from codegen.equations.printed import ELEMENT, NAME
 
 from compartmentc.codegen.equations import equations_text
 from compartmentc.language import parse
