@@ -4,7 +4,7 @@ import numbers
 import os
 import re
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -12,6 +12,7 @@ from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse
 from compartmentc.diagnostics.emit import announce
 
 PathLike: TypeAlias = str | os.PathLike[str]
+Params: TypeAlias = Mapping[str, Any]
 Names: TypeAlias = str | Iterable[str]
 
 # A comma inside brackets, as in C[child,adult], belongs to the name.
@@ -22,7 +23,7 @@ def wrong_type(argument: str, value: object, wanted: str) -> InputError:
     return refuse("E504", f"{argument} must be {wanted}, not {type(value).__name__}")
 
 
-def path_of(argument: str, value: object) -> Path:
+def as_path(argument: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike):
         raise wrong_type(argument, value, "a path")
     if not os.fspath(value):
@@ -51,15 +52,15 @@ _MOST_LEVELS = 101
 _MOST_RUNS = 100_000_000
 
 
-def run_count(runs: Any, argument: str = "runs", least: int = 1, most: int = _MOST_RUNS) -> int:
+def run_count(runs: Any, argument: str = "runs", low: int = 1, high: int = _MOST_RUNS) -> int:
     is_whole = isinstance(runs, numbers.Real) and not isinstance(runs, bool) and runs % 1 == 0
-    if not (is_whole and least <= runs <= most):
-        hint = f"Give a whole number from {least:,} to {most:,}."
+    if not (is_whole and low <= runs <= high):
+        hint = f"Give a whole number from {low:,} to {high:,}."
         raise refuse("E692", f"{argument} cannot be {runs!r}", hint=hint)
     return int(runs)
 
 
-def levels_of(quantiles: Any) -> tuple[float, ...]:
+def quantile_levels(quantiles: Any) -> tuple[float, ...]:
     """From a list, a number, or text such as "0.05,0.5,0.95". Each comes once, in rising order."""
     if quantiles is None:
         return _USUAL_LEVELS
@@ -89,7 +90,7 @@ _SEEDS = 2**64
 _DRAWN_SEEDS = 10**9
 
 
-def seed_of(seed: object) -> int:
+def resolve_seed(seed: object) -> int:
     if seed is None:
         drawn = secrets.randbelow(_DRAWN_SEEDS)
         hint = f"To get the same numbers again, pass --seed {drawn}, or seed={drawn} in Python."
@@ -103,3 +104,16 @@ def seed_of(seed: object) -> int:
         return int(seed)
     hint = "Give a whole number from 0 to 2^64 - 1."
     raise refuse("E686", f"the seed cannot be {seed!r}", hint=hint)
+
+
+def free_ranges(free: Names | Mapping[str, Any] | None) -> dict[str, Any]:
+    if isinstance(free, Mapping):
+        return named_values("free", free, '{"M": (0, 100)}')
+    return dict.fromkeys(() if free is None else name_list("free", free))
+
+
+def named_values(argument: str, value: Any, example: str) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise wrong_type(argument, value, f"a dictionary such as {example}")
+    name_list(argument, value)
+    return dict(value)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from compartmentc import language
-from compartmentc.arguments import Names, PathLike, name_list, one_of, path_of, wrong_type
+from compartmentc.arguments import Names, Params, PathLike, as_path, name_list, one_of, wrong_type
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import Slots
@@ -38,8 +38,6 @@ if TYPE_CHECKING:
 
 # MERGED
 # What the methods of a Model have in common.
-
-Params = Mapping[str, Any]
 
 
 class ModelBase:
@@ -193,18 +191,19 @@ class PolicyMethods(ModelBase):
         `free` names parameters with declared bounds, or gives ranges, as in {"M": (0, 180)}.
         `budget` gives the most that other measures may be, as in {"cost": 1e6}.
         """
+        from compartmentc.arguments import free_ranges, named_values
         from compartmentc.measures.plan import MeasureColumns
         from compartmentc.policy.optimise import Aim, budget_limits, choose, optimise
-        from compartmentc.policy.options import aim_of, by_name, ranges_of
+        from compartmentc.policy.options import aim_of
         from compartmentc.policy.result import Optimum
 
         spec, name = self._under(scenario), aim_of(minimize, maximize)
-        budget = {} if budget is None else by_name("budget", budget, '{"cost": 1e6}')
+        budget = {} if budget is None else named_values("budget", budget, '{"cost": 1e6}')
         columns = MeasureColumns(self._spec, name_list("budget", [name, *budget]))
         measurer = self._measurer(columns.measures, scenario)
         limits = budget_limits(measurer.slots, columns, budget)
         aim = Aim(columns.single(name, "the measure to optimise"), maximize is not None, limits)
-        choices = choose(measurer.slots, ranges_of(free))
+        choices = choose(measurer.slots, free_ranges(free))
         found = optimise(measurer, columns, choices, aim, params, scenario, until, max_step)
         announce(found.remarks)
         return Optimum(found, spec)
@@ -280,7 +279,7 @@ class EstimationMethods(ModelBase):
         from compartmentc.inference.multistart import MOST_STARTS, Starts
         from compartmentc.inference.problem import names_in, on_grid
 
-        search = Starts(run_count(starts, "starts", most=MOST_STARTS), scheduler)
+        search = Starts(run_count(starts, "starts", high=MOST_STARTS), scheduler)
         free = names_in(grid) if free is None and grid is not None else free
         problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
         return fit_model(problem if grid is None else on_grid(problem, grid), search, profile)
@@ -411,7 +410,7 @@ class SharingMethods(ModelBase):
         """
         from compartmentc.report.write import write_report
 
-        path, model = path_of("the file", file), Model(self._spec)
+        path, model = as_path("the file", file), Model(self._spec)
         return write_report(model, path, params, scenario, until, data, fitting, force)
 
 
@@ -777,7 +776,7 @@ class UncertaintyMethods(ModelBase):
 
 def load(model: PathLike) -> "Model":
     """Read a model file, or the bundled model of this name if there is no such file."""
-    path_of("the model", model)
+    as_path("the model", model)
     return _checked(language.load(model))
 
 
@@ -786,7 +785,7 @@ def parse(text: str, *, name: str = "model", folder: PathLike | None = None) -> 
     for argument, value in (("the model", text), ("name", name)):
         if not isinstance(value, str):
             raise wrong_type(argument, value, "text")
-    return _checked(language.parse(text, name=name, folder=folder and path_of("folder", folder)))
+    return _checked(language.parse(text, name=name, folder=folder and as_path("folder", folder)))
 
 
 def _checked(spec: Spec) -> "Model":
@@ -900,7 +899,7 @@ class Model(
         """
         from compartmentc.api.generate import write_modules
 
-        return write_modules(self._spec, path_of("the folder", folder), force)
+        return write_modules(self._spec, as_path("the folder", folder), force)
 
 
 # MERGED
@@ -915,7 +914,7 @@ def bundled_models() -> dict[str, str]:
 def copy_bundled(name: str, path: PathLike, *, force: bool = False) -> list[Path]:
     """Save a bundled model to edit, with its tables beside it. `path` is a file or a folder."""
     text = bundled.text(name)
-    path = path_of("the path", path)
+    path = as_path("the path", path)
     if path.is_dir():
         path /= f"{name}.cm"
     contents = {path: text.encode()}
@@ -945,8 +944,8 @@ def import_sbml(file: PathLike, output: PathLike | None = None, *, force: bool =
 
     What the model language cannot express is refused by name.
     """
-    source = path_of("the SBML file", file)
-    path = None if output is None else path_of("output", output)
+    source = as_path("the SBML file", file)
+    path = None if output is None else as_path("output", output)
     if path:
         check_destination(path, force)
 

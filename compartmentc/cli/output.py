@@ -18,13 +18,13 @@ from rich.table import Table
 from rich.text import Text
 from typer import Option
 
-from compartmentc.arguments import path_of
+from compartmentc.arguments import as_path
 from compartmentc.cli import options
 from compartmentc.cli.options import Group
 from compartmentc.cli.streams import harmless, show, tell
-from compartmentc.diagnostics import Diagnostic, in_brief, refuse
+from compartmentc.diagnostics import Diagnostic, brief_lines, refuse
 from compartmentc.files import check_destination, write_file
-from compartmentc.results.table import Column, Sheet, plain_cells
+from compartmentc.results.table import Column, OutputTable, python_values
 
 if TYPE_CHECKING:
     from compartmentc.results.base import Result
@@ -51,8 +51,8 @@ class Destination:
         plot: str | None = None,
         latex: bool = False,
     ) -> None:
-        self.file = None if output in (None, "-") else path_of("--output", output)
-        self.picture = None if plot is None else path_of("--plot", plot)
+        self.file = None if output in (None, "-") else as_path("--output", output)
+        self.picture = None if plot is None else as_path("--plot", plot)
         self.force = force
         self.suffix = self.file.suffix.lower() if self.file else ""
         self.wants_json = json or self.suffix == ".json"
@@ -80,7 +80,7 @@ class Destination:
         return self.is_terminal or self.suffix == ".txt"
 
     def result(
-        self, result: Any, sheet_of: Callable[[Any], "Sheet"], *, is_table: bool = False
+        self, result: Any, sheet_of: Callable[[Any], "OutputTable"], *, is_table: bool = False
     ) -> None:
         """JSON or the main table if asked for, else the summary; then the picture.
 
@@ -117,17 +117,17 @@ class Destination:
         """Numbers by name get the key "warnings" only if there are some."""
         from compartmentc.results.table import json_text
 
-        if lines := in_brief(warnings):
+        if lines := brief_lines(warnings):
             value = value | {"#warnings" if "warnings" in value else "warnings": lines}
         self._send([json_text(value)])
 
-    def table(self, sheet: "Sheet", warnings: Iterable[Diagnostic] = ()) -> None:
+    def table(self, sheet: "OutputTable", warnings: Iterable[Diagnostic] = ()) -> None:
         if self.wants_json:
             self.json(sheet.to_dict(), warnings)
         elif self.wants_latex:
             from compartmentc.results.table import latex_table
 
-            self.text(latex_table(sheet, in_brief(warnings)))
+            self.text(latex_table(sheet, brief_lines(warnings)))
         elif self.is_terminal:
             show_table(sheet)
         else:
@@ -137,9 +137,9 @@ class Destination:
         if self.picture is None:
             return
         draw_without_windows()
-        from compartmentc.results.style import picture_bytes
+        from compartmentc.results.style import figure_bytes
 
-        write_file(self.picture, [picture_bytes(draw(), self.picture.suffix)], self.force)
+        write_file(self.picture, [figure_bytes(draw(), self.picture.suffix)], self.force)
         tell(f"Wrote {self.picture}")
 
     def _send(self, pieces: Iterable[str]) -> None:
@@ -202,7 +202,7 @@ _MOST_BLOCKS = 6
 _GAP = 3
 
 
-def show_table(sheet: Sheet) -> None:
+def show_table(sheet: OutputTable) -> None:
     console = Console(file=sys.stdout, color_system=None, highlight=False)
     blocks = list(islice(_blocks(sheet, console.width), _MOST_BLOCKS))
     with console.capture() as captured:
@@ -215,7 +215,7 @@ def show_table(sheet: Sheet) -> None:
         tell(f"This is part of a table of {size}. For all of it, add -o FILE.csv.")
 
 
-def _blocks(sheet: Sheet, width: int) -> Iterator[dict[int, list[str]]]:
+def _blocks(sheet: OutputTable, width: int) -> Iterator[dict[int, list[str]]]:
     """As many columns as fit, by position, each block starting with the keys."""
     keys = {position: _cells(sheet, position) for position in range(sheet.keys)}
     block = dict(keys)
@@ -233,7 +233,7 @@ def _blocks(sheet: Sheet, width: int) -> Iterator[dict[int, list[str]]]:
     yield block
 
 
-def _table(sheet: Sheet, block: dict[int, list[str]]) -> Table:
+def _table(sheet: OutputTable, block: dict[int, list[str]]) -> Table:
     table = Table(box=box.SIMPLE_HEAD)
     for position, cells in block.items():
         is_text = isinstance(sheet.columns[position], list)
@@ -243,14 +243,14 @@ def _table(sheet: Sheet, block: dict[int, list[str]]) -> Table:
     return table
 
 
-def _cells(sheet: Sheet, position: int) -> list[str]:
+def _cells(sheet: OutputTable, position: int) -> list[str]:
     """The header, then the cells that are shown."""
     column = sheet.columns[position]
     # Times such as 2008.25 need more digits to be told apart than results need to be read.
     digits = 10 if position < sheet.keys else sheet.digits
 
     def texts(part: Column) -> list[str]:
-        return [_text(cell, digits, sheet.blank) for cell in plain_cells(part)]
+        return [_text(cell, digits, sheet.blank) for cell in python_values(part)]
 
     header = harmless(sheet.headers[position])
     if len(column) <= _MOST_ROWS:

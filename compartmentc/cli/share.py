@@ -3,7 +3,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import compartmentc as cc
-from compartmentc.arguments import path_of
+from compartmentc.arguments import as_path
 from compartmentc.cli import options
 from compartmentc.cli.options import Force, Matching, Model, Output
 from compartmentc.cli.output import Destination, draw_without_windows
@@ -59,7 +59,7 @@ def diagram(
     """Draw the compartments and flows."""
     from compartmentc.diagram.result import content_of, format_of
 
-    file = None if output in (None, "-") else path_of("--output", output)
+    file = None if output in (None, "-") else as_path("--output", output)
     format = format_of(file, format)
     if file is None and format in ("png", "pdf"):
         raise refuse("E551", f"a {format} cannot be printed", hint=f"Add -o diagram.{format}.")

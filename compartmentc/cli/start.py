@@ -13,7 +13,7 @@ import compartmentc as cc
 from compartmentc.cli.options import Force, ModelName
 from compartmentc.cli.output import Destination, draw_without_windows
 from compartmentc.cli.streams import show, tell
-from compartmentc.diagnostics.emit import announce, held_back
+from compartmentc.diagnostics.emit import announce, capture_diagnostics
 from compartmentc.files import check_destination, write_file
 
 _MODEL = "hiv_russia"
@@ -54,7 +54,7 @@ def demo(
 
 def _write_report(model: "cc.Model", table: Path, page: Path) -> None:
     draw_without_windows()
-    with held_back() as heard:
+    with capture_diagnostics() as heard:
         model.report(page, data=table, force=True)
     # The fit's warnings are on the screen already.
     announce(each for each in heard if each.code == "W560")
@@ -92,11 +92,11 @@ def models(
 ) -> None:
     """List the bundled models, or print one to start from."""
     from compartmentc.language import bundled
-    from compartmentc.results.table import Sheet
+    from compartmentc.results.table import OutputTable
 
     if name is None:
         titles = cc.bundled_models()
-        table = Sheet(["name", "title"], [list(titles), list(titles.values())])
+        table = OutputTable(["name", "title"], [list(titles), list(titles.values())])
         Destination(output, force).table(table)
     elif output not in (None, "-"):
         for path in cc.copy_bundled(name, output, force=force):

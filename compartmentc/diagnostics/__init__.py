@@ -6,14 +6,14 @@ from compartmentc.diagnostics.messages import (
     Diagnostic,
     InputError,
     Place,
+    brief_lines,
     fail,
-    found_in,
-    in_brief,
     listing,
-    one_of_each,
     only_warnings,
     refuse,
     suggest,
+    unique_by_code,
+    with_context,
 )
 
 __all__ = [
@@ -22,12 +22,12 @@ __all__ = [
     "Diagnostic",
     "InputError",
     "Place",
+    "brief_lines",
     "fail",
-    "found_in",
-    "in_brief",
     "listing",
-    "one_of_each",
     "only_warnings",
     "refuse",
     "suggest",
+    "unique_by_code",
+    "with_context",
 ]

@@ -26,7 +26,7 @@ def announce(diagnostics: Iterable[Diagnostic]) -> None:
 
 
 @contextmanager
-def held_back() -> Iterator[list[Diagnostic]]:
+def capture_diagnostics() -> Iterator[list[Diagnostic]]:
     """Gather what would be announced, for the caller to pass on."""
     heard: list[Diagnostic] = []
     token = _HEARD.set(heard)

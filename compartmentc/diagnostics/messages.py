@@ -60,12 +60,12 @@ class Diagnostic:
         return "\n".join(lines)
 
 
-def in_brief(diagnostics: Iterable[Diagnostic]) -> list[str]:
+def brief_lines(diagnostics: Iterable[Diagnostic]) -> list[str]:
     """One line for each, as in JSON."""
     return [f"{each.code}: {each.message}" for each in diagnostics]
 
 
-def one_of_each(*groups: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
+def unique_by_code(*groups: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
     """The first with each code. Many runs would otherwise say the same in other numbers."""
     first: dict[str, Diagnostic] = {}
     for group in groups:
@@ -78,7 +78,7 @@ def only_warnings(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
     return tuple(each for each in diagnostics if each.severity == "warning")
 
 
-def found_in(where: str, diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
+def with_context(where: str, diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
     """Say which of several runs they are about."""
     return tuple(replace(each, message=f"{each.message} (in {where})") for each in diagnostics)
 

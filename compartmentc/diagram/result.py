@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from compartmentc.arguments import Names, PathLike, name_list, path_of
+from compartmentc.arguments import Names, PathLike, as_path, name_list
 from compartmentc.diagnostics import listing, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.diagram.build import LABELS, chart_of
@@ -58,7 +58,7 @@ class Diagram:
 
     def save(self, file: PathLike, *, format: str | None = None, force: bool = False) -> Path:
         """Write a file, in the format of its ending unless `format` names one."""
-        file = path_of("the file", file)
+        file = as_path("the file", file)
         format = format_of(file, format)
         check_destination(file, force)
         write_file(file, [content_of(self, format)], force)

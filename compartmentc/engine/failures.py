@@ -13,7 +13,7 @@ from compartmentc.diagnostics import (
     Place,
     fail,
     listing,
-    one_of_each,
+    unique_by_code,
 )
 from compartmentc.engine.kernels import Kernels, Machine
 from compartmentc.engine.stepper import workspace
@@ -257,4 +257,4 @@ def trough_remarks(
             message = f"{name} falls to {depth:.2g} at {when}, far below one person, and returns"
             hint = "A real population would lose it until a case is imported. Make stochastic runs."
             remarks.append(Diagnostic("N626", message, hint=hint))
-    return one_of_each(remarks)
+    return unique_by_code(remarks)

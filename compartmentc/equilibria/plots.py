@@ -22,7 +22,7 @@ def plot_eigenvalues(spec: Spec, spectra: Mapping[str, np.ndarray], ax: Axes | N
         values, marker = spectra[name], _MARKERS[turn % len(_MARKERS)]
         [legend[name]] = axes.plot(values.real, values.imag, marker, color=colour, fillstyle="none")
     axes.axvline(0, color="0.4", linewidth=0.9, zorder=1)
-    style.finish_plane(
+    style.finish_xy_axes(
         axes, f"real part, per {spec.clock.unit or 'unit of time'}", "imaginary part", legend
     )
 
@@ -49,5 +49,5 @@ def plot_orbit(spec: Spec, found: Recognised, ax: Axes | None) -> Axes:
     legend: dict[str, Artist] = {}
     for (label, z), colour, marker in zip(marks.items(), style.COLOURS[1:], "so^", strict=False):
         [legend[label]] = axes.plot(*place(z), marker, color=colour)
-    style.finish_plane(axes, found.susceptible, found.infected, legend)
+    style.finish_xy_axes(axes, found.susceptible, found.infected, legend)
     return axes

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, in_brief, listing, only_warnings, refuse
+from compartmentc.diagnostics import Diagnostic, brief_lines, listing, only_warnings, refuse
 from compartmentc.equilibria.closed_form import ClosedForm, unused_name
 from compartmentc.equilibria.driver import Found
 from compartmentc.equilibria.sir import Recognised
@@ -16,7 +16,7 @@ from compartmentc.equilibria.system import Spectrum
 from compartmentc.model.spec import DAYS_IN, Spec
 from compartmentc.r0.network import state_listing
 from compartmentc.results.base import ShownAsTable, ShownInFull
-from compartmentc.results.table import Column, Sheet, number_text
+from compartmentc.results.table import Column, OutputTable, number_text
 
 if TYPE_CHECKING:
     import pandas
@@ -202,7 +202,7 @@ class Equilibria(ShownAsTable):
         return {
             "equilibria": [each.to_dict() for each in self],
             "assumptions": self.assumptions,
-            "warnings": in_brief(self.warnings),
+            "warnings": brief_lines(self.warnings),
         }
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -231,7 +231,7 @@ class Equilibria(ShownAsTable):
         return headings
 
 
-def equilibria_sheet(result: Equilibria) -> Sheet:
+def equilibria_sheet(result: Equilibria) -> OutputTable:
     rows = [
         (number, each, name)
         for number, each in enumerate(result, 1)
@@ -245,7 +245,7 @@ def equilibria_sheet(result: Equilibria) -> Sheet:
         "value": np.array([each.state.get(name, np.nan) for _, each, name in rows]),
         "formula": [each.formulas.get(name, "") for _, each, name in rows],
     }
-    return Sheet(list(columns), list(columns.values()), keys=4)
+    return OutputTable(list(columns), list(columns.values()), keys=4)
 
 
 def _public(found: Found, rest: Rest, form: ClosedForm) -> Equilibrium:
@@ -323,7 +323,7 @@ class Outbreak(ShownInFull):
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON."""
         names = {"susceptible": self._found.susceptible, "infected": self._found.infected}
-        rest = {"formulas": self.formulas, "warnings": in_brief(self.warnings)}
+        rest = {"formulas": self.formulas, "warnings": brief_lines(self.warnings)}
         return {x: getattr(self, x) for x in _NUMBERS} | names | rest
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -359,6 +359,6 @@ def outbreak_of(spec: Spec, found: Recognised) -> Outbreak:
     )
 
 
-def outbreak_sheet(result: Outbreak) -> Sheet:
+def outbreak_sheet(result: Outbreak) -> OutputTable:
     values = np.array([getattr(result, name) for name in _NUMBERS])
-    return Sheet(["quantity", "value"], [list(_NUMBERS), values])
+    return OutputTable(["quantity", "value"], [list(_NUMBERS), values])

@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.arguments import Names, levels_of, name_list, run_count, seed_of, wrong_type
+from compartmentc.arguments import (
+    Names,
+    name_list,
+    quantile_levels,
+    resolve_seed,
+    run_count,
+    wrong_type,
+)
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import Slots
@@ -29,7 +36,7 @@ from compartmentc.measures.evaluate import Measurer
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.statements import Parameter
 from compartmentc.parallel import run_chunks, spans
-from compartmentc.results.table import Column, Sheet, aligned, finite_or_none
+from compartmentc.results.table import Column, OutputTable, finite_or_none, text_table
 from compartmentc.simulation.runner import Runner
 from compartmentc.uncertainty.designs import chunk_size
 from compartmentc.uncertainty.result import Spread
@@ -114,8 +121,8 @@ class Refits(Spread):
         blocks = [super().summary(warnings=False)]
         if extremes := self._extremes():
             columns: list[Column] = [self.measures, *self._table[list(extremes.values())]]
-            sheet = Sheet([f"by {self.by}", *extremes], columns, digits=6, blank="undefined")
-            blocks.append(aligned(sheet))
+            sheet = OutputTable([f"by {self.by}", *extremes], columns, digits=6, blank="undefined")
+            blocks.append(text_table(sheet))
         return "\n\n".join([*blocks, *map(str, self.warnings if warnings else ())])
 
     def to_dict(self) -> dict[str, Any]:
@@ -150,9 +157,9 @@ class Refits(Spread):
         return dict(zip(self._fit.estimates, self._points[extremes[end]].tolist(), strict=True))
 
 
-def refits_sheet(refits: Refits) -> Sheet:
+def refits_sheet(refits: Refits) -> OutputTable:
     headers = ["run", *refits.measures, "log-likelihood"]
-    return Sheet(headers, [refits._numbers, *refits._table.T, refits._loglik])
+    return OutputTable(headers, [refits._numbers, *refits._table.T, refits._loglik])
 
 
 # MERGED
@@ -203,7 +210,7 @@ class RefitStudy:
         until: Any,
     ) -> Refits:
         problem, unknowns = self._problem, self._problem.unknowns
-        runs, levels = run_count(runs, least=2, most=_MOST_REFITS), levels_of(quantiles)
+        runs, levels = run_count(runs, low=2, high=_MOST_REFITS), quantile_levels(quantiles)
         cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
         check_room(cells, runs)
         ranking = _ranking(layout, by)
@@ -273,7 +280,7 @@ class RefitStudy:
         if objective.is_patient:
             message = "the model is stiff or slow to solve, so a refit may take many seconds"
             announce([Diagnostic("N470", message, hint="Try a few refits first, with --runs.")])
-        return Refitter(problem, errors, seed_of(seed), grid, starts, objective.is_patient)
+        return Refitter(problem, errors, resolve_seed(seed), grid, starts, objective.is_patient)
 
     def _gathered(
         self,

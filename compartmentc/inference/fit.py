@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.arguments import Names, PathLike, name_list, path_of
+from compartmentc.arguments import Names, PathLike, as_path, name_list
 from compartmentc.diagnostics.emit import announce
 from compartmentc.files import write_file
 from compartmentc.inference.delta import r0_warnings
@@ -16,7 +16,7 @@ from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
 from compartmentc.inference.saved_fits import with_heading
 from compartmentc.results.base import ShownAsTable
-from compartmentc.results.table import Sheet, dates_of, json_text
+from compartmentc.results.table import OutputTable, dates_of, json_text
 
 if TYPE_CHECKING:
     import pandas
@@ -38,7 +38,7 @@ class Fit(ShownAsTable, FitResult):
 
     def save(self, file: PathLike, *, force: bool = False) -> None:
         """Write JSON that `model.with_params` and `--params` read."""
-        write_file(path_of("file", file), [json_text(self.to_dict())], force)
+        write_file(as_path("file", file), [json_text(self.to_dict())], force)
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each estimate and measure, with its standard error and 95% interval."""
@@ -144,7 +144,7 @@ def _as_fit(result: FitResult) -> Fit:
     return Fit(**parts, _title=spec.title or spec.name)
 
 
-def estimates_sheet(result: Fit) -> Sheet:
+def estimates_sheet(result: Fit) -> OutputTable:
     rows: dict[str, tuple[float | None, ...]] = {
         name: (estimate, result.standard_errors[name], *result.intervals[name])
         for name, estimate in result.estimates.items()
@@ -155,10 +155,10 @@ def estimates_sheet(result: Fit) -> Sheet:
         remarks[name] = each.remark
     headers = ["parameter", "estimate", "se", "low", "high", "remark"]
     numbers = np.array(list(rows.values()), dtype=float).T
-    return Sheet(headers, [list(rows), *numbers, [remarks.get(name, "") for name in rows]])
+    return OutputTable(headers, [list(rows), *numbers, [remarks.get(name, "") for name in rows]])
 
 
-def _residuals_sheet(result: Fit) -> Sheet:
+def _residuals_sheet(result: Fit) -> OutputTable:
     parts = (
         (each.times, each.observed, each.fitted, each.residuals.pearson, each.residuals.quantile)
         for each in result._series
@@ -167,4 +167,4 @@ def _residuals_sheet(result: Fit) -> Sheet:
     names = [each.name for each in result._series for _ in each.times]
     dates = [] if result._clock.origin is None else [dates_of(result._clock, times)]
     headers = ["series", "t", *["date"] * len(dates), "observed", "fitted", "pearson", "quantile"]
-    return Sheet(headers, [names, times, *dates, *numbers])
+    return OutputTable(headers, [names, times, *dates, *numbers])

@@ -12,12 +12,12 @@ import numpy as np
 from compartmentc.diagnostics import InputError, listing, refuse
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.engine.ranges import MAX_SWEEP_VALUES, parse_bounds, sweep_values
 from compartmentc.model.dependencies import switching_of
 from compartmentc.model.elements import selected
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Parameter, Quantity
-from compartmentc.policy.options import MOST_VALUES, bounds_of, sweep_values
 
 MOST_UNKNOWNS = 200
 
@@ -196,10 +196,10 @@ def _axis(slots: Slots, name: str, given: Any) -> np.ndarray:
 
 
 def _in_steps(slots: Slots, name: str, parts: list[str]) -> np.ndarray:
-    low, high = bounds_of(slots, name, parts[:2])
+    low, high = parse_bounds(slots, name, parts[:2])
     step = number_of(slots.spec, parts[2], f"the step of {name}")
-    if not (step > 0 and 1 <= (steps := (high - low) / step + 1e-9) < MOST_VALUES):
-        message = f"a step of {step:g} does not give {name} from 2 to {MOST_VALUES:,} values"
+    if not (step > 0 and 1 <= (steps := (high - low) / step + 1e-9) < MAX_SWEEP_VALUES):
+        message = f"a step of {step:g} does not give {name} from 2 to {MAX_SWEEP_VALUES:,} values"
         raise _wrong(name, message)
     # Rounding makes the values what the user would have typed: 0.3, not 0.30000000000000004.
     digits = 14 - math.floor(math.log10(max(abs(low), abs(high))))

@@ -28,14 +28,14 @@ def plot_fit(result: FitResult, title: str, ax: Axes | None) -> Any:
     if ax is not None and len(series) > 1:
         shades = zip(series, style.colours(len(series)), strict=True)
         curves = {each.name: _draw(ax, clock, each, shade, shade)[1] for each, shade in shades}
-        style.finish(ax, clock, "", curves)
+        style.finish_time_axes(ax, clock, "", curves)
         return ax
 
     panels = style.new_panels(len(series), title) if ax is None else [ax]
     for axes, each in zip(panels, series, strict=False):
         points, curve = _draw(axes, clock, each, "black", style.COLOURS[0])
-        style.finish(axes, clock, each.name, {"data": points, "fitted": curve})
-    return style.returned(panels)
+        style.finish_time_axes(axes, clock, each.name, {"data": points, "fitted": curve})
+    return style.axes_or_array(panels)
 
 
 def _draw(
@@ -61,13 +61,13 @@ def plot_profiles(result: FitResult, title: str) -> Any:
     panels = style.new_panels(len(result.profiles), title)
     for axes, (name, profile) in zip(panels, result.profiles.items(), strict=False):
         across = style.with_unit(result._problem.spec, name)
-        style.finish_plane(axes, across, "fall in log-likelihood", _draw_profile(axes, profile))
+        style.finish_xy_axes(axes, across, "fall in log-likelihood", _draw_profile(axes, profile))
         # A year takes no comma.
         axes.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
         if profile.values[0] > 0 and profile.values[-1] > _WIDE * profile.values[0]:
             axes.set_xscale("log")
         axes.set_ylim(-0.04 * profile.cutoff, 1.6 * profile.cutoff)
-    return style.returned(panels)
+    return style.axes_or_array(panels)
 
 
 def _draw_profile(axes: Axes, profile: Profile) -> dict[str, Artist]:
@@ -96,7 +96,7 @@ def plot_residuals(result: FitResult, title: str) -> Any:
         _draw_over_time(axes, result._clock, series)
     if len(panels) > len(result._series):
         _draw_against_normal(panels[-1], [each.residuals.quantile for each in result._series])
-    return style.returned(panels)
+    return style.axes_or_array(panels)
 
 
 def _draw_over_time(axes: Axes, clock: Clock, series: FittedSeries) -> None:
@@ -105,7 +105,9 @@ def _draw_over_time(axes: Axes, clock: Clock, series: FittedSeries) -> None:
     axes.axhline(0, color="0.4", linewidth=1)
     axes.vlines(times, 0, residuals, color="0.7", linewidth=0.8)
     (points,) = axes.plot(times, residuals, "o", color="black", markersize=_size(len(times)))
-    style.finish(axes, clock, "quantile residual", {series.name: points, "95% expected": band})
+    style.finish_time_axes(
+        axes, clock, "quantile residual", {series.name: points, "95% expected": band}
+    )
 
 
 def _draw_against_normal(axes: Axes, residuals: list[np.ndarray]) -> None:
@@ -114,7 +116,7 @@ def _draw_against_normal(axes: Axes, residuals: list[np.ndarray]) -> None:
     (line,) = axes.plot(expected, expected, color=_BLUE, linewidth=1.8)
     (points,) = axes.plot(expected, found, "o", color="black", markersize=_size(len(found)))
     legend: dict[str, Artist] = {"all, in order": points, "expected": line}
-    style.finish_plane(axes, "normal quantile", "quantile residual", legend)
+    style.finish_xy_axes(axes, "normal quantile", "quantile residual", legend)
 
 
 def _size(count: int) -> float:
@@ -161,10 +163,10 @@ def plot_refits(
         looks = zip(points, its_curves, (0, 2, 1), style.DASHES, strict=False)
         for label, curve, colour, dashes in looks:
             (lines[label],) = axes.plot(across, curve, color=style.COLOURS[colour], ls=dashes)
-        style.finish(axes, fit._clock, each.name, lines)
+        style.finish_time_axes(axes, fit._clock, each.name, lines)
     for axes, name in zip(panels[len(series) :], others, strict=False):
         plot_spread(found, layout, [name], axes)
-    return style.returned(panels)
+    return style.axes_or_array(panels)
 
 
 def _times(fit: FitResult, layout: Layout) -> np.ndarray:

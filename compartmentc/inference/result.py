@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, in_brief
+from compartmentc.diagnostics import Diagnostic, brief_lines
 from compartmentc.inference.delta import Summit
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.residuals import Residuals
@@ -199,7 +199,7 @@ class FitResult:
             "measures": {name: _measure_dict(each) for name, each in self.measures.items()},
             "profiles": {name: _profile_dict(each) for name, each in self.profiles.items()},
             "residuals": {each.name: _residuals_dict(each.residuals) for each in self._series},
-            "warnings": in_brief(self.warnings),
+            "warnings": brief_lines(self.warnings),
         }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.arguments import path_of
+from compartmentc.arguments import as_path
 from compartmentc.diagnostics import InputError
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import Slots
@@ -25,7 +25,7 @@ def with_own_values(spec: Spec, source: Any) -> Spec:
     elif isinstance(source, Mapping):
         saved = saved_values(source, "the values")
     else:
-        saved = read_saved(path_of("params", source))
+        saved = read_saved(as_path("params", source))
 
     try:
         changed = with_given(spec, saved.values)

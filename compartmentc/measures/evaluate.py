@@ -12,9 +12,9 @@ from compartmentc.diagnostics import (
     CompartmentcError,
     Diagnostic,
     fail,
-    found_in,
     listing,
-    one_of_each,
+    unique_by_code,
+    with_context,
 )
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import end_of_run
@@ -255,7 +255,7 @@ class Measurer:
             fault = faults[run]
             return fault if isinstance(fault, CompartmentcError) else fault()
 
-        return Measured(results, ends, failed, Failures(failed, explain), one_of_each(remarks))
+        return Measured(results, ends, failed, Failures(failed, explain), unique_by_code(remarks))
 
     def _end(self, until: Any) -> float:
         if self.names and not self.reads_the_run:
@@ -326,7 +326,7 @@ class Measurer:
             else:
                 measured = self._baseline_values(until, runs.accuracy)
             baselines = measured.values
-            remarks += found_in("the baseline", measured.remarks)
+            remarks += with_context("the baseline", measured.remarks)
         for reading in self._plan.readings(0):
             if reading.kind == "R0":
                 known[reading.name] = self._reproduction_numbers.of(runs, chunk, faults, remarks)

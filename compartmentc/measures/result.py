@@ -8,7 +8,7 @@ import numpy as np
 from compartmentc.arguments import wrong_type
 from compartmentc.diagnostics import Diagnostic, InputError, listing, only_warnings
 from compartmentc.results.base import ShownAsTable
-from compartmentc.results.table import Sheet, aligned, finite_or_none, number_text
+from compartmentc.results.table import OutputTable, finite_or_none, number_text, text_table
 
 if TYPE_CHECKING:
     import pandas
@@ -85,7 +85,7 @@ class Measures(ShownAsTable, Mapping[str, Any]):
         return only_warnings(self._remarks)
 
     def summary(self, *, warnings: bool = True) -> str:
-        table = aligned(measures_sheet(self), is_whole=not self._has_draws)
+        table = text_table(measures_sheet(self), truncate=self._has_draws)
         return "\n\n".join([table, *map(str, self.warnings if warnings else ())])
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -102,8 +102,8 @@ class Measures(ShownAsTable, Mapping[str, Any]):
         return self._failures is not None
 
 
-def measures_sheet(measures: Measures) -> Sheet:
+def measures_sheet(measures: Measures) -> OutputTable:
     names, table = measures._columns.names, measures._table
     if measures._has_draws:
-        return Sheet(["run", *names], [np.arange(len(table)), *table.T], digits=7)
-    return Sheet(["measure", "value"], [list(names), table[0]], digits=7)
+        return OutputTable(["run", *names], [np.arange(len(table)), *table.T], digits=7)
+    return OutputTable(["measure", "value"], [list(names), table[0]], digits=7)

@@ -12,9 +12,9 @@ from compartmentc.diagnostics import (
     CompartmentcError,
     ComputationError,
     Diagnostic,
-    found_in,
     listing,
-    one_of_each,
+    unique_by_code,
+    with_context,
 )
 from compartmentc.engine.workspace import Accuracy
 from compartmentc.measures.evaluate import Measurer
@@ -249,7 +249,9 @@ def compare_options(
             if len(places) > 1:
                 where = f"at least one of {listing((options[x].name for x in places), 3)}"
             heard = on_runs.get((scenario, is_swept), ())
-            on_runs[scenario, is_swept] = one_of_each(heard, found_in(where, measured.remarks))
+            on_runs[scenario, is_swept] = unique_by_code(
+                heard, with_context(where, measured.remarks)
+            )
             failed = [options[places[run]].name for run in measured.failures]
             if failed and (is_first or measured.failed.all()):
                 error = measured.failures.error(next(iter(measured.failures)))

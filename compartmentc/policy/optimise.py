@@ -11,19 +11,19 @@ from compartmentc.diagnostics import (
     CompartmentcError,
     Diagnostic,
     fail,
-    found_in,
     listing,
-    one_of_each,
     only_warnings,
     refuse,
+    unique_by_code,
+    with_context,
 )
 from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.engine.ranges import has_dates, parse_bounds
 from compartmentc.engine.workspace import Accuracy
 from compartmentc.measures.evaluate import Measured, Measurer
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.statements import Parameter
 from compartmentc.policy import options
-from compartmentc.policy.options import bounds_of, has_dates
 from compartmentc.policy.search import NOISE, SLICE, Box, Landscape, search, slices_through
 
 # MERGED
@@ -49,7 +49,9 @@ def choose(slots: Slots, free: Mapping[str, Any]) -> Choices:
     dated: set[int] = set()
     # A range for one label wins over one for the whole.
     for name in sorted(free, key=lambda name: -slots.find(name).size):
-        ends = _declared(slots, name) if free[name] is None else bounds_of(slots, name, free[name])
+        ends = (
+            _declared(slots, name) if free[name] is None else parse_bounds(slots, name, free[name])
+        )
         ranges |= dict.fromkeys(slots.find(name).ravel().tolist(), ends)
         if has_dates(free[name]):
             dated.update(slots.find(name).ravel().tolist())
@@ -82,7 +84,7 @@ def budget_limits(
 def _declared(slots: Slots, name: str) -> tuple[float, float]:
     owner = slots.owner(slots.find(name).flat[0])
     if isinstance(owner, Parameter) and all(map(math.isfinite, owner.bounds)):
-        return bounds_of(slots, name, owner.bounds)
+        return parse_bounds(slots, name, owner.bounds)
     hint = f"Give it a range, as in --free {name}=0:100, or declare a parameter 'in 0 to 100'."
     raise refuse("E851", f"{name} has no bounds to search within", owner.place, hint)
 
@@ -157,7 +159,7 @@ def optimise(
 
     def losses(points: np.ndarray) -> tuple[np.ndarray, CompartmentcError | None]:
         measured = measured_at(points)
-        on_the_way[:] = one_of_each(on_the_way, only_warnings(measured.remarks))
+        on_the_way[:] = unique_by_code(on_the_way, only_warnings(measured.remarks))
         results = columns.table(measured.values)[:, [aim.column, *aim.limits]]
         results[:, 0] *= sign
         # Finding out why a run failed means solving it again, so it is done once.
@@ -186,7 +188,7 @@ def optimise(
         *options.unchanged_baseline(measurer, background),
         *options.unused_values(measurer.slots, params, choices.slots, "free"),
         *_gaps(landscape),
-        *one_of_each(at_best.remarks, found_in("some of the runs tried", on_the_way)),
+        *unique_by_code(at_best.remarks, with_context("some of the runs tried", on_the_way)),
         *_doubts(found, _rival(landscape, point)),
     ]
     return replace(found, remarks=remarks)

@@ -9,10 +9,10 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from compartmentc.diagnostics import refuse
+from compartmentc.engine.ranges import date_text
 from compartmentc.model.spec import Spec
 from compartmentc.policy.compare import DOMINATED, EFFICIENT, EQUIVALENT, EXTENDEDLY, Compared
 from compartmentc.policy.optimise import Optimised
-from compartmentc.policy.options import date_text
 from compartmentc.results import style
 from compartmentc.results.table import number_text
 
@@ -42,7 +42,7 @@ def plot_comparison(compared: Compared, spec: Spec, names: Sequence[str], ax: Ax
     draw = partial(_curves, spec) if compared.sweep else _bars
     for axes, column in zip(panels, wanted, strict=False):
         draw(axes, compared, compared.found.values[:, column], columns.names[column])
-    return style.returned(panels)
+    return style.axes_or_array(panels)
 
 
 def plot_optimum(found: Optimised, spec: Spec, ax: Axes | None) -> Any:
@@ -65,12 +65,12 @@ def plot_optimum(found: Optimised, spec: Spec, ax: Axes | None) -> Any:
         )
         [legend[label]] = axes.plot(best, value, "o", color=style.COLOURS[1])
         aim = found.columns.names[found.aim.column]
-        style.finish_plane(axes, style.with_unit(spec, name), aim, legend)
+        style.finish_xy_axes(axes, style.with_unit(spec, name), aim, legend)
         if is_dated:
-            style.mark_dates(axes, spec.clock)
+            style.set_date_ticks(axes, spec.clock)
         elif choices.box.is_logarithmic[place]:
             axes.set_xscale("log")
-    return style.returned(panels)
+    return style.axes_or_array(panels)
 
 
 def _panels(count: int, spec: Spec, ax: Axes | None) -> list[Axes]:
@@ -90,7 +90,7 @@ def _bars(axes: Axes, compared: Compared, values: np.ndarray, label: str) -> Non
     texts = ["undefined" if np.isnan(value) else number_text(value, 4) for value in values]
     axes.bar_label(bars, texts, padding=3, fontsize="small")
     axes.margins(x=0.25)
-    style.finish_plane(axes, label, "", {})
+    style.finish_xy_axes(axes, label, "", {})
     axes.set_yticks(places, [option.name for option in compared.options], parse_math=False)
     axes.set_ylim(len(values) - 0.4, -0.6)
     axes.grid(False)
@@ -113,9 +113,9 @@ def _curves(spec: Spec, axes: Axes, compared: Compared, values: np.ndarray, labe
         [legend[name]] = axes.plot(compared.sweep.values, values[lines[name]], marker, **look)
     if not compared.repeats_at_each_value:
         legend = {compared.options[0].name: axes.axhline(values[0], color="0.5", ls="dotted")}
-    style.finish_plane(axes, style.with_unit(spec, compared.sweep.name), label, legend)
+    style.finish_xy_axes(axes, style.with_unit(spec, compared.sweep.name), label, legend)
     if compared.sweep.is_dated:
-        style.mark_dates(axes, spec.clock)
+        style.set_date_ticks(axes, spec.clock)
 
 
 def _plane(axes: Axes, compared: Compared) -> None:
@@ -148,4 +148,4 @@ def _plane(axes: Axes, compared: Compared) -> None:
         )
     axes.margins(x=0.12, y=0.08)
     cost = compared.columns.names[compared.pricing.cost]
-    style.finish_plane(axes, compared.effect_label, f"extra {cost}", legend)
+    style.finish_xy_axes(axes, compared.effect_label, f"extra {cost}", legend)

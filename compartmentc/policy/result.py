@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, in_brief, listing, only_warnings
+from compartmentc.diagnostics import Diagnostic, brief_lines, listing, only_warnings
+from compartmentc.engine.ranges import date_text
 from compartmentc.measures.result import Measures
 from compartmentc.model.spec import Spec
 from compartmentc.policy.compare import DOMINATED, EFFICIENT, EQUIVALENT, EXTENDEDLY, Compared
 from compartmentc.policy.optimise import Optimised
-from compartmentc.policy.options import date_text
 from compartmentc.results.base import ShownAsTable, ShownInFull
-from compartmentc.results.table import Column, Sheet, aligned, finite_or_none, number_text
+from compartmentc.results.table import Column, OutputTable, finite_or_none, number_text, text_table
 
 if TYPE_CHECKING:
     import pandas
@@ -31,7 +31,7 @@ _LINKS = {
 }
 
 
-def comparison_sheet(compared: Compared) -> Sheet:
+def comparison_sheet(compared: Compared) -> OutputTable:
     names, found, options = compared.columns.names, compared.found, compared.options
     taken = {*names, compared.sweep and compared.sweep.name}
 
@@ -53,7 +53,7 @@ def comparison_sheet(compared: Compared) -> Sheet:
             (own("versus"), [" and ".join(each) for each in versus_names(compared)]),
         ]
     headers, columns = zip(*parts, strict=True)
-    return Sheet(headers, columns, keys, digits=7)
+    return OutputTable(headers, columns, keys, digits=7)
 
 
 def versus_names(compared: Compared) -> list[list[str]]:
@@ -78,8 +78,8 @@ def _side_by_side(compared: Compared, table: np.ndarray, places: list[int]) -> s
     """Whichever are more, options or measures, run down the page."""
     options, names = [compared.options[x].name for x in places], list(compared.columns.names)
     if len(names) > len(compared.options):
-        return aligned(Sheet(["", *options], [names, *table[places]], digits=7))
-    return aligned(Sheet(["", *names], [options, *table[places].T], digits=7))
+        return text_table(OutputTable(["", *options], [names, *table[places]], digits=7))
+    return text_table(OutputTable(["", *names], [options, *table[places].T], digits=7))
 
 
 def _prices(compared: Compared) -> str:
@@ -93,7 +93,7 @@ def _prices(compared: Compared) -> str:
     icers = np.array([verdict.icer for verdict in verdicts])
     numbers = compared.extra_costs, compared.effects, compared.ratios, icers
     cost = compared.columns.names[compared.pricing.cost]
-    sheet = Sheet(
+    sheet = OutputTable(
         ["", f"extra {cost}", compared.effect_label, "ratio", "ICER", ""],
         [
             [options[place].name for place in order],
@@ -107,7 +107,7 @@ def _prices(compared: Compared) -> str:
         f"{cost} per {compared.effect_label}: the ratio is against {options[0].scenario_label}, "
         "the ICER against the next cheaper efficient option"
     )
-    return f"{heading}\n{aligned(sheet)}"
+    return f"{heading}\n{text_table(sheet)}"
 
 
 # MERGED
@@ -188,7 +188,7 @@ class Comparison(ShownAsTable):
             versus = dict(zip(self.options, versus_names(compared), strict=True))
             result |= {"ratios": self.ratios, "icers": self.icers, "status": self.status}
             result["versus"] = versus
-        result["warnings"] = in_brief(self.warnings)
+        result["warnings"] = brief_lines(self.warnings)
         return finite_or_none(result)
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
@@ -205,7 +205,7 @@ class Comparison(ShownAsTable):
         return {name: Measures(self._compared.columns, row) for name, row in rows}
 
 
-def options_sheet(comparison: Comparison) -> Sheet:
+def options_sheet(comparison: Comparison) -> OutputTable:
     return comparison_sheet(comparison._compared)
 
 
@@ -258,7 +258,7 @@ class Optimum(ShownInFull):
         found = self._found
         extreme = "greatest" if found.aim.is_maximum else "least"
         lines = [f"The {extreme} {self._aim} is {number_text(self.value)}, at", ""]
-        lines += [aligned(params_sheet(self)), ""]
+        lines += [text_table(params_sheet(self)), ""]
         lines += [
             f"As a date, {x} is {date_text(self._spec.clock, self.params[x])}."
             for x in found.choices.dated
@@ -282,7 +282,7 @@ class Optimum(ShownInFull):
             "measures": self.measures.to_dict(),
             "on_bounds": self.on_bounds,
             "binding": list(self.binding),
-            "warnings": in_brief(self.warnings),
+            "warnings": brief_lines(self.warnings),
         }
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
@@ -299,7 +299,9 @@ class Optimum(ShownInFull):
         return self._found.columns.names[self._found.aim.column]
 
 
-def params_sheet(optimum: Optimum) -> Sheet:
+def params_sheet(optimum: Optimum) -> OutputTable:
     choices = optimum._found.choices
     numbers = optimum._found.best, choices.box.low, choices.box.high
-    return Sheet(["parameter", "best", "low", "high"], [list(choices.names), *numbers], digits=6)
+    return OutputTable(
+        ["parameter", "best", "low", "high"], [list(choices.names), *numbers], digits=6
+    )

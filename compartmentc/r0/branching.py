@@ -15,8 +15,8 @@ from scipy.sparse.linalg import splu
 from compartmentc.diagnostics import (
     Diagnostic,
     InputError,
+    brief_lines,
     fail,
-    in_brief,
     listing,
     only_warnings,
     refuse,
@@ -30,7 +30,7 @@ from compartmentc.r0.network import flow_listing, reached, state_listing
 from compartmentc.r0.structure import Structure
 from compartmentc.r0.warnings import independent_events, warnings_for
 from compartmentc.results.base import ShownInFull
-from compartmentc.results.table import Sheet, aligned, number_text
+from compartmentc.results.table import OutputTable, number_text, text_table
 from compartmentc.standalone.disease_free import without_infection
 from compartmentc.standalone.next_generation import (
     TRACE,
@@ -178,7 +178,7 @@ class Takeoff(ShownInFull):
                 f"Probability of a major outbreak: {number_text(self.probability)}, from {first}",
                 f"Probability of early extinction: {number_text(1 - self.probability)}",
             ]
-        table = aligned(takeoff_sheet(self), is_whole=False)
+        table = text_table(takeoff_sheet(self), truncate=True)
         text = "\n".join([*lines, "", table, "", *self.assumptions])
         return "\n\n".join([text, *map(str, self.warnings if warnings else ())])
 
@@ -186,7 +186,7 @@ class Takeoff(ShownInFull):
         """Ready for JSON."""
         names = ("probability", "extinction", "at_start", "from_one", "initial", "r0")
         found = {name: getattr(self, name) for name in (*names, "assumptions")}
-        return found | {"warnings": in_brief(self.warnings)}
+        return found | {"warnings": brief_lines(self.warnings)}
 
     def to_frame(self) -> "pandas.DataFrame":
         return takeoff_sheet(self).to_frame()
@@ -195,9 +195,11 @@ class Takeoff(ShownInFull):
         return self.summary()
 
 
-def takeoff_sheet(result: Takeoff) -> Sheet:
+def takeoff_sheet(result: Takeoff) -> OutputTable:
     numbers = (np.array(list(each.values())) for each in (result.initial, result.from_one))
-    return Sheet(["state", "initial", "from_one"], [list(result.from_one), *numbers], digits=7)
+    return OutputTable(
+        ["state", "initial", "from_one"], [list(result.from_one), *numbers], digits=7
+    )
 
 
 def takeoff_of(spec: Spec, given: np.ndarray) -> Takeoff:

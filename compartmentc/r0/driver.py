@@ -13,10 +13,10 @@ from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.diagnostics import (
     Diagnostic,
     InputError,
-    in_brief,
-    one_of_each,
+    brief_lines,
     only_warnings,
     refuse,
+    unique_by_code,
 )
 from compartmentc.engine.overrides import Slots
 from compartmentc.model.expressions import Expr
@@ -85,7 +85,7 @@ class R0Result:
             "growth_rate": self.growth_rate,
             "doubling_time": self.doubling_time,
             "herd_immunity": self.herd_immunity,
-            "warnings": in_brief(self.warnings),
+            "warnings": brief_lines(self.warnings),
         }
 
     def __str__(self) -> str:
@@ -122,7 +122,7 @@ def for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
     # It can be called with a value where the model has 0, such as a season's amplitude.
     with contextlib.suppress(NoReproductionNumber, InputError):
         case = work_out(invasion.evaluator, structure, nudged(invasion.evaluator, case.given, 0))
-        cautions = list(one_of_each(cautions, model_warnings(structure, case)))
+        cautions = list(unique_by_code(cautions, model_warnings(structure, case)))
     moved = replace(transmission, infections=infections, births=births)
     return replace(spec, flows=tuple(flows)), moved, cautions
 

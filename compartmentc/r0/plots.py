@@ -29,7 +29,9 @@ def plot_course(
         )
     axes.axhline(1, color="0.4", linewidth=0.9, zorder=1)
     is_named = 1 < len(lines) <= len(style.COLOURS)
-    style.finish(axes, clock, "effective reproduction number R(t)", legend if is_named else {})
+    style.finish_time_axes(
+        axes, clock, "effective reproduction number R(t)", legend if is_named else {}
+    )
     return axes
 
 

@@ -15,7 +15,7 @@ from compartmentc.r0.effective import effective_numbers, with_running_totals
 from compartmentc.r0.linearisation import LabelledMatrix, invasion_of
 from compartmentc.r0.text import elasticity_lines, matrix_lines
 from compartmentc.results.base import ShownInFull
-from compartmentc.results.table import Column, Sheet, dates_of
+from compartmentc.results.table import Column, OutputTable, dates_of
 from compartmentc.simulation.runner import Job, Runner
 
 if TYPE_CHECKING:
@@ -156,19 +156,19 @@ def course_of(job: Job) -> EffectiveReproduction:
     )
 
 
-def course_sheet(course: EffectiveReproduction) -> Sheet:
+def course_sheet(course: EffectiveReproduction) -> OutputTable:
     keys: dict[str, Column] = {"t": course.t}
     if course._spec.clock.origin is not None:
         keys["date"] = dates_of(course._spec.clock, course.t)
     numbers = {"Rt": course.values} | {f"Rt({name})": x for name, x in course.chains.items()}
-    return Sheet([*keys, *numbers], [*keys.values(), *numbers.values()], keys=len(keys))
+    return OutputTable([*keys, *numbers], [*keys.values(), *numbers.values()], keys=len(keys))
 
 
-def matrix_sheet(result: Reproduction) -> Sheet:
+def matrix_sheet(result: Reproduction) -> OutputTable:
     labels, entries = result._matrix.labels, result._matrix.entries
-    return Sheet(["new cases in", *labels], [labels, *entries.T])
+    return OutputTable(["new cases in", *labels], [labels, *entries.T])
 
 
-def elasticity_sheet(result: Reproduction) -> Sheet:
+def elasticity_sheet(result: Reproduction) -> OutputTable:
     found = result.elasticities
-    return Sheet(["parameter", "elasticity"], [list(found), np.array(list(found.values()))])
+    return OutputTable(["parameter", "elasticity"], [list(found), np.array(list(found.values()))])

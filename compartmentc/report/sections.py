@@ -24,7 +24,7 @@ from compartmentc.codegen.equations.system import System
 from compartmentc.codegen.notation import marks
 from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
-from compartmentc.diagnostics.emit import announce, held_back
+from compartmentc.diagnostics.emit import announce, capture_diagnostics
 from compartmentc.equilibria.result import equilibrium_remarks, verdict_on
 from compartmentc.inference.fit import Fit, fit_model
 from compartmentc.inference.problem import Problem
@@ -88,7 +88,7 @@ class Subject:
     @cached_property
     def shown(self) -> Spec:
         """The model as if the values in force had been written into it."""
-        with held_back():
+        with capture_diagnostics():
             spec = with_own_values(with_scenario(self.spec, self.scenario), self.values)
         return replace(
             spec,
@@ -429,7 +429,7 @@ def _section(title: str, part: Callable[[Subject], Iterable[Block]], subject: Su
     """Warnings go above the numbers that they qualify. A failure keeps what came before it."""
     blocks: list[Block] = []
     failures: tuple[Diagnostic, ...] = ()
-    with held_back() as heard:
+    with capture_diagnostics() as heard:
         try:
             for block in part(subject):
                 blocks.append(block)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from compartmentc.diagnostics import Diagnostic, in_brief
-from compartmentc.results.table import Sheet, aligned, finite_or_none, number_text
+from compartmentc.diagnostics import Diagnostic, brief_lines
+from compartmentc.results.table import OutputTable, finite_or_none, number_text, text_table
 
 if TYPE_CHECKING:
     import pandas
@@ -62,8 +62,10 @@ def _notice(text: str) -> str:
 def _block(block: Any) -> str:
     if isinstance(block, str):
         return f'<pre style="white-space: pre-wrap">{escape(block)}</pre>'
-    digits, blank = (block.digits, block.blank) if isinstance(block, Sheet) else (6, "undefined")
-    frame = block.to_frame() if isinstance(block, Sheet) else block
+    digits, blank = (
+        (block.digits, block.blank) if isinstance(block, OutputTable) else (6, "undefined")
+    )
+    frame = block.to_frame() if isinstance(block, OutputTable) else block
     if frame.empty:
         return ""
     return frame.to_html(
@@ -88,12 +90,12 @@ class Result(ShownInFull, ABC):
 
     def summary(self, *, warnings: bool = True) -> str:
         """The findings in words and tables, then the warnings."""
-        blocks = [x if isinstance(x, str) else aligned(x, is_whole=False) for x in self._blocks()]
+        blocks = [x if isinstance(x, str) else text_table(x, truncate=True) for x in self._blocks()]
         return "\n\n".join([*blocks, *map(str, self.warnings if warnings else ())])
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON, with None for what is undefined or infinite."""
-        said = in_brief(self.warnings)
+        said = brief_lines(self.warnings)
         return finite_or_none({**self._fields(), "warnings": said})
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -104,21 +106,21 @@ class Result(ShownInFull, ABC):
         """The main table for a paper, which needs the package booktabs. Warnings are comments."""
         from compartmentc.results.table import latex_table
 
-        return latex_table(self._table(), in_brief(self.warnings))
+        return latex_table(self._table(), brief_lines(self.warnings))
 
     def __repr__(self) -> str:
         return self.summary()
 
     @abstractmethod
-    def _blocks(self) -> Sequence[str | Sheet]:
+    def _blocks(self) -> Sequence[str | OutputTable]:
         """The paragraphs and tables of the summary."""
 
     @abstractmethod
-    def _table(self) -> Sheet: ...
+    def _table(self) -> OutputTable: ...
 
     @abstractmethod
     def _fields(self) -> dict[str, Any]: ...
 
 
-def sheet_of(result: Result) -> Sheet:
+def sheet_of(result: Result) -> OutputTable:
     return result._table()

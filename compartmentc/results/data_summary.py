@@ -12,7 +12,7 @@ from compartmentc.arguments import PathLike, wrong_type
 from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse, suggest
 from compartmentc.diagnostics.emit import announce
 from compartmentc.language import bundled
-from compartmentc.results.table import Column, Sheet, days_after
+from compartmentc.results.table import Column, OutputTable, days_after
 from compartmentc.standalone.time_choice import period_edge
 from compartmentc.tables import ReadOptions, Table, Times, read_table
 from compartmentc.tables.cells import is_missing, is_number, is_value
@@ -44,7 +44,7 @@ def read_data(
     return read_sheet(file, time_column, **reading).to_frame()
 
 
-def read_sheet(file: PathLike, time_column: str | None, **reading: str | None) -> Sheet:
+def read_sheet(file: PathLike, time_column: str | None, **reading: str | None) -> OutputTable:
     if not isinstance(time_column, str | None):
         raise wrong_type("time_column", time_column, "a column's name")
     table = read_table(locate_data(file), read_options(reading))
@@ -68,7 +68,7 @@ def read_sheet(file: PathLike, time_column: str | None, **reading: str | None) -
             problem = error.diagnostics[0]
             message = f"the rows cannot be placed in time: {problem.message} ({problem.code})"
             announce([replace(problem, code="W414", message=message)])
-    return Sheet(list(columns), list(columns.values()), digits=12, blank="missing")
+    return OutputTable(list(columns), list(columns.values()), digits=12, blank="missing")
 
 
 def _period_ends(table: Table, choice: TimeChoice) -> dict[str, Column]:

@@ -45,7 +45,7 @@ def time_axis(clock: Clock, times: np.ndarray) -> np.ndarray:
     return times if clock.origin is None else dates_of(clock, times)
 
 
-def finish(axes: Axes, clock: Clock, label: str, legend: dict[str, Artist]) -> None:
+def finish_time_axes(axes: Axes, clock: Clock, label: str, legend: dict[str, Artist]) -> None:
     """Name the axes and the lines. Users' text is never read as mathematics."""
     if clock.origin is None:
         axes.set_xlabel(f"t ({clock.unit}s)" if clock.unit else "t", parse_math=False)
@@ -83,9 +83,9 @@ def finish(axes: Axes, clock: Clock, label: str, legend: dict[str, Artist]) -> N
             text.set_parse_math(False)
 
 
-def finish_plane(axes: Axes, across: str, up: str, legend: dict[str, Artist]) -> None:
+def finish_xy_axes(axes: Axes, across: str, up: str, legend: dict[str, Artist]) -> None:
     """The same for a picture with something other than time across it."""
-    finish(axes, Clock(), up, legend)
+    finish_time_axes(axes, Clock(), up, legend)
     axes.set_xlabel(across, parse_math=False)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     axes.xaxis.set_major_formatter(FuncFormatter(_tick))
@@ -97,7 +97,7 @@ def with_unit(spec: Spec, name: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def mark_dates(axes: Axes, clock: Clock) -> None:
+def set_date_ticks(axes: Axes, clock: Clock) -> None:
     """Put dates along an axis whose values are times."""
     first, last = axes.get_xlim()
     days, length = DAYS_IN[clock.unit], last - first
@@ -108,12 +108,12 @@ def mark_dates(axes: Axes, clock: Clock) -> None:
     axes.set_xticks(times, dates_of(clock, times).astype(str))
 
 
-def returned(panels: Sequence[Axes]) -> Any:
+def axes_or_array(panels: Sequence[Axes]) -> Any:
     """One Axes alone, or an array of them, as pandas does."""
     return panels[0] if len(panels) == 1 else np.array(panels, dtype=object)
 
 
-def picture_bytes(panels: Any, suffix: str) -> bytes:
+def figure_bytes(panels: Any, suffix: str) -> bytes:
     """The figure that these panels are on, in the format of a file ending. It is then closed."""
     figure = np.ravel(panels)[0].figure
     data = io.BytesIO()

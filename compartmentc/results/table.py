@@ -27,7 +27,7 @@ _NOT_FINITE = {"nan": "NaN", "inf": "Inf", "-inf": "-Inf"}
 
 
 @dataclass(frozen=True)
-class Sheet:
+class OutputTable:
     """The first `keys` columns tell the rows apart.
 
     A person reading it is shown `digits` digits of each number, and `blank` for a NaN.
@@ -52,7 +52,7 @@ class Sheet:
             yield _csv_rows(zip(*cells, strict=True), delimiter)
 
     def to_dict(self) -> dict[str, list[Any]]:
-        return dict(zip(self.headers, map(plain_cells, self.columns), strict=True))
+        return dict(zip(self.headers, map(python_values, self.columns), strict=True))
 
     def to_frame(self) -> "pandas.DataFrame":
         import pandas
@@ -73,7 +73,7 @@ def days_after(origin: np.datetime64, days: np.ndarray) -> np.ndarray:
     return whole if (whole == moments).all() else moments
 
 
-def plain_cells(column: Column) -> list[Any]:
+def python_values(column: Column) -> list[Any]:
     """Python's own numbers and text, with dates in ISO form."""
     if isinstance(column, list):
         return column
@@ -108,7 +108,7 @@ def _csv_rows(rows: Any, delimiter: str) -> str:
 def _csv_cells(column: Column) -> list[str]:
     if isinstance(column, list):
         return [_inert(text) for text in column]
-    texts = map(str, plain_cells(column))
+    texts = map(str, python_values(column))
     return [_NOT_FINITE.get(text) or text.removesuffix(".0") for text in texts]
 
 
@@ -131,14 +131,14 @@ def number_text(value: float, digits: int = 7, blank: str = "undefined") -> str:
     return f"{value:.0f}" if is_long else f"{value + 0.0:.{digits}g}"
 
 
-def aligned(sheet: Sheet, is_whole: bool = True) -> str:
+def text_table(sheet: OutputTable, truncate: bool = False) -> str:
     """Text is set to the left and numbers to the right. Unless whole, a long table is cut."""
-    count = sheet.length if is_whole else min(sheet.length, _MOST_ROWS)
+    count = min(sheet.length, _MOST_ROWS) if truncate else sheet.length
     columns = []
     for header, column in zip(sheet.headers, sheet.columns, strict=True):
         cells: Sequence[str] = [
             cell if isinstance(cell, str) else number_text(cell, sheet.digits, sheet.blank)
-            for cell in (header, *plain_cells(column[:count]))
+            for cell in (header, *python_values(column[:count]))
         ]
         width = max(map(len, cells))
         justify = str.ljust if isinstance(column, list) else str.rjust
@@ -153,9 +153,9 @@ def aligned(sheet: Sheet, is_whole: bool = True) -> str:
 # A small table as LaTeX, in which users' text stays text.
 
 
-def latex_table(sheet: Sheet, comments: Iterable[str] = ()) -> str:
+def latex_table(sheet: OutputTable, comments: Iterable[str] = ()) -> str:
     alignment = "".join("l" if isinstance(column, list) else "r" for column in sheet.columns)
-    rows = zip(*map(plain_cells, sheet.columns), strict=True)
+    rows = zip(*map(python_values, sheet.columns), strict=True)
     lines = [
         *(f"% {escaped(comment)}" for comment in comments),
         rf"\begin{{tabular}}{{{alignment}}}",
@@ -175,7 +175,7 @@ def _row(cells: Iterable[str]) -> str:
     return "{}" * text.startswith(("[", "*")) + text + r" \\"
 
 
-def _cell(cell: str | float, sheet: Sheet) -> str:
+def _cell(cell: str | float, sheet: OutputTable) -> str:
     if isinstance(cell, str):
         return escaped(cell)
     if math.isnan(cell):

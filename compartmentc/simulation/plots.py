@@ -150,8 +150,8 @@ def plot_trajectories(trajectories: Trajectories, names: Sequence[str], ax: Axes
 
     times = style.time_axis(spec.clock, trajectories.times)
     for one, panel in zip(axes, panels, strict=False):
-        style.finish(one, spec.clock, panel.label, _draw(one, times, panel))
-    return style.returned(axes)
+        style.finish_time_axes(one, spec.clock, panel.label, _draw(one, times, panel))
+    return style.axes_or_array(axes)
 
 
 def _title(trajectories: Trajectories) -> str:
@@ -223,10 +223,12 @@ def plot_paths(trajectories: Trajectories, names: Sequence[str], ax: Axes | None
 
     times = style.time_axis(spec.clock, trajectories.times)
     for one, panel in zip(axes, panels, strict=False):
-        style.finish(one, spec.clock, panel.label, _draw_CLASH_paths_plot(one, times, panel, shown))
+        style.finish_time_axes(
+            one, spec.clock, panel.label, _draw_CLASH_paths_plot(one, times, panel, shown)
+        )
         for sample in legend.get_lines() if (legend := one.get_legend()) else ():
             sample.set(alpha=1, linewidth=1.8)
-    return style.returned(axes)
+    return style.axes_or_array(axes)
 
 
 def _draw_CLASH_paths_plot(

@@ -10,14 +10,14 @@ from compartmentc.arguments import wrong_type
 from compartmentc.diagnostics import (
     Diagnostic,
     InputError,
-    found_in,
     listing,
     only_warnings,
     refuse,
+    with_context,
 )
 from compartmentc.diagnostics.emit import announce
 from compartmentc.results.base import ShownAsTable
-from compartmentc.results.table import Sheet, dates_of
+from compartmentc.results.table import OutputTable, dates_of
 from compartmentc.simulation.trajectories import Trajectories
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ class _Result(ShownAsTable):
             return plot_paths(self._trajectories, names, ax, self.seed)
         return plot_trajectories(self._trajectories, names, ax)
 
-    def _blocks(self) -> list[str | Sheet]:
+    def _blocks(self) -> list[str | OutputTable]:
         """For Jupyter. The table of a whole ensemble might not fit in memory."""
         found = self._trajectories
         if len(found.values) == 1 or not self.columns:
@@ -199,13 +199,13 @@ class Ensemble(_Result):
         return f"<Ensemble of {len(self)} runs{failed} of {self._describe()}>"
 
 
-def sheet_of(result: _Result) -> Sheet:
+def sheet_of(result: _Result) -> OutputTable:
     if not result.columns:
         return measures_sheet_of(result)
     return result._trajectories.sheet(numbered=isinstance(result, Ensemble))
 
 
-def measures_sheet_of(result: _Result) -> Sheet:
+def measures_sheet_of(result: _Result) -> OutputTable:
     sheet = result._job.measures_sheet()
     if sheet is None:
         hint = "Pass measures=[...] to a stochastic simulate. For the equations, call measure."
@@ -216,7 +216,7 @@ def measures_sheet_of(result: _Result) -> Sheet:
 def report_on_runs(batch: "Batch | Measured") -> tuple[Diagnostic, ...]:
     """Announce the failures and the remarks of many runs. Gives the remarks."""
     report_failures(batch)
-    announce(remarks := found_in("at least one run", batch.remarks))
+    announce(remarks := with_context("at least one run", batch.remarks))
     return remarks
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.arguments import Names, name_list, run_count, seed_of
+from compartmentc.arguments import Names, name_list, resolve_seed, run_count
 from compartmentc.diagnostics import Diagnostic, fail, only_warnings, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import number_of
@@ -20,7 +20,7 @@ from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Measure, Quantity
 from compartmentc.parallel import run_chunks
 from compartmentc.r0.net_flows import net_flows_of, with_two_directions
-from compartmentc.results.table import Sheet
+from compartmentc.results.table import OutputTable
 from compartmentc.simulation.runner import Runner
 from compartmentc.simulation.trajectories import Trajectories, pick
 from compartmentc.stochastic.simulation import Outcomes, Simulation
@@ -158,13 +158,13 @@ class StochasticJob:
     def seed(self) -> int:
         return self.repeats.seed
 
-    def measures_sheet(self) -> Sheet | None:
+    def measures_sheet(self) -> OutputTable | None:
         if self.repeats.measures is None:
             return None
         names, key = self.repeats.measures.names, "run"
         while key in names:
             key += "_"
-        return Sheet([key, *names], [np.arange(len(self.measured)), *self.measured.T])
+        return OutputTable([key, *names], [np.arange(len(self.measured)), *self.measured.T])
 
     def peaks(self, text: str) -> tuple[None, np.ndarray, np.ndarray]:
         """Make the runs again, watching one quantity. Times and heights are [run, *strata]."""
@@ -210,7 +210,9 @@ def make_runs(
     times = np.empty(0) if is_endless else reporting_times(runner.spec, until, times)
     end = math.inf if is_endless else float(times[-1])
     _check_room(runs, max(1, len(times)), width, wanted)
-    repeats = Repeats(recipe.simulation(wanted), given, seed_of(seed), times, end, kept, wanted)
+    repeats = Repeats(
+        recipe.simulation(wanted), given, resolve_seed(seed), times, end, kept, wanted
+    )
 
     # Leaps stop at the reporting times, so their runs need them even where no column does.
     needs_times = width > 0 or recipe.method == "tau"

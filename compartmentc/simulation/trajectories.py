@@ -11,7 +11,7 @@ from compartmentc.diagnostics import listing, refuse, suggest
 from compartmentc.engine.overrides import Slots
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Quantity, Variable
-from compartmentc.results.table import Column, Sheet, dates_of
+from compartmentc.results.table import Column, OutputTable, dates_of
 
 # MERGED
 # The names of a run's columns, and where each lies in its arrays.
@@ -129,7 +129,7 @@ class Trajectories:
             raise refuse("E511", f"there are no derivatives by {parameter}", hint=hint)
         return turns
 
-    def sheet(self, numbered: bool) -> Sheet:
+    def sheet(self, numbered: bool) -> OutputTable:
         """One row for each run and time."""
         runs, count = self.values.shape[:2]
         keys: dict[str, Column] = {}
@@ -144,7 +144,7 @@ class Trajectories:
             *(() if self.derivatives is None else self.derivatives.swapaxes(0, 1)),
         ]
         numbers = [column for block in blocks for column in block.reshape(runs * count, -1).T]
-        return Sheet([*keys, *self.names()], [*keys.values(), *numbers], keys=len(keys))
+        return OutputTable([*keys, *self.names()], [*keys.values(), *numbers], keys=len(keys))
 
     def _unclaimed(self, name: str) -> str:
         """The user's names come first, so a compartment called date keeps its own."""

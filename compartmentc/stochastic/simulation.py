@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, found_in, one_of_each, refuse
+from compartmentc.diagnostics import Diagnostic, refuse, unique_by_code, with_context
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import reporting_times
 from compartmentc.measures.evaluate import Measurer
@@ -94,8 +94,10 @@ class Simulation:
         if "R0" in kinds:
             found += self._reproduction_number.measure(given).remarks
         if "baseline" in kinds:
-            found += found_in("the baseline", self._baseline.remarks(self._baseline.slots.given()))
-        return one_of_each(found)
+            found += with_context(
+                "the baseline", self._baseline.remarks(self._baseline.slots.given())
+            )
+        return unique_by_code(found)
 
     def population(self, given: np.ndarray) -> float:
         """How many people there are at the start."""

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, refuse
-from compartmentc.results.table import Column, plain_cells
+from compartmentc.results.table import Column, python_values
 from compartmentc.surveillance.backcalculation.arguments import one_of, unused
 from compartmentc.tables import Table, Times
 from compartmentc.tables.time_choice import ordered_times
@@ -141,7 +141,7 @@ class Timeline:
         return moments
 
     def text(self, row: int) -> str:
-        (cell,) = plain_cells(self.column(np.array([row])))
+        (cell,) = python_values(self.column(np.array([row])))
         return cell if isinstance(cell, str) else f"{cell:.12g}"
 
 

@@ -29,7 +29,7 @@ def plot_threshold(found: Reached, title: str, ax: Axes | None) -> Axes:
         [legend[label]] = axes.plot(crossing.value, found.target, "o", color=style.COLOURS[1])
     if (now := scan.values == dial.current).any():
         [legend["as it stands"]] = axes.plot(dial.current, scan.results[now], "s", color="0.2")
-    style.finish_plane(axes, _label(dial), found.measure, legend)
+    style.finish_xy_axes(axes, _label(dial), found.measure, legend)
     return axes
 
 
@@ -38,7 +38,7 @@ def plot_groups(found: Groups, title: str, ax: Axes | None) -> Axes:
     if found.dial is not None:
         lines = _curves(axes, found.dial, found.scans, found.target)
         legend = dict(zip(found.labels, lines, strict=True)) if len(lines) <= 12 else {}
-        style.finish_plane(axes, _label(found.dial), "column sum", legend)
+        style.finish_xy_axes(axes, _label(found.dial), "column sum", legend)
         return axes
 
     shown = np.sort(np.argsort(-found.sums)[:_MOST_BARS])
@@ -78,7 +78,7 @@ def plot_region(found: Region, title: str, ax: Axes | None) -> Axes:
         [legend["as it stands"]] = axes.plot(
             first.current, second.current, "s", color="0.2", clip_on=False
         )
-    style.finish_plane(axes, _label(first), _label(second), legend)
+    style.finish_xy_axes(axes, _label(first), _label(second), legend)
     axes.set(xlim=(first.low, first.high), ylim=(second.low, second.high))
     axes.grid(False)
     return axes

@@ -6,24 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.api.model import Params
-from compartmentc.arguments import wrong_type
+from compartmentc.arguments import Params, free_ranges, wrong_type
 from compartmentc.diagnostics import (
     CompartmentcError,
     Diagnostic,
     InputError,
-    found_in,
     listing,
-    one_of_each,
     only_warnings,
     refuse,
+    unique_by_code,
+    with_context,
 )
 from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.engine.ranges import parse_bounds
 from compartmentc.measures.evaluate import Measurer
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Parameter
-from compartmentc.policy.options import bounds_of, ranges_of
 from compartmentc.r0.batch import evaluator_for
 from compartmentc.r0.generic_values import filled_in, lacking_values
 
@@ -72,7 +71,7 @@ def dial_for(slots: Slots, name: str, ends: Any, values: np.ndarray, reach: floa
     chosen = slots.find(name).ravel()
     owner, now = slots.owner(chosen[0]), values[chosen]
     if ends is not None:
-        low, high = bounds_of(slots, name, ends)
+        low, high = parse_bounds(slots, name, ends)
     else:
         low, high = owner.bounds if isinstance(owner, Parameter) else (-math.inf, math.inf)
         size = float(np.nan_to_num(abs(now)).max())
@@ -113,7 +112,7 @@ class Gauge:
 
     def __call__(self, given: np.ndarray) -> float:
         measured = self.measurer.measure(given, until=self._until, accuracy=self._accuracy)
-        self._warnings = one_of_each(self._warnings, only_warnings(measured.remarks))
+        self._warnings = unique_by_code(self._warnings, only_warnings(measured.remarks))
         if measured.failed[0]:
             self.first_failure = self.first_failure or measured.failures.error(0)
             return math.nan
@@ -122,7 +121,9 @@ class Gauge:
     def remarks_at(self, given: np.ndarray) -> tuple[Diagnostic, ...]:
         """Those on the number with these overrides, and the warnings met anywhere else so far."""
         measured = self.measurer.measure(given, until=self._until, accuracy=self._accuracy)
-        return one_of_each(measured.remarks, found_in("some of the runs tried", self._warnings))
+        return unique_by_code(
+            measured.remarks, with_context("some of the runs tried", self._warnings)
+        )
 
     def current_values(self, given: np.ndarray) -> np.ndarray:
         """The value in each slot, or NaN if it hangs on one that is missing."""
@@ -161,7 +162,7 @@ class Question:
             raise refuse("E820", f"{self.gauge.name} has no target", hint=hint)
         self.target = 1.0 if target is None else finite_number(spec, target, "the target")
         self.given = self.gauge.slots.given(params)
-        self._ranges = ranges_of(free)
+        self._ranges = free_ranges(free)
         self._values = self.gauge.current_values(self.given)
 
     def lack(self) -> InputError | None:

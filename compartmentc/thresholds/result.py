@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, in_brief, only_warnings, refuse
+from compartmentc.diagnostics import Diagnostic, brief_lines, only_warnings, refuse
 from compartmentc.results.base import ShownInFull
-from compartmentc.results.table import Column, Sheet, aligned, number_text
+from compartmentc.results.table import Column, OutputTable, number_text, text_table
 from compartmentc.thresholds.problem import Dial
 from compartmentc.thresholds.roots import Scan
 from compartmentc.thresholds.search import Groups, Reached, Region
@@ -75,7 +75,7 @@ def crossing_records(scan: Scan, formulas: Sequence[str | None]) -> list[dict[st
     ]
 
 
-def crossing_sheet(found: Reached) -> Sheet:
+def crossing_sheet(found: Reached) -> OutputTable:
     crossings = found.scan.crossings
     columns: list[Column] = [
         np.array([each.value for each in crossings]),
@@ -84,7 +84,7 @@ def crossing_sheet(found: Reached) -> Sheet:
         ["jump" if each.is_jump else "crossing" for each in crossings],
         [formula or "" for formula in found.formulas[: len(crossings)]],
     ]
-    return Sheet([found.dial.name, "before", "after", "kind", "formula"], columns)
+    return OutputTable([found.dial.name, "before", "after", "kind", "formula"], columns)
 
 
 def region_lines(found: Region) -> list[str]:
@@ -112,7 +112,7 @@ def group_lines(found: Groups) -> list[str]:
         verdict = f"The column sum is not below {target} in {over} of {len(found.sums)} groups"
         is_low = found.r0 < found.target
         verdict += f", yet R0 is {r0}." if is_low else f", and R0 is {r0}."
-    lines = [verdict, "", aligned(group_sheet(found), is_whole=False), ""]
+    lines = [verdict, "", text_table(group_sheet(found), truncate=True), ""]
     if found.dial is not None:
         name = found.dial.name
         lines.append(f"The search was for {_span(found.dial)}.")
@@ -121,7 +121,7 @@ def group_lines(found: Groups) -> list[str]:
     return [*lines, "The condition is sufficient, not necessary."]
 
 
-def group_sheet(found: Groups) -> Sheet:
+def group_sheet(found: Groups) -> OutputTable:
     columns: list[tuple[str, Column]] = [("group", found.labels), ("column sum", found.sums)]
     if found.margins is not None:
         columns.append(("margin", found.margins))
@@ -129,7 +129,7 @@ def group_sheet(found: Groups) -> Sheet:
         values = [x.crossings[0].value if len(x.crossings) == 1 else math.nan for x in found.scans]
         columns.append((found.dial.name, np.array(values)))
         columns.append(("the condition is met", [_when_met(x, found.target) for x in found.scans]))
-    return Sheet([x for x, _ in columns], [y for _, y in columns], digits=7, blank="")
+    return OutputTable([x for x, _ in columns], [y for _, y in columns], digits=7, blank="")
 
 
 def _when_met(scan: Scan, target: float) -> str:
@@ -181,7 +181,7 @@ class _Answer(ShownInFull, ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON."""
-        warnings = in_brief(self.warnings)
+        warnings = brief_lines(self.warnings)
         return self._entries() | {"assumptions": self.assumptions, "warnings": warnings}
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -200,7 +200,7 @@ class _Answer(ShownInFull, ABC):
     def _entries(self) -> dict[str, Any]: ...
 
     @abstractmethod
-    def _sheet(self) -> Sheet: ...
+    def _sheet(self) -> OutputTable: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -248,7 +248,7 @@ class Threshold(_Answer):
             "range": [found.dial.low, found.dial.high] if found.scan.values.size else None,
         }
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> OutputTable:
         return crossing_sheet(self._found)
 
 
@@ -285,9 +285,9 @@ class ThresholdRegion(_Answer):
             "results": found.results.tolist(),
         }
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> OutputTable:
         points = np.reshape(sorted(self._found.boundary.values()), (-1, 2))
-        return Sheet([each.name for each in self._found.dials], list(points.T))
+        return OutputTable([each.name for each in self._found.dials], list(points.T))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -342,9 +342,9 @@ class GroupThresholds(_Answer):
         entries = {"r0": found.r0, "target": found.target} | {x: getattr(self, x) for x in names}
         return entries | {"crossings": self._by_group(list(crossings))}
 
-    def _sheet(self) -> Sheet:
+    def _sheet(self) -> OutputTable:
         return group_sheet(self._found)
 
 
-def threshold_sheet(result: _Answer) -> Sheet:
+def threshold_sheet(result: _Answer) -> OutputTable:
     return result._sheet()

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from compartmentc.arguments import Names, levels_of, name_list, run_count, seed_of
+from compartmentc.arguments import Names, name_list, quantile_levels, resolve_seed, run_count
 from compartmentc.diagnostics import (
     Diagnostic,
     InputError,
     listing,
-    one_of_each,
     only_warnings,
     refuse,
     suggest,
+    unique_by_code,
 )
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import number_of
@@ -26,7 +26,7 @@ from compartmentc.engine.times import end_of_run, reporting_times
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec
 from compartmentc.results.base import ShownInFull
-from compartmentc.results.table import Sheet, aligned, finite_or_none
+from compartmentc.results.table import OutputTable, finite_or_none, text_table
 from compartmentc.simulation.extinction import Watched, watch_outbreak
 from compartmentc.simulation.runner import Runner
 from compartmentc.simulation.stochastic_runs import Recipe, Repeats, Workers, has_no_end
@@ -169,11 +169,11 @@ def _not_a_condition(text: str, names: Sequence[str]) -> InputError:
 # The probabilities that stochastic runs give, and what to beware of in them.
 
 
-def probabilities_sheet_CLASH_chance_text(shares: Mapping[str, Probability]) -> Sheet:
+def probabilities_sheet_CLASH_chance_text(shares: Mapping[str, Probability]) -> OutputTable:
     numbers = np.array(list(shares.values()), dtype=float).reshape(-1, len(Probability._fields))
     counts = numbers[:, 4:].astype(int)
     headers = ["condition", "probability", *Probability._fields[1:]]
-    return Sheet(headers, [list(shares), *numbers[:, :4].T, *counts.T])
+    return OutputTable(headers, [list(shares), *numbers[:, :4].T, *counts.T])
 
 
 def probabilities_text(shares: Mapping[str, Probability]) -> str:
@@ -184,7 +184,9 @@ def probabilities_text(shares: Mapping[str, Probability]) -> str:
         value, error, low, high = (f"{x:.{places}f}" for x in share[:4])
         rows.append((text, value, error, f"{low} to {high}"))
     columns = [list(column) for column in zip(*rows, strict=True)]
-    return aligned(Sheet(["condition", "probability", "error", "95% interval"], [*columns]))
+    return text_table(
+        OutputTable(["condition", "probability", "error", "95% interval"], [*columns])
+    )
 
 
 def remarks(
@@ -279,7 +281,7 @@ class Chance(ShownInFull, Spread):
         return f"<Chance in {self.runs:,} runs of {name}: {listing(self)}>"
 
 
-def probabilities_sheet(chance: Chance) -> Sheet:
+def probabilities_sheet(chance: Chance) -> OutputTable:
     return probabilities_sheet_CLASH_chance_text(chance._shares)
 
 
@@ -325,7 +327,7 @@ def summarise_runs(
     until: Any,
     times: Any,
 ) -> Chance:
-    runs, levels = run_count(runs, least=2), levels_of(quantiles)
+    runs, levels = run_count(runs, low=2), quantile_levels(quantiles)
     times, end = _times_and_end(recipe.spec, until, times)
     watched = watch_outbreak(recipe.spec, recipe.scenario, given)
     announce(each for each in watched.notes if each.severity == "note")
@@ -342,7 +344,7 @@ def summarise_runs(
         raise refuse("E504", "there are no columns and no measures to summarise", hint=hint)
     check_room(len(kept) * len(times) + len(names), runs)
     simulation = recipe.simulation(wanted)
-    repeats = Repeats(simulation, given, seed_of(seed), times, end, kept + last, wanted)
+    repeats = Repeats(simulation, given, resolve_seed(seed), times, end, kept + last, wanted)
     # Leaps stop at the reporting times, so their runs need them even where no band does.
     if not (kept or recipe.method == "tau"):
         repeats = replace(repeats, times=np.empty(0))
@@ -366,7 +368,7 @@ def summarise_runs(
     }
     unended = sum(runs - int(found.measures.count[at]) for at in floors)
     on_runs = remarks(watched, end, runs, unended, shares)
-    on_r0 = one_of_each(only_warnings(watched.notes), simulation.remarks(given))
+    on_r0 = unique_by_code(only_warnings(watched.notes), simulation.remarks(given))
     found = replace(found, remarks=(*found.remarks, *on_runs, *on_r0))
     announce(found.remarks)
 

@@ -11,6 +11,7 @@ from scipy.stats import qmc
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.overrides import Slots
+from compartmentc.engine.ranges import parse_bounds
 from compartmentc.engine.solver import Solver
 from compartmentc.engine.workspace import Accuracy
 from compartmentc.measures.evaluate import Measurer
@@ -20,7 +21,6 @@ from compartmentc.model.elements import covered
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec, find_scenario, with_scenario
 from compartmentc.model.statements import Parameter, Prior
-from compartmentc.policy.options import bounds_of
 from compartmentc.uncertainty.priors import Belief, belief_of, has_belief
 from compartmentc.uncertainty.summaries import Losses, Portion, runs_per_chunk
 
@@ -85,7 +85,7 @@ def choose_varied(
 
 def _belief(slots: Slots, name: str, ends: Any) -> Belief:
     if ends is not None:
-        bounds = bounds_of(slots, name, ends)
+        bounds = parse_bounds(slots, name, ends)
         return Belief(Prior("uniform", bounds), bounds)
     owner = slots.owner(slots.find(name).flat[0])
     if not isinstance(owner, Parameter):

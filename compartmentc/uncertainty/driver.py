@@ -7,11 +7,12 @@ from typing import Any
 
 from compartmentc.arguments import (
     Names,
-    levels_of,
     name_list,
+    named_values,
     one_of,
+    quantile_levels,
+    resolve_seed,
     run_count,
-    seed_of,
     wrong_type,
 )
 from compartmentc.diagnostics import Diagnostic, refuse
@@ -20,7 +21,6 @@ from compartmentc.measures.evaluate import Measurer
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import run_chunks, spans
-from compartmentc.policy.options import by_name
 from compartmentc.simulation.runner import Runner
 from compartmentc.uncertainty import indices
 from compartmentc.uncertainty.designs import (
@@ -53,8 +53,8 @@ class Drawing:
 
     def table(self, runs: Any, seed: Any) -> dict[str, Any]:
         names = self._varied.names
-        runs = run_count(runs, most=_MOST_DRAWN // len(names))
-        (values,) = draws_in([range(runs)], self._varied, self._design, seed_of(seed))
+        runs = run_count(runs, high=_MOST_DRAWN // len(names))
+        (values,) = draws_in([range(runs)], self._varied, self._design, resolve_seed(seed))
         return dict(zip(names, values.T, strict=True))
 
     def trials(
@@ -85,14 +85,14 @@ class Drawing:
         columns: Names | None,
         **where: Any,
     ) -> Spread:
-        runs, levels = run_count(runs, least=2), levels_of(quantiles)
+        runs, levels = run_count(runs, low=2), quantile_levels(quantiles)
         trials, layout = self._with_bands(trials, times, columns)
         cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
         if not cells:
             raise refuse("E504", "there are no columns and no measures to summarise")
         check_room(cells, runs)
 
-        seed, varied = seed_of(seed), self._varied
+        seed, varied = resolve_seed(seed), self._varied
         pieces = spans(runs, chunk_size(runs, cells + len(varied.slots)))
         chunks = draws_in(pieces, varied, self._design, seed)
         portions = run_chunks(trials.summarised, chunks, label="Runs", total=len(pieces), **where)
@@ -119,7 +119,7 @@ class Drawing:
         samples = run_count(samples, "samples", fewest, _MOST_SAMPLES)
         samples = indices.rounded_up(samples, self._design)
         study = indices.Study(
-            self._varied, measures.names, method, self._design, samples, seed_of(seed)
+            self._varied, measures.names, method, self._design, samples, resolve_seed(seed)
         )
         runner = partial(run_chunks, label="Runs", **where)
         found = indices.study_influences(study, trials, runner)
@@ -146,5 +146,5 @@ class Drawing:
 
 def _ranges(vary: Any) -> dict[str, Any] | None:
     if isinstance(vary, Mapping):
-        return by_name("vary", vary, '{"beta": (0.2, 0.5)}')
+        return named_values("vary", vary, '{"beta": (0.2, 0.5)}')
     return None if vary is None else dict.fromkeys(name_list("vary", vary))

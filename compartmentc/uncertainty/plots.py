@@ -44,10 +44,10 @@ def plot_spread(found: Gathered, layout: Layout, names: Sequence[str], ax: Axes 
 
     times = style.time_axis(spec.clock, layout.times)
     for one, panel in zip(axes, panels, strict=False):
-        style.finish(one, spec.clock, panel.label, _bands(one, times, panel, len(levels)))
+        style.finish_time_axes(one, spec.clock, panel.label, _bands(one, times, panel, len(levels)))
     for one, place in zip(axes[len(panels) :], measures, strict=False):
         _histogram(one, found.outlines[:, place], layout.measure_names[place])
-    return style.returned(axes)
+    return style.axes_or_array(axes)
 
 
 def _pairs(count: int) -> list[tuple[int, int]]:
@@ -92,7 +92,7 @@ def _histogram(axes: Axes, outline: np.ndarray, name: str) -> None:
         axes.hist(values, _bar_edges(values), weights=weights, color=style.COLOURS[0], rwidth=0.92)
     else:
         axes.text(0.5, 0.5, "undefined in every run", ha="center", transform=axes.transAxes)
-    style.finish_plane(axes, name, "share of runs", {})
+    style.finish_xy_axes(axes, name, "share of runs", {})
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
@@ -122,7 +122,7 @@ def plot_influences(found: Influences, title: str, rows: Sequence[int], ax: Axes
         panels = [ax]
     for axes, row in zip(panels, rows, strict=False):
         _bars(axes, found, row)
-    return style.returned(panels)
+    return style.axes_or_array(panels)
 
 
 def _bars(axes: Axes, found: Influences, row: int) -> None:
@@ -144,7 +144,7 @@ def _bars(axes: Axes, found: Influences, row: int) -> None:
     if not legend:
         axes.text(0.5, 0.5, "undefined", ha="center", transform=axes.transAxes)
 
-    style.finish_plane(axes, label, "", legend)
+    style.finish_xy_axes(axes, label, "", legend)
     axes.set_yticks(range(len(order)), [names[place] for place in order], parse_math=False)
     axes.set_ylim(len(order) - 0.5, -0.5)
     left, right = axes.get_xlim()

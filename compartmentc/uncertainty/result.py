@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmentc.arguments import wrong_type
-from compartmentc.diagnostics import Diagnostic, InputError, in_brief, listing, refuse, suggest
+from compartmentc.diagnostics import Diagnostic, InputError, brief_lines, listing, refuse, suggest
 from compartmentc.results.base import ShownAsTable
-from compartmentc.results.table import Sheet, dates_of, finite_or_none
+from compartmentc.results.table import OutputTable, dates_of, finite_or_none
 from compartmentc.uncertainty import text
 from compartmentc.uncertainty.indices import LEVEL, Influences
 from compartmentc.uncertainty.summaries import Gathered, Statistics, of_columns
@@ -135,7 +135,7 @@ class Spread(ShownAsTable):
             if (dates := self.dates) is not None:
                 whole["date"] = dates.astype(str)
             whole["bands"] = _by_column(self.columns, self._found.series)
-        whole["warnings"] = in_brief(self.warnings)
+        whole["warnings"] = brief_lines(self.warnings)
         return finite_or_none(whole)
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
@@ -150,11 +150,11 @@ class Spread(ShownAsTable):
         return plot_spread(self._found, self._layout, names, ax)
 
 
-def measures_sheet(spread: Spread) -> Sheet:
+def measures_sheet(spread: Spread) -> OutputTable:
     return text.measures_sheet(spread._layout, spread._found.measures)
 
 
-def bands_sheet(spread: Spread) -> Sheet:
+def bands_sheet(spread: Spread) -> OutputTable:
     return text.bands_sheet(spread._layout, spread._found.series)
 
 
@@ -250,7 +250,7 @@ class Sensitivity(ShownAsTable):
             "varied": study.varied.described(),
             "level": LEVEL,
             "measures": measures,
-            "warnings": in_brief(self.warnings),
+            "warnings": brief_lines(self.warnings),
         }
         return finite_or_none(whole)
 
@@ -273,5 +273,5 @@ class Sensitivity(ShownAsTable):
         return self.measures.index(measure)
 
 
-def sensitivity_sheet(result: Sensitivity) -> Sheet:
+def sensitivity_sheet(result: Sensitivity) -> OutputTable:
     return influences_sheet(result._found)

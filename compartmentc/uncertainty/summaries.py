@@ -14,11 +14,11 @@ import numpy as np
 from compartmentc.diagnostics import (
     ComputationError,
     Diagnostic,
-    found_in,
     listing,
-    one_of_each,
     only_warnings,
     refuse,
+    unique_by_code,
+    with_context,
 )
 
 # In numbers.
@@ -256,12 +256,12 @@ class Losses:
 
     def __add__(self, later: "Losses") -> "Losses":
         reason = self.reason or later.reason
-        heard = one_of_each(self.heard, later.heard)
+        heard = unique_by_code(self.heard, later.heard)
         return Losses(self.runs + later.runs, self.failed + later.failed, reason, heard)
 
     def remarks(self, consequence: str) -> list[Diagnostic]:
         """A warning if some runs failed. If all did, that is an error."""
-        warnings = list(found_in("at least one run", only_warnings(self.heard)))
+        warnings = list(with_context("at least one run", only_warnings(self.heard)))
         if self.reason is None:
             return warnings
         if self.failed == self.runs:

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmentc.engine.overrides import Slots
 from compartmentc.measures.plan import MeasureColumns
-from compartmentc.results.table import Column, Sheet, aligned, dates_of, number_text
+from compartmentc.results.table import Column, OutputTable, dates_of, number_text, text_table
 from compartmentc.simulation.trajectories import Columns, Trajectories
 from compartmentc.uncertainty.designs import DESIGNS, Varied
 from compartmentc.uncertainty.indices import LEVEL, Influences
@@ -72,12 +72,12 @@ def percent(level: float) -> str:
     return f"{100 * level:.12g}"
 
 
-def measures_sheet(layout: Layout, statistics: Statistics) -> Sheet:
+def measures_sheet(layout: Layout, statistics: Statistics) -> OutputTable:
     named = statistics_by_name(statistics)
-    return Sheet(["measure", *named], [layout.measure_names, *named.values()])
+    return OutputTable(["measure", *named], [layout.measure_names, *named.values()])
 
 
-def bands_sheet(layout: Layout, statistics: Statistics) -> Sheet:
+def bands_sheet(layout: Layout, statistics: Statistics) -> OutputTable:
     """A row for each quantity and time."""
     names, clock = layout.series_names, layout.columns.spec.clock
     keys: dict[str, Column] = {"quantity": [name for name in names for _ in layout.times]}
@@ -85,7 +85,7 @@ def bands_sheet(layout: Layout, statistics: Statistics) -> Sheet:
     if clock.origin is not None:
         keys["date"] = np.tile(dates_of(clock, layout.times), len(names))
     named = {name: cells.T.ravel() for name, cells in statistics_by_name(statistics).items()}
-    return Sheet([*keys, *named], [*keys.values(), *named.values()], keys=len(keys))
+    return OutputTable([*keys, *named], [*keys.values(), *named.values()], keys=len(keys))
 
 
 # MERGED
@@ -110,7 +110,7 @@ def distributions_text(names: list[str], statistics: Statistics, runs: int) -> s
         headers[place] = headers[place].rjust(width)
         columns[place] = [cell.rjust(width) for cell in columns[place]]
     note = "Each error is the Monte Carlo standard error of the number above it."
-    return f"{aligned(Sheet(headers, columns))}\n\n{note}"
+    return f"{text_table(OutputTable(headers, columns))}\n\n{note}"
 
 
 def _rounded(value: float, error: float) -> tuple[str, str]:
@@ -161,11 +161,11 @@ def by_importance(found: Influences, row: int) -> list[int]:
     return np.lexsort(keys).tolist()
 
 
-def influences_sheet(found: Influences) -> Sheet:
+def influences_sheet(found: Influences) -> OutputTable:
     measures, names, arrays = found.study.measures, found.study.varied.names, named_arrays(found)
     keys = [measure for measure in measures for _ in names], list(names) * len(measures)
     numbers = (array.ravel() for array in arrays.values())
-    return Sheet(["measure", "parameter", *arrays], [*keys, *numbers], keys=2)
+    return OutputTable(["measure", "parameter", *arrays], [*keys, *numbers], keys=2)
 
 
 def influences_text(found: Influences) -> str:
@@ -179,7 +179,7 @@ def influences_text(found: Influences) -> str:
         for estimate in found.estimates.values():
             columns.append([_cell(*(array[row, place] for array in estimate)) for place in order])
         headers = [measure, *(f" {TITLES[name]}" for name in found.estimates)]
-        blocks.append(aligned(Sheet(headers, columns)))
+        blocks.append(text_table(OutputTable(headers, columns)))
     key = [_MEANINGS[name] for name in found.estimates]
     key.append(f"In brackets are {LEVEL:.0%} intervals for the error of sampling.")
     return "\n\n".join([*blocks, "\n".join(key)])

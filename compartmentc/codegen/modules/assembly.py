@@ -18,7 +18,7 @@ from compartmentc.codegen.modules.functions import Functions, Mathematics, keywo
 from compartmentc.codegen.modules.peephole import tidy
 from compartmentc.codegen.modules.runtime import global_names, library
 from compartmentc.diagnostics import Diagnostic
-from compartmentc.diagnostics.messages import in_brief
+from compartmentc.diagnostics.messages import brief_lines
 from compartmentc.model.dependencies import switching_of
 from compartmentc.model.elements import each_of, loops_over, selected
 from compartmentc.model.expressions import (
@@ -54,7 +54,7 @@ def reserved_names() -> list[str]:
 
 def assemble(template: str, mathematics: Mathematics, **parts: Any) -> str:
     spec = mathematics.spec
-    warnings = dict.fromkeys(in_brief(x for x in spec.diagnostics if x.severity == "warning"))
+    warnings = dict.fromkeys(brief_lines(x for x in spec.diagnostics if x.severity == "warning"))
     render = functools.partial(
         _environment().get_template(template).render,
         version=VERSION,

@@ -39,9 +39,9 @@ def plot_posterior(sample: Sample, draws: Mapping[str, np.ndarray]) -> Any:
                 grid = np.linspace(first, last, 200)
                 prior = np.exp(beliefs[name].log_density(grid))
                 (legend["prior"],) = axes.plot(grid, prior, color=style.COLOURS[1], ls="dashed")
-        style.finish_plane(axes, style.with_unit(spec, name), "density", legend)
+        style.finish_xy_axes(axes, style.with_unit(spec, name), "density", legend)
         axes.set_yticks([])
-    return style.returned(panels)
+    return style.axes_or_array(panels)
 
 
 # MERGED
@@ -79,5 +79,5 @@ def plot_prediction(
             ("95%: new values", each.new, 0.13),
         ):
             legend[label] = axes.fill_between(across, low, high, color=blue, alpha=shade, lw=0)
-        style.finish(axes, clock, each.known.name, legend)
-    return style.returned(panels)
+        style.finish_time_axes(axes, clock, each.known.name, legend)
+    return style.axes_or_array(panels)

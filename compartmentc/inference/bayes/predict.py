@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from compartmentc.diagnostics import Diagnostic, found_in, one_of_each, refuse
+from compartmentc.diagnostics import Diagnostic, refuse, unique_by_code, with_context
 from compartmentc.engine.times import end_of_run, reporting_times
 from compartmentc.inference.bayes.sampling import Sample
 from compartmentc.inference.bayes.target import Likelihood
@@ -127,7 +127,7 @@ class Forecaster:
         if batch.failures and not self.remarks:
             cause = batch.failures[next(iter(batch.failures))]
             self._warn(f"{len(batch.failures):,} of {self.draws:,} runs failed: {cause.message}")
-        self.on_runs = one_of_each(self.on_runs, found_in("at least one run", batch.remarks))
+        self.on_runs = unique_by_code(self.on_runs, with_context("at least one run", batch.remarks))
         return self._likelihood.arguments(batch)
 
     def _observe(

@@ -6,8 +6,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.arguments import Names, levels_of, name_list, run_count, seed_of, wrong_type
-from compartmentc.diagnostics import Diagnostic, in_brief, listing, only_warnings, refuse, suggest
+from compartmentc.arguments import (
+    Names,
+    name_list,
+    quantile_levels,
+    resolve_seed,
+    run_count,
+    wrong_type,
+)
+from compartmentc.diagnostics import (
+    Diagnostic,
+    brief_lines,
+    listing,
+    only_warnings,
+    refuse,
+    suggest,
+)
 from compartmentc.diagnostics.emit import announce
 from compartmentc.inference.bayes.predict import Forecaster, forecast_times, hold_out
 from compartmentc.inference.bayes.sampling import (
@@ -21,7 +35,7 @@ from compartmentc.inference.data import ObservedSeries
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
 from compartmentc.results.base import ShownAsTable
-from compartmentc.results.table import Column, Sheet, aligned, dates_of, finite_or_none
+from compartmentc.results.table import Column, OutputTable, dates_of, finite_or_none, text_table
 
 if TYPE_CHECKING:
     import pandas
@@ -78,7 +92,7 @@ class Posterior(ShownAsTable):
             f"warm-up, with seed {self.seed}",
             *(f"  {name} ~ {prior}" for name, prior in self.priors.items()),
             "",
-            aligned(summary_sheet(self, is_rounded=True)),
+            text_table(summary_sheet(self, is_rounded=True)),
         ]
         remarks = (*self.notes, *self.warnings) if warnings else ()
         return "\n\n".join(["\n".join(lines), *map(str, remarks)])
@@ -98,7 +112,7 @@ class Posterior(ShownAsTable):
             "seed": self.seed,
             "steps": self._sample.steps,
             "converged": self.converged,
-            "warnings": in_brief(self.warnings),
+            "warnings": brief_lines(self.warnings),
         }
 
     def plot(self, *names: str) -> Any:
@@ -131,7 +145,7 @@ def sample_model(
 ) -> Posterior:
     derived = Derived(problem, None if measures is None else name_list("measures", measures))
     draws, steps = checked_counts(draws, steps)
-    posterior = Posterior(sample_posterior(problem, seed_of(seed), steps), derived, draws)
+    posterior = Posterior(sample_posterior(problem, resolve_seed(seed), steps), derived, draws)
     announce((*posterior.notes, *posterior.warnings))
     return posterior
 
@@ -142,16 +156,16 @@ def checked_counts(draws: Any, steps: Any) -> tuple[int, int | None]:
     return run_count(draws, "draws", 100, 25_000), steps
 
 
-def summary_sheet(posterior: Posterior, is_rounded: bool = False) -> Sheet:
+def summary_sheet(posterior: Posterior, is_rounded: bool = False) -> OutputTable:
     rows, headers = posterior._rows, (*_STATISTICS, *_CHECKS)
     table = np.array([[row.get(header, np.nan) for header in headers] for row in rows.values()])
     if is_rounded:
         table[:, -3], table[:, -2:] = table[:, -3].round(3), table[:, -2:].round()
-    return Sheet(["quantity", *headers], [list(rows), *table.T], digits=5, blank="")
+    return OutputTable(["quantity", *headers], [list(rows), *table.T], digits=5, blank="")
 
 
-def draws_sheet(posterior: Posterior) -> Sheet:
-    return Sheet(list(posterior._values), list(posterior._values.values()), keys=0)
+def draws_sheet(posterior: Posterior) -> OutputTable:
+    return OutputTable(list(posterior._values), list(posterior._values.values()), keys=0)
 
 
 def _statistics(values: np.ndarray) -> dict[str, float]:
@@ -212,8 +226,10 @@ class Prediction(ShownAsTable):
         }
         parts = [
             f"{self._draws:,} draws from the {self._source}, with seed {self.seed}",
-            aligned(Sheet(list(shown), list(shown.values()), digits=5, blank=""), is_whole=False),
-            *([aligned(scores_sheet(self))] if self.scores else []),
+            text_table(
+                OutputTable(list(shown), list(shown.values()), digits=5, blank=""), truncate=True
+            ),
+            *([text_table(scores_sheet(self))] if self.scores else []),
             *map(str, self.warnings if warnings else ()),
         ]
         return "\n\n".join(parts)
@@ -229,7 +245,7 @@ class Prediction(ShownAsTable):
             "seed": self.seed,
             "bands": finite_or_none(bands_sheet(self).to_dict()),
             "scores": finite_or_none(self.scores),
-            "warnings": in_brief(self.warnings),
+            "warnings": brief_lines(self.warnings),
         }
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
@@ -262,7 +278,7 @@ def predict_model(
     """`found` is a fit to all the rows, so it is of no use if any are held out."""
     if not isinstance(priors, bool):
         raise wrong_type("priors", priors, "True or False")
-    holdout, levels = run_count(holdout, "holdout", 0), levels_of(quantiles)
+    holdout, levels = run_count(holdout, "holdout", 0), quantile_levels(quantiles)
     draws, steps = checked_counts(draws, steps)
     times = forecast_times(problem, until, times, is_scored=holdout > 0)
     held: Sequence[ObservedSeries] = ()
@@ -270,9 +286,9 @@ def predict_model(
         (problem, held), found = hold_out(problem, holdout), None
 
     if priors:
-        sample = sample_posterior(problem, seed_of(seed), steps)
+        sample = sample_posterior(problem, resolve_seed(seed), steps)
     else:
-        sample = sample_likelihood(problem, seed_of(seed), steps, found)
+        sample = sample_likelihood(problem, resolve_seed(seed), steps, found)
     prediction = Prediction(sample, draws, times, levels, held)
     told = (*found.notes, *found.warnings) if found else ()
     announce(x for x in (*prediction.notes, *prediction.warnings) if x not in told)
@@ -281,12 +297,12 @@ def predict_model(
 
 def predict_from(sample: Sample, draws: int, until: Any, times: Any, quantiles: Any) -> Prediction:
     times = forecast_times(sample.problem, until, times, is_scored=False)
-    prediction = Prediction(sample, draws, times, levels_of(quantiles))
+    prediction = Prediction(sample, draws, times, quantile_levels(quantiles))
     announce(each for each in prediction.warnings if each not in sample.remarks)
     return prediction
 
 
-def bands_sheet(prediction: Prediction) -> Sheet:
+def bands_sheet(prediction: Prediction) -> OutputTable:
     bands, clock = prediction._bands, prediction._sample.problem.spec.clock
     times = np.tile(prediction.t, len(bands))
     names = [each.known.name for each in bands for _ in prediction.t]
@@ -303,14 +319,16 @@ def bands_sheet(prediction: Prediction) -> Sheet:
     for kind in ("expected", "new"):
         quantiles = np.hstack([getattr(each, kind) for each in bands])
         columns |= {_header(kind, x): y for x, y in zip(prediction._levels, quantiles, strict=True)}
-    return Sheet(list(columns), list(columns.values()), keys, blank="")
+    return OutputTable(list(columns), list(columns.values()), keys, blank="")
 
 
-def scores_sheet(prediction: Prediction) -> Sheet:
+def scores_sheet(prediction: Prediction) -> OutputTable:
     rows = [(x, kind, y) for x, both in prediction.scores.items() for kind, y in both.items()]
     names, kinds, scores = map(list, zip(*rows, strict=True))
     numbers = np.array([list(each.values()) for each in scores])
-    return Sheet(["series", "forecast", *scores[0]], [names, kinds, *numbers.T], keys=2, digits=4)
+    return OutputTable(
+        ["series", "forecast", *scores[0]], [names, kinds, *numbers.T], keys=2, digits=4
+    )
 
 
 def _header(kind: str, level: float) -> str:

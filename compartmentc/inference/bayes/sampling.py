@@ -10,10 +10,10 @@ import numpy as np
 from compartmentc.diagnostics import (
     CompartmentcError,
     Diagnostic,
-    found_in,
     listing,
-    one_of_each,
     refuse,
+    unique_by_code,
+    with_context,
 )
 from compartmentc.inference.bayes import target
 from compartmentc.inference.bayes.convergence import HIGHEST_RHAT, LOWEST_ESS, Convergence
@@ -310,9 +310,9 @@ class Derived:
             for part in np.split(points, range(_AT_ONCE, len(points), _AT_ONCE)):
                 measured = measure(part)
                 parts.append(columns.table(measured.values))
-                heard = one_of_each(heard, measured.remarks)
+                heard = unique_by_code(heard, measured.remarks)
                 progress.advance(len(part))
-        remarks += found_in("at least one run", heard)
+        remarks += with_context("at least one run", heard)
         names = [f"{x} (derived)" if x in problem.unknowns.names else x for x in columns.names]
         values = dict(zip(names, np.vstack(parts).T, strict=True))
 

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.optimize import least_squares
 
 from compartmentc.diagnostics import Diagnostic, fail, refuse
-from compartmentc.results.table import Sheet
+from compartmentc.results.table import OutputTable
 from compartmentc.surveillance.backcalculation.delays import SHAPES, Delay, Parametric
 from compartmentc.surveillance.backcalculation.problem import (
     NORMAL_QUANTILE,
@@ -238,7 +238,7 @@ def _doubt_about_delay(curve: Curve, point: np.ndarray) -> tuple[str, str] | Non
     return None
 
 
-def _profile(curve: Curve, name: str) -> Sheet:
+def _profile(curve: Curve, name: str) -> OutputTable:
     given = curve.problem.delay.properties()[name]
     values = given * np.array([0.1, 0.5, 1, 2, 10, 100])
     if name == "shape":
@@ -251,7 +251,7 @@ def _profile(curve: Curve, name: str) -> Sheet:
         refitted = np.exp(point[curve.degree + 1 :])
         rows.append([value, *refitted, held.infections(point).sum(), held.misfit(point)])
     headers = [name, *others, "infections", "sse" if curve.is_least_squares else "deviance"]
-    return Sheet(headers, list(np.array(rows).T))
+    return OutputTable(headers, list(np.array(rows).T))
 
 
 def _slopes(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from compartmentc.model.spec import Clock
-from compartmentc.results.style import COLOURS, finish, new_panels, returned
+from compartmentc.results.style import COLOURS, axes_or_array, finish_time_axes, new_panels
 from compartmentc.surveillance.backcalculation.problem import Cases, Estimates
 
 # An interval that runs away would flatten the curve itself.
@@ -37,7 +37,7 @@ def draw(
         legend["still to come"] = _band(right, ahead, projected, COLOURS[1])[0]
     highest = max(cases.new.max(), fitted.max(), projected.value.max(initial=0))
     _finish(right, cases, "new cases in the period", legend, highest)
-    return returned([left, right])
+    return axes_or_array([left, right])
 
 
 def _band(
@@ -52,9 +52,9 @@ def _band(
 def _finish(axes: Axes, cases: Cases, label: str, legend: dict[str, Artist], peak: float) -> None:
     first = cases.periods.first
     if isinstance(first, np.datetime64):
-        finish(axes, Clock(origin=first.astype("datetime64[D]").item()), label, legend)
+        finish_time_axes(axes, Clock(origin=first.astype("datetime64[D]").item()), label, legend)
     else:
-        finish(axes, Clock(), label, legend)
+        finish_time_axes(axes, Clock(), label, legend)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     axes.set_xlabel(cases.periods.name, parse_math=False)
     bottom, top = axes.get_ylim()

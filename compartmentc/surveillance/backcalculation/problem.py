@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular, toeplitz
 from compartmentc.arguments import wrong_type
 from compartmentc.diagnostics import Diagnostic, Place, fail, listing, refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.results.table import Sheet
+from compartmentc.results.table import OutputTable
 from compartmentc.standalone.data_reading import like_running_total
 from compartmentc.surveillance.backcalculation.arguments import one_of
 from compartmentc.surveillance.backcalculation.delays import Delay
@@ -178,7 +178,7 @@ class Solution:
     ceiling: np.ndarray | float = np.inf
     parameters: dict[str, tuple[float, float, float, float]] = field(default_factory=dict)
     statistics: dict[str, float] = field(default_factory=dict)
-    profile: Sheet | None = None
+    profile: OutputTable | None = None
     warnings: tuple[Diagnostic, ...] = ()
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmentc.results.base import Result
-from compartmentc.results.table import Sheet, number_text, plain_cells
+from compartmentc.results.table import OutputTable, number_text, python_values
 from compartmentc.surveillance.backcalculation.problem import Estimates, Problem, Solution
 
 if TYPE_CHECKING:
@@ -75,13 +75,13 @@ class BackCalculation(Result):
             cases, self.times, self.infections, self.fitted, self.projected_times, self.projected
         )
 
-    def _blocks(self) -> Sequence[str | Sheet]:
+    def _blocks(self) -> Sequence[str | OutputTable]:
         cases, solution = self._problem.cases, self._solution
         kind = "running totals" if cases.is_cumulative else "new cases in each period"
         first = str(self.times[0]).removesuffix(".0")
         moment = "middle" if self._problem.is_mid_period else "start"
         unit = f", in {cases.periods.unit}" if solution.delay.family not in ("none", "lags") else ""
-        blocks: list[str | Sheet] = [
+        blocks: list[str | OutputTable] = [
             f"Cases: '{cases.name}', as {kind}\n"
             f"Delay: {solution.delay}{unit}\n"
             f"Infections: {solution.description}\n"
@@ -90,7 +90,7 @@ class BackCalculation(Result):
         if solution.parameters:
             columns = np.array([*solution.parameters.values()]).T
             headers = ["parameter", "estimate", "std. error", "95% low", "95% high"]
-            blocks.append(Sheet(headers, [[*solution.parameters], *columns], digits=7))
+            blocks.append(OutputTable(headers, [[*solution.parameters], *columns], digits=7))
         if solution.statistics:
             said = (
                 f"{x.replace('_', ' ')} {number_text(y)}" for x, y in solution.statistics.items()
@@ -100,7 +100,7 @@ class BackCalculation(Result):
         past = self._past()
         if past.length > _SHOWN:
             blocks.append(f"The last {_SHOWN} of {past.length} periods (-o FILE.csv has all):")
-        blocks.append(Sheet(past.headers, [x[-_SHOWN:] for x in past.columns], blank=""))
+        blocks.append(OutputTable(past.headers, [x[-_SHOWN:] for x in past.columns], blank=""))
         blocks.append(
             f"Infections in all: {_with_interval(self.total, self.total_interval)}\n"
             f"Cases still to come from them: {_with_interval(self.to_come, self.to_come_interval)}"
@@ -111,7 +111,7 @@ class BackCalculation(Result):
             blocks += ["The best fit at other delays:", solution.profile]
         return blocks
 
-    def _past(self) -> Sheet:
+    def _past(self) -> OutputTable:
         problem = self._problem
         blank = np.full(problem.before, np.nan)
         seen = problem.shares(self._solution.delay)[: problem.size][::-1]
@@ -122,14 +122,14 @@ class BackCalculation(Result):
             np.r_[blank, problem.cases.new],
             np.r_[blank, self.fitted],
         ]
-        return Sheet([problem.cases.periods.name, *headers], [self.times, *columns])
+        return OutputTable([problem.cases.periods.name, *headers], [self.times, *columns])
 
-    def _future(self) -> Sheet:
+    def _future(self) -> OutputTable:
         totals = self.fitted.sum() + np.cumsum(self.projected.value)
         headers = [self._problem.cases.periods.name, "projected", "low", "high", "cumulative"]
-        return Sheet(headers, [self.projected_times, *self.projected, totals])
+        return OutputTable(headers, [self.projected_times, *self.projected, totals])
 
-    def _table(self) -> Sheet:
+    def _table(self) -> OutputTable:
         past, ahead = self._past(), np.full(len(self.projected_times), np.nan)
         columns = [
             np.concatenate([self.times, self.projected_times]),
@@ -137,14 +137,14 @@ class BackCalculation(Result):
             *(np.r_[np.full(past.length, np.nan), column] for column in self.projected),
         ]
         headers = [*past.headers, "projected", "projected_low", "projected_high"]
-        return Sheet(headers, columns, blank="")
+        return OutputTable(headers, columns, blank="")
 
     def _fields(self) -> dict[str, Any]:
         cases, solution = self._problem.cases, self._solution
 
-        def by_time(sheet: Sheet) -> dict[str, Any]:
+        def by_time(sheet: OutputTable) -> dict[str, Any]:
             names = ["time", *sheet.headers[1:]]
-            return dict(zip(names, map(plain_cells, sheet.columns), strict=True))
+            return dict(zip(names, map(python_values, sheet.columns), strict=True))
 
         return {
             "method": self.method,

@@ -10,7 +10,7 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.results.base import Result
-from compartmentc.results.table import Sheet
+from compartmentc.results.table import OutputTable
 
 # MERGED
 # What a calculator takes and gives.
@@ -38,12 +38,14 @@ class Calculation(Result):
     def __getitem__(self, name: str) -> float:
         return self.values[name]
 
-    def _blocks(self) -> Sequence[str | Sheet]:
+    def _blocks(self) -> Sequence[str | OutputTable]:
         return [self._formula, self._table()]
 
-    def _table(self) -> Sheet:
+    def _table(self) -> OutputTable:
         numbers = np.array(list(self.values.values()), float)
-        return Sheet(["quantity", "value"], [list(self._labels), numbers], digits=7, blank="none")
+        return OutputTable(
+            ["quantity", "value"], [list(self._labels), numbers], digits=7, blank="none"
+        )
 
     def _fields(self) -> dict[str, Any]:
         return dict(self.values)

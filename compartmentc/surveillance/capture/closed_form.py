@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, fail
-from compartmentc.results.table import Sheet, number_text
+from compartmentc.results.table import OutputTable, number_text
 from compartmentc.surveillance import inputs
 from compartmentc.surveillance.capture import result as estimate
 from compartmentc.surveillance.capture.histories import Histories, impossible
@@ -98,7 +98,7 @@ def wittes(histories: Histories) -> Recapture:
 
     result = two_lists("wittes", histories.names, sizes_and_overlap(histories))
     firsts, seconds, odds, merged = zip(*rows, strict=True)
-    table = Sheet(
+    table = OutputTable(
         ["list", "with", "odds ratio", "merged"],
         [list(firsts), list(seconds), np.array(odds), ["yes" if x else "no" for x in merged]],
     )

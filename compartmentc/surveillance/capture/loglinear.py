@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtrc, gammaln, ndtri, xlogy
 
 from compartmentc.diagnostics import ComputationError, Diagnostic, fail, listing, refuse, suggest
-from compartmentc.results.table import Sheet, number_text
+from compartmentc.results.table import OutputTable, number_text
 from compartmentc.surveillance.capture import result
 from compartmentc.surveillance.capture.histories import Histories
 from compartmentc.surveillance.capture.poisson import Support, information, maximise
@@ -210,7 +210,7 @@ def loglinear(
     profile = Profile(counts, best.terms, best.unseen)
     row = Row("population", seen + best.unseen, math.sqrt(best.variance), *profile.interval)
     factor = math.exp(ndtri(0.975) * math.sqrt(best.log_variance))
-    text: list[str | Sheet] = [
+    text: list[str | OutputTable] = [
         f"Log-linear model of a closed population, from the lists {listing(names, _MOST_LISTS)}\n"
         f"Interactions: {model_name(names, best.terms)}\n"
         f"Deviance {best.deviance:.3f} on {best.df} df, AIC {best.aic:.2f}, BIC {best.bic:.2f}",
@@ -350,12 +350,12 @@ def _described(names: Sequence[str], seen: int, fit: Fitted) -> dict[str, Any]:
     }
 
 
-def _ranking_sheet(names: Sequence[str], seen: int, fits: Sequence[Fitted]) -> Sheet:
+def _ranking_sheet(names: Sequence[str], seen: int, fits: Sequence[Fitted]) -> OutputTable:
     keys = ["population", "se", "deviance", "df", "aic", "bic"]
     rows = [_described(names, seen, fit) for fit in fits]
     labels = [model_name(names, fit.terms) for fit in fits]
     numbers = [np.array([row[key] for row in rows]) for key in keys]
-    return Sheet(["interactions", *keys], [labels, *numbers], blank="no estimate")
+    return OutputTable(["interactions", *keys], [labels, *numbers], blank="no estimate")
 
 
 def _saturated_loglik(counts: np.ndarray) -> float:

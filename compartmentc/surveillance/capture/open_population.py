@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, fail, listing, refuse
-from compartmentc.results.table import Sheet
+from compartmentc.results.table import OutputTable
 from compartmentc.surveillance import inputs
 from compartmentc.surveillance.capture import result
 from compartmentc.surveillance.capture.histories import Histories, impossible
@@ -39,7 +39,7 @@ def jolly_seber(histories: Histories) -> Recapture:
     tallies = {"caught": n, "known": m, "seen_again": r, "missed": z}
     tallies = {key: each.astype(int) for key, each in tallies.items()} | {"marked": marked}
     found = {key + end: x[:, at] for key, x in values.items() for at, end in enumerate(("", "_se"))}
-    table = Sheet(["period", *found], [names, *found.values()], digits=5, blank="-")
+    table = OutputTable(["period", *found], [names, *found.values()], digits=5, blank="-")
     return Recapture(
         method="jolly-seber",
         population=found["population"],
@@ -55,7 +55,7 @@ def jolly_seber(histories: Histories) -> Recapture:
         warnings=tuple(_cautions(rows, n, m, r)),
         _text=[
             f"The Jolly-Seber estimates of an open population, from {histories.seen} people",
-            Sheet(["period", *tallies], [names, *tallies.values()], blank="-"),
+            OutputTable(["period", *tallies], [names, *tallies.values()], blank="-"),
             table,
             "Survival and arrivals are from each period to the next. "
             "The first and last periods cannot give all three.",

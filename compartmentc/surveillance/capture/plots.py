@@ -21,7 +21,7 @@ def draw(title: str, panels: Sequence[Points | Curve]) -> Any:
             _draw_curve(axes, panel)
         else:
             _draw_points(axes, panel)
-    return style.returned(all_axes)
+    return style.axes_or_array(all_axes)
 
 
 def _draw_curve(axes: Axes, curve: Curve) -> None:
@@ -30,7 +30,7 @@ def _draw_curve(axes: Axes, curve: Curve) -> None:
     band = axes.axvspan(low, high, color=style.COLOURS[0], alpha=0.12, lw=0)
     axes.axhline(-FALL_AT_ENDS, color="0.4", linestyle="dotted")
     legend = {"profile likelihood": line, "95% profile interval": band}
-    style.finish_plane(axes, "population", "log-likelihood, from its top", legend)
+    style.finish_xy_axes(axes, "population", "log-likelihood, from its top", legend)
 
 
 def _draw_points(axes: Axes, points: Points) -> None:
@@ -38,7 +38,7 @@ def _draw_points(axes: Axes, points: Points) -> None:
     places = np.arange(len(values))
     bars = axes.vlines(places, lows, highs, color=style.COLOURS[5], linewidth=2)
     axes.plot(places, values, "o", color=style.COLOURS[0])
-    style.finish_plane(axes, points.across, points.up, {"95% interval": bars})
+    style.finish_xy_axes(axes, points.across, points.up, {"95% interval": bars})
 
     step = math.ceil(len(places) / _MOST_LABELS)
     axes.set_xticks(places[::step], [row.name for row in points.rows[::step]], parse_math=False)

@@ -9,7 +9,7 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.results.base import Result
-from compartmentc.results.table import Sheet, number_text
+from compartmentc.results.table import OutputTable, number_text
 
 # Rounded as in the textbooks, so that their worked intervals come out to the last digit.
 Z = 1.96
@@ -59,8 +59,8 @@ class Recapture(Result):
     interval: tuple[float, float] | np.ndarray
     seen: int
     details: Mapping[str, Any]
-    _text: Sequence[str | Sheet]
-    _main: Sheet
+    _text: Sequence[str | OutputTable]
+    _main: OutputTable
     _panels: Callable[[], Sequence[Points | Curve]] = field(compare=False)
 
     def plot(self) -> Any:
@@ -69,10 +69,10 @@ class Recapture(Result):
 
         return draw(f"Capture-recapture: {self.method}", self._panels())
 
-    def _blocks(self) -> Sequence[str | Sheet]:
+    def _blocks(self) -> Sequence[str | OutputTable]:
         return self._text
 
-    def _table(self) -> Sheet:
+    def _table(self) -> OutputTable:
         return self._main
 
     def _fields(self) -> dict[str, Any]:
@@ -86,10 +86,10 @@ def wald(name: str, value: float, variance: float) -> Row:
     return Row(name, value, se, value - Z * se, value + Z * se)
 
 
-def sheet_of_rows(rows: Sequence[Row]) -> Sheet:
+def sheet_of_rows(rows: Sequence[Row]) -> OutputTable:
     names, *numbers = zip(*rows, strict=True)
     headers = ["quantity", "estimate", "se", "low", "high"]
-    return Sheet(headers, [list(names), *(np.array(x, float) for x in numbers)], blank="-")
+    return OutputTable(headers, [list(names), *(np.array(x, float) for x in numbers)], blank="-")
 
 
 def headline(row: Row, seen: float, kind: str = "interval") -> str:

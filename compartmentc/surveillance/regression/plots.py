@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from compartmentc.results.style import COLOURS, finish_plane, new_panels, returned
+from compartmentc.results.style import COLOURS, axes_or_array, finish_xy_axes, new_panels
 from compartmentc.surveillance.regression.checks import Figures
 from compartmentc.surveillance.regression.design import Design
 from compartmentc.surveillance.regression.fitting import Fitted
@@ -19,21 +19,21 @@ def draw(title: str, design: Design, fit: Fitted, figures: Figures) -> Any:
 
     agreement.scatter(fit.fitted, design.response, **dots)
     agreement.axline((fit.fitted.mean(),) * 2, slope=1, **guide)
-    finish_plane(agreement, "fitted", design.response_name, {})
+    finish_xy_axes(agreement, "fitted", design.response_name, {})
 
     scatter.scatter(fit.fitted, figures.studentised, **dots)
     scatter.axhline(0, **guide)
-    finish_plane(scatter, "fitted", "studentised residual", {})
+    finish_xy_axes(scatter, "fitted", "studentised residual", {})
 
     ordered = np.sort(figures.studentised[~np.isnan(figures.studentised)])
     quantiles.scatter(
         stats.norm.ppf((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, **dots
     )
     quantiles.axline((0, 0), slope=1, **guide)
-    finish_plane(quantiles, "normal quantile", "studentised residual", {})
+    finish_xy_axes(quantiles, "normal quantile", "studentised residual", {})
 
     influence.scatter(design.lines(), figures.cook, **dots)
     level = influence.axhline(4 / len(fit.fitted), **guide)
-    finish_plane(influence, "line of the data", "Cook's distance", {"4/n": level})
+    finish_xy_axes(influence, "line of the data", "Cook's distance", {"4/n": level})
     influence.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    return returned(panels)
+    return axes_or_array(panels)

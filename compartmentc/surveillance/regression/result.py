@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from compartmentc.results.base import Result
-from compartmentc.results.table import Column, Sheet
+from compartmentc.results.table import Column, OutputTable
 from compartmentc.surveillance.regression.checks import Check, Figures
 from compartmentc.surveillance.regression.design import Design
 from compartmentc.surveillance.regression.fitting import Fitted
@@ -88,7 +88,7 @@ class Regression(Result):
     def _by_term(self, header: str) -> dict[str, float]:
         return dict(zip(self._design.names, self._table().to_dict()[header], strict=True))
 
-    def _table(self) -> Sheet:
+    def _table(self) -> OutputTable:
         fit = self._fit
         values, errors = fit.coefficients, np.linalg.norm(fit.root, axis=1)
         law = stats.norm() if self.family == "poisson" else stats.t(fit.df_residual)
@@ -104,9 +104,9 @@ class Regression(Result):
                 ratios = np.exp([values, low, high])
             columns |= dict(zip(["rate_ratio", "ratio_low", "ratio_high"], ratios, strict=True))
         columns["vif"] = self._figures.inflation
-        return Sheet(list(columns), list(columns.values()), digits=5, blank="")
+        return OutputTable(list(columns), list(columns.values()), digits=5, blank="")
 
-    def _rows(self) -> Sheet:
+    def _rows(self) -> OutputTable:
         design, fit, figures = self._design, self._fit, self._figures
         columns = {
             "line": design.lines(),
@@ -117,14 +117,14 @@ class Regression(Result):
             "leverage": fit.leverage,
             "cook": figures.cook,
         }
-        return Sheet(list(columns), list(columns.values()))
+        return OutputTable(list(columns), list(columns.values()))
 
     def _correlations(self) -> tuple[list[str], np.ndarray]:
         names = [*self._design.names, self._design.response_name]
         kept = slice(int(self._design.has_intercept), None if self.family == "linear" else -1)
         return names[kept], self._figures.correlations[kept, kept]
 
-    def _blocks(self) -> Sequence[str | Sheet]:
+    def _blocks(self) -> Sequence[str | OutputTable]:
         design, found = self._design, self._figures.overall
         lines = [f"{_TITLES[self.family]} regression on {len(design.table)} rows: {self.formula}"]
         if self.exposure:
@@ -135,7 +135,7 @@ class Regression(Result):
         figures = ", ".join(
             f"{said} {found[key]:.6g}" for key, said in _SHOWN.items() if key in found
         )
-        blocks: list[str | Sheet] = [
+        blocks: list[str | OutputTable] = [
             "\n".join(lines),
             self._table(),
             f"Intervals are 95%. {figures}",
@@ -143,7 +143,7 @@ class Regression(Result):
 
         if self.checks:
             columns = [list(column) for column in zip(*self.checks, strict=True)]
-            blocks.append(Sheet(["check", "verdict", "finding"], columns))
+            blocks.append(OutputTable(["check", "verdict", "finding"], columns))
         if slopes := self.equal_slopes:
             said = (f"  {a} and {b}: p = {p:.3g}" for (a, b), p in slopes.items())
             blocks.append("\n".join(["Tests that standardised slopes are of equal size:", *said]))
@@ -153,7 +153,7 @@ class Regression(Result):
             blocks.append(
                 f"Influential rows (Cook's distance over 4/n): {len(rows)}. The strongest:"
             )
-            blocks.append(Sheet(table.headers, shown, digits=4))
+            blocks.append(OutputTable(table.headers, shown, digits=4))
         return blocks
 
     def _influential(self) -> np.ndarray:

@@ -32,11 +32,11 @@ def plot_forecast(
         (seen,) = axes.plot(times[: len(values)], values, color="black", linewidth=1.2)
         legend = {"observed": seen, **_band(axes, times[len(values) :], rows, level)}
         if history.timeline.unit == "number":
-            style.finish(axes, Clock(), name, legend)
+            style.finish_time_axes(axes, Clock(), name, legend)
             axes.set_xlabel(history.timeline.name, parse_math=False)
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         else:
-            style.finish(axes, Clock(origin=date.min), name, legend)
+            style.finish_time_axes(axes, Clock(origin=date.min), name, legend)
 
     for axes, effect in zip(panels[len(history.names) :], tables["effects"], strict=False):
         pair = (effect["input"], effect["series"])
@@ -49,8 +49,8 @@ def plot_forecast(
         last = history.timeline.text(
             len(history) + len(tables["forecast"]) // len(history.names) - 1
         )
-        style.finish_plane(axes, effect["input"], f"{effect['series']} at {last}", legend)
-    return style.returned(panels)
+        style.finish_xy_axes(axes, effect["input"], f"{effect['series']} at {last}", legend)
+    return style.axes_or_array(panels)
 
 
 def _band(axes: Axes, across: np.ndarray, rows: list[Row], level: float) -> dict[str, Artist]:

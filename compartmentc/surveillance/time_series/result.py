@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmentc.diagnostics import refuse
 from compartmentc.results.base import Result
-from compartmentc.results.table import Column, Sheet
+from compartmentc.results.table import Column, OutputTable
 from compartmentc.surveillance.time_series.arguments import one_of
 from compartmentc.surveillance.time_series.checks import KPSS_CRITICAL, Row
 from compartmentc.surveillance.time_series.data import History, Order
@@ -73,14 +73,14 @@ class Forecast(Result):
             raise refuse("E950", f"there is no table '{name}': it needs {TABLES[name]}")
         return name
 
-    def _table(self) -> Sheet:
+    def _table(self) -> OutputTable:
         return self._sheet(self._main)
 
     def _future(self) -> Column:
         rows = len(self._history) + np.arange(self.horizon)
         return self._history.timeline.column(np.tile(rows, len(self._history.names)))
 
-    def _sheet(self, name: str, most: int | None = None, is_brief: bool = False) -> Sheet:
+    def _sheet(self, name: str, most: int | None = None, is_brief: bool = False) -> OutputTable:
         rows = self._tables[name][:most]
         # A summary does not repeat the name of the only series on every line.
         skipped = {"series"} if is_brief and len(self._history.names) == 1 else set()
@@ -92,7 +92,7 @@ class Forecast(Result):
             headers.insert(0, time if time not in headers else "time")
             columns.insert(0, self._future())
         is_rough = name in ("stationarity", "granger", "residuals", "errors")
-        return Sheet(headers, columns, digits=4 if is_rough else 6)
+        return OutputTable(headers, columns, digits=4 if is_rough else 6)
 
     def _fields(self) -> dict[str, Any]:
         history = self._history
@@ -108,8 +108,8 @@ class Forecast(Result):
             **{x: self._sheet(x).to_dict() if rows else None for x, rows in self._tables.items()},
         }
 
-    def _blocks(self) -> Sequence[str | Sheet]:
-        blocks: list[str | Sheet] = [self._heading()]
+    def _blocks(self) -> Sequence[str | OutputTable]:
+        blocks: list[str | OutputTable] = [self._heading()]
         for name, caption in self._captions():
             if self._tables[name]:
                 most = _ORDERS_SHOWN if name == "orders" else None
