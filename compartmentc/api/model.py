@@ -14,7 +14,7 @@ from compartmentc.files import check_destination, write_file
 from compartmentc.language import bundled
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.sbml.reading import read_sbml
-from compartmentc.simulation.result import Ensemble, Run, report_on_runs
+from compartmentc.simulation.result import Ensemble, Run, announce_runs
 
 if TYPE_CHECKING:
     import pandas
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from compartmentc.inference.bayes.result import Posterior, Prediction
     from compartmentc.inference.fit import Fit
     from compartmentc.inference.problem import Problem
-    from compartmentc.measures.evaluate import Measurer
+    from compartmentc.measures.evaluate import MeasureEvaluator
     from compartmentc.measures.result import Measures
     from compartmentc.policy.result import Comparison, Optimum
     from compartmentc.r0.branching import Takeoff
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from compartmentc.simulation.runner import Runner
     from compartmentc.thresholds.result import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.uncertainty.chance import Chance
-    from compartmentc.uncertainty.driver import Drawing
+    from compartmentc.uncertainty.driver import SamplingDesign
     from compartmentc.uncertainty.result import Sensitivity, Spread
 
 
@@ -104,15 +104,15 @@ class PolicyMethods(ModelBase):
         """
         from compartmentc.measures.plan import MeasureColumns
         from compartmentc.measures.result import Measures
-        from compartmentc.simulation.result import report_on_runs
-        from compartmentc.simulation.runner import lay_out
+        from compartmentc.simulation.result import announce_runs
+        from compartmentc.simulation.runner import parse_draws
 
         self._under(scenario)
         wanted = None if measures is None else name_list("measures", measures)
         columns = MeasureColumns(self._spec, wanted)
         measurer = self._measurer(columns.measures, scenario)
         given, accuracy = measurer.slots.given(params), measurer.accuracy(rtol, atol, max_step)
-        slots, values = ([], None) if draws is None else lay_out(measurer.slots, draws)
+        slots, values = ([], None) if draws is None else parse_draws(measurer.slots, draws)
         measured = measurer.measure(
             given, slots, values, until=until, accuracy=accuracy, threads=threads
         )
@@ -120,7 +120,7 @@ class PolicyMethods(ModelBase):
             measured.check()
             announce(measured.remarks)
             return Measures(columns, columns.table(measured.values), None, measured.remarks)
-        remarks = report_on_runs(measured)
+        remarks = announce_runs(measured)
         return Measures(columns, columns.table(measured.values), measured.failures, remarks)
 
     def compare(
@@ -164,7 +164,10 @@ class PolicyMethods(ModelBase):
         )
         pricing = None
         if priced:
-            places = columns.single(priced[0], "the cost"), columns.single(priced[1], "the effect")
+            places = (
+                columns.scalar_column(priced[0], "the cost"),
+                columns.scalar_column(priced[1], "the effect"),
+            )
             pricing = Pricing(*places, is_averted=averted is not None)
 
         measurer_of = partial(self._measurer, columns.measures)
@@ -202,17 +205,19 @@ class PolicyMethods(ModelBase):
         columns = MeasureColumns(self._spec, name_list("budget", [name, *budget]))
         measurer = self._measurer(columns.measures, scenario)
         limits = budget_limits(measurer.slots, columns, budget)
-        aim = Aim(columns.single(name, "the measure to optimise"), maximize is not None, limits)
+        aim = Aim(
+            columns.scalar_column(name, "the measure to optimise"), maximize is not None, limits
+        )
         choices = choose(measurer.slots, free_ranges(free))
         found = optimise(measurer, columns, choices, aim, params, scenario, until, max_step)
         announce(found.remarks)
         return Optimum(found, spec)
 
     @cached_property
-    def _measurer(self) -> "Callable[[tuple[str, ...], str | None], Measurer]":
-        from compartmentc.measures.evaluate import Measurer
+    def _measurer(self) -> "Callable[[tuple[str, ...], str | None], MeasureEvaluator]":
+        from compartmentc.measures.evaluate import MeasureEvaluator
 
-        return lru_cache(_MEASURERS_KEPT)(partial(Measurer, self._spec))
+        return lru_cache(_MEASURERS_KEPT)(partial(MeasureEvaluator, self._spec))
 
 
 # MERGED
@@ -242,7 +247,7 @@ class ReproductionMethods(ModelBase):
         """The effective reproduction number along the run that `simulate` gives."""
         from compartmentc.r0.result import course_of
 
-        return course_of(self._runner(scenario).job(params, until, times))
+        return course_of(self._runner(scenario).request(params, until, times))
 
 
 # MERGED
@@ -454,17 +459,21 @@ class SimulationMethods(ModelBase):
         if one_of("method", method, _METHODS) == "ode":
             _refuse_any(method, runs=runs, seed=seed, dt=dt, measures=measures)
             _refuse_any(method, threads=threads, scheduler=scheduler)
-            job = runner.job(params, until, times, rtol, atol, max_step)
+            job = runner.request(params, until, times, rtol, atol, max_step)
             batch, trajectories = job.solve(sensitivities, columns)
             batch.check()
             announce(batch.remarks)
             return Run(job, trajectories, batch.remarks)
 
-        from compartmentc.simulation.stochastic_runs import Recipe, Workers, make_runs
+        from compartmentc.simulation.stochastic_runs import (
+            StochasticConfig,
+            Workers,
+            simulate_stochastic,
+        )
 
         _refuse_any(method, sensitivities=sensitivities, rtol=rtol, atol=atol, max_step=max_step)
-        repeated, paths = make_runs(
-            Recipe.of(self._spec, scenario, method, dt),
+        repeated, paths = simulate_stochastic(
+            StochasticConfig.of(self._spec, scenario, method, dt),
             runner,
             Workers(threads, scheduler),
             params,
@@ -503,11 +512,11 @@ class SimulationMethods(ModelBase):
         `probability` lists conditions on the measures, such as "size > 10". `until` ends the runs,
         and `times` says where the bands are reported. `columns=[]` leaves the bands out.
         """
-        from compartmentc.simulation.stochastic_runs import Recipe, Workers
+        from compartmentc.simulation.stochastic_runs import StochasticConfig, Workers
         from compartmentc.uncertainty.chance import summarise_runs
 
         return summarise_runs(
-            Recipe.of(self._spec, scenario, one_of("method", method, _METHODS[1:]), dt),
+            StochasticConfig.of(self._spec, scenario, one_of("method", method, _METHODS[1:]), dt),
             self._runner(scenario).slots.given(params),
             Workers(threads, scheduler),
             runs=runs,
@@ -540,10 +549,10 @@ class SimulationMethods(ModelBase):
         `columns` names the states and outputs to keep, and `threads` limits the cores used. A run
         that fails is reported in a warning, and leaves the others whole.
         """
-        job = self._runner(scenario).job(params, until, times, rtol, atol, max_step)
+        job = self._runner(scenario).request(params, until, times, rtol, atol, max_step)
         job.repeat(draws, threads)
         batch, trajectories = job.solve(sensitivities, columns)
-        return Ensemble(job, trajectories, batch.failures, report_on_runs(batch))
+        return Ensemble(job, trajectories, batch.failures, announce_runs(batch))
 
     def takeoff(self, params: Params | None = None, *, scenario: str | None = None) -> "Takeoff":
         """The probability of a major outbreak from the first cases, by a branching process."""
@@ -697,7 +706,9 @@ class UncertaintyMethods(ModelBase):
         """
         import pandas
 
-        return pandas.DataFrame(self._drawing(scenario, params, vary, design).table(runs, seed))
+        return pandas.DataFrame(
+            self._sampling_design(scenario, params, vary, design).table(runs, seed)
+        )
 
     def uncertainty(
         self,
@@ -727,7 +738,7 @@ class UncertaintyMethods(ModelBase):
         `baseline(...)` gets the drawn values too. `columns=[]` leaves out the bands. `scheduler` is
         a Dask client or an address.
         """
-        drawing = self._drawing(scenario, params, vary, design)
+        drawing = self._sampling_design(scenario, params, vary, design)
         trials = drawing.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
         return drawing.spread(
             trials, runs, seed, quantiles, times, columns, threads=threads, scheduler=scheduler
@@ -757,18 +768,18 @@ class UncertaintyMethods(ModelBase):
         `method` is "prcc", which takes a run for each sample, or "sobol" or "both", which take
         two and one more for each parameter. The other arguments are those of `uncertainty`.
         """
-        drawing = self._drawing(scenario, params, vary, design)
+        drawing = self._sampling_design(scenario, params, vary, design)
         trials = drawing.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
         return drawing.sensitivity(
             trials, method, samples, seed, threads=threads, scheduler=scheduler
         )
 
-    def _drawing(
+    def _sampling_design(
         self, scenario: str | None, params: Params | None, vary: Vary, design: str
-    ) -> "Drawing":
-        from compartmentc.uncertainty.driver import Drawing
+    ) -> "SamplingDesign":
+        from compartmentc.uncertainty.driver import SamplingDesign
 
-        return Drawing(self._spec, self._runner(scenario), scenario, params, vary, design)
+        return SamplingDesign(self._spec, self._runner(scenario), scenario, params, vary, design)
 
 
 # MERGED

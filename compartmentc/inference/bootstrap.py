@@ -18,12 +18,12 @@ from compartmentc.inference.multistart import USUAL_STARTS, find_optima
 from compartmentc.inference.parameters import Grid
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.result import FitResult
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.parallel import spans
 from compartmentc.standalone.likelihoods import Score
 from compartmentc.standalone.switch_search import settle
-from compartmentc.uncertainty.summaries import Losses, Portion
+from compartmentc.uncertainty.summaries import ChunkSummary, FailureCounts
 
 # MERGED
 # Data sets that might have been recorded instead of the one in hand.
@@ -250,11 +250,11 @@ def _prepared(*parts: Any) -> Refitter:
 
 
 class Outcome(NamedTuple):
-    portion: Portion
+    portion: ChunkSummary
     # By refit: the measures, then the estimates.
     table: np.ndarray
     # Refits for which some measure or the curves could not be worked out.
-    gaps: Losses
+    gaps: FailureCounts
 
 
 @dataclass(frozen=True, eq=False)
@@ -305,15 +305,19 @@ class Outcomes:
 
         reason = next((x for each in failures for x in each.values()), None)
         has_gap = np.isin(places, [run for each in failures for run in each])
-        gaps = Losses(len(points), int(has_gap.sum()), reason, heard)
-        return Outcome(Portion.of(curves, table, np.zeros(len(points), bool), None), table, gaps)
+        gaps = FailureCounts(len(points), int(has_gap.sum()), reason, heard)
+        return Outcome(
+            ChunkSummary.of(curves, table, np.zeros(len(points), bool), None), table, gaps
+        )
 
     @cached_property
-    def _measurers(self) -> list[Measurer]:
+    def _measurers(self) -> list[MeasureEvaluator]:
         names = self.measures.measures if self.measures else ()
         groups = [x for x in names if x == "R0"], [x for x in names if x != "R0"]
         spec, scenario = self.problem.written, self.problem.scenario
-        return [Measurer(spec, group, scenario, is_paired=True) for group in groups if group]
+        return [
+            MeasureEvaluator(spec, group, scenario, is_paired=True) for group in groups if group
+        ]
 
     @cached_property
     def _solver(self) -> Solver | None:

@@ -32,7 +32,7 @@ from compartmentc.inference.grid_search import check_grid_work, unsolved_remarks
 from compartmentc.inference.parameters import Grid, grid_of
 from compartmentc.inference.result import FitResult
 from compartmentc.inference.saved_fits import named_values
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.statements import Parameter
 from compartmentc.parallel import run_chunks, spans
@@ -40,8 +40,14 @@ from compartmentc.results.table import Column, OutputTable, finite_or_none, text
 from compartmentc.simulation.runner import Runner
 from compartmentc.uncertainty.designs import chunk_size
 from compartmentc.uncertainty.result import Spread
-from compartmentc.uncertainty.summaries import Gathered, Losses, Portion, check_room, gather
-from compartmentc.uncertainty.text import Layout
+from compartmentc.uncertainty.summaries import (
+    ChunkSummary,
+    FailureCounts,
+    RunSummary,
+    check_summary_size,
+    merge_chunks,
+)
+from compartmentc.uncertainty.text import SummaryLayout
 
 if TYPE_CHECKING:
     import pandas
@@ -56,8 +62,8 @@ class Refits(Spread):
 
     def __init__(
         self,
-        found: Gathered,
-        layout: Layout,
+        found: RunSummary,
+        layout: SummaryLayout,
         fit: FitResult,
         refitter: Refitter,
         refitted: Refitted,
@@ -65,7 +71,7 @@ class Refits(Spread):
         ranking: int | None,
         on_bounds: Mapping[str, tuple[float, float]],
     ) -> None:
-        description = [f"{found.losses.runs:,} refits, with seed {refitter.seed}"]
+        description = [f"{found.failures.runs:,} refits, with seed {refitter.seed}"]
         description.append(f"  to {refitter.errors.described()}")
         facts = refitter.errors.facts()
         if refitter.grid is not None:
@@ -143,7 +149,7 @@ class Refits(Spread):
         if names:
             return super().plot(*names, ax=ax)
         points = {f"{end} {self.by}": self._points[row] for end, row in self._extremes().items()}
-        return plot_refits(self._fit, points, self._found, self._layout, ax)
+        return plot_refits(self._fit, points, self._summary, self._layout, ax)
 
     def _extremes(self) -> dict[str, int]:
         if self._ranking is None or np.isnan(values := self._table[:, self._ranking]).all():
@@ -177,7 +183,7 @@ class RefitStudy:
 
     def layout(
         self, measures: Names | None, by: str | None, columns: Names | None, until: Any, times: Any
-    ) -> Layout:
+    ) -> SummaryLayout:
         problem, unknowns = self._problem, self._problem.unknowns
         if not isinstance(by, str | None):
             raise wrong_type("by", by, "the name of a measure")
@@ -193,14 +199,16 @@ class RefitStudy:
         runner = Runner(problem.written, problem.scenario)
         kept = None if columns is None else name_list("columns", columns)
         if kept == () or (problem.spec.clock.end is None and until is None and times is None):
-            return Layout(runner.columns, [], np.empty(0), wanted, estimates)
+            return SummaryLayout(runner.columns, [], np.empty(0), wanted, estimates)
         params = named_values(runner.slots, problem.given) | self._fit.estimates
-        moments = runner.job(params, until, times).times
-        return Layout(runner.columns, runner.kept(kept), moments.copy(), wanted, estimates)
+        moments = runner.request(params, until, times).times
+        return SummaryLayout(
+            runner.columns, runner.column_indices(kept), moments.copy(), wanted, estimates
+        )
 
     def run(
         self,
-        layout: Layout,
+        layout: SummaryLayout,
         runs: Any,
         factor: Any,
         grid: Any,
@@ -212,7 +220,7 @@ class RefitStudy:
         problem, unknowns = self._problem, self._problem.unknowns
         runs, levels = run_count(runs, low=2, high=_MOST_REFITS), quantile_levels(quantiles)
         cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
-        check_room(cells, runs)
+        check_summary_size(cells, runs)
         ranking = _ranking(layout, by)
         outcomes = Outcomes(problem, layout.measures, until, layout.times, layout.kept)
         outcomes.prepare()
@@ -240,8 +248,8 @@ class RefitStudy:
         found, table = self._gathered(outcomes, layout, points, levels, cells)
         announce(remarks := [*remarks, *found.remarks])
         inherited: tuple[Diagnostic, ...] = self._fit.warnings
-        losses = Losses(runs, runs - len(points))
-        found = replace(found, losses=losses, remarks=(*inherited, *remarks))
+        losses = FailureCounts(runs, runs - len(points))
+        found = replace(found, failures=losses, remarks=(*inherited, *remarks))
         return Refits(found, layout, self._fit, refitter, refitted, table, ranking, shares)
 
     def _usual_measures(self) -> tuple[str, ...]:
@@ -249,7 +257,7 @@ class RefitStudy:
         problem = self._problem
         names = [measure.name for measure in problem.written.measures]
         with suppress(CompartmentcError):
-            measurer = Measurer(problem.written, ["R0"], problem.scenario)
+            measurer = MeasureEvaluator(problem.written, ["R0"], problem.scenario)
             measurer.measure(problem.given, problem.unknowns.slots, self._best[None]).check()
             names.append("R0")
         return tuple(dict.fromkeys(names))
@@ -285,17 +293,17 @@ class RefitStudy:
     def _gathered(
         self,
         outcomes: Outcomes,
-        layout: Layout,
+        layout: SummaryLayout,
         points: np.ndarray,
         levels: tuple[float, ...],
         cells: int,
-    ) -> tuple[Gathered, np.ndarray]:
+    ) -> tuple[RunSummary, np.ndarray]:
         """The statistics, and the table of each refit's measures and estimates."""
         pieces = spans(len(points), chunk_size(len(points), cells))
         chunks = [points[piece.start : piece.stop] for piece in pieces]
         tables, gaps = [], []
 
-        def portions() -> Iterator[Portion]:
+        def portions() -> Iterator[ChunkSummary]:
             results: Any = run_chunks(outcomes, chunks, label="Forecasts", **self._where)
             with closing(results):
                 for outcome in results:
@@ -303,13 +311,15 @@ class RefitStudy:
                     gaps.append(outcome.gaps)
                     yield outcome.portion
 
-        found = gather(portions(), levels, layout.measure_names)
-        remarks = sum(gaps, Losses()).remarks("so their estimates count but not all that follows")
+        found = merge_chunks(portions(), levels, layout.measure_names)
+        remarks = sum(gaps, FailureCounts()).remarks(
+            "so their estimates count but not all that follows"
+        )
         return replace(found, remarks=(*remarks, *found.remarks)), np.vstack(tables)
 
 
-def _ranking(layout: Layout, by: str | None) -> int | None:
+def _ranking(layout: SummaryLayout, by: str | None) -> int | None:
     """The column by which the extremes are chosen: that of `by`, or else the first measure."""
     if layout.measures is None:
         return None
-    return 0 if by is None else layout.measures.single(by, "the measure to rank by")
+    return 0 if by is None else layout.measures.scalar_column(by, "the measure to rank by")

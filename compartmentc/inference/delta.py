@@ -11,7 +11,7 @@ from scipy.special import ndtri, stdtrit
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
 from compartmentc.engine.workspace import Accuracy
 from compartmentc.inference.problem import Problem
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.expressions import Call, walk
 from compartmentc.model.spec import Spec, with_scenario
@@ -66,9 +66,9 @@ class Derived:
 
 
 @lru_cache(maxsize=8)
-def _measurer(spec: Spec, measures: tuple[str, ...], scenario: str | None) -> Measurer:
+def _measurer(spec: Spec, measures: tuple[str, ...], scenario: str | None) -> MeasureEvaluator:
     """Building one takes longer than a small fit, and one model is often fitted many times."""
-    return Measurer(spec, measures, scenario, is_paired=True)
+    return MeasureEvaluator(spec, measures, scenario, is_paired=True)
 
 
 def derived_at(

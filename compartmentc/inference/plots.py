@@ -16,8 +16,8 @@ from compartmentc.inference.result import FitResult, FittedSeries
 from compartmentc.model.spec import Clock
 from compartmentc.results import style
 from compartmentc.uncertainty.plots import plot_spread
-from compartmentc.uncertainty.summaries import Gathered
-from compartmentc.uncertainty.text import Layout, percent
+from compartmentc.uncertainty.summaries import RunSummary
+from compartmentc.uncertainty.text import SummaryLayout, percent
 
 _MANY_POINTS = 60
 
@@ -133,8 +133,8 @@ _MOST_SERIES = 6
 def plot_refits(
     fit: FitResult,
     extremes: Mapping[str, np.ndarray],
-    found: Gathered,
-    layout: Layout,
+    found: RunSummary,
+    layout: SummaryLayout,
     ax: Axes | None,
 ) -> Any:
     """`extremes` holds the estimates of the refits to draw, by label."""
@@ -147,7 +147,7 @@ def plot_refits(
     ]
 
     spec, levels = layout.columns.spec, found.series.levels
-    title = f"{spec.title or spec.name}\n{found.losses.runs - found.losses.failed:,} refits"
+    title = f"{spec.title or spec.name}\n{found.failures.runs - found.failures.failed:,} refits"
     if layout.series_names and len(levels) > 1:
         title += f"; bands span {percent(levels[0])}% to {percent(levels[-1])}% at each time"
     panels = [ax] if ax is not None else style.new_panels(len(series) + len(others), title)
@@ -169,7 +169,7 @@ def plot_refits(
     return style.axes_or_array(panels)
 
 
-def _times(fit: FitResult, layout: Layout) -> np.ndarray:
+def _times(fit: FitResult, layout: SummaryLayout) -> np.ndarray:
     """From the first row to the end of the bands, or of the data if that is later."""
     first = min(each.times[0] for each in fit._series)
     last = max(*(each.times[-1] for each in fit._series), *layout.times[-1:], first)

@@ -19,8 +19,14 @@ from compartmentc.diagnostics import (
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import end_of_run
 from compartmentc.engine.workspace import Accuracy, Batch, Failures
-from compartmentc.measures.passes import Faults, Round, Runs
-from compartmentc.measures.plan import Plan, Reading, as_measure, measure_names, work_out
+from compartmentc.measures.passes import RunErrors, RunInputs, SolvePass
+from compartmentc.measures.plan import (
+    Functional,
+    MeasurePlan,
+    as_measure,
+    evaluate_measure,
+    measure_names,
+)
 from compartmentc.model.expressions import names_in
 from compartmentc.model.spec import Clock, Spec, with_scenario
 from compartmentc.model.statements import Measure
@@ -49,8 +55,8 @@ _NOTHING = 1e-25
 _STATES = "states'"
 
 
-class Settling:
-    def __init__(self, plan: Plan, clock: Clock, runs: int, rtol: float) -> None:
+class HorizonDoubling:
+    def __init__(self, plan: MeasurePlan, clock: Clock, runs: int, rtol: float) -> None:
         self._plan, self._clock, self._rtol = plan, clock, 10 * rtol
         self.open = np.arange(runs)
         self._agreements = np.zeros(runs, dtype=int)
@@ -63,7 +69,7 @@ class Settling:
         """Peak times, undefined where a curve rises for ever to a level, and the peaks' heights."""
         found = {}
         for name, times in batch.peak_times.items():
-            if isinstance(step := self._plan.steps[name], Reading) and step.kind == "peak_time":
+            if isinstance(step := self._plan.steps[name], Functional) and step.kind == "peak_time":
                 found[f"{name}'height"] = heights = batch.summaries[name]
                 before = self._before.get(f"{name}'height", np.full(heights.shape, np.nan))
                 is_level = np.abs(heights - before.reshape(heights.shape)) <= _STILL * abs(heights)
@@ -150,7 +156,7 @@ _RTOL_OF_DIFFERENCES = 1e-11
 
 
 @dataclass(frozen=True)
-class Measured:
+class MeasureValues:
     """Each array has the run as its first axis. NaN is undefined, or else the run failed."""
 
     values: dict[str, np.ndarray]
@@ -165,7 +171,7 @@ class Measured:
         self.failures.raise_first()
 
 
-class Measurer:
+class MeasureEvaluator:
     """Build it once, and measure often. `spec` is the model before any scenario is applied.
 
     "R0" is a measure of every model. With no names at all, it only finds where `to inf` ends.
@@ -183,19 +189,21 @@ class Measurer:
         self.names, self._is_paired = measure_names(spec, names), is_paired
         self._baseline, self.spec = spec, with_scenario(spec, scenario)
         self.slots = Slots(self.spec)
-        self._plan = Plan(self.spec, self.names)
-        self._readings = [step for step in self._plan.steps.values() if isinstance(step, Reading)]
-        self._baselines: dict[tuple[Accuracy, float | None], Measured] = {}
+        self._plan = MeasurePlan(self.spec, self.names)
+        self._readings = [
+            step for step in self._plan.steps.values() if isinstance(step, Functional)
+        ]
+        self._baselines: dict[tuple[Accuracy, float | None], MeasureValues] = {}
 
     def dimensions(self, name: str) -> tuple[str, ...]:
         return self._plan.steps[self._plan.keys[name]].dimensions
 
     @property
-    def reads_the_run(self) -> bool:
-        return self._plan.reads_the_run
+    def needs_solution(self) -> bool:
+        return self._plan.needs_solution
 
     @property
-    def reads_the_baseline(self) -> bool:
+    def needs_baseline(self) -> bool:
         return any(each.kind == "baseline" for each in self._readings)
 
     def accuracy(
@@ -203,7 +211,7 @@ class Measurer:
     ) -> Accuracy:
         """These settings, with defaults that keep the digits of a difference from the baseline."""
         if rtol is None:
-            rtol = _RTOL_OF_DIFFERENCES if self.reads_the_baseline else _DEFAULT.rtol
+            rtol = _RTOL_OF_DIFFERENCES if self.needs_baseline else _DEFAULT.rtol
         return Accuracy(rtol, _DEFAULT.atol if atol is None else atol, max_step)
 
     @cached_property
@@ -213,9 +221,9 @@ class Measurer:
         return ReproductionNumbers(self.spec)
 
     @cached_property
-    def _rounds(self) -> list[Round]:
+    def _rounds(self) -> list[SolvePass]:
         last = max([self._is_endless, *self._plan.rounds.values()])
-        return [Round(self.spec, self._plan, number) for number in range(1, last + 1)]
+        return [SolvePass(self.spec, self._plan, number) for number in range(1, last + 1)]
 
     @property
     def _is_endless(self) -> bool:
@@ -230,15 +238,15 @@ class Measurer:
         until: Any = None,
         accuracy: Accuracy = _DEFAULT,
         threads: int | None = None,
-    ) -> Measured:
+    ) -> MeasureValues:
         """One run for each line of `values`, as in `Solver.solve`."""
         values = np.empty((1, 0)) if values is None else np.asarray(values, dtype=float)
-        runs = Runs(given, np.asarray(slots, dtype=int), values, accuracy, threads)
+        runs = RunInputs(given, np.asarray(slots, dtype=int), values, accuracy, threads)
         count, end = len(values), self._end(until)
         shapes = {name: self.spec.shape(self.dimensions(name)) for name in self.names}
         results = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
         ends = np.full(count, end)
-        faults: Faults = {}
+        faults: RunErrors = {}
         remarks: list[Diagnostic] = []
 
         size = _CHUNK_ON_GRID if any(each.on_grid for each in self._rounds) else _CHUNK
@@ -255,10 +263,12 @@ class Measurer:
             fault = faults[run]
             return fault if isinstance(fault, CompartmentcError) else fault()
 
-        return Measured(results, ends, failed, Failures(failed, explain), unique_by_code(remarks))
+        return MeasureValues(
+            results, ends, failed, Failures(failed, explain), unique_by_code(remarks)
+        )
 
     def _end(self, until: Any) -> float:
-        if self.names and not self.reads_the_run:
+        if self.names and not self.needs_solution:
             return self.spec.clock.begin
         if until is None and self.spec.clock.end == math.inf:
             return math.inf
@@ -266,17 +276,17 @@ class Measurer:
 
     def _measure_chunk(
         self,
-        runs: Runs,
+        runs: RunInputs,
         chunk: np.ndarray,
         until: Any,
         results: dict[str, np.ndarray],
         ends: np.ndarray,
-        faults: Faults,
+        faults: RunErrors,
         remarks: list[Diagnostic],
     ) -> None:
         clock, is_endless = self.spec.clock, ends[chunk[0]] == math.inf
         start = self._without_a_run(runs, chunk, until, faults, remarks)
-        settling = Settling(self._plan, clock, len(chunk), runs.accuracy.rtol)
+        settling = HorizonDoubling(self._plan, clock, len(chunk), runs.accuracy.rtol)
         for doubling in range(MOST_DOUBLINGS):
             which = chunk[settling.open]
             if is_endless:
@@ -314,13 +324,18 @@ class Measurer:
     def _work_out(self, round_number: int, known: dict[str, np.ndarray], count: int) -> None:
         for name, step in self._plan.steps.items():
             if isinstance(step, Measure) and self._plan.rounds[name] == round_number:
-                known[name] = work_out(self.spec, step, known, count)
+                known[name] = evaluate_measure(self.spec, step, known, count)
 
     def _without_a_run(
-        self, runs: Runs, chunk: np.ndarray, until: Any, faults: Faults, remarks: list[Diagnostic]
+        self,
+        runs: RunInputs,
+        chunk: np.ndarray,
+        until: Any,
+        faults: RunErrors,
+        remarks: list[Diagnostic],
     ) -> dict[str, np.ndarray]:
         known, baselines = {}, {}
-        if self.reads_the_baseline:
+        if self.needs_baseline:
             if self._is_paired:
                 measured = self._paired_baselines(runs, chunk, until, faults)
             else:
@@ -335,7 +350,7 @@ class Measurer:
                 known[reading.name] = np.broadcast_to(value, (len(chunk), *value.shape[1:]))
         return known
 
-    def _baseline_values(self, until: Any, accuracy: Accuracy) -> Measured:
+    def _baseline_values(self, until: Any, accuracy: Accuracy) -> MeasureValues:
         key = accuracy, None if until is None else end_of_run(self.spec, until)
         if key not in self._baselines:
             measurer = self._of_baseline
@@ -345,8 +360,8 @@ class Measurer:
         return self._baselines[key]
 
     def _paired_baselines(
-        self, runs: Runs, chunk: np.ndarray, until: Any, faults: Faults
-    ) -> Measured:
+        self, runs: RunInputs, chunk: np.ndarray, until: Any, faults: RunErrors
+    ) -> MeasureValues:
         measured = self._of_baseline.measure(
             self.slots.given(),
             runs.slots,
@@ -360,10 +375,12 @@ class Measurer:
         return measured
 
     @cached_property
-    def _of_baseline(self) -> "Measurer":
+    def _of_baseline(self) -> "MeasureEvaluator":
         extra = tuple(as_measure(x) for x in self._readings if x.kind == "baseline")
         spec = replace(self._baseline, measures=self._baseline.measures + extra)
-        return Measurer(spec, [measure.name for measure in extra], is_paired=self._is_paired)
+        return MeasureEvaluator(
+            spec, [measure.name for measure in extra], is_paired=self._is_paired
+        )
 
 
 # MERGED
@@ -372,9 +389,9 @@ class Measurer:
 
 def horizon(spec: Spec, scenario: str | None, given: np.ndarray, accuracy: Accuracy) -> float:
     """A time by which the measures have converged, or the states if no measure reads the run."""
-    measurer = Measurer(spec, scenario=scenario)
-    if not measurer.reads_the_run:
-        measurer = Measurer(spec, [], scenario)
+    measurer = MeasureEvaluator(spec, scenario=scenario)
+    if not measurer.needs_solution:
+        measurer = MeasureEvaluator(spec, [], scenario)
     measured = measurer.measure(given, accuracy=accuracy)
     measured.check()
     return float(measured.ends[0])

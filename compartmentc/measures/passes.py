@@ -11,7 +11,7 @@ from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.threads import stop_if_cancelled
 from compartmentc.engine.times import reporting_times
 from compartmentc.engine.workspace import Batch
-from compartmentc.measures.plan import Plan, Reading
+from compartmentc.measures.plan import Functional, MeasurePlan
 from compartmentc.model.expressions import Expr, Number, Ref, map_children, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
@@ -27,7 +27,7 @@ _LEVEL, _ROUNDING = 0.01, 1e-14
 
 
 @np.errstate(all="ignore")
-def highest_period(values: np.ndarray, rtol: float) -> np.ndarray:
+def peak_period(values: np.ndarray, rtol: float) -> np.ndarray:
     """Positions along axis 1. Counts of a stochastic run are exact, and have an rtol of 0.
 
     A curve that creeps up to a level peaks where the level ends. One that jumps to it peaks there.
@@ -61,11 +61,11 @@ def highest_period(values: np.ndarray, rtol: float) -> np.ndarray:
 # MERGED
 
 # For each failed run, its error or a way to find that out.
-Faults = dict[int, CompartmentcError | Callable[[], CompartmentcError]]
+RunErrors = dict[int, CompartmentcError | Callable[[], CompartmentcError]]
 
 
 @dataclass(frozen=True)
-class Runs:
+class RunInputs:
     """What `Solver.solve` takes, apart from the times."""
 
     given: np.ndarray
@@ -74,7 +74,7 @@ class Runs:
     accuracy: Accuracy
     threads: int | None
 
-    def only(self, runs: np.ndarray | slice) -> "Runs":
+    def only(self, runs: np.ndarray | slice) -> "RunInputs":
         return replace(self, values=self.values[runs])
 
     def given_of(self, run: int) -> np.ndarray:
@@ -83,7 +83,7 @@ class Runs:
         return given
 
 
-class Taken(Protocol):
+class SolverOutput(Protocol):
     """What a solver gives back, be it deterministic or not."""
 
     @property
@@ -96,10 +96,10 @@ class Taken(Protocol):
     def peak_times(self) -> dict[str, np.ndarray]: ...
 
 
-class Reader:
+class FunctionalReader:
     """The probes that take some readings. Its `spec` has earlier readings as first parameters."""
 
-    def __init__(self, spec: Spec, plan: Plan, readings: Sequence[Reading]) -> None:
+    def __init__(self, spec: Spec, plan: MeasurePlan, readings: Sequence[Functional]) -> None:
         self.readings = readings
         read = (name for x in readings for each in x.arguments for name in names_in(each))
         # A parameter cannot have its reading's name, which a probe of the same run may have.
@@ -130,8 +130,8 @@ class Reader:
 
     def read(
         self,
-        readings: Sequence[Reading],
-        runs: Taken,
+        readings: Sequence[Functional],
+        runs: SolverOutput,
         spans: Mapping[str, slice],
         times: np.ndarray,
         grid: np.ndarray,
@@ -166,14 +166,14 @@ class Reader:
         return map_children(expr, self._renamed)
 
 
-class Round:
-    def __init__(self, spec: Spec, plan: Plan, number: int) -> None:
-        self._reader = Reader(spec, plan, plan.readings(number))
+class SolvePass:
+    def __init__(self, spec: Spec, plan: MeasurePlan, number: int) -> None:
+        self._reader = FunctionalReader(spec, plan, plan.readings(number))
         self._solver = Solver(self._reader.spec, outputs=False, probes=self._reader.probes)
         self.on_grid = self._reader.on_grid
 
     def take(
-        self, runs: Runs, end: float, known: Mapping[str, np.ndarray], with_states: bool
+        self, runs: RunInputs, end: float, known: Mapping[str, np.ndarray], with_states: bool
     ) -> tuple[dict[str, np.ndarray], Batch]:
         """The readings, and a batch whose first columns are the states if those are asked for."""
         reader, solver = self._reader, self._solver
@@ -195,7 +195,7 @@ class Round:
         return reader.read(reader.readings, batch, spans, times, grid, runs.accuracy.rtol), batch
 
 
-def _probes(reading: Reading) -> list[Probe]:
+def _probes(reading: Functional) -> list[Probe]:
     name, loops, (expr, *rest) = reading.name, reading.loops, reading.arguments
     probes = [Probe(f"{name}'when", "series", time, loops) for time in rest]
     if reading.on_grid or reading.kind in ("constant", "final"):
@@ -209,7 +209,7 @@ def _over_grid(kind: str, series: np.ndarray, grid: np.ndarray, rtol: float) -> 
     if kind == "peak":
         return series.max(axis=1)
     if kind == "peak_time":
-        return np.where(np.isnan(series).any(axis=1), np.nan, grid[highest_period(series, rtol)])
+        return np.where(np.isnan(series).any(axis=1), np.nan, grid[peak_period(series, rtol)])
     holds = np.abs(series) > 0
     return np.where(holds.any(axis=1), grid[holds.argmax(axis=1)], np.nan)
 
@@ -233,7 +233,7 @@ class ReproductionNumbers:
         self._invasions = Invasions(spec)
 
     def of(
-        self, runs: Runs, chunk: np.ndarray, faults: Faults, remarks: list[Diagnostic]
+        self, runs: RunInputs, chunk: np.ndarray, faults: RunErrors, remarks: list[Diagnostic]
     ) -> np.ndarray:
         numbers = np.full(len(chunk), np.nan)
         for place, run in enumerate(chunk.tolist()):

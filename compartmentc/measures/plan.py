@@ -36,7 +36,7 @@ from compartmentc.symbolic.program import loops_used
 # What a model has in store for later, so that an endless run is not ended before it.
 
 
-class Timetable:
+class ScheduledEvents:
     """`readings` are what the measures read off the run."""
 
     def __init__(self, spec: Spec, readings: Iterable[Looped]) -> None:
@@ -94,7 +94,7 @@ Loops = tuple[expressions.Loop, ...]
 
 
 @dataclass(frozen=True)
-class Reading:
+class Functional:
     """`kind` is one of the language's summaries, or "constant" for a parameter or a let of them."""
 
     name: str
@@ -127,12 +127,12 @@ def measure_names(spec: Spec, names: Iterable[str] | None) -> list[str]:
     return wanted
 
 
-class Plan:
+class MeasurePlan:
     def __init__(self, spec: Spec, names: Iterable[str]) -> None:
         self._spec = spec
         self._known: dict[tuple[str, tuple[expressions.Expr, ...], Loops], expressions.Ref] = {}
         # Each comes after all that it reads.
-        self.steps: dict[str, Reading | Measure] = {}
+        self.steps: dict[str, Functional | Measure] = {}
         self.rounds: dict[str, int] = {}
         # The step that holds each wanted measure. A parameter, too, may be called R0.
         self.keys: dict[str, str] = {}
@@ -143,9 +143,9 @@ class Plan:
             else:
                 self.keys[name] = self._reading("R0", (), ()).name
 
-        from_run = [x for x in self.steps.values() if isinstance(x, Reading) and x.needs_the_run]
-        self.reads_the_run = bool(from_run)
-        self.timetable = Timetable(
+        from_run = [x for x in self.steps.values() if isinstance(x, Functional) and x.needs_the_run]
+        self.needs_solution = bool(from_run)
+        self.timetable = ScheduledEvents(
             spec, [(expressions.Call(x.kind, x.arguments), x.loops) for x in from_run]
         )
         # The steps that hold times which an endless run has to pass.
@@ -154,8 +154,8 @@ class Plan:
             for time, loops in self.timetable.hidden_times():
                 self.awaited.append(self._reading("constant", (time,), loops).name)
 
-    def readings(self, round_number: int) -> list[Reading]:
-        readings = (step for step in self.steps.values() if isinstance(step, Reading))
+    def readings(self, round_number: int) -> list[Functional]:
+        readings = (step for step in self.steps.values() if isinstance(step, Functional))
         return [reading for reading in readings if self.rounds[reading.name] == round_number]
 
     def _add_measure(self, name: str) -> None:
@@ -196,12 +196,12 @@ class Plan:
             self._known[kind, arguments, loops] = expressions.Ref(name, each_of(loops))
             from_run = kind not in ("baseline", "R0")
             on_grid = from_run and kind != "final" and reads_incidence(self._spec, arguments[0])
-            self.steps[name] = Reading(name, kind, arguments, loops, on_grid)
+            self.steps[name] = Functional(name, kind, arguments, loops, on_grid)
             self.rounds[name] = 1 + self._latest_round(arguments) if from_run else 0
         return self._known[kind, arguments, loops]
 
 
-def as_measure(reading: Reading) -> Measure:
+def as_measure(reading: Functional) -> Measure:
     """The argument of a baseline, as a measure of its own."""
     clause = Clause(each_of(reading.loops), reading.loops, reading.arguments[0])
     return Measure(name=f"{reading.name}'of", dimensions=reading.dimensions, clauses=(clause,))
@@ -213,7 +213,7 @@ def as_measure(reading: Reading) -> Measure:
 _RUN = expressions.Loop("run'", "run'")
 
 
-def work_out(
+def evaluate_measure(
     spec: Spec, measure: Measure, known: Mapping[str, np.ndarray], runs: int
 ) -> np.ndarray:
     dimensions = {**spec.dimensions, _RUN.dimension: Dimension("run", cast(Any, range(runs)))}
@@ -258,7 +258,7 @@ class MeasureColumns:
             example = f"measure size = final({spec.state_names[0]})"
             hint = f"Add a line such as '{example}' to the model, or ask for R0."
             raise refuse("E801", "there are no measures to work out", hint=hint)
-        self.wanted = tuple(wanted)
+        self.requested = tuple(wanted)
         self.measures = tuple(measure_names(spec, map(_measure_of, wanted)))
 
         # Slots reads subscripts already. With measures posing as states, its slots are columns.
@@ -284,7 +284,7 @@ class MeasureColumns:
         hint = f"It has {listing(self.names)}."
         raise refuse("E801", f"the result has no measure '{text}'", hint=hint)
 
-    def single(self, text: str, role: str) -> int:
+    def scalar_column(self, text: str, role: str) -> int:
         """The column of a measure that has to be one number."""
         columns = self.find(text)
         if columns.size != 1:

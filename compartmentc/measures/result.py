@@ -57,10 +57,10 @@ class Measures(ShownAsTable, Mapping[str, Any]):
         return self[name] if name in self else default  # noqa: SIM401
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._columns.wanted)
+        return iter(self._columns.requested)
 
     def __len__(self) -> int:
-        return len(self._columns.wanted)
+        return len(self._columns.requested)
 
     def __repr__(self) -> str:
         names = self._columns.names

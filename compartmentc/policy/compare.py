@@ -17,7 +17,7 @@ from compartmentc.diagnostics import (
     with_context,
 )
 from compartmentc.engine.workspace import Accuracy
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.policy import options as cautions
 from compartmentc.policy.options import Option, Sweep
@@ -218,7 +218,7 @@ class Compared:
 
 
 def compare_options(
-    measurer_of: Callable[[str | None], Measurer],
+    measurer_of: Callable[[str | None], MeasureEvaluator],
     columns: MeasureColumns,
     options: Sequence[Option],
     sweep: Sweep | None,
@@ -286,7 +286,9 @@ def _verdicts(compared: Compared) -> list[Verdict]:
     return verdicts
 
 
-def _value_remarks(compared: Compared, measurer: Measurer, given: np.ndarray) -> list[Diagnostic]:
+def _value_remarks(
+    compared: Compared, measurer: MeasureEvaluator, given: np.ndarray
+) -> list[Diagnostic]:
     is_set, slots = ~np.isnan(given), measurer.slots
     if compared.sweep and compared.repeats_at_each_value:
         is_set[compared.sweep.slots] = True

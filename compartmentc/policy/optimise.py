@@ -20,7 +20,7 @@ from compartmentc.diagnostics import (
 from compartmentc.engine.overrides import Slots, number_of
 from compartmentc.engine.ranges import has_dates, parse_bounds
 from compartmentc.engine.workspace import Accuracy
-from compartmentc.measures.evaluate import Measured, Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator, MeasureValues
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.statements import Parameter
 from compartmentc.policy import options
@@ -77,7 +77,7 @@ def budget_limits(
         limit = number_of(slots.spec, given, f"the budget of {name}")
         if not math.isfinite(limit):
             raise refuse("E603", f"the budget of {name} cannot be {limit}", hint="Give a number.")
-        limits[columns.single(name, "a budget")] = limit
+        limits[columns.scalar_column(name, "a budget")] = limit
     return limits
 
 
@@ -139,7 +139,7 @@ class Optimised:
 
 
 def optimise(
-    measurer: Measurer,
+    measurer: MeasureEvaluator,
     columns: MeasureColumns,
     choices: Choices,
     aim: Aim,
@@ -153,7 +153,7 @@ def optimise(
 
     on_the_way: list[Diagnostic] = []
 
-    def measured_at(points: np.ndarray) -> Measured:
+    def measured_at(points: np.ndarray) -> MeasureValues:
         values = choices.box.values(points)
         return measurer.measure(given, choices.slots, values, until=until, accuracy=accuracy)
 

@@ -10,7 +10,7 @@ from compartmentc.arguments import named_values, wrong_type
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.ranges import date_text, has_dates, sweep_values
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.model.elements import positions
 from compartmentc.model.spec import Spec, find_scenario
 
@@ -112,10 +112,10 @@ def overruled_scenarios(
     return found
 
 
-def unchanged_baseline(measurer: Measurer, names: Iterable[str]) -> list[Diagnostic]:
+def unchanged_baseline(measurer: MeasureEvaluator, names: Iterable[str]) -> list[Diagnostic]:
     """`names` are changed as a background to all options, which baseline() does not follow."""
     names = list(dict.fromkeys(names))
-    if not (names and measurer.reads_the_baseline):
+    if not (names and measurer.needs_baseline):
         return []
     message = f"baseline(...) in a measure is the model as written, without {listing(names)}"
     hint = "If the baseline should have this too, write it into the model."

@@ -36,7 +36,7 @@ def plot_comparison(compared: Compared, spec: Spec, names: Sequence[str], ax: Ax
         return axes
 
     columns = compared.columns
-    wanted = [x for name in names or columns.wanted for x in columns.find(name).ravel().tolist()]
+    wanted = [x for name in names or columns.requested for x in columns.find(name).ravel().tolist()]
     wanted = list(dict.fromkeys(wanted))
     panels = _panels(len(wanted), spec, ax)
     draw = partial(_curves, spec) if compared.sweep else _bars

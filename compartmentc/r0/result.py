@@ -16,7 +16,7 @@ from compartmentc.r0.linearisation import LabelledMatrix, invasion_of
 from compartmentc.r0.text import elasticity_lines, matrix_lines
 from compartmentc.results.base import ShownInFull
 from compartmentc.results.table import Column, OutputTable, dates_of
-from compartmentc.simulation.runner import Job, Runner
+from compartmentc.simulation.runner import Runner, RunRequest
 
 if TYPE_CHECKING:
     import pandas
@@ -136,7 +136,7 @@ def reproduction_of(spec: Spec, given: np.ndarray) -> Reproduction:
     return Reproduction(**vars(result), _spec=spec, _given=given)
 
 
-def course_of(job: Job) -> EffectiveReproduction:
+def course_of(job: RunRequest) -> EffectiveReproduction:
     spec = job.runner.spec
     if reads_history(spec):
         runner = Runner(with_running_totals(spec))

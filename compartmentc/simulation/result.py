@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from compartmentc.engine.workspace import Batch
-    from compartmentc.measures.evaluate import Measured
-    from compartmentc.simulation.runner import Job
-    from compartmentc.simulation.stochastic_runs import StochasticJob
+    from compartmentc.measures.evaluate import MeasureValues
+    from compartmentc.simulation.runner import RunRequest
+    from compartmentc.simulation.stochastic_runs import StochasticRequest
 
 
 class Peak(NamedTuple):
@@ -42,7 +42,7 @@ class _Result(ShownAsTable):
 
     def __init__(
         self,
-        job: "Job | StochasticJob",
+        job: "RunRequest | StochasticRequest",
         trajectories: Trajectories,
         remarks: tuple[Diagnostic, ...] = (),
     ) -> None:
@@ -157,7 +157,7 @@ class Ensemble(_Result):
 
     def __init__(
         self,
-        job: "Job | StochasticJob",
+        job: "RunRequest | StochasticRequest",
         trajectories: Trajectories,
         failures: Mapping[int, Diagnostic],
         remarks: tuple[Diagnostic, ...] = (),
@@ -213,14 +213,14 @@ def measures_sheet_of(result: _Result) -> OutputTable:
     return sheet
 
 
-def report_on_runs(batch: "Batch | Measured") -> tuple[Diagnostic, ...]:
+def announce_runs(batch: "Batch | MeasureValues") -> tuple[Diagnostic, ...]:
     """Announce the failures and the remarks of many runs. Gives the remarks."""
     report_failures(batch)
     announce(remarks := with_context("at least one run", batch.remarks))
     return remarks
 
 
-def report_failures(batch: "Batch | Measured") -> None:
+def report_failures(batch: "Batch | MeasureValues") -> None:
     failed = np.flatnonzero(batch.failed)
     if not len(failed):
         return

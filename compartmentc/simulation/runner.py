@@ -14,7 +14,7 @@ from compartmentc.engine.overrides import Slots, number_of
 from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.times import reporting_times
 from compartmentc.engine.workspace import Batch
-from compartmentc.measures.passes import highest_period
+from compartmentc.measures.passes import peak_period
 from compartmentc.model.dependencies import reads_incidence
 from compartmentc.model.elements import each_of, loops_over
 from compartmentc.model.expressions import Ref
@@ -26,7 +26,7 @@ from compartmentc.symbolic.program import Probe
 # From a table of parameter sets to the slots and values that the engine takes.
 
 
-def lay_out(slots: Slots, draws: Any) -> tuple[list[int], np.ndarray]:
+def parse_draws(slots: Slots, draws: Any) -> tuple[list[int], np.ndarray]:
     """The slots that vary, and their values as [run, slot]. A label wins over its whole."""
     if not hasattr(draws, "items"):
         raise wrong_type("draws", draws, "a DataFrame or a dictionary of columns")
@@ -96,7 +96,7 @@ class Runner:
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self._unchanged, self._scenario)
 
-    def job(
+    def request(
         self,
         params: Mapping[str, Any] | None,
         until: Any = None,
@@ -104,7 +104,7 @@ class Runner:
         rtol: float | None = None,
         atol: float | None = None,
         max_step: float | None = None,
-    ) -> "Job":
+    ) -> "RunRequest":
         given = self.slots.given(params)
         accuracy = _accuracy(rtol, atol, max_step)
         if until is not None or times is not None:
@@ -113,7 +113,7 @@ class Runner:
             times = self._times_until_settled(given, accuracy)
         else:
             times = self._own_times
-        return Job(self, times, given, accuracy)
+        return RunRequest(self, times, given, accuracy)
 
     def _times_until_settled(self, given: np.ndarray, accuracy: Accuracy) -> np.ndarray:
         from compartmentc.measures.evaluate import horizon
@@ -131,7 +131,7 @@ class Runner:
         found = (self.slots.find(name).ravel() for name in names)
         return tuple(dict.fromkeys(slot for slots in found for slot in slots.tolist()))
 
-    def kept(self, names: Names | None) -> list[int] | None:
+    def column_indices(self, names: Names | None) -> list[int] | None:
         if names is None:
             return None
         found = [self.columns.find(name).ravel() for name in name_list("columns", names)]
@@ -152,7 +152,7 @@ class Runner:
 
 
 @dataclass(slots=True)
-class Job:
+class RunRequest:
     """Everything that settles a set of runs, so that more can be asked of them later."""
 
     runner: Runner
@@ -173,13 +173,13 @@ class Job:
     def repeat(self, draws: Any, threads: int | None) -> None:
         """Make this one run for each row of the draws."""
         self.threads = threads
-        self.slots, self.values = lay_out(self.runner.slots, draws)
+        self.slots, self.values = parse_draws(self.runner.slots, draws)
 
     def solve(
         self, sensitivities: Names | None = None, columns: Names | None = None
     ) -> tuple[Batch, Trajectories]:
         runner = self.runner
-        varied, kept = runner.varied(sensitivities), runner.kept(columns)
+        varied, kept = runner.varied(sensitivities), runner.column_indices(columns)
         batch = self._solve(runner.solver(varied), self.times, kept)
         return batch, Trajectories(
             runner.columns,
@@ -211,7 +211,7 @@ class Job:
         batch = self._solve(self.runner.solver(()), steps, wanted.ravel().tolist())
         values = batch.values.reshape(-1, len(steps), *wanted.shape)
         heights = np.fmax.reduce(values, axis=1)
-        times = steps[highest_period(values, self.accuracy.rtol)]
+        times = steps[peak_period(values, self.accuracy.rtol)]
         return batch, np.where(np.isnan(heights), np.nan, times), heights
 
     def _solve(self, solver: Solver, times: np.ndarray, kept: list[int] | None) -> Batch:

@@ -40,7 +40,7 @@ _MOST_NOTED = 3
 
 
 @dataclass(frozen=True)
-class Recipe:
+class StochasticConfig:
     """`spec` is the model before the scenario, with its net rates split."""
 
     spec: Spec
@@ -49,13 +49,13 @@ class Recipe:
     dt: float | None
 
     @staticmethod
-    def of(spec: Spec, scenario: str | None, method: str, dt: float | None) -> "Recipe":
+    def of(spec: Spec, scenario: str | None, method: str, dt: float | None) -> "StochasticConfig":
         spec = with_two_directions(spec)
         for flow in net_flows_of(spec)[:_MOST_NOTED]:
             message = "this rate is a difference, so events run in both directions"
             hint = "What is subtracted is the rate of the way back, as if it had a line of its own."
             announce([Diagnostic("N657", message, flow.place, hint)])
-        return Recipe(spec, scenario, method, dt)
+        return StochasticConfig(spec, scenario, method, dt)
 
     def simulation(self, measures: MeasureColumns | None) -> Simulation:
         names = measures.measures if measures else ()
@@ -63,7 +63,7 @@ class Recipe:
 
 
 @dataclass(frozen=True, eq=False)
-class Repeats:
+class Replicates:
     """Runs go on to `end`, and are reported at `times`, which may stop short of it."""
 
     simulation: Simulation
@@ -88,7 +88,7 @@ class Repeats:
     def last_event(self, runs: range) -> float:
         return float(self.outcomes(runs).ends.max())
 
-    def covering(self, time: float, most: float = math.inf) -> "Repeats":
+    def covering(self, time: float, most: float = math.inf) -> "Replicates":
         """The same, reported up to this time, with steps skipped if there would be over `most`."""
         spec = self.simulation.spec
         begin, step = spec.clock.begin, spec.clock.step
@@ -105,7 +105,7 @@ class Workers:
     scheduler: Any = None
 
     def share(
-        self, work: Callable[[range], Any], repeats: Repeats, runs: int, cells: int
+        self, work: Callable[[range], Any], repeats: Replicates, runs: int, cells: int
     ) -> "closing[Any]":
         """The chunks' results in order. Closing them stops the chunks that are under way."""
         is_small = len(repeats.simulation.spec.state_names) <= _SMALL_MODEL
@@ -124,7 +124,7 @@ class Workers:
             compiled_walker()
         return closing(results)
 
-    def until_over(self, repeats: Repeats, runs: int, most: float = math.inf) -> Repeats:
+    def until_over(self, repeats: Replicates, runs: int, most: float = math.inf) -> Replicates:
         """The same, reported until the last of the first `runs` has ended."""
         trial = replace(repeats, times=np.empty(0), kept=[])
         with self.share(trial.last_event, trial, runs, 1) as ends:
@@ -143,12 +143,12 @@ _MOST_KEPT = 100_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class StochasticJob:
+class StochasticRequest:
     """Everything that settles a set of runs, so that more can be asked of them later."""
 
     runner: Runner
-    recipe: Recipe
-    repeats: Repeats
+    recipe: StochasticConfig
+    repeats: Replicates
     threads: int | None
     # By run: the measures, and the number of events with the time of the last.
     measured: np.ndarray
@@ -173,7 +173,7 @@ class StochasticJob:
         within = np.asarray(columns.find(text) - columns.slices[quantity.name].start)
         added = _summary("peak_time", quantity), _summary("peak", quantity)
         recipe = replace(self.recipe, spec=replace(spec, measures=spec.measures + added))
-        earlier = self.repeats.measures.wanted if self.repeats.measures else ()
+        earlier = self.repeats.measures.requested if self.repeats.measures else ()
         measures = MeasureColumns(recipe.spec, [*earlier, *(each.name for each in added)])
         repeats = replace(
             self.repeats, simulation=recipe.simulation(measures), kept=[], measures=measures
@@ -189,8 +189,8 @@ class StochasticJob:
         return None, pick(times, within), pick(heights, within)
 
 
-def make_runs(
-    recipe: Recipe,
+def simulate_stochastic(
+    recipe: StochasticConfig,
     runner: Runner,
     workers: Workers,
     params: Any,
@@ -201,7 +201,7 @@ def make_runs(
     times: Any,
     columns: Names | None,
     measures: Names | None,
-) -> tuple[StochasticJob, Trajectories]:
+) -> tuple[StochasticRequest, Trajectories]:
     runs, given = 1 if runs is None else run_count(runs), runner.slots.given(params)
     recipe, wanted = _with_measures(recipe, given, measures)
     kept = _kept(runner, columns, may_be_empty=wanted is not None)
@@ -210,7 +210,7 @@ def make_runs(
     times = np.empty(0) if is_endless else reporting_times(runner.spec, until, times)
     end = math.inf if is_endless else float(times[-1])
     _check_room(runs, max(1, len(times)), width, wanted)
-    repeats = Repeats(
+    repeats = Replicates(
         recipe.simulation(wanted), given, resolve_seed(seed), times, end, kept, wanted
     )
 
@@ -226,13 +226,13 @@ def make_runs(
         repeats = repeats.covering(last + (last - recipe.spec.clock.begin) / 4)
         values, table, marks = _collect(repeats, workers, runs, width)
 
-    job = StochasticJob(runner, recipe, repeats, workers.threads, table, marks)
+    job = StochasticRequest(runner, recipe, repeats, workers.threads, table, marks)
     return job, Trajectories(runner.columns, runner.slots, repeats.times.copy(), values, kept=kept)
 
 
 def _with_measures(
-    recipe: Recipe, given: np.ndarray, measures: Names | None
-) -> tuple[Recipe, MeasureColumns | None]:
+    recipe: StochasticConfig, given: np.ndarray, measures: Names | None
+) -> tuple[StochasticConfig, MeasureColumns | None]:
     names = () if measures is None else name_list("measures", measures)
     own = {"R0", *(each.name for each in recipe.spec.measures)}
     is_built_in = not own.issuperset(name.partition("[")[0].strip() for name in names)
@@ -249,11 +249,11 @@ def _with_measures(
 
 def _kept(runner: Runner, columns: Names | None, may_be_empty: bool) -> list[int] | None:
     names = None if columns is None else name_list("columns", columns)
-    return [] if names == () and may_be_empty else runner.kept(names)
+    return [] if names == () and may_be_empty else runner.column_indices(names)
 
 
 def _collect(
-    repeats: Repeats, workers: Workers, runs: int, width: int
+    repeats: Replicates, workers: Workers, runs: int, width: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The values, the measures and the marks of every run."""
     count = len(repeats.times)

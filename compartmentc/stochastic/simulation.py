@@ -12,9 +12,15 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic, refuse, unique_by_code, with_context
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import reporting_times
-from compartmentc.measures.evaluate import Measurer
-from compartmentc.measures.passes import Reader
-from compartmentc.measures.plan import Plan, Reading, as_measure, measure_names, work_out
+from compartmentc.measures.evaluate import MeasureEvaluator
+from compartmentc.measures.passes import FunctionalReader
+from compartmentc.measures.plan import (
+    Functional,
+    MeasurePlan,
+    as_measure,
+    evaluate_measure,
+    measure_names,
+)
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.model.statements import Measure
 from compartmentc.stochastic.solver import StochasticSolver, Walks
@@ -50,12 +56,12 @@ class Simulation:
         self._arguments = spec, scenario, method, dt, tuple(measure_names(spec, measures))
         self.spec = with_scenario(spec, scenario)
         self.slots = Slots(self.spec)
-        self._plan = Plan(self.spec, self._arguments[-1])
-        readings = [step for step in self._plan.steps.values() if isinstance(step, Reading)]
+        self._plan = MeasurePlan(self.spec, self._arguments[-1])
+        readings = [step for step in self._plan.steps.values() if isinstance(step, Functional)]
         self._before_the_run = [x for x in readings if not self._plan.rounds[x.name]]
         # Each round makes the same runs again, so one program takes the readings of them all.
         taken = [x for x in readings if self._plan.rounds[x.name]]
-        self._reader = Reader(self.spec, self._plan, taken)
+        self._reader = FunctionalReader(self.spec, self._plan, taken)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Simulation, self._arguments
@@ -151,7 +157,7 @@ class Simulation:
     def _work_out(self, number: int, known: dict[str, np.ndarray], count: int) -> None:
         for name, step in self._plan.steps.items():
             if isinstance(step, Measure) and self._plan.rounds[name] == number:
-                known[name] = work_out(self.spec, step, known, count)
+                known[name] = evaluate_measure(self.spec, step, known, count)
 
     def _without_the_run(
         self, times: np.ndarray, given: np.ndarray, seed: int, runs: range
@@ -170,8 +176,8 @@ class Simulation:
         return known
 
     @cached_property
-    def _reproduction_number(self) -> Measurer:
-        return Measurer(replace(self.spec, measures=()), ["R0"])
+    def _reproduction_number(self) -> MeasureEvaluator:
+        return MeasureEvaluator(replace(self.spec, measures=()), ["R0"])
 
     @cached_property
     def _baseline(self) -> "Simulation":

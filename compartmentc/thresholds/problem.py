@@ -19,7 +19,7 @@ from compartmentc.diagnostics import (
 )
 from compartmentc.engine.overrides import Slots, number_of
 from compartmentc.engine.ranges import parse_bounds
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Parameter
@@ -100,10 +100,10 @@ class Gauge:
         self, spec: Spec, name: str, scenario: str | None, until: Any, max_step: float | None
     ) -> None:
         self._columns = MeasureColumns(spec, [name])
-        self.name = self._columns.names[self._columns.single(name, "the measure")]
+        self.name = self._columns.names[self._columns.scalar_column(name, "the measure")]
         self.measure = self._columns.measures[0]
         self.is_r0 = self.measure not in (each.name for each in spec.measures)
-        self.measurer = measurer = Measurer(spec, self._columns.measures, scenario)
+        self.measurer = measurer = MeasureEvaluator(spec, self._columns.measures, scenario)
         self.spec, self.slots, self._until = measurer.spec, measurer.slots, until
         self._accuracy = measurer.accuracy(min(_RTOL, measurer.accuracy().rtol), None, max_step)
         self.evaluator = evaluator_for(self.spec)
@@ -182,7 +182,7 @@ class Question:
             known = listing(parameter.name for parameter in gauge.spec.parameters)
             hint = f"Free one for a threshold, or two for a region. The parameters are {known}."
             raise refuse("E820", f"{len(names)} parameters are free, not {count}", hint=hint)
-        reach = _REACH_OF_RUNS if gauge.measurer.reads_the_run else _REACH
+        reach = _REACH_OF_RUNS if gauge.measurer.needs_solution else _REACH
         reach = _REACH_OF_REGIONS if count == 2 else reach
         values = self._values if is_searched else np.ones(len(self._values))
         dials = [dial_for(gauge.slots, x, self._ranges[x], values, reach) for x in names]

@@ -29,10 +29,20 @@ from compartmentc.results.base import ShownInFull
 from compartmentc.results.table import OutputTable, finite_or_none, text_table
 from compartmentc.simulation.extinction import Watched, watch_outbreak
 from compartmentc.simulation.runner import Runner
-from compartmentc.simulation.stochastic_runs import Recipe, Repeats, Workers, has_no_end
+from compartmentc.simulation.stochastic_runs import (
+    Replicates,
+    StochasticConfig,
+    Workers,
+    has_no_end,
+)
 from compartmentc.uncertainty.result import Spread
-from compartmentc.uncertainty.summaries import Gathered, Portion, check_room, gather
-from compartmentc.uncertainty.text import Layout
+from compartmentc.uncertainty.summaries import (
+    ChunkSummary,
+    RunSummary,
+    check_summary_size,
+    merge_chunks,
+)
+from compartmentc.uncertainty.text import SummaryLayout
 
 if TYPE_CHECKING:
     import pandas
@@ -221,8 +231,8 @@ class Chance(ShownInFull, Spread):
 
     def __init__(
         self,
-        found: Gathered,
-        layout: Layout,
+        found: RunSummary,
+        layout: SummaryLayout,
         shares: Mapping[str, Probability],
         extinct: str | None,
         **about: Any,
@@ -267,7 +277,7 @@ class Chance(ShownInFull, Spread):
 
         Returns the Axes, or an array of them if several.
         """
-        found = self._found
+        found = self._summary
         if self._extinct in self.columns:
             # Quantiles of what is 0 or 1 say little. Its mean is the probability.
             series, place = found.series, self.columns.index(self._extinct)
@@ -296,25 +306,25 @@ _TRIAL_RUNS, _MOST_STEPS = 1000, 200
 class Summariser:
     """The first `width` columns get bands. One more, if there is one, tells of extinction."""
 
-    repeats: Repeats
+    repeats: Replicates
     width: int
     conditions: tuple[Condition, ...]
     # By column: what a measure is known to exceed where it has no value.
     floors: dict[int, float]
 
-    def __call__(self, runs: range) -> tuple[Portion, np.ndarray]:
+    def __call__(self, runs: range) -> tuple[ChunkSummary, np.ndarray]:
         """With the portion come the runs that met and that settled each condition."""
         outcomes = self.repeats.outcomes(runs)
         values, table = outcomes.values, self.repeats.table(outcomes)
         counts = [condition.count(table, self.floors) for condition in self.conditions]
         counts += [(int(is_over.sum()), len(runs)) for is_over in values[:, -1, self.width :].T]
         series = values[:, : len(self.repeats.times) if self.width else 0, : self.width]
-        portion = Portion.of(series, table, np.zeros(len(runs), dtype=bool), None)
+        portion = ChunkSummary.of(series, table, np.zeros(len(runs), dtype=bool), None)
         return portion, np.array(counts, dtype=int).reshape(-1, 2)
 
 
 def summarise_runs(
-    recipe: Recipe,
+    recipe: StochasticConfig,
     given: np.ndarray,
     workers: Workers,
     *,
@@ -342,15 +352,15 @@ def summarise_runs(
     if not (kept or names or last):
         hint = "Add a measure to the model, or ask for --bands."
         raise refuse("E504", "there are no columns and no measures to summarise", hint=hint)
-    check_room(len(kept) * len(times) + len(names), runs)
+    check_summary_size(len(kept) * len(times) + len(names), runs)
     simulation = recipe.simulation(wanted)
-    repeats = Repeats(simulation, given, resolve_seed(seed), times, end, kept + last, wanted)
+    repeats = Replicates(simulation, given, resolve_seed(seed), times, end, kept + last, wanted)
     # Leaps stop at the reporting times, so their runs need them even where no band does.
     if not (kept or recipe.method == "tau"):
         repeats = replace(repeats, times=np.empty(0))
     elif not len(times):
         repeats = workers.until_over(repeats, min(runs, _TRIAL_RUNS), _MOST_STEPS)
-    check_room(len(kept) * len(repeats.times) + len(names), runs)
+    check_summary_size(len(kept) * len(repeats.times) + len(names), runs)
 
     floors = {at: end - watched.start for at, x in enumerate(names) if x == watched.duration}
     work = Summariser(repeats, len(kept), conditions, floors)
@@ -359,7 +369,7 @@ def summarise_runs(
     checked = ["" if name == watched.duration else name for name in names]
     cells = len(kept + last) * len(repeats.times) + len(names)
     with workers.share(work, repeats, runs, cells) as chunks:
-        found = gather(_counted(chunks, counts), levels, checked)
+        found = merge_chunks(_counted(chunks, counts), levels, checked)
 
     asked = [*(each.text for each in conditions), *extinct]
     shares = {
@@ -374,7 +384,7 @@ def summarise_runs(
 
     return Chance(
         found,
-        Layout(runner.columns, kept, repeats.times.copy() if kept else np.empty(0), wanted),
+        SummaryLayout(runner.columns, kept, repeats.times.copy() if kept else np.empty(0), wanted),
         shares,
         watched.extinct,
         seed=repeats.seed,
@@ -383,7 +393,9 @@ def summarise_runs(
     )
 
 
-def _counted(chunks: Iterable[tuple[Portion, np.ndarray]], total: np.ndarray) -> Iterator[Portion]:
+def _counted(
+    chunks: Iterable[tuple[ChunkSummary, np.ndarray]], total: np.ndarray
+) -> Iterator[ChunkSummary]:
     for portion, counts in chunks:
         total += counts
         yield portion
@@ -416,11 +428,11 @@ def _places(runner: Runner, columns: Names | None) -> list[int]:
     if columns is None:
         return list(range(len(runner.columns.names)))
     names = name_list("columns", columns)
-    return (runner.kept(names) or []) if names else []
+    return (runner.column_indices(names) or []) if names else []
 
 
 def _description(
-    recipe: Recipe, watched: Watched, repeats: Repeats, runs: int, names: list[str]
+    recipe: StochasticConfig, watched: Watched, repeats: Replicates, runs: int, names: list[str]
 ) -> list[str]:
     kind = "exact runs" if recipe.method == "gillespie" else "runs by tau-leaping"
     if recipe.dt:

@@ -14,15 +14,15 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.engine.ranges import parse_bounds
 from compartmentc.engine.solver import Solver
 from compartmentc.engine.workspace import Accuracy
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.dependencies import nodes_reached
 from compartmentc.model.elements import covered
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec, find_scenario, with_scenario
 from compartmentc.model.statements import Parameter, Prior
-from compartmentc.uncertainty.priors import Belief, belief_of, has_belief
-from compartmentc.uncertainty.summaries import Losses, Portion, runs_per_chunk
+from compartmentc.uncertainty.priors import TruncatedPrior, has_distribution, truncated_prior
+from compartmentc.uncertainty.summaries import ChunkSummary, FailureCounts, runs_per_chunk
 
 # MERGED
 # Which values are drawn, and from what.
@@ -36,7 +36,7 @@ class Varied:
 
     names: tuple[str, ...]
     slots: tuple[int, ...]
-    beliefs: tuple[Belief, ...]
+    beliefs: tuple[TruncatedPrior, ...]
     remarks: tuple[Diagnostic, ...]
 
     def values(self, shares: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ def choose_varied(
         names, remarks = _declared(slots, is_fixed)
         vary = dict.fromkeys(names)
 
-    beliefs: dict[int, Belief] = {}
+    beliefs: dict[int, TruncatedPrior] = {}
     # A range for one label wins over one for the whole.
     for name in sorted(vary, key=lambda name: -slots.find(name).size):
         places = slots.find(name).ravel()
@@ -83,22 +83,24 @@ def choose_varied(
     return Varied(tuple(map(slots.name, chosen)), chosen, ordered, tuple(remarks))
 
 
-def _belief(slots: Slots, name: str, ends: Any) -> Belief:
+def _belief(slots: Slots, name: str, ends: Any) -> TruncatedPrior:
     if ends is not None:
         bounds = parse_bounds(slots, name, ends)
-        return Belief(Prior("uniform", bounds), bounds)
+        return TruncatedPrior(Prior("uniform", bounds), bounds)
     owner = slots.owner(slots.find(name).flat[0])
     if not isinstance(owner, Parameter):
         hint = f"Give it one, as in --vary {name}=1:10."
         raise refuse("E687", f"the initial value of {name} has no range", hint=hint)
-    return belief_of(owner)
+    return truncated_prior(owner)
 
 
 def _declared(slots: Slots, is_fixed: np.ndarray) -> tuple[list[str], list[Diagnostic]]:
     """Bounds often say only what is possible, so they stand in for priors only if none is given."""
     spec = slots.spec
     free = [x for x in spec.parameters if not is_fixed[slots.slices[x.name]].all()]
-    bounded = [x.name for x in free if not x.prior and has_belief(x) and not _follows(spec, x)]
+    bounded = [
+        x.name for x in free if not x.prior and has_distribution(x) and not _follows(spec, x)
+    ]
     if any(each.prior for each in spec.parameters):
         names = [each.name for each in free if each.prior]
         message = f"only parameters with a prior are drawn, and not {listing(bounded)}"
@@ -210,15 +212,15 @@ class Trials:
         _ = self._measurer, self._solver
         compiled_loop()
 
-    def measured(self, values: np.ndarray) -> tuple[np.ndarray, Losses]:
+    def measured(self, values: np.ndarray) -> tuple[np.ndarray, FailureCounts]:
         """The measures as [run, column]."""
         table, failed, reason, heard = self._measures(values)
-        return table, Losses(len(values), int(failed.sum()), reason, heard)
+        return table, FailureCounts(len(values), int(failed.sum()), reason, heard)
 
-    def summarised(self, values: np.ndarray) -> Portion:
+    def summarised(self, values: np.ndarray) -> ChunkSummary:
         table, failed, reason, heard = self._measures(values)
         if self._solver is None or self.times is None:
-            return Portion.of(np.empty((len(values), 0, 0)), table, failed, reason, heard)
+            return ChunkSummary.of(np.empty((len(values), 0, 0)), table, failed, reason, heard)
         batch = self._solver.solve(
             self.times,
             self.given,
@@ -229,7 +231,9 @@ class Trials:
             threads=1,
         )
         reason = reason or next(iter(batch.failures.values()), None)
-        return Portion.of(batch.values, table, failed | batch.failed, reason, heard + batch.remarks)
+        return ChunkSummary.of(
+            batch.values, table, failed | batch.failed, reason, heard + batch.remarks
+        )
 
     def _measures(
         self, values: np.ndarray
@@ -243,10 +247,12 @@ class Trials:
         return self.measures.table(found.values), found.failed, reason, found.remarks
 
     @cached_property
-    def _measurer(self) -> Measurer | None:
+    def _measurer(self) -> MeasureEvaluator | None:
         if self.measures is None:
             return None
-        return Measurer(self.spec, self.measures.measures, self.scenario, is_paired=self.is_paired)
+        return MeasureEvaluator(
+            self.spec, self.measures.measures, self.scenario, is_paired=self.is_paired
+        )
 
     @cached_property
     def _solver(self) -> Solver | None:

@@ -17,7 +17,7 @@ from compartmentc.arguments import (
 )
 from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import run_chunks, spans
@@ -32,14 +32,14 @@ from compartmentc.uncertainty.designs import (
     draws_in,
 )
 from compartmentc.uncertainty.result import Sensitivity, Spread
-from compartmentc.uncertainty.summaries import check_room, gather
-from compartmentc.uncertainty.text import Layout, drawn_lines
+from compartmentc.uncertainty.summaries import check_summary_size, merge_chunks
+from compartmentc.uncertainty.text import SummaryLayout, drawn_lines
 
 _MOST_DRAWN = 100_000_000
 _FEWEST_SAMPLES, _MOST_SAMPLES = 64, 2**20
 
 
-class Drawing:
+class SamplingDesign:
     """A model under a scenario, with what is set and what is drawn. `spec` has no scenario."""
 
     def __init__(
@@ -67,8 +67,8 @@ class Drawing:
             "measures", [x.name for x in spec.measures] if measures is None else measures
         )
         columns = MeasureColumns(spec, names) if names else None
-        measurer = Measurer(spec, columns.measures if columns else [], self._scenario)
-        if measurer.reads_the_baseline and not paired:
+        measurer = MeasureEvaluator(spec, columns.measures if columns else [], self._scenario)
+        if measurer.needs_baseline and not paired:
             message = "baseline(...) keeps the model's own values, while the runs have drawn ones"
             hint = "For the effect of a policy under uncertainty, pass --paired, or paired=True."
             announce([Diagnostic("W695", message, hint=hint)])
@@ -90,14 +90,14 @@ class Drawing:
         cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
         if not cells:
             raise refuse("E504", "there are no columns and no measures to summarise")
-        check_room(cells, runs)
+        check_summary_size(cells, runs)
 
         seed, varied = resolve_seed(seed), self._varied
         pieces = spans(runs, chunk_size(runs, cells + len(varied.slots)))
         chunks = draws_in(pieces, varied, self._design, seed)
         portions = run_chunks(trials.summarised, chunks, label="Runs", total=len(pieces), **where)
         trials.prepare()
-        found = gather(portions, levels, layout.measure_names)
+        found = merge_chunks(portions, levels, layout.measure_names)
         announce(found.remarks)
 
         heading = f"{runs:,} runs from {DESIGNS[self._design]}, with seed {seed}"
@@ -128,20 +128,20 @@ class Drawing:
 
     def _with_bands(
         self, trials: Trials, times: Any, columns: Names | None
-    ) -> tuple[Trials, Layout]:
+    ) -> tuple[Trials, SummaryLayout]:
         runner = self._runner
         names = None if columns is None else name_list("columns", columns)
         has_no_end = self._spec.clock.end is None and times is None and trials.until is None
         # R0 needs no time line.
         if names == () or (names is None and has_no_end and trials.measures):
-            return trials, Layout(runner.columns, [], self._given[:0], trials.measures)
+            return trials, SummaryLayout(runner.columns, [], self._given[:0], trials.measures)
         # A time line that goes to inf is shown for as long as the middling run takes to settle.
         middling = dict(zip(self._varied.names, self._varied.medians(), strict=True))
         params = {**({} if self._params is None else self._params), **middling}
-        times = runner.job(params, trials.until, times, max_step=trials.accuracy.max_step).times
+        times = runner.request(params, trials.until, times, max_step=trials.accuracy.max_step).times
         until = times[-1] if self._spec.clock.end is None else trials.until
-        trials = replace(trials, times=times, kept=runner.kept(names), until=until)
-        return trials, Layout(runner.columns, trials.kept, times.copy(), trials.measures)
+        trials = replace(trials, times=times, kept=runner.column_indices(names), until=until)
+        return trials, SummaryLayout(runner.columns, trials.kept, times.copy(), trials.measures)
 
 
 def _ranges(vary: Any) -> dict[str, Any] | None:

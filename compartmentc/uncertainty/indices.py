@@ -14,7 +14,7 @@ from scipy.stats import rankdata
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.parallel import spans
 from compartmentc.uncertainty.designs import Trials, Varied, chunk_size, draws_in
-from compartmentc.uncertainty.summaries import Losses, undefined_remarks
+from compartmentc.uncertainty.summaries import FailureCounts, undefined_remarks
 
 # MERGED
 # Intervals from independent repeats of a design, by leaving out one repeat at a time.
@@ -48,7 +48,7 @@ _NOTHING = 1e-20
 _ALMOST_ONE = 1 - 1e-15
 
 
-def rank_correlations(points: np.ndarray, measures: np.ndarray) -> tuple[Estimate, np.ndarray]:
+def prcc(points: np.ndarray, measures: np.ndarray) -> tuple[Estimate, np.ndarray]:
     """Both are [sample, column], one replicate after another. Undefined samples are left out.
 
     With them comes the share of the variance of each measure's ranks that the points explain.
@@ -163,12 +163,12 @@ class Study:
 
 
 @dataclass(frozen=True)
-class Influences:
+class SensitivityIndices:
     """`estimates` has "prcc", or "first_order" and "total", or all three."""
 
     study: Study
     estimates: dict[str, Estimate]
-    losses: Losses
+    failures: FailureCounts
     remarks: tuple[Diagnostic, ...]
 
 
@@ -178,7 +178,9 @@ def rounded_up(samples: int, design: str) -> int:
     return REPLICATES * (1 << (each - 1).bit_length() if design == "sobol" else each)
 
 
-def study_influences(study: Study, trials: Trials, run_chunks: Callable[..., Any]) -> Influences:
+def study_influences(
+    study: Study, trials: Trials, run_chunks: Callable[..., Any]
+) -> SensitivityIndices:
     count, width = len(study.varied.slots), len(study.measures)
     if study.samples * (count + width) > _MOST_KEPT:
         message = f"{study.samples:,} samples of {count + width:,} values are too many to keep"
@@ -189,7 +191,7 @@ def study_influences(study: Study, trials: Trials, run_chunks: Callable[..., Any
     pieces = spans(study.samples // REPLICATES, size)
 
     points, values = np.empty((study.samples, count)), np.empty((study.samples, width))
-    sums, losses, done = SobolSums(width, count), Losses(), 0
+    sums, losses, done = SobolSums(width, count), FailureCounts(), 0
     lacking = np.zeros(width, dtype=int)
     trials.prepare()
     work, chunks = partial(_work, trials, wants_sobol), _chunks(study, pieces)
@@ -209,14 +211,14 @@ def study_influences(study: Study, trials: Trials, run_chunks: Callable[..., Any
 
     estimates, explained = {}, np.ones(width)
     if study.method != "sobol":
-        estimates["prcc"], explained = rank_correlations(points, values)
+        estimates["prcc"], explained = prcc(points, values)
     if wants_sobol:
         estimates["first_order"], estimates["total"] = sums.indices()
     is_constant = _is_constant(values, trials.accuracy.rtol)
     for array in (explained, *(array for each in estimates.values() for array in each)):
         array[is_constant] = np.nan
     remarks += _cautions(study.measures, estimates, is_constant, explained)
-    return Influences(study, estimates, losses, tuple(remarks))
+    return SensitivityIndices(study, estimates, losses, tuple(remarks))
 
 
 def _chunks(study: Study, pieces: list[range]) -> Iterator[np.ndarray]:
@@ -228,7 +230,7 @@ def _chunks(study: Study, pieces: list[range]) -> Iterator[np.ndarray]:
 
 def _work(
     trials: Trials, wants_sobol: bool, pairs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, Losses]:
+) -> tuple[np.ndarray, np.ndarray, FailureCounts]:
     runs = crossed(pairs[:, 0], pairs[:, 1]) if wants_sobol else pairs[:, :1]
     table, losses = trials.measured(runs.reshape(-1, runs.shape[2]))
     return pairs[:, 0], table.reshape(*runs.shape[:2], -1), losses

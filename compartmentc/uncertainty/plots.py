@@ -11,14 +11,16 @@ from matplotlib.ticker import PercentFormatter
 from compartmentc.diagnostics import refuse
 from compartmentc.results import style
 from compartmentc.simulation.plots import Panel, arrange, merged
-from compartmentc.uncertainty.indices import LEVEL, Influences
-from compartmentc.uncertainty.summaries import Gathered
-from compartmentc.uncertainty.text import TITLES, Layout, by_importance, percent
+from compartmentc.uncertainty.indices import LEVEL, SensitivityIndices
+from compartmentc.uncertainty.summaries import RunSummary
+from compartmentc.uncertainty.text import TITLES, SummaryLayout, by_importance, percent
 
 _BARS = 40
 
 
-def plot_spread(found: Gathered, layout: Layout, names: Sequence[str], ax: Axes | None) -> Any:
+def plot_spread(
+    found: RunSummary, layout: SummaryLayout, names: Sequence[str], ax: Axes | None
+) -> Any:
     places = {name: layout.measure_places(name) for name in names}
     series = [name for name in names if places[name] is None]
     measures = [int(at) for each in places.values() if each is not None for at in each.flat]
@@ -33,7 +35,7 @@ def plot_spread(found: Gathered, layout: Layout, names: Sequence[str], ax: Axes 
 
     spec = layout.columns.spec
     if ax is None:
-        title = f"{spec.title or spec.name}\n{found.losses.runs - found.losses.failed:,} runs"
+        title = f"{spec.title or spec.name}\n{found.failures.runs - found.failures.failed:,} runs"
         title += f": {_key(levels)}" if panels else ""
         axes = style.new_panels(len(panels) + len(measures), title)
     elif len(measures) + bool(panels) > 1:
@@ -46,7 +48,7 @@ def plot_spread(found: Gathered, layout: Layout, names: Sequence[str], ax: Axes 
     for one, panel in zip(axes, panels, strict=False):
         style.finish_time_axes(one, spec.clock, panel.label, _bands(one, times, panel, len(levels)))
     for one, place in zip(axes[len(panels) :], measures, strict=False):
-        _histogram(one, found.outlines[:, place], layout.measure_names[place])
+        _histogram(one, found.histogram_samples[:, place], layout.measure_names[place])
     return style.axes_or_array(axes)
 
 
@@ -112,7 +114,9 @@ def _bar_edges(values: np.ndarray) -> list[float]:
 _MOST_PARAMETERS = 10
 
 
-def plot_influences(found: Influences, title: str, rows: Sequence[int], ax: Axes | None) -> Any:
+def plot_influences(
+    found: SensitivityIndices, title: str, rows: Sequence[int], ax: Axes | None
+) -> Any:
     if ax is None:
         title += f"\n{found.study.samples:,} samples, with {LEVEL:.0%} intervals"
         panels = style.new_panels(len(rows), title)
@@ -125,7 +129,7 @@ def plot_influences(found: Influences, title: str, rows: Sequence[int], ax: Axes
     return style.axes_or_array(panels)
 
 
-def _bars(axes: Axes, found: Influences, row: int) -> None:
+def _bars(axes: Axes, found: SensitivityIndices, row: int) -> None:
     names, label = found.study.varied.names, found.study.measures[row]
     order = by_importance(found, row)[:_MOST_PARAMETERS]
     if len(order) < len(names):

@@ -23,7 +23,7 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
 _EDGE = 2.0**-53
 
 
-class Belief:
+class TruncatedPrior:
     """A distribution in the parameter's declared unit. `mass` is the share within the bounds."""
 
     def __init__(self, prior: Prior, bounds: tuple[float, float]) -> None:
@@ -58,18 +58,18 @@ class Belief:
         return f"{text} cut to {self.low:g} to {self.high:g}" if self._is_cut else text
 
 
-def has_belief(parameter: Parameter) -> bool:
+def has_distribution(parameter: Parameter) -> bool:
     low, high = parameter.bounds
     return parameter.prior is not None or 0 < high - low < math.inf
 
 
-def belief_of(parameter: Parameter) -> Belief:
+def truncated_prior(parameter: Parameter) -> TruncatedPrior:
     """The parameter's prior, or with none a uniform one between its bounds."""
     name = parameter.name
-    if not has_belief(parameter):
+    if not has_distribution(parameter):
         hint = f"Add 'in LOW to HIGH', or a prior such as '~ lognormal(1, 0.5)', to param {name}."
         raise refuse("E687", f"{name} has no prior and no finite range", parameter.place, hint)
-    belief = Belief(parameter.prior or Prior("uniform", parameter.bounds), parameter.bounds)
+    belief = TruncatedPrior(parameter.prior or Prior("uniform", parameter.bounds), parameter.bounds)
     if not belief.mass > 1e-300:
         message = f"the prior of {name} gives no weight to any value within its bounds"
         raise refuse("E687", message, parameter.place, "Change the prior or the bounds.")

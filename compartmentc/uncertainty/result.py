@@ -10,10 +10,10 @@ from compartmentc.diagnostics import Diagnostic, InputError, brief_lines, listin
 from compartmentc.results.base import ShownAsTable
 from compartmentc.results.table import OutputTable, dates_of, finite_or_none
 from compartmentc.uncertainty import text
-from compartmentc.uncertainty.indices import LEVEL, Influences
-from compartmentc.uncertainty.summaries import Gathered, Statistics, of_columns
+from compartmentc.uncertainty.indices import LEVEL, SensitivityIndices
+from compartmentc.uncertainty.summaries import RunSummary, Statistics, of_columns
 from compartmentc.uncertainty.text import (
-    Layout,
+    SummaryLayout,
     distributions_text,
     influences_sheet,
     influences_text,
@@ -36,25 +36,25 @@ class Spread(ShownAsTable):
 
     def __init__(
         self,
-        found: Gathered,
-        layout: Layout,
+        found: RunSummary,
+        layout: SummaryLayout,
         *,
         seed: int,
         description: Sequence[str] = (),
         facts: Mapping[str, Any] | None = None,
     ) -> None:
-        self._found, self._layout, self._seed = found, layout, seed
+        self._summary, self._layout, self._seed = found, layout, seed
         self._description, self._facts = tuple(description), dict(facts or {})
 
     @property
     def runs(self) -> int:
         """How many runs were made, with those that failed."""
-        return self._found.losses.runs
+        return self._summary.failures.runs
 
     @property
     def failed_runs(self) -> int:
         """How many runs failed. They are left out of every statistic."""
-        return self._found.losses.failed
+        return self._summary.failures.failed
 
     @property
     def seed(self) -> int:
@@ -83,14 +83,14 @@ class Spread(ShownAsTable):
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return self._found.remarks
+        return self._summary.remarks
 
     def __getitem__(self, name: str) -> Statistics:
         if not isinstance(name, str):
             raise wrong_type("a name", name, 'text such as "I"')
         if (places := self._layout.measure_places(name)) is not None:
-            return of_columns(self._found.measures, places)
-        return of_columns(self._found.series, self._layout.as_runs(np.empty(0)).positions(name))
+            return of_columns(self._summary.measures, places)
+        return of_columns(self._summary.series, self._layout.as_runs(np.empty(0)).positions(name))
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self.columns, *self.measures])
@@ -111,7 +111,7 @@ class Spread(ShownAsTable):
         """What was run, the distribution of each measure, and the warnings."""
         blocks = ["\n".join(self._description)] if self._description else []
         if self.measures:
-            blocks.append(distributions_text(self.measures, self._found.measures, self.runs))
+            blocks.append(distributions_text(self.measures, self._summary.measures, self.runs))
         return "\n\n".join([*blocks, *map(str, self.warnings if warnings else ())])
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -129,12 +129,12 @@ class Spread(ShownAsTable):
             "failed_runs": self.failed_runs,
             "seed": self.seed,
         }
-        whole |= {**self._facts, "measures": _by_column(self.measures, self._found.measures)}
+        whole |= {**self._facts, "measures": _by_column(self.measures, self._summary.measures)}
         if self.columns:
             whole["t"] = self.t
             if (dates := self.dates) is not None:
                 whole["date"] = dates.astype(str)
-            whole["bands"] = _by_column(self.columns, self._found.series)
+            whole["bands"] = _by_column(self.columns, self._summary.series)
         whole["warnings"] = brief_lines(self.warnings)
         return finite_or_none(whole)
 
@@ -147,15 +147,15 @@ class Spread(ShownAsTable):
 
         for name in names:
             self[name]
-        return plot_spread(self._found, self._layout, names, ax)
+        return plot_spread(self._summary, self._layout, names, ax)
 
 
 def measures_sheet(spread: Spread) -> OutputTable:
-    return text.measures_sheet(spread._layout, spread._found.measures)
+    return text.measures_sheet(spread._layout, spread._summary.measures)
 
 
 def bands_sheet(spread: Spread) -> OutputTable:
-    return text.bands_sheet(spread._layout, spread._found.series)
+    return text.bands_sheet(spread._layout, spread._summary.series)
 
 
 def _by_column(names: Sequence[str], statistics: Statistics) -> dict[str, dict[str, Any]]:
@@ -177,7 +177,7 @@ class Sensitivity(ShownAsTable):
     `first_order` and `total`, each with a `_low` and a `_high`.
     """
 
-    def __init__(self, found: Influences, title: str) -> None:
+    def __init__(self, found: SensitivityIndices, title: str) -> None:
         self._found, self._title = found, title
 
     @property
@@ -196,11 +196,11 @@ class Sensitivity(ShownAsTable):
     @property
     def runs(self) -> int:
         """How many runs were made, with those that failed."""
-        return self._found.losses.runs
+        return self._found.failures.runs
 
     @property
     def failed_runs(self) -> int:
-        return self._found.losses.failed
+        return self._found.failures.failed
 
     @property
     def seed(self) -> int:

@@ -67,7 +67,7 @@ def of_columns(statistics: Statistics, places: np.ndarray) -> Statistics:
 
 
 @dataclass(frozen=True)
-class Part:
+class SortedChunk:
     """One chunk's values as [cell, run], sorted, with the undefined ones last."""
 
     shape: tuple[int, ...]
@@ -78,7 +78,7 @@ class Part:
     is_whole: np.ndarray
 
     @staticmethod
-    def of(values: np.ndarray) -> "Part":
+    def of(values: np.ndarray) -> "SortedChunk":
         """`values` is [run, *cells]. What is not finite counts as undefined."""
         cells = math.prod(values.shape[1:])
         ordered = np.array(values.reshape(len(values), cells).T, dtype=float, order="C")
@@ -98,10 +98,10 @@ class Part:
             squares = np.einsum("ij,ij->i", offsets, offsets) - count * shift**2
         is_whole = middle == np.rint(middle)
         is_whole[is_whole] = ((rest := offsets[is_whole]) == np.rint(rest)).all(axis=1)
-        return Part(values.shape[1:], ordered, count, middle + shift, squares, is_whole)
+        return SortedChunk(values.shape[1:], ordered, count, middle + shift, squares, is_whole)
 
 
-class Tally:
+class StreamingStatistics:
     """The same parts in the same order give the same statistics, to the last digit."""
 
     _count: np.ndarray
@@ -116,7 +116,7 @@ class Tally:
         self._waiting: list[np.ndarray] = []
         self._edges: np.ndarray | None = None
 
-    def add(self, part: Part) -> None:
+    def add(self, part: SortedChunk) -> None:
         if not self.runs:
             self._begin(part)
         self.runs += part.ordered.shape[1]
@@ -152,7 +152,7 @@ class Tally:
         arrays += [each.T.reshape(len(shares), *self._shape) for each in (quantiles, errors)]
         return Statistics(tuple(shares.tolist()), *arrays)
 
-    def _begin(self, part: Part) -> None:
+    def _begin(self, part: SortedChunk) -> None:
         cells, self._shape = len(part.count), part.shape
         self._kept = min(max(_ROOM // max(1, cells), _FEWEST_KEPT), _MOST_KEPT)
         self._count, self._is_whole = np.zeros(cells, dtype=int), np.ones(cells, dtype=bool)
@@ -245,7 +245,7 @@ _OUTLINE = 1000
 
 
 @dataclass(frozen=True)
-class Losses:
+class FailureCounts:
     """How many runs were made, how many of them failed, and why the first of those did."""
 
     runs: int = 0
@@ -254,10 +254,10 @@ class Losses:
     # The remarks on the runs that did not fail.
     heard: tuple[Diagnostic, ...] = ()
 
-    def __add__(self, later: "Losses") -> "Losses":
+    def __add__(self, later: "FailureCounts") -> "FailureCounts":
         reason = self.reason or later.reason
         heard = unique_by_code(self.heard, later.heard)
-        return Losses(self.runs + later.runs, self.failed + later.failed, reason, heard)
+        return FailureCounts(self.runs + later.runs, self.failed + later.failed, reason, heard)
 
     def remarks(self, consequence: str) -> list[Diagnostic]:
         """A warning if some runs failed. If all did, that is an error."""
@@ -275,12 +275,12 @@ class Losses:
 
 
 @dataclass(frozen=True)
-class Portion:
+class ChunkSummary:
     """What a chunk sends back."""
 
-    series: Part
-    measures: Part
-    losses: Losses
+    series: SortedChunk
+    measures: SortedChunk
+    failures: FailureCounts
 
     @staticmethod
     def of(
@@ -289,42 +289,42 @@ class Portion:
         failed: np.ndarray,
         reason: Diagnostic | None,
         heard: tuple[Diagnostic, ...] = (),
-    ) -> "Portion":
+    ) -> "ChunkSummary":
         """`series` is [run, time, column] and `measures` is [run, column]."""
         if failed.any():
             series = np.where(failed[:, None, None], np.nan, series)
             measures = np.where(failed[:, None], np.nan, measures)
-        losses = Losses(len(failed), int(failed.sum()), reason, heard)
-        return Portion(Part.of(series), Part.of(measures), losses)
+        losses = FailureCounts(len(failed), int(failed.sum()), reason, heard)
+        return ChunkSummary(SortedChunk.of(series), SortedChunk.of(measures), losses)
 
 
 @dataclass(frozen=True)
-class Gathered:
+class RunSummary:
     series: Statistics
     measures: Statistics
     # Evenly spaced quantiles of each measure, as [level, column]: a sample to draw a histogram of.
-    outlines: np.ndarray
-    losses: Losses
+    histogram_samples: np.ndarray
+    failures: FailureCounts
     remarks: tuple[Diagnostic, ...]
 
 
-def check_room(cells: int, runs: int) -> None:
+def check_summary_size(cells: int, runs: int) -> None:
     most = _MOST_HELD // min(max(runs, 64), _HELD_RUNS)
     if cells > most:
         message = f"each run has {cells:,} numbers to summarise; the limit is {most:,}"
         raise refuse("E690", message, hint="Ask for fewer --columns or --times.")
 
 
-def gather(
-    portions: Iterable[Portion], levels: Sequence[float], measure_names: Sequence[str] = ()
-) -> Gathered:
+def merge_chunks(
+    portions: Iterable[ChunkSummary], levels: Sequence[float], measure_names: Sequence[str] = ()
+) -> RunSummary:
     """A measure that has a name in `measure_names` draws a warning if it is ever undefined."""
-    series, measures, losses = Tally(), Tally(), Losses()
+    series, measures, losses = StreamingStatistics(), StreamingStatistics(), FailureCounts()
     try:
         for portion in portions:
             series.add(portion.series)
             measures.add(portion.measures)
-            losses += portion.losses
+            losses += portion.failures
     finally:
         # After Ctrl-C, this is what stops the chunks that are under way.
         getattr(portions, "close", lambda: None)()
@@ -340,7 +340,7 @@ def gather(
 
     points = min(finished, _OUTLINE)
     outlines = measures.statistics(((np.arange(points) + 0.5) / points).tolist()).quantiles
-    return Gathered(over_time, overall, outlines, losses, tuple(remarks))
+    return RunSummary(over_time, overall, outlines, losses, tuple(remarks))
 
 
 def undefined_remarks(lacking: dict[str, int], runs: int, consequence: str) -> list[Diagnostic]:

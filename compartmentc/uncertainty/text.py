@@ -11,12 +11,12 @@ from compartmentc.measures.plan import MeasureColumns
 from compartmentc.results.table import Column, OutputTable, dates_of, number_text, text_table
 from compartmentc.simulation.trajectories import Columns, Trajectories
 from compartmentc.uncertainty.designs import DESIGNS, Varied
-from compartmentc.uncertainty.indices import LEVEL, Influences
+from compartmentc.uncertainty.indices import LEVEL, SensitivityIndices
 from compartmentc.uncertainty.summaries import Statistics
 
 
 @dataclass(frozen=True)
-class Layout:
+class SummaryLayout:
     """`kept` lists the columns that are summarised over time, if not all are.
 
     `extras` names the numbers for each run that follow the model's own measures.
@@ -72,12 +72,12 @@ def percent(level: float) -> str:
     return f"{100 * level:.12g}"
 
 
-def measures_sheet(layout: Layout, statistics: Statistics) -> OutputTable:
+def measures_sheet(layout: SummaryLayout, statistics: Statistics) -> OutputTable:
     named = statistics_by_name(statistics)
     return OutputTable(["measure", *named], [layout.measure_names, *named.values()])
 
 
-def bands_sheet(layout: Layout, statistics: Statistics) -> OutputTable:
+def bands_sheet(layout: SummaryLayout, statistics: Statistics) -> OutputTable:
     """A row for each quantity and time."""
     names, clock = layout.series_names, layout.columns.spec.clock
     keys: dict[str, Column] = {"quantity": [name for name in names for _ in layout.times]}
@@ -147,7 +147,7 @@ def drawn_lines(varied: Varied) -> list[str]:
     return [f"  {name} ~ {belief}" for name, belief in varied.described().items()]
 
 
-def named_arrays(found: Influences) -> dict[str, np.ndarray]:
+def named_arrays(found: SensitivityIndices) -> dict[str, np.ndarray]:
     return {
         name + ending: array
         for name, estimate in found.estimates.items()
@@ -155,23 +155,23 @@ def named_arrays(found: Influences) -> dict[str, np.ndarray]:
     }
 
 
-def by_importance(found: Influences, row: int) -> list[int]:
+def by_importance(found: SensitivityIndices, row: int) -> list[int]:
     """By the total index if there is one, and else by the size of the correlation."""
     keys = [-np.abs(np.nan_to_num(each.value[row])) for each in found.estimates.values()]
     return np.lexsort(keys).tolist()
 
 
-def influences_sheet(found: Influences) -> OutputTable:
+def influences_sheet(found: SensitivityIndices) -> OutputTable:
     measures, names, arrays = found.study.measures, found.study.varied.names, named_arrays(found)
     keys = [measure for measure in measures for _ in names], list(names) * len(measures)
     numbers = (array.ravel() for array in arrays.values())
     return OutputTable(["measure", "parameter", *arrays], [*keys, *numbers], keys=2)
 
 
-def influences_text(found: Influences) -> str:
+def influences_text(found: SensitivityIndices) -> str:
     study = found.study
     heading = f"{study.samples:,} samples from {DESIGNS[study.design]}"
-    heading += f" ({found.losses.runs:,} runs), with seed {study.seed}"
+    heading += f" ({found.failures.runs:,} runs), with seed {study.seed}"
     blocks = ["\n".join([heading, *drawn_lines(study.varied)])]
     for row, measure in enumerate(study.measures):
         order = by_importance(found, row)

@@ -8,7 +8,7 @@ from scipy.special import lambertw
 
 import compartmentc as cc
 from compartmentc.language import parse
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 
 DECAY = "A -> B : k*A\nparam k = 0.1\ninit A = 100\n"
 SIR = """
@@ -22,7 +22,7 @@ init I = 1
 
 
 def measure(text, params=None, scenario=None, names=None, **options):
-    measurer = Measurer(parse(text), names, scenario)
+    measurer = MeasureEvaluator(parse(text), names, scenario)
     measured = measurer.measure(measurer.slots.given(params), **options)
     measured.check()
     return {name: values[0] for name, values in measured.values.items()}
@@ -88,7 +88,7 @@ def test_r0_is_a_measure_of_every_model_and_needs_no_time_line():
 
 
 def test_each_run_of_an_endless_ensemble_reaches_its_final_size():
-    measurer = Measurer(parse(SIR + "time 0 to inf\nmeasure left = final(S)"))
+    measurer = MeasureEvaluator(parse(SIR + "time 0 to inf\nmeasure left = final(S)"))
     ratios = np.array([0.5, 1.02, 1.5, 3, 8])
     slots = measurer.slots.find("beta").ravel()
     measured = measurer.measure(measurer.slots.given(), slots, ratios[:, None] / 10)
@@ -167,7 +167,9 @@ def test_a_discounted_total_of_something_seasonal_settles():
 
 
 def test_a_failed_run_leaves_the_others():
-    measurer = Measurer(parse("A -> : v\ninit A = 10\nparam v\ntime 0 to 5\nmeasure m = final(A)"))
+    measurer = MeasureEvaluator(
+        parse("A -> : v\ninit A = 10\nparam v\ntime 0 to 5\nmeasure m = final(A)")
+    )
     measured = measurer.measure(measurer.slots.given(), [0], [[1.0], [3.0], [0.5]])
     assert measured.values["m"] == pytest.approx([5, math.nan, 7.5], nan_ok=True)
     assert list(measured.failures) == [1]

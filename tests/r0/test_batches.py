@@ -7,7 +7,7 @@ import compartmentc as cc
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.solver import Accuracy
 from compartmentc.language import parse
-from compartmentc.measures.passes import ReproductionNumbers, Runs
+from compartmentc.measures.passes import ReproductionNumbers, RunInputs
 
 START = "init S = 990; init I = 10;"
 
@@ -40,7 +40,7 @@ def test_each_run_is_judged_on_its_own(text, name, values, expected):
     text = text.replace(";", "\n")
     spec, faults = parse(text), {}
     slots = Slots(spec)
-    runs = Runs(slots.given(), slots.find(name).ravel(), np.c_[values], Accuracy(), 1)
+    runs = RunInputs(slots.given(), slots.find(name).ravel(), np.c_[values], Accuracy(), 1)
     numbers = ReproductionNumbers(spec).of(runs, np.arange(len(values)), faults, [])
     found = [faults[run].code if run in faults else x for run, x in enumerate(numbers)]
     assert found == pytest.approx(expected)

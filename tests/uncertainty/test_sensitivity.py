@@ -6,7 +6,7 @@ from commandline import run_command
 from scipy import stats
 
 import compartmentc as cc
-from compartmentc.uncertainty.indices import rank_correlations
+from compartmentc.uncertainty.indices import prcc
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
 
@@ -88,7 +88,7 @@ def test_rank_correlations_are_those_of_residuals():
         others = np.column_stack([np.ones(320), np.delete(x, column, axis=1)])
         rests = (z - others @ np.linalg.lstsq(others, z)[0] for z in (x[:, column], y))
         expected.append(stats.pearsonr(*rests).statistic)
-    assert rank_correlations(points, measure[:, None])[0].value[0] == pytest.approx(expected)
+    assert prcc(points, measure[:, None])[0].value[0] == pytest.approx(expected)
 
 
 def test_one_parameter_that_settles_all():

@@ -3,15 +3,20 @@ import pytest
 from scipy import stats
 
 import compartmentc as cc
-from compartmentc.uncertainty.summaries import Part, Portion, Tally, gather
+from compartmentc.uncertainty.summaries import (
+    ChunkSummary,
+    SortedChunk,
+    StreamingStatistics,
+    merge_chunks,
+)
 
 LEVELS = (0.001, 0.025, 0.25, 0.5, 0.75, 0.975)
 
 
 def tallied(values, size=4000, levels=LEVELS):
-    tally = Tally()
+    tally = StreamingStatistics()
     for first in range(0, len(values), size):
-        tally.add(Part.of(values[first : first + size]))
+        tally.add(SortedChunk.of(values[first : first + size]))
     return tally.statistics(levels)
 
 
@@ -76,11 +81,13 @@ def test_a_quantile_beyond_the_runs_has_no_error():
 def test_failed_and_undefined_runs_are_left_out_and_told():
     reason = cc.Diagnostic("E610", "S falls below zero")
     measures = np.array([[1.0], [np.nan], [3.0], [100.0]])
-    portion = Portion.of(np.ones((4, 2, 1)), measures, np.arange(4) == 3, reason)
-    found = gather([portion], [0.5], ["onset"])
+    portion = ChunkSummary.of(np.ones((4, 2, 1)), measures, np.arange(4) == 3, reason)
+    found = merge_chunks([portion], [0.5], ["onset"])
     assert (found.measures.mean[0], found.series.count.tolist()) == (2, [[3], [3]])
     assert [each.code for each in found.remarks] == ["W688", "W689"]
     assert "onset in 1" in found.remarks[1].message
 
     with pytest.raises(cc.ComputationError, match="below zero"):
-        gather([Portion.of(np.ones((4, 2, 1)), measures, np.ones(4, bool), reason)], [0.5])
+        merge_chunks(
+            [ChunkSummary.of(np.ones((4, 2, 1)), measures, np.ones(4, bool), reason)], [0.5]
+        )

@@ -25,12 +25,12 @@ from compartmentc.inference.multistart import USUAL_STARTS, find_optima
 from compartmentc.inference.problem import Problem
 from compartmentc.inference.residuals import residuals_of
 from compartmentc.inference.result import FitResult, FittedSeries
-from compartmentc.measures.evaluate import Measurer
+from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.parallel.chunks import Progress
 from compartmentc.standalone.likelihoods import Score, expected_values
 from compartmentc.standalone.optimiser import Optima, maximise
-from compartmentc.uncertainty.priors import Belief
+from compartmentc.uncertainty.priors import TruncatedPrior
 
 # MERGED
 # Where the posterior lies. A sampler that began at a poor guess might never find out.
@@ -76,7 +76,7 @@ def find_modes(problem: Problem, beliefs: Beliefs, random: np.random.RandomState
     return _distinct(tops)
 
 
-def _prior_terms(belief: Belief | Even, values: np.ndarray, width: float) -> np.ndarray:
+def _prior_terms(belief: TruncatedPrior | Even, values: np.ndarray, width: float) -> np.ndarray:
     """The log prior, its slope and its curvature, by differences.
 
     Distances from the ends are multiplied in, which keeps each mode strictly between them.
@@ -296,7 +296,9 @@ class Derived:
         self, columns: MeasureColumns, points: np.ndarray, remarks: list[Diagnostic]
     ) -> dict[str, np.ndarray]:
         problem = self._problem
-        measurer = Measurer(problem.written, columns.measures, problem.scenario, is_paired=True)
+        measurer = MeasureEvaluator(
+            problem.written, columns.measures, problem.scenario, is_paired=True
+        )
         measure = partial(
             measurer.measure, problem.given, problem.unknowns.slots, accuracy=measurer.accuracy()
         )

@@ -17,7 +17,7 @@ from compartmentc.inference.result import FitResult
 from compartmentc.model.expressions import Ref
 from compartmentc.model.statements import Parameter
 from compartmentc.standalone.likelihoods import log_densities
-from compartmentc.uncertainty.priors import Belief, belief_of, has_belief
+from compartmentc.uncertainty.priors import TruncatedPrior, has_distribution, truncated_prior
 
 # In standard errors: how far an estimate with no bound is followed.
 _REACH = 100
@@ -48,21 +48,21 @@ class Even:
         return np.where((self.low <= values) & (values <= self.high), density, -np.inf)
 
 
-Beliefs: TypeAlias = Sequence[Belief | Even]
+Beliefs: TypeAlias = Sequence[TruncatedPrior | Even]
 
 
-def stated_beliefs(unknowns: Unknowns) -> list[Belief]:
+def stated_beliefs(unknowns: Unknowns) -> list[TruncatedPrior]:
     """A flat prior with no end may leave no posterior, and no run of a sampler would show it."""
     beliefs = []
     for name, owner in zip(unknowns.names, unknowns.owners, strict=True):
         if not isinstance(owner, Parameter):
             hint = f"Write 'init {name} = first' and 'param first in 0 to 100', and estimate first."
             raise refuse("E480", f"the initial value {name} has no prior", owner.place, hint)
-        if not has_belief(owner):
+        if not has_distribution(owner):
             message = f"{name} has no prior and no finite range, so its prior would be improper"
             hint = "Add 'in LOW to HIGH', or a prior such as '~ lognormal(1, 0.5)'."
             raise refuse("E480", message, owner.place, hint)
-        beliefs.append(belief_of(owner))
+        beliefs.append(truncated_prior(owner))
     return beliefs
 
 
