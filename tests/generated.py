@@ -4,13 +4,13 @@ import types
 
 from compartmentc import language
 from compartmentc.codegen.modules import generate_modules
-from compartmentc.r0.driver import for_module
+from compartmentc.r0.driver import r0_for_module
 
 
 def module_texts(model, r0=False, folder=None):
     """`model` is the text of a model, or the name of a bundled one."""
     spec = language.parse(model, folder=folder) if "\n" in model else language.load(model)
-    return generate_modules(*for_module(spec)) if r0 else generate_modules(spec)
+    return generate_modules(*r0_for_module(spec)) if r0 else generate_modules(spec)
 
 
 def solver_of(model, **options):

@@ -8,7 +8,7 @@ from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.files import FORCE_HINT, check_destination, make_folder, write_file
 from compartmentc.model.spec import Spec
-from compartmentc.r0.driver import for_module
+from compartmentc.r0.driver import r0_for_module
 from compartmentc.standalone.next_generation import Transmission
 
 _SEAL = "# Written by compartmentc, which replaces this file only if it is unedited: "
@@ -32,7 +32,7 @@ def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
 def _with_r0(spec: Spec) -> tuple[Spec, Transmission | None, list[Diagnostic]]:
     """A model that has no R0 still gets its solver."""
     try:
-        return for_module(spec)
+        return r0_for_module(spec)
     except CompartmentcError:
         return spec, None, []
 

@@ -611,12 +611,14 @@ class StabilityMethods(ModelBase):
 
         `free` is a name, or a name with a range, as in {"M": (0, 180)}.
         """
-        from compartmentc.thresholds.problem import Question
+        from compartmentc.thresholds.problem import ThresholdProblem
         from compartmentc.thresholds.result import Threshold
         from compartmentc.thresholds.search import find_threshold, formula_alone
 
         spec = self._under(scenario)
-        asked = Question(self._spec, params, free, measure, target, scenario, until, max_step)
+        asked = ThresholdProblem(
+            self._spec, params, free, measure, target, scenario, until, max_step
+        )
         if lack := asked.lack():
             [dial] = asked.dials(1, is_searched=False)
             found = formula_alone(asked.gauge, asked.given, dial, asked.target, lack)
@@ -638,12 +640,14 @@ class StabilityMethods(ModelBase):
         max_step: float | None = None,
     ) -> "ThresholdRegion":
         """For two `free` parameters, where R0 is below 1, or a `measure` below its `target`."""
-        from compartmentc.thresholds.problem import Question
+        from compartmentc.thresholds.problem import ThresholdProblem
         from compartmentc.thresholds.result import ThresholdRegion
         from compartmentc.thresholds.search import find_region
 
         spec = self._under(scenario)
-        asked = Question(self._spec, params, free, measure, target, scenario, until, max_step)
+        asked = ThresholdProblem(
+            self._spec, params, free, measure, target, scenario, until, max_step
+        )
         if lack := asked.lack():
             raise lack
         first, second = asked.dials(2)
@@ -663,12 +667,12 @@ class StabilityMethods(ModelBase):
 
         With a `free` parameter, also the value at which each group's sum is 1.
         """
-        from compartmentc.thresholds.problem import Question
+        from compartmentc.thresholds.problem import ThresholdProblem
         from compartmentc.thresholds.result import GroupThresholds
         from compartmentc.thresholds.search import group_conditions
 
         spec = self._under(scenario)
-        asked = Question(self._spec, params, free, "R0", target, scenario, None, None)
+        asked = ThresholdProblem(self._spec, params, free, "R0", target, scenario, None, None)
         dial = None if free is None else asked.dials(1)[0]
         found = group_conditions(spec, asked.given, dial, asked.target)
         announce(found.remarks)

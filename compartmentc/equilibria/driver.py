@@ -12,11 +12,11 @@ from compartmentc.equilibria.solve import Rest, Search
 from compartmentc.equilibria.system import System
 from compartmentc.model.dependencies import reads_history, reads_time
 from compartmentc.model.spec import Spec
-from compartmentc.r0.batch import evaluator_for, work_out
+from compartmentc.r0.batch import evaluate_ngm, evaluator_for
 from compartmentc.r0.generic_values import filled_in, lacking_values, lacks_a_switch
 from compartmentc.r0.network import Network, state_listing
 from compartmentc.r0.structure import Structure, find_structure
-from compartmentc.r0.warnings import feeding_chains, transient
+from compartmentc.r0.warnings import one_way_contact_warning, transient
 from compartmentc.standalone.next_generation import NoReproductionNumber
 
 MOST_STATES = 1000
@@ -116,7 +116,7 @@ def _with_stand_ins(
     for seed in range(_STAND_IN_DRAWS):
         values = filled_in(evaluator, given, seed).copy()
         with contextlib.suppress(NoReproductionNumber):
-            case = work_out(evaluator, structure, values, seed)
+            case = evaluate_ngm(evaluator, structure, values, seed)
             if case.has_stand_ins:
                 values[-len(case.initial) :] = case.initial
             if min(case.radii, default=0) > 1.05:
@@ -148,10 +148,10 @@ def _about_the_disease(
 ) -> list[Diagnostic]:
     """Of the warnings on R0, those that bear on which equilibria there are and on their kinds."""
     try:
-        case = work_out(evaluator, structure, given)
+        case = evaluate_ngm(evaluator, structure, given)
     except (NoReproductionNumber, InputError):
         return []
-    found = [feeding_chains(structure, case.generation)]
+    found = [one_way_contact_warning(structure, case.generation)]
     if unsettled := transient(structure, case):
         # What follows the semicolon is about R0 alone.
         cause, hint = unsettled.message.partition(";")[0], unsettled.hint

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from compartmentc.equilibria.system import Spectrum, System, spectrum_at
 from compartmentc.r0.batch import stated_values
-from compartmentc.standalone.disease_free import resting_point, without_infection
+from compartmentc.standalone.disease_free import steady_state, without_infection
 from compartmentc.standalone.next_generation import TRACE, Transmission
 
 # MERGED
@@ -32,7 +32,7 @@ _LEVELS = np.r_[np.geomspace(1e-8, 1e-4, 12, endpoint=False), np.geomspace(1e-4,
 _MOST_ROOTS = 6
 
 
-class Balance:
+class NewtonSolver:
     def __init__(self, system: System, support: np.ndarray) -> None:
         self._system, self._support = system, support
         self._states = np.flatnonzero(support)
@@ -254,7 +254,7 @@ class Search:
             self._polish(start)
         size = system.live.sum()
         for support in sorted(self.supports.masks, key=lambda mask: -mask.sum()):
-            balance = Balance(system, support)
+            balance = NewtonSolver(system, support)
             for start in balance.starts(24 if size <= 50 else 8 if size <= 250 else 3):
                 self._try(balance, start)
             for start in balance.starts_by_continuation() if size <= 100 else ():
@@ -274,8 +274,8 @@ class Search:
         if spec.disease_free:
             stated, _ = stated_values(spec, point.probed(system.time, point.initial))
             yield np.where(np.isnan(stated), start, stated)
-        if transmission.settling.size:
-            yield resting_point(point, transmission, system.time, start)
+        if transmission.dfe_unknowns.size:
+            yield steady_state(point, transmission, system.time, start)
 
     def _end_of_run(self) -> np.ndarray | None:
         system, none = self.system, np.empty(0, dtype=int)
@@ -283,18 +283,18 @@ class Search:
             return None
         parts: dict[str, Any] = {field.name: none for field in fields(Transmission)}
         parts.update(
-            settling=np.flatnonzero(system.live), first_variable=system.network.first_variable
+            dfe_unknowns=np.flatnonzero(system.live), first_variable=system.network.first_variable
         )
         moving = Transmission(**parts)
-        return resting_point(system.point, moving, system.time, system.point.initial)
+        return steady_state(system.point, moving, system.time, system.point.initial)
 
     def _polish(self, start: np.ndarray | None) -> None:
         if start is not None:
             system = self.system
             support = system.live & ((start != 0) | ~system.is_count & ~system.infected)
-            self._try(Balance(system, support), start)
+            self._try(NewtonSolver(system, support), start)
 
-    def _try(self, balance: Balance, start: np.ndarray) -> None:
+    def _try(self, balance: NewtonSolver, start: np.ndarray) -> None:
         self.tries += 1
         y = balance.solve(start)
         if y is None or any(np.allclose(y, each.state, 1e-5, 0) for each in self.found):

@@ -16,7 +16,7 @@ from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.expressions import Call, walk
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.model.statements import Measure
-from compartmentc.r0.linearisation import Invasions
+from compartmentc.r0.linearisation import Lineariser
 from compartmentc.standalone.estimation import SINGULAR_EIGENVALUE, principal_directions
 
 # MERGED
@@ -104,14 +104,14 @@ def r0_warnings(problem: Problem, best: np.ndarray) -> list[Diagnostic]:
     given = problem.given.copy()
     given[problem.unknowns.slots] = best
     try:
-        return _invasions(problem.written, problem.scenario).warnings_at(given)
+        return _lineariser(problem.written, problem.scenario).warnings_at(given)
     except CompartmentcError:
         return []
 
 
 @lru_cache(maxsize=8)
-def _invasions(spec: Spec, scenario: str | None) -> Invasions:
-    return Invasions(with_scenario(spec, scenario))
+def _lineariser(spec: Spec, scenario: str | None) -> Lineariser:
+    return Lineariser(with_scenario(spec, scenario))
 
 
 def _has_own_r0(problem: Problem) -> bool:

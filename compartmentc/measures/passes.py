@@ -15,7 +15,7 @@ from compartmentc.measures.plan import Functional, MeasurePlan
 from compartmentc.model.expressions import Expr, Number, Ref, map_children, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
-from compartmentc.r0.linearisation import Invasions
+from compartmentc.r0.linearisation import Lineariser
 from compartmentc.symbolic.program import Probe
 
 # MERGED
@@ -230,7 +230,7 @@ def _at_times(series: np.ndarray, times: np.ndarray, when: np.ndarray) -> np.nda
 
 class ReproductionNumbers:
     def __init__(self, spec: Spec) -> None:
-        self._invasions = Invasions(spec)
+        self._lineariser = Lineariser(spec)
 
     def of(
         self, runs: RunInputs, chunk: np.ndarray, faults: RunErrors, remarks: list[Diagnostic]
@@ -239,7 +239,7 @@ class ReproductionNumbers:
         for place, run in enumerate(chunk.tolist()):
             stop_if_cancelled()
             try:
-                numbers[place], warnings = self._invasions.value_at(runs.given_of(run))
+                numbers[place], warnings = self._lineariser.r0_at(runs.given_of(run))
                 remarks += warnings
             except CompartmentcError as error:
                 faults[run] = error

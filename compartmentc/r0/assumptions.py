@@ -8,7 +8,7 @@ from scipy import sparse
 
 from compartmentc.diagnostics import listing
 from compartmentc.model.expressions import mentions_time
-from compartmentc.r0.batch import Case
+from compartmentc.r0.batch import NgmAtParameters
 from compartmentc.r0.generic_values import formulas_of
 from compartmentc.r0.network import flow_listing, populations, state_listing
 from compartmentc.r0.structure import Structure
@@ -30,7 +30,9 @@ _STATE = {
 }
 
 
-def assumptions_of(structure: Structure, case: Case, is_known: bool, has_value: bool) -> list[str]:
+def assumptions_of(
+    structure: Structure, case: NgmAtParameters, is_known: bool, has_value: bool
+) -> list[str]:
     """`is_known` says whether the disease-free state is free of stand-ins."""
     spec, transmission = structure.network.spec, structure.transmission
     infections = flow_listing(structure.network, transmission.infections)
@@ -63,9 +65,9 @@ def _shedding(structure: Structure) -> str:
     return f"What is shed or brought into {names} does not count as new infection."
 
 
-def _population(structure: Structure, case: Case, is_known: bool) -> str:
+def _population(structure: Structure, case: NgmAtParameters, is_known: bool) -> str:
     spec, state = structure.network.spec, case.disease_free.state
-    peopled = [each for each in structure.transmission.settling if state[each] != 0]
+    peopled = [each for each in structure.transmission.dfe_unknowns if state[each] != 0]
     if not peopled:
         return "no one is infected"
     if len(peopled) == 1 and (total := _total_name(structure)):
@@ -80,17 +82,17 @@ def _total_name(structure: Structure) -> str:
     return next((let.name for let in structure.network.spec.lets if let.implicit), "")
 
 
-def _moved(structure: Structure, case: Case) -> str:
+def _moved(structure: Structure, case: NgmAtParameters) -> str:
     spec, transmission = structure.network.spec, structure.transmission
-    is_moved = (case.initial[transmission.emptied] != 0) & (transmission.homes >= 0)
+    is_moved = (case.initial[transmission.zero_at_dfe] != 0) & (transmission.origin_states >= 0)
     if spec.disease_free or not is_moved.any():
         return ""
-    starts = state_listing(spec, transmission.emptied[is_moved])
-    homes = state_listing(spec, transmission.homes[is_moved])
+    starts = state_listing(spec, transmission.zero_at_dfe[is_moved])
+    homes = state_listing(spec, transmission.origin_states[is_moved])
     return f"Those who start in {starts} are put back in {homes}."
 
 
-def _imports(structure: Structure, case: Case) -> str:
+def _imports(structure: Structure, case: NgmAtParameters) -> str:
     flows = structure.transmission.infections
     running = flows[case.point.flows(case.point.start, case.disease_free.state)[flows] != 0]
     if not running.size:
@@ -99,7 +101,7 @@ def _imports(structure: Structure, case: Case) -> str:
     return f"Infection that arrives with no one infected is left out: {names}."
 
 
-def _time(structure: Structure, case: Case) -> str:
+def _time(structure: Structure, case: NgmAtParameters) -> str:
     spec = structure.network.spec
     sentences = []
     if spec.series or any(map(mentions_time, formulas_of(spec))):
@@ -110,13 +112,13 @@ def _time(structure: Structure, case: Case) -> str:
     return " ".join(sentences)
 
 
-def _strains(structure: Structure, case: Case) -> str:
+def _strains(structure: Structure, case: NgmAtParameters) -> str:
     if len(case.radii) < 2:
         return ""
     spec, generation = structure.network.spec, case.generation
     parts = (
         f"{radius:.7g} ({state_listing(spec, generation.infected[cycle])})"
-        for cycle, radius in zip(generation.cycles(), case.radii, strict=True)
+        for cycle, radius in zip(generation.components(), case.radii, strict=True)
     )
     advice = "" if spec.infected else " If one is no disease, leave it out of an 'infected' line."
     return (
@@ -130,12 +132,12 @@ def _strains(structure: Structure, case: Case) -> str:
 _MOST_POPULATIONS = 4
 
 
-def herd_immunity(structure: Structure, case: Case) -> float:
+def herd_immunity(structure: Structure, case: NgmAtParameters) -> float:
     """1 - 1/R0, unless some are born infected. Infinite if no share is enough."""
     return _threshold(structure, case, ~_births(structure, case))
 
 
-def herd_immunity_in_words(structure: Structure, case: Case, share: float) -> list[str]:
+def herd_immunity_in_words(structure: Structure, case: NgmAtParameters, share: float) -> list[str]:
     if share == math.inf and _births(structure, case).all():
         return ["No herd-immunity threshold: R0 does not depend on any susceptibles."]
     if share == math.inf:
@@ -165,7 +167,7 @@ def _percent(share: float) -> str:
     return f"{share:.{digits}%}"
 
 
-def _births(structure: Structure, case: Case) -> np.ndarray:
+def _births(structure: Structure, case: NgmAtParameters) -> np.ndarray:
     """For each of `transmission.infections`, whether it goes on with no susceptibles."""
     network, transmission, point = structure.network, structure.transmission, case.point
     flows, state = transmission.infections, case.disease_free.state
@@ -180,7 +182,7 @@ def _births(structure: Structure, case: Case) -> np.ndarray:
     return from_outside & np.isclose(twice - some, some - none, 1e-9, 0)
 
 
-def _by_population(structure: Structure, case: Case) -> dict[str, float]:
+def _by_population(structure: Structure, case: NgmAtParameters) -> dict[str, float]:
     """Hosts and vectors, or the sexes: susceptible compartments that no flow joins."""
     network, transmission = structure.network, structure.transmission
     spec, flows = network.spec, transmission.infections
@@ -205,17 +207,17 @@ def _by_population(structure: Structure, case: Case) -> dict[str, float]:
     }
 
 
-def _threshold(structure: Structure, case: Case, is_stopped: np.ndarray) -> float:
+def _threshold(structure: Structure, case: NgmAtParameters, is_stopped: np.ndarray) -> float:
     """1 - 1/T, for the type reproduction number T of the infections that immunity stops."""
     if case.value <= 1 or is_stopped.all():
         return 1 - 1 / max(case.value, 1)
     transmission, point, whole = structure.transmission, case.point, case.generation
-    others = replace(transmission, counts=transmission.counts * ~is_stopped)
+    others = replace(transmission, stoichiometry=transmission.stoichiometry * ~is_stopped)
     try:
-        going_on = next_generation(point, others, point.start, case.disease_free.state).new
-        if replace(whole, new=going_on).radius() >= 1:
+        going_on = next_generation(point, others, point.start, case.disease_free.state).F
+        if replace(whole, F=going_on).spectral_radius() >= 1:
             return math.inf
-        stopped = NextGeneration(whole.infected, whole.new - going_on, whole.transitions - going_on)
-        return 1 - 1 / stopped.radius()
+        stopped = NextGeneration(whole.infected, whole.F - going_on, whole.V - going_on)
+        return 1 - 1 / stopped.spectral_radius()
     except NoReproductionNumber:
         return math.inf

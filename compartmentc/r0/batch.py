@@ -27,7 +27,7 @@ from compartmentc.symbolic.program import Probe
 
 
 @dataclass(frozen=True)
-class Case:
+class NgmAtParameters:
     given: np.ndarray
     point: Point
     initial: np.ndarray
@@ -66,7 +66,9 @@ def has_people(transmission: Transmission, initial: np.ndarray) -> bool:
     return bool(without_infection(transmission, initial)[: transmission.first_variable].any())
 
 
-def work_out(evaluator: Evaluator, structure: Structure, given: np.ndarray, seed: int = 0) -> Case:
+def evaluate_ngm(
+    evaluator: Evaluator, structure: Structure, given: np.ndarray, seed: int = 0
+) -> NgmAtParameters:
     """`given` leaves no parameter without a value. The seed picks a stand-in population."""
     point, transmission = evaluator.at(given, check=False), structure.transmission
     initial = point.initial.copy()
@@ -79,14 +81,14 @@ def work_out(evaluator: Evaluator, structure: Structure, given: np.ndarray, seed
     found = disease_free(point, transmission, point.start, initial, stated)
     generation = next_generation(point, transmission, point.start, found.state)
     try:
-        radii = [generation.radius_of(cycle) for cycle in generation.cycles()]
+        radii = [generation.component_radius(cycle) for cycle in generation.components()]
     except NoReproductionNumber:
         # Beside the huge slope of a power such as I^0.5, recovery is lost in rounding.
         more = next_generation(point, transmission, point.start, found.state, 1e3 * TRACE)
-        if (steep := generation.new.sum(axis=0) > 1.001 * more.new.sum(axis=0)).any():
+        if (steep := generation.F.sum(axis=0) > 1.001 * more.F.sum(axis=0)).any():
             raise NoReproductionNumber(NOT_FINITE, generation.infected[steep]) from None
         raise
-    return Case(given, point, initial, has_stand_ins, seed, found, generation, radii)
+    return NgmAtParameters(given, point, initial, has_stand_ins, seed, found, generation, radii)
 
 
 def stated_values(spec: Spec, probed: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +133,7 @@ def _stated_name(line: int) -> str:
 _MOST_STATES = 150
 
 
-def plain_radius(structure: Structure, point: Point) -> float | None:
+def dense_r0(structure: Structure, point: Point) -> float | None:
     """`point` leaves no parameter without a value."""
     transmission = structure.transmission
     if len(point.initial) > _MOST_STATES or not structure.is_general:
@@ -165,7 +167,7 @@ def state_at_rest(structure: Structure, point: Point) -> np.ndarray | None:
     state = without_infection(transmission, point.initial)
     if (stated := stated_state(structure, point, point.initial)) is not None:
         state = np.where(np.isnan(stated), state, stated)
-    elif point.slopes(point.start, state)[transmission.settling].any():
+    elif point.slopes(point.start, state)[transmission.dfe_unknowns].any():
         return None
     return None if point.flows(point.start, state)[transmission.infections].any() else state
 
@@ -188,7 +190,7 @@ def _linearised(
     by_flow = point.flow_jacobian(point.start, traced, infected).toarray()[transmission.infections]
     gains = np.zeros((len(state), len(infected)))
     with np.errstate(all="ignore"):
-        np.add.at(gains, transmission.ends, transmission.counts[:, None] * by_flow)
+        np.add.at(gains, transmission.changed_states, transmission.stoichiometry[:, None] * by_flow)
         both = np.array([gains, point.jacobian(point.start, traced, infected).toarray()])
         new, growth = np.where(abs(both) < TRACE**0.5, 0, both)[:, infected]
         return new, np.where(abs(new - growth) <= 1e-13 * abs(new), 0, new - growth)
@@ -219,4 +221,6 @@ def _always_ends(transitions: np.ndarray) -> bool:
 @lru_cache(maxsize=64)
 def _cycles(count: int, *patterns: bytes) -> list[np.ndarray]:
     links = (np.frombuffer(each, dtype=bool).reshape(count, count) for each in patterns)
-    return NextGeneration(np.arange(count), *(sparse.csr_array(1.0 * x) for x in links)).cycles()
+    return NextGeneration(
+        np.arange(count), *(sparse.csr_array(1.0 * x) for x in links)
+    ).components()

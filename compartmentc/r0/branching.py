@@ -24,11 +24,11 @@ from compartmentc.diagnostics import (
 from compartmentc.engine.evaluator import Point
 from compartmentc.model.spec import Spec
 from compartmentc.r0.assumptions import assumptions_of
-from compartmentc.r0.batch import Case
-from compartmentc.r0.linearisation import Invasion, invasion_of
+from compartmentc.r0.batch import NgmAtParameters
+from compartmentc.r0.linearisation import Linearisation, linearise
 from compartmentc.r0.network import flow_listing, reached, state_listing
 from compartmentc.r0.structure import Structure
-from compartmentc.r0.warnings import independent_events, warnings_for
+from compartmentc.r0.warnings import independent_events_warning, warnings_for
 from compartmentc.results.base import ShownInFull
 from compartmentc.results.table import OutputTable, number_text, text_table
 from compartmentc.standalone.disease_free import without_infection
@@ -62,8 +62,8 @@ def survival_chances(structure: Structure, point: Point, state: np.ndarray) -> n
     events = _events(structure, point, state)
     generation = next_generation(point, structure.transmission, point.start, state)
     grows = np.zeros(len(generation.infected), dtype=bool)
-    for cycle in generation.cycles():
-        grows[cycle] = generation.radius_of(cycle) > _CRITICAL
+    for cycle in generation.components():
+        grows[cycle] = generation.component_radius(cycle) > _CRITICAL
 
     # Newton's method would crawl towards the exact zeros, so they are left out of it.
     by_parent = _by_parent(events, len(grows))
@@ -203,16 +203,16 @@ def takeoff_sheet(result: Takeoff) -> OutputTable:
 
 
 def takeoff_of(spec: Spec, given: np.ndarray) -> Takeoff:
-    invasion = invasion_of(spec, given)
+    invasion = linearise(spec, given)
     structure, case = invasion.structure, invasion.case
     infected = structure.transmission.infected
 
-    def chances_in(case: Case) -> np.ndarray:
+    def chances_in(case: NgmAtParameters) -> np.ndarray:
         return survival_chances(structure, case.point, case.disease_free.state)
 
     invasion.require("the chance of a major outbreak", chances_in)
     chances, first = chances_in(case), case.initial[infected]
-    notes = [*warnings_for(structure, case), *filter(None, [independent_events(structure)])]
+    notes = [*warnings_for(structure, case), *filter(None, [independent_events_warning(structure)])]
     probability = at_start = None
     if lack := _lack_of_cases(invasion):
         hint = f"Give the first cases, as in --set {spec.state_names[infected[0]]}=1."
@@ -239,7 +239,7 @@ def takeoff_of(spec: Spec, given: np.ndarray) -> Takeoff:
     )
 
 
-def _lack_of_cases(invasion: Invasion) -> str:
+def _lack_of_cases(invasion: Linearisation) -> str:
     infected = invasion.structure.transmission.infected
     first = invasion.case.initial[infected]
     if not invasion.agree(lambda case: case.initial[infected]):
@@ -249,14 +249,18 @@ def _lack_of_cases(invasion: Invasion) -> str:
     return "" if first.any() else "no one is infected at the start"
 
 
-def _at_start(invasion: Invasion) -> float | None:
+def _at_start(invasion: Linearisation) -> float | None:
     """With only the infected put back among the susceptible, and the immune left immune."""
     structure, case = invasion.structure, invasion.case
     if case.has_stand_ins or not invasion.agree(lambda each: each.initial):
         return None
     whole = structure.transmission
-    is_infected = np.isin(whole.emptied, whole.infected)
-    cured = replace(whole, emptied=whole.emptied[is_infected], homes=whole.homes[is_infected])
+    is_infected = np.isin(whole.zero_at_dfe, whole.infected)
+    cured = replace(
+        whole,
+        zero_at_dfe=whole.zero_at_dfe[is_infected],
+        origin_states=whole.origin_states[is_infected],
+    )
     try:
         chances = survival_chances(structure, case.point, without_infection(cured, case.initial))
     except (NoReproductionNumber, InputError):

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import ArpackError, eigs
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.evaluator import Point
 from compartmentc.model.expressions import Call, Power, walk
-from compartmentc.r0.batch import Case
+from compartmentc.r0.batch import NgmAtParameters
 from compartmentc.r0.generic_values import formulas_of
 from compartmentc.r0.network import flow_listing, place_of, state_listing
 from compartmentc.r0.structure import Structure
@@ -24,8 +24,8 @@ from compartmentc.standalone.next_generation import LARGEST_DENSE, NextGeneratio
 
 def growth_rate(generation: NextGeneration) -> float:
     """The leading eigenvalue of F - V, which is above 0 exactly when R0 is above 1."""
-    growth = sparse.csr_array(generation.new - generation.transitions)
-    cycles = generation.cycles() or [np.arange(growth.shape[0])]
+    growth = sparse.csr_array(generation.F - generation.V)
+    cycles = generation.components() or [np.arange(growth.shape[0])]
     rate = max(leading_eigenvalue(growth[cycle][:, cycle]) for cycle in cycles)
     return rate if abs(rate) > 1e-13 * abs(growth.diagonal()).max() else 0.0
 
@@ -51,7 +51,7 @@ _LARGEST_ALWAYS_CHECKED = 500
 _NEAR_ONE = 1e-3
 
 
-def require_defined(structure: Structure, case: Case) -> None:
+def require_defined(structure: Structure, case: NgmAtParameters) -> None:
     _require_no_zero_over_zero(structure, case)
     _require_no_admissions(structure, case)
     _require_proportion(structure, case)
@@ -60,11 +60,11 @@ def require_defined(structure: Structure, case: Case) -> None:
     _require_growth_to_agree(structure, case)
 
 
-def value_with(case: Case, transmission: method.Transmission) -> float:
+def value_with(case: NgmAtParameters, transmission: method.Transmission) -> float:
     """R0 if the start is read another way."""
     point = case.point
     state = disease_free(point, transmission, point.start, case.initial).state
-    return method.next_generation(point, transmission, point.start, state).radius()
+    return method.next_generation(point, transmission, point.start, state).spectral_radius()
 
 
 def _require_no_other_infection(structure: Structure, point: Point, state: np.ndarray) -> None:
@@ -92,7 +92,7 @@ def _require_no_other_infection(structure: Structure, point: Point, state: np.nd
             raise method.NoReproductionNumber(method.LEFT_OUT, others[group == each])
 
 
-def _require_growth_to_agree(structure: Structure, case: Case) -> None:
+def _require_growth_to_agree(structure: Structure, case: NgmAtParameters) -> None:
     """A few cases in the full model have to multiply exactly if R0 is above 1.
 
     This takes finite differences of the equations, and nothing from F and V.
@@ -123,20 +123,20 @@ def _require_growth_to_agree(structure: Structure, case: Case) -> None:
     raise refuse("E714", message, place_of(spec, seeds[0]), hint)
 
 
-def _require_no_zero_over_zero(structure: Structure, case: Case) -> None:
+def _require_no_zero_over_zero(structure: Structure, case: NgmAtParameters) -> None:
     spec = structure.network.spec
     if case.radii:
         return
     if structure.susceptible.size and not case.disease_free.state.any():
         hint = "Give the population in 'init' or 'disease_free' lines."
         raise refuse("E702", "R0 is undefined: the disease-free state has nobody in it", hint=hint)
-    if not case.generation.transitions.count_nonzero():
+    if not case.generation.V.count_nonzero():
         message = "R0 is 0/0, which is undefined: infection neither spreads nor ends"
         place = place_of(spec, structure.transmission.infected[0])
         raise refuse("E702", message, place, "Look for rates that are 0.")
 
 
-def _require_no_admissions(structure: Structure, case: Case) -> None:
+def _require_no_admissions(structure: Structure, case: NgmAtParameters) -> None:
     """In `-> I : share*mu*N` the infected are part of N, and would seem to cause the arrivals."""
     network, transmission = structure.network, structure.transmission
     point, state = case.point, case.disease_free.state
@@ -146,7 +146,7 @@ def _require_no_admissions(structure: Structure, case: Case) -> None:
     slopes = point.flow_jacobian(point.start, state).tocsr()[flows].toarray()
     by_infected, by_others = (
         slopes[:, states].max(axis=1, initial=0)
-        for states in (transmission.infected, transmission.settling)
+        for states in (transmission.infected, transmission.dfe_unknowns)
     )
     if (wrong := (by_infected > 0) & np.isclose(by_infected, by_others, 1e-9, 0)).any():
         message = (
@@ -158,7 +158,7 @@ def _require_no_admissions(structure: Structure, case: Case) -> None:
         raise refuse("E711", message, place, hint)
 
 
-def _require_proportion(structure: Structure, case: Case) -> None:
+def _require_proportion(structure: Structure, case: NgmAtParameters) -> None:
     """The linearisation must not depend on how few the infected are, nor on their mix."""
     spec, transmission = structure.network.spec, structure.transmission
     nodes = (node for formula in formulas_of(spec) for node in walk(formula))
@@ -169,12 +169,12 @@ def _require_proportion(structure: Structure, case: Case) -> None:
     point, state, first = case.point, case.disease_free.state, case.generation
     mix = np.random.default_rng(0).uniform(1e3, 1e4, len(transmission.infected))
     second = method.next_generation(point, transmission, point.start, state, method.TRACE * mix)
-    change = (abs(first.new - second.new) + abs(first.transitions - second.transitions)).sum(axis=0)
-    wrong = change > 1e-6 * (abs(first.new) + abs(first.transitions)).sum(axis=0)
+    change = (abs(first.F - second.F) + abs(first.V - second.V)).sum(axis=0)
+    wrong = change > 1e-6 * (abs(first.F) + abs(first.V)).sum(axis=0)
 
     # A power above 1 leaves a slope that is all but 0, and that falls further with the trace.
-    if 0 < case.value < 1 and abs(second.radius() / case.value - 1) > 1e-6:
-        wrong |= abs(first.new - second.new).sum(axis=0) > 1e-6 * abs(first.new).sum(axis=0)
+    if 0 < case.value < 1 and abs(second.spectral_radius() / case.value - 1) > 1e-6:
+        wrong |= abs(first.F - second.F).sum(axis=0) > 1e-6 * abs(first.F).sum(axis=0)
 
     traced = method.with_trace(transmission, state)
     removed = (point.slopes(point.start, state) - point.slopes(point.start, traced))[first.infected]
@@ -183,21 +183,21 @@ def _require_proportion(structure: Structure, case: Case) -> None:
         raise method.NoReproductionNumber(method.NOT_FINITE, first.infected[wrong])
 
 
-def _require_one_population(structure: Structure, case: Case) -> None:
+def _require_one_population(structure: Structure, case: NgmAtParameters) -> None:
     """People who start out infected or immune may have come from any of several compartments."""
     spec, transmission = structure.network.spec, structure.transmission
-    in_doubt = (transmission.homes != structure.other_homes) & (
-        case.initial[transmission.emptied] > 0
+    in_doubt = (transmission.origin_states != structure.other_homes) & (
+        case.initial[transmission.zero_at_dfe] > 0
     )
     if not in_doubt.any() or spec.disease_free:
         return
-    other = replace(transmission, homes=structure.other_homes)
+    other = replace(transmission, origin_states=structure.other_homes)
     value = value_with(case, other)
     if abs(value - case.value) > _MOST_DOUBT * case.value:
-        homes = np.union1d(transmission.homes[in_doubt], other.homes[in_doubt])
+        homes = np.union1d(transmission.origin_states[in_doubt], other.origin_states[in_doubt])
         message = (
             "there is no single disease-free state: those who start in "
-            f"{state_listing(spec, transmission.emptied[in_doubt])} could belong to any of "
+            f"{state_listing(spec, transmission.zero_at_dfe[in_doubt])} could belong to any of "
             f"{state_listing(spec, homes)}, which gives R0 = {case.value:.4g} or {value:.4g}"
         )
         hint = (

@@ -16,9 +16,9 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.model.evaluation import COMPARISONS
 from compartmentc.model.expressions import Expr, Ref
 from compartmentc.model.statements import Let
-from compartmentc.r0.batch import Case, input_name, work_out
+from compartmentc.r0.batch import NgmAtParameters, evaluate_ngm, input_name
 from compartmentc.r0.generic_values import is_derived, lacking_values, nudged
-from compartmentc.r0.linearisation import Invasion, beginnings, leading_to_infection, matrix_on
+from compartmentc.r0.linearisation import Linearisation, beginnings, leading_to_infection, matrix_on
 from compartmentc.r0.network import populations
 from compartmentc.r0.structure import Structure
 from compartmentc.standalone.next_generation import NextGeneration, NoReproductionNumber, with_trace
@@ -35,7 +35,7 @@ TOTAL = sympy.Dummy("N", real=True)
 class Branches:
     """The model written out, with each switch, min, max and abs as it is in one case."""
 
-    def __init__(self, structure: Structure, case: Case, lacking: np.ndarray) -> None:
+    def __init__(self, structure: Structure, case: NgmAtParameters, lacking: np.ndarray) -> None:
         spec = structure.network.spec
         self.written = WrittenOut(spec, self._decide)
         self._structure = structure
@@ -47,7 +47,7 @@ class Branches:
             for element in np.flatnonzero(lacking[slices[parameter.name]])
         }
 
-    def without_disease(self, case: Case) -> dict[Any, float]:
+    def without_disease(self, case: NgmAtParameters) -> dict[Any, float]:
         """Each symbol's value, with the states in the disease-free state."""
         written, point = self.written, case.point
         state = with_trace(self._structure.transmission, case.disease_free.state)
@@ -61,7 +61,7 @@ class Branches:
             values |= dict(zip(written.symbols(name), np.ravel(array), strict=True))
         return values
 
-    def at_the_start(self, case: Case) -> dict[Any, float]:
+    def at_the_start(self, case: NgmAtParameters) -> dict[Any, float]:
         """Each symbol's value in a finished formula, where a state stands for its initial size."""
         initial = dict(zip(self.written.states, case.initial, strict=True))
         total = case.initial[self._structure.susceptible].sum()
@@ -155,13 +155,13 @@ def _null_space(matrix: Any) -> Any:
 
 
 def state_in_symbols(
-    written: WrittenOut, structure: Structure, case: Case, slopes: list[Any]
+    written: WrittenOut, structure: Structure, case: NgmAtParameters, slopes: list[Any]
 ) -> dict[Any, Any]:
     """`slopes` leave new infections out."""
     transmission, symbols = structure.transmission, written.states
     initial = _initial(written, structure, case)
     state = list(initial)
-    for emptied, home in zip(transmission.emptied, transmission.homes, strict=True):
+    for emptied, home in zip(transmission.zero_at_dfe, transmission.origin_states, strict=True):
         if home >= 0:
             state[home] += initial[emptied]
         state[emptied] = sympy.S.Zero
@@ -173,8 +173,8 @@ def state_in_symbols(
         return found
 
     # A state that drains away still hands its people on.
-    moving = [x for x in transmission.settling if case.disease_free.state[x] or state[x] != 0]
-    held = transmission.counters if case.disease_free.holds_counters else ()
+    moving = [x for x in transmission.dfe_unknowns if case.disease_free.state[x] or state[x] != 0]
+    held = transmission.absorbing if case.disease_free.holds_counters else ()
     moving = [x for x in moving if x not in held]
     empty = np.setdiff1d(np.flatnonzero(case.disease_free.state == 0), moving)
     fixed = {symbols[each]: sympy.S.Zero for each in empty} | derived_parameters(
@@ -200,7 +200,7 @@ def _less_growth(slopes: list[Any], states: list[Any], members: np.ndarray) -> l
     return slopes
 
 
-def _initial(written: WrittenOut, structure: Structure, case: Case) -> list[Any]:
+def _initial(written: WrittenOut, structure: Structure, case: NgmAtParameters) -> list[Any]:
     overrides = case.given[-len(written.states) :]
     is_set = np.flatnonzero(~np.isnan(overrides))
     initial = written.initial({int(each): exact(overrides[each]) for each in is_set})
@@ -215,7 +215,7 @@ def _initial(written: WrittenOut, structure: Structure, case: Case) -> list[Any]
     return initial
 
 
-def _only_the_total_counts(structure: Structure, case: Case) -> bool:
+def _only_the_total_counts(structure: Structure, case: NgmAtParameters) -> bool:
     """Whether the susceptibles are one population that mixes, and N is free to name it."""
     named = structure.network.spec.quantities.get("N")
     if named is not None and not (isinstance(named, Let) and named.implicit):
@@ -327,12 +327,12 @@ class Formula:
     assumptions: list[str]
 
 
-def closed_form(invasion: Invasion) -> Formula | None:
+def closed_form(invasion: Linearisation) -> Formula | None:
     found = _verified(invasion, _radius, lambda case: [case.value])
     return found[0] if found else None
 
 
-def closed_matrix(invasion: Invasion) -> list[list[Formula]] | None:
+def closed_matrix(invasion: Linearisation) -> list[list[Formula]] | None:
     """The entries of `labelled_matrix`, row by row."""
     begins = beginnings(invasion.structure.transmission)
     if len(begins) > _MOST_ROWS:
@@ -344,9 +344,9 @@ def closed_matrix(invasion: Invasion) -> list[list[Formula]] | None:
 
 
 def _verified(
-    invasion: Invasion,
-    derive: Callable[[Branches, Structure, Case], list[Any]],
-    numbers: Callable[[Case], Any],
+    invasion: Linearisation,
+    derive: Callable[[Branches, Structure, NgmAtParameters], list[Any]],
+    numbers: Callable[[NgmAtParameters], Any],
 ) -> list[Formula]:
     """First for any value of a parameter that is now 0; failing that, with it left at 0."""
     evaluator, structure, case = invasion.evaluator, invasion.structure, invasion.case
@@ -355,7 +355,9 @@ def _verified(
         with contextlib.suppress(OutOfReach, NoReproductionNumber, InputError):
             branches = Branches(structure, case, lacking_values(evaluator, invasion.given))
             typical, other = (
-                work_out(evaluator, structure, nudged(evaluator, case.given, n, raising_zeros), n)
+                evaluate_ngm(
+                    evaluator, structure, nudged(evaluator, case.given, n, raising_zeros), n
+                )
                 for n in (11, 12)
             )
             results, zeros = derive(branches, structure, typical), _zeros(branches, typical)
@@ -364,18 +366,18 @@ def _verified(
     return []
 
 
-def _radius(branches: Branches, structure: Structure, case: Case) -> list[Any]:
-    cycles = case.generation.cycles()
+def _radius(branches: Branches, structure: Structure, case: NgmAtParameters) -> list[Any]:
+    cycles = case.generation.components()
     ranks = [_rank(case.generation, cycle) for cycle in cycles]
     if not ranks or max(ranks) > 2:
         raise OutOfReach
-    groups = [(x, np.unique(case.generation.new[x][:, x].nonzero()[0])) for x in cycles]
+    groups = [(x, np.unique(case.generation.F[x][:, x].nonzero()[0])) for x in cycles]
     matrices, tidy = _matrices(branches, structure, case, groups)
     radii = [spectral_radius(k, rank, tidy) for k, rank in zip(matrices, ranks, strict=True)]
     return [largest(radii, tidy)]
 
 
-def _entries(branches: Branches, structure: Structure, case: Case) -> list[Any]:
+def _entries(branches: Branches, structure: Structure, case: NgmAtParameters) -> list[Any]:
     begins, kept = beginnings(structure.transmission), leading_to_infection(case.generation)
     if not np.isin(begins, kept).all():
         raise OutOfReach
@@ -383,7 +385,7 @@ def _entries(branches: Branches, structure: Structure, case: Case) -> list[Any]:
     return list(matrix)
 
 
-def _zeros(branches: Branches, case: Case) -> list[Any]:
+def _zeros(branches: Branches, case: NgmAtParameters) -> list[Any]:
     """The parameters that a formula takes to be 0."""
     written, values = branches.written, branches.without_disease(case)
     return [
@@ -394,7 +396,7 @@ def _zeros(branches: Branches, case: Case) -> list[Any]:
 def _matrices(
     branches: Branches,
     structure: Structure,
-    case: Case,
+    case: NgmAtParameters,
     groups: list[tuple[np.ndarray, np.ndarray]],
 ) -> tuple[list[Any], Tidier]:
     """F V^-1 for each group: its rows of F, and those among them in which infection begins."""
@@ -422,9 +424,7 @@ def _matrices(
 
 def _rank(generation: NextGeneration, cycle: np.ndarray) -> int:
     """How many of the cycle's eigenvalues are not 0."""
-    new, transitions = (
-        x[cycle][:, cycle].toarray() for x in (generation.new, generation.transitions)
-    )
+    new, transitions = (x[cycle][:, cycle].toarray() for x in (generation.F, generation.V))
     sizes = abs(np.linalg.eigvals(np.linalg.solve(transitions, new)))
     return int((sizes > 1e-6 * sizes.max()).sum())
 
@@ -435,13 +435,18 @@ def _rates(written: WrittenOut, structure: Structure) -> tuple[list[Any], list[A
         raise OutOfReach
     transmission = structure.transmission
     gains = [sympy.S.Zero] * len(written.states)
-    parts = zip(transmission.infections, transmission.ends, transmission.counts, strict=True)
+    parts = zip(
+        transmission.infections,
+        transmission.changed_states,
+        transmission.stoichiometry,
+        strict=True,
+    )
     for flow, end, count in parts:
         gains[end] += exact(count) * written.flows[flow]
     return written.slopes, gains
 
 
-def _linearised(written: WrittenOut, case: Case, rates: Any, states: np.ndarray) -> Any:
+def _linearised(written: WrittenOut, case: NgmAtParameters, rates: Any, states: np.ndarray) -> Any:
     symbols = written.states
     matrix = sympy.Matrix([[rates[i].diff(symbols[j]) for j in states] for i in states])
     # The infected go first, so that an empty group's terms vanish before they are 0/0.
@@ -450,7 +455,7 @@ def _linearised(written: WrittenOut, case: Case, rates: Any, states: np.ndarray)
     return matrix
 
 
-def _gives(results: list[Any], branches: Branches, case: Case, numbers: Any) -> bool:
+def _gives(results: list[Any], branches: Branches, case: NgmAtParameters, numbers: Any) -> bool:
     values = branches.at_the_start(case)
     found = [number_at(result, values) for result in results]
     return np.allclose(found, numbers, 1e-7, 1e-14 * max(numbers))

@@ -22,10 +22,10 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.model.expressions import Expr
 from compartmentc.model.spec import Spec
 from compartmentc.r0.assumptions import assumptions_of, herd_immunity, herd_immunity_in_words
-from compartmentc.r0.batch import Case, work_out
+from compartmentc.r0.batch import NgmAtParameters, evaluate_ngm
 from compartmentc.r0.checks import growth_rate
 from compartmentc.r0.generic_values import nudged
-from compartmentc.r0.linearisation import Invasion, LabelledMatrix, invasion_of, labelled_matrix
+from compartmentc.r0.linearisation import LabelledMatrix, Linearisation, labelled_matrix, linearise
 from compartmentc.r0.net_flows import without_ends
 from compartmentc.r0.warnings import model_warnings, warnings_for
 from compartmentc.standalone.next_generation import NoReproductionNumber, Transmission
@@ -97,16 +97,16 @@ class R0Result:
 
 def transmission_of(spec: Spec, given: np.ndarray) -> Transmission:
     """What R0 rests on. Refuses a model that has no R0."""
-    return invasion_of(spec, given).structure.transmission
+    return linearise(spec, given).structure.transmission
 
 
-def for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
+def r0_for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
     """What a generated module needs to work R0 out, and the warnings that it always gives.
 
     Its flows stay as they are written. Where R0 reads one direction of a net rate, that is added
     as a flow that moves nobody.
     """
-    invasion = invasion_of(spec, Slots(spec).given())
+    invasion = linearise(spec, Slots(spec).given())
     structure, case = invasion.structure, invasion.case
     network, transmission = structure.network, structure.transmission
     flows, positions = list(spec.flows), np.arange(len(network.family))
@@ -121,7 +121,9 @@ def for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
     cautions = [each for each in warnings_for(structure, case) if each.code not in ("W721", "W725")]
     # It can be called with a value where the model has 0, such as a season's amplitude.
     with contextlib.suppress(NoReproductionNumber, InputError):
-        case = work_out(invasion.evaluator, structure, nudged(invasion.evaluator, case.given, 0))
+        case = evaluate_ngm(
+            invasion.evaluator, structure, nudged(invasion.evaluator, case.given, 0)
+        )
         cautions = list(unique_by_code(cautions, model_warnings(structure, case)))
     moved = replace(transmission, infections=infections, births=births)
     return replace(spec, flows=tuple(flows)), moved, cautions
@@ -132,7 +134,7 @@ def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:
     # Not at the top, so that `generate` does not wait for the closed forms to load.
     from compartmentc.r0.closed_form import closed_form
 
-    invasion = invasion_of(spec, given)
+    invasion = linearise(spec, given)
     structure, case, has_value = invasion.structure, invasion.case, invasion.has_value
 
     formula = closed_form(invasion)
@@ -167,13 +169,13 @@ def reproduction_number(spec: Spec, given: np.ndarray) -> R0Result:
 def matrix_of(spec: Spec, given: np.ndarray) -> LabelledMatrix:
     from compartmentc.r0.closed_form import closed_matrix
 
-    invasion = invasion_of(spec, given)
+    invasion = linearise(spec, given)
     rows = closed_matrix(invasion)
     formulas = [[plain_text(entry.expr, spec) for entry in row] for row in rows] if rows else None
     return labelled_matrix(invasion, formulas)
 
 
-def _if_known(invasion: Invasion, reading: Callable[[Case], float]) -> float | None:
+def _if_known(invasion: Linearisation, reading: Callable[[NgmAtParameters], float]) -> float | None:
     return reading(invasion.case) if invasion.has_value and invasion.agree(reading) else None
 
 

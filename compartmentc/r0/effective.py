@@ -18,7 +18,7 @@ from compartmentc.model.elements import each_of, loops_over, turn_condition
 from compartmentc.model.expressions import map_children, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Let, Variable
-from compartmentc.r0.batch import evaluator_for, work_out
+from compartmentc.r0.batch import evaluate_ngm, evaluator_for
 from compartmentc.r0.network import refusal
 from compartmentc.r0.structure import Structure, find_structure
 from compartmentc.standalone import next_generation as method
@@ -159,8 +159,8 @@ def effective_numbers(
     # Every link seen at any time, so that a strain keeps its column while it cannot spread.
     new = links = sparse.csr_array((len(infected), len(infected)))
     try:
-        first = work_out(evaluator, structure, given).generation
-        new, links = abs(first.new), abs(first.transitions)
+        first = evaluate_ngm(evaluator, structure, given).generation
+        new, links = abs(first.F), abs(first.V)
     except NoReproductionNumber as error:
         if error.reason != method.NEVER_ENDS:
             raise refusal(spec, error) from None
@@ -170,16 +170,16 @@ def effective_numbers(
     for row, time, state in zip(by_state, times, states, strict=True):
         try:
             generation = per_head.generation(time, state)
-            new, links = new + abs(generation.new), links + abs(generation.transitions)
-            for cycle in generation.cycles():
-                row[cycle] = generation.radius_of(cycle)
+            new, links = new + abs(generation.F), links + abs(generation.V)
+            for cycle in generation.components():
+                row[cycle] = generation.component_radius(cycle)
         except NoReproductionNumber as error:
             row[:] = np.nan
             failures.append((time, error))
     if len(failures) == len(times):
         raise refusal(spec, failures[0][1])
 
-    cycles = NextGeneration(infected, new, links).cycles()
+    cycles = NextGeneration(infected, new, links).components()
     by_chain = np.array([by_state[:, cycle].max(axis=1) for cycle in cycles])
     chains = [infected[cycle] for cycle in cycles]
     return Course(by_state.max(axis=1), chains, by_chain, _gaps(spec, failures))

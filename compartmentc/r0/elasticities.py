@@ -12,9 +12,9 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.engine.kernels import Kernels, Machine
-from compartmentc.r0.batch import Case, stated_values, work_out
+from compartmentc.r0.batch import NgmAtParameters, evaluate_ngm, stated_values
 from compartmentc.r0.generic_values import is_derived
-from compartmentc.r0.linearisation import Invasion
+from compartmentc.r0.linearisation import Linearisation
 from compartmentc.r0.structure import Structure
 from compartmentc.standalone.disease_free import without_infection
 from compartmentc.standalone.next_generation import (
@@ -40,7 +40,7 @@ _ROUNDING_CLASH_radius_gradient = 1e-13
 class Tangents:
     """How a model's initial state, slopes and flows change along a direction in its slots."""
 
-    def __init__(self, evaluator: Evaluator, case: Case) -> None:
+    def __init__(self, evaluator: Evaluator, case: NgmAtParameters) -> None:
         self._evaluator, self._size = evaluator, len(case.initial)
         names = [parameter.name for parameter in evaluator.spec.parameters]
         program = derive(evaluator.spec, outputs=False, probes=evaluator.probes, varied=names)
@@ -81,25 +81,27 @@ class Tangents:
 
 
 class RadiusGradient:
-    def __init__(self, tangents: Tangents, structure: Structure, case: Case, chain: int) -> None:
+    def __init__(
+        self, tangents: Tangents, structure: Structure, case: NgmAtParameters, chain: int
+    ) -> None:
         self._tangents, self._structure, self._case = tangents, structure, case
         transmission, generation = structure.transmission, case.generation
-        cycle, radius = generation.cycles()[chain], case.radii[chain]
+        cycle, radius = generation.components()[chain], case.radii[chain]
         left, right = _eigenvectors(generation, cycle)
         states, size = generation.infected[cycle], len(case.initial)
 
         self._traced = case.disease_free.state.copy()
         self._traced[states] = _TRACE * right
         weights = np.zeros(size)
-        weights[states] = left / (_TRACE * left @ (generation.transitions[cycle][:, cycle] @ right))
+        weights[states] = left / (_TRACE * left @ (generation.V[cycle][:, cycle] @ right))
         # V is F less the growth, so F - R V is (1 - R) F plus R times the growth.
         self._on_slopes = radius * weights
-        on_flows = (1 - radius) * weights[transmission.ends] * transmission.counts
+        on_flows = (1 - radius) * weights[transmission.changed_states] * transmission.stoichiometry
         self._on_flows = np.bincount(
             transmission.infections, on_flows, structure.network.is_written.sum()
         )
 
-        point, moving = case.point, transmission.settling
+        point, moving = case.point, transmission.dfe_unknowns
         by_state = self._on_slopes @ point.jacobian(point.start, self._traced, moving)
         by_state += self._on_flows @ point.flow_jacobian(point.start, self._traced, moving)
         self._by_drift, self._by_start = np.zeros(len(moving)), by_state
@@ -118,7 +120,7 @@ class RadiusGradient:
 
     def along(self, direction: np.ndarray) -> float:
         tangents, case = self._tangents, self._case
-        moving = self._structure.transmission.settling
+        moving = self._structure.transmission.dfe_unknowns
         start = self._start(tangents.aim(direction))
         change = self._on_slopes @ tangents.slopes(self._traced) + self._on_flows @ tangents.flows()
         if self._by_drift.any():
@@ -137,7 +139,7 @@ class RadiusGradient:
 
 def _eigenvectors(generation: NextGeneration, cycle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """w and u, which are positive throughout a chain."""
-    new, transitions = (x[cycle][:, cycle] for x in (generation.new, generation.transitions))
+    new, transitions = (x[cycle][:, cycle] for x in (generation.F, generation.V))
     states = generation.infected[cycle]
     return _leading(new.T, transitions.T, states), _leading(new, transitions, states)
 
@@ -194,7 +196,7 @@ class Elasticities:
     notes: tuple[Diagnostic, ...]
 
 
-def elasticities_of(invasion: Invasion) -> Elasticities:
+def elasticities_of(invasion: Linearisation) -> Elasticities:
     if invasion.require_value() == 0:
         raise refuse("E712", "R0 is 0, so it has no elasticities", hint="Look for a rate of 0.")
     values, notes = _in_case(invasion, invasion.case)
@@ -209,7 +211,9 @@ def elasticities_of(invasion: Invasion) -> Elasticities:
     return Elasticities(values, tuple(notes))
 
 
-def _in_case(invasion: Invasion, case: Case) -> tuple[dict[str, float], list[Diagnostic]]:
+def _in_case(
+    invasion: Linearisation, case: NgmAtParameters
+) -> tuple[dict[str, float], list[Diagnostic]]:
     notes, directions = [], _directions(invasion, _MOST_ELEMENTS)
     found = None
     with contextlib.suppress(InputError, NoReproductionNumber, ArpackError, np.linalg.LinAlgError):
@@ -224,7 +228,7 @@ def _in_case(invasion: Invasion, case: Case) -> tuple[dict[str, float], list[Dia
     return dict(zip(directions, rounded, strict=True)), notes
 
 
-def _directions(invasion: Invasion, most_elements: int) -> dict[str, slice]:
+def _directions(invasion: Linearisation, most_elements: int) -> dict[str, slice]:
     spec, slices = invasion.evaluator.spec, invasion.evaluator.slots.slices
     directions = {}
     for parameter in spec.parameters:
@@ -235,7 +239,9 @@ def _directions(invasion: Invasion, most_elements: int) -> dict[str, slice]:
     return directions
 
 
-def _exact(invasion: Invasion, case: Case, directions: list[slice]) -> list[float] | None:
+def _exact(
+    invasion: Linearisation, case: NgmAtParameters, directions: list[slice]
+) -> list[float] | None:
     """None unless a finite difference bears the derivatives out.
 
     It does not where infection is imported, or where the equilibrium hangs on the way there.
@@ -264,7 +270,7 @@ def _exact(invasion: Invasion, case: Case, directions: list[slice]) -> list[floa
     return [along(slots) for slots in directions]
 
 
-def _is_free(invasion: Invasion, case: Case) -> np.ndarray:
+def _is_free(invasion: Linearisation, case: NgmAtParameters) -> np.ndarray:
     """The parameters' slots that can be set without cutting them loose from others."""
     is_free = np.zeros(len(case.given), dtype=bool)
     for parameter in invasion.evaluator.spec.parameters:
@@ -273,7 +279,7 @@ def _is_free(invasion: Invasion, case: Case) -> np.ndarray:
     return is_free
 
 
-def _by_differences(invasion: Invasion, case: Case, slots: slice) -> float:
+def _by_differences(invasion: Linearisation, case: NgmAtParameters, slots: slice) -> float:
     shares = np.zeros(len(case.given))
     shares[slots] = _STEP
     below, above = (_moved(invasion, case, sign * shares) for sign in (-1, 1))
@@ -283,9 +289,11 @@ def _by_differences(invasion: Invasion, case: Case, slots: slice) -> float:
     return float(left + right) / 2 if np.isclose(left, right, 0.05, 1e-3) else math.nan
 
 
-def _moved(invasion: Invasion, case: Case, shares: np.ndarray) -> Case | None:
+def _moved(
+    invasion: Linearisation, case: NgmAtParameters, shares: np.ndarray
+) -> NgmAtParameters | None:
     given = np.where(shares == 0, case.given, case.point.slot_values * (1 + shares))
     try:
-        return work_out(invasion.evaluator, invasion.structure, given, case.seed)
+        return evaluate_ngm(invasion.evaluator, invasion.structure, given, case.seed)
     except (NoReproductionNumber, InputError):
         return None

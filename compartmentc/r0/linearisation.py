@@ -14,12 +14,12 @@ from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.evaluator import Evaluator, Point
 from compartmentc.model.spec import Spec
 from compartmentc.r0.batch import (
-    Case,
+    NgmAtParameters,
+    dense_r0,
+    evaluate_ngm,
     evaluator_for,
     has_people,
-    plain_radius,
     state_at_rest,
-    work_out,
 )
 from compartmentc.r0.checks import require_defined
 from compartmentc.r0.generic_values import (
@@ -44,15 +44,15 @@ _STRUCTURES_KEPT = 16
 
 
 @dataclass(frozen=True)
-class Invasion:
+class Linearisation:
     evaluator: Evaluator
     structure: Structure
     given: np.ndarray
     # One if every value is there. Else several with stand-ins, which may or may not agree.
-    cases: list[Case]
+    cases: list[NgmAtParameters]
 
     @property
-    def case(self) -> Case:
+    def case(self) -> NgmAtParameters:
         return self.cases[0]
 
     @property
@@ -62,7 +62,7 @@ class Invasion:
             return False
         return self.agree(lambda case: case.radii)
 
-    def agree(self, reading: Callable[[Case], Any]) -> bool:
+    def agree(self, reading: Callable[[NgmAtParameters], Any]) -> bool:
         """Whether something is the same whatever stands in for the missing values."""
         if len(self.cases) == 1:
             return self.case.given is self.given and not self.case.has_stand_ins
@@ -75,7 +75,7 @@ class Invasion:
         self.require("R0", lambda case: case.radii)
         return self.case.value
 
-    def require(self, what: str, reading: Callable[[Case], Any]) -> None:
+    def require(self, what: str, reading: Callable[[NgmAtParameters], Any]) -> None:
         """Refuse if it hangs on a missing value."""
         if not (self.has_value and self.agree(reading)):
             lack, hint = self.what_is_lacking()
@@ -94,7 +94,7 @@ class Invasion:
         return f"it depends on the size of {state_listing(spec, susceptible)}", hint
 
 
-class Invasions:
+class Lineariser:
     """For many sets of values. A structure is used again wherever it is sure to be the same."""
 
     def __init__(self, spec: Spec) -> None:
@@ -104,11 +104,11 @@ class Invasions:
         self._structures: dict[bytes, Structure] = {}
         self._warnings: dict[bytes, list[Diagnostic]] = {}
 
-    def at(self, given: np.ndarray) -> Invasion:
+    def at(self, given: np.ndarray) -> Linearisation:
         point = self.evaluator.at(filled_in(self.evaluator, given, 0))
         return _checked(self.evaluator, self._structure(point, given), given)
 
-    def value_at(self, given: np.ndarray) -> tuple[float, list[Diagnostic]]:
+    def r0_at(self, given: np.ndarray) -> tuple[float, list[Diagnostic]]:
         """R0 alone, and the warnings that go with it."""
         if np.isnan(given[self._valueless]).any():
             invasion = self.at(given)
@@ -116,7 +116,7 @@ class Invasions:
         point = self.evaluator.at(given)
         structure = self._structure(point, given)
         signs = _signs(structure, point)
-        if signs in self._warnings and (value := plain_radius(structure, point)):
+        if signs in self._warnings and (value := dense_r0(structure, point)):
             return value, self._warnings[signs]
 
         invasion = _checked(self.evaluator, structure, given)
@@ -134,7 +134,7 @@ class Invasions:
             is_plain = structure.is_general and state_at_rest(structure, point) is not None
             if known is not None and is_plain:
                 return known
-        return self.value_at(given)[1]
+        return self.r0_at(given)[1]
 
     def _structure(self, point: Point, given: np.ndarray) -> Structure:
         pattern = pattern_of(point.slot_values, self._deciding)
@@ -146,9 +146,9 @@ class Invasions:
         return structure
 
 
-def invasion_of(spec: Spec, given: np.ndarray) -> Invasion:
+def linearise(spec: Spec, given: np.ndarray) -> Linearisation:
     """`given` holds the overrides, laid out by `Slots`. Refuses a model that has no R0."""
-    return Invasions(spec).at(given)
+    return Lineariser(spec).at(given)
 
 
 def _signs(structure: Structure, point: Point) -> bytes:
@@ -156,29 +156,31 @@ def _signs(structure: Structure, point: Point) -> bytes:
     return np.r_[np.sign(point.slot_values), starts_immune(structure, point.initial)].tobytes()
 
 
-def _checked(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> Invasion:
+def _checked(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> Linearisation:
     try:
         cases = _cases(evaluator, structure, given)
         require_defined(structure, cases[0])
     except NoReproductionNumber as error:
         raise refusal(evaluator.spec, error) from None
-    return Invasion(evaluator, structure, given, cases)
+    return Linearisation(evaluator, structure, given, cases)
 
 
-def _cases(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> list[Case]:
+def _cases(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> list[NgmAtParameters]:
     initial = evaluator.at(filled_in(evaluator, given, 0)).initial
     if has_people(structure.transmission, initial) and not lacking_values(evaluator, given).any():
-        return [work_out(evaluator, structure, given)]
+        return [evaluate_ngm(evaluator, structure, given)]
 
     cases = []
     for seed in range(_STAND_IN_DRAWS):
         # Stand-ins can be unlucky, as when they let infected births outrun deaths.
         with contextlib.suppress(NoReproductionNumber):
-            cases.append(work_out(evaluator, structure, filled_in(evaluator, given, seed), seed))
+            cases.append(
+                evaluate_ngm(evaluator, structure, filled_in(evaluator, given, seed), seed)
+            )
         if sum(case.disease_free.kind in ("stated", "equilibrium", "shares") for case in cases) > 2:
             break
     if not cases:
-        work_out(evaluator, structure, filled_in(evaluator, given, 0))
+        evaluate_ngm(evaluator, structure, filled_in(evaluator, given, 0))
     return sorted(cases, key=lambda case: case.disease_free.kind != "equilibrium")
 
 
@@ -200,7 +202,9 @@ class LabelledMatrix:
     formulas: list[list[str]] | None
 
 
-def labelled_matrix(invasion: Invasion, formulas: list[list[str]] | None = None) -> LabelledMatrix:
+def labelled_matrix(
+    invasion: Linearisation, formulas: list[list[str]] | None = None
+) -> LabelledMatrix:
     """Without `formulas` to show instead, a matrix that needs a missing value is refused."""
     spec, transmission = invasion.evaluator.spec, invasion.structure.transmission
     begins = beginnings(transmission)
@@ -208,7 +212,7 @@ def labelled_matrix(invasion: Invasion, formulas: list[list[str]] | None = None)
         message = f"the next-generation matrix has {len(begins):,} rows, more than {_MOST_ROWS:,}"
         raise refuse("E709", message, hint="Use fewer strata.")
 
-    def entries_in(case: Case) -> np.ndarray:
+    def entries_in(case: NgmAtParameters) -> np.ndarray:
         return matrix_on(case.generation, begins)
 
     try:
@@ -225,13 +229,13 @@ def labelled_matrix(invasion: Invasion, formulas: list[list[str]] | None = None)
 
 def beginnings(transmission: Transmission) -> np.ndarray:
     """The rows of F in which infection can begin."""
-    return np.flatnonzero(np.isin(transmission.infected, transmission.ends))
+    return np.flatnonzero(np.isin(transmission.infected, transmission.changed_states))
 
 
 def leading_to_infection(generation: NextGeneration) -> np.ndarray:
     """The rows of V that count. In the others, people may stay for ever and infect nobody."""
-    is_infectious = abs(generation.new).sum(axis=0) > 0
-    return np.flatnonzero(reached(abs(generation.transitions), is_infectious))
+    is_infectious = abs(generation.F).sum(axis=0) > 0
+    return np.flatnonzero(reached(abs(generation.V), is_infectious))
 
 
 def matrix_on(generation: NextGeneration, begins: np.ndarray) -> np.ndarray:
@@ -239,5 +243,5 @@ def matrix_on(generation: NextGeneration, begins: np.ndarray) -> np.ndarray:
     kept = leading_to_infection(generation)
     if not kept.size:
         return np.zeros((len(begins), len(begins)))
-    stay = time_spent(generation.transitions[kept][:, kept], generation.infected[kept])
-    return generation.new[begins][:, kept] @ stay(np.equal.outer(kept, begins).astype(float))
+    stay = time_spent(generation.V[kept][:, kept], generation.infected[kept])
+    return generation.F[begins][:, kept] @ stay(np.equal.outer(kept, begins).astype(float))

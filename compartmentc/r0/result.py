@@ -12,7 +12,7 @@ from compartmentc.model.dependencies import reads_history
 from compartmentc.model.spec import Spec
 from compartmentc.r0.driver import R0Result, matrix_of, reproduction_number
 from compartmentc.r0.effective import effective_numbers, with_running_totals
-from compartmentc.r0.linearisation import LabelledMatrix, invasion_of
+from compartmentc.r0.linearisation import LabelledMatrix, linearise
 from compartmentc.r0.text import elasticity_lines, matrix_lines
 from compartmentc.results.base import ShownInFull
 from compartmentc.results.table import Column, OutputTable, dates_of
@@ -84,7 +84,7 @@ class Reproduction(ShownInFull, R0Result):
     def _elasticities(self) -> dict[str, float]:
         from compartmentc.r0.elasticities import elasticities_of
 
-        found = elasticities_of(invasion_of(self._spec, self._given))
+        found = elasticities_of(linearise(self._spec, self._given))
         announce(found.notes)
         return found.values
 

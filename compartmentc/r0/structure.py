@@ -273,22 +273,26 @@ def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Struct
     transmission = Transmission(
         infected=np.flatnonzero(infected),
         infections=changes.col[order].astype(int),
-        ends=changes.row[order].astype(int),
-        counts=changes.data[order],
-        emptied=np.flatnonzero(emptied.states),
-        homes=homes,
-        settling=np.flatnonzero(settling),
+        changed_states=changes.row[order].astype(int),
+        stoichiometry=changes.data[order],
+        zero_at_dfe=np.flatnonzero(emptied.states),
+        origin_states=homes,
+        dfe_unknowns=np.flatnonzero(settling),
         first_variable=network.first_variable,
         births=changes.col[is_birth].astype(int),
-        born=changes.row[is_birth].astype(int),
-        counters=np.flatnonzero(is_count & network.is_changed & (network.sources.sum(axis=1) == 0)),
+        birth_targets=changes.row[is_birth].astype(int),
+        absorbing=np.flatnonzero(
+            is_count & network.is_changed & (network.sources.sum(axis=1) == 0)
+        ),
     )
 
     other_start, is_peopled = None, trial.initial > 0
     if (in_doubt := emptied.doubtful & is_peopled).any():
         others = emptied.states ^ in_doubt
         origins, _ = find_homes(trial, contacts, implied, infected, others)
-        other_start = replace(transmission, emptied=np.flatnonzero(others), homes=origins)
+        other_start = replace(
+            transmission, zero_at_dfe=np.flatnonzero(others), origin_states=origins
+        )
     sources = network.sources_of(network.entering(infected)) | (implied.by_contact.sum(axis=1) > 0)
     sources &= ~emptied.states
     if not sources.any():

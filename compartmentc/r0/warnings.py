@@ -9,7 +9,7 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.model.dependencies import names_in_rates, reads_history, reads_time
 from compartmentc.model.expressions import Call, walk
-from compartmentc.r0.batch import Case
+from compartmentc.r0.batch import NgmAtParameters
 from compartmentc.r0.checks import value_with
 from compartmentc.r0.generic_values import formulas_of
 from compartmentc.r0.network import flow_listing, state_listing
@@ -30,24 +30,24 @@ _PERIODIC = ("sin", "cos", "mod", "floor", "ceil")
 _FEWEST_TURNS = 3
 
 
-def warnings_for(structure: Structure, case: Case) -> list[Diagnostic]:
+def warnings_for(structure: Structure, case: NgmAtParameters) -> list[Diagnostic]:
     return value_warnings(structure, case) + model_warnings(structure, case)
 
 
-def value_warnings(structure: Structure, case: Case) -> list[Diagnostic]:
+def value_warnings(structure: Structure, case: NgmAtParameters) -> list[Diagnostic]:
     """Those that may come and go with the values. None applies where `plain_radius` answers."""
     checks = (_far_from_start, _no_chain, transient, _doubtful_start)
     return [warning for check in checks if (warning := check(structure, case))]
 
 
-def model_warnings(structure: Structure, case: Case) -> list[Diagnostic]:
+def model_warnings(structure: Structure, case: NgmAtParameters) -> list[Diagnostic]:
     """Those that hold for as long as the same parameters are 0, and `starts_immune` is the same."""
     checks = (_fluctuating, _running_totals, _transfers, _immune_start, _births_or_moves)
     found = [check(structure, case) for check in checks]
-    return list(filter(None, [*found, feeding_chains(structure, case.generation)]))
+    return list(filter(None, [*found, one_way_contact_warning(structure, case.generation)]))
 
 
-def _far_from_start(structure: Structure, case: Case) -> Diagnostic | None:
+def _far_from_start(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
     """Births and steady vaccination lead to the state that is meant. These causes may not."""
     spec, transmission, point = structure.network.spec, structure.transmission, case.point
     state, start = case.disease_free.state, without_infection(transmission, case.initial)
@@ -67,7 +67,7 @@ def _far_from_start(structure: Structure, case: Case) -> Diagnostic | None:
     else:
         return None
     with contextlib.suppress(NoReproductionNumber):
-        value = next_generation(point, transmission, point.start, start).radius()
+        value = next_generation(point, transmission, point.start, start).spectral_radius()
         if drained or not math.isclose(value, case.value, rel_tol=_NOTICEABLE):
             message = (
                 f"the disease-free equilibrium {cause}; "
@@ -77,7 +77,7 @@ def _far_from_start(structure: Structure, case: Case) -> Diagnostic | None:
     return None
 
 
-def _is_driven_by_time(structure: Structure, case: Case, state: np.ndarray) -> bool:
+def _is_driven_by_time(structure: Structure, case: NgmAtParameters, state: np.ndarray) -> bool:
     """Whether the flows among the uninfected change later, as when a campaign ends."""
     point, transmission = case.point, structure.transmission
     if not reads_time(structure.network.spec):
@@ -87,18 +87,18 @@ def _is_driven_by_time(structure: Structure, case: Case, state: np.ndarray) -> b
         + np.r_[0, np.geomspace(1e-2, 1e5, 15), np.linspace(0, _span(structure, case), 9)]
     )
     drifts = [
-        uninfected_system(point, transmission, t, state)[0](state[transmission.settling])
+        uninfected_system(point, transmission, t, state)[0](state[transmission.dfe_unknowns])
         for t in times
     ]
     return not np.allclose(drifts, drifts[0], 1e-9, 1e-12 * abs(state).max())
 
 
-def _span(structure: Structure, case: Case) -> float:
+def _span(structure: Structure, case: NgmAtParameters) -> float:
     start, end = case.point.start, structure.network.spec.clock.end
     return end - start if end is not None and start < end < math.inf else 1000
 
 
-def _no_chain(_: Structure, case: Case) -> Diagnostic | None:
+def _no_chain(_: Structure, case: NgmAtParameters) -> Diagnostic | None:
     if case.radii:
         return None
     message = "R0 is 0, because no chain of infection is possible at the start time"
@@ -109,16 +109,16 @@ def _no_chain(_: Structure, case: Case) -> Diagnostic | None:
     return Diagnostic("W721", message, hint=hint)
 
 
-def transient(structure: Structure, case: Case) -> Diagnostic | None:
+def transient(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
     spec, transmission, found = structure.network.spec, structure.transmission, case.disease_free
     point = case.point
     if case.has_stand_ins or not is_transient(point, transmission, point.start, found, case.value):
         return None
     hint = f"A line such as 'disease_free {_first_susceptible(structure)} = 1000' picks the state."
     if found.holds_counters:
-        filling = point.slopes(point.start, found.state)[transmission.counters] != 0
+        filling = point.slopes(point.start, found.state)[transmission.absorbing] != 0
         names = state_listing(
-            spec, transmission.counters[filling] if filling.any() else transmission.counters
+            spec, transmission.absorbing[filling] if filling.any() else transmission.absorbing
         )
         message = (
             f"the rates count {names}, which only grows and so never settles; "
@@ -135,21 +135,23 @@ def transient(structure: Structure, case: Case) -> Diagnostic | None:
     return Diagnostic("W725", message, hint=hint)
 
 
-def _doubtful_start(structure: Structure, case: Case) -> Diagnostic | None:
+def _doubtful_start(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
     other = structure.other_start
     return _start_warning(structure, case, other) if other else None
 
 
-def _start_warning(structure: Structure, case: Case, other: Transmission) -> Diagnostic | None:
+def _start_warning(
+    structure: Structure, case: NgmAtParameters, other: Transmission
+) -> Diagnostic | None:
     spec = structure.network.spec
     if spec.disease_free or case.has_stand_ins:
         return None
     with contextlib.suppress(NoReproductionNumber):
         if math.isclose(value := value_with(case, other), case.value, rel_tol=_NOTICEABLE):
             return None
-        states = np.setxor1d(structure.transmission.emptied, other.emptied)
+        states = np.setxor1d(structure.transmission.zero_at_dfe, other.zero_at_dfe)
         readings = ["there without disease too", "there through past infection, and put back"]
-        taken, rival = readings if np.isin(states, other.emptied).all() else readings[::-1]
+        taken, rival = readings if np.isin(states, other.zero_at_dfe).all() else readings[::-1]
         message = (
             f"those who start in {state_listing(spec, states)} are taken to be {taken}; "
             f"were they {rival}, R0 would be {value:.7g}"
@@ -163,33 +165,44 @@ def _start_warning(structure: Structure, case: Case, other: Transmission) -> Dia
 def starts_immune(structure: Structure, initial: np.ndarray) -> np.ndarray:
     """The uninfected states that are put back, if they hold a noticeable share at the start."""
     transmission = structure.transmission
-    states = np.setdiff1d(transmission.emptied[transmission.homes >= 0], transmission.infected)
+    states = np.setdiff1d(
+        transmission.zero_at_dfe[transmission.origin_states >= 0], transmission.infected
+    )
     states = states[initial[states] > 0]
     is_many = initial[states].sum() > _MANY_IMMUNE * initial[: transmission.first_variable].sum()
     return states if is_many else states[:0]
 
 
-def _immune_start(structure: Structure, case: Case) -> Diagnostic | None:
+def _immune_start(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
     """`init R = p*N` may be past infection, but it is also how coverage is often written."""
     whole, states = structure.transmission, starts_immune(structure, case.initial)
     if not states.size or structure.other_start:
         return None
-    kept = ~np.isin(whole.emptied, states)
+    kept = ~np.isin(whole.zero_at_dfe, states)
     return _start_warning(
-        structure, case, replace(whole, emptied=whole.emptied[kept], homes=whole.homes[kept])
+        structure,
+        case,
+        replace(
+            whole, zero_at_dfe=whole.zero_at_dfe[kept], origin_states=whole.origin_states[kept]
+        ),
     )
 
 
-def _births_or_moves(structure: Structure, case: Case) -> Diagnostic | None:
+def _births_or_moves(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
     network, whole, point = structure.network, structure.transmission, case.point
     kept = ~structure.implied.doubtful[whole.infections]
     if kept.all() or network.spec.infections:
         return None
     other = replace(
-        whole, infections=whole.infections[kept], ends=whole.ends[kept], counts=whole.counts[kept]
+        whole,
+        infections=whole.infections[kept],
+        changed_states=whole.changed_states[kept],
+        stoichiometry=whole.stoichiometry[kept],
     )
     with contextlib.suppress(NoReproductionNumber):
-        value = next_generation(point, other, point.start, case.disease_free.state).radius()
+        value = next_generation(
+            point, other, point.start, case.disease_free.state
+        ).spectral_radius()
         if not math.isclose(value, case.value, rel_tol=_NOTICEABLE):
             message = (
                 f"{flow_listing(network, whole.infections[~kept])} is taken to bring in new cases, "
@@ -200,7 +213,7 @@ def _births_or_moves(structure: Structure, case: Case) -> Diagnostic | None:
     return None
 
 
-def independent_events(structure: Structure) -> Diagnostic | None:
+def independent_events_warning(structure: Structure) -> Diagnostic | None:
     """For stochastic results, in which an outflow and an inflow are never one event."""
     implied, names = structure.implied, structure.network.spec.state_names
     origins, ends = (implied.by_contact + implied.spontaneous).nonzero()
@@ -217,9 +230,9 @@ def independent_events(structure: Structure) -> Diagnostic | None:
     )
 
 
-def feeding_chains(structure: Structure, generation: NextGeneration) -> Diagnostic | None:
+def one_way_contact_warning(structure: Structure, generation: NextGeneration) -> Diagnostic | None:
     """Awareness and predators spread as a disease does, and the disease draws on one of them."""
-    network, cycles = structure.network, generation.cycles()
+    network, cycles = structure.network, generation.components()
     if network.spec.infected or not 1 < len(cycles) <= 50:
         return None
     chains = np.zeros((len(cycles), network.size))
@@ -237,7 +250,7 @@ def feeding_chains(structure: Structure, generation: NextGeneration) -> Diagnost
     return Diagnostic("W730", message, hint=hint)
 
 
-def _fluctuating(structure: Structure, case: Case) -> Diagnostic | None:
+def _fluctuating(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
     point, state = case.point, case.disease_free.state
     spec, transmission = structure.network.spec, structure.transmission
     if not reads_time(spec):
@@ -258,7 +271,7 @@ def _fluctuating(structure: Structure, case: Case) -> Diagnostic | None:
         plain = weights * point.slopes(time, state)
         rise = (weights * point.slopes(time, seeded) - plain)[transmission.infected]
         imports = weights * transmission.gains(point.flows(time, state), len(state))
-        drift, size = (plain - imports)[transmission.settling], abs(plain).sum()
+        drift, size = (plain - imports)[transmission.dfe_unknowns], abs(plain).sum()
         return rise.sum(), drift.sum(), size + abs(rise).sum(), size
 
     readings = np.nan_to_num([reading(point.start + span * share) for share in np.sort(shares)])
@@ -275,7 +288,7 @@ def _fluctuating(structure: Structure, case: Case) -> Diagnostic | None:
     return None
 
 
-def _running_totals(structure: Structure, case: Case) -> Diagnostic | None:
+def _running_totals(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
     point, state = case.point, case.disease_free.state
     if not (reads_history(structure.network.spec) and point.integrands(point.start, state).any()):
         return None
@@ -283,7 +296,7 @@ def _running_totals(structure: Structure, case: Case) -> Diagnostic | None:
     return Diagnostic("W732", message, hint="'r0 --over-time' follows it.")
 
 
-def _transfers(structure: Structure, _: Case) -> Diagnostic | None:
+def _transfers(structure: Structure, _: NgmAtParameters) -> Diagnostic | None:
     """Seeding cases is like importing them, and a tally's reset changes no rate."""
     spec, transmission = structure.network.spec, structure.transmission
 
@@ -291,8 +304,8 @@ def _transfers(structure: Structure, _: Case) -> Diagnostic | None:
         spans = spec.state_slices.items()
         return {name for name, at in spans if ((at.start <= states) & (states < at.stop)).any()}
 
-    infected, read = names_among(transmission.infected), names_among(transmission.settling)
-    read |= names_in_rates(spec) - names_among(transmission.emptied)
+    infected, read = names_among(transmission.infected), names_among(transmission.dfe_unknowns)
+    read |= names_in_rates(spec) - names_among(transmission.zero_at_dfe)
     for transfer in spec.transfers:
         sources, targets = (
             {end.compartment.name for end in side} for side in (transfer.sources, transfer.targets)

@@ -14,7 +14,7 @@ from compartmentc.model.statements import Clause, Measure, Output
 from compartmentc.r0.batch import evaluator_for
 from compartmentc.r0.network import flow_listing, state_listing
 from compartmentc.r0.structure import Structure, find_structure
-from compartmentc.r0.warnings import feeding_chains, independent_events
+from compartmentc.r0.warnings import independent_events_warning, one_way_contact_warning
 from compartmentc.standalone.disease_free import without_infection
 from compartmentc.standalone.next_generation import NoReproductionNumber, next_generation
 
@@ -65,17 +65,19 @@ def _doubts(structure: Structure, point: Point) -> tuple[Diagnostic, ...]:
     """Of the assumptions behind R0, the disease-free state plays no part here."""
     transmission = structure.transmission
     state = without_infection(transmission, point.initial)
-    found = [independent_events(structure)]
+    found = [independent_events_warning(structure)]
     with contextlib.suppress(NoReproductionNumber):
         generation = next_generation(point, transmission, point.start, state)
-        found.append(feeding_chains(structure, generation))
+        found.append(one_way_contact_warning(structure, generation))
     return tuple(filter(None, found))
 
 
 def _with_size(watched: Watched, structure: Structure) -> Watched:
     spec, network, links = watched.spec, structure.network, structure.transmission
-    is_case = np.isin(links.ends, links.infected) & (links.counts > 0)
-    cases = np.bincount(links.infections[is_case], links.counts[is_case], len(network.family))
+    is_case = np.isin(links.changed_states, links.infected) & (links.stoichiometry > 0)
+    cases = np.bincount(
+        links.infections[is_case], links.stoichiometry[is_case], len(network.family)
+    )
     families = np.unique(network.family[cases > 0])
     counted = [(network.spec.flows[x], cases[network.family == x]) for x in families]
     if not counted or _has_its_own(spec, "size"):

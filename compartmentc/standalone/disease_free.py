@@ -31,7 +31,7 @@ MOST_IDLE_STEPS = 12
 VANISHED = 1e-10
 
 
-def come_to_rest(
+def integrate_to_steady_state(
     slopes: Callable[[np.ndarray], np.ndarray],
     jacobian: Callable[[np.ndarray], Any],
     start: np.ndarray,
@@ -123,7 +123,7 @@ def basic_reproduction_number(
 ) -> float:
     """R0 at the time t. `stated` holds disease-free values, with NaN where none is given."""
     found = disease_free(model, transmission, t, initial, stated)
-    value = next_generation(model, transmission, t, found.state).radius()
+    value = next_generation(model, transmission, t, found.state).spectral_radius()
     if is_transient(model, transmission, t, found, value):
         message = (
             "without disease the population never settles, or runs out of susceptibles, "
@@ -155,7 +155,7 @@ def is_transient(
     """Whether R0 goes on changing as the population without disease moves on from this state."""
     if found.kind in ("stated", "equilibrium") and not found.holds_counters:
         return False
-    moving, later = transmission.settling, found.state.copy()
+    moving, later = transmission.dfe_unknowns, found.state.copy()
     slopes, jacobian = uninfected_system(model, transmission, t, found.state)
     if found.kind == "shares" and not found.holds_counters:
         members = found.populations[:, moving]
@@ -168,7 +168,10 @@ def is_transient(
         for _ in range(8):
             later[moving] += dt * slopes(later[moving])
     try:
-        return abs(next_generation(model, transmission, t, later).radius() - value) > 1e-8 * value
+        return (
+            abs(next_generation(model, transmission, t, later).spectral_radius() - value)
+            > 1e-8 * value
+        )
     except NoReproductionNumber:
         return True
 
@@ -177,21 +180,21 @@ def _long_run_state(
     model: Dynamics, transmission: Transmission, t: float, start: np.ndarray
 ) -> DiseaseFree:
     def can_spread(state: np.ndarray) -> bool:
-        return bool(state.any() and next_generation(model, transmission, t, state).cycles())
+        return bool(state.any() and next_generation(model, transmission, t, state).components())
 
-    if not model.slopes(t, start)[transmission.settling].any():
+    if not model.slopes(t, start)[transmission.dfe_unknowns].any():
         return DiseaseFree(start, "equilibrium")
     # With people in every compartment, every birth and every link between them shows.
     crowd = start.copy()
-    counts = transmission.settling[transmission.settling < transmission.first_variable]
+    counts = transmission.dfe_unknowns[transmission.dfe_unknowns < transmission.first_variable]
     crowd[counts] += np.random.default_rng(0).uniform(0.01, 0.1, len(counts)) * start.max()
     renewed = _with_births(model, transmission, t, crowd, counts)
 
     found = _settled(model, transmission, t, start, crowd, renewed)
     is_diluted = found is None or (found.kind == "shares" and not can_spread(found.state))
-    if is_diluted and transmission.counters.size:
-        others = np.setdiff1d(transmission.settling, transmission.counters)
-        held = _settled(model, replace(transmission, settling=others), t, start, crowd, renewed)
+    if is_diluted and transmission.absorbing.size:
+        others = np.setdiff1d(transmission.dfe_unknowns, transmission.absorbing)
+        held = _settled(model, replace(transmission, dfe_unknowns=others), t, start, crowd, renewed)
         found = replace(held, holds_counters=True) if held and held.state[others].any() else found
     found = found or _outgrown(model, transmission, t, start, renewed)
     if found is None or (found.kind == "shares" and np.allclose(found.state, start, 1e-13, 0)):
@@ -207,7 +210,7 @@ def _with_births(
     model: Dynamics, transmission: Transmission, t: float, crowd: np.ndarray, counts: np.ndarray
 ) -> Any:
     """A row for each population that has births, with a 1 for each of its compartments."""
-    born = transmission.born[model.flows(t, crowd)[transmission.births] != 0]
+    born = transmission.birth_targets[model.flows(t, crowd)[transmission.births] != 0]
     if not born.size:
         return sparse.csr_array((0, len(crowd)))
     links = sparse.csr_array(model.jacobian(t, crowd, counts))[counts] != 0
@@ -225,19 +228,19 @@ def _settled(
     renewed: Any,
 ) -> DiseaseFree | None:
     """A population whose rates are in proportion to it grows or shrinks exponentially."""
-    members, x = renewed[:, transmission.settling], crowd[transmission.settling]
+    members, x = renewed[:, transmission.dfe_unknowns], crowd[transmission.dfe_unknowns]
     if members.nnz:
         slopes, jacobian = uninfected_system(model, transmission, t, start)
         change, turnover = slopes(x), members @ (abs(jacobian(x)) @ abs(x))
         doubled = slopes(x * (1 + members.sum(axis=0)))
         is_linear = members @ abs(doubled - 2 * change) <= AT_REST * turnover
         is_open = abs(members @ change) > 10 * ROUNDING * turnover
-        is_peopled = members @ start[transmission.settling] > 0
+        is_peopled = members @ start[transmission.dfe_unknowns] > 0
         if (drifting := renewed[np.flatnonzero(is_linear & is_open & is_peopled)]).nnz:
             shares, growth = _limiting_shares(model, transmission, t, start, drifting)
             if shares is not None and growth.any():
                 return DiseaseFree(shares, "shares", populations=drifting)
-    rest = resting_point(model, transmission, t, start)
+    rest = steady_state(model, transmission, t, start)
     return None if rest is None else DiseaseFree(rest, "equilibrium")
 
 
@@ -268,7 +271,7 @@ def _limiting_shares(
     keeps the Jacobian sparse. f is taken with the populations `scale` times as large.
     """
     slopes, jacobian = uninfected_system(model, transmission, t, start)
-    members, first = populations[:, transmission.settling], start[transmission.settling]
+    members, first = populations[:, transmission.dfe_unknowns], start[transmission.dfe_unknowns]
     size, totals = len(first), members @ first
     larger = 1 + (scale - 1) * members.sum(axis=0)
     diagonal = sparse.diags_array
@@ -292,31 +295,35 @@ def _limiting_shares(
         rows = sparse.hstack([by_x(z[:size]) - diagonal((unit * z[size:]) @ members), by_g])
         return sparse.vstack([rows, members @ rows])
 
-    is_count = transmission.settling < transmission.first_variable
-    rest = come_to_rest(both, both_jacobian, np.r_[first, 0 * totals], is_count)
+    is_count = transmission.dfe_unknowns < transmission.first_variable
+    rest = integrate_to_steady_state(both, both_jacobian, np.r_[first, 0 * totals], is_count)
     if rest is None or not (members @ rest[:size] > 0).all():
         return None, 0 * totals
     state, x = start.copy(), rest[:size]
-    state[transmission.settling] = x * (1 + (totals / (members @ x) - 1) @ members)
+    state[transmission.dfe_unknowns] = x * (1 + (totals / (members @ x) - 1) @ members)
     return state, unit * rest[size:] * (abs(rest[size:]) > 1e-13 * totals)
 
 
 def without_infection(transmission: Transmission, state: np.ndarray) -> np.ndarray:
     """The same population, had nobody ever been infected."""
-    has_home = transmission.homes >= 0
+    has_home = transmission.origin_states >= 0
     cleared = state.copy()
-    np.add.at(cleared, transmission.homes[has_home], state[transmission.emptied[has_home]])
-    cleared[transmission.emptied] = 0
+    np.add.at(
+        cleared, transmission.origin_states[has_home], state[transmission.zero_at_dfe[has_home]]
+    )
+    cleared[transmission.zero_at_dfe] = 0
     return cleared
 
 
-def resting_point(
+def steady_state(
     model: Dynamics, transmission: Transmission, t: float, start: np.ndarray
 ) -> np.ndarray | None:
     """Where the uninfected come to rest."""
-    moving, state = transmission.settling, start.copy()
+    moving, state = transmission.dfe_unknowns, start.copy()
     slopes, jacobian = uninfected_system(model, transmission, t, start)
-    rest = come_to_rest(slopes, jacobian, start[moving], moving < transmission.first_variable)
+    rest = integrate_to_steady_state(
+        slopes, jacobian, start[moving], moving < transmission.first_variable
+    )
     if rest is None:
         return None
     state[moving] = rest
@@ -327,7 +334,7 @@ def uninfected_system(
     model: Dynamics, transmission: Transmission, t: float, start: np.ndarray
 ) -> tuple[Callable[[np.ndarray], np.ndarray], Callable[[np.ndarray], Any]]:
     """The slopes of the settling states and their Jacobian, with no imported infections."""
-    moving, size = transmission.settling, len(start)
+    moving, size = transmission.dfe_unknowns, len(start)
     has_imports = model.flows(t, start)[transmission.infections].any()
 
     def whole(part: np.ndarray) -> np.ndarray:

@@ -151,7 +151,7 @@ class Equations:
 # A generated model in the form in which the next-generation method wants it.
 
 
-class Linearisation:
+class ModelDynamics:
     """Slopes, flows and their derivatives at any state, less its running integrals."""
 
     def __init__(self, run: Equations) -> None:

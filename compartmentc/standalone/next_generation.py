@@ -35,25 +35,28 @@ class Transmission:
     infected: np.ndarray
     # Each event of the flow infections[k] adds counts[k] to the state ends[k].
     infections: np.ndarray
-    ends: np.ndarray
-    counts: np.ndarray
+    changed_states: np.ndarray
+    stoichiometry: np.ndarray
     # Without disease, whoever is in emptied[k] would be in homes[k], or nowhere if that is -1.
-    emptied: np.ndarray
-    homes: np.ndarray
+    zero_at_dfe: np.ndarray
+    origin_states: np.ndarray
     # The uninfected states that some rate reads, and that must be at rest in an equilibrium.
-    settling: np.ndarray
+    dfe_unknowns: np.ndarray
     # The states from this position on are variables, which may be negative.
     first_variable: int
     # The flow births[k] brings people from outside into the settling compartment born[k].
     births: np.ndarray
-    born: np.ndarray
+    birth_targets: np.ndarray
     # The settling compartments that nobody ever leaves.
-    counters: np.ndarray
+    absorbing: np.ndarray
 
     def gains(self, by_flow: Any, size: int) -> Any:
         """What new infections add to each state, from the flows or from their derivatives."""
         shape = (size, by_flow.shape[0])
-        return sparse.csr_array((self.counts, (self.ends, self.infections)), shape) @ by_flow
+        return (
+            sparse.csr_array((self.stoichiometry, (self.changed_states, self.infections)), shape)
+            @ by_flow
+        )
 
 
 class NoReproductionNumber(ValueError):
@@ -76,23 +79,23 @@ class NextGeneration:
     """New infections F and transitions V. Their rows and columns are the `infected` states."""
 
     infected: np.ndarray
-    new: Any
-    transitions: Any
+    F: Any
+    V: Any
 
-    def cycles(self) -> list[np.ndarray]:
+    def components(self) -> list[np.ndarray]:
         """The groups of rows within which infection passes round, such as strains."""
-        links = abs(self.new) + abs(self.transitions)
+        links = abs(self.F) + abs(self.V)
         _, group = connected_components(links, connection="strong")
-        rows, columns = self.new.nonzero()
+        rows, columns = self.F.nonzero()
         closed = np.unique(group[rows[group[rows] == group[columns]]])
         return sorted((np.flatnonzero(group == each) for each in closed), key=min)
 
-    def radius(self) -> float:
-        return max(map(self.radius_of, self.cycles()), default=0.0)
+    def spectral_radius(self) -> float:
+        return max(map(self.component_radius, self.components()), default=0.0)
 
-    def radius_of(self, cycle: np.ndarray) -> float:
-        new = self.new[cycle][:, cycle]
-        stay = time_spent(self.transitions[cycle][:, cycle], self.infected[cycle])
+    def component_radius(self, cycle: np.ndarray) -> float:
+        new = self.F[cycle][:, cycle]
+        stay = time_spent(self.V[cycle][:, cycle], self.infected[cycle])
         # Only the states in which infection begins bear on the eigenvalues.
         begins = np.unique(new.nonzero()[0])
         new, entry = new[begins], sparse.identity(len(cycle), format="csc")[:, begins]
@@ -132,7 +135,9 @@ def next_generation(
 def with_trace(transmission: Transmission, state: np.ndarray, trace: Any = TRACE) -> np.ndarray:
     """An empty group gets none, or everyone in it would be infected."""
     is_peopled = np.ones(len(state), dtype=bool)
-    is_peopled[transmission.emptied] = (transmission.homes < 0) | (state[transmission.homes] > 0)
+    is_peopled[transmission.zero_at_dfe] = (transmission.origin_states < 0) | (
+        state[transmission.origin_states] > 0
+    )
     traced = state.copy()
     traced[transmission.infected] += trace * is_peopled[transmission.infected]
     return traced

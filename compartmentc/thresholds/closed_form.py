@@ -16,11 +16,11 @@ from compartmentc.model import expressions
 from compartmentc.model.expressions import names_in
 from compartmentc.r0.closed_form import Formula, closed_form, derived_parameters
 from compartmentc.r0.generic_values import filled_in
-from compartmentc.r0.linearisation import invasion_of
+from compartmentc.r0.linearisation import linearise
 from compartmentc.symbolic.simplify import Tidier, number_at
 from compartmentc.symbolic.solve import isolated
 from compartmentc.symbolic.sympy_bridge import OutOfReach, WrittenOut, exact
-from compartmentc.thresholds.problem import Dial, Gauge
+from compartmentc.thresholds.problem import ParameterRange, TargetFunction
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,11 @@ class Solved:
 
 
 def gauge_solved(
-    gauge: Gauge, given: np.ndarray, dial: Dial, target: float, value: float | None
+    gauge: TargetFunction,
+    given: np.ndarray,
+    dial: ParameterRange,
+    target: float,
+    value: float | None,
 ) -> Solved | None:
     """The formula that gives `value`. Without one, the formula if it is the only solution."""
     with contextlib.suppress(OutOfReach, InputError):
@@ -39,7 +43,7 @@ def gauge_solved(
             expr = _measure(written, gauge.measure, gauge.name)
             return _solved(gauge.evaluator, written, expr, given, dial, target, value, [])
         there = given if value is None else dial.set_in(given, value)
-        if formula := closed_form(invasion_of(gauge.spec, there)):
+        if formula := closed_form(linearise(gauge.spec, there)):
             return sum_solved(gauge.evaluator, [formula], given, dial, target, value)
     return None
 
@@ -48,7 +52,7 @@ def sum_solved(
     evaluator: Evaluator,
     terms: Sequence[Formula],
     given: np.ndarray,
-    dial: Dial,
+    dial: ParameterRange,
     target: float,
     value: float | None,
 ) -> Solved | None:
@@ -93,7 +97,7 @@ def _solved(
     written: WrittenOut,
     expr: Any,
     given: np.ndarray,
-    dial: Dial,
+    dial: ParameterRange,
     target: float,
     value: float | None,
     assumptions: list[str],

@@ -11,7 +11,7 @@ from matplotlib.path import Path
 
 from compartmentc.results import style
 from compartmentc.results.table import number_text
-from compartmentc.thresholds.problem import Dial
+from compartmentc.thresholds.problem import ParameterRange
 from compartmentc.thresholds.roots import Scan
 from compartmentc.thresholds.search import Groups, Reached, Region
 
@@ -94,7 +94,7 @@ def _exact(found: Region, places: np.ndarray) -> np.ndarray:
     )
 
 
-def _curves(axes: Axes, dial: Dial, scans: Sequence[Scan], target: float) -> list[Artist]:
+def _curves(axes: Axes, dial: ParameterRange, scans: Sequence[Scan], target: float) -> list[Artist]:
     low, high = dial.window([x.value for scan in scans for x in scan.crossings])
     lines: list[Artist] = []
     heights = [0, target]
@@ -115,5 +115,5 @@ def _curves(axes: Axes, dial: Dial, scans: Sequence[Scan], target: float) -> lis
     return lines
 
 
-def _label(dial: Dial) -> str:
+def _label(dial: ParameterRange) -> str:
     return f"{dial.name} ({dial.unit})" if dial.unit else dial.name

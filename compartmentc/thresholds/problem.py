@@ -31,7 +31,7 @@ _STEPS_A_DECADE = 3
 
 
 @dataclass(frozen=True)
-class Dial:
+class ParameterRange:
     """A parameter or an initial value. All its `slots` are set to the same number."""
 
     name: str
@@ -66,7 +66,9 @@ class Dial:
         return max(self.low, -reach), min(self.high, reach)
 
 
-def dial_for(slots: Slots, name: str, ends: Any, values: np.ndarray, reach: float) -> Dial:
+def dial_for(
+    slots: Slots, name: str, ends: Any, values: np.ndarray, reach: float
+) -> ParameterRange:
     """Without `ends` or declared bounds, it runs from 0 to `reach` times its value in `values`."""
     chosen = slots.find(name).ravel()
     owner, now = slots.owner(chosen[0]), values[chosen]
@@ -83,7 +85,7 @@ def dial_for(slots: Slots, name: str, ends: Any, values: np.ndarray, reach: floa
             hint = f"Give it one, as in --free {name}=0:100, or declare bounds with 'in 0 to 100'."
             raise refuse("E821", f"{name} has no range to search", owner.place, hint)
     current = float(now[0]) if (now == now[0]).all() else math.nan
-    return Dial(name, chosen, low, high, current, getattr(owner, "unit", ""))
+    return ParameterRange(name, chosen, low, high, current, getattr(owner, "unit", ""))
 
 
 # MERGED
@@ -93,7 +95,7 @@ def dial_for(slots: Slots, name: str, ends: Any, values: np.ndarray, reach: floa
 _RTOL = 1e-10
 
 
-class Gauge:
+class TargetFunction:
     """R0, or one element of a measure. It is NaN where that is undefined or the run fails."""
 
     def __init__(
@@ -142,7 +144,7 @@ _REACH, _REACH_OF_RUNS, _REACH_OF_REGIONS = 1000, 30, 3
 _LACKS_A_VALUE = ("E605", "E710")
 
 
-class Question:
+class ThresholdProblem:
     def __init__(
         self,
         spec: Spec,
@@ -156,7 +158,7 @@ class Question:
     ) -> None:
         if not isinstance(measure, str):
             raise wrong_type("measure", measure, "the name of a measure")
-        self.gauge = Gauge(spec, measure, scenario, until, max_step)
+        self.gauge = TargetFunction(spec, measure, scenario, until, max_step)
         if target is None and measure.strip() != "R0":
             hint = "Give the value that it should reach, as in --target 1000."
             raise refuse("E820", f"{self.gauge.name} has no target", hint=hint)
@@ -176,7 +178,7 @@ class Question:
         is_lack = isinstance(failure, InputError) and failure.code in _LACKS_A_VALUE
         return failure if isinstance(failure, InputError) and is_lack else None
 
-    def dials(self, count: int, is_searched: bool = True) -> list[Dial]:
+    def dials(self, count: int, is_searched: bool = True) -> list[ParameterRange]:
         gauge, names = self.gauge, list(self._ranges)
         if len(names) != count:
             known = listing(parameter.name for parameter in gauge.spec.parameters)

@@ -11,7 +11,7 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic, brief_lines, only_warnings, refuse
 from compartmentc.results.base import ShownInFull
 from compartmentc.results.table import Column, OutputTable, number_text, text_table
-from compartmentc.thresholds.problem import Dial
+from compartmentc.thresholds.problem import ParameterRange
 from compartmentc.thresholds.roots import Scan
 from compartmentc.thresholds.search import Groups, Reached, Region
 
@@ -157,7 +157,7 @@ def _stays(scan: Scan, target: float) -> str:
     return f"stays {_SIDES[sides.pop()]} {number_text(target)}"
 
 
-def _span(dial: Dial) -> str:
+def _span(dial: ParameterRange) -> str:
     return f"{dial.name} from {number_text(dial.low)} to {number_text(dial.high)}"
 
 

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from compartmentc.thresholds.problem import EVEN_STEPS, Dial
+from compartmentc.thresholds.problem import EVEN_STEPS, ParameterRange
 
 _HALVINGS, _HALVINGS_TO_UNDEFINED = 60, 14
 _MOST_DIPS = 6
@@ -38,7 +38,7 @@ class _Undefined(Exception):
     pass
 
 
-def scan(function: Callable[[float], float], target: float, dial: Dial) -> Scan:
+def scan(function: Callable[[float], float], target: float, dial: ParameterRange) -> Scan:
     """`function` gives NaN where it is undefined. The range may be vast, so look twice."""
     function, grid = cache(function), dial.grid()
     first = _scan(function, target, grid)

@@ -15,15 +15,15 @@ from compartmentc.policy.options import names_set, unchanged_baseline
 from compartmentc.r0.assumptions import assumptions_of
 from compartmentc.r0.closed_form import closed_matrix
 from compartmentc.r0.linearisation import (
-    Invasion,
-    Invasions,
+    Linearisation,
+    Lineariser,
     beginnings,
-    invasion_of,
     labelled_matrix,
+    linearise,
 )
 from compartmentc.r0.warnings import warnings_for
 from compartmentc.thresholds.closed_form import Solved, gauge_solved, sum_solved
-from compartmentc.thresholds.problem import Dial, Gauge
+from compartmentc.thresholds.problem import ParameterRange, TargetFunction
 from compartmentc.thresholds.roots import Scan, root_between, scan
 
 _MOST_FORMULAS = 4
@@ -33,7 +33,7 @@ _MOST_FORMULAS = 4
 class Reached:
     measure: str
     target: float
-    dial: Dial
+    dial: ParameterRange
     scan: Scan
     # One for each crossing. In a model that lacks values, the scan is empty and there is one.
     formulas: list[str | None]
@@ -41,7 +41,9 @@ class Reached:
     remarks: list[Diagnostic]
 
 
-def find_threshold(gauge: Gauge, given: np.ndarray, dial: Dial, target: float) -> Reached:
+def find_threshold(
+    gauge: TargetFunction, given: np.ndarray, dial: ParameterRange, target: float
+) -> Reached:
     found = scan(lambda x: gauge(dial.set_in(given, x)), target, dial)
     remarks = undefined_remarks(gauge, found.results, _stretches(dial, found))
     solved = [
@@ -60,7 +62,7 @@ def find_threshold(gauge: Gauge, given: np.ndarray, dial: Dial, target: float) -
 
 
 def formula_alone(
-    gauge: Gauge, given: np.ndarray, dial: Dial, target: float, lack: InputError
+    gauge: TargetFunction, given: np.ndarray, dial: ParameterRange, target: float, lack: InputError
 ) -> Reached:
     """For a model that lacks values. Without a formula, `lack` stands."""
     solved = gauge_solved(gauge, given, dial, target, None)
@@ -73,7 +75,7 @@ def formula_alone(
     return Reached(gauge.name, target, dial, nothing, [solved.text], assumptions, [note])
 
 
-def undefined_remarks(gauge: Gauge, results: np.ndarray, where: str) -> list[Diagnostic]:
+def undefined_remarks(gauge: TargetFunction, results: np.ndarray, where: str) -> list[Diagnostic]:
     """Refuses if there is no number anywhere."""
     failure = gauge.first_failure
     if np.isnan(results).all():
@@ -86,18 +88,18 @@ def undefined_remarks(gauge: Gauge, results: np.ndarray, where: str) -> list[Dia
 
 
 def basis_of(
-    gauge: Gauge, given: np.ndarray, there: np.ndarray
+    gauge: TargetFunction, given: np.ndarray, there: np.ndarray
 ) -> tuple[list[str], list[Diagnostic]]:
     """What R0 rests on with the overrides `there`, and the warnings that come with the gauge."""
     if not gauge.is_r0:
         changed = names_set(gauge.slots, ~np.isnan(given))
         return [], [*unchanged_baseline(gauge.measurer, changed), *gauge.remarks_at(there)]
-    invasion = invasion_of(gauge.spec, there)
+    invasion = linearise(gauge.spec, there)
     structure, case = invasion.structure, invasion.case
     return assumptions_of(structure, case, False, False), warnings_for(structure, case)
 
 
-def common_values(dials: list[Dial]) -> list[str]:
+def common_values(dials: list[ParameterRange]) -> list[str]:
     return [f"Every label of {x.name} is given the same value." for x in dials if len(x.slots) > 1]
 
 
@@ -105,7 +107,7 @@ def _assumptions_in(solved: list[Solved | None]) -> list[str]:
     return list(dict.fromkeys(line for each in solved if each for line in each.assumptions))
 
 
-def _stretches(dial: Dial, found: Scan) -> str:
+def _stretches(dial: ParameterRange, found: Scan) -> str:
     """An end of the range alone, as where a rate is 0, hides no crossing and is passed over."""
     is_undefined = np.isnan(found.results)
     edges = np.flatnonzero(np.diff(is_undefined, prepend=False, append=False)).reshape(-1, 2)
@@ -133,7 +135,7 @@ class Region:
     measure: str
     is_r0: bool
     target: float
-    dials: tuple[Dial, Dial]
+    dials: tuple[ParameterRange, ParameterRange]
     axes: tuple[np.ndarray, np.ndarray]
     # By the first parameter, then the second.
     results: np.ndarray
@@ -145,7 +147,11 @@ class Region:
 
 
 def find_region(
-    gauge: Gauge, given: np.ndarray, first: Dial, second: Dial, target: float
+    gauge: TargetFunction,
+    given: np.ndarray,
+    first: ParameterRange,
+    second: ParameterRange,
+    target: float,
 ) -> Region:
     def overrides(place: np.ndarray) -> np.ndarray:
         return second.set_in(first.set_in(given, place[0]), place[1])
@@ -193,10 +199,10 @@ def find_region(
 
 
 def _formula(
-    gauge: Gauge,
+    gauge: TargetFunction,
     given: np.ndarray,
-    first: Dial,
-    second: Dial,
+    first: ParameterRange,
+    second: ParameterRange,
     target: float,
     places: list[tuple[float, float]],
 ) -> tuple[str | None, list[str]]:
@@ -230,15 +236,17 @@ class Groups:
     sums: np.ndarray
     # Only where infection has a single stage, so that each group has one rate of leaving it.
     margins: np.ndarray | None
-    dial: Dial | None
+    dial: ParameterRange | None
     scans: list[Scan]
     formulas: list[str | None]
     assumptions: list[str]
     remarks: list[Diagnostic]
 
 
-def group_conditions(spec: Spec, given: np.ndarray, dial: Dial | None, target: float) -> Groups:
-    invasions = Invasions(spec)
+def group_conditions(
+    spec: Spec, given: np.ndarray, dial: ParameterRange | None, target: float
+) -> Groups:
+    invasions = Lineariser(spec)
     invasion = invasions.at(given)
     matrix, structure, case = labelled_matrix(invasion), invasion.structure, invasion.case
     labels, sums = matrix.labels, matrix.entries.sum(axis=0)
@@ -272,7 +280,7 @@ def group_conditions(spec: Spec, given: np.ndarray, dial: Dial | None, target: f
 
 
 def _sums_along(
-    invasions: Invasions, given: np.ndarray, dial: Dial, labels: list[str]
+    invasions: Lineariser, given: np.ndarray, dial: ParameterRange, labels: list[str]
 ) -> Callable[[float], np.ndarray]:
     @cache
     def sums_at(value: float) -> np.ndarray:
@@ -289,9 +297,9 @@ def _entry(sums_at: Callable[[float], np.ndarray], place: int) -> Callable[[floa
     return lambda value: float(sums_at(value)[place])
 
 
-def _margins(invasion: Invasion, sums: np.ndarray, target: float) -> np.ndarray | None:
+def _margins(invasion: Linearisation, sums: np.ndarray, target: float) -> np.ndarray | None:
     """The rate at which a case stops infecting, less the rate at which it infects."""
-    transitions = invasion.case.generation.transitions
+    transitions = invasion.case.generation.V
     begins = beginnings(invasion.structure.transmission)
     if target != 1 or transitions.count_nonzero() > len(begins):
         return None

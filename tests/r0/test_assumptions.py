@@ -174,7 +174,7 @@ def test_the_matrix_can_be_taken_at_any_state():
     given = evaluator.slots.given()
     state = 1000.0 * (np.array(spec.state_names) == "A")
     generation = next_generation(evaluator.at(given), transmission_of(spec, given), 0, state)
-    assert generation.radius() == pytest.approx(0.6)
+    assert generation.spectral_radius() == pytest.approx(0.6)
 
 
 def test_the_structure_holds_at_other_values():

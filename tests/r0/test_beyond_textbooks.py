@@ -222,7 +222,7 @@ def test_a_treatment_cap_has_a_saddle():
 
 def test_new_infections_that_the_full_model_does_not_bear_out_are_refused(monkeypatch):
     """No known model gets this far, so the fault is put in."""
-    monkeypatch.setattr(NextGeneration, "radius_of", lambda *_: 0.75)
+    monkeypatch.setattr(NextGeneration, "component_radius", lambda *_: 0.75)
     error = refusal_of(model_of(SIR))
     assert error.code == "E714"
     assert "'infections infection'" in str(error)

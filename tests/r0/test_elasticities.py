@@ -12,14 +12,14 @@ import compartmentc as cc
 from compartmentc.engine.overrides import Slots
 from compartmentc.language import parse
 from compartmentc.r0.elasticities import elasticities_of
-from compartmentc.r0.linearisation import invasion_of
+from compartmentc.r0.linearisation import linearise
 
 BY_DIFFERENCES = {"imports in the force", "imports on their own"}
 
 
 def found_for(text, params=None):
     spec = parse(text.replace(";", "\n"))
-    found = elasticities_of(invasion_of(spec, Slots(spec).given(params)))
+    found = elasticities_of(linearise(spec, Slots(spec).given(params)))
     return found.values, [note.code for note in found.notes]
 
 

@@ -109,7 +109,7 @@ def _in_pieces(text: str) -> list[str]:
 
 def _rests_without_infection(spec: Spec, transmission: "Transmission") -> bool:
     """Whether nothing at all moves when no one is infected, so no equilibrium need be sought."""
-    emptied = set(transmission.emptied.tolist())
+    emptied = set(transmission.zero_at_dfe.tolist())
     slices = spec.state_slices.items()
     zeros = {name for name, at in slices if emptied.issuperset(range(at.start, at.stop))}
 
