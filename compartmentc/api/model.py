@@ -392,9 +392,9 @@ class SharingMethods(ModelBase):
         `expand` names the dimensions whose strata each get a box; True is all and False none.
         `labels` is "rates", "per-head", "names" or "none". Left out, both suit the model.
         """
-        from compartmentc.diagram.result import diagram_of
+        from compartmentc.diagram.result import build_diagram
 
-        return diagram_of(self._spec, expand, labels, title)
+        return build_diagram(self._spec, expand, labels, title)
 
     def report(
         self,

@@ -17,12 +17,12 @@ from compartmentc.diagram.chart import (
     SMALL,
     TITLE,
     Arrow,
-    Chart,
-    Kind,
-    Lettering,
+    Flowchart,
     Node,
+    NodeKind,
     Text,
-    words,
+    Typesetter,
+    wrapped_text,
 )
 from compartmentc.model import expressions
 from compartmentc.model.elements import loops_over, selected, turns_of
@@ -35,7 +35,7 @@ from compartmentc.standalone.next_generation import NoReproductionNumber
 # MERGED
 # Which dimensions are written out, and the boxes and flows that this gives.
 
-MOST_BOXES, MOST_FLOWS = 60, 240
+MAX_BOXES, MAX_FLOWS = 60, 240
 # Unasked, strata are written out only while the picture still fits a page.
 _BOXES_ON_A_PAGE = 20
 
@@ -48,7 +48,7 @@ class Box(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Strand:
+class FlowPart:
     """The part of a flow family that joins one set of boxes. `loops` are those still left."""
 
     flow: Flow
@@ -83,12 +83,12 @@ class Strata:
             and first != second
         }
         strata = cls(spec, stages)
-        fits = strata._box_count() <= _BOXES_ON_A_PAGE and strata._flow_count() <= MOST_FLOWS
+        fits = strata._box_count() <= _BOXES_ON_A_PAGE and strata._flow_count() <= MAX_FLOWS
         return strata if fits else cls(spec, ())
 
     def boxes(self) -> list[Box]:
-        if (count := self._box_count()) > MOST_BOXES:
-            raise self._too_large(f"{MOST_BOXES} boxes", count)
+        if (count := self._box_count()) > MAX_BOXES:
+            raise self._too_large(f"{MAX_BOXES} boxes", count)
         return [
             Box(compartment.name, positions)
             for compartment in self.spec.compartments
@@ -108,21 +108,21 @@ class Strata:
         )
         return Box(ref.name, tuple(positions))
 
-    def strands(self) -> Iterator[Strand]:
-        if (count := self._flow_count()) > MOST_FLOWS:
-            raise self._too_large(f"{MOST_FLOWS} flows", count)
+    def parts(self) -> Iterator[FlowPart]:
+        if (count := self._flow_count()) > MAX_FLOWS:
+            raise self._too_large(f"{MAX_FLOWS} flows", count)
         for flow in self.spec.flows + self.spec.transfers:
-            loops, exists = self._written_out(flow)
-            for turn in np.argwhere(exists).tolist():
+            loops, exists = self._expanded_loops(flow)
+            for index_tuple in np.argwhere(exists).tolist():
                 binding = {
                     loop.variable: expressions.Label(
                         at, self.spec.dimensions[loop.dimension].labels[at]
                     )
-                    for loop, at in zip(loops, turn, strict=True)
+                    for loop, at in zip(loops, index_tuple, strict=True)
                 }
-                yield self._strand(flow, binding)
+                yield self._flow_part(flow, binding)
 
-    def _strand(self, flow: Flow, binding: ix.Binding) -> Strand:
+    def _flow_part(self, flow: Flow, binding: ix.Binding) -> FlowPart:
         def bound(end: End) -> End:
             ref = ix.rebound(self.spec, end.compartment, binding)
             assert isinstance(ref, expressions.Ref)
@@ -130,7 +130,7 @@ class Strata:
 
         loops = tuple(loop for loop in flow.loops if loop.variable not in binding)
         tests = [ix.rebound(self.spec, test, binding) for test in ix.conjuncts(flow.where)]
-        return Strand(
+        return FlowPart(
             flow,
             tuple(map(bound, flow.sources)),
             tuple(map(bound, flow.targets)),
@@ -139,7 +139,7 @@ class Strata:
             ix.all_of(ix.settled(self.spec, tests, loops) or ()),
         )
 
-    def _written_out(self, flow: Flow) -> tuple[list[expressions.Loop], np.ndarray]:
+    def _expanded_loops(self, flow: Flow) -> tuple[list[expressions.Loop], np.ndarray]:
         """The loops that choose between boxes, and which of their turns have a flow."""
         used = variables_at_ends(flow)
         loops = [x for x in flow.loops if x.dimension in self.expanded and x.variable in used]
@@ -155,7 +155,7 @@ class Strata:
 
     def _flow_count(self) -> int:
         flows = self.spec.flows + self.spec.transfers
-        return sum(int(self._written_out(flow)[1].sum()) for flow in flows)
+        return sum(int(self._expanded_loops(flow)[1].sum()) for flow in flows)
 
     def _too_large(self, limit: str, count: int) -> InputError:
         hint = (
@@ -166,7 +166,7 @@ class Strata:
         return refuse("E552", f"a diagram takes up to {limit}, not {count:,}", hint=hint)
 
 
-def variables_at_ends(flow: Flow | Strand) -> set[str]:
+def variables_at_ends(flow: Flow | FlowPart) -> set[str]:
     subscripts = (x for end in flow.sources + flow.targets for x in end.compartment.subscripts)
     return {x.variable for x in subscripts if isinstance(x, expressions.Each)}
 
@@ -177,34 +177,34 @@ def variables_at_ends(flow: Flow | Strand) -> set[str]:
 LABELS = ("rates", "per-head", "names", "none")
 
 
-def is_event(strand: Strand) -> bool:
+def is_event(part: FlowPart) -> bool:
     """Whether it moves anything but one person."""
-    ends = strand.sources + strand.targets
-    return len(strand.sources) > 1 or len(strand.targets) > 1 or any(x.count != 1 for x in ends)
+    ends = part.sources + part.targets
+    return len(part.sources) > 1 or len(part.targets) > 1 or any(x.count != 1 for x in ends)
 
 
-class Captions:
-    def __init__(self, strata: Strata, lettering: Lettering, labels: str) -> None:
+class EdgeLabels:
+    def __init__(self, strata: Strata, typesetter: Typesetter, labels: str) -> None:
         self._strata = strata
-        self._lettering = lettering
+        self._typesetter = typesetter
         self._labels = labels
 
-    def is_plain(self, strand: Strand) -> bool:
+    def is_plain(self, part: FlowPart) -> bool:
         """Whether its rate says all there is to say, so that it can be added to another's."""
-        is_special = isinstance(strand.flow, Transfer) or is_event(strand)
-        return not (is_special or self._scope(strand) or strand.where)
+        is_special = isinstance(part.flow, Transfer) or is_event(part)
+        return not (is_special or self._scope(part) or part.where)
 
-    def of(self, strands: Sequence[Strand]) -> Text:
+    def of(self, parts: Sequence[FlowPart]) -> Text:
         """For one flow, or for plain ones that share both ends."""
-        first = strands[0]
+        first = parts[0]
         if self._labels == "none":
             return ()
         if self._labels == "names":
-            names = [x.flow.name for x in strands if x.flow.named]
-            return (words(", ".join(names), RATE, 26),) if names else ()
+            names = [x.flow.name for x in parts if x.flow.named]
+            return (wrapped_text(", ".join(names), RATE, 26),) if names else ()
 
-        formula = self._lettering.formula
-        text = [formula(self._rate(strands), RATE, first.loops)]
+        formula = self._typesetter.formula
+        text = [formula(self._rate(parts), RATE, first.loops)]
         if isinstance(first.flow, Transfer):
             at, period = first.flow.at, first.flow.period
             timing = ("at ", at) if period is None else ("every ", period, " from ", at)
@@ -213,20 +213,20 @@ class Captions:
             text.append(formula(scope, SMALL, first.loops, first.where))
         return tuple(text)
 
-    def _rate(self, strands: Sequence[Strand]) -> list[str | expressions.Expr]:
-        total = _added([strand.rate for strand in strands])
+    def _rate(self, parts: Sequence[FlowPart]) -> list[str | expressions.Expr]:
+        total = _added([part.rate for part in parts])
         if self._labels == "rates":
             return [total]
-        shares = [share for strand in strands if (share := _per_head(strand)) is not None]
-        return [_added(shares)] if len(shares) == len(strands) else ["total ", total]
+        shares = [share for part in parts if (share := _per_capita(part)) is not None]
+        return [_added(shares)] if len(shares) == len(parts) else ["total ", total]
 
-    def _scope(self, strand: Strand) -> list[str | expressions.Expr]:
+    def _scope(self, part: FlowPart) -> list[str | expressions.Expr]:
         """Which strata it joins, unless it is each stratum of one box to the same of the next."""
         parts: list[str | expressions.Expr] = []
-        if not all(map(self._is_whole, strand.sources + strand.targets)):
-            parts += [*self._side(strand.sources), " → ", *self._side(strand.targets)]
-        used = variables_at_ends(strand)
-        extra = (x for x in strand.loops if x.variable not in used)
+        if not all(map(self._is_whole, part.sources + part.targets)):
+            parts += [*self._side(part.sources), " → ", *self._side(part.targets)]
+        used = variables_at_ends(part)
+        extra = (x for x in part.loops if x.variable not in used)
         return parts + [f" for {loop.variable} in {loop.dimension}" for loop in extra]
 
     def _is_whole(self, end: End) -> bool:
@@ -255,11 +255,11 @@ def _added(terms: Sequence[expressions.Expr]) -> expressions.Expr:
     return terms[0] if len(terms) == 1 else plus(*terms)
 
 
-def _per_head(strand: Strand) -> expressions.Expr | None:
+def _per_capita(part: FlowPart) -> expressions.Expr | None:
     """The rate without its source, if that is written as one of its factors."""
-    if len(strand.sources) != 1 or is_event(strand):
+    if len(part.sources) != 1 or is_event(part):
         return None
-    return _without(strand.rate, strand.sources[0].compartment)
+    return _without(part.rate, part.sources[0].compartment)
 
 
 def _without(rate: expressions.Expr, source: expressions.Ref) -> expressions.Expr | None:
@@ -278,10 +278,10 @@ def _without(rate: expressions.Expr, source: expressions.Ref) -> expressions.Exp
 # MERGED
 # Find the rows of a model that is a grid: stages across the page, and groups down it.
 
-_MOST_REORDERED = 6
+_MAX_PERMUTED_ROWS = 6
 
 
-def rows_of(names: Mapping[Box, str], arrows: Sequence[Arrow]) -> tuple[tuple[str, ...], ...]:
+def grid_rows(names: Mapping[Box, str], arrows: Sequence[Arrow]) -> tuple[tuple[str, ...], ...]:
     """Groups are the strata that people go back and forth between. Most models have none.
 
     Within a row Graphviz keeps labels apart only along a plain chain, so each row has to be one.
@@ -311,7 +311,7 @@ def rows_of(names: Mapping[Box, str], arrows: Sequence[Arrow]) -> tuple[tuple[st
 
 def _best_order(links: Sequence[tuple[int, int]], count: int) -> Sequence[int]:
     """The order of the rows in which arrows cross the fewest of them."""
-    if count > _MOST_REORDERED:
+    if count > _MAX_PERMUTED_ROWS:
         return range(count)
     return min(
         itertools.permutations(range(count)),
@@ -339,7 +339,7 @@ def infected_states(spec: Spec) -> tuple[np.ndarray, tuple[Diagnostic, ...]]:
     return mask, ()
 
 
-def kind_of(spec: Spec, box: Box, infected: np.ndarray) -> Kind:
+def kind_of(spec: Spec, box: Box, infected: np.ndarray) -> NodeKind:
     shape = spec.shape(spec.quantities[box.name].dimensions)
     index = tuple(slice(None) if at is None else at for at in box.positions)
     members = infected[spec.state_slices[box.name]].reshape(shape)[index]
@@ -349,43 +349,43 @@ def kind_of(spec: Spec, box: Box, infected: np.ndarray) -> Kind:
 # MERGED
 
 
-def chart_of(
+def build_flowchart(
     spec: Spec, expand: Collection[str] | None = None, labels: str | None = None, title: bool = True
-) -> Chart:
+) -> Flowchart:
     """`expand` has the dimensions to write out, and `labels` is one of LABELS. None chooses."""
     if not spec.compartments:
         hint = "A diagram shows compartments and the flows between them, and leaves variables out."
         raise refuse("E553", "the model has no compartments to draw", hint=hint)
     strata = Strata.by_default(spec) if expand is None else Strata(spec, expand)
-    boxes, strands = strata.boxes(), list(strata.strands())
+    boxes, parts = strata.boxes(), list(strata.parts())
     labels = labels or ("per-head" if strata.expanded else "rates")
-    lettering = Lettering(spec)
+    typesetter = Typesetter(spec)
     infected, notes = infected_states(spec)
 
     names = {box: f"box{number}" for number, box in enumerate(boxes, 1)}
     nodes = [
-        Node(name, kind_of(spec, box, infected), _box_text(spec, lettering, box))
+        Node(name, kind_of(spec, box, infected), _box_text(spec, typesetter, box))
         for box, name in names.items()
     ]
-    wiring = _Wiring(strata, names)
-    captions = Captions(strata, lettering, labels)
-    for bundle in _bundles(strata, captions, strands):
-        wiring.add(bundle[0], captions.of(bundle))
-    nodes += wiring.nodes
+    edges = _Edges(strata, names)
+    edge_labels = EdgeLabels(strata, typesetter, labels)
+    for group in _parallel_flows(strata, edge_labels, parts):
+        edges.add(group[0], edge_labels.of(group))
+    nodes += edges.nodes
 
-    key = " ".join(_key(strata, labels, nodes, wiring.arrows))
-    return Chart(
+    key = " ".join(_legend(strata, labels, nodes, edges.arrows))
+    return Flowchart(
         name=spec.name,
-        title=(words(spec.title, TITLE, 70),) if title and spec.title.strip() else (),
+        title=(wrapped_text(spec.title, TITLE, 70),) if title and spec.title.strip() else (),
         nodes=tuple(nodes),
-        arrows=tuple(wiring.arrows),
-        rows=rows_of(names, wiring.arrows),
-        key=(words(key, SMALL, 90, most_lines=20),) if key else (),
+        arrows=tuple(edges.arrows),
+        rows=grid_rows(names, edges.arrows),
+        key=(wrapped_text(key, SMALL, 90, max_lines=20),) if key else (),
         notes=notes,
     )
 
 
-class _Wiring:
+class _Edges:
     """The arrows, and the nodes that they need beside the boxes."""
 
     def __init__(self, strata: Strata, names: dict[Box, str]) -> None:
@@ -394,9 +394,9 @@ class _Wiring:
         self.nodes: list[Node] = []
         self.arrows: list[Arrow] = []
 
-    def add(self, strand: Strand, text: Text) -> None:
+    def add(self, part: FlowPart, text: Text) -> None:
         def link(source: str, target: str, text: Text = (), is_open: bool = False) -> None:
-            arrow = Arrow(source, target, text, is_open, isinstance(strand.flow, Transfer))
+            arrow = Arrow(source, target, text, is_open, isinstance(part.flow, Transfer))
             # Loops on one box would run through each other's labels, so they share an arrow.
             if source == target:
                 for at, other in enumerate(self.arrows):
@@ -405,24 +405,24 @@ class _Wiring:
                         return
             self.arrows.append(arrow)
 
-        if is_event(strand):
+        if is_event(part):
             event = self._node("event", text)
-            for end in strand.sources:
+            for end in part.sources:
                 link(self._name(end), event, _count(end))
-            for end in strand.targets:
+            for end in part.targets:
                 link(event, self._name(end), _count(end))
-            if not strand.sources:
+            if not part.sources:
                 link(self._node("outside"), event, is_open=True)
-            if not strand.targets:
+            if not part.targets:
                 link(event, self._node("outside"), is_open=True)
-        elif not strand.sources:
-            link(self._node("outside", text), self._name(strand.targets[0]), is_open=True)
-        elif not strand.targets:
-            link(self._name(strand.sources[0]), self._node("outside", text), is_open=True)
+        elif not part.sources:
+            link(self._node("outside", text), self._name(part.targets[0]), is_open=True)
+        elif not part.targets:
+            link(self._name(part.sources[0]), self._node("outside", text), is_open=True)
         else:
-            link(self._name(strand.sources[0]), self._name(strand.targets[0]), text)
+            link(self._name(part.sources[0]), self._name(part.targets[0]), text)
 
-    def _node(self, kind: Kind, text: Text = ()) -> str:
+    def _node(self, kind: NodeKind, text: Text = ()) -> str:
         self.nodes.append(Node(f"{kind}{len(self.nodes) + 1}", kind, text))
         return self.nodes[-1].name
 
@@ -431,32 +431,34 @@ class _Wiring:
 
 
 def _count(end: End) -> Text:
-    return () if end.count == 1 else (words(f"×{end.count:.15g}", RATE, 26),)
+    return () if end.count == 1 else (wrapped_text(f"×{end.count:.15g}", RATE, 26),)
 
 
-def _bundles(strata: Strata, captions: Captions, strands: Sequence[Strand]) -> list[list[Strand]]:
+def _parallel_flows(
+    strata: Strata, edge_labels: EdgeLabels, parts: Sequence[FlowPart]
+) -> list[list[FlowPart]]:
     """Flows between the same two boxes share an arrow."""
-    bundles: dict[Hashable, list[Strand]] = {}
-    for number, strand in enumerate(strands):
-        sides = strand.sources, strand.targets
+    groups: dict[Hashable, list[FlowPart]] = {}
+    for number, part in enumerate(parts):
+        sides = part.sources, part.targets
         ends = tuple(tuple(strata.box_of(end.compartment) for end in side) for side in sides)
-        bundles.setdefault(ends if captions.is_plain(strand) else number, []).append(strand)
-    return list(bundles.values())
+        groups.setdefault(ends if edge_labels.is_plain(part) else number, []).append(part)
+    return list(groups.values())
 
 
-def _box_text(spec: Spec, lettering: Lettering, box: Box) -> Text:
+def _box_text(spec: Spec, typesetter: Typesetter, box: Box) -> Text:
     compartment = spec.quantities[box.name]
     pairs = list(zip(loops_over(compartment.dimensions), box.positions, strict=True))
     loops = [loop for loop, at in pairs if at is None]
     labels = [spec.dimensions[loop.dimension].labels[at] for loop, at in pairs if at is not None]
     ref = expressions.Ref(box.name, tuple(expressions.Each(loop.variable) for loop in loops))
-    name = lettering.formula([ref], NAME, loops)
+    name = typesetter.formula([ref], NAME, loops)
     if labels:
-        return name, *(words(label, RATE, 18, most_lines=4) for label in labels)
-    return name, words(compartment.description, SMALL, 18, most_lines=4)
+        return name, *(wrapped_text(label, RATE, 18, max_lines=4) for label in labels)
+    return name, wrapped_text(compartment.description, SMALL, 18, max_lines=4)
 
 
-def _key(
+def _legend(
     strata: Strata, labels: str, nodes: Sequence[Node], arrows: Sequence[Arrow]
 ) -> Iterator[str]:
     kinds = {node.kind for node in nodes}

@@ -28,7 +28,7 @@ class Span(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Passage:
+class TextBlock:
     """Lines in one size of type. `tex` has the same for LaTeX, with each line's width in ems."""
 
     lines: tuple[tuple[Span, ...], ...]
@@ -36,24 +36,24 @@ class Passage:
     size: float
 
 
-Text: TypeAlias = tuple[Passage, ...]
-Kind: TypeAlias = Literal["uninfected", "infected", "partly", "event", "outside"]
+Text: TypeAlias = tuple[TextBlock, ...]
+NodeKind: TypeAlias = Literal["uninfected", "infected", "partly", "event", "outside"]
 
 
-class Look(NamedTuple):
+class NodeStyle(NamedTuple):
     fill: str
     edge: str
     thickness: float
 
 
 # The plots' blue and vermilion. The thickness of the edge tells them apart in print.
-LOOKS: dict[Kind, Look] = {
-    "uninfected": Look("#E5F1F7", "#0072B2", 0.9),
-    "infected": Look("#FADFCC", "#D55E00", 2.4),
-    "partly": Look("#E5F1F7", "#D55E00", 2.4),
-    "event": Look("#FFFFFF", "#666666", 0.6),
+NODE_STYLES: dict[NodeKind, NodeStyle] = {
+    "uninfected": NodeStyle("#E5F1F7", "#0072B2", 0.9),
+    "infected": NodeStyle("#FADFCC", "#D55E00", 2.4),
+    "partly": NodeStyle("#E5F1F7", "#D55E00", 2.4),
+    "event": NodeStyle("#FFFFFF", "#666666", 0.6),
 }
-INK, FAINT_INK = "#222222", "#666666"
+EDGE_COLOUR, OPEN_EDGE_COLOUR = "#222222", "#666666"
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Node:
     """`name` is ours, never the user's. Each open arrow has a node outside, with its rate."""
 
     name: str
-    kind: Kind
+    kind: NodeKind
     text: Text = ()
 
 
@@ -75,7 +75,7 @@ class Arrow:
 
 
 @dataclass(frozen=True)
-class Chart:
+class Flowchart:
     """The nodes of each of `rows` stand side by side. Without rows, all flows run to the right."""
 
     name: str
@@ -91,8 +91,8 @@ def flat(text: Text) -> str:
     """On one line, with subscripts in brackets."""
     return " ".join(
         "".join(f"[{span.text}]" if span.is_subscript else span.text for span in line)
-        for passage in text
-        for line in passage.lines
+        for block in text
+        for line in block.lines
     )
 
 
@@ -100,21 +100,21 @@ def flat(text: Text) -> str:
 # Words and formulas as short lines of text.
 
 _LINE_LETTERS, _LINE_EMS = 26, 15
-_MOST_LINES = 8
+_MAX_LINES = 8
 _BY_COMMAND = {command: x for x, command in reversed(GREEK.items()) if len(x) == 1}
 _LETTERS = {name: _BY_COMMAND.get(command, name) for name, command in GREEK.items()}
 _HEAD = re.compile(rf"({'|'.join(sorted(GREEK, key=len, reverse=True))}|.)(.*)")
 _SIGNS = {"*": "·", "-": "−", " - ": " − ", " <= ": " ≤ ", " >= ": " ≥ ", " != ": " ≠ "}
 
 
-def words(text: str, size: float, width: int, most_lines: int = _MOST_LINES) -> Passage:
+def wrapped_text(text: str, size: float, width: int, max_lines: int = _MAX_LINES) -> TextBlock:
     """Wrapped at `width` letters. What is too long ends in an ellipsis."""
-    lines = textwrap.wrap(printable(text), width, max_lines=most_lines, placeholder=" …")
+    lines = textwrap.wrap(printable(text), width, max_lines=max_lines, placeholder=" …")
     tex = tuple(Piece(escaped(line), text_width(line)) for line in lines)
-    return Passage(tuple((Span(line),) for line in lines), tex, size)
+    return TextBlock(tuple((Span(line),) for line in lines), tex, size)
 
 
-class Lettering:
+class Typesetter:
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self._symbols = Symbols(spec)
@@ -125,7 +125,7 @@ class Lettering:
         size: float,
         loops: Sequence[expressions.Loop] = (),
         where: expressions.Expr | None = None,
-    ) -> Passage:
+    ) -> TextBlock:
         """Words and expressions in a row, in which the variables of `loops` keep their names."""
         plain = _Unicode(self._spec, symbols=self._symbols).within(loops)
         variables = {
@@ -146,10 +146,10 @@ class Lettering:
             row += [word(" where ", layout.AT_CLAUSE), *plain.row(where)]
             tex_row += [_tex_words(" where "), *latex.condition(where)]
 
-        lines = _cut(layout.break_lines(row, _LINE_LETTERS), word("…"))
-        tex_lines = _cut(layout.break_lines(tex_row, _LINE_EMS), Piece(r"\dots", 1.2))
+        lines = _truncated(layout.break_lines(row, _LINE_LETTERS), word("…"))
+        tex_lines = _truncated(layout.break_lines(tex_row, _LINE_EMS), Piece(r"\dots", 1.2))
         tex = tuple(Piece(f"${layout.flat(line)}$", layout.width_of(line)) for line in tex_lines)
-        return Passage(tuple(map(_spans, lines)), tex, size)
+        return TextBlock(tuple(map(_spans, lines)), tex, size)
 
 
 class _Subscript(Piece):
@@ -189,8 +189,8 @@ def _tex_words(text: str) -> Piece:
     return Piece(before + tex, text_width(text) + 0.7, layout.AT_CLAUSE, tex)
 
 
-def _cut(lines: list[Row], ellipsis: Piece) -> list[Row]:
-    return lines if len(lines) <= _MOST_LINES else [*lines[: _MOST_LINES - 1], [ellipsis]]
+def _truncated(lines: list[Row], ellipsis: Piece) -> list[Row]:
+    return lines if len(lines) <= _MAX_LINES else [*lines[: _MAX_LINES - 1], [ellipsis]]
 
 
 def _spans(row: Row) -> tuple[Span, ...]:

@@ -15,51 +15,51 @@ from matplotlib.path import Path
 
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT
 from compartmentc.diagram import layout
-from compartmentc.diagram.chart import Chart, Passage, flat, printable
+from compartmentc.diagram.chart import Flowchart, TextBlock, flat, printable
 from compartmentc.diagram.layout import (
-    CORNER,
-    DROP,
-    SUBSCRIPT,
-    Curve,
-    Drawing,
-    Line,
+    CORNER_RADIUS,
+    SUBSCRIPT_DROP,
+    SUBSCRIPT_SCALE,
+    DiagramLayout,
+    EdgePath,
+    TextLine,
+    lay_out,
     line_widths,
-    placed,
 )
 
-_DOTS_AN_INCH, _MOST_DOTS, _LONGEST_SIDE = 200, 30e6, 30_000
+_DPI, _MAX_PIXELS, _MAX_SIDE_PIXELS = 200, 30e6, 30_000
 # Journals refuse Type 3 fonts.
 _SETTINGS: Any = {"pdf.fonttype": 42, "text.usetex": False, "text.hinting": "no_hinting"}
 
 
-def as_picture(chart: Chart, format: str) -> bytes:
-    drawing = placed(chart, layout.line_widths)
+def as_image(chart: Flowchart, format: str) -> bytes:
+    drawing = lay_out(chart, layout.line_widths)
     width, height = drawing.size.real / 72, drawing.size.imag / 72
     with matplotlib.rc_context(_SETTINGS):
         figure = Figure((width, height))
         axes = figure.add_axes((0, 0, 1, 1), xlim=(0, 72 * width), ylim=(0, 72 * height))
         axes.set_axis_off()
-        for corner, size, look in drawing.frames:
+        for corner, size, style in drawing.frames:
             frame = FancyBboxPatch(
                 (corner.real, corner.imag),
                 size.real,
                 size.imag,
-                f"round,pad=0,rounding_size={CORNER}",
+                f"round,pad=0,rounding_size={CORNER_RADIUS}",
             )
-            frame.set(facecolor=look.fill, edgecolor=look.edge, linewidth=look.thickness)
+            frame.set(facecolor=style.fill, edgecolor=style.edge, linewidth=style.thickness)
             axes.add_patch(frame)
         for curve in drawing.curves:
             _draw_curve(axes, curve)
         for line in drawing.lines:
             _write(axes, line)
 
-        limits = math.sqrt(_MOST_DOTS / (width * height)), _LONGEST_SIDE / max(width, height)
+        limits = math.sqrt(_MAX_PIXELS / (width * height)), _MAX_SIDE_PIXELS / max(width, height)
         data = io.BytesIO()
-        figure.savefig(data, format=format, dpi=min(_DOTS_AN_INCH, *limits), facecolor="white")
+        figure.savefig(data, format=format, dpi=min(_DPI, *limits), facecolor="white")
     return data.getvalue()
 
 
-def _draw_curve(axes: Axes, curve: Curve) -> None:
+def _draw_curve(axes: Axes, curve: EdgePath) -> None:
     path = Path(_pairs(curve.points), [Path.MOVETO] + [Path.CURVE4] * (len(curve.points) - 1))
     dashes = "dashed" if curve.is_dashed else "solid"
     axes.add_patch(PathPatch(path, fill=False, edgecolor=curve.colour, linestyle=dashes, lw=1))
@@ -67,13 +67,15 @@ def _draw_curve(axes: Axes, curve: Curve) -> None:
     axes.add_patch(Polygon(_pairs(curve.head), facecolor=fill, edgecolor=curve.colour, lw=1))
 
 
-def _write(axes: Axes, line: Line) -> None:
-    size, spans = line.passage.size, line.passage.lines[line.number]
+def _write(axes: Axes, line: TextLine) -> None:
+    size, spans = line.block.size, line.block.lines[line.number]
     widths = [layout.span_width(span, size) for span in spans]
     left = line.place.real - sum(widths) / 2
     for span, width in zip(spans, widths, strict=True):
-        scale, drop = (layout.SUBSCRIPT, layout.DROP) if span.is_subscript else (1, 0)
-        font = FontProperties(fname=layout.FILE, size=scale * size)
+        scale, drop = (
+            (layout.SUBSCRIPT_SCALE, layout.SUBSCRIPT_DROP) if span.is_subscript else (1, 0)
+        )
+        font = FontProperties(fname=layout.FONT_FILE, size=scale * size)
         baseline = line.place.imag - drop * size
         axes.text(left, baseline, span.text, fontproperties=font, color="black", parse_math=False)
         left += width
@@ -87,8 +89,8 @@ def _pairs(points: Sequence[complex]) -> list[tuple[float, float]]:
 # A chart as SVG, with no ids or style sheet that could clash with a page around it.
 
 
-def as_svg(chart: Chart) -> str:
-    drawing = placed(chart, line_widths)
+def as_svg(chart: Flowchart) -> str:
+    drawing = lay_out(chart, line_widths)
     width, height = f"{drawing.size.real:.0f}", f"{drawing.size.imag:.0f}"
     name = escape(flat(chart.title) or printable(chart.name))
     opening = (
@@ -100,18 +102,18 @@ def as_svg(chart: Chart) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _elements(drawing: Drawing) -> Iterator[str]:
+def _elements(drawing: DiagramLayout) -> Iterator[str]:
     top = drawing.size.imag
 
     def listed(points: Iterable[complex]) -> str:
         return " ".join(f"{point.real:.1f},{top - point.imag:.1f}" for point in points)
 
     yield '<rect width="100%" height="100%" fill="white"/>'
-    for corner, size, look in drawing.frames:
+    for corner, size, style in drawing.frames:
         yield (
             f'<rect x="{corner.real:.1f}" y="{top - (corner + size).imag:.1f}" '
-            f'width="{size.real:.1f}" height="{size.imag:.1f}" rx="{CORNER:g}" '
-            f'fill="{look.fill}" stroke="{look.edge}" stroke-width="{look.thickness}"/>'
+            f'width="{size.real:.1f}" height="{size.imag:.1f}" rx="{CORNER_RADIUS:g}" '
+            f'fill="{style.fill}" stroke="{style.edge}" stroke-width="{style.thickness}"/>'
         )
     for curve in drawing.curves:
         dashes = ' stroke-dasharray="4 3"' * curve.is_dashed
@@ -121,16 +123,16 @@ def _elements(drawing: Drawing) -> Iterator[str]:
         yield f'<polygon points="{listed(curve.head)}" fill="{fill}" stroke="{curve.colour}"/>'
     for line in drawing.lines:
         place = f'x="{line.place.real:.1f}" y="{top - line.place.imag:.1f}"'
-        yield f'<text {place} font-size="{line.passage.size:g}">{"".join(_spans(line))}</text>'
+        yield f'<text {place} font-size="{line.block.size:g}">{"".join(_spans(line))}</text>'
 
 
-def _spans(line: Line) -> Iterator[str]:
+def _spans(line: TextLine) -> Iterator[str]:
     """With dy, since not every browser knows baseline-shift."""
-    size, depth = line.passage.size, 0.0
-    for span in line.passage.lines[line.number]:
-        wanted = DROP * size * span.is_subscript
+    size, depth = line.block.size, 0.0
+    for span in line.block.lines[line.number]:
+        wanted = SUBSCRIPT_DROP * size * span.is_subscript
         attributes = f' dy="{wanted - depth:.1f}"' * (wanted != depth)
-        attributes += f' font-size="{SUBSCRIPT * size:g}"' * span.is_subscript
+        attributes += f' font-size="{SUBSCRIPT_SCALE * size:g}"' * span.is_subscript
         yield f"<tspan{attributes}>{escape(span.text)}</tspan>" if attributes else escape(span.text)
         depth = wanted
 
@@ -139,12 +141,12 @@ def _spans(line: Line) -> Iterator[str]:
 # A chart as a TikZ picture, with the symbols of the typeset equations.
 
 # TeX has no length beyond 16,383 points.
-_LONGEST_SIDE_CLASH_as_tikz = 8000
+_MAX_SIDE_POINTS = 8000
 
 
-def as_tikz(chart: Chart) -> str:
-    drawing = placed(chart, _line_widths)
-    scale = min(1, _LONGEST_SIDE_CLASH_as_tikz / max(drawing.size.real, drawing.size.imag))
+def as_tikz(chart: Flowchart) -> str:
+    drawing = lay_out(chart, _line_widths)
+    scale = min(1, _MAX_SIDE_POINTS / max(drawing.size.real, drawing.size.imag))
     body = "\n  ".join(_commands(drawing, scale))
     return (
         "% In the preamble:\n"
@@ -158,17 +160,17 @@ def as_tikz(chart: Chart) -> str:
     )
 
 
-def _line_widths(passage: Passage) -> list[float]:
-    return [line.width * passage.size for line in passage.tex]
+def _line_widths(block: TextBlock) -> list[float]:
+    return [line.width * block.size for line in block.tex]
 
 
-def _commands(drawing: Drawing, scale: float) -> Iterator[str]:
+def _commands(drawing: DiagramLayout, scale: float) -> Iterator[str]:
     def at(point: complex) -> str:
         return f"({scale * point.real:.1f},{scale * point.imag:.1f})"
 
-    for corner, size, look in drawing.frames:
-        colours = f"fill={_colour(look.fill)}, draw={_colour(look.edge)}"
-        edge = f"line width={look.thickness}pt, rounded corners={scale * CORNER:.2g}pt"
+    for corner, size, style in drawing.frames:
+        colours = f"fill={_colour(style.fill)}, draw={_colour(style.edge)}"
+        edge = f"line width={style.thickness}pt, rounded corners={scale * CORNER_RADIUS:.2g}pt"
         yield rf"\path[{colours}, {edge}] {at(corner)} rectangle {at(corner + size)};"
     for curve in drawing.curves:
         start, *rest = map(at, curve.points)
@@ -177,9 +179,9 @@ def _commands(drawing: Drawing, scale: float) -> Iterator[str]:
         yield rf"\path[draw={colour}{', dashed' * curve.is_dashed}] {start} {' '.join(pieces)};"
         fill = "white" if curve.is_open else colour
         yield rf"\path[draw={colour}, fill={fill}] {' -- '.join(map(at, curve.head))} -- cycle;"
-    for place, passage, number in drawing.lines:
-        font = rf"\fontsize{{{passage.size:g}}}{{{passage.size:g}}}\selectfont"
-        yield rf"\node at {at(place)} {{{font} {passage.tex[number].text}}};"
+    for place, block, number in drawing.lines:
+        font = rf"\fontsize{{{block.size:g}}}{{{block.size:g}}}\selectfont"
+        yield rf"\node at {at(place)} {{{font} {block.tex[number].text}}};"
 
 
 def _colour(code: str) -> str:

@@ -5,7 +5,17 @@ import itertools
 import re
 from collections.abc import Callable, Iterator
 
-from compartmentc.diagram.chart import FAINT_INK, INK, LOOKS, Arrow, Chart, Node, Span, Text, flat
+from compartmentc.diagram.chart import (
+    EDGE_COLOUR,
+    NODE_STYLES,
+    OPEN_EDGE_COLOUR,
+    Arrow,
+    Flowchart,
+    Node,
+    Span,
+    Text,
+    flat,
+)
 
 _HEADING = """\
 digraph {
@@ -14,18 +24,18 @@ digraph {
   edge [fontname="Helvetica", arrowsize=0.8]"""
 
 
-def as_dot(chart: Chart) -> str:
-    lines = list(statements(chart, _markup))
+def as_dot(chart: Flowchart) -> str:
+    lines = list(dot_statements(chart, _dot_markup))
     if caption := chart.title + chart.key:
-        lines.append(f"label=<{_markup(caption)}>")
-    return graph_of(lines)
+        lines.append(f"label=<{_dot_markup(caption)}>")
+    return dot_graph(lines)
 
 
-def graph_of(lines: list[str]) -> str:
+def dot_graph(lines: list[str]) -> str:
     return "\n  ".join([_HEADING, *lines]) + "\n}\n"
 
 
-def statements(chart: Chart, markup: Callable[[Text], str]) -> Iterator[str]:
+def dot_statements(chart: Flowchart, markup: Callable[[Text], str]) -> Iterator[str]:
     """`markup` gives what stands between the angle brackets of a label."""
 
     def label(text: Text) -> str:
@@ -37,12 +47,12 @@ def statements(chart: Chart, markup: Callable[[Text], str]) -> Iterator[str]:
         else "rankdir=LR; nodesep=0.3; ranksep=0.3"
     )
     for node in chart.nodes:
-        yield f"{node.name} [{label(node.text)}, {_node_look(node)}]"
-    for rank in chart.rows or _with_outside(chart):
+        yield f"{node.name} [{label(node.text)}, {_node_style(node)}]"
+    for rank in chart.rows or _open_arrow_ranks(chart):
         yield f"{{rank=same; {'; '.join(rank)}}}"
     row_of = {name: number for number, row in enumerate(chart.rows) for name in row}
     for number, arrow in enumerate(chart.arrows):
-        attributes = [f"id=a{number}", _arrow_look(arrow), *[label(arrow.text)] * bool(arrow.text)]
+        attributes = [f"id=a{number}", _arrow_style(arrow), *[label(arrow.text)] * bool(arrow.text)]
         ends = [arrow.source, arrow.target]
         if not arrow.is_open:
             # Graphviz keeps the heavier arrows straight, and sets each tail above its head.
@@ -57,7 +67,7 @@ def statements(chart: Chart, markup: Callable[[Text], str]) -> Iterator[str]:
         yield f"{above[0]} -> {below[0]} [style=invis, minlen=2, weight=0]"
 
 
-def _with_outside(chart: Chart) -> Iterator[tuple[str, str]]:
+def _open_arrow_ranks(chart: Flowchart) -> Iterator[tuple[str, str]]:
     """A box's first way in comes from above, and its first way out leads down."""
     outside = {node.name for node in chart.nodes if node.kind == "outside"}
     taken = {(x.source, True) for x in chart.arrows if x.source == x.target}
@@ -69,28 +79,32 @@ def _with_outside(chart: Chart) -> Iterator[tuple[str, str]]:
             yield arrow.source, arrow.target
 
 
-def _node_look(node: Node) -> str:
+def _node_style(node: Node) -> str:
     if node.kind == "outside":
         return 'shape=plaintext, style="", margin=0, width=0.05, height=0.05'
-    look = LOOKS[node.kind]
+    style = NODE_STYLES[node.kind]
     size = ", width=0.2, height=0.2" if node.kind == "event" else ""
-    return f'fillcolor="{look.fill}", color="{look.edge}", penwidth={look.thickness}{size}'
+    return f'fillcolor="{style.fill}", color="{style.edge}", penwidth={style.thickness}{size}'
 
 
-def _arrow_look(arrow: Arrow) -> str:
-    look = f'color="{FAINT_INK}", arrowhead=empty' if arrow.is_open else f'color="{INK}"'
-    return look + ", style=dashed" * arrow.is_transfer
+def _arrow_style(arrow: Arrow) -> str:
+    style = (
+        f'color="{OPEN_EDGE_COLOUR}", arrowhead=empty'
+        if arrow.is_open
+        else f'color="{EDGE_COLOUR}"'
+    )
+    return style + ", style=dashed" * arrow.is_transfer
 
 
-def _markup(text: Text) -> str:
+def _dot_markup(text: Text) -> str:
     return "<br/>".join(
-        f'<font point-size="{passage.size:g}">{"".join(map(_span, line))}</font>'
-        for passage in text
-        for line in passage.lines
+        f'<font point-size="{block.size:g}">{"".join(map(_dot_span, line))}</font>'
+        for block in text
+        for line in block.lines
     )
 
 
-def _span(span: Span) -> str:
+def _dot_span(span: Span) -> str:
     # Graphviz reads \N and its like even here, and its parser refuses a bare ].
     text = html.escape(span.text).replace("\\", "\\\\").replace("]", "&#93;")
     return f"<sub>{text}</sub>" if span.is_subscript else text
@@ -103,20 +117,20 @@ def _span(span: Span) -> str:
 _UNSAFE = re.compile(r"[^A-Za-z0-9 ,/()\x80-\U0010ffff]")
 
 
-def as_mermaid(chart: Chart) -> str:
+def as_mermaid(chart: Flowchart) -> str:
     lines = []
     for node in chart.nodes:
-        lines.append(f'{node.name}("{_markup_CLASH_as_mermaid(node.text) or " "}"):::{node.kind}')
+        lines.append(f'{node.name}("{_mermaid_markup(node.text) or " "}"):::{node.kind}')
     for arrow in chart.arrows:
-        label = f'|"{_markup_CLASH_as_mermaid(arrow.text)}"|' if arrow.text else ""
+        label = f'|"{_mermaid_markup(arrow.text)}"|' if arrow.text else ""
         lines.append(
             f"{arrow.source} {'-.->' if arrow.is_transfer else '-->'}{label} {arrow.target}"
         )
     if chart.key:
-        lines.append(f'key["{_markup_CLASH_as_mermaid(chart.key)}"]:::outside')
+        lines.append(f'key["{_mermaid_markup(chart.key)}"]:::outside')
     lines += [
         f"classDef {kind} fill:{x.fill},stroke:{x.edge},stroke-width:{x.thickness}px,color:#000"
-        for kind, x in LOOKS.items()
+        for kind, x in NODE_STYLES.items()
     ]
     lines.append("classDef outside fill:none,stroke:none")
 
@@ -127,12 +141,10 @@ def as_mermaid(chart: Chart) -> str:
     return heading + "\n  ".join(["flowchart LR", *lines]) + "\n"
 
 
-def _markup_CLASH_as_mermaid(text: Text) -> str:
-    return "<br>".join(
-        "".join(map(_span_CLASH_as_mermaid, line)) for passage in text for line in passage.lines
-    )
+def _mermaid_markup(text: Text) -> str:
+    return "<br>".join("".join(map(_mermaid_span, line)) for block in text for line in block.lines)
 
 
-def _span_CLASH_as_mermaid(span: Span) -> str:
+def _mermaid_span(span: Span) -> str:
     text = _UNSAFE.sub(lambda found: f"#{ord(found[0])};", span.text)
     return f"<sub>{text}</sub>" if span.is_subscript else text

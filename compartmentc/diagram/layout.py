@@ -15,50 +15,54 @@ from matplotlib.ft2font import FT2Font, LoadFlags
 
 from compartmentc.diagnostics import fail, refuse
 from compartmentc.diagram.chart import (
-    FAINT_INK,
-    INK,
-    LOOKS,
+    EDGE_COLOUR,
+    NODE_STYLES,
+    OPEN_EDGE_COLOUR,
     Arrow,
-    Chart,
-    Look,
-    Passage,
+    Flowchart,
+    NodeStyle,
     Span,
     Text,
+    TextBlock,
 )
-from compartmentc.diagram.graph_formats import graph_of, statements
+from compartmentc.diagram.graph_formats import dot_graph, dot_statements
 
 # MERGED
 # Move labels off the curves. Graphviz sets some on their own arrow, or across another.
 
 _STEPS = np.arange(-40, 41, 2)
 _SHIFTS = sorted((_STEPS[:, None] + 1j * _STEPS).ravel().tolist(), key=abs)
-_ALONG = np.linspace(0, 1, 60)[:, None]
-_BERNSTEIN = np.array([1, 3, 3, 1]) * _ALONG ** np.arange(4) * (1 - _ALONG) ** np.arange(4)[::-1]
+_PARAMETER = np.linspace(0, 1, 60)[:, None]
+_BERNSTEIN = (
+    np.array([1, 3, 3, 1]) * _PARAMETER ** np.arange(4) * (1 - _PARAMETER) ** np.arange(4)[::-1]
+)
 
 
-class Area(NamedTuple):
+class Rectangle(NamedTuple):
     centre: complex
     size: complex
 
 
-def trace(points: Sequence[complex]) -> np.ndarray:
+def sample_bezier(points: Sequence[complex]) -> np.ndarray:
     """Places all along a curve of cubic pieces."""
     return np.concatenate([_BERNSTEIN @ points[k : k + 4] for k in range(0, len(points) - 1, 3)])
 
 
-def nudged(
-    labels: dict[int, Area], curves: Sequence[Sequence[complex]], nodes: Sequence[Area]
+def displace_labels(
+    labels: dict[int, Rectangle], curves: Sequence[Sequence[complex]], nodes: Sequence[Rectangle]
 ) -> Iterator[tuple[int, complex]]:
     """For each label, by the number of its curve, the nearest free place if there is one."""
-    traces, labels = list(map(trace, curves)), dict(labels)
+    samples, labels = list(map(sample_bezier, curves)), dict(labels)
     for number, label in labels.items():
-        others = np.concatenate([[], *traces[:number], *traces[number + 1 :]])
-        others = others[_gaps(label, others) < 2 * _STEPS[-1]]
+        others = np.concatenate([[], *samples[:number], *samples[number + 1 :]])
+        others = others[_distances(label, others) < 2 * _STEPS[-1]]
         areas = np.array([*nodes, *(x for other, x in labels.items() if other != number)])
         for shift in _SHIFTS:
-            moved = Area(label.centre + shift, label.size)
-            own, other = (_gaps(moved, x).min(initial=np.inf) for x in (traces[number], others))
-            is_clear = min(own, other) > 1 and _gaps(moved, *areas.T).min() > 0
+            moved = Rectangle(label.centre + shift, label.size)
+            own, other = (
+                _distances(moved, x).min(initial=np.inf) for x in (samples[number], others)
+            )
+            is_clear = min(own, other) > 1 and _distances(moved, *areas.T).min() > 0
             # A label that is moved has to stay plainly nearer to its own arrow than to any other.
             if is_clear and (not shift or own < min(other / 2, 6)):
                 labels[number] = moved
@@ -66,7 +70,7 @@ def nudged(
         yield number, labels[number].centre
 
 
-def _gaps(area: Area, centres: np.ndarray, sizes: np.ndarray | complex = 0) -> np.ndarray:
+def _distances(area: Rectangle, centres: np.ndarray, sizes: np.ndarray | complex = 0) -> np.ndarray:
     """How far each point or rectangle lies from the area. Negative within it."""
     apart, reach = centres - area.centre, (area.size + sizes) / 2
     return np.maximum(abs(apart.real) - reach.real, abs(apart.imag) - reach.imag)
@@ -75,22 +79,22 @@ def _gaps(area: Area, centres: np.ndarray, sizes: np.ndarray | complex = 0) -> n
 # MERGED
 
 # Places are complex numbers, in points from the lower left corner.
-Widths = Callable[[Passage], list[float]]
+Widths = Callable[[TextBlock], list[float]]
 
-CORNER = 5.0
+CORNER_RADIUS = 5.0
 _LEADING, _MARGIN, _GAP = 1.3, 8.0, 10.0
 _HEAD_WIDTH = 0.36
 # Graphviz keeps its state in globals.
 _GRAPHVIZ = threading.Lock()
 
 
-class Frame(NamedTuple):
+class NodeBox(NamedTuple):
     corner: complex
     size: complex
-    look: Look
+    style: NodeStyle
 
 
-class Curve(NamedTuple):
+class EdgePath(NamedTuple):
     """`points` are a start and then three for each cubic piece. `head` is a triangle."""
 
     points: list[complex]
@@ -100,27 +104,27 @@ class Curve(NamedTuple):
     is_dashed: bool
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     """One line of a passage, with the middle of its baseline."""
 
     place: complex
-    passage: Passage
+    block: TextBlock
     number: int
 
 
 @dataclass(frozen=True)
-class Drawing:
+class DiagramLayout:
     size: complex
-    frames: list[Frame]
-    curves: list[Curve]
-    lines: list[Line]
+    frames: list[NodeBox]
+    curves: list[EdgePath]
+    lines: list[TextLine]
 
 
-def placed(chart: Chart, widths: Widths) -> Drawing:
+def lay_out(chart: Flowchart, widths: Widths) -> DiagramLayout:
     """`widths` measures each line of a passage, in the type that it will be set in."""
 
     def size_of(text: Text) -> complex:
-        lines = [(width, passage.size) for passage in text for width in widths(passage)]
+        lines = [(width, block.size) for block in text for width in widths(block)]
         return complex(max((x for x, _ in lines), default=0), _LEADING * sum(y for _, y in lines))
 
     def blank(text: Text) -> str:
@@ -129,14 +133,14 @@ def placed(chart: Chart, widths: Widths) -> Drawing:
         cell = f'<td fixedsize="true" width="{width}" height="{height}"></td>'
         return f'<table border="0" cellspacing="0" cellpadding="0"><tr>{cell}</tr></table>'
 
-    def lines_of(text: Text, centre: complex) -> Iterator[Line]:
+    def lines_of(text: Text, centre: complex) -> Iterator[TextLine]:
         top = centre + 0.5j * size_of(text).imag
-        for passage in text:
-            for number in range(len(widths(passage))):
-                yield Line(top - 0.95j * passage.size, passage, number)
-                top -= _LEADING * 1j * passage.size
+        for block in text:
+            for number in range(len(widths(block))):
+                yield TextLine(top - 0.95j * block.size, block, number)
+                top -= _LEADING * 1j * block.size
 
-    layout = _laid_out(graph_of(list(statements(chart, blank))))
+    layout = _run_graphviz(dot_graph(list(dot_statements(chart, blank))))
     body = complex(*map(float, layout["bb"].split(",")[2:]))
     title, key = size_of(chart.title), size_of(chart.key)
     above, below = (_MARGIN + (x.imag and x.imag + _GAP) for x in (title, key))
@@ -155,9 +159,9 @@ def placed(chart: Chart, widths: Widths) -> Drawing:
         centre = origin + _point(found["pos"])
         lines += lines_of(node.text, centre)
         extent = 72 * complex(float(found["width"]), float(found["height"]))
-        areas.append(Area(centre, extent))
+        areas.append(Rectangle(centre, extent))
         if node.kind != "outside":
-            frames.append(Frame(centre - extent / 2, extent, LOOKS[node.kind]))
+            frames.append(NodeBox(centre - extent / 2, extent, NODE_STYLES[node.kind]))
     edges = {each["id"]: each for each in layout.get("edges", ()) if "id" in each}
     for number, arrow in enumerate(chart.arrows):
         found = edges[f"a{number}"]
@@ -166,18 +170,18 @@ def placed(chart: Chart, widths: Widths) -> Drawing:
             raise fail("E556", "Graphviz found no room for one of the arrows", hint=hint)
         curves.append(_curve(arrow, found["pos"], origin))
         if arrow.text:
-            labels[number] = Area(origin + _point(found["lp"]), size_of(arrow.text))
+            labels[number] = Rectangle(origin + _point(found["lp"]), size_of(arrow.text))
     # Unseen walls keep the labels within the body of the picture.
-    walls = (
+    borders = (
         origin + body / 2 + x for x in (body.real, -body.real, 1j * body.imag, -1j * body.imag)
     )
-    areas += [Area(wall, body) for wall in walls]
-    for number, centre in nudged(labels, [curve.points for curve in curves], areas):
+    areas += [Rectangle(border, body) for border in borders]
+    for number, centre in displace_labels(labels, [curve.points for curve in curves], areas):
         lines += lines_of(chart.arrows[number].text, centre)
-    return Drawing(size, frames, curves, lines)
+    return DiagramLayout(size, frames, curves, lines)
 
 
-def _laid_out(dot: str) -> dict[str, Any]:
+def _run_graphviz(dot: str) -> dict[str, Any]:
     try:
         import pygraphviz
     except ImportError:
@@ -191,15 +195,15 @@ def _laid_out(dot: str) -> dict[str, Any]:
         return json.loads(pygraphviz.AGraph(string=dot).draw(format="json0", prog="dot"))
 
 
-def _curve(arrow: Arrow, spline: str, origin: complex) -> Curve:
+def _curve(arrow: Arrow, spline: str, origin: complex) -> EdgePath:
     """Graphviz gives the tip first, as e,x,y if it is at the end and s,x,y if at the start."""
     tip, *points = (origin + _point(x) for x in spline[2:].split())
     if spline.startswith("s"):
         points.reverse()
     across = (tip - points[-1]) * _HEAD_WIDTH * 1j
     head = [tip, points[-1] + across, points[-1] - across]
-    colour = FAINT_INK if arrow.is_open else INK
-    return Curve(points, head, colour, arrow.is_open, arrow.is_transfer)
+    colour = OPEN_EDGE_COLOUR if arrow.is_open else EDGE_COLOUR
+    return EdgePath(points, head, colour, arrow.is_open, arrow.is_transfer)
 
 
 def _point(text: str) -> complex:
@@ -209,23 +213,23 @@ def _point(text: str) -> complex:
 # MERGED
 # The widths of text in DejaVu Sans, which comes with Matplotlib.
 
-FILE = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+FONT_FILE = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
 # A subscript's size, and how far it is lowered, as shares of the size of its line.
-SUBSCRIPT, DROP = 0.75, 0.22
+SUBSCRIPT_SCALE, SUBSCRIPT_DROP = 0.75, 0.22
 
 
-def line_widths(passage: Passage) -> list[float]:
-    return [sum(span_width(span, passage.size) for span in line) for line in passage.lines]
+def line_widths(block: TextBlock) -> list[float]:
+    return [sum(span_width(span, block.size) for span in line) for line in block.lines]
 
 
 def span_width(span: Span, size: float) -> float:
-    return sum(map(_advance, span.text)) * size * (SUBSCRIPT if span.is_subscript else 1)
+    return sum(map(_advance, span.text)) * size * (SUBSCRIPT_SCALE if span.is_subscript else 1)
 
 
 @functools.cache
 def _advance(letter: str) -> float:
     """In ems. A letter that the font lacks is taken to be square."""
-    font = FT2Font(str(FILE))
+    font = FT2Font(str(FONT_FILE))
     if not font.get_char_index(ord(letter)):
         return 1.0
     font.set_size(100, 72)

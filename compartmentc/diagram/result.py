@@ -6,8 +6,8 @@ from typing import Any
 from compartmentc.arguments import Names, PathLike, as_path, name_list
 from compartmentc.diagnostics import listing, refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.diagram.build import LABELS, chart_of
-from compartmentc.diagram.chart import Chart
+from compartmentc.diagram.build import LABELS, build_flowchart
+from compartmentc.diagram.chart import Flowchart
 from compartmentc.files import check_destination, write_file
 from compartmentc.model.spec import Spec
 
@@ -15,14 +15,14 @@ from compartmentc.model.spec import Spec
 # The formats of a diagram. Each is loaded when asked for, since DOT and Mermaid need little.
 
 FORMATS = ("svg", "png", "pdf", "dot", "mermaid", "tikz")
-BY_ENDING = {f".{name}": name for name in FORMATS} | {
+FORMAT_BY_SUFFIX = {f".{name}": name for name in FORMATS} | {
     ".gv": "dot",
     ".mmd": "mermaid",
     ".tex": "tikz",
 }
 
 
-def rendered(chart: Chart, format: str) -> str:
+def render_text(chart: Flowchart, format: str) -> str:
     """In one of the formats that are text: svg, tikz, dot or mermaid."""
     if format == "svg":
         from compartmentc.diagram.drawn_formats import as_svg
@@ -40,21 +40,21 @@ def rendered(chart: Chart, format: str) -> str:
 class Diagram:
     """From `Model.diagram`. DOT and Mermaid need nothing; the rest need the `diagram` extra."""
 
-    def __init__(self, chart: Chart) -> None:
+    def __init__(self, chart: Flowchart) -> None:
         self._chart = chart
 
     def svg(self) -> str:
-        return rendered(self._chart, "svg")
+        return render_text(self._chart, "svg")
 
     def tikz(self) -> str:
         """A tikzpicture to paste into a paper."""
-        return rendered(self._chart, "tikz")
+        return render_text(self._chart, "tikz")
 
     def dot(self) -> str:
-        return rendered(self._chart, "dot")
+        return render_text(self._chart, "dot")
 
     def mermaid(self) -> str:
-        return rendered(self._chart, "mermaid")
+        return render_text(self._chart, "mermaid")
 
     def save(self, file: PathLike, *, format: str | None = None, force: bool = False) -> Path:
         """Write a file, in the format of its ending unless `format` names one."""
@@ -71,28 +71,32 @@ class Diagram:
         return {"image/svg+xml": self.svg()}
 
 
-def diagram_of(spec: Spec, expand: Names | bool | None, labels: str | None, title: bool) -> Diagram:
+def build_diagram(
+    spec: Spec, expand: Names | bool | None, labels: str | None, title: bool
+) -> Diagram:
     if labels is not None:
         _require("labels", labels, LABELS)
-    chart = chart_of(spec, None if expand is None else _dimensions(spec, expand), labels, title)
+    chart = build_flowchart(
+        spec, None if expand is None else _dimensions(spec, expand), labels, title
+    )
     announce(chart.notes)
     return Diagram(chart)
 
 
 def content_of(diagram: Diagram, format: str) -> str | bytes:
     if format in ("png", "pdf"):
-        from compartmentc.diagram.drawn_formats import as_picture
+        from compartmentc.diagram.drawn_formats import as_image
 
-        return as_picture(diagram._chart, format)
-    return rendered(diagram._chart, format)
+        return as_image(diagram._chart, format)
+    return render_text(diagram._chart, format)
 
 
 def format_of(file: Path | None, format: str | None) -> str:
     """Without a file or a format it is DOT."""
-    implied = "dot" if file is None else BY_ENDING.get(file.suffix.lower())
+    implied = "dot" if file is None else FORMAT_BY_SUFFIX.get(file.suffix.lower())
     if format is None:
         if implied is None:
-            hint = f"End its name with one of {', '.join(BY_ENDING)}, or give --format."
+            hint = f"End its name with one of {', '.join(FORMAT_BY_SUFFIX)}, or give --format."
             raise refuse("E551", f"the name '{file}' does not show a diagram's format", hint=hint)
         return implied
     _require("the format", format, FORMATS)

@@ -13,10 +13,10 @@ from compartmentc.model.spec import DAYS_IN, Clock, Spec
 from compartmentc.model.statements import Dimension, Let, Observation, Output
 from compartmentc.standalone.time_reading import (
     are_hours_incidental,
-    end_doubt,
-    hour_doubt,
-    start_doubt,
-    unit_doubt,
+    hour_warning,
+    period_end_warning,
+    period_start_warning,
+    unit_mismatch,
 )
 from compartmentc.tables import Table, Times
 from compartmentc.tables.time_choice import (
@@ -224,13 +224,13 @@ def row_times(
     doubt = None
     if times.kind == "day" and not dated_by(table, column):
         if max(widths, default=0) * unit > 1:
-            doubt = start_doubt(column, times.values, table.columns)
+            doubt = period_start_warning(column, times.values, table.columns)
     elif times.kind == "day" and widths and not table.options.dated:
-        doubt = end_doubt(column, table.cells())
+        doubt = period_end_warning(column, table.cells())
     if doubt:
         hint = "If periods begin on that day, add --dated start. If not, --dated end says so."
         notes.append(Diagnostic("W411", doubt, table.place(0), hint))
-    if doubt := hour_doubt(column, times.values, clock.step * unit, table.columns):
+    if doubt := hour_warning(column, times.values, clock.step * unit, table.columns):
         hint = "Write the two in one column, as in 2020-11-02 08:00."
         notes.append(Diagnostic("W410", doubt, table.place(0), hint))
     times = at_period_ends(table, column, times, notes, width and round(width * unit, 9))
@@ -239,7 +239,7 @@ def row_times(
 
 def _check_unit(clock: Clock, table: Table, choice: TimeChoice) -> None:
     unit = clock.unit if clock.unit in DAYS_IN else ""
-    if doubt := unit_doubt(choice.column, unit, clock.origin is not None, table.cells()):
+    if doubt := unit_mismatch(choice.column, unit, clock.origin is not None, table.cells()):
         hint = (
             "Use one unit in both, or give whole dates. If it does hold t, say so with "
             f"--time-column {choice.column}."

@@ -17,7 +17,7 @@ from compartmentc.model.expressions import Each, Loop, Values
 from compartmentc.model.spec import DAYS_IN
 from compartmentc.model.statements import Series
 from compartmentc.standalone.time_choice import names_date, names_time, period_edge
-from compartmentc.standalone.time_reading import months_later, unit_doubt
+from compartmentc.standalone.time_reading import months_later, unit_mismatch
 from compartmentc.tables import ReadOptions, Table, Times, read_table
 from compartmentc.tables.layout import TOTAL_KEPT, is_total, skipped_total
 from compartmentc.tables.time_choice import (
@@ -392,7 +392,7 @@ def _time_column(request: Request, keys: list[str], symbol: Symbol) -> str:
         message = f"the times of '{symbol.name}' are read from the column '{header}'"
         context.report("N303", message, request.call, 'To choose another, add time="column".')
     unit = clock.unit if clock.unit in DAYS_IN else ""
-    doubt = unit_doubt(header, unit, is_dated, table.cells())
+    doubt = unit_mismatch(header, unit, is_dated, table.cells())
     if doubt and not table.holds_dates(header):
         hint = f'Use one unit in both. If it does hold t, say so with time="{header}".'
         context.report("W413", doubt, request.call, hint)

@@ -16,8 +16,8 @@ from compartmentc.standalone.time_reading import read_row_times
 # Tell a running total from counts of new cases.
 
 # A published total is corrected downwards now and then, but rises far more often.
-RISES_FOR_EACH_FALL = 7
-LEAST_SHARE_OF_PEAK = 0.8
+MIN_RISES_PER_FALL = 7
+MIN_FRACTION_OF_PEAK = 0.8
 
 
 def like_running_total(values: np.ndarray) -> str | None:
@@ -28,8 +28,8 @@ def like_running_total(values: np.ndarray) -> str | None:
         return "never falls" if rises else None
     # New cases that have just passed their peak fall twice running, and do not recover.
     is_past_peak = (falls[1:] & falls[:-1])[values.argmax() :].any()
-    is_rare = rises >= RISES_FOR_EACH_FALL * falls.sum()
-    if is_past_peak or not is_rare or values[-2:].max() < LEAST_SHARE_OF_PEAK * values.max():
+    is_rare = rises >= MIN_RISES_PER_FALL * falls.sum()
+    if is_past_peak or not is_rare or values[-2:].max() < MIN_FRACTION_OF_PEAK * values.max():
         return None
     return f"falls in only {falls.sum()} of its {len(values)} rows"
 
@@ -60,7 +60,7 @@ class DataSeries:
     place: tuple
     times: np.ndarray
     values: np.ndarray
-    cautions: tuple[str, ...] = ()
+    messages: tuple[str, ...] = ()
 
 
 def read_columns(data: Any) -> dict[str, list[str]]:
@@ -101,7 +101,7 @@ def read_series(
     widths = {x.period for x in observations if x.period}
     for name in time_column.split("+") if time_column and time_column not in table else ():
         cells_of(table, name)
-    times, doubts = read_row_times(model, table, free, labels, widths, time_column, dated)
+    times, time_warnings = read_row_times(model, table, free, labels, widths, time_column, dated)
 
     found = []
     for observed in observations:
@@ -110,23 +110,23 @@ def read_series(
             rows = [row for row in rows if cells[row].casefold() not in BLANKS]
             rows.sort(key=times.__getitem__)
             values = np.array([data_value(name, cells[row]) for row in rows])
-            cautions = tuple(doubts)
+            messages = tuple(time_warnings)
             if observed.period and len(rows) > 4 and (how := like_running_total(values)):
                 like = f"{name} {how}, like a running total"
-                cautions += (f"{like}, but is fitted as incidence.",)
+                messages += (f"{like}, but is fitted as incidence.",)
             if rows:
-                own.append(DataSeries(name, observed, place, times[rows], values, cautions))
+                own.append(DataSeries(name, observed, place, times[rows], values, messages))
         if not own:
             raise ValueError(f"the data hold no value of {observed.name}")
         check_series(model, own)
         found += own
-    for caution in data_cautions(found):
-        warnings.warn(caution, stacklevel=4)
+    for message in data_warnings(found):
+        warnings.warn(message, stacklevel=4)
     return found
 
 
-def data_cautions(data: list[DataSeries]) -> list[str]:
-    return list(dict.fromkeys(text for series in data for text in series.cautions))
+def data_warnings(data: list[DataSeries]) -> list[str]:
+    return list(dict.fromkeys(text for series in data for text in series.messages))
 
 
 def cells_of(table: dict[str, list[str]], column: str) -> list[str]:

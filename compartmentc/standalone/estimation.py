@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from compartmentc.standalone.data_reading import DataSeries, data_cautions
+from compartmentc.standalone.data_reading import DataSeries, data_warnings
 from compartmentc.standalone.description import Model, Values
 from compartmentc.standalone.driver import Run
 from compartmentc.standalone.likelihoods import Score, expected_values, score_series, total_score
@@ -254,7 +254,7 @@ class Likelihood:
 
         spans = named(map(tuple, intervals.tolist()))
         found = named(best.tolist()), named(errors.tolist()), spans
-        cautions += data_cautions(self.data)
+        cautions += data_warnings(self.data)
         return Fit(*found, float(score.loglik[0]), sse, cautions)
 
 

@@ -73,7 +73,7 @@ def period_edge(header: str) -> tuple[str | None, str | None]:
 
 # MERGED
 
-HIGHEST_IN_CYCLE = {"day": 31, "week": 53, "month": 12, "quarter": 4}
+MAX_IN_CYCLE = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 
 
 def time_candidates(
@@ -138,7 +138,7 @@ def date_parts(cells: Mapping[str, Sequence]) -> list[str]:
     found: dict[str | None, str] = {}
     for header in cells:
         if period := period_counted(header):
-            top = HIGHEST_IN_CYCLE.get(period)
+            top = MAX_IN_CYCLE.get(period)
             low, high = (0, top) if top else (1000, 2999)
             # Months may have names, and weeks a prefix as in W13.
             are_words = period in ("week", "month") and not mostly_numbers(cells[header])

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmentc.standalone.description import Model
 from compartmentc.standalone.time_choice import (
-    HIGHEST_IN_CYCLE,
+    MAX_IN_CYCLE,
     number_or_nan,
     period_counted,
     period_edge,
@@ -29,7 +29,7 @@ def series_rows(count: int, labels: Sequence[Sequence]) -> list[np.ndarray]:
     return [np.array(rows) for rows in found.values()]
 
 
-def restart_of(header: str, numbers: np.ndarray, beside: Mapping[str, Sequence]) -> int | None:
+def find_wraparound(header: str, numbers: np.ndarray, beside: Mapping[str, Sequence]) -> int | None:
     """The row at which numbers start again, as weeks do at New Year.
 
     Sorting such a series would put January first. `beside` has the same rows of
@@ -38,7 +38,7 @@ def restart_of(header: str, numbers: np.ndarray, beside: Mapping[str, Sequence])
     period = period_counted(header) or ""
     if len(numbers) < 2 or (numbers != np.round(numbers)).any() or numbers.min() < 0:
         return None
-    top = 366 if period == "day" and numbers.max() > 31 else HIGHEST_IN_CYCLE.get(period)
+    top = 366 if period == "day" and numbers.max() > 31 else MAX_IN_CYCLE.get(period)
     if top and numbers.max() <= top:
         months = np.zeros(len(numbers))
         for other, cells in beside.items():
@@ -61,12 +61,12 @@ def restart_of(header: str, numbers: np.ndarray, beside: Mapping[str, Sequence])
     return None
 
 
-def season_doubt(header: str, numbers: np.ndarray) -> str | None:
+def season_warning(header: str, numbers: np.ndarray) -> str | None:
     """Weeks 1 to 20 and 40 to 52 may be one winter whose rows have been sorted."""
     period, run = period_counted(header), np.unique(numbers)
     if period not in ("week", "month") or len(run) < 5:
         return None
-    top, gaps = HIGHEST_IN_CYCLE[period], np.diff(run)
+    top, gaps = MAX_IN_CYCLE[period], np.diff(run)
     is_round_year = run[0] == 1 and top - (period == "week") <= run[-1] <= top
     if not (is_round_year and np.median(gaps) == 1 and gaps.max() > top / 6):
         return None
@@ -77,7 +77,7 @@ def season_doubt(header: str, numbers: np.ndarray) -> str | None:
     )
 
 
-def unit_doubt(
+def unit_mismatch(
     header: str, unit: str, has_calendar: bool, cells: Mapping[str, Sequence]
 ) -> str | None:
     """Weeks 1, 2, 3 read as days 1, 2, 3 would give rates seven times too high."""
@@ -156,7 +156,7 @@ def period_ends(starts: np.ndarray, length: tuple[float, bool], are_dates: bool)
     return starts + count - are_days
 
 
-def start_doubt(header: str, days: np.ndarray, headers: Iterable[str]) -> str | None:
+def period_start_warning(header: str, days: np.ndarray, headers: Iterable[str]) -> str | None:
     """Weeks seldom end on a Monday, and months never end on the 1st.
 
     A Sunday ends an ISO week but begins an MMWR week, so it leaves a "week" in doubt.
@@ -178,7 +178,7 @@ def start_doubt(header: str, days: np.ndarray, headers: Iterable[str]) -> str | 
     return None
 
 
-def hour_doubt(header: str, days: np.ndarray, step: float, headers: Iterable[str]) -> str | None:
+def hour_warning(header: str, days: np.ndarray, step: float, headers: Iterable[str]) -> str | None:
     """`step` is the model's, in days."""
     hours = [x for x in headers if x.strip().lower() in ("hour", "hours", "hr", "time")]
     if step >= 1 or not hours or header in hours or (days != np.floor(days)).any():
@@ -186,7 +186,7 @@ def hour_doubt(header: str, days: np.ndarray, step: float, headers: Iterable[str
     return f"the rows stand at midnight, since '{header}' is read without '{hours[0]}'"
 
 
-def end_doubt(header: str, cells: Mapping[str, Sequence]) -> str | None:
+def period_end_warning(header: str, cells: Mapping[str, Sequence]) -> str | None:
     """A period from the 6th to the 13th, before one from the 13th, ends on the 12th."""
     ends = list(cells[header]) if period_edge(header)[0] == "end" else []
     for other, starts in cells.items():
@@ -230,7 +230,7 @@ def read_row_times(
         raise ValueError(f"{error}. {TO_ISO_DATES}" if are_dates else error) from None
     series, edge = series_rows(len(times), labels), dated or period_edge(column)[0]
     width = min(widths) if len(widths) == 1 else None
-    origin, unit, doubt = 0, 1.0, None
+    origin, unit, warning = 0, 1.0, None
 
     if are_dates:
         origin = np.datetime64(model.calendar.origin, "D").item().toordinal()
@@ -239,17 +239,17 @@ def read_row_times(
         if are_hours_incidental(times, series, origin, model.time[2] * unit):
             times = np.floor(times)
         if not edge and max(widths, default=0) * unit > 1:
-            doubt = start_doubt(column, times, table)
+            warning = period_start_warning(column, times, table)
         elif not dated and widths:
-            doubt = end_doubt(column, table)
-        doubt = doubt and f"{doubt}. Set dated to 'start' or 'end'"
-        doubt = doubt or hour_doubt(column, times, model.time[2] * unit, table)
+            warning = period_end_warning(column, table)
+        warning = warning and f"{warning}. Set dated to 'start' or 'end'"
+        warning = warning or hour_warning(column, times, model.time[2] * unit, table)
     else:
-        wrong = unit_doubt(column, model.unit, bool(model.calendar), table)
+        wrong = unit_mismatch(column, model.unit, bool(model.calendar), table)
         if wrong and not stated:
             raise ValueError(f"{wrong}. If it does hold t, name the time_column")
-        check_no_restart(table, column, times, series)
-        doubt = season_doubt(column, times)
+        check_no_wraparound(table, column, times, series)
+        warning = season_warning(column, times)
 
     if edge == "start" and len(times):
         width = width and round(width * unit, 9)
@@ -257,7 +257,7 @@ def read_row_times(
             problem = f"the rows do not show how long the periods in {column!r} are"
             raise ValueError(f"{problem}: date each by its end, and set dated to 'end'")
         times = period_ends(times, length, are_dates)
-    return (times - origin) / unit, [f"{doubt}."] if doubt else []
+    return (times - origin) / unit, [f"{warning}."] if warning else []
 
 
 def chosen_time_column(model: Model, free: Mapping, dated: str | None) -> str:
@@ -283,12 +283,12 @@ def joined_dates(table: Mapping[str, list[str]], column: str) -> list[str]:
     return [f"{y}-{m:0>2}-{d:0>2}" for y, m, d in zip(*parts, strict=True)]
 
 
-def check_no_restart(
+def check_no_wraparound(
     table: Mapping[str, list[str]], column: str, times: np.ndarray, series: list
 ) -> None:
     beside = {x: np.array(table[x]) for x in table if period_counted(x) and x != column}
     for rows in series:
         own = {x: cells[rows] for x, cells in beside.items()}
-        if (at := restart_of(column, times[rows], own)) is not None:
+        if (at := find_wraparound(column, times[rows], own)) is not None:
             problem = f"the numbers in {column!r} start again at {times[rows[at]]:g}"
             raise ValueError(f"{problem}: number the rows on, as in 52, 53, 54")

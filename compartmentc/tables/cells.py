@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartmentc.diagnostics import InputError, refuse
-from compartmentc.tables.grid import Body, Cell, option_hint
+from compartmentc.tables.grid import Cell, TableBody, option_hint
 
 # MERGED
 # The ways people write a day, a week or a month. Nothing here decides between readings.
@@ -74,17 +74,17 @@ _CLOCK = re.compile(
     r"(?:t|,? )(\d\d?):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?([ap]m)?"
     r"(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?)?$"
 )
-_LONGEST = 60
+_MAX_DATE_LENGTH = 60
 
 
-class Spelling(NamedTuple):
+class DateMatch(NamedTuple):
     form: str
     parts: dict[str, str]
     fraction: float  # of a day
 
 
-def spelling_of(text: str) -> Spelling | None:
-    if not 5 <= len(text) <= _LONGEST:
+def match_date(text: str) -> DateMatch | None:
+    if not 5 <= len(text) <= _MAX_DATE_LENGTH:
         return None
     text = " ".join(unicodedata.normalize("NFKC", text).lower().replace("–", "-").split())
     text = _WEEKDAY.sub("", text)
@@ -106,7 +106,7 @@ def spelling_of(text: str) -> Spelling | None:
                 if parts["name"] not in MONTHS:
                     continue
                 parts["month"] = str(MONTHS[parts["name"]])
-            return Spelling(form, parts, fraction)
+            return DateMatch(form, parts, fraction)
     return None
 
 
@@ -135,7 +135,7 @@ _TO_PYTHON = {mark: {**_IGNORED, ord(mark): ".", ord("−"): "-"} for mark in NU
 
 def parse_number(text: str, decimal: str) -> float | None:
     """The number, if the text is one when written with this decimal mark."""
-    text = _narrowed(text)
+    text = _to_ascii_digits(text)
     if NUMBER[decimal].fullmatch(text):
         return float(text.translate(_TO_PYTHON[decimal]))
     return None
@@ -146,22 +146,22 @@ def is_missing(cell: Cell) -> bool:
 
 
 def is_number(cell: Cell) -> bool:
-    return not isinstance(cell, str) or bool(marks_that_read(cell))
+    return not isinstance(cell, str) or bool(valid_decimal_marks(cell))
 
 
-def marks_that_read(text: str) -> list[str]:
+def valid_decimal_marks(text: str) -> list[str]:
     """The decimal marks with which this is a number."""
-    text = _narrowed(text)
+    text = _to_ascii_digits(text)
     return [mark for mark, pattern in NUMBER.items() if pattern.fullmatch(text)]
 
 
-def _narrowed(text: str) -> str:
+def _to_ascii_digits(text: str) -> str:
     return text if text.isascii() else text.translate(_FROM_FULL_WIDTH)
 
 
 def is_value(cell: Cell) -> bool:
     """Whether this is a number or a time."""
-    return is_number(cell) or spelling_of(str(cell)) is not None
+    return is_number(cell) or match_date(str(cell)) is not None
 
 
 def is_name(cell: Cell) -> bool:
@@ -169,7 +169,7 @@ def is_name(cell: Cell) -> bool:
     return cell in ("x", "X") or not (is_missing(cell) or is_value(cell))
 
 
-def cell_of(value: object) -> Cell:
+def to_cell(value: object) -> Cell:
     """The cell for a value from a workbook or a DataFrame."""
     if value is None:
         return ""
@@ -190,14 +190,14 @@ def cell_of(value: object) -> Cell:
 # MERGED
 # One column as the converters see it.
 
-_LONGEST_QUOTE = 60
+_MAX_QUOTE_LENGTH = 60
 
 
 @dataclass(frozen=True)
 class Column:
     """Conventions are detected from all the cells; only the selected rows have to convert."""
 
-    body: Body
+    body: TableBody
     header: str
     cells: Sequence[Cell]
     selected: Sequence[int]
@@ -208,17 +208,17 @@ class Column:
         values = {cell: value_of(cell) for cell in dict.fromkeys(cells)}
         return np.fromiter(map(values.__getitem__, cells), np.float64, len(cells))
 
-    def error(self, code: str, cell: Cell, complaint: str, hint: str = "") -> InputError:
+    def error(self, code: str, cell: Cell, problem: str, hint: str = "") -> InputError:
         """An error at the first row that holds this cell, a selected row if there is one."""
         row = next((row for row in self.selected if self.cells[row] == cell), None)
         line = self.body.lines[self.cells.index(cell) if row is None else row]
 
         text = str(cell)
-        if len(text) > _LONGEST_QUOTE:
-            text = text[:_LONGEST_QUOTE] + "..."
+        if len(text) > _MAX_QUOTE_LENGTH:
+            text = text[:_MAX_QUOTE_LENGTH] + "..."
         subject = f"'{text}'" if text else "an empty cell"
         where = f"column '{self.header}'" if self.header else "the unnamed column"
-        return refuse(code, f"{subject} in {where} {complaint}", self.body.origin.place(line), hint)
+        return refuse(code, f"{subject} in {where} {problem}", self.body.origin.place(line), hint)
 
 
 # MERGED
@@ -233,7 +233,7 @@ _LIKE_A_TIME = re.compile(r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?|[0-3]\d\.(0\d|
 class NumberReader:
     """The option decides; else the column's own numbers; else the rest of the file."""
 
-    def __init__(self, body: Body, stated: str | None) -> None:
+    def __init__(self, body: TableBody, stated: str | None) -> None:
         self._body = body
         self._stated = stated
         self._marks: dict[int, str | None] = {}
@@ -250,7 +250,7 @@ class NumberReader:
             return math.nan
         else:
             mark = self._stated or self._mark_of(column)
-            parsed = parse_number(cell, mark) if mark else _whichever_mark(cell, column)
+            parsed = parse_number(cell, mark) if mark else _parse_without_mark(cell, column)
             if parsed is None:
                 raise _not_a_number(cell, column, mark)
             number = parsed
@@ -262,7 +262,7 @@ class NumberReader:
     def _mark_of(self, column: Column) -> str | None:
         key = id(column.cells)
         if key not in self._marks:
-            own = next(_marks_shown(column.cells), None)
+            own = next(_unambiguous_marks(column.cells), None)
             self._marks[key] = own or self._mark_from_elsewhere(column)
         return self._marks[key]
 
@@ -281,32 +281,32 @@ class NumberReader:
                 cell for cell in set(cells) if isinstance(cell, str) and not is_missing(cell)
             }
             if all(map(is_number, distinct)) and not all(map(_LIKE_A_TIME.fullmatch, distinct)):
-                marks.update(_marks_shown(distinct))
+                marks.update(_unambiguous_marks(distinct))
         return marks
 
 
-def _marks_shown(cells: Iterable[Cell]) -> Iterator[str]:
+def _unambiguous_marks(cells: Iterable[Cell]) -> Iterator[str]:
     """The decimal mark of each cell that can be read with only one."""
     for cell in cells:
         if isinstance(cell, str) and not cell.isdecimal():
-            marks = marks_that_read(cell)
+            marks = valid_decimal_marks(cell)
             if len(marks) == 1:
                 yield marks[0]
 
 
-def _whichever_mark(cell: str, column: Column) -> float | None:
+def _parse_without_mark(cell: str, column: Column) -> float | None:
     with_point, with_comma = parse_number(cell, "."), parse_number(cell, ",")
     if with_point is None or with_comma is None or with_point == with_comma:
         return with_comma if with_point is None else with_point
-    complaint = f"is {with_point:g} with a decimal point, but {with_comma:g} with a decimal comma"
-    raise column.error("E415", cell, complaint, option_hint("decimal"))
+    problem = f"is {with_point:g} with a decimal point, but {with_comma:g} with a decimal comma"
+    raise column.error("E415", cell, problem, option_hint("decimal"))
 
 
 def _not_a_number(cell: str, column: Column, mark: str | None) -> InputError:
     if mark and is_number(cell):
-        complaint = f"is not a number with a decimal {_MARK_NAMES[mark]}"
+        problem = f"is not a number with a decimal {_MARK_NAMES[mark]}"
         hint = f"Write all numbers with the same decimal mark. {option_hint('decimal')}"
-        return column.error("E414", cell, complaint, hint)
+        return column.error("E414", cell, problem, hint)
 
     if cell.endswith("%"):
         hint = "Write a percentage as a plain number, such as 0.125 for 12.5%."

@@ -54,7 +54,7 @@ def guess_code_page(data: bytes) -> str | None:
     accented = islice((word[:80] for word in words if not word.isascii()), 5000)
     sample = b" ".join(dict.fromkeys(accented))
 
-    faults = {page: _faults(sample, page) for page in _ALPHABETS if _decodes(data, page)}
+    faults = {page: _misspellings(sample, page) for page in _ALPHABETS if _decodes(data, page)}
     fewest = min(faults.values())
     # Scripts that take two bytes a letter give long runs of them, which fit no alphabet here.
     foreign_bytes = sum(byte > 127 for byte in sample)
@@ -76,13 +76,13 @@ def _decodes(data: bytes, page: str) -> bool:
     return True
 
 
-def _faults(sample: bytes, page: str) -> float:
+def _misspellings(sample: bytes, page: str) -> float:
     text = sample.decode(page)
     letters = [c.lower() for c in text if not c.isascii() and c not in _PUNCTUATION]
     foreign = min(sum(c not in alphabet for c in letters) for alphabet in _ALPHABETS[page])
     # Windows and KOI8 swap the cases, so the wrong one of them reads as capitals.
-    shouting = _ALPHABETS[page] == (_CYRILLIC,) and page != "cp1251" and text.isupper()
-    return foreign + len(_ODD_SPELLING.findall(text)) + shouting / 2
+    is_all_capitals = _ALPHABETS[page] == (_CYRILLIC,) and page != "cp1251" and text.isupper()
+    return foreign + len(_ODD_SPELLING.findall(text)) + is_all_capitals / 2
 
 
 def _by_letter_frequency(sample: bytes, pages: list[str]) -> str:
@@ -97,7 +97,7 @@ def _by_letter_frequency(sample: bytes, pages: list[str]) -> str:
 
 # MERGED
 
-LARGEST_FILE = 100_000_000
+MAX_FILE_BYTES = 100_000_000
 TOO_LARGE_HINT = "Keep only the rows and columns that you need, or add the rows up first."
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -130,18 +130,18 @@ def read_bytes(path: Path) -> bytes:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
             raise refuse("E402", f"'{path}' is a folder, not a file", hint="Name a file in it.")
-        if status.st_size <= LARGEST_FILE:
+        if status.st_size <= MAX_FILE_BYTES:
             with path.open("rb") as file:
                 # A pipe has no size, so the read has a limit too.
-                data = file.read(LARGEST_FILE + 1)
-            if len(data) <= LARGEST_FILE:
+                data = file.read(MAX_FILE_BYTES + 1)
+            if len(data) <= MAX_FILE_BYTES:
                 return data
     except FileNotFoundError:
         raise refuse("E402", f"there is no file '{path}'", hint=_similar_file(path)) from None
     except OSError as error:
         raise refuse("E402", f"cannot read '{path}': {error.strerror}") from None
 
-    message = f"'{path}' is larger than the limit of {LARGEST_FILE // 10**6} MB"
+    message = f"'{path}' is larger than the limit of {MAX_FILE_BYTES // 10**6} MB"
     raise refuse("E403", message, hint=TOO_LARGE_HINT)
 
 

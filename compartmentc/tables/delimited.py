@@ -9,7 +9,7 @@ from itertools import islice
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
 from compartmentc.tables.cells import is_missing, is_number, is_value
 from compartmentc.tables.decoding import TOO_LARGE_HINT
-from compartmentc.tables.grid import Grid, Origin, Row
+from compartmentc.tables.grid import CellGrid, Row, TableSource
 
 # MERGED
 # Split text whose columns are set off by spaces, as NumPy, R and Fortran write it.
@@ -21,12 +21,12 @@ _SAMPLE_LINES_CLASH_spaced = 300
 _HINT = "Write NA for a missing value, and put quotes around a name that holds a space."
 
 
-def split_at_spaces(origin: Origin) -> Grid | None:
+def split_at_spaces(origin: TableSource) -> CellGrid | None:
     """Nothing if the spaces may belong to the cells of a single column."""
     texts = dict(islice(_texts(origin), _SAMPLE_LINES_CLASH_spaced))
     mismatch = None
     for pattern in (_ALIGNED, _LOOSE):
-        if not (rows := _usual_rows(texts, pattern)):
+        if not (rows := _modal_rows(texts, pattern)):
             continue
         first = min(rows)
         width, above = len(rows[first]), max((n for n in texts if n < first), default=0)
@@ -51,7 +51,7 @@ def split_at_spaces(origin: Origin) -> Grid | None:
     return None
 
 
-def _texts(origin: Origin) -> Iterator[tuple[int, str]]:
+def _texts(origin: TableSource) -> Iterator[tuple[int, str]]:
     """The lines by number, without blank ones and rules."""
     for line, text in enumerate(map(str.strip, origin.source_lines), 1):
         if text and not re.fullmatch(r"[-=]{3}[-= ]*", text):
@@ -59,7 +59,7 @@ def _texts(origin: Origin) -> Iterator[tuple[int, str]]:
             yield line, re.sub("[ \xa0]{2,}", "  ", text) if "\xa0" in text else text
 
 
-def _usual_rows(texts: dict[int, str], pattern: re.Pattern[str]) -> dict[int, Row]:
+def _modal_rows(texts: dict[int, str], pattern: re.Pattern[str]) -> dict[int, Row]:
     """The rows of data, if most of the text is such rows."""
     split = {n: _cells(pattern, text) for n, text in texts.items() if text[0] != "#"}
     shapes = {n: (len(x), is_value(x[0])) for n, x in split.items() if any(map(is_value, x))}
@@ -91,7 +91,9 @@ def _are_columns(name: str, by_text: dict[str, Row], is_named: bool, is_bare: bo
     return (is_named or is_bare) and (is_aligned or not name.lower().endswith(".csv"))
 
 
-def _grid(origin: Origin, pattern: re.Pattern[str], width: int, top: int, first: Row) -> Grid:
+def _grid(
+    origin: TableSource, pattern: re.Pattern[str], width: int, top: int, first: Row
+) -> CellGrid:
     """`first` is the row on the line `top`. Titles, comments and footnotes stay whole."""
     rows: dict[int, Row] = {}
     for line, text in _texts(origin):
@@ -109,17 +111,17 @@ def _grid(origin: Origin, pattern: re.Pattern[str], width: int, top: int, first:
         elif not any(is_value(cell) or is_missing(cell) for cell in row):
             row = (text,)
         rows[line] = row
-    return Grid(origin, list(rows.values()), list(rows))
+    return CellGrid(origin, list(rows.values()), list(rows))
 
 
-def _numbered(grid: Grid, line: int) -> Grid:
+def _numbered(grid: CellGrid, line: int) -> CellGrid:
     """Programs seldom write a header above such columns."""
     at = grid.lines.index(line)
     header = tuple(f"column{n + 1}" for n in range(len(grid.rows[at])))
     message = f"the file has no header, so its columns are called {listing(header)}"
     note = Diagnostic("N409", message, grid.place(at), "A first line would name them.")
     rows = [*grid.rows[:at], header, *grid.rows[at:]]
-    return Grid(grid.origin, rows, grid.lines[: at + 1] + grid.lines[at:], (note,))
+    return CellGrid(grid.origin, rows, grid.lines[: at + 1] + grid.lines[at:], (note,))
 
 
 # MERGED
@@ -128,12 +130,12 @@ def _numbered(grid: Grid, line: int) -> Grid:
 _DELIMITERS = "\t;|,"
 _NO_DELIMITER = "\x00"
 _SAMPLE_LINES = 300
-_MOST_LINES = 5_000_000
+_MAX_LINES = 5_000_000
 
 
-def split_text(text: str, name: str, decimal: str | None) -> Grid:
-    if text.count("\n") > _MOST_LINES:
-        raise refuse("E403", f"'{name}' has more than {_MOST_LINES:,} lines", hint=TOO_LARGE_HINT)
+def split_text(text: str, name: str, decimal: str | None) -> CellGrid:
+    if text.count("\n") > _MAX_LINES:
+        raise refuse("E403", f"'{name}' has more than {_MAX_LINES:,} lines", hint=TOO_LARGE_HINT)
     source_lines = text.split("\n")
     lines = [_without_loose_quotes(line) if line[:1] == "#" else line for line in source_lines]
 
@@ -145,10 +147,10 @@ def split_text(text: str, name: str, decimal: str | None) -> Grid:
         # Commas may belong to a title or to numbers, but a header has some of its own.
         has_no_comma = any("," not in line and " " in line.strip() for line in lines[:30])
         may_be_spaced = delimiter == _NO_DELIMITER or (delimiter == "," and has_no_comma)
-        if may_be_spaced and (spaced := split_at_spaces(Origin(name, source_lines, " "))):
+        if may_be_spaced and (spaced := split_at_spaces(TableSource(name, source_lines, " "))):
             return spaced
 
-    origin = Origin(name, source_lines, delimiter)
+    origin = TableSource(name, source_lines, delimiter)
     rows: list[Row] = []
     numbers: list[int] = []
     notes: list[Diagnostic] = []
@@ -160,10 +162,10 @@ def split_text(text: str, name: str, decimal: str | None) -> Grid:
         if any(row):
             rows.append(row)
             numbers.append(first)
-    return Grid(origin, rows, numbers, tuple(notes))
+    return CellGrid(origin, rows, numbers, tuple(notes))
 
 
-def _records(lines: list[str], origin: Origin) -> Iterator[tuple[int, int, list[str]]]:
+def _records(lines: list[str], origin: TableSource) -> Iterator[tuple[int, int, list[str]]]:
     """Each record, with its first and last line."""
     delimiter = origin.delimiter
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)

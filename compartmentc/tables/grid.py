@@ -9,11 +9,11 @@ from compartmentc.diagnostics import Diagnostic, Place, refuse
 Cell = str | float
 Row = tuple[Cell, ...]
 
-MOST_CELLS = 30_000_000
+MAX_CELLS = 30_000_000
 
 
 @dataclass(frozen=True)
-class Origin:
+class TableSource:
     """Where the cells came from. Only text has source lines and a delimiter."""
 
     name: str
@@ -28,10 +28,10 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Grid:
+class CellGrid:
     """Every row that is not blank, titles and footnotes included, with its line number."""
 
-    origin: Origin
+    origin: TableSource
     rows: list[Row]
     lines: list[int]
     notes: tuple[Diagnostic, ...] = ()
@@ -44,10 +44,10 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Body:
+class TableBody:
     """The table proper: a header and the cells of each column."""
 
-    origin: Origin
+    origin: TableSource
     headers: tuple[str, ...]
     header_line: int
     cells: Sequence[Sequence[Cell]]

@@ -6,20 +6,20 @@ from collections.abc import Iterator
 from typing import Any
 
 from compartmentc.diagnostics import InputError, Place, refuse
-from compartmentc.tables.cells import cell_of
+from compartmentc.tables.cells import to_cell
 from compartmentc.tables.decoding import TOO_LARGE_HINT
-from compartmentc.tables.grid import MOST_CELLS, Body, Origin
+from compartmentc.tables.grid import MAX_CELLS, TableBody, TableSource
 
-_REMARKS = re.compile(r"(?m)^(//|```).*")
+_COMMENTS = re.compile(r"(?m)^(//|```).*")
 _OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{\]"]|[-\d.,\s]+\]?\s*$))')
 _HINT = 'Give a list of records, as in [{"date": "2020-03-02", "cases": 4}], or save it as CSV.'
 
 
 def is_json(text: str) -> bool:
-    return bool(_OPENING.match(_REMARKS.sub("", text[:5000])))
+    return bool(_OPENING.match(_COMMENTS.sub("", text[:5000])))
 
 
-def read_json(text: str, name: str) -> Body:
+def read_json(text: str, name: str) -> TableBody:
     """Records are counted from 1, in place of lines."""
     try:
         records = [dict(_fields(record)) for record in _records(_documents(text))]
@@ -34,23 +34,25 @@ def read_json(text: str, name: str) -> Body:
     headers = tuple(dict.fromkeys(key for record in records for key in record))
     if not headers:
         raise refuse("E404", f"'{name}' is JSON, but not one table", Place(name), _HINT)
-    if len(headers) * len(records) > MOST_CELLS:
-        message = f"the table has more than {MOST_CELLS:,} cells"
+    if len(headers) * len(records) > MAX_CELLS:
+        message = f"the table has more than {MAX_CELLS:,} cells"
         raise refuse("E403", message, Place(name), TOO_LARGE_HINT)
-    cells = [[cell_of(record.get(key)) for record in records] for key in headers]
-    return Body(Origin(name), tuple(map(str.strip, headers)), 0, cells, range(1, len(records) + 1))
+    cells = [[to_cell(record.get(key)) for record in records] for key in headers]
+    return TableBody(
+        TableSource(name), tuple(map(str.strip, headers)), 0, cells, range(1, len(records) + 1)
+    )
 
 
 def _documents(text: str) -> Any:
-    decoder, found = json.JSONDecoder(object_pairs_hook=_each_once), []
-    text, gap, at = _REMARKS.sub("", text), re.compile(r"\S"), 0
+    decoder, found = json.JSONDecoder(object_pairs_hook=_unique_fields), []
+    text, gap, at = _COMMENTS.sub("", text), re.compile(r"\S"), 0
     while start := gap.search(text, at):
         document, at = decoder.raw_decode(text, start.start())
         found.append(document)
     return found[0] if len(found) == 1 else found
 
 
-def _each_once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _unique_fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(found := dict(pairs)) < len(pairs):
         raise refuse("E404", "a record of this JSON has the same field twice", hint=_HINT)
     return found

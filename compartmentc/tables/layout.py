@@ -9,21 +9,21 @@ from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
 from compartmentc.standalone.time_choice import period_edge
 from compartmentc.tables.cells import is_missing, is_name, is_number, is_value
 from compartmentc.tables.decoding import TOO_LARGE_HINT
-from compartmentc.tables.grid import MOST_CELLS, Body, Cell, Grid, Row, extent, filled
+from compartmentc.tables.grid import MAX_CELLS, Cell, CellGrid, Row, TableBody, extent, filled
 
 # MERGED
 # Find the header row below any titles, and make sure that it is not a row of data.
 
 _SAMPLE_ROWS = 300
-_LONGEST_PREAMBLE = 30
+_MAX_PREAMBLE_ROWS = 30
 
 
-def find_header(grid: Grid) -> int:
+def find_header(grid: CellGrid) -> int:
     """The position of the header among the grid's rows."""
     content = [at for at, row in enumerate(grid.rows) if not _is_comment(row)][:_SAMPLE_ROWS]
     if not content:
         return 0
-    width = _usual_width([grid.rows[at] for at in content])
+    width = _modal_width([grid.rows[at] for at in content])
     if width == 1:
         header = _header_of_one_column(grid, content)
     else:
@@ -33,7 +33,7 @@ def find_header(grid: Grid) -> int:
     return header - 1 if header and _is_under_commented_header(grid, header) else header
 
 
-def check_header(grid: Grid, at: int, header: Row, rows: list[Row]) -> list[Diagnostic]:
+def check_header(grid: CellGrid, at: int, header: Row, rows: list[Row]) -> list[Diagnostic]:
     """Refuse a first row that looks like data, for it would be lost as a header."""
     values = [cell for cell in header if is_value(cell)]
     if not values or header[0] == "" or [str(row[0]) for row in rows] == list(header[1:]):
@@ -74,7 +74,7 @@ def _is_comment(row: Row) -> bool:
     return str(row[0]).startswith(("#", "//")) and not (row[0] == "#" and len(filled(row)) > 1)
 
 
-def _is_under_commented_header(grid: Grid, at: int) -> bool:
+def _is_under_commented_header(grid: CellGrid, at: int) -> bool:
     """NumPy writes its header as a comment, and "# cases" is a fair name for a column."""
     above, row = grid.rows[at - 1], grid.rows[at]
     if not _is_comment(above) or len(above) != len(row) or row[0] == "":
@@ -85,7 +85,7 @@ def _is_under_commented_header(grid: Grid, at: int) -> bool:
     return is_value(row[0]) or (any(map(is_value, row)) and not any(map(is_name, row[1:])))
 
 
-def _usual_width(rows: list[Row]) -> int:
+def _modal_width(rows: list[Row]) -> int:
     """How many cells a row of data fills. Blank cells at the ends of rows make it an estimate."""
     with_values = [row for row in rows if any(map(is_value, row))] or rows
     margin = min(next(at for at, cell in enumerate(row) if cell != "") for row in with_values)
@@ -94,7 +94,7 @@ def _usual_width(rows: list[Row]) -> int:
     return usual if usual > 1 else min(2, max(len(filled(row)) for row in rows))
 
 
-def _could_be_header(grid: Grid, at: int, width: int) -> bool:
+def _could_be_header(grid: CellGrid, at: int, width: int) -> bool:
     row = grid.rows[at]
     count = len(filled(row))
     if count > 1:
@@ -110,9 +110,9 @@ def _could_be_header(grid: Grid, at: int, width: int) -> bool:
     return row[0] == "" or (len(row) == 1 and has_row_names)
 
 
-def _below_preamble(grid: Grid, wide: list[int]) -> int:
+def _below_preamble(grid: CellGrid, wide: list[int]) -> int:
     """Pass over lines such as "Source:, RKI", which are as wide as a header."""
-    for position in range(1, min(len(wide) - 1, _LONGEST_PREAMBLE)):
+    for position in range(1, min(len(wide) - 1, _MAX_PREAMBLE_ROWS)):
         above, row, below = (grid.rows[at] for at in wide[position - 1 : position + 2])
         if is_value(above[0]):
             break
@@ -125,7 +125,7 @@ def _below_preamble(grid: Grid, wide: list[int]) -> int:
     return wide[0]
 
 
-def _is_preamble(grid: Grid, at: int, header: int) -> bool:
+def _is_preamble(grid: CellGrid, at: int, header: int) -> bool:
     row = grid.rows[at]
     text, header_text = (grid.origin.text(grid.lines[n]) for n in (at, header))
     is_narrower = len(filled(row)) < len(filled(grid.rows[header])) and row[0] != ""
@@ -138,7 +138,7 @@ def _is_preamble(grid: Grid, at: int, header: int) -> bool:
     return is_plain or ":" in str(row[0]) or (is_set_off and not is_own_table)
 
 
-def _header_of_one_column(grid: Grid, content: list[int]) -> int:
+def _header_of_one_column(grid: CellGrid, content: list[int]) -> int:
     """The last name before the values; in a list of names, the first that is not a title."""
     cells = [filled(grid.rows[at])[0] for at in content]
     first_value = next((n for n, cell in enumerate(cells) if is_value(cell)), len(cells))
@@ -167,7 +167,7 @@ _EXCEL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 
 @dataclass(frozen=True)
-class _Shape:
+class _RowPattern:
     """What the rows of data look like."""
 
     margin: int  # empty columns on the left
@@ -175,30 +175,30 @@ class _Shape:
     keyed_by_values: bool  # rows begin with a time or a number, not with a label
 
 
-def data_rows(grid: Grid, header: int) -> tuple[list[int], list[Diagnostic]]:
+def data_rows(grid: CellGrid, header: int) -> tuple[list[int], list[Diagnostic]]:
     """The positions of the rows of data, and notes on all other lines but the header."""
-    shape = _shape(grid, header)
+    shape = _row_pattern(grid, header)
     kept: list[int] = []
     comments: list[int] = []
     for at in range(header + 1, len(grid.rows)):
-        (comments if _is_comment_CLASH_remarks(grid.rows[at], shape) else kept).append(at)
+        (comments if _is_comment_in_body(grid.rows[at], shape) else kept).append(at)
 
-    notes = _skipped(grid, list(range(header)), "above the header")
+    notes = _skipped_note(grid, list(range(header)), "above the header")
     if len(kept) > 1 and _holds_units(grid.rows[kept[0]], grid.rows[kept[1]], shape):
-        notes += _skipped(grid, [kept.pop(0)], "as units")
-    notes += _skipped(grid, comments, "as comments" if len(comments) > 1 else "as a comment")
+        notes += _skipped_note(grid, [kept.pop(0)], "as units")
+    notes += _skipped_note(grid, comments, "as comments" if len(comments) > 1 else "as a comment")
 
-    foot = _start_of_foot(grid, kept, shape)
+    foot = _first_footnote(grid, kept, shape)
     kept, footnotes = kept[:foot], kept[foot:]
 
     if len(kept) > 1 and is_total(filled(grid.rows[kept[-1]])[0]):
         if shape.keyed_by_values:
-            notes += _skipped(grid, [kept.pop()], "as a total")
+            notes += _skipped_note(grid, [kept.pop()], "as a total")
         else:
             message = "the last row looks like a total, and was read as data"
             hint = "If it adds up the other rows, remove it or start its line with '# '."
             notes.append(Diagnostic(TOTAL_KEPT, message, grid.place(kept[-1]), hint))
-    return kept, notes + _skipped(grid, footnotes, "below the table")
+    return kept, notes + _skipped_note(grid, footnotes, "below the table")
 
 
 def is_total(cell: Cell) -> bool:
@@ -210,15 +210,15 @@ def skipped_total(kept: Diagnostic) -> Diagnostic:
     return Diagnostic("N402", "skipped the last row as a total", kept.place)
 
 
-def _shape(grid: Grid, header: int) -> _Shape:
+def _row_pattern(grid: CellGrid, header: int) -> _RowPattern:
     sample = grid.rows[header : header + _SAMPLE_ROWS_CLASH_remarks]
     full = [row for row in sample[1:] if len(filled(row)) > 1] or sample[1:] or sample
     margin = min(row.index(filled(row)[0]) for row in full)
     keyed_by_values = sum(is_value(row[margin]) for row in full) > len(full) / 2
-    return _Shape(margin, full[0][margin:], keyed_by_values)
+    return _RowPattern(margin, full[0][margin:], keyed_by_values)
 
 
-def _is_comment_CLASH_remarks(row: Row, shape: _Shape) -> bool:
+def _is_comment_in_body(row: Row, shape: _RowPattern) -> bool:
     """A label such as #1, beside its values, is not a comment."""
     first = row[0]
     if not isinstance(first, str) or not first.startswith(("#", "//")):
@@ -233,7 +233,7 @@ def _has_values(row: Row) -> bool:
     return not str(row[0]).startswith(("# ", "// ")) and any(map(is_value, row[1:]))
 
 
-def _holds_units(row: Row, below: Row, shape: _Shape) -> bool:
+def _holds_units(row: Row, below: Row, shape: _RowPattern) -> bool:
     """Units stand above values, in brackets. Where rows begin with a time, they may be bare."""
     units = [
         cell for cell, value in zip(row, below, strict=False) if cell != "" and is_value(value)
@@ -248,17 +248,17 @@ def _is_bare_unit(cell: Cell) -> bool:
     return cell == "-" or bool(_BARE_UNIT.fullmatch(str(cell)) and not is_missing(cell))
 
 
-def _start_of_foot(grid: Grid, kept: list[int], shape: _Shape) -> int:
+def _first_footnote(grid: CellGrid, kept: list[int], shape: _RowPattern) -> int:
     """The foot lies in the last run of rows without data, and starts at its first clear remark."""
     start = len(kept)
     while start > 1 and _holds_no_data(grid, kept[start - 1], shape):
         start -= 1
-    while start < len(kept) and not _is_remark(grid, kept[start], shape):
+    while start < len(kept) and not _is_footnote(grid, kept[start], shape):
         start += 1
     return start
 
 
-def _holds_no_data(grid: Grid, at: int, shape: _Shape) -> bool:
+def _holds_no_data(grid: CellGrid, at: int, shape: _RowPattern) -> bool:
     first, *others = filled(grid.rows[at])
     if not is_name(first) or (others and is_total(first)):
         return False
@@ -271,7 +271,7 @@ def _holds_no_data(grid: Grid, at: int, shape: _Shape) -> bool:
     return is_prose or (shape.keyed_by_values and str(first).endswith(":"))
 
 
-def _is_remark(grid: Grid, at: int, shape: _Shape) -> bool:
+def _is_footnote(grid: CellGrid, at: int, shape: _RowPattern) -> bool:
     row = grid.rows[at][shape.margin :]
     cells = filled(grid.rows[at])
     text = str(cells[0])
@@ -294,7 +294,7 @@ def _is_remark(grid: Grid, at: int, shape: _Shape) -> bool:
     return (is_set_off and is_short) or (words > 2 and (is_set_off or is_short or text[-1] == "."))
 
 
-def _skipped(grid: Grid, rows: list[int], why: str) -> list[Diagnostic]:
+def _skipped_note(grid: CellGrid, rows: list[int], why: str) -> list[Diagnostic]:
     if not rows:
         return []
     lines = [grid.lines[at] for at in rows]
@@ -315,7 +315,7 @@ _RAGGED_HINT = (
 )
 
 
-def cut_body(grid: Grid) -> Body:
+def extract_body(grid: CellGrid) -> TableBody:
     name = grid.origin.name
     if not grid.rows:
         raise refuse("E407", f"'{name}' is empty", Place(name))
@@ -330,7 +330,7 @@ def cut_body(grid: Grid) -> Body:
     header = grid.rows[at]
     if len(header) > 1 and str(header[0]).startswith("# "):
         header = (str(header[0])[1:].strip(), *header[1:])
-    if _lacks_corner(grid, header, kept):
+    if _has_unnamed_row_names(grid, header, kept):
         header = ("", *header[: extent(header)])
         message = "the header is one cell short, so the first column was read as row names"
         notes.append(Diagnostic("N403", message, grid.place(at)))
@@ -347,10 +347,12 @@ def cut_body(grid: Grid) -> Body:
     lines = [grid.lines[row] for row in kept]
     if len(columns) == 1 and any(map(is_number, columns[0])):
         columns[0], lines = _with_gaps_as_missing(grid, at, kept, columns[0])
-    return Body(grid.origin, tuple(map(str, header)), grid.lines[at], columns, lines, tuple(notes))
+    return TableBody(
+        grid.origin, tuple(map(str, header)), grid.lines[at], columns, lines, tuple(notes)
+    )
 
 
-def _lacks_corner(grid: Grid, header: Row, kept: list[int]) -> bool:
+def _has_unnamed_row_names(grid: CellGrid, header: Row, kept: list[int]) -> bool:
     """R writes no header over its row names. A comma inside a number looks much the same."""
     width = extent(header)
     if any(extent(grid.rows[at]) != width + 1 for at in kept):
@@ -380,9 +382,11 @@ def _lacks_corner(grid: Grid, header: Row, kept: list[int]) -> bool:
     raise refuse("E409", message, grid.place(kept[0]), _RAGGED_HINT)
 
 
-def _aligned_rows(grid: Grid, kept: list[int], width: int, notes: list[Diagnostic]) -> list[Row]:
-    if len(kept) * width > MOST_CELLS:
-        message = f"the table has more than {MOST_CELLS:,} cells"
+def _aligned_rows(
+    grid: CellGrid, kept: list[int], width: int, notes: list[Diagnostic]
+) -> list[Row]:
+    if len(kept) * width > MAX_CELLS:
+        message = f"the table has more than {MAX_CELLS:,} cells"
         raise refuse("E403", message, Place(grid.origin.name), TOO_LARGE_HINT)
 
     rows = []
@@ -407,7 +411,7 @@ def _aligned_rows(grid: Grid, kept: list[int], width: int, notes: list[Diagnosti
 
 
 def _with_gaps_as_missing(
-    grid: Grid, header: int, kept: list[int], cells: list[Cell]
+    grid: CellGrid, header: int, kept: list[int], cells: list[Cell]
 ) -> tuple[list[Cell], list[int]]:
     """In a lone column of numbers a blank line is an empty cell: skipping it shifts the rest."""
     by_line = {grid.lines[at]: cell for at, cell in zip(kept, cells, strict=True)}

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartmentc.diagnostics import Place, refuse
-from compartmentc.tables.cells import cell_of
+from compartmentc.tables.cells import to_cell
 from compartmentc.tables.decoding import decode, read_bytes
 from compartmentc.tables.delimited import split_text
-from compartmentc.tables.grid import Body, Cell, Origin, ReadOptions
+from compartmentc.tables.grid import Cell, ReadOptions, TableBody, TableSource
 from compartmentc.tables.json_records import is_json, read_json
-from compartmentc.tables.layout import cut_body
+from compartmentc.tables.layout import extract_body
 from compartmentc.tables.table import Table
 from compartmentc.tables.workbook import read_workbook
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _NAME = "DataFrame"
 
 
-def read_frame(frame: Any) -> Body:
+def read_frame(frame: Any) -> TableBody:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -35,13 +35,13 @@ def read_frame(frame: Any) -> Body:
         message = "the DataFrame has several levels of column names"
         raise refuse("E408", message, hint="Give each column one name.")
 
-    headers = [str(cell_of(column)) for column in frame.columns]
+    headers = [str(to_cell(column)) for column in frame.columns]
     cells = [_cells(frame.iloc[:, position]) for position in range(len(headers))]
 
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
         if index.name is not None:
-            header = str(cell_of(index.name))
+            header = str(to_cell(index.name))
         elif index.inferred_type in ("datetime64", "datetime", "date", "period"):
             header = "" if "date" in map(str.lower, headers) else "date"
         elif index.inferred_type == "string":
@@ -56,12 +56,12 @@ def read_frame(frame: Any) -> Body:
 
     if not headers or not len(frame):
         raise refuse("E407", "the DataFrame is empty")
-    return Body(Origin(_NAME), tuple(headers), 0, cells, range(1, len(frame) + 1))
+    return TableBody(TableSource(_NAME), tuple(headers), 0, cells, range(1, len(frame) + 1))
 
 
 def _cells(values: Any) -> list[Cell]:
     pairs = zip(values.tolist(), values.isna().tolist(), strict=True)
-    return ["" if missing else cell_of(value) for value, missing in pairs]
+    return ["" if missing else to_cell(value) for value, missing in pairs]
 
 
 # MERGED
@@ -79,12 +79,12 @@ def read_table(
     return Table.of(read_frame(source), options)
 
 
-def _read_file(path: Path, options: ReadOptions) -> Body:
+def _read_file(path: Path, options: ReadOptions) -> TableBody:
     name = str(path)
     data = read_bytes(path)
     # The content decides, since exports often carry the wrong extension.
     if data.startswith(_ZIP_SIGNATURE):
-        return cut_body(read_workbook(data, name, options.sheet))
+        return extract_body(read_workbook(data, name, options.sheet))
 
     text, notes = decode(data, name, options.encoding)
     if options.sheet is not None:
@@ -97,5 +97,5 @@ def _read_file(path: Path, options: ReadOptions) -> Body:
     if is_json(text):
         body = read_json(text, name)
     else:
-        body = cut_body(split_text(text, name, options.decimal))
+        body = extract_body(split_text(text, name, options.decimal))
     return replace(body, notes=(*notes, *body.notes))

@@ -9,7 +9,7 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse, suggest
 from compartmentc.tables.cells import Column, NumberReader
-from compartmentc.tables.grid import Body, Cell, ReadOptions
+from compartmentc.tables.grid import Cell, ReadOptions, TableBody
 from compartmentc.tables.times import Times, holds_dates, join_columns, read_times
 
 
@@ -18,7 +18,7 @@ class Table:
     name: str
     columns: tuple[str, ...]
     notes: tuple[Diagnostic, ...]
-    _body: Body
+    _body: TableBody
     options: ReadOptions
     _number_reader: NumberReader
     _rows: Sequence[int]
@@ -26,10 +26,10 @@ class Table:
     _positions: dict[str, list[int]]
 
     @classmethod
-    def of(cls, body: Body, options: ReadOptions) -> Self:
+    def of(cls, body: TableBody, options: ReadOptions) -> Self:
         positions: dict[str, list[int]] = {}
         for position, header in enumerate(body.headers):
-            positions.setdefault(_folded(header), []).append(position)
+            positions.setdefault(_normalised(header), []).append(position)
         reader = NumberReader(body, options.decimal)
         rows = range(len(body.lines))
         headers = tuple(unicodedata.normalize("NFC", header) for header in body.headers)
@@ -60,7 +60,7 @@ class Table:
 
     def holds_dates(self, header: str) -> bool:
         """Whether the column with exactly this header is spelled as days, weeks or months."""
-        alike = self._positions[_folded(header)]
+        alike = self._positions[_normalised(header)]
         cells = self._body.cells[next(at for at in alike if self.columns[at] == header)]
         return holds_dates(Column(self._body, header, cells, range(len(cells))), self.options)
 
@@ -85,7 +85,7 @@ class Table:
         return self._body.origin.place(self._body.lines[self._rows[row]])
 
     def _position(self, name: str) -> int | None:
-        alike = self._positions.get(_folded(name), [])
+        alike = self._positions.get(_normalised(name), [])
         found = [position for position in alike if self.columns[position] == name.strip()] or alike
         if len(found) > 1:
             which = listing(
@@ -107,5 +107,5 @@ class Table:
         return self._body.origin.place(self._body.header_line)
 
 
-def _folded(header: str) -> str:
+def _normalised(header: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", header).casefold().split())

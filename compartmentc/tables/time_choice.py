@@ -15,17 +15,17 @@ from compartmentc.standalone.time_choice import (
     time_candidates,
 )
 from compartmentc.standalone.time_reading import (
+    find_wraparound,
     period_ends,
     period_length,
-    restart_of,
-    season_doubt,
+    season_warning,
     series_rows,
 )
 from compartmentc.tables.table import Table
-from compartmentc.tables.times import Kind, Times
+from compartmentc.tables.times import TimeKind, Times
 
 # Months differ in length by a tenth.
-_UNEVEN = 1.15
+_MAX_SPACING_RATIO = 1.15
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def choose_times_without_model(
 
     parts = date_parts({x: own for x, own in table.cells().items() if x in related})
     usual = _values(table, best[0])
-    rivals = sorted(
+    candidates = sorted(
         (x for x in table.columns if x in related),
         key=lambda x: x in parts or not is_time_name(x),
     )
@@ -107,8 +107,10 @@ def choose_times_without_model(
         is_count = own is not None and len(own) > 1 and bool((np.diff(own) == 1).all())
         if named and is_count and not (named in parts and period_counted(named) == "day"):
             best = (named,)
-    elif all(_in_step(_values(table, x), usual) for x in best[1:]):
-        alike = (x for x in rivals if x not in parts and _in_step(_values(table, x), usual))
+    elif all(_same_spacing(_values(table, x), usual) for x in best[1:]):
+        alike = (
+            x for x in candidates if x not in parts and _same_spacing(_values(table, x), usual)
+        )
         best = (next(alike, best[0]),)
     return TimeChoice(best, related, False, table.name)
 
@@ -120,7 +122,7 @@ def _values(table: Table, column: str) -> np.ndarray | None:
         return None
 
 
-def _in_step(one: np.ndarray | None, other: np.ndarray) -> bool:
+def _same_spacing(one: np.ndarray | None, other: np.ndarray) -> bool:
     """Whether two columns give the rows the same order and the same spacing."""
     if one is None:
         return False
@@ -130,7 +132,7 @@ def _in_step(one: np.ndarray | None, other: np.ndarray) -> bool:
     if not np.array_equal(ranks, other_ranks):
         return False
     ratios = np.diff(run) / np.diff(other_run)
-    return not len(ratios) or bool(ratios.max() < _UNEVEN * ratios.min())
+    return not len(ratios) or bool(ratios.max() < _MAX_SPACING_RATIO * ratios.min())
 
 
 # MERGED
@@ -152,25 +154,27 @@ def ordered_times(
     """Times by which the rows can be sorted. The columns `labels` tell the series apart."""
     times = table.times(column)
     if times.kind == "week":
-        found += _weeks_a_year_out(table, column, times, labels)[:1]
+        found += _week_year_warnings(table, column, times, labels)[:1]
     if times.kind != "number":
         return times
     periods = [x for x in table.columns if period_counted(x) and table.columns.count(x) == 1]
     beside = {x: np.array(table.labels(x)) for x in periods if x != column}
     for rows in rows_by_series(table, labels):
-        at = restart_of(column, times.values[rows], {x: own[rows] for x, own in beside.items()})
+        at = find_wraparound(
+            column, times.values[rows], {x: own[rows] for x, own in beside.items()}
+        )
         if at is not None:
             message = (
                 f"the numbers in '{column}' start again at {times.values[rows[at]]:g}, "
                 "so they would put later rows first"
             )
             raise refuse("E413", message, table.place(int(rows[at])), _RESTART_HINT)
-    if doubt := season_doubt(column, times.values):
+    if doubt := season_warning(column, times.values):
         found.append(Diagnostic("W410", doubt, Place(table.name), f"If so: {_RESTART_HINT}"))
     return times
 
 
-def _weeks_a_year_out(
+def _week_year_warnings(
     table: Table, column: str, times: Times, labels: Sequence[str]
 ) -> list[Diagnostic]:
     """Week 1 of 2025 begins in 2024, and beside its calendar year is read as week 1 of 2024."""
@@ -216,21 +220,21 @@ def at_period_ends(
         return times
     if edge == "end":
         period = period_edge(column)[1] if times.kind == "day" else None
-        kinds: dict[str | None, Kind] = {"week": "week", "month": "month"}
+        kinds: dict[str | None, TimeKind] = {"week": "week", "month": "month"}
         return Times(kinds.get(period, times.kind), times.values)
 
     length = length_of_periods(table, column, times, width)
     ends = period_ends(times.values, length, times.kind == "day")
     if (ends != times.values).any():
-        first, moved = (_spelled(each[0], times.kind) for each in (times.values, ends))
+        first, moved = (_format_time(each[0], times.kind) for each in (times.values, ends))
         message = f"'{column}' gives the start of each period, so {first} stands at {moved}"
         hint = "" if table.options.dated else 'To keep the times, set the option dated to "end".'
         found.append(Diagnostic("N411", message, table.place(0), hint))
-    by_length: dict[tuple[float, bool], Kind] = {(7, False): "week", (1, True): "month"}
+    by_length: dict[tuple[float, bool], TimeKind] = {(7, False): "week", (1, True): "month"}
     return Times(by_length.get(length, "day") if times.kind == "day" else "number", ends)
 
 
-def _spelled(time: float, kind: Kind) -> str:
+def _format_time(time: float, kind: TimeKind) -> str:
     if kind == "number":
         return f"{time:g}"
     return date.fromordinal(min(int(time), date.max.toordinal())).isoformat()

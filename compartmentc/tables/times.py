@@ -15,11 +15,11 @@ from compartmentc.standalone.time_choice import period_counted, period_edge
 from compartmentc.tables.cells import (
     MONTHS,
     Column,
+    DateMatch,
     NumberReader,
-    Spelling,
     is_missing,
     is_number,
-    spelling_of,
+    match_date,
 )
 from compartmentc.tables.grid import Cell, ReadOptions, option_hint
 
@@ -41,14 +41,14 @@ def last_day_of_month(year: int, month: int) -> int | None:
     return date(year, month, calendar.monthrange(year, month)[1]).toordinal()
 
 
-def day_of(spelling: Spelling, order: str) -> int | None:
+def day_of(parsed: DateMatch, order: str) -> int | None:
     """The ordinal of the day, or None if the calendar has no such day."""
-    parts = spelling.parts
+    parts = parsed.parts
     try:
-        if spelling.form == "weekday":
+        if parsed.form == "weekday":
             year, week, weekday = (int(parts[key]) for key in ("year", "number", "day"))
             return date.fromisocalendar(year, week, weekday).toordinal()
-        if spelling.form == "triple":
+        if parsed.form == "triple":
             fields = dict(zip(order, (parts["a"], parts["b"], parts["c"]), strict=True))
             if len(fields["y"]) < 2 or len(fields["d"]) > 2:
                 return None
@@ -60,25 +60,25 @@ def day_of(spelling: Spelling, order: str) -> int | None:
         return None
 
 
-def date_order(column: Column, spellings: Mapping[Cell, Spelling], stated: str | None) -> str:
+def date_order(column: Column, matches: Mapping[Cell, DateMatch], stated: str | None) -> str:
     """The option; else the only order in which the column's dates exist."""
     if stated:
         return stated
-    triples = {cell: spelling for cell, spelling in spellings.items() if spelling.form == "triple"}
+    triples = {cell: parsed for cell, parsed in matches.items() if parsed.form == "triple"}
 
     orders: tuple[str, ...] = ("dmy", "mdy", "ymd")
-    witness: Cell = ""
-    for cell, spelling in triples.items():
-        allowed = [order for order in ("dmy", "mdy", "ymd") if day_of(spelling, order)]
+    evidence: Cell = ""
+    for cell, parsed in triples.items():
+        allowed = [order for order in ("dmy", "mdy", "ymd") if day_of(parsed, order)]
         narrowed = tuple(order for order in orders if order in allowed)
         if allowed and not narrowed:
-            complaint = f"has its day and month in another order than '{witness}'"
-            raise column.error("E418", cell, complaint, "Write all dates as 2020-03-24.")
+            problem = f"has its day and month in another order than '{evidence}'"
+            raise column.error("E418", cell, problem, "Write all dates as 2020-03-24.")
         if narrowed and narrowed != orders:
-            orders, witness = narrowed, cell
+            orders, evidence = narrowed, cell
 
-    for cell, spelling in triples.items():
-        days = sorted({day for order in orders if (day := day_of(spelling, order))})
+    for cell, parsed in triples.items():
+        days = sorted({day for order in orders if (day := day_of(parsed, order))})
         if len(days) > 1:
             readings = " or ".join(f"{date.fromordinal(day):%d %B %Y}".lstrip("0") for day in days)
             raise column.error("E418", cell, f"could be {readings}", option_hint("dates", orders))
@@ -108,33 +108,33 @@ def period_named_by(header: str) -> str | None:
     return "month" if _MONTH_WORDS.search(words) else None
 
 
-def spelled_as_numbers(
+def match_numeric_dates(
     column: Column, numbers: Sequence[Cell], options: ReadOptions
-) -> dict[Cell, Spelling]:
+) -> dict[Cell, DateMatch]:
     """Read 20200324, 202013, 03.2020 and 2020.03 as times, if all the numbers have that shape."""
     forms = {_PACKED_DAY: "day", _PACKED_PERIOD: "pair", _YEAR_LAST: "pair", _YEAR_FIRST: "pair"}
     for pattern, form in forms.items():
-        spellings = {}
+        matches = {}
         for cell in numbers:
             if not (match := pattern.fullmatch(str(cell))):
                 break
-            spellings[cell] = Spelling(form, match.groupdict(), 0.0)
+            matches[cell] = DateMatch(form, match.groupdict(), 0.0)
         else:
-            if pattern is _YEAR_FIRST and not _are_periods(column, spellings, options):
+            if pattern is _YEAR_FIRST and not _are_periods(column, matches, options):
                 return {}
-            return spellings
+            return matches
     return {}
 
 
-def _are_periods(column: Column, spellings: dict[Cell, Spelling], options: ReadOptions) -> bool:
+def _are_periods(column: Column, matches: dict[Cell, DateMatch], options: ReadOptions) -> bool:
     """2020.25 is usually a fraction of a year."""
     if period_named_by(column.header) or options.weeks or options.dates:
         return True
-    numbers = [int(spelling.parts["number"]) for spelling in spellings.values()]
+    numbers = [int(parsed.parts["number"]) for parsed in matches.values()]
     if options.decimal or len(numbers) < 2 or not all(1 <= number <= 53 for number in numbers):
         return False
     hint = f'For fractions of a year, set the option decimal to ".". {PERIOD_HINT}'
-    raise column.error("E420", next(iter(spellings)), "could be a year, a month or a week", hint)
+    raise column.error("E420", next(iter(matches)), "could be a year, a month or a week", hint)
 
 
 def check_not_serial_dates(column: Column, values: np.ndarray) -> None:
@@ -195,30 +195,30 @@ def week_convention(
     if len(set(words)) == 1:
         return words[0]
 
-    witnesses: dict[str, Cell] = {}
+    evidence: dict[str, Cell] = {}
     for cell, (year, week) in weeks.items():
         if week == 53:
             possible = [name for name in _SYSTEMS if last_day_of_week(year, week, name)]
             if not possible:
-                complaint = f"is not a week: {year} has 52, by both ISO and MMWR"
-                raise column.error("E417", cell, complaint)
+                problem = f"is not a week: {year} has 52, by both ISO and MMWR"
+                raise column.error("E417", cell, problem)
             if len(possible) == 1:
-                witnesses.setdefault(possible[0], cell)
+                evidence.setdefault(possible[0], cell)
 
-    if len(witnesses) == 1:
-        return next(iter(witnesses))
-    if witnesses:
-        complaint = f"exists only as an ISO week, but '{witnesses['mmwr']}' only as an MMWR week"
-        raise column.error("E419", witnesses["iso"], complaint, "Number all weeks the same way.")
-    complaint = "could be an ISO week (Monday to Sunday) or an MMWR week (Sunday to Saturday)"
-    raise column.error("E419", next(iter(weeks)), complaint, option_hint("weeks"))
+    if len(evidence) == 1:
+        return next(iter(evidence))
+    if evidence:
+        problem = f"exists only as an ISO week, but '{evidence['mmwr']}' only as an MMWR week"
+        raise column.error("E419", evidence["iso"], problem, "Number all weeks the same way.")
+    problem = "could be an ISO week (Monday to Sunday) or an MMWR week (Sunday to Saturday)"
+    raise column.error("E419", next(iter(weeks)), problem, option_hint("weeks"))
 
 
 # MERGED
 
-Kind = Literal["number", "day", "week", "month"]
+TimeKind = Literal["number", "day", "week", "month"]
 
-_KINDS: dict[str, Kind] = {
+_KINDS: dict[str, TimeKind] = {
     "day": "day",
     "triple": "day",
     "weekday": "day",
@@ -235,7 +235,7 @@ _SPELLING_HINT = "Write a day as 2020-03-24, a week as 2020-W13 and a month as 2
 class Times:
     """Plain numbers, or day ordinals. A week or a month stands at its last day."""
 
-    kind: Kind
+    kind: TimeKind
     values: np.ndarray
 
 
@@ -245,17 +245,17 @@ def holds_dates(column: Column, options: ReadOptions) -> bool:
     if not cells:
         return False
     if 2 * sum(map(is_number, cells)) <= len(cells):
-        return 2 * sum(spelling_of(str(cell)) is not None for cell in cells) > len(cells)
+        return 2 * sum(match_date(str(cell)) is not None for cell in cells) > len(cells)
     try:
-        spellings = spelled_as_numbers(column, list(filter(is_number, cells)), options)
+        matches = match_numeric_dates(column, list(filter(is_number, cells)), options)
     except InputError:
         return False
-    if not spellings or period_named_by(column.header):
-        return bool(spellings)
+    if not matches or period_named_by(column.header):
+        return bool(matches)
     # 200013 may be a week or a population, but only weeks follow one another.
-    parts = [spelling.parts for spelling in spellings.values()]
+    parts = [parsed.parts for parsed in matches.values()]
     if "day" in parts[0]:
-        return len(parts) > 1 and all(day_of(each, "ymd") for each in spellings.values())
+        return len(parts) > 1 and all(day_of(each, "ymd") for each in matches.values())
     periods = {(int(each["year"]), int(each["number"])) for each in parts}
     return 2 * sum((year, number + 1) in periods for year, number in periods) >= len(periods)
 
@@ -267,31 +267,31 @@ def read_times(column: Column, options: ReadOptions, number_reader: NumberReader
             raise column.error("E416", cell, "leaves its row without a time", hint)
 
     numbers: list[Cell] = []
-    spellings: dict[Cell, Spelling] = {}
+    matches: dict[Cell, DateMatch] = {}
     for cell in dict.fromkeys(column.cells):
         if is_number(cell):
             numbers.append(cell)
-        elif spelling := spelling_of(str(cell)):
-            spellings[cell] = spelling
+        elif parsed := match_date(str(cell)):
+            matches[cell] = parsed
 
-    if len(numbers) > len(spellings):
-        spellings = spelled_as_numbers(column, numbers, options)
-        if not spellings:
+    if len(numbers) > len(matches):
+        matches = match_numeric_dates(column, numbers, options)
+        if not matches:
             values = number_reader.read(column)
             check_not_serial_dates(column, values)
             return Times("number", values)
 
-    kinds = _kinds(column, spellings, options)
+    kinds = _kinds(column, matches, options)
     kind = Counter(kinds.values()).most_common(1)[0][0] if kinds else "day"
-    alike = {cell: spelling for cell, spelling in spellings.items() if kinds[cell] == kind}
-    last_day = _calendar(column, kind, alike, options)
+    alike = {cell: parsed for cell, parsed in matches.items() if kinds[cell] == kind}
+    last_day = _last_day_function(column, kind, alike, options)
 
     def time_of(cell: Cell) -> float:
-        if cell not in spellings:
+        if cell not in matches:
             raise column.error("E417", cell, "is not a date, a week or a month", _SPELLING_HINT)
         if cell not in alike:
-            complaint = f"is a {kinds[cell]}, but other rows hold {kind}s"
-            raise column.error("E417", cell, complaint, "Write all times the same way.")
+            problem = f"is a {kinds[cell]}, but other rows hold {kind}s"
+            raise column.error("E417", cell, problem, "Write all times the same way.")
         day = last_day(alike[cell])
         if day is None:
             raise column.error("E417", cell, f"is not a {kind} of the calendar", _SPELLING_HINT)
@@ -301,21 +301,23 @@ def read_times(column: Column, options: ReadOptions, number_reader: NumberReader
 
 
 def _kinds(
-    column: Column, spellings: dict[Cell, Spelling], options: ReadOptions
-) -> dict[Cell, Kind]:
+    column: Column, matches: dict[Cell, DateMatch], options: ReadOptions
+) -> dict[Cell, TimeKind]:
     kinds = dict(_KINDS)
-    if pairs := {cell: s for cell, s in spellings.items() if s.form == "pair"}:
+    if pairs := {cell: s for cell, s in matches.items() if s.form == "pair"}:
         kinds["pair"] = _weeks_or_months(column, pairs, options)
-    if short := {cell: s for cell, s in spellings.items() if s.form == "short month"}:
+    if short := {cell: s for cell, s in matches.items() if s.form == "short month"}:
         _check_short_months(column, short, options)
-    return {cell: kinds[spelling.form] for cell, spelling in spellings.items()}
+    return {cell: kinds[parsed.form] for cell, parsed in matches.items()}
 
 
-def _weeks_or_months(column: Column, pairs: dict[Cell, Spelling], options: ReadOptions) -> Kind:
+def _weeks_or_months(
+    column: Column, pairs: dict[Cell, DateMatch], options: ReadOptions
+) -> TimeKind:
     """What the 03 of 2020-03 or 202003 counts."""
     if named := period_named_by(column.header):
         return _KINDS[named]
-    periods = {_year_and_number(spelling) for spelling in pairs.values()}
+    periods = {_year_and_number(parsed) for parsed in pairs.values()}
     if any(number > 12 for _, number in periods):
         return "week"
     if any(number == 12 and (year + 1, 1) in periods for year, number in periods):
@@ -328,43 +330,43 @@ def _weeks_or_months(column: Column, pairs: dict[Cell, Spelling], options: ReadO
     raise column.error("E420", first, "could be a week or a month", PERIOD_HINT)
 
 
-def _check_short_months(column: Column, short: dict[Cell, Spelling], options: ReadOptions) -> None:
+def _check_short_months(column: Column, short: dict[Cell, DateMatch], options: ReadOptions) -> None:
     """Excel shows March 2020 as Mar-20, which could as well be the 20th of March."""
-    years = Counter(spelling.parts["year"] for spelling in short.values())
+    years = Counter(parsed.parts["year"] for parsed in short.values())
     is_settled = any(not 1 <= int(year) <= 31 for year in years) or max(years.values()) == 12
     if not (is_settled or options.dates or period_named_by(column.header) == "month"):
         hint = 'For months, set the option dates to "mdy". A day needs its year.'
         raise column.error("E420", next(iter(short)), "could be a month or a day", hint)
 
 
-def _calendar(
-    column: Column, kind: Kind, spellings: dict[Cell, Spelling], options: ReadOptions
-) -> Callable[[Spelling], int | None]:
+def _last_day_function(
+    column: Column, kind: TimeKind, matches: dict[Cell, DateMatch], options: ReadOptions
+) -> Callable[[DateMatch], int | None]:
     """The function from a spelling to its last day, by this column's conventions."""
     if kind == "month":
-        return lambda spelling: last_day_of_month(*_year_and_number(spelling))
+        return lambda parsed: last_day_of_month(*_year_and_number(parsed))
     if kind == "day":
-        order = date_order(column, spellings, options.dates)
-        return lambda spelling: day_of(spelling, order)
+        order = date_order(column, matches, options.dates)
+        return lambda parsed: day_of(parsed, order)
 
-    weeks = {cell: _year_and_number(s) for cell, s in spellings.items() if s.form != "span"}
+    weeks = {cell: _year_and_number(s) for cell, s in matches.items() if s.form != "span"}
     convention = week_convention(column, weeks, options.weeks) if weeks else ""
-    return lambda spelling: (
-        _end_of_span(spelling)
-        if spelling.form == "span"
-        else last_day_of_week(*_year_and_number(spelling), convention)
+    return lambda parsed: (
+        _end_of_span(parsed)
+        if parsed.form == "span"
+        else last_day_of_week(*_year_and_number(parsed), convention)
     )
 
 
-def _year_and_number(spelling: Spelling) -> tuple[int, int]:
-    parts = spelling.parts
+def _year_and_number(parsed: DateMatch) -> tuple[int, int]:
+    parts = parsed.parts
     return full_year(parts["year"]), int(parts.get("number") or parts["month"])
 
 
-def _end_of_span(spelling: Spelling) -> int | None:
+def _end_of_span(parsed: DateMatch) -> int | None:
     """pandas writes a week as its first and last day."""
     try:
-        first, last = (date.fromisoformat(day).toordinal() for day in spelling.parts.values())
+        first, last = (date.fromisoformat(day).toordinal() for day in parsed.parts.values())
     except ValueError:
         return None
     return last if last - first == 6 else None

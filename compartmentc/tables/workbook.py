@@ -15,18 +15,18 @@ from typing import Any, NamedTuple
 from compartmentc.diagnostics import Diagnostic, InputError, Place, listing, refuse, suggest
 from compartmentc.standalone.quiet import ignoring_warnings
 from compartmentc.standalone.time_choice import is_time_name
-from compartmentc.tables.cells import cell_of, is_missing, is_name, is_number, is_value
+from compartmentc.tables.cells import is_missing, is_name, is_number, is_value, to_cell
 from compartmentc.tables.decoding import TOO_LARGE_HINT
-from compartmentc.tables.grid import MOST_CELLS, Cell, Grid, Origin, Row, extent, filled
+from compartmentc.tables.grid import MAX_CELLS, Cell, CellGrid, Row, TableSource, extent, filled
 from compartmentc.tables.layout import find_header
 
 # MERGED
 # What a sheet shows that its cells alone do not: merged cells and dates formatted as months.
 
-_LONGEST_HEAD = 30
+_MAX_HEADER_ROWS = 30
 
 
-class Merge(NamedTuple):
+class MergedRange(NamedTuple):
     """Lines count from 1 and columns from 0. Both ends are included."""
 
     left: int
@@ -64,7 +64,7 @@ def with_months(rows: dict[int, Row]) -> dict[int, Row]:
     return rows | {line: tuple(row) for line, row in changed.items()}
 
 
-def with_merges(grid: Grid, merges: list[Merge]) -> Grid:
+def with_merges(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
     if not merges or not grid.rows:
         return grid
     width, lines = len(grid.rows[0]), set(grid.lines)
@@ -76,10 +76,10 @@ def with_merges(grid: Grid, merges: list[Merge]) -> Grid:
     return _with_labels_repeated(_with_one_header(grid, merges), merges)
 
 
-def _with_one_header(grid: Grid, merges: list[Merge]) -> Grid:
+def _with_one_header(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
     """Groups above the header tell apart the columns that share a name: North cases."""
     groups: list[int] = []
-    for at, row in enumerate(grid.rows[:-1][:_LONGEST_HEAD]):
+    for at, row in enumerate(grid.rows[:-1][:_MAX_HEADER_ROWS]):
         own = [each for each in merges if each.top == grid.lines[at]]
         if _holds_groups(grid, at, own):
             groups.append(at)
@@ -104,10 +104,10 @@ def _with_one_header(grid: Grid, merges: list[Merge]) -> Grid:
     rows = [*grid.rows[:first], header, *grid.rows[last + 1 :]]
     message = f"lines {grid.lines[first]} to {grid.lines[last]} were read as one header"
     notes = (*grid.notes, Diagnostic("N413", message, grid.place(first)))
-    return Grid(grid.origin, rows, grid.lines[:first] + grid.lines[last:], notes)
+    return CellGrid(grid.origin, rows, grid.lines[:first] + grid.lines[last:], notes)
 
 
-def _holds_groups(grid: Grid, at: int, own: list[Merge]) -> bool:
+def _holds_groups(grid: CellGrid, at: int, own: list[MergedRange]) -> bool:
     """A title spans all the names below it, and a group only some."""
     below = grid.rows[at + 1]
     names = filled(below)
@@ -120,7 +120,7 @@ def _holds_groups(grid: Grid, at: int, own: list[Merge]) -> bool:
     return max(spans, default=0) > 1 and are_names and not is_title
 
 
-def _with_labels_repeated(grid: Grid, merges: list[Merge]) -> Grid:
+def _with_labels_repeated(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
     """A label or a time holds for all its rows. A count, if repeated, would be counted again."""
     header, rows = find_header(grid), list(grid.rows)
     headers = [str(cell) for cell in rows[header]]
@@ -146,13 +146,13 @@ def _with_labels_repeated(grid: Grid, merges: list[Merge]) -> Grid:
 
 # MERGED
 
-LARGEST_UNPACKED = 200_000_000
-_MOST_ROWS = 1_048_576
+MAX_UNPACKED_BYTES = 200_000_000
+_MAX_ROWS = 1_048_576
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3}\d+:[A-Z]{1,3}\d+)""")
 _HIDDEN_ROW = re.compile(rb"""row(?=\s)(?=[^<>]*\shidden=["'][1t])[^<>]*\sr=["'](\d+)""")
 
 
-def read_workbook(data: bytes, name: str, sheet: str | None) -> Grid:
+def read_workbook(data: bytes, name: str, sheet: str | None) -> CellGrid:
     try:
         # openpyxl warns of styles and extensions that have no bearing on the values.
         with ignoring_warnings():
@@ -167,12 +167,12 @@ def read_workbook(data: bytes, name: str, sheet: str | None) -> Grid:
 
 def _check_size(data: bytes, name: str) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > LARGEST_UNPACKED:
-            message = f"'{name}' unpacks to more than the limit of {LARGEST_UNPACKED // 10**6} MB"
+        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
+            message = f"'{name}' unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB"
             raise refuse("E403", message, hint=TOO_LARGE_HINT)
 
 
-def _read_sheet(data: bytes, name: str, wanted: str | None) -> Grid:
+def _read_sheet(data: bytes, name: str, wanted: str | None) -> CellGrid:
     from openpyxl import load_workbook
 
     with closing(load_workbook(io.BytesIO(data), read_only=True)) as book:
@@ -192,23 +192,23 @@ def _read_sheet(data: bytes, name: str, wanted: str | None) -> Grid:
     if several and wanted is None:
         message = f"read the sheet '{title}', the only one with a table"
         notes.append(Diagnostic("N408", message, Place(name), "Set the option sheet for another."))
-    origin = Origin(f"{name}[{title}]" if several else name)
+    origin = TableSource(f"{name}[{title}]" if several else name)
     if hidden := [line for line in hidden if line in rows]:
         message = f"hidden rows were read like the others: {listing(hidden)}"
         hint = "To leave rows out, delete them or choose with --where."
         notes.append(Diagnostic("N414", message, origin.place(hidden[0]), hint))
     padded = [row + ("",) * (width - len(row)) for row in with_months(rows).values()]
-    return with_merges(Grid(origin, padded, list(rows), tuple(notes)), merges)
+    return with_merges(CellGrid(origin, padded, list(rows), tuple(notes)), merges)
 
 
-def _merged_and_hidden(sheet: Any) -> tuple[list[Merge], list[int]]:
+def _merged_and_hidden(sheet: Any) -> tuple[list[MergedRange], list[int]]:
     """openpyxl gives these only for a workbook that it holds in memory whole."""
     from openpyxl.utils import range_boundaries
 
     with sheet._get_source() as source:
         xml = source.read()
     ranges = (range_boundaries(found.decode()) for found in _MERGED.findall(xml))
-    merges = [Merge(left - 1, top, right - 1, bottom) for left, top, right, bottom in ranges]
+    merges = [MergedRange(left - 1, top, right - 1, bottom) for left, top, right, bottom in ranges]
     return merges, list(map(int, _HIDDEN_ROW.findall(xml)))
 
 
@@ -247,8 +247,8 @@ def _rows(
     count = 0
     for line, cells in enumerate(sheet.iter_rows(), 1):
         # openpyxl makes up an empty row for each number that the file skips.
-        if line > _MOST_ROWS:
-            message = f"the sheet has more than Excel's {_MOST_ROWS:,} rows"
+        if line > _MAX_ROWS:
+            message = f"the sheet has more than Excel's {_MAX_ROWS:,} rows"
             raise refuse("E403", message, Place(name), "The file may be damaged. Save it again.")
         if not cells:
             continue
@@ -270,11 +270,11 @@ def _cell(cell: Any) -> Cell:
     if isinstance(value, datetime.date):
         shown = re.sub(r'\[.*?\]|".*?"', "", cell.number_format).lower()
         if "m" in shown and "y" in shown and "d" not in shown:
-            return ShownAsMonth(cell_of(value))
-    return cell_of(value)
+            return ShownAsMonth(to_cell(value))
+    return to_cell(value)
 
 
 def _check_cells(count: int, name: str) -> None:
-    if count > MOST_CELLS:
-        message = f"the sheet has more than {MOST_CELLS:,} cells"
+    if count > MAX_CELLS:
+        message = f"the sheet has more than {MAX_CELLS:,} cells"
         raise refuse("E403", message, Place(name), TOO_LARGE_HINT)

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 
 import compartmentc as cc
 from compartmentc.diagram.chart import flat
-from compartmentc.diagram.layout import line_widths, placed, trace
+from compartmentc.diagram.layout import lay_out, line_widths, sample_bezier
 
 pygraphviz = pytest.importorskip("pygraphviz")
 pytestmark = pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
@@ -143,8 +143,8 @@ def test_zbb_is_nine_boxes_with_every_flow():
 @pytest.mark.parametrize("name", BUNDLED)
 def test_no_text_is_crossed_and_each_head_is_at_its_target(name):
     chart = cc.load(name).diagram()._chart
-    drawing = placed(chart, line_widths)
-    curves = np.concatenate([trace(curve.points) for curve in drawing.curves])
+    drawing = lay_out(chart, line_widths)
+    curves = np.concatenate([sample_bezier(curve.points) for curve in drawing.curves])
     earlier = []
     for place, passage, number in drawing.lines:
         half = line_widths(passage)[number] / 2
