@@ -12,7 +12,7 @@ from compartmentc.codegen.notation.latex import Latex
 from compartmentc.codegen.notation.symbols import Symbols
 from compartmentc.model.spec import Spec
 from compartmentc.report.html import MathML
-from compartmentc.results.base import shown
+from compartmentc.results.base import html_output
 
 _WIDTH, _MOST_LINES = 45.0, 80
 _ALIGNMENT = re.compile(r"(?<!\\)&")
@@ -41,7 +41,7 @@ def equations_bundle(spec: Spec) -> dict[str, str]:
     ]
     aligned = " \\\\\n".join(lines)
     latex = f"\\begin{{align*}}\n{aligned}\n\\end{{align*}}\n{remark}"
-    return {"text/html": shown(page), "text/latex": latex}
+    return {"text/html": html_output(page), "text/latex": latex}
 
 
 def _lines(spec: Spec) -> Iterator[str]:

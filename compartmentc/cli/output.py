@@ -27,7 +27,7 @@ from compartmentc.files import check_destination, write_file
 from compartmentc.results.table import Column, OutputTable, python_values
 
 if TYPE_CHECKING:
-    from compartmentc.results.base import Result
+    from compartmentc.results.base import SurveillanceResult
     from compartmentc.uncertainty.result import Spread
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -105,7 +105,7 @@ class Destination:
         else:
             self.result(spread, measures_sheet, is_table=True)
 
-    def statistics(self, result: "Result") -> None:
+    def statistics(self, result: "SurveillanceResult") -> None:
         from compartmentc.results.base import sheet_of
 
         self.result(result, sheet_of)

@@ -22,7 +22,7 @@ class ShownAsTable:
 
     def _repr_html_(self) -> str:
         notices = (_notice(str(each)) for each in getattr(self, "warnings", ()))
-        return shown([*map(_block, self._blocks()), *notices, *self._folded()])
+        return html_output([*map(_block, self._blocks()), *notices, *self._folded()])
 
     def _blocks(self: Any) -> Sequence[Any]:
         """Paragraphs, and tables as sheets or DataFrames."""
@@ -46,7 +46,7 @@ class ShownInFull(ShownAsTable):
         return []
 
 
-def shown(parts: Iterable[str]) -> str:
+def html_output(parts: Iterable[str]) -> str:
     """The classes keep MathJax from typesetting what stands between a user's dollar signs."""
     return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
@@ -85,7 +85,7 @@ def _block(block: Any) -> str:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(ShownInFull, ABC):
+class SurveillanceResult(ShownInFull, ABC):
     warnings: tuple[Diagnostic, ...] = ()
 
     def summary(self, *, warnings: bool = True) -> str:
@@ -122,5 +122,5 @@ class Result(ShownInFull, ABC):
     def _fields(self) -> dict[str, Any]: ...
 
 
-def sheet_of(result: Result) -> OutputTable:
+def sheet_of(result: SurveillanceResult) -> OutputTable:
     return result._table()

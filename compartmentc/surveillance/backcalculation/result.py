@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.results.base import Result
+from compartmentc.results.base import SurveillanceResult
 from compartmentc.results.table import OutputTable, number_text, python_values
 from compartmentc.surveillance.backcalculation.problem import Estimates, Problem, Solution
 
@@ -18,7 +18,7 @@ _SHOWN = 40
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class BackCalculation(Result):
+class BackCalculation(SurveillanceResult):
     """Infections in each period, and the cases still to come from them. Intervals are 95%.
 
     `infections` and `projected` each have `.value`, `.low` and `.high`, at `times` and

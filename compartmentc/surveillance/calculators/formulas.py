@@ -9,7 +9,7 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.results.base import Result
+from compartmentc.results.base import SurveillanceResult
 from compartmentc.results.table import OutputTable
 
 # MERGED
@@ -24,7 +24,7 @@ _SMALLEST, _LARGEST = 1e-15, 1e15
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Calculation(Result):
+class Calculation(SurveillanceResult):
     """`value` is the main answer, and `values` has every one by name. NaN is no answer."""
 
     values: Mapping[str, float]

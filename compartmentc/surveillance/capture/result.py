@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic
-from compartmentc.results.base import Result
+from compartmentc.results.base import SurveillanceResult
 from compartmentc.results.table import OutputTable, number_text
 
 # Rounded as in the textbooks, so that their worked intervals come out to the last digit.
@@ -46,7 +46,7 @@ class Curve:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Recapture(Result):
+class Recapture(SurveillanceResult):
     """The whole `population`, those `seen` included, with its `se` and its 95% `interval`.
 
     For Jolly-Seber these are arrays with an entry for each period, NaN where there is no estimate.

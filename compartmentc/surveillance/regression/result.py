@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import stats
 
-from compartmentc.results.base import Result
+from compartmentc.results.base import SurveillanceResult
 from compartmentc.results.table import Column, OutputTable
 from compartmentc.surveillance.regression.checks import Check, Figures
 from compartmentc.surveillance.regression.design import Design
@@ -29,7 +29,7 @@ _MOST_INFLUENTIAL = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Regression(Result):
+class Regression(SurveillanceResult):
     """Coefficients with 95% intervals, and checks, each with a name, a verdict and a finding."""
 
     formula: str

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmentc.diagnostics import refuse
-from compartmentc.results.base import Result
+from compartmentc.results.base import SurveillanceResult
 from compartmentc.results.table import Column, OutputTable
 from compartmentc.surveillance.time_series.arguments import one_of
 from compartmentc.surveillance.time_series.checks import KPSS_CRITICAL, Row
@@ -33,7 +33,7 @@ _ORDERS_SHOWN = 5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Forecast(Result):
+class Forecast(SurveillanceResult):
     """`to_frame(name)` gives any of the tables in the summary."""
 
     model: str
