@@ -25,9 +25,9 @@ from compartmentc.diagram.chart import (
     wrapped_text,
 )
 from compartmentc.model import expressions
-from compartmentc.model.elements import loops_over, selected, turns_of
+from compartmentc.model.elements import expand_flow, loops_over, selected
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import End, Flow, Transfer
+from compartmentc.model.statements import Endpoint, Flow, Transfer
 from compartmentc.r0.batch import evaluator_for
 from compartmentc.r0.structure import find_structure
 from compartmentc.standalone.next_generation import NoReproductionNumber
@@ -52,8 +52,8 @@ class FlowPart:
     """The part of a flow family that joins one set of boxes. `loops` are those still left."""
 
     flow: Flow
-    sources: tuple[End, ...]
-    targets: tuple[End, ...]
+    sources: tuple[Endpoint, ...]
+    targets: tuple[Endpoint, ...]
     rate: expressions.Expr
     loops: tuple[expressions.Loop, ...]
     where: expressions.Expr | None
@@ -123,7 +123,7 @@ class Strata:
                 yield self._flow_part(flow, binding)
 
     def _flow_part(self, flow: Flow, binding: ix.Binding) -> FlowPart:
-        def bound(end: End) -> End:
+        def bound(end: Endpoint) -> Endpoint:
             ref = ix.rebound(self.spec, end.compartment, binding)
             assert isinstance(ref, expressions.Ref)
             return replace(end, compartment=ref)
@@ -144,7 +144,7 @@ class Strata:
         used = variables_at_ends(flow)
         loops = [x for x in flow.loops if x.dimension in self.expanded and x.variable in used]
         others = tuple(axis for axis, loop in enumerate(flow.loops) if loop not in loops)
-        exists = turns_of(self.spec, flow).exists.reshape(self.spec.shape(flow.dimensions))
+        exists = expand_flow(self.spec, flow).exists.reshape(self.spec.shape(flow.dimensions))
         return loops, np.asarray(exists.any(axis=others))
 
     def _box_count(self) -> int:
@@ -168,7 +168,7 @@ class Strata:
 
 def variables_at_ends(flow: Flow | FlowPart) -> set[str]:
     subscripts = (x for end in flow.sources + flow.targets for x in end.compartment.subscripts)
-    return {x.variable for x in subscripts if isinstance(x, expressions.Each)}
+    return {x.variable for x in subscripts if isinstance(x, expressions.Index)}
 
 
 # MERGED
@@ -229,14 +229,14 @@ class EdgeLabels:
         extra = (x for x in part.loops if x.variable not in used)
         return parts + [f" for {loop.variable} in {loop.dimension}" for loop in extra]
 
-    def _is_whole(self, end: End) -> bool:
+    def _is_whole(self, end: Endpoint) -> bool:
         dimensions = self._strata.spec.quantities[end.compartment.name].dimensions
         return all(
-            name in self._strata.expanded or subscript == expressions.Each(name)
+            name in self._strata.expanded or subscript == expressions.Index(name)
             for subscript, name in zip(end.compartment.subscripts, dimensions, strict=True)
         )
 
-    def _side(self, ends: Sequence[End]) -> list[expressions.Expr]:
+    def _side(self, ends: Sequence[Endpoint]) -> list[expressions.Expr]:
         """Without the labels that the boxes show."""
         terms: list[expressions.Expr] = []
         for end in ends:
@@ -426,11 +426,11 @@ class _Edges:
         self.nodes.append(Node(f"{kind}{len(self.nodes) + 1}", kind, text))
         return self.nodes[-1].name
 
-    def _name(self, end: End) -> str:
+    def _name(self, end: Endpoint) -> str:
         return self._names[self._strata.box_of(end.compartment)]
 
 
-def _count(end: End) -> Text:
+def _count(end: Endpoint) -> Text:
     return () if end.count == 1 else (wrapped_text(f"×{end.count:.15g}", RATE, 26),)
 
 
@@ -451,7 +451,7 @@ def _box_text(spec: Spec, typesetter: Typesetter, box: Box) -> Text:
     pairs = list(zip(loops_over(compartment.dimensions), box.positions, strict=True))
     loops = [loop for loop, at in pairs if at is None]
     labels = [spec.dimensions[loop.dimension].labels[at] for loop, at in pairs if at is not None]
-    ref = expressions.Ref(box.name, tuple(expressions.Each(loop.variable) for loop in loops))
+    ref = expressions.Ref(box.name, tuple(expressions.Index(loop.variable) for loop in loops))
     name = typesetter.formula([ref], NAME, loops)
     if labels:
         return name, *(wrapped_text(label, RATE, 18, max_lines=4) for label in labels)

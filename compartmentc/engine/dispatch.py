@@ -22,7 +22,7 @@ from compartmentc.engine.threads import for_each
 from compartmentc.engine.workspace import (
     FIRST_SUMMARY,
     LEAST_ATOL,
-    NEXT_STOP,
+    NEXT_EVENT,
     STATUS,
     STEPS,
     TROUGH,
@@ -38,7 +38,7 @@ from compartmentc.engine.workspace import (
 )
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
-from compartmentc.symbolic.lowering import derive
+from compartmentc.symbolic.lowering import lower_model
 from compartmentc.symbolic.program import Probe
 
 # In elements of scratch memory. A larger model's lanes would not fit the processor's cache.
@@ -68,7 +68,7 @@ class Workshop:
         self, spec: Spec, outputs: bool, probes: tuple[Probe, ...], varied: frozenset[str] | None
     ) -> None:
         self.spec, self._reported = spec, (outputs, probes)
-        self.program = derive(spec, outputs=outputs, probes=probes, varied=varied)
+        self.program = lower_model(spec, outputs=outputs, probes=probes, varied=varied)
         self.own_states = sum(spec.size(state.dimensions) for state in spec.states)
         self.alone = Kernels(self.program, 1)
         self.memory = self.alone.memory
@@ -82,7 +82,7 @@ class Workshop:
     @cached_property
     def _tangents(self) -> Kernels:
         outputs, probes = self._reported
-        return Kernels(derive(self.spec, outputs=outputs, probes=probes, varied=()), 1)
+        return Kernels(lower_model(self.spec, outputs=outputs, probes=probes, varied=()), 1)
 
     def kernels_for(self, count: int) -> Kernels | None:
         """The kernels for the compiled loop, or None to use NumPy."""
@@ -365,7 +365,7 @@ class Collector:
             summaries=summaries,
             peak_times=peak_times,
             steps=results[:, STEPS].astype(int),
-            next_stops=results[:, NEXT_STOP],
+            next_stops=results[:, NEXT_EVENT],
             stiff=self._stiff,
             failed=failed,
             failures=Failures(failed, explain),

@@ -12,7 +12,7 @@ from compartmentc.engine.failures import start_problem
 from compartmentc.engine.kernels import Kernels, Machine
 from compartmentc.engine.overrides import Slots
 from compartmentc.model.spec import Spec
-from compartmentc.symbolic.lowering import derive
+from compartmentc.symbolic.lowering import lower_model
 from compartmentc.symbolic.program import Probe, tangent
 
 if TYPE_CHECKING:
@@ -23,11 +23,11 @@ class Evaluator:
     def __init__(self, spec: Spec, probes: Sequence[Probe] = ()) -> None:
         self.spec, self.probes = spec, tuple(probes)
         self.slots = Slots(spec)
-        self.kernels = Kernels(derive(spec, outputs=False, probes=probes), 1)
+        self.kernels = Kernels(lower_model(spec, outputs=False, probes=probes), 1)
 
     @cached_property
     def tangent_kernels(self) -> Kernels:
-        return Kernels(derive(self.spec, outputs=False, varied=()), 1)
+        return Kernels(lower_model(self.spec, outputs=False, varied=()), 1)
 
     def at(self, given: np.ndarray, check: bool = True) -> "Point":
         """The model with these overrides."""

@@ -19,7 +19,7 @@ from compartmentc.engine.kernels import Kernels, Machine
 from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.workspace import ROUND_OFF, Job
 from compartmentc.engine.workspace import DEFAULT_ATOL, Accuracy
-from compartmentc.model.elements import describe_turn, positions, turns_of
+from compartmentc.model.elements import describe_stratum, expand_flow, positions
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Flow, Quantity
 
@@ -113,7 +113,7 @@ class PostMortem:
         """What takes from this state, largest first."""
         found = []
         for flow in flows:
-            turns, rates = turns_of(self._spec, flow), self._machine.array(flow.name).ravel()
+            turns, rates = expand_flow(self._spec, flow), self._machine.array(flow.name).ravel()
             taken = np.zeros(len(rates))
             for sign, side in ((1, turns.sources), (-1, turns.targets)):
                 for count, places in side:
@@ -122,7 +122,7 @@ class PostMortem:
         return sorted(found, key=lambda each: -each[0])
 
     def _name(self, drains: list[tuple[float, Flow, int]]) -> tuple[str, Place | None]:
-        names = (f"'{describe_turn(self._spec, flow, turn)}'" for _, flow, turn in drains[:4])
+        names = (f"'{describe_stratum(self._spec, flow, turn)}'" for _, flow, turn in drains[:4])
         return listing(names, 3) or "its flows", drains[0][1].place if drains else None
 
     def _negative(self, trial: np.ndarray) -> CompartmentcError:
@@ -161,7 +161,7 @@ class PostMortem:
         for flow in flows:
             rates = self._machine.array(flow.name).ravel()
             for turn in np.flatnonzero(~np.isfinite(rates)).tolist():
-                yield describe_turn(self._spec, flow, turn), rates[turn], flow.place
+                yield describe_stratum(self._spec, flow, turn), rates[turn], flow.place
 
     def _not_finite(self) -> CompartmentcError | None:
         job = self._job
@@ -193,7 +193,9 @@ class PostMortem:
         if fastest < self._people and rates:
             which = int(np.argmax([each.max() for each in rates]))
             flow = self._spec.flows[which]
-            subject = f"the rate of '{describe_turn(self._spec, flow, int(rates[which].argmax()))}'"
+            subject = (
+                f"the rate of '{describe_stratum(self._spec, flow, int(rates[which].argmax()))}'"
+            )
             place = flow.place
         speed = abs(self._machine.slopes[fastest])
         message = f"the run cannot get past {self._when}, where {subject} reaches {speed:.3g}"

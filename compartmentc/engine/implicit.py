@@ -15,7 +15,7 @@ from compartmentc.engine.stepper.loop import begin, finish_step, hand_in, load_b
 from compartmentc.engine.stepper.step_control import resolved_step
 from compartmentc.engine.stepper.troughs import lost_level
 from compartmentc.engine.stepper.workspace import Job
-from compartmentc.symbolic.instants import SAME_INSTANT
+from compartmentc.symbolic.instants import TIME_RTOL
 
 _LARGEST_DENSE_JACOBIAN = 200
 _MOST_STEPS = 200_000
@@ -75,7 +75,7 @@ class _System:
         sizes = np.maximum(least, gains)
         sizes[1:] = np.maximum(sizes[1:], np.abs(job.y[0]))
         # t itself is rounded, so what a state gains in an instant cannot be told.
-        blur = SAME_INSTANT * abs(job.t) * np.abs(job.k1)
+        blur = TIME_RTOL * abs(job.t) * np.abs(job.k1)
         return self.packed(job.atol + job.rtol * sizes + blur)
 
     def longest_step(self, wanted: float) -> float:

@@ -60,7 +60,7 @@ def has_dates(given: Any) -> bool:
 def date_text(clock: Clock, time: float) -> str:
     """The date of a t, with the time of day unless that is midnight."""
     try:
-        return clock.moment_of(time).isoformat(timespec="minutes").removesuffix("T00:00")
+        return clock.datetime_of(time).isoformat(timespec="minutes").removesuffix("T00:00")
     except OverflowError:
         return f"{time:g}"
 

@@ -15,7 +15,7 @@ from compartmentc.engine.native.compiled_loop import PackedJob
 from compartmentc.engine.stepper.output import KEPT
 from compartmentc.engine.stepper.workspace import Job
 from compartmentc.model.spec import Spec
-from compartmentc.symbolic.instants import SAME_INSTANT
+from compartmentc.symbolic.instants import TIME_RTOL
 
 # MERGED
 # How closely a run is solved.
@@ -105,7 +105,7 @@ class RowLayout:
         self.report_links = links(reported, in_each_half(beside, self.half))
         self.tallies = [
             (width, in_each_half(columns[memory.span(name)], self.half))
-            for name, width in memory.program.tallies.items()
+            for name, width in memory.program.incidence_accumulators.items()
         ]
 
 
@@ -121,7 +121,7 @@ class Grid:
             return
 
         widths = {width for width, _ in layout.tallies}
-        slack = 10 * SAME_INSTANT * max(abs(times[0]), abs(times[-1]), *widths)
+        slack = 10 * TIME_RTOL * max(abs(times[0]), abs(times[-1]), *widths)
         for width in sorted(widths):
             starts = times - width
             nearest = self.times[np.searchsorted(self.times, starts - slack)]
@@ -155,7 +155,7 @@ _SCRATCH = (
 )
 
 # A line of results: these three, then peaks, their times and captured values, then the trough.
-STATUS, STEPS, NEXT_STOP, FIRST_SUMMARY = range(4)
+STATUS, STEPS, NEXT_EVENT, FIRST_SUMMARY = range(4)
 _OF_THE_TROUGH = (Slot.TROUGH_KIND, Slot.TROUGH_DEPTH, Slot.TROUGH_TIME, Slot.TROUGH_STATE)
 TROUGH = -len(_OF_THE_TROUGH)
 
@@ -193,15 +193,18 @@ def new_job(kernels: Kernels, own_states: int, compiled: bool) -> Job:
     # These stages are spent once the step's polynomial is fitted. Sharing spares the cache.
     job.c2, job.c3, job.c4 = job.k3, job.k4, job.k5
     job.is_count[0, : memory.size(*program.compartments) * lanes] = 1
-    first_tally = memory.state_count - memory.size(*program.tallies)
+    first_tally = memory.state_count - memory.size(*program.incidence_accumulators)
     job.is_tally[:, first_tally * lanes : memory.state_count * lanes] = 1
     job.numbers[0, : own_states * lanes] = np.arange(1, own_states + 1).repeat(lanes)
 
     job.looks_ahead = bool(program.stages["look_ahead"])
-    job.has_guards, job.has_tallies = bool(program.stages["guards"]), bool(program.tallies)
+    job.has_guards, job.has_tallies = (
+        bool(program.stages["guards"]),
+        bool(program.incidence_accumulators),
+    )
     job.watch_count, job.watched_at = len(memory.watched), memory.watched.start
     job.peaks_at, job.peak_times_at = memory.peaks.start, memory.peak_times.start
-    results = [Slot.STATUS, Slot.STEPS, Slot.NEXT_STOP]
+    results = [Slot.STATUS, Slot.STEPS, Slot.NEXT_EVENT]
     results += [*memory.peaks, *memory.peak_times, *memory.captured, *_OF_THE_TROUGH]
     job.result_links = links(np.array(results), np.arange(len(results)))
     job.result_width = len(results)

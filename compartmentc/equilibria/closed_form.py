@@ -18,8 +18,8 @@ from compartmentc.model.expressions import Expr, Ref
 from compartmentc.model.spec import Spec
 from compartmentc.r0.batch import input_name
 from compartmentc.r0.generic_values import nudged
-from compartmentc.symbolic.simplify import Tidier, factored, is_small, number_at
-from compartmentc.symbolic.solve import eliminated
+from compartmentc.symbolic.simplify import Simplifier, evaluate_at, factored, is_small
+from compartmentc.symbolic.solve import solve_by_elimination
 from compartmentc.symbolic.sympy_bridge import OutOfReach, WrittenOut, arranged, exact, from_sympy
 
 # MERGED
@@ -170,7 +170,7 @@ class _Derivation:
     def result(self) -> ClosedForm:
         written = self.written
         unknowns = [x for x, size in zip(written.states, self.state, strict=True) if size]
-        steps = eliminated(self._equations(), unknowns, self.values) if unknowns else {}
+        steps = solve_by_elimination(self._equations(), unknowns, self.values) if unknowns else {}
         formulas = self._tidied(steps)
         if not np.allclose(self._state_from(formulas, self.system), self.state, 1e-7, 0):
             raise OutOfReach
@@ -187,7 +187,7 @@ class _Derivation:
 
     def _decide(self, relation: Any) -> bool:
         self.has_switches = True
-        sides = (number_at(side, self.values) for side in relation.args)
+        sides = (evaluate_at(side, self.values) for side in relation.args)
         return bool(COMPARISONS[relation.rel_op](*sides))
 
     def _sizes(self, system: System) -> dict[Any, float]:
@@ -218,7 +218,7 @@ class _Derivation:
         return equations
 
     def _tidied(self, steps: dict[Any, Any]) -> dict[Any, Any]:
-        tidy = Tidier(self.values)
+        tidy = Simplifier(self.values)
         formulas: dict[Any, Any] = {}
         for unknown, step in steps.items():
             formulas[unknown] = _as_differences(tidy(step))
@@ -240,7 +240,7 @@ class _Derivation:
         empty = np.zeros(len(self.state))
         values = values_at(self.written, system.point, system.time, empty) | self._sizes(system)
         for unknown, formula in formulas.items():
-            values[unknown] = number_at(formula, values)
+            values[unknown] = evaluate_at(formula, values)
         return np.array([values[symbol] for symbol in self.written.states])
 
     def _assumptions(self, formulas: list[Any]) -> list[str]:

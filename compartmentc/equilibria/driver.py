@@ -10,7 +10,7 @@ from compartmentc.engine.evaluator import Evaluator
 from compartmentc.equilibria.closed_form import ClosedForm, closed_form, sum_in_words
 from compartmentc.equilibria.solve import Rest, Search
 from compartmentc.equilibria.system import System
-from compartmentc.model.dependencies import reads_history, reads_time
+from compartmentc.model.dependencies import rates_read_integrals, rates_read_time
 from compartmentc.model.spec import Spec
 from compartmentc.r0.batch import evaluate_ngm, evaluator_for
 from compartmentc.r0.generic_values import filled_in, lacking_values, lacks_a_switch
@@ -78,7 +78,7 @@ def _require_in_reach(spec: Spec) -> None:
         raise refuse("E810", message, hint=hint)
     if not (spec.flows or spec.variables):
         raise refuse("E811", "the model has no flows, so every state is at rest")
-    if reads_history(spec):
+    if rates_read_integrals(spec):
         hint = "Make the running total a state: 'variable C', with a line such as \"C' = I\"."
         raise refuse("E811", "a rate reads cumulative(...), which is not a state", hint=hint)
 
@@ -131,7 +131,7 @@ def _needs_values(lack: str) -> InputError:
 
 def _about_time(system: System) -> list[Diagnostic]:
     spec, remarks = system.network.spec, []
-    if reads_time(spec):
+    if rates_read_time(spec):
         when = spec.clock.describe(system.time)
         message = f"the rates change with time; these are the equilibria if they stay as at {when}"
         hint = "--at chooses the time. Under seasonal forcing the stability can be another."

@@ -23,11 +23,11 @@ from compartmentc.equilibria.closed_form import (
     text_of,
     values_at,
 )
-from compartmentc.model.dependencies import reads_history, reads_time
+from compartmentc.model.dependencies import rates_read_integrals, rates_read_time
 from compartmentc.model.spec import Spec
 from compartmentc.r0.batch import evaluator_for
 from compartmentc.symbolic.conservation import conserved_totals
-from compartmentc.symbolic.simplify import Tidier, is_small, number_at
+from compartmentc.symbolic.simplify import Simplifier, evaluate_at, is_small
 from compartmentc.symbolic.sympy_bridge import OutOfReach, WrittenOut
 
 
@@ -79,7 +79,7 @@ class Recognised:
 
 
 def recognise(spec: Spec, given: np.ndarray) -> Recognised:
-    if reads_time(spec) or reads_history(spec) or spec.transfers:
+    if rates_read_time(spec) or rates_read_integrals(spec) or spec.transfers:
         raise _not_sir("its rates change with time, or it has instant transfers")
     try:
         written = WrittenOut(spec)
@@ -89,14 +89,14 @@ def recognise(spec: Spec, given: np.ndarray) -> Recognised:
         values = values_at(written, point, point.start, point.initial)
         values |= dict(zip((x.size for x in totals), weights @ point.initial, strict=True))
         s, i, b, g = _only_pair(written, totals, values)
-        tidy = Tidier(values)
+        tidy = Simplifier(values)
         rates = tidy(b), tidy(g / b)
         b_text, rho_text = (text_of(written, each, names_of(totals)) for each in rates)
     except OutOfReach:
         raise _not_sir("it is too large, or its rates are too involved") from None
 
     names = dict(zip(written.states, spec.state_names, strict=True))
-    course = Course(number_at(b, values), number_at(g / b, values), values[s], values[i])
+    course = Course(evaluate_at(b, values), evaluate_at(g / b, values), values[s], values[i])
     if not (course.b > 0 and 0 < course.rho < math.inf and course.s0 > 0 and course.i0 > 0):
         message = (
             f"an outbreak needs both rates, and {names[s]} and {names[i]} at the start, above 0"

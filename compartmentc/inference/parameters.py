@@ -13,7 +13,7 @@ from compartmentc.diagnostics import InputError, listing, refuse
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.engine.overrides import Slots, number_of
 from compartmentc.engine.ranges import MAX_SWEEP_VALUES, parse_bounds, sweep_values
-from compartmentc.model.dependencies import switching_of
+from compartmentc.model.dependencies import switch_parameters
 from compartmentc.model.elements import selected
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec
@@ -26,7 +26,7 @@ _NAME = re.compile(r"(?:[^,\[]|\[[^\]]*\]?)+")
 
 # One model is often fitted many times.
 _evaluator_for = lru_cache(maxsize=8)(Evaluator)
-_switching_of = lru_cache(maxsize=8)(switching_of)
+_switching_of = lru_cache(maxsize=8)(switch_parameters)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ import numpy as np
 
 from compartmentc.inference.likelihood import Objective
 from compartmentc.inference.problem import Problem
-from compartmentc.model.dependencies import pulses_of
+from compartmentc.model.dependencies import pulse_parameters
 from compartmentc.standalone.optimiser import SAME_FIT, Optima, best_first, joined, maximise
 from compartmentc.standalone.switch_search import FAR_BEHIND, NO_CHANGE, SwitchSearch, settle
 
@@ -26,7 +26,7 @@ _MOST_SWEEPS, _MOST_MOVES, _PEAKS = 3, 6, 8
 _NEAR = np.arange(-2, 2.5, 0.5)
 _FAR = np.array([3, 4, 5, 6, 8, 11, 16, -3, -4, -5, -6, -8, -11, -16])
 
-_pulses_of = lru_cache(maxsize=8)(pulses_of)
+_pulses_of = lru_cache(maxsize=8)(pulse_parameters)
 
 
 class Window(NamedTuple):

@@ -11,7 +11,7 @@ from compartmentc.diagnostics import InputError
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import Slots
 from compartmentc.inference.saved_fits import misgivings, named_values, read_saved, saved_values
-from compartmentc.model.elements import each_of, loops_over
+from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.expressions import Label, Number, Values
 from compartmentc.model.spec import Settable, Spec
 from compartmentc.model.statements import Clause
@@ -35,7 +35,7 @@ def with_own_values(spec: Spec, source: Any) -> Spec:
     doubts = tuple(misgivings(saved, spec))
     # A Fit in hand has given its warnings already.
     announce(misgivings(replace(saved, warnings=()), spec) if is_fit else doubts)
-    return replace(changed, doubts=spec.doubts + doubts)
+    return replace(changed, fit_warnings=spec.fit_warnings + doubts)
 
 
 def with_given(spec: Spec, params: Mapping[str, Any] | None) -> Spec:
@@ -60,8 +60,8 @@ def _with_values(spec: Spec, quantity: Settable, values: np.ndarray) -> Settable
     is_set, shape = ~np.isnan(values), spec.shape(quantity.dimensions)
     if shape and is_set.all():
         loops = loops_over(quantity.dimensions)
-        table = Values(values.reshape(shape), each_of(loops))
-        return replace(quantity, clauses=(Clause(each_of(loops), loops, table),))
+        table = Values(values.reshape(shape), indices_of(loops))
+        return replace(quantity, clauses=(Clause(indices_of(loops), loops, table),))
 
     clauses = list(quantity.clauses if shape or not is_set.any() else ())
     for place in np.flatnonzero(is_set):

@@ -11,7 +11,7 @@ from compartmentc.language.context import Context, Symbol
 from compartmentc.language.resolver import finite, resolve
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, bind_left, folded
-from compartmentc.model.expressions import Each, Expr, Label, Loop, Number, Subscript, Values
+from compartmentc.model.expressions import Expr, Index, Label, Loop, Number, Subscript, Values
 from compartmentc.model.statements import Clause
 
 _NO_VALUE = Number(math.nan)
@@ -44,11 +44,11 @@ def bind_target(context: Context, scope: Scope, line: Node) -> tuple[Scope, tupl
     ref = line[0]
     inside, (subscripts,) = bind_left(context, scope, [ref], line.all("loop"))
     for node, subscript in zip(ref.rest, subscripts, strict=True):
-        if isinstance(subscript, Each) and subscript.offset:
+        if isinstance(subscript, Index) and subscript.offset:
             hint = "Move it to the right, as in x[age] = y[age-1]."
             raise context.error("E216", "an offset cannot stand on the left here", node, hint)
 
-    used = {each.variable for each in subscripts if isinstance(each, Each)}
+    used = {each.variable for each in subscripts if isinstance(each, Index)}
     for loop in line.all("loop"):
         if inside.variables[loop.name].variable not in used:
             message = f"'{loop.name}' is not a subscript of '{ref.name}'"
@@ -75,13 +75,13 @@ def _clauses(context: Context, scope: Scope, whole: Clause, value: Node) -> Iter
         array = np.array(numbers, dtype=float).reshape(shape)
         array.flags.writeable = False
         yield replace(
-            whole, value=Values(array, tuple(Each(loop.variable) for loop in whole.loops))
+            whole, value=Values(array, tuple(Index(loop.variable) for loop in whole.loops))
         )
         return
 
     for positions, item in zip(np.ndindex(shape), items, strict=True):
         labels: dict[Subscript, Subscript] = {
-            Each(loop.variable): Label(at, context.dimensions[loop.dimension].labels[at])
+            Index(loop.variable): Label(at, context.dimensions[loop.dimension].labels[at])
             for loop, at in zip(whole.loops, positions, strict=True)
         }
         subscripts = tuple(labels.get(subscript, subscript) for subscript in whole.subscripts)

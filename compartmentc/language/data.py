@@ -13,7 +13,7 @@ from compartmentc.diagnostics import Diagnostic, InputError, Place, listing, ref
 from compartmentc.language.context import Context, Symbol
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, bind_left
-from compartmentc.model.expressions import Each, Loop, Values
+from compartmentc.model.expressions import Index, Loop, Values
 from compartmentc.model.spec import DAYS_IN
 from compartmentc.model.statements import Series
 from compartmentc.standalone.time_choice import names_date, names_time, period_edge
@@ -200,7 +200,7 @@ def read_table_values(
     numbers.flags.writeable = False
     if not scope.scenario:
         request.record(scope.owner, numbers)
-    return Values(numbers, tuple(Each(loop.variable) for loop in scope.axes), request.file)
+    return Values(numbers, tuple(Index(loop.variable) for loop in scope.axes), request.file)
 
 
 def _numbers(request: Request, loops: Sequence[Loop], dimensions: list[str]) -> np.ndarray:
@@ -344,7 +344,7 @@ def read_input(context: Context, symbol: Symbol) -> Series:
         place=context.place(symbol.node),
         knots=knots,
         values=values,
-        given=given,
+        observed=given,
         interpolation=interpolation,
         file=request.file,
         column=request.column,

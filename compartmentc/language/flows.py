@@ -17,8 +17,8 @@ from compartmentc.language.subscripts import (
     possible_turns,
     stays_inside,
 )
-from compartmentc.model.expressions import Each, Ref
-from compartmentc.model.statements import End, Flow, Transfer
+from compartmentc.model.expressions import Index, Ref
+from compartmentc.model.statements import Endpoint, Flow, Transfer
 
 
 class FlowReader:
@@ -70,7 +70,7 @@ class FlowReader:
             raise context.error("E214", message, refs[0], hint)
 
         ends = [
-            End(Ref(end[-1].name, found), self._count(end))
+            Endpoint(Ref(end[-1].name, found), self._count(end))
             for end, found in zip(left.all("end") + right.all("end"), subscripts, strict=True)
         ]
         where = read_where(context, scope, line.find("where"))
@@ -89,12 +89,12 @@ class FlowReader:
             "where": where,
         }
 
-    def _without_skipped_turns(self, scope: Scope, ends: list[End], line: Node) -> Scope:
+    def _without_skipped_turns(self, scope: Scope, ends: list[Endpoint], line: Node) -> Scope:
         context = self._context
         for ref in (end.compartment for end in ends):
             dimensions = context.symbols[ref.name].dimensions
             for subscript, dimension in zip(ref.subscripts, dimensions, strict=True):
-                if isinstance(subscript, Each) and subscript.offset:
+                if isinstance(subscript, Index) and subscript.offset:
                     scope = scope.guarded(stays_inside(context, subscript, dimension))
         if scope.guards and not possible_turns(context, scope).any():
             hint = "Its filter or its offsets leave out every label."

@@ -270,7 +270,9 @@ def _instants(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
         if definition := formulas_of(spec.quantities.get(name)):
             clocks[name] = max(map(times_in, definition))
     rates = [(flow.rate, flow.place) for flow in spec.flows]
-    rates += [(each.value, each.place) for variable in spec.variables for each in variable.slopes]
+    rates += [
+        (each.value, each.place) for variable in spec.variables for each in variable.derivatives
+    ]
     behind = (spec.quantities[x] for x in names_behind(spec, (rate for rate, _ in rates)))
     rates += [
         (each.value, each.place) for let in behind if isinstance(let, Let) for each in let.clauses

@@ -12,7 +12,7 @@ from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.language.dependencies import formulas_of, names_behind
 from compartmentc.language.units import common_power, power_in
 from compartmentc.model import expressions
-from compartmentc.model.elements import covered, positions, turns_of
+from compartmentc.model.elements import covered, expand_flow, positions
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import (
     Expr,
@@ -89,7 +89,7 @@ class StartRates(StartValues):
             return quantity.values.mean(axis=-1)
         if isinstance(quantity, Flow):
             rates = self.evaluate(quantity.rate, quantity.loops)
-            return np.where(turns_of(self.spec, quantity).exists.reshape(rates.shape), rates, 0)
+            return np.where(expand_flow(self.spec, quantity).exists.reshape(rates.shape), rates, 0)
         return super()._work_out(name) * (quantity.scale if isinstance(quantity, Parameter) else 1)
 
 
@@ -325,7 +325,7 @@ def _imbalance(contacts: np.ndarray, sizes: np.ndarray) -> float:
 
 def _matrices(spec: Spec, total: expressions.Sum) -> Iterator[tuple[expressions.Ref, int]]:
     """The square matrices that a sum runs along one axis of, each with that axis."""
-    summed = [expressions.Each(loop.variable) for loop in total.loops]
+    summed = [expressions.Index(loop.variable) for loop in total.loops]
     for factor in _parts(total.body)[0]:
         if isinstance(factor, expressions.Ref) and len(factor.subscripts) == 2:
             rows, columns = spec.quantities[factor.name].dimensions
@@ -352,7 +352,7 @@ def _group_sizes(
     met: expressions.Subscript,
 ) -> np.ndarray | None:
     """What the infected of each group are divided by, added up over any other strata."""
-    if not isinstance(met, expressions.Each):
+    if not isinstance(met, expressions.Index):
         return None
     factors, divisors = _parts(term)
     if by_group := [x for x in divisors if met.variable in free_variables(x)]:

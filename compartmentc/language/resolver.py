@@ -27,9 +27,9 @@ from compartmentc.model.expressions import (
     Add,
     Call,
     Compare,
-    Each,
     Expr,
     If,
+    Index,
     LabelValue,
     Logic,
     Negate,
@@ -102,13 +102,13 @@ def _reference(context: Context, scope: Scope, node: Node, symbol: Symbol) -> Re
             free.pop([loop.dimension for loop in free].index(dimension))
             for dimension in symbol.dimensions
         ]
-        return Ref(symbol.name, tuple(Each(loop.variable) for loop in loops))
+        return Ref(symbol.name, tuple(Index(loop.variable) for loop in loops))
 
     check_count(context, node, symbol.dimensions)
     subscripts = []
     for written, dimension in zip(node.rest, symbol.dimensions, strict=True):
         subscript = read_subscript(context, scope, written, dimension)
-        if isinstance(subscript, Each) and subscript.offset:
+        if isinstance(subscript, Index) and subscript.offset:
             check_offset(context, scope, written, subscript, dimension)
         subscripts.append(subscript)
     return Ref(symbol.name, tuple(subscripts))

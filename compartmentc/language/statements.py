@@ -19,7 +19,7 @@ from compartmentc.language.resolver import limit
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, bind_left, folded
 from compartmentc.language.units import Unit, read_unit
-from compartmentc.model.expressions import Add, Each, Ref, Values
+from compartmentc.model.expressions import Add, Index, Ref, Values
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import (
     Clause,
@@ -145,7 +145,7 @@ def read_states(context: Context) -> tuple[tuple[Compartment, ...], tuple[Variab
                 hint = f"Add a line such as {name}' = ..."
                 raise context.error("E224", f"nothing says how '{name}' changes", symbol.node, hint)
             clauses = read_clauses(context, Scope("slope", name), slopes[name], complete=True)
-            variables.append(Variable(**parts, slopes=clauses))
+            variables.append(Variable(**parts, derivatives=clauses))
     return tuple(compartments), tuple(variables)
 
 
@@ -252,7 +252,7 @@ def _selection(context: Context, ref: Node, kinds: tuple[str, ...]) -> Selection
     if not ref.rest:
         return Selection(symbol.name, (), context.place(ref))
     _, (subscripts,) = bind_left(context, Scope("selection"), [ref], [])
-    if any(isinstance(each, Each) and each.offset for each in subscripts):
+    if any(isinstance(each, Index) and each.offset for each in subscripts):
         raise context.error("E216", "an offset cannot stand here", ref, "List the labels.")
     return Selection(symbol.name, subscripts, context.place(ref))
 

@@ -15,8 +15,8 @@ from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import (
     MATH_FUNCTIONS,
     Call,
-    Each,
     Expr,
+    Index,
     Label,
     LabelTest,
     Logic,
@@ -124,7 +124,7 @@ def bind_left(
             if name == dimension and name not in bound and seen[name] > 1:
                 # C[age, age] is every pair, and neither of them can be called age.
                 scope = scope.with_loop(context, name, dimension, named=False)
-                subscripts.append(Each(scope.loops[-1].variable, split_offset(node)[1]))
+                subscripts.append(Index(scope.loops[-1].variable, split_offset(node)[1]))
                 ambiguous.add(name)
                 continue
             if name not in scope.variables and (name in bound or name == dimension):
@@ -166,7 +166,7 @@ def read_subscript(context: Context, scope: Scope, node: Node, dimension: str) -
                 f"'{name}' runs over {loop.dimension}, but a label of {dimension} belongs here"
             )
             raise context.error("E213", message, node, "Check the order of the subscripts.")
-        return Each(loop.variable, offset)
+        return Index(loop.variable, offset)
 
     label = label_text(node)
     position = None if label is None else context.position(dimension, label)
@@ -335,7 +335,7 @@ def label_comparison(
     return tests[0] if len(tests) == 1 else Logic("and", tests)
 
 
-def stays_inside(context: Context, subscript: Each, dimension: str) -> LabelTest:
+def stays_inside(context: Context, subscript: Index, dimension: str) -> LabelTest:
     """The condition that a subscript with an offset names a label."""
     labels = context.dimensions[dimension].labels
     if subscript.offset < 0:
@@ -343,7 +343,7 @@ def stays_inside(context: Context, subscript: Each, dimension: str) -> LabelTest
     return LabelTest("<=", subscript, Label(len(labels) - 1, labels[-1]), dimension)
 
 
-def check_offset(context: Context, scope: Scope, node: Node, each: Each, dimension: str) -> None:
+def check_offset(context: Context, scope: Scope, node: Node, each: Index, dimension: str) -> None:
     outside = Logic("not", (stays_inside(context, each, dimension),))
     turns = possible_turns(context, scope.guarded(outside))
     if not turns.any():

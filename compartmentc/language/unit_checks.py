@@ -99,7 +99,7 @@ class _Checker:
         elif isinstance(quantity, Flow):
             self.check(quantity.rate, quantity.place, _RATE, "the rate of a flow")
         elif isinstance(quantity, Variable):
-            for clause in quantity.slopes:
+            for clause in quantity.derivatives:
                 self.check(clause.value, clause.place)
 
     def check(

@@ -15,8 +15,8 @@ import numpy as np
 from compartmentc.diagnostics import listing, refuse, suggest
 from compartmentc.engine.overrides import Slots
 from compartmentc.model import expressions
-from compartmentc.model.dependencies import Looped, nodes_reached, reads_incidence
-from compartmentc.model.elements import each_of, positions
+from compartmentc.model.dependencies import ExprInLoops, reads_incidence, walk_definitions
+from compartmentc.model.elements import indices_of, positions
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import map_children, names_in, subscripts_of, walk
 from compartmentc.model.spec import Spec
@@ -39,19 +39,21 @@ from compartmentc.symbolic.program import loops_used
 class ScheduledEvents:
     """`readings` are what the measures read off the run."""
 
-    def __init__(self, spec: Spec, readings: Iterable[Looped]) -> None:
+    def __init__(self, spec: Spec, readings: Iterable[ExprInLoops]) -> None:
         self._spec = spec
         rates = [(flow.rate, flow.loops) for flow in (*spec.flows, *spec.transfers)]
-        rates += [(each.value, each.loops) for x in spec.variables for each in x.slopes]
+        rates += [(each.value, each.loops) for x in spec.variables for each in x.derivatives]
         # A rate that reads t can stir a state that has come to rest.
-        self.is_forced = any(isinstance(x, expressions.Time) for x, _ in nodes_reached(spec, rates))
-        self._nodes = list(nodes_reached(spec, [*rates, *readings]))
+        self.is_forced = any(
+            isinstance(x, expressions.Time) for x, _ in walk_definitions(spec, rates)
+        )
+        self._nodes = list(walk_definitions(spec, [*rates, *readings]))
         self.recurs = any(transfer.period for transfer in spec.transfers) or any(
             isinstance(node, expressions.Call) and node.function in ("floor", "ceil", "mod")
             for node, _ in self._nodes
         )
 
-    def hidden_times(self) -> list[Looped]:
+    def hidden_times(self) -> list[ExprInLoops]:
         """The solver tells only its next stop, so these hide behind stops that recur."""
         if not self.recurs:
             return []
@@ -73,12 +75,12 @@ class ScheduledEvents:
     def _is_fixed(self, time: expressions.Expr) -> bool:
         # At the last label, age+1 has no value.
         if any(
-            isinstance(x, expressions.Each) and x.offset
+            isinstance(x, expressions.Index) and x.offset
             for y in walk(time)
             for x in subscripts_of(y)
         ):
             return False
-        return not any(self._varies(node) for node, _ in nodes_reached(self._spec, [(time, ())]))
+        return not any(self._varies(node) for node, _ in walk_definitions(self._spec, [(time, ())]))
 
     def _varies(self, node: expressions.Expr) -> bool:
         if isinstance(node, expressions.Ref):
@@ -193,7 +195,7 @@ class MeasurePlan:
         loops = loops_used(loops, *arguments)
         if (kind, arguments, loops) not in self._known:
             name = f"reading'{len(self._known)}"
-            self._known[kind, arguments, loops] = expressions.Ref(name, each_of(loops))
+            self._known[kind, arguments, loops] = expressions.Ref(name, indices_of(loops))
             from_run = kind not in ("baseline", "R0")
             on_grid = from_run and kind != "final" and reads_incidence(self._spec, arguments[0])
             self.steps[name] = Functional(name, kind, arguments, loops, on_grid)
@@ -203,7 +205,7 @@ class MeasurePlan:
 
 def as_measure(reading: Functional) -> Measure:
     """The argument of a baseline, as a measure of its own."""
-    clause = Clause(each_of(reading.loops), reading.loops, reading.arguments[0])
+    clause = Clause(indices_of(reading.loops), reading.loops, reading.arguments[0])
     return Measure(name=f"{reading.name}'of", dimensions=reading.dimensions, clauses=(clause,))
 
 
@@ -230,16 +232,16 @@ def _by_run(expr: expressions.Expr) -> expressions.Expr:
     expr = map_children(expr, _by_run)
     match expr:
         case expressions.Ref():
-            return replace(expr, subscripts=(expressions.Each(_RUN.variable), *expr.subscripts))
+            return replace(expr, subscripts=(expressions.Index(_RUN.variable), *expr.subscripts))
         case expressions.Compare():
             return expressions.If(
-                algebra.either(*map(algebra.is_undefined, expr.operands)), algebra.UNDEFINED, expr
+                algebra.logical_or(*map(algebra.isnan, expr.operands)), algebra.NAN, expr
             )
         case expressions.If() if names_in(expr.condition):
-            return expressions.If(algebra.is_undefined(expr.condition), algebra.UNDEFINED, expr)
+            return expressions.If(algebra.isnan(expr.condition), algebra.NAN, expr)
         case expressions.Logic():
             return expressions.If(
-                algebra.either(*map(algebra.is_undefined, expr.operands)), algebra.UNDEFINED, expr
+                algebra.logical_or(*map(algebra.isnan, expr.operands)), algebra.NAN, expr
             )
     return expr
 

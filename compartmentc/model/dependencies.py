@@ -26,10 +26,10 @@ from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Let, Output, Parameter, Quantity, Series
 
 # An expression with the loops that it stands in.
-Looped = tuple[Expr, tuple[Loop, ...]]
+ExprInLoops = tuple[Expr, tuple[Loop, ...]]
 
 
-def nodes_reached(spec: Spec, starts: Iterable[Looped]) -> Iterator[Looped]:
+def walk_definitions(spec: Spec, starts: Iterable[ExprInLoops]) -> Iterator[ExprInLoops]:
     """Every node of these expressions and of the definitions behind them."""
     pending, seen = list(starts), set()
     while pending:
@@ -47,11 +47,11 @@ def nodes_reached(spec: Spec, starts: Iterable[Looped]) -> Iterator[Looped]:
 
 
 def reads_incidence(spec: Spec, expr: Expr) -> bool:
-    nodes = nodes_reached(spec, [(expr, ())])
+    nodes = walk_definitions(spec, [(expr, ())])
     return any(isinstance(node, Call) and node.function == "incidence" for node, _ in nodes)
 
 
-def reads_time(spec: Spec) -> bool:
+def rates_read_time(spec: Spec) -> bool:
     """Whether a rate does."""
     return any(
         isinstance(node, Time)
@@ -60,7 +60,7 @@ def reads_time(spec: Spec) -> bool:
     )
 
 
-def reads_history(spec: Spec) -> bool:
+def rates_read_integrals(spec: Spec) -> bool:
     """Whether a rate reads a running total."""
     return any(isinstance(node, Call) and node.function in INTEGRALS for node in _in_rates(spec))
 
@@ -71,15 +71,17 @@ def names_in_rates(spec: Spec) -> set[str]:
 
 def _in_rates(spec: Spec) -> list[Expr]:
     rates = [(flow.rate, flow.loops) for flow in spec.flows]
-    rates += [(each.value, each.loops) for variable in spec.variables for each in variable.slopes]
-    return [node for node, _ in nodes_reached(spec, rates)]
+    rates += [
+        (each.value, each.loops) for variable in spec.variables for each in variable.derivatives
+    ]
+    return [node for node, _ in walk_definitions(spec, rates)]
 
 
 # MERGED
 # The parameters that decide where a model switches: a likelihood is rough or flat in them.
 
 
-class Switching(NamedTuple):
+class SwitchParameters(NamedTuple):
     """Names of parameters. Each set lies within the one before it.
 
     `every` one is read by a condition, a rounding, a kink, or the time of a start or a transfer.
@@ -91,7 +93,7 @@ class Switching(NamedTuple):
     times: frozenset[str]
 
 
-def switching_of(spec: Spec) -> Switching:
+def switch_parameters(spec: Spec) -> SwitchParameters:
     """Only what can bear on the states or on the observations is counted."""
     moments = [x for each in spec.transfers for x in (each.at, each.period) if x is not None]
     alone = [each.at for each in spec.transfers]
@@ -109,10 +111,10 @@ def switching_of(spec: Spec) -> Switching:
 
     parameters = frozenset(each.name for each in spec.parameters)
     unscaled = frozenset(each.name for each in spec.parameters if each.scale == 1)
-    return Switching(parameters & every, parameters & timed, unscaled & _names(alone))
+    return SwitchParameters(parameters & every, parameters & timed, unscaled & _names(alone))
 
 
-def pulses_of(spec: Spec) -> tuple[set[str], set[str]]:
+def pulse_parameters(spec: Spec) -> tuple[set[str], set[str]]:
     """The names in the centres and in the widths of smooth pulses.
 
     A pulse has a power of `t - T`, as in `exp(-((t - T)/w)^2)`, or a rise and a fall, as in
@@ -146,7 +148,7 @@ def _origins(spec: Spec, formulas: Iterable[Expr]) -> set[str]:
 def _formulas(spec: Spec) -> list[Expr]:
     formulas = [flow.rate for flow in (*spec.flows, *spec.transfers)]
     formulas += [clause.value for state in spec.states for clause in state.clauses]
-    formulas += [clause.value for variable in spec.variables for clause in variable.slopes]
+    formulas += [clause.value for variable in spec.variables for clause in variable.derivatives]
     return formulas + [argument for each in spec.observations for argument in each.arguments]
 
 

@@ -5,8 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compartmentc.model.evaluation import Scope, evaluate
-from compartmentc.model.expressions import Each, Expr, Label, LabelTest, Logic, Loop, Ref, Subscript
+from compartmentc.model.evaluation import Environment, evaluate
+from compartmentc.model.expressions import (
+    Expr,
+    Index,
+    Label,
+    LabelTest,
+    Logic,
+    Loop,
+    Ref,
+    Subscript,
+)
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Quantity, Selection
 
@@ -19,15 +28,15 @@ def loops_over(dimensions: Sequence[str]) -> tuple[Loop, ...]:
     )
 
 
-def each_of(loops: Sequence[Loop]) -> tuple[Each, ...]:
-    return tuple(Each(loop.variable) for loop in loops)
+def indices_of(loops: Sequence[Loop]) -> tuple[Index, ...]:
+    return tuple(Index(loop.variable) for loop in loops)
 
 
 def positions(
     spec: Spec, dimensions: Sequence[str], subscripts: Sequence[Subscript], loops: Sequence[Loop]
 ) -> np.ndarray:
     """For each turn of the loops, the flat position that the subscripts point to."""
-    scope = Scope(spec.dimensions).within(loops)
+    scope = Environment(spec.dimensions).within(loops)
     everywhere = np.arange(spec.size(dimensions)).reshape(spec.shape(dimensions))
     return np.broadcast_to(scope.pick(everywhere, subscripts), scope.shape).ravel()
 
@@ -48,13 +57,13 @@ def selected(spec: Spec, selection: Selection) -> np.ndarray:
     return np.ravel(everywhere[tuple(index)])
 
 
-def turn_condition(spec: Spec, flow: Flow) -> Expr | None:
+def stratum_condition(spec: Spec, flow: Flow) -> Expr | None:
     """What a turn of the flow must meet to exist: the filter, and both ends within range."""
     tests: list[Expr] = []
     for end in flow.sources + flow.targets:
         dimensions = spec.quantities[end.compartment.name].dimensions
         for subscript, name in zip(end.compartment.subscripts, dimensions, strict=True):
-            if isinstance(subscript, Each) and subscript.offset:
+            if isinstance(subscript, Index) and subscript.offset:
                 labels = spec.dimensions[name].labels
                 operator, last = ("<=", len(labels) - 1) if subscript.offset > 0 else (">=", 0)
                 tests.append(LabelTest(operator, subscript, Label(last, labels[last]), name))
@@ -66,7 +75,7 @@ def turn_condition(spec: Spec, flow: Flow) -> Expr | None:
 
 
 @dataclass(frozen=True)
-class Turns:
+class ExpandedFlow:
     """A flow family, turn by turn. An end is a count and, per turn, a place in the state vector."""
 
     exists: np.ndarray
@@ -74,25 +83,25 @@ class Turns:
     targets: tuple[tuple[float, np.ndarray], ...]
 
 
-def turns_of(spec: Spec, flow: Flow) -> Turns:
+def expand_flow(spec: Spec, flow: Flow) -> ExpandedFlow:
     def places(compartment: Ref) -> np.ndarray:
         dimensions = spec.quantities[compartment.name].dimensions
         within = positions(spec, dimensions, compartment.subscripts, flow.loops)
         return spec.state_slices[compartment.name].start + within
 
     exists = np.ones(spec.size(flow.dimensions), dtype=bool)
-    if (condition := turn_condition(spec, flow)) is not None:
+    if (condition := stratum_condition(spec, flow)) is not None:
         exists = evaluate(condition, flow.loops, spec.dimensions).ravel() != 0
-    return Turns(
+    return ExpandedFlow(
         exists,
         tuple((end.count, places(end.compartment)) for end in flow.sources),
         tuple((end.count, places(end.compartment)) for end in flow.targets),
     )
 
 
-def describe_turn(spec: Spec, flow: Flow, turn: int) -> str:
+def describe_stratum(spec: Spec, flow: Flow, turn: int) -> str:
     """One flow of a family as messages name it: `infection: S[child] -> E[child]`."""
-    turns = turns_of(spec, flow)
+    turns = expand_flow(spec, flow)
     sides = (
         " + ".join(
             ("" if count == 1 else f"{count:g} ") + spec.state_names[places[turn]]

@@ -50,13 +50,13 @@ def evaluate(
     values: Mapping[str, np.ndarray] | None = None,
 ) -> np.ndarray:
     """An array with one axis for each loop. `values` holds what the expression's names mean."""
-    scope = Scope(dimensions or {}, values or {}).within(loops)
+    scope = Environment(dimensions or {}, values or {}).within(loops)
     with np.errstate(all="ignore"):
         return np.broadcast_to(np.asarray(scope.value(expr), dtype=float), scope.shape)
 
 
 @dataclass(frozen=True)
-class Scope:
+class Environment:
     """Index variables as arrays of positions. Inner loops take the leading axes."""
 
     dimensions: Mapping[str, Dimension]
@@ -64,7 +64,7 @@ class Scope:
     positions: Mapping[str, np.ndarray] = field(default_factory=dict)
     shape: tuple[int, ...] = ()
 
-    def within(self, loops: Sequence[expressions.Loop]) -> "Scope":
+    def within(self, loops: Sequence[expressions.Loop]) -> "Environment":
         sizes = tuple(len(self.dimensions[loop.dimension].labels) for loop in loops)
         grids = np.indices(sizes + (1,) * len(self.shape), sparse=True)
         bound = {loop.variable: grid for loop, grid in zip(loops, grids, strict=False)}

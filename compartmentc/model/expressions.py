@@ -19,8 +19,8 @@ INTEGRALS = ("cumulative", "incidence")
 SUMMARIES = ("final", "value_at", "peak", "peak_time", "first_time", "R0", "baseline")
 
 # What a division by zero gives: "plain" follows IEEE arithmetic, in a "rate" 0/0 is 0, and in a
-# "slope" anything over 0 is 0. A model holds plain divisions; lowering brings in the others.
-Division: TypeAlias = Literal["plain", "rate", "slope"]
+# "derivative" anything over 0 is 0. A model holds plain divisions; lowering brings in the others.
+Division: TypeAlias = Literal["plain", "rate", "derivative"]
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Loop:
 
 
 @dataclass(frozen=True)
-class Each:
+class Index:
     """The label that an index variable stands at, or the one `offset` places further on."""
 
     variable: str
@@ -47,7 +47,7 @@ class Label:
     text: str = field(default="", compare=False)
 
 
-Subscript: TypeAlias = Each | Label
+Subscript: TypeAlias = Index | Label
 
 
 @dataclass(frozen=True)
@@ -255,13 +255,13 @@ def subscripts_of(expr: Expr) -> tuple[Subscript, ...]:
         case LabelTest():
             return (expr.left, expr.right)
         case LabelValue():
-            return (Each(expr.loop.variable),)
+            return (Index(expr.loop.variable),)
     return ()
 
 
 def free_variables(expr: Expr) -> set[str]:
     """The index variables that an expression uses and does not bind."""
-    found = {each.variable for each in subscripts_of(expr) if isinstance(each, Each)}
+    found = {each.variable for each in subscripts_of(expr) if isinstance(each, Index)}
     for child in children(expr):
         found |= free_variables(child)
     if isinstance(expr, Sum):

@@ -63,7 +63,7 @@ class Clock:
         assert self.origin is not None
         return (ordinal - self.origin.toordinal()) / DAYS_IN[self.unit]
 
-    def moment_of(self, time: float) -> datetime:
+    def datetime_of(self, time: float) -> datetime:
         """The date and hour of a t, to the second."""
         assert self.origin is not None
         midnight = datetime.combine(self.origin, datetime.min.time())
@@ -73,7 +73,7 @@ class Clock:
         """A time as messages give it."""
         if self.origin is None or not math.isfinite(time) or abs(time) * DAYS_IN[self.unit] > 7e5:
             return f"t = {time:.6g}"
-        return f"t = {time:.6g} ({self.moment_of(time).date()})"
+        return f"t = {time:.6g} ({self.datetime_of(time).date()})"
 
 
 # MERGED
@@ -112,7 +112,7 @@ class Spec:
     # Values, by element, that came from a fit and have replaced those of the text.
     adopted: dict[str, float] = field(default_factory=dict)
     # The warnings that came with those values.
-    doubts: tuple[Diagnostic, ...] = ()
+    fit_warnings: tuple[Diagnostic, ...] = ()
     # Warnings and notes.
     diagnostics: tuple[Diagnostic, ...] = ()
 

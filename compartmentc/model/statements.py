@@ -66,9 +66,9 @@ class Compartment(Quantity):
 
 @dataclass(frozen=True, kw_only=True)
 class Variable(Quantity):
-    """A state that may be negative: `init` lines in `clauses`, `A' = ...` lines in `slopes`."""
+    """A state that may be negative. `clauses` are its `init` lines, `derivatives` its ODE."""
 
-    slopes: tuple[Clause, ...] = ()
+    derivatives: tuple[Clause, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,14 +95,14 @@ class Series(Quantity):
     knots: np.ndarray
     values: np.ndarray
     # By element and knot, whether the value is the file's own and not filled in.
-    given: np.ndarray
+    observed: np.ndarray
     interpolation: Literal["linear", "step"]
     file: str = ""
     column: str = ""
 
 
 @dataclass(frozen=True)
-class End:
+class Endpoint:
     """A compartment at one end of an arrow, and how many people each event moves."""
 
     compartment: Ref
@@ -119,8 +119,8 @@ class Flow(Quantity):
     """
 
     named: bool
-    sources: tuple[End, ...]
-    targets: tuple[End, ...]
+    sources: tuple[Endpoint, ...]
+    targets: tuple[Endpoint, ...]
     rate: Expr
     loops: tuple[Loop, ...] = ()
     where: Expr | None = None

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.evaluator import Evaluator, Point
-from compartmentc.model.elements import each_of, loops_over, positions
+from compartmentc.model.elements import indices_of, loops_over, positions
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec
 from compartmentc.r0.net_flows import with_parts_of_losses, with_two_directions
@@ -53,7 +53,7 @@ def evaluator_for(spec: Spec) -> Evaluator:
     for series in spec.series:
         loops = loops_over(series.dimensions)
         probes.append(
-            Probe(input_name(series.name), "series", Ref(series.name, each_of(loops)), loops)
+            Probe(input_name(series.name), "series", Ref(series.name, indices_of(loops)), loops)
         )
     return Evaluator(with_parts_of_losses(with_two_directions(spec)), probes)
 

@@ -22,7 +22,7 @@ from compartmentc.r0.linearisation import Linearisation, beginnings, leading_to_
 from compartmentc.r0.network import populations
 from compartmentc.r0.structure import Structure
 from compartmentc.standalone.next_generation import NextGeneration, NoReproductionNumber, with_trace
-from compartmentc.symbolic.simplify import Tidier, is_small, number_at, product
+from compartmentc.symbolic.simplify import Simplifier, evaluate_at, is_small, product
 from compartmentc.symbolic.sympy_bridge import OutOfReach, WrittenOut, arranged, exact, from_sympy
 
 # MERGED
@@ -73,7 +73,7 @@ class Branches:
     def _decide(self, relation: Any) -> bool:
         if relation.free_symbols & self._unknown:
             raise OutOfReach
-        sides = (number_at(side, self._values) for side in relation.args)
+        sides = (evaluate_at(side, self._values) for side in relation.args)
         return bool(COMPARISONS[relation.rel_op](*sides))
 
     def _is_kink(self, part: Any) -> bool:
@@ -83,7 +83,7 @@ class Branches:
     def _side_taken(self, kink: Any) -> Any:
         sides = (*kink.args, -kink.args[0]) if isinstance(kink, sympy.Abs) else kink.args
         pick = min if isinstance(kink, sympy.Min) else max
-        return pick(sides, key=lambda side: number_at(side, self._values))
+        return pick(sides, key=lambda side: evaluate_at(side, self._values))
 
 
 # MERGED
@@ -257,7 +257,7 @@ def derived_parameters(written: WrittenOut, given: np.ndarray) -> dict[Any, Any]
 _MOST_INFECTED = 24
 
 
-def next_generation_matrix(new: Any, transitions: Any, begins: list[int], tidy: Tidier) -> Any:
+def next_generation_matrix(new: Any, transitions: Any, begins: list[int], tidy: Simplifier) -> Any:
     """F V^-1, on the states in which infection begins."""
     if new.rows > _MOST_INFECTED:
         raise OutOfReach
@@ -266,7 +266,7 @@ def next_generation_matrix(new: Any, transitions: Any, begins: list[int], tidy: 
     return (new[begins, :] * stays).applyfunc(tidy)
 
 
-def spectral_radius(matrix: Any, rank: int, tidy: Tidier) -> Any:
+def spectral_radius(matrix: Any, rank: int, tidy: Simplifier) -> Any:
     """For a non-negative matrix with `rank` eigenvalues other than 0, which is one or two."""
     if rank == 1:
         return tidy(matrix.trace())
@@ -285,7 +285,7 @@ def spectral_radius(matrix: Any, rank: int, tidy: Tidier) -> Any:
     return product(sympy.S.Half, common, tidy(k.trace()) + sympy.sqrt(gap))
 
 
-def largest(radii: list[Any], tidy: Tidier) -> Any:
+def largest(radii: list[Any], tidy: Simplifier) -> Any:
     radii = list(dict.fromkeys(radii))
     if len(radii) == 1:
         return radii[0]
@@ -293,7 +293,7 @@ def largest(radii: list[Any], tidy: Tidier) -> Any:
     return product(common, sympy.Max(*(tidy(radius / common) for radius in radii), evaluate=False))
 
 
-def _solved(matrix: Any, right: Any, tidy: Tidier) -> Any:
+def _solved(matrix: Any, right: Any, tidy: Simplifier) -> Any:
     """Gauss-Jordan elimination. An M-matrix needs no pivoting."""
     rows = matrix.row_join(right).tolist()
     for k, pivot in enumerate(rows):
@@ -345,7 +345,7 @@ def closed_matrix(invasion: Linearisation) -> list[list[Formula]] | None:
 
 def _verified(
     invasion: Linearisation,
-    derive: Callable[[Branches, Structure, NgmAtParameters], list[Any]],
+    lower_model: Callable[[Branches, Structure, NgmAtParameters], list[Any]],
     numbers: Callable[[NgmAtParameters], Any],
 ) -> list[Formula]:
     """First for any value of a parameter that is now 0; failing that, with it left at 0."""
@@ -360,7 +360,7 @@ def _verified(
                 )
                 for n in (11, 12)
             )
-            results, zeros = derive(branches, structure, typical), _zeros(branches, typical)
+            results, zeros = lower_model(branches, structure, typical), _zeros(branches, typical)
             if all(_gives(results, branches, x, numbers(x)) for x in (case, typical, other)):
                 return [_in_the_language(branches.written, result, zeros) for result in results]
     return []
@@ -398,7 +398,7 @@ def _matrices(
     structure: Structure,
     case: NgmAtParameters,
     groups: list[tuple[np.ndarray, np.ndarray]],
-) -> tuple[list[Any], Tidier]:
+) -> tuple[list[Any], Simplifier]:
     """F V^-1 for each group: its rows of F, and those among them in which infection begins."""
     written = branches.written
     held = dict.fromkeys(_zeros(branches, case), sympy.S.Zero)
@@ -408,7 +408,7 @@ def _matrices(
         for rates in _rates(written, structure)
     )
 
-    tidy = Tidier(branches.without_disease(case))
+    tidy = Simplifier(branches.without_disease(case))
     matrices = []
     for rows, begins in groups:
         states = case.generation.infected[rows]
@@ -417,7 +417,7 @@ def _matrices(
 
     if any(matrix.has(*written.states) for matrix in matrices):
         state = state_in_symbols(written, structure, case, list(slopes - gains))
-        tidy = Tidier(branches.at_the_start(case))
+        tidy = Simplifier(branches.at_the_start(case))
         matrices = [matrix.xreplace(state).xreplace(held).applyfunc(tidy) for matrix in matrices]
     return matrices, tidy
 
@@ -457,7 +457,7 @@ def _linearised(written: WrittenOut, case: NgmAtParameters, rates: Any, states: 
 
 def _gives(results: list[Any], branches: Branches, case: NgmAtParameters, numbers: Any) -> bool:
     values = branches.at_the_start(case)
-    found = [number_at(result, values) for result in results]
+    found = [evaluate_at(result, values) for result in results]
     return np.allclose(found, numbers, 1e-7, 1e-14 * max(numbers))
 
 

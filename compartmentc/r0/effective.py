@@ -14,7 +14,7 @@ from scipy import sparse
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.model import expressions
-from compartmentc.model.elements import each_of, loops_over, turn_condition
+from compartmentc.model.elements import indices_of, loops_over, stratum_condition
 from compartmentc.model.expressions import map_children, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Let, Variable
@@ -45,17 +45,17 @@ def with_running_totals(spec: Spec) -> Spec:
         if not (isinstance(expr, expressions.Call) and expr.function == "cumulative"):
             return expr
         loops, name = loops_used(loops, expr), f"cumulative'{len(totals)}'total"
-        slope = Clause(each_of(loops), loops, expr.arguments[0])
+        slope = Clause(indices_of(loops), loops, expr.arguments[0])
         dimensions = tuple(loop.dimension for loop in loops)
-        totals.append(Variable(name=name, dimensions=dimensions, slopes=(slope,)))
-        return expressions.Ref(name, each_of(loops))
+        totals.append(Variable(name=name, dimensions=dimensions, derivatives=(slope,)))
+        return expressions.Ref(name, indices_of(loops))
 
     def clauses(some: tuple[Clause, ...]) -> tuple[Clause, ...]:
         return tuple(replace(each, value=rewritten(each.value, each.loops)) for each in some)
 
     flows = tuple(replace(flow, rate=rewritten(flow.rate, flow.loops)) for flow in spec.flows)
     lets = tuple(replace(let, clauses=clauses(let.clauses)) for let in spec.lets)
-    variables = [replace(each, slopes=clauses(each.slopes)) for each in spec.variables]
+    variables = [replace(each, derivatives=clauses(each.derivatives)) for each in spec.variables]
     return replace(spec, flows=flows, lets=lets, variables=(*variables, *totals))
 
 
@@ -113,17 +113,19 @@ def with_held_copy(spec: Spec) -> Spec:
         for let in spec.lets
     ]
     for flow in spec.flows:
-        rate, exists = held(flow.rate), turn_condition(spec, flow)
+        rate, exists = held(flow.rate), stratum_condition(spec, flow)
         rate = rate if exists is None else expressions.If(exists, rate, expressions.Number(0))
-        clause = Clause(each_of(flow.loops), flow.loops, rate)
+        clause = Clause(indices_of(flow.loops), flow.loops, rate)
         lets.append(Let(name=_held(flow.name), dimensions=flow.dimensions, clauses=(clause,)))
 
-    variables = [replace(each, slopes=rewritten(each.slopes, live)) for each in spec.variables]
+    variables = [
+        replace(each, derivatives=rewritten(each.derivatives, live)) for each in spec.variables
+    ]
     for state in spec.states:
         loops = loops_over(state.dimensions)
-        still = (Clause(each_of(loops), loops, expressions.Number(0)),)
+        still = (Clause(indices_of(loops), loops, expressions.Number(0)),)
         variables.append(
-            Variable(name=_held(state.name), dimensions=state.dimensions, slopes=still)
+            Variable(name=_held(state.name), dimensions=state.dimensions, derivatives=still)
         )
     flows = tuple(replace(flow, rate=live(flow.rate)) for flow in spec.flows)
     return replace(spec, lets=tuple(lets), flows=flows, variables=tuple(variables))

@@ -23,8 +23,8 @@ from compartmentc.standalone.next_generation import (
     NoReproductionNumber,
     time_spent,
 )
-from compartmentc.symbolic.lowering import derive
-from compartmentc.symbolic.program import given, tangent
+from compartmentc.symbolic.lowering import lower_model
+from compartmentc.symbolic.program import overrides_of, tangent
 
 # MERGED
 # Exact derivatives of a chain's reproduction number by the parameters.
@@ -43,7 +43,7 @@ class Tangents:
     def __init__(self, evaluator: Evaluator, case: NgmAtParameters) -> None:
         self._evaluator, self._size = evaluator, len(case.initial)
         names = [parameter.name for parameter in evaluator.spec.parameters]
-        program = derive(evaluator.spec, outputs=False, probes=evaluator.probes, varied=names)
+        program = lower_model(evaluator.spec, outputs=False, probes=evaluator.probes, varied=names)
         self._machine = Machine(Kernels(program, 1), case.given)
         self._half = self._machine.memory.half
 
@@ -51,8 +51,8 @@ class Tangents:
         """Take this direction from now on. Returns the change in the initial state."""
         machine = self._machine
         for name, span in self._evaluator.slots.slices.items():
-            if tangent(given(name)) in machine.memory.program.arrays:
-                machine.work[machine.memory.span(tangent(given(name)))] = direction[span]
+            if tangent(overrides_of(name)) in machine.memory.program.arrays:
+                machine.work[machine.memory.span(tangent(overrides_of(name)))] = direction[span]
         machine.state[:] = 0
         machine.run("setup")
         return machine.state[self._half :][: self._size].copy()

@@ -86,7 +86,7 @@ def is_derived(parameter: Parameter) -> bool:
 def formulas_of(spec: Spec) -> list[expressions.Expr]:
     """The expressions that the rates of change are made of."""
     clauses = [clause for quantity in spec.lets + spec.parameters for clause in quantity.clauses]
-    clauses += [clause for variable in spec.variables for clause in variable.slopes]
+    clauses += [clause for variable in spec.variables for clause in variable.derivatives]
     return [flow.rate for flow in spec.flows] + [clause.value for clause in clauses]
 
 

@@ -17,8 +17,8 @@ from scipy import sparse
 
 from compartmentc.codegen.equations.indices import rebound
 from compartmentc.model import expressions
-from compartmentc.model.dependencies import nodes_reached
-from compartmentc.model.elements import each_of, turn_condition
+from compartmentc.model.dependencies import walk_definitions
+from compartmentc.model.elements import indices_of, stratum_condition
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Compartment, Flow, Let
 from compartmentc.r0.infected import Contacts, Trial
@@ -59,7 +59,7 @@ def with_two_directions(spec: Spec) -> Spec:
         infections[flow.name] = forward
         if backward and flow.named:
             # In terms of the two directions, so that `cumulative` counts their events.
-            each = each_of(flow.loops)
+            each = indices_of(flow.loops)
             gain, loss = (
                 algebra.add(*(expressions.Ref(x.name, each) for x in way))
                 for way in (forward, backward)
@@ -90,7 +90,7 @@ def with_parts_of_losses(spec: Spec) -> Spec:
 
 def without_ends(spec: Spec, flow: Flow) -> Flow:
     """A flow with the same rate that moves nobody."""
-    rate = algebra.choose(turn_condition(spec, flow), flow.rate)
+    rate = algebra.if_else(stratum_condition(spec, flow), flow.rate)
     return replace(flow, sources=(), targets=(), rate=rate, where=None)
 
 
@@ -101,7 +101,7 @@ def net_flows_of(spec: Spec) -> list[Flow]:
 
 def _directions(spec: Spec, flow: Flow) -> tuple[list[Flow], list[Flow]]:
     """The flows forward and back."""
-    nodes = nodes_reached(spec, [(flow.rate, flow.loops)])
+    nodes = walk_definitions(spec, [(flow.rate, flow.loops)])
     if not any(isinstance(node, expressions.Negate) for node, _ in nodes):
         return [flow], []
     terms = _terms(spec, flow.rate, not flow.sources, 0)
@@ -188,14 +188,14 @@ def _terms(spec: Spec, expr: expressions.Expr, opens_constants: bool, depth: int
         case expressions.If(condition, then, otherwise):
             found = [
                 replace(x, size=expressions.If(test, x.size, algebra.ZERO))
-                for test, branch in ((condition, then), (algebra.opposite(condition), otherwise))
+                for test, branch in ((condition, then), (algebra.logical_not(condition), otherwise))
                 for x in inner(branch)
             ]
         case expressions.Ref(name, subscripts):
             if isinstance(let := spec.quantities[name], Let) and len(let.clauses) == 1:
                 (clause,) = let.clauses
                 pairs = zip(clause.subscripts, subscripts, strict=True)
-                binding = {x.variable: y for x, y in pairs if isinstance(x, expressions.Each)}
+                binding = {x.variable: y for x, y in pairs if isinstance(x, expressions.Index)}
                 found = inner(rebound(spec, clause.value, binding))
     if found is None or len(found) > _MOST_TERMS:
         return [Term(expr, Counter([] if expr == algebra.ONE else [expr]))]
@@ -227,7 +227,7 @@ def _bracket(
 
 
 def _reads_state(spec: Spec, expr: expressions.Expr) -> bool:
-    nodes = (node for node, _ in nodes_reached(spec, [(expr, ())]))
+    nodes = (node for node, _ in walk_definitions(spec, [(expr, ())]))
     return any(
         isinstance(node, expressions.Ref) and node.name in spec.state_slices for node in nodes
     )

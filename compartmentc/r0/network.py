@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from compartmentc.diagnostics import InputError, Place, listing, refuse
 from compartmentc.engine.evaluator import Point
-from compartmentc.model.elements import describe_turn, selected, turns_of
+from compartmentc.model.elements import describe_stratum, expand_flow, selected
 from compartmentc.model.spec import Spec
 from compartmentc.standalone import next_generation as method
 
@@ -85,14 +85,14 @@ class Network:
 
     def describe(self, flow: int) -> str:
         family = self.family[flow]
-        return describe_turn(self.spec, self.spec.flows[family], flow - self._starts[family])
+        return describe_stratum(self.spec, self.spec.flows[family], flow - self._starts[family])
 
     def _changes(self) -> Any:
         count = self._starts[-1]
         variables = np.flatnonzero(self.is_variable)
         entries = [(np.ones(len(variables)), variables, count + np.arange(len(variables)))]
         for flow, start in zip(self.spec.flows, self._starts, strict=False):
-            turns = turns_of(self.spec, flow)
+            turns = expand_flow(self.spec, flow)
             kept = np.flatnonzero(turns.exists)
             for sign, side in ((-1, turns.sources), (1, turns.targets)):
                 entries += [

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, only_warnings
 from compartmentc.diagnostics.emit import announce
-from compartmentc.model.dependencies import reads_history
+from compartmentc.model.dependencies import rates_read_integrals
 from compartmentc.model.spec import Spec
 from compartmentc.r0.driver import R0Result, matrix_of, reproduction_number
 from compartmentc.r0.effective import effective_numbers, with_running_totals
@@ -138,7 +138,7 @@ def reproduction_of(spec: Spec, given: np.ndarray) -> Reproduction:
 
 def course_of(job: RunRequest) -> EffectiveReproduction:
     spec = job.runner.spec
-    if reads_history(spec):
+    if rates_read_integrals(spec):
         runner = Runner(with_running_totals(spec))
         totals = np.full(len(runner.spec.state_names) - len(spec.state_names), np.nan)
         job, spec = replace(job, runner=runner, given=np.r_[job.given, totals]), runner.spec

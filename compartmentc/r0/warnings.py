@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic
-from compartmentc.model.dependencies import names_in_rates, reads_history, reads_time
+from compartmentc.model.dependencies import names_in_rates, rates_read_integrals, rates_read_time
 from compartmentc.model.expressions import Call, walk
 from compartmentc.r0.batch import NgmAtParameters
 from compartmentc.r0.checks import value_with
@@ -80,7 +80,7 @@ def _far_from_start(structure: Structure, case: NgmAtParameters) -> Diagnostic |
 def _is_driven_by_time(structure: Structure, case: NgmAtParameters, state: np.ndarray) -> bool:
     """Whether the flows among the uninfected change later, as when a campaign ends."""
     point, transmission = case.point, structure.transmission
-    if not reads_time(structure.network.spec):
+    if not rates_read_time(structure.network.spec):
         return False
     times = (
         point.start
@@ -253,7 +253,7 @@ def one_way_contact_warning(structure: Structure, generation: NextGeneration) ->
 def _fluctuating(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
     point, state = case.point, case.disease_free.state
     spec, transmission = structure.network.spec, structure.transmission
-    if not reads_time(spec):
+    if not rates_read_time(spec):
         return None
     calls = (x for formula in formulas_of(spec) for x in walk(formula) if isinstance(x, Call))
     may_recur = any(call.function in _PERIODIC for call in calls)
@@ -290,7 +290,9 @@ def _fluctuating(structure: Structure, case: NgmAtParameters) -> Diagnostic | No
 
 def _running_totals(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
     point, state = case.point, case.disease_free.state
-    if not (reads_history(structure.network.spec) and point.integrands(point.start, state).any()):
+    if not (
+        rates_read_integrals(structure.network.spec) and point.integrands(point.start, state).any()
+    ):
         return None
     message = "a rate reads a cumulative(...) that grows without disease, and R0 holds it at 0"
     return Diagnostic("W732", message, hint="'r0 --over-time' follows it.")

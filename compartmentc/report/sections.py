@@ -473,4 +473,4 @@ def _opening(subject: Subject) -> Iterator[Block]:
     elif subject.data is not None and not fit:
         text = f"the fit failed, so no result rests on the data. See '{_FIT}'."
         yield Notice("warning", "Warning:", [text])
-    yield from map(notice_of, (*spec.diagnostics, *spec.doubts))
+    yield from map(notice_of, (*spec.diagnostics, *spec.fit_warnings))

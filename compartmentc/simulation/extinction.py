@@ -8,7 +8,7 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic, InputError
 from compartmentc.engine.evaluator import Point
 from compartmentc.model import expressions
-from compartmentc.model.elements import each_of, loops_over
+from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.model.statements import Clause, Measure, Output
 from compartmentc.r0.batch import evaluator_for
@@ -135,11 +135,11 @@ def _total(
     """The weighted sum of a quantity's elements."""
     if not weights.any():
         return None
-    term: expressions.Expr = expressions.Ref(name, each_of(loops))
+    term: expressions.Expr = expressions.Ref(name, indices_of(loops))
     if (weights != weights[0]).any():
         shape = spec.shape([loop.dimension for loop in loops])
         term = expressions.Product(
-            (expressions.Values(weights.reshape(shape), each_of(loops)), term)
+            (expressions.Values(weights.reshape(shape), indices_of(loops)), term)
         )
     elif weights[0] != 1:
         term = expressions.Product((expressions.Number(float(weights[0])), term))

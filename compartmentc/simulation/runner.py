@@ -16,7 +16,7 @@ from compartmentc.engine.times import reporting_times
 from compartmentc.engine.workspace import Batch
 from compartmentc.measures.passes import peak_period
 from compartmentc.model.dependencies import reads_incidence
-from compartmentc.model.elements import each_of, loops_over
+from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.simulation.trajectories import Columns, Trajectories, pick
@@ -147,7 +147,7 @@ class Runner:
         if peak_of is None:
             return Solver(self.spec, varied=varied)
         loops = loops_over(self.spec.quantities[peak_of].dimensions)
-        probe = Probe(_PEAK, "peak", Ref(peak_of, each_of(loops)), loops)
+        probe = Probe(_PEAK, "peak", Ref(peak_of, indices_of(loops)), loops)
         return Solver(self.spec, outputs=False, probes=(probe,))
 
 

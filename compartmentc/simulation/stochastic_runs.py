@@ -15,7 +15,7 @@ from compartmentc.engine.overrides import number_of
 from compartmentc.engine.times import reporting_times
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model import expressions
-from compartmentc.model.elements import each_of, loops_over
+from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Measure, Quantity
 from compartmentc.parallel import run_chunks
@@ -279,7 +279,7 @@ def _check_room(runs: int, times: int, width: int, measures: MeasureColumns | No
 
 def _summary(kind: str, quantity: Quantity) -> Measure:
     loops = loops_over(quantity.dimensions)
-    value = expressions.Call(kind, (expressions.Ref(quantity.name, each_of(loops)),))
-    clauses = (Clause(each_of(loops), loops, value),)
+    value = expressions.Call(kind, (expressions.Ref(quantity.name, indices_of(loops)),))
+    clauses = (Clause(indices_of(loops), loops, value),)
     # No model can have a name with a prime.
     return Measure(name=f"{kind}'", dimensions=quantity.dimensions, clauses=clauses)

@@ -9,11 +9,11 @@ import numpy as np
 from compartmentc.codegen.kernels.memory import Memory
 from compartmentc.engine.kernels import Machine
 from compartmentc.model import expressions
-from compartmentc.model.evaluation import Scope
+from compartmentc.model.evaluation import Environment
 from compartmentc.model.expressions import free_variables, names_in, walk
 from compartmentc.stochastic.program import BUSY_STAGES, Channels, EventProgram
 from compartmentc.stochastic.ssa import graph as op
-from compartmentc.symbolic.program import CROSSED, Assign, Program, prune, slope
+from compartmentc.symbolic.program import CROSSED, Assign, Program, prune, rhs_of
 
 # MERGED
 # A graph of single numbers, built a whole family of nodes at a time.
@@ -177,7 +177,7 @@ class Unroller:
         fixed: Mapping[str, np.ndarray],
     ) -> None:
         self._program, self._nodes, self._addresses = program, nodes, addresses
-        self._outermost = Scope(program.dimensions, fixed, shape=(1,))
+        self._outermost = Environment(program.dimensions, fixed, shape=(1,))
         self._lengths: dict[str, int] = {}
         # The nodes that hold each array that has been assigned, flat.
         self.arrays: dict[str, np.ndarray] = {}
@@ -196,7 +196,7 @@ class Unroller:
         else:
             held[:] = nodes.sums(np.append(held, values), np.append(np.arange(size), places), size)
 
-    def _of(self, expr: expressions.Expr, turns: Scope) -> np.ndarray:
+    def _of(self, expr: expressions.Expr, turns: Environment) -> np.ndarray:
         nodes = self._nodes
         if self._is_fixed(expr):
             return nodes.literals(self._number(expr, turns))
@@ -232,7 +232,7 @@ class Unroller:
                 return nodes.apply(operation, *self._each(expr.operands, turns))
         raise NoGraph
 
-    def _each(self, exprs: Sequence[expressions.Expr], turns: Scope) -> list[np.ndarray]:
+    def _each(self, exprs: Sequence[expressions.Expr], turns: Environment) -> list[np.ndarray]:
         return [self._of(expr, turns) for expr in exprs]
 
     def _test(self, left: np.ndarray, operator: str, right: np.ndarray) -> np.ndarray:
@@ -240,7 +240,7 @@ class Unroller:
             left, operator, right = right, _MIRRORED[operator], left
         return self._nodes.apply(_TESTS[operator], left, right)
 
-    def _sum(self, expr: expressions.Sum, turns: Scope) -> np.ndarray:
+    def _sum(self, expr: expressions.Sum, turns: Environment) -> np.ndarray:
         """Turns that differ only in variables that the sum does not read share it."""
         key = np.zeros(turns.shape, dtype=np.int64)
         for variable in sorted(free_variables(expr)):
@@ -250,7 +250,7 @@ class Unroller:
         owners = np.repeat(np.arange(len(distinct)), inner.shape[0] // max(1, len(distinct)))
         return self._nodes.sums(self._of(expr.body, inner), owners, len(distinct))[which]
 
-    def _product(self, expr: expressions.Product, turns: Scope) -> np.ndarray:
+    def _product(self, expr: expressions.Product, turns: Environment) -> np.ndarray:
         nodes = self._nodes
         result = np.full(turns.shape, nodes.zero)
         live = np.arange(turns.shape[0])
@@ -274,7 +274,7 @@ class Unroller:
     def _multiplied(self, factors: list[np.ndarray]) -> np.ndarray:
         return factors[0] if len(factors) == 1 else self._nodes.apply(op.MULTIPLY, *factors)
 
-    def _choice(self, expr: expressions.If, turns: Scope) -> np.ndarray:
+    def _choice(self, expr: expressions.If, turns: Environment) -> np.ndarray:
         nodes = self._nodes
         result = np.full(turns.shape, nodes.zero)
         if self._is_fixed(expr.condition):
@@ -300,16 +300,16 @@ class Unroller:
             for node in walk(expr)
         )
 
-    def _number(self, expr: expressions.Expr, turns: Scope) -> np.ndarray:
+    def _number(self, expr: expressions.Expr, turns: Environment) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.broadcast_to(np.asarray(turns.value(expr), dtype=float), turns.shape)
 
     def _pick(
-        self, turns: Scope, array: np.ndarray, at: Sequence[expressions.Subscript]
+        self, turns: Environment, array: np.ndarray, at: Sequence[expressions.Subscript]
     ) -> np.ndarray:
         return np.broadcast_to(turns.pick(array, at), turns.shape).copy()
 
-    def _within(self, turns: Scope, loops: Sequence[expressions.Loop]) -> Scope:
+    def _within(self, turns: Environment, loops: Sequence[expressions.Loop]) -> Environment:
         for loop in loops:
             count, length = turns.shape[0], len(turns.dimensions[loop.dimension].labels)
             if count * length > MOST_OPERANDS:
@@ -321,7 +321,7 @@ class Unroller:
         return turns
 
 
-def _only(turns: Scope, kept: np.ndarray) -> Scope:
+def _only(turns: Environment, kept: np.ndarray) -> Environment:
     positions = {name: each[kept] for name, each in turns.positions.items()}
     return replace(turns, positions=positions, shape=(len(kept),))
 
@@ -356,9 +356,9 @@ def wired(events: EventProgram, flows: Channels, machine: Machine) -> Wiring:
     nodes = Nodes(areas["nodes"])
     fixed = {name: machine.array(name) for name in _fixed_names(program)}
     unroller = Unroller(program, nodes, addresses, fixed)
-    shown = [*map(slope, events.drifting), *program.watched]
+    shown = [*map(rhs_of, events.drifting), *program.watched]
     shown += [CROSSED] * bool(program.stages["guards"])
-    rate_names = [slope(counter) for counter in events.counters]
+    rate_names = [rhs_of(counter) for counter in events.counters]
     try:
         for stage in BUSY_STAGES:
             known = set(unroller.arrays)

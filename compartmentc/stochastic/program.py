@@ -13,13 +13,13 @@ from scipy.sparse import coo_array, csr_array
 
 from compartmentc.diagnostics import Place, refuse
 from compartmentc.model import expressions
-from compartmentc.model.elements import describe_turn, each_of, turns_of
+from compartmentc.model.elements import describe_stratum, expand_flow, indices_of
 from compartmentc.model.expressions import Ref, mentions_time, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic.lowering import derive
-from compartmentc.symbolic.program import Assign, Probe, Program, names_read, prune, slope
+from compartmentc.symbolic.lowering import lower_model
+from compartmentc.symbolic.program import Assign, Probe, Program, names_read, prune, rhs_of
 
 # MERGED
 # Split an integrand into the events that it counts, and the rest, which accrues with time.
@@ -77,8 +77,8 @@ class Splitter:
             case expressions.If() if not self._carried(expr.condition):
                 then, otherwise = self.split(expr.then), self.split(expr.otherwise)
                 return (
-                    algebra.choose(expr.condition, then[0], otherwise[0]),
-                    algebra.choose(expr.condition, then[1], otherwise[1]),
+                    algebra.if_else(expr.condition, then[0], otherwise[0]),
+                    algebra.if_else(expr.condition, then[1], otherwise[1]),
                 )
             case expressions.Product() if not any(map(self._carried, expr.divisors)):
                 carrier, *more = filter(self._carried, expr.factors)
@@ -129,11 +129,11 @@ class EventProgram:
     rates_follow_time: bool
 
 
-def event_program(spec: Spec, probes: Sequence[Probe], by_leaps: bool = False) -> EventProgram:
-    program = derive(spec, probes=probes, by_events=True, by_leaps=by_leaps)
+def event_program(spec: Spec, probes: Sequence[Probe], tau_leaping: bool = False) -> EventProgram:
+    program = lower_model(spec, probes=probes, stochastic=True, tau_leaping=tau_leaping)
     integrals = program.states[len(spec.states) :]
     splitter = Splitter((flow.name for flow in spec.flows), program.stages["rates"])
-    slopes = {slope(name): name for name in integrals}
+    slopes = {rhs_of(name): name for name in integrals}
     plain = [line for line in program.stages["rates"] if line.target.name not in slopes]
 
     drifts, counts = [], []
@@ -148,14 +148,14 @@ def event_program(spec: Spec, probes: Sequence[Probe], by_leaps: bool = False) -
     arrays = program.arrays | {new: program.arrays[old] for new, old in splitter.origins.items()}
     rates, clearing = [], []
     for flow in spec.flows:
-        counter, each = events_of(flow.name), each_of(flow.loops)
-        arrays[counter] = arrays[slope(counter)] = flow.dimensions
-        rates.append(Assign(Ref(slope(counter), each), flow.loops, Ref(flow.name, each)))
+        counter, each = events_of(flow.name), indices_of(flow.loops)
+        arrays[counter] = arrays[rhs_of(counter)] = flow.dimensions
+        rates.append(Assign(Ref(rhs_of(counter), each), flow.loops, Ref(flow.name, each)))
         clearing.append(Assign(Ref(counter, each), flow.loops, algebra.ZERO))
 
     lines = plain + splitter.new_lines
     drifting = (*(x.name for x in spec.variables), *(slopes[x.target.name] for x in drifts))
-    wanted = [*map(slope, drifting), *(line.target.name for line in rates)]
+    wanted = [*map(rhs_of, drifting), *(line.target.name for line in rates)]
     weights = (*prune(lines, names_read(counts)), *counts)
     stages = program.stages | {
         "rates": prune(lines + drifts + rates, wanted),
@@ -168,7 +168,7 @@ def event_program(spec: Spec, probes: Sequence[Probe], by_leaps: bool = False) -
     at_once = is_smooth or _reads(weights, program.states) or _reads(busy, is_counted)
     counters = tuple(events_of(flow.name) for flow in spec.flows)
     program = replace(program, arrays=arrays, stages=stages, states=program.states + counters)
-    follows_time = _reads(prune(stages["rates"], map(slope, counters)), drifting)
+    follows_time = _reads(prune(stages["rates"], map(rhs_of, counters)), drifting)
     at_once = at_once and bool(counts)
     return EventProgram(program, counters, drifting, is_smooth, at_once, follows_time)
 
@@ -215,7 +215,7 @@ class Channels:
 
     def describe(self, channel: int) -> tuple[str, Place | None]:
         flow = self.flows[self.family[channel]]
-        return describe_turn(self.spec, flow, int(self.turn[channel])), flow.place
+        return describe_stratum(self.spec, flow, int(self.turn[channel])), flow.place
 
     def sole_sources(self) -> np.ndarray:
         """The compartment from which a channel takes one person and nobody else, or else -1."""
@@ -231,7 +231,7 @@ def channels_of(spec: Spec, flows: Sequence[Flow], starts: Sequence[int]) -> Cha
     rows, columns, counts = [nothing], [nothing], [np.empty(0)]
     first = 0
     for family, (flow, start) in enumerate(zip(flows, starts, strict=True)):
-        written = turns_of(spec, flow)
+        written = expand_flow(spec, flow)
         existing = np.flatnonzero(written.exists)
         for sign, side in ((-1, written.sources), (1, written.targets)):
             for count, compartments in side:

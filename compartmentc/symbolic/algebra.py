@@ -20,8 +20,8 @@ from compartmentc.model.statements import Dimension
 
 ZERO = Number(0.0)
 ONE = Number(1.0)
-NEVER = Number(math.inf)
-UNDEFINED = Number(math.nan)
+INF = Number(math.inf)
+NAN = Number(math.nan)
 
 
 def is_zero(expr: Expr) -> bool:
@@ -60,7 +60,7 @@ def multiply(*factors: Expr, over: tuple[Expr, ...] = (), division: Division = "
     return Product(kept, over, division if over else "plain")
 
 
-def choose(condition: Expr | None, then: Expr, otherwise: Expr = ZERO) -> Expr:
+def if_else(condition: Expr | None, then: Expr, otherwise: Expr = ZERO) -> Expr:
     if condition is None or (is_zero(then) and is_zero(otherwise)):
         return then
     return If(condition, then, otherwise)
@@ -70,15 +70,15 @@ def compare(left: Expr, operator: str, right: Expr) -> Expr:
     return Compare((left, right), (operator,))
 
 
-def both(*conditions: Expr) -> Expr:
+def logical_and(*conditions: Expr) -> Expr:
     return Logic("and", conditions) if len(conditions) > 1 else conditions[0]
 
 
-def either(*conditions: Expr) -> Expr:
+def logical_or(*conditions: Expr) -> Expr:
     return Logic("or", conditions)
 
 
-def opposite(condition: Expr) -> Expr:
+def logical_not(condition: Expr) -> Expr:
     return Logic("not", (condition,))
 
 
@@ -86,7 +86,7 @@ def call(function: str, *arguments: Expr) -> Expr:
     return Call(function, arguments)
 
 
-def is_undefined(expr: Expr) -> Expr:
+def isnan(expr: Expr) -> Expr:
     return compare(expr, "!=", expr)
 
 
@@ -94,7 +94,9 @@ def is_undefined(expr: Expr) -> Expr:
 # Say briefly, in terms that the language has, that an index stands at one of some labels.
 
 
-def among(variable: str, dimension: Dimension, positions: Collection[int]) -> expressions.Expr:
+def label_condition(
+    variable: str, dimension: Dimension, positions: Collection[int]
+) -> expressions.Expr:
     """`positions` holds some of the dimension's labels, but not all."""
     inside = sorted(positions)
     outside = sorted(set(range(len(dimension.labels))).difference(inside))
@@ -115,7 +117,7 @@ def among(variable: str, dimension: Dimension, positions: Collection[int]) -> ex
     tests = tuple(
         expressions.LabelTest(
             "==" if is_listed else "!=",
-            expressions.Each(variable),
+            expressions.Index(variable),
             expressions.Label(k, dimension.labels[k]),
             dimension.name,
         )

@@ -33,7 +33,7 @@ class ChainRule:
                 body = self.of(expr.body)
                 return algebra.ZERO if algebra.is_zero(body) else replace(expr, body=body)
             case expressions.If():
-                return algebra.choose(expr.condition, self.of(expr.then), self.of(expr.otherwise))
+                return algebra.if_else(expr.condition, self.of(expr.then), self.of(expr.otherwise))
             case expressions.Product():
                 return self._product(expr)
             case expressions.Power():
@@ -45,7 +45,7 @@ class ChainRule:
     def _product(self, expr: expressions.Product) -> expressions.Expr:
         factors, divisors = expr.factors, expr.divisors
         # An empty group has no slope either. Outside rates, the value itself shows as undefined.
-        division: expressions.Division = "plain" if expr.division == "plain" else "slope"
+        division: expressions.Division = "plain" if expr.division == "plain" else "derivative"
         terms = [
             algebra.multiply(
                 *factors[:k], self.of(x), *factors[k + 1 :], over=divisors, division=division
@@ -68,10 +68,10 @@ class ChainRule:
 
         # As a quotient, the infinite slope of a root at 0 counts as 0.
         below = expressions.Power(base, algebra.subtract(algebra.ONE, exponent))
-        by_base = algebra.multiply(exponent, self.of(base), over=(below,), division="slope")
+        by_base = algebra.multiply(exponent, self.of(base), over=(below,), division="derivative")
         by_exponent = algebra.multiply(expr, algebra.call("log", base), self.of(exponent))
         return algebra.add(
-            by_base, algebra.choose(algebra.compare(base, ">", algebra.ZERO), by_exponent)
+            by_base, algebra.if_else(algebra.compare(base, ">", algebra.ZERO), by_exponent)
         )
 
     def _call(self, expr: expressions.Call) -> expressions.Expr:
@@ -84,7 +84,7 @@ class ChainRule:
 
         match expr.function:
             case "override":
-                return algebra.add(dx, algebra.choose(algebra.is_undefined(x), d_others[0]))
+                return algebra.add(dx, algebra.if_else(algebra.isnan(x), d_others[0]))
             case "abs":
                 return expressions.If(algebra.compare(x, "<", algebra.ZERO), algebra.negate(dx), dx)
             case "mod":
@@ -93,7 +93,7 @@ class ChainRule:
             case "min" | "max":
                 rest = others[0] if len(others) == 1 else algebra.call(expr.function, *others)
                 wins = algebra.compare(x, "<=" if expr.function == "min" else ">=", rest)
-                return algebra.choose(wins, dx, self.of(rest))
+                return algebra.if_else(wins, dx, self.of(rest))
             case "factorial":
                 hint = "Use factorial only on labels, and on parameters that are held fixed."
                 raise refuse("E610", "factorial has no derivative", hint=hint)
@@ -108,7 +108,7 @@ def _by_sympy(function: str, x: expressions.Expr, dx: expressions.Expr) -> expre
 
     argument, change = sympy.symbols("argument change")
     derivative = FUNCTIONS[function](argument).diff(argument) * change
-    return from_sympy(derivative, {argument: x, change: dx}, "slope")
+    return from_sympy(derivative, {argument: x, change: dx}, "derivative")
 
 
 # MERGED
@@ -124,8 +124,8 @@ _PLAIN = "look_ahead"
 
 def active_arrays(program: Program, varied: frozenset[str]) -> set[str]:
     """The arrays that can change when the varied names, or the state, do."""
-    active = {*map(p.given, varied), *program.states, *map(p.slope, program.states)}
-    active |= {*program.reported, p.START, p.NEXT_STOP, p.GAP}
+    active = {*map(p.overrides_of, varied), *program.states, *map(p.rhs_of, program.states)}
+    active |= {*program.reported, p.START, p.NEXT_EVENT, p.GAP}
     count = 0
     while count < len(active):
         count = len(active)
@@ -147,17 +147,17 @@ def with_tangents(program: Program, active: set[str]) -> dict[str, tuple[Assign,
 def _stage(lines: Sequence[Assign], rule: ChainRule) -> Iterator[Assign]:
     for line in lines:
         yield line
-        if line.target.name in rule.active and line.target.name != p.NEXT_STOP:
+        if line.target.name in rule.active and line.target.name != p.NEXT_EVENT:
             change = rule.of(line.value)
             if line.mode == "set" or not algebra.is_zero(change):
                 target = replace(line.target, name=tangent(line.target.name))
                 yield Assign(target, line.loops, change, line.mode)
 
     # Of the stops that share the next instant, the one that a small change moves least is first.
-    stops = [line for line in lines if line.target.name == p.NEXT_STOP]
+    stops = [line for line in lines if line.target.name == p.NEXT_EVENT]
     for line in stops:
-        shift: Expr = algebra.NEVER
+        shift: Expr = algebra.INF
         if line.mode == "min":
             is_next = algebra.compare(line.value, "<=", just_after(line.target))
-            shift = algebra.choose(is_next, rule.of(line.value), algebra.NEVER)
-        yield Assign(Ref(tangent(p.NEXT_STOP)), line.loops, shift, line.mode)
+            shift = algebra.if_else(is_next, rule.of(line.value), algebra.INF)
+        yield Assign(Ref(tangent(p.NEXT_EVENT)), line.loops, shift, line.mode)

@@ -18,14 +18,14 @@ from typing import Any
 import numpy as np
 
 from compartmentc.model import expressions
-from compartmentc.model.elements import each_of, loops_over, turn_condition, turns_of
-from compartmentc.model.evaluation import Scope
+from compartmentc.model.elements import expand_flow, indices_of, loops_over, stratum_condition
+from compartmentc.model.evaluation import Environment
 from compartmentc.model.expressions import children, walk
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Flow, Let
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic.algebra import among
-from compartmentc.symbolic.definitions import net_counts
+from compartmentc.symbolic.algebra import label_condition
+from compartmentc.symbolic.definitions import net_stoichiometry
 
 # MERGED
 # Multiply one element's rate out, exactly, so that births can be seen to cancel deaths.
@@ -57,7 +57,7 @@ class Expansion:
         self._spec = spec
         self._unknowns: dict[Hashable, int] = {}
         self._elements: dict[tuple[str, tuple[int, ...]], Polynomial] = {}
-        self._conditions = {flow.name: turn_condition(spec, flow) for flow in spec.flows}
+        self._conditions = {flow.name: stratum_condition(spec, flow) for flow in spec.flows}
         self._steps = 0
 
     def element(self, name: str, place: tuple[int, ...]) -> Polynomial:
@@ -77,7 +77,7 @@ class Expansion:
     def clauses(self, clauses: Sequence[Clause], place: tuple[int, ...]) -> Polynomial:
         for clause in reversed(clauses):
             pairs = list(zip(clause.subscripts, place, strict=True))
-            at = {s.variable: k - s.offset for s, k in pairs if isinstance(s, expressions.Each)}
+            at = {s.variable: k - s.offset for s, k in pairs if isinstance(s, expressions.Index)}
             if all(_position(subscript, at) == k for subscript, k in pairs):
                 return self._of(clause.value, at)
         return {}
@@ -90,7 +90,9 @@ class Expansion:
             case expressions.Number():
                 return _constant(expr.value)
             case expressions.Values() | expressions.LabelValue() | expressions.LabelTest():
-                return _constant(float(Scope(self._spec.dimensions, positions=at).value(expr)))
+                return _constant(
+                    float(Environment(self._spec.dimensions, positions=at).value(expr))
+                )
             case expressions.Add():
                 return self._total(self._of(term, at) for term in expr.terms)
             case expressions.Negate():
@@ -136,7 +138,7 @@ class Expansion:
             return True
         self._spend(5)
         with np.errstate(all="ignore"):
-            return bool(Scope(self._spec.dimensions, positions=at).holds(condition))
+            return bool(Environment(self._spec.dimensions, positions=at).holds(condition))
 
     def _reciprocal(self, divisor: Polynomial) -> Polynomial:
         if divisor.keys() == {()}:
@@ -257,7 +259,7 @@ def _family(spec: Spec, pattern: Pattern, block: tuple[Place, ...]) -> Total:
         spans = [(dimension, axis) for dimension, axis in pairs if isinstance(axis, tuple)]
         outer = [loop.dimension for loop in loops_over(dimensions)] if loops else []
         inner = loops_over([*outer, *(dimension for dimension, _ in spans)])[len(outer) :]
-        summed = iter(each_of(inner))
+        summed = iter(indices_of(inner))
         subscripts = tuple(own[axis] if isinstance(axis, int) else next(summed) for axis in axes)
         # Whole weights can outgrow a float, and any multiple of a total is conserved too.
         size = abs(weight) / largest if largest > sys.float_info.max else abs(weight)
@@ -288,10 +290,10 @@ def _over(
             subscripts.append(expressions.Label(positions[0], dimension.labels[positions[0]]))
             continue
         kept.append(loop)
-        subscripts.append(expressions.Each(loop.variable))
+        subscripts.append(expressions.Index(loop.variable))
         if len(positions) < len(dimension.labels):
-            tests.append(among(loop.variable, dimension, positions))
-    return tuple(kept), algebra.both(*tests) if tests else None, subscripts
+            tests.append(label_condition(loop.variable, dimension, positions))
+    return tuple(kept), algebra.logical_and(*tests) if tests else None, subscripts
 
 
 # MERGED
@@ -399,7 +401,7 @@ def conserved_totals(spec: Spec) -> ConservedTotals:
 
 
 def _signs(flow: Flow) -> set[bool]:
-    return {count > 0 for count in net_counts(flow).values()}
+    return {count > 0 for count in net_stoichiometry(flow).values()}
 
 
 def _is_move(flow: Flow) -> bool:
@@ -413,7 +415,7 @@ def _pools(spec: Spec, moves: Iterable[Flow]) -> np.ndarray:
     """For each state, the first of those that plain moves link it to. They share one weight."""
     pools = np.arange(sum(spec.size(state.dimensions) for state in spec.states))
     links = [np.zeros((2, 0), dtype=int)]
-    for turns in (turns_of(spec, flow) for flow in moves):
+    for turns in (expand_flow(spec, flow) for flow in moves):
         links.append(
             np.array([places[turns.exists] for _, places in turns.sources + turns.targets])
         )
@@ -430,7 +432,7 @@ def _ends(
     spec: Spec, flow: Flow, pools: np.ndarray
 ) -> tuple[list[Fraction], np.ndarray, np.ndarray]:
     """What an event adds at each end, the turns that exist, and the pools of each one's ends."""
-    turns = turns_of(spec, flow)
+    turns = expand_flow(spec, flow)
     counts = [-exact(n) for n, _ in turns.sources] + [exact(n) for n, _ in turns.targets]
     places = np.array([places for _, places in turns.sources + turns.targets]).T
     return counts, np.flatnonzero(turns.exists), pools[places[turns.exists]]
@@ -481,4 +483,4 @@ def _rates(
     for variable in spec.variables:
         first = spec.state_slices[variable.name].start
         for state, place in enumerate(np.ndindex(spec.shape(variable.dimensions)), first):
-            yield expansion.clauses(variable.slopes, place), {state: Fraction(1)}
+            yield expansion.clauses(variable.derivatives, place), {state: Fraction(1)}

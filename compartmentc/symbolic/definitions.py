@@ -8,13 +8,21 @@ import numpy as np
 
 from compartmentc.model import expressions
 from compartmentc.model import statements as s
-from compartmentc.model.elements import covered, each_of, loops_over, turn_condition
-from compartmentc.model.expressions import Each, Expr, Number, Ref, map_children, names_in
+from compartmentc.model.elements import covered, indices_of, loops_over, stratum_condition
+from compartmentc.model.expressions import Expr, Index, Number, Ref, map_children, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Transfer
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.instants import just_after
-from compartmentc.symbolic.program import START, Arrays, Assign, Pace, given, loops_used, slope
+from compartmentc.symbolic.program import (
+    START,
+    Arrays,
+    Assign,
+    Pace,
+    loops_used,
+    overrides_of,
+    rhs_of,
+)
 
 Definitions = dict[str, list[Assign]]
 
@@ -23,21 +31,21 @@ def assignments(spec: Spec, quantity: s.Quantity) -> list[Assign]:
     """For a state, these give its initial value."""
     match quantity:
         case s.Flow():
-            rate = algebra.choose(turn_condition(spec, quantity), quantity.rate)
+            rate = algebra.if_else(stratum_condition(spec, quantity), quantity.rate)
             return [
                 Assign(
-                    expressions.Ref(quantity.name, each_of(quantity.loops)), quantity.loops, rate
+                    expressions.Ref(quantity.name, indices_of(quantity.loops)), quantity.loops, rate
                 )
             ]
         case s.Series():
             return [_series(quantity)]
         case s.Parameter():
             scale = expressions.Number(quantity.scale)
-            lines = _settable(spec, quantity, algebra.UNDEFINED)
+            lines = _settable(spec, quantity, algebra.NAN)
             return [replace(line, value=algebra.multiply(scale, line.value)) for line in lines]
         case s.Compartment() | s.Variable():
             return _settable(spec, quantity, algebra.ZERO)
-    return clause_lines(spec, quantity, quantity.name, algebra.UNDEFINED)
+    return clause_lines(spec, quantity, quantity.name, algebra.NAN)
 
 
 def clause_lines(
@@ -49,7 +57,7 @@ def clause_lines(
     if covered(spec, quantity).all():
         return lines
     loops = loops_over(quantity.dimensions)
-    return [Assign(expressions.Ref(name, each_of(loops)), loops, default), *lines]
+    return [Assign(expressions.Ref(name, indices_of(loops)), loops, default), *lines]
 
 
 def _settable(spec: Spec, quantity: s.Quantity, default: expressions.Expr) -> list[Assign]:
@@ -60,7 +68,7 @@ def _settable(spec: Spec, quantity: s.Quantity, default: expressions.Expr) -> li
 
 
 def _given(target: expressions.Ref) -> expressions.Ref:
-    return expressions.Ref(given(target.name), target.subscripts)
+    return expressions.Ref(overrides_of(target.name), target.subscripts)
 
 
 def next_knot(series: s.Series) -> expressions.Expr:
@@ -69,7 +77,7 @@ def next_knot(series: s.Series) -> expressions.Expr:
 
 def _series(series: s.Series) -> Assign:
     loops = loops_over(series.dimensions)
-    each = each_of(loops)
+    each = indices_of(loops)
     knots, values = series.knots, series.values
     value = _lookup(series, np.concatenate([values[..., :1], values], axis=-1), each)
     if series.interpolation == "linear":
@@ -165,7 +173,7 @@ class Integrals:
         if (expr, loops) not in self._known:
             state = self._known[expr, loops] = self._arrays.fresh(expr.function, loops, Pace.FREE)
             integrand, *width = expr.arguments
-            target = replace(state, name=slope(state.name))
+            target = replace(state, name=rhs_of(state.name))
             self.slopes[state.name] = Assign(target, loops, integrand)
             if width:
                 assert isinstance(width[0], expressions.Number)
@@ -177,7 +185,7 @@ class Integrals:
 # Add flows up into what each compartment gains and loses.
 
 
-def net_counts(flow: Flow) -> dict[Ref, float]:
+def net_stoichiometry(flow: Flow) -> dict[Ref, float]:
     """What one event adds to each of its ends. An end that it leaves unchanged is left out."""
     counts: dict[Ref, float] = defaultdict(float)
     for sign, side in ((-1, flow.sources), (1, flow.targets)):
@@ -191,16 +199,16 @@ def slopes(spec: Spec) -> list[Assign]:
     whole: dict[str, list[Expr]] = defaultdict(list)
     partial = []
     for flow in spec.flows:
-        for end, count in net_counts(flow).items():
+        for end, count in net_stoichiometry(flow).items():
             if (rate := _aligned(spec, flow, end)) is not None:
                 whole[end.name].append(_times(count, rate))
             else:
-                partial.append(_addition(Ref(slope(end.name), end.subscripts), flow, count))
+                partial.append(_addition(Ref(rhs_of(end.name), end.subscripts), flow, count))
 
     lines = []
     for compartment in spec.compartments:
         loops = loops_over(compartment.dimensions)
-        target = Ref(slope(compartment.name), each_of(loops))
+        target = Ref(rhs_of(compartment.name), indices_of(loops))
         lines.append(Assign(target, loops, algebra.add(*whole[compartment.name])))
     return lines + partial
 
@@ -209,20 +217,20 @@ def movements(transfers: Sequence[Flow]) -> list[Assign]:
     return [
         _addition(end, transfer, count)
         for transfer in transfers
-        for end, count in net_counts(transfer).items()
+        for end, count in net_stoichiometry(transfer).items()
     ]
 
 
 def _addition(target: Ref, flow: Flow, count: float) -> Assign:
-    return Assign(target, flow.loops, _times(count, Ref(flow.name, each_of(flow.loops))), "add")
+    return Assign(target, flow.loops, _times(count, Ref(flow.name, indices_of(flow.loops))), "add")
 
 
 def _aligned(spec: Spec, flow: Flow, end: Ref) -> Ref | None:
     """The flow in its end's own index variables, if it has one turn for each element of the end."""
-    turns = each_of(flow.loops)
+    turns = indices_of(flow.loops)
     if len(turns) != len(end.subscripts) or set(turns) != set(end.subscripts):
         return None
-    own: tuple[Each, ...] = each_of(loops_over(spec.quantities[end.name].dimensions))
+    own: tuple[Index, ...] = indices_of(loops_over(spec.quantities[end.name].dimensions))
     return Ref(flow.name, tuple(own[end.subscripts.index(turn)] for turn in turns))
 
 
@@ -248,7 +256,7 @@ class Timetable:
     @property
     def next_time(self) -> expressions.Expr:
         if self._period is None:
-            return expressions.If(self._done, algebra.NEVER, self._first)
+            return expressions.If(self._done, algebra.INF, self._first)
         return algebra.add(self._first, algebra.multiply(self._done, self._period))
 
     @property
@@ -257,13 +265,13 @@ class Timetable:
 
     def opening(self) -> list[Assign]:
         """Skip the times before the start. A senseless timetable spoils the start time itself."""
-        sound = algebra.opposite(algebra.is_undefined(self._first))
+        sound = algebra.logical_not(algebra.isnan(self._first))
         if self._period is not None:
-            sound = algebra.both(sound, algebra.compare(self._period, ">", algebra.ZERO))
+            sound = algebra.logical_and(sound, algebra.compare(self._period, ">", algebra.ZERO))
         check = Assign(
             expressions.Ref(START),
             self.loops,
-            expressions.If(sound, algebra.ZERO, algebra.UNDEFINED),
+            expressions.If(sound, algebra.ZERO, algebra.NAN),
             "add",
         )
         return [self._skip_to_start(), check]

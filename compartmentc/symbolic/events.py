@@ -16,7 +16,7 @@ from compartmentc.symbolic.intervals import Dependence
 from compartmentc.symbolic.program import (
     CROSSED,
     GAP,
-    NEXT_STOP,
+    NEXT_EVENT,
     Arrays,
     Assign,
     Pace,
@@ -148,7 +148,7 @@ def _part(expr: expressions.Expr, part: str, arrays: Arrays) -> expressions.Expr
         case expressions.Sum():
             return replace(expr, body=inner(expr.body))
         case expressions.If():
-            return algebra.choose(expr.condition, inner(expr.then), inner(expr.otherwise))
+            return algebra.if_else(expr.condition, inner(expr.then), inner(expr.otherwise))
         case expressions.Product():
             factors = (x if arrays.pace(x) <= Pace.HELD else inner(x) for x in expr.factors)
             return algebra.multiply(*factors, over=expr.divisors, division=expr.division)
@@ -178,8 +178,8 @@ class Threshold:
 
 
 class Switches:
-    def __init__(self, arrays: Arrays, by_events: bool, corners: Corners) -> None:
-        self._arrays, self._by_events, self._corners = arrays, by_events, corners
+    def __init__(self, arrays: Arrays, stochastic: bool, corners: Corners) -> None:
+        self._arrays, self._by_events, self._corners = arrays, stochastic, corners
         self._defined: dict[str, list[Assign]] = {}
         self._known: dict[tuple[expressions.Expr, Loops], expressions.Expr] = {}
         # All that changes over time, in an order in which it can be computed.
@@ -202,13 +202,13 @@ class Switches:
     def schedule(
         self, time: expressions.Expr, loops: Loops, only_if: expressions.Expr | None = None
     ) -> None:
-        is_ahead = algebra.opposite(algebra.call("reached", time))
-        wanted = is_ahead if only_if is None else algebra.both(only_if, is_ahead)
+        is_ahead = algebra.logical_not(algebra.call("reached", time))
+        wanted = is_ahead if only_if is None else algebra.logical_and(only_if, is_ahead)
         self.stops.append(
             Assign(
-                expressions.Ref(NEXT_STOP),
+                expressions.Ref(NEXT_EVENT),
                 loops,
-                algebra.choose(wanted, time, algebra.NEVER),
+                algebra.if_else(wanted, time, algebra.INF),
                 "min",
             )
         )
@@ -248,7 +248,7 @@ class Switches:
                 return replace(expr, operands=tuple(self.truth(x, loops) for x in expr.operands))
             case expressions.Compare(operands, operators):
                 links = zip(operands, operators, operands[1:], strict=False)
-                return algebra.both(*(self._comparison(*link, loops) for link in links))
+                return algebra.logical_and(*(self._comparison(*link, loops) for link in links))
             case expressions.Call("floor", (x,)):
                 return self._floor(x, loops)
             case expressions.Call("ceil", (x,)):
@@ -279,7 +279,7 @@ class Switches:
         if expr.function == "abs":
             return algebra.add(
                 *(
-                    algebra.choose(self._is_positive(x, loops), x)
+                    algebra.if_else(self._is_positive(x, loops), x)
                     for x in (best, algebra.negate(best))
                 )
             )
@@ -301,7 +301,7 @@ class Switches:
             self._known[key] = held = self._keep("switch", algebra.compare(x, ">", noise), loops)
             rises = algebra.compare(x, ">", algebra.multiply(expressions.Number(2.0), noise))
             flipped = expressions.If(held, algebra.compare(x, "<", algebra.ZERO), rises)
-            self._guard(flipped, algebra.opposite(held), Threshold(x, algebra.ZERO, loops))
+            self._guard(flipped, algebra.logical_not(held), Threshold(x, algebra.ZERO, loops))
         return self._known[key]
 
     def _size(self, x: expressions.Expr) -> expressions.Expr:
@@ -339,10 +339,10 @@ class Switches:
         if pace <= Pace.HELD:
             return plain
         if operator in ("==", "!="):
-            equal = algebra.both(
+            equal = algebra.logical_and(
                 *(self._comparison(left, side, right, loops) for side in ("<=", ">="))
             )
-            return equal if operator == "==" else algebra.opposite(equal)
+            return equal if operator == "==" else algebra.logical_not(equal)
 
         loops = loops_used(loops, gap)
         upward = ">" if operator[0] == ">" else "<"
@@ -352,16 +352,16 @@ class Switches:
                 edges = (
                     self._comparison(y, operator, right, loops) for y in (x, algebra.negate(x))
                 )
-                return algebra.either(*edges) if upward == ">" else algebra.both(*edges)
+                return algebra.logical_or(*edges) if upward == ">" else algebra.logical_and(*edges)
             case _, expressions.Call("abs", (x,)) if pace == Pace.FREE:
                 edges = (self._comparison(left, operator, y, loops) for y in (x, algebra.negate(x)))
-                return algebra.both(*edges) if upward == ">" else algebra.either(*edges)
+                return algebra.logical_and(*edges) if upward == ">" else algebra.logical_or(*edges)
         if pace == Pace.FREE:
             held = self._keep("switch", plain, loops)
             flipped = algebra.compare(plain, "!=", held)
             # In an ODE, a gap of exactly 0 is a state resting on its threshold, not a crossing.
             if not self._by_events:
-                flipped = algebra.both(flipped, algebra.compare(gap, "!=", algebra.ZERO))
+                flipped = algebra.logical_and(flipped, algebra.compare(gap, "!=", algebra.ZERO))
             self._guard(
                 flipped, algebra.compare(gap, ">", algebra.ZERO), Threshold(left, right, loops)
             )
@@ -373,7 +373,9 @@ class Switches:
         if algebra.is_one(rise) or algebra.is_one(algebra.negate(rise)):
             self.schedule(root, loops)
             turns_on = algebra.is_one(rise) == (upward == ">")
-            return self._keep("switch", reached if turns_on else algebra.opposite(reached), loops)
+            return self._keep(
+                "switch", reached if turns_on else algebra.logical_not(reached), loops
+            )
 
         slopes = algebra.compare(rise, "!=", algebra.ZERO)
         self.schedule(root, loops, slopes)
@@ -429,7 +431,7 @@ class Switches:
     ) -> None:
         self.thresholds.append(threshold)
         gap, loops = threshold.gap, threshold.loops
-        growing = algebra.choose(flipped, expressions.If(rose, gap, algebra.negate(gap)))
+        growing = algebra.if_else(flipped, expressions.If(rose, gap, algebra.negate(gap)))
         self.guards += [
             Assign(expressions.Ref(CROSSED), loops, flipped, "add"),
             Assign(expressions.Ref(GAP), loops, growing, "add"),
@@ -463,7 +465,7 @@ class Equalities:
         if not (isinstance(expr, expressions.Compare) and "==" in expr.operators):
             return expr
         links = zip(expr.operands, expr.operators, expr.operands[1:], strict=False)
-        return algebra.both(
+        return algebra.logical_and(
             *(
                 self._met(x, y, loops) if o == "==" else algebra.compare(x, o, y)
                 for x, o, y in links
@@ -489,10 +491,10 @@ class Equalities:
         is_near = algebra.compare(
             algebra.call("abs", algebra.subtract(x, y)), "<=", algebra.multiply(_WIDEST_GAP, size)
         )
-        has_passed = algebra.both(
+        has_passed = algebra.logical_and(
             algebra.compare(algebra.multiply(side, last_side), "<", algebra.ZERO), is_near
         )
-        is_equal = algebra.either(algebra.compare(x, "==", y), has_passed)
+        is_equal = algebra.logical_or(algebra.compare(x, "==", y), has_passed)
 
         self._switches.statements.append(Assign(met, loops, is_equal))
         self.resets += [

@@ -5,16 +5,16 @@ from compartmentc.symbolic import algebra
 from compartmentc.symbolic.program import TIME_SHIFT
 
 # Times this close, relatively, are one instant: 3*0.1 is 0.3.
-SAME_INSTANT = 1e-13
+TIME_RTOL = 1e-13
 # Near t = 0, an instant is reckoned as at this share of the run.
-EARLIEST = 1e-3
+MIN_TIME_SCALE = 1e-3
 
 
 def just_after(time: Expr) -> Expr:
     return algebra.add(time, _margin(time))
 
 
-def has_come(time: Expr, shift: Expr | None = None) -> Expr:
+def has_reached(time: Expr, shift: Expr | None = None) -> Expr:
     """Whether t has reached `time`, whose derivative is `shift`.
 
     Stops at one instant that move differently with a parameter are taken one by one, in the order
@@ -24,8 +24,8 @@ def has_come(time: Expr, shift: Expr | None = None) -> Expr:
     if shift is None:
         return has_begun
     is_past = algebra.compare(_just_before(Time()), ">", time)
-    return algebra.either(
-        is_past, algebra.both(has_begun, algebra.compare(Ref(TIME_SHIFT), ">=", shift))
+    return algebra.logical_or(
+        is_past, algebra.logical_and(has_begun, algebra.compare(Ref(TIME_SHIFT), ">=", shift))
     )
 
 
@@ -35,7 +35,7 @@ def lookup_time(shifted: bool) -> Expr:
         return just_after(Time())
     is_early = algebra.compare(Ref(TIME_SHIFT), "<", algebra.ZERO)
     before = algebra.subtract(_just_before(Time()), Number(1e-300))
-    return algebra.choose(is_early, before, just_after(Time()))
+    return algebra.if_else(is_early, before, just_after(Time()))
 
 
 def _just_before(time: Expr) -> Expr:
@@ -43,4 +43,4 @@ def _just_before(time: Expr) -> Expr:
 
 
 def _margin(time: Expr) -> Expr:
-    return algebra.multiply(Number(SAME_INSTANT), algebra.call("abs", time))
+    return algebra.multiply(Number(TIME_RTOL), algebra.call("abs", time))

@@ -14,7 +14,7 @@ from compartmentc.model import expressions
 from compartmentc.model.expressions import map_children, names_in, walk
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.autodiff import ChainRule
-from compartmentc.symbolic.program import STEP, Arrays, Assign, Pace, loops_used, prune, slope
+from compartmentc.symbolic.program import STEP, Arrays, Assign, Pace, loops_used, prune, rhs_of
 
 Loops = tuple[expressions.Loop, ...]
 
@@ -71,7 +71,7 @@ class _InTime(ChainRule):
             case expressions.Time():
                 return algebra.ONE
             case expressions.Ref(name) if name in self.active:
-                return replace(expr, name=slope(name) if name in self.clocks else f"{name}'rate")
+                return replace(expr, name=rhs_of(name) if name in self.clocks else f"{name}'rate")
             case expressions.Call(function, (x,)) if function != "abs":
                 outer = {
                     "log": expressions.Power(x, expressions.Number(-1.0)),
@@ -129,7 +129,7 @@ class OverTheStep:
                 return algebra.add(expr, expressions.Ref(STEP))
             case expressions.Ref(name) if name in self._clocks:
                 return algebra.add(
-                    expr, algebra.multiply(replace(expr, name=slope(name)), expressions.Ref(STEP))
+                    expr, algebra.multiply(replace(expr, name=rhs_of(name)), expressions.Ref(STEP))
                 )
             case expressions.Ref(name) if name in self.varies.names:
                 for line in self._unwritten(name, "end"):
@@ -239,7 +239,7 @@ class OverTheStep:
         fixed = algebra.multiply(
             *(x for x in expr.factors if not self.varies(x)),
             over=tuple(x for x in expr.divisors if not self.varies(x)),
-            division=expr.division if expr.division == "plain" else "slope",
+            division=expr.division if expr.division == "plain" else "derivative",
         )
         parts = [self.bounds(x, loops) for x in expr.factors if self.varies(x)]
         parts += [_reciprocal(self.bounds(x, loops)) for x in expr.divisors if self.varies(x)]

@@ -20,7 +20,7 @@ from compartmentc.symbolic.program import (
     Assign,
     loops_used,
     prune,
-    slope,
+    rhs_of,
 )
 
 # The most that the argument of sin or cos may move in a step: under a quarter of a period.
@@ -88,13 +88,13 @@ def near_thresholds(
     moving = set(states) - set(clocks)
 
     def given(ref: expressions.Ref) -> expressions.Expr:
-        return replace(ref, name=slope(ref.name))
+        return replace(ref, name=rhs_of(ref.name))
 
     def from_slope(ref: expressions.Ref) -> expressions.Expr:
         """Twice the drift, and for a count of events 3 standard deviations more."""
         drift = algebra.call(
             "abs",
-            algebra.multiply(replace(ref, name=f"{slope(ref.name)}'now"), expressions.Ref(STEP)),
+            algebra.multiply(replace(ref, name=f"{rhs_of(ref.name)}'now"), expressions.Ref(STEP)),
         )
         spread = (
             algebra.multiply(expressions.Number(3.0), algebra.call("sqrt", drift))
@@ -105,7 +105,7 @@ def near_thresholds(
 
     radii = dict.fromkeys(moving, from_slope) | dict.fromkeys(compartments, given)
     step = OverTheStep(arrays, statements, clocks, radii)
-    slopes = set(map(slope, moving))
+    slopes = set(map(rhs_of, moving))
     for line in statements:
         if line.target.name in slopes:
             step.write(line, "now", line.value)
@@ -116,7 +116,7 @@ def near_thresholds(
         reaches: expressions.Expr = expressions.Compare((low, algebra.ZERO, high), ("<=", "<="))
         if threshold.right is None:
             reaches = algebra.compare(algebra.call("floor", low), "<", algebra.call("floor", high))
-        may_change = algebra.both(reaches, algebra.compare(low, "<", high))
+        may_change = algebra.logical_and(reaches, algebra.compare(low, "<", high))
         tests.append(_count(UNRESOLVED, may_change, threshold.loops))
     return _stage(step, tests, (UNRESOLVED,))
 
@@ -235,7 +235,9 @@ def _crossing(step: OverTheStep, threshold: Threshold) -> tuple[expressions.Expr
             "!=",
             algebra.compare(last, ">", algebra.ZERO),
         )
-        changes = algebra.both(differs, algebra.compare(algebra.call("abs", last), ">", noise))
+        changes = algebra.logical_and(
+            differs, algebra.compare(algebra.call("abs", last), ">", noise)
+        )
         distance = algebra.call("abs", first)
     turns = expressions.Compare((slopes.low, algebra.ZERO, slopes.high), ("<", "<"))
     is_near = algebra.compare(
@@ -244,4 +246,4 @@ def _crossing(step: OverTheStep, threshold: Threshold) -> tuple[expressions.Expr
     moves = algebra.compare(
         algebra.add(distance, algebra.call("abs", algebra.subtract(last, first))), ">", noise
     )
-    return algebra.both(straddles, turns, is_near, moves), changes
+    return algebra.logical_and(straddles, turns, is_near, moves), changes

@@ -14,7 +14,7 @@ from compartmentc.symbolic import program as p
 from compartmentc.symbolic.autodiff import ChainRule, active_arrays, with_tangents
 from compartmentc.symbolic.definitions import Integrals, Timetable
 from compartmentc.symbolic.events import Corners, Equalities, Switches, find_corners
-from compartmentc.symbolic.instants import has_come, lookup_time
+from compartmentc.symbolic.instants import has_reached, lookup_time
 from compartmentc.symbolic.look_ahead import look_ahead, near_thresholds
 from compartmentc.symbolic.program import (
     Arrays,
@@ -22,9 +22,9 @@ from compartmentc.symbolic.program import (
     Pace,
     Probe,
     Program,
-    given,
+    overrides_of,
     prune,
-    slope,
+    rhs_of,
     tangent,
 )
 
@@ -49,7 +49,7 @@ def source_of(probe: Probe) -> str:
 def gather(spec: Spec, arrays: Arrays, outputs: Iterable[str], probes: Sequence[Probe]) -> Gathered:
     written = _written(spec, arrays, probes)
     drivers = [flow.name for flow in spec.flows + spec.transfers]
-    drivers += [slope(variable.name) for variable in spec.variables]
+    drivers += [rhs_of(variable.name) for variable in spec.variables]
     times = [spec.clock.start, *(probe.time for probe in probes)]
     times += [time for transfer in spec.transfers for time in (transfer.at, transfer.period)]
     roots = [*drivers, *outputs, *map(source_of, probes)]
@@ -67,8 +67,8 @@ def gather(spec: Spec, arrays: Arrays, outputs: Iterable[str], probes: Sequence[
     for name in sorted(integrals.slopes, key=lambda name: name in integrals.widths):
         line = integrals.slopes[name]
         initial[name] = [Assign(replace(line.target, name=name), line.loops, algebra.ZERO)]
-        definitions[slope(name)] = [line]
-        drivers.append(slope(name))
+        definitions[rhs_of(name)] = [line]
+        drivers.append(rhs_of(name))
 
     parameters = {parameter.name for parameter in spec.parameters}
     formulas = {name: lines for name, lines in definitions.items() if name not in parameters}
@@ -83,9 +83,9 @@ def _written(spec: Spec, arrays: Arrays, probes: Sequence[Probe]) -> d.Definitio
         arrays.declare(name, loops_over(quantity.dimensions), Pace.FREE)
         written[name] = d.assignments(spec, quantity)
     for variable in spec.variables:
-        slopes = replace(variable, clauses=variable.slopes)
-        written[slope(variable.name)] = d.clause_lines(
-            spec, slopes, slope(variable.name), algebra.ZERO
+        slopes = replace(variable, clauses=variable.derivatives)
+        written[rhs_of(variable.name)] = d.clause_lines(
+            spec, slopes, rhs_of(variable.name), algebra.ZERO
         )
     for probe in probes:
         target = arrays.declare(source_of(probe), probe.loops, Pace.FREE)
@@ -106,27 +106,32 @@ class Lowering:
     """Its program still calls `reached`, `override` and `lookup` as `derivation` describes."""
 
     def __init__(
-        self, spec: Spec, outputs: bool, probes: Sequence[Probe], by_events: bool, by_leaps: bool
+        self,
+        spec: Spec,
+        outputs: bool,
+        probes: Sequence[Probe],
+        stochastic: bool,
+        tau_leaping: bool,
     ) -> None:
-        self._by_leaps = by_leaps
-        self._spec, self._probes, self._by_events = spec, probes, by_events
+        self._by_leaps = tau_leaping
+        self._spec, self._probes, self._by_events = spec, probes, stochastic
         self._arrays = Arrays()
         self._timetables = {t.name: Timetable(t, self._arrays) for t in spec.transfers}
         self._outputs = [output.name for output in spec.outputs if outputs]
         self._gathered = gather(spec, self._arrays, self._outputs, probes)
         self._states = tuple(self._gathered.initial)
-        self._slopes = set(map(p.slope, self._states))
+        self._slopes = set(map(p.rhs_of, self._states))
         self._moving = self._definitions_that_move()
         counts = [compartment.name for compartment in spec.compartments]
         corners = Corners()
-        if not by_events:
+        if not stochastic:
             corners = find_corners(_lines(self._moving), self._states, counts)
-        self._switches = Switches(self._arrays, by_events, corners)
+        self._switches = Switches(self._arrays, stochastic, corners)
         self._resets: list[Assign] = []
 
         for name in self._states:
-            self._arrays.dimensions[p.slope(name)] = self._arrays.dimensions[name]
-        for name in (p.START, p.NEXT_STOP, p.CROSSED, p.GAP, p.TIME_SHIFT):
+            self._arrays.dimensions[p.rhs_of(name)] = self._arrays.dimensions[name]
+        for name in (p.START, p.NEXT_EVENT, p.CROSSED, p.GAP, p.TIME_SHIFT):
             self._arrays.declare(name, (), Pace.HELD)
         for name in (p.STEP, p.UNRESOLVED, p.SWITCHES):
             self._arrays.declare(name, (), Pace.HELD)
@@ -149,7 +154,7 @@ class Lowering:
             stages={stage: stages[stage] for stage in p.STAGES} | stages,
             states=self._states,
             compartments=tuple(compartment.name for compartment in spec.compartments),
-            tallies=self._gathered.widths,
+            incidence_accumulators=self._gathered.widths,
             settable=(*parameters, *(state.name for state in spec.states)),
             needed=frozenset(line.target.name for line in used).intersection(parameters),
             reported=reported,
@@ -209,13 +214,13 @@ class Lowering:
         in_use = {line.target.name for lines in stages.values() for line in lines}
         stages |= self._before_a_step([line for line in smooth if line.target.name in in_use])
 
-        stop = expressions.Ref(p.NEXT_STOP)
-        stops = [Assign(stop, (), algebra.NEVER), *switches.stops]
+        stop = expressions.Ref(p.NEXT_EVENT)
+        stops = [Assign(stop, (), algebra.INF), *switches.stops]
         stops += [Assign(stop, (), d.next_knot(x), "min") for x in spec.series if x.name in needed]
         stops += [Assign(stop, x.loops, x.next_time, "min") for x in self._timetables.values()]
         held = {*p.names_read(*stages.values()), *rates, *followed}
         held -= {line.target.name for line in smooth}
-        wanted = {*held, p.NEXT_STOP, *(line.target.name for line in captures)}
+        wanted = {*held, p.NEXT_EVENT, *(line.target.name for line in captures)}
         stages["decide"] = prune(switches.statements + captures + stops, wanted)
         return stages
 
@@ -227,7 +232,7 @@ class Lowering:
             variables += [
                 x for x in self._states[len(spec.states) :] if x not in self._gathered.widths
             ]
-        clocks = [x for x in variables if arrays.paces[p.slope(x)] <= Pace.HELD]
+        clocks = [x for x in variables if arrays.paces[p.rhs_of(x)] <= Pace.HELD]
         parts = arrays, smooth, self._switches.thresholds, self._states, clocks
         stages = {"look_ahead": look_ahead(*parts, variables)}
         if self._by_leaps:
@@ -240,10 +245,10 @@ class Lowering:
         loops = probe.loops
         result = self._arrays.declare(probe.name, loops, Pace.HELD)
         source = replace(result, name=source_of(probe))
-        self._resets.append(Assign(result, loops, algebra.UNDEFINED))
+        self._resets.append(Assign(result, loops, algebra.NAN))
         if probe.time is None:
-            is_first = algebra.both(
-                algebra.is_undefined(result), self._switches.truth(source, loops)
+            is_first = algebra.logical_and(
+                algebra.isnan(result), self._switches.truth(source, loops)
             )
             return [Assign(result, loops, expressions.If(is_first, expressions.Time(), result))]
 
@@ -256,7 +261,9 @@ class Lowering:
             Assign(
                 result,
                 loops,
-                expressions.If(algebra.both(reached, algebra.opposite(done)), source, result),
+                expressions.If(
+                    algebra.logical_and(reached, algebra.logical_not(done)), source, result
+                ),
             ),
             Assign(done, loops, reached),
         ]
@@ -265,7 +272,7 @@ class Lowering:
         def if_due(line: Assign) -> Assign:
             timetable = self._timetables.get(line.target.name)
             is_due = timetable.is_due if timetable else None
-            return replace(line, value=algebra.choose(is_due, line.value))
+            return replace(line, value=algebra.if_else(is_due, line.value))
 
         amounts = map(if_due, prune(_lines(self._moving), self._timetables))
         ticks = (timetable.tick() for timetable in self._timetables.values())
@@ -295,24 +302,26 @@ def _lines(definitions: d.Definitions, names: Iterable[str] | None = None) -> li
 # From a model to its program.
 
 
-def derive(
+def lower_model(
     spec: Spec,
     *,
     outputs: bool = True,
     probes: Sequence[Probe] = (),
     varied: Iterable[str] | None = None,
-    by_events: bool = False,
-    by_leaps: bool = False,
+    stochastic: bool = False,
+    tau_leaping: bool = False,
 ) -> Program:
     """The program of a model, reporting its outputs (unless told not to) and the probes.
 
     With `varied`, the names of parameters and of states whose initial values may move, it also
-    carries a tangent. An empty `varied` is enough for the Jacobian. With `by_events` it gives
+    carries a tangent. An empty `varied` is enough for the Jacobian. With `stochastic` it gives
     the flows and the transfers' amounts, but leaves it to the solver to move people.
-    `by_leaps` adds the stage `near`, which says whether a leap could change a condition.
+    `tau_leaping` adds the stage `near`, which says whether a leap could change a condition.
     """
-    program = Lowering(spec, outputs, probes, by_events, by_leaps).program()
-    arrays = program.arrays | {given(name): program.arrays[name] for name in program.settable}
+    program = Lowering(spec, outputs, probes, stochastic, tau_leaping).program()
+    arrays = program.arrays | {
+        overrides_of(name): program.arrays[name] for name in program.settable
+    }
     stages, rule = program.stages, None
 
     if varied is not None:
@@ -332,9 +341,9 @@ def _spelled_out(expr: Expr, stage: str, rule: ChainRule | None) -> Expr:
     """Replace the three calls that lowering leaves, whose meaning depends on the tangent."""
     match expr:
         case Call("override", (value, formula)):
-            expr = If(algebra.is_undefined(value), formula, value)
+            expr = If(algebra.isnan(value), formula, value)
         case Call("reached", (time,)):
-            expr = has_come(time, rule.of(time) if rule else None)
+            expr = has_reached(time, rule.of(time) if rule else None)
         case Call("lookup", (knots, table)):
             return algebra.call(
                 "lookup", knots, table, lookup_time(bool(rule) and stage != "report")

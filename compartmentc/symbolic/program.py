@@ -18,7 +18,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal
 
-from compartmentc.model.elements import each_of
+from compartmentc.model.elements import indices_of
 from compartmentc.model.expressions import (
     Add,
     Expr,
@@ -39,7 +39,7 @@ STAGES = ("setup", "decide", "rates", "guards", "jump", "report", "watch", "look
 
 # No name of a user's holds an apostrophe, so derived names cannot clash with one.
 START = "time'start"
-NEXT_STOP = "time'stop"
+NEXT_EVENT = "time'stop"
 CROSSED = "guard'crossed"
 # The sum of the crossed guards' gaps, each signed so that it is growing.
 GAP = "guard'gap"
@@ -51,12 +51,12 @@ UNRESOLVED = "step'unresolved"
 SWITCHES = "step'switches"
 
 
-def given(name: str) -> str:
+def overrides_of(name: str) -> str:
     """The overrides of a parameter or an initial value: NaN where nothing is set."""
     return f"{name}'given"
 
 
-def slope(name: str) -> str:
+def rhs_of(name: str) -> str:
     """The time derivative of a state."""
     return f"{name}'slope"
 
@@ -104,7 +104,7 @@ class Program:
     states: tuple[str, ...]
     compartments: tuple[str, ...]
     # A tally is integrated like any state. `report` must find in it the integral over this width.
-    tallies: dict[str, float] = field(default_factory=dict)
+    incidence_accumulators: dict[str, float] = field(default_factory=dict)
     # Parameters and states, each of which has a `given` array.
     settable: tuple[str, ...] = ()
     # The parameters without which the stages cannot run.
@@ -113,7 +113,7 @@ class Program:
     watched: tuple[str, ...] = ()
     captured: tuple[str, ...] = ()
     # None in a plain program. Otherwise states, slopes and reported arrays all have tangents, and
-    # the direction is set in tangent(given(name)) of these names.
+    # the direction is set in tangent(overrides_of(name)) of these names.
     varied: frozenset[str] | None = None
 
     @property
@@ -161,7 +161,7 @@ class Arrays:
     def declare(self, name: str, loops: Sequence[Loop], pace: Pace) -> Ref:
         self.dimensions[name] = tuple(loop.dimension for loop in loops)
         self.paces[name] = pace
-        return Ref(name, each_of(loops))
+        return Ref(name, indices_of(loops))
 
     def fresh(self, role: str, loops: Sequence[Loop], pace: Pace) -> Ref:
         self._counts[role] += 1

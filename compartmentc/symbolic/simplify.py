@@ -67,7 +67,7 @@ _MOST_SYMBOLS = 20
 _HIGHEST_POWER = 12
 
 
-class Tidier:
+class Simplifier:
     """`values` are typical ones, by which factors are turned positive: 1 - p, not -(p - 1)."""
 
     def __init__(self, values: Mapping[Any, float]) -> None:
@@ -101,7 +101,7 @@ class Tidier:
         factors = []
         for factor in expr.args:
             base, power = factor.as_base_exp()
-            if base.is_Add and power.is_Integer and number_at(base, self._values) < 0:
+            if base.is_Add and power.is_Integer and evaluate_at(base, self._values) < 0:
                 factors += [(-1) ** power, (-base) ** power]
             else:
                 factors.append(factor)
@@ -117,7 +117,7 @@ def product(*factors: Any) -> Any:
     return number * rest
 
 
-def number_at(expr: Any, values: Mapping[Any, float]) -> float:
+def evaluate_at(expr: Any, values: Mapping[Any, float]) -> float:
     """NaN if the value is not a real number."""
     try:
         return float(expr.xreplace({x: sympy.Float(values[x]) for x in expr.free_symbols}))

@@ -10,36 +10,36 @@ from typing import Any
 
 import sympy
 
-from compartmentc.symbolic.simplify import factored, factors_of, is_small, number_at
+from compartmentc.symbolic.simplify import evaluate_at, factored, factors_of, is_small
 from compartmentc.symbolic.sympy_bridge import OutOfReach
 
 # MERGED
 # Solve one equation for one symbol, by steps that always end quickly.
 
 
-def isolated(expr: Any, target: Any, unknown: Any) -> list[Any]:
+def solve_for(expr: Any, target: Any, unknown: Any) -> list[Any]:
     """Candidates for the solutions of expr = target. Some may be false, so try each one."""
     if expr == unknown:
         return [target]
     if not expr.has(unknown):
         return []
     if isinstance(expr, sympy.Max | sympy.Min):
-        return [root for side in expr.args for root in isolated(side, target, unknown)]
+        return [root for side in expr.args for root in solve_for(side, target, unknown)]
     if isinstance(expr, sympy.Abs):
-        return [x for sign in (1, -1) for x in isolated(expr.args[0], sign * target, unknown)]
+        return [x for sign in (1, -1) for x in solve_for(expr.args[0], sign * target, unknown)]
     if isinstance(expr, sympy.log):
-        return isolated(expr.args[0], sympy.exp(target), unknown)
+        return solve_for(expr.args[0], sympy.exp(target), unknown)
 
     if expr.is_Add or expr.is_Mul:
         fixed, rest = expr.as_independent(unknown, as_Add=expr.is_Add)
         if fixed != expr.identity:
-            return isolated(rest, target - fixed if expr.is_Add else target / fixed, unknown)
+            return solve_for(rest, target - fixed if expr.is_Add else target / fixed, unknown)
     powers = [factor.as_base_exp() for factor in sympy.Mul.make_args(expr)]
     if not any(base.has(unknown) for base, _ in powers):
         logarithm = sympy.Add(*(power * sympy.log(base) for base, power in powers))
-        return isolated(logarithm, sympy.log(target), unknown)
+        return solve_for(logarithm, sympy.log(target), unknown)
     if expr.is_Pow and not expr.exp.has(unknown) and not _is_huge(target, 1 / expr.exp):
-        return isolated(expr.base, target ** (1 / expr.exp), unknown)
+        return solve_for(expr.base, target ** (1 / expr.exp), unknown)
     return _roots(_without_root(expr - target, unknown), unknown)
 
 
@@ -104,7 +104,7 @@ _HIGHEST_DEGREE = 14
 _VANISHES = 1e-8
 
 
-def eliminated(
+def solve_by_elimination(
     equations: Sequence[Any], unknowns: Sequence[Any], values: Mapping[Any, float]
 ) -> dict[Any, Any]:
     """Each unknown in terms of the parameters and of the unknowns that come before it."""
@@ -114,7 +114,7 @@ def eliminated(
     masked = [_masked(equation, unknowns, masks) for equation in equations]
     if not all(is_small(each) and each.is_rational_function(*unknowns) for each in masked):
         raise OutOfReach
-    numbers = {**values, **{symbol: number_at(part, values) for part, symbol in masks.items()}}
+    numbers = {**values, **{symbol: evaluate_at(part, values) for part, symbol in masks.items()}}
     others = set().union(*(each.free_symbols for each in masked)) - set(unknowns)
     symbols = [*unknowns, *sorted(others, key=str)]
     ring = sympy.ring(symbols, sympy.QQ)[0]
@@ -201,7 +201,7 @@ def _quadratic_root(equations: list[Any], places: list[int], point: Sequence[flo
     equation = min(quadratics, key=len)
     c, b, a = (factored(equation.coeff_wrt(places[0], k).as_expr()) for k in range(3))
     values = dict(zip(equation.ring.symbols, point, strict=True))
-    if number_at(a, values) < 0:
+    if evaluate_at(a, values) < 0:
         a, b, c = -a, -b, -c
     roots = quadratic_roots(a, b, c)
-    return min(roots, key=lambda root: abs(number_at(root, values) - point[places[0]]))
+    return min(roots, key=lambda root: abs(evaluate_at(root, values) - point[places[0]]))

@@ -12,8 +12,8 @@ import sympy
 
 from compartmentc.model import expressions
 from compartmentc.model import statements as s
-from compartmentc.model.elements import turns_of
-from compartmentc.model.evaluation import COMPARISONS, Scope
+from compartmentc.model.elements import expand_flow
+from compartmentc.model.evaluation import COMPARISONS, Environment
 from compartmentc.model.expressions import map_children, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
@@ -116,14 +116,14 @@ class WrittenOut:
         """The time derivative of each state."""
         slopes = [sympy.S.Zero] * len(self.states)
         for flow in self.spec.flows:
-            turns = turns_of(self.spec, flow)
+            turns = expand_flow(self.spec, flow)
             for turn, at in enumerate(self.elements(flow)):
                 for sign, side in ((-1, turns.sources), (1, turns.targets)):
                     for count, places in side:
                         slopes[places[turn]] += sign * exact(count) * self.element(flow.name, at)
         for variable in self.spec.variables:
             slopes[self.spec.state_slices[variable.name]] = [
-                self.by_clauses(variable.slopes, at) for at in self.elements(variable)
+                self.by_clauses(variable.derivatives, at) for at in self.elements(variable)
             ]
         return slopes
 
@@ -176,7 +176,7 @@ class WrittenOut:
 
     def _element(self, quantity: s.Quantity, at: tuple[int, ...]) -> Any:
         if isinstance(quantity, s.Flow):
-            if not turns_of(self.spec, quantity).exists.reshape(self._shape(quantity))[at]:
+            if not expand_flow(self.spec, quantity).exists.reshape(self._shape(quantity))[at]:
                 return sympy.S.Zero
             variables = (loop.variable for loop in quantity.loops)
             return self.expression(quantity.rate, dict(zip(variables, at, strict=True)))
@@ -209,7 +209,7 @@ class WrittenOut:
                 return self.element(expr.name, at)
             case expressions.Values() | expressions.LabelValue():
                 places = {name: np.array(place) for name, place in positions.items()}
-                return exact(Scope(self.spec.dimensions, positions=places).value(expr))
+                return exact(Environment(self.spec.dimensions, positions=places).value(expr))
             case expressions.Sum():
                 turns = self._turns(expr.loops, positions)
                 kept = (x for x in turns if expr.where is None or self._holds(expr.where, x))

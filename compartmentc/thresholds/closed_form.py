@@ -17,8 +17,8 @@ from compartmentc.model.expressions import names_in
 from compartmentc.r0.closed_form import Formula, closed_form, derived_parameters
 from compartmentc.r0.generic_values import filled_in
 from compartmentc.r0.linearisation import linearise
-from compartmentc.symbolic.simplify import Tidier, number_at
-from compartmentc.symbolic.solve import isolated
+from compartmentc.symbolic.simplify import Simplifier, evaluate_at
+from compartmentc.symbolic.solve import solve_for
 from compartmentc.symbolic.sympy_bridge import OutOfReach, WrittenOut, exact
 from compartmentc.thresholds.problem import ParameterRange, TargetFunction
 
@@ -115,17 +115,17 @@ def _solved(
 
     point = evaluator.at(filled_in(evaluator, there, 0), check=False)
     values = values_at(written, point, point.start, point.initial)
-    roots = isolated(expr, exact(target), unknown)
+    roots = solve_for(expr, exact(target), unknown)
     if value is None:
         # Squaring and max bring in false roots, which only numbers can tell from the true one.
         is_plain = not expr.has(sympy.Max, sympy.Min, sympy.Piecewise)
         roots = roots if len(roots) == 1 and is_plain and _is_one_to_one(expr, unknown) else []
     else:
         wanted = value * getattr(evaluator.slots.owner(dial.slots[0]), "scale", 1)
-        roots = [x for x in roots if math.isclose(number_at(x, values), wanted, rel_tol=1e-7)]
+        roots = [x for x in roots if math.isclose(evaluate_at(x, values), wanted, rel_tol=1e-7)]
     if not roots:
         return None
-    text = text_of(written, Tidier(values)(roots[0]))
+    text = text_of(written, Simplifier(values)(roots[0]))
     return Solved(text, assumptions + [IN_TIME_UNITS] * has_units(spec))
 
 

@@ -16,7 +16,7 @@ from compartmentc.engine.solver import Solver
 from compartmentc.engine.workspace import Accuracy
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
-from compartmentc.model.dependencies import nodes_reached
+from compartmentc.model.dependencies import walk_definitions
 from compartmentc.model.elements import covered
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec, find_scenario, with_scenario
@@ -114,7 +114,7 @@ def _declared(slots: Slots, is_fixed: np.ndarray) -> tuple[list[str], list[Diagn
 
 def _follows(spec: Spec, parameter: Parameter) -> bool:
     """Drawing a parameter that is defined from others would cut it loose from them."""
-    nodes = nodes_reached(spec, [(clause.value, clause.loops) for clause in parameter.clauses])
+    nodes = walk_definitions(spec, [(clause.value, clause.loops) for clause in parameter.clauses])
     read = (spec.quantities.get(node.name) for node, _ in nodes if isinstance(node, Ref))
     return any(isinstance(quantity, Parameter) for quantity in read)
 

@@ -8,7 +8,7 @@ from scipy.stats import poisson
 from solving import Solved
 
 from compartmentc.model.expressions import Compare as Comparison
-from compartmentc.model.expressions import Each, Loop, Number, Ref
+from compartmentc.model.expressions import Index, Loop, Number, Ref
 from compartmentc.symbolic.program import Probe
 
 PEAK_OF_I = Probe("peak'I", "peak", Ref("I"))
@@ -103,7 +103,7 @@ def test_probes_by_stratum():
         E[k] -> I[k] : k*E[k]
         I[k] -> : k*I[k]
     """
-    loops, each = (Loop("k", "k"),), (Each("k"),)
+    loops, each = (Loop("k", "k"),), (Index("k"),)
     is_low = Comparison((Ref("E", each), Number(1e-9)), ("<",))
     probes = [
         Probe("peak'", "peak", Ref("I", each), loops),

@@ -6,7 +6,7 @@ from every_solver import DETERMINISTIC, solver_for
 from scipy.integrate import solve_ivp
 
 from compartmentc import language
-from compartmentc.symbolic.lowering import derive
+from compartmentc.symbolic.lowering import lower_model
 
 everywhere = pytest.mark.parametrize("solver", DETERMINISTIC)
 SIR = """
@@ -77,4 +77,4 @@ def test_strata_that_pass_a_kink_all_but_together(solver):
 
 @pytest.mark.parametrize("rate", ["min(0.1*I, 50)", "max(0, I)", "I/max(S - R, 1)"])
 def test_these_need_no_stops(rate):
-    assert not derive(language.parse(f"{SIR}I -> R : {rate}")).stages["guards"]
+    assert not lower_model(language.parse(f"{SIR}I -> R : {rate}")).stages["guards"]

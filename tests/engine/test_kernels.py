@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from compartmentc import language
 from compartmentc.codegen.kernels.module import kernel_source
 from compartmentc.engine.evaluator import Evaluator
-from compartmentc.symbolic.lowering import derive
+from compartmentc.symbolic.lowering import lower_model
 
 
 def mixing(regions, force):
@@ -24,7 +24,7 @@ BOTH_WAYS = "sum(C[age, b]*M[region, q]*I[b, q]/N[b, q] for b in age for q in re
 
 
 def code_of(text):
-    return kernel_source(derive(language.parse(text), varied=()), 1).text
+    return kernel_source(lower_model(language.parse(text), varied=()), 1).text
 
 
 @pytest.mark.parametrize("regions", [1, 5, 37])

@@ -12,7 +12,7 @@ from scipy import stats
 import compartmentc as cc
 from compartmentc.inference import window_search
 from compartmentc.language import parse
-from compartmentc.model.dependencies import pulses_of, switching_of
+from compartmentc.model.dependencies import pulse_parameters, switch_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
 
@@ -151,7 +151,7 @@ def test_a_window_that_was_not_tried_at_every_row_is_reported(monkeypatch):
 )
 def test_a_pulse_is_told_from_a_step_or_a_wave(formula, centres, widths):
     spec = parse(DECAY + f"param T, d\nobserve y ~ normal(I*({formula}))")
-    assert pulses_of(spec) == (centres, widths)
+    assert pulse_parameters(spec) == (centres, widths)
 
 
 def test_a_switch_that_changes_nothing_is_undetermined():
@@ -195,7 +195,7 @@ def test_refits_move_a_switch_past_rows():
 def test_a_time_is_told_from_a_duration(formula, times):
     """Only a time is shown as a date, and sought among the times of the data."""
     spec = parse(DECAY + f"param T, d\nobserve y ~ normal(I*({formula}))")
-    assert switching_of(spec).times == times
+    assert switch_parameters(spec).times == times
 
 
 def test_a_stiff_model_says_that_its_switch_was_not_searched():

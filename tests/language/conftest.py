@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 from compartmentc.diagnostics import InputError
 from compartmentc.language import parse
-from compartmentc.model.elements import positions, turns_of
+from compartmentc.model.elements import expand_flow, positions
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.statements import Flow, Transfer
 
@@ -22,7 +22,7 @@ class Values(dict):
         spec, quantity = self.spec, self.spec.quantities[name]
         if isinstance(quantity, Flow) and not isinstance(quantity, Transfer):
             rates = evaluate(quantity.rate, quantity.loops, spec.dimensions, self).ravel()
-            flat = np.where(turns_of(spec, quantity).exists, rates, 0)
+            flat = np.where(expand_flow(spec, quantity).exists, rates, 0)
         else:
             flat = np.zeros(spec.size(quantity.dimensions))
             for clause in quantity.clauses:
@@ -42,7 +42,7 @@ def _state_at(spec, end):
     start = Values(spec)
     initial = np.concatenate([start[state.name].ravel() for state in spec.states])
     constants = {parameter.name: start[parameter.name] for parameter in spec.parameters}
-    turns = {flow.name: turns_of(spec, flow) for flow in spec.flows}
+    turns = {flow.name: expand_flow(spec, flow) for flow in spec.flows}
 
     def slopes(_, y):
         values = Values(spec, constants)

@@ -3,7 +3,7 @@ import itertools
 import pytest
 from numpy.testing import assert_allclose
 
-from compartmentc.model.expressions import Each, Label, Loop, Ref, Sum, Values, walk
+from compartmentc.model.expressions import Index, Label, Loop, Ref, Sum, Values, walk
 
 AGE = "index age = child, adult, senior\n"
 PLACE = "index place = north, south\n"
@@ -120,7 +120,7 @@ def test_data_by_age_are_never_set_against_a_pooled_name(model, refusal):
     text = AGE + "I[age] -> : I[age]\nobserve cases[age] ~ poisson({})"
     assert refusal(text.format("I")).code == "E210"
     (observation,) = model(text.format("I[age]")).observations
-    assert observation.arguments == (Ref("I", (Each("age"),)),)
+    assert observation.arguments == (Ref("I", (Index("age"),)),)
 
 
 def test_scenarios_and_selections(model):
@@ -135,8 +135,8 @@ def test_scenarios_and_selections(model):
     (scenario,) = spec.scenarios
     assert scenario.description == "everyone"
     assert [(each.name, each.clause.subscripts) for each in scenario.settings] == [
-        ("b", (Each("age"),)),
+        ("b", (Index("age"),)),
         ("I", (Label(0),)),
     ]
     assert [(each.name, each.subscripts) for each in spec.fitted] == [("b", (Label(1),)), ("k", ())]
-    assert spec.infections[0].subscripts == (Each("age"),)
+    assert spec.infections[0].subscripts == (Index("age"),)

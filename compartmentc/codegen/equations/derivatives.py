@@ -123,7 +123,9 @@ class Tidier:
         product = algebra.multiply(*above, over=tuple(below))
         if changes:
             factors = (product, *changes) if not algebra.is_one(product) else tuple(changes)
-            product = expressions.Product(factors, (), "slope") if len(factors) > 1 else factors[0]
+            product = (
+                expressions.Product(factors, (), "derivative") if len(factors) > 1 else factors[0]
+            )
         return product if term.coefficient > 0 else expressions.Negate(product)
 
 

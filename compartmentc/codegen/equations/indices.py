@@ -10,7 +10,7 @@ from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import free_variables, map_children, walk
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic.algebra import among
+from compartmentc.symbolic.algebra import label_condition
 
 Binding = Mapping[str, expressions.Subscript]
 
@@ -22,7 +22,7 @@ def conjuncts(condition: expressions.Expr | None) -> list[expressions.Expr]:
 
 
 def all_of(tests: Sequence[expressions.Expr]) -> expressions.Expr | None:
-    return algebra.both(*dict.fromkeys(tests)) if tests else None
+    return algebra.logical_and(*dict.fromkeys(tests)) if tests else None
 
 
 def denied(test: expressions.Expr) -> expressions.Expr:
@@ -30,8 +30,8 @@ def denied(test: expressions.Expr) -> expressions.Expr:
         case expressions.LabelTest("==" | "!=" as operator):
             return replace(test, operator="!=" if operator == "==" else "==")
         case expressions.Logic("and"):
-            return algebra.either(*map(denied, test.operands))
-    return algebra.opposite(test)
+            return algebra.logical_or(*map(denied, test.operands))
+    return algebra.logical_not(test)
 
 
 def settled(
@@ -62,15 +62,17 @@ def _reworded(spec: Spec, test: expressions.Expr) -> expressions.Expr:
         return test
     (variable,) = free_variables(test)
     passes = evaluate(test, [expressions.Loop(variable, test.dimension)], spec.dimensions)
-    return among(variable, spec.dimensions[test.dimension], np.flatnonzero(passes).tolist())
+    return label_condition(
+        variable, spec.dimensions[test.dimension], np.flatnonzero(passes).tolist()
+    )
 
 
 def shifted(
     spec: Spec, subscript: expressions.Subscript, offset: int, dimension: str
 ) -> expressions.Subscript:
     """A label past either end has no text. It is only ever met in a turn that is skipped."""
-    if isinstance(subscript, expressions.Each):
-        return expressions.Each(subscript.variable, subscript.offset + offset)
+    if isinstance(subscript, expressions.Index):
+        return expressions.Index(subscript.variable, subscript.offset + offset)
     position, labels = subscript.position + offset, spec.dimensions[dimension].labels
     return expressions.Label(position, labels[position] if 0 <= position < len(labels) else "")
 
@@ -79,7 +81,7 @@ def within_range(
     spec: Spec, subscript: expressions.Subscript, dimension: str
 ) -> list[expressions.Expr]:
     last = len(spec.dimensions[dimension].labels) - 1
-    if isinstance(subscript, expressions.Each) and not subscript.offset:
+    if isinstance(subscript, expressions.Index) and not subscript.offset:
         return []
     return [
         expressions.LabelTest(">=", subscript, expressions.Label(0), dimension),
@@ -95,7 +97,7 @@ def matched(
     tests: list[expressions.Expr] = []
     dimensions = spec.quantities[pattern.name].dimensions
     for own, wanted, dimension in zip(pattern.subscripts, target, dimensions, strict=True):
-        if isinstance(own, expressions.Each) and own.variable not in binding:
+        if isinstance(own, expressions.Index) and own.variable not in binding:
             binding[own.variable] = shifted(spec, wanted, -own.offset, dimension)
             tests += within_range(spec, binding[own.variable], dimension)
         else:
@@ -109,7 +111,7 @@ def matched(
 def moved(
     spec: Spec, subscript: expressions.Subscript, binding: Binding, dimension: str
 ) -> expressions.Subscript:
-    if isinstance(subscript, expressions.Each) and subscript.variable in binding:
+    if isinstance(subscript, expressions.Index) and subscript.variable in binding:
         return shifted(spec, binding[subscript.variable], subscript.offset, dimension)
     return subscript
 
@@ -128,7 +130,7 @@ def fresh_loops(
 def renaming(
     old: Sequence[expressions.Loop], new: Sequence[expressions.Loop]
 ) -> dict[str, expressions.Subscript]:
-    return {x.variable: expressions.Each(y.variable) for x, y in zip(old, new, strict=True)}
+    return {x.variable: expressions.Index(y.variable) for x, y in zip(old, new, strict=True)}
 
 
 def rebound(spec: Spec, expr: expressions.Expr, binding: Binding) -> expressions.Expr:
@@ -144,7 +146,7 @@ def rebound(spec: Spec, expr: expressions.Expr, binding: Binding) -> expressions
         case expressions.LabelValue(loop) if loop.variable in binding:
             return _label_value(spec, binding[loop.variable], loop.dimension)
         case expressions.Sum():
-            taken = {s.variable for s in binding.values() if isinstance(s, expressions.Each)}
+            taken = {s.variable for s in binding.values() if isinstance(s, expressions.Index)}
             loops = fresh_loops(expr.loops, taken)
             inside = {**binding, **renaming(expr.loops, loops)}
             where = expr.where and rebound(spec, expr.where, inside)
@@ -196,7 +198,7 @@ def _label_test(spec: Spec, test: expressions.LabelTest, binding: Binding) -> ex
             float(evaluate(expressions.LabelTest(operator, right, left, name)))
         )
 
-    left, right = expressions.Each(left.variable), shifted(spec, right, -left.offset, name)
+    left, right = expressions.Index(left.variable), shifted(spec, right, -left.offset, name)
     if isinstance(right, expressions.Label) and not 0 <= right.position < spec.size([name]):
         return expressions.Number(float(operator == "!="))
     if (
@@ -213,19 +215,19 @@ def _label_test(spec: Spec, test: expressions.LabelTest, binding: Binding) -> ex
     def is_at(variable: str, position: int) -> expressions.Expr:
         return expressions.LabelTest(
             "==",
-            expressions.Each(variable),
+            expressions.Index(variable),
             shifted(spec, expressions.Label(0), position, name),
             name,
         )
 
     span = range(spec.size([name]))
     pairs = [
-        algebra.both(is_at(left.variable, k + right.offset), is_at(right.variable, k))
+        algebra.logical_and(is_at(left.variable, k + right.offset), is_at(right.variable, k))
         for k in span
         if k + right.offset in span
     ]
-    equal = algebra.either(*pairs) if pairs else algebra.ZERO
-    return equal if operator == "==" else algebra.opposite(equal)
+    equal = algebra.logical_or(*pairs) if pairs else algebra.ZERO
+    return equal if operator == "==" else algebra.logical_not(equal)
 
 
 def _label_value(spec: Spec, subscript: expressions.Subscript, dimension: str) -> expressions.Expr:

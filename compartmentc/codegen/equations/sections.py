@@ -28,7 +28,7 @@ from compartmentc.codegen.equations.system import (
 from compartmentc.codegen.notation import marks
 from compartmentc.diagnostics import listing
 from compartmentc.model import expressions
-from compartmentc.model.elements import each_of, loops_over, positions
+from compartmentc.model.elements import indices_of, loops_over, positions
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import free_variables, names_in, walk
 from compartmentc.model.spec import Spec
@@ -46,7 +46,7 @@ def sections(system: System) -> list[Section]:
     measures = [line for x in spec.measures for line in clause_equations(spec, x, x.clauses)]
     observed = [
         Equation(
-            expressions.Ref(x.name, each_of(x.loops)),
+            expressions.Ref(x.name, indices_of(x.loops)),
             expressions.Call(x.family, x.arguments),
             x.loops,
             relation="~",
@@ -97,9 +97,9 @@ def _input(series: Series) -> Phrase:
         if series.interpolation == "linear"
         else "each held until the next"
     )
-    knots = series.knots[series.given.any(axis=0)]
+    knots = series.knots[series.observed.any(axis=0)]
     first, last = (equals_time(rounded(knot)) for knot in knots[[0, -1]])
-    counts = series.given.sum(axis=1)
+    counts = series.observed.sum(axis=1)
     times = " to ".join(map(str, sorted({counts.min(), counts.max()})))
     times += " time" if times == "1" else " times"
     times += " for each label," if series.dimensions else ""
@@ -186,7 +186,7 @@ def legend_sections(spec: Spec) -> list[Section]:
 
 def _each(quantity: Quantity) -> expressions.Expr:
     loops = loops_over(quantity.dimensions)
-    return marks.general(expressions.Ref(quantity.name, each_of(loops)), loops)
+    return marks.general(expressions.Ref(quantity.name, indices_of(loops)), loops)
 
 
 def _labels(dimension: Dimension) -> str:

@@ -16,7 +16,7 @@ from compartmentc.codegen.notation.layout import sign_and_size
 from compartmentc.codegen.notation.symbols import dimension_letters
 from compartmentc.model import expressions
 from compartmentc.model import statements as s
-from compartmentc.model.elements import each_of, loops_over
+from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.expressions import (
     free_variables,
     map_children,
@@ -27,8 +27,8 @@ from compartmentc.model.expressions import (
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Quantity
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic.algebra import among
-from compartmentc.symbolic.definitions import net_counts
+from compartmentc.symbolic.algebra import label_condition
+from compartmentc.symbolic.definitions import net_stoichiometry
 
 # MERGED
 # What flows add to each compartment, with their rates written in and the strata kept indexed.
@@ -43,7 +43,7 @@ def net_changes(spec: Spec, flows: Sequence[Flow]) -> list[Equation]:
         x.name: [] for x in spec.compartments
     }
     for flow in flows:
-        for end, count in net_counts(flow).items():
+        for end, count in net_stoichiometry(flow).items():
             ends[end.name].append((flow, end, count))
 
     equations = []
@@ -84,7 +84,7 @@ def _parts(
     choices = [_axis_parts(spec, loop, labels) for loop, labels in zip(loops, named, strict=True)]
     for choice in itertools.product(*choices):
         subscripts = tuple(subscript for subscript, _ in choice)
-        kept = tuple(loop for loop in loops if expressions.Each(loop.variable) in subscripts)
+        kept = tuple(loop for loop in loops if expressions.Index(loop.variable) in subscripts)
         where = ix.all_of([test for _, test in choice if test])
         yield expressions.Ref(compartment.name, subscripts), kept, where
 
@@ -94,13 +94,15 @@ def _axis_parts(
 ) -> list[tuple[expressions.Subscript, expressions.Expr | None]]:
     dimension = spec.dimensions[loop.dimension]
     if not named:
-        return [(expressions.Each(loop.variable), None)]
+        return [(expressions.Index(loop.variable), None)]
     rest = set(range(len(dimension.labels))) - named
     singles = named if len(rest) > 1 else named | rest
     parts: list[tuple[expressions.Subscript, expressions.Expr | None]]
     parts = [(expressions.Label(k, dimension.labels[k]), None) for k in sorted(singles)]
     if len(rest) > 1:
-        parts.append((expressions.Each(loop.variable), among(loop.variable, dimension, rest)))
+        parts.append(
+            (expressions.Index(loop.variable), label_condition(loop.variable, dimension, rest))
+        )
     return parts
 
 
@@ -120,7 +122,7 @@ def _rate_at(
     if _can_be_written_in(spec, flow, binding):
         rate, tests = flow.rate, tests + filters(spec, flow, binding)
     else:
-        rate = expressions.Ref(flow.name, each_of(flow.loops))
+        rate = expressions.Ref(flow.name, indices_of(flow.loops))
 
     needed = ix.settled(spec, tests, (*loops, *inner), where)
     if needed is None:
@@ -130,13 +132,13 @@ def _rate_at(
     rate = ix.rebound(spec, rate, binding)
     if inner:
         rate = expressions.Sum(inner, rate, ix.all_of(inside))
-    return algebra.choose(ix.all_of([test for test in needed if test not in inside]), rate)
+    return algebra.if_else(ix.all_of([test for test in needed if test not in inside]), rate)
 
 
 def _can_be_written_in(spec: Spec, flow: Flow, binding: ix.Binding) -> bool:
     """No formula gives the number of the label before, where labels are unevenly spaced."""
     offset = {
-        name for name, own in binding.items() if isinstance(own, expressions.Each) and own.offset
+        name for name, own in binding.items() if isinstance(own, expressions.Index) and own.offset
     }
     nodes = itertools.chain(walk(flow.rate), walk(flow.where or algebra.ONE))
     read = (node.loop for node in nodes if isinstance(node, expressions.LabelValue))
@@ -169,7 +171,7 @@ class System:
         self.spec = spec
         self.start = spec.clock.start or expressions.Number(spec.clock.begin)
         self.slopes = net_changes(spec, spec.flows) + [
-            line for x in spec.variables for line in clause_equations(spec, x, x.slopes)
+            line for x in spec.variables for line in clause_equations(spec, x, x.derivatives)
         ]
         self.initial = {x.name: clause_equations(spec, x, _with_zero(x)) for x in spec.states}
 
@@ -258,7 +260,7 @@ def clause_equations(
                 spec, expressions.Ref(quantity.name, later.subscripts), clause.subscripts, {}
             )
             if (overlap := ix.settled(spec, same, clause.loops)) is not None:
-                tests.append(ix.denied(algebra.both(*overlap)) if overlap else algebra.ZERO)
+                tests.append(ix.denied(algebra.logical_and(*overlap)) if overlap else algebra.ZERO)
         if (kept := ix.settled(spec, tests, clause.loops)) is not None:
             left = expressions.Ref(quantity.name, clause.subscripts)
             equations += _listed(spec, Equation(left, clause.value, clause.loops, ix.all_of(kept)))
@@ -270,7 +272,7 @@ def _listed(spec: Spec, equation: Equation) -> list[Equation]:
     values, loops = equation.right, equation.loops
     if not isinstance(values, expressions.Values):
         return [equation]
-    if values.numbers.size > _MOST_LISTED or values.subscripts != each_of(loops):
+    if values.numbers.size > _MOST_LISTED or values.subscripts != indices_of(loops):
         return [replace(equation, remark=summary(values.numbers))]
 
     lines = []
@@ -287,7 +289,7 @@ def _listed(spec: Spec, equation: Equation) -> list[Equation]:
 
 def _with_zero(state: s.Quantity) -> tuple[s.Clause, ...]:
     loops = loops_over(state.dimensions)
-    return (s.Clause(each_of(loops), loops, algebra.ZERO), *state.clauses)
+    return (s.Clause(indices_of(loops), loops, algebra.ZERO), *state.clauses)
 
 
 def _formulas(spec: Spec, parameter: s.Parameter) -> list[Equation]:
@@ -300,5 +302,5 @@ def _formulas(spec: Spec, parameter: s.Parameter) -> list[Equation]:
 
 def _rate(spec: Spec, flow: s.Flow) -> Equation:
     tests = ix.settled(spec, filters(spec, flow, {}), flow.loops)
-    rate = algebra.ZERO if tests is None else algebra.choose(ix.all_of(tests), flow.rate)
-    return Equation(expressions.Ref(flow.name, each_of(flow.loops)), rate, flow.loops)
+    rate = algebra.ZERO if tests is None else algebra.if_else(ix.all_of(tests), flow.rate)
+    return Equation(expressions.Ref(flow.name, indices_of(flow.loops)), rate, flow.loops)

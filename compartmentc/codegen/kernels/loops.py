@@ -9,7 +9,7 @@ from compartmentc.codegen.kernels.memory import Addresses
 from compartmentc.codegen.kernels.values import Values
 from compartmentc.codegen.kernels.writer import Writer
 from compartmentc.model import expressions
-from compartmentc.model.elements import each_of
+from compartmentc.model.elements import indices_of
 from compartmentc.model.expressions import free_variables, subscripts_of, walk
 from compartmentc.symbolic.program import Assign
 
@@ -42,11 +42,11 @@ class MatrixProduct:
                     (over,), expressions.Product((weight, expressions.Ref() as row), ())
                 ),
             ):
-                is_row = row.subscripts[-1:] == (expressions.Each(last.variable),)
+                is_row = row.subscripts[-1:] == (expressions.Index(last.variable),)
                 others = free_variables(weight) | free_variables(
                     expressions.Ref("", row.subscripts[:-1])
                 )
-                is_plain = line.mode == "set" and target.subscripts == each_of(line.loops)
+                is_plain = line.mode == "set" and target.subscripts == indices_of(line.loops)
                 if is_row and is_plain and last.variable not in others:
                     return cls(line, over, weight, row)
         return None
@@ -118,10 +118,10 @@ def fused(lines: Sequence[Assign]) -> list[list[Assign]]:
 
 def is_flat(group: Sequence[Assign]) -> bool:
     """Whether the loops run through every array in storage order, and so can be a single loop."""
-    every = each_of(group[0].loops)
+    every = indices_of(group[0].loops)
     for node in (node for line in group for node in (line.target, *walk(line.value))):
         subscripts = subscripts_of(node)
-        running = [each for each in subscripts if isinstance(each, expressions.Each)]
+        running = [each for each in subscripts if isinstance(each, expressions.Index)]
         is_array = isinstance(node, expressions.Ref | expressions.Values)
         is_in_order = is_array and len(running) == len(every) and subscripts[-len(every) :] == every
         if isinstance(node, expressions.Sum) or (running and not is_in_order):
@@ -141,7 +141,7 @@ def _can_share_loops(lines: Sequence[Assign]) -> bool:
 
 
 def _accesses(line: Assign) -> Iterator[tuple[str, Access]]:
-    every = each_of(line.loops)
+    every = indices_of(line.loops)
     for node in (line.target, *walk(line.value)):
         if isinstance(node, expressions.Sum):
             yield from ((ref.name, None) for ref in walk(node) if isinstance(ref, expressions.Ref))

@@ -12,7 +12,7 @@ from enum import IntEnum
 import numpy as np
 
 from compartmentc.codegen.kernels.writer import Writer
-from compartmentc.model.expressions import Each, Label, Loop, Ref, Subscript
+from compartmentc.model.expressions import Index, Label, Loop, Ref, Subscript
 from compartmentc.symbolic import program as p
 from compartmentc.symbolic.program import Program, tangent
 
@@ -28,7 +28,7 @@ class Slot(IntEnum):
     TIME_SHIFT = 2
     START = 3
     START_SHIFT = 4
-    NEXT_STOP = 5
+    NEXT_EVENT = 5
     NEXT_SHIFT = 6
     CROSSED = 7
     GAP = 8
@@ -51,8 +51,8 @@ _HEAD = {
     p.TIME_SHIFT: Slot.TIME_SHIFT,
     p.START: Slot.START,
     tangent(p.START): Slot.START_SHIFT,
-    p.NEXT_STOP: Slot.NEXT_STOP,
-    tangent(p.NEXT_STOP): Slot.NEXT_SHIFT,
+    p.NEXT_EVENT: Slot.NEXT_EVENT,
+    tangent(p.NEXT_EVENT): Slot.NEXT_SHIFT,
     p.CROSSED: Slot.CROSSED,
     p.GAP: Slot.GAP,
     tangent(p.GAP): Slot.GAP_CHANGE,
@@ -75,13 +75,13 @@ class Memory:
         # Alone, a run's states are stepped a vector at a time, so each half fills whole vectors.
         self.state_count = self.size(*program.states)
         self.half = self.state_count if lanes > 1 else whole_vectors(max(1, self.state_count))
-        slopes = list(map(p.slope, program.states))
+        slopes = list(map(p.rhs_of, program.states))
         for area, names in (("state", program.states), ("slopes", slopes)):
             self._place(area, names, 0)
             self._place(area, filter(program.arrays.__contains__, map(tangent, names)), self.half)
 
         self.work_size = len(Slot)
-        givens = list(map(p.given, program.settable))
+        givens = list(map(p.overrides_of, program.settable))
         self.given = self._reserve(givens)
         self.direction = self._reserve(givens if program.varied else [], tangents=True)
         self.reported = self._reserve(program.reported)
@@ -212,7 +212,7 @@ class Addresses:
         address = write.at(base, str(start * unit))
         for axis, subscript in enumerate(subscripts):
             position = self.position(subscript)
-            if isinstance(subscript, Each) and subscript.offset:
+            if isinstance(subscript, Index) and subscript.offset:
                 limit, beyond = (shape[axis] - 1, "sgt") if subscript.offset > 0 else (0, "slt")
                 is_beyond = write.let(f"icmp {beyond} i64 {position}, {limit}")
                 position = write.let(f"select i1 {is_beyond}, i64 {limit}, i64 {position}")

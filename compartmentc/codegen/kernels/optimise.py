@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 
 from compartmentc.codegen.kernels.memory import Memory
 from compartmentc.model import expressions
-from compartmentc.model.elements import each_of
+from compartmentc.model.elements import indices_of
 from compartmentc.model.expressions import children, free_variables, map_children, names_in, walk
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic.program import STEP, TIME_SHIFT, Assign, Program, loops_used, slope
+from compartmentc.symbolic.program import STEP, TIME_SHIFT, Assign, Program, loops_used, rhs_of
 
 # MERGED
 # Move work out of inner loops and out of the rates, into arrays of its own.
@@ -36,7 +36,7 @@ class Temporaries:
         self.lines = self.setup
         self._dimensions = program.dimensions
         self._changing = {STEP, TIME_SHIFT, *program.states, *program.state_tangents}
-        self._changing.update(map(slope, program.states))
+        self._changing.update(map(rhs_of, program.states))
         for stage, lines in program.stages.items():
             if stage != "setup":
                 self._changing.update(line.target.name for line in lines)
@@ -61,7 +61,7 @@ class Temporaries:
             return expr
         if (expr, loops) not in self._known:
             target = self._known[expr, loops] = expressions.Ref(
-                f"kept'{len(self.arrays)}", each_of(loops)
+                f"kept'{len(self.arrays)}", indices_of(loops)
             )
             self.arrays[target.name] = tuple(loop.dimension for loop in loops)
             if self.is_constant(expr):
@@ -126,7 +126,7 @@ def with_reciprocals(expr: expressions.Expr, loops: Loops, kept: Temporaries) ->
     ):
         return expr
 
-    if expr.division == "slope":
+    if expr.division == "derivative":
         return expressions.Product((above, kept.keep(_reciprocal(below, algebra.ZERO), loops)))
     at_zero = expressions.Product((algebra.ONE,), (below,))
     return expressions.Call(
@@ -189,7 +189,7 @@ def _without_sums(expr: expressions.Expr, loops: Loops, kept: Temporaries) -> ex
     if not any(_can_be_zero_times_infinity(node) for node in walk(expr.body)):
         return fast
     # Regrouping can part a 0 from the empty group that it cancels. Then add up as written.
-    return kept.keep(expressions.If(algebra.is_undefined(fast), expr, fast), loops)
+    return kept.keep(expressions.If(algebra.isnan(fast), expr, fast), loops)
 
 
 def _can_be_zero_times_infinity(node: expressions.Expr) -> bool:
@@ -224,7 +224,7 @@ def _factors(expr: expressions.Expr) -> list[_Factor]:
 def _product(factors: list[_Factor]) -> expressions.Expr:
     kinds = {factor.divides for factor in factors}
     division: expressions.Division = (
-        "slope" if "slope" in kinds else "rate" if "rate" in kinds else "plain"
+        "derivative" if "derivative" in kinds else "rate" if "rate" in kinds else "plain"
     )
     above = (factor.expr for factor in factors if not factor.divides)
     below = tuple(factor.expr for factor in factors if factor.divides)
@@ -264,7 +264,7 @@ def _sum_over(
         others = tuple(loop for loop in free if loop != along)
         row, weight = map(_product, _split(factors, along))
         order = (*others, over, along)
-        is_laid_out = isinstance(row, expressions.Ref) and row.subscripts[-1] == expressions.Each(
+        is_laid_out = isinstance(row, expressions.Ref) and row.subscripts[-1] == expressions.Index(
             along.variable
         )
         if is_laid_out or kept.is_constant(row) or len(loops_used(order, row)) < len(order):

@@ -35,7 +35,7 @@ class Values:
                 return self._shared(expr.numbers, expr.subscripts)
             case expressions.LabelValue(loop):
                 numbers = np.array(self._dimensions[loop.dimension].values)
-                return self._shared(numbers, (expressions.Each(loop.variable),))
+                return self._shared(numbers, (expressions.Index(loop.variable),))
             case expressions.Sum():
                 return self._sum(expr)
             case expressions.Add():

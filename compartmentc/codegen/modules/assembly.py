@@ -19,8 +19,8 @@ from compartmentc.codegen.modules.peephole import tidy
 from compartmentc.codegen.modules.runtime import global_names, library
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.diagnostics.messages import brief_lines
-from compartmentc.model.dependencies import switching_of
-from compartmentc.model.elements import each_of, loops_over, selected
+from compartmentc.model.dependencies import switch_parameters
+from compartmentc.model.elements import indices_of, loops_over, selected
 from compartmentc.model.expressions import (
     Add,
     Call,
@@ -38,7 +38,7 @@ from compartmentc.model.statements import Let, Observation, Output
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic import program as p
 from compartmentc.symbolic.definitions import assignments, in_order, without_filters
-from compartmentc.symbolic.lowering import derive
+from compartmentc.symbolic.lowering import lower_model
 from compartmentc.symbolic.program import Assign, Probe, Program, names_read, prune
 from compartmentc.version import VERSION
 
@@ -135,7 +135,7 @@ def _stated_disease_free(mathematics: Mathematics) -> str:
     """A function that lists every state's `disease_free` values, with NaN where it has none."""
     spec, clauses = mathematics.spec, [each.clause for each in mathematics.spec.disease_free]
     probes = [Probe(f"free'{k}", "series", x.value, x.loops) for k, x in enumerate(clauses)]
-    program = derive(spec, outputs=False, probes=probes)
+    program = lower_model(spec, outputs=False, probes=probes)
     stages, results, lines = tidy(program), [], []
     for state in spec.states:
         name, loops = f"{state.name}'free", loops_over(state.dimensions)
@@ -143,7 +143,7 @@ def _stated_disease_free(mathematics: Mathematics) -> str:
         results.append(mathematics.names.of(name))
         own = [each.clause for each in spec.disease_free if each.name == state.name]
         if not own or loops:
-            lines.append(Assign(Ref(name, each_of(loops)), loops, algebra.UNDEFINED))
+            lines.append(Assign(Ref(name, indices_of(loops)), loops, algebra.NAN))
         lines += [Assign(Ref(name, x.subscripts), x.loops, without_filters(x.value)) for x in own]
 
     known = {line.target.name for line in mathematics.program.stages["setup"]}
@@ -221,7 +221,7 @@ def fitting_module(spec: Spec) -> str:
 
 
 def _switches(spec: Spec) -> dict[str, str]:
-    every, timed, times = switching_of(spec)
+    every, timed, times = switch_parameters(spec)
     return {x: "time" if x in times else "timed" if x in timed else "level" for x in sorted(every)}
 
 

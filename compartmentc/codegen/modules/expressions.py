@@ -12,7 +12,7 @@ from compartmentc.codegen.modules.constants import Constants
 from compartmentc.codegen.modules.identifiers import Identifiers
 from compartmentc.codegen.modules.peephole import Stages
 from compartmentc.model import expressions
-from compartmentc.model.expressions import Each, Label, Loop, Subscript, children, free_variables
+from compartmentc.model.expressions import Index, Label, Loop, Subscript, children, free_variables
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.program import Program
@@ -52,12 +52,12 @@ def spread(code: str, index: Sequence[str], variables: Sequence[str], axes: Axes
 
 
 def is_sliceable(subscripts: Sequence[Subscript]) -> bool:
-    each = [x for x in subscripts if isinstance(x, Each)]
+    each = [x for x in subscripts if isinstance(x, Index)]
     return len({x.variable for x in each}) == len(each) and not any(x.offset for x in each)
 
 
 def variables_of(subscripts: Sequence[Subscript]) -> list[str]:
-    return [x.variable for x in subscripts if isinstance(x, Each)]
+    return [x.variable for x in subscripts if isinstance(x, Index)]
 
 
 class Indexer:
@@ -82,7 +82,7 @@ class Indexer:
         grids = []
         for subscript, dimension in zip(subscripts, dimensions, strict=True):
             code = self.position(subscript, dimension, axes)
-            if isinstance(subscript, Each) and subscript.offset:
+            if isinstance(subscript, Index) and subscript.offset:
                 code = f"np.clip({code}, 0, {self._constants.size(dimension) - 1})"
             grids.append(code)
         return grids
@@ -369,7 +369,9 @@ class Formulas:
     def _comparison(self, expr: expressions.Compare, axes: Axes, is_array: bool) -> Code:
         if is_array and len(expr.operators) > 1:
             links = zip(expr.operands, expr.operators, expr.operands[1:], strict=False)
-            return self.truth(algebra.both(*(algebra.compare(*link) for link in links)), axes)
+            return self.truth(
+                algebra.logical_and(*(algebra.compare(*link) for link in links)), axes
+            )
         write = self.truth if all(map(self._kinds.is_truth, expr.operands)) else self.number
         first, *rest = (write(x, axes).within(Rank.SUM) for x in expr.operands)
         tail = "".join(f" {sign} {x}" for sign, x in zip(expr.operators, rest, strict=True))

@@ -24,10 +24,10 @@ from compartmentc.diagnostics import InputError
 from compartmentc.model import expressions
 from compartmentc.model.expressions import Label, Subscript, free_variables, mentions_time, names_in
 from compartmentc.model.spec import DAYS_IN, Spec
-from compartmentc.model.statements import End, Flow, Parameter
+from compartmentc.model.statements import Endpoint, Flow, Parameter
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic import program as p
-from compartmentc.symbolic.lowering import derive
+from compartmentc.symbolic.lowering import lower_model
 from compartmentc.symbolic.program import Assign, Probe, Program
 
 # MERGED
@@ -50,7 +50,7 @@ def remark_on(spec: Spec, name: str) -> str:
     return ", ".join(filter(None, parts))
 
 
-def _end(spec: Spec, end: End) -> str:
+def _end(spec: Spec, end: Endpoint) -> str:
     def written(subscript: Subscript, dimension: str) -> str:
         if isinstance(subscript, Label):
             return spec.dimensions[dimension].labels[subscript.position]
@@ -117,7 +117,7 @@ class Functions:
         name = _primal(name)
         if name in self._spec.quantities:
             return type(self._spec.quantities[name])
-        return name if name == p.NEXT_STOP else name.endswith(p.slope(""))
+        return name if name == p.NEXT_EVENT else name.endswith(p.rhs_of(""))
 
     def _formula(self, line: Assign) -> Assign:
         """A line of the setup without its override and its change of unit, which come last."""
@@ -139,7 +139,7 @@ class Functions:
             for place, line in enumerate(lines):
                 written += self._assignment(line, place == 0, True, remarked=False)
             arguments.append(name)
-        elif lines[0].value is not algebra.UNDEFINED:
+        elif lines[0].value is not algebra.NAN:
             code = self._formulas.number(lines[0].value, _target_axes(lines[0])).text
             is_list = isinstance(lines[0].value, expressions.Values) and code.endswith(
                 ", dtype=float)"
@@ -268,7 +268,7 @@ def describe(spec: Spec, program: Program, names: Identifiers) -> dict[str, Any]
     public |= {name: name for name in spec.quantities}
     spelling = {name: names.of(name) for name in spec.quantities if names.of(name) != name}
     for state in program.states:
-        if (slope := names.of(p.slope(state))) != f"d{public[state]}_dt":
+        if (slope := names.of(p.rhs_of(state))) != f"d{public[state]}_dt":
             spelling[f"{public[state]}'"] = slope
 
     def shapes(members: Iterable[str]) -> dict[str, tuple[str, ...]]:
@@ -286,7 +286,7 @@ def describe(spec: Spec, program: Program, names: Identifiers) -> dict[str, Any]
         "compartments": shapes(program.compartments),
         "variables": shapes(x.name for x in spec.variables),
         "integrals": shapes(integrals),
-        "widths": {public[name]: width for name, width in program.tallies.items()},
+        "widths": {public[name]: width for name, width in program.incidence_accumulators.items()},
         "outputs": shapes(program.reported),
         "flows": {x.name: _arrow(x) for x in spec.flows},
         "transfers": {x.name: _arrow(x) for x in spec.transfers},
@@ -326,7 +326,7 @@ class Mathematics:
 
     def __init__(self, spec: Spec, reserved: Iterable[str], probes: Sequence[Probe] = ()) -> None:
         self.spec = spec
-        self.program = derive(spec, outputs=not probes, probes=probes)
+        self.program = lower_model(spec, outputs=not probes, probes=probes)
         moving = _differentiated(spec, self.program.settable, probes)
         self.names = Identifiers(spec, reserved)
         self.names.name_derived(self.program)
@@ -345,7 +345,7 @@ class Mathematics:
         self.fields |= describe(spec, self.program, self.names)
         fixed = (name for name in self.program.settable if name not in (moving.varied or ()))
         self.fields["without_derivative"] = tuple(fixed)
-        self.bases = ["Incidence"] * bool(self.program.tallies)
+        self.bases = ["Incidence"] * bool(self.program.incidence_accumulators)
         self.look_ahead = ""
         if lines := stages["look_ahead"]:
             self.look_ahead = writer.write("look_ahead", _LOOK_AHEAD, lines)
@@ -371,7 +371,7 @@ def _differentiated(spec: Spec, varied: Sequence[str], probes: Sequence[Probe]) 
     """By all of these that have a derivative: what a factorial reads has none."""
 
     def by(names: Iterable[str]) -> Program:
-        return derive(spec, outputs=not probes, probes=probes, varied=names)
+        return lower_model(spec, outputs=not probes, probes=probes, varied=names)
 
     def is_smooth(name: str) -> bool:
         try:

@@ -14,7 +14,7 @@ from compartmentc.symbolic import program as p
 
 CONTROLS = {
     p.START: "start_time",
-    p.NEXT_STOP: "next_stop",
+    p.NEXT_EVENT: "next_stop",
     p.CROSSED: "guards_crossed",
     p.GAP: "guard_gap",
     p.TIME_SHIFT: "time_shift",
@@ -95,7 +95,7 @@ class Identifiers:
         summed = {line.target.name: names_in(line.value) for line in lines}
         for name in program.states:
             if _is_numbered(name):
-                reads = [x for x in summed.get(p.slope(name), []) if "'" not in x]
+                reads = [x for x in summed.get(p.rhs_of(name), []) if "'" not in x]
                 self.suggest(name, "_".join([name.partition("'")[0], *reads[-1:]]))
         for line in lines:
             if _is_numbered(line.target.name) or line.target.name in CONTROLS:

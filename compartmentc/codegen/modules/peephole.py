@@ -9,7 +9,7 @@ from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import map_children, names_in
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic import program as p
-from compartmentc.symbolic.instants import has_come, just_after, lookup_time
+from compartmentc.symbolic.instants import has_reached, just_after, lookup_time
 from compartmentc.symbolic.program import Assign
 
 Stages = dict[str, tuple[Assign, ...]]
@@ -35,10 +35,10 @@ def without_overrides(expr: expressions.Expr) -> expressions.Expr:
     """The formula that holds for a parameter or an initial value that is not set."""
     match expr:
         case expressions.If(expressions.Call("isnan", (expressions.Ref(name),)), formula) if (
-            name.endswith(p.given(""))
+            name.endswith(p.overrides_of(""))
         ):
             return formula
-        case expressions.Ref(name) if name.endswith(p.tangent(p.given(""))):
+        case expressions.Ref(name) if name.endswith(p.tangent(p.overrides_of(""))):
             return algebra.ZERO
         case expressions.Add():
             return algebra.add(*map(without_overrides, expr.terms))
@@ -53,7 +53,7 @@ def _is_idle(line: Assign) -> bool:
 
 def _stops_move(stages: Stages) -> bool:
     """Whether the time of any stop depends on a parameter or on the state."""
-    times = (p.tangent(p.START), p.tangent(p.NEXT_STOP))
+    times = (p.tangent(p.START), p.tangent(p.NEXT_EVENT))
     shifts = [x for x in stages["setup"] + stages["decide"] if x.target.name in times]
     return bool(stages["guards"]) or any(map(is_tangent, p.names_read(shifts)))
 
@@ -67,7 +67,7 @@ def _unshifted(lines: Sequence[Assign]) -> tuple[Assign, ...]:
                 expr = algebra.call("lookup", *expr.arguments[:3])
         return map_children(expr, plain)
 
-    kept = (line for line in lines if line.target.name != p.tangent(p.NEXT_STOP))
+    kept = (line for line in lines if line.target.name != p.tangent(p.NEXT_EVENT))
     return tuple(replace(line, value=plain(line.value)) for line in kept)
 
 
@@ -80,11 +80,11 @@ def _as_calls(expr: expressions.Expr) -> expressions.Expr:
                 expressions.Compare((_, time)),
                 expressions.Logic("and", (_, expressions.Compare((_, shift)))),
             ),
-        ) if expr == has_come(time, shift):
+        ) if expr == has_reached(time, shift):
             expr = algebra.call(
                 "reached_in_turn", expressions.Time(), time, expressions.Ref(p.TIME_SHIFT), shift
             )
-        case expressions.Compare((_, time)) if expr == has_come(time):
+        case expressions.Compare((_, time)) if expr == has_reached(time):
             expr = algebra.call("reached", expressions.Time(), time)
         case expressions.Compare((left, right), ("!=",)) if left == right:
             expr = algebra.call("isnan", left)
@@ -146,7 +146,7 @@ def _over_one_line(expr: expressions.Add) -> expressions.Expr:
         term = term.operand if isinstance(term, expressions.Negate) else term
         return (
             term.divisors
-            if isinstance(term, expressions.Product) and term.division == "slope"
+            if isinstance(term, expressions.Product) and term.division == "derivative"
             else ()
         )
 
@@ -160,6 +160,8 @@ def _over_one_line(expr: expressions.Add) -> expressions.Expr:
     for below, group in itertools.groupby(expr.terms, divisors):
         run = list(group)
         if below and len(run) > 1:
-            run = [algebra.multiply(algebra.add(*map(above, run)), over=below, division="slope")]
+            run = [
+                algebra.multiply(algebra.add(*map(above, run)), over=below, division="derivative")
+            ]
         terms += run
     return algebra.add(*terms)

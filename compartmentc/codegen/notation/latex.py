@@ -320,7 +320,7 @@ class Latex:
 
     def membership(self, loop: expressions.Loop) -> Row:
         labels = label_set(loop.dimension)
-        return [self.subscript(expressions.Each(loop.variable)), Piece(r" \in ", 1.25), labels]
+        return [self.subscript(expressions.Index(loop.variable)), Piece(r" \in ", 1.25), labels]
 
     def subscript(self, subscript: expressions.Subscript) -> Piece:
         if isinstance(subscript, expressions.Label):
@@ -355,7 +355,7 @@ class Latex:
                 source = Symbol(label(expr.file or "list"))
                 return [source.piece(*map(self.subscript, expr.subscripts))]
             case expressions.LabelValue():
-                return [self.subscript(expressions.Each(expr.loop.variable))]
+                return [self.subscript(expressions.Index(expr.loop.variable))]
             case expressions.Sum():
                 return self._sum(expr)
             case expressions.Add():

@@ -126,7 +126,7 @@ class Plain:
         # A derivative's coefficient needs no brackets, but a user's (a/b)*c differs at 0/0.
         is_open = (
             isinstance(first, expressions.Negate)
-            or expr.division == "slope"
+            or expr.division == "derivative"
             and isinstance(first, expressions.Product)
         )
         factors = [self.row(first, Level.SUM if is_open else Level.POWER)]
@@ -184,7 +184,7 @@ class Plain:
         return f"[{', '.join(map(self._subscript, ref.subscripts))}]"
 
     def _subscript(self, subscript: expressions.Subscript) -> str:
-        if isinstance(subscript, expressions.Each):
+        if isinstance(subscript, expressions.Index):
             offset = f"{subscript.offset:+}" if subscript.offset else ""
             return self._variable(subscript.variable) + offset
         text = subscript.text
@@ -214,7 +214,7 @@ def _pools_bare_names(total: expressions.Sum) -> bool:
     if total.where or not all(x.variable.startswith(x.dimension) for x in total.loops):
         return False
     variables = {loop.variable for loop in total.loops}
-    whole = tuple(expressions.Each(loop.variable) for loop in total.loops)
+    whole = tuple(expressions.Index(loop.variable) for loop in total.loops)
     users = [
         node
         for node in walk(total.body)

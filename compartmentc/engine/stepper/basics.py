@@ -5,7 +5,7 @@ import math
 from compartmentc.codegen.kernels.memory import Slot
 from compartmentc.engine.stepper.lanes import call, lanes, largest, set_element, where
 from compartmentc.engine.stepper.workspace import RUNNING, Job, Kernel, Lanes, Mask, Vectors
-from compartmentc.symbolic.instants import SAME_INSTANT
+from compartmentc.symbolic.instants import TIME_RTOL
 
 
 def greater(first: Lanes, second: Lanes) -> Lanes:
@@ -17,7 +17,7 @@ def lesser(first: Lanes, second: Lanes) -> Lanes:
 
 
 def just_after(time: Lanes) -> Lanes:
-    return time + SAME_INSTANT * abs(time)
+    return time + TIME_RTOL * abs(time)
 
 
 def end_runs(job: Job, mask: Mask, status: float) -> None:

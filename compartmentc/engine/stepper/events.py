@@ -49,7 +49,7 @@ def leave(job: Job, here: Mask, shift: Lanes) -> None:
 
     # Deciding first lets `S >= 0` see that S has just passed zero.
     evaluate(job, job.decide, job.t, job.y, job.k2)
-    job.next_stop = element(job, job.work, Slot.NEXT_STOP.value)
+    job.next_stop = element(job, job.work, Slot.NEXT_EVENT.value)
     clear_round_off(job, here & (job.status == workspace.RUNNING))
 
     evaluate(job, job.rates, job.t, job.y, job.k2)

@@ -16,7 +16,7 @@ from compartmentc.engine.stepper.lanes import (
 )
 from compartmentc.engine.stepper.tsit5 import judge_step, stiffness, take_step
 from compartmentc.engine.stepper.workspace import Job, Lanes, Mask
-from compartmentc.symbolic.instants import EARLIEST, SAME_INSTANT
+from compartmentc.symbolic.instants import MIN_TIME_SCALE, TIME_RTOL
 
 # MERGED
 # Shorten a step until it passes over nothing in t. symbolic/look_ahead.py has the tests.
@@ -30,7 +30,7 @@ def is_unresolved(job: Job, step: Lanes) -> Mask:
 
 def resolved_step(job: Job, step: Lanes) -> Lanes:
     """Halve the step until it is resolved, and end it just past the first switch or kink."""
-    instant = SAME_INSTANT * greater(abs(job.t), EARLIEST * job.duration)
+    instant = TIME_RTOL * greater(abs(job.t), MIN_TIME_SCALE * job.duration)
     too_long = is_unresolved(job, step) & (step > instant)
     while some(too_long):
         step = where(too_long, 0.5 * step, step)

@@ -11,15 +11,15 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.model import expressions
-from compartmentc.model.dependencies import nodes_reached, reads_incidence
-from compartmentc.model.elements import turns_of
+from compartmentc.model.dependencies import reads_incidence, walk_definitions
+from compartmentc.model.elements import expand_flow
 from compartmentc.model.expressions import children
 from compartmentc.model.spec import DAYS_IN, Spec
 from compartmentc.model.statements import Flow, Let, Output, Parameter, Quantity, Series, Transfer
 from compartmentc.sbml.library import libsbml
 from compartmentc.sbml.writing import formulas as m
 from compartmentc.sbml.writing.formulas import EmptyGroups, Formulas, Identifiers, Turn
-from compartmentc.symbolic.definitions import as_rate, net_counts
+from compartmentc.symbolic.definitions import as_rate, net_stoichiometry
 
 # MERGED
 # What of a model goes into SBML, and whether it is small enough to write out.
@@ -35,9 +35,9 @@ def definitions(spec: Spec) -> list[Let | Output]:
 
 def names_in_rates(spec: Spec) -> set[str]:
     rates = [(flow.rate, ()) for flow in (*spec.flows, *spec.transfers)]
-    rates += [(clause.value, ()) for variable in spec.variables for clause in variable.slopes]
+    rates += [(clause.value, ()) for variable in spec.variables for clause in variable.derivatives]
     return {
-        node.name for node, _ in nodes_reached(spec, rates) if isinstance(node, expressions.Ref)
+        node.name for node, _ in walk_definitions(spec, rates) if isinstance(node, expressions.Ref)
     }
 
 
@@ -104,7 +104,7 @@ class Timetable:
 
         by_times: dict[tuple[str, str], list[tuple[Transfer, Turn]]] = defaultdict(list)
         for transfer in spec.transfers:
-            exists = turns_of(spec, transfer).exists
+            exists = expand_flow(spec, transfer).exists
             for turn in np.array(list(formulas.turns(transfer.loops)))[exists]:
                 period = formulas.of(transfer.period, turn) if transfer.period else ""
                 by_times[formulas.of(transfer.at, turn), period].append((transfer, turn))
@@ -151,7 +151,7 @@ class Timetable:
     def _move(self, transfers: list[tuple[Transfer, Turn]], is_due: str) -> None:
         for transfer, turn in transfers:
             amount = m.choice(is_due, self._formulas.of(as_rate(transfer.rate), turn), m.ZERO)
-            for end, count in net_counts(transfer).items():
+            for end, count in net_stoichiometry(transfer).items():
                 species = self._ids.of[end.name][self._formulas.place(end, turn)]
                 moved = m.product(m.number(abs(count)), amount)
                 self.events[-1].gains[species].append(
@@ -262,7 +262,9 @@ class _Writer:
             for place, identifier, name in self._elements(series):
                 self._define(identifier, name, series.description, formulas.series(series, place))
         for variable in spec.variables:
-            for place, (expr, turn) in formulas.by_element(variable.name, variable.slopes).items():
+            for place, (expr, turn) in formulas.by_element(
+                variable.name, variable.derivatives
+            ).items():
                 identifier, formula = (
                     self._ids.of[variable.name][place],
                     formulas.of(as_rate(expr), turn),
@@ -270,7 +272,7 @@ class _Writer:
                 self._rule(self._model.createRateRule(), identifier, formula)
 
     def _reactions(self, flow: Flow) -> None:
-        exists, rate = turns_of(self._spec, flow).exists, as_rate(flow.rate)
+        exists, rate = expand_flow(self._spec, flow).exists, as_rate(flow.rate)
         turns = zip(self._elements(flow), self._formulas.turns(flow.loops), strict=True)
         for (place, identifier, name), turn in turns:
             if not exists[place]:

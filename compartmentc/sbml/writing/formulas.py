@@ -12,14 +12,14 @@ import numpy as np
 from compartmentc.engine.kernels import Kernels, Machine
 from compartmentc.engine.overrides import Slots
 from compartmentc.model import expressions
-from compartmentc.model.dependencies import nodes_reached
-from compartmentc.model.elements import turns_of
-from compartmentc.model.evaluation import COMPARISONS, Scope
+from compartmentc.model.dependencies import walk_definitions
+from compartmentc.model.elements import expand_flow
+from compartmentc.model.evaluation import COMPARISONS, Environment
 from compartmentc.model.expressions import Expr, free_variables, names_in, walk
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Parameter, Series
 from compartmentc.symbolic.definitions import as_rate
-from compartmentc.symbolic.lowering import derive
+from compartmentc.symbolic.lowering import lower_model
 
 # MERGED
 # Pieces of MathML. Only ids and numbers get here, never a user's text.
@@ -135,7 +135,7 @@ class Formulas:
         self, spec: Spec, ids: Identifiers, may_be_empty: Callable[[expressions.Expr, Turn], bool]
     ) -> None:
         self._spec, self._ids, self._may_be_empty = spec, ids, may_be_empty
-        self._exists = {flow.name: turns_of(spec, flow).exists for flow in spec.flows}
+        self._exists = {flow.name: expand_flow(spec, flow).exists for flow in spec.flows}
         self._integrals: dict[tuple[expressions.Expr, frozenset[tuple[str, int]]], str] = {}
         # For each cumulative, the id of its state and what that integrates.
         self.integrands: dict[str, str] = {}
@@ -294,7 +294,7 @@ def evaluate_at(
     """Raises KeyError if it reads anything but `values`."""
     positions = {name: np.asarray(position) for name, position in turn.items()}
     with np.errstate(all="ignore"):
-        return float(Scope(spec.dimensions, values, positions).value(expr))
+        return float(Environment(spec.dimensions, values, positions).value(expr))
 
 
 def _is_fixed(expr: expressions.Expr) -> bool:
@@ -338,13 +338,13 @@ class EmptyGroups:
             return True
 
     def _reads_a_state(self, expr: Expr) -> bool:
-        nodes = nodes_reached(self._spec, [(expr, ())])
+        nodes = walk_definitions(self._spec, [(expr, ())])
         return any(getattr(node, "name", None) in self._spec.state_slices for node, _ in nodes)
 
     @cached_property
     def _at_start(self) -> Machine:
         spec = self._spec
-        machine = Machine(Kernels(derive(spec), 1), Slots(spec).given())
+        machine = Machine(Kernels(lower_model(spec), 1), Slots(spec).given())
         # Where nobody is at the start, the model has yet to be given its values.
         machine.move_to(
             machine.start, machine.initial if np.any(machine.initial) else 1 + machine.initial

@@ -9,14 +9,14 @@ from compartmentc.engine.stepper.workspace import Kernel
 from compartmentc.stochastic.ssa.primitives import call
 from compartmentc.stochastic.ssa.random import draw_next_event, start_stream, uniform
 from compartmentc.stochastic.ssa.workspace import BAD_AMOUNT, EMPTY, OVERDRAWN, SOUND, Job
-from compartmentc.symbolic.instants import SAME_INSTANT
+from compartmentc.symbolic.instants import TIME_RTOL
 
 # MERGED
 # Small steps that the parts of the walker share.
 
 
 def just_after(time: float) -> float:
-    return time + SAME_INSTANT * abs(time)
+    return time + TIME_RTOL * abs(time)
 
 
 def slot(job: Job, lane: int, place: int) -> float:
@@ -226,11 +226,11 @@ def has_crossed(job: Job, lane: int) -> bool:
 
 
 def next_limit(job: Job, lane: int) -> float:
-    return min(slot(job, lane, Slot.NEXT_STOP.value), job.end)
+    return min(slot(job, lane, Slot.NEXT_EVENT.value), job.end)
 
 
 def is_at_a_stop(job: Job, lane: int) -> bool:
-    stop = slot(job, lane, Slot.NEXT_STOP.value)
+    stop = slot(job, lane, Slot.NEXT_EVENT.value)
     return stop < math.inf and just_after(job.t[lane]) >= stop
 
 

@@ -20,7 +20,7 @@ from compartmentc.stochastic.ssa.events import (
 from compartmentc.stochastic.ssa.random import draw_next_event
 from compartmentc.stochastic.ssa.tableau import ERROR_ROW, POWERS, STAGES, TIMES_ROW
 from compartmentc.stochastic.ssa.workspace import CHATTER, STALLED, Job
-from compartmentc.symbolic.instants import EARLIEST, SAME_INSTANT
+from compartmentc.symbolic.instants import MIN_TIME_SCALE, TIME_RTOL
 
 # MERGED
 # Shorten a step until it passes over nothing in t. symbolic/look_ahead.py has the tests.
@@ -33,7 +33,7 @@ def is_unresolved(job: Job, stage: Kernel, step: float) -> bool:
 
 
 def _instant(job: Job) -> float:
-    return SAME_INSTANT * max(abs(job.t[0]), EARLIEST * (job.end - job.work[Slot.START.value]))
+    return TIME_RTOL * max(abs(job.t[0]), MIN_TIME_SCALE * (job.end - job.work[Slot.START.value]))
 
 
 def gentle_step(job: Job, step: float) -> float:

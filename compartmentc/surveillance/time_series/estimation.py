@@ -231,9 +231,9 @@ class Doubt:
     params: np.ndarray
     covariance: np.ndarray
 
-    def standard_errors(self, derive: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def standard_errors(self, lower_model: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Of anything that follows from the estimates, by the delta method."""
-        slopes = approx_fprime(self.params, derive, 1e-6).reshape(-1, len(self.params))
+        slopes = approx_fprime(self.params, lower_model, 1e-6).reshape(-1, len(self.params))
         return np.sqrt(np.maximum((slopes @ self.covariance * slopes).sum(axis=1), 0))
 
 
