@@ -23,8 +23,8 @@ from compartmentc.r0.net_flows import net_flows_of, with_two_directions
 from compartmentc.results.table import OutputTable
 from compartmentc.simulation.runner import Runner
 from compartmentc.simulation.trajectories import Trajectories, pick
-from compartmentc.stochastic.simulation import Outcomes, Simulation
-from compartmentc.stochastic.solver import compiled_walker
+from compartmentc.stochastic.simulation import ReplicateResults, Simulation
+from compartmentc.stochastic.solver import compiled_ssa
 from compartmentc.uncertainty.summaries import runs_per_chunk
 
 # MERGED
@@ -74,12 +74,12 @@ class Replicates:
     kept: Sequence[int] | None
     measures: MeasureColumns | None
 
-    def outcomes(self, runs: range) -> Outcomes:
+    def outcomes(self, runs: range) -> ReplicateResults:
         """The last row of the values is for the end."""
         times = np.union1d(self.times, [self.end])
         return self.simulation.run(times, self.given, self.seed, runs, self.kept)
 
-    def table(self, outcomes: Outcomes) -> np.ndarray:
+    def table(self, outcomes: ReplicateResults) -> np.ndarray:
         """The measures as [run, column]."""
         if self.measures is None:
             return np.empty((len(outcomes.ends), 0))
@@ -121,7 +121,7 @@ class Workers:
         )
         if self.scheduler is None:
             # Before threads start, since one that is compiling cannot be interrupted.
-            compiled_walker()
+            compiled_ssa()
         return closing(results)
 
     def until_over(self, repeats: Replicates, runs: int, most: float = math.inf) -> Replicates:

@@ -113,7 +113,7 @@ class Splitter:
 # MERGED
 
 # What is worked out after every event.
-BUSY_STAGES = ("rates", "guards", "watch")
+PER_EVENT_STAGES = ("rates", "guards", "watch")
 
 
 @dataclass(frozen=True)
@@ -121,12 +121,12 @@ class EventProgram:
     program: Program
     counters: tuple[str, ...]
     # The states that change between events: variables, and integrals over time.
-    drifting: tuple[str, ...]
+    continuous_states: tuple[str, ...]
     # Whether anything that is worked out changes between events, other than at a stop.
-    is_smooth: bool
+    is_time_varying: bool
     # Whether each event has to be counted at once. Otherwise that waits until someone looks.
-    counts_at_once: bool
-    rates_follow_time: bool
+    counts_each_event: bool
+    has_varying_propensities: bool
 
 
 def event_program(spec: Spec, probes: Sequence[Probe], tau_leaping: bool = False) -> EventProgram:
@@ -154,23 +154,28 @@ def event_program(spec: Spec, probes: Sequence[Probe], tau_leaping: bool = False
         clearing.append(Assign(Ref(counter, each), flow.loops, algebra.ZERO))
 
     lines = plain + splitter.new_lines
-    drifting = (*(x.name for x in spec.variables), *(slopes[x.target.name] for x in drifts))
-    wanted = [*map(rhs_of, drifting), *(line.target.name for line in rates)]
+    continuous_states = (
+        *(x.name for x in spec.variables),
+        *(slopes[x.target.name] for x in drifts),
+    )
+    wanted = [*map(rhs_of, continuous_states), *(line.target.name for line in rates)]
     weights = (*prune(lines, names_read(counts)), *counts)
     stages = program.stages | {
         "rates": prune(lines + drifts + rates, wanted),
         "count": (*weights, *clearing) if counts else (),
     }
 
-    busy = [line for stage in BUSY_STAGES for line in stages[stage]]
-    is_smooth = bool(spec.variables) or _reads([*busy, *weights], drifting)
+    busy = [line for stage in PER_EVENT_STAGES for line in stages[stage]]
+    is_time_varying = bool(spec.variables) or _reads([*busy, *weights], continuous_states)
     is_counted = {line.target.name for line in counts}
-    at_once = is_smooth or _reads(weights, program.states) or _reads(busy, is_counted)
+    at_once = is_time_varying or _reads(weights, program.states) or _reads(busy, is_counted)
     counters = tuple(events_of(flow.name) for flow in spec.flows)
     program = replace(program, arrays=arrays, stages=stages, states=program.states + counters)
-    follows_time = _reads(prune(stages["rates"], map(rhs_of, counters)), drifting)
+    follows_time = _reads(prune(stages["rates"], map(rhs_of, counters)), continuous_states)
     at_once = at_once and bool(counts)
-    return EventProgram(program, counters, drifting, is_smooth, at_once, follows_time)
+    return EventProgram(
+        program, counters, continuous_states, is_time_varying, at_once, follows_time
+    )
 
 
 def _reads(lines: Sequence[Assign], states: Iterable[str]) -> bool:
@@ -204,13 +209,13 @@ class Channels:
     turn: np.ndarray
     place: np.ndarray
     # By channel and compartment: what one event adds.
-    changes: csr_array
+    stoichiometry: csr_array
 
     def __len__(self) -> int:
         return len(self.turn)
 
     def only(self, channels: np.ndarray) -> "Channels":
-        parts = self.family, self.turn, self.place, self.changes
+        parts = self.family, self.turn, self.place, self.stoichiometry
         return Channels(self.spec, self.flows, *(part[channels] for part in parts))
 
     def describe(self, channel: int) -> tuple[str, Place | None]:
@@ -219,7 +224,7 @@ class Channels:
 
     def sole_sources(self) -> np.ndarray:
         """The compartment from which a channel takes one person and nobody else, or else -1."""
-        taken = -self.changes.minimum(0)
+        taken = -self.stoichiometry.minimum(0)
         sources = taken @ np.arange(taken.shape[1])
         return np.where(taken.sum(axis=1) == 1, sources, -1).astype(np.int64)
 

@@ -23,14 +23,14 @@ from compartmentc.measures.plan import (
 )
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.model.statements import Measure
-from compartmentc.stochastic.solver import StochasticSolver, Walks
+from compartmentc.stochastic.solver import SsaBatch, StochasticSolver
 
 # In numbers: the rows of the runs that are made at one go.
 _ROOM = 4_000_000
 
 
 @dataclass(frozen=True)
-class Outcomes:
+class ReplicateResults:
     """Every array has the run as its first axis."""
 
     # By run, time and column.
@@ -73,7 +73,7 @@ class Simulation:
         seed: int,
         runs: range,
         columns: Sequence[int] | np.ndarray | None = None,
-    ) -> Outcomes:
+    ) -> ReplicateResults:
         """The last time may be `inf`. `columns` are among the states and then the outputs."""
         times = np.asarray(times, dtype=float)
         own = len(self.spec.state_names) + sum(
@@ -90,7 +90,7 @@ class Simulation:
             values = walks.values[:, :, kept]
             if len(recorded) > len(times):
                 values = values[:, np.searchsorted(recorded, times)]
-            parts.append(Outcomes(values, measures, walks.last_events, walks.events))
+            parts.append(ReplicateResults(values, measures, walks.last_events, walks.events))
         return parts[0] if len(parts) == 1 else _joined(parts)
 
     def remarks(self, given: np.ndarray) -> tuple[Diagnostic, ...]:
@@ -130,7 +130,7 @@ class Simulation:
 
     def _measured(
         self, times: np.ndarray, grid: np.ndarray, given: np.ndarray, seed: int, runs: range
-    ) -> tuple[Walks, dict[str, np.ndarray]]:
+    ) -> tuple[SsaBatch, dict[str, np.ndarray]]:
         plan = self._plan
         known = self._without_the_run(times, given, seed, runs)
         self._work_out(0, known, len(runs))
@@ -144,7 +144,7 @@ class Simulation:
 
     def _walk(
         self, times: np.ndarray, given: np.ndarray, seed: int, runs: range, known: dict[str, Any]
-    ) -> Walks:
+    ) -> SsaBatch:
         earlier = self._reader.earlier(known, len(runs))
         given, slots = self._with_room(given, earlier)
         return self._solver.solve(times, given, seed, runs, slots, earlier)
@@ -198,8 +198,8 @@ def _check_method(method: str, dt: object) -> None:
         raise refuse("E656", f"dt cannot be {dt!r}", hint="Give a time above 0.")
 
 
-def _joined(parts: Sequence[Outcomes]) -> Outcomes:
-    return Outcomes(
+def _joined(parts: Sequence[ReplicateResults]) -> ReplicateResults:
+    return ReplicateResults(
         np.concatenate([part.values for part in parts]),
         {x: np.concatenate([part.measures[x] for part in parts]) for x in parts[0].measures},
         np.concatenate([part.ends for part in parts]),

@@ -18,9 +18,15 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.engine.workspace import Grid, RowLayout, column_spans, split_summaries
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import stop_if_cancelled
-from compartmentc.stochastic.dependency_graph import Graph, Wiring, areas_of, firsts, wired
+from compartmentc.stochastic.dependency_graph import (
+    DependencyGraph,
+    FlowChannels,
+    area_offsets,
+    group_offsets,
+    with_dependency_graph,
+)
 from compartmentc.stochastic.program import (
-    BUSY_STAGES,
+    PER_EVENT_STAGES,
     Channels,
     EventProgram,
     channels_of,
@@ -28,21 +34,21 @@ from compartmentc.stochastic.program import (
 )
 from compartmentc.stochastic.ssa import workspace
 from compartmentc.stochastic.ssa.tableau import POWERS, STAGES, tableau
-from compartmentc.stochastic.ssa.workspace import MOST_PEOPLE, Job
+from compartmentc.stochastic.ssa.workspace import MAX_COUNT, SsaWorkspace
 from compartmentc.symbolic.program import Probe
 
 # MERGED
 # Lay a model out in a job for the walker.
 
 _PER_LANE = (
-    *("t", "events", "steps", "last_event", "decided"),
-    *("budget", "pick", "since", "total", "horizon"),
+    *("t", "events", "steps", "last_event", "events_at_decision"),
+    *("exponential_threshold", "channel_uniform", "t_threshold", "total_propensity", "t_limit"),
 )
 # Passing through one node of the graph takes about as long as working out this many elements.
 _ELEMENTS_PER_NODE = 8
 
 
-class PackedWalk(Packed, Job, like=Job):
+class PackedSsaWorkspace(Packed, SsaWorkspace, like=SsaWorkspace):
     pass
 
 
@@ -51,95 +57,107 @@ def integers(values: object) -> np.ndarray:
 
 
 def new_job(
-    events: EventProgram, kernels: Kernels, wiring: Wiring, transfers: Channels, given: np.ndarray
-) -> PackedWalk:
-    job = PackedWalk()
-    _take_kernels(job, kernels, wiring.graph, given)
-    _take_program(job, events, kernels)
-    _take_channels(job, wiring.flows, transfers)
-    if wiring.graph:
-        _take_graph(job, wiring.graph, kernels)
+    events: EventProgram,
+    kernels: Kernels,
+    channels: FlowChannels,
+    transfers: Channels,
+    given: np.ndarray,
+) -> PackedSsaWorkspace:
+    ws = PackedSsaWorkspace()
+    _take_kernels(ws, kernels, channels.graph, given)
+    _take_program(ws, events, kernels)
+    _take_channels(ws, channels.flows, transfers)
+    if channels.graph:
+        _take_graph(ws, channels.graph, kernels)
 
     for name in _PER_LANE:
-        setattr(job, name, aligned_zeros(kernels.lanes))
-    job.horizon[:] = -np.inf
-    job.run, job.row = np.full((2, kernels.lanes), -1, dtype=np.int64)
-    job.streams = aligned_zeros(4 * LANES)
-    return job
+        setattr(ws, name, aligned_zeros(kernels.lanes))
+    ws.t_limit[:] = -np.inf
+    ws.run, ws.row = np.full((2, kernels.lanes), -1, dtype=np.int64)
+    ws.rng_state = aligned_zeros(4 * LANES)
+    return ws
 
 
-def take_layout(job: Job, layout: RowLayout) -> None:
-    job.state_links, job.report_links = layout.state_links, layout.report_links
-    job.row_width = layout.width
+def take_layout(ws: SsaWorkspace, layout: RowLayout) -> None:
+    ws.state_links, ws.report_links = layout.state_links, layout.report_links
+    ws.row_width = layout.width
 
 
-def take_leaps(job: Job, flows: Channels, step: float | None) -> None:
-    job.is_leaping, job.leap_step = True, step or 0.0
+def take_leaps(ws: SsaWorkspace, flows: Channels, step: float | None) -> None:
+    ws.is_leaping, ws.fixed_tau = True, step or 0.0
     sources = flows.sole_sources()
-    sources[sources < 0] = job.people
-    job.exits = integers(np.argsort(sources, kind="stable"))
-    job.first_exits = firsts(np.bincount(sources, minlength=job.people + 1))
-    job.leap_rates, job.drawn, job.middle_rates, job.rare_rates = np.zeros((4, len(flows)))
-    job.remaining, job.net_rates, job.variance_rates = np.zeros((3, job.people))
+    sources[sources < 0] = ws.compartment_count
+    ws.exits = integers(np.argsort(sources, kind="stable"))
+    ws.exits_indptr = group_offsets(np.bincount(sources, minlength=ws.compartment_count + 1))
+    ws.leap_propensities, ws.firings, ws.trial_propensities, ws.critical_propensities = np.zeros(
+        (4, len(flows))
+    )
+    ws.remaining, ws.change_mean, ws.change_variance = np.zeros((3, ws.compartment_count))
 
 
-def _take_kernels(job: Job, kernels: Kernels, graph: Graph | None, given: np.ndarray) -> None:
+def _take_kernels(
+    ws: SsaWorkspace, kernels: Kernels, graph: DependencyGraph | None, given: np.ndarray
+) -> None:
     memory, lanes = kernels.memory, kernels.lanes
     for name, stage in kernels.stages.items():
-        setattr(job, name, stage)
-    job.data, job.lanes = kernels.data, lanes
-    job.state_size, job.work_size = memory.state_count, memory.work_size
+        setattr(ws, name, stage)
+    ws.data, ws.lanes = kernels.data, lanes
+    ws.state_size, ws.work_size = memory.state_count, memory.work_size
 
-    starts = {area: start * lanes for area, start in areas_of(memory).items()}
+    starts = {area: start * lanes for area, start in area_offsets(memory).items()}
     whole = aligned_zeros(starts["nodes"] + (len(graph.values) if graph else 0))
-    job.state, job.slopes, job.work = whole, whole[starts["slopes"] :], whole[starts["work"] :]
-    job.nodes_at = starts["nodes"]
+    ws.state, ws.slopes, ws.work = whole, whole[starts["slopes"] :], whole[starts["work"] :]
+    ws.nodes_at = starts["nodes"]
 
-    job.fresh_state = aligned_zeros(memory.half * lanes)
-    job.fresh_work = aligned_zeros(memory.work_size * lanes)
-    fresh = job.fresh_work.reshape(-1, lanes)
+    ws.setup_state = aligned_zeros(memory.half * lanes)
+    ws.setup_work = aligned_zeros(memory.work_size * lanes)
+    fresh = ws.setup_work.reshape(-1, lanes)
     fresh[memory.given.start : memory.given.stop] = given[:, None]
     fresh[Slot.FIRST_SPARE] = lanes
 
 
-def _take_program(job: Job, events: EventProgram, kernels: Kernels) -> None:
+def _take_program(ws: SsaWorkspace, events: EventProgram, kernels: Kernels) -> None:
     memory, stages = kernels.memory, events.program.stages
-    job.is_smooth, job.counts_at_once = events.is_smooth, events.counts_at_once
-    job.rates_follow_time = events.rates_follow_time
-    job.has_guards, job.has_counts = bool(stages["guards"]), bool(stages["count"])
-    job.looks_ahead, job.has_thresholds = bool(stages["look_ahead"]), bool(stages.get("near"))
-    job.watch_count, job.watched_at = len(memory.watched), memory.watched.start
-    job.peaks_at, job.peak_times_at = memory.peaks.start, memory.peak_times.start
-    job.result_places = integers([*memory.peaks, *memory.peak_times, *memory.captured])
-    job.result_width = 2 + len(job.result_places)
+    ws.is_time_varying, ws.counts_each_event = events.is_time_varying, events.counts_each_event
+    ws.has_varying_propensities = events.has_varying_propensities
+    ws.has_guards, ws.has_counts = bool(stages["guards"]), bool(stages["count"])
+    ws.has_look_ahead, ws.has_thresholds = bool(stages["look_ahead"]), bool(stages.get("near"))
+    ws.watch_count, ws.watched_at = len(memory.watched), memory.watched.start
+    ws.peaks_at, ws.peak_times_at = memory.peaks.start, memory.peak_times.start
+    ws.result_offsets = integers([*memory.peaks, *memory.peak_times, *memory.captured])
+    ws.result_width = 2 + len(ws.result_offsets)
 
-    spans = map(memory.span, events.drifting)
-    job.drifting = integers([place for span in spans for place in range(span.start, span.stop)])
-    job.drifting_count = count = len(job.drifting)
-    job.origin, job.tableau = np.zeros(count + 1), tableau()
-    job.stage_slopes, job.curve = np.zeros((count + 1) * STAGES), np.zeros((count + 1) * POWERS)
-
-
-def _take_channels(job: Job, flows: Channels, transfers: Channels) -> None:
-    changes = vstack([flows.changes, transfers.changes], format="csr")
-    job.flow_count = len(flows)
-    job.channel_count, job.people = changes.shape
-    job.places = integers(np.append(flows.place, transfers.place))
-    job.first_ends, job.compartments = integers(changes.indptr), integers(changes.indices)
-    job.changes = changes.data
+    spans = map(memory.span, events.continuous_states)
+    ws.continuous_states = integers(
+        [place for span in spans for place in range(span.start, span.stop)]
+    )
+    ws.continuous_count = count = len(ws.continuous_states)
+    ws.y0, ws.tableau = np.zeros(count + 1), tableau()
+    ws.k, ws.dense_coefficients = np.zeros((count + 1) * STAGES), np.zeros((count + 1) * POWERS)
 
 
-def _take_graph(job: Job, graph: Graph, kernels: Kernels) -> None:
-    job.has_graph, job.node_count, job.tree_depth = True, len(graph.values), graph.tree_depth
-    job.state[job.nodes_at :] = graph.values
-    job.records, job.operands, job.readers = graph.records.copy(), graph.operands, graph.readers
-    job.first_queued, job.last_queued = graph.first_queued, graph.first_queued.copy()
-    job.level_count = len(graph.first_queued) - 1
-    job.queue = np.zeros(len(graph.values), dtype=np.int32)
+def _take_channels(ws: SsaWorkspace, flows: Channels, transfers: Channels) -> None:
+    changes = vstack([flows.stoichiometry, transfers.stoichiometry], format="csr")
+    ws.flow_count = len(flows)
+    ws.channel_count, ws.compartment_count = changes.shape
+    ws.channel_offsets = integers(np.append(flows.place, transfers.place))
+    ws.indptr, ws.indices = integers(changes.indptr), integers(changes.indices)
+    ws.stoichiometry = changes.data
+
+
+def _take_graph(ws: SsaWorkspace, graph: DependencyGraph, kernels: Kernels) -> None:
+    ws.has_graph, ws.node_count, ws.tree_depth = True, len(graph.values), graph.tree_depth
+    ws.state[ws.nodes_at :] = graph.values
+    ws.records, ws.operands, ws.dependents = graph.records.copy(), graph.operands, graph.dependents
+    ws.first_queued, ws.last_queued = graph.first_queued, graph.first_queued.copy()
+    ws.level_count = len(graph.first_queued) - 1
+    ws.queue = np.zeros(len(graph.values), dtype=np.int32)
 
     stages, size = kernels.memory.program.stages, kernels.memory.size
-    afresh = sum(size(line.target.name) for stage in BUSY_STAGES for line in stages[stage])
-    job.allowance = (afresh + 3 * job.flow_count + len(graph.operands) / 16) / _ELEMENTS_PER_NODE
+    afresh = sum(size(line.target.name) for stage in PER_EVENT_STAGES for line in stages[stage])
+    ws.full_update_cost = (
+        afresh + 3 * ws.flow_count + len(graph.operands) / 16
+    ) / _ELEMENTS_PER_NODE
 
 
 # MERGED
@@ -154,12 +172,12 @@ def check_start(spec: Spec, machine: Machine) -> None:
     people = [machine.initial[spec.state_slices[each.name]] for each in spec.compartments]
     slack = min(_ROUND_OFF * max((each.max() for each in people), default=0), 1e-3)
     for compartment, counts in zip(spec.compartments, people, strict=True):
-        wrong = (np.abs(counts - np.rint(counts)) > slack) | (counts >= MOST_PEOPLE)
+        wrong = (np.abs(counts - np.rint(counts)) > slack) | (counts >= MAX_COUNT)
         if not wrong.any():
             continue
         name, place = first_wrong(spec, compartment, wrong)
         count = counts[wrong][0]
-        if count >= MOST_PEOPLE:
+        if count >= MAX_COUNT:
             raise refuse("E650", f"{name} starts at {count:.3g}, too many to count exactly", place)
         message = f"a stochastic run counts whole people, but {name} starts at {count:.12g}"
         hint = (
@@ -169,50 +187,52 @@ def check_start(spec: Spec, machine: Machine) -> None:
         raise refuse("E650", message, place, hint)
 
 
-def explain(job: Job, spec: Spec, flows: Channels, transfers: Channels) -> CompartmentcError:
-    run = job.first_number + job.failed_run
-    when = f"{spec.clock.describe(job.when)} of run {run}"
-    if job.trouble in (workspace.BAD_RATE, workspace.EMPTY):
-        return _in_a_flow(job, spec, flows, when)
-    if job.trouble in (workspace.BAD_AMOUNT, workspace.OVERDRAWN):
-        transfer, place = transfers.describe(job.culprit - len(flows))
-        if job.trouble == workspace.BAD_AMOUNT:
-            return fail("E621", f"the amount of '{transfer}' is {job.found} at {when}", place)
-        name = spec.state_names[int(job.found)]
+def explain(
+    ws: SsaWorkspace, spec: Spec, flows: Channels, transfers: Channels
+) -> CompartmentcError:
+    run = ws.first_run + ws.failed_run
+    when = f"{spec.clock.describe(ws.failed_time)} of run {run}"
+    if ws.status in (workspace.INVALID_PROPENSITY, workspace.NEGATIVE_COUNT):
+        return _in_a_flow(ws, spec, flows, when)
+    if ws.status in (workspace.INVALID_AMOUNT, workspace.TRANSFER_TOO_LARGE):
+        transfer, place = transfers.describe(ws.failed_channel - len(flows))
+        if ws.status == workspace.INVALID_AMOUNT:
+            return fail("E621", f"the amount of '{transfer}' is {ws.failed_value} at {when}", place)
+        name = spec.state_names[int(ws.failed_value)]
         message = f"at {when}, '{transfer}' takes more from {name} than it holds"
         return fail("E622", message, place, f"Limit the amount, as in min(amount, {name}).")
-    if job.trouble == workspace.TOO_MANY:
-        name = spec.state_names[int(job.found)]
+    if ws.status == workspace.COUNT_OVERFLOW:
+        name = spec.state_names[int(ws.failed_value)]
         return fail("E655", f"by {when}, {name} has grown too large to count exactly")
-    if job.trouble == workspace.CHATTER:
+    if ws.status == workspace.CHATTERING:
         message = f"from {when}, a condition switches on and off without end"
         return fail("E624", message, hint="Make the switch gradual.")
-    if job.trouble == workspace.STALLED:
+    if ws.status == workspace.STEP_TOO_SMALL:
         hint = "A rate, slope or integrand that grows without bound, or is undefined, does this."
         return fail("E623", f"the run cannot get past {when}", hint=hint)
-    return _too_long(job, when)
+    return _too_long(ws, when)
 
 
-def _in_a_flow(job: Job, spec: Spec, flows: Channels, when: str) -> CompartmentcError:
-    flow, place = flows.describe(job.culprit)
-    if job.trouble == workspace.EMPTY:
-        name = spec.state_names[int(job.found)]
+def _in_a_flow(ws: SsaWorkspace, spec: Spec, flows: Channels, when: str) -> CompartmentcError:
+    flow, place = flows.describe(ws.failed_channel)
+    if ws.status == workspace.NEGATIVE_COUNT:
+        name = spec.state_names[int(ws.failed_value)]
         hint = f"Make the rate vanish with {name}: multiply by it, or add 'if {name} > 0 else 0'."
         return fail("E620", f"{name} is driven below zero at {when} by '{flow}'", place, hint)
-    message = f"the rate of '{flow}' is {job.found:.6g} at {when}"
-    if job.found < 0:
+    message = f"the rate of '{flow}' is {ws.failed_value:.6g} at {when}"
+    if ws.failed_value < 0:
         hint = "Events cannot run backwards. Write the way back as a flow of its own."
         return fail("E653", message, place, hint)
     hint = "Look for a division by zero, or the root or logarithm of a negative number."
     return fail("E621", message, place, hint)
 
 
-def _too_long(job: Job, when: str) -> CompartmentcError:
-    if job.end == math.inf:
-        message = f"events could still happen at {when}, after {job.found:,.0f} of them"
+def _too_long(ws: SsaWorkspace, when: str) -> CompartmentcError:
+    if ws.end == math.inf:
+        message = f"events could still happen at {when}, after {ws.failed_value:,.0f} of them"
         return fail("E654", message, hint="This model may never come to rest. Pass --until.")
-    message = f"the simulation gave up at {when}, after {job.found:,.0f} events"
-    hint = "Take longer steps." if job.is_leaping else "For so many events, use --method tau."
+    message = f"the simulation gave up at {when}, after {ws.failed_value:,.0f} events"
+    hint = "Take longer steps." if ws.is_leaping else "For so many events, use --method tau."
     return fail("E655", message, hint=f"{hint} Look also for a rate that grows without bound.")
 
 
@@ -223,7 +243,7 @@ def _refuse_to_run(reason: str) -> None:
     raise fail("E617", f"the stochastic engine could not be compiled ({reason})")
 
 
-compiled_walker = CompiledLoop(
+compiled_ssa = CompiledLoop(
     "compartmentc.stochastic.build_loop",
     *("stochastic/ssa/*.py", "stochastic/build_loop.py"),
     notice=Diagnostic(
@@ -242,7 +262,7 @@ _FEWEST_STEPS = 100
 
 
 @dataclass(frozen=True)
-class Walks:
+class SsaBatch:
     """Every array has the run as its first axis."""
 
     # By run, time and column.
@@ -271,9 +291,9 @@ class StochasticSolver:
         self._layout = RowLayout(memory, len(spec.state_names), memory.size(*self._events.counters))
         self.spans = column_spans(spec, memory)
 
-        is_plain = not (leaps or self._events.is_smooth)
+        is_plain = not (leaps or self._events.is_time_varying)
         uses_lanes = is_plain and memory.work_size <= _LARGEST_FOR_LANES
-        self._wants_graph = is_plain and not (uses_lanes or self._events.counts_at_once)
+        self._wants_graph = is_plain and not (uses_lanes or self._events.counts_each_event)
         self._kernels = Kernels(self._events.program, LANES) if uses_lanes else self._alone
 
         starts = [memory.span(counter).start for counter in self._events.counters]
@@ -282,7 +302,7 @@ class StochasticSolver:
         transfers = channels_of(spec, spec.transfers, starts)
         self._transfers = transfers.only(np.argsort(transfers.sole_sources(), kind="stable"))
         self._lock = threading.Lock()
-        self._prepared: tuple[bytes, Wiring, float] | None = None
+        self._prepared: tuple[bytes, FlowChannels, float] | None = None
 
     def numbers_per_run(self, times: np.ndarray) -> int:
         return len(times) * (1 + len(self._layout.tallies)) * self._layout.width
@@ -298,42 +318,42 @@ class StochasticSolver:
         runs: range,
         slots: Sequence[int] | np.ndarray = (),
         values: np.ndarray | None = None,
-    ) -> Walks:
+    ) -> SsaBatch:
         """`values` has a line for each run, which goes into `slots`. Only probes may read these."""
         slots = np.asarray(slots, dtype=int)
         self._check_end(times[-1])
-        wiring, people = self._prepare(given, slots)
+        channels, people = self._prepare(given, slots)
         grid = Grid(times[np.isfinite(times)], self._layout) if times[0] < math.inf else None
         recorded = np.union1d(grid.times if grid else [], times[-1:])
         check_size(len(runs) * len(recorded) * self._layout.width)
 
-        job = self._job(wiring, given, recorded, people)
-        job.seed, job.first_number = int(np.uint64(seed).view(np.int64)), runs.start
-        job.run_count, job.input_width = len(runs), len(slots)
-        job.input_places = integers(self._alone.memory.given.start + slots)
-        job.inputs = np.ascontiguousarray(np.empty(0) if values is None else values, dtype=float)
-        job.rows = rows = np.empty((len(runs), len(recorded), self._layout.width))
-        job.results = results = np.empty((len(runs), job.result_width))
-        self._drive(job, wiring)
+        ws = self._job(channels, given, recorded, people)
+        ws.seed, ws.first_run = int(np.uint64(seed).view(np.int64)), runs.start
+        ws.run_count, ws.input_width = len(runs), len(slots)
+        ws.input_offsets = integers(self._alone.memory.given.start + slots)
+        ws.inputs = np.ascontiguousarray(np.empty(0) if values is None else values, dtype=float)
+        ws.rows = rows = np.empty((len(runs), len(recorded), self._layout.width))
+        ws.results = results = np.empty((len(runs), ws.result_width))
+        self._drive(ws, channels)
 
         if self._events.program.reported:
             self._tally(rows, grid, is_endless=times[-1] == math.inf)
-            job.finished, job.is_reporting = 0, True
-            self._drive(job, wiring)
+            ws.finished, ws.is_reporting = 0, True
+            self._drive(ws, channels)
         if len(recorded) > len(times):
             rows = rows[:, np.searchsorted(recorded, times)]
         summaries, peak_times = split_summaries(self._alone.memory, results[:, 2:])
         visible = rows[:, :, : self._layout.visible]
-        return Walks(visible, summaries, peak_times, results[:, 0], results[:, 1])
+        return SsaBatch(visible, summaries, peak_times, results[:, 0], results[:, 1])
 
     def _check_end(self, end: float) -> None:
         recurs = any(transfer.period for transfer in self.spec.transfers)
-        if end == math.inf and (self._events.is_smooth or recurs):
+        if end == math.inf and (self._events.is_time_varying or recurs):
             reason = "a transfer recurs" if recurs else "something changes between events"
             message = f"a stochastic run of this model has no natural end, since {reason}"
             raise refuse("E654", message, hint="Pass --until, or end the time line.")
 
-    def _prepare(self, given: np.ndarray, slots: np.ndarray) -> tuple[Wiring, float]:
+    def _prepare(self, given: np.ndarray, slots: np.ndarray) -> tuple[FlowChannels, float]:
         """Check the start and wire the flows, once for all chunks. Gives the population too."""
         key = given.tobytes() + slots.tobytes()
         with self._lock:
@@ -343,33 +363,33 @@ class StochasticSolver:
                 self.slots.require(self._events.program.needed, ~np.isnan(standing))
                 machine = Machine(self._alone, standing)
                 check_start(self.spec, machine)
-                wiring = Wiring(self._flows)
+                channels = FlowChannels(self._flows)
                 if self._wants_graph:
-                    wiring = wired(self._events, self._flows, machine)
-                people = float(machine.initial[: self._flows.changes.shape[1]].sum())
-                self._prepared = key, wiring, people
+                    channels = with_dependency_graph(self._events, self._flows, machine)
+                people = float(machine.initial[: self._flows.stoichiometry.shape[1]].sum())
+                self._prepared = key, channels, people
             return self._prepared[1:]
 
     def _job(
-        self, wiring: Wiring, given: np.ndarray, times: np.ndarray, people: float
-    ) -> PackedWalk:
-        job = new_job(self._events, self._kernels, wiring, self._transfers, given)
-        take_layout(job, self._layout)
+        self, channels: FlowChannels, given: np.ndarray, times: np.ndarray, people: float
+    ) -> PackedSsaWorkspace:
+        ws = new_job(self._events, self._kernels, channels, self._transfers, given)
+        take_layout(ws, self._layout)
         if self._leaps:
-            take_leaps(job, wiring.flows, self._leap_step)
+            take_leaps(ws, channels.flows, self._leap_step)
 
-        job.times, job.row_count, job.end = np.append(times, np.inf), len(times), float(times[-1])
-        job.max_step = (job.end - self.spec.clock.begin) / _FEWEST_STEPS
+        ws.times, ws.row_count, ws.end = np.append(times, np.inf), len(times), float(times[-1])
+        ws.max_step = (ws.end - self.spec.clock.begin) / _FEWEST_STEPS
         endless_steps = min(_ENDLESS_STEPS + _ENDLESS_STEPS_PER_PERSON * people, MOST_STEPS)
-        job.most_steps = endless_steps if job.end == math.inf else MOST_STEPS
-        return job
+        ws.max_steps = endless_steps if ws.end == math.inf else MOST_STEPS
+        return ws
 
-    def _drive(self, job: PackedWalk, wiring: Wiring) -> None:
-        while job.finished < job.run_count:
+    def _drive(self, ws: PackedSsaWorkspace, channels: FlowChannels) -> None:
+        while ws.finished < ws.run_count:
             stop_if_cancelled()
-            compiled_walker.run(job.address)
-            if job.trouble:
-                raise explain(job, self.spec, wiring.flows, self._transfers)
+            compiled_ssa.run(ws.address)
+            if ws.status:
+                raise explain(ws, self.spec, channels.flows, self._transfers)
 
     def _tally(self, rows: np.ndarray, grid: Grid | None, is_endless: bool) -> None:
         """Turn running totals into the counts of each period. None is left to count at `inf`."""

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from compartmentc.stochastic.ssa.workspace import Job
+from compartmentc.stochastic.ssa.workspace import SsaWorkspace
 
 # MERGED
 # What a node of the graph of rates can do with its operands.
 
-LITERAL, ADD, ADD_RATES, MULTIPLY, MIN, MAX, AND, OR = range(8)
-DIVIDE, DIVIDE_RATE, POWER, MOD, LESS, AT_MOST, EQUAL, UNEQUAL, CHOOSE = range(8, 17)
+LITERAL, ADD, ADD_PROPENSITIES, MULTIPLY, MIN, MAX, AND, OR = range(8)
+DIVIDE, DIVIDE_RATE, POWER, MOD, LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, SELECT = range(8, 17)
 NEGATE, NOT, ABS, EXP, LOG, SQRT, SIN, COS, TANH, FLOOR, CEIL = range(17, 28)
 
 FUNCTIONS = {
@@ -32,8 +32,10 @@ FUNCTIONS = {
 BRANCHES = 8
 
 # The fields of a node's record, which lie together because they are read together.
-OPERATION, TARGET, FIRST_OPERAND, END_OPERAND, FIRST_READER, END_READER, LEVEL, IS_QUEUED = range(8)
-RECORD = 8
+OPERATION, TARGET, FIRST_OPERAND, END_OPERAND, FIRST_DEPENDENT, END_DEPENDENT, LEVEL, IS_QUEUED = (
+    range(8)
+)
+RECORD_SIZE = 8
 
 
 # MERGED
@@ -42,77 +44,77 @@ RECORD = 8
 _GRACE = 200.0
 
 
-def _field(job: Job, record: int, field: int) -> int:
-    return job.records[record * RECORD + field]
+def _field(ws: SsaWorkspace, record: int, field: int) -> int:
+    return ws.records[record * RECORD_SIZE + field]
 
 
-def refresh_graph(job: Job) -> None:
-    for record in range(job.people, job.people + job.node_count):
-        if _field(job, record, OPERATION) != LITERAL:
-            job.state[_field(job, record, TARGET)] = _value(job, record)
-    job.is_stale = 0
+def refresh_graph(ws: SsaWorkspace) -> None:
+    for record in range(ws.compartment_count, ws.compartment_count + ws.node_count):
+        if _field(ws, record, OPERATION) != LITERAL:
+            ws.state[_field(ws, record, TARGET)] = _evaluate_node(ws, record)
+    ws.is_graph_stale = 0
 
 
-def pass_on(job: Job, channel: int) -> None:
+def update_dependents(ws: SsaWorkspace, channel: int) -> None:
     """Level by level, so that each node is worked out once, and after all that it reads."""
-    for end in range(job.first_ends[channel], job.first_ends[channel + 1]):
-        _queue_readers(job, job.compartments[end])
+    for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
+        _queue_dependents(ws, ws.indices[end])
 
-    memory, touched = job.state, 0
-    for level in range(job.level_count):
-        first, last = job.first_queued[level], job.last_queued[level]
+    memory, touched = ws.state, 0
+    for level in range(ws.level_count):
+        first, last = ws.first_queued[level], ws.last_queued[level]
         for position in range(first, last):
-            record = int(job.queue[position])
-            job.records[record * RECORD + IS_QUEUED] = 0
-            value, target = _value(job, record), _field(job, record, TARGET)
+            record = int(ws.queue[position])
+            ws.records[record * RECORD_SIZE + IS_QUEUED] = 0
+            value, target = _evaluate_node(ws, record), _field(ws, record, TARGET)
             if value != memory[target]:
                 memory[target] = value
-                _queue_readers(job, record)
-        job.last_queued[level] = first
+                _queue_dependents(ws, record)
+        ws.last_queued[level] = first
         touched += last - first
 
-    job.credit += job.allowance - touched
-    if job.credit < -_GRACE * job.allowance:
-        job.is_local = 0
+    ws.graph_savings += ws.full_update_cost - touched
+    if ws.graph_savings < -_GRACE * ws.full_update_cost:
+        ws.uses_graph = 0
 
 
-def _queue_readers(job: Job, source: int) -> None:
-    for position in range(_field(job, source, FIRST_READER), _field(job, source, END_READER)):
-        record = job.readers[position]
-        if not _field(job, record, IS_QUEUED):
-            level = _field(job, record, LEVEL)
-            job.records[record * RECORD + IS_QUEUED] = 1
-            job.queue[job.last_queued[level]] = record
-            job.last_queued[level] += 1
+def _queue_dependents(ws: SsaWorkspace, source: int) -> None:
+    for position in range(_field(ws, source, FIRST_DEPENDENT), _field(ws, source, END_DEPENDENT)):
+        record = ws.dependents[position]
+        if not _field(ws, record, IS_QUEUED):
+            level = _field(ws, record, LEVEL)
+            ws.records[record * RECORD_SIZE + IS_QUEUED] = 1
+            ws.queue[ws.last_queued[level]] = record
+            ws.last_queued[level] += 1
 
 
-def total_in_tree(job: Job) -> float:
+def total_in_tree(ws: SsaWorkspace) -> float:
     """The last node is the root."""
-    return job.state[job.nodes_at + job.node_count - 1]
+    return ws.state[ws.nodes_at + ws.node_count - 1]
 
 
-def choose_in_tree(job: Job, share: float) -> int:
-    record, channel = job.people + job.node_count - 1, 0
-    for _ in range(job.tree_depth):
-        first = _field(job, record, FIRST_OPERAND)
+def select_in_tree(ws: SsaWorkspace, share: float) -> int:
+    record, channel = ws.compartment_count + ws.node_count - 1, 0
+    for _ in range(ws.tree_depth):
+        first = _field(ws, record, FIRST_OPERAND)
         chosen, passed, reached = 0, 0.0, 0.0
-        for branch in range(_field(job, record, END_OPERAND) - first):
-            rate = job.state[job.operands[first + branch]]
+        for branch in range(_field(ws, record, END_OPERAND) - first):
+            rate = ws.state[ws.operands[first + branch]]
             # The last branch that can fire takes what round-off leaves over.
             is_reached = (rate > 0.0) & (reached <= share)
             chosen, passed = (branch, reached) if is_reached else (chosen, passed)
             reached += rate
         share -= passed
         channel = channel * BRANCHES + chosen
-        record = job.operands[first + chosen] - job.nodes_at + job.people
+        record = ws.operands[first + chosen] - ws.nodes_at + ws.compartment_count
     return channel
 
 
-def _value(job: Job, record: int) -> float:
-    memory, operands, operation = job.state, job.operands, _field(job, record, OPERATION)
-    first, last = _field(job, record, FIRST_OPERAND), _field(job, record, END_OPERAND)
+def _evaluate_node(ws: SsaWorkspace, record: int) -> float:
+    memory, operands, operation = ws.state, ws.operands, _field(ws, record, OPERATION)
+    first, last = _field(ws, record, FIRST_OPERAND), _field(ws, record, END_OPERAND)
     x = memory[operands[first]]
-    if operation == ADD_RATES:
+    if operation == ADD_PROPENSITIES:
         lowest = x
         for position in range(first + 1, last):
             x += memory[operands[position]]
@@ -127,17 +129,17 @@ def _value(job: Job, record: int) -> float:
     elif operation == DIVIDE_RATE:
         below = memory[operands[first + 1]]
         return 0.0 if x == 0.0 and below == 0.0 else x / below
-    elif operation == CHOOSE:
+    elif operation == SELECT:
         return memory[operands[first + 1 if x != 0.0 else first + 2]]
     elif operation >= NEGATE:
-        return _of_one(operation, x)
+        return _unary(operation, x)
     else:
         for position in range(first + 1, last):
-            x = _of_two(operation, x, memory[operands[position]])
+            x = _binary(operation, x, memory[operands[position]])
     return x
 
 
-def _of_two(operation: int, x: float, y: float) -> float:
+def _binary(operation: int, x: float, y: float) -> float:
     if operation == DIVIDE:
         return x / y
     if operation == MIN:
@@ -154,16 +156,16 @@ def _of_two(operation: int, x: float, y: float) -> float:
 def _holds(operation: int, x: float, y: float) -> bool:
     if operation == LESS:
         return x < y
-    if operation == AT_MOST:
+    if operation == LESS_EQUAL:
         return x <= y
     if operation == EQUAL:
         return x == y
-    if operation == UNEQUAL:
+    if operation == NOT_EQUAL:
         return x != y
     return (x != 0.0 and y != 0.0) if operation == AND else (x != 0.0 or y != 0.0)
 
 
-def _of_one(operation: int, x: float) -> float:
+def _unary(operation: int, x: float) -> float:
     if operation == NEGATE:
         return -x
     if operation == NOT:

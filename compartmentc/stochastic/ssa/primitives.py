@@ -18,17 +18,17 @@ from compartmentc.engine.native.numba_lanes import (
     job_type,
 )
 from compartmentc.engine.native.numba_operations import call_kernel, primitive
-from compartmentc.stochastic.solver import PackedWalk
+from compartmentc.stochastic.solver import PackedSsaWorkspace
 
-_JobType = job_type("Walk", PackedWalk.fields)
+_WorkspaceType = job_type("Walk", PackedSsaWorkspace.fields)
 _BitsType = types.CPointer(types.uint64)
 _WORD = ir.IntType(64)
 _WORDS = ir.VectorType(_WORD, LANES)
 _FRACTION_BITS = 52
 
 
-@primitive(_JobType, NumbersType)
-def as_job(builder: Any, pointer: Any) -> Any:
+@primitive(_WorkspaceType, NumbersType)
+def as_workspace(builder: Any, pointer: Any) -> Any:
     return pointer
 
 
@@ -38,7 +38,7 @@ def in_lanes(builder: Any, numbers: Any) -> Any:
 
 
 @primitive(types.int64, MaskType)
-def lanes_in(builder: Any, mask: Any) -> Any:
+def mask_bits(builder: Any, mask: Any) -> Any:
     """A bit for each lane."""
     return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), _WORD)
 
@@ -49,12 +49,12 @@ def call(builder: Any, kernel: Any, *areas: Any) -> None:
 
 
 @primitive(types.float64, _BitsType, types.int64)
-def next_share(builder: Any, streams: Any, lane: Any) -> Any:
+def next_uniform(builder: Any, streams: Any, lane: Any) -> Any:
     return _xoshiro(builder, builder.gep(streams, [lane]), _WORD, None)
 
 
 @primitive(LanesType, _BitsType, MaskType)
-def next_shares(builder: Any, streams: Any, here: Any) -> Any:
+def next_uniforms(builder: Any, streams: Any, here: Any) -> Any:
     """The streams of the other lanes stay as they are."""
     return _xoshiro(builder, streams, _WORDS, here)
 

@@ -17,23 +17,23 @@ from compartmentc.stochastic.ssa.primitives import (
     binary_exponent,
     in_lanes,
     mantissa,
-    next_share,
-    next_shares,
+    next_uniform,
+    next_uniforms,
 )
-from compartmentc.stochastic.ssa.workspace import Job
+from compartmentc.stochastic.ssa.workspace import SsaWorkspace
 
 _GOLDEN = uint64(0x9E3779B97F4A7C15)
 _FIRST_MIXER, _SECOND_MIXER = uint64(0xBF58476D1CE4E5B9), uint64(0x94D049BB133111EB)
 _LOG_TWO = math.log(2)
 
 
-def start_stream(job: Job, lane: int, number: int) -> None:
+def seed_stream(ws: SsaWorkspace, lane: int, number: int) -> None:
     """Every word rests on both seed and number, and no two pairs share all words."""
-    left, right = _mixed(uint64(job.seed) + _GOLDEN), uint64(number)
+    left, right = _mixed(uint64(ws.seed) + _GOLDEN), uint64(number)
     for word in range(-1, 4):
         left, right = _mixed(left + _GOLDEN) ^ right, left
         if word >= 0:
-            job.streams[word * LANES + lane] = left
+            ws.rng_state[word * LANES + lane] = left
 
 
 def _mixed(bits: Any) -> Any:
@@ -42,23 +42,23 @@ def _mixed(bits: Any) -> Any:
     return bits ^ (bits >> uint64(31))
 
 
-def uniform(job: Job, lane: int) -> float:
+def uniform(ws: SsaWorkspace, lane: int) -> float:
     """Above 0 and below 1."""
-    return next_share(job.streams, lane)
+    return next_uniform(ws.rng_state, lane)
 
 
-def draw_next_event(job: Job, lane: int) -> None:
-    job.budget[lane] = -_logarithm(uniform(job, lane))
-    job.pick[lane] = uniform(job, lane)
+def draw_next_event(ws: SsaWorkspace, lane: int) -> None:
+    ws.exponential_threshold[lane] = -_log(uniform(ws, lane))
+    ws.channel_uniform[lane] = uniform(ws, lane)
 
 
-def draw_next_events(job: Job, here: Mask) -> None:
-    budget, pick = in_lanes(job.budget), in_lanes(job.pick)
-    budget[0] = where(here, -_logarithm(next_shares(job.streams, here)), budget[0])
-    pick[0] = where(here, next_shares(job.streams, here), pick[0])
+def draw_next_events(ws: SsaWorkspace, here: Mask) -> None:
+    budget, pick = in_lanes(ws.exponential_threshold), in_lanes(ws.channel_uniform)
+    budget[0] = where(here, -_log(next_uniforms(ws.rng_state, here)), budget[0])
+    pick[0] = where(here, next_uniforms(ws.rng_state, here), pick[0])
 
 
-def _logarithm(x: Any) -> Any:
+def _log(x: Any) -> Any:
     """By the series of atanh, which unlike the C library works on all lanes at once."""
     near_one = mantissa(x)
     s = (near_one - 1.0) / (near_one + 1.0)
@@ -78,22 +78,22 @@ _SMALL_MEAN = 10.0
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
-def binomial(job: Job, trials: float, chance: float) -> float:
+def binomial(ws: SsaWorkspace, trials: float, chance: float) -> float:
     if trials <= 0.0 or not chance > 0.0:
         return 0.0
     if chance >= 1.0:
         return trials
     rarer = min(chance, 1.0 - chance)
     if trials * rarer < _SMALL_MEAN:
-        count = _small_binomial(job, trials, rarer)
+        count = _small_binomial(ws, trials, rarer)
     else:
-        count = _large_binomial(job, trials, rarer)
+        count = _large_binomial(ws, trials, rarer)
     return count if chance <= 0.5 else trials - count
 
 
-def _small_binomial(job: Job, trials: float, chance: float) -> float:
+def _small_binomial(ws: SsaWorkspace, trials: float, chance: float) -> float:
     odds, mass = chance / (1.0 - chance), math.exp(trials * math.log1p(-chance))
-    left, count = uniform(job, 0), 0.0
+    left, count = uniform(ws, 0), 0.0
     while left >= mass and count < trials and mass > 1e-20:
         left -= mass
         mass *= odds * (trials - count) / (count + 1.0)
@@ -101,13 +101,13 @@ def _small_binomial(job: Job, trials: float, chance: float) -> float:
     return count
 
 
-def _large_binomial(job: Job, trials: float, chance: float) -> float:
+def _large_binomial(ws: SsaWorkspace, trials: float, chance: float) -> float:
     mean = trials * chance
     spread = math.sqrt(mean * (1.0 - chance))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * chance
     while True:
-        u, v = uniform(job, 0) - 0.5, uniform(job, 0)
+        u, v = uniform(ws, 0) - 0.5, uniform(ws, 0)
         margin = 0.5 - abs(u)
         count = np.floor((2.0 * a / margin + b) * u + mean + 0.5)
         if margin >= 0.07 and v <= 0.92 - 4.2 / b:
@@ -121,12 +121,12 @@ def _large_binomial(job: Job, trials: float, chance: float) -> float:
                 return count
 
 
-def poisson(job: Job, mean: float) -> float:
+def poisson(ws: SsaWorkspace, mean: float) -> float:
     if not mean > 0.0:
         return 0.0
     if mean >= _SMALL_MEAN:
-        return _large_poisson(job, mean)
-    left, mass, count = uniform(job, 0), math.exp(-mean), 0.0
+        return _large_poisson(ws, mean)
+    left, mass, count = uniform(ws, 0), math.exp(-mean), 0.0
     while left >= mass and mass > 1e-20:
         left -= mass
         count += 1.0
@@ -134,11 +134,11 @@ def poisson(job: Job, mean: float) -> float:
     return count
 
 
-def _large_poisson(job: Job, mean: float) -> float:
+def _large_poisson(ws: SsaWorkspace, mean: float) -> float:
     b = 0.931 + 2.53 * math.sqrt(mean)
     a = -0.059 + 0.02483 * b
     while True:
-        u, v = uniform(job, 0) - 0.5, uniform(job, 0)
+        u, v = uniform(ws, 0) - 0.5, uniform(ws, 0)
         margin = 0.5 - abs(u)
         count = np.floor((2.0 * a / margin + b) * u + mean + 0.43)
         if margin >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2.0):

@@ -12,24 +12,29 @@ import numpy as np
 
 from compartmentc.codegen.kernels.memory import Slot
 from compartmentc.engine.stepper.workspace import Numbers
-from compartmentc.stochastic.ssa.direct import total_rate
+from compartmentc.stochastic.ssa.direct import sum_propensities
 from compartmentc.stochastic.ssa.events import (
+    advance_time,
     count_events,
     decide,
-    drift_to,
     fire,
-    give_up,
     has_crossed,
     move,
-    next_halt,
+    next_step_end,
     run_stage,
+    set_failure,
 )
 from compartmentc.stochastic.ssa.random import binomial, draw_next_event, poisson, uniform
-from compartmentc.stochastic.ssa.time_varying import glide, is_unresolved, resolved_step
-from compartmentc.stochastic.ssa.workspace import EMPTY, MOST_PEOPLE, TOO_MANY, Job
+from compartmentc.stochastic.ssa.time_varying import integrate_hazard, is_unresolved, resolved_step
+from compartmentc.stochastic.ssa.workspace import (
+    COUNT_OVERFLOW,
+    MAX_COUNT,
+    NEGATIVE_COUNT,
+    SsaWorkspace,
+)
 
 # MERGED
-# Choose the length of a leap. `leap_rates` holds the rates at its start.
+# Choose the length of a leap. `leap_propensities` holds the rates at its start.
 
 # The share of a compartment that may come and go in a leap whose length is not given.
 _TURNOVER = 0.1
@@ -47,74 +52,74 @@ _FEWEST_EVENTS = 5.0
 FEW_PEOPLE = 1.0 / _TURNOVER
 
 
-def leap_length(job: Job, room: float, total: float) -> float:
+def select_tau(ws: SsaWorkspace, room: float, total: float) -> float:
     """`room` is the time left to the next stop or reporting time. 0 asks for exact events."""
-    step = job.leap_step if job.leap_step > 0.0 else fitting_step(job, job.leap_rates)
-    if job.rates_follow_time and job.drifting_count:
-        step = min(step, _GLIDES_PER_LEAP * job.h)
-    step = resolved_step(job, room if 1.001 * step >= room else step)
-    if job.has_few_people and total * step < _FEWEST_EVENTS and not job.is_smooth:
+    step = ws.fixed_tau if ws.fixed_tau > 0.0 else adaptive_tau(ws, ws.leap_propensities)
+    if ws.has_varying_propensities and ws.continuous_count:
+        step = min(step, _GLIDES_PER_LEAP * ws.dt)
+    step = resolved_step(ws, room if 1.001 * step >= room else step)
+    if ws.has_small_counts and total * step < _FEWEST_EVENTS and not ws.is_time_varying:
         return 0.0
-    if job.has_thresholds:
-        short = _short_of_thresholds(job, step)
-        if short < step and total * short < _FEWEST_EVENTS and not job.is_smooth:
+    if ws.has_thresholds:
+        short = _short_of_thresholds(ws, step)
+        if short < step and total * short < _FEWEST_EVENTS and not ws.is_time_varying:
             return 0.0
         step = short
-    return _nearly_straight(job, step) if job.rates_follow_time else step
+    return _nearly_straight(ws, step) if ws.has_varying_propensities else step
 
 
-def fitting_step(job: Job, rates: Numbers) -> float:
-    """Also sets `has_few_people`, if a small count can change."""
-    traffic = job.remaining
-    for compartment in range(job.people):
+def adaptive_tau(ws: SsaWorkspace, rates: Numbers) -> float:
+    """Also sets `has_small_counts`, if a small count can change."""
+    traffic = ws.remaining
+    for compartment in range(ws.compartment_count):
         traffic[compartment] = 0.0
-    for channel in range(job.flow_count):
-        for end in range(job.first_ends[channel], job.first_ends[channel + 1]):
-            traffic[job.compartments[end]] += rates[channel] * abs(job.changes[end])
+    for channel in range(ws.flow_count):
+        for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
+            traffic[ws.indices[end]] += rates[channel] * abs(ws.stoichiometry[end])
 
-    step = job.max_step / _LEAPS_PER_LONGEST_STEP if job.is_smooth else math.inf
-    job.has_few_people = False
-    for compartment in range(job.people):
-        step = min(step, _TURNOVER * max(job.state[compartment], 1.0) / traffic[compartment])
-        if job.state[compartment] < FEW_PEOPLE and traffic[compartment] > 0.0:
-            job.has_few_people = True
+    step = ws.max_step / _LEAPS_PER_LONGEST_STEP if ws.is_time_varying else math.inf
+    ws.has_small_counts = False
+    for compartment in range(ws.compartment_count):
+        step = min(step, _TURNOVER * max(ws.state[compartment], 1.0) / traffic[compartment])
+        if ws.state[compartment] < FEW_PEOPLE and traffic[compartment] > 0.0:
+            ws.has_small_counts = True
     return step
 
 
-def _short_of_thresholds(job: Job, step: float) -> float:
-    net, variance = job.net_rates, job.variance_rates
-    for compartment in range(job.people):
+def _short_of_thresholds(ws: SsaWorkspace, step: float) -> float:
+    net, variance = ws.change_mean, ws.change_variance
+    for compartment in range(ws.compartment_count):
         net[compartment] = variance[compartment] = 0.0
-    for channel in range(job.flow_count):
-        for end in range(job.first_ends[channel], job.first_ends[channel + 1]):
-            change = job.leap_rates[channel] * job.changes[end]
-            net[job.compartments[end]] += change
-            variance[job.compartments[end]] += change * job.changes[end]
+    for channel in range(ws.flow_count):
+        for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
+            change = ws.leap_propensities[channel] * ws.stoichiometry[end]
+            net[ws.indices[end]] += change
+            variance[ws.indices[end]] += change * ws.stoichiometry[end]
 
     for _ in range(_HALVINGS_NEAR_A_THRESHOLD):
-        for compartment in range(job.people):
+        for compartment in range(ws.compartment_count):
             spread = _DEVIATIONS * math.sqrt(variance[compartment] * step)
-            job.slopes[compartment] = np.floor(1.5 * abs(net[compartment]) * step + spread)
-        if not is_unresolved(job, job.near, step):
+            ws.slopes[compartment] = np.floor(1.5 * abs(net[compartment]) * step + spread)
+        if not is_unresolved(ws, ws.near, step):
             break
         step *= 0.5
-    for compartment in range(job.people):
-        job.slopes[compartment] = 0.0
+    for compartment in range(ws.compartment_count):
+        ws.slopes[compartment] = 0.0
     return step
 
 
-def _nearly_straight(job: Job, step: float) -> float:
+def _nearly_straight(ws: SsaWorkspace, step: float) -> float:
     """Halve the step until the leap's rule for each rate in t agrees with Simpson's."""
-    _keep_rates_after(job, step)
+    _keep_rates_after(ws, step)
     for _ in range(_HALVINGS_FOR_CURVATURE):
-        for channel in range(job.flow_count):
-            job.drawn[channel] = job.middle_rates[channel]
-        _keep_rates_after(job, 0.5 * step)
+        for channel in range(ws.flow_count):
+            ws.firings[channel] = ws.trial_propensities[channel]
+        _keep_rates_after(ws, 0.5 * step)
 
         is_straight = True
-        for channel in range(job.flow_count):
-            first, middle = job.leap_rates[channel], job.middle_rates[channel]
-            simpson = (first + 4.0 * middle + job.drawn[channel]) / 6.0
+        for channel in range(ws.flow_count):
+            first, middle = ws.leap_propensities[channel], ws.trial_propensities[channel]
+            simpson = (first + 4.0 * middle + ws.firings[channel]) / 6.0
             if abs(max(middle, 0.5 * first) - simpson) > _CURVATURE * simpson:
                 is_straight = False
         if is_straight:
@@ -123,11 +128,11 @@ def _nearly_straight(job: Job, step: float) -> float:
     return step
 
 
-def _keep_rates_after(job: Job, elapsed: float) -> None:
-    job.work[Slot.TIME.value] = job.t[0] + elapsed
-    run_stage(job, job.rates)
-    for channel in range(job.flow_count):
-        job.middle_rates[channel] = job.slopes[job.places[channel]]
+def _keep_rates_after(ws: SsaWorkspace, elapsed: float) -> None:
+    ws.work[Slot.TIME.value] = ws.t[0] + elapsed
+    run_stage(ws, ws.rates)
+    for channel in range(ws.flow_count):
+        ws.trial_propensities[channel] = ws.slopes[ws.channel_offsets[channel]]
 
 
 # MERGED
@@ -141,65 +146,67 @@ def _keep_rates_after(job: Job, elapsed: float) -> None:
 _MOST_RARE_EVENTS = 2.0
 
 
-def until_rare_event(job: Job, step: float) -> float:
-    """The leap's length. Moves rates from `leap_rates` to `rare_rates`, and sets `rare_event`."""
+def split_critical_channels(ws: SsaWorkspace, step: float) -> float:
+    """The length of the leap, which may end at the firing of `critical_channel`."""
     total = 0.0
-    for channel in range(job.flow_count):
-        job.rare_rates[channel] = job.leap_rates[channel] if _is_rare(job, channel) else 0.0
-        total += job.rare_rates[channel]
+    for channel in range(ws.flow_count):
+        ws.critical_propensities[channel] = (
+            ws.leap_propensities[channel] if _is_critical(ws, channel) else 0.0
+        )
+        total += ws.critical_propensities[channel]
     if total * step > _MOST_RARE_EVENTS:
-        short = min(step, _step_after_arrivals(job))
+        short = min(step, _step_after_arrivals(ws))
         if total * short > _MOST_RARE_EVENTS:
             return short
     if total == 0.0:
         return step
 
-    job.has_rare_rates = True
-    wait, share = -math.log(uniform(job, 0)) / total, uniform(job, 0) * total
-    for channel in range(job.flow_count):
-        job.leap_rates[channel] -= job.rare_rates[channel]
-        if wait < step and share >= 0.0 and job.rare_rates[channel] > 0.0:
-            job.rare_event, share = channel, share - job.rare_rates[channel]
+    ws.has_critical_channels = True
+    wait, share = -math.log(uniform(ws, 0)) / total, uniform(ws, 0) * total
+    for channel in range(ws.flow_count):
+        ws.leap_propensities[channel] -= ws.critical_propensities[channel]
+        if wait < step and share >= 0.0 and ws.critical_propensities[channel] > 0.0:
+            ws.critical_channel, share = channel, share - ws.critical_propensities[channel]
     return min(wait, step)
 
 
-def take_rare_event(job: Job) -> None:
+def fire_critical_channel(ws: SsaWorkspace) -> None:
     """From fresh rates. One that has fallen over the leap is thinned."""
-    channel = job.rare_event
-    if uniform(job, 0) * job.rare_rates[channel] < job.slopes[job.places[channel]]:
-        fire(job, 0, channel)
-    job.decided[0] = -1.0
+    channel = ws.critical_channel
+    if uniform(ws, 0) * ws.critical_propensities[channel] < ws.slopes[ws.channel_offsets[channel]]:
+        fire(ws, 0, channel)
+    ws.events_at_decision[0] = -1.0
 
 
-def _is_rare(job: Job, channel: int) -> bool:
-    for end in range(job.first_ends[channel], job.first_ends[channel + 1]):
-        if job.state[job.compartments[end]] < FEW_PEOPLE:
+def _is_critical(ws: SsaWorkspace, channel: int) -> bool:
+    for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
+        if ws.state[ws.indices[end]] < FEW_PEOPLE:
             return True
     return False
 
 
-def _step_after_arrivals(job: Job) -> float:
+def _step_after_arrivals(ws: SsaWorkspace) -> float:
     """The fitting step if each empty compartment that has an inflow held one person.
 
     `remaining` still holds the traffic from which the present step was fitted.
     """
-    arrivals, count = job.net_rates, 0.0
-    for compartment in range(job.people):
-        is_awaited = job.state[compartment] == 0.0 and job.remaining[compartment] > 0.0
+    arrivals, count = ws.change_mean, 0.0
+    for compartment in range(ws.compartment_count):
+        is_awaited = ws.state[compartment] == 0.0 and ws.remaining[compartment] > 0.0
         arrivals[compartment] = 1.0 if is_awaited else 0.0
-        job.state[compartment] += arrivals[compartment]
+        ws.state[compartment] += arrivals[compartment]
         count += arrivals[compartment]
     if count == 0.0:
         return math.inf
 
-    job.work[Slot.TIME.value] = job.t[0]
-    run_stage(job, job.rates)
-    for compartment in range(job.people):
-        job.state[compartment] -= arrivals[compartment]
-    for channel in range(job.flow_count):
-        rate = job.slopes[job.places[channel]]
-        job.middle_rates[channel] = rate if rate > 0.0 else 0.0
-    return fitting_step(job, job.middle_rates)
+    ws.work[Slot.TIME.value] = ws.t[0]
+    run_stage(ws, ws.rates)
+    for compartment in range(ws.compartment_count):
+        ws.state[compartment] -= arrivals[compartment]
+    for channel in range(ws.flow_count):
+        rate = ws.slopes[ws.channel_offsets[channel]]
+        ws.trial_propensities[channel] = rate if rate > 0.0 else 0.0
+    return adaptive_tau(ws, ws.trial_propensities)
 
 
 # MERGED
@@ -207,141 +214,141 @@ def _step_after_arrivals(job: Job) -> float:
 _EXACT_EVENTS_AT_A_TIME = 20
 
 
-def leap(job: Job) -> None:
-    t, halt, total = job.t[0], next_halt(job), total_rate(job, 0)
-    if job.trouble:
+def leap(ws: SsaWorkspace) -> None:
+    t, halt, total = ws.t[0], next_step_end(ws), sum_propensities(ws, 0)
+    if ws.status:
         return
-    if total == 0.0 and not job.is_smooth:
-        drift_to(job, 0, halt)
+    if total == 0.0 and not ws.is_time_varying:
+        advance_time(ws, 0, halt)
         return
 
-    for channel in range(job.flow_count):
-        job.leap_rates[channel] = job.slopes[job.places[channel]]
-    step = leap_length(job, halt - t, total)
+    for channel in range(ws.flow_count):
+        ws.leap_propensities[channel] = ws.slopes[ws.channel_offsets[channel]]
+    step = select_tau(ws, halt - t, total)
     if step == 0.0:
-        job.exact_events, job.total[0] = _EXACT_EVENTS_AT_A_TIME, 0.0
-        draw_next_event(job, 0)
+        ws.ssa_events_left, ws.total_propensity[0] = _EXACT_EVENTS_AT_A_TIME, 0.0
+        draw_next_event(ws, 0)
         return
-    job.has_rare_rates, job.rare_event = False, -1
-    if job.has_few_people:
-        step = until_rare_event(job, step)
+    ws.has_critical_channels, ws.critical_channel = False, -1
+    if ws.has_small_counts:
+        step = split_critical_channels(ws, step)
     end = halt if step == halt - t else t + step
     half = 0.5 * (end - t)
-    job.steps[0] += 10.0 + job.flow_count
+    ws.steps[0] += 10.0 + ws.flow_count
 
-    _draw(job, half)
-    _apply(job, t + half)
-    _pass_time(job, t + half)
-    if job.counts_at_once:
-        count_events(job, 0)
-    _work_out(job)
-    if not total_rate(job, 0) >= 0.0:
+    _draw(ws, half)
+    _apply(ws, t + half)
+    _pass_time(ws, t + half)
+    if ws.counts_each_event:
+        count_events(ws, 0)
+    _work_out(ws)
+    if not sum_propensities(ws, 0) >= 0.0:
         return
 
     # Rates that have jumped at a switch say nothing of how they changed over the first half.
-    has_switched = job.decided[0] >= 0.0
-    for channel in range(job.flow_count):
-        rate = job.slopes[job.places[channel]]
-        if job.has_rare_rates:
-            rate = max(rate - job.rare_rates[channel], 0.0)
-        corrected = max(2.0 * rate - job.leap_rates[channel], 0.0)
-        job.leap_rates[channel] = rate if has_switched else corrected
-    _draw(job, half)
-    if job.counts_at_once:
-        count_events(job, 0)
-    _pass_time(job, end)
-    _apply(job, end)
-    if job.rare_event >= 0:
-        _work_out(job)
-        take_rare_event(job)
+    has_switched = ws.events_at_decision[0] >= 0.0
+    for channel in range(ws.flow_count):
+        rate = ws.slopes[ws.channel_offsets[channel]]
+        if ws.has_critical_channels:
+            rate = max(rate - ws.critical_propensities[channel], 0.0)
+        corrected = max(2.0 * rate - ws.leap_propensities[channel], 0.0)
+        ws.leap_propensities[channel] = rate if has_switched else corrected
+    _draw(ws, half)
+    if ws.counts_each_event:
+        count_events(ws, 0)
+    _pass_time(ws, end)
+    _apply(ws, end)
+    if ws.critical_channel >= 0:
+        _work_out(ws)
+        fire_critical_channel(ws)
 
 
-def _work_out(job: Job) -> None:
-    job.work[Slot.TIME.value] = job.t[0]
-    if job.has_guards:
-        run_stage(job, job.guards)
-        if has_crossed(job, 0):
-            decide(job, 0)
-    run_stage(job, job.rates)
+def _work_out(ws: SsaWorkspace) -> None:
+    ws.work[Slot.TIME.value] = ws.t[0]
+    if ws.has_guards:
+        run_stage(ws, ws.guards)
+        if has_crossed(ws, 0):
+            decide(ws, 0)
+    run_stage(ws, ws.rates)
 
 
-def _pass_time(job: Job, until: float) -> None:
+def _pass_time(ws: SsaWorkspace, until: float) -> None:
     """The counts stand as they are in the middle of the leap."""
-    if job.is_smooth and job.drifting_count:
-        while job.t[0] < until and not job.trouble and job.steps[0] < job.most_steps:
-            _work_out(job)
-            glide(job, until, math.inf, 0.0)
+    if ws.is_time_varying and ws.continuous_count:
+        while ws.t[0] < until and not ws.status and ws.steps[0] < ws.max_steps:
+            _work_out(ws)
+            integrate_hazard(ws, until, math.inf, 0.0)
         return
-    if job.drifting_count:
-        run_stage(job, job.rates)
-    drift_to(job, 0, until)
+    if ws.continuous_count:
+        run_stage(ws, ws.rates)
+    advance_time(ws, 0, until)
 
 
-def _draw(job: Job, time: float) -> None:
+def _draw(ws: SsaWorkspace, time: float) -> None:
     """Each exit's rate is then cut to what it is among those who stayed."""
-    for compartment in range(job.people):
-        _draw_exits(job, compartment, time)
-    for position in range(job.first_exits[job.people], job.flow_count):
-        _draw_other(job, job.exits[position], time)
-    for channel in range(job.flow_count):
-        job.state[job.places[channel]] += job.drawn[channel]
+    for compartment in range(ws.compartment_count):
+        _draw_exits(ws, compartment, time)
+    for position in range(ws.exits_indptr[ws.compartment_count], ws.flow_count):
+        _draw_other(ws, ws.exits[position], time)
+    for channel in range(ws.flow_count):
+        ws.state[ws.channel_offsets[channel]] += ws.firings[channel]
 
 
-def _draw_exits(job: Job, compartment: int, time: float) -> None:
-    first, last = job.first_exits[compartment], job.first_exits[compartment + 1]
-    held, rates, drawn = job.state[compartment], job.leap_rates, job.drawn
+def _draw_exits(ws: SsaWorkspace, compartment: int, time: float) -> None:
+    first, last = ws.exits_indptr[compartment], ws.exits_indptr[compartment + 1]
+    held, rates, drawn = ws.state[compartment], ws.leap_propensities, ws.firings
     total = 0.0
     for position in range(first, last):
-        channel = job.exits[position]
+        channel = ws.exits[position]
         total += rates[channel]
         # For now, the exit's share among those up to itself. The first that is open gets just 1.
         drawn[channel] = rates[channel] / total
         if held == 0.0:
-            _refuse_events(job, channel, compartment, time)
+            _refuse_events(ws, channel, compartment, time)
 
-    leaving = binomial(job, held, -math.expm1(-total * time / held))
-    job.remaining[compartment] = held - leaving
+    leaving = binomial(ws, held, -math.expm1(-total * time / held))
+    ws.remaining[compartment] = held - leaving
     for position in range(last - 1, first - 1, -1):
-        channel = job.exits[position]
-        drawn[channel] = binomial(job, leaving, drawn[channel])
+        channel = ws.exits[position]
+        drawn[channel] = binomial(ws, leaving, drawn[channel])
         leaving -= drawn[channel]
-        rates[channel] *= job.remaining[compartment] / max(held, 1.0)
+        rates[channel] *= ws.remaining[compartment] / max(held, 1.0)
 
 
-def _draw_other(job: Job, channel: int, time: float) -> None:
+def _draw_other(ws: SsaWorkspace, channel: int, time: float) -> None:
     """A channel that takes nobody, or several people at once from those who have not left."""
-    first, last = job.first_ends[channel], job.first_ends[channel + 1]
-    mean, most = job.leap_rates[channel] * time, math.inf
+    first, last = ws.indptr[channel], ws.indptr[channel + 1]
+    mean, most = ws.leap_propensities[channel] * time, math.inf
     for end in range(first, last):
-        compartment, taken = job.compartments[end], -job.changes[end]
+        compartment, taken = ws.indices[end], -ws.stoichiometry[end]
         if taken > 0.0:
-            most = min(most, np.floor(job.remaining[compartment] / taken))
-            if job.state[compartment] < taken:
-                _refuse_events(job, channel, compartment, time)
+            most = min(most, np.floor(ws.remaining[compartment] / taken))
+            if ws.state[compartment] < taken:
+                _refuse_events(ws, channel, compartment, time)
 
     if most < math.inf:
-        count = binomial(job, most, mean / most)
+        count = binomial(ws, most, mean / most)
     else:
-        count = poisson(job, mean) if mean < MOST_PEOPLE else MOST_PEOPLE
-    job.drawn[channel] = count
+        count = poisson(ws, mean) if mean < MAX_COUNT else MAX_COUNT
+    ws.firings[channel] = count
     for end in range(first, last):
-        job.remaining[job.compartments[end]] += count * min(job.changes[end], 0.0)
+        ws.remaining[ws.indices[end]] += count * min(ws.stoichiometry[end], 0.0)
 
 
-def _refuse_events(job: Job, channel: int, compartment: int, time: float) -> None:
+def _refuse_events(ws: SsaWorkspace, channel: int, compartment: int, time: float) -> None:
     """As in an exact run, a rate that outlasts its source is an error once it fires."""
-    if binomial(job, 1.0, -math.expm1(-job.leap_rates[channel] * time)) > 0.0:
-        give_up(job, 0, EMPTY, channel, float(compartment))
+    if binomial(ws, 1.0, -math.expm1(-ws.leap_propensities[channel] * time)) > 0.0:
+        set_failure(ws, 0, NEGATIVE_COUNT, channel, float(compartment))
 
 
-def _apply(job: Job, time: float) -> None:
-    for channel in range(job.flow_count):
-        if job.drawn[channel] > 0.0:
-            move(job, 0, channel, job.drawn[channel])
-            job.events[0] += job.drawn[channel]
-            job.last_event[0] = time
+def _apply(ws: SsaWorkspace, time: float) -> None:
+    for channel in range(ws.flow_count):
+        if ws.firings[channel] > 0.0:
+            move(ws, 0, channel, ws.firings[channel])
+            ws.events[0] += ws.firings[channel]
+            ws.last_event[0] = time
     # Time has passed, and so may have changed a condition even without an event.
-    job.decided[0] = -1.0
-    for compartment in range(job.people):
-        if job.state[compartment] >= MOST_PEOPLE:
-            give_up(job, 0, TOO_MANY, 0, float(compartment))
+    ws.events_at_decision[0] = -1.0
+    for compartment in range(ws.compartment_count):
+        if ws.state[compartment] >= MAX_COUNT:
+            set_failure(ws, 0, COUNT_OVERFLOW, 0, float(compartment))

@@ -11,13 +11,23 @@ Bits = Annotated[Any, "bits"]
 # Of 32 bits, so that more of a graph fits the processor's cache.
 Indices = Annotated[Any, "indices"]
 
-# How a walk can go wrong. `culprit`, `found` and `when` then say more.
-SOUND, BAD_RATE, EMPTY, BAD_AMOUNT, OVERDRAWN, TOO_LONG, STALLED, CHATTER, TOO_MANY = range(9)
+# How a walk can go wrong. `failed_channel`, `failed_value` and `failed_time` then say more.
+(
+    OK,
+    INVALID_PROPENSITY,
+    NEGATIVE_COUNT,
+    INVALID_AMOUNT,
+    TRANSFER_TOO_LARGE,
+    MAX_STEPS_REACHED,
+    STEP_TOO_SMALL,
+    CHATTERING,
+    COUNT_OVERFLOW,
+) = range(9)
 # Whole numbers are exact below this.
-MOST_PEOPLE = 2.0**53
+MAX_COUNT = 2.0**53
 
 
-class Job:
+class SsaWorkspace:
     # The model's kernels, and the areas that they take.
     setup: Kernel
     decide: Kernel
@@ -37,20 +47,20 @@ class Job:
     state_size: int
     work_size: int
     # Where runs are set up, since `setup` writes to all lanes.
-    fresh_state: Numbers
-    fresh_work: Numbers
+    setup_state: Numbers
+    setup_work: Numbers
 
-    people: int
-    drifting: Links
-    drifting_count: int
-    is_smooth: int
+    compartment_count: int
+    continuous_states: Links
+    continuous_count: int
+    is_time_varying: int
     # Whether a flow's rate reads t or a variable.
-    rates_follow_time: int
-    looks_ahead: int
+    has_varying_propensities: int
+    has_look_ahead: int
     has_thresholds: int
     has_guards: int
     has_counts: int
-    counts_at_once: int
+    counts_each_event: int
     watch_count: int
     watched_at: int
     peaks_at: int
@@ -60,21 +70,21 @@ class Job:
     # state and of its rate in the slopes; a transfer's is that of its amount in the work area.
     flow_count: int
     channel_count: int
-    places: Links
-    # A channel's ends run from its entry in `first_ends` up to the next channel's.
-    first_ends: Links
-    compartments: Links
-    changes: Numbers
+    channel_offsets: Links
+    # A channel's ends run from its entry in `indptr` up to the next channel's.
+    indptr: Links
+    indices: Links
+    stoichiometry: Numbers
 
     # The request. Each run has a line of inputs, a line of results, and a row for each time.
     seed: int
-    first_number: int
+    first_run: int
     run_count: int
     inputs: Numbers
-    input_places: Links
+    input_offsets: Links
     input_width: int
     results: Numbers
-    result_places: Links
+    result_offsets: Links
     result_width: int
     rows: Numbers
     row_count: int
@@ -84,16 +94,16 @@ class Job:
     times: Numbers
     end: float
     max_step: float
-    most_steps: float
+    max_steps: float
     is_reporting: int
 
     # How far the work has come.
     started: int
     finished: int
-    trouble: int
-    culprit: int
-    found: float
-    when: float
+    status: int
+    failed_channel: int
+    failed_value: float
+    failed_time: float
     failed_run: int
 
     # For each lane. An idle lane's run is -1.
@@ -104,28 +114,28 @@ class Job:
     steps: Numbers
     last_event: Numbers
     # The number of events at the last decision, which stands until there are more.
-    decided: Numbers
-    # The next event comes when the total rate, integrated from `since`, reaches `budget`. The
-    # share `pick` of the total then says which event it is.
-    budget: Numbers
-    pick: Numbers
-    since: Numbers
-    total: Numbers
+    events_at_decision: Numbers
+    # The next event comes when the total propensity, integrated from `t_threshold`, reaches
+    # `exponential_threshold`. Then `channel_uniform` selects its channel.
+    exponential_threshold: Numbers
+    channel_uniform: Numbers
+    t_threshold: Numbers
+    total_propensity: Numbers
     # Up to here, nothing but an event can happen to the lane.
-    horizon: Numbers
-    streams: Bits
+    t_limit: Numbers
+    rng_state: Bits
 
     # The graph by which only what an event touches is worked out again. `state` is its memory.
     has_graph: int
-    is_local: int
-    is_stale: int
-    allowance: float
-    credit: float
+    uses_graph: int
+    is_graph_stale: int
+    full_update_cost: float
+    graph_savings: float
     node_count: int
     # A record for each compartment and then each node, laid out as `operations` says.
     records: Indices
     operands: Indices
-    readers: Indices
+    dependents: Indices
     level_count: int
     first_queued: Links
     last_queued: Links
@@ -134,30 +144,30 @@ class Job:
     tree_depth: int
 
     # Between events. Each of these has the drifting states, then the integral of the total rate.
-    h: float
+    dt: float
     quick_switches: int
-    origin: Numbers
-    stage_slopes: Numbers
-    curve: Numbers
+    y0: Numbers
+    k: Numbers
+    dense_coefficients: Numbers
     tableau: Numbers
 
     # Leaps. A step of 0 is chosen afresh each time.
     is_leaping: int
-    leap_step: float
+    fixed_tau: float
     # The channels by their sole source; those that have none come last.
-    first_exits: Links
+    exits_indptr: Links
     exits: Links
-    leap_rates: Numbers
-    drawn: Numbers
-    middle_rates: Numbers
+    leap_propensities: Numbers
+    firings: Numbers
+    trial_propensities: Numbers
     # How many more events are taken one by one, since leaps would hold too few.
-    exact_events: int
+    ssa_events_left: int
     # The rates that a leap leaves out, and the channel whose event ends it, or -1.
-    has_few_people: int
-    has_rare_rates: int
-    rare_rates: Numbers
-    rare_event: int
+    has_small_counts: int
+    has_critical_channels: int
+    critical_propensities: Numbers
+    critical_channel: int
     remaining: Numbers
     # For each compartment, the mean and the variance of its change in a unit of time.
-    net_rates: Numbers
-    variance_rates: Numbers
+    change_mean: Numbers
+    change_variance: Numbers
