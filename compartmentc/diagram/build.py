@@ -1,4 +1,4 @@
-"""From a model to a chart."""
+"""Build a model's flowchart: expand the chosen strata, label the arrows, mark the infected."""
 
 import itertools
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
@@ -32,12 +32,13 @@ from compartmentc.r0.batch import evaluator_for
 from compartmentc.r0.structure import find_structure
 from compartmentc.standalone.next_generation import NoReproductionNumber
 
-# MERGED
-# Which dimensions are written out, and the boxes and flows that this gives.
-
 MAX_BOXES, MAX_FLOWS = 60, 240
-# Unasked, strata are written out only while the picture still fits a page.
+# Unasked, strata are written out only while the diagram still fits a page.
 _BOXES_ON_A_PAGE = 20
+
+LABELS = ("rates", "per-head", "names", "none")
+
+_MAX_PERMUTED_ROWS = 6
 
 
 class Box(NamedTuple):
@@ -140,7 +141,7 @@ class Strata:
         )
 
     def _expanded_loops(self, flow: Flow) -> tuple[list[expressions.Loop], np.ndarray]:
-        """The loops that choose between boxes, and which of their turns have a flow."""
+        """The loops that choose between boxes, and which of their index tuples have a flow."""
         used = variables_at_ends(flow)
         loops = [x for x in flow.loops if x.dimension in self.expanded and x.variable in used]
         others = tuple(axis for axis, loop in enumerate(flow.loops) if loop not in loops)
@@ -149,8 +150,8 @@ class Strata:
 
     def _box_count(self) -> int:
         return sum(
-            self.spec.size([name for name in each.dimensions if name in self.expanded])
-            for each in self.spec.compartments
+            self.spec.size([name for name in compartment.dimensions if name in self.expanded])
+            for compartment in self.spec.compartments
         )
 
     def _flow_count(self) -> int:
@@ -171,12 +172,6 @@ def variables_at_ends(flow: Flow | FlowPart) -> set[str]:
     return {x.variable for x in subscripts if isinstance(x, expressions.Index)}
 
 
-# MERGED
-# What is written on an arrow.
-
-LABELS = ("rates", "per-head", "names", "none")
-
-
 def is_event(part: FlowPart) -> bool:
     """Whether it moves anything but one person."""
     ends = part.sources + part.targets
@@ -195,7 +190,7 @@ class EdgeLabels:
         return not (is_special or self._scope(part) or part.where)
 
     def of(self, parts: Sequence[FlowPart]) -> Text:
-        """For one flow, or for plain ones that share both ends."""
+        """The label of one flow, or of plain ones that share both ends."""
         first = parts[0]
         if self._labels == "none":
             return ()
@@ -275,15 +270,10 @@ def _without(rate: expressions.Expr, source: expressions.Ref) -> expressions.Exp
     return replace(rate, factors=factors) if factors[1:] or rate.divisors else factors[0]
 
 
-# MERGED
-# Find the rows of a model that is a grid: stages across the page, and groups down it.
-
-_MAX_PERMUTED_ROWS = 6
-
-
 def grid_rows(names: Mapping[Box, str], arrows: Sequence[Arrow]) -> tuple[tuple[str, ...], ...]:
-    """Groups are the strata that people go back and forth between. Most models have none.
+    """The rows of a model that is a grid: stages across the page, and groups down it.
 
+    Groups are the strata that people go back and forth between. Most models have none.
     Within a row Graphviz keeps labels apart only along a plain chain, so each row has to be one.
     """
     boxes, places = list(names), {name: at for at, name in enumerate(names.values())}
@@ -319,12 +309,8 @@ def _best_order(links: Sequence[tuple[int, int]], count: int) -> Sequence[int]:
     )
 
 
-# MERGED
-# Which boxes to mark: those that R0 counts as infected, whatever their names.
-
-
 def infected_states(spec: Spec) -> tuple[np.ndarray, tuple[Diagnostic, ...]]:
-    """A mask over the states, and a note if it could not be worked out."""
+    """A mask of the states that R0 counts as infected, and a note if it could not be worked out."""
     mask = np.zeros(len(spec.state_names), dtype=bool)
     for selection in spec.infected:
         mask[spec.state_slices[selection.name].start + selected(spec, selection)] = True
@@ -344,9 +330,6 @@ def kind_of(spec: Spec, box: Box, infected: np.ndarray) -> NodeKind:
     index = tuple(slice(None) if at is None else at for at in box.positions)
     members = infected[spec.state_slices[box.name]].reshape(shape)[index]
     return "infected" if members.all() else "partly" if members.any() else "uninfected"
-
-
-# MERGED
 
 
 def build_flowchart(
@@ -475,7 +458,9 @@ def _legend(
     if labels == "per-head":
         yield "Rates are per head of the box that the arrow leaves, unless marked as a total."
     spec = strata.spec
-    used = dict.fromkeys(name for each in spec.compartments for name in each.dimensions)
+    used = dict.fromkeys(
+        name for compartment in spec.compartments for name in compartment.dimensions
+    )
     for name in used:
         if name not in strata.expanded:
             yield f"Strata by {name}: {listing(spec.dimensions[name].labels)}."

@@ -1,4 +1,4 @@
-"""What a diagram shows, before it is placed or written in any format."""
+"""A flowchart's nodes, arrows and typeset labels, before layout."""
 
 import itertools
 import re
@@ -18,8 +18,17 @@ from compartmentc.diagnostics import Diagnostic
 from compartmentc.model import expressions
 from compartmentc.model.spec import Spec
 
-# Sizes of type, in points.
+# Font sizes, in points.
 TITLE, NAME, RATE, SMALL = 14.0, 15.0, 11.0, 9.0
+NodeKind: TypeAlias = Literal["uninfected", "infected", "partly", "event", "outside"]
+EDGE_COLOUR, OPEN_EDGE_COLOUR = "#222222", "#666666"
+
+_LINE_LETTERS, _LINE_EMS = 26, 15
+_MAX_LINES = 8
+_BY_COMMAND = {command: x for x, command in reversed(GREEK.items()) if len(x) == 1}
+_LETTERS = {name: _BY_COMMAND.get(command, name) for name, command in GREEK.items()}
+_HEAD = re.compile(rf"({'|'.join(sorted(GREEK, key=len, reverse=True))}|.)(.*)")
+_SIGNS = {"*": "·", "-": "−", " - ": " − ", " <= ": " ≤ ", " >= ": " ≥ ", " != ": " ≠ "}
 
 
 class Span(NamedTuple):
@@ -29,7 +38,7 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class TextBlock:
-    """Lines in one size of type. `tex` has the same for LaTeX, with each line's width in ems."""
+    """Lines in one font size. `tex` has the same for LaTeX, with each line's width in ems."""
 
     lines: tuple[tuple[Span, ...], ...]
     tex: tuple[Piece, ...]
@@ -37,7 +46,6 @@ class TextBlock:
 
 
 Text: TypeAlias = tuple[TextBlock, ...]
-NodeKind: TypeAlias = Literal["uninfected", "infected", "partly", "event", "outside"]
 
 
 class NodeStyle(NamedTuple):
@@ -53,7 +61,6 @@ NODE_STYLES: dict[NodeKind, NodeStyle] = {
     "partly": NodeStyle("#E5F1F7", "#D55E00", 2.4),
     "event": NodeStyle("#FFFFFF", "#666666", 0.6),
 }
-EDGE_COLOUR, OPEN_EDGE_COLOUR = "#222222", "#666666"
 
 
 @dataclass(frozen=True)
@@ -94,17 +101,6 @@ def flat(text: Text) -> str:
         for block in text
         for line in block.lines
     )
-
-
-# MERGED
-# Words and formulas as short lines of text.
-
-_LINE_LETTERS, _LINE_EMS = 26, 15
-_MAX_LINES = 8
-_BY_COMMAND = {command: x for x, command in reversed(GREEK.items()) if len(x) == 1}
-_LETTERS = {name: _BY_COMMAND.get(command, name) for name, command in GREEK.items()}
-_HEAD = re.compile(rf"({'|'.join(sorted(GREEK, key=len, reverse=True))}|.)(.*)")
-_SIGNS = {"*": "·", "-": "−", " - ": " − ", " <= ": " ≤ ", " >= ": " ≥ ", " != ": " ≠ "}
 
 
 def wrapped_text(text: str, size: float, width: int, max_lines: int = _MAX_LINES) -> TextBlock:

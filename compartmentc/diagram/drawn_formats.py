@@ -1,4 +1,4 @@
-"""A chart as PNG or PDF, drawn by Matplotlib in its own font, so alike on every machine."""
+"""A laid-out flowchart as PNG, PDF, SVG or TikZ."""
 
 import io
 import math
@@ -31,9 +31,13 @@ _DPI, _MAX_PIXELS, _MAX_SIDE_PIXELS = 200, 30e6, 30_000
 # Journals refuse Type 3 fonts.
 _SETTINGS: Any = {"pdf.fonttype": 42, "text.usetex": False, "text.hinting": "no_hinting"}
 
+# TeX has no length beyond 16,383 points.
+_MAX_SIDE_POINTS = 8000
+
 
 def as_image(chart: Flowchart, format: str) -> bytes:
-    drawing = lay_out(chart, layout.line_widths)
+    """PNG or PDF, drawn by Matplotlib in its own font, so alike on every machine."""
+    drawing = lay_out(chart, line_widths)
     width, height = drawing.size.real / 72, drawing.size.imag / 72
     with matplotlib.rc_context(_SETTINGS):
         figure = Figure((width, height))
@@ -72,9 +76,7 @@ def _write(axes: Axes, line: TextLine) -> None:
     widths = [layout.span_width(span, size) for span in spans]
     left = line.place.real - sum(widths) / 2
     for span, width in zip(spans, widths, strict=True):
-        scale, drop = (
-            (layout.SUBSCRIPT_SCALE, layout.SUBSCRIPT_DROP) if span.is_subscript else (1, 0)
-        )
+        scale, drop = (SUBSCRIPT_SCALE, SUBSCRIPT_DROP) if span.is_subscript else (1, 0)
         font = FontProperties(fname=layout.FONT_FILE, size=scale * size)
         baseline = line.place.imag - drop * size
         axes.text(left, baseline, span.text, fontproperties=font, color="black", parse_math=False)
@@ -85,11 +87,8 @@ def _pairs(points: Sequence[complex]) -> list[tuple[float, float]]:
     return [(point.real, point.imag) for point in points]
 
 
-# MERGED
-# A chart as SVG, with no ids or style sheet that could clash with a page around it.
-
-
 def as_svg(chart: Flowchart) -> str:
+    """With no ids or style sheet that could clash with a page around it."""
     drawing = lay_out(chart, line_widths)
     width, height = f"{drawing.size.real:.0f}", f"{drawing.size.imag:.0f}"
     name = escape(flat(chart.title) or printable(chart.name))
@@ -137,14 +136,8 @@ def _spans(line: TextLine) -> Iterator[str]:
         depth = wanted
 
 
-# MERGED
-# A chart as a TikZ picture, with the symbols of the typeset equations.
-
-# TeX has no length beyond 16,383 points.
-_MAX_SIDE_POINTS = 8000
-
-
 def as_tikz(chart: Flowchart) -> str:
+    """With the symbols of the typeset equations."""
     drawing = lay_out(chart, _line_widths)
     scale = min(1, _MAX_SIDE_POINTS / max(drawing.size.real, drawing.size.imag))
     body = "\n  ".join(_commands(drawing, scale))

@@ -1,4 +1,4 @@
-"""A chart in Graphviz's language."""
+"""A flowchart as DOT or Mermaid text, which other programs lay out."""
 
 import html
 import itertools
@@ -22,6 +22,9 @@ digraph {
   graph [fontname="Helvetica", labelloc=b]
   node [shape=box, style="rounded,filled", fontname="Helvetica", width=0.6, height=0.5]
   edge [fontname="Helvetica", arrowsize=0.8]"""
+
+# In Mermaid, anything else might be read as Mermaid, Markdown, HTML or mathematics.
+_UNSAFE = re.compile(r"[^A-Za-z0-9 ,/()\x80-\U0010ffff]")
 
 
 def as_dot(chart: Flowchart) -> str:
@@ -110,13 +113,6 @@ def _dot_span(span: Span) -> str:
     return f"<sub>{text}</sub>" if span.is_subscript else text
 
 
-# MERGED
-# A chart as a Mermaid flowchart, which places itself.
-
-# Anything else might be read as Mermaid, Markdown, HTML or mathematics.
-_UNSAFE = re.compile(r"[^A-Za-z0-9 ,/()\x80-\U0010ffff]")
-
-
 def as_mermaid(chart: Flowchart) -> str:
     lines = []
     for node in chart.nodes:
@@ -134,9 +130,9 @@ def as_mermaid(chart: Flowchart) -> str:
     ]
     lines.append("classDef outside fill:none,stroke:none")
 
-    # An unseen joiner keeps Mermaid from reading \n and &amp; in the title.
+    # A word joiner keeps Mermaid from reading \n and &amp; in the title.
     title = re.sub(r"(?<=[\\&])", "\N{WORD JOINER}", flat(chart.title))
-    title = _UNSAFE.sub(lambda found: f"\\x{ord(found[0]):02x}", title)
+    title = _UNSAFE.sub(lambda match: f"\\x{ord(match[0]):02x}", title)
     heading = f'---\ntitle: "{title}"\n---\n' if title else ""
     return heading + "\n  ".join(["flowchart LR", *lines]) + "\n"
 
@@ -146,5 +142,5 @@ def _mermaid_markup(text: Text) -> str:
 
 
 def _mermaid_span(span: Span) -> str:
-    text = _UNSAFE.sub(lambda found: f"#{ord(found[0])};", span.text)
+    text = _UNSAFE.sub(lambda match: f"#{ord(match[0])};", span.text)
     return f"<sub>{text}</sub>" if span.is_subscript else text

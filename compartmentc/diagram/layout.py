@@ -1,4 +1,8 @@
-"""Have Graphviz place a chart. It is given only the sizes of texts, so it needs no fonts."""
+"""Lay a flowchart out with Graphviz, then move labels off the arrows.
+
+Graphviz is given only the sizes of texts, measured in Matplotlib's DejaVu Sans, so it needs no
+fonts. Positions are complex numbers, in points from the lower left corner.
+"""
 
 import functools
 import json
@@ -27,15 +31,24 @@ from compartmentc.diagram.chart import (
 )
 from compartmentc.diagram.graph_formats import dot_graph, dot_statements
 
-# MERGED
-# Move labels off the curves. Graphviz sets some on their own arrow, or across another.
-
 _STEPS = np.arange(-40, 41, 2)
 _SHIFTS = sorted((_STEPS[:, None] + 1j * _STEPS).ravel().tolist(), key=abs)
 _PARAMETER = np.linspace(0, 1, 60)[:, None]
 _BERNSTEIN = (
     np.array([1, 3, 3, 1]) * _PARAMETER ** np.arange(4) * (1 - _PARAMETER) ** np.arange(4)[::-1]
 )
+
+Widths = Callable[[TextBlock], list[float]]
+
+CORNER_RADIUS = 5.0
+_LEADING, _MARGIN, _GAP = 1.3, 8.0, 10.0
+_HEAD_WIDTH = 0.36
+# Graphviz keeps its state in globals.
+_GRAPHVIZ = threading.Lock()
+
+FONT_FILE = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
+# A subscript's size, and how far it is lowered, as shares of the size of its line.
+SUBSCRIPT_SCALE, SUBSCRIPT_DROP = 0.75, 0.22
 
 
 class Rectangle(NamedTuple):
@@ -44,7 +57,7 @@ class Rectangle(NamedTuple):
 
 
 def sample_bezier(points: Sequence[complex]) -> np.ndarray:
-    """Places all along a curve of cubic pieces."""
+    """Points along a piecewise cubic Bézier curve."""
     return np.concatenate([_BERNSTEIN @ points[k : k + 4] for k in range(0, len(points) - 1, 3)])
 
 
@@ -76,18 +89,6 @@ def _distances(area: Rectangle, centres: np.ndarray, sizes: np.ndarray | complex
     return np.maximum(abs(apart.real) - reach.real, abs(apart.imag) - reach.imag)
 
 
-# MERGED
-
-# Places are complex numbers, in points from the lower left corner.
-Widths = Callable[[TextBlock], list[float]]
-
-CORNER_RADIUS = 5.0
-_LEADING, _MARGIN, _GAP = 1.3, 8.0, 10.0
-_HEAD_WIDTH = 0.36
-# Graphviz keeps its state in globals.
-_GRAPHVIZ = threading.Lock()
-
-
 class NodeBox(NamedTuple):
     corner: complex
     size: complex
@@ -105,7 +106,7 @@ class EdgePath(NamedTuple):
 
 
 class TextLine(NamedTuple):
-    """One line of a passage, with the middle of its baseline."""
+    """One line of a text block, with the middle of its baseline."""
 
     place: complex
     block: TextBlock
@@ -121,7 +122,7 @@ class DiagramLayout:
 
 
 def lay_out(chart: Flowchart, widths: Widths) -> DiagramLayout:
-    """`widths` measures each line of a passage, in the type that it will be set in."""
+    """`widths` measures each line of a text block, in the font that it will be set in."""
 
     def size_of(text: Text) -> complex:
         lines = [(width, block.size) for block in text for width in widths(block)]
@@ -155,23 +156,23 @@ def lay_out(chart: Flowchart, widths: Widths) -> DiagramLayout:
     ]
     nodes = {each["name"]: each for each in layout["objects"]}
     for node in chart.nodes:
-        found = nodes[node.name]
-        centre = origin + _point(found["pos"])
+        record = nodes[node.name]
+        centre = origin + _point(record["pos"])
         lines += lines_of(node.text, centre)
-        extent = 72 * complex(float(found["width"]), float(found["height"]))
+        extent = 72 * complex(float(record["width"]), float(record["height"]))
         areas.append(Rectangle(centre, extent))
         if node.kind != "outside":
             frames.append(NodeBox(centre - extent / 2, extent, NODE_STYLES[node.kind]))
     edges = {each["id"]: each for each in layout.get("edges", ()) if "id" in each}
     for number, arrow in enumerate(chart.arrows):
-        found = edges[f"a{number}"]
-        if "pos" not in found or (arrow.text and "lp" not in found):
+        record = edges[f"a{number}"]
+        if "pos" not in record or (arrow.text and "lp" not in record):
             hint = "Write out fewer dimensions with --expand, or try --labels none."
             raise fail("E556", "Graphviz found no room for one of the arrows", hint=hint)
-        curves.append(_curve(arrow, found["pos"], origin))
+        curves.append(_curve(arrow, record["pos"], origin))
         if arrow.text:
-            labels[number] = Rectangle(origin + _point(found["lp"]), size_of(arrow.text))
-    # Unseen walls keep the labels within the body of the picture.
+            labels[number] = Rectangle(origin + _point(record["lp"]), size_of(arrow.text))
+    # Invisible rectangles on all four sides keep the labels inside the diagram.
     borders = (
         origin + body / 2 + x for x in (body.real, -body.real, 1j * body.imag, -1j * body.imag)
     )
@@ -208,14 +209,6 @@ def _curve(arrow: Arrow, spline: str, origin: complex) -> EdgePath:
 
 def _point(text: str) -> complex:
     return complex(*map(float, text.split(",")))
-
-
-# MERGED
-# The widths of text in DejaVu Sans, which comes with Matplotlib.
-
-FONT_FILE = Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf")
-# A subscript's size, and how far it is lowered, as shares of the size of its line.
-SUBSCRIPT_SCALE, SUBSCRIPT_DROP = 0.75, 0.22
 
 
 def line_widths(block: TextBlock) -> list[float]:

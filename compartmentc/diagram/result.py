@@ -8,11 +8,9 @@ from compartmentc.diagnostics import listing, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.diagram.build import LABELS, build_flowchart
 from compartmentc.diagram.chart import Flowchart
+from compartmentc.diagram.graph_formats import as_dot, as_mermaid
 from compartmentc.files import check_destination, write_file
 from compartmentc.model.spec import Spec
-
-# MERGED
-# The formats of a diagram. Each is loaded when asked for, since DOT and Mermaid need little.
 
 FORMATS = ("svg", "png", "pdf", "dot", "mermaid", "tikz")
 FORMAT_BY_SUFFIX = {f".{name}": name for name in FORMATS} | {
@@ -24,26 +22,22 @@ FORMAT_BY_SUFFIX = {f".{name}": name for name in FORMATS} | {
 
 def render_text(chart: Flowchart, format: str) -> str:
     """In one of the formats that are text: svg, tikz, dot or mermaid."""
-    if format == "svg":
-        from compartmentc.diagram.drawn_formats import as_svg
+    if format in ("dot", "mermaid"):
+        return as_dot(chart) if format == "dot" else as_mermaid(chart)
+    # These load Matplotlib, for the widths of text.
+    from compartmentc.diagram.drawn_formats import as_svg, as_tikz
 
-        return as_svg(chart)
-    from compartmentc.diagram.drawn_formats import as_tikz
-    from compartmentc.diagram.graph_formats import as_dot, as_mermaid
-
-    return {"dot": as_dot, "mermaid": as_mermaid, "tikz": as_tikz}[format](chart)
-
-
-# MERGED
+    return as_svg(chart) if format == "svg" else as_tikz(chart)
 
 
 class Diagram:
-    """From `Model.diagram`. DOT and Mermaid need nothing; the rest need the `diagram` extra."""
+    """A flow diagram, from `Model.diagram`. All but DOT and Mermaid need the `diagram` extra."""
 
     def __init__(self, chart: Flowchart) -> None:
         self._chart = chart
 
     def svg(self) -> str:
+        """The text of an SVG image."""
         return render_text(self._chart, "svg")
 
     def tikz(self) -> str:
@@ -51,9 +45,11 @@ class Diagram:
         return render_text(self._chart, "tikz")
 
     def dot(self) -> str:
+        """The graph in Graphviz's DOT language."""
         return render_text(self._chart, "dot")
 
     def mermaid(self) -> str:
+        """A Mermaid flowchart."""
         return render_text(self._chart, "mermaid")
 
     def save(self, file: PathLike, *, format: str | None = None, force: bool = False) -> Path:
@@ -112,7 +108,9 @@ def _require(argument: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def _dimensions(spec: Spec, expand: Names | bool) -> list[str]:
-    known = list(dict.fromkeys(name for each in spec.compartments for name in each.dimensions))
+    known = list(
+        dict.fromkeys(name for compartment in spec.compartments for name in compartment.dimensions)
+    )
     if isinstance(expand, bool):
         return known if expand else []
     names = name_list("expand", expand)

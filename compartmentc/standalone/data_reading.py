@@ -1,4 +1,4 @@
-"""Read observed series from a CSV file or from columns, refusing what is in doubt."""
+"""Read observed series from a CSV file or from columns, refusing what is ambiguous."""
 
 import csv
 import os
@@ -12,16 +12,15 @@ import numpy as np
 from compartmentc.standalone.description import Model
 from compartmentc.standalone.time_reading import read_row_times
 
-# MERGED
-# Tell a running total from counts of new cases.
-
 # A published total is corrected downwards now and then, but rises far more often.
 MIN_RISES_PER_FALL = 7
 MIN_FRACTION_OF_PEAK = 0.8
 
+BLANKS = ("", "na", "n/a", "nan", "<na>", "none", "null")
+
 
 def like_running_total(values: np.ndarray) -> str | None:
-    """How it is like one, in words, if it is."""
+    """Why the series looks cumulative, in words, if it does."""
     changes = np.diff(values)
     rises, falls = int((changes > 0).sum()), changes < 0
     if not falls.any():
@@ -32,11 +31,6 @@ def like_running_total(values: np.ndarray) -> str | None:
     if is_past_peak or not is_rare or values[-2:].max() < MIN_FRACTION_OF_PEAK * values.max():
         return None
     return f"falls in only {falls.sum()} of its {len(values)} rows"
-
-
-# MERGED
-
-BLANKS = ("", "na", "n/a", "nan", "<na>", "none", "null")
 
 
 @dataclass(frozen=True)
@@ -103,7 +97,7 @@ def read_series(
         cells_of(table, name)
     times, time_warnings = read_row_times(model, table, free, labels, widths, time_column, dated)
 
-    found = []
+    all_series = []
     for observed in observations:
         own = []
         for name, place, rows, cells in strata_of(model, observed, table):
@@ -119,10 +113,10 @@ def read_series(
         if not own:
             raise ValueError(f"the data hold no value of {observed.name}")
         check_series(model, own)
-        found += own
-    for message in data_warnings(found):
+        all_series += own
+    for message in data_warnings(all_series):
         warnings.warn(message, stacklevel=4)
-    return found
+    return all_series
 
 
 def data_warnings(data: list[DataSeries]) -> list[str]:

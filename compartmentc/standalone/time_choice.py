@@ -1,12 +1,9 @@
-"""The one rule for which column holds the times. It sees all rows of a table."""
+"""Choose the column of times from the headers and all rows of a table."""
 
 import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
-
-# MERGED
-# What a column's header says of its times.
 
 PERIOD_WORDS = {
     "day": "day|dd|tag|jour|d[ií]a|giorno|dag|diena|день",
@@ -26,6 +23,8 @@ EDGE_WORDS = {
     "beginn|anfang|von|d[ée]but|in[ií]cio|inizio|sākums|начал[оа]",
     "end": "ends?|ending|ended|to|until|last|ende|bis|fin|fim|fine|beigas|конец|конца",
 }
+
+MAX_IN_CYCLE = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 
 
 def header_letters(header: str) -> str:
@@ -69,11 +68,6 @@ def period_edge(header: str) -> tuple[str | None, str | None]:
         if re.fullmatch(f"{filler}(?:{says}){filler}", letters):
             return edge, None
     return None, None
-
-
-# MERGED
-
-MAX_IN_CYCLE = {"day": 31, "week": 53, "month": 12, "quarter": 4}
 
 
 def time_candidates(
@@ -135,7 +129,7 @@ def is_time_name(header: str) -> bool:
 
 def date_parts(cells: Mapping[str, Sequence]) -> list[str]:
     """The columns of a date that is split: year, month and day, or week, or month."""
-    found: dict[str | None, str] = {}
+    by_period: dict[str | None, str] = {}
     for header in cells:
         if period := period_counted(header):
             top = MAX_IN_CYCLE.get(period)
@@ -143,10 +137,10 @@ def date_parts(cells: Mapping[str, Sequence]) -> list[str]:
             # Months may have names, and weeks a prefix as in W13.
             are_words = period in ("week", "month") and not mostly_numbers(cells[header])
             if are_words or mostly_numbers(cells[header], low, high):
-                found.setdefault(period, header)
+                by_period.setdefault(period, header)
     for split in (("year", "month", "day"), ("year", "week"), ("year", "month")):
-        if all(period in found for period in split):
-            return [found[period] for period in split]
+        if all(period in by_period for period in split):
+            return [by_period[period] for period in split]
     return []
 
 

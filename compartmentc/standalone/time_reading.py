@@ -1,4 +1,7 @@
-"""Place the rows of a generated module's data on its time line, as `fit` does."""
+"""Convert the rows' dates or numbers to t. Dates are ordinals of days, as in `datetime`.
+
+The library's reader shares the rules; `read_row_times` applies them in a generated module.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,18 +18,19 @@ from compartmentc.standalone.time_choice import (
     time_candidates,
 )
 
-# MERGED
-# What the rows' times stand for. Dates are ordinals of days, as in `datetime`.
-
 MONTHS_IN_PERIOD = {"month": 1, "quarter": 3, "year": 12}
+
+# Any date is recognised, so that no other column is taken in its place.
+LIKE_A_DATE = r"\d+[-/.]\d+[-/.]\d+.*|\d{4}[-/ ]?[-/WM]\d\d?|.*[^\W\d]{3}.*\b\d{4}"
+TO_ISO_DATES = "'compartmentc data FILE -o clean.csv' writes ISO dates"
 
 
 def series_rows(count: int, labels: Sequence[Sequence]) -> list[np.ndarray]:
     """The rows of each series, in the file's order, given its columns of labels."""
-    found: dict[tuple, list[int]] = {}
+    by_key: dict[tuple, list[int]] = {}
     for row, *key in zip(range(count), *labels, strict=True):
-        found.setdefault(tuple(key), []).append(row)
-    return [np.array(rows) for rows in found.values()]
+        by_key.setdefault(tuple(key), []).append(row)
+    return [np.array(rows) for rows in by_key.values()]
 
 
 def find_wraparound(header: str, numbers: np.ndarray, beside: Mapping[str, Sequence]) -> int | None:
@@ -199,13 +203,6 @@ def period_end_warning(header: str, cells: Mapping[str, Sequence]) -> str | None
     return None
 
 
-# MERGED
-
-# Any date is recognised, so that no other column is taken in its place.
-LIKE_A_DATE = r"\d+[-/.]\d+[-/.]\d+.*|\d{4}[-/ ]?[-/WM]\d\d?|.*[^\W\d]{3}.*\b\d{4}"
-TO_ISO_DATES = "'compartmentc data FILE -o clean.csv' writes ISO dates"
-
-
 def read_row_times(
     model: Model,
     table: Mapping[str, list[str]],
@@ -215,7 +212,7 @@ def read_row_times(
     stated: str | None,
     dated: str | None,
 ) -> tuple[np.ndarray, list[str]]:
-    """Each row's t, and any doubts. `free` are the columns without values or labels."""
+    """Each row's t, and any warnings. `free` are the columns without values or labels."""
     if dated not in (None, "start", "end"):
         raise ValueError(f"dated is 'start' or 'end', not {dated!r}")
     column = stated or chosen_time_column(model, free, dated)

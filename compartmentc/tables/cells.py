@@ -1,4 +1,4 @@
-"""What a single cell is: a missing value, a number, a time or a name."""
+"""Classify a cell as missing, a number, a date or a name, and parse a column of numbers."""
 
 import datetime
 import math
@@ -16,9 +16,7 @@ import numpy as np
 from compartmentc.diagnostics import InputError, refuse
 from compartmentc.tables.grid import Cell, TableBody, option_hint
 
-# MERGED
-# The ways people write a day, a week or a month. Nothing here decides between readings.
-
+# The ways to write a day, a week or a month. Ambiguous ones are resolved in times.py.
 # English, German, French, Spanish, Portuguese, Italian, Dutch, Latvian and Russian.
 _MONTH_NAMES = (
     "january januar janvier enero janeiro gennaio januari janvāris январь января",
@@ -76,8 +74,26 @@ _CLOCK = re.compile(
 )
 _MAX_DATE_LENGTH = 60
 
+_MISSING_MARKS = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "missing", "n.d."}
+    | {".", "..", "...", "…", "-", "--", "–", "—", "x", "?", ":", "#nv", "н/д", "#н/д"}
+)
+
+# As East Asian keyboards type them.
+_FROM_FULL_WIDTH = {ord(x) + 0xFEE0: x for x in "0123456789.,+-"}
+_IGNORED = dict.fromkeys(map(ord, ".,'’ \xa0\u202f\u2009"))
+
+_MAX_QUOTE_LENGTH = 60
+
+_MARK_NAMES = {".": "point", ",": "comma"}
+
+# 03.2020, 2020.03 and 24.12. may be times, so they say nothing about other columns.
+_LIKE_A_TIME = re.compile(r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?|[0-3]\d\.(0\d|1[012])\.?|\d+\.")
+
 
 class DateMatch(NamedTuple):
+    """Which of _FORMS a text has, with the groups of its pattern."""
+
     form: str
     parts: dict[str, str]
     fraction: float  # of a day
@@ -110,14 +126,6 @@ def match_date(text: str) -> DateMatch | None:
     return None
 
 
-# MERGED
-
-_MISSING_MARKS = frozenset(
-    {"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "missing", "n.d."}
-    | {".", "..", "...", "…", "-", "--", "–", "—", "x", "?", ":", "#nv", "н/д", "#н/д"}
-)
-
-
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}([{thousands} '’\xa0\u202f\u2009])\d{{3}}(?:\1\d{{3}})*"
     lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" if thousands == "," else ""
@@ -127,9 +135,6 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
-# As East Asian keyboards type them.
-_FROM_FULL_WIDTH = {ord(each) + 0xFEE0: each for each in "0123456789.,+-"}
-_IGNORED = dict.fromkeys(map(ord, ".,'’ \xa0\u202f\u2009"))
 _TO_PYTHON = {mark: {**_IGNORED, ord(mark): ".", ord("−"): "-"} for mark in NUMBER}
 
 
@@ -187,12 +192,6 @@ def to_cell(value: object) -> Cell:
     return str(value).strip()
 
 
-# MERGED
-# One column as the converters see it.
-
-_MAX_QUOTE_LENGTH = 60
-
-
 @dataclass(frozen=True)
 class Column:
     """Conventions are detected from all the cells; only the selected rows have to convert."""
@@ -221,17 +220,8 @@ class Column:
         return refuse(code, f"{subject} in {where} {problem}", self.body.origin.place(line), hint)
 
 
-# MERGED
-# Read a column as numbers, working out which mark is the decimal one.
-
-_MARK_NAMES = {".": "point", ",": "comma"}
-
-# 03.2020, 2020.03 and 24.12. may be times, so they say nothing about other columns.
-_LIKE_A_TIME = re.compile(r"\d\d?\.(19|20)\d\d|(19|20)\d\d\.\d\d?|[0-3]\d\.(0\d|1[012])\.?|\d+\.")
-
-
 class NumberReader:
-    """The option decides; else the column's own numbers; else the rest of the file."""
+    """The decimal mark comes from the option, else from the column, else from the whole file."""
 
     def __init__(self, body: TableBody, stated: str | None) -> None:
         self._body = body

@@ -1,4 +1,4 @@
-"""From a path to bytes, and from bytes to text."""
+"""Read a file's bytes and decode them, guessing a legacy code page if they are not UTF-8."""
 
 import codecs
 import re
@@ -8,12 +8,6 @@ from pathlib import Path
 
 from compartmentc.diagnostics import Diagnostic, Place, refuse, suggest
 from compartmentc.tables.grid import ENCODING_HINT, ReadOptions
-
-# MERGED
-# Guess a legacy code page.
-#
-# A table holds too few words for letter frequencies alone, so the code pages are first narrowed
-# to those that spell its words in the alphabet of one language.
 
 _CYRILLIC = "абвгдеёжзийклмнопрстуфхцчшщъыьэюяіїєґў"
 _WESTERN = (
@@ -48,21 +42,46 @@ _ODD_SPELLING = re.compile(
     r"|[âîû](?![bcglmnprt])|îg|ç(?![aouãõ])|ï(?<![aeiou]ï)|[àìòù][a-z]|\bð|[a-z]þ|[^u]ë\b|[a-z]³[a-z]"
 )
 
+MAX_FILE_BYTES = 100_000_000
+TOO_LARGE_HINT = "Keep only the rows and columns that you need, or add the rows up first."
 
-def guess_code_page(data: bytes) -> str | None:
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Office file",
+    b"\x1f\x8b": "a gzip archive",
+    b"%PDF-": "a PDF document",
+    b"{\\rtf": "a rich text document",
+}
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a]")
+_RESAVE_HINT = "Save a table as CSV or .xlsx, and a model as plain text."
+
+
+def _guess_code_page(data: bytes) -> str | None:
+    """The code page under which the words best fit the alphabet of one language.
+
+    A table holds too few words for letter frequencies, so those only break a tie.
+    """
     words = (word.group() for word in re.finditer(rb"[A-Za-z\x80-\xff]+", data))
     accented = islice((word[:80] for word in words if not word.isascii()), 5000)
     sample = b" ".join(dict.fromkeys(accented))
 
-    faults = {page: _misspellings(sample, page) for page in _ALPHABETS if _decodes(data, page)}
-    fewest = min(faults.values())
+    errors = {page: _misspellings(sample, page) for page in _ALPHABETS if _decodes(data, page)}
+    min_errors = min(errors.values())
     # Scripts that take two bytes a letter give long runs of them, which fit no alphabet here.
     foreign_bytes = sum(byte > 127 for byte in sample)
     in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample))) > foreign_bytes / 2
-    if fewest > (foreign_bytes / 8 if in_runs else 3 + foreign_bytes / 2):
+    if min_errors > (foreign_bytes / 8 if in_runs else 3 + foreign_bytes / 2):
         return None
 
-    best = [page for page, count in faults.items() if count == fewest]
+    best = [page for page, count in errors.items() if count == min_errors]
     if len(best) > 1 and _ALPHABETS[best[0]] == (_CYRILLIC,):
         return _by_letter_frequency(sample, best)
     return best[0]
@@ -93,30 +112,6 @@ def _by_letter_frequency(sample: bytes, pages: list[str]) -> str:
         return match.coherence if match else 0.0
 
     return max(pages, key=coherence)
-
-
-# MERGED
-
-MAX_FILE_BYTES = 100_000_000
-TOO_LARGE_HINT = "Keep only the rows and columns that you need, or add the rows up first."
-
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Office file",
-    b"\x1f\x8b": "a gzip archive",
-    b"%PDF-": "a PDF document",
-    b"{\\rtf": "a rich text document",
-}
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1a]")
-_RESAVE_HINT = "Save a table as CSV or .xlsx, and a model as plain text."
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -158,7 +153,7 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[Diag
     except UnicodeDecodeError as error:
         if not stated:
             _check_is_text(data.decode("latin-1"), name)
-            guessed = None if _is_damaged_utf8(data) else guess_code_page(data)
+            guessed = None if _is_damaged_utf8(data) else _guess_code_page(data)
         if not guessed:
             line = data.count(b"\n", 0, error.start) + 1
             message = f"the byte 0x{data[error.start]:02X} is not {stated or 'UTF-8'} text"
@@ -185,11 +180,11 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _is_damaged_utf8(data: bytes) -> bool:
-    """A code page would turn the sound letters of such a file into nonsense."""
+    """A code page would turn the valid letters of such a file into nonsense."""
     text = data.decode("utf-8", "replace")
     broken = text.count("\ufffd")
-    sound = len(text) - len(text.encode("ascii", "ignore")) - broken
-    return sound >= broken
+    valid = len(text) - len(text.encode("ascii", "ignore")) - broken
+    return valid >= broken
 
 
 def _check_is_text(text: str, name: str) -> None:

@@ -1,4 +1,4 @@
-"""Split text into rows of cells, finding the delimiter first."""
+"""Split text into rows of cells: at a detected delimiter, or at spaces as NumPy and R write."""
 
 import csv
 import re
@@ -11,19 +11,21 @@ from compartmentc.tables.cells import is_missing, is_number, is_value
 from compartmentc.tables.decoding import TOO_LARGE_HINT
 from compartmentc.tables.grid import CellGrid, Row, TableSource
 
-# MERGED
-# Split text whose columns are set off by spaces, as NumPy, R and Fortran write it.
-
 # Where columns are aligned by several spaces, a single one belongs to its cell.
 _ALIGNED = re.compile(r'"[^"]*"|[^ ]+(?: [^ ]+)*')
 _LOOSE = re.compile(r'"[^"]*"|[^ ]+')
-_SAMPLE_LINES_CLASH_spaced = 300
-_HINT = "Write NA for a missing value, and put quotes around a name that holds a space."
+_SAMPLE_LINES = 300
+_SPACES_HINT = "Write NA for a missing value, and put quotes around a name that holds a space."
+
+# The rarer a mark is inside a cell, the earlier it stands: the first wins a tie.
+_DELIMITERS = "\t;|,"
+_NO_DELIMITER = "\x00"
+_MAX_LINES = 5_000_000
 
 
-def split_at_spaces(origin: TableSource) -> CellGrid | None:
-    """Nothing if the spaces may belong to the cells of a single column."""
-    texts = dict(islice(_texts(origin), _SAMPLE_LINES_CLASH_spaced))
+def _split_at_spaces(origin: TableSource) -> CellGrid | None:
+    """None if the spaces may belong to the cells of a single column."""
+    texts = dict(islice(_texts(origin), _SAMPLE_LINES))
     mismatch = None
     for pattern in (_ALIGNED, _LOOSE):
         if not (rows := _modal_rows(texts, pattern)):
@@ -45,7 +47,7 @@ def split_at_spaces(origin: TableSource) -> CellGrid | None:
         if is_bare:
             return _numbered(_grid(origin, pattern, width, first, rows[first]), first)
         message = f"the header has {len(header)} names, but spaces set off {width} columns below it"
-        mismatch = refuse("E409", message, origin.place(above), _HINT)
+        mismatch = refuse("E409", message, origin.place(above), _SPACES_HINT)
     if mismatch:
         raise mismatch
     return None
@@ -69,7 +71,7 @@ def _modal_rows(texts: dict[int, str], pattern: re.Pattern[str]) -> dict[int, Ro
     rows = {n: split[n] for n in shapes if shapes[n] == usual[0][0]}
     others = [n for n in split if n > min(rows) and n not in rows]
     words = (str(cell).split() for row in rows.values() for cell in row)
-    are_run_together = any(len(each) > 1 and all(map(is_number, each)) for each in words)
+    are_run_together = any(len(x) > 1 and all(map(is_number, x)) for x in words)
     is_few = len(rows) <= len(others) or (len(rows) == 1 and len(split) > 2)
     return {} if are_run_together or is_few else rows
 
@@ -106,7 +108,7 @@ def _grid(
             # Nothing shows which cell is the missing one.
             if is_value(row[0]) or (row[1:] and all(map(is_value, row[1:]))):
                 message = f"spaces set off {len(row)} cells in this row, but {width} in the others"
-                raise refuse("E409", message, origin.place(line), _HINT)
+                raise refuse("E409", message, origin.place(line), _SPACES_HINT)
             row = (text,)
         elif not any(is_value(cell) or is_missing(cell) for cell in row):
             row = (text,)
@@ -124,15 +126,6 @@ def _numbered(grid: CellGrid, line: int) -> CellGrid:
     return CellGrid(grid.origin, rows, grid.lines[: at + 1] + grid.lines[at:], (note,))
 
 
-# MERGED
-
-# The rarer a mark is inside a cell, the earlier it stands: the first wins a tie.
-_DELIMITERS = "\t;|,"
-_NO_DELIMITER = "\x00"
-_SAMPLE_LINES = 300
-_MAX_LINES = 5_000_000
-
-
 def split_text(text: str, name: str, decimal: str | None) -> CellGrid:
     if text.count("\n") > _MAX_LINES:
         raise refuse("E403", f"'{name}' has more than {_MAX_LINES:,} lines", hint=TOO_LARGE_HINT)
@@ -147,7 +140,7 @@ def split_text(text: str, name: str, decimal: str | None) -> CellGrid:
         # Commas may belong to a title or to numbers, but a header has some of its own.
         has_no_comma = any("," not in line and " " in line.strip() for line in lines[:30])
         may_be_spaced = delimiter == _NO_DELIMITER or (delimiter == "," and has_no_comma)
-        if may_be_spaced and (spaced := split_at_spaces(TableSource(name, source_lines, " "))):
+        if may_be_spaced and (spaced := _split_at_spaces(TableSource(name, source_lines, " "))):
             return spaced
 
     origin = TableSource(name, source_lines, delimiter)

@@ -1,4 +1,4 @@
-"""The records that pass between the stages of reading."""
+"""The options for reading a table, and the records that pass between the stages of reading."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +10,15 @@ Cell = str | float
 Row = tuple[Cell, ...]
 
 MAX_CELLS = 30_000_000
+
+_CHOICES = {
+    "decimal": (",", "."),
+    "dates": ("dmy", "mdy", "ymd"),
+    "weeks": ("iso", "mmwr"),
+    "dated": ("start", "end"),
+}
+
+ENCODING_HINT = 'Set the option encoding, such as "cp1252", "cp1251" or "cp1257".'
 
 
 @dataclass(frozen=True)
@@ -65,19 +74,6 @@ def extent(row: Row) -> int:
 
 def filled(row: Row) -> list[Cell]:
     return [cell for cell in row if cell != ""]
-
-
-# MERGED
-# What a user can state about a file, where the file does not show it.
-
-_CHOICES = {
-    "decimal": (",", "."),
-    "dates": ("dmy", "mdy", "ymd"),
-    "weeks": ("iso", "mmwr"),
-    "dated": ("start", "end"),
-}
-
-ENCODING_HINT = 'Set the option encoding, such as "cp1252", "cp1251" or "cp1257".'
 
 
 def option_hint(option: str, choices: tuple[str, ...] = ()) -> str:

@@ -44,24 +44,24 @@ def read_json(text: str, name: str) -> TableBody:
 
 
 def _documents(text: str) -> Any:
-    decoder, found = json.JSONDecoder(object_pairs_hook=_unique_fields), []
+    decoder, documents = json.JSONDecoder(object_pairs_hook=_unique_fields), []
     text, gap, at = _COMMENTS.sub("", text), re.compile(r"\S"), 0
     while start := gap.search(text, at):
         document, at = decoder.raw_decode(text, start.start())
-        found.append(document)
-    return found[0] if len(found) == 1 else found
+        documents.append(document)
+    return documents[0] if len(documents) == 1 else documents
 
 
 def _unique_fields(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(found := dict(pairs)) < len(pairs):
+    if len(fields := dict(pairs)) < len(pairs):
         raise refuse("E404", "a record of this JSON has the same field twice", hint=_HINT)
-    return found
+    return fields
 
 
 def _records(content: Any) -> list[dict[str, Any]]:
     """There are none unless the content is one table."""
     if isinstance(content, list):
-        return content if all(isinstance(each, dict) for each in content) else []
+        return content if all(isinstance(record, dict) for record in content) else []
     if inner := [x for x in content.values() if isinstance(x, list) and _records(x)]:
         return inner[0] if len(inner) == 1 else []
     columns = list(content.values())

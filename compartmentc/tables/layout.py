@@ -1,4 +1,7 @@
-"""Cut the table proper out of a grid, and line its rows up under the header."""
+"""Find the header and the rows of data among titles, comments, footnotes and totals.
+
+In doubt, a row is data.
+"""
 
 import re
 from collections import Counter
@@ -11,11 +14,23 @@ from compartmentc.tables.cells import is_missing, is_name, is_number, is_value
 from compartmentc.tables.decoding import TOO_LARGE_HINT
 from compartmentc.tables.grid import MAX_CELLS, Cell, CellGrid, Row, TableBody, extent, filled
 
-# MERGED
-# Find the header row below any titles, and make sure that it is not a row of data.
-
 _SAMPLE_ROWS = 300
 _MAX_PREAMBLE_ROWS = 30
+
+TOTAL_KEPT = "N407"
+
+_FOOTNOTE = re.compile(r"[*†‡©]|```|\(?[a-z\d]\) |\[\d\] |[^\W\d][\w ]{0,30}:(?!\S)")
+_TOTAL = re.compile(
+    r"((grand )?totals?|totale|sum|summe|gesamt|insgesamt|итого|всего|kopā):?", re.IGNORECASE
+)
+_UNIT = re.compile(r"\(\D.*\)|\[\D.*\]")
+_BARE_UNIT = re.compile(r"[^\d#]+|\D*(?:per |/) ?\d[\d ,.]*\D*|1/\D+")
+_EXCEL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+
+_RAGGED_HINT = (
+    "Name every column in the header, and put quotes around any cell that holds the delimiter,"
+    ' such as "1,5".'
+)
 
 
 def find_header(grid: CellGrid) -> int:
@@ -33,7 +48,7 @@ def find_header(grid: CellGrid) -> int:
     return header - 1 if header and _is_under_commented_header(grid, header) else header
 
 
-def check_header(grid: CellGrid, at: int, header: Row, rows: list[Row]) -> list[Diagnostic]:
+def _check_header(grid: CellGrid, at: int, header: Row, rows: list[Row]) -> list[Diagnostic]:
     """Refuse a first row that looks like data, for it would be lost as a header."""
     values = [cell for cell in header if is_value(cell)]
     if not values or header[0] == "" or [str(row[0]) for row in rows] == list(header[1:]):
@@ -151,21 +166,6 @@ def _header_of_one_column(grid: CellGrid, content: list[int]) -> int:
     return content[0]
 
 
-# MERGED
-# Tell comments, footnotes and totals from rows of data. In doubt, a row is data.
-
-TOTAL_KEPT = "N407"
-
-_SAMPLE_ROWS_CLASH_remarks = 300
-_FOOTNOTE = re.compile(r"[*†‡©]|```|\(?[a-z\d]\) |\[\d\] |[^\W\d][\w ]{0,30}:(?!\S)")
-_TOTAL = re.compile(
-    r"((grand )?totals?|totale|sum|summe|gesamt|insgesamt|итого|всего|kopā):?", re.IGNORECASE
-)
-_UNIT = re.compile(r"\(\D.*\)|\[\D.*\]")
-_BARE_UNIT = re.compile(r"[^\d#]+|\D*(?:per |/) ?\d[\d ,.]*\D*|1/\D+")
-_EXCEL_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-
-
 @dataclass(frozen=True)
 class _RowPattern:
     """What the rows of data look like."""
@@ -175,7 +175,7 @@ class _RowPattern:
     keyed_by_values: bool  # rows begin with a time or a number, not with a label
 
 
-def data_rows(grid: CellGrid, header: int) -> tuple[list[int], list[Diagnostic]]:
+def _data_rows(grid: CellGrid, header: int) -> tuple[list[int], list[Diagnostic]]:
     """The positions of the rows of data, and notes on all other lines but the header."""
     shape = _row_pattern(grid, header)
     kept: list[int] = []
@@ -188,8 +188,8 @@ def data_rows(grid: CellGrid, header: int) -> tuple[list[int], list[Diagnostic]]
         notes += _skipped_note(grid, [kept.pop(0)], "as units")
     notes += _skipped_note(grid, comments, "as comments" if len(comments) > 1 else "as a comment")
 
-    foot = _first_footnote(grid, kept, shape)
-    kept, footnotes = kept[:foot], kept[foot:]
+    end = _first_footnote(grid, kept, shape)
+    kept, footnotes = kept[:end], kept[end:]
 
     if len(kept) > 1 and is_total(filled(grid.rows[kept[-1]])[0]):
         if shape.keyed_by_values:
@@ -211,7 +211,7 @@ def skipped_total(kept: Diagnostic) -> Diagnostic:
 
 
 def _row_pattern(grid: CellGrid, header: int) -> _RowPattern:
-    sample = grid.rows[header : header + _SAMPLE_ROWS_CLASH_remarks]
+    sample = grid.rows[header : header + _SAMPLE_ROWS]
     full = [row for row in sample[1:] if len(filled(row)) > 1] or sample[1:] or sample
     margin = min(row.index(filled(row)[0]) for row in full)
     keyed_by_values = sum(is_value(row[margin]) for row in full) > len(full) / 2
@@ -249,7 +249,7 @@ def _is_bare_unit(cell: Cell) -> bool:
 
 
 def _first_footnote(grid: CellGrid, kept: list[int], shape: _RowPattern) -> int:
-    """The foot lies in the last run of rows without data, and starts at its first clear remark."""
+    """The first clear footnote in the last run of rows without data."""
     start = len(kept)
     while start > 1 and _holds_no_data(grid, kept[start - 1], shape):
         start -= 1
@@ -307,21 +307,13 @@ def _skipped_note(grid: CellGrid, rows: list[int], why: str) -> list[Diagnostic]
     return [Diagnostic("N402", f"skipped {which} {why}", grid.place(rows[0]))]
 
 
-# MERGED
-
-_RAGGED_HINT = (
-    "Name every column in the header, and put quotes around any cell that holds the delimiter,"
-    ' such as "1,5".'
-)
-
-
 def extract_body(grid: CellGrid) -> TableBody:
     name = grid.origin.name
     if not grid.rows:
         raise refuse("E407", f"'{name}' is empty", Place(name))
 
     at = find_header(grid)
-    kept, skipped = data_rows(grid, at)
+    kept, skipped = _data_rows(grid, at)
     if not kept:
         hint = "A table is a line of column names, then a line for each row."
         raise refuse("E407", "there are no rows of data below the header", grid.place(at), hint)
@@ -342,7 +334,7 @@ def extract_body(grid: CellGrid) -> TableBody:
     columns = [columns[n] for n in used]
     if len(used) < len(rows[0]):
         rows = list(zip(*columns, strict=True))
-    notes += check_header(grid, at, header, rows)
+    notes += _check_header(grid, at, header, rows)
 
     lines = [grid.lines[row] for row in kept]
     if len(columns) == 1 and any(map(is_number, columns[0])):

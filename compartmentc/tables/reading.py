@@ -18,14 +18,12 @@ from compartmentc.tables.workbook import read_workbook
 if TYPE_CHECKING:
     import pandas
 
-
-# MERGED
-# Read a pandas DataFrame. Its rows are counted from 1.
-
-_NAME = "DataFrame"
+_DETECT_ALL = ReadOptions()
+_ZIP_SIGNATURE = b"PK\x03\x04"
 
 
-def read_frame(frame: Any) -> TableBody:
+def _read_frame(frame: Any) -> TableBody:
+    """Rows are counted from 1, in place of lines."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -56,18 +54,12 @@ def read_frame(frame: Any) -> TableBody:
 
     if not headers or not len(frame):
         raise refuse("E407", "the DataFrame is empty")
-    return TableBody(TableSource(_NAME), tuple(headers), 0, cells, range(1, len(frame) + 1))
+    return TableBody(TableSource("DataFrame"), tuple(headers), 0, cells, range(1, len(frame) + 1))
 
 
 def _cells(values: Any) -> list[Cell]:
     pairs = zip(values.tolist(), values.isna().tolist(), strict=True)
     return ["" if missing else to_cell(value) for value, missing in pairs]
-
-
-# MERGED
-
-_DETECT_ALL = ReadOptions()
-_ZIP_SIGNATURE = b"PK\x03\x04"
 
 
 def read_table(
@@ -76,7 +68,7 @@ def read_table(
     """Read a text, JSON or Excel file, or a DataFrame."""
     if isinstance(source, str | os.PathLike):
         return Table.of(_read_file(Path(source), options), options)
-    return Table.of(read_frame(source), options)
+    return Table.of(_read_frame(source), options)
 
 
 def _read_file(path: Path, options: ReadOptions) -> TableBody:

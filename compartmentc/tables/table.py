@@ -86,14 +86,16 @@ class Table:
 
     def _position(self, name: str) -> int | None:
         alike = self._positions.get(_normalised(name), [])
-        found = [position for position in alike if self.columns[position] == name.strip()] or alike
-        if len(found) > 1:
+        positions = [
+            position for position in alike if self.columns[position] == name.strip()
+        ] or alike
+        if len(positions) > 1:
             which = listing(
-                f"'{self.columns[position]}' (column {position + 1})" for position in found
+                f"'{self.columns[position]}' (column {position + 1})" for position in positions
             )
-            message = f"'{name}' could mean {len(found)} columns: {which}"
+            message = f"'{name}' could mean {len(positions)} columns: {which}"
             raise refuse("E412", message, self._header_place(), "Give each column its own name.")
-        return found[0] if found else None
+        return positions[0] if positions else None
 
     def _column(self, name: str) -> Column:
         position = self._position(name)

@@ -1,4 +1,7 @@
-"""Choose a table's column of times, before any row is filtered out."""
+"""Choose a table's column of times, and date each period by its end.
+
+The column is chosen before any row is filtered out.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -26,6 +29,11 @@ from compartmentc.tables.times import TimeKind, Times
 
 # Months differ in length by a tenth.
 _MAX_SPACING_RATIO = 1.15
+
+_RESTART_HINT = (
+    "Add a column of years, to be read with this one as a date, or number the rows on without "
+    "starting again, as in 52, 53, 54."
+)
 
 
 @dataclass(frozen=True)
@@ -81,7 +89,7 @@ def choose_times(
 def choose_times_without_model(
     table: Table, stated: str | None, taken: Collection[str], filters: Collection[str] = ()
 ) -> TimeChoice:
-    """Here times only order and label the rows, so any column in step with the best one will do.
+    """Here times only order and label the rows, so any column spaced like the best one will do.
 
     The first that is named like a time is taken, or else the leftmost.
     """
@@ -135,26 +143,17 @@ def _same_spacing(one: np.ndarray | None, other: np.ndarray) -> bool:
     return not len(ratios) or bool(ratios.max() < _MAX_SPACING_RATIO * ratios.min())
 
 
-# MERGED
-# Read the chosen rows' times, and move a period that is dated by its start to its end.
-
-_RESTART_HINT = (
-    "Add a column of years, to be read with this one as a date, or number the rows on without "
-    "starting again, as in 52, 53, 54."
-)
-
-
 def rows_by_series(table: Table, labels: Sequence[str]) -> list[np.ndarray]:
     return series_rows(len(table), [table.labels(column) for column in labels])
 
 
 def ordered_times(
-    table: Table, column: str, found: list[Diagnostic], labels: Sequence[str] = ()
+    table: Table, column: str, diagnostics: list[Diagnostic], labels: Sequence[str] = ()
 ) -> Times:
     """Times by which the rows can be sorted. The columns `labels` tell the series apart."""
     times = table.times(column)
     if times.kind == "week":
-        found += _week_year_warnings(table, column, times, labels)[:1]
+        diagnostics += _week_year_warnings(table, column, times, labels)[:1]
     if times.kind != "number":
         return times
     periods = [x for x in table.columns if period_counted(x) and table.columns.count(x) == 1]
@@ -169,8 +168,10 @@ def ordered_times(
                 "so they would put later rows first"
             )
             raise refuse("E413", message, table.place(int(rows[at])), _RESTART_HINT)
-    if doubt := season_warning(column, times.values):
-        found.append(Diagnostic("W410", doubt, Place(table.name), f"If so: {_RESTART_HINT}"))
+    if warning := season_warning(column, times.values):
+        diagnostics.append(
+            Diagnostic("W410", warning, Place(table.name), f"If so: {_RESTART_HINT}")
+        )
     return times
 
 
@@ -180,14 +181,14 @@ def _week_year_warnings(
     """Week 1 of 2025 begins in 2024, and beside its calendar year is read as week 1 of 2024."""
     message = f"the week in '{column}' is a year away from the rows on either side of it"
     hint = "At New Year, give the year to which the week belongs, and not that of its date."
-    found = []
+    warnings = []
     for rows in rows_by_series(table, labels):
         gaps = np.diff(times.values[rows])
         is_out = (abs(gaps[1:]) > 350) & (abs(gaps[:-1] + gaps[1:]) == 14)
-        found += [
+        warnings += [
             Diagnostic("W410", message, table.place(int(x)), hint) for x in rows[1:-1][is_out]
         ]
-    return found
+    return warnings
 
 
 def dated_by(table: Table, column: str) -> str | None:
@@ -212,7 +213,11 @@ def length_of_periods(
 
 
 def at_period_ends(
-    table: Table, column: str, times: Times, found: list[Diagnostic], width: float | None = None
+    table: Table,
+    column: str,
+    times: Times,
+    diagnostics: list[Diagnostic],
+    width: float | None = None,
 ) -> Times:
     """The times with each row at the end of its period. `width` is in days, if they are dates."""
     edge = dated_by(table, column)
@@ -226,10 +231,10 @@ def at_period_ends(
     length = length_of_periods(table, column, times, width)
     ends = period_ends(times.values, length, times.kind == "day")
     if (ends != times.values).any():
-        first, moved = (_format_time(each[0], times.kind) for each in (times.values, ends))
+        first, moved = (_format_time(x[0], times.kind) for x in (times.values, ends))
         message = f"'{column}' gives the start of each period, so {first} stands at {moved}"
         hint = "" if table.options.dated else 'To keep the times, set the option dated to "end".'
-        found.append(Diagnostic("N411", message, table.place(0), hint))
+        diagnostics.append(Diagnostic("N411", message, table.place(0), hint))
     by_length: dict[tuple[float, bool], TimeKind] = {(7, False): "week", (1, True): "month"}
     return Times(by_length.get(length, "day") if times.kind == "day" else "number", ends)
 

@@ -23,10 +23,35 @@ from compartmentc.tables.cells import (
 )
 from compartmentc.tables.grid import Cell, ReadOptions, option_hint
 
-# MERGED
-# Calendar days, and the order of day, month and year in dates such as 03/04/2020.
-
 _FIRST_SHORT_YEAR = 1950
+
+_WEEK_WORDS = re.compile(r"week|woche|semaine|semana|settimana|недел|nedēļ|mmwr|\b(wk|kw)\b")
+_MONTH_WORDS = re.compile(r"month|monat|mois|mese|maand|месяц|mēnes|yyyymm|\b(mes|mês|mon|mm)\b")
+_DATE_WORDS = re.compile(r"\b(date|datum|datums|fecha|data|дата)\b")
+
+_YEAR = r"(?P<year>(?:18|19|20|21)\d\d)"
+_PACKED_DAY = re.compile(rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)")
+_PACKED_PERIOD = re.compile(rf"{_YEAR}(?P<number>[0-5]\d)")
+_YEAR_LAST = re.compile(rf"(?P<number>\d\d?)\.{_YEAR}")
+_YEAR_FIRST = re.compile(rf"{_YEAR}\.(?P<number>\d\d)")
+
+PERIOD_HINT = 'For weeks, set the option weeks to "iso" or "mmwr"; for months, set dates to "ymd".'
+
+_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
+
+TimeKind = Literal["number", "day", "week", "month"]
+
+_KINDS: dict[str, TimeKind] = {
+    "day": "day",
+    "triple": "day",
+    "weekday": "day",
+    "week": "week",
+    "span": "week",
+    "month": "month",
+    "short month": "month",
+}
+_SAMPLE_ROWS = 2000
+_SPELLING_HINT = "Write a day as 2020-03-24, a week as 2020-W13 and a month as 2020-03."
 
 
 def full_year(digits: str) -> int:
@@ -83,22 +108,6 @@ def date_order(column: Column, matches: Mapping[Cell, DateMatch], stated: str | 
             readings = " or ".join(f"{date.fromordinal(day):%d %B %Y}".lstrip("0") for day in days)
             raise column.error("E418", cell, f"could be {readings}", option_hint("dates", orders))
     return orders[0] if triples else "dmy"
-
-
-# MERGED
-# Times that a column alone does not show as such: split over columns, or written as numbers.
-
-_WEEK_WORDS = re.compile(r"week|woche|semaine|semana|settimana|недел|nedēļ|mmwr|\b(wk|kw)\b")
-_MONTH_WORDS = re.compile(r"month|monat|mois|mese|maand|месяц|mēnes|yyyymm|\b(mes|mês|mon|mm)\b")
-_DATE_WORDS = re.compile(r"\b(date|datum|datums|fecha|data|дата)\b")
-
-_YEAR = r"(?P<year>(?:18|19|20|21)\d\d)"
-_PACKED_DAY = re.compile(rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)")
-_PACKED_PERIOD = re.compile(rf"{_YEAR}(?P<number>[0-5]\d)")
-_YEAR_LAST = re.compile(rf"(?P<number>\d\d?)\.{_YEAR}")
-_YEAR_FIRST = re.compile(rf"{_YEAR}\.(?P<number>\d\d)")
-
-PERIOD_HINT = 'For weeks, set the option weeks to "iso" or "mmwr"; for months, set dates to "ymd".'
 
 
 def period_named_by(header: str) -> str | None:
@@ -169,14 +178,11 @@ def join_columns(parts: Sequence[Column]) -> Column:
     return Column(first.body, header, [joined[row] for row in rows], first.selected)
 
 
-# MERGED
-# Numbered weeks. ISO weeks end on Sunday and MMWR weeks on Saturday, up to six days apart.
-
-_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
-
-
 def last_day_of_week(year: int, week: int, convention: str) -> int | None:
-    """The ordinal of the week's last day, or None if the year has no such week."""
+    """The ordinal of the week's last day, or None if the year has no such week.
+
+    ISO weeks end on Sunday and MMWR weeks on Saturday, up to six days apart.
+    """
     from epiweeks import Week
 
     try:
@@ -214,23 +220,6 @@ def week_convention(
     raise column.error("E419", next(iter(weeks)), problem, option_hint("weeks"))
 
 
-# MERGED
-
-TimeKind = Literal["number", "day", "week", "month"]
-
-_KINDS: dict[str, TimeKind] = {
-    "day": "day",
-    "triple": "day",
-    "weekday": "day",
-    "week": "week",
-    "span": "week",
-    "month": "month",
-    "short month": "month",
-}
-_SAMPLE_ROWS = 2000
-_SPELLING_HINT = "Write a day as 2020-03-24, a week as 2020-W13 and a month as 2020-03."
-
-
 @dataclass(frozen=True)
 class Times:
     """Plain numbers, or day ordinals. A week or a month stands at its last day."""
@@ -255,8 +244,8 @@ def holds_dates(column: Column, options: ReadOptions) -> bool:
     # 200013 may be a week or a population, but only weeks follow one another.
     parts = [parsed.parts for parsed in matches.values()]
     if "day" in parts[0]:
-        return len(parts) > 1 and all(day_of(each, "ymd") for each in matches.values())
-    periods = {(int(each["year"]), int(each["number"])) for each in parts}
+        return len(parts) > 1 and all(day_of(x, "ymd") for x in matches.values())
+    periods = {(int(x["year"]), int(x["number"])) for x in parts}
     return 2 * sum((year, number + 1) in periods for year, number in periods) >= len(periods)
 
 

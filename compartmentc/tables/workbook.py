@@ -1,4 +1,4 @@
-"""Read one sheet of an Excel workbook."""
+"""Read one sheet of an Excel workbook, with its merged cells and dates formatted as months."""
 
 import datetime
 import io
@@ -20,10 +20,12 @@ from compartmentc.tables.decoding import TOO_LARGE_HINT
 from compartmentc.tables.grid import MAX_CELLS, Cell, CellGrid, Row, TableSource, extent, filled
 from compartmentc.tables.layout import find_header
 
-# MERGED
-# What a sheet shows that its cells alone do not: merged cells and dates formatted as months.
-
 _MAX_HEADER_ROWS = 30
+
+MAX_UNPACKED_BYTES = 200_000_000
+_MAX_ROWS = 1_048_576
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3}\d+:[A-Z]{1,3}\d+)""")
+_HIDDEN_ROW = re.compile(rb"""row(?=\s)(?=[^<>]*\shidden=["'][1t])[^<>]*\sr=["'](\d+)""")
 
 
 class MergedRange(NamedTuple):
@@ -39,7 +41,7 @@ class ShownAsMonth(str):
     """A day, as 2020-03-01, whose format shows only its month and year."""
 
 
-def with_months(rows: dict[int, Row]) -> dict[int, Row]:
+def _with_months(rows: dict[int, Row]) -> dict[int, Row]:
     """Excel stores March 2020 as the first of March. Among other days, that stays a day."""
     shown = [
         (line, column, cell)
@@ -64,14 +66,14 @@ def with_months(rows: dict[int, Row]) -> dict[int, Row]:
     return rows | {line: tuple(row) for line, row in changed.items()}
 
 
-def with_merges(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
+def _with_merges(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
     if not merges or not grid.rows:
         return grid
     width, lines = len(grid.rows[0]), set(grid.lines)
     merges = [
-        each._replace(right=min(each.right, width - 1))
-        for each in merges
-        if each.top in lines and each.left < width
+        merge._replace(right=min(merge.right, width - 1))
+        for merge in merges
+        if merge.top in lines and merge.left < width
     ]
     return _with_labels_repeated(_with_one_header(grid, merges), merges)
 
@@ -80,7 +82,7 @@ def _with_one_header(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
     """Groups above the header tell apart the columns that share a name: North cases."""
     groups: list[int] = []
     for at, row in enumerate(grid.rows[:-1][:_MAX_HEADER_ROWS]):
-        own = [each for each in merges if each.top == grid.lines[at]]
+        own = [merge for merge in merges if merge.top == grid.lines[at]]
         if _holds_groups(grid, at, own):
             groups.append(at)
         elif groups or len(filled(row)) > 2:
@@ -113,8 +115,8 @@ def _holds_groups(grid: CellGrid, at: int, own: list[MergedRange]) -> bool:
     names = filled(below)
     if grid.follows_gap(at + 1):
         return False
-    spans = [len(filled(below[each.left : each.right + 1])) for each in own]
-    is_joined = any(each.bottom > each.top for each in own)
+    spans = [len(filled(below[merge.left : merge.right + 1])) for merge in own]
+    is_joined = any(merge.bottom > merge.top for merge in own)
     is_title = len(filled(grid.rows[at])) == 1 and max(spans, default=0) == len(names)
     are_names = is_joined or all(map(is_name, names))
     return max(spans, default=0) > 1 and are_names and not is_title
@@ -142,14 +144,6 @@ def _with_labels_repeated(grid: CellGrid, merges: list[MergedRange]) -> CellGrid
         hint = "If it holds for each of its cells, unmerge them and write it in each."
         notes.append(Diagnostic("W415", message, grid.place(at), hint))
     return replace(grid, rows=rows, notes=tuple(notes))
-
-
-# MERGED
-
-MAX_UNPACKED_BYTES = 200_000_000
-_MAX_ROWS = 1_048_576
-_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3}\d+:[A-Z]{1,3}\d+)""")
-_HIDDEN_ROW = re.compile(rb"""row(?=\s)(?=[^<>]*\shidden=["'][1t])[^<>]*\sr=["'](\d+)""")
 
 
 def read_workbook(data: bytes, name: str, sheet: str | None) -> CellGrid:
@@ -197,8 +191,8 @@ def _read_sheet(data: bytes, name: str, wanted: str | None) -> CellGrid:
         message = f"hidden rows were read like the others: {listing(hidden)}"
         hint = "To leave rows out, delete them or choose with --where."
         notes.append(Diagnostic("N414", message, origin.place(hidden[0]), hint))
-    padded = [row + ("",) * (width - len(row)) for row in with_months(rows).values()]
-    return with_merges(CellGrid(origin, padded, list(rows), tuple(notes)), merges)
+    padded = [row + ("",) * (width - len(row)) for row in _with_months(rows).values()]
+    return _with_merges(CellGrid(origin, padded, list(rows), tuple(notes)), merges)
 
 
 def _merged_and_hidden(sheet: Any) -> tuple[list[MergedRange], list[int]]:
@@ -207,7 +201,7 @@ def _merged_and_hidden(sheet: Any) -> tuple[list[MergedRange], list[int]]:
 
     with sheet._get_source() as source:
         xml = source.read()
-    ranges = (range_boundaries(found.decode()) for found in _MERGED.findall(xml))
+    ranges = (range_boundaries(reference.decode()) for reference in _MERGED.findall(xml))
     merges = [MergedRange(left - 1, top, right - 1, bottom) for left, top, right, bottom in ranges]
     return merges, list(map(int, _HIDDEN_ROW.findall(xml)))
 
