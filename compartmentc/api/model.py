@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from compartmentc.equilibria.result import Equilibria, Outbreak
     from compartmentc.inference.bayes.result import Posterior, Prediction
     from compartmentc.inference.fit import Fit
-    from compartmentc.inference.problem import Problem
+    from compartmentc.inference.problem import FitProblem
     from compartmentc.measures.evaluate import MeasureEvaluator
     from compartmentc.measures.result import Measures
     from compartmentc.policy.result import Comparison, Optimum
@@ -68,11 +68,11 @@ class ModelBase:
 class ExchangeMethods(ModelBase):
     def sbml(self, params: Params | None = None, *, scenario: str | None = None) -> str:
         """The model as SBML Level 3, with its strata written out. It needs the `sbml` extra."""
-        from compartmentc.inference.with_params import with_given
+        from compartmentc.inference.with_params import with_overrides
         from compartmentc.sbml.writing import sbml_text
         from compartmentc.sbml.writing.document import omissions
 
-        spec = with_given(self._under(scenario), params)
+        spec = with_overrides(self._under(scenario), params)
         text = sbml_text(spec)
         announce(omissions(spec))
         return text
@@ -281,13 +281,14 @@ class EstimationMethods(ModelBase):
         """
         from compartmentc.arguments import run_count
         from compartmentc.inference.fit import fit_model
-        from compartmentc.inference.multistart import MOST_STARTS, Starts
-        from compartmentc.inference.problem import names_in, on_grid
+        from compartmentc.inference.multistart import MAX_STARTS, Multistart
+        from compartmentc.inference.parameters import grid_names
+        from compartmentc.inference.problem import with_grid
 
-        search = Starts(run_count(starts, "starts", high=MOST_STARTS), scheduler)
-        free = names_in(grid) if free is None and grid is not None else free
+        search = Multistart(run_count(starts, "starts", high=MAX_STARTS), scheduler)
+        free = grid_names(grid) if free is None and grid is not None else free
         problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
-        return fit_model(problem if grid is None else on_grid(problem, grid), search, profile)
+        return fit_model(problem if grid is None else with_grid(problem, grid), search, profile)
 
     def _problem(
         self,
@@ -299,12 +300,12 @@ class EstimationMethods(ModelBase):
         time_column: str | None,
         where: Mapping[str, Any] | None,
         reading: Mapping[str, Any],
-    ) -> "Problem":
-        from compartmentc.inference.problem import pose
+    ) -> "FitProblem":
+        from compartmentc.inference.problem import build_problem
         from compartmentc.results.data_summary import locate_data, read_options
 
         self._under(scenario)
-        return pose(
+        return build_problem(
             self._spec,
             locate_data(data),
             scenario=scenario,
@@ -887,9 +888,9 @@ class Model(
 
         Scenarios and `params` win over them, and `baseline(...)` uses them.
         """
-        from compartmentc.inference.with_params import with_own_values
+        from compartmentc.inference.with_params import with_params
 
-        return Model(with_own_values(self._spec, source))
+        return Model(with_params(self._spec, source))
 
     def equations(self, *, jacobian: bool = False, sensitivities: bool = False) -> str:
         """The differential equations as plain text."""

@@ -44,7 +44,7 @@ def fit(
     destination: NumbersAndPlot,
 ) -> None:
     """Estimate parameters from data by maximum likelihood."""
-    from compartmentc.inference.fit import estimates_sheet
+    from compartmentc.inference.fit import estimates_table
 
     for_profiles = Destination(None, destination.force, plot=plot_profiles)
     for_residuals = Destination(None, destination.force, plot=plot_residuals)
@@ -60,7 +60,7 @@ def fit(
         scheduler=scheduler,
         **matching,
     )
-    destination.result(result, estimates_sheet)
+    destination.result(result, estimates_table)
     for_profiles.plot(result.plot_profiles)
     for_residuals.plot(result.plot_residuals)
 
@@ -97,7 +97,7 @@ def refit(
     destination: NumbersAndPlot,
 ) -> None:
     """Fit again to many altered data sets: a bootstrap, or an under-reporting envelope."""
-    from compartmentc.inference.bootstrap_result import refits_sheet
+    from compartmentc.inference.bootstrap_result import refits_table
 
     if each and bands:
         raise refuse("E505", "give either --each or --bands, not both")
@@ -119,7 +119,7 @@ def refit(
         scheduler=scheduler,
     )
     if each:
-        destination.table(refits_sheet(refits), refits.warnings)
+        destination.table(refits_table(refits), refits.warnings)
         destination.plot(refits.plot)
     else:
         destination.spread(refits, bands)
@@ -144,16 +144,16 @@ def sample(
     destination: NumbersAndPlot,
 ) -> None:
     """Sample the posterior of parameters, R0 and measures, from priors and data."""
-    from compartmentc.inference.bayes.result import draws_sheet, summary_sheet
+    from compartmentc.inference.bayes.result import draws_table, summary_table
 
     posterior = model.sample(
         data, measures=options.joined(measures), draws=draws, steps=steps, seed=seed, **matching
     )
     if each:
-        destination.table(draws_sheet(posterior), posterior.warnings)
+        destination.table(draws_table(posterior), posterior.warnings)
         destination.plot(posterior.plot)
     else:
-        destination.result(posterior, summary_sheet)
+        destination.result(posterior, summary_table)
 
 
 def predict(
@@ -176,7 +176,7 @@ def predict(
     destination: NumbersAndPlot,
 ) -> None:
     """Fit data and forecast them, with bands for the curve and for new values."""
-    from compartmentc.inference.bayes.result import bands_sheet
+    from compartmentc.inference.bayes.result import bands_table
 
     prediction = model.predict(
         data,
@@ -190,4 +190,4 @@ def predict(
         seed=seed,
         **matching,
     )
-    destination.result(prediction, bands_sheet)
+    destination.result(prediction, bands_table)

@@ -14,15 +14,15 @@ from compartmentc.engine.workspace import Failures
 from compartmentc.inference.data import Dataset
 from compartmentc.inference.grid_search import SolvedGrid
 from compartmentc.inference.likelihood import Objective, draw_observations, omits_sd, residual_sd
-from compartmentc.inference.multistart import USUAL_STARTS, find_optima
+from compartmentc.inference.multistart import DEFAULT_MULTISTART, find_optima
 from compartmentc.inference.parameters import Grid
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import FitResult
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.parallel import spans
 from compartmentc.standalone.likelihoods import Score
-from compartmentc.standalone.switch_search import settle
+from compartmentc.standalone.switch_search import maximise_piecewise
 from compartmentc.uncertainty.summaries import ChunkSummary, FailureCounts
 
 # MERGED
@@ -145,7 +145,7 @@ class Refitted(NamedTuple):
 class Refitter:
     """It takes the best node of `grid`, or else climbs from each of `starts`."""
 
-    problem: Problem
+    problem: FitProblem
     errors: Bootstrap | Misreporting
     seed: int
     grid: Grid | None
@@ -183,7 +183,7 @@ class Refitter:
             return self._objective.against([each[rows % count] for each in observed], points)
 
         starts = np.repeat(self.starts, count, axis=0)
-        optima = settle(score, starts, unknowns.low, unknowns.high, unknowns.is_switch)
+        optima = maximise_piecewise(score, starts, unknowns.low, unknowns.high, unknowns.is_switch)
         # Among equals, the earliest start that converged.
         loglik, converged = (x.reshape(-1, count) for x in (optima.score.loglik, optima.converged))
         is_top = converged & (loglik >= loglik.max(axis=0) - 1e-3)
@@ -203,14 +203,14 @@ class Refitter:
         return objective
 
 
-def starts_of(problem: Problem, objective: Objective, best: np.ndarray) -> np.ndarray:
+def starts_of(problem: FitProblem, objective: Objective, best: np.ndarray) -> np.ndarray:
     """The estimates, then rival optima. It makes the objective patient if the model needs that."""
     at_best = objective(best[None])
     if np.isinf(at_best.loglik[0]):
         objective.is_patient = True
         return best[None]
 
-    optima, _ = find_optima(problem, objective, USUAL_STARTS)
+    optima, _ = find_optima(problem, objective, DEFAULT_MULTISTART)
     loglik = optima.score.loglik
     starts, information = [best], at_best.information[0]
     for point in optima.points[optima.converged & (loglik > loglik[0] - _RIVAL_MARGIN)]:
@@ -264,7 +264,7 @@ class Outcomes:
     Otherwise the spread would lose its most extreme members, such as a rate of 0.
     """
 
-    problem: Problem
+    problem: FitProblem
     measures: MeasureColumns | None
     until: Any
     # Those of the bands. None may be wanted.

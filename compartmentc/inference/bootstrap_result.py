@@ -111,7 +111,7 @@ class Refits(Spread):
 
     def table(self) -> "pandas.DataFrame":
         """A row for each refit that succeeded: its measures, estimates and log-likelihood."""
-        return refits_sheet(self).to_frame()
+        return refits_table(self).to_frame()
 
     def data(self) -> dict[str, np.ndarray]:
         """The made-up values of each series, as [refit, time], in the order of `draws`."""
@@ -163,7 +163,7 @@ class Refits(Spread):
         return dict(zip(self._fit.estimates, self._points[extremes[end]].tolist(), strict=True))
 
 
-def refits_sheet(refits: Refits) -> OutputTable:
+def refits_table(refits: Refits) -> OutputTable:
     headers = ["run", *refits.measures, "log-likelihood"]
     return OutputTable(headers, [refits._numbers, *refits._table.T, refits._loglik])
 

@@ -288,7 +288,7 @@ def match_data(
     filters = set(map(table.column, where))
     whole = table
     if where:
-        table = table.select(chosen_rows(table, where, found))
+        table = table.select(rows_where(table, where, found))
         message = f"--where keeps {len(table)} of the {len(whole)} rows"
         found.append(Diagnostic("N431", message, Place(table.name)))
 
@@ -336,7 +336,7 @@ def incidence_widths(spec: Spec, observation: Observation) -> list[Number]:
     return widths
 
 
-def chosen_rows(table: Table, where: Mapping[str, Any], found: list[Diagnostic]) -> list[int]:
+def rows_where(table: Table, where: Mapping[str, Any], found: list[Diagnostic]) -> list[int]:
     rows = list(range(len(table)))
     for column, wanted in where.items():
         cells = table.labels(column)

@@ -10,7 +10,7 @@ from scipy.special import ndtri, stdtrit
 
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
 from compartmentc.engine.workspace import Accuracy
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.expressions import Call, walk
@@ -30,7 +30,7 @@ _STEP, _LEAST_STEP = 1e-4, 1e-9
 class Derived:
     """Some measures that are worked out together. A baseline has the estimates too."""
 
-    def __init__(self, problem: Problem, measures: Sequence[str], scale: np.ndarray) -> None:
+    def __init__(self, problem: FitProblem, measures: Sequence[str], scale: np.ndarray) -> None:
         self._problem, self.scale = problem, scale
         self._columns = MeasureColumns(problem.written, measures)
         self._measurer = _measurer(problem.written, tuple(measures), problem.scenario)
@@ -72,7 +72,7 @@ def _measurer(spec: Spec, measures: tuple[str, ...], scenario: str | None) -> Me
 
 
 def derived_at(
-    problem: Problem, best: np.ndarray, information: np.ndarray
+    problem: FitProblem, best: np.ndarray, information: np.ndarray
 ) -> tuple[list[Derived], dict[str, str]]:
     """What can be worked out at the estimates, and why each other measure cannot.
 
@@ -95,7 +95,7 @@ def derived_at(
     return found, reasons
 
 
-def r0_warnings(problem: Problem, best: np.ndarray) -> list[Diagnostic]:
+def r0_warnings(problem: FitProblem, best: np.ndarray) -> list[Diagnostic]:
     """Those on R0 at the estimates, if the fit shows R0 or a measure that reads it."""
     nodes = (x for each in problem.spec.measures for line in each.clauses for x in walk(line.value))
     is_read = any(isinstance(x, Call) and x.function == "R0" for x in nodes)
@@ -114,13 +114,13 @@ def _lineariser(spec: Spec, scenario: str | None) -> Lineariser:
     return Lineariser(with_scenario(spec, scenario))
 
 
-def _has_own_r0(problem: Problem) -> bool:
+def _has_own_r0(problem: FitProblem) -> bool:
     own = problem.written.quantities.get("R0")
     return "R0" in problem.unknowns.names or isinstance(own, Measure)
 
 
 def _tried(
-    problem: Problem, measures: Sequence[str], scale: np.ndarray, point: np.ndarray
+    problem: FitProblem, measures: Sequence[str], scale: np.ndarray, point: np.ndarray
 ) -> Derived | str:
     try:
         derived = Derived(problem, measures, scale)
@@ -130,7 +130,7 @@ def _tried(
     return derived
 
 
-def _has_r0(problem: Problem, scale: np.ndarray, best: np.ndarray) -> bool:
+def _has_r0(problem: FitProblem, scale: np.ndarray, best: np.ndarray) -> bool:
     """An estimate on its bound, such as a recovery rate of 0, may be all that stands in the way."""
     low, high = problem.unknowns.low, problem.unknowns.high
     inwards = np.clip(best + _STEP * scale * ((best == low) * 1.0 - (best == high)), low, high)
@@ -151,7 +151,7 @@ def natural_scale(best: np.ndarray, information: np.ndarray, is_time: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
+class QuadraticApproximation:
     """`freedom` is None unless an sd was left out.
 
     `doubts` says, by an estimate's place, why the likelihood is far from a bell along it.
@@ -223,14 +223,16 @@ class MeasureEstimate:
         return math.isfinite(self.estimate) and self.remark != _CONSTANT
 
 
-def delta_estimates(problem: Problem, summit: Summit) -> dict[str, MeasureEstimate]:
+def delta_estimates(
+    problem: FitProblem, summit: QuadraticApproximation
+) -> dict[str, MeasureEstimate]:
     groups, reasons = derived_at(problem, summit.point, summit.information)
     found = {name: each for group in groups for name, each in _estimates(problem, summit, group)}
     return found | {name: MeasureEstimate(math.nan, remark=why) for name, why in reasons.items()}
 
 
 def _estimates(
-    problem: Problem, summit: Summit, derived: Derived
+    problem: FitProblem, summit: QuadraticApproximation, derived: Derived
 ) -> Iterator[tuple[str, MeasureEstimate]]:
     unknowns, best, quantile = problem.unknowns, summit.point, summit.quantile
     (values,), (slopes,) = derived.with_slopes(best[None])

@@ -20,10 +20,10 @@ from compartmentc.inference.checks import (
     undetermined_warnings,
 )
 from compartmentc.inference.data import Dataset, ObservedSeries
-from compartmentc.inference.delta import Summit
+from compartmentc.inference.delta import QuadraticApproximation
 from compartmentc.inference.likelihood import Objective
 from compartmentc.inference.parameters import Unknowns
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.residuals import residuals_of
 from compartmentc.inference.result import FitResult, FittedSeries
 from compartmentc.model.spec import Spec
@@ -44,8 +44,11 @@ _NOTABLY_WIDER = 0.25
 
 
 def with_switches(
-    unknowns: Unknowns, optima: Optima, summit: Summit, profiles: Mapping[str, "Profile"]
-) -> tuple[Summit, np.ndarray, np.ndarray]:
+    unknowns: Unknowns,
+    optima: Optima,
+    summit: QuadraticApproximation,
+    profiles: Mapping[str, "Profile"],
+) -> tuple[QuadraticApproximation, np.ndarray, np.ndarray]:
     """The summit, standard errors and intervals, given the profiles of the switches.
 
     A switch with no slope has no Fisher information. It is given the standard error with which a
@@ -80,7 +83,7 @@ def with_switches(
 def _widened(
     ends: np.ndarray,
     unknowns: Unknowns,
-    summit: Summit,
+    summit: QuadraticApproximation,
     switch: int,
     points: np.ndarray,
     falls: np.ndarray,
@@ -102,7 +105,9 @@ def _widened(
     return np.column_stack([every.min(axis=1), every.max(axis=1)])
 
 
-def _wald(unknowns: Unknowns, summit: Summit, point: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _wald(
+    unknowns: Unknowns, summit: QuadraticApproximation, point: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
     bounds = unknowns.low, unknowns.high
     return wald_intervals(point, errors, *bounds, summit.points, unknowns.is_spread)
 
@@ -113,7 +118,7 @@ _CURVE_POINTS = 400
 
 
 def judge(
-    problem: Problem,
+    problem: FitProblem,
     objective: Objective,
     optima: Optima,
     profiles: Mapping[str, "Profile"] | None = None,
@@ -125,7 +130,7 @@ def judge(
 
     profiled = sum(map(is_profiled, dataset.series))
     freedom = dataset.points - count if profiled else None
-    summit = Summit(best, optima.score.information[0], freedom, {})
+    summit = QuadraticApproximation(best, optima.score.information[0], freedom, {})
     if profiles:
         summit, errors, ends = with_switches(unknowns, optima, summit, profiles)
     else:

@@ -11,8 +11,8 @@ from compartmentc.diagnostics.emit import announce
 from compartmentc.files import write_file
 from compartmentc.inference.delta import r0_warnings
 from compartmentc.inference.mle import fit
-from compartmentc.inference.multistart import USUAL_STARTS, Starts
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.multistart import DEFAULT_MULTISTART, Multistart
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import FitResult
 from compartmentc.inference.saved_fits import with_heading
 from compartmentc.results.base import ShownAsTable
@@ -42,7 +42,7 @@ class Fit(ShownAsTable, FitResult):
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each estimate and measure, with its standard error and 95% interval."""
-        return estimates_sheet(self).to_frame()
+        return estimates_table(self).to_frame()
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Draw the data with the fitted curves. Returns the Axes, or an array of them."""
@@ -67,7 +67,7 @@ class Fit(ShownAsTable, FitResult):
 
     def residuals(self) -> "pandas.DataFrame":
         """A row for each value fitted, with its Pearson and quantile residuals."""
-        return _residuals_sheet(self).to_frame()
+        return _residuals_table(self).to_frame()
 
     def plot_residuals(self) -> Any:
         """Draw the quantile residuals over time, and against the normal distribution."""
@@ -120,7 +120,7 @@ class Fit(ShownAsTable, FitResult):
 
 
 def fit_model(
-    problem: Problem, starts: Starts = USUAL_STARTS, profile: bool | Names = False
+    problem: FitProblem, starts: Multistart = DEFAULT_MULTISTART, profile: bool | Names = False
 ) -> Fit:
     result = fit(problem, starts)
     if profile is not False and profile is not None:
@@ -144,7 +144,7 @@ def _as_fit(result: FitResult) -> Fit:
     return Fit(**parts, _title=spec.title or spec.name)
 
 
-def estimates_sheet(result: Fit) -> OutputTable:
+def estimates_table(result: Fit) -> OutputTable:
     rows: dict[str, tuple[float | None, ...]] = {
         name: (estimate, result.standard_errors[name], *result.intervals[name])
         for name, estimate in result.estimates.items()
@@ -158,7 +158,7 @@ def estimates_sheet(result: Fit) -> OutputTable:
     return OutputTable(headers, [list(rows), *numbers, [remarks.get(name, "") for name in rows]])
 
 
-def _residuals_sheet(result: Fit) -> OutputTable:
+def _residuals_table(result: Fit) -> OutputTable:
     parts = (
         (each.times, each.observed, each.fitted, each.residuals.pearson, each.residuals.quantile)
         for each in result._series

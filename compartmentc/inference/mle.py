@@ -5,12 +5,12 @@ from dataclasses import replace
 from compartmentc.diagnostics import refuse
 from compartmentc.inference.estimates import judge
 from compartmentc.inference.grid_search import search_grid
-from compartmentc.inference.multistart import USUAL_STARTS, Starts, find_optima
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.multistart import DEFAULT_MULTISTART, Multistart, find_optima
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import FitResult
 
 
-def fit(problem: Problem, starts: Starts = USUAL_STARTS) -> FitResult:
+def fit(problem: FitProblem, starts: Multistart = DEFAULT_MULTISTART) -> FitResult:
     count, points = len(problem.unknowns.names), problem.dataset.points
     if points < count:
         message = f"{count} values cannot be estimated from {points} in the data"
@@ -18,7 +18,7 @@ def fit(problem: Problem, starts: Starts = USUAL_STARTS) -> FitResult:
 
     objective = problem.objective()
     if problem.grid is not None:
-        if starts != USUAL_STARTS:
+        if starts != DEFAULT_MULTISTART:
             hint = "Leave out --starts and --scheduler, or --grid."
             raise refuse("E454", "a grid search tries every node, and has no starts", hint=hint)
         optima, remarks = search_grid(objective, problem.dataset, problem.unknowns, problem.grid)

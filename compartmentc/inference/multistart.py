@@ -10,18 +10,24 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.inference.likelihood import Objective
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.residuals import residuals_of
 from compartmentc.inference.window_search import WindowSearch
 from compartmentc.parallel import run_chunks
-from compartmentc.standalone.multistart import STARTS, search_optima
-from compartmentc.standalone.optimiser import SAME_FIT, Optima, best_first, is_confirmed, joined
-from compartmentc.standalone.switch_search import Switch, SwitchSearch, settle
+from compartmentc.standalone.multistart import DEFAULT_STARTS, multistart_search
+from compartmentc.standalone.optimiser import (
+    SAME_OPTIMUM,
+    Optima,
+    best_first,
+    concatenate_optima,
+    is_confirmed,
+)
+from compartmentc.standalone.switch_search import Switch, SwitchSearch, maximise_piecewise
 
 # MERGED
 # Climb from many starts, in seeded groups that give the same result wherever they run.
 
-MOST_STARTS = 100_000
+MAX_STARTS = 100_000
 # Each holds a matrix. The rest are worse than these, and so are no rivals of the best.
 _MOST_KEPT = 1024
 _EXTRA_GROUPS_IF_GROSS, _MOST_EXTRA_GROUPS = 3, 7
@@ -31,14 +37,14 @@ _OFTEN = 0.15
 
 
 @dataclass(frozen=True)
-class Starts:
+class Multistart:
     """`scheduler` is a Dask client or an address."""
 
-    count: int = STARTS
+    count: int = DEFAULT_STARTS
     scheduler: Any = None
 
 
-USUAL_STARTS = Starts()
+DEFAULT_MULTISTART = Multistart()
 
 
 class Search(NamedTuple):
@@ -57,7 +63,7 @@ class Search(NamedTuple):
         start ends at a new one (Good, 1953).
         """
         loglik = self.ends.score.loglik[self.ends.converged]
-        is_apart = np.abs(np.diff(loglik, prepend=np.inf, append=-np.inf)) > SAME_FIT
+        is_apart = np.abs(np.diff(loglik, prepend=np.inf, append=-np.inf)) > SAME_OPTIMUM
         return bool((is_apart[:-1] & is_apart[1:]).sum() > _OFTEN * len(self.ends.points))
 
     def merged(self, other: "Search") -> "Search":
@@ -65,9 +71,12 @@ class Search(NamedTuple):
         return Search(optima, ends, self.omission or other.omission)
 
 
-def climb_from_starts(problem: Problem, objective: Objective, starts: Starts) -> Search:
+def climb_from_starts(problem: FitProblem, objective: Objective, starts: Multistart) -> Search:
     """The first group is the usual search, so that asking for more never gives a worse fit."""
-    sizes = (min(STARTS, starts.count - first) for first in range(0, starts.count, STARTS))
+    sizes = (
+        min(DEFAULT_STARTS, starts.count - first)
+        for first in range(0, starts.count, DEFAULT_STARTS)
+    )
     groups = list(enumerate(sizes))
     if len(groups) == 1 and starts.scheduler is None:
         return _climb_group(problem, objective, *groups[0])
@@ -75,7 +84,7 @@ def climb_from_starts(problem: Problem, objective: Objective, starts: Starts) ->
     return reduce(Search.merged, found)
 
 
-def doubt(problem: Problem, objective: Objective, found: Search) -> str:
+def doubt(problem: FitProblem, objective: Objective, found: Search) -> str:
     """Why a better optimum may have been missed. A switch has one at every row, but is scanned."""
     if not is_confirmed(found.ends):
         return "the best optimum was reached from only one start"
@@ -87,11 +96,11 @@ def doubt(problem: Problem, objective: Objective, found: Search) -> str:
 
 def pooled(searches: Iterable[Optima]) -> Optima:
     """The optima of several searches together, best first."""
-    return best_first(joined(searches)).chosen(slice(_MOST_KEPT))
+    return best_first(concatenate_optima(searches)).chosen(slice(_MOST_KEPT))
 
 
 def switch_search(
-    problem: Problem, objective: Objective, which: np.ndarray, seed: int = 0
+    problem: FitProblem, objective: Objective, which: np.ndarray, seed: int = 0
 ) -> SwitchSearch:
     """A search along the unknowns that `which` marks."""
     unknowns, times = problem.unknowns, np.union1d(problem.spec.clock.begin, objective.times)
@@ -110,7 +119,7 @@ def switch_search(
 class _Climber:
     """It is pickled without its compiled code."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FitProblem) -> None:
         self._problem, self._objective = problem, problem.objective()
         # A thread that is compiling cannot be interrupted, so that is done first.
         compiled_loop()
@@ -122,7 +131,7 @@ class _Climber:
         return _climb_group(self._problem, self._objective, *group)
 
 
-def _climb_group(problem: Problem, objective: Objective, seed: int, count: int) -> Search:
+def _climb_group(problem: FitProblem, objective: Objective, seed: int, count: int) -> Search:
     """The usual search goes on while its best is in doubt: reached once, or far from the data."""
     unknowns = problem.unknowns
     optima = _climb(problem, objective, seed, count)
@@ -133,7 +142,7 @@ def _climb_group(problem: Problem, objective: Objective, seed: int, count: int) 
     if unknowns.is_switch.any() or windows.windows:
         scan = switch_search(problem, objective, unknowns.is_switch, seed)
         found = _scanned(found, scan, windows)
-    if (seed, count) != (0, STARTS):
+    if (seed, count) != (0, DEFAULT_STARTS):
         return found
 
     is_gross = _is_gross(problem, objective, found)
@@ -143,8 +152,8 @@ def _climb_group(problem: Problem, objective: Objective, seed: int, count: int) 
         if not (is_gross and extra < _EXTRA_GROUPS_IF_GROSS or doubt(problem, objective, found)):
             break
         # No group that --starts asks for has these seeds.
-        optima = _climb(problem, objective, MOST_STARTS + extra, count)
-        scan = switch_search(problem, objective, unknowns.is_switch, MOST_STARTS + extra)
+        optima = _climb(problem, objective, MAX_STARTS + extra, count)
+        scan = switch_search(problem, objective, unknowns.is_switch, MAX_STARTS + extra)
         known = found.optima.score.loglik[0]
         found = found.merged(_scanned(Search(optima, optima), scan, windows, known))
     return found
@@ -165,7 +174,7 @@ def _scanned(
     )
 
 
-def _is_gross(problem: Problem, objective: Objective, found: Search) -> bool:
+def _is_gross(problem: FitProblem, objective: Objective, found: Search) -> bool:
     point = found.optima.points[0]
     free_share, random = 1 - len(point) / problem.dataset.points, np.random.default_rng(0)
     for series, arguments in objective.arguments(point, objective.times).items():
@@ -175,7 +184,7 @@ def _is_gross(problem: Problem, objective: Objective, found: Search) -> bool:
     return False
 
 
-def _climb(problem: Problem, objective: Objective, seed: int, count: int) -> Optima:
+def _climb(problem: FitProblem, objective: Objective, seed: int, count: int) -> Optima:
     """A switch after the last row has no effect, so no start puts one there."""
     unknowns = problem.unknowns
     low, high = unknowns.low, unknowns.high
@@ -183,7 +192,7 @@ def _climb(problem: Problem, objective: Objective, seed: int, count: int) -> Opt
     last = np.minimum(high, objective.times[-1])
     narrowed = unknowns.is_time & (first < last)
     window = np.where(narrowed, first, low), np.where(narrowed, last, high)
-    return search_optima(
+    return multistart_search(
         objective, unknowns.guess, low, high, window, count, seed, objective.roughly
     )
 
@@ -191,7 +200,9 @@ def _climb(problem: Problem, objective: Objective, seed: int, count: int) -> Opt
 # MERGED
 
 
-def find_optima(problem: Problem, objective: Objective, starts: Starts) -> tuple[Optima, Problem]:
+def find_optima(
+    problem: FitProblem, objective: Objective, starts: Multistart
+) -> tuple[Optima, FitProblem]:
     """The optima, best first, and the problem with a bound of 0 wherever the model needs one.
 
     Most parameters are rates or sizes, so the search keeps above 0 at first. Then each is let go
@@ -206,7 +217,7 @@ def find_optima(problem: Problem, objective: Objective, starts: Starts) -> tuple
     optima = found.optima
     if np.isinf(optima.score.loglik[0]):
         raise objective.why_impossible(unknowns.first_point)
-    is_thorough = len(found.ends.points) >= STARTS and optima.converged[0]
+    is_thorough = len(found.ends.points) >= DEFAULT_STARTS and optima.converged[0]
     if reason := found.omission or is_thorough and doubt(problem, objective, found):
         hint = "Search further, as with --starts 1000, or narrow the bounds."
         warning = Diagnostic("W458", f"{reason}, so there may be a better one", hint=hint)
@@ -226,17 +237,19 @@ def find_optima(problem: Problem, objective: Objective, starts: Starts) -> tuple
     return optima, problem
 
 
-def climb_from(problem: Problem, objective: Objective, point: np.ndarray) -> Optima:
+def climb_from(problem: FitProblem, objective: Objective, point: np.ndarray) -> Optima:
     unknowns = problem.unknowns
-    return settle(objective, point[None], unknowns.low, unknowns.high, unknowns.is_switch)
+    return maximise_piecewise(
+        objective, point[None], unknowns.low, unknowns.high, unknowns.is_switch
+    )
 
 
-def _kept_positive(problem: Problem, which: np.ndarray) -> Problem:
+def _kept_positive(problem: FitProblem, which: np.ndarray) -> FitProblem:
     unknowns = problem.unknowns
     return replace(problem, unknowns=replace(unknowns, low=np.where(which, 0.0, unknowns.low)))
 
 
-def _search(problem: Problem, objective: Objective, starts: Starts) -> Search:
+def _search(problem: FitProblem, objective: Objective, starts: Multistart) -> Search:
     unknowns = problem.unknowns
     found = climb_from_starts(problem, objective, starts)
     optima = found.optima

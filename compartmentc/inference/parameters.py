@@ -153,7 +153,7 @@ class Grid:
         return f"a grid of {self.size:,} nodes: {', '.join(axes)}"
 
 
-def names_in(given: Any) -> list[str]:
+def grid_names(given: Any) -> list[str]:
     if not (isinstance(given, Mapping) and given and all(isinstance(x, str) for x in given)):
         hint = 'Give a dictionary, such as {"beta": "0.1:1:0.01", "gamma": [0.1, 0.2]}.'
         raise refuse("E465", f"the grid cannot be {given!r:.80}", hint=hint)
@@ -163,7 +163,7 @@ def names_in(given: Any) -> list[str]:
 def grid_of(slots: Slots, given: Mapping[str, Any]) -> Grid:
     """Each parameter's values are a list, "A,B,C", "LOW:HIGH:COUNT" or "LOW:HIGH:STEP"."""
     axes = {}
-    for text in names_in(given):
+    for text in grid_names(given):
         found = slots.find(text)
         name = slots.name(found.flat[0])
         if found.size != 1:

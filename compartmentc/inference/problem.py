@@ -12,7 +12,7 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.inference.data import Dataset, match_data
 from compartmentc.inference.data_checks import check_data
 from compartmentc.inference.likelihood import Objective
-from compartmentc.inference.parameters import Grid, Unknowns, choose_unknowns, grid_of, names_in
+from compartmentc.inference.parameters import Grid, Unknowns, choose_unknowns, grid_of
 from compartmentc.model.elements import selected
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.tables import ReadOptions, read_table
@@ -24,7 +24,7 @@ _DETECT_ALL = ReadOptions()
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class FitProblem:
     # The model as it was written, and then under the scenario.
     written: Spec
     scenario: str | None
@@ -40,7 +40,7 @@ class Problem:
         return Objective(self.spec, self.dataset, self.unknowns, self.given)
 
 
-def pose(
+def build_problem(
     written: Spec,
     data: "str | os.PathLike[str] | pandas.DataFrame",
     *,
@@ -51,7 +51,7 @@ def pose(
     time_column: str | None = None,
     where: Mapping[str, Any] | None = None,
     read: ReadOptions = _DETECT_ALL,
-) -> Problem:
+) -> FitProblem:
     """The unknowns are `free`, or else what the model's `fit` line names.
 
     `params` fixes other values, and gives first guesses for the free ones. `column` maps an
@@ -63,7 +63,7 @@ def pose(
     unknowns = choose_unknowns(spec, given, free)
     dataset = match_data(spec, read_table(data, read), column or {}, time_column, where or {})
     remarks = (*dataset.diagnostics, *check_data(spec, dataset), *_guess_notes(unknowns, given))
-    return Problem(written, scenario, spec, dataset, unknowns, given, remarks)
+    return FitProblem(written, scenario, spec, dataset, unknowns, given, remarks)
 
 
 def _check_request(spec: Spec, **mappings: object) -> None:
@@ -86,10 +86,8 @@ def _guess_notes(unknowns: Unknowns, given: np.ndarray) -> Iterator[Diagnostic]:
 # MERGED
 # Make a fitting problem one of choosing among the nodes of a grid.
 
-__all__ = ["names_in", "on_grid"]
 
-
-def on_grid(problem: Problem, given: Any) -> Problem:
+def with_grid(problem: FitProblem, given: Any) -> FitProblem:
     spec, unknowns, slots = problem.spec, problem.unknowns, Slots(problem.spec)
     grid = grid_of(slots, given).over(unknowns.names)
 

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from compartmentc.diagnostics import listing
-from compartmentc.inference.delta import Derived, Summit
+from compartmentc.inference.delta import Derived, QuadraticApproximation
 from compartmentc.inference.likelihood import Objective
 from compartmentc.inference.parameters import Unknowns
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.window_search import WindowSearch
 from compartmentc.standalone.likelihoods import Score
-from compartmentc.standalone.optimiser import SAME_FIT, Optima
-from compartmentc.standalone.switch_search import settle
+from compartmentc.standalone.optimiser import SAME_OPTIMUM, Optima
+from compartmentc.standalone.switch_search import maximise_piecewise
 
 # MERGED
 # Follow one side of one profile outwards, until the fit has become too poor.
@@ -34,7 +34,7 @@ _A_STALL = 1e-4
 _TINY = 1e-4
 
 
-class Spot(NamedTuple):
+class ProfilePoint(NamedTuple):
     """The best fit with a quantity held at `value`. `fall` is infinite if there is none."""
 
     value: float
@@ -49,19 +49,19 @@ class Side:
 
     target: int
     sign: int
-    top: Spot
+    top: ProfilePoint
     first_step: float
     limit: float
     cutoff: float
-    inside: Spot = field(init=False)
-    outside: Spot | None = None
+    inside: ProfilePoint = field(init=False)
+    outside: ProfilePoint | None = None
     # Empty while it is being followed. Then "crossing", "limit", "open", "stall" or "failure".
     ending: str = ""
 
     def __post_init__(self) -> None:
         self.resume(self.top)
 
-    def resume(self, spot: Spot) -> None:
+    def resume(self, spot: ProfilePoint) -> None:
         self.inside, self.outside = spot, None
         self.ending = "limit" if spot.value == self.limit else ""
 
@@ -91,7 +91,7 @@ class Side:
         # The outer end is tried again, from nearer by: its climb may have gone astray.
         return [*(outer + (inner - outer) * shares[(shares > 0) & (shares < 1)]), outer]
 
-    def take(self, spots: list[Spot]) -> None:
+    def take(self, spots: list[ProfilePoint]) -> None:
         before = self.inside
         good = [spot for spot in (before, *spots) if spot.fall <= self.cutoff]
         self.inside = max(good, key=self._place)
@@ -100,10 +100,10 @@ class Side:
         self.outside = min(beyond, key=lambda spot: (self._place(spot), spot.fall), default=None)
         self.ending = self._ending(before)
 
-    def _place(self, spot: Spot) -> float:
+    def _place(self, spot: ProfilePoint) -> float:
         return self.sign * spot.value
 
-    def _ending(self, before: Spot) -> str:
+    def _ending(self, before: ProfilePoint) -> str:
         reached, near = self.inside.value, self.distance(self.inside.value)
         if reached == self.limit:
             return "limit"
@@ -145,15 +145,15 @@ class Trial(NamedTuple):
 
     target: int
     aim: float
-    origin: Spot
-    top: Spot
+    origin: ProfilePoint
+    top: ProfilePoint
 
 
-class Climber:
+class ProfileOptimiser:
     """Targets are numbered: first the unknowns, and then each group's measures."""
 
     def __init__(
-        self, objective: Objective, problem: Problem, groups: Sequence[Derived], optima: Optima
+        self, objective: Objective, problem: FitProblem, groups: Sequence[Derived], optima: Optima
     ) -> None:
         unknowns = problem.unknowns
         self._objective, self._unknowns = objective, unknowns
@@ -162,7 +162,7 @@ class Climber:
         # No climb takes a switch past a row of the data, so climbs also begin at the next best.
         falls = self._loglik - optima.score.loglik
         is_rival = optima.converged & (falls < _RIVAL_MARGIN) & unknowns.is_switch.any()
-        is_rival &= np.diff(falls, prepend=0) > SAME_FIT
+        is_rival &= np.diff(falls, prepend=0) > SAME_OPTIMUM
         self._rivals = optima.points[is_rival][:_MOST_RIVALS]
         self.names = list(unknowns.names)
         self._groups: dict[Derived, int] = {}
@@ -174,7 +174,7 @@ class Climber:
         """Every target, by point."""
         return np.hstack([points, *(group(points) for group in self._groups)])
 
-    def climb(self, trials: Sequence[Trial]) -> tuple[list[Spot], np.ndarray]:
+    def climb(self, trials: Sequence[Trial]) -> tuple[list[ProfilePoint], np.ndarray]:
         """A spot for each trial, and the values of every target there."""
         lanes = [(k, start) for k, trial in enumerate(trials) for start in self._starts(trial)]
         owners = np.array([k for k, _ in lanes])
@@ -189,7 +189,9 @@ class Climber:
         held = targets[:, None] == np.arange(starts.shape[1])
         with np.errstate(all="ignore"):
             bounds = unknowns.low, unknowns.high
-            found = settle(scorer, starts, *bounds, unknowns.is_switch, rounds=_ROUNDS, held=held)
+            found = maximise_piecewise(
+                scorer, starts, *bounds, unknowns.is_switch, rounds=_ROUNDS, held=held
+            )
         best = [
             max(np.flatnonzero(owners == k), key=found.score.loglik.__getitem__)
             for k in range(len(trials))
@@ -205,7 +207,7 @@ class Climber:
             np.where(has_failed, np.inf, falls),
         )
         return list(
-            map(Spot, values.tolist(), falls.tolist(), points, found.converged[best])
+            map(ProfilePoint, values.tolist(), falls.tolist(), points, found.converged[best])
         ), table
 
     def _starts(self, trial: Trial) -> list[np.ndarray]:
@@ -316,16 +318,16 @@ class Profiler:
 
     def __init__(
         self,
-        climber: Climber,
+        climber: ProfileOptimiser,
         unknowns: Unknowns,
-        summit: Summit,
+        summit: QuadraticApproximation,
         steps: dict[int, float],
         stepwise: list[int],
     ) -> None:
         self._climber, self._unknowns = climber, unknowns
         self._best = summit.point
         values = climber.values(summit.point[None])[0]
-        self._spots = {k: [Spot(float(values[k]), 0.0, summit.point, True)] for k in steps}
+        self._spots = {k: [ProfilePoint(float(values[k]), 0.0, summit.point, True)] for k in steps}
         cutoffs = dict.fromkeys(steps, summit.cutoff) | dict.fromkeys(
             stepwise, summit.stepwise_cutoff
         )
@@ -338,7 +340,7 @@ class Profiler:
         self._furthest = {side: side.top for side in self._sides}
         self.stops_if_better = True
 
-    def profiles(self, rivals: Sequence[Spot]) -> dict[str, Profile]:
+    def profiles(self, rivals: Sequence[ProfilePoint]) -> dict[str, Profile]:
         """`rivals` are other optima. Raises BetterFit on meeting a point above the top."""
         if rivals:
             self._witness(rivals, self._climber.values(np.array([x.point for x in rivals])))
@@ -362,7 +364,7 @@ class Profiler:
         bounds = self._unknowns.high if sign > 0 else self._unknowns.low
         return float(bounds[target]) if target < len(bounds) else sign * math.inf
 
-    def _climb(self, trials: Sequence[Trial]) -> list[Spot]:
+    def _climb(self, trials: Sequence[Trial]) -> list[ProfilePoint]:
         if not trials:
             return []
         spots, table = self._climber.climb(trials)
@@ -375,7 +377,7 @@ class Profiler:
         self._witness(spots, table)
         return spots
 
-    def _witness(self, spots: Sequence[Spot], table: np.ndarray) -> None:
+    def _witness(self, spots: Sequence[ProfilePoint], table: np.ndarray) -> None:
         falls = np.array([spot.fall for spot in spots])
         for side, furthest in self._furthest.items():
             values, fits_well = table[:, side.target], falls <= side.cutoff
@@ -400,7 +402,7 @@ class Profiler:
         ]
 
     def _profile(self, low: Side, high: Side) -> Profile:
-        spots: dict[float, Spot] = {}
+        spots: dict[float, ProfilePoint] = {}
         for spot in sorted(self._spots[low.target], key=lambda spot: (spot.value, spot.fall)):
             is_drawn = all(s.distance(spot.value) <= self._drawn_length(s) for s in (low, high))
             if is_drawn and math.isfinite(spot.fall):

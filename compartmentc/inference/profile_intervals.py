@@ -12,8 +12,14 @@ from compartmentc.inference.delta import derived_at, natural_scale
 from compartmentc.inference.estimates import judge
 from compartmentc.inference.likelihood import Objective
 from compartmentc.inference.multistart import climb_from, pooled
-from compartmentc.inference.problem import Problem
-from compartmentc.inference.profile import BetterFit, Climber, Profile, Profiler, Spot
+from compartmentc.inference.problem import FitProblem
+from compartmentc.inference.profile import (
+    BetterFit,
+    Profile,
+    ProfileOptimiser,
+    ProfilePoint,
+    Profiler,
+)
 from compartmentc.inference.result import FitResult
 from compartmentc.standalone.optimiser import Optima
 
@@ -47,7 +53,7 @@ def with_profiles(first: FitResult, names: Sequence[str] | None = None) -> FitRe
     )
 
 
-def judge_with_profiles(problem: Problem, objective: Objective, optima: Optima) -> FitResult:
+def judge_with_profiles(problem: FitProblem, objective: Objective, optima: Optima) -> FitResult:
     """`judge`, with profiles of the switches, for which a Wald interval will not do."""
     unknowns, result = problem.unknowns, judge(problem, objective, optima)
     names = list(compress(unknowns.names, unknowns.is_switch))
@@ -62,7 +68,7 @@ def _from_the_top(
     result: FitResult,
     objective: Objective,
     names: list[str],
-    judged: Callable[[Problem, Objective, Optima], FitResult],
+    judged: Callable[[FitProblem, Objective, Optima], FitResult],
 ) -> tuple[FitResult, dict[str, Profile]]:
     """The profiles, and the fit that they belong to: a better one, if they come upon it."""
     for _ in range(_MOST_MOVES):
@@ -82,7 +88,7 @@ def _profiles(
     if not set(names) <= set(unknowns.names):
         groups = derived_at(problem, summit.point, summit.information)[0]
     groups = [group for group in groups if set(group.names) & set(names)]
-    climber = Climber(objective, problem, groups, result._optima)
+    climber = ProfileOptimiser(objective, problem, groups, result._optima)
 
     # After a move to a better fit, a measure may have no value.
     names = [x for x in names if x in result.estimates or x in _defined_measures(result)]
@@ -92,7 +98,7 @@ def _profiles(
     profiler = Profiler(climber, unknowns, summit, steps, stepwise)
     profiler.stops_if_better = stops_if_better
     falls = (result.loglik - score.loglik).tolist()
-    others = (Spot(math.nan, fall, x, True) for fall, x in zip(falls, points, strict=True))
+    others = (ProfilePoint(math.nan, fall, x, True) for fall, x in zip(falls, points, strict=True))
     return profiler.profiles([spot for spot in others if spot.fall <= summit.stepwise_cutoff])
 
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, brief_lines
-from compartmentc.inference.delta import Summit
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.delta import QuadraticApproximation
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.residuals import Residuals
 from compartmentc.model.spec import Clock
 from compartmentc.standalone.optimiser import Optima
@@ -153,9 +153,9 @@ class FitResult:
     # Switches have profiles whether or not any were asked for.
     _has_chosen_profiles: bool = False
     _optima: Optima
-    _summit: Summit
+    _summit: QuadraticApproximation
     # With the bounds that the search found the model to need.
-    _problem: Problem
+    _problem: FitProblem
     # A unit or a date, for the estimates that have one.
     _remarks: dict[str, str] = field(default_factory=dict)
 

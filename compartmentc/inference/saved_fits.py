@@ -17,7 +17,7 @@ from compartmentc.tables.decoding import read_text
 from compartmentc.version import VERSION
 
 if TYPE_CHECKING:
-    from compartmentc.inference.problem import Problem
+    from compartmentc.inference.problem import FitProblem
 
 FORMAT, FORMAT_VERSION = "compartmentc-fit", 1
 
@@ -37,7 +37,7 @@ class SavedValues:
     warnings: tuple[str, ...] = ()
 
 
-def with_heading(problem: "Problem", results: dict[str, Any]) -> dict[str, Any]:
+def with_heading(problem: "FitProblem", results: dict[str, Any]) -> dict[str, Any]:
     """A fit's results, with all that is needed to use its estimates safely later."""
     spec, unknowns = problem.spec, problem.unknowns
     values = spec.adopted | named_values(Slots(spec), problem.given)

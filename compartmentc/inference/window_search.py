@@ -11,10 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from compartmentc.inference.likelihood import Objective
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.model.dependencies import pulse_parameters
-from compartmentc.standalone.optimiser import SAME_FIT, Optima, best_first, joined, maximise
-from compartmentc.standalone.switch_search import FAR_BEHIND, NO_CHANGE, SwitchSearch, settle
+from compartmentc.standalone.optimiser import (
+    SAME_OPTIMUM,
+    Optima,
+    best_first,
+    concatenate_optima,
+    maximise,
+)
+from compartmentc.standalone.switch_search import (
+    LOGLIK_NOISE,
+    MAX_LOGLIK_GAP,
+    SwitchSearch,
+    maximise_piecewise,
+)
 
 # For all the windows of a model together. A window takes about three for each row of the data.
 _MOST_TRIALS = 12_000
@@ -40,7 +51,7 @@ class Window(NamedTuple):
 class WindowSearch:
     """It has no `windows` unless some unknown sets the time of a switch or of a smooth pulse."""
 
-    def __init__(self, problem: Problem, objective: Objective) -> None:
+    def __init__(self, problem: FitProblem, objective: Objective) -> None:
         self._objective, self._unknowns = objective, problem.unknowns
         self._bounds = problem.unknowns.low, problem.unknowns.high
         self._rows = np.union1d(problem.spec.clock.begin, objective.times)
@@ -59,21 +70,23 @@ class WindowSearch:
         unchanged = 0
         for window in self.windows * _MOST_SWEEPS:
             before = found.score.loglik[0]
-            if unchanged == len(self.windows) or abs(before - known) < SAME_FIT:
+            if unchanged == len(self.windows) or abs(before - known) < SAME_OPTIMUM:
                 break
             trials = self._trials(window)[:, :: self._stride]
             found = self._with(found, window, self._placed(window, found.points[0], *trials))
             for _ in range(0 if window.extent is None else _MOST_MOVES):
                 top = found.score.loglik[0]
                 found = self._with(found, window, self._nearby(window, found.points[0]))
-                if found.score.loglik[0] < top + SAME_FIT:
+                if found.score.loglik[0] < top + SAME_OPTIMUM:
                     break
             unchanged += 1
-            if found.score.loglik[0] > before + SAME_FIT:
+            if found.score.loglik[0] > before + SAME_OPTIMUM:
                 unchanged = 0
                 if scan.switches:
-                    found = best_first(joined([found, scan.improved(found.points[0], known)]))
-        return found.chosen(found.score.loglik >= found.score.loglik[0] - FAR_BEHIND)
+                    found = best_first(
+                        concatenate_optima([found, scan.improved(found.points[0], known)])
+                    )
+        return found.chosen(found.score.loglik >= found.score.loglik[0] - MAX_LOGLIK_GAP)
 
     def centred(self, optima: Optima) -> Optima:
         """Where only the rows inside a window matter, put its ends midway between rows."""
@@ -81,9 +94,9 @@ class WindowSearch:
             point = self._placed(window, optima.points[0], *self._ends(window, optima.points[0]))
             score = self._objective(point := np.clip(point, *self._bounds))
             is_flat = not np.diag(optima.score.information[0])[window.position]
-            if is_flat and abs(score.loglik[0] - optima.score.loglik[0]) < NO_CHANGE:
+            if is_flat and abs(score.loglik[0] - optima.score.loglik[0]) < LOGLIK_NOISE:
                 first = Optima(point, score, optima.converged[:1])
-                optima = joined([first, optima.chosen(slice(1, None))])
+                optima = concatenate_optima([first, optima.chosen(slice(1, None))])
         return optima
 
     def with_same_rows(self, point: np.ndarray, place: int, value: float) -> list[np.ndarray]:
@@ -122,8 +135,8 @@ class WindowSearch:
         with np.errstate(invalid="ignore"):
             is_new = ~(np.abs(np.diff(tried.score.loglik, prepend=np.inf)) < 1e-4)
         peaks, is_switch = starts[is_new][:_PEAKS], self._unknowns.is_switch
-        more = settle(self._objective, peaks, *self._bounds, is_switch, rounds=100)
-        return best_first(joined([found, more]))
+        more = maximise_piecewise(self._objective, peaks, *self._bounds, is_switch, rounds=100)
+        return best_first(concatenate_optima([found, more]))
 
     def _trials(self, window: Window) -> np.ndarray:
         """First and last times within the bounds. A window of n rows begins at every n/2-th."""
@@ -158,7 +171,7 @@ class WindowSearch:
         return points
 
 
-def _windows_of(problem: Problem) -> list[Window]:
+def _windows_of(problem: FitProblem) -> list[Window]:
     """The unknowns that may form a window. A wrong pair only costs time."""
     unknowns = problem.unknowns
     centres, widths = _pulses_of(problem.spec)

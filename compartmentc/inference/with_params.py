@@ -17,7 +17,7 @@ from compartmentc.model.spec import Settable, Spec
 from compartmentc.model.statements import Clause
 
 
-def with_own_values(spec: Spec, source: Any) -> Spec:
+def with_params(spec: Spec, source: Any) -> Spec:
     """`source` is a fit, the path of a saved one, or values by name."""
     is_fit = hasattr(source, "estimates")
     if is_fit:
@@ -28,7 +28,7 @@ def with_own_values(spec: Spec, source: Any) -> Spec:
         saved = read_saved(as_path("params", source))
 
     try:
-        changed = with_given(spec, saved.values)
+        changed = with_overrides(spec, saved.values)
     except InputError as error:
         found = error.diagnostics[0]
         raise InputError(replace(found, message=f"in {saved.source}: {found.message}")) from None
@@ -38,7 +38,7 @@ def with_own_values(spec: Spec, source: Any) -> Spec:
     return replace(changed, fit_warnings=spec.fit_warnings + doubts)
 
 
-def with_given(spec: Spec, params: Mapping[str, Any] | None) -> Spec:
+def with_overrides(spec: Spec, params: Mapping[str, Any] | None) -> Spec:
     slots = Slots(spec)
     given = slots.given(params)
 

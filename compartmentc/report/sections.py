@@ -27,9 +27,9 @@ from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
 from compartmentc.diagnostics.emit import announce, capture_diagnostics
 from compartmentc.equilibria.result import equilibrium_remarks, verdict_on
 from compartmentc.inference.fit import Fit, fit_model
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import estimate_row
-from compartmentc.inference.with_params import with_own_values
+from compartmentc.inference.with_params import with_params
 from compartmentc.model import expressions
 from compartmentc.model.expressions import Expr
 from compartmentc.model.spec import Spec, with_scenario
@@ -46,7 +46,7 @@ from compartmentc.report.blocks import (
     notice_of,
 )
 from compartmentc.results.data_summary import locate_data
-from compartmentc.standalone.multistart import STARTS
+from compartmentc.standalone.multistart import DEFAULT_STARTS
 from compartmentc.version import VERSION
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class Subject:
     def shown(self) -> Spec:
         """The model as if the values in force had been written into it."""
         with capture_diagnostics():
-            spec = with_own_values(with_scenario(self.spec, self.scenario), self.values)
+            spec = with_params(with_scenario(self.spec, self.scenario), self.values)
         return replace(
             spec,
             parameters=tuple(map(_in_force, spec.parameters)),
@@ -339,7 +339,7 @@ def record(subject: Subject) -> Iterator[Block]:
     yield Heading("Seeds and versions")
     seeds = "The searches use fixed seeds, so there is none to pass."
     if subject.fit:
-        seeds += f" The fit climbs from {STARTS} starts, and from more while its best is in doubt."
+        seeds += f" The fit uses {DEFAULT_STARTS} starts, and more while its best is in doubt."
     yield document.say(seeds)
     yield document.say(f"{', '.join(_versions())}, on {platform.system()} {platform.machine()}.")
 
@@ -406,7 +406,7 @@ _BEFORE_THE_FIT = {
 _FIT = "Fit to data"
 
 
-def report_on(subject: Subject, problem: Problem | None) -> Report:
+def report_on(subject: Subject, problem: FitProblem | None) -> Report:
     """The fit is made first, since the other sections use its estimates."""
     fits: list[Fit] = []
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from compartmentc.diagnostics import listing, refuse
 from compartmentc.engine.overrides import Slots, number_of
 from compartmentc.files import check_destination, write_file
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.saved_fits import named_values
 from compartmentc.report.blocks import Figure
 from compartmentc.report.html import as_page
@@ -62,7 +62,7 @@ def write_report(
     return [path, *(file for file in files if file != path)]
 
 
-def _problem(subject: Subject) -> Problem | None:
+def _problem(subject: Subject) -> FitProblem | None:
     """Data that cannot be read or matched are a mistake in the call, not a gap in the report."""
     options = dict(subject.fitting)
     if subject.data is None:

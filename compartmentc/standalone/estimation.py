@@ -14,7 +14,13 @@ from compartmentc.standalone.data_reading import DataSeries, data_warnings
 from compartmentc.standalone.description import Model, Values
 from compartmentc.standalone.driver import Run
 from compartmentc.standalone.likelihoods import Score, expected_values, score_series, total_score
-from compartmentc.standalone.optimiser import Optima, best_first, is_confirmed, joined, maximise
+from compartmentc.standalone.optimiser import (
+    Optima,
+    best_first,
+    concatenate_optima,
+    is_confirmed,
+    maximise,
+)
 from compartmentc.standalone.switch_search import Switch, SwitchSearch
 
 # MERGED
@@ -204,7 +210,7 @@ class Likelihood:
         for starts in others:
             if is_confirmed(ends):
                 break
-            ends = best_first(joined([ends, self.climb(starts, ends.score.loglik[0])]))
+            ends = best_first(concatenate_optima([ends, self.climb(starts, ends.score.loglik[0])]))
         return ends
 
     def doubts_about(self, optima: Optima) -> list[str]:

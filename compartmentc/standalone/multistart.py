@@ -4,17 +4,17 @@ import numpy as np
 
 from compartmentc.standalone.optimiser import Optima, Scorer, best_first, maximise
 
-STARTS = 32
+DEFAULT_STARTS = 32
 _CANDIDATES_AT_ONCE = 128
 
 
-def search_optima(
+def multistart_search(
     scorer: Scorer,
     guess: np.ndarray,
     low: np.ndarray,
     high: np.ndarray,
     window: tuple[np.ndarray, np.ndarray] | None = None,
-    count: int = STARTS,
+    count: int = DEFAULT_STARTS,
     seed: int = 0,
     rough: Scorer | None = None,
 ) -> Optima:

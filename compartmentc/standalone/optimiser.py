@@ -16,7 +16,7 @@ from compartmentc.standalone.likelihoods import Score
 Scorer = Callable[[np.ndarray, np.ndarray], Score]
 
 # Below this difference in log-likelihood, two fits are one.
-SAME_FIT = 0.01
+SAME_OPTIMUM = 0.01
 _NEGLIGIBLE_GAIN = 1e-9
 # What may be left to gain when the solver's own error stops the climb.
 _ACCEPTABLE_GAIN = 1e-3
@@ -37,7 +37,7 @@ class Optima(NamedTuple):
         return Optima(self.points[rows], score, self.converged[rows])
 
 
-def joined(searches: Iterable[Optima]) -> Optima:
+def concatenate_optima(searches: Iterable[Optima]) -> Optima:
     points, scores, converged = zip(*searches, strict=True)
     score = Score(*map(np.concatenate, zip(*scores, strict=True)))
     return Optima(np.concatenate(points), score, np.concatenate(converged))
@@ -54,7 +54,7 @@ def is_confirmed(ends: Optima) -> bool:
     """Whether two starts reached the best. An exact fit's likelihood is round-off."""
     points, loglik = ends.points, ends.score.loglik
     is_same = np.isclose(points, points[0], rtol=1e-4, atol=0).all(axis=1)
-    return bool((is_same | (loglik >= loglik[0] - SAME_FIT)).sum() > 1)
+    return bool((is_same | (loglik >= loglik[0] - SAME_OPTIMUM)).sum() > 1)
 
 
 def maximise(

@@ -12,18 +12,18 @@ import numpy as np
 
 from compartmentc.standalone.likelihoods import Score
 from compartmentc.standalone.optimiser import (
-    SAME_FIT,
+    SAME_OPTIMUM,
     Optima,
     Scorer,
     best_first,
-    joined,
+    concatenate_optima,
     maximise,
 )
 
 _MOST_SWEEPS = 8
 _HELD_ROUNDS, _FREE_ROUNDS = 10, 40
 # In log-likelihood: the solver's error, and a lag that leaves an optimum of no use.
-NO_CHANGE, FAR_BEHIND = 1e-5, 20.0
+LOGLIK_NOISE, MAX_LOGLIK_GAP = 1e-5, 20.0
 # Near the best value so far, in steps of the whole scan.
 _CLOSE = np.array([1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 3 / 2, 2])
 
@@ -67,21 +67,21 @@ class SwitchSearch:
         They stop at the `known` log-likelihood, from which they have been made before.
         """
         bounds = self.low, self.high
-        found, unchanged = settle(self.scorer, start[None], *bounds, self.is_switch), 0
+        found, unchanged = maximise_piecewise(self.scorer, start[None], *bounds, self.is_switch), 0
         for switch in self.switches * _MOST_SWEEPS:
             before = found.score.loglik[0]
-            if unchanged == len(self.switches) or abs(before - known) < SAME_FIT:
+            if unchanged == len(self.switches) or abs(before - known) < SAME_OPTIMUM:
                 break
             peaks = self._peaks(switch, found.points[0])
             if self.coarse:
                 near = best_first(maximise(self.rough, peaks, *bounds, rounds=8))
                 peaks = near.points[:1]
-            more = settle(self.scorer, peaks, *bounds, self.is_switch, rounds=100)
-            found = best_first(joined([found, more]))
-            has_gained = found.score.loglik[0] > before + SAME_FIT
+            more = maximise_piecewise(self.scorer, peaks, *bounds, self.is_switch, rounds=100)
+            found = best_first(concatenate_optima([found, more]))
+            has_gained = found.score.loglik[0] > before + SAME_OPTIMUM
             unchanged = 0 if has_gained else unchanged + 1
         loglik = found.score.loglik
-        return found.chosen(loglik >= loglik[0] - FAR_BEHIND)
+        return found.chosen(loglik >= loglik[0] - MAX_LOGLIK_GAP)
 
     def centred(self, optima: Optima) -> Optima:
         """Where a range of a switch fits best, as between two rows, take its middle."""
@@ -91,10 +91,10 @@ class SwitchSearch:
             middle = (self._edge(point, k, -1) + self._edge(point, k, 1)) / 2
             point[k] = float(f"{middle:.7g}") if np.isfinite(middle) else point[k]
         score = self.scorer(point[None], np.zeros(1, dtype=int))
-        if not abs(score.loglik[0] - top) < NO_CHANGE:
+        if not abs(score.loglik[0] - top) < LOGLIK_NOISE:
             return optima
         first = Optima(point[None], score, optima.converged[:1])
-        return joined([first, optima.chosen(slice(1, None))])
+        return concatenate_optima([first, optima.chosen(slice(1, None))])
 
     def _edge(self, point: np.ndarray, k: int, sign: int) -> float:
         """How far the likelihood stays the same. NaN if that is as far as the bound."""
@@ -103,7 +103,7 @@ class SwitchSearch:
         for _ in range(7):
             points = _moved(point, k, values)
             loglik = self.scorer(points, np.arange(len(points))).loglik
-            if not (first := np.argmax(~(np.abs(loglik - loglik[0]) < NO_CHANGE))):
+            if not (first := np.argmax(~(np.abs(loglik - loglik[0]) < LOGLIK_NOISE))):
                 return np.nan
             values = np.linspace(values[first - 1], values[first], 17)
         return float(values[0])
@@ -160,7 +160,7 @@ class SwitchSearch:
         return reordered
 
 
-def settle(
+def maximise_piecewise(
     scorer: Scorer,
     starts: np.ndarray,
     low: np.ndarray,

@@ -3,7 +3,7 @@ import pytest
 
 from compartmentc.diagnostics import CompartmentcError
 from compartmentc.inference.mle import fit
-from compartmentc.inference.problem import pose
+from compartmentc.inference.problem import build_problem
 from compartmentc.language import parse
 
 
@@ -13,10 +13,10 @@ def fit_text(tmp_path):
 
     def run(model, data, **options):
         if isinstance(data, dict):
-            return fit(pose(parse(model), pd.DataFrame(data), **options))
+            return fit(build_problem(parse(model), pd.DataFrame(data), **options))
         path = tmp_path / "data.csv"
         path.write_text(data, encoding="utf-8")
-        return fit(pose(parse(model), path, **options))
+        return fit(build_problem(parse(model), path, **options))
 
     return run
 

@@ -4,7 +4,7 @@ from scipy.optimize import curve_fit, least_squares
 
 from compartmentc.standalone.estimation import standard_errors, wald_intervals
 from compartmentc.standalone.likelihoods import Score, score_series
-from compartmentc.standalone.multistart import search_optima
+from compartmentc.standalone.multistart import multistart_search
 from compartmentc.standalone.optimiser import maximise
 
 T = np.arange(12.0)
@@ -98,7 +98,9 @@ def test_the_search_finds_a_frequency_that_one_climb_misses():
 
     bounds = np.array([0.0]), np.array([3.0])
     assert abs(maximise(scorer, [[0.5]], *bounds).points[0, 0] - 2.2) > 0.5
-    assert search_optima(scorer, np.array([0.5]), *bounds).points[0] == pytest.approx(2.2, abs=0.01)
+    assert multistart_search(scorer, np.array([0.5]), *bounds).points[0] == pytest.approx(
+        2.2, abs=0.01
+    )
 
 
 def test_only_undetermined_parameters_lose_their_error_and_intervals_keep_to_bounds():

@@ -6,7 +6,7 @@ from importlib import resources
 import pytest
 
 from compartmentc.inference.mle import fit
-from compartmentc.inference.problem import pose
+from compartmentc.inference.problem import build_problem
 from compartmentc.inference.profile_intervals import with_profiles
 from compartmentc.language import bundled, load, parse
 
@@ -22,7 +22,7 @@ def russia(name, lowest_gamma):
 
 
 def test_the_russian_series_ends_on_a_bound_of_a_ridge():
-    result = fit(pose(load("hiv_russia"), RUSSIA))
+    result = fit(build_problem(load("hiv_russia"), RUSSIA))
 
     assert result.sse == pytest.approx(7.286734e-8, rel=2e-7)
     assert result.estimates == {"beta": pytest.approx(0.1322396, rel=1e-6), "gamma": 0.05}
@@ -46,7 +46,7 @@ def test_the_russian_series_ends_on_a_bound_of_a_ridge():
 )
 def test_other_russian_optima(name, expected, sse):
     free = ["beta", "gamma", "I0"][: len(expected)]
-    result = fit(pose(russia(name, lowest_gamma=expected[1]), RUSSIA, free=free))
+    result = fit(build_problem(russia(name, lowest_gamma=expected[1]), RUSSIA, free=free))
     assert result.converged
     assert list(result.estimates.values()) == pytest.approx(expected, rel=2e-6)
     assert result.sse == pytest.approx(sse, rel=2e-7)
@@ -56,7 +56,7 @@ def test_other_russian_optima(name, expected, sse):
     ("gamma", "beta", "sse"), [(0.39, 0.4762881, 1.035013e-7), (1, 1.102348, 3.800266e-7)]
 )
 def test_the_floor_of_the_russian_valley(gamma, beta, sse):
-    result = fit(pose(load("hiv_russia"), RUSSIA, free="beta", params={"gamma": gamma}))
+    result = fit(build_problem(load("hiv_russia"), RUSSIA, free="beta", params={"gamma": gamma}))
     assert (result.estimates["beta"], result.sse) == pytest.approx((beta, sse), rel=1e-6)
     assert not result.warnings
 
@@ -74,7 +74,9 @@ def test_the_boarding_school_from_a_poor_guess_or_none(outside_data, parameters)
         I -> R : gamma*I
         observe in_bed ~ normal(I)
     """
-    result = fit(pose(parse(model), outside_data / "boarding_school_1978.csv", free="beta,gamma"))
+    result = fit(
+        build_problem(parse(model), outside_data / "boarding_school_1978.csv", free="beta,gamma")
+    )
     assert result.estimates == pytest.approx({"beta": 1.66923, "gamma": 0.44345}, abs=1e-5)
     assert result.sse == pytest.approx(4121.94, abs=0.005)
     assert not result.warnings
@@ -109,7 +111,7 @@ EBOLA_INTERVALS = {"Guinea": [1.50, 1.52], "SierraLeone": [2.41, 2.67], "Liberia
 def test_ebola(outside_data, country, free, beta0, k, f, lead, r0):
     columns = {"cases": f"{country}_Cases", "deaths": f"{country}_Death"}
     data = outside_data / "ebola_west_africa_2014.csv"
-    result = fit(pose(parse(EBOLA), data, free=free, column=columns))
+    result = fit(build_problem(parse(EBOLA), data, free=free, column=columns))
 
     found = {"k": 0, "t0": 0} | result.estimates
     assert result.converged

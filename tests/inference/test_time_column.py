@@ -13,7 +13,7 @@ from generated import fitter_of
 import compartmentc as cc
 from compartmentc import surveillance
 from compartmentc.diagnostics import InputError
-from compartmentc.inference.problem import pose
+from compartmentc.inference.problem import build_problem
 from compartmentc.language import parse
 from compartmentc.standalone.data_reading import like_running_total
 from compartmentc.tables import ReadOptions
@@ -39,7 +39,7 @@ def placed(text, csv, folder, dated=None):
     (path := folder / "data.csv").write_text("\n".join(lines), encoding="utf-8")
     module = fitter_of(text)
     try:
-        problem = pose(parse(text), path, read=ReadOptions(dated=dated))
+        problem = build_problem(parse(text), path, read=ReadOptions(dated=dated))
     except InputError as error:
         with pytest.raises(ValueError):
             module.loglik(path, dated=dated)
@@ -82,7 +82,7 @@ def test_weeks_that_start_again_are_refused():
 @pytest.mark.parametrize("name", ["cum_clean.csv", "cumulative_one_correction.csv"])
 def test_a_running_total_is_pointed_out(name):
     text = (CASES / "daily.cm").read_text()
-    assert "W431" in [each.code for each in pose(parse(text), CASES / name).remarks]
+    assert "W431" in [each.code for each in build_problem(parse(text), CASES / name).remarks]
     with pytest.warns(UserWarning, match="like a running total"):
         fitter_of(text).loglik(CASES / name)
 
@@ -181,7 +181,7 @@ def test_what_may_shift_every_row_is_pointed_out(time, csv, times, code, tmp_pat
 
 def test_a_week_that_bears_the_calendar_year_is_pointed_out():
     data = {"year": [2020, 2020, 2020, 2021], "iso_week": [52, 53, 1, 2], "cases": [5, 4, 5, 4]}
-    problem = pose(parse(model(DATES)), pd.DataFrame(data))
+    problem = build_problem(parse(model(DATES)), pd.DataFrame(data))
     assert "W410" in [each.code for each in problem.remarks]
 
 
@@ -204,7 +204,10 @@ def test_what_data_writes_is_read_back_at_the_same_times(header, dated):
     raw = pd.DataFrame({header: ["2020-01-14", "2020-01-21"], "cases": [4, 5]})
     spec = parse(model(DATES, 7))
     clean = cc.read_data(raw, dated=dated)
-    before, after = pose(spec, raw, read=ReadOptions(dated=dated)), pose(spec, clean)
+    before, after = (
+        build_problem(spec, raw, read=ReadOptions(dated=dated)),
+        build_problem(spec, clean),
+    )
     assert after.dataset.series[0].times.tolist() == before.dataset.series[0].times.tolist()
 
 

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from openpyxl import Workbook
 
-from compartmentc.inference.data import chosen_rows
+from compartmentc.inference.data import rows_where
 from compartmentc.tables import read_table
 
 CASES = Path(__file__).parents[1] / "cases" / "data"
@@ -32,7 +32,7 @@ def sheet_of(rows, merged="", hidden=(), months=""):
 
 def test_a_merged_label_holds_for_all_its_rows():
     table = read_table(CASES / "merged_labels.xlsx")
-    north = table.select(chosen_rows(table, {"region": "N"}, []))
+    north = table.select(rows_where(table, {"region": "N"}, []))
     assert north.numbers("cases").tolist() == [1, 2, 3]
 
 
@@ -80,7 +80,7 @@ def test_a_merged_year_is_repeated_but_a_merged_count_is_not(read):
 
 def test_a_label_left_blank_below_its_first_row_is_pointed_out(read):
     table, found = read("t,town,n\n1,A,1\n2,,2\n1,B,3\n"), []
-    assert chosen_rows(table, {"town": "A"}, found) == [0]
+    assert rows_where(table, {"town": "A"}, found) == [0]
     assert [(each.code, each.place.line) for each in found] == [("W412", 3)]
 
 

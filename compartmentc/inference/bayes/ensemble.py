@@ -21,7 +21,7 @@ _FREEDOM = 4
 _FLATTEST = 1e-14
 
 
-class Cloud:
+class StudentTMixture:
     """An even mixture of multivariate t distributions: each a centre plus root @ noise."""
 
     def __init__(self, centres: np.ndarray, roots: np.ndarray) -> None:
@@ -30,7 +30,7 @@ class Cloud:
         self._log_volumes = np.linalg.slogdet(roots)[1]
 
     @classmethod
-    def around(cls, points: np.ndarray) -> "Cloud":
+    def around(cls, points: np.ndarray) -> "StudentTMixture":
         covariance = np.atleast_2d(np.cov(points, rowvar=False))
         return cls(points.mean(axis=0)[None], root_of(covariance)[None])
 
@@ -89,7 +89,7 @@ class _Move(RedBlueMove):
 
 
 def choose_moves(
-    modes: Cloud, is_positive: np.ndarray, history: np.ndarray | None
+    modes: StudentTMixture, is_positive: np.ndarray, history: np.ndarray | None
 ) -> list[tuple[RedBlueMove, float]]:
     """Moves and their weights. `history` has earlier points, none of which count as draws."""
     plain = np.zeros_like(is_positive)
@@ -101,7 +101,7 @@ def choose_moves(
         moves.append((_Move(partial(_within_ensembles, differences), logged), 1.5))
         moves.append((_Move(partial(_within_ensembles, StretchMove()), logged), 0.5))
         if history is not None:
-            cloud = Cloud.around(_logarithms(history, logged))
+            cloud = StudentTMixture.around(_logarithms(history, logged))
             moves.append((_Move(partial(_leap, cloud), logged), 2.5))
     return moves
 
@@ -115,7 +115,7 @@ def _within_ensembles(
 
 
 def _leap(
-    cloud: Cloud, walkers: np.ndarray, _: np.ndarray, random: np.random.RandomState
+    cloud: StudentTMixture, walkers: np.ndarray, _: np.ndarray, random: np.random.RandomState
 ) -> Proposal:
     points = cloud.draw(random, len(walkers))
     return points, cloud.log_density(walkers) - cloud.log_density(points)
@@ -135,7 +135,7 @@ _FEWEST_WALKERS, _WALKERS_FOR_EACH_UNKNOWN = 16, 2
 _TRIES_TO_START = 200
 
 
-class Walk:
+class EnsembleRun:
     """After `run`, `chain` is [step, ensemble, walker, unknown], thinned from `steps` steps."""
 
     chain: np.ndarray
@@ -145,7 +145,7 @@ class Walk:
     def __init__(
         self,
         log_density: Callable[[np.ndarray], np.ndarray],
-        modes: Cloud,
+        modes: StudentTMixture,
         is_positive: np.ndarray,
         random: np.random.RandomState,
     ) -> None:

@@ -13,7 +13,7 @@ from compartmentc.inference.bayes.sampling import Sample
 from compartmentc.inference.bayes.target import Likelihood
 from compartmentc.inference.data import ObservedSeries
 from compartmentc.inference.likelihood import draw_observations
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.standalone.likelihoods import expected_values
 
 # MERGED
@@ -166,11 +166,11 @@ _MOST_ROWS = 100_000
 _ROUNDING = 1e-6
 
 
-def data_times(problem: Problem) -> np.ndarray:
+def data_times(problem: FitProblem) -> np.ndarray:
     return np.unique(np.concatenate([each.times for each in problem.dataset.series]))
 
 
-def hold_out(problem: Problem, count: int) -> tuple[Problem, list[ObservedSeries]]:
+def hold_out(problem: FitProblem, count: int) -> tuple[FitProblem, list[ObservedSeries]]:
     """The problem without the last `count` times, and what each series has lost."""
     times, every = data_times(problem), problem.dataset.series
     if count >= len(times):
@@ -186,7 +186,7 @@ def hold_out(problem: Problem, count: int) -> tuple[Problem, list[ObservedSeries
     return replace(problem, dataset=replace(problem.dataset, series=known)), held
 
 
-def forecast_times(problem: Problem, until: Any, times: Any, is_scored: bool) -> np.ndarray:
+def forecast_times(problem: FitProblem, until: Any, times: Any, is_scored: bool) -> np.ndarray:
     """The data's times, then more at their spacing, or at the model's step if they have none."""
     spec, seen = problem.spec, data_times(problem)
     if times is not None:
@@ -215,13 +215,13 @@ def _part(series: ObservedSeries, which: np.ndarray) -> ObservedSeries:
     )
 
 
-def _check_rows(problem: Problem, times: float) -> None:
+def _check_rows(problem: FitProblem, times: float) -> None:
     if (rows := times * len(problem.dataset.series)) > _MOST_ROWS:
         message = f"the forecast would have {rows:,.0f} rows; the limit is {_MOST_ROWS:,}"
         raise refuse("E493", message, hint="End it sooner with --until, or choose --times.")
 
 
-def _too_early(problem: Problem, time: float, verb: str, edge: float) -> Exception:
+def _too_early(problem: FitProblem, time: float, verb: str, edge: float) -> Exception:
     describe = problem.spec.clock.describe
     message = f"{describe(time)} is before the data {verb}, at {describe(edge)}"
     hint = "Give a later time. To forecast the last rows from the earlier ones, use --holdout."

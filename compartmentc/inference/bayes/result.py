@@ -30,9 +30,9 @@ from compartmentc.inference.bayes.sampling import (
     sample_likelihood,
     sample_posterior,
 )
-from compartmentc.inference.bayes.target import Even
+from compartmentc.inference.bayes.target import FlatPrior
 from compartmentc.inference.data import ObservedSeries
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import FitResult
 from compartmentc.results.base import ShownAsTable
 from compartmentc.results.table import Column, OutputTable, dates_of, finite_or_none, text_table
@@ -82,7 +82,7 @@ class Posterior(ShownAsTable):
     @property
     def draws(self) -> "pandas.DataFrame":
         """A column for each parameter, as `model.ensemble` and `model.measure` take them."""
-        return draws_sheet(self).to_frame()[list(self._names)]
+        return draws_table(self).to_frame()[list(self._names)]
 
     def summary(self, *, warnings: bool = True) -> str:
         """What was sampled, the table of `to_frame`, and the notes and warnings."""
@@ -92,14 +92,14 @@ class Posterior(ShownAsTable):
             f"warm-up, with seed {self.seed}",
             *(f"  {name} ~ {prior}" for name, prior in self.priors.items()),
             "",
-            text_table(summary_sheet(self, is_rounded=True)),
+            text_table(summary_table(self, is_rounded=True)),
         ]
         remarks = (*self.notes, *self.warnings) if warnings else ()
         return "\n\n".join(["\n".join(lines), *map(str, remarks)])
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each quantity: mean, sd, quantiles, and for parameters R-hat and ESS."""
-        return summary_sheet(self).to_frame()
+        return summary_table(self).to_frame()
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON, without the draws."""
@@ -141,7 +141,7 @@ class Posterior(ShownAsTable):
 
 
 def sample_model(
-    problem: Problem, measures: Names | None, draws: Any, steps: Any, seed: Any
+    problem: FitProblem, measures: Names | None, draws: Any, steps: Any, seed: Any
 ) -> Posterior:
     derived = Derived(problem, None if measures is None else name_list("measures", measures))
     draws, steps = checked_counts(draws, steps)
@@ -156,7 +156,7 @@ def checked_counts(draws: Any, steps: Any) -> tuple[int, int | None]:
     return run_count(draws, "draws", 100, 25_000), steps
 
 
-def summary_sheet(posterior: Posterior, is_rounded: bool = False) -> OutputTable:
+def summary_table(posterior: Posterior, is_rounded: bool = False) -> OutputTable:
     rows, headers = posterior._rows, (*_STATISTICS, *_CHECKS)
     table = np.array([[row.get(header, np.nan) for header in headers] for row in rows.values()])
     if is_rounded:
@@ -164,7 +164,7 @@ def summary_sheet(posterior: Posterior, is_rounded: bool = False) -> OutputTable
     return OutputTable(["quantity", *headers], [list(rows), *table.T], digits=5, blank="")
 
 
-def draws_sheet(posterior: Posterior) -> OutputTable:
+def draws_table(posterior: Posterior) -> OutputTable:
     return OutputTable(list(posterior._values), list(posterior._values.values()), keys=0)
 
 
@@ -214,7 +214,7 @@ class Prediction(ShownAsTable):
 
     def summary(self, *, warnings: bool = True) -> str:
         """The outer bands after the last fitted row, the scores, and the warnings."""
-        sheet, last = bands_sheet(self), max(x.known.times[-1] for x in self._bands)
+        sheet, last = bands_table(self), max(x.known.times[-1] for x in self._bands)
         is_shown = np.tile((self.t > last) | (self.t[-1] <= last), len(self._bands))
         inner = [x for x in self._levels[1:-1] if x != 0.5]
         hidden = {_header(kind, x) for kind in ("expected", "new") for x in inner}
@@ -229,21 +229,21 @@ class Prediction(ShownAsTable):
             text_table(
                 OutputTable(list(shown), list(shown.values()), digits=5, blank=""), truncate=True
             ),
-            *([text_table(scores_sheet(self))] if self.scores else []),
+            *([text_table(scores_table(self))] if self.scores else []),
             *map(str, self.warnings if warnings else ()),
         ]
         return "\n\n".join(parts)
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each series and time: quantiles of the expected value and of a new one."""
-        return bands_sheet(self).to_frame()
+        return bands_table(self).to_frame()
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "source": self._source,
             "draws": self._draws,
             "seed": self.seed,
-            "bands": finite_or_none(bands_sheet(self).to_dict()),
+            "bands": finite_or_none(bands_table(self).to_dict()),
             "scores": finite_or_none(self.scores),
             "warnings": brief_lines(self.warnings),
         }
@@ -259,11 +259,11 @@ class Prediction(ShownAsTable):
 
     @property
     def _source(self) -> str:
-        return "likelihood" if isinstance(self._sample.beliefs[0], Even) else "posterior"
+        return "likelihood" if isinstance(self._sample.beliefs[0], FlatPrior) else "posterior"
 
 
 def predict_model(
-    problem: Problem,
+    problem: FitProblem,
     until: Any,
     times: Any,
     quantiles: Any,
@@ -302,7 +302,7 @@ def predict_from(sample: Sample, draws: int, until: Any, times: Any, quantiles: 
     return prediction
 
 
-def bands_sheet(prediction: Prediction) -> OutputTable:
+def bands_table(prediction: Prediction) -> OutputTable:
     bands, clock = prediction._bands, prediction._sample.problem.spec.clock
     times = np.tile(prediction.t, len(bands))
     names = [each.known.name for each in bands for _ in prediction.t]
@@ -322,7 +322,7 @@ def bands_sheet(prediction: Prediction) -> OutputTable:
     return OutputTable(list(columns), list(columns.values()), keys, blank="")
 
 
-def scores_sheet(prediction: Prediction) -> OutputTable:
+def scores_table(prediction: Prediction) -> OutputTable:
     rows = [(x, kind, y) for x, both in prediction.scores.items() for kind, y in both.items()]
     names, kinds, scores = map(list, zip(*rows, strict=True))
     numbers = np.array([list(each.values()) for each in scores])

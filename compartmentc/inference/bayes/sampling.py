@@ -17,12 +17,12 @@ from compartmentc.diagnostics import (
 )
 from compartmentc.inference.bayes import target
 from compartmentc.inference.bayes.convergence import HIGHEST_RHAT, LOWEST_ESS, Convergence
-from compartmentc.inference.bayes.ensemble import Cloud, Walk, root_of
-from compartmentc.inference.bayes.target import Beliefs, Even, Likelihood
+from compartmentc.inference.bayes.ensemble import EnsembleRun, StudentTMixture, root_of
+from compartmentc.inference.bayes.target import Beliefs, FlatPrior, Likelihood
 from compartmentc.inference.checks import is_profiled, residual_warnings, streak_warnings
 from compartmentc.inference.mle import fit
-from compartmentc.inference.multistart import USUAL_STARTS, find_optima
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.multistart import DEFAULT_MULTISTART, find_optima
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.residuals import residuals_of
 from compartmentc.inference.result import FitResult, FittedSeries
 from compartmentc.measures.evaluate import MeasureEvaluator
@@ -43,7 +43,9 @@ _NEGLIGIBLE = 10
 _SAME_MODE = 3
 
 
-def find_modes(problem: Problem, beliefs: Beliefs, random: np.random.RandomState) -> Cloud:
+def find_modes(
+    problem: FitProblem, beliefs: Beliefs, random: np.random.RandomState
+) -> StudentTMixture:
     """Climb from the optima of the likelihood, and from draws of the prior."""
     low, high = np.array([(each.low, each.high) for each in beliefs]).T
     first, middle, last = np.array([each.quantile([1e-3, 0.5, 1 - 1e-3]) for each in beliefs]).T
@@ -51,7 +53,7 @@ def find_modes(problem: Problem, beliefs: Beliefs, random: np.random.RandomState
     guess = np.where((low <= guess) & (guess <= high), guess, middle)
     unknowns = replace(problem.unknowns, guess=guess, low=low, high=high)
     objective = problem.objective()
-    optima, _ = find_optima(replace(problem, unknowns=unknowns), objective, USUAL_STARTS)
+    optima, _ = find_optima(replace(problem, unknowns=unknowns), objective, DEFAULT_MULTISTART)
 
     count = 0 if objective.is_patient else _STARTS_FROM_THE_PRIOR
     drawn = np.column_stack([each.quantile(random.rand(count)) for each in beliefs])
@@ -76,7 +78,9 @@ def find_modes(problem: Problem, beliefs: Beliefs, random: np.random.RandomState
     return _distinct(tops)
 
 
-def _prior_terms(belief: TruncatedPrior | Even, values: np.ndarray, width: float) -> np.ndarray:
+def _prior_terms(
+    belief: TruncatedPrior | FlatPrior, values: np.ndarray, width: float
+) -> np.ndarray:
     """The log prior, its slope and its curvature, by differences.
 
     Distances from the ends are multiplied in, which keeps each mode strictly between them.
@@ -91,7 +95,7 @@ def _prior_terms(belief: TruncatedPrior | Even, values: np.ndarray, width: float
         return np.array([here, (above - below) / (2 * step), np.maximum(bend, width**-2)])
 
 
-def _distinct(tops: Optima) -> Cloud:
+def _distinct(tops: Optima) -> StudentTMixture:
     found = np.flatnonzero(np.isfinite(tops.score.loglik))
     found = found[np.argsort(-tops.score.loglik[found], kind="stable")]
     roots: dict[int, np.ndarray] = {}
@@ -104,7 +108,7 @@ def _distinct(tops: Optima) -> Cloud:
     weights = tops.score.loglik[list(roots)] + np.linalg.slogdet(shapes)[1]
     heaviest = np.argsort(-weights, kind="stable")[:_MOST_MODES]
     kept = heaviest[weights[heaviest] > weights.max() - _NEGLIGIBLE]
-    return Cloud(centres[kept], shapes[kept])
+    return StudentTMixture(centres[kept], shapes[kept])
 
 
 # MERGED
@@ -117,7 +121,7 @@ _NOT_ABOUT_DRAWS = ("W442", "W443", "W444", "W450")
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    problem: Problem
+    problem: FitProblem
     beliefs: target.Beliefs
     seed: int
     steps: int
@@ -137,7 +141,7 @@ class Sample:
         ]
 
 
-def sample_posterior(problem: Problem, seed: int, steps: int | None) -> Sample:
+def sample_posterior(problem: FitProblem, seed: int, steps: int | None) -> Sample:
     unknowns = problem.unknowns
     _check_size(problem)
     sample = _sample(problem, target.stated_beliefs(unknowns), seed, steps)
@@ -152,7 +156,7 @@ def sample_posterior(problem: Problem, seed: int, steps: int | None) -> Sample:
 
 
 def sample_likelihood(
-    problem: Problem, seed: int, steps: int | None, found: FitResult | None = None
+    problem: FitProblem, seed: int, steps: int | None, found: FitResult | None = None
 ) -> Sample:
     """Draws in proportion to the likelihood. They follow a ridge, and stop at a bound."""
     _check_size(problem)
@@ -174,13 +178,13 @@ def sample_likelihood(
     return replace(sample, remarks=(*remarks, *sample.remarks))
 
 
-def _check_size(problem: Problem) -> None:
+def _check_size(problem: FitProblem) -> None:
     if (count := len(problem.unknowns.names)) > MOST_SAMPLED:
         message = f"{count} values are to be sampled; the limit is {MOST_SAMPLED}"
         raise refuse("E482", message, hint="Free single labels, or let strata share a parameter.")
 
 
-def _sample(problem: Problem, beliefs: target.Beliefs, seed: int, steps: int | None) -> Sample:
+def _sample(problem: FitProblem, beliefs: target.Beliefs, seed: int, steps: int | None) -> Sample:
     # emcee takes only NumPy's older kind of generator.
     random = np.random.RandomState(np.random.MT19937(seed))
     likelihood = Likelihood(problem)
@@ -197,7 +201,7 @@ def _sample(problem: Problem, beliefs: target.Beliefs, seed: int, steps: int | N
 
     modes = find_modes(problem, beliefs, random)
     likelihood.omitted_sds(modes.centres)
-    walk = Walk(log_density, modes, is_positive, random)
+    walk = EnsembleRun(log_density, modes, is_positive, random)
     walk.run(steps)
     likelihood.omitted_sds(walk.chain[-1].reshape(-1, len(beliefs)))
     remarks = (*_failures(likelihood), *_disagreement(problem.unknowns.names, walk))
@@ -244,7 +248,7 @@ def _failures(likelihood: Likelihood) -> Iterator[Diagnostic]:
         yield Diagnostic("W487", message, likelihood.first_failure.place, hint)
 
 
-def _disagreement(names: tuple[str, ...], walk: Walk) -> Iterator[Diagnostic]:
+def _disagreement(names: tuple[str, ...], walk: EnsembleRun) -> Iterator[Diagnostic]:
     poor = [
         f"{name} (R-hat {x.rhat:.3f}, effective size {min(x.ess_bulk, x.ess_tail):.0f})"
         for name, x in zip(names, walk.convergence, strict=True)
@@ -268,7 +272,7 @@ _FIRST_TRIED, _AT_ONCE = 16, 256
 class Derived:
     """Names are checked at once, before any sampling. With none, all that the model has."""
 
-    def __init__(self, problem: Problem, wanted: Sequence[str] | None) -> None:
+    def __init__(self, problem: FitProblem, wanted: Sequence[str] | None) -> None:
         self._problem, self._is_asked = problem, wanted is not None
         own = [each.name for each in problem.written.measures]
         self._has_own_r0 = "R0" in own

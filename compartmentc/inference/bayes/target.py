@@ -12,7 +12,7 @@ from compartmentc.engine.solver import Accuracy, Batch
 from compartmentc.inference.data import ObservedSeries
 from compartmentc.inference.likelihood import omits_sd, residual_sd, solvers_for
 from compartmentc.inference.parameters import Unknowns
-from compartmentc.inference.problem import Problem
+from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import FitResult
 from compartmentc.model.expressions import Ref
 from compartmentc.model.statements import Parameter
@@ -27,7 +27,7 @@ _MOST_FAR_OUT = 0.02
 
 
 @dataclass(frozen=True)
-class Even:
+class FlatPrior:
     """Even in x to the given power, or for a power of 0 in its logarithm. Not normalised."""
 
     low: float
@@ -48,7 +48,7 @@ class Even:
         return np.where((self.low <= values) & (values <= self.high), density, -np.inf)
 
 
-Beliefs: TypeAlias = Sequence[TruncatedPrior | Even]
+Beliefs: TypeAlias = Sequence[TruncatedPrior | FlatPrior]
 
 
 def stated_beliefs(unknowns: Unknowns) -> list[TruncatedPrior]:
@@ -70,7 +70,7 @@ def has_prior(unknowns: Unknowns) -> np.ndarray:
     return np.array([isinstance(x, Parameter) and x.prior is not None for x in unknowns.owners])
 
 
-def even_beliefs(problem: Problem, fit: FitResult) -> list[Even]:
+def even_beliefs(problem: FitProblem, fit: FitResult) -> list[FlatPrior]:
     """Priors that leave the likelihood to speak. `check_limited` tests the ends made up here."""
     unknowns, beliefs = fit._problem.unknowns, []
     sizes = [each.arguments[1] for each in problem.spec.observations if each.family == "negbin"]
@@ -83,11 +83,11 @@ def even_beliefs(problem: Problem, fit: FitResult) -> list[Even]:
             raise refuse("E480", message, unknowns.owners[k].place, "Leave it out of the fit.")
         if unknowns.owners[k].name in size_names:
             # Every large size fits alike, so a prior even in the size would drown the rest.
-            belief = Even(max(low, 1 / _FACTOR), min(high, max(_FACTOR, 2 * best)), -0.5)
+            belief = FlatPrior(max(low, 1 / _FACTOR), min(high, max(_FACTOR, 2 * best)), -0.5)
         elif unknowns.is_spread[k] and best > 0:
-            belief = Even(max(low, best / _FACTOR), min(high, best * _FACTOR), 0)
+            belief = FlatPrior(max(low, best / _FACTOR), min(high, best * _FACTOR), 0)
         else:
-            belief = Even(
+            belief = FlatPrior(
                 low if np.isfinite(low) else best - reach,
                 high if np.isfinite(high) else best + reach,
             )
@@ -142,7 +142,7 @@ class Likelihood:
     integrated over the sd with the prior 1/sd.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FitProblem) -> None:
         self._given, self._slots = problem.given, problem.unknowns.slots
         solvers = solvers_for(problem.spec, tuple(self._slots.tolist()))
         self._solver = solvers.plain

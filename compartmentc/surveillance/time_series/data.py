@@ -133,9 +133,9 @@ def history_of(
     time_name, names = choice.column, _series(table, names, inputs, choice, filters)
     announce(choice.notes)
     if where:
-        from compartmentc.inference.data import chosen_rows
+        from compartmentc.inference.data import rows_where
 
-        table = table.select(chosen_rows(table, where, found))
+        table = table.select(rows_where(table, where, found))
     forms = {table.column(name): shape_of(name, given) for name, given in shapes.items()}
     if strays := [name for name in forms if name not in inputs]:
         hint = f"Add --inputs {strays[0]}."
