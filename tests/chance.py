@@ -26,7 +26,9 @@ class Sampled:
         )
         self.t = reporting_times(spec) if times is None else np.array(times, dtype=float)
         runs = range(runs) if isinstance(runs, int) else runs
-        self.outcomes = self.simulation.run(self.t, self.simulation.slots.given(params), seed, runs)
+        self.outcomes = self.simulation.run(
+            self.t, self.simulation.slots.overrides(params), seed, runs
+        )
         outputs = (spec.element_names(each.name, each.dimensions) for each in spec.outputs)
         self.columns = spec.state_names + [name for names in outputs for name in names]
 

@@ -7,7 +7,7 @@ import numpy as np
 from generated import solver_of
 
 import compartmentc as cc
-from compartmentc.engine.dispatch import Workshop
+from compartmentc.engine.dispatch import Dispatcher
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.stepper import workspace
 
@@ -15,7 +15,7 @@ DETERMINISTIC = ("compiled", "lanes", "numpy", "implicit", "module")
 STOCHASTIC = ("gillespie", "tau")
 
 
-def _all_stiff(self, job, cancel, drive=Workshop._drive):
+def _all_stiff(self, job, cancel, drive=Dispatcher._drive):
     if job.reporting:
         return drive(self, job, cancel)
     job.status, job.results[:] = np.full_like(job.status, workspace.STIFF), 0
@@ -25,11 +25,13 @@ def _all_stiff(self, job, cancel, drive=Workshop._drive):
 
 def loop_of(solver):
     """Within this, the engine takes its steps by that loop."""
-    compiled_loop()
+    compiled_loop.compile()
     if solver == "numpy":
-        return mock.patch.multiple(Workshop, kernels_for=lambda *_: None, numpy_seconds=-np.inf)
+        return mock.patch.multiple(Dispatcher, kernels_for=lambda *_: None, numpy_seconds=-np.inf)
     return (
-        mock.patch.object(Workshop, "_drive", _all_stiff) if solver == "implicit" else nullcontext()
+        mock.patch.object(Dispatcher, "_drive", _all_stiff)
+        if solver == "implicit"
+        else nullcontext()
     )
 
 

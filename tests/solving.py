@@ -14,7 +14,9 @@ class Solved:
         self.by = list(by)
         self.solver = Solver(spec, probes=probes, varied=[slots.find(name) for name in by])
         self.t = reporting_times(spec, times=times)
-        self.batch = self.solver.solve(self.t, slots.given(params), accuracy=Accuracy(**accuracy))
+        self.batch = self.solver.solve(
+            self.t, slots.overrides(params), accuracy=Accuracy(**accuracy)
+        )
         self.batch.check()
         self.values = self.batch.values[0]
 

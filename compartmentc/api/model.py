@@ -111,15 +111,15 @@ class PolicyMethods(ModelBase):
         wanted = None if measures is None else name_list("measures", measures)
         columns = MeasureColumns(self._spec, wanted)
         measurer = self._measurer(columns.measures, scenario)
-        given, accuracy = measurer.slots.given(params), measurer.accuracy(rtol, atol, max_step)
+        given, accuracy = measurer.slots.overrides(params), measurer.accuracy(rtol, atol, max_step)
         slots, values = ([], None) if draws is None else parse_draws(measurer.slots, draws)
         measured = measurer.measure(
             given, slots, values, until=until, accuracy=accuracy, threads=threads
         )
         if draws is None:
             measured.check()
-            announce(measured.remarks)
-            return Measures(columns, columns.table(measured.values), None, measured.remarks)
+            announce(measured.diagnostics)
+            return Measures(columns, columns.table(measured.values), None, measured.diagnostics)
         remarks = announce_runs(measured)
         return Measures(columns, columns.table(measured.values), measured.failures, remarks)
 
@@ -234,7 +234,7 @@ class ReproductionMethods(ModelBase):
         from compartmentc.r0.result import reproduction_of
 
         spec = self._under(scenario)
-        return reproduction_of(spec, Slots(spec).given(params))
+        return reproduction_of(spec, Slots(spec).overrides(params))
 
     def rt(
         self,
@@ -463,8 +463,8 @@ class SimulationMethods(ModelBase):
             job = runner.request(params, until, times, rtol, atol, max_step)
             batch, trajectories = job.solve(sensitivities, columns)
             batch.check()
-            announce(batch.remarks)
-            return Run(job, trajectories, batch.remarks)
+            announce(batch.diagnostics)
+            return Run(job, trajectories, batch.diagnostics)
 
         from compartmentc.simulation.stochastic_runs import (
             StochasticConfig,
@@ -518,7 +518,7 @@ class SimulationMethods(ModelBase):
 
         return summarise_runs(
             StochasticConfig.of(self._spec, scenario, one_of("method", method, _METHODS[1:]), dt),
-            self._runner(scenario).slots.given(params),
+            self._runner(scenario).slots.overrides(params),
             Workers(threads, scheduler),
             runs=runs,
             seed=seed,
@@ -560,7 +560,7 @@ class SimulationMethods(ModelBase):
         from compartmentc.r0.branching import takeoff_of
 
         runner = self._runner(scenario)
-        result = takeoff_of(runner.spec, runner.slots.given(params))
+        result = takeoff_of(runner.spec, runner.slots.overrides(params))
         announce(result.notes)
         return result
 
@@ -593,7 +593,7 @@ class StabilityMethods(ModelBase):
 
         spec = self._under(scenario)
         time = None if at is None else finite_number(spec, at, "at")
-        found = find_equilibria(spec, Slots(spec).given(params), time)
+        found = find_equilibria(spec, Slots(spec).overrides(params), time)
         announce(found.remarks)
         return Equilibria(found)
 
@@ -685,7 +685,7 @@ class StabilityMethods(ModelBase):
         from compartmentc.equilibria.sir import recognise
 
         spec = self._under(scenario)
-        return outbreak_of(spec, recognise(spec, Slots(spec).given(params)))
+        return outbreak_of(spec, recognise(spec, Slots(spec).overrides(params)))
 
 
 # MERGED

@@ -317,7 +317,9 @@ def infected_states(spec: Spec) -> tuple[np.ndarray, tuple[Diagnostic, ...]]:
     if spec.flows and not spec.infected:
         try:
             evaluator = evaluator_for(spec)
-            mask[find_structure(evaluator, evaluator.slots.given()).transmission.infected] = True
+            mask[find_structure(evaluator, evaluator.slots.overrides()).transmission.infected] = (
+                True
+            )
         except (CompartmentcError, NoReproductionNumber):
             message = "no compartment is marked as infected, since the flows do not show which are"
             hint = "Name them in a line such as 'infected E, I'."

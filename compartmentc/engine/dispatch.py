@@ -11,15 +11,7 @@ import numpy as np
 
 from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.diagnostics import CompartmentcError, refuse
-from compartmentc.engine.failures import deepest_of_each_kind, trough_remarks
-from compartmentc.engine.kernels import Kernels, Machine
-from compartmentc.engine.native.compiled_loop import PackedJob, compiled_loop
-from compartmentc.engine.overrides import Slots
-from compartmentc.engine.stepper import workspace
-from compartmentc.engine.stepper.loop import work_through
-from compartmentc.engine.stepper.workspace import DONE, Job
-from compartmentc.engine.threads import for_each
-from compartmentc.engine.workspace import (
+from compartmentc.engine.batch import (
     FIRST_SUMMARY,
     LEAST_ATOL,
     NEXT_EVENT,
@@ -28,7 +20,7 @@ from compartmentc.engine.workspace import (
     TROUGH,
     Batch,
     Failures,
-    Grid,
+    OutputGrid,
     Request,
     RowLayout,
     new_job,
@@ -36,6 +28,14 @@ from compartmentc.engine.workspace import (
     take_request,
     take_runs,
 )
+from compartmentc.engine.failures import deepest_of_each_kind, trough_remarks
+from compartmentc.engine.kernels import KernelRunner, Kernels
+from compartmentc.engine.native.compiled_loop import PackedWorkspace, compiled_loop
+from compartmentc.engine.overrides import Slots
+from compartmentc.engine.stepper import workspace
+from compartmentc.engine.stepper.loop import work_through
+from compartmentc.engine.stepper.workspace import DONE, OdeWorkspace
+from compartmentc.engine.threads import for_each
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
 from compartmentc.symbolic.lowering import lower_model
@@ -59,7 +59,7 @@ def _agree(first: np.ndarray, second: np.ndarray, lost: float) -> np.ndarray:
     return np.asarray(is_close.all(axis=tuple(range(1, first.ndim))))
 
 
-class Workshop:
+class Dispatcher:
     """One program, with its kernels and a stock of jobs. Any number of threads may use it."""
 
     numpy_seconds = 0.0
@@ -73,7 +73,7 @@ class Workshop:
         self.alone = Kernels(self.program, 1)
         self.memory = self.alone.memory
         self.layout = RowLayout(self.memory, self.own_states)
-        self._spare_jobs: dict[Kernels, list[Job]] = defaultdict(list)
+        self._spare_jobs: dict[Kernels, list[OdeWorkspace]] = defaultdict(list)
 
     @cached_property
     def _in_lanes(self) -> Kernels:
@@ -86,10 +86,10 @@ class Workshop:
 
     def kernels_for(self, count: int) -> Kernels | None:
         """The kernels for the compiled loop, or None to use NumPy."""
-        is_early = Workshop.numpy_seconds < _NUMPY_SECONDS and count <= _MOST_NUMPY_RUNS
-        if not (compiled_loop.is_ready() if is_early else compiled_loop()):
+        is_early = Dispatcher.numpy_seconds < _NUMPY_SECONDS and count <= _MOST_NUMPY_RUNS
+        if not (compiled_loop.is_ready() if is_early else compiled_loop.compile()):
             return None
-        scratch = self.memory.work_size + 14 * self.memory.state_count * self.memory.halves
+        scratch = self.memory.work_size + 14 * self.memory.state_count * self.memory.block_count
         fits = 0 < scratch <= _LARGEST_FOR_LANES
         return self._in_lanes if fits and count >= _FEWEST_FOR_LANES else self.alone
 
@@ -97,7 +97,7 @@ class Workshop:
         self,
         kernels: Kernels | None,
         request: Request,
-        grid: Grid,
+        grid: OutputGrid,
         runs: tuple[np.ndarray, np.ndarray, np.ndarray],
         cancel: threading.Event | None = None,
     ) -> np.ndarray:
@@ -112,16 +112,20 @@ class Workshop:
             self._solve_deeper(request, runs, np.flatnonzero(hidden), cancel)
 
         if self.program.reported:
-            grid.add_up_tallies(rows)
+            grid.sum_incidence(rows)
             job.first_run, job.reporting = 0, True
             self._drive(job, cancel)
-        if kernels and isinstance(job, PackedJob):
+        if kernels and isinstance(job, PackedWorkspace):
             job.let_go_of_runs()
             self._spare_jobs[kernels].append(job)
         return stiff
 
     def _solve_states(
-        self, job: Job, request: Request, runs: Sequence[np.ndarray], cancel: threading.Event | None
+        self,
+        job: OdeWorkspace,
+        request: Request,
+        runs: Sequence[np.ndarray],
+        cancel: threading.Event | None,
     ) -> np.ndarray | None:
         """Says which runs were stiff, or gives None if NumPy has run out of time."""
         take_runs(job, *runs)
@@ -158,7 +162,7 @@ class Workshop:
         is_done = results[:, STATUS] == workspace.DONE
         runs[1][lines[is_done]], runs[2][lines[is_done]] = rows[is_done], results[is_done]
 
-    def solve_stiff(self, request: Request, run: tuple[np.ndarray, ...]) -> Job:
+    def solve_stiff(self, request: Request, run: tuple[np.ndarray, ...]) -> OdeWorkspace:
         from compartmentc.engine.implicit import solve_stiff
 
         job = self._job(None, request)
@@ -166,10 +170,10 @@ class Workshop:
         given = request.given.copy()
         given[list(request.slots)] = run[0][0, : len(request.slots)]
         with np.errstate(all="ignore"):
-            solve_stiff(job, Machine(self._tangents, given))
+            solve_stiff(job, KernelRunner(self._tangents, given))
         return job
 
-    def replay(self, request: Request, inputs: np.ndarray) -> Job:
+    def replay(self, request: Request, inputs: np.ndarray) -> OdeWorkspace:
         """Solve one line again, and give its job as it stood at the end."""
         job = self._job(self.alone if compiled_loop.is_ready() else None, request)
         rows = np.empty((1, len(request.times), self.layout.width))
@@ -179,7 +183,7 @@ class Workshop:
             return self.replay(request, inputs)
         return self.solve_stiff(request, run) if job.status == workspace.STIFF else job
 
-    def _job(self, kernels: Kernels | None, request: Request) -> Job:
+    def _job(self, kernels: Kernels | None, request: Request) -> OdeWorkspace:
         try:
             job = self._spare_jobs[kernels].pop() if kernels else self._new_job(None)
         except IndexError:
@@ -187,23 +191,27 @@ class Workshop:
         take_request(job, kernels or self.alone, request)
         return job
 
-    def _new_job(self, kernels: Kernels | None) -> Job:
+    def _new_job(self, kernels: Kernels | None) -> OdeWorkspace:
         job = new_job(kernels or self.alone, self.own_states, compiled=kernels is not None)
         job.patience = max(100, _PATIENCE // (job.y.size + 500)) if kernels else 100
         return job
 
-    def _drive(self, job: Job, cancel: threading.Event | None) -> bool:
+    def _drive(self, job: OdeWorkspace, cancel: threading.Event | None) -> bool:
         """False if NumPy has run out of time, in which case the loop is now compiled."""
         while job.first_run < job.run_count and not (cancel and cancel.is_set()):
-            if isinstance(job, PackedJob):
+            if isinstance(job, PackedWorkspace):
                 compiled_loop.run(job.address)
-            elif Workshop.numpy_seconds > _NUMPY_SECONDS and not job.reporting and compiled_loop():
+            elif (
+                Dispatcher.numpy_seconds > _NUMPY_SECONDS
+                and not job.reporting
+                and compiled_loop.compile()
+            ):
                 return False
             else:
                 started = time.perf_counter()
                 with np.errstate(all="ignore"):
                     work_through(job)
-                Workshop.numpy_seconds += time.perf_counter() - started
+                Dispatcher.numpy_seconds += time.perf_counter() - started
         return True
 
 
@@ -232,9 +240,9 @@ class Directions:
             return np.empty(0)
         key, remembered = request.given.tobytes(), self._remembered
         if remembered is None or remembered[0] != key:
-            machine = Machine(kernels, request.given)
+            runner = KernelRunner(kernels, request.given)
             values = [
-                machine.array(owner.name).flat[position]
+                runner.array(owner.name).flat[position]
                 / (owner.scale if isinstance(owner, Parameter) else 1)
                 for owner, position in self._places
             ]
@@ -287,25 +295,25 @@ class Collector:
 
     def __init__(
         self,
-        workshop: Workshop,
+        dispatcher: Dispatcher,
         directions: Directions,
         request: Request,
-        grid: Grid,
+        grid: OutputGrid,
         values: np.ndarray,
         columns: Sequence[int] | np.ndarray | None,
     ) -> None:
-        self._workshop, self._directions = workshop, directions
+        self._dispatcher, self._directions = dispatcher, directions
         self._request, self._grid, self._values = request, grid, values
-        layout, memory = workshop.layout, workshop.memory
+        layout, memory = dispatcher.layout, dispatcher.memory
         runs, self._ways = len(values), len(request.varied)
         self._lines = max(1, self._ways)
         self._columns = slice(layout.visible) if columns is None else np.asarray(columns, dtype=int)
         self._is_whole = columns is None and layout.width == layout.visible
 
-        times = len(grid.times if grid.wanted is None else grid.wanted)
+        times = len(grid.times if grid.requested is None else grid.requested)
         shape = (times, layout.visible if columns is None else len(columns))
-        check_size(runs * (1 + self._ways) * shape[0] * shape[1])
-        check_size(self._lines * len(grid.times) * layout.width)
+        check_result_size(runs * (1 + self._ways) * shape[0] * shape[1])
+        check_result_size(self._lines * len(grid.times) * layout.width)
         self._rows = np.empty((runs, *shape))
         self._derivatives = np.empty((runs, self._ways, *shape)) if self._ways else None
         result_width = FIRST_SUMMARY + 2 * len(memory.watched) + len(memory.captured)
@@ -313,13 +321,13 @@ class Collector:
         self._troughs: list[list[float]] = []
         self._stiff = np.zeros(runs, dtype=bool)
         self._failed = np.zeros(runs, dtype=bool)
-        self._scales = directions.base_scales(workshop.alone, request)
+        self._scales = directions.base_scales(dispatcher.alone, request)
 
     def solve_all(self, threads: int) -> None:
-        runs, workshop = len(self._values), self._workshop
-        kernels = workshop.kernels_for(runs * self._lines)
-        size = _CHUNK_NUMBERS // (self._lines * len(self._grid.times) * workshop.layout.width + 1)
-        if kernels is None or runs * self._lines * workshop.own_states < _LEAST_WORK_FOR_THREADS:
+        runs, dispatcher = len(self._values), self._dispatcher
+        kernels = dispatcher.kernels_for(runs * self._lines)
+        size = _CHUNK_NUMBERS // (self._lines * len(self._grid.times) * dispatcher.layout.width + 1)
+        if kernels is None or runs * self._lines * dispatcher.own_states < _LEAST_WORK_FOR_THREADS:
             threads = 1
         if threads > 1:
             size = min(size, runs // (4 * threads))
@@ -329,10 +337,10 @@ class Collector:
         def solve_chunk(first: int, cancel: threading.Event | None) -> None:
             chunk = slice(first, first + size)
             inputs, scales = self._inputs(chunk)
-            shape = (len(inputs), len(self._grid.times), workshop.layout.width)
+            shape = (len(inputs), len(self._grid.times), dispatcher.layout.width)
             rows = self._rows[chunk] if self._is_whole else np.empty(shape)
             results = np.empty((len(inputs), self._results.shape[2] - TROUGH))
-            stiff = workshop.solve(
+            stiff = dispatcher.solve(
                 kernels, self._request, self._grid, (inputs, rows, results), cancel
             )
             self._results[chunk].reshape(len(inputs), -1)[:] = results[:, :TROUGH]
@@ -357,7 +365,7 @@ class Collector:
             if self._derivatives is not None:
                 self._derivatives[failed] = np.nan
 
-        summaries, peak_times = split_summaries(self._workshop.memory, results[:, FIRST_SUMMARY:])
+        summaries, peak_times = split_summaries(self._dispatcher.memory, results[:, FIRST_SUMMARY:])
         return Batch(
             times=times,
             values=self._rows,
@@ -365,11 +373,13 @@ class Collector:
             summaries=summaries,
             peak_times=peak_times,
             steps=results[:, STEPS].astype(int),
-            next_stops=results[:, NEXT_EVENT],
+            next_tstops=results[:, NEXT_EVENT],
             stiff=self._stiff,
             failed=failed,
             failures=Failures(failed, explain),
-            remarks=trough_remarks(self._workshop.spec, self._troughs, self._request.accuracy),
+            diagnostics=trough_remarks(
+                self._dispatcher.spec, self._troughs, self._request.accuracy
+            ),
         )
 
     def _inputs(self, chunk: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -380,17 +390,17 @@ class Collector:
 
     def _keep(self, chunk: slice, rows: np.ndarray, scales: np.ndarray) -> None:
         rows = rows.reshape(-1, self._lines, *rows.shape[1:])
-        if self._grid.wanted is not None:
-            rows = rows[:, :, self._grid.wanted]
+        if self._grid.requested is not None:
+            rows = rows[:, :, self._grid.requested]
         self._rows[chunk] = rows[:, 0][..., self._columns]
         if self._derivatives is not None:
-            tangents = rows[..., self._workshop.layout.half :][..., self._columns]
+            tangents = rows[..., self._dispatcher.layout.tangent_offset :][..., self._columns]
             # The rows of a failed run hold whatever the memory did.
             with np.errstate(all="ignore"):
                 np.multiply(tangents, 1 / scales[:, :, None, None], out=self._derivatives[chunk])
 
 
-def check_size(count: int) -> None:
+def check_result_size(count: int) -> None:
     if count > MOST_NUMBERS:
         message = f"the result would hold {count:.3g} numbers; the limit is {MOST_NUMBERS:,}"
         raise refuse("E613", message, hint="Ask for fewer times, runs or columns.")

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.memory import Register
 from compartmentc.diagnostics import InputError
-from compartmentc.engine.failures import start_problem
-from compartmentc.engine.kernels import Kernels, Machine
+from compartmentc.engine.failures import initial_value_error
+from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.overrides import Slots
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.lowering import lower_model
@@ -34,7 +34,7 @@ class Evaluator:
         point = Point(self, given)
         if check:
             self.slots.require(self.kernels.program.needed, ~np.isnan(given))
-            if problem := start_problem(self.spec, point.machine):
+            if problem := initial_value_error(self.spec, point.runner):
                 raise InputError(problem)
         return point
 
@@ -46,16 +46,16 @@ class Point:
         self._evaluator, self._given = evaluator, given.copy()
         self._spec = evaluator.spec
         self._count = len(self._spec.state_names)
-        self.machine = Machine(evaluator.kernels, given)
-        self.initial = self.machine.initial[: self._count]
-        self.start = self.machine.start
+        self.runner = KernelRunner(evaluator.kernels, given)
+        self.initial = self.runner.initial[: self._count]
+        self.start = self.runner.start
 
     @cached_property
     def parameters(self) -> dict[str, np.ndarray]:
         """In their declared units."""
         values = {}
         for parameter in self._spec.parameters:
-            value = self.machine.array(parameter.name) / parameter.scale
+            value = self.runner.array(parameter.name) / parameter.scale
             given = self._given[self._evaluator.slots.slices[parameter.name]].reshape(value.shape)
             values[parameter.name] = np.where(np.isnan(given), value, given)
         return values
@@ -64,45 +64,45 @@ class Point:
     def slot_values(self) -> np.ndarray:
         return np.concatenate([*map(np.ravel, self.parameters.values()), self.initial])
 
-    def slopes(self, t: float, y: np.ndarray) -> np.ndarray:
-        self.machine.move_to(t, y)
-        return self.machine.slopes[: self._count].copy()
+    def dydt(self, t: float, y: np.ndarray) -> np.ndarray:
+        self.runner.evaluate_at(t, y)
+        return self.runner.dydt[: self._count].copy()
 
     def integrands(self, t: float, y: np.ndarray) -> np.ndarray:
         """The slopes of the running totals that the rates read."""
-        self.machine.move_to(t, y)
-        return self.machine.slopes[self._count : self.machine.memory.state_count].copy()
+        self.runner.evaluate_at(t, y)
+        return self.runner.dydt[self._count : self.runner.memory.state_count].copy()
 
     def flows(self, t: float, y: np.ndarray) -> np.ndarray:
-        self.machine.move_to(t, y)
-        return np.concatenate([[], *(self.machine.array(f.name).ravel() for f in self._spec.flows)])
+        self.runner.evaluate_at(t, y)
+        return np.concatenate([[], *(self.runner.array(f.name).ravel() for f in self._spec.flows)])
 
     def probed(self, t: float, y: np.ndarray) -> dict[str, np.ndarray]:
-        self.machine.move_to(t, y)
-        self.machine.run("report")
-        return {name: self.machine.array(name) for name in self.machine.memory.program.reported}
+        self.runner.evaluate_at(t, y)
+        self.runner.run("report")
+        return {name: self.runner.array(name) for name in self.runner.memory.program.reported}
 
     def jacobian(
         self, t: float, y: np.ndarray, columns: Iterable[int] | None = None
     ) -> "csc_array":
-        machine = self._tangent_machine
-        machine.move_to(t, y)
-        rows = machine.memory.half + np.arange(self._count)
-        return machine.derivatives(machine.slopes, rows, self._or_all(columns))
+        runner = self._tangent_machine
+        runner.evaluate_at(t, y)
+        rows = runner.memory.tangent_offset + np.arange(self._count)
+        return runner.derivatives(runner.dydt, rows, self._or_all(columns))
 
     def flow_jacobian(
         self, t: float, y: np.ndarray, columns: Iterable[int] | None = None
     ) -> "csc_array":
-        machine = self._tangent_machine
-        machine.move_to(t, y)
-        return machine.derivatives(machine.work, self._flow_tangents, self._or_all(columns))
+        runner = self._tangent_machine
+        runner.evaluate_at(t, y)
+        return runner.derivatives(runner.work, self._flow_tangents, self._or_all(columns))
 
     def _or_all(self, columns: Iterable[int] | None) -> Iterable[int]:
         return range(self._count) if columns is None else columns
 
     @cached_property
-    def _tangent_machine(self) -> Machine:
-        return Machine(self._evaluator.tangent_kernels, self._given)
+    def _tangent_machine(self) -> KernelRunner:
+        return KernelRunner(self._evaluator.tangent_kernels, self._given)
 
     @cached_property
     def _flow_tangents(self) -> np.ndarray:
@@ -113,5 +113,5 @@ class Point:
             if tangent(flow.name) in memory.places:
                 places.append(np.r_[memory.span(tangent(flow.name))])
             else:
-                places.append(np.full(memory.size(flow.name), Slot.STEPS))
+                places.append(np.full(memory.size(flow.name), Register.STEPS))
         return np.concatenate(places)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.memory import Register
 from compartmentc.diagnostics import (
     CompartmentcError,
     Diagnostic,
@@ -15,10 +15,10 @@ from compartmentc.diagnostics import (
     listing,
     unique_by_code,
 )
-from compartmentc.engine.kernels import Kernels, Machine
+from compartmentc.engine.batch import DEFAULT_ATOL, Accuracy
+from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.stepper import workspace
-from compartmentc.engine.stepper.workspace import ROUND_OFF, Job
-from compartmentc.engine.workspace import DEFAULT_ATOL, Accuracy
+from compartmentc.engine.stepper.workspace import ROUND_OFF, OdeWorkspace
 from compartmentc.model.elements import describe_stratum, expand_flow, positions
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Flow, Quantity
@@ -27,31 +27,31 @@ from compartmentc.model.statements import Compartment, Flow, Quantity
 # Why a run cannot start.
 
 
-def start_problem(spec: Spec, machine: Machine) -> Diagnostic | None:
-    needed = machine.memory.program.needed
+def initial_value_error(spec: Spec, runner: KernelRunner) -> Diagnostic | None:
+    needed = runner.memory.program.needed
     used = [parameter for parameter in spec.parameters if parameter.name in needed]
-    people = machine.initial[: sum(spec.size(c.dimensions) for c in spec.compartments)]
+    people = runner.initial[: sum(spec.size(c.dimensions) for c in spec.compartments)]
     lowest = -ROUND_OFF * np.abs(people).max(initial=0)
 
     def values_of(quantity: Quantity) -> np.ndarray:
         if quantity.name in spec.state_slices:
-            return machine.initial[spec.state_slices[quantity.name]]
-        return machine.array(quantity.name).ravel()
+            return runner.initial[spec.state_slices[quantity.name]]
+        return runner.array(quantity.name).ravel()
 
     for quantity in (*used, *spec.states):
         values = values_of(quantity)
         wrong = np.isnan(values) if quantity in used else ~np.isfinite(values)
         if wrong.any():
-            name, place = first_wrong(spec, quantity, wrong)
+            name, place = first_invalid_element(spec, quantity, wrong)
             message = f"the value of {name} comes out as {values[wrong][0]}"
             hint = "Look for a division by zero, or the root or logarithm of a negative number."
             return Diagnostic("E608", message, place, hint)
         if isinstance(quantity, Compartment) and (wrong := values < lowest).any():
-            name, place = first_wrong(spec, quantity, wrong)
+            name, place = first_invalid_element(spec, quantity, wrong)
             message = f"a compartment cannot start below zero: {name} = {values[wrong][0]:.7g}"
             return Diagnostic("E606", message, place, "Check the values that this line reads.")
 
-    if not math.isfinite(machine.start):
+    if not math.isfinite(runner.start):
         message = (
             "the start, or the time of a transfer, is not a number, or a period is not above 0"
         )
@@ -59,7 +59,9 @@ def start_problem(spec: Spec, machine: Machine) -> Diagnostic | None:
     return None
 
 
-def first_wrong(spec: Spec, quantity: Quantity, wrong: np.ndarray) -> tuple[str, Place | None]:
+def first_invalid_element(
+    spec: Spec, quantity: Quantity, wrong: np.ndarray
+) -> tuple[str, Place | None]:
     """The first wrong element, and the line that gave it its value."""
     position = int(np.argmax(wrong))
     place = quantity.place
@@ -77,9 +79,9 @@ _CAUSES = "Look for a division by zero, or the root or logarithm of a negative n
 class PostMortem:
     """`job` is that of a run alone, as it stood when it stopped."""
 
-    def __init__(self, spec: Spec, kernels: Kernels, job: Job, given: np.ndarray) -> None:
+    def __init__(self, spec: Spec, kernels: Kernels, job: OdeWorkspace, given: np.ndarray) -> None:
         self._spec, self._job = spec, job
-        self._machine = Machine(kernels, given)
+        self._runner = KernelRunner(kernels, given)
         self._memory = kernels.memory
         self._people = self._memory.size(*kernels.program.compartments)
         self._when = spec.clock.describe(float(job.t))
@@ -87,11 +89,11 @@ class PostMortem:
     def error(self) -> CompartmentcError:
         status = self._job.status
         if status == workspace.BAD_START:
-            if problem := start_problem(self._spec, self._machine):
+            if problem := initial_value_error(self._spec, self._runner):
                 return InputError(problem)
             return fail("E621", "a derivative of the initial state is not finite", hint=_CAUSES)
 
-        self._machine.work[:] = self._job.work
+        self._runner.work[:] = self._job.work
         if status == workspace.OVERDRAWN:
             return self._overdrawn()
         if status == workspace.NEGATIVE:
@@ -105,15 +107,15 @@ class PostMortem:
         return self._not_finite() or self._stalled()
 
     def _evaluate(self, time: float, state: np.ndarray) -> None:
-        self._machine.state[:] = state.ravel()
-        self._machine.work[Slot.TIME] = time
-        self._machine.run("rates")
+        self._runner.state[:] = state.ravel()
+        self._runner.work[Register.TIME] = time
+        self._runner.run("rates")
 
     def _drains(self, flows: Sequence[Flow], state: int) -> list[tuple[float, Flow, int]]:
         """What takes from this state, largest first."""
         found = []
         for flow in flows:
-            turns, rates = expand_flow(self._spec, flow), self._machine.array(flow.name).ravel()
+            turns, rates = expand_flow(self._spec, flow), self._runner.array(flow.name).ravel()
             taken = np.zeros(len(rates))
             for sign, side in ((1, turns.sources), (-1, turns.targets)):
                 for count, places in side:
@@ -159,7 +161,7 @@ class PostMortem:
 
     def _undefined(self, flows: Sequence[Flow]) -> Iterator[tuple[str, float, Place | None]]:
         for flow in flows:
-            rates = self._machine.array(flow.name).ravel()
+            rates = self._runner.array(flow.name).ravel()
             for turn in np.flatnonzero(~np.isfinite(rates)).tolist():
                 yield describe_stratum(self._spec, flow, turn), rates[turn], flow.place
 
@@ -172,13 +174,13 @@ class PostMortem:
             if found := next(self._undefined(self._spec.flows), None):
                 message = f"the rate of '{found[0]}' is {found[1]} at {self._when}"
                 return fail("E621", message, found[2], _CAUSES)
-            if len(wrong := np.flatnonzero(~np.isfinite(self._machine.slopes))):
+            if len(wrong := np.flatnonzero(~np.isfinite(self._runner.dydt))):
                 message = f"{self._slope_name(wrong[0])} is not finite at {self._when}"
                 return fail("E621", message, hint=_CAUSES)
         return None
 
     def _slope_name(self, position: int) -> str:
-        if position >= self._memory.half:
+        if position >= self._memory.tangent_offset:
             return "a sensitivity"
         if position >= len(self._spec.state_names):
             return "the expression in a cumulative or an incidence"
@@ -187,9 +189,9 @@ class PostMortem:
     def _stalled(self) -> CompartmentcError:
         job = self._job
         self._evaluate(job.t, job.y)
-        fastest = int(np.argmax(np.abs(self._machine.slopes)))
+        fastest = int(np.argmax(np.abs(self._runner.dydt)))
         subject, place = self._slope_name(fastest), None
-        rates = [np.abs(self._machine.array(flow.name)).ravel() for flow in self._spec.flows]
+        rates = [np.abs(self._runner.array(flow.name)).ravel() for flow in self._spec.flows]
         if fastest < self._people and rates:
             which = int(np.argmax([each.max() for each in rates]))
             flow = self._spec.flows[which]
@@ -197,7 +199,7 @@ class PostMortem:
                 f"the rate of '{describe_stratum(self._spec, flow, int(rates[which].argmax()))}'"
             )
             place = flow.place
-        speed = abs(self._machine.slopes[fastest])
+        speed = abs(self._runner.dydt[fastest])
         message = f"the run cannot get past {self._when}, where {subject} reaches {speed:.3g}"
         hint = "A rate that grows without bound, or divides by something that nears 0, does this."
         return fail("E623", message, place, hint)
@@ -205,13 +207,13 @@ class PostMortem:
     def _chatter(self) -> CompartmentcError:
         job, flows = self._job, self._spec.flows
         self._evaluate(job.t, job.y)
-        before = [self._machine.array(flow.name) for flow in flows]
-        self._machine.run("decide")
-        self._machine.run("rates")
+        before = [self._runner.array(flow.name) for flow in flows]
+        self._runner.run("decide")
+        self._runner.run("rates")
         changed = [
             (1.0, flow, int(turn))
             for flow, rates in zip(flows, before, strict=True)
-            for turn in np.flatnonzero(self._machine.array(flow.name) != rates)
+            for turn in np.flatnonzero(self._runner.array(flow.name) != rates)
         ]
         names, place = self._name(changed)
         where = f" in {names}" if changed else ""

@@ -8,13 +8,13 @@ import scipy.sparse
 from scipy.integrate import Radau
 from scipy.sparse.linalg import splu
 
-from compartmentc.engine.kernels import Machine
+from compartmentc.engine.kernels import KernelRunner
 from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.basics import end_runs, evaluate
 from compartmentc.engine.stepper.loop import begin, finish_step, hand_in, load_block
 from compartmentc.engine.stepper.step_control import resolved_step
 from compartmentc.engine.stepper.troughs import lost_level
-from compartmentc.engine.stepper.workspace import Job
+from compartmentc.engine.stepper.workspace import OdeWorkspace
 from compartmentc.symbolic.instants import TIME_RTOL
 
 _LARGEST_DENSE_JACOBIAN = 200
@@ -25,7 +25,7 @@ _SHARES = np.array([1 / 3, 2 / 3, 1])
 _TO_COEFFICIENTS = np.linalg.inv(_SHARES[:, None] ** np.arange(1, 4))
 
 
-def solve_stiff(job: Job, tangents: Machine) -> None:
+def solve_stiff(job: OdeWorkspace, tangents: KernelRunner) -> None:
     """Solve the one run of a NumPy job. `tangents` gives the exact Jacobian."""
     begin(job, load_block(job))
     job.max_steps = min(job.max_steps, _MOST_STEPS)
@@ -38,7 +38,7 @@ def solve_stiff(job: Job, tangents: Machine) -> None:
 class _System:
     """The job's states, without the padding that fills their last vector."""
 
-    def __init__(self, job: Job, tangents: Machine) -> None:
+    def __init__(self, job: OdeWorkspace, tangents: KernelRunner) -> None:
         self._job, self._tangents = job, tangents
         self.count = tangents.memory.state_count
 
@@ -48,7 +48,7 @@ class _System:
     def unpack(self, values: np.ndarray, vectors: np.ndarray) -> None:
         vectors[:, : self.count] = values.reshape(-1, self.count)
 
-    def slopes(self, time: float, state: np.ndarray) -> np.ndarray:
+    def dydt(self, time: float, state: np.ndarray) -> np.ndarray:
         job = self._job
         self.unpack(state, job.k2)
         evaluate(job, job.rates, time, job.k2, job.k6)
@@ -56,9 +56,9 @@ class _System:
 
     def jacobian(self, time: float, state: np.ndarray) -> Any:
         """Newton's iteration needs no coupling of tangents to states: it only runs one way."""
-        machine, states = self._tangents, np.arange(self.count)
-        machine.move_to(time, state[: self.count])
-        block = machine.derivatives(machine.slopes, machine.memory.half + states, states)
+        runner, states = self._tangents, np.arange(self.count)
+        runner.evaluate_at(time, state[: self.count])
+        block = runner.derivatives(runner.dydt, runner.memory.tangent_offset + states, states)
         block.data[~np.isfinite(block.data)] = 0
         whole = scipy.sparse.block_diag([block] * self._job.vectors, format="csc")
         return whole if len(state) > _LARGEST_DENSE_JACOBIAN else whole.toarray()
@@ -89,12 +89,12 @@ class _System:
         With J the Jacobian of those states, they grow less than e-fold if (I - step J) x = 1 has a
         positive solution.
         """
-        job, machine = self._job, self._tangents
+        job, runner = self._job, self._tangents
         states = np.flatnonzero((job.lowest[0] < np.inf) & (job.y[0] < lost_level(job, 0)))
         if not len(states):
             return step
-        machine.move_to(float(job.t), job.y[0, : self.count])
-        block = machine.derivatives(machine.slopes, machine.memory.half + states, states)
+        runner.evaluate_at(float(job.t), job.y[0, : self.count])
+        block = runner.derivatives(runner.dydt, runner.memory.tangent_offset + states, states)
         block.data = np.where(np.isfinite(block.data), block.data, 0)
         identity = scipy.sparse.identity(len(states), format="csc")
         with contextlib.suppress(RuntimeError):
@@ -103,11 +103,11 @@ class _System:
         return step
 
 
-def _solve_to_next_stop(job: Job, system: _System) -> None:
+def _solve_to_next_stop(job: OdeWorkspace, system: _System) -> None:
     limit = float(min(job.next_stop, job.end))
     step = float(min(max(job.h_next, 100 * np.spacing(abs(job.t))), limit - job.t, job.max_step))
     radau = Radau(
-        system.slopes,
+        system.dydt,
         float(job.t),
         system.packed(job.y),
         limit,
@@ -141,7 +141,7 @@ def _solve_to_next_stop(job: Job, system: _System) -> None:
             finish_step(job, np.True_)
 
 
-def _adopt_step(job: Job, system: _System, radau: Radau) -> None:
+def _adopt_step(job: OdeWorkspace, system: _System, radau: Radau) -> None:
     job.t_new = np.float64(radau.t)
     job.h = job.h_next = job.t_new - job.t
     system.unpack(radau.y, job.y_new)

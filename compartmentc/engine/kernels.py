@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import LANES, Slot
+from compartmentc.codegen.kernels.memory import Register, aligned_zeros
 from compartmentc.codegen.kernels.module import kernel_source
 from compartmentc.engine.native.jit import library_of
 from compartmentc.symbolic.program import Program
@@ -36,50 +36,43 @@ class Kernels:
         return Kernels, (self.program, self.lanes)
 
 
-def aligned_zeros(count: int) -> np.ndarray:
-    """Vectors that straddle two cache lines load at half the speed."""
-    spare = np.zeros(count + LANES)
-    skipped = -(spare.ctypes.data // spare.itemsize) % LANES
-    return spare[skipped : skipped + count]
-
-
 # MERGED
 # Run a program's stages by hand, at one point at a time.
 
 
-class Machine:
+class KernelRunner:
     def __init__(self, kernels: Kernels, given: np.ndarray) -> None:
         self.memory = memory = kernels.memory
         self._kernels, self._given = kernels, np.array(given)
-        self.state = aligned_zeros(memory.half * memory.halves)
-        self.slopes = aligned_zeros(memory.half * memory.halves)
+        self.state = aligned_zeros(memory.tangent_offset * memory.block_count)
+        self.dydt = aligned_zeros(memory.tangent_offset * memory.block_count)
         self.work = aligned_zeros(memory.work_size)
-        self._pointers = [x.ctypes.data for x in (self.state, self.slopes, self.work, kernels.data)]
+        self._pointers = [x.ctypes.data for x in (self.state, self.dydt, self.work, kernels.data)]
 
-        self.work[memory.given.start : memory.given.stop] = given
+        self.work[memory.overrides.start : memory.overrides.stop] = given
         self.run("setup")
         self.initial = self.state[: memory.state_count].copy()
-        self.start = float(self.work[Slot.START])
+        self.start = float(self.work[Register.START])
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy needs arrays of its own to point to.
-        return Machine, (self._kernels, self._given), (self.state, self.slopes, self.work)
+        return KernelRunner, (self._kernels, self._given), (self.state, self.dydt, self.work)
 
     def __setstate__(self, arrays: tuple[np.ndarray, ...]) -> None:
-        self.state[:], self.slopes[:], self.work[:] = arrays
+        self.state[:], self.dydt[:], self.work[:] = arrays
 
     def run(self, stage: str) -> None:
         self._kernels.stages[stage].call(*self._pointers)
 
     def array(self, name: str) -> np.ndarray:
-        area = getattr(self, self.memory.places[name][0])
+        area = getattr(self, self.memory.places[name][0].replace("slopes", "dydt"))
         return area[self.memory.span(name)].reshape(self.memory.program.shape(name)).copy()
 
-    def move_to(self, time: float, state: np.ndarray) -> None:
+    def evaluate_at(self, time: float, state: np.ndarray) -> None:
         """Work out the rates here. Integrals that `state` leaves out are 0."""
         self.state[:] = 0
         self.state[: len(state)] = state
-        self.work[Slot.TIME] = time
+        self.work[Register.TIME] = time
         self.run("decide")
         self.run("rates")
 
@@ -87,7 +80,7 @@ class Machine:
         """How the tangents `of[rows]` answer to each of these states, where we have moved to."""
         from scipy.sparse import csc_array
 
-        direction = self.state[self.memory.half :]
+        direction = self.state[self.memory.tangent_offset :]
         values, places, ends = [np.empty(0)], [np.empty(0, dtype=int)], [0]
         for column in columns:
             direction[column] = 1

@@ -71,7 +71,7 @@ class Slots:
         dimensions = (self.spec.dimensions[name] for name in quantity.dimensions)
         return np.asarray(slots[tuple(map(_position, dimensions, labels))])
 
-    def given(self, params: Mapping[str, Any] | None = None) -> np.ndarray:
+    def overrides(self, params: Mapping[str, Any] | None = None) -> np.ndarray:
         """Check overrides and lay them out. One for a label wins over one for the whole."""
         vector = np.full(self.count, np.nan)
         if params is None:
@@ -132,7 +132,7 @@ class Slots:
 
     def _numbers(self, name: str, slots: np.ndarray, value: Any) -> np.ndarray:
         if isinstance(value, numbers.Real | str | date):
-            return np.array(number_of(self.spec, value, name))
+            return np.array(as_number(self.spec, value, name))
         if hasattr(value, "keys"):
             return self._by_label(name, slots, value)
         cells = np.array(value, dtype=object)
@@ -140,14 +140,14 @@ class Slots:
             wanted = " by ".join(map(str, slots.shape)) or "one"
             message = f"{name} takes {wanted} number{'s' if slots.ndim else ''}, not {cells.size}"
             raise refuse("E603", message)
-        return np.array([number_of(self.spec, x, name) for x in cells.flat]).reshape(cells.shape)
+        return np.array([as_number(self.spec, x, name) for x in cells.flat]).reshape(cells.shape)
 
     def _by_label(self, name: str, slots: np.ndarray, table: Any) -> np.ndarray:
         """A dictionary, Series or DataFrame is matched by label, never by position."""
         vector = np.full(self.count, np.nan)
         for labels, value in _entries(table):
             slot = self.find(f"{name}[{','.join(f'{chr(34)}{x}{chr(34)}' for x in labels)}]")
-            vector[slot] = number_of(self.spec, value, name)
+            vector[slot] = as_number(self.spec, value, name)
         if np.isnan(vector[slots]).any():
             missing = self.name(slots[np.isnan(vector[slots])].flat[0])
             hint = f'To set some labels alone, name each one, as in "{missing}".'
@@ -176,7 +176,7 @@ def _position(dimension: Dimension, label: str) -> int | slice:
     raise refuse("E602", f"'{label}' is not a label of {dimension.name}", hint=hint)
 
 
-def number_of(spec: Spec, value: Any, name: str) -> float:
+def as_number(spec: Spec, value: Any, name: str) -> float:
     """A number, a fraction such as 1/7, or a date as its t."""
     if isinstance(value, np.datetime64):
         value = str(value.astype("datetime64[s]"))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from compartmentc.diagnostics import InputError, refuse
-from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.model.spec import Clock
 
 MAX_SWEEP_VALUES = 10_000
@@ -29,7 +29,7 @@ def sweep_values(slots: Slots, name: str, given: Any) -> np.ndarray:
             raise _wrong_sweep(
                 name, f"has {len(cells):,} values; it takes 1 to {MAX_SWEEP_VALUES:,}"
             )
-        values = np.array([number_of(slots.spec, cell, name) for cell in cells])
+        values = np.array([as_number(slots.spec, cell, name) for cell in cells])
     slots.check(name, slot, values)
     return np.unique(values)
 
@@ -41,7 +41,7 @@ def parse_bounds(slots: Slots, name: str, given: Any) -> tuple[float, float]:
     hint = f"Give the low end and the high end, as in {name}=0:100, or (0, 100) in Python."
     if len(ends) != 2:
         raise refuse("E841", f"the range of {name} cannot be {given!r}", hint=hint)
-    low, high = (number_of(slots.spec, end, name) for end in ends)
+    low, high = (as_number(slots.spec, end, name) for end in ends)
     slots.check(name, slots.find(name).flat[0], np.array([low, high]))
     if low >= high:
         raise refuse("E841", f"the range of {name} is empty: {low:g} to {high:g}", hint=hint)

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from compartmentc.diagnostics import CompartmentcError
-from compartmentc.engine.dispatch import Collector, Directions, Workshop
+from compartmentc.engine.batch import Accuracy, Batch, OutputGrid, Request, column_spans
+from compartmentc.engine.dispatch import Collector, Directions, Dispatcher
 from compartmentc.engine.failures import PostMortem
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.threads import thread_count
-from compartmentc.engine.workspace import Accuracy, Batch, Grid, Request, column_spans
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.program import Probe
 
@@ -31,12 +31,12 @@ class Solver:
     ) -> None:
         self.spec, self.slots = spec, Slots(spec)
         self._directions = Directions(self.slots, varied)
-        self._workshop = Workshop(spec, outputs, tuple(probes), self._directions.names)
-        self._program = self._workshop.program
+        self._dispatcher = Dispatcher(spec, outputs, tuple(probes), self._directions.names)
+        self._program = self._dispatcher.program
 
     @cached_property
     def spans(self) -> dict[str, slice]:
-        return column_spans(self.spec, self._workshop.memory)
+        return column_spans(self.spec, self._dispatcher.memory)
 
     @cached_property
     def columns(self) -> list[str]:
@@ -61,16 +61,16 @@ class Solver:
         is_set[slots] = True
         self.slots.require(self._program.needed, is_set)
 
-        grid = Grid(times, self._workshop.layout)
+        grid = OutputGrid(times, self._dispatcher.layout)
         varied = self._directions.slots
         request = Request(grid.times, given, tuple(slots.tolist()), varied, accuracy)
-        collector = Collector(self._workshop, self._directions, request, grid, values, columns)
+        collector = Collector(self._dispatcher, self._directions, request, grid, values, columns)
         collector.solve_all(thread_count(threads))
 
         def explain(run: int) -> CompartmentcError:
-            job = self._workshop.replay(request, collector.failed_line(run))
+            job = self._dispatcher.replay(request, collector.failed_line(run))
             own = given.copy()
             own[slots] = values[run]
-            return PostMortem(self.spec, self._workshop.alone, job, own).error()
+            return PostMortem(self.spec, self._dispatcher.alone, job, own).error()
 
         return collector.batch(times, explain)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartmentc.diagnostics import refuse
-from compartmentc.engine.overrides import number_of
+from compartmentc.engine.overrides import as_number
 from compartmentc.model.spec import Spec
 
 MOST_TIMES = 10_000_000
@@ -35,7 +35,7 @@ def reporting_times(spec: Spec, until: Any = None, times: Any = None) -> np.ndar
 
 
 def end_of_run(spec: Spec, until: Any = None) -> float:
-    end = spec.clock.end if until is None else number_of(spec, until, "the end of the run")
+    end = spec.clock.end if until is None else as_number(spec, until, "the end of the run")
     if end is None or not math.isfinite(end):
         hint = "Add a line such as 'time 0 to 100' to the model, or pass --until 100."
         raise refuse("E612", "the run has no end", hint=hint)
@@ -49,7 +49,7 @@ def _checked(spec: Spec, times: Any) -> np.ndarray:
         values = times.astype(float)
     else:
         several = isinstance(times, Iterable) and not isinstance(times, str)
-        values = np.array([number_of(spec, x, "a time") for x in (times if several else [times])])
+        values = np.array([as_number(spec, x, "a time") for x in (times if several else [times])])
 
     if not len(values) or np.count_nonzero(np.isfinite(values)) < len(values):
         raise refuse("E611", "the times must be one or more finite numbers")

@@ -104,7 +104,7 @@ def _what_is_lacking(evaluator: Evaluator, given: np.ndarray, structure: Structu
     if names := [slots.name(x) for x in places if slots.owner(x).name in needed]:
         return f"there is no value for {listing(names)}"
     point = evaluator.at(filled_in(evaluator, given, 0))
-    if structure and not (point.initial.any() or point.slopes(point.start, point.initial).any()):
+    if structure and not (point.initial.any() or point.dydt(point.start, point.initial).any()):
         return "the model starts with nobody"
     return ""
 

@@ -142,7 +142,7 @@ class System:
         return self.network.rates(self.point, self.time, y)
 
     def slopes(self, y: np.ndarray) -> np.ndarray:
-        return self.point.slopes(self.time, y)
+        return self.point.dydt(self.time, y)
 
     def jacobian(self, y: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Among the states of a mask. Rounding, and what a trace of people adds, are left out."""

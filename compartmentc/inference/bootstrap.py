@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, InputError, fail, listing, refuse, suggest
+from compartmentc.engine.batch import Failures
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.solver import Solver
-from compartmentc.engine.workspace import Failures
 from compartmentc.inference.data import Dataset
 from compartmentc.inference.grid_search import SolvedGrid
 from compartmentc.inference.likelihood import Objective, draw_observations, omits_sd, residual_sd
@@ -20,7 +20,7 @@ from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import FitResult
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
-from compartmentc.parallel import spans
+from compartmentc.parallel import chunk_ranges
 from compartmentc.standalone.likelihoods import Score
 from compartmentc.standalone.switch_search import maximise_piecewise
 from compartmentc.uncertainty.summaries import ChunkSummary, FailureCounts
@@ -164,7 +164,7 @@ class Refitter:
         """They depend on the problem alone, since each has its own random numbers."""
         numbers = self.problem.dataset.points * (1 + len(self.problem.unknowns.names))
         size = min(runs // _CHUNKS, _MOST_IN_CHUNK, _NUMBERS_IN_CHUNK // numbers)
-        return spans(runs, max(size, _FEWEST_IN_CHUNK))
+        return chunk_ranges(runs, max(size, _FEWEST_IN_CHUNK))
 
     def data_sets(self, chunk: range) -> list[np.ndarray]:
         """For each series [data set, row]."""
@@ -278,7 +278,7 @@ class Outcomes:
 
     def prepare(self) -> None:
         _ = self._measurers, self._solver
-        compiled_loop()
+        compiled_loop.compile()
 
     def __call__(self, points: np.ndarray) -> Outcome:
         distinct, places = _distinct(points)
@@ -291,7 +291,7 @@ class Outcomes:
             measured = measurer.measure(*runs, until=self.until, accuracy=accuracy, threads=1)
             values |= measured.values
             failures.append(measured.failures)
-            heard += measured.remarks
+            heard += measured.diagnostics
         table = points
         if self.measures is not None:
             table = np.hstack([self.measures.table(values)[places], points])
@@ -301,7 +301,7 @@ class Outcomes:
             batch = self._solver.solve(self.times, *runs, columns=self.kept, threads=1)
             curves = batch.values[places]
             failures.append(batch.failures)
-            heard += batch.remarks
+            heard += batch.diagnostics
 
         reason = next((x for each in failures for x in each.values()), None)
         has_gap = np.isin(places, [run for each in failures for run in each])

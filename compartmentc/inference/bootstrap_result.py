@@ -35,7 +35,7 @@ from compartmentc.inference.saved_fits import named_values
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.statements import Parameter
-from compartmentc.parallel import run_chunks, spans
+from compartmentc.parallel import chunk_ranges, run_chunks
 from compartmentc.results.table import Column, OutputTable, finite_or_none, text_table
 from compartmentc.simulation.runner import Runner
 from compartmentc.uncertainty.designs import chunk_size
@@ -299,7 +299,7 @@ class RefitStudy:
         cells: int,
     ) -> tuple[RunSummary, np.ndarray]:
         """The statistics, and the table of each refit's measures and estimates."""
-        pieces = spans(len(points), chunk_size(len(points), cells))
+        pieces = chunk_ranges(len(points), chunk_size(len(points), cells))
         chunks = [points[piece.start : piece.stop] for piece in pieces]
         tables, gaps = [], []
 

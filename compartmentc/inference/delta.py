@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
-from compartmentc.engine.workspace import Accuracy
+from compartmentc.engine.batch import Accuracy
 from compartmentc.inference.problem import FitProblem
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns

@@ -9,7 +9,7 @@ from compartmentc.inference.checks import is_profiled
 from compartmentc.inference.data import Dataset
 from compartmentc.inference.likelihood import Objective
 from compartmentc.inference.parameters import Grid, Unknowns
-from compartmentc.parallel import run_chunks, spans, stop_if_cancelled
+from compartmentc.parallel import chunk_ranges, run_chunks, stop_if_cancelled
 from compartmentc.standalone.likelihoods import log_densities
 from compartmentc.standalone.optimiser import Optima, maximise
 
@@ -127,7 +127,7 @@ def _is_least_squares(data: Dataset) -> bool:
 
 
 def _pieces(grid: Grid, data: Dataset) -> list[range]:
-    return spans(grid.size, max(64, _NUMBERS_AT_ONCE // data.points))
+    return chunk_ranges(grid.size, max(64, _NUMBERS_AT_ONCE // data.points))
 
 
 def _is_unsolved(arguments: Sequence[np.ndarray]) -> np.ndarray:

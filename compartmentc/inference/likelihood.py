@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, fail
-from compartmentc.engine.dispatch import Workshop
+from compartmentc.engine.batch import Batch
+from compartmentc.engine.dispatch import Dispatcher
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.solver import Accuracy, Solver
-from compartmentc.engine.workspace import Batch
 from compartmentc.inference.data import Dataset, ObservedSeries
 from compartmentc.inference.parameters import Unknowns
 from compartmentc.model.spec import Spec
@@ -28,7 +28,7 @@ from compartmentc.symbolic.program import Probe
 # The solvers that give the arguments of a model's observations.
 
 
-class _ExplicitWorkshop(Workshop):
+class _ExplicitDispatcher(Dispatcher):
     def solve_stiff(self, *_: Any) -> Any:
         """Leave the run unfinished, which counts as a failure."""
 
@@ -41,7 +41,7 @@ class ExplicitSolver(Solver):
 
     def __init__(self, spec: Spec, probes: Sequence[Probe], varied: Sequence[int]) -> None:
         super().__init__(spec, outputs=False, probes=probes, varied=varied)
-        self._workshop = _ExplicitWorkshop(spec, False, tuple(probes), self._directions.names)
+        self._dispatcher = _ExplicitDispatcher(spec, False, tuple(probes), self._directions.names)
 
 
 class ObservationSolvers:
@@ -149,7 +149,7 @@ class Objective:
     def prepare(self) -> None:
         """Compile before threads start. It also keeps runs from NumPy, which rounds otherwise."""
         _ = self._solvers.explicit
-        compiled_loop()
+        compiled_loop.compile()
 
     def curves(self, points: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
         """What is expected of each series, as [point, time]. NaN if the run failed."""
@@ -171,7 +171,7 @@ class Objective:
         """The arguments of each series' distribution at one point, as [argument, time]."""
         batch = self._solve(point[None], times, is_patient=True)
         batch.check()
-        self.remarks = batch.remarks
+        self.remarks = batch.diagnostics
         return {series: batch.values[0].T[kept] for series, kept in self._kept.items()}
 
     def why_impossible(self, point: np.ndarray) -> CompartmentcError:

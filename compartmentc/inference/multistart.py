@@ -122,7 +122,7 @@ class _Climber:
     def __init__(self, problem: FitProblem) -> None:
         self._problem, self._objective = problem, problem.objective()
         # A thread that is compiling cannot be interrupted, so that is done first.
-        compiled_loop()
+        compiled_loop.compile()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Climber, (self._problem,)

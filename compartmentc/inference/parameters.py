@@ -11,7 +11,7 @@ import numpy as np
 
 from compartmentc.diagnostics import InputError, listing, refuse
 from compartmentc.engine.evaluator import Evaluator
-from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.engine.ranges import MAX_SWEEP_VALUES, parse_bounds, sweep_values
 from compartmentc.model.dependencies import switch_parameters
 from compartmentc.model.elements import selected
@@ -197,7 +197,7 @@ def _axis(slots: Slots, name: str, given: Any) -> np.ndarray:
 
 def _in_steps(slots: Slots, name: str, parts: list[str]) -> np.ndarray:
     low, high = parse_bounds(slots, name, parts[:2])
-    step = number_of(slots.spec, parts[2], f"the step of {name}")
+    step = as_number(slots.spec, parts[2], f"the step of {name}")
     if not (step > 0 and 1 <= (steps := (high - low) / step + 1e-9) < MAX_SWEEP_VALUES):
         message = f"a step of {step:g} does not give {name} from 2 to {MAX_SWEEP_VALUES:,} values"
         raise _wrong(name, message)

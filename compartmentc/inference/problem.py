@@ -59,7 +59,7 @@ def build_problem(
     """
     spec = with_scenario(written, scenario)
     _check_request(spec, column=column, where=where)
-    given = Slots(spec).given(params)
+    given = Slots(spec).overrides(params)
     unknowns = choose_unknowns(spec, given, free)
     dataset = match_data(spec, read_table(data, read), column or {}, time_column, where or {})
     remarks = (*dataset.diagnostics, *check_data(spec, dataset), *_guess_notes(unknowns, given))

@@ -40,7 +40,7 @@ def with_params(spec: Spec, source: Any) -> Spec:
 
 def with_overrides(spec: Spec, params: Mapping[str, Any] | None) -> Spec:
     slots = Slots(spec)
-    given = slots.given(params)
+    given = slots.overrides(params)
 
     def changed(quantities: tuple[Settable, ...]) -> tuple[Settable, ...]:
         return tuple(

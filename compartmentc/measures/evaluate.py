@@ -16,9 +16,9 @@ from compartmentc.diagnostics import (
     unique_by_code,
     with_context,
 )
+from compartmentc.engine.batch import Accuracy, Batch, Failures
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import end_of_run
-from compartmentc.engine.workspace import Accuracy, Batch, Failures
 from compartmentc.measures.passes import RunErrors, RunInputs, SolvePass
 from compartmentc.measures.plan import (
     Functional,
@@ -165,7 +165,7 @@ class MeasureValues:
     failed: np.ndarray
     failures: Failures
     # Warnings and notes on the values, one of each code. Whoever shows the values passes them on.
-    remarks: tuple[Diagnostic, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     def check(self) -> None:
         self.failures.raise_first()
@@ -300,7 +300,7 @@ class MeasureEvaluator:
                 known |= taken
                 if is_endless:
                     known |= settling.endless_rises(end, batch)
-                remarks += batch.remarks
+                remarks += batch.diagnostics
                 self._work_out(number, known, len(which))
                 for run in batch.failures:
                     faults.setdefault(int(which[run]), partial(batch.failures.error, run))
@@ -311,7 +311,7 @@ class MeasureEvaluator:
 
             states = batch.values[:, -1, : len(self.spec.state_names)]
             has_failed = np.isin(which, list(faults))
-            agreements = settling.update(end, known, states, batch.next_stops, has_failed)
+            agreements = settling.update(end, known, states, batch.next_tstops, has_failed)
             ends[which] = clock.begin + (end - clock.begin) / 2.0**agreements
             if not len(settling.open):
                 return
@@ -341,7 +341,7 @@ class MeasureEvaluator:
             else:
                 measured = self._baseline_values(until, runs.accuracy)
             baselines = measured.values
-            remarks += with_context("the baseline", measured.remarks)
+            remarks += with_context("the baseline", measured.diagnostics)
         for reading in self._plan.readings(0):
             if reading.kind == "R0":
                 known[reading.name] = self._reproduction_numbers.of(runs, chunk, faults, remarks)
@@ -354,7 +354,7 @@ class MeasureEvaluator:
         key = accuracy, None if until is None else end_of_run(self.spec, until)
         if key not in self._baselines:
             measurer = self._of_baseline
-            measured = measurer.measure(measurer.slots.given(), until=until, accuracy=accuracy)
+            measured = measurer.measure(measurer.slots.overrides(), until=until, accuracy=accuracy)
             measured.check()
             self._baselines[key] = measured
         return self._baselines[key]
@@ -363,7 +363,7 @@ class MeasureEvaluator:
         self, runs: RunInputs, chunk: np.ndarray, until: Any, faults: RunErrors
     ) -> MeasureValues:
         measured = self._of_baseline.measure(
-            self.slots.given(),
+            self.slots.overrides(),
             runs.slots,
             runs.values[chunk],
             until=until,

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
+from compartmentc.engine.batch import Batch
 from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.threads import stop_if_cancelled
 from compartmentc.engine.times import reporting_times
-from compartmentc.engine.workspace import Batch
 from compartmentc.measures.plan import Functional, MeasurePlan
 from compartmentc.model.expressions import Expr, Number, Ref, map_children, names_in
 from compartmentc.model.spec import Spec

@@ -1,6 +1,6 @@
 """Work in chunks, on this machine's cores or on a Dask cluster, with the same results."""
 
 from compartmentc.engine.threads import stop_if_cancelled
-from compartmentc.parallel.chunks import run_chunks, spans
+from compartmentc.parallel.chunks import chunk_ranges, run_chunks
 
-__all__ = ["run_chunks", "spans", "stop_if_cancelled"]
+__all__ = ["run_chunks", "chunk_ranges", "stop_if_cancelled"]

@@ -131,7 +131,7 @@ def run_chunks(
     return _results(work, chunks, count, scheduler, Progress(label, total))
 
 
-def spans(count: int, most: int) -> list[range]:
+def chunk_ranges(count: int, most: int) -> list[range]:
     """Cut `count` runs into chunks of nearly one size, whatever machine is to run them."""
     pieces = math.ceil(count / most)
     return [range(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]

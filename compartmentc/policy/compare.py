@@ -16,7 +16,7 @@ from compartmentc.diagnostics import (
     unique_by_code,
     with_context,
 )
-from compartmentc.engine.workspace import Accuracy
+from compartmentc.engine.batch import Accuracy
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.policy import options as cautions
@@ -229,7 +229,7 @@ def compare_options(
 ) -> Compared:
     measurers = {x: measurer_of(x) for x in dict.fromkeys(each.scenario for each in options)}
     first = measurers[options[0].scenario]
-    given = first.slots.given(params)
+    given = first.slots.overrides(params)
     batches: dict[tuple[str | None, bool], list[int]] = {}
     for place, option in enumerate(options):
         batches.setdefault((option.scenario, option.value is not None), []).append(place)
@@ -250,7 +250,7 @@ def compare_options(
                 where = f"at least one of {listing((options[x].name for x in places), 3)}"
             heard = on_runs.get((scenario, is_swept), ())
             on_runs[scenario, is_swept] = unique_by_code(
-                heard, with_context(where, measured.remarks)
+                heard, with_context(where, measured.diagnostics)
             )
             failed = [options[places[run]].name for run in measured.failures]
             if failed and (is_first or measured.failed.all()):

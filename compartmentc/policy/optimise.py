@@ -17,9 +17,9 @@ from compartmentc.diagnostics import (
     unique_by_code,
     with_context,
 )
-from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.engine.batch import Accuracy
+from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.engine.ranges import has_dates, parse_bounds
-from compartmentc.engine.workspace import Accuracy
 from compartmentc.measures.evaluate import MeasureEvaluator, MeasureValues
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.statements import Parameter
@@ -74,7 +74,7 @@ def budget_limits(
     """The most that each column may be."""
     limits = {}
     for name, given in budget.items():
-        limit = number_of(slots.spec, given, f"the budget of {name}")
+        limit = as_number(slots.spec, given, f"the budget of {name}")
         if not math.isfinite(limit):
             raise refuse("E603", f"the budget of {name} cannot be {limit}", hint="Give a number.")
         limits[columns.scalar_column(name, "a budget")] = limit
@@ -148,7 +148,7 @@ def optimise(
     until: Any,
     max_step: float | None,
 ) -> Optimised:
-    given = measurer.slots.given(params)
+    given = measurer.slots.overrides(params)
     accuracy, sign = Accuracy(_RTOL, max_step=max_step), -1.0 if aim.is_maximum else 1.0
 
     on_the_way: list[Diagnostic] = []
@@ -159,7 +159,7 @@ def optimise(
 
     def losses(points: np.ndarray) -> tuple[np.ndarray, CompartmentcError | None]:
         measured = measured_at(points)
-        on_the_way[:] = unique_by_code(on_the_way, only_warnings(measured.remarks))
+        on_the_way[:] = unique_by_code(on_the_way, only_warnings(measured.diagnostics))
         results = columns.table(measured.values)[:, [aim.column, *aim.limits]]
         results[:, 0] *= sign
         # Finding out why a run failed means solving it again, so it is done once.
@@ -188,7 +188,7 @@ def optimise(
         *options.unchanged_baseline(measurer, background),
         *options.unused_values(measurer.slots, params, choices.slots, "free"),
         *_gaps(landscape),
-        *unique_by_code(at_best.remarks, with_context("some of the runs tried", on_the_way)),
+        *unique_by_code(at_best.diagnostics, with_context("some of the runs tried", on_the_way)),
         *_doubts(found, _rival(landscape, point)),
     ]
     return replace(found, remarks=remarks)

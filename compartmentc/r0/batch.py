@@ -167,7 +167,7 @@ def state_at_rest(structure: Structure, point: Point) -> np.ndarray | None:
     state = without_infection(transmission, point.initial)
     if (stated := stated_state(structure, point, point.initial)) is not None:
         state = np.where(np.isnan(stated), state, stated)
-    elif point.slopes(point.start, state)[transmission.dfe_unknowns].any():
+    elif point.dydt(point.start, state)[transmission.dfe_unknowns].any():
         return None
     return None if point.flows(point.start, state)[transmission.infections].any() else state
 
@@ -203,7 +203,7 @@ def _agree(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> boo
 
 
 def _is_proportional(transmission: Transmission, point: Point, state: np.ndarray) -> bool:
-    change = point.slopes(point.start, with_trace(transmission, state))
+    change = point.dydt(point.start, with_trace(transmission, state))
     return bool((abs(change[transmission.infected]) < TRACE**0.5).all())
 
 

@@ -101,11 +101,11 @@ def _require_growth_to_agree(structure: Structure, case: NgmAtParameters) -> Non
     seeds = np.flatnonzero(method.with_trace(transmission, state) > state)
     if abs(case.value - 1) < _NEAR_ONE or not 0 < len(seeds) <= _LARGEST_ALWAYS_CHECKED:
         return
-    before = point.slopes(point.start, state)[seeds]
+    before = point.dydt(point.start, state)[seeds]
     # Rounding spoils the smaller step if infection is imported, and a near kink the larger.
     for step in np.array([1e-8, 1e-12, 1e-30]) * (state[: transmission.first_variable].max() or 1):
         more = (state + step * (np.arange(len(state)) == seed) for seed in seeds)
-        growth = np.array([point.slopes(point.start, y)[seeds] - before for y in more]).T / step
+        growth = np.array([point.dydt(point.start, y)[seeds] - before for y in more]).T / step
         if np.isfinite(growth).all():
             rate = np.linalg.eigvals(growth).real.max() / (abs(growth).max() or 1)
             if rate > 0 if case.value > 1 else rate < 1e-7:
@@ -177,7 +177,7 @@ def _require_proportion(structure: Structure, case: NgmAtParameters) -> None:
         wrong |= abs(first.F - second.F).sum(axis=0) > 1e-6 * abs(first.F).sum(axis=0)
 
     traced = method.with_trace(transmission, state)
-    removed = (point.slopes(point.start, state) - point.slopes(point.start, traced))[first.infected]
+    removed = (point.dydt(point.start, state) - point.dydt(point.start, traced))[first.infected]
     wrong |= removed > method.TRACE**0.5
     if wrong.any():
         raise method.NoReproductionNumber(method.NOT_FINITE, first.infected[wrong])

@@ -106,7 +106,7 @@ def r0_for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
     Its flows stay as they are written. Where R0 reads one direction of a net rate, that is added
     as a flow that moves nobody.
     """
-    invasion = linearise(spec, Slots(spec).given())
+    invasion = linearise(spec, Slots(spec).overrides())
     structure, case = invasion.structure, invasion.case
     network, transmission = structure.network, structure.transmission
     flows, positions = list(spec.flows), np.arange(len(network.family))

@@ -239,7 +239,7 @@ class PerHead:
 
     def _rates(self, time: float, both: np.ndarray) -> np.ndarray:
         network, point = self._network, self._point
-        variables = point.slopes(time, both)[network.first_variable : network.size]
+        variables = point.dydt(time, both)[network.first_variable : network.size]
         return np.r_[point.flows(time, both), variables]
 
     def _slopes(self, time: float, both: np.ndarray) -> Any:

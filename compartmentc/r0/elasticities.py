@@ -11,7 +11,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse
 from compartmentc.engine.evaluator import Evaluator
-from compartmentc.engine.kernels import Kernels, Machine
+from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.r0.batch import NgmAtParameters, evaluate_ngm, stated_values
 from compartmentc.r0.generic_values import is_derived
 from compartmentc.r0.linearisation import Linearisation
@@ -44,39 +44,39 @@ class Tangents:
         self._evaluator, self._size = evaluator, len(case.initial)
         names = [parameter.name for parameter in evaluator.spec.parameters]
         program = lower_model(evaluator.spec, outputs=False, probes=evaluator.probes, varied=names)
-        self._machine = Machine(Kernels(program, 1), case.given)
-        self._half = self._machine.memory.half
+        self._runner = KernelRunner(Kernels(program, 1), case.given)
+        self._half = self._runner.memory.tangent_offset
 
     def aim(self, direction: np.ndarray) -> np.ndarray:
         """Take this direction from now on. Returns the change in the initial state."""
-        machine = self._machine
+        runner = self._runner
         for name, span in self._evaluator.slots.slices.items():
-            if tangent(overrides_of(name)) in machine.memory.program.arrays:
-                machine.work[machine.memory.span(tangent(overrides_of(name)))] = direction[span]
-        machine.state[:] = 0
-        machine.run("setup")
-        return machine.state[self._half :][: self._size].copy()
+            if tangent(overrides_of(name)) in runner.memory.program.arrays:
+                runner.work[runner.memory.span(tangent(overrides_of(name)))] = direction[span]
+        runner.state[:] = 0
+        runner.run("setup")
+        return runner.state[self._half :][: self._size].copy()
 
     def slopes(self, state: np.ndarray, change: Any = 0) -> np.ndarray:
         """The change in the slopes if the state changes too. Sets the place for what follows."""
-        machine = self._machine
-        machine.move_to(machine.start, state)
+        runner = self._runner
+        runner.evaluate_at(runner.start, state)
         if np.any(change):
-            machine.state[self._half :][: self._size] = change
-            machine.run("rates")
-        return machine.slopes[self._half :][: self._size].copy()
+            runner.state[self._half :][: self._size] = change
+            runner.run("rates")
+        return runner.dydt[self._half :][: self._size].copy()
 
     def flows(self) -> np.ndarray:
         return np.concatenate([self._of(flow.name).ravel() for flow in self._evaluator.spec.flows])
 
     def probed(self) -> dict[str, np.ndarray]:
-        self._machine.run("report")
+        self._runner.run("report")
         return {probe.name: self._of(probe.name) for probe in self._evaluator.probes}
 
     def _of(self, name: str) -> np.ndarray:
-        memory = self._machine.memory
+        memory = self._runner.memory
         if tangent(name) in memory.program.arrays:
-            return self._machine.array(tangent(name))
+            return self._runner.array(tangent(name))
         return np.zeros(memory.size(name))
 
 
@@ -112,7 +112,7 @@ class RadiusGradient:
                 # The shares rest under f - g x with g = sum(f)/sum(x), whose Jacobian is P (J - g).
                 members, x = found.populations[:, moving], found.state[moving]
                 per_head = sparse.diags_array(1 / (members @ x)) @ members
-                growth = per_head @ point.slopes(point.start, found.state)[moving] @ members
+                growth = per_head @ point.dydt(point.start, found.state)[moving] @ members
                 projection -= sparse.diags_array(x) @ members.T @ per_head
                 jacobian = (projection @ (jacobian - sparse.diags_array(growth))).tocsr()
             by_drift, self._by_start = _through_rest(jacobian, by_state)

@@ -100,7 +100,7 @@ class Lineariser:
     def __init__(self, spec: Spec) -> None:
         self.evaluator = evaluator_for(spec)
         self._deciding = deciding_slots(self.evaluator)
-        self._valueless = lacking_values(self.evaluator, self.evaluator.slots.given())
+        self._valueless = lacking_values(self.evaluator, self.evaluator.slots.overrides())
         self._structures: dict[bytes, Structure] = {}
         self._warnings: dict[bytes, list[Diagnostic]] = {}
 

@@ -44,7 +44,7 @@ class Network:
         flows = point.flows(t, y)
         if not self.is_variable.any():
             return flows
-        return np.concatenate([flows, point.slopes(t, y)[self.is_variable]])
+        return np.concatenate([flows, point.dydt(t, y)[self.is_variable]])
 
     def derivatives(self, point: Point, t: float, y: np.ndarray, states: np.ndarray) -> Any:
         """A row for each flow, and a column for each of these states."""

@@ -144,13 +144,13 @@ def course_of(job: RunRequest) -> EffectiveReproduction:
         job, spec = replace(job, runner=runner, given=np.r_[job.given, totals]), runner.spec
     batch, trajectories = job.solve()
     batch.check()
-    announce(batch.remarks)
+    announce(batch.diagnostics)
     times, states = trajectories.times, trajectories.values[0, :, : len(spec.state_names)]
     course = effective_numbers(spec, job.given, times, states)
     announce(course.notes)
     names = [spec.state_names[chain[0]] for chain in course.chains]
     chains = dict(zip(names, course.by_chain, strict=True)) if len(names) > 1 else {}
-    warnings = only_warnings([*batch.remarks, *course.notes])
+    warnings = only_warnings([*batch.diagnostics, *course.notes])
     return EffectiveReproduction(
         t=times, values=course.values, chains=chains, _spec=spec, warnings=warnings
     )

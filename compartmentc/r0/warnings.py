@@ -116,7 +116,7 @@ def transient(structure: Structure, case: NgmAtParameters) -> Diagnostic | None:
         return None
     hint = f"A line such as 'disease_free {_first_susceptible(structure)} = 1000' picks the state."
     if found.holds_counters:
-        filling = point.slopes(point.start, found.state)[transmission.absorbing] != 0
+        filling = point.dydt(point.start, found.state)[transmission.absorbing] != 0
         names = state_listing(
             spec, transmission.absorbing[filling] if filling.any() else transmission.absorbing
         )
@@ -268,8 +268,8 @@ def _fluctuating(structure: Structure, case: NgmAtParameters) -> Diagnostic | No
 
     def reading(time: float) -> tuple[float, float, float, float]:
         """What the infected and the uninfected do, imports aside, and the sizes of both."""
-        plain = weights * point.slopes(time, state)
-        rise = (weights * point.slopes(time, seeded) - plain)[transmission.infected]
+        plain = weights * point.dydt(time, state)
+        rise = (weights * point.dydt(time, seeded) - plain)[transmission.infected]
         imports = weights * transmission.gains(point.flows(time, state), len(state))
         drift, size = (plain - imports)[transmission.dfe_unknowns], abs(plain).sum()
         return rise.sum(), drift.sum(), size + abs(rise).sum(), size

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartmentc.diagnostics import listing, refuse
-from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.files import check_destination, write_file
 from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.saved_fits import named_values
@@ -37,11 +37,11 @@ def write_report(
     check_destination(path, force)
     slots = Slots(model._under(scenario))
     if until is not None:
-        number_of(slots.spec, until, "until")
+        as_number(slots.spec, until, "until")
 
     subject = Subject(
         model=model,
-        given=named_values(slots, slots.given(params)),
+        given=named_values(slots, slots.overrides(params)),
         scenario=scenario,
         until=until,
         is_page=is_page,

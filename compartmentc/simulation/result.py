@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-    from compartmentc.engine.workspace import Batch
+    from compartmentc.engine.batch import Batch
     from compartmentc.measures.evaluate import MeasureValues
     from compartmentc.simulation.runner import RunRequest
     from compartmentc.simulation.stochastic_runs import StochasticRequest
@@ -216,7 +216,7 @@ def measures_sheet_of(result: _Result) -> OutputTable:
 def announce_runs(batch: "Batch | MeasureValues") -> tuple[Diagnostic, ...]:
     """Announce the failures and the remarks of many runs. Gives the remarks."""
     report_failures(batch)
-    announce(remarks := with_context("at least one run", batch.remarks))
+    announce(remarks := with_context("at least one run", batch.diagnostics))
     return remarks
 
 

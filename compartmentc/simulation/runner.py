@@ -10,10 +10,10 @@ import numpy as np
 
 from compartmentc.arguments import Names, name_list, wrong_type
 from compartmentc.diagnostics import refuse
-from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.engine.batch import Batch
+from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.times import reporting_times
-from compartmentc.engine.workspace import Batch
 from compartmentc.measures.passes import peak_period
 from compartmentc.model.dependencies import reads_incidence
 from compartmentc.model.elements import indices_of, loops_over
@@ -72,7 +72,7 @@ def _numbers(slots: Slots, name: str, column: Any, shape: tuple[int, ...]) -> np
     if np.ma.is_masked(column):
         raise refuse("E510", f"the draws of {name} have masked values")
     if cells.dtype.kind not in "fiub":
-        numbers = [number_of(slots.spec, cell, name) for cell in cells.flat]
+        numbers = [as_number(slots.spec, cell, name) for cell in cells.flat]
         cells = np.reshape(numbers, cells.shape)
     return cells.astype(float, copy=False).reshape(len(cells), -1)
 
@@ -105,7 +105,7 @@ class Runner:
         atol: float | None = None,
         max_step: float | None = None,
     ) -> "RunRequest":
-        given = self.slots.given(params)
+        given = self.slots.overrides(params)
         accuracy = _accuracy(rtol, atol, max_step)
         if until is not None or times is not None:
             times = reporting_times(self.spec, until=until, times=times)

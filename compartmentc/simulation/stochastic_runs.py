@@ -11,7 +11,7 @@ import numpy as np
 from compartmentc.arguments import Names, name_list, resolve_seed, run_count
 from compartmentc.diagnostics import Diagnostic, fail, only_warnings, refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.engine.overrides import number_of
+from compartmentc.engine.overrides import as_number
 from compartmentc.engine.times import reporting_times
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model import expressions
@@ -121,7 +121,7 @@ class Workers:
         )
         if self.scheduler is None:
             # Before threads start, since one that is compiling cannot be interrupted.
-            compiled_ssa()
+            compiled_ssa.compile()
         return closing(results)
 
     def until_over(self, repeats: Replicates, runs: int, most: float = math.inf) -> Replicates:
@@ -133,7 +133,7 @@ class Workers:
 
 def has_no_end(spec: Spec, until: Any) -> bool:
     """Whether runs are to go on until no event can happen."""
-    end = spec.clock.end if until is None else number_of(spec, until, "the end of the run")
+    end = spec.clock.end if until is None else as_number(spec, until, "the end of the run")
     return end == math.inf
 
 
@@ -202,7 +202,7 @@ def simulate_stochastic(
     columns: Names | None,
     measures: Names | None,
 ) -> tuple[StochasticRequest, Trajectories]:
-    runs, given = 1 if runs is None else run_count(runs), runner.slots.given(params)
+    runs, given = 1 if runs is None else run_count(runs), runner.slots.overrides(params)
     recipe, wanted = _with_measures(recipe, given, measures)
     kept = _kept(runner, columns, may_be_empty=wanted is not None)
     width = len(runner.columns.names if kept is None else kept)

@@ -182,7 +182,7 @@ def _long_run_state(
     def can_spread(state: np.ndarray) -> bool:
         return bool(state.any() and next_generation(model, transmission, t, state).components())
 
-    if not model.slopes(t, start)[transmission.dfe_unknowns].any():
+    if not model.dydt(t, start)[transmission.dfe_unknowns].any():
         return DiseaseFree(start, "equilibrium")
     # With people in every compartment, every birth and every link between them shows.
     crowd = start.copy()
@@ -343,7 +343,7 @@ def uninfected_system(
         return state
 
     def slopes(part: np.ndarray) -> np.ndarray:
-        change = model.slopes(t, whole(part))
+        change = model.dydt(t, whole(part))
         if has_imports:
             change = change - transmission.gains(model.flows(t, whole(part)), size)
         return change[moving]
@@ -363,7 +363,7 @@ def _require_all_infected(
 ) -> None:
     """Leaving out a state that leads to infection would make R0 too small."""
     others = np.setdiff1d(np.flatnonzero(state == 0), transmission.infected)
-    if not others.size or model.slopes(t, state)[transmission.infected].any():
+    if not others.size or model.dydt(t, state)[transmission.infected].any():
         return
     caused = sparse.csr_array(model.jacobian(t, state, others))[transmission.infected].tocoo()
     if (caused.data > 0).any():

@@ -111,7 +111,7 @@ class Run(Equations):
     def steps(self, end: float) -> Iterator[Step]:
         t, y = self.start, self.initial.copy()
         if shift := getattr(self.d, "start_time", 0.0):
-            y[self.size :] -= shift * self.slopes(t, y[: self.size])
+            y[self.size :] -= shift * self.dydt(t, y[: self.size])
         while t < end:
             t, y = yield from self.advance(t, y, end)
         yield np.inf, lambda t: y.copy()
@@ -169,12 +169,12 @@ class Run(Equations):
         return t, y
 
     def trial_slopes(self, t: float, y: np.ndarray) -> np.ndarray:
-        slopes = self.slopes(t, y)
+        slopes = self.dydt(t, y)
         if np.isfinite(slopes).all():
             return slopes
         # A trial may dip below zero, where a root or a power has no value.
         people = np.maximum(y[: self.people], 0.0)
-        return self.slopes(t, np.append(people, y[self.people :]))
+        return self.dydt(t, np.append(people, y[self.people :]))
 
     def resolved_end(self, before: float, t: float, y: np.ndarray) -> float:
         """How far a step from y may go. One that went further is taken again."""

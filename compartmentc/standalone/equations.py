@@ -124,7 +124,7 @@ class Equations:
             call(self.model.stages[stage][1], values, d)
         return vars(d)
 
-    def slopes(self, t: float, y: np.ndarray) -> np.ndarray:
+    def dydt(self, t: float, y: np.ndarray) -> np.ndarray:
         values = self.evaluate("rates", t, y)
         slopes = self.pack(values, self.slope_keys)
         if len(y) == self.size:
@@ -158,8 +158,8 @@ class ModelDynamics:
         self.run, self.initial = run, run.initial[: run.count]
         self.flow_keys = [run.model.key(name) for name in run.model.flows]
 
-    def slopes(self, t: float, y: np.ndarray) -> np.ndarray:
-        return self.run.slopes(t, self.run.point(t, y))[: len(y)]
+    def dydt(self, t: float, y: np.ndarray) -> np.ndarray:
+        return self.run.dydt(t, self.run.point(t, y))[: len(y)]
 
     def flows(self, t: float, y: np.ndarray) -> np.ndarray:
         values = self.run.evaluate("rates", t, self.run.point(t, y))

@@ -61,7 +61,7 @@ class Stops(Run):
             raise RuntimeError(f"the run has stopped too often by t = {t:.6g}")
         y, size = y.copy(), self.size
         if shift and not first:
-            y[size:] += shift * self.slopes(t, y[:size])
+            y[size:] += shift * self.dydt(t, y[:size])
         self.values["time_shift"] = shift
         if "jump" in self.model.stages:
             y = self._transfer(t, y)
@@ -69,7 +69,7 @@ class Stops(Run):
         # Only now: it may be round-off that shows a compartment to have run empty.
         y[: self.people] = np.maximum(y[: self.people], 0.0)
         if shift:
-            y[size:] -= shift * self.slopes(t, y[:size])
+            y[size:] -= shift * self.dydt(t, y[:size])
         return y
 
     def _keep(self, stage: str, t: float, y: np.ndarray) -> None:
@@ -138,7 +138,7 @@ class Guards(Stops):
             return self.differentiate("guards", shifted, s, self.d)["guard_gap"]
 
         still = gap(s, 0.0)
-        speed = gap(s + self.slopes(t, y[: self.size]), 1.0) - still
+        speed = gap(s + self.dydt(t, y[: self.size]), 1.0) - still
         return -still / speed if speed else 0.0
 
     def trial_slopes(self, t: float, y: np.ndarray) -> np.ndarray:

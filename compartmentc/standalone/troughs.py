@@ -41,7 +41,7 @@ class Troughs:
         if self.is_deep:
             # An inflow may be 0 just now, and so is read a little later too.
             times = t, t + 1e-3 * self.span
-            now, soon = (self.run.slopes(x, y[: self.run.size])[:count] for x in times)
+            now, soon = (self.run.dydt(x, y[: self.run.size])[:count] for x in times)
             change = self.span * np.where((now == 0) & (y[:count] == 0), soon, now)
             sizes = np.fmax(abs(y[:count]), abs(change))
             fitting = np.clip(1e-40 * sizes, LEAST_ATOL, self.usual)
@@ -115,8 +115,8 @@ class Troughs:
         """A state that would fill as fast if empty owes nothing to its trough."""
         run, empty = self.run, y[: self.run.size].copy()
         empty[: run.count][were_low] = 0.0
-        inflow = run.slopes(t, empty)[: run.count][were_low].max(initial=0.0)
-        is_own = 2 * inflow < run.slopes(t, y[: run.size])[: run.count]
+        inflow = run.dydt(t, empty)[: run.count][were_low].max(initial=0.0)
+        is_own = 2 * inflow < run.dydt(t, y[: run.size])[: run.count]
         for k in np.flatnonzero((leaves & is_own & (self.lowest < self.few))[: run.people]):
             self.note = self.note or (
                 f"{run.names[k]} falls to {self.lowest[k]:.2g} at t = "

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import Memory
-from compartmentc.engine.kernels import Machine
+from compartmentc.codegen.kernels.memory import MemoryLayout
+from compartmentc.engine.kernels import KernelRunner
 from compartmentc.model import expressions
 from compartmentc.model.evaluation import Environment
 from compartmentc.model.expressions import free_variables, names_in, walk
@@ -340,18 +340,25 @@ class FlowChannels:
     graph: DependencyGraph | None = None
 
 
-def area_offsets(memory: Memory) -> dict[str, int]:
+def area_offsets(memory: MemoryLayout) -> dict[str, int]:
     """Where each area begins, in elements, when they lie end to end with the nodes last."""
-    work = 2 * memory.half
-    return {"state": 0, "slopes": memory.half, "work": work, "nodes": work + memory.work_size}
+    work = 2 * memory.tangent_offset
+    return {
+        "state": 0,
+        "slopes": memory.tangent_offset,
+        "work": work,
+        "nodes": work + memory.work_size,
+    }
 
 
-def with_dependency_graph(events: EventProgram, flows: Channels, machine: Machine) -> FlowChannels:
+def with_dependency_graph(
+    events: EventProgram, flows: Channels, runner: KernelRunner
+) -> FlowChannels:
     """With a graph if one can be had. Flows that can never fire are then left out.
 
-    `machine` has been set up with the values of the runs, whose rates are all alike.
+    `runner` has been set up with the values of the runs, whose rates are all alike.
     """
-    program, memory = events.program, machine.memory
+    program, memory = events.program, runner.memory
     areas = area_offsets(memory)
 
     def addresses(name: str) -> np.ndarray:
@@ -359,7 +366,7 @@ def with_dependency_graph(events: EventProgram, flows: Channels, machine: Machin
         return areas[area] + start + np.arange(memory.size(name))
 
     nodes = _GraphBuilder(areas["nodes"])
-    fixed = {name: machine.array(name) for name in _fixed_names(program)}
+    fixed = {name: runner.array(name) for name in _fixed_names(program)}
     unroller = _Unroller(program, nodes, addresses, fixed)
     shown = [*map(rhs_of, events.continuous_states), *program.watched]
     shown += [CROSSED] * bool(program.stages["guards"])

@@ -98,10 +98,10 @@ class Simulation:
         kinds = {reading.kind for reading in self._before_the_run}
         found: list[Diagnostic] = []
         if "R0" in kinds:
-            found += self._reproduction_number.measure(given).remarks
+            found += self._reproduction_number.measure(given).diagnostics
         if "baseline" in kinds:
             found += with_context(
-                "the baseline", self._baseline.remarks(self._baseline.slots.given())
+                "the baseline", self._baseline.remarks(self._baseline.slots.overrides())
             )
         return unique_by_code(found)
 
@@ -170,7 +170,7 @@ class Simulation:
                 measured.check()
                 known[reading.name] = np.repeat(measured.values["R0"], len(runs))
             else:
-                unchanged = self._baseline.slots.given()
+                unchanged = self._baseline.slots.overrides()
                 baselines = baselines or self._baseline.run(times, unchanged, seed, runs, [])
                 known[reading.name] = baselines.measures[as_measure(reading).name]
         return known

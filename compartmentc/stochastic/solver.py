@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import vstack
 
-from compartmentc.codegen.kernels.memory import LANES, Slot
+from compartmentc.codegen.kernels.memory import LANES, Register, aligned_zeros
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, InputError, fail, refuse
-from compartmentc.engine.dispatch import check_size
-from compartmentc.engine.failures import first_wrong, start_problem
-from compartmentc.engine.kernels import Kernels, Machine, aligned_zeros
-from compartmentc.engine.native.compiled_loop import CompiledLoop, Packed
+from compartmentc.engine.batch import OutputGrid, RowLayout, column_spans, split_summaries
+from compartmentc.engine.dispatch import check_result_size
+from compartmentc.engine.failures import first_invalid_element, initial_value_error
+from compartmentc.engine.kernels import KernelRunner, Kernels
+from compartmentc.engine.native.compiled_loop import CompiledLoop, PackedStruct
 from compartmentc.engine.overrides import Slots
-from compartmentc.engine.workspace import Grid, RowLayout, column_spans, split_summaries
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import stop_if_cancelled
 from compartmentc.stochastic.dependency_graph import (
@@ -48,7 +48,7 @@ _PER_LANE = (
 _ELEMENTS_PER_NODE = 8
 
 
-class PackedSsaWorkspace(Packed, SsaWorkspace, like=SsaWorkspace):
+class PackedSsaWorkspace(PackedStruct, SsaWorkspace, like=SsaWorkspace):
     pass
 
 
@@ -79,7 +79,7 @@ def new_job(
 
 
 def take_layout(ws: SsaWorkspace, layout: RowLayout) -> None:
-    ws.state_links, ws.report_links = layout.state_links, layout.report_links
+    ws.state_map, ws.report_map = layout.state_map, layout.report_map
     ws.row_width = layout.width
 
 
@@ -109,11 +109,11 @@ def _take_kernels(
     ws.state, ws.slopes, ws.work = whole, whole[starts["slopes"] :], whole[starts["work"] :]
     ws.nodes_at = starts["nodes"]
 
-    ws.setup_state = aligned_zeros(memory.half * lanes)
+    ws.setup_state = aligned_zeros(memory.tangent_offset * lanes)
     ws.setup_work = aligned_zeros(memory.work_size * lanes)
     fresh = ws.setup_work.reshape(-1, lanes)
-    fresh[memory.given.start : memory.given.stop] = given[:, None]
-    fresh[Slot.FIRST_SPARE] = lanes
+    fresh[memory.overrides.start : memory.overrides.stop] = given[:, None]
+    fresh[Register.FIRST_SPARE] = lanes
 
 
 def _take_program(ws: SsaWorkspace, events: EventProgram, kernels: Kernels) -> None:
@@ -166,16 +166,16 @@ def _take_graph(ws: SsaWorkspace, graph: DependencyGraph, kernels: Kernels) -> N
 _ROUND_OFF = 1e-13
 
 
-def check_start(spec: Spec, machine: Machine) -> None:
-    if problem := start_problem(spec, machine):
+def check_start(spec: Spec, runner: KernelRunner) -> None:
+    if problem := initial_value_error(spec, runner):
         raise InputError(problem)
-    people = [machine.initial[spec.state_slices[each.name]] for each in spec.compartments]
+    people = [runner.initial[spec.state_slices[each.name]] for each in spec.compartments]
     slack = min(_ROUND_OFF * max((each.max() for each in people), default=0), 1e-3)
     for compartment, counts in zip(spec.compartments, people, strict=True):
         wrong = (np.abs(counts - np.rint(counts)) > slack) | (counts >= MAX_COUNT)
         if not wrong.any():
             continue
-        name, place = first_wrong(spec, compartment, wrong)
+        name, place = first_invalid_element(spec, compartment, wrong)
         count = counts[wrong][0]
         if count >= MAX_COUNT:
             raise refuse("E650", f"{name} starts at {count:.3g}, too many to count exactly", place)
@@ -323,14 +323,14 @@ class StochasticSolver:
         slots = np.asarray(slots, dtype=int)
         self._check_end(times[-1])
         channels, people = self._prepare(given, slots)
-        grid = Grid(times[np.isfinite(times)], self._layout) if times[0] < math.inf else None
+        grid = OutputGrid(times[np.isfinite(times)], self._layout) if times[0] < math.inf else None
         recorded = np.union1d(grid.times if grid else [], times[-1:])
-        check_size(len(runs) * len(recorded) * self._layout.width)
+        check_result_size(len(runs) * len(recorded) * self._layout.width)
 
         ws = self._job(channels, given, recorded, people)
         ws.seed, ws.first_run = int(np.uint64(seed).view(np.int64)), runs.start
         ws.run_count, ws.input_width = len(runs), len(slots)
-        ws.input_offsets = integers(self._alone.memory.given.start + slots)
+        ws.input_offsets = integers(self._alone.memory.overrides.start + slots)
         ws.inputs = np.ascontiguousarray(np.empty(0) if values is None else values, dtype=float)
         ws.rows = rows = np.empty((len(runs), len(recorded), self._layout.width))
         ws.results = results = np.empty((len(runs), ws.result_width))
@@ -361,12 +361,12 @@ class StochasticSolver:
                 standing = given.copy()
                 standing[slots] = 0.0
                 self.slots.require(self._events.program.needed, ~np.isnan(standing))
-                machine = Machine(self._alone, standing)
-                check_start(self.spec, machine)
+                runner = KernelRunner(self._alone, standing)
+                check_start(self.spec, runner)
                 channels = FlowChannels(self._flows)
                 if self._wants_graph:
-                    channels = with_dependency_graph(self._events, self._flows, machine)
-                people = float(machine.initial[: self._flows.stoichiometry.shape[1]].sum())
+                    channels = with_dependency_graph(self._events, self._flows, runner)
+                people = float(runner.initial[: self._flows.stoichiometry.shape[1]].sum())
                 self._prepared = key, channels, people
             return self._prepared[1:]
 
@@ -391,7 +391,7 @@ class StochasticSolver:
             if ws.status:
                 raise explain(ws, self.spec, channels.flows, self._transfers)
 
-    def _tally(self, rows: np.ndarray, grid: Grid | None, is_endless: bool) -> None:
+    def _tally(self, rows: np.ndarray, grid: OutputGrid | None, is_endless: bool) -> None:
         """Turn running totals into the counts of each period. None is left to count at `inf`."""
         for _, columns in self._layout.tallies:
             with np.errstate(invalid="ignore"):
@@ -399,4 +399,4 @@ class StochasticSolver:
             if is_endless:
                 rows[:, -1, columns] = np.where(np.isfinite(rows[:, -1, columns]), 0, np.nan)
         if grid:
-            grid.add_up_tallies(rows)
+            grid.sum_incidence(rows)

@@ -17,7 +17,7 @@ from compartmentc.diagnostics import (
     unique_by_code,
     with_context,
 )
-from compartmentc.engine.overrides import Slots, number_of
+from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.engine.ranges import parse_bounds
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
@@ -114,7 +114,7 @@ class TargetFunction:
 
     def __call__(self, given: np.ndarray) -> float:
         measured = self.measurer.measure(given, until=self._until, accuracy=self._accuracy)
-        self._warnings = unique_by_code(self._warnings, only_warnings(measured.remarks))
+        self._warnings = unique_by_code(self._warnings, only_warnings(measured.diagnostics))
         if measured.failed[0]:
             self.first_failure = self.first_failure or measured.failures.error(0)
             return math.nan
@@ -124,7 +124,7 @@ class TargetFunction:
         """Those on the number with these overrides, and the warnings met anywhere else so far."""
         measured = self.measurer.measure(given, until=self._until, accuracy=self._accuracy)
         return unique_by_code(
-            measured.remarks, with_context("some of the runs tried", self._warnings)
+            measured.diagnostics, with_context("some of the runs tried", self._warnings)
         )
 
     def current_values(self, given: np.ndarray) -> np.ndarray:
@@ -163,7 +163,7 @@ class ThresholdProblem:
             hint = "Give the value that it should reach, as in --target 1000."
             raise refuse("E820", f"{self.gauge.name} has no target", hint=hint)
         self.target = 1.0 if target is None else finite_number(spec, target, "the target")
-        self.given = self.gauge.slots.given(params)
+        self.given = self.gauge.slots.overrides(params)
         self._ranges = free_ranges(free)
         self._values = self.gauge.current_values(self.given)
 
@@ -195,7 +195,7 @@ class ThresholdProblem:
 
 
 def finite_number(spec: Spec, value: Any, name: str) -> float:
-    number = number_of(spec, value, name)
+    number = as_number(spec, value, name)
     if not math.isfinite(number):
         raise refuse("E603", f"{name} cannot be {number}", hint="Give a finite number.")
     return number

@@ -21,7 +21,7 @@ from compartmentc.diagnostics import (
     unique_by_code,
 )
 from compartmentc.diagnostics.emit import announce
-from compartmentc.engine.overrides import number_of
+from compartmentc.engine.overrides import as_number
 from compartmentc.engine.times import end_of_run, reporting_times
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec
@@ -153,9 +153,9 @@ def _operand(spec: Spec, side: str, columns: dict[str, int], names: Sequence[str
     if _spelling(side) in columns:
         return columns[_spelling(side)]
     if re.fullmatch(r"\d{4}-\d\d-\d\d", side):
-        return number_of(spec, side, side)
+        return as_number(spec, side, side)
     try:
-        number = number_of(spec, side, side)
+        number = as_number(spec, side, side)
     except InputError:
         number = math.nan
     if math.isnan(number):

@@ -9,11 +9,11 @@ import numpy as np
 from scipy.stats import qmc
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
+from compartmentc.engine.batch import Accuracy
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.ranges import parse_bounds
 from compartmentc.engine.solver import Solver
-from compartmentc.engine.workspace import Accuracy
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.dependencies import walk_definitions
@@ -210,7 +210,7 @@ class Trials:
         It also keeps small chunks from NumPy, whose last digits may be others.
         """
         _ = self._measurer, self._solver
-        compiled_loop()
+        compiled_loop.compile()
 
     def measured(self, values: np.ndarray) -> tuple[np.ndarray, FailureCounts]:
         """The measures as [run, column]."""
@@ -232,7 +232,7 @@ class Trials:
         )
         reason = reason or next(iter(batch.failures.values()), None)
         return ChunkSummary.of(
-            batch.values, table, failed | batch.failed, reason, heard + batch.remarks
+            batch.values, table, failed | batch.failed, reason, heard + batch.diagnostics
         )
 
     def _measures(
@@ -244,7 +244,7 @@ class Trials:
             self.given, self.slots, values, until=self.until, accuracy=self.accuracy, threads=1
         )
         reason = next(iter(found.failures.values()), None)
-        return self.measures.table(found.values), found.failed, reason, found.remarks
+        return self.measures.table(found.values), found.failed, reason, found.diagnostics
 
     @cached_property
     def _measurer(self) -> MeasureEvaluator | None:

@@ -20,7 +20,7 @@ from compartmentc.diagnostics.emit import announce
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec
-from compartmentc.parallel import run_chunks, spans
+from compartmentc.parallel import chunk_ranges, run_chunks
 from compartmentc.simulation.runner import Runner
 from compartmentc.uncertainty import indices
 from compartmentc.uncertainty.designs import (
@@ -47,7 +47,7 @@ class SamplingDesign:
     ) -> None:
         self._spec, self._runner, self._scenario, self._params = spec, runner, scenario, params
         self._design = one_of("design", design, DESIGNS)
-        self._given = runner.slots.given(params)
+        self._given = runner.slots.overrides(params)
         self._varied: Varied = choose_varied(runner.slots, _ranges(vary), self._given, scenario)
         announce(self._varied.remarks)
 
@@ -93,7 +93,7 @@ class SamplingDesign:
         check_summary_size(cells, runs)
 
         seed, varied = resolve_seed(seed), self._varied
-        pieces = spans(runs, chunk_size(runs, cells + len(varied.slots)))
+        pieces = chunk_ranges(runs, chunk_size(runs, cells + len(varied.slots)))
         chunks = draws_in(pieces, varied, self._design, seed)
         portions = run_chunks(trials.summarised, chunks, label="Runs", total=len(pieces), **where)
         trials.prepare()

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.stats import rankdata
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
-from compartmentc.parallel import spans
+from compartmentc.parallel import chunk_ranges
 from compartmentc.uncertainty.designs import Trials, Varied, chunk_size, draws_in
 from compartmentc.uncertainty.summaries import FailureCounts, undefined_remarks
 
@@ -188,7 +188,7 @@ def study_influences(
     wants_sobol = study.method != "prcc"
     turns = count + 2 if wants_sobol else 1
     size = max(1, chunk_size(study.samples * turns, count + width) // turns)
-    pieces = spans(study.samples // REPLICATES, size)
+    pieces = chunk_ranges(study.samples // REPLICATES, size)
 
     points, values = np.empty((study.samples, count)), np.empty((study.samples, width))
     sums, losses, done = SobolSums(width, count), FailureCounts(), 0

@@ -13,10 +13,10 @@ from compartmentc.engine.times import reporting_times
 @pytest.mark.parametrize("seed", range(10))
 def test_jacobians_of_random_models_match_finite_differences(seed):
     evaluator = Evaluator(language.parse(random_model(seed)))
-    point = evaluator.at(evaluator.slots.given())
+    point = evaluator.at(evaluator.slots.overrides())
     state = np.random.default_rng(seed).uniform(1, 100, len(point.initial))
     shifts = 1e-4 * np.eye(len(state))
-    for function, exact in ((point.slopes, point.jacobian), (point.flows, point.flow_jacobian)):
+    for function, exact in ((point.dydt, point.jacobian), (point.flows, point.flow_jacobian)):
         columns = [(function(1.5, state + d) - function(1.5, state - d)) / 2e-4 for d in shifts]
         assert_allclose(exact(1.5, state).toarray(), np.transpose(columns), rtol=1e-6, atol=1e-8)
 
@@ -26,7 +26,7 @@ def test_sensitivities_of_random_models_match_finite_differences(seed):
     switches = seed >= 4
     spec = language.parse(random_model(seed, switches))
     plain, times = Solver(spec), reporting_times(spec)
-    given = plain.slots.given()
+    given = plain.slots.overrides()
     slots = [int(plain.slots.find(name)) for name in PARAMETERS + ("onset",) * switches]
     values = Evaluator(spec).at(given).slot_values[slots]
     given[slots] = values

@@ -69,7 +69,7 @@ def test_one_failing_run_leaves_the_others_whole():
     solver = Solver(language.parse("param u = 1\ninit S = 250\nS -> V : u"))
     doses = np.linspace(1, 20, 40)
     doses[[3, 20]] = 100, 50
-    batch = solver.solve([0, 10], solver.slots.given(), [0], doses[:, None])
+    batch = solver.solve([0, 10], solver.slots.overrides(), [0], doses[:, None])
     assert list(batch.failures) == [3, 20] and "t = 5 " in batch.failures[20].message
     assert np.isnan(batch.values[batch.failed]).all()
     assert batch.values[~batch.failed, 1, 1] == pytest.approx(10 * doses[~batch.failed])

@@ -47,7 +47,7 @@ def test_factored_sums_equal_the_matrix_products(regions, force, expected):
     rng = np.random.default_rng(regions)
     C, M, (S, I) = rng.random((16, 16)), rng.random((regions,) * 2), rng.random((2, 16, regions))
     evaluator = Evaluator(language.parse(mixing(regions, force)))
-    point = evaluator.at(evaluator.slots.given({"C": C, "M": M}))
+    point = evaluator.at(evaluator.slots.overrides({"C": C, "M": M}))
     flows = point.flows(0, np.ravel([S, I])).reshape(S.shape)
     assert_allclose(flows, S * expected(C, M, I, S + I), rtol=1e-10, atol=1e-13)
 
@@ -56,7 +56,7 @@ def test_factoring_keeps_a_zero_with_the_empty_group_that_it_cancels():
     evaluator = Evaluator(language.parse(mixing(2, "sum(C[age, b]/N[b, region] for b in age)")))
     contacts, state = np.ones((16, 16)), np.ones((2, 16, 2))
     contacts[:, 3] = state[:, 3] = 0
-    flows = evaluator.at(evaluator.slots.given({"C": contacts})).flows(0, state.ravel())
+    flows = evaluator.at(evaluator.slots.overrides({"C": contacts})).flows(0, state.ravel())
     assert_allclose(flows, 7.5 * state[0].ravel())
 
 
@@ -95,7 +95,7 @@ def test_statements_that_read_other_labels_do_not_share_a_loop():
             S[k] -> : ahead[k]
         """)
     )
-    point = evaluator.at(evaluator.slots.given())
+    point = evaluator.at(evaluator.slots.overrides())
     assert_allclose(point.flows(0, np.arange(1.0, 6)), [4, 6, 8, 10, 2])
 
 
@@ -107,5 +107,5 @@ def test_a_shared_divisor_keeps_the_rules_for_zero(people, total, expected):
     evaluator = Evaluator(
         language.parse("index k = 1 to 5\ncompartment S[k], T\nS[k] -> : S[k]/T\nT -> : T")
     )
-    flows = evaluator.at(evaluator.slots.given()).flows(0, np.array([people] * 5 + [total]))
+    flows = evaluator.at(evaluator.slots.overrides()).flows(0, np.array([people] * 5 + [total]))
     assert_allclose(flows[:5], expected)

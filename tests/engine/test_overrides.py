@@ -23,7 +23,7 @@ SPEC = language.parse("""
 
 def values(params):
     evaluator = Evaluator(SPEC)
-    return evaluator.at(evaluator.slots.given(params))
+    return evaluator.at(evaluator.slots.overrides(params))
 
 
 def test_a_label_wins_over_the_whole_in_any_order():

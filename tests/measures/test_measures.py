@@ -23,7 +23,7 @@ init I = 1
 
 def measure(text, params=None, scenario=None, names=None, **options):
     measurer = MeasureEvaluator(parse(text), names, scenario)
-    measured = measurer.measure(measurer.slots.given(params), **options)
+    measured = measurer.measure(measurer.slots.overrides(params), **options)
     measured.check()
     return {name: values[0] for name, values in measured.values.items()}
 
@@ -91,7 +91,7 @@ def test_each_run_of_an_endless_ensemble_reaches_its_final_size():
     measurer = MeasureEvaluator(parse(SIR + "time 0 to inf\nmeasure left = final(S)"))
     ratios = np.array([0.5, 1.02, 1.5, 3, 8])
     slots = measurer.slots.find("beta").ravel()
-    measured = measurer.measure(measurer.slots.given(), slots, ratios[:, None] / 10)
+    measured = measurer.measure(measurer.slots.overrides(), slots, ratios[:, None] / 10)
     assert measured.values["left"] == pytest.approx(list(map(left_susceptible, ratios)), rel=1e-6)
 
 
@@ -170,7 +170,7 @@ def test_a_failed_run_leaves_the_others():
     measurer = MeasureEvaluator(
         parse("A -> : v\ninit A = 10\nparam v\ntime 0 to 5\nmeasure m = final(A)")
     )
-    measured = measurer.measure(measurer.slots.given(), [0], [[1.0], [3.0], [0.5]])
+    measured = measurer.measure(measurer.slots.overrides(), [0], [[1.0], [3.0], [0.5]])
     assert measured.values["m"] == pytest.approx([5, math.nan, 7.5], nan_ok=True)
     assert list(measured.failures) == [1]
     assert "below zero" in measured.failures[1].message

@@ -12,7 +12,7 @@ def r0_of():
 
     def r0_of(text, params=None):
         spec = parse(text.replace(";", "\n"))
-        return reproduction_number(spec, Slots(spec).given(params))
+        return reproduction_number(spec, Slots(spec).overrides(params))
 
     return r0_of
 

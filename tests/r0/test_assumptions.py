@@ -171,7 +171,7 @@ def test_past_infection_does_not_lower_r0(r0_of):
 def test_the_matrix_can_be_taken_at_any_state():
     spec = parse(TWO_STRAINS.replace(";", "\n"))
     evaluator = Evaluator(spec)
-    given = evaluator.slots.given()
+    given = evaluator.slots.overrides()
     state = 1000.0 * (np.array(spec.state_names) == "A")
     generation = next_generation(evaluator.at(given), transmission_of(spec, given), 0, state)
     assert generation.spectral_radius() == pytest.approx(0.6)
@@ -182,8 +182,8 @@ def test_the_structure_holds_at_other_values():
         "param eta = 0\ninit S = 9\nS -> I : S*(I + eta*Q)/N\nI -> Q : 0.5*I\nQ -> R : 0.25*Q"
     )
     evaluator = Evaluator(spec)
-    transmission = transmission_of(spec, evaluator.slots.given())
-    point = evaluator.at(evaluator.slots.given({"eta": 0.5}))
+    transmission = transmission_of(spec, evaluator.slots.overrides())
+    point = evaluator.at(evaluator.slots.overrides({"eta": 0.5}))
     assert basic_reproduction_number(point, transmission, 0, point.initial) == pytest.approx(4)
 
 

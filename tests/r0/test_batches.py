@@ -40,7 +40,7 @@ def test_each_run_is_judged_on_its_own(text, name, values, expected):
     text = text.replace(";", "\n")
     spec, faults = parse(text), {}
     slots = Slots(spec)
-    runs = RunInputs(slots.given(), slots.find(name).ravel(), np.c_[values], Accuracy(), 1)
+    runs = RunInputs(slots.overrides(), slots.find(name).ravel(), np.c_[values], Accuracy(), 1)
     numbers = ReproductionNumbers(spec).of(runs, np.arange(len(values)), faults, [])
     found = [faults[run].code if run in faults else x for run, x in enumerate(numbers)]
     assert found == pytest.approx(expected)

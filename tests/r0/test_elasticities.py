@@ -19,7 +19,7 @@ BY_DIFFERENCES = {"imports in the force", "imports on their own"}
 
 def found_for(text, params=None):
     spec = parse(text.replace(";", "\n"))
-    found = elasticities_of(linearise(spec, Slots(spec).given(params)))
+    found = elasticities_of(linearise(spec, Slots(spec).overrides(params)))
     return found.values, [note.code for note in found.notes]
 
 

@@ -138,7 +138,7 @@ def test_infected_births_can_be_made_a_transition():
 )
 def test_zbb_whatever_is_left_to_infer(unstated):
     spec = replace(load("zbb"), **dict.fromkeys(unstated, ()))
-    result = reproduction_number(spec, Slots(spec).given())
+    result = reproduction_number(spec, Slots(spec).overrides())
     assert result.value == pytest.approx(1.514441, rel=1e-6)
     assert len(result.infected) == 6
     assert "X[methadone,uninfected] = 3750" in result.summary()

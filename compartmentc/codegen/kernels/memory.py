@@ -19,7 +19,7 @@ from compartmentc.symbolic.program import Program, tangent
 LANES = 16
 
 
-class Slot(IntEnum):
+class Register(IntEnum):
     """The head of the work area, through which solver and kernels talk."""
 
     TIME = 0
@@ -27,12 +27,12 @@ class Slot(IntEnum):
     MASK = 1
     TIME_SHIFT = 2
     START = 3
-    START_SHIFT = 4
+    START_TANGENT = 4
     NEXT_EVENT = 5
-    NEXT_SHIFT = 6
+    NEXT_TSTOP_TANGENT = 6
     CROSSED = 7
-    GAP = 8
-    GAP_CHANGE = 9
+    GUARD = 8
+    GUARD_TANGENT = 9
     STATUS = 10
     STEPS = 11
     # `rates` may skip the lanes from this one on, which hold no run.
@@ -48,44 +48,57 @@ class Slot(IntEnum):
 
 
 _HEAD = {
-    p.TIME_SHIFT: Slot.TIME_SHIFT,
-    p.START: Slot.START,
-    tangent(p.START): Slot.START_SHIFT,
-    p.NEXT_EVENT: Slot.NEXT_EVENT,
-    tangent(p.NEXT_EVENT): Slot.NEXT_SHIFT,
-    p.CROSSED: Slot.CROSSED,
-    p.GAP: Slot.GAP,
-    tangent(p.GAP): Slot.GAP_CHANGE,
-    p.STEP: Slot.STEP,
-    p.UNRESOLVED: Slot.UNRESOLVED,
-    p.SWITCHES: Slot.SWITCHES,
+    p.TIME_SHIFT: Register.TIME_SHIFT,
+    p.START: Register.START,
+    tangent(p.START): Register.START_TANGENT,
+    p.NEXT_EVENT: Register.NEXT_EVENT,
+    tangent(p.NEXT_EVENT): Register.NEXT_TSTOP_TANGENT,
+    p.CROSSED: Register.CROSSED,
+    p.GAP: Register.GUARD,
+    tangent(p.GAP): Register.GUARD_TANGENT,
+    p.STEP: Register.STEP,
+    p.UNRESOLVED: Register.UNRESOLVED,
+    p.SWITCHES: Register.SWITCHES,
 }
 
 
-def whole_vectors(count: int) -> int:
+def pad_to_lanes(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-class Memory:
+def aligned_zeros(count: int) -> np.ndarray:
+    """Vectors that straddle two cache lines load at half the speed."""
+    spare = np.zeros(count + LANES)
+    skipped = -(spare.ctypes.data // spare.itemsize) % LANES
+    return spare[skipped : skipped + count]
+
+
+class MemoryLayout:
     def __init__(self, program: Program, lanes: int) -> None:
         self.program, self.lanes = program, lanes
         self.places = {name: ("work", int(slot)) for name, slot in _HEAD.items()}
-        self.halves = 1 if program.varied is None else 2
+        self.block_count = 1 if program.varied is None else 2
 
         # Alone, a run's states are stepped a vector at a time, so each half fills whole vectors.
         self.state_count = self.size(*program.states)
-        self.half = self.state_count if lanes > 1 else whole_vectors(max(1, self.state_count))
+        self.tangent_offset = (
+            self.state_count if lanes > 1 else pad_to_lanes(max(1, self.state_count))
+        )
         slopes = list(map(p.rhs_of, program.states))
         for area, names in (("state", program.states), ("slopes", slopes)):
             self._place(area, names, 0)
-            self._place(area, filter(program.arrays.__contains__, map(tangent, names)), self.half)
+            self._place(
+                area, filter(program.arrays.__contains__, map(tangent, names)), self.tangent_offset
+            )
 
-        self.work_size = len(Slot)
+        self.work_size = len(Register)
         givens = list(map(p.overrides_of, program.settable))
-        self.given = self._reserve(givens)
+        self.overrides = self._reserve(givens)
         self.direction = self._reserve(givens if program.varied else [], tangents=True)
         self.reported = self._reserve(program.reported)
-        self.reported_tangents = self._reserve(program.reported * (self.halves - 1), tangents=True)
+        self.reported_tangents = self._reserve(
+            program.reported * (self.block_count - 1), tangents=True
+        )
         self.watched = self._reserve(program.watched)
         self.captured = self._reserve(program.captured)
         self.peaks = self._extend(len(self.watched))
@@ -94,7 +107,7 @@ class Memory:
         for name in program.arrays:
             if name not in self.places:
                 if lanes == 1 and self.size(name) >= LANES:
-                    self.work_size = whole_vectors(self.work_size)
+                    self.work_size = pad_to_lanes(self.work_size)
                 self._reserve([name])
 
     def size(self, *names: str) -> int:
@@ -150,7 +163,7 @@ class SharedData:
 
 
 class Addresses:
-    def __init__(self, writer: Writer, memory: Memory, data: SharedData) -> None:
+    def __init__(self, writer: Writer, memory: MemoryLayout, data: SharedData) -> None:
         self._writer, self._memory, self._data = writer, memory, data
         self._width = writer.width
         self.turns: dict[str, str] = {}

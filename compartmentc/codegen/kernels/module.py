@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartmentc.codegen.kernels.loops import MatrixProduct, fused, is_flat
-from compartmentc.codegen.kernels.memory import Addresses, Memory, SharedData, Slot
+from compartmentc.codegen.kernels.memory import Addresses, MemoryLayout, Register, SharedData
 from compartmentc.codegen.kernels.optimise import local_arrays, tuned
 from compartmentc.codegen.kernels.values import Values
 from compartmentc.codegen.kernels.writer import Writer
@@ -58,11 +58,11 @@ found:
 class KernelSource:
     text: str
     data: np.ndarray
-    memory: Memory
+    memory: MemoryLayout
 
 
 def kernel_source(program: Program, lanes: int) -> KernelSource:
-    memory = Memory(tuned(program), lanes)
+    memory = MemoryLayout(tuned(program), lanes)
     data = SharedData()
     declarations: dict[str, None] = {}
     functions = []
@@ -91,7 +91,7 @@ def kernel_source(program: Program, lanes: int) -> KernelSource:
 
 def _slice_by_slice(lanes: int) -> str:
     write = Writer(1, {}, unrolls=False)
-    first_spare = write.load(write.at("%work", str(Slot.FIRST_SPARE * lanes)))
+    first_spare = write.load(write.at("%work", str(Register.FIRST_SPARE * lanes)))
     used = write.let(f"fptosi double {first_spare} to i64")
     with write.repeat(lanes // _TIGHT_WIDTH) as turn:
         first = write.let(f"mul i64 {turn}, {_TIGHT_WIDTH}")
@@ -101,13 +101,13 @@ def _slice_by_slice(lanes: int) -> str:
     return write.body()
 
 
-def _is_small(memory: Memory) -> bool:
+def _is_small(memory: MemoryLayout) -> bool:
     lines = len(memory.program.stages["rates"])
     return lines <= _MOST_TIGHT_LINES and memory.work_size <= _MOST_TIGHT_WORK
 
 
 class _Function:
-    def __init__(self, write: Writer, memory: Memory, data: SharedData, masked: bool) -> None:
+    def __init__(self, write: Writer, memory: MemoryLayout, data: SharedData, masked: bool) -> None:
         self._write = write
         self._at = Addresses(write, memory, data)
         self._values = Values(write, self._at, memory.program.dimensions)
@@ -136,7 +136,7 @@ class _Function:
             old = write.load(address)
             value = write.select(values.test(value, "<", old), value, old)
         if self._masked:
-            mask = write.load(self._at.of_slot(Slot.MASK))
+            mask = write.load(self._at.of_slot(Register.MASK))
             is_on = values.test(mask, "!=", write.constant(0))
             value = write.select(is_on, value, write.load(address))
         write.store(value, address)

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from compartmentc.codegen.kernels.memory import Memory
+from compartmentc.codegen.kernels.memory import MemoryLayout
 from compartmentc.model import expressions
 from compartmentc.model.elements import indices_of
 from compartmentc.model.expressions import children, free_variables, map_children, names_in, walk
@@ -284,7 +284,7 @@ def _sum_over(
 # Find the arrays that the rates need only in passing, which can then live in registers.
 
 
-def local_arrays(memory: Memory) -> list[str]:
+def local_arrays(memory: MemoryLayout) -> list[str]:
     """Those that every other stage either leaves alone, or works out afresh for itself."""
     stages = memory.program.stages
     own = _writers(stages["rates"])

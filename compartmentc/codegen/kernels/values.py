@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import Addresses, Slot
+from compartmentc.codegen.kernels.memory import Addresses, Register
 from compartmentc.codegen.kernels.optimise import TIMES_RECIPROCAL
 from compartmentc.codegen.kernels.writer import Writer
 from compartmentc.model import expressions
@@ -28,7 +28,7 @@ class Values:
             case expressions.Number(value, text):
                 return self._shared(np.array(value)) if text else write.constant(value)
             case expressions.Time():
-                return write.load(self._at.of_slot(Slot.TIME))
+                return write.load(self._at.of_slot(Register.TIME))
             case expressions.Ref():
                 return write.load(self._at.of(expr))
             case expressions.Values():

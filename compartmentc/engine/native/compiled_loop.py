@@ -13,13 +13,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import LANES
+from compartmentc.codegen.kernels.memory import LANES, aligned_zeros
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.diagnostics.messages import NOTES, CompartmentcWarning
-from compartmentc.engine.kernels import aligned_zeros
 from compartmentc.engine.native import jit
 from compartmentc.engine.native import jit as cache
-from compartmentc.engine.stepper.workspace import Job
+from compartmentc.engine.stepper.workspace import OdeWorkspace
 
 _ENTRY = "work_through"
 _SHARED_SOURCES = (
@@ -50,7 +49,7 @@ class CompiledLoop:
                 self._load(code)
             return self._library is not None
 
-    def __call__(self) -> bool:
+    def compile(self) -> bool:
         """Compile the loop unless that is done. False if it cannot be, which is tried only once."""
         with self._lock:
             if not self._failure and not self.is_ready():
@@ -68,7 +67,7 @@ class CompiledLoop:
     def run(self, address: int) -> None:
         """Work through the packed job at this address. Other threads may run meanwhile."""
         if self._library is None:
-            self()
+            self.compile()
         self._function(address)
 
     def _load(self, code: bytes) -> None:
@@ -126,7 +125,7 @@ def _lay_out(job: type) -> tuple[dict[str, Field], int]:
     return fields, position
 
 
-class Packed:
+class PackedStruct:
     """A subclass names, as `like`, the class whose annotations are its fields."""
 
     fields: ClassVar[dict[str, Field]]
@@ -164,7 +163,7 @@ class Packed:
         return (self._integers if field.kind == "int" else self._reals)[field.position]
 
 
-class PackedJob(Packed, Job, like=Job):
+class PackedWorkspace(PackedStruct, OdeWorkspace, like=OdeWorkspace):
     def let_go_of_runs(self) -> None:
         """A spare job must not keep a caller's results alive."""
         self.__dict__.update(inputs=None, rows=None, results=None)

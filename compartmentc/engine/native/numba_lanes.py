@@ -18,7 +18,7 @@ from numba.extending import (
 )
 
 from compartmentc.codegen.kernels.memory import LANES
-from compartmentc.engine.native.compiled_loop import Field, PackedJob
+from compartmentc.engine.native.compiled_loop import Field, PackedWorkspace
 
 REALS = ir.VectorType(ir.DoubleType(), LANES)
 TRUTHS = ir.VectorType(ir.IntType(1), LANES)
@@ -147,7 +147,7 @@ def field_place(builder: Any, job: Any, field: Field, kind: ir.Type) -> Any:
     return builder.bitcast(address, kind.as_pointer())
 
 
-def job_type(type_name: str, fields: dict[str, Field]) -> Any:
+def struct_type(type_name: str, fields: dict[str, Field]) -> Any:
     """The type of a packed job, whose fields read and write as attributes."""
     packed = _new_type(type_name, POINTER)
 
@@ -172,4 +172,4 @@ def job_type(type_name: str, fields: dict[str, Field]) -> Any:
     return packed
 
 
-JobType = job_type("Job", PackedJob.fields)
+JobType = struct_type("Job", PackedWorkspace.fields)

@@ -10,7 +10,7 @@ from numba.core.cgutils import alloca_once, for_range, get_or_insert_function
 from numba.extending import overload
 
 from compartmentc.codegen.kernels.memory import LANES
-from compartmentc.engine.native.compiled_loop import PackedJob
+from compartmentc.engine.native.compiled_loop import PackedWorkspace
 from compartmentc.engine.native.numba_lanes import (
     POINTER,
     REALS,
@@ -39,7 +39,7 @@ def _intrinsic(builder: Any, name: str, value: Any, result: ir.Type = REALS) -> 
 
 
 def _is_alone(builder: Any, job: Any) -> Any:
-    count = builder.load(field_place(builder, job, PackedJob.fields["lane_count"], _INTEGER))
+    count = builder.load(field_place(builder, job, PackedWorkspace.fields["lane_count"], _INTEGER))
     return builder.icmp_signed("==", count, _INTEGER(1))
 
 
@@ -54,7 +54,7 @@ def _pointers(builder: Any, addresses: Any) -> Iterator[tuple[Any, Any]]:
         yield lane, builder.inttoptr(builder.extract_element(addresses, lane), POINTER)
 
 
-define(plain.lanes, LanesType, types.float64)(spread)
+define(plain.broadcast, LanesType, types.float64)(spread)
 define(abs, LanesType, LanesType)(lambda builder, x: _intrinsic(builder, "fabs", x))
 define(plain.root, LanesType, LanesType)(lambda builder, x: _intrinsic(builder, "sqrt", x))
 for _pair in itertools.product(_REAL, _REAL):
@@ -63,7 +63,7 @@ for _pair in itertools.product(_REAL, _REAL):
     )
 
 
-@define(plain.some, types.boolean, MaskType)
+@define(plain.any_lane, types.boolean, MaskType)
 def _some(builder: Any, mask: Any) -> Any:
     bits = ir.IntType(LANES)
     return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
@@ -85,7 +85,7 @@ def _gather(builder: Any, numbers: Any, positions: Any) -> Any:
 
 @define(plain.call, types.none, JobType, KernelType, VectorsType, VectorsType)
 def _call(builder: Any, job: Any, kernel: Any, state: Any, slopes: Any) -> None:
-    fields = (PackedJob.fields[name] for name in ("work", "data"))
+    fields = (PackedWorkspace.fields[name] for name in ("work", "data"))
     shared = [builder.load(field_place(builder, job, field, POINTER)) for field in fields]
     call_kernel(builder, kernel, state, slopes, *shared)
 
@@ -150,12 +150,12 @@ def _instead_of(function: Callable[..., Any]) -> Callable[[Any], Any]:
 
 @_instead_of(plain.largest)
 def _largest(job: Any, values: Any) -> Any:
-    return plain.lanes(_highest(values)) if job.lane_count == 1 else values
+    return plain.broadcast(_highest(values)) if job.lane_count == 1 else values
 
 
 @_instead_of(plain.element)
 def _element(job: Any, vectors: Any, position: int) -> Any:
-    return plain.lanes(_flat(vectors)[position]) if job.lane_count == 1 else vectors[position]
+    return plain.broadcast(_flat(vectors)[position]) if job.lane_count == 1 else vectors[position]
 
 
 @_instead_of(plain.set_element)
@@ -173,7 +173,7 @@ def _export(job: Any, vectors: Any, links: Any, to: Any, at: Any, mask: Any) -> 
         if job.lane_count > 1:
             for k in range(length):
                 _scatter(_moved(to, column + k), at, vectors[first + k], mask)
-        elif plain.some(mask):
+        elif plain.any_lane(mask):
             _copy(_moved(to, int(_first(at)) + column), _moved(_flat(vectors), first), length)
 
 

@@ -2,14 +2,22 @@
 
 import numpy as np
 
-from compartmentc.engine.stepper.workspace import Job, Kernel, Lanes, Links, Mask, Numbers, Vectors
+from compartmentc.engine.stepper.workspace import (
+    ColumnMap,
+    Kernel,
+    Lanes,
+    Mask,
+    Numbers,
+    OdeWorkspace,
+    Vectors,
+)
 
 
-def lanes(value: float) -> Lanes:
+def broadcast(value: float) -> Lanes:
     return np.float64(value)
 
 
-def lane_numbers(job: Job) -> Lanes:
+def lane_numbers(job: OdeWorkspace) -> Lanes:
     """0, 1, 2 and so on; or 0 throughout, for a run alone."""
     return np.float64(0)
 
@@ -21,7 +29,7 @@ def where(mask: Mask, then: Lanes, otherwise: Lanes) -> Lanes:
     return chosen if isinstance(chosen, np.ndarray) else np.float64(chosen)
 
 
-def some(mask: Mask) -> bool:
+def any_lane(mask: Mask) -> bool:
     return bool(mask.any() if mask.ndim else mask)
 
 
@@ -29,16 +37,16 @@ def root(value: Lanes) -> Lanes:
     return np.sqrt(value)
 
 
-def largest(job: Job, values: Lanes) -> Lanes:
+def largest(job: OdeWorkspace, values: Lanes) -> Lanes:
     """Of a maximum taken over vectors, each run's own. It must hold no NaN."""
     return values.max()
 
 
-def element(job: Job, vectors: Vectors, position: int) -> Lanes:
+def element(job: OdeWorkspace, vectors: Vectors, position: int) -> Lanes:
     return vectors.flat[position]
 
 
-def set_element(job: Job, vectors: Vectors, position: int, value: Lanes) -> None:
+def set_element(job: OdeWorkspace, vectors: Vectors, position: int, value: Lanes) -> None:
     vectors.flat[position] = value
 
 
@@ -46,7 +54,9 @@ def gather(numbers: Numbers, positions: Lanes) -> Lanes:
     return numbers[int(positions)]
 
 
-def export(job: Job, vectors: Vectors, links: Links, to: Numbers, at: Lanes, mask: Mask) -> None:
+def export(
+    job: OdeWorkspace, vectors: Vectors, links: ColumnMap, to: Numbers, at: Lanes, mask: Mask
+) -> None:
     """Copy the linked elements to their columns of the line that starts `at`."""
     if mask:
         line, elements = to.reshape(-1)[int(at) :], vectors.reshape(-1)
@@ -54,11 +64,13 @@ def export(job: Job, vectors: Vectors, links: Links, to: Numbers, at: Lanes, mas
             line[column : column + length] = elements[first : first + length]
 
 
-def fetch(job: Job, vectors: Vectors, links: Links, source: Numbers, at: Lanes) -> None:
+def fetch(
+    job: OdeWorkspace, vectors: Vectors, links: ColumnMap, source: Numbers, at: Lanes
+) -> None:
     line, elements = source.reshape(-1)[int(at) :], vectors.reshape(-1)
     for first, column, length in links[1:].reshape(-1, 3).tolist():
         elements[first : first + length] = line[column : column + length]
 
 
-def call(job: Job, kernel: Kernel, state: Vectors, slopes: Vectors) -> None:
+def call(job: OdeWorkspace, kernel: Kernel, state: Vectors, slopes: Vectors) -> None:
     kernel.call(state.ctypes.data, slopes.ctypes.data, job.work.ctypes.data, job.data.ctypes.data)

@@ -2,7 +2,7 @@
 
 import math
 
-from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.memory import Register
 from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.basics import (
     copy_where,
@@ -20,15 +20,15 @@ from compartmentc.engine.stepper.events import (
     pass_scheduled_stops,
 )
 from compartmentc.engine.stepper.lanes import (
+    any_lane,
+    broadcast,
     call,
     element,
     export,
     fetch,
     lane_numbers,
-    lanes,
     largest,
     set_element,
-    some,
     where,
 )
 from compartmentc.engine.stepper.output import (
@@ -41,10 +41,10 @@ from compartmentc.engine.stepper.output import (
 )
 from compartmentc.engine.stepper.step_control import attempt_step, first_step, shortest_step
 from compartmentc.engine.stepper.troughs import forget_troughs, watch_troughs
-from compartmentc.engine.stepper.workspace import Job, Mask
+from compartmentc.engine.stepper.workspace import Mask, OdeWorkspace
 
 
-def work_through(job: Job) -> None:
+def work_through(job: OdeWorkspace) -> None:
     """Carry on until `first_run` reaches `run_count`, or patience runs out."""
     steps_left = job.patience
     while job.first_run < job.run_count:
@@ -53,9 +53,9 @@ def work_through(job: Job) -> None:
         else:
             if job.attempts == 0:
                 begin(job, load_block(job))
-            while some(job.status == workspace.RUNNING):
+            while any_lane(job.status == workspace.RUNNING):
                 accepted = attempt_step(job)
-                if some(accepted):
+                if any_lane(accepted):
                     finish_step(job, accepted)
                 steps_left -= 1
                 if steps_left <= 0:
@@ -65,41 +65,45 @@ def work_through(job: Job) -> None:
         job.attempts = 0
 
 
-def load_block(job: Job) -> Mask:
+def load_block(job: OdeWorkspace) -> Mask:
     """Set the next runs up, and say which lanes hold one. Spare lanes repeat the last."""
-    job.run = lesser(lane_numbers(job) + float(job.first_run), lanes(job.run_count - 1.0))
+    job.run = lesser(lane_numbers(job) + float(job.first_run), broadcast(job.run_count - 1.0))
     fetch(job, job.work, job.input_links, job.inputs, job.run * float(job.input_width))
-    set_element(job, job.work, Slot.FIRST_SPARE.value, lanes(float(job.run_count - job.first_run)))
+    set_element(
+        job, job.work, Register.FIRST_SPARE.value, broadcast(float(job.run_count - job.first_run))
+    )
     for i in range(job.vectors):
-        job.y[i] = lanes(0.0)
+        job.y[i] = broadcast(0.0)
     call(job, job.setup, job.y, job.k2)
     return _holds_a_run(job)
 
 
-def _holds_a_run(job: Job) -> Mask:
+def _holds_a_run(job: OdeWorkspace) -> Mask:
     return lane_numbers(job) + float(job.first_run) < float(job.run_count)
 
 
-def begin(job: Job, here: Mask) -> None:
+def begin(job: OdeWorkspace, here: Mask) -> None:
     job.status = where(here, workspace.RUNNING, workspace.DONE)
-    job.t = element(job, job.work, Slot.START.value)
+    job.t = element(job, job.work, Register.START.value)
     job.duration = job.end - job.t
-    job.steps = job.row = job.quick_switches = job.forced_steps = job.stiff_signs = lanes(0.0)
-    job.last_switch = lanes(-math.inf)
-    job.last_error = lanes(1.0)
+    job.steps = job.row = job.quick_switches = job.forced_steps = job.stiff_signs = broadcast(0.0)
+    job.last_switch = broadcast(-math.inf)
+    job.last_error = broadcast(1.0)
     forget_peaks(job)
     _size_up(job)
     forget_troughs(job)
 
     end_runs(job, ~(is_finite(job, job.y) & (abs(job.t) < math.inf)), workspace.BAD_START)
     record_standstill(job, job.status == workspace.RUNNING, job.t)
-    leave(job, job.status == workspace.RUNNING, element(job, job.work, Slot.START_SHIFT.value))
+    leave(
+        job, job.status == workspace.RUNNING, element(job, job.work, Register.START_TANGENT.value)
+    )
     _settle(job)
     job.h_next = first_step(job)
 
 
-def _size_up(job: Job) -> None:
-    size, lowest = lanes(0.0), lanes(0.0)
+def _size_up(job: OdeWorkspace) -> None:
+    size, lowest = broadcast(0.0), broadcast(0.0)
     for i in range(job.state_vectors):
         count = where(job.is_count[i] != 0.0, job.y[i], 0.0)
         size, lowest = greater(abs(count), size), lesser(count, lowest)
@@ -114,14 +118,14 @@ def _size_up(job: Job) -> None:
         job.trough_level[i] = least
 
 
-def finish_step(job: Job, here: Mask) -> None:
+def finish_step(job: OdeWorkspace, here: Mask) -> None:
     """Make an accurate step the present, or as much of it as comes before a crossing."""
-    reach, until = lanes(1.0), job.t_new
+    reach, until = broadcast(1.0), job.t_new
     crossed = here & ~here
     if job.has_guards:
         share = first_crossing(job, here)
         crossed = share <= 1.0
-        if some(crossed):
+        if any_lane(crossed):
             reach = where(crossed, share, reach)
             until = where(crossed, time_at(job, reach), until)
             interpolate(job, reach)
@@ -138,12 +142,12 @@ def finish_step(job: Job, here: Mask) -> None:
 
     job.t = where(here, until, job.t)
     _move_on(job, here, crossed)
-    if some(here & crossed):
+    if any_lane(here & crossed):
         pass_crossing(job, here & crossed)
     _settle(job)
 
 
-def _move_on(job: Job, here: Mask, crossed: Mask) -> None:
+def _move_on(job: OdeWorkspace, here: Mask, crossed: Mask) -> None:
     """Round-off below zero is cleared, but at a crossing it is left for the conditions to see."""
     y, y_new, k1, k7, is_count = job.y, job.y_new, job.k1, job.k7, job.is_count
     for i in range(job.vectors):
@@ -152,38 +156,38 @@ def _move_on(job: Job, here: Mask, crossed: Mask) -> None:
         k1[i] = where(here, k7[i], k1[i])
 
 
-def _goes_negative(job: Job, here: Mask) -> Mask:
+def _goes_negative(job: OdeWorkspace, here: Mask) -> Mask:
     """Such a step is halved, again and again, which finds the time at which zero is passed."""
     y, y_new, is_count, rtol = job.y, job.y_new, job.is_count, job.rtol
     slack = job.atol + workspace.ROUND_OFF * job.size
-    verdict = lanes(0.0)
+    verdict = broadcast(0.0)
     for i in range(job.state_vectors):
         is_below = (is_count[i] != 0.0) & (y_new[i] < -(slack + rtol * y[i]))
-        if some(is_below):
+        if any_lane(is_below):
             is_certain = (y[i] == 0.0) & (job.k1[i] < 0.0)
             verdict = greater(verdict, where(is_below, where(is_certain, 2.0, 1.0), 0.0))
 
     verdict = where(here, largest(job, verdict), 0.0)
     is_below = verdict > 0.0
-    if some(is_below):
+    if any_lane(is_below):
         is_found = (verdict > 1.0) | (job.h <= 2.0 * shortest_step(job))
         end_runs(job, is_below & is_found, workspace.NEGATIVE)
         job.h_next = where(is_below, 0.5 * job.h, job.h_next)
     return is_below
 
 
-def _settle(job: Job) -> None:
+def _settle(job: OdeWorkspace) -> None:
     pass_scheduled_stops(job)
     is_over = (job.status == workspace.RUNNING) & (job.t >= job.end)
-    if some(is_over):
+    if any_lane(is_over):
         if job.watch_count:
             watch_present(job, is_over)
-        record_standstill(job, is_over, lanes(math.inf))
+        record_standstill(job, is_over, broadcast(math.inf))
         end_runs(job, is_over, workspace.DONE)
 
 
-def hand_in(job: Job) -> None:
-    set_element(job, job.work, Slot.STATUS.value, job.status)
-    set_element(job, job.work, Slot.STEPS.value, job.steps)
+def hand_in(job: OdeWorkspace) -> None:
+    set_element(job, job.work, Register.STATUS.value, job.status)
+    set_element(job, job.work, Register.STEPS.value, job.steps)
     start = job.run * float(job.result_width)
     export(job, job.work, job.result_links, job.results, start, _holds_a_run(job))

@@ -15,27 +15,27 @@ from compartmentc.engine.stepper.basics import (
     time_at,
 )
 from compartmentc.engine.stepper.lanes import (
+    any_lane,
+    broadcast,
     element,
     export,
     fetch,
     gather,
-    lanes,
     largest,
     root,
     set_element,
-    some,
     where,
 )
-from compartmentc.engine.stepper.workspace import Job, Lanes, Mask
+from compartmentc.engine.stepper.workspace import Lanes, Mask, OdeWorkspace
 
 
-def record_step(job: Job, here: Mask, reach: Lanes, until: Lanes) -> None:
+def record_step(job: OdeWorkspace, here: Mask, reach: Lanes, until: Lanes) -> None:
     """A time at the very end of the step is left to the next, and so comes after any jump."""
     per_time = 1.0 / job.h
     time = gather(job.times, job.row)
     due = here & (just_after(time) < until)
-    while some(due):
-        share = greater((time - job.t) * per_time, lanes(0.0))
+    while any_lane(due):
+        share = greater((time - job.t) * per_time, broadcast(0.0))
         _write_row(job, due, interpolate(job, share))
         if job.has_tallies:
             _restart_tallies(job, due, share, reach)
@@ -43,37 +43,37 @@ def record_step(job: Job, here: Mask, reach: Lanes, until: Lanes) -> None:
         due = here & (just_after(time) < until)
 
 
-def record_standstill(job: Job, here: Mask, until: Lanes) -> None:
+def record_standstill(job: OdeWorkspace, here: Mask, until: Lanes) -> None:
     due = here & (just_after(gather(job.times, job.row)) < until)
-    while some(due):
+    while any_lane(due):
         copy_where(job, due, job.y, job.sample)
-        _write_row(job, due, lanes(-math.inf))
+        _write_row(job, due, broadcast(-math.inf))
         for i in range(job.vectors):
             job.y[i] = where(due & (job.is_tally[i] != 0.0), 0.0, job.y[i])
         due = here & (just_after(gather(job.times, job.row)) < until)
 
 
-def _write_row(job: Job, due: Mask, lowest: Lanes) -> None:
-    if some(due & (lowest < 0.0)):
+def _write_row(job: OdeWorkspace, due: Mask, lowest: Lanes) -> None:
+    if any_lane(due & (lowest < 0.0)):
         _clear_undershoot(job, due)
-    export(job, job.sample, job.state_links, job.rows, _row_start(job, job.row), due)
+    export(job, job.sample, job.state_map, job.rows, _row_start(job, job.row), due)
     job.row = where(due, job.row + 1.0, job.row)
 
 
-def _clear_undershoot(job: Job, due: Mask) -> None:
+def _clear_undershoot(job: OdeWorkspace, due: Mask) -> None:
     # The interpolant may undershoot zero by its own error. More than that is a fault.
     sample, is_count = job.sample, job.is_count
-    lowest = lanes(0.0)
+    lowest = broadcast(0.0)
     for i in range(job.state_vectors):
         shortfall = where((is_count[i] != 0.0) & (sample[i] < 0.0), sample[i], 0.0)
         lowest = lesser(shortfall, lowest)
         sample[i] = sample[i] - shortfall
-    if some(due & (lowest < 0.0)):
+    if any_lane(due & (lowest < 0.0)):
         allowed = 10.0 * (job.atol + (job.rtol + workspace.ROUND_OFF) * job.size)
         end_runs(job, due & (largest(job, -lowest) > allowed), workspace.NEGATIVE)
 
 
-def _restart_tallies(job: Job, due: Mask, share: Lanes, reach: Lanes) -> None:
+def _restart_tallies(job: OdeWorkspace, due: Mask, share: Lanes, reach: Lanes) -> None:
     """A tally starts afresh at each row, so a small count never loses digits to a large total."""
     for i in range(job.vectors):
         restarts = due & (job.is_tally[i] != 0.0)
@@ -82,15 +82,15 @@ def _restart_tallies(job: Job, due: Mask, share: Lanes, reach: Lanes) -> None:
         job.y_new[i] = where(restarts, rise(job, i, reach) - counted, job.y_new[i])
 
 
-def report_rows(job: Job, here: Mask) -> None:
+def report_rows(job: OdeWorkspace, here: Mask) -> None:
     for row in range(job.row_count):
-        start = _row_start(job, lanes(float(row)))
-        fetch(job, job.sample, job.state_links, job.rows, start)
-        evaluate(job, job.report, lanes(job.times[row]), job.sample, job.k2)
-        export(job, job.work, job.report_links, job.rows, start, here)
+        start = _row_start(job, broadcast(float(row)))
+        fetch(job, job.sample, job.state_map, job.rows, start)
+        evaluate(job, job.report, broadcast(job.times[row]), job.sample, job.k2)
+        export(job, job.work, job.report_map, job.rows, start, here)
 
 
-def _row_start(job: Job, row: Lanes) -> Lanes:
+def _row_start(job: OdeWorkspace, row: Lanes) -> Lanes:
     return (job.run * float(job.row_count) + row) * float(job.row_width)
 
 
@@ -116,19 +116,19 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _NARROWINGS = 32
 
 
-def forget_peaks(job: Job) -> None:
+def forget_peaks(job: OdeWorkspace) -> None:
     for watched in range(job.watch_count):
-        set_element(job, job.work, job.peaks_at + watched, lanes(-math.inf))
-        set_element(job, job.work, job.peak_times_at + watched, lanes(math.nan))
+        set_element(job, job.work, job.peaks_at + watched, broadcast(-math.inf))
+        set_element(job, job.work, job.peak_times_at + watched, broadcast(math.nan))
 
 
-def watch_present(job: Job, here: Mask) -> None:
+def watch_present(job: OdeWorkspace, here: Mask) -> None:
     evaluate(job, job.watch, job.t, job.y, job.k2)
     for watched in range(job.watch_count):
         _offer(job, here, watched, element(job, job.work, job.watched_at + watched), job.t)
 
 
-def watch_step(job: Job, here: Mask, reach: Lanes) -> None:
+def watch_step(job: OdeWorkspace, here: Mask, reach: Lanes) -> None:
     """Look over the step, as far as the share `reach`."""
     looks = len(LOOKS)
     for look in range(looks):
@@ -149,12 +149,14 @@ def watch_step(job: Job, here: Mask, reach: Lanes) -> None:
                 best = element(job, job.work, job.peaks_at + watched)
                 could_win = value + (value - lesser(before, after)) > best
                 turns = here & (value > before) & (value >= after) & could_win
-                if some(turns):
+                if any_lane(turns):
                     _climb(job, turns, watched, reach * LOOKS[look - 1], reach * LOOKS[look + 1])
         _follow_level(job, here, watched, old_peak, reach)
 
 
-def _follow_level(job: Job, here: Mask, watched: int, old_peak: Lanes, reach: Lanes) -> None:
+def _follow_level(
+    job: OdeWorkspace, here: Mask, watched: int, old_peak: Lanes, reach: Lanes
+) -> None:
     samples, kept, when_at = job.watch_samples, watched * KEPT, job.peak_times_at + watched
     peak, when = element(job, job.work, job.peaks_at + watched), element(job, job.work, when_at)
     first = element(job, samples, kept + _FIRST_VALUE)
@@ -165,28 +167,28 @@ def _follow_level(job: Job, here: Mask, watched: int, old_peak: Lanes, reach: La
     noise = lesser(_NOISE * job.rtol * size, _SHARE_OF_RISE * (peak - first))
     # A parabola is within noise of its top for the share sqrt(noise/rise) of its time.
     long = (_LEVEL + 2.0 * root(noise / (peak - first))) * (when - (job.end - job.duration))
-    rises = peak - old_peak > noise * lesser(job.h / long, lanes(1.0))
+    rises = peak - old_peak > noise * lesser(job.h / long, broadcast(1.0))
     risen = where(rises, when, element(job, samples, kept + _LAST_RISE))
     set_element(job, samples, kept + _LAST_RISE, risen)
 
     is_level = when - risen > long
     is_as_high = peak - element(job, samples, kept + len(LOOKS) - 1) <= noise
     now = where(reach < 1.0, time_at(job, reach), job.t_new)
-    stops = (reach < 1.0) | (now >= lesser(job.next_stop, lanes(job.end)))
+    stops = (reach < 1.0) | (now >= lesser(job.next_stop, broadcast(job.end)))
     set_element(job, job.work, when_at, where(here & is_level & is_as_high & stops, now, when))
 
 
-def _look(job: Job, share: Lanes) -> None:
+def _look(job: OdeWorkspace, share: Lanes) -> None:
     interpolate(job, share)
     evaluate(job, job.watch, time_at(job, share), job.sample, job.k2)
 
 
-def _height(job: Job, watched: int, share: Lanes) -> Lanes:
+def _height(job: OdeWorkspace, watched: int, share: Lanes) -> Lanes:
     _look(job, share)
     return element(job, job.work, job.watched_at + watched)
 
 
-def _climb(job: Job, here: Mask, watched: int, near: Lanes, far: Lanes) -> None:
+def _climb(job: OdeWorkspace, here: Mask, watched: int, near: Lanes, far: Lanes) -> None:
     """Golden-section search. `best` is always the golden point nearer to `far`."""
     best = near + _GOLDEN * (far - near)
     top = _height(job, watched, best)
@@ -199,7 +201,7 @@ def _climb(job: Job, here: Mask, watched: int, near: Lanes, far: Lanes) -> None:
     _offer(job, here, watched, top, time_at(job, best))
 
 
-def _offer(job: Job, here: Mask, watched: int, value: Lanes, time: Lanes) -> None:
+def _offer(job: OdeWorkspace, here: Mask, watched: int, value: Lanes, time: Lanes) -> None:
     """A quantity that is ever undefined has an undefined peak."""
     peak_at, when_at = job.peaks_at + watched, job.peak_times_at + watched
     peak = element(job, job.work, peak_at)

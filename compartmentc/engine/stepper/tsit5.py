@@ -6,8 +6,13 @@ Ch. Tsitouras (2011), Computers & Mathematics with Applications 62, 770-775.
 import math
 
 from compartmentc.engine.stepper.basics import evaluate, greater
-from compartmentc.engine.stepper.lanes import lanes, largest, where
-from compartmentc.engine.stepper.workspace import LEAST_MAGNITUDE, SHORTEST_STEP, Job, Lanes
+from compartmentc.engine.stepper.lanes import broadcast, largest, where
+from compartmentc.engine.stepper.workspace import (
+    LEAST_MAGNITUDE,
+    SHORTEST_STEP,
+    Lanes,
+    OdeWorkspace,
+)
 
 C2, C3, C4, C5 = 0.161, 0.327, 0.9, 0.9800255409045097
 A21 = 0.161
@@ -48,7 +53,7 @@ FOURTH = (
 )
 
 
-def take_step(job: Job) -> None:
+def take_step(job: OdeWorkspace) -> None:
     """From (t, y) with slope k1 to (t_new, y_new) with slope k7."""
     t, h, y, y_new, stage, count = job.t, job.h, job.y, job.y_new, job.sample, job.vectors
     k1, k2, k3, k4, k5, k6 = job.k1, job.k2, job.k3, job.k4, job.k5, job.k6
@@ -79,7 +84,7 @@ def take_step(job: Job) -> None:
     evaluate(job, job.rates, job.t_new, y_new, job.k7)
 
 
-def magnitude(job: Job, i: int) -> Lanes:
+def magnitude(job: OdeWorkspace, i: int) -> Lanes:
     """The size against which a state's error is judged."""
     y = job.y[i]
     at_rest = (y == 0.0) & (job.k1[i] == 0.0)
@@ -87,14 +92,14 @@ def magnitude(job: Job, i: int) -> Lanes:
     return greater(greater(abs(y), least), abs(job.y_new[i]))
 
 
-def judge_step(job: Job) -> Lanes:
+def judge_step(job: OdeWorkspace) -> Lanes:
     """Fit the interpolant, and give the largest error as a share of what is allowed."""
     h, y, y_new, states = job.h, job.y, job.y_new, job.state_vectors
     k1, k2, k3, k4, k5, k6, k7 = job.k1, job.k2, job.k3, job.k4, job.k5, job.k6, job.k7
     c1, c2, c3, c4, rtol, atol = job.c1, job.c2, job.c3, job.c4, job.rtol, job.atol
 
     # t itself is rounded, which blurs a slope that changes quickly with it.
-    worst, blur = lanes(0.0), SHORTEST_STEP * abs(job.t)
+    worst, blur = broadcast(0.0), SHORTEST_STEP * abs(job.t)
     for i in range(job.vectors):
         k = k1[i]
         changes = (k2[i] - k, k3[i] - k, k4[i] - k, k5[i] - k, k6[i] - k, k7[i] - k)
@@ -118,9 +123,9 @@ def _weigh(w: tuple[float, ...], x: tuple[Lanes, ...]) -> Lanes:
     return (w[0] * x[0] + w[1] * x[1]) + (w[2] * x[2] + w[3] * x[3]) + (w[4] * x[4] + w[5] * x[5])
 
 
-def stiffness(job: Job) -> Lanes:
+def stiffness(job: OdeWorkspace) -> Lanes:
     """The step times the fastest rate, from the last two stages, which share their time."""
-    slopes, states = lanes(0.0), lanes(0.0)
+    slopes, states = broadcast(0.0), broadcast(0.0)
     for i in range(job.state_vectors):
         scale = job.atol + job.rtol * magnitude(job, i)
         slopes = greater(abs(job.k7[i] - job.k6[i]) / scale, slopes)

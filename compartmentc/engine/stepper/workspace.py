@@ -10,11 +10,11 @@ Mask = Annotated[Any, "mask"]
 Vectors = Annotated[Any, "vectors"]
 Numbers = Annotated[Any, "numbers"]
 # A count, then that many stretches: the first element, the first column, and the length.
-Links = Annotated[Any, "links"]
+ColumnMap = Annotated[Any, "links"]
 Kernel = Annotated[Any, "kernel"]
 
 
-class Job:
+class OdeWorkspace:
     # The model.
     setup: Kernel
     decide: Kernel
@@ -47,15 +47,15 @@ class Job:
     run_count: int
     inputs: Numbers
     input_width: int
-    input_links: Links
+    input_links: ColumnMap
     results: Numbers
     result_width: int
-    result_links: Links
+    result_links: ColumnMap
     rows: Numbers
     row_count: int
     row_width: int
-    state_links: Links
-    report_links: Links
+    state_map: ColumnMap
+    report_map: ColumnMap
     # They end with infinity.
     times: Numbers
     end: float

@@ -127,7 +127,9 @@ class Forecaster:
         if batch.failures and not self.remarks:
             cause = batch.failures[next(iter(batch.failures))]
             self._warn(f"{len(batch.failures):,} of {self.draws:,} runs failed: {cause.message}")
-        self.on_runs = unique_by_code(self.on_runs, with_context("at least one run", batch.remarks))
+        self.on_runs = unique_by_code(
+            self.on_runs, with_context("at least one run", batch.diagnostics)
+        )
         return self._likelihood.arguments(batch)
 
     def _observe(

@@ -316,7 +316,7 @@ class Derived:
             for part in np.split(points, range(_AT_ONCE, len(points), _AT_ONCE)):
                 measured = measure(part)
                 parts.append(columns.table(measured.values))
-                heard = unique_by_code(heard, measured.remarks)
+                heard = unique_by_code(heard, measured.diagnostics)
                 progress.advance(len(part))
         remarks += with_context("at least one run", heard)
         names = [f"{x} (derived)" if x in problem.unknowns.names else x for x in columns.names]

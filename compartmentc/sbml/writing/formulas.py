@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from compartmentc.engine.kernels import Kernels, Machine
+from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.overrides import Slots
 from compartmentc.model import expressions
 from compartmentc.model.dependencies import walk_definitions
@@ -342,11 +342,11 @@ class EmptyGroups:
         return any(getattr(node, "name", None) in self._spec.state_slices for node, _ in nodes)
 
     @cached_property
-    def _at_start(self) -> Machine:
+    def _at_start(self) -> KernelRunner:
         spec = self._spec
-        machine = Machine(Kernels(lower_model(spec), 1), Slots(spec).given())
+        runner = KernelRunner(Kernels(lower_model(spec), 1), Slots(spec).overrides())
         # Where nobody is at the start, the model has yet to be given its values.
-        machine.move_to(
-            machine.start, machine.initial if np.any(machine.initial) else 1 + machine.initial
+        runner.evaluate_at(
+            runner.start, runner.initial if np.any(runner.initial) else 1 + runner.initial
         )
-        return machine
+        return runner

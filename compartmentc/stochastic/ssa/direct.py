@@ -5,8 +5,8 @@ D. T. Gillespie (1977), J. Phys. Chem. 81, 2340-2361.
 
 import math
 
-from compartmentc.codegen.kernels.memory import LANES, Slot
-from compartmentc.engine.stepper.lanes import lanes, some, where
+from compartmentc.codegen.kernels.memory import LANES, Register
+from compartmentc.engine.stepper.lanes import any_lane, broadcast, where
 from compartmentc.engine.stepper.workspace import Lanes, Mask
 from compartmentc.stochastic.ssa.events import (
     advance_time,
@@ -98,7 +98,7 @@ def select_channel(ws: SsaWorkspace, lane: int, share: float) -> int:
 def direct_step_in_lanes(ws: SsaWorkspace) -> int:
     """Gives the lanes that fired, as bits."""
     rates, t = in_lanes(ws.slopes), in_lanes(ws.t)
-    total, lowest = lanes(0.0), lanes(0.0)
+    total, lowest = broadcast(0.0), broadcast(0.0)
     for channel in range(ws.flow_count):
         rate = rates[ws.channel_offsets[channel]]
         total = total + rate
@@ -108,7 +108,7 @@ def direct_step_in_lanes(ws: SsaWorkspace) -> int:
     fires = (due < in_lanes(ws.t_limit)[0]) & (lowest == 0.0) & (total < math.inf)
     fires = fires & (events[0] < ws.max_steps)
     if ws.has_guards:
-        fires = fires & (in_lanes(ws.work)[Slot.CROSSED.value] == 0.0)
+        fires = fires & (in_lanes(ws.work)[Register.CROSSED.value] == 0.0)
     share = where(fires, in_lanes(ws.channel_uniform)[0] * total, math.inf)
 
     if ws.watch_count:
@@ -130,14 +130,14 @@ def direct_step_in_lanes(ws: SsaWorkspace) -> int:
 
 def _move(ws: SsaWorkspace, share: Lanes) -> None:
     rates, state = in_lanes(ws.slopes), in_lanes(ws.state)
-    reached = lanes(0.0)
+    reached = broadcast(0.0)
     for channel in range(ws.flow_count):
         before, reached = reached, reached + rates[ws.channel_offsets[channel]]
         chosen = where((before <= share) & (share < reached), 1.0, 0.0)
         for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
             place = ws.indices[end]
             state[place] = left = state[place] + chosen * ws.stoichiometry[end]
-            if some(left < 0.0):
+            if any_lane(left < 0.0):
                 _overdrawn(ws, mask_bits(left < 0.0), channel, place)
 
 
@@ -149,15 +149,15 @@ def _overdrawn(ws: SsaWorkspace, guilty: int, channel: int, compartment: int) ->
 
 def _count(ws: SsaWorkspace, fires: Mask, share: Lanes) -> None:
     rates, state, work = in_lanes(ws.slopes), in_lanes(ws.state), in_lanes(ws.work)
-    reached = lanes(0.0)
+    reached = broadcast(0.0)
     for channel in range(ws.flow_count):
         place = ws.channel_offsets[channel]
         before, reached = reached, reached + rates[place]
         state[place] = state[place] + where((before <= share) & (share < reached), 1.0, 0.0)
     if ws.counts_each_event:
-        work[Slot.MASK.value] = where(fires, 1.0, 0.0)
+        work[Register.MASK.value] = where(fires, 1.0, 0.0)
         run_stage(ws, ws.count)
-        work[Slot.MASK.value] = lanes(0.0)
+        work[Register.MASK.value] = broadcast(0.0)
 
 
 def _update_peaks(ws: SsaWorkspace, here: Mask) -> None:

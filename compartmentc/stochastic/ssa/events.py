@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.memory import Register
 from compartmentc.engine.stepper.workspace import Kernel
 from compartmentc.stochastic.ssa.primitives import call
 from compartmentc.stochastic.ssa.random import draw_next_event, seed_stream, uniform
@@ -36,10 +36,10 @@ def run_stage(ws: SsaWorkspace, kernel: Kernel) -> None:
 def run_masked(ws: SsaWorkspace, lane: int, kernel: Kernel) -> None:
     """Run a masked stage for one lane. Between calls the mask is all 0."""
     lanes, work = ws.lanes, ws.work
-    work[Slot.TIME.value * lanes + lane] = ws.t[lane]
-    work[Slot.MASK.value * lanes + lane] = 1.0
+    work[Register.TIME.value * lanes + lane] = ws.t[lane]
+    work[Register.MASK.value * lanes + lane] = 1.0
     run_stage(ws, kernel)
-    work[Slot.MASK.value * lanes + lane] = 0.0
+    work[Register.MASK.value * lanes + lane] = 0.0
 
 
 def evaluate_all(ws: SsaWorkspace) -> None:
@@ -129,7 +129,7 @@ def _record(ws: SsaWorkspace, lane: int) -> None:
     """Recording leaves the run as it is, so its path does not depend on the reporting times."""
     if not ws.counts_each_event:
         count_events(ws, lane)
-    row, links, lanes = ws.row[lane], ws.state_links, ws.lanes
+    row, links, lanes = ws.row[lane], ws.state_map, ws.lanes
     ahead = max(ws.times[row] - ws.t[lane], 0.0)
     start = (ws.run[lane] * ws.row_count + row) * ws.row_width
     for link in range(links[0]):
@@ -153,7 +153,7 @@ def report_block(ws: SsaWorkspace) -> None:
 
     for row in range(ws.row_count):
         for lane in range(used):
-            ws.work[Slot.TIME.value * lanes + lane] = ws.times[row]
+            ws.work[Register.TIME.value * lanes + lane] = ws.times[row]
             _copy_row(ws, lane, first + lane, row, False)
         run_stage(ws, ws.report)
         for lane in range(used):
@@ -162,7 +162,7 @@ def report_block(ws: SsaWorkspace) -> None:
 
 
 def _copy_row(ws: SsaWorkspace, lane: int, run: int, row: int, is_outward: bool) -> None:
-    links = ws.report_links if is_outward else ws.state_links
+    links = ws.report_map if is_outward else ws.state_map
     start = (run * ws.row_count + row) * ws.row_width
     for link in range(links[0]):
         first, column = links[3 * link + 1], start + links[3 * link + 2]
@@ -188,7 +188,7 @@ def begin_run(ws: SsaWorkspace, lane: int) -> None:
     run = ws.started
     ws.started, ws.run[lane], ws.row[lane] = run + 1, run, 0
     _set_up(ws, lane, run)
-    start = slot(ws, lane, Slot.START.value)
+    start = slot(ws, lane, Register.START.value)
     ws.t[lane] = ws.t_threshold[lane] = ws.last_event[lane] = start
     ws.events[lane] = ws.steps[lane] = ws.total_propensity[lane] = 0.0
     ws.uses_graph, ws.graph_savings, ws.ssa_events_left = ws.has_graph, 0.0, 0
@@ -231,16 +231,17 @@ def decide(ws: SsaWorkspace, lane: int) -> None:
 def has_crossed(ws: SsaWorkspace, lane: int) -> bool:
     """A fresh decision stands: round-off in the guards must not ask for it again and again."""
     return (
-        slot(ws, lane, Slot.CROSSED.value) != 0.0 and ws.events_at_decision[lane] != ws.events[lane]
+        slot(ws, lane, Register.CROSSED.value) != 0.0
+        and ws.events_at_decision[lane] != ws.events[lane]
     )
 
 
 def next_tstop(ws: SsaWorkspace, lane: int) -> float:
-    return min(slot(ws, lane, Slot.NEXT_EVENT.value), ws.end)
+    return min(slot(ws, lane, Register.NEXT_EVENT.value), ws.end)
 
 
 def is_at_tstop(ws: SsaWorkspace, lane: int) -> bool:
-    stop = slot(ws, lane, Slot.NEXT_EVENT.value)
+    stop = slot(ws, lane, Register.NEXT_EVENT.value)
     return stop < math.inf and just_after(ws.t[lane]) >= stop
 
 

@@ -1,6 +1,6 @@
 """Take runs from start to end. A lane whose run has ended starts the next."""
 
-from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.memory import Register
 from compartmentc.stochastic.ssa.direct import direct_step, direct_step_in_lanes
 from compartmentc.stochastic.ssa.events import (
     begin_run,
@@ -42,7 +42,7 @@ def simulate_runs(ws: SsaWorkspace) -> None:
 def _sweep(ws: SsaWorkspace) -> None:
     if not ws.uses_graph:
         if ws.is_time_varying:
-            ws.work[Slot.TIME.value] = ws.t[0]
+            ws.work[Register.TIME.value] = ws.t[0]
         evaluate_all(ws)
     elif ws.is_graph_stale:
         refresh_graph(ws)

@@ -15,12 +15,12 @@ from compartmentc.engine.native.numba_lanes import (
     MaskType,
     NumbersType,
     VectorsType,
-    job_type,
+    struct_type,
 )
 from compartmentc.engine.native.numba_operations import call_kernel, primitive
 from compartmentc.stochastic.solver import PackedSsaWorkspace
 
-_WorkspaceType = job_type("Walk", PackedSsaWorkspace.fields)
+_WorkspaceType = struct_type("Walk", PackedSsaWorkspace.fields)
 _BitsType = types.CPointer(types.uint64)
 _WORD = ir.IntType(64)
 _WORDS = ir.VectorType(_WORD, LANES)

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.memory import Register
 from compartmentc.engine.stepper.workspace import Numbers
 from compartmentc.stochastic.ssa.direct import sum_propensities
 from compartmentc.stochastic.ssa.events import (
@@ -129,7 +129,7 @@ def _nearly_straight(ws: SsaWorkspace, step: float) -> float:
 
 
 def _keep_rates_after(ws: SsaWorkspace, elapsed: float) -> None:
-    ws.work[Slot.TIME.value] = ws.t[0] + elapsed
+    ws.work[Register.TIME.value] = ws.t[0] + elapsed
     run_stage(ws, ws.rates)
     for channel in range(ws.flow_count):
         ws.trial_propensities[channel] = ws.slopes[ws.channel_offsets[channel]]
@@ -199,7 +199,7 @@ def _step_after_arrivals(ws: SsaWorkspace) -> float:
     if count == 0.0:
         return math.inf
 
-    ws.work[Slot.TIME.value] = ws.t[0]
+    ws.work[Register.TIME.value] = ws.t[0]
     run_stage(ws, ws.rates)
     for compartment in range(ws.compartment_count):
         ws.state[compartment] -= arrivals[compartment]
@@ -264,7 +264,7 @@ def leap(ws: SsaWorkspace) -> None:
 
 
 def _work_out(ws: SsaWorkspace) -> None:
-    ws.work[Slot.TIME.value] = ws.t[0]
+    ws.work[Register.TIME.value] = ws.t[0]
     if ws.has_guards:
         run_stage(ws, ws.guards)
         if has_crossed(ws, 0):

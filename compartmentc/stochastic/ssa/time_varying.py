@@ -6,7 +6,7 @@ and the event is placed where the integral reaches the budget.
 
 import math
 
-from compartmentc.codegen.kernels.memory import Slot
+from compartmentc.codegen.kernels.memory import Register
 from compartmentc.engine.stepper.workspace import Kernel
 from compartmentc.stochastic.ssa.direct import select_channel, sum_propensities
 from compartmentc.stochastic.ssa.events import (
@@ -27,13 +27,13 @@ from compartmentc.symbolic.instants import MIN_TIME_SCALE, TIME_RTOL
 
 
 def is_unresolved(ws: SsaWorkspace, stage: Kernel, step: float) -> bool:
-    ws.work[Slot.TIME.value], ws.work[Slot.STEP.value] = ws.t[0], step
+    ws.work[Register.TIME.value], ws.work[Register.STEP.value] = ws.t[0], step
     run_stage(ws, stage)
-    return ws.work[Slot.UNRESOLVED.value] > 0.0
+    return ws.work[Register.UNRESOLVED.value] > 0.0
 
 
 def _instant(ws: SsaWorkspace) -> float:
-    return TIME_RTOL * max(abs(ws.t[0]), MIN_TIME_SCALE * (ws.end - ws.work[Slot.START.value]))
+    return TIME_RTOL * max(abs(ws.t[0]), MIN_TIME_SCALE * (ws.end - ws.work[Register.START.value]))
 
 
 def gentle_step(ws: SsaWorkspace, step: float) -> float:
@@ -46,13 +46,13 @@ def gentle_step(ws: SsaWorkspace, step: float) -> float:
 def resolved_step(ws: SsaWorkspace, step: float) -> float:
     """A gentle step, which ends just past the first switch or kink."""
     step = gentle_step(ws, step)
-    if not ws.has_look_ahead or ws.work[Slot.SWITCHES.value] == 0.0:
+    if not ws.has_look_ahead or ws.work[Register.SWITCHES.value] == 0.0:
         return step
     before, after, instant = 0.0, step, _instant(ws)
     while after - before > instant:
         middle = 0.5 * (before + after)
         is_unresolved(ws, ws.look_ahead, middle)
-        before, after = (before, middle) if ws.work[Slot.SWITCHES.value] else (middle, after)
+        before, after = (before, middle) if ws.work[Register.SWITCHES.value] else (middle, after)
     return min(after + instant, step)
 
 
@@ -76,7 +76,7 @@ def try_step(ws: SsaWorkspace, h: float, follows_rates: bool) -> float:
     for stage in range(1, STAGES):
         for number in range(count):
             ws.state[ws.continuous_states[number]] = ws.y0[number] + h * _weighed(ws, stage, number)
-        ws.work[Slot.TIME.value] = ws.t[0] + h * ws.tableau[TIMES_ROW * STAGES + stage]
+        ws.work[Register.TIME.value] = ws.t[0] + h * ws.tableau[TIMES_ROW * STAGES + stage]
         run_stage(ws, ws.rates)
         _keep_slopes(ws, stage)
 
@@ -119,7 +119,7 @@ def _rise(ws: SsaWorkspace, number: int, share: float) -> float:
 
 
 def stand_at(ws: SsaWorkspace, h: float, share: float) -> None:
-    ws.work[Slot.TIME.value] = ws.t[0] + share * h
+    ws.work[Register.TIME.value] = ws.t[0] + share * h
     for number in range(ws.continuous_count):
         rise = _rise(ws, number, share) if share > 0.0 else 0.0
         ws.state[ws.continuous_states[number]] = ws.y0[number] + rise
@@ -214,7 +214,7 @@ def integrate_hazard(ws: SsaWorkspace, halt: float, budget: float, total: float)
 def _is_crossed(ws: SsaWorkspace, h: float, share: float) -> bool:
     stand_at(ws, h, share)
     run_stage(ws, ws.guards)
-    return ws.work[Slot.CROSSED.value] != 0.0
+    return ws.work[Register.CROSSED.value] != 0.0
 
 
 def _first_crossing(ws: SsaWorkspace, h: float, high: float) -> float:
@@ -235,4 +235,4 @@ def _look_along(ws: SsaWorkspace, h: float, share: float) -> None:
     for look in range(1, looks + 1):
         stand_at(ws, h, share * look / looks)
         run_stage(ws, ws.watch)
-        update_peaks(ws, 0, ws.work[Slot.TIME.value])
+        update_peaks(ws, 0, ws.work[Register.TIME.value])

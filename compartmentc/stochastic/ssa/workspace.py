@@ -5,7 +5,7 @@ An array of elements holds `lanes` numbers for each, side by side, one for each 
 
 from typing import Annotated, Any
 
-from compartmentc.engine.stepper.workspace import Kernel, Links, Numbers
+from compartmentc.engine.stepper.workspace import ColumnMap, Kernel, Numbers
 
 Bits = Annotated[Any, "bits"]
 # Of 32 bits, so that more of a graph fits the processor's cache.
@@ -51,7 +51,7 @@ class SsaWorkspace:
     setup_work: Numbers
 
     compartment_count: int
-    continuous_states: Links
+    continuous_states: ColumnMap
     continuous_count: int
     is_time_varying: int
     # Whether a flow's rate reads t or a variable.
@@ -70,10 +70,10 @@ class SsaWorkspace:
     # state and of its rate in the slopes; a transfer's is that of its amount in the work area.
     flow_count: int
     channel_count: int
-    channel_offsets: Links
+    channel_offsets: ColumnMap
     # A channel's ends run from its entry in `indptr` up to the next channel's.
-    indptr: Links
-    indices: Links
+    indptr: ColumnMap
+    indices: ColumnMap
     stoichiometry: Numbers
 
     # The request. Each run has a line of inputs, a line of results, and a row for each time.
@@ -81,16 +81,16 @@ class SsaWorkspace:
     first_run: int
     run_count: int
     inputs: Numbers
-    input_offsets: Links
+    input_offsets: ColumnMap
     input_width: int
     results: Numbers
-    result_offsets: Links
+    result_offsets: ColumnMap
     result_width: int
     rows: Numbers
     row_count: int
     row_width: int
-    state_links: Links
-    report_links: Links
+    state_map: ColumnMap
+    report_map: ColumnMap
     times: Numbers
     end: float
     max_step: float
@@ -107,8 +107,8 @@ class SsaWorkspace:
     failed_run: int
 
     # For each lane. An idle lane's run is -1.
-    run: Links
-    row: Links
+    run: ColumnMap
+    row: ColumnMap
     t: Numbers
     events: Numbers
     steps: Numbers
@@ -137,8 +137,8 @@ class SsaWorkspace:
     operands: Indices
     dependents: Indices
     level_count: int
-    first_queued: Links
-    last_queued: Links
+    first_queued: ColumnMap
+    last_queued: ColumnMap
     queue: Indices
     nodes_at: int
     tree_depth: int
@@ -155,8 +155,8 @@ class SsaWorkspace:
     is_leaping: int
     fixed_tau: float
     # The channels by their sole source; those that have none come last.
-    exits_indptr: Links
-    exits: Links
+    exits_indptr: ColumnMap
+    exits: ColumnMap
     leap_propensities: Numbers
     firings: Numbers
     trial_propensities: Numbers

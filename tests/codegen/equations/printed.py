@@ -116,13 +116,13 @@ def random_state(spec, seed=0):
 
 
 def point(spec, params=None):
-    return Evaluator(spec).at(Slots(spec).given(params), check=False)
+    return Evaluator(spec).at(Slots(spec).overrides(params), check=False)
 
 
 def slopes(spec, state, params=None):
     """The rates of change by name, at t = 1.3 and at a state given by name."""
     values = np.array([state.get(name, 0.0) for name in spec.state_names])
-    return dict(zip(spec.state_names, point(spec, params).slopes(1.3, values), strict=True))
+    return dict(zip(spec.state_names, point(spec, params).dydt(1.3, values), strict=True))
 
 
 def central_difference(function, step=1e-6):

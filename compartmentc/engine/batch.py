@@ -8,12 +8,18 @@ from numbers import Real
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import LANES, Memory, Slot, whole_vectors
+from compartmentc.codegen.kernels.memory import (
+    LANES,
+    MemoryLayout,
+    Register,
+    aligned_zeros,
+    pad_to_lanes,
+)
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
-from compartmentc.engine.kernels import Kernels, aligned_zeros
-from compartmentc.engine.native.compiled_loop import PackedJob
+from compartmentc.engine.kernels import Kernels
+from compartmentc.engine.native.compiled_loop import PackedWorkspace
 from compartmentc.engine.stepper.output import KEPT
-from compartmentc.engine.stepper.workspace import Job
+from compartmentc.engine.stepper.workspace import OdeWorkspace
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.instants import TIME_RTOL
 
@@ -75,7 +81,7 @@ def links(elements: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.append(len(firsts), np.transpose(stretches)).astype(np.int64)
 
 
-def column_spans(spec: Spec, memory: Memory) -> dict[str, slice]:
+def column_spans(spec: Spec, memory: MemoryLayout) -> dict[str, slice]:
     """The columns of each of the user's states, and of each array that is reported."""
     spans, end = dict(spec.state_slices), sum(spec.size(x.dimensions) for x in spec.states)
     for name in memory.program.reported:
@@ -86,36 +92,38 @@ def column_spans(spec: Spec, memory: Memory) -> dict[str, slice]:
 class RowLayout:
     """The last `left_out` states are not recorded."""
 
-    def __init__(self, memory: Memory, own_states: int, left_out: int = 0) -> None:
+    def __init__(self, memory: MemoryLayout, own_states: int, left_out: int = 0) -> None:
         self.visible = own_states + len(memory.reported)
-        self.half = memory.state_count - left_out + len(memory.reported)
-        self.width = self.half * memory.halves
+        self.tangent_offset = memory.state_count - left_out + len(memory.reported)
+        self.width = self.tangent_offset * memory.block_count
 
         states = np.arange(memory.state_count - left_out)
         columns = np.where(states < own_states, states, states + len(memory.reported))
         reported = np.array([*memory.reported, *memory.reported_tangents], dtype=int)
 
-        def in_each_half(positions: np.ndarray, half: int) -> np.ndarray:
-            return np.concatenate([positions + k * half for k in range(memory.halves)])
+        def in_each_half(positions: np.ndarray, tangent_offset: int) -> np.ndarray:
+            return np.concatenate(
+                [positions + k * tangent_offset for k in range(memory.block_count)]
+            )
 
-        self.state_links = links(
-            in_each_half(states, memory.half), in_each_half(columns, self.half)
+        self.state_map = links(
+            in_each_half(states, memory.tangent_offset), in_each_half(columns, self.tangent_offset)
         )
         beside = np.arange(own_states, self.visible)
-        self.report_links = links(reported, in_each_half(beside, self.half))
+        self.report_map = links(reported, in_each_half(beside, self.tangent_offset))
         self.tallies = [
-            (width, in_each_half(columns[memory.span(name)], self.half))
+            (width, in_each_half(columns[memory.span(name)], self.tangent_offset))
             for name, width in memory.program.incidence_accumulators.items()
         ]
 
 
-class Grid:
+class OutputGrid:
     """The times to record: those asked for, and the start of each incidence's period."""
 
     def __init__(self, times: np.ndarray, layout: RowLayout) -> None:
         self.times = times
         # The rows that were asked for, or None for all.
-        self.wanted: np.ndarray | None = None
+        self.requested: np.ndarray | None = None
         self._windows: list[tuple[np.ndarray, np.ndarray]] = []
         if not layout.tallies:
             return
@@ -126,24 +134,24 @@ class Grid:
             starts = times - width
             nearest = self.times[np.searchsorted(self.times, starts - slack)]
             self.times = np.union1d(self.times, starts[nearest > starts + slack])
-        self.wanted = np.searchsorted(self.times, times)
+        self.requested = np.searchsorted(self.times, times)
         for width, columns in layout.tallies:
-            lengths = self.wanted - np.searchsorted(self.times, times - width - slack)
+            lengths = self.requested - np.searchsorted(self.times, times - width - slack)
             if (lengths != 1).any():
                 self._windows.append((columns, lengths))
 
-    def add_up_tallies(self, rows: np.ndarray) -> None:
+    def sum_incidence(self, rows: np.ndarray) -> None:
         """The solver records what came since the row before. Make it the sum over the period."""
         for columns, lengths in self._windows:
-            assert self.wanted is not None
+            assert self.requested is not None
             pieces = rows[:, :, columns]
-            totals = np.zeros((len(rows), len(self.wanted), len(columns)))
+            totals = np.zeros((len(rows), len(self.requested), len(columns)))
             for back in range(lengths.max()):
                 within = back < lengths
                 # The rows of a failed run hold whatever the memory did.
                 with np.errstate(all="ignore"):
-                    totals[:, within] += pieces[:, self.wanted[within] - back]
-            rows[:, self.wanted[:, None], columns] = totals
+                    totals[:, within] += pieces[:, self.requested[within] - back]
+            rows[:, self.requested[:, None], columns] = totals
 
 
 # MERGED
@@ -156,7 +164,12 @@ _SCRATCH = (
 
 # A line of results: these three, then peaks, their times and captured values, then the trough.
 STATUS, STEPS, NEXT_EVENT, FIRST_SUMMARY = range(4)
-_OF_THE_TROUGH = (Slot.TROUGH_KIND, Slot.TROUGH_DEPTH, Slot.TROUGH_TIME, Slot.TROUGH_STATE)
+_OF_THE_TROUGH = (
+    Register.TROUGH_KIND,
+    Register.TROUGH_DEPTH,
+    Register.TROUGH_TIME,
+    Register.TROUGH_STATE,
+)
 TROUGH = -len(_OF_THE_TROUGH)
 
 
@@ -173,23 +186,23 @@ class Request:
     is_deep: bool = False
 
 
-def new_job(kernels: Kernels, own_states: int, compiled: bool) -> Job:
+def new_job(kernels: Kernels, own_states: int, compiled: bool) -> OdeWorkspace:
     memory, lanes, program = kernels.memory, kernels.lanes, kernels.program
-    job = PackedJob() if compiled else Job()
+    job = PackedWorkspace() if compiled else OdeWorkspace()
     for name, stage in kernels.stages.items():
         setattr(job, name, stage)
     job.data, job.lane_count, job.stop_count = kernels.data, lanes, 0
     job.work = aligned_zeros(memory.work_size * lanes)
-    job.watch_samples = aligned_zeros(whole_vectors(len(memory.watched) * KEPT * lanes))
+    job.watch_samples = aligned_zeros(pad_to_lanes(len(memory.watched) * KEPT * lanes))
 
     # NumPy takes a whole half as one vector.
-    job.state_vectors = memory.half * lanes // LANES if compiled else 1
-    job.vectors = job.state_vectors * memory.halves
-    size = memory.half * memory.halves * lanes
+    job.state_vectors = memory.tangent_offset * lanes // LANES if compiled else 1
+    job.vectors = job.state_vectors * memory.block_count
+    size = memory.tangent_offset * memory.block_count * lanes
     # The gap keeps arrays of a round size from all falling on the same cache lines.
     scratch = aligned_zeros(len(_SCRATCH) * (size + LANES)).reshape(len(_SCRATCH), -1)
     for name, numbers in zip(_SCRATCH, scratch, strict=True):
-        setattr(job, name, numbers[:size].reshape(memory.halves, -1))
+        setattr(job, name, numbers[:size].reshape(memory.block_count, -1))
     # These stages are spent once the step's polynomial is fitted. Sharing spares the cache.
     job.c2, job.c3, job.c4 = job.k3, job.k4, job.k5
     job.is_count[0, : memory.size(*program.compartments) * lanes] = 1
@@ -204,22 +217,24 @@ def new_job(kernels: Kernels, own_states: int, compiled: bool) -> Job:
     )
     job.watch_count, job.watched_at = len(memory.watched), memory.watched.start
     job.peaks_at, job.peak_times_at = memory.peaks.start, memory.peak_times.start
-    results = [Slot.STATUS, Slot.STEPS, Slot.NEXT_EVENT]
+    results = [Register.STATUS, Register.STEPS, Register.NEXT_EVENT]
     results += [*memory.peaks, *memory.peak_times, *memory.captured, *_OF_THE_TROUGH]
     job.result_links = links(np.array(results), np.arange(len(results)))
     job.result_width = len(results)
 
     layout = RowLayout(memory, own_states)
-    job.state_links, job.report_links = layout.state_links, layout.report_links
+    job.state_map, job.report_map = layout.state_map, layout.report_map
     job.row_width = layout.width
     return job
 
 
-def take_request(job: Job, kernels: Kernels, request: Request) -> None:
+def take_request(job: OdeWorkspace, kernels: Kernels, request: Request) -> None:
     memory = kernels.memory
     work = job.work.reshape(-1, kernels.lanes)
-    work[memory.given.start : memory.given.stop] = request.given[:, None]
-    job.input_links = _input_links(request.slots, request.varied, memory.given, memory.direction)
+    work[memory.overrides.start : memory.overrides.stop] = request.given[:, None]
+    job.input_links = _input_links(
+        request.slots, request.varied, memory.overrides, memory.direction
+    )
     job.input_width = len(request.slots) + len(request.varied)
 
     job.times = np.concatenate([request.times, [np.inf]])
@@ -238,7 +253,7 @@ def _input_links(
     return links(np.array(elements, dtype=int), np.arange(len(elements)))
 
 
-def take_runs(job: Job, inputs: np.ndarray, rows: np.ndarray, results: np.ndarray) -> None:
+def take_runs(job: OdeWorkspace, inputs: np.ndarray, rows: np.ndarray, results: np.ndarray) -> None:
     job.inputs, job.rows, job.results, job.run_count = inputs, rows, results, len(inputs)
     job.first_run = job.attempts = job.reporting = 0
 
@@ -248,7 +263,7 @@ def take_runs(job: Job, inputs: np.ndarray, rows: np.ndarray, results: np.ndarra
 
 
 def split_summaries(
-    memory: Memory, numbers: np.ndarray
+    memory: MemoryLayout, numbers: np.ndarray
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """The summaries and the peaks' times, from each run's peaks, times and captured values."""
     program, end = memory.program, 0
@@ -307,12 +322,12 @@ class Batch:
     peak_times: dict[str, np.ndarray]
     steps: np.ndarray
     # When the first switch or transfer after the end is due.
-    next_stops: np.ndarray
+    next_tstops: np.ndarray
     stiff: np.ndarray
     failed: np.ndarray
     failures: Failures
     # Warnings and notes on the runs that did not fail. Whoever shows the numbers passes them on.
-    remarks: tuple[Diagnostic, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     def check(self) -> None:
         self.failures.raise_first()
