@@ -1,4 +1,8 @@
-"""After an event, work out again only what it touches, and choose the next in a tree of sums."""
+"""Update the propensities through the dependency graph, and select a channel in a sum tree.
+
+An event costs the nodes that depend on it and a descent of logarithmic depth, as in the direct
+method of M. A. Gibson and J. Bruck (2000), J. Phys. Chem. A 104, 1876-1889.
+"""
 
 import math
 
@@ -6,9 +10,7 @@ import numpy as np
 
 from compartmentc.stochastic.ssa.workspace import SsaWorkspace
 
-# MERGED
-# What a node of the graph of rates can do with its operands.
-
+# The opcodes of the nodes. Those from NEGATE on are unary.
 LITERAL, ADD, ADD_PROPENSITIES, MULTIPLY, MIN, MAX, AND, OR = range(8)
 DIVIDE, DIVIDE_RATE, POWER, MOD, LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, SELECT = range(8, 17)
 NEGATE, NOT, ABS, EXP, LOG, SQRT, SIN, COS, TANH, FLOOR, CEIL = range(17, 28)
@@ -37,11 +39,8 @@ OPERATION, TARGET, FIRST_OPERAND, END_OPERAND, FIRST_DEPENDENT, END_DEPENDENT, L
 )
 RECORD_SIZE = 8
 
-
-# MERGED
-
-# In events. A run gives the graph up once it has cost this much more than starting afresh.
-_GRACE = 200.0
+# A run abandons the graph once it has cost this many full updates more than it has saved.
+_MAX_GRAPH_LOSS = 200.0
 
 
 def _field(ws: SsaWorkspace, record: int, field: int) -> int:
@@ -56,7 +55,7 @@ def refresh_graph(ws: SsaWorkspace) -> None:
 
 
 def update_dependents(ws: SsaWorkspace, channel: int) -> None:
-    """Level by level, so that each node is worked out once, and after all that it reads."""
+    """Level by level, so that each node is evaluated once, and after all its operands."""
     for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
         _queue_dependents(ws, ws.indices[end])
 
@@ -74,7 +73,7 @@ def update_dependents(ws: SsaWorkspace, channel: int) -> None:
         touched += last - first
 
     ws.graph_savings += ws.full_update_cost - touched
-    if ws.graph_savings < -_GRACE * ws.full_update_cost:
+    if ws.graph_savings < -_MAX_GRAPH_LOSS * ws.full_update_cost:
         ws.uses_graph = 0
 
 
@@ -93,18 +92,19 @@ def total_in_tree(ws: SsaWorkspace) -> float:
     return ws.state[ws.nodes_at + ws.node_count - 1]
 
 
-def select_in_tree(ws: SsaWorkspace, share: float) -> int:
+def select_in_tree(ws: SsaWorkspace, target: float) -> int:
+    """The first channel at which the cumulative propensity exceeds `target`."""
     record, channel = ws.compartment_count + ws.node_count - 1, 0
     for _ in range(ws.tree_depth):
         first = _field(ws, record, FIRST_OPERAND)
-        chosen, passed, reached = 0, 0.0, 0.0
+        chosen, passed, cumulative = 0, 0.0, 0.0
         for branch in range(_field(ws, record, END_OPERAND) - first):
             rate = ws.state[ws.operands[first + branch]]
             # The last branch that can fire takes what round-off leaves over.
-            is_reached = (rate > 0.0) & (reached <= share)
-            chosen, passed = (branch, reached) if is_reached else (chosen, passed)
-            reached += rate
-        share -= passed
+            is_reached = (rate > 0.0) & (cumulative <= target)
+            chosen, passed = (branch, cumulative) if is_reached else (chosen, passed)
+            cumulative += rate
+        target -= passed
         channel = channel * BRANCHES + chosen
         record = ws.operands[first + chosen] - ws.nodes_at + ws.compartment_count
     return channel
@@ -115,11 +115,11 @@ def _evaluate_node(ws: SsaWorkspace, record: int) -> float:
     first, last = _field(ws, record, FIRST_OPERAND), _field(ws, record, END_OPERAND)
     x = memory[operands[first]]
     if operation == ADD_PROPENSITIES:
-        lowest = x
+        minimum = x
         for position in range(first + 1, last):
             x += memory[operands[position]]
-            lowest = min(lowest, memory[operands[position]])
-        return x if lowest >= 0.0 else math.nan
+            minimum = min(minimum, memory[operands[position]])
+        return x if minimum >= 0.0 else math.nan
     if operation == MULTIPLY:
         for position in range(first + 1, last):
             x *= memory[operands[position]]
@@ -127,8 +127,8 @@ def _evaluate_node(ws: SsaWorkspace, record: int) -> float:
         for position in range(first + 1, last):
             x += memory[operands[position]]
     elif operation == DIVIDE_RATE:
-        below = memory[operands[first + 1]]
-        return 0.0 if x == 0.0 and below == 0.0 else x / below
+        denominator = memory[operands[first + 1]]
+        return 0.0 if x == 0.0 and denominator == 0.0 else x / denominator
     elif operation == SELECT:
         return memory[operands[first + 1 if x != 0.0 else first + 2]]
     elif operation >= NEGATE:
@@ -150,10 +150,10 @@ def _binary(operation: int, x: float, y: float) -> float:
         return x**y
     if operation == MOD:
         return x - y * np.floor(x / y)
-    return 1.0 if _holds(operation, x, y) else 0.0
+    return 1.0 if _is_true(operation, x, y) else 0.0
 
 
-def _holds(operation: int, x: float, y: float) -> bool:
+def _is_true(operation: int, x: float, y: float) -> bool:
     if operation == LESS:
         return x < y
     if operation == LESS_EQUAL:
