@@ -1,1 +1,1 @@
-"""The Lark grammar of model files."""
+"""The Lark grammars of model files and of regression formulas."""

@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse, suggest
-from compartmentc.surveillance.regression.formula import MOST_COLUMNS, Formula, Term, Variable
+from compartmentc.surveillance.regression.formula import MAX_COLUMNS, Formula, Term, Variable
 from compartmentc.tables import Table
 from compartmentc.tables.cells import is_missing, is_number
 
@@ -63,7 +63,7 @@ def numbers_of(table: Table, variable: Variable) -> np.ndarray:
     if variable.inner is None:
         values = inner = table.numbers(variable.column)
     else:
-        inner, number = numbers_of(table, variable.inner), float(variable.detail or 0)
+        inner, number = numbers_of(table, variable.inner), float(variable.option or 0)
         with np.errstate(all="ignore"):
             is_power = variable.function == "^"
             values = inner**number if is_power else _FUNCTIONS[variable.function](inner + number)
@@ -86,8 +86,8 @@ def category_of(table: Table, variable: Variable) -> Category:
         levels = [f"{value:.15g}" for value in np.unique(values)]
     else:
         levels = sorted(set(labels), key=_natural_order)
-    if not 2 <= len(levels) <= MOST_COLUMNS:
-        message = f"a category needs 2 to {MOST_COLUMNS} levels, but '{column}' has {len(levels)}"
+    if not 2 <= len(levels) <= MAX_COLUMNS:
+        message = f"a category needs 2 to {MAX_COLUMNS} levels, but '{column}' has {len(levels)}"
         raise refuse("E971", message, Place(table.name))
 
     spellings: dict[str, str] = {}
@@ -101,7 +101,7 @@ def category_of(table: Table, variable: Variable) -> Category:
                 "E971", message, table.place(labels.index(level)), "Spell each level one way."
             )
 
-    if reference := variable.detail:
+    if reference := variable.option:
         if reference not in levels:
             hint = suggest(reference, levels, f"The levels are {listing(levels)}.")
             raise refuse("E971", f"'{column}' has no level '{reference}'", Place(table.name), hint)
@@ -249,8 +249,8 @@ def _codings(
 
 def _check_size(rows: int, has_intercept: bool, codings: list[list[range]]) -> None:
     count = has_intercept + sum(math.prod(map(len, coding)) for coding in codings)
-    if count > MOST_COLUMNS or count * rows > _MOST_CELLS:
-        hint = f"The limits are {MOST_COLUMNS} coefficients, and {_MOST_CELLS:,} rows times those."
+    if count > MAX_COLUMNS or count * rows > _MOST_CELLS:
+        hint = f"The limits are {MAX_COLUMNS} coefficients, and {_MOST_CELLS:,} rows times those."
         raise refuse("E975", f"{count} coefficients from {rows} rows are too many", hint=hint)
     if rows <= count:
         hint = "There must be more rows than coefficients. Each level of a category takes one."

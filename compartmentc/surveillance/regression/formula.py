@@ -1,43 +1,57 @@
-"""Read a formula. It is only ever taken apart, never evaluated.
+"""Parse a regression formula with grammar/formula.lark. It is never evaluated as code.
 
-formula  = variable "~" sum
-sum      = ["-" "1" | "0" | "1" | product] { "+" ("0" | "1" | product) | "-" "1" }
-product  = crossing { "*" crossing }
-crossing = group { ":" group }
-group    = "(" product { "+" product } ")" | variable
-variable = (name | function "(" variable ["+" number | "," level] ")") ["^" number]
+The terms are built during the LALR parse, so the leftmost error is the one reported, be it of
+syntax or of meaning.
 """
 
-import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+from itertools import chain
+
+from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken, v_args
+from lark.parsers.lalr_interactive_parser import InteractiveParser
 
 from compartmentc.diagnostics import InputError, Place, listing, refuse, suggest
 
-TRANSFORMS = ("log", "log2", "log10", "sqrt", "exp")
-_FUNCTIONS = (*TRANSFORMS, "factor", "offset")
-_LONGEST, _DEEPEST, MOST_COLUMNS = 5000, 20, 200
-_WORD = r"""[^\s~+\-*:^(),/`"'=|]+"""
-_TOKEN = re.compile(rf"""`[^`]+`|"[^"]+"|'[^']+'|{_WORD}(?:\s+{_WORD})*|\*\*|\S""")
-_NUMBER = re.compile(r"\d{1,9}(\.\d*)?|\.\d+", re.ASCII)
+MAX_COLUMNS = 200
+_MAX_LENGTH = 5000
+_MAX_DEPTH = 20
+_FUNCTIONS = ("log", "log2", "log10", "sqrt", "exp", "factor", "offset")
 _QUOTE_HINT = "Put a name with signs or brackets in quotes: `cases (all)`."
-_HABITS = {"I": "Write a power as x^2.", "poly": "Write x + x^2.", "C": "Write factor(x)."}
+_R_FUNCTION_HINTS = {
+    "I": "Write a power as x^2.",
+    "poly": "Write x + x^2.",
+    "C": "Write factor(x).",
+}
+# A syntax error has the message and hint of the first of these terminals that could come next.
+_SYNTAX_ERRORS = {
+    "WORD": ("a column's name is missing here", _QUOTE_HINT),
+    "NUMBER": ("a plain number is missing here", "Write as in x^2 or log(x + 1)."),
+    "_ONE": ("expected '1'", f"Only the intercept can be removed. {_QUOTE_HINT}"),
+    "TILDE": ("expected '~'", f"A formula reads: response ~ a + b. {_QUOTE_HINT}"),
+    "RPAR": ("expected ')'", "For other arithmetic, add a column to the data."),
+    "$END": ("unexpected '{}'", f"Terms are joined by +, * or :. {_QUOTE_HINT}"),
+}
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A column, or `function` of `inner`. `detail` is a power, an added number or a level."""
+    """A column, or `function` of `inner`. `option` is a power, an added number or a level."""
 
     column: str
     function: str = ""
     inner: "Variable | None" = None
-    detail: str = ""
+    option: str = ""
 
     def __str__(self) -> str:
         if self.function in ("", "factor"):
             return self.column
         if self.function == "^":
-            return f"{self.inner}^{self.detail}"
-        return f"{self.function}({self.inner}{self.detail and ' + '}{self.detail})"
+            return f"{self.inner}^{self.option}"
+        return f"{self.function}({self.inner}{self.option and ' + '}{self.option})"
 
 
 Term = tuple[Variable, ...]
@@ -52,145 +66,138 @@ class Formula:
 
 
 def parse_formula(text: str) -> Formula:
-    if len(text) > _LONGEST:
-        raise refuse("E970", f"the formula is longer than {_LONGEST} characters")
-    return _Parser(text).formula()
+    if len(text) > _MAX_LENGTH:
+        raise refuse("E970", f"the formula is longer than {_MAX_LENGTH} characters")
+    shifted: list[Token] = []
+    try:
+        response, *addends = _parse(text, shifted)
+        terms = sorted(_unique(chain(*filter(None, addends))), key=len)
+    except _SemanticError as error:
+        token = shifted[error.token_index]
+        raise _error(text, token.start_pos or 0, len(token), error.message, error.hint) from None
+    offsets = [x.inner for term in terms for x in term if x.function == "offset" and x.inner]
+    terms = [term for term in terms if term[0].function != "offset"]
+    return Formula(response, tuple(terms), tuple(offsets), has_intercept=None not in addends)
 
 
-class _Parser:
-    def __init__(self, text: str) -> None:
-        self.text, self.tokens = text, list(_TOKEN.finditer(text))
-        self.at = self.depth = 0
+@cache
+def _parser() -> Lark:
+    grammar = resources.files("compartmentc.grammar").joinpath("formula.lark").read_text("utf-8")
+    return Lark(grammar, parser="lalr", maybe_placeholders=False, transformer=_TermBuilder())
 
-    @property
-    def next(self) -> str:
-        return self.tokens[self.at][0] if self.at < len(self.tokens) else ""
 
-    def formula(self) -> Formula:
-        response = self.variable()
-        if response.function in ("factor", "offset"):
-            raise self.error(f"the response cannot be {response.function}(...)", back=self.at)
-        self.expect("~", "A formula reads: response ~ a + b. " + _QUOTE_HINT)
-        terms: list[Term] = []
-        has_intercept, is_minus = True, self.take("-")
-        while True:
-            if is_minus:
-                self.expect("1", "Only the intercept can be removed. " + _QUOTE_HINT)
-            if is_minus or self.take("0"):
-                has_intercept = False
-            elif not self.take("1"):
-                terms += self.product()
-            is_minus = self.take("-")
-            if not (is_minus or self.take("+")):
-                break
-        if self.next:
-            hint = f"Terms are joined by +, * or :. {_QUOTE_HINT}"
-            raise self.error(f"unexpected '{self.next}'", hint)
+def _parse(text: str, shifted: list[Token]) -> list:
+    """The response and the addends. Each token is appended to `shifted` once it is accepted."""
+    parser, depth = _parser().parse_interactive(text), 0
+    try:
+        for token in parser.lexer_thread.lex(parser.parser_state):
+            if depth > _MAX_DEPTH:
+                raise UnexpectedToken(token, set())
+            parser.feed_token(token)
+            shifted.append(token)
+            depth += (token == "(") - (token == ")")
+        return parser.feed_eof().children
+    except UnexpectedCharacters as error:
+        start, word = error.pos_in_stream or 0, error.char
+    except UnexpectedToken as error:
+        start, word = error.token.start_pos if error.token else len(text), error.token
+    if depth > _MAX_DEPTH:
+        raise _error(text, start, len(word), f"brackets are nested more than {_MAX_DEPTH} deep")
+    message, hint = _SYNTAX_ERRORS[_expected_terminal(parser)]
+    raise _error(text, start, len(word), message.format(word), hint)
 
-        terms = sorted(self.distinct(terms), key=len)
-        offsets = [x.inner for term in terms for x in term if x.function == "offset" and x.inner]
-        terms = [term for term in terms if term[0].function != "offset"]
-        return Formula(response, tuple(terms), tuple(offsets), has_intercept)
 
-    def product(self) -> list[Term]:
-        terms = self.crossing()
-        while self.take("*"):
-            others = self.crossing()
-            terms = self.distinct([*terms, *others, *self.crossed(terms, others)])
-        return terms
+def _expected_terminal(parser: InteractiveParser) -> str:
+    """Feeding it reduces the pending rules, whose errors lie further left and so come first."""
+    for terminal in _SYNTAX_ERRORS:
+        with suppress(UnexpectedToken):
+            parser.feed_token(Token(terminal, ""))
+            break
+    return terminal
 
-    def crossing(self) -> list[Term]:
-        terms = self.group()
-        while self.take(":"):
-            terms = self.crossed(terms, self.group())
-        return terms
 
-    def group(self) -> list[Term]:
-        if not self.take("("):
-            return [(self.variable(),)]
-        self.descend()
-        terms = self.product()
-        while self.take("+"):
-            terms += self.product()
-        self.close()
-        return self.distinct(terms)
+def _error(text: str, start: int, width: int, message: str, hint: str = "") -> InputError:
+    return refuse("E970", message, Place("formula", 1, start + 1, width, text), hint)
 
-    def variable(self) -> Variable:
-        is_bare, name = bool(re.match(_WORD, self.next)), self.name()
-        variable = self.call(name) if is_bare and self.take("(") else Variable(name)
-        if self.take("^") or self.take("**"):
-            self.check_number(variable)
-            power = "-" * self.take("-") + self.number()
-            return Variable(variable.column, "^", variable, power)
+
+@dataclass
+class _SemanticError(Exception):
+    """Reported at one of the tokens shifted so far, by default the last."""
+
+    message: str
+    hint: str = ""
+    token_index: int = -1
+
+
+@v_args(inline=True)
+class _TermBuilder(Transformer):
+    """A method for each rule. An addend is a list of terms, or None if it removes the intercept."""
+
+    def response(self, variable: Variable) -> Variable:
+        if variable.function in ("factor", "offset"):
+            raise _SemanticError(f"the response cannot be {variable.function}(...)", token_index=0)
         return variable
 
-    def call(self, function: str) -> Variable:
-        if function not in _FUNCTIONS:
-            known = f"The functions are {listing(_FUNCTIONS)}. {_QUOTE_HINT}"
-            hint = _HABITS.get(function) or suggest(function, _FUNCTIONS, known)
-            raise self.error(f"there is no function '{function}'", hint, back=2)
-        self.descend()
-        if function == "factor":
-            inner = Variable(self.name())
-            detail = self.name() if self.take(",") else ""
-        else:
-            inner = self.variable()
-            self.check_number(inner)
-            detail = self.number() if function != "offset" and self.take("+") else ""
-        self.close()
-        return Variable(inner.column, function, inner, detail)
+    def intercept(self) -> list[Term]:
+        return []
 
-    def name(self) -> str:
-        token = self.next
-        is_quoted = len(token) > 2 and token[0] in "`\"'"
-        if not (is_quoted or re.match(_WORD, token)):
-            raise self.error("a column's name is missing here", _QUOTE_HINT)
-        self.at += 1
-        return token[1:-1] if is_quoted else token
+    def no_intercept(self) -> None:
+        return None
 
-    def number(self) -> str:
-        if not _NUMBER.fullmatch(self.next):
-            raise self.error("a plain number is missing here", "Write as in x^2 or log(x + 1).")
-        return self.name()
+    def product(self, left: list[Term], right: list[Term]) -> list[Term]:
+        return _unique([*left, *right, *self.interaction(left, right)])
 
-    def check_number(self, variable: Variable) -> None:
-        if variable.function in ("factor", "offset"):
-            raise self.error(f"{variable.function}(...) cannot be transformed", back=1)
-
-    def crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
+    def interaction(self, left: list[Term], right: list[Term]) -> list[Term]:
         if any(x.function == "offset" for term in left + right for x in term):
-            raise self.error("an offset cannot be part of an interaction", back=1)
+            raise _SemanticError("an offset cannot be part of an interaction")
         if left == right and len(left) == 1:
-            raise self.error("a term is crossed with itself", "Write a square as x^2.", back=1)
-        return self.distinct([tuple(dict.fromkeys(a + b)) for a in left for b in right])
+            raise _SemanticError("a term is crossed with itself", "Write a square as x^2.")
+        return _unique(tuple(dict.fromkeys(a + b)) for a in left for b in right)
 
-    def distinct(self, terms: list[Term]) -> list[Term]:
-        found: dict[frozenset[Variable], Term] = {}
-        for term in terms:
-            found.setdefault(frozenset(term), term)
-        if len(found) > MOST_COLUMNS:
-            raise self.error(f"the formula has more than {MOST_COLUMNS} terms", back=1)
-        return list(found.values())
+    def group(self, *products: list[Term]) -> list[Term]:
+        return _unique(chain(*products))
 
-    def descend(self) -> None:
-        self.depth += 1
-        if self.depth > _DEEPEST:
-            raise self.error(f"brackets are nested more than {_DEEPEST} deep")
+    def main_effect(self, variable: Variable) -> list[Term]:
+        return [(variable,)]
 
-    def close(self) -> None:
-        self.expect(")", "For other arithmetic, add a column to the data.")
-        self.depth -= 1
+    def power(self, base: Variable, *exponent: Token) -> Variable:
+        return Variable(base.column, "^", base, "".join(exponent))
 
-    def take(self, token: str) -> bool:
-        is_next = self.next == token
-        self.at += is_next
-        return is_next
+    def call(self, function: str, argument: Variable, shift: str = "") -> Variable:
+        return Variable(argument.column, function, argument, str(shift))
 
-    def expect(self, token: str, hint: str) -> None:
-        if not self.take(token):
-            raise self.error(f"expected '{token}'", hint)
+    def offset(self, argument: Variable) -> Variable:
+        return Variable(argument.column, "offset", argument)
 
-    def error(self, message: str, hint: str = "", back: int = 0) -> InputError:
-        at = self.at - back
-        start, end = self.tokens[at].span() if at < len(self.tokens) else (len(self.text),) * 2
-        return refuse("E970", message, Place("formula", 1, start + 1, end - start, self.text), hint)
+    def factor(self, column: Variable, reference: str = "") -> Variable:
+        return Variable(column.column, "factor", column, reference)
+
+    def function(self, word: Token) -> str:
+        if (name := str(word)) not in _FUNCTIONS:
+            known = f"The functions are {listing(_FUNCTIONS)}. {_QUOTE_HINT}"
+            hint = _R_FUNCTION_HINTS.get(name) or suggest(name, _FUNCTIONS, known)
+            raise _SemanticError(f"there is no function '{name}'", hint)
+        return name
+
+    def argument(self, variable: Variable) -> Variable:
+        if variable.function in ("factor", "offset"):
+            raise _SemanticError(f"{variable.function}(...) cannot be transformed")
+        return variable
+
+    base = argument
+
+    def column(self, name: str) -> Variable:
+        return Variable(name)
+
+    def name(self, token: Token) -> str:
+        return token[1:-1] if token.type == "QUOTED" else str(token)
+
+
+def _unique(terms: Iterable[Term]) -> list[Term]:
+    """a:b and b:a are one term, under the first spelling."""
+    by_variables: dict[frozenset[Variable], Term] = {}
+    for term in terms:
+        by_variables.setdefault(frozenset(term), term)
+    if len(by_variables) > MAX_COLUMNS:
+        raise _SemanticError(f"the formula has more than {MAX_COLUMNS} terms")
+    return list(by_variables.values())

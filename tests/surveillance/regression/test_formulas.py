@@ -91,6 +91,33 @@ def test_what_is_refused(formula, code, words):
 
 
 @pytest.mark.parametrize(
+    ("before", "marked", "after", "words"),
+    [
+        ("y ~ a*", "a", " /", "crossed with itself"),
+        ("", "factor", "(y) a", "the response cannot"),
+        ("y ~ factor(g)", "^", "", "cannot be transformed"),
+        ("y ~ (a + b)", "**", "2", "unexpected"),
+        ("y ~ 1", ":", "a", "unexpected"),
+        ("y ~ a - ", "10", "", "expected '1'"),
+        ("y ~ a^", "2 b", "", "plain number"),
+        ("y ~ offset(a ", "+", " 1)", "expected '[)]'"),
+        ("y ~ ", "`", "a", "name is missing"),
+        ("y ~ " + "(" * 21, "a", ")" * 21, "nested"),
+    ],
+)
+def test_the_leftmost_error_is_marked(before, marked, after, words):
+    with pytest.raises(cc.InputError, match=words) as caught:
+        regress(DATA, before + marked + after)
+    place = caught.value.diagnostics[0].place
+    assert (place.column, place.width) == (len(before) + 1, len(marked))
+
+
+def test_a_column_may_be_named_like_a_function_or_a_number():
+    data = pd.DataFrame({"y": Y, "factor": A, "1": B})
+    assert [*regress(data, "y ~ factor + log(1)").estimates] == ["(intercept)", "factor", "log(1)"]
+
+
+@pytest.mark.parametrize(
     ("cells", "code"),
     [
         (["5%", "7%"], "E971"),
