@@ -24,6 +24,7 @@ from compartmentc.cli.options import Group
 from compartmentc.cli.streams import harmless, show, tell
 from compartmentc.diagnostics import Diagnostic, brief_lines, refuse
 from compartmentc.files import check_destination, write_file
+from compartmentc.results.base import output_table
 from compartmentc.results.table import Column, OutputTable, python_values
 
 if TYPE_CHECKING:
@@ -80,7 +81,11 @@ class Destination:
         return self.is_terminal or self.suffix == ".txt"
 
     def result(
-        self, result: Any, sheet_of: Callable[[Any], "OutputTable"], *, is_table: bool = False
+        self,
+        result: Any,
+        table: Callable[[Any], OutputTable] | str | None = None,
+        *,
+        is_table: bool = False,
     ) -> None:
         """JSON or the main table if asked for, else the summary; then the picture.
 
@@ -89,7 +94,9 @@ class Destination:
         if self.wants_json:
             self.json(result.to_dict())
         elif self.wants_table or (is_table and not self.is_for_reading):
-            self.table(sheet_of(result), result.warnings)
+            self.table(
+                table(result) if callable(table) else output_table(result, table), result.warnings
+            )
         else:
             # The warnings are on the screen already, but a saved summary must keep them.
             self.text(result.summary(warnings=not self.is_terminal))
@@ -106,9 +113,7 @@ class Destination:
             self.result(spread, measures_sheet, is_table=True)
 
     def statistics(self, result: "SurveillanceResult") -> None:
-        from compartmentc.results.base import sheet_of
-
-        self.result(result, sheet_of)
+        self.result(result)
 
     def text(self, text: str) -> None:
         self._send([text.rstrip("\n") + "\n"])

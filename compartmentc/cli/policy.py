@@ -42,7 +42,6 @@ def compare(
     destination: NumbersAndPlot,
 ) -> None:
     """Compare scenarios or sweep a parameter, with cost-effectiveness."""
-    from compartmentc.policy.result import options_sheet
 
     result = model.compare(
         options.params_of(settings),
@@ -56,7 +55,7 @@ def compare(
         until=until,
         max_step=max_step,
     )
-    destination.result(result, options_sheet, is_table=True)
+    destination.result(result, is_table=True)
 
 
 def optimize(
@@ -86,7 +85,6 @@ def optimize(
     destination: NumbersAndPlot,
 ) -> None:
     """Find the values that minimise or maximise a measure, within a budget."""
-    from compartmentc.policy.result import params_sheet
 
     result = model.optimize(
         options.params_of(settings),
@@ -98,7 +96,7 @@ def optimize(
         until=until,
         max_step=max_step,
     )
-    destination.result(result, params_sheet)
+    destination.result(result)
 
 
 def _limits(budget: list[str] | None) -> dict[str, str] | None:

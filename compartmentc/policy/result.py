@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, brief_lines, listing, only_warnings
+from compartmentc.diagnostics import Diagnostic, listing, only_warnings
 from compartmentc.engine.ranges import date_text
 from compartmentc.measures.result import Measures
 from compartmentc.model.spec import Spec
 from compartmentc.policy.compare import DOMINATED, EFFICIENT, EQUIVALENT, EXTENDEDLY, Compared
 from compartmentc.policy.optimise import Optimised
-from compartmentc.results.base import ShownAsTable, ShownInFull
+from compartmentc.results.base import Block, Result
 from compartmentc.results.table import Column, OutputTable, finite_or_none, number_text, text_table
 
 if TYPE_CHECKING:
-    import pandas
     from matplotlib.axes import Axes
 
 
@@ -114,7 +113,7 @@ def _prices(compared: Compared) -> str:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(ShownAsTable):
+class Comparison(Result):
     """Options side by side, each by its name: "baseline", a scenario's, or one such as "M=50".
 
     `ratios`, `icers` and `status` are empty unless a cost and an effect were named.
@@ -164,17 +163,13 @@ class Comparison(ShownAsTable):
     def __repr__(self) -> str:
         return f"<Comparison of {listing(self.options)}: {listing(self._compared.columns.names)}>"
 
-    def summary(self, *, warnings: bool = True) -> str:
-        """The measures, their differences and the cost-effectiveness as tables, and warnings."""
-        remarks = map(str, self.warnings if warnings else ())
-        return "\n\n".join([comparison_text(self._compared), *remarks])
+    def _blocks(self) -> list[Block]:
+        return [comparison_text(self._compared)]
 
-    def to_frame(self) -> "pandas.DataFrame":
-        """A row for each option: the table that the command line gives as CSV."""
-        return options_sheet(self).to_frame()
+    def _table(self) -> OutputTable:
+        return comparison_sheet(self._compared)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Ready for JSON, in which None stands for undefined."""
+    def _fields(self) -> dict[str, Any]:
         compared = self._compared
         result: dict[str, Any] = {
             "options": self.options,
@@ -188,7 +183,6 @@ class Comparison(ShownAsTable):
             versus = dict(zip(self.options, versus_names(compared), strict=True))
             result |= {"ratios": self.ratios, "icers": self.icers, "status": self.status}
             result["versus"] = versus
-        result["warnings"] = brief_lines(self.warnings)
         return finite_or_none(result)
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
@@ -205,17 +199,15 @@ class Comparison(ShownAsTable):
         return {name: Measures(self._compared.columns, row) for name, row in rows}
 
 
-def options_sheet(comparison: Comparison) -> OutputTable:
-    return comparison_sheet(comparison._compared)
-
-
 # MERGED
 # What `optimize` gives back.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Optimum(ShownInFull):
+class Optimum(Result):
     """The best values found. `.params` can be passed on to any other call."""
+
+    _notebook = "summary"
 
     _found: Optimised
     _spec: Spec
@@ -253,12 +245,11 @@ class Optimum(ShownInFull):
         params = listing(f"{name}={number_text(value)}" for name, value in self.params.items())
         return f"<Optimum {self._aim}={number_text(self.value)} at {params}>"
 
-    def summary(self, *, warnings: bool = True) -> str:
-        """The best values, what they achieve and spend, and the warnings."""
+    def _blocks(self) -> list[Block]:
         found = self._found
         extreme = "greatest" if found.aim.is_maximum else "least"
         lines = [f"The {extreme} {self._aim} is {number_text(self.value)}, at", ""]
-        lines += [text_table(params_sheet(self)), ""]
+        lines += [text_table(self._table()), ""]
         lines += [
             f"As a date, {x} is {date_text(self._spec.clock, self.params[x])}."
             for x in found.choices.dated
@@ -268,21 +259,20 @@ class Optimum(ShownInFull):
             state = "which uses up" if name in self.binding else "within"
             lines.append(f"{name} is {spent}, {state} its budget of {number_text(limit)}.")
         lines.append(f"This is the best of {found.runs:,} runs across the ranges.")
-        return "\n\n".join(["\n".join(lines), *map(str, self.warnings if warnings else ())])
+        return ["\n".join(lines)]
 
-    def to_frame(self) -> "pandas.DataFrame":
-        """A row for each free value, with its range."""
-        return params_sheet(self).to_frame()
+    def _table(self) -> OutputTable:
+        choices = self._found.choices
+        numbers = self._found.best, choices.box.low, choices.box.high
+        return OutputTable(["parameter", "best", "low", "high"], [list(choices.names), *numbers])
 
-    def to_dict(self) -> dict[str, Any]:
-        """Ready for JSON."""
+    def _fields(self) -> dict[str, Any]:
         return {
             "params": self.params,
             "value": self.value,
             "measures": self.measures.to_dict(),
             "on_bounds": self.on_bounds,
             "binding": list(self.binding),
-            "warnings": brief_lines(self.warnings),
         }
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
@@ -297,11 +287,3 @@ class Optimum(ShownInFull):
     @property
     def _aim(self) -> str:
         return self._found.columns.names[self._found.aim.column]
-
-
-def params_sheet(optimum: Optimum) -> OutputTable:
-    choices = optimum._found.choices
-    numbers = optimum._found.best, choices.box.low, choices.box.high
-    return OutputTable(
-        ["parameter", "best", "low", "high"], [list(choices.names), *numbers], digits=6
-    )

@@ -1,4 +1,4 @@
-"""A table for output, and its forms as CSV, JSON and a DataFrame."""
+"""Tables and numbers for output: aligned text, CSV, JSON, LaTeX and DataFrames."""
 
 import csv
 import io
@@ -20,17 +20,18 @@ if TYPE_CHECKING:
 # Numbers and dates are arrays; text is a list.
 Column: TypeAlias = np.ndarray | list[str]
 
-# Each column of a piece has a fixed cost, so even a very wide piece should have several rows.
-_CELLS_AT_ONCE, _ROWS_AT_ONCE = 1_000_000, 10_000
+_MAX_TEXT_ROWS = 60
+# CSV is written in chunks. Each column has a fixed cost, so even a wide chunk has several rows.
+_CHUNK_CELLS, _CHUNK_ROWS = 1_000_000, 10_000
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _NOT_FINITE = {"nan": "NaN", "inf": "Inf", "-inf": "-Inf"}
 
 
 @dataclass(frozen=True)
 class OutputTable:
-    """The first `keys` columns tell the rows apart.
+    """Columns with headers. The first `keys` columns identify the rows.
 
-    A person reading it is shown `digits` digits of each number, and `blank` for a NaN.
+    As text, numbers have `digits` significant digits, and NaN is `blank`.
     """
 
     headers: Sequence[str]
@@ -44,9 +45,9 @@ class OutputTable:
         return len(self.columns[0])
 
     def csv(self, delimiter: str = ",") -> Iterator[str]:
-        """The text in pieces, with every number to full precision."""
-        yield _csv_rows([map(_inert, self.headers)], delimiter)
-        step = min(max(1, _CELLS_AT_ONCE // len(self.columns)), _ROWS_AT_ONCE)
+        """The text in chunks, with every number to full precision."""
+        yield _csv_rows([map(_escape_formula, self.headers)], delimiter)
+        step = min(max(1, _CHUNK_CELLS // len(self.columns)), _CHUNK_ROWS)
         for start in range(0, self.length, step):
             cells = (_csv_cells(column[start : start + step]) for column in self.columns)
             yield _csv_rows(zip(*cells, strict=True), delimiter)
@@ -67,14 +68,14 @@ def dates_of(clock: Clock, times: np.ndarray) -> np.ndarray:
 
 
 def days_after(origin: np.datetime64, days: np.ndarray) -> np.ndarray:
-    """Whole days if all are whole, and otherwise moments to the second."""
+    """Whole days if all are whole, and otherwise datetimes to the second."""
     moments = origin + np.round(days * 86400).astype("timedelta64[s]")
     whole = moments.astype("datetime64[D]")
     return whole if (whole == moments).all() else moments
 
 
 def python_values(column: Column) -> list[Any]:
-    """Python's own numbers and text, with dates in ISO form."""
+    """Built-in numbers and text, with dates in ISO form."""
     if isinstance(column, list):
         return column
     return (column.astype(str) if column.dtype.kind == "M" else column).tolist()
@@ -90,6 +91,7 @@ def json_text(value: Any) -> str:
 
 
 def finite_or_none(value: Any) -> Any:
+    """Convert nested containers and arrays to JSON types, with None for NaN and infinity."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
@@ -107,78 +109,79 @@ def _csv_rows(rows: Any, delimiter: str) -> str:
 
 def _csv_cells(column: Column) -> list[str]:
     if isinstance(column, list):
-        return [_inert(text) for text in column]
+        return [_escape_formula(text) for text in column]
     texts = map(str, python_values(column))
     return [_NOT_FINITE.get(text) or text.removesuffix(".0") for text in texts]
 
 
-def _inert(text: str) -> str:
+def _escape_formula(text: str) -> str:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) else text
 
 
-# MERGED
-# A small table as plain text, for summaries.
-
-_MOST_ROWS = 60
-
-
 def number_text(value: float, digits: int = 7, blank: str = "undefined") -> str:
+    """`digits` significant digits, but no exponent for a large number below 1e12."""
     if math.isnan(value):
         return blank
     is_long = 10 ** (digits - 1) <= abs(value) < 1e12
     return f"{value:.0f}" if is_long else f"{value + 0.0:.{digits}g}"
 
 
-def text_table(sheet: OutputTable, truncate: bool = False) -> str:
-    """Text is set to the left and numbers to the right. Unless whole, a long table is cut."""
-    count = min(sheet.length, _MOST_ROWS) if truncate else sheet.length
-    columns = []
-    for header, column in zip(sheet.headers, sheet.columns, strict=True):
-        cells: Sequence[str] = [
-            cell if isinstance(cell, str) else number_text(cell, sheet.digits, sheet.blank)
-            for cell in (header, *python_values(column[:count]))
+def text_table(table: OutputTable, truncate: bool = False, align: str = "") -> str:
+    """`align` is as in `align_rows`. By default text is to the left and numbers to the right."""
+    count = min(table.length, _MAX_TEXT_ROWS) if truncate else table.length
+    columns = (
+        [
+            cell if isinstance(cell, str) else number_text(cell, table.digits, table.blank)
+            for cell in python_values(column[:count])
         ]
-        width = max(map(len, cells))
-        justify = str.ljust if isinstance(column, list) else str.rjust
-        columns.append([justify(cell, width) for cell in cells])
-    lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
-    if count < sheet.length:
-        lines.append(f"and {sheet.length - count} more rows")
+        for column in table.columns
+    )
+    lines = align_rows([table.headers, *zip(*columns, strict=True)], align or _alignment(table))
+    if count < table.length:
+        lines.append(f"and {table.length - count} more rows")
     return "\n".join(lines)
 
 
-# MERGED
-# A small table as LaTeX, in which users' text stays text.
+def align_rows(rows: Sequence[Sequence[str]], align: str = "l", indent: str = "") -> list[str]:
+    """Pad cells into columns. `align` has "l" or "r" for each column; its last letter repeats."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust if side == "l" else str.rjust for side in align.ljust(len(widths), align[-1])]
+    padded = ((pad(x, n) for pad, x, n in zip(pads, row, widths, strict=False)) for row in rows)
+    return [(indent + "  ".join(cells)).rstrip() for cells in padded]
 
 
-def latex_table(sheet: OutputTable, comments: Iterable[str] = ()) -> str:
-    alignment = "".join("l" if isinstance(column, list) else "r" for column in sheet.columns)
-    rows = zip(*map(python_values, sheet.columns), strict=True)
+def _alignment(table: OutputTable) -> str:
+    return "".join("l" if isinstance(column, list) else "r" for column in table.columns)
+
+
+def latex_table(table: OutputTable, comments: Iterable[str] = ()) -> str:
+    """A booktabs tabular, with all text escaped."""
+    rows = zip(*map(python_values, table.columns), strict=True)
     lines = [
         *(f"% {escaped(comment)}" for comment in comments),
-        rf"\begin{{tabular}}{{{alignment}}}",
+        rf"\begin{{tabular}}{{{_alignment(table)}}}",
         r"\toprule",
-        _row(map(escaped, sheet.headers)),
+        _latex_row(map(escaped, table.headers)),
         r"\midrule",
-        *(_row(_cell(cell, sheet) for cell in row) for row in rows),
+        *(_latex_row(_latex_cell(cell, table) for cell in row) for row in rows),
         r"\bottomrule",
         r"\end{tabular}",
     ]
     return "\n".join(lines) + "\n"
 
 
-def _row(cells: Iterable[str]) -> str:
+def _latex_row(cells: Iterable[str]) -> str:
     text = " & ".join(cells)
     # Braces keep a first [ or * from being read as part of the row before.
     return "{}" * text.startswith(("[", "*")) + text + r" \\"
 
 
-def _cell(cell: str | float, sheet: OutputTable) -> str:
+def _latex_cell(cell: str | float, table: OutputTable) -> str:
     if isinstance(cell, str):
         return escaped(cell)
     if math.isnan(cell):
-        return escaped(sheet.blank)
-    text = number_text(cell, sheet.digits).replace("inf", r"\infty")
+        return escaped(table.blank)
+    text = number_text(cell, table.digits).replace("inf", r"\infty")
     return "$" + re.sub(r"e\+?(-?)0*(\d+)", r" \\times 10^{\1\2}", text) + "$"
