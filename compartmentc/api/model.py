@@ -1,4 +1,4 @@
-"""A model, and what is read straight off it. Its other methods are in `methods/`."""
+"""`Model` and the functions that make one. Each method imports its topic on first use."""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache, partial
@@ -13,7 +13,6 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.files import check_destination, write_file
 from compartmentc.language import bundled
 from compartmentc.model.spec import Spec, with_scenario
-from compartmentc.sbml.reading import read_sbml
 from compartmentc.simulation.result import Ensemble, Run, announce_runs
 
 if TYPE_CHECKING:
@@ -36,36 +35,113 @@ if TYPE_CHECKING:
     from compartmentc.uncertainty.result import Sensitivity, Spread
 
 
-# MERGED
-# What the methods of a Model have in common.
+_MEASURERS_KEPT = 32
+_METHODS = ("ode", "gillespie", "tau")
+Free = Names | Mapping[str, Any]
+Vary = Names | Mapping[str, Any] | None
 
 
-class ModelBase:
+class Model:
+    """A checked model, from `load` or `parse`. It never changes: values are given call by call.
+
+    `params` replaces parameters and initial values by name, as in {"beta": 0.4, "I[adult]": 5},
+    and wins over `scenario`, the name of one of the model's scenarios.
+    """
+
     _spec: Spec
 
-    def _under(self, scenario: str | None) -> Spec:
-        if not isinstance(scenario, str | None):
-            raise wrong_type("scenario", scenario, "the name of a scenario")
-        return with_scenario(self._spec, scenario)
+    def __init__(self, spec: Spec) -> None:
+        if not isinstance(spec, Spec):
+            raise wrong_type("a Model", spec, "made by load or parse")
+        object.__setattr__(self, "_spec", spec)
 
-    @cached_property
-    def _runners(self) -> "dict[str | None, Runner]":
-        return {}
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("a Model cannot be changed; pass params={...} to the call instead")
 
-    def _runner(self, scenario: str | None) -> "Runner":
-        if not isinstance(scenario, str | None) or scenario not in self._runners:
-            from compartmentc.simulation.runner import Runner
+    def __delattr__(self, name: str) -> NoReturn:
+        self.__setattr__(name, None)
 
-            self._under(scenario)
-            self._runners[scenario] = Runner(self._spec, scenario)
-        return self._runners[scenario]
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Model, (self._spec,)
 
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {listing(self.states)}; {listing(self.parameters)}>"
 
-# MERGED
-# Hand a model to other tools.
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        from compartmentc.api.notebook import equations_bundle
 
+        return equations_bundle(self._spec)
 
-class ExchangeMethods(ModelBase):
+    @property
+    def name(self) -> str:
+        return self._spec.name
+
+    @property
+    def title(self) -> str:
+        return self._spec.title
+
+    @property
+    def text(self) -> str:
+        """The model as it was written."""
+        return self._spec.text
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The compartments and variables, with strata written out as in `I[child]`."""
+        return tuple(self._spec.state_names)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The parameters' names."""
+        return tuple(parameter.name for parameter in self._spec.parameters)
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return tuple(scenario.name for scenario in self._spec.scenarios)
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        return tuple(measure.name for measure in self._spec.measures)
+
+    @property
+    def diagnostics(self) -> tuple[Diagnostic, ...]:
+        """The warnings and notes about the model's text."""
+        return self._spec.diagnostics
+
+    def with_params(self, source: "PathLike | Fit | Mapping[str, Any]") -> "Model":
+        """This model with the values of a fit, a saved fit or a dictionary in place of its own.
+
+        Scenarios and `params` win over them, and `baseline(...)` uses them.
+        """
+        from compartmentc.inference.with_params import with_params
+
+        return Model(with_params(self._spec, source))
+
+    def equations(self, *, jacobian: bool = False, sensitivities: bool = False) -> str:
+        """The differential equations as plain text."""
+        from compartmentc.codegen.equations import equations_text
+
+        return equations_text(self._spec, jacobian=jacobian, sensitivities=sensitivities)
+
+    def latex(
+        self, *, document: bool = False, jacobian: bool = False, sensitivities: bool = False
+    ) -> str:
+        """The equations as LaTeX: a fragment for a paper, or a whole `document`."""
+        from compartmentc.codegen.equations import equations_latex
+
+        return equations_latex(
+            self._spec, document=document, jacobian=jacobian, sensitivities=sensitivities
+        )
+
+    def generate(self, folder: PathLike, *, force: bool = False) -> list[Path]:
+        """Write a solver module and a fitting module that need only NumPy and SciPy.
+
+        Modules from an earlier call are replaced, unless they have been edited since.
+        """
+        from compartmentc.api.generate import write_modules
+
+        return write_modules(self._spec, as_path("the folder", folder), force)
+
     def sbml(self, params: Params | None = None, *, scenario: str | None = None) -> str:
         """The model as SBML Level 3, with its strata written out. It needs the `sbml` extra."""
         from compartmentc.inference.with_params import with_overrides
@@ -77,14 +153,6 @@ class ExchangeMethods(ModelBase):
         announce(omissions(spec))
         return text
 
-
-# MERGED
-# Measures, scenarios side by side, and the best policy.
-
-_MEASURERS_KEPT = 32
-
-
-class PolicyMethods(ModelBase):
     def measure(
         self,
         params: Params | None = None,
@@ -219,12 +287,6 @@ class PolicyMethods(ModelBase):
 
         return lru_cache(_MEASURERS_KEPT)(partial(MeasureEvaluator, self._spec))
 
-
-# MERGED
-# Reproduction numbers.
-
-
-class ReproductionMethods(ModelBase):
     def r0(self, params: Params | None = None, *, scenario: str | None = None) -> "Reproduction":
         """The basic reproduction number: `.value`, `.formula` and what they rest on.
 
@@ -249,12 +311,6 @@ class ReproductionMethods(ModelBase):
 
         return course_of(self._runner(scenario).request(params, until, times))
 
-
-# MERGED
-# Fit a model to data.
-
-
-class EstimationMethods(ModelBase):
     def fit(
         self,
         data: "PathLike | pandas.DataFrame",
@@ -317,12 +373,6 @@ class EstimationMethods(ModelBase):
             read=read_options(reading),
         )
 
-
-# MERGED
-# Sample a posterior, and forecast from data.
-
-
-class SamplingMethods(EstimationMethods):
     def sample(
         self,
         data: "PathLike | pandas.DataFrame",
@@ -379,12 +429,6 @@ class SamplingMethods(EstimationMethods):
             problem, until, times, quantiles, draws, steps, seed, holdout=holdout, priors=priors
         )
 
-
-# MERGED
-# Diagrams and reports.
-
-
-class SharingMethods(ModelBase):
     def diagram(
         self, *, expand: Names | bool | None = None, labels: str | None = None, title: bool = True
     ) -> "Diagram":
@@ -416,17 +460,10 @@ class SharingMethods(ModelBase):
         """
         from compartmentc.report.write import write_report
 
-        path, model = as_path("the file", file), Model(self._spec)
-        return write_report(model, path, params, scenario, until, data, fitting, force)
+        return write_report(
+            self, as_path("the file", file), params, scenario, until, data, fitting, force
+        )
 
-
-# MERGED
-# Run a model, once or many times.
-
-_METHODS = ("ode", "gillespie", "tau")
-
-
-class SimulationMethods(ModelBase):
     def simulate(
         self,
         params: Params | None = None,
@@ -564,22 +601,6 @@ class SimulationMethods(ModelBase):
         announce(result.notes)
         return result
 
-
-def _refuse_any(method: str, **arguments: Any) -> None:
-    for name, value in arguments.items():
-        if value is not None:
-            others = "gillespie or tau" if method == "ode" else "ode"
-            hint = f"Leave it out, or pass --method {others}."
-            raise refuse("E675", f"{name} does not go with the method {method}", hint=hint)
-
-
-# MERGED
-# Equilibria, thresholds, and the closed forms of SIR.
-
-Free = Names | Mapping[str, Any]
-
-
-class StabilityMethods(ModelBase):
     def equilibria(
         self, params: Params | None = None, *, scenario: str | None = None, at: Any = None
     ) -> "Equilibria":
@@ -687,14 +708,6 @@ class StabilityMethods(ModelBase):
         spec = self._under(scenario)
         return outbreak_of(spec, recognise(spec, Slots(spec).overrides(params)))
 
-
-# MERGED
-# Draws of uncertain parameters, and which of them matter.
-
-Vary = Names | Mapping[str, Any] | None
-
-
-class UncertaintyMethods(ModelBase):
     def draw(
         self,
         runs: int = 1000,
@@ -786,8 +799,30 @@ class UncertaintyMethods(ModelBase):
 
         return SamplingDesign(self._spec, self._runner(scenario), scenario, params, vary, design)
 
+    def _under(self, scenario: str | None) -> Spec:
+        if not isinstance(scenario, str | None):
+            raise wrong_type("scenario", scenario, "the name of a scenario")
+        return with_scenario(self._spec, scenario)
 
-# MERGED
+    @cached_property
+    def _runners(self) -> "dict[str | None, Runner]":
+        return {}
+
+    def _runner(self, scenario: str | None) -> "Runner":
+        if not isinstance(scenario, str | None) or scenario not in self._runners:
+            from compartmentc.simulation.runner import Runner
+
+            self._under(scenario)
+            self._runners[scenario] = Runner(self._spec, scenario)
+        return self._runners[scenario]
+
+
+def _refuse_any(method: str, **arguments: Any) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            others = "gillespie or tau" if method == "ode" else "ode"
+            hint = f"Leave it out, or pass --method {others}."
+            raise refuse("E675", f"{name} does not go with the method {method}", hint=hint)
 
 
 def load(model: PathLike) -> "Model":
@@ -807,119 +842,6 @@ def parse(text: str, *, name: str = "model", folder: PathLike | None = None) -> 
 def _checked(spec: Spec) -> "Model":
     announce(spec.diagnostics)
     return Model(spec)
-
-
-class Model(
-    SimulationMethods,
-    ReproductionMethods,
-    SamplingMethods,
-    StabilityMethods,
-    PolicyMethods,
-    UncertaintyMethods,
-    SharingMethods,
-    ExchangeMethods,
-):
-    """A checked model, from `load` or `parse`. It never changes: values are given call by call.
-
-    `params` replaces parameters and initial values by name, as in {"beta": 0.4, "I[adult]": 5},
-    and wins over `scenario`, the name of one of the model's scenarios.
-    """
-
-    def __init__(self, spec: Spec) -> None:
-        if not isinstance(spec, Spec):
-            raise wrong_type("a Model", spec, "made by load or parse")
-        object.__setattr__(self, "_spec", spec)
-
-    def __setattr__(self, name: str, value: object) -> NoReturn:
-        raise AttributeError("a Model cannot be changed; pass params={...} to the call instead")
-
-    def __delattr__(self, name: str) -> NoReturn:
-        self.__setattr__(name, None)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Model, (self._spec,)
-
-    def __repr__(self) -> str:
-        return f"<Model {self.name}: {listing(self.states)}; {listing(self.parameters)}>"
-
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        from compartmentc.api.notebook import equations_bundle
-
-        return equations_bundle(self._spec)
-
-    @property
-    def name(self) -> str:
-        return self._spec.name
-
-    @property
-    def title(self) -> str:
-        return self._spec.title
-
-    @property
-    def text(self) -> str:
-        """The model as it was written."""
-        return self._spec.text
-
-    @property
-    def states(self) -> tuple[str, ...]:
-        """The compartments and variables, with strata written out as in `I[child]`."""
-        return tuple(self._spec.state_names)
-
-    @property
-    def parameters(self) -> tuple[str, ...]:
-        """The parameters' names."""
-        return tuple(parameter.name for parameter in self._spec.parameters)
-
-    @property
-    def scenarios(self) -> tuple[str, ...]:
-        return tuple(scenario.name for scenario in self._spec.scenarios)
-
-    @property
-    def measures(self) -> tuple[str, ...]:
-        return tuple(measure.name for measure in self._spec.measures)
-
-    @property
-    def diagnostics(self) -> tuple[Diagnostic, ...]:
-        """The warnings and notes about the model's text."""
-        return self._spec.diagnostics
-
-    def with_params(self, source: "PathLike | Fit | Mapping[str, Any]") -> "Model":
-        """This model with the values of a fit, a saved fit or a dictionary in place of its own.
-
-        Scenarios and `params` win over them, and `baseline(...)` uses them.
-        """
-        from compartmentc.inference.with_params import with_params
-
-        return Model(with_params(self._spec, source))
-
-    def equations(self, *, jacobian: bool = False, sensitivities: bool = False) -> str:
-        """The differential equations as plain text."""
-        from compartmentc.codegen.equations import equations_text
-
-        return equations_text(self._spec, jacobian=jacobian, sensitivities=sensitivities)
-
-    def latex(
-        self, *, document: bool = False, jacobian: bool = False, sensitivities: bool = False
-    ) -> str:
-        """The equations as LaTeX: a fragment for a paper, or a whole `document`."""
-        from compartmentc.codegen.equations import equations_latex
-
-        return equations_latex(
-            self._spec, document=document, jacobian=jacobian, sensitivities=sensitivities
-        )
-
-    def generate(self, folder: PathLike, *, force: bool = False) -> list[Path]:
-        """Write a solver module and a fitting module that need only NumPy and SciPy.
-
-        Modules from an earlier call are replaced, unless they have been edited since.
-        """
-        from compartmentc.api.generate import write_modules
-
-        return write_modules(self._spec, as_path("the folder", folder), force)
-
-
-# MERGED
-# The models that come with the package.
 
 
 def bundled_models() -> dict[str, str]:
@@ -951,15 +873,13 @@ def _holds(file: Path, data: bytes) -> bool:
         return False
 
 
-# MERGED
-# Models from other tools.
-
-
 def import_sbml(file: PathLike, output: PathLike | None = None, *, force: bool = False) -> Model:
     """Translate a model in SBML Level 2 or 3. Its `.text` is saved as `output`, if that is given.
 
     What the model language cannot express is refused by name.
     """
+    from compartmentc.sbml.reading import read_sbml
+
     source = as_path("the SBML file", file)
     path = None if output is None else as_path("output", output)
     if path:
