@@ -1,15 +1,16 @@
-"""The list of commands."""
+"""The Typer application: the list of commands, the help page and repeated options."""
 
+from collections import Counter
 from itertools import chain
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperGroup
+from typer.core import TyperCommand, TyperGroup
 
 from compartmentc.cli import analyse, fit, policy, run, share, start, surveillance
 from compartmentc.cli.options import with_groups
-from compartmentc.cli.parsing import Command, OwnHelp
-from compartmentc.cli.streams import show
+from compartmentc.cli.streams import show, tell
+from compartmentc.diagnostics import Diagnostic
 from compartmentc.version import VERSION
 
 # In the order of the help page. A final _ of a function's name is not typed.
@@ -45,7 +46,37 @@ def _name(command: Any) -> str:
     return name.rstrip("_")
 
 
-class _ByTask(OwnHelp, TyperGroup):
+class _PipeSafeHelp:
+    """Writes --help as results are written, so that a closed pipe is no error."""
+
+    def get_help_option(self, ctx: Any) -> Any:
+        option = super().get_help_option(ctx)  # type: ignore[misc]
+        if option is not None:
+            option.callback = _show_help
+        return option
+
+
+def _show_help(ctx: Any, _: Any, is_wanted: bool) -> None:
+    if is_wanted and not ctx.resilient_parsing:
+        show([ctx.get_help(), "\n"])
+        ctx.exit()
+
+
+class _Command(_PipeSafeHelp, TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Warn of an option that takes one value and was given several."""
+        values, _, seen = self.make_parser(ctx).parse_args(args=list(args))
+        option: Any
+        for option, count in Counter(seen).items():
+            if count > 1 and not (option.multiple or option.is_flag):
+                name, last = max(option.opts, key=len), values[option.name]
+                message = f"{name} is given {count} times, and only the last counts: {last}"
+                hint = "To set scenarios side by side, use 'compare'." * (name == "--scenario")
+                tell(str(Diagnostic("W512", message, hint=hint)))
+        return super().parse_args(ctx, args)
+
+
+class _CommandsByTask(_PipeSafeHelp, TyperGroup):
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, self.commands))
         for task, commands in COMMANDS.items():
@@ -56,7 +87,7 @@ class _ByTask(OwnHelp, TyperGroup):
 
 # Help is plain text, since Rich would read I[child] as markup.
 app = typer.Typer(
-    cls=_ByTask,
+    cls=_CommandsByTask,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -66,11 +97,11 @@ app = typer.Typer(
 
 for command in chain.from_iterable(COMMANDS.values()):
     if isinstance(command, typer.Typer):
-        for each in command.registered_commands:
-            each.cls = Command
+        for subcommand in command.registered_commands:
+            subcommand.cls = _Command
         app.add_typer(command)
     else:
-        app.command(_name(command), cls=Command)(with_groups(command))
+        app.command(_name(command), cls=_Command)(with_groups(command))
 
 
 def _show_version(is_wanted: bool) -> None:

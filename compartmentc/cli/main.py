@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from compartmentc.cli.streams import flush_output, prepare_streams, remarks_shown, tell
+from compartmentc.cli.streams import flush_output, prepare_streams, print_diagnostics, tell
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, InputError
 
 DONE, FAILED, WRONG_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -16,7 +16,7 @@ DONE, FAILED, WRONG_INPUT, INTERRUPTED = 0, 1, 2, 130
 def main(arguments: Sequence[str] | None = None) -> int:
     prepare_streams()
     try:
-        with _ending_as_ctrl_c(), remarks_shown():
+        with _signals_as_interrupts(), print_diagnostics():
             status = _run(arguments)
         flush_output()
     except CompartmentcError as error:
@@ -29,24 +29,24 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("COMPARTMENTC_TRACEBACK"):
             raise
-        tell(str(_unforeseen(error)))
+        tell(str(_unexpected_error(error)))
         return FAILED
     return status
 
 
 @contextmanager
-def _ending_as_ctrl_c() -> Iterator[None]:
-    """Left alone, these signals would end the process before it removed its scratch files."""
+def _signals_as_interrupts() -> Iterator[None]:
+    """By default SIGTERM and SIGHUP end the process before it removes its temporary files."""
     names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
-    known = (getattr(signal, name) for name in names if hasattr(signal, name))
+    available = (getattr(signal, name) for name in names if hasattr(signal, name))
     # One that is ignored, as under nohup, stays so.
-    taken = [number for number in known if signal.getsignal(number) == signal.SIG_DFL]
-    for number in taken:
+    replaced = [number for number in available if signal.getsignal(number) == signal.SIG_DFL]
+    for number in replaced:
         signal.signal(number, signal.default_int_handler)
     try:
         yield
     finally:
-        for number in taken:
+        for number in replaced:
             signal.signal(number, signal.SIG_DFL)
 
 
@@ -60,7 +60,7 @@ def _run(arguments: Sequence[str] | None) -> int:
     return DONE
 
 
-def _unforeseen(error: Exception) -> Diagnostic:
+def _unexpected_error(error: Exception) -> Diagnostic:
     if isinstance(error, MemoryError):
         return Diagnostic("E508", "out of memory", hint="Ask for fewer times or sensitivities.")
     if isinstance(error, OSError):

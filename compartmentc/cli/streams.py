@@ -15,12 +15,12 @@ from typing import Any, TextIO
 from compartmentc.diagnostics import fail
 from compartmentc.diagnostics.messages import NOTES, CompartmentcWarning
 
-# A terminal obeys these characters, so a title or a label must not send them.
+# Control characters, which a title or a label must not send to a terminal.
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def prepare_streams() -> None:
-    """Piped output is UTF-8. A terminal gets an escape for each letter that it lacks."""
+    """Piped output is UTF-8. A terminal gets an escape for each character that it lacks."""
     if sys.stdout is None:
         sys.stdout = io.StringIO()
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -28,19 +28,19 @@ def prepare_streams() -> None:
         sys.stdout.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
-def harmless(text: str) -> str:
+def replace_controls(text: str) -> str:
     return _CONTROLS.sub("\N{REPLACEMENT CHARACTER}", text)
 
 
-def show(pieces: Iterable[str]) -> None:
+def show(chunks: Iterable[str]) -> None:
     """Write results to standard output."""
-    with _writing():
-        sys.stdout.writelines(map(harmless, pieces) if sys.stdout.isatty() else pieces)
+    with _handle_write_errors():
+        sys.stdout.writelines(map(replace_controls, chunks) if sys.stdout.isatty() else chunks)
         sys.stdout.flush()
 
 
 def flush_output() -> None:
-    with _writing():
+    with _handle_write_errors():
         sys.stdout.flush()
 
 
@@ -49,19 +49,19 @@ def tell(text: str) -> None:
     if sys.stderr is None:
         return
     try:
-        print(harmless(text), file=sys.stderr, flush=True)
+        print(replace_controls(text), file=sys.stderr, flush=True)
     except OSError:
-        _abandon(sys.stderr)
+        _redirect_to_null(sys.stderr)
 
 
 @contextlib.contextmanager
-def remarks_shown() -> Iterator[None]:
+def print_diagnostics() -> Iterator[None]:
     """Show warnings and notes as they come, each once, without Python's file and line."""
-    told: set[str] = set()
+    printed: set[str] = set()
 
     def tell_once(text: str) -> None:
-        if text not in told:
-            told.add(text)
+        if text not in printed:
+            printed.add(text)
             tell(text)
 
     def show_warning(*details: Any, **_: Any) -> None:
@@ -85,7 +85,7 @@ def remarks_shown() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _writing() -> Iterator[None]:
+def _handle_write_errors() -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -93,7 +93,7 @@ def _writing() -> Iterator[None]:
         is_closed_pipe = isinstance(error, BrokenPipeError) or (
             error.errno == errno.EINVAL and not _is_file(sys.stdout)
         )
-        _abandon(sys.stdout)
+        _redirect_to_null(sys.stdout)
         if not is_closed_pipe:
             raise fail("E503", f"cannot write the output: {error.strerror}") from None
 
@@ -105,7 +105,7 @@ def _is_file(stream: TextIO) -> bool:
         return False
 
 
-def _abandon(stream: TextIO) -> None:
-    """Send what is still buffered nowhere, or Python would try again on exit and complain."""
-    with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
-        os.dup2(nowhere.fileno(), stream.fileno())
+def _redirect_to_null(stream: TextIO) -> None:
+    """Discard what is still buffered, or Python would retry the write on exit and complain."""
+    with contextlib.suppress(OSError), open(os.devnull, "w") as null:
+        os.dup2(null.fileno(), stream.fileno())
