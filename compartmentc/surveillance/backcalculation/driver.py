@@ -41,7 +41,7 @@ def check_explicable(problem: Problem, is_least_squares: bool) -> None:
     is_impossible = (cases.new > 0) & (expected < 1e-30)
     if is_impossible.any() and not (is_least_squares and expected.max() >= 1e-30):
         row = int(np.argmax(is_impossible))
-        time = str(cases.periods.times(row, row + 1)[0]).removesuffix(".0")
+        time = str(cases.times(row, row + 1)[0]).removesuffix(".0")
         message = f"with this delay, no infection is early enough to be a case at {time}"
         hint = _EARLIER if cases.weights is None else "The weights must start before the cases."
         raise refuse("E943", message, hint=hint)
@@ -131,7 +131,7 @@ def backcalc(
     table = table_of(data, reading)
     cases = read_cases(table, column, counts, time_column, unit, weights)
     values = {"shape": shape, "median": median, "mean": mean, "scale": scale}
-    given, said = _delay(delay, values, cases.periods.length, reading)
+    given, said = _delay(delay, values, cases.step, reading)
     if given.family in ("none", "lags"):
         unused("with a delay in whole periods", mid_period=mid_period)
     before, horizon = periods("before", before, 500), periods("horizon", horizon, 1000)
@@ -182,17 +182,17 @@ def _free(free: Names | None, delay: delays.Delay) -> tuple[str, ...]:
 def _result(
     method: str, problem: Problem, solution: Solution, found: tuple[Diagnostic, ...]
 ) -> BackCalculation:
-    rows, calendar = len(problem.cases.new), problem.cases.periods
+    rows = len(problem.cases.new)
     total, low, high = (float(each[0]) for each in projection.total_of(solution))
     coming = projection.cases_to_come(problem, solution)
     return BackCalculation(
         method=method,
-        times=calendar.times(-problem.before, rows),
+        times=problem.cases.times(-problem.before, rows),
         infections=projection.infections_of(solution),
         total=total,
         total_interval=(low, high),
         fitted=problem.expected(solution.infections, solution.delay),
-        projected_times=calendar.times(rows, rows + problem.ahead),
+        projected_times=problem.cases.times(rows, rows + problem.ahead),
         projected=projection.Estimates(*(each[:-1] for each in coming)),
         to_come=float(coming.value[-1]),
         to_come_interval=(float(coming.low[-1]), float(coming.high[-1])),

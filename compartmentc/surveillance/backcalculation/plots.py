@@ -1,5 +1,6 @@
 """The picture of a back-calculation."""
 
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -50,13 +51,12 @@ def _band(
 
 
 def _finish(axes: Axes, cases: Cases, label: str, legend: dict[str, Artist], peak: float) -> None:
-    first = cases.periods.first
-    if isinstance(first, np.datetime64):
-        finish_time_axes(axes, Clock(origin=first.astype("datetime64[D]").item()), label, legend)
+    if cases.grid.is_dated:
+        finish_time_axes(axes, Clock(origin=date.min), label, legend)
     else:
         finish_time_axes(axes, Clock(), label, legend)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set_xlabel(cases.periods.name, parse_math=False)
+    axes.set_xlabel(cases.grid.name, parse_math=False)
     bottom, top = axes.get_ylim()
     if top > _HIGHEST * peak > 0:
         least = -0.05 * peak if axes.dataLim.y0 >= 0 else -_HIGHEST * peak

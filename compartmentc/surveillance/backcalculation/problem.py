@@ -1,6 +1,6 @@
 """The link from infections to cases, and what each method finds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +12,12 @@ from compartmentc.diagnostics import Diagnostic, Place, fail, listing, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.results.table import OutputTable
 from compartmentc.standalone.data_reading import like_running_total
-from compartmentc.surveillance.backcalculation.arguments import one_of
+from compartmentc.surveillance.backcalculation.arguments import one_of, unused
 from compartmentc.surveillance.backcalculation.delays import Delay
-from compartmentc.surveillance.time_grid import Periods, read_periods
-from compartmentc.tables import Table
+from compartmentc.surveillance.time_grid import TimeGrid, time_grid
+from compartmentc.tables import Table, Times
 from compartmentc.tables.cells import is_number
-from compartmentc.tables.time_choice import choose_times_without_model
+from compartmentc.tables.time_choice import choose_times_without_model, ordered_times
 
 # MERGED
 # The series of cases, read from a table.
@@ -31,11 +31,18 @@ _SUSPICIOUS_RISE = 8
 @dataclass(frozen=True, eq=False)
 class Cases:
     name: str
-    periods: Periods
+    grid: TimeGrid
+    step: float  # the length of a period, in the `unit` of the delay
+    unit: str
     new: np.ndarray
     is_cumulative: bool
     weights: np.ndarray | None
     warnings: tuple[Diagnostic, ...]
+
+    def times(self, start: int, stop: int) -> np.ndarray:
+        """Of a range of rows, where 0 is the first row of the data."""
+        times = self.grid.times(np.arange(start, stop))
+        return times if self.grid.is_dated else np.round(times, 9)
 
 
 def read_cases(
@@ -59,7 +66,7 @@ def read_cases(
 
     found: list[Diagnostic] = []
     column, time_column = _columns(table, column, time_column, weights)
-    periods, table = read_periods(table, time_column, unit, found)
+    table, grid, step, unit = _periods(table, time_column, unit, found)
     values = _counts(table, column)
     falls = np.diff(values) < 0
     if counts is None:
@@ -78,7 +85,35 @@ def read_cases(
         found.append(Diagnostic("W935", message, hint="For totals, use --counts cumulative."))
     new = np.diff(values, prepend=0) if is_cumulative else values
     shape = None if weights is None else _counts(table, table.column(weights))
-    return Cases(column, periods, new, is_cumulative, shape, tuple(found))
+    return Cases(column, grid, step, unit, new, is_cumulative, shape, tuple(found))
+
+
+def _periods(
+    table: Table, column: str | None, unit: str | None, warnings: list[Diagnostic]
+) -> tuple[Table, TimeGrid, float, str]:
+    """The table in order of time, its grid, and the length of a period with its unit."""
+    if column is None:
+        unused("without a column of dates", unit=unit)
+        return table, TimeGrid("period"), 1.0, "rows"
+
+    times = ordered_times(table, column, warnings)
+    if times.kind == "number":
+        unused(f"where times are plain numbers: the delay is in the units of '{column}'", unit=unit)
+    elif unit is None:
+        message = f"'{column}' holds dates, so the delay needs a unit"
+        raise refuse("E933", message, hint="Add --unit day, week, month or year.")
+    else:
+        singular = unit.removesuffix("s") if isinstance(unit, str) else unit
+        unit = one_of("unit", singular, ["day", "week", "month", "year"])
+
+    order = np.argsort(times.values, kind="stable")
+    table = table.select(order.tolist())
+    grid = time_grid(table, column, Times(times.kind, times.values[order]), "E932")
+    if grid.is_dated and unit:
+        return table, grid, grid.step_in(unit), f"{unit}s"
+    # The mean step is the grid's own but for rounding, which would show in the last digits.
+    step = float(np.diff(times.values[order]).mean())
+    return table, replace(grid, step=step), step, f"units of '{column}'"
 
 
 def _columns(
@@ -140,7 +175,7 @@ class Problem:
     def shares(self, delay: Delay) -> np.ndarray:
         """The share who are cases by the end of the period of infection, of the next, and so on."""
         ages = np.arange(1, self.size + self.ahead + 1) - self.is_mid_period / 2
-        return delay.shares(ages * self.cases.periods.length)
+        return delay.shares(ages * self.cases.step)
 
     def matrix(self) -> np.ndarray:
         """New cases in each row for one infection in each period."""

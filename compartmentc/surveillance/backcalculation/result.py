@@ -80,7 +80,7 @@ class BackCalculation(SurveillanceResult):
         kind = "running totals" if cases.is_cumulative else "new cases in each period"
         first = str(self.times[0]).removesuffix(".0")
         moment = "middle" if self._problem.is_mid_period else "start"
-        unit = f", in {cases.periods.unit}" if solution.delay.family not in ("none", "lags") else ""
+        unit = f", in {cases.unit}" if solution.delay.family not in ("none", "lags") else ""
         blocks: list[str | OutputTable] = [
             f"Cases: '{cases.name}', as {kind}\n"
             f"Delay: {solution.delay}{unit}\n"
@@ -122,11 +122,11 @@ class BackCalculation(SurveillanceResult):
             np.r_[blank, problem.cases.new],
             np.r_[blank, self.fitted],
         ]
-        return OutputTable([problem.cases.periods.name, *headers], [self.times, *columns])
+        return OutputTable([problem.cases.grid.name, *headers], [self.times, *columns])
 
     def _future(self) -> OutputTable:
         totals = self.fitted.sum() + np.cumsum(self.projected.value)
-        headers = [self._problem.cases.periods.name, "projected", "low", "high", "cumulative"]
+        headers = [self._problem.cases.grid.name, "projected", "low", "high", "cumulative"]
         return OutputTable(headers, [self.projected_times, *self.projected, totals])
 
     def _table(self) -> OutputTable:
@@ -149,7 +149,7 @@ class BackCalculation(SurveillanceResult):
         return {
             "method": self.method,
             "counts": "cumulative" if cases.is_cumulative else "per-period",
-            "delay": {"family": solution.delay.family, **self.delay, "unit": cases.periods.unit},
+            "delay": {"family": solution.delay.family, **self.delay, "unit": cases.unit},
             "total": self.total,
             "total_interval": self.total_interval,
             "to_come": self.to_come,

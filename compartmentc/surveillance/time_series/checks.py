@@ -79,7 +79,7 @@ def granger(history: History, order: Order, lags: int) -> Iterator[Row]:
 
 def ljung_box(estimate: Estimate) -> Iterator[Row]:
     order = estimate.order
-    season = order.period if order.period > 1 else estimate.history.timeline.season or 1
+    season = order.period if order.period > 1 else estimate.history.grid.seasonal_period or 1
     lags = max(min(max(10, 2 * season), estimate.rows // 4), order.terms + 3)
     errors = estimate.fitted.standardized_forecasts_error
     if len(errors) > 1:
@@ -171,9 +171,7 @@ def about_inputs(history: History, ahead: int) -> Iterator[Diagnostic]:
     for column, name in enumerate(history.inputs):
         known = history.known_levels(column)
         if len(known) < len(history) + ahead:
-            message = (
-                f"'{name}' is held at {known[-1]:g} from {history.timeline.text(len(known))} on"
-            )
+            message = f"'{name}' is held at {known[-1]:g} from {history.grid.label(len(known))} on"
             hint = "To give its future, add rows in which the series is blank."
             yield Diagnostic("N967", message, hint=hint)
 

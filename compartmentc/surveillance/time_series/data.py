@@ -10,7 +10,7 @@ from numpy.polynomial import polynomial
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.surveillance.time_grid import Timeline, timeline_of
+from compartmentc.surveillance.time_grid import TimeGrid, time_grid
 from compartmentc.tables import Table, Times
 from compartmentc.tables.time_choice import TimeChoice, choose_times_without_model, ordered_times
 
@@ -71,7 +71,7 @@ _MOST_INPUTS = 12
 class History:
     """`values` has a column for each series. `levels` has one for each input, and may run on."""
 
-    timeline: Timeline
+    grid: TimeGrid
     names: tuple[str, ...]
     values: np.ndarray
     inputs: tuple[str, ...]
@@ -154,12 +154,13 @@ def history_of(
 
     rows = by_time[filled[0] :]
     table = table.select(rows.tolist())
-    timeline = timeline_of(time_name, Times(times.kind, times.values[rows]), table)
+    hint = "Or keep one group with --where COLUMN=VALUE."
+    grid = time_grid(table, time_name, Times(times.kind, times.values[rows]), "E952", hint)
     if filled[0]:
-        message = f"the series starts at {timeline.text(0)}: the rows before that have no values"
+        message = f"the series starts at {grid.label(0)}: the rows before that have no values"
         found.append(Diagnostic("N953", message))
     history = History(
-        timeline,
+        grid,
         names,
         values[rows[:count]],
         inputs,
@@ -204,7 +205,7 @@ def _check_values(history: History, table: Table) -> None:
         if is_wrong.any():
             row = int(np.argmax(is_wrong))
             more = f" ({is_wrong.sum()} rows in all)" if is_wrong.sum() > 1 else ""
-            message = f"{fault} at {history.timeline.text(row)}{more}"
+            message = f"{fault} at {history.grid.label(row)}{more}"
             raise refuse(code, message, table.place(row), hint)
 
     fill = "Fill it in, or keep only the rows after it. A blank is never taken as 0."

@@ -28,12 +28,12 @@ def plot_forecast(
 
     for axes, name, values in zip(panels, history.names, history.values.T, strict=False):
         rows = [row for row in tables["forecast"] if row["series"] == name]
-        times = history.timeline.moments(np.arange(len(values) + len(rows)))
+        times = history.grid.times(np.arange(len(values) + len(rows)))
         (seen,) = axes.plot(times[: len(values)], values, color="black", linewidth=1.2)
         legend = {"observed": seen, **_band(axes, times[len(values) :], rows, level)}
-        if history.timeline.unit == "number":
+        if not history.grid.is_dated:
             style.finish_time_axes(axes, Clock(), name, legend)
-            axes.set_xlabel(history.timeline.name, parse_math=False)
+            axes.set_xlabel(history.grid.name, parse_math=False)
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         else:
             style.finish_time_axes(axes, Clock(origin=date.min), name, legend)
@@ -46,9 +46,7 @@ def plot_forecast(
         legend["now"] = axes.axvline(effect["level"], color="0.4", linestyle="dotted")
         if levels[0] <= effect["fades_at"] <= levels[-1]:
             legend["fades"] = axes.axvline(effect["fades_at"], color=_ORANGE, linestyle="dashed")
-        last = history.timeline.text(
-            len(history) + len(tables["forecast"]) // len(history.names) - 1
-        )
+        last = history.grid.label(len(history) + len(tables["forecast"]) // len(history.names) - 1)
         style.finish_xy_axes(axes, effect["input"], f"{effect['series']} at {last}", legend)
     return style.axes_or_array(panels)
 

@@ -78,7 +78,7 @@ class Forecast(SurveillanceResult):
 
     def _future(self) -> Column:
         rows = len(self._history) + np.arange(self.horizon)
-        return self._history.timeline.column(np.tile(rows, len(self._history.names)))
+        return self._history.grid.labels(np.tile(rows, len(self._history.names)))
 
     def _sheet(self, name: str, most: int | None = None, is_brief: bool = False) -> OutputTable:
         rows = self._tables[name][:most]
@@ -88,7 +88,7 @@ class Forecast(SurveillanceResult):
         cells = ([row[key] for row in rows] for key in headers)
         columns: list[Column] = [x if isinstance(x[0], str) else np.array(x) for x in cells]
         if name == "forecast":
-            time = self._history.timeline.name
+            time = self._history.grid.name
             headers.insert(0, time if time not in headers else "time")
             columns.insert(0, self._future())
         is_rough = name in ("stationarity", "granger", "residuals", "errors")
@@ -104,7 +104,7 @@ class Forecast(SurveillanceResult):
             "inputs": history.regressor_names,
             "log": history.is_log,
             **{name: getattr(self, name) for name in numbers},
-            "origins": [history.timeline.text(origin - 1) for origin in self._origins],
+            "origins": [history.grid.label(origin - 1) for origin in self._origins],
             **{x: self._sheet(x).to_dict() if rows else None for x, rows in self._tables.items()},
         }
 
@@ -117,7 +117,7 @@ class Forecast(SurveillanceResult):
         return [*blocks, *(_effect_text(row, self.level) for row in self._tables["effects"])]
 
     def _heading(self) -> str:
-        history, time = self._history, self._history.timeline.text
+        history, time = self._history, self._history.grid.label
         inputs = f", given {', '.join(history.regressor_names)}" if history.inputs else ""
         fits = ", ".join(f"{value:.4f}" for value in self.r_squared.values())
         return (
@@ -128,7 +128,7 @@ class Forecast(SurveillanceResult):
         )
 
     def _captions(self) -> Iterator[tuple[str, str]]:
-        history, time = self._history, self._history.timeline.text
+        history, time = self._history, self._history.grid.label
         share, criterion = f"{100 * self.level:g}%", {"aicc": "AICc", "bic": "BIC"}[self._criterion]
         kind = "Median forecasts" if history.is_log else "Forecasts"
         yield "forecast", f"{kind}, with {share} prediction intervals:"

@@ -113,7 +113,7 @@ def _frame(history: History, wishes: Wishes) -> tuple[Order, dict[str, int]]:
 
 
 def _period(history: History, wishes: Wishes) -> int:
-    season = history.timeline.season
+    season = history.grid.seasonal_period
     if wishes.seasonal and any(wishes.seasonal):
         period = wishes.period or season or 1
         if period == 1:

@@ -51,7 +51,7 @@ def changed(column, row, value):
     [
         (YEARS.drop(5), {}, "E952.*no row for 2006"),
         (changed("year", 5, 2006.4), {}, "E952.*not evenly spaced"),
-        (changed("year", 5, 2005), {}, "E952.*same 'year'"),
+        (changed("year", 5, 2005), {}, "E952.*same time in 'year'"),
         (changed("y", 5, np.nan), {}, "E953.*'y' has no value at 2006"),
         (changed("x", 19, np.nan), {"inputs": "x"}, "E953.*'x' has no value at 2020"),
         (changed("y", 5, 0), {"log": True}, "E954.*2006"),
