@@ -13,7 +13,7 @@ from compartmentc.results.table import OutputTable, number_text
 from compartmentc.surveillance import inputs
 from compartmentc.surveillance.capture import result as estimate
 from compartmentc.surveillance.capture.histories import Histories, impossible
-from compartmentc.surveillance.capture.loglinear import profile_panel
+from compartmentc.surveillance.capture.loglinear import design_of, profile_panel
 from compartmentc.surveillance.capture.profile import Profile
 from compartmentc.surveillance.capture.result import Points, Recapture, Row, Z
 from compartmentc.tables import Table
@@ -44,7 +44,7 @@ def two_lists(method: str, names: Sequence[str], counts: Sequence[float]) -> Rec
         variance = a * b * (a - m) * (b - m) / m**3
         advice = "It is likely too high. Chapman's is less biased."
     row = estimate.wald("population", size, variance)
-    profile = Profile(np.array([0, a - m, b - m, m]), frozenset(), a * b / m - seen)
+    profile = Profile(np.array([0, a - m, b - m, m]), design_of(4, frozenset()), a * b / m - seen)
 
     ends = " to ".join(map(number_text, profile.interval))
     warnings = estimate.few_recaptures(m, "on both lists", advice)

@@ -207,7 +207,7 @@ def loglinear(
     if best is None:
         raise _no_estimate(names, counts, min((x.terms for x in ranking.models), key=len))
 
-    profile = Profile(counts, best.terms, best.unseen)
+    profile = Profile(counts, design_of(len(counts), best.terms), best.unseen)
     row = Row("population", seen + best.unseen, math.sqrt(best.variance), *profile.interval)
     factor = math.exp(ndtri(0.975) * math.sqrt(best.log_variance))
     text: list[str | OutputTable] = [

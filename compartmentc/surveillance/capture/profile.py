@@ -8,7 +8,6 @@ from scipy.optimize import brentq, minimize_scalar
 from scipy.special import chdtri, xlogy
 
 from compartmentc.diagnostics import fail
-from compartmentc.surveillance.capture.loglinear import Terms, design_of
 from compartmentc.surveillance.capture.poisson import Support, maximise
 from compartmentc.surveillance.capture.result import Curve
 
@@ -24,10 +23,10 @@ class Profile:
     The search is over log(1 + unseen).
     """
 
-    def __init__(self, counts: np.ndarray, terms: Terms, unseen: float) -> None:
+    def __init__(self, counts: np.ndarray, design: np.ndarray, unseen: float) -> None:
         self._counts = np.append(1.0, counts[1:])
         self._seen = float(counts[1:].sum())
-        self._support = Support.of(design_of(len(counts), terms), self._counts)
+        self._support = Support.of(design, self._counts)
 
         # The multinomial estimate is never above the Poisson one.
         top = minimize_scalar(
