@@ -13,7 +13,7 @@ from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.solver import Solver
 from compartmentc.inference.data import Dataset
 from compartmentc.inference.grid_search import SolvedGrid
-from compartmentc.inference.likelihood import Objective, draw_observations, omits_sd, residual_sd
+from compartmentc.inference.likelihood import Objective
 from compartmentc.inference.multistart import DEFAULT_MULTISTART, find_optima
 from compartmentc.inference.parameters import Grid
 from compartmentc.inference.problem import FitProblem
@@ -21,7 +21,7 @@ from compartmentc.inference.result import FitResult
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.parallel import chunk_ranges
-from compartmentc.standalone.likelihoods import Score
+from compartmentc.standalone.likelihoods import Family, Score
 from compartmentc.standalone.switch_search import maximise_piecewise
 from compartmentc.uncertainty.summaries import ChunkSummary, FailureCounts
 
@@ -33,15 +33,12 @@ from compartmentc.uncertainty.summaries import ChunkSummary, FailureCounts
 class Bootstrap:
     """Draws from each `observe` line at the estimates. Each field has an entry for each series."""
 
-    families: list[str]
-    arguments: list[np.ndarray]
-    sds: list[np.ndarray | None]
+    families: list[Family]
+    arguments: list[list[np.ndarray]]
 
     def draw(self, rng: np.random.Generator, runs: int) -> list[np.ndarray]:
-        return [
-            draw_observations(family, list(arguments), rng, runs, sd=sd)
-            for family, arguments, sd in zip(self.families, self.arguments, self.sds, strict=True)
-        ]
+        pairs = zip(self.families, self.arguments, strict=True)
+        return [family.draw(rng, arguments, runs) for family, arguments in pairs]
 
     def described(self) -> str:
         return "data drawn from the fitted model (a parametric bootstrap)"
@@ -76,18 +73,15 @@ class Misreporting:
 
 def bootstrap_of(data: Dataset, arguments: list[np.ndarray], estimated: int) -> Bootstrap:
     """`arguments` are [argument, row]. An omitted sd is corrected as the standard errors are."""
-    families: list[str] = [series.observation.family for series in data.series]
-    sds: list[np.ndarray | None] = []
-    for series, family, its_own in zip(data.series, families, arguments, strict=True):
-        freedom = len(series.values) * (1 - estimated / data.points)
-        if not omits_sd(family, list(its_own)):
-            sds.append(None)
-        elif freedom > 0:
-            sds.append(residual_sd(family, series.values, its_own[0], freedom))
-        else:
-            message = f"no values are left over to estimate the sd of {series.name}"
-            raise refuse("E469", message, hint="Give the sd in the observe line, or add data.")
-    return Bootstrap(families, arguments, sds)
+    complete = [list(each) for each in arguments]
+    for series, own in zip(data.series, complete, strict=True):
+        if series.omits_sd:
+            df = len(series.values) * (1 - estimated / data.points)
+            if not df > 0:
+                message = f"no values are left over to estimate the sd of {series.name}"
+                raise refuse("E469", message, hint="Give the sd in the observe line, or add data.")
+            own.append(series.family.residual_sd(series.values, own, df))
+    return Bootstrap([series.family for series in data.series], complete)
 
 
 def misreporting_of(data: Dataset, factor: Any) -> Misreporting:

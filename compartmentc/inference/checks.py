@@ -12,13 +12,12 @@ from compartmentc.inference.parameters import Unknowns
 from compartmentc.inference.result import FittedSeries
 from compartmentc.model.statements import Parameter
 from compartmentc.standalone.estimation import principal_directions
-from compartmentc.standalone.likelihoods import expected_values
+from compartmentc.standalone.likelihoods import Family
 from compartmentc.standalone.optimiser import Optima, maximise
 
 # A likelihood ratio of 20.
 _RIVAL_MARGIN = 3.0
 _OVERDISPERSED = 2.0
-_NO_EXTRA_VARIANCE = 1e-3
 
 
 def search_warnings(unknowns: Unknowns, optima: Optima) -> Iterator[Diagnostic]:
@@ -117,38 +116,39 @@ def residual_warnings(
 ) -> Iterator[Diagnostic]:
     """`arguments` are those of each series' distribution, at its own times."""
     points = sum(len(series.values) for series in arguments)
-    scattered, exact, poisson_like = {}, [], []
+    scattered, exact = {}, []
+    at_limit: dict[Family, list[str]] = {}
     for series, its_arguments in arguments.items():
-        family = series.observation.family
-        mean = expected_values(family, list(its_arguments))
-        residuals = series.values - mean
-        if is_profiled(series) and np.abs(residuals).max() <= 1e-7 * np.abs(mean).max():
+        family, y = series.family, series.values
+        curve = family.curve(its_arguments)
+        if series.omits_sd and np.abs(y - curve).max() <= 1e-7 * np.abs(curve).max():
             exact.append(series.name)
-        if family == "negbin" and (mean < _NO_EXTRA_VARIANCE * its_arguments[1]).all():
-            poisson_like.append(series.name)
-        if family != "negbin" and not is_profiled(series) and points > estimated:
-            if family == "normal":
-                squares = (residuals / its_arguments[1]) ** 2
-            elif family == "lognormal":
-                squares = (np.log(series.values / mean) / its_arguments[1]) ** 2
-            else:
-                variance = mean if family == "poisson" else mean * (1 - its_arguments[1])
+        if family.is_at_limit(its_arguments):
+            at_limit.setdefault(family, []).append(series.name)
+        if family.overdispersion_hint and not series.omits_sd and points > estimated:
+            if family.support == "counts":
                 # Expected counts below 1 would let a single case decide.
-                squares = residuals**2 / np.maximum(variance, 1)
-            freedom = len(mean) * (1 - estimated / points)
+                squares = (y - curve) ** 2 / np.maximum(family.variance(its_arguments), 1)
+            else:
+                squares = family.quantile_residuals(y, its_arguments) ** 2
+            freedom = len(y) * (1 - estimated / points)
             ratio = squares.sum() / freedom
             if ratio > max(_OVERDISPERSED, 1 + 4 * np.sqrt(2 / freedom)):
                 scattered[f"{series.name} ({ratio:.3g} times)"] = series
 
     if scattered:
         message = f"the data vary more than their distribution allows: {listing(scattered)}"
-        first = next(iter(scattered.values())).observation
-        remedy = "Try negbin" if first.family in ("poisson", "binomial") else "Fit the sd"
+        first = next(iter(scattered.values()))
+        remedy = first.family.overdispersion_hint
         hint = f"The intervals are too narrow. {remedy}, or look for what the model leaves out."
-        yield Diagnostic("W446", message, first.place, hint)
-    if poisson_like:
-        message = f"the negbin size for {listing(poisson_like)} is so large that it has no effect"
-        hint = "Any large size fits as well, whatever its interval says. Use poisson."
+        yield Diagnostic("W446", message, first.observation.place, hint)
+    for family, names in at_limit.items():
+        assert family.shape is not None
+        shape = family.argument_names[family.shape]
+        message = (
+            f"the {family.name} {shape} for {listing(names)} is so large that it has no effect"
+        )
+        hint = f"Any large {shape} fits as well, whatever its interval says. Use {family.limit}."
         yield Diagnostic("W450", message, hint=hint)
     if 0 < len(exact) < len(arguments):
         message = f"{listing(exact)} is fitted exactly, so its sd is 0 and it outweighs the rest"
@@ -169,12 +169,6 @@ def streak_warnings(series: Iterable[FittedSeries]) -> Iterator[Diagnostic]:
             "or look for what the model leaves out."
         )
         yield Diagnostic("W457", message, hint=hint)
-
-
-def is_profiled(series: ObservedSeries) -> bool:
-    """Whether its sd is left out, and so is estimated from its residuals."""
-    observation = series.observation
-    return observation.family in ("normal", "lognormal") and len(observation.arguments) == 1
 
 
 # MERGED

@@ -11,6 +11,7 @@ from compartmentc.diagnostics import Diagnostic, Place, listing, refuse, suggest
 from compartmentc.model.expressions import Call, Loop, Number, Ref, walk
 from compartmentc.model.spec import DAYS_IN, Clock, Spec
 from compartmentc.model.statements import Dimension, Let, Observation, Output
+from compartmentc.standalone.likelihoods import Family
 from compartmentc.standalone.time_reading import (
     are_hours_incidental,
     hour_warning,
@@ -261,6 +262,15 @@ class ObservedSeries:
     values: np.ndarray
     table: Table
     rows: np.ndarray
+
+    @property
+    def family(self) -> Family:
+        return self.observation.distribution
+
+    @property
+    def omits_sd(self) -> bool:
+        """Whether the sd is left out of the `observe` line, and so is profiled out."""
+        return self.family.omits_sd(self.observation.arguments)
 
     def place(self, point: int | np.integer) -> Place:
         return self.table.place(int(self.rows[point]))

@@ -10,7 +10,17 @@ from compartmentc.model.spec import DAYS_IN, Clock, Spec
 from compartmentc.model.statements import Observation
 from compartmentc.standalone.data_reading import like_running_total
 
-_COUNT_FAMILIES = ("poisson", "negbin", "binomial")
+# For each support: its description, and the advice on a value outside it.
+_SUPPORTS = {
+    "counts": (
+        "counts: whole numbers, from 0 up",
+        "Correct the value or leave it empty; for rates and averages use normal.",
+    ),
+    "positive": (
+        "values above 0",
+        "Leave the value empty, or use poisson or negbin, which allow 0.",
+    ),
+}
 _FEWEST_FOR_A_TREND = 5
 _ROUNDING = 1e-9
 # February is this many days shorter than a twelfth of a year, at most.
@@ -41,19 +51,10 @@ def check_data(spec: Spec, data: Dataset) -> list[Diagnostic]:
 
 
 def _check_values(series: ObservedSeries) -> None:
-    family, values = series.observation.family, series.values
-    if family in _COUNT_FAMILIES:
-        wrong = (values < 0) | (np.abs(values - np.round(values)) > _ROUNDING)
-        need = "counts: whole numbers, from 0 up"
-        hint = "Correct the value or leave it empty; for rates and averages use normal."
-    elif family == "lognormal":
-        wrong, need = values <= 0, "values above 0"
-        hint = "Leave the value empty, or use poisson or negbin, which allow 0."
-    else:
-        return
-    if wrong.any():
-        at = np.argmax(wrong)
-        message = f"{series.name} is {values[at]:.10g} here, but {family} describes {need}"
+    family, values = series.family, series.values
+    if (is_outside := ~family.in_support(values, _ROUNDING)).any():
+        at, (support, hint) = np.argmax(is_outside), _SUPPORTS[family.support]
+        message = f"{series.name} is {values[at]:.10g} here, but {family.name} describes {support}"
         raise refuse("E441", message, series.place(at), hint)
 
 

@@ -11,7 +11,6 @@ from compartmentc.diagnostics import Diagnostic, only_warnings
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.inference.checks import (
     doubts_about,
-    is_profiled,
     residual_warnings,
     ridge_warnings,
     rival_warnings,
@@ -29,7 +28,6 @@ from compartmentc.inference.result import FitResult, FittedSeries
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
 from compartmentc.standalone.estimation import standard_errors, wald_intervals
-from compartmentc.standalone.likelihoods import expected_values
 from compartmentc.standalone.optimiser import Optima
 
 if TYPE_CHECKING:
@@ -128,7 +126,7 @@ def judge(
     found, count = list(problem.remarks), len(unknowns.names)
     best, loglik = optima.points[0], float(optima.score.loglik[0])
 
-    profiled = sum(map(is_profiled, dataset.series))
+    profiled = sum(series.omits_sd for series in dataset.series)
     freedom = dataset.points - count if profiled else None
     summit = QuadraticApproximation(best, optima.score.information[0], freedom, {})
     if profiles:
@@ -181,7 +179,7 @@ def _fitted_series(
     grid = np.union1d(span, objective.times)
     fitted, at_rows, random = [], {}, np.random.default_rng(0)
     for series, arguments in objective.arguments(best, grid).items():
-        curve = expected_values(series.observation.family, list(arguments))
+        curve = series.family.curve(arguments)
         moments = np.searchsorted(grid, series.times)
         at_rows[series] = arguments[:, moments]
         residuals = residuals_of(series, at_rows[series], free_share, random)

@@ -5,12 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
-from compartmentc.inference.checks import is_profiled
 from compartmentc.inference.data import Dataset
 from compartmentc.inference.likelihood import Objective
 from compartmentc.inference.parameters import Grid, Unknowns
 from compartmentc.parallel import chunk_ranges, run_chunks, stop_if_cancelled
-from compartmentc.standalone.likelihoods import log_densities
 from compartmentc.standalone.optimiser import Optima, maximise
 
 _NUMBERS_AT_ONCE = 200_000
@@ -65,7 +63,7 @@ class SolvedGrid:
         if _is_least_squares(data):
             from scipy.spatial import KDTree
 
-            curves = self._on_its_scale(self._arguments[0][0])
+            curves = self._data.series[0].family.transform(self._arguments[0][0])
             self._usable = np.flatnonzero(np.isfinite(curves).all(axis=1))
             if len(self._usable):
                 self._tree = KDTree(curves[self._usable], leafsize=32, balanced_tree=False)
@@ -78,13 +76,15 @@ class SolvedGrid:
             self._data.series, observed, self._arguments, strict=True
         ):
             chosen = list(arguments[:, numbers])
-            loglik += log_densities(series.observation.family, values, chosen).sum(axis=-1)
+            loglik += series.family.log_density(values, chosen).sum(axis=-1)
         return self._grid.nodes(numbers), np.where(np.isfinite(loglik), loglik, -np.inf)
 
     def _nearest(self, observed: np.ndarray) -> np.ndarray:
         """Under least squares the likeliest curve is the nearest, which a tree finds exactly."""
         assert self._tree is not None
-        return self._usable[self._tree.query(np.nan_to_num(self._on_its_scale(observed)))[1]]
+        return self._usable[
+            self._tree.query(np.nan_to_num(self._data.series[0].family.transform(observed)))[1]
+        ]
 
     def _likeliest(self, observed: Sequence[np.ndarray]) -> np.ndarray:
         count = len(observed[0])
@@ -98,11 +98,6 @@ class SolvedGrid:
             numbers[is_better] = first + logliks.argmax(axis=1)[is_better]
             highest[is_better] = logliks.max(axis=1)[is_better]
         return numbers
-
-    def _on_its_scale(self, values: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            is_relative = self._data.series[0].observation.family == "lognormal"
-            return np.log(values) if is_relative else values
 
 
 def check_grid_work(grid: Grid, data: Dataset, runs: int) -> None:
@@ -123,7 +118,7 @@ def unsolved_remarks(count: int, grid: Grid) -> list[Diagnostic]:
 
 
 def _is_least_squares(data: Dataset) -> bool:
-    return len(data.series) == 1 and is_profiled(data.series[0])
+    return len(data.series) == 1 and data.series[0].omits_sd
 
 
 def _pieces(grid: Grid, data: Dataset) -> list[range]:
@@ -139,7 +134,7 @@ def _logliks(
 ) -> np.ndarray:
     """As [data set, node]."""
     total = sum(
-        log_densities(series.observation.family, values[:, None], list(at_nodes)).sum(axis=-1)
+        series.family.log_density(values[:, None], list(at_nodes)).sum(axis=-1)
         for series, values, at_nodes in zip(data.series, observed, arguments, strict=True)
     )
     return np.where(np.isfinite(total), total, -np.inf)

@@ -15,7 +15,6 @@ from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.engine.ranges import MAX_SWEEP_VALUES, parse_bounds, sweep_values
 from compartmentc.model.dependencies import switch_parameters
 from compartmentc.model.elements import selected
-from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Parameter, Quantity
 
@@ -103,8 +102,7 @@ def _bounds(owner: Quantity) -> tuple[float, float]:
 
 
 def _names_of_spreads(spec: Spec) -> set[str]:
-    spreads = [each.arguments[1:] for each in spec.observations if each.family != "binomial"]
-    return {expr.name for spread in spreads for expr in spread if isinstance(expr, Ref)}
+    return {name for each in spec.observations for name in each.dispersion_names}
 
 
 # MERGED

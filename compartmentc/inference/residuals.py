@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betainc, betaincc, gammainc, gammaincc, ndtri
+from scipy.special import ndtri
 
 from compartmentc.inference.data import ObservedSeries
 
@@ -16,7 +16,6 @@ _CHANCE_OF_A_FALSE_OUTLIER = 0.01
 # Less than this hardly changes an interval, however many values prove it.
 _NOTABLE_CORRELATION, _NOTABLE_DISPERSION = 0.3, 1.5
 _EXACT = 1e-7
-_LARGEST = 37.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,64 +86,31 @@ def residuals_of(
     series: ObservedSeries, arguments: np.ndarray, free_share: float, random: np.random.Generator
 ) -> Residuals:
     """`free_share` is the share of all the data that the estimates have not used up."""
-    family, observed = series.observation.family, series.values
-    if family in ("normal", "lognormal"):
-        pearson = quantile = _gaussian(family, observed, arguments)
-        telling = np.full(len(observed), len(arguments) > 1)
-    else:
-        mean, variance = _moments(family, arguments)
-        pearson = (observed - mean) / np.sqrt(np.maximum(variance, 1e-300))
-        quantile = _of_counts(family, observed, arguments, random.random(len(observed)))
+    family, observed = series.family, series.values
+    if family.support == "counts":
+        pearson = standardised = family.pearson_residuals(observed, arguments)
+        quantile = family.quantile_residuals(observed, arguments, random)
         # Where hardly any case is expected, a single one would decide.
-        telling = variance >= 0.5
+        telling = family.variance(arguments) >= 0.5
+    else:
+        pearson, quantile = _continuous_residuals(series, arguments)
+        standardised, telling = quantile, np.full(len(observed), not series.omits_sd)
 
     freedom = float(telling.sum() * free_share)
     has_dispersion = freedom >= 1 and pearson.any()
-    dispersion = float(np.sum(pearson[telling] ** 2) / freedom) if has_dispersion else math.nan
+    dispersion = float(np.sum(standardised[telling] ** 2) / freedom) if has_dispersion else math.nan
     return Residuals(pearson, quantile, freedom, dispersion, _autocorrelation(quantile))
 
 
-def _gaussian(family: str, observed: np.ndarray, arguments: np.ndarray) -> np.ndarray:
-    if family == "normal":
-        differences, size = observed - arguments[0], np.abs(observed).max()
-    else:
-        differences, size = np.log(observed / arguments[0]), 1.0
+def _continuous_residuals(
+    series: ObservedSeries, arguments: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    family, y = series.family, series.values
     # What is left of an exact fit is the solver's error, which is smooth and means nothing.
-    if np.abs(differences).max() <= _EXACT * size:
-        return np.zeros(len(observed))
-    sd = arguments[1] if len(arguments) > 1 else np.sqrt(np.mean(differences**2))
-    return differences / sd
-
-
-def _moments(family: str, arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    first = np.maximum(arguments[0], 0)
-    if family == "binomial":
-        return first * arguments[1], first * arguments[1] * (1 - arguments[1])
-    return first, first + (first**2 / arguments[1] if family == "negbin" else 0)
-
-
-def _of_counts(
-    family: str, counts: np.ndarray, arguments: np.ndarray, shares: np.ndarray
-) -> np.ndarray:
-    """A count owns a stretch of probability, and `shares` pick a point in each."""
-    under, from_here = _tails(family, counts - 1, arguments)
-    up_to_here, over = _tails(family, counts, arguments)
-    below, above = under + shares * (up_to_here - under), over + (1 - shares) * (from_here - over)
-    return np.clip(np.where(below < 0.5, ndtri(below), -ndtri(above)), -_LARGEST, _LARGEST)
-
-
-def _tails(family: str, counts: np.ndarray, arguments: np.ndarray) -> np.ndarray:
-    """The chances of at most this count and of more, each to full precision."""
-    first, after = np.maximum(arguments[0], 0), np.maximum(counts, 0) + 1
-    if family == "poisson":
-        tails = np.array([gammaincc(after, first), gammainc(after, first)])
-    elif family == "negbin":
-        shape = after, arguments[1], first / (first + arguments[1])
-        tails = np.array([betaincc(*shape), betainc(*shape)])
-    else:
-        shape = after, np.where(first > counts, first - counts, 1), np.clip(arguments[1], 0, 1)
-        tails = np.where(first > counts, [betaincc(*shape), betainc(*shape)], [[1], [0]])
-    return np.where(counts < 0, [[0], [1]], tails)
+    if np.abs(family.errors(y, arguments)).max() <= _EXACT * family.magnitude(y):
+        return np.zeros(len(y)), np.zeros(len(y))
+    full = [*arguments, family.residual_sd(y, arguments)] if series.omits_sd else list(arguments)
+    return family.pearson_residuals(y, full), family.quantile_residuals(y, full)
 
 
 def _autocorrelation(values: np.ndarray) -> float:

@@ -1,42 +1,35 @@
-"""Priors, and the distributions of observations."""
-
-from typing import Any
+"""Read the priors of parameters and the `observe` lines."""
 
 from compartmentc.diagnostics import suggest
 from compartmentc.language.context import Context
 from compartmentc.language.resolver import constant, resolve
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, read_fors
+from compartmentc.model.priors import PRIOR_FAMILIES
 from compartmentc.model.statements import Observation, Prior
+from compartmentc.standalone.likelihoods import FAMILIES
 
-# An argument in square brackets may be left out.
-_PRIORS = {
-    "uniform": ("lo", "hi"),
-    "normal": ("mean", "sd"),
-    "lognormal": ("median", "sdlog"),
-    "gamma": ("shape", "rate"),
-    "beta": ("a", "b"),
-    "exponential": ("rate",),
+# The names of each family's arguments. One in square brackets may be omitted.
+_PRIOR_SIGNATURES = {name: family.argument_names for name, family in PRIOR_FAMILIES.items()}
+_OBSERVATION_SIGNATURES = {
+    name: (*family.argument_names[:-1], f"[{family.argument_names[-1]}]")
+    if family.has_optional_sd
+    else family.argument_names
+    for name, family in FAMILIES.items()
 }
-_OBSERVED = {
-    "normal": ("mean", "[sd]"),
-    "lognormal": ("median", "[sdlog]"),
-    "poisson": ("mean",),
-    "negbin": ("mean", "size"),
-    "binomial": ("n", "p"),
-}
-_ANY_SIGN = ("lo", "hi", "mean")
 
 
 def read_prior(context: Context, node: Node) -> Prior:
     call = node[0]
-    _check_call(context, call, _PRIORS)
+    _check_call(context, call, _PRIOR_SIGNATURES)
+    family = PRIOR_FAMILIES[call.name]
     numbers = tuple(constant(context, argument) for argument in call.rest)
-    for name, number, argument in zip(_PRIORS[call.name], numbers, call.rest, strict=True):
-        if number <= 0 and name not in _ANY_SIGN:
+    for name, number, argument in zip(family.argument_names, numbers, call.rest, strict=True):
+        if number <= 0 and name not in family.signed:
             raise context.error("E227", f"{name} has to be positive in {call.name}", argument)
-    if call.name == "uniform" and numbers[0] >= numbers[1]:
-        raise context.error("E227", "lo has to be below hi in uniform", call)
+    if family.is_range and numbers[0] >= numbers[1]:
+        low, high = family.argument_names
+        raise context.error("E227", f"{low} has to be below {high} in {call.name}", call)
     return Prior(call.name, numbers)
 
 
@@ -48,13 +41,12 @@ def read_observations(context: Context) -> tuple[Observation, ...]:
             if name in observations:
                 hint = "Each column of data has one 'observe' line."
                 raise context.error("E202", f"'{name}' is already observed", line[0], hint)
-            _check_call(context, call, _OBSERVED)
+            _check_call(context, call, _OBSERVATION_SIGNATURES)
             scope = _scope_of(context, line)
-            family: Any = call.name
             observations[name] = Observation(
                 name=name,
                 loops=scope.loops,
-                family=family,
+                family=call.name,
                 arguments=tuple(resolve(context, scope, argument) for argument in call.rest),
                 place=context.place(line[0]),
             )
@@ -81,12 +73,12 @@ def _scope_of(context: Context, line: Node) -> Scope:
     return scope
 
 
-def _check_call(context: Context, call: Node, families: dict[str, tuple[str, ...]]) -> None:
-    forms = {family: f"{family}({', '.join(names)})" for family, names in families.items()}
-    if call.name not in families:
-        hint = suggest(call.name, families, f"Choose from {', '.join(forms.values())}.")
+def _check_call(context: Context, call: Node, signatures: dict[str, tuple[str, ...]]) -> None:
+    forms = {family: f"{family}({', '.join(names)})" for family, names in signatures.items()}
+    if call.name not in signatures:
+        hint = suggest(call.name, signatures, f"Choose from {', '.join(forms.values())}.")
         raise context.error("E227", f"'{call.name}' is not a distribution here", call[0], hint)
-    names = families[call.name]
+    names = signatures[call.name]
     needed = sum(not name.startswith("[") for name in names)
     if not needed <= len(call.rest) <= len(names) or call.find("option"):
         message = f"the arguments do not fit {forms[call.name]}"

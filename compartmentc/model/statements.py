@@ -7,6 +7,7 @@ import numpy as np
 
 from compartmentc.diagnostics import Place
 from compartmentc.model.expressions import Expr, Loop, Ref, Subscript
+from compartmentc.standalone.likelihoods import FAMILIES, Family
 
 
 @dataclass(frozen=True)
@@ -143,9 +144,27 @@ class Observation:
 
     name: str
     loops: tuple[Loop, ...]
-    family: Literal["normal", "lognormal", "poisson", "negbin", "binomial"]
+    family: str
     arguments: tuple[Expr, ...]
     place: Place | None = field(default=None, compare=False)
+
+    @property
+    def distribution(self) -> Family:
+        return FAMILIES[self.family]
+
+    @property
+    def shape_names(self) -> list[str]:
+        """The quantity, if there is one, that is by itself a shape such as a negbin size."""
+        return self._names_at(self.distribution.shape)
+
+    @property
+    def dispersion_names(self) -> list[str]:
+        """The quantities that are by themselves its shape or its sd."""
+        return self._names_at(self.distribution.shape, self.distribution.scale)
+
+    def _names_at(self, *positions: int | None) -> list[str]:
+        arguments = enumerate(self.arguments)
+        return [x.name for k, x in arguments if k in positions and isinstance(x, Ref)]
 
 
 @dataclass(frozen=True)

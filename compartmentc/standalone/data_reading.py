@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from compartmentc.standalone.description import Model
+from compartmentc.standalone.likelihoods import Family
 from compartmentc.standalone.time_reading import read_row_times
 
 # A published total is corrected downwards now and then, but rises far more often.
@@ -38,7 +39,7 @@ class Observed:
     """A data column, its distribution, and the outputs that are its arguments."""
 
     name: str
-    family: str
+    family: Family
     arguments: tuple[str, ...]
     # The longest period that an incidence covers, and whether that is just the step.
     period: float = 0.0
@@ -172,12 +173,9 @@ def check_series(model: Model, all_series: list[DataSeries]) -> None:
     observed = all_series[0].observed
     for series in all_series:
         name, times, values = series.name, series.times, series.values
-        is_wrong = ~np.isfinite(values)
-        if observed.family != "normal":
-            are_counts = (values >= 0) & (values == np.round(values))
-            is_wrong |= values <= 0 if observed.family == "lognormal" else ~are_counts
-        for value in values[is_wrong]:
-            raise ValueError(f"{name} = {value:g} is no value of a {observed.family}")
+        family, is_finite = observed.family, np.isfinite(values)
+        for value in values[~is_finite | ~family.in_support(np.nan_to_num(values))]:
+            raise ValueError(f"{name} = {value:g} is no value of a {family.name}")
         for t in times[1:][np.diff(times) == 0]:
             raise ValueError(f"{name} has two values at t = {t:g}")
         first = times[0] - observed.period

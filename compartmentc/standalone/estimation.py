@@ -13,7 +13,7 @@ from scipy.special import ndtri, stdtrit
 from compartmentc.standalone.data_reading import DataSeries, data_warnings
 from compartmentc.standalone.description import Model, Values
 from compartmentc.standalone.driver import Run
-from compartmentc.standalone.likelihoods import Score, expected_values, score_series, total_score
+from compartmentc.standalone.likelihoods import Score, total_score
 from compartmentc.standalone.optimiser import (
     Optima,
     best_first,
@@ -161,8 +161,8 @@ class Likelihood:
             slopes = np.zeros((len(names), 1, len(runs), len(each.times)))
             for k, change in changes:
                 slopes[:, 0, k] = [change[name][index] for name in names]
-            scores.append(score_series(family, each.values, arguments, list(slopes)))
-            sse += np.sum((each.values - expected_values(family, arguments)) ** 2)
+            scores.append(family.score(each.values, arguments, list(slopes)))
+            sse += np.sum((each.values - family.curve(arguments)) ** 2)
         return total_score(scores), float(sse)
 
     def at(self, point: np.ndarray) -> Values:
@@ -235,7 +235,7 @@ class Likelihood:
             raise RuntimeError("no values were found under which the data are possible")
 
         laws = [series.observed for series in self.data]
-        has_no_sd = any(len(x.arguments) == 1 and x.family != "poisson" for x in laws)
+        has_no_sd = any(x.family.omits_sd(x.arguments) for x in laws)
         points = sum(len(series.values) for series in self.data) if has_no_sd else None
         errors = standard_errors(score.information[0], points)
         spreads = np.array([name in model.spreads for name, _ in self.free.values()])

@@ -1,22 +1,33 @@
-"""Log-likelihoods with exact gradients, for many parameter sets at once."""
+"""The observation families of `observe` lines: one class each, listed in FAMILIES.
 
-from collections.abc import Callable, Sequence
+Nothing else in the package knows a family by name, so a new one needs only this file. The parser
+reads it, which is why SciPy is imported inside the methods. A generated module gets the classes
+that its model uses, each cut at the comment "Generated modules leave out the rest."
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import betaln, digamma, gammaln, xlog1py, xlogy, zeta
 
-# A solver leaves a count that is truly zero this far below it at most.
-_ROUNDING_OF_COUNTS = 1e-9
-# The least sd, as a share of the data, so that an exact fit has a finite likelihood.
-_SMALLEST_RELATIVE_SD = 1e-8
+# One array for each argument of a distribution, with the data's rows on the last axis.
+FamilyArguments = Sequence[np.ndarray] | np.ndarray
+
+# The solver's error can leave a true zero this far below it.
+_ZERO_COUNT_TOLERANCE = 1e-9
+# The least sd, relative to the data, so that an exact fit has a finite likelihood.
+_MIN_RELATIVE_SD = 1e-8
+# NumPy refuses counts near the largest integer. Above this, a draw is taken to be its mean.
+_MAX_SAMPLED_COUNT = 1e15
+# The normal quantile of the smallest probability that a float can hold.
+_MAX_QUANTILE_RESIDUAL = 37.0
 
 
 class Score(NamedTuple):
-    """Shaped [run], [run, parameter] and [run, parameter, parameter].
+    """The log-likelihood, its gradient and the Fisher information of many runs.
 
-    `information` is Fisher's, so it is never indefinite. `loglik` is -inf for a run
-    under which the data are impossible, and the rest of that run means nothing.
+    They are [run], [run, parameter] and [run, parameter, parameter]. `loglik` is -inf
+    for a run under which the data are impossible, and the rest of it means nothing.
     """
 
     loglik: np.ndarray
@@ -24,53 +35,169 @@ class Score(NamedTuple):
     information: np.ndarray
 
 
-class _Terms(NamedTuple):
-    """By point: the log density, and its slope and information in each argument."""
+class DensityTerms(NamedTuple):
+    """By row: the log density, and its score and Fisher information in each argument.
 
-    density: np.ndarray
-    slopes: tuple[np.ndarray, ...]
-    weights: tuple[np.ndarray, ...]
-    cross_weight: np.ndarray | None = None
-
-
-def score_series(
-    family: str,
-    observed: np.ndarray,
-    arguments: Sequence[np.ndarray],
-    derivatives: Sequence[np.ndarray],
-) -> Score:
-    """Score one series with no missing values. An omitted sd takes its best value.
-
-    `observed` is [point] or [run, point], each argument of the distribution
-    [run, point], and each argument's derivatives [run, parameter, point].
+    `cross` is (i, j, information) for the pair of arguments that is not orthogonal.
     """
-    with np.errstate(all="ignore"):
-        terms = _FAMILIES[family](observed, *arguments)
-        gradient = sum(
-            np.einsum("rkn,rn->rk", derivative, slope)
-            for derivative, slope in zip(derivatives, terms.slopes, strict=False)
-        )
-        information = sum(
-            _weighted_product(derivative, weight, derivative)
-            for derivative, weight in zip(derivatives, terms.weights, strict=False)
-        )
-        if terms.cross_weight is not None:
-            cross = _weighted_product(
-                derivatives[0],
-                terms.cross_weight,
-                derivatives[1],
-            )
-            information = information + cross + cross.swapaxes(1, 2)
 
-        loglik = terms.density.sum(axis=-1)
-        usable = np.isfinite(
-            loglik + np.sum(gradient, axis=1) + np.sum(information, axis=(1, 2)),
-        )
-    return Score(
-        np.where(usable, loglik, -np.inf),
-        np.asarray(gradient),
-        np.asarray(information),
-    )
+    log_density: np.ndarray
+    scores: tuple[np.ndarray, ...]
+    information: tuple[np.ndarray, ...]
+    cross: tuple[int, int, np.ndarray] | None = None
+
+
+class Family:
+    """A distribution of observations. `support` is "real", "positive" or "counts"."""
+
+    name: str
+    argument_names: tuple[str, ...]
+    support = "real"
+    # The position of the argument that is the mean or the median.
+    location = 0
+    # Whether the last argument is an sd that may be omitted, and is then profiled out.
+    has_optional_sd = False
+
+    def terms(self, y: np.ndarray, arguments: FamilyArguments) -> DensityTerms:
+        raise NotImplementedError
+
+    def curve(self, arguments: FamilyArguments) -> np.ndarray:
+        """The fitted value: the mean or the median."""
+        return arguments[self.location]
+
+    def omits_sd(self, arguments: Sequence[object] | np.ndarray) -> bool:
+        return self.has_optional_sd and len(arguments) < len(self.argument_names)
+
+    def in_support(self, y: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
+        if self.support == "counts":
+            return (y >= 0) & (np.abs(y - np.round(y)) <= tolerance)
+        return (y > 0) | (self.support == "real")
+
+    def score(
+        self,
+        y: np.ndarray,
+        arguments: FamilyArguments,
+        jacobians: Sequence[np.ndarray],
+    ) -> Score:
+        """By the chain rule: the gradient is J's and the information is J'WJ.
+
+        `y` is [row] or [run, row], with no missing values. Each argument is [run, row],
+        and its Jacobian [run, parameter, row].
+        """
+
+        def product(i: int, j: int, weight: np.ndarray) -> np.ndarray:
+            return (jacobians[i] * weight[:, None, :]) @ jacobians[j].swapaxes(1, 2)
+
+        with np.errstate(all="ignore"):
+            density, scores, weights, cross = self.terms(y, arguments)
+            pairs = zip(jacobians, scores, strict=False)
+            gradient = sum(np.einsum("rkn,rn->rk", *pair) for pair in pairs)
+            information = sum(product(k, k, weights[k]) for k in range(len(jacobians)))
+            if cross is not None:
+                mixed = product(*cross)
+                information = information + mixed + mixed.swapaxes(1, 2)
+            loglik = density.sum(axis=-1)
+            total = loglik + np.sum(gradient, axis=1) + np.sum(information, axis=(1, 2))
+        loglik = np.where(np.isfinite(total), loglik, -np.inf)
+        return Score(loglik, np.asarray(gradient), np.asarray(information))
+
+    # Generated modules leave out the rest.
+
+    latex: str
+    # The position of an sd or another scale.
+    scale: int | None = None
+    # The position of an argument whose effect vanishes as it grows, and the family in that limit.
+    shape: int | None = None
+    limit = ""
+    # The advice when the data are overdispersed. With none, that is not tested.
+    overdispersion_hint = ""
+
+    def mean(self, arguments: FamilyArguments) -> np.ndarray:
+        """NaN where there is none."""
+        return self.curve(arguments)
+
+    def variance(self, arguments: FamilyArguments) -> np.ndarray:
+        """Infinite or NaN where there is none."""
+        raise NotImplementedError
+
+    def cdf_and_sf(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        """P(Y <= y) and P(Y > y) on a new first axis, each to full precision. No count is < 0."""
+        raise NotImplementedError
+
+    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
+        """Where finite arguments can be sampled from."""
+        raise NotImplementedError
+
+    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+        """One variate for each element of valid arguments, which have one shape."""
+        raise NotImplementedError
+
+    def is_at_limit(self, arguments: FamilyArguments) -> bool:
+        """Whether `shape` is so large that the family cannot be told from its `limit`."""
+        return False
+
+    def transform(self, y: np.ndarray) -> np.ndarray:
+        """To the scale on which the errors are additive."""
+        return y
+
+    def errors(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        """The data less the curve, on the scale of `transform`."""
+        return y - self.curve(arguments)
+
+    def magnitude(self, y: np.ndarray) -> float:
+        """The size against which `errors` are small."""
+        return float(np.abs(y).max())
+
+    def log_density(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        """By row: -inf or NaN where the value is impossible."""
+        with np.errstate(all="ignore"):
+            return self.terms(y, arguments).log_density
+
+    def residual_sd(
+        self, y: np.ndarray, arguments: FamilyArguments, df: float | None = None
+    ) -> np.ndarray:
+        """An omitted sd as [..., 1]: sqrt(RSS/df), or with no `df` the MLE, sqrt(RSS/n)."""
+        with np.errstate(all="ignore"):
+            errors = self.errors(y, arguments)
+            squares = np.sum(errors**2, axis=-1, keepdims=True)
+        return np.sqrt(squares / (errors.shape[-1] if df is None else df))
+
+    def pearson_residuals(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        """(y - mean)/sqrt(variance), and NaN where there is no variance."""
+        variance = self.variance(arguments)
+        residuals = (y - self.mean(arguments)) / np.sqrt(np.maximum(variance, 1e-300))
+        return np.where(np.isfinite(variance), residuals, np.nan)
+
+    def quantile_residuals(
+        self, y: np.ndarray, arguments: FamilyArguments, rng: np.random.Generator | None = None
+    ) -> np.ndarray:
+        """ndtri(F(y)) (Dunn and Smyth, 1996). For counts, `rng` draws from F(y - 1) to F(y)."""
+        from scipy.special import ndtri
+
+        cdf, sf = self.cdf_and_sf(y, arguments)
+        if self.support == "counts":
+            assert rng is not None
+            before = self.cdf_and_sf(np.maximum(y - 1, 0), arguments)
+            cdf_before, sf_before = np.where(y < 1, [[0], [1]], before)
+            u = rng.random(len(y))
+            cdf, sf = cdf_before + u * (cdf - cdf_before), sf + (1 - u) * (sf_before - sf)
+        residuals = np.where(cdf < 0.5, ndtri(cdf), -ndtri(sf))
+        return np.clip(residuals, -_MAX_QUANTILE_RESIDUAL, _MAX_QUANTILE_RESIDUAL)
+
+    def draw(
+        self, rng: np.random.Generator, arguments: FamilyArguments, runs: int | None = None
+    ) -> np.ndarray:
+        """A variate for each element of the broadcast arguments, or `runs` on a new first axis.
+
+        No sd may be omitted. A variate is NaN where its arguments are not valid.
+        """
+        shape = np.broadcast_shapes(*map(np.shape, arguments))
+        shape = shape if runs is None else (runs, *shape)
+        full = [np.broadcast_to(np.asarray(x, dtype=float), shape) for x in arguments]
+        is_valid = np.isfinite(full).all(axis=0) & self.is_valid(full)
+        with np.errstate(over="ignore"):
+            variates = self.sample(rng, [np.where(is_valid, x, 1.0) for x in full])
+        return np.where(is_valid, variates, np.nan)
 
 
 def total_score(scores: Sequence[Score]) -> Score:
@@ -79,125 +206,258 @@ def total_score(scores: Sequence[Score]) -> Score:
         return Score(*(np.sum(parts, axis=0) for parts in zip(*scores, strict=True)))
 
 
-def log_densities(
-    family: str,
-    observed: np.ndarray,
-    arguments: Sequence[np.ndarray],
-) -> np.ndarray:
-    """Each point's share of the log-likelihood: -inf or NaN where it is impossible."""
-    with np.errstate(all="ignore"):
-        return _FAMILIES[family](observed, *arguments).density
-
-
-def expected_values(family: str, arguments: Sequence[np.ndarray]) -> np.ndarray:
-    """The curve to draw through the data: the mean, or the median of a lognormal."""
-    return arguments[0] * arguments[1] if family == "binomial" else arguments[0]
-
-
-def _weighted_product(
-    left: np.ndarray,
-    weight: np.ndarray,
-    right: np.ndarray,
-) -> np.ndarray:
-    return (left * weight[:, None, :]) @ right.swapaxes(1, 2)
-
-
-def _over(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
-    """0 where a mean or a chance is 0, since only a count of 0 is possible there."""
+def _ratio_or_zero(above: np.ndarray | float, below: np.ndarray) -> np.ndarray:
+    """0 where a mean or a probability is 0, as only a count of 0 is possible there."""
     return np.where(below > 1e-300, above / below, 0.0)
 
 
-def _count_mean(mean: np.ndarray) -> np.ndarray:
-    return np.where(mean < -_ROUNDING_OF_COUNTS, np.nan, np.maximum(mean, 0.0))
+def _nonnegative(x: np.ndarray) -> np.ndarray:
+    """NaN where x is further below 0 than the solver's error."""
+    return np.where(x < -_ZERO_COUNT_TOLERANCE, np.nan, np.maximum(x, 0.0))
 
 
-def _gaussian(
-    residual: np.ndarray,
-    sd: np.ndarray | None,
+def _gaussian_terms(
+    errors: np.ndarray,
+    sds: FamilyArguments,
     magnitude: np.ndarray | float,
-) -> _Terms:
-    if sd is None:
-        floor = (_SMALLEST_RELATIVE_SD * magnitude) ** 2 + 1e-200
-        variance = np.maximum(np.mean(residual**2, axis=-1, keepdims=True), floor)
-        sd = np.broadcast_to(np.sqrt(variance), residual.shape)
-    z = residual / sd
+) -> DensityTerms:
+    """In the mean and the sd. With no `sds`, the sd is its MLE, sqrt(RSS/n)."""
+    if len(sds):
+        sd = sds[0]
+    else:
+        floor = (_MIN_RELATIVE_SD * magnitude) ** 2 + 1e-200
+        variance = np.maximum(np.mean(errors**2, axis=-1, keepdims=True), floor)
+        sd = np.broadcast_to(np.sqrt(variance), errors.shape)
+    z = errors / sd
     density = -0.5 * (z * z + np.log(2 * np.pi)) - np.log(sd)
-    return _Terms(density, (z / sd, (z * z - 1) / sd), (1 / sd**2, 2 / sd**2))
+    return DensityTerms(density, (z / sd, (z * z - 1) / sd), (1 / sd**2, 2 / sd**2))
 
 
-def _normal(y: np.ndarray, mean: np.ndarray, sd: np.ndarray | None = None) -> _Terms:
-    return _gaussian(y - mean, sd, np.abs(y).max(axis=-1, keepdims=True))
+def _sample_poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+    counts = rng.poisson(np.clip(mean, 0, _MAX_SAMPLED_COUNT))
+    return np.where(mean > _MAX_SAMPLED_COUNT, mean, counts)
 
 
-def _lognormal(
-    y: np.ndarray,
-    median: np.ndarray,
-    sdlog: np.ndarray | None = None,
-) -> _Terms:
-    density, slopes, weights, _ = _gaussian(np.log(y / median), sdlog, 1.0)
-    return _Terms(
-        density - np.log(y),
-        (slopes[0] / median, slopes[1]),
-        (weights[0] / median**2, weights[1]),
-    )
+class NormalFamily(Family):
+    name, argument_names, has_optional_sd = "normal", ("mean", "sd"), True
+
+    def terms(self, y: np.ndarray, arguments: FamilyArguments) -> DensityTerms:
+        magnitude = np.abs(y).max(axis=-1, keepdims=True)
+        return _gaussian_terms(y - arguments[0], arguments[1:], magnitude)
+
+    # Generated modules leave out the rest.
+
+    latex, scale, overdispersion_hint = "Normal", 1, "Fit the sd"
+
+    def variance(self, arguments: FamilyArguments) -> np.ndarray:
+        return arguments[1] ** 2
+
+    def cdf_and_sf(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        from scipy.special import ndtr
+
+        z = self.pearson_residuals(y, arguments)
+        return ndtr([z, -z])
+
+    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
+        return arguments[1] >= 0
+
+    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+        return rng.normal(arguments[0], arguments[1])
+
+    def pearson_residuals(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        return self.errors(y, arguments) / arguments[1]
+
+    def quantile_residuals(
+        self, y: np.ndarray, arguments: FamilyArguments, rng: np.random.Generator | None = None
+    ) -> np.ndarray:
+        return self.pearson_residuals(y, arguments)
 
 
-def _poisson(y: np.ndarray, mean: np.ndarray) -> _Terms:
-    mean = _count_mean(mean)
-    return _Terms(
-        xlogy(y, mean) - mean - gammaln(y + 1),
-        (_over(y, mean) - 1,),
-        (_over(1, mean),),
-    )
+class LognormalFamily(NormalFamily):
+    """log(y) is normal, and all residuals are on that scale."""
+
+    name, argument_names, support = "lognormal", ("median", "sdlog"), "positive"
+
+    def terms(self, y: np.ndarray, arguments: FamilyArguments) -> DensityTerms:
+        median, sdlog = arguments[0], arguments[1:]
+        density, scores, weights, _ = _gaussian_terms(np.log(y / median), sdlog, 1.0)
+        return DensityTerms(
+            density - np.log(y),
+            (scores[0] / median, scores[1]),
+            (weights[0] / median**2, weights[1]),
+        )
+
+    # Generated modules leave out the rest.
+
+    latex = "LogNormal"
+
+    def mean(self, arguments: FamilyArguments) -> np.ndarray:
+        return arguments[0] * np.exp(arguments[1] ** 2 / 2)
+
+    def variance(self, arguments: FamilyArguments) -> np.ndarray:
+        return self.mean(arguments) ** 2 * np.expm1(arguments[1] ** 2)
+
+    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
+        return (arguments[0] >= -_ZERO_COUNT_TOLERANCE) & (arguments[1] >= 0)
+
+    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+        return np.maximum(arguments[0], 0) * rng.lognormal(0, arguments[1])
+
+    def transform(self, y: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.log(y)
+
+    def errors(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        return np.log(y / arguments[0])
+
+    def magnitude(self, y: np.ndarray) -> float:
+        return 1.0
 
 
-def _negbin(y: np.ndarray, mean: np.ndarray, size: np.ndarray) -> _Terms:
-    """The variance is mean + mean^2/size."""
-    mean, size = _count_mean(mean), np.where(size > 0, size, np.nan)
-    total, shrinkage = mean + size, np.log1p(mean / size)
-    log_ways = -betaln(size, y + 1) - np.log(y + size)
-    density = log_ways + xlogy(y, mean / total) - size * shrinkage
-    by_mean = _over(y, mean) - (y + size) / total
-    by_size = digamma(y + size) - digamma(size) - shrinkage + (mean - y) / total
+class PoissonFamily(Family):
+    name, argument_names, support = "poisson", ("mean",), "counts"
 
-    # The expected information on the size is an infinite sum. This positive
-    # approximation is scaled so that its total is the observed information.
-    trigamma = zeta(2, size)
-    rough = np.maximum(trigamma - 1 / size, 0.5 / size**2) * (mean / total) ** 2
-    seen = trigamma - zeta(2, y + size) - mean / (size * total) + (mean - y) / total**2
-    factor = _over(
-        np.abs(seen.sum(axis=-1, keepdims=True)),
-        rough.sum(axis=-1, keepdims=True),
-    )
-    return _Terms(
-        density,
-        (by_mean, by_size),
-        (_over(size / total, mean), factor * rough),
-    )
+    def terms(self, y: np.ndarray, arguments: FamilyArguments) -> DensityTerms:
+        from scipy.special import gammaln, xlogy
+
+        mean = _nonnegative(arguments[0])
+        return DensityTerms(
+            xlogy(y, mean) - mean - gammaln(y + 1),
+            (_ratio_or_zero(y, mean) - 1,),
+            (_ratio_or_zero(1, mean),),
+        )
+
+    # Generated modules leave out the rest.
+
+    latex, overdispersion_hint = "Poisson", "Try negbin"
+
+    def mean(self, arguments: FamilyArguments) -> np.ndarray:
+        return np.maximum(arguments[0], 0)
+
+    def variance(self, arguments: FamilyArguments) -> np.ndarray:
+        return self.mean(arguments)
+
+    def cdf_and_sf(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        from scipy.special import gammainc, gammaincc
+
+        return np.array([tail(y + 1, self.mean(arguments)) for tail in (gammaincc, gammainc)])
+
+    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
+        return arguments[0] >= -_ZERO_COUNT_TOLERANCE
+
+    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+        return _sample_poisson(rng, arguments[0])
 
 
-def _binomial(y: np.ndarray, n: np.ndarray, p: np.ndarray) -> _Terms:
+class NegbinFamily(Family):
+    """The negative binomial with variance mean + mean^2/size."""
+
+    name, argument_names, support = "negbin", ("mean", "size"), "counts"
+
+    def terms(self, y: np.ndarray, arguments: FamilyArguments) -> DensityTerms:
+        from scipy.special import betaln, digamma, xlogy, zeta
+
+        mean = _nonnegative(arguments[0])
+        size = np.where(arguments[1] > 0, arguments[1], np.nan)
+        total, log_ratio = mean + size, np.log1p(mean / size)
+        log_choose = -betaln(size, y + 1) - np.log(y + size)
+        density = log_choose + xlogy(y, mean / total) - size * log_ratio
+        by_mean = _ratio_or_zero(y, mean) - (y + size) / total
+        by_size = digamma(y + size) - digamma(size) - log_ratio + (mean - y) / total
+
+        # The expected information on the size is an infinite sum. This positive
+        # approximation is scaled so that its total is the observed information.
+        trigamma = zeta(2, size)
+        rough = np.maximum(trigamma - 1 / size, 0.5 / size**2) * (mean / total) ** 2
+        observed = trigamma - zeta(2, y + size) - mean / (size * total)
+        observed = observed + (mean - y) / total**2
+        factor = _ratio_or_zero(
+            np.abs(observed.sum(axis=-1, keepdims=True)),
+            rough.sum(axis=-1, keepdims=True),
+        )
+        on_mean = _ratio_or_zero(size / total, mean)
+        return DensityTerms(density, (by_mean, by_size), (on_mean, factor * rough))
+
+    # Generated modules leave out the rest.
+
+    latex, shape, limit = "NegBin", 1, "poisson"
+
+    def mean(self, arguments: FamilyArguments) -> np.ndarray:
+        return np.maximum(arguments[0], 0)
+
+    def variance(self, arguments: FamilyArguments) -> np.ndarray:
+        mean = self.mean(arguments)
+        return mean + mean**2 / arguments[1]
+
+    def cdf_and_sf(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        from scipy.special import betainc, betaincc
+
+        mean, size = self.mean(arguments), arguments[1]
+        return np.array([tail(y + 1, size, mean / (mean + size)) for tail in (betaincc, betainc)])
+
+    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
+        return (arguments[0] >= -_ZERO_COUNT_TOLERANCE) & (arguments[1] > 0)
+
+    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+        mean, size = arguments
+        return _sample_poisson(rng, mean * (rng.standard_gamma(size) / size))
+
+    def is_at_limit(self, arguments: FamilyArguments) -> bool:
+        """The variance is within 0.1% of the mean."""
+        return bool((arguments[0] < 1e-3 * arguments[1]).all())
+
+
+class BinomialFamily(Family):
     """n may be a compartment, so it need not be whole."""
-    misses = _count_mean(n - y)
-    p, q = _count_mean(p), _count_mean(1 - p)
-    log_ways = -betaln(y + 1, misses + 1) - np.log1p(n)
-    density = log_ways + xlogy(y, p) + xlog1py(misses, -np.minimum(p, 1))
-    by_n = digamma(n + 1) - digamma(misses + 1) + np.log(np.where(q > 0, q, 1.0))
-    by_p = _over(y, p) - _over(misses, q)
-    # By the normal approximation, n is known through the mean and the variance.
-    on_n = _over(p, n * q) + _over(0.5 * p * p, n * n + 1)
-    return _Terms(
-        density,
-        (by_n, by_p),
-        (on_n, _over(n, p * q)),
-        _over(p > 0, q),
-    )
+
+    name, argument_names, support = "binomial", ("n", "p"), "counts"
+
+    def curve(self, arguments: FamilyArguments) -> np.ndarray:
+        return arguments[0] * arguments[1]
+
+    def terms(self, y: np.ndarray, arguments: FamilyArguments) -> DensityTerms:
+        from scipy.special import betaln, digamma, xlog1py, xlogy
+
+        n, p = arguments
+        failures, p, q = _nonnegative(n - y), _nonnegative(p), _nonnegative(1 - p)
+        log_choose = -betaln(y + 1, failures + 1) - np.log1p(n)
+        density = log_choose + xlogy(y, p) + xlog1py(failures, -np.minimum(p, 1))
+        by_n = digamma(n + 1) - digamma(failures + 1) + np.log(np.where(q > 0, q, 1.0))
+        by_p = _ratio_or_zero(y, p) - _ratio_or_zero(failures, q)
+        # The information on n is that of the normal approximation.
+        on_n = _ratio_or_zero(p, n * q) + _ratio_or_zero(0.5 * p * p, n * n + 1)
+        on_p, cross = _ratio_or_zero(n, p * q), _ratio_or_zero(p > 0, q)
+        return DensityTerms(density, (by_n, by_p), (on_n, on_p), (0, 1, cross))
+
+    # Generated modules leave out the rest.
+
+    latex, overdispersion_hint = "Binomial", "Try negbin"
+
+    def mean(self, arguments: FamilyArguments) -> np.ndarray:
+        return np.maximum(arguments[0], 0) * arguments[1]
+
+    def variance(self, arguments: FamilyArguments) -> np.ndarray:
+        return self.mean(arguments) * (1 - arguments[1])
+
+    def cdf_and_sf(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        from scipy.special import betainc, betaincc
+
+        n, p = arguments
+        beta = y + 1, np.where(n > y, n - y, 1), np.clip(p, 0, 1)
+        return np.where(n > y, [betaincc(*beta), betainc(*beta)], [[1], [0]])
+
+    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
+        n, p = arguments
+        return np.min([n, p, 1 - p], axis=0) >= -_ZERO_COUNT_TOLERANCE
+
+    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+        """n is rounded down, since more successes than n would be impossible under the model."""
+        n, p = arguments
+        trials = np.floor(np.clip(n, 0, _MAX_SAMPLED_COUNT) + 1e-9).astype(np.int64)
+        return np.where(n > _MAX_SAMPLED_COUNT, n * p, rng.binomial(trials, np.clip(p, 0, 1)))
 
 
-_FAMILIES: dict[str, Callable[..., _Terms]] = {
-    "normal": _normal,
-    "lognormal": _lognormal,
-    "poisson": _poisson,
-    "negbin": _negbin,
-    "binomial": _binomial,
+FAMILIES: dict[str, Family] = {
+    family.name: family()
+    for family in (NormalFamily, LognormalFamily, PoissonFamily, NegbinFamily, BinomialFamily)
 }

@@ -1,61 +1,54 @@
-"""What is believed of a parameter before any data: its prior, cut to its bounds."""
+"""A parameter's prior, truncated to its bounds."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
 
 from compartmentc.diagnostics import refuse
+from compartmentc.model.priors import PRIOR_FAMILIES
 from compartmentc.model.statements import Parameter, Prior
 
-_FAMILIES: dict[str, Callable[..., Any]] = {
-    "uniform": lambda low, high: stats.uniform(low, high - low),
-    "normal": lambda mean, sd: stats.norm(mean, sd),
-    "lognormal": lambda median, sdlog: stats.lognorm(sdlog, scale=median),
-    "gamma": lambda shape, rate: stats.gamma(shape, scale=1 / rate),
-    "beta": lambda a, b: stats.beta(a, b),
-    "exponential": lambda rate: stats.expon(scale=1 / rate),
-}
-# Shares of exactly 0 and 1 would be infinite values.
-_EDGE = 2.0**-53
+# Probabilities of exactly 0 and 1 would have infinite quantiles.
+_MIN_TAIL = 2.0**-53
 
 
 class TruncatedPrior:
-    """A distribution in the parameter's declared unit. `mass` is the share within the bounds."""
+    """In the parameter's declared unit. `mass` is the untruncated probability within the bounds."""
 
     def __init__(self, prior: Prior, bounds: tuple[float, float]) -> None:
-        self.prior, self._whole = prior, _FAMILIES[prior.family](*prior.arguments)
-        least, most = map(float, self._whole.support())
-        self.low, self.high = max(bounds[0], least), min(bounds[1], most)
-        self._is_cut = (self.low, self.high) != (least, most)
-        # Far out in the upper tail, the distribution function rounds to 1.
-        self._from_above = self._whole.cdf(self.low) > 0.5
-        share = self._whole.sf if self._from_above else self._whole.cdf
-        self._shares = float(share(self.low)), float(share(self.high))
-        self.mass = abs(self._shares[1] - self._shares[0]) if self.low < self.high else 0.0
+        self.prior, self._family = prior, PRIOR_FAMILIES[prior.family]
+        self._frozen = self._family.frozen(stats, *prior.arguments)
+        support = tuple(map(float, self._frozen.support()))
+        self.low, self.high = max(bounds[0], support[0]), min(bounds[1], support[1])
+        self._is_truncated = (self.low, self.high) != support
+        # Far out in the upper tail the CDF rounds to 1, so the survival function is used there.
+        self._uses_sf = self._frozen.cdf(self.low) > 0.5
+        tail = self._frozen.sf if self._uses_sf else self._frozen.cdf
+        self._tails = float(tail(self.low)), float(tail(self.high))
+        self.mass = abs(self._tails[1] - self._tails[0]) if self.low < self.high else 0.0
 
-    def quantile(self, shares: ArrayLike) -> np.ndarray:
-        first, last = self._shares
-        within = first + (last - first) * np.clip(shares, _EDGE, 1 - _EDGE)
-        within = np.clip(within, np.finfo(float).tiny, 1 - _EDGE)
-        inverse = self._whole.isf if self._from_above else self._whole.ppf
-        return np.clip(inverse(within), self.low, self.high)
+    def quantile(self, probabilities: ArrayLike) -> np.ndarray:
+        first, last = self._tails
+        tails = first + (last - first) * np.clip(probabilities, _MIN_TAIL, 1 - _MIN_TAIL)
+        tails = np.clip(tails, np.finfo(float).tiny, 1 - _MIN_TAIL)
+        inverse = self._frozen.isf if self._uses_sf else self._frozen.ppf
+        return np.clip(inverse(tails), self.low, self.high)
 
     def log_density(self, values: ArrayLike) -> np.ndarray:
-        """It integrates to 1 within the bounds, and is -inf outside them."""
+        """Normalised within the bounds, and -inf outside them."""
         values = np.asarray(values, dtype=float)
         is_inside = (self.low <= values) & (values <= self.high)
         with np.errstate(all="ignore"):
-            return np.where(is_inside, self._whole.logpdf(values) - math.log(self.mass), -np.inf)
+            return np.where(is_inside, self._frozen.logpdf(values) - math.log(self.mass), -np.inf)
 
     def __str__(self) -> str:
-        if self.prior.family == "uniform":
-            return f"uniform({self.low:g}, {self.high:g})"
-        text = f"{self.prior.family}({', '.join(f'{x:g}' for x in self.prior.arguments)})"
-        return f"{text} cut to {self.low:g} to {self.high:g}" if self._is_cut else text
+        name = self.prior.family
+        if self._family.is_range:
+            return f"{name}({self.low:g}, {self.high:g})"
+        text = f"{name}({', '.join(f'{x:g}' for x in self.prior.arguments)})"
+        return f"{text} cut to {self.low:g} to {self.high:g}" if self._is_truncated else text
 
 
 def has_distribution(parameter: Parameter) -> bool:
@@ -69,8 +62,8 @@ def truncated_prior(parameter: Parameter) -> TruncatedPrior:
     if not has_distribution(parameter):
         hint = f"Add 'in LOW to HIGH', or a prior such as '~ lognormal(1, 0.5)', to param {name}."
         raise refuse("E687", f"{name} has no prior and no finite range", parameter.place, hint)
-    belief = TruncatedPrior(parameter.prior or Prior("uniform", parameter.bounds), parameter.bounds)
-    if not belief.mass > 1e-300:
+    prior = TruncatedPrior(parameter.prior or Prior("uniform", parameter.bounds), parameter.bounds)
+    if not prior.mass > 1e-300:
         message = f"the prior of {name} gives no weight to any value within its bounds"
         raise refuse("E687", message, parameter.place, "Change the prior or the bounds.")
-    return belief
+    return prior

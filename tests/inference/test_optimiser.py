@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import curve_fit, least_squares
 
 from compartmentc.standalone.estimation import standard_errors, wald_intervals
-from compartmentc.standalone.likelihoods import Score, score_series
+from compartmentc.standalone.likelihoods import NormalFamily, Score
 from compartmentc.standalone.multistart import multistart_search
 from compartmentc.standalone.optimiser import maximise
 
@@ -22,7 +22,7 @@ def growth_scorer(data):
             unit = growth(T, 1, points[:, 1:])
             mean = points[:, :1] * unit
             derivatives = np.stack([unit, mean * T], axis=1)
-        return score_series("normal", data if data.ndim == 1 else data[rows], [mean], [derivatives])
+        return NormalFamily().score(data if data.ndim == 1 else data[rows], [mean], [derivatives])
 
     return scorer
 
@@ -65,9 +65,7 @@ def test_a_narrow_curved_valley_is_followed():
         mean = np.column_stack([1e3 * (y - x * x), x])
         slopes = np.zeros((len(x), 2, 2))
         slopes[:, 0, 0], slopes[:, 1, 0], slopes[:, 0, 1] = -2e3 * x, 1e3, 1
-        return score_series(
-            "normal", np.array([0, 1.0]), [mean, 1 + 0 * mean], [slopes, 0 * slopes]
-        )
+        return NormalFamily().score(np.array([0, 1.0]), [mean, 1 + 0 * mean], [slopes, 0 * slopes])
 
     found = maximise(rosenbrock, [[-1.2, 1.0]], *FREE, rounds=100)
     assert found.converged[0]
@@ -92,9 +90,7 @@ def test_running_out_of_rounds_is_not_convergence():
 def test_the_search_finds_a_frequency_that_one_climb_misses():
     def scorer(points, rows):
         slopes = (T * np.cos(points * T))[:, None]
-        return score_series(
-            "normal", np.sin(2.2 * T) + NOISE[0] / 99, [np.sin(points * T)], [slopes]
-        )
+        return NormalFamily().score(np.sin(2.2 * T) + NOISE[0] / 99, [np.sin(points * T)], [slopes])
 
     bounds = np.array([0.0]), np.array([3.0])
     assert abs(maximise(scorer, [[0.5]], *bounds).points[0, 0] - 2.2) > 0.5

@@ -193,24 +193,14 @@ def _run_of(item: tuple[int, int]) -> int | None:
 # MERGED
 # The fitting module.
 
-_ARGUMENTS = {
-    "normal": ("mean", "sd"),
-    "lognormal": ("median", "sdlog"),
-    "poisson": ("mean",),
-    "negbin": ("mean", "size"),
-    "binomial": ("n", "p"),
-}
-
 
 def fitting_module(spec: Spec) -> str:
     probes = [probe for observation in spec.observations for probe in _probes(observation)]
     mathematics = Mathematics(spec, reserved_names(), probes)
-    spreads = [
-        x.arguments[-1] for x in spec.observations if x.family != "binomial" and x.arguments[1:]
-    ]
+    dispersions = [name for x in spec.observations for name in x.dispersion_names]
     mathematics.fields |= {
         "only_reported": _only_reported(spec, mathematics.program),
-        "spreads": tuple(dict.fromkeys(x.name for x in spreads if isinstance(x, Ref))),
+        "spreads": tuple(dict.fromkeys(dispersions)),
         "switches": _switches(spec),
         "unit": spec.clock.unit,
     }
@@ -226,7 +216,7 @@ def _switches(spec: Spec) -> dict[str, str]:
 
 
 def _probes(observation: Observation) -> list[Probe]:
-    roles = zip(_ARGUMENTS[observation.family], observation.arguments, strict=False)
+    roles = zip(observation.distribution.argument_names, observation.arguments, strict=False)
     return [Probe(f"{observation.name}'{r}", "series", x, observation.loops) for r, x in roles]
 
 
@@ -236,14 +226,15 @@ def _observed(mathematics: Mathematics, observation: Observation) -> list[str]:
     widths = [x for call in calls if call.function == "incidence" for x in call.arguments[1:]]
     numbers = [width for width in widths if isinstance(width, Number)]
     fields = {
-        "name": observation.name,
-        "family": observation.family,
         "arguments": tuple(mathematics.names.of(probe.name) for probe in _probes(observation)),
         "period": max((width.value for width in numbers), default=0),
         # A width that the user did not spell out was taken from the step.
         "counts_by_step": not all(width.text for width in numbers),
     }
-    return keyword_lines(fields, 2 * layout.INDENT)
+    indent = 2 * layout.INDENT
+    family = f"{indent}family={type(observation.distribution).__name__}(),"
+    name = keyword_lines({"name": observation.name}, indent)
+    return [*name, family, *keyword_lines(fields, indent)]
 
 
 def _formulas_behind(spec: Spec, observation: Observation) -> list[Expr]:

@@ -13,9 +13,11 @@ from compartmentc.codegen.modules import layout
 # In the order in which they are pasted: each after those that it imports.
 MODULES = (
     *("quiet", "description", "troughs", "next_generation", "disease_free", "equations"),
-    *("driver", "events", "time_choice", "time_reading", "data_reading", "likelihoods"),
+    *("driver", "events", "time_choice", "time_reading", "likelihoods", "data_reading"),
     *("optimiser", "multistart", "switch_search", "estimation"),
 )
+# The part of a class that follows this line is not copied.
+_END_OF_COPY = "\n\n    # Generated modules leave out the rest."
 _WIDE_BEGINS = "# What follows is laid out for lines of 100 characters.\n# fmt: off\n"
 _WIDE_ENDS = "\n# fmt: on"
 
@@ -121,6 +123,7 @@ def _definition(node: ast.stmt, lines: list[str]) -> Definition:
     first = min(x.lineno for x in [node, *getattr(node, "decorator_list", [])]) - 1
     while lines[first - 1].startswith("#"):
         first -= 1
-    own = lines[first : node.end_lineno]
+    text, is_cut, _ = "\n".join(lines[first : node.end_lineno]).partition(_END_OF_COPY)
+    uses = global_names(ast.parse(text) if is_cut else node)
     is_block = isinstance(node, ast.FunctionDef | ast.ClassDef)
-    return Definition("\n".join(own), frozenset(global_names(node)), is_block)
+    return Definition(text, frozenset(uses), is_block)

@@ -20,7 +20,9 @@ from compartmentc.codegen.notation.marks import MARKS
 from compartmentc.codegen.notation.symbols import SCRIPT_SCALE, Symbol, Symbols, label, label_set
 from compartmentc.model import expressions
 from compartmentc.model.expressions import Number
+from compartmentc.model.priors import PRIOR_FAMILIES
 from compartmentc.model.spec import Spec
+from compartmentc.standalone.likelihoods import FAMILIES
 from compartmentc.symbolic.algebra import is_zero
 
 # MERGED
@@ -143,9 +145,8 @@ _FENCES = {
     "floor": Fence(r"\lfloor ", r"\rfloor "),
     "ceil": Fence(r"\lceil ", r"\rceil "),
 }
-_DISTRIBUTIONS = {"negbin": "NegBin", "lognormal": "LogNormal"} | {
-    name: name.capitalize()
-    for name in ("normal", "poisson", "binomial", "uniform", "gamma", "beta", "exponential")
+_DISTRIBUTIONS = {name: family.latex for name, family in PRIOR_FAMILIES.items()} | {
+    name: family.latex for name, family in FAMILIES.items()
 }
 _BUILT_IN = ("exp", "log", "sin", "cos", "tanh", "min", "max")
 _D, _PARTIAL, _THIN = Piece(r"\mathrm{d}", 0.56), Piece(r"\partial ", 0.6), Piece(r"\,", 0.17)

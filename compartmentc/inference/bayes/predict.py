@@ -12,9 +12,7 @@ from compartmentc.engine.times import end_of_run, reporting_times
 from compartmentc.inference.bayes.sampling import Sample
 from compartmentc.inference.bayes.target import Likelihood
 from compartmentc.inference.data import ObservedSeries
-from compartmentc.inference.likelihood import draw_observations
 from compartmentc.inference.problem import FitProblem
-from compartmentc.standalone.likelihoods import expected_values
 
 # MERGED
 # How well a forecast foresaw the values that were kept from it.
@@ -41,7 +39,7 @@ def naive_draws(known: ObservedSeries, times: np.ndarray) -> np.ndarray:
     steps = np.diff(known.values) ** 2 / np.diff(known.times)
     sd = np.sqrt(steps.sum() / max(len(steps), 1) * (times - known.times[-1]))
     draws = known.values[-1] + np.outer(ndtri((np.arange(_NAIVE_DRAWS) + 0.5) / _NAIVE_DRAWS), sd)
-    if known.observation.family in ("poisson", "negbin", "binomial"):
+    if known.family.support == "counts":
         draws = np.round(draws)
     return np.maximum(draws, 0) if (known.values >= 0).all() else draws
 
@@ -104,7 +102,7 @@ class Forecaster:
             block = slice(first, first + width)
             for place, (each, arguments) in enumerate(self._arguments(times[block]).items()):
                 new = self._observe(each, arguments, times[block], rng)
-                curves = expected_values(each.observation.family, list(arguments))
+                curves = each.family.curve(arguments)
                 quantiles[place, ..., block] = _quantiles(curves, levels), _quantiles(new, levels)
         return [Bands(each, *both) for each, both in zip(series, quantiles, strict=True)]
 
@@ -140,7 +138,9 @@ class Forecaster:
         rng: np.random.Generator,
     ) -> np.ndarray:
         family = series.observation.family
-        new = draw_observations(family, list(arguments), rng, sd=self._sds.get(series))
+        new = series.family.draw(
+            rng, [*arguments, self._sds[series]] if series.omits_sd else arguments
+        )
         lost = np.isnan(new).sum(axis=0)
         if lost.any() and not self.remarks:
             self._warn(

@@ -19,7 +19,7 @@ from compartmentc.inference.bayes import target
 from compartmentc.inference.bayes.convergence import HIGHEST_RHAT, LOWEST_ESS, Convergence
 from compartmentc.inference.bayes.ensemble import EnsembleRun, StudentTMixture, root_of
 from compartmentc.inference.bayes.target import Beliefs, FlatPrior, Likelihood
-from compartmentc.inference.checks import is_profiled, residual_warnings, streak_warnings
+from compartmentc.inference.checks import residual_warnings, streak_warnings
 from compartmentc.inference.mle import fit
 from compartmentc.inference.multistart import DEFAULT_MULTISTART, find_optima
 from compartmentc.inference.problem import FitProblem
@@ -28,7 +28,7 @@ from compartmentc.inference.result import FitResult, FittedSeries
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.parallel.chunks import Progress
-from compartmentc.standalone.likelihoods import Score, expected_values
+from compartmentc.standalone.likelihoods import Score
 from compartmentc.standalone.optimiser import Optima, maximise
 from compartmentc.uncertainty.priors import TruncatedPrior
 
@@ -212,7 +212,7 @@ def _assumptions(sample: Sample) -> Iterator[Diagnostic]:
     unknowns = sample.problem.unknowns
     every = zip(unknowns.names, sample.beliefs, target.has_prior(unknowns), strict=True)
     assumed = [f"{name} ~ {belief}" for name, belief, is_stated in every if not is_stated]
-    omitted = [each.name for each in sample.problem.dataset.series if is_profiled(each)]
+    omitted = [each.name for each in sample.problem.dataset.series if each.omits_sd]
     assumed += [f"1/sd for the omitted sd of {listing(omitted)}"] if omitted else []
     if assumed:
         hint = "State a prior with '~' on the param line."
@@ -230,7 +230,7 @@ def _misfits(sample: Sample) -> Iterator[Diagnostic]:
     if free_share > 0:
         fitted, random = [], np.random.default_rng(0)
         for each, arguments in at_rows.items():
-            curve = expected_values(each.observation.family, list(arguments))
+            curve = each.family.curve(arguments)
             residuals = residuals_of(each, arguments, free_share, random)
             rows = each.times, each.values, curve
             fitted.append(FittedSeries(each.name, *rows, each.times, curve, residuals))

@@ -10,13 +10,11 @@ from numpy.typing import ArrayLike
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.solver import Accuracy, Batch
 from compartmentc.inference.data import ObservedSeries
-from compartmentc.inference.likelihood import omits_sd, residual_sd, solvers_for
+from compartmentc.inference.likelihood import solvers_for
 from compartmentc.inference.parameters import Unknowns
 from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import FitResult
-from compartmentc.model.expressions import Ref
 from compartmentc.model.statements import Parameter
-from compartmentc.standalone.likelihoods import log_densities
 from compartmentc.uncertainty.priors import TruncatedPrior, has_distribution, truncated_prior
 
 # In standard errors: how far an estimate with no bound is followed.
@@ -73,8 +71,7 @@ def has_prior(unknowns: Unknowns) -> np.ndarray:
 def even_beliefs(problem: FitProblem, fit: FitResult) -> list[FlatPrior]:
     """Priors that leave the likelihood to speak. `check_limited` tests the ends made up here."""
     unknowns, beliefs = fit._problem.unknowns, []
-    sizes = [each.arguments[1] for each in problem.spec.observations if each.family == "negbin"]
-    size_names = {size.name for size in sizes if isinstance(size, Ref)}
+    size_names = {name for each in problem.spec.observations for name in each.shape_names}
     for k, name in enumerate(unknowns.names):
         low, high = float(unknowns.low[k]), float(unknowns.high[k])
         best, reach = fit.estimates[name], _REACH * fit.standard_errors[name]
@@ -169,7 +166,7 @@ class Likelihood:
 
         total = np.zeros(len(points))
         for each, arguments in self._at_rows(batch).items():
-            densities = log_densities(each.observation.family, each.values, list(arguments))
+            densities = each.family.log_density(each.values, arguments)
             with np.errstate(all="ignore"):
                 total += densities.sum(axis=1)
         return np.where(np.isfinite(total), total, -np.inf)
@@ -191,10 +188,9 @@ class Likelihood:
         """The best value of each, as [run, 1]. An exact fit would have all the posterior."""
         sds = {}
         for each, arguments in self.arguments_at_rows(points).items():
-            family = each.observation.family
-            if omits_sd(family, list(arguments)):
-                sds[each] = residual_sd(family, each.values, arguments[0])
-                size = 1.0 if family == "lognormal" else np.abs(each.values).max()
+            if each.omits_sd:
+                sds[each] = each.family.residual_sd(each.values, arguments)
+                size = each.family.magnitude(each.values)
                 if (sds[each] <= _EXACT * size).any():
                     message = f"the model can fit {each.name} exactly, so its sd has no posterior"
                     hint = "Give the observation an sd: a number, or a parameter with a prior."
