@@ -12,7 +12,7 @@ from compartmentc.codegen.modules import layout
 
 # In the order in which they are pasted: each after those that it imports.
 MODULES = (
-    *("quiet", "description", "troughs", "next_generation", "disease_free", "equations"),
+    *("quiet", "description", "next_generation", "disease_free", "equations", "troughs"),
     *("driver", "events", "time_choice", "time_reading", "likelihoods", "data_reading"),
     *("optimiser", "multistart", "switch_search", "estimation"),
 )
