@@ -19,6 +19,7 @@ from compartmentc.engine.batch import DEFAULT_ATOL, Accuracy
 from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.workspace import ROUND_OFF, OdeWorkspace
+from compartmentc.model.dependencies import nonfinite_hint
 from compartmentc.model.elements import describe_stratum, expand_flow, positions
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Flow, Quantity
@@ -44,7 +45,7 @@ def initial_value_error(spec: Spec, runner: KernelRunner) -> Diagnostic | None:
         if wrong.any():
             name, place = first_invalid_element(spec, quantity, wrong)
             message = f"the value of {name} comes out as {values[wrong][0]}"
-            hint = "Look for a division by zero, or the root or logarithm of a negative number."
+            hint = nonfinite_hint(spec)
             return Diagnostic("E608", message, place, hint)
         if isinstance(quantity, Compartment) and (wrong := values < lowest).any():
             name, place = first_invalid_element(spec, quantity, wrong)
@@ -73,8 +74,6 @@ def first_invalid_element(
 
 # MERGED
 
-_CAUSES = "Look for a division by zero, or the root or logarithm of a negative number."
-
 
 class PostMortem:
     """`job` is that of a run alone, as it stood when it stopped."""
@@ -91,7 +90,11 @@ class PostMortem:
         if status == workspace.BAD_START:
             if problem := initial_value_error(self._spec, self._runner):
                 return InputError(problem)
-            return fail("E621", "a derivative of the initial state is not finite", hint=_CAUSES)
+            return fail(
+                "E621",
+                "a derivative of the initial state is not finite",
+                hint=nonfinite_hint(self._spec),
+            )
 
         self._runner.work[:] = self._job.work
         if status == workspace.OVERDRAWN:
@@ -146,10 +149,14 @@ class PostMortem:
     def _overdrawn(self) -> CompartmentcError:
         if found := next(self._undefined(self._spec.transfers), None):
             message = f"the amount of '{found[0]}' is {found[1]} at {self._when}"
-            return fail("E621", message, found[2], _CAUSES)
+            return fail("E621", message, found[2], nonfinite_hint(self._spec))
         job = self._job
         if not np.isfinite(job.y).all():
-            return fail("E621", f"a derivative is not finite at {self._when}", hint=_CAUSES)
+            return fail(
+                "E621",
+                f"a derivative is not finite at {self._when}",
+                hint=nonfinite_hint(self._spec),
+            )
         state = int(np.argmin(job.y[0, : self._people]))
         name, held = self._spec.state_names[state], job.sample[0, state]
         transfers, place = self._name(self._drains(self._spec.transfers, state))
@@ -173,10 +180,10 @@ class PostMortem:
                 self._evaluate(job.t + ahead, job.y + ahead * job.k1 if ahead else job.y)
             if found := next(self._undefined(self._spec.flows), None):
                 message = f"the rate of '{found[0]}' is {found[1]} at {self._when}"
-                return fail("E621", message, found[2], _CAUSES)
+                return fail("E621", message, found[2], nonfinite_hint(self._spec))
             if len(wrong := np.flatnonzero(~np.isfinite(self._runner.dydt))):
                 message = f"{self._slope_name(wrong[0])} is not finite at {self._when}"
-                return fail("E621", message, hint=_CAUSES)
+                return fail("E621", message, hint=nonfinite_hint(self._spec))
         return None
 
     def _slope_name(self, position: int) -> str:

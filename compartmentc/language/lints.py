@@ -20,6 +20,7 @@ from compartmentc.language.source import Node
 from compartmentc.model import expressions
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import children, walk
+from compartmentc.model.functions import FUNCTIONS, PERIODIC, STEPS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Let, Parameter
 
@@ -31,7 +32,6 @@ from compartmentc.model.statements import Flow, Let, Parameter
 # them costs nothing to pass around.
 
 _ALL = -1
-_ZERO_AT_ZERO = ("abs", "sqrt", "sin", "tanh", "floor", "ceil", "min", "mod")
 
 
 def check_rates_vanish(context: Context, spec: Spec, order: list[str]) -> None:
@@ -116,9 +116,9 @@ class _Analysis:
                 return both | self._read(expr.condition)
             case expressions.Call("max"):
                 return reduce(and_, map(self._zeroes, expr.arguments))
-            case expressions.Call() if expr.function in _ZERO_AT_ZERO:
+            case expressions.Call(name) if name in FUNCTIONS and FUNCTIONS[name].zero_at_zero:
                 return _union(map(self._zeroes, expr.arguments))
-            case expressions.Call("exp"):
+            case expressions.Call(name) if name in FUNCTIONS and FUNCTIONS[name].positive:
                 return 0
         # Such as 1 - exp(-k*S), log(1 + S) and S > 0.
         return self._read(expr)
@@ -233,7 +233,7 @@ def _check_pi(context: Context) -> None:
     def outside_geometry(node: Node) -> Iterator[Node]:
         if node.word == "pi":
             yield node
-        elif not (node.calls("sin") or node.calls("cos") or node.calls("sqrt")):
+        elif not any(map(node.calls, (*PERIODIC, "sqrt"))):
             for child in node.children:
                 yield from outside_geometry(child)
 
@@ -253,9 +253,7 @@ def _instants(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
             return clocks.get(expr.name, 0) if isinstance(expr, expressions.Ref) else 1
         is_steady = not isinstance(
             expr, expressions.Compare | expressions.Logic | expressions.If | expressions.Sum
-        ) and not (
-            isinstance(expr, expressions.Call) and expr.function in ("floor", "ceil", "min", "max")
-        )
+        ) and not (isinstance(expr, expressions.Call) and expr.function in (*STEPS, "min", "max"))
         return min(2, sum(map(times_in, children(expr))) * (1 if is_steady else 2))
 
     def is_instant(node: expressions.Expr) -> bool:

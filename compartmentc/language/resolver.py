@@ -22,7 +22,6 @@ from compartmentc.language.subscripts import (
 )
 from compartmentc.model.expressions import (
     INTEGRALS,
-    MATH_FUNCTIONS,
     SUMMARIES,
     Add,
     Call,
@@ -40,6 +39,7 @@ from compartmentc.model.expressions import (
     Sum,
     Time,
 )
+from compartmentc.model.functions import FUNCTIONS
 
 # MERGED
 # What a name in an expression means: the user's own, else a built-in, else an implicit one.
@@ -146,15 +146,14 @@ def _implicit(context: Context, scope: Scope, node: Node) -> Symbol:
 
 # MERGED
 
-_FUNCTIONS = (*MATH_FUNCTIONS, *INTEGRALS, *(set(SUMMARIES) - {"R0"}), "sum", "table")
-_ARGUMENTS = {
-    "min": (2, math.inf),
-    "max": (2, math.inf),
-    "mod": (2, 2),
+_CALLABLE = (*FUNCTIONS, *INTEGRALS, *(set(SUMMARIES) - {"R0"}), "sum", "table")
+_ARITIES = {name: f.arity for name, f in FUNCTIONS.items()} | {
     "value_at": (2, 2),
     "incidence": (1, 2),
 }
-_OTHER_SPELLINGS = {"ln": "log", "ceiling": "ceil", "cumsum": "cumulative"}
+_OTHER_SPELLINGS = {alias: name for name, f in FUNCTIONS.items() for alias in f.aliases} | {
+    "cumsum": "cumulative"
+}
 _COMPARISONS = {"≤": "<=", "≥": ">=", "≠": "!="}
 _MISPLACED = {
     "list": "a list can only be the whole value of a stratified name",
@@ -253,7 +252,7 @@ def _call(context: Context, scope: Scope, node: Node) -> Expr:
     if function == "table":
         return read_table_values(context, scope, node, constant)
 
-    fewest, most = _ARGUMENTS.get(function, (1, 1))
+    fewest, most = _ARITIES.get(function, (1, 1))
     if not fewest <= len(node.rest) <= most:
         wanted = {1: "1 argument", 2: "2 arguments", math.inf: "2 or more arguments"}[most]
         wanted = "1 or 2 arguments" if function == "incidence" else wanted
@@ -262,7 +261,7 @@ def _call(context: Context, scope: Scope, node: Node) -> Expr:
 
     if function == "sum":
         return _sum(context, scope, node)
-    if function in MATH_FUNCTIONS:
+    if function in FUNCTIONS:
         arguments = tuple(resolve(context, scope, argument) for argument in node.rest)
         call = Call(function, arguments)
         return _not_overflowing(context, call, node) if function == "factorial" else call
@@ -278,17 +277,17 @@ def _call(context: Context, scope: Scope, node: Node) -> Expr:
 
 def _check_function(context: Context, scope: Scope, node: Node) -> None:
     function = node.name
-    if function not in _FUNCTIONS:
+    if function not in _CALLABLE:
         if function == "series":
             hint = 'It has a line of its own: input x = series("file.csv", "column", linear)'
         elif symbol := context.symbols.get(function):
             hint = f"To multiply, write {function}*(...)."
             hint = "Subscripts go in square brackets." if symbol.dimensions else hint
         else:
-            known = f"The functions are {listing((*MATH_FUNCTIONS, 'sum'), most=20)}."
-            hint = suggest(_OTHER_SPELLINGS.get(function, function), sorted(_FUNCTIONS), known)
+            known = f"The functions are {listing((*FUNCTIONS, 'sum'), most=50)}."
+            hint = suggest(_OTHER_SPELLINGS.get(function, function), sorted(_CALLABLE), known)
         raise context.error("E220", f"'{function}' is not a function", node[0], hint)
-    if function not in MATH_FUNCTIONS and scope.role in ("constant", "where"):
+    if function not in FUNCTIONS and scope.role in ("constant", "where"):
         code = "E218" if scope.role == "where" else "E230"
         raise context.error(code, f"{function}(...) cannot be used here", node[0], "Use numbers.")
 

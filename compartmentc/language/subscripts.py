@@ -13,7 +13,6 @@ from compartmentc.language.context import Context
 from compartmentc.language.source import Node
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import (
-    MATH_FUNCTIONS,
     Call,
     Expr,
     Index,
@@ -30,6 +29,7 @@ from compartmentc.model.expressions import (
     free_variables,
     walk,
 )
+from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.statements import Dimension
 
 
@@ -276,7 +276,7 @@ def _bare_names(node: Node) -> Iterator[Node]:
 def depends_on_labels_only(expr: Expr) -> bool:
     return not any(
         isinstance(node, Ref | Time | Values | Sum)
-        or (isinstance(node, Call) and node.function not in MATH_FUNCTIONS)
+        or (isinstance(node, Call) and node.function not in FUNCTIONS)
         for node in walk(expr)
     )
 

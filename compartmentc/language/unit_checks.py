@@ -12,6 +12,7 @@ from compartmentc.language.subscripts import folded
 from compartmentc.language.units import TIME, Powers, Unit, common_power, power_in
 from compartmentc.model import expressions
 from compartmentc.model.expressions import children, mentions_time, walk
+from compartmentc.model.functions import FUNCTIONS, function_of
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import (
     Clause,
@@ -36,7 +37,7 @@ class Known:
 _COUNT = Known({})
 _DURATION = Known({TIME: Fraction(1)})
 _RATE = Known({TIME: Fraction(-1)})
-_KEEP_THEIR_UNIT = ("abs", "min", "max", "mod", "final", "peak", "baseline")
+_KEEP_THEIR_UNIT = ("final", "peak", "baseline")
 
 
 def check_units(
@@ -162,9 +163,10 @@ class _Checker:
         return None
 
     def _call(self, function: str, arguments: tuple[expressions.Expr, ...]) -> Known | None:
-        if function in _KEEP_THEIR_UNIT:
+        rule = FUNCTIONS[function].units if function in FUNCTIONS else "none"
+        if rule == "same" or function in _KEEP_THEIR_UNIT:
             return self._alike(arguments, f"the arguments of {function}")
-        if function == "sqrt":
+        if rule == "root":
             return _product([(self._infer(arguments[0]), 0.5)])
         if function in expressions.INTEGRALS:
             return _product([(self._infer(arguments[0]), 1), (_DURATION, 1)])
@@ -176,7 +178,7 @@ class _Checker:
             return _DURATION
         for argument in arguments:
             self._require(argument, _COUNT, f"the argument of {function}")
-        return None if function in ("floor", "ceil") else _COUNT
+        return None if rule == "rounded" else _COUNT
 
     def _alike(self, operands: Sequence[expressions.Expr], relation: str) -> Known | None:
         known = [found for found in map(self._infer, operands) if found]
@@ -315,13 +317,8 @@ def _counts_and_times(spec: Spec) -> Iterator[expressions.Expr]:
         for node in walk(formula):
             if isinstance(node, expressions.Compare) and expressions.Time() in node.operands:
                 yield from node.operands
-            elif isinstance(node, expressions.Call) and node.function in (
-                "exp",
-                "sin",
-                "cos",
-                "tanh",
-            ):
-                yield from filter(mentions_time, node.arguments)
+            elif (function := function_of(node)) and function.can_pulse:
+                yield from filter(mentions_time, children(node))
 
 
 def _left_over(

@@ -15,6 +15,7 @@ from compartmentc.language.resolver import constant
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import folded
 from compartmentc.model import expressions
+from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.spec import DAYS_IN
 
 # MERGED
@@ -205,10 +206,9 @@ def power_in(expr: expressions.Expr, powers: Mapping[str, float]) -> float:
         case expressions.Power():
             base, exponent = power_in(expr.base, powers), folded(expr.exponent)
             return base and base * (math.nan if exponent is None else exponent)
-        case expressions.Call("sqrt"):
-            return power_in(expr.arguments[0], powers) / 2
-        case expressions.Call("abs" | "min" | "max" | "mod" | "floor" | "ceil"):
-            return common_power(expr.arguments, powers)
+        case expressions.Call(name) if name in FUNCTIONS and FUNCTIONS[name].units != "none":
+            power = common_power(expr.arguments, powers)
+            return power / 2 if FUNCTIONS[name].units == "root" else power
         case expressions.Add():
             return common_power(expr.terms, powers)
         case expressions.If():

@@ -19,6 +19,7 @@ from compartmentc.model.dependencies import ExprInLoops, reads_incidence, walk_d
 from compartmentc.model.elements import indices_of, positions
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import map_children, names_in, subscripts_of, walk
+from compartmentc.model.functions import JUMPS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import (
     Clause,
@@ -49,8 +50,7 @@ class ScheduledEvents:
         )
         self._nodes = list(walk_definitions(spec, [*rates, *readings]))
         self.recurs = any(transfer.period for transfer in spec.transfers) or any(
-            isinstance(node, expressions.Call) and node.function in ("floor", "ceil", "mod")
-            for node, _ in self._nodes
+            isinstance(node, expressions.Call) and node.function in JUMPS for node, _ in self._nodes
         )
 
     def hidden_times(self) -> list[ExprInLoops]:

@@ -1,5 +1,6 @@
 """What an expression reads, itself or through the lets, outputs and flows that it names."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from compartmentc.model.expressions import (
     children,
     walk,
 )
+from compartmentc.model.functions import FUNCTIONS, JUMPS, KINKS, PERIODIC, function_of
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Let, Output, Parameter, Quantity, Series
 
@@ -67,6 +69,21 @@ def rates_read_integrals(spec: Spec) -> bool:
 
 def names_in_rates(spec: Spec) -> set[str]:
     return {node.name for node in _in_rates(spec) if isinstance(node, Ref)}
+
+
+def nonfinite_hint(spec: Spec) -> str:
+    """What to look for when a value is not a finite number."""
+    formulas = [clause.value for x in spec.quantities.values() for clause in x.clauses]
+    called = {function_of(node) for x in formulas + _formulas(spec) for node in walk(x)}
+    hint = "Look for a division by zero, or the root or logarithm of a negative number."
+    for function in FUNCTIONS.values():
+        low, high = function.domain
+        if function in called and function.derivative and math.isfinite(low):
+            if math.isfinite(high):
+                hint += f" The argument of {function.name} must lie between {low:g} and {high:g}."
+            elif low:
+                hint += f" The argument of {function.name} must be above {low:g}."
+    return hint
 
 
 def _in_rates(spec: Spec) -> list[Expr]:
@@ -123,9 +140,9 @@ def pulse_parameters(spec: Spec) -> tuple[set[str], set[str]]:
     nodes = list(_behind(spec, _formulas(spec)))
     if Time() not in nodes:
         return set(), set()
-    shapes: list[Expr] = [x for x in nodes if isinstance(x, Call) and x.function in ("exp", "tanh")]
+    shapes: list[Expr] = [x for x in nodes if (f := function_of(x)) and f.saturation]
     powers: list[Expr] = [x for x in nodes if isinstance(x, Power)]
-    waves = [x for x in nodes if isinstance(x, Call) and x.function in ("sin", "cos")]
+    waves = [x for x in nodes if isinstance(x, Call) and x.function in PERIODIC]
     centres = _origins(spec, powers)
     if len(steps := [x for x in shapes if _origins(spec, [x])]) > 1:
         centres |= _origins(spec, steps)
@@ -159,9 +176,9 @@ def _deciding(spec: Spec, node: Expr) -> tuple[Expr, ...]:
             return node.operands
         case If():
             return (node.condition,)
-        case Call("floor" | "ceil" | "mod", arguments):
+        case Call(function, arguments) if function in JUMPS:
             return arguments
-        case Call("min" | "max" | "abs", arguments):
+        case Call(function, arguments) if function in KINKS:
             # max(rho*I, 1e-9) only keeps a value valid; max(0, t - T) and min(g*I, beds) switch.
             varying = [each for each in arguments if not isinstance(each, Number)]
             if len(varying) > 1 or any(isinstance(x, Negate) for x in _behind(spec, varying)):
@@ -172,7 +189,7 @@ def _deciding(spec: Spec, node: Expr) -> tuple[Expr, ...]:
 def _set_against_time(spec: Spec, node: Expr) -> Iterator[Expr]:
     """T in `t < T` and `min(t, T)`; also in `t - T > 0`, `max(0, (t - T)/d)` and `abs(t - T)`."""
     sides = _deciding(spec, node)
-    if isinstance(node, Call) and node.function not in ("min", "max", "abs"):
+    if isinstance(node, Call) and node.function not in KINKS:
         return
     if Time() in sides:
         yield from sides

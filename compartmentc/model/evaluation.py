@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from compartmentc.model import expressions
+from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.statements import Dimension
 
 COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
@@ -22,24 +23,6 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
     ">=": operator.ge,
     "==": operator.eq,
     "!=": operator.ne,
-}
-
-_LARGEST_FACTORIAL = 170
-
-
-def _factorial(x: float) -> float:
-    if x > _LARGEST_FACTORIAL:
-        return math.inf
-    return math.gamma(x + 1) if x > -1 else math.nan
-
-
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
-    **{name: getattr(np, name) for name in ("abs", "floor", "ceil")},
-    "mod": lambda x, m: x - m * np.floor(x / m),
-    "min": lambda *values: functools.reduce(np.minimum, values),
-    "max": lambda *values: functools.reduce(np.maximum, values),
-    "factorial": np.vectorize(_factorial, otypes=[float]),
 }
 
 
@@ -103,7 +86,7 @@ class Environment:
             case expressions.Power():
                 return self.value(expr.base) ** self.value(expr.exponent)
             case expressions.Call():
-                return _FUNCTIONS[expr.function](*map(self.value, expr.arguments))
+                return FUNCTIONS[expr.function].numpy(*map(self.value, expr.arguments))
             case expressions.If():
                 branches = self.value(expr.then), self.value(expr.otherwise)
                 return np.where(self.holds(expr.condition), *branches)

@@ -6,12 +6,6 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-# Functions of numbers. Only min and max take more than two arguments.
-MATH_FUNCTIONS = (
-    *("exp", "log", "sqrt", "sin", "cos", "tanh"),
-    *("abs", "min", "max", "floor", "ceil", "mod", "factorial"),
-)
-
 # cumulative(e) and incidence(e, width), whose width is always there, as a Number.
 INTEGRALS = ("cumulative", "incidence")
 

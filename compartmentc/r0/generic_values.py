@@ -6,10 +6,11 @@ from compartmentc.engine.evaluator import Evaluator
 from compartmentc.model import expressions
 from compartmentc.model.elements import covered
 from compartmentc.model.expressions import names_in, walk
+from compartmentc.model.functions import JUMPS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Let, Parameter
 
-_STEPPED = ("floor", "ceil", "mod", "factorial")
+_STEPPED = (*JUMPS, "factorial")
 _LARGE_POPULATION = 1e10
 
 

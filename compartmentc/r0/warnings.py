@@ -9,6 +9,7 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.model.dependencies import names_in_rates, rates_read_integrals, rates_read_time
 from compartmentc.model.expressions import Call, walk
+from compartmentc.model.functions import JUMPS, PERIODIC
 from compartmentc.r0.batch import NgmAtParameters
 from compartmentc.r0.checks import value_with
 from compartmentc.r0.generic_values import formulas_of
@@ -25,7 +26,7 @@ from compartmentc.standalone.next_generation import (
 
 _NOTICEABLE = 0.01
 _MANY_IMMUNE = 0.02
-_PERIODIC = ("sin", "cos", "mod", "floor", "ceil")
+_PERIODIC = (*PERIODIC, *JUMPS)
 # One lockdown and its lifting turn a rate once. Seasons turn it again and again.
 _FEWEST_TURNS = 3
 

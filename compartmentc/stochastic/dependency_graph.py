@@ -17,8 +17,9 @@ from compartmentc.engine.kernels import KernelRunner
 from compartmentc.model import expressions
 from compartmentc.model.evaluation import Environment
 from compartmentc.model.expressions import free_variables, names_in, walk
+from compartmentc.model.functions import function_of
 from compartmentc.stochastic.program import PER_EVENT_STAGES, Channels, EventProgram
-from compartmentc.stochastic.ssa import graph as op
+from compartmentc.stochastic.ssa import nodes as op
 from compartmentc.symbolic.program import CROSSED, Assign, Program, prune, rhs_of
 
 # A larger graph would cost more to build than it saves.
@@ -241,10 +242,12 @@ class _Unroller:
                 return nodes.apply(op.NEGATE, self._unroll(expr.operand, scope))
             case expressions.Power():
                 return nodes.apply(op.POWER, *self._unroll_all((expr.base, expr.exponent), scope))
-            case expressions.Call() if expr.function in op.FUNCTIONS:
+            case expressions.Call() if expr.function in op.FUNCTION_OPCODES:
                 return nodes.apply(
-                    op.FUNCTIONS[expr.function], *self._unroll_all(expr.arguments, scope)
+                    op.FUNCTION_OPCODES[expr.function], *self._unroll_all(expr.arguments, scope)
                 )
+            case expressions.Call() if (function := function_of(expr)) and function.formula:
+                return self._unroll(function.formula(*expr.arguments), scope)
             case expressions.Compare():
                 sides = self._unroll_all(expr.operands, scope)
                 links = list(map(self._compare, sides, expr.operators, sides[1:]))

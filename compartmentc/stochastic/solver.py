@@ -16,6 +16,7 @@ from compartmentc.engine.failures import first_invalid_element, initial_value_er
 from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.native.compiled_loop import CompiledLoop, PackedStruct
 from compartmentc.engine.overrides import Slots
+from compartmentc.model.dependencies import nonfinite_hint
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import stop_if_cancelled
 from compartmentc.stochastic.dependency_graph import (
@@ -223,7 +224,7 @@ def _in_a_flow(ws: SsaWorkspace, spec: Spec, flows: Channels, when: str) -> Comp
     if ws.failed_value < 0:
         hint = "Events cannot run backwards. Write the way back as a flow of its own."
         return fail("E653", message, place, hint)
-    hint = "Look for a division by zero, or the root or logarithm of a negative number."
+    hint = nonfinite_hint(spec)
     return fail("E621", message, place, hint)
 
 
@@ -245,7 +246,7 @@ def _refuse_to_run(reason: str) -> None:
 
 compiled_ssa = CompiledLoop(
     "compartmentc.stochastic.build_loop",
-    *("stochastic/ssa/*.py", "stochastic/build_loop.py"),
+    *("stochastic/ssa/*.py", "stochastic/build_loop.py", "model/functions.py"),
     notice=Diagnostic(
         "N678", "compiling the stochastic engine; this takes some seconds, and is done once"
     ),

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from compartmentc.diagnostics import refuse
 from compartmentc.model import expressions
 from compartmentc.model.expressions import Expr, Ref
+from compartmentc.model.functions import FUNCTIONS, STEPS
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic import program as p
 from compartmentc.symbolic.instants import just_after
@@ -75,7 +76,7 @@ class ChainRule:
         )
 
     def _call(self, expr: expressions.Call) -> expressions.Expr:
-        if expr.function in ("floor", "ceil", "lookup", "reached"):
+        if expr.function in (*STEPS, "lookup", "reached"):
             return algebra.ZERO
         x, *others = expr.arguments
         dx, *d_others = changes = [self.of(argument) for argument in expr.arguments]
@@ -94,21 +95,20 @@ class ChainRule:
                 rest = others[0] if len(others) == 1 else algebra.call(expr.function, *others)
                 wins = algebra.compare(x, "<=" if expr.function == "min" else ">=", rest)
                 return algebra.if_else(wins, dx, self.of(rest))
-            case "factorial":
-                hint = "Use factorial only on labels, and on parameters that are held fixed."
-                raise refuse("E610", "factorial has no derivative", hint=hint)
-        return _by_sympy(expr.function, x, dx)
+        if (derivative := FUNCTIONS[expr.function].derivative) is None:
+            hint = f"Use {expr.function} only on labels, and on parameters that are held fixed."
+            raise refuse("E610", f"{expr.function} has no derivative", hint=hint)
+        return _chain(derivative(x), dx)
 
 
-def _by_sympy(function: str, x: expressions.Expr, dx: expressions.Expr) -> expressions.Expr:
-    # Plain runs never come here, and so never wait for SymPy to load.
-    import sympy
-
-    from compartmentc.symbolic.sympy_bridge import FUNCTIONS, from_sympy
-
-    argument, change = sympy.symbols("argument change")
-    derivative = FUNCTIONS[function](argument).diff(argument) * change
-    return from_sympy(derivative, {argument: x, change: dx}, "derivative")
+def _chain(derivative: Expr, dx: Expr) -> Expr:
+    """dx f'(x) as one quotient, which is 0 where f' has a pole."""
+    match derivative:
+        case expressions.Negate(operand):
+            return expressions.Negate(_chain(operand, dx))
+        case expressions.Product(factors, divisors):
+            return algebra.multiply(dx, *factors, over=divisors, division="derivative")
+    return algebra.multiply(dx, derivative)
 
 
 # MERGED

@@ -10,6 +10,7 @@ from compartmentc.model import expressions
 from compartmentc.model import statements as s
 from compartmentc.model.elements import covered, indices_of, loops_over, stratum_condition
 from compartmentc.model.expressions import Expr, Index, Number, Ref, map_children, names_in
+from compartmentc.model.functions import as_floor
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Transfer
 from compartmentc.symbolic import algebra
@@ -97,9 +98,9 @@ def _lookup(
     return algebra.call("lookup", knots, expressions.Values(table, subscripts, series.file))
 
 
-def without_filters(expr: expressions.Expr) -> expressions.Expr:
-    """Move each sum's `where` into its body."""
-    expr = map_children(expr, without_filters)
+def desugar(expr: expressions.Expr) -> expressions.Expr:
+    """Move each sum's `where` into its body, and write roundings with `floor`."""
+    expr = as_floor(map_children(expr, desugar))
     if isinstance(expr, expressions.Sum) and expr.where is not None:
         return expressions.Sum(expr.loops, expressions.If(expr.where, expr.body, algebra.ZERO))
     return expr
@@ -249,8 +250,8 @@ _SLACK = expressions.Number(1e-9)
 class Timetable:
     def __init__(self, transfer: Transfer, arrays: Arrays) -> None:
         self.loops = transfer.loops
-        self._first = without_filters(transfer.at)
-        self._period = transfer.period and without_filters(transfer.period)
+        self._first = desugar(transfer.at)
+        self._period = transfer.period and desugar(transfer.period)
         self._done = arrays.declare(f"{transfer.name}'done", self.loops, Pace.HELD)
 
     @property

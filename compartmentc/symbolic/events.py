@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from compartmentc.model import expressions
 from compartmentc.model.expressions import children, map_children, names_in, walk
+from compartmentc.model.functions import KINKS, REAL_LINE, function_of
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.intervals import Dependence
 from compartmentc.symbolic.program import (
@@ -76,7 +77,7 @@ def find_corners(lines: Sequence[Assign], states: Iterable[str], counts: Iterabl
 
 
 def _is_kink(expr: expressions.Expr) -> bool:
-    return isinstance(expr, expressions.Call) and expr.function in ("abs", "min", "max")
+    return isinstance(expr, expressions.Call) and expr.function in KINKS
 
 
 def _is_difference(expr: expressions.Expr) -> bool:
@@ -90,8 +91,12 @@ def _restricted(expr: expressions.Expr) -> tuple[expressions.Expr, ...]:
     match expr:
         case expressions.Power(_, expressions.Number(value)) if value >= 0 and value % 1 == 0:
             return ()
-        case expressions.Power(x) | expressions.Call("sqrt" | "log" | "factorial", (x,)):
+        case expressions.Power(x):
             return (x,)
+    if (function := function_of(expr)) and (
+        function.domain != REAL_LINE or function.shape == "tangent"
+    ):
+        return children(expr)
     return expr.divisors if isinstance(expr, expressions.Product) else ()
 
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from compartmentc.model import expressions
 from compartmentc.model.expressions import map_children, names_in, walk
+from compartmentc.model.functions import FUNCTIONS, Function
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.autodiff import ChainRule
 from compartmentc.symbolic.program import STEP, Arrays, Assign, Pace, loops_used, prune, rhs_of
@@ -62,7 +63,7 @@ class Dependence:
 
 @dataclass(frozen=True)
 class _InTime(ChainRule):
-    """The derivative by t. Plain runs need it, so it does without SymPy."""
+    """The derivative by t."""
 
     clocks: frozenset[str] = frozenset()
 
@@ -72,22 +73,10 @@ class _InTime(ChainRule):
                 return algebra.ONE
             case expressions.Ref(name) if name in self.active:
                 return replace(expr, name=rhs_of(name) if name in self.clocks else f"{name}'rate")
-            case expressions.Call(function, (x,)) if function != "abs":
-                outer = {
-                    "log": expressions.Power(x, expressions.Number(-1.0)),
-                    "sqrt": algebra.multiply(
-                        expressions.Number(0.5), expressions.Power(x, expressions.Number(-0.5))
-                    ),
-                    "sin": algebra.call("cos", x),
-                    "cos": algebra.negate(algebra.call("sin", x)),
-                    "tanh": algebra.subtract(
-                        algebra.ONE, expressions.Power(expr, expressions.Number(2.0))
-                    ),
-                    "factorial": algebra.multiply(
-                        expr, algebra.call("log", algebra.add(x, expressions.Number(0.54)))
-                    ),
-                }
-                return algebra.multiply(outer.get(function, expr), self.of(x))
+            case expressions.Call(name, (x,)) if name in FUNCTIONS:
+                function = FUNCTIONS[name]
+                if derivative := function.interval_derivative or function.derivative:
+                    return algebra.multiply(derivative(x), self.of(x))
         return super().of(expr)
 
 
@@ -204,7 +193,7 @@ class OverTheStep:
             case expressions.Power():
                 return self._of_power(expr, loops)
         assert isinstance(expr, expressions.Call)
-        return _of_call(expr.function, [self.bounds(x, loops) for x in expr.arguments])
+        return _of_call(FUNCTIONS[expr.function], [self.bounds(x, loops) for x in expr.arguments])
 
     def _of_name(self, ref: expressions.Ref, loops: Loops) -> Interval:
         if ref.name in self._clocks:
@@ -271,38 +260,53 @@ def _reciprocal(x: Interval) -> Interval:
     )
 
 
-def _of_call(function: str, arguments: list[Interval]) -> Interval:
-    """Conditions are held, so floor, ceil and mod of what varies do not come here."""
+def _of_call(function: Function, arguments: list[Interval]) -> Interval:
+    """Conditions are held, so a function that jumps never has an argument that varies."""
+
+    def at(*values: expressions.Expr) -> expressions.Expr:
+        return algebra.call(function.name, *values)
+
     x = arguments[0]
-    match function:
-        case "abs":
-            return Interval(x.smallest_size, x.largest_size)
-        case "min" | "max":
+    if function.name == "abs":
+        return Interval(x.smallest_size, x.largest_size)
+    if function.name in ("min", "max"):
+        return Interval(*map(at, *arguments))
+    match function.shape:
+        case "increasing" | "decreasing":
+            ends = [at(_clip(bound, *function.domain)) for bound in x]
+            return Interval(*(ends if function.shape == "increasing" else ends[::-1]))
+        case "even":
+            return Interval(at(x.smallest_size), at(x.largest_size))
+        case "wave":
+            low, high = hull(*map(at, x))
+            has_trough = _contains_phase(x, function.phase + math.pi, math.tau)
             return Interval(
-                *(algebra.call(function, *ends) for ends in zip(*arguments, strict=True))
+                expressions.If(has_trough, algebra.negate(algebra.ONE), low),
+                expressions.If(_contains_phase(x, function.phase, math.tau), algebra.ONE, high),
             )
-        case "log" | "sqrt":
+        case "tangent":
+            has_pole = _contains_phase(x, function.phase, math.pi)
             return Interval(
-                *(algebra.call(function, algebra.call("max", bound, algebra.ZERO)) for bound in x)
+                expressions.If(has_pole, algebra.negate(_HUGE), at(x.low)),
+                expressions.If(has_pole, _HUGE, at(x.high)),
             )
-        case "sin" | "cos":
-            ends = hull(*(algebra.call(function, bound) for bound in x))
-            crest = math.pi / 2 if function == "sin" else 0.0
-            low = expressions.If(
-                _passes_phase(x, crest + math.pi), algebra.negate(algebra.ONE), ends.low
-            )
-            return Interval(low, expressions.If(_passes_phase(x, crest), algebra.ONE, ends.high))
-        case "factorial":
-            return hull(*(algebra.call(function, bound) for bound in x))
-    return Interval(*(algebra.call(function, bound) for bound in x))
+    return hull(*map(at, x))
 
 
-def _passes_phase(x: Interval, phase: float) -> expressions.Expr:
-    turns = (
+def _clip(x: expressions.Expr, low: float, high: float) -> expressions.Expr:
+    for function, bound in (("max", low), ("min", high)):
+        if math.isfinite(bound):
+            x = algebra.call(function, x, expressions.Number(bound))
+    return x
+
+
+def _contains_phase(x: Interval, phase: float, period: float) -> expressions.Expr:
+    """Whether x holds phase + k*period for some whole k."""
+    cycles = (
         algebra.multiply(
-            algebra.subtract(y, expressions.Number(phase)), over=(expressions.Number(math.tau),)
+            algebra.subtract(y, expressions.Number(phase)), over=(expressions.Number(period),)
         )
         for y in x
     )
-    first, last = (algebra.call("floor", each) for each in turns)
+    first, last = (algebra.call("floor", count) for count in cycles)
     return algebra.compare(first, "<", last)

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from compartmentc.model import expressions
 from compartmentc.model.expressions import children, names_in, walk
+from compartmentc.model.functions import PERIODIC, function_of
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.events import Threshold
 from compartmentc.symbolic.intervals import Dependence, Interval, Loops, OverTheStep
@@ -27,8 +28,8 @@ from compartmentc.symbolic.program import (
 _PHASE = expressions.Number(1.5)
 # An exponent x may move by 3 + |x|/4, so steps shrink geometrically on the way to a pulse.
 _E_FOLDS, _GRADE = expressions.Number(3.0), expressions.Number(0.25)
-# Beyond these arguments, exp and tanh are constant in double precision.
-_LAST_EXPONENT, _LAST_TANH = 750.0, 20.0
+# Beyond this exponent, a power is 0 or infinite in double precision.
+_LAST_EXPONENT = 750.0
 # A polynomial of this degree has no pulse narrow enough to fall between a step's samples.
 _GENTLE_POWER = 4
 # Relative to the two sides of a comparison.
@@ -123,8 +124,8 @@ def near_thresholds(
 
 def _read_by_pulses(exprs: Iterable[expressions.Expr], statements: Sequence[Assign]) -> set[str]:
     """The arrays inside the functions that can pulse or oscillate with no warning from afar."""
-    calls = (node for expr in exprs for node in walk(expr) if isinstance(node, expressions.Call))
-    names = {y for x in calls if x.function in ("sin", "cos", "exp", "tanh") for y in names_in(x)}
+    nodes = (node for expr in exprs for node in walk(expr))
+    names = {y for x in nodes if (f := function_of(x)) and f.can_pulse for y in names_in(x)}
     return names.union(*(names_in(line.value) for line in prune(statements, names)))
 
 
@@ -181,12 +182,10 @@ def _moves_too_much(
         return Interval(*(algebra.call("log", algebra.call("max", size, least)) for size in sizes))
 
     match expr:
-        case expressions.Call("sin" | "cos", (x,)):
+        case expressions.Call(name, (x,)) if name in PERIODIC:
             yield algebra.compare(step.bounds(x, loops).width, ">", _PHASE)
-        case expressions.Call("exp", (x,)):
-            yield too_steep(step.bounds(x, loops))
-        case expressions.Call("tanh", (x,)):
-            yield too_steep(step.bounds(x, loops), _LAST_TANH)
+        case expressions.Call(_, (x,)) if (function := function_of(expr)) and function.saturation:
+            yield too_steep(step.bounds(x, loops), function.saturation)
         case expressions.Product():
             yield from (too_steep(logarithm(x)) for x in expr.divisors if step.varies(x))
         case expressions.Power(expressions.Power(base, inner), outer):

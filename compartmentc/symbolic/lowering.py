@@ -90,7 +90,7 @@ def _written(spec: Spec, arrays: Arrays, probes: Sequence[Probe]) -> d.Definitio
     for probe in probes:
         target = arrays.declare(source_of(probe), probe.loops, Pace.FREE)
         written[target.name] = [Assign(target, probe.loops, probe.expr)]
-    return {name: _changed(lines, d.without_filters) for name, lines in written.items()}
+    return {name: _changed(lines, d.desugar) for name, lines in written.items()}
 
 
 def _changed(lines: list[Assign], change: Callable[[Expr], Expr]) -> list[Assign]:
@@ -252,7 +252,7 @@ class Lowering:
             )
             return [Assign(result, loops, expressions.If(is_first, expressions.Time(), result))]
 
-        time = d.without_filters(probe.time)
+        time = d.desugar(probe.time)
         done = self._arrays.declare(f"{probe.name}'done", loops, Pace.HELD)
         self._resets.append(Assign(done, loops, algebra.ZERO))
         self._switches.schedule(time, loops)
@@ -285,9 +285,7 @@ class Lowering:
         lines = _lines(everything, (name for name in d.in_order(everything) if name in wanted))
 
         clock = self._spec.clock
-        start = d.without_filters(
-            clock.start or expressions.Number(clock.begin, f"{clock.begin:g}")
-        )
+        start = d.desugar(clock.start or expressions.Number(clock.begin, f"{clock.begin:g}"))
         lines.append(Assign(expressions.Ref(p.START), (), start))
         for timetable in self._timetables.values():
             lines += timetable.opening()

@@ -4,13 +4,13 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import sympy
 
-from compartmentc.model import expressions
+from compartmentc.model import expressions, functions
 from compartmentc.model import statements as s
 from compartmentc.model.elements import expand_flow
 from compartmentc.model.evaluation import COMPARISONS, Environment
@@ -22,19 +22,8 @@ from compartmentc.symbolic import algebra
 # Turn a SymPy expression back into one of ours.
 
 FUNCTIONS: dict[str, Any] = {
-    "exp": sympy.exp,
-    "log": sympy.log,
-    "sqrt": sympy.sqrt,
-    "sin": sympy.sin,
-    "cos": sympy.cos,
-    "tanh": sympy.tanh,
-    "abs": sympy.Abs,
-    "min": sympy.Min,
-    "max": sympy.Max,
-    "floor": sympy.floor,
-    "ceil": sympy.ceiling,
-    "mod": sympy.Mod,
-    "factorial": sympy.factorial,
+    name: getattr(sympy, f.sympy) if isinstance(f.sympy, str) else partial(f.sympy, sympy)
+    for name, f in functions.FUNCTIONS.items()
 }
 _NAMES = {function: name for name, function in FUNCTIONS.items()}
 

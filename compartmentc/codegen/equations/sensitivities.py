@@ -27,6 +27,7 @@ from compartmentc.codegen.equations.system import System, Timing, in_order, name
 from compartmentc.codegen.notation import marks
 from compartmentc.model import expressions
 from compartmentc.model.expressions import children, free_variables, names_in, walk
+from compartmentc.model.functions import as_floor
 from compartmentc.symbolic import algebra
 
 # MERGED
@@ -128,7 +129,7 @@ def _crossings(
 ) -> Iterator[tuple[tuple[expressions.Expr, expressions.Expr, bool], tuple[expressions.Loop, ...]]]:
     """The two sides that meet at each switch, whether any whole number will do, and its loops."""
     sides: list[tuple[expressions.Expr, expressions.Expr, bool]] = []
-    match expr:
+    match expr := as_floor(expr):
         case expressions.Compare():
             sides = [(left, right, False) for left, right in itertools.pairwise(expr.operands)]
         case expressions.Call("floor" | "ceil", (value,)):

@@ -10,17 +10,19 @@ from compartmentc.codegen.kernels.optimise import TIMES_RECIPROCAL
 from compartmentc.codegen.kernels.writer import Writer
 from compartmentc.model import expressions
 from compartmentc.model.expressions import walk
+from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.statements import Dimension
 
 _REAL_TESTS = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "une"}
 _LABEL_TESTS = {"<": "slt", "<=": "sle", ">": "sgt", ">=": "sge", "==": "eq", "!=": "ne"}
-_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "ceil": "ceil"}
 _HIGHEST_MULTIPLIED_POWER = 8
 
 
 class Values:
     def __init__(self, write: Writer, at: Addresses, dimensions: dict[str, Dimension]) -> None:
         self._write, self._at, self._dimensions = write, at, dimensions
+        # The values that stand for the arguments in a function's formula, by a name of each.
+        self._arguments: dict[str, str] = {}
 
     def of(self, expr: expressions.Expr) -> str:
         write = self._write
@@ -29,6 +31,8 @@ class Values:
                 return self._shared(np.array(value)) if text else write.constant(value)
             case expressions.Time():
                 return write.load(self._at.of_slot(Register.TIME))
+            case expressions.Ref(name) if name in self._arguments:
+                return self._arguments[name]
             case expressions.Ref():
                 return write.load(self._at.of(expr))
             case expressions.Values():
@@ -135,8 +139,6 @@ class Values:
         if function == "lookup":
             return self._lookup(*expr.arguments)
         x, *others = map(self.of, expr.arguments)
-        if function in _INTRINSICS:
-            return write.intrinsic(_INTRINSICS[function], x)
         if function in ("min", "max"):
             for other in others:
                 wins = self.test(x, "<" if function == "min" else ">", other)
@@ -147,14 +149,18 @@ class Values:
             is_infinite = self.test(size, "==", write.constant(math.inf))
             is_empty = write.logic("and", is_infinite, self.test(x, "==", zero))
             return write.select(is_empty, zero, write.binary("fmul", x, others[0]))
-        if function == "mod":
-            turns = write.intrinsic("floor", write.binary("fdiv", x, others[0]))
-            return write.binary("fsub", x, write.binary("fmul", others[0], turns))
         if function == "factorial":
             value = write.library("tgamma", write.binary("fadd", x, write.constant(1)))
             exists = self.test(x, ">", write.constant(-1))
             return write.select(exists, value, write.constant(math.nan))
-        return write.library(function, x)
+        row = FUNCTIONS[function]
+        if row.intrinsic:
+            return write.intrinsic(row.intrinsic, x)
+        if row.libm:
+            return write.library(row.libm, x)
+        assert row.formula is not None
+        self._arguments |= {f"argument'{v}": v for v in (x, *others)}
+        return self.of(row.formula(*(expressions.Ref(f"argument'{v}") for v in (x, *others))))
 
     def _lookup(
         self, knots: expressions.Expr, table: expressions.Expr, time: expressions.Expr

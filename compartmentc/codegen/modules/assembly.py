@@ -37,7 +37,7 @@ from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Let, Observation, Output
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic import program as p
-from compartmentc.symbolic.definitions import assignments, in_order, without_filters
+from compartmentc.symbolic.definitions import assignments, desugar, in_order
 from compartmentc.symbolic.lowering import lower_model
 from compartmentc.symbolic.program import Assign, Probe, Program, names_read, prune
 from compartmentc.version import VERSION
@@ -66,7 +66,8 @@ def assemble(template: str, mathematics: Mathematics, **parts: Any) -> str:
         **parts,
     )
     needed = library().needed(global_names(ast.parse(render(imports="", machinery=""))))
-    return render(imports=library().import_lines(needed), machinery=library().source(needed))
+    imports = library().import_lines(needed, mathematics.names.imports)
+    return render(imports=imports, machinery=library().source(needed))
 
 
 @functools.cache
@@ -144,7 +145,7 @@ def _stated_disease_free(mathematics: Mathematics) -> str:
         own = [each.clause for each in spec.disease_free if each.name == state.name]
         if not own or loops:
             lines.append(Assign(Ref(name, indices_of(loops)), loops, algebra.NAN))
-        lines += [Assign(Ref(name, x.subscripts), x.loops, without_filters(x.value)) for x in own]
+        lines += [Assign(Ref(name, x.subscripts), x.loops, desugar(x.value)) for x in own]
 
     known = {line.target.name for line in mathematics.program.stages["setup"]}
     lets = [x for x in stages["setup"] + stages["report"] if x.target.name not in known]

@@ -13,6 +13,7 @@ from compartmentc.codegen.modules.identifiers import Identifiers
 from compartmentc.codegen.modules.peephole import Stages
 from compartmentc.model import expressions
 from compartmentc.model.expressions import Index, Label, Loop, Subscript, children, free_variables
+from compartmentc.model.functions import FUNCTIONS, function_of
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.program import Program
@@ -141,7 +142,9 @@ class Kinds:
                 return expr.name not in self._numpy
             case expressions.If():
                 return self.may_be_python(expr.then) or self.may_be_python(expr.otherwise)
-            case expressions.Call("exp" | "log" | "sqrt" | "sin" | "cos" | "tanh" | "lookup"):
+            case expressions.Call(name) if name == "lookup" or (
+                name in FUNCTIONS and FUNCTIONS[name].derivative
+            ):
                 return False
             case expressions.Time() | expressions.Values() | expressions.LabelValue():
                 return False
@@ -165,7 +168,6 @@ class Kinds:
 
 Rank = IntEnum("Rank", "IF OR AND NOT COMPARE EITHER BOTH SUM PRODUCT SIGN POWER ATOM")
 
-_OWN_FUNCTIONS = ("factorial", "just_after", "reached", "reached_in_turn")
 _OPPOSITES = {"==": "!=", "!=": "=="}
 _PLAIN_NUMBER = re.compile(r"(0|[1-9]\d{0,14})(\.\d+)?(e-?\d+)?", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -355,16 +357,14 @@ class Formulas:
             found = _call("lookup", *tables, *(self.number(x, axes) for x in times))
             return Code(self._array(table, axes, found.text))
 
+        function = function_of(expr)
+        if function and function.formula and not function.python:
+            return self.number(function.formula(*expr.arguments), axes)
+        name = self._names.of_function(function.python) if function else expr.function
         arguments = [self.number(x, axes) for x in expr.arguments]
         if expr.function in ("min", "max"):
-            return functools.reduce(functools.partial(_call, f"np.{expr.function}imum"), arguments)
-        if expr.function == "mod":
-            # Exactly as the rates have it, which np.mod is not where round-off decides.
-            x, m = expr.arguments
-            turns = algebra.call("floor", algebra.multiply(x, over=(m,)))
-            return self.number(algebra.subtract(x, algebra.multiply(m, turns)), axes)
-        prefix = "" if expr.function in _OWN_FUNCTIONS else "np."
-        return _call(prefix + expr.function, *arguments)
+            return functools.reduce(functools.partial(_call, name), arguments)
+        return _call(name, *arguments)
 
     def _comparison(self, expr: expressions.Compare, axes: Axes, is_array: bool) -> Code:
         if is_array and len(expr.operators) > 1:

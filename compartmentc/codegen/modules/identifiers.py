@@ -48,6 +48,8 @@ class Identifiers:
         self._reserved = set(reserved)
         self._taken = {*keyword.kwlist, *_USED_BY_FUNCTIONS, *CONTROLS.values()}
         self._known = dict(CONTROLS)
+        # For each function imported from SciPy, by its name here: its module and what is taken.
+        self.imports: dict[str, tuple[str, str]] = {}
 
         # Names that can stay as they are go first: lambda_ is not displaced by lambda.
         unchanged = [x for x in spec.quantities if x == _legal(x) and x not in self._taken]
@@ -75,6 +77,18 @@ class Identifiers:
         if prefix and (not wish[:1].isalpha() or len(wish) < 2 or _legal(wish) in self._taken):
             wish = f"{prefix.upper()}_{wish}"
         return self.fresh(_legal(wish).rstrip("_") or "TABLE")
+
+    def of_function(self, path: str) -> str:
+        """A function of SciPy's is imported under a name that is free, so users keep theirs."""
+        if not path.startswith("scipy."):
+            return path
+        if path not in self._known:
+            module, _, member = path.rpartition(".")
+            while (name := self.fresh(member)) in self._reserved:
+                pass
+            self._known[path] = name
+            self.imports[name] = module, member if name == member else f"{member} as {name}"
+        return self._known[path]
 
     def suggest(self, name: str, wish: str) -> None:
         if name not in self._known:

@@ -55,9 +55,10 @@ class Library:
             was_block = definition.is_block
         return text.lstrip()
 
-    def import_lines(self, names: set[str]) -> str:
+    def import_lines(self, names: set[str], more: dict[str, tuple[str, str]]) -> str:
+        imports = self.imports | more
         taken = defaultdict(list)
-        for module, member in sorted({v for k, v in self.imports.items() if k in names}):
+        for module, member in sorted({v for k, v in imports.items() if k in names}):
             is_third_party = module.split()[0].partition(".")[0] not in sys.stdlib_module_names
             taken[is_third_party, bool(member), module].append(member)
         groups: dict[bool, list[str]] = defaultdict(list)

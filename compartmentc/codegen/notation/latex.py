@@ -20,6 +20,7 @@ from compartmentc.codegen.notation.marks import MARKS
 from compartmentc.codegen.notation.symbols import SCRIPT_SCALE, Symbol, Symbols, label, label_set
 from compartmentc.model import expressions
 from compartmentc.model.expressions import Number
+from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.priors import PRIOR_FAMILIES
 from compartmentc.model.spec import Spec
 from compartmentc.standalone.likelihoods import FAMILIES
@@ -140,15 +141,11 @@ def matrix(rows: Sequence[Sequence[Row]]) -> Piece:
 # MERGED
 # Functions, integrals and derivatives in LaTeX.
 
-_FENCES = {
-    "abs": Fence(r"\lvert ", r"\rvert "),
-    "floor": Fence(r"\lfloor ", r"\rfloor "),
-    "ceil": Fence(r"\lceil ", r"\rceil "),
-}
 _DISTRIBUTIONS = {name: family.latex for name, family in PRIOR_FAMILIES.items()} | {
     name: family.latex for name, family in FAMILIES.items()
 }
-_BUILT_IN = ("exp", "log", "sin", "cos", "tanh", "min", "max")
+_FENCES = {name: Fence(*f.latex) for name, f in FUNCTIONS.items() if isinstance(f.latex, tuple)}
+_OPERATORS = {name: f.latex for name, f in FUNCTIONS.items() if isinstance(f.latex, str)}
 _D, _PARTIAL, _THIN = Piece(r"\mathrm{d}", 0.56), Piece(r"\partial ", 0.6), Piece(r"\,", 0.17)
 _DT = [_D, Piece("t", 0.4)]
 
@@ -172,7 +169,7 @@ def call(latex: "Latex", expr: expressions.Call) -> Row:
             return [Piece(rf"\sqrt{{{layout.flat(arguments[0])}}}", width)]
         return [*fenced(arguments[0]), Piece("^{1/2}", 1.3)]
     spaced = _DISTRIBUTIONS.get(name) or name.replace("_", r"\_")
-    command = f"\\{name}" if name in _BUILT_IN else rf"\operatorname{{{spaced}}}"
+    command = _OPERATORS.get(name) or rf"\operatorname{{{spaced}}}"
     listed = layout.joined(
         ([*x, Piece(",", 0.45)] for x in arguments), Piece(" ", 0, layout.AT_TERM)
     )
@@ -426,11 +423,7 @@ class Latex:
 
     def _power(self, expr: expressions.Power) -> Row:
         base = self.row(expr.base, Level.ATOM)
-        if isinstance(expr.base, expressions.Call) and expr.base.function not in (
-            "abs",
-            "floor",
-            "ceil",
-        ):
+        if isinstance(expr.base, expressions.Call) and expr.base.function not in _FENCES:
             base = fenced(base)
         exponent = self.lowered().row(expr.exponent)
         if (above := raised(exponent)).width <= self.room / 2:

@@ -14,6 +14,7 @@ import platformdirs
 from llvmlite.binding.newpassmanagers import NewPassManager
 
 from compartmentc.files import replacing
+from compartmentc.model.functions import LIBM_SYMBOLS
 from compartmentc.version import VERSION
 
 # MERGED
@@ -87,7 +88,7 @@ def _trim() -> None:
 _WORTH_OPTIMISING = 1_000_000
 
 # Every process has these.
-_C_LIBRARY = ("ceil", "expm1", "floor", "log1p", "sqrt", "tanh")
+_C_LIBRARY = ("ceil", "expm1", "floor", "log1p", "sqrt", *LIBM_SYMBOLS)
 
 # LLVM's global context is not safe to share between threads.
 _LOCK = threading.RLock()

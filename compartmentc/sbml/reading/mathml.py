@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from functools import partial, reduce
 from typing import Any
 
+from compartmentc.model.functions import FUNCTIONS
 from compartmentc.sbml.library import libsbml
 from compartmentc.sbml.reading import document
 from compartmentc.sbml.reading import formulas as f
@@ -102,8 +103,9 @@ def _xor(*operands: Formula) -> Formula:
 
 _MANY = math.inf
 
-# The fewest and the most arguments, and what is made of them.
+# The fewest and the most arguments, and what is made of them. Later entries replace earlier.
 OPERATORS: dict[str, tuple[int, float, Callable[..., Formula]]] = {
+    **{x.mathml: (*x.arity, partial(f.call, x.name)) for x in FUNCTIONS.values() if x.mathml},
     "plus": (0, _MANY, lambda *terms: f.total(terms)),
     "times": (0, _MANY, lambda *factors: f.product(factors)),
     "minus": (1, 2, _minus),
@@ -111,8 +113,6 @@ OPERATORS: dict[str, tuple[int, float, Callable[..., Formula]]] = {
     "power": (2, 2, f.power),
     "root": (1, 2, _root),
     "log": (1, 2, _log),
-    "ln": (1, 1, partial(f.call, "log")),
-    "ceiling": (1, 1, partial(f.call, "ceil")),
     "quotient": (2, 2, _quotient),
     "rem": (2, 2, _rem),
     "min": (1, _MANY, partial(_extreme, "min")),
@@ -124,10 +124,6 @@ OPERATORS: dict[str, tuple[int, float, Callable[..., Formula]]] = {
     "implies": (2, 2, lambda premise, result: f.logic("or", [f.denial(premise), result])),
     **{
         name: (2, 2 if name == "neq" else _MANY, partial(_comparison, name)) for name in COMPARISONS
-    },
-    **{
-        name: (1, 1, partial(f.call, name))
-        for name in ("exp", "abs", "floor", "factorial", "sin", "cos", "tanh")
     },
     **{name: (1, 1, partial(_identity, *identity)) for name, identity in _IDENTITIES.items()},
 }

@@ -63,7 +63,7 @@ def check_size(spec: Spec) -> None:
     for each in (*spec.states, *spec.parameters, *spec.series, *definitions(spec)):
         knots = 8 * len(each.knots) if isinstance(each, Series) else 0
         terms += spec.size(each.dimensions) * (1 + knots)
-        clauses = (*each.clauses, *getattr(each, "slopes", ()))
+        clauses = (*each.clauses, *getattr(each, "derivatives", ()))
         terms += sum(_terms(spec, clause.value, clause.loops) for clause in clauses)
     terms += sum(_terms(spec, flow.rate, flow.loops) for flow in (*spec.flows, *spec.transfers))
     if terms > _MOST_TERMS:

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from compartmentc.diagnostics import refuse
 from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.overrides import Slots
 from compartmentc.model import expressions
@@ -16,6 +17,7 @@ from compartmentc.model.dependencies import walk_definitions
 from compartmentc.model.elements import expand_flow
 from compartmentc.model.evaluation import COMPARISONS, Environment
 from compartmentc.model.expressions import Expr, free_variables, names_in, walk
+from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Parameter, Series
 from compartmentc.symbolic.definitions import as_rate
@@ -124,7 +126,6 @@ def _spelled(character: str) -> str:
 
 Turn = Mapping[str, int]
 
-_FUNCTIONS = {"log": "ln", "sqrt": "root", "ceil": "ceiling"}
 _TESTS = {"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq"}
 
 
@@ -274,11 +275,13 @@ class Formulas:
     def _call(self, expr: expressions.Call, turn: Turn) -> str:
         if expr.function == "cumulative":
             return self._integral(expr.arguments[0], turn)
-        x, *others = (self.of(argument, turn) for argument in expr.arguments)
-        if expr.function == "mod":
-            wholes = apply("floor", apply("divide", x, *others))
-            return apply("minus", x, product(*others, wholes))
-        return apply(_FUNCTIONS.get(expr.function, expr.function), x, *others)
+        function = FUNCTIONS[expr.function]
+        if function.mathml:
+            return apply(function.mathml, *(self.of(x, turn) for x in expr.arguments))
+        if function.formula is None:
+            hint = "Write it with other functions, or use generate."
+            raise refuse("E592", f"SBML has no function {function.name}", hint=hint)
+        return self.of(function.formula(*expr.arguments), turn)
 
     def _integral(self, integrand: expressions.Expr, turn: Turn) -> str:
         key = integrand, frozenset((name, turn[name]) for name in free_variables(integrand))

@@ -8,36 +8,42 @@ import math
 
 import numpy as np
 
-from compartmentc.stochastic.ssa.workspace import SsaWorkspace
-
-# The opcodes of the nodes. Those from NEGATE on are unary.
-LITERAL, ADD, ADD_PROPENSITIES, MULTIPLY, MIN, MAX, AND, OR = range(8)
-DIVIDE, DIVIDE_RATE, POWER, MOD, LESS, LESS_EQUAL, EQUAL, NOT_EQUAL, SELECT = range(8, 17)
-NEGATE, NOT, ABS, EXP, LOG, SQRT, SIN, COS, TANH, FLOOR, CEIL = range(17, 28)
-
-FUNCTIONS = {
-    "min": MIN,
-    "max": MAX,
-    "mod": MOD,
-    "abs": ABS,
-    "exp": EXP,
-    "log": LOG,
-    "sqrt": SQRT,
-    "sin": SIN,
-    "cos": COS,
-    "tanh": TANH,
-    "floor": FLOOR,
-    "ceil": CEIL,
-}
-
-# Long sums are trees with this many branches at each node, so that one term is quick to change.
-BRANCHES = 8
-
-# The fields of a node's record, which lie together because they are read together.
-OPERATION, TARGET, FIRST_OPERAND, END_OPERAND, FIRST_DEPENDENT, END_DEPENDENT, LEVEL, IS_QUEUED = (
-    range(8)
+from compartmentc.stochastic.ssa.nodes import (
+    ABS,
+    ADD,
+    ADD_PROPENSITIES,
+    AND,
+    BRANCHES,
+    DIVIDE,
+    DIVIDE_RATE,
+    END_DEPENDENT,
+    END_OPERAND,
+    EQUAL,
+    FIRST_DEPENDENT,
+    FIRST_LIBM,
+    FIRST_OPERAND,
+    FLOOR,
+    IS_QUEUED,
+    LESS,
+    LESS_EQUAL,
+    LEVEL,
+    LITERAL,
+    MAX,
+    MIN,
+    MOD,
+    MULTIPLY,
+    NEGATE,
+    NOT,
+    NOT_EQUAL,
+    OPERATION,
+    POWER,
+    RECORD_SIZE,
+    SELECT,
+    SQRT,
+    TARGET,
 )
-RECORD_SIZE = 8
+from compartmentc.stochastic.ssa.primitives import call_libm
+from compartmentc.stochastic.ssa.workspace import SsaWorkspace
 
 # A run abandons the graph once it has cost this many full updates more than it has saved.
 _MAX_GRAPH_LOSS = 200.0
@@ -172,16 +178,8 @@ def _unary(operation: int, x: float) -> float:
         return 1.0 if x == 0.0 else 0.0
     if operation == ABS:
         return abs(x)
-    if operation == EXP:
-        return math.exp(x)
-    if operation == LOG:
-        return math.log(x)
     if operation == SQRT:
         return math.sqrt(x)
-    if operation == SIN:
-        return math.sin(x)
-    if operation == COS:
-        return math.cos(x)
-    if operation == TANH:
-        return math.tanh(x)
+    if operation >= FIRST_LIBM:
+        return call_libm(operation - FIRST_LIBM, x)
     return np.floor(x) if operation == FLOOR else np.ceil(x)

@@ -6,6 +6,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import get_or_insert_function
 
 from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.engine.native.numba_lanes import (
@@ -18,6 +19,7 @@ from compartmentc.engine.native.numba_lanes import (
     struct_type,
 )
 from compartmentc.engine.native.numba_operations import call_kernel, primitive
+from compartmentc.model.functions import LIBM_SYMBOLS
 from compartmentc.stochastic.solver import PackedSsaWorkspace
 
 _WorkspaceType = struct_type("Walk", PackedSsaWorkspace.fields)
@@ -41,6 +43,23 @@ def in_lanes(builder: Any, numbers: Any) -> Any:
 def mask_bits(builder: Any, mask: Any) -> Any:
     """A bit for each lane."""
     return builder.zext(builder.bitcast(mask, ir.IntType(LANES)), _WORD)
+
+
+@primitive(types.float64, types.int64, types.float64)
+def call_libm(builder: Any, number: Any, x: Any) -> Any:
+    """LIBM_SYMBOLS[number](x), by a switch."""
+    done = builder.append_basic_block()
+    switch, start = builder.switch(number, done), builder.block
+    builder.position_at_end(done)
+    result = builder.phi(x.type)
+    result.add_incoming(x, start)
+    for case, symbol in enumerate(LIBM_SYMBOLS):
+        function = get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), symbol)
+        switch.add_case(case, block := builder.append_basic_block())
+        with builder.goto_block(block):
+            result.add_incoming(builder.call(function, [x]), block)
+            builder.branch(done)
+    return result
 
 
 @primitive(types.none, KernelType, NumbersType, NumbersType, NumbersType, NumbersType)

@@ -1,0 +1,270 @@
+"""The table of the language's mathematical functions.
+
+A row holds all that any stage knows of a function, so a smooth function of one argument, or a
+rounding, is added here and nowhere else. `abs`, `min`, `max`, `floor`, `ceil`, `mod` and
+`factorial` also have cases of their own where they are differentiated and compiled.
+
+This module must load neither SymPy nor SciPy: every command imports it.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from compartmentc.model.expressions import Add, Call, Expr, Negate, Number, Power, Product
+
+REAL_LINE = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Function:
+    """One function. A target that has no name for it computes `formula` in its place."""
+
+    name: str
+    _: KW_ONLY
+    # The fewest and the most arguments.
+    arity: tuple[int, float] = (1, 1)
+    # Its names in other languages, which are suggested but not accepted.
+    aliases: tuple[str, ...] = ()
+
+    # --- Mathematics ---
+
+    # The function in terms of others, in a form that keeps its accuracy.
+    formula: Callable[..., Expr] | None = None
+    # f'(x), of a smooth function of one argument.
+    derivative: Callable[[Expr], Expr] | None = None
+    # What stands for f'(x) in interval arithmetic, if `derivative` does not.
+    interval_derivative: Callable[[Expr], Expr] | None = None
+    # A "kink" is continuous, a "jump" is not, and a "step" is constant between its jumps.
+    continuity: Literal["smooth", "kink", "jump", "step"] = "smooth"
+    # The value is NaN outside this interval.
+    domain: tuple[float, float] = REAL_LINE
+    # What bounds a smooth function over an interval. An "even" one increases with |x|. A "wave"
+    # runs from -1 to 1 with period 2 pi and a maximum at `phase`. A "tangent" increases between
+    # poles at `phase` + k pi. With "ends", the values at the two ends are taken for bounds.
+    shape: Literal["increasing", "decreasing", "even", "wave", "tangent", "ends"] = "ends"
+    phase: float = 0.0
+    # For an exponential or a sigmoid, from which a narrow pulse can be built: the |x| beyond
+    # which it is constant or infinite in double precision.
+    saturation: float | None = None
+    zero_at_zero: bool = False
+    positive: bool = False
+    # "none": the argument and the result are plain numbers. "same": the result has the unit of the
+    # arguments. "root": it has half their powers. "rounded": the argument is a plain number, and
+    # the result may stand for any unit.
+    units: Literal["none", "same", "root", "rounded"] = "none"
+
+    # --- Targets ---
+
+    numpy: Callable[..., Any]
+    # Its name in generated modules: "np.exp", or in full, "scipy.special.erf".
+    python: str = ""
+    # Its name in SymPy, or a function of the `sympy` module and the argument.
+    sympy: str | Callable[[Any, Any], Any] = ""
+    # An LLVM intrinsic, or else a function of the C library. The stochastic engine's graph has an
+    # opcode for each of the latter.
+    intrinsic: str = ""
+    libm: str = ""
+    # A LaTeX operator, or a pair of delimiters. Without either it is set upright by name.
+    latex: str | tuple[str, str] = ""
+    # Its MathML operator, for export and import. With no `formula` either, export is refused.
+    mathml: str = ""
+
+    @property
+    def is_periodic(self) -> bool:
+        return self.shape in ("wave", "tangent")
+
+    @property
+    def can_pulse(self) -> bool:
+        """Whether it can pulse or oscillate in t with no sign of that from a distance."""
+        return self.is_periodic or self.saturation is not None
+
+
+def _standard(name: str, **properties: Any) -> Function:
+    """A row whose name is the same in every target, except where `properties` say otherwise."""
+    targets = {"python": f"np.{name}", "sympy": name, "libm": name, "mathml": name}
+    defaults: dict[str, Any] = {"numpy": getattr(np, name, None), "latex": f"\\{name}", **targets}
+    return Function(name, **(defaults | properties))
+
+
+_ONE, _TWO, _HALF = Number(1.0), Number(2.0), Number(0.5)
+# exp(x) is 0 below -746 and infinite above 710.
+_EXP_RANGE = 750.0
+_MAX_FACTORIAL = 170
+
+
+def _call(function: str, *arguments: Expr) -> Expr:
+    return Call(function, arguments)
+
+
+def _times(*factors: Expr) -> Expr:
+    return Product(factors)
+
+
+def _over(numerator: Expr, *divisors: Expr) -> Expr:
+    return Product((numerator,), divisors)
+
+
+def _plus(left: Expr, right: Expr) -> Expr:
+    return Add((left, right))
+
+
+def _minus(left: Expr, right: Expr) -> Expr:
+    return Add((left, Negate(right)))
+
+
+def _square(x: Expr) -> Expr:
+    return Power(x, _TWO)
+
+
+def _factorial(x: float) -> float:
+    if x > _MAX_FACTORIAL:
+        return math.inf
+    return math.gamma(x + 1) if x > -1 else math.nan
+
+
+_ROWS = (
+    _standard(
+        "exp",
+        derivative=lambda x: _call("exp", x),
+        shape="increasing",
+        saturation=_EXP_RANGE,
+        positive=True,
+    ),
+    _standard(
+        "log",
+        aliases=("ln",),
+        derivative=lambda x: _over(_ONE, x),
+        interval_derivative=lambda x: Power(x, Number(-1.0)),
+        domain=(0.0, math.inf),
+        shape="increasing",
+        mathml="ln",
+    ),
+    _standard(
+        "sqrt",
+        derivative=lambda x: _over(_ONE, _TWO, _call("sqrt", x)),
+        interval_derivative=lambda x: _times(_HALF, Power(x, Number(-0.5))),
+        domain=(0.0, math.inf),
+        shape="increasing",
+        zero_at_zero=True,
+        units="root",
+        intrinsic="sqrt",
+        libm="",
+        mathml="root",
+    ),
+    _standard(
+        "sin",
+        derivative=lambda x: _call("cos", x),
+        shape="wave",
+        phase=math.pi / 2,
+        zero_at_zero=True,
+    ),
+    _standard("cos", derivative=lambda x: Negate(_call("sin", x)), shape="wave"),
+    _standard(
+        "tanh",
+        derivative=lambda x: _minus(_ONE, _square(_call("tanh", x))),
+        shape="increasing",
+        saturation=20.0,
+        zero_at_zero=True,
+    ),
+    Function(
+        "abs",
+        continuity="kink",
+        zero_at_zero=True,
+        units="same",
+        numpy=np.abs,
+        python="np.abs",
+        sympy="Abs",
+        intrinsic="fabs",
+        latex=(r"\lvert ", r"\rvert "),
+        mathml="abs",
+    ),
+    *(
+        Function(
+            name,
+            arity=(2, math.inf),
+            continuity="kink",
+            zero_at_zero=True,
+            units="same",
+            numpy=functools.partial(lambda pair, *x: functools.reduce(pair, x), pairwise),
+            python=f"np.{pairwise.__name__}",
+            sympy=name.capitalize(),
+            latex=f"\\{name}",
+            mathml=name,
+        )
+        for name, pairwise in (("min", np.minimum), ("max", np.maximum))
+    ),
+    Function(
+        "floor",
+        continuity="step",
+        zero_at_zero=True,
+        units="rounded",
+        numpy=np.floor,
+        python="np.floor",
+        sympy="floor",
+        intrinsic="floor",
+        latex=(r"\lfloor ", r"\rfloor "),
+        mathml="floor",
+    ),
+    Function(
+        "ceil",
+        aliases=("ceiling",),
+        continuity="step",
+        zero_at_zero=True,
+        units="rounded",
+        numpy=np.ceil,
+        python="np.ceil",
+        sympy="ceiling",
+        intrinsic="ceil",
+        latex=(r"\lceil ", r"\rceil "),
+        mathml="ceiling",
+    ),
+    # By its formula in every target: np.mod differs from it where round-off decides.
+    Function(
+        "mod",
+        arity=(2, 2),
+        formula=lambda x, m: _minus(x, _times(m, _call("floor", _over(x, m)))),
+        continuity="jump",
+        zero_at_zero=True,
+        units="same",
+        numpy=lambda x, m: x - m * np.floor(x / m),
+        sympy="Mod",
+    ),
+    Function(
+        "factorial",
+        # Gamma(x + 1) psi(x + 1), with the digamma function psi(x + 1) taken as log(x + 0.54).
+        interval_derivative=lambda x: _times(
+            _call("factorial", x), _call("log", _plus(x, Number(0.54)))
+        ),
+        domain=(-1.0, math.inf),
+        numpy=np.vectorize(_factorial, otypes=[float]),
+        python="factorial",
+        sympy="factorial",
+        mathml="factorial",
+    ),
+)
+
+FUNCTIONS = {function.name: function for function in _ROWS}
+
+KINKS = tuple(f.name for f in _ROWS if f.continuity == "kink")
+STEPS = tuple(f.name for f in _ROWS if f.continuity == "step")
+JUMPS = tuple(f.name for f in _ROWS if f.continuity in ("jump", "step"))
+PERIODIC = tuple(f.name for f in _ROWS if f.is_periodic)
+LIBM_SYMBOLS = tuple(f.libm for f in _ROWS if f.libm)
+
+
+def function_of(expr: Expr) -> Function | None:
+    """The row of the function that this node calls, if it calls one."""
+    return FUNCTIONS.get(expr.function) if isinstance(expr, Call) else None
+
+
+def as_floor(expr: Expr) -> Expr:
+    """A rounding that has a formula, written out so that events are located for `floor` alone."""
+    function = function_of(expr)
+    if isinstance(expr, Call) and function and function.continuity == "step" and function.formula:
+        return function.formula(*expr.arguments)
+    return expr
