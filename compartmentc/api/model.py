@@ -210,40 +210,24 @@ class Model:
         With both, the scenarios are compared at each value. `params` apply to every option.
         For cost-effectiveness, name the measure that is the `cost`, and one `gained` or `averted`.
         """
-        from compartmentc.engine.overrides import Slots
-        from compartmentc.measures.plan import MeasureColumns
-        from compartmentc.policy.compare import Pricing, compare_options
-        from compartmentc.policy.options import (
-            cost_and_effect,
-            list_options,
-            scenario_named,
-            sweep_of,
-        )
+        from compartmentc.policy.compare import compare_options
         from compartmentc.policy.result import Comparison
 
-        spec, priced = self._spec, cost_and_effect(cost, gained, averted)
-        baseline = scenario_named(spec, baseline)
-        swept = sweep_of(Slots(self._under(baseline)), sweep)
-        named = None if scenarios is None else name_list("scenarios", scenarios)
-        options = list_options(spec, named, baseline, swept)
-        wanted = [each.name for each in spec.measures] if measures is None else measures
-        columns = MeasureColumns(
-            spec, name_list("measures", [*name_list("measures", wanted), *priced])
+        data = compare_options(
+            self._spec,
+            self._measurer,
+            params,
+            scenarios=scenarios,
+            baseline=baseline,
+            sweep=sweep,
+            measures=measures,
+            cost=cost,
+            gained=gained,
+            averted=averted,
+            until=until,
+            max_step=max_step,
         )
-        pricing = None
-        if priced:
-            places = (
-                columns.scalar_column(priced[0], "the cost"),
-                columns.scalar_column(priced[1], "the effect"),
-            )
-            pricing = Pricing(*places, is_averted=averted is not None)
-
-        measurer_of = partial(self._measurer, columns.measures)
-        compared = compare_options(
-            measurer_of, columns, options, swept, pricing, params, until, max_step
-        )
-        announce(compared.remarks)
-        return Comparison(compared, spec)
+        return Comparison(data, self._spec)
 
     def optimize(
         self,
@@ -262,24 +246,23 @@ class Model:
         `free` names parameters with declared bounds, or gives ranges, as in {"M": (0, 180)}.
         `budget` gives the most that other measures may be, as in {"cost": 1e6}.
         """
-        from compartmentc.arguments import free_ranges, named_values
-        from compartmentc.measures.plan import MeasureColumns
-        from compartmentc.policy.optimise import Aim, budget_limits, choose, optimise
-        from compartmentc.policy.options import aim_of
+        from compartmentc.policy.optimise import optimise
         from compartmentc.policy.result import Optimum
 
-        spec, name = self._under(scenario), aim_of(minimize, maximize)
-        budget = {} if budget is None else named_values("budget", budget, '{"cost": 1e6}')
-        columns = MeasureColumns(self._spec, name_list("budget", [name, *budget]))
-        measurer = self._measurer(columns.measures, scenario)
-        limits = budget_limits(measurer.slots, columns, budget)
-        aim = Aim(
-            columns.scalar_column(name, "the measure to optimise"), maximize is not None, limits
+        spec = self._under(scenario)
+        data = optimise(
+            self._spec,
+            self._measurer,
+            params,
+            minimize=minimize,
+            maximize=maximize,
+            free=free,
+            budget=budget,
+            scenario=scenario,
+            until=until,
+            max_step=max_step,
         )
-        choices = choose(measurer.slots, free_ranges(free))
-        found = optimise(measurer, columns, choices, aim, params, scenario, until, max_step)
-        announce(found.remarks)
-        return Optimum(found, spec)
+        return Optimum(data, spec)
 
     @cached_property
     def _measurer(self) -> "Callable[[tuple[str, ...], str | None], MeasureEvaluator]":

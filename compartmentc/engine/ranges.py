@@ -12,18 +12,18 @@ from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.model.spec import Clock
 
 MAX_SWEEP_VALUES = 10_000
-_USUAL_COUNT = 21
+_DEFAULT_COUNT = 21
 
 
-def sweep_values(slots: Slots, name: str, given: Any) -> np.ndarray:
-    """From a list, "A,B,C", "LOW:HIGH" or "LOW:HIGH:COUNT". Each comes once, in rising order."""
+def sweep_values(slots: Slots, name: str, value: Any) -> np.ndarray:
+    """Sorted, distinct values from a list, "A,B,C", "LOW:HIGH" or "LOW:HIGH:COUNT"."""
     slot = slots.find(name).flat[0]
-    if isinstance(given, str) and ":" in given:
-        values = _evenly_spaced(slots, name, given)
+    if isinstance(value, str) and ":" in value:
+        values = _evenly_spaced(slots, name, value)
     else:
-        cells = given.split(",") if isinstance(given, str) else given
+        cells = value.split(",") if isinstance(value, str) else value
         if not isinstance(cells, Iterable):
-            raise _wrong_sweep(name, f"must be several values, not {given!r}")
+            raise _wrong_sweep(name, f"must be several values, not {value!r}")
         cells = list(cells)
         if not 1 <= len(cells) <= MAX_SWEEP_VALUES:
             raise _wrong_sweep(
@@ -34,13 +34,13 @@ def sweep_values(slots: Slots, name: str, given: Any) -> np.ndarray:
     return np.unique(values)
 
 
-def parse_bounds(slots: Slots, name: str, given: Any) -> tuple[float, float]:
+def parse_bounds(slots: Slots, name: str, value: Any) -> tuple[float, float]:
     """From a pair, or from "LOW:HIGH"."""
-    ends = given.split(":") if isinstance(given, str) else given
+    ends = value.split(":") if isinstance(value, str) else value
     ends = list(ends) if isinstance(ends, Iterable) else []
     hint = f"Give the low end and the high end, as in {name}=0:100, or (0, 100) in Python."
     if len(ends) != 2:
-        raise refuse("E841", f"the range of {name} cannot be {given!r}", hint=hint)
+        raise refuse("E841", f"the range of {name} cannot be {value!r}", hint=hint)
     low, high = (as_number(slots.spec, end, name) for end in ends)
     slots.check(name, slots.find(name).flat[0], np.array([low, high]))
     if low >= high:
@@ -48,13 +48,13 @@ def parse_bounds(slots: Slots, name: str, given: Any) -> tuple[float, float]:
     return low, high
 
 
-def has_dates(given: Any) -> bool:
+def has_dates(value: Any) -> bool:
     """Whether a sweep or a range was given in dates, so that answers should be too."""
-    if isinstance(given, str):
-        return bool(re.search(r"\d{4}-\d\d-\d\d", given))
-    if isinstance(given, Iterable):
-        return any(map(has_dates, given))
-    return isinstance(given, date | np.datetime64)
+    if isinstance(value, str):
+        return bool(re.search(r"\d{4}-\d\d-\d\d", value))
+    if isinstance(value, Iterable):
+        return any(map(has_dates, value))
+    return isinstance(value, date | np.datetime64)
 
 
 def date_text(clock: Clock, time: float) -> str:
@@ -67,17 +67,17 @@ def date_text(clock: Clock, time: float) -> str:
 
 def _evenly_spaced(slots: Slots, name: str, text: str) -> np.ndarray:
     parts = text.split(":")
-    count = parts[2].strip() if len(parts) == 3 else str(_USUAL_COUNT)
+    count = parts[2].strip() if len(parts) == 3 else str(_DEFAULT_COUNT)
     if len(parts) > 3 or not count.isdecimal():
         raise _wrong_sweep(name, f"cannot be '{text}'")
     if len(count) > 9 or not 2 <= int(count) <= MAX_SWEEP_VALUES:
         raise _wrong_sweep(name, f"has a count of {count}; it takes 2 to {MAX_SWEEP_VALUES:,}")
     low, high = parse_bounds(slots, name, parts[:2])
     # Rounding makes the values what the user would have typed: 0.3, not 0.30000000000000004.
-    tidy = [float(f"{value:.15g}") for value in np.linspace(low, high, int(count))]
-    return np.clip(tidy, low, high)
+    rounded = [float(f"{x:.15g}") for x in np.linspace(low, high, int(count))]
+    return np.clip(rounded, low, high)
 
 
-def _wrong_sweep(name: str, fault: str) -> InputError:
+def _wrong_sweep(name: str, problem: str) -> InputError:
     hint = f"List the values, as in {name}=0,50,100, or give LOW:HIGH:COUNT, as in {name}=0:100:11."
-    return refuse("E841", f"the sweep of {name} {fault}", hint=hint)
+    return refuse("E841", f"the sweep of {name} {problem}", hint=hint)

@@ -1,4 +1,8 @@
-"""Measure each option, take the differences from its baseline, and price its effect."""
+"""Compare options with their baseline, and rank them by incremental cost-effectiveness.
+
+Subtracting two totals of a million that differ by one cancels six digits. So the runs are repeated
+at tighter tolerances until the differences themselves have converged.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -8,47 +12,61 @@ from typing import Any
 
 import numpy as np
 
+from compartmentc.arguments import Names, Params, name_list, optional_text
 from compartmentc.diagnostics import (
     CompartmentcError,
     ComputationError,
     Diagnostic,
     listing,
+    refuse,
     unique_by_code,
     with_context,
 )
+from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.batch import Accuracy
+from compartmentc.engine.overrides import Slots
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
-from compartmentc.policy import options as cautions
-from compartmentc.policy.options import Option, Sweep
+from compartmentc.model.spec import Spec, with_scenario
+from compartmentc.policy.options import (
+    Option,
+    Sweep,
+    list_options,
+    measure_names,
+    names_set,
+    overruled_scenarios,
+    parse_sweep,
+    resolve_baseline_name,
+    unchanged_baseline,
+    unused_values,
+)
 
-# MERGED
-# Differences between runs that keep their digits.
-#
-# Two totals of a million that differ by one share six digits, which the subtraction loses. So the
-# runs are repeated at tighter tolerances until the differences themselves stop changing.
+EFFICIENT, DOMINATED, EXTENDEDLY_DOMINATED = "efficient", "dominated", "extendedly dominated"
+EQUIVALENT, UNDEFINED = "equivalent", "undefined"
 
 _TOLERANCES = (1e-9, 1e-11, 1e-13)
-_WANTED = 1e-6
-# The round-off that a long run gathers, as a share of its result.
+_DIFFERENCE_RTOL = 1e-6
+# The relative round-off that accumulates in a long run.
 _ROUND_OFF = 1e-13
+# A difference with a larger relative error draws a warning.
+_MAX_RELATIVE_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
 class Differences:
-    """Each is by option and column. A difference no larger than its error is given as 0.
+    """Arrays of shape (option, column). A difference no larger than its error is given as 0.
 
-    `errors` is the change that the last tightening made, so it errs on the large side.
+    `errors` is the change that the last tightening made, so it overestimates.
     """
 
     values: np.ndarray
     differences: np.ndarray
     errors: np.ndarray
-    is_lost: np.ndarray
+    is_below_error: np.ndarray
 
 
 @np.errstate(invalid="ignore")
-def find_differences(
+def converged_differences(
     solve: Callable[[float], np.ndarray], references: np.ndarray, ranked: Sequence[int] = ()
 ) -> Differences:
     """`solve` gives the values at a tolerance, and `references` each option's baseline.
@@ -56,7 +74,7 @@ def find_differences(
     In the columns `ranked`, the options are compared with each other as well.
     """
     values = solve(_TOLERANCES[0])
-    # Until a second solution says more, all that is known is the tolerance.
+    # With only one solution, the error is estimated from the tolerance.
     changes = 10 * _TOLERANCES[0] * np.abs(values)
     for rtol in _TOLERANCES[1:]:
         try:
@@ -65,95 +83,89 @@ def find_differences(
             break
         if (np.isnan(finer) & ~np.isnan(values)).all(axis=1).any():
             break
-        changes = np.abs(_less(finer, references) - _less(values, references))
+        changes = np.abs(_minus_baseline(finer, references) - _minus_baseline(values, references))
         values = finer
-        if not (changes > _WANTED * _smallest_gaps(values, references, ranked)).any():
+        if not (changes > _DIFFERENCE_RTOL * _smallest_gaps(values, references, ranked)).any():
             break
 
-    differences = _less(values, references)
+    differences = _minus_baseline(values, references)
     errors = np.nan_to_num(changes + _ROUND_OFF * np.abs(values), posinf=0)
-    is_lost = (np.abs(differences) <= errors) & (differences != 0)
-    return Differences(values, np.where(is_lost, 0.0, differences), errors, is_lost)
+    is_below_error = (np.abs(differences) <= errors) & (differences != 0)
+    return Differences(values, np.where(is_below_error, 0.0, differences), errors, is_below_error)
 
 
-def _less(values: np.ndarray, references: np.ndarray) -> np.ndarray:
+def _minus_baseline(values: np.ndarray, references: np.ndarray) -> np.ndarray:
     differences = values - values[references]
     return np.where(np.isinf(differences), np.nan, differences)
 
 
 def _smallest_gaps(values: np.ndarray, references: np.ndarray, ranked: Sequence[int]) -> np.ndarray:
-    gaps = np.abs(_less(values, references))
+    gaps = np.abs(_minus_baseline(values, references))
     for column in ranked:
         steps = np.diff(np.sort(values[:, column]))
         gaps[:, column] = np.fmin(gaps[:, column], steps[steps > 0].min(initial=np.inf))
     return gaps
 
 
-# MERGED
-# Incremental cost-effectiveness: which options are worth considering, and at what price.
-#
-# An option is dominated if another costs no more and achieves no less. It is extendedly dominated
-# if
-# a mixture of two others does. The rest form the frontier, along which each is priced against the
-# next cheaper one.
-
-EFFICIENT, DOMINATED, EXTENDEDLY = "efficient", "dominated", "extendedly dominated"
-EQUIVALENT, UNDEFINED = "equivalent", "undefined"
-
-
 @dataclass(frozen=True)
-class Verdict:
-    """`versus` holds what an option is priced against, dominated by or equivalent to."""
+class FrontierStatus:
+    """`versus` holds the comparator of the ICER, or the dominating or equivalent options."""
 
     status: str
     versus: tuple[int, ...] = ()
     icer: float = math.nan
 
 
-def appraise(
+def incremental_analysis(
     costs: np.ndarray, effects: np.ndarray, cost_errors: np.ndarray, effect_errors: np.ndarray
-) -> list[Verdict]:
-    """More effect is better. Numbers that differ by less than their errors count as equal."""
-    known = np.flatnonzero(np.isfinite(costs) & np.isfinite(effects))
+) -> list[FrontierStatus]:
+    """The cost-effectiveness frontier, with its incremental cost-effectiveness ratios (ICERs).
+
+    An option is dominated if another costs no more and achieves no less, and extendedly dominated
+    if a mixture of two others does. The rest form the frontier, the lower convex hull of cost over
+    effect, on which ICER = (c - c') / (e - e') against the next cheaper option.
+    More effect is better. Numbers that differ by less than their errors count as equal.
+    """
+    defined = np.flatnonzero(np.isfinite(costs) & np.isfinite(effects))
     cost_ranks, effect_ranks = _ranks(costs, cost_errors), _ranks(effects, effect_errors)
-    verdicts = [Verdict(UNDEFINED)] * len(costs)
+    statuses = [FrontierStatus(UNDEFINED)] * len(costs)
 
     # From the cheapest up, an option must achieve more than all before it.
-    rising: list[int] = []
-    for option in sorted(known.tolist(), key=lambda x: (cost_ranks[x], -effect_ranks[x])):
-        if not rising or effect_ranks[option] > effect_ranks[rising[-1]]:
-            rising.append(option)
+    undominated: list[int] = []
+    for option in sorted(defined.tolist(), key=lambda x: (cost_ranks[x], -effect_ranks[x])):
+        if not undominated or effect_ranks[option] > effect_ranks[undominated[-1]]:
+            undominated.append(option)
             continue
-        best = rising[-1]
+        best = undominated[-1]
         is_same = all(ranks[option] == ranks[best] for ranks in (cost_ranks, effect_ranks))
-        verdicts[option] = Verdict(EQUIVALENT if is_same else DOMINATED, (best,))
+        statuses[option] = FrontierStatus(EQUIVALENT if is_same else DOMINATED, (best,))
 
-    def icer(cheaper: int, dearer: int) -> float:
-        return float((costs[dearer] - costs[cheaper]) / (effects[dearer] - effects[cheaper]))
+    def icer(cheaper: int, costlier: int) -> float:
+        return float((costs[costlier] - costs[cheaper]) / (effects[costlier] - effects[cheaper]))
 
-    def is_beaten_by_mixture(cheaper: int, middle: int, dearer: int) -> bool:
-        three, price = [cheaper, middle, dearer], icer(cheaper, dearer)
-        excess = costs[middle] - costs[cheaper] - price * (effects[middle] - effects[cheaper])
-        return bool(excess > cost_errors[three].sum() + price * effect_errors[three].sum())
+    def is_beaten_by_mixture(cheaper: int, middle: int, costlier: int) -> bool:
+        triple, slope = [cheaper, middle, costlier], icer(cheaper, costlier)
+        excess = costs[middle] - costs[cheaper] - slope * (effects[middle] - effects[cheaper])
+        return bool(excess > cost_errors[triple].sum() + slope * effect_errors[triple].sum())
 
     frontier: list[int] = []
-    for option in rising:
+    for option in undominated:
         while len(frontier) > 1 and is_beaten_by_mixture(frontier[-2], frontier[-1], option):
             frontier.pop()
         frontier.append(option)
 
-    places = {option: place for place, option in enumerate(rising)}
+    indices = {option: index for index, option in enumerate(undominated)}
     for option in frontier[:1]:
-        verdicts[option] = Verdict(EFFICIENT)
-    for cheaper, dearer in pairwise(frontier):
-        verdicts[dearer] = Verdict(EFFICIENT, (cheaper,), icer(cheaper, dearer))
-        for option in rising[places[cheaper] + 1 : places[dearer]]:
-            verdicts[option] = Verdict(EXTENDEDLY, (cheaper, dearer))
-    return verdicts
+        statuses[option] = FrontierStatus(EFFICIENT)
+    for cheaper, costlier in pairwise(frontier):
+        statuses[costlier] = FrontierStatus(EFFICIENT, (cheaper,), icer(cheaper, costlier))
+        for option in undominated[indices[cheaper] + 1 : indices[costlier]]:
+            statuses[option] = FrontierStatus(EXTENDEDLY_DOMINATED, (cheaper, costlier))
+    return statuses
 
 
 def _ranks(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Whole numbers in the order of the values, and the same for those too close to tell apart."""
+    """Dense ranks, in which neighbours that are within their errors are tied."""
     order = np.argsort(values)
     with np.errstate(invalid="ignore"):
         is_apart = ~(np.diff(values[order]) <= errors[order][1:] + errors[order][:-1])
@@ -162,14 +174,8 @@ def _ranks(values: np.ndarray, errors: np.ndarray) -> np.ndarray:
     return ranks
 
 
-# MERGED
-
-# A difference whose error may be a larger share of it than this draws a warning.
-_ROUGH = 1e-3
-
-
 @dataclass(frozen=True)
-class Pricing:
+class CostEffectColumns:
     """The columns of the cost and of the effect, of which less is better if it is averted."""
 
     cost: int
@@ -178,34 +184,34 @@ class Pricing:
 
 
 @dataclass(frozen=True)
-class Compared:
-    """Arrays are by option, then column. Without a pricing, there are no verdicts."""
+class ComparisonData:
+    """Arrays have the shape (option, column). `statuses` is empty without `cost_effect`."""
 
     options: Sequence[Option]
     columns: MeasureColumns
     sweep: Sweep | None
-    pricing: Pricing | None
-    found: Differences
-    verdicts: Sequence[Verdict] = ()
-    remarks: Sequence[Diagnostic] = ()
+    cost_effect: CostEffectColumns | None
+    paired: Differences
+    statuses: Sequence[FrontierStatus] = ()
+    diagnostics: Sequence[Diagnostic] = ()
 
     @property
     def extra_costs(self) -> np.ndarray:
-        assert self.pricing is not None
-        return self.found.differences[:, self.pricing.cost]
+        assert self.cost_effect is not None
+        return self.paired.differences[:, self.cost_effect.cost]
 
     @property
     def effects(self) -> np.ndarray:
         """What each option gains or averts, compared with its baseline."""
-        assert self.pricing is not None
-        differences = self.found.differences[:, self.pricing.effect]
-        return 0.0 - differences if self.pricing.is_averted else differences
+        assert self.cost_effect is not None
+        differences = self.paired.differences[:, self.cost_effect.effect]
+        return 0.0 - differences if self.cost_effect.is_averted else differences
 
     @property
     def effect_label(self) -> str:
-        assert self.pricing is not None
-        verb = "averted" if self.pricing.is_averted else "gained"
-        return f"{self.columns.names[self.pricing.effect]} {verb}"
+        assert self.cost_effect is not None
+        verb = "averted" if self.cost_effect.is_averted else "gained"
+        return f"{self.columns.names[self.cost_effect.effect]} {verb}"
 
     @property
     def ratios(self) -> np.ndarray:
@@ -218,107 +224,161 @@ class Compared:
 
 
 def compare_options(
-    measurer_of: Callable[[str | None], MeasureEvaluator],
+    spec: Spec,
+    evaluator_for: Callable[[tuple[str, ...], str | None], MeasureEvaluator],
+    params: Params | None,
+    *,
+    scenarios: Names | None,
+    baseline: str | None,
+    sweep: Mapping[str, Any] | None,
+    measures: Names | None,
+    cost: str | None,
+    gained: str | None,
+    averted: str | None,
+    until: Any,
+    max_step: float | None,
+) -> ComparisonData:
+    """Check the arguments of `Model.compare`, and make the comparison."""
+    priced = _cost_and_effect(cost, gained, averted)
+    baseline = resolve_baseline_name(
+        spec, optional_text("scenario", baseline, "the name of a scenario")
+    )
+    swept = parse_sweep(Slots(with_scenario(spec, baseline)), sweep)
+    names = None if scenarios is None else name_list("scenarios", scenarios)
+    options = list_options(spec, names, baseline, swept)
+    wanted = [x.name for x in spec.measures] if measures is None else measures
+    columns = MeasureColumns(spec, name_list("measures", [*name_list("measures", wanted), *priced]))
+    cost_effect = None
+    if priced:
+        cost_column, effect_column = map(columns.scalar_column, priced, ("the cost", "the effect"))
+        cost_effect = CostEffectColumns(cost_column, effect_column, is_averted=averted is not None)
+
+    scenario_names = dict.fromkeys(option.scenario for option in options)
+    evaluators = {name: evaluator_for(columns.measures, name) for name in scenario_names}
+    data = _compare(evaluators, columns, options, swept, cost_effect, params, until, max_step)
+    announce(data.diagnostics)
+    return data
+
+
+def _cost_and_effect(cost: str | None, gained: str | None, averted: str | None) -> list[str]:
+    """Both names, or none."""
+    effects, costs = measure_names(gained=gained, averted=averted), measure_names(cost=cost)
+    if len(effects) != len(costs):
+        message = "cost-effectiveness takes a cost and one effect, which is gained or averted"
+        hint = "Write --cost cost --averted infections, or --cost cost --gained life_years."
+        raise refuse("E846", message, hint=hint)
+    return costs + effects
+
+
+def _compare(
+    evaluators: Mapping[str | None, MeasureEvaluator],
     columns: MeasureColumns,
     options: Sequence[Option],
     sweep: Sweep | None,
-    pricing: Pricing | None,
-    params: Mapping[str, Any] | None,
+    cost_effect: CostEffectColumns | None,
+    params: Params | None,
     until: Any,
     max_step: float | None,
-) -> Compared:
-    measurers = {x: measurer_of(x) for x in dict.fromkeys(each.scenario for each in options)}
-    first = measurers[options[0].scenario]
-    given = first.slots.overrides(params)
+) -> ComparisonData:
+    first = evaluators[options[0].scenario]
+    overrides = first.slots.overrides(params)
     batches: dict[tuple[str | None, bool], list[int]] = {}
-    for place, option in enumerate(options):
-        batches.setdefault((option.scenario, option.value is not None), []).append(place)
+    for index, option in enumerate(options):
+        batches.setdefault((option.scenario, option.value is not None), []).append(index)
     failures: list[Diagnostic] = []
-    on_runs: dict[tuple[str | None, bool], tuple[Diagnostic, ...]] = {}
+    run_diagnostics: dict[tuple[str | None, bool], tuple[Diagnostic, ...]] = {}
 
     def solve(rtol: float) -> np.ndarray:
-        accuracy, is_first = Accuracy(rtol, max_step=max_step), not solved
+        accuracy, is_first = Accuracy(rtol, max_step=max_step), rtol == _TOLERANCES[0]
         table = np.empty((len(options), len(columns.names)))
-        for (scenario, is_swept), places in batches.items():
+        for (scenario, is_swept), indices in batches.items():
             varied: tuple[Any, ...] = ()
             if sweep and is_swept:
                 varied = sweep.slots, np.repeat(sweep.values[:, None], len(sweep.slots), axis=1)
-            measured = measurers[scenario].measure(given, *varied, until=until, accuracy=accuracy)
-            table[places] = columns.table(measured.values)
-            where = options[places[0]].name
-            if len(places) > 1:
-                where = f"at least one of {listing((options[x].name for x in places), 3)}"
-            heard = on_runs.get((scenario, is_swept), ())
-            on_runs[scenario, is_swept] = unique_by_code(
-                heard, with_context(where, measured.diagnostics)
+            measured = evaluators[scenario].measure(
+                overrides, *varied, until=until, accuracy=accuracy
             )
-            failed = [options[places[run]].name for run in measured.failures]
+            table[indices] = columns.table(measured.values)
+            where = options[indices[0]].name
+            if len(indices) > 1:
+                where = f"at least one of {listing((options[x].name for x in indices), 3)}"
+            earlier = run_diagnostics.get((scenario, is_swept), ())
+            run_diagnostics[scenario, is_swept] = unique_by_code(
+                earlier, with_context(where, measured.diagnostics)
+            )
+            failed = [options[indices[run]].name for run in measured.failures]
             if failed and (is_first or measured.failed.all()):
                 error = measured.failures.error(next(iter(measured.failures)))
                 if measured.failed.all():
-                    raise _naming(failed[0], error)
+                    raise _error_in_option(failed[0], error)
                 failures.append(_failure_warning(failed, error))
-        solved.append(rtol)
         return table
 
-    solved: list[float] = []
     references = np.array([option.reference for option in options])
-    found = find_differences(solve, references, (pricing.cost, pricing.effect) if pricing else ())
-    compared = Compared(options, columns, sweep, pricing, found)
-    remarks = [*_value_remarks(compared, first, given), *failures, *_accuracy_remarks(compared)]
-    remarks += [each for group in on_runs.values() for each in group]
-    if sweep and compared.repeats_at_each_value:
-        remarks += cautions.unused_values(first.slots, params, sweep.slots, "swept")
-    return replace(compared, verdicts=_verdicts(compared), remarks=remarks)
+    paired = converged_differences(
+        solve, references, (cost_effect.cost, cost_effect.effect) if cost_effect else ()
+    )
+    data = ComparisonData(options, columns, sweep, cost_effect, paired)
+    diagnostics = [
+        *_override_warnings(data, first, overrides),
+        *failures,
+        *_accuracy_diagnostics(data),
+    ]
+    diagnostics += [x for group in run_diagnostics.values() for x in group]
+    if sweep and data.repeats_at_each_value:
+        diagnostics += unused_values(first.slots, params, sweep.slots, "swept")
+    return replace(data, statuses=_statuses(data), diagnostics=diagnostics)
 
 
-def _verdicts(compared: Compared) -> list[Verdict]:
-    if compared.pricing is None:
+def _statuses(data: ComparisonData) -> list[FrontierStatus]:
+    if data.cost_effect is None:
         return []
-    costs, effects, errors = compared.extra_costs, compared.effects, compared.found.errors
-    cost_errors, effect_errors = errors[:, [compared.pricing.cost, compared.pricing.effect]].T
-    starts = sorted({option.reference for option in compared.options})
-    verdicts = []
+    costs, effects, errors = data.extra_costs, data.effects, data.paired.errors
+    cost_errors, effect_errors = errors[:, [data.cost_effect.cost, data.cost_effect.effect]].T
+    starts = sorted({option.reference for option in data.options})
+    statuses = []
     for start, end in zip(starts, [*starts[1:], len(costs)], strict=True):
-        parts = (each[start:end] for each in (costs, effects, cost_errors, effect_errors))
-        for verdict in appraise(*parts):
-            verdicts.append(replace(verdict, versus=tuple(start + x for x in verdict.versus)))
-    return verdicts
+        parts = (x[start:end] for x in (costs, effects, cost_errors, effect_errors))
+        for entry in incremental_analysis(*parts):
+            statuses.append(replace(entry, versus=tuple(start + x for x in entry.versus)))
+    return statuses
 
 
-def _value_remarks(
-    compared: Compared, measurer: MeasureEvaluator, given: np.ndarray
+def _override_warnings(
+    data: ComparisonData, evaluator: MeasureEvaluator, overrides: np.ndarray
 ) -> list[Diagnostic]:
-    is_set, slots = ~np.isnan(given), measurer.slots
-    if compared.sweep and compared.repeats_at_each_value:
-        is_set[compared.sweep.slots] = True
-    scenarios = [option.scenario for option in compared.options]
+    is_set, slots = ~np.isnan(overrides), evaluator.slots
+    if data.sweep and data.repeats_at_each_value:
+        is_set[data.sweep.slots] = True
+    scenarios = [option.scenario for option in data.options]
     background = [f"the scenario {name}" for name in scenarios[:1] if name]
     return [
-        *cautions.overruled_scenarios(slots, scenarios, is_set),
-        *cautions.unchanged_baseline(measurer, background + cautions.names_set(slots, is_set)),
+        *overruled_scenarios(slots, scenarios, is_set),
+        *unchanged_baseline(evaluator, background + names_set(slots, is_set)),
     ]
 
 
-def _accuracy_remarks(compared: Compared) -> list[Diagnostic]:
-    found, remarks = compared.found, []
+def _accuracy_diagnostics(data: ComparisonData) -> list[Diagnostic]:
+    paired, diagnostics = data.paired, []
 
     def cells(mask: np.ndarray) -> str:
-        names, options = compared.columns.names, compared.options
+        names, options = data.columns.names, data.options
         return listing((f"{names[x]} in {options[row].name}" for row, x in np.argwhere(mask)), 4)
 
-    if found.is_lost.any():
+    if paired.is_below_error.any():
         message = "within the solver's error, and so given as 0, is the difference of "
-        remarks.append(Diagnostic("N845", message + cells(found.is_lost)))
-    is_rough = (found.errors > _ROUGH * np.abs(found.differences)) & (found.differences != 0)
-    if is_rough.any():
-        message = f"fewer than three digits are sure in the difference of {cells(is_rough)}"
+        diagnostics.append(Diagnostic("N845", message + cells(paired.is_below_error)))
+    is_inaccurate = (paired.errors > _MAX_RELATIVE_ERROR * np.abs(paired.differences)) & (
+        paired.differences != 0
+    )
+    if is_inaccurate.any():
+        message = f"fewer than three digits are sure in the difference of {cells(is_inaccurate)}"
         hint = "Compare options that are further apart, or measure the part that changes."
-        remarks.append(Diagnostic("W845", message, hint=hint))
-    return remarks
+        diagnostics.append(Diagnostic("W845", message, hint=hint))
+    return diagnostics
 
 
-def _naming(option: str, error: CompartmentcError) -> CompartmentcError:
+def _error_in_option(option: str, error: CompartmentcError) -> CompartmentcError:
     first, *rest = error.diagnostics
     return type(error)(replace(first, message=f"{first.message} (in {option})"), *rest)
 

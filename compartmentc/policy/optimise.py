@@ -1,12 +1,13 @@
-"""The values, within bounds and budgets, that make a measure least or greatest."""
+"""Minimise or maximise a measure within bounds and budgets. The method is in `search.py`."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from compartmentc.arguments import Names, Params, free_ranges, name_list, named_values
 from compartmentc.diagnostics import (
     CompartmentcError,
     Diagnostic,
@@ -17,40 +18,53 @@ from compartmentc.diagnostics import (
     unique_by_code,
     with_context,
 )
+from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.batch import Accuracy
 from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.engine.ranges import has_dates, parse_bounds
 from compartmentc.measures.evaluate import MeasureEvaluator, MeasureValues
 from compartmentc.measures.plan import MeasureColumns
+from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
 from compartmentc.policy import options
-from compartmentc.policy.search import NOISE, SLICE, Box, Landscape, search, slices_through
+from compartmentc.policy.search import (
+    LOSS_RTOL,
+    SLICE_GRID,
+    CachedObjective,
+    SearchBox,
+    global_minimum,
+    slices_through,
+)
 
-# MERGED
-# What an optimisation may choose, and what it may spend.
-
-MOST_CHOICES = 20
+_MAX_VARIABLES = 20
+# The objective is quadratic near an optimum, so five digits of its location need ten of its value.
+_RTOL = 1e-11
+_BINDING_RTOL = 1e-6
+# The optimum is not unique if a point this far away in the unit cube is as good to this tolerance.
+_TIE_RTOL, _TIE_DISTANCE = 10 * LOSS_RTOL, 0.02
 
 
 @dataclass(frozen=True)
-class Choices:
+class DecisionVariables:
     """An entry for each free value. Each label of a stratified parameter is one."""
 
     names: tuple[str, ...]
     slots: np.ndarray
-    box: Box
+    box: SearchBox
     # Those whose ranges were given as dates.
     dated: tuple[str, ...]
 
 
-def choose(slots: Slots, free: Mapping[str, Any]) -> Choices:
+def _decision_variables(slots: Slots, free: Mapping[str, Any]) -> DecisionVariables:
     """`free` gives each name its range, or None for the bounds that the model declares."""
     ranges: dict[int, tuple[float, float]] = {}
     dated: set[int] = set()
     # A range for one label wins over one for the whole.
     for name in sorted(free, key=lambda name: -slots.find(name).size):
         ends = (
-            _declared(slots, name) if free[name] is None else parse_bounds(slots, name, free[name])
+            _declared_bounds(slots, name)
+            if free[name] is None
+            else parse_bounds(slots, name, free[name])
         )
         ranges |= dict.fromkeys(slots.find(name).ravel().tolist(), ends)
         if has_dates(free[name]):
@@ -59,29 +73,29 @@ def choose(slots: Slots, free: Mapping[str, Any]) -> Choices:
         known = listing(parameter.name for parameter in slots.spec.parameters)
         hint = f"Name what may be chosen, as in --free NAME=0:100. The parameters are {known}."
         raise refuse("E850", "nothing is free to be chosen", hint=hint)
-    if len(ranges) > MOST_CHOICES:
-        message = f"{len(ranges):,} values are to be chosen; the limit is {MOST_CHOICES}"
+    if len(ranges) > _MAX_VARIABLES:
+        message = f"{len(ranges):,} values are to be chosen; the limit is {_MAX_VARIABLES}"
         raise refuse("E850", message, hint="Free single labels, or let strata share a parameter.")
     chosen = sorted(ranges)
     low, high = np.array([ranges[slot] for slot in chosen]).T
-    names, dated_names = (tuple(map(slots.name, each)) for each in (chosen, sorted(dated)))
-    return Choices(names, np.array(chosen), Box(low, high), dated_names)
+    names, dated_names = (tuple(map(slots.name, x)) for x in (chosen, sorted(dated)))
+    return DecisionVariables(names, np.array(chosen), SearchBox(low, high), dated_names)
 
 
-def budget_limits(
+def _budget_limits(
     slots: Slots, columns: MeasureColumns, budget: Mapping[str, Any]
 ) -> dict[int, float]:
-    """The most that each column may be."""
+    """The upper limit of each column that has a budget."""
     limits = {}
-    for name, given in budget.items():
-        limit = as_number(slots.spec, given, f"the budget of {name}")
+    for name, value in budget.items():
+        limit = as_number(slots.spec, value, f"the budget of {name}")
         if not math.isfinite(limit):
             raise refuse("E603", f"the budget of {name} cannot be {limit}", hint="Give a number.")
         limits[columns.scalar_column(name, "a budget")] = limit
     return limits
 
 
-def _declared(slots: Slots, name: str) -> tuple[float, float]:
+def _declared_bounds(slots: Slots, name: str) -> tuple[float, float]:
     owner = slots.owner(slots.find(name).flat[0])
     if isinstance(owner, Parameter) and all(map(math.isfinite, owner.bounds)):
         return parse_bounds(slots, name, owner.bounds)
@@ -89,18 +103,9 @@ def _declared(slots: Slots, name: str) -> tuple[float, float]:
     raise refuse("E851", f"{name} has no bounds to search within", owner.place, hint)
 
 
-# MERGED
-
-# Near an optimum the aim is flat, so finding where it is to five digits takes ten of the aim.
-_RTOL = 1e-11
-_SPENT = 1e-6
-# A point that is as good to this share of the aim, yet this share of a range away, is a rival.
-_AS_GOOD, _APART = 10 * NOISE, 0.02
-
-
 @dataclass(frozen=True)
-class Aim:
-    """The column to make least or greatest, and the most that other columns may be."""
+class Goal:
+    """The column to minimise or maximise, and the upper limits of other columns."""
 
     column: int
     is_maximum: bool
@@ -108,21 +113,21 @@ class Aim:
 
 
 @dataclass(frozen=True)
-class Optimised:
-    """`slices` are by free value and step: that value, the aim there, and if it is in budget."""
+class OptimumData:
+    """`slices` has, by (variable, grid point), the variable, the measure and the feasibility."""
 
-    choices: Choices
+    variables: DecisionVariables
     columns: MeasureColumns
-    aim: Aim
+    goal: Goal
     best: np.ndarray
     measures: np.ndarray
     slices: tuple[np.ndarray, np.ndarray, np.ndarray]
     runs: int
-    remarks: Sequence[Diagnostic] = ()
+    diagnostics: Sequence[Diagnostic] = ()
 
     @property
     def on_bounds(self) -> dict[str, str]:
-        box, names = self.choices.box, self.choices.names
+        box, names = self.variables.box, self.variables.names
         sides = np.where(
             self.best == box.low, "lower", np.where(self.best == box.high, "upper", "")
         )
@@ -133,125 +138,145 @@ class Optimised:
         """The budgets that are used up."""
         return [
             self.columns.names[column]
-            for column, limit in self.aim.limits.items()
-            if limit - self.measures[column] <= _SPENT * (abs(limit) or 1)
+            for column, limit in self.goal.limits.items()
+            if limit - self.measures[column] <= _BINDING_RTOL * (abs(limit) or 1)
         ]
 
 
 def optimise(
-    measurer: MeasureEvaluator,
-    columns: MeasureColumns,
-    choices: Choices,
-    aim: Aim,
-    params: Mapping[str, Any] | None,
+    spec: Spec,
+    evaluator_for: Callable[[tuple[str, ...], str | None], MeasureEvaluator],
+    params: Params | None,
+    *,
+    minimize: str | None,
+    maximize: str | None,
+    free: Names | Mapping[str, Any] | None,
+    budget: Mapping[str, Any] | None,
     scenario: str | None,
     until: Any,
     max_step: float | None,
-) -> Optimised:
-    given = measurer.slots.overrides(params)
-    accuracy, sign = Accuracy(_RTOL, max_step=max_step), -1.0 if aim.is_maximum else 1.0
+) -> OptimumData:
+    """Check the arguments of `Model.optimize`, and find the optimum."""
+    names = options.measure_names(minimize=minimize, maximize=maximize)
+    if len(names) != 1:
+        hint = "Write --minimize NAME or --maximize NAME. Limit other measures with --budget."
+        raise refuse("E857", "name one measure, to be minimised or maximised", hint=hint)
+    budget = {} if budget is None else named_values("budget", budget, '{"cost": 1e6}')
+    columns = MeasureColumns(spec, name_list("budget", [*names, *budget]))
+    evaluator = evaluator_for(columns.measures, scenario)
+    limits = _budget_limits(evaluator.slots, columns, budget)
+    column = columns.scalar_column(names[0], "the measure to optimise")
+    goal = Goal(column, maximize is not None, limits)
+    variables = _decision_variables(evaluator.slots, free_ranges(free))
+    overrides = evaluator.slots.overrides(params)
+    accuracy, sign = Accuracy(_RTOL, max_step=max_step), -1.0 if goal.is_maximum else 1.0
 
-    on_the_way: list[Diagnostic] = []
+    search_warnings: list[Diagnostic] = []
 
     def measured_at(points: np.ndarray) -> MeasureValues:
-        values = choices.box.values(points)
-        return measurer.measure(given, choices.slots, values, until=until, accuracy=accuracy)
+        values = variables.box.values(points)
+        return evaluator.measure(overrides, variables.slots, values, until=until, accuracy=accuracy)
 
     def losses(points: np.ndarray) -> tuple[np.ndarray, CompartmentcError | None]:
         measured = measured_at(points)
-        on_the_way[:] = unique_by_code(on_the_way, only_warnings(measured.diagnostics))
-        results = columns.table(measured.values)[:, [aim.column, *aim.limits]]
+        search_warnings[:] = unique_by_code(search_warnings, only_warnings(measured.diagnostics))
+        results = columns.table(measured.values)[:, [goal.column, *goal.limits]]
         results[:, 0] *= sign
         # Finding out why a run failed means solving it again, so it is done once.
-        run = None if landscape.first_failure else next(iter(measured.failures), None)
+        run = None if objective.first_failure else next(iter(measured.failures), None)
         return results, None if run is None else measured.failures.error(run)
 
-    landscape = Landscape(losses, len(choices.names), np.array(list(aim.limits.values())))
-    point = search(landscape)
-    _require_an_answer(landscape, point, choices, columns, aim)
+    objective = CachedObjective(losses, len(variables.names), np.array(list(goal.limits.values())))
+    point = global_minimum(objective)
+    _check_feasible(objective, point, variables, columns, goal)
 
     points = slices_through(point)
-    along, shape = landscape.at(points), points.shape[:2]
-    heights = np.where(np.isfinite(along[:, 0]), sign * along[:, 0], np.nan).reshape(shape)
-    steps = choices.box.values(np.tile(SLICE[:, None], len(point))).T
-    slices = steps, heights, (landscape.overspent(along) == 0).reshape(shape)
+    results, shape = objective.at(points), points.shape[:2]
+    profile = np.where(np.isfinite(results[:, 0]), sign * results[:, 0], np.nan).reshape(shape)
+    steps = variables.box.values(np.tile(SLICE_GRID[:, None], len(point))).T
+    slices = steps, profile, (objective.violation(results) == 0).reshape(shape)
     at_best = measured_at(point[None])
     measures = columns.table(at_best.values)[0]
-    best, runs = choices.box.values(point), len(landscape.results)
-    found = Optimised(choices, columns, aim, best, measures, slices, runs)
+    best, runs = variables.box.values(point), len(objective.results)
+    data = OptimumData(variables, columns, goal, best, measures, slices, runs)
 
-    is_set = ~np.isnan(given)
-    is_set[choices.slots] = False
+    is_set = ~np.isnan(overrides)
+    is_set[variables.slots] = False
     background = [f"the scenario {scenario}"] if scenario else []
-    background += options.names_set(measurer.slots, is_set)
-    remarks = [
-        *options.unchanged_baseline(measurer, background),
-        *options.unused_values(measurer.slots, params, choices.slots, "free"),
-        *_gaps(landscape),
-        *unique_by_code(at_best.diagnostics, with_context("some of the runs tried", on_the_way)),
-        *_doubts(found, _rival(landscape, point)),
+    background += options.names_set(evaluator.slots, is_set)
+    diagnostics = [
+        *options.unchanged_baseline(evaluator, background),
+        *options.unused_values(evaluator.slots, params, variables.slots, "free"),
+        *_undefined_warnings(objective),
+        *unique_by_code(
+            at_best.diagnostics, with_context("some of the runs tried", search_warnings)
+        ),
+        *_optimum_warnings(data, _farthest_tie(objective, point)),
     ]
-    return replace(found, remarks=remarks)
+    announce(diagnostics)
+    return replace(data, diagnostics=diagnostics)
 
 
-def _require_an_answer(
-    landscape: Landscape, point: np.ndarray, choices: Choices, columns: MeasureColumns, aim: Aim
+def _check_feasible(
+    objective: CachedObjective,
+    point: np.ndarray,
+    variables: DecisionVariables,
+    columns: MeasureColumns,
+    goal: Goal,
 ) -> None:
-    results = landscape.at(point)
+    results = objective.at(point)
     if not np.isfinite(results).all():
-        needed = " or ".join(columns.names[x] for x in dict.fromkeys([aim.column, *aim.limits]))
+        needed = " or ".join(columns.names[x] for x in dict.fromkeys([goal.column, *goal.limits]))
         hint = "A time that never comes and 0/0 are undefined. Try a longer run, or other bounds."
         undefined = fail("E853", f"{needed} is undefined at every point tried", hint=hint)
-        raise landscape.first_failure or undefined
-    if landscape.overspent(results)[0] > 0:
-        values = zip(choices.names, choices.box.values(point), strict=True)
+        raise objective.first_failure or undefined
+    if objective.violation(results)[0] > 0:
+        values = zip(variables.names, variables.box.values(point), strict=True)
         spending = [
             f"{columns.names[column]} = {spent:.7g} against a limit of {limit:.7g}"
-            for (column, limit), spent in zip(aim.limits.items(), results[0, 1:], strict=True)
+            for (column, limit), spent in zip(goal.limits.items(), results[0, 1:], strict=True)
         ]
         where = listing(f"{name} = {value:.7g}" for name, value in values)
         message = f"the budget cannot be met: the nearest found is {listing(spending)}, at {where}"
         raise fail("E852", message, hint="Raise the budget, or widen the bounds.")
 
 
-def _gaps(landscape: Landscape) -> list[Diagnostic]:
-    is_undefined = ~np.isfinite(landscape.results[:, 0])
+def _undefined_warnings(objective: CachedObjective) -> list[Diagnostic]:
+    is_undefined = ~np.isfinite(objective.results[:, 0])
     if not is_undefined.any():
         return []
     message = f"{is_undefined.sum()} of the {len(is_undefined)} points tried gave no number"
-    if landscape.first_failure is None:
+    if objective.first_failure is None:
         hint = "The optimum is the best of the rest. A time that never comes is undefined."
         return [Diagnostic("W856", f"{message}, as a measure is undefined there", hint=hint)]
-    first = landscape.first_failure.diagnostics[0]
+    first = objective.first_failure.diagnostics[0]
     message += f". In the first that failed, {first.message} ({first.code})"
     return [Diagnostic("W856", message, first.place, "The optimum is the best of the rest.")]
 
 
-def _rival(landscape: Landscape, point: np.ndarray) -> np.ndarray:
-    """Of the points tried that are within the budgets and as good, the one furthest away."""
-    results, loss = landscape.results, landscape.at(point)[0, 0]
-    is_as_good = (results[:, 0] <= loss + _AS_GOOD * abs(loss)) & (
-        landscape.overspent(results) == 0
-    )
-    points = landscape.points[is_as_good]
-    rival = points[np.abs(points - point).max(axis=1).argmax()]
-    return rival if np.abs(rival - point).max() > _APART else point
+def _farthest_tie(objective: CachedObjective, point: np.ndarray) -> np.ndarray:
+    """The farthest feasible point tried that is as good, or `point` if none is far from it."""
+    results, loss = objective.results, objective.at(point)[0, 0]
+    is_tied = (results[:, 0] <= loss + _TIE_RTOL * abs(loss)) & (objective.violation(results) == 0)
+    points = objective.points[is_tied]
+    tie = points[np.abs(points - point).max(axis=1).argmax()]
+    return tie if np.abs(tie - point).max() > _TIE_DISTANCE else point
 
 
-def _doubts(found: Optimised, rival: np.ndarray) -> list[Diagnostic]:
-    """Say which values are set by a bound, and which are not set by anything."""
-    aim, choices = found.columns.names[found.aim.column], found.choices
-    values = zip(choices.names, found.best, choices.box.values(rival), strict=True)
-    loose = {name: other for name, best, other in values if not math.isclose(best, other)}
-    remarks = []
-    if loose:
-        where = listing(f"{name} = {value:.7g}" for name, value in loose.items())
-        message = f"the optimum is not unique: {aim} is the same at {where}"
-        hint = "Add a cost to the aim, so that something decides between them."
-        remarks.append(Diagnostic("W855", message, hint=hint))
-    for name, best in zip(choices.names, found.best, strict=True):
-        if name in found.on_bounds and name not in loose:
-            message = f"the best {name} is on its {found.on_bounds[name]} bound, {best:.7g}"
+def _optimum_warnings(data: OptimumData, tie: np.ndarray) -> list[Diagnostic]:
+    """Warn of variables that are on a bound, or that the objective does not determine."""
+    measure, variables = data.columns.names[data.goal.column], data.variables
+    values = zip(variables.names, data.best, variables.box.values(tie), strict=True)
+    undetermined = {name: other for name, best, other in values if not math.isclose(best, other)}
+    diagnostics = []
+    if undetermined:
+        where = listing(f"{name} = {value:.7g}" for name, value in undetermined.items())
+        message = f"the optimum is not unique: {measure} is the same at {where}"
+        hint = "Add a cost to the objective, so that something decides between them."
+        diagnostics.append(Diagnostic("W855", message, hint=hint))
+    for name, best in zip(variables.names, data.best, strict=True):
+        if name in data.on_bounds and name not in undetermined:
+            message = f"the best {name} is on its {data.on_bounds[name]} bound, {best:.7g}"
             hint = "The bound sets this value. Unless it is a real limit, widen the range."
-            remarks.append(Diagnostic("W854", message, hint=hint))
-    return remarks
+            diagnostics.append(Diagnostic("W854", message, hint=hint))
+    return diagnostics

@@ -1,4 +1,7 @@
-"""What a comparison compares: scenarios, the values of a parameter, or scenarios at each value."""
+"""The options of a comparison, and warnings about overrides that do not apply as expected.
+
+An option is a scenario, a value of a swept parameter, or a scenario at such a value.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -6,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.arguments import named_values, wrong_type
+from compartmentc.arguments import named_values, optional_text
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.ranges import date_text, has_dates, sweep_values
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.model.elements import positions
 from compartmentc.model.spec import Spec, find_scenario
-
-# MERGED
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Option:
-    """`value` is the swept parameter's, and `reference` the place of this option's baseline."""
+    """`value` is the swept parameter's, and `reference` the index of this option's baseline."""
 
     name: str
     scenario: str | None
@@ -42,15 +43,15 @@ def list_options(
     """Each baseline comes first, and then the options that are compared with it."""
     known = [scenario.name for scenario in spec.scenarios]
     named = (known if sweep is None else []) if scenarios is None else scenarios
-    chosen = (scenario_named(spec, name) for name in named)
-    others = [name and find_scenario(spec, name).name for name in chosen if name != baseline]
+    resolved = (resolve_baseline_name(spec, name) for name in named)
+    others = [name and find_scenario(spec, name).name for name in resolved if name != baseline]
     if baseline is not None and scenarios is None and sweep is None:
         # The model as written is then one more option.
-        everything = [baseline, None, *others]
+        ordered = [baseline, None, *others]
     else:
-        everything = [baseline, *others]
+        ordered = [baseline, *others]
     plain = "baseline" if baseline is None and "baseline" not in known else "no scenario"
-    labels = {scenario: scenario or plain for scenario in everything}
+    labels = {scenario: scenario or plain for scenario in ordered}
 
     if sweep is None:
         if len(labels) == 1:
@@ -58,25 +59,25 @@ def list_options(
             raise refuse("E840", "there is nothing to compare with the baseline", hint=hint)
         return [Option(label, scenario, label, None, 0) for scenario, label in labels.items()]
 
-    settings = dict(zip(_settings(spec, sweep), sweep.values.tolist(), strict=True))
+    settings = dict(zip(_sweep_labels(spec, sweep), sweep.values.tolist(), strict=True))
     if not others:
         label = labels[baseline]
-        levels = (Option(text, baseline, label, value, 0) for text, value in settings.items())
-        return [Option(label, baseline, label, None, 0), *levels]
+        swept = (Option(text, baseline, label, value, 0) for text, value in settings.items())
+        return [Option(label, baseline, label, None, 0), *swept]
     return [
-        Option(f"{label}, {text}", scenario, label, value, turn * len(labels))
-        for turn, (text, value) in enumerate(settings.items())
+        Option(f"{label}, {text}", scenario, label, value, block * len(labels))
+        for block, (text, value) in enumerate(settings.items())
         for scenario, label in labels.items()
     ]
 
 
-def scenario_named(spec: Spec, name: str | None) -> str | None:
+def resolve_baseline_name(spec: Spec, name: str | None) -> str | None:
     """The model as written is listed as "baseline", so it may be asked for by that name."""
     is_own = any(scenario.name == name for scenario in spec.scenarios)
     return None if name == "baseline" and not is_own else name
 
 
-def _settings(spec: Spec, sweep: Sweep) -> list[str]:
+def _sweep_labels(spec: Spec, sweep: Sweep) -> list[str]:
     """Texts such as M=50, with as many digits as tell them apart."""
     if sweep.is_dated:
         texts = [f"{sweep.name}={date_text(spec.clock, value)}" for value in sweep.values]
@@ -89,33 +90,29 @@ def _settings(spec: Spec, sweep: Sweep) -> list[str]:
     return texts
 
 
-# MERGED
-# Warnings about values that do not reach where the user may think they do.
-
-
 def overruled_scenarios(
     slots: Slots, scenarios: Iterable[str | None], is_set: np.ndarray
 ) -> list[Diagnostic]:
-    """A value given for every option wipes out what a scenario says of it."""
-    found = []
+    """A value given for every option overrides what a scenario sets."""
+    warnings = []
     for scenario in filter(None, dict.fromkeys(scenarios)):
         names = []
         for setting in find_scenario(slots.spec, scenario).settings:
             clause, dimensions = setting.clause, slots.quantities[setting.name].dimensions
-            places = positions(slots.spec, dimensions, clause.subscripts, clause.loops)
-            if is_set[slots.slices[setting.name]][places].any():
+            indices = positions(slots.spec, dimensions, clause.subscripts, clause.loops)
+            if is_set[slots.slices[setting.name]][indices].any():
                 names.append(setting.name)
         if names:
             message = f"the scenario {scenario} sets {listing(names)}, but the value given wins"
             hint = "Values that are set or swept apply to every option, over its scenario."
-            found.append(Diagnostic("W842", message, hint=hint))
-    return found
+            warnings.append(Diagnostic("W842", message, hint=hint))
+    return warnings
 
 
-def unchanged_baseline(measurer: MeasureEvaluator, names: Iterable[str]) -> list[Diagnostic]:
+def unchanged_baseline(evaluator: MeasureEvaluator, names: Iterable[str]) -> list[Diagnostic]:
     """`names` are changed as a background to all options, which baseline() does not follow."""
     names = list(dict.fromkeys(names))
-    if not (names and measurer.needs_baseline):
+    if not (names and evaluator.needs_baseline):
         return []
     message = f"baseline(...) in a measure is the model as written, without {listing(names)}"
     hint = "If the baseline should have this too, write it into the model."
@@ -137,30 +134,7 @@ def names_set(slots: Slots, is_set: np.ndarray) -> list[str]:
     return [f"the given {name}" for name, span in slots.slices.items() if is_set[span].any()]
 
 
-# MERGED
-# Checks on the arguments of `compare` and `optimize`.
-
-
-def cost_and_effect(cost: str | None, gained: str | None, averted: str | None) -> list[str]:
-    """Both names, or none."""
-    effects = _named(gained=gained, averted=averted)
-    costs = _named(cost=cost)
-    if len(effects) != len(costs):
-        message = "cost-effectiveness takes a cost and one effect, which is gained or averted"
-        hint = "Write --cost cost --averted infections, or --cost cost --gained life_years."
-        raise refuse("E846", message, hint=hint)
-    return costs + effects
-
-
-def aim_of(minimize: str | None, maximize: str | None) -> str:
-    aims = _named(minimize=minimize, maximize=maximize)
-    if len(aims) != 1:
-        hint = "Write --minimize NAME or --maximize NAME. Limit other measures with --budget."
-        raise refuse("E857", "name one measure, to be minimised or maximised", hint=hint)
-    return aims[0]
-
-
-def sweep_of(slots: Slots, sweep: Mapping[str, Any] | None) -> Sweep | None:
+def parse_sweep(slots: Slots, sweep: Mapping[str, Any] | None) -> Sweep | None:
     if sweep is None:
         return None
     entries = named_values("sweep", sweep, '{"M": [0, 50, 100]}')
@@ -173,8 +147,7 @@ def sweep_of(slots: Slots, sweep: Mapping[str, Any] | None) -> Sweep | None:
     return Sweep(name, slots.find(name).ravel(), numbers, has_dates(values))
 
 
-def _named(**arguments: str | None) -> list[str]:
-    for argument, value in arguments.items():
-        if not isinstance(value, str | None):
-            raise wrong_type(argument, value, "the name of a measure")
-    return [value for value in arguments.values() if value is not None]
+def measure_names(**arguments: str | None) -> list[str]:
+    """The values of those arguments that are not None."""
+    names = (optional_text(key, x, "the name of a measure") for key, x in arguments.items())
+    return [name for name in names if name is not None]

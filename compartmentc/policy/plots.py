@@ -1,8 +1,8 @@
-"""Pictures of a comparison and of an optimum."""
+"""Plots of a comparison and of an optimum."""
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -11,64 +11,72 @@ from matplotlib.axes import Axes
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.ranges import date_text
 from compartmentc.model.spec import Spec
-from compartmentc.policy.compare import DOMINATED, EFFICIENT, EQUIVALENT, EXTENDEDLY, Compared
-from compartmentc.policy.optimise import Optimised
+from compartmentc.policy.compare import (
+    DOMINATED,
+    EFFICIENT,
+    EQUIVALENT,
+    EXTENDEDLY_DOMINATED,
+    ComparisonData,
+)
 from compartmentc.results import style
 from compartmentc.results.table import number_text
 
-_MARKS = {
+if TYPE_CHECKING:
+    from compartmentc.policy.optimise import OptimumData
+
+_MARKERS = {
     EFFICIENT: ("o", style.COLOURS[0]),
-    EXTENDEDLY: ("^", style.COLOURS[4]),
+    EXTENDEDLY_DOMINATED: ("^", style.COLOURS[4]),
     DOMINATED: ("X", style.COLOURS[1]),
 }
-_MOST_LABELS = 12
-_MOST_MARKERS = 25
+_MAX_LABELS = 12
+_MAX_MARKERS = 25
 
 
-def plot_comparison(compared: Compared, spec: Spec, names: Sequence[str], ax: Axes | None) -> Any:
-    if compared.pricing and not names:
+def plot_comparison(data: ComparisonData, spec: Spec, names: Sequence[str], ax: Axes | None) -> Any:
+    if data.cost_effect and not names:
         [axes] = _panels(1, spec, ax)
-        if compared.repeats_at_each_value:
-            ratio = f"{compared.columns.names[compared.pricing.cost]} per {compared.effect_label}"
-            _curves(spec, axes, compared, compared.ratios, ratio)
+        if data.repeats_at_each_value:
+            ratio = f"{data.columns.names[data.cost_effect.cost]} per {data.effect_label}"
+            _curves(spec, axes, data, data.ratios, ratio)
         else:
-            _plane(axes, compared)
+            _cost_effectiveness_plane(axes, data)
         return axes
 
-    columns = compared.columns
+    columns = data.columns
     wanted = [x for name in names or columns.requested for x in columns.find(name).ravel().tolist()]
     wanted = list(dict.fromkeys(wanted))
     panels = _panels(len(wanted), spec, ax)
-    draw = partial(_curves, spec) if compared.sweep else _bars
+    draw = partial(_curves, spec) if data.sweep else _bars
     for axes, column in zip(panels, wanted, strict=False):
-        draw(axes, compared, compared.found.values[:, column], columns.names[column])
+        draw(axes, data, data.paired.values[:, column], columns.names[column])
     return style.axes_or_array(panels)
 
 
-def plot_optimum(found: Optimised, spec: Spec, ax: Axes | None) -> Any:
-    choices, value = found.choices, found.measures[found.aim.column]
-    panels = _panels(len(choices.names), spec, ax)
-    for place, axes in enumerate(panels):
-        steps, heights, is_allowed = (each[place] for each in found.slices)
-        best, name = found.best[place], choices.names[place]
+def plot_optimum(data: "OptimumData", spec: Spec, ax: Axes | None) -> Any:
+    variables, value = data.variables, data.measures[data.goal.column]
+    panels = _panels(len(variables.names), spec, ax)
+    for index, axes in enumerate(panels):
+        steps, profile, is_feasible = (x[index] for x in data.slices)
+        best, name = data.best[index], variables.names[index]
         at = np.searchsorted(steps, best)
-        steps, heights = np.insert(steps, at, best), np.insert(heights, at, value)
-        is_allowed = np.insert(is_allowed, at, True)
+        steps, profile = np.insert(steps, at, best), np.insert(profile, at, value)
+        is_feasible = np.insert(is_feasible, at, True)
 
         legend: dict[str, Artist] = {}
-        if (~is_allowed & ~np.isnan(heights)).any():
-            [legend["over budget"]] = axes.plot(steps, heights, color="0.6", linestyle="dashed")
-        axes.plot(steps, np.where(is_allowed, heights, np.nan), color=style.COLOURS[0])
-        is_dated = name in choices.dated
+        if (~is_feasible & ~np.isnan(profile)).any():
+            [legend["over budget"]] = axes.plot(steps, profile, color="0.6", linestyle="dashed")
+        axes.plot(steps, np.where(is_feasible, profile, np.nan), color=style.COLOURS[0])
+        is_dated = name in variables.dated
         label = (
             f"best: {name} = {date_text(spec.clock, best) if is_dated else number_text(best, 6)}"
         )
         [legend[label]] = axes.plot(best, value, "o", color=style.COLOURS[1])
-        aim = found.columns.names[found.aim.column]
-        style.finish_xy_axes(axes, style.with_unit(spec, name), aim, legend)
+        goal = data.columns.names[data.goal.column]
+        style.finish_xy_axes(axes, style.with_unit(spec, name), goal, legend)
         if is_dated:
             style.set_date_ticks(axes, spec.clock)
-        elif choices.box.is_logarithmic[place]:
+        elif variables.box.is_logarithmic[index]:
             axes.set_xscale("log")
     return style.axes_or_array(panels)
 
@@ -77,69 +85,67 @@ def _panels(count: int, spec: Spec, ax: Axes | None) -> list[Axes]:
     if ax is None:
         return style.new_panels(count, spec.title or spec.name)
     if count > 1:
-        raise refuse(
-            "E504", f"this picture has {count} panels, but ax is one", hint="Leave ax out."
-        )
+        raise refuse("E504", f"this plot has {count} panels, but ax is one", hint="Leave ax out.")
     return [ax]
 
 
-def _bars(axes: Axes, compared: Compared, values: np.ndarray, label: str) -> None:
-    places = np.arange(len(values))
+def _bars(axes: Axes, data: ComparisonData, values: np.ndarray, label: str) -> None:
+    indices = np.arange(len(values))
     lengths = np.where(np.isfinite(values), values, 0)
-    bars = axes.barh(places, lengths, color=["0.6"] + [style.COLOURS[0]] * (len(values) - 1))
+    bars = axes.barh(indices, lengths, color=["0.6"] + [style.COLOURS[0]] * (len(values) - 1))
     texts = ["undefined" if np.isnan(value) else number_text(value, 4) for value in values]
     axes.bar_label(bars, texts, padding=3, fontsize="small")
     axes.margins(x=0.25)
     style.finish_xy_axes(axes, label, "", {})
-    axes.set_yticks(places, [option.name for option in compared.options], parse_math=False)
+    axes.set_yticks(indices, [option.name for option in data.options], parse_math=False)
     axes.set_ylim(len(values) - 0.4, -0.6)
     axes.grid(False)
 
 
-def _curves(spec: Spec, axes: Axes, compared: Compared, values: np.ndarray, label: str) -> None:
-    assert compared.sweep is not None
+def _curves(spec: Spec, axes: Axes, data: ComparisonData, values: np.ndarray, label: str) -> None:
+    assert data.sweep is not None
     lines: dict[str, list[int]] = {}
-    for place, option in enumerate(compared.options):
-        if option.value is not None and np.isfinite(values[place]):
+    for index, option in enumerate(data.options):
+        if option.value is not None and np.isfinite(values[index]):
             lines[option.scenario_label] = []
-    for place, option in enumerate(compared.options):
+    for index, option in enumerate(data.options):
         if option.value is not None and option.scenario_label in lines:
-            lines[option.scenario_label].append(place)
+            lines[option.scenario_label].append(index)
 
     legend: dict[str, Artist] = {}
-    marker = "." if len(compared.sweep.values) <= _MOST_MARKERS else ""
-    for turn, (name, colour) in enumerate(zip(lines, style.colours(len(lines)), strict=True)):
-        look = {"color": colour, "linestyle": style.DASHES[turn % len(style.DASHES)]}
-        [legend[name]] = axes.plot(compared.sweep.values, values[lines[name]], marker, **look)
-    if not compared.repeats_at_each_value:
-        legend = {compared.options[0].name: axes.axhline(values[0], color="0.5", ls="dotted")}
-    style.finish_xy_axes(axes, style.with_unit(spec, compared.sweep.name), label, legend)
-    if compared.sweep.is_dated:
+    marker = "." if len(data.sweep.values) <= _MAX_MARKERS else ""
+    for number, (name, colour) in enumerate(zip(lines, style.colours(len(lines)), strict=True)):
+        line_style = {"color": colour, "linestyle": style.DASHES[number % len(style.DASHES)]}
+        [legend[name]] = axes.plot(data.sweep.values, values[lines[name]], marker, **line_style)
+    if not data.repeats_at_each_value:
+        legend = {data.options[0].name: axes.axhline(values[0], color="0.5", ls="dotted")}
+    style.finish_xy_axes(axes, style.with_unit(spec, data.sweep.name), label, legend)
+    if data.sweep.is_dated:
         style.set_date_ticks(axes, spec.clock)
 
 
-def _plane(axes: Axes, compared: Compared) -> None:
+def _cost_effectiveness_plane(axes: Axes, data: ComparisonData) -> None:
     """Cost against effect, with the frontier through the efficient options."""
-    assert compared.pricing is not None
-    effects, costs = compared.effects, compared.extra_costs
-    statuses = np.array([verdict.status for verdict in compared.verdicts])
+    assert data.cost_effect is not None
+    effects, costs = data.effects, data.extra_costs
+    statuses = np.array([entry.status for entry in data.statuses])
     axes.axhline(0, color="0.7", linewidth=0.8)
     axes.axvline(0, color="0.7", linewidth=0.8)
     legend: dict[str, Artist] = {}
-    for status, (marker, colour) in _MARKS.items():
-        places = np.flatnonzero(statuses == status)
-        places = places[np.argsort(effects[places])]
-        if len(places):
-            look = marker + ("-" if status == EFFICIENT else "")
-            [legend[status]] = axes.plot(effects[places], costs[places], look, color=colour)
+    for status, (marker, colour) in _MARKERS.items():
+        indices = np.flatnonzero(statuses == status)
+        indices = indices[np.argsort(effects[indices])]
+        if len(indices):
+            line_style = marker + ("-" if status == EFFICIENT else "")
+            [legend[status]] = axes.plot(effects[indices], costs[indices], line_style, color=colour)
 
     drawn = np.flatnonzero(np.isfinite(effects + costs) & (statuses != EQUIVALENT))
-    for place in drawn[:: -(-len(drawn) // _MOST_LABELS) or 1]:
+    for index in drawn[:: -(-len(drawn) // _MAX_LABELS) or 1]:
         # Nothing lies below the frontier, so its labels go there.
-        is_below = statuses[place] == EFFICIENT
+        is_below = statuses[index] == EFFICIENT
         axes.annotate(
-            compared.options[place].name,
-            (effects[place], costs[place]),
+            data.options[index].name,
+            (effects[index], costs[index]),
             (6, -10) if is_below else (-6, 4),
             textcoords="offset points",
             horizontalalignment="left" if is_below else "right",
@@ -147,5 +153,5 @@ def _plane(axes: Axes, compared: Compared) -> None:
             parse_math=False,
         )
     axes.margins(x=0.12, y=0.08)
-    cost = compared.columns.names[compared.pricing.cost]
-    style.finish_xy_axes(axes, compared.effect_label, f"extra {cost}", legend)
+    cost = data.columns.names[data.cost_effect.cost]
+    style.finish_xy_axes(axes, data.effect_label, f"extra {cost}", legend)

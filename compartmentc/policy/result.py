@@ -1,4 +1,4 @@
-"""What `compare` gives back."""
+"""The results of `compare` and `optimize`, and their tables."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,177 +10,181 @@ from compartmentc.diagnostics import Diagnostic, listing, only_warnings
 from compartmentc.engine.ranges import date_text
 from compartmentc.measures.result import Measures
 from compartmentc.model.spec import Spec
-from compartmentc.policy.compare import DOMINATED, EFFICIENT, EQUIVALENT, EXTENDEDLY, Compared
-from compartmentc.policy.optimise import Optimised
+from compartmentc.policy.compare import (
+    DOMINATED,
+    EFFICIENT,
+    EQUIVALENT,
+    EXTENDEDLY_DOMINATED,
+    ComparisonData,
+)
 from compartmentc.results.base import Block, Result
 from compartmentc.results.table import Column, OutputTable, finite_or_none, number_text, text_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from compartmentc.policy.optimise import OptimumData
 
-# MERGED
-# A comparison as one wide table for a file, and as short ones for a person.
 
-_LINKS = {
+_STATUS_LINKS = {
     EFFICIENT: ", against ",
     DOMINATED: " by ",
-    EXTENDEDLY: " by a mix of ",
+    EXTENDEDLY_DOMINATED: " by a mix of ",
     EQUIVALENT: " to ",
 }
 
 
-def comparison_sheet(compared: Compared) -> OutputTable:
-    names, found, options = compared.columns.names, compared.found, compared.options
-    taken = {*names, compared.sweep and compared.sweep.name}
+def _wide_table(data: ComparisonData) -> OutputTable:
+    """A row for each option, with its measures, differences and cost-effectiveness."""
+    names, paired, options = data.columns.names, data.paired, data.options
+    taken = {*names, data.sweep and data.sweep.name}
 
-    def own(header: str) -> str:
-        """The user's names stay as they are, so it is ours that give way."""
-        return own(f"{header}_") if header in taken else header
+    def unused_header(header: str) -> str:
+        """On a clash with a user's name, our header gets an underscore."""
+        return unused_header(f"{header}_") if header in taken else header
 
-    parts: list[tuple[str, Column]] = [(own("scenario"), [each.scenario_label for each in options])]
-    if compared.sweep:
-        parts.append((compared.sweep.name, np.array([x.value for x in options], dtype=float)))
+    parts: list[tuple[str, Column]] = [
+        (unused_header("scenario"), [x.scenario_label for x in options])
+    ]
+    if data.sweep:
+        parts.append((data.sweep.name, np.array([x.value for x in options], dtype=float)))
     keys = len(parts)
-    parts += zip(names, found.values.T, strict=True)
-    parts += zip((f"{name} difference" for name in names), found.differences.T, strict=True)
-    if compared.pricing:
+    parts += zip(names, paired.values.T, strict=True)
+    parts += zip((f"{name} difference" for name in names), paired.differences.T, strict=True)
+    if data.cost_effect:
         parts += [
-            (own("ratio"), compared.ratios),
-            (own("icer"), np.array([verdict.icer for verdict in compared.verdicts])),
-            (own("status"), [verdict.status for verdict in compared.verdicts]),
-            (own("versus"), [" and ".join(each) for each in versus_names(compared)]),
+            (unused_header("ratio"), data.ratios),
+            (unused_header("icer"), np.array([entry.icer for entry in data.statuses])),
+            (unused_header("status"), [entry.status for entry in data.statuses]),
+            (unused_header("versus"), [" and ".join(x) for x in _versus_names(data)]),
         ]
     headers, columns = zip(*parts, strict=True)
     return OutputTable(headers, columns, keys, digits=7)
 
 
-def versus_names(compared: Compared) -> list[list[str]]:
-    return [[compared.options[x].name for x in verdict.versus] for verdict in compared.verdicts]
+def _versus_names(data: ComparisonData) -> list[list[str]]:
+    return [[data.options[x].name for x in entry.versus] for entry in data.statuses]
 
 
-def comparison_text(compared: Compared) -> str:
-    options, found = compared.options, compared.found
-    everyone = list(range(len(options)))
-    others = [place for place in everyone if options[place].reference != place]
+def _summary_blocks(data: ComparisonData) -> list[str]:
+    options, paired = data.options, data.paired
+    all_rows = list(range(len(options)))
+    others = [index for index in all_rows if options[index].reference != index]
     parts = [
-        _side_by_side(compared, found.values, everyone),
+        _side_by_side(data, paired.values, all_rows),
         f"Difference from {options[0].scenario_label}\n"
-        + _side_by_side(compared, found.differences, others),
+        + _side_by_side(data, paired.differences, others),
     ]
-    if compared.pricing:
-        parts.append(_prices(compared))
-    return "\n\n".join(parts)
+    if data.cost_effect:
+        parts.append(_icer_text(data))
+    return parts
 
 
-def _side_by_side(compared: Compared, table: np.ndarray, places: list[int]) -> str:
+def _side_by_side(data: ComparisonData, table: np.ndarray, indices: list[int]) -> str:
     """Whichever are more, options or measures, run down the page."""
-    options, names = [compared.options[x].name for x in places], list(compared.columns.names)
-    if len(names) > len(compared.options):
-        return text_table(OutputTable(["", *options], [names, *table[places]], digits=7))
-    return text_table(OutputTable(["", *names], [options, *table[places].T], digits=7))
+    options, names = [data.options[x].name for x in indices], list(data.columns.names)
+    if len(names) > len(data.options):
+        return text_table(OutputTable(["", *options], [names, *table[indices]], digits=7))
+    return text_table(OutputTable(["", *names], [options, *table[indices].T], digits=7))
 
 
-def _prices(compared: Compared) -> str:
-    assert compared.pricing is not None
-    options, verdicts = compared.options, compared.verdicts
-    order = np.lexsort((compared.extra_costs, np.array([x.reference for x in options])))
-    statuses = [
-        verdict.status + (_LINKS[verdict.status] + " and ".join(names) if names else "")
-        for verdict, names in zip(verdicts, versus_names(compared), strict=True)
+def _icer_text(data: ComparisonData) -> str:
+    assert data.cost_effect is not None
+    options, statuses = data.options, data.statuses
+    order = np.lexsort((data.extra_costs, np.array([x.reference for x in options])))
+    labels = [
+        entry.status + (_STATUS_LINKS[entry.status] + " and ".join(names) if names else "")
+        for entry, names in zip(statuses, _versus_names(data), strict=True)
     ]
-    icers = np.array([verdict.icer for verdict in verdicts])
-    numbers = compared.extra_costs, compared.effects, compared.ratios, icers
-    cost = compared.columns.names[compared.pricing.cost]
-    sheet = OutputTable(
-        ["", f"extra {cost}", compared.effect_label, "ratio", "ICER", ""],
+    icers = np.array([entry.icer for entry in statuses])
+    numbers = data.extra_costs, data.effects, data.ratios, icers
+    cost = data.columns.names[data.cost_effect.cost]
+    table = OutputTable(
+        ["", f"extra {cost}", data.effect_label, "ratio", "ICER", ""],
         [
-            [options[place].name for place in order],
-            *(each[order] for each in numbers),
-            [statuses[place] for place in order],
+            [options[index].name for index in order],
+            *(x[order] for x in numbers),
+            [labels[index] for index in order],
         ],
         digits=7,
         blank="-",
     )
     heading = (
-        f"{cost} per {compared.effect_label}: the ratio is against {options[0].scenario_label}, "
+        f"{cost} per {data.effect_label}: the ratio is against {options[0].scenario_label}, "
         "the ICER against the next cheaper efficient option"
     )
-    return f"{heading}\n{text_table(sheet)}"
-
-
-# MERGED
+    return f"{heading}\n{text_table(table)}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """Options side by side, each by its name: "baseline", a scenario's, or one such as "M=50".
+    """A scenario comparison, with incremental cost-effectiveness analysis.
 
-    `ratios`, `icers` and `status` are empty unless a cost and an effect were named.
+    Each option has a name ("baseline", a scenario's, or one such as "M=50") and a row in
+    `to_frame()`. `ratios`, `icers` and `status` are empty unless a cost and an effect were named.
     """
 
-    _compared: Compared
+    _data: ComparisonData
     _spec: Spec
 
     @property
     def options(self) -> tuple[str, ...]:
-        return tuple(option.name for option in self._compared.options)
+        """The names of the options, the baseline first."""
+        return tuple(option.name for option in self._data.options)
 
     @cached_property
     def values(self) -> dict[str, Measures]:
         """The measures of each option, as in `values["strict"]["deaths"]`."""
-        return self._by_option(self._compared.found.values)
+        return self._by_option(self._data.paired.values)
 
     @cached_property
     def differences(self) -> dict[str, Measures]:
         """The measures of each option less those of the baseline."""
-        return self._by_option(self._compared.found.differences)
+        return self._by_option(self._data.paired.differences)
 
     @property
     def ratios(self) -> dict[str, float]:
         """Extra cost per effect, against the baseline. NaN if nothing is gained or averted."""
-        if self._compared.pricing is None:
+        if self._data.cost_effect is None:
             return {}
-        return dict(zip(self.options, self._compared.ratios.tolist(), strict=True))
+        return dict(zip(self.options, self._data.ratios.tolist(), strict=True))
 
     @property
     def icers(self) -> dict[str, float]:
-        """Extra cost per effect, against the next cheaper efficient option. NaN if not priced."""
-        return {
-            x: each.icer for x, each in zip(self.options, self._compared.verdicts, strict=False)
-        }
+        """Extra cost per effect, against the next cheaper efficient option. NaN if undefined."""
+        return {name: x.icer for name, x in zip(self.options, self._data.statuses, strict=False)}
 
     @property
     def status(self) -> dict[str, str]:
         """One of efficient, dominated, extendedly dominated, equivalent and undefined."""
-        verdicts = self._compared.verdicts
-        return {name: each.status for name, each in zip(self.options, verdicts, strict=False)}
+        return {name: x.status for name, x in zip(self.options, self._data.statuses, strict=False)}
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return only_warnings(self._compared.remarks)
+        """Why the numbers may be wrong, if they may be."""
+        return only_warnings(self._data.diagnostics)
 
     def __repr__(self) -> str:
-        return f"<Comparison of {listing(self.options)}: {listing(self._compared.columns.names)}>"
+        return f"<Comparison of {listing(self.options)}: {listing(self._data.columns.names)}>"
 
-    def _blocks(self) -> list[Block]:
-        return [comparison_text(self._compared)]
+    def _blocks(self) -> list[str]:
+        return _summary_blocks(self._data)
 
     def _table(self) -> OutputTable:
-        return comparison_sheet(self._compared)
+        return _wide_table(self._data)
 
     def _fields(self) -> dict[str, Any]:
-        compared = self._compared
+        data = self._data
         result: dict[str, Any] = {
             "options": self.options,
-            "values": {name: each.to_dict() for name, each in self.values.items()},
-            "differences": {name: each.to_dict() for name, each in self.differences.items()},
+            "values": {name: x.to_dict() for name, x in self.values.items()},
+            "differences": {name: x.to_dict() for name, x in self.differences.items()},
         }
-        if compared.sweep:
-            values = {option.name: option.value for option in compared.options}
-            result["sweep"] = {compared.sweep.name: values}
-        if compared.pricing:
-            versus = dict(zip(self.options, versus_names(compared), strict=True))
+        if data.sweep:
+            values = {option.name: option.value for option in data.options}
+            result["sweep"] = {data.sweep.name: values}
+        if data.cost_effect:
+            versus = dict(zip(self.options, _versus_names(data), strict=True))
             result |= {"ratios": self.ratios, "icers": self.icers, "status": self.status}
             result["versus"] = versus
         return finite_or_none(result)
@@ -192,79 +196,79 @@ class Comparison(Result):
         """
         from compartmentc.policy.plots import plot_comparison
 
-        return plot_comparison(self._compared, self._spec, names, ax)
+        return plot_comparison(self._data, self._spec, names, ax)
 
     def _by_option(self, table: np.ndarray) -> dict[str, Measures]:
         rows = zip(self.options, table[:, None], strict=True)
-        return {name: Measures(self._compared.columns, row) for name, row in rows}
-
-
-# MERGED
-# What `optimize` gives back.
+        return {name: Measures(self._data.columns, row) for name, row in rows}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Optimum(Result):
-    """The best values found. `.params` can be passed on to any other call."""
+    """A constrained optimum. `.params` can be passed on to any other call.
+
+    `to_frame()` has a row for each free value, with its range.
+    """
 
     _notebook = "summary"
 
-    _found: Optimised
+    _data: "OptimumData"
     _spec: Spec
 
     @property
     def params(self) -> dict[str, float]:
         """The free values at the optimum, in their declared units."""
-        return dict(zip(self._found.choices.names, self._found.best.tolist(), strict=True))
+        return dict(zip(self._data.variables.names, self._data.best.tolist(), strict=True))
 
     @property
     def value(self) -> float:
         """The least or greatest value of the measure."""
-        return float(self._found.measures[self._found.aim.column])
+        return float(self._data.measures[self._data.goal.column])
 
     @property
     def measures(self) -> Measures:
         """The measure that was optimised and those with budgets, at the optimum."""
-        return Measures(self._found.columns, self._found.measures[None])
+        return Measures(self._data.columns, self._data.measures[None])
 
     @property
     def on_bounds(self) -> dict[str, str]:
         """For each value that is on a bound, "lower" or "upper"."""
-        return self._found.on_bounds
+        return self._data.on_bounds
 
     @property
     def binding(self) -> tuple[str, ...]:
         """The measures whose budgets are used up."""
-        return tuple(self._found.binding)
+        return tuple(self._data.binding)
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return only_warnings(self._found.remarks)
+        """Why the numbers may be wrong, if they may be."""
+        return only_warnings(self._data.diagnostics)
 
     def __repr__(self) -> str:
         params = listing(f"{name}={number_text(value)}" for name, value in self.params.items())
-        return f"<Optimum {self._aim}={number_text(self.value)} at {params}>"
+        return f"<Optimum {self._measure_name}={number_text(self.value)} at {params}>"
 
     def _blocks(self) -> list[Block]:
-        found = self._found
-        extreme = "greatest" if found.aim.is_maximum else "least"
-        lines = [f"The {extreme} {self._aim} is {number_text(self.value)}, at", ""]
+        data = self._data
+        extreme = "greatest" if data.goal.is_maximum else "least"
+        lines = [f"The {extreme} {self._measure_name} is {number_text(self.value)}, at", ""]
         lines += [text_table(self._table()), ""]
         lines += [
             f"As a date, {x} is {date_text(self._spec.clock, self.params[x])}."
-            for x in found.choices.dated
+            for x in data.variables.dated
         ]
-        for column, limit in found.aim.limits.items():
-            name, spent = found.columns.names[column], number_text(found.measures[column])
+        for column, limit in data.goal.limits.items():
+            name, spent = data.columns.names[column], number_text(data.measures[column])
             state = "which uses up" if name in self.binding else "within"
             lines.append(f"{name} is {spent}, {state} its budget of {number_text(limit)}.")
-        lines.append(f"This is the best of {found.runs:,} runs across the ranges.")
+        lines.append(f"This is the best of {data.runs:,} runs across the ranges.")
         return ["\n".join(lines)]
 
     def _table(self) -> OutputTable:
-        choices = self._found.choices
-        numbers = self._found.best, choices.box.low, choices.box.high
-        return OutputTable(["parameter", "best", "low", "high"], [list(choices.names), *numbers])
+        variables = self._data.variables
+        numbers = self._data.best, variables.box.low, variables.box.high
+        return OutputTable(["parameter", "best", "low", "high"], [list(variables.names), *numbers])
 
     def _fields(self) -> dict[str, Any]:
         return {
@@ -282,8 +286,8 @@ class Optimum(Result):
         """
         from compartmentc.policy.plots import plot_optimum
 
-        return plot_optimum(self._found, self._spec, ax)
+        return plot_optimum(self._data, self._spec, ax)
 
     @property
-    def _aim(self) -> str:
-        return self._found.columns.names[self._found.aim.column]
+    def _measure_name(self) -> str:
+        return self._data.columns.names[self._data.goal.column]

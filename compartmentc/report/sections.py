@@ -231,7 +231,7 @@ def scenarios(subject: Subject) -> Iterator[Block]:
     fitted = model.with_params(subject.estimates) if subject.estimates else model
     fixed = {name: x for name, x in subject.given.items() if name not in subject.estimates}
     result = fitted.compare(fixed, measures=model.measures or "R0", until=subject.until)
-    names, found = result._compared.columns.names, result._compared.found
+    names, found = result._data.columns.names, result._data.paired
     for heading, options, values in (
         ("Measures", result.options, found.values),
         ("Differences from the baseline", result.options[1:], found.differences[1:]),

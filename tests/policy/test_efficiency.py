@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from compartmentc.policy.compare import appraise
+from compartmentc.policy.compare import incremental_analysis
 
 
 def verdicts_of(costs, effects, error=1e-12):
     errors = np.full(len(costs), error)
-    return appraise(np.array(costs, dtype=float), np.array(effects, dtype=float), errors, errors)
+    return incremental_analysis(
+        np.array(costs, dtype=float), np.array(effects, dtype=float), errors, errors
+    )
 
 
 def test_each_kind_of_option():
