@@ -6,10 +6,10 @@ from html import escape
 
 from compartmentc.codegen.equations.as_latex import display_lines
 from compartmentc.codegen.equations.document import Display
-from compartmentc.codegen.equations.sections import sections
-from compartmentc.codegen.equations.system import System
-from compartmentc.codegen.notation.latex import Latex
-from compartmentc.codegen.notation.symbols import Symbols
+from compartmentc.codegen.equations.sections import model_sections
+from compartmentc.codegen.equations.system import EquationSystem
+from compartmentc.codegen.notation.latex import LatexPrinter
+from compartmentc.codegen.notation.symbols import LatexSymbols
 from compartmentc.model.spec import Spec
 from compartmentc.report.html import MathML
 from compartmentc.results.base import html_output
@@ -45,7 +45,7 @@ def equations_bundle(spec: Spec) -> dict[str, str]:
 
 
 def _lines(spec: Spec) -> Iterator[str]:
-    latex = Latex(spec, Symbols(spec), _WIDTH)
-    for block in sections(System(spec))[0].blocks:
+    latex = LatexPrinter(spec, LatexSymbols(spec), _WIDTH)
+    for block in model_sections(EquationSystem(spec))[0].blocks:
         if isinstance(block, Display):
             yield from display_lines(latex, block.equations)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from compartmentc.codegen.equations import indices as ix
-from compartmentc.codegen.equations.sections import plus
+from compartmentc.codegen.equations.sections import flat_sum
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, InputError, listing, refuse
 from compartmentc.diagram.chart import (
     NAME,
@@ -125,19 +125,21 @@ class Strata:
 
     def _flow_part(self, flow: Flow, binding: ix.Binding) -> FlowPart:
         def bound(end: Endpoint) -> Endpoint:
-            ref = ix.rebound(self.spec, end.compartment, binding)
+            ref = ix.substitute_indices(self.spec, end.compartment, binding)
             assert isinstance(ref, expressions.Ref)
             return replace(end, compartment=ref)
 
         loops = tuple(loop for loop in flow.loops if loop.variable not in binding)
-        tests = [ix.rebound(self.spec, test, binding) for test in ix.conjuncts(flow.where)]
+        tests = [
+            ix.substitute_indices(self.spec, test, binding) for test in ix.conjuncts(flow.where)
+        ]
         return FlowPart(
             flow,
             tuple(map(bound, flow.sources)),
             tuple(map(bound, flow.targets)),
-            ix.rebound(self.spec, flow.rate, binding),
+            ix.substitute_indices(self.spec, flow.rate, binding),
             loops,
-            ix.all_of(ix.settled(self.spec, tests, loops) or ()),
+            ix.all_of(ix.undecided_tests(self.spec, tests, loops) or ()),
         )
 
     def _expanded_loops(self, flow: Flow) -> tuple[list[expressions.Loop], np.ndarray]:
@@ -247,7 +249,7 @@ class EdgeLabels:
 
 
 def _added(terms: Sequence[expressions.Expr]) -> expressions.Expr:
-    return terms[0] if len(terms) == 1 else plus(*terms)
+    return terms[0] if len(terms) == 1 else flat_sum(*terms)
 
 
 def _per_capita(part: FlowPart) -> expressions.Expr | None:

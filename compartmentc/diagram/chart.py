@@ -10,10 +10,10 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from compartmentc.codegen.notation import layout
 from compartmentc.codegen.notation.characters import GREEK, escaped, text_width, upright
-from compartmentc.codegen.notation.latex import Latex
+from compartmentc.codegen.notation.latex import LatexPrinter
 from compartmentc.codegen.notation.layout import Piece, Row
-from compartmentc.codegen.notation.plain import Plain, word
-from compartmentc.codegen.notation.symbols import Symbols
+from compartmentc.codegen.notation.plain import PlainPrinter, word
+from compartmentc.codegen.notation.symbols import LatexSymbols
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.model import expressions
 from compartmentc.model.spec import Spec
@@ -113,7 +113,7 @@ def wrapped_text(text: str, size: float, width: int, max_lines: int = _MAX_LINES
 class Typesetter:
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
-        self._symbols = Symbols(spec)
+        self._symbols = LatexSymbols(spec)
 
     def formula(
         self,
@@ -128,7 +128,7 @@ class Typesetter:
             variable: name if len(name) == 1 and name.isascii() else upright(name)
             for variable, name in plain.variables.items()
         }
-        latex = Latex(self._spec, self._symbols, _LINE_EMS, low=True, variables=variables)
+        latex = LatexPrinter(self._spec, self._symbols, _LINE_EMS, low=True, variables=variables)
         row: Row = []
         tex_row: Row = []
         for part in parts:
@@ -153,10 +153,10 @@ class _Subscript(Piece):
 
 
 @dataclass(frozen=True)
-class _Unicode(Plain):
+class _Unicode(PlainPrinter):
     """The language's syntax, with the Greek letters and subscripts of the equations."""
 
-    symbols: Symbols = field(kw_only=True)
+    symbols: LatexSymbols = field(kw_only=True)
 
     def _bare(self, expr: expressions.Expr) -> Row:
         if not isinstance(expr, expressions.Ref):

@@ -20,7 +20,13 @@ from compartmentc.r0.batch import input_name
 from compartmentc.r0.generic_values import nudged
 from compartmentc.symbolic.simplify import Simplifier, evaluate_at, factored, is_small
 from compartmentc.symbolic.solve import solve_by_elimination
-from compartmentc.symbolic.sympy_bridge import OutOfReach, WrittenOut, arranged, exact, from_sympy
+from compartmentc.symbolic.sympy_bridge import (
+    NoClosedForm,
+    ScalarModel,
+    exact,
+    from_sympy,
+    order_terms,
+)
 
 # MERGED
 # Between a written-out model's symbols, their numbers, and text in the language.
@@ -29,7 +35,7 @@ MOST_OPERATIONS = 120
 IN_TIME_UNITS = "In a formula, a parameter has its value in the model's time unit."
 
 
-def values_at(written: WrittenOut, point: Point, time: float, y: np.ndarray) -> dict[Any, float]:
+def values_at(written: ScalarModel, point: Point, time: float, y: np.ndarray) -> dict[Any, float]:
     """`point` comes from `evaluator_for`, which reads off the inputs."""
     spec, inputs = written.spec, point.probed(time, y)
     arrays = {each.name: inputs[input_name(each.name)] for each in spec.series}
@@ -40,20 +46,20 @@ def values_at(written: WrittenOut, point: Point, time: float, y: np.ndarray) -> 
     return values
 
 
-def text_of(written: WrittenOut, expr: Any, names: Mapping[Any, str] | None = None) -> str:
+def text_of(written: ScalarModel, expr: Any, names: Mapping[Any, str] | None = None) -> str:
     return plain_text(expression_of(written, expr, names), written.spec)
 
 
-def expression_of(written: WrittenOut, expr: Any, names: Mapping[Any, str] | None = None) -> Expr:
+def expression_of(written: ScalarModel, expr: Any, names: Mapping[Any, str] | None = None) -> Expr:
     """`names` are for symbols that stand for nothing in the model."""
     spec = written.spec
     if sympy.count_ops(expr) > MOST_OPERATIONS:
-        raise OutOfReach
+        raise NoClosedForm
     leaves = written.leaves | {symbol: Ref(name) for symbol, name in (names or {}).items()}
     try:
-        return arranged(from_sympy(expr, leaves), spec)
+        return order_terms(from_sympy(expr, leaves), spec)
     except KeyError:
-        raise OutOfReach from None
+        raise NoClosedForm from None
 
 
 def unused_name(spec: Spec, name: str) -> str:
@@ -80,7 +86,7 @@ class NamedTotal:
     definition: str = ""
 
 
-def named_totals(written: WrittenOut, totals: np.ndarray, given: np.ndarray) -> list[NamedTotal]:
+def named_totals(written: ScalarModel, totals: np.ndarray, given: np.ndarray) -> list[NamedTotal]:
     """The parameter that sets it if there is one, else the let that adds it up, else a new name."""
     spec, overrides = written.spec, given[-len(written.states) :]
     is_set = np.flatnonzero(~np.isnan(overrides))
@@ -146,7 +152,7 @@ def closed_form(evaluator: Evaluator, given: np.ndarray, system: System, rest: R
     """First for any value of a parameter that is now 0; failing that, with it left at 0."""
     has_zeros = any(not value.any() for value in system.point.parameters.values())
     for raising_zeros in (True, False) if has_zeros else (True,):
-        with contextlib.suppress(OutOfReach):
+        with contextlib.suppress(NoClosedForm):
             return _Derivation(evaluator, given, system, rest, raising_zeros).result()
     return ClosedForm()
 
@@ -156,7 +162,7 @@ class _Derivation:
         self, evaluator: Evaluator, given: np.ndarray, system: System, rest: Rest, raising: bool
     ) -> None:
         self.system, self.state, self.has_switches = system, rest.state, False
-        self.written = written = WrittenOut(evaluator.spec, self._decide)
+        self.written = written = ScalarModel(evaluator.spec, self._decide)
         self.values = values_at(written, system.point, system.time, rest.state)
         self.totals = named_totals(written, system.totals, given)
         self.values |= self._sizes(system)
@@ -173,9 +179,9 @@ class _Derivation:
         steps = solve_by_elimination(self._equations(), unknowns, self.values) if unknowns else {}
         formulas = self._tidied(steps)
         if not np.allclose(self._state_from(formulas, self.system), self.state, 1e-7, 0):
-            raise OutOfReach
+            raise NoClosedForm
         if not all(x.is_at_rest(self._state_from(formulas, x), 1e-9) for x in self.nearby):
-            raise OutOfReach
+            raise NoClosedForm
 
         names, found = names_of(self.totals), {}
         for place in np.flatnonzero(self.system.live):
@@ -196,11 +202,11 @@ class _Derivation:
 
     def _equations(self) -> list[Any]:
         written = self.written
-        if sum(map(sympy.count_ops, written.slopes)) > _MOST_OPERATIONS_IN_RATES:
-            raise OutOfReach
+        if sum(map(sympy.count_ops, written.dydt)) > _MOST_OPERATIONS_IN_RATES:
+            raise NoClosedForm
         sizes = {each.members: each.size for each in self.totals if each.members.is_Add}
         present, population = np.flatnonzero(self.state), self.system.population
-        equations = [written.slopes[k].xreplace(sizes) for k in present]
+        equations = [written.dydt[k].xreplace(sizes) for k in present]
         # Infection cancels out of a population's whole change, which is often linear.
         for members in (population[present] == k for k in np.unique(population[present])):
             whole = sympy.Add(*(equations[k] for k in np.flatnonzero(members)))
@@ -214,7 +220,7 @@ class _Derivation:
         self.zeros = [x for x in self.zeros if any(each.has(x) for each in equations)]
         equations = [each.xreplace(dict.fromkeys(self.zeros, sympy.S.Zero)) for each in equations]
         if any(each.has(sympy.nan, sympy.zoo) for each in equations):
-            raise OutOfReach
+            raise NoClosedForm
         return equations
 
     def _tidied(self, steps: dict[Any, Any]) -> dict[Any, Any]:
@@ -223,7 +229,7 @@ class _Derivation:
         for unknown, step in steps.items():
             formulas[unknown] = _as_differences(tidy(step))
             short = {x: y for x, y in formulas.items() if not y.has(*self.written.states)}
-            with contextlib.suppress(OutOfReach):
+            with contextlib.suppress(NoClosedForm):
                 whole = _as_differences(tidy(step.xreplace(short)))
                 if sympy.count_ops(whole) <= max(_READABLE, sympy.count_ops(formulas[unknown])):
                     formulas[unknown] = whole

@@ -28,7 +28,7 @@ from compartmentc.model.spec import Spec
 from compartmentc.r0.batch import evaluator_for
 from compartmentc.symbolic.conservation import conserved_totals
 from compartmentc.symbolic.simplify import Simplifier, evaluate_at, is_small
-from compartmentc.symbolic.sympy_bridge import OutOfReach, WrittenOut
+from compartmentc.symbolic.sympy_bridge import NoClosedForm, ScalarModel
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def recognise(spec: Spec, given: np.ndarray) -> Recognised:
     if rates_read_time(spec) or rates_read_integrals(spec) or spec.transfers:
         raise _not_sir("its rates change with time, or it has instant transfers")
     try:
-        written = WrittenOut(spec)
+        written = ScalarModel(spec)
         weights = conserved_totals(spec).matrix().toarray()
         totals = named_totals(written, weights, given)
         point = evaluator_for(spec).at(given)
@@ -92,7 +92,7 @@ def recognise(spec: Spec, given: np.ndarray) -> Recognised:
         tidy = Simplifier(values)
         rates = tidy(b), tidy(g / b)
         b_text, rho_text = (text_of(written, each, names_of(totals)) for each in rates)
-    except OutOfReach:
+    except NoClosedForm:
         raise _not_sir("it is too large, or its rates are too involved") from None
 
     names = dict(zip(written.states, spec.state_names, strict=True))
@@ -107,14 +107,14 @@ def recognise(spec: Spec, given: np.ndarray) -> Recognised:
 
 
 def _only_pair(
-    written: WrittenOut, totals: list[NamedTotal], values: dict[Any, float]
+    written: ScalarModel, totals: list[NamedTotal], values: dict[Any, float]
 ) -> tuple[Any, Any, Any, Any]:
     """S, I, b and g. A parameter that is 0, such as a rate of waning, switches its flow off."""
     states = written.states
     zeros = {x: sympy.S.Zero for x, value in values.items() if value == 0 and x not in states}
     zeros.pop(written.time, None)
     sizes = {each.members: each.size for each in totals if each.members.is_Add}
-    slopes = {x: y.xreplace(sizes) for x, y in zip(states, written.slopes, strict=True)}
+    slopes = {x: y.xreplace(sizes) for x, y in zip(states, written.dydt, strict=True)}
 
     for held in ({}, zeros):
         pairs = []

@@ -23,7 +23,13 @@ from compartmentc.r0.network import populations
 from compartmentc.r0.structure import Structure
 from compartmentc.standalone.next_generation import NextGeneration, NoReproductionNumber, with_trace
 from compartmentc.symbolic.simplify import Simplifier, evaluate_at, is_small, product
-from compartmentc.symbolic.sympy_bridge import OutOfReach, WrittenOut, arranged, exact, from_sympy
+from compartmentc.symbolic.sympy_bridge import (
+    NoClosedForm,
+    ScalarModel,
+    exact,
+    from_sympy,
+    order_terms,
+)
 
 # MERGED
 # The numbers that a written-out model's symbols stand for.
@@ -37,7 +43,7 @@ class Branches:
 
     def __init__(self, structure: Structure, case: NgmAtParameters, lacking: np.ndarray) -> None:
         spec = structure.network.spec
-        self.written = WrittenOut(spec, self._decide)
+        self.written = ScalarModel(spec, self._decide)
         self._structure = structure
         self._values = self.without_disease(case)
         slices = Slots(spec).slices
@@ -72,7 +78,7 @@ class Branches:
 
     def _decide(self, relation: Any) -> bool:
         if relation.free_symbols & self._unknown:
-            raise OutOfReach
+            raise NoClosedForm
         sides = (evaluate_at(side, self._values) for side in relation.args)
         return bool(COMPARISONS[relation.rel_op](*sides))
 
@@ -96,7 +102,7 @@ _MOST_TERMS = 40
 def resting_state(slopes: list[Any], start: dict[Any, Any]) -> dict[Any, Any]:
     """`start` has a value for the state of each slope. It settles the totals that are kept."""
     if not all(map(is_small, slopes)):
-        raise OutOfReach
+        raise NoClosedForm
     slopes = [sympy.cancel(slope) for slope in slopes]
     at_start = [slope.xreplace(start) for slope in slopes]
     if all(is_small(slope) and sympy.cancel(slope) == 0 for slope in at_start):
@@ -123,7 +129,7 @@ def _solved_CLASH_closed_equilibrium(slopes: list[Any], start: dict[Any, Any]) -
     states = list(start)
     terms = sum(len(sympy.Add.make_args(sympy.numer(slope))) for slope in slopes)
     if len(states) > _MOST_UNKNOWNS or terms > _MOST_TERMS:
-        raise OutOfReach
+        raise NoClosedForm
 
     if _is_linear(slopes, states):
         kept = _null_space(sympy.Matrix(slopes).jacobian(states).T)
@@ -134,11 +140,11 @@ def _solved_CLASH_closed_equilibrium(slopes: list[Any], start: dict[Any, Any]) -
         per_head = zip(slopes, states, strict=True)
         equations = [sympy.numer(sympy.cancel(slope / state)) for slope, state in per_head]
         if not _is_linear(equations, states):
-            raise OutOfReach
+            raise NoClosedForm
 
     solutions = sympy.linsolve(equations, states)
     if not solutions:
-        raise OutOfReach
+        raise NoClosedForm
     return dict(zip(states, next(iter(solutions)), strict=True))
 
 
@@ -155,7 +161,7 @@ def _null_space(matrix: Any) -> Any:
 
 
 def state_in_symbols(
-    written: WrittenOut, structure: Structure, case: NgmAtParameters, slopes: list[Any]
+    written: ScalarModel, structure: Structure, case: NgmAtParameters, slopes: list[Any]
 ) -> dict[Any, Any]:
     """`slopes` leave new infections out."""
     transmission, symbols = structure.transmission, written.states
@@ -191,7 +197,7 @@ def state_in_symbols(
 def _less_growth(slopes: list[Any], states: list[Any], members: np.ndarray) -> list[Any]:
     """f - g x, in each population whose growth rate g does not depend on its shares."""
     if not all(map(is_small, slopes)):
-        raise OutOfReach
+        raise NoClosedForm
     slopes = list(slopes)
     for own in map(np.flatnonzero, members):
         growth = sympy.cancel(sum(slopes[k] for k in own) / sum(states[k] for k in own))
@@ -200,7 +206,7 @@ def _less_growth(slopes: list[Any], states: list[Any], members: np.ndarray) -> l
     return slopes
 
 
-def _initial(written: WrittenOut, structure: Structure, case: NgmAtParameters) -> list[Any]:
+def _initial(written: ScalarModel, structure: Structure, case: NgmAtParameters) -> list[Any]:
     overrides = case.given[-len(written.states) :]
     is_set = np.flatnonzero(~np.isnan(overrides))
     initial = written.initial({int(each): exact(overrides[each]) for each in is_set})
@@ -226,7 +232,7 @@ def _only_the_total_counts(structure: Structure, case: NgmAtParameters) -> bool:
     return bool(has_mixed and (population[states] == population[first]).all())
 
 
-def _stated(written: WrittenOut, initial: dict[Any, Any]) -> dict[Any, Any]:
+def _stated(written: ScalarModel, initial: dict[Any, Any]) -> dict[Any, Any]:
     stated = {}
     for state in written.spec.states:
         clauses = [each.clause for each in written.spec.disease_free if each.name == state.name]
@@ -236,7 +242,7 @@ def _stated(written: WrittenOut, initial: dict[Any, Any]) -> dict[Any, Any]:
     return stated
 
 
-def derived_parameters(written: WrittenOut, given: np.ndarray) -> dict[Any, Any]:
+def derived_parameters(written: ScalarModel, given: np.ndarray) -> dict[Any, Any]:
     """Parameters that follow others, since `param births = deaths` decides what is at rest."""
     slices = Slots(written.spec).slices
     derived: dict[Any, Any] = {}
@@ -260,7 +266,7 @@ _MOST_INFECTED = 24
 def next_generation_matrix(new: Any, transitions: Any, begins: list[int], tidy: Simplifier) -> Any:
     """F V^-1, on the states in which infection begins."""
     if new.rows > _MOST_INFECTED:
-        raise OutOfReach
+        raise NoClosedForm
     new, transitions = new.applyfunc(tidy), transitions.applyfunc(tidy)
     stays = _solved(transitions, sympy.eye(new.rows)[:, begins], tidy)
     return (new[begins, :] * stays).applyfunc(tidy)
@@ -352,7 +358,7 @@ def _verified(
     evaluator, structure, case = invasion.evaluator, invasion.structure, invasion.case
     has_zeros = not all(value.any() for value in case.point.parameters.values())
     for raising_zeros in (True, False) if has_zeros else (True,):
-        with contextlib.suppress(OutOfReach, NoReproductionNumber, InputError):
+        with contextlib.suppress(NoClosedForm, NoReproductionNumber, InputError):
             branches = Branches(structure, case, lacking_values(evaluator, invasion.given))
             typical, other = (
                 evaluate_ngm(
@@ -370,7 +376,7 @@ def _radius(branches: Branches, structure: Structure, case: NgmAtParameters) -> 
     cycles = case.generation.components()
     ranks = [_rank(case.generation, cycle) for cycle in cycles]
     if not ranks or max(ranks) > 2:
-        raise OutOfReach
+        raise NoClosedForm
     groups = [(x, np.unique(case.generation.F[x][:, x].nonzero()[0])) for x in cycles]
     matrices, tidy = _matrices(branches, structure, case, groups)
     radii = [spectral_radius(k, rank, tidy) for k, rank in zip(matrices, ranks, strict=True)]
@@ -380,7 +386,7 @@ def _radius(branches: Branches, structure: Structure, case: NgmAtParameters) -> 
 def _entries(branches: Branches, structure: Structure, case: NgmAtParameters) -> list[Any]:
     begins, kept = beginnings(structure.transmission), leading_to_infection(case.generation)
     if not np.isin(begins, kept).all():
-        raise OutOfReach
+        raise NoClosedForm
     (matrix,), _ = _matrices(branches, structure, case, [(kept, np.searchsorted(kept, begins))])
     return list(matrix)
 
@@ -429,10 +435,10 @@ def _rank(generation: NextGeneration, cycle: np.ndarray) -> int:
     return int((sizes > 1e-6 * sizes.max()).sum())
 
 
-def _rates(written: WrittenOut, structure: Structure) -> tuple[list[Any], list[Any]]:
+def _rates(written: ScalarModel, structure: Structure) -> tuple[list[Any], list[Any]]:
     """Each state's slope, and the part of it that new infections make."""
-    if sum(map(sympy.count_ops, written.slopes)) > _MOST_OPERATIONS_IN_RATES:
-        raise OutOfReach
+    if sum(map(sympy.count_ops, written.dydt)) > _MOST_OPERATIONS_IN_RATES:
+        raise NoClosedForm
     transmission = structure.transmission
     gains = [sympy.S.Zero] * len(written.states)
     parts = zip(
@@ -443,10 +449,10 @@ def _rates(written: WrittenOut, structure: Structure) -> tuple[list[Any], list[A
     )
     for flow, end, count in parts:
         gains[end] += exact(count) * written.flows[flow]
-    return written.slopes, gains
+    return written.dydt, gains
 
 
-def _linearised(written: WrittenOut, case: NgmAtParameters, rates: Any, states: np.ndarray) -> Any:
+def _linearised(written: ScalarModel, case: NgmAtParameters, rates: Any, states: np.ndarray) -> Any:
     symbols = written.states
     matrix = sympy.Matrix([[rates[i].diff(symbols[j]) for j in states] for i in states])
     # The infected go first, so that an empty group's terms vanish before they are 0/0.
@@ -461,17 +467,17 @@ def _gives(results: list[Any], branches: Branches, case: NgmAtParameters, number
     return np.allclose(found, numbers, 1e-7, 1e-14 * max(numbers))
 
 
-def _in_the_language(written: WrittenOut, result: Any, zeros: list[Any]) -> Formula:
+def _in_the_language(written: ScalarModel, result: Any, zeros: list[Any]) -> Formula:
     if sympy.count_ops(result) > _MOST_OPERATIONS_IN_RESULT:
-        raise OutOfReach
+        raise NoClosedForm
     spec, leaves = written.spec, written.leaves | {TOTAL: Ref("N")}
     try:
-        expr = arranged(from_sympy(result, leaves), spec)
+        expr = order_terms(from_sympy(result, leaves), spec)
     except KeyError:
-        raise OutOfReach from None
+        raise NoClosedForm from None
 
     assumptions = []
-    if used := [symbol for symbol in zeros if any(rate.has(symbol) for rate in written.slopes)]:
+    if used := [symbol for symbol in zeros if any(rate.has(symbol) for rate in written.dydt)]:
         names = listing(plain_text(leaves[symbol], spec) for symbol in used)
         assumptions.append(f"The formula takes {names} to be 0.")
     if result.has(TOTAL):

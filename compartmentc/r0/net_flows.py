@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from compartmentc.codegen.equations.indices import rebound
+from compartmentc.codegen.equations.indices import substitute_indices
 from compartmentc.model import expressions
 from compartmentc.model.dependencies import walk_definitions
 from compartmentc.model.elements import indices_of, stratum_condition
@@ -196,7 +196,7 @@ def _terms(spec: Spec, expr: expressions.Expr, opens_constants: bool, depth: int
                 (clause,) = let.clauses
                 pairs = zip(clause.subscripts, subscripts, strict=True)
                 binding = {x.variable: y for x, y in pairs if isinstance(x, expressions.Index)}
-                found = inner(rebound(spec, clause.value, binding))
+                found = inner(substitute_indices(spec, clause.value, binding))
     if found is None or len(found) > _MOST_TERMS:
         return [Term(expr, Counter([] if expr == algebra.ONE else [expr]))]
     return found

@@ -16,8 +16,8 @@ from compartmentc.codegen.equations import document
 from compartmentc.codegen.equations.as_latex import display_lines, inline_rows
 from compartmentc.codegen.notation import layout as p
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped
-from compartmentc.codegen.notation.latex import INDICATOR, Latex
-from compartmentc.codegen.notation.symbols import Symbols
+from compartmentc.codegen.notation.latex import INDICATOR, LatexPrinter
+from compartmentc.codegen.notation.symbols import LatexSymbols
 from compartmentc.model.spec import Spec
 from compartmentc.report import blocks as b
 
@@ -154,7 +154,7 @@ def as_page(report: b.Report) -> str:
 
 class _Layout:
     def __init__(self, report: b.Report) -> None:
-        self._latex = Latex(report.spec, Symbols(report.spec), _WIDTH)
+        self._latex = LatexPrinter(report.spec, LatexSymbols(report.spec), _WIDTH)
         self._mathml = MathML(report.spec)
         self._has_indicator = False
 
@@ -176,7 +176,7 @@ class _Layout:
                     sides = (_ALIGNMENT.split(line, maxsplit=1) for line in lines)
                     cells = [[self._math(side, is_display=True) for side in x] for x in sides]
                     yield {"kind": "display", "lines": cells}
-                case document.Table():
+                case document.PhraseTable():
                     rows = (block.headings, *block.rows)
                     heading, *body = ([self._phrase(x, _IN_A_CELL) for x in row] for row in rows)
                     yield {"kind": "table", "heading": heading, "rows": body}

@@ -9,12 +9,12 @@ from compartmentc.codegen.equations.as_latex import (
     DOCUMENT_WIDTH,
     INDICATOR_NOTE,
     breakable,
-    laid_blocks,
+    layout_blocks,
     render,
 )
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped
-from compartmentc.codegen.notation.latex import INDICATOR, Latex
-from compartmentc.codegen.notation.symbols import Symbols
+from compartmentc.codegen.notation.latex import INDICATOR, LatexPrinter
+from compartmentc.codegen.notation.symbols import LatexSymbols
 from compartmentc.report import blocks as b
 
 _RULES = ("\\toprule", "\\midrule", "\\bottomrule")
@@ -34,7 +34,7 @@ def figure_file(stem: str, name: str) -> str:
 
 
 def as_supplement(report: b.Report, stem: str) -> str:
-    latex = Latex(report.spec, Symbols(report.spec), DOCUMENT_WIDTH)
+    latex = LatexPrinter(report.spec, LatexSymbols(report.spec), DOCUMENT_WIDTH)
     sections = []
     for section in report.sections:
         blocks = list(_blocks(latex, section.blocks, stem))
@@ -53,7 +53,7 @@ def as_supplement(report: b.Report, stem: str) -> str:
     )
 
 
-def _blocks(latex: Latex, blocks: Sequence[b.Block], stem: str) -> Iterator[Laid]:
+def _blocks(latex: LatexPrinter, blocks: Sequence[b.Block], stem: str) -> Iterator[Laid]:
     for block in blocks:
         match block:
             case b.Heading():
@@ -71,7 +71,7 @@ def _blocks(latex: Latex, blocks: Sequence[b.Block], stem: str) -> Iterator[Laid
                 text = " ".join(map(breakable, block.lines))
                 yield {"kind": "notice", "lead": escaped(block.lead), "text": text}
             case _:
-                yield from laid_blocks(latex, [block])
+                yield from layout_blocks(latex, [block])
 
 
 def _typewritten(line: str) -> str:

@@ -17,10 +17,9 @@ import numpy as np
 
 from compartmentc.arguments import name_list
 from compartmentc.codegen.equations import document
-from compartmentc.codegen.equations import sections as model_sections
-from compartmentc.codegen.equations.document import rounded, say
-from compartmentc.codegen.equations.sections import legend_sections
-from compartmentc.codegen.equations.system import System
+from compartmentc.codegen.equations.document import paragraph, rounded
+from compartmentc.codegen.equations.sections import legend_sections, model_sections
+from compartmentc.codegen.equations.system import EquationSystem
 from compartmentc.codegen.notation import marks
 from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
@@ -116,7 +115,7 @@ def diagram(subject: Subject) -> Iterator[Block]:
 
 
 def equations(subject: Subject) -> Iterator[Block]:
-    dynamics, *others = model_sections.sections(System(subject.shown))
+    dynamics, *others = model_sections(EquationSystem(subject.shown))
     yield from dynamics.blocks
     for section in others:
         if section.blocks:
@@ -126,9 +125,9 @@ def equations(subject: Subject) -> Iterator[Block]:
 
 def parameters(subject: Subject) -> Iterator[Block]:
     symbols, values = legend_sections(subject.shown)
-    yield from values.blocks or [document.say("The model has no parameters.")]
+    yield from values.blocks or [document.paragraph("The model has no parameters.")]
     if subject.estimates:
-        yield document.say(f"Estimated from the data: {listing(subject.estimates, 30)}.")
+        yield document.paragraph(f"Estimated from the data: {listing(subject.estimates, 30)}.")
     if symbols.blocks:
         yield Heading("Other symbols")
         yield from symbols.blocks
@@ -146,11 +145,11 @@ def table(
     headings: Sequence[str], rows: Sequence[Sequence[Cell]], rest: str
 ) -> Iterator[document.Block]:
     """A long table is cut, and `rest` names the command that gives all of it."""
-    yield from document.filled_table(
+    yield from document.compact_table(
         headings, [list(map(_phrase, row)) for row in rows[:_MOST_ROWS]]
     )
     if len(rows) > _MOST_ROWS:
-        yield document.say(
+        yield document.paragraph(
             f"These are {_MOST_ROWS} of {len(rows):,} rows. '{rest}' gives them all."
         )
 
@@ -176,15 +175,15 @@ def reproduction(subject: Subject) -> Iterator[Block]:
     result = subject.model.r0(subject.values, scenario=subject.scenario)
     yield document.Display([_equation(expressions.Call("R0"), result._expr, result.value)])
     if result._consequences:
-        yield document.say(" ".join(result._consequences))
+        yield document.paragraph(" ".join(result._consequences))
     yield Heading("Assumptions")
-    yield from map(document.say, result.assumptions)
+    yield from map(document.paragraph, result.assumptions)
 
 
 def equilibria(subject: Subject) -> Iterator[Block]:
     result = subject.model.equilibria(subject.values, scenario=subject.scenario)
     found = result._found
-    yield from map(document.say, [*verdict_on(found), *result.assumptions])
+    yield from map(document.paragraph, [*verdict_on(found), *result.assumptions])
     parts = zip(result._headings(), result, found.rests, found.closed_forms, strict=True)
     for heading, each, rest, form in parts:
         yield Heading(heading)
@@ -195,9 +194,11 @@ def equilibria(subject: Subject) -> Iterator[Block]:
         elif each.state:
             yield from table(("State", "Value"), list(each.state.items()), "equilibria -o FILE.csv")
         else:
-            yield document.say("It has no closed form, and the model lacks the values for numbers.")
+            yield document.paragraph(
+                "It has no closed form, and the model lacks the values for numbers."
+            )
         if remarks := equilibrium_remarks(found, rest, each.growing):
-            yield document.say(" ".join(remarks))
+            yield document.paragraph(" ".join(remarks))
 
 
 def trajectories(subject: Subject) -> Iterator[Block]:
@@ -215,7 +216,7 @@ def trajectories(subject: Subject) -> Iterator[Block]:
 def scenarios(subject: Subject) -> Iterator[Block]:
     spec, model = subject.spec, subject.model
     if not spec.scenarios:
-        yield document.say("The model has no scenarios.")
+        yield document.paragraph("The model has no scenarios.")
         return
     rows = [
         (x.name, ", ".join(_setting(spec, each) for each in x.settings), x.description)
@@ -223,9 +224,9 @@ def scenarios(subject: Subject) -> Iterator[Block]:
     ]
     yield from table(("Scenario", "What it sets", "Description"), rows, "compare")
     if subject.scenario:
-        yield document.say("The baseline here is the model with no scenario.")
+        yield document.paragraph("The baseline here is the model with no scenario.")
     if not spec.measures:
-        yield document.say("The model has no measures, so the scenarios are compared by R0.")
+        yield document.paragraph("The model has no measures, so the scenarios are compared by R0.")
 
     # A scenario wins over an estimate, as it does over a saved fit.
     fitted = model.with_params(subject.estimates) if subject.estimates else model
@@ -256,7 +257,7 @@ def fit(subject: Subject) -> Iterator[Block]:
             estimate_row(name, value, error, interval, [*kind, result._remarks.get(name, "")])
         )
     yield from table(("Parameter", *_ESTIMATES), rows, "fit")
-    yield document.say(
+    yield document.paragraph(
         f"Maximum likelihood on {result.points} values in {len(result._series)} series: "
         f"log-likelihood {result.loglik:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}, "
         f"sum of squares {result.sse:.7g}."
@@ -319,7 +320,7 @@ _LIBRARIES = ("numpy", "scipy", "sympy", "numba", "llvmlite", "pandas", "matplot
 
 def record(subject: Subject) -> Iterator[Block]:
     spec = subject.spec
-    yield document.say("With the files below, and any tables that the model names, run:")
+    yield document.paragraph("With the files below, and any tables that the model names, run:")
     yield Listing(shlex.join(_command(subject)))
     yield Heading(f"The model, {spec.name}.cm")
     yield Listing(spec.text)
@@ -340,8 +341,10 @@ def record(subject: Subject) -> Iterator[Block]:
     seeds = "The searches use fixed seeds, so there is none to pass."
     if subject.fit:
         seeds += f" The fit uses {DEFAULT_STARTS} starts, and more while its best is in doubt."
-    yield document.say(seeds)
-    yield document.say(f"{', '.join(_versions())}, on {platform.system()} {platform.machine()}.")
+    yield document.paragraph(seeds)
+    yield document.paragraph(
+        f"{', '.join(_versions())}, on {platform.system()} {platform.machine()}."
+    )
 
 
 def _command(subject: Subject) -> Iterator[str]:
@@ -372,14 +375,16 @@ def _data_name(subject: Subject) -> str:
 def _data(subject: Subject) -> Iterator[Block]:
     """The data may be private, so they are identified and not copied."""
     if not isinstance(subject.data, str | os.PathLike):
-        yield document.say("They came from a table in memory, for which data.csv stands above.")
+        yield document.paragraph(
+            "They came from a table in memory, for which data.csv stands above."
+        )
     elif os.path.isfile(path := locate_data(subject.data)):
         with open(path, "rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
-        yield document.say(f"They are in {_data_name(subject)}, whose SHA-256 is:")
+        yield document.paragraph(f"They are in {_data_name(subject)}, whose SHA-256 is:")
         yield Listing(digest)
     else:
-        yield document.say("They came through a pipe, so there is no checksum.")
+        yield document.paragraph("They came through a pipe, so there is no checksum.")
 
 
 def _versions() -> Iterator[str]:
@@ -412,7 +417,7 @@ def report_on(subject: Subject, problem: FitProblem | None) -> Report:
 
     def fitting(subject: Subject) -> Iterator[Block]:
         if problem is None:
-            yield say("No data were given, so nothing was fitted.")
+            yield paragraph("No data were given, so nothing was fitted.")
             return
         fits.append(fit_model(problem, profile=bool(subject.fitting.get("profile"))))
         yield from fit(replace(subject, fit=fits[0]))
@@ -464,7 +469,9 @@ def _opening(subject: Subject) -> Iterator[Block]:
         fit and f"the estimates of {listing(fit.estimates)} from the data",
     ]
     added = ", then ".join(each for each in changes if isinstance(each, str))
-    yield say(f"The results use the model's own values{', replaced by ' * bool(added)}{added}.")
+    yield paragraph(
+        f"The results use the model's own values{', replaced by ' * bool(added)}{added}."
+    )
 
     if fit and fit.warnings:
         codes = listing(dict.fromkeys(each.code for each in fit.warnings))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.standalone.description import Model
+from compartmentc.standalone.description import ModelInfo
 from compartmentc.standalone.likelihoods import Family
 from compartmentc.standalone.time_reading import read_row_times
 
@@ -77,7 +77,7 @@ def read_columns(data: Any) -> dict[str, list[str]]:
 
 
 def read_series(
-    model: Model,
+    model: ModelInfo,
     observations: list[Observed],
     data: Any,
     columns: Mapping[str, str] | None = None,
@@ -137,7 +137,7 @@ def data_value(name: str, cell: str) -> float:
         raise ValueError(f"{cell!r} in the data for {name} is not a number") from None
 
 
-def strata_of(model: Model, observed: Observed, table: dict[str, list[str]]) -> Any:
+def strata_of(model: ModelInfo, observed: Observed, table: dict[str, list[str]]) -> Any:
     """For each stratum: its name and index, and its rows in a column of cells.
 
     Strata have a column each, as in cases[child], or a column for each dimension.
@@ -168,7 +168,7 @@ def strata_of(model: Model, observed: Observed, table: dict[str, list[str]]) -> 
             yield name, place, range(len(own)), own
 
 
-def check_series(model: Model, all_series: list[DataSeries]) -> None:
+def check_series(model: ModelInfo, all_series: list[DataSeries]) -> None:
     begin, end, step = model.time
     observed = all_series[0].observed
     for series in all_series:

@@ -13,7 +13,7 @@ Values = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Model:
+class ModelInfo:
     """The model's names, each with its dimensions, and the functions that define it."""
 
     stages: dict[str, tuple[Callable, Callable]]
@@ -130,7 +130,7 @@ class Solution:
     `.warnings` says why the numbers may be wrong, if they may be.
     """
 
-    def __init__(self, model: Model, t: np.ndarray, series: Values) -> None:
+    def __init__(self, model: ModelInfo, t: np.ndarray, series: Values) -> None:
         self.t, self._model, self._series = t, model, series
         self.warnings: list[str] = []
         if model.calendar:

@@ -38,7 +38,7 @@ def counted_from(origin: float, function: Callable) -> Callable:
     return lambda t: function(t - origin)
 
 
-class Run(Equations):
+class Integrator(Equations):
     """One solution. It stops with an error rather than give numbers that are wrong."""
 
     def solve(self, times: Any, rtol: float | None, atol: float | None) -> Solution:
@@ -94,7 +94,7 @@ class Run(Equations):
         self.rtol, self.atol = rtol, np.full(len(self.initial), atol * self.scale)
         if self.by:
             # Derivatives may be round-off alone, which no relative test would pass.
-            name, place = self.moving
+            name, place = self.by_element
             unit = np.fmax(abs(self.settings[name][place]), 1.0)
             self.atol[self.size :] = max(atol, 1e-14) * self.scale / unit
         self.steps_left = MOST_STEPS * (10 if self.model.look_ahead else 1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.standalone.description import Model, Values
+from compartmentc.standalone.description import ModelInfo, Values
 from compartmentc.standalone.disease_free import without_infection
 from compartmentc.standalone.next_generation import Transmission
 
@@ -36,7 +36,7 @@ class Equations:
 
     def __init__(
         self,
-        model: Model,
+        model: ModelInfo,
         params: Mapping | None,
         by: str = "",
         fallback: Mapping | None = None,
@@ -63,8 +63,8 @@ class Equations:
         if fallback is None:
             self._check_start()
         if by:
-            self.moving = model.find(by, model.settable)
-            name, place = self.moving
+            self.by_element = model.find(by, model.settable)
+            name, place = self.by_element
             if name in model.without_derivative:
                 raise ValueError(f"there is no derivative by {by}: a factorial uses it")
             if self.given[name][place].ndim:
@@ -84,8 +84,8 @@ class Equations:
 
     def _moved(self, name: str, followed: Any = 0.0) -> Any:
         change = np.where(np.isnan(self.given[name]), followed, 0.0)
-        if name == self.moving[0]:
-            change[self.moving[1]] += 1
+        if name == self.by_element[0]:
+            change[self.by_element[1]] += 1
         return change[()]
 
     def _no_change(self) -> SimpleNamespace:

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from compartmentc.standalone.data_reading import DataSeries, data_warnings
-from compartmentc.standalone.description import Model, Values
-from compartmentc.standalone.driver import Run
+from compartmentc.standalone.description import ModelInfo, Values
+from compartmentc.standalone.driver import Integrator
 from compartmentc.standalone.likelihoods import Score, total_score
 from compartmentc.standalone.optimiser import (
     Optima,
@@ -112,8 +112,8 @@ class Likelihood:
 
     def __init__(
         self,
-        kind: type[Run],
-        model: Model,
+        kind: type[Integrator],
+        model: ModelInfo,
         data: list[DataSeries],
         params: Mapping | None,
         free: Iterable[str] | str,
@@ -141,7 +141,7 @@ class Likelihood:
         series, states, changes = None, None, []
         runs = [self.kind(self.model, params, name) for name in by]
         # What the states never feel, such as a reporting rate, needs no run of its own.
-        unfelt = [run for run in runs if run.moving[0] in self.model.only_reported]
+        unfelt = [run for run in runs if run.by_element[0] in self.model.only_reported]
         for run in sorted(runs, key=unfelt.__contains__):
             if states is None or run not in unfelt:
                 states = run.states_at(self.times, rtol)

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from compartmentc.standalone.description import Values, just_after
-from compartmentc.standalone.driver import Run, Step, first_time
+from compartmentc.standalone.driver import Integrator, Step, first_time
 from compartmentc.standalone.equations import call
 
 
-class LookAhead(Run):
+class LookAhead(Integrator):
     """A run whose steps pass over no pulse, oscillation or condition in t.
 
     Error control sees only the points that it samples, so it cannot ensure that.
@@ -33,7 +33,7 @@ class LookAhead(Run):
         return first + instant if first + 4 * instant < t else t
 
 
-class Stops(Run):
+class Stops(Integrator):
     """A run that stops wherever a rate or the state can jump.
 
     Conditions are decided at a stop and held until the next, so the solver sees smooth
@@ -151,7 +151,7 @@ class Guards(Stops):
         return slopes
 
 
-class Incidence(Run):
+class Incidence(Integrator):
     """A run that reports some integrals over the period that ends at each time.
 
     A small count would be lost as the difference of two large totals. So when a flow

@@ -9,7 +9,7 @@ from datetime import date
 
 import numpy as np
 
-from compartmentc.standalone.description import Model
+from compartmentc.standalone.description import ModelInfo
 from compartmentc.standalone.time_choice import (
     MAX_IN_CYCLE,
     number_or_nan,
@@ -204,7 +204,7 @@ def period_end_warning(header: str, cells: Mapping[str, Sequence]) -> str | None
 
 
 def read_row_times(
-    model: Model,
+    model: ModelInfo,
     table: Mapping[str, list[str]],
     free: Mapping[str, list[str]],
     labels: Sequence[Sequence],
@@ -257,7 +257,7 @@ def read_row_times(
     return (times - origin) / unit, [f"{warning}."] if warning else []
 
 
-def chosen_time_column(model: Model, free: Mapping, dated: str | None) -> str:
+def chosen_time_column(model: ModelInfo, free: Mapping, dated: str | None) -> str:
     dates = [x for x in free if spelled_as_dates(free[x])]
     best = time_candidates(free, dates, bool(model.calendar), model.unit, dated)
     best = best[:1] + [x for x in best[1:] if free.get(x) != free.get(best[0])]

@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 from sympy.core.random import rng
 
-from compartmentc.symbolic.sympy_bridge import OutOfReach
+from compartmentc.symbolic.sympy_bridge import NoClosedForm
 
 # MERGED
 # SymPy's factorisation, made repeatable and sure to end.
@@ -56,7 +56,7 @@ def _bounded(work: Callable[[], Any]) -> Any:
         finally:
             sys.settrace(tracer)
             rng.setstate(state)
-    raise OutOfReach
+    raise NoClosedForm
 
 
 # MERGED
@@ -77,7 +77,7 @@ class Simplifier:
 
     def __call__(self, expr: Any) -> Any:
         if expr.has(sympy.nan, sympy.zoo) or sympy.count_ops(expr) > _MOST_OPERATIONS:
-            raise OutOfReach
+            raise NoClosedForm
         if expr not in self._known:
             self._known[expr] = self._shortest(expr)
         return self._known[expr]

@@ -11,7 +11,7 @@ from typing import Any
 import sympy
 
 from compartmentc.symbolic.simplify import evaluate_at, factored, factors_of, is_small
-from compartmentc.symbolic.sympy_bridge import OutOfReach
+from compartmentc.symbolic.sympy_bridge import NoClosedForm
 
 # MERGED
 # Solve one equation for one symbol, by steps that always end quickly.
@@ -63,7 +63,7 @@ def _without_root(gap: Any, unknown: Any) -> Any:
     mask = sympy.Dummy()
     parts = _coefficients(gap.xreplace({roots[0]: mask}), mask)
     if len(parts) != 2:
-        raise OutOfReach
+        raise NoClosedForm
     return parts[0] ** 2 - parts[1] ** 2 * roots[0].base
 
 
@@ -73,7 +73,7 @@ def _roots(gap: Any, unknown: Any) -> list[Any]:
             return [-c / b]
         case [c, b, a]:
             return quadratic_roots(a, b, c)
-    raise OutOfReach
+    raise NoClosedForm
 
 
 def _coefficients(gap: Any, unknown: Any) -> list[Any]:
@@ -89,7 +89,7 @@ def _coefficients(gap: Any, unknown: Any) -> list[Any]:
 
     gap = masked(gap)
     if not (is_small(gap) and gap.is_rational_function(unknown)):
-        raise OutOfReach
+        raise NoClosedForm
     polynomial = sympy.Poly(sympy.numer(sympy.cancel(gap)), unknown)
     unmasked = {symbol: part for part, symbol in masks.items()}
     return [factored(x).xreplace(unmasked) for x in reversed(polynomial.all_coeffs())]
@@ -109,11 +109,11 @@ def solve_by_elimination(
 ) -> dict[Any, Any]:
     """Each unknown in terms of the parameters and of the unknowns that come before it."""
     if len(unknowns) > _MOST_UNKNOWNS:
-        raise OutOfReach
+        raise NoClosedForm
     masks: dict[Any, Any] = {}
     masked = [_masked(equation, unknowns, masks) for equation in equations]
     if not all(is_small(each) and each.is_rational_function(*unknowns) for each in masked):
-        raise OutOfReach
+        raise NoClosedForm
     numbers = {**values, **{symbol: evaluate_at(part, values) for part, symbol in masks.items()}}
     others = set().union(*(each.free_symbols for each in masked)) - set(unknowns)
     symbols = [*unknowns, *sorted(others, key=str)]
@@ -160,7 +160,7 @@ def _size_at(polynomial: Any, point: Sequence[float]) -> float:
 
 def _vanishing_factor(polynomial: Any, places: list[int], point: Sequence[float]) -> Any:
     if len(polynomial) > _MOST_TERMS or max(map(sum, polynomial), default=0) > _HIGHEST_DEGREE:
-        raise OutOfReach
+        raise NoClosedForm
     factors = [x for x in factors_of(polynomial) if any(x.degree(k) > 0 for k in places)]
     vanishing = [each for each in factors if _size_at(each, point) < _VANISHES]
     return min(vanishing, key=len, default=None)
@@ -187,7 +187,7 @@ def _linear_pivot(equations: list[Any], places: list[int], point: Sequence[float
 def _substituted(polynomial: Any, place: int, above: Any, below: Any) -> Any:
     degree = polynomial.degree(place)
     if len(polynomial) * max(len(above), len(below)) ** degree > _MOST_PRODUCTS:
-        raise OutOfReach
+        raise NoClosedForm
     result = polynomial.coeff_wrt(place, degree)
     for power in range(1, degree + 1):
         result = result * above + polynomial.coeff_wrt(place, degree - power) * below**power
@@ -197,7 +197,7 @@ def _substituted(polynomial: Any, place: int, above: Any, below: Any) -> Any:
 def _quadratic_root(equations: list[Any], places: list[int], point: Sequence[float]) -> Any:
     quadratics = [each for each in equations if each.degree(places[0]) == 2]
     if len(places) > 1 or not quadratics:
-        raise OutOfReach
+        raise NoClosedForm
     equation = min(quadratics, key=len)
     c, b, a = (factored(equation.coeff_wrt(places[0], k).as_expr()) for k in range(3))
     values = dict(zip(equation.ring.symbols, point, strict=True))

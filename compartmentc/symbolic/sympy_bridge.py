@@ -72,21 +72,21 @@ _LARGEST_EXACT = 64
 Positions = Mapping[str, int]
 
 
-class OutOfReach(Exception):
+class NoClosedForm(Exception):
     """The model is too large or too irregular for a closed form."""
 
 
-class WrittenOut:
+class ScalarModel:
     """States, parameters, inputs and t are symbols; lets and named flows are spelled out.
 
     A parameter's symbol stands for its value in the model's time unit. `leaves` takes every
     symbol back to the language, for `from_sympy`. Conditions become Piecewise, unless `decide` is
-    there to say whether each comparison holds. Anything here may raise OutOfReach.
+    there to say whether each comparison holds. Anything here may raise NoClosedForm.
     """
 
     def __init__(self, spec: Spec, decide: Callable[[Any], bool] | None = None) -> None:
         if sum(spec.size(state.dimensions) for state in spec.states) > MOST_STATES:
-            raise OutOfReach
+            raise NoClosedForm
         self.spec = spec
         self.time = sympy.Symbol("t", real=True)
         self.leaves: dict[Any, expressions.Expr] = {self.time: expressions.Time()}
@@ -101,7 +101,7 @@ class WrittenOut:
         return [self.element(f.name, at) for f in self.spec.flows for at in self.elements(f)]
 
     @cached_property
-    def slopes(self) -> list[Any]:
+    def dydt(self) -> list[Any]:
         """The time derivative of each state."""
         slopes = [sympy.S.Zero] * len(self.states)
         for flow in self.spec.flows:
@@ -217,7 +217,7 @@ class WrittenOut:
             case expressions.Call() if expr.function in FUNCTIONS:
                 return FUNCTIONS[expr.function](*map(of, expr.arguments))
             case expressions.Call():
-                raise OutOfReach
+                raise NoClosedForm
             case expressions.If():
                 holds = self._holds(expr.condition, positions)
                 if holds in (sympy.true, sympy.false):
@@ -242,7 +242,7 @@ class WrittenOut:
         try:
             relation = sympy.Rel(left, right, operator)
         except TypeError:
-            raise OutOfReach from None
+            raise NoClosedForm from None
         return self._decide(relation) if self._decide and relation.is_Relational else relation
 
     def _turns(self, loops: Sequence[expressions.Loop], outer: Positions) -> Iterator[Positions]:
@@ -257,13 +257,13 @@ class WrittenOut:
     def _spend(self, nodes: int) -> None:
         self._nodes += nodes
         if self._nodes > MOST_NODES or self._depth > _DEEPEST:
-            raise OutOfReach
+            raise NoClosedForm
 
 
 def exact(number: float) -> Any:
     """The decimal as written, so that 0.3 and 0.7 add up to 1."""
     if not math.isfinite(number):
-        raise OutOfReach
+        raise NoClosedForm
     return sympy.Rational(repr(float(number)))
 
 
@@ -283,7 +283,7 @@ def _position(subscript: expressions.Subscript, positions: Positions) -> int:
 # Arrange a derived formula as the model's author would write it.
 
 
-def arranged(expr: expressions.Expr, spec: Spec) -> expressions.Expr:
+def order_terms(expr: expressions.Expr, spec: Spec) -> expressions.Expr:
     """Names in the order in which the rates bring them in, and decimals as decimals."""
     order = _order_of_names(spec)
 

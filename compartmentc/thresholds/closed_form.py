@@ -19,7 +19,7 @@ from compartmentc.r0.generic_values import filled_in
 from compartmentc.r0.linearisation import linearise
 from compartmentc.symbolic.simplify import Simplifier, evaluate_at
 from compartmentc.symbolic.solve import solve_for
-from compartmentc.symbolic.sympy_bridge import OutOfReach, WrittenOut, exact
+from compartmentc.symbolic.sympy_bridge import NoClosedForm, ScalarModel, exact
 from compartmentc.thresholds.problem import ParameterRange, TargetFunction
 
 
@@ -37,9 +37,9 @@ def gauge_solved(
     value: float | None,
 ) -> Solved | None:
     """The formula that gives `value`. Without one, the formula if it is the only solution."""
-    with contextlib.suppress(OutOfReach, InputError):
+    with contextlib.suppress(NoClosedForm, InputError):
         if not gauge.is_r0:
-            written = WrittenOut(gauge.spec)
+            written = ScalarModel(gauge.spec)
             expr = _measure(written, gauge.measure, gauge.name)
             return _solved(gauge.evaluator, written, expr, given, dial, target, value, [])
         there = given if value is None else dial.set_in(given, value)
@@ -57,9 +57,9 @@ def sum_solved(
     value: float | None,
 ) -> Solved | None:
     """The same for a sum of closed forms from the next-generation method."""
-    with contextlib.suppress(OutOfReach):
+    with contextlib.suppress(NoClosedForm):
         written, total = (
-            WrittenOut(evaluator.spec),
+            ScalarModel(evaluator.spec),
             expressions.Add(tuple(each.expr for each in terms)),
         )
         # In those, N is the size of a population that the model leaves open.
@@ -72,7 +72,7 @@ def sum_solved(
     return None
 
 
-def _measure(written: WrittenOut, name: str, element: str) -> Any:
+def _measure(written: ScalarModel, name: str, element: str) -> Any:
     """Out of reach if it reads the run."""
     spec, formulas = written.spec, {}
     measures = {each.name: each for each in spec.measures}
@@ -94,7 +94,7 @@ def _measure(written: WrittenOut, name: str, element: str) -> Any:
 
 def _solved(
     evaluator: Evaluator,
-    written: WrittenOut,
+    written: ScalarModel,
     expr: Any,
     given: np.ndarray,
     dial: ParameterRange,

@@ -13,9 +13,9 @@ from compartmentc.codegen.equations.document import column_widths
 from compartmentc.codegen.notation import latex as b
 from compartmentc.codegen.notation import layout
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped, text_width
-from compartmentc.codegen.notation.latex import INDICATOR, Latex
+from compartmentc.codegen.notation.latex import INDICATOR, LatexPrinter
 from compartmentc.codegen.notation.layout import Piece, Row
-from compartmentc.codegen.notation.symbols import Symbols
+from compartmentc.codegen.notation.symbols import LatexSymbols
 from compartmentc.model.spec import Spec
 
 # Line widths in ems: of our own document, and of the narrowest of LaTeX's standard articles.
@@ -36,9 +36,9 @@ Laid = dict[str, Any]
 
 
 def as_latex(spec: Spec, sections: Sequence[d.Section], document: bool) -> str:
-    latex = Latex(spec, Symbols(spec), DOCUMENT_WIDTH if document else _FRAGMENT_WIDTH)
+    latex = LatexPrinter(spec, LatexSymbols(spec), DOCUMENT_WIDTH if document else _FRAGMENT_WIDTH)
     laid: list[Laid] = [
-        {"title": x.title, "blocks": list(laid_blocks(latex, x.blocks))} for x in sections
+        {"title": x.title, "blocks": list(layout_blocks(latex, x.blocks))} for x in sections
     ]
     rules = ("\\toprule", "\\midrule", "\\bottomrule") if document else ("\\hline",) * 3
     if first := next((x for x in laid if INDICATOR in str(x)), None):
@@ -70,7 +70,7 @@ def _template(name: str) -> str:
     return resources.files("compartmentc.templates").joinpath(name).read_text("utf-8")
 
 
-def laid_blocks(latex: Latex, blocks: Sequence[d.Block]) -> Iterator[Laid]:
+def layout_blocks(latex: LatexPrinter, blocks: Sequence[d.Block]) -> Iterator[Laid]:
     for block in blocks:
         match block:
             case d.Paragraph():
@@ -79,7 +79,7 @@ def laid_blocks(latex: Latex, blocks: Sequence[d.Block]) -> Iterator[Laid]:
                 for first in range(0, len(block.equations), _EQUATIONS_IN_A_DISPLAY):
                     equations = block.equations[first : first + _EQUATIONS_IN_A_DISPLAY]
                     yield {"kind": "display", "lines": display_lines(latex, equations)}
-            case d.Table():
+            case d.PhraseTable():
                 yield _table(latex, block)
             case d.Matrix():
                 entries = b.matrix([[latex.row(entry) for entry in row] for row in block.rows])
@@ -88,7 +88,7 @@ def laid_blocks(latex: Latex, blocks: Sequence[d.Block]) -> Iterator[Laid]:
                 if layout.width_of(row) <= latex.room and 0 < len(block.rows) <= 10:
                     yield {"kind": "display", "lines": [layout.flat(row)]}
                 else:
-                    yield from laid_blocks(latex, block.otherwise)
+                    yield from layout_blocks(latex, block.otherwise)
 
 
 def _chunks(word: str) -> list[str]:
@@ -103,11 +103,11 @@ def breakable(text: str) -> str:
     return " ".join(words)
 
 
-def inline_rows(latex: Latex, part: Any, room: float) -> list[Row]:
+def inline_rows(latex: LatexPrinter, part: Any, room: float) -> list[Row]:
     return layout.break_lines(replace(latex, room=room, low=True).row(part), room)
 
 
-def _phrase(latex: Latex, phrase: d.Phrase, room: float) -> str:
+def _phrase(latex: LatexPrinter, phrase: d.Phrase, room: float) -> str:
     return "".join(
         breakable(x)
         if isinstance(x, str)
@@ -116,7 +116,7 @@ def _phrase(latex: Latex, phrase: d.Phrase, room: float) -> str:
     )
 
 
-def display_lines(latex: Latex, equations: Sequence[d.Equation]) -> list[str]:
+def display_lines(latex: LatexPrinter, equations: Sequence[d.Equation]) -> list[str]:
     printers = [latex.within(equation.loops) for equation in equations]
     lefts = [x.row(line.left) for x, line in zip(printers, equations, strict=True)]
     rights = (
@@ -142,7 +142,7 @@ def display_lines(latex: Latex, equations: Sequence[d.Equation]) -> list[str]:
     return lines
 
 
-def _qualifiers(latex: Latex, equation: d.Equation) -> Row:
+def _qualifiers(latex: LatexPrinter, equation: d.Equation) -> Row:
     parts = [latex.membership(x) for x in equation.loops if not x.variable.startswith(x.dimension)]
     if equation.where is not None:
         parts.append(layout.nested(latex.lowered().condition(equation.where)))
@@ -154,7 +154,7 @@ def _qualifiers(latex: Latex, equation: d.Equation) -> Row:
     return row
 
 
-def _table(latex: Latex, table: d.Table) -> Laid:
+def _table(latex: LatexPrinter, table: d.PhraseTable) -> Laid:
     rows = [table.headings, *table.rows]
     sizes = [[_cell_size(latex, cell) for cell in row] for row in rows]
     natural, least = (
@@ -189,7 +189,7 @@ def _table(latex: Latex, table: d.Table) -> Laid:
     }
 
 
-def _cell_size(latex: Latex, cell: d.Phrase) -> tuple[float, float]:
+def _cell_size(latex: LatexPrinter, cell: d.Phrase) -> tuple[float, float]:
     """Its width on one line, and that of its widest part that cannot break."""
     whole, widest = 0.0, 0.0
     for part in cell:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from compartmentc.codegen.equations import document
 from compartmentc.codegen.equations.document import column_widths
 from compartmentc.codegen.notation import layout
-from compartmentc.codegen.notation.plain import Plain, word
+from compartmentc.codegen.notation.plain import PlainPrinter, word
 from compartmentc.model.spec import Spec
 
 WIDTH = 80
@@ -17,7 +17,7 @@ _WIDEST_ALIGNED = 26
 
 
 def as_text(spec: Spec, sections: Sequence[document.Section]) -> str:
-    plain = Plain(spec)
+    plain = PlainPrinter(spec)
     parts = [textwrap.fill(_printable(spec.title), WIDTH)] if spec.title else []
     for section in sections:
         lines = _blocks(plain, section.blocks)
@@ -25,7 +25,7 @@ def as_text(spec: Spec, sections: Sequence[document.Section]) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _blocks(plain: Plain, blocks: Sequence[document.Block]) -> list[str]:
+def _blocks(plain: PlainPrinter, blocks: Sequence[document.Block]) -> list[str]:
     lines: list[str] = []
     for previous, block in zip([None, *blocks], blocks, strict=False):
         if previous and not (
@@ -37,7 +37,7 @@ def _blocks(plain: Plain, blocks: Sequence[document.Block]) -> list[str]:
                 lines += _wrapped(_phrase(plain, block.phrase), _ROOM)
             case document.Display():
                 lines += _display(plain, block.equations)
-            case document.Table():
+            case document.PhraseTable():
                 lines += _table(plain, block)
             case document.Matrix():
                 lines += _matrix(plain, block)
@@ -53,13 +53,13 @@ def _wrapped(text: str, room: int) -> list[str]:
     return textwrap.wrap(text, room, break_on_hyphens=False, break_long_words=False)
 
 
-def _phrase(plain: Plain, phrase: document.Phrase) -> str:
+def _phrase(plain: PlainPrinter, phrase: document.Phrase) -> str:
     return _printable(
         "".join(x if isinstance(x, str) else layout.flat(plain.row(x)) for x in phrase)
     )
 
 
-def _display(plain: Plain, equations: Sequence[document.Equation]) -> list[str]:
+def _display(plain: PlainPrinter, equations: Sequence[document.Equation]) -> list[str]:
     printers = [plain.within(equation.loops) for equation in equations]
     lefts = [x.row(line.left) for x, line in zip(printers, equations, strict=True)]
     aligned = max((w for w in map(layout.width_of, lefts) if w <= _WIDEST_ALIGNED), default=0)
@@ -86,7 +86,7 @@ def _display(plain: Plain, equations: Sequence[document.Equation]) -> list[str]:
     return lines
 
 
-def _table(plain: Plain, table: document.Table) -> list[str]:
+def _table(plain: PlainPrinter, table: document.PhraseTable) -> list[str]:
     rows = [[_phrase(plain, cell) for cell in row] for row in (table.headings, *table.rows)]
     columns = list(zip(*rows, strict=True))
     widths = column_widths(
@@ -102,7 +102,7 @@ def _table(plain: Plain, table: document.Table) -> list[str]:
     ]
 
 
-def _matrix(plain: Plain, matrix: document.Matrix) -> list[str]:
+def _matrix(plain: PlainPrinter, matrix: document.Matrix) -> list[str]:
     rows = [[layout.flat(plain.row(entry)) for entry in row] for row in matrix.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [f"  [{', '.join(map(str.rjust, row, widths))}]," for row in rows]

@@ -10,11 +10,16 @@ from compartmentc.codegen.equations.document import (
     Equation,
     Matrix,
     Section,
-    in_a_list,
-    say,
+    comma_separated,
+    paragraph,
     shown,
 )
-from compartmentc.codegen.equations.system import Definitions, System, names_read, needed_for
+from compartmentc.codegen.equations.system import (
+    Definitions,
+    EquationSystem,
+    names_read,
+    needed_for,
+)
 from compartmentc.codegen.notation import marks
 from compartmentc.codegen.notation.layout import is_date
 from compartmentc.model import expressions
@@ -178,7 +183,7 @@ _SHORT = 9
 _SUFFIX = tangent("")
 
 
-def has_explicit_entries(system: System) -> bool:
+def has_explicit_entries(system: EquationSystem) -> bool:
     spec = system.spec
     is_small = len(spec.states) <= _MOST_STATES and len(spec.parameters) <= _MOST_PARAMETERS
     return is_small and not any(x.dimensions for x in spec.quantities.values())
@@ -263,20 +268,20 @@ class Partials:
 # The Jacobian: entry by entry without strata, and otherwise as its product with a vector.
 
 
-def jacobian_section(system: System) -> Section:
+def jacobian_section(system: EquationSystem) -> Section:
     return Section(
         "Jacobian", _explicit(system) if has_explicit_entries(system) else _indexed(system)
     )
 
 
-def jacobian_entries(system: System) -> tuple[list[list[expressions.Expr]], list[Equation]]:
+def jacobian_entries(system: EquationSystem) -> tuple[list[list[expressions.Expr]], list[Equation]]:
     """The rows, and the derivatives of lets that they name."""
     columns = [Partials(system.definitions, system.slopes, x.name) for x in system.spec.states]
     rows = [[column.of(line.right) for column in columns] for line in system.slopes]
     return rows, [line for column in columns for line in column.named]
 
 
-def _explicit(system: System) -> list[Block]:
+def _explicit(system: EquationSystem) -> list[Block]:
     name = system.free_name("J", "Jac")
     states = [expressions.Ref(state.name) for state in system.spec.states]
     rows, named = jacobian_entries(system)
@@ -286,9 +291,11 @@ def _explicit(system: System) -> list[Block]:
         for by, value in zip(states, row, strict=True)
         if not algebra.is_zero(value)
     )
-    listed = shown(entries, "The entries that are not zero are") or [say("Every entry is zero.")]
-    order = in_a_list((state,) for state in states)
-    lead_in = say(
+    listed = shown(entries, "The entries that are not zero are") or [
+        paragraph("Every entry is zero.")
+    ]
+    order = comma_separated((state,) for state in states)
+    lead_in = paragraph(
         "Each row is the rate of change of a state, and each column the state that it is "
         "differentiated by, in the order ",
         *order,
@@ -297,7 +304,7 @@ def _explicit(system: System) -> list[Block]:
     return [lead_in, Matrix(name, rows, listed), *shown(named, "where")]
 
 
-def _indexed(system: System) -> list[Block]:
+def _indexed(system: EquationSystem) -> list[Block]:
     states = [state.name for state in system.spec.states]
     rule = Differentials(system.definitions, states, marks.differential)
     lines = [

@@ -40,7 +40,7 @@ class Display:
 
 
 @dataclass(frozen=True)
-class Table:
+class PhraseTable:
     headings: Sequence[Phrase]
     rows: Sequence[Sequence[Phrase]]
 
@@ -54,7 +54,7 @@ class Matrix:
     otherwise: Sequence["Block"]
 
 
-Block: TypeAlias = Paragraph | Display | Table | Matrix
+Block: TypeAlias = Paragraph | Display | PhraseTable | Matrix
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Section:
     blocks: Sequence[Block]
 
 
-def say(*phrase: str | Expr) -> Paragraph:
+def paragraph(*phrase: str | Expr) -> Paragraph:
     return Paragraph(phrase)
 
 
@@ -75,16 +75,16 @@ def shown(equations: Iterable[Equation], *lead_in: str | Expr) -> list[Block]:
     return [Paragraph(lead_in), Display(listed)] if lead_in else [Display(listed)]
 
 
-def in_a_list(items: Iterable[Phrase]) -> Phrase:
+def comma_separated(items: Iterable[Phrase]) -> Phrase:
     return tuple(part for item in items for part in (", ", *item))[1:]
 
 
-def filled_table(headings: Sequence[str], rows: Sequence[Sequence[Phrase]]) -> list[Block]:
+def compact_table(headings: Sequence[str], rows: Sequence[Sequence[Phrase]]) -> list[Block]:
     """A table without its empty columns, or nothing if it has no rows."""
     kept = [k for k in range(len(headings)) if any(any(row[k]) for row in rows)]
     if not kept:
         return []
-    return [Table([(headings[k],) for k in kept], [[row[k] for k in kept] for row in rows])]
+    return [PhraseTable([(headings[k],) for k in kept], [[row[k] for k in kept] for row in rows])]
 
 
 # MERGED

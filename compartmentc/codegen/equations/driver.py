@@ -1,12 +1,11 @@
 """From a model to sections of equations, and from those to either format."""
 
-from compartmentc.codegen.equations import sections as model_sections
 from compartmentc.codegen.equations.as_text import as_text
 from compartmentc.codegen.equations.derivatives import jacobian_section
 from compartmentc.codegen.equations.document import Section
-from compartmentc.codegen.equations.sections import legend_sections
+from compartmentc.codegen.equations.sections import legend_sections, model_sections
 from compartmentc.codegen.equations.sensitivities import sensitivity_sections
-from compartmentc.codegen.equations.system import System
+from compartmentc.codegen.equations.system import EquationSystem
 from compartmentc.model.spec import Spec
 
 
@@ -25,8 +24,8 @@ def equations_latex(
 
 
 def sections_of(spec: Spec, jacobian: bool = False, sensitivities: bool = False) -> list[Section]:
-    system = System(spec)
-    sections = model_sections.sections(system) + legend_sections(spec)
+    system = EquationSystem(spec)
+    sections = model_sections(system) + legend_sections(spec)
     if jacobian:
         sections.append(jacobian_section(system))
     if sensitivities:

@@ -34,7 +34,7 @@ def denied(test: expressions.Expr) -> expressions.Expr:
     return algebra.logical_not(test)
 
 
-def settled(
+def undecided_tests(
     spec: Spec,
     tests: Sequence[expressions.Expr],
     loops: Sequence[expressions.Loop],
@@ -133,7 +133,7 @@ def renaming(
     return {x.variable: expressions.Index(y.variable) for x, y in zip(old, new, strict=True)}
 
 
-def rebound(spec: Spec, expr: expressions.Expr, binding: Binding) -> expressions.Expr:
+def substitute_indices(spec: Spec, expr: expressions.Expr, binding: Binding) -> expressions.Expr:
     """A variable read as a number may take an offset only if its labels are evenly spaced."""
     match expr:
         case expressions.Ref():
@@ -149,17 +149,23 @@ def rebound(spec: Spec, expr: expressions.Expr, binding: Binding) -> expressions
             taken = {s.variable for s in binding.values() if isinstance(s, expressions.Index)}
             loops = fresh_loops(expr.loops, taken)
             inside = {**binding, **renaming(expr.loops, loops)}
-            where = expr.where and rebound(spec, expr.where, inside)
-            return expressions.Sum(loops, rebound(spec, expr.body, inside), where)
+            where = expr.where and substitute_indices(spec, expr.where, inside)
+            return expressions.Sum(loops, substitute_indices(spec, expr.body, inside), where)
         case expressions.Logic("and" | "or"):
-            return _logic(expr, [rebound(spec, operand, binding) for operand in expr.operands])
+            return _logic(
+                expr, [substitute_indices(spec, operand, binding) for operand in expr.operands]
+            )
         case expressions.If():
-            condition = rebound(spec, expr.condition, binding)
+            condition = substitute_indices(spec, expr.condition, binding)
             if is_fixed(condition) and free_variables(expr.condition):
-                return rebound(spec, expr.then if evaluate(condition) else expr.otherwise, binding)
-            branches = (rebound(spec, branch, binding) for branch in (expr.then, expr.otherwise))
+                return substitute_indices(
+                    spec, expr.then if evaluate(condition) else expr.otherwise, binding
+                )
+            branches = (
+                substitute_indices(spec, branch, binding) for branch in (expr.then, expr.otherwise)
+            )
             return expressions.If(condition, *branches)
-    return map_children(expr, lambda child: rebound(spec, child, binding))
+    return map_children(expr, lambda child: substitute_indices(spec, child, binding))
 
 
 def is_fixed(expr: expressions.Expr) -> bool:

@@ -9,17 +9,17 @@ from compartmentc.codegen.equations.document import (
     Block,
     Equation,
     Phrase,
+    PhraseTable,
     Section,
-    Table,
-    filled_table,
-    in_a_list,
+    comma_separated,
+    compact_table,
+    paragraph,
     rounded,
-    say,
     shown,
     summary,
 )
 from compartmentc.codegen.equations.system import (
-    System,
+    EquationSystem,
     Timing,
     clause_equations,
     has_formula,
@@ -40,7 +40,7 @@ _MOST_TOTALS = 12
 _LARGEST_TOTAL = 300
 
 
-def sections(system: System) -> list[Section]:
+def model_sections(system: EquationSystem) -> list[Section]:
     spec = system.spec
     outputs = [line for x in spec.outputs for line in clause_equations(spec, x, x.clauses)]
     measures = [line for x in spec.measures for line in clause_equations(spec, x, x.clauses)]
@@ -74,7 +74,7 @@ def when(timing: Timing) -> Phrase:
     return ("At ", equals_time(first), *repeats)
 
 
-def _dynamics(system: System, results: list[Equation]) -> list[Block]:
+def _dynamics(system: EquationSystem, results: list[Equation]) -> list[Block]:
     spec, definitions = system.spec, system.definitions
     others = [system.slopes, results, *system.initial.values(), *system.transfers.values()]
     read = {name for lines in [*others, *definitions.values()] for name in names_read(lines)}
@@ -86,8 +86,10 @@ def _dynamics(system: System, results: list[Equation]) -> list[Block]:
     for let in spec.lets:
         if let.implicit:
             meaning = ", so it is taken as the sum of all compartments, the dead included."
-            blocks.append(say("The model does not define ", expressions.Ref(let.name), meaning))
-    return blocks + [say(*_input(series)) for series in spec.series] + _time_line(spec)
+            blocks.append(
+                paragraph("The model does not define ", expressions.Ref(let.name), meaning)
+            )
+    return blocks + [paragraph(*_input(series)) for series in spec.series] + _time_line(spec)
 
 
 def _input(series: Series) -> Phrase:
@@ -116,27 +118,29 @@ def _time_line(spec: Spec) -> list[Block]:
     since = f" since {clock.origin}" if clock.origin else ""
     span: Phrase = (" on",) if math.isinf(clock.end) else (" to ", rounded(clock.end))
     runs = f"{unit}{since}{' and' if unit else ''} runs from "
-    return [say("Time ", expressions.Time(), runs, rounded(clock.begin), *span, ".")]
+    return [paragraph("Time ", expressions.Time(), runs, rounded(clock.begin), *span, ".")]
 
 
-def _initial_values(system: System) -> list[Block]:
+def _initial_values(system: EquationSystem) -> list[Block]:
     if not any(state.clauses for state in system.spec.states):
         return []
     lines = [line for lines in system.initial.values() for line in lines]
     blocks = shown(line.mapped(system.at_start, system.at_start) for line in lines)
     if system.spec.clock.start is not None:
-        blocks.append(say("Until ", equals_time(system.start), " the state keeps these values."))
+        blocks.append(
+            paragraph("Until ", equals_time(system.start), " the state keeps these values.")
+        )
     return blocks
 
 
-def _transfers(system: System) -> list[Block]:
+def _transfers(system: EquationSystem) -> list[Block]:
     blocks: list[Block] = []
     for timing, changes in system.transfers.items():
-        lines = (replace(x, right=plus(x.left, x.right)).mapped(marks.after) for x in changes)
+        lines = (replace(x, right=flat_sum(x.left, x.right)).mapped(marks.after) for x in changes)
         blocks += shown(lines, *when(timing), ":")
     if blocks:
         blocks.append(
-            say(
+            paragraph(
                 "Each right-hand side is read just before the instant. "
                 "Transfers that fall on one instant add up."
             )
@@ -144,7 +148,7 @@ def _transfers(system: System) -> list[Block]:
     return blocks
 
 
-def plus(*parts: expressions.Expr | None) -> expressions.Expr:
+def flat_sum(*parts: expressions.Expr | None) -> expressions.Expr:
     """One flat sum."""
     return algebra.add(
         *(t for x in parts if x for t in (x.terms if isinstance(x, expressions.Add) else (x,)))
@@ -157,7 +161,9 @@ def _totals(spec: Spec) -> list[Block]:
     blocks = shown(Equation(x.expr, marks.CONSTANT, x.loops, x.where) for x in short)
     if rest := [total for total in families if total not in short]:
         names = listing(dict.fromkeys(name for total in rest for name in names_in(total.expr)))
-        blocks.append(say(f"Too long or too many to list: {len(rest)} more, made of {names}."))
+        blocks.append(
+            paragraph(f"Too long or too many to list: {len(rest)} more, made of {names}.")
+        )
     return blocks
 
 
@@ -178,7 +184,7 @@ def legend_sections(spec: Spec) -> list[Section]:
         for x in spec.quantities.values()
         if x.description and not isinstance(x, Parameter) and getattr(x, "named", True)
     ]
-    symbols = filled_table(("Symbol", "Meaning"), described) + filled_table(
+    symbols = compact_table(("Symbol", "Meaning"), described) + compact_table(
         ("Index", "Labels"), indices
     )
     return [Section("Symbols", symbols), Section("Parameters", _parameters(spec))]
@@ -200,8 +206,8 @@ def _parameters(spec: Spec) -> list[Block]:
     if not any(
         x.clauses or x.description or x.unit or x.prior or _bounds(x) for x in spec.parameters
     ):
-        names = in_a_list((_each(x),) for x in spec.parameters)
-        return [say("No values are given for ", *names, ".")] if names else []
+        names = comma_separated((_each(x),) for x in spec.parameters)
+        return [paragraph("No values are given for ", *names, ".")] if names else []
 
     rows, grids = [], list[Block]()
     for x in spec.parameters:
@@ -213,7 +219,7 @@ def _parameters(spec: Spec) -> list[Block]:
             else ()
         )
         rows.append([(_each(x),), value, (x.unit,), _bounds(x), prior, (x.description,)])
-    return filled_table(_HEADINGS, rows) + _conversions(spec) + grids
+    return compact_table(_HEADINGS, rows) + _conversions(spec) + grids
 
 
 def _bounds(parameter: Parameter) -> Phrase:
@@ -227,10 +233,10 @@ def _conversions(spec: Spec) -> list[Block]:
     scaled = [x for x in spec.parameters if x.scale != 1]
     if not scaled:
         return []
-    factors = in_a_list((expressions.Ref(x.name), " by ", _factor(x.scale)) for x in scaled)
+    factors = comma_separated((expressions.Ref(x.name), " by ", _factor(x.scale)) for x in scaled)
     lead_in = "In the equations a symbol is in the model's unit of time. "
     lead_in += "To get it, multiply the value of "
-    return [say(lead_in, *factors, ".")]
+    return [paragraph(lead_in, *factors, ".")]
 
 
 def _factor(scale: float) -> expressions.Expr:
@@ -259,14 +265,14 @@ def _value(spec: Spec, parameter: Parameter) -> tuple[Phrase, list[Block]]:
     }
     source = f" ({', '.join(sorted(files))})" if files else ""
     if values.ndim == 1 and values.size <= _MOST_LABELS:
-        return in_a_list((_cell(value),) for value in values), []
+        return comma_separated((_cell(value),) for value in values), []
     if values.ndim == 2 and values.shape[0] <= _MOST_ROWS and values.shape[1] <= _MOST_COLUMNS:
         headings: list[Phrase] = [(_each(parameter),), *((label,) for label in labels[1])]
         rows = [
             [(label,), *((_cell(x),) for x in row)]
             for label, row in zip(labels[0], values, strict=True)
         ]
-        return (f"below{source}",), [Table(headings, rows)]
+        return (f"below{source}",), [PhraseTable(headings, rows)]
     return (summary(values) + source,), []
 
 

@@ -18,12 +18,18 @@ from compartmentc.codegen.equations.document import (
     Display,
     Equation,
     Section,
-    in_a_list,
-    say,
+    comma_separated,
+    paragraph,
     shown,
 )
-from compartmentc.codegen.equations.sections import equals_time, plus, when
-from compartmentc.codegen.equations.system import System, Timing, in_order, names_read, needed_for
+from compartmentc.codegen.equations.sections import equals_time, flat_sum, when
+from compartmentc.codegen.equations.system import (
+    EquationSystem,
+    Timing,
+    in_order,
+    names_read,
+    needed_for,
+)
 from compartmentc.codegen.notation import marks
 from compartmentc.model import expressions
 from compartmentc.model.expressions import children, free_variables, names_in, walk
@@ -34,7 +40,7 @@ from compartmentc.symbolic import algebra
 # Where sensitivities jump: at a start, a transfer or a switch.
 
 
-def jump_blocks(system: System, rule: Differentials, p: expressions.Ref) -> list[Block]:
+def jump_blocks(system: EquationSystem, rule: Differentials, p: expressions.Ref) -> list[Block]:
     blocks = _start(system, rule) + _switches(system, rule)
     for timing in system.transfers:
         blocks += _transfer(system, rule, timing)
@@ -43,7 +49,7 @@ def jump_blocks(system: System, rule: Differentials, p: expressions.Ref) -> list
 
     lines = [line for block in blocks if isinstance(block, Display) for line in block.equations]
     x = system.free_name("x", "y", "z")
-    key = say(
+    key = paragraph(
         *("Here ", p, " is any one parameter, and ", x, " any state. Derivatives by ", p),
         *(" follow the states too. ", marks.before(x), " is the value just before an instant and "),
         *(marks.after(x), " just after it. What has no such mark is read just before."),
@@ -51,7 +57,7 @@ def jump_blocks(system: System, rule: Differentials, p: expressions.Ref) -> list
     return [key, *blocks, *shown(rule.behind(lines), "In these,")]
 
 
-def _start(system: System, rule: Differentials) -> list[Block]:
+def _start(system: EquationSystem, rule: Differentials) -> list[Block]:
     if algebra.is_zero(shift := rule.of(system.start)):
         return []
     x = system.free_name("x", "y", "z")
@@ -65,31 +71,34 @@ def _drop_in_rate(state: expressions.Expr) -> expressions.Expr:
     return algebra.subtract(marks.before(marks.rate_of(state)), marks.after(marks.rate_of(state)))
 
 
-def _transfer(system: System, rule: Differentials, timing: Timing) -> list[Block]:
+def _transfer(system: EquationSystem, rule: Differentials, timing: Timing) -> list[Block]:
     first, period = timing
     n = system.free_name("n", "m", "count")
-    shift = plus(rule.of(first), period and algebra.multiply(n, rule.of(period)))
+    shift = flat_sum(rule.of(first), period and algebra.multiply(n, rule.of(period)))
     lines = []
     for line in system.transfers[timing]:
-        value = plus(rule.mark(line.left), rule.of(line.right))
+        value = flat_sum(rule.mark(line.left), rule.of(line.right))
         if not algebra.is_zero(shift):
             drift = marks.rate_of(line.right) if system.moves(line.right) else None
-            value = plus(value, algebra.multiply(plus(_drop_in_rate(line.left), drift), shift))
+            value = flat_sum(
+                value, algebra.multiply(flat_sum(_drop_in_rate(line.left), drift), shift)
+            )
         lines.append(replace(line, left=marks.after(rule.mark(line.left)), right=value))
 
     blocks = shown(lines, *when(timing), ":")
     if not algebra.is_zero(shift):
         x = system.free_name("x", "y", "z")
         other = Equation(
-            marks.after(rule.mark(x)), plus(rule.mark(x), algebra.multiply(_drop_in_rate(x), shift))
+            marks.after(rule.mark(x)),
+            flat_sum(rule.mark(x), algebra.multiply(_drop_in_rate(x), shift)),
         )
         blocks += shown([other], "and for every other state")
     if period and not algebra.is_zero(rule.of(period)):
-        blocks.append(say("The number of intervals gone by is ", n, "."))
+        blocks.append(paragraph("The number of intervals gone by is ", n, "."))
     return blocks
 
 
-def _switches(system: System, rule: Differentials) -> list[Block]:
+def _switches(system: EquationSystem, rule: Differentials) -> list[Block]:
     x, moment = system.free_name("x", "y", "z"), system.free_name("T", "tau", "T_switch")
     definitions = needed_for(names_read(system.slopes), system.definitions)
     lines = itertools.chain(system.slopes, *definitions.values())
@@ -106,13 +115,13 @@ def _switches(system: System, rule: Differentials) -> list[Block]:
         blocks += shown([Equation(rule.mark(moment), shift, loops)], "Where ", *lead_in, ":")
     if not blocks:
         return []
-    jump = plus(rule.mark(x), algebra.multiply(_drop_in_rate(x), rule.mark(moment)))
+    jump = flat_sum(rule.mark(x), algebra.multiply(_drop_in_rate(x), rule.mark(moment)))
     lead = ("At a time ", moment, " at which the rates switch:")
     return shown([Equation(marks.after(rule.mark(x)), jump)], *lead) + blocks
 
 
 def _shift(
-    system: System, rule: Differentials, left: expressions.Expr, right: expressions.Expr
+    system: EquationSystem, rule: Differentials, left: expressions.Expr, right: expressions.Expr
 ) -> expressions.Expr:
     """The derivative of the time at which the two sides meet."""
     if not system.moves(left):
@@ -151,12 +160,12 @@ def _crossings(
 _MOST_WRITTEN_OUT = 12
 
 
-def sensitivity_sections(system: System) -> list[Section]:
+def sensitivity_sections(system: EquationSystem) -> list[Section]:
     spec = system.spec
     fixed = _without_derivative(system)
     varied = [x.name for x in spec.parameters if x.name not in fixed]
     if not varied:
-        return [Section("Sensitivity equations", [say("There is no parameter to vary.")])]
+        return [Section("Sensitivity equations", [paragraph("There is no parameter to vary.")])]
 
     p = system.free_name("p", "q", "u")
     states = [state.name for state in spec.states]
@@ -167,18 +176,20 @@ def sensitivity_sections(system: System) -> list[Section]:
         blocks = _indexed(system, rule, p) + _indexed_start(system, varied, p)
 
     if fixed:
-        names = in_a_list((expressions.Ref(name),) for name in fixed)
-        blocks.append(say("A factorial has no derivative, so these are held fixed: ", *names, "."))
+        names = comma_separated((expressions.Ref(name),) for name in fixed)
+        blocks.append(
+            paragraph("A factorial has no derivative, so these are held fixed: ", *names, ".")
+        )
     if any(x.scale != 1 for x in spec.parameters):
         unit = "For a derivative by a parameter in its declared unit, multiply by its factor above."
-        blocks.append(say(unit))
+        blocks.append(paragraph(unit))
     return [
         Section("Sensitivity equations", blocks),
         Section("Jumps in the sensitivities", jump_blocks(system, rule, p)),
     ]
 
 
-def _without_derivative(system: System) -> list[str]:
+def _without_derivative(system: EquationSystem) -> list[str]:
     groups = (system.definitions, system.initial, system.transfers)
     lines = system.slopes + [line for group in groups for lines in group.values() for line in lines]
     calls = (x for line in lines for x in walk(line.right) if isinstance(x, expressions.Call))
@@ -187,7 +198,7 @@ def _without_derivative(system: System) -> list[str]:
     return [x.name for x in system.spec.parameters if x.name in read]
 
 
-def _explicit(system: System, varied: Sequence[str], p: expressions.Ref) -> list[Block]:
+def _explicit(system: EquationSystem, varied: Sequence[str], p: expressions.Ref) -> list[Block]:
     states = [expressions.Ref(state.name) for state in system.spec.states]
     rows, named = jacobian_entries(system)
     forcing = {}
@@ -200,7 +211,7 @@ def _explicit(system: System, varied: Sequence[str], p: expressions.Ref) -> list
         changes = [marks.partial(state, by) for state in states]
         carried = (algebra.add(*map(algebra.multiply, row, changes)) for row in rows)
         return [
-            Equation(marks.rate_of(change), plus(Tidier(is_change).tidy(terms), push))
+            Equation(marks.rate_of(change), flat_sum(Tidier(is_change).tidy(terms), push))
             for change, terms, push in zip(changes, carried, pushes, strict=True)
         ]
 
@@ -225,11 +236,11 @@ def _explicit(system: System, varied: Sequence[str], p: expressions.Ref) -> list
             "The last terms are the derivatives of the rates by ",
             p,
             " at a fixed state. They are zero but for",
-        ) or [say("The last terms are all zero.")]
+        ) or [paragraph("The last terms are all zero.")]
     return blocks + shown(named, "With every other state and parameter held fixed,")
 
 
-def _explicit_start(system: System, varied: Sequence[str]) -> list[Block]:
+def _explicit_start(system: EquationSystem, varied: Sequence[str]) -> list[Block]:
     definitions = in_order(system.definitions | system.initial)
     wanted = [Equation(algebra.ZERO, expressions.Ref(name)) for name in system.initial]
     lines = []
@@ -242,7 +253,7 @@ def _explicit_start(system: System, varied: Sequence[str]) -> list[Block]:
     return _at_start(system, lines)
 
 
-def _indexed(system: System, rule: Differentials, p: expressions.Ref) -> list[Block]:
+def _indexed(system: EquationSystem, rule: Differentials, p: expressions.Ref) -> list[Block]:
     lines = [line.mapped(lambda x: marks.rate_of(rule.mark(x)), rule.of) for line in system.slopes]
     lead_in = (
         "Let ",
@@ -254,7 +265,9 @@ def _indexed(system: System, rule: Differentials, p: expressions.Ref) -> list[Bl
     return shown(lines, *lead_in) + shown(rule.behind(lines), "where")
 
 
-def _indexed_start(system: System, varied: Sequence[str], p: expressions.Ref) -> list[Block]:
+def _indexed_start(
+    system: EquationSystem, varied: Sequence[str], p: expressions.Ref
+) -> list[Block]:
     definitions = in_order(system.definitions | system.initial)
     rule = Differentials(definitions, varied, partial(marks.partial, by=p))
     lines = rule.behind(
@@ -263,9 +276,9 @@ def _indexed_start(system: System, varied: Sequence[str], p: expressions.Ref) ->
     return _at_start(system, lines)
 
 
-def _at_start(system: System, lines: Sequence[Equation]) -> list[Block]:
+def _at_start(system: EquationSystem, lines: Sequence[Equation]) -> list[Block]:
     kept = (
         x.mapped(system.at_start, system.at_start) for x in lines if not algebra.is_zero(x.right)
     )
     lead_in = "The derivatives of the initial values are zero"
-    return shown(kept, f"{lead_in} but for") or [say(f"{lead_in}.")]
+    return shown(kept, f"{lead_in} but for") or [paragraph(f"{lead_in}.")]

@@ -67,7 +67,7 @@ def filters(spec: Spec, flow: Flow, binding: ix.Binding) -> list[expressions.Exp
             end.subscripts, spec.quantities[end.name].dimensions, strict=True
         ):
             tests += ix.within_range(spec, ix.moved(spec, subscript, binding, name), name)
-    return tests + [ix.rebound(spec, test, binding) for test in ix.conjuncts(flow.where)]
+    return tests + [ix.substitute_indices(spec, test, binding) for test in ix.conjuncts(flow.where)]
 
 
 def _parts(
@@ -124,12 +124,12 @@ def _rate_at(
     else:
         rate = expressions.Ref(flow.name, indices_of(flow.loops))
 
-    needed = ix.settled(spec, tests, (*loops, *inner), where)
+    needed = ix.undecided_tests(spec, tests, (*loops, *inner), where)
     if needed is None:
         return None
     variables = {loop.variable for loop in inner}
     inside = [test for test in needed if variables & free_variables(test)]
-    rate = ix.rebound(spec, rate, binding)
+    rate = ix.substitute_indices(spec, rate, binding)
     if inner:
         rate = expressions.Sum(inner, rate, ix.all_of(inside))
     return algebra.if_else(ix.all_of([test for test in needed if test not in inside]), rate)
@@ -166,7 +166,7 @@ Timing = tuple[expressions.Expr, expressions.Expr | None]
 _MOST_LISTED = 6
 
 
-class System:
+class EquationSystem:
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
         self.start = spec.clock.start or expressions.Number(spec.clock.begin)
@@ -259,9 +259,9 @@ def clause_equations(
             _, same = ix.matched(
                 spec, expressions.Ref(quantity.name, later.subscripts), clause.subscripts, {}
             )
-            if (overlap := ix.settled(spec, same, clause.loops)) is not None:
+            if (overlap := ix.undecided_tests(spec, same, clause.loops)) is not None:
                 tests.append(ix.denied(algebra.logical_and(*overlap)) if overlap else algebra.ZERO)
-        if (kept := ix.settled(spec, tests, clause.loops)) is not None:
+        if (kept := ix.undecided_tests(spec, tests, clause.loops)) is not None:
             left = expressions.Ref(quantity.name, clause.subscripts)
             equations += _listed(spec, Equation(left, clause.value, clause.loops, ix.all_of(kept)))
     return equations
@@ -281,9 +281,13 @@ def _listed(spec: Spec, equation: Equation) -> list[Equation]:
             loop.variable: expressions.Label(k, spec.dimensions[loop.dimension].labels[k])
             for loop, k in zip(loops, place, strict=True)
         }
-        tests = [ix.rebound(spec, test, binding) for test in ix.conjuncts(equation.where)]
-        if ix.settled(spec, tests, ()) is not None:
-            lines.append(Equation(ix.rebound(spec, equation.left, binding), rounded(value, 15)))
+        tests = [
+            ix.substitute_indices(spec, test, binding) for test in ix.conjuncts(equation.where)
+        ]
+        if ix.undecided_tests(spec, tests, ()) is not None:
+            lines.append(
+                Equation(ix.substitute_indices(spec, equation.left, binding), rounded(value, 15))
+            )
     return lines
 
 
@@ -301,6 +305,6 @@ def _formulas(spec: Spec, parameter: s.Parameter) -> list[Equation]:
 
 
 def _rate(spec: Spec, flow: s.Flow) -> Equation:
-    tests = ix.settled(spec, filters(spec, flow, {}), flow.loops)
+    tests = ix.undecided_tests(spec, filters(spec, flow, {}), flow.loops)
     rate = algebra.ZERO if tests is None else algebra.if_else(ix.all_of(tests), flow.rate)
     return Equation(expressions.Ref(flow.name, indices_of(flow.loops)), rate, flow.loops)

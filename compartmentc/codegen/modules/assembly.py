@@ -62,7 +62,7 @@ def assemble(template: str, mathematics: Mathematics, **parts: Any) -> str:
         warnings=[layout.docstring_text(f"Warning {each}.") for each in warnings],
         mathematics=mathematics,
         description=keyword_lines(mathematics.fields),
-        kind="Simulation" if len(mathematics.bases) > 1 else [*mathematics.bases, "Run"][0],
+        kind="Simulation" if len(mathematics.bases) > 1 else [*mathematics.bases, "Integrator"][0],
         **parts,
     )
     needed = library().needed(global_names(ast.parse(render(imports="", machinery=""))))

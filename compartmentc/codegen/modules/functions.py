@@ -258,7 +258,7 @@ def _scaled(scale: float) -> str:
 
 
 # MERGED
-# The `Model` record of a generated module: all that its solver must know by name.
+# The `ModelInfo` record of a generated module: all that its solver must know by name.
 
 
 def describe(spec: Spec, program: Program, names: Identifiers) -> dict[str, Any]:
@@ -340,7 +340,7 @@ class Mathematics:
         ]
         self.tangents = [self._tangent(writer, stage, changes[stage]) for stage in used]
 
-        # The arguments of `Model`, and the classes that a run of this model is made of.
+        # The arguments of `ModelInfo`, and the classes that a run of this model is made of.
         self.fields: dict[str, Any] = {"stages": {x: (Raw(x), Raw(f"{x}_tangent")) for x in used}}
         self.fields |= describe(spec, self.program, self.names)
         fixed = (name for name in self.program.settable if name not in (moving.varied or ()))

@@ -8,16 +8,22 @@ from typing import NamedTuple
 from compartmentc.codegen.notation import layout
 from compartmentc.codegen.notation.characters import text_width
 from compartmentc.codegen.notation.layout import (
-    Level,
     Piece,
+    Precedence,
     Row,
     is_date,
-    level_of,
+    precedence_of,
     sign_and_size,
     spelling,
 )
 from compartmentc.codegen.notation.marks import MARKS
-from compartmentc.codegen.notation.symbols import SCRIPT_SCALE, Symbol, Symbols, label, label_set
+from compartmentc.codegen.notation.symbols import (
+    SCRIPT_SCALE,
+    LatexSymbol,
+    LatexSymbols,
+    label,
+    label_set,
+)
 from compartmentc.model import expressions
 from compartmentc.model.expressions import Number
 from compartmentc.model.functions import FUNCTIONS
@@ -150,7 +156,7 @@ _D, _PARTIAL, _THIN = Piece(r"\mathrm{d}", 0.56), Piece(r"\partial ", 0.6), Piec
 _DT = [_D, Piece("t", 0.4)]
 
 
-def call(latex: "Latex", expr: expressions.Call) -> Row:
+def call(latex: "LatexPrinter", expr: expressions.Call) -> Row:
     name = expr.function
     if name == "R0":
         return [Piece(r"\mathcal{R}_0", 1.3)]
@@ -159,7 +165,7 @@ def call(latex: "Latex", expr: expressions.Call) -> Row:
     if name in expressions.INTEGRALS:
         return _integral(latex, expr)
     if name == "factorial":
-        return [*latex.row(expr.arguments[0], Level.ATOM), Piece("!", 0.3)]
+        return [*latex.row(expr.arguments[0], Precedence.ATOM), Piece("!", 0.3)]
 
     arguments = [latex.row(argument) for argument in expr.arguments]
     if name in _FENCES:
@@ -176,7 +182,7 @@ def call(latex: "Latex", expr: expressions.Call) -> Row:
     return [Piece(command, label(name).width + 0.35), *fenced(listed[:-1])]
 
 
-def _integral(latex: "Latex", expr: expressions.Call) -> Row:
+def _integral(latex: "LatexPrinter", expr: expressions.Call) -> Row:
     integrand, *width = expr.arguments
     clock = latex.spec.clock
     since = (
@@ -190,10 +196,16 @@ def _integral(latex: "Latex", expr: expressions.Call) -> Row:
         1.2 + SCRIPT_SCALE * layout.width_of(limit),
     )
     inside = replace(latex, time=latex.time + "'")
-    return [sign, *inside.row(integrand, Level.PRODUCT), _THIN, _D, *inside.row(expressions.Time())]
+    return [
+        sign,
+        *inside.row(integrand, Precedence.PRODUCT),
+        _THIN,
+        _D,
+        *inside.row(expressions.Time()),
+    ]
 
 
-def _wording(latex: "Latex", expr: expressions.Call) -> Row | None:
+def _wording(latex: "LatexPrinter", expr: expressions.Call) -> Row | None:
     match expr:
         case expressions.Call("constant"):
             return [words("constant")]
@@ -203,15 +215,15 @@ def _wording(latex: "Latex", expr: expressions.Call) -> Row | None:
             return latex.membership(loop)
         case expressions.Call("entry", (matrix, *indices)):
             (head,), (row,), (column,) = map(latex.row, (matrix, *indices))
-            return [Symbol(head._replace(text=f"{{{head.text}}}")).piece(row, column)]
+            return [LatexSymbol(head._replace(text=f"{{{head.text}}}")).piece(row, column)]
         case expressions.Call("equality", (left, right)):
             return [*latex.row(left), operator("=", layout.AT_TERM), *latex.row(right)]
     return None
 
 
-def _mark(latex: "Latex", expr: expressions.Call) -> Row:
+def _mark(latex: "LatexPrinter", expr: expressions.Call) -> Row:
     subject, *rest = expr.arguments
-    row = latex.row(subject, Level.ATOM)
+    row = latex.row(subject, Precedence.ATOM)
     is_derived = isinstance(subject, expressions.Call) and subject.function != "at"
     is_symbol = isinstance(subject, expressions.Ref)
     if expr.function != "d/dt" and (dotted := _dotted(latex, subject)):
@@ -234,7 +246,7 @@ def _mark(latex: "Latex", expr: expressions.Call) -> Row:
     return [fraction([sign], below), *row]
 
 
-def _dotted(latex: "Latex", expr: expressions.Expr) -> Piece | None:
+def _dotted(latex: "LatexPrinter", expr: expressions.Expr) -> Piece | None:
     """Newton's dot for a rate that takes a further mark, if the name is one letter."""
     match expr:
         case expressions.Call("d/dt", (expressions.Ref() as state,)) if not latex.is_word(state):
@@ -254,21 +266,21 @@ INDICATOR = r"\mathbf{1}"
 
 
 def latex_text(expr: expressions.Expr, spec: Spec) -> str:
-    return layout.flat(Latex(spec, Symbols(spec)).row(expr))
+    return layout.flat(LatexPrinter(spec, LatexSymbols(spec)).row(expr))
 
 
 @dataclass(frozen=True)
-class Latex:
+class LatexPrinter:
     """No piece is wider than `room`, names apart. A `low` formula has no stacked fractions."""
 
     spec: Spec
-    symbols: Symbols
+    symbols: LatexSymbols
     room: float = math.inf
     low: bool = False
     time: str = "t"
     variables: Mapping[str, str] = field(default_factory=dict)
 
-    def within(self, loops: Sequence[expressions.Loop]) -> "Latex":
+    def within(self, loops: Sequence[expressions.Loop]) -> "LatexPrinter":
         variables = dict(self.variables)
         for loop in loops:
             letter = self.symbols.index(loop.variable, loop.dimension)
@@ -277,10 +289,10 @@ class Latex:
             variables[loop.variable] = letter
         return replace(self, variables=variables)
 
-    def lowered(self) -> "Latex":
+    def lowered(self) -> "LatexPrinter":
         return replace(self, low=True)
 
-    def row(self, expr: expressions.Expr, least: Level = Level.CHOICE) -> Row:
+    def row(self, expr: expressions.Expr, least: Precedence = Precedence.CHOICE) -> Row:
         """As a number, in brackets if it binds less tightly than `least`."""
         if isinstance(expr, _CONDITIONS):
             return [Piece(INDICATOR, 0.6), *fenced(self.lowered().condition(expr), SQUARE)]
@@ -297,24 +309,24 @@ class Latex:
             else fenced(row)
         )
 
-    def condition(self, expr: expressions.Expr, least: Level = Level.CHOICE) -> Row:
+    def condition(self, expr: expressions.Expr, least: Precedence = Precedence.CHOICE) -> Row:
         match expr := _as_condition(expr):
             case expressions.LabelTest():
                 relation = operator(_RELATIONS[expr.operator])
                 row = [self.subscript(expr.left), relation, self.subscript(expr.right)]
             case expressions.Compare():
-                row = self.row(expr.operands[0], Level.SUM)
+                row = self.row(expr.operands[0], Precedence.SUM)
                 for name, operand in zip(expr.operators, expr.operands[1:], strict=True):
                     row += [
                         operator(_RELATIONS[name], layout.AT_FACTOR),
-                        *self.row(operand, Level.SUM),
+                        *self.row(operand, Precedence.SUM),
                     ]
             case expressions.Logic("not"):
-                row = [words("not "), *self.condition(expr.operands[0], Level.ATOM)]
+                row = [words("not "), *self.condition(expr.operands[0], Precedence.ATOM)]
             case expressions.Logic():
-                operands = (self.condition(x, Level.NOT) for x in expr.operands)
+                operands = (self.condition(x, Precedence.NOT) for x in expr.operands)
                 row = layout.joined(operands, words(f" {expr.operator} ", layout.AT_TERM))
-        return fenced(row) if level_of(expr) < least else row
+        return fenced(row) if precedence_of(expr) < least else row
 
     def membership(self, loop: expressions.Loop) -> Row:
         labels = label_set(loop.dimension)
@@ -332,14 +344,14 @@ class Latex:
         """Whether it is a name of several letters, which must not run into its neighbours."""
         return isinstance(expr, expressions.Ref) and self.symbols.of(expr.name).is_word
 
-    def _level(self, expr: expressions.Expr) -> Level:
+    def _level(self, expr: expressions.Expr) -> Precedence:
         if (
             isinstance(expr, expressions.Sum)
             or isinstance(expr, expressions.Number)
             and "^" in number(expr).text
         ):
-            return min(Level.PRODUCT, level_of(expr))
-        return level_of(expr)
+            return min(Precedence.PRODUCT, precedence_of(expr))
+        return precedence_of(expr)
 
     def _bare(self, expr: expressions.Expr) -> Row:
         match expr:
@@ -350,7 +362,7 @@ class Latex:
             case expressions.Ref():
                 return [self.symbols.of(expr.name).piece(*map(self.subscript, expr.subscripts))]
             case expressions.Values():
-                source = Symbol(label(expr.file or "list"))
+                source = LatexSymbol(label(expr.file or "list"))
                 return [source.piece(*map(self.subscript, expr.subscripts))]
             case expressions.LabelValue():
                 return [self.subscript(expressions.Index(expr.loop.variable))]
@@ -359,7 +371,7 @@ class Latex:
             case expressions.Add():
                 return self._add(expr)
             case expressions.Negate():
-                return [Piece("-", 0.8), *self.row(expr.operand, Level.PRODUCT)]
+                return [Piece("-", 0.8), *self.row(expr.operand, Precedence.PRODUCT)]
             case expressions.Product():
                 return self._product(expr)
             case expressions.Power():
@@ -375,7 +387,7 @@ class Latex:
         for sign, size in map(sign_and_size, expr.terms):
             if row or sign == "-":
                 row.append(Piece(f" {sign} ", 1.23, layout.AT_TERM) if row else Piece("-", 0.8))
-            row += self.row(size, Level.PRODUCT)
+            row += self.row(size, Precedence.PRODUCT)
         return row
 
     def _product(self, expr: expressions.Product) -> Row:
@@ -400,7 +412,7 @@ class Latex:
             expr.divisors[0] if len(expr.divisors) == 1 else expressions.Product(expr.divisors)
         )
         above = self._factors(expr.factors, is_followed=True)
-        return [*above, Piece("/", 0.5, layout.AT_FACTOR), *self.row(divisor, Level.POWER)]
+        return [*above, Piece("/", 0.5, layout.AT_FACTOR), *self.row(divisor, Precedence.POWER)]
 
     def _storey(self, factors: Sequence[expressions.Expr]) -> Row:
         return self.row(factors[0]) if len(factors) == 1 else self._factors(factors)
@@ -408,7 +420,7 @@ class Latex:
     def _factors(self, factors: Sequence[expressions.Expr], is_followed: bool = False) -> Row:
         row: Row = []
         for place, factor in enumerate(factors, 1):
-            part = self.row(factor, Level.PRODUCT)
+            part = self.row(factor, Precedence.PRODUCT)
             # A sum sign or a slash would seem to take in the factors after it.
             reaches_on = any(
                 piece.text == "/" and piece.cost == layout.AT_FACTOR for piece in part
@@ -422,7 +434,7 @@ class Latex:
         return row
 
     def _power(self, expr: expressions.Power) -> Row:
-        base = self.row(expr.base, Level.ATOM)
+        base = self.row(expr.base, Precedence.ATOM)
         if isinstance(expr.base, expressions.Call) and expr.base.function not in _FENCES:
             base = fenced(base)
         exponent = self.lowered().row(expr.exponent)
@@ -443,14 +455,14 @@ class Latex:
         signs = [
             summation(limit)._replace(cost=layout.AT_FACTOR + layout.NESTED) for limit in limits
         ]
-        return [signs[0]._replace(cost=math.inf), *signs[1:], *inside.row(body, Level.PRODUCT)]
+        return [signs[0]._replace(cost=math.inf), *signs[1:], *inside.row(body, Precedence.PRODUCT)]
 
     def _cases(self, expr: expressions.Expr) -> Row:
         inside = replace(self, room=self.room - 7)
         branches = []
         while isinstance(expr, expressions.If):
             test = [words("if "), *inside.lowered().condition(expr.condition)]
-            branches.append((inside.row(expr.then, Level.OR), test))
+            branches.append((inside.row(expr.then, Precedence.OR), test))
             expr = expr.otherwise
         branches.append((inside.row(expr), [words("otherwise")]))
         if braced := cases(branches, self.room - 2.2):

@@ -82,7 +82,7 @@ def _line_ends(words: Sequence[Row], room: float, indent: float) -> list[int]:
 # How tightly each kind of expression binds, and what else both notations agree on.
 
 
-class Level(IntEnum):
+class Precedence(IntEnum):
     CHOICE = 0
     OR = 1
     AND = 2
@@ -94,24 +94,28 @@ class Level(IntEnum):
     ATOM = 8
 
 
-def level_of(expr: expressions.Expr) -> Level:
+def precedence_of(expr: expressions.Expr) -> Precedence:
     """Whatever starts with a minus sign binds like a sum."""
     match expr:
         case expressions.If():
-            return Level.CHOICE
+            return Precedence.CHOICE
         case expressions.Logic():
-            return Level[expr.operator.upper()]
+            return Precedence[expr.operator.upper()]
         case expressions.Compare() | expressions.LabelTest():
-            return Level.COMPARISON
+            return Precedence.COMPARISON
         case expressions.Add() | expressions.Negate():
-            return Level.SUM
+            return Precedence.SUM
         case expressions.Number() if expr.value < 0 and not is_date(expr):
-            return Level.SUM
+            return Precedence.SUM
         case expressions.Product():
-            return Level.SUM if isinstance(expr.factors[0], expressions.Negate) else Level.PRODUCT
+            return (
+                Precedence.SUM
+                if isinstance(expr.factors[0], expressions.Negate)
+                else Precedence.PRODUCT
+            )
         case expressions.Power():
-            return Level.POWER
-    return Level.ATOM
+            return Precedence.POWER
+    return Precedence.ATOM
 
 
 def sign_and_size(term: expressions.Expr) -> tuple[str, expressions.Expr]:

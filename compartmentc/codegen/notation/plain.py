@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 
 from compartmentc.codegen.notation import layout
 from compartmentc.codegen.notation.layout import (
-    Level,
     Piece,
+    Precedence,
     Row,
-    level_of,
+    precedence_of,
     sign_and_size,
     spelling,
 )
@@ -26,7 +26,7 @@ _BARE_LABEL = re.compile(r"[^\W\d]\w*|0|[1-9][0-9]*")
 
 
 def plain_text(expr: expressions.Expr, spec: Spec) -> str:
-    return layout.flat(Plain(spec).row(expr))
+    return layout.flat(PlainPrinter(spec).row(expr))
 
 
 def word(text: str, cost: float = math.inf) -> Piece:
@@ -34,14 +34,14 @@ def word(text: str, cost: float = math.inf) -> Piece:
 
 
 @dataclass(frozen=True)
-class Plain:
+class PlainPrinter:
     """`variables` spells the index variables in scope. Those in `pooled` are left unwritten."""
 
     spec: Spec
     variables: Mapping[str, str] = field(default_factory=dict)
     pooled: frozenset[str] = frozenset()
 
-    def within(self, loops: Sequence[expressions.Loop]) -> "Plain":
+    def within(self, loops: Sequence[expressions.Loop]) -> "PlainPrinter":
         variables = dict(self.variables)
         for loop in loops:
             name = loop.variable
@@ -53,11 +53,11 @@ class Plain:
             variables[loop.variable] = name
         return replace(self, variables=variables)
 
-    def row(self, expr: expressions.Expr, least: Level = Level.CHOICE) -> Row:
+    def row(self, expr: expressions.Expr, least: Precedence = Precedence.CHOICE) -> Row:
         """In brackets, if it binds less tightly than `least`."""
         row = self._bare(expr)
         is_quotient = isinstance(expr, expressions.Call) and expr.function in ("d/dt", "partial")
-        if level_of(expr) < least or (is_quotient and least > Level.SUM):
+        if precedence_of(expr) < least or (is_quotient and least > Precedence.SUM):
             return _bracketed("(", row)
         return row
 
@@ -90,25 +90,31 @@ class Plain:
             case expressions.Add():
                 return self._add(expr)
             case expressions.Negate():
-                return [word("-"), *self.row(expr.operand, Level.PRODUCT)]
+                return [word("-"), *self.row(expr.operand, Precedence.PRODUCT)]
             case expressions.Product():
                 return self._product(expr)
             case expressions.Power():
-                base, exponent = (self.row(x, Level.ATOM) for x in children(expr))
+                base, exponent = (self.row(x, Precedence.ATOM) for x in children(expr))
                 return [*base, word("^"), *exponent]
             case expressions.Call():
                 return self._mark(expr) if expr.function in MARKS else self._call(expr)
             case expressions.Compare():
-                row = self.row(expr.operands[0], Level.SUM)
+                row = self.row(expr.operands[0], Precedence.SUM)
                 for operator, operand in zip(expr.operators, expr.operands[1:], strict=True):
-                    row += [word(f" {operator} ", layout.AT_FACTOR), *self.row(operand, Level.SUM)]
+                    row += [
+                        word(f" {operator} ", layout.AT_FACTOR),
+                        *self.row(operand, Precedence.SUM),
+                    ]
                 return row
             case expressions.Logic("not"):
-                return [word("not "), *self.row(expr.operands[0], Level.NOT)]
+                return [word("not "), *self.row(expr.operands[0], Precedence.NOT)]
             case expressions.Logic():
-                operands = (self.row(x, Level(level_of(expr) + 1)) for x in expr.operands)
+                operands = (self.row(x, Precedence(precedence_of(expr) + 1)) for x in expr.operands)
                 return layout.joined(operands, word(f" {expr.operator} ", layout.AT_FACTOR / 2))
-        then, condition = self.row(expr.then, Level.OR), self.row(expr.condition, Level.OR)
+        then, condition = (
+            self.row(expr.then, Precedence.OR),
+            self.row(expr.condition, Precedence.OR),
+        )
         otherwise = [word(" else ", layout.AT_CLAUSE), *self.row(expr.otherwise)]
         return [*then, word(" if ", layout.AT_TERM), *condition, *otherwise]
 
@@ -118,7 +124,7 @@ class Plain:
             if row or sign == "-":
                 row.append(word(f" {sign} ", layout.AT_TERM) if row else word("-"))
             is_alone = sign == "+" and isinstance(size, expressions.Call)
-            row += self.row(size, Level.SUM if is_alone else Level.PRODUCT)
+            row += self.row(size, Precedence.SUM if is_alone else Precedence.PRODUCT)
         return row
 
     def _product(self, expr: expressions.Product) -> Row:
@@ -129,14 +135,14 @@ class Plain:
             or expr.division == "derivative"
             and isinstance(first, expressions.Product)
         )
-        factors = [self.row(first, Level.SUM if is_open else Level.POWER)]
-        factors += [self.row(factor, Level.POWER) for factor in rest]
+        factors = [self.row(first, Precedence.SUM if is_open else Precedence.POWER)]
+        factors += [self.row(factor, Precedence.POWER) for factor in rest]
         row = layout.joined(factors, word("*", layout.AT_FACTOR))
         if expr.divisors:
             below = (
                 expr.divisors[0] if len(expr.divisors) == 1 else expressions.Product(expr.divisors)
             )
-            row += [word("/", layout.AT_FACTOR), *self.row(below, Level.POWER)]
+            row += [word("/", layout.AT_FACTOR), *self.row(below, Precedence.POWER)]
         return row
 
     def _call(self, expr: expressions.Call) -> Row:
@@ -166,7 +172,7 @@ class Plain:
             case "before" | "after":
                 return self._call(expr)
             case "at":
-                return [*self.row(subject, Level.ATOM), *_bracketed("(", self.row(rest[0]))]
+                return [*self.row(subject, Precedence.ATOM), *_bracketed("(", self.row(rest[0]))]
         is_name = isinstance(subject, expressions.Ref) or getattr(subject, "function", "") == "at"
         above = self.row(subject) if is_name else _bracketed("(", self.row(subject))
         return [word("d"), *above, word("/d"), *self.row(rest[0] if rest else expressions.Time())]

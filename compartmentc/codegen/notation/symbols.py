@@ -15,7 +15,7 @@ _GREEK_THEN_CAPITAL = re.compile(r"([a-z]+|[α-ω])([A-Z])")
 
 
 @dataclass(frozen=True)
-class Symbol:
+class LatexSymbol:
     head: Piece
     subscripts: tuple[Piece, ...] = ()
     is_word: bool = False
@@ -29,10 +29,10 @@ class Symbol:
         return Piece(f"{self.head.text}_{{{text}}}", self.head.width + width)
 
 
-class Symbols:
+class LatexSymbols:
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
-        self._symbols: dict[str, Symbol] = {}
+        self._symbols: dict[str, LatexSymbol] = {}
         self.letters = dimension_letters(spec)
 
         # X_1 beside a stratified X would read as one of its elements.
@@ -45,7 +45,7 @@ class Symbols:
         for symbol, names in rivals.items():
             is_like_element = any(
                 part.text in indices
-                and Symbol(symbol.head, symbol.subscripts[:k], symbol.is_word) in stratified
+                and LatexSymbol(symbol.head, symbol.subscripts[:k], symbol.is_word) in stratified
                 for k, part in enumerate(symbol.subscripts)
             )
             self._symbols.update({name: _as_typed(name) for name in names})
@@ -54,7 +54,7 @@ class Symbols:
                     symbol
                 )
 
-    def of(self, name: str) -> Symbol:
+    def of(self, name: str) -> LatexSymbol:
         return self._symbols.get(name) or _pretty(name)
 
     def index(self, variable: str, dimension: str) -> str:
@@ -76,7 +76,7 @@ def label_set(dimension: str) -> Piece:
     return label(dimension)
 
 
-def _pretty(name: str) -> Symbol:
+def _pretty(name: str) -> LatexSymbol:
     head, *below = name.split("_")
     if not (head and all(below)):
         return _as_typed(name)
@@ -86,8 +86,8 @@ def _pretty(name: str) -> Symbol:
         head, below = split[1], [split[2], *below]
     is_word = len(head) > 1 and head not in GREEK
     if is_word and any(len(part) > 1 and not part.isdigit() for part in below):
-        return Symbol(label(name), is_word=True)
-    return Symbol(_part(head), tuple(map(_part, below)), is_word)
+        return LatexSymbol(label(name), is_word=True)
+    return LatexSymbol(_part(head), tuple(map(_part, below)), is_word)
 
 
 def _part(text: str) -> Piece:
@@ -99,8 +99,8 @@ def _part(text: str) -> Piece:
     return Piece(tex, text_width(text) + 0.14)
 
 
-def _as_typed(name: str) -> Symbol:
-    return Symbol(
+def _as_typed(name: str) -> LatexSymbol:
+    return LatexSymbol(
         Piece(rf"\texttt{{{escaped(name)}}}", text_width(name) + 0.16 * len(name)), is_word=True
     )
 

@@ -98,7 +98,7 @@ def test_code_does_not_grow_with_the_labels():
             S[place] -> I[place] : beta*S[place]*sum(I)
             I[place] -> I[place+1] : I[place]
         """).values()
-        return text.partition("MODEL = Model(")[0].count("\n")
+        return text.partition("MODEL = ModelInfo(")[0].count("\n")
 
     assert formulas(3) == formulas(3000)
 
