@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse, suggest
-from compartmentc.model.expressions import Call, Loop, Number, Ref, walk
+from compartmentc.model.dependencies import incidence_widths
+from compartmentc.model.expressions import Loop
 from compartmentc.model.spec import DAYS_IN, Clock, Spec
-from compartmentc.model.statements import Dimension, Let, Observation, Output
+from compartmentc.model.statements import Dimension, Observation
 from compartmentc.standalone.likelihoods import Family
 from compartmentc.standalone.time_reading import (
     are_hours_incidental,
@@ -318,7 +319,11 @@ def match_data(
         unit=clock.unit,
         filters=filters,
     )
-    widths = {width.value for each in spec.observations for width in incidence_widths(spec, each)}
+    widths = {
+        width.value
+        for each in spec.observations
+        for width in incidence_widths(spec, each.arguments)
+    }
     times = row_times(clock, table, choice, labels, widths)
 
     series: list[ObservedSeries] = []
@@ -329,21 +334,6 @@ def match_data(
             _check_one_row_a_time(spec, each, taken)
         series += its_series
     return Dataset(tuple(series), times.kind, (*found, *times.notes))
-
-
-def incidence_widths(spec: Spec, observation: Observation) -> list[Number]:
-    """The width of each `incidence` that an observation reads, through lets and outputs too."""
-    widths, seen, pending = [], set(), list(observation.arguments)
-    while pending:
-        for node in walk(pending.pop()):
-            match node:
-                case Call("incidence", (_, Number() as width)):
-                    widths.append(width)
-                case Ref(name) if name not in seen:
-                    seen.add(name)
-                    if isinstance(quantity := spec.quantities[name], Let | Output):
-                        pending += [clause.value for clause in quantity.clauses]
-    return widths
 
 
 def rows_where(table: Table, where: Mapping[str, Any], found: list[Diagnostic]) -> list[int]:

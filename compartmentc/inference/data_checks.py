@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, refuse
-from compartmentc.inference.data import Dataset, ObservedSeries, incidence_widths
+from compartmentc.inference.data import Dataset, ObservedSeries
+from compartmentc.model.dependencies import incidence_widths
 from compartmentc.model.spec import DAYS_IN, Clock, Spec
 from compartmentc.model.statements import Observation
 from compartmentc.standalone.data_reading import like_running_total
@@ -32,7 +33,7 @@ def check_data(spec: Spec, data: Dataset) -> list[Diagnostic]:
     found = []
     for observation in spec.observations:
         its_series = [each for each in data.series if each.observation is observation]
-        widths = incidence_widths(spec, observation)
+        widths = incidence_widths(spec, observation.arguments)
         for series in its_series:
             _check_values(series)
             _check_within_run(spec.clock, series)

@@ -2,13 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from graphlib import CycleError, TopologicalSorter
+from graphlib import CycleError
 
 from compartmentc.diagnostics import InputError
 from compartmentc.language.context import Context, Use
-from compartmentc.model.expressions import INTEGRALS, SUMMARIES, Expr, names_in
-from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Flow, Let, Parameter, Quantity
+from compartmentc.model.expressions import INTEGRALS, SUMMARIES
+from compartmentc.model.graphs import topological_order
 
 # For each thing that a value can depend on (a state, time, incidence), a name that brings it in.
 Traits = dict[str, str]
@@ -48,9 +47,7 @@ def _order(context: Context, uses: Iterable[Use]) -> list[str]:
     for use in uses:
         reads[use.owner].setdefault(use.name, use)
     try:
-        return list(
-            TopologicalSorter({**dict.fromkeys(context.symbols, ()), **reads}).static_order()
-        )
+        return topological_order({**dict.fromkeys(context.symbols, ()), **reads}, by_level=True)
     except CycleError as error:
         names = error.args[1][::-1]
         steps = [reads[owner][name] for owner, name in zip(names, names[1:], strict=False)]
@@ -148,28 +145,3 @@ def _problem(context: Context, use: Use, traits: Traits) -> tuple[str, str] | No
             hint = "A flow's name is its rate at this moment, and cumulative(...) its total."
             return f"only outputs, measures and observations can read {through('incidence')}", hint
     return None
-
-
-# MERGED
-# What a formula reads, through the lets and flows that it names.
-
-
-def formulas_of(quantity: Quantity | None) -> list[Expr]:
-    """What its name stands for in a formula. A state stands for itself, and has none."""
-    if isinstance(quantity, Flow):
-        return [quantity.rate]
-    return (
-        [each.value for each in quantity.clauses] if isinstance(quantity, Let | Parameter) else []
-    )
-
-
-def names_behind(spec: Spec, formulas: Iterable[Expr], opaque: str = "") -> list[str]:
-    """The nearest first. The name `opaque` is not looked into."""
-    found = list(dict.fromkeys(name for formula in formulas for name in names_in(formula)))
-    seen = set(found)
-    for name in found:
-        for formula in formulas_of(spec.quantities[name]) if name != opaque else ():
-            fresh = [each for each in names_in(formula) if each not in seen]
-            seen.update(fresh)
-            found += fresh
-    return found

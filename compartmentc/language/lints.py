@@ -10,7 +10,6 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.language.context import Context
-from compartmentc.language.dependencies import formulas_of, names_behind
 from compartmentc.language.population_lints import (
     counters_in_total,
     reciprocity_warnings,
@@ -18,9 +17,11 @@ from compartmentc.language.population_lints import (
 )
 from compartmentc.language.source import Node
 from compartmentc.model import expressions
+from compartmentc.model.dependencies import formulas_of, transitive_names
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import children, walk
 from compartmentc.model.functions import FUNCTIONS, PERIODIC, STEPS
+from compartmentc.model.graphs import reachable
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Let, Parameter
 
@@ -181,11 +182,7 @@ def _check_reachable(context: Context, spec: Spec) -> None:
     for arrow in arrows:
         for source in [end.compartment.name for end in arrow.sources] or [outside]:
             onward[source].update(end.compartment.name for end in arrow.targets)
-    pending = [outside, *filled]
-    while pending:
-        reached = onward.pop(pending.pop(), set())
-        filled |= reached
-        pending.extend(reached)
+    filled.update(reachable([outside, *filled], onward.__getitem__))
 
     for symbol in context.of_kind("compartment"):
         if symbol.name not in filled:
@@ -271,7 +268,7 @@ def _instants(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
     rates += [
         (each.value, each.place) for variable in spec.variables for each in variable.derivatives
     ]
-    behind = (spec.quantities[x] for x in names_behind(spec, (rate for rate, _ in rates)))
+    behind = (spec.quantities[x] for x in transitive_names(spec, (rate for rate, _ in rates)))
     rates += [
         (each.value, each.place) for let in behind if isinstance(let, Let) for each in let.clauses
     ]

@@ -9,9 +9,9 @@ from itertools import islice
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing
-from compartmentc.language.dependencies import formulas_of, names_behind
 from compartmentc.language.units import common_power, power_in
 from compartmentc.model import expressions
+from compartmentc.model.dependencies import formulas_of, transitive_names
 from compartmentc.model.elements import covered, expand_flow, positions
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import (
@@ -22,6 +22,7 @@ from compartmentc.model.expressions import (
     map_children,
     names_in,
 )
+from compartmentc.model.graphs import reachable
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Flow, Let, Parameter, Series, Variable
 
@@ -157,7 +158,7 @@ def _counts(spec: Spec, arrow: Flow, name: str, moved: set[Expr], dying: set[str
     if arrow.rate in moved:
         return True
     # `I -> : g*I` and `-> R : g*I` are one move, written in two lines.
-    read = set(names_behind(spec, [arrow.rate], opaque="N")) & set(spec.state_slices)
+    read = set(transitive_names(spec, [arrow.rate], opaque="N")) & set(spec.state_slices)
     return bool(read) and read.isdisjoint({name, *dying, *(each.name for each in spec.variables)})
 
 
@@ -204,7 +205,7 @@ def undivided_rates(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
 
 
 def _undivided(spec: Spec, flow: Flow, start: StartRates) -> Iterator[Diagnostic]:
-    read = [x for x in names_behind(spec, [flow.rate], opaque="N") if x in spec.state_slices]
+    read = [x for x in transitive_names(spec, [flow.rate], opaque="N") if x in spec.state_slices]
     read = [x for x in read if isinstance(spec.quantities[x], Compartment)]
     initial = {name: start.of(name) for name in spec.state_slices}
     for name in islice((x for x in read if x not in _losers(flow)), _MOST_COMPARTMENTS):
@@ -237,11 +238,7 @@ def _leads_to(spec: Spec, flow: Flow, name: str) -> bool:
         for read in (x for formula in formulas_of(owner) for x in names_in(formula)):
             onward[read].add(owner.name)
     onward.update({each.name: onward[each.name] | _gainers(each) for each in spec.flows})
-    reached, pending = set(), list(_gainers(flow))
-    while pending:
-        reached.add(each := pending.pop())
-        pending += onward.pop(each, ())
-    return name in reached
+    return name in reachable(_gainers(flow), onward.__getitem__)
 
 
 # MERGED

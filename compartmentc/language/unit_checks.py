@@ -7,10 +7,10 @@ from fractions import Fraction
 
 from compartmentc.diagnostics import Diagnostic, Place, refuse
 from compartmentc.language.context import Findings
-from compartmentc.language.dependencies import formulas_of, names_behind
 from compartmentc.language.subscripts import folded
 from compartmentc.language.units import TIME, Powers, Unit, common_power, power_in
 from compartmentc.model import expressions
+from compartmentc.model.dependencies import formulas_of, transitive_names
 from compartmentc.model.expressions import children, mentions_time, walk
 from compartmentc.model.functions import FUNCTIONS, function_of
 from compartmentc.model.spec import Spec
@@ -300,7 +300,7 @@ def uncancelled_units(
     # Counts need no cancelling, so an unknown word is doubted only in a rate with no other time.
     for word in sorted({word for unit in units.values() for word in unit.per_unknown}):
         timed = {name for name, unit in units.items() if TIME in unit.powers}
-        untimed = [rate for rate in rates if timed.isdisjoint(names_behind(spec, [rate]))]
+        untimed = [rate for rate in rates if timed.isdisjoint(transitive_names(spec, [rate]))]
         declared = {name: -float(word in unit.per_unknown) for name, unit in units.items()}
         for name in _left_over(spec, order, declared, untimed):
             message = f"'{name}' is per {word}, which is no known time, so it is not converted"
@@ -338,7 +338,7 @@ def _left_over(
         expr = pending.pop()
         power = power_in(expr, powers)
         if abs(power) > 1e-9:
-            found |= {name: None for name in names_behind(spec, [expr]) if declared.get(name)}
+            found |= {name: None for name in transitive_names(spec, [expr]) if declared.get(name)}
         elif math.isnan(power):
             # Its terms differ, so each is judged alone.
             match expr:

@@ -15,10 +15,10 @@ import numpy as np
 from compartmentc.diagnostics import listing, refuse, suggest
 from compartmentc.engine.overrides import Slots
 from compartmentc.model import expressions
-from compartmentc.model.dependencies import ExprInLoops, reads_incidence, walk_definitions
+from compartmentc.model.dependencies import reads_incidence, walk_definitions
 from compartmentc.model.elements import indices_of, positions
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import map_children, names_in, subscripts_of, walk
+from compartmentc.model.expressions import ExprInLoops, map_children, names_in, subscripts_of, walk
 from compartmentc.model.functions import JUMPS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import (

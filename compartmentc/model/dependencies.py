@@ -1,4 +1,4 @@
-"""What an expression reads, itself or through the lets, outputs and flows that it names."""
+"""What an expression depends on, directly or through the definitions of the names in it."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -10,71 +10,97 @@ from compartmentc.model.expressions import (
     Call,
     Compare,
     Expr,
+    ExprInLoops,
     If,
     Logic,
-    Loop,
     Negate,
     Number,
     Power,
     Product,
     Ref,
-    Sum,
     Time,
     children,
     walk,
+    walk_in_loops,
 )
 from compartmentc.model.functions import FUNCTIONS, JUMPS, KINKS, PERIODIC, function_of
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Let, Output, Parameter, Quantity, Series
 
-# An expression with the loops that it stands in.
-ExprInLoops = tuple[Expr, tuple[Loop, ...]]
+
+def definition_of(quantity: Quantity | None) -> list[ExprInLoops]:
+    """The formulas that a name stands for. A state or an input has none."""
+    if isinstance(quantity, Let | Output | Parameter):
+        return [(clause.value, clause.loops) for clause in quantity.clauses]
+    return [(quantity.rate, quantity.loops)] if isinstance(quantity, Flow) else []
 
 
-def walk_definitions(spec: Spec, starts: Iterable[ExprInLoops]) -> Iterator[ExprInLoops]:
-    """Every node of these expressions and of the definitions behind them."""
-    pending, seen = list(starts), set()
-    while pending:
-        node, loops = pending.pop()
-        yield node, loops
-        inner = loops + node.loops if isinstance(node, Sum) else loops
-        pending += [(child, inner) for child in children(node)]
-        if isinstance(node, Ref) and node.name not in seen:
-            seen.add(node.name)
-            match spec.quantities.get(node.name):
-                case Let() | Output() as defined:
-                    pending += [(clause.value, clause.loops) for clause in defined.clauses]
-                case Flow() as flow:
-                    pending.append((flow.rate, flow.loops))
+def formulas_of(quantity: Quantity | None) -> list[Expr]:
+    return [formula for formula, _ in definition_of(quantity)]
+
+
+def walk_definitions(
+    spec: Spec, roots: Iterable[ExprInLoops], *, parameters: bool = False, opaque: str = ""
+) -> Iterator[ExprInLoops]:
+    """Every node of these expressions and of the definitions that they read, the nearest first.
+
+    The formulas of parameters are entered only if asked for, and that of `opaque` never.
+    """
+    queue, seen = list(roots), {opaque}
+    for root in queue:
+        for node, loops in walk_in_loops(*root):
+            yield node, loops
+            if isinstance(node, Ref) and node.name not in seen:
+                seen.add(node.name)
+                quantity = spec.quantities.get(node.name)
+                if parameters or not isinstance(quantity, Parameter):
+                    queue += definition_of(quantity)
+
+
+def transitive_nodes(spec: Spec, exprs: Iterable[Expr], opaque: str = "") -> Iterator[Expr]:
+    """The nodes of `walk_definitions` without their loops, through parameters too."""
+    roots = [(expr, ()) for expr in exprs]
+    return (node for node, _ in walk_definitions(spec, roots, parameters=True, opaque=opaque))
+
+
+def transitive_names(spec: Spec, exprs: Iterable[Expr], opaque: str = "") -> list[str]:
+    """The names among `transitive_nodes`, the nearest first."""
+    nodes = transitive_nodes(spec, exprs, opaque)
+    return list(dict.fromkeys(node.name for node in nodes if isinstance(node, Ref)))
+
+
+def incidence_widths(spec: Spec, exprs: Iterable[Expr]) -> list[Number]:
+    """The width of each `incidence` that these expressions depend on."""
+    calls = (x for x in transitive_nodes(spec, exprs) if isinstance(x, Call))
+    widths = (call.arguments[1] for call in calls if call.function == "incidence")
+    return [width for width in widths if isinstance(width, Number)]
 
 
 def reads_incidence(spec: Spec, expr: Expr) -> bool:
-    nodes = walk_definitions(spec, [(expr, ())])
-    return any(isinstance(node, Call) and node.function == "incidence" for node, _ in nodes)
+    return bool(incidence_widths(spec, [expr]))
 
 
 def rates_read_time(spec: Spec) -> bool:
-    """Whether a rate does."""
+    """Whether the system is non-autonomous: a rate reads t or an input."""
     return any(
         isinstance(node, Time)
         or (isinstance(node, Ref) and isinstance(spec.quantities.get(node.name), Series))
-        for node in _in_rates(spec)
+        for node in _rate_nodes(spec)
     )
 
 
 def rates_read_integrals(spec: Spec) -> bool:
-    """Whether a rate reads a running total."""
-    return any(isinstance(node, Call) and node.function in INTEGRALS for node in _in_rates(spec))
+    return any(isinstance(node, Call) and node.function in INTEGRALS for node in _rate_nodes(spec))
 
 
 def names_in_rates(spec: Spec) -> set[str]:
-    return {node.name for node in _in_rates(spec) if isinstance(node, Ref)}
+    return _names(_rate_nodes(spec))
 
 
 def nonfinite_hint(spec: Spec) -> str:
-    """What to look for when a value is not a finite number."""
+    """What to look for when a value is not finite, with the domains of the functions in use."""
     formulas = [clause.value for x in spec.quantities.values() for clause in x.clauses]
-    called = {function_of(node) for x in formulas + _formulas(spec) for node in walk(x)}
+    called = {function_of(node) for x in formulas + _model_formulas(spec) for node in walk(x)}
     hint = "Look for a division by zero, or the root or logarithm of a negative number."
     for function in FUNCTIONS.values():
         low, high = function.domain
@@ -86,20 +112,8 @@ def nonfinite_hint(spec: Spec) -> str:
     return hint
 
 
-def _in_rates(spec: Spec) -> list[Expr]:
-    rates = [(flow.rate, flow.loops) for flow in spec.flows]
-    rates += [
-        (each.value, each.loops) for variable in spec.variables for each in variable.derivatives
-    ]
-    return [node for node, _ in walk_definitions(spec, rates)]
-
-
-# MERGED
-# The parameters that decide where a model switches: a likelihood is rough or flat in them.
-
-
 class SwitchParameters(NamedTuple):
-    """Names of parameters. Each set lies within the one before it.
+    """The parameters in which a likelihood is not smooth. Each set lies within the one before it.
 
     `every` one is read by a condition, a rounding, a kink, or the time of a start or a transfer.
     The `timed` ones help to set a time. The `times` are such a time, in the model's own unit.
@@ -111,24 +125,25 @@ class SwitchParameters(NamedTuple):
 
 
 def switch_parameters(spec: Spec) -> SwitchParameters:
-    """Only what can bear on the states or on the observations is counted."""
-    moments = [x for each in spec.transfers for x in (each.at, each.period) if x is not None]
-    alone = [each.at for each in spec.transfers]
+    """Only what can affect the states or the observations is counted."""
+    times = [transfer.at for transfer in spec.transfers]
     if spec.clock.start is not None:
-        moments, alone = [*moments, spec.clock.start], [*alone, spec.clock.start]
+        times.append(spec.clock.start)
+    schedule = times + [x.period for x in spec.transfers if x.period is not None]
 
-    timed = _names(_behind(spec, moments))
+    timed = set(transitive_names(spec, schedule))
     every = set(timed)
-    for node in _behind(spec, [*_formulas(spec), *moments]):
-        read = list(_behind(spec, _deciding(spec, node)))
-        every |= _names(read)
-        if Time() in read:
-            timed |= _names(read)
-        alone += _set_against_time(spec, node)
+    for node in transitive_nodes(spec, [*_model_formulas(spec), *schedule]):
+        if operands := _switch_operands(spec, node):
+            nodes = list(transitive_nodes(spec, operands))
+            every |= _names(nodes)
+            if Time() in nodes:
+                timed |= _names(nodes)
+            times += _compared_with_time(node, operands)
 
-    parameters = frozenset(each.name for each in spec.parameters)
-    unscaled = frozenset(each.name for each in spec.parameters if each.scale == 1)
-    return SwitchParameters(parameters & every, parameters & timed, unscaled & _names(alone))
+    parameters = frozenset(x.name for x in spec.parameters)
+    unscaled = frozenset(x.name for x in spec.parameters if x.scale == 1)
+    return SwitchParameters(parameters & every, parameters & timed, unscaled & _names(times))
 
 
 def pulse_parameters(spec: Spec) -> tuple[set[str], set[str]]:
@@ -137,24 +152,38 @@ def pulse_parameters(spec: Spec) -> tuple[set[str], set[str]]:
     A pulse has a power of `t - T`, as in `exp(-((t - T)/w)^2)`, or a rise and a fall, as in
     `tanh(t - T) - tanh(t - T - D)`. A lone step, or the phase of a wave, needs no search.
     """
-    nodes = list(_behind(spec, _formulas(spec)))
+    nodes = list(transitive_nodes(spec, _model_formulas(spec)))
     if Time() not in nodes:
         return set(), set()
-    shapes: list[Expr] = [x for x in nodes if (f := function_of(x)) and f.saturation]
-    powers: list[Expr] = [x for x in nodes if isinstance(x, Power)]
+    sigmoids = [x for x in nodes if (function := function_of(x)) and function.saturation]
+    powers = [x for x in nodes if isinstance(x, Power)]
     waves = [x for x in nodes if isinstance(x, Call) and x.function in PERIODIC]
-    centres = _origins(spec, powers)
-    if len(steps := [x for x in shapes if _origins(spec, [x])]) > 1:
-        centres |= _origins(spec, steps)
-    centres -= _origins(spec, waves)
-    pulses = [x for x in (*shapes, *powers) if _origins(spec, [x]) & centres]
-    return centres, _names(_behind(spec, pulses)) - centres
+    centres = _time_offsets(spec, powers)
+    if len(steps := [x for x in sigmoids if _time_offsets(spec, [x])]) > 1:
+        centres |= _time_offsets(spec, steps)
+    centres -= _time_offsets(spec, waves)
+    pulses = [x for x in (*sigmoids, *powers) if _time_offsets(spec, [x]) & centres]
+    return centres, set(transitive_names(spec, pulses)) - centres
 
 
-def _origins(spec: Spec, formulas: Iterable[Expr]) -> set[str]:
+def _rate_nodes(spec: Spec) -> list[Expr]:
+    rates = [(flow.rate, flow.loops) for flow in spec.flows]
+    rates += [(x.value, x.loops) for variable in spec.variables for x in variable.derivatives]
+    return [node for node, _ in walk_definitions(spec, rates)]
+
+
+def _model_formulas(spec: Spec) -> list[Expr]:
+    """Rates, amounts, initial values and the arguments of observations."""
+    formulas = [flow.rate for flow in (*spec.flows, *spec.transfers)]
+    formulas += [clause.value for state in spec.states for clause in state.clauses]
+    formulas += [clause.value for variable in spec.variables for clause in variable.derivatives]
+    return formulas + [x for observation in spec.observations for x in observation.arguments]
+
+
+def _time_offsets(spec: Spec, exprs: Iterable[Expr]) -> set[str]:
     """T in each `t - T`, `T - t` or `t - T - D`."""
     names = set()
-    for node in _behind(spec, formulas):
+    for node in transitive_nodes(spec, exprs):
         if isinstance(node, Add):
             terms = [x.operand if isinstance(x, Negate) else x for x in node.terms]
             if Time() in terms:
@@ -162,60 +191,36 @@ def _origins(spec: Spec, formulas: Iterable[Expr]) -> set[str]:
     return names
 
 
-def _formulas(spec: Spec) -> list[Expr]:
-    formulas = [flow.rate for flow in (*spec.flows, *spec.transfers)]
-    formulas += [clause.value for state in spec.states for clause in state.clauses]
-    formulas += [clause.value for variable in spec.variables for clause in variable.derivatives]
-    return formulas + [argument for each in spec.observations for argument in each.arguments]
-
-
-def _deciding(spec: Spec, node: Expr) -> tuple[Expr, ...]:
-    """What settles which side of a jump or a kink this node is on."""
+def _switch_operands(spec: Spec, node: Expr) -> tuple[Expr, ...]:
+    """What decides which side of a jump or a kink this node is on."""
     match node:
         case Compare() | Logic():
-            return node.operands
+            return children(node)
         case If():
             return (node.condition,)
         case Call(function, arguments) if function in JUMPS:
             return arguments
         case Call(function, arguments) if function in KINKS:
             # max(rho*I, 1e-9) only keeps a value valid; max(0, t - T) and min(g*I, beds) switch.
-            varying = [each for each in arguments if not isinstance(each, Number)]
-            if len(varying) > 1 or any(isinstance(x, Negate) for x in _behind(spec, varying)):
+            varying = [x for x in arguments if not isinstance(x, Number)]
+            has_difference = (isinstance(x, Negate) for x in transitive_nodes(spec, varying))
+            if len(varying) > 1 or any(has_difference):
                 return arguments
     return ()
 
 
-def _set_against_time(spec: Spec, node: Expr) -> Iterator[Expr]:
+def _compared_with_time(node: Expr, operands: tuple[Expr, ...]) -> Iterator[Expr]:
     """T in `t < T` and `min(t, T)`; also in `t - T > 0`, `max(0, (t - T)/d)` and `abs(t - T)`."""
-    sides = _deciding(spec, node)
     if isinstance(node, Call) and node.function not in KINKS:
         return
-    if Time() in sides:
-        yield from sides
-    varying = [x for x in sides if not (isinstance(x, Number) and x.value == 0)]
+    if Time() in operands:
+        yield from operands
+    varying = [x for x in operands if not (isinstance(x, Number) and x.value == 0)]
     if len(varying) == 1:
         for factor in varying[0].factors if isinstance(varying[0], Product) else varying:
             match factor:
-                case Add((Time(), Negate(moment)) | (moment, Negate(Time()))):
-                    yield moment
-
-
-def _behind(spec: Spec, formulas: Iterable[Expr]) -> Iterator[Expr]:
-    """Every node of the formulas, and of the definitions of all that they read but states."""
-    pending, seen = list(formulas), set()
-    while pending:
-        for node in walk(pending.pop()):
-            yield node
-            if isinstance(node, Ref) and node.name not in seen:
-                seen.add(node.name)
-                pending += _definition(spec.quantities.get(node.name))
-
-
-def _definition(quantity: Quantity | None) -> list[Expr]:
-    if isinstance(quantity, Let | Output | Parameter):
-        return [clause.value for clause in quantity.clauses]
-    return [quantity.rate] if isinstance(quantity, Flow) else []
+                case Add((Time(), Negate(time)) | (time, Negate(Time()))):
+                    yield time
 
 
 def _names(nodes: Iterable[Expr]) -> set[str]:

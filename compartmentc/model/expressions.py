@@ -173,8 +173,8 @@ Expr: TypeAlias = (
 )
 
 
-# MERGED
-# Walking and rebuilding expressions.
+# An expression with the loops around it.
+ExprInLoops: TypeAlias = tuple[Expr, tuple[Loop, ...]]
 
 
 def children(expr: Expr) -> tuple[Expr, ...]:
@@ -230,6 +230,21 @@ def walk(expr: Expr) -> Iterator[Expr]:
         node = pending.pop()
         yield node
         pending.extend(reversed(children(node)))
+
+
+def walk_in_loops(expr: Expr, loops: tuple[Loop, ...] = ()) -> Iterator[ExprInLoops]:
+    """As `walk`, with the loops around each node: `loops`, then those of enclosing sums."""
+    stack = [(expr, loops)]
+    while stack:
+        node, loops = stack.pop()
+        yield node, loops
+        inner = loops_inside(node, loops)
+        stack += [(child, inner) for child in reversed(children(node))]
+
+
+def loops_inside(expr: Expr, loops: tuple[Loop, ...]) -> tuple[Loop, ...]:
+    """The loops around the children of a node that stands in `loops`."""
+    return loops + expr.loops if isinstance(expr, Sum) else loops
 
 
 def names_in(expr: Expr) -> list[str]:

@@ -11,6 +11,7 @@ from compartmentc.model import statements as s
 from compartmentc.model.elements import covered, indices_of, loops_over, stratum_condition
 from compartmentc.model.expressions import Expr, Index, Number, Ref, map_children, names_in
 from compartmentc.model.functions import as_floor
+from compartmentc.model.graphs import reachable, topological_order
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Transfer
 from compartmentc.symbolic import algebra
@@ -122,30 +123,11 @@ def reads(statements: Iterable[Assign]) -> list[str]:
 
 def in_order(definitions: Mapping[str, list[Assign]]) -> list[str]:
     """Each name after those it reads, and otherwise as early as the file has it."""
-    needs = {
-        name: [other for other in reads(lines) if other in definitions]
-        for name, lines in definitions.items()
-    }
-    ordered: dict[str, None] = {}
-    pending = list(definitions)[::-1]
-    while pending:
-        missing = [other for other in needs[pending[-1]] if other not in ordered]
-        if missing:
-            pending.extend(reversed(missing))
-        else:
-            ordered[pending.pop()] = None
-    return list(ordered)
+    return topological_order({name: reads(lines) for name, lines in definitions.items()})
 
 
-def reachable(definitions: Mapping[str, list[Assign]], roots: Iterable[str]) -> set[str]:
-    found: set[str] = set()
-    pending = list(roots)
-    while pending:
-        name = pending.pop()
-        if name not in found:
-            found.add(name)
-            pending += reads(definitions.get(name, ()))
-    return found
+def needed_for(roots: Iterable[str], definitions: Mapping[str, list[Assign]]) -> set[str]:
+    return set(reachable(roots, lambda name: reads(definitions.get(name, ()))))
 
 
 # MERGED

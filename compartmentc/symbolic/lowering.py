@@ -55,7 +55,7 @@ def gather(spec: Spec, arrays: Arrays, outputs: Iterable[str], probes: Sequence[
     roots = [*drivers, *outputs, *map(source_of, probes)]
     roots += [quantity.name for quantity in spec.parameters + spec.states]
     roots += [name for time in times if time is not None for name in names_in(time)]
-    wanted = d.reachable(written, roots)
+    wanted = d.needed_for(roots, written)
 
     initial = {state.name: written.pop(state.name) for state in spec.states}
     integrals = Integrals(arrays)
@@ -72,7 +72,7 @@ def gather(spec: Spec, arrays: Arrays, outputs: Iterable[str], probes: Sequence[
 
     parameters = {parameter.name for parameter in spec.parameters}
     formulas = {name: lines for name, lines in definitions.items() if name not in parameters}
-    for name in d.reachable(formulas, drivers) & formulas.keys():
+    for name in d.needed_for(drivers, formulas) & formulas.keys():
         definitions[name] = _changed(formulas[name], d.as_rate)
     return Gathered(initial, definitions, integrals.widths)
 
@@ -184,9 +184,9 @@ class Lowering:
         spec, switches = self._spec, self._switches
         rates = [*self._slopes, *(flow.name for flow in spec.flows)]
         followed = [source_of(probe) for probe in self._probes if probe.kind != "series"]
-        needed = d.reachable(self._moving, rates + followed)
+        needed = d.needed_for(rates + followed, self._moving)
         # What only a capture reads is needed at stops alone.
-        lasting = d.reachable(self._moving, [*rates, *self._probed("peak")])
+        lasting = d.needed_for([*rates, *self._probed("peak")], self._moving)
         equalities = Equalities(self._arrays, switches)
         for name, lines in self._moving.items():
             if name in needed:
@@ -281,7 +281,7 @@ class Lowering:
 
     def _setup(self) -> Stage:
         everything = {**self._gathered.definitions, **self._gathered.initial}
-        wanted = d.reachable(everything, everything.keys() - self._moving.keys())
+        wanted = d.needed_for(everything.keys() - self._moving.keys(), everything)
         lines = _lines(everything, (name for name in d.in_order(everything) if name in wanted))
 
         clock = self._spec.clock

@@ -5,7 +5,6 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from graphlib import TopologicalSorter
 
 import numpy as np
 
@@ -24,6 +23,7 @@ from compartmentc.model.expressions import (
     names_in,
     walk,
 )
+from compartmentc.model.graphs import reachable, topological_order
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Quantity
 from compartmentc.symbolic import algebra
@@ -226,8 +226,7 @@ def in_order(definitions: Definitions) -> Definitions:
     reads = {
         name: [x for x in names_read(lines) if x != name] for name, lines in definitions.items()
     }
-    order = TopologicalSorter(reads).static_order()
-    return {name: definitions[name] for name in order if name in definitions}
+    return {name: definitions[name] for name in topological_order(reads, by_level=True)}
 
 
 def names_read(equations: Iterable[Equation]) -> list[str]:
@@ -236,10 +235,7 @@ def names_read(equations: Iterable[Equation]) -> list[str]:
 
 def needed_for(names: Iterable[str], definitions: Definitions) -> Definitions:
     """The ordered definitions that these names rest on."""
-    needed = set(names)
-    for name in reversed(definitions):
-        if name in needed:
-            needed.update(names_read(definitions[name]))
+    needed = set(reachable(names, lambda name: names_read(definitions.get(name, ()))))
     return {name: lines for name, lines in definitions.items() if name in needed}
 
 
