@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from compartmentc.policy.result import Comparison, Optimum
     from compartmentc.r0.branching import Takeoff
     from compartmentc.r0.result import EffectiveReproduction, Reproduction
-    from compartmentc.results.data_summary import read_data
+    from compartmentc.results.read_data import read_data
     from compartmentc.simulation.result import Ensemble, Peak, Run
     from compartmentc.thresholds.result import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.uncertainty.chance import Chance, Probability
@@ -120,7 +120,7 @@ _HOMES = {
     "import_sbml": "api.model",
     "load": "api.model",
     "parse": "api.model",
-    "read_data": "results.data_summary",
+    "read_data": "results.read_data",
 }
 
 

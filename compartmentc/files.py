@@ -1,4 +1,4 @@
-"""Writing files so that a failure never leaves half of one, nor harms what was there."""
+"""Atomic file writing: a failure leaves no partial file, and an existing file unchanged."""
 
 import os
 import shutil
@@ -13,13 +13,13 @@ FORCE_HINT = "Choose another name, or replace it with --force (in Python, force=
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Give a scratch path beside `path`, which takes its place only if all goes well."""
-    scratch = path.with_name(f".{os.urandom(6).hex()}{path.suffix}")
+    """Yield a temporary path beside `path`, which replaces it if no exception is raised."""
+    temporary = path.with_name(f".{os.urandom(6).hex()}{path.suffix}")
     try:
-        yield scratch
-        os.replace(scratch, path)
+        yield temporary
+        os.replace(temporary, path)
     finally:
-        scratch.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def check_destination(path: Path, force: bool) -> None:
@@ -45,20 +45,20 @@ def make_folder(folder: Path) -> None:
         raise refuse("E502", f"cannot create the folder '{folder}': {reason}") from None
 
 
-def write_file(path: Path, pieces: Iterable[str | bytes], force: bool = False) -> None:
+def write_file(path: Path, chunks: Iterable[str | bytes], force: bool = False) -> None:
     """Write a file whole or not at all. Text is written as UTF-8."""
     check_destination(path, force)
     try:
         if _is_stream(path):
-            _write(path, pieces)
+            _write(path, chunks)
             return
         # A symbolic link stays a link, and the file it points to is replaced.
         target = Path(os.path.realpath(path))
-        with replacing(target) as scratch:
-            _write(scratch, pieces)
+        with replacing(target) as temporary:
+            _write(temporary, chunks)
             if target.exists():
                 check_destination(path, force)
-                shutil.copymode(target, scratch)
+                shutil.copymode(target, temporary)
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -70,7 +70,7 @@ def _is_stream(path: Path) -> bool:
     return os.path.exists(path) and not os.path.isfile(path)
 
 
-def _write(path: Path, pieces: Iterable[str | bytes]) -> None:
+def _write(path: Path, chunks: Iterable[str | bytes]) -> None:
     with path.open("wb") as file:
-        for piece in pieces:
+        for piece in chunks:
             file.write(piece if isinstance(piece, bytes) else piece.encode(errors="replace"))

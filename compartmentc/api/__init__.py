@@ -1,1 +1,1 @@
-"""The objects that users hold in Python."""
+"""`Model`, the entry point of the Python interface."""

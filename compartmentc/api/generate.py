@@ -11,20 +11,20 @@ from compartmentc.model.spec import Spec
 from compartmentc.r0.driver import r0_for_module
 from compartmentc.standalone.next_generation import Transmission
 
-_SEAL = "# Written by compartmentc, which replaces this file only if it is unedited: "
+_STAMP = "# Written by compartmentc, which replaces this file only if it is unedited: "
 
 
 def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
-    spec, transmission, cautions = _with_r0(spec)
-    modules = generate_modules(spec, transmission, cautions)
+    spec, transmission, warnings = _with_r0(spec)
+    modules = generate_modules(spec, transmission, warnings)
     texts = {folder / name: text for name, text in modules.items()}
     make_folder(folder)
     for path in texts:
         check_destination(path, force=True)
         if path.is_file() and not force:
-            _check_untouched(path)
+            _check_unedited(path)
     for path, text in texts.items():
-        write_file(path, [_seal_of(text), "\n", text], force=True)
+        write_file(path, [_checksum_stamp(text), "\n", text], force=True)
     announce(omissions(spec, transmission))
     return list(texts)
 
@@ -37,12 +37,12 @@ def _with_r0(spec: Spec) -> tuple[Spec, Transmission | None, list[Diagnostic]]:
         return spec, None, []
 
 
-def _seal_of(text: str) -> str:
-    return _SEAL + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+def _checksum_stamp(text: str) -> str:
+    return _STAMP + hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
 
 
-def _check_untouched(path: Path) -> None:
+def _check_unedited(path: Path) -> None:
     first_line, _, text = path.read_text("utf-8", "replace").partition("\n")
-    if first_line != _seal_of(text):
-        reason = "has been edited" if _SEAL in first_line + text else "is not a generated module"
+    if first_line != _checksum_stamp(text):
+        reason = "has been edited" if _STAMP in first_line + text else "is not a generated module"
         raise refuse("E501", f"'{path}' exists already, and {reason}", hint=FORCE_HINT)

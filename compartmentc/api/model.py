@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from compartmentc.uncertainty.result import Sensitivity, Spread
 
 
-_MEASURERS_KEPT = 32
+_MAX_CACHED_EVALUATORS = 32
 _METHODS = ("ode", "gillespie", "tau")
 Free = Names | Mapping[str, Any]
 Vary = Names | Mapping[str, Any] | None
@@ -68,7 +68,7 @@ class Model:
         return f"<Model {self.name}: {listing(self.states)}; {listing(self.parameters)}>"
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        from compartmentc.api.notebook import equations_bundle
+        from compartmentc.report.html import equations_bundle
 
         return equations_bundle(self._spec)
 
@@ -148,7 +148,7 @@ class Model:
         from compartmentc.sbml.writing import sbml_text
         from compartmentc.sbml.writing.document import omissions
 
-        spec = with_overrides(self._under(scenario), params)
+        spec = with_overrides(self._scenario_spec(scenario), params)
         text = sbml_text(spec)
         announce(omissions(spec))
         return text
@@ -175,10 +175,10 @@ class Model:
         from compartmentc.simulation.result import announce_runs
         from compartmentc.simulation.runner import parse_draws
 
-        self._under(scenario)
+        self._scenario_spec(scenario)
         wanted = None if measures is None else name_list("measures", measures)
         columns = MeasureColumns(self._spec, wanted)
-        measurer = self._measurer(columns.measures, scenario)
+        measurer = self._measure_evaluator(columns.measures, scenario)
         given, accuracy = measurer.slots.overrides(params), measurer.accuracy(rtol, atol, max_step)
         slots, values = ([], None) if draws is None else parse_draws(measurer.slots, draws)
         measured = measurer.measure(
@@ -215,7 +215,7 @@ class Model:
 
         data = compare_options(
             self._spec,
-            self._measurer,
+            self._measure_evaluator,
             params,
             scenarios=scenarios,
             baseline=baseline,
@@ -249,10 +249,10 @@ class Model:
         from compartmentc.policy.optimise import optimise
         from compartmentc.policy.result import Optimum
 
-        spec = self._under(scenario)
+        spec = self._scenario_spec(scenario)
         data = optimise(
             self._spec,
-            self._measurer,
+            self._measure_evaluator,
             params,
             minimize=minimize,
             maximize=maximize,
@@ -265,10 +265,10 @@ class Model:
         return Optimum(data, spec)
 
     @cached_property
-    def _measurer(self) -> "Callable[[tuple[str, ...], str | None], MeasureEvaluator]":
+    def _measure_evaluator(self) -> "Callable[[tuple[str, ...], str | None], MeasureEvaluator]":
         from compartmentc.measures.evaluate import MeasureEvaluator
 
-        return lru_cache(_MEASURERS_KEPT)(partial(MeasureEvaluator, self._spec))
+        return lru_cache(_MAX_CACHED_EVALUATORS)(partial(MeasureEvaluator, self._spec))
 
     def r0(self, params: Params | None = None, *, scenario: str | None = None) -> "Reproduction":
         """The basic reproduction number: `.value`, `.formula` and what they rest on.
@@ -278,7 +278,7 @@ class Model:
         """
         from compartmentc.r0.result import reproduction_of
 
-        spec = self._under(scenario)
+        spec = self._scenario_spec(scenario)
         return reproduction_of(spec, Slots(spec).overrides(params))
 
     def rt(
@@ -341,9 +341,9 @@ class Model:
         reading: Mapping[str, Any],
     ) -> "FitProblem":
         from compartmentc.inference.problem import build_problem
-        from compartmentc.results.data_summary import locate_data, read_options
+        from compartmentc.results.read_data import locate_data, read_options
 
-        self._under(scenario)
+        self._scenario_spec(scenario)
         return build_problem(
             self._spec,
             locate_data(data),
@@ -443,8 +443,9 @@ class Model:
         """
         from compartmentc.report.write import write_report
 
+        path = as_path("the file", file)
         return write_report(
-            self, as_path("the file", file), params, scenario, until, data, fitting, force
+            self, self._spec, self._problem, path, params, scenario, until, data, fitting, force
         )
 
     def simulate(
@@ -478,8 +479,8 @@ class Model:
         """
         runner = self._runner(scenario)
         if one_of("method", method, _METHODS) == "ode":
-            _refuse_any(method, runs=runs, seed=seed, dt=dt, measures=measures)
-            _refuse_any(method, threads=threads, scheduler=scheduler)
+            _reject_for_method(method, runs=runs, seed=seed, dt=dt, measures=measures)
+            _reject_for_method(method, threads=threads, scheduler=scheduler)
             job = runner.request(params, until, times, rtol, atol, max_step)
             batch, trajectories = job.solve(sensitivities, columns)
             batch.check()
@@ -492,7 +493,9 @@ class Model:
             simulate_stochastic,
         )
 
-        _refuse_any(method, sensitivities=sensitivities, rtol=rtol, atol=atol, max_step=max_step)
+        _reject_for_method(
+            method, sensitivities=sensitivities, rtol=rtol, atol=atol, max_step=max_step
+        )
         repeated, paths = simulate_stochastic(
             StochasticConfig.of(self._spec, scenario, method, dt),
             runner,
@@ -595,7 +598,7 @@ class Model:
         from compartmentc.equilibria.result import Equilibria
         from compartmentc.thresholds.problem import finite_number
 
-        spec = self._under(scenario)
+        spec = self._scenario_spec(scenario)
         time = None if at is None else finite_number(spec, at, "at")
         found = find_equilibria(spec, Slots(spec).overrides(params), time)
         announce(found.remarks)
@@ -620,7 +623,7 @@ class Model:
         from compartmentc.thresholds.result import Threshold
         from compartmentc.thresholds.search import find_threshold, formula_alone
 
-        spec = self._under(scenario)
+        spec = self._scenario_spec(scenario)
         asked = ThresholdProblem(
             self._spec, params, free, measure, target, scenario, until, max_step
         )
@@ -649,7 +652,7 @@ class Model:
         from compartmentc.thresholds.result import ThresholdRegion
         from compartmentc.thresholds.search import find_region
 
-        spec = self._under(scenario)
+        spec = self._scenario_spec(scenario)
         asked = ThresholdProblem(
             self._spec, params, free, measure, target, scenario, until, max_step
         )
@@ -676,7 +679,7 @@ class Model:
         from compartmentc.thresholds.result import GroupThresholds
         from compartmentc.thresholds.search import group_conditions
 
-        spec = self._under(scenario)
+        spec = self._scenario_spec(scenario)
         asked = ThresholdProblem(self._spec, params, free, "R0", target, scenario, None, None)
         dial = None if free is None else asked.dials(1)[0]
         found = group_conditions(spec, asked.given, dial, asked.target)
@@ -688,7 +691,7 @@ class Model:
         from compartmentc.equilibria.result import outbreak_of
         from compartmentc.equilibria.sir import recognise
 
-        spec = self._under(scenario)
+        spec = self._scenario_spec(scenario)
         return outbreak_of(spec, recognise(spec, Slots(spec).overrides(params)))
 
     def draw(
@@ -782,7 +785,7 @@ class Model:
 
         return SamplingDesign(self._spec, self._runner(scenario), scenario, params, vary, design)
 
-    def _under(self, scenario: str | None) -> Spec:
+    def _scenario_spec(self, scenario: str | None) -> Spec:
         if not isinstance(scenario, str | None):
             raise wrong_type("scenario", scenario, "the name of a scenario")
         return with_scenario(self._spec, scenario)
@@ -795,12 +798,12 @@ class Model:
         if not isinstance(scenario, str | None) or scenario not in self._runners:
             from compartmentc.simulation.runner import Runner
 
-            self._under(scenario)
+            self._scenario_spec(scenario)
             self._runners[scenario] = Runner(self._spec, scenario)
         return self._runners[scenario]
 
 
-def _refuse_any(method: str, **arguments: Any) -> None:
+def _reject_for_method(method: str, **arguments: Any) -> None:
     for name, value in arguments.items():
         if value is not None:
             others = "gillespie or tau" if method == "ode" else "ode"
@@ -811,7 +814,7 @@ def _refuse_any(method: str, **arguments: Any) -> None:
 def load(model: PathLike) -> "Model":
     """Read a model file, or the bundled model of this name if there is no such file."""
     as_path("the model", model)
-    return _checked(language.load(model))
+    return _model_with_warnings(language.load(model))
 
 
 def parse(text: str, *, name: str = "model", folder: PathLike | None = None) -> "Model":
@@ -819,10 +822,12 @@ def parse(text: str, *, name: str = "model", folder: PathLike | None = None) -> 
     for argument, value in (("the model", text), ("name", name)):
         if not isinstance(value, str):
             raise wrong_type(argument, value, "text")
-    return _checked(language.parse(text, name=name, folder=folder and as_path("folder", folder)))
+    return _model_with_warnings(
+        language.parse(text, name=name, folder=folder and as_path("folder", folder))
+    )
 
 
-def _checked(spec: Spec) -> "Model":
+def _model_with_warnings(spec: Spec) -> "Model":
     announce(spec.diagnostics)
     return Model(spec)
 
@@ -841,7 +846,7 @@ def copy_bundled(name: str, path: PathLike, *, force: bool = False) -> list[Path
     contents = {path: text.encode()}
     contents |= {path.parent / table.name: table.read_bytes() for table in bundled.data_files(name)}
 
-    changed = [file for file, data in contents.items() if not _holds(file, data)]
+    changed = [file for file, data in contents.items() if not _has_contents(file, data)]
     for file in changed:
         check_destination(file, force)
     for file in changed:
@@ -849,7 +854,7 @@ def copy_bundled(name: str, path: PathLike, *, force: bool = False) -> list[Path
     return list(contents)
 
 
-def _holds(file: Path, data: bytes) -> bool:
+def _has_contents(file: Path, data: bytes) -> bool:
     try:
         return file.is_file() and file.stat().st_size == len(data) and file.read_bytes() == data
     except OSError:

@@ -16,9 +16,9 @@ def data(
     destination: Numbers,
 ) -> None:
     """Print a data file as it was understood."""
-    from compartmentc.results.data_summary import read_sheet
+    from compartmentc.results.read_data import parse_data_file
 
-    destination.table(read_sheet(file, **reading))
+    destination.table(parse_data_file(file, **reading))
 
 
 def fit(

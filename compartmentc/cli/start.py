@@ -17,7 +17,7 @@ from compartmentc.diagnostics.emit import announce, capture_diagnostics
 from compartmentc.files import check_destination, write_file
 
 _MODEL = "hiv_russia"
-_SEAL = b"<!-- Written by compartmentc demo, which replaces this file only if it is unedited: "
+_STAMP = b"<!-- Written by compartmentc demo, which replaces this file only if it is unedited: "
 
 
 def demo(
@@ -40,7 +40,7 @@ def demo(
     paths = model.generate(output, force=force)
     _section(f"compartmentc generate {_MODEL} -o {output}", "\n".join(map(str, paths)))
 
-    (fitting,) = (_module_at(path) for path in paths if path.stem.endswith("_fit"))
+    (fitting,) = (_import_file(path) for path in paths if path.stem.endswith("_fit"))
     (table,) = bundled.data_files(_MODEL)
     # The summary holds the warnings.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -54,27 +54,27 @@ def demo(
 
 def _write_report(model: "cc.Model", table: Path, page: Path) -> None:
     draw_without_windows()
-    with capture_diagnostics() as heard:
+    with capture_diagnostics() as captured:
         model.report(page, data=table, force=True)
     # The fit's warnings are on the screen already.
-    announce(each for each in heard if each.code == "W560")
-    write_file(page, [_sealed(page.read_bytes())], force=True)
+    announce(each for each in captured if each.code == "W560")
+    write_file(page, [_stamped(page.read_bytes())], force=True)
 
 
-def _sealed(content: bytes) -> bytes:
-    return content + _SEAL + hashlib.sha256(content).hexdigest()[:16].encode() + b" -->\n"
+def _stamped(content: bytes) -> bytes:
+    return content + _STAMP + hashlib.sha256(content).hexdigest()[:16].encode() + b" -->\n"
 
 
 def _is_unedited(page: Path) -> bool:
     content = page.read_bytes() if page.is_file() else b""
-    return content == _sealed(content.partition(_SEAL)[0])
+    return content == _stamped(content.partition(_STAMP)[0])
 
 
 def _section(heading: str, text: str) -> None:
     show([f"=== {heading}\n\n{text.rstrip()}\n\n"])
 
 
-def _module_at(path: Path) -> ModuleType:
+def _import_file(path: Path) -> ModuleType:
     specification = importlib.util.spec_from_file_location(path.stem, path)
     assert specification is not None and specification.loader is not None
     sys.modules[path.stem] = module = importlib.util.module_from_spec(specification)
@@ -113,7 +113,7 @@ def check(model: ModelName) -> None:
     warnings = [each for each in checked.diagnostics if each.severity == "warning"]
     counts = {"warning": warnings, "state": checked.states, "parameter": checked.parameters}
     phrases = (
-        f"{len(some)} {noun}{'' if len(some) == 1 else 's'}" for noun, some in counts.items()
+        f"{len(items)} {noun}{'' if len(items) == 1 else 's'}" for noun, items in counts.items()
     )
     show([f"{model}: no errors, {next(phrases)}; {', '.join(phrases)}\n"])
 

@@ -10,33 +10,34 @@ from types import FrameType
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.diagnostics.messages import NOTES, CompartmentcWarning
 
-_HEARD: ContextVar[list[Diagnostic] | None] = ContextVar("heard", default=None)
+_CAPTURED: ContextVar[list[Diagnostic] | None] = ContextVar("captured", default=None)
 
 
 def announce(diagnostics: Iterable[Diagnostic]) -> None:
+    """Issue warnings and log notes, unless `capture_diagnostics` is collecting them."""
     for diagnostic in diagnostics:
-        if (heard := _HEARD.get()) is not None:
-            heard.append(diagnostic)
+        if (captured := _CAPTURED.get()) is not None:
+            captured.append(diagnostic)
             continue
         if diagnostic.severity == "note":
             # The lowest level that Python shows when logging has not been set up.
             NOTES.warning("%s", diagnostic)
         else:
-            warnings.warn(CompartmentcWarning(diagnostic), stacklevel=_depth_of_user())
+            warnings.warn(CompartmentcWarning(diagnostic), stacklevel=_user_stacklevel())
 
 
 @contextmanager
 def capture_diagnostics() -> Iterator[list[Diagnostic]]:
-    """Gather what would be announced, for the caller to pass on."""
-    heard: list[Diagnostic] = []
-    token = _HEARD.set(heard)
+    """Collect what would be announced, for the caller to pass on."""
+    captured: list[Diagnostic] = []
+    token = _CAPTURED.set(captured)
     try:
-        yield heard
+        yield captured
     finally:
-        _HEARD.reset(token)
+        _CAPTURED.reset(token)
 
 
-def _depth_of_user() -> int:
+def _user_stacklevel() -> int:
     """How many frames up from `announce` the user's own call is."""
     frame: FrameType | None = sys._getframe(1)
     depth = 1

@@ -1,4 +1,4 @@
-"""What a user is told when something is wrong."""
+"""Diagnostics, the exceptions that carry them, and helpers for their wording."""
 
 import difflib
 import logging
@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 NOTES = logging.getLogger("compartmentc")
 
-_WIDEST_EXCERPT = 120
+_MAX_EXCERPT_WIDTH = 120
 
 
 @dataclass(frozen=True)
 class Place:
-    """A spot in a user's file. Lines and columns count from 1; 0 means unknown."""
+    """A source location in a user's file. Lines and columns count from 1; 0 means unknown."""
 
     file: str
     line: int = 0
@@ -24,23 +24,23 @@ class Place:
         return ":".join([self.file, *(str(n) for n in (self.line, self.column) if n)])
 
     def _excerpt(self) -> list[str]:
-        """The source line, with carets under the spot."""
+        """The source line, with carets under the location."""
         if not self.text.strip():
             return []
-        skipped = max(0, self.column - _WIDEST_EXCERPT + 40)
-        shown = self.text[skipped : skipped + _WIDEST_EXCERPT]
-        shown = "".join(letter if letter.isprintable() else " " for letter in shown)
-        lines = [f"{self.line:>5} | {shown.rstrip()}"]
+        skipped = max(0, self.column - _MAX_EXCERPT_WIDTH + 40)
+        excerpt = self.text[skipped : skipped + _MAX_EXCERPT_WIDTH]
+        excerpt = "".join(character if character.isprintable() else " " for character in excerpt)
+        lines = [f"{self.line:>5} | {excerpt.rstrip()}"]
         if self.column:
             indent = self.column - 1 - skipped
-            carets = "^" * max(1, min(self.width, len(shown) - indent))
+            carets = "^" * max(1, min(self.width, len(excerpt) - indent))
             lines.append(f"{'':>5} | {' ' * indent}{carets}")
         return lines
 
 
 @dataclass(frozen=True)
 class Diagnostic:
-    """One finding. Codes that start with E are errors, with W warnings and with N notes."""
+    """An error (its code starts with E), a warning (W) or a note (N)."""
 
     code: str
     message: str
@@ -49,6 +49,7 @@ class Diagnostic:
 
     @property
     def severity(self) -> str:
+        """One of "error", "warning" and "note"."""
         return {"E": "error", "W": "warning", "N": "note"}[self.code[0]]
 
     def __str__(self) -> str:
@@ -62,25 +63,28 @@ class Diagnostic:
 
 def brief_lines(diagnostics: Iterable[Diagnostic]) -> list[str]:
     """One line for each, as in JSON."""
-    return [f"{each.code}: {each.message}" for each in diagnostics]
+    return [f"{diagnostic.code}: {diagnostic.message}" for diagnostic in diagnostics]
 
 
 def unique_by_code(*groups: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
-    """The first with each code. Many runs would otherwise say the same in other numbers."""
+    """The first with each code. Many runs would otherwise repeat it with other numbers."""
     first: dict[str, Diagnostic] = {}
     for group in groups:
-        for each in group:
-            first.setdefault(each.code, each)
+        for diagnostic in group:
+            first.setdefault(diagnostic.code, diagnostic)
     return tuple(first.values())
 
 
 def only_warnings(diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
-    return tuple(each for each in diagnostics if each.severity == "warning")
+    return tuple(diagnostic for diagnostic in diagnostics if diagnostic.severity == "warning")
 
 
 def with_context(where: str, diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
     """Say which of several runs they are about."""
-    return tuple(replace(each, message=f"{each.message} (in {where})") for each in diagnostics)
+    return tuple(
+        replace(diagnostic, message=f"{diagnostic.message} (in {where})")
+        for diagnostic in diagnostics
+    )
 
 
 class CompartmentcWarning(UserWarning):
@@ -104,6 +108,7 @@ class CompartmentcError(Exception):
 
     @property
     def code(self) -> str:
+        """The code of the first diagnostic, such as "E201"."""
         return self.diagnostics[0].code
 
     def __str__(self) -> str:
@@ -119,15 +124,13 @@ class ComputationError(CompartmentcError, RuntimeError):
 
 
 def refuse(code: str, message: str, place: Place | None = None, hint: str = "") -> InputError:
+    """The error to raise for wrong input."""
     return InputError(Diagnostic(code, message, place, hint))
 
 
 def fail(code: str, message: str, place: Place | None = None, hint: str = "") -> ComputationError:
+    """The error to raise for a computation that cannot be finished."""
     return ComputationError(Diagnostic(code, message, place, hint))
-
-
-# MERGED
-# Phrases that many messages share.
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -1,5 +1,6 @@
 """The results of `compare` and `optimize`, and their tables."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -172,6 +173,16 @@ class Comparison(Result):
 
     def _table(self) -> OutputTable:
         return _wide_table(self._data)
+
+    def _other_tables(self) -> dict[str, Callable[[], OutputTable]]:
+        """A row for each measure and a column for each option."""
+        names, paired = list(self._data.columns.names), self._data.paired
+        return {
+            "values": lambda: OutputTable(["", *self.options], [names, *paired.values]),
+            "differences": lambda: OutputTable(
+                ["", *self.options[1:]], [names, *paired.differences[1:]]
+            ),
+        }
 
     def _fields(self) -> dict[str, Any]:
         data = self._data

@@ -1,1 +1,1 @@
-"""Results for people: plots and summaries."""
+"""The `report` command: a model and its results as a web page or a LaTeX supplement."""

@@ -1,4 +1,4 @@
-"""What a report holds, before either format lays it out. It extends the blocks of equations."""
+"""The format-independent blocks of a report, which extend those of the printed equations."""
 
 import io
 import math
@@ -6,13 +6,26 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import matplotlib
-import matplotlib.pyplot as plt
 import numpy as np
 
 from compartmentc.codegen.equations import document
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.model.spec import Spec
+
+# A block as the Jinja templates take it.
+TemplateBlock: TypeAlias = dict[str, Any]
+
+# In inches. A page is narrower, so the type comes out about as large as a caption's.
+_WIDTH, _ROW_HEIGHT, _MAX_HEIGHT, _SINGLE_HEIGHT = 9.0, 2.9, 12.5, 3.9
+_MAX_SVG_BYTES = 1_500_000
+# With no dates in them, the same report is the same bytes.
+_METADATA: dict[str, dict[str, Any]] = {
+    "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
+    "pdf": {"CreationDate": None},
+    "png": {},
+}
+# Journals refuse Type 3 fonts.
+_RC_PARAMS: Any = {"svg.hashsalt": "compartmentc", "svg.fonttype": "path", "pdf.fonttype": 42}
 
 
 @dataclass(frozen=True)
@@ -31,7 +44,7 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Drawing:
+class InlineDiagram:
     """SVG for the page or TikZ for the supplement, with the user's text in it escaped."""
 
     caption: str
@@ -52,7 +65,7 @@ class Notice:
     lines: Sequence[str]
 
 
-Block: TypeAlias = document.Block | Heading | Figure | Drawing | Listing | Notice
+Block: TypeAlias = document.Block | Heading | Figure | InlineDiagram | Listing | Notice
 
 
 @dataclass(frozen=True)
@@ -71,7 +84,7 @@ class Report:
     sections: Sequence[Section]
 
 
-def notice_of(diagnostic: Diagnostic) -> Notice:
+def notice_from(diagnostic: Diagnostic) -> Notice:
     """Of a place only the line is kept, since a reader has no use for the author's folders."""
     place, code = diagnostic.place, diagnostic.code
     message = diagnostic.message + (f" (line {place.line})" if place and place.line else "")
@@ -81,55 +94,43 @@ def notice_of(diagnostic: Diagnostic) -> Notice:
     return Notice(diagnostic.severity, f"{diagnostic.severity.capitalize()} {code}:", lines)
 
 
-# MERGED
-# Plots, rearranged for an upright page and saved in a form that the format can hold.
+def save_figure(panels: Any, name: str, caption: str, is_html: bool) -> Figure:
+    """Rearrange the figure of these panels for a portrait page, save it, and close it."""
+    import matplotlib.pyplot as plt
 
-# In inches. A page is narrower, so the type comes out about as large as a caption's.
-_WIDTH, _ROW, _TALLEST, _SINGLE = 9.0, 2.9, 12.5, 3.9
-_LARGEST_SVG = 1_500_000
-# With no dates in them, the same report is the same bytes.
-_METADATA: dict[str, dict[str, Any]] = {
-    "svg": {"Date": None, "Creator": None, "Format": None, "Type": None},
-    "pdf": {"CreationDate": None},
-    "png": {},
-}
-# Journals refuse Type 3 fonts.
-_SETTINGS: Any = {"svg.hashsalt": "compartmentc", "svg.fonttype": "path", "pdf.fonttype": 42}
-
-
-def figure_of(panels: Any, name: str, caption: str, is_page: bool) -> Figure:
-    """The figure that these panels are on. It is then closed."""
     panels = np.ravel(panels)
     figure = panels[0].figure
     try:
         # The first line of its title is the report's own. Any more say what was left out.
-        if remarks := figure.get_suptitle().split("\n")[1:]:
-            caption += f" It shows {', '.join(remarks)}."
+        if omissions := figure.get_suptitle().split("\n")[1:]:
+            caption += f" It shows {', '.join(omissions)}."
         figure.suptitle("").set_visible(False)
-        _two_across(figure, panels)
+        _arrange_in_two_columns(figure, panels)
 
-        format = "svg" if is_page else "pdf"
-        content = _saved(figure, format)
-        if is_page and len(content) > _LARGEST_SVG:
-            format, content = "png", _saved(figure, "png")
+        format = "svg" if is_html else "pdf"
+        content = _figure_bytes(figure, format)
+        if is_html and len(content) > _MAX_SVG_BYTES:
+            format, content = "png", _figure_bytes(figure, "png")
         return Figure(name, caption, format, content)
     finally:
         plt.close(figure)
 
 
-def _two_across(figure: Any, panels: np.ndarray) -> None:
+def _arrange_in_two_columns(figure: Any, panels: np.ndarray) -> None:
     if len(panels) == 1:
-        figure.set_size_inches(_WIDTH, _SINGLE)
+        figure.set_size_inches(_WIDTH, _SINGLE_HEIGHT)
         return
     rows = math.ceil(len(panels) / 2)
     grid = figure.add_gridspec(rows, 2)
-    for place, axes in enumerate(panels):
-        axes.set_subplotspec(grid[place])
-    figure.set_size_inches(_WIDTH, min(_ROW * rows, _TALLEST))
+    for index, axes in enumerate(panels):
+        axes.set_subplotspec(grid[index])
+    figure.set_size_inches(_WIDTH, min(_ROW_HEIGHT * rows, _MAX_HEIGHT))
 
 
-def _saved(figure: Any, format: str) -> bytes:
+def _figure_bytes(figure: Any, format: str) -> bytes:
+    import matplotlib
+
     data = io.BytesIO()
-    with matplotlib.rc_context(_SETTINGS):
+    with matplotlib.rc_context(_RC_PARAMS):
         figure.savefig(data, format=format, dpi=200, metadata=_METADATA[format])
     return data.getvalue()

@@ -1,11 +1,10 @@
-"""Lay a report out as one web page, which fetches nothing and runs nothing."""
+"""A report as one self-contained HTML page without scripts, and equations for Jupyter."""
 
 import base64
 import html
 import re
 from collections.abc import Iterator, Sequence
 from importlib import resources
-from typing import Any
 from xml.etree.ElementTree import Element, tostring
 
 import jinja2
@@ -14,49 +13,59 @@ from markupsafe import Markup, escape
 
 from compartmentc.codegen.equations import document
 from compartmentc.codegen.equations.as_latex import display_lines, inline_rows
+from compartmentc.codegen.equations.sections import model_sections
+from compartmentc.codegen.equations.system import EquationSystem
 from compartmentc.codegen.notation import layout as p
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped
 from compartmentc.codegen.notation.latex import INDICATOR, LatexPrinter
 from compartmentc.codegen.notation.symbols import LatexSymbols
 from compartmentc.model.spec import Spec
 from compartmentc.report import blocks as b
+from compartmentc.results.base import html_output
 
-# MERGED
-# Our LaTeX as MathML, so that the page and the supplement show the very same formulas.
-#
-# latex2mathml reads the structure. It misreads escaped text and writes it unescaped, so words are
-# lifted out before it runs, and put back into its tree as text.
-
-_WORDS = re.compile(r"\\(text|textnormal|textit|texttt|mathrm|operatorname)\{")
+_TEXT_COMMANDS = re.compile(r"\\(text|textnormal|textit|texttt|mathrm|operatorname)\{")
 _BRACES = re.compile(r"\\.|[{}]")
 _CYRILLIC = re.compile(r"\{" + re.escape(CYRILLIC_FONT) + r" ([^}]*)\}")
-_STAND_IN = re.compile(r"word(\d+)")
+_PLACEHOLDER = re.compile(r"word(\d+)")
 _STYLES = {"textit": "font-style: italic", "texttt": "font-family: monospace"}
 # What latex2mathml misreads, or browsers do not draw, and what has the same look.
-_RESPELLED = {
+_SUBSTITUTIONS = {
     r"\\[2ex]": r"\\",
     r"\\[2.5ex]": r"\\",
     r"\displaystyle ": "",
     r"\sim ": r"\thicksim ",
     r"\mathbin{\hat{}}": r"\wedge",
 }
+# In ems. A printed line holds 49, which leaves room for fonts wider than TeX's.
+_WIDTH, _CELL_WIDTH = 41.0, 12.0
+_ALIGNMENT = re.compile(r"(?<!\\)&")
+_MEDIA = {"svg": "image/svg+xml", "png": "image/png"}
+_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
+_NOTEBOOK_WIDTH, _MAX_NOTEBOOK_LINES = 45.0, 80
+_TD = '<td style="text-align: {}; vertical-align: baseline; padding: 0.3em 0.1em">{}</td>'
 
 
 class MathML:
+    """Convert our LaTeX to MathML, so that HTML and LaTeX output show the same formulas.
+
+    latex2mathml parses the structure. It misreads escaped text and writes it unescaped, so text is
+    replaced by placeholders before it runs, and restored in its tree afterwards.
+    """
+
     def __init__(self, spec: Spec) -> None:
-        labels = [label for each in spec.dimensions.values() for label in each.labels]
+        labels = [label for dimension in spec.dimensions.values() for label in dimension.labels]
         self._labels = {escaped(label): label for label in labels}
         characters = sorted({*spec.text, *"".join(labels), "_"})
         self._characters = {escaped(x): x for x in characters if escaped(x) not in ("", x)}
         spellings = sorted(self._characters, key=len, reverse=True)
-        self._spelled = re.compile("|".join(map(re.escape, spellings)))
+        self._escape_pattern = re.compile("|".join(map(re.escape, spellings)))
 
     def __call__(self, latex: str, is_display: bool = False) -> str:
         """A <math> element, in which all text is escaped."""
         if not latex.strip():
             return ""
-        bare, words = self._without_words(latex)
-        for old, new in _RESPELLED.items():
+        bare, words = self._extract_text(latex)
+        for old, new in _SUBSTITUTIONS.items():
             bare = bare.replace(old, new)
         # An empty group first makes a leading sign an operator between two things.
         lead = "{}" if is_display else ""
@@ -64,37 +73,39 @@ class MathML:
         root.attrib = {"displaystyle": "true"} if is_display else {}
         for element in root.iter():
             element.text = html.unescape(element.text or "")
-            if element.tag == "mtext" and (found := _STAND_IN.fullmatch(element.text)):
-                _put_back(element, *words[int(found[1])])
+            if element.tag == "mtext" and (match := _PLACEHOLDER.fullmatch(element.text)):
+                _restore_text(element, *words[int(match[1])])
             else:
-                _for_browsers(element, is_display)
+                _to_mathml_core(element, is_display)
         return tostring(root, encoding="unicode", short_empty_elements=False)
 
-    def _without_words(self, latex: str) -> tuple[str, list[tuple[str, str]]]:
+    def _extract_text(self, latex: str) -> tuple[str, list[tuple[str, str]]]:
         parts, words, start = [], list[tuple[str, str]](), 0
-        while found := _WORDS.search(latex, start):
-            end = _closing_brace(latex, found.end())
-            parts += [latex[start : found.start()], rf"\text{{word{len(words)}}}"]
-            words.append((found[1], self._as_typed(latex[found.end() : end])))
+        while match := _TEXT_COMMANDS.search(latex, start):
+            end = _closing_brace(latex, match.end())
+            parts += [latex[start : match.start()], rf"\text{{word{len(words)}}}"]
+            words.append((match[1], self._unescape(latex[match.end() : end])))
             start = end + 1
         return "".join(parts) + latex[start:], words
 
-    def _as_typed(self, text: str) -> str:
+    def _unescape(self, text: str) -> str:
         if text in self._labels:
             return self._labels[text]
-        return self._spelled.sub(lambda x: self._characters[x[0]], _CYRILLIC.sub(r"\1", text))
+        return self._escape_pattern.sub(
+            lambda x: self._characters[x[0]], _CYRILLIC.sub(r"\1", text)
+        )
 
 
 def _closing_brace(latex: str, start: int) -> int:
     depth = 1
-    for found in _BRACES.finditer(latex, start):
-        depth += {"{": 1, "}": -1}.get(found[0], 0)
+    for match in _BRACES.finditer(latex, start):
+        depth += {"{": 1, "}": -1}.get(match[0], 0)
         if not depth:
-            return found.start()
+            return match.start()
     raise ValueError(f"a brace is left open in {latex}")
 
 
-def _put_back(element: Element, command: str, text: str) -> None:
+def _restore_text(element: Element, command: str, text: str) -> None:
     # Browsers space an operator beside <mtext> as if nothing stood there.
     element.tag, element.attrib = "mi", {"mathvariant": "normal"}
     element.text = text.replace(" ", "\N{NO-BREAK SPACE}")
@@ -102,8 +113,8 @@ def _put_back(element: Element, command: str, text: str) -> None:
         element.set("style", _STYLES[command])
 
 
-def _for_browsers(element: Element, is_display: bool) -> None:
-    """Browsers have MathML Core, which leaves out faces and alignment, and stretches more."""
+def _to_mathml_core(element: Element, is_display: bool) -> None:
+    """Browsers' MathML Core lacks font variants and alignment, and stretches more operators."""
     text = element.text or ""
     if text == "∼":
         element.tag = "mo"
@@ -121,18 +132,7 @@ def _for_browsers(element: Element, is_display: bool) -> None:
         element.attrib = {"class": "left"}
 
 
-# MERGED
-
-# In ems. A printed line holds 49, which leaves room for fonts wider than TeX's.
-_WIDTH, _IN_A_CELL = 41.0, 12.0
-_ALIGNMENT = re.compile(r"(?<!\\)&")
-_MEDIA = {"svg": "image/svg+xml", "png": "image/png"}
-_CONTROLS = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")
-
-Laid = dict[str, Any]
-
-
-def as_page(report: b.Report) -> str:
+def render_html(report: b.Report) -> str:
     layout = _Layout(report)
     environment = jinja2.Environment(
         autoescape=True,
@@ -146,7 +146,8 @@ def as_page(report: b.Report) -> str:
         title=report.title,
         opening=list(layout.blocks(report.opening)),
         sections=[
-            {"title": each.title, "blocks": list(layout.section(each))} for each in report.sections
+            {"title": section.title, "blocks": list(layout.section(section))}
+            for section in report.sections
         ],
     )
     return _CONTROLS.sub("\N{REPLACEMENT CHARACTER}", page)
@@ -158,7 +159,7 @@ class _Layout:
         self._mathml = MathML(report.spec)
         self._has_indicator = False
 
-    def section(self, section: b.Section) -> Iterator[Laid]:
+    def section(self, section: b.Section) -> Iterator[b.TemplateBlock]:
         self._has_indicator = False
         yield from self.blocks(section.blocks)
         if self._has_indicator:
@@ -166,7 +167,7 @@ class _Layout:
             note = Markup("The factor {} is 1 where its condition holds. Elsewhere its term is 0.")
             yield {"kind": "paragraph", "text": note.format(sign)}
 
-    def blocks(self, blocks: Sequence[b.Block]) -> Iterator[Laid]:
+    def blocks(self, blocks: Sequence[b.Block]) -> Iterator[b.TemplateBlock]:
         for block in blocks:
             match block:
                 case document.Paragraph():
@@ -178,7 +179,7 @@ class _Layout:
                     yield {"kind": "display", "lines": cells}
                 case document.PhraseTable():
                     rows = (block.headings, *block.rows)
-                    heading, *body = ([self._phrase(x, _IN_A_CELL) for x in row] for row in rows)
+                    heading, *body = ([self._phrase(x, _CELL_WIDTH) for x in row] for row in rows)
                     yield {"kind": "table", "heading": heading, "rows": body}
                 case document.Matrix():
                     yield from self.blocks(block.otherwise)
@@ -190,15 +191,15 @@ class _Layout:
                     yield {"kind": type(block).__name__.lower(), "text": block.text}
                 case b.Notice():
                     yield {"kind": "notice", "notice": block}
-                case b.Drawing():
+                case b.InlineDiagram():
                     yield {"kind": "drawing", "svg": Markup(block.source), "caption": block.caption}
 
-    def _phrase(self, phrase: document.Phrase, room: float) -> Markup:
+    def _phrase(self, phrase: document.Phrase, width: float) -> Markup:
         return Markup().join(
             escape(part)
             if isinstance(part, str)
             else Markup(" ").join(
-                self._math(p.flat(row)) for row in inline_rows(self._latex, part, room)
+                self._math(p.flat(row)) for row in inline_rows(self._latex, part, width)
             )
             for part in phrase
         )
@@ -206,3 +207,35 @@ class _Layout:
     def _math(self, latex: str, is_display: bool = False) -> Markup:
         self._has_indicator |= INDICATOR in latex
         return Markup(self._mathml(latex, is_display))
+
+
+def equations_bundle(spec: Spec) -> dict[str, str]:
+    """The equations for Jupyter, by media type: MathML for a browser, LaTeX for a PDF."""
+    lines = list(_equation_lines(spec))
+    omitted = ["timed transfers"] * bool(spec.transfers)
+    if len(lines) > _MAX_NOTEBOOK_LINES:
+        omitted.append(f"{len(lines) - _MAX_NOTEBOOK_LINES:,} more lines")
+        del lines[_MAX_NOTEBOOK_LINES:]
+    note = f"model.equations() also has {' and '.join(omitted)}." if omitted else ""
+
+    mathml = MathML(spec)
+    rows = []
+    for line in lines:
+        left, right = (mathml(side, is_display=True) for side in _ALIGNMENT.split(line, maxsplit=1))
+        cells = _TD.format("right", left) + _TD.format("left", right)
+        rows.append(f'<tr style="background: none">{cells}</tr>')
+    page = [
+        f"<p><strong>{html.escape(spec.title or spec.name)}</strong></p>",
+        *('<table role="presentation" style="font-size: 115%">', *rows, "</table>"),
+        f"<p>{note}</p>" if note else "",
+    ]
+    aligned = " \\\\\n".join(lines)
+    latex = f"\\begin{{align*}}\n{aligned}\n\\end{{align*}}\n{note}"
+    return {"text/html": html_output(page), "text/latex": latex}
+
+
+def _equation_lines(spec: Spec) -> Iterator[str]:
+    latex = LatexPrinter(spec, LatexSymbols(spec), _NOTEBOOK_WIDTH)
+    for block in model_sections(EquationSystem(spec))[0].blocks:
+        if isinstance(block, document.Display):
+            yield from display_lines(latex, block.equations)

@@ -1,9 +1,8 @@
-"""Lay a report out as a LaTeX document for pdflatex, with its plots as files beside it."""
+"""A report as a LaTeX document for pdflatex, with its plots as files beside it."""
 
 import hashlib
 import re
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from compartmentc.codegen.equations.as_latex import (
     DOCUMENT_WIDTH,
@@ -18,11 +17,15 @@ from compartmentc.codegen.notation.symbols import LatexSymbols
 from compartmentc.report import blocks as b
 
 _RULES = ("\\toprule", "\\midrule", "\\bottomrule")
-# In a listing these must be the very characters, and never join into a dash or a quotation mark.
-_LITERAL = {'"': r"\textquotedbl{}", "'": r"\textquotesingle{}", "-": "-{}", ",": ",{}", " ": "\\ "}
+# In a listing these must stay literal, and never form a ligature such as a dash or a quote.
+_LITERAL_CHARACTERS = {
+    '"': r"\textquotedbl{}",
+    "'": r"\textquotesingle{}",
+    "-": "-{}",
+    ",": ",{}",
+    " ": "\\ ",
+}
 _UNBROKEN = re.compile(r"\S{1,24}|\s")
-
-Laid = dict[str, Any]
 
 
 def figure_file(stem: str, name: str) -> str:
@@ -33,12 +36,12 @@ def figure_file(stem: str, name: str) -> str:
     return f"{plain}-{name}.pdf"
 
 
-def as_supplement(report: b.Report, stem: str) -> str:
+def render_latex(report: b.Report, stem: str) -> str:
     latex = LatexPrinter(report.spec, LatexSymbols(report.spec), DOCUMENT_WIDTH)
     sections = []
     for section in report.sections:
         blocks = list(_blocks(latex, section.blocks, stem))
-        if any(INDICATOR in line for each in blocks for line in each.get("lines", ())):
+        if any(INDICATOR in line for block in blocks for line in block.get("lines", ())):
             blocks.append({"kind": "paragraph", "text": INDICATOR_NOTE})
         sections.append({"title": section.title, "blocks": blocks})
 
@@ -49,11 +52,11 @@ def as_supplement(report: b.Report, stem: str) -> str:
         title=title,
         body=body.strip(),
         cyrillic=CYRILLIC_FONT in title + body,
-        tikz=any(isinstance(x, b.Drawing) for each in report.sections for x in each.blocks),
+        tikz=any(isinstance(x, b.InlineDiagram) for s in report.sections for x in s.blocks),
     )
 
 
-def _blocks(latex: LatexPrinter, blocks: Sequence[b.Block], stem: str) -> Iterator[Laid]:
+def _blocks(latex: LatexPrinter, blocks: Sequence[b.Block], stem: str) -> Iterator[b.TemplateBlock]:
     for block in blocks:
         match block:
             case b.Heading():
@@ -61,12 +64,12 @@ def _blocks(latex: LatexPrinter, blocks: Sequence[b.Block], stem: str) -> Iterat
             case b.Figure():
                 file = figure_file(stem, block.name)
                 yield {"kind": "figure", "file": file, "caption": breakable(block.caption)}
-            case b.Drawing():
+            case b.InlineDiagram():
                 source = block.source.strip()
                 yield {"kind": "drawing", "source": source, "caption": breakable(block.caption)}
             case b.Listing():
                 lines = block.text.expandtabs(4).rstrip().splitlines()
-                yield {"kind": "listing", "code": list(map(_typewritten, lines))}
+                yield {"kind": "listing", "code": list(map(_listing_line, lines))}
             case b.Notice():
                 text = " ".join(map(breakable, block.lines))
                 yield {"kind": "notice", "lead": escaped(block.lead), "text": text}
@@ -74,12 +77,12 @@ def _blocks(latex: LatexPrinter, blocks: Sequence[b.Block], stem: str) -> Iterat
                 yield from layout_blocks(latex, [block])
 
 
-def _typewritten(line: str) -> str:
+def _listing_line(line: str) -> str:
     """No verbatim environment is used, since the text could end it."""
     words = (
-        "".join(_LITERAL.get(x) or escaped(x) or "\\ " for x in word)
+        "".join(_LITERAL_CHARACTERS.get(x) or escaped(x) or "\\ " for x in word)
         # The new line keeps a long one within TeX's buffer.
-        + "\\allowbreak%\n" * (len(word) == 24 or place % 200 == 199)
-        for place, word in enumerate(_UNBROKEN.findall(line))
+        + "\\allowbreak%\n" * (len(word) == 24 or index % 200 == 199)
+        for index, word in enumerate(_UNBROKEN.findall(line))
     )
     return "".join(words)

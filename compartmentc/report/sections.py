@@ -1,4 +1,7 @@
-"""The one list of sections that both formats show. None can fail the others."""
+"""The sections of a report, in either format. A section that fails does not stop the others.
+
+Each computed section makes the same call as the command of its topic.
+"""
 
 import hashlib
 import json
@@ -11,11 +14,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import numpy as np
 
-from compartmentc.arguments import name_list
+from compartmentc.arguments import Names, Params, name_list
 from compartmentc.codegen.equations import document
 from compartmentc.codegen.equations.document import paragraph, rounded
 from compartmentc.codegen.equations.sections import legend_sections, model_sections
@@ -35,45 +38,63 @@ from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.model.statements import Quantity, Setting
 from compartmentc.report.blocks import (
     Block,
-    Drawing,
     Heading,
+    InlineDiagram,
     Listing,
     Notice,
     Report,
     Section,
-    figure_of,
-    notice_of,
+    notice_from,
+    save_figure,
 )
-from compartmentc.results.data_summary import locate_data
+from compartmentc.results.base import output_table
+from compartmentc.results.read_data import locate_data
+from compartmentc.results.table import python_values
 from compartmentc.standalone.multistart import DEFAULT_STARTS
 from compartmentc.version import VERSION
 
 if TYPE_CHECKING:
-    from compartmentc.api.model import Model
+    from compartmentc.diagram.result import Diagram
+    from compartmentc.equilibria.result import Equilibria
+    from compartmentc.measures.result import Measures
+    from compartmentc.policy.result import Comparison
+    from compartmentc.r0.result import Reproduction
+    from compartmentc.simulation.result import Ensemble, Run
+
+_Q = TypeVar("_Q", bound=Quantity)
+Cell = str | float | Expr
+_MAX_ROWS = 60
+_OPTIONS_PER_TABLE = 4
+_ESTIMATE_HEADINGS = ("Estimate", "Standard error", "95% interval", "Remark")
+_FIT_TITLE = "Fit to data"
+_LIBRARIES = ("numpy", "scipy", "sympy", "numba", "llvmlite", "pandas", "matplotlib")
 
 
-# MERGED
-# What a report is about: a model, the values that it is given, and perhaps a fit.
+class ReportedModel(Protocol):
+    """The calls that a report makes. `Model`, a layer above, has them."""
 
-Settable = TypeVar("Settable", bound=Quantity)
+    def with_params(self, source: Params) -> "ReportedModel": ...
+    def diagram(self, *, title: bool) -> "Diagram": ...
+    def r0(self, params: Params, *, scenario: str | None) -> "Reproduction": ...
+    def equilibria(self, params: Params, *, scenario: str | None) -> "Equilibria": ...
+    def simulate(self, params: Params, *, scenario: str | None, until: Any) -> "Run | Ensemble": ...
+    def measure(self, params: Params, *, scenario: str | None, until: Any) -> "Measures": ...
+    def compare(self, params: Params, *, measures: Names, until: Any) -> "Comparison": ...
 
 
 @dataclass(frozen=True, kw_only=True)
-class Subject:
-    """`given` is `params` by element, and `fitting` the options that came with `data`."""
+class ReportContext:
+    """`overrides` is `params` by element, and `fitting` the options that came with `data`."""
 
-    model: "Model"
-    given: Mapping[str, float]
+    model: ReportedModel
+    spec: Spec
+    overrides: Mapping[str, float]
     scenario: str | None
     until: Any
-    is_page: bool
+    is_html: bool
     data: Any = None
     fitting: Mapping[str, Any] = field(default_factory=dict)
     fit: "Fit | None" = None
-
-    @property
-    def spec(self) -> Spec:
-        return self.model._spec
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -82,40 +103,36 @@ class Subject:
     @property
     def values(self) -> dict[str, float]:
         """What was set for an estimated parameter was only a first guess."""
-        return {**self.given, **self.estimates}
+        return {**self.overrides, **self.estimates}
 
     @cached_property
-    def shown(self) -> Spec:
+    def effective_spec(self) -> Spec:
         """The model as if the values in force had been written into it."""
         with capture_diagnostics():
             spec = with_params(with_scenario(self.spec, self.scenario), self.values)
         return replace(
             spec,
-            parameters=tuple(map(_in_force, spec.parameters)),
-            compartments=tuple(map(_in_force, spec.compartments)),
-            variables=tuple(map(_in_force, spec.variables)),
+            parameters=tuple(map(_without_replaced_clauses, spec.parameters)),
+            compartments=tuple(map(_without_replaced_clauses, spec.compartments)),
+            variables=tuple(map(_without_replaced_clauses, spec.variables)),
         )
 
 
-def _in_force(quantity: Settable) -> Settable:
-    """Without the lines that a later one replaces whole."""
+def _without_replaced_clauses(quantity: _Q) -> _Q:
+    """Drop the clauses that a later clause replaces for every stratum."""
     clauses, size = quantity.clauses, len(quantity.dimensions)
-    whole = [place for place, each in enumerate(clauses) if len(each.loops) == size]
+    whole = [index for index, clause in enumerate(clauses) if len(clause.loops) == size]
     return replace(quantity, clauses=clauses[max(whole, default=0) :])
 
 
-# MERGED
-# The sections that are read off the model: its diagram, equations and parameters.
-
-
-def diagram(subject: Subject) -> Iterator[Block]:
+def _diagram(context: ReportContext) -> Iterator[Block]:
     caption = "The compartments, and the flows between them."
-    chart = subject.model.diagram(title=False)
-    yield Drawing(caption, chart.svg() if subject.is_page else chart.tikz())
+    chart = context.model.diagram(title=False)
+    yield InlineDiagram(caption, chart.svg() if context.is_html else chart.tikz())
 
 
-def equations(subject: Subject) -> Iterator[Block]:
-    dynamics, *others = model_sections(EquationSystem(subject.shown))
+def _equations(context: ReportContext) -> Iterator[Block]:
+    dynamics, *others = model_sections(EquationSystem(context.effective_spec))
     yield from dynamics.blocks
     for section in others:
         if section.blocks:
@@ -123,130 +140,113 @@ def equations(subject: Subject) -> Iterator[Block]:
             yield from section.blocks
 
 
-def parameters(subject: Subject) -> Iterator[Block]:
-    symbols, values = legend_sections(subject.shown)
-    yield from values.blocks or [document.paragraph("The model has no parameters.")]
-    if subject.estimates:
-        yield document.paragraph(f"Estimated from the data: {listing(subject.estimates, 30)}.")
+def _parameters(context: ReportContext) -> Iterator[Block]:
+    symbols, values = legend_sections(context.effective_spec)
+    yield from values.blocks or [paragraph("The model has no parameters.")]
+    if context.estimates:
+        yield paragraph(f"Estimated from the data: {listing(context.estimates, 30)}.")
     if symbols.blocks:
         yield Heading("Other symbols")
         yield from symbols.blocks
 
 
-# MERGED
-# Numbers and rows as a report's tables show them.
-
-_MOST_ROWS = 60
-
-Cell = str | float | Expr
-
-
-def table(
+def _table(
     headings: Sequence[str], rows: Sequence[Sequence[Cell]], rest: str
 ) -> Iterator[document.Block]:
     """A long table is cut, and `rest` names the command that gives all of it."""
     yield from document.compact_table(
-        headings, [list(map(_phrase, row)) for row in rows[:_MOST_ROWS]]
+        headings, [list(map(_phrase, row)) for row in rows[:_MAX_ROWS]]
     )
-    if len(rows) > _MOST_ROWS:
-        yield document.paragraph(
-            f"These are {_MOST_ROWS} of {len(rows):,} rows. '{rest}' gives them all."
-        )
+    if len(rows) > _MAX_ROWS:
+        yield paragraph(f"These are {_MAX_ROWS} of {len(rows):,} rows. '{rest}' gives them all.")
 
 
-def number(value: float) -> Expr:
+def _number(value: float) -> Expr:
     return rounded(round(value) if 1e6 <= abs(value) < 1e12 else value, 7)
 
 
 def _phrase(cell: Cell) -> document.Phrase:
     if isinstance(cell, float | int):
-        return ("undefined" if math.isnan(cell) else number(cell),)
+        return ("undefined" if math.isnan(cell) else _number(cell),)
     return (cell,)
 
 
-# MERGED
-# The sections that are worked out. Each is the call that its own command makes.
-
-_OPTIONS_ACROSS = 4
-_ESTIMATES = ("Estimate", "Standard error", "95% interval", "Remark")
-
-
-def reproduction(subject: Subject) -> Iterator[Block]:
-    result = subject.model.r0(subject.values, scenario=subject.scenario)
+def _reproduction(context: ReportContext) -> Iterator[Block]:
+    result = context.model.r0(context.values, scenario=context.scenario)
     yield document.Display([_equation(expressions.Call("R0"), result._expr, result.value)])
     if result._consequences:
-        yield document.paragraph(" ".join(result._consequences))
+        yield paragraph(" ".join(result._consequences))
     yield Heading("Assumptions")
-    yield from map(document.paragraph, result.assumptions)
+    yield from map(paragraph, result.assumptions)
 
 
-def equilibria(subject: Subject) -> Iterator[Block]:
-    result = subject.model.equilibria(subject.values, scenario=subject.scenario)
+def _equilibria(context: ReportContext) -> Iterator[Block]:
+    result = context.model.equilibria(context.values, scenario=context.scenario)
     found = result._found
-    yield from map(document.paragraph, [*verdict_on(found), *result.assumptions])
+    yield from map(paragraph, [*verdict_on(found), *result.assumptions])
     parts = zip(result._headings(), result, found.rests, found.closed_forms, strict=True)
     for heading, each, rest, form in parts:
         yield Heading(heading)
         if form.expressions:
-            states = _states(subject.spec)
+            states = _states(context.spec)
             lines = form.expressions.items()
             yield document.Display([_equation(states[x], y, each.state.get(x)) for x, y in lines])
         elif each.state:
-            yield from table(("State", "Value"), list(each.state.items()), "equilibria -o FILE.csv")
-        else:
-            yield document.paragraph(
-                "It has no closed form, and the model lacks the values for numbers."
+            yield from _table(
+                ("State", "Value"), list(each.state.items()), "equilibria -o FILE.csv"
             )
+        else:
+            yield paragraph("It has no closed form, and the model lacks the values for numbers.")
         if remarks := equilibrium_remarks(found, rest, each.growing):
-            yield document.paragraph(" ".join(remarks))
+            yield paragraph(" ".join(remarks))
 
 
-def trajectories(subject: Subject) -> Iterator[Block]:
-    model, values, scenario = subject.model, subject.values, subject.scenario
-    run = model.simulate(values, scenario=scenario, until=subject.until)
+def _trajectories(context: ReportContext) -> Iterator[Block]:
+    model, values, scenario = context.model, context.values, context.scenario
+    run = model.simulate(values, scenario=scenario, until=context.until)
     caption = "The solution of the equations."
-    yield figure_of(run.plot(), "trajectories", caption, subject.is_page)
-    if model.measures:
+    yield save_figure(run.plot(), "trajectories", caption, context.is_html)
+    if context.spec.measures:
         yield Heading("Measures")
-        measures = model.measure(values, scenario=scenario, until=subject.until).to_dict()
+        measures = model.measure(values, scenario=scenario, until=context.until).to_dict()
         rows = [(name, np.nan if value is None else value) for name, value in measures.items()]
-        yield from table(("Measure", "Value"), rows, "measure")
+        yield from _table(("Measure", "Value"), rows, "measure")
 
 
-def scenarios(subject: Subject) -> Iterator[Block]:
-    spec, model = subject.spec, subject.model
+def _scenarios(context: ReportContext) -> Iterator[Block]:
+    spec, model = context.spec, context.model
     if not spec.scenarios:
-        yield document.paragraph("The model has no scenarios.")
+        yield paragraph("The model has no scenarios.")
         return
     rows = [
-        (x.name, ", ".join(_setting(spec, each) for each in x.settings), x.description)
+        (x.name, ", ".join(_setting(spec, setting) for setting in x.settings), x.description)
         for x in spec.scenarios
     ]
-    yield from table(("Scenario", "What it sets", "Description"), rows, "compare")
-    if subject.scenario:
-        yield document.paragraph("The baseline here is the model with no scenario.")
+    yield from _table(("Scenario", "What it sets", "Description"), rows, "compare")
+    if context.scenario:
+        yield paragraph("The baseline here is the model with no scenario.")
     if not spec.measures:
-        yield document.paragraph("The model has no measures, so the scenarios are compared by R0.")
+        yield paragraph("The model has no measures, so the scenarios are compared by R0.")
 
     # A scenario wins over an estimate, as it does over a saved fit.
-    fitted = model.with_params(subject.estimates) if subject.estimates else model
-    fixed = {name: x for name, x in subject.given.items() if name not in subject.estimates}
-    result = fitted.compare(fixed, measures=model.measures or "R0", until=subject.until)
-    names, found = result._data.columns.names, result._data.paired
-    for heading, options, values in (
-        ("Measures", result.options, found.values),
-        ("Differences from the baseline", result.options[1:], found.differences[1:]),
-    ):
+    fitted = model.with_params(context.estimates) if context.estimates else model
+    fixed = {name: x for name, x in context.overrides.items() if name not in context.estimates}
+    result = fitted.compare(
+        fixed, measures=[x.name for x in spec.measures] or "R0", until=context.until
+    )
+    for heading, name in ("Measures", "values"), ("Differences from the baseline", "differences"):
         yield Heading(heading)
-        for first in range(0, len(options), _OPTIONS_ACROSS):
-            some = slice(first, first + _OPTIONS_ACROSS)
-            cells = list(zip(names, *values[some].tolist(), strict=True))
-            yield from table(("Measure", *options[some]), cells, "compare")
-    yield figure_of(result.plot(), "scenarios", "The scenarios side by side.", subject.is_page)
+        table = output_table(result, name)
+        names, *columns = map(python_values, table.columns)
+        for first in range(0, len(columns), _OPTIONS_PER_TABLE):
+            group = slice(first, first + _OPTIONS_PER_TABLE)
+            cells = list(zip(names, *columns[group], strict=True))
+            yield from _table(("Measure", *table.headers[1:][group]), cells, "compare")
+    yield save_figure(result.plot(), "scenarios", "The scenarios side by side.", context.is_html)
 
 
-def fit(subject: Subject) -> Iterator[Block]:
-    result = subject.fit
+def _fit(context: ReportContext) -> Iterator[Block]:
+    result = context.fit
     assert result is not None
     rows = []
     for name, value in result.estimates.items():
@@ -256,19 +256,19 @@ def fit(subject: Subject) -> Iterator[Block]:
         rows.append(
             estimate_row(name, value, error, interval, [*kind, result._remarks.get(name, "")])
         )
-    yield from table(("Parameter", *_ESTIMATES), rows, "fit")
-    yield document.paragraph(
+    yield from _table(("Parameter", *_ESTIMATE_HEADINGS), rows, "fit")
+    yield paragraph(
         f"Maximum likelihood on {result.points} values in {len(result._series)} series: "
         f"log-likelihood {result.loglik:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}, "
         f"sum of squares {result.sse:.7g}."
     )
-    yield figure_of(result.plot(), "fit", "The data and the fitted curves.", subject.is_page)
+    yield save_figure(result.plot(), "fit", "The data and the fitted curves.", context.is_html)
 
     yield Heading("Residuals")
     checks = [(x.name, x.residuals.verdict()) for x in result._series]
-    yield from table(("Series", "Verdict"), checks, "fit --json")
+    yield from _table(("Series", "Verdict"), checks, "fit --json")
     caption = "Quantile residuals over time, and against the normal distribution."
-    yield figure_of(result.plot_residuals(), "residuals", caption, subject.is_page)
+    yield save_figure(result.plot_residuals(), "residuals", caption, context.is_html)
 
     if result.measures:
         yield Heading("What follows from the estimates")
@@ -276,7 +276,7 @@ def fit(subject: Subject) -> Iterator[Block]:
         for name, x in result.measures.items():
             kind = ["profile" if name in result.profiles else "delta method"] * bool(x.interval)
             rows.append(estimate_row(name, x.estimate, x.se, x.interval, [*kind, x.remark]))
-        yield from table(("Measure", *_ESTIMATES), rows, "fit --json")
+        yield from _table(("Measure", *_ESTIMATE_HEADINGS), rows, "fit --json")
 
 
 def _equation(
@@ -284,10 +284,10 @@ def _equation(
 ) -> document.Equation:
     if formula is None:
         assert value is not None
-        return document.Equation(left, number(value))
+        return document.Equation(left, _number(value))
     if value is None or isinstance(formula, expressions.Number):
         return document.Equation(left, formula)
-    return document.Equation(left, marks.equality(formula, number(value)))
+    return document.Equation(left, marks.equality(formula, _number(value)))
 
 
 def _states(spec: Spec) -> dict[str, expressions.Ref]:
@@ -312,50 +312,42 @@ def _setting(spec: Spec, setting: Setting) -> str:
     return f"{plain_text(target, spec)} = {plain_text(value, spec)}"
 
 
-# MERGED
-# The last section: all that a reader needs to get the same numbers.
-
-_LIBRARIES = ("numpy", "scipy", "sympy", "numba", "llvmlite", "pandas", "matplotlib")
-
-
-def record(subject: Subject) -> Iterator[Block]:
-    spec = subject.spec
-    yield document.paragraph("With the files below, and any tables that the model names, run:")
-    yield Listing(shlex.join(_command(subject)))
+def _reproducibility(context: ReportContext) -> Iterator[Block]:
+    spec = context.spec
+    yield paragraph("With the files below, and any tables that the model names, run:")
+    yield Listing(shlex.join(_command(context)))
     yield Heading(f"The model, {spec.name}.cm")
     yield Listing(spec.text)
     if spec.adopted:
         yield Heading("The values taken from --params, values.json")
         yield Listing(json.dumps(spec.adopted, ensure_ascii=False))
-    if subject.given:
+    if context.overrides:
         yield Heading("The values given by --set")
-        yield Listing(", ".join(f"{name} = {x!r}" for name, x in subject.given.items()))
-    if subject.estimates:
+        yield Listing(", ".join(f"{name} = {x!r}" for name, x in context.overrides.items()))
+    if context.estimates:
         yield Heading("The estimates in full")
-        yield Listing(json.dumps(subject.estimates, ensure_ascii=False))
-    if subject.data is not None:
+        yield Listing(json.dumps(context.estimates, ensure_ascii=False))
+    if context.data is not None:
         yield Heading("The data")
-        yield from _data(subject)
+        yield from _data(context)
 
     yield Heading("Seeds and versions")
     seeds = "The searches use fixed seeds, so there is none to pass."
-    if subject.fit:
+    if context.fit:
         seeds += f" The fit uses {DEFAULT_STARTS} starts, and more while its best is in doubt."
-    yield document.paragraph(seeds)
-    yield document.paragraph(
-        f"{', '.join(_versions())}, on {platform.system()} {platform.machine()}."
-    )
+    yield paragraph(seeds)
+    yield paragraph(f"{', '.join(_versions())}, on {platform.system()} {platform.machine()}.")
 
 
-def _command(subject: Subject) -> Iterator[str]:
-    yield from ("compartmentc", "report", f"{subject.spec.name}.cm")
+def _command(context: ReportContext) -> Iterator[str]:
+    yield from ("compartmentc", "report", f"{context.spec.name}.cm")
     options = {
-        "params": "values.json" if subject.spec.adopted else None,
-        "scenario": subject.scenario,
-        "set": subject.given,
-        "until": subject.until,
-        "data": None if subject.data is None else _data_name(subject),
-        **subject.fitting,
+        "params": "values.json" if context.spec.adopted else None,
+        "scenario": context.scenario,
+        "set": context.overrides,
+        "until": context.until,
+        "data": None if context.data is None else _data_name(context),
+        **context.fitting,
     }
     for name, value in options.items():
         option = f"--{name.replace('_', '-')}"
@@ -365,26 +357,24 @@ def _command(subject: Subject) -> Iterator[str]:
             yield option
         elif value is not None:
             yield from (option, ",".join(name_list(name, value)) if name == "free" else str(value))
-    yield from ("-o", "report.html" if subject.is_page else "appendix.tex")
+    yield from ("-o", "report.html" if context.is_html else "appendix.tex")
 
 
-def _data_name(subject: Subject) -> str:
-    return Path(subject.data).name if isinstance(subject.data, str | os.PathLike) else "data.csv"
+def _data_name(context: ReportContext) -> str:
+    return Path(context.data).name if isinstance(context.data, str | os.PathLike) else "data.csv"
 
 
-def _data(subject: Subject) -> Iterator[Block]:
+def _data(context: ReportContext) -> Iterator[Block]:
     """The data may be private, so they are identified and not copied."""
-    if not isinstance(subject.data, str | os.PathLike):
-        yield document.paragraph(
-            "They came from a table in memory, for which data.csv stands above."
-        )
-    elif os.path.isfile(path := locate_data(subject.data)):
+    if not isinstance(context.data, str | os.PathLike):
+        yield paragraph("They came from a table in memory, for which data.csv stands above.")
+    elif os.path.isfile(path := locate_data(context.data)):
         with open(path, "rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()
-        yield document.paragraph(f"They are in {_data_name(subject)}, whose SHA-256 is:")
+        yield paragraph(f"They are in {_data_name(context)}, whose SHA-256 is:")
         yield Listing(digest)
     else:
-        yield document.paragraph("They came through a pipe, so there is no checksum.")
+        yield paragraph("They came through a pipe, so there is no checksum.")
 
 
 def _versions() -> Iterator[str]:
@@ -397,46 +387,45 @@ def _versions() -> Iterator[str]:
             yield f"{name} of unknown version"
 
 
-# MERGED
-
-_BEFORE_THE_FIT = {
-    "Flow diagram": diagram,
-    "Equations": equations,
-    "Parameters": parameters,
-    "Basic reproduction number": reproduction,
-    "Equilibria": equilibria,
-    "Trajectories": trajectories,
-    "Scenarios": scenarios,
+_MODEL_SECTIONS = {
+    "Flow diagram": _diagram,
+    "Equations": _equations,
+    "Parameters": _parameters,
+    "Basic reproduction number": _reproduction,
+    "Equilibria": _equilibria,
+    "Trajectories": _trajectories,
+    "Scenarios": _scenarios,
 }
-_FIT = "Fit to data"
 
 
-def report_on(subject: Subject, problem: FitProblem | None) -> Report:
+def build_report(context: ReportContext, problem: FitProblem | None) -> Report:
     """The fit is made first, since the other sections use its estimates."""
     fits: list[Fit] = []
 
-    def fitting(subject: Subject) -> Iterator[Block]:
+    def fitting(context: ReportContext) -> Iterator[Block]:
         if problem is None:
             yield paragraph("No data were given, so nothing was fitted.")
             return
-        fits.append(fit_model(problem, profile=bool(subject.fitting.get("profile"))))
-        yield from fit(replace(subject, fit=fits[0]))
+        fits.append(fit_model(problem, profile=bool(context.fitting.get("profile"))))
+        yield from _fit(replace(context, fit=fits[0]))
 
-    fitted = _section(_FIT, fitting, subject)
-    subject = replace(subject, fit=fits[0]) if fits else subject
-    sections = [_section(title, part, subject) for title, part in _BEFORE_THE_FIT.items()]
-    sections += [fitted, _section("How to repeat this", record, subject)]
-    spec = subject.spec
-    return Report(spec, spec.title or spec.name, list(_opening(subject)), sections)
+    fitted = _section(_FIT_TITLE, fitting, context)
+    context = replace(context, fit=fits[0]) if fits else context
+    sections = [_section(title, part, context) for title, part in _MODEL_SECTIONS.items()]
+    sections += [fitted, _section("How to repeat this", _reproducibility, context)]
+    spec = context.spec
+    return Report(spec, spec.title or spec.name, list(_opening(context)), sections)
 
 
-def _section(title: str, part: Callable[[Subject], Iterable[Block]], subject: Subject) -> Section:
+def _section(
+    title: str, part: Callable[[ReportContext], Iterable[Block]], context: ReportContext
+) -> Section:
     """Warnings go above the numbers that they qualify. A failure keeps what came before it."""
     blocks: list[Block] = []
     failures: tuple[Diagnostic, ...] = ()
-    with capture_diagnostics() as heard:
+    with capture_diagnostics() as captured:
         try:
-            for block in part(subject):
+            for block in part(context):
                 blocks.append(block)
         except CompartmentcError as error:
             failures = error.diagnostics
@@ -446,38 +435,38 @@ def _section(title: str, part: Callable[[Subject], Iterable[Block]], subject: Su
             message = f"this is a fault in compartmentc: {type(error).__name__}: {error}"
             failures = (Diagnostic("E509", message),)
 
-    remarks = list(dict.fromkeys(heard))
-    warnings = [each for each in remarks if each.severity == "warning"]
-    notes = [each for each in remarks if each.severity == "note"]
+    diagnostics = list(dict.fromkeys(captured))
+    warnings = [x for x in diagnostics if x.severity == "warning"]
+    notes = [x for x in diagnostics if x.severity == "note"]
     announce(warnings)
-    for each in failures[:1]:
-        message = f"the section '{title}' is incomplete: {each.message} ({each.code})"
-        announce([Diagnostic("W560", message, hint=each.hint)])
+    for x in failures[:1]:
+        message = f"the section '{title}' is incomplete: {x.message} ({x.code})"
+        announce([Diagnostic("W560", message, hint=x.hint)])
     return Section(
-        title, [*map(notice_of, warnings), *blocks, *map(notice_of, [*notes, *failures])]
+        title, [*map(notice_from, warnings), *blocks, *map(notice_from, [*notes, *failures])]
     )
 
 
-def _opening(subject: Subject) -> Iterator[Block]:
-    """Whose values these are, and what casts doubt on all of them."""
-    spec, fit = subject.spec, subject.fit
-    fixed = [name for name in subject.given if name not in subject.estimates]
+def _opening(context: ReportContext) -> Iterator[Block]:
+    """Whose values these are, and the warnings that apply to all results."""
+    spec, fit = context.spec, context.fit
+    fixed = [name for name in context.overrides if name not in context.estimates]
     changes = [
         spec.adopted and f"saved values for {listing(spec.adopted)}",
-        subject.scenario and f"the scenario {subject.scenario}",
+        context.scenario and f"the scenario {context.scenario}",
         fixed and f"the values set for {listing(fixed)}",
         fit and f"the estimates of {listing(fit.estimates)} from the data",
     ]
-    added = ", then ".join(each for each in changes if isinstance(each, str))
+    added = ", then ".join(x for x in changes if isinstance(x, str))
     yield paragraph(
         f"The results use the model's own values{', replaced by ' * bool(added)}{added}."
     )
 
     if fit and fit.warnings:
-        codes = listing(dict.fromkeys(each.code for each in fit.warnings))
-        text = f"the fit has warnings ({codes}), which hold for every result. See '{_FIT}'."
+        codes = listing(dict.fromkeys(x.code for x in fit.warnings))
+        text = f"the fit has warnings ({codes}), which hold for every result. See '{_FIT_TITLE}'."
         yield Notice("warning", "Warning:", [text])
-    elif subject.data is not None and not fit:
-        text = f"the fit failed, so no result rests on the data. See '{_FIT}'."
+    elif context.data is not None and not fit:
+        text = f"the fit failed, so no result rests on the data. See '{_FIT_TITLE}'."
         yield Notice("warning", "Warning:", [text])
-    yield from map(notice_of, (*spec.diagnostics, *spec.fit_warnings))
+    yield from map(notice_from, (*spec.diagnostics, *spec.fit_warnings))

@@ -1,1 +1,1 @@
-"""What all results share: the base class, tables and the plot style."""
+"""What the topics share for output: the base of results, tables, plot style and `read_data`."""

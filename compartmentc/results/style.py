@@ -1,4 +1,4 @@
-"""The look that all pictures share. Matplotlib's own settings are left as the user has them."""
+"""The look that all plots share. Matplotlib's own settings are left as the user has them."""
 
 import io
 import math
@@ -20,7 +20,7 @@ from compartmentc.results.table import dates_of
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 # Dashes tell lines apart in print, and let one show through another that lies on top of it.
 DASHES = ("solid", "dashed", "dashdot", "dotted")
-_MOST_PANELS = 12
+_MAX_PANELS = 12
 
 
 def colours(count: int) -> Sequence[Any]:
@@ -31,22 +31,22 @@ def colours(count: int) -> Sequence[Any]:
 
 
 def new_panels(count: int, title: str) -> list[Axes]:
-    if count > _MOST_PANELS:
-        title, count = f"{title}\nthe first {_MOST_PANELS} of {count} panels", _MOST_PANELS
-    across = 1 if count == 1 else 2 if count in (2, 4) else 3
-    down = math.ceil(count / across)
-    size = (7.5, 4.5) if count == 1 else (4.6 * across, 3.3 * down + 0.5)
+    if count > _MAX_PANELS:
+        title, count = f"{title}\nthe first {_MAX_PANELS} of {count} panels", _MAX_PANELS
+    columns = 1 if count == 1 else 2 if count in (2, 4) else 3
+    rows = math.ceil(count / columns)
+    size = (7.5, 4.5) if count == 1 else (4.6 * columns, 3.3 * rows + 0.5)
     figure = plt.figure(figsize=size, layout="constrained")
     figure.suptitle(title, parse_math=False, wrap=True)
-    return [figure.add_subplot(down, across, place + 1) for place in range(count)]
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
 def time_axis(clock: Clock, times: np.ndarray) -> np.ndarray:
     return times if clock.origin is None else dates_of(clock, times)
 
 
-def finish_time_axes(axes: Axes, clock: Clock, label: str, legend: dict[str, Artist]) -> None:
-    """Name the axes and the lines. Users' text is never read as mathematics."""
+def finish_time_axes(axes: Axes, clock: Clock, ylabel: str, legend: dict[str, Artist]) -> None:
+    """Label the axes and add the legend. Users' text is never read as mathematics."""
     if clock.origin is None:
         axes.set_xlabel(f"t ({clock.unit}s)" if clock.unit else "t", parse_math=False)
         axes.ticklabel_format(axis="x", useOffset=False)
@@ -54,7 +54,7 @@ def finish_time_axes(axes: Axes, clock: Clock, label: str, legend: dict[str, Art
         locator = AutoDateLocator(minticks=3, maxticks=8)
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    axes.set_ylabel(label, parse_math=False)
+    axes.set_ylabel(ylabel, parse_math=False)
     axes.yaxis.set_major_formatter(FuncFormatter(_tick))
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="0.9")
@@ -83,10 +83,10 @@ def finish_time_axes(axes: Axes, clock: Clock, label: str, legend: dict[str, Art
             text.set_parse_math(False)
 
 
-def finish_xy_axes(axes: Axes, across: str, up: str, legend: dict[str, Artist]) -> None:
-    """The same for a picture with something other than time across it."""
-    finish_time_axes(axes, Clock(), up, legend)
-    axes.set_xlabel(across, parse_math=False)
+def finish_xy_axes(axes: Axes, xlabel: str, ylabel: str, legend: dict[str, Artist]) -> None:
+    """As `finish_time_axes`, for an x axis that is not time."""
+    finish_time_axes(axes, Clock(), ylabel, legend)
+    axes.set_xlabel(xlabel, parse_math=False)
     axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     axes.xaxis.set_major_formatter(FuncFormatter(_tick))
 

@@ -10,7 +10,7 @@ import numpy as np
 from compartmentc.arguments import PathLike, wrong_type
 from compartmentc.diagnostics import refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.results.data_summary import locate_data, read_options
+from compartmentc.results.read_data import locate_data, read_options
 from compartmentc.tables import Table, read_table
 from compartmentc.tables.cells import is_missing, is_number, is_value, parse_number
 

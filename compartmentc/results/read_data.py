@@ -1,4 +1,4 @@
-"""A data file as it is understood."""
+"""`read_data`: a data file parsed into columns of numbers, dates and text."""
 
 import os
 from collections import Counter
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.arguments import PathLike, wrong_type
+from compartmentc.arguments import PathLike, optional_text
 from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse, suggest
 from compartmentc.diagnostics.emit import announce
 from compartmentc.language import bundled
@@ -41,22 +41,21 @@ def read_data(
     and comes first; "YEAR+WEEK" joins two columns. `dated` ("start" or "end") says which day of
     its period a row bears.
     """
-    return read_sheet(file, time_column, **reading).to_frame()
+    return parse_data_file(file, time_column, **reading).to_frame()
 
 
-def read_sheet(file: PathLike, time_column: str | None, **reading: str | None) -> OutputTable:
-    if not isinstance(time_column, str | None):
-        raise wrong_type("time_column", time_column, "a column's name")
+def parse_data_file(file: PathLike, time_column: str | None, **reading: str | None) -> OutputTable:
+    optional_text("time_column", time_column, "a column's name")
     table = read_table(locate_data(file), read_options(reading))
     announce(table.notes)
 
     choice = choose_times_without_model(table, time_column, ())
     columns: dict[str, Column] = {}
     if choice.is_stated or (table.options.dated and choice.column not in table.columns):
-        columns[choice.column] = _moments(choice.column, table.times(choice.column))
+        columns[choice.column] = _time_column(choice.column, table.times(choice.column))
     for header in table.columns:
         if header not in columns:
-            columns[header] = _understood(table, header)
+            columns[header] = _parse_column(table, header)
 
     try:
         columns |= _period_ends(table, choice)
@@ -72,22 +71,22 @@ def read_sheet(file: PathLike, time_column: str | None, **reading: str | None) -
 
 
 def _period_ends(table: Table, choice: TimeChoice) -> dict[str, Column]:
-    """Where rows that bear the start of a period stand, headed so that it reads back the same."""
-    column, found = choice.column, choice.notes
+    """For rows dated by the start of a period, its end, under a header that says so."""
+    column, notes = choice.column, choice.notes
     if not (table.options.dated or choice.related or period_edge(column)[0]):
         return {}
     # Which columns tell series apart is not known here, so any of text may.
     labels = [x for x, cells in table.cells().items() if not any(map(is_value, cells[:100]))]
-    times = ordered_times(table, column, found, labels)
+    times = ordered_times(table, column, notes, labels)
     edge, period = period_edge(column)
     has_ends = edge == "start" and any(period_edge(x)[0] == "end" for x in choice.related)
-    ends = times if has_ends else at_period_ends(table, column, times, found)
-    announce(found)
+    ends = times if has_ends else at_period_ends(table, column, times, notes)
+    announce(notes)
     is_overruled = edge == "start" and table.options.dated == "end" and not has_ends
     if np.array_equal(ends.values, times.values) and not is_overruled:
         return {}
     header = f"{period or 'period'}_end" if edge == "start" else column
-    return {header: _moments(header, replace(ends, kind=times.kind))}
+    return {header: _time_column(header, replace(ends, kind=times.kind))}
 
 
 def read_options(reading: Mapping[str, Any]) -> ReadOptions:
@@ -105,18 +104,18 @@ def locate_data(data: Any) -> Any:
     return data
 
 
-def _understood(table: Table, header: str) -> Column:
-    """Dates if it holds dates, else numbers, else text. Doubt about a column is never silent."""
+def _parse_column(table: Table, header: str) -> Column:
+    """Dates if it holds dates, else numbers, else text. Text that mostly parses is warned of."""
     labels = table.labels(header)
     # A long column holds few different cells, so each is looked at once.
     present = Counter({cell: n for cell, n in Counter(labels).items() if not is_missing(cell)})
-    numerals = sum(n for cell, n in present.items() if is_number(cell))
-    are_dates = 2 * numerals < present.total()
+    numeric_count = sum(n for cell, n in present.items() if is_number(cell))
+    are_dates = 2 * numeric_count < present.total()
     # 202013 is a week in a column of times, but anywhere else it is a count.
     may_be_times = header == table.columns[0] or period_named_by(header) is not None
     try:
         if are_dates or (may_be_times and present.total() == len(labels)):
-            return _moments(header, table.times(header))
+            return _time_column(header, table.times(header))
         return table.numbers(header)
     except InputError as error:
         if 2 * sum(n for cell, n in present.items() if is_value(cell)) > present.total():
@@ -126,7 +125,7 @@ def _understood(table: Table, header: str) -> Column:
         return labels
 
 
-def _moments(header: str, times: Times) -> np.ndarray:
+def _time_column(header: str, times: Times) -> np.ndarray:
     if times.kind == "number":
         return times.values
     if times.kind != "day":
