@@ -1,1 +1,1 @@
-"""Runs ruled by chance: Gillespie's exact method, and leaps for large populations."""
+"""Stochastic simulation: Gillespie's direct method, and tau-leaping for large populations."""

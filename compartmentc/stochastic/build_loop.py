@@ -1,4 +1,4 @@
-"""Compile the walker."""
+"""Compile the package `ssa` with Numba. This is imported only when the cache lacks the loop."""
 
 from typing import Any
 

@@ -405,13 +405,13 @@ def with_dependency_graph(
         by_offset = np.full(memory.state_count, nodes.zero)
         for name in propensity_names:
             by_offset[memory.span(name)] = unroller.arrays[name]
-        nonzero = np.flatnonzero(by_offset[flows.place] != nodes.zero)
+        nonzero = np.flatnonzero(by_offset[flows.offsets] != nodes.zero)
         if not len(nonzero):
             return FlowChannels(flows)
-        graph = nodes.finish(by_offset[flows.place[nonzero]], flows.stoichiometry.shape[1])
+        graph = nodes.finish(by_offset[flows.offsets[nonzero]], flows.stoichiometry.shape[1])
     except _NoGraph:
         return FlowChannels(flows)
-    return FlowChannels(flows.only(nonzero), graph)
+    return FlowChannels(flows.subset(nonzero), graph)
 
 
 def _constant_names(program: Program) -> set[str]:

@@ -1,8 +1,8 @@
-"""A model's program, rearranged for runs that go from event to event.
+"""A model as a Markov jump process: the program of its propensities, and its reaction channels.
 
-Each flow gets a counter of its events, as a state after all others, whose slope is the flow's
-rate. A further stage, `count`, adds the counters to the integrals that count events, and clears
-them. Compartments have no slopes: the solver moves people itself.
+Each flow gets a counter of its events, as a state after all others, whose derivative is the flow's
+propensity. A further stage, `count`, adds the counters to the integrals that count events, and
+clears them. Compartments have no derivatives: the solver applies the state-change vectors itself.
 """
 
 from collections.abc import Iterable, Sequence
@@ -21,17 +21,85 @@ from compartmentc.symbolic import algebra
 from compartmentc.symbolic.lowering import lower_model
 from compartmentc.symbolic.program import Assign, Probe, Program, names_read, prune, rhs_of
 
-# MERGED
-# Split an integrand into the events that it counts, and the rest, which accrues with time.
-#
-# In cumulative(cost*infection + I), each infection adds `cost` at once, and I is integrated.
+# The stages that are evaluated after every event.
+PER_EVENT_STAGES = ("rates", "guards", "watch")
 
 
-class NotLinear(Exception):
+@dataclass(frozen=True)
+class EventProgram:
+    program: Program
+    counters: tuple[str, ...]
+    # The states that change between events: variables, and integrals over time.
+    continuous_states: tuple[str, ...]
+    # Whether anything that is evaluated changes between events, other than at a tstop.
+    is_time_varying: bool
+    # Whether each event has to be counted at once. Otherwise that waits until the count is read.
+    counts_each_event: bool
+    # Whether a propensity reads t or a continuous state.
+    has_varying_propensities: bool
+
+
+def event_program(spec: Spec, probes: Sequence[Probe], tau_leaping: bool = False) -> EventProgram:
+    program = lower_model(spec, probes=probes, stochastic=True, tau_leaping=tau_leaping)
+    rate_lines = program.stages["rates"]
+    splitter = _IntegrandSplitter((flow.name for flow in spec.flows), rate_lines)
+    integrals = {rhs_of(name): name for name in program.states[len(spec.states) :]}
+
+    integrands, counts = [], []
+    for line in (line for line in rate_lines if line.target.name in integrals):
+        counted, rest = _split_integral(spec, splitter, line)
+        if not algebra.is_zero(rest.value):
+            integrands.append(rest)
+        if not algebra.is_zero(counted.value):
+            target = replace(line.target, name=integrals[line.target.name])
+            counts.append(replace(counted, target=target, mode="add"))
+
+    arrays = program.arrays | {new: program.arrays[old] for new, old in splitter.origins.items()}
+    counters = tuple(_counter_of(flow.name) for flow in spec.flows)
+    propensities, resets = [], []
+    for flow, counter in zip(spec.flows, counters, strict=True):
+        index = indices_of(flow.loops)
+        arrays[counter] = arrays[rhs_of(counter)] = flow.dimensions
+        propensities.append(Assign(Ref(rhs_of(counter), index), flow.loops, Ref(flow.name, index)))
+        resets.append(Assign(Ref(counter, index), flow.loops, algebra.ZERO))
+
+    lines = [line for line in rate_lines if line.target.name not in integrals] + splitter.new_lines
+    continuous = [variable.name for variable in spec.variables]
+    continuous += [integrals[line.target.name] for line in integrands]
+    weights = (*prune(lines, names_read(counts)), *counts)
+    stages = program.stages | {
+        "rates": prune(lines + integrands + propensities, map(rhs_of, [*continuous, *counters])),
+        "count": (*weights, *resets) if counts else (),
+    }
+
+    per_event = [line for stage in PER_EVENT_STAGES for line in stages[stage]]
+    is_time_varying = bool(spec.variables) or _reads([*per_event, *weights], continuous)
+    counts_each_event = bool(counts) and (
+        is_time_varying
+        or _reads(weights, program.states)
+        or _reads(per_event, (line.target.name for line in counts))
+    )
+    return EventProgram(
+        replace(program, arrays=arrays, stages=stages, states=program.states + counters),
+        counters,
+        tuple(continuous),
+        is_time_varying,
+        counts_each_event,
+        has_varying_propensities=_reads(prune(stages["rates"], map(rhs_of, counters)), continuous),
+    )
+
+
+def _reads(lines: Sequence[Assign], states: Iterable[str]) -> bool:
+    """Whether they read t or one of these states."""
+    names = set(states)
+    return any(mentions_time(x.value) or not names.isdisjoint(names_in(x.value)) for x in lines)
+
+
+class _NotLinear(Exception):
     """Its argument is the name of a flow, or of a let of flows, that cannot be counted."""
 
 
-def events_of(name: str) -> str:
+def _counter_of(name: str) -> str:
     """A flow's events since they were last counted, or what they add to a let of flows."""
     return f"{name}'events"
 
@@ -40,8 +108,12 @@ def _rest_of(name: str) -> str:
     return f"{name}'rest"
 
 
-class Splitter:
-    """`lines` define what the integrands read. Split lets are added to `new_lines`."""
+class _IntegrandSplitter:
+    """Splits an integrand into the events that it counts, and the rest, which accrues with time.
+
+    In cumulative(cost*infection + I), each infection adds `cost` at once, and I is integrated.
+    `lines` define what the integrands read. Split lets are added to `new_lines`.
+    """
 
     def __init__(self, flows: Iterable[str], lines: Sequence[Assign]) -> None:
         self._flows = set(flows)
@@ -51,15 +123,15 @@ class Splitter:
         # For each new array, the let whose shape it has.
         self.origins: dict[str, str] = {}
 
-        self._carriers = set(self._flows)
+        self._flow_dependent = set(self._flows)
         for line in lines:
             if line.target.name not in self._flows:
                 self._lets.setdefault(line.target.name, []).append(line)
-                if self._carried(line.value):
-                    self._carriers.add(line.target.name)
+                if self._flows_in(line.value):
+                    self._flow_dependent.add(line.target.name)
 
     def split(self, expr: expressions.Expr) -> tuple[expressions.Expr, expressions.Expr]:
-        if not self._carried(expr):
+        if not self._flows_in(expr):
             return algebra.ZERO, expr
         match expr:
             case expressions.Ref():
@@ -74,25 +146,25 @@ class Splitter:
                 counted, rest = self.split(expr.body)
                 summed = rest if algebra.is_zero(rest) else replace(expr, body=rest)
                 return replace(expr, body=counted), summed
-            case expressions.If() if not self._carried(expr.condition):
+            case expressions.If() if not self._flows_in(expr.condition):
                 then, otherwise = self.split(expr.then), self.split(expr.otherwise)
                 return (
                     algebra.if_else(expr.condition, then[0], otherwise[0]),
                     algebra.if_else(expr.condition, then[1], otherwise[1]),
                 )
-            case expressions.Product() if not any(map(self._carried, expr.divisors)):
-                carrier, *more = filter(self._carried, expr.factors)
+            case expressions.Product() if not any(map(self._flows_in, expr.divisors)):
+                linear_factor, *more = filter(self._flows_in, expr.factors)
                 if not more:
-                    others = [factor for factor in expr.factors if factor is not carrier]
+                    others = [factor for factor in expr.factors if factor is not linear_factor]
                     counted, rest = (
                         algebra.multiply(*others, part, over=expr.divisors, division=expr.division)
-                        for part in self.split(carrier)
+                        for part in self.split(linear_factor)
                     )
                     return counted, rest
-        raise NotLinear(self._carried(expr)[0])
+        raise _NotLinear(self._flows_in(expr)[0])
 
-    def _carried(self, expr: expressions.Expr) -> list[str]:
-        return [name for name in names_in(expr) if name in self._carriers]
+    def _flows_in(self, expr: expressions.Expr) -> list[str]:
+        return [name for name in names_in(expr) if name in self._flow_dependent]
 
     def _split_name(self, ref: expressions.Ref) -> tuple[expressions.Expr, expressions.Expr]:
         name = ref.name
@@ -100,94 +172,22 @@ class Splitter:
             lines = self._lets[name]
             counts, rests = zip(*(self.split(line.value) for line in lines), strict=True)
             self._has_rest[name] = not all(map(algebra.is_zero, rests))
-            for new, values in ((events_of(name), counts), (_rest_of(name), rests)):
+            for new, values in ((_counter_of(name), counts), (_rest_of(name), rests)):
                 self.origins[new] = name
                 self.new_lines += [
                     replace(line, target=replace(line.target, name=new), value=value)
                     for line, value in zip(lines, values, strict=True)
                 ]
         rest = replace(ref, name=_rest_of(name)) if self._has_rest.get(name) else algebra.ZERO
-        return replace(ref, name=events_of(name)), rest
+        return replace(ref, name=_counter_of(name)), rest
 
 
-# MERGED
-
-# What is worked out after every event.
-PER_EVENT_STAGES = ("rates", "guards", "watch")
-
-
-@dataclass(frozen=True)
-class EventProgram:
-    program: Program
-    counters: tuple[str, ...]
-    # The states that change between events: variables, and integrals over time.
-    continuous_states: tuple[str, ...]
-    # Whether anything that is worked out changes between events, other than at a stop.
-    is_time_varying: bool
-    # Whether each event has to be counted at once. Otherwise that waits until someone looks.
-    counts_each_event: bool
-    has_varying_propensities: bool
-
-
-def event_program(spec: Spec, probes: Sequence[Probe], tau_leaping: bool = False) -> EventProgram:
-    program = lower_model(spec, probes=probes, stochastic=True, tau_leaping=tau_leaping)
-    integrals = program.states[len(spec.states) :]
-    splitter = Splitter((flow.name for flow in spec.flows), program.stages["rates"])
-    slopes = {rhs_of(name): name for name in integrals}
-    plain = [line for line in program.stages["rates"] if line.target.name not in slopes]
-
-    drifts, counts = [], []
-    for line in (line for line in program.stages["rates"] if line.target.name in slopes):
-        counted, rest = _split(spec, splitter, line)
-        if not algebra.is_zero(rest.value):
-            drifts.append(rest)
-        if not algebra.is_zero(counted.value):
-            target = replace(line.target, name=slopes[line.target.name])
-            counts.append(replace(counted, target=target, mode="add"))
-
-    arrays = program.arrays | {new: program.arrays[old] for new, old in splitter.origins.items()}
-    rates, clearing = [], []
-    for flow in spec.flows:
-        counter, each = events_of(flow.name), indices_of(flow.loops)
-        arrays[counter] = arrays[rhs_of(counter)] = flow.dimensions
-        rates.append(Assign(Ref(rhs_of(counter), each), flow.loops, Ref(flow.name, each)))
-        clearing.append(Assign(Ref(counter, each), flow.loops, algebra.ZERO))
-
-    lines = plain + splitter.new_lines
-    continuous_states = (
-        *(x.name for x in spec.variables),
-        *(slopes[x.target.name] for x in drifts),
-    )
-    wanted = [*map(rhs_of, continuous_states), *(line.target.name for line in rates)]
-    weights = (*prune(lines, names_read(counts)), *counts)
-    stages = program.stages | {
-        "rates": prune(lines + drifts + rates, wanted),
-        "count": (*weights, *clearing) if counts else (),
-    }
-
-    busy = [line for stage in PER_EVENT_STAGES for line in stages[stage]]
-    is_time_varying = bool(spec.variables) or _reads([*busy, *weights], continuous_states)
-    is_counted = {line.target.name for line in counts}
-    at_once = is_time_varying or _reads(weights, program.states) or _reads(busy, is_counted)
-    counters = tuple(events_of(flow.name) for flow in spec.flows)
-    program = replace(program, arrays=arrays, stages=stages, states=program.states + counters)
-    follows_time = _reads(prune(stages["rates"], map(rhs_of, counters)), continuous_states)
-    at_once = at_once and bool(counts)
-    return EventProgram(
-        program, counters, continuous_states, is_time_varying, at_once, follows_time
-    )
-
-
-def _reads(lines: Sequence[Assign], states: Iterable[str]) -> bool:
-    """Whether they read t or one of these states."""
-    names = set(states)
-    return any(mentions_time(x.value) or not names.isdisjoint(names_in(x.value)) for x in lines)
-
-
-def _split(spec: Spec, splitter: Splitter, line: Assign) -> tuple[Assign, Assign]:
+def _split_integral(
+    spec: Spec, splitter: _IntegrandSplitter, line: Assign
+) -> tuple[Assign, Assign]:
     try:
         counted, rest = splitter.split(line.value)
-    except NotLinear as problem:
+    except _NotLinear as problem:
         name = problem.args[0]
         message = f"a cumulative or an incidence cannot count the events of {name} in this form"
         hint = "Flows may be added up and weighted there. Do other arithmetic on the result."
@@ -196,31 +196,29 @@ def _split(spec: Spec, splitter: Splitter, line: Assign) -> tuple[Assign, Assign
     return replace(line, value=counted), replace(line, value=rest)
 
 
-# MERGED
-# Flows and transfers written out, one channel for each turn, as tables of whom they move.
-
-
 @dataclass(frozen=True)
 class Channels:
+    """Reaction channels: one for each stratum of each of these flows or transfers."""
+
     spec: Spec
     flows: Sequence[Flow]
-    # For each channel, its flow's number, its turn, and where in memory its rate or amount is.
-    family: np.ndarray
-    turn: np.ndarray
-    place: np.ndarray
-    # By channel and compartment: what one event adds.
+    # For each channel: its flow, its stratum, and where in memory its propensity or amount is.
+    flow_indices: np.ndarray
+    strata: np.ndarray
+    offsets: np.ndarray
+    # The state-change vectors, by channel and compartment.
     stoichiometry: csr_array
 
     def __len__(self) -> int:
-        return len(self.turn)
+        return len(self.strata)
 
-    def only(self, channels: np.ndarray) -> "Channels":
-        parts = self.family, self.turn, self.place, self.stoichiometry
+    def subset(self, channels: np.ndarray) -> "Channels":
+        parts = self.flow_indices, self.strata, self.offsets, self.stoichiometry
         return Channels(self.spec, self.flows, *(part[channels] for part in parts))
 
     def describe(self, channel: int) -> tuple[str, Place | None]:
-        flow = self.flows[self.family[channel]]
-        return describe_stratum(self.spec, flow, int(self.turn[channel])), flow.place
+        flow = self.flows[self.flow_indices[channel]]
+        return describe_stratum(self.spec, flow, int(self.strata[channel])), flow.place
 
     def sole_sources(self) -> np.ndarray:
         """The compartment from which a channel takes one person and nobody else, or else -1."""
@@ -230,31 +228,31 @@ class Channels:
 
 
 def channels_of(spec: Spec, flows: Sequence[Flow], starts: Sequence[int]) -> Channels:
-    """`starts` says where in memory each family begins."""
-    nothing = np.empty(0, dtype=np.int64)
-    families, turns, places = [nothing], [nothing], [nothing]
-    rows, columns, counts = [nothing], [nothing], [np.empty(0)]
-    first = 0
-    for family, (flow, start) in enumerate(zip(flows, starts, strict=True)):
-        written = expand_flow(spec, flow)
-        existing = np.flatnonzero(written.exists)
-        for sign, side in ((-1, written.sources), (1, written.targets)):
+    """`starts` says where in memory each flow's array begins."""
+    empty = np.empty(0, dtype=np.int64)
+    flow_indices, strata, offsets = [empty], [empty], [empty]
+    rows, columns, counts = [empty], [empty], [np.empty(0)]
+    channel_count = 0
+    for index, (flow, start) in enumerate(zip(flows, starts, strict=True)):
+        expanded = expand_flow(spec, flow)
+        existing = np.flatnonzero(expanded.exists)
+        for sign, side in ((-1, expanded.sources), (1, expanded.targets)):
             for count, compartments in side:
                 _check_whole(flow, count)
-                rows.append(first + np.arange(len(existing)))
+                rows.append(channel_count + np.arange(len(existing)))
                 columns.append(compartments[existing])
                 counts.append(np.full(len(existing), sign * count, dtype=float))
-        families.append(np.full(len(existing), family))
-        turns.append(existing)
-        places.append(start + existing)
-        first += len(existing)
+        flow_indices.append(np.full(len(existing), index))
+        strata.append(existing)
+        offsets.append(start + existing)
+        channel_count += len(existing)
 
-    people = sum(spec.size(compartment.dimensions) for compartment in spec.compartments)
+    shape = channel_count, sum(spec.size(x.dimensions) for x in spec.compartments)
     entries = np.concatenate(counts), (np.concatenate(rows), np.concatenate(columns))
-    changes = coo_array(entries, shape=(first, people)).tocsr()
-    changes.eliminate_zeros()
-    family_of, turn_of, place_of = map(np.concatenate, (families, turns, places))
-    return Channels(spec, flows, family_of, turn_of, place_of, changes)
+    stoichiometry = coo_array(entries, shape=shape).tocsr()
+    stoichiometry.eliminate_zeros()
+    by_channel = (np.concatenate(flow_indices), np.concatenate(strata), np.concatenate(offsets))
+    return Channels(spec, flows, *by_channel, stoichiometry)
 
 
 def _check_whole(flow: Flow, count: float) -> None:

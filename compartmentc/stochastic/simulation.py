@@ -90,7 +90,7 @@ class Simulation:
             values = walks.values[:, :, kept]
             if len(recorded) > len(times):
                 values = values[:, np.searchsorted(recorded, times)]
-            parts.append(ReplicateResults(values, measures, walks.last_events, walks.events))
+            parts.append(ReplicateResults(values, measures, walks.last_events, walks.event_counts))
         return parts[0] if len(parts) == 1 else _joined(parts)
 
     def remarks(self, given: np.ndarray) -> tuple[Diagnostic, ...]:

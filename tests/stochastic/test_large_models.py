@@ -54,11 +54,11 @@ def folder(tmp_path):
 )
 def test_the_graph_gives_the_runs_that_working_everything_out_gives(rate, folder, monkeypatch):
     text = RING.format(rate=rate)
-    monkeypatch.setattr("compartmentc.stochastic.solver._ELEMENTS_PER_NODE", 1e-3)
+    monkeypatch.setattr("compartmentc.stochastic.packing._ELEMENTS_PER_NODE", 1e-3)
     local = Sampled(text, 6, folder=folder)
     assert local.simulation._solver._prepared[1].graph is not None
 
-    monkeypatch.setattr(solver, "_LARGEST_FOR_LANES", math.inf)
+    monkeypatch.setattr(solver, "_MAX_SIZE_FOR_LANES", math.inf)
     afresh = Sampled(text, 6, folder=folder)
     assert local.outcomes.events.min() > 20
     np.testing.assert_allclose(local.outcomes.values, afresh.outcomes.values, rtol=1e-9)
@@ -70,7 +70,7 @@ def test_a_run_may_give_the_graph_up_midway(folder, monkeypatch):
     text = RING.format(rate="beta*S[place]*sum(I)/sum(N)")
     runs = []
     for cost in (1e-3, 1e3):
-        monkeypatch.setattr("compartmentc.stochastic.solver._ELEMENTS_PER_NODE", cost)
+        monkeypatch.setattr("compartmentc.stochastic.packing._ELEMENTS_PER_NODE", cost)
         runs.append(Sampled(text, 6, folder=folder).outcomes.values)
     np.testing.assert_allclose(*runs, rtol=1e-9)
 

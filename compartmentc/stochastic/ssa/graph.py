@@ -62,8 +62,8 @@ def refresh_graph(ws: SsaWorkspace) -> None:
 
 def update_dependents(ws: SsaWorkspace, channel: int) -> None:
     """Level by level, so that each node is evaluated once, and after all its operands."""
-    for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
-        _queue_dependents(ws, ws.indices[end])
+    for entry in range(ws.indptr[channel], ws.indptr[channel + 1]):
+        _queue_dependents(ws, ws.indices[entry])
 
     memory, touched = ws.state, 0
     for level in range(ws.level_count):

@@ -1,38 +1,35 @@
-"""Take runs from start to end. A lane whose run has ended starts the next."""
+"""The entry point of the stochastic loop. A lane whose run has ended starts the next."""
 
 from compartmentc.codegen.kernels.memory import Register
 from compartmentc.stochastic.ssa.direct import direct_step, direct_step_in_lanes
 from compartmentc.stochastic.ssa.events import (
-    begin_run,
     decide,
-    end_run,
     evaluate_all,
     handle_tstop,
     has_crossed,
     is_at_tstop,
-    record_up_to,
-    report_block,
     set_failure,
     update_peaks,
 )
 from compartmentc.stochastic.ssa.graph import refresh_graph
+from compartmentc.stochastic.ssa.runs import begin_run, end_run, record_up_to, report_block
 from compartmentc.stochastic.ssa.tau_leap import leap
 from compartmentc.stochastic.ssa.time_varying import time_varying_step
 from compartmentc.stochastic.ssa.workspace import MAX_STEPS_REACHED, SsaWorkspace
 
-# In elements worked out. The loop then returns, so that Ctrl-C is seen, and carries on when called.
-_PATIENCE, _OVERHEAD = 5_000_000, 100
+# In elements evaluated. The loop then returns, so that Ctrl-C is seen, and resumes when called.
+_WORK_PER_CALL, _WORK_PER_SWEEP = 5_000_000, 100
 
 
 def simulate_runs(ws: SsaWorkspace) -> None:
-    """Carry on until all runs have finished, one is in trouble, or patience runs out."""
+    """Go on until all runs have finished, one has failed, or this call's work is done."""
     if ws.started == 0:
         for lane in range(min(ws.lanes, ws.run_count)):
             begin_run(ws, lane)
-    patience = _PATIENCE
-    while patience > 0 and ws.finished < ws.run_count and not ws.status:
+    work_left = _WORK_PER_CALL
+    while work_left > 0 and ws.finished < ws.run_count and not ws.status:
         is_cheap = ws.uses_graph and not ws.is_graph_stale and not ws.is_reporting
-        patience -= _OVERHEAD + (0 if is_cheap else ws.work_size)
+        work_left -= _WORK_PER_SWEEP + (0 if is_cheap else ws.work_size)
         if ws.is_reporting:
             report_block(ws)
         else:
@@ -40,6 +37,7 @@ def simulate_runs(ws: SsaWorkspace) -> None:
 
 
 def _sweep(ws: SsaWorkspace) -> None:
+    """Update the propensities, and take one step in each lane."""
     if not ws.uses_graph:
         if ws.is_time_varying:
             ws.work[Register.TIME.value] = ws.t[0]
@@ -51,10 +49,10 @@ def _sweep(ws: SsaWorkspace) -> None:
     if fired != (1 << ws.lanes) - 1:
         for lane in range(ws.lanes):
             if ws.run[lane] >= 0 and not fired >> lane & 1:
-                _serve(ws, lane)
+                _step_lane(ws, lane)
 
 
-def _serve(ws: SsaWorkspace, lane: int) -> None:
+def _step_lane(ws: SsaWorkspace, lane: int) -> None:
     steps = ws.steps[lane] + (0.0 if ws.is_leaping else ws.events[lane])
     if steps >= ws.max_steps:
         set_failure(ws, lane, MAX_STEPS_REACHED, 0, ws.events[lane])
@@ -63,12 +61,12 @@ def _serve(ws: SsaWorkspace, lane: int) -> None:
     else:
         update_peaks(ws, lane, ws.t[lane])
         if ws.is_leaping or ws.is_time_varying:
-            _take_a_step(ws)
+            _step_single_run(ws)
         else:
             direct_step(ws, lane)
 
 
-def _take_a_step(ws: SsaWorkspace) -> None:
+def _step_single_run(ws: SsaWorkspace) -> None:
     if is_at_tstop(ws, 0):
         handle_tstop(ws, 0)
         return

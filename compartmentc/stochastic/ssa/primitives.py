@@ -1,4 +1,4 @@
-"""What the walker cannot say in Python. Each is defined as machine instructions."""
+"""Intrinsics of the stochastic loop, in LLVM IR: casts, kernel calls and the random generator."""
 
 import math
 import struct
@@ -20,9 +20,9 @@ from compartmentc.engine.native.numba_lanes import (
 )
 from compartmentc.engine.native.numba_operations import call_kernel, primitive
 from compartmentc.model.functions import LIBM_SYMBOLS
-from compartmentc.stochastic.solver import PackedSsaWorkspace
+from compartmentc.stochastic.ssa.workspace import PackedSsaWorkspace
 
-_WorkspaceType = struct_type("Walk", PackedSsaWorkspace.fields)
+_WorkspaceType = struct_type("SsaWorkspace", PackedSsaWorkspace.fields)
 _BitsType = types.CPointer(types.uint64)
 _WORD = ir.IntType(64)
 _WORDS = ir.VectorType(_WORD, LANES)
@@ -68,64 +68,69 @@ def call(builder: Any, kernel: Any, *areas: Any) -> None:
 
 
 @primitive(types.float64, _BitsType, types.int64)
-def next_uniform(builder: Any, streams: Any, lane: Any) -> Any:
-    return _xoshiro(builder, builder.gep(streams, [lane]), _WORD, None)
+def next_uniform(builder: Any, rng_state: Any, lane: Any) -> Any:
+    return _xoshiro256pp(builder, builder.gep(rng_state, [lane]), _WORD, None)
 
 
 @primitive(LanesType, _BitsType, MaskType)
-def next_uniforms(builder: Any, streams: Any, here: Any) -> Any:
-    """The streams of the other lanes stay as they are."""
-    return _xoshiro(builder, streams, _WORDS, here)
+def next_uniforms(builder: Any, rng_state: Any, mask: Any) -> Any:
+    """The generators of the lanes outside the mask do not advance."""
+    return _xoshiro256pp(builder, rng_state, _WORDS, mask)
 
 
 @primitive(types.float64, types.float64)
 @primitive(LanesType, LanesType)
 def mantissa(builder: Any, x: Any) -> Any:
-    """x over the power of two that brings it nearest to 1."""
+    """The m of x = m * 2^e, with sqrt(1/2) <= m < sqrt(2)."""
     shifted = _from_lowest_mantissa(builder, x)
-    fraction = builder.and_(shifted, _like(shifted, 2**_FRACTION_BITS - 1))
-    return builder.bitcast(builder.add(fraction, _like(shifted, _bits(math.sqrt(0.5)))), x.type)
+    fraction = builder.and_(shifted, _constant_like(shifted, 2**_FRACTION_BITS - 1))
+    return builder.bitcast(
+        builder.add(fraction, _constant_like(shifted, _bits(math.sqrt(0.5)))), x.type
+    )
 
 
 @primitive(types.float64, types.float64)
 @primitive(LanesType, LanesType)
 def binary_exponent(builder: Any, x: Any) -> Any:
-    """That power's exponent. It is read as the last digits of 2^52, which needs no conversion."""
+    """The e of `mantissa`. It is read as the last digits of 2^52, which needs no conversion."""
     shifted = _from_lowest_mantissa(builder, x)
-    biased = builder.lshr(shifted, _like(shifted, _FRACTION_BITS))
-    large = builder.bitcast(builder.or_(biased, _like(biased, _bits(2.0**52))), x.type)
-    return builder.fsub(large, _like(large, 2.0**52 + 1023))
+    biased = builder.lshr(shifted, _constant_like(shifted, _FRACTION_BITS))
+    large = builder.bitcast(builder.or_(biased, _constant_like(biased, _bits(2.0**52))), x.type)
+    return builder.fsub(large, _constant_like(large, 2.0**52 + 1023))
 
 
 def _from_lowest_mantissa(builder: Any, x: Any) -> Any:
     bits = builder.bitcast(x, _WORDS if x.type == REALS else _WORD)
-    return builder.add(bits, _like(bits, _bits(1.0) - _bits(math.sqrt(0.5))))
+    return builder.add(bits, _constant_like(bits, _bits(1.0) - _bits(math.sqrt(0.5))))
 
 
-def _xoshiro(builder: Any, streams: Any, kind: ir.Type, here: Any) -> Any:
-    def turned(bits: Any, count: int) -> Any:
-        left, right = _like(bits, count), _like(bits, 64 - count)
+def _xoshiro256pp(builder: Any, rng_state: Any, kind: ir.Type, mask: Any) -> Any:
+    def rotate_left(bits: Any, count: int) -> Any:
+        left, right = _constant_like(bits, count), _constant_like(bits, 64 - count)
         return builder.or_(builder.shl(bits, left), builder.lshr(bits, right))
 
-    starts = (builder.gep(streams, [_WORD(word * LANES)]) for word in range(4))
-    places = [builder.bitcast(start, kind.as_pointer()) for start in starts]
-    first, second, third, fourth = before = [builder.load(place, align=8) for place in places]
-    bits = builder.add(turned(builder.add(first, fourth), 23), first)
+    starts = (builder.gep(rng_state, [_WORD(word * LANES)]) for word in range(4))
+    addresses = [builder.bitcast(start, kind.as_pointer()) for start in starts]
+    first, second, third, fourth = before = [builder.load(place, align=8) for place in addresses]
+    bits = builder.add(rotate_left(builder.add(first, fourth), 23), first)
 
     third, fourth = builder.xor(third, first), builder.xor(fourth, second)
     after = [builder.xor(first, fourth), builder.xor(second, third)]
-    after += [builder.xor(third, builder.shl(second, _like(second, 17))), turned(fourth, 45)]
-    for place, old, new in zip(places, before, after, strict=True):
-        builder.store(new if here is None else builder.select(here, new, old), place, align=8)
+    after += [
+        builder.xor(third, builder.shl(second, _constant_like(second, 17))),
+        rotate_left(fourth, 45),
+    ]
+    for place, old, new in zip(addresses, before, after, strict=True):
+        builder.store(new if mask is None else builder.select(mask, new, old), place, align=8)
 
     # The top bits become a number from 1 to 2, which is then moved to the middle of its interval.
-    fraction = builder.lshr(bits, _like(bits, 64 - _FRACTION_BITS))
-    real = builder.or_(fraction, _like(bits, _bits(1.0)))
-    share = builder.bitcast(real, ir.DoubleType() if here is None else REALS)
-    return builder.fsub(share, _like(share, 1 - 2.0**-53))
+    fraction = builder.lshr(bits, _constant_like(bits, 64 - _FRACTION_BITS))
+    real = builder.or_(fraction, _constant_like(bits, _bits(1.0)))
+    uniform = builder.bitcast(real, ir.DoubleType() if mask is None else REALS)
+    return builder.fsub(uniform, _constant_like(uniform, 1 - 2.0**-53))
 
 
-def _like(value: Any, number: float) -> Any:
+def _constant_like(value: Any, number: float) -> Any:
     is_vector = isinstance(value.type, ir.VectorType)
     return ir.Constant(value.type, [number] * LANES if is_vector else number)
 

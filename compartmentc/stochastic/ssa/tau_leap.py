@@ -1,9 +1,14 @@
-"""Leaps: many events at a time, for a run that is alone in its job.
+"""Tau-leaping with Euler-multinomial exits. It uses a single lane.
 
-A leap has two halves. In each, the people of a compartment leave by a multinomial draw over its
-exits. The second half makes up for what the first missed by holding the rates still, so the error
-falls with the square of the step. This is the weak trapezoidal rule of D. F. Anderson and
-M. Koyama (2012), Multiscale Model. Simul. 10, 1493-1524, written here for hazards.
+A leap has two halves. In each, the n people of a compartment leave with probability
+1 - exp(-a*tau/(2*n)), where a sums the propensities of its exits, and a multinomial draw shares
+them among those exits. The first half uses a(t), and the second max(2*a(t + tau/2) - a(t), 0), so
+the weak error is O(tau^2). This is the weak trapezoidal rule of D. F. Anderson and M. Koyama
+(2012), Multiscale Model. Simul. 10, 1493-1524, written here for per-capita hazards.
+
+A channel that changes a small count is critical, and an adaptive leap ends at its first firing: one
+imported case can switch on propensities of which the leap knows nothing. Y. Cao, D. T. Gillespie
+and L. R. Petzold (2005), J. Chem. Phys. 123, 054104.
 """
 
 import math
@@ -25,7 +30,7 @@ from compartmentc.stochastic.ssa.events import (
     set_failure,
 )
 from compartmentc.stochastic.ssa.random import binomial, draw_next_event, poisson, uniform
-from compartmentc.stochastic.ssa.time_varying import integrate_hazard, is_unresolved, resolved_step
+from compartmentc.stochastic.ssa.time_varying import integrate_hazard, is_unresolved, limit_step
 from compartmentc.stochastic.ssa.workspace import (
     COUNT_OVERFLOW,
     MAX_COUNT,
@@ -33,167 +38,209 @@ from compartmentc.stochastic.ssa.workspace import (
     SsaWorkspace,
 )
 
-# MERGED
-# Choose the length of a leap. `leap_propensities` holds the rates at its start.
-
-# The share of a compartment that may come and go in a leap whose length is not given.
-_TURNOVER = 0.1
-_LEAPS_PER_LONGEST_STEP = 4
+# The fraction of a compartment that may enter and leave in an adaptive leap.
+_MAX_TURNOVER = 0.1
+# Below this count, one event exceeds that turnover.
+_CRITICAL_COUNT = 1.0 / _MAX_TURNOVER
+# A leap that is short enough for what critical events switch on, and expects more than this many,
+# draws them like any others.
+_MAX_CRITICAL_EVENTS = 2.0
+# In place of a leap that would hold fewer events than the first, the direct method takes so many.
+_MIN_EVENTS_PER_LEAP, _SSA_EVENTS = 5.0, 20
+_LEAPS_PER_MAX_STEP = 4
 # Each half of a leap then holds a whole step of the variables, which lets that step grow.
-_GLIDES_PER_LEAP = 2.5
-# The relative error allowed in a rate's integral over a leap. Where a rate touches 0 no leap
-# meets that, and little is at stake, so the halving ends.
-_CURVATURE, _HALVINGS_FOR_CURVATURE = 1e-3, 5
+_ODE_STEPS_PER_LEAP = 2.5
+# The relative error allowed in a propensity's integral over a leap. Where a propensity touches 0
+# no leap meets that, and little is at stake, so the halving ends.
+_QUADRATURE_RTOL, _MAX_QUADRATURE_HALVINGS = 1e-3, 5
 # A leap keeps this many standard deviations from a threshold. On the threshold itself it still
 # moves about a thousandth of a compartment, or large populations would go event by event.
-_DEVIATIONS, _HALVINGS_NEAR_A_THRESHOLD = 3.0, 7
-_FEWEST_EVENTS = 5.0
-# Below this, one event changes a count by more than the turnover.
-FEW_PEOPLE = 1.0 / _TURNOVER
+_THRESHOLD_SDS, _MAX_THRESHOLD_HALVINGS = 3.0, 7
 
 
-def select_tau(ws: SsaWorkspace, room: float, total: float) -> float:
-    """`room` is the time left to the next stop or reporting time. 0 asks for exact events."""
-    step = ws.fixed_tau if ws.fixed_tau > 0.0 else adaptive_tau(ws, ws.leap_propensities)
+def leap(ws: SsaWorkspace) -> None:
+    t, t_limit, total = ws.t[0], next_step_end(ws), sum_propensities(ws, 0)
+    if ws.status:
+        return
+    if total == 0.0 and not ws.is_time_varying:
+        advance_time(ws, 0, t_limit)
+        return
+
+    for channel in range(ws.flow_count):
+        ws.leap_propensities[channel] = ws.dydt[ws.channel_offsets[channel]]
+    tau = _select_tau(ws, t_limit - t, total)
+    if tau == 0.0:
+        ws.ssa_events_left, ws.total_propensity[0] = _SSA_EVENTS, 0.0
+        draw_next_event(ws, 0)
+        return
+    ws.has_critical_channels, ws.critical_channel = False, -1
+    if ws.has_small_counts:
+        tau = _split_critical_channels(ws, tau)
+    end = t_limit if tau == t_limit - t else t + tau
+    half = 0.5 * (end - t)
+    ws.steps[0] += 10.0 + ws.flow_count
+
+    _draw_firings(ws, half)
+    _apply_firings(ws, t + half)
+    _integrate_to(ws, t + half)
+    if ws.counts_each_event:
+        count_events(ws, 0)
+    _evaluate(ws)
+    if not sum_propensities(ws, 0) >= 0.0:
+        return
+
+    # Propensities that jumped at a switch say nothing of their trend over the first half.
+    has_switched = ws.events_at_decision[0] >= 0.0
+    for channel in range(ws.flow_count):
+        propensity = ws.dydt[ws.channel_offsets[channel]]
+        if ws.has_critical_channels:
+            propensity = max(propensity - ws.critical_propensities[channel], 0.0)
+        corrected = max(2.0 * propensity - ws.leap_propensities[channel], 0.0)
+        ws.leap_propensities[channel] = propensity if has_switched else corrected
+    _draw_firings(ws, half)
+    if ws.counts_each_event:
+        count_events(ws, 0)
+    _integrate_to(ws, end)
+    _apply_firings(ws, end)
+    if ws.critical_channel >= 0:
+        _evaluate(ws)
+        _fire_critical_channel(ws)
+
+
+def _select_tau(ws: SsaWorkspace, time_left: float, total: float) -> float:
+    """`time_left` is to the next tstop or reporting time. Returns 0 for the direct method."""
+    tau = ws.fixed_tau if ws.fixed_tau > 0.0 else _adaptive_tau(ws, ws.leap_propensities)
     if ws.has_varying_propensities and ws.continuous_count:
-        step = min(step, _GLIDES_PER_LEAP * ws.dt)
-    step = resolved_step(ws, room if 1.001 * step >= room else step)
-    if ws.has_small_counts and total * step < _FEWEST_EVENTS and not ws.is_time_varying:
+        tau = min(tau, _ODE_STEPS_PER_LEAP * ws.dt)
+    tau = limit_step(ws, time_left if 1.001 * tau >= time_left else tau)
+    if ws.has_small_counts and total * tau < _MIN_EVENTS_PER_LEAP and not ws.is_time_varying:
         return 0.0
     if ws.has_thresholds:
-        short = _short_of_thresholds(ws, step)
-        if short < step and total * short < _FEWEST_EVENTS and not ws.is_time_varying:
+        limited = _limit_by_thresholds(ws, tau)
+        if limited < tau and total * limited < _MIN_EVENTS_PER_LEAP and not ws.is_time_varying:
             return 0.0
-        step = short
-    return _nearly_straight(ws, step) if ws.has_varying_propensities else step
+        tau = limited
+    return _limit_by_quadrature(ws, tau) if ws.has_varying_propensities else tau
 
 
-def adaptive_tau(ws: SsaWorkspace, rates: Numbers) -> float:
-    """Also sets `has_small_counts`, if a small count can change."""
-    traffic = ws.remaining
+def _adaptive_tau(ws: SsaWorkspace, propensities: Numbers) -> float:
+    """min over i of 0.1*max(x_i, 1) / sum_j(a_j*|v_ij|). Also sets `has_small_counts`."""
+    turnover = ws.remaining
     for compartment in range(ws.compartment_count):
-        traffic[compartment] = 0.0
+        turnover[compartment] = 0.0
     for channel in range(ws.flow_count):
-        for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
-            traffic[ws.indices[end]] += rates[channel] * abs(ws.stoichiometry[end])
+        for entry in range(ws.indptr[channel], ws.indptr[channel + 1]):
+            turnover[ws.indices[entry]] += propensities[channel] * abs(ws.stoichiometry[entry])
 
-    step = ws.max_step / _LEAPS_PER_LONGEST_STEP if ws.is_time_varying else math.inf
+    tau = ws.max_step / _LEAPS_PER_MAX_STEP if ws.is_time_varying else math.inf
     ws.has_small_counts = False
     for compartment in range(ws.compartment_count):
-        step = min(step, _TURNOVER * max(ws.state[compartment], 1.0) / traffic[compartment])
-        if ws.state[compartment] < FEW_PEOPLE and traffic[compartment] > 0.0:
+        tau = min(tau, _MAX_TURNOVER * max(ws.state[compartment], 1.0) / turnover[compartment])
+        if ws.state[compartment] < _CRITICAL_COUNT and turnover[compartment] > 0.0:
             ws.has_small_counts = True
-    return step
+    return tau
 
 
-def _short_of_thresholds(ws: SsaWorkspace, step: float) -> float:
-    net, variance = ws.change_mean, ws.change_variance
+def _limit_by_thresholds(ws: SsaWorkspace, tau: float) -> float:
+    """Halve tau until no condition flips within the mean change and its margin.
+
+    The stage `near` reads each compartment's possible change from its unused entry of `dydt`.
+    """
+    mean, variance = ws.change_mean, ws.change_variance
     for compartment in range(ws.compartment_count):
-        net[compartment] = variance[compartment] = 0.0
+        mean[compartment] = variance[compartment] = 0.0
     for channel in range(ws.flow_count):
-        for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
-            change = ws.leap_propensities[channel] * ws.stoichiometry[end]
-            net[ws.indices[end]] += change
-            variance[ws.indices[end]] += change * ws.stoichiometry[end]
+        for entry in range(ws.indptr[channel], ws.indptr[channel + 1]):
+            change = ws.leap_propensities[channel] * ws.stoichiometry[entry]
+            mean[ws.indices[entry]] += change
+            variance[ws.indices[entry]] += change * ws.stoichiometry[entry]
 
-    for _ in range(_HALVINGS_NEAR_A_THRESHOLD):
+    for _ in range(_MAX_THRESHOLD_HALVINGS):
         for compartment in range(ws.compartment_count):
-            spread = _DEVIATIONS * math.sqrt(variance[compartment] * step)
-            ws.slopes[compartment] = np.floor(1.5 * abs(net[compartment]) * step + spread)
-        if not is_unresolved(ws, ws.near, step):
+            margin = _THRESHOLD_SDS * math.sqrt(variance[compartment] * tau)
+            ws.dydt[compartment] = np.floor(1.5 * abs(mean[compartment]) * tau + margin)
+        if not is_unresolved(ws, ws.near, tau):
             break
-        step *= 0.5
+        tau *= 0.5
     for compartment in range(ws.compartment_count):
-        ws.slopes[compartment] = 0.0
-    return step
+        ws.dydt[compartment] = 0.0
+    return tau
 
 
-def _nearly_straight(ws: SsaWorkspace, step: float) -> float:
-    """Halve the step until the leap's rule for each rate in t agrees with Simpson's."""
-    _keep_rates_after(ws, step)
-    for _ in range(_HALVINGS_FOR_CURVATURE):
+def _limit_by_quadrature(ws: SsaWorkspace, tau: float) -> float:
+    """Halve tau until the leap's quadrature of each propensity in t agrees with Simpson's rule."""
+    _evaluate_trial(ws, tau)
+    for _ in range(_MAX_QUADRATURE_HALVINGS):
         for channel in range(ws.flow_count):
             ws.firings[channel] = ws.trial_propensities[channel]
-        _keep_rates_after(ws, 0.5 * step)
+        _evaluate_trial(ws, 0.5 * tau)
 
-        is_straight = True
+        is_accurate = True
         for channel in range(ws.flow_count):
             first, middle = ws.leap_propensities[channel], ws.trial_propensities[channel]
             simpson = (first + 4.0 * middle + ws.firings[channel]) / 6.0
-            if abs(max(middle, 0.5 * first) - simpson) > _CURVATURE * simpson:
-                is_straight = False
-        if is_straight:
+            if abs(max(middle, 0.5 * first) - simpson) > _QUADRATURE_RTOL * simpson:
+                is_accurate = False
+        if is_accurate:
             break
-        step *= 0.5
-    return step
+        tau *= 0.5
+    return tau
 
 
-def _keep_rates_after(ws: SsaWorkspace, elapsed: float) -> None:
+def _evaluate_trial(ws: SsaWorkspace, elapsed: float) -> None:
     ws.work[Register.TIME.value] = ws.t[0] + elapsed
     run_stage(ws, ws.rates)
     for channel in range(ws.flow_count):
-        ws.trial_propensities[channel] = ws.slopes[ws.channel_offsets[channel]]
+        ws.trial_propensities[channel] = ws.dydt[ws.channel_offsets[channel]]
 
 
-# MERGED
-# End a fitted leap at the next event that changes a count of a few people.
-#
-# One such event, as an imported case, can switch on rates of which the leap knows nothing. These
-# are
-# the critical reactions of Cao, Gillespie and Petzold (2005), J. Chem. Phys. 123, 054104.
-
-# A leap that is short enough for what they switch on, and holds more than this, draws them itself.
-_MOST_RARE_EVENTS = 2.0
-
-
-def split_critical_channels(ws: SsaWorkspace, step: float) -> float:
+def _split_critical_channels(ws: SsaWorkspace, tau: float) -> float:
     """The length of the leap, which may end at the firing of `critical_channel`."""
     total = 0.0
     for channel in range(ws.flow_count):
-        ws.critical_propensities[channel] = (
-            ws.leap_propensities[channel] if _is_critical(ws, channel) else 0.0
-        )
+        is_critical = _is_critical(ws, channel)
+        ws.critical_propensities[channel] = ws.leap_propensities[channel] if is_critical else 0.0
         total += ws.critical_propensities[channel]
-    if total * step > _MOST_RARE_EVENTS:
-        short = min(step, _step_after_arrivals(ws))
-        if total * short > _MOST_RARE_EVENTS:
-            return short
+    if total * tau > _MAX_CRITICAL_EVENTS:
+        limited = min(tau, _tau_after_arrivals(ws))
+        if total * limited > _MAX_CRITICAL_EVENTS:
+            return limited
     if total == 0.0:
-        return step
+        return tau
 
     ws.has_critical_channels = True
-    wait, share = -math.log(uniform(ws, 0)) / total, uniform(ws, 0) * total
+    wait, target = -math.log(uniform(ws, 0)) / total, uniform(ws, 0) * total
     for channel in range(ws.flow_count):
         ws.leap_propensities[channel] -= ws.critical_propensities[channel]
-        if wait < step and share >= 0.0 and ws.critical_propensities[channel] > 0.0:
-            ws.critical_channel, share = channel, share - ws.critical_propensities[channel]
-    return min(wait, step)
+        if wait < tau and target >= 0.0 and ws.critical_propensities[channel] > 0.0:
+            ws.critical_channel, target = channel, target - ws.critical_propensities[channel]
+    return min(wait, tau)
 
 
-def fire_critical_channel(ws: SsaWorkspace) -> None:
-    """From fresh rates. One that has fallen over the leap is thinned."""
+def _fire_critical_channel(ws: SsaWorkspace) -> None:
+    """By thinning: it fires with probability a(t + tau)/a(t). The propensities must be current."""
     channel = ws.critical_channel
-    if uniform(ws, 0) * ws.critical_propensities[channel] < ws.slopes[ws.channel_offsets[channel]]:
+    if uniform(ws, 0) * ws.critical_propensities[channel] < ws.dydt[ws.channel_offsets[channel]]:
         fire(ws, 0, channel)
     ws.events_at_decision[0] = -1.0
 
 
 def _is_critical(ws: SsaWorkspace, channel: int) -> bool:
-    for end in range(ws.indptr[channel], ws.indptr[channel + 1]):
-        if ws.state[ws.indices[end]] < FEW_PEOPLE:
+    for entry in range(ws.indptr[channel], ws.indptr[channel + 1]):
+        if ws.state[ws.indices[entry]] < _CRITICAL_COUNT:
             return True
     return False
 
 
-def _step_after_arrivals(ws: SsaWorkspace) -> float:
-    """The fitting step if each empty compartment that has an inflow held one person.
+def _tau_after_arrivals(ws: SsaWorkspace) -> float:
+    """The adaptive tau if each empty compartment that has an inflow held one person.
 
-    `remaining` still holds the traffic from which the present step was fitted.
+    `remaining` still holds the turnover from which the present tau was chosen.
     """
     arrivals, count = ws.change_mean, 0.0
     for compartment in range(ws.compartment_count):
-        is_awaited = ws.state[compartment] == 0.0 and ws.remaining[compartment] > 0.0
-        arrivals[compartment] = 1.0 if is_awaited else 0.0
+        has_inflow = ws.state[compartment] == 0.0 and ws.remaining[compartment] > 0.0
+        arrivals[compartment] = 1.0 if has_inflow else 0.0
         ws.state[compartment] += arrivals[compartment]
         count += arrivals[compartment]
     if count == 0.0:
@@ -204,66 +251,12 @@ def _step_after_arrivals(ws: SsaWorkspace) -> float:
     for compartment in range(ws.compartment_count):
         ws.state[compartment] -= arrivals[compartment]
     for channel in range(ws.flow_count):
-        rate = ws.slopes[ws.channel_offsets[channel]]
-        ws.trial_propensities[channel] = rate if rate > 0.0 else 0.0
-    return adaptive_tau(ws, ws.trial_propensities)
+        propensity = ws.dydt[ws.channel_offsets[channel]]
+        ws.trial_propensities[channel] = propensity if propensity > 0.0 else 0.0
+    return _adaptive_tau(ws, ws.trial_propensities)
 
 
-# MERGED
-
-_EXACT_EVENTS_AT_A_TIME = 20
-
-
-def leap(ws: SsaWorkspace) -> None:
-    t, halt, total = ws.t[0], next_step_end(ws), sum_propensities(ws, 0)
-    if ws.status:
-        return
-    if total == 0.0 and not ws.is_time_varying:
-        advance_time(ws, 0, halt)
-        return
-
-    for channel in range(ws.flow_count):
-        ws.leap_propensities[channel] = ws.slopes[ws.channel_offsets[channel]]
-    step = select_tau(ws, halt - t, total)
-    if step == 0.0:
-        ws.ssa_events_left, ws.total_propensity[0] = _EXACT_EVENTS_AT_A_TIME, 0.0
-        draw_next_event(ws, 0)
-        return
-    ws.has_critical_channels, ws.critical_channel = False, -1
-    if ws.has_small_counts:
-        step = split_critical_channels(ws, step)
-    end = halt if step == halt - t else t + step
-    half = 0.5 * (end - t)
-    ws.steps[0] += 10.0 + ws.flow_count
-
-    _draw(ws, half)
-    _apply(ws, t + half)
-    _pass_time(ws, t + half)
-    if ws.counts_each_event:
-        count_events(ws, 0)
-    _work_out(ws)
-    if not sum_propensities(ws, 0) >= 0.0:
-        return
-
-    # Rates that have jumped at a switch say nothing of how they changed over the first half.
-    has_switched = ws.events_at_decision[0] >= 0.0
-    for channel in range(ws.flow_count):
-        rate = ws.slopes[ws.channel_offsets[channel]]
-        if ws.has_critical_channels:
-            rate = max(rate - ws.critical_propensities[channel], 0.0)
-        corrected = max(2.0 * rate - ws.leap_propensities[channel], 0.0)
-        ws.leap_propensities[channel] = rate if has_switched else corrected
-    _draw(ws, half)
-    if ws.counts_each_event:
-        count_events(ws, 0)
-    _pass_time(ws, end)
-    _apply(ws, end)
-    if ws.critical_channel >= 0:
-        _work_out(ws)
-        fire_critical_channel(ws)
-
-
-def _work_out(ws: SsaWorkspace) -> None:
+def _evaluate(ws: SsaWorkspace) -> None:
     ws.work[Register.TIME.value] = ws.t[0]
     if ws.has_guards:
         run_stage(ws, ws.guards)
@@ -272,11 +265,11 @@ def _work_out(ws: SsaWorkspace) -> None:
     run_stage(ws, ws.rates)
 
 
-def _pass_time(ws: SsaWorkspace, until: float) -> None:
-    """The counts stand as they are in the middle of the leap."""
+def _integrate_to(ws: SsaWorkspace, until: float) -> None:
+    """Integrate the continuous states, with the counts held at their mid-leap values."""
     if ws.is_time_varying and ws.continuous_count:
         while ws.t[0] < until and not ws.status and ws.steps[0] < ws.max_steps:
-            _work_out(ws)
+            _evaluate(ws)
             integrate_hazard(ws, until, math.inf, 0.0)
         return
     if ws.continuous_count:
@@ -284,69 +277,70 @@ def _pass_time(ws: SsaWorkspace, until: float) -> None:
     advance_time(ws, 0, until)
 
 
-def _draw(ws: SsaWorkspace, time: float) -> None:
-    """Each exit's rate is then cut to what it is among those who stayed."""
+def _draw_firings(ws: SsaWorkspace, dt: float) -> None:
+    """Each exit's propensity is then scaled to those who stayed, which keeps its hazard."""
     for compartment in range(ws.compartment_count):
-        _draw_exits(ws, compartment, time)
+        _draw_exits(ws, compartment, dt)
     for position in range(ws.exits_indptr[ws.compartment_count], ws.flow_count):
-        _draw_other(ws, ws.exits[position], time)
+        _draw_other(ws, ws.exits[position], dt)
     for channel in range(ws.flow_count):
         ws.state[ws.channel_offsets[channel]] += ws.firings[channel]
 
 
-def _draw_exits(ws: SsaWorkspace, compartment: int, time: float) -> None:
+def _draw_exits(ws: SsaWorkspace, compartment: int, dt: float) -> None:
+    """A binomial for all who leave, shared among the exits by conditional binomials."""
     first, last = ws.exits_indptr[compartment], ws.exits_indptr[compartment + 1]
-    held, rates, drawn = ws.state[compartment], ws.leap_propensities, ws.firings
+    size, propensities, firings = ws.state[compartment], ws.leap_propensities, ws.firings
     total = 0.0
     for position in range(first, last):
         channel = ws.exits[position]
-        total += rates[channel]
-        # For now, the exit's share among those up to itself. The first that is open gets just 1.
-        drawn[channel] = rates[channel] / total
-        if held == 0.0:
-            _refuse_events(ws, channel, compartment, time)
+        total += propensities[channel]
+        # For now, the conditional probability. That of the first open exit is exactly 1.
+        firings[channel] = propensities[channel] / total
+        if size == 0.0:
+            _check_empty_source(ws, channel, compartment, dt)
 
-    leaving = binomial(ws, held, -math.expm1(-total * time / held))
-    ws.remaining[compartment] = held - leaving
+    leaving = binomial(ws, size, -math.expm1(-total * dt / size))
+    ws.remaining[compartment] = size - leaving
     for position in range(last - 1, first - 1, -1):
         channel = ws.exits[position]
-        drawn[channel] = binomial(ws, leaving, drawn[channel])
-        leaving -= drawn[channel]
-        rates[channel] *= ws.remaining[compartment] / max(held, 1.0)
+        firings[channel] = binomial(ws, leaving, firings[channel])
+        leaving -= firings[channel]
+        propensities[channel] *= ws.remaining[compartment] / max(size, 1.0)
 
 
-def _draw_other(ws: SsaWorkspace, channel: int, time: float) -> None:
+def _draw_other(ws: SsaWorkspace, channel: int, dt: float) -> None:
     """A channel that takes nobody, or several people at once from those who have not left."""
     first, last = ws.indptr[channel], ws.indptr[channel + 1]
-    mean, most = ws.leap_propensities[channel] * time, math.inf
-    for end in range(first, last):
-        compartment, taken = ws.indices[end], -ws.stoichiometry[end]
+    mean, max_firings = ws.leap_propensities[channel] * dt, math.inf
+    for entry in range(first, last):
+        compartment, taken = ws.indices[entry], -ws.stoichiometry[entry]
         if taken > 0.0:
-            most = min(most, np.floor(ws.remaining[compartment] / taken))
+            max_firings = min(max_firings, np.floor(ws.remaining[compartment] / taken))
             if ws.state[compartment] < taken:
-                _refuse_events(ws, channel, compartment, time)
+                _check_empty_source(ws, channel, compartment, dt)
 
-    if most < math.inf:
-        count = binomial(ws, most, mean / most)
+    if max_firings < math.inf:
+        count = binomial(ws, max_firings, mean / max_firings)
     else:
         count = poisson(ws, mean) if mean < MAX_COUNT else MAX_COUNT
     ws.firings[channel] = count
-    for end in range(first, last):
-        ws.remaining[ws.indices[end]] += count * min(ws.stoichiometry[end], 0.0)
+    for entry in range(first, last):
+        ws.remaining[ws.indices[entry]] += count * min(ws.stoichiometry[entry], 0.0)
 
 
-def _refuse_events(ws: SsaWorkspace, channel: int, compartment: int, time: float) -> None:
-    """As in an exact run, a rate that outlasts its source is an error once it fires."""
-    if binomial(ws, 1.0, -math.expm1(-ws.leap_propensities[channel] * time)) > 0.0:
+def _check_empty_source(ws: SsaWorkspace, channel: int, compartment: int, dt: float) -> None:
+    """As in an exact run, a positive propensity with an empty source is an error once it fires."""
+    if binomial(ws, 1.0, -math.expm1(-ws.leap_propensities[channel] * dt)) > 0.0:
         set_failure(ws, 0, NEGATIVE_COUNT, channel, float(compartment))
 
 
-def _apply(ws: SsaWorkspace, time: float) -> None:
+def _apply_firings(ws: SsaWorkspace, t: float) -> None:
     for channel in range(ws.flow_count):
         if ws.firings[channel] > 0.0:
             move(ws, 0, channel, ws.firings[channel])
             ws.events[0] += ws.firings[channel]
-            ws.last_event[0] = time
+            ws.last_event[0] = t
     # Time has passed, and so may have changed a condition even without an event.
     ws.events_at_decision[0] = -1.0
     for compartment in range(ws.compartment_count):

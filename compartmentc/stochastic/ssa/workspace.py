@@ -1,30 +1,28 @@
-"""Everything that the walker works on.
+"""The memory of the compiled stochastic loop.
 
-An array of elements holds `lanes` numbers for each, side by side, one for each run in hand.
+An array of elements holds `lanes` numbers for each, side by side, one for each run in progress.
 """
 
 from typing import Annotated, Any
 
+from compartmentc.engine.native.compiled_loop import PackedStruct
 from compartmentc.engine.stepper.workspace import ColumnMap, Kernel, Numbers
 
+Integers = ColumnMap
 Bits = Annotated[Any, "bits"]
 # Of 32 bits, so that more of a graph fits the processor's cache.
 Indices = Annotated[Any, "indices"]
 
-# How a walk can go wrong. `failed_channel`, `failed_value` and `failed_time` then say more.
-(
-    OK,
-    INVALID_PROPENSITY,
-    NEGATIVE_COUNT,
-    INVALID_AMOUNT,
-    TRANSFER_TOO_LARGE,
-    MAX_STEPS_REACHED,
-    STEP_TOO_SMALL,
-    CHATTERING,
-    COUNT_OVERFLOW,
-) = range(9)
+# The values of `status`. The `failed_` fields say more about a failure.
+OK, INVALID_PROPENSITY, NEGATIVE_COUNT, INVALID_AMOUNT, TRANSFER_TOO_LARGE = range(5)
+MAX_STEPS_REACHED, STEP_TOO_SMALL, CHATTERING, COUNT_OVERFLOW = range(5, 9)
 # Whole numbers are exact below this.
 MAX_COUNT = 2.0**53
+
+# `tableau` has STAGES weights in each row: a row for each stage of Tsit5, then rows for the stage
+# times, the error estimate, and the POWERS coefficients of the dense output.
+STAGES, POWERS = 7, 4
+TIMES_ROW, ERROR_ROW = STAGES, STAGES + 1
 
 
 class SsaWorkspace:
@@ -40,7 +38,7 @@ class SsaWorkspace:
     look_ahead: Kernel
     near: Kernel
     state: Numbers
-    slopes: Numbers
+    dydt: Numbers
     work: Numbers
     data: Numbers
     lanes: int
@@ -51,10 +49,10 @@ class SsaWorkspace:
     setup_work: Numbers
 
     compartment_count: int
-    continuous_states: ColumnMap
+    # The offsets in the state of what changes between events. `EventProgram` explains the flags.
+    continuous_states: Integers
     continuous_count: int
     is_time_varying: int
-    # Whether a flow's rate reads t or a variable.
     has_varying_propensities: int
     has_look_ahead: int
     has_thresholds: int
@@ -66,14 +64,14 @@ class SsaWorkspace:
     peaks_at: int
     peak_times_at: int
 
-    # The flows' channels and then the transfers'. A flow's place is that of its counter in the
-    # state and of its rate in the slopes; a transfer's is that of its amount in the work area.
+    # The flows' channels and then the transfers'. A flow's offset is that of its counter in `state`
+    # and of its propensity in `dydt`; a transfer's is that of its amount in `work`.
     flow_count: int
     channel_count: int
-    channel_offsets: ColumnMap
-    # A channel's ends run from its entry in `indptr` up to the next channel's.
-    indptr: ColumnMap
-    indices: ColumnMap
+    channel_offsets: Integers
+    # The state-change vectors, as a CSR matrix by channel and compartment.
+    indptr: Integers
+    indices: Integers
     stoichiometry: Numbers
 
     # The request. Each run has a line of inputs, a line of results, and a row for each time.
@@ -81,10 +79,10 @@ class SsaWorkspace:
     first_run: int
     run_count: int
     inputs: Numbers
-    input_offsets: ColumnMap
+    input_offsets: Integers
     input_width: int
     results: Numbers
-    result_offsets: ColumnMap
+    result_offsets: Integers
     result_width: int
     rows: Numbers
     row_count: int
@@ -97,7 +95,7 @@ class SsaWorkspace:
     max_steps: float
     is_reporting: int
 
-    # How far the work has come.
+    # Progress.
     started: int
     finished: int
     status: int
@@ -107,13 +105,13 @@ class SsaWorkspace:
     failed_run: int
 
     # For each lane. An idle lane's run is -1.
-    run: ColumnMap
-    row: ColumnMap
+    run: Integers
+    row: Integers
     t: Numbers
     events: Numbers
     steps: Numbers
     last_event: Numbers
-    # The number of events at the last decision, which stands until there are more.
+    # The number of events when the conditions were last decided, or -1 if time has passed since.
     events_at_decision: Numbers
     # The next event comes when the total propensity, integrated from `t_threshold`, reaches
     # `exponential_threshold`. Then `channel_uniform` selects its channel.
@@ -125,25 +123,26 @@ class SsaWorkspace:
     t_limit: Numbers
     rng_state: Bits
 
-    # The graph by which only what an event touches is worked out again. `state` is its memory.
+    # The dependency graph. Its addresses count from the start of `state`.
     has_graph: int
     uses_graph: int
     is_graph_stale: int
+    # In nodes: the cost of evaluating all propensities, and what the graph has saved in this run.
     full_update_cost: float
     graph_savings: float
     node_count: int
-    # A record for each compartment and then each node, laid out as `operations` says.
+    # A record for each compartment and then each node, with the fields that nodes.py lists.
     records: Indices
     operands: Indices
     dependents: Indices
     level_count: int
-    first_queued: ColumnMap
-    last_queued: ColumnMap
+    first_queued: Integers
+    last_queued: Integers
     queue: Indices
     nodes_at: int
     tree_depth: int
 
-    # Between events. Each of these has the drifting states, then the integral of the total rate.
+    # Tsit5 between events. The arrays hold the continuous states, then the cumulative hazard.
     dt: float
     quick_switches: int
     y0: Numbers
@@ -151,23 +150,28 @@ class SsaWorkspace:
     dense_coefficients: Numbers
     tableau: Numbers
 
-    # Leaps. A step of 0 is chosen afresh each time.
+    # Tau-leaping. With a `fixed_tau` of 0, tau is chosen for each leap.
     is_leaping: int
     fixed_tau: float
     # The channels by their sole source; those that have none come last.
-    exits_indptr: ColumnMap
-    exits: ColumnMap
+    exits_indptr: Integers
+    exits: Integers
     leap_propensities: Numbers
     firings: Numbers
     trial_propensities: Numbers
-    # How many more events are taken one by one, since leaps would hold too few.
+    # How many more events are taken by the direct method, since a leap would hold too few.
     ssa_events_left: int
-    # The rates that a leap leaves out, and the channel whose event ends it, or -1.
     has_small_counts: int
+    # The propensities that a leap leaves out, and the channel whose firing ends it, or -1.
     has_critical_channels: int
     critical_propensities: Numbers
     critical_channel: int
+    # For each compartment, those who have not yet left in this half of the leap.
     remaining: Numbers
     # For each compartment, the mean and the variance of its change in a unit of time.
     change_mean: Numbers
     change_variance: Numbers
+
+
+class PackedSsaWorkspace(PackedStruct, SsaWorkspace, like=SsaWorkspace):
+    """The same fields in one block of memory, as the compiled loop reads them."""
