@@ -508,7 +508,7 @@ class Model:
             columns=columns,
             measures=measures,
         )
-        announce(remarks := repeated.repeats.simulation.remarks(repeated.repeats.given))
+        announce(remarks := repeated.repeats.simulation.diagnostics(repeated.repeats.given))
         if runs is None:
             return Run(repeated, paths, remarks)
         return Ensemble(repeated, paths, {}, remarks)

@@ -1,10 +1,10 @@
-"""Evaluate a model's measures, for one set of values or for many."""
+"""Evaluate a model's measures for one parameter set or many, with horizon doubling for `to inf`."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,140 +19,33 @@ from compartmentc.diagnostics import (
 from compartmentc.engine.batch import Accuracy, Batch, Failures
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import end_of_run
-from compartmentc.measures.passes import RunErrors, RunInputs, SolvePass
+from compartmentc.measures.passes import ReproductionNumbers, RunErrors, RunInputs, SolvePass
 from compartmentc.measures.plan import (
     Functional,
     MeasurePlan,
     as_measure,
-    evaluate_measure,
     measure_names,
 )
 from compartmentc.model.expressions import names_in
 from compartmentc.model.spec import Clock, Spec, with_scenario
 from compartmentc.model.statements import Measure
 
-if TYPE_CHECKING:
-    from compartmentc.measures.passes import ReproductionNumbers
-
-
-# MERGED
-# `to inf`: double the length of each run until its measures no longer change.
-
 Arrays = Mapping[str, np.ndarray]
 
-FIRST_STEPS = 128
-MOST_DOUBLINGS = 24
+# In runs. Chunks bound the memory that functionals on the reporting grid take.
+_CHUNK_SIZE, _CHUNK_SIZE_ON_GRID = 65_536, 1024
+_DEFAULT_ACCURACY = Accuracy()
+_BASELINE_RTOL = 1e-11
 
-# Agreements in a row that settle a run. More are needed while its state still moves, as when a
-# population grows or cycles for ever, and more again while a first_time may be yet to come.
-_AGREEMENTS, _MORE = 2, 4
-# Each agreement doubles the work, so a run of this many steps needs none of the further ones.
-_LONG = 2**17
-_STILL = 1e-6
-# A count that is falling to zero, even as slowly as 1/t, keeps less than this in a doubling.
-_FADING = 0.75
-_NOTHING = 1e-25
+# In reporting steps. Each agreement doubles the work, so a long horizon needs no extra ones.
+_FIRST_HORIZON, _LONG_HORIZON, _MAX_DOUBLINGS = 128, 2**17, 24
+# Successive agreements that end a run. It needs extra ones while its state still moves, as when a
+# population grows or cycles for ever, and as many again while a first_time may be yet to come.
+_MIN_AGREEMENTS, _EXTRA_AGREEMENTS = 2, 4
+_STEADY_RTOL, _STEADY_ATOL = 1e-6, 1e-25
+# A count that decays to zero, even as slowly as 1/t, keeps less than this in a doubling.
+_DECAY_RATIO = 0.75
 _STATES = "states'"
-
-
-class HorizonDoubling:
-    def __init__(self, plan: MeasurePlan, clock: Clock, runs: int, rtol: float) -> None:
-        self._plan, self._clock, self._rtol = plan, clock, 10 * rtol
-        self.open = np.arange(runs)
-        self._agreements = np.zeros(runs, dtype=int)
-        self._before: dict[str, np.ndarray] = {}
-        self._largest: dict[str, np.ndarray] = {}
-        self._changes: dict[str, np.ndarray] = {}
-
-    @np.errstate(invalid="ignore")
-    def endless_rises(self, end: float, batch: Batch) -> dict[str, np.ndarray]:
-        """Peak times, undefined where a curve rises for ever to a level, and the peaks' heights."""
-        found = {}
-        for name, times in batch.peak_times.items():
-            if isinstance(step := self._plan.steps[name], Functional) and step.kind == "peak_time":
-                found[f"{name}'height"] = heights = batch.summaries[name]
-                before = self._before.get(f"{name}'height", np.full(heights.shape, np.nan))
-                is_level = np.abs(heights - before.reshape(heights.shape)) <= _STILL * abs(heights)
-                found[name] = np.where(is_level & (times == end), np.nan, times)
-        return found
-
-    @np.errstate(invalid="ignore")
-    def update(
-        self,
-        end: float,
-        known: Arrays,
-        states: np.ndarray,
-        next_stops: np.ndarray,
-        failed: np.ndarray,
-    ) -> np.ndarray:
-        """Take the open runs' results at double the length. Gives their agreements in a row."""
-        now = {name: each.reshape(len(each), -1) for name, each in known.items()}
-        now[_STATES] = states
-        largest = {x: np.fmax(np.abs(each), self._largest.get(x, 0)) for x, each in now.items()}
-        changes = {name: now[name] - old for name, old in self._before.items()}
-        is_done = failed
-        if self._before:
-            wanted = list(self._plan.keys.values()) or [_STATES]
-            is_steady = self._steady(now, largest, changes)
-            agrees = np.all([is_steady[name] for name in wanted], axis=0)
-            agrees &= ~self._is_waiting(end, now, next_stops)
-            self._agreements = np.where(agrees, self._agreements + 1, 0)
-
-            is_undefined = np.isnan(np.hstack(list(now.values()))).any(axis=1)
-            is_moving = ~_at_rest(self._before[_STATES], states, may_fade=~is_undefined)
-            is_moving |= np.isfinite(next_stops) | self._plan.timetable.is_forced
-            more = 0 if end >= self._clock.begin + _LONG * self._clock.step else _MORE
-            needed = _AGREEMENTS + more * is_moving + more * is_undefined
-            is_done = failed | (self._agreements >= needed)
-
-        keep, agreements = ~is_done, self._agreements
-        self.open, self._agreements = self.open[keep], self._agreements[keep]
-        self._before = {name: each[keep] for name, each in now.items()}
-        self._largest = {name: each[keep] for name, each in largest.items()}
-        self._changes = {name: each[keep] for name, each in changes.items()}
-        return agreements
-
-    def _steady(self, now: Arrays, largest: Arrays, changes: Arrays) -> dict[str, np.ndarray]:
-        is_steady = {}
-        for name, new in now.items():
-            old = self._before[name]
-            allowed = self._rtol * np.abs(new) + 1e-14 * largest[name] + _NOTHING
-            is_same = (new == old) | (np.isnan(new) & np.isnan(old))
-            is_close = np.isfinite(new) & (np.abs(changes[name]) <= allowed)
-            is_steady[name] = (is_same | is_close).all(axis=1)
-        # A difference near zero is mostly the solver's noise. It is as steady as its parts are,
-        # unless its change doubles with the run, which noise does not do.
-        for name, step in self._plan.steps.items():
-            if isinstance(step, Measure):
-                parts = [is_steady[x] for clause in step.clauses for x in names_in(clause.value)]
-                doubled = 2 * self._changes.get(name, np.nan)
-                drifts = (np.abs(changes[name] - doubled) < 0.1 * np.abs(doubled)).any(axis=1)
-                is_steady[name] |= np.all(parts, axis=0) & ~drifts
-        return is_steady
-
-    def _is_waiting(self, end: float, now: Arrays, next_stops: np.ndarray) -> np.ndarray:
-        """A run waits for what is scheduled, unless that is just the next of an endless row."""
-        is_near = next_stops - end < (end - self._clock.begin) / 2
-        is_waiting = np.isfinite(next_stops) & ~(self._plan.timetable.recurs & is_near)
-        for name in self._plan.awaited:
-            is_waiting |= (np.isfinite(now[name]) & (now[name] >= end)).any(axis=1)
-        return is_waiting
-
-
-def _at_rest(before: np.ndarray, after: np.ndarray, may_fade: np.ndarray) -> np.ndarray:
-    """Each count is judged by its own size, since a tiny one may yet become an epidemic."""
-    change, size = np.abs(after - before), np.abs(after).max(axis=1, keepdims=True, initial=0)
-    is_still = change <= _STILL * np.abs(before) + _NOTHING
-    has_faded = (np.abs(after) < _FADING * np.abs(before)) & (change <= _STILL * size + 1e-20)
-    return (is_still | (has_faded & may_fade[:, None])).all(axis=1)
-
-
-# MERGED
-
-# In runs. Chunks bound the memory that readings on the reporting grid take.
-_CHUNK, _CHUNK_ON_GRID = 65_536, 1024
-_DEFAULT = Accuracy()
-_RTOL_OF_DIFFERENCES = 1e-11
 
 
 @dataclass(frozen=True)
@@ -175,7 +68,7 @@ class MeasureEvaluator:
     """Build it once, and measure often. `spec` is the model before any scenario is applied.
 
     "R0" is a measure of every model. With no names at all, it only finds where `to inf` ends.
-    If `is_paired`, each run has a baseline of its own, which gets the run's line of `values`.
+    If `is_paired`, each run has a baseline of its own, which gets the run's row of `values`.
     """
 
     def __init__(
@@ -187,12 +80,9 @@ class MeasureEvaluator:
         is_paired: bool = False,
     ) -> None:
         self.names, self._is_paired = measure_names(spec, names), is_paired
-        self._baseline, self.spec = spec, with_scenario(spec, scenario)
+        self._base_spec, self.spec = spec, with_scenario(spec, scenario)
         self.slots = Slots(self.spec)
         self._plan = MeasurePlan(self.spec, self.names)
-        self._readings = [
-            step for step in self._plan.steps.values() if isinstance(step, Functional)
-        ]
         self._baselines: dict[tuple[Accuracy, float | None], MeasureValues] = {}
 
     def dimensions(self, name: str) -> tuple[str, ...]:
@@ -204,67 +94,66 @@ class MeasureEvaluator:
 
     @property
     def needs_baseline(self) -> bool:
-        return any(each.kind == "baseline" for each in self._readings)
+        return any(functional.kind == "baseline" for functional in self._plan.functionals(0))
 
     def accuracy(
         self, rtol: float | None = None, atol: float | None = None, max_step: float | None = None
     ) -> Accuracy:
         """These settings, with defaults that keep the digits of a difference from the baseline."""
         if rtol is None:
-            rtol = _RTOL_OF_DIFFERENCES if self.needs_baseline else _DEFAULT.rtol
-        return Accuracy(rtol, _DEFAULT.atol if atol is None else atol, max_step)
+            rtol = _BASELINE_RTOL if self.needs_baseline else _DEFAULT_ACCURACY.rtol
+        return Accuracy(rtol, _DEFAULT_ACCURACY.atol if atol is None else atol, max_step)
 
     @cached_property
-    def _reproduction_numbers(self) -> "ReproductionNumbers":
-        from compartmentc.measures.passes import ReproductionNumbers
-
+    def _reproduction_numbers(self) -> ReproductionNumbers:
         return ReproductionNumbers(self.spec)
 
     @cached_property
-    def _rounds(self) -> list[SolvePass]:
-        last = max([self._is_endless, *self._plan.rounds.values()])
+    def _passes(self) -> list[SolvePass]:
+        needs_states = not self.names and self.spec.clock.end == math.inf
+        last = max(int(needs_states), self._plan.pass_count)
         return [SolvePass(self.spec, self._plan, number) for number in range(1, last + 1)]
-
-    @property
-    def _is_endless(self) -> bool:
-        return not self.names and self.spec.clock.end == math.inf
 
     def measure(
         self,
-        given: np.ndarray,
+        overrides: np.ndarray,
         slots: Sequence[int] | np.ndarray = (),
         values: np.ndarray | None = None,
         *,
         until: Any = None,
-        accuracy: Accuracy = _DEFAULT,
+        accuracy: Accuracy = _DEFAULT_ACCURACY,
         threads: int | None = None,
     ) -> MeasureValues:
-        """One run for each line of `values`, as in `Solver.solve`."""
+        """One run for each row of `values`, as in `Solver.solve`."""
         values = np.empty((1, 0)) if values is None else np.asarray(values, dtype=float)
-        runs = RunInputs(given, np.asarray(slots, dtype=int), values, accuracy, threads)
+        inputs = RunInputs(overrides, np.asarray(slots, dtype=int), values, accuracy, threads)
         count, end = len(values), self._end(until)
         shapes = {name: self.spec.shape(self.dimensions(name)) for name in self.names}
         results = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
         ends = np.full(count, end)
-        faults: RunErrors = {}
-        remarks: list[Diagnostic] = []
+        errors: RunErrors = {}
+        diagnostics: list[Diagnostic] = []
 
-        size = _CHUNK_ON_GRID if any(each.on_grid for each in self._rounds) else _CHUNK
+        size = (
+            _CHUNK_SIZE_ON_GRID
+            if any(solve_pass.on_grid for solve_pass in self._passes)
+            else _CHUNK_SIZE
+        )
         for first in range(0, count, size):
             chunk = np.arange(first, min(first + size, count))
-            self._measure_chunk(runs, chunk, until, results, ends, faults, remarks)
+            self._measure_chunk(inputs, chunk, until, results, ends, errors, diagnostics)
 
         failed = np.zeros(count, dtype=bool)
-        failed[list(faults)] = True
-        for numbers in results.values():
-            numbers[failed] = np.nan
+        failed[list(errors)] = True
+        for array in results.values():
+            array[failed] = np.nan
 
         def explain(run: int) -> CompartmentcError:
-            fault = faults[run]
-            return fault if isinstance(fault, CompartmentcError) else fault()
+            error = errors[run]
+            return error if isinstance(error, CompartmentcError) else error()
 
         return MeasureValues(
-            results, ends, failed, Failures(failed, explain), unique_by_code(remarks)
+            results, ends, failed, Failures(failed, explain), unique_by_code(diagnostics)
         )
 
     def _end(self, until: Any) -> float:
@@ -276,122 +165,226 @@ class MeasureEvaluator:
 
     def _measure_chunk(
         self,
-        runs: RunInputs,
+        inputs: RunInputs,
         chunk: np.ndarray,
         until: Any,
         results: dict[str, np.ndarray],
         ends: np.ndarray,
-        faults: RunErrors,
-        remarks: list[Diagnostic],
+        errors: RunErrors,
+        diagnostics: list[Diagnostic],
     ) -> None:
         clock, is_endless = self.spec.clock, ends[chunk[0]] == math.inf
-        start = self._without_a_run(runs, chunk, until, faults, remarks)
-        settling = HorizonDoubling(self._plan, clock, len(chunk), runs.accuracy.rtol)
-        for doubling in range(MOST_DOUBLINGS):
-            which = chunk[settling.open]
+        initial = self._before_solving(inputs, chunk, until, errors, diagnostics)
+        doubling = _HorizonDoubling(self._plan, clock, len(chunk), inputs.accuracy.rtol)
+        for doublings in range(_MAX_DOUBLINGS):
+            active = chunk[doubling.active]
             if is_endless:
-                ends[which] = clock.begin + FIRST_STEPS * clock.step * 2**doubling
-            end = float(ends[which[0]])
-            known = {name: numbers[settling.open] for name, numbers in start.items()}
-            self._work_out(0, known, len(which))
+                ends[active] = clock.begin + _FIRST_HORIZON * clock.step * 2**doublings
+            end = float(ends[active[0]])
+            known = {name: array[doubling.active] for name, array in initial.items()}
+            self._plan.evaluate(0, known, len(active))
 
-            for number, each in enumerate(self._rounds, 1):
-                taken, batch = each.take(runs.only(which), end, known, is_endless)
-                known |= taken
+            for number, solve_pass in enumerate(self._passes, 1):
+                evaluated, batch = solve_pass.solve(inputs.subset(active), end, known, is_endless)
+                known |= evaluated
                 if is_endless:
-                    known |= settling.endless_rises(end, batch)
-                remarks += batch.diagnostics
-                self._work_out(number, known, len(which))
+                    known |= doubling.asymptotic_peaks(end, batch)
+                diagnostics += batch.diagnostics
+                self._plan.evaluate(number, known, len(active))
                 for run in batch.failures:
-                    faults.setdefault(int(which[run]), partial(batch.failures.error, run))
-            for name, numbers in results.items():
-                numbers[which] = known[self._plan.keys[name]]
+                    errors.setdefault(int(active[run]), partial(batch.failures.error, run))
+            for name, array in results.items():
+                array[active] = known[self._plan.keys[name]]
             if not is_endless:
                 return
 
             states = batch.values[:, -1, : len(self.spec.state_names)]
-            has_failed = np.isin(which, list(faults))
-            agreements = settling.update(end, known, states, batch.next_tstops, has_failed)
-            ends[which] = clock.begin + (end - clock.begin) / 2.0**agreements
-            if not len(settling.open):
+            has_failed = np.isin(active, list(errors))
+            agreements = doubling.update(end, known, states, batch.next_tstops, has_failed)
+            ends[active] = clock.begin + (end - clock.begin) / 2.0**agreements
+            if not len(doubling.active):
                 return
 
         what = listing(self.names) or "the state"
         hint = "End the time line at a finite time, or discount what keeps growing."
         error = fail("E803", f"{what} had not settled by {clock.describe(end)}", hint=hint)
-        faults.update(dict.fromkeys(chunk[settling.open].tolist(), error))
+        errors.update(dict.fromkeys(chunk[doubling.active].tolist(), error))
 
-    def _work_out(self, round_number: int, known: dict[str, np.ndarray], count: int) -> None:
-        for name, step in self._plan.steps.items():
-            if isinstance(step, Measure) and self._plan.rounds[name] == round_number:
-                known[name] = evaluate_measure(self.spec, step, known, count)
-
-    def _without_a_run(
+    def _before_solving(
         self,
-        runs: RunInputs,
+        inputs: RunInputs,
         chunk: np.ndarray,
         until: Any,
-        faults: RunErrors,
-        remarks: list[Diagnostic],
+        errors: RunErrors,
+        diagnostics: list[Diagnostic],
     ) -> dict[str, np.ndarray]:
         known, baselines = {}, {}
         if self.needs_baseline:
             if self._is_paired:
-                measured = self._paired_baselines(runs, chunk, until, faults)
+                measured = self._paired_baselines(inputs, chunk, until, errors)
             else:
-                measured = self._baseline_values(until, runs.accuracy)
+                measured = self._baseline_values(until, inputs.accuracy)
             baselines = measured.values
-            remarks += with_context("the baseline", measured.diagnostics)
-        for reading in self._plan.readings(0):
-            if reading.kind == "R0":
-                known[reading.name] = self._reproduction_numbers.of(runs, chunk, faults, remarks)
+            diagnostics += with_context("the baseline", measured.diagnostics)
+        for functional in self._plan.functionals(0):
+            if functional.kind == "R0":
+                known[functional.name] = self._reproduction_numbers.of(
+                    inputs, chunk, errors, diagnostics
+                )
             else:
-                value = baselines[as_measure(reading).name]
-                known[reading.name] = np.broadcast_to(value, (len(chunk), *value.shape[1:]))
+                value = baselines[as_measure(functional).name]
+                known[functional.name] = np.broadcast_to(value, (len(chunk), *value.shape[1:]))
         return known
 
     def _baseline_values(self, until: Any, accuracy: Accuracy) -> MeasureValues:
         key = accuracy, None if until is None else end_of_run(self.spec, until)
         if key not in self._baselines:
-            measurer = self._of_baseline
-            measured = measurer.measure(measurer.slots.overrides(), until=until, accuracy=accuracy)
+            evaluator = self._baseline_evaluator
+            measured = evaluator.measure(
+                evaluator.slots.overrides(), until=until, accuracy=accuracy
+            )
             measured.check()
             self._baselines[key] = measured
         return self._baselines[key]
 
     def _paired_baselines(
-        self, runs: RunInputs, chunk: np.ndarray, until: Any, faults: RunErrors
+        self, inputs: RunInputs, chunk: np.ndarray, until: Any, errors: RunErrors
     ) -> MeasureValues:
-        measured = self._of_baseline.measure(
+        measured = self._baseline_evaluator.measure(
             self.slots.overrides(),
-            runs.slots,
-            runs.values[chunk],
+            inputs.slots,
+            inputs.values[chunk],
             until=until,
-            accuracy=runs.accuracy,
-            threads=runs.threads,
+            accuracy=inputs.accuracy,
+            threads=inputs.threads,
         )
         for run in measured.failures:
-            faults[int(chunk[run])] = partial(measured.failures.error, run)
+            errors[int(chunk[run])] = partial(measured.failures.error, run)
         return measured
 
     @cached_property
-    def _of_baseline(self) -> "MeasureEvaluator":
-        extra = tuple(as_measure(x) for x in self._readings if x.kind == "baseline")
-        spec = replace(self._baseline, measures=self._baseline.measures + extra)
+    def _baseline_evaluator(self) -> "MeasureEvaluator":
+        extra = tuple(as_measure(x) for x in self._plan.functionals(0) if x.kind == "baseline")
+        spec = replace(self._base_spec, measures=self._base_spec.measures + extra)
         return MeasureEvaluator(
             spec, [measure.name for measure in extra], is_paired=self._is_paired
         )
 
 
-# MERGED
-# How far to show the run of a model whose time line goes `to inf`.
-
-
-def horizon(spec: Spec, scenario: str | None, given: np.ndarray, accuracy: Accuracy) -> float:
-    """A time by which the measures have converged, or the states if no measure reads the run."""
-    measurer = MeasureEvaluator(spec, scenario=scenario)
-    if not measurer.needs_solution:
-        measurer = MeasureEvaluator(spec, [], scenario)
-    measured = measurer.measure(given, accuracy=accuracy)
+def horizon(spec: Spec, scenario: str | None, overrides: np.ndarray, accuracy: Accuracy) -> float:
+    """For `to inf`: a time by which the measures, or else the states, have converged."""
+    evaluator = MeasureEvaluator(spec, scenario=scenario)
+    if not evaluator.needs_solution:
+        evaluator = MeasureEvaluator(spec, [], scenario)
+    measured = evaluator.measure(overrides, accuracy=accuracy)
     measured.check()
     return float(measured.ends[0])
+
+
+class _HorizonDoubling:
+    """Tests whether measures have converged, from their values at the horizons T and 2T.
+
+    They agree if |m(2T) - m(T)| <= 10*rtol*|m(2T)|. `active` lists the runs still to converge.
+    """
+
+    def __init__(self, plan: MeasurePlan, clock: Clock, runs: int, rtol: float) -> None:
+        self._plan, self._clock, self._rtol = plan, clock, 10 * rtol
+        self.active = np.arange(runs)
+        self._agreements = np.zeros(runs, dtype=int)
+        self._previous: dict[str, np.ndarray] = {}
+        self._largest: dict[str, np.ndarray] = {}
+        self._changes: dict[str, np.ndarray] = {}
+
+    @np.errstate(invalid="ignore")
+    def asymptotic_peaks(self, end: float, batch: Batch) -> dict[str, np.ndarray]:
+        """Peak times, undefined where a curve rises to an asymptote, and the peaks' heights."""
+        peaks = {}
+        for name, times in batch.peak_times.items():
+            if isinstance(step := self._plan.steps[name], Functional) and step.kind == "peak_time":
+                peaks[f"{name}'height"] = heights = batch.summaries[name]
+                previous = self._previous.get(f"{name}'height", np.full(heights.shape, np.nan))
+                is_level = np.abs(heights - previous.reshape(heights.shape)) <= _STEADY_RTOL * abs(
+                    heights
+                )
+                peaks[name] = np.where(is_level & (times == end), np.nan, times)
+        return peaks
+
+    @np.errstate(invalid="ignore")
+    def update(
+        self,
+        end: float,
+        known: Arrays,
+        states: np.ndarray,
+        next_tstops: np.ndarray,
+        failed: np.ndarray,
+    ) -> np.ndarray:
+        """Take the active runs' values at the new horizon. Returns their successive agreements."""
+        current = {name: array.reshape(len(array), -1) for name, array in known.items()}
+        current[_STATES] = states
+        largest = {
+            x: np.fmax(np.abs(array), self._largest.get(x, 0)) for x, array in current.items()
+        }
+        changes = {name: current[name] - old for name, old in self._previous.items()}
+        is_done = failed
+        if self._previous:
+            requested = list(self._plan.keys.values()) or [_STATES]
+            is_converged = self._converged(current, largest, changes)
+            agrees = np.all([is_converged[name] for name in requested], axis=0)
+            agrees &= ~self._is_waiting(end, current, next_tstops)
+            self._agreements = np.where(agrees, self._agreements + 1, 0)
+
+            is_undefined = np.isnan(np.hstack(list(current.values()))).any(axis=1)
+            is_moving = ~_is_steady_state(self._previous[_STATES], states, may_decay=~is_undefined)
+            is_moving |= np.isfinite(next_tstops) | self._plan.schedule.is_forced
+            extra = (
+                0
+                if end >= self._clock.begin + _LONG_HORIZON * self._clock.step
+                else _EXTRA_AGREEMENTS
+            )
+            needed = _MIN_AGREEMENTS + extra * is_moving + extra * is_undefined
+            is_done = failed | (self._agreements >= needed)
+
+        keep, agreements = ~is_done, self._agreements
+        self.active, self._agreements = self.active[keep], self._agreements[keep]
+        self._previous = {name: array[keep] for name, array in current.items()}
+        self._largest = {name: array[keep] for name, array in largest.items()}
+        self._changes = {name: array[keep] for name, array in changes.items()}
+        return agreements
+
+    def _converged(
+        self, current: Arrays, largest: Arrays, changes: Arrays
+    ) -> dict[str, np.ndarray]:
+        is_converged = {}
+        for name, new in current.items():
+            old = self._previous[name]
+            tolerance = self._rtol * np.abs(new) + 1e-14 * largest[name] + _STEADY_ATOL
+            is_same = (new == old) | (np.isnan(new) & np.isnan(old))
+            is_close = np.isfinite(new) & (np.abs(changes[name]) <= tolerance)
+            is_converged[name] = (is_same | is_close).all(axis=1)
+        # A difference near zero is mostly the solver's noise. It has converged if its parts have,
+        # unless its change doubles with the run, which noise does not do.
+        for name, step in self._plan.steps.items():
+            if isinstance(step, Measure):
+                parts = [is_converged[x] for clause in step.clauses for x in names_in(clause.value)]
+                doubled = 2 * self._changes.get(name, np.nan)
+                drifts = (np.abs(changes[name] - doubled) < 0.1 * np.abs(doubled)).any(axis=1)
+                is_converged[name] |= np.all(parts, axis=0) & ~drifts
+        return is_converged
+
+    def _is_waiting(self, end: float, current: Arrays, next_tstops: np.ndarray) -> np.ndarray:
+        """A run waits for what is scheduled, unless that is just the next of a recurring series."""
+        is_near = next_tstops - end < (end - self._clock.begin) / 2
+        is_waiting = np.isfinite(next_tstops) & ~(self._plan.schedule.recurs & is_near)
+        for name in self._plan.scheduled_times:
+            is_waiting |= (np.isfinite(current[name]) & (current[name] >= end)).any(axis=1)
+        return is_waiting
+
+
+def _is_steady_state(before: np.ndarray, after: np.ndarray, may_decay: np.ndarray) -> np.ndarray:
+    """Each count is judged by its own size, since a tiny one may yet become an epidemic."""
+    change, size = np.abs(after - before), np.abs(after).max(axis=1, keepdims=True, initial=0)
+    is_constant = change <= _STEADY_RTOL * np.abs(before) + _STEADY_ATOL
+    has_decayed = (np.abs(after) < _DECAY_RATIO * np.abs(before)) & (
+        change <= _STEADY_RTOL * size + 1e-20
+    )
+    return (is_constant | (has_decayed & may_decay[:, None])).all(axis=1)

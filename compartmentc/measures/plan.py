@@ -1,7 +1,7 @@
-"""Split measures into readings taken off a run, and arithmetic on those readings.
+"""Split measures into functionals of a run, such as peak(I), and arithmetic on their values.
 
-A reading may rest on an earlier one, as in value_at(S, peak_time(I)). It then has a later round,
-whose run gets the earlier results as parameters.
+A functional may depend on an earlier one, as in value_at(S, peak_time(I)). It then belongs to a
+later pass, whose run gets the earlier values as parameters. Pass 0 needs no run.
 """
 
 import math
@@ -33,28 +33,199 @@ from compartmentc.model.statements import (
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.program import loops_used
 
-# MERGED
-# What a model has in store for later, so that an endless run is not ended before it.
+Loops = tuple[expressions.Loop, ...]
+_RUN = expressions.Loop("run'", "run'")
+
+
+@dataclass(frozen=True)
+class Functional:
+    """`kind` is one of the language's summaries, or "constant" for a parameter or a let of them."""
+
+    name: str
+    kind: str
+    arguments: tuple[expressions.Expr, ...]
+    loops: Loops
+    # The period of an incidence ends at a reporting time, so that is where it is read.
+    on_grid: bool = False
+
+    @property
+    def dimensions(self) -> tuple[str, ...]:
+        return tuple(loop.dimension for loop in self.loops)
+
+    @property
+    def needs_solution(self) -> bool:
+        return self.kind not in ("constant", "R0", "baseline")
+
+
+class MeasurePlan:
+    def __init__(self, spec: Spec, names: Iterable[str]) -> None:
+        self._spec = spec
+        self._refs: dict[tuple[str, tuple[expressions.Expr, ...], Loops], expressions.Ref] = {}
+        # Each comes after all that it reads.
+        self.steps: dict[str, Functional | Measure] = {}
+        self.passes: dict[str, int] = {}
+        # The step that holds each requested measure. A parameter, too, may be called R0.
+        self.keys: dict[str, str] = {}
+        for name in names:
+            if isinstance(spec.quantities.get(name), Measure):
+                self._add_measure(name)
+                self.keys[name] = name
+            else:
+                self.keys[name] = self._functional("R0", (), ()).name
+
+        from_run = [x for x in self.functionals() if x.needs_solution]
+        self.pass_count = max(self.passes.values(), default=0)
+        self.needs_solution = bool(from_run)
+        self.schedule = ScheduledEvents(
+            spec, [(expressions.Call(x.kind, x.arguments), x.loops) for x in from_run]
+        )
+        # The steps that hold times which an endless run has to pass.
+        self.scheduled_times: list[str] = []
+        if spec.clock.end == math.inf and (from_run or not self.keys):
+            for time, loops in self.schedule.hidden_times():
+                self.scheduled_times.append(self._functional("constant", (time,), loops).name)
+
+    def functionals(self, pass_number: int | None = None) -> list[Functional]:
+        """Those of one pass, or all."""
+        functionals = (step for step in self.steps.values() if isinstance(step, Functional))
+        return [x for x in functionals if pass_number in (None, self.passes[x.name])]
+
+    def evaluate(self, pass_number: int, known: dict[str, np.ndarray], runs: int) -> None:
+        """Add to `known` the measures that this pass completes, for all runs at once."""
+        for name, step in self.steps.items():
+            if isinstance(step, Measure) and self.passes[name] == pass_number:
+                known[name] = _evaluate_measure(self._spec, step, known, runs)
+
+    def _add_measure(self, name: str) -> None:
+        if name in self.steps:
+            return
+        measure = self._spec.quantities[name]
+        assert isinstance(measure, Measure)
+        clauses = tuple(
+            replace(clause, value=self._split(clause.value, clause.loops, inside=False))
+            for clause in measure.clauses
+        )
+        self.steps[name] = replace(measure, clauses=clauses)
+        self.passes[name] = self._latest_pass(clause.value for clause in clauses)
+
+    def _latest_pass(self, exprs: Iterable[expressions.Expr]) -> int:
+        return max((self.passes.get(name, 0) for x in exprs for name in names_in(x)), default=0)
+
+    def _split(self, expr: expressions.Expr, loops: Loops, inside: bool) -> expressions.Expr:
+        match expr:
+            case expressions.Ref() if isinstance(self._spec.quantities[expr.name], Measure):
+                self._add_measure(expr.name)
+            case expressions.Ref() if not inside:
+                return self._functional("constant", (expr,), loops)
+            case expressions.Call("baseline" | "R0"):
+                return self._functional(expr.function, expr.arguments, loops)
+            case expressions.Call() if expr.function in expressions.SUMMARIES:
+                arguments = tuple(self._split(x, loops, inside=True) for x in expr.arguments)
+                return self._functional(expr.function, arguments, loops)
+        inner = loops + expr.loops if isinstance(expr, expressions.Sum) else loops
+        return map_children(expr, lambda child: self._split(child, inner, inside))
+
+    def _functional(
+        self, kind: str, arguments: tuple[expressions.Expr, ...], loops: Loops
+    ) -> expressions.Ref:
+        loops = loops_used(loops, *arguments)
+        if (kind, arguments, loops) not in self._refs:
+            name = f"functional'{len(self._refs)}"
+            self._refs[kind, arguments, loops] = expressions.Ref(name, indices_of(loops))
+            from_run = kind not in ("baseline", "R0")
+            on_grid = from_run and kind != "final" and reads_incidence(self._spec, arguments[0])
+            self.steps[name] = Functional(name, kind, arguments, loops, on_grid)
+            self.passes[name] = 1 + self._latest_pass(arguments) if from_run else 0
+        return self._refs[kind, arguments, loops]
+
+
+class MeasureColumns:
+    """Measures as a table's columns: whole as in `deaths`, or in part as in `deaths[senior]`."""
+
+    def __init__(self, spec: Spec, requested: Sequence[str] | None = None) -> None:
+        dimensions = {"R0": (), **{x.name: x.dimensions for x in spec.measures}}
+        requested = [x.name for x in spec.measures] if requested is None else requested
+        if not requested:
+            example = f"measure size = final({spec.state_names[0]})"
+            hint = f"Add a line such as '{example}' to the model, or ask for R0."
+            raise refuse("E801", "there are no measures to work out", hint=hint)
+        self.requested = tuple(requested)
+        self.measures = tuple(measure_names(spec, map(_measure_of, requested)))
+
+        # Slots parses subscripts already. With the measures as its states, its slots are columns.
+        as_states = tuple(Variable(name=x, dimensions=dimensions[x]) for x in self.measures)
+        self._slots = Slots(replace(spec, parameters=(), compartments=(), variables=as_states))
+        slots = (slot for text in requested for slot in self._slots.find(text).ravel().tolist())
+        self._columns = {slot: column for column, slot in enumerate(dict.fromkeys(slots))}
+        all_names = [name for x in as_states for name in spec.element_names(x.name, x.dimensions)]
+        self.names = tuple(all_names[slot] for slot in self._columns)
+
+    def table(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """From `MeasureValues.values` to an array by run and column."""
+        flat = [values[name].reshape(len(values[name]), -1) for name in self.measures]
+        return np.hstack(flat)[:, list(self._columns)]
+
+    def find(self, text: str) -> np.ndarray:
+        """The columns of a measure or of a part of it, in the shape selected."""
+        if _measure_of(text) in self.measures:
+            slots = self._slots.find(text)
+            columns = [self._columns.get(slot, -1) for slot in slots.ravel().tolist()]
+            if -1 not in columns:
+                return np.reshape(columns, slots.shape)
+        hint = f"It has {listing(self.names)}."
+        raise refuse("E801", f"the result has no measure '{text}'", hint=hint)
+
+    def scalar_column(self, text: str, role: str) -> int:
+        """The column of a measure that has to be one number."""
+        columns = self.find(text)
+        if columns.size != 1:
+            first = self.names[columns.flat[0]]
+            hint = f"Name one label, as in {first}, or add a measure that is their sum."
+            message = f"{role} must be one number, but {text} has {columns.size}"
+            raise refuse("E804", message, hint=hint)
+        return int(columns.flat[0])
+
+
+def measure_names(spec: Spec, names: Iterable[str] | None) -> list[str]:
+    """The names, checked, or else those of all the model's measures."""
+    known = [measure.name for measure in spec.measures]
+    requested = list(dict.fromkeys(known if names is None else names))
+    for name in requested:
+        if name not in (*known, "R0"):
+            otherwise = f"The measures are {listing([*known, 'R0'])}."
+            if name in spec.quantities or not known:
+                otherwise = f"Add a line such as 'measure size = final({spec.state_names[0]})'."
+            hint = suggest(name, [*known, "R0"], otherwise)
+            raise refuse("E801", f"there is no measure '{name}'", hint=hint)
+    return requested
+
+
+def as_measure(functional: Functional) -> Measure:
+    """The argument of a baseline, as a measure of its own."""
+    clause = Clause(indices_of(functional.loops), functional.loops, functional.arguments[0])
+    return Measure(
+        name=f"{functional.name}'of", dimensions=functional.dimensions, clauses=(clause,)
+    )
 
 
 class ScheduledEvents:
-    """`readings` are what the measures read off the run."""
+    """What a model schedules for later, so that a run `to inf` is not ended before it."""
 
-    def __init__(self, spec: Spec, readings: Iterable[ExprInLoops]) -> None:
+    def __init__(self, spec: Spec, functionals: Iterable[ExprInLoops]) -> None:
         self._spec = spec
         rates = [(flow.rate, flow.loops) for flow in (*spec.flows, *spec.transfers)]
-        rates += [(each.value, each.loops) for x in spec.variables for each in x.derivatives]
-        # A rate that reads t can stir a state that has come to rest.
+        rates += [(line.value, line.loops) for x in spec.variables for line in x.derivatives]
+        # A rate that reads t can move the model out of a steady state.
         self.is_forced = any(
             isinstance(x, expressions.Time) for x, _ in walk_definitions(spec, rates)
         )
-        self._nodes = list(walk_definitions(spec, [*rates, *readings]))
+        self._nodes = list(walk_definitions(spec, [*rates, *functionals]))
         self.recurs = any(transfer.period for transfer in spec.transfers) or any(
             isinstance(node, expressions.Call) and node.function in JUMPS for node, _ in self._nodes
         )
 
     def hidden_times(self) -> list[ExprInLoops]:
-        """The solver tells only its next stop, so these hide behind stops that recur."""
+        """The fixed times that recurring tstops would hide, as the solver reports only the next."""
         if not self.recurs:
             return []
         times = [(transfer.at, transfer.loops) for transfer in self._spec.transfers]
@@ -90,211 +261,30 @@ class ScheduledEvents:
         )
 
 
-# MERGED
-
-Loops = tuple[expressions.Loop, ...]
-
-
-@dataclass(frozen=True)
-class Functional:
-    """`kind` is one of the language's summaries, or "constant" for a parameter or a let of them."""
-
-    name: str
-    kind: str
-    arguments: tuple[expressions.Expr, ...]
-    loops: Loops
-    # The period of an incidence ends at a reporting time, so that is where it is read.
-    on_grid: bool = False
-
-    @property
-    def dimensions(self) -> tuple[str, ...]:
-        return tuple(loop.dimension for loop in self.loops)
-
-    @property
-    def needs_the_run(self) -> bool:
-        return self.kind not in ("constant", "R0", "baseline")
-
-
-def measure_names(spec: Spec, names: Iterable[str] | None) -> list[str]:
-    """The names, checked, or else those of all the model's measures."""
-    known = [measure.name for measure in spec.measures]
-    wanted = list(dict.fromkeys(known if names is None else names))
-    for name in wanted:
-        if name not in (*known, "R0"):
-            otherwise = f"The measures are {listing([*known, 'R0'])}."
-            if name in spec.quantities or not known:
-                otherwise = f"Add a line such as 'measure size = final({spec.state_names[0]})'."
-            hint = suggest(name, [*known, "R0"], otherwise)
-            raise refuse("E801", f"there is no measure '{name}'", hint=hint)
-    return wanted
-
-
-class MeasurePlan:
-    def __init__(self, spec: Spec, names: Iterable[str]) -> None:
-        self._spec = spec
-        self._known: dict[tuple[str, tuple[expressions.Expr, ...], Loops], expressions.Ref] = {}
-        # Each comes after all that it reads.
-        self.steps: dict[str, Functional | Measure] = {}
-        self.rounds: dict[str, int] = {}
-        # The step that holds each wanted measure. A parameter, too, may be called R0.
-        self.keys: dict[str, str] = {}
-        for name in names:
-            if isinstance(spec.quantities.get(name), Measure):
-                self._add_measure(name)
-                self.keys[name] = name
-            else:
-                self.keys[name] = self._reading("R0", (), ()).name
-
-        from_run = [x for x in self.steps.values() if isinstance(x, Functional) and x.needs_the_run]
-        self.needs_solution = bool(from_run)
-        self.timetable = ScheduledEvents(
-            spec, [(expressions.Call(x.kind, x.arguments), x.loops) for x in from_run]
-        )
-        # The steps that hold times which an endless run has to pass.
-        self.awaited: list[str] = []
-        if spec.clock.end == math.inf and (from_run or not self.keys):
-            for time, loops in self.timetable.hidden_times():
-                self.awaited.append(self._reading("constant", (time,), loops).name)
-
-    def readings(self, round_number: int) -> list[Functional]:
-        readings = (step for step in self.steps.values() if isinstance(step, Functional))
-        return [reading for reading in readings if self.rounds[reading.name] == round_number]
-
-    def _add_measure(self, name: str) -> None:
-        if name in self.steps:
-            return
-        measure = self._spec.quantities[name]
-        assert isinstance(measure, Measure)
-        clauses = tuple(
-            replace(clause, value=self._split(clause.value, clause.loops, inside=False))
-            for clause in measure.clauses
-        )
-        self.steps[name] = replace(measure, clauses=clauses)
-        self.rounds[name] = self._latest_round(clause.value for clause in clauses)
-
-    def _latest_round(self, exprs: Iterable[expressions.Expr]) -> int:
-        return max((self.rounds.get(name, 0) for x in exprs for name in names_in(x)), default=0)
-
-    def _split(self, expr: expressions.Expr, loops: Loops, inside: bool) -> expressions.Expr:
-        match expr:
-            case expressions.Ref() if isinstance(self._spec.quantities[expr.name], Measure):
-                self._add_measure(expr.name)
-            case expressions.Ref() if not inside:
-                return self._reading("constant", (expr,), loops)
-            case expressions.Call("baseline" | "R0"):
-                return self._reading(expr.function, expr.arguments, loops)
-            case expressions.Call() if expr.function in expressions.SUMMARIES:
-                arguments = tuple(self._split(x, loops, inside=True) for x in expr.arguments)
-                return self._reading(expr.function, arguments, loops)
-        inner = loops + expr.loops if isinstance(expr, expressions.Sum) else loops
-        return map_children(expr, lambda child: self._split(child, inner, inside))
-
-    def _reading(
-        self, kind: str, arguments: tuple[expressions.Expr, ...], loops: Loops
-    ) -> expressions.Ref:
-        loops = loops_used(loops, *arguments)
-        if (kind, arguments, loops) not in self._known:
-            name = f"reading'{len(self._known)}"
-            self._known[kind, arguments, loops] = expressions.Ref(name, indices_of(loops))
-            from_run = kind not in ("baseline", "R0")
-            on_grid = from_run and kind != "final" and reads_incidence(self._spec, arguments[0])
-            self.steps[name] = Functional(name, kind, arguments, loops, on_grid)
-            self.rounds[name] = 1 + self._latest_round(arguments) if from_run else 0
-        return self._known[kind, arguments, loops]
-
-
-def as_measure(reading: Functional) -> Measure:
-    """The argument of a baseline, as a measure of its own."""
-    clause = Clause(indices_of(reading.loops), reading.loops, reading.arguments[0])
-    return Measure(name=f"{reading.name}'of", dimensions=reading.dimensions, clauses=(clause,))
-
-
-# MERGED
-# Work a measure out from its readings, for all runs at once.
-
-_RUN = expressions.Loop("run'", "run'")
-
-
-def evaluate_measure(
+def _evaluate_measure(
     spec: Spec, measure: Measure, known: Mapping[str, np.ndarray], runs: int
 ) -> np.ndarray:
     dimensions = {**spec.dimensions, _RUN.dimension: Dimension("run", cast(Any, range(runs)))}
     values = np.full((runs, spec.size(measure.dimensions)), np.nan)
     for clause in measure.clauses:
         value = evaluate(_by_run(clause.value), (_RUN, *clause.loops), dimensions, known)
-        places = positions(spec, measure.dimensions, clause.subscripts, clause.loops)
-        values[:, places] = value.reshape(runs, len(places))
+        columns = positions(spec, measure.dimensions, clause.subscripts, clause.loops)
+        values[:, columns] = value.reshape(runs, len(columns))
     return values.reshape(runs, *spec.shape(measure.dimensions))
 
 
 def _by_run(expr: expressions.Expr) -> expressions.Expr:
-    """Give each name the run as its first subscript, and let comparisons pass undefined on."""
+    """Give each name the run as its first subscript, and let conditions propagate NaN."""
     expr = map_children(expr, _by_run)
     match expr:
         case expressions.Ref():
             return replace(expr, subscripts=(expressions.Index(_RUN.variable), *expr.subscripts))
-        case expressions.Compare():
-            return expressions.If(
-                algebra.logical_or(*map(algebra.isnan, expr.operands)), algebra.NAN, expr
-            )
+        case expressions.Compare() | expressions.Logic():
+            is_undefined = algebra.logical_or(*map(algebra.isnan, expr.operands))
+            return expressions.If(is_undefined, algebra.NAN, expr)
         case expressions.If() if names_in(expr.condition):
             return expressions.If(algebra.isnan(expr.condition), algebra.NAN, expr)
-        case expressions.Logic():
-            return expressions.If(
-                algebra.logical_or(*map(algebra.isnan, expr.operands)), algebra.NAN, expr
-            )
     return expr
-
-
-# MERGED
-# Measures element by element, as the columns of a table.
-
-
-class MeasureColumns:
-    """The measures asked for, whole as in `deaths` or in part as in `deaths[senior]`."""
-
-    def __init__(self, spec: Spec, wanted: Sequence[str] | None = None) -> None:
-        dimensions = {"R0": (), **{each.name: each.dimensions for each in spec.measures}}
-        wanted = [each.name for each in spec.measures] if wanted is None else wanted
-        if not wanted:
-            example = f"measure size = final({spec.state_names[0]})"
-            hint = f"Add a line such as '{example}' to the model, or ask for R0."
-            raise refuse("E801", "there are no measures to work out", hint=hint)
-        self.requested = tuple(wanted)
-        self.measures = tuple(measure_names(spec, map(_measure_of, wanted)))
-
-        # Slots reads subscripts already. With measures posing as states, its slots are columns.
-        posing = tuple(Variable(name=x, dimensions=dimensions[x]) for x in self.measures)
-        self._slots = Slots(replace(spec, parameters=(), compartments=(), variables=posing))
-        found = (slot for text in wanted for slot in self._slots.find(text).ravel().tolist())
-        self._places = {slot: place for place, slot in enumerate(dict.fromkeys(found))}
-        every = [name for x in posing for name in spec.element_names(x.name, x.dimensions)]
-        self.names = tuple(every[slot] for slot in self._places)
-
-    def table(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """From a Measurer's values to an array by run and column."""
-        flat = [values[name].reshape(len(values[name]), -1) for name in self.measures]
-        return np.hstack(flat)[:, list(self._places)]
-
-    def find(self, text: str) -> np.ndarray:
-        """The columns of a measure or of a part of it, in the shape selected."""
-        if _measure_of(text) in self.measures:
-            slots = self._slots.find(text)
-            places = [self._places.get(slot, -1) for slot in slots.ravel().tolist()]
-            if -1 not in places:
-                return np.reshape(places, slots.shape)
-        hint = f"It has {listing(self.names)}."
-        raise refuse("E801", f"the result has no measure '{text}'", hint=hint)
-
-    def scalar_column(self, text: str, role: str) -> int:
-        """The column of a measure that has to be one number."""
-        columns = self.find(text)
-        if columns.size != 1:
-            first = self.names[columns.flat[0]]
-            hint = f"Name one label, as in {first}, or add a measure that is their sum."
-            message = f"{role} must be one number, but {text} has {columns.size}"
-            raise refuse("E804", message, hint=hint)
-        return int(columns.flat[0])
 
 
 def _measure_of(text: str) -> str:

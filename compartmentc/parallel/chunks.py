@@ -131,6 +131,11 @@ def run_chunks(
     return _results(work, chunks, count, scheduler, Progress(label, total))
 
 
+def runs_per_chunk(numbers_per_run: int) -> int:
+    """The most runs that a chunk may have: 1536, and 1.5 million numbers in its results."""
+    return max(1, min(1536, 1_500_000 // max(1, numbers_per_run)))
+
+
 def chunk_ranges(count: int, most: int) -> list[range]:
     """Cut `count` runs into chunks of nearly one size, whatever machine is to run them."""
     pieces = math.ceil(count / most)

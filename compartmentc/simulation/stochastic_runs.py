@@ -18,20 +18,19 @@ from compartmentc.model import expressions
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Measure, Quantity
-from compartmentc.parallel import run_chunks
+from compartmentc.parallel import run_chunks, runs_per_chunk
 from compartmentc.r0.net_flows import net_flows_of, with_two_directions
 from compartmentc.results.table import OutputTable
 from compartmentc.simulation.runner import Runner
 from compartmentc.simulation.trajectories import Trajectories, pick
 from compartmentc.stochastic.simulation import ReplicateResults, Simulation
 from compartmentc.stochastic.solver import compiled_ssa
-from compartmentc.uncertainty.summaries import runs_per_chunk
 
 # MERGED
 # Stochastic runs of one model with one seed, in chunks for threads or for a cluster.
 
 # Enough chunks to share out and to move a bar, whatever the machine. Memory follows their size.
-_CHUNKS, _MOST_IN_CHUNK = 64, 1536
+_CHUNKS = 64
 # The runs of a small model go side by side, so a few cost as much as one.
 _SMALL_MODEL, _SIDE_BY_SIDE = 100, 16
 # Runs of few people are over so soon that a chunk of few would be mostly overhead.
@@ -114,7 +113,7 @@ class Workers:
             people = repeats.simulation.population(repeats.given)
             size = max(size, int(_PEOPLE_IN_CHUNK / max(people, 1)))
             size = math.ceil(size / _SIDE_BY_SIDE) * _SIDE_BY_SIDE
-        size = min(size, runs_per_chunk(cells, _MOST_IN_CHUNK))
+        size = min(size, runs_per_chunk(cells))
         chunks = [range(first, min(first + size, runs)) for first in range(0, runs, size)]
         results: Any = run_chunks(
             work, chunks, threads=self.threads, scheduler=self.scheduler, label="Runs"
@@ -265,7 +264,7 @@ def _collect(
         for outcomes in chunks:
             part = slice(done, done := done + len(outcomes.ends))
             values[part], table[part] = outcomes.values[:, :count], repeats.table(outcomes)
-            marks[part] = np.column_stack([outcomes.events, outcomes.ends])
+            marks[part] = np.column_stack([outcomes.event_counts, outcomes.ends])
     return values, table, marks
 
 

@@ -378,7 +378,7 @@ def summarise_runs(
     }
     unended = sum(runs - int(found.measures.count[at]) for at in floors)
     on_runs = remarks(watched, end, runs, unended, shares)
-    on_r0 = unique_by_code(only_warnings(watched.notes), simulation.remarks(given))
+    on_r0 = unique_by_code(only_warnings(watched.notes), simulation.diagnostics(given))
     found = replace(found, remarks=(*found.remarks, *on_runs, *on_r0))
     announce(found.remarks)
 

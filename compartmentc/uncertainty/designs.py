@@ -21,8 +21,9 @@ from compartmentc.model.elements import covered
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec, find_scenario, with_scenario
 from compartmentc.model.statements import Parameter, Prior
+from compartmentc.parallel import runs_per_chunk
 from compartmentc.uncertainty.priors import TruncatedPrior, has_distribution, truncated_prior
-from compartmentc.uncertainty.summaries import ChunkSummary, FailureCounts, runs_per_chunk
+from compartmentc.uncertainty.summaries import ChunkSummary, FailureCounts
 
 # MERGED
 # Which values are drawn, and from what.
@@ -182,7 +183,7 @@ def _recut(blocks: Iterator[np.ndarray], sizes: Iterable[int]) -> Iterator[np.nd
 # Solve a model for a chunk of drawn values, on a thread here or on a worker elsewhere.
 
 # Enough chunks to share out and to move a bar, whatever the machine.
-_CHUNKS, _FEWEST_IN_CHUNK, _MOST_IN_CHUNK = 64, 32, 1536
+_CHUNKS, _FEWEST_IN_CHUNK = 64, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,7 +261,7 @@ class Trials:
 
 
 def chunk_size(runs: int, cells: int) -> int:
-    return min(runs_per_chunk(cells, _MOST_IN_CHUNK), max(runs // _CHUNKS, _FEWEST_IN_CHUNK))
+    return min(runs_per_chunk(cells), max(runs // _CHUNKS, _FEWEST_IN_CHUNK))
 
 
 def _prepared(*parts: Any) -> Trials:

@@ -22,16 +22,12 @@ from compartmentc.diagnostics import (
 )
 
 # In numbers.
-_ROOM, _CHUNK_ROOM = 8_000_000, 1_500_000
+_ROOM = 8_000_000
 _FEWEST_KEPT, _MOST_KEPT = 1024, 16_384
 _FEWEST_COUNTED = 1024
 # Closer together in the tails, in step with the sampling error of a quantile.
 _EDGE_LEVELS = np.sin(np.linspace(0, np.pi / 2, 384)) ** 2
 _Z = 1.96
-
-
-def runs_per_chunk(cells: int, most: int = 4096) -> int:
-    return max(1, min(most, _CHUNK_ROOM // max(1, cells)))
 
 
 @dataclass(frozen=True, eq=False)

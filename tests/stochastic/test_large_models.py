@@ -60,7 +60,7 @@ def test_the_graph_gives_the_runs_that_working_everything_out_gives(rate, folder
 
     monkeypatch.setattr(solver, "_MAX_SIZE_FOR_LANES", math.inf)
     afresh = Sampled(text, 6, folder=folder)
-    assert local.outcomes.events.min() > 20
+    assert local.outcomes.event_counts.min() > 20
     np.testing.assert_allclose(local.outcomes.values, afresh.outcomes.values, rtol=1e-9)
     for name in ("most", "arrival", "half"):
         np.testing.assert_allclose(local[name], afresh[name], rtol=1e-9)
