@@ -34,7 +34,9 @@ if TYPE_CHECKING:
     from compartmentc.simulation.result import Ensemble, Peak, Run
     from compartmentc.thresholds.result import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.uncertainty.chance import Chance, Probability
-    from compartmentc.uncertainty.result import Sensitivity, Spread, Statistics
+    from compartmentc.uncertainty.result import Spread
+    from compartmentc.uncertainty.sensitivity import Sensitivity
+    from compartmentc.uncertainty.summaries import Statistics
 
 __version__ = VERSION
 
@@ -108,9 +110,9 @@ _HOMES = {
     "Refits": "inference.bootstrap_result",
     "Reproduction": "r0.result",
     "Run": "simulation.result",
-    "Sensitivity": "uncertainty.result",
+    "Sensitivity": "uncertainty.sensitivity",
     "Spread": "uncertainty.result",
-    "Statistics": "uncertainty.result",
+    "Statistics": "uncertainty.summaries",
     "Takeoff": "r0.branching",
     "Threshold": "thresholds.result",
     "ThresholdRegion": "thresholds.result",

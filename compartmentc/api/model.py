@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from compartmentc.thresholds.result import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.uncertainty.chance import Chance
     from compartmentc.uncertainty.driver import SamplingDesign
-    from compartmentc.uncertainty.result import Sensitivity, Spread
+    from compartmentc.uncertainty.result import Spread
+    from compartmentc.uncertainty.sensitivity import Sensitivity
 
 
 _MAX_CACHED_EVALUATORS = 32
@@ -508,7 +509,7 @@ class Model:
             columns=columns,
             measures=measures,
         )
-        announce(remarks := repeated.repeats.simulation.diagnostics(repeated.repeats.given))
+        announce(remarks := repeated.diagnostics())
         if runs is None:
             return Run(repeated, paths, remarks)
         return Ensemble(repeated, paths, {}, remarks)

@@ -98,13 +98,13 @@ class Destination:
 
     def spread(self, spread: "Spread", bands: bool) -> None:
         """The measures, unless the bands are asked for or are all that there is."""
-        from compartmentc.uncertainty.result import bands_sheet, measures_sheet
+        from compartmentc.results.base import output_table
 
         if (bands or not spread.measures) and not self.wants_json:
-            self.table(bands_sheet(spread), spread.warnings)
+            self.table(output_table(spread, "bands"), spread.warnings)
             self.plot(spread.plot)
         else:
-            self.result(spread, measures_sheet, is_table=True)
+            self.result(spread, is_table=True)
 
     def statistics(self, result: "SurveillanceResult") -> None:
         self.result(result)

@@ -180,7 +180,6 @@ def sensitivity(
     destination: NumbersAndPlot,
 ) -> None:
     """Find which parameters matter: rank correlations and Sobol indices."""
-    from compartmentc.uncertainty.result import sensitivity_sheet
 
     result = model.sensitivity(
         options.params_of(settings),
@@ -197,4 +196,4 @@ def sensitivity(
         scheduler=scheduler,
         max_step=max_step,
     )
-    destination.result(result, sensitivity_sheet, is_table=True)
+    destination.result(result, is_table=True)

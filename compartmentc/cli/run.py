@@ -40,7 +40,7 @@ def simulate(
     destination: NumbersAndPlot,
 ) -> None:
     """Solve the equations, or make stochastic runs: states and outputs over time."""
-    from compartmentc.simulation.result import measures_sheet_of, sheet_of
+    from compartmentc.results.base import output_table
 
     run = model.simulate(
         options.params_of(settings),
@@ -62,7 +62,7 @@ def simulate(
         threads=threads,
         scheduler=scheduler,
     )
-    sheet = measures_sheet_of(run) if measures else sheet_of(run)
+    sheet = output_table(run, "measures" if measures else None)
     count = sheet.length * len(sheet.headers)
     if destination.wants_json and runs > 1 and count > _MOST_IN_JSON:
         message = f"the JSON would hold {count:,} numbers; the limit is {_MOST_IN_JSON:,}"
@@ -84,7 +84,7 @@ def measure(
     destination: Numbers,
 ) -> None:
     """Work out the measures: peaks, totals, times and costs."""
-    from compartmentc.measures.result import measures_sheet
+    from compartmentc.results.base import output_table
 
     result = model.measure(
         options.params_of(settings),
@@ -98,7 +98,7 @@ def measure(
     if destination.wants_json:
         destination.json(result.to_dict(), result.warnings)
     else:
-        destination.table(measures_sheet(result), result.warnings)
+        destination.table(output_table(result), result.warnings)
 
 
 def chance(
@@ -127,7 +127,6 @@ def chance(
     destination: NumbersAndPlot,
 ) -> None:
     """Summarise stochastic runs: extinction, size, duration, measures and bands."""
-    from compartmentc.uncertainty.chance import probabilities_sheet
 
     # Columns and times mean nothing to the table of measures, so they ask for the bands.
     bands = bands or bool((columns or times) and not (destination.picture and probability))
@@ -152,7 +151,7 @@ def chance(
         scheduler=scheduler,
     )
     if probability:
-        destination.result(result, probabilities_sheet, is_table=True)
+        destination.result(result, "probabilities", is_table=True)
     else:
         destination.spread(result, bands)
 

@@ -38,16 +38,16 @@ from compartmentc.model.statements import Parameter
 from compartmentc.parallel import chunk_ranges, run_chunks
 from compartmentc.results.table import Column, OutputTable, finite_or_none, text_table
 from compartmentc.simulation.runner import Runner
-from compartmentc.uncertainty.designs import chunk_size
 from compartmentc.uncertainty.result import Spread
 from compartmentc.uncertainty.summaries import (
     ChunkSummary,
     FailureCounts,
     RunSummary,
+    SummaryLayout,
     check_summary_size,
+    chunk_size,
     merge_chunks,
 )
-from compartmentc.uncertainty.text import SummaryLayout
 
 if TYPE_CHECKING:
     import pandas
@@ -83,7 +83,7 @@ class Refits(Spread):
         }
         super().__init__(found, layout, seed=refitter.seed, description=description, facts=facts)
 
-        self._fit, self._refitter, self._table, self._ranking = fit, refitter, table, ranking
+        self._fit, self._refitter, self._values, self._ranking = fit, refitter, table, ranking
         self._numbers = np.flatnonzero(refitted.converged)
         self._points, self._loglik = refitted.points[self._numbers], refitted.loglik[self._numbers]
 
@@ -126,7 +126,7 @@ class Refits(Spread):
         """What was refitted, the spread, the two extreme refits, and the warnings."""
         blocks = [super().summary(warnings=False)]
         if extremes := self._extremes():
-            columns: list[Column] = [self.measures, *self._table[list(extremes.values())]]
+            columns: list[Column] = [self.measures, *self._values[list(extremes.values())]]
             sheet = OutputTable([f"by {self.by}", *extremes], columns, digits=6, blank="undefined")
             blocks.append(text_table(sheet))
         return "\n\n".join([*blocks, *map(str, self.warnings if warnings else ())])
@@ -134,7 +134,7 @@ class Refits(Spread):
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON: that of a Spread, with the two extreme refits."""
         extremes = {
-            end: dict(zip(self.measures, self._table[row].tolist(), strict=True))
+            end: dict(zip(self.measures, self._values[row].tolist(), strict=True))
             for end, row in self._extremes().items()
         }
         return super().to_dict() | {"by": self.by, "extremes": finite_or_none(extremes)}
@@ -152,7 +152,7 @@ class Refits(Spread):
         return plot_refits(self._fit, points, self._summary, self._layout, ax)
 
     def _extremes(self) -> dict[str, int]:
-        if self._ranking is None or np.isnan(values := self._table[:, self._ranking]).all():
+        if self._ranking is None or np.isnan(values := self._values[:, self._ranking]).all():
             return {}
         return {"lowest": int(np.nanargmin(values)), "highest": int(np.nanargmax(values))}
 
@@ -165,7 +165,7 @@ class Refits(Spread):
 
 def refits_table(refits: Refits) -> OutputTable:
     headers = ["run", *refits.measures, "log-likelihood"]
-    return OutputTable(headers, [refits._numbers, *refits._table.T, refits._loglik])
+    return OutputTable(headers, [refits._numbers, *refits._values.T, refits._loglik])
 
 
 # MERGED
@@ -222,10 +222,10 @@ class RefitStudy:
         cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
         check_summary_size(cells, runs)
         ranking = _ranking(layout, by)
-        outcomes = Outcomes(problem, layout.measures, until, layout.times, layout.kept)
+        outcomes = Outcomes(problem, layout.measures, until, layout.times, layout.selected)
         outcomes.prepare()
         # A wrong `until` or a missing value shows now, and not after all the refits.
-        outcomes(self._best[None]).gaps.remarks("")
+        outcomes(self._best[None]).gaps.warnings("")
 
         refitter = self._refitter(factor, self._grid(grid, runs), seed)
         chunks = run_chunks(refitter, refitter.chunks(runs), label="Refits", **self._where)
@@ -246,10 +246,10 @@ class RefitStudy:
             remarks += unsolved_remarks(refitter.solved_grid.unsolved, refitter.grid)
 
         found, table = self._gathered(outcomes, layout, points, levels, cells)
-        announce(remarks := [*remarks, *found.remarks])
+        announce(remarks := [*remarks, *found.warnings])
         inherited: tuple[Diagnostic, ...] = self._fit.warnings
         losses = FailureCounts(runs, runs - len(points))
-        found = replace(found, failures=losses, remarks=(*inherited, *remarks))
+        found = replace(found, failures=losses, warnings=(*inherited, *remarks))
         return Refits(found, layout, self._fit, refitter, refitted, table, ranking, shares)
 
     def _usual_measures(self) -> tuple[str, ...]:
@@ -312,10 +312,10 @@ class RefitStudy:
                     yield outcome.portion
 
         found = merge_chunks(portions(), levels, layout.measure_names)
-        remarks = sum(gaps, FailureCounts()).remarks(
+        remarks = sum(gaps, FailureCounts()).warnings(
             "so their estimates count but not all that follows"
         )
-        return replace(found, remarks=(*remarks, *found.remarks)), np.vstack(tables)
+        return replace(found, warnings=(*remarks, *found.warnings)), np.vstack(tables)
 
 
 def _ranking(layout: SummaryLayout, by: str | None) -> int | None:

@@ -16,8 +16,7 @@ from compartmentc.inference.result import FitResult, FittedSeries
 from compartmentc.model.spec import Clock
 from compartmentc.results import style
 from compartmentc.uncertainty.plots import plot_spread
-from compartmentc.uncertainty.summaries import RunSummary
-from compartmentc.uncertainty.text import SummaryLayout, percent
+from compartmentc.uncertainty.summaries import RunSummary, SummaryLayout, percent
 
 _MANY_POINTS = 60
 

@@ -141,12 +141,12 @@ def course_of(job: RunRequest) -> EffectiveReproduction:
     if rates_read_integrals(spec):
         runner = Runner(with_running_totals(spec))
         totals = np.full(len(runner.spec.state_names) - len(spec.state_names), np.nan)
-        job, spec = replace(job, runner=runner, given=np.r_[job.given, totals]), runner.spec
+        job, spec = replace(job, runner=runner, overrides=np.r_[job.overrides, totals]), runner.spec
     batch, trajectories = job.solve()
     batch.check()
     announce(batch.diagnostics)
     times, states = trajectories.times, trajectories.values[0, :, : len(spec.state_names)]
-    course = effective_numbers(spec, job.given, times, states)
+    course = effective_numbers(spec, job.overrides, times, states)
     announce(course.notes)
     names = [spec.state_names[chain[0]] for chain in course.chains]
     chains = dict(zip(names, course.by_chain, strict=True)) if len(names) > 1 else {}

@@ -1,12 +1,12 @@
-"""What `simulate` and `ensemble` give back."""
+"""The results of `simulate` and `ensemble`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from compartmentc.arguments import wrong_type
+from compartmentc.arguments import as_text
 from compartmentc.diagnostics import (
     Diagnostic,
     InputError,
@@ -16,7 +16,7 @@ from compartmentc.diagnostics import (
     with_context,
 )
 from compartmentc.diagnostics.emit import announce
-from compartmentc.results.base import ShownAsTable
+from compartmentc.results.base import Block, Result
 from compartmentc.results.table import OutputTable, dates_of
 from compartmentc.simulation.trajectories import Trajectories
 
@@ -31,27 +31,28 @@ if TYPE_CHECKING:
 
 
 class Peak(NamedTuple):
-    """Each is a number, or an array with an entry for each run and stratum."""
+    """A maximum and its time: numbers, or arrays with an entry for each run and stratum."""
 
     time: Any
     height: Any
 
 
-class _Result(ShownAsTable):
-    __slots__ = ("_job", "_remarks", "_trajectories")
+class _Runs(Result):
+    __slots__ = ("_diagnostics", "_request", "_trajectories")
+    _notebook = "blocks"
 
     def __init__(
         self,
-        job: "RunRequest | StochasticRequest",
+        request: "RunRequest | StochasticRequest",
         trajectories: Trajectories,
-        remarks: tuple[Diagnostic, ...] = (),
+        diagnostics: tuple[Diagnostic, ...] = (),
     ) -> None:
-        self._job, self._trajectories, self._remarks = job, trajectories, remarks
+        self._request, self._trajectories, self._diagnostics = request, trajectories, diagnostics
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
         """Why the numbers may be wrong, if they may be."""
-        return only_warnings(self._remarks)
+        return only_warnings(self._diagnostics)
 
     @property
     def t(self) -> np.ndarray:
@@ -61,7 +62,7 @@ class _Result(ShownAsTable):
     @property
     def dates(self) -> np.ndarray | None:
         """The reporting times as dates, or None if the model has no dates."""
-        clock = self._job.runner.spec.clock
+        clock = self._request.runner.spec.clock
         return None if clock.origin is None else dates_of(clock, self.t)
 
     @property
@@ -72,11 +73,11 @@ class _Result(ShownAsTable):
     @property
     def seed(self) -> int | None:
         """The seed of stochastic runs, also if it was drawn. None for the equations."""
-        return self._job.seed
+        return self._request.seed
 
     def measures(self) -> "pandas.DataFrame":
         """A row for each stochastic run, with the measures that `simulate` was asked for."""
-        return measures_sheet_of(self).to_frame()
+        return self._measures_table().to_frame()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.columns)
@@ -88,49 +89,60 @@ class _Result(ShownAsTable):
             return False
         return True
 
-    def to_frame(self) -> "pandas.DataFrame":
-        """The table that the command line prints."""
-        return sheet_of(self).to_frame()
-
     def to_dict(self) -> dict[str, Any]:
-        """The same table by column, ready for JSON."""
-        return sheet_of(self).to_dict()
+        """The table of `to_frame` by column, ready for JSON."""
+        return self._fields()
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
         """Draw these quantities, or all. Returns the Axes, or an array of them if several."""
-        from compartmentc.simulation.plots import plot_trajectories
+        from compartmentc.simulation.plots import plot_paths, plot_trajectories
 
         for name in names:
             self._select(name)
         if not self.columns:
             raise refuse("E511", "no columns were kept, so there is nothing to draw")
         if self.seed is not None:
-            from compartmentc.simulation.plots import plot_paths
-
             return plot_paths(self._trajectories, names, ax, self.seed)
         return plot_trajectories(self._trajectories, names, ax)
 
-    def _blocks(self) -> list[str | OutputTable]:
-        """For Jupyter. The table of a whole ensemble might not fit in memory."""
-        found = self._trajectories
-        if len(found.values) == 1 or not self.columns:
-            return [repr(self), sheet_of(self)]
-        slopes = None if found.derivatives is None else found.derivatives[:1]
-        first = replace(found, values=found.values[:1], derivatives=slopes)
-        return [f"{self!r}\nThe first run; to_frame() has all.", first.sheet(numbered=True)]
+    def _blocks(self) -> list[Block]:
+        """The table of a whole ensemble might not fit in memory."""
+        runs = self._trajectories
+        if len(runs.values) == 1 or not self.columns:
+            return [repr(self), self._table()]
+        derivatives = None if runs.derivatives is None else runs.derivatives[:1]
+        first = replace(runs, values=runs.values[:1], derivatives=derivatives)
+        return [f"{self!r}\nThe first run; to_frame() has all.", first.table(numbered=True)]
+
+    def _table(self) -> OutputTable:
+        if not self.columns:
+            return self._measures_table()
+        return self._trajectories.table(numbered=isinstance(self, Ensemble))
+
+    def _other_tables(self) -> dict[str, Callable[[], OutputTable]]:
+        return {"measures": self._measures_table}
+
+    def _measures_table(self) -> OutputTable:
+        if (table := self._request.measures_table()) is None:
+            hint = "Pass measures=[...] to a stochastic simulate. For the equations, call measure."
+            raise refuse("E511", "no measures were taken of these runs", hint=hint)
+        return table
 
     def _select(self, name: str) -> np.ndarray:
         return self._trajectories.select(_text(name))
 
     def _describe(self) -> str:
         if not self.columns:
-            return f"{self._job.runner.spec.name}, with measures alone"
+            return f"{self._request.runner.spec.name}, with measures alone"
         span = f"{len(self.t)} times from {self.t[0]:g} to {self.t[-1]:g}"
-        return f"{self._job.runner.spec.name} at {span}: {listing(self.columns)}"
+        return f"{self._request.runner.spec.name} at {span}: {listing(self.columns)}"
 
 
-class Run(_Result):
-    """One solution of a model. `run["I"]` has the shape (time, *strata)."""
+class Run(_Runs):
+    """One trajectory of a model. `run["I"]` has the shape (time, *strata).
+
+    `to_frame()` has a row for each time.
+    """
 
     __slots__ = ()
 
@@ -139,7 +151,7 @@ class Run(_Result):
 
     def peak(self, name: str) -> Peak:
         """When a compartment or output is highest, and how high, in continuous time."""
-        batch, times, heights = self._job.peaks(_text(name))
+        batch, times, heights = self._request.peaks(_text(name))
         if batch is not None:
             batch.check()
         if times.ndim == 1:
@@ -150,24 +162,32 @@ class Run(_Result):
         return f"<Run of {self._describe()}>"
 
 
-class Ensemble(_Result):
-    """Many runs, by parameter set or by chance. `ensemble["I"]` is (run, time, *strata)."""
+class Ensemble(_Runs):
+    """An ensemble of trajectories: one for each parameter set, or stochastic replicates.
+
+    `ensemble["I"]` is (run, time, *strata), and `to_frame()` has a row for each run and time.
+    """
 
     __slots__ = ("_failures",)
 
     def __init__(
         self,
-        job: "RunRequest | StochasticRequest",
+        request: "RunRequest | StochasticRequest",
         trajectories: Trajectories,
         failures: Mapping[int, Diagnostic],
-        remarks: tuple[Diagnostic, ...] = (),
+        diagnostics: tuple[Diagnostic, ...] = (),
     ) -> None:
-        super().__init__(job, trajectories, remarks)
+        super().__init__(request, trajectories, diagnostics)
         self._failures = failures
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Failures are worded on demand by compiled code, which cannot go to another process.
-        return Ensemble, (self._job, self._trajectories, dict(self._failures), self._remarks)
+        return Ensemble, (
+            self._request,
+            self._trajectories,
+            dict(self._failures),
+            self._diagnostics,
+        )
 
     def __len__(self) -> int:
         return len(self._trajectories.values)
@@ -187,10 +207,10 @@ class Ensemble(_Result):
 
     def peak(self, name: str) -> Peak:
         """For each run, when a compartment or output is highest and how high."""
-        batch, times, heights = self._job.peaks(_text(name))
+        batch, times, heights = self._request.peaks(_text(name))
         failed = self.failed
         if batch is not None and (batch.failed & ~failed).any():
-            report_failures(batch)
+            _announce_failures(batch)
         times[failed] = heights[failed] = np.nan
         return Peak(times, heights)
 
@@ -199,28 +219,14 @@ class Ensemble(_Result):
         return f"<Ensemble of {len(self)} runs{failed} of {self._describe()}>"
 
 
-def sheet_of(result: _Result) -> OutputTable:
-    if not result.columns:
-        return measures_sheet_of(result)
-    return result._trajectories.sheet(numbered=isinstance(result, Ensemble))
-
-
-def measures_sheet_of(result: _Result) -> OutputTable:
-    sheet = result._job.measures_sheet()
-    if sheet is None:
-        hint = "Pass measures=[...] to a stochastic simulate. For the equations, call measure."
-        raise refuse("E511", "no measures were taken of these runs", hint=hint)
-    return sheet
-
-
 def announce_runs(batch: "Batch | MeasureValues") -> tuple[Diagnostic, ...]:
-    """Announce the failures and the remarks of many runs. Gives the remarks."""
-    report_failures(batch)
-    announce(remarks := with_context("at least one run", batch.diagnostics))
-    return remarks
+    """Announce the failures and the diagnostics of many runs. Returns the diagnostics."""
+    _announce_failures(batch)
+    announce(diagnostics := with_context("at least one run", batch.diagnostics))
+    return diagnostics
 
 
-def report_failures(batch: "Batch | MeasureValues") -> None:
+def _announce_failures(batch: "Batch | MeasureValues") -> None:
     failed = np.flatnonzero(batch.failed)
     if not len(failed):
         return
@@ -233,6 +239,4 @@ def report_failures(batch: "Batch | MeasureValues") -> None:
 
 
 def _text(name: object) -> str:
-    if not isinstance(name, str):
-        raise wrong_type("a column's name", name, 'text such as "I"')
-    return name
+    return as_text("a column's name", name, 'text such as "I"')

@@ -1,4 +1,4 @@
-"""A model under one scenario, with the solvers that have been built for it."""
+"""Deterministic runs of a model under one scenario, from the arguments of `simulate`."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,7 +14,6 @@ from compartmentc.engine.batch import Batch
 from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.times import reporting_times
-from compartmentc.measures.passes import peak_period
 from compartmentc.model.dependencies import reads_incidence
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.expressions import Ref
@@ -22,23 +21,170 @@ from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.simulation.trajectories import Columns, Trajectories, pick
 from compartmentc.symbolic.program import Probe
 
-# MERGED
-# From a table of parameter sets to the slots and values that the engine takes.
+_PEAK = "peak'"
+_CACHE_SIZE = 32
+_DEFAULT_ACCURACY = Accuracy()
+
+
+class Runner:
+    """A model under one scenario, with the solvers that have been built for it."""
+
+    def __init__(self, spec: Spec, scenario: str | None = None) -> None:
+        self._base_spec, self._scenario = spec, scenario
+        self.spec = spec = with_scenario(spec, scenario)
+        self.slots = Slots(spec)
+        self.columns = Columns(spec)
+        self.solver = lru_cache(_CACHE_SIZE)(self._build)
+        self._slots_of = lru_cache(_CACHE_SIZE)(self._find_all)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Runner, (self._base_spec, self._scenario)
+
+    def request(
+        self,
+        params: Mapping[str, Any] | None,
+        until: Any = None,
+        times: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_step: float | None = None,
+    ) -> "RunRequest":
+        overrides = self.slots.overrides(params)
+        accuracy = _accuracy(rtol, atol, max_step)
+        if until is not None or times is not None:
+            times = reporting_times(self.spec, until=until, times=times)
+        elif self.spec.clock.end == math.inf:
+            times = self._times_until_converged(overrides, accuracy)
+        else:
+            times = self._default_times
+        return RunRequest(self, times, overrides, accuracy)
+
+    def _times_until_converged(self, overrides: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        from compartmentc.measures.evaluate import horizon
+
+        return reporting_times(
+            self.spec, until=horizon(self._base_spec, self._scenario, overrides, accuracy)
+        )
+
+    def varied(self, names: Names | None) -> tuple[int, ...]:
+        if names is None:
+            return ()
+        return self._slots_of(name_list("sensitivities", names))
+
+    def _find_all(self, names: tuple[str, ...]) -> tuple[int, ...]:
+        selections = (self.slots.find(name).ravel() for name in names)
+        return tuple(dict.fromkeys(slot for slots in selections for slot in slots.tolist()))
+
+    def column_indices(self, names: Names | None) -> list[int] | None:
+        if names is None:
+            return None
+        selections = [self.columns.find(name).ravel() for name in name_list("columns", names)]
+        if not selections:
+            raise refuse("E504", "columns is empty", hint="Leave it out to keep every column.")
+        return list(dict.fromkeys(np.concatenate(selections).tolist()))
+
+    @cached_property
+    def _default_times(self) -> np.ndarray:
+        return reporting_times(self.spec)
+
+    def _build(self, varied: tuple[int, ...], peak_of: str | None = None) -> Solver:
+        if peak_of is None:
+            return Solver(self.spec, varied=varied)
+        loops = loops_over(self.spec.quantities[peak_of].dimensions)
+        probe = Probe(_PEAK, "peak", Ref(peak_of, indices_of(loops)), loops)
+        return Solver(self.spec, outputs=False, probes=(probe,))
+
+
+@dataclass(slots=True)
+class RunRequest:
+    """Everything that determines a set of runs, so that they can be made again for their peaks."""
+
+    runner: Runner
+    times: np.ndarray
+    overrides: np.ndarray
+    accuracy: Accuracy
+    slots: Sequence[int] = ()
+    values: np.ndarray | None = None
+    threads: int | None = None
+
+    @property
+    def seed(self) -> None:
+        """Only stochastic runs have a seed, or take measures as they go."""
+
+    def measures_table(self) -> None:
+        pass
+
+    def repeat(self, draws: Any, threads: int | None) -> None:
+        """Make this one run for each row of the draws."""
+        self.threads = threads
+        self.slots, self.values = parse_draws(self.runner.slots, draws)
+
+    def solve(
+        self, sensitivities: Names | None = None, columns: Names | None = None
+    ) -> tuple[Batch, Trajectories]:
+        runner = self.runner
+        varied, selected = runner.varied(sensitivities), runner.column_indices(columns)
+        batch = self._solve(runner.solver(varied), self.times, selected)
+        return batch, Trajectories(
+            runner.columns,
+            runner.slots,
+            self.times.copy(),
+            batch.values,
+            batch.derivatives,
+            varied,
+            selected,
+        )
+
+    def peaks(self, text: str) -> tuple[Batch, np.ndarray, np.ndarray]:
+        """Solve again with a peak probe. The times and heights are [run, *strata]."""
+        columns = self.runner.columns
+        name = columns.quantity(text).name
+        if reads_incidence(columns.spec, Ref(name)):
+            return self._incidence_peaks(columns.find(text))
+        within = np.asarray(columns.find(text) - columns.slices[name].start)
+        batch = self._solve(self.runner.solver((), name), self.times[-1:], [0])
+        times, heights = (
+            pick(by_probe[_PEAK].reshape(len(batch.values), -1), within)
+            for by_probe in (batch.peak_times, batch.summaries)
+        )
+        return batch, times, heights
+
+    def _incidence_peaks(self, columns: np.ndarray) -> tuple[Batch, np.ndarray, np.ndarray]:
+        """An incidence is a count for each period, so its peak is the period with the most."""
+        from compartmentc.measures.passes import peak_period
+
+        steps = reporting_times(self.runner.spec, until=self.times[-1])
+        batch = self._solve(self.runner.solver(()), steps, columns.ravel().tolist())
+        values = batch.values.reshape(-1, len(steps), *columns.shape)
+        heights = np.fmax.reduce(values, axis=1)
+        times = steps[peak_period(values, self.accuracy.rtol)]
+        return batch, np.where(np.isnan(heights), np.nan, times), heights
+
+    def _solve(self, solver: Solver, times: np.ndarray, selected: list[int] | None) -> Batch:
+        return solver.solve(
+            times,
+            self.overrides,
+            self.slots,
+            self.values,
+            accuracy=self.accuracy,
+            columns=selected,
+            threads=self.threads,
+        )
 
 
 def parse_draws(slots: Slots, draws: Any) -> tuple[list[int], np.ndarray]:
     """The slots that vary, and their values as [run, slot]. A label wins over its whole."""
     if not hasattr(draws, "items"):
         raise wrong_type("draws", draws, "a DataFrame or a dictionary of columns")
-    found = [(slots.find(name), name, column) for name, column in draws.items()]
-    if not found:
+    entries = [(slots.find(name), name, column) for name, column in draws.items()]
+    if not entries:
         raise refuse("E510", "the draws have no columns", hint='Give some, as in {"beta": [1, 2]}.')
 
     columns: dict[int, np.ndarray] = {}
     setters: dict[tuple[int, int], str] = {}
     lengths = {}
-    for selected, name, column in sorted(found, key=lambda each: -each[0].size):
-        values = _numbers(slots, name, column, selected.shape)
+    for selected, name, column in sorted(entries, key=lambda x: -x[0].size):
+        values = _draws_column(slots, name, column, selected.shape)
         slots.check(name, selected.flat[0], values)
         lengths[len(values)] = name
         for position, slot in enumerate(selected.ravel().tolist()):
@@ -53,7 +199,7 @@ def parse_draws(slots: Slots, draws: Any) -> tuple[list[int], np.ndarray]:
     return list(columns), np.column_stack(list(columns.values()))
 
 
-def _numbers(slots: Slots, name: str, column: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _draws_column(slots: Slots, name: str, column: Any, shape: tuple[int, ...]) -> np.ndarray:
     """A column as [run, element], with a single element if all are to get the same value."""
     if hasattr(column, "columns"):
         hint = f"Give each label a column of its own, named like {name}[label]."
@@ -75,155 +221,6 @@ def _numbers(slots: Slots, name: str, column: Any, shape: tuple[int, ...]) -> np
         numbers = [as_number(slots.spec, cell, name) for cell in cells.flat]
         cells = np.reshape(numbers, cells.shape)
     return cells.astype(float, copy=False).reshape(len(cells), -1)
-
-
-# MERGED
-
-_PEAK = "peak'"
-_SOLVERS_KEPT = 32
-_DEFAULT_ACCURACY = Accuracy()
-
-
-class Runner:
-    def __init__(self, spec: Spec, scenario: str | None = None) -> None:
-        self._unchanged, self._scenario = spec, scenario
-        self.spec = spec = with_scenario(spec, scenario)
-        self.slots = Slots(spec)
-        self.columns = Columns(spec)
-        self.solver = lru_cache(_SOLVERS_KEPT)(self._build)
-        self._slots_of = lru_cache(_SOLVERS_KEPT)(self._find_all)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Runner, (self._unchanged, self._scenario)
-
-    def request(
-        self,
-        params: Mapping[str, Any] | None,
-        until: Any = None,
-        times: Any = None,
-        rtol: float | None = None,
-        atol: float | None = None,
-        max_step: float | None = None,
-    ) -> "RunRequest":
-        given = self.slots.overrides(params)
-        accuracy = _accuracy(rtol, atol, max_step)
-        if until is not None or times is not None:
-            times = reporting_times(self.spec, until=until, times=times)
-        elif self.spec.clock.end == math.inf:
-            times = self._times_until_settled(given, accuracy)
-        else:
-            times = self._own_times
-        return RunRequest(self, times, given, accuracy)
-
-    def _times_until_settled(self, given: np.ndarray, accuracy: Accuracy) -> np.ndarray:
-        from compartmentc.measures.evaluate import horizon
-
-        return reporting_times(
-            self.spec, until=horizon(self._unchanged, self._scenario, given, accuracy)
-        )
-
-    def varied(self, names: Names | None) -> tuple[int, ...]:
-        if names is None:
-            return ()
-        return self._slots_of(name_list("sensitivities", names))
-
-    def _find_all(self, names: tuple[str, ...]) -> tuple[int, ...]:
-        found = (self.slots.find(name).ravel() for name in names)
-        return tuple(dict.fromkeys(slot for slots in found for slot in slots.tolist()))
-
-    def column_indices(self, names: Names | None) -> list[int] | None:
-        if names is None:
-            return None
-        found = [self.columns.find(name).ravel() for name in name_list("columns", names)]
-        if not found:
-            raise refuse("E504", "columns is empty", hint="Leave it out to keep every column.")
-        return list(dict.fromkeys(np.concatenate(found).tolist()))
-
-    @cached_property
-    def _own_times(self) -> np.ndarray:
-        return reporting_times(self.spec)
-
-    def _build(self, varied: tuple[int, ...], peak_of: str | None = None) -> Solver:
-        if peak_of is None:
-            return Solver(self.spec, varied=varied)
-        loops = loops_over(self.spec.quantities[peak_of].dimensions)
-        probe = Probe(_PEAK, "peak", Ref(peak_of, indices_of(loops)), loops)
-        return Solver(self.spec, outputs=False, probes=(probe,))
-
-
-@dataclass(slots=True)
-class RunRequest:
-    """Everything that settles a set of runs, so that more can be asked of them later."""
-
-    runner: Runner
-    times: np.ndarray
-    given: np.ndarray
-    accuracy: Accuracy
-    slots: Sequence[int] = ()
-    values: np.ndarray | None = None
-    threads: int | None = None
-
-    @property
-    def seed(self) -> None:
-        """Only stochastic runs have a seed, or take measures as they go."""
-
-    def measures_sheet(self) -> None:
-        pass
-
-    def repeat(self, draws: Any, threads: int | None) -> None:
-        """Make this one run for each row of the draws."""
-        self.threads = threads
-        self.slots, self.values = parse_draws(self.runner.slots, draws)
-
-    def solve(
-        self, sensitivities: Names | None = None, columns: Names | None = None
-    ) -> tuple[Batch, Trajectories]:
-        runner = self.runner
-        varied, kept = runner.varied(sensitivities), runner.column_indices(columns)
-        batch = self._solve(runner.solver(varied), self.times, kept)
-        return batch, Trajectories(
-            runner.columns,
-            runner.slots,
-            self.times.copy(),
-            batch.values,
-            batch.derivatives,
-            varied,
-            kept,
-        )
-
-    def peaks(self, text: str) -> tuple[Batch, np.ndarray, np.ndarray]:
-        """Solve again, watching one quantity. Its peaks' times and heights are [run, *strata]."""
-        columns = self.runner.columns
-        name = columns.quantity(text).name
-        if reads_incidence(columns.spec, Ref(name)):
-            return self._highest_period(columns.find(text))
-        within = np.asarray(columns.find(text) - columns.slices[name].start)
-        batch = self._solve(self.runner.solver((), name), self.times[-1:], [0])
-        times, heights = (
-            pick(found[_PEAK].reshape(len(batch.values), -1), within)
-            for found in (batch.peak_times, batch.summaries)
-        )
-        return batch, times, heights
-
-    def _highest_period(self, wanted: np.ndarray) -> tuple[Batch, np.ndarray, np.ndarray]:
-        """An incidence is a count for each period, so its peak is the period with the most."""
-        steps = reporting_times(self.runner.spec, until=self.times[-1])
-        batch = self._solve(self.runner.solver(()), steps, wanted.ravel().tolist())
-        values = batch.values.reshape(-1, len(steps), *wanted.shape)
-        heights = np.fmax.reduce(values, axis=1)
-        times = steps[peak_period(values, self.accuracy.rtol)]
-        return batch, np.where(np.isnan(heights), np.nan, times), heights
-
-    def _solve(self, solver: Solver, times: np.ndarray, kept: list[int] | None) -> Batch:
-        return solver.solve(
-            times,
-            self.given,
-            self.slots,
-            self.values,
-            accuracy=self.accuracy,
-            columns=kept,
-            threads=self.threads,
-        )
 
 
 def _accuracy(rtol: float | None, atol: float | None, max_step: float | None) -> Accuracy:

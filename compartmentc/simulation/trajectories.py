@@ -1,7 +1,7 @@
 """The numbers of one run or of many, with their names."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -13,19 +13,16 @@ from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Quantity, Variable
 from compartmentc.results.table import Column, OutputTable, dates_of
 
-# MERGED
-# The names of a run's columns, and where each lies in its arrays.
-
 
 class Columns:
     """States, then outputs, element by element: the order in which the engine reports them."""
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
-        # Slots reads subscripts already. With outputs posing as states, its slots are the columns.
+        # Slots parses subscripts already. With the outputs as states, its slots are the columns.
         outputs = tuple(Variable(name=o.name, dimensions=o.dimensions) for o in spec.outputs)
         self._slots = Slots(replace(spec, parameters=(), variables=spec.variables + outputs))
-        self._found: dict[str, np.ndarray] = {}
+        self._cache: dict[str, np.ndarray] = {}
         self.slices = self._slots.slices
 
     @cached_property
@@ -45,32 +42,10 @@ class Columns:
 
     def find(self, text: str) -> np.ndarray:
         """The columns of `I`, `I[child]` or `I[age, north]`, in the shape selected."""
-        if text not in self._found:
+        if text not in self._cache:
             self.quantity(text)
-            self._found[text] = self._slots.find(text)
-        return self._found[text]
-
-
-def positions_within(wanted: np.ndarray, kept: Sequence[int]) -> np.ndarray:
-    """Where each wanted number is among the kept ones, or -1."""
-    places = {number: position for position, number in enumerate(kept)}
-    found = [places.get(number, -1) for number in wanted.ravel().tolist()]
-    return np.reshape(found, wanted.shape)
-
-
-def pick(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Index the last axis, with a view in place of a copy where the positions are consecutive."""
-    first = int(positions.flat[0])
-    if positions.ndim == 0:
-        return array[..., first]
-    if (np.diff(positions.ravel()) == 1).all():
-        return array[..., first : first + positions.size].reshape(
-            array.shape[:-1] + positions.shape
-        )
-    return array[..., positions]
-
-
-# MERGED
+            self._cache[text] = self._slots.find(text)
+        return self._cache[text]
 
 
 @dataclass(slots=True)
@@ -84,11 +59,11 @@ class Trajectories:
     derivatives: np.ndarray | None = None
     # The slots that were varied, and the columns that were kept if not all were.
     varied: Sequence[int] = ()
-    kept: Sequence[int] | None = None
+    selected: Sequence[int] | None = None
 
     def value_names(self) -> list[str]:
         names = self.columns.names
-        return names if self.kept is None else [names[column] for column in self.kept]
+        return names if self.selected is None else [names[column] for column in self.selected]
 
     def names(self) -> list[str]:
         values = self.value_names()
@@ -101,54 +76,73 @@ class Trajectories:
         positions = self.positions(quantity)
         if parameter is None:
             return pick(self.values, positions)
-        turns = self.turns(parameter)
+        directions = self.parameter_positions(parameter)
         assert self.derivatives is not None
-        if positions.ndim == turns.ndim == 0:
-            return self.derivatives[:, int(turns), :, int(positions)]
-        return pick(np.moveaxis(pick(self.derivatives, positions), 1, -1), turns)
+        if positions.ndim == directions.ndim == 0:
+            return self.derivatives[:, int(directions), :, int(positions)]
+        return pick(np.moveaxis(pick(self.derivatives, positions), 1, -1), directions)
 
     def positions(self, quantity: str) -> np.ndarray:
         """Where a quantity lies along the last axis of the values."""
-        wanted = self.columns.find(quantity)
-        if self.kept is None:
-            return wanted
-        positions = positions_within(wanted, self.kept)
+        requested = self.columns.find(quantity)
+        if self.selected is None:
+            return requested
+        positions = _positions_within(requested, self.selected)
         if (positions < 0).any():
             hint = f"Add it to columns. These were kept: {listing(self.value_names())}."
             raise refuse("E511", f"'{quantity}' was not kept", hint=hint)
         return positions
 
-    def turns(self, parameter: str) -> np.ndarray:
+    def parameter_positions(self, parameter: str) -> np.ndarray:
         """Where a parameter lies along the second axis of the derivatives."""
-        wanted = self.slots.find(parameter)
-        if wanted.ndim == 0 and (slot := int(wanted)) in self.varied:
+        requested = self.slots.find(parameter)
+        if requested.ndim == 0 and (slot := int(requested)) in self.varied:
             return np.array(self.varied.index(slot))
-        turns = positions_within(wanted, self.varied)
-        if (turns < 0).any():
+        directions = _positions_within(requested, self.varied)
+        if (directions < 0).any():
             hint = f"Ask for them with sensitivities=[{parameter!r}]."
             raise refuse("E511", f"there are no derivatives by {parameter}", hint=hint)
-        return turns
+        return directions
 
-    def sheet(self, numbered: bool) -> OutputTable:
+    def table(self, numbered: bool) -> OutputTable:
         """One row for each run and time."""
         runs, count = self.values.shape[:2]
         keys: dict[str, Column] = {}
         if numbered:
-            keys[self._unclaimed("run")] = np.repeat(np.arange(runs), count)
+            keys[unused_name("run", self.columns.slices)] = np.repeat(np.arange(runs), count)
         keys["t"] = np.tile(self.times, runs)
         if (clock := self.columns.spec.clock).origin is not None:
-            keys[self._unclaimed("date")] = np.tile(dates_of(clock, self.times), runs)
+            date = unused_name("date", self.columns.slices)
+            keys[date] = np.tile(dates_of(clock, self.times), runs)
 
-        blocks = [
-            self.values,
-            *(() if self.derivatives is None else self.derivatives.swapaxes(0, 1)),
-        ]
+        derivatives = () if self.derivatives is None else self.derivatives.swapaxes(0, 1)
+        blocks = [self.values, *derivatives]
         numbers = [column for block in blocks for column in block.reshape(runs * count, -1).T]
         return OutputTable([*keys, *self.names()], [*keys.values(), *numbers], keys=len(keys))
 
-    def _unclaimed(self, name: str) -> str:
-        """The user's names come first, so a compartment called date keeps its own."""
-        return self._unclaimed(name + "_") if name in self.columns.slices else name
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """The user's names come first, so a compartment called date keeps its own."""
+    return unused_name(name + "_", taken) if name in taken else name
+
+
+def _positions_within(requested: np.ndarray, available: Sequence[int]) -> np.ndarray:
+    """Where each requested number is among the available ones, or -1."""
+    position_of = {number: position for position, number in enumerate(available)}
+    positions = [position_of.get(number, -1) for number in requested.ravel().tolist()]
+    return np.reshape(positions, requested.shape)
+
+
+def pick(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Index the last axis, with a view in place of a copy where the positions are consecutive."""
+    first = int(positions.flat[0])
+    if positions.ndim == 0:
+        return array[..., first]
+    if (np.diff(positions.ravel()) == 1).all():
+        return array[..., first : first + positions.size].reshape(
+            array.shape[:-1] + positions.shape
+        )
+    return array[..., positions]
 
 
 @lru_cache(maxsize=1024)

@@ -1,9 +1,11 @@
-"""What `chance` gives back."""
+"""`chance`: summaries of stochastic runs, with Monte Carlo probabilities of extinction and of
+conditions such as `size > 10`. No run is kept.
+"""
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,9 +27,9 @@ from compartmentc.engine.overrides import as_number
 from compartmentc.engine.times import end_of_run, reporting_times
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec
-from compartmentc.results.base import ShownInFull
-from compartmentc.results.table import OutputTable, finite_or_none, text_table
-from compartmentc.simulation.extinction import Watched, watch_outbreak
+from compartmentc.results.base import Block
+from compartmentc.results.table import OutputTable, align_rows, finite_or_none
+from compartmentc.simulation.extinction import OutbreakMeasures, add_outbreak_measures
 from compartmentc.simulation.runner import Runner
 from compartmentc.simulation.stochastic_runs import (
     Replicates,
@@ -39,20 +41,16 @@ from compartmentc.uncertainty.result import Spread
 from compartmentc.uncertainty.summaries import (
     ChunkSummary,
     RunSummary,
+    SummaryLayout,
     check_summary_size,
     merge_chunks,
 )
-from compartmentc.uncertainty.text import SummaryLayout
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-
-# MERGED
-# Conditions such as `size > 10` on the measures of a run, and the share of runs that meet them.
-
-_TESTS = {
+_COMPARISONS = {
     "<=": np.less_equal,
     ">=": np.greater_equal,
     "==": np.equal,
@@ -65,15 +63,18 @@ _TESTS = {
     ">": np.greater,
 }
 # A sign inside brackets, as in deaths[>=65], is part of a label.
-_SIGN = re.compile(rf"({'|'.join(_TESTS)})(?![^\[]*\])")
-_LONGEST = 1000
+_SIGN = re.compile(rf"({'|'.join(_COMPARISONS)})(?![^\[]*\])")
+_MAX_LENGTH = 1000
 _TAIL = 0.025
+# With `to inf`, the bands go on until this many runs have ended, and skip steps to have few times.
+_PILOT_RUNS, _MAX_STEPS = 1000, 200
 
 
 class Probability(NamedTuple):
-    """The share of `runs` that met a condition, its standard error, and an exact 95% interval.
+    """A binomial proportion of `runs`, its standard error, and the exact 95% interval.
 
-    The `undecided` runs, in which a measure had no value, count as not meeting it.
+    The interval is Clopper and Pearson's. The `undecided` runs, in which a measure had no value,
+    count as not meeting the condition.
     """
 
     value: float
@@ -84,74 +85,240 @@ class Probability(NamedTuple):
     undecided: int = 0
 
 
+class Chance(Spread):
+    """Monte Carlo probabilities of extinction and of conditions, with the Spread of the runs."""
+
+    _notebook = "summary"
+
+    def __init__(
+        self,
+        summary: RunSummary,
+        layout: SummaryLayout,
+        probabilities: Mapping[str, Probability],
+        extinct: str | None,
+        **about: Any,
+    ) -> None:
+        super().__init__(summary, layout, **about)
+        self._probabilities, self._extinct = dict(probabilities), extinct
+
+    @property
+    def extinction(self) -> Probability | None:
+        """That no one is infected at the end. None if the flows do not show who is infected."""
+        return None if self._extinct is None else self._probabilities[self._extinct]
+
+    def probability(self, condition: str) -> Probability:
+        """Of a condition that was asked for: `value`, `error`, and `low` and `high` at 95%."""
+        for text, estimate in self._probabilities.items():
+            if text.replace(" ", "") == str(condition).replace(" ", ""):
+                return estimate
+        here = f" These are here: {listing(self._probabilities)}." if self._probabilities else ""
+        hint = f"The runs are not kept, so ask for it with probability=[...].{here}"
+        raise refuse("E674", f"the runs with {condition!r:.80} were not counted", hint=hint)
+
+    def probabilities(self) -> "pandas.DataFrame":
+        """A row for each condition, and one for extinction."""
+        return self._probabilities_table().to_frame()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Ready for JSON: strata are written out, and None stands for undefined."""
+        probabilities = {text: estimate._asdict() for text, estimate in self._probabilities.items()}
+        extinction = probabilities.pop(self._extinct) if self._extinct else None
+        added = {"extinction": extinction, "probabilities": probabilities}
+        return super().to_dict() | finite_or_none(added)
+
+    def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
+        """Draw these quantities as bands and these measures as histograms, or else all.
+
+        Returns the Axes, or an array of them if several.
+        """
+        summary = self._summary
+        if self._extinct in self.columns:
+            # Quantiles of what is 0 or 1 say little. Its mean is the probability.
+            series, place = summary.series, self.columns.index(self._extinct)
+            quantiles = series.quantiles.copy()
+            quantiles[..., place] = series.mean[..., place]
+            summary = replace(summary, series=replace(series, quantiles=quantiles))
+        return Spread(summary, self._layout, seed=self.seed).plot(*names, ax=ax)
+
+    def __repr__(self) -> str:
+        name = self._layout.columns.spec.name
+        return f"<Chance in {self.runs:,} runs of {name}: {listing(self)}>"
+
+    def _blocks(self) -> list[Block]:
+        rows = [("condition", "probability", "error", "95% interval")]
+        for text, estimate in self._probabilities.items():
+            # Two digits of the error are all that mean anything.
+            decimals = 1 - math.floor(math.log10((estimate.high - estimate.low) / 4))
+            value, error, low, high = (f"{x:.{decimals}f}" for x in estimate[:4])
+            rows.append((text, value, error, f"{low} to {high}"))
+        return [*super()._blocks(), "\n".join(align_rows(rows)) if self._probabilities else ""]
+
+    def _other_tables(self) -> dict[str, Callable[[], OutputTable]]:
+        return super()._other_tables() | {"probabilities": self._probabilities_table}
+
+    def _probabilities_table(self) -> OutputTable:
+        texts, fields = list(self._probabilities), Probability._fields
+        numbers = np.array(list(self._probabilities.values()), dtype=float).reshape(-1, len(fields))
+        columns = [*numbers[:, :4].T, *numbers[:, 4:].astype(int).T]
+        return OutputTable(["condition", "probability", *fields[1:]], [texts, *columns])
+
+
+def summarise_runs(
+    config: StochasticConfig,
+    overrides: np.ndarray,
+    workers: Workers,
+    *,
+    runs: Any,
+    seed: Any,
+    probability: Names | None,
+    quantiles: Any,
+    measures: Names | None,
+    columns: Names | None,
+    until: Any,
+    times: Any,
+) -> Chance:
+    runs, levels = run_count(runs, low=2), quantile_levels(quantiles)
+    times, end = _times_and_end(config.spec, until, times)
+    outbreak = add_outbreak_measures(config.spec, config.scenario, overrides)
+    announce(x for x in outbreak.diagnostics if x.severity == "note")
+    config, runner = replace(config, spec=outbreak.spec), Runner(outbreak.spec, config.scenario)
+    requested = _measures(outbreak.spec, measures)
+    names = list(requested.names) if requested else []
+    texts = () if probability is None else name_list("probability", probability)
+    conditions = _parse_conditions(
+        outbreak.spec, (x for x in texts if x != outbreak.extinct), names
+    )
+
+    extinct = [outbreak.extinct] if outbreak.extinct else []
+    selected, last = _column_indices(runner, columns), _column_indices(runner, extinct)
+    if not (selected or names or last):
+        hint = "Add a measure to the model, or ask for --bands."
+        raise refuse("E504", "there are no columns and no measures to summarise", hint=hint)
+    check_summary_size(len(selected) * len(times) + len(names), runs)
+    simulation = config.simulation(requested)
+    replicates = Replicates(
+        simulation, overrides, resolve_seed(seed), times, end, selected + last, requested
+    )
+    # Leaps stop at the reporting times, so their runs need them even where no band does.
+    if not (selected or config.method == "tau"):
+        replicates = replace(replicates, times=np.empty(0))
+    elif not len(times):
+        replicates = workers.until_last_event(replicates, min(runs, _PILOT_RUNS), _MAX_STEPS)
+    check_summary_size(len(selected) * len(replicates.times) + len(names), runs)
+
+    lower_bounds = {
+        at: end - outbreak.start for at, x in enumerate(names) if x == outbreak.duration
+    }
+    work = _ChunkSummariser(replicates, len(selected), conditions, lower_bounds)
+    counts = np.zeros((len(conditions) + len(last), 2), dtype=int)
+    # An outbreak that has not ended has a warning of its own.
+    checked = ["" if name == outbreak.duration else name for name in names]
+    cells = len(selected + last) * len(replicates.times) + len(names)
+    with workers.map_chunks(work, replicates, runs, cells) as chunks:
+        summary = merge_chunks(_counted(chunks, counts), levels, checked)
+
+    asked = [*(x.text for x in conditions), *extinct]
+    probabilities = {
+        text: _binomial_estimate(successes, runs, runs - decided)
+        for text, (successes, decided) in zip(asked, counts.tolist(), strict=True)
+    }
+    censored = sum(runs - int(summary.measures.count[at]) for at in lower_bounds)
+    on_runs = _censoring_warnings(outbreak, end, runs, censored, probabilities)
+    on_r0 = unique_by_code(only_warnings(outbreak.diagnostics), simulation.diagnostics(overrides))
+    summary = replace(summary, warnings=(*summary.warnings, *on_runs, *on_r0))
+    announce(summary.warnings)
+
+    return Chance(
+        summary,
+        SummaryLayout(
+            runner.columns,
+            selected,
+            replicates.times.copy() if selected else np.empty(0),
+            requested,
+        ),
+        probabilities,
+        outbreak.extinct,
+        seed=replicates.seed,
+        description=_description(config, outbreak, replicates, runs, names),
+        facts={"method": config.method, "dt": config.dt, "until": end},
+    )
+
+
 @dataclass(frozen=True)
-class Condition:
+class _Condition:
     """A chain of comparisons. An operand that is an int is a column, and a float is itself."""
 
     text: str
     operands: tuple[int | float, ...]
     signs: tuple[str, ...]
 
-    def count(self, measures: np.ndarray, floors: Mapping[int, float]) -> tuple[int, int]:
-        """In how many rows of [run, column] it holds, and in how many it is settled either way.
+    def count(self, measures: np.ndarray, lower_bounds: Mapping[int, float]) -> tuple[int, int]:
+        """In how many rows of [run, column] it holds, and in how many it is decided either way.
 
-        `floors` has, by column, what a measure is known to exceed where it has no value.
+        `lower_bounds` has, by column, what a measure is known to exceed where it is censored.
         """
-        sides = [_range_of(operand, measures, floors) for operand in self.operands]
+        sides = [_bounds(operand, measures, lower_bounds) for operand in self.operands]
         holds, fails = np.ones(len(measures), dtype=bool), np.zeros(len(measures), dtype=bool)
         for left, sign, right in zip(sides, self.signs, sides[1:], strict=False):
-            least, most = _order(left[0], right[1]), _order(left[1], right[0])
-            results = [_TESTS[sign](x, 0) for x in (least, np.clip(0, least, most), most)]
-            is_known = ~(np.isnan(least) | np.isnan(most))
+            low, high = (
+                _sign_of_difference(left[0], right[1]),
+                _sign_of_difference(left[1], right[0]),
+            )
+            results = [_COMPARISONS[sign](x, 0) for x in (low, np.clip(0, low, high), high)]
+            is_known = ~(np.isnan(low) | np.isnan(high))
             holds &= is_known & np.all(results, axis=0)
             fails |= is_known & ~np.any(results, axis=0)
         return int(holds.sum()), int((holds | fails).sum())
 
 
-def conditions_of(spec: Spec, texts: Iterable[str], names: Sequence[str]) -> tuple[Condition, ...]:
+def _parse_conditions(
+    spec: Spec, texts: Iterable[str], names: Sequence[str]
+) -> tuple[_Condition, ...]:
     """`names` are those of the columns that the conditions will be tried on."""
-    columns = {_spelling(name): place for place, name in enumerate(names)}
-    found = []
+    columns = {_normalised(name): place for place, name in enumerate(names)}
+    conditions = []
     for text in dict.fromkeys(map(str.strip, texts)):
-        pieces = _SIGN.split(text) if len(text) <= _LONGEST else []
+        pieces = _SIGN.split(text) if len(text) <= _MAX_LENGTH else []
         sides = [piece.strip() for piece in pieces[::2]]
         if len(sides) < 2 or not all(sides):
             raise _not_a_condition(text, names)
         operands = tuple(_operand(spec, side, columns, names) for side in sides)
         if not any(isinstance(operand, int) for operand in operands):
             raise _not_a_condition(text, names)
-        found.append(Condition(text, operands, tuple(pieces[1::2])))
-    return tuple(found)
+        conditions.append(_Condition(text, operands, tuple(pieces[1::2])))
+    return tuple(conditions)
 
 
-def probability_of(held: int, runs: int, undecided: int = 0) -> Probability:
-    """The interval is Clopper and Pearson's, which still says something when no run held."""
-    share = held / runs
-    low = float(betaincinv(held, runs - held + 1, _TAIL)) if held else 0.0
-    high = float(betaincinv(held + 1, runs - held, 1 - _TAIL)) if held < runs else 1.0
-    return Probability(share, math.sqrt(share * (1 - share) / runs), low, high, runs, undecided)
+def _binomial_estimate(successes: int, runs: int, undecided: int = 0) -> Probability:
+    """The interval is Clopper and Pearson's, which still says something with no successes."""
+    p = successes / runs
+    low = float(betaincinv(successes, runs - successes + 1, _TAIL)) if successes else 0.0
+    high = (
+        float(betaincinv(successes + 1, runs - successes, 1 - _TAIL)) if successes < runs else 1.0
+    )
+    return Probability(p, math.sqrt(p * (1 - p) / runs), low, high, runs, undecided)
 
 
-def _range_of(operand: int | float, measures: np.ndarray, floors: Mapping[int, float]) -> Any:
+def _bounds(operand: int | float, measures: np.ndarray, lower_bounds: Mapping[int, float]) -> Any:
     """The least and the most that it can be."""
     if not isinstance(operand, int):
         return operand, operand
     values = measures[:, operand]
-    if operand not in floors:
+    if operand not in lower_bounds:
         return values, values
-    ends = np.nextafter(floors[operand], np.inf), np.inf
+    ends = np.nextafter(lower_bounds[operand], np.inf), np.inf
     return [np.where(np.isnan(values), end, values) for end in ends]
 
 
-def _order(left: Any, right: Any) -> np.ndarray:
+def _sign_of_difference(left: Any, right: Any) -> np.ndarray:
     """The sign of their difference, which is 0 for equal infinities too."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.where(left == right, 0.0, np.sign(left - right))
 
 
 def _operand(spec: Spec, side: str, columns: dict[str, int], names: Sequence[str]) -> int | float:
-    if _spelling(side) in columns:
-        return columns[_spelling(side)]
+    if _normalised(side) in columns:
+        return columns[_normalised(side)]
     if re.fullmatch(r"\d{4}-\d\d-\d\d", side):
         return as_number(spec, side, side)
     try:
@@ -165,7 +332,7 @@ def _operand(spec: Spec, side: str, columns: dict[str, int], names: Sequence[str
     return number
 
 
-def _spelling(name: str) -> str:
+def _normalised(name: str) -> str:
     return re.sub(r'[\s"]', "", unicodedata.normalize("NFC", name))
 
 
@@ -175,230 +342,61 @@ def _not_a_condition(text: str, names: Sequence[str]) -> InputError:
     return refuse("E674", f"'{text:.80}' is not a condition on a measure", hint=hint)
 
 
-# MERGED
-# The probabilities that stochastic runs give, and what to beware of in them.
-
-
-def probabilities_sheet_CLASH_chance_text(shares: Mapping[str, Probability]) -> OutputTable:
-    numbers = np.array(list(shares.values()), dtype=float).reshape(-1, len(Probability._fields))
-    counts = numbers[:, 4:].astype(int)
-    headers = ["condition", "probability", *Probability._fields[1:]]
-    return OutputTable(headers, [list(shares), *numbers[:, :4].T, *counts.T])
-
-
-def probabilities_text(shares: Mapping[str, Probability]) -> str:
-    rows = []
-    for text, share in shares.items():
-        # Two digits of the error are all that mean anything.
-        places = 1 - math.floor(math.log10((share.high - share.low) / 4))
-        value, error, low, high = (f"{x:.{places}f}" for x in share[:4])
-        rows.append((text, value, error, f"{low} to {high}"))
-    columns = [list(column) for column in zip(*rows, strict=True)]
-    return text_table(
-        OutputTable(["condition", "probability", "error", "95% interval"], [*columns])
-    )
-
-
-def remarks(
-    watched: Watched, end: float, runs: int, unended: int, shares: Mapping[str, Probability]
+def _censoring_warnings(
+    outbreak: OutbreakMeasures,
+    end: float,
+    runs: int,
+    censored: int,
+    probabilities: Mapping[str, Probability],
 ) -> list[Diagnostic]:
-    found = []
-    if unended:
-        when = "never ends" if end == math.inf else f"outlasts {watched.spec.clock.describe(end)}"
-        message = f"the outbreak {when} in {unended:,} of {runs:,} runs"
-        if unended < runs:
-            message += f", so {watched.duration} describes the shorter ones alone"
+    warnings = []
+    if censored:
+        when = "never ends" if end == math.inf else f"outlasts {outbreak.spec.clock.describe(end)}"
+        message = f"the outbreak {when} in {censored:,} of {runs:,} runs"
+        if censored < runs:
+            message += f", so {outbreak.duration} describes the shorter ones alone"
         hint = (
             "Other measures stop there too. If the infection is sure to die out, pass --until inf."
         )
-        found.append(Diagnostic("W676", message, hint="" if end == math.inf else hint))
-    for text, share in shares.items():
-        if share.undecided:
+        warnings.append(Diagnostic("W676", message, hint="" if end == math.inf else hint))
+    for text, estimate in probabilities.items():
+        if estimate.undecided:
             message = (
-                f"'{text}' is undecided in {share.undecided:,} of {runs:,} runs, where a measure "
-                "has no value. They count as not meeting it; if all did, the share would be "
-                f"{share.value + share.undecided / runs:.4g}"
+                f"'{text}' is undecided in {estimate.undecided:,} of {runs:,} runs, where a "
+                "measure has no value. They count as not meeting it; if all did, the share "
+                f"would be {estimate.value + estimate.undecided / runs:.4g}"
             )
-            found.append(Diagnostic("W676", message))
-    return found
-
-
-# MERGED
-
-
-class Chance(ShownInFull, Spread):
-    """A Spread of stochastic runs, with the probabilities of extinction and of conditions."""
-
-    def __init__(
-        self,
-        found: RunSummary,
-        layout: SummaryLayout,
-        shares: Mapping[str, Probability],
-        extinct: str | None,
-        **about: Any,
-    ) -> None:
-        super().__init__(found, layout, **about)
-        self._shares, self._extinct = dict(shares), extinct
-
-    @property
-    def extinction(self) -> Probability | None:
-        """That no one is infected at the end. None if the flows do not show who is infected."""
-        return None if self._extinct is None else self._shares[self._extinct]
-
-    def probability(self, condition: str) -> Probability:
-        """Of a condition that was asked for: `value`, `error`, and `low` and `high` at 95%."""
-        for text, share in self._shares.items():
-            if text.replace(" ", "") == str(condition).replace(" ", ""):
-                return share
-        here = f" These are here: {listing(self._shares)}." if self._shares else ""
-        hint = f"The runs are not kept, so ask for it with probability=[...].{here}"
-        raise refuse("E674", f"the runs with {condition!r:.80} were not counted", hint=hint)
-
-    def probabilities(self) -> "pandas.DataFrame":
-        """A row for each condition, and one for extinction."""
-        return probabilities_sheet(self).to_frame()
-
-    def summary(self, *, warnings: bool = True) -> str:
-        """What was run, the distribution of each measure, the probabilities, and the warnings."""
-        blocks = [super().summary(warnings=False)]
-        if self._shares:
-            blocks.append(probabilities_text(self._shares))
-        return "\n\n".join([*blocks, *map(str, self.warnings if warnings else ())])
-
-    def to_dict(self) -> dict[str, Any]:
-        """Ready for JSON: strata are written out, and None stands for undefined."""
-        shares = {text: share._asdict() for text, share in self._shares.items()}
-        extinction = shares.pop(self._extinct) if self._extinct else None
-        added = {"extinction": extinction, "probabilities": shares}
-        return super().to_dict() | finite_or_none(added)
-
-    def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
-        """Draw these quantities as bands and these measures as histograms, or else all.
-
-        Returns the Axes, or an array of them if several.
-        """
-        found = self._summary
-        if self._extinct in self.columns:
-            # Quantiles of what is 0 or 1 say little. Its mean is the probability.
-            series, place = found.series, self.columns.index(self._extinct)
-            quantiles = series.quantiles.copy()
-            quantiles[..., place] = series.mean[..., place]
-            found = replace(found, series=replace(series, quantiles=quantiles))
-        return Spread(found, self._layout, seed=self.seed).plot(*names, ax=ax)
-
-    def __repr__(self) -> str:
-        name = self._layout.columns.spec.name
-        return f"<Chance in {self.runs:,} runs of {name}: {listing(self)}>"
-
-
-def probabilities_sheet(chance: Chance) -> OutputTable:
-    return probabilities_sheet_CLASH_chance_text(chance._shares)
-
-
-# MERGED
-# From the arguments of `chance` to a summary of stochastic runs, none of which is kept.
-
-# With `to inf`, the bands go on until this many runs have ended, and skip steps to have few times.
-_TRIAL_RUNS, _MOST_STEPS = 1000, 200
+            warnings.append(Diagnostic("W676", message))
+    return warnings
 
 
 @dataclass(frozen=True, eq=False)
-class Summariser:
+class _ChunkSummariser:
     """The first `width` columns get bands. One more, if there is one, tells of extinction."""
 
-    repeats: Replicates
+    replicates: Replicates
     width: int
-    conditions: tuple[Condition, ...]
+    conditions: tuple[_Condition, ...]
     # By column: what a measure is known to exceed where it has no value.
-    floors: dict[int, float]
+    lower_bounds: dict[int, float]
 
     def __call__(self, runs: range) -> tuple[ChunkSummary, np.ndarray]:
-        """With the portion come the runs that met and that settled each condition."""
-        outcomes = self.repeats.outcomes(runs)
-        values, table = outcomes.values, self.repeats.table(outcomes)
-        counts = [condition.count(table, self.floors) for condition in self.conditions]
+        """The summary, and for each condition the runs that met it and that decided it."""
+        results = self.replicates.run(runs)
+        values, table = results.values, self.replicates.table(results)
+        counts = [condition.count(table, self.lower_bounds) for condition in self.conditions]
         counts += [(int(is_over.sum()), len(runs)) for is_over in values[:, -1, self.width :].T]
-        series = values[:, : len(self.repeats.times) if self.width else 0, : self.width]
-        portion = ChunkSummary.of(series, table, np.zeros(len(runs), dtype=bool), None)
-        return portion, np.array(counts, dtype=int).reshape(-1, 2)
-
-
-def summarise_runs(
-    recipe: StochasticConfig,
-    given: np.ndarray,
-    workers: Workers,
-    *,
-    runs: Any,
-    seed: Any,
-    probability: Names | None,
-    quantiles: Any,
-    measures: Names | None,
-    columns: Names | None,
-    until: Any,
-    times: Any,
-) -> Chance:
-    runs, levels = run_count(runs, low=2), quantile_levels(quantiles)
-    times, end = _times_and_end(recipe.spec, until, times)
-    watched = watch_outbreak(recipe.spec, recipe.scenario, given)
-    announce(each for each in watched.notes if each.severity == "note")
-    recipe, runner = replace(recipe, spec=watched.spec), Runner(watched.spec, recipe.scenario)
-    wanted = _measures(watched.spec, measures)
-    names = list(wanted.names) if wanted else []
-    texts = () if probability is None else name_list("probability", probability)
-    conditions = conditions_of(watched.spec, (x for x in texts if x != watched.extinct), names)
-
-    extinct = [watched.extinct] if watched.extinct else []
-    kept, last = _places(runner, columns), _places(runner, extinct)
-    if not (kept or names or last):
-        hint = "Add a measure to the model, or ask for --bands."
-        raise refuse("E504", "there are no columns and no measures to summarise", hint=hint)
-    check_summary_size(len(kept) * len(times) + len(names), runs)
-    simulation = recipe.simulation(wanted)
-    repeats = Replicates(simulation, given, resolve_seed(seed), times, end, kept + last, wanted)
-    # Leaps stop at the reporting times, so their runs need them even where no band does.
-    if not (kept or recipe.method == "tau"):
-        repeats = replace(repeats, times=np.empty(0))
-    elif not len(times):
-        repeats = workers.until_over(repeats, min(runs, _TRIAL_RUNS), _MOST_STEPS)
-    check_summary_size(len(kept) * len(repeats.times) + len(names), runs)
-
-    floors = {at: end - watched.start for at, x in enumerate(names) if x == watched.duration}
-    work = Summariser(repeats, len(kept), conditions, floors)
-    counts = np.zeros((len(conditions) + len(last), 2), dtype=int)
-    # An outbreak that has not ended has a warning of its own.
-    checked = ["" if name == watched.duration else name for name in names]
-    cells = len(kept + last) * len(repeats.times) + len(names)
-    with workers.share(work, repeats, runs, cells) as chunks:
-        found = merge_chunks(_counted(chunks, counts), levels, checked)
-
-    asked = [*(each.text for each in conditions), *extinct]
-    shares = {
-        text: probability_of(held, runs, runs - settled)
-        for text, (held, settled) in zip(asked, counts.tolist(), strict=True)
-    }
-    unended = sum(runs - int(found.measures.count[at]) for at in floors)
-    on_runs = remarks(watched, end, runs, unended, shares)
-    on_r0 = unique_by_code(only_warnings(watched.notes), simulation.diagnostics(given))
-    found = replace(found, remarks=(*found.remarks, *on_runs, *on_r0))
-    announce(found.remarks)
-
-    return Chance(
-        found,
-        SummaryLayout(runner.columns, kept, repeats.times.copy() if kept else np.empty(0), wanted),
-        shares,
-        watched.extinct,
-        seed=repeats.seed,
-        description=_description(recipe, watched, repeats, runs, names),
-        facts={"method": recipe.method, "dt": recipe.dt, "until": end},
-    )
+        series = values[:, : len(self.replicates.times) if self.width else 0, : self.width]
+        chunk = ChunkSummary.of(series, table, np.zeros(len(runs), dtype=bool), None)
+        return chunk, np.array(counts, dtype=int).reshape(-1, 2)
 
 
 def _counted(
     chunks: Iterable[tuple[ChunkSummary, np.ndarray]], total: np.ndarray
 ) -> Iterator[ChunkSummary]:
-    for portion, counts in chunks:
+    for chunk, counts in chunks:
         total += counts
-        yield portion
+        yield chunk
 
 
 def _times_and_end(spec: Spec, until: Any, times: Any) -> tuple[np.ndarray, float]:
@@ -424,7 +422,7 @@ def _measures(spec: Spec, measures: Names | None) -> MeasureColumns | None:
     return MeasureColumns(spec, names) if names else None
 
 
-def _places(runner: Runner, columns: Names | None) -> list[int]:
+def _column_indices(runner: Runner, columns: Names | None) -> list[int]:
     if columns is None:
         return list(range(len(runner.columns.names)))
     names = name_list("columns", columns)
@@ -432,14 +430,18 @@ def _places(runner: Runner, columns: Names | None) -> list[int]:
 
 
 def _description(
-    recipe: StochasticConfig, watched: Watched, repeats: Replicates, runs: int, names: list[str]
+    config: StochasticConfig,
+    outbreak: OutbreakMeasures,
+    replicates: Replicates,
+    runs: int,
+    names: list[str],
 ) -> list[str]:
-    kind = "exact runs" if recipe.method == "gillespie" else "runs by tau-leaping"
-    if recipe.dt:
-        kind += f" with dt = {recipe.dt:g}"
-    end = f"to {recipe.spec.clock.describe(repeats.end)}"
-    if repeats.end == math.inf:
+    kind = "exact runs" if config.method == "gillespie" else "runs by tau-leaping"
+    if config.dt:
+        kind += f" with dt = {config.dt:g}"
+    end = f"to {config.spec.clock.describe(replicates.end)}"
+    if replicates.end == math.inf:
         end = "until no event can happen"
-    shown = (each for each in watched.meanings if each[0] in (*names, watched.extinct))
-    heading = f"{runs:,} {kind}, {end}, with seed {repeats.seed}"
+    shown = (x for x in outbreak.definitions if x[0] in (*names, outbreak.extinct))
+    heading = f"{runs:,} {kind}, {end}, with seed {replicates.seed}"
     return [heading, *(f"  {name}: {meaning}" for name, meaning in shown)]

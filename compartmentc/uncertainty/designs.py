@@ -1,4 +1,8 @@
-"""Points that fill the unit cube evenly, made a block at a time so that memory stays bounded."""
+"""Draw parameter sets from their priors, and solve the model for each chunk of them.
+
+A design (a Latin hypercube, a scrambled Sobol sequence or independent draws) gives points in the
+unit cube, a block at a time so that memory stays bounded. The priors' inverse CDFs map them.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -21,70 +25,71 @@ from compartmentc.model.elements import covered
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec, find_scenario, with_scenario
 from compartmentc.model.statements import Parameter, Prior
-from compartmentc.parallel import runs_per_chunk
 from compartmentc.uncertainty.priors import TruncatedPrior, has_distribution, truncated_prior
 from compartmentc.uncertainty.summaries import ChunkSummary, FailureCounts
 
-# MERGED
-# Which values are drawn, and from what.
-
-MOST_VARIED = 200
+DESIGNS = {"lhs": "a Latin hypercube", "sobol": "a Sobol sequence", "random": "independent draws"}
+_BLOCK_SIZE = 16_384
+_MAX_VARIED = 200
 
 
 @dataclass(frozen=True)
-class Varied:
+class VariedParameters:
     """An entry for each drawn value. Each label of a stratified parameter is one."""
 
     names: tuple[str, ...]
     slots: tuple[int, ...]
-    beliefs: tuple[TruncatedPrior, ...]
-    remarks: tuple[Diagnostic, ...]
+    priors: tuple[TruncatedPrior, ...]
+    notes: tuple[Diagnostic, ...]
 
-    def values(self, shares: np.ndarray) -> np.ndarray:
+    def values(self, points: np.ndarray) -> np.ndarray:
         """From points of the unit cube to [run, slot]."""
-        pairs = zip(self.beliefs, shares.T, strict=True)
-        return np.column_stack([belief.quantile(column) for belief, column in pairs])
+        pairs = zip(self.priors, points.T, strict=True)
+        return np.column_stack([prior.quantile(column) for prior, column in pairs])
 
     def medians(self) -> np.ndarray:
         return self.values(np.full((1, len(self.slots)), 0.5))[0]
 
     def described(self) -> dict[str, str]:
-        return dict(zip(self.names, map(str, self.beliefs), strict=True))
+        return dict(zip(self.names, map(str, self.priors), strict=True))
+
+    def lines(self) -> list[str]:
+        return [f"  {name} ~ {prior}" for name, prior in self.described().items()]
 
 
 def choose_varied(
-    slots: Slots, vary: Mapping[str, Any] | None, given: np.ndarray, scenario: str | None
-) -> Varied:
+    slots: Slots, vary: Mapping[str, Any] | None, overrides: np.ndarray, scenario: str | None
+) -> VariedParameters:
     """`vary` gives each name a range, or None for what the model declares."""
-    is_fixed = ~np.isnan(given) | _set_by(slots, scenario)
-    remarks: list[Diagnostic] = []
+    is_fixed = ~np.isnan(overrides) | _set_by(slots, scenario)
+    notes: list[Diagnostic] = []
     if vary is None:
-        names, remarks = _declared(slots, is_fixed)
+        names, notes = _declared(slots, is_fixed)
         vary = dict.fromkeys(names)
 
-    beliefs: dict[int, TruncatedPrior] = {}
+    priors: dict[int, TruncatedPrior] = {}
     # A range for one label wins over one for the whole.
     for name in sorted(vary, key=lambda name: -slots.find(name).size):
-        places = slots.find(name).ravel()
-        if is_fixed[places].all():
+        selected = slots.find(name).ravel()
+        if is_fixed[selected].all():
             message = f"{name} is to be drawn, but the scenario or --set fixes it"
             hint = "Leave out one of the two, or let the scenario set a factor that multiplies it."
             raise refuse("E693", message, hint=hint)
-        belief = _belief(slots, name, vary[name])
-        beliefs |= dict.fromkeys(places[~is_fixed[places]].tolist(), belief)
+        prior = _prior_for(slots, name, vary[name])
+        priors |= dict.fromkeys(selected[~is_fixed[selected]].tolist(), prior)
 
-    if not beliefs:
+    if not priors:
         hint = "Give a parameter a prior or bounds, or name one, as in --vary NAME=0.2:0.5."
         raise refuse("E687", "there is nothing to draw", hint=hint)
-    if len(beliefs) > MOST_VARIED:
-        message = f"{len(beliefs):,} values are to be drawn; the limit is {MOST_VARIED}"
+    if len(priors) > _MAX_VARIED:
+        message = f"{len(priors):,} values are to be drawn; the limit is {_MAX_VARIED}"
         raise refuse("E693", message, hint="Vary single labels, or a factor that strata share.")
-    chosen = tuple(sorted(beliefs))
-    ordered = tuple(beliefs[slot] for slot in chosen)
-    return Varied(tuple(map(slots.name, chosen)), chosen, ordered, tuple(remarks))
+    chosen = tuple(sorted(priors))
+    ordered = tuple(priors[slot] for slot in chosen)
+    return VariedParameters(tuple(map(slots.name, chosen)), chosen, ordered, tuple(notes))
 
 
-def _belief(slots: Slots, name: str, ends: Any) -> TruncatedPrior:
+def _prior_for(slots: Slots, name: str, ends: Any) -> TruncatedPrior:
     if ends is not None:
         bounds = parse_bounds(slots, name, ends)
         return TruncatedPrior(Prior("uniform", bounds), bounds)
@@ -100,10 +105,10 @@ def _declared(slots: Slots, is_fixed: np.ndarray) -> tuple[list[str], list[Diagn
     spec = slots.spec
     free = [x for x in spec.parameters if not is_fixed[slots.slices[x.name]].all()]
     bounded = [
-        x.name for x in free if not x.prior and has_distribution(x) and not _follows(spec, x)
+        x.name for x in free if not x.prior and has_distribution(x) and not _is_derived(spec, x)
     ]
-    if any(each.prior for each in spec.parameters):
-        names = [each.name for each in free if each.prior]
+    if any(x.prior for x in spec.parameters):
+        names = [x.name for x in free if x.prior]
         message = f"only parameters with a prior are drawn, and not {listing(bounded)}"
         hint = "To draw others between their bounds, name all that are to be drawn with --vary."
     else:
@@ -113,8 +118,8 @@ def _declared(slots: Slots, is_fixed: np.ndarray) -> tuple[list[str], list[Diagn
     return names, [Diagnostic("N694", message, hint=hint)] if bounded else []
 
 
-def _follows(spec: Spec, parameter: Parameter) -> bool:
-    """Drawing a parameter that is defined from others would cut it loose from them."""
+def _is_derived(spec: Spec, parameter: Parameter) -> bool:
+    """Drawing a parameter that is defined from others would break that definition."""
     nodes = walk_definitions(spec, [(clause.value, clause.loops) for clause in parameter.clauses])
     read = (spec.quantities.get(node.name) for node, _ in nodes if isinstance(node, Ref))
     return any(isinstance(quantity, Parameter) for quantity in read)
@@ -129,45 +134,39 @@ def _set_by(slots: Slots, scenario: str | None) -> np.ndarray:
     return is_set
 
 
-# MERGED
-
-DESIGNS = {"lhs": "a Latin hypercube", "sobol": "a Sobol sequence", "random": "independent draws"}
-_BLOCK = 16_384
-
-
-def unit_points(
+def _unit_points(
     design: str, dimensions: int, count: int, seed: int | np.random.SeedSequence
 ) -> Iterator[np.ndarray]:
     """Blocks as [point, dimension]. Each block of `lhs` is a Latin hypercube of its own."""
-    random = np.random.default_rng(seed)
-    sizes = (min(_BLOCK, count - first) for first in range(0, count, _BLOCK))
+    rng = np.random.default_rng(seed)
+    sizes = (min(_BLOCK_SIZE, count - first) for first in range(0, count, _BLOCK_SIZE))
     if design == "random":
-        return (random.random((size, dimensions)) for size in sizes)
+        return (rng.random((size, dimensions)) for size in sizes)
     if design == "lhs":
-        return map(qmc.LatinHypercube(dimensions, rng=random).random, sizes)
-    sequence = qmc.Sobol(dimensions, bits=52, rng=random)
-    # SciPy asks for powers of two. The points are the same, and the first of them are still even.
+        return map(qmc.LatinHypercube(dimensions, rng=rng).random, sizes)
+    sequence = qmc.Sobol(dimensions, bits=52, rng=rng)
+    # SciPy asks for powers of two. The points are the same, and a prefix is still well spread.
     return (sequence.random(1 << (size - 1).bit_length())[:size] for size in sizes)
 
 
-def draws_in(
-    spans: list[range],
-    varied: Varied,
+def draw_chunks(
+    ranges: list[range],
+    varied: VariedParameters,
     design: str,
     seed: int | np.random.SeedSequence,
     copies: int = 1,
 ) -> Iterator[np.ndarray]:
-    """The values of each span as [run, slot], with independent `copies` side by side.
+    """The values of each range as [run, slot], with independent `copies` side by side.
 
-    A run's values do not depend on the spans.
+    A run's values do not depend on the ranges.
     """
     count = len(varied.slots)
-    points = unit_points(design, copies * count, spans[-1].stop, seed)
-    blocks = (varied.values(each.reshape(-1, count)).reshape(each.shape) for each in points)
-    return _recut(blocks, map(len, spans))
+    points = _unit_points(design, copies * count, ranges[-1].stop, seed)
+    blocks = (varied.values(block.reshape(-1, count)).reshape(block.shape) for block in points)
+    return _rechunk(blocks, map(len, ranges))
 
 
-def _recut(blocks: Iterator[np.ndarray], sizes: Iterable[int]) -> Iterator[np.ndarray]:
+def _rechunk(blocks: Iterator[np.ndarray], sizes: Iterable[int]) -> Iterator[np.ndarray]:
     """The same rows in pieces of these sizes."""
     rest = next(blocks)
     for size in sizes:
@@ -179,20 +178,13 @@ def _recut(blocks: Iterator[np.ndarray], sizes: Iterable[int]) -> Iterator[np.nd
         yield piece
 
 
-# MERGED
-# Solve a model for a chunk of drawn values, on a thread here or on a worker elsewhere.
-
-# Enough chunks to share out and to move a bar, whatever the machine.
-_CHUNKS, _FEWEST_IN_CHUNK = 64, 32
-
-
 @dataclass(frozen=True, eq=False)
-class Trials:
-    """All that a run needs but its drawn values. It is pickled without its compiled code."""
+class TrialRunner:
+    """Solves for drawn values, on a thread or a worker. It is pickled without its compiled code."""
 
     spec: Spec
     scenario: str | None
-    given: np.ndarray
+    overrides: np.ndarray
     slots: Sequence[int]
     accuracy: Accuracy
     measures: MeasureColumns | None
@@ -200,7 +192,7 @@ class Trials:
     is_paired: bool
     # The times and columns of the bands, if any are wanted.
     times: np.ndarray | None = None
-    kept: Sequence[int] | None = None
+    selected: Sequence[int] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _prepared, tuple(getattr(self, field.name) for field in fields(self))
@@ -208,47 +200,49 @@ class Trials:
     def prepare(self) -> None:
         """Compile before threads start: one that is compiling cannot be interrupted.
 
-        It also keeps small chunks from NumPy, whose last digits may be others.
+        It also keeps small chunks off the NumPy fallback, whose last digits may differ.
         """
-        _ = self._measurer, self._solver
+        _ = self._evaluator, self._solver
         compiled_loop.compile()
 
-    def measured(self, values: np.ndarray) -> tuple[np.ndarray, FailureCounts]:
+    def measure(self, values: np.ndarray) -> tuple[np.ndarray, FailureCounts]:
         """The measures as [run, column]."""
-        table, failed, reason, heard = self._measures(values)
-        return table, FailureCounts(len(values), int(failed.sum()), reason, heard)
+        table, failed, reason, diagnostics = self._measures(values)
+        return table, FailureCounts(len(values), int(failed.sum()), reason, diagnostics)
 
-    def summarised(self, values: np.ndarray) -> ChunkSummary:
-        table, failed, reason, heard = self._measures(values)
+    def summarise(self, values: np.ndarray) -> ChunkSummary:
+        table, failed, reason, diagnostics = self._measures(values)
         if self._solver is None or self.times is None:
-            return ChunkSummary.of(np.empty((len(values), 0, 0)), table, failed, reason, heard)
+            return ChunkSummary.of(
+                np.empty((len(values), 0, 0)), table, failed, reason, diagnostics
+            )
         batch = self._solver.solve(
             self.times,
-            self.given,
+            self.overrides,
             self.slots,
             values,
             accuracy=self.accuracy,
-            columns=self.kept,
+            columns=self.selected,
             threads=1,
         )
         reason = reason or next(iter(batch.failures.values()), None)
         return ChunkSummary.of(
-            batch.values, table, failed | batch.failed, reason, heard + batch.diagnostics
+            batch.values, table, failed | batch.failed, reason, diagnostics + batch.diagnostics
         )
 
     def _measures(
         self, values: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Diagnostic | None, tuple[Diagnostic, ...]]:
-        if self._measurer is None or self.measures is None:
+        if self._evaluator is None or self.measures is None:
             return np.empty((len(values), 0)), np.zeros(len(values), dtype=bool), None, ()
-        found = self._measurer.measure(
-            self.given, self.slots, values, until=self.until, accuracy=self.accuracy, threads=1
+        measured = self._evaluator.measure(
+            self.overrides, self.slots, values, until=self.until, accuracy=self.accuracy, threads=1
         )
-        reason = next(iter(found.failures.values()), None)
-        return self.measures.table(found.values), found.failed, reason, found.diagnostics
+        reason = next(iter(measured.failures.values()), None)
+        return self.measures.table(measured.values), measured.failed, reason, measured.diagnostics
 
     @cached_property
-    def _measurer(self) -> MeasureEvaluator | None:
+    def _evaluator(self) -> MeasureEvaluator | None:
         if self.measures is None:
             return None
         return MeasureEvaluator(
@@ -260,11 +254,7 @@ class Trials:
         return None if self.times is None else Solver(with_scenario(self.spec, self.scenario))
 
 
-def chunk_size(runs: int, cells: int) -> int:
-    return min(runs_per_chunk(cells), max(runs // _CHUNKS, _FEWEST_IN_CHUNK))
-
-
-def _prepared(*parts: Any) -> Trials:
-    trials = Trials(*parts)
+def _prepared(*parts: Any) -> TrialRunner:
+    trials = TrialRunner(*parts)
     trials.prepare()
     return trials

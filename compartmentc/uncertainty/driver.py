@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 from compartmentc.arguments import (
@@ -22,21 +21,29 @@ from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import chunk_ranges, run_chunks
 from compartmentc.simulation.runner import Runner
-from compartmentc.uncertainty import indices
 from compartmentc.uncertainty.designs import (
     DESIGNS,
-    Trials,
-    Varied,
+    TrialRunner,
+    VariedParameters,
     choose_varied,
-    chunk_size,
-    draws_in,
+    draw_chunks,
 )
-from compartmentc.uncertainty.result import Sensitivity, Spread
-from compartmentc.uncertainty.summaries import check_summary_size, merge_chunks
-from compartmentc.uncertainty.text import SummaryLayout, drawn_lines
+from compartmentc.uncertainty.result import Spread
+from compartmentc.uncertainty.sensitivity import (
+    METHODS,
+    Sensitivity,
+    SensitivityStudy,
+    balanced_size,
+)
+from compartmentc.uncertainty.summaries import (
+    SummaryLayout,
+    check_summary_size,
+    chunk_size,
+    merge_chunks,
+)
 
-_MOST_DRAWN = 100_000_000
-_FEWEST_SAMPLES, _MOST_SAMPLES = 64, 2**20
+_MAX_DRAWN = 100_000_000
+_MIN_SAMPLES, _MAX_SAMPLES = 64, 2**20
 
 
 class SamplingDesign:
@@ -47,19 +54,21 @@ class SamplingDesign:
     ) -> None:
         self._spec, self._runner, self._scenario, self._params = spec, runner, scenario, params
         self._design = one_of("design", design, DESIGNS)
-        self._given = runner.slots.overrides(params)
-        self._varied: Varied = choose_varied(runner.slots, _ranges(vary), self._given, scenario)
-        announce(self._varied.remarks)
+        self._overrides = runner.slots.overrides(params)
+        self._varied: VariedParameters = choose_varied(
+            runner.slots, _ranges(vary), self._overrides, scenario
+        )
+        announce(self._varied.notes)
 
     def table(self, runs: Any, seed: Any) -> dict[str, Any]:
         names = self._varied.names
-        runs = run_count(runs, high=_MOST_DRAWN // len(names))
-        (values,) = draws_in([range(runs)], self._varied, self._design, resolve_seed(seed))
+        runs = run_count(runs, high=_MAX_DRAWN // len(names))
+        (values,) = draw_chunks([range(runs)], self._varied, self._design, resolve_seed(seed))
         return dict(zip(names, values.T, strict=True))
 
     def trials(
         self, measures: Names | None, until: Any, paired: bool, **tolerances: float | None
-    ) -> Trials:
+    ) -> TrialRunner:
         spec = self._spec
         if not isinstance(paired, bool):
             raise wrong_type("paired", paired, "True or False")
@@ -67,23 +76,25 @@ class SamplingDesign:
             "measures", [x.name for x in spec.measures] if measures is None else measures
         )
         columns = MeasureColumns(spec, names) if names else None
-        measurer = MeasureEvaluator(spec, columns.measures if columns else [], self._scenario)
-        if measurer.needs_baseline and not paired:
+        evaluator = MeasureEvaluator(spec, columns.measures if columns else [], self._scenario)
+        if evaluator.needs_baseline and not paired:
             message = "baseline(...) keeps the model's own values, while the runs have drawn ones"
             hint = "For the effect of a policy under uncertainty, pass --paired, or paired=True."
             announce([Diagnostic("W695", message, hint=hint)])
-        accuracy, slots = measurer.accuracy(**tolerances), self._varied.slots
-        return Trials(spec, self._scenario, self._given, slots, accuracy, columns, until, paired)
+        accuracy, slots = evaluator.accuracy(**tolerances), self._varied.slots
+        return TrialRunner(
+            spec, self._scenario, self._overrides, slots, accuracy, columns, until, paired
+        )
 
     def spread(
         self,
-        trials: Trials,
+        trials: TrialRunner,
         runs: Any,
         seed: Any,
         quantiles: Any,
         times: Any,
         columns: Names | None,
-        **where: Any,
+        **workers: Any,
     ) -> Spread:
         runs, levels = run_count(runs, low=2), quantile_levels(quantiles)
         trials, layout = self._with_bands(trials, times, columns)
@@ -93,55 +104,52 @@ class SamplingDesign:
         check_summary_size(cells, runs)
 
         seed, varied = resolve_seed(seed), self._varied
-        pieces = chunk_ranges(runs, chunk_size(runs, cells + len(varied.slots)))
-        chunks = draws_in(pieces, varied, self._design, seed)
-        portions = run_chunks(trials.summarised, chunks, label="Runs", total=len(pieces), **where)
+        ranges = chunk_ranges(runs, chunk_size(runs, cells + len(varied.slots)))
+        chunks = draw_chunks(ranges, varied, self._design, seed)
+        summaries = run_chunks(trials.summarise, chunks, label="Runs", total=len(ranges), **workers)
         trials.prepare()
-        found = merge_chunks(portions, levels, layout.measure_names)
-        announce(found.remarks)
+        summary = merge_chunks(summaries, levels, layout.measure_names)
+        announce(summary.warnings)
 
         heading = f"{runs:,} runs from {DESIGNS[self._design]}, with seed {seed}"
-        description = [heading, *drawn_lines(varied)]
+        description = [heading, *varied.lines()]
         if self._design != "random":
             description.append(
                 "Errors are those of independent draws. This design usually has less."
             )
         facts = {"design": self._design, "varied": varied.described()}
-        return Spread(found, layout, seed=seed, description=description, facts=facts)
+        return Spread(summary, layout, seed=seed, description=description, facts=facts)
 
     def sensitivity(
-        self, trials: Trials, method: str, samples: Any, seed: Any, **where: Any
+        self, trials: TrialRunner, method: str, samples: Any, seed: Any, **workers: Any
     ) -> Sensitivity:
-        method = one_of("method", method, indices.METHODS)
+        method = one_of("method", method, METHODS)
         # With no measures, this raises the error that says how to add one.
         measures = trials.measures or MeasureColumns(self._spec, [])
-        fewest = max(_FEWEST_SAMPLES, 4 * len(self._varied.slots))
-        samples = run_count(samples, "samples", fewest, _MOST_SAMPLES)
-        samples = indices.rounded_up(samples, self._design)
-        study = indices.Study(
-            self._varied, measures.names, method, self._design, samples, resolve_seed(seed)
-        )
-        runner = partial(run_chunks, label="Runs", **where)
-        found = indices.study_influences(study, trials, runner)
-        announce(found.remarks)
-        return Sensitivity(found, self._spec.title or self._spec.name)
+        min_samples = max(_MIN_SAMPLES, 4 * len(self._varied.slots))
+        samples = run_count(samples, "samples", min_samples, _MAX_SAMPLES)
+        samples, seed = balanced_size(samples, self._design), resolve_seed(seed)
+        study = SensitivityStudy(self._varied, measures.names, method, self._design, samples, seed)
+        result = study.run(trials, self._spec.title or self._spec.name, **workers)
+        announce(result.warnings)
+        return result
 
     def _with_bands(
-        self, trials: Trials, times: Any, columns: Names | None
-    ) -> tuple[Trials, SummaryLayout]:
+        self, trials: TrialRunner, times: Any, columns: Names | None
+    ) -> tuple[TrialRunner, SummaryLayout]:
         runner = self._runner
         names = None if columns is None else name_list("columns", columns)
         has_no_end = self._spec.clock.end is None and times is None and trials.until is None
         # R0 needs no time line.
         if names == () or (names is None and has_no_end and trials.measures):
-            return trials, SummaryLayout(runner.columns, [], self._given[:0], trials.measures)
-        # A time line that goes to inf is shown for as long as the middling run takes to settle.
-        middling = dict(zip(self._varied.names, self._varied.medians(), strict=True))
-        params = {**({} if self._params is None else self._params), **middling}
+            return trials, SummaryLayout(runner.columns, [], self._overrides[:0], trials.measures)
+        # A time line that goes to inf is shown until the run at the medians has converged.
+        medians = dict(zip(self._varied.names, self._varied.medians(), strict=True))
+        params = {**({} if self._params is None else self._params), **medians}
         times = runner.request(params, trials.until, times, max_step=trials.accuracy.max_step).times
         until = times[-1] if self._spec.clock.end is None else trials.until
-        trials = replace(trials, times=times, kept=runner.column_indices(names), until=until)
-        return trials, SummaryLayout(runner.columns, trials.kept, times.copy(), trials.measures)
+        trials = replace(trials, times=times, selected=runner.column_indices(names), until=until)
+        return trials, SummaryLayout(runner.columns, trials.selected, times.copy(), trials.measures)
 
 
 def _ranges(vary: Any) -> dict[str, Any] | None:

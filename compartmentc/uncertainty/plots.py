@@ -1,6 +1,6 @@
-"""A picture of many runs: bands over time, and a histogram of each measure."""
+"""Plots of many runs: quantile bands, histograms of measures, and bars of sensitivity indices."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,45 +10,52 @@ from matplotlib.ticker import PercentFormatter
 
 from compartmentc.diagnostics import refuse
 from compartmentc.results import style
-from compartmentc.simulation.plots import Panel, arrange, merged
-from compartmentc.uncertainty.indices import LEVEL, SensitivityIndices
-from compartmentc.uncertainty.summaries import RunSummary
-from compartmentc.uncertainty.text import TITLES, SummaryLayout, by_importance, percent
+from compartmentc.simulation.plots import Panel, arrange_panels, merge_panels
+from compartmentc.uncertainty.summaries import RunSummary, SummaryLayout, percent
 
-_BARS = 40
+_BINS = 40
+_MAX_PARAMETERS = 10
+
+# By legend entry: the index of its colour, and [value, low, high] by parameter.
+Bars = Mapping[str, tuple[int, np.ndarray]]
 
 
 def plot_spread(
-    found: RunSummary, layout: SummaryLayout, names: Sequence[str], ax: Axes | None
+    summary: RunSummary, layout: SummaryLayout, names: Sequence[str], ax: Axes | None
 ) -> Any:
-    places = {name: layout.measure_places(name) for name in names}
-    series = [name for name in names if places[name] is None]
-    measures = [int(at) for each in places.values() if each is not None for at in each.flat]
+    columns = {name: layout.measure_columns(name) for name in names}
+    series = [name for name in names if columns[name] is None]
+    measures = [int(at) for x in columns.values() if x is not None for at in x.flat]
     if not names:
         measures = list(range(len(layout.measure_names)))
 
-    levels = found.series.levels
-    centre = found.series.quantile(0.5) if 0.5 in levels else found.series.mean
+    levels = summary.series.levels
+    centre = summary.series.quantile(0.5) if 0.5 in levels else summary.series.mean
     panels: list[Panel] = []
     if series or (not names and layout.series_names):
-        panels = arrange(layout.as_runs(np.array([centre, *found.series.quantiles])), series)
+        panels = arrange_panels(
+            layout.as_runs(np.array([centre, *summary.series.quantiles])), series
+        )
 
     spec = layout.columns.spec
     if ax is None:
-        title = f"{spec.title or spec.name}\n{found.failures.runs - found.failures.failed:,} runs"
-        title += f": {_key(levels)}" if panels else ""
+        title = (
+            f"{spec.title or spec.name}\n{summary.failures.runs - summary.failures.failed:,} runs"
+        )
+        title += f": {_caption(levels)}" if panels else ""
         axes = style.new_panels(len(panels) + len(measures), title)
     elif len(measures) + bool(panels) > 1:
         hint = "Name one measure, or only quantities that run over time."
         raise refuse("E504", "these do not fit on one Axes", hint=hint)
     else:
-        axes, panels = [ax], merged(panels)
+        axes, panels = [ax], merge_panels(panels)
 
     times = style.time_axis(spec.clock, layout.times)
-    for one, panel in zip(axes, panels, strict=False):
-        style.finish_time_axes(one, spec.clock, panel.label, _bands(one, times, panel, len(levels)))
-    for one, place in zip(axes[len(panels) :], measures, strict=False):
-        _histogram(one, found.histogram_samples[:, place], layout.measure_names[place])
+    for panel_axes, panel in zip(axes, panels, strict=False):
+        legend = panel.legend(list(_draw_bands(panel_axes, times, panel, len(levels))))
+        style.finish_time_axes(panel_axes, spec.clock, panel.label, legend)
+    for panel_axes, column in zip(axes[len(panels) :], measures, strict=False):
+        _histogram(panel_axes, summary.histogram_samples[:, column], layout.measure_names[column])
     return style.axes_or_array(axes)
 
 
@@ -57,102 +64,84 @@ def _pairs(count: int) -> list[tuple[int, int]]:
     return [(low, count - 1 - low) for low in range(count // 2)]
 
 
-def _key(levels: Sequence[float]) -> str:
+def _caption(levels: Sequence[float]) -> str:
     centre = f"the {'median' if 0.5 in levels else 'mean'} at each time"
     bands = [f"{percent(levels[a])}% to {percent(levels[b])}%" for a, b in _pairs(len(levels))]
     return f"{centre}, shaded {' and '.join(bands)}" if bands else centre
 
 
-def _bands(axes: Axes, times: np.ndarray, panel: Panel, levels: int) -> dict[str, Artist]:
-    count = len(panel.lines)
-    is_crowded = count > len(style.COLOURS)
-    colours = style.colours(count) if is_crowded else style.COLOURS
-    drawn: list[tuple[str, Artist]] = []
-    for place, line in enumerate(panel.lines):
-        look = place if is_crowded else line.look
-        colour, (centre, *quantiles) = colours[look % len(colours)], line.values
+def _draw_bands(axes: Axes, times: np.ndarray, panel: Panel, levels: int) -> Iterator[Artist]:
+    alpha, marker = 0.05 if panel.is_crowded else 0.18, "o" if len(times) == 1 else ""
+    for line, index in zip(panel.lines, panel.colour_indices(), strict=True):
+        colour, (centre, *quantiles) = panel.colour(index), line.values
         for low, high in _pairs(levels):
-            shade = 0.05 if is_crowded else 0.18
-            axes.fill_between(
-                times, quantiles[low], quantiles[high], color=colour, alpha=shade, linewidth=0
-            )
-        dashes = style.DASHES[0 if count == 1 or is_crowded else look % len(style.DASHES)]
-        marker = "o" if len(times) == 1 else ""
-        (artist,) = axes.plot(
-            times, centre, color=colour, linestyle=dashes, marker=marker, label=line.name
-        )
-        drawn.append((line.label, artist))
-    if is_crowded:
-        drawn = [drawn[round(place)] for place in np.linspace(0, count - 1, 5)]
-    return {label: artist for label, artist in drawn if label not in ("", panel.label)}
+            band = quantiles[low], quantiles[high]
+            axes.fill_between(times, *band, color=colour, alpha=alpha, linewidth=0)
+        yield axes.plot(
+            times,
+            centre,
+            color=colour,
+            linestyle=panel.dashes(index),
+            marker=marker,
+            label=line.name,
+        )[0]
 
 
-def _histogram(axes: Axes, outline: np.ndarray, name: str) -> None:
-    values = outline[np.isfinite(outline)]
+def _histogram(axes: Axes, samples: np.ndarray, name: str) -> None:
+    values = samples[np.isfinite(samples)]
     if len(values):
         weights = np.full(len(values), 1 / len(values))
-        axes.hist(values, _bar_edges(values), weights=weights, color=style.COLOURS[0], rwidth=0.92)
+        axes.hist(values, _bin_edges(values), weights=weights, color=style.COLOURS[0], rwidth=0.92)
     else:
         axes.text(0.5, 0.5, "undefined in every run", ha="center", transform=axes.transAxes)
     style.finish_xy_axes(axes, name, "share of runs", {})
     axes.yaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _bar_edges(values: np.ndarray) -> list[float]:
+def _bin_edges(values: np.ndarray) -> list[float]:
     low, high = values.min(), values.max()
     if (values == np.rint(values)).all() and max(-low, high) < 1e12:
-        # Each bar covers equally many whole numbers.
-        width = np.ceil((high - low + 1) / _BARS)
+        # Each bin covers equally many whole numbers.
+        width = np.ceil((high - low + 1) / _BINS)
         return np.arange(low - 0.5, high + width, width).tolist()
     margin = 0.05 * abs(high) if high - low <= 1e-9 * abs(high) else 0
-    return np.linspace(low - margin, high + margin, _BARS + 2).tolist()
+    return np.linspace(low - margin, high + margin, _BINS + 2).tolist()
 
 
-# MERGED
-# Which parameters matter, as bars with their intervals.
-
-_MOST_PARAMETERS = 10
-
-
-def plot_influences(
-    found: SensitivityIndices, title: str, rows: Sequence[int], ax: Axes | None
+def plot_sensitivity(
+    panels: Sequence[tuple[str, list[str], Bars]], title: str, is_signed: bool, ax: Axes | None
 ) -> Any:
-    if ax is None:
-        title += f"\n{found.study.samples:,} samples, with {LEVEL:.0%} intervals"
-        panels = style.new_panels(len(rows), title)
-    elif len(rows) > 1:
+    """Each panel has a measure's name, the parameters by importance, and their bars."""
+    if ax is not None and len(panels) > 1:
         raise refuse("E504", "these do not fit on one Axes", hint="Name one measure.")
-    else:
-        panels = [ax]
-    for axes, row in zip(panels, rows, strict=False):
-        _bars(axes, found, row)
-    return style.axes_or_array(panels)
+    axes = style.new_panels(len(panels), title) if ax is None else [ax]
+    for panel_axes, panel in zip(axes, panels, strict=False):
+        _draw_bars(panel_axes, *panel, is_signed)
+    return style.axes_or_array(axes)
 
 
-def _bars(axes: Axes, found: SensitivityIndices, row: int) -> None:
-    names, label = found.study.varied.names, found.study.measures[row]
-    order = by_importance(found, row)[:_MOST_PARAMETERS]
-    if len(order) < len(names):
-        label += f" (the first {len(order)} of {len(names)} parameters)"
+def _draw_bars(axes: Axes, label: str, parameters: list[str], bars: Bars, is_signed: bool) -> None:
+    count = min(len(parameters), _MAX_PARAMETERS)
+    if count < len(parameters):
+        label += f" (the first {count} of {len(parameters)} parameters)"
 
     legend: dict[str, Artist] = {}
-    height = 0.8 / len(found.estimates)
-    for turn, (name, estimate) in enumerate(found.estimates.items()):
-        value, low, high = (array[row, order] for array in estimate)
+    height = 0.8 / len(bars)
+    for i, (name, (colour, estimates)) in enumerate(bars.items()):
+        value, low, high = estimates[:, :count]
         if np.isnan(value).all():
             continue
-        places = np.arange(len(order)) - 0.4 + height * (turn + 0.5)
-        colour = style.COLOURS[list(TITLES).index(name)]
-        legend[TITLES[name]] = axes.barh(places, value, 0.9 * height, color=colour)[0]
-        axes.hlines(places, low, high, color="black", linewidth=1.2)
+        y = np.arange(count) - 0.4 + height * (i + 0.5)
+        legend[name] = axes.barh(y, value, 0.9 * height, color=style.COLOURS[colour])[0]
+        axes.hlines(y, low, high, color="black", linewidth=1.2)
     if not legend:
         axes.text(0.5, 0.5, "undefined", ha="center", transform=axes.transAxes)
 
     style.finish_xy_axes(axes, label, "", legend)
-    axes.set_yticks(range(len(order)), [names[place] for place in order], parse_math=False)
-    axes.set_ylim(len(order) - 0.5, -0.5)
+    axes.set_yticks(range(count), parameters[:count], parse_math=False)
+    axes.set_ylim(count - 0.5, -0.5)
     left, right = axes.get_xlim()
-    axes.set_xlim(min(left, -1.05 if "prcc" in found.estimates else -0.02), max(right, 1.05))
+    axes.set_xlim(min(left, -1.05 if is_signed else -0.02), max(right, 1.05))
     axes.axvline(0, color="0.3", linewidth=0.8)
     axes.grid(False, axis="y")
     axes.grid(axis="x", color="0.9")

@@ -1,49 +1,52 @@
-"""What a summary of many runs gives back."""
+"""The result of `uncertainty`, on which those of `chance` and `refit` build."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.arguments import wrong_type
-from compartmentc.diagnostics import Diagnostic, InputError, brief_lines, listing, refuse, suggest
-from compartmentc.results.base import ShownAsTable
-from compartmentc.results.table import OutputTable, dates_of, finite_or_none
-from compartmentc.uncertainty import text
-from compartmentc.uncertainty.indices import LEVEL, SensitivityIndices
-from compartmentc.uncertainty.summaries import RunSummary, Statistics, of_columns
-from compartmentc.uncertainty.text import (
+from compartmentc.arguments import as_text
+from compartmentc.diagnostics import Diagnostic, InputError, listing
+from compartmentc.results.base import Block, Result
+from compartmentc.results.table import (
+    Column,
+    OutputTable,
+    align_rows,
+    dates_of,
+    finite_or_none,
+    number_text,
+)
+from compartmentc.uncertainty.summaries import (
+    RunSummary,
+    Statistics,
     SummaryLayout,
-    distributions_text,
-    influences_sheet,
-    influences_text,
-    named_arrays,
-    statistics_by_name,
+    percent,
+    select_columns,
 )
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
-__all__ = ["Spread", "Statistics"]
 
-
-class Spread(ShownAsTable):
-    """How many runs are spread: quantile bands over time, and the distributions of measures.
+class Spread(Result):
+    """The Monte Carlo distribution of many runs: quantile bands over time, and of the measures.
 
     `spread["I"]` gives Statistics of the shape (time, *strata), and a measure's are (*strata).
+    `to_frame()` has a row for each measure.
     """
 
     def __init__(
         self,
-        found: RunSummary,
+        summary: RunSummary,
         layout: SummaryLayout,
         *,
         seed: int,
         description: Sequence[str] = (),
         facts: Mapping[str, Any] | None = None,
     ) -> None:
-        self._summary, self._layout, self._seed = found, layout, seed
+        self._summary, self._layout, self._seed = summary, layout, seed
         self._description, self._facts = tuple(description), dict(facts or {})
 
     @property
@@ -58,6 +61,7 @@ class Spread(ShownAsTable):
 
     @property
     def seed(self) -> int:
+        """The seed that gives these runs again, also if it was drawn."""
         return self._seed
 
     @property
@@ -83,14 +87,15 @@ class Spread(ShownAsTable):
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return self._summary.remarks
+        """Why the statistics may mislead, as when runs failed or a measure had no value."""
+        return self._summary.warnings
 
     def __getitem__(self, name: str) -> Statistics:
-        if not isinstance(name, str):
-            raise wrong_type("a name", name, 'text such as "I"')
-        if (places := self._layout.measure_places(name)) is not None:
-            return of_columns(self._summary.measures, places)
-        return of_columns(self._summary.series, self._layout.as_runs(np.empty(0)).positions(name))
+        name = as_text("a name", name, 'text such as "I"')
+        if (columns := self._layout.measure_columns(name)) is not None:
+            return select_columns(self._summary.measures, columns)
+        columns = self._layout.as_runs(np.empty(0)).positions(name)
+        return select_columns(self._summary.series, columns)
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self.columns, *self.measures])
@@ -107,36 +112,9 @@ class Spread(ShownAsTable):
         name = self._layout.columns.spec.name
         return f"<Spread of {self.runs:,} runs{failed} of {name}: {listing(self)}>"
 
-    def summary(self, *, warnings: bool = True) -> str:
-        """What was run, the distribution of each measure, and the warnings."""
-        blocks = ["\n".join(self._description)] if self._description else []
-        if self.measures:
-            blocks.append(distributions_text(self.measures, self._summary.measures, self.runs))
-        return "\n\n".join([*blocks, *map(str, self.warnings if warnings else ())])
-
-    def to_frame(self) -> "pandas.DataFrame":
-        """A row for each measure."""
-        return measures_sheet(self).to_frame()
-
     def bands(self) -> "pandas.DataFrame":
         """A row for each quantity and time."""
-        return bands_sheet(self).to_frame()
-
-    def to_dict(self) -> dict[str, Any]:
-        """Ready for JSON: strata are written out, and None stands for undefined."""
-        whole: dict[str, Any] = {
-            "runs": self.runs,
-            "failed_runs": self.failed_runs,
-            "seed": self.seed,
-        }
-        whole |= {**self._facts, "measures": _by_column(self.measures, self._summary.measures)}
-        if self.columns:
-            whole["t"] = self.t
-            if (dates := self.dates) is not None:
-                whole["date"] = dates.astype(str)
-            whole["bands"] = _by_column(self.columns, self._summary.series)
-        whole["warnings"] = brief_lines(self.warnings)
-        return finite_or_none(whole)
+        return self._bands_table().to_frame()
 
     def plot(self, *names: str, ax: "Axes | None" = None) -> Any:
         """Draw these quantities as bands and these measures as histograms, or else all.
@@ -149,129 +127,88 @@ class Spread(ShownAsTable):
             self[name]
         return plot_spread(self._summary, self._layout, names, ax)
 
+    def _blocks(self) -> list[Block]:
+        """Each measure has a row of estimates, and under it a row of their errors."""
+        blocks: list[Block] = ["\n".join(self._description)]
+        if not self.measures:
+            return blocks
+        stats = self._summary.measures
+        shows_runs = (stats.count < self.runs).any()
+        rows = [["measure", "mean", *(f"{percent(level)}%" for level in stats.levels), "runs"]]
+        for i, name in enumerate(self.measures):
+            values = stats.mean[i], *stats.quantiles[:, i]
+            errors = stats.mean_error[i], *stats.quantile_errors[:, i]
+            upper, lower = zip(*map(_rounded, values, errors), strict=True)
+            rows += [[name, *upper, f"{stats.count[i]:,}"], ["  error", *lower, ""]]
+        lines = align_rows(rows if shows_runs else [row[:-1] for row in rows], "lr")
+        note = "Each error is the Monte Carlo standard error of the number above it."
+        return [*blocks, "\n".join(lines), note]
 
-def measures_sheet(spread: Spread) -> OutputTable:
-    return text.measures_sheet(spread._layout, spread._summary.measures)
+    def _table(self) -> OutputTable:
+        named = _by_name(self._summary.measures)
+        return OutputTable(["measure", *named], [self.measures, *named.values()])
+
+    def _other_tables(self) -> dict[str, Callable[[], OutputTable]]:
+        return {"bands": self._bands_table}
+
+    def _bands_table(self) -> OutputTable:
+        names = self.columns
+        keys: dict[str, Column] = {"quantity": [name for name in names for _ in self.t]}
+        keys["t"] = np.tile(self.t, len(names))
+        if (dates := self.dates) is not None:
+            keys["date"] = np.tile(dates, len(names))
+        named = {name: cells.T.ravel() for name, cells in _by_name(self._summary.series).items()}
+        return OutputTable([*keys, *named], [*keys.values(), *named.values()], keys=len(keys))
+
+    def _fields(self) -> dict[str, Any]:
+        fields: dict[str, Any] = {"runs": self.runs, "failed_runs": self.failed_runs}
+        fields |= {"seed": self.seed, **self._facts}
+        fields["measures"] = _by_column(self.measures, self._summary.measures)
+        if self.columns:
+            fields["t"] = self.t
+            if (dates := self.dates) is not None:
+                fields["date"] = dates.astype(str)
+            fields["bands"] = _by_column(self.columns, self._summary.series)
+        return finite_or_none(fields)
 
 
-def bands_sheet(spread: Spread) -> OutputTable:
-    return text.bands_sheet(spread._layout, spread._summary.series)
+def _by_name(statistics: Statistics) -> dict[str, np.ndarray]:
+    """Each estimate is followed by its Monte Carlo error."""
+    named = {
+        "runs": statistics.count,
+        "mean": statistics.mean,
+        "mean_error": statistics.mean_error,
+        "sd": statistics.sd,
+        "min": statistics.min,
+    }
+    rows = zip(statistics.levels, statistics.quantiles, statistics.quantile_errors, strict=True)
+    for level, quantile, error in rows:
+        named |= {f"q{percent(level)}": quantile, f"q{percent(level)}_error": error}
+    return named | {"max": statistics.max}
 
 
 def _by_column(names: Sequence[str], statistics: Statistics) -> dict[str, dict[str, Any]]:
-    named = statistics_by_name(statistics)
+    named = _by_name(statistics)
     return {
-        name: {key: cells[..., place] for key, cells in named.items()}
-        for place, name in enumerate(names)
+        name: {key: cells[..., column] for key, cells in named.items()}
+        for column, name in enumerate(names)
     }
 
 
-# MERGED
-# What `sensitivity` gives back.
+def _rounded(value: float, error: float) -> tuple[str, str]:
+    """The error to two significant digits, and the value to the same decimal place."""
+    if error == 0:
+        return number_text(value, 6), "0"
+    digits = 4
+    if 0 < error < math.inf and 0 < abs(value) < math.inf:
+        known = math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+        digits = min(max(known + 2, 1), 7)
+    is_integer = value.is_integer() and abs(value) < 1e12
+    text = f"{value + 0.0:.0f}" if is_integer else _fixed_point(value, digits, "undefined")
+    return text, _fixed_point(error, 2, "unknown")
 
 
-class Sensitivity(ShownAsTable):
-    """How much each drawn parameter matters to each measure.
-
-    `result["peak_size"]` is a DataFrame with a row for each parameter, and the columns `prcc`,
-    `first_order` and `total`, each with a `_low` and a `_high`.
-    """
-
-    def __init__(self, found: SensitivityIndices, title: str) -> None:
-        self._found, self._title = found, title
-
-    @property
-    def parameters(self) -> list[str]:
-        return list(self._found.study.varied.names)
-
-    @property
-    def measures(self) -> list[str]:
-        return list(self._found.study.measures)
-
-    @property
-    def samples(self) -> int:
-        """The number asked for, rounded up to suit the design."""
-        return self._found.study.samples
-
-    @property
-    def runs(self) -> int:
-        """How many runs were made, with those that failed."""
-        return self._found.failures.runs
-
-    @property
-    def failed_runs(self) -> int:
-        return self._found.failures.failed
-
-    @property
-    def seed(self) -> int:
-        return self._found.study.seed
-
-    @property
-    def warnings(self) -> tuple[Diagnostic, ...]:
-        return self._found.remarks
-
-    def __getitem__(self, measure: str) -> "pandas.DataFrame":
-        import pandas
-
-        row = self._row(measure)
-        columns = {name: array[row] for name, array in named_arrays(self._found).items()}
-        return pandas.DataFrame(columns, index=pandas.Index(self.parameters, name="parameter"))
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.measures)
-
-    def __repr__(self) -> str:
-        return f"<Sensitivity of {listing(self.measures)} to {listing(self.parameters)}>"
-
-    def summary(self, *, warnings: bool = True) -> str:
-        remarks = map(str, self.warnings if warnings else ())
-        return "\n\n".join([influences_text(self._found), *remarks])
-
-    def to_frame(self) -> "pandas.DataFrame":
-        """A row for each measure and parameter."""
-        return sensitivity_sheet(self).to_frame()
-
-    def to_dict(self) -> dict[str, Any]:
-        """Ready for JSON, with None for undefined."""
-        study, arrays = self._found.study, named_arrays(self._found)
-        measures = {
-            measure: {
-                parameter: {name: array[row, column] for name, array in arrays.items()}
-                for column, parameter in enumerate(self.parameters)
-            }
-            for row, measure in enumerate(self.measures)
-        }
-        whole = {
-            "samples": self.samples,
-            "runs": self.runs,
-            "failed_runs": self.failed_runs,
-            "seed": self.seed,
-            "design": study.design,
-            "varied": study.varied.described(),
-            "level": LEVEL,
-            "measures": measures,
-            "warnings": brief_lines(self.warnings),
-        }
-        return finite_or_none(whole)
-
-    def plot(self, *measures: str, ax: "Axes | None" = None) -> Any:
-        """Bars with intervals, in a panel for each of these measures, or else for all.
-
-        Returns the Axes, or an array of them if several.
-        """
-        from compartmentc.uncertainty.plots import plot_influences
-
-        rows = [self._row(measure) for measure in measures or self.measures]
-        return plot_influences(self._found, self._title, rows, ax)
-
-    def _row(self, measure: str) -> int:
-        if not isinstance(measure, str):
-            raise wrong_type("a measure's name", measure, "text")
-        if measure not in self.measures:
-            hint = suggest(measure, self.measures, f"It has {listing(self.measures)}.")
-            raise refuse("E801", f"the result has no measure '{measure}'", hint=hint)
-        return self.measures.index(measure)
-
-
-def sensitivity_sheet(result: Sensitivity) -> OutputTable:
-    return influences_sheet(result._found)
+def _fixed_point(value: float, digits: int, blank: str) -> str:
+    if 1e-4 <= abs(value) < 1e12:
+        return f"{value:.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+    return number_text(value, digits, blank)

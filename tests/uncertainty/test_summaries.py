@@ -84,8 +84,8 @@ def test_failed_and_undefined_runs_are_left_out_and_told():
     portion = ChunkSummary.of(np.ones((4, 2, 1)), measures, np.arange(4) == 3, reason)
     found = merge_chunks([portion], [0.5], ["onset"])
     assert (found.measures.mean[0], found.series.count.tolist()) == (2, [[3], [3]])
-    assert [each.code for each in found.remarks] == ["W688", "W689"]
-    assert "onset in 1" in found.remarks[1].message
+    assert [each.code for each in found.warnings] == ["W688", "W689"]
+    assert "onset in 1" in found.warnings[1].message
 
     with pytest.raises(cc.ComputationError, match="below zero"):
         merge_chunks(
