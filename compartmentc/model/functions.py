@@ -15,7 +15,17 @@ from typing import Any, Literal
 
 import numpy as np
 
-from compartmentc.model.expressions import Add, Call, Expr, Negate, Number, Power, Product
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Compare,
+    Expr,
+    If,
+    Negate,
+    Number,
+    Power,
+    Product,
+)
 
 REAL_LINE = (-math.inf, math.inf)
 
@@ -89,6 +99,13 @@ def _standard(name: str, **properties: Any) -> Function:
     targets = {"python": f"np.{name}", "sympy": name, "libm": name, "mathml": name}
     defaults: dict[str, Any] = {"numpy": getattr(np, name, None), "latex": f"\\{name}", **targets}
     return Function(name, **(defaults | properties))
+
+
+def _inverse_trigonometric(function: str, **properties: Any) -> Function:
+    """asin, which NumPy, LaTeX and MathML call arcsin."""
+    arc = f"arc{function}"
+    names = {"numpy": getattr(np, arc), "python": f"np.{arc}", "latex": f"\\{arc}", "mathml": arc}
+    return _standard(f"a{function}", aliases=(arc,), **names, **properties)
 
 
 _ONE, _TWO, _HALF = Number(1.0), Number(2.0), Number(0.5)
@@ -245,6 +262,133 @@ _ROWS = (
         python="factorial",
         sympy="factorial",
         mathml="factorial",
+    ),
+    # Halves go up, so that round(t) takes its new value at the jump, as floor(t) does.
+    Function(
+        "round",
+        formula=lambda x: _call("floor", _plus(x, _HALF)),
+        continuity="step",
+        zero_at_zero=True,
+        units="rounded",
+        numpy=lambda x: np.floor(x + 0.5),
+        sympy=lambda sympy, x: sympy.floor(x + sympy.S.Half),
+    ),
+    _standard(
+        "log10",
+        derivative=lambda x: _over(_ONE, x, _call("log", Number(10.0))),
+        domain=(0.0, math.inf),
+        shape="increasing",
+        sympy=lambda sympy, x: sympy.log(x, 10),
+        latex=r"\log_{10}",
+        mathml="log",
+    ),
+    _standard(
+        "log1p",
+        # The [1/1] Pade approximant where 1 + x would round: the relative error is under 2e-11.
+        formula=lambda x: If(
+            Compare((Number(-1e-5), x, Number(1e-5)), ("<", "<")),
+            _over(_times(_TWO, x), _plus(_TWO, x)),
+            _call("log", _plus(_ONE, x)),
+        ),
+        derivative=lambda x: _over(_ONE, _plus(_ONE, x)),
+        domain=(-1.0, math.inf),
+        shape="increasing",
+        zero_at_zero=True,
+        sympy=lambda sympy, x: sympy.log(1 + x),
+        latex="",
+        mathml="",
+    ),
+    _standard(
+        "expm1",
+        # tanh(x/2) = (e^x - 1)/(e^x + 1), and nothing cancels.
+        formula=lambda x: _times(_call("tanh", _over(x, _TWO)), _plus(_call("exp", x), _ONE)),
+        derivative=lambda x: _call("exp", x),
+        shape="increasing",
+        saturation=_EXP_RANGE,
+        zero_at_zero=True,
+        sympy=lambda sympy, x: sympy.exp(x) - 1,
+        latex="",
+        mathml="",
+    ),
+    Function(
+        "logit",
+        aliases=("qlogis",),
+        formula=lambda p: _call("log", _over(p, _minus(_ONE, p))),
+        derivative=lambda p: _over(_ONE, p, _minus(_ONE, p)),
+        domain=(0.0, 1.0),
+        shape="increasing",
+        numpy=lambda p: np.log(p / (1 - p)),
+        python="scipy.special.logit",
+        sympy=lambda sympy, p: sympy.log(p / (1 - p)),
+    ),
+    Function(
+        "expit",
+        aliases=("plogis", "logistic", "sigmoid", "invlogit", "inv_logit"),
+        # An overflow of exp(-x) gives 0, where e^x/(1 + e^x) would give NaN.
+        formula=lambda x: _over(_ONE, _plus(_ONE, _call("exp", Negate(x)))),
+        # Unlike expit(x)*(1 - expit(x)), this keeps its digits for large x.
+        derivative=lambda x: _times(_call("expit", x), _call("expit", Negate(x))),
+        shape="increasing",
+        saturation=_EXP_RANGE,
+        positive=True,
+        numpy=lambda x: 1 / (1 + np.exp(-x)),
+        python="scipy.special.expit",
+        sympy=lambda sympy, x: 1 / (1 + sympy.exp(-x)),
+    ),
+    _standard(
+        "tan",
+        # Across a pole its bounds take both signs, so tan does not pass for monotone there.
+        derivative=lambda x: _over(_ONE, _call("cos", x), _call("cos", x)),
+        shape="tangent",
+        phase=math.pi / 2,
+        zero_at_zero=True,
+    ),
+    _inverse_trigonometric(
+        "sin",
+        derivative=lambda x: _over(_ONE, _call("sqrt", _minus(_ONE, _square(x)))),
+        domain=(-1.0, 1.0),
+        shape="increasing",
+        zero_at_zero=True,
+    ),
+    _inverse_trigonometric(
+        "cos",
+        derivative=lambda x: Negate(_over(_ONE, _call("sqrt", _minus(_ONE, _square(x))))),
+        domain=(-1.0, 1.0),
+        shape="decreasing",
+    ),
+    _inverse_trigonometric(
+        "tan",
+        derivative=lambda x: _over(_ONE, _plus(_ONE, _square(x))),
+        shape="increasing",
+        saturation=1e16,
+        zero_at_zero=True,
+    ),
+    _standard(
+        "sinh",
+        derivative=lambda x: _call("cosh", x),
+        shape="increasing",
+        saturation=_EXP_RANGE,
+        zero_at_zero=True,
+    ),
+    _standard(
+        "cosh",
+        derivative=lambda x: _call("sinh", x),
+        shape="even",
+        saturation=_EXP_RANGE,
+        positive=True,
+    ),
+    _standard(
+        "erf",
+        derivative=lambda x: Product(
+            (_TWO, _call("exp", Negate(_square(x)))), (_call("sqrt", Number(math.pi, "pi")),)
+        ),
+        shape="increasing",
+        saturation=6.0,
+        zero_at_zero=True,
+        numpy=np.vectorize(math.erf, otypes=[float]),
+        python="scipy.special.erf",
+        latex="",
+        mathml="",
     ),
 )
 

@@ -51,7 +51,7 @@ REFUSED = {
     "package": (PLAIN.replace("<sbml ", f"<sbml {PACKAGE} "), "E573", "'comp'"),
     "level 1": (PLAIN.replace('level="3"', 'level="1"'), "E573", "Level 1"),
     "delay": (with_rule("delay(A, 1)"), "E574", "'y' uses delay"),
-    "arcsin": (with_rule("arcsin(A)"), "E574", "'y' uses arcsin"),
+    "arcsec": (with_rule("arcsec(A)"), "E574", "'y' uses arcsec"),
     "state trigger": (having(event("e", "A < 1", A="5")), "E575", "'e' has a trigger"),
     "moving time": (having(event("e", "time >= A", A="5")), "E575", "'e' does not happen at"),
     "late": (having(event("e", "time > 1", tag("delay", mathml("1")), A="5")), "E575", "delay"),

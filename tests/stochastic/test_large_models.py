@@ -8,6 +8,7 @@ from chance import Sampled, assert_mean
 from scipy.linalg import expm
 
 from compartmentc.diagnostics import ComputationError
+from compartmentc.model.functions import FUNCTIONS
 from compartmentc.stochastic import solver
 
 RING = """
@@ -50,6 +51,13 @@ def folder(tmp_path):
         "(beta if t < 10 or I[place] <= 3 else 0.1)*S[place]*sum(I)/sum(N)*10",
         "S[place]*(1 - exp(-0.03*I[place]))*sqrt(1 + abs(sin(R[place])) + cos(R[place])^2)"
         " + tanh(min(S[place], I[place], 2))*log(max(2, mod(N[place], 7)))*ceil(S[place]/9)/9",
+        "S[place]*0.004*("
+        + " + ".join(
+            f"abs({name}((1 + I[place])/(1.5 + I[place] + R[place])))"
+            for name, function in FUNCTIONS.items()
+            if function.arity == (1, 1) and name != "factorial"
+        )
+        + ")",
     ],
 )
 def test_the_graph_gives_the_runs_that_working_everything_out_gives(rate, folder, monkeypatch):
