@@ -1,1 +1,1 @@
-"""Infections worked back from the cases that they later became."""
+"""Back-calculation (Brookmeyer and Gail, 1988): past infections from the cases that they became."""

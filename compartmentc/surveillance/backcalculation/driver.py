@@ -1,83 +1,38 @@
-"""`backcalc`: read the cases and the delay, solve, and project."""
+"""`backcalc`: read the cases and the delay, solve, project, and check the fit."""
 
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import stats
 
-from compartmentc.arguments import Names, name_list
-from compartmentc.diagnostics import Diagnostic, listing, refuse, suggest
+from compartmentc.arguments import Names, integer_in, name_list, number_in, reject_unused
+from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.surveillance.backcalculation import delays
-from compartmentc.surveillance.backcalculation import problem as projection
-from compartmentc.surveillance.backcalculation.arguments import one_of, periods, positive, unused
-from compartmentc.surveillance.backcalculation.delays import tabulated
-from compartmentc.surveillance.backcalculation.parametric import Curve, solve_curve
+from compartmentc.surveillance.backcalculation.cases import choose_option, read_cases
+from compartmentc.surveillance.backcalculation.delays import (
+    Delay,
+    ParametricDelay,
+    is_discrete,
+    read_delay,
+)
+from compartmentc.surveillance.backcalculation.parametric import InfectionCurve, solve_parametric
 from compartmentc.surveillance.backcalculation.problem import (
+    Estimates,
     Problem,
     Solution,
-    read_cases,
-    solve_directly,
+    infections_by_period,
+    project_cases,
+    solve_direct,
+    total_infections,
 )
 from compartmentc.surveillance.backcalculation.result import BackCalculation
-from compartmentc.surveillance.backcalculation.smooth import solve_smoothly
-from compartmentc.surveillance.inputs import Data, table_of
+from compartmentc.surveillance.backcalculation.smooth import solve_smooth
+from compartmentc.surveillance.common import Data, load_table
 
-# MERGED
-# Signs that the delay, or the assumptions, do not suit the cases.
-
-_BARELY_SEEN = 0.05
-_POOR_DISPERSION = 3
-_EARLIER = "If the epidemic began before the first row, add --before PERIODS."
-
-
-def check_explicable(problem: Problem, is_least_squares: bool) -> None:
-    """A count has no likelihood if no infection could have led to it."""
-    cases = problem.cases
-    possible = np.ones(problem.size) if cases.weights is None else cases.weights
-    expected = problem.expected(possible / possible.max(), problem.delay)
-    is_impossible = (cases.new > 0) & (expected < 1e-30)
-    if is_impossible.any() and not (is_least_squares and expected.max() >= 1e-30):
-        row = int(np.argmax(is_impossible))
-        time = str(cases.times(row, row + 1)[0]).removesuffix(".0")
-        message = f"with this delay, no infection is early enough to be a case at {time}"
-        hint = _EARLIER if cases.weights is None else "The weights must start before the cases."
-        raise refuse("E943", message, hint=hint)
-
-
-def doubts(problem: Problem, solution: Solution, method: str) -> Iterator[Diagnostic]:
-    cases = problem.cases
-    if "sse" not in solution.statistics and (abs(cases.new - np.round(cases.new)) > 1e-6).any():
-        message = f"'{cases.name}' is not in whole numbers, but the intervals are those of counts"
-        yield Diagnostic("W944", message, hint="Give numbers of cases, not rates or thousands.")
-    if method == "direct":
-        return
-
-    fitted = problem.expected(solution.infections, solution.delay)
-    if solution.dispersion > _POOR_DISPERSION:
-        message = (
-            f"the cases vary about the fit {solution.dispersion:.3g} times as much as Poisson "
-            "counts would; the intervals are widened, but the delay or the curve may be wrong"
-        )
-        is_early = stats.poisson.sf(cases.new[0] - 1, fitted[0]) < 0.01 and method != "weights"
-        yield Diagnostic("W945", message, hint=_EARLIER if is_early else "")
-
-    is_unseen = problem.shares(solution.delay)[: problem.size][::-1] < _BARELY_SEEN
-    part = solution.infections[is_unseen].sum() / solution.infections.sum()
-    if part > 0.25 and method != "weights":
-        message = (
-            f"{part:.0%} of the infections are in the last {is_unseen.sum()} periods, of which "
-            f"under {_BARELY_SEEN:.0%} are cases yet: these are extrapolated, not seen in the data"
-        )
-        yield Diagnostic("W946", message)
-
-
-# MERGED
-
-_DEGREES = {"weights": 0, "exponential": 1, "quadratic": 2}
-_NAMED_DELAYS = (*delays.FAMILIES, "none")
+_CURVE_DEGREES = {"weights": 0, "exponential": 1, "quadratic": 2}
+_MIN_SHARE_SEEN = 0.05
+_MAX_DISPERSION = 3
+_BEFORE_HINT = "If the epidemic began before the first row, add --before PERIODS."
 
 
 def backcalc(
@@ -115,63 +70,69 @@ def backcalc(
     `before` periods before the first row. `reading` holds the options of `read_data`.
     """
     method = ("smooth" if weights is None else "weights") if method is None else method
-    one_of("method", method, ["smooth", "direct", *_DEGREES])
-    why = f"with --method {method}"
-    if method not in _DEGREES:
-        unused(f"{why}; it needs a curve", free=free, least_squares=least_squares)
+    choose_option("--method", method, ["smooth", "direct", *_CURVE_DEGREES])
+    context = f"with --method {method}"
+    if method not in _CURVE_DEGREES:
+        reject_unused(
+            "E930", f"{context}; it needs a curve", free=free, least_squares=least_squares
+        )
     if method != "smooth":
-        unused(why, smoothing=smoothing)
+        reject_unused("E930", context, smoothing=smoothing)
     if method in ("direct", "weights"):
-        unused(why, before=before or None)
+        reject_unused("E930", context, before=before or None)
     if method != "weights":
-        unused(why, weights=weights)
+        reject_unused("E930", context, weights=weights)
     elif weights is None:
         raise refuse("E930", "--method weights needs --weights COLUMN")
 
-    table = table_of(data, reading)
-    cases = read_cases(table, column, counts, time_column, unit, weights)
+    cases = read_cases(load_table(data, reading), column, counts, time_column, unit, weights)
     values = {"shape": shape, "median": median, "mean": mean, "scale": scale}
-    given, said = _delay(delay, values, cases.step, reading)
-    if given.family in ("none", "lags"):
-        unused("with a delay in whole periods", mid_period=mid_period)
-    before, horizon = periods("before", before, 500), periods("horizon", horizon, 1000)
-    problem = Problem(cases, given, before, horizon, bool(mid_period))
+    distribution, delay_warnings = read_delay(delay, values, cases.period_length, reading)
+    if is_discrete(distribution):
+        reject_unused("E930", "with a delay in whole periods", mid_period=mid_period)
+    before = integer_in("--before", before, 0, 500, "E930", "between 0 and 500 periods")
+    horizon = integer_in("--horizon", horizon, 0, 1000, "E930", "between 0 and 1000 periods")
+    problem = Problem(cases, distribution, before, horizon, bool(mid_period))
 
     if method == "direct":
-        solution = solve_directly(problem)
+        solution = solve_direct(problem)
     else:
-        check_explicable(problem, least_squares)
+        _check_cases_possible(problem, least_squares)
         if method == "smooth":
-            penalty = None if smoothing is None else positive("smoothing", smoothing, 1e-4, 1e8)
-            solution = solve_smoothly(problem, penalty)
+            if smoothing is not None:
+                smoothing = number_in("--smoothing", smoothing, 1e-4, 1e8, "E930")
+            solution = solve_smooth(problem, smoothing)
         else:
-            curve = Curve(problem, _DEGREES[method], _free(free, given), bool(least_squares))
-            solution = solve_curve(curve)
+            names = _free_parameters(free, distribution)
+            curve = InfectionCurve(problem, _CURVE_DEGREES[method], names, bool(least_squares))
+            solution = solve_parametric(curve)
 
-    found = (*cases.warnings, *said, *solution.warnings, *doubts(problem, solution, method))
-    announce(found)
-    return _result(method, problem, solution, found)
+    fitted = problem.expected_cases(solution.infections, solution.delay)
+    warnings = (*cases.warnings, *delay_warnings, *solution.warnings)
+    warnings += tuple(_fit_warnings(problem, solution, fitted, method))
+    announce(warnings)
+    total, projected = total_infections(solution), project_cases(problem, solution)
+    rows = len(cases.new)
+    return BackCalculation(
+        method=method,
+        times=cases.times(-before, rows),
+        infections=infections_by_period(solution),
+        total=float(total.value[0]),
+        total_interval=(float(total.low[0]), float(total.high[0])),
+        fitted=fitted,
+        projected_times=cases.times(rows, rows + horizon),
+        projected=Estimates(*(column[:-1] for column in projected)),
+        to_come=float(projected.value[-1]),
+        to_come_interval=(float(projected.low[-1]), float(projected.high[-1])),
+        warnings=warnings,
+        _problem=problem,
+        _solution=solution,
+    )
 
 
-def _delay(
-    delay: Any, values: Mapping[str, Any], period: float, reading: Mapping[str, Any]
-) -> tuple[delays.Delay, list[Diagnostic]]:
-    choices = f"Give --delay {listing(_NAMED_DELAYS)}, or the path of a table."
-    if delay is None:
-        raise refuse("E933", "the delay from infection to case is not given", hint=choices)
-    name = delay.lower() if isinstance(delay, str) else None
-    if name in delays.FAMILIES:
-        return delays.parametric(name, **values), []
-    if name not in (None, "none") and not os.path.exists(delay):
-        hint = suggest(delay, _NAMED_DELAYS, choices)
-        raise refuse("E933", f"'{delay}' is neither a kind of delay nor a file", hint=hint)
-    unused("with this delay", **values)
-    return (delays.NO_DELAY, []) if name == "none" else tabulated(delay, period, reading)
-
-
-def _free(free: Names | None, delay: delays.Delay) -> tuple[str, ...]:
+def _free_parameters(free: Names | None, delay: Delay) -> tuple[str, ...]:
     names = () if free is None else name_list("free", free)
-    stated = list(delay.values) if isinstance(delay, delays.Parametric) else []
+    stated = list(delay.stated) if isinstance(delay, ParametricDelay) else []
     for name in names:
         if name not in stated:
             hint = f"Name values that you gave, as first guesses: {listing(stated) or 'none here'}."
@@ -179,24 +140,44 @@ def _free(free: Names | None, delay: delays.Delay) -> tuple[str, ...]:
     return tuple(name for name in stated if name in names)
 
 
-def _result(
-    method: str, problem: Problem, solution: Solution, found: tuple[Diagnostic, ...]
-) -> BackCalculation:
-    rows = len(problem.cases.new)
-    total, low, high = (float(each[0]) for each in projection.total_of(solution))
-    coming = projection.cases_to_come(problem, solution)
-    return BackCalculation(
-        method=method,
-        times=problem.cases.times(-problem.before, rows),
-        infections=projection.infections_of(solution),
-        total=total,
-        total_interval=(low, high),
-        fitted=problem.expected(solution.infections, solution.delay),
-        projected_times=problem.cases.times(rows, rows + problem.ahead),
-        projected=projection.Estimates(*(each[:-1] for each in coming)),
-        to_come=float(coming.value[-1]),
-        to_come_interval=(float(coming.low[-1]), float(coming.high[-1])),
-        warnings=found,
-        _problem=problem,
-        _solution=solution,
-    )
+def _check_cases_possible(problem: Problem, is_least_squares: bool) -> None:
+    """The Poisson likelihood is 0 if a row has cases that no infection could have led to."""
+    cases = problem.cases
+    infections = np.ones(problem.size) if cases.weights is None else cases.weights
+    expected = problem.expected_cases(infections / infections.max(), problem.delay)
+    is_impossible = (cases.new > 0) & (expected < 1e-30)
+    if is_impossible.any() and not (is_least_squares and expected.max() >= 1e-30):
+        time = cases.time_text(int(np.argmax(is_impossible)))
+        message = f"with this delay, no infection is early enough to be a case at {time}"
+        hint = _BEFORE_HINT if cases.weights is None else "The weights must start before the cases."
+        raise refuse("E943", message, hint=hint)
+
+
+def _fit_warnings(
+    problem: Problem, solution: Solution, fitted: np.ndarray, method: str
+) -> Iterator[Diagnostic]:
+    """Counts that are not whole, overdispersion, and infections that are mostly extrapolated."""
+    cases = problem.cases
+    if "sse" not in solution.statistics and (abs(cases.new - np.round(cases.new)) > 1e-6).any():
+        message = f"'{cases.name}' is not in whole numbers, but the intervals are those of counts"
+        yield Diagnostic("W944", message, hint="Give numbers of cases, not rates or thousands.")
+    if method == "direct":
+        return
+
+    if solution.dispersion > _MAX_DISPERSION:
+        message = (
+            f"the cases vary about the fit {solution.dispersion:.3g} times as much as Poisson "
+            "counts would; the intervals are widened, but the delay or the curve may be wrong"
+        )
+        is_early = stats.poisson.sf(cases.new[0] - 1, fitted[0]) < 0.01 and method != "weights"
+        yield Diagnostic("W945", message, hint=_BEFORE_HINT if is_early else "")
+
+    is_unseen = problem.share_seen(solution.delay) < _MIN_SHARE_SEEN
+    share = solution.infections[is_unseen].sum() / solution.infections.sum()
+    if share > 0.25 and method != "weights":
+        message = (
+            f"{share:.0%} of the infections are in the last {is_unseen.sum()} periods, of which "
+            f"under {_MIN_SHARE_SEEN:.0%} are cases yet: these are extrapolated, "
+            "not seen in the data"
+        )
+        yield Diagnostic("W946", message)

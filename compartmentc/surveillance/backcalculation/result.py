@@ -6,23 +6,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.results.base import SurveillanceResult
+from compartmentc.results.base import Block, SurveillanceResult
 from compartmentc.results.table import OutputTable, number_text, python_values
+from compartmentc.surveillance.backcalculation.delays import is_discrete
 from compartmentc.surveillance.backcalculation.problem import Estimates, Problem, Solution
 
 if TYPE_CHECKING:
     import pandas
 
 Interval = tuple[float, float]
-_SHOWN = 40
+_MAX_ROWS_SHOWN = 40
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class BackCalculation(SurveillanceResult):
-    """Infections in each period, and the cases still to come from them. Intervals are 95%.
+    """A back-calculation: infections in each period, and the cases still to come from them.
 
     `infections` and `projected` each have `.value`, `.low` and `.high`, at `times` and
     `projected_times`. `fitted` holds the expected new cases in each row of the data.
+    Intervals are 95%. The table has a row for each period, past and projected.
     """
 
     method: str
@@ -45,21 +47,23 @@ class BackCalculation(SurveillanceResult):
 
     @property
     def standard_errors(self) -> dict[str, float]:
+        """The standard error of each of `estimates`, by the delta method."""
         return {name: row[1] for name, row in self._solution.parameters.items()}
 
     @property
     def intervals(self) -> dict[str, Interval]:
+        """The 95% Wald interval of each of `estimates`."""
         return {name: (row[2], row[3]) for name, row in self._solution.parameters.items()}
 
     @property
     def statistics(self) -> dict[str, float]:
-        """Those that the method has of sse, deviance, dispersion, smoothing and the like."""
+        """By method, some of sse, deviance, dispersion, smoothing and effective_parameters."""
         return dict(self._solution.statistics)
 
     @property
     def delay(self) -> dict[str, float]:
         """The median, mean, scale and shape of the delay that was used, unless tabulated."""
-        return self._solution.delay.properties()
+        return self._solution.delay.parameters()
 
     @property
     def profile(self) -> "pandas.DataFrame | None":
@@ -68,20 +72,20 @@ class BackCalculation(SurveillanceResult):
 
     def plot(self) -> Any:
         """The infections, and the cases seen, fitted and to come. Returns the two axes."""
-        from compartmentc.surveillance.backcalculation.plots import draw
+        from compartmentc.surveillance.backcalculation.plots import plot_backcalculation
 
         cases = self._problem.cases
-        return draw(
+        return plot_backcalculation(
             cases, self.times, self.infections, self.fitted, self.projected_times, self.projected
         )
 
-    def _blocks(self) -> Sequence[str | OutputTable]:
+    def _blocks(self) -> Sequence[Block]:
         cases, solution = self._problem.cases, self._solution
         kind = "running totals" if cases.is_cumulative else "new cases in each period"
-        first = str(self.times[0]).removesuffix(".0")
+        first = cases.time_text(-self._problem.before)
         moment = "middle" if self._problem.is_mid_period else "start"
-        unit = f", in {cases.unit}" if solution.delay.family not in ("none", "lags") else ""
-        blocks: list[str | OutputTable] = [
+        unit = "" if is_discrete(solution.delay) else f", in {cases.unit}"
+        blocks: list[Block] = [
             f"Cases: '{cases.name}', as {kind}\n"
             f"Delay: {solution.delay}{unit}\n"
             f"Infections: {solution.description}\n"
@@ -92,45 +96,43 @@ class BackCalculation(SurveillanceResult):
             headers = ["parameter", "estimate", "std. error", "95% low", "95% high"]
             blocks.append(OutputTable(headers, [[*solution.parameters], *columns], digits=7))
         if solution.statistics:
-            said = (
-                f"{x.replace('_', ' ')} {number_text(y)}" for x, y in solution.statistics.items()
-            )
-            blocks.append(", ".join(said).replace("sse", "SSE"))
+            text = ", ".join(f"{x} {number_text(y)}" for x, y in solution.statistics.items())
+            blocks.append(text.replace("_", " ").replace("sse", "SSE"))
 
-        past = self._past()
-        if past.length > _SHOWN:
-            blocks.append(f"The last {_SHOWN} of {past.length} periods (-o FILE.csv has all):")
-        blocks.append(OutputTable(past.headers, [x[-_SHOWN:] for x in past.columns], blank=""))
+        past = self._infections_table()
+        if past.length > _MAX_ROWS_SHOWN:
+            blocks.append(
+                f"The last {_MAX_ROWS_SHOWN} of {past.length} periods (-o FILE.csv has all):"
+            )
         blocks.append(
-            f"Infections in all: {_with_interval(self.total, self.total_interval)}\n"
-            f"Cases still to come from them: {_with_interval(self.to_come, self.to_come_interval)}"
+            OutputTable(past.headers, [x[-_MAX_ROWS_SHOWN:] for x in past.columns], blank="")
+        )
+        blocks.append(
+            f"Infections in all: {_interval_text(self.total, self.total_interval)}\n"
+            f"Cases still to come from them: {_interval_text(self.to_come, self.to_come_interval)}"
         )
         if len(self.projected_times):
-            blocks += ["Cases ahead, if no one else is infected:", self._future()]
+            blocks += ["Cases ahead, if no one else is infected:", self._projection_table()]
         if solution.profile:
             blocks += ["The best fit at other delays:", solution.profile]
         return blocks
 
-    def _past(self) -> OutputTable:
+    def _infections_table(self) -> OutputTable:
         problem = self._problem
         blank = np.full(problem.before, np.nan)
-        seen = problem.shares(self._solution.delay)[: problem.size][::-1]
+        seen = problem.share_seen(self._solution.delay)
         headers = ["infections", "low", "high", "share_seen", "new_cases", "fitted"]
-        columns = [
-            *self.infections,
-            seen,
-            np.r_[blank, problem.cases.new],
-            np.r_[blank, self.fitted],
-        ]
-        return OutputTable([problem.cases.grid.name, *headers], [self.times, *columns])
+        cases = np.r_[blank, problem.cases.new], np.r_[blank, self.fitted]
+        columns = [self.times, *self.infections, seen, *cases]
+        return OutputTable([problem.cases.grid.name, *headers], columns)
 
-    def _future(self) -> OutputTable:
+    def _projection_table(self) -> OutputTable:
         totals = self.fitted.sum() + np.cumsum(self.projected.value)
         headers = [self._problem.cases.grid.name, "projected", "low", "high", "cumulative"]
         return OutputTable(headers, [self.projected_times, *self.projected, totals])
 
     def _table(self) -> OutputTable:
-        past, ahead = self._past(), np.full(len(self.projected_times), np.nan)
+        past, ahead = self._infections_table(), np.full(len(self.projected_times), np.nan)
         columns = [
             np.concatenate([self.times, self.projected_times]),
             *(np.r_[column, ahead] for column in past.columns[1:]),
@@ -142,9 +144,9 @@ class BackCalculation(SurveillanceResult):
     def _fields(self) -> dict[str, Any]:
         cases, solution = self._problem.cases, self._solution
 
-        def by_time(sheet: OutputTable) -> dict[str, Any]:
-            names = ["time", *sheet.headers[1:]]
-            return dict(zip(names, map(python_values, sheet.columns), strict=True))
+        def by_time(table: OutputTable) -> dict[str, Any]:
+            names = ["time", *table.headers[1:]]
+            return dict(zip(names, map(python_values, table.columns), strict=True))
 
         return {
             "method": self.method,
@@ -158,12 +160,12 @@ class BackCalculation(SurveillanceResult):
             "standard_errors": self.standard_errors,
             "intervals": self.intervals,
             **solution.statistics,
-            "periods": by_time(self._past()),
-            "projection": by_time(self._future()),
+            "periods": by_time(self._infections_table()),
+            "projection": by_time(self._projection_table()),
             "profile": solution.profile and solution.profile.to_dict(),
         }
 
 
-def _with_interval(value: float, interval: Interval) -> str:
+def _interval_text(value: float, interval: Interval) -> str:
     low, high = (number_text(end, 6) for end in interval)
     return f"{number_text(value, 6)} (95% interval {low} to {high})"

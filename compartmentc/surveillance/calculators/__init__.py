@@ -1,1 +1,1 @@
-"""Small formulas that turn survey figures into a model's parameters."""
+"""Small formulas that turn field data into a model's parameters."""

@@ -1,35 +1,41 @@
-"""The estimates of Lincoln and Petersen, of Chapman, and of Wittes, who merges dependent lists."""
+"""Closed-form estimators of a closed population: Lincoln-Petersen, Chapman, Wittes and Chao."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import combinations
 
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, fail
 from compartmentc.results.table import OutputTable, number_text
-from compartmentc.surveillance import inputs
-from compartmentc.surveillance.capture import result as estimate
-from compartmentc.surveillance.capture.histories import Histories, impossible
-from compartmentc.surveillance.capture.loglinear import design_of, profile_panel
-from compartmentc.surveillance.capture.profile import Profile
-from compartmentc.surveillance.capture.result import Points, Recapture, Row, Z
-from compartmentc.tables import Table
+from compartmentc.surveillance.capture.histories import Histories, contradiction
+from compartmentc.surveillance.capture.loglinear import design_matrix
+from compartmentc.surveillance.capture.poisson import ProfileLikelihood
+from compartmentc.surveillance.capture.result import (
+    Quantity,
+    Recapture,
+    Z,
+    population_text,
+    quantity_table,
+    wald,
+    warn_below_seen,
+    warn_few_recaptures,
+)
 
-_MOST_MERGED = 12
+_MAX_MERGED = 12
 
 
 def sizes_and_overlap(histories: Histories) -> list[float]:
-    first, second = histories.marks.T
-    return [histories.count(chosen) for chosen in (first, second, first & second)]
+    first, second = histories.captures.T
+    return [histories.count(mask) for mask in (first, second, first & second)]
 
 
 def two_lists(method: str, names: Sequence[str], counts: Sequence[float]) -> Recapture:
+    """The Lincoln-Petersen or Chapman (1951) estimate, from lists of a and b with an overlap m."""
     a, b, m = counts
     if m > min(a, b):
-        raise impossible(f"{m:.0f} are on both lists, but one has only {min(a, b):.0f}")
+        raise contradiction(f"{m:.0f} are on both lists, but one has only {min(a, b):.0f}")
     if not m:
         message = f"'{names[0]}' and '{names[1]}' do not overlap, so no population is too large"
         raise fail("E910", message, hint="Check that the same person is recognised on each list.")
@@ -43,23 +49,24 @@ def two_lists(method: str, names: Sequence[str], counts: Sequence[float]) -> Rec
         title, size = "The Lincoln-Petersen", a * b / m
         variance = a * b * (a - m) * (b - m) / m**3
         advice = "It is likely too high. Chapman's is less biased."
-    row = estimate.wald("population", size, variance)
-    profile = Profile(np.array([0, a - m, b - m, m]), design_of(4, frozenset()), a * b / m - seen)
+    population = wald("population", size, variance)
+    cells, independence = np.array([0, a - m, b - m, m]), design_matrix(4, frozenset())
+    profile = ProfileLikelihood(cells, independence, a * b / m - seen)
 
     ends = " to ".join(map(number_text, profile.interval))
-    warnings = estimate.few_recaptures(m, "on both lists", advice)
-    warnings += estimate.below_seen(row, seen, f"Prefer the profile interval, {ends}.")
+    warnings = warn_few_recaptures(m, "on both lists", advice)
+    warnings += warn_below_seen(population, seen, f"Prefer the profile interval, {ends}.")
     if not variance:
         message = "one list lies wholly within the other, so the estimate is just those seen"
         hint = "It has no standard error, and the interval is the profile interval."
         warnings.append(Diagnostic("W914", message, hint=hint))
-        row = row._replace(low=profile.interval[0], high=profile.interval[1])
+        population = population._replace(low=profile.interval[0], high=profile.interval[1])
 
     return Recapture(
         method=method,
-        population=row.value,
-        se=row.se,
-        interval=(row.low, row.high),
+        population=population.value,
+        se=population.se,
+        interval=(population.low, population.high),
         seen=int(seen),
         details={
             "lists": list(names),
@@ -72,28 +79,28 @@ def two_lists(method: str, names: Sequence[str], counts: Sequence[float]) -> Rec
         _text=[
             f"{title} estimate of a closed population, from two independent lists\n"
             f"{a:.0f} on {names[0]}, {b:.0f} on {names[1]}, {m:.0f} on both",
-            f"{estimate.headline(row, seen)}\n95% profile interval {ends}",
+            f"{population_text(population, seen)}\n95% profile interval {ends}",
         ],
-        _main=estimate.sheet_of_rows([row]),
-        _panels=partial(profile_panel, profile),
+        _main_table=quantity_table([population]),
+        _plotted=profile,
     )
 
 
 def wittes(histories: Histories) -> Recapture:
-    """Merge the pair whose odds ratio is furthest from 1, until two lists are left."""
-    histories.require("wittes", 3, _MOST_MERGED, "Two lists need no merging: use petersen.")
+    """Wittes's method: merge the pair whose odds ratio is furthest from 1, until two are left."""
+    histories.check_list_count("wittes", 3, _MAX_MERGED, "Two lists need no merging: use petersen.")
     rows: list[tuple[str, str, float, bool]] = []
     while len(histories.names) > 2:
-        names, marks = histories.names, histories.marks
+        names, captures = histories.names, histories.captures
         ratios = {x: _odds_ratio(histories, *x) for x in combinations(range(len(names)), 2)}
-        pair = max(ratios, key=lambda each: abs(math.log(ratios[each])))
+        pair = max(ratios, key=lambda lists: abs(math.log(ratios[lists])))
         rows += [(names[i], names[j], ratio, (i, j) == pair) for (i, j), ratio in ratios.items()]
 
-        kept = [place for place in range(len(names)) if place not in pair]
+        others = [index for index in range(len(names)) if index not in pair]
         histories = replace(
             histories,
-            names=(" or ".join(names[place] for place in pair), *(names[x] for x in kept)),
-            marks=np.column_stack([marks[:, pair].any(axis=1), marks[:, kept]]),
+            names=(" or ".join(names[index] for index in pair), *(names[x] for x in others)),
+            captures=np.column_stack([captures[:, pair].any(axis=1), captures[:, others]]),
         )
 
     result = two_lists("wittes", histories.names, sizes_and_overlap(histories))
@@ -110,56 +117,21 @@ def wittes(histories: Histories) -> Recapture:
 
 
 def _odds_ratio(histories: Histories, first: int, second: int) -> float:
-    marks = histories.marks
-    is_elsewhere = np.delete(marks, (first, second), axis=1).any(axis=1)
-    cells = np.bincount(marks[:, first] + 2 * marks[:, second], histories.counts * is_elsewhere, 4)
+    """Among those on another list, with the Haldane-Anscombe correction if a cell is empty."""
+    captures = histories.captures
+    is_elsewhere = np.delete(captures, (first, second), axis=1).any(axis=1)
+    cells = np.bincount(
+        captures[:, first] + 2 * captures[:, second], histories.counts * is_elsewhere, 4
+    )
     neither, one, other, both = cells if cells.all() else cells + 0.5
     return float(neither * both / (one * other))
 
 
-# MERGED
-# Chao's (1987) lower bound, from how often each person was seen.
-
-
-def totals_of(times: np.ndarray, people: np.ndarray) -> list[float]:
-    """Those seen at all, once and twice."""
-    return [float(people[chosen].sum()) for chosen in (times > 0, times == 1, times == 2)]
-
-
-def frequencies_in(
-    table: Table, count_column: str | None
-) -> tuple[list[float], list[Diagnostic]] | None:
-    """The totals, if the table has one column with the number of times seen, and not histories."""
-    others = [name for name in table.columns if not inputs.is_identifier(name)]
-    numeric = [name for name in others if inputs.holds_numbers(table, name)]
-    if len(numeric) == 1 and count_column is None:
-        # A row for each person, whose column of times may well be called "count".
-        counted = None
-    else:
-        counted = inputs.count_column_of(table, count_column)
-        numeric = [name for name in numeric if name != counted]
-    lists = [name for name in others if name != counted and inputs.looks_like_list(table, name)]
-    if len(numeric) == 2 and counted is None and not lists:
-        if len(set(table.labels(numeric[0]))) < len(table):
-            return None
-        counted = numeric.pop()
-    if len(numeric) != 1 or len(lists) > 1 or numeric[0].casefold() in inputs.PACKED_NAMES:
-        return None
-
-    if counted is None:
-        inputs.check_once_each(table, [x for x in table.columns if inputs.is_identifier(x)])
-    times, people = inputs.whole_numbers(table, numeric[0]), inputs.people_in(table, counted)
-    rows = f"'{counted}' as the number of people" if counted else "each row as one person"
-    remarks = [Diagnostic("N906", f"'{numeric[0]}' is taken as the times seen, and {rows}")]
-    if never := people[times == 0].sum():
-        remarks.append(Diagnostic("W907", f"those seen 0 times are left out: {never:.0f} of them"))
-    return totals_of(times, people), remarks
-
-
 def chao(counts: Sequence[float]) -> Recapture:
+    """Chao's (1987) lower bound n + f1^2/(2 f2), with a log-normal interval for the unseen."""
     seen, once, twice = counts
     if once + twice > seen:
-        raise impossible(f"{once + twice:.0f} were seen once or twice, but {seen:.0f} in all")
+        raise contradiction(f"{once + twice:.0f} were seen once or twice, but {seen:.0f} in all")
     if not twice:
         message = "nobody was seen exactly twice, so Chao's estimate is not finite"
         raise fail("E910", message, hint="It divides by that number. Observe for longer.")
@@ -171,24 +143,24 @@ def chao(counts: Sequence[float]) -> Recapture:
     variance = twice * (ratio**2 / 2 + ratio**3 + ratio**4 / 4)
     factor = math.exp(Z * math.sqrt(math.log1p(variance / unseen**2)))
     ends = (seen + unseen / factor, seen + unseen * factor)
-    row = Row("population", seen + unseen, math.sqrt(variance), *ends)
+    population = Quantity("population", seen + unseen, math.sqrt(variance), *ends)
     bars = [
-        Row("0", unseen, row.se, unseen / factor, unseen * factor),
-        *map(Row, ("1", "2", "3 or more"), (once, twice, seen - once - twice)),
+        Quantity("0", unseen, population.se, unseen / factor, unseen * factor),
+        *map(Quantity, ("1", "2", "3 or more"), (once, twice, seen - once - twice)),
     ]
     return Recapture(
         method="chao",
-        population=row.value,
-        se=row.se,
+        population=population.value,
+        se=population.se,
         interval=ends,
         seen=int(seen),
         details={"once": int(once), "twice": int(twice), "unseen": unseen},
-        warnings=tuple(estimate.few_recaptures(twice, "seen twice", "It is very unsure.")),
+        warnings=tuple(warn_few_recaptures(twice, "seen twice", "It is very unsure.")),
         _text=[
             "Chao's estimate of a closed population: a lower bound, if some are easier to find\n"
             f"{once:.0f} seen once, {twice:.0f} twice, {seen - once - twice:.0f} more often",
-            estimate.headline(row, seen),
+            population_text(population, seen),
         ],
-        _main=estimate.sheet_of_rows([row]),
-        _panels=partial(list, [Points("times seen", "people", bars)]),
+        _main_table=quantity_table([population]),
+        _plotted={("times seen", "people"): bars},
     )

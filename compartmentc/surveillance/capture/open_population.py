@@ -1,82 +1,100 @@
-"""The Jolly-Seber estimates for an open population: Seber's less biased forms, Jolly's variances.
-
-In each period n are seen, m of them not for the first time, and r of the n are seen again later.
-z more are seen both before and after it. M is the number present who were seen before.
-"""
+"""Open populations: the Jolly-Seber model and Bailey's triple catch."""
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, fail, listing, refuse
 from compartmentc.results.table import OutputTable
-from compartmentc.surveillance import inputs
-from compartmentc.surveillance.capture import result
-from compartmentc.surveillance.capture.histories import Histories, impossible
-from compartmentc.surveillance.capture.result import Points, Recapture, Row
+from compartmentc.surveillance.capture.histories import Histories, contradiction
+from compartmentc.surveillance.capture.result import (
+    MIN_RECAPTURES,
+    Quantity,
+    Recapture,
+    quantity_table,
+    wald,
+    warn_below_seen,
+    warn_few_recaptures,
+)
+from compartmentc.surveillance.common import find_count_column, is_identifier, read_counts
 from compartmentc.tables import Table
+from compartmentc.tables.cells import is_value
 
-_MOST_PERIODS = 1000
+Gaps = tuple[float, float]
+
+_MAX_PERIODS = 1000
+_OUT_OF_RANGE_HINT = (
+    "Chance can do that. Such values are not cut off, which would bias their average."
+)
 
 
 def jolly_seber(histories: Histories) -> Recapture:
-    histories.require("jolly-seber", 3, _MOST_PERIODS)
+    """Seber's (1982) bias-corrected estimates, with Jolly's (1965) variances.
+
+    In each period n are seen, m of them not for the first time, and r of the n are seen later.
+    z more are seen both before and after it. M is the number present who were seen before.
+    """
+    histories.check_list_count("jolly-seber", 3, _MAX_PERIODS)
     names = list(histories.names)
-    n, m, r, z = _tallies(histories)
+    n, m, r, z = _summary_statistics(histories)
     with np.errstate(divide="ignore", invalid="ignore"):
-        marked, estimates = _estimates(n, m, r, z)
+        marked, estimates = _jolly_seber_estimates(n, m, r, z)
     rows = {
-        key: [result.wald(*entry) for entry in zip(names, *pair, strict=True)]
+        key: [wald(*entry) for entry in zip(names, *pair, strict=True)]
         for key, pair in estimates.items()
     }
-    values = {key: np.array([row[1:] for row in each]) for key, each in rows.items()}
+    values = {key: np.array([row[1:] for row in series]) for key, series in rows.items()}
     if np.isnan(values["population"][:, 0]).all():
         message = "no period has both people seen before it and people seen again after it"
         raise fail("E910", message, hint="Without that overlap, no population is too large.")
 
-    tallies = {"caught": n, "known": m, "seen_again": r, "missed": z}
-    tallies = {key: each.astype(int) for key, each in tallies.items()} | {"marked": marked}
-    found = {key + end: x[:, at] for key, x in values.items() for at, end in enumerate(("", "_se"))}
-    table = OutputTable(["period", *found], [names, *found.values()], digits=5, blank="-")
+    statistics = {"caught": n, "known": m, "seen_again": r, "missed": z}
+    statistics = {key: series.astype(int) for key, series in statistics.items()} | {
+        "marked": marked
+    }
+    columns = {
+        key + end: x[:, index] for key, x in values.items() for index, end in enumerate(("", "_se"))
+    }
+    table = OutputTable(["period", *columns], [names, *columns.values()], digits=5, blank="-")
     return Recapture(
         method="jolly-seber",
-        population=found["population"],
-        se=found["population_se"],
+        population=columns["population"],
+        se=columns["population_se"],
         interval=values["population"][:, 2:],
         seen=histories.seen,
         details={
             "periods": names,
-            **tallies,
-            **{key: each for key, each in found.items() if not key.startswith("population")},
+            **statistics,
+            **{key: series for key, series in columns.items() if not key.startswith("population")},
             **{f"{key}_interval": values[key][:, 2:] for key in ("survival", "arrivals")},
         },
-        warnings=tuple(_cautions(rows, n, m, r)),
+        warnings=tuple(_jolly_seber_warnings(rows, n, m, r)),
         _text=[
             f"The Jolly-Seber estimates of an open population, from {histories.seen} people",
-            OutputTable(["period", *tallies], [names, *tallies.values()], blank="-"),
+            OutputTable(["period", *statistics], [names, *statistics.values()], blank="-"),
             table,
             "Survival and arrivals are from each period to the next. "
             "The first and last periods cannot give all three.",
         ],
-        _main=table,
-        _panels=partial(list, [Points("period", key, each) for key, each in rows.items()]),
+        _main_table=table,
+        _plotted={("period", key): series for key, series in rows.items()},
     )
 
 
-def _tallies(histories: Histories) -> list[np.ndarray]:
-    now = histories.marks
+def _summary_statistics(histories: Histories) -> list[np.ndarray]:
+    """n, m, r and z."""
+    now = histories.captures
     periods = np.arange(now.shape[1])
     before = now.argmax(axis=1)[:, None] < periods
     after = periods[-1] - now[:, ::-1].argmax(axis=1)[:, None] > periods
     return [histories.counts @ x for x in (now, now & before, now & after, ~now & before & after)]
 
 
-def _estimates(
+def _jolly_seber_estimates(
     n: np.ndarray, m: np.ndarray, r: np.ndarray, z: np.ndarray
 ) -> tuple[np.ndarray, dict[str, tuple[np.ndarray, np.ndarray]]]:
-    """M, and each quantity with its variance."""
+    """M, and the population N, the survival phi and the arrivals B, each with its variance."""
 
     def following(values: np.ndarray) -> np.ndarray:
         return np.append(values[1:], np.nan)
@@ -89,82 +107,80 @@ def _estimates(
     survival = np.where(r > 0, following(M) / at_large, np.nan)
     arrivals = following(N) - survival * N
 
-    returning = 1 / r - 1 / n
-    from_next = following((M - m) * at_large / M**2 * returning)
-    from_this = (M - m) / at_large * returning
-    from_share = (N - n) * (N - M) / m
+    return_term = 1 / r - 1 / n
+    next_term = following((M - m) * at_large / M**2 * return_term)
+    this_term = (M - m) / at_large * return_term
+    sampling_term = (N - n) * (N - M) / m
     leaving = np.maximum(1 - survival, 0)
 
-    of_size = N * (N - n) * at_large / M * returning + from_share
-    of_survival = survival**2 * (from_next + from_this + leaving / following(M))
-    of_arrivals = (
-        arrivals**2 * from_next
-        + from_this * (survival * n * (N - M) / M) ** 2
+    var_size = N * (N - n) * at_large / M * return_term + sampling_term
+    var_survival = survival**2 * (next_term + this_term + leaving / following(M))
+    var_arrivals = (
+        arrivals**2 * next_term
+        + this_term * (survival * n * (N - M) / M) ** 2
         + (N - n) * survival * (N - M) * leaving / at_large
-        + following(from_share)
-        + survival**2 * from_share
+        + following(sampling_term)
+        + survival**2 * sampling_term
     )
-    is_sound = n < N
+    some_unseen = n < N
     return M, {
-        "population": (N, np.where(is_sound, of_size, np.nan)),
-        "survival": (survival, of_survival),
-        "arrivals": (arrivals, np.where(is_sound & (following(N - n) > 0), of_arrivals, np.nan)),
+        "population": (N, np.where(some_unseen, var_size, np.nan)),
+        "survival": (survival, var_survival),
+        "arrivals": (
+            arrivals,
+            np.where(some_unseen & (following(N - n) > 0), var_arrivals, np.nan),
+        ),
     }
 
 
-def _cautions(
-    rows: dict[str, list[Row]], n: np.ndarray, m: np.ndarray, r: np.ndarray
+def _jolly_seber_warnings(
+    rows: dict[str, list[Quantity]], n: np.ndarray, m: np.ndarray, r: np.ndarray
 ) -> Iterator[Diagnostic]:
     sizes = rows["population"]
 
-    def where(chosen: Sequence[bool] | np.ndarray) -> str:
-        return listing(row.name for row, is_so in zip(sizes, chosen, strict=True) if is_so)
+    def periods_where(mask: Sequence[bool] | np.ndarray) -> str:
+        return listing(row.name for row, is_chosen in zip(sizes, mask, strict=True) if is_chosen)
 
     fewest = np.minimum(np.append(np.inf, m[1:]), np.append(r[:-1], np.inf))
-    if empty := where(fewest == 0):
+    if empty := periods_where(fewest == 0):
         message = f"in {empty}, nobody had been seen before, or nobody was seen again"
         yield Diagnostic("W914", message, hint="The estimates that need them are left out.")
-    if few := where((fewest > 0) & (fewest < result.FEW_RECAPTURES)):
-        message = f"the estimates rest on fewer than {result.FEW_RECAPTURES} recaptures in {few}"
+    if few := periods_where((fewest > 0) & (fewest < MIN_RECAPTURES)):
+        message = f"the estimates rest on fewer than {MIN_RECAPTURES} recaptures in {few}"
         yield Diagnostic("W912", message, hint="Their standard errors are unsure. Join periods.")
 
-    is_unsure = [[np.isfinite(x.value) and np.isnan(x.se) for x in each] for each in rows.values()]
-    if unsure := where(np.any(is_unsure, axis=0)):
-        message = f"too few are missed to give every standard error in {unsure}"
+    lacks_se = [
+        [np.isfinite(x.value) and np.isnan(x.se) for x in series] for series in rows.values()
+    ]
+    if without_se := periods_where(np.any(lacks_se, axis=0)):
+        message = f"too few are missed to give every standard error in {without_se}"
         yield Diagnostic("W914", message, hint="The formulas need people who skip a period.")
-    if low := where(np.array([row.low for row in sizes]) < n):
+    if low := periods_where(np.array([row.low for row in sizes]) < n):
         yield Diagnostic("W913", f"the interval starts below the number seen in {low}")
 
-    odd = {
-        "survival is above 1 from": where([row.value > 1 for row in rows["survival"]]),
-        "arrivals are negative from": where([row.value < 0 for row in rows["arrivals"]]),
+    out_of_range = {
+        "survival is above 1 from": periods_where([row.value > 1 for row in rows["survival"]]),
+        "arrivals are negative from": periods_where([row.value < 0 for row in rows["arrivals"]]),
     }
-    if said := "; ".join(f"{what} {periods}" for what, periods in odd.items() if periods):
-        yield Diagnostic("W920", said, hint=result.OUT_OF_RANGE)
+    if faults := "; ".join(
+        f"{what} {periods}" for what, periods in out_of_range.items() if periods
+    ):
+        yield Diagnostic("W920", faults, hint=_OUT_OF_RANGE_HINT)
 
 
-# MERGED
-# Bailey's (1951) triple catch: an open population, seen in the periods 0, 1 and 2.
-#
-# s0 and s1 are first seen in 0 and in 1. Of the n1 seen in 1, m01 date from 0. Of the n2 seen in 2,
-# r02 date from 0 and r12 from 1.
-
-Gaps = tuple[float, float]
+def triple_catch_totals(histories: Histories) -> list[float]:
+    histories.check_list_count("bailey", 3, 3, "For more periods, use jolly-seber.")
+    first = histories.captures.argmax(axis=1)
+    crosstab = [[histories.count(x & (first == j)) for j in range(3)] for x in histories.captures.T]
+    return _totals_from_crosstab(np.array(crosstab))
 
 
-def totals_of_histories(histories: Histories) -> list[float]:
-    histories.require("bailey", 3, 3, "For more periods, use jolly-seber.")
-    first = histories.marks.argmax(axis=1)
-    crossed = [[histories.count(x & (first == j)) for j in range(3)] for x in histories.marks.T]
-    return _totals(np.array(crossed))
-
-
-def totals_by_first_seen(table: Table, count_column: str | None) -> tuple[list[float], Gaps] | None:
+def read_triple_catch(table: Table, count_column: str | None) -> tuple[list[float], Gaps] | None:
     """From a table of period, period first seen and count. None if it is not such a table."""
-    counted = inputs.count_column_of(table, count_column)
-    others = [x for x in table.columns if x != counted and not inputs.is_identifier(x)]
-    others = [x for x in others if inputs.holds_times(table, x)]
-    if counted is None or len(others) != 2:
+    count_name = find_count_column(table, count_column)
+    others = [x for x in table.columns if x != count_name and not is_identifier(x)]
+    others = [x for x in others if any(map(is_value, set(table.labels(x))))]
+    if count_name is None or len(others) != 2:
         return None
     periods, firsts = (table.times(name).values for name in others)
     if np.isin([periods, firsts], (0, 1)).all():
@@ -174,89 +190,103 @@ def totals_by_first_seen(table: Table, count_column: str | None) -> tuple[list[f
     if np.any(firsts > periods):
         message = "these people are first seen after the period in which they are counted"
         raise refuse("E908", message, table.place(int(np.argmax(firsts > periods))))
-    moments = np.unique([periods, firsts])
-    if len(moments) != 3:
-        message = f"bailey takes 3 periods, and {listing(others)} hold {len(moments)}"
+    times = np.unique([periods, firsts])
+    if len(times) != 3:
+        message = f"bailey takes 3 periods, and {listing(others)} hold {len(times)}"
         raise refuse("E905", message, hint="For more, use jolly-seber on each person's history.")
 
-    crossed = np.zeros((3, 3))
-    cells = np.searchsorted(moments, periods), np.searchsorted(moments, firsts)
-    np.add.at(crossed, cells, inputs.people_in(table, counted))
-    return _totals(crossed), (moments[1] - moments[0], moments[2] - moments[1])
+    crosstab = np.zeros((3, 3))
+    cells = np.searchsorted(times, periods), np.searchsorted(times, firsts)
+    np.add.at(crosstab, cells, read_counts(table, count_name))
+    return _totals_from_crosstab(crosstab), (times[1] - times[0], times[2] - times[1])
 
 
 def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
-    _check(counts)
+    """Bailey's (1951) triple catch, in the periods 0, 1 and 2.
+
+    s0 and s1 are first seen in 0 and in 1. Of the n1 seen in 1, m01 date from 0. Of the n2 seen in
+    2, r02 date from 0 and r12 from 1.
+    """
+    _check_triple_catch(counts)
     s0, s1, n1, m01, n2, r02, r12 = counts
     size, survival = n1 * s1 * r02 / (m01 * r12), s1 * r02 / (s0 * r12)
     growth = m01 * n2 / (n1 * r02)
 
-    # Each slope is that of a logarithm, against the logarithms of m01, r02 and r12.
+    # The delta method in log(m01, r02, r12), where m01 is binomial and (r02, r12) multinomial.
+    # Each dlog_x is the gradient of log x.
     covariance = np.diag([1 / m01 - 1 / n1, 1 / r02, 1 / r12])
     covariance[1:, 1:] -= 1 / n2
-    by_size, by_survival, by_growth = np.array([[-1, 1, -1], [0, 1, -1], [1, -1, 0]])
+    dlog_size, dlog_survival, dlog_growth = np.array([[-1, 1, -1], [0, 1, -1], [1, -1, 0]])
 
-    def row(name: str, value: float, slopes: np.ndarray) -> Row:
-        return result.wald(name, value, slopes @ covariance @ slopes)
+    def delta_method(name: str, value: float, gradient: np.ndarray) -> Quantity:
+        return wald(name, value, gradient @ covariance @ gradient)
 
     # Survival is measured over the first gap and growth over the second. These take both to last.
-    stretch = gaps[1] / gaps[0]
-    if not 1e-2 <= stretch <= 1e2:
+    gap_ratio = gaps[1] / gaps[0]
+    if not 1e-2 <= gap_ratio <= 1e2:
         raise refuse("E905", "one gap between the periods is over 100 times as long as the other")
-    stayers, by_stayers = size * survival**stretch, by_size + stretch * by_survival
-    arrivals = stayers * (growth - 1)
-    before = size / (survival * growth ** (1 / stretch))
+    survivors, dlog_survivors = size * survival**gap_ratio, dlog_size + gap_ratio * dlog_survival
+    arrivals = survivors * (growth - 1)
+    before = size / (survival * growth ** (1 / gap_ratio))
 
     small = s1 * (n1 + 1) * r02 / ((m01 + 1) * (r12 + 1))
     square = small * s1 * (n1 + 2) * (r02 - 1) / ((m01 + 2) * (r12 + 2))
     rows = {
-        "population": row("population in period 1", size, size * by_size),
-        "small_sample": result.wald("the same, for small samples", small, small**2 - square),
-        "survival": row("survival from 0 to 1", survival, survival * by_survival),
-        "growth": row("growth by arrivals from 1 to 2", growth, growth * by_growth),
-        "log_survival": row(
-            "log survival per unit time", math.log(survival) / gaps[0], by_survival / gaps[0]
+        "population": delta_method("population in period 1", size, size * dlog_size),
+        "small_sample": wald("the same, for small samples", small, small**2 - square),
+        "survival": delta_method("survival from 0 to 1", survival, survival * dlog_survival),
+        "growth": delta_method("growth by arrivals from 1 to 2", growth, growth * dlog_growth),
+        "log_survival": delta_method(
+            "log survival per unit time", math.log(survival) / gaps[0], dlog_survival / gaps[0]
         ),
-        "log_growth": row(
-            "log growth per unit time", math.log(growth) / gaps[1], by_growth / gaps[1]
+        "log_growth": delta_method(
+            "log growth per unit time", math.log(growth) / gaps[1], dlog_growth / gaps[1]
         ),
-        "arrivals": row(
-            "arrivals from 1 to 2 *", arrivals, arrivals * by_stayers + stayers * growth * by_growth
+        "arrivals": delta_method(
+            "arrivals from 1 to 2 *",
+            arrivals,
+            arrivals * dlog_survivors + survivors * growth * dlog_growth,
         ),
-        "population_before": row(
+        "population_before": delta_method(
             "population in period 0 *",
             before,
-            before * (by_size - by_survival - by_growth / stretch),
+            before * (dlog_size - dlog_survival - dlog_growth / gap_ratio),
         ),
-        "population_after": row(
+        "population_after": delta_method(
             "population in period 2 *",
-            stayers * growth,
-            stayers * growth * (by_stayers + by_growth),
+            survivors * growth,
+            survivors * growth * (dlog_survivors + dlog_growth),
         ),
     }
-    table = result.sheet_of_rows(list(rows.values()))
+    table = quantity_table(list(rows.values()))
     sizes = [rows[key] for key in ("population_before", "population", "population_after")]
-    points = Points("period", "population", [x._replace(name=str(i)) for i, x in enumerate(sizes)])
-    main = rows.pop("population")
+    sizes = [x._replace(name=str(period)) for period, x in enumerate(sizes)]
+    population = rows.pop("population")
 
-    warnings = result.few_recaptures(
+    warnings = warn_few_recaptures(
         min(m01, r02, r12), "seen again", "Prefer the form for small samples."
     )
-    warnings += result.below_seen(main, n1)
-    odd = ["survival is above 1"] * (survival > 1) + ["arrivals are negative"] * (growth < 1)
-    if odd:
-        warnings.append(Diagnostic("W920", " and ".join(odd), hint=result.OUT_OF_RANGE))
-    if before < s0 or stayers * growth < n2:
+    warnings += warn_below_seen(population, n1)
+    out_of_range = ["survival is above 1"] * (survival > 1) + ["arrivals are negative"] * (
+        growth < 1
+    )
+    if out_of_range:
+        warnings.append(Diagnostic("W920", " and ".join(out_of_range), hint=_OUT_OF_RANGE_HINT))
+    if before < s0 or survivors * growth < n2:
         message = "rates that last through both gaps give fewer people than were seen"
         warnings.append(Diagnostic("W921", message, hint="Do not rely on the rows with a *."))
     return Recapture(
         method="bailey",
-        population=main.value,
-        se=main.se,
-        interval=(main.low, main.high),
+        population=population.value,
+        se=population.se,
+        interval=(population.low, population.high),
         seen=int(s0 + s1 + n2 - r02 - r12),
         details={
-            **{key + end: x for key, each in rows.items() for end, x in _named(each).items()},
+            **{
+                key + end: x
+                for key, quantity in rows.items()
+                for end, x in _suffixed_fields(quantity).items()
+            },
             "new_per_known": [s1 / s0, (n2 - r02 - r12) / n1],
         },
         warnings=tuple(warnings),
@@ -267,31 +297,31 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
             table,
             "* if the rates of survival and growth are the same in both gaps",
         ],
-        _main=table,
-        _panels=partial(list, [points]),
+        _main_table=table,
+        _plotted={("period", "population"): sizes},
     )
 
 
-def _named(row: Row) -> dict[str, float | tuple[float, float]]:
+def _suffixed_fields(row: Quantity) -> dict[str, float | tuple[float, float]]:
     return {"": row.value, "_se": row.se, "_interval": (row.low, row.high)}
 
 
-def _totals(crossed: np.ndarray) -> list[float]:
-    """`crossed` has a row for each period, and a column for each period of first sighting."""
-    (s0, _, _), (m01, s1, _), (r02, r12, new) = crossed.tolist()
+def _totals_from_crosstab(crosstab: np.ndarray) -> list[float]:
+    """`crosstab` has a row for each period, and a column for each period of first sighting."""
+    (s0, _, _), (m01, s1, _), (r02, r12, new) = crosstab.tolist()
     return [s0, s1, m01 + s1, m01, r02 + r12 + new, r02, r12]
 
 
-def _check(counts: Sequence[float]) -> None:
+def _check_triple_catch(counts: Sequence[float]) -> None:
     s0, s1, n1, m01, n2, r02, r12 = counts
-    for part, whole, complaint in [
+    for part, whole, fault in [
         (max(m01, r02), s0, "more date from period 0 than were seen in it"),
         (r12, s1, "more date from period 1 than were first seen in it"),
         (m01 + s1, n1, "the new and the known of period 1 are more than were seen in it"),
         (r02 + r12, n2, "the known of period 2 are more than were seen in it"),
     ]:
         if part > whole:
-            raise impossible(f"{complaint}, {part:.0f} against {whole:.0f}")
+            raise contradiction(f"{fault}, {part:.0f} against {whole:.0f}")
     for count, first, later in [(m01, 0, 1), (r02, 0, 2), (r12, 1, 2)]:
         if not count:
             message = f"nobody first seen in period {first} was seen in period {later}"

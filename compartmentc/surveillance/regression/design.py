@@ -1,4 +1,4 @@
-"""The response and the matrix of regressors that a formula makes of a table."""
+"""The design matrix of a formula and a table, with treatment contrasts for the categories."""
 
 import math
 import re
@@ -14,9 +14,6 @@ from compartmentc.surveillance.regression.formula import MAX_COLUMNS, Formula, T
 from compartmentc.tables import Table
 from compartmentc.tables.cells import is_missing, is_number
 
-# MERGED
-# The values of a formula's variables: numbers, or the levels of a category.
-
 _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "log": np.log,
     "log2": np.log2,
@@ -24,20 +21,21 @@ _FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "sqrt": np.sqrt,
     "exp": np.exp,
 }
-# Among numbers these mark a gap, but they are also names of categories.
-_ALSO_LEVELS = {"x", "-", "none"}
-_LARGEST = 1e100
+# Among numbers these mark a missing value, but in a category they are levels.
+_AMBIGUOUS_MISSING = {"x", "-", "none"}
+_MAX_VALUE = 1e100
+_MAX_CELLS = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Category:
+class _Category:
     """The first level is the reference."""
 
     levels: list[str]
     codes: np.ndarray
 
 
-def is_category(table: Table, variable: Variable) -> bool:
+def _is_categorical(table: Table, variable: Variable) -> bool:
     if variable.function:
         return variable.function == "factor"
     present = [
@@ -53,21 +51,23 @@ def is_category(table: Table, variable: Variable) -> bool:
     return bool(present)
 
 
-def gaps(table: Table, column: str, as_category: bool) -> np.ndarray:
+def _is_missing(table: Table, column: str, as_category: bool) -> np.ndarray:
     if not as_category:
         return np.isnan(table.numbers(column))
-    return np.array([is_missing(x) and x.lower() not in _ALSO_LEVELS for x in table.labels(column)])
+    return np.array(
+        [is_missing(x) and x.lower() not in _AMBIGUOUS_MISSING for x in table.labels(column)]
+    )
 
 
-def numbers_of(table: Table, variable: Variable) -> np.ndarray:
+def _evaluate(table: Table, variable: Variable) -> np.ndarray:
     if variable.inner is None:
         values = inner = table.numbers(variable.column)
     else:
-        inner, number = numbers_of(table, variable.inner), float(variable.option or 0)
+        inner, number = _evaluate(table, variable.inner), float(variable.option or 0)
         with np.errstate(all="ignore"):
             is_power = variable.function == "^"
             values = inner**number if is_power else _FUNCTIONS[variable.function](inner + number)
-    is_wrong = ~(abs(values) < _LARGEST)
+    is_wrong = ~(abs(values) < _MAX_VALUE)
     if is_wrong.any():
         row = int(np.argmax(is_wrong))
         message = (
@@ -77,7 +77,7 @@ def numbers_of(table: Table, variable: Variable) -> np.ndarray:
     return values
 
 
-def category_of(table: Table, variable: Variable) -> Category:
+def _category(table: Table, variable: Variable) -> _Category:
     labels, column = table.labels(variable.column), variable.column
     if all(map(is_number, set(labels))):
         # 1 and 1.0 are one level.
@@ -106,8 +106,8 @@ def category_of(table: Table, variable: Variable) -> Category:
             hint = suggest(reference, levels, f"The levels are {listing(levels)}.")
             raise refuse("E971", f"'{column}' has no level '{reference}'", Place(table.name), hint)
         levels.sort(key=lambda level: level != reference)
-    positions = {level: at for at, level in enumerate(levels)}
-    return Category(levels, np.array([positions[label] for label in labels]))
+    positions = {level: index for index, level in enumerate(levels)}
+    return _Category(levels, np.array([positions[label] for label in labels]))
 
 
 def _natural_order(label: str) -> tuple[str, str]:
@@ -115,14 +115,8 @@ def _natural_order(label: str) -> tuple[str, str]:
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label.casefold()), label
 
 
-# MERGED
-
-INTERCEPT = "(intercept)"
-_MOST_CELLS = 10_000_000
-
-
 @dataclass(frozen=True, eq=False)
-class Design:
+class DesignMatrix:
     """`sources` holds, for each column of the matrix, the data columns that it is made of."""
 
     table: Table
@@ -138,106 +132,117 @@ class Design:
     warnings: tuple[Diagnostic, ...]
 
     def lines(self) -> np.ndarray:
+        """The line of each row in the file."""
         return np.array([self.table.place(row).line for row in range(len(self.table))])
 
 
-def build_design(table: Table, formula: Formula, drop_missing: bool) -> Design:
-    response = _as_in(table, formula.response)
-    offsets = [_as_in(table, each) for each in formula.offsets]
-    terms = [tuple(_as_in(table, each) for each in term) for term in formula.terms]
-    variables = list(dict.fromkeys(each for term in terms for each in term))
-    if response.column in {each.column for each in variables + offsets}:
+def build_design(table: Table, formula: Formula, drop_missing: bool) -> DesignMatrix:
+    response = _resolve_columns(table, formula.response)
+    offsets = [_resolve_columns(table, variable) for variable in formula.offsets]
+    terms = [
+        tuple(_resolve_columns(table, variable) for variable in term) for term in formula.terms
+    ]
+    variables = list(dict.fromkeys(variable for term in terms for variable in term))
+    if response.column in {variable.column for variable in variables + offsets}:
         raise refuse("E970", f"'{response.column}' is on both sides of the formula")
     if not terms and not formula.has_intercept:
         raise refuse("E970", "the formula leaves nothing to estimate")
 
-    categorical = [each for each in variables if is_category(table, each)]
+    categorical = [variable for variable in variables if _is_categorical(table, variable)]
     used = [response, *variables, *offsets]
-    table, dropped, found = _complete_rows(table, used, categorical, drop_missing)
-    categories = {each: category_of(table, each) for each in categorical}
+    table, dropped, warnings = _complete_rows(table, used, categorical, drop_missing)
+    categories = {variable: _category(table, variable) for variable in categorical}
     codings = _codings(terms, categories, formula.has_intercept)
     _check_size(len(table), formula.has_intercept, codings)
 
-    numbers = {each: numbers_of(table, each) for each in variables if each not in categories}
-    names = [INTERCEPT] * formula.has_intercept
+    numbers = {
+        variable: _evaluate(table, variable) for variable in variables if variable not in categories
+    }
+    names = ["(intercept)"] * formula.has_intercept
     columns, sources = [np.ones(len(table)) for _ in names], [frozenset[str]() for _ in names]
     for term, coding in zip(terms, codings, strict=True):
         for codes in product(*coding):
             parts, column = [], np.ones(len(table))
-            for each, code in zip(term, codes, strict=True):
-                category = categories.get(each)
-                parts.append(f"{each}[{category.levels[code]}]" if category else str(each))
+            for variable, code in zip(term, codes, strict=True):
+                category = categories.get(variable)
+                parts.append(f"{variable}[{category.levels[code]}]" if category else str(variable))
                 with np.errstate(all="ignore"):
-                    column = column * (category.codes == code if category else numbers[each])
+                    column = column * (category.codes == code if category else numbers[variable])
             if not (abs(column) < 1e150).all():
                 raise refuse("E972", f"{':'.join(parts)} is too large")
             names.append(":".join(parts))
             columns.append(column)
-            sources.append(frozenset(each.column for each in term))
+            sources.append(frozenset(variable.column for variable in term))
 
     references = {
-        each.column: categories[each].levels[0]
+        variable.column: categories[variable].levels[0]
         for term, coding in zip(terms, codings, strict=True)
-        for each, codes in zip(term, coding, strict=True)
+        for variable, codes in zip(term, coding, strict=True)
         if codes.start
     }
-    return Design(
+    return DesignMatrix(
         table,
         str(response),
-        numbers_of(table, response),
-        sum((numbers_of(table, each) for each in offsets), np.zeros(len(table))),
+        _evaluate(table, response),
+        sum((_evaluate(table, variable) for variable in offsets), np.zeros(len(table))),
         names,
         sources,
         np.column_stack(columns),
         formula.has_intercept,
         references,
         dropped,
-        found,
+        warnings,
     )
 
 
-def _as_in(table: Table, variable: Variable) -> Variable:
+def _resolve_columns(table: Table, variable: Variable) -> Variable:
     """The variable under the table's own spelling of its column."""
-    inner = variable.inner and _as_in(table, variable.inner)
+    inner = variable.inner and _resolve_columns(table, variable.inner)
     return replace(variable, column=table.column(variable.column), inner=inner)
 
 
 def _complete_rows(
     table: Table, used: list[Variable], categorical: list[Variable], drop_missing: bool
 ) -> tuple[Table, list[int], tuple[Diagnostic, ...]]:
-    missing = [(each.column, gaps(table, each.column, each in categorical)) for each in used]
-    is_lacking = np.any([rows for _, rows in missing], axis=0)
-    if not is_lacking.any():
+    missing = [
+        (variable.column, _is_missing(table, variable.column, variable in categorical))
+        for variable in used
+    ]
+    is_incomplete = np.any([rows for _, rows in missing], axis=0)
+    if not is_incomplete.any():
         return table, [], ()
 
-    rows = np.flatnonzero(is_lacking).tolist()
+    rows = np.flatnonzero(is_incomplete).tolist()
     lines = [table.place(row).line for row in rows]
     columns = listing(dict.fromkeys(f"'{column}'" for column, rows in missing if rows.any()))
-    said = f"{len(rows)} of {len(table)} rows (line{'s' * (len(rows) > 1)} {listing(lines)})"
-    if not drop_missing or is_lacking.all():
+    text = f"{len(rows)} of {len(table)} rows (line{'s' * (len(rows) > 1)} {listing(lines)})"
+    if not drop_missing or is_incomplete.all():
         hint = "" if drop_missing else "Fill them in, or leave these rows out with --drop-missing."
-        raise refuse("E973", f"{said} lack {columns}", table.place(rows[0]), hint)
-    warning = Diagnostic("W974", f"left out {said}, which lack {columns}", Place(table.name))
-    return table.select(np.flatnonzero(~is_lacking).tolist()), lines, (warning,)
+        raise refuse("E973", f"{text} lack {columns}", table.place(rows[0]), hint)
+    warning = Diagnostic("W974", f"left out {text}, which lack {columns}", Place(table.name))
+    return table.select(np.flatnonzero(~is_incomplete).tolist()), lines, (warning,)
 
 
 def _codings(
-    terms: list[Term], categories: dict[Variable, Category], has_intercept: bool
+    terms: list[Term], categories: dict[Variable, _Category], has_intercept: bool
 ) -> list[list[range]]:
-    """The levels that get a column. The reference has none if a lower term stands for it."""
+    """For each variable of each term, the levels that get a column.
+
+    As in R, the reference level is dropped if the term without that variable is in the model.
+    """
 
     def key(term: Term) -> frozenset[tuple[str, bool]]:
-        return frozenset((str(each), each in categories) for each in term)
+        return frozenset((str(variable), variable in categories) for variable in term)
 
     present = {key(())} if has_intercept else set()
     codings = []
     for term in terms:
         codings.append(
             [
-                range(key(term) - key((each,)) in present, len(categories[each].levels))
-                if each in categories
+                range(key(term) - key((variable,)) in present, len(categories[variable].levels))
+                if variable in categories
                 else range(1)
-                for each in term
+                for variable in term
             ]
         )
         present.add(key(term))
@@ -249,8 +254,8 @@ def _codings(
 
 def _check_size(rows: int, has_intercept: bool, codings: list[list[range]]) -> None:
     count = has_intercept + sum(math.prod(map(len, coding)) for coding in codings)
-    if count > MAX_COLUMNS or count * rows > _MOST_CELLS:
-        hint = f"The limits are {MAX_COLUMNS} coefficients, and {_MOST_CELLS:,} rows times those."
+    if count > MAX_COLUMNS or count * rows > _MAX_CELLS:
+        hint = f"The limits are {MAX_COLUMNS} coefficients, and {_MAX_CELLS:,} rows times those."
         raise refuse("E975", f"{count} coefficients from {rows} rows are too many", hint=hint)
     if rows <= count:
         hint = "There must be more rows than coefficients. Each level of a category takes one."

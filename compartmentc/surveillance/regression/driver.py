@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from compartmentc.arguments import wrong_type
+from compartmentc.arguments import as_text
 from compartmentc.diagnostics import listing, refuse, suggest
 from compartmentc.diagnostics.emit import announce
-from compartmentc.surveillance.inputs import Data, table_of
-from compartmentc.surveillance.regression.checks import checks_of, figures_of, warnings_of
+from compartmentc.surveillance.common import Data, load_table
+from compartmentc.surveillance.regression.checks import fit_statistics, fit_warnings, run_checks
 from compartmentc.surveillance.regression.design import build_design
 from compartmentc.surveillance.regression.fitting import fit_design
 from compartmentc.surveillance.regression.formula import Variable, parse_formula
@@ -30,34 +30,32 @@ def regress(
     column of population or person-time. A row with a missing value is an error unless
     `drop_missing` is set. `reading` holds the options of `read_data`.
     """
-    if not isinstance(formula, str):
-        raise wrong_type("formula", formula, "text")
+    as_text("formula", formula)
     if family not in _FAMILIES:
         hint = suggest(str(family), _FAMILIES, f"The families are {listing(_FAMILIES)}.")
         raise refuse("E985", f"there is no family '{family}'", hint=hint)
 
     parsed = parse_formula(formula)
     if exposure is not None:
-        if not isinstance(exposure, str):
-            raise wrong_type("exposure", exposure, "a column's name")
+        as_text("exposure", exposure, "a column's name")
         if family == "linear":
             raise refuse("E985", "an exposure is for counts", hint="Add --family poisson.")
         if parsed.offsets:
             raise refuse("E985", "give either --exposure or offset(...), not both")
         parsed = replace(parsed, offsets=(Variable(exposure, "log", Variable(exposure)),))
 
-    design = build_design(table_of(data, reading), parsed, drop_missing)
+    design = build_design(load_table(data, reading), parsed, drop_missing)
     fit = fit_design(design, family)
-    figures = figures_of(design, fit)
-    found = (*design.warnings, *warnings_of(design, fit, figures))
-    announce(found)
+    statistics = fit_statistics(design, fit)
+    warnings = (*design.warnings, *fit_warnings(design, fit, statistics))
+    announce(warnings)
     return Regression(
         formula=" ".join(formula.split()),
         family=family,
         exposure=exposure,
-        checks=tuple(checks_of(design, fit, figures)),
-        warnings=found,
+        checks=tuple(run_checks(design, fit, statistics)),
+        warnings=warnings,
         _design=design,
         _fit=fit,
-        _figures=figures,
+        _statistics=statistics,
     )

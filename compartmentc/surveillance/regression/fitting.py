@@ -1,4 +1,4 @@
-"""Fit a design with statsmodels, once it is sure to have one finite solution."""
+"""Ordinary least squares and Poisson IRLS by statsmodels, after checks of rank and separation."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,19 +11,19 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS
 
 from compartmentc.diagnostics import fail, listing, refuse
-from compartmentc.surveillance.quietly import quietly
-from compartmentc.surveillance.regression.design import Design
+from compartmentc.surveillance.common import quiet_statsmodels
+from compartmentc.surveillance.regression.design import DesignMatrix
 
-_DEPENDENT = 1e-11
+_RANK_RTOL = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
-    """`residuals` are Pearson's. The standard errors take their variance to be `scale`."""
+class RegressionFit:
+    """`residuals` are Pearson's, with the variance `scale`. `weights` are those of IRLS."""
 
     family: str
     coefficients: np.ndarray
-    root: np.ndarray  # the covariance is root @ root.T
+    cov_root: np.ndarray  # the coefficients' covariance is cov_root @ cov_root.T
     fitted: np.ndarray
     weights: np.ndarray
     residuals: np.ndarray
@@ -32,7 +32,7 @@ class Fitted:
     deviance: float
     null_deviance: float
     loglik: float
-    has_constant: bool
+    has_constant: bool  # the columns span a constant, with or without an intercept
 
     @property
     def df_residual(self) -> int:
@@ -43,16 +43,16 @@ class Fitted:
         return len(self.coefficients) - self.has_constant
 
 
-def fit_design(design: Design, family: str) -> Fitted:
-    # An orthonormal basis keeps terms such as year^3 from costing digits.
-    basis, triangle = _orthonormal(design)
+def fit_design(design: DesignMatrix, family: str) -> RegressionFit:
+    # The fit is to Q of X = QR, which keeps terms such as year^3 from costing digits.
+    q, r = _full_rank_qr(design)
     response, offset = design.response, design.offset
     ones = np.ones(len(response))
-    has_constant = bool(abs(basis @ (basis.T @ ones) - 1).max() < 1e-8)
+    has_constant = bool(abs(q @ (q.T @ ones) - 1).max() < 1e-8)
 
     if family == "linear":
         target = response - offset
-        result = OLS(target, basis).fit()
+        result = OLS(target, q).fit()
         fitted, weights, deviance = result.fittedvalues + offset, ones, result.ssr
         null_deviance = ((target - has_constant * target.mean()) ** 2).sum()
         if np.ptp(target) == 0 or deviance <= 1e-26 * (target @ target):
@@ -60,8 +60,8 @@ def fit_design(design: Design, family: str) -> Fitted:
             raise refuse("E977", message, hint="With no scatter, there is nothing to test.")
     else:
         _check_counts(design, family)
-        _check_finite(design, basis, triangle)
-        result = _poisson(response, basis, offset)
+        _check_separation(design, q, r)
+        result = _fit_poisson(response, q, offset)
         fitted = weights = np.maximum(result.fittedvalues, 1e-300)
         deviance = max(result.deviance, 0.0)
         exposure = np.exp(offset - has_constant * offset.max())
@@ -69,18 +69,18 @@ def fit_design(design: Design, family: str) -> Fitted:
         null_deviance = Poisson().deviance(response, null)
 
     residuals = (response - fitted) / np.sqrt(weights)
-    scale = 1.0 if family == "poisson" else residuals @ residuals / (len(ones) - len(triangle))
+    scale = 1.0 if family == "poisson" else residuals @ residuals / (len(ones) - len(r))
     if family == "quasipoisson" and scale < 1e-12:
         raise refuse("E977", f"'{design.response_name}' is given exactly by the formula")
-    weighted, information = np.linalg.qr(basis * np.sqrt(weights)[:, None])
-    return Fitted(
+    weighted_q, weighted_r = np.linalg.qr(q * np.sqrt(weights)[:, None])
+    return RegressionFit(
         family,
-        solve_triangular(triangle, result.params),
-        solve_triangular(information @ triangle, np.eye(len(triangle))) * np.sqrt(scale),
+        solve_triangular(r, result.params),
+        solve_triangular(weighted_r @ r, np.eye(len(r))) * np.sqrt(scale),
         fitted,
         weights,
         residuals,
-        (weighted**2).sum(axis=1),
+        (weighted_q**2).sum(axis=1),
         float(scale),
         float(deviance),
         float(null_deviance),
@@ -89,23 +89,23 @@ def fit_design(design: Design, family: str) -> Fitted:
     )
 
 
-def _orthonormal(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    basis, triangle = np.linalg.qr(design.matrix)
-    sizes = np.linalg.norm(design.matrix, axis=0)
-    is_dependent = abs(np.diag(triangle)) <= _DEPENDENT * sizes
+def _full_rank_qr(design: DesignMatrix) -> tuple[np.ndarray, np.ndarray]:
+    q, r = np.linalg.qr(design.matrix)
+    norms = np.linalg.norm(design.matrix, axis=0)
+    is_dependent = abs(np.diag(r)) <= _RANK_RTOL * norms
     if is_dependent.any():
-        at = int(np.argmax(is_dependent))
+        index = int(np.argmax(is_dependent))
         reason = "is 0 in every row"
-        if sizes[at]:
-            parts = abs(solve_triangular(triangle[:at, :at], triangle[:at, at])) * sizes[:at]
-            others = [design.names[each] for each in np.flatnonzero(parts > 1e-7 * sizes[at])]
+        if norms[index]:
+            parts = abs(solve_triangular(r[:index, :index], r[:index, index])) * norms[:index]
+            others = [design.names[other] for other in np.flatnonzero(parts > 1e-7 * norms[index])]
             reason = f"follows exactly from {listing(others)}"
         hint = "Its effect cannot be told apart. Remove a term, or merge levels."
-        raise refuse("E976", f"{design.names[at]} {reason}", hint=hint)
-    return basis, triangle
+        raise refuse("E976", f"{design.names[index]} {reason}", hint=hint)
+    return q, r
 
 
-def _check_counts(design: Design, family: str) -> None:
+def _check_counts(design: DesignMatrix, family: str) -> None:
     counts = design.response
     is_wrong = (counts < 0) | (counts > 1e15) | ((counts % 1 != 0) & (family == "poisson"))
     if is_wrong.any():
@@ -118,34 +118,39 @@ def _check_counts(design: Design, family: str) -> None:
         raise refuse("E978", f"the offset reaches {abs(design.offset).max():g}", hint=hint)
 
 
-def _check_finite(design: Design, basis: np.ndarray, triangle: np.ndarray) -> None:
-    """An estimate is infinite if it can lower the means of zero counts and leave the rest alone."""
+def _check_separation(design: DesignMatrix, q: np.ndarray, r: np.ndarray) -> None:
+    """Refuse a model whose MLE is infinite (Santos Silva and Tenreyro 2010).
+
+    A linear program looks for a direction that lowers the means of zero counts and moves no other.
+    """
     is_zero = design.response == 0
     if is_zero.all():
         raise refuse("E978", f"{design.response_name} is 0 in every row")
-    _, sizes, directions = np.linalg.svd(np.linalg.qr(basis[~is_zero], mode="r"))
-    free = directions[(sizes > 1e-9).sum() :].T
-    if not free.size:
+    _, singular_values, vt = np.linalg.svd(np.linalg.qr(q[~is_zero], mode="r"))
+    null_space = vt[(singular_values > 1e-9).sum() :].T
+    if not null_space.size:
         return
-    moves = basis[is_zero] @ free
-    moves[abs(moves) < 1e-10] = 0
-    search = linprog(moves.sum(axis=0), A_ub=moves, b_ub=np.zeros(len(moves)), bounds=(-1, 1))
-    if search.success and search.fun < -1e-5:
-        parts = abs(solve_triangular(triangle, free @ search.x)) * np.linalg.norm(triangle, axis=0)
-        names = [design.names[at] for at in np.flatnonzero(parts > 1e-6 * parts.max())]
-        row = int(np.flatnonzero(is_zero)[np.argmin(moves @ search.x)])
+    gradients = q[is_zero] @ null_space
+    gradients[abs(gradients) < 1e-10] = 0
+    solution = linprog(
+        gradients.sum(axis=0), A_ub=gradients, b_ub=np.zeros(len(gradients)), bounds=(-1, 1)
+    )
+    if solution.success and solution.fun < -1e-5:
+        parts = abs(solve_triangular(r, null_space @ solution.x)) * np.linalg.norm(r, axis=0)
+        names = [design.names[index] for index in np.flatnonzero(parts > 1e-6 * parts.max())]
+        row = int(np.flatnonzero(is_zero)[np.argmin(gradients @ solution.x)])
         message = f"there is no finite estimate for {listing(names)}: a group has no cases at all"
         hint = "This is one of its rows. Merge the group with another, or remove the term."
         raise fail("E979", message, design.table.place(row), hint)
 
 
-def _poisson(counts: np.ndarray, basis: np.ndarray, offset: np.ndarray) -> Any:
+def _fit_poisson(counts: np.ndarray, q: np.ndarray, offset: np.ndarray) -> Any:
     # Its warnings are of overflow on the way, or of an exact fit. The score is checked instead.
-    with quietly():
+    with quiet_statsmodels():
         try:
-            model = GLM(counts, basis, family=Poisson(), offset=offset)
+            model = GLM(counts, q, family=Poisson(), offset=offset)
             result = model.fit(atol=1e-11, rtol=1e-12, maxiter=100)
-            score = basis.T @ (counts - result.fittedvalues)
+            score = q.T @ (counts - result.fittedvalues)
             if np.linalg.norm(score) <= 1e-8 * np.linalg.norm(counts):
                 return result
         except (ValueError, np.linalg.LinAlgError):

@@ -1,4 +1,4 @@
-"""The picture of a regression."""
+"""Diagnostic plots of a regression: observed against fitted, residuals, Q-Q and Cook's distance."""
 
 from typing import Any
 
@@ -7,12 +7,14 @@ from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from compartmentc.results.style import COLOURS, axes_or_array, finish_xy_axes, new_panels
-from compartmentc.surveillance.regression.checks import Figures
-from compartmentc.surveillance.regression.design import Design
-from compartmentc.surveillance.regression.fitting import Fitted
+from compartmentc.surveillance.regression.checks import FitStatistics
+from compartmentc.surveillance.regression.design import DesignMatrix
+from compartmentc.surveillance.regression.fitting import RegressionFit
 
 
-def draw(title: str, design: Design, fit: Fitted, figures: Figures) -> Any:
+def plot_regression(
+    title: str, design: DesignMatrix, fit: RegressionFit, statistics: FitStatistics
+) -> Any:
     panels = agreement, scatter, quantiles, influence = new_panels(4, title)
     dots: dict[str, Any] = {"color": COLOURS[0], "s": 14, "rasterized": len(fit.fitted) > 5000}
     guide: dict[str, Any] = {"color": "0.5", "linewidth": 1, "linestyle": "dashed"}
@@ -21,18 +23,18 @@ def draw(title: str, design: Design, fit: Fitted, figures: Figures) -> Any:
     agreement.axline((fit.fitted.mean(),) * 2, slope=1, **guide)
     finish_xy_axes(agreement, "fitted", design.response_name, {})
 
-    scatter.scatter(fit.fitted, figures.studentised, **dots)
+    scatter.scatter(fit.fitted, statistics.studentised, **dots)
     scatter.axhline(0, **guide)
     finish_xy_axes(scatter, "fitted", "studentised residual", {})
 
-    ordered = np.sort(figures.studentised[~np.isnan(figures.studentised)])
+    ordered = np.sort(statistics.studentised[~np.isnan(statistics.studentised)])
     quantiles.scatter(
         stats.norm.ppf((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, **dots
     )
     quantiles.axline((0, 0), slope=1, **guide)
     finish_xy_axes(quantiles, "normal quantile", "studentised residual", {})
 
-    influence.scatter(design.lines(), figures.cook, **dots)
+    influence.scatter(design.lines(), statistics.cook, **dots)
     level = influence.axhline(4 / len(fit.fitted), **guide)
     finish_xy_axes(influence, "line of the data", "Cook's distance", {"4/n": level})
     influence.xaxis.set_major_locator(MaxNLocator(5, integer=True))

@@ -1,4 +1,4 @@
-"""From a table to series without gaps, and the inputs that go with them."""
+"""Read evenly spaced series without gaps from a table, with their exogenous inputs."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
 from compartmentc.diagnostics.emit import announce
@@ -14,14 +13,17 @@ from compartmentc.surveillance.time_grid import TimeGrid, time_grid
 from compartmentc.tables import Table, Times
 from compartmentc.tables.time_choice import TimeChoice, choose_times_without_model, ordered_times
 
-# MERGED
-# How an input acts: in proportion, through its logarithm, or up to a ceiling.
+# A row of one of the result's tables, by header.
+Row = dict[str, Any]
+
+_MAX_ROWS, _MAX_SERIES, _MAX_INPUTS = 5000, 6, 12
 
 
 @dataclass(frozen=True)
-class Shape:
+class InputShape:
+    """How an input x enters the model: as x, as log(x), or saturating as x/(x + half)."""
+
     kind: str = "linear"
-    # The level at which a saturating input has half of its greatest effect.
     half: float = math.nan
 
     def __call__(self, level: Any) -> Any:
@@ -29,7 +31,7 @@ class Shape:
             return np.log(level)
         return level / (level + self.half) if self.kind == "saturating" else level
 
-    def slope(self, level: Any) -> Any:
+    def derivative(self, level: Any) -> Any:
         if self.kind == "log":
             return 1 / level
         if self.kind == "saturating":
@@ -46,36 +48,29 @@ class Shape:
         return forms.get(self.kind, name)
 
 
-def shape_of(name: str, given: object) -> Shape:
-    kind, _, rest = str(given).strip().lower().partition(":")
+def _parse_shape(name: str, text: object) -> InputShape:
+    kind, _, rest = str(text).strip().lower().partition(":")
     if kind in ("linear", "log") and not rest:
-        return Shape(kind)
+        return InputShape(kind)
     try:
         half = float(rest)
     except ValueError:
         half = math.nan
     if kind != "saturating" or not 0 < half < math.inf:
         hint = "Give linear, log, or saturating:K, where K is the level with half the full effect."
-        raise refuse("E950", f"the shape of '{name}' cannot be '{given}'", hint=hint)
-    return Shape(kind, half)
-
-
-# MERGED
-
-MOST_ROWS = 5000
-_MOST_SERIES = 6
-_MOST_INPUTS = 12
+        raise refuse("E950", f"the shape of '{name}' cannot be '{text}'", hint=hint)
+    return InputShape(kind, half)
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """`values` has a column for each series. `levels` has one for each input, and may run on."""
+    """`values` has a column for each series. `levels` has one for each input, with its future."""
 
     grid: TimeGrid
     names: tuple[str, ...]
     values: np.ndarray
     inputs: tuple[str, ...]
-    shapes: tuple[Shape, ...]
+    shapes: tuple[InputShape, ...]
     levels: np.ndarray
     is_log: bool
 
@@ -83,24 +78,24 @@ class History:
         return len(self.values)
 
     @property
-    def modelled(self) -> np.ndarray:
+    def transformed(self) -> np.ndarray:
         return np.log(self.values) if self.is_log else self.values
 
     @property
-    def modelled_names(self) -> list[str]:
+    def transformed_names(self) -> list[str]:
         return [f"log({name})" if self.is_log else name for name in self.names]
 
     @property
     def regressor_names(self) -> list[str]:
         return [shape.text(name) for name, shape in zip(self.inputs, self.shapes, strict=True)]
 
-    def natural(self, modelled: np.ndarray) -> np.ndarray:
+    def back_transform(self, transformed: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return np.exp(modelled) if self.is_log else modelled
+            return np.exp(transformed) if self.is_log else transformed
 
-    def regressors(self, ahead: int = 0) -> np.ndarray:
-        """The inputs as the model sees them. Each stays at its last known level."""
-        result = np.empty((len(self) + ahead, len(self.inputs)))
+    def regressors(self, horizon: int = 0) -> np.ndarray:
+        """The transformed inputs. Past its last known level, each stays at that level."""
+        result = np.empty((len(self) + horizon, len(self.inputs)))
         for column, shape in enumerate(self.shapes):
             known = self.known_levels(column)
             result[:, column] = shape(known[np.minimum(np.arange(len(result)), len(known) - 1)])
@@ -113,7 +108,7 @@ class History:
         return replace(self, values=self.values[:rows])
 
 
-def history_of(
+def read_history(
     table: Table,
     series: Sequence[str],
     inputs: Sequence[str],
@@ -121,7 +116,7 @@ def history_of(
     time_column: str | None,
     where: Mapping[str, Any],
     is_log: bool,
-    found: list[Diagnostic],
+    warnings: list[Diagnostic],
 ) -> History:
     inputs = tuple(dict.fromkeys(map(table.column, inputs)))
     names = tuple(dict.fromkeys(map(table.column, series)))
@@ -130,26 +125,26 @@ def history_of(
     if not choice.best:
         hint = "The table needs a column of times, beside the series and the inputs."
         raise refuse("E951", "no column is left to be taken as the times", Place(table.name), hint)
-    time_name, names = choice.column, _series(table, names, inputs, choice, filters)
+    time_name, names = choice.column, _series_columns(table, names, inputs, choice, filters)
     announce(choice.notes)
     if where:
         from compartmentc.inference.data import rows_where
 
-        table = table.select(rows_where(table, where, found))
-    forms = {table.column(name): shape_of(name, given) for name, given in shapes.items()}
-    if strays := [name for name in forms if name not in inputs]:
-        hint = f"Add --inputs {strays[0]}."
-        raise refuse("E951", f"'{strays[0]}' has a shape, but is not an input", hint=hint)
+        table = table.select(rows_where(table, where, warnings))
+    forms = {table.column(name): _parse_shape(name, text) for name, text in shapes.items()}
+    if not_inputs := [name for name in forms if name not in inputs]:
+        hint = f"Add --inputs {not_inputs[0]}."
+        raise refuse("E951", f"'{not_inputs[0]}' has a shape, but is not an input", hint=hint)
 
-    times = ordered_times(table, time_name, found)
+    times = ordered_times(table, time_name, warnings)
     values = np.column_stack([table.numbers(name) for name in names])
     by_time = np.argsort(times.values, kind="stable")
     filled = np.flatnonzero(~np.isnan(values[by_time]).all(axis=1))
     if not len(filled):
         raise refuse("E953", f"'{names[0]}' has no values", Place(table.name))
     count = int(filled[-1] - filled[0]) + 1
-    if count > MOST_ROWS:
-        message = f"the series has {count:,} rows, and the limit is {MOST_ROWS:,}"
+    if count > _MAX_ROWS:
+        message = f"the series has {count:,} rows, and the limit is {_MAX_ROWS:,}"
         raise refuse("E956", message, Place(table.name), "Keep the recent rows, or add them up.")
 
     rows = by_time[filled[0] :]
@@ -158,13 +153,13 @@ def history_of(
     grid = time_grid(table, time_name, Times(times.kind, times.values[rows]), "E952", hint)
     if filled[0]:
         message = f"the series starts at {grid.label(0)}: the rows before that have no values"
-        found.append(Diagnostic("N953", message))
+        warnings.append(Diagnostic("N953", message))
     history = History(
         grid,
         names,
         values[rows[:count]],
         inputs,
-        tuple(forms.get(name, Shape()) for name in inputs),
+        tuple(forms.get(name, InputShape()) for name in inputs),
         np.array([table.numbers(name) for name in inputs]).reshape(len(inputs), len(rows)).T,
         is_log,
     )
@@ -172,7 +167,7 @@ def history_of(
     return history
 
 
-def _series(
+def _series_columns(
     table: Table,
     names: tuple[str, ...],
     inputs: Sequence[str],
@@ -195,8 +190,8 @@ def _series(
         raise refuse("E951", f"'{clash[0]}' is taken as the times", Place(table.name), hint)
     if clash := [name for name in names if name in inputs]:
         raise refuse("E951", f"'{clash[0]}' cannot be both a series and an input")
-    if len(names) > _MOST_SERIES or len(inputs) > _MOST_INPUTS:
-        raise refuse("E956", f"the limits are {_MOST_SERIES} series and {_MOST_INPUTS} inputs")
+    if len(names) > _MAX_SERIES or len(inputs) > _MAX_INPUTS:
+        raise refuse("E956", f"the limits are {_MAX_SERIES} series and {_MAX_INPUTS} inputs")
     return names
 
 
@@ -218,82 +213,3 @@ def _check_values(history: History, table: Table) -> None:
         check(np.isnan(levels[:end]), "E953", f"'{name}' has no value", fill)
         fault = f"'{name}' is too low for {shape.text(name)}"
         check(shape.excludes(levels), "E954", fault, "Give the input another shape.")
-
-
-# MERGED
-# The order of a model, and the differences that it takes.
-
-_FEWEST_ROWS = 8
-_MOST_STATES = 120
-_MOST_STORED = 30_000_000
-_MOST_COEFFICIENTS = 120
-
-
-@dataclass(frozen=True)
-class Order:
-    p: int = 0
-    d: int = 0
-    q: int = 0
-    P: int = 0
-    D: int = 0
-    Q: int = 0
-    period: int = 1
-    constant: bool = False
-    # VARMA with inputs takes its first rows as given: they depend on inputs from before the data.
-    given_rows: int = 0
-
-    @property
-    def lost(self) -> int:
-        """The rows that differencing uses up."""
-        return self.d + self.D * self.period
-
-    @property
-    def terms(self) -> int:
-        return self.p + self.q + self.P + self.Q
-
-    @property
-    def longest_lag(self) -> int:
-        return max(self.p + self.P * self.period, self.q + self.Q * self.period)
-
-    @property
-    def differencing(self) -> np.ndarray:
-        """The coefficients of (1 - L)^d (1 - L^period)^D."""
-        seasonal = np.r_[1, np.zeros(self.period - 1), -1]
-        return np.convolve(
-            polynomial.polypow([1, -1], self.d), polynomial.polypow(seasonal, self.D)
-        )
-
-    def differenced(self, values: np.ndarray) -> np.ndarray:
-        for _ in range(self.D):
-            values = values[self.period :] - values[: -self.period]
-        return np.diff(values, self.d, axis=0)
-
-    def coefficients(self, series: int, inputs: int) -> int:
-        """In the equation of one series."""
-        return series * self.terms + inputs + self.constant
-
-    def rows_needed(self, series: int, inputs: int) -> int:
-        """Two values for each estimate, the variances included, and a few past the longest lag."""
-        estimates = self.coefficients(series, inputs) + series
-        return self.lost + self.given_rows + max(_FEWEST_ROWS, 2 * estimates, self.longest_lag + 4)
-
-    def is_too_large(self, series: int, inputs: int, rows: int) -> bool:
-        states = self.longest_lag + 1 if series == 1 else series * (max(self.p, 1) + self.q)
-        return (
-            states > _MOST_STATES
-            or rows * states**2 > _MOST_STORED
-            or series * self.coefficients(series, inputs) > _MOST_COEFFICIENTS
-        )
-
-    def text(self, series: int) -> str:
-        if series > 1:
-            text = f"VARMA({self.p},{self.q})"
-            text += ["", " of differences", " of second differences"][self.d]
-            text += f", differenced at lag {self.period}" if self.D else ""
-        else:
-            text = f"ARIMA({self.p},{self.d},{self.q})"
-            if self.P or self.D or self.Q:
-                text += f"({self.P},{self.D},{self.Q})[{self.period}]"
-        if self.constant:
-            text += " with drift" if self.lost else " with a constant"
-        return text

@@ -1,8 +1,8 @@
-"""One model fitted by exact maximum likelihood, and its forecasts.
+"""ARIMA and VARMA by exact maximum likelihood (the Kalman filter of statsmodels), and forecasts.
 
-statsmodels is given series that are already differenced and scaled. Left to do the differencing, it
-starts from a variance of a million, which for counts in the thousands is not vague at all, and the
-estimates then depend on the unit.
+statsmodels is given series that are already differenced and standardised. Left to do the
+differencing, it starts from an approximately diffuse prior of variance 1e6, which for counts in the
+thousands is not diffuse at all, and the estimates then depend on the unit.
 """
 
 import math
@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.polynomial import polynomial
 from scipy.signal import lfilter
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 from statsmodels.tsa.statespace.initialization import Initialization
@@ -19,40 +20,126 @@ from statsmodels.tsa.statespace.varmax import VARMAX
 from statsmodels.tsa.tsatools import lagmat
 
 from compartmentc.diagnostics import fail, refuse
-from compartmentc.surveillance.quietly import quietly
-from compartmentc.surveillance.time_series.data import History, Order
+from compartmentc.surveillance.common import quiet_statsmodels
+from compartmentc.surveillance.time_series.data import History
 
-MOST_ITERATIONS = 500
-_ROUNDING = 1e-9
-# The steepest slope of the log-likelihood per row that still counts as its top.
-_FLAT = 2e-3
+MAX_ITERATIONS = 500
+_ZERO_TOL = 1e-9
+# The largest gradient of the log-likelihood per row that counts as converged.
+_GTOL = 2e-3
+# An inverse root of a lag polynomial above this in modulus counts as a unit root.
+_UNIT_ROOT = 0.99
+_MIN_ROWS = 8
+_MAX_STATES = 120
+_MAX_COEFFICIENTS = 120
+# The Kalman filter stores a state covariance for each row.
+_MAX_STORED = 30_000_000
+
+
+@dataclass(frozen=True)
+class Order:
+    """(p, d, q)(P, D, Q)[period]. The fields are keys of the JSON."""
+
+    p: int = 0
+    d: int = 0
+    q: int = 0
+    P: int = 0
+    D: int = 0
+    Q: int = 0
+    period: int = 1
+    constant: bool = False
+    # VARMA with inputs takes its first rows as given: they depend on inputs from before the data.
+    given_rows: int = 0
+
+    @property
+    def lost_rows(self) -> int:
+        """The rows that differencing uses up."""
+        return self.d + self.D * self.period
+
+    @property
+    def terms(self) -> int:
+        return self.p + self.q + self.P + self.Q
+
+    @property
+    def longest_lag(self) -> int:
+        return max(self.p + self.P * self.period, self.q + self.Q * self.period)
+
+    @property
+    def naive_period(self) -> int:
+        """The naive forecast repeats the last season for a seasonal model, else the last value."""
+        return self.period if self.P or self.D or self.Q else 1
+
+    @property
+    def differencing(self) -> np.ndarray:
+        """The coefficients of (1 - L)^d (1 - L^period)^D."""
+        seasonal = np.r_[1, np.zeros(self.period - 1), -1]
+        return np.convolve(
+            polynomial.polypow([1, -1], self.d), polynomial.polypow(seasonal, self.D)
+        )
+
+    def differenced(self, values: np.ndarray) -> np.ndarray:
+        for _ in range(self.D):
+            values = values[self.period :] - values[: -self.period]
+        return np.diff(values, self.d, axis=0)
+
+    def coefficients(self, series: int, inputs: int) -> int:
+        """The number of coefficients in the equation of one series."""
+        return series * self.terms + inputs + self.constant
+
+    def rows_needed(self, series: int, inputs: int) -> int:
+        """Two values for each estimate, the variances included, and a few past the longest lag."""
+        estimates = self.coefficients(series, inputs) + series
+        return (
+            self.lost_rows + self.given_rows + max(_MIN_ROWS, 2 * estimates, self.longest_lag + 4)
+        )
+
+    def is_too_large(self, series: int, inputs: int, rows: int) -> bool:
+        states = self.longest_lag + 1 if series == 1 else series * (max(self.p, 1) + self.q)
+        return (
+            states > _MAX_STATES
+            or rows * states**2 > _MAX_STORED
+            or series * self.coefficients(series, inputs) > _MAX_COEFFICIENTS
+        )
+
+    def text(self, series: int) -> str:
+        if series > 1:
+            text = f"VARMA({self.p},{self.q})"
+            text += ["", " of differences", " of second differences"][self.d]
+            text += f", differenced at lag {self.period}" if self.D else ""
+        else:
+            text = f"ARIMA({self.p},{self.d},{self.q})"
+            if self.P or self.D or self.Q:
+                text += f"({self.P},{self.D},{self.Q})[{self.period}]"
+        if self.constant:
+            text += " with drift" if self.lost_rows else " with a constant"
+        return text
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class _Scaler:
     centre: np.ndarray
     scale: np.ndarray
 
-    def standard(self, values: np.ndarray) -> np.ndarray:
+    def standardise(self, values: np.ndarray) -> np.ndarray:
         return (values - self.centre) / self.scale
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class StateSpaceFit:
     history: History
     order: Order
-    units: Units
-    input_units: Units
+    scaler: _Scaler
+    input_scaler: _Scaler
     # The results of statsmodels, in standard units.
     fitted: Any
 
     @property
     def rows(self) -> int:
-        return len(self.history) - self.order.lost - self.order.given_rows
+        return len(self.history) - self.order.lost_rows - self.order.given_rows
 
     @property
     def loglik(self) -> float:
-        return float(self.fitted.llf - self.rows * np.log(self.units.scale).sum())
+        return float(self.fitted.llf - self.rows * np.log(self.scaler.scale).sum())
 
     @property
     def criteria(self) -> dict[str, float]:
@@ -66,66 +153,79 @@ class Estimate:
 
     @property
     def residuals(self) -> np.ndarray:
-        """The errors of the forecasts one step ahead."""
-        return self.fitted.forecasts_error.T[-self.rows :] * self.units.scale
+        """The one-step-ahead forecast errors."""
+        return self.fitted.forecasts_error.T[-self.rows :] * self.scaler.scale
 
-    def expected(self, regressors: np.ndarray, params: np.ndarray | None = None) -> np.ndarray:
+    def forecast(self, regressors: np.ndarray, params: np.ndarray | None = None) -> np.ndarray:
         """The forecasts for the rows by which `regressors` run past the data."""
-        ahead, order = len(regressors) - len(self.history), self.order
-        future = self.input_units.standard(order.differenced(regressors)[-ahead:])
-        with quietly():
+        horizon, order = len(regressors) - len(self.history), self.order
+        future = self.input_scaler.standardise(order.differenced(regressors)[-horizon:])
+        with quiet_statsmodels():
             fitted = self.fitted
             if params is not None:
                 fitted = fitted.model.filter(params, cov_type="none")
-            changes = fitted.forecast(ahead, exog=_exog(future, order, len(self.history.names)))
-        changes = changes.reshape(ahead, -1) * self.units.scale + self.units.centre
+            differenced = fitted.forecast(
+                horizon, exog=_exog(future, order, len(self.history.names))
+            )
+        differenced = differenced.reshape(horizon, -1) * self.scaler.scale + self.scaler.centre
 
-        path = np.vstack([self.history.modelled, changes])
+        # Undo the differencing.
+        path = np.vstack([self.history.transformed, differenced])
         weights = order.differencing[:0:-1]
         for row in range(len(self.history), len(path)):
-            path[row] -= weights @ path[row - order.lost : row]
-        return path[-ahead:]
+            path[row] -= weights @ path[row - order.lost_rows : row]
+        return path[-horizon:]
 
-    def standard_errors(self, ahead: int) -> np.ndarray:
-        """Of the forecasts: doubt about the present state, and the shocks still to come."""
+    def standard_errors(self, horizon: int) -> np.ndarray:
+        """The standard errors of the forecasts, with the coefficients taken as known.
+
+        At step h the variance is G(h) P G(h)' + the sum over j < h of G(j) R Q R' G(j)', where P is
+        the predicted state covariance, and G(j) is Z T^(j-1) with the differencing undone.
+        """
         system = self.fitted.filter_results
         transition, selection = system.transition[..., 0], system.selection[..., 0]
         responses = [system.design[..., 0]]
-        for _ in range(ahead - 1):
+        for _ in range(horizon - 1):
             responses.append(responses[-1] @ transition)
-        summed = lfilter([1], self.order.differencing, np.array(responses), axis=0)
+        integrated = lfilter([1], self.order.differencing, np.array(responses), axis=0)
 
         shocks = selection @ system.state_cov[..., 0] @ selection.T
-        variance = (summed @ system.predicted_state_cov[..., -1] * summed).sum(axis=-1)
-        variance[1:] += (summed @ shocks * summed).sum(axis=-1).cumsum(axis=0)[:-1]
-        return np.sqrt(variance) * self.units.scale
+        variance = (integrated @ system.predicted_state_cov[..., -1] * integrated).sum(axis=-1)
+        variance[1:] += (integrated @ shocks * integrated).sum(axis=-1).cumsum(axis=0)[:-1]
+        return np.sqrt(variance) * self.scaler.scale
 
 
-def estimate(history: History, order: Order) -> Estimate:
-    changes = order.differenced(history.modelled)
+def fit_order(history: History, order: Order) -> StateSpaceFit:
+    differenced = order.differenced(history.transformed)
     regressors = order.differenced(history.regressors())
-    units, input_units = _units(history, order, changes, regressors)
-    endog = units.standard(changes)
-    exog = _exog(input_units.standard(regressors), order, len(history.names))
+    scaler, input_scaler = _scalers(history, order, differenced, regressors)
+    endog = scaler.standardise(differenced)
+    exog = _exog(input_scaler.standardise(regressors), order, len(history.names))
 
-    with quietly():
+    with quiet_statsmodels():
         if len(history.names) > 1:
-            model = _vector_model(endog, exog, order)
+            model = _varmax_model(endog, exog, order)
         else:
             seasonal = (order.P, 0, order.Q, order.period if order.P or order.Q else 0)
             model = SARIMAX(endog, exog, (order.p, 0, order.q), seasonal)
-        tops = [top for start in _starts(model, order) if (top := _climb(model, start))]
-    if not tops:
+        results = [
+            result
+            for start in _starts(model, order)
+            if (result := _maximise_likelihood(model, start))
+        ]
+    if not results:
         message = f"the fit of {order.text(len(history.names))} did not converge"
         hint = "Try a lower order or one more difference, or leave the order to be chosen."
         raise fail("E958", message, hint=hint)
-    return Estimate(history, order, units, input_units, max(tops, key=lambda top: top.llf))
+    return StateSpaceFit(
+        history, order, scaler, input_scaler, max(results, key=lambda result: result.llf)
+    )
 
 
-def _vector_model(endog: np.ndarray, exog: np.ndarray | None, order: Order) -> VARMAX:
-    # A model that starts from given rows has a likelihood even if it is not stationary.
-    trend, is_held = "c" if order.constant else "n", not order.given_rows
-    model = VARMAX(endog, exog, (order.p, order.q), trend, enforce_stationarity=is_held)
+def _varmax_model(endog: np.ndarray, exog: np.ndarray | None, order: Order) -> VARMAX:
+    # The likelihood conditional on the first rows exists even if the model is not stationary.
+    trend, is_stationary = "c" if order.constant else "n", not order.given_rows
+    model = VARMAX(endog, exog, (order.p, order.q), trend, enforce_stationarity=is_stationary)
     model.loglikelihood_burn = order.given_rows
     if order.given_rows and order.p:
         start, lagged = Initialization(model.k_states), order.p * model.k_endog
@@ -143,33 +243,33 @@ def _exog(regressors: np.ndarray, order: Order, series: int) -> np.ndarray | Non
     return regressors if regressors.shape[1] else None
 
 
-def _units(
-    history: History, order: Order, changes: np.ndarray, regressors: np.ndarray
-) -> tuple[Units, Units]:
-    """An input is scaled by its spread, and a series by what the inputs leave of its own."""
-    columns = np.hstack([regressors, changes])
+def _scalers(
+    history: History, order: Order, differenced: np.ndarray, regressors: np.ndarray
+) -> tuple[_Scaler, _Scaler]:
+    """Scale an input by its sd, and a series by that of its residuals on the inputs (by QR)."""
+    columns = np.hstack([regressors, differenced])
     centre = columns.mean(axis=0) * order.constant
-    sizes = np.abs(np.hstack([history.regressors(), history.modelled])).max(axis=0)
+    sizes = np.abs(np.hstack([history.regressors(), history.transformed])).max(axis=0)
     sizes[sizes == 0] = 1
-    triangle = np.linalg.qr((columns - centre) / sizes)[1] / math.sqrt(len(columns))
+    r = np.linalg.qr((columns - centre) / sizes)[1] / math.sqrt(len(columns))
 
-    if len(idle := np.flatnonzero(np.abs(np.diag(triangle)) < _ROUNDING)):
-        name = [*history.regressor_names, *history.modelled_names][idle[0]]
-        message = f"'{name}' does not vary" + (" once it is differenced" if order.lost else "")
-        message += ", or follows exactly from the other columns" if idle[0] else ""
+    if len(dependent := np.flatnonzero(np.abs(np.diag(r)) < _ZERO_TOL)):
+        name = [*history.regressor_names, *history.transformed_names][dependent[0]]
+        message = f"'{name}' does not vary" + (" once it is differenced" if order.lost_rows else "")
+        message += ", or follows exactly from the other columns" if dependent[0] else ""
         raise refuse("E957", message, hint="There is nothing to estimate from it.")
 
     split = regressors.shape[1]
-    triangle[:split, split:] = 0
-    scale = np.sqrt((triangle**2).sum(axis=0)) * sizes
-    return Units(centre[split:], scale[split:]), Units(centre[:split], scale[:split])
+    r[:split, split:] = 0
+    scale = np.sqrt((r**2).sum(axis=0)) * sizes
+    return _Scaler(centre[split:], scale[split:]), _Scaler(centre[:split], scale[:split])
 
 
 def _starts(model: Any, order: Order) -> Iterator[np.ndarray]:
-    """On the optimiser's scale. Moving-average terms often give the likelihood several tops."""
+    """Starting points, unconstrained. Moving-average terms often give several local maxima."""
     try:
         is_regression = order.given_rows and order.p
-        guess = _least_squares(model, order) if is_regression else model.start_params
+        guess = _var_start(model, order) if is_regression else model.start_params
         yield model.untransform_params(guess)
         if isinstance(model, VARMAX) or not (order.q or order.Q):
             return
@@ -179,148 +279,146 @@ def _starts(model: Any, order: Order) -> Iterator[np.ndarray]:
     yield np.r_[np.zeros(len(model.param_names) - len(white_noise)), white_noise]
 
 
-def _least_squares(model: VARMAX, order: Order) -> np.ndarray:
+def _var_start(model: VARMAX, order: Order) -> np.ndarray:
     """The parameters of VARMA with inputs, were its moving-average terms all 0."""
     ones = np.ones((model.nobs, int(order.constant)))
     design = np.hstack([ones, lagmat(model.endog, order.p), model.exog])[order.given_rows :]
     values = model.endog[order.given_rows :]
     solution = np.linalg.lstsq(design, values, rcond=None)[0]
-    left = values - design @ solution
-    root = np.linalg.cholesky(left.T @ left / len(left))[np.tril_indices(model.k_endog)]
-    constant, ar, slopes = np.split(solution.T, [ones.shape[1], -model.k_exog], axis=1)
+    residuals = values - design @ solution
+    root = np.linalg.cholesky(residuals.T @ residuals / len(residuals))[
+        np.tril_indices(model.k_endog)
+    ]
+    constant, ar, betas = np.split(solution.T, [ones.shape[1], -model.k_exog], axis=1)
     ma = np.zeros(order.q * model.k_endog**2)
-    return np.concatenate([constant, ar, ma, slopes, root], axis=None)
+    return np.concatenate([constant, ar, ma, betas, root], axis=None)
 
 
-def _climb(model: Any, start: np.ndarray) -> Any:
-    """The results at the top, or None. The optimiser's own verdict is not relied on."""
+def _maximise_likelihood(model: Any, start: np.ndarray) -> Any:
+    """L-BFGS, then BFGS; None if neither converges. The gradient decides that, not their flag."""
     for method in ("lbfgs", "bfgs"):
         try:
             options = {"maxfun": math.inf, "m": 30} if method == "lbfgs" else {}
-            top = model.fit(
+            result = model.fit(
                 start,
                 transformed=False,
                 method=method,
-                maxiter=MOST_ITERATIONS,
+                maxiter=MAX_ITERATIONS,
                 cov_type="none",
                 disp=False,
                 **options,
             )
         except ValueError:
             continue
-        slopes = np.abs(top.mle_retvals["gopt"])
+        gradient = np.abs(result.mle_retvals["gopt"])
         # A filter that has broken down reports a variance of 0, and then any likelihood.
-        is_sound = (np.diagonal(top.forecasts_error_cov) > _ROUNDING**2).all()
-        if np.isfinite(top.llf) and is_sound:
-            if slopes.max() < _FLAT:
-                return top
-            start = top.mlefit.params
+        is_valid = (np.diagonal(result.forecasts_error_cov) > _ZERO_TOL**2).all()
+        if np.isfinite(result.llf) and is_valid:
+            if gradient.max() < _GTOL:
+                return result
+            start = result.mlefit.params
     return None
 
 
-# MERGED
-# The estimates in the user's units, how sure they are, and whether they are well behaved.
-
-_EDGE = 0.99
-
-
 @dataclass(frozen=True, eq=False)
-class Doubt:
-    """The covariance of the estimates in standard units. It is NaN if they have none."""
+class ParameterCovariance:
+    """The standardised estimates and their covariance, which is NaN if it does not exist."""
 
     params: np.ndarray
-    covariance: np.ndarray
+    matrix: np.ndarray
 
-    def standard_errors(self, lower_model: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """Of anything that follows from the estimates, by the delta method."""
-        slopes = approx_fprime(self.params, lower_model, 1e-6).reshape(-1, len(self.params))
-        return np.sqrt(np.maximum((slopes @ self.covariance * slopes).sum(axis=1), 0))
+    def standard_errors(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The standard errors of a function of the estimates, by the delta method."""
+        jacobian = approx_fprime(self.params, function, 1e-6).reshape(-1, len(self.params))
+        return np.sqrt(np.maximum((jacobian @ self.matrix * jacobian).sum(axis=1), 0))
 
 
-def doubt_of(estimate: Estimate) -> Doubt:
-    """From the curvature of the likelihood. The default of statsmodels is poor in short series."""
-    params = estimate.fitted.params
-    with quietly():
+def parameter_covariance(fit: StateSpaceFit) -> ParameterCovariance:
+    """The inverse observed information. statsmodels' default, OPG, is poor in short series."""
+    params = fit.fitted.params
+    with quiet_statsmodels():
         try:
-            curvature = -approx_hess(params, estimate.fitted.model.loglike)
-            inverse = np.linalg.inv(np.linalg.cholesky(curvature))
+            information = -approx_hess(params, fit.fitted.model.loglike)
+            inverse = np.linalg.inv(np.linalg.cholesky(information))
         except ValueError:
             inverse = np.full((len(params), len(params)), np.nan)
-    return Doubt(params, inverse.T @ inverse)
+    return ParameterCovariance(params, inverse.T @ inverse)
 
 
-def coefficients(estimate: Estimate, params: np.ndarray) -> dict[str, float]:
-    named = _of_one(estimate, params) if _is_single(estimate) else _of_several(estimate, params)
-    return {name: float(value) for name, value in named.items()}
+def coefficients(fit: StateSpaceFit, params: np.ndarray) -> dict[str, float]:
+    """The coefficients by name, in the user's units."""
+    by_name = (_arima_coefficients if _is_univariate(fit) else _varma_coefficients)(fit, params)
+    return {name: float(value) for name, value in by_name.items()}
 
 
-def is_on_edge(estimate: Estimate) -> bool:
-    """Whether a root is so near the unit circle that the model barely forgets its past."""
-    order, size = estimate.order, len(estimate.history.names)
-    if _is_single(estimate):
-        values = list(coefficients(estimate, estimate.fitted.params).values())
+def has_unit_root(fit: StateSpaceFit) -> bool:
+    """Whether it is nearly non-stationary or non-invertible, by its companion matrices."""
+    order, size = fit.order, len(fit.history.names)
+    if _is_univariate(fit):
+        values = list(coefficients(fit, fit.fitted.params).values())
         *blocks, _ = np.split(values, np.cumsum([order.p, order.q, order.P, order.Q]))
     else:
-        blocks = _blocks(estimate, estimate.fitted.params)[1:3]
+        blocks = _varma_blocks(fit, fit.fitted.params)[1:3]
     for block, sign in zip(blocks, (1, -1, 1, -1), strict=False):
         if block.size:
             companion = np.eye(block.size // size, k=-size)
             companion[:size] = sign * block.reshape(size, -1)
-            if np.abs(np.linalg.eigvals(companion)).max() > _EDGE:
+            if np.abs(np.linalg.eigvals(companion)).max() > _UNIT_ROOT:
                 return True
     return False
 
 
-def _is_single(estimate: Estimate) -> bool:
-    return len(estimate.history.names) == 1
+def _is_univariate(fit: StateSpaceFit) -> bool:
+    return len(fit.history.names) == 1
 
 
-def _of_one(estimate: Estimate, params: np.ndarray) -> dict[str, float]:
-    order, inputs, (scale,) = estimate.order, estimate.input_units, estimate.units.scale
-    constant, slopes, terms = np.split(params[:-1], np.cumsum([order.constant, len(inputs.scale)]))
-    slopes = slopes * scale / inputs.scale
+def _arima_coefficients(fit: StateSpaceFit, params: np.ndarray) -> dict[str, float]:
+    order, inputs, (scale,) = fit.order, fit.input_scaler, fit.scaler.scale
+    constant, betas, terms = np.split(params[:-1], np.cumsum([order.constant, len(inputs.scale)]))
+    betas = betas * scale / inputs.scale
 
     counts = {"ar": order.p, "ma": order.q, "sar": order.P, "sma": order.Q}
     labels = [f"{kind}{lag + 1}" for kind, count in counts.items() for lag in range(count)]
-    named = dict(zip(labels, terms, strict=True))
+    by_name = dict(zip(labels, terms, strict=True))
     if order.constant:
-        level = estimate.units.centre[0] + scale * constant[0] - slopes @ inputs.centre
-        named["drift" if order.lost else "constant"] = level
-    for name, slope in zip(estimate.history.regressor_names, slopes, strict=True):
-        named[f"input[{name}]"] = slope
-    return {**named, "variance": params[-1] * scale**2}
+        level = fit.scaler.centre[0] + scale * constant[0] - betas @ inputs.centre
+        by_name["drift" if order.lost_rows else "constant"] = level
+    for name, slope in zip(fit.history.regressor_names, betas, strict=True):
+        by_name[f"input[{name}]"] = slope
+    return {**by_name, "variance": params[-1] * scale**2}
 
 
-def _blocks(estimate: Estimate, params: np.ndarray) -> list[np.ndarray]:
-    order, size = estimate.order, len(estimate.history.names)
-    widths = [order.constant, order.p * size, order.q * size, len(estimate.history.inputs)]
+def _varma_blocks(fit: StateSpaceFit, params: np.ndarray) -> list[np.ndarray]:
+    """The constant, the AR, MA and input coefficients, and the errors' Cholesky factor."""
+    order, size = fit.order, len(fit.history.names)
+    widths = [order.constant, order.p * size, order.q * size, len(fit.history.inputs)]
     return np.split(params, size * np.cumsum(widths))
 
 
-def _of_several(estimate: Estimate, params: np.ndarray) -> dict[str, float]:
+def _varma_coefficients(fit: StateSpaceFit, params: np.ndarray) -> dict[str, float]:
     """In ar1[a, b], a is the series that is explained, and b the one that explains it."""
-    names, units, inputs = estimate.history.names, estimate.units, estimate.input_units
-    size, scale = len(names), units.scale
-    constant, ar, ma, slopes, root = _blocks(estimate, params)
+    names, scaler, inputs = fit.history.names, fit.scaler, fit.input_scaler
+    size, scale = len(names), scaler.scale
+    constant, ar, ma, betas, root = _varma_blocks(fit, params)
     ratios = scale[:, None, None] / scale
     ar, ma = (x.reshape(size, x.size // size**2, size) * ratios for x in (ar, ma))
-    slopes = slopes.reshape(size, len(inputs.scale)) * scale[:, None] / inputs.scale
+    betas = betas.reshape(size, len(inputs.scale)) * scale[:, None] / inputs.scale
 
-    named = {}
+    by_name = {}
     for kind, block in (("ar", ar), ("ma", ma)):
         for (lag, row, column), value in np.ndenumerate(block.swapaxes(0, 1)):
-            named[f"{kind}{lag + 1}[{names[row]}, {names[column]}]"] = value
-    if estimate.order.constant:
-        shift = units.centre - ar.sum(axis=1) @ units.centre - slopes @ inputs.centre
+            by_name[f"{kind}{lag + 1}[{names[row]}, {names[column]}]"] = value
+    if fit.order.constant:
+        shift = scaler.centre - ar.sum(axis=1) @ scaler.centre - betas @ inputs.centre
         for name, value in zip(names, constant * scale + shift, strict=True):
-            named[f"constant[{name}]"] = value
-    for (row, column), value in np.ndenumerate(slopes):
-        named[f"input[{names[row]}, {estimate.history.regressor_names[column]}]"] = value
+            by_name[f"constant[{name}]"] = value
+    for (row, column), value in np.ndenumerate(betas):
+        by_name[f"input[{names[row]}, {fit.history.regressor_names[column]}]"] = value
 
     lower = np.zeros((size, size))
     lower[np.tril_indices(size)] = root
     covariance = lower @ lower.T * np.outer(scale, scale)
     for row, column in zip(*np.triu_indices(size), strict=True):
         pair = f"covariance[{names[row]}, {names[column]}]"
-        named[f"variance[{names[row]}]" if row == column else pair] = covariance[row, column]
-    return named
+        by_name[f"variance[{names[row]}]" if row == column else pair] = covariance[row, column]
+    return by_name

@@ -1,4 +1,4 @@
-"""The picture of a forecast."""
+"""The plot of a forecast: a panel for each series, and one for each sweep."""
 
 from collections.abc import Mapping
 from datetime import date
@@ -12,8 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from compartmentc.diagnostics import refuse
 from compartmentc.model.spec import Clock
 from compartmentc.results import style
-from compartmentc.surveillance.time_series.checks import Row
-from compartmentc.surveillance.time_series.data import History
+from compartmentc.surveillance.time_series.data import History, Row
 
 _BLUE, _ORANGE = style.COLOURS[:2]
 
@@ -30,7 +29,7 @@ def plot_forecast(
         rows = [row for row in tables["forecast"] if row["series"] == name]
         times = history.grid.times(np.arange(len(values) + len(rows)))
         (seen,) = axes.plot(times[: len(values)], values, color="black", linewidth=1.2)
-        legend = {"observed": seen, **_band(axes, times[len(values) :], rows, level)}
+        legend = {"observed": seen, **_plot_band(axes, times[len(values) :], rows, level)}
         if not history.grid.is_dated:
             style.finish_time_axes(axes, Clock(), name, legend)
             axes.set_xlabel(history.grid.name, parse_math=False)
@@ -42,7 +41,7 @@ def plot_forecast(
         pair = (effect["input"], effect["series"])
         rows = [row for row in tables["sweep"] if (row["input"], row["series"]) == pair]
         levels = np.array([row["level"] for row in rows])
-        legend = _band(axes, levels, rows, level)
+        legend = _plot_band(axes, levels, rows, level)
         legend["now"] = axes.axvline(effect["level"], color="0.4", linestyle="dotted")
         if levels[0] <= effect["fades_at"] <= levels[-1]:
             legend["fades"] = axes.axvline(effect["fades_at"], color=_ORANGE, linestyle="dashed")
@@ -51,10 +50,10 @@ def plot_forecast(
     return style.axes_or_array(panels)
 
 
-def _band(axes: Axes, across: np.ndarray, rows: list[Row], level: float) -> dict[str, Artist]:
+def _plot_band(axes: Axes, x: np.ndarray, rows: list[Row], level: float) -> dict[str, Artist]:
     middle, lower, upper = ([row[key] for row in rows] for key in ("forecast", "low", "high"))
-    (line,) = axes.plot(across, middle, color=_BLUE, marker="o", markersize=2.5)
+    (line,) = axes.plot(x, middle, color=_BLUE, marker="o", markersize=2.5)
     # A band over a single point has no width, and only its outline shows.
     outline = 6 if len(rows) == 1 else 0
-    band = axes.fill_between(across, lower, upper, color=_BLUE, alpha=0.2, linewidth=outline)
+    band = axes.fill_between(x, lower, upper, color=_BLUE, alpha=0.2, linewidth=outline)
     return {"forecast": line, f"{100 * level:g}% interval": band}

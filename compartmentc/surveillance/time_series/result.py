@@ -1,17 +1,18 @@
 """The result of a forecast."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from compartmentc.arguments import one_of
 from compartmentc.diagnostics import refuse
-from compartmentc.results.base import SurveillanceResult
+from compartmentc.results.base import Block, SurveillanceResult
 from compartmentc.results.table import Column, OutputTable
-from compartmentc.surveillance.time_series.arguments import one_of
-from compartmentc.surveillance.time_series.checks import KPSS_CRITICAL, Row
-from compartmentc.surveillance.time_series.data import History, Order
+from compartmentc.surveillance.time_series.checks import KPSS_CRITICAL
+from compartmentc.surveillance.time_series.data import History, Row
+from compartmentc.surveillance.time_series.estimation import Order
 
 if TYPE_CHECKING:
     import pandas
@@ -29,12 +30,16 @@ TABLES = {
     "sweep": "a sweep",
     "effects": "a sweep",
 }
-_ORDERS_SHOWN = 5
+_MAX_ORDERS_SHOWN = 5
+
+
+def choose_option(name: str, value: object, choices: Iterable[str]) -> str:
+    return one_of(name, value, choices, "E950", ignore_case=True, guess=True, intro="Choose from")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Forecast(SurveillanceResult):
-    """`to_frame(name)` gives any of the tables in the summary."""
+    """An ARIMA or VARMA forecast. `to_frame(name)` gives any of the tables in the summary."""
 
     model: str
     loglik: float
@@ -48,18 +53,18 @@ class Forecast(SurveillanceResult):
     _order: Order
     _criterion: str
     _origins: list[int]
-    _naive_period: int
     _tables: dict[str, list[Row]]
-    _main: str
+    _main_table: str
 
     @property
     def coefficients(self) -> dict[str, float]:
+        """The estimate of each term, such as ar1, ma1, constant, input[x] or variance."""
         return {row["term"]: row["estimate"] for row in self._tables["coefficients"]}
 
     def to_frame(self, table: str | None = None) -> "pandas.DataFrame":
         """The main table, or one of forecast, coefficients, orders, stationarity, granger,
         residuals, errors, sweep and effects."""
-        return self._sheet(self._check_table(table or self._main)).to_frame()
+        return self._named_table(self._check_table(table or self._main_table)).to_frame()
 
     def plot(self, *, ax: "Axes | None" = None) -> Any:
         """Each series with its forecast and interval, then each sweep."""
@@ -68,20 +73,22 @@ class Forecast(SurveillanceResult):
         return plot_forecast(self._history, self._tables, self.model, self.level, ax)
 
     def _check_table(self, name: str) -> str:
-        name = one_of("table", name, TABLES)
+        name = choose_option("table", name, TABLES)
         if not self._tables[name]:
             raise refuse("E950", f"there is no table '{name}': it needs {TABLES[name]}")
         return name
 
     def _table(self) -> OutputTable:
-        return self._sheet(self._main)
+        return self._named_table(self._main_table)
 
-    def _future(self) -> Column:
+    def _forecast_times(self) -> Column:
         rows = len(self._history) + np.arange(self.horizon)
         return self._history.grid.labels(np.tile(rows, len(self._history.names)))
 
-    def _sheet(self, name: str, most: int | None = None, is_brief: bool = False) -> OutputTable:
-        rows = self._tables[name][:most]
+    def _named_table(
+        self, name: str, max_rows: int | None = None, is_brief: bool = False
+    ) -> OutputTable:
+        rows = self._tables[name][:max_rows]
         # A summary does not repeat the name of the only series on every line.
         skipped = {"series"} if is_brief and len(self._history.names) == 1 else set()
         headers = [key for key in rows[0] if key not in skipped]
@@ -90,7 +97,7 @@ class Forecast(SurveillanceResult):
         if name == "forecast":
             time = self._history.grid.name
             headers.insert(0, time if time not in headers else "time")
-            columns.insert(0, self._future())
+            columns.insert(0, self._forecast_times())
         is_rough = name in ("stationarity", "granger", "residuals", "errors")
         return OutputTable(headers, columns, digits=4 if is_rough else 6)
 
@@ -105,15 +112,18 @@ class Forecast(SurveillanceResult):
             "log": history.is_log,
             **{name: getattr(self, name) for name in numbers},
             "origins": [history.grid.label(origin - 1) for origin in self._origins],
-            **{x: self._sheet(x).to_dict() if rows else None for x, rows in self._tables.items()},
+            **{
+                x: self._named_table(x).to_dict() if rows else None
+                for x, rows in self._tables.items()
+            },
         }
 
-    def _blocks(self) -> Sequence[str | OutputTable]:
-        blocks: list[str | OutputTable] = [self._heading()]
+    def _blocks(self) -> Sequence[Block]:
+        blocks: list[Block] = [self._heading()]
         for name, caption in self._captions():
             if self._tables[name]:
-                most = _ORDERS_SHOWN if name == "orders" else None
-                blocks += [caption, self._sheet(name, most, is_brief=True)]
+                max_rows = _MAX_ORDERS_SHOWN if name == "orders" else None
+                blocks += [caption, self._named_table(name, max_rows, is_brief=True)]
         return [*blocks, *(_effect_text(row, self.level) for row in self._tables["effects"])]
 
     def _heading(self) -> str:
@@ -121,7 +131,7 @@ class Forecast(SurveillanceResult):
         inputs = f", given {', '.join(history.regressor_names)}" if history.inputs else ""
         fits = ", ".join(f"{value:.4f}" for value in self.r_squared.values())
         return (
-            f"{self.model} for {', '.join(history.modelled_names)}{inputs}\n"
+            f"{self.model} for {', '.join(history.transformed_names)}{inputs}\n"
             f"{len(history)} rows, {time(0)} to {time(len(history) - 1)}\n"
             f"log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, AICc {self.aicc:.2f}, "
             f"BIC {self.bic:.2f}, R-squared one step ahead {fits}"
@@ -141,7 +151,7 @@ class Forecast(SurveillanceResult):
         yield "granger", "Granger tests (a small p: the past of the cause helps to predict):"
         yield "residuals", "Ljung-Box test (a small p: the residuals are still correlated):"
         if origins := self._origins:
-            lag = self._naive_period
+            lag = self._order.naive_period
             yield (
                 "errors",
                 f"Errors of refits at {len(origins)} rolling origins, {time(origins[0] - 1)} to "

@@ -71,7 +71,7 @@ def test_the_delay_is_in_the_unit_of_the_times(times, options, following):
         ({}, {"delay": [0, 1], "mean": None}, "E943", "at 2001"),
         ({}, {"delay": [0, 1], "mean": None, "method": "direct"}, "E938", "smooth"),
         ({}, {"delay": [1e-3, 0.999], "mean": None, "method": "direct"}, "E938", "one more case"),
-        ({"cases": [0, 0, 0, 0, 0, 9]}, {"method": "quadratic"}, "E940", "do not settle"),
+        ({"cases": [0, 0, 0, 0, 0, 9]}, {"method": "quadratic"}, "E940", "do not determine"),
     ],
 )
 def test_what_is_refused(columns, options, code, words):

@@ -82,7 +82,7 @@ def test_what_cannot_be_forecast_is_refused(data, options, said):
 
 
 def test_a_fit_that_does_not_converge_gives_no_forecast(monkeypatch):
-    monkeypatch.setattr(estimation, "MOST_ITERATIONS", 1)
+    monkeypatch.setattr(estimation, "MAX_ITERATIONS", 1)
     result = run_command("forecast", "treatment_sites.csv", "--series", "hiv", "--order", "2,0,2")
     assert (result.status, result.out) == (1, "")
     assert "E958: the fit of ARIMA(2,0,2) with a constant did not converge" in result.err
