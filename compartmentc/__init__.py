@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from compartmentc.diagnostics.explanations import explain
     from compartmentc.diagnostics.messages import CompartmentcWarning
     from compartmentc.diagram.result import Diagram
-    from compartmentc.equilibria.result import Equilibria, Equilibrium, Outbreak
+    from compartmentc.equilibria.result import Equilibria, Equilibrium
+    from compartmentc.equilibria.sir import Outbreak
     from compartmentc.inference.bayes.result import Posterior, Prediction
     from compartmentc.inference.bootstrap_result import Refits
     from compartmentc.inference.delta import MeasureEstimate
@@ -29,7 +30,8 @@ if TYPE_CHECKING:
     from compartmentc.measures.result import Measures
     from compartmentc.policy.result import Comparison, Optimum
     from compartmentc.r0.branching import Takeoff
-    from compartmentc.r0.result import EffectiveReproduction, Reproduction
+    from compartmentc.r0.effective import EffectiveReproduction
+    from compartmentc.r0.result import Reproduction
     from compartmentc.results.read_data import read_data
     from compartmentc.simulation.result import Ensemble, Peak, Run
     from compartmentc.thresholds.result import GroupThresholds, Threshold, ThresholdRegion
@@ -90,7 +92,7 @@ _HOMES = {
     "Comparison": "policy.result",
     "CompartmentcWarning": "diagnostics.messages",
     "Diagram": "diagram.result",
-    "EffectiveReproduction": "r0.result",
+    "EffectiveReproduction": "r0.effective",
     "Ensemble": "simulation.result",
     "Equilibria": "equilibria.result",
     "Equilibrium": "equilibria.result",
@@ -100,7 +102,7 @@ _HOMES = {
     "Measures": "measures.result",
     "Model": "api.model",
     "Optimum": "policy.result",
-    "Outbreak": "equilibria.result",
+    "Outbreak": "equilibria.sir",
     "Peak": "simulation.result",
     "Place": "diagnostics",
     "Posterior": "inference.bayes.result",

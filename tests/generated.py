@@ -4,7 +4,7 @@ import types
 
 from compartmentc import language
 from compartmentc.codegen.modules import generate_modules
-from compartmentc.r0.driver import r0_for_module
+from compartmentc.r0.linearisation import r0_for_module
 
 
 def module_texts(model, r0=False, folder=None):

@@ -8,7 +8,7 @@ from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.files import FORCE_HINT, check_destination, make_folder, write_file
 from compartmentc.model.spec import Spec
-from compartmentc.r0.driver import r0_for_module
+from compartmentc.r0.linearisation import r0_for_module
 from compartmentc.standalone.next_generation import Transmission
 
 _STAMP = "# Written by compartmentc, which replaces this file only if it is unedited: "

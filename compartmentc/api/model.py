@@ -1,12 +1,22 @@
 """`Model` and the functions that make one. Each method imports its topic on first use."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from compartmentc import language
-from compartmentc.arguments import Names, Params, PathLike, as_path, name_list, one_of, wrong_type
+from compartmentc.arguments import (
+    Names,
+    Params,
+    PathLike,
+    as_path,
+    finite,
+    name_list,
+    one_of,
+    wrong_type,
+)
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import Slots
@@ -19,7 +29,8 @@ if TYPE_CHECKING:
     import pandas
 
     from compartmentc.diagram.result import Diagram
-    from compartmentc.equilibria.result import Equilibria, Outbreak
+    from compartmentc.equilibria.result import Equilibria
+    from compartmentc.equilibria.sir import Outbreak
     from compartmentc.inference.bayes.result import Posterior, Prediction
     from compartmentc.inference.fit import Fit
     from compartmentc.inference.problem import FitProblem
@@ -27,7 +38,8 @@ if TYPE_CHECKING:
     from compartmentc.measures.result import Measures
     from compartmentc.policy.result import Comparison, Optimum
     from compartmentc.r0.branching import Takeoff
-    from compartmentc.r0.result import EffectiveReproduction, Reproduction
+    from compartmentc.r0.effective import EffectiveReproduction
+    from compartmentc.r0.result import Reproduction
     from compartmentc.simulation.runner import Runner
     from compartmentc.thresholds.result import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.uncertainty.chance import Chance
@@ -291,9 +303,20 @@ class Model:
         times: Any = None,
     ) -> "EffectiveReproduction":
         """The effective reproduction number along the run that `simulate` gives."""
-        from compartmentc.r0.result import course_of
+        from compartmentc.model.dependencies import rates_read_integrals
+        from compartmentc.r0.effective import effective_reproduction, with_cumulative_states
+        from compartmentc.simulation.runner import Runner
 
-        return course_of(self._runner(scenario).request(params, until, times))
+        request = self._runner(scenario).request(params, until, times)
+        if rates_read_integrals(request.runner.spec):
+            spec, overrides = with_cumulative_states(request.runner.spec, request.overrides)
+            request = replace(request, runner=Runner(spec), overrides=overrides)
+        batch, run = request.solve()
+        batch.check()
+        announce(batch.diagnostics)
+        spec = request.runner.spec
+        states = run.values[0, :, : len(spec.state_names)]
+        return effective_reproduction(spec, request.overrides, run.times, states, batch.diagnostics)
 
     def fit(
         self,
@@ -584,26 +607,21 @@ class Model:
         from compartmentc.r0.branching import takeoff_of
 
         runner = self._runner(scenario)
-        result = takeoff_of(runner.spec, runner.slots.overrides(params))
-        announce(result.notes)
-        return result
+        return takeoff_of(runner.spec, runner.slots.overrides(params))
 
     def equilibria(
         self, params: Params | None = None, *, scenario: str | None = None, at: Any = None
     ) -> "Equilibria":
-        """The states at rest, with closed forms, eigenvalues, stability and period.
+        """The steady states, with closed forms, eigenvalues, stability and period.
 
         Rates that change with time are held as they are `at` a time or date, or else at the start.
         """
+        from compartmentc.engine.overrides import as_number
         from compartmentc.equilibria.driver import find_equilibria
-        from compartmentc.equilibria.result import Equilibria
-        from compartmentc.thresholds.problem import finite_number
 
         spec = self._scenario_spec(scenario)
-        time = None if at is None else finite_number(spec, at, "at")
-        found = find_equilibria(spec, Slots(spec).overrides(params), time)
-        announce(found.remarks)
-        return Equilibria(found)
+        time = None if at is None else finite("at", as_number(spec, at, "at"), "E603")
+        return find_equilibria(spec, Slots(spec).overrides(params), time)
 
     def threshold(
         self,
@@ -621,21 +639,11 @@ class Model:
         `free` is a name, or a name with a range, as in {"M": (0, 180)}.
         """
         from compartmentc.thresholds.problem import ThresholdProblem
-        from compartmentc.thresholds.result import Threshold
-        from compartmentc.thresholds.search import find_threshold, formula_alone
+        from compartmentc.thresholds.search import find_threshold
 
-        spec = self._scenario_spec(scenario)
-        asked = ThresholdProblem(
-            self._spec, params, free, measure, target, scenario, until, max_step
+        return find_threshold(
+            ThresholdProblem(self._spec, params, free, measure, target, scenario, until, max_step)
         )
-        if lack := asked.lack():
-            [dial] = asked.dials(1, is_searched=False)
-            found = formula_alone(asked.gauge, asked.given, dial, asked.target, lack)
-        else:
-            [dial] = asked.dials(1)
-            found = find_threshold(asked.gauge, asked.given, dial, asked.target)
-        announce(found.remarks)
-        return Threshold(found, spec.title or spec.name)
 
     def threshold_region(
         self,
@@ -650,19 +658,11 @@ class Model:
     ) -> "ThresholdRegion":
         """For two `free` parameters, where R0 is below 1, or a `measure` below its `target`."""
         from compartmentc.thresholds.problem import ThresholdProblem
-        from compartmentc.thresholds.result import ThresholdRegion
         from compartmentc.thresholds.search import find_region
 
-        spec = self._scenario_spec(scenario)
-        asked = ThresholdProblem(
-            self._spec, params, free, measure, target, scenario, until, max_step
+        return find_region(
+            ThresholdProblem(self._spec, params, free, measure, target, scenario, until, max_step)
         )
-        if lack := asked.lack():
-            raise lack
-        first, second = asked.dials(2)
-        found = find_region(asked.gauge, asked.given, first, second, asked.target)
-        announce(found.remarks)
-        return ThresholdRegion(found, spec.title or spec.name)
 
     def group_thresholds(
         self,
@@ -677,23 +677,17 @@ class Model:
         With a `free` parameter, also the value at which each group's sum is 1.
         """
         from compartmentc.thresholds.problem import ThresholdProblem
-        from compartmentc.thresholds.result import GroupThresholds
-        from compartmentc.thresholds.search import group_conditions
+        from compartmentc.thresholds.search import find_group_thresholds
 
-        spec = self._scenario_spec(scenario)
-        asked = ThresholdProblem(self._spec, params, free, "R0", target, scenario, None, None)
-        dial = None if free is None else asked.dials(1)[0]
-        found = group_conditions(spec, asked.given, dial, asked.target)
-        announce(found.remarks)
-        return GroupThresholds(found, spec.title or spec.name)
+        problem = ThresholdProblem(self._spec, params, free, "R0", target, scenario, None, None)
+        return find_group_thresholds(problem, has_free=free is not None)
 
     def outbreak(self, params: Params | None = None, *, scenario: str | None = None) -> "Outbreak":
         """The peak and the final size of an SIR model, in closed form. Refuses any other model."""
-        from compartmentc.equilibria.result import outbreak_of
-        from compartmentc.equilibria.sir import recognise
+        from compartmentc.equilibria.sir import outbreak_of
 
         spec = self._scenario_spec(scenario)
-        return outbreak_of(spec, recognise(spec, Slots(spec).overrides(params)))
+        return outbreak_of(spec, Slots(spec).overrides(params))
 
     def draw(
         self,

@@ -34,7 +34,7 @@ def r0(
     force: options.Force = False,
 ) -> None:
     """Derive R0, and say what it rests on."""
-    from compartmentc.r0.result import course_sheet, elasticity_sheet, matrix_sheet
+    from compartmentc.results.base import output_table
 
     destination = Destination(output, force, json, plot)
     over_time = over_time or until is not None or bool(times)
@@ -45,7 +45,7 @@ def r0(
     params = options.params_of(settings)
     if over_time:
         course = model.rt(params, scenario=scenario, until=until, times=options.times_of(times))
-        destination.table(course_sheet(course), course.warnings)
+        destination.table(output_table(course), course.warnings)
         destination.plot(course.plot)
         return
 
@@ -54,7 +54,7 @@ def r0(
         destination.json(result.to_dict(matrix=matrix, elasticities=elasticities))
     elif destination.wants_table:
         destination.table(
-            matrix_sheet(result) if matrix else elasticity_sheet(result), result.warnings
+            output_table(result, "matrix" if matrix else "elasticities"), result.warnings
         )
     else:
         destination.text(
@@ -79,10 +79,9 @@ def equilibria(
     destination: NumbersAndPlot,
 ) -> None:
     """Find the disease-free and endemic equilibria, and their stability."""
-    from compartmentc.equilibria.result import equilibria_sheet
 
     result = model.equilibria(options.params_of(settings), scenario=scenario, at=at)
-    destination.result(result, equilibria_sheet)
+    destination.result(result)
 
 
 def threshold(
@@ -106,7 +105,6 @@ def threshold(
     destination: NumbersAndPlot,
 ) -> None:
     """Find the value of a parameter at which R0, or a measure, reaches a target."""
-    from compartmentc.thresholds.result import threshold_sheet
 
     if per_group and (measure != "R0" or until is not None or max_step is not None):
         hint = "Leave out --measure, --until and --max-step."
@@ -128,7 +126,7 @@ def threshold(
             until=until,
             max_step=max_step,
         )
-    destination.result(result, threshold_sheet)
+    destination.result(result)
 
 
 def outbreak(
@@ -139,7 +137,6 @@ def outbreak(
     destination: NumbersAndPlot,
 ) -> None:
     """Give an SIR model's peak and final size in closed form."""
-    from compartmentc.equilibria.result import outbreak_sheet
 
     result = model.outbreak(options.params_of(settings), scenario=scenario)
-    destination.result(result, outbreak_sheet)
+    destination.result(result)

@@ -164,7 +164,6 @@ def takeoff(
     destination: Numbers,
 ) -> None:
     """Give the probability of a major outbreak, by a branching process."""
-    from compartmentc.r0.branching import takeoff_sheet
 
     result = model.takeoff(options.params_of(settings), scenario=scenario)
-    destination.result(result, takeoff_sheet)
+    destination.result(result)

@@ -28,7 +28,7 @@ from compartmentc.model import expressions
 from compartmentc.model.elements import expand_flow, loops_over, selected
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Endpoint, Flow, Transfer
-from compartmentc.r0.batch import evaluator_for
+from compartmentc.r0.numeric import evaluator_for
 from compartmentc.r0.structure import find_structure
 from compartmentc.standalone.next_generation import NoReproductionNumber
 

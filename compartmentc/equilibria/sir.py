@@ -1,44 +1,57 @@
-"""The outbreak of Kermack and McKendrick, for any model whose equations turn out to be theirs.
+"""The SIR outbreak of Kermack and McKendrick (1927), for any model whose equations reduce to it.
 
-With S' = -b S I and I' = b S I - g I, and rho = g/b, the sum S + I - rho log S never changes.
+With S' = -b S I, I' = b S I - g I and rho = g/b, the quantity S + I - rho log S is conserved. That
+gives the peak, the final-size equation (solved by Brent's method) and the time to the peak (by
+quadrature).
 """
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
 from scipy.integrate import quad
 from scipy.optimize import brentq
 
-from compartmentc.diagnostics import InputError, refuse
+from compartmentc.diagnostics import Diagnostic, InputError, refuse
 from compartmentc.equilibria.closed_form import (
-    IN_TIME_UNITS,
+    TIME_UNIT_NOTE,
     NamedTotal,
-    definitions,
+    formula_text,
     has_units,
     named_totals,
     names_of,
-    text_of,
-    values_at,
+    total_definitions,
+    unused_name,
 )
 from compartmentc.model.dependencies import rates_read_integrals, rates_read_time
 from compartmentc.model.spec import Spec
-from compartmentc.r0.batch import evaluator_for
+from compartmentc.r0.closed_form import symbol_values
+from compartmentc.r0.numeric import evaluator_for
+from compartmentc.results.base import Block, Result
+from compartmentc.results.table import OutputTable, number_text
 from compartmentc.symbolic.conservation import conserved_totals
 from compartmentc.symbolic.simplify import Simplifier, evaluate_at, is_small
 from compartmentc.symbolic.sympy_bridge import NoClosedForm, ScalarModel
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_NUMBERS = ("peak_height", "peak_time", "final_susceptible", "final_size", "attack_rate")
+
 
 @dataclass(frozen=True)
-class Course:
-    """z is log(S0/S), in which nothing cancels when the outbreak is small."""
+class _SirOrbit:
+    """The orbit as a function of z = log(S0/S), which avoids cancellation in a small outbreak."""
 
     b: float
     rho: float
     s0: float
     i0: float
+
+    def point_at(self, z: Any) -> tuple[Any, Any]:
+        return self.s0 * np.exp(-z), self.infected_at(z)
 
     def infected_at(self, z: Any) -> Any:
         return self.i0 - self.s0 * np.expm1(-z) - self.rho * z
@@ -49,81 +62,161 @@ class Course:
 
     @property
     def z_at_end(self) -> float:
-        beyond = 2 * (self.s0 + self.i0) / self.rho
-        return brentq(self.infected_at, self.z_at_peak, beyond, xtol=1e-300, maxiter=2000)
+        upper = 2 * (self.s0 + self.i0) / self.rho
+        return brentq(self.infected_at, self.z_at_peak, upper, xtol=1e-300, maxiter=2000)
 
     @property
     def time_to_peak(self) -> float:
-        """The integral of dz/(b I). Stretching z smooths the spike that a tiny I0 makes at 0."""
+        """The integral of dz/(b I). z = (I0/S0) expm1(u) smooths the spike of a tiny I0 at 0."""
         if not self.z_at_peak:
             return 0.0
         unit = self.i0 / self.s0
 
-        def pace(u: float) -> float:
+        def integrand(u: float) -> float:
             return unit * math.exp(u) / (self.b * self.infected_at(unit * math.expm1(u)))
 
-        return quad(pace, 0, math.log1p(self.z_at_peak / unit), epsabs=0, epsrel=1e-11, limit=200)[
-            0
+        upper = math.log1p(self.z_at_peak / unit)
+        return quad(integrand, 0, upper, epsabs=0, epsrel=1e-11, limit=200)[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outbreak(Result):
+    """The peak and final size of an SIR epidemic, from closed forms and with no run.
+
+    `final_size` counts those infected after the start, and `attack_rate` is their share of the
+    susceptibles at the start. `peak_time` is a value of t.
+    """
+
+    _notebook = "summary"
+    _prints_summary = True
+
+    peak_height: float
+    peak_time: float
+    final_susceptible: float
+    final_size: float
+    attack_rate: float
+    warnings: tuple[Diagnostic, ...] = ()
+    _spec: Spec = field(repr=False, compare=False)
+    _orbit: _SirOrbit = field(repr=False, compare=False)
+    # The names of S and I, and the formulas of b and rho.
+    _states: tuple[str, str] = field(repr=False, compare=False)
+    _rates: tuple[str, str] = field(repr=False, compare=False)
+    _assumptions: list[str] = field(repr=False, compare=False)
+
+    @property
+    def formulas(self) -> dict[str, str]:
+        """In the model's names, with S(0) and I(0) for the start. W is Lambert's function."""
+        b, rho, s0, i0, x = self._symbols
+        formulas = dict(zip((b, rho), self._rates, strict=True))
+        if self._orbit.z_at_peak:
+            formulas["peak_height"] = f"{i0} + {s0} - {rho} + {rho}*log({rho}/{s0})"
+            integrand = f"1/({b}*{x}*({i0} + {s0} - {x} + {rho}*log({x}/{s0})))"
+            formulas["peak_time"] = f"start + integral of {integrand} for {x} from {rho} to {s0}"
+        formulas["final_susceptible"] = f"-{rho}*W(-{s0}/{rho}*exp(-({s0} + {i0})/{rho}))"
+        return formulas
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the infected against the susceptible."""
+        from compartmentc.equilibria.plots import plot_orbit
+
+        orbit = self._orbit
+        start, peak, end = map(orbit.point_at, (0.0, orbit.z_at_peak, orbit.z_at_end))
+        marks = {
+            "start": start,
+            f"peak: {number_text(peak[1], 4)}": peak,
+            f"end: {self._states[0]} = {number_text(end[0], 4)}": end,
+        }
+        curve = orbit.point_at(orbit.z_at_end * np.linspace(0, 1, 400) ** 2)
+        return plot_orbit(self._spec, self._states, curve, marks, ax)
+
+    @property
+    def _symbols(self) -> list[str]:
+        b, rho, x = (unused_name(self._spec, name) for name in ("b", "rho", "x"))
+        return [b, rho, *(f"{state}(0)" for state in self._states), x]
+
+    def _blocks(self) -> list[Block]:
+        orbit, (s, i), (b, rho, s0, i0, _) = self._orbit, self._states, self._symbols
+        height, when = number_text(self.peak_height), self._spec.clock.describe(self.peak_time)
+        lines = [
+            f"{i} peaks at {height}, at {when}."
+            if orbit.z_at_peak
+            else f"{i} only falls from its start at {height}, since {s0} is at most {rho}.",
+            f"{s} falls to {number_text(self.final_susceptible)}: {number_text(self.final_size)} "
+            f"are infected, or {100 * self.attack_rate:.4g}% of those susceptible at the start.",
+            "",
+            f"{s}' = -{b}*{s}*{i} and {i}' = {b}*({s} - {rho})*{i}, "
+            f"from {s0} = {number_text(orbit.s0)} and {i0} = {number_text(orbit.i0)}.",
         ]
+        numbers = {b: orbit.b, rho: orbit.rho} | self._fields()
+        lines += [f"  {x} = {y} = {number_text(numbers[x])}" for x, y in self.formulas.items()]
+        return ["\n".join([*lines, "W is Lambert's function.", *self._assumptions])]
+
+    def _fields(self) -> dict[str, Any]:
+        numbers, (s, i) = {name: getattr(self, name) for name in _NUMBERS}, self._states
+        return numbers | {"susceptible": s, "infected": i, "formulas": self.formulas}
+
+    def _table(self) -> OutputTable:
+        values = np.array([getattr(self, name) for name in _NUMBERS])
+        return OutputTable(["quantity", "value"], [list(_NUMBERS), values])
 
 
-@dataclass(frozen=True)
-class Recognised:
-    susceptible: str
-    infected: str
-    # The text of b and of rho.
-    rates: tuple[str, str]
-    start: float
-    course: Course
-    assumptions: list[str]
-
-
-def recognise(spec: Spec, given: np.ndarray) -> Recognised:
+def outbreak_of(spec: Spec, overrides: np.ndarray) -> Outbreak:
     if rates_read_time(spec) or rates_read_integrals(spec) or spec.transfers:
         raise _not_sir("its rates change with time, or it has instant transfers")
     try:
-        written = ScalarModel(spec)
+        model = ScalarModel(spec)
         weights = conserved_totals(spec).matrix().toarray()
-        totals = named_totals(written, weights, given)
-        point = evaluator_for(spec).at(given)
-        values = values_at(written, point, point.start, point.initial)
+        totals = named_totals(model, weights, overrides)
+        point = evaluator_for(spec).at(overrides)
+        values = symbol_values(model, point, point.start, point.initial)
         values |= dict(zip((x.size for x in totals), weights @ point.initial, strict=True))
-        s, i, b, g = _only_pair(written, totals, values)
-        tidy = Simplifier(values)
-        rates = tidy(b), tidy(g / b)
-        b_text, rho_text = (text_of(written, each, names_of(totals)) for each in rates)
+        s, i, b, g = _match_sir(model, totals, values)
+        simplify = Simplifier(values)
+        rates = simplify(b), simplify(g / b)
+        b_text, rho_text = (formula_text(model, rate, names_of(totals)) for rate in rates)
     except NoClosedForm:
         raise _not_sir("it is too large, or its rates are too involved") from None
 
-    names = dict(zip(written.states, spec.state_names, strict=True))
-    course = Course(evaluate_at(b, values), evaluate_at(g / b, values), values[s], values[i])
-    if not (course.b > 0 and 0 < course.rho < math.inf and course.s0 > 0 and course.i0 > 0):
+    names = dict(zip(model.states, spec.state_names, strict=True))
+    orbit = _SirOrbit(evaluate_at(b, values), evaluate_at(g / b, values), values[s], values[i])
+    if not (orbit.b > 0 and 0 < orbit.rho < math.inf and orbit.s0 > 0 and orbit.i0 > 0):
         message = (
             f"an outbreak needs both rates, and {names[s]} and {names[i]} at the start, above 0"
         )
         raise refuse("E831", message, hint="Give them values in the model, or with --set.")
-    assumptions = definitions(totals, list(rates)) + [IN_TIME_UNITS] * has_units(spec)
-    return Recognised(names[s], names[i], (b_text, rho_text), point.start, course, assumptions)
+    attack_rate = -math.expm1(-orbit.z_at_end)
+    return Outbreak(
+        peak_height=float(orbit.infected_at(orbit.z_at_peak)),
+        peak_time=point.start + orbit.time_to_peak,
+        final_susceptible=orbit.s0 * math.exp(-orbit.z_at_end),
+        final_size=orbit.s0 * attack_rate,
+        attack_rate=attack_rate,
+        _spec=spec,
+        _orbit=orbit,
+        _states=(names[s], names[i]),
+        _rates=(b_text, rho_text),
+        _assumptions=total_definitions(totals, list(rates)) + [TIME_UNIT_NOTE] * has_units(spec),
+    )
 
 
-def _only_pair(
-    written: ScalarModel, totals: list[NamedTotal], values: dict[Any, float]
+def _match_sir(
+    model: ScalarModel, totals: list[NamedTotal], values: dict[Any, float]
 ) -> tuple[Any, Any, Any, Any]:
     """S, I, b and g. A parameter that is 0, such as a rate of waning, switches its flow off."""
-    states = written.states
+    states = model.states
     zeros = {x: sympy.S.Zero for x, value in values.items() if value == 0 and x not in states}
-    zeros.pop(written.time, None)
-    sizes = {each.members: each.size for each in totals if each.members.is_Add}
-    slopes = {x: y.xreplace(sizes) for x, y in zip(states, written.dydt, strict=True)}
+    zeros.pop(model.time, None)
+    sizes = {total.members: total.size for total in totals if total.members.is_Add}
+    rhs = {x: y.xreplace(sizes) for x, y in zip(states, model.dydt, strict=True)}
 
-    for held in ({}, zeros):
+    for zeroed in ({}, zeros):
         pairs = []
-        for s, slope in slopes.items():
-            slope = _cancelled(slope.xreplace(held))
-            for i in (slope.free_symbols & set(states)) - {s}:
-                b = _cancelled(-slope / (s * i))
+        for s, dsdt in rhs.items():
+            dsdt = _cancelled(dsdt.xreplace(zeroed))
+            for i in (dsdt.free_symbols & set(states)) - {s}:
+                b = _cancelled(-dsdt / (s * i))
                 if not b.has(*states):
-                    g = _cancelled(-(slope + slopes[i].xreplace(held)) / i)
+                    g = _cancelled(-(dsdt + rhs[i].xreplace(zeroed)) / i)
                     pairs += [] if g.has(*states) or g == 0 else [(s, i, b, g)]
         if len(pairs) == 1:
             return pairs[0]

@@ -1,4 +1,4 @@
-"""A model at fixed values and a fixed time, cut down to the states that have to be at rest."""
+"""A model frozen at one time: its conserved quantities, and the linear stability of a state."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,61 +11,21 @@ from scipy.sparse.csgraph import connected_components
 
 from compartmentc.engine.evaluator import Point
 from compartmentc.model.spec import Spec
-from compartmentc.r0.network import Network, populations
-from compartmentc.standalone.next_generation import TRACE
+from compartmentc.r0.network import Network, weak_components
+from compartmentc.standalone.next_generation import EPSILON
 from compartmentc.symbolic.conservation import conserved_totals
-
-# MERGED
-# The totals that a model keeps at given values, such as N where two rates happen to be equal.
-
-_ROUNDING_CLASH_kept_totals = 1e-13
-
-
-def kept_totals(spec: Spec, changes: Any, rates: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """Rows of weights on the live states. `rates` has the flows at many states, one to a row."""
-    exact = conserved_totals(spec).matrix().toarray()
-    exact = exact[~exact[:, ~live].any(axis=1)]
-    if not live.any() or len(rates) <= live.sum():
-        return exact
-
-    net, gross = (changes @ rates.T).T[:, live], (abs(changes) @ abs(rates).T).T[:, live]
-    by_sample = _or_one(gross.max(axis=1, keepdims=True))
-    by_state = _or_one(np.linalg.norm(gross / by_sample, axis=0))
-    _, sizes, directions = np.linalg.svd(net / by_sample / by_state, full_matrices=False)
-    kept = directions[sizes < _ROUNDING_CLASH_kept_totals]
-    if len(kept) <= len(exact):
-        return exact
-
-    totals = np.zeros((len(kept), len(live)))
-    totals[:, live] = _whole(_separated(kept) / by_state)
-    return totals
-
-
-def _separated(rows: np.ndarray) -> np.ndarray:
-    """The same sums, combined so that each has a state of its own."""
-    pivots = np.sort(qr(rows, mode="r", pivoting=True)[1][: len(rows)])
-    rows = np.linalg.solve(rows[:, pivots], rows)
-    return np.where(abs(rows) < 1e-9, 0, rows)
-
-
-def _whole(rows: np.ndarray) -> np.ndarray:
-    rows = rows / np.where(rows == 0, np.inf, abs(rows)).min(axis=1, keepdims=True)
-    return np.where(np.isclose(rows, rows.round(), 1e-7, 0), rows.round(), rows)
-
-
-def _or_one(sizes: np.ndarray) -> np.ndarray:
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-# MERGED
 
 _SAMPLES = 40
 _ROUNDING = 1e-13
+Stability = Literal["stable", "unstable", "neutral", "undecided"]
+# Relative to the fastest rate.
+_ZERO_RTOL, _JACOBIAN_RTOL = 1e-11, 1e-6
+_CONTINUATION_STEP = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class System:
-    """Masks and vectors run over all the states."""
+class AutonomousSystem:
+    """y' = f(y) at fixed parameter values and time. Masks and vectors run over all the states."""
 
     network: Network
     point: Point
@@ -77,7 +37,7 @@ class System:
         return ~self.network.is_variable
 
     @cached_property
-    def typical(self) -> np.ndarray:
+    def scales(self) -> np.ndarray:
         """A size for each state: the whole population, or a variable's own start."""
         initial = abs(self.point.initial)
         sizes = np.where(self.is_count, initial[self.is_count].sum(), initial)
@@ -85,95 +45,87 @@ class System:
 
     @cached_property
     def population(self) -> np.ndarray:
-        return populations(self.network.moves())
+        return weak_components(self.network.transition_graph())
 
     @cached_property
-    def sinks(self) -> np.ndarray:
+    def absorbing(self) -> np.ndarray:
         """The states that nothing leaves or reads, such as the dead. They may grow for ever."""
-        sinks = ~self.infected & ~self.network.sources_of(np.ones(len(self.network.family)))
+        absorbing = ~self.infected & ~self.network.sources_of(np.ones(len(self.network.family)))
         for sample in self.samples(np.ones(self.network.size, dtype=bool), 3):
             rates = self.rates(sample)
-            for state in np.flatnonzero(sinks):
-                for size in (0, 1e9 * self.typical[state]):
+            for state in np.flatnonzero(absorbing):
+                for size in (0, 1e9 * self.scales[state]):
                     moved = sample.copy()
                     moved[state] = size
-                    sinks[state] &= np.array_equal(self.rates(moved), rates, equal_nan=True)
-        return sinks
+                    absorbing[state] &= np.array_equal(self.rates(moved), rates, equal_nan=True)
+        return absorbing
 
     @cached_property
-    def unpeopled(self) -> np.ndarray:
+    def unoccupied(self) -> np.ndarray:
         """The groups that start with nobody, and that nobody enters."""
         empty = self.is_count & ~np.isin(self.population, self.population[self.point.initial != 0])
-        empty &= np.isin(self.population, self.population[~self.infected & ~self.sinks])
+        empty &= np.isin(self.population, self.population[~self.infected & ~self.absorbing])
         while empty.any():
-            is_fed = empty & np.any([self.slopes(y) != 0 for y in self.samples(~empty)], axis=0)
+            is_fed = empty & np.any([self.dydt(y) != 0 for y in self.samples(~empty)], axis=0)
             if not is_fed.any():
                 break
             empty &= ~np.isin(self.population, self.population[is_fed])
         return empty
 
     @cached_property
-    def live(self) -> np.ndarray:
-        return ~self.sinks & ~self.unpeopled
+    def active(self) -> np.ndarray:
+        """The states that must be stationary at an equilibrium."""
+        return ~self.absorbing & ~self.unoccupied
 
     @cached_property
-    def totals(self) -> np.ndarray:
-        """A row of weights for each sum of live states that never changes."""
-        samples = self.samples(self.live, 2 * int(self.live.sum()) + _SAMPLES)
+    def conserved(self) -> np.ndarray:
+        """A row of weights for each linear conserved quantity of the active states."""
+        samples = self.samples(self.active, 2 * int(self.active.sum()) + _SAMPLES)
         rates = np.array([self.rates(y) for y in samples])
         rates = rates[np.isfinite(rates).all(axis=1)]
         spec = replace(self.network.spec, transfers=())
-        return kept_totals(spec, self.network.changes, rates, self.live)
+        return _conserved_quantities(spec, self.network.stoichiometry, rates, self.active)
 
     @cached_property
-    def levels(self) -> np.ndarray:
-        return self.totals @ self.point.initial
+    def conserved_values(self) -> np.ndarray:
+        return self.conserved @ self.point.initial
 
     def samples(self, present: np.ndarray, count: int = _SAMPLES) -> np.ndarray:
-        """States with only these present, from even mixtures to lopsided ones, at many sizes."""
-        random = np.random.default_rng(0)
+        """Random states on the support `present`, from even to very uneven, at many scales."""
+        rng = np.random.default_rng(0)
         spread = np.resize([0.5, 1, 3, 6], count)[:, None]
         sizes = np.resize([0.0, 0, -3, 1, -6, 3, -1], count)[:, None]
-        powers = sizes - spread * random.random((count, self.network.size))
-        signs = np.where(self.is_count | self.infected, 1, random.choice([1, 1, -1], powers.shape))
-        return present * signs * self.typical * 10**powers
+        powers = sizes - spread * rng.random((count, self.network.size))
+        signs = np.where(self.is_count | self.infected, 1, rng.choice([1, 1, -1], powers.shape))
+        return present * signs * self.scales * 10**powers
 
     def rates(self, y: np.ndarray) -> np.ndarray:
         return self.network.rates(self.point, self.time, y)
 
-    def slopes(self, y: np.ndarray) -> np.ndarray:
+    def dydt(self, y: np.ndarray) -> np.ndarray:
         return self.point.dydt(self.time, y)
 
     def jacobian(self, y: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Among the states of a mask. Rounding, and what a trace of people adds, are left out."""
-        changes = self.network.changes
+        """Among the states of a mask, with rounding errors and terms of order epsilon set to 0."""
+        changes = self.network.stoichiometry
         by_flow = self.network.derivatives(self.point, self.time, y, np.flatnonzero(states))
         net, gross = (x.toarray()[states] for x in (changes @ by_flow, abs(changes) @ abs(by_flow)))
-        return np.where(abs(net) < _ROUNDING * gross + TRACE**0.5, 0, net)
+        return np.where(abs(net) < _ROUNDING * gross + EPSILON**0.5, 0, net)
 
     def turnover(self, y: np.ndarray) -> np.ndarray:
-        """What a net change is judged against: the flows, and how far the states move them."""
-        present = np.flatnonzero(self.live & (y != 0))
-        by_flow = self.network.derivatives(self.point, self.time, y, present)
-        return abs(self.network.changes) @ (abs(self.rates(y)) + abs(by_flow) @ abs(y[present]))
+        """The scale of dy/dt: |S| (|r| + |dr/dy| |y|), for the stoichiometry S and rates r."""
+        present = np.flatnonzero(self.active & (y != 0))
+        flow_jacobian = self.network.derivatives(self.point, self.time, y, present)
+        gross = abs(self.rates(y)) + abs(flow_jacobian) @ abs(y[present])
+        return abs(self.network.stoichiometry) @ gross
 
-    def is_at_rest(self, y: np.ndarray, tolerance: float) -> bool:
-        return bool((abs(self.slopes(y)) <= tolerance * self.turnover(y))[self.live].all())
-
-
-# MERGED
-# What the linearisation says about an equilibrium, and when it says nothing.
-
-Stability = Literal["stable", "unstable", "neutral", "undecided"]
-
-# As parts of the fastest rate.
-_ZERO, _SAME_SLOPE = 1e-11, 1e-6
-_STRIDE = 0.01
+    def is_steady(self, y: np.ndarray, tolerance: float) -> bool:
+        return bool((abs(self.dydt(y)) <= tolerance * self.turnover(y))[self.active].all())
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The eigenvalues leave out a 0 for each total, and for each direction of a continuum."""
+    """The Jacobian's eigenvalues, less a 0 for each conserved quantity and continuum direction."""
 
     eigenvalues: np.ndarray
     stability: Stability
@@ -200,15 +152,15 @@ class Spectrum:
 
 
 @np.errstate(all="ignore")
-def spectrum_at(system: System, y: np.ndarray, absent: np.ndarray) -> Spectrum:
+def spectrum_at(system: AutonomousSystem, y: np.ndarray, absent: np.ndarray) -> Spectrum:
     """`absent` marks the strains that are not there, into which no continuum leads."""
-    continuum = _continuum(system, y, system.live & ~absent)
-    matrix = system.jacobian(_beside(system, y, 0), system.live)
+    continuum = _continuum_dimension(system, y, system.active & ~absent)
+    matrix = system.jacobian(_perturbed(system, y, 0), system.active)
     if not _is_smooth(system, y, matrix):
         return Spectrum(np.empty(0, dtype=complex), "undecided", continuum, is_smooth=False)
 
     values = _eigenvalues(matrix)
-    values = np.delete(values, np.flatnonzero(values == 0)[: len(system.totals) + continuum])
+    values = np.delete(values, np.flatnonzero(values == 0)[: len(system.conserved) + continuum])
     values = values[np.lexsort((-values.imag, -values.real))]
     if (values.real > 0).any():
         return Spectrum(values, "unstable", continuum)
@@ -217,66 +169,115 @@ def spectrum_at(system: System, y: np.ndarray, absent: np.ndarray) -> Spectrum:
     return Spectrum(values, "neutral" if continuum else "stable", continuum)
 
 
+def _conserved_quantities(
+    spec: Spec, stoichiometry: Any, rates: np.ndarray, active: np.ndarray
+) -> np.ndarray:
+    """Rows w with w . dy/dt = 0 on the active states. `rates` has the flows at many states.
+
+    The SVD of the sampled derivatives finds those that hold only at these parameter values, such as
+    N where births equal deaths. If there are none, the exact structural ones are returned.
+    """
+    structural = conserved_totals(spec).matrix().toarray()
+    structural = structural[~structural[:, ~active].any(axis=1)]
+    if not active.any() or len(rates) <= active.sum():
+        return structural
+
+    net = (stoichiometry @ rates.T).T[:, active]
+    gross = (abs(stoichiometry) @ abs(rates).T).T[:, active]
+    row_scales = _or_one(gross.max(axis=1, keepdims=True))
+    column_scales = _or_one(np.linalg.norm(gross / row_scales, axis=0))
+    _, singular_values, vt = np.linalg.svd(net / row_scales / column_scales, full_matrices=False)
+    null_vectors = vt[singular_values < _ROUNDING]
+    if len(null_vectors) <= len(structural):
+        return structural
+
+    totals = np.zeros((len(null_vectors), len(active)))
+    totals[:, active] = _integer_weights(_reduced_rows(null_vectors) / column_scales)
+    return totals
+
+
+def _reduced_rows(rows: np.ndarray) -> np.ndarray:
+    """A basis of the same row space in which each row has its own pivot, by pivoted QR."""
+    pivots = np.sort(qr(rows, mode="r", pivoting=True)[1][: len(rows)])
+    rows = np.linalg.solve(rows[:, pivots], rows)
+    return np.where(abs(rows) < 1e-9, 0, rows)
+
+
+def _integer_weights(rows: np.ndarray) -> np.ndarray:
+    """Scale each row so that its smallest non-zero weight is 1, and round near-integers."""
+    rows = rows / np.where(rows == 0, np.inf, abs(rows)).min(axis=1, keepdims=True)
+    return np.where(np.isclose(rows, rows.round(), 1e-7, 0), rows.round(), rows)
+
+
+def _or_one(sizes: np.ndarray) -> np.ndarray:
+    return np.where(sizes > 0, sizes, 1.0)
+
+
 def _eigenvalues(matrix: np.ndarray) -> np.ndarray:
-    """Block by block, since rounding would split those that stages in a row have in common."""
-    count, group = connected_components(matrix != 0, connection="strong")
-    blocks = (matrix[np.ix_(group == k, group == k)] for k in range(count))
+    """By irreducible blocks, since rounding would split the repeated eigenvalues of a chain."""
+    count, labels = connected_components(matrix != 0, connection="strong")
+    blocks = (matrix[np.ix_(labels == k, labels == k)] for k in range(count))
     values = np.concatenate([np.empty(0, dtype=complex), *map(np.linalg.eigvals, blocks)])
     fastest = np.abs(np.append(values, matrix.diagonal())).max(initial=0)
-    values.real[abs(values.real) <= _ZERO * fastest] = 0
-    values.imag[abs(values.imag) <= 1e-6 * abs(values.real) + _ZERO * fastest] = 0
+    values.real[abs(values.real) <= _ZERO_RTOL * fastest] = 0
+    values.imag[abs(values.imag) <= 1e-6 * abs(values.real) + _ZERO_RTOL * fastest] = 0
     return values
 
 
-def _beside(system: System, y: np.ndarray, side: int) -> np.ndarray:
-    """With a trace in each empty state, so that a guard such as `if I > 0` holds."""
+def _perturbed(system: AutonomousSystem, y: np.ndarray, side: int) -> np.ndarray:
+    """With epsilon in each empty state, so that a guard such as `if I > 0` holds."""
     shifts = side * np.random.default_rng(2).uniform(-0.9, 0.9, len(y))
-    traces = TRACE * np.where(system.is_count | system.infected, 1 + shifts, side)
-    return system.live * np.where(y == 0, traces, y * (1 + 1e-10 * shifts))
+    epsilons = EPSILON * np.where(system.is_count | system.infected, 1 + shifts, side)
+    return system.active * np.where(y == 0, epsilons, y * (1 + 1e-10 * shifts))
 
 
-def _is_smooth(system: System, y: np.ndarray, matrix: np.ndarray) -> bool:
-    """Not on a switch, nor where a rate such as S*I/N has a slope for each way of approach."""
+def _is_smooth(system: AutonomousSystem, y: np.ndarray, matrix: np.ndarray) -> bool:
+    """False on a switch, or where the derivative depends on the direction, as S*I/N at 0."""
     if not np.isfinite(matrix).all():
         return False
     for side in (-1, 1):
-        near = _beside(system, y, side)
-        other = system.jacobian(near, system.live)
-        allowed = _SAME_SLOPE * (abs(matrix) + abs(matrix).max(initial=0))
-        jumps = abs(system.slopes(near) - system.slopes(y))[system.live]
+        near = _perturbed(system, y, side)
+        other = system.jacobian(near, system.active)
+        allowed = _JACOBIAN_RTOL * (abs(matrix) + abs(matrix).max(initial=0))
+        jumps = abs(system.dydt(near) - system.dydt(y))[system.active]
         if not (abs(other - matrix) <= allowed).all():
             return False
-        if not (jumps <= 1e-8 * system.turnover(y)[system.live] + TRACE**0.75).all():
+        if not (jumps <= 1e-8 * system.turnover(y)[system.active] + EPSILON**0.75).all():
             return False
     return True
 
 
-def _continuum(system: System, y: np.ndarray, free: np.ndarray) -> int:
-    """Step along the directions in which nothing changes at first, and see if that lasts."""
-    units = np.where(y != 0, abs(y), abs(y[system.is_count]).max(initial=0) or system.typical)[free]
+def _continuum_dimension(system: AutonomousSystem, y: np.ndarray, free: np.ndarray) -> int:
+    """The dimension of the manifold of equilibria through y, by one continuation step.
 
-    def slopes_and_totals(state: np.ndarray) -> np.ndarray:
-        return np.vstack([system.jacobian(state, free), system.totals[:, free]]) * units
+    Predict along the Jacobian's null space, and see whether Gauss-Newton corrects to an
+    equilibrium.
+    """
+    units = np.where(y != 0, abs(y), abs(y[system.is_count]).max(initial=0) or system.scales)[free]
 
-    matrix = slopes_and_totals(y)
+    def scaled_jacobian(state: np.ndarray) -> np.ndarray:
+        return np.vstack([system.jacobian(state, free), system.conserved[:, free]]) * units
+
+    matrix = scaled_jacobian(y)
     if not free.any() or not np.isfinite(matrix).all():
         return 0
     sizes = abs(matrix).max(axis=1)
-    sizes[sizes == 0] = max(sizes[: len(units)].max(), TRACE)
-    flat = null_space(matrix / sizes[:, None], _ZERO)
-    if not flat.size:
+    sizes[sizes == 0] = max(sizes[: len(units)].max(), EPSILON)
+    kernel = null_space(matrix / sizes[:, None], _ZERO_RTOL)
+    if not kernel.size:
         return 0
 
     # Towards the empty states, since they cannot fall.
-    step = flat @ flat.T @ (np.random.default_rng(3).uniform(0.5, 1, len(units)) + (y[free] == 0))
-    moved = y.copy()
-    moved[free] += _STRIDE * units * step / abs(step).max()
+    direction = np.random.default_rng(3).uniform(0.5, 1, len(units)) + (y[free] == 0)
+    step = kernel @ kernel.T @ direction
+    z = y.copy()
+    z[free] += _CONTINUATION_STEP * units * step / abs(step).max()
     for _ in range(8):
-        gaps = np.concatenate([system.slopes(moved)[free], system.totals @ (moved - y)]) / sizes
-        if abs(gaps).max() < 1e-13:
-            return flat.shape[1]
-        matrix = np.vstack([slopes_and_totals(moved) / sizes[:, None], flat.T])
-        if not (np.isfinite(gaps).all() and np.isfinite(matrix).all()):
+        residual = np.concatenate([system.dydt(z)[free], system.conserved @ (z - y)]) / sizes
+        if abs(residual).max() < 1e-13:
+            return kernel.shape[1]
+        matrix = np.vstack([scaled_jacobian(z) / sizes[:, None], kernel.T])
+        if not (np.isfinite(residual).all() and np.isfinite(matrix).all()):
             break
-        moved[free] -= units * np.linalg.lstsq(matrix, np.pad(gaps, (0, flat.shape[1])))[0]
+        z[free] -= units * np.linalg.lstsq(matrix, np.pad(residual, (0, kernel.shape[1])))[0]
     return 0

@@ -1,4 +1,4 @@
-"""Refuse an R0 that the method does not support, or that the full model does not bear out."""
+"""Refuse an R0 where the method's assumptions fail, or the full model contradicts it."""
 
 from dataclasses import replace
 
@@ -10,65 +10,141 @@ from scipy.sparse.linalg import ArpackError, eigs
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.evaluator import Point
 from compartmentc.model.expressions import Call, Power, walk
-from compartmentc.r0.batch import NgmAtParameters
-from compartmentc.r0.generic_values import formulas_of
+from compartmentc.r0.generic_values import rate_expressions
 from compartmentc.r0.network import flow_listing, place_of, state_listing
+from compartmentc.r0.numeric import NgmAtParameters
 from compartmentc.r0.structure import Structure
 from compartmentc.standalone import next_generation as method
-from compartmentc.standalone.disease_free import disease_free
-from compartmentc.standalone.next_generation import LARGEST_DENSE, NextGeneration
+from compartmentc.standalone.disease_free import disease_free_state
+from compartmentc.standalone.next_generation import MAX_DENSE_SIZE, NextGeneration
 
-# MERGED
-# The rate at which infection grows while it is rare.
-
-
-def growth_rate(generation: NextGeneration) -> float:
-    """The leading eigenvalue of F - V, which is above 0 exactly when R0 is above 1."""
-    growth = sparse.csr_array(generation.F - generation.V)
-    cycles = generation.components() or [np.arange(growth.shape[0])]
-    rate = max(leading_eigenvalue(growth[cycle][:, cycle]) for cycle in cycles)
-    return rate if abs(rate) > 1e-13 * abs(growth.diagonal()).max() else 0.0
-
-
-def leading_eigenvalue(growth: sparse.csr_array) -> float:
-    if growth.shape[0] > LARGEST_DENSE:
-        # No eigenvalue lies beyond the largest column sum, so the nearest to it is the leading one.
-        beyond = growth.sum(axis=0).max() + 1e-3 * abs(growth.diagonal()).max()
-        try:
-            start = np.ones(growth.shape[0])
-            return float(eigs(growth.tocsc(), 1, sigma=beyond, v0=start, maxiter=100)[0][0].real)
-        except (ArpackError, RuntimeError):
-            pass  # The leading eigenvalues lie too close together for iteration.
-    return float(np.linalg.eigvals(growth.toarray()).real.max())
-
-
-# MERGED
-
-# How far R0 may hang on where the initially infected are put back.
-_MOST_DOUBT = 0.05
-_LARGEST_ALWAYS_CHECKED = 500
+# The largest relative change in R0 that the choice of origin states may make.
+_MAX_AMBIGUITY = 0.05
+_MAX_CHECKED_STATES = 500
 # Finite differences cannot tell on which side of 1 an R0 this near to it lies.
 _NEAR_ONE = 1e-3
 
 
-def require_defined(structure: Structure, case: NgmAtParameters) -> None:
-    _require_no_zero_over_zero(structure, case)
-    _require_no_admissions(structure, case)
-    _require_proportion(structure, case)
-    _require_one_population(structure, case)
-    _require_no_other_infection(structure, case.point, case.disease_free.state)
-    _require_growth_to_agree(structure, case)
+def require_defined(structure: Structure, ngm: NgmAtParameters) -> None:
+    _require_no_zero_over_zero(structure, ngm)
+    _require_no_proportional_imports(structure, ngm)
+    _require_differentiable(structure, ngm)
+    _require_unique_dfe(structure, ngm)
+    _require_no_other_infection(structure, ngm.point, ngm.dfe.state)
+    _require_threshold_property(structure, ngm)
 
 
-def value_with(case: NgmAtParameters, transmission: method.Transmission) -> float:
-    """R0 if the start is read another way."""
-    point = case.point
-    state = disease_free(point, transmission, point.start, case.initial).state
+def growth_rate(matrices: NextGeneration) -> float:
+    """The Malthusian parameter: the spectral abscissa of F - V, positive exactly when R0 > 1."""
+    jacobian = sparse.csr_array(matrices.F - matrices.V)
+    components = matrices.components() or [np.arange(jacobian.shape[0])]
+    rate = max(_spectral_abscissa(jacobian[component][:, component]) for component in components)
+    return rate if abs(rate) > 1e-13 * abs(jacobian.diagonal()).max() else 0.0
+
+
+def r0_with(ngm: NgmAtParameters, transmission: method.Transmission) -> float:
+    """R0 under another interpretation of the initial state."""
+    point = ngm.point
+    state = disease_free_state(point, transmission, point.start, ngm.initial).state
     return method.next_generation(point, transmission, point.start, state).spectral_radius()
 
 
+def _spectral_abscissa(jacobian: sparse.csr_array) -> float:
+    """The largest real part of an eigenvalue of a Metzler matrix."""
+    if jacobian.shape[0] > MAX_DENSE_SIZE:
+        # Shift-invert Arnoldi. No real part exceeds the largest column sum (Gershgorin), so the
+        # eigenvalue nearest to the shift is the leading one.
+        shift = jacobian.sum(axis=0).max() + 1e-3 * abs(jacobian.diagonal()).max()
+        try:
+            start = np.ones(jacobian.shape[0])
+            return float(eigs(jacobian.tocsc(), 1, sigma=shift, v0=start, maxiter=100)[0][0].real)
+        except (ArpackError, RuntimeError):
+            pass  # The leading eigenvalues lie too close together for iteration.
+    return float(np.linalg.eigvals(jacobian.toarray()).real.max())
+
+
+def _require_no_zero_over_zero(structure: Structure, ngm: NgmAtParameters) -> None:
+    spec = structure.network.spec
+    if ngm.radii:
+        return
+    if structure.susceptible.size and not ngm.dfe.state.any():
+        hint = "Give the population in 'init' or 'disease_free' lines."
+        raise refuse("E702", "R0 is undefined: the disease-free state has nobody in it", hint=hint)
+    if not ngm.matrices.V.count_nonzero():
+        message = "R0 is 0/0, which is undefined: infection neither spreads nor ends"
+        place = place_of(spec, structure.transmission.infected[0])
+        raise refuse("E702", message, place, "Look for rates that are 0.")
+
+
+def _require_no_proportional_imports(structure: Structure, ngm: NgmAtParameters) -> None:
+    """In `-> I : share*mu*N` the infected are part of N, and would seem to cause the arrivals."""
+    network, transmission = structure.network, structure.transmission
+    point, state = ngm.point, ngm.dfe.state
+    flows = transmission.infections[network.source_count[transmission.infections] == 0]
+    if not flows.size or not (flows := flows[point.flows(point.start, state)[flows] != 0]).size:
+        return
+    flow_jacobian = point.flow_jacobian(point.start, state).tocsr()[flows].toarray()
+    by_infected, by_others = (
+        flow_jacobian[:, states].max(axis=1, initial=0)
+        for states in (transmission.infected, transmission.dfe_unknowns)
+    )
+    if (invalid := (by_infected > 0) & np.isclose(by_infected, by_others, 1e-9, 0)).any():
+        message = (
+            f"R0 is undefined: {flow_listing(network, flows[invalid])} brings in infected people "
+            "in proportion to the whole population"
+        )
+        place = network.spec.flows[network.family[flows[invalid][0]]].place
+        hint = "R0 is for a population without such arrivals: set their share to 0 with --set."
+        raise refuse("E711", message, place, hint)
+
+
+def _require_differentiable(structure: Structure, ngm: NgmAtParameters) -> None:
+    """F and V must not depend on the size or the direction of the perturbation of the DFE."""
+    spec, transmission = structure.network.spec, structure.transmission
+    nodes = (node for formula in rate_expressions(spec) for node in walk(formula))
+    is_nonlinear = any(isinstance(node, Power | Call) for node in nodes)
+    if len(transmission.infected) > _MAX_CHECKED_STATES and not is_nonlinear:
+        return
+
+    point, state, first = ngm.point, ngm.dfe.state, ngm.matrices
+    mix = np.random.default_rng(0).uniform(1e3, 1e4, len(transmission.infected))
+    second = method.next_generation(point, transmission, point.start, state, method.EPSILON * mix)
+    change = (abs(first.F - second.F) + abs(first.V - second.V)).sum(axis=0)
+    invalid = change > 1e-6 * (abs(first.F) + abs(first.V)).sum(axis=0)
+
+    # A power above 1 leaves a tiny derivative, which shrinks with epsilon.
+    if 0 < ngm.value < 1 and abs(second.spectral_radius() / ngm.value - 1) > 1e-6:
+        invalid |= abs(first.F - second.F).sum(axis=0) > 1e-6 * abs(first.F).sum(axis=0)
+
+    perturbed = method.perturb_infected(transmission, state)
+    removed = (point.dydt(point.start, state) - point.dydt(point.start, perturbed))[first.infected]
+    invalid |= removed > method.EPSILON**0.5
+    if invalid.any():
+        raise method.NoReproductionNumber(method.NOT_FINITE, first.infected[invalid])
+
+
+def _require_unique_dfe(structure: Structure, ngm: NgmAtParameters) -> None:
+    """People who start out infected or immune may have come from any of several compartments."""
+    spec, transmission = structure.network.spec, structure.transmission
+    zeros, origins = transmission.zero_at_dfe, transmission.origin_states
+    ambiguous = (origins != structure.other_origins) & (ngm.initial[zeros] > 0)
+    if not ambiguous.any() or spec.disease_free:
+        return
+    value = r0_with(ngm, replace(transmission, origin_states=structure.other_origins))
+    if abs(value - ngm.value) > _MAX_AMBIGUITY * ngm.value:
+        origins = np.union1d(origins[ambiguous], structure.other_origins[ambiguous])
+        message = (
+            "there is no single disease-free state: those who start in "
+            f"{state_listing(spec, zeros[ambiguous])} could belong to any of "
+            f"{state_listing(spec, origins)}, which gives R0 = {ngm.value:.4g} or {value:.4g}"
+        )
+        first = spec.state_names[origins[0]]
+        hint = f"Give the state in lines such as 'disease_free {first} = 1000'."
+        raise refuse("E707", message, hint=hint)
+
+
 def _require_no_other_infection(structure: Structure, point: Point, state: np.ndarray) -> None:
-    """No empty state that is called uninfected may grow by drawing people from others."""
+    """No empty state that is classed as uninfected may be able to invade by contact."""
     network, transmission = structure.network, structure.transmission
     others = np.setdiff1d(
         np.flatnonzero((state == 0) & ~network.is_variable), transmission.infected
@@ -76,131 +152,50 @@ def _require_no_other_infection(structure: Structure, point: Point, state: np.nd
     if len(others) == 0 or network.spec.infected or network.spec.infections:
         return
     # A flow is linear in an empty state that is not its source only if that state drives it.
-    slopes = point.flow_jacobian(point.start, state, others)
-    written = network.changes.tocsr()[others][:, network.is_written]
-    driven = (written > 0) @ abs(slopes.multiply(structure.contacts[network.is_written, None]))
+    flow_jacobian = point.flow_jacobian(point.start, state, others)
+    written = network.stoichiometry.tocsr()[others][:, network.is_written]
+    by_contact = flow_jacobian.multiply(structure.contacts[network.is_written, None])
+    driven = (written > 0) @ abs(by_contact)
     if not driven.count_nonzero():
         return
     has_source = network.source_count[network.is_written] > 0
-    growth = sparse.csr_array(written.multiply(has_source) @ slopes)
-    growth.data = np.nan_to_num(growth.data, posinf=0, neginf=0)
-    _, group = connected_components(abs(growth), connection="strong")
-    ends, drivers = driven.nonzero()
-    for each in np.unique(group[ends[group[ends] == group[drivers]]]):
-        block = growth[group == each][:, group == each]
-        if leading_eigenvalue(block) > 1e-9 * abs(block).max():
-            raise method.NoReproductionNumber(method.LEFT_OUT, others[group == each])
+    jacobian = sparse.csr_array(written.multiply(has_source) @ flow_jacobian)
+    jacobian.data = np.nan_to_num(jacobian.data, posinf=0, neginf=0)
+    _, labels = connected_components(abs(jacobian), connection="strong")
+    targets, drivers = driven.nonzero()
+    for label in np.unique(labels[targets[labels[targets] == labels[drivers]]]):
+        block = jacobian[labels == label][:, labels == label]
+        if _spectral_abscissa(block) > 1e-9 * abs(block).max():
+            raise method.NoReproductionNumber(method.MISSING_INFECTED, others[labels == label])
 
 
-def _require_growth_to_agree(structure: Structure, case: NgmAtParameters) -> None:
-    """A few cases in the full model have to multiply exactly if R0 is above 1.
+def _require_threshold_property(structure: Structure, ngm: NgmAtParameters) -> None:
+    """The DFE must be unstable exactly if R0 > 1 (van den Driessche and Watmough, Theorem 2).
 
-    This takes finite differences of the equations, and nothing from F and V.
+    The Jacobian comes from finite differences of the full model, independently of F and V.
     """
-    transmission, point, state = structure.transmission, case.point, case.disease_free.state
-    seeds = np.flatnonzero(method.with_trace(transmission, state) > state)
-    if abs(case.value - 1) < _NEAR_ONE or not 0 < len(seeds) <= _LARGEST_ALWAYS_CHECKED:
+    transmission, point, state = structure.transmission, ngm.point, ngm.dfe.state
+    seeded = np.flatnonzero(method.perturb_infected(transmission, state) > state)
+    if abs(ngm.value - 1) < _NEAR_ONE or not 0 < len(seeded) <= _MAX_CHECKED_STATES:
         return
-    before = point.dydt(point.start, state)[seeds]
+    before = point.dydt(point.start, state)[seeded]
     # Rounding spoils the smaller step if infection is imported, and a near kink the larger.
     for step in np.array([1e-8, 1e-12, 1e-30]) * (state[: transmission.first_variable].max() or 1):
-        more = (state + step * (np.arange(len(state)) == seed) for seed in seeds)
-        growth = np.array([point.dydt(point.start, y)[seeds] - before for y in more]).T / step
-        if np.isfinite(growth).all():
-            rate = np.linalg.eigvals(growth).real.max() / (abs(growth).max() or 1)
-            if rate > 0 if case.value > 1 else rate < 1e-7:
+        perturbed = (state + step * (np.arange(len(state)) == seed) for seed in seeded)
+        differences = [point.dydt(point.start, y)[seeded] - before for y in perturbed]
+        jacobian = np.array(differences).T / step
+        if np.isfinite(jacobian).all():
+            rate = np.linalg.eigvals(jacobian).real.max() / (abs(jacobian).max() or 1)
+            if rate > 0 if ngm.value > 1 else rate < 1e-7:
                 return
 
     spec = structure.network.spec
     message = (
-        f"R0 comes out as {case.value:.4g}, but in the full model a few cases in "
-        f"{state_listing(spec, seeds)} {'do not multiply' if case.value > 1 else 'multiply'}"
+        f"R0 comes out as {ngm.value:.4g}, but in the full model a few cases in "
+        f"{state_listing(spec, seeded)} {'do not multiply' if ngm.value > 1 else 'multiply'}"
     )
     hint = (
         "Name the flows that make new cases in a line such as 'infections infection', "
         "and the infected compartments in one such as 'infected E, I'."
     )
-    raise refuse("E714", message, place_of(spec, seeds[0]), hint)
-
-
-def _require_no_zero_over_zero(structure: Structure, case: NgmAtParameters) -> None:
-    spec = structure.network.spec
-    if case.radii:
-        return
-    if structure.susceptible.size and not case.disease_free.state.any():
-        hint = "Give the population in 'init' or 'disease_free' lines."
-        raise refuse("E702", "R0 is undefined: the disease-free state has nobody in it", hint=hint)
-    if not case.generation.V.count_nonzero():
-        message = "R0 is 0/0, which is undefined: infection neither spreads nor ends"
-        place = place_of(spec, structure.transmission.infected[0])
-        raise refuse("E702", message, place, "Look for rates that are 0.")
-
-
-def _require_no_admissions(structure: Structure, case: NgmAtParameters) -> None:
-    """In `-> I : share*mu*N` the infected are part of N, and would seem to cause the arrivals."""
-    network, transmission = structure.network, structure.transmission
-    point, state = case.point, case.disease_free.state
-    flows = transmission.infections[network.source_count[transmission.infections] == 0]
-    if not flows.size or not (flows := flows[point.flows(point.start, state)[flows] != 0]).size:
-        return
-    slopes = point.flow_jacobian(point.start, state).tocsr()[flows].toarray()
-    by_infected, by_others = (
-        slopes[:, states].max(axis=1, initial=0)
-        for states in (transmission.infected, transmission.dfe_unknowns)
-    )
-    if (wrong := (by_infected > 0) & np.isclose(by_infected, by_others, 1e-9, 0)).any():
-        message = (
-            f"R0 is undefined: {flow_listing(network, flows[wrong])} brings in infected people "
-            "in proportion to the whole population"
-        )
-        place = network.spec.flows[network.family[flows[wrong][0]]].place
-        hint = "R0 is for a population without such arrivals: set their share to 0 with --set."
-        raise refuse("E711", message, place, hint)
-
-
-def _require_proportion(structure: Structure, case: NgmAtParameters) -> None:
-    """The linearisation must not depend on how few the infected are, nor on their mix."""
-    spec, transmission = structure.network.spec, structure.transmission
-    nodes = (node for formula in formulas_of(spec) for node in walk(formula))
-    is_curved = any(isinstance(node, Power | Call) for node in nodes)
-    if len(transmission.infected) > _LARGEST_ALWAYS_CHECKED and not is_curved:
-        return
-
-    point, state, first = case.point, case.disease_free.state, case.generation
-    mix = np.random.default_rng(0).uniform(1e3, 1e4, len(transmission.infected))
-    second = method.next_generation(point, transmission, point.start, state, method.TRACE * mix)
-    change = (abs(first.F - second.F) + abs(first.V - second.V)).sum(axis=0)
-    wrong = change > 1e-6 * (abs(first.F) + abs(first.V)).sum(axis=0)
-
-    # A power above 1 leaves a slope that is all but 0, and that falls further with the trace.
-    if 0 < case.value < 1 and abs(second.spectral_radius() / case.value - 1) > 1e-6:
-        wrong |= abs(first.F - second.F).sum(axis=0) > 1e-6 * abs(first.F).sum(axis=0)
-
-    traced = method.with_trace(transmission, state)
-    removed = (point.dydt(point.start, state) - point.dydt(point.start, traced))[first.infected]
-    wrong |= removed > method.TRACE**0.5
-    if wrong.any():
-        raise method.NoReproductionNumber(method.NOT_FINITE, first.infected[wrong])
-
-
-def _require_one_population(structure: Structure, case: NgmAtParameters) -> None:
-    """People who start out infected or immune may have come from any of several compartments."""
-    spec, transmission = structure.network.spec, structure.transmission
-    in_doubt = (transmission.origin_states != structure.other_homes) & (
-        case.initial[transmission.zero_at_dfe] > 0
-    )
-    if not in_doubt.any() or spec.disease_free:
-        return
-    other = replace(transmission, origin_states=structure.other_homes)
-    value = value_with(case, other)
-    if abs(value - case.value) > _MOST_DOUBT * case.value:
-        homes = np.union1d(transmission.origin_states[in_doubt], other.origin_states[in_doubt])
-        message = (
-            "there is no single disease-free state: those who start in "
-            f"{state_listing(spec, transmission.zero_at_dfe[in_doubt])} could belong to any of "
-            f"{state_listing(spec, homes)}, which gives R0 = {case.value:.4g} or {value:.4g}"
-        )
-        hint = (
-            f"Give the state in lines such as 'disease_free {spec.state_names[homes[0]]} = 1000'."
-        )
-        raise refuse("E707", message, hint=hint)
+    raise refuse("E714", message, place_of(spec, seeded[0]), hint)

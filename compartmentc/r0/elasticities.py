@@ -1,8 +1,13 @@
-"""The elasticity of R0 to each parameter: the % change in R0 for a 1% change in it."""
+"""The elasticities d log R0 / d log p, by eigenvalue perturbation and an adjoint solve.
+
+With F u = R V u and w F = R w V, the change in R is w (dF - R dV) u / (w V u). With the infected at
+epsilon u, the rates are F u and (F - V) u to within rounding, so their forward-mode tangents are dF
+u and (dF - dV) u. The disease-free equilibrium moves too, which one adjoint solve accounts for.
+Central differences check the result, and replace it if they disagree.
+"""
 
 import contextlib
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,251 +17,95 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.engine.kernels import KernelRunner, Kernels
-from compartmentc.r0.batch import NgmAtParameters, evaluate_ngm, stated_values
 from compartmentc.r0.generic_values import is_derived
 from compartmentc.r0.linearisation import Linearisation
+from compartmentc.r0.numeric import NgmAtParameters, declared_dfe_values, evaluate_ngm
 from compartmentc.r0.structure import Structure
 from compartmentc.standalone.disease_free import without_infection
 from compartmentc.standalone.next_generation import (
-    LARGEST_DENSE,
+    MAX_DENSE_SIZE,
     NextGeneration,
     NoReproductionNumber,
-    time_spent,
+    v_solver,
 )
 from compartmentc.symbolic.lowering import lower_model
 from compartmentc.symbolic.program import overrides_of, tangent
 
-# MERGED
-# Exact derivatives of a chain's reproduction number by the parameters.
-#
-# With F u = R V u and w F = R w V, the change in R is w (dF - R dV) u / (w V u). At a trace of
-# infection in the mix u, the rates are F u and (F - V) u to within rounding, so their tangents are
-# dF u and (dF - dV) u. The disease-free state moves too, which one adjoint solve takes in.
-
-_TRACE = 1e-100
-_ROUNDING_CLASH_radius_gradient = 1e-13
-
-
-class Tangents:
-    """How a model's initial state, slopes and flows change along a direction in its slots."""
-
-    def __init__(self, evaluator: Evaluator, case: NgmAtParameters) -> None:
-        self._evaluator, self._size = evaluator, len(case.initial)
-        names = [parameter.name for parameter in evaluator.spec.parameters]
-        program = lower_model(evaluator.spec, outputs=False, probes=evaluator.probes, varied=names)
-        self._runner = KernelRunner(Kernels(program, 1), case.given)
-        self._half = self._runner.memory.tangent_offset
-
-    def aim(self, direction: np.ndarray) -> np.ndarray:
-        """Take this direction from now on. Returns the change in the initial state."""
-        runner = self._runner
-        for name, span in self._evaluator.slots.slices.items():
-            if tangent(overrides_of(name)) in runner.memory.program.arrays:
-                runner.work[runner.memory.span(tangent(overrides_of(name)))] = direction[span]
-        runner.state[:] = 0
-        runner.run("setup")
-        return runner.state[self._half :][: self._size].copy()
-
-    def slopes(self, state: np.ndarray, change: Any = 0) -> np.ndarray:
-        """The change in the slopes if the state changes too. Sets the place for what follows."""
-        runner = self._runner
-        runner.evaluate_at(runner.start, state)
-        if np.any(change):
-            runner.state[self._half :][: self._size] = change
-            runner.run("rates")
-        return runner.dydt[self._half :][: self._size].copy()
-
-    def flows(self) -> np.ndarray:
-        return np.concatenate([self._of(flow.name).ravel() for flow in self._evaluator.spec.flows])
-
-    def probed(self) -> dict[str, np.ndarray]:
-        self._runner.run("report")
-        return {probe.name: self._of(probe.name) for probe in self._evaluator.probes}
-
-    def _of(self, name: str) -> np.ndarray:
-        memory = self._runner.memory
-        if tangent(name) in memory.program.arrays:
-            return self._runner.array(tangent(name))
-        return np.zeros(memory.size(name))
-
-
-class RadiusGradient:
-    def __init__(
-        self, tangents: Tangents, structure: Structure, case: NgmAtParameters, chain: int
-    ) -> None:
-        self._tangents, self._structure, self._case = tangents, structure, case
-        transmission, generation = structure.transmission, case.generation
-        cycle, radius = generation.components()[chain], case.radii[chain]
-        left, right = _eigenvectors(generation, cycle)
-        states, size = generation.infected[cycle], len(case.initial)
-
-        self._traced = case.disease_free.state.copy()
-        self._traced[states] = _TRACE * right
-        weights = np.zeros(size)
-        weights[states] = left / (_TRACE * left @ (generation.V[cycle][:, cycle] @ right))
-        # V is F less the growth, so F - R V is (1 - R) F plus R times the growth.
-        self._on_slopes = radius * weights
-        on_flows = (1 - radius) * weights[transmission.changed_states] * transmission.stoichiometry
-        self._on_flows = np.bincount(
-            transmission.infections, on_flows, structure.network.is_written.sum()
-        )
-
-        point, moving = case.point, transmission.dfe_unknowns
-        by_state = self._on_slopes @ point.jacobian(point.start, self._traced, moving)
-        by_state += self._on_flows @ point.flow_jacobian(point.start, self._traced, moving)
-        self._by_drift, self._by_start = np.zeros(len(moving)), by_state
-        if (found := case.disease_free).kind in ("equilibrium", "shares"):
-            jacobian = point.jacobian(point.start, found.state, moving).tocsr()[moving]
-            projection = sparse.eye_array(len(moving))
-            if found.kind == "shares":
-                # The shares rest under f - g x with g = sum(f)/sum(x), whose Jacobian is P (J - g).
-                members, x = found.populations[:, moving], found.state[moving]
-                per_head = sparse.diags_array(1 / (members @ x)) @ members
-                growth = per_head @ point.dydt(point.start, found.state)[moving] @ members
-                projection -= sparse.diags_array(x) @ members.T @ per_head
-                jacobian = (projection @ (jacobian - sparse.diags_array(growth))).tocsr()
-            by_drift, self._by_start = _through_rest(jacobian, by_state)
-            self._by_drift = by_drift @ projection
-
-    def along(self, direction: np.ndarray) -> float:
-        tangents, case = self._tangents, self._case
-        moving = self._structure.transmission.dfe_unknowns
-        start = self._start(tangents.aim(direction))
-        change = self._on_slopes @ tangents.slopes(self._traced) + self._on_flows @ tangents.flows()
-        if self._by_drift.any():
-            change += self._by_drift @ tangents.slopes(case.disease_free.state)[moving]
-        return float(change + self._by_start @ start[moving])
-
-    def _start(self, initial: np.ndarray) -> np.ndarray:
-        """The change in the state that is stated, or from which the uninfected settle."""
-        start = without_infection(self._structure.transmission, initial)
-        if self._case.disease_free.kind != "stated":
-            return start
-        self._tangents.slopes(self._case.initial, initial)
-        stated, line_of = stated_values(self._structure.network.spec, self._tangents.probed())
-        return np.where(line_of < 0, start, stated)
-
-
-def _eigenvectors(generation: NextGeneration, cycle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """w and u, which are positive throughout a chain."""
-    new, transitions = (x[cycle][:, cycle] for x in (generation.F, generation.V))
-    states = generation.infected[cycle]
-    return _leading(new.T, transitions.T, states), _leading(new, transitions, states)
-
-
-def _leading(new: Any, transitions: Any, states: np.ndarray) -> np.ndarray:
-    stay = time_spent(transitions, states)
-    if len(states) > LARGEST_DENSE:
-        matrix = LinearOperator(new.shape, lambda x: stay(new @ x), dtype=float)
-        values, vectors = eigs(matrix, 1, which="LR", v0=np.ones(len(states)))
-    else:
-        values, vectors = np.linalg.eig(stay(new.toarray()))
-    return abs(vectors[:, values.real.argmax()])
-
-
-def _through_rest(jacobian: Any, by_rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Turn a gradient by the equilibrium into gradients by its slopes and by its start.
-
-    The equilibrium moves by dx with J dx = -d(slopes), while each total that J keeps moves as it
-    does at the start.
-    """
-    by_drift, by_start = np.zeros(len(by_rest)), by_rest.copy()
-    count, group = sparse.csgraph.connected_components(abs(jacobian), directed=False)
-    for states in (np.flatnonzero(group == each) for each in range(count)):
-        block = jacobian[states][:, states].toarray()
-        if not block.any():
-            continue
-        left, sizes, right = linalg.svd(block)
-        is_null = sizes < _ROUNDING_CLASH_radius_gradient * sizes[0]
-        totals, free = left[:, is_null].T, right[is_null].T
-        bordered = np.block([[block, free], [totals, np.zeros((len(totals),) * 2)]])
-        adjoint = np.linalg.solve(bordered.T, np.r_[by_rest[states], np.zeros(len(totals))])
-        by_drift[states], by_start[states] = (
-            -adjoint[: len(states)],
-            adjoint[len(states) :] @ totals,
-        )
-    return by_drift, by_start
-
-
-# MERGED
-
+_EPSILON = 1e-100
+_RANK_RTOL = 1e-13
 # A parameter with more elements than this is varied as a whole alone.
-_MOST_ELEMENTS = 2500
-_MOST_DIFFERENCES = 300
+_MAX_ELEMENTS = 2500
+_MAX_DIFFERENCES = 300
 _STEP = 1e-4
-_TIE = 1e-10
-_ROUNDING = 1e-11
+_TIE_RTOL = 1e-10
+_ZERO_ATOL = 1e-11
 
 
-@dataclass(frozen=True)
-class Elasticities:
-    """`C` stands for all of a stratified parameter at once, and `C[child,adult]` for a part."""
-
-    values: dict[str, float]
-    notes: tuple[Diagnostic, ...]
-
-
-def elasticities_of(invasion: Linearisation) -> Elasticities:
-    if invasion.require_value() == 0:
+def elasticities_of(linearisation: Linearisation) -> tuple[dict[str, float], list[Diagnostic]]:
+    """The key `C` is for all of a stratified parameter at once, and `C[child,adult]` for a part."""
+    if linearisation.require_value() == 0:
         raise refuse("E712", "R0 is 0, so it has no elasticities", hint="Look for a rate of 0.")
-    values, notes = _in_case(invasion, invasion.case)
-    if len(invasion.cases) > 1:
-        invasion.require(
-            "an elasticity", lambda x: 1 + np.array([*_in_case(invasion, x)[0].values()])
+    values, diagnostics = _elasticities_at(linearisation, linearisation.ngm)
+    if len(linearisation.ngms) > 1:
+        linearisation.require(
+            "an elasticity",
+            lambda x: 1 + np.array([*_elasticities_at(linearisation, x)[0].values()]),
         )
     if kinked := [name for name, value in values.items() if math.isnan(value)]:
         message = f"R0 has a corner or a jump here, and so no elasticity to {listing(kinked)}"
         hint = "Two strains may tie, or a value may sit on a switch. Move it a little with --set."
-        notes.append(Diagnostic("W722", message, hint=hint))
-    return Elasticities(values, tuple(notes))
+        diagnostics.append(Diagnostic("W722", message, hint=hint))
+    return values, diagnostics
 
 
-def _in_case(
-    invasion: Linearisation, case: NgmAtParameters
+def _elasticities_at(
+    linearisation: Linearisation, ngm: NgmAtParameters
 ) -> tuple[dict[str, float], list[Diagnostic]]:
-    notes, directions = [], _directions(invasion, _MOST_ELEMENTS)
-    found = None
+    diagnostics, directions = [], _directions(linearisation, _MAX_ELEMENTS)
+    values = None
     with contextlib.suppress(InputError, NoReproductionNumber, ArpackError, np.linalg.LinAlgError):
-        found = _exact(invasion, case, list(directions.values()))
-    if found is None:
-        if len(directions) > _MOST_DIFFERENCES:
-            directions = _directions(invasion, 1)
-        found = [_by_differences(invasion, case, slots) for slots in directions.values()]
+        values = _by_adjoint(linearisation, ngm, list(directions.values()))
+    if values is None:
+        if len(directions) > _MAX_DIFFERENCES:
+            directions = _directions(linearisation, 1)
+        values = [_by_differences(linearisation, ngm, slots) for slots in directions.values()]
         message = "the elasticities are finite differences, good to about five decimals"
-        notes.append(Diagnostic("N731", message))
-    rounded = (0.0 if abs(value) < _ROUNDING else value for value in found)
-    return dict(zip(directions, rounded, strict=True)), notes
+        diagnostics.append(Diagnostic("N731", message))
+    rounded = (0.0 if abs(value) < _ZERO_ATOL else value for value in values)
+    return dict(zip(directions, rounded, strict=True)), diagnostics
 
 
-def _directions(invasion: Linearisation, most_elements: int) -> dict[str, slice]:
-    spec, slices = invasion.evaluator.spec, invasion.evaluator.slots.slices
+def _directions(linearisation: Linearisation, max_elements: int) -> dict[str, slice]:
+    spec, slices = linearisation.evaluator.spec, linearisation.evaluator.slots.slices
     directions = {}
     for parameter in spec.parameters:
         span = directions[parameter.name] = slices[parameter.name]
-        if parameter.dimensions and spec.size(parameter.dimensions) <= most_elements:
+        if parameter.dimensions and spec.size(parameter.dimensions) <= max_elements:
             names = spec.element_names(parameter.name, parameter.dimensions)
             directions |= {name: slice(at, at + 1) for at, name in enumerate(names, span.start)}
     return directions
 
 
-def _exact(
-    invasion: Linearisation, case: NgmAtParameters, directions: list[slice]
+def _by_adjoint(
+    linearisation: Linearisation, ngm: NgmAtParameters, directions: list[slice]
 ) -> list[float] | None:
-    """None unless a finite difference bears the derivatives out.
+    """Exact elasticities, or None unless a central difference in a random direction agrees.
 
-    It does not where infection is imported, or where the equilibrium hangs on the way there.
+    It does not where infection is imported, or where the equilibrium depends on the path to it.
     """
-    tangents, values = Tangents(invasion.evaluator, case), np.nan_to_num(case.point.slot_values)
-    leading = [k for k, radius in enumerate(case.radii) if radius > (1 - _TIE) * case.value]
-    gradients = [RadiusGradient(tangents, invasion.structure, case, chain) for chain in leading]
+    tangents, values = _Tangents(linearisation.evaluator, ngm), np.nan_to_num(ngm.point.slot_values)
+    dominant = [k for k, radius in enumerate(ngm.radii) if radius > (1 - _TIE_RTOL) * ngm.value]
+    gradients = [
+        _RadiusGradient(tangents, linearisation.structure, ngm, index) for index in dominant
+    ]
 
-    mix = np.random.default_rng(0).uniform(0.3, 1, len(values)) * _is_free(invasion, case)
-    below, above = (_moved(invasion, case, step * mix) for step in (-_STEP, _STEP))
-    if below is None or above is None or {len(below.radii), len(above.radii)} != {len(case.radii)}:
+    mix = np.random.default_rng(0).uniform(0.3, 1, len(values)) * _is_free(linearisation, ngm)
+    below, above = (_scaled_ngm(linearisation, ngm, step * mix) for step in (-_STEP, _STEP))
+    if below is None or above is None or {len(below.radii), len(above.radii)} != {len(ngm.radii)}:
         return None
-    for chain, gradient in zip(leading, gradients, strict=True):
-        difference = (above.radii[chain] - below.radii[chain]) / (2 * _STEP)
-        if not np.isclose(gradient.along(mix * values), difference, 1e-5, 1e-6 * case.value):
+    for index, gradient in zip(dominant, gradients, strict=True):
+        difference = (above.radii[index] - below.radii[index]) / (2 * _STEP)
+        if not np.isclose(gradient.along(mix * values), difference, 1e-5, 1e-6 * ngm.value):
             return None
 
     def along(slots: slice) -> float:
@@ -264,36 +113,182 @@ def _exact(
         direction[slots] = values[slots]
         if not direction.any():
             return 0.0
-        changes = [gradient.along(direction) / case.value for gradient in gradients]
+        changes = [gradient.along(direction) / ngm.value for gradient in gradients]
         return changes[0] if np.ptp(changes) < 1e-8 else math.nan
 
     return [along(slots) for slots in directions]
 
 
-def _is_free(invasion: Linearisation, case: NgmAtParameters) -> np.ndarray:
-    """The parameters' slots that can be set without cutting them loose from others."""
-    is_free = np.zeros(len(case.given), dtype=bool)
-    for parameter in invasion.evaluator.spec.parameters:
-        span = invasion.evaluator.slots.slices[parameter.name]
-        is_free[span] = ~(is_derived(parameter) & np.isnan(case.given[span]))
-    return is_free
-
-
-def _by_differences(invasion: Linearisation, case: NgmAtParameters, slots: slice) -> float:
-    shares = np.zeros(len(case.given))
-    shares[slots] = _STEP
-    below, above = (_moved(invasion, case, sign * shares) for sign in (-1, 1))
+def _by_differences(linearisation: Linearisation, ngm: NgmAtParameters, slots: slice) -> float:
+    """A central difference, or NaN if the one-sided differences disagree, as at a kink."""
+    relative_steps = np.zeros(len(ngm.overrides))
+    relative_steps[slots] = _STEP
+    below, above = (_scaled_ngm(linearisation, ngm, sign * relative_steps) for sign in (-1, 1))
     if below is None or above is None:
         return math.nan
-    left, right = np.diff([below.value, case.value, above.value]) / (_STEP * case.value)
+    left, right = np.diff([below.value, ngm.value, above.value]) / (_STEP * ngm.value)
     return float(left + right) / 2 if np.isclose(left, right, 0.05, 1e-3) else math.nan
 
 
-def _moved(
-    invasion: Linearisation, case: NgmAtParameters, shares: np.ndarray
+def _is_free(linearisation: Linearisation, ngm: NgmAtParameters) -> np.ndarray:
+    """The parameters' slots that can be overridden without replacing a derived definition."""
+    is_free = np.zeros(len(ngm.overrides), dtype=bool)
+    for parameter in linearisation.evaluator.spec.parameters:
+        span = linearisation.evaluator.slots.slices[parameter.name]
+        is_free[span] = ~(is_derived(parameter) & np.isnan(ngm.overrides[span]))
+    return is_free
+
+
+def _scaled_ngm(
+    linearisation: Linearisation, ngm: NgmAtParameters, relative_steps: np.ndarray
 ) -> NgmAtParameters | None:
-    given = np.where(shares == 0, case.given, case.point.slot_values * (1 + shares))
+    overrides = np.where(
+        relative_steps == 0, ngm.overrides, ngm.point.slot_values * (1 + relative_steps)
+    )
     try:
-        return evaluate_ngm(invasion.evaluator, invasion.structure, given, case.seed)
+        return evaluate_ngm(linearisation.evaluator, linearisation.structure, overrides, ngm.seed)
     except (NoReproductionNumber, InputError):
         return None
+
+
+class _Tangents:
+    """Forward-mode derivatives of the initial state, dy/dt and the flows along a direction."""
+
+    def __init__(self, evaluator: Evaluator, ngm: NgmAtParameters) -> None:
+        self._evaluator, self._size = evaluator, len(ngm.initial)
+        names = [parameter.name for parameter in evaluator.spec.parameters]
+        program = lower_model(evaluator.spec, outputs=False, probes=evaluator.probes, varied=names)
+        self._runner = KernelRunner(Kernels(program, 1), ngm.overrides)
+        self._offset = self._runner.memory.tangent_offset
+
+    def set_direction(self, direction: np.ndarray) -> np.ndarray:
+        """Take this direction from now on. Returns the change in the initial state."""
+        runner = self._runner
+        for name, span in self._evaluator.slots.slices.items():
+            if tangent(overrides_of(name)) in runner.memory.program.arrays:
+                runner.work[runner.memory.span(tangent(overrides_of(name)))] = direction[span]
+        runner.state[:] = 0
+        runner.run("setup")
+        return runner.state[self._offset :][: self._size].copy()
+
+    def dydt(self, state: np.ndarray, change: Any = 0) -> np.ndarray:
+        """The tangent of dy/dt, given that of the state. `flows` and `probed` use this state."""
+        runner = self._runner
+        runner.evaluate_at(runner.start, state)
+        if np.any(change):
+            runner.state[self._offset :][: self._size] = change
+            runner.run("rates")
+        return runner.dydt[self._offset :][: self._size].copy()
+
+    def flows(self) -> np.ndarray:
+        flows = self._evaluator.spec.flows
+        return np.concatenate([self._tangent_of(flow.name).ravel() for flow in flows])
+
+    def probed(self) -> dict[str, np.ndarray]:
+        self._runner.run("report")
+        return {probe.name: self._tangent_of(probe.name) for probe in self._evaluator.probes}
+
+    def _tangent_of(self, name: str) -> np.ndarray:
+        memory = self._runner.memory
+        if tangent(name) in memory.program.arrays:
+            return self._runner.array(tangent(name))
+        return np.zeros(memory.size(name))
+
+
+class _RadiusGradient:
+    """Directional derivatives of one component's spectral radius."""
+
+    def __init__(
+        self, tangents: _Tangents, structure: Structure, ngm: NgmAtParameters, index: int
+    ) -> None:
+        self._tangents, self._structure, self._ngm = tangents, structure, ngm
+        transmission, matrices = structure.transmission, ngm.matrices
+        component, radius = matrices.components()[index], ngm.radii[index]
+        left, right = _eigenvectors(matrices, component)
+        states, size = matrices.infected[component], len(ngm.initial)
+
+        self._perturbed = ngm.dfe.state.copy()
+        self._perturbed[states] = _EPSILON * right
+        weights = np.zeros(size)
+        weights[states] = left / (_EPSILON * left @ (matrices.V[component][:, component] @ right))
+        # V = F - J, so F - R V = (1 - R) F + R J.
+        self._rhs_weights = radius * weights
+        entries = (1 - radius) * weights[transmission.changed_states] * transmission.stoichiometry
+        flow_count = structure.network.is_written.sum()
+        self._flow_weights = np.bincount(transmission.infections, entries, flow_count)
+
+        point, unknowns = ngm.point, transmission.dfe_unknowns
+        gradient = self._rhs_weights @ point.jacobian(point.start, self._perturbed, unknowns)
+        gradient += self._flow_weights @ point.flow_jacobian(point.start, self._perturbed, unknowns)
+        self._rhs_adjoint, self._start_adjoint = np.zeros(len(unknowns)), gradient
+        if (dfe := ngm.dfe).kind in ("equilibrium", "shares"):
+            jacobian = point.jacobian(point.start, dfe.state, unknowns).tocsr()[unknowns]
+            projection = sparse.eye_array(len(unknowns))
+            if dfe.kind == "shares":
+                # The shares are steady under f - g x, g = sum(f)/sum(x), with Jacobian P (J - g).
+                members, x = dfe.populations[:, unknowns], dfe.state[unknowns]
+                per_capita = sparse.diags_array(1 / (members @ x)) @ members
+                growth = per_capita @ point.dydt(point.start, dfe.state)[unknowns] @ members
+                projection -= sparse.diags_array(x) @ members.T @ per_capita
+                jacobian = (projection @ (jacobian - sparse.diags_array(growth))).tocsr()
+            rhs_adjoint, self._start_adjoint = _steady_state_adjoint(jacobian, gradient)
+            self._rhs_adjoint = rhs_adjoint @ projection
+
+    def along(self, direction: np.ndarray) -> float:
+        tangents, ngm = self._tangents, self._ngm
+        unknowns = self._structure.transmission.dfe_unknowns
+        start = self._start(tangents.set_direction(direction))
+        change = self._rhs_weights @ tangents.dydt(self._perturbed)
+        change += self._flow_weights @ tangents.flows()
+        if self._rhs_adjoint.any():
+            change += self._rhs_adjoint @ tangents.dydt(ngm.dfe.state)[unknowns]
+        return float(change + self._start_adjoint @ start[unknowns])
+
+    def _start(self, initial: np.ndarray) -> np.ndarray:
+        """The tangent of the declared DFE, or of the state from which the DFE is approached."""
+        start = without_infection(self._structure.transmission, initial)
+        if self._ngm.dfe.kind != "stated":
+            return start
+        self._tangents.dydt(self._ngm.initial, initial)
+        spec = self._structure.network.spec
+        declared, line_of = declared_dfe_values(spec, self._tangents.probed())
+        return np.where(line_of < 0, start, declared)
+
+
+def _eigenvectors(matrices: NextGeneration, component: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The left and right Perron vectors w and u, which are positive throughout a component."""
+    F, V = (x[component][:, component] for x in (matrices.F, matrices.V))
+    states = matrices.infected[component]
+    return _perron_vector(F.T, V.T, states), _perron_vector(F, V, states)
+
+
+def _perron_vector(F: Any, V: Any, states: np.ndarray) -> np.ndarray:
+    solve_v = v_solver(V, states)
+    if len(states) > MAX_DENSE_SIZE:
+        matrix = LinearOperator(F.shape, lambda x: solve_v(F @ x), dtype=float)
+        values, vectors = eigs(matrix, 1, which="LR", v0=np.ones(len(states)))
+    else:
+        values, vectors = np.linalg.eig(solve_v(F.toarray()))
+    return abs(vectors[:, values.real.argmax()])
+
+
+def _steady_state_adjoint(jacobian: Any, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Turn a gradient by the steady state into gradients by the right-hand side and the start.
+
+    The steady state moves by dx with J dx = -df, while each conserved quantity moves as it does at
+    the start. J is singular, so it is bordered with its left and right null vectors.
+    """
+    rhs_adjoint, start_adjoint = np.zeros(len(gradient)), gradient.copy()
+    count, labels = sparse.csgraph.connected_components(abs(jacobian), directed=False)
+    for states in (np.flatnonzero(labels == label) for label in range(count)):
+        block = jacobian[states][:, states].toarray()
+        if not block.any():
+            continue
+        left, singular_values, right = linalg.svd(block)
+        is_null = singular_values < _RANK_RTOL * singular_values[0]
+        conserved, null_vectors = left[:, is_null].T, right[is_null].T
+        bordered = np.block([[block, null_vectors], [conserved, np.zeros((len(conserved),) * 2)]])
+        adjoint = np.linalg.solve(bordered.T, np.r_[gradient[states], np.zeros(len(conserved))])
+        rhs_adjoint[states] = -adjoint[: len(states)]
+        start_adjoint[states] = adjoint[len(states) :] @ conserved
+    return rhs_adjoint, start_adjoint

@@ -1,91 +1,95 @@
-"""A model linearised about its disease-free state, with every check made.
+"""A model linearised about its disease-free equilibrium, with every check made.
 
-All that reports an R0 starts here, so that all agree on the number and on when there is none.
+Everything that reports an R0 starts here, so that all agree on its value and on when it has none.
 """
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, listing, refuse
+from compartmentc.diagnostics import Diagnostic, InputError, listing, refuse, unique_by_code
 from compartmentc.engine.evaluator import Evaluator, Point
+from compartmentc.engine.overrides import Slots
 from compartmentc.model.spec import Spec
-from compartmentc.r0.batch import (
+from compartmentc.r0.checks import require_defined
+from compartmentc.r0.generic_values import (
+    has_missing_switch,
+    jittered,
+    missing_slots,
+    sign_pattern,
+    switch_slots,
+    with_placeholders,
+)
+from compartmentc.r0.net_flows import without_ends
+from compartmentc.r0.network import reachable, refusal, state_listing
+from compartmentc.r0.numeric import (
     NgmAtParameters,
     dense_r0,
     evaluate_ngm,
     evaluator_for,
-    has_people,
-    state_at_rest,
+    initial_dfe,
+    is_populated,
 )
-from compartmentc.r0.checks import require_defined
-from compartmentc.r0.generic_values import (
-    deciding_slots,
-    filled_in,
-    lacking_values,
-    lacks_a_switch,
-    pattern_of,
-)
-from compartmentc.r0.network import reached, refusal, state_listing
 from compartmentc.r0.structure import Structure, find_structure
 from compartmentc.r0.warnings import model_warnings, starts_immune, value_warnings, warnings_for
 from compartmentc.standalone.next_generation import (
     NextGeneration,
     NoReproductionNumber,
     Transmission,
-    time_spent,
+    v_solver,
 )
 
-_STAND_IN_DRAWS = 6
-_STRUCTURES_KEPT = 16
+_PLACEHOLDER_DRAWS = 6
+_MAX_CACHED_STRUCTURES = 16
+_MAX_MATRIX_ROWS = 3000
 
 
 @dataclass(frozen=True)
 class Linearisation:
     evaluator: Evaluator
     structure: Structure
-    given: np.ndarray
-    # One if every value is there. Else several with stand-ins, which may or may not agree.
-    cases: list[NgmAtParameters]
+    overrides: np.ndarray
+    # One if no value is missing, and otherwise one for each draw of placeholders.
+    ngms: list[NgmAtParameters]
 
     @property
-    def case(self) -> NgmAtParameters:
-        return self.cases[0]
+    def ngm(self) -> NgmAtParameters:
+        return self.ngms[0]
 
     @property
     def has_value(self) -> bool:
-        """A strain with missing values may be the fittest, so every chain has to be known."""
-        if lacks_a_switch(self.evaluator, lacking_values(self.evaluator, self.given)):
+        """Whether every component's radius is known: a strain with missing values may dominate."""
+        if has_missing_switch(self.evaluator, missing_slots(self.evaluator, self.overrides)):
             return False
-        return self.agree(lambda case: case.radii)
+        return self.is_determined(lambda ngm: ngm.radii)
 
-    def agree(self, reading: Callable[[NgmAtParameters], Any]) -> bool:
-        """Whether something is the same whatever stands in for the missing values."""
-        if len(self.cases) == 1:
-            return self.case.given is self.given and not self.case.has_stand_ins
-        first, *others = map(reading, self.cases)
+    def is_determined(self, quantity: Callable[[NgmAtParameters], Any]) -> bool:
+        """Whether a quantity is the same for every draw of placeholders."""
+        if len(self.ngms) == 1:
+            return self.ngm.overrides is self.overrides and not self.ngm.has_placeholders
+        first, *others = map(quantity, self.ngms)
         return all(
             np.shape(x) == np.shape(first) and np.allclose(x, first, 1e-8, 0) for x in others
         )
 
     def require_value(self) -> float:
-        self.require("R0", lambda case: case.radii)
-        return self.case.value
+        self.require("R0", lambda ngm: ngm.radii)
+        return self.ngm.value
 
-    def require(self, what: str, reading: Callable[[NgmAtParameters], Any]) -> None:
-        """Refuse if it hangs on a missing value."""
-        if not (self.has_value and self.agree(reading)):
-            lack, hint = self.what_is_lacking()
-            raise refuse("E710", f"{what} has no number, because {lack}", hint=hint)
+    def require(self, what: str, quantity: Callable[[NgmAtParameters], Any]) -> None:
+        """Refuse if the quantity depends on a missing value."""
+        if not (self.has_value and self.is_determined(quantity)):
+            reason, hint = self.describe_missing()
+            raise refuse("E710", f"{what} has no number, because {reason}", hint=hint)
 
-    def what_is_lacking(self) -> tuple[str, str]:
+    def describe_missing(self) -> tuple[str, str]:
         """A reason and a hint."""
         slots, needed = self.evaluator.slots, self.evaluator.kernels.program.needed
-        lacking = np.flatnonzero(lacking_values(self.evaluator, self.given))
-        names = [slots.name(slot) for slot in lacking[:100] if slots.owner(slot).name in needed]
+        missing = np.flatnonzero(missing_slots(self.evaluator, self.overrides))
+        names = [slots.name(slot) for slot in missing[:100] if slots.owner(slot).name in needed]
         if names:
             hint = f"Add a line 'param {names[0]} = ...' to the model, or pass --set {names[0]}=..."
             return f"there is no value for {listing(names)}", hint
@@ -94,107 +98,137 @@ class Linearisation:
         return f"it depends on the size of {state_listing(spec, susceptible)}", hint
 
 
+def linearise(spec: Spec, overrides: np.ndarray) -> Linearisation:
+    """`overrides` is laid out by `Slots`. Refuses a model that has no R0."""
+    return Lineariser(spec).at(overrides)
+
+
 class Lineariser:
-    """For many sets of values. A structure is used again wherever it is sure to be the same."""
+    """Linearises at many sets of values, caching structures and warnings by sign pattern."""
 
     def __init__(self, spec: Spec) -> None:
         self.evaluator = evaluator_for(spec)
-        self._deciding = deciding_slots(self.evaluator)
-        self._valueless = lacking_values(self.evaluator, self.evaluator.slots.overrides())
+        self._is_switch = switch_slots(self.evaluator)
+        self._has_no_default = missing_slots(self.evaluator, self.evaluator.slots.overrides())
         self._structures: dict[bytes, Structure] = {}
         self._warnings: dict[bytes, list[Diagnostic]] = {}
 
-    def at(self, given: np.ndarray) -> Linearisation:
-        point = self.evaluator.at(filled_in(self.evaluator, given, 0))
-        return _checked(self.evaluator, self._structure(point, given), given)
+    def at(self, overrides: np.ndarray) -> Linearisation:
+        point = self.evaluator.at(with_placeholders(self.evaluator, overrides, 0))
+        return _checked_linearisation(self.evaluator, self._structure(point, overrides), overrides)
 
-    def r0_at(self, given: np.ndarray) -> tuple[float, list[Diagnostic]]:
-        """R0 alone, and the warnings that go with it."""
-        if np.isnan(given[self._valueless]).any():
-            invasion = self.at(given)
-            return invasion.require_value(), warnings_for(invasion.structure, invasion.case)
-        point = self.evaluator.at(given)
-        structure = self._structure(point, given)
-        signs = _signs(structure, point)
-        if signs in self._warnings and (value := dense_r0(structure, point)):
-            return value, self._warnings[signs]
+    def r0_at(self, overrides: np.ndarray) -> tuple[float, list[Diagnostic]]:
+        """R0 and its warnings, by the dense fast path where that applies."""
+        if np.isnan(overrides[self._has_no_default]).any():
+            linearisation = self.at(overrides)
+            r0 = linearisation.require_value()
+            return r0, warnings_for(linearisation.structure, linearisation.ngm)
+        point = self.evaluator.at(overrides)
+        structure = self._structure(point, overrides)
+        key = _warnings_key(structure, point)
+        if key in self._warnings and (value := dense_r0(structure, point)):
+            return value, self._warnings[key]
 
-        invasion = _checked(self.evaluator, structure, given)
-        value, case = invasion.require_value(), invasion.case
-        if signs not in self._warnings:
-            self._warnings[signs] = model_warnings(structure, case)
-        return value, value_warnings(structure, case) + self._warnings[signs]
+        linearisation = _checked_linearisation(self.evaluator, structure, overrides)
+        value, ngm = linearisation.require_value(), linearisation.ngm
+        if key not in self._warnings:
+            self._warnings[key] = model_warnings(structure, ngm)
+        return value, value_warnings(structure, ngm) + self._warnings[key]
 
-    def warnings_at(self, given: np.ndarray) -> list[Diagnostic]:
-        """Where the start is at rest, those that are known already need no R0."""
-        if self._warnings and not np.isnan(given[self._valueless]).any():
-            point = self.evaluator.at(given)
-            structure = self._structure(point, given)
-            known = self._warnings.get(_signs(structure, point))
-            is_plain = structure.is_general and state_at_rest(structure, point) is not None
-            if known is not None and is_plain:
-                return known
-        return self.r0_at(given)[1]
+    def warnings_at(self, overrides: np.ndarray) -> list[Diagnostic]:
+        """The warnings alone. Where the DFE needs no search, cached ones need no R0 either."""
+        if self._warnings and not np.isnan(overrides[self._has_no_default]).any():
+            point = self.evaluator.at(overrides)
+            structure = self._structure(point, overrides)
+            cached = self._warnings.get(_warnings_key(structure, point))
+            is_direct = structure.is_reusable and initial_dfe(structure, point) is not None
+            if cached is not None and is_direct:
+                return cached
+        return self.r0_at(overrides)[1]
 
-    def _structure(self, point: Point, given: np.ndarray) -> Structure:
-        pattern = pattern_of(point.slot_values, self._deciding)
-        structure = self._structures.get(pattern) or find_structure(self.evaluator, given)
-        if len(self._structures) >= _STRUCTURES_KEPT:
+    def _structure(self, point: Point, overrides: np.ndarray) -> Structure:
+        pattern = sign_pattern(point.slot_values, self._is_switch)
+        structure = self._structures.get(pattern) or find_structure(self.evaluator, overrides)
+        if len(self._structures) >= _MAX_CACHED_STRUCTURES:
             self._structures = {}
-        if structure.is_general:
+        if structure.is_reusable:
             self._structures[pattern] = structure
         return structure
 
 
-def linearise(spec: Spec, given: np.ndarray) -> Linearisation:
-    """`given` holds the overrides, laid out by `Slots`. Refuses a model that has no R0."""
-    return Lineariser(spec).at(given)
+def r0_for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
+    """What a generated module needs to compute R0, and the warnings that it always gives.
+
+    Its flows stay as they are written. Where R0 reads one direction of a net rate, that is added
+    as a flow that moves nobody.
+    """
+    linearisation = linearise(spec, Slots(spec).overrides())
+    evaluator, structure, ngm = linearisation.evaluator, linearisation.structure, linearisation.ngm
+    network, transmission = structure.network, structure.transmission
+    flows, positions = list(spec.flows), np.arange(len(network.family))
+    for family in np.unique(network.family[np.r_[transmission.infections, transmission.births]]):
+        if (flow := network.spec.flows[family]) not in spec.flows:
+            first = sum(spec.size(earlier.dimensions) for earlier in flows)
+            positions[network.family == family] = first + np.arange(spec.size(flow.dimensions))
+            flows.append(without_ends(spec, flow))
+    infections, births = positions[transmission.infections], positions[transmission.births]
+
+    # The module finds out for itself whether the population reaches an equilibrium.
+    warnings = [x for x in warnings_for(structure, ngm) if x.code not in ("W721", "W725")]
+    # It can be called with a value where the model has 0, such as a season's amplitude.
+    with contextlib.suppress(NoReproductionNumber, InputError):
+        ngm = evaluate_ngm(evaluator, structure, jittered(evaluator, ngm.overrides, 0))
+        warnings = list(unique_by_code(warnings, model_warnings(structure, ngm)))
+    renumbered = replace(transmission, infections=infections, births=births)
+    return replace(spec, flows=tuple(flows)), renumbered, warnings
 
 
-def _signs(structure: Structure, point: Point) -> bytes:
+def _warnings_key(structure: Structure, point: Point) -> bytes:
     """All that `model_warnings` depends on."""
     return np.r_[np.sign(point.slot_values), starts_immune(structure, point.initial)].tobytes()
 
 
-def _checked(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> Linearisation:
+def _checked_linearisation(
+    evaluator: Evaluator, structure: Structure, overrides: np.ndarray
+) -> Linearisation:
     try:
-        cases = _cases(evaluator, structure, given)
-        require_defined(structure, cases[0])
+        ngms = _evaluate_ngms(evaluator, structure, overrides)
+        require_defined(structure, ngms[0])
     except NoReproductionNumber as error:
         raise refusal(evaluator.spec, error) from None
-    return Linearisation(evaluator, structure, given, cases)
+    return Linearisation(evaluator, structure, overrides, ngms)
 
 
-def _cases(evaluator: Evaluator, structure: Structure, given: np.ndarray) -> list[NgmAtParameters]:
-    initial = evaluator.at(filled_in(evaluator, given, 0)).initial
-    if has_people(structure.transmission, initial) and not lacking_values(evaluator, given).any():
-        return [evaluate_ngm(evaluator, structure, given)]
+def _evaluate_ngms(
+    evaluator: Evaluator, structure: Structure, overrides: np.ndarray
+) -> list[NgmAtParameters]:
+    initial = evaluator.at(with_placeholders(evaluator, overrides, 0)).initial
+    if (
+        is_populated(structure.transmission, initial)
+        and not missing_slots(evaluator, overrides).any()
+    ):
+        return [evaluate_ngm(evaluator, structure, overrides)]
 
-    cases = []
-    for seed in range(_STAND_IN_DRAWS):
-        # Stand-ins can be unlucky, as when they let infected births outrun deaths.
+    ngms = []
+    for seed in range(_PLACEHOLDER_DRAWS):
+        # A draw can be unlucky, as when it lets infected births outrun deaths.
         with contextlib.suppress(NoReproductionNumber):
-            cases.append(
-                evaluate_ngm(evaluator, structure, filled_in(evaluator, given, seed), seed)
-            )
-        if sum(case.disease_free.kind in ("stated", "equilibrium", "shares") for case in cases) > 2:
+            values = with_placeholders(evaluator, overrides, seed)
+            ngms.append(evaluate_ngm(evaluator, structure, values, seed))
+        if sum(ngm.dfe.kind in ("stated", "equilibrium", "shares") for ngm in ngms) > 2:
             break
-    if not cases:
-        evaluate_ngm(evaluator, structure, filled_in(evaluator, given, 0))
-    return sorted(cases, key=lambda case: case.disease_free.kind != "equilibrium")
-
-
-# MERGED
-# The next-generation matrix in full.
-
-_MOST_ROWS = 3000
+    if not ngms:
+        # Raise the error of the first draw.
+        evaluate_ngm(evaluator, structure, with_placeholders(evaluator, overrides, 0))
+    return sorted(ngms, key=lambda ngm: ngm.dfe.kind != "equilibrium")
 
 
 @dataclass(frozen=True)
 class LabelledMatrix:
-    """How many new cases in a row's state one new case in a column's state causes.
+    """The next-generation matrix K on the states at infection.
 
-    `entries` are NaN if they need a missing value. `formulas` are in the language's syntax.
+    K[i, j] is the number of new cases in state i that one new case in state j causes. `entries` are
+    NaN if they need a missing value. `formulas` are in the language's syntax.
     """
 
     labels: list[str]
@@ -203,45 +237,46 @@ class LabelledMatrix:
 
 
 def labelled_matrix(
-    invasion: Linearisation, formulas: list[list[str]] | None = None
+    linearisation: Linearisation, formulas: list[list[str]] | None = None
 ) -> LabelledMatrix:
     """Without `formulas` to show instead, a matrix that needs a missing value is refused."""
-    spec, transmission = invasion.evaluator.spec, invasion.structure.transmission
-    begins = beginnings(transmission)
-    if len(begins) > _MOST_ROWS:
-        message = f"the next-generation matrix has {len(begins):,} rows, more than {_MOST_ROWS:,}"
+    spec, transmission = linearisation.evaluator.spec, linearisation.structure.transmission
+    at_infection = states_at_infection(transmission)
+    if (size := len(at_infection)) > _MAX_MATRIX_ROWS:
+        message = f"the next-generation matrix has {size:,} rows, more than {_MAX_MATRIX_ROWS:,}"
         raise refuse("E709", message, hint="Use fewer strata.")
 
-    def entries_in(case: NgmAtParameters) -> np.ndarray:
-        return matrix_on(case.generation, begins)
+    def entries_in(ngm: NgmAtParameters) -> np.ndarray:
+        return ngm_entries(ngm.matrices, at_infection)
 
     try:
-        entries = entries_in(invasion.case)
+        entries = entries_in(linearisation.ngm)
         if formulas is None:
-            invasion.require("the next-generation matrix", entries_in)
-        elif not (invasion.has_value and invasion.agree(entries_in)):
+            linearisation.require("the next-generation matrix", entries_in)
+        elif not (linearisation.has_value and linearisation.is_determined(entries_in)):
             entries[:] = np.nan
     except NoReproductionNumber as error:
         raise refusal(spec, error) from None
-    labels = [spec.state_names[each] for each in transmission.infected[begins]]
+    labels = [spec.state_names[i] for i in transmission.infected[at_infection]]
     return LabelledMatrix(labels, entries, formulas)
 
 
-def beginnings(transmission: Transmission) -> np.ndarray:
-    """The rows of F in which infection can begin."""
+def states_at_infection(transmission: Transmission) -> np.ndarray:
+    """The rows of F that new infections enter."""
     return np.flatnonzero(np.isin(transmission.infected, transmission.changed_states))
 
 
-def leading_to_infection(generation: NextGeneration) -> np.ndarray:
-    """The rows of V that count. In the others, people may stay for ever and infect nobody."""
-    is_infectious = abs(generation.F).sum(axis=0) > 0
-    return np.flatnonzero(reached(abs(generation.V), is_infectious))
+def infectious_rows(matrices: NextGeneration) -> np.ndarray:
+    """The rows from which an infectious state can be reached. V may be singular on the others."""
+    is_infectious = abs(matrices.F).sum(axis=0) > 0
+    return np.flatnonzero(reachable(abs(matrices.V), is_infectious))
 
 
-def matrix_on(generation: NextGeneration, begins: np.ndarray) -> np.ndarray:
+def ngm_entries(matrices: NextGeneration, at_infection: np.ndarray) -> np.ndarray:
     """F V^-1 in these rows and columns."""
-    kept = leading_to_infection(generation)
-    if not kept.size:
-        return np.zeros((len(begins), len(begins)))
-    stay = time_spent(generation.V[kept][:, kept], generation.infected[kept])
-    return generation.F[begins][:, kept] @ stay(np.equal.outer(kept, begins).astype(float))
+    rows = infectious_rows(matrices)
+    if not rows.size:
+        return np.zeros((len(at_infection), len(at_infection)))
+    solve_v = v_solver(matrices.V[rows][:, rows], matrices.infected[rows])
+    selection = np.equal.outer(rows, at_infection).astype(float)
+    return matrices.F[at_infection][:, rows] @ solve_v(selection)

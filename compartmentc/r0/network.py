@@ -1,4 +1,4 @@
-"""A model's flows as a graph on its states, with every stratum a node of its own."""
+"""A model's flows as a directed graph on its states, with a node for each stratum."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -13,30 +13,61 @@ from compartmentc.model.elements import describe_stratum, expand_flow, selected
 from compartmentc.model.spec import Spec
 from compartmentc.standalone import next_generation as method
 
+_REFUSALS = {
+    method.NOT_FINITE: (
+        "E702",
+        "R0 is undefined: the rates are not in proportion to {all} when there are few",
+        "Look for a power other than 1, a division by the infected, or a fixed number removed.",
+    ),
+    method.NEGATIVE_INFECTIONS: (
+        "E703",
+        "R0 is undefined: {last} causes a negative number of new infections in {first}",
+        "Check the signs of the rates, and which flows the 'infections' line lists.",
+    ),
+    method.NOT_M_MATRIX: (
+        "E704",
+        "R0 is undefined: {last} removes people from {first}",
+        "If that is contact tracing, make it a named flow of its own and list it beside the "
+        "infections, as in 'infections infection, tracing'.",
+    ),
+    method.NO_REMOVAL: (
+        "E705",
+        "R0 is infinite: infection in {all} never dies away, even with no new infections",
+        "Add the missing recovery or death. If a flow there makes new cases, list it in an "
+        "'infections' line.",
+    ),
+    method.MISSING_INFECTED: (
+        "E706",
+        "{all} can lead to new infection, but is not among the infected",
+        "List every infected compartment in a line such as 'infected E, I'.",
+    ),
+}
+
 
 class Network:
-    """Matrices have a row for each state and a column for each flow.
+    """The stoichiometry matrix and its sign patterns: a row for each state, a column for each flow.
 
-    After the flows of the file comes one for each variable, whose rate is the variable's slope.
-    Ends are net: `S + I -> 2 I` has the source S and the target I.
+    After the model's flows comes a pseudo-flow for each variable, whose rate is its derivative.
+    Sources and targets are net: `S + I -> 2 I` has the source S and the target I. Sets of states
+    and of flows are boolean masks.
     """
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
         self.size = len(spec.state_names)
-        self.first_variable = sum(spec.size(each.dimensions) for each in spec.compartments)
+        self.first_variable = sum(spec.size(item.dimensions) for item in spec.compartments)
         self.is_variable = np.arange(self.size) >= self.first_variable
 
         sizes = [spec.size(flow.dimensions) for flow in spec.flows]
-        self._starts = np.cumsum([0, *sizes])
-        self.changes = self._changes()
-        self.sources = (self.changes < 0).astype(float)
-        self.targets = (self.changes > 0).astype(float)
+        self._offsets = np.cumsum([0, *sizes])
+        self.stoichiometry = self._stoichiometry()
+        self.sources = (self.stoichiometry < 0).astype(float)
+        self.targets = (self.stoichiometry > 0).astype(float)
         self.source_count = self.sources.sum(axis=0)
         self.has_target = self.targets.sum(axis=0) > 0
         # For each state, whether any flow changes it.
-        self.is_changed = abs(self.changes).sum(axis=1) > 0
-        # For each flow, its line in the file. Those of the variables share one past the last.
+        self.is_changed = abs(self.stoichiometry).sum(axis=1) > 0
+        # For each flow, the index of its statement. The variables share one past the last.
         self.family = np.repeat(np.arange(len(sizes) + 1), [*sizes, self.is_variable.sum()])
         self.is_written = self.family < len(sizes)
 
@@ -47,7 +78,7 @@ class Network:
         return np.concatenate([flows, point.dydt(t, y)[self.is_variable]])
 
     def derivatives(self, point: Point, t: float, y: np.ndarray, states: np.ndarray) -> Any:
-        """A row for each flow, and a column for each of these states."""
+        """The Jacobian of `rates` with respect to these states."""
         rows = [point.flow_jacobian(t, y, states)]
         if self.is_variable.any():
             rows.append(point.jacobian(t, y, states).tocsr()[self.first_variable :])
@@ -65,66 +96,62 @@ class Network:
     def entering(self, states: np.ndarray) -> np.ndarray:
         return states @ self.targets > 0
 
-    def moves(self, flows: np.ndarray | None = None) -> Any:
-        """Links from a row's state to a column's, wherever these flows move people."""
+    def transition_graph(self, flows: np.ndarray | None = None) -> Any:
+        """The adjacency matrix, from source (row) to target (column), of these flows or all."""
         chosen = np.arange(len(self.family)) if flows is None else np.flatnonzero(flows)
         return sparse.csr_array(self.sources[:, chosen] @ self.targets[:, chosen].T > 0)
 
-    def stated_infected(self) -> np.ndarray:
+    def declared_infected(self) -> np.ndarray:
         mask = np.zeros(self.size, dtype=bool)
-        for each in self.spec.infected:
-            mask[self.spec.state_slices[each.name].start + selected(self.spec, each)] = True
+        for item in self.spec.infected:
+            mask[self.spec.state_slices[item.name].start + selected(self.spec, item)] = True
         return mask
 
-    def stated_infections(self) -> np.ndarray:
+    def declared_infections(self) -> np.ndarray:
         mask = np.zeros(len(self.family), dtype=bool)
         names = [flow.name for flow in self.spec.flows]
-        for each in self.spec.infections:
-            mask[self._starts[names.index(each.name)] + selected(self.spec, each)] = True
+        for item in self.spec.infections:
+            mask[self._offsets[names.index(item.name)] + selected(self.spec, item)] = True
         return mask
 
     def describe(self, flow: int) -> str:
         family = self.family[flow]
-        return describe_stratum(self.spec, self.spec.flows[family], flow - self._starts[family])
+        return describe_stratum(self.spec, self.spec.flows[family], flow - self._offsets[family])
 
-    def _changes(self) -> Any:
-        count = self._starts[-1]
+    def _stoichiometry(self) -> Any:
+        count = self._offsets[-1]
         variables = np.flatnonzero(self.is_variable)
         entries = [(np.ones(len(variables)), variables, count + np.arange(len(variables)))]
-        for flow, start in zip(self.spec.flows, self._starts, strict=False):
-            turns = expand_flow(self.spec, flow)
-            kept = np.flatnonzero(turns.exists)
-            for sign, side in ((-1, turns.sources), (1, turns.targets)):
+        for flow, start in zip(self.spec.flows, self._offsets, strict=False):
+            strata = expand_flow(self.spec, flow)
+            used = np.flatnonzero(strata.exists)
+            for sign, side in ((-1, strata.sources), (1, strata.targets)):
                 entries += [
-                    (np.full(len(kept), sign * n), at[kept], start + kept) for n, at in side
+                    (np.full(len(used), sign * n), at[used], start + used) for n, at in side
                 ]
         counts, states, flows = map(np.concatenate, zip(*entries, strict=True))
-        changes = sparse.csc_array((counts, (states, flows)), (self.size, count + len(variables)))
-        changes.eliminate_zeros()
-        return changes
+        matrix = sparse.csc_array((counts, (states, flows)), (self.size, count + len(variables)))
+        matrix.eliminate_zeros()
+        return matrix
 
 
-def reached(links: Any, origins: np.ndarray, avoiding: np.ndarray | None = None) -> np.ndarray:
-    """The origins, and whatever the links lead to from them."""
+def reachable(graph: Any, origins: np.ndarray, avoiding: np.ndarray | None = None) -> np.ndarray:
+    """The origins, and the nodes that a path leads to from them."""
     if avoiding is not None:
         origins = origins & ~avoiding
-        links = sparse.csr_array(links.multiply(~avoiding) > 0)
+        graph = sparse.csr_array(graph.multiply(~avoiding) > 0)
     if not origins.any():
         return origins
-    return np.isfinite(dijkstra(links, indices=np.flatnonzero(origins), min_only=True))
+    return np.isfinite(dijkstra(graph, indices=np.flatnonzero(origins), min_only=True))
 
 
-def populations(links: Any) -> np.ndarray:
-    """A number for each state, shared by those between which the links run either way."""
-    return connected_components(links, directed=False)[1]
-
-
-# MERGED
-# Name sets of states and flows briefly, also when there are thousands.
+def weak_components(graph: Any) -> np.ndarray:
+    """The label of each node's weakly connected component. For transitions, its population."""
+    return connected_components(graph, directed=False)[1]
 
 
 def state_listing(spec: Spec, states: Iterable[int]) -> str:
-    """`E[age], I[child]`: a compartment that is there in full goes by its dimensions."""
+    """Names such as `E[age], I[child]`. A compartment listed in full goes by its dimensions."""
     is_listed = np.zeros(len(spec.state_names), dtype=bool)
     is_listed[list(states)] = True
     names = []
@@ -146,41 +173,8 @@ def flow_listing(network: Network, flows: np.ndarray) -> str:
     return listing(names)
 
 
-# MERGED
-# Say why the next-generation method does not apply, in the model's own names.
-
-_REFUSALS = {
-    method.NOT_FINITE: (
-        "E702",
-        "R0 is undefined: the rates are not in proportion to {all} when there are few",
-        "Look for a power other than 1, a division by the infected, or a fixed number removed.",
-    ),
-    method.NEGATIVE_INFECTIONS: (
-        "E703",
-        "R0 is undefined: {last} causes a negative number of new infections in {first}",
-        "Check the signs of the rates, and which flows the 'infections' line lists.",
-    ),
-    method.NOT_TRANSITIONS: (
-        "E704",
-        "R0 is undefined: {last} removes people from {first}",
-        "If that is contact tracing, make it a named flow of its own and list it beside the "
-        "infections, as in 'infections infection, tracing'.",
-    ),
-    method.NEVER_ENDS: (
-        "E705",
-        "R0 is infinite: infection in {all} never dies away, even with no new infections",
-        "Add the missing recovery or death. If a flow there makes new cases, list it in an "
-        "'infections' line.",
-    ),
-    method.LEFT_OUT: (
-        "E706",
-        "{all} can lead to new infection, but is not among the infected",
-        "List every infected compartment in a line such as 'infected E, I'.",
-    ),
-}
-
-
 def refusal(spec: Spec, error: method.NoReproductionNumber) -> InputError:
+    """The diagnostic for a failed assumption of the method, in the model's own names."""
     code, message, hint = _REFUSALS[error.reason]
     first, last = (spec.state_names[error.states[end]] for end in (0, -1))
     message = message.format(all=state_listing(spec, error.states), first=first, last=last)
@@ -188,4 +182,4 @@ def refusal(spec: Spec, error: method.NoReproductionNumber) -> InputError:
 
 
 def place_of(spec: Spec, state: int) -> Place | None:
-    return next(each.place for each in spec.states if state < spec.state_slices[each.name].stop)
+    return next(item.place for item in spec.states if state < spec.state_slices[item.name].stop)

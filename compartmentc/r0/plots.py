@@ -1,4 +1,4 @@
-"""Pictures of R(t) and of the elasticities of R0."""
+"""Plots of R(t) and of the elasticities of R0."""
 
 from collections.abc import Mapping
 
@@ -7,23 +7,22 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from compartmentc.model.spec import Clock
-from compartmentc.r0.text import by_size
 from compartmentc.results import style
 
-_MOST_BARS = 20
+_MAX_BARS = 20
 
 
-def plot_course(
+def plot_rt(
     clock: Clock, times: np.ndarray, lines: Mapping[str, np.ndarray], title: str, ax: Axes | None
 ) -> Axes:
     axes = style.new_panels(1, title)[0] if ax is None else ax
     legend: dict[str, Artist] = {}
-    for turn, (name, colour) in enumerate(zip(lines, style.colours(len(lines)), strict=True)):
+    for k, (name, colour) in enumerate(zip(lines, style.colours(len(lines)), strict=True)):
         (legend[name],) = axes.plot(
             style.time_axis(clock, times),
             lines[name],
             color=colour,
-            linestyle=style.DASHES[turn % len(style.DASHES)],
+            linestyle=style.DASHES[k % len(style.DASHES)],
             linewidth=1.8,
             marker="o" if len(times) == 1 else "",
         )
@@ -35,22 +34,26 @@ def plot_course(
     return axes
 
 
-def plot_elasticities(elasticities: Mapping[str, float], title: str, ax: Axes | None) -> Axes:
+def plot_elasticities(
+    elasticities: Mapping[str, float],
+    elements: Mapping[str, list[str]],
+    title: str,
+    ax: Axes | None,
+) -> Axes:
     """Whole parameters first, then as many of their largest elements as fit, in a paler shade."""
     axes = style.new_panels(1, title)[0] if ax is None else ax
-    elements = by_size(elasticities)
-    wholes = [name for name in elements if elasticities[name] != 0 or elements[name]][:_MOST_BARS]
-    parts = sorted(
-        (x for name in wholes for x in elements[name]), key=lambda x: -abs(elasticities[x])
-    )
-    kept = set(parts[: _MOST_BARS - len(wholes)])
-    names = [x for name in wholes for x in (name, *filter(kept.__contains__, elements[name]))]
+    nonzero = [name for name in elements if elasticities[name] != 0 or elements[name]]
+    parameters = nonzero[:_MAX_BARS]
 
-    for place, name in enumerate(names):
-        value, alpha = elasticities[name], 0.5 if name in kept else 1
-        bar = axes.barh(
-            place, np.nan_to_num(value), color=style.COLOURS[int(value > 0)], alpha=alpha
-        )
+    parts = sorted(
+        (x for name in parameters for x in elements[name]), key=lambda x: -abs(elasticities[x])
+    )
+    shown = set(parts[: _MAX_BARS - len(parameters)])
+    names = [x for name in parameters for x in (name, *filter(shown.__contains__, elements[name]))]
+
+    for row, name in enumerate(names):
+        value, alpha = elasticities[name], 0.5 if name in shown else 1
+        bar = axes.barh(row, np.nan_to_num(value), color=style.COLOURS[int(value > 0)], alpha=alpha)
         text = "undefined" if np.isnan(value) else f"{value:.3g}".replace("-", "\N{MINUS SIGN}")
         axes.bar_label(bar, [text], padding=3, fontsize="small")
     axes.set_yticks(range(len(names)), names, parse_math=False)

@@ -1,34 +1,72 @@
-"""R0 and R(t), as the user gets them."""
+"""The result of `Model.r0`: R0's value and formula, with its text and tables."""
 
-from dataclasses import astuple, dataclass, field, replace
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartmentc.diagnostics import Diagnostic, only_warnings
+from compartmentc.codegen.notation.latex import latex_text
+from compartmentc.codegen.notation.plain import plain_text
+from compartmentc.diagnostics import Diagnostic, only_warnings, refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.model.dependencies import rates_read_integrals
+from compartmentc.model.expressions import Expr
 from compartmentc.model.spec import Spec
-from compartmentc.r0.driver import R0Result, matrix_of, reproduction_number
-from compartmentc.r0.effective import effective_numbers, with_running_totals
-from compartmentc.r0.linearisation import LabelledMatrix, linearise
-from compartmentc.r0.text import elasticity_lines, matrix_lines
-from compartmentc.results.base import ShownInFull
-from compartmentc.results.table import Column, OutputTable, dates_of
-from compartmentc.simulation.runner import Runner, RunRequest
+from compartmentc.r0.assumptions import assumptions_of, describe_herd_immunity, herd_immunity
+from compartmentc.r0.checks import growth_rate
+from compartmentc.r0.linearisation import LabelledMatrix, labelled_matrix, linearise
+from compartmentc.r0.numeric import NgmAtParameters
+from compartmentc.r0.warnings import warnings_for
+from compartmentc.results.base import Block, Result, summary_text
+from compartmentc.results.table import OutputTable, align_rows
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
+# After a longer formula the number would be hard to find, so it comes first.
+_MAX_FORMULA_BEFORE_NUMBER = 160
+_MAX_COLUMNS, _MAX_ELEMENTS = 12, 12
+
 
 @dataclass(frozen=True, kw_only=True)
-class Reproduction(ShownInFull, R0Result):
-    """R0 and what follows from it. The matrix and the elasticities are worked out on first use."""
+class Reproduction(Result):
+    """The basic reproduction number R0, its assumptions, and what follows from it.
 
+    A number is None if it needs a value that the model lacks. `formula`, in the language's syntax,
+    and `latex` are None if there is no short closed form. `growth_rate` is per unit of the model's
+    time. `herd_immunity` is a fraction, and None too if no fraction is enough. The matrix and the
+    elasticities are computed on first use.
+    """
+
+    _notebook = "blocks"
+    _prints_summary = True
+
+    value: float | None
+    formula: str | None
+    latex: str | None
+    infected: list[str]
+    assumptions: list[str]
+    growth_rate: float | None
+    herd_immunity: float | None
+    notes: tuple[Diagnostic, ...] = ()
+    _consequences: tuple[str, ...] = field(repr=False)
+    _expr: Expr | None = field(repr=False, compare=False)
     _spec: Spec = field(repr=False, compare=False)
-    _given: np.ndarray = field(repr=False, compare=False)
+    _overrides: np.ndarray = field(repr=False, compare=False)
+
+    @property
+    def doubling_time(self) -> float | None:
+        """log(2)/growth_rate, or None unless an outbreak grows."""
+        rate = self.growth_rate
+        return math.log(2) / rate if rate is not None and rate > 0 else None
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        """The warnings among `notes`."""
+        return only_warnings(self.notes)
 
     @property
     def matrix(self) -> "pandas.DataFrame":
@@ -40,7 +78,7 @@ class Reproduction(ShownInFull, R0Result):
 
     @property
     def matrix_formulas(self) -> "pandas.DataFrame | None":
-        """The same in the language's syntax, if it is small and has a tidy closed form."""
+        """The same in the language's syntax, if it is small and has a short closed form."""
         import pandas
 
         labels, formulas = self._matrix.labels, self._matrix.formulas
@@ -54,121 +92,179 @@ class Reproduction(ShownInFull, R0Result):
     def summary(
         self, *, matrix: bool = False, elasticities: bool = False, warnings: bool = True
     ) -> str:
-        parts = [super().summary()]
+        """R0 and its assumptions in words, then the tables that are asked for and the warnings."""
+        blocks = self._blocks()
         if matrix:
-            parts.append("\n".join(matrix_lines(self._matrix)))
+            blocks.append(_matrix_text(self._matrix))
         if elasticities:
-            parts.append("\n".join(elasticity_lines(self._elasticities)))
-        return "\n\n".join([*parts, *map(str, self.warnings if warnings else ())])
+            blocks.append(_elasticity_text(self._elasticities))
+        return summary_text(blocks, self.warnings if warnings else ())
 
     def to_dict(self, *, matrix: bool = False, elasticities: bool = False) -> dict[str, Any]:
-        found = super().to_dict()
+        """The result as the command line gives it in JSON, with the tables that are asked for."""
+        fields = super().to_dict()
         if matrix:
             labels, entries, formulas = astuple(self._matrix)
-            found["matrix"] = {"labels": labels, "rows": entries.tolist(), "formulas": formulas}
+            fields["matrix"] = {"labels": labels, "rows": entries.tolist(), "formulas": formulas}
         if elasticities:
-            found["elasticities"] = self.elasticities
-        return found
+            fields["elasticities"] = self.elasticities
+        return fields
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the elasticities as bars."""
         from compartmentc.r0.plots import plot_elasticities
 
-        return plot_elasticities(self._elasticities, self._spec.title or self._spec.name, ax)
+        values, title = self._elasticities, self._spec.title or self._spec.name
+        return plot_elasticities(values, _by_magnitude(values), title, ax)
 
     @cached_property
     def _matrix(self) -> LabelledMatrix:
-        return matrix_of(self._spec, self._given)
+        from compartmentc.r0.closed_form import ngm_formulas
+
+        linearisation = linearise(self._spec, self._overrides)
+        rows = ngm_formulas(linearisation) or ()
+        formulas = [[plain_text(entry.expr, self._spec) for entry in row] for row in rows]
+        return labelled_matrix(linearisation, formulas or None)
 
     @cached_property
     def _elasticities(self) -> dict[str, float]:
         from compartmentc.r0.elasticities import elasticities_of
 
-        found = elasticities_of(linearise(self._spec, self._given))
-        announce(found.notes)
-        return found.values
+        values, diagnostics = elasticities_of(linearise(self._spec, self._overrides))
+        announce(diagnostics)
+        return values
+
+    def _blocks(self) -> list[Block]:
+        number = None if self.value is None else f"{self.value:.7g}"
+        headline = [" = ".join(dict.fromkeys(filter(None, ("R0", self.formula, number))))]
+        if number and len(self.formula or "") > _MAX_FORMULA_BEFORE_NUMBER:
+            headline = [f"R0 = {number}", f"   = {self.formula}"]
+        return [summary_text(map("\n".join, (headline, self.assumptions, self._consequences)))]
+
+    def _fields(self) -> dict[str, Any]:
+        return {
+            "r0": self.value,
+            "formula": self.formula,
+            "infected": list(self.infected),
+            "assumptions": list(self.assumptions),
+            "growth_rate": self.growth_rate,
+            "doubling_time": self.doubling_time,
+            "herd_immunity": self.herd_immunity,
+        }
+
+    def _table(self) -> OutputTable:
+        names, fields = ["r0", "growth_rate", "doubling_time", "herd_immunity"], self._fields()
+        values = np.array([fields[name] for name in names], dtype=float)
+        return OutputTable(["quantity", "value"], [names, values])
+
+    def _other_tables(self) -> dict[str, Callable[[], OutputTable]]:
+        def matrix() -> OutputTable:
+            labels, entries = self._matrix.labels, self._matrix.entries
+            return OutputTable(["new cases in", *labels], [labels, *entries.T])
+
+        def elasticities() -> OutputTable:
+            names, values = list(self._elasticities), np.array([*self._elasticities.values()])
+            return OutputTable(["parameter", "elasticity"], [names, values])
+
+        return {"matrix": matrix, "elasticities": elasticities}
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class EffectiveReproduction(ShownInFull):
-    """R(t) at the times `t`, with NaN where it is undefined.
+def reproduction_of(spec: Spec, overrides: np.ndarray) -> Reproduction:
+    """`overrides` is laid out by `Slots`."""
+    # Not at the top, since it loads SymPy.
+    from compartmentc.r0.closed_form import r0_formula
 
-    If infection spreads in separate chains, such as strains, `chains` has the R(t) of each under
-    the name of its first infected state, and `values` is the largest.
-    """
+    linearisation = linearise(spec, overrides)
+    structure, ngm, has_value = linearisation.structure, linearisation.ngm, linearisation.has_value
 
-    t: np.ndarray
-    values: np.ndarray
-    chains: dict[str, np.ndarray]
-    _spec: Spec = field(repr=False)
-    warnings: tuple[Diagnostic, ...] = ()
+    def if_determined(quantity: Callable[[NgmAtParameters], float]) -> float | None:
+        return quantity(ngm) if has_value and linearisation.is_determined(quantity) else None
 
-    def summary(self, *, warnings: bool = True) -> str:
-        clock, known = self._spec.clock, np.flatnonzero(~np.isnan(self.values))
-        t, values = self.t[known], self.values[known]
-        ends = (f"{values[end]:.4g} at {clock.describe(t[end])}" for end in (0, -1))
-        text = f"R(t) goes from {' to '.join(ends)}."
-        if (falls := np.flatnonzero((values[:-1] >= 1) & (values[1:] < 1))).size:
-            before, after = map(clock.describe, t[falls[0] : falls[0] + 2])
-            text += f" It first falls below 1 between {before} and {after}."
-        return "\n\n".join([text, *map(str, self.warnings if warnings else ())])
+    formula = r0_formula(linearisation)
+    notes = warnings_for(structure, ngm)
+    if not has_value:
+        reason, hint = linearisation.describe_missing()
+        if formula is None:
+            raise refuse("E710", f"R0 has no closed form, and {reason}", hint=hint)
+        notes.append(Diagnostic("N730", f"R0 has no number, because {reason}", hint=hint))
 
-    def to_dict(self) -> dict[str, list[Any]]:
-        return course_sheet(self).to_dict()
-
-    def to_frame(self) -> "pandas.DataFrame":
-        return course_sheet(self).to_frame()
-
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw R(t), or that of each chain, against the threshold of 1."""
-        from compartmentc.r0.plots import plot_course
-
-        spec, lines = self._spec, self.chains or {"R(t)": self.values}
-        return plot_course(spec.clock, self.t, lines, spec.title or spec.name, ax)
-
-    def __repr__(self) -> str:
-        return f"<{self.summary()}>"
-
-
-def reproduction_of(spec: Spec, given: np.ndarray) -> Reproduction:
-    result = reproduction_number(spec, given)
-    announce(result.notes)
-    return Reproduction(**vars(result), _spec=spec, _given=given)
-
-
-def course_of(job: RunRequest) -> EffectiveReproduction:
-    spec = job.runner.spec
-    if rates_read_integrals(spec):
-        runner = Runner(with_running_totals(spec))
-        totals = np.full(len(runner.spec.state_names) - len(spec.state_names), np.nan)
-        job, spec = replace(job, runner=runner, overrides=np.r_[job.overrides, totals]), runner.spec
-    batch, trajectories = job.solve()
-    batch.check()
-    announce(batch.diagnostics)
-    times, states = trajectories.times, trajectories.values[0, :, : len(spec.state_names)]
-    course = effective_numbers(spec, job.overrides, times, states)
-    announce(course.notes)
-    names = [spec.state_names[chain[0]] for chain in course.chains]
-    chains = dict(zip(names, course.by_chain, strict=True)) if len(names) > 1 else {}
-    warnings = only_warnings([*batch.diagnostics, *course.notes])
-    return EffectiveReproduction(
-        t=times, values=course.values, chains=chains, _spec=spec, warnings=warnings
+    dfe_is_known = linearisation.is_determined(lambda draw: draw.dfe.state)
+    assumptions = assumptions_of(structure, ngm, dfe_is_known, has_value)
+    rate = if_determined(lambda draw: growth_rate(draw.matrices))
+    share = if_determined(lambda draw: herd_immunity(structure, draw))
+    consequences = [] if rate is None else [_describe_growth(rate, spec.clock.unit)]
+    if share is not None:
+        consequences += describe_herd_immunity(structure, ngm, share)
+    announce(notes)
+    return Reproduction(
+        value=ngm.value if has_value else None,
+        formula=plain_text(formula.expr, spec) if formula else None,
+        latex=latex_text(formula.expr, spec) if formula else None,
+        infected=[spec.state_names[i] for i in structure.transmission.infected],
+        assumptions=assumptions + (formula.assumptions if formula else []),
+        growth_rate=rate,
+        herd_immunity=None if share == math.inf else share,
+        notes=tuple(notes),
+        _consequences=tuple(consequences),
+        _expr=formula.expr if formula else None,
+        _spec=spec,
+        _overrides=overrides,
     )
 
 
-def course_sheet(course: EffectiveReproduction) -> OutputTable:
-    keys: dict[str, Column] = {"t": course.t}
-    if course._spec.clock.origin is not None:
-        keys["date"] = dates_of(course._spec.clock, course.t)
-    numbers = {"Rt": course.values} | {f"Rt({name})": x for name, x in course.chains.items()}
-    return OutputTable([*keys, *numbers], [*keys.values(), *numbers.values()], keys=len(keys))
+def _describe_growth(rate: float, unit: str | None) -> str:
+    sentence = f"Early growth rate: {rate:.7g} per {unit or 'unit of time'}"
+    if rate == 0:
+        return f"{sentence}."
+    time = f"{math.log(2) / abs(rate):.7g}" + (f" {unit}s" if unit else "")
+    return f"{sentence}; {'doubling' if rate > 0 else 'halving'} time: {time}."
 
 
-def matrix_sheet(result: Reproduction) -> OutputTable:
-    labels, entries = result._matrix.labels, result._matrix.entries
-    return OutputTable(["new cases in", *labels], [labels, *entries.T])
+def _matrix_text(matrix: LabelledMatrix) -> str:
+    labels, entries = matrix.labels, matrix.entries
+    shown = labels[:_MAX_COLUMNS]
+    rows = [["", *shown]]
+    rows += [[name, *map(_number, entries[i, : len(shown)])] for i, name in enumerate(shown)]
+    lines = ["Next-generation matrix: new cases in each row, from one new case in each column"]
+    if not np.isnan(entries).all():
+        lines += align_rows(rows, "lr", indent="  ")
+    for row, formulas in zip(labels, matrix.formulas or (), strict=False):
+        pairs = zip(labels, formulas, strict=True)
+        lines += [f"  in {row} from {column}: {text}" for column, text in pairs if text != "0"]
+    if len(shown) < len(labels):
+        lines.append(f"This is a corner of {len(labels)} rows. For all of it, add -o FILE.csv.")
+    return "\n".join(lines)
 
 
-def elasticity_sheet(result: Reproduction) -> OutputTable:
-    found = result.elasticities
-    return OutputTable(["parameter", "elasticity"], [list(found), np.array(list(found.values()))])
+def _elasticity_text(elasticities: Mapping[str, float]) -> str:
+    """The largest first, each stratified parameter followed by its largest elements."""
+    rows, zeros, is_truncated = [], [], False
+    for name, elements in _by_magnitude(elasticities).items():
+        if elasticities[name] == 0 and not elements:
+            zeros.append(name)
+            continue
+        rows.append([name, _number(elasticities[name])])
+        rows += [[f"  {x}", _number(elasticities[x])] for x in elements[:_MAX_ELEMENTS]]
+        is_truncated |= len(elements) > _MAX_ELEMENTS
+
+    lines = ["Elasticities: the % change in R0 for a 1% rise in each parameter"]
+    lines += align_rows(rows, "lr", indent="  ")
+    if zeros:
+        lines.append(f"The elasticity is 0 for {', '.join(zeros)}.")
+    if is_truncated:
+        lines.append("Only the largest elements are shown. For all of them, add -o FILE.csv.")
+    return "\n".join(lines)
+
+
+def _by_magnitude(elasticities: Mapping[str, float]) -> dict[str, list[str]]:
+    """Each parameter with its non-zero elements, largest first. Ties keep the file's order."""
+    names = sorted(elasticities, key=lambda x: -round(abs(np.nan_to_num(elasticities[x])), 6))
+    elements: dict[str, list[str]] = {name: [] for name in names if "[" not in name}
+    for name in names:
+        if "[" in name and elasticities[name] != 0:
+            elements[name.partition("[")[0]].append(name)
+    return elements
+
+
+def _number(value: float) -> str:
+    return "undefined" if math.isnan(value) else f"{value:.6g}"

@@ -1,4 +1,4 @@
-"""Work out from the flows, never from names, what R0 rests on."""
+"""Derive from the flows, never from names, which flows make up F and which states fill the DFE."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,186 +11,54 @@ from scipy.sparse.csgraph import dijkstra
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.model.spec import Spec
-from compartmentc.r0.generic_values import filled_in, nudged
+from compartmentc.r0.generic_values import jittered, with_placeholders
+from compartmentc.r0.implied_moves import ImpliedMoves, find_implied_moves
 from compartmentc.r0.infected import (
     Contacts,
-    Trial,
+    GenericModel,
     find_contacts,
     find_infected,
-    spontaneous_links,
+    spontaneous_graph,
 )
-from compartmentc.r0.net_flows import ImpliedMoves, find_implied_moves
-from compartmentc.r0.network import Network, populations, reached, refusal
-from compartmentc.standalone.next_generation import LEFT_OUT, NoReproductionNumber, Transmission
+from compartmentc.r0.network import Network, reachable, refusal, weak_components
+from compartmentc.standalone.next_generation import (
+    MISSING_INFECTED,
+    NoReproductionNumber,
+    Transmission,
+)
 
-# MERGED
-# Who is there before any infection, and where everyone else would be without it.
-
-
-@dataclass(frozen=True)
-class Emptied:
-    # The infected states, and those that nobody gets to except through infection.
-    states: np.ndarray
-    # States, emptied or not, whose first occupants may or may not have been infected before.
-    doubtful: np.ndarray
-
-
-def find_emptied(
-    trial: Trial, contacts: Contacts, implied: ImpliedMoves, infected: np.ndarray
-) -> Emptied:
-    """Infection leads to susceptible states too, where immunity is partial or wanes.
-
-    Such a state is one of immunity if the infected recover straight into it, and it either leads
-    to another kind of infection or is at less risk than a state that they came from.
-    """
-    network = trial.network
-    moves = network.moves() + implied.spontaneous + implied.by_contact
-    exposing = exposing_flows(network, contacts, infected)
-    sources = network.sources_of(exposing) & ~infected
-    struck = infected | network.targets_of(contacts.pure & network.leaving(sources))
-    births = (network.source_count == 0) & (trial.rates(_uninfected(trial, sources, infected)) > 0)
-    is_first = sources & (~reached(moves, struck) | network.targets_of(births))
-    is_direct = struck @ moves > 0
-
-    is_immune = _immune(trial, exposing, infected, sources, is_first)
-    kept = sources & ~(is_immune & is_direct)
-    # Where each susceptible state follows infection in another, they all stay.
-    population = populations(moves)
-    kept |= sources & ~np.isin(population, population[kept])
-
-    peopled = ~reached(moves, struck, avoiding=kept) & ~infected
-    certain = _filled(trial, peopled & ~is_immune, infected)
-    doubtful = ~certain & ~infected & np.where(sources, is_immune, ~is_direct)
-    return Emptied(~_filled(trial, peopled, infected), doubtful)
-
-
-def exposing_flows(network: Network, contacts: Contacts, infected: np.ndarray) -> np.ndarray:
-    """Those by which the uninfected are infected, or lost to a contact as in `S -> : beta*S*I`."""
-    is_loss = contacts.pure & ~network.has_target
-    return network.leaving(~infected) & (network.entering(infected) | is_loss)
-
-
-def _uninfected(trial: Trial, states: np.ndarray, infected: np.ndarray) -> np.ndarray:
-    return trial.only(states) * ~infected
-
-
-def _filled(trial: Trial, peopled: np.ndarray, infected: np.ndarray) -> np.ndarray:
-    """These states, and all that they fill with nobody infected."""
-    network = trial.network
-    while True:
-        running = (trial.rates(_uninfected(trial, peopled, infected)) > 0) & ~network.leaving(
-            ~peopled
-        )
-        filled = network.targets_of(running) & ~infected & ~peopled
-        if not filled.any():
-            return peopled
-        peopled = peopled | filled
-
-
-def _immune(
-    trial: Trial,
-    exposing: np.ndarray,
-    infected: np.ndarray,
-    sources: np.ndarray,
-    is_first: np.ndarray,
-) -> np.ndarray:
-    """The sources of infection that are reached as a state of partial immunity would be."""
-    network, moves = trial.network, trial.network.moves()
-    risks = _risks(trial, exposing)
-    # A course is all that lies between being infected and being susceptible again.
-    course = populations(sparse.csr_array(moves.multiply(~sources).multiply(~sources[:, None]) > 0))
-    members = sparse.csr_array((1.0 * ~sources, (np.arange(network.size), course)))
-    # The quarantine of contacts who were not infected is no course.
-    members = sparse.csr_array(members.multiply(infected @ members > 0))
-    begins, ends = (risks > 0) @ members > 0, (members.T @ moves).T > 0
-    returns = begins.multiply(ends).sum(axis=1) > 0
-
-    highest = risks.max(axis=0).toarray().ravel()
-    is_less = (risks > 0) @ highest > risks.sum(axis=1)
-    total = np.float32(risks.sum(axis=1))
-    first = begins.multiply((total * is_first)[:, None]).max(axis=0).toarray().ravel()
-    is_less |= ends.multiply(first).max(axis=1).toarray().ravel() > total
-    has_ways_in = risks.sum(axis=1) > 0
-    return sources & has_ways_in & ~is_first & (ends.sum(axis=1) > 0) & (~returns | is_less)
-
-
-def _risks(trial: Trial, flows: np.ndarray) -> sparse.csr_array:
-    """The rate per head from a row's state to a column's, with as many people in each state."""
-    network = trial.network
-    counts = trial.crowd[~network.is_variable]
-    y = np.where(network.is_variable | ~network.is_changed, trial.crowd, counts.max())
-    risks = sparse.csr_array(
-        network.sources.multiply(flows * abs(trial.rates(y))) @ network.targets.T
-    )
-    # Equal risks may differ by rounding.
-    risks.data = np.float32(risks.data).astype(float)
-    risks.eliminate_zeros()
-    return risks
-
-
-def find_homes(
-    trial: Trial,
-    contacts: Contacts,
-    implied: ImpliedMoves,
-    infected: np.ndarray,
-    emptied: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each emptied state, the nearest state that people come to it from by contact, or -1.
-
-    Of several equally near, the first answer has the likeliest and the second the least likely.
-    """
-    network = trial.network
-    if emptied.all():
-        return np.full(network.size, -1), np.full(network.size, -1)
-    moves = network.moves(contacts.any | network.leaving(emptied)) + implied.by_contact
-    moves += implied.spontaneous.multiply(emptied[:, None])
-    into = sparse.csr_array(moves.multiply(emptied) > 0).astype(float)
-
-    risk = _risks(trial, exposing_flows(network, contacts, infected)).sum(axis=1)
-    order = np.lexsort((-trial.initial, -np.float32(risk), trial.initial == 0, risk == 0))
-    rank = np.argsort(order) / network.size
-
-    def nearest(handicap: np.ndarray) -> np.ndarray:
-        lengths = sparse.diags_array(1 + handicap * ~emptied / 2) @ into
-        origins = np.flatnonzero(~emptied)
-        *_, homes = dijkstra(lengths, indices=origins, min_only=True, return_predecessors=True)
-        return np.maximum(homes[emptied], -1).astype(int)
-
-    return nearest(rank), nearest(1 - rank)
-
-
-# MERGED
-
-MOST_STATES = 30_000
+_MAX_STATES = 30_000
 
 
 @dataclass(frozen=True)
 class Structure:
+    """What R0 needs to know of a model, apart from the parameters' values."""
+
     network: Network
     transmission: Transmission
     # The states that the first infections come from.
     susceptible: np.ndarray
-    # Where the emptied states' people could go instead of to `transmission.homes`.
-    other_homes: np.ndarray
-    # The other reading of a start in which some may or may not be immune through infection.
+    # The least likely alternative to `transmission.origin_states`.
+    other_origins: np.ndarray
+    # The alternative, if some who start uninfected may or may not be immune through infection.
     other_start: Transmission | None
     # The flows that need a contact.
     contacts: np.ndarray
     implied: ImpliedMoves
-    # Whether it holds for all values with the same `pattern_of`.
-    is_general: bool
+    # Whether it holds for all values with the same `sign_pattern`.
+    is_reusable: bool
 
     @cached_property
-    def spreading(self) -> np.ndarray:
+    def transmitting(self) -> np.ndarray:
         """The flows that need a contact, or that add to the infected."""
         infected = np.isin(np.arange(self.network.size), self.transmission.infected)
         return self.contacts | self.network.entering(infected)
 
 
-def find_structure(evaluator: Evaluator, given: np.ndarray) -> Structure:
+def find_structure(evaluator: Evaluator, overrides: np.ndarray) -> Structure:
     spec = evaluator.spec
-    if len(spec.state_names) > MOST_STATES:
-        message = f"R0 takes up to {MOST_STATES:,} states, not {len(spec.state_names):,}"
+    if len(spec.state_names) > _MAX_STATES:
+        message = f"R0 takes up to {_MAX_STATES:,} states, not {len(spec.state_names):,}"
         raise refuse("E709", message, hint="Use fewer strata.")
 
     if not spec.flows:
@@ -198,15 +66,15 @@ def find_structure(evaluator: Evaluator, given: np.ndarray) -> Structure:
         raise refuse("E700", "the model has no flows, so nothing is infected", hint=hint)
 
     network = Network(spec)
-    values = filled_in(evaluator, given, 0)
+    values = with_placeholders(evaluator, overrides, 0)
     actual = evaluator.at(values)
-    generic = evaluator.at(nudged(evaluator, values, 0), check=False)
-    for time in _times(spec, actual.start):
-        trial = Trial.of(network, generic, time, actual.initial)
-        contacts = find_contacts(trial)
-        if (infected := _infected(trial, contacts)).any():
-            _require_every_stage(replace(trial, point=actual), trial, contacts)
-            return _structure(trial, contacts, infected)
+    point = evaluator.at(jittered(evaluator, values, 0), check=False)
+    for time in _trial_times(spec, actual.start):
+        generic = GenericModel.of(network, point, time, actual.initial)
+        contacts = find_contacts(generic)
+        if (infected := _infected_states(generic, contacts)).any():
+            _require_every_stage(replace(generic, point=actual), generic, contacts)
+            return _build_structure(generic, contacts, infected)
 
     message = "the flows do not show which compartments are infected"
     hint = (
@@ -216,41 +84,47 @@ def find_structure(evaluator: Evaluator, given: np.ndarray) -> Structure:
     raise refuse("E700", message, hint=hint)
 
 
-def _times(spec: Spec, start: float) -> list[float]:
+def clearing_only(transmission: Transmission, mask: np.ndarray) -> Transmission:
+    """The variant in which only this part of `zero_at_dfe` is returned to its origin states."""
+    zeros, origins = transmission.zero_at_dfe[mask], transmission.origin_states[mask]
+    return replace(transmission, zero_at_dfe=zeros, origin_states=origins)
+
+
+def _trial_times(spec: Spec, start: float) -> list[float]:
     """The start, then later times in case transmission is switched on only then."""
     end = spec.clock.end
     end = end if end is not None and math.isfinite(end) else start + 1000
     return list(np.linspace(start, end, 5))
 
 
-def _infected(trial: Trial, contacts: Contacts) -> np.ndarray:
-    network = trial.network
+def _infected_states(generic: GenericModel, contacts: Contacts) -> np.ndarray:
+    network = generic.network
     if network.spec.infected:
-        return network.stated_infected()
-    stated = network.stated_infections() if network.spec.infections else None
-    return find_infected(trial, contacts, stated)
+        return network.declared_infected()
+    declared = network.declared_infections() if network.spec.infections else None
+    return find_infected(generic, contacts, declared)
 
 
-def _require_every_stage(actual: Trial, trial: Trial, contacts: Contacts) -> None:
+def _require_every_stage(actual: GenericModel, generic: GenericModel, contacts: Contacts) -> None:
     """A latent stage that the `infected` line leaves out would pass for a susceptible one."""
-    network = trial.network
+    network = generic.network
     if not network.spec.infected:
         return
-    stated = network.stated_infected()
-    onsets = network.entering(stated) & ~contacts.any & (actual.rates(actual.crowd) > 0)
-    left_out = network.sources_of(onsets) & ~stated
-    if left_out.any() and (left_out := left_out & find_infected(trial, contacts)).any():
-        raise refusal(network.spec, NoReproductionNumber(LEFT_OUT, np.flatnonzero(left_out)))
+    declared = network.declared_infected()
+    onsets = network.entering(declared) & ~contacts.any & (actual.rates(actual.state) > 0)
+    omitted = network.sources_of(onsets) & ~declared
+    if omitted.any() and (omitted := omitted & find_infected(generic, contacts)).any():
+        raise refusal(network.spec, NoReproductionNumber(MISSING_INFECTED, np.flatnonzero(omitted)))
 
 
-def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Structure:
-    network = trial.network
-    is_stated = bool(network.spec.infections)
-    implied = find_implied_moves(trial, contacts, infected)
+def _build_structure(generic: GenericModel, contacts: Contacts, infected: np.ndarray) -> Structure:
+    network = generic.network
+    is_declared = bool(network.spec.infections)
+    implied = find_implied_moves(generic, contacts, infected)
     flows = (
-        network.stated_infections()
-        if is_stated
-        else _infections(trial, contacts, infected, implied.arrivals)
+        network.declared_infections()
+        if is_declared
+        else _infection_flows(generic, contacts, infected, implied.arrivals)
     )
     if not (flows & network.entering(infected)).any():
         message = "none of the flows into the infected compartments is known to be a new infection"
@@ -258,85 +132,211 @@ def _structure(trial: Trial, contacts: Contacts, infected: np.ndarray) -> Struct
             "Give the flows names, as in 'bites: -> I : ...', and list those that are "
             "new infections in a line such as 'infections bites'."
         )
-        place = network.spec.infections[0].place if is_stated else None
+        place = network.spec.infections[0].place if is_declared else None
         raise refuse("E701", message, place, hint)
 
-    changes = network.changes.tocoo()
+    entries = network.stoichiometry.tocoo()
     # Only a flow that the user lists is netted against new infections at an infected source.
-    kept = flows[changes.col] & (is_stated | (changes.data > 0) | ~infected[changes.row])
-    order = np.flatnonzero(kept)[np.argsort(changes.row[kept], kind="stable")]
-    emptied = find_emptied(trial, contacts, implied, infected)
-    homes, other_homes = find_homes(trial, contacts, implied, infected, emptied.states)
-    settling = ~infected & ~_tallies(trial, infected)
-    is_count = settling & ~network.is_variable
-    is_birth = is_count[changes.row] & (network.source_count == 0)[changes.col]
+    in_F = flows[entries.col] & (is_declared | (entries.data > 0) | ~infected[entries.row])
+    order = np.flatnonzero(in_F)[np.argsort(entries.row[in_F], kind="stable")]
+    zero_at_dfe, ambiguous = _find_zero_at_dfe(generic, contacts, implied, infected)
+    origins, other_origins = _find_origins(generic, contacts, implied, infected, zero_at_dfe)
+    is_dfe_unknown = ~infected & ~_unread_absorbing_states(generic, infected)
+    is_count = is_dfe_unknown & ~network.is_variable
+    is_birth = is_count[entries.row] & (network.source_count == 0)[entries.col]
+    is_absorbing = is_count & network.is_changed & (network.sources.sum(axis=1) == 0)
     transmission = Transmission(
         infected=np.flatnonzero(infected),
-        infections=changes.col[order].astype(int),
-        changed_states=changes.row[order].astype(int),
-        stoichiometry=changes.data[order],
-        zero_at_dfe=np.flatnonzero(emptied.states),
-        origin_states=homes,
-        dfe_unknowns=np.flatnonzero(settling),
+        infections=entries.col[order].astype(int),
+        changed_states=entries.row[order].astype(int),
+        stoichiometry=entries.data[order],
+        zero_at_dfe=np.flatnonzero(zero_at_dfe),
+        origin_states=origins,
+        dfe_unknowns=np.flatnonzero(is_dfe_unknown),
         first_variable=network.first_variable,
-        births=changes.col[is_birth].astype(int),
-        birth_targets=changes.row[is_birth].astype(int),
-        absorbing=np.flatnonzero(
-            is_count & network.is_changed & (network.sources.sum(axis=1) == 0)
-        ),
+        births=entries.col[is_birth].astype(int),
+        birth_targets=entries.row[is_birth].astype(int),
+        absorbing=np.flatnonzero(is_absorbing),
     )
 
-    other_start, is_peopled = None, trial.initial > 0
-    if (in_doubt := emptied.doubtful & is_peopled).any():
-        others = emptied.states ^ in_doubt
-        origins, _ = find_homes(trial, contacts, implied, infected, others)
+    other_start, is_occupied = None, generic.initial > 0
+    if (ambiguous := ambiguous & is_occupied).any():
+        zeros = zero_at_dfe ^ ambiguous
+        nearest, _ = _find_origins(generic, contacts, implied, infected, zeros)
         other_start = replace(
-            transmission, zero_at_dfe=np.flatnonzero(others), origin_states=origins
+            transmission, zero_at_dfe=np.flatnonzero(zeros), origin_states=nearest
         )
     sources = network.sources_of(network.entering(infected)) | (implied.by_contact.sum(axis=1) > 0)
-    sources &= ~emptied.states
+    sources &= ~zero_at_dfe
     if not sources.any():
-        sources = ~emptied.states & ~network.is_variable
-    is_general = not (in_doubt.any() or is_peopled[emptied.states][homes != other_homes].any())
+        sources = ~zero_at_dfe & ~network.is_variable
     return Structure(
         network,
         transmission,
         np.flatnonzero(sources),
-        other_homes,
+        other_origins,
         other_start,
         contacts.any,
         implied,
-        is_general,
+        is_reusable=not (
+            ambiguous.any() or is_occupied[zero_at_dfe][origins != other_origins].any()
+        ),
     )
 
 
-def _infections(
-    trial: Trial, contacts: Contacts, infected: np.ndarray, arrivals: np.ndarray
+def _infection_flows(
+    generic: GenericModel, contacts: Contacts, infected: np.ndarray, arrivals: np.ndarray
 ) -> np.ndarray:
-    """Flows from the uninfected to the infected, and infected births, but not shedding."""
-    network = trial.network
+    """The flows of F: from the uninfected to the infected, and infected births, but no shedding."""
+    network = generic.network
     entering = network.entering(infected) & network.is_written
-    catching = entering & network.leaving(~infected)
+    infecting = entering & network.leaving(~infected)
     from_outside = entering & (network.source_count == 0)
 
     # A reservoir is no part of a population that catches the disease.
-    population = populations(network.moves((network.changes.sum(axis=0) == 0) & ~catching))
-    hosts = network.targets_of(catching) | network.sources_of(catching) & ~infected
+    is_move = (network.stoichiometry.sum(axis=0) == 0) & ~infecting
+    population = weak_components(network.transition_graph(is_move))
+    hosts = network.targets_of(infecting) | network.sources_of(infecting) & ~infected
     if not hosts.any():
-        births = contacts.alone.multiply(network.source_count == 0)
-        parents, children = spontaneous_links(network, births).nonzero()
+        births = contacts.isolated_rates.multiply(network.source_count == 0)
+        parents, children = spontaneous_graph(network, births).nonzero()
         hosts[children[infected[parents] & (population[parents] == population[children])]] = True
     is_birth = network.entering(np.isin(population, population[hosts]))
-    return catching | from_outside & (is_birth & ~arrivals | contacts.pure)
+    return infecting | from_outside & (is_birth & ~arrivals | contacts.pure)
 
 
-def _tallies(trial: Trial, infected: np.ndarray) -> np.ndarray:
-    """The states that nothing reads, such as the dead. They may grow for ever in an equilibrium."""
-    network = trial.network
-    is_tally = ~infected & ~network.sources_of(np.ones(len(network.family)))
-    rates = trial.rates(trial.crowd)
-    for state in np.flatnonzero(is_tally):
-        y = trial.crowd.copy()
+def _unread_absorbing_states(generic: GenericModel, infected: np.ndarray) -> np.ndarray:
+    """The states that no flow leaves or reads, such as the dead. They need not be stationary."""
+    network = generic.network
+    is_absorbing = ~infected & ~network.sources_of(np.ones(len(network.family)))
+    rates = generic.rates(generic.state)
+    for state in np.flatnonzero(is_absorbing):
+        y = generic.state.copy()
         y[state] *= 1.5
-        is_tally[state] = (trial.rates(y) == rates).all()
-    return is_tally
+        is_absorbing[state] = (generic.rates(y) == rates).all()
+    return is_absorbing
+
+
+def _find_zero_at_dfe(
+    generic: GenericModel, contacts: Contacts, implied: ImpliedMoves, infected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states that only infection leads to, and those for which that is ambiguous.
+
+    Infection leads to susceptible states too, where immunity is partial or wanes. Such a state is
+    taken as immune if the infected recover straight into it, and it either leads to another kind of
+    infection or has a lower hazard than a state that they came from. The initial occupants of an
+    ambiguous state may or may not have been infected before.
+    """
+    network = generic.network
+    moves = network.transition_graph() + implied.spontaneous + implied.by_contact
+    exposures = _exposure_flows(network, contacts, infected)
+    sources = network.sources_of(exposures) & ~infected
+    at_infection = infected | network.targets_of(contacts.pure & network.leaving(sources))
+    rates = generic.rates(generic.restricted_to(sources) * ~infected)
+    births = (network.source_count == 0) & (rates > 0)
+    is_naive = sources & (~reachable(moves, at_infection) | network.targets_of(births))
+    is_direct = at_infection @ moves > 0
+
+    is_immune = _partially_immune(generic, exposures, infected, sources, is_naive)
+    susceptible = sources & ~(is_immune & is_direct)
+    # Where each susceptible state follows infection in another, they all stay.
+    population = weak_components(moves)
+    susceptible |= sources & ~np.isin(population, population[susceptible])
+
+    occupied = ~reachable(moves, at_infection, avoiding=susceptible) & ~infected
+    certain = _inflow_closure(generic, occupied & ~is_immune, infected)
+    ambiguous = ~certain & ~infected & np.where(sources, is_immune, ~is_direct)
+    return ~_inflow_closure(generic, occupied, infected), ambiguous
+
+
+def _exposure_flows(network: Network, contacts: Contacts, infected: np.ndarray) -> np.ndarray:
+    """The flows by which the uninfected are infected, or lost by contact: `S -> : beta*S*I`."""
+    is_loss = contacts.pure & ~network.has_target
+    return network.leaving(~infected) & (network.entering(infected) | is_loss)
+
+
+def _inflow_closure(
+    generic: GenericModel, occupied: np.ndarray, infected: np.ndarray
+) -> np.ndarray:
+    """These states, and all that they feed when nobody is infected."""
+    network = generic.network
+    while True:
+        rates = generic.rates(generic.restricted_to(occupied) * ~infected)
+        active = (rates > 0) & ~network.leaving(~occupied)
+        filled = network.targets_of(active) & ~infected & ~occupied
+        if not filled.any():
+            return occupied
+        occupied = occupied | filled
+
+
+def _partially_immune(
+    generic: GenericModel,
+    exposures: np.ndarray,
+    infected: np.ndarray,
+    sources: np.ndarray,
+    is_naive: np.ndarray,
+) -> np.ndarray:
+    """The sources of infection that look like states of partial immunity."""
+    network, moves = generic.network, generic.network.transition_graph()
+    hazards = _hazards(generic, exposures)
+    # An episode is all that lies between being infected and being susceptible again.
+    between = moves.multiply(~sources).multiply(~sources[:, None])
+    episode = weak_components(sparse.csr_array(between > 0))
+    members = sparse.csr_array((1.0 * ~sources, (np.arange(network.size), episode)))
+    # The quarantine of contacts who were not infected is no episode.
+    members = sparse.csr_array(members.multiply(infected @ members > 0))
+    enters, leaves = (hazards > 0) @ members > 0, (members.T @ moves).T > 0
+    returns = enters.multiply(leaves).sum(axis=1) > 0
+
+    highest = hazards.max(axis=0).toarray().ravel()
+    has_lower_hazard = (hazards > 0) @ highest > hazards.sum(axis=1)
+    total = np.float32(hazards.sum(axis=1))
+    naive_hazard = enters.multiply((total * is_naive)[:, None]).max(axis=0).toarray().ravel()
+    has_lower_hazard |= leaves.multiply(naive_hazard).max(axis=1).toarray().ravel() > total
+    is_reexposed = sources & (hazards.sum(axis=1) > 0) & ~is_naive & (leaves.sum(axis=1) > 0)
+    return is_reexposed & (~returns | has_lower_hazard)
+
+
+def _hazards(generic: GenericModel, flows: np.ndarray) -> sparse.csr_array:
+    """The per-capita rate from a row's state to a column's, with all compartments equally full."""
+    network = generic.network
+    counts = generic.state[~network.is_variable]
+    y = np.where(network.is_variable | ~network.is_changed, generic.state, counts.max())
+    outflows = network.sources.multiply(flows * abs(generic.rates(y)))
+    hazards = sparse.csr_array(outflows @ network.targets.T)
+    # Equal hazards may differ by rounding.
+    hazards.data = np.float32(hazards.data).astype(float)
+    hazards.eliminate_zeros()
+    return hazards
+
+
+def _find_origins(
+    generic: GenericModel,
+    contacts: Contacts,
+    implied: ImpliedMoves,
+    infected: np.ndarray,
+    zero_at_dfe: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each state that is zero at the DFE, the nearest state that feeds it by contact, or -1.
+
+    Dijkstra's algorithm runs twice: ties go to the likeliest origin, then to the least likely.
+    """
+    network = generic.network
+    if zero_at_dfe.all():
+        return np.full(network.size, -1), np.full(network.size, -1)
+    moves = network.transition_graph(contacts.any | network.leaving(zero_at_dfe))
+    moves += implied.by_contact
+    moves += implied.spontaneous.multiply(zero_at_dfe[:, None])
+    into = sparse.csr_array(moves.multiply(zero_at_dfe) > 0).astype(float)
+
+    hazard = _hazards(generic, _exposure_flows(network, contacts, infected)).sum(axis=1)
+    order = np.lexsort((-generic.initial, -np.float32(hazard), generic.initial == 0, hazard == 0))
+    rank = np.argsort(order) / network.size
+
+    def nearest(penalty: np.ndarray) -> np.ndarray:
+        lengths = sparse.diags_array(1 + penalty * ~zero_at_dfe / 2) @ into
+        occupied = np.flatnonzero(~zero_at_dfe)
+        *_, origins = dijkstra(lengths, indices=occupied, min_only=True, return_predecessors=True)
+        return np.maximum(origins[zero_at_dfe], -1).astype(int)
+
+    return nearest(rank), nearest(1 - rank)

@@ -27,7 +27,6 @@ from compartmentc.codegen.notation import marks
 from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
 from compartmentc.diagnostics.emit import announce, capture_diagnostics
-from compartmentc.equilibria.result import equilibrium_remarks, verdict_on
 from compartmentc.inference.fit import Fit, fit_model
 from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import estimate_row
@@ -182,23 +181,19 @@ def _reproduction(context: ReportContext) -> Iterator[Block]:
 
 def _equilibria(context: ReportContext) -> Iterator[Block]:
     result = context.model.equilibria(context.values, scenario=context.scenario)
-    found = result._found
-    yield from map(paragraph, [*verdict_on(found), *result.assumptions])
-    parts = zip(result._headings(), result, found.rests, found.closed_forms, strict=True)
-    for heading, each, rest, form in parts:
-        yield Heading(heading)
-        if form.expressions:
+    yield from map(paragraph, [*result._conclusions, *result.assumptions])
+    for equilibrium in result:
+        yield Heading(equilibrium._heading)
+        values = equilibrium.state
+        if lines := equilibrium._expressions.items():
             states = _states(context.spec)
-            lines = form.expressions.items()
-            yield document.Display([_equation(states[x], y, each.state.get(x)) for x, y in lines])
-        elif each.state:
-            yield from _table(
-                ("State", "Value"), list(each.state.items()), "equilibria -o FILE.csv"
-            )
+            yield document.Display([_equation(states[x], y, values.get(x)) for x, y in lines])
+        elif values:
+            yield from _table(("State", "Value"), list(values.items()), "equilibria -o FILE.csv")
         else:
             yield paragraph("It has no closed form, and the model lacks the values for numbers.")
-        if remarks := equilibrium_remarks(found, rest, each.growing):
-            yield paragraph(" ".join(remarks))
+        if equilibrium._description:
+            yield paragraph(" ".join(equilibrium._description))
 
 
 def _trajectories(context: ReportContext) -> Iterator[Block]:

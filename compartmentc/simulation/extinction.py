@@ -11,8 +11,8 @@ from compartmentc.model import expressions
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.model.statements import Clause, Measure, Output
-from compartmentc.r0.batch import evaluator_for
 from compartmentc.r0.network import flow_listing, state_listing
+from compartmentc.r0.numeric import evaluator_for
 from compartmentc.r0.structure import Structure, find_structure
 from compartmentc.r0.warnings import independent_events_warning, one_way_contact_warning
 from compartmentc.simulation.trajectories import unused_name

@@ -1,4 +1,4 @@
-"""A threshold in closed form, from the formula of what has to reach the target."""
+"""A threshold in closed form: solve `formula = target` symbolically for the free parameter."""
 
 import contextlib
 import math
@@ -10,123 +10,112 @@ import numpy as np
 import sympy
 
 from compartmentc.diagnostics import InputError
-from compartmentc.engine.evaluator import Evaluator
-from compartmentc.equilibria.closed_form import IN_TIME_UNITS, has_units, text_of, values_at
+from compartmentc.equilibria.closed_form import TIME_UNIT_NOTE, formula_text, has_units
 from compartmentc.model import expressions
 from compartmentc.model.expressions import names_in
-from compartmentc.r0.closed_form import Formula, closed_form, derived_parameters
-from compartmentc.r0.generic_values import filled_in
+from compartmentc.r0.closed_form import R0Formula, derived_parameters, r0_formula, symbol_values
+from compartmentc.r0.generic_values import with_placeholders
 from compartmentc.r0.linearisation import linearise
 from compartmentc.symbolic.simplify import Simplifier, evaluate_at
 from compartmentc.symbolic.solve import solve_for
 from compartmentc.symbolic.sympy_bridge import NoClosedForm, ScalarModel, exact
-from compartmentc.thresholds.problem import ParameterRange, TargetFunction
+from compartmentc.thresholds.problem import ParameterRange, ThresholdProblem
 
 
 @dataclass(frozen=True)
-class Solved:
+class ThresholdFormula:
     text: str
     assumptions: list[str]
 
 
-def gauge_solved(
-    gauge: TargetFunction,
-    given: np.ndarray,
-    dial: ParameterRange,
-    target: float,
-    value: float | None,
-) -> Solved | None:
-    """The formula that gives `value`. Without one, the formula if it is the only solution."""
+def threshold_formula(
+    problem: ThresholdProblem, overrides: np.ndarray, parameter: ParameterRange, value: float | None
+) -> ThresholdFormula | None:
+    """The root that evaluates to `value`. Without a value, the root if it is unique."""
     with contextlib.suppress(NoClosedForm, InputError):
-        if not gauge.is_r0:
-            written = ScalarModel(gauge.spec)
-            expr = _measure(written, gauge.measure, gauge.name)
-            return _solved(gauge.evaluator, written, expr, given, dial, target, value, [])
-        there = given if value is None else dial.set_in(given, value)
-        if formula := closed_form(linearise(gauge.spec, there)):
-            return sum_solved(gauge.evaluator, [formula], given, dial, target, value)
+        if not problem.function.is_r0:
+            model = ScalarModel(problem.spec)
+            expr = _measure_expression(model, problem.function.measure, problem.function.name)
+            return _solve(problem, model, expr, overrides, parameter, value, [])
+        at_value = overrides if value is None else parameter.with_value(overrides, value)
+        if formula := r0_formula(linearise(problem.spec, at_value)):
+            return sum_threshold_formula(problem, [formula], overrides, parameter, value)
     return None
 
 
-def sum_solved(
-    evaluator: Evaluator,
-    terms: Sequence[Formula],
-    given: np.ndarray,
-    dial: ParameterRange,
-    target: float,
+def sum_threshold_formula(
+    problem: ThresholdProblem,
+    terms: Sequence[R0Formula],
+    overrides: np.ndarray,
+    parameter: ParameterRange,
     value: float | None,
-) -> Solved | None:
+) -> ThresholdFormula | None:
     """The same for a sum of closed forms from the next-generation method."""
+    spec = problem.function.evaluator.spec
+    total = expressions.Add(tuple(term.expr for term in terms))
+    # In those, N is the size of a population that the model leaves open.
+    if "N" in names_in(total) and "N" not in spec.quantities:
+        return None
+    assumptions = list(dict.fromkeys(line for term in terms for line in term.assumptions))
     with contextlib.suppress(NoClosedForm):
-        written, total = (
-            ScalarModel(evaluator.spec),
-            expressions.Add(tuple(each.expr for each in terms)),
-        )
-        # In those, N is the size of a population that the model leaves open.
-        if "N" in names_in(total) and "N" not in evaluator.spec.quantities:
-            return None
-        assumptions = list(dict.fromkeys(line for each in terms for line in each.assumptions))
-        expr = written.expression(total)
+        model = ScalarModel(spec)
+        expr = model.expression(total)
         expr = sympy.factor_terms(expr) if len(terms) > 1 else expr
-        return _solved(evaluator, written, expr, given, dial, target, value, assumptions)
+        return _solve(problem, model, expr, overrides, parameter, value, assumptions)
     return None
 
 
-def _measure(written: ScalarModel, name: str, element: str) -> Any:
-    """Out of reach if it reads the run."""
-    spec, formulas = written.spec, {}
-    measures = {each.name: each for each in spec.measures}
-    place = spec.element_names(name, measures[name].dimensions).index(element)
-    expr = written.symbols(name)[place]
+def _measure_expression(model: ScalarModel, name: str, element: str) -> Any:
+    """A measure's element with other measures inlined. NoClosedForm if it reads the run."""
+    spec, formulas = model.spec, {}
+    measures = {measure.name: measure for measure in spec.measures}
+    index = spec.element_names(name, measures[name].dimensions).index(element)
+    expr = model.symbols(name)[index]
     for _ in measures:
         for symbol in expr.free_symbols:
-            if (
-                isinstance(leaf := written.leaves[symbol], expressions.Ref)
-                and leaf.name in measures
-            ):
-                at = tuple(
-                    each.position for each in leaf.subscripts if isinstance(each, expressions.Label)
-                )
-                formulas[symbol] = written.by_clauses(measures[leaf.name].clauses, at)
+            leaf = model.leaves[symbol]
+            if isinstance(leaf, expressions.Ref) and leaf.name in measures:
+                at = tuple(x.position for x in leaf.subscripts if isinstance(x, expressions.Label))
+                formulas[symbol] = model.by_clauses(measures[leaf.name].clauses, at)
         expr = expr.xreplace(formulas)
     return expr
 
 
-def _solved(
-    evaluator: Evaluator,
-    written: ScalarModel,
+def _solve(
+    problem: ThresholdProblem,
+    model: ScalarModel,
     expr: Any,
-    given: np.ndarray,
-    dial: ParameterRange,
-    target: float,
+    overrides: np.ndarray,
+    parameter: ParameterRange,
     value: float | None,
     assumptions: list[str],
-) -> Solved | None:
-    spec, unknown = written.spec, sympy.Dummy(real=True)
-    every = [x for name in evaluator.slots.quantities for x in written.symbols(name)]
-    turned = dict.fromkeys((every[slot] for slot in dial.slots), unknown)
-    there = dial.set_in(given, 1 if value is None else value)
-    # A parameter that follows the unknown has to be spelled out.
-    derived = derived_parameters(written, there)
-    expr = expr.xreplace({x: y for x, y in derived.items() if y.has(*turned)}).xreplace(turned)
-    sizes = dict(zip(written.states, written.initial(), strict=True))
-    if any(sizes[state].has(*turned) for state in expr.free_symbols & set(sizes)):
+) -> ThresholdFormula | None:
+    evaluator, unknown = problem.function.evaluator, sympy.Dummy(real=True)
+    symbols = [x for name in evaluator.slots.quantities for x in model.symbols(name)]
+    substitution = dict.fromkeys((symbols[slot] for slot in parameter.slots), unknown)
+    at_value = parameter.with_value(overrides, 1 if value is None else value)
+    # A parameter that is derived from the unknown has to be expanded.
+    derived = derived_parameters(model, at_value)
+    expr = expr.xreplace({x: y for x, y in derived.items() if y.has(*substitution)})
+    expr = expr.xreplace(substitution)
+    sizes = dict(zip(model.states, model.initial(), strict=True))
+    if any(sizes[state].has(*substitution) for state in expr.free_symbols & set(sizes)):
         return None
 
-    point = evaluator.at(filled_in(evaluator, there, 0), check=False)
-    values = values_at(written, point, point.start, point.initial)
-    roots = solve_for(expr, exact(target), unknown)
+    point = evaluator.at(with_placeholders(evaluator, at_value, 0), check=False)
+    values = symbol_values(model, point, point.start, point.initial)
+    roots = solve_for(expr, exact(problem.target), unknown)
     if value is None:
-        # Squaring and max bring in false roots, which only numbers can tell from the true one.
-        is_plain = not expr.has(sympy.Max, sympy.Min, sympy.Piecewise)
-        roots = roots if len(roots) == 1 and is_plain and _is_one_to_one(expr, unknown) else []
+        # Squaring and max bring in spurious roots, which only numbers can tell from the true one.
+        is_smooth = not expr.has(sympy.Max, sympy.Min, sympy.Piecewise)
+        roots = roots if len(roots) == 1 and is_smooth and _is_one_to_one(expr, unknown) else []
     else:
-        wanted = value * getattr(evaluator.slots.owner(dial.slots[0]), "scale", 1)
-        roots = [x for x in roots if math.isclose(evaluate_at(x, values), wanted, rel_tol=1e-7)]
+        expected = value * getattr(evaluator.slots.owner(parameter.slots[0]), "scale", 1)
+        roots = [x for x in roots if math.isclose(evaluate_at(x, values), expected, rel_tol=1e-7)]
     if not roots:
         return None
-    text = text_of(written, Simplifier(values)(roots[0]))
-    return Solved(text, assumptions + [IN_TIME_UNITS] * has_units(spec))
+    text = formula_text(model, Simplifier(values)(roots[0]))
+    return ThresholdFormula(text, assumptions + [TIME_UNIT_NOTE] * has_units(model.spec))
 
 
 def _is_one_to_one(expr: Any, unknown: Any) -> bool:

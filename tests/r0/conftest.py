@@ -1,9 +1,10 @@
 import pytest
 
 import compartmentc as cc
+from compartmentc.diagnostics.emit import capture_diagnostics
 from compartmentc.engine.overrides import Slots
 from compartmentc.language import parse
-from compartmentc.r0.driver import reproduction_number
+from compartmentc.r0.result import reproduction_of
 
 
 @pytest.fixture
@@ -12,7 +13,8 @@ def r0_of():
 
     def r0_of(text, params=None):
         spec = parse(text.replace(";", "\n"))
-        return reproduction_number(spec, Slots(spec).overrides(params))
+        with capture_diagnostics():
+            return reproduction_of(spec, Slots(spec).overrides(params))
 
     return r0_of
 

@@ -8,7 +8,7 @@ from commandline import run_command
 
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.language import parse
-from compartmentc.r0.driver import transmission_of
+from compartmentc.r0.linearisation import linearise
 from compartmentc.standalone.disease_free import basic_reproduction_number
 from compartmentc.standalone.next_generation import next_generation
 
@@ -171,10 +171,11 @@ def test_past_infection_does_not_lower_r0(r0_of):
 def test_the_matrix_can_be_taken_at_any_state():
     spec = parse(TWO_STRAINS.replace(";", "\n"))
     evaluator = Evaluator(spec)
-    given = evaluator.slots.overrides()
+    overrides = evaluator.slots.overrides()
     state = 1000.0 * (np.array(spec.state_names) == "A")
-    generation = next_generation(evaluator.at(given), transmission_of(spec, given), 0, state)
-    assert generation.spectral_radius() == pytest.approx(0.6)
+    transmission = linearise(spec, overrides).structure.transmission
+    matrices = next_generation(evaluator.at(overrides), transmission, 0, state)
+    assert matrices.spectral_radius() == pytest.approx(0.6)
 
 
 def test_the_structure_holds_at_other_values():
@@ -182,7 +183,7 @@ def test_the_structure_holds_at_other_values():
         "param eta = 0\ninit S = 9\nS -> I : S*(I + eta*Q)/N\nI -> Q : 0.5*I\nQ -> R : 0.25*Q"
     )
     evaluator = Evaluator(spec)
-    transmission = transmission_of(spec, evaluator.slots.overrides())
+    transmission = linearise(spec, evaluator.slots.overrides()).structure.transmission
     point = evaluator.at(evaluator.slots.overrides({"eta": 0.5}))
     assert basic_reproduction_number(point, transmission, 0, point.initial) == pytest.approx(4)
 

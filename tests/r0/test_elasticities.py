@@ -19,8 +19,8 @@ BY_DIFFERENCES = {"imports in the force", "imports on their own"}
 
 def found_for(text, params=None):
     spec = parse(text.replace(";", "\n"))
-    found = elasticities_of(linearise(spec, Slots(spec).overrides(params)))
-    return found.values, [note.code for note in found.notes]
+    values, diagnostics = elasticities_of(linearise(spec, Slots(spec).overrides(params)))
+    return values, [diagnostic.code for diagnostic in diagnostics]
 
 
 @pytest.mark.parametrize("name", textbook.MODELS)

@@ -6,9 +6,10 @@ from dataclasses import replace
 import pytest
 
 import compartmentc as cc
+from compartmentc.diagnostics.emit import capture_diagnostics
 from compartmentc.engine.overrides import Slots
 from compartmentc.language import load
-from compartmentc.r0.driver import reproduction_number
+from compartmentc.r0.result import reproduction_of
 
 TIESIS = """
 index g = high, middle, low
@@ -138,7 +139,8 @@ def test_infected_births_can_be_made_a_transition():
 )
 def test_zbb_whatever_is_left_to_infer(unstated):
     spec = replace(load("zbb"), **dict.fromkeys(unstated, ()))
-    result = reproduction_number(spec, Slots(spec).overrides())
+    with capture_diagnostics():
+        result = reproduction_of(spec, Slots(spec).overrides())
     assert result.value == pytest.approx(1.514441, rel=1e-6)
     assert len(result.infected) == 6
     assert "X[methadone,uninfected] = 3750" in result.summary()

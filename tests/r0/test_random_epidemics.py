@@ -35,9 +35,9 @@ def test_r0_is_the_one_built_in(seed):
 @pytest.fixture
 def no_formulas(monkeypatch):
     """The search for closed forms takes ten times as long as all the numbers."""
-    monkeypatch.setattr(closed_form, "closed_form", lambda *_: None)
-    monkeypatch.setattr(threshold_form, "closed_form", lambda *_: None)
-    monkeypatch.setattr(driver, "closed_form", lambda *_: driver.ClosedForm())
+    monkeypatch.setattr(closed_form, "r0_formula", lambda *_: None)
+    monkeypatch.setattr(threshold_form, "r0_formula", lambda *_: None)
+    monkeypatch.setattr(driver, "equilibrium_formulas", lambda *_: driver.EquilibriumFormulas())
 
 
 def results_of(epidemic, spelling):
