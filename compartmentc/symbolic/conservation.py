@@ -1,7 +1,8 @@
-"""Find the weights under which every change to the states cancels.
+"""Linear conservation laws: the left null space of the stoichiometry matrix, in exact arithmetic.
 
 A transfer, or a flow from some compartments to others, has to balance by itself. Births, deaths
-and the slopes of variables may cancel each other, term by term.
+and the derivatives of variables may cancel each other, so their rates are expanded to polynomials
+and each monomial has to balance.
 """
 
 import bisect
@@ -17,338 +18,54 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.model import expressions
-from compartmentc.model.elements import expand_flow, indices_of, loops_over, stratum_condition
-from compartmentc.model.evaluation import Environment
-from compartmentc.model.expressions import children, walk
+from compartmentc.model.elements import expand_flow, indices_of, loops_over
+from compartmentc.model.expressions import (
+    Add,
+    Expr,
+    If,
+    Index,
+    Label,
+    Loop,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Ref,
+    Subscript,
+    Sum,
+    children,
+)
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Clause, Flow, Let
+from compartmentc.model.statements import Flow
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.algebra import label_condition
 from compartmentc.symbolic.definitions import net_stoichiometry
+from compartmentc.symbolic.scalarise import BudgetExceeded, IndexTuple, Scalariser, index_of
 
-# MERGED
-# Multiply one element's rate out, exactly, so that births can be seen to cancel deaths.
-#
-# Lets and flows are replaced by what they stand for. Parameters are not, since any may be set. What
-# is not a polynomial, such as 1/N or exp(x), counts as a further unknown.
+# The work that expanding the rates may take, in nodes and monomials.
+_MAX_STEPS = 400_000
+_MAX_POWER = 4
+_ONE = Fraction(1)
 
 # A monomial lists the numbers of its unknowns, in order, each as often as its power.
 Polynomial = dict[tuple[int, ...], Fraction]
-Positions = Mapping[str, Any]
-
-_MOST_STEPS = 400_000
-_HIGHEST_POWER = 4
-_ONE = Fraction(1)
-
-
-class TooLarge(Exception):
-    pass
-
-
-@cache
-def exact(value: float) -> Fraction:
-    """The decimal that was written, so that 0.3 and 0.7 add up to 1."""
-    return Fraction(repr(float(value)))
-
-
-class Expansion:
-    def __init__(self, spec: Spec) -> None:
-        self._spec = spec
-        self._unknowns: dict[Hashable, int] = {}
-        self._elements: dict[tuple[str, tuple[int, ...]], Polynomial] = {}
-        self._conditions = {flow.name: stratum_condition(spec, flow) for flow in spec.flows}
-        self._steps = 0
-
-    def element(self, name: str, place: tuple[int, ...]) -> Polynomial:
-        if (name, place) not in self._elements:
-            match quantity := self._spec.quantities[name]:
-                case Flow() if name in self._conditions:
-                    at = {loop.variable: k for loop, k in zip(quantity.loops, place, strict=True)}
-                    exists = self._holds(self._conditions[name], at)
-                    value = self._of(quantity.rate, at) if exists else {}
-                case Let():
-                    value = self.clauses(quantity.clauses, place)
-                case _:
-                    value = self._unknown(name, place)
-            self._elements[name, place] = value
-        return self._elements[name, place]
-
-    def clauses(self, clauses: Sequence[Clause], place: tuple[int, ...]) -> Polynomial:
-        for clause in reversed(clauses):
-            pairs = list(zip(clause.subscripts, place, strict=True))
-            at = {s.variable: k - s.offset for s, k in pairs if isinstance(s, expressions.Index)}
-            if all(_position(subscript, at) == k for subscript, k in pairs):
-                return self._of(clause.value, at)
-        return {}
-
-    def _of(self, expr: expressions.Expr, at: Positions) -> Polynomial:
-        self._spend(1)
-        match expr:
-            case expressions.Ref():
-                return self.element(expr.name, tuple(_position(s, at) for s in expr.subscripts))
-            case expressions.Number():
-                return _constant(expr.value)
-            case expressions.Values() | expressions.LabelValue() | expressions.LabelTest():
-                return _constant(
-                    float(Environment(self._spec.dimensions, positions=at).value(expr))
-                )
-            case expressions.Add():
-                return self._total(self._of(term, at) for term in expr.terms)
-            case expressions.Negate():
-                return self._times({(): -_ONE}, self._of(expr.operand, at))
-            case expressions.Product():
-                parts = [self._of(factor, at) for factor in expr.factors]
-                parts += [self._reciprocal(self._of(divisor, at)) for divisor in expr.divisors]
-                return reduce(self._times, parts)
-            case expressions.Power(base, expressions.Number(power)) if power in range(
-                1, _HIGHEST_POWER + 1
-            ):
-                return reduce(self._times, [self._of(base, at)] * int(power))
-            case expressions.Sum():
-                return self._sum(expr, at)
-            case expressions.If():
-                return self._choice(expr, at)
-        kind = [getattr(expr, field, None) for field in ("function", "operator", "operators")]
-        parts = [self._of(child, at) for child in children(expr)]
-        return self._unknown(
-            type(expr).__name__, *kind, *(frozenset(part.items()) for part in parts)
-        )
-
-    def _sum(self, expr: expressions.Sum, at: Positions) -> Polynomial:
-        variables = [loop.variable for loop in expr.loops]
-        shape = self._spec.shape([loop.dimension for loop in expr.loops])
-        turns = (
-            {**at, **dict(zip(variables, place, strict=True))}
-            for place in itertools.product(*map(range, shape))
-        )
-        return self._total(self._of(expr.body, x) for x in turns if self._holds(expr.where, x))
-
-    def _choice(self, expr: expressions.If, at: Positions) -> Polynomial:
-        if not any(
-            isinstance(node, expressions.Ref | expressions.Time) for node in walk(expr.condition)
-        ):
-            return self._of(expr.then if self._holds(expr.condition, at) else expr.otherwise, at)
-        holds = self._unknown("holds", frozenset(self._of(expr.condition, at).items()))
-        gain = self._of(expressions.Add((expr.then, expressions.Negate(expr.otherwise))), at)
-        return self._total([self._of(expr.otherwise, at), self._times(holds, gain)])
-
-    def _holds(self, condition: expressions.Expr | None, at: Positions) -> bool:
-        if condition is None:
-            return True
-        self._spend(5)
-        with np.errstate(all="ignore"):
-            return bool(Environment(self._spec.dimensions, positions=at).holds(condition))
-
-    def _reciprocal(self, divisor: Polynomial) -> Polynomial:
-        if divisor.keys() == {()}:
-            return {(): 1 / divisor[()]}
-        self._spend(len(divisor))
-        return self._unknown("/", frozenset(divisor.items()))
-
-    def _unknown(self, *key: Hashable) -> Polynomial:
-        return {(self._unknowns.setdefault(key, len(self._unknowns)),): _ONE}
-
-    def _times(self, left: Polynomial, right: Polynomial) -> Polynomial:
-        self._spend(len(left) * len(right))
-        pairs = itertools.product(left.items(), right.items())
-        return self._total({tuple(sorted(m + n)): x * y} for (m, x), (n, y) in pairs)
-
-    def _total(self, parts: Iterable[Polynomial]) -> Polynomial:
-        terms: dict[tuple[int, ...], list[Fraction]] = defaultdict(list)
-        for part in parts:
-            self._spend(len(part))
-            for monomial, coefficient in part.items():
-                terms[monomial].append(coefficient)
-        sums = ((monomial, sum(rest, first)) for monomial, (first, *rest) in terms.items())
-        return {monomial: coefficient for monomial, coefficient in sums if coefficient}
-
-    def _spend(self, steps: int) -> None:
-        self._steps += steps
-        if self._steps > _MOST_STEPS:
-            raise TooLarge
-
-
-def _position(subscript: expressions.Subscript, at: Positions) -> int:
-    if isinstance(subscript, expressions.Label):
-        return subscript.position
-    return at[subscript.variable] + subscript.offset
-
-
-def _constant(value: float) -> Polynomial:
-    return {(): exact(value)} if value else {}
-
-
-# MERGED
-# Write totals over elements as indexed expressions, such as S[age] + I[age] for each age.
-
-Place = tuple[int, ...]
-# For each axis, the positions that a block spans, or the number of the total's own label there.
-Axes = tuple[Place | int, ...]
+# The coefficients of a homogeneous linear equation, by unknown.
+SparseRow = Mapping[int, Fraction]
+# Some positions on each axis. A block holds every combination of them.
+Block = tuple[tuple[int, ...], ...]
+# For each axis, the positions that a term adds over, or the number of the total's own label there.
+Axes = tuple[tuple[int, ...] | int, ...]
+# A total's terms as (state, weight, axes), and the dimensions of its own labels.
 Pattern = tuple[tuple[tuple[str, int, Axes], ...], tuple[str, ...]]
 
 
 @dataclass(frozen=True)
 class Total:
-    """One conserved total for each turn of `loops` that meets `where`."""
+    """One conserved total for each stratum of `loops` that meets `where`."""
 
-    expr: expressions.Expr
-    loops: tuple[expressions.Loop, ...] = ()
-    where: expressions.Expr | None = None
-
-
-def as_families(spec: Spec, totals: Sequence[Mapping[int, int]]) -> list[Total]:
-    starts = [span.start for span in spec.state_slices.values()]
-    places = [
-        p
-        for state in spec.states
-        for p in itertools.product(*map(range, spec.shape(state.dimensions)))
-    ]
-    alike: dict[Pattern, list[Place]] = defaultdict(list)
-    for weights in totals:
-        parts = defaultdict(list)
-        for state, weight in weights.items():
-            parts[spec.states[bisect.bisect(starts, state) - 1].name, weight].append(places[state])
-        pattern, labels = _pattern(spec, parts)
-        alike[pattern].append(labels)
-    return [
-        _family(spec, pattern, block)
-        for pattern, members in alike.items()
-        for block in _blocks(members)
-    ]
-
-
-def _blocks(places: Sequence[Place]) -> Iterator[tuple[Place, ...]]:
-    """Cut places into blocks, each with every combination of some positions on each axis."""
-    axes = tuple(tuple(sorted(set(axis))) for axis in zip(*places, strict=True))
-    if math.prod(map(len, axes)) == len(places):
-        yield axes
-        return
-    tails, heads = defaultdict(list), defaultdict(list)
-    for place in places:
-        tails[place[0]].append(place[1:])
-    for head, tail in tails.items():
-        heads[tuple(sorted(tail))].append(head)
-    for shared, group in heads.items():
-        yield from ((tuple(sorted(group)), *block) for block in _blocks(shared))
-
-
-def _pattern(spec: Spec, parts: Mapping[tuple[str, int], list[Place]]) -> tuple[Pattern, Place]:
-    """A total without its single labels, so that its fellows look the same, and those labels."""
-    labels: dict[tuple[str, int], int] = {}
-    terms = []
-    for (name, weight), places in parts.items():
-        for block in _blocks(places):
-            axes = tuple(
-                labels.setdefault((dimension, axis[0]), len(labels)) if len(axis) == 1 else axis
-                for dimension, axis in zip(spec.quantities[name].dimensions, block, strict=True)
-            )
-            terms.append((name, weight, axes))
-    return (tuple(terms), tuple(name for name, _ in labels)), tuple(k for _, k in labels)
-
-
-def _family(spec: Spec, pattern: Pattern, block: tuple[Place, ...]) -> Total:
-    parts, dimensions = pattern
-    loops, where, own = _over(spec, loops_over(dimensions), block)
-
-    # Compartments that are added over the same labels share one sum.
-    sums = defaultdict(list)
-    largest = max(abs(weight) for _, weight, _ in parts)
-    for name, weight, axes in parts:
-        pairs = list(zip(spec.quantities[name].dimensions, axes, strict=True))
-        spans = [(dimension, axis) for dimension, axis in pairs if isinstance(axis, tuple)]
-        outer = [loop.dimension for loop in loops_over(dimensions)] if loops else []
-        inner = loops_over([*outer, *(dimension for dimension, _ in spans)])[len(outer) :]
-        summed = iter(indices_of(inner))
-        subscripts = tuple(own[axis] if isinstance(axis, int) else next(summed) for axis in axes)
-        # Whole weights can outgrow a float, and any multiple of a total is conserved too.
-        size = abs(weight) / largest if largest > sys.float_info.max else abs(weight)
-        term = algebra.multiply(expressions.Number(size), expressions.Ref(name, subscripts))
-        sums[inner, tuple(axis for _, axis in spans)].append(
-            term if weight > 0 else expressions.Negate(term)
-        )
-
-    terms: list[expressions.Expr] = []
-    for (inner, spanned), added in sums.items():
-        terms += (
-            [expressions.Sum(inner, algebra.add(*added), _over(spec, inner, spanned)[1])]
-            if inner
-            else added
-        )
-    return Total(algebra.add(*terms), loops, where)
-
-
-def _over(
-    spec: Spec, loops: Sequence[expressions.Loop], block: Sequence[Place]
-) -> tuple[tuple[expressions.Loop, ...], expressions.Expr | None, list[expressions.Subscript]]:
-    """The loops and the filter that run through a block, and the subscript on each axis."""
-    kept, tests = [], []
-    subscripts: list[expressions.Subscript] = []
-    for loop, positions in zip(loops, block, strict=True):
-        dimension = spec.dimensions[loop.dimension]
-        if len(positions) == 1:
-            subscripts.append(expressions.Label(positions[0], dimension.labels[positions[0]]))
-            continue
-        kept.append(loop)
-        subscripts.append(expressions.Index(loop.variable))
-        if len(positions) < len(dimension.labels):
-            tests.append(label_condition(loop.variable, dimension, positions))
-    return tuple(kept), algebra.logical_and(*tests) if tests else None, subscripts
-
-
-# MERGED
-# The exact solutions of sparse linear conditions, as small whole numbers.
-
-Condition = Mapping[int, Fraction]
-
-
-def null_space(conditions: Iterable[Condition], unknowns: Iterable[int]) -> list[dict[int, int]]:
-    """A basis of the weights for which each condition adds up to 0."""
-    solved: dict[int, dict[int, Fraction]] = {}
-    users: dict[int, set[int]] = defaultdict(set)
-    for condition in conditions:
-        row = _combined((solved.get(k, {k: Fraction(1)}), c) for k, c in condition.items())
-        if not row:
-            continue
-        pivot = _pivot(row, users)
-        factor = -row.pop(pivot)
-        solution = solved[pivot] = {k: c / factor for k, c in row.items()}
-        rewritten = users.pop(pivot, set())
-        for user in rewritten:
-            share = solved[user].pop(pivot, Fraction(0))
-            solved[user] = _combined([(solved[user], Fraction(1)), (solution, share)])
-        for free in solution:
-            users[free] |= {pivot, *rewritten}
-
-    basis = {k: {k: Fraction(1)} for k in unknowns if k not in solved}
-    for pivot, solution in solved.items():
-        for free, weight in solution.items():
-            basis[free][pivot] = weight
-    return list(map(_whole, basis.values()))
-
-
-def _combined(parts: Iterable[tuple[Condition, Fraction]]) -> dict[int, Fraction]:
-    total: dict[int, Fraction] = defaultdict(Fraction)
-    for row, factor in parts:
-        for unknown, coefficient in row.items():
-            total[unknown] += factor * coefficient
-    return {unknown: coefficient for unknown, coefficient in total.items() if coefficient}
-
-
-def _pivot(row: Condition, users: Mapping[int, set[int]]) -> int:
-    """One that is alone in its sign keeps weights positive. One little used keeps the work low."""
-    sides = [k for k, c in row.items() if c > 0], [k for k, c in row.items() if c < 0]
-    alone = [side[0] for side in sides if len(side) == 1]
-    return min(alone or row, key=lambda k: (len(users.get(k, ())), -k))
-
-
-def _whole(weights: Condition) -> dict[int, int]:
-    scale = math.lcm(*(weight.denominator for weight in weights.values()))
-    scale = scale if weights[min(weights)] > 0 else -scale
-    return {unknown: int(weight * scale) for unknown, weight in weights.items()}
-
-
-# MERGED
+    expr: Expr
+    loops: tuple[Loop, ...] = ()
+    where: Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -364,7 +81,7 @@ class ConservedTotals:
     @cached_property
     def families(self) -> list[Total]:
         """The same totals as indexed expressions."""
-        return as_families(self.spec, self.weights)
+        return _as_families(self.spec, self.weights)
 
     def matrix(self) -> Any:
         """A sparse array W with a row for each total, so that W @ y stays constant."""
@@ -377,25 +94,31 @@ class ConservedTotals:
 
 
 def conserved_totals(spec: Spec) -> ConservedTotals:
-    """Every total that it gives is conserved. One that rests on a subtler identity is missed."""
+    """Sound but not complete: a total that rests on a non-polynomial identity is missed."""
     one_way = [flow for flow in spec.flows if len(_signs(flow)) == 1]
     closed = [*(flow for flow in spec.flows if len(_signs(flow)) == 2), *spec.transfers]
-    pools = _pools(spec, filter(_is_move, closed))
+    components = _components(spec, filter(_is_one_to_one, closed))
 
-    conditions = _balances(spec, itertools.filterfalse(_is_move, closed), pools)
+    equations = _balances(spec, itertools.filterfalse(_is_one_to_one, closed), components)
     try:
-        conditions += _cancellations(spec, one_way, pools)
-    except (TooLarge, RecursionError):
-        conditions += _balances(spec, one_way, pools)
+        equations += _cancellations(spec, one_way, components)
+    except (BudgetExceeded, RecursionError):
+        equations += _balances(spec, one_way, components)
         variables = (spec.state_slices[variable.name] for variable in spec.variables)
-        conditions += [{int(pool): Fraction(1)} for span in variables for pool in pools[span]]
+        equations += [
+            {int(component): _ONE} for span in variables for component in components[span]
+        ]
 
     members = defaultdict(list)
-    for state, pool in enumerate(pools.tolist()):
-        members[pool].append(state)
+    for state, component in enumerate(components.tolist()):
+        members[component].append(state)
     totals = (
-        dict(sorted((state, weight) for pool, weight in row.items() for state in members[pool]))
-        for row in null_space(conditions, members)
+        dict(
+            sorted(
+                (state, weight) for component, weight in row.items() for state in members[component]
+            )
+        )
+        for row in _null_space(equations, members)
     )
     return ConservedTotals(spec, tuple(sorted(totals, key=list)))
 
@@ -404,83 +127,311 @@ def _signs(flow: Flow) -> set[bool]:
     return {count > 0 for count in net_stoichiometry(flow).values()}
 
 
-def _is_move(flow: Flow) -> bool:
+def _is_one_to_one(flow: Flow) -> bool:
     return (
         len(flow.sources) == len(flow.targets) == 1
         and flow.sources[0].count == flow.targets[0].count
     )
 
 
-def _pools(spec: Spec, moves: Iterable[Flow]) -> np.ndarray:
-    """For each state, the first of those that plain moves link it to. They share one weight."""
-    pools = np.arange(sum(spec.size(state.dimensions) for state in spec.states))
+def _components(spec: Spec, flows: Iterable[Flow]) -> np.ndarray:
+    """For each state, the first of its connected component in the graph of one-to-one flows.
+
+    The states of a component have the same weight in every total, so they coefficient one unknown.
+    """
+    components = np.arange(sum(spec.size(state.dimensions) for state in spec.states))
     links = [np.zeros((2, 0), dtype=int)]
-    for turns in (expand_flow(spec, flow) for flow in moves):
+    for expanded in (expand_flow(spec, flow) for flow in flows):
         links.append(
-            np.array([places[turns.exists] for _, places in turns.sources + turns.targets])
+            np.array([states[expanded.exists] for _, states in expanded.sources + expanded.targets])
         )
     ends = np.concatenate(links, axis=1)
     while (ends := ends[:, ends[0] != ends[1]]).size:
-        np.minimum.at(pools, ends.max(axis=0), ends.min(axis=0))
-        while (pools != pools[pools]).any():
-            pools = pools[pools]
-        ends = pools[ends]
-    return pools
+        np.minimum.at(components, ends.max(axis=0), ends.min(axis=0))
+        while (components != components[components]).any():
+            components = components[components]
+        ends = components[ends]
+    return components
 
 
-def _ends(
-    spec: Spec, flow: Flow, pools: np.ndarray
+def _endpoints(
+    spec: Spec, flow: Flow, components: np.ndarray
 ) -> tuple[list[Fraction], np.ndarray, np.ndarray]:
-    """What an event adds at each end, the turns that exist, and the pools of each one's ends."""
-    turns = expand_flow(spec, flow)
-    counts = [-exact(n) for n, _ in turns.sources] + [exact(n) for n, _ in turns.targets]
-    places = np.array([places for _, places in turns.sources + turns.targets]).T
-    return counts, np.flatnonzero(turns.exists), pools[places[turns.exists]]
+    """The signed count at each end, the strata that exist, and the components of their ends."""
+    expanded = expand_flow(spec, flow)
+    counts = [-_exact(n) for n, _ in expanded.sources] + [_exact(n) for n, _ in expanded.targets]
+    states = np.array([states for _, states in expanded.sources + expanded.targets]).T
+    return counts, np.flatnonzero(expanded.exists), components[states[expanded.exists]]
 
 
-def _change(pools: Sequence[int], counts: Sequence[Fraction]) -> Condition:
+def _net_change(components: Sequence[int], counts: Sequence[Fraction]) -> SparseRow:
     change: dict[int, Fraction] = {}
-    for pool, count in zip(pools, counts, strict=True):
-        change[pool] = change[pool] + count if pool in change else count
+    for component, count in zip(components, counts, strict=True):
+        change[component] = change[component] + count if component in change else count
     return change
 
 
-def _balances(spec: Spec, flows: Iterable[Flow], pools: np.ndarray) -> list[Condition]:
-    conditions = []
+def _balances(spec: Spec, flows: Iterable[Flow], components: np.ndarray) -> list[SparseRow]:
+    equations = []
     for flow in flows:
-        counts, _, ends = _ends(spec, flow, pools)
-        conditions += [_change(row, counts) for row in np.unique(ends, axis=0).tolist()]
-    return conditions
+        counts, _, ends = _endpoints(spec, flow, components)
+        equations += [_net_change(row, counts) for row in np.unique(ends, axis=0).tolist()]
+    return equations
 
 
-def _cancellations(spec: Spec, flows: Sequence[Flow], pools: np.ndarray) -> list[Condition]:
-    """For each term of the rates, what it adds to each pool."""
+def _cancellations(spec: Spec, flows: Sequence[Flow], components: np.ndarray) -> list[SparseRow]:
+    """One equation for each monomial of the rates: what it adds to each component."""
     if not spec.variables and len(set().union(*map(_signs, flows))) < 2:
-        return _balances(spec, flows, pools)
+        return _balances(spec, flows, components)
 
     terms: dict[tuple[int, ...], dict[int, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
-    for rate, change in _rates(spec, flows, pools):
-        for (monomial, coefficient), (pool, count) in itertools.product(
-            rate.items(), change.items()
-        ):
-            terms[monomial][pool] += coefficient * count
+    for rate, change in _rates(spec, flows, components):
+        pairs = itertools.product(rate.items(), change.items())
+        for (monomial, coefficient), (component, count) in pairs:
+            terms[monomial][component] += coefficient * count
     return [term for term in terms.values() if any(term.values())]
 
 
 def _rates(
-    spec: Spec, flows: Sequence[Flow], pools: np.ndarray
-) -> Iterator[tuple[Polynomial, Condition]]:
-    expansion = Expansion(spec)
+    spec: Spec, flows: Sequence[Flow], components: np.ndarray
+) -> Iterator[tuple[Polynomial, SparseRow]]:
+    """Each stratum's rate with its net stoichiometry, and likewise each variable's derivative."""
+    expander = _Expander(spec)
     for flow in flows:
-        counts, turns, ends = _ends(spec, flow, pools)
+        counts, strata, ends = _endpoints(spec, flow, components)
         shape = spec.shape(flow.dimensions)
-        places = zip(*np.unravel_index(turns, shape), strict=True) if shape else [()] * len(turns)
-        for place, row in zip(places, ends, strict=True):
-            yield (
-                expansion.element(flow.name, tuple(map(int, place))),
-                _change(row.tolist(), counts),
-            )
+        indices = np.transpose(np.unravel_index(strata, shape)).tolist() if shape else [()]
+        for index, row in zip(indices, ends.tolist(), strict=False):
+            yield expander.element(flow.name, tuple(index)), _net_change(row, counts)
     for variable in spec.variables:
         first = spec.state_slices[variable.name].start
-        for state, place in enumerate(np.ndindex(spec.shape(variable.dimensions)), first):
-            yield expansion.clauses(variable.derivatives, place), {state: Fraction(1)}
+        for state, index in enumerate(np.ndindex(spec.shape(variable.dimensions)), first):
+            derivative = expander.scalariser.last_clause(variable.derivatives, index)
+            yield expander.expand(derivative or algebra.ZERO), {state: _ONE}
+
+
+@cache
+def _exact(value: float) -> Fraction:
+    """The decimal that was written, so that 0.3 and 0.7 add up to 1."""
+    return Fraction(repr(float(value)))
+
+
+class _Expander:
+    """Expands rates to polynomials with rational coefficients.
+
+    Lets and flows are inlined. Parameters are not, since any may be set. What is not a polynomial,
+    such as 1/N or exp(x), counts as a further unknown.
+    """
+
+    def __init__(self, spec: Spec) -> None:
+        self.scalariser = Scalariser(spec, _MAX_STEPS)
+        self._inlined = {x.name: x for x in (*spec.flows, *spec.lets)}
+        self._unknowns: dict[Hashable, int] = {}
+        self._cache: dict[tuple[str, IndexTuple], Polynomial] = {}
+
+    def element(self, name: str, index: IndexTuple) -> Polynomial:
+        key = name, index
+        if key not in self._cache:
+            quantity = self._inlined.get(name)
+            definition = quantity and self.scalariser.definition(quantity, index)
+            self._cache[key] = self.expand(definition) if definition else self._unknown(*key)
+        return self._cache[key]
+
+    def expand(self, expr: Expr) -> Polynomial:
+        match expr:
+            case Ref():
+                return self.element(expr.name, index_of(expr))
+            case Number():
+                return {(): _exact(expr.value)} if expr.value else {}
+            case Add():
+                return self._sum(map(self.expand, expr.terms))
+            case Negate():
+                return self._negate(self.expand(expr.operand))
+            case Product():
+                factors = list(map(self.expand, expr.factors))
+                factors += [self._reciprocal(self.expand(x)) for x in expr.divisors]
+                return reduce(self._product, factors)
+            case Power(base, Number(power)) if power in range(1, _MAX_POWER + 1):
+                return reduce(self._product, [self.expand(base)] * int(power))
+            case If():
+                # a if c else b = b + [c] (a - b)
+                condition, then, otherwise = map(self.expand, children(expr))
+                indicator = self._unknown("indicator", frozenset(condition.items()))
+                difference = self._sum([then, self._negate(otherwise)])
+                return self._sum([otherwise, self._product(indicator, difference)])
+        kind = [getattr(expr, field, None) for field in ("function", "operator", "operators")]
+        arguments = [frozenset(self.expand(child).items()) for child in children(expr)]
+        return self._unknown(type(expr).__name__, *kind, *arguments)
+
+    def _unknown(self, *key: Hashable) -> Polynomial:
+        return {(self._unknowns.setdefault(key, len(self._unknowns)),): _ONE}
+
+    def _reciprocal(self, divisor: Polynomial) -> Polynomial:
+        if divisor.keys() == {()}:
+            return {(): 1 / divisor[()]}
+        self.scalariser.spend(len(divisor))
+        return self._unknown("/", frozenset(divisor.items()))
+
+    def _negate(self, operand: Polynomial) -> Polynomial:
+        return self._product({(): -_ONE}, operand)
+
+    def _product(self, left: Polynomial, right: Polynomial) -> Polynomial:
+        self.scalariser.spend(len(left) * len(right))
+        if len(right) == 1 and next(iter(right.values())) is _ONE:
+            # Most factors are one unknown, and arithmetic on fractions is slow.
+            self.scalariser.spend(len(left))
+            return {tuple(sorted(m + n)): x for m, x in left.items() for n in right}
+        pairs = itertools.product(left.items(), right.items())
+        return self._sum({tuple(sorted(m + n)): x * y} for (m, x), (n, y) in pairs)
+
+    def _sum(self, terms: Iterable[Polynomial]) -> Polynomial:
+        coefficients: dict[tuple[int, ...], list[Fraction]] = defaultdict(list)
+        for term in terms:
+            self.scalariser.spend(len(term))
+            for monomial, coefficient in term.items():
+                coefficients[monomial].append(coefficient)
+        sums = ((monomial, sum(rest, first)) for monomial, (first, *rest) in coefficients.items())
+        return {monomial: coefficient for monomial, coefficient in sums if coefficient}
+
+
+def _null_space(equations: Iterable[SparseRow], unknowns: Iterable[int]) -> list[dict[int, int]]:
+    """An integer basis of the null space, by sparse Gauss-Jordan elimination."""
+    solved: dict[int, dict[int, Fraction]] = {}
+    # For each free unknown, the pivots whose solutions may hold it.
+    users: dict[int, set[int]] = defaultdict(set)
+    for equation in equations:
+        row = _linear_combination((solved.get(k, {k: _ONE}), c) for k, c in equation.items())
+        if not row:
+            continue
+        pivot = _pivot(row, users)
+        factor = -row.pop(pivot)
+        solution = solved[pivot] = {k: c / factor for k, c in row.items()}
+        rewritten = users.pop(pivot, set())
+        for user in rewritten:
+            coefficient = solved[user].pop(pivot, Fraction(0))
+            solved[user] = _linear_combination([(solved[user], _ONE), (solution, coefficient)])
+        for free in solution:
+            users[free] |= {pivot, *rewritten}
+
+    basis = {k: {k: _ONE} for k in unknowns if k not in solved}
+    for pivot, solution in solved.items():
+        for free, weight in solution.items():
+            basis[free][pivot] = weight
+    return list(map(_as_integers, basis.values()))
+
+
+def _linear_combination(parts: Iterable[tuple[SparseRow, Fraction]]) -> dict[int, Fraction]:
+    total: dict[int, Fraction] = defaultdict(Fraction)
+    for row, factor in parts:
+        for unknown, coefficient in row.items():
+            total[unknown] += factor * coefficient
+    return {unknown: coefficient for unknown, coefficient in total.items() if coefficient}
+
+
+def _pivot(row: SparseRow, users: Mapping[int, set[int]]) -> int:
+    """One that is alone in its sign keeps weights positive. One little used limits fill-in."""
+    sides = [k for k, c in row.items() if c > 0], [k for k, c in row.items() if c < 0]
+    alone = [side[0] for side in sides if len(side) == 1]
+    return min(alone or row, key=lambda k: (len(users.get(k, ())), -k))
+
+
+def _as_integers(weights: SparseRow) -> dict[int, int]:
+    scale = math.lcm(*(weight.denominator for weight in weights.values()))
+    scale = scale if weights[min(weights)] > 0 else -scale
+    return {unknown: int(weight * scale) for unknown, weight in weights.items()}
+
+
+def _as_families(spec: Spec, totals: Sequence[Mapping[int, int]]) -> list[Total]:
+    """Group totals that differ only in their labels, as in S[age] + I[age] for each age."""
+    starts = [span.start for span in spec.state_slices.values()]
+    indices = [index for x in spec.states for index in np.ndindex(spec.shape(x.dimensions))]
+    by_pattern: dict[Pattern, list[IndexTuple]] = defaultdict(list)
+    for weights in totals:
+        parts = defaultdict(list)
+        for state, weight in weights.items():
+            parts[spec.states[bisect.bisect(starts, state) - 1].name, weight].append(indices[state])
+        pattern, labels = _pattern(spec, parts)
+        by_pattern[pattern].append(labels)
+    return [
+        _family(spec, pattern, block)
+        for pattern, members in by_pattern.items()
+        for block in _blocks(members)
+    ]
+
+
+def _blocks(indices: Sequence[IndexTuple]) -> Iterator[Block]:
+    """Partition index tuples into Cartesian products."""
+    axes = tuple(tuple(sorted(set(axis))) for axis in zip(*indices, strict=True))
+    if math.prod(map(len, axes)) == len(indices):
+        yield axes
+        return
+    tails, heads = defaultdict(list), defaultdict(list)
+    for index in indices:
+        tails[index[0]].append(index[1:])
+    for head, tail in tails.items():
+        heads[tuple(sorted(tail))].append(head)
+    for shared, group in heads.items():
+        yield from ((tuple(sorted(group)), *block) for block in _blocks(shared))
+
+
+def _pattern(
+    spec: Spec, parts: Mapping[tuple[str, int], list[IndexTuple]]
+) -> tuple[Pattern, IndexTuple]:
+    """A total with its single labels abstracted, and those labels."""
+    labels: dict[tuple[str, int], int] = {}
+    terms = []
+    for (name, weight), indices in parts.items():
+        for block in _blocks(indices):
+            axes = tuple(
+                labels.setdefault((dimension, axis[0]), len(labels)) if len(axis) == 1 else axis
+                for dimension, axis in zip(spec.quantities[name].dimensions, block, strict=True)
+            )
+            terms.append((name, weight, axes))
+    return (tuple(terms), tuple(name for name, _ in labels)), tuple(k for _, k in labels)
+
+
+def _family(spec: Spec, pattern: Pattern, block: Block) -> Total:
+    parts, dimensions = pattern
+    loops, where, own = _loops_over_block(spec, loops_over(dimensions), block)
+
+    # Compartments that are added over the same labels coefficient one sum.
+    sums = defaultdict(list)
+    largest = max(abs(weight) for _, weight, _ in parts)
+    for name, weight, axes in parts:
+        pairs = list(zip(spec.quantities[name].dimensions, axes, strict=True))
+        spans = [(dimension, axis) for dimension, axis in pairs if isinstance(axis, tuple)]
+        outer = [loop.dimension for loop in loops_over(dimensions)] if loops else []
+        inner = loops_over([*outer, *(dimension for dimension, _ in spans)])[len(outer) :]
+        summed = iter(indices_of(inner))
+        subscripts = tuple(own[axis] if isinstance(axis, int) else next(summed) for axis in axes)
+        # Integer weights can overflow a float, and any multiple of a total is conserved too.
+        size = abs(weight) / largest if largest > sys.float_info.max else abs(weight)
+        term = algebra.multiply(Number(size), Ref(name, subscripts))
+        sums[inner, tuple(axis for _, axis in spans)].append(term if weight > 0 else Negate(term))
+
+    terms: list[Expr] = []
+    for (inner, spanned), added in sums.items():
+        terms += (
+            [Sum(inner, algebra.add(*added), _loops_over_block(spec, inner, spanned)[1])]
+            if inner
+            else added
+        )
+    return Total(algebra.add(*terms), loops, where)
+
+
+def _loops_over_block(
+    spec: Spec, loops: Sequence[Loop], block: Block
+) -> tuple[tuple[Loop, ...], Expr | None, list[Subscript]]:
+    """The loops and the filter that run through a block, and the subscript on each axis."""
+    open_loops, tests = [], []
+    subscripts: list[Subscript] = []
+    for loop, positions in zip(loops, block, strict=True):
+        dimension = spec.dimensions[loop.dimension]
+        if len(positions) == 1:
+            subscripts.append(Label(positions[0], dimension.labels[positions[0]]))
+            continue
+        open_loops.append(loop)
+        subscripts.append(Index(loop.variable))
+        if len(positions) < len(dimension.labels):
+            tests.append(label_condition(loop.variable, dimension, positions))
+    return tuple(open_loops), algebra.logical_and(*tests) if tests else None, subscripts

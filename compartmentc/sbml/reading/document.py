@@ -9,7 +9,7 @@ from typing import Any
 from xml.parsers import expat
 
 from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse
-from compartmentc.sbml.library import libsbml
+from compartmentc.sbml import libsbml
 from compartmentc.tables.decoding import decode, read_bytes
 
 # MERGED

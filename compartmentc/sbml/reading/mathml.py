@@ -9,7 +9,7 @@ from functools import partial, reduce
 from typing import Any
 
 from compartmentc.model.functions import FUNCTIONS
-from compartmentc.sbml.library import libsbml
+from compartmentc.sbml import libsbml
 from compartmentc.sbml.reading import document
 from compartmentc.sbml.reading import formulas as f
 from compartmentc.sbml.reading.draft import Draft, Entry, Obstacle

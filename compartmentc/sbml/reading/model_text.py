@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from compartmentc.model.spec import DAYS_IN
-from compartmentc.sbml.library import libsbml
+from compartmentc.sbml import libsbml
 from compartmentc.sbml.reading import formulas as f
 from compartmentc.sbml.reading.document import Document
 from compartmentc.sbml.reading.draft import STATES, Draft, Entry

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from compartmentc.sbml.library import libsbml
+from compartmentc.sbml import libsbml
 from compartmentc.sbml.reading.draft import Draft
 from compartmentc.sbml.reading.formulas import ONE, Formula
 
