@@ -1,9 +1,10 @@
+"""Commands that read data and fit a model to them."""
+
 from typing import Annotated
 
 from typer import Argument, Option
 
 from compartmentc.cli import options
-from compartmentc.cli import options as work_options
 from compartmentc.cli.options import DataFile, Grid, Matching, TimedReading, grid_of
 from compartmentc.cli.output import Destination, Numbers, NumbersAndPlot
 from compartmentc.diagnostics import refuse
@@ -28,13 +29,16 @@ def fit(
     matching: Matching,
     grid: Grid = None,
     profile: Annotated[
-        bool, Option("--profile", help="Give profile-likelihood intervals, which are surer.")
+        bool,
+        Option("--profile", help="Give profile-likelihood intervals, which are more reliable."),
     ] = False,
     profile_of: Annotated[
         list[str] | None, Option(metavar="A,B", help="Profile these estimates or measures only.")
     ] = None,
-    starts: Annotated[int, Option(metavar="N", help="Climb from this many points.")] = 32,
-    scheduler: work_options.Scheduler = None,
+    starts: Annotated[
+        int, Option(metavar="N", help="Start the search from this many points.")
+    ] = 32,
+    scheduler: options.Scheduler = None,
     plot_profiles: Annotated[
         str | None, Option(metavar="FILE", help="Also draw the profiles. Implies --profile.")
     ] = None,
@@ -48,9 +52,9 @@ def fit(
 
     for_profiles = Destination(None, destination.force, plot=plot_profiles)
     for_residuals = Destination(None, destination.force, plot=plot_residuals)
-    pictures = [each.picture for each in (destination, for_profiles, for_residuals)]
-    if len(paths := [each.resolve() for each in pictures if each]) > len(set(paths)):
-        raise refuse("E507", "two pictures would go to one file", hint="Give each its own name.")
+    plot_files = [x.plot_file for x in (destination, for_profiles, for_residuals)]
+    if len(paths := [x.resolve() for x in plot_files if x]) > len(set(paths)):
+        raise refuse("E507", "two plots would go to one file", hint="Give each its own name.")
 
     result = model.fit(
         data,
@@ -79,21 +83,19 @@ def refit(
     ] = None,
     runs: Annotated[int, Option(metavar="N", help="How many data sets to fit.")] = 1000,
     grid: Grid = None,
-    seed: work_options.Seed = None,
+    seed: options.Seed = None,
     by: Annotated[
         str | None,
         Option(metavar="MEASURE", help="Show the refits with the lowest and the highest of this."),
     ] = None,
     measures: options.Measures = None,
     each: Annotated[bool, Option("--each", help="Give a row for each refit.")] = False,
-    bands: work_options.Bands = False,
+    bands: options.Bands = False,
     columns: options.Columns = None,
-    quantiles: work_options.Quantiles = None,
-    until: options.Until = None,
-    times: options.Times = None,
+    quantiles: options.Quantiles = None,
+    timing: options.Timing,
     matching: Matching,
-    threads: work_options.Threads = None,
-    scheduler: work_options.Scheduler = None,
+    workers: options.Workers,
     destination: NumbersAndPlot,
 ) -> None:
     """Fit again to many altered data sets: a bootstrap, or an under-reporting envelope."""
@@ -102,9 +104,9 @@ def refit(
     if each and bands:
         raise refuse("E505", "give either --each or --bands, not both")
     # Columns and times mean nothing to the table of measures, so they ask for the bands.
-    bands = bands or bool(columns or times)
-    needs_bands = destination.picture or (not each and (bands or destination.wants_json))
-    factors = _factors(factor)
+    bands = bands or bool(columns or timing["times"])
+    needs_bands = destination.plot_file or (not each and (bands or destination.wants_json))
+    factors = _parse_factors(factor)
     refits = model.fit(data, grid=grid_of(grid), **matching).refit(
         runs,
         factor=factors,
@@ -113,10 +115,8 @@ def refit(
         measures=options.joined(measures),
         columns=options.joined(columns) if needs_bands else [],
         quantiles=quantiles,
-        until=until,
-        times=options.times_of(times),
-        threads=threads,
-        scheduler=scheduler,
+        **timing,
+        **workers,
     )
     if each:
         destination.table(refits_table(refits), refits.warnings)
@@ -125,10 +125,10 @@ def refit(
         destination.spread(refits, bands)
 
 
-def _factors(entries: list[str] | None) -> str | dict[str, str] | None:
+def _parse_factors(entries: list[str] | None) -> str | dict[str, str] | None:
     if entries and len(entries) == 1 and "=" not in entries[0]:
         return entries[0]
-    return options.pairs("--factor", entries, "cases=1:1.33")
+    return options.parse_pairs("--factor", entries, "cases=1:1.33")
 
 
 def sample(
@@ -138,17 +138,13 @@ def sample(
     matching: Matching,
     measures: options.Measures = None,
     each: Annotated[bool, Option("--each", help="Give every draw, not the summary.")] = False,
-    draws: work_options.Draws = 4000,
-    steps: work_options.Steps = None,
-    seed: work_options.Seed = None,
+    sampler: options.Sampler,
     destination: NumbersAndPlot,
 ) -> None:
     """Sample the posterior of parameters, R0 and measures, from priors and data."""
     from compartmentc.inference.bayes.result import draws_table, summary_table
 
-    posterior = model.sample(
-        data, measures=options.joined(measures), draws=draws, steps=steps, seed=seed, **matching
-    )
+    posterior = model.sample(data, measures=options.joined(measures), **matching, **sampler)
     if each:
         destination.table(draws_table(posterior), posterior.warnings)
         destination.plot(posterior.plot)
@@ -161,33 +157,21 @@ def predict(
     data: DataFile,
     *,
     matching: Matching,
-    until: options.Until = None,
-    times: options.Times = None,
+    timing: options.Timing,
     holdout: Annotated[
         int, Option(metavar="N", help="Fit without the last N times, and score the forecast.")
     ] = 0,
     priors: Annotated[
         bool, Option("--priors", help="Forecast from the posterior under the model's priors.")
     ] = False,
-    quantiles: work_options.Quantiles = None,
-    draws: work_options.Draws = 4000,
-    steps: work_options.Steps = None,
-    seed: work_options.Seed = None,
+    quantiles: options.Quantiles = None,
+    sampler: options.Sampler,
     destination: NumbersAndPlot,
 ) -> None:
     """Fit data and forecast them, with bands for the curve and for new values."""
     from compartmentc.inference.bayes.result import bands_table
 
     prediction = model.predict(
-        data,
-        until=until,
-        times=options.times_of(times),
-        holdout=holdout,
-        priors=priors,
-        quantiles=quantiles,
-        draws=draws,
-        steps=steps,
-        seed=seed,
-        **matching,
+        data, holdout=holdout, priors=priors, quantiles=quantiles, **matching, **timing, **sampler
     )
     destination.result(prediction, bands_table)

@@ -1,4 +1,4 @@
-"""The arguments and options that name a model, its values, and what to report of a run."""
+"""The options that commands share: their declarations, parsers and groups."""
 
 import functools
 import inspect
@@ -13,18 +13,18 @@ import compartmentc as cc
 from compartmentc.arguments import name_list
 from compartmentc.diagnostics import refuse
 
-# MERGED
-# Options that several commands take together, declared once.
-
 Command = Callable[..., Any]
+
+# An equals sign inside brackets, as in S[>=65], is part of a label.
+_PAIR = re.compile(r"((?:\[[^\]]*\]|[^=])+?)=(.*)", re.DOTALL)
 
 
 class Group:
-    """`name: Annotated[T, Group(gather)]` takes the options of `gather`, and gets its result."""
+    """`name: Annotated[T, Group(combine)]` takes the options of `combine`, and gets its result."""
 
-    def __init__(self, gather: Callable[..., Any]) -> None:
-        self.gather = with_groups(gather)
-        self.parameters = inspect.signature(self.gather).parameters
+    def __init__(self, combine: Callable[..., Any]) -> None:
+        self.combine = with_groups(combine)
+        self.parameters = inspect.signature(self.combine).parameters
 
 
 def with_groups(command: Command) -> Command:
@@ -32,26 +32,24 @@ def with_groups(command: Command) -> Command:
     groups: dict[str, Group] = {}
     parameters: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
-        marks = typing.get_args(parameter.annotation)
-        if typing.get_origin(parameter.annotation) is Annotated and isinstance(marks[1], Group):
-            groups[name] = marks[1]
+        metadata = typing.get_args(parameter.annotation)
+        if typing.get_origin(parameter.annotation) is Annotated and isinstance(metadata[1], Group):
+            groups[name] = metadata[1]
             parameters += groups[name].parameters.values()
         else:
             parameters.append(parameter)
 
     @functools.wraps(command, updated=())
-    def spelled_out(**given: Any) -> Any:
-        taken = {x: {y: given.pop(y) for y in group.parameters} for x, group in groups.items()}
-        gathered = {name: groups[name].gather(**options) for name, options in taken.items()}
-        return command(**given, **gathered)
+    def expanded(**values: Any) -> Any:
+        grouped = {x: {y: values.pop(y) for y in group.parameters} for x, group in groups.items()}
+        combined = {name: groups[name].combine(**options) for name, options in grouped.items()}
+        return command(**values, **combined)
 
     named = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
-    spelled_out.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
-    spelled_out.__annotations__ = {each.name: each.annotation for each in named}
-    return spelled_out
+    expanded.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {each.name: each.annotation for each in named}
+    return expanded
 
-
-# MERGED
 
 # Paths stay text, so that it is we who say what is wrong with one.
 ModelName = Annotated[
@@ -59,18 +57,6 @@ ModelName = Annotated[
 ]
 
 
-def _loaded(
-    model: ModelName,
-    params: Annotated[
-        str | None,
-        Option(metavar="FILE", help="Take the model's values from a saved fit, or other JSON."),
-    ] = None,
-) -> "cc.Model":
-    loaded = cc.load(model)
-    return loaded if params is None else loaded.with_params(params)
-
-
-Model = Annotated["cc.Model", Group(_loaded)]
 Settings = Annotated[
     list[str] | None,
     Option(
@@ -85,9 +71,7 @@ Scenario = Annotated[
 Output = Annotated[
     str | None, Option("--output", "-o", metavar="FILE", help="Write to this file instead.")
 ]
-Plot = Annotated[
-    str | None, Option(metavar="FILE", help="Also draw a picture: .png, .svg or .pdf.")
-]
+Plot = Annotated[str | None, Option(metavar="FILE", help="Also draw a plot: .png, .svg or .pdf.")]
 Json = Annotated[bool, Option("--json", help="Give JSON.")]
 Force = Annotated[bool, Option("--force", help="Replace files that exist.")]
 
@@ -104,49 +88,6 @@ Measures = Annotated[
 Rtol = Annotated[float | None, Option(metavar="X", help="The solver's relative tolerance.")]
 Atol = Annotated[float | None, Option(metavar="X", help="The solver's absolute tolerance.")]
 MaxStep = Annotated[float | None, Option(metavar="H", help="The solver's longest step.")]
-
-# An equals sign inside brackets, as in S[>=65], is part of a label.
-_PAIR = re.compile(r"((?:\[[^\]]*\]|[^=])+?)=(.*)", re.DOTALL)
-
-
-def pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str] | None:
-    """Repeated NAME=VALUE options as a dictionary."""
-    found: dict[str, str] = {}
-    for entry in entries or ():
-        match = _PAIR.fullmatch(entry)
-        if not match:
-            hint = f"Write it without spaces, as in {option} {example}."
-            raise refuse("E505", f"{option} takes NAME=VALUE, not '{entry}'", hint=hint)
-        name, value = match[1].strip(), match[2].strip()
-        if found.setdefault(name, value) != value:
-            raise refuse("E505", f"{option} gives {name} two values: {found[name]} and {value}")
-    return found or None
-
-
-def params_of(settings: list[str] | None) -> dict[str, str] | None:
-    return pairs("--set", settings, "beta=0.4")
-
-
-def joined(entries: list[str] | None) -> str | None:
-    """`--free a --free b` means the same as `--free a,b`."""
-    return ",".join(entries) if entries else None
-
-
-def times_of(entries: list[str] | None) -> list[str] | None:
-    return ",".join(entries).split(",") if entries else None
-
-
-def ranges(option: str, given: list[str] | None) -> dict[str, str | None]:
-    """Each NAME or NAME=LOW:HIGH, with None where no range is given."""
-    entries = name_list(option, joined(given) or "")
-    # An equals sign inside brackets is part of a label.
-    ranged = [entry for entry in entries if "=" in entry.rpartition("]")[2]]
-    bare = dict.fromkeys(entry for entry in entries if entry not in ranged)
-    return {**bare, **(pairs(option, ranged, "M=0:100") or {})}
-
-
-# MERGED
-# The options that say how to read a data file, and how to match it to a model.
 
 DataFile = Annotated[str, Argument(metavar="DATA", help="A CSV, TSV or Excel file.")]
 
@@ -194,75 +135,6 @@ Grid = Annotated[
 ]
 
 
-def where_of(entries: list[str] | None) -> dict[str, str] | None:
-    return pairs("--where", entries, "region=north")
-
-
-def grid_of(entries: list[str] | None) -> dict[str, str] | None:
-    return pairs("--grid", entries, "beta=0.1:1:0.01")
-
-
-def _reading(
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    dates: Dates = None,
-    weeks: Weeks = None,
-    sheet: SheetName = None,
-) -> dict[str, Any]:
-    return {
-        "encoding": encoding,
-        "decimal": decimal,
-        "dates": dates,
-        "weeks": weeks,
-        "sheet": sheet,
-    }
-
-
-# Keyword arguments for a call that reads a data file.
-Reading = Annotated[dict[str, Any], Group(_reading)]
-
-
-def _timed_reading(
-    *, time_column: TimeColumn = None, dated: Dated = None, reading: Reading
-) -> dict[str, Any]:
-    return {"time_column": time_column, "dated": dated, **reading}
-
-
-# The same, where the rows have times.
-TimedReading = Annotated[dict[str, Any], Group(_timed_reading)]
-
-
-def _matching(
-    *,
-    free: Annotated[
-        list[str] | None, Option(metavar="A,B", help="Estimate these, not the model's fit line.")
-    ] = None,
-    column: Annotated[
-        list[str] | None,
-        Option(metavar="X=NAME", help="Read the observed X from the column NAME. Repeatable."),
-    ] = None,
-    where: Where = None,
-    settings: Settings = None,
-    scenario: Scenario = None,
-    reading: TimedReading,
-) -> dict[str, Any]:
-    return {
-        "params": params_of(settings),
-        "scenario": scenario,
-        "free": joined(free),
-        "column": pairs("--column", column, "cases=confirmed"),
-        "where": where_of(where),
-        **reading,
-    }
-
-
-# Keyword arguments for `model.fit` and its like.
-Matching = Annotated[dict[str, Any], Group(_matching)]
-
-
-# MERGED
-# The options of commands that draw random numbers, or that make many runs.
-
 Seed = Annotated[
     int | None, Option(metavar="S", help="Fix the random numbers. Drawn and shown if left out.")
 ]
@@ -298,5 +170,150 @@ Steps = Annotated[
 ]
 
 
-def ranges_CLASH_work_options(vary: list[str] | None) -> dict[str, str | None] | None:
+def parse_pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str] | None:
+    """Repeated NAME=VALUE options as a dictionary."""
+    pairs: dict[str, str] = {}
+    for entry in entries or ():
+        match = _PAIR.fullmatch(entry)
+        if not match:
+            hint = f"Write it without spaces, as in {option} {example}."
+            raise refuse("E505", f"{option} takes NAME=VALUE, not '{entry}'", hint=hint)
+        name, value = match[1].strip(), match[2].strip()
+        if pairs.setdefault(name, value) != value:
+            raise refuse("E505", f"{option} gives {name} two values: {pairs[name]} and {value}")
+    return pairs or None
+
+
+def params_of(settings: list[str] | None) -> dict[str, str] | None:
+    return parse_pairs("--set", settings, "beta=0.4")
+
+
+def joined(entries: list[str] | None) -> str | None:
+    """`--free a --free b` means the same as `--free a,b`."""
+    return ",".join(entries) if entries else None
+
+
+def ranges(option: str, values: list[str] | None) -> dict[str, str | None]:
+    """Each NAME or NAME=LOW:HIGH, with None where no range is given."""
+    entries = name_list(option, joined(values) or "")
+    # An equals sign inside brackets is part of a label.
+    ranged = [entry for entry in entries if "=" in entry.rpartition("]")[2]]
+    bare = dict.fromkeys(entry for entry in entries if entry not in ranged)
+    return {**bare, **(parse_pairs(option, ranged, "M=0:100") or {})}
+
+
+def where_of(entries: list[str] | None) -> dict[str, str] | None:
+    return parse_pairs("--where", entries, "region=north")
+
+
+def grid_of(entries: list[str] | None) -> dict[str, str] | None:
+    return parse_pairs("--grid", entries, "beta=0.1:1:0.01")
+
+
+def vary_ranges(vary: list[str] | None) -> dict[str, str | None] | None:
     return ranges("--vary", vary) if vary else None
+
+
+# Groups. All but the first give keyword arguments for a call.
+
+
+def _load_model(
+    model: ModelName,
+    params: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Take the model's values from a saved fit, or other JSON."),
+    ] = None,
+) -> "cc.Model":
+    loaded = cc.load(model)
+    return loaded if params is None else loaded.with_params(params)
+
+
+Model = Annotated["cc.Model", Group(_load_model)]
+
+
+def _overrides(settings: Settings = None, scenario: Scenario = None) -> dict[str, Any]:
+    return {"params": params_of(settings), "scenario": scenario}
+
+
+def _timing(until: Until = None, times: Times = None) -> dict[str, Any]:
+    return {"until": until, "times": ",".join(times).split(",") if times else None}
+
+
+def _run_options(until: Until = None, max_step: MaxStep = None) -> dict[str, Any]:
+    return {"until": until, "max_step": max_step}
+
+
+def _tolerances(rtol: Rtol = None, atol: Atol = None, max_step: MaxStep = None) -> dict[str, Any]:
+    return {"rtol": rtol, "atol": atol, "max_step": max_step}
+
+
+def _workers(threads: Threads = None, scheduler: Scheduler = None) -> dict[str, Any]:
+    return {"threads": threads, "scheduler": scheduler}
+
+
+def _sampler(draws: Draws = 4000, steps: Steps = None, seed: Seed = None) -> dict[str, Any]:
+    return {"draws": draws, "steps": steps, "seed": seed}
+
+
+Overrides = Annotated[dict[str, Any], Group(_overrides)]
+Timing = Annotated[dict[str, Any], Group(_timing)]
+RunOptions = Annotated[dict[str, Any], Group(_run_options)]
+Tolerances = Annotated[dict[str, Any], Group(_tolerances)]
+Workers = Annotated[dict[str, Any], Group(_workers)]
+Sampler = Annotated[dict[str, Any], Group(_sampler)]
+
+
+def _reading(
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    dates: Dates = None,
+    weeks: Weeks = None,
+    sheet: SheetName = None,
+) -> dict[str, Any]:
+    return {
+        "encoding": encoding,
+        "decimal": decimal,
+        "dates": dates,
+        "weeks": weeks,
+        "sheet": sheet,
+    }
+
+
+# For a call that reads a data file.
+Reading = Annotated[dict[str, Any], Group(_reading)]
+
+
+def _timed_reading(
+    *, time_column: TimeColumn = None, dated: Dated = None, reading: Reading
+) -> dict[str, Any]:
+    return {"time_column": time_column, "dated": dated, **reading}
+
+
+# The same, where the rows have times.
+TimedReading = Annotated[dict[str, Any], Group(_timed_reading)]
+
+
+def _matching(
+    *,
+    free: Annotated[
+        list[str] | None, Option(metavar="A,B", help="Estimate these, not the model's fit line.")
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        Option(metavar="X=NAME", help="Read the observed X from the column NAME. Repeatable."),
+    ] = None,
+    where: Where = None,
+    overrides: Overrides,
+    reading: TimedReading,
+) -> dict[str, Any]:
+    return {
+        **overrides,
+        "free": joined(free),
+        "column": parse_pairs("--column", column, "cases=confirmed"),
+        "where": where_of(where),
+        **reading,
+    }
+
+
+# For `model.fit` and its like.
+Matching = Annotated[dict[str, Any], Group(_matching)]

@@ -1,7 +1,4 @@
-"""Where a command's results go, and in what form.
-
-Files are checked first, so that no work is done in vain.
-"""
+"""Where a command's results go, and in what format. Paths are checked before any computation."""
 
 import logging
 import os
@@ -19,19 +16,28 @@ from compartmentc.diagnostics import Diagnostic, brief_lines, refuse
 from compartmentc.files import check_destination, write_file
 
 if TYPE_CHECKING:
-    from compartmentc.results.base import SurveillanceResult
     from compartmentc.results.table import OutputTable
     from compartmentc.uncertainty.result import Spread
 
-_PICTURES = (".png", ".svg", ".pdf")
+_PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 # Text under one of these names would be a file that nothing can open.
-_NOT_TEXT = (*_PICTURES, ".jpg", ".xlsx", ".xls", ".ods", ".docx", ".parquet", ".gz", ".zip")
+_BINARY_SUFFIXES = (
+    *_PLOT_SUFFIXES,
+    ".jpg",
+    ".xlsx",
+    ".xls",
+    ".ods",
+    ".docx",
+    ".parquet",
+    ".gz",
+    ".zip",
+)
 
 
-def draw_without_windows() -> None:
-    # Matplotlib remarks on its font cache and on a read-only home, and copes with both.
+def use_headless_matplotlib() -> None:
+    # Matplotlib logs messages on its font cache and on a read-only home, and copes with both.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    # The user's choice of window system is for windows, and may not even be installed here.
+    # The user's own backend may need a display, or may not be installed.
     os.environ["MPLBACKEND"] = "agg"
 
 
@@ -45,19 +51,19 @@ class Destination:
         latex: bool = False,
     ) -> None:
         self.file = None if output in (None, "-") else as_path("--output", output)
-        self.picture = None if plot is None else as_path("--plot", plot)
+        self.plot_file = None if plot is None else as_path("--plot", plot)
         self.force = force
         self.suffix = self.file.suffix.lower() if self.file else ""
         self.wants_json = json or self.suffix == ".json"
         self.wants_latex = latex or self.suffix == ".tex"
 
-        if self.suffix in _NOT_TEXT:
+        if self.suffix in _BINARY_SUFFIXES:
             hint = "Results are text: name the file .csv, .tsv, .json, .tex or .txt."
             raise refuse("E507", f"cannot write a {self.suffix} file with --output", hint=hint)
-        if self.picture and self.picture.suffix.lower() not in _PICTURES:
+        if self.plot_file and self.plot_file.suffix.lower() not in _PLOT_SUFFIXES:
             hint = "End its name with .png, .svg or .pdf."
-            raise refuse("E507", f"cannot draw a picture as '{self.picture}'", hint=hint)
-        for path in filter(None, (self.file, self.picture)):
+            raise refuse("E507", f"cannot draw a plot as '{self.plot_file}'", hint=hint)
+        for path in filter(None, (self.file, self.plot_file)):
             check_destination(path, force)
 
     @property
@@ -79,7 +85,7 @@ class Destination:
         *,
         is_table: bool = False,
     ) -> None:
-        """JSON or the main table if asked for, else the summary; then the picture.
+        """JSON or the main table if asked for, else the summary; then the plot.
 
         A result that `is_table` gives its summary only where a person will read it.
         """
@@ -96,21 +102,23 @@ class Destination:
             self.text(result.summary(warnings=not self.is_terminal))
         self.plot(lambda: result.plot())
 
-    def spread(self, spread: "Spread", bands: bool) -> None:
-        """The measures, unless the bands are asked for or are all that there is."""
+    def result_table(self, result: Any, name: str | None = None, *, plot: bool = True) -> None:
+        """The main table, or another by name, in any format; then the plot."""
         from compartmentc.results.base import output_table
 
+        self.table(output_table(result, name), result.warnings)
+        if plot:
+            self.plot(lambda: result.plot())
+
+    def spread(self, spread: "Spread", bands: bool) -> None:
+        """The measures, unless the bands are asked for or are all that there is."""
         if (bands or not spread.measures) and not self.wants_json:
-            self.table(output_table(spread, "bands"), spread.warnings)
-            self.plot(spread.plot)
+            self.result_table(spread, "bands")
         else:
             self.result(spread, is_table=True)
 
-    def statistics(self, result: "SurveillanceResult") -> None:
-        self.result(result)
-
     def text(self, text: str) -> None:
-        self._send([text.rstrip("\n") + "\n"])
+        self._write([text.rstrip("\n") + "\n"])
 
     def json(self, value: dict[str, Any], warnings: Iterable[Diagnostic] = ()) -> None:
         """Numbers by name get the key "warnings" only if there are some."""
@@ -118,36 +126,36 @@ class Destination:
 
         if lines := brief_lines(warnings):
             value = value | {"#warnings" if "warnings" in value else "warnings": lines}
-        self._send([json_text(value)])
+        self._write([json_text(value)])
 
-    def table(self, sheet: "OutputTable", warnings: Iterable[Diagnostic] = ()) -> None:
+    def table(self, table: "OutputTable", warnings: Iterable[Diagnostic] = ()) -> None:
         if self.wants_json:
-            self.json(sheet.to_dict(), warnings)
+            self.json(table.to_dict(), warnings)
         elif self.wants_latex:
             from compartmentc.results.table import latex_table
 
-            self.text(latex_table(sheet, brief_lines(warnings)))
+            self.text(latex_table(table, brief_lines(warnings)))
         elif self.is_terminal:
             from compartmentc.cli.terminal import show_table
 
-            show_table(sheet)
+            show_table(table)
         else:
-            self._send(sheet.csv("\t" if self.suffix == ".tsv" else ","))
+            self._write(table.csv("\t" if self.suffix == ".tsv" else ","))
 
     def plot(self, draw: Callable[[], Any]) -> None:
-        if self.picture is None:
+        if self.plot_file is None:
             return
-        draw_without_windows()
+        use_headless_matplotlib()
         from compartmentc.results.style import figure_bytes
 
-        write_file(self.picture, [figure_bytes(draw(), self.picture.suffix)], self.force)
-        tell(f"Wrote {self.picture}")
+        write_file(self.plot_file, [figure_bytes(draw(), self.plot_file.suffix)], self.force)
+        tell(f"Wrote {self.plot_file}")
 
-    def _send(self, pieces: Iterable[str]) -> None:
+    def _write(self, chunks: Iterable[str]) -> None:
         if self.file is None:
-            show(pieces)
+            show(chunks)
         else:
-            write_file(self.file, pieces, self.force)
+            write_file(self.file, chunks, self.force)
             tell(f"Wrote {self.file}")
 
 

@@ -1,10 +1,11 @@
+"""Commands for policy and uncertainty: comparison, optimisation and sensitivity analysis."""
+
 import re
 from typing import Annotated
 
 from typer import Option
 
 from compartmentc.cli import options
-from compartmentc.cli import options as work_options
 from compartmentc.cli.output import NumbersAndPlot
 from compartmentc.diagnostics import refuse
 
@@ -37,23 +38,20 @@ def compare(
         str | None, Option(metavar="MEASURE", help="The effect, if less is better.")
     ] = None,
     settings: options.Settings = None,
-    until: options.Until = None,
-    max_step: options.MaxStep = None,
+    run_options: options.RunOptions,
     destination: NumbersAndPlot,
 ) -> None:
     """Compare scenarios or sweep a parameter, with cost-effectiveness."""
-
     result = model.compare(
         options.params_of(settings),
         scenarios=options.joined(scenario),
         baseline=baseline,
-        sweep=options.pairs("--sweep", sweep, "M=0:100:11"),
+        sweep=options.parse_pairs("--sweep", sweep, "M=0:100:11"),
         measures=options.joined(measures),
         cost=cost,
         gained=gained,
         averted=averted,
-        until=until,
-        max_step=max_step,
+        **run_options,
     )
     destination.result(result, is_table=True)
 
@@ -78,28 +76,23 @@ def optimize(
         list[str] | None,
         Option(metavar="MEASURE=MOST", help="Keep this measure at or below a limit. Repeatable."),
     ] = None,
-    settings: options.Settings = None,
-    scenario: options.Scenario = None,
-    until: options.Until = None,
-    max_step: options.MaxStep = None,
+    overrides: options.Overrides,
+    run_options: options.RunOptions,
     destination: NumbersAndPlot,
 ) -> None:
     """Find the values that minimise or maximise a measure, within a budget."""
-
     result = model.optimize(
-        options.params_of(settings),
         minimize=minimize,
         maximize=maximize,
         free=options.ranges("--free", free),
-        budget=_limits(budget),
-        scenario=scenario,
-        until=until,
-        max_step=max_step,
+        budget=_parse_budgets(budget),
+        **overrides,
+        **run_options,
     )
     destination.result(result)
 
 
-def _limits(budget: list[str] | None) -> dict[str, str] | None:
+def _parse_budgets(budget: list[str] | None) -> dict[str, str] | None:
     entries = [re.sub(r"<=(?=[^\]]*$)", "=", entry) for entry in budget or ()]
     for entry in entries:
         if ">" in entry.rpartition("]")[2]:
@@ -107,52 +100,46 @@ def _limits(budget: list[str] | None) -> dict[str, str] | None:
             raise refuse(
                 "E848", f"a budget is an upper limit, so it cannot be '{entry}'", hint=hint
             )
-    return options.pairs("--budget", entries, "cost=1e6")
+    return options.parse_pairs("--budget", entries, "cost=1e6")
 
 
 def uncertainty(
     model: options.Model,
     *,
-    vary: work_options.Vary = None,
+    vary: options.Vary = None,
     runs: Annotated[int, Option(metavar="N", help="How many parameter sets to draw.")] = 1000,
-    design: work_options.Design = "lhs",
-    seed: work_options.Seed = None,
+    design: options.Design = "lhs",
+    seed: options.Seed = None,
     measures: options.Measures = None,
-    bands: work_options.Bands = False,
+    bands: options.Bands = False,
     columns: options.Columns = None,
-    quantiles: work_options.Quantiles = None,
-    settings: options.Settings = None,
-    scenario: options.Scenario = None,
-    paired: work_options.Paired = False,
-    until: options.Until = None,
-    times: options.Times = None,
-    threads: work_options.Threads = None,
-    scheduler: work_options.Scheduler = None,
+    quantiles: options.Quantiles = None,
+    overrides: options.Overrides,
+    paired: options.Paired = False,
+    timing: options.Timing,
+    workers: options.Workers,
     max_step: options.MaxStep = None,
     destination: NumbersAndPlot,
 ) -> None:
     """Draw parameters from priors or ranges: bands, and the spread of measures."""
     # Columns and times mean nothing to the table of measures, so they ask for the bands.
-    bands = bands or bool(columns or times)
-    shows_bands = (
-        bands or destination.picture or destination.wants_json or not (measures or model.measures)
+    bands = bands or bool(columns or timing["times"])
+    needs_bands = (
+        bands or destination.plot_file or destination.wants_json or not (measures or model.measures)
     )
     spread = model.uncertainty(
-        options.params_of(settings),
-        vary=work_options.ranges_CLASH_work_options(vary),
+        vary=options.vary_ranges(vary),
         runs=runs,
         design=design,
         seed=seed,
         quantiles=quantiles,
         measures=options.joined(measures),
-        columns=options.joined(columns) if shows_bands else [],
-        scenario=scenario,
+        columns=options.joined(columns) if needs_bands else [],
         paired=paired,
-        until=until,
-        times=options.times_of(times),
-        threads=threads,
-        scheduler=scheduler,
         max_step=max_step,
+        **overrides,
+        **timing,
+        **workers,
     )
     destination.spread(spread, bands)
 
@@ -160,7 +147,7 @@ def uncertainty(
 def sensitivity(
     model: options.Model,
     *,
-    vary: work_options.Vary = None,
+    vary: options.Vary = None,
     measures: options.Measures = None,
     method: Annotated[
         str, Option(metavar="NAME", help="prcc, sobol or both. prcc alone takes far fewer runs.")
@@ -168,32 +155,27 @@ def sensitivity(
     samples: Annotated[
         int, Option(metavar="N", help="More samples give narrower intervals.")
     ] = 4096,
-    design: work_options.Design = "sobol",
-    seed: work_options.Seed = None,
-    settings: options.Settings = None,
-    scenario: options.Scenario = None,
-    paired: work_options.Paired = False,
+    design: options.Design = "sobol",
+    seed: options.Seed = None,
+    overrides: options.Overrides,
+    paired: options.Paired = False,
     until: options.Until = None,
-    threads: work_options.Threads = None,
-    scheduler: work_options.Scheduler = None,
+    workers: options.Workers,
     max_step: options.MaxStep = None,
     destination: NumbersAndPlot,
 ) -> None:
     """Find which parameters matter: rank correlations and Sobol indices."""
-
     result = model.sensitivity(
-        options.params_of(settings),
-        vary=work_options.ranges_CLASH_work_options(vary),
+        vary=options.vary_ranges(vary),
         measures=options.joined(measures),
         method=method,
         samples=samples,
         design=design,
         seed=seed,
-        scenario=scenario,
         paired=paired,
         until=until,
-        threads=threads,
-        scheduler=scheduler,
         max_step=max_step,
+        **overrides,
+        **workers,
     )
     destination.result(result, is_table=True)

@@ -1,3 +1,5 @@
+"""Commands that show a model or exchange it with other tools."""
+
 from typing import Annotated
 
 from typer import Argument, Option
@@ -5,22 +7,21 @@ from typer import Argument, Option
 import compartmentc as cc
 from compartmentc.arguments import as_path
 from compartmentc.cli import options
-from compartmentc.cli.options import Force, Matching, Model, Output
-from compartmentc.cli.output import Destination, draw_without_windows
+from compartmentc.cli.output import Destination, use_headless_matplotlib
 from compartmentc.cli.streams import show, tell
 from compartmentc.diagnostics import refuse
 
 
 def equations(
-    model: Model,
+    model: options.Model,
     latex: Annotated[bool, Option("--latex", help="Give LaTeX to paste into a paper.")] = False,
     document: Annotated[bool, Option("--document", help="Give a whole LaTeX document.")] = False,
     jacobian: Annotated[bool, Option("--jacobian", help="Add the Jacobian.")] = False,
     sensitivities: Annotated[
         bool, Option("--sensitivities", help="Add the sensitivity equations.")
     ] = False,
-    output: Output = None,
-    force: Force = False,
+    output: options.Output = None,
+    force: options.Force = False,
 ) -> None:
     """Print the differential equations, as text or LaTeX."""
     destination = Destination(output, force, latex=latex or document)
@@ -64,17 +65,17 @@ def diagram(
     if file is None and format in ("png", "pdf"):
         raise refuse("E551", f"a {format} cannot be printed", hint=f"Add -o diagram.{format}.")
 
-    draw_without_windows()
-    drawn = model.diagram(expand=options.joined(expand), labels=labels, title=not no_title)
+    use_headless_matplotlib()
+    chart = model.diagram(expand=options.joined(expand), labels=labels, title=not no_title)
     if file is None:
-        show([str(content_of(drawn, format))])
+        show([str(content_of(chart, format))])
     else:
-        tell(f"Wrote {drawn.save(file, format=format, force=force)}")
+        tell(f"Wrote {chart.save(file, format=format, force=force)}")
 
 
 def report(
     model: options.Model,
-    matching: Matching,
+    matching: options.Matching,
     output: Annotated[
         str,
         Option("--output", "-o", metavar="FILE", help="A web page, .html, or a supplement, .tex."),
@@ -89,16 +90,16 @@ def report(
     force: options.Force = False,
 ) -> None:
     """Write the model and its results as one web page, or as a LaTeX supplement."""
-    draw_without_windows()
+    use_headless_matplotlib()
     paths = model.report(output, data=data, profile=profile, until=until, force=force, **matching)
     for path in paths:
         tell(f"Wrote {path}")
 
 
 def generate(
-    model: Model,
+    model: options.Model,
     output: Annotated[str, Option("--output", "-o", metavar="DIR", help="The folder to write to.")],
-    force: Force = False,
+    force: options.Force = False,
 ) -> None:
     """Write Python modules that need only NumPy and SciPy."""
     show(f"{path}\n" for path in model.generate(output, force=force))
@@ -106,20 +107,20 @@ def generate(
 
 def export(
     model: options.Model,
-    settings: options.Settings = None,
-    scenario: options.Scenario = None,
+    *,
+    overrides: options.Overrides,
     output: options.Output = None,
     force: options.Force = False,
 ) -> None:
     """Write the model as SBML Level 3, for other tools."""
     destination = Destination(output, force)
-    destination.text(model.sbml(options.params_of(settings), scenario=scenario))
+    destination.text(model.sbml(**overrides))
 
 
 def import_(
     file: Annotated[str, Argument(metavar="FILE", help="A model in SBML Level 2 or 3.")],
-    output: Output = None,
-    force: Force = False,
+    output: options.Output = None,
+    force: options.Force = False,
 ) -> None:
     """Translate an SBML file into a model file."""
     if output in (None, "-"):

@@ -1,3 +1,5 @@
+"""Commands for getting started: `demo`, `models`, `check` and `explain`."""
+
 import hashlib
 import importlib.util
 import os
@@ -11,7 +13,7 @@ from typer import Argument, Option
 
 import compartmentc as cc
 from compartmentc.cli.options import Force, ModelName
-from compartmentc.cli.output import Destination, draw_without_windows
+from compartmentc.cli.output import Destination, use_headless_matplotlib
 from compartmentc.cli.streams import show, tell
 from compartmentc.diagnostics.emit import announce, capture_diagnostics
 from compartmentc.files import check_destination, write_file
@@ -53,11 +55,11 @@ def demo(
 
 
 def _write_report(model: "cc.Model", table: Path, page: Path) -> None:
-    draw_without_windows()
+    use_headless_matplotlib()
     with capture_diagnostics() as captured:
         model.report(page, data=table, force=True)
     # The fit's warnings are on the screen already.
-    announce(each for each in captured if each.code == "W560")
+    announce(x for x in captured if x.code == "W560")
     write_file(page, [_stamped(page.read_bytes())], force=True)
 
 
@@ -110,7 +112,7 @@ def models(
 def check(model: ModelName) -> None:
     """Report a model's errors and warnings."""
     checked = cc.load(model)
-    warnings = [each for each in checked.diagnostics if each.severity == "warning"]
+    warnings = [x for x in checked.diagnostics if x.severity == "warning"]
     counts = {"warning": warnings, "state": checked.states, "parameter": checked.parameters}
     phrases = (
         f"{len(items)} {noun}{'' if len(items) == 1 else 's'}" for noun, items in counts.items()

@@ -1,3 +1,5 @@
+"""Commands for surveillance statistics, which need no model."""
+
 from typing import Annotated
 
 from typer import Argument, Option, Typer
@@ -67,7 +69,7 @@ def recapture(
         criterion=criterion,
         **reading,
     )
-    destination.statistics(result)
+    destination.result(result)
 
 
 def backcalc(
@@ -139,7 +141,7 @@ def backcalc(
         column=column,
         **reading,
     )
-    destination.statistics(result)
+    destination.result(result)
 
 
 def forecast(
@@ -220,8 +222,8 @@ def forecast(
         criterion=criterion,
         log=log,
         inputs=options.joined(inputs) or (),
-        input_shape=options.pairs("--input-shape", input_shape, "sites=log"),
-        sweep=options.pairs("--sweep", sweep, "sites=50:200:16"),
+        input_shape=options.parse_pairs("--input-shape", input_shape, "sites=log"),
+        sweep=options.parse_pairs("--sweep", sweep, "sites=50:200:16"),
         fade=fade,
         origins=origins,
         lags=lags,
@@ -230,7 +232,7 @@ def forecast(
         where=where_of(where),
         **reading,
     )
-    destination.statistics(result)
+    destination.result(result)
 
 
 def regress(
@@ -256,7 +258,7 @@ def regress(
     result = surveillance.regress(
         data, formula, family=family, exposure=exposure, drop_missing=drop_missing, **reading
     )
-    destination.statistics(result)
+    destination.result(result)
 
 
 calculate = Typer(
@@ -281,9 +283,7 @@ def carriers(
     destination: Statistics,
 ) -> None:
     """Carriers a year, from prevalence and duration."""
-    destination.statistics(
-        surveillance.yearly_carriers(prevalence, duration, population, cases=cases)
-    )
+    destination.result(surveillance.yearly_carriers(prevalence, duration, population, cases=cases))
 
 
 @calculate.command("partnership-risk")
@@ -307,7 +307,7 @@ def partnership_risk(
     result = surveillance.partnership_risk(
         risk, acts, protection=protection, partners=partners, duration=duration
     )
-    destination.statistics(result)
+    destination.result(result)
 
 
 @calculate.command("partner-rate")
@@ -321,7 +321,7 @@ def partner_rate(
     destination: Statistics,
 ) -> None:
     """The effective rate of partner change, from a survey."""
-    destination.statistics(
+    destination.result(
         surveillance.effective_partner_rate(
             data, column=column, count_column=count_column, **reading
         )
@@ -366,7 +366,7 @@ def weighted_r0(
         count_column=count_column,
         **reading,
     )
-    destination.statistics(result)
+    destination.result(result)
 
 
 @calculate.command("variation")
@@ -384,6 +384,6 @@ def variation(
     destination: Statistics,
 ) -> None:
     """Whether chance matters enough for a stochastic model."""
-    destination.statistics(
+    destination.result(
         surveillance.chance_variation(prevalence, transmission, population, target=target)
     )
