@@ -17,9 +17,9 @@ from compartmentc.surveillance.backcalculation.delays import (
 )
 from compartmentc.surveillance.backcalculation.parametric import InfectionCurve, solve_parametric
 from compartmentc.surveillance.backcalculation.problem import (
+    Deconvolution,
     Estimates,
     Problem,
-    Solution,
     infections_by_period,
     project_cases,
     solve_direct,
@@ -154,7 +154,7 @@ def _check_cases_possible(problem: Problem, is_least_squares: bool) -> None:
 
 
 def _fit_warnings(
-    problem: Problem, solution: Solution, fitted: np.ndarray, method: str
+    problem: Problem, solution: Deconvolution, fitted: np.ndarray, method: str
 ) -> Iterator[Diagnostic]:
     """Counts that are not whole, overdispersion, and infections that are mostly extrapolated."""
     cases = problem.cases

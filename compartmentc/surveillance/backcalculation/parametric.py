@@ -17,8 +17,8 @@ from compartmentc.surveillance.backcalculation.delays import SHAPE_BOUNDS, Delay
 from compartmentc.surveillance.backcalculation.problem import (
     TINY,
     Z_95,
+    Deconvolution,
     Problem,
-    Solution,
     poisson_deviances,
     wald_interval,
 )
@@ -133,7 +133,7 @@ class InfectionCurve:
         return delay
 
 
-def solve_parametric(curve: InfectionCurve) -> Solution:
+def solve_parametric(curve: InfectionCurve) -> Deconvolution:
     if curve.df_residual <= 0:
         rows = len(curve.problem.cases.new)
         raise refuse("E931", f"{rows} periods are too few to estimate {curve.size} parameters")
@@ -154,7 +154,7 @@ def solve_parametric(curve: InfectionCurve) -> Solution:
     return _solution(curve, theta, cov_root)
 
 
-def _solution(curve: InfectionCurve, theta: np.ndarray, cov_root: np.ndarray) -> Solution:
+def _solution(curve: InfectionCurve, theta: np.ndarray, cov_root: np.ndarray) -> Deconvolution:
     problem, is_ols = curve.problem, curve.is_least_squares
     deviance, dispersion = curve.deviance(theta), curve.dispersion(theta)
     quantile = float(stats.t.ppf(0.975, curve.df_residual)) if is_ols or dispersion > 1 else Z_95
@@ -180,7 +180,7 @@ def _solution(curve: InfectionCurve, theta: np.ndarray, cov_root: np.ndarray) ->
     origin = ", where t is 1 in the first row" if curve.degree else ""
     method = "least squares" if is_ols else "Poisson likelihood"
     statistics = {"sse": deviance} if is_ols else {"deviance": deviance, "dispersion": dispersion}
-    return Solution(
+    return Deconvolution(
         f"{_FORMULAS[curve.degree]}{origin}, by {method}",
         curve.infections(theta),
         propagate(curve.infections),

@@ -65,7 +65,7 @@ class Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Deconvolution:
     """What a method estimates. The infections have the covariance cov_root @ cov_root.T.
 
     If the delay was estimated, `cdf_cov_root` holds the rows for `Problem.cdf` of a joint root.
@@ -95,7 +95,7 @@ class Estimates(NamedTuple):
     high: np.ndarray
 
 
-def solve_direct(problem: Problem) -> Solution:
+def solve_direct(problem: Problem) -> Deconvolution:
     """Exact deconvolution, by forward substitution in the triangular system."""
     matrix, cases = problem.convolution_matrix(), problem.cases.new
     hint = "The direct solution magnifies noise and rounding. Use --method smooth."
@@ -117,7 +117,7 @@ def solve_direct(problem: Problem) -> Solution:
             f"down to {infections.min():.6g}"
         )
         warnings.append(Diagnostic("W939", message, hint=hint))
-    return Solution(
+    return Deconvolution(
         "the direct solution, with intervals for Poisson counts",
         infections,
         # A count of 0 does not show that its variance is 0.
@@ -147,19 +147,19 @@ def wald_interval(
         return values * np.exp(-quantile * log_se), values * np.exp(quantile * log_se)
 
 
-def infections_by_period(solution: Solution) -> Estimates:
+def infections_by_period(solution: Deconvolution) -> Estimates:
     value, low, high = _with_interval(solution, solution.infections, solution.cov_root)
     # Near 0, an interval that is symmetric in the logarithm reaches absurdly high.
     bound = np.where(solution.upper_bound > value, solution.upper_bound, np.inf)
     return Estimates(value, low, np.minimum(high, bound))
 
 
-def total_infections(solution: Solution) -> Estimates:
+def total_infections(solution: Deconvolution) -> Estimates:
     total = solution.infections.sum(keepdims=True)
     return _with_interval(solution, total, solution.cov_root.sum(axis=0, keepdims=True))
 
 
-def project_cases(problem: Problem, solution: Solution) -> Estimates:
+def project_cases(problem: Problem, solution: Deconvolution) -> Estimates:
     """New cases among those infected so far: in each period ahead, and lastly in all the future.
 
     These are prediction intervals. On each side, the widths that come from estimation and from
@@ -192,6 +192,6 @@ def _quasi_poisson_interval(mean: np.ndarray, dispersion: float) -> np.ndarray:
     return dispersion * np.where(is_small, exact, normal)
 
 
-def _with_interval(solution: Solution, values: np.ndarray, cov_root: np.ndarray) -> Estimates:
+def _with_interval(solution: Deconvolution, values: np.ndarray, cov_root: np.ndarray) -> Estimates:
     se = np.hypot.reduce(cov_root, axis=1, initial=0.0)
     return Estimates(values, *wald_interval(values, se, solution.quantile, solution.on_log_scale))

@@ -9,7 +9,7 @@ import numpy as np
 from compartmentc.results.base import Block, SurveillanceResult
 from compartmentc.results.table import OutputTable, number_text, python_values
 from compartmentc.surveillance.backcalculation.delays import is_discrete
-from compartmentc.surveillance.backcalculation.problem import Estimates, Problem, Solution
+from compartmentc.surveillance.backcalculation.problem import Deconvolution, Estimates, Problem
 
 if TYPE_CHECKING:
     import pandas
@@ -38,7 +38,7 @@ class BackCalculation(SurveillanceResult):
     to_come: float
     to_come_interval: Interval
     _problem: Problem
-    _solution: Solution
+    _solution: Deconvolution
 
     @property
     def estimates(self) -> dict[str, float]:

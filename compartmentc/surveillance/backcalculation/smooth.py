@@ -15,8 +15,8 @@ from scipy.linalg import cho_solve, solve_triangular
 from compartmentc.diagnostics import fail
 from compartmentc.surveillance.backcalculation.problem import (
     TINY,
+    Deconvolution,
     Problem,
-    Solution,
     poisson_deviances,
 )
 
@@ -37,7 +37,7 @@ class _SplineFit:
     effective_df: float
 
 
-def solve_smooth(problem: Problem, smoothing: float | None) -> Solution:
+def solve_smooth(problem: Problem, smoothing: float | None) -> Deconvolution:
     spline = _PSpline(problem)
     # Each fit starts from the one before, which is a little smoother.
     grid = _SMOOTHING_GRID
@@ -56,7 +56,7 @@ def solve_smooth(problem: Problem, smoothing: float | None) -> Solution:
     dispersion = max(1.0, best.pearson_chi2 / max(len(spline.cases) - best.effective_df, 1.0))
     infections = spline.infections(best.coefficients)
     cov_root = _averaged_cov_root(fits, best, [*map(spline.reml, fits)], dispersion)
-    return Solution(
+    return Deconvolution(
         "a smooth curve, by penalised Poisson likelihood",
         infections,
         infections[:, None] * (spline.basis @ cov_root),

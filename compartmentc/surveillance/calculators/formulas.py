@@ -10,7 +10,7 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.results.base import Block, SurveillanceResult
-from compartmentc.results.table import OutputTable
+from compartmentc.results.table import Column, OutputTable
 
 # A number from 0 to 1, or text such as "0.104%".
 Share: TypeAlias = float | str
@@ -41,10 +41,8 @@ class Calculation(SurveillanceResult):
         return [self._formula, self._table()]
 
     def _table(self) -> OutputTable:
-        numbers = np.array(list(self.values.values()), float)
-        return OutputTable(
-            ["quantity", "value"], [list(self._labels), numbers], digits=7, blank="none"
-        )
+        columns: list[Column] = [list(self._labels), np.array(list(self.values.values()), float)]
+        return OutputTable(["quantity", "value"], columns, digits=7, blank="none")
 
     def _fields(self) -> dict[str, Any]:
         return dict(self.values)
@@ -109,9 +107,8 @@ def yearly_carriers(
         if ill > 1:
             hint = f"The cases must be those of one year, among {people:.12g} people."
             warnings.append(Diagnostic("W993", "there are more cases than carriers", hint=hint))
-    return make_calculation(
-        "Carriers a year = prevalence * population * 365/days", entries, warnings
-    )
+    formula = "Carriers a year = prevalence * population * 365/days"
+    return make_calculation(formula, entries, warnings)
 
 
 def partnership_risk(
@@ -131,13 +128,10 @@ def partnership_risk(
     if (partners is None) != (duration is None):
         raise refuse("E991", "R0 needs both partners and duration")
 
-    # Logs of the probability of escaping infection in one act keep the digits of a tiny risk.
+    # q is the chance of escaping infection in one act. Its log keeps the digits of a tiny risk.
     efficacy = 0.0 if protection is None else check_share("protection", protection)
-    log_escape, log_escape_protected = math.log1p(-per_act), math.log1p(-per_act * (1 - efficacy))
-    unprotected, protected = (
-        -math.expm1(acts * log_escape),
-        -math.expm1(acts * log_escape_protected),
-    )
+    log_q, log_q_protected = math.log1p(-per_act), math.log1p(-per_act * (1 - efficacy))
+    unprotected, protected = -math.expm1(acts * log_q), -math.expm1(acts * log_q_protected)
     entries: list[Entry] = [("risk", "risk per partnership", unprotected)]
     if protection is not None:
         entries.append(("protected_risk", "the same, with every act protected", protected))
@@ -155,9 +149,7 @@ def partnership_risk(
                 warnings.append(Diagnostic("W994", message))
             else:
                 of_people = (unprotected - 1 / partnerships) / (unprotected - protected)
-                of_acts = (log_escape - math.log1p(-1 / partnerships) / acts) / (
-                    log_escape - log_escape_protected
-                )
+                of_acts = (log_q - math.log1p(-1 / partnerships) / acts) / (log_q - log_q_protected)
             entries += [
                 ("protected_r0", "R0 with every act protected", partnerships * protected),
                 ("share_of_people", "for R0 = 1: share of people always protected", of_people),

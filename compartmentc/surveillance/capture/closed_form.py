@@ -13,11 +13,11 @@ from compartmentc.surveillance.capture.histories import Histories, contradiction
 from compartmentc.surveillance.capture.loglinear import design_matrix
 from compartmentc.surveillance.capture.poisson import ProfileLikelihood
 from compartmentc.surveillance.capture.result import (
-    Quantity,
+    Estimate,
     Recapture,
     Z,
+    estimate_table,
     population_text,
-    quantity_table,
     wald,
     warn_below_seen,
     warn_few_recaptures,
@@ -81,7 +81,7 @@ def two_lists(method: str, names: Sequence[str], counts: Sequence[float]) -> Rec
             f"{a:.0f} on {names[0]}, {b:.0f} on {names[1]}, {m:.0f} on both",
             f"{population_text(population, seen)}\n95% profile interval {ends}",
         ],
-        _main_table=quantity_table([population]),
+        _main_table=estimate_table([population]),
         _plotted=profile,
     )
 
@@ -143,10 +143,10 @@ def chao(counts: Sequence[float]) -> Recapture:
     variance = twice * (ratio**2 / 2 + ratio**3 + ratio**4 / 4)
     factor = math.exp(Z * math.sqrt(math.log1p(variance / unseen**2)))
     ends = (seen + unseen / factor, seen + unseen * factor)
-    population = Quantity("population", seen + unseen, math.sqrt(variance), *ends)
+    population = Estimate("population", seen + unseen, math.sqrt(variance), *ends)
     bars = [
-        Quantity("0", unseen, population.se, unseen / factor, unseen * factor),
-        *map(Quantity, ("1", "2", "3 or more"), (once, twice, seen - once - twice)),
+        Estimate("0", unseen, population.se, unseen / factor, unseen * factor),
+        *map(Estimate, ("1", "2", "3 or more"), (once, twice, seen - once - twice)),
     ]
     return Recapture(
         method="chao",
@@ -161,6 +161,6 @@ def chao(counts: Sequence[float]) -> Recapture:
             f"{once:.0f} seen once, {twice:.0f} twice, {seen - once - twice:.0f} more often",
             population_text(population, seen),
         ],
-        _main_table=quantity_table([population]),
+        _main_table=estimate_table([population]),
         _plotted={("times seen", "people"): bars},
     )

@@ -26,10 +26,10 @@ from compartmentc.surveillance.capture.poisson import (
     information,
 )
 from compartmentc.surveillance.capture.result import (
-    Quantity,
+    Estimate,
     Recapture,
+    estimate_table,
     population_text,
-    quantity_table,
     warn_few_recaptures,
 )
 
@@ -145,9 +145,8 @@ def _parse_term(names: Sequence[str], text: str) -> int:
         raise refuse("E909", f"'{text}' is not an interaction", hint=hint)
     if len(chosen) == len(names):
         hint = "It would take the count of the unseen, which is what is being estimated."
-        raise refuse(
-            "E909", f"the interaction of all the lists, '{text}', has no estimate", hint=hint
-        )
+        message = f"the interaction of all the lists, '{text}', has no estimate"
+        raise refuse("E909", message, hint=hint)
     return sum(1 << bit for bit in chosen)
 
 
@@ -209,9 +208,8 @@ def loglinear(
         raise _no_estimate_error(names, counts, min((x.terms for x in ranking.models), key=len))
 
     profile = ProfileLikelihood(counts, design_matrix(len(counts), best.terms), best.unseen)
-    population = Quantity(
-        "population", seen + best.unseen, math.sqrt(best.variance), *profile.interval
-    )
+    se = math.sqrt(best.variance)
+    population = Estimate("population", seen + best.unseen, se, *profile.interval)
     factor = math.exp(ndtri(0.975) * math.sqrt(best.log_variance))
     text: list[Block] = [
         f"Log-linear model of a closed population, from the lists {listing(names, _MAX_LISTS)}\n"
@@ -219,7 +217,7 @@ def loglinear(
         f"Deviance {best.deviance:.3f} on {best.df} df, AIC {best.aic:.2f}, BIC {best.bic:.2f}",
         population_text(population, seen, "profile interval"),
     ]
-    table = quantity_table([population])
+    table = estimate_table([population])
     if len(ranking.models) > 1:
         table = _ranking_table(names, seen, ranking.models)
         shown = ranking.models[:_MAX_MODELS_SHOWN]
@@ -276,12 +274,9 @@ def _no_estimate_error(names: Sequence[str], counts: np.ndarray, terms: Terms) -
         f"the model with the interactions {_model_name(names, terms)} has no finite "
         f"estimate: nobody is on exactly {_empty_cells(names, facial_set)}, which {effect}"
     )
-    hint = (
-        "Take out an interaction."
-        if terms
-        else "A list that holds everyone says nothing of others."
-    )
-    return fail("E911", message, hint=hint)
+    if terms:
+        return fail("E911", message, hint="Take out an interaction.")
+    return fail("E911", message, hint="A list that holds everyone says nothing of others.")
 
 
 def _empty_cells(names: Sequence[str], facial_set: FacialSet) -> str:
@@ -297,9 +292,8 @@ def _fit_warnings(
 
     facial_set = FacialSet.of(design_matrix(len(counts), fit.terms)[1:], counts[1:])
     if not facial_set.cells.all():
-        message = (
-            f"the model takes it that nobody can be on {_empty_cells(histories.names, facial_set)}"
-        )
+        cells = _empty_cells(histories.names, facial_set)
+        message = f"the model takes it that nobody can be on {cells}"
         hint = "Those cells are empty. The estimate rests on the others."
         yield Diagnostic("W914", message, hint=hint)
     df = facial_set.design.shape[0] - facial_set.design.shape[1]
@@ -324,9 +318,8 @@ def _selection_warnings(
         and not interval[0] <= seen + fit.unseen <= interval[1]
     ]
     if rivals:
-        message = (
-            f"models that fit about as well disagree: {listing(map(describe, rivals), most=3)}"
-        )
+        estimates = listing(map(describe, rivals), most=3)
+        message = f"models that fit about as well disagree: {estimates}"
         yield Diagnostic("W916", message, hint="The interval leaves out the choice of model.")
     simpler = next((fit for fit in ranking.models if fit.df and fit.has_estimate), None)
     if simpler and not best.df:

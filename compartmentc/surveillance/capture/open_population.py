@@ -10,9 +10,9 @@ from compartmentc.results.table import OutputTable
 from compartmentc.surveillance.capture.histories import Histories, contradiction
 from compartmentc.surveillance.capture.result import (
     MIN_RECAPTURES,
-    Quantity,
+    Estimate,
     Recapture,
-    quantity_table,
+    estimate_table,
     wald,
     warn_below_seen,
     warn_few_recaptures,
@@ -50,12 +50,8 @@ def jolly_seber(histories: Histories) -> Recapture:
         raise fail("E910", message, hint="Without that overlap, no population is too large.")
 
     statistics = {"caught": n, "known": m, "seen_again": r, "missed": z}
-    statistics = {key: series.astype(int) for key, series in statistics.items()} | {
-        "marked": marked
-    }
-    columns = {
-        key + end: x[:, index] for key, x in values.items() for index, end in enumerate(("", "_se"))
-    }
+    statistics = {key: x.astype(int) for key, x in statistics.items()} | {"marked": marked}
+    columns = {key + end: x[:, i] for key, x in values.items() for i, end in enumerate(("", "_se"))}
     table = OutputTable(["period", *columns], [names, *columns.values()], digits=5, blank="-")
     return Recapture(
         method="jolly-seber",
@@ -94,7 +90,11 @@ def _summary_statistics(histories: Histories) -> list[np.ndarray]:
 def _jolly_seber_estimates(
     n: np.ndarray, m: np.ndarray, r: np.ndarray, z: np.ndarray
 ) -> tuple[np.ndarray, dict[str, tuple[np.ndarray, np.ndarray]]]:
-    """M, and the population N, the survival phi and the arrivals B, each with its variance."""
+    """M, and the population N, the survival phi and the arrivals B, each with its variance.
+
+    M = (n + 1) z/(r + 1) + m, N = (n + 1) M/(m + 1), phi = M'/(M - m + n) and B = N' - phi N,
+    where ' marks the following period.
+    """
 
     def following(values: np.ndarray) -> np.ndarray:
         return np.append(values[1:], np.nan)
@@ -122,19 +122,16 @@ def _jolly_seber_estimates(
         + following(sampling_term)
         + survival**2 * sampling_term
     )
-    some_unseen = n < N
+    var_arrivals[~((n < N) & (following(N - n) > 0))] = np.nan
     return M, {
-        "population": (N, np.where(some_unseen, var_size, np.nan)),
+        "population": (N, np.where(n < N, var_size, np.nan)),
         "survival": (survival, var_survival),
-        "arrivals": (
-            arrivals,
-            np.where(some_unseen & (following(N - n) > 0), var_arrivals, np.nan),
-        ),
+        "arrivals": (arrivals, var_arrivals),
     }
 
 
 def _jolly_seber_warnings(
-    rows: dict[str, list[Quantity]], n: np.ndarray, m: np.ndarray, r: np.ndarray
+    rows: dict[str, list[Estimate]], n: np.ndarray, m: np.ndarray, r: np.ndarray
 ) -> Iterator[Diagnostic]:
     sizes = rows["population"]
 
@@ -149,9 +146,7 @@ def _jolly_seber_warnings(
         message = f"the estimates rest on fewer than {MIN_RECAPTURES} recaptures in {few}"
         yield Diagnostic("W912", message, hint="Their standard errors are unsure. Join periods.")
 
-    lacks_se = [
-        [np.isfinite(x.value) and np.isnan(x.se) for x in series] for series in rows.values()
-    ]
+    lacks_se = [[np.isfinite(x.value) and np.isnan(x.se) for x in xs] for xs in rows.values()]
     if without_se := periods_where(np.any(lacks_se, axis=0)):
         message = f"too few are missed to give every standard error in {without_se}"
         yield Diagnostic("W914", message, hint="The formulas need people who skip a period.")
@@ -162,10 +157,8 @@ def _jolly_seber_warnings(
         "survival is above 1 from": periods_where([row.value > 1 for row in rows["survival"]]),
         "arrivals are negative from": periods_where([row.value < 0 for row in rows["arrivals"]]),
     }
-    if faults := "; ".join(
-        f"{what} {periods}" for what, periods in out_of_range.items() if periods
-    ):
-        yield Diagnostic("W920", faults, hint=_OUT_OF_RANGE_HINT)
+    if faults := [f"{what} {periods}" for what, periods in out_of_range.items() if periods]:
+        yield Diagnostic("W920", "; ".join(faults), hint=_OUT_OF_RANGE_HINT)
 
 
 def triple_catch_totals(histories: Histories) -> list[float]:
@@ -218,7 +211,7 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
     covariance[1:, 1:] -= 1 / n2
     dlog_size, dlog_survival, dlog_growth = np.array([[-1, 1, -1], [0, 1, -1], [1, -1, 0]])
 
-    def delta_method(name: str, value: float, gradient: np.ndarray) -> Quantity:
+    def delta_method(name: str, value: float, gradient: np.ndarray) -> Estimate:
         return wald(name, value, gradient @ covariance @ gradient)
 
     # Survival is measured over the first gap and growth over the second. These take both to last.
@@ -229,6 +222,7 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
     arrivals = survivors * (growth - 1)
     before = size / (survival * growth ** (1 / gap_ratio))
 
+    # Bailey's small-sample estimates of N and of N^2, whose difference gives the variance.
     small = s1 * (n1 + 1) * r02 / ((m01 + 1) * (r12 + 1))
     square = small * s1 * (n1 + 2) * (r02 - 1) / ((m01 + 2) * (r12 + 2))
     rows = {
@@ -258,20 +252,21 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
             survivors * growth * (dlog_survivors + dlog_growth),
         ),
     }
-    table = quantity_table(list(rows.values()))
+    table = estimate_table(list(rows.values()))
     sizes = [rows[key] for key in ("population_before", "population", "population_after")]
     sizes = [x._replace(name=str(period)) for period, x in enumerate(sizes)]
     population = rows.pop("population")
 
-    warnings = warn_few_recaptures(
-        min(m01, r02, r12), "seen again", "Prefer the form for small samples."
-    )
+    details: dict[str, object] = {}
+    for key, x in rows.items():
+        details |= {key: x.value, f"{key}_se": x.se, f"{key}_interval": (x.low, x.high)}
+
+    hint = "Prefer the form for small samples."
+    warnings = warn_few_recaptures(min(m01, r02, r12), "seen again", hint)
     warnings += warn_below_seen(population, n1)
-    out_of_range = ["survival is above 1"] * (survival > 1) + ["arrivals are negative"] * (
-        growth < 1
-    )
-    if out_of_range:
-        warnings.append(Diagnostic("W920", " and ".join(out_of_range), hint=_OUT_OF_RANGE_HINT))
+    faults = ["survival is above 1"] * (survival > 1) + ["arrivals are negative"] * (growth < 1)
+    if faults:
+        warnings.append(Diagnostic("W920", " and ".join(faults), hint=_OUT_OF_RANGE_HINT))
     if before < s0 or survivors * growth < n2:
         message = "rates that last through both gaps give fewer people than were seen"
         warnings.append(Diagnostic("W921", message, hint="Do not rely on the rows with a *."))
@@ -281,14 +276,7 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
         se=population.se,
         interval=(population.low, population.high),
         seen=int(s0 + s1 + n2 - r02 - r12),
-        details={
-            **{
-                key + end: x
-                for key, quantity in rows.items()
-                for end, x in _suffixed_fields(quantity).items()
-            },
-            "new_per_known": [s1 / s0, (n2 - r02 - r12) / n1],
-        },
+        details=details | {"new_per_known": [s1 / s0, (n2 - r02 - r12) / n1]},
         warnings=tuple(warnings),
         _text=[
             "Bailey's triple catch of an open population, with 95% intervals\n"
@@ -300,10 +288,6 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
         _main_table=table,
         _plotted={("period", "population"): sizes},
     )
-
-
-def _suffixed_fields(row: Quantity) -> dict[str, float | tuple[float, float]]:
-    return {"": row.value, "_se": row.se, "_interval": (row.low, row.high)}
 
 
 def _totals_from_crosstab(crosstab: np.ndarray) -> list[float]:

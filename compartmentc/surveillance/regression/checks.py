@@ -56,9 +56,9 @@ def fit_statistics(design: DesignMatrix, fit: RegressionFit) -> FitStatistics:
     # A row with leverage 1 is fitted exactly, and has no residual to judge.
     residual_share = np.where(fit.leverage < 1 - 1e-9, 1 - fit.leverage, np.nan)
     studentised = fit.residuals / np.sqrt(fit.scale * residual_share)
+    overall = _linear_statistics(design, fit) if is_linear else _poisson_statistics(fit)
     return FitStatistics(
-        (_linear_statistics(design, fit) if is_linear else _poisson_statistics(fit))
-        | _serial_correlation(design, fit),
+        overall | _serial_correlation(design, fit),
         _vif(design, fit),
         fit.coefficients * sd[:-1] / (sd[-1] if is_linear else np.nan),
         z_scores.T @ z_scores / len(z_scores),
@@ -103,11 +103,8 @@ def _poisson_statistics(fit: RegressionFit) -> dict[str, float]:
         return overall | _f_test(fit)
     overall |= {"loglik": fit.loglik, "aic": 2 * (len(fit.coefficients) - fit.loglik)}
     if fit.df_model:
-        gain = max(0.0, fit.null_deviance - fit.deviance)
-        overall |= {
-            "likelihood_ratio": gain,
-            "likelihood_ratio_p": stats.chi2.sf(gain, fit.df_model),
-        }
+        lr = max(0.0, fit.null_deviance - fit.deviance)
+        overall |= {"likelihood_ratio": lr, "likelihood_ratio_p": stats.chi2.sf(lr, fit.df_model)}
     return overall
 
 
@@ -226,8 +223,8 @@ def fit_warnings(
         yield Diagnostic("W981", message)
     if (is_influential := statistics.cook > _MAX_COOK).any():
         message = (
-            f"the estimates lean on {lines(is_influential)}: Cook's distance reaches "
-            f"{np.nanmax(statistics.cook):.3g}"
+            f"the estimates depend strongly on {lines(is_influential)}: "
+            f"Cook's distance reaches {np.nanmax(statistics.cook):.3g}"
         )
         yield Diagnostic("W982", message, table.place(int(np.nanargmax(statistics.cook))))
     if (is_alone := np.isnan(statistics.cook)).any():

@@ -10,7 +10,12 @@ from itertools import product
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse, suggest
-from compartmentc.surveillance.regression.formula import MAX_COLUMNS, Formula, Term, Variable
+from compartmentc.surveillance.regression.formula import (
+    MAX_COLUMNS,
+    RegressionFormula,
+    Term,
+    Variate,
+)
 from compartmentc.tables import Table
 from compartmentc.tables.cells import is_missing, is_number
 
@@ -35,12 +40,10 @@ class _Category:
     codes: np.ndarray
 
 
-def _is_categorical(table: Table, variable: Variable) -> bool:
+def _is_categorical(table: Table, variable: Variate) -> bool:
     if variable.function:
         return variable.function == "factor"
-    present = [
-        label for label in dict.fromkeys(table.labels(variable.column)) if not is_missing(label)
-    ]
+    present = [x for x in dict.fromkeys(table.labels(variable.column)) if not is_missing(x)]
     if any(map(is_number, present)):
         return False
     # 12%, <5 and dates must not pass for categories.
@@ -54,12 +57,11 @@ def _is_categorical(table: Table, variable: Variable) -> bool:
 def _is_missing(table: Table, column: str, as_category: bool) -> np.ndarray:
     if not as_category:
         return np.isnan(table.numbers(column))
-    return np.array(
-        [is_missing(x) and x.lower() not in _AMBIGUOUS_MISSING for x in table.labels(column)]
-    )
+    labels = table.labels(column)
+    return np.array([is_missing(x) and x.lower() not in _AMBIGUOUS_MISSING for x in labels])
 
 
-def _evaluate(table: Table, variable: Variable) -> np.ndarray:
+def _evaluate(table: Table, variable: Variate) -> np.ndarray:
     if variable.inner is None:
         values = inner = table.numbers(variable.column)
     else:
@@ -77,7 +79,7 @@ def _evaluate(table: Table, variable: Variable) -> np.ndarray:
     return values
 
 
-def _category(table: Table, variable: Variable) -> _Category:
+def _category(table: Table, variable: Variate) -> _Category:
     labels, column = table.labels(variable.column), variable.column
     if all(map(is_number, set(labels))):
         # 1 and 1.0 are one level.
@@ -97,9 +99,8 @@ def _category(table: Table, variable: Variable) -> _Category:
         # Single letters and genotypes, such as Aa and aa, do differ by case.
         if other != level and len(level) > 2:
             message = f"'{column}' holds both '{other}' and '{level}'"
-            raise refuse(
-                "E971", message, table.place(labels.index(level)), "Spell each level one way."
-            )
+            place = table.place(labels.index(level))
+            raise refuse("E971", message, place, "Spell each level one way.")
 
     if reference := variable.option:
         if reference not in levels:
@@ -136,12 +137,10 @@ class DesignMatrix:
         return np.array([self.table.place(row).line for row in range(len(self.table))])
 
 
-def build_design(table: Table, formula: Formula, drop_missing: bool) -> DesignMatrix:
+def build_design(table: Table, formula: RegressionFormula, drop_missing: bool) -> DesignMatrix:
     response = _resolve_columns(table, formula.response)
     offsets = [_resolve_columns(table, variable) for variable in formula.offsets]
-    terms = [
-        tuple(_resolve_columns(table, variable) for variable in term) for term in formula.terms
-    ]
+    terms = [tuple(_resolve_columns(table, x) for x in term) for term in formula.terms]
     variables = list(dict.fromkeys(variable for term in terms for variable in term))
     if response.column in {variable.column for variable in variables + offsets}:
         raise refuse("E970", f"'{response.column}' is on both sides of the formula")
@@ -155,9 +154,7 @@ def build_design(table: Table, formula: Formula, drop_missing: bool) -> DesignMa
     codings = _codings(terms, categories, formula.has_intercept)
     _check_size(len(table), formula.has_intercept, codings)
 
-    numbers = {
-        variable: _evaluate(table, variable) for variable in variables if variable not in categories
-    }
+    numbers = {x: _evaluate(table, x) for x in variables if x not in categories}
     names = ["(intercept)"] * formula.has_intercept
     columns, sources = [np.ones(len(table)) for _ in names], [frozenset[str]() for _ in names]
     for term, coding in zip(terms, codings, strict=True):
@@ -195,19 +192,16 @@ def build_design(table: Table, formula: Formula, drop_missing: bool) -> DesignMa
     )
 
 
-def _resolve_columns(table: Table, variable: Variable) -> Variable:
+def _resolve_columns(table: Table, variable: Variate) -> Variate:
     """The variable under the table's own spelling of its column."""
     inner = variable.inner and _resolve_columns(table, variable.inner)
     return replace(variable, column=table.column(variable.column), inner=inner)
 
 
 def _complete_rows(
-    table: Table, used: list[Variable], categorical: list[Variable], drop_missing: bool
+    table: Table, used: list[Variate], categorical: list[Variate], drop_missing: bool
 ) -> tuple[Table, list[int], tuple[Diagnostic, ...]]:
-    missing = [
-        (variable.column, _is_missing(table, variable.column, variable in categorical))
-        for variable in used
-    ]
+    missing = [(x.column, _is_missing(table, x.column, x in categorical)) for x in used]
     is_incomplete = np.any([rows for _, rows in missing], axis=0)
     if not is_incomplete.any():
         return table, [], ()
@@ -224,7 +218,7 @@ def _complete_rows(
 
 
 def _codings(
-    terms: list[Term], categories: dict[Variable, _Category], has_intercept: bool
+    terms: list[Term], categories: dict[Variate, _Category], has_intercept: bool
 ) -> list[list[range]]:
     """For each variable of each term, the levels that get a column.
 
@@ -237,14 +231,12 @@ def _codings(
     present = {key(())} if has_intercept else set()
     codings = []
     for term in terms:
-        codings.append(
-            [
-                range(key(term) - key((variable,)) in present, len(categories[variable].levels))
-                if variable in categories
-                else range(1)
-                for variable in term
-            ]
-        )
+        coding = [range(1)] * len(term)
+        for index, variable in enumerate(term):
+            if variable in categories:
+                has_margin = key(term) - key((variable,)) in present
+                coding[index] = range(has_margin, len(categories[variable].levels))
+        codings.append(coding)
         present.add(key(term))
         if len(term) == 1 and term[0] in categories:
             # All the levels of a category add up to an intercept.

@@ -9,7 +9,7 @@ from compartmentc.surveillance.common import Data, load_table
 from compartmentc.surveillance.regression.checks import fit_statistics, fit_warnings, run_checks
 from compartmentc.surveillance.regression.design import build_design
 from compartmentc.surveillance.regression.fitting import fit_design
-from compartmentc.surveillance.regression.formula import Variable, parse_formula
+from compartmentc.surveillance.regression.formula import Variate, parse_formula
 from compartmentc.surveillance.regression.result import Regression
 
 _FAMILIES = ("linear", "poisson", "quasipoisson")
@@ -42,7 +42,7 @@ def regress(
             raise refuse("E985", "an exposure is for counts", hint="Add --family poisson.")
         if parsed.offsets:
             raise refuse("E985", "give either --exposure or offset(...), not both")
-        parsed = replace(parsed, offsets=(Variable(exposure, "log", Variable(exposure)),))
+        parsed = replace(parsed, offsets=(Variate(exposure, "log", Variate(exposure)),))
 
     design = build_design(load_table(data, reading), parsed, drop_missing)
     fit = fit_design(design, family)

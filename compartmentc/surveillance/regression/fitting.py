@@ -132,9 +132,7 @@ def _check_separation(design: DesignMatrix, q: np.ndarray, r: np.ndarray) -> Non
         return
     gradients = q[is_zero] @ null_space
     gradients[abs(gradients) < 1e-10] = 0
-    solution = linprog(
-        gradients.sum(axis=0), A_ub=gradients, b_ub=np.zeros(len(gradients)), bounds=(-1, 1)
-    )
+    solution = linprog(gradients.sum(axis=0), gradients, np.zeros(len(gradients)), bounds=(-1, 1))
     if solution.success and solution.fun < -1e-5:
         parts = abs(solve_triangular(r, null_space @ solution.x)) * np.linalg.norm(r, axis=0)
         names = [design.names[index] for index in np.flatnonzero(parts > 1e-6 * parts.max())]

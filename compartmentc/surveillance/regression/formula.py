@@ -38,12 +38,12 @@ _SYNTAX_ERRORS = {
 
 
 @dataclass(frozen=True)
-class Variable:
+class Variate:
     """A column, or `function` of `inner`. `option` is a power, an added number or a level."""
 
     column: str
     function: str = ""
-    inner: "Variable | None" = None
+    inner: "Variate | None" = None
     option: str = ""
 
     def __str__(self) -> str:
@@ -54,18 +54,18 @@ class Variable:
         return f"{self.function}({self.inner}{self.option and ' + '}{self.option})"
 
 
-Term = tuple[Variable, ...]
+Term = tuple[Variate, ...]
 
 
 @dataclass(frozen=True)
-class Formula:
-    response: Variable
+class RegressionFormula:
+    response: Variate
     terms: tuple[Term, ...]
-    offsets: tuple[Variable, ...]
+    offsets: tuple[Variate, ...]
     has_intercept: bool
 
 
-def parse_formula(text: str) -> Formula:
+def parse_formula(text: str) -> RegressionFormula:
     if len(text) > _MAX_LENGTH:
         raise refuse("E970", f"the formula is longer than {_MAX_LENGTH} characters")
     shifted: list[Token] = []
@@ -77,7 +77,9 @@ def parse_formula(text: str) -> Formula:
         raise _error(text, token.start_pos or 0, len(token), error.message, error.hint) from None
     offsets = [x.inner for term in terms for x in term if x.function == "offset" and x.inner]
     terms = [term for term in terms if term[0].function != "offset"]
-    return Formula(response, tuple(terms), tuple(offsets), has_intercept=None not in addends)
+    return RegressionFormula(
+        response, tuple(terms), tuple(offsets), has_intercept=None not in addends
+    )
 
 
 @cache
@@ -133,7 +135,7 @@ class _SemanticError(Exception):
 class _TermBuilder(Transformer):
     """A method for each rule. An addend is a list of terms, or None if it removes the intercept."""
 
-    def response(self, variable: Variable) -> Variable:
+    def response(self, variable: Variate) -> Variate:
         if variable.function in ("factor", "offset"):
             raise _SemanticError(f"the response cannot be {variable.function}(...)", token_index=0)
         return variable
@@ -157,20 +159,20 @@ class _TermBuilder(Transformer):
     def group(self, *products: list[Term]) -> list[Term]:
         return _unique(chain(*products))
 
-    def main_effect(self, variable: Variable) -> list[Term]:
+    def main_effect(self, variable: Variate) -> list[Term]:
         return [(variable,)]
 
-    def power(self, base: Variable, *exponent: Token) -> Variable:
-        return Variable(base.column, "^", base, "".join(exponent))
+    def power(self, base: Variate, *exponent: Token) -> Variate:
+        return Variate(base.column, "^", base, "".join(exponent))
 
-    def call(self, function: str, argument: Variable, shift: str = "") -> Variable:
-        return Variable(argument.column, function, argument, str(shift))
+    def call(self, function: str, argument: Variate, shift: str = "") -> Variate:
+        return Variate(argument.column, function, argument, str(shift))
 
-    def offset(self, argument: Variable) -> Variable:
-        return Variable(argument.column, "offset", argument)
+    def offset(self, argument: Variate) -> Variate:
+        return Variate(argument.column, "offset", argument)
 
-    def factor(self, column: Variable, reference: str = "") -> Variable:
-        return Variable(column.column, "factor", column, reference)
+    def factor(self, column: Variate, reference: str = "") -> Variate:
+        return Variate(column.column, "factor", column, reference)
 
     def function(self, word: Token) -> str:
         if (name := str(word)) not in _FUNCTIONS:
@@ -179,15 +181,15 @@ class _TermBuilder(Transformer):
             raise _SemanticError(f"there is no function '{name}'", hint)
         return name
 
-    def argument(self, variable: Variable) -> Variable:
+    def argument(self, variable: Variate) -> Variate:
         if variable.function in ("factor", "offset"):
             raise _SemanticError(f"{variable.function}(...) cannot be transformed")
         return variable
 
     base = argument
 
-    def column(self, name: str) -> Variable:
-        return Variable(name)
+    def column(self, name: str) -> Variate:
+        return Variate(name)
 
     def name(self, token: Token) -> str:
         return token[1:-1] if token.type == "QUOTED" else str(token)
@@ -195,7 +197,7 @@ class _TermBuilder(Transformer):
 
 def _unique(terms: Iterable[Term]) -> list[Term]:
     """a:b and b:a are one term, under the first spelling."""
-    by_variables: dict[frozenset[Variable], Term] = {}
+    by_variables: dict[frozenset[Variate], Term] = {}
     for term in terms:
         by_variables.setdefault(frozenset(term), term)
     if len(by_variables) > MAX_COLUMNS:

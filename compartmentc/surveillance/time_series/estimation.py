@@ -72,10 +72,8 @@ class Order:
     @property
     def differencing(self) -> np.ndarray:
         """The coefficients of (1 - L)^d (1 - L^period)^D."""
-        seasonal = np.r_[1, np.zeros(self.period - 1), -1]
-        return np.convolve(
-            polynomial.polypow([1, -1], self.d), polynomial.polypow(seasonal, self.D)
-        )
+        seasonal = polynomial.polypow(np.r_[1, np.zeros(self.period - 1), -1], self.D)
+        return np.convolve(polynomial.polypow([1, -1], self.d), seasonal)
 
     def differenced(self, values: np.ndarray) -> np.ndarray:
         for _ in range(self.D):
@@ -89,9 +87,8 @@ class Order:
     def rows_needed(self, series: int, inputs: int) -> int:
         """Two values for each estimate, the variances included, and a few past the longest lag."""
         estimates = self.coefficients(series, inputs) + series
-        return (
-            self.lost_rows + self.given_rows + max(_MIN_ROWS, 2 * estimates, self.longest_lag + 4)
-        )
+        fitted_rows = max(_MIN_ROWS, 2 * estimates, self.longest_lag + 4)
+        return self.lost_rows + self.given_rows + fitted_rows
 
     def is_too_large(self, series: int, inputs: int, rows: int) -> bool:
         states = self.longest_lag + 1 if series == 1 else series * (max(self.p, 1) + self.q)
@@ -160,13 +157,11 @@ class StateSpaceFit:
         """The forecasts for the rows by which `regressors` run past the data."""
         horizon, order = len(regressors) - len(self.history), self.order
         future = self.input_scaler.standardise(order.differenced(regressors)[-horizon:])
+        exog, fitted = _exog(future, order, len(self.history.names)), self.fitted
         with quiet_statsmodels():
-            fitted = self.fitted
             if params is not None:
                 fitted = fitted.model.filter(params, cov_type="none")
-            differenced = fitted.forecast(
-                horizon, exog=_exog(future, order, len(self.history.names))
-            )
+            differenced = fitted.forecast(horizon, exog=exog)
         differenced = differenced.reshape(horizon, -1) * self.scaler.scale + self.scaler.centre
 
         # Undo the differencing.
@@ -209,17 +204,13 @@ def fit_order(history: History, order: Order) -> StateSpaceFit:
             seasonal = (order.P, 0, order.Q, order.period if order.P or order.Q else 0)
             model = SARIMAX(endog, exog, (order.p, 0, order.q), seasonal)
         results = [
-            result
-            for start in _starts(model, order)
-            if (result := _maximise_likelihood(model, start))
+            x for start in _starts(model, order) if (x := _maximise_likelihood(model, start))
         ]
     if not results:
         message = f"the fit of {order.text(len(history.names))} did not converge"
         hint = "Try a lower order or one more difference, or leave the order to be chosen."
         raise fail("E958", message, hint=hint)
-    return StateSpaceFit(
-        history, order, scaler, input_scaler, max(results, key=lambda result: result.llf)
-    )
+    return StateSpaceFit(history, order, scaler, input_scaler, max(results, key=lambda x: x.llf))
 
 
 def _varmax_model(endog: np.ndarray, exog: np.ndarray | None, order: Order) -> VARMAX:
@@ -280,15 +271,14 @@ def _starts(model: Any, order: Order) -> Iterator[np.ndarray]:
 
 
 def _var_start(model: VARMAX, order: Order) -> np.ndarray:
-    """The parameters of VARMA with inputs, were its moving-average terms all 0."""
+    """Starting values for VARMA with inputs: a VAR by least squares, and MA terms of 0."""
     ones = np.ones((model.nobs, int(order.constant)))
     design = np.hstack([ones, lagmat(model.endog, order.p), model.exog])[order.given_rows :]
     values = model.endog[order.given_rows :]
     solution = np.linalg.lstsq(design, values, rcond=None)[0]
     residuals = values - design @ solution
-    root = np.linalg.cholesky(residuals.T @ residuals / len(residuals))[
-        np.tril_indices(model.k_endog)
-    ]
+    cholesky = np.linalg.cholesky(residuals.T @ residuals / len(residuals))
+    root = cholesky[np.tril_indices(model.k_endog)]
     constant, ar, betas = np.split(solution.T, [ones.shape[1], -model.k_exog], axis=1)
     ma = np.zeros(order.q * model.k_endog**2)
     return np.concatenate([constant, ar, ma, betas, root], axis=None)
@@ -347,14 +337,14 @@ def parameter_covariance(fit: StateSpaceFit) -> ParameterCovariance:
 
 def coefficients(fit: StateSpaceFit, params: np.ndarray) -> dict[str, float]:
     """The coefficients by name, in the user's units."""
-    by_name = (_arima_coefficients if _is_univariate(fit) else _varma_coefficients)(fit, params)
-    return {name: float(value) for name, value in by_name.items()}
+    convert = _arima_coefficients if len(fit.history.names) == 1 else _varma_coefficients
+    return {name: float(value) for name, value in convert(fit, params).items()}
 
 
 def has_unit_root(fit: StateSpaceFit) -> bool:
     """Whether it is nearly non-stationary or non-invertible, by its companion matrices."""
     order, size = fit.order, len(fit.history.names)
-    if _is_univariate(fit):
+    if size == 1:
         values = list(coefficients(fit, fit.fitted.params).values())
         *blocks, _ = np.split(values, np.cumsum([order.p, order.q, order.P, order.Q]))
     else:
@@ -368,10 +358,6 @@ def has_unit_root(fit: StateSpaceFit) -> bool:
     return False
 
 
-def _is_univariate(fit: StateSpaceFit) -> bool:
-    return len(fit.history.names) == 1
-
-
 def _arima_coefficients(fit: StateSpaceFit, params: np.ndarray) -> dict[str, float]:
     order, inputs, (scale,) = fit.order, fit.input_scaler, fit.scaler.scale
     constant, betas, terms = np.split(params[:-1], np.cumsum([order.constant, len(inputs.scale)]))
@@ -383,8 +369,8 @@ def _arima_coefficients(fit: StateSpaceFit, params: np.ndarray) -> dict[str, flo
     if order.constant:
         level = fit.scaler.centre[0] + scale * constant[0] - betas @ inputs.centre
         by_name["drift" if order.lost_rows else "constant"] = level
-    for name, slope in zip(fit.history.regressor_names, betas, strict=True):
-        by_name[f"input[{name}]"] = slope
+    for name, beta in zip(fit.history.regressor_names, betas, strict=True):
+        by_name[f"input[{name}]"] = beta
     return {**by_name, "variance": params[-1] * scale**2}
 
 

@@ -159,9 +159,8 @@ def _has_strong_season(history: History, period: int) -> bool:
         parts = seasonal_decompose(values, period=period)
         remainder, seasonal = (x[~np.isnan(parts.resid)] for x in (parts.resid, parts.seasonal))
         # By degrees of freedom, or the means of a few seasons would explain even noise.
-        if remainder.var(ddof=period) < (1 - _MIN_SEASONAL_STRENGTH) * (remainder + seasonal).var(
-            ddof=1
-        ):
+        total = (remainder + seasonal).var(ddof=1)
+        if remainder.var(ddof=period) < (1 - _MIN_SEASONAL_STRENGTH) * total:
             return True
     return False
 
