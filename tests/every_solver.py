@@ -15,11 +15,11 @@ DETERMINISTIC = ("compiled", "lanes", "numpy", "implicit", "module")
 STOCHASTIC = ("gillespie", "tau")
 
 
-def _all_stiff(self, job, cancel, drive=Dispatcher._drive):
-    if job.reporting:
-        return drive(self, job, cancel)
-    job.status, job.results[:] = np.full_like(job.status, workspace.STIFF), 0
-    job.results[:: job.result_width] = workspace.STIFF
+def _all_stiff(self, ws, chunk, cancel, method, integrate=Dispatcher._integrate):
+    if ws.is_report_pass or method:
+        return integrate(self, ws, chunk, cancel, method)
+    ws.status, chunk.results[:] = np.full_like(ws.status, workspace.STIFF), 0
+    chunk.results[:, 0] = workspace.STIFF
     return True
 
 
@@ -29,7 +29,7 @@ def loop_of(solver):
     if solver == "numpy":
         return mock.patch.multiple(Dispatcher, kernels_for=lambda *_: None, numpy_seconds=-np.inf)
     return (
-        mock.patch.object(Dispatcher, "_drive", _all_stiff)
+        mock.patch.object(Dispatcher, "_integrate", _all_stiff)
         if solver == "implicit"
         else nullcontext()
     )

@@ -1,406 +1,340 @@
-"""Get runs solved: by the compiled loop, by NumPy until that is worth compiling, or implicitly."""
+"""Choose the loop for a chunk of runs, prepare its workspace, and solve again where necessary.
 
+Runs go to the compiled loop, or to its NumPy form until compiling pays. Stiff runs are then solved
+by Radau, and runs with an unresolved trough are retried with the least `atol`.
+"""
+
+import functools
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from compartmentc.codegen.kernels.memory import LANES
-from compartmentc.diagnostics import CompartmentcError, refuse
+from compartmentc.codegen.kernels.memory import LANES, aligned_zeros, pad_to_lanes
 from compartmentc.engine.batch import (
     FIRST_SUMMARY,
-    LEAST_ATOL,
-    NEXT_EVENT,
+    MIN_ATOL,
     STATUS,
     STEPS,
     TROUGH,
-    Batch,
-    Failures,
+    Accuracy,
     OutputGrid,
-    Request,
     RowLayout,
-    new_job,
-    split_summaries,
-    take_request,
-    take_runs,
+    column_map,
+    result_elements,
 )
-from compartmentc.engine.failures import deepest_of_each_kind, trough_remarks
+from compartmentc.engine.dense import new_step_log, read_step_log
 from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.native.compiled_loop import PackedWorkspace, compiled_loop
-from compartmentc.engine.overrides import Slots
-from compartmentc.engine.stepper import workspace
-from compartmentc.engine.stepper.loop import work_through
-from compartmentc.engine.stepper.workspace import DONE, OdeWorkspace
-from compartmentc.engine.threads import for_each
+from compartmentc.engine.stepper import tsit5
+from compartmentc.engine.stepper.loop import integrate
+from compartmentc.engine.stepper.method import Method
+from compartmentc.engine.stepper.output import PEAK_STRIDE
+from compartmentc.engine.stepper.workspace import (
+    DONE,
+    NO_TROUGH,
+    RESOLVED,
+    RESOLVED_ON_RETRY,
+    STIFF,
+    UNRESOLVED,
+    OdeWorkspace,
+)
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Parameter
 from compartmentc.symbolic.lowering import lower_model
 from compartmentc.symbolic.program import Probe
 
 # In elements of scratch memory. A larger model's lanes would not fit the processor's cache.
-_LARGEST_FOR_LANES = 6000
-_FEWEST_FOR_LANES = 3
+_MAX_SIZE_FOR_LANES = 6000
+_MIN_RUNS_FOR_LANES = 3
 
 # Compiling the loop takes some 15 seconds, once. Until then a few runs are left to NumPy.
-_MOST_NUMPY_RUNS = 16
-_NUMPY_SECONDS = 3.0
+_MAX_NUMPY_RUNS, _MAX_NUMPY_SECONDS = 16, 3.0
 
-# Steps times states between two looks at whether to stop.
-_PATIENCE = 2_000_000
+# Between two checks for cancellation: steps times states, but at least this many steps.
+_WORK_PER_CALL, _MIN_STEPS_PER_CALL = 2_000_000, 100
+
+# The workspace's arrays that have the size of y.
+_ARRAYS = (
+    *("y", "y_new", "y_tmp", "floor", "is_compartment", "is_incidence"),
+    *("f", "f_tmp", "c2", "c3", "c4", "f_tmp2", "f_new", "c1"),
+    *("state_number", "trough_level", "trough_depth", "trough_time"),
+)
 
 
-def _agree(first: np.ndarray, second: np.ndarray, lost: float) -> np.ndarray:
-    """For each line, whether all its numbers agree to four digits."""
-    is_close = np.isclose(first, second, rtol=1e-4, atol=lost, equal_nan=True)
-    return np.asarray(is_close.all(axis=tuple(range(1, first.ndim))))
+@dataclass(frozen=True)
+class Request:
+    """What all runs of a call share."""
+
+    times: np.ndarray
+    overrides: np.ndarray
+    # A run's inputs are the values of `slots`, then its direction in `varied` or its t0 and y0.
+    slots: tuple[int, ...]
+    varied: tuple[int, ...]
+    accuracy: Accuracy
+    is_restart: bool = False
+    keeps_final: bool = False
+    # Whether this is the second solve of runs that had a trough below `atol`.
+    is_retry: bool = False
+
+    def overrides_for(self, inputs: np.ndarray) -> np.ndarray:
+        overrides = self.overrides.copy()
+        overrides[list(self.slots)] = inputs[: len(self.slots)]
+        return overrides
+
+
+@dataclass(slots=True)
+class Chunk:
+    """The loop's arrays for some runs, with the run as their first axis."""
+
+    inputs: np.ndarray
+    rows: np.ndarray
+    results: np.ndarray
+    # For dense solutions, an array of objects: for each run a list of arrays from `read_step_log`.
+    pieces: np.ndarray | None = None
+
+    def __getitem__(self, runs: slice | np.ndarray) -> "Chunk":
+        pieces = None if self.pieces is None else self.pieces[runs]
+        return Chunk(self.inputs[runs], self.rows[runs], self.results[runs], pieces)
+
+    def __setitem__(self, runs: np.ndarray, other: "Chunk") -> None:
+        self.rows[runs], self.results[runs] = other.rows, other.results
+        if self.pieces is not None:
+            self.pieces[runs] = other.pieces
 
 
 class Dispatcher:
-    """One program, with its kernels and a stock of jobs. Any number of threads may use it."""
+    """One program, with its kernels and a pool of workspaces. Any number of threads may use it."""
 
+    # The time that this process has spent in the NumPy form of the loop, for lack of the other.
     numpy_seconds = 0.0
 
     def __init__(
-        self, spec: Spec, outputs: bool, probes: tuple[Probe, ...], varied: frozenset[str] | None
+        self,
+        spec: Spec,
+        outputs: bool,
+        probes: tuple[Probe, ...],
+        varied: frozenset[str] | None,
+        allow_stiff: bool,
+        method: Method | None,
     ) -> None:
-        self.spec, self._reported = spec, (outputs, probes)
+        self.spec, self._outputs, self._probes = spec, outputs, probes
+        self._allow_stiff, self._method = allow_stiff, method
         self.program = lower_model(spec, outputs=outputs, probes=probes, varied=varied)
-        self.own_states = sum(spec.size(state.dimensions) for state in spec.states)
-        self.alone = Kernels(self.program, 1)
-        self.memory = self.alone.memory
-        self.layout = RowLayout(self.memory, self.own_states)
-        self._spare_jobs: dict[Kernels, list[OdeWorkspace]] = defaultdict(list)
+        self.scalar_kernels = Kernels(self.program, 1)
+        self.memory = memory = self.scalar_kernels.memory
+        self.model_states = sum(spec.size(state.dimensions) for state in spec.states)
+        # The states of a restart and of a dense solution: all but the incidence accumulators.
+        self.y0_size = memory.state_count - memory.size(*self.program.incidence_accumulators)
+        self.layout = RowLayout(memory, self.model_states)
+        self.result_elements = result_elements(memory)
+        self._pool: dict[Kernels, list[OdeWorkspace]] = defaultdict(list)
 
-    @cached_property
-    def _in_lanes(self) -> Kernels:
+    @functools.cached_property
+    def _lane_kernels(self) -> Kernels:
         return Kernels(self.program, LANES)
 
-    @cached_property
-    def _tangents(self) -> Kernels:
-        outputs, probes = self._reported
-        return Kernels(lower_model(self.spec, outputs=outputs, probes=probes, varied=()), 1)
+    @functools.cached_property
+    def _jacobian_kernels(self) -> Kernels:
+        program = lower_model(self.spec, outputs=self._outputs, probes=self._probes, varied=())
+        return Kernels(program, 1)
 
     def kernels_for(self, count: int) -> Kernels | None:
-        """The kernels for the compiled loop, or None to use NumPy."""
-        is_early = Dispatcher.numpy_seconds < _NUMPY_SECONDS and count <= _MOST_NUMPY_RUNS
-        if not (compiled_loop.is_ready() if is_early else compiled_loop.compile()):
+        """The kernels with which the compiled loop solves so many runs, or None to use NumPy."""
+        can_wait = Dispatcher.numpy_seconds < _MAX_NUMPY_SECONDS and count <= _MAX_NUMPY_RUNS
+        if self._method or not (compiled_loop.is_ready() if can_wait else compiled_loop.compile()):
             return None
-        scratch = self.memory.work_size + 14 * self.memory.state_count * self.memory.block_count
-        fits = 0 < scratch <= _LARGEST_FOR_LANES
-        return self._in_lanes if fits and count >= _FEWEST_FOR_LANES else self.alone
+        size = self.memory.work_size + 14 * self.memory.state_count * self.memory.block_count
+        uses_lanes = size <= _MAX_SIZE_FOR_LANES and count >= _MIN_RUNS_FOR_LANES
+        return self._lane_kernels if uses_lanes else self.scalar_kernels
 
     def solve(
         self,
         kernels: Kernels | None,
         request: Request,
         grid: OutputGrid,
-        runs: tuple[np.ndarray, np.ndarray, np.ndarray],
+        chunk: Chunk,
         cancel: threading.Event | None = None,
     ) -> np.ndarray:
-        """Fill the rows and results of `runs` from its inputs. Says which runs were stiff."""
-        _, rows, results = runs
-        job = self._job(kernels, request)
-        stiff = self._solve_states(job, request, runs, cancel)
+        """Fill the chunk from its inputs, and return which runs were stiff."""
+        ws = self._workspace(kernels, request)
+        stiff = self._solve_states(ws, request, chunk, cancel)
         if stiff is None:
-            return self.solve(self.alone, request, grid, runs, cancel)
-        troughs = results[:, TROUGH]
-        if np.count_nonzero(troughs) and (hidden := troughs == workspace.HIDDEN).any():
-            self._solve_deeper(request, runs, np.flatnonzero(hidden), cancel)
+            return self.solve(self.scalar_kernels, request, grid, chunk, cancel)
+        troughs = chunk.results[:, TROUGH]
+        if np.count_nonzero(troughs) and (unresolved := troughs == UNRESOLVED).any():
+            self._retry(request, chunk, np.flatnonzero(unresolved), cancel)
 
         if self.program.reported:
-            grid.sum_incidence(rows)
-            job.first_run, job.reporting = 0, True
-            self._drive(job, cancel)
-        if kernels and isinstance(job, PackedWorkspace):
-            job.let_go_of_runs()
-            self._spare_jobs[kernels].append(job)
+            grid.sum_incidence(chunk.rows)
+            ws.first_run, ws.is_report_pass = 0, True
+            self._integrate(ws, chunk, cancel, self._method)
+        if kernels and isinstance(ws, PackedWorkspace):
+            ws.release("inputs", "rows", "results", "step_log")
+            self._pool[kernels].append(ws)
         return stiff
-
-    def _solve_states(
-        self,
-        job: OdeWorkspace,
-        request: Request,
-        runs: Sequence[np.ndarray],
-        cancel: threading.Event | None,
-    ) -> np.ndarray | None:
-        """Says which runs were stiff, or gives None if NumPy has run out of time."""
-        take_runs(job, *runs)
-        if not self._drive(job, cancel):
-            return None
-        stiff = runs[2][:, STATUS] == workspace.STIFF
-        for line in stiff.nonzero()[0].tolist():
-            if not (cancel and cancel.is_set()):
-                self.solve_stiff(request, tuple(part[line : line + 1] for part in runs))
-        return stiff
-
-    def _solve_deeper(
-        self,
-        request: Request,
-        runs: Sequence[np.ndarray],
-        lines: np.ndarray,
-        cancel: threading.Event | None,
-    ) -> None:
-        """Solve again the lines whose trough `atol` hid. One that now fails stays as it was."""
-        accuracy, lost = replace(request.accuracy, atol=LEAST_ATOL), request.accuracy.lost
-        request = replace(request, accuracy=accuracy, is_deep=True)
-        _, rows, results = again = [part[lines] for part in runs]
-        stiff = None
-        while stiff is None:
-            job = self._job(self.kernels_for(len(lines)), request)
-            stiff = self._solve_states(job, request, again, cancel)
-        results[:, STEPS] += runs[2][lines, STEPS]
-        results[results[:, TROUGH] == workspace.FOLLOWED, TROUGH] = workspace.RECOVERED
-        # What is the same from two such different depths owes nothing to either.
-        states, summaries = np.s_[:, :, : self.own_states], np.s_[:, FIRST_SUMMARY:TROUGH]
-        is_same = _agree(rows[states], runs[1][lines][states], lost)
-        is_same &= _agree(results[summaries], runs[2][lines][summaries], lost)
-        results[is_same & (results[:, TROUGH] == workspace.HIDDEN), TROUGH] = workspace.NO_TROUGH
-        is_done = results[:, STATUS] == workspace.DONE
-        runs[1][lines[is_done]], runs[2][lines[is_done]] = rows[is_done], results[is_done]
-
-    def solve_stiff(self, request: Request, run: tuple[np.ndarray, ...]) -> OdeWorkspace:
-        from compartmentc.engine.implicit import solve_stiff
-
-        job = self._job(None, request)
-        take_runs(job, *run)
-        given = request.given.copy()
-        given[list(request.slots)] = run[0][0, : len(request.slots)]
-        with np.errstate(all="ignore"):
-            solve_stiff(job, KernelRunner(self._tangents, given))
-        return job
 
     def replay(self, request: Request, inputs: np.ndarray) -> OdeWorkspace:
-        """Solve one line again, and give its job as it stood at the end."""
-        job = self._job(self.alone if compiled_loop.is_ready() else None, request)
+        """Solve one run again, and return its workspace as it stood at the end."""
+        is_compiled = not self._method and compiled_loop.is_ready()
+        ws = self._workspace(self.scalar_kernels if is_compiled else None, request)
         rows = np.empty((1, len(request.times), self.layout.width))
-        run = inputs[None].copy(), rows, np.empty((1, job.result_width))
-        take_runs(job, *run)
-        if not self._drive(job, None):
+        run = Chunk(inputs[None].copy(), rows, np.empty((1, ws.result_width)))
+        _load_chunk(ws, run)
+        if not self._integrate(ws, run, None, self._method):
             return self.replay(request, inputs)
-        return self.solve_stiff(request, run) if job.status == workspace.STIFF else job
+        is_stiff = self._allow_stiff and ws.status == STIFF
+        return self._solve_stiff(request, run, None) if is_stiff else ws
 
-    def _job(self, kernels: Kernels | None, request: Request) -> OdeWorkspace:
-        try:
-            job = self._spare_jobs[kernels].pop() if kernels else self._new_job(None)
-        except IndexError:
-            job = self._new_job(kernels)
-        take_request(job, kernels or self.alone, request)
-        return job
+    def _solve_states(
+        self, ws: OdeWorkspace, request: Request, chunk: Chunk, cancel: threading.Event | None
+    ) -> np.ndarray | None:
+        """Return which runs were stiff, or None if NumPy has run out of time."""
+        _load_chunk(ws, chunk)
+        if not self._integrate(ws, chunk, cancel, self._method):
+            return None
+        stiff: np.ndarray = chunk.results[:, STATUS] == STIFF
+        for run in stiff.nonzero()[0].tolist():
+            if self._allow_stiff and not (cancel and cancel.is_set()):
+                self._solve_stiff(request, chunk[run : run + 1], cancel)
+        return stiff
 
-    def _new_job(self, kernels: Kernels | None) -> OdeWorkspace:
-        job = new_job(kernels or self.alone, self.own_states, compiled=kernels is not None)
-        job.patience = max(100, _PATIENCE // (job.y.size + 500)) if kernels else 100
-        return job
+    def _solve_stiff(
+        self, request: Request, run: Chunk, cancel: threading.Event | None
+    ) -> OdeWorkspace:
+        from compartmentc.engine.radau import RadauIIA
 
-    def _drive(self, job: OdeWorkspace, cancel: threading.Event | None) -> bool:
-        """False if NumPy has run out of time, in which case the loop is now compiled."""
-        while job.first_run < job.run_count and not (cancel and cancel.is_set()):
-            if isinstance(job, PackedWorkspace):
-                compiled_loop.run(job.address)
-            elif (
-                Dispatcher.numpy_seconds > _NUMPY_SECONDS
-                and not job.reporting
-                and compiled_loop.compile()
-            ):
-                return False
+        ws = self._workspace(None, request)
+        _load_chunk(ws, run)
+        runner = KernelRunner(self._jacobian_kernels, request.overrides_for(run.inputs[0]))
+        self._integrate(ws, run, cancel, RadauIIA(ws, runner))
+        return ws
+
+    def _retry(
+        self, request: Request, chunk: Chunk, runs: np.ndarray, cancel: threading.Event | None
+    ) -> None:
+        """Solve these runs again with the least `atol`. One that now fails stays as it was."""
+        resolution = request.accuracy.resolution
+        request = replace(request, accuracy=replace(request.accuracy, atol=MIN_ATOL), is_retry=True)
+        retry = chunk[runs]
+        stiff = None
+        while stiff is None:
+            ws = self._workspace(self.kernels_for(len(runs)), request)
+            stiff = self._solve_states(ws, request, retry, cancel)
+        first, results = chunk[runs], retry.results
+        results[:, STEPS] += first.results[:, STEPS]
+        results[results[:, TROUGH] == RESOLVED, TROUGH] = RESOLVED_ON_RETRY
+        # Results that agree from two such different depths do not depend on the depth.
+        states, summaries = np.s_[:, :, : self.model_states], np.s_[:, FIRST_SUMMARY:TROUGH]
+        agrees = _agree(retry.rows[states], first.rows[states], resolution)
+        agrees &= _agree(results[summaries], first.results[summaries], resolution)
+        results[agrees & (results[:, TROUGH] == UNRESOLVED), TROUGH] = NO_TROUGH
+        is_done = results[:, STATUS] == DONE
+        chunk[runs[is_done]] = retry[is_done]
+
+    def _integrate(
+        self, ws: OdeWorkspace, chunk: Chunk, cancel: threading.Event | None, method: Method | None
+    ) -> bool:
+        """False if NumPy has run out of time for Tsit5, in which case the loop is now compiled."""
+        while (first_run := ws.first_run) < ws.run_count and not (cancel and cancel.is_set()):
+            if isinstance(ws, PackedWorkspace):
+                compiled_loop.run(ws.address)
             else:
+                is_late = not method and Dispatcher.numpy_seconds > _MAX_NUMPY_SECONDS
+                if is_late and not ws.is_report_pass and compiled_loop.compile():
+                    return False
                 started = time.perf_counter()
                 with np.errstate(all="ignore"):
-                    work_through(job)
-                Dispatcher.numpy_seconds += time.perf_counter() - started
+                    integrate(ws, method or tsit5)
+                Dispatcher.numpy_seconds += 0 if method else time.perf_counter() - started
+            if chunk.pieces is not None:
+                logged = read_step_log(ws, self.y0_size)
+                for pieces, new in zip(chunk.pieces[first_run:], logged, strict=False):
+                    pieces.append(new)
         return True
 
+    def _workspace(self, kernels: Kernels | None, request: Request) -> OdeWorkspace:
+        try:
+            ws = self._pool[kernels].pop() if kernels else self._new_workspace(None)
+        except IndexError:
+            ws = self._new_workspace(kernels)
 
-# MERGED
-# Sensitivities: each varied value gets a run of its own, which carries the tangent for it.
+        kernels = kernels or self.scalar_kernels
+        overrides, direction = kernels.memory.overrides, kernels.memory.direction
+        work = ws.work.reshape(-1, kernels.lanes)
+        work[overrides.start : overrides.stop] = request.overrides[:, None]
+        ws.input_map = _input_map(request.slots, request.varied, overrides, direction)
+        ws.t0_column = len(request.slots) if request.is_restart else -1
+        ws.times = np.concatenate([request.times, [np.inf]])
+        ws.row_count, ws.t_end = len(request.times), float(request.times[-1])
+        accuracy = request.accuracy
+        ws.rtol, ws.atol = float(accuracy.rtol), float(accuracy.atol)
+        ws.max_step, ws.max_steps = float(accuracy.max_step or np.inf), float(accuracy.max_steps)
+        ws.resolution, ws.is_retry = accuracy.resolution, request.is_retry
+        ws.keeps_final = request.keeps_final
+        return ws
 
+    def _new_workspace(self, compiled: Kernels | None) -> OdeWorkspace:
+        kernels = compiled or self.scalar_kernels
+        memory, lanes, program = kernels.memory, kernels.lanes, kernels.program
+        ws = PackedWorkspace() if compiled else OdeWorkspace()
+        for name, stage in kernels.stages.items():
+            setattr(ws, name, stage)
+        ws.data, ws.lane_count, ws.event_count, ws.log_count = kernels.data, lanes, 0, 0
+        ws.work = aligned_zeros(memory.work_size * lanes)
+        ws.peak_samples = aligned_zeros(pad_to_lanes(len(memory.watched) * PEAK_STRIDE * lanes))
 
-class Directions:
-    """A direction is as long as its value, so that tangents are of the size of their states."""
-
-    def __init__(self, slots: Slots, varied: Sequence[int] | np.ndarray) -> None:
-        self.slots = tuple(np.asarray(varied, dtype=int).ravel().tolist())
-        self._pattern = np.equal.outer(self.slots, self.slots)
-        owners = [slots.owner(slot) for slot in self.slots]
-        self.names = frozenset(owner.name for owner in owners) or None
-        self._places = [
-            (owner, slot - slots.slices[owner.name].start)
-            for owner, slot in zip(owners, self.slots, strict=True)
-        ]
-        self._remembered: tuple[bytes, np.ndarray] | None = None
-        self._last_lines: tuple[object, tuple[np.ndarray, np.ndarray]] | None = None
-
-    def base_scales(self, kernels: Kernels, request: Request) -> np.ndarray:
-        """The varied values as they are when no run sets them."""
-        if not self._places:
-            return np.empty(0)
-        key, remembered = request.given.tobytes(), self._remembered
-        if remembered is None or remembered[0] != key:
-            runner = KernelRunner(kernels, request.given)
-            values = [
-                runner.array(owner.name).flat[position]
-                / (owner.scale if isinstance(owner, Parameter) else 1)
-                for owner, position in self._places
-            ]
-            remembered = self._remembered = key, np.array(values)
-        return remembered[1]
-
-    def lines(
-        self, values: np.ndarray, slots: tuple[int, ...], base: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The solver's inputs for these runs, and the length of each run's directions."""
-        if values.size:
-            return self._lay_out(values, slots, base)
-        key, remembered = (len(values), base.tobytes()), self._last_lines
-        if remembered is None or remembered[0] != key:
-            remembered = self._last_lines = key, self._lay_out(values, slots, base)
-        return remembered[1]
-
-    def _lay_out(
-        self, values: np.ndarray, slots: tuple[int, ...], base: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        runs, ways = len(values), len(self.slots)
-        sizes = np.empty((runs, ways))
-        sizes[:] = base
-        for way, slot in enumerate(self.slots):
-            if slot in slots:
-                sizes[:, way] = values[:, slots.index(slot)]
-        # Scaling by a power of two loses nothing.
-        scales = np.ldexp(1.0, np.maximum(np.frexp(sizes)[1], -100))
-
-        inputs = np.empty((runs, ways, len(slots) + ways))
-        inputs[:, :, : len(slots)] = values[:, None]
-        inputs[:, :, len(slots) :] = scales[:, :, None] * self._pattern
-        return inputs.reshape(runs * ways, -1), scales
-
-
-# MERGED
-# Cut a call's runs into chunks, and gather what was asked for from each.
-
-MOST_NUMBERS = 1_000_000_000
-
-# Chunks are what threads share out, and they bound the scratch memory.
-_CHUNK_NUMBERS = 500_000
-_MOST_CHUNK_RUNS = 4096
-# In states times runs. Below it, starting a thread costs more than it saves.
-_LEAST_WORK_FOR_THREADS = 2000
-
-
-class Collector:
-    """The solver takes one line for each run, or with sensitivities for each run and direction."""
-
-    def __init__(
-        self,
-        dispatcher: Dispatcher,
-        directions: Directions,
-        request: Request,
-        grid: OutputGrid,
-        values: np.ndarray,
-        columns: Sequence[int] | np.ndarray | None,
-    ) -> None:
-        self._dispatcher, self._directions = dispatcher, directions
-        self._request, self._grid, self._values = request, grid, values
-        layout, memory = dispatcher.layout, dispatcher.memory
-        runs, self._ways = len(values), len(request.varied)
-        self._lines = max(1, self._ways)
-        self._columns = slice(layout.visible) if columns is None else np.asarray(columns, dtype=int)
-        self._is_whole = columns is None and layout.width == layout.visible
-
-        times = len(grid.times if grid.requested is None else grid.requested)
-        shape = (times, layout.visible if columns is None else len(columns))
-        check_result_size(runs * (1 + self._ways) * shape[0] * shape[1])
-        check_result_size(self._lines * len(grid.times) * layout.width)
-        self._rows = np.empty((runs, *shape))
-        self._derivatives = np.empty((runs, self._ways, *shape)) if self._ways else None
-        result_width = FIRST_SUMMARY + 2 * len(memory.watched) + len(memory.captured)
-        self._results = np.empty((runs, self._lines, result_width))
-        self._troughs: list[list[float]] = []
-        self._stiff = np.zeros(runs, dtype=bool)
-        self._failed = np.zeros(runs, dtype=bool)
-        self._scales = directions.base_scales(dispatcher.alone, request)
-
-    def solve_all(self, threads: int) -> None:
-        runs, dispatcher = len(self._values), self._dispatcher
-        kernels = dispatcher.kernels_for(runs * self._lines)
-        size = _CHUNK_NUMBERS // (self._lines * len(self._grid.times) * dispatcher.layout.width + 1)
-        if kernels is None or runs * self._lines * dispatcher.own_states < _LEAST_WORK_FOR_THREADS:
-            threads = 1
-        if threads > 1:
-            size = min(size, runs // (4 * threads))
-        unit = LANES if kernels and kernels.lanes > 1 and self._lines < LANES else 1
-        size = max(unit, min(size, _MOST_CHUNK_RUNS) // unit * unit)
-
-        def solve_chunk(first: int, cancel: threading.Event | None) -> None:
-            chunk = slice(first, first + size)
-            inputs, scales = self._inputs(chunk)
-            shape = (len(inputs), len(self._grid.times), dispatcher.layout.width)
-            rows = self._rows[chunk] if self._is_whole else np.empty(shape)
-            results = np.empty((len(inputs), self._results.shape[2] - TROUGH))
-            stiff = dispatcher.solve(
-                kernels, self._request, self._grid, (inputs, rows, results), cancel
-            )
-            self._results[chunk].reshape(len(inputs), -1)[:] = results[:, :TROUGH]
-            if np.count_nonzero(results[:, TROUGH]):
-                self._troughs += deepest_of_each_kind(results[results[:, STATUS] == DONE, TROUGH:])
-            for flags, lines in ((self._stiff, stiff), (self._failed, results[:, STATUS] != DONE)):
-                if np.count_nonzero(lines):
-                    flags[chunk] = lines.reshape(-1, self._lines).any(axis=1)
-            if not self._is_whole:
-                self._keep(chunk, rows, scales)
-
-        for_each(range(0, runs, size), solve_chunk, threads)
-
-    def failed_line(self, run: int) -> np.ndarray:
-        inputs, _ = self._inputs(slice(run, run + 1))
-        return inputs[np.argmax(self._results[run, :, STATUS] != DONE)]
-
-    def batch(self, times: np.ndarray, explain: Callable[[int], CompartmentcError]) -> Batch:
-        failed, results = self._failed, self._results[:, 0]
-        if np.count_nonzero(failed):
-            self._rows[failed] = results[failed, FIRST_SUMMARY:] = np.nan
-            if self._derivatives is not None:
-                self._derivatives[failed] = np.nan
-
-        summaries, peak_times = split_summaries(self._dispatcher.memory, results[:, FIRST_SUMMARY:])
-        return Batch(
-            times=times,
-            values=self._rows,
-            derivatives=self._derivatives,
-            summaries=summaries,
-            peak_times=peak_times,
-            steps=results[:, STEPS].astype(int),
-            next_tstops=results[:, NEXT_EVENT],
-            stiff=self._stiff,
-            failed=failed,
-            failures=Failures(failed, explain),
-            diagnostics=trough_remarks(
-                self._dispatcher.spec, self._troughs, self._request.accuracy
-            ),
+        # NumPy takes all the states as one vector, and all the tangents as another.
+        ws.state_vectors = memory.tangent_offset * lanes // LANES if compiled else 1
+        ws.vectors = ws.state_vectors * memory.block_count
+        size = memory.tangent_offset * memory.block_count * lanes
+        # The gap keeps arrays of a round size from all falling on the same cache lines.
+        arrays = aligned_zeros(len(_ARRAYS) * (size + LANES)).reshape(len(_ARRAYS), -1)
+        for name, array in zip(_ARRAYS, arrays, strict=True):
+            setattr(ws, name, array[:size].reshape(memory.block_count, -1))
+        ws.is_compartment[0, : memory.size(*program.compartments) * lanes] = 1
+        ws.is_incidence[:, self.y0_size * lanes : memory.state_count * lanes] = 1
+        numbers = np.arange(1, self.model_states + 1).repeat(lanes)
+        ws.state_number[0, : len(numbers)] = numbers
+        ws.steps_per_call = max(
+            _MIN_STEPS_PER_CALL, _WORK_PER_CALL // (size + 500) if compiled else 0
         )
 
-    def _inputs(self, chunk: slice) -> tuple[np.ndarray, np.ndarray]:
-        values = self._values[chunk]
-        if not self._ways:
-            return np.ascontiguousarray(values), self._scales
-        return self._directions.lines(values, self._request.slots, self._scales)
-
-    def _keep(self, chunk: slice, rows: np.ndarray, scales: np.ndarray) -> None:
-        rows = rows.reshape(-1, self._lines, *rows.shape[1:])
-        if self._grid.requested is not None:
-            rows = rows[:, :, self._grid.requested]
-        self._rows[chunk] = rows[:, 0][..., self._columns]
-        if self._derivatives is not None:
-            tangents = rows[..., self._dispatcher.layout.tangent_offset :][..., self._columns]
-            # The rows of a failed run hold whatever the memory did.
-            with np.errstate(all="ignore"):
-                np.multiply(tangents, 1 / scales[:, :, None, None], out=self._derivatives[chunk])
+        ws.has_look_ahead = bool(program.stages["look_ahead"])
+        ws.has_guards = bool(program.stages["guards"])
+        ws.has_incidence = bool(program.incidence_accumulators)
+        ws.watch_count, ws.watched_at = len(memory.watched), memory.watched.start
+        ws.peaks_at, ws.peak_times_at = memory.peaks.start, memory.peak_times.start
+        ws.result_width = len(self.result_elements)
+        ws.result_map = column_map(np.array(self.result_elements), np.arange(ws.result_width))
+        ws.y0_map = np.array([1, 0, 0, self.y0_size], dtype=np.int64)
+        layout = RowLayout(memory, self.model_states)
+        ws.state_map, ws.report_map = layout.state_map, layout.report_map
+        ws.row_width = layout.width
+        return ws
 
 
-def check_result_size(count: int) -> None:
-    if count > MOST_NUMBERS:
-        message = f"the result would hold {count:.3g} numbers; the limit is {MOST_NUMBERS:,}"
-        raise refuse("E613", message, hint="Ask for fewer times, runs or columns.")
+def _load_chunk(ws: OdeWorkspace, chunk: Chunk) -> None:
+    ws.inputs, ws.rows, ws.results = chunk.inputs, chunk.rows, chunk.results
+    ws.run_count, ws.input_width = chunk.inputs.shape
+    ws.first_run = ws.attempts = ws.is_report_pass = 0
+    ws.logs_steps = chunk.pieces is not None
+    if chunk.pieces is not None:
+        ws.step_log = new_step_log(ws)
+        for run in range(len(chunk.pieces)):
+            chunk.pieces[run] = []
+
+
+@functools.lru_cache(maxsize=64)
+def _input_map(
+    slots: tuple[int, ...], varied: tuple[int, ...], overrides: range, direction: range
+) -> np.ndarray:
+    elements = [overrides[slot] for slot in slots] + [direction[slot] for slot in varied]
+    return column_map(np.array(elements, dtype=int), np.arange(len(elements)))
+
+
+def _agree(first: np.ndarray, second: np.ndarray, atol: float) -> np.ndarray:
+    """For each run, whether all its numbers agree to four digits."""
+    is_close = np.isclose(first, second, rtol=1e-4, atol=atol, equal_nan=True)
+    return np.asarray(is_close.all(axis=tuple(range(1, first.ndim))))

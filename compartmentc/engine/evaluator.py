@@ -1,4 +1,4 @@
-"""A model's values, rates and exact Jacobians at a point of your choosing."""
+"""A model's values, rates and exact Jacobians at any time and state, without solving it."""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 
 class Evaluator:
+    """The compiled model, from which `at` makes a `Point` for any values."""
+
     def __init__(self, spec: Spec, probes: Sequence[Probe] = ()) -> None:
         self.spec, self.probes = spec, tuple(probes)
         self.slots = Slots(spec)
@@ -29,24 +31,27 @@ class Evaluator:
     def tangent_kernels(self) -> Kernels:
         return Kernels(lower_model(self.spec, outputs=False, varied=()), 1)
 
-    def at(self, given: np.ndarray, check: bool = True) -> "Point":
+    def at(self, overrides: np.ndarray, check: bool = True) -> "Point":
         """The model with these overrides."""
-        point = Point(self, given)
+        point = Point(self, overrides)
         if check:
-            self.slots.require(self.kernels.program.needed, ~np.isnan(given))
-            if problem := initial_value_error(self.spec, point.runner):
-                raise InputError(problem)
+            self.slots.require(self.kernels.program.needed, ~np.isnan(overrides))
+            if error := initial_value_error(self.spec, point.runner):
+                raise InputError(error)
         return point
 
 
 class Point:
-    """Conditions are taken as they stand just after `t`. Not to be shared between threads."""
+    """The model at one point of parameter space. Not to be shared between threads.
 
-    def __init__(self, evaluator: Evaluator, given: np.ndarray) -> None:
-        self._evaluator, self._given = evaluator, given.copy()
+    Conditions are taken as they stand just after `t`.
+    """
+
+    def __init__(self, evaluator: Evaluator, overrides: np.ndarray) -> None:
+        self._evaluator, self._overrides = evaluator, overrides.copy()
         self._spec = evaluator.spec
         self._count = len(self._spec.state_names)
-        self.runner = KernelRunner(evaluator.kernels, given)
+        self.runner = KernelRunner(evaluator.kernels, overrides)
         self.initial = self.runner.initial[: self._count]
         self.start = self.runner.start
 
@@ -56,8 +61,9 @@ class Point:
         values = {}
         for parameter in self._spec.parameters:
             value = self.runner.array(parameter.name) / parameter.scale
-            given = self._given[self._evaluator.slots.slices[parameter.name]].reshape(value.shape)
-            values[parameter.name] = np.where(np.isnan(given), value, given)
+            span = self._evaluator.slots.slices[parameter.name]
+            overrides = self._overrides[span].reshape(value.shape)
+            values[parameter.name] = np.where(np.isnan(overrides), value, overrides)
         return values
 
     @property
@@ -69,7 +75,7 @@ class Point:
         return self.runner.dydt[: self._count].copy()
 
     def integrands(self, t: float, y: np.ndarray) -> np.ndarray:
-        """The slopes of the running totals that the rates read."""
+        """The derivatives of the `cumulative` integrals that the rates read."""
         self.runner.evaluate_at(t, y)
         return self.runner.dydt[self._count : self.runner.memory.state_count].copy()
 
@@ -88,30 +94,30 @@ class Point:
         runner = self._tangent_machine
         runner.evaluate_at(t, y)
         rows = runner.memory.tangent_offset + np.arange(self._count)
-        return runner.derivatives(runner.dydt, rows, self._or_all(columns))
+        return runner.jacobian(runner.dydt, rows, self._or_all(columns))
 
     def flow_jacobian(
         self, t: float, y: np.ndarray, columns: Iterable[int] | None = None
     ) -> "csc_array":
         runner = self._tangent_machine
         runner.evaluate_at(t, y)
-        return runner.derivatives(runner.work, self._flow_tangents, self._or_all(columns))
+        return runner.jacobian(runner.work, self._flow_tangents, self._or_all(columns))
 
     def _or_all(self, columns: Iterable[int] | None) -> Iterable[int]:
         return range(self._count) if columns is None else columns
 
     @cached_property
     def _tangent_machine(self) -> KernelRunner:
-        return KernelRunner(self._evaluator.tangent_kernels, self._given)
+        return KernelRunner(self._evaluator.tangent_kernels, self._overrides)
 
     @cached_property
     def _flow_tangents(self) -> np.ndarray:
-        """A flow that no state affects has no tangent, so it reads a slot that stays 0."""
+        """A flow that no state affects has no tangent, so it reads a register that stays 0."""
         memory = self._tangent_machine.memory
-        places = [np.empty(0, dtype=int)]
+        positions = [np.empty(0, dtype=int)]
         for flow in self._spec.flows:
             if tangent(flow.name) in memory.places:
-                places.append(np.r_[memory.span(tangent(flow.name))])
+                positions.append(np.r_[memory.span(tangent(flow.name))])
             else:
-                places.append(np.full(memory.size(flow.name), Register.STEPS))
-        return np.concatenate(places)
+                positions.append(np.full(memory.size(flow.name), Register.STEPS))
+        return np.concatenate(positions)

@@ -1,4 +1,4 @@
-"""A program compiled: its stages as C functions, with the memory they expect."""
+"""A compiled program: its stages as C functions, and a way to call them from Python."""
 
 import ctypes
 from collections.abc import Iterable
@@ -24,6 +24,8 @@ class Stage:
 
 
 class Kernels:
+    """The stages for one run at a time, or for `lanes` runs at once."""
+
     def __init__(self, program: Program, lanes: int) -> None:
         source = kernel_source(program, lanes)
         self.program, self.lanes = program, lanes
@@ -36,27 +38,25 @@ class Kernels:
         return Kernels, (self.program, self.lanes)
 
 
-# MERGED
-# Run a program's stages by hand, at one point at a time.
-
-
 class KernelRunner:
-    def __init__(self, kernels: Kernels, given: np.ndarray) -> None:
+    """Memory for one run, in which stages are called one at a time. `setup` has been run."""
+
+    def __init__(self, kernels: Kernels, overrides: np.ndarray) -> None:
         self.memory = memory = kernels.memory
-        self._kernels, self._given = kernels, np.array(given)
+        self._kernels, self._overrides = kernels, np.array(overrides)
         self.state = aligned_zeros(memory.tangent_offset * memory.block_count)
         self.dydt = aligned_zeros(memory.tangent_offset * memory.block_count)
         self.work = aligned_zeros(memory.work_size)
         self._pointers = [x.ctypes.data for x in (self.state, self.dydt, self.work, kernels.data)]
 
-        self.work[memory.overrides.start : memory.overrides.stop] = given
+        self.work[memory.overrides.start : memory.overrides.stop] = overrides
         self.run("setup")
         self.initial = self.state[: memory.state_count].copy()
         self.start = float(self.work[Register.START])
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy needs arrays of its own to point to.
-        return KernelRunner, (self._kernels, self._given), (self.state, self.dydt, self.work)
+        return KernelRunner, (self._kernels, self._overrides), (self.state, self.dydt, self.work)
 
     def __setstate__(self, arrays: tuple[np.ndarray, ...]) -> None:
         self.state[:], self.dydt[:], self.work[:] = arrays
@@ -65,30 +65,33 @@ class KernelRunner:
         self._kernels.stages[stage].call(*self._pointers)
 
     def array(self, name: str) -> np.ndarray:
-        area = getattr(self, self.memory.places[name][0].replace("slopes", "dydt"))
+        area = getattr(self, self.memory.places[name][0])
         return area[self.memory.span(name)].reshape(self.memory.program.shape(name)).copy()
 
-    def evaluate_at(self, time: float, state: np.ndarray) -> None:
-        """Work out the rates here. Integrals that `state` leaves out are 0."""
+    def evaluate_at(self, t: float, y: np.ndarray) -> None:
+        """Decide the conditions and compute the rates. Integrals that `y` leaves out are 0."""
         self.state[:] = 0
-        self.state[: len(state)] = state
-        self.work[Register.TIME] = time
+        self.state[: len(y)] = y
+        self.work[Register.TIME] = t
         self.run("decide")
         self.run("rates")
 
-    def derivatives(self, of: np.ndarray, rows: np.ndarray, columns: Iterable[int]) -> "csc_array":
-        """How the tangents `of[rows]` answer to each of these states, where we have moved to."""
+    def jacobian(self, area: np.ndarray, rows: np.ndarray, states: Iterable[int]) -> "csc_array":
+        """The derivatives by `states` at the point last evaluated, one forward-mode pass for each.
+
+        `area[rows]` are the tangents of the quantities to differentiate.
+        """
         from scipy.sparse import csc_array
 
         direction = self.state[self.memory.tangent_offset :]
-        values, places, ends = [np.empty(0)], [np.empty(0, dtype=int)], [0]
-        for column in columns:
-            direction[column] = 1
+        data, indices, indptr = [np.empty(0)], [np.empty(0, dtype=int)], [0]
+        for state in states:
+            direction[state] = 1
             self.run("rates")
-            direction[column] = 0
-            changes = of[rows]
-            places.append(np.flatnonzero(changes))
-            values.append(changes[places[-1]])
-            ends.append(ends[-1] + len(places[-1]))
-        entries = np.concatenate(values), np.concatenate(places), ends
-        return csc_array(entries, shape=(len(rows), len(ends) - 1))
+            direction[state] = 0
+            column = area[rows]
+            indices.append(np.flatnonzero(column))
+            data.append(column[indices[-1]])
+            indptr.append(indptr[-1] + len(indices[-1]))
+        entries = np.concatenate(data), np.concatenate(indices), indptr
+        return csc_array(entries, shape=(len(rows), len(indptr) - 1))

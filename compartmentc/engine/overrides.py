@@ -34,7 +34,7 @@ class Slots:
             for name, size, end in zip(self.quantities, sizes, self._ends, strict=True)
         }
         self.count = sum(sizes)
-        self._found: dict[str, np.ndarray] = {}
+        self._lookups: dict[str, np.ndarray] = {}
 
     def owner(self, slot: int) -> Quantity:
         return list(self.quantities.values())[np.searchsorted(self._ends, slot, side="right")]
@@ -46,11 +46,11 @@ class Slots:
 
     def find(self, text: str) -> np.ndarray:
         """The slots of `beta`, `pop`, `pop[child]` or `C[child, age]`, in the shape selected."""
-        if text not in self._found:
+        if text not in self._lookups:
             slots = self._look_up(text)
             slots.flags.writeable = False
-            self._found[text] = slots
-        return self._found[text]
+            self._lookups[text] = slots
+        return self._lookups[text]
 
     def _look_up(self, text: str) -> np.ndarray:
         parts = _ELEMENT.fullmatch(unicodedata.normalize("NFC", str(text)))
@@ -72,7 +72,7 @@ class Slots:
         return np.asarray(slots[tuple(map(_position, dimensions, labels))])
 
     def overrides(self, params: Mapping[str, Any] | None = None) -> np.ndarray:
-        """Check overrides and lay them out. One for a label wins over one for the whole."""
+        """Check `params` and lay them out by slot. A value for a label beats one for all."""
         vector = np.full(self.count, np.nan)
         if params is None:
             return vector
@@ -80,8 +80,8 @@ class Slots:
             hint = 'Give a dictionary, such as {"beta": 0.4}.'
             raise refuse("E603", f"params cannot be a {type(params).__name__}", hint=hint)
 
-        found = [(self.find(name), name, value) for name, value in params.items()]
-        for slots, name, value in sorted(found, key=lambda each: -each[0].size):
+        entries = [(self.find(name), name, value) for name, value in params.items()]
+        for slots, name, value in sorted(entries, key=lambda entry: -entry[0].size):
             values = self._numbers(name, slots, value)
             self.check(name, slots.flat[0], values)
             vector[slots] = values
@@ -92,10 +92,10 @@ class Slots:
         owner = self.owner(slot)
         low, high = owner.bounds if isinstance(owner, Parameter) else (-math.inf, math.inf)
         low = 0.0 if isinstance(owner, Compartment) else low
-        wrong = ~(np.isfinite(values) & (values >= low) & (values <= high))
-        if not wrong.any():
+        invalid = ~(np.isfinite(values) & (values >= low) & (values <= high))
+        if not invalid.any():
             return
-        value = values[wrong].flat[0]
+        value = values[invalid].flat[0]
         if not math.isfinite(value):
             raise refuse("E603", f"{name} cannot be {value}", hint="Give a finite number.")
         if isinstance(owner, Compartment):
@@ -104,17 +104,17 @@ class Slots:
         raise refuse("E604", message, owner.place, "Change the value, or the bounds in the model.")
 
     def require(self, names: frozenset[str], is_set: np.ndarray) -> None:
-        """Refuse to go on if one of these parameters has no value."""
-        lacking = [slot for slot in self._valueless if not is_set[slot]]
-        lacking = [slot for slot in lacking if self.owner(slot).name in names]
-        if lacking:
-            first = self.name(lacking[0])
-            message = f"no value for {listing(map(self.name, lacking[:9]))}"
+        """Refuse a run in which one of these parameters has no value."""
+        missing = [slot for slot in self._without_default if not is_set[slot]]
+        missing = [slot for slot in missing if self.owner(slot).name in names]
+        if missing:
+            first = self.name(missing[0])
+            message = f"no value for {listing(map(self.name, missing[:9]))}"
             hint = f"Add a line 'param {first} = ...' to the model, or pass --set {first}=..."
-            raise refuse("E605", message, self.owner(lacking[0]).place, hint)
+            raise refuse("E605", message, self.owner(missing[0]).place, hint)
 
     @cached_property
-    def _valueless(self) -> list[int]:
+    def _without_default(self) -> list[int]:
         return [
             self.slices[parameter.name].start + int(position)
             for parameter in self.spec.parameters
@@ -137,15 +137,15 @@ class Slots:
             return self._by_label(name, slots, value)
         cells = np.array(value, dtype=object)
         if cells.shape not in ((), slots.shape):
-            wanted = " by ".join(map(str, slots.shape)) or "one"
-            message = f"{name} takes {wanted} number{'s' if slots.ndim else ''}, not {cells.size}"
+            expected = " by ".join(map(str, slots.shape)) or "one"
+            message = f"{name} takes {expected} number{'s' if slots.ndim else ''}, not {cells.size}"
             raise refuse("E603", message)
         return np.array([as_number(self.spec, x, name) for x in cells.flat]).reshape(cells.shape)
 
     def _by_label(self, name: str, slots: np.ndarray, table: Any) -> np.ndarray:
         """A dictionary, Series or DataFrame is matched by label, never by position."""
         vector = np.full(self.count, np.nan)
-        for labels, value in _entries(table):
+        for labels, value in _flatten(table):
             slot = self.find(f"{name}[{','.join(f'{chr(34)}{x}{chr(34)}' for x in labels)}]")
             vector[slot] = as_number(self.spec, value, name)
         if np.isnan(vector[slots]).any():
@@ -155,12 +155,12 @@ class Slots:
         return vector[slots]
 
 
-def _entries(table: Any) -> list[tuple[tuple[Any, ...], Any]]:
+def _flatten(table: Any) -> list[tuple[tuple[Any, ...], Any]]:
     rows = table.to_dict("index") if hasattr(table, "columns") else table
     entries = []
     for key, value in rows.items():
         labels = key if isinstance(key, tuple) else (key,)
-        inner = _entries(value) if hasattr(value, "keys") else [((), value)]
+        inner = _flatten(value) if hasattr(value, "keys") else [((), value)]
         entries += [(labels + rest, number) for rest, number in inner]
     return entries
 
@@ -170,7 +170,7 @@ def _position(dimension: Dimension, label: str) -> int | slice:
         return dimension.labels.index(label)
     if label == dimension.name:
         return slice(None)
-    if dimension.values and (value := _plain_number(label)) in dimension.values:
+    if dimension.values and (value := _parse_fraction(label)) in dimension.values:
         return dimension.values.index(value)
     hint = suggest(label, dimension.labels, f"The labels are {listing(dimension.labels)}.")
     raise refuse("E602", f"'{label}' is not a label of {dimension.name}", hint=hint)
@@ -181,7 +181,7 @@ def as_number(spec: Spec, value: Any, name: str) -> float:
     if isinstance(value, np.datetime64):
         value = str(value.astype("datetime64[s]"))
     if isinstance(value, str):
-        if (number := _plain_number(value)) is not None:
+        if (number := _parse_fraction(value)) is not None:
             return number
         if re.match(r"\s*\d{4}-\d\d-\d\d", value):
             try:
@@ -206,9 +206,9 @@ def as_number(spec: Spec, value: Any, name: str) -> float:
         raise refuse("E603", f"{name} is too large a number") from None
 
 
-def _plain_number(text: str) -> float | None:
-    above, slash, below = text.replace("\N{MINUS SIGN}", "-").partition("/")
+def _parse_fraction(text: str) -> float | None:
+    numerator, slash, denominator = text.replace("\N{MINUS SIGN}", "-").partition("/")
     try:
-        return float(above) / float(below) if slash else float(above)
+        return float(numerator) / float(denominator) if slash else float(numerator)
     except (ValueError, ZeroDivisionError):
         return None

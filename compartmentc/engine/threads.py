@@ -1,4 +1,4 @@
-"""Spread chunks of work over the cores."""
+"""Spread chunks of work over threads, with cooperative cancellation."""
 
 import os
 import threading
@@ -8,9 +8,9 @@ from contextvars import ContextVar
 
 from compartmentc.diagnostics import refuse
 
-# MERGED
-# How a chunk learns that nobody waits for it any more.
+Work = Callable[[int, threading.Event | None], None]
 
+# Set in a worker thread, to the event that says that its result is no longer wanted.
 CANCEL: ContextVar[threading.Event | None] = ContextVar("cancel", default=None)
 
 
@@ -23,23 +23,18 @@ def stop_if_cancelled() -> None:
         raise Cancelled
 
 
-# MERGED
-
-Work = Callable[[int, threading.Event | None], None]
-
-
-def thread_count(asked: int | None) -> int:
-    if asked is None:
+def thread_count(threads: int | None) -> int:
+    if threads is None:
         if hasattr(os, "sched_getaffinity"):
             return len(os.sched_getaffinity(0))
         return os.cpu_count() or 1
-    if not isinstance(asked, int) or not 1 <= asked <= 1024:
-        raise refuse("E614", f"threads cannot be {asked!r}", hint="Give a number from 1 to 1024.")
-    return asked
+    if not isinstance(threads, int) or not 1 <= threads <= 1024:
+        raise refuse("E614", f"threads cannot be {threads!r}", hint="Give a number from 1 to 1024.")
+    return threads
 
 
 def for_each(starts: range, work: Work, threads: int) -> None:
-    """An error or Ctrl-C sets the event, at which the other threads give up their chunks."""
+    """An error or Ctrl-C sets the event, at which the other threads abandon their chunks."""
     if threads == 1 or len(starts) <= 1:
         for start in starts:
             # This may itself be one chunk of a larger piece of work.
@@ -49,7 +44,7 @@ def for_each(starts: range, work: Work, threads: int) -> None:
 
     pending, lock, cancel = iter(starts), threading.Lock(), threading.Event()
 
-    def keep_working() -> None:
+    def worker() -> None:
         try:
             while not cancel.is_set():
                 with lock:
@@ -62,10 +57,10 @@ def for_each(starts: range, work: Work, threads: int) -> None:
             raise
 
     with ThreadPoolExecutor(threads - 1) as pool:
-        helpers = [pool.submit(keep_working) for _ in range(min(threads, len(starts)) - 1)]
+        futures = [pool.submit(worker) for _ in range(min(threads, len(starts)) - 1)]
         try:
-            keep_working()
-            for helper in helpers:
-                helper.result()
+            worker()
+            for future in futures:
+                future.result()
         finally:
             cancel.set()

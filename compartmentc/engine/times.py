@@ -10,7 +10,7 @@ from compartmentc.diagnostics import refuse
 from compartmentc.engine.overrides import as_number
 from compartmentc.model.spec import Spec
 
-MOST_TIMES = 10_000_000
+MAX_TIMES = 10_000_000
 
 
 def reporting_times(spec: Spec, until: Any = None, times: Any = None) -> np.ndarray:
@@ -19,19 +19,21 @@ def reporting_times(spec: Spec, until: Any = None, times: Any = None) -> np.ndar
     if times is not None:
         if until is not None:
             raise refuse("E611", "give either the times or the end of the run, not both")
-        return _checked(spec, times)
+        return _parse_times(spec, times)
 
     end = end_of_run(spec, until)
     steps = (end - clock.begin) / clock.step
-    if steps > MOST_TIMES:
-        message = f"the run would be reported {steps:.3g} times; the limit is {MOST_TIMES:,}"
+    if steps > MAX_TIMES:
+        message = f"the run would be reported {steps:.3g} times; the limit is {MAX_TIMES:,}"
         raise refuse("E613", message, hint="Take a longer step, or a shorter run.")
 
     # Rounding makes 3 steps of 0.1 come out as 0.3.
     grid = clock.begin + clock.step * np.arange(math.ceil(steps - 1e-9))
-    tidy = np.round(grid, 10)
-    is_tidy = np.abs(tidy - grid) <= 4 * np.spacing(np.maximum(np.abs(grid), abs(clock.begin)))
-    return np.append(np.where(is_tidy, tidy, grid), end)
+    rounded = np.round(grid, 10)
+    is_round_off = np.abs(rounded - grid) <= 4 * np.spacing(
+        np.maximum(np.abs(grid), abs(clock.begin))
+    )
+    return np.append(np.where(is_round_off, rounded, grid), end)
 
 
 def end_of_run(spec: Spec, until: Any = None) -> float:
@@ -44,17 +46,19 @@ def end_of_run(spec: Spec, until: Any = None) -> float:
     return end
 
 
-def _checked(spec: Spec, times: Any) -> np.ndarray:
+def _parse_times(spec: Spec, times: Any) -> np.ndarray:
     if isinstance(times, np.ndarray) and times.dtype.kind in "fiu" and times.ndim == 1:
         values = times.astype(float)
     else:
-        several = isinstance(times, Iterable) and not isinstance(times, str)
-        values = np.array([as_number(spec, x, "a time") for x in (times if several else [times])])
+        is_sequence = isinstance(times, Iterable) and not isinstance(times, str)
+        values = np.array(
+            [as_number(spec, x, "a time") for x in (times if is_sequence else [times])]
+        )
 
     if not len(values) or np.count_nonzero(np.isfinite(values)) < len(values):
         raise refuse("E611", "the times must be one or more finite numbers")
-    if np.count_nonzero(backward := values[1:] <= values[:-1]):
-        first, second = values[np.argmax(backward) :][:2]
+    if np.count_nonzero(decreases := values[1:] <= values[:-1]):
+        first, second = values[np.argmax(decreases) :][:2]
         raise refuse("E611", f"the times must increase, but {second:g} follows {first:g}")
     if values[0] < spec.clock.begin:
         raise _too_early(spec, values[0])

@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
-from typing import Any
 
 import numpy as np
 
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, fail
 from compartmentc.engine.batch import Batch
-from compartmentc.engine.dispatch import Dispatcher
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.inference.data import Dataset, ObservedSeries
@@ -23,22 +21,6 @@ from compartmentc.symbolic.program import Probe
 
 # MERGED
 # The solvers that give the arguments of a model's observations.
-
-
-class _ExplicitDispatcher(Dispatcher):
-    def solve_stiff(self, *_: Any) -> Any:
-        """Leave the run unfinished, which counts as a failure."""
-
-
-class ExplicitSolver(Solver):
-    """For searches, which try absurd values and must not spend seconds on each.
-
-    A stiff run fails at once. Its failures cannot be worded: ask a plain Solver why.
-    """
-
-    def __init__(self, spec: Spec, probes: Sequence[Probe], varied: Sequence[int]) -> None:
-        super().__init__(spec, outputs=False, probes=probes, varied=varied)
-        self._dispatcher = _ExplicitDispatcher(spec, False, tuple(probes), self._directions.names)
 
 
 class ObservationSolvers:
@@ -58,7 +40,8 @@ class ObservationSolvers:
 
     @cached_property
     def explicit(self) -> Solver:
-        return ExplicitSolver(self._spec, self._probes, self._varied)
+        """For searches, which try absurd values: a stiff run fails at once."""
+        return Solver(self._spec, False, self._probes, self._varied, allow_stiff=False)
 
     @cached_property
     def plain(self) -> Solver:

@@ -366,7 +366,7 @@ def area_offsets(memory: MemoryLayout) -> dict[str, int]:
     work = 2 * memory.tangent_offset
     return {
         "state": 0,
-        "slopes": memory.tangent_offset,
+        "dydt": memory.tangent_offset,
         "work": work,
         "nodes": work + memory.work_size,
     }

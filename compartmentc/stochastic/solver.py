@@ -9,8 +9,13 @@ import numpy as np
 
 from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, InputError, fail, refuse
-from compartmentc.engine.batch import OutputGrid, RowLayout, column_spans, split_summaries
-from compartmentc.engine.dispatch import check_result_size
+from compartmentc.engine.batch import (
+    OutputGrid,
+    RowLayout,
+    check_result_size,
+    column_spans,
+    split_summaries,
+)
 from compartmentc.engine.failures import first_invalid_element, initial_value_error
 from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.native.compiled_loop import CompiledLoop
@@ -95,7 +100,7 @@ class StochasticSolver:
         self._prepared: tuple[bytes, FlowChannels, float] | None = None
 
     def numbers_per_run(self, times: np.ndarray) -> int:
-        return len(times) * (1 + len(self._layout.tallies)) * self._layout.width
+        return len(times) * (1 + len(self._layout.incidence)) * self._layout.width
 
     def population(self, overrides: np.ndarray, slots: np.ndarray) -> float:
         return self._prepare(overrides, slots)[1]
@@ -190,7 +195,7 @@ class StochasticSolver:
         self, rows: np.ndarray, grid: OutputGrid | None, is_endless: bool
     ) -> None:
         """Turn running totals into the counts of each period. None is left to count at `inf`."""
-        for _, columns in self._layout.tallies:
+        for _, columns in self._layout.incidence:
             with np.errstate(invalid="ignore"):
                 rows[:, 1:, columns] = np.diff(rows[:, :, columns], axis=1)
             if is_endless:

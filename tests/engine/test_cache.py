@@ -1,4 +1,6 @@
+import ast
 import gc
+import importlib
 import math
 import os
 import subprocess
@@ -10,8 +12,10 @@ import pytest
 from packaging.requirements import Requirement
 from sample_sizes import sample_size
 
+import compartmentc
 from compartmentc.engine.native import jit
-from compartmentc.engine.native import jit as cache
+from compartmentc.engine.native.compiled_loop import CompiledLoop, compiled_loop
+from compartmentc.stochastic.solver import compiled_ssa
 
 SCRIPT = """
 import sys
@@ -54,25 +58,58 @@ def test_a_cache_that_cannot_be_written_is_done_without(tmp_path):
 
 @pytest.mark.parametrize("change", ["content", "version"])
 def test_the_key_follows(change, monkeypatch):
-    before = cache.key_for_CLASH_cache("a")
+    before = jit.key_for("a")
     if change == "version":
-        monkeypatch.setattr(cache, "VERSION", "99")
-    assert cache.key_for_CLASH_cache("b" if change == "content" else "a") != before
+        monkeypatch.setattr(jit, "VERSION", "99")
+    assert jit.key_for("b" if change == "content" else "a") != before
+
+
+@pytest.mark.parametrize("use", ["is_ready", "compile"])
+def test_a_source_pattern_that_matches_nothing_is_an_error(use):
+    loop = CompiledLoop("unused", "engine/moved/*.py", notice=None, on_failure=print)
+    with pytest.raises(FileNotFoundError, match="engine/moved"):
+        getattr(loop, use)()
+
+
+def imports_of(path):
+    """The file and the name of all that a file imports from the package."""
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("compartmentc"):
+            for alias in node.names:
+                module = importlib.import_module(node.module)
+                value = getattr(module, alias.name, None)
+                if value is None or isinstance(value, type(module)):
+                    module = importlib.import_module(f"{node.module}.{alias.name}")
+                yield Path(module.__file__), alias.name
+
+
+@pytest.mark.parametrize(
+    ("loop", "package"), [(compiled_loop, "engine/stepper"), (compiled_ssa, "stochastic/ssa")]
+)
+def test_the_key_covers_every_file_that_is_compiled_into_a_loop(loop, package):
+    root = Path(compartmentc.__file__).parent
+    compiled = {*root.glob(f"{package}/*.py"), *root.glob("engine/native/numba_*.py")}
+    compiled.add(Path(importlib.import_module(loop._builder).__file__))
+    needed = set(compiled)
+    for source, name in (pair for path in compiled for pair in imports_of(path)):
+        # The name may itself have been imported there.
+        needed |= {source, *(path for path, other in imports_of(source) if other == name)}
+    assert needed - set(loop.source_files()) == set()
 
 
 @pytest.mark.parametrize("use", ["fetched", "held"])
 def test_the_least_recently_used_entries_go_first(use, tmp_path, monkeypatch):
     monkeypatch.setenv("COMPARTMENTC_CACHE", str(tmp_path))
-    monkeypatch.setattr(cache, "_MOST_ENTRIES", 6)
-    keys = [cache.key_for_CLASH_cache(str(number)) for number in range(7)]
+    monkeypatch.setattr(jit, "_MAX_ENTRIES", 6)
+    keys = [jit.key_for(str(number)) for number in range(7)]
     for age, key in enumerate(keys[:6]):
-        cache.store(key, b"code")
+        jit.store(key, b"code")
         os.utime(tmp_path / f"{key}.code", (1e9 + age, 1e9 + age))
     if use == "fetched":
-        cache.fetch(keys[0])
+        jit.fetch(keys[0])
     else:
-        monkeypatch.setattr(cache, "IN_USE", {keys[0]})
-    cache.store(keys[6], b"code")
+        monkeypatch.setattr(jit, "IN_USE", {keys[0]})
+    jit.store(keys[6], b"code")
     assert {path.stem for path in tmp_path.iterdir()} == {keys[0], *keys[4:]}
 
 

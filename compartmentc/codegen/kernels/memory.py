@@ -29,7 +29,7 @@ class Register(IntEnum):
     START = 3
     START_TANGENT = 4
     NEXT_EVENT = 5
-    NEXT_TSTOP_TANGENT = 6
+    NEXT_EVENT_TANGENT = 6
     CROSSED = 7
     GUARD = 8
     GUARD_TANGENT = 9
@@ -52,7 +52,7 @@ _HEAD = {
     p.START: Register.START,
     tangent(p.START): Register.START_TANGENT,
     p.NEXT_EVENT: Register.NEXT_EVENT,
-    tangent(p.NEXT_EVENT): Register.NEXT_TSTOP_TANGENT,
+    tangent(p.NEXT_EVENT): Register.NEXT_EVENT_TANGENT,
     p.CROSSED: Register.CROSSED,
     p.GAP: Register.GUARD,
     tangent(p.GAP): Register.GUARD_TANGENT,
@@ -85,7 +85,7 @@ class MemoryLayout:
             self.state_count if lanes > 1 else pad_to_lanes(max(1, self.state_count))
         )
         slopes = list(map(p.rhs_of, program.states))
-        for area, names in (("state", program.states), ("slopes", slopes)):
+        for area, names in (("state", program.states), ("dydt", slopes)):
             self._place(area, names, 0)
             self._place(
                 area, filter(program.arrays.__contains__, map(tangent, names)), self.tangent_offset

@@ -12,7 +12,7 @@ from compartmentc.codegen.kernels.values import Values
 from compartmentc.codegen.kernels.writer import Writer
 from compartmentc.symbolic.program import Assign, Program
 
-_PARAMETERS = "ptr noalias %state, ptr noalias %slopes, ptr noalias %work, ptr noalias %data"
+_PARAMETERS = "ptr noalias %state, ptr noalias %dydt, ptr noalias %work, ptr noalias %data"
 _MASKED = ("decide", "jump", "count")
 # These run once a run or once a stop, so compiling them well would not pay.
 _SELDOM = ("setup", "decide", "jump")
@@ -96,7 +96,7 @@ def _slice_by_slice(lanes: int) -> str:
     with write.repeat(lanes // _TIGHT_WIDTH) as turn:
         first = write.let(f"mul i64 {turn}, {_TIGHT_WIDTH}")
         with write.if_any(write.let(f"icmp slt i64 {first}, {used}")):
-            moved = (f"ptr {write.at(area, first)}" for area in ("%state", "%slopes", "%work"))
+            moved = (f"ptr {write.at(area, first)}" for area in ("%state", "%dydt", "%work"))
             write.do(f"call void @slice({', '.join(moved)}, ptr %data)")
     return write.body()
 

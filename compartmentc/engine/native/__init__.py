@@ -1,1 +1,1 @@
-"""Machine code: made by LLVM and Numba, kept in the user's cache, loaded without either's help."""
+"""Machine code: compiled by LLVM and Numba, kept in the user's cache, and loaded without Numba."""

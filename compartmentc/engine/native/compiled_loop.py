@@ -1,4 +1,4 @@
-"""The solver's loop as machine code. It is compiled once, and then serves every model."""
+"""A loop as machine code, compiled once for all models, and the C struct that it works on."""
 
 import ctypes
 import functools
@@ -17,10 +17,10 @@ from compartmentc.codegen.kernels.memory import LANES, aligned_zeros
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.diagnostics.messages import NOTES, CompartmentcWarning
 from compartmentc.engine.native import jit
-from compartmentc.engine.native import jit as cache
 from compartmentc.engine.stepper.workspace import OdeWorkspace
 
-_ENTRY = "work_through"
+_ENTRY = "run_loop"
+# The cache key covers every file whose code or constants are compiled into a loop.
 _SHARED_SOURCES = (
     *("engine/stepper/*.py", "engine/native/*.py"),
     *("codegen/kernels/memory.py", "symbolic/instants.py"),
@@ -28,8 +28,9 @@ _SHARED_SOURCES = (
 
 
 class CompiledLoop:
-    """`builder` names the module that compiles it, which loads Numba and so waits until needed.
+    """`builder` names the module that compiles it, which loads Numba and so is imported late.
 
+    `sources` are patterns for the loop's own files, from the top of the package.
     `notice` is shown before it is compiled. `on_failure` gets the reason why it could not be.
     """
 
@@ -45,7 +46,7 @@ class CompiledLoop:
     def is_ready(self) -> bool:
         """Whether the loop can be had without compiling it."""
         with self._lock:
-            if self._library is None and (code := cache.fetch(self._key)):
+            if self._library is None and (code := jit.fetch(self._key)):
                 self._load(code)
             return self._library is not None
 
@@ -57,7 +58,7 @@ class CompiledLoop:
                 try:
                     code = importlib.import_module(self._builder).build(_ENTRY)
                     self._load(code)
-                    cache.store(self._key, code)
+                    jit.store(self._key, code)
                 except Exception as error:
                     self._failure = f"{type(error).__name__}: {error}".splitlines()[0]
             if self._library is None:
@@ -65,7 +66,7 @@ class CompiledLoop:
             return self._library is not None
 
     def run(self, address: int) -> None:
-        """Work through the packed job at this address. Other threads may run meanwhile."""
+        """Call the loop on the packed workspace at this address. It releases the GIL."""
         if self._library is None:
             self.compile()
         self._function(address)
@@ -74,18 +75,20 @@ class CompiledLoop:
         library = jit.Library(code)
         self._function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(library.address(_ENTRY))
         self._library = library
-        cache.IN_USE.add(self._key)
+        jit.IN_USE.add(self._key)
 
-    @functools.cached_property
-    def _key(self) -> str:
-        package = Path(__file__).parents[2]
+    def source_files(self) -> list[Path]:
         files: list[Path] = []
         for pattern in self._sources:
             # A file left out of the key would let a stale loop be loaded from the cache.
-            if not (matches := sorted(package.glob(pattern))):
+            if not (matches := sorted(Path(__file__).parents[2].glob(pattern))):
                 raise FileNotFoundError(f"no source file matches {pattern}")
             files += matches
-        return jit.key_for("".join(path.read_text("utf-8") for path in files))
+        return files
+
+    @functools.cached_property
+    def _key(self) -> str:
+        return jit.key_for("".join(path.read_text("utf-8") for path in self.source_files()))
 
 
 @functools.cache
@@ -103,20 +106,16 @@ compiled_loop = CompiledLoop(
 )
 
 
-# MERGED
-# A job laid out in one block of memory, as the compiled loop reads it.
-
-
 @dataclass(frozen=True)
 class Field:
     kind: str
     position: int
 
 
-def _lay_out(job: type) -> tuple[dict[str, Field], int]:
+def _struct_layout(like: type) -> tuple[dict[str, Field], int]:
     kinds = {
         name: hint.__name__ if hint in (int, float) else typing.get_args(hint)[1]
-        for name, hint in job.__annotations__.items()
+        for name, hint in like.__annotations__.items()
     }
     fields, position = {}, 0
     for name in sorted(kinds, key=lambda name: kinds[name] != "lanes"):
@@ -126,13 +125,17 @@ def _lay_out(job: type) -> tuple[dict[str, Field], int]:
 
 
 class PackedStruct:
-    """A subclass names, as `like`, the class whose annotations are its fields."""
+    """A C struct of 8-byte words, whose fields read and write as attributes.
+
+    A subclass names, as `like`, the class whose annotations are its fields. Arrays and kernels are
+    stored as pointers.
+    """
 
     fields: ClassVar[dict[str, Field]]
     _size: ClassVar[int]
 
     def __init_subclass__(cls, like: type) -> None:
-        cls.fields, cls._size = _lay_out(like)
+        cls.fields, cls._size = _struct_layout(like)
 
     def __init__(self) -> None:
         reals = aligned_zeros(self._size)
@@ -149,24 +152,26 @@ class PackedStruct:
             return
         if field and self.__dict__.get(name) is value:
             return
-        # This also keeps each array alive while its address is in the block.
+        # This also keeps each array alive while its address is in the struct.
         self.__dict__[name] = value
         if field:
             is_kernel = field.kind == "kernel"
             self._integers[field.position] = value.address if is_kernel else _address(value)
 
     def __getattr__(self, name: str) -> Any:
-        """What the compiled loop may have changed. Of lanes, the first."""
+        """A number as the compiled loop left it. Of lanes, the first."""
         if name not in self.fields:
             raise AttributeError(name)
         field = self.fields[name]
         return (self._integers if field.kind == "int" else self._reals)[field.position]
 
+    def release(self, *names: str) -> None:
+        """Drop these arrays, so that a pooled struct does not keep a caller's results alive."""
+        self.__dict__.update(dict.fromkeys(names))
+
 
 class PackedWorkspace(PackedStruct, OdeWorkspace, like=OdeWorkspace):
-    def let_go_of_runs(self) -> None:
-        """A spare job must not keep a caller's results alive."""
-        self.__dict__.update(inputs=None, rows=None, results=None)
+    pass
 
 
 def _address(array: np.ndarray) -> int:

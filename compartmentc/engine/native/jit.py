@@ -1,4 +1,7 @@
-"""LLVM text to machine code for this processor, and machine code to callable addresses."""
+"""Compile LLVM IR for this processor, cache the object code on disk, and load it.
+
+A cache entry is a SHA-256 digest and the code. Any failure of the cache only costs a recompile.
+"""
 
 import contextlib
 import functools
@@ -17,23 +20,30 @@ from compartmentc.files import replacing
 from compartmentc.model.functions import LIBM_SYMBOLS
 from compartmentc.version import VERSION
 
-# MERGED
-# Compiled code in the user's cache folder. Whatever goes wrong here only costs a recompile.
+# In characters of LLVM text. Past it, optimising takes longer than it saves.
+_MAX_OPTIMISED_SIZE = 1_000_000
 
-_MOST_ENTRIES = 2000
+# Every process has these.
+_C_LIBRARY = ("ceil", "expm1", "floor", "log1p", "sqrt", *LIBM_SYMBOLS)
+
+# LLVM's global context is not safe to share between threads.
+_LOCK = threading.RLock()
+
+_MAX_ENTRIES = 2000
 _DIGEST_SIZE = hashlib.sha256().digest_size
 
 # The keys of entries that this process fetched once and goes on using.
 IN_USE: set[str] = set()
 
 
+def key_for(content: str) -> str:
+    parts = VERSION, llvmlite.__version__, llvm.get_process_triple(), *_processor(), content
+    return hashlib.sha256("\0".join(parts).encode()).hexdigest()
+
+
 def folder() -> Path:
     chosen = os.environ.get("COMPARTMENTC_CACHE")
     return Path(chosen) if chosen else platformdirs.user_cache_path("compartmentc")
-
-
-def key_for_CLASH_cache(*contents: str) -> str:
-    return hashlib.sha256("\0".join((VERSION, *contents)).encode()).hexdigest()
 
 
 def fetch(key: str) -> bytes | None:
@@ -52,7 +62,7 @@ def store(key: str, code: bytes) -> None:
         folder().mkdir(parents=True, exist_ok=True, mode=0o700)
         with replacing(folder() / f"{key}.code") as scratch:
             scratch.write_bytes(_digest(key, code) + code)
-        _trim()
+        _evict()
 
 
 def _digest(key: str, code: bytes) -> bytes:
@@ -71,27 +81,15 @@ def _last_used(path: Path) -> int:
     return max(status.st_atime_ns, status.st_mtime_ns)
 
 
-def _trim() -> None:
+def _evict() -> None:
     """The least recently used entries go first."""
     names = [name for name in os.listdir(folder()) if len(name) == 69 and name.endswith(".code")]
-    if len(names) > _MOST_ENTRIES:
+    if len(names) > _MAX_ENTRIES:
         for key in tuple(IN_USE):
             _mark_used(key)
         entries = sorted((folder() / name for name in names), key=_last_used)
-        for path in entries[: _MOST_ENTRIES // 2]:
+        for path in entries[: _MAX_ENTRIES // 2]:
             path.unlink(missing_ok=True)
-
-
-# MERGED
-
-# In characters of LLVM text. Past it, compiling well takes longer than it saves.
-_WORTH_OPTIMISING = 1_000_000
-
-# Every process has these.
-_C_LIBRARY = ("ceil", "expm1", "floor", "log1p", "sqrt", *LIBM_SYMBOLS)
-
-# LLVM's global context is not safe to share between threads.
-_LOCK = threading.RLock()
 
 
 @functools.cache
@@ -105,23 +103,19 @@ def _processor() -> tuple[str, str]:
     return llvm.get_host_cpu_name(), features
 
 
-def _machine(effort: int = 2) -> llvm.TargetMachine:
+def _target_machine(opt_level: int = 2) -> llvm.TargetMachine:
     name, features = _processor()
     target = llvm.Target.from_triple(llvm.get_process_triple())
     relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(name, features, effort, relocation, "jitdefault", jit=True)
-
-
-def key_for(content: str) -> str:
-    return key_for_CLASH_cache(
-        llvmlite.__version__, llvm.get_process_triple(), *_processor(), content
+    return target.create_target_machine(
+        name, features, opt_level, relocation, "jitdefault", jit=True
     )
 
 
 def machine_code(text: str) -> bytes:
     with _LOCK:
-        is_huge = len(text) > _WORTH_OPTIMISING
-        machine = _machine(0 if is_huge else 2)
+        is_huge = len(text) > _MAX_OPTIMISED_SIZE
+        machine = _target_machine(0 if is_huge else 2)
         # A context keeps every constant that it has seen, so each model has its own.
         with llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
             module.triple, module.data_layout = machine.triple, str(machine.target_data)
@@ -137,12 +131,12 @@ def self_contained(module: llvm.ModuleRef, entry: str) -> bytes:
         for value in (*module.functions, *module.global_variables):
             if not value.is_declaration and value.name != entry:
                 value.linkage = llvm.Linkage.internal
-        machine = _machine()
+        machine = _target_machine()
         _optimise(module, machine)
-        outside = [
+        external = [
             x.name for x in (*module.functions, *module.global_variables) if x.is_declaration
         ]
-        if needed := [x for x in outside if not x.startswith("llvm.") and x not in _C_LIBRARY]:
+        if needed := [x for x in external if not x.startswith("llvm.") and x not in _C_LIBRARY]:
             raise RuntimeError(f"the compiled solver would need {needed} at run time")
         return machine.emit_object(module)
 
@@ -161,11 +155,11 @@ def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
 
 
 class Library:
-    """Loaded code. Its addresses are good for as long as it lives."""
+    """Loaded code. Its addresses are valid for as long as it lives."""
 
     def __init__(self, code: bytes) -> None:
         with _LOCK:
-            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+            self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine())
             self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
 

@@ -1,7 +1,7 @@
-"""The solver's loop, written once and run in two ways that give the same bits.
+"""The ODE integration loop, written once and run in two ways that give the same bits.
 
-Numba compiles it with every per-run value as a vector of lanes (see native/numba_lanes.py). As it
-stands, it is also plain NumPy for one run, which serves before it has been compiled and for the
-implicit solver. So the code here keeps to the operations of `lanes.py`, branches only on whether
-`some` lane needs something, and never changes a value in place.
+Numba compiles it with every per-run value as a vector of SIMD lanes (native/numba_lanes.py). The
+same source is plain NumPy for a single run, which serves until the loop has been compiled, and for
+methods written in Python. So this package uses only arithmetic and the operations of lanes.py,
+branches only on `any_lane(mask)`, and has no augmented assignment of lanes.
 """

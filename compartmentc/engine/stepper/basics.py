@@ -1,11 +1,12 @@
-"""Small steps that the parts of the solver share."""
+"""Helpers that the parts of the loop share, among them the evaluation of the interpolant."""
 
 import math
 
 from compartmentc.codegen.kernels.memory import Register
-from compartmentc.engine.stepper.lanes import broadcast, call, largest, set_element, where
+from compartmentc.engine.stepper.lanes import broadcast, call, run_max, set_element, where
 from compartmentc.engine.stepper.workspace import (
     RUNNING,
+    TOO_MANY_STEPS,
     Kernel,
     Lanes,
     Mask,
@@ -15,54 +16,60 @@ from compartmentc.engine.stepper.workspace import (
 from compartmentc.symbolic.instants import TIME_RTOL
 
 
-def greater(first: Lanes, second: Lanes) -> Lanes:
+def maximum(first: Lanes, second: Lanes) -> Lanes:
+    """If either is NaN, this gives the second, as does `minimum`."""
     return where(first > second, first, second)
 
 
-def lesser(first: Lanes, second: Lanes) -> Lanes:
+def minimum(first: Lanes, second: Lanes) -> Lanes:
     return where(first < second, first, second)
 
 
-def just_after(time: Lanes) -> Lanes:
-    return time + TIME_RTOL * abs(time)
+def just_after(t: Lanes) -> Lanes:
+    """The latest time that counts as the same instant."""
+    return t + TIME_RTOL * abs(t)
 
 
-def end_runs(job: OdeWorkspace, mask: Mask, status: float) -> None:
-    job.status = where(mask & (job.status == RUNNING), status, job.status)
+def end_runs(ws: OdeWorkspace, mask: Mask, status: float) -> None:
+    ws.status = where(mask & (ws.status == RUNNING), status, ws.status)
 
 
-def evaluate(
-    job: OdeWorkspace, kernel: Kernel, time: Lanes, state: Vectors, slopes: Vectors
-) -> None:
-    set_element(job, job.work, Register.TIME.value, time)
-    call(job, kernel, state, slopes)
+def count_step(ws: OdeWorkspace, mask: Mask) -> None:
+    ws.steps = where(mask, ws.steps + 1.0, ws.steps)
+    end_runs(ws, ws.steps > ws.max_steps, TOO_MANY_STEPS)
 
 
-def copy_where(job: OdeWorkspace, mask: Mask, source: Vectors, target: Vectors) -> None:
-    for i in range(job.vectors):
+def evaluate(ws: OdeWorkspace, kernel: Kernel, t: Lanes, y: Vectors, dydt: Vectors) -> None:
+    set_element(ws, ws.work, Register.TIME.value, t)
+    call(ws, kernel, y, dydt)
+
+
+def copy_where(ws: OdeWorkspace, mask: Mask, source: Vectors, target: Vectors) -> None:
+    for i in range(ws.vectors):
         target[i] = where(mask, source[i], target[i])
 
 
-def is_finite(job: OdeWorkspace, values: Vectors) -> Mask:
-    wrong = broadcast(0.0)
-    for i in range(job.vectors):
-        wrong = where(abs(values[i]) < math.inf, wrong, 1.0)
-    return largest(job, wrong) == 0.0
+def all_finite(ws: OdeWorkspace, values: Vectors) -> Mask:
+    invalid = broadcast(0.0)
+    for i in range(ws.vectors):
+        invalid = where(abs(values[i]) < math.inf, invalid, 1.0)
+    return run_max(ws, invalid) == 0.0
 
 
-def interpolate(job: OdeWorkspace, share: Lanes) -> Lanes:
-    """Put the state at this share of the step into `sample`. Gives the lowest value, or 0."""
-    y, c1, c2, c3, c4, sample = job.y, job.c1, job.c2, job.c3, job.c4, job.sample
+def interpolate(ws: OdeWorkspace, theta: Lanes) -> Lanes:
+    """Put y(t + theta h) into `y_tmp`, and return the least of its elements and 0."""
+    y, c1, c2, c3, c4, y_tmp = ws.y, ws.c1, ws.c2, ws.c3, ws.c4, ws.y_tmp
     lowest = broadcast(0.0)
-    for i in range(job.vectors):
-        value = y[i] + share * (c1[i] + share * (c2[i] + share * (c3[i] + share * c4[i])))
-        sample[i], lowest = value, lesser(value, lowest)
+    for i in range(ws.vectors):
+        value = y[i] + theta * (c1[i] + theta * (c2[i] + theta * (c3[i] + theta * c4[i])))
+        y_tmp[i], lowest = value, minimum(value, lowest)
     return lowest
 
 
-def rise(job: OdeWorkspace, i: int, share: Lanes) -> Lanes:
-    return share * (job.c1[i] + share * (job.c2[i] + share * (job.c3[i] + share * job.c4[i])))
+def dense_increment(ws: OdeWorkspace, i: int, theta: Lanes) -> Lanes:
+    """y(t + theta h) - y(t), without cancellation."""
+    return theta * (ws.c1[i] + theta * (ws.c2[i] + theta * (ws.c3[i] + theta * ws.c4[i])))
 
 
-def time_at(job: OdeWorkspace, share: Lanes) -> Lanes:
-    return lesser(job.t + share * job.h, job.t_new)
+def time_at(ws: OdeWorkspace, theta: Lanes) -> Lanes:
+    return minimum(ws.t + theta * ws.h, ws.t_new)

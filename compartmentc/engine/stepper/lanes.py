@@ -1,4 +1,7 @@
-"""The operations that the solver's loop may use besides arithmetic, in NumPy for a run alone."""
+"""The operations that the loop may use besides arithmetic, in NumPy for a single run.
+
+native/numba_lanes.py defines each of them again for vectors of lanes.
+"""
 
 import numpy as np
 
@@ -17,8 +20,8 @@ def broadcast(value: float) -> Lanes:
     return np.float64(value)
 
 
-def lane_numbers(job: OdeWorkspace) -> Lanes:
-    """0, 1, 2 and so on; or 0 throughout, for a run alone."""
+def lane_indices(ws: OdeWorkspace) -> Lanes:
+    """0, 1, 2 and so on; or 0 throughout, for a single run."""
     return np.float64(0)
 
 
@@ -33,44 +36,45 @@ def any_lane(mask: Mask) -> bool:
     return bool(mask.any() if mask.ndim else mask)
 
 
-def root(value: Lanes) -> Lanes:
+def sqrt(value: Lanes) -> Lanes:
     return np.sqrt(value)
 
 
-def largest(job: OdeWorkspace, values: Lanes) -> Lanes:
-    """Of a maximum taken over vectors, each run's own. It must hold no NaN."""
+def run_max(ws: OdeWorkspace, values: Lanes) -> Lanes:
+    """Finish a maximum over vectors, giving each run its own. `values` must hold no NaN."""
     return values.max()
 
 
-def element(job: OdeWorkspace, vectors: Vectors, position: int) -> Lanes:
+def get_element(ws: OdeWorkspace, vectors: Vectors, position: int) -> Lanes:
     return vectors.flat[position]
 
 
-def set_element(job: OdeWorkspace, vectors: Vectors, position: int, value: Lanes) -> None:
+def set_element(ws: OdeWorkspace, vectors: Vectors, position: int, value: Lanes) -> None:
     vectors.flat[position] = value
 
 
 def gather(numbers: Numbers, positions: Lanes) -> Lanes:
-    return numbers[int(positions)]
+    return numbers.flat[int(positions)]
 
 
-def export(
-    job: OdeWorkspace, vectors: Vectors, links: ColumnMap, to: Numbers, at: Lanes, mask: Mask
+def store_columns(
+    ws: OdeWorkspace, vectors: Vectors, columns: ColumnMap, table: Numbers, at: Lanes, mask: Mask
 ) -> None:
-    """Copy the linked elements to their columns of the line that starts `at`."""
+    """Copy the mapped elements to the row of `table` that starts at the flat position `at`."""
     if mask:
-        line, elements = to.reshape(-1)[int(at) :], vectors.reshape(-1)
-        for first, column, length in links[1:].reshape(-1, 3).tolist():
-            line[column : column + length] = elements[first : first + length]
+        row, elements = table.reshape(-1)[int(at) :], vectors.reshape(-1)
+        for first, column, length in columns[1:].reshape(-1, 3).tolist():
+            row[column : column + length] = elements[first : first + length]
 
 
-def fetch(
-    job: OdeWorkspace, vectors: Vectors, links: ColumnMap, source: Numbers, at: Lanes
+def load_columns(
+    ws: OdeWorkspace, vectors: Vectors, columns: ColumnMap, table: Numbers, at: Lanes
 ) -> None:
-    line, elements = source.reshape(-1)[int(at) :], vectors.reshape(-1)
-    for first, column, length in links[1:].reshape(-1, 3).tolist():
-        elements[first : first + length] = line[column : column + length]
+    """The reverse of `store_columns`."""
+    row, elements = table.reshape(-1)[int(at) :], vectors.reshape(-1)
+    for first, column, length in columns[1:].reshape(-1, 3).tolist():
+        elements[first : first + length] = row[column : column + length]
 
 
-def call(job: OdeWorkspace, kernel: Kernel, state: Vectors, slopes: Vectors) -> None:
-    kernel.call(state.ctypes.data, slopes.ctypes.data, job.work.ctypes.data, job.data.ctypes.data)
+def call(ws: OdeWorkspace, kernel: Kernel, y: Vectors, dydt: Vectors) -> None:
+    kernel.call(y.ctypes.data, dydt.ctypes.data, ws.work.ctypes.data, ws.data.ctypes.data)

@@ -1,193 +1,232 @@
-"""Take blocks of runs from start to end. Each lane has its own time and its own step."""
+"""The integration loop. It takes runs a block at a time, each lane with its own t and step size."""
 
 import math
 
 from compartmentc.codegen.kernels.memory import Register
-from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.basics import (
+    all_finite,
     copy_where,
     end_runs,
-    greater,
     interpolate,
-    is_finite,
-    lesser,
+    just_after,
+    maximum,
+    minimum,
     time_at,
 )
 from compartmentc.engine.stepper.events import (
+    apply_event,
     first_crossing,
-    leave,
-    pass_crossing,
-    pass_scheduled_stops,
+    handle_crossing,
+    handle_scheduled_events,
+    skip_past_events,
 )
 from compartmentc.engine.stepper.lanes import (
     any_lane,
     broadcast,
     call,
-    element,
-    export,
-    fetch,
-    lane_numbers,
-    largest,
+    gather,
+    get_element,
+    lane_indices,
+    load_columns,
+    run_max,
     set_element,
+    store_columns,
     where,
 )
+from compartmentc.engine.stepper.method import Method
 from compartmentc.engine.stepper.output import (
-    forget_peaks,
-    record_standstill,
+    log_step,
+    record_constant,
     record_step,
     report_rows,
-    watch_present,
-    watch_step,
+    reset_peaks,
+    update_peaks,
+    update_peaks_at_end,
 )
-from compartmentc.engine.stepper.step_control import attempt_step, first_step, shortest_step
-from compartmentc.engine.stepper.troughs import forget_troughs, watch_troughs
-from compartmentc.engine.stepper.workspace import Mask, OdeWorkspace
+from compartmentc.engine.stepper.step_control import attempt_step, initial_step, min_step
+from compartmentc.engine.stepper.troughs import flag_open_troughs, reset_troughs, track_step
+from compartmentc.engine.stepper.workspace import (
+    BAD_START,
+    DONE,
+    MIN_MAGNITUDE,
+    NEGATIVE,
+    ROUND_OFF,
+    RUNNING,
+    Mask,
+    OdeWorkspace,
+)
+
+# A crossing before this theta halves the next step, but not below this fraction of the duration.
+_EARLY_THETA, _MIN_HALVED_STEP = 0.05, 1e-5
 
 
-def work_through(job: OdeWorkspace) -> None:
-    """Carry on until `first_run` reaches `run_count`, or patience runs out."""
-    steps_left = job.patience
-    while job.first_run < job.run_count:
-        if job.reporting:
-            report_rows(job, load_block(job))
+def integrate(ws: OdeWorkspace, method: Method) -> None:
+    """Advance until `first_run` reaches `run_count`, or `steps_per_call` steps have been tried.
+
+    When steps are logged it also returns after each block, so a call adds at most
+    `steps_per_call` + 2 entries to the log, all of them of one block.
+    """
+    steps_left = ws.steps_per_call
+    while ws.first_run < ws.run_count:
+        if ws.is_report_pass:
+            report_rows(ws, _load_block(ws))
         else:
-            if job.attempts == 0:
-                begin(job, load_block(job))
-            while any_lane(job.status == workspace.RUNNING):
-                accepted = attempt_step(job)
+            if ws.attempts == 0:
+                _start_runs(ws, _load_block(ws))
+            while any_lane(ws.status == RUNNING):
+                accepted = attempt_step(ws, method)
                 if any_lane(accepted):
-                    finish_step(job, accepted)
+                    _accept_step(ws, accepted)
                 steps_left -= 1
                 if steps_left <= 0:
                     return
-            hand_in(job)
-        job.first_run = job.first_run + job.lane_count
-        job.attempts = 0
+            _store_results(ws)
+        ws.first_run = ws.first_run + ws.lane_count
+        ws.attempts = 0
+        if ws.logs_steps:
+            return
 
 
-def load_block(job: OdeWorkspace) -> Mask:
-    """Set the next runs up, and say which lanes hold one. Spare lanes repeat the last."""
-    job.run = lesser(lane_numbers(job) + float(job.first_run), broadcast(job.run_count - 1.0))
-    fetch(job, job.work, job.input_links, job.inputs, job.run * float(job.input_width))
-    set_element(
-        job, job.work, Register.FIRST_SPARE.value, broadcast(float(job.run_count - job.first_run))
-    )
-    for i in range(job.vectors):
-        job.y[i] = broadcast(0.0)
-    call(job, job.setup, job.y, job.k2)
-    return _holds_a_run(job)
+def _load_block(ws: OdeWorkspace) -> Mask:
+    """Run `setup` for the next runs, and return the lanes in use. The others repeat the last."""
+    ws.run = minimum(lane_indices(ws) + float(ws.first_run), broadcast(ws.run_count - 1.0))
+    load_columns(ws, ws.work, ws.input_map, ws.inputs, ws.run * float(ws.input_width))
+    runs_left = broadcast(float(ws.run_count - ws.first_run))
+    set_element(ws, ws.work, Register.FIRST_SPARE.value, runs_left)
+    for i in range(ws.vectors):
+        ws.y[i] = broadcast(0.0)
+    call(ws, ws.setup, ws.y, ws.f_tmp)
+    return _lanes_in_use(ws)
 
 
-def _holds_a_run(job: OdeWorkspace) -> Mask:
-    return lane_numbers(job) + float(job.first_run) < float(job.run_count)
+def _lanes_in_use(ws: OdeWorkspace) -> Mask:
+    return lane_indices(ws) + float(ws.first_run) < float(ws.run_count)
 
 
-def begin(job: OdeWorkspace, here: Mask) -> None:
-    job.status = where(here, workspace.RUNNING, workspace.DONE)
-    job.t = element(job, job.work, Register.START.value)
-    job.duration = job.end - job.t
-    job.steps = job.row = job.quick_switches = job.forced_steps = job.stiff_signs = broadcast(0.0)
-    job.last_switch = broadcast(-math.inf)
-    job.last_error = broadcast(1.0)
-    forget_peaks(job)
-    _size_up(job)
-    forget_troughs(job)
+def _start_runs(ws: OdeWorkspace, mask: Mask) -> None:
+    """Until the model's start the state is constant. A restart at or after it begins at its t0."""
+    start, t0 = get_element(ws, ws.work, Register.START.value), broadcast(-math.inf)
+    if ws.t0_column >= 0:
+        at = ws.run * float(ws.input_width) + float(ws.t0_column)
+        t0 = gather(ws.inputs, at)
+        load_columns(ws, ws.y, ws.y0_map, ws.inputs, at + 1.0)
 
-    end_runs(job, ~(is_finite(job, job.y) & (abs(job.t) < math.inf)), workspace.BAD_START)
-    record_standstill(job, job.status == workspace.RUNNING, job.t)
-    leave(
-        job, job.status == workspace.RUNNING, element(job, job.work, Register.START_TANGENT.value)
-    )
-    _settle(job)
-    job.h_next = first_step(job)
+    ws.status = where(mask, RUNNING, DONE)
+    ws.t = maximum(t0, start)
+    ws.duration = ws.t_end - ws.t
+    ws.steps = ws.row = ws.rapid_crossings = ws.forced_steps = ws.stiff_checks = broadcast(0.0)
+    ws.last_crossing = broadcast(-math.inf)
+    ws.previous_error_root = broadcast(1.0)
+    reset_peaks(ws)
+    _set_error_scales(ws)
+    reset_troughs(ws)
+    end_runs(ws, ~(all_finite(ws, ws.y) & (abs(ws.t) < math.inf)), BAD_START)
 
-
-def _size_up(job: OdeWorkspace) -> None:
-    size, lowest = broadcast(0.0), broadcast(0.0)
-    for i in range(job.state_vectors):
-        count = where(job.is_count[i] != 0.0, job.y[i], 0.0)
-        size, lowest = greater(abs(count), size), lesser(count, lowest)
-    size = largest(job, size)
-    end_runs(job, largest(job, -lowest) > workspace.ROUND_OFF * size, workspace.BAD_START)
-    job.size = where(size > 0.0, size, 1.0)
-
-    for i in range(job.state_vectors):
-        least = workspace.LEAST_MAGNITUDE * where(job.y[i] == 0.0, job.size, abs(job.y[i]))
-        has_floor = (job.is_count[i] == 0.0) & (job.numbers[i] * float(job.is_deep) == 0.0)
-        job.floor[i] = where(has_floor, least, 0.0)
-        job.trough_level[i] = least
+    if ws.logs_steps:
+        log_step(ws, mask, t0, broadcast(math.inf))
+    if ws.t0_column >= 0:
+        skip_past_events(ws, (ws.status == RUNNING) & (just_after(t0) >= start))
+    record_constant(ws, ws.status == RUNNING, ws.t)
+    apply_event(ws, ws.status == RUNNING, get_element(ws, ws.work, Register.START_TANGENT.value))
+    _handle_tstops(ws)
+    ws.h_next = initial_step(ws)
 
 
-def finish_step(job: OdeWorkspace, here: Mask) -> None:
-    """Make an accurate step the present, or as much of it as comes before a crossing."""
-    reach, until = broadcast(1.0), job.t_new
-    crossed = here & ~here
-    if job.has_guards:
-        share = first_crossing(job, here)
-        crossed = share <= 1.0
+def _set_error_scales(ws: OdeWorkspace) -> None:
+    """Set `scale` and `floor`. Compartments have no floor, and on a retry nor have variables."""
+    scale, lowest = broadcast(0.0), broadcast(0.0)
+    for i in range(ws.state_vectors):
+        count = where(ws.is_compartment[i] != 0.0, ws.y[i], 0.0)
+        scale, lowest = maximum(abs(count), scale), minimum(count, lowest)
+    scale = run_max(ws, scale)
+    end_runs(ws, run_max(ws, -lowest) > ROUND_OFF * scale, BAD_START)
+    ws.scale = where(scale > 0.0, scale, 1.0)
+
+    for i in range(ws.state_vectors):
+        floor = MIN_MAGNITUDE * where(ws.y[i] == 0.0, ws.scale, abs(ws.y[i]))
+        has_floor = (ws.is_compartment[i] == 0.0) & (ws.state_number[i] * float(ws.is_retry) == 0.0)
+        ws.floor[i] = where(has_floor, floor, 0.0)
+        ws.trough_level[i] = floor
+
+
+def _accept_step(ws: OdeWorkspace, mask: Mask) -> None:
+    """Record the step and advance to its end, or to its first crossing."""
+    theta_end, t_stop = broadcast(1.0), ws.t_new
+    crossed = mask & ~mask
+    if ws.has_guards:
+        theta = first_crossing(ws, mask)
+        crossed = theta <= 1.0
         if any_lane(crossed):
-            reach = where(crossed, share, reach)
-            until = where(crossed, time_at(job, reach), until)
-            interpolate(job, reach)
-            copy_where(job, crossed, job.sample, job.y_new)
-            # At rest on a threshold, a step too long to be stable crosses it at once, every time.
-            shorter = greater(0.5 * job.h, workspace.SHORT_STEP * job.duration)
-            job.h_next = where(share < workspace.EARLY, lesser(shorter, job.h_next), job.h_next)
+            theta_end = where(crossed, theta, theta_end)
+            t_stop = where(crossed, time_at(ws, theta_end), t_stop)
+            interpolate(ws, theta_end)
+            copy_where(ws, crossed, ws.y_tmp, ws.y_new)
+            # From a steady state on a threshold, an unstable step crosses it at once, every time.
+            halved = maximum(0.5 * ws.h, _MIN_HALVED_STEP * ws.duration)
+            ws.h_next = where(theta < _EARLY_THETA, minimum(halved, ws.h_next), ws.h_next)
 
-    here = here & ~_goes_negative(job, here)
-    if job.watch_count:
-        watch_step(job, here, reach)
-    record_step(job, here, reach, until)
-    watch_troughs(job, here, crossed, until)
+    mask = mask & ~_reject_negative(ws, mask)
+    if ws.watch_count:
+        update_peaks(ws, mask, theta_end)
+    if ws.logs_steps:
+        log_step(ws, mask, ws.t, ws.h)
+    record_step(ws, mask, theta_end, t_stop)
+    track_step(ws, mask, crossed, t_stop)
 
-    job.t = where(here, until, job.t)
-    _move_on(job, here, crossed)
-    if any_lane(here & crossed):
-        pass_crossing(job, here & crossed)
-    _settle(job)
+    ws.t = where(mask, t_stop, ws.t)
+    _advance_state(ws, mask, crossed)
+    if any_lane(mask & crossed):
+        handle_crossing(ws, mask & crossed)
+    _handle_tstops(ws)
 
 
-def _move_on(job: OdeWorkspace, here: Mask, crossed: Mask) -> None:
+def _advance_state(ws: OdeWorkspace, mask: Mask, crossed: Mask) -> None:
     """Round-off below zero is cleared, but at a crossing it is left for the conditions to see."""
-    y, y_new, k1, k7, is_count = job.y, job.y_new, job.k1, job.k7, job.is_count
-    for i in range(job.vectors):
-        is_round_off = ~crossed & (is_count[i] != 0.0) & (y_new[i] < 0.0)
-        y[i] = where(here, where(is_round_off, 0.0, y_new[i]), y[i])
-        k1[i] = where(here, k7[i], k1[i])
+    y, y_new, f, f_new, is_compartment = ws.y, ws.y_new, ws.f, ws.f_new, ws.is_compartment
+    for i in range(ws.vectors):
+        is_round_off = ~crossed & (is_compartment[i] != 0.0) & (y_new[i] < 0.0)
+        y[i] = where(mask, where(is_round_off, 0.0, y_new[i]), y[i])
+        f[i] = where(mask, f_new[i], f[i])
 
 
-def _goes_negative(job: OdeWorkspace, here: Mask) -> Mask:
-    """Such a step is halved, again and again, which finds the time at which zero is passed."""
-    y, y_new, is_count, rtol = job.y, job.y_new, job.is_count, job.rtol
-    slack = job.atol + workspace.ROUND_OFF * job.size
-    verdict = broadcast(0.0)
-    for i in range(job.state_vectors):
-        is_below = (is_count[i] != 0.0) & (y_new[i] < -(slack + rtol * y[i]))
-        if any_lane(is_below):
-            is_certain = (y[i] == 0.0) & (job.k1[i] < 0.0)
-            verdict = greater(verdict, where(is_below, where(is_certain, 2.0, 1.0), 0.0))
+def _reject_negative(ws: OdeWorkspace, mask: Mask) -> Mask:
+    """Halve the steps that take a compartment below zero. Repeated, this locates the time."""
+    y, y_new, is_compartment, rtol = ws.y, ws.y_new, ws.is_compartment, ws.rtol
+    slack = ws.atol + ROUND_OFF * ws.scale
+    # 1 if a compartment ends below zero, and 2 if it is empty and draining already.
+    severity = broadcast(0.0)
+    for i in range(ws.state_vectors):
+        is_negative = (is_compartment[i] != 0.0) & (y_new[i] < -(slack + rtol * y[i]))
+        if any_lane(is_negative):
+            is_certain = (y[i] == 0.0) & (ws.f[i] < 0.0)
+            severity = maximum(severity, where(is_negative, where(is_certain, 2.0, 1.0), 0.0))
 
-    verdict = where(here, largest(job, verdict), 0.0)
-    is_below = verdict > 0.0
-    if any_lane(is_below):
-        is_found = (verdict > 1.0) | (job.h <= 2.0 * shortest_step(job))
-        end_runs(job, is_below & is_found, workspace.NEGATIVE)
-        job.h_next = where(is_below, 0.5 * job.h, job.h_next)
-    return is_below
+    severity = where(mask, run_max(ws, severity), 0.0)
+    is_negative = severity > 0.0
+    if any_lane(is_negative):
+        is_located = (severity > 1.0) | (ws.h <= 2.0 * min_step(ws))
+        end_runs(ws, is_negative & is_located, NEGATIVE)
+        ws.h_next = where(is_negative, 0.5 * ws.h, ws.h_next)
+    return is_negative
 
 
-def _settle(job: OdeWorkspace) -> None:
-    pass_scheduled_stops(job)
-    is_over = (job.status == workspace.RUNNING) & (job.t >= job.end)
+def _handle_tstops(ws: OdeWorkspace) -> None:
+    """Handle the scheduled events that are due, and then the end of the run."""
+    handle_scheduled_events(ws)
+    is_over = (ws.status == RUNNING) & (ws.t >= ws.t_end)
     if any_lane(is_over):
-        if job.watch_count:
-            watch_present(job, is_over)
-        record_standstill(job, is_over, broadcast(math.inf))
-        end_runs(job, is_over, workspace.DONE)
+        if ws.watch_count:
+            update_peaks_at_end(ws, is_over)
+        record_constant(ws, is_over, broadcast(math.inf))
+        end_runs(ws, is_over, DONE)
 
 
-def hand_in(job: OdeWorkspace) -> None:
-    set_element(job, job.work, Register.STATUS.value, job.status)
-    set_element(job, job.work, Register.STEPS.value, job.steps)
-    start = job.run * float(job.result_width)
-    export(job, job.work, job.result_links, job.results, start, _holds_a_run(job))
+def _store_results(ws: OdeWorkspace) -> None:
+    in_use = _lanes_in_use(ws)
+    if ws.logs_steps:
+        log_step(ws, in_use, ws.t, broadcast(math.inf))
+    if ws.keeps_final and not ws.is_retry:
+        flag_open_troughs(ws)
+    set_element(ws, ws.work, Register.STATUS.value, ws.status)
+    set_element(ws, ws.work, Register.STEPS.value, ws.steps)
+    store_columns(ws, ws.work, ws.result_map, ws.results, ws.run * float(ws.result_width), in_use)

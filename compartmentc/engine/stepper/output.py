@@ -1,211 +1,225 @@
-"""Write the state at each reporting time, and afterwards the outputs beside it."""
+"""What a run records: rows at the output times, the log of steps, and peaks.
+
+Peaks are located in continuous time, by golden-section search on the interpolant. On a plateau the
+highest value is only the solver's error, and its time means nothing. So the time of a peak that was
+approached too slowly to tell from that noise moves on to each event, or the end, that is as high.
+"""
 
 import math
 
-from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.basics import (
     copy_where,
+    dense_increment,
     end_runs,
     evaluate,
-    greater,
     interpolate,
     just_after,
-    lesser,
-    rise,
+    maximum,
+    minimum,
     time_at,
 )
 from compartmentc.engine.stepper.lanes import (
     any_lane,
     broadcast,
-    element,
-    export,
-    fetch,
     gather,
-    largest,
-    root,
+    get_element,
+    load_columns,
+    run_max,
     set_element,
+    sqrt,
+    store_columns,
     where,
 )
-from compartmentc.engine.stepper.workspace import Lanes, Mask, OdeWorkspace
+from compartmentc.engine.stepper.workspace import NEGATIVE, ROUND_OFF, Lanes, Mask, OdeWorkspace
+
+# An entry of the step log is t and h, then y and c1 to c4 without their tangents.
+LOG_HEADER, LOG_ARRAYS = 2, 5
+
+# Where a step is sampled for peaks. The samples just inside its ends give the derivative there.
+_THETAS = (0.0, 1e-6, 0.25, 0.5, 0.75, 1 - 1e-6, 1.0)
+# For each quantity: its samples, its first value, and when its peak last rose by more than noise.
+PEAK_STRIDE = len(_THETAS) + 2
+_FIRST_VALUE, _LAST_RISE = PEAK_STRIDE - 2, PEAK_STRIDE - 1
+# Noise is this many times rtol of the peak, but at most this fraction of the rise since the start.
+_NOISE_RTOLS, _MAX_NOISE_FRACTION = 100.0, 1e-3
+# A plateau gains only noise over at least this fraction of the time since the start.
+_MIN_PLATEAU = 0.01
+_GOLDEN, _GOLDEN_ITERATIONS = (math.sqrt(5) - 1) / 2, 32
 
 
-def record_step(job: OdeWorkspace, here: Mask, reach: Lanes, until: Lanes) -> None:
-    """A time at the very end of the step is left to the next, and so comes after any jump."""
-    per_time = 1.0 / job.h
-    time = gather(job.times, job.row)
-    due = here & (just_after(time) < until)
+def record_step(ws: OdeWorkspace, mask: Mask, theta_end: Lanes, t_stop: Lanes) -> None:
+    """Write the rows before `t_stop`. One at `t_stop` is left to the next step, after any event."""
+    inverse_h = 1.0 / ws.h
+    t = gather(ws.times, ws.row)
+    due = mask & (just_after(t) < t_stop)
     while any_lane(due):
-        share = greater((time - job.t) * per_time, broadcast(0.0))
-        _write_row(job, due, interpolate(job, share))
-        if job.has_tallies:
-            _restart_tallies(job, due, share, reach)
-        time = gather(job.times, job.row)
-        due = here & (just_after(time) < until)
+        theta = maximum((t - ws.t) * inverse_h, broadcast(0.0))
+        _write_row(ws, due, interpolate(ws, theta))
+        if ws.has_incidence:
+            _reset_incidence(ws, due, theta, theta_end)
+        t = gather(ws.times, ws.row)
+        due = mask & (just_after(t) < t_stop)
 
 
-def record_standstill(job: OdeWorkspace, here: Mask, until: Lanes) -> None:
-    due = here & (just_after(gather(job.times, job.row)) < until)
+def record_constant(ws: OdeWorkspace, mask: Mask, t_stop: Lanes) -> None:
+    """Write the present state to the rows before `t_stop`: before the start, and at the end."""
+    due = mask & (just_after(gather(ws.times, ws.row)) < t_stop)
     while any_lane(due):
-        copy_where(job, due, job.y, job.sample)
-        _write_row(job, due, broadcast(-math.inf))
-        for i in range(job.vectors):
-            job.y[i] = where(due & (job.is_tally[i] != 0.0), 0.0, job.y[i])
-        due = here & (just_after(gather(job.times, job.row)) < until)
+        copy_where(ws, due, ws.y, ws.y_tmp)
+        _write_row(ws, due, broadcast(-math.inf))
+        for i in range(ws.vectors):
+            ws.y[i] = where(due & (ws.is_incidence[i] != 0.0), 0.0, ws.y[i])
+        due = mask & (just_after(gather(ws.times, ws.row)) < t_stop)
 
 
-def _write_row(job: OdeWorkspace, due: Mask, lowest: Lanes) -> None:
-    if any_lane(due & (lowest < 0.0)):
-        _clear_undershoot(job, due)
-    export(job, job.sample, job.state_map, job.rows, _row_start(job, job.row), due)
-    job.row = where(due, job.row + 1.0, job.row)
+def _write_row(ws: OdeWorkspace, mask: Mask, lowest: Lanes) -> None:
+    if any_lane(mask & (lowest < 0.0)):
+        _clear_undershoot(ws, mask)
+    store_columns(ws, ws.y_tmp, ws.state_map, ws.rows, _row_start(ws, ws.row), mask)
+    ws.row = where(mask, ws.row + 1.0, ws.row)
 
 
-def _clear_undershoot(job: OdeWorkspace, due: Mask) -> None:
-    # The interpolant may undershoot zero by its own error. More than that is a fault.
-    sample, is_count = job.sample, job.is_count
+def _clear_undershoot(ws: OdeWorkspace, mask: Mask) -> None:
+    """The interpolant may undershoot zero by its own error. More than that ends the run."""
+    y, is_compartment = ws.y_tmp, ws.is_compartment
     lowest = broadcast(0.0)
-    for i in range(job.state_vectors):
-        shortfall = where((is_count[i] != 0.0) & (sample[i] < 0.0), sample[i], 0.0)
-        lowest = lesser(shortfall, lowest)
-        sample[i] = sample[i] - shortfall
-    if any_lane(due & (lowest < 0.0)):
-        allowed = 10.0 * (job.atol + (job.rtol + workspace.ROUND_OFF) * job.size)
-        end_runs(job, due & (largest(job, -lowest) > allowed), workspace.NEGATIVE)
+    for i in range(ws.state_vectors):
+        undershoot = where((is_compartment[i] != 0.0) & (y[i] < 0.0), y[i], 0.0)
+        lowest = minimum(undershoot, lowest)
+        y[i] = y[i] - undershoot
+    if any_lane(mask & (lowest < 0.0)):
+        allowed = 10.0 * (ws.atol + (ws.rtol + ROUND_OFF) * ws.scale)
+        end_runs(ws, mask & (run_max(ws, -lowest) > allowed), NEGATIVE)
 
 
-def _restart_tallies(job: OdeWorkspace, due: Mask, share: Lanes, reach: Lanes) -> None:
-    """A tally starts afresh at each row, so a small count never loses digits to a large total."""
-    for i in range(job.vectors):
-        restarts = due & (job.is_tally[i] != 0.0)
-        counted = rise(job, i, share)
-        job.y[i] = where(restarts, -counted, job.y[i])
-        job.y_new[i] = where(restarts, rise(job, i, reach) - counted, job.y_new[i])
+def _reset_incidence(ws: OdeWorkspace, mask: Mask, theta: Lanes, theta_end: Lanes) -> None:
+    """Accumulators return to 0 at each row, so a small count loses no digits to a large total."""
+    for i in range(ws.vectors):
+        resets = mask & (ws.is_incidence[i] != 0.0)
+        recorded = dense_increment(ws, i, theta)
+        ws.y[i] = where(resets, -recorded, ws.y[i])
+        ws.y_new[i] = where(resets, dense_increment(ws, i, theta_end) - recorded, ws.y_new[i])
 
 
-def report_rows(job: OdeWorkspace, here: Mask) -> None:
-    for row in range(job.row_count):
-        start = _row_start(job, broadcast(float(row)))
-        fetch(job, job.sample, job.state_map, job.rows, start)
-        evaluate(job, job.report, broadcast(job.times[row]), job.sample, job.k2)
-        export(job, job.work, job.report_map, job.rows, start, here)
+def report_rows(ws: OdeWorkspace, mask: Mask) -> None:
+    """The second pass: compute the outputs from the states in each row."""
+    for row in range(ws.row_count):
+        start = _row_start(ws, broadcast(float(row)))
+        load_columns(ws, ws.y_tmp, ws.state_map, ws.rows, start)
+        evaluate(ws, ws.report, broadcast(ws.times[row]), ws.y_tmp, ws.f_tmp)
+        store_columns(ws, ws.work, ws.report_map, ws.rows, start, mask)
 
 
-def _row_start(job: OdeWorkspace, row: Lanes) -> Lanes:
-    return (job.run * float(job.row_count) + row) * float(job.row_width)
+def _row_start(ws: OdeWorkspace, row: Lanes) -> Lanes:
+    return (ws.run * float(ws.row_count) + row) * float(ws.row_width)
 
 
-# MERGED
-# Keep the highest value of each watched quantity, located in continuous time.
-#
-# On a curve that levels off, the highest value is the solver's noise, and its time means nothing.
-# So
-# a peak that was neared too slowly to tell is moved on to each stop, or the end, that is as high.
-
-# Shares of a step. The looks just inside its ends give the slope there.
-LOOKS = (0.0, 1e-6, 0.25, 0.5, 0.75, 1 - 1e-6, 1.0)
-# For each quantity: its looks, its first value, and when its peak last rose by more than noise.
-KEPT = len(LOOKS) + 2
-_FIRST_VALUE, _LAST_RISE = KEPT - 2, KEPT - 1
-
-# Noise is this many times rtol of the peak, but at most this share of the rise since the start.
-_NOISE, _SHARE_OF_RISE = 100.0, 1e-3
-# A curve has levelled off if it gained only noise over at least this share of its time.
-_LEVEL = 0.01
-
-_GOLDEN = (math.sqrt(5) - 1) / 2
-_NARROWINGS = 32
+def log_step(ws: OdeWorkspace, mask: Mask, t: Lanes, h: Lanes) -> None:
+    """Append the interpolant for engine/dense.py. An infinite h says that y is constant from t."""
+    log, n = ws.step_log, ws.state_vectors
+    at = ws.log_count * (LOG_HEADER + LOG_ARRAYS * n)
+    log[at], log[at + 1] = where(mask, t, math.nan), h
+    for array in (ws.y, ws.c1, ws.c2, ws.c3, ws.c4):
+        for i in range(n):
+            log[at + LOG_HEADER + i] = array[i]
+        at += n
+    ws.log_count = ws.log_count + 1
 
 
-def forget_peaks(job: OdeWorkspace) -> None:
-    for watched in range(job.watch_count):
-        set_element(job, job.work, job.peaks_at + watched, broadcast(-math.inf))
-        set_element(job, job.work, job.peak_times_at + watched, broadcast(math.nan))
+def reset_peaks(ws: OdeWorkspace) -> None:
+    for k in range(ws.watch_count):
+        set_element(ws, ws.work, ws.peaks_at + k, broadcast(-math.inf))
+        set_element(ws, ws.work, ws.peak_times_at + k, broadcast(math.nan))
 
 
-def watch_present(job: OdeWorkspace, here: Mask) -> None:
-    evaluate(job, job.watch, job.t, job.y, job.k2)
-    for watched in range(job.watch_count):
-        _offer(job, here, watched, element(job, job.work, job.watched_at + watched), job.t)
+def update_peaks_at_end(ws: OdeWorkspace, mask: Mask) -> None:
+    evaluate(ws, ws.watch, ws.t, ws.y, ws.f_tmp)
+    for k in range(ws.watch_count):
+        _update_peak(ws, mask, k, get_element(ws, ws.work, ws.watched_at + k), ws.t)
 
 
-def watch_step(job: OdeWorkspace, here: Mask, reach: Lanes) -> None:
-    """Look over the step, as far as the share `reach`."""
-    looks = len(LOOKS)
-    for look in range(looks):
-        _look(job, reach * LOOKS[look])
-        for watched in range(job.watch_count):
-            value = element(job, job.work, job.watched_at + watched)
-            set_element(job, job.watch_samples, watched * KEPT + look, value)
+def update_peaks(ws: OdeWorkspace, mask: Mask, theta_end: Lanes) -> None:
+    """Sample the step up to `theta_end`, and refine each local maximum that could be the peak."""
+    count = len(_THETAS)
+    for j in range(count):
+        _evaluate_watched(ws, theta_end * _THETAS[j])
+        for k in range(ws.watch_count):
+            value = get_element(ws, ws.work, ws.watched_at + k)
+            set_element(ws, ws.peak_samples, k * PEAK_STRIDE + j, value)
 
-    for watched in range(job.watch_count):
-        old_peak = element(job, job.work, job.peaks_at + watched)
-        for look in range(looks):
-            position = watched * KEPT + look
-            value = element(job, job.watch_samples, position)
-            _offer(job, here, watched, value, time_at(job, reach * LOOKS[look]))
-            if 0 < look < looks - 1:
-                before = element(job, job.watch_samples, position - 1)
-                after = element(job, job.watch_samples, position + 1)
-                best = element(job, job.work, job.peaks_at + watched)
-                could_win = value + (value - lesser(before, after)) > best
-                turns = here & (value > before) & (value >= after) & could_win
-                if any_lane(turns):
-                    _climb(job, turns, watched, reach * LOOKS[look - 1], reach * LOOKS[look + 1])
-        _follow_level(job, here, watched, old_peak, reach)
+    for k in range(ws.watch_count):
+        old_peak = get_element(ws, ws.work, ws.peaks_at + k)
+        for j in range(count):
+            position = k * PEAK_STRIDE + j
+            value = get_element(ws, ws.peak_samples, position)
+            _update_peak(ws, mask, k, value, time_at(ws, theta_end * _THETAS[j]))
+            if 0 < j < count - 1:
+                before = get_element(ws, ws.peak_samples, position - 1)
+                after = get_element(ws, ws.peak_samples, position + 1)
+                peak = get_element(ws, ws.work, ws.peaks_at + k)
+                could_exceed = value + (value - minimum(before, after)) > peak
+                is_maximum = mask & (value > before) & (value >= after) & could_exceed
+                if any_lane(is_maximum):
+                    low, high = theta_end * _THETAS[j - 1], theta_end * _THETAS[j + 1]
+                    _golden_section_search(ws, is_maximum, k, low, high)
+        _follow_plateau(ws, mask, k, old_peak, theta_end)
 
 
-def _follow_level(
-    job: OdeWorkspace, here: Mask, watched: int, old_peak: Lanes, reach: Lanes
+def _follow_plateau(
+    ws: OdeWorkspace, mask: Mask, k: int, old_peak: Lanes, theta_end: Lanes
 ) -> None:
-    samples, kept, when_at = job.watch_samples, watched * KEPT, job.peak_times_at + watched
-    peak, when = element(job, job.work, job.peaks_at + watched), element(job, job.work, when_at)
-    first = element(job, samples, kept + _FIRST_VALUE)
-    first = where(old_peak == -math.inf, element(job, samples, kept), first)
-    set_element(job, samples, kept + _FIRST_VALUE, first)
+    samples, at = ws.peak_samples, k * PEAK_STRIDE
+    peak = get_element(ws, ws.work, ws.peaks_at + k)
+    t_peak = get_element(ws, ws.work, ws.peak_times_at + k)
+    first = get_element(ws, samples, at + _FIRST_VALUE)
+    first = where(old_peak == -math.inf, get_element(ws, samples, at), first)
+    set_element(ws, samples, at + _FIRST_VALUE, first)
 
-    size = greater(abs(peak), abs(first))
-    noise = lesser(_NOISE * job.rtol * size, _SHARE_OF_RISE * (peak - first))
-    # A parabola is within noise of its top for the share sqrt(noise/rise) of its time.
-    long = (_LEVEL + 2.0 * root(noise / (peak - first))) * (when - (job.end - job.duration))
-    rises = peak - old_peak > noise * lesser(job.h / long, broadcast(1.0))
-    risen = where(rises, when, element(job, samples, kept + _LAST_RISE))
-    set_element(job, samples, kept + _LAST_RISE, risen)
+    size = maximum(abs(peak), abs(first))
+    noise = minimum(_NOISE_RTOLS * ws.rtol * size, _MAX_NOISE_FRACTION * (peak - first))
+    # A parabola is within noise of its top for the fraction sqrt(noise/rise) of its time.
+    elapsed = t_peak - (ws.t_end - ws.duration)
+    min_length = (_MIN_PLATEAU + 2.0 * sqrt(noise / (peak - first))) * elapsed
+    rises = peak - old_peak > noise * minimum(ws.h / min_length, broadcast(1.0))
+    t_rise = where(rises, t_peak, get_element(ws, samples, at + _LAST_RISE))
+    set_element(ws, samples, at + _LAST_RISE, t_rise)
 
-    is_level = when - risen > long
-    is_as_high = peak - element(job, samples, kept + len(LOOKS) - 1) <= noise
-    now = where(reach < 1.0, time_at(job, reach), job.t_new)
-    stops = (reach < 1.0) | (now >= lesser(job.next_stop, broadcast(job.end)))
-    set_element(job, job.work, when_at, where(here & is_level & is_as_high & stops, now, when))
-
-
-def _look(job: OdeWorkspace, share: Lanes) -> None:
-    interpolate(job, share)
-    evaluate(job, job.watch, time_at(job, share), job.sample, job.k2)
+    is_plateau = t_peak - t_rise > min_length
+    is_as_high = peak - get_element(ws, samples, at + len(_THETAS) - 1) <= noise
+    t = where(theta_end < 1.0, time_at(ws, theta_end), ws.t_new)
+    is_event = (theta_end < 1.0) | (t >= minimum(ws.next_event, broadcast(ws.t_end)))
+    t_peak = where(mask & is_plateau & is_as_high & is_event, t, t_peak)
+    set_element(ws, ws.work, ws.peak_times_at + k, t_peak)
 
 
-def _height(job: OdeWorkspace, watched: int, share: Lanes) -> Lanes:
-    _look(job, share)
-    return element(job, job.work, job.watched_at + watched)
+def _evaluate_watched(ws: OdeWorkspace, theta: Lanes) -> None:
+    interpolate(ws, theta)
+    evaluate(ws, ws.watch, time_at(ws, theta), ws.y_tmp, ws.f_tmp)
 
 
-def _climb(job: OdeWorkspace, here: Mask, watched: int, near: Lanes, far: Lanes) -> None:
-    """Golden-section search. `best` is always the golden point nearer to `far`."""
-    best = near + _GOLDEN * (far - near)
-    top = _height(job, watched, best)
-    for _ in range(_NARROWINGS):
-        trial = far + _GOLDEN * (near - far)
-        height = _height(job, watched, trial)
-        wins = height > top
-        near, far = where(wins, near, far), where(wins, best, trial)
-        best, top = where(wins, trial, best), where(wins, height, top)
-    _offer(job, here, watched, top, time_at(job, best))
+def _watched_value(ws: OdeWorkspace, k: int, theta: Lanes) -> Lanes:
+    _evaluate_watched(ws, theta)
+    return get_element(ws, ws.work, ws.watched_at + k)
 
 
-def _offer(job: OdeWorkspace, here: Mask, watched: int, value: Lanes, time: Lanes) -> None:
-    """A quantity that is ever undefined has an undefined peak."""
-    peak_at, when_at = job.peaks_at + watched, job.peak_times_at + watched
-    peak = element(job, job.work, peak_at)
-    wins = here & ((value > peak) | (value != value))
-    set_element(job, job.work, peak_at, where(wins, value, peak))
-    time = where(value == value, time, math.nan)
-    set_element(job, job.work, when_at, where(wins, time, element(job, job.work, when_at)))
+def _golden_section_search(ws: OdeWorkspace, mask: Mask, k: int, a: Lanes, b: Lanes) -> None:
+    """The bracket's ends are in either order: `best` is always the golden point nearer to b."""
+    best = a + _GOLDEN * (b - a)
+    best_value = _watched_value(ws, k, best)
+    for _ in range(_GOLDEN_ITERATIONS):
+        trial = b + _GOLDEN * (a - b)
+        value = _watched_value(ws, k, trial)
+        is_better = value > best_value
+        a, b = where(is_better, a, b), where(is_better, best, trial)
+        best, best_value = where(is_better, trial, best), where(is_better, value, best_value)
+    _update_peak(ws, mask, k, best_value, time_at(ws, best))
+
+
+def _update_peak(ws: OdeWorkspace, mask: Mask, k: int, value: Lanes, t: Lanes) -> None:
+    """A quantity that is ever NaN has a NaN peak."""
+    peak_at, t_peak_at = ws.peaks_at + k, ws.peak_times_at + k
+    peak = get_element(ws, ws.work, peak_at)
+    is_new = mask & ((value > peak) | (value != value))
+    set_element(ws, ws.work, peak_at, where(is_new, value, peak))
+    t = where(value == value, t, math.nan)
+    set_element(ws, ws.work, t_peak_at, where(is_new, t, get_element(ws, ws.work, t_peak_at)))

@@ -1,134 +1,156 @@
-"""Choose the length of each step, and notice when an explicit method is the wrong tool."""
+"""Step size control: a PI controller, the bound from rates in t, and stiffness detection."""
 
 import math
 
 from compartmentc.codegen.kernels.memory import Register
-from compartmentc.engine.stepper import workspace
-from compartmentc.engine.stepper.basics import end_runs, evaluate, greater, lesser
+from compartmentc.engine.stepper.basics import count_step, end_runs, evaluate, maximum, minimum
 from compartmentc.engine.stepper.lanes import (
     any_lane,
     broadcast,
-    element,
-    largest,
-    root,
+    get_element,
+    run_max,
     set_element,
+    sqrt,
     where,
 )
-from compartmentc.engine.stepper.tsit5 import judge_step, stiffness, take_step
-from compartmentc.engine.stepper.workspace import Lanes, Mask, OdeWorkspace
+from compartmentc.engine.stepper.method import Method
+from compartmentc.engine.stepper.workspace import (
+    MIN_STEP,
+    NEGLIGIBLE_TIME,
+    NOT_FINITE,
+    RUNNING,
+    STALLED,
+    STIFF,
+    Lanes,
+    Mask,
+    OdeWorkspace,
+)
 from compartmentc.symbolic.instants import MIN_TIME_SCALE, TIME_RTOL
 
-# MERGED
-# Shorten a step until it passes over nothing in t. symbolic/look_ahead.py has the tests.
+_SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.2, 8.0
+# This many steps of the least size in a row may be accepted whatever their error.
+_MAX_FORCED_STEPS = 20.0
+
+# A run is stiff once the checks that found it so outnumber the others by `_STIFF_CHECKS`.
+_ATTEMPTS_PER_CHECK, _STIFF_CHECKS = 32, 8.0
+# With fewer steps left than this, the explicit method is faster even on a stiff model.
+MIN_STIFF_STEPS = 300_000.0
+# Implicit steps cost far more, so they must be allowed to be this many times longer.
+_MIN_STEP_GAIN = 50.0
+# The implicit method takes some 40 steps over each quarter of a period of forcing.
+_MIN_LOOK_AHEAD_GAIN = 40.0 * _MIN_STEP_GAIN
 
 
-def is_unresolved(job: OdeWorkspace, step: Lanes) -> Mask:
-    set_element(job, job.work, Register.STEP.value, step)
-    evaluate(job, job.look_ahead, job.t, job.y, job.k2)
-    return element(job, job.work, Register.UNRESOLVED.value) > 0.0
+def min_step(ws: OdeWorkspace) -> Lanes:
+    return MIN_STEP * maximum(abs(ws.t), 1e-12 * ws.duration)
 
 
-def resolved_step(job: OdeWorkspace, step: Lanes) -> Lanes:
-    """Halve the step until it is resolved, and end it just past the first switch or kink."""
-    instant = TIME_RTOL * greater(abs(job.t), MIN_TIME_SCALE * job.duration)
-    too_long = is_unresolved(job, step) & (step > instant)
-    while any_lane(too_long):
-        step = where(too_long, 0.5 * step, step)
-        too_long = is_unresolved(job, step) & (step > instant)
-
-    before, after = broadcast(0.0), step
-    is_open = _switches(job) & (step > instant)
-    while any_lane(is_open):
-        middle = 0.5 * (before + after)
-        is_unresolved(job, middle)
-        after = where(is_open & _switches(job), middle, after)
-        before = where(_switches(job), before, middle)
-        is_open = is_open & (after - before > instant)
-    return lesser(after + instant, step)
+def initial_step(ws: OdeWorkspace) -> Lanes:
+    """0.05 / max |f/y|, kept between 5e-8 and 0.01 of the duration."""
+    rate = broadcast(0.0)
+    for i in range(ws.state_vectors):
+        size = abs(ws.y[i])
+        rate = maximum(where(size > 0.0, abs(ws.f[i]) / size, 0.0), rate)
+    return 0.05 / minimum(maximum(run_max(ws, rate), 5.0 / ws.duration), 1e6 / ws.duration)
 
 
-def _switches(job: OdeWorkspace) -> Mask:
-    return element(job, job.work, Register.SWITCHES.value) > 0.0
+def attempt_step(ws: OdeWorkspace, method: Method) -> Mask:
+    """Try a step in every lane, and return where it is accepted."""
+    running = ws.status == RUNNING
+    ws.attempts = ws.attempts + 1
+    if method.CONTROLS_STEP:
+        method.attempt(ws)
+        count_step(ws, running)
+        return ws.status == RUNNING
 
+    h_min = min_step(ws)
+    h_wanted = maximum(minimum(ws.h_next, broadcast(ws.max_step)), h_min)
+    tstop = minimum(ws.next_event, broadcast(ws.t_end))
+    ws.t_new = where(running, where(ws.t + 1.01 * h_wanted < tstop, ws.t + h_wanted, tstop), ws.t)
+    ws.h = ws.t_new - ws.t
+    if ws.has_look_ahead:
+        h_resolved = resolved_step(ws, ws.h)
+        ws.t_new = where(h_resolved < ws.h, ws.t + h_resolved, ws.t_new)
+        ws.h = ws.t_new - ws.t
 
-# MERGED
-
-_ATTEMPTS_BETWEEN_CHECKS = 32
-_SIGNS_OF_STIFFNESS = 8.0
-_ROOM_TO_GROW = 50.0
-# The implicit solver takes some 40 steps over each quarter of a period.
-_ROOM_IN_A_SEASON = 40.0 * _ROOM_TO_GROW
-
-
-def shortest_step(job: OdeWorkspace) -> Lanes:
-    return workspace.SHORTEST_STEP * greater(abs(job.t), 1e-12 * job.duration)
-
-
-def first_step(job: OdeWorkspace) -> Lanes:
-    """A small part of the time in which the quickest state would double."""
-    pace = broadcast(0.0)
-    for i in range(job.state_vectors):
-        size = abs(job.y[i])
-        pace = greater(where(size > 0.0, abs(job.k1[i]) / size, 0.0), pace)
-    return 0.05 / lesser(greater(largest(job, pace), 5.0 / job.duration), 1e6 / job.duration)
-
-
-def attempt_step(job: OdeWorkspace) -> Mask:
-    """Try a step in every lane, and say where it is accurate enough."""
-    running = job.status == workspace.RUNNING
-    shortest = shortest_step(job)
-    wanted = greater(lesser(job.h_next, broadcast(job.max_step)), shortest)
-    limit = lesser(job.next_stop, broadcast(job.end))
-    job.t_new = where(running, where(job.t + 1.01 * wanted < limit, job.t + wanted, limit), job.t)
-    job.h = job.t_new - job.t
-    if job.looks_ahead:
-        resolved = resolved_step(job, job.h)
-        job.t_new = where(resolved < job.h, job.t + resolved, job.t_new)
-        job.h = job.t_new - job.t
-
-    take_step(job)
-    error = judge_step(job)
+    error = method.attempt(ws)
 
     # A kink beside a count of 1e-30 can defeat even the shortest step, which then does no harm.
-    is_forced = (error > 1.0) & (wanted <= shortest)
-    job.forced_steps = where(is_forced, job.forced_steps + 1.0, 0.0)
-    end_runs(job, is_forced & (error == math.inf), workspace.NOT_FINITE)
-    end_runs(job, job.forced_steps > workspace.MOST_FORCED_STEPS, workspace.STALLED)
+    is_forced = (error > 1.0) & (h_wanted <= h_min)
+    ws.forced_steps = where(is_forced, ws.forced_steps + 1.0, 0.0)
+    end_runs(ws, is_forced & (error == math.inf), NOT_FINITE)
+    end_runs(ws, ws.forced_steps > _MAX_FORCED_STEPS, STALLED)
+    count_step(ws, running)
 
-    job.steps = where(running, job.steps + 1.0, job.steps)
-    end_runs(job, job.steps > job.max_steps, workspace.TOO_LONG)
     accepted = (error <= 1.0) | is_forced
-    _plan_next_step(job, error, accepted, wanted)
-
-    job.attempts = job.attempts + 1
-    if job.attempts % _ATTEMPTS_BETWEEN_CHECKS == 0:
-        _look_for_stiffness(job, accepted)
-    return accepted & (job.status == workspace.RUNNING)
+    _adapt_step_size(ws, method, error, accepted, h_wanted)
+    if ws.attempts % _ATTEMPTS_PER_CHECK == 0:
+        _detect_stiffness(ws, method, accepted)
+    return accepted & (ws.status == RUNNING)
 
 
-def _plan_next_step(job: OdeWorkspace, error: Lanes, accepted: Mask, wanted: Lanes) -> None:
-    """A PI controller with exponents 3/16 and 1/16: roots are exact and quick in vectors."""
-    sixteenth = root(root(root(root(greater(error, broadcast(1e-10))))))
-    memory = where(accepted, job.last_error, 1.0)
-    factor = greater(
-        lesser(0.9 * memory / (sixteenth * sixteenth * sixteenth), broadcast(8.0)), broadcast(0.2)
-    )
-    proposed = job.h * factor
+def _adapt_step_size(
+    ws: OdeWorkspace, method: Method, error: Lanes, accepted: Mask, h_wanted: Lanes
+) -> None:
+    """The PI controller (Gustafsson 1991): h_next = 0.9 h error^(-3/n) previous_error^(1/n).
 
-    # A step cut short by a stop says little about the next.
-    was_cut = accepted & (job.h < 0.5 * wanted) & (factor > 1.0)
-    job.h_next = where(was_cut, greater(wanted, proposed), proposed)
-    job.last_error = where(accepted, greater(sixteenth, broadcast(0.6)), job.last_error)
+    n is the least power of two from 2.5 times the order, so 16 for order 5. Square roots, unlike
+    pow, are correctly rounded and have SIMD instructions. After a rejection the last factor is 1.
+    """
+    root, n = maximum(error, broadcast(1e-10)), 1
+    while 2 * n < 5 * method.ORDER:
+        root, n = sqrt(root), 2 * n
+    factor = _SAFETY * where(accepted, ws.previous_error_root, 1.0) / (root * root * root)
+    factor = maximum(minimum(factor, broadcast(_MAX_FACTOR)), broadcast(_MIN_FACTOR))
+    h_next = ws.h * factor
+
+    # A step that was cut short by an event says little about the next.
+    was_cut = accepted & (ws.h < 0.5 * h_wanted) & (factor > 1.0)
+    ws.h_next = where(was_cut, maximum(h_wanted, h_next), h_next)
+    ws.previous_error_root = where(accepted, maximum(root, broadcast(0.6)), ws.previous_error_root)
 
 
-def _look_for_stiffness(job: OdeWorkspace, accepted: Mask) -> None:
-    is_slow = job.end - job.t > workspace.STEPS_WORTH_HANDING_OVER * job.h
-    # The implicit solver's steps cost far more, and obey max_step and the look ahead too.
-    has_room = _ROOM_TO_GROW * job.h < broadcast(job.max_step)
-    if job.looks_ahead:
-        is_hopeless = job.h < workspace.QUICK * job.duration
-        has_room = has_room & (is_hopeless | ~is_unresolved(job, _ROOM_IN_A_SEASON * job.h))
-    is_stiff = is_slow & has_room & (stiffness(job) > 0.3)
-    signs = where(is_stiff, job.stiff_signs + 1.0, greater(job.stiff_signs - 1.0, broadcast(0.0)))
-    job.stiff_signs = where(accepted, signs, job.stiff_signs)
-    end_runs(job, job.stiff_signs >= _SIGNS_OF_STIFFNESS, workspace.STIFF)
+def _detect_stiffness(ws: OdeWorkspace, method: Method, accepted: Mask) -> None:
+    """End the runs whose steps are limited by stability, where an implicit method would pay."""
+    is_slow = ws.t_end - ws.t > MIN_STIFF_STEPS * ws.h
+    can_gain = _MIN_STEP_GAIN * ws.h < broadcast(ws.max_step)
+    if ws.has_look_ahead:
+        is_negligible = ws.h < NEGLIGIBLE_TIME * ws.duration
+        can_gain = can_gain & (is_negligible | ~_is_unresolved(ws, _MIN_LOOK_AHEAD_GAIN * ws.h))
+    is_stiff = is_slow & can_gain & (method.stiffness(ws) > 0.3)
+    checks = where(is_stiff, ws.stiff_checks + 1.0, maximum(ws.stiff_checks - 1.0, broadcast(0.0)))
+    ws.stiff_checks = where(accepted, checks, ws.stiff_checks)
+    end_runs(ws, ws.stiff_checks >= _STIFF_CHECKS, STIFF)
+
+
+def resolved_step(ws: OdeWorkspace, h: Lanes) -> Lanes:
+    """Halve h until it resolves the rates in t, then bisect to just past the first switch or kink.
+
+    The tests are the interval bounds of symbolic/look_ahead.py.
+    """
+    instant = TIME_RTOL * maximum(abs(ws.t), MIN_TIME_SCALE * ws.duration)
+    too_long = _is_unresolved(ws, h) & (h > instant)
+    while any_lane(too_long):
+        h = where(too_long, 0.5 * h, h)
+        too_long = _is_unresolved(ws, h) & (h > instant)
+
+    low, high = broadcast(0.0), h
+    is_open = _has_switch(ws) & (h > instant)
+    while any_lane(is_open):
+        middle = 0.5 * (low + high)
+        _is_unresolved(ws, middle)
+        high = where(is_open & _has_switch(ws), middle, high)
+        low = where(_has_switch(ws), low, middle)
+        is_open = is_open & (high - low > instant)
+    return minimum(high + instant, h)
+
+
+def _is_unresolved(ws: OdeWorkspace, h: Lanes) -> Mask:
+    set_element(ws, ws.work, Register.STEP.value, h)
+    evaluate(ws, ws.look_ahead, ws.t, ws.y, ws.f_tmp)
+    return get_element(ws, ws.work, Register.UNRESOLVED.value) > 0.0
+
+
+def _has_switch(ws: OdeWorkspace) -> Mask:
+    """Of the step that `_is_unresolved` tested last."""
+    return get_element(ws, ws.work, Register.SWITCHES.value) > 0.0

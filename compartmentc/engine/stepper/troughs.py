@@ -1,6 +1,6 @@
-"""Notice a state that falls very low, and then grows again from what is left of it.
+"""Detect troughs: a state that falls very low, and then grows again from what is left of it.
 
-When it returns depends on how low it fell, which error control no longer follows below `atol`.
+When it returns depends on how low it fell, which error control does not resolve below `atol`.
 There the state is kept from falling further. It is then too high, never too low, so if the true
 solution returns it returns too, and the run is known to need a smaller `atol`.
 """
@@ -8,192 +8,209 @@ solution returns it returns too, and the run is known to need a smaller `atol`.
 import math
 
 from compartmentc.codegen.kernels.memory import Register
-from compartmentc.engine.stepper import workspace
-from compartmentc.engine.stepper.basics import evaluate, greater, lesser
+from compartmentc.engine.stepper.basics import evaluate, maximum, minimum
 from compartmentc.engine.stepper.lanes import (
     any_lane,
     broadcast,
-    element,
-    largest,
+    get_element,
+    run_max,
     set_element,
     where,
 )
-from compartmentc.engine.stepper.workspace import Lanes, Mask, OdeWorkspace, Vectors
+from compartmentc.engine.stepper.workspace import (
+    NO_TROUGH,
+    RESOLVED,
+    UNRESOLVED,
+    Lanes,
+    Mask,
+    OdeWorkspace,
+    Vectors,
+)
 
-# As a share of the absolute error allowed: where a falling state is stopped.
-_STOPPED_AT = 1e-3
-# Counts leave a trough together, though one may be this many times another.
-_LEAD = 100.0
-_GROWTH = 1e6
-# What flows in over this share of the run stands for the depth of a count that starts empty.
-_FIRST_ARRIVALS = 1e-3
-# Under a generous `atol` the far places of a spatial model all fill from below it, and are followed
-# well enough. So larger arrivals count as lost only in a step that is too long for their growth.
-_MINUTE, _MOST_E_FOLDS = 1e-12, 4.0
-
-
-def lost_level(job: OdeWorkspace, i: int) -> Lanes:
-    return greater(0.01 * job.floor[i], broadcast(job.lost))
-
-
-def _minute_level(job: OdeWorkspace) -> Lanes:
-    return lesser(broadcast(job.lost), broadcast(_MINUTE))
-
-
-def _far_below_one_person(job: OdeWorkspace) -> Lanes:
-    return where(
-        job.size > workspace.LARGEST_SHARE, workspace.FEW_PEOPLE, workspace.TINY_SHARE * job.size
-    )
+# "Far below one person" is this many people. If `scale` is small enough to be a proportion or a
+# percentage, it is this fraction of `scale`.
+_FEW_PEOPLE, _TINY_FRACTION, _MAX_PROPORTION_SCALE = 1e-3, 1e-12, 100.0
+# Where a falling state is held, as a fraction of the absolute error allowed.
+_CLAMP_FRACTION = 1e-3
+# Compartments leave a trough together, though one may be this many times another.
+_MAX_RATIO = 100.0
+# An unresolved state has returned once it has grown by this factor.
+_RETURN_FACTOR = 1e6
+# The inflow over this fraction of the run stands for the depth of a compartment that starts empty.
+_SEED_FRACTION = 1e-3
+# Under a large `atol` the far places of a spatial model all fill from below it, accurately enough.
+# So seeds above `_MAX_SEED` count as unresolved only in a step of more than `_MAX_E_FOLDS`.
+_MAX_SEED, _MAX_E_FOLDS = 1e-12, 4.0
 
 
-def forget_troughs(job: OdeWorkspace) -> None:
-    """`trough_level` comes holding the levels of the variables."""
-    set_element(job, job.work, Register.TROUGH_KIND.value, broadcast(workspace.NO_TROUGH))
-    set_element(job, job.work, Register.TROUGH_DEPTH.value, broadcast(math.inf))
-    for i in range(job.state_vectors):
-        level = where(job.is_count[i] != 0.0, _far_below_one_person(job), job.trough_level[i])
-        level = greater(level, 10.0 * lost_level(job, i))
-        job.trough_level[i] = where(job.numbers[i] > 0.0, level, -math.inf)
-        job.lowest[i] = broadcast(math.inf)
-        _put_in_trough(job, i, job.y[i] != 0.0)
+def resolution(ws: OdeWorkspace, i: int) -> Lanes:
+    """The level below which error control does not resolve this state."""
+    return maximum(0.01 * ws.floor[i], broadcast(ws.resolution))
 
 
-def watch_transfers(job: OdeWorkspace, here: Mask) -> None:
-    """`sample` is the state before them."""
-    for i in range(job.state_vectors):
-        _put_in_trough(job, i, here & (job.y[i] > 0.0) & (job.y[i] != job.sample[i]))
+def _seed_level(ws: OdeWorkspace) -> Lanes:
+    return minimum(broadcast(ws.resolution), broadcast(_MAX_SEED))
 
 
-def watch_inflows(job: OdeWorkspace, here: Mask, inflows: Vectors) -> None:
-    """An empty count with a minute inflow may grow from below `atol`, as if from a trough."""
-    for i in range(job.state_vectors):
-        seed = _FIRST_ARRIVALS * job.duration * inflows[i]
-        is_empty = here & (job.is_count[i] != 0.0) & (job.y[i] == 0.0)
-        is_lost = is_empty & (seed > 0.0) & (seed < lesser(_minute_level(job), job.lowest[i]))
-        job.lowest[i] = where(is_lost, seed, job.lowest[i])
-        job.lowest_time[i] = where(is_lost, job.t, job.lowest_time[i])
+def _far_below_one_person(ws: OdeWorkspace) -> Lanes:
+    return where(ws.scale > _MAX_PROPORTION_SCALE, _FEW_PEOPLE, _TINY_FRACTION * ws.scale)
 
 
-def _put_in_trough(job: OdeWorkspace, i: int, here: Mask) -> None:
-    size = abs(job.y[i])
-    is_lost = here & (size < lesser(lost_level(job, i), job.lowest[i]))
-    job.lowest[i] = where(is_lost, size, job.lowest[i])
-    job.lowest_time[i] = where(is_lost, job.t, job.lowest_time[i])
+def reset_troughs(ws: OdeWorkspace) -> None:
+    """On entry, `trough_level` holds the levels for variables."""
+    set_element(ws, ws.work, Register.TROUGH_KIND.value, broadcast(NO_TROUGH))
+    set_element(ws, ws.work, Register.TROUGH_DEPTH.value, broadcast(math.inf))
+    for i in range(ws.state_vectors):
+        level = where(ws.is_compartment[i] != 0.0, _far_below_one_person(ws), ws.trough_level[i])
+        level = maximum(level, 10.0 * resolution(ws, i))
+        ws.trough_level[i] = where(ws.state_number[i] > 0.0, level, -math.inf)
+        ws.trough_depth[i] = broadcast(math.inf)
+        _mark_if_unresolved(ws, i, ws.y[i] != 0.0)
 
 
-def watch_troughs(job: OdeWorkspace, here: Mask, crossed: Mask, until: Lanes) -> None:
-    y, y_new, trough_level = job.y, job.y_new, job.trough_level
-    some_return, is_seeded = False, here & ~here
-    step, minute = until - job.t, _minute_level(job)
-    for i in range(job.state_vectors):
-        is_low = lesser(abs(y[i]), abs(y_new[i])) < trough_level[i]
+def track_transfers(ws: OdeWorkspace, mask: Mask) -> None:
+    """`y_tmp` is the state before them."""
+    for i in range(ws.state_vectors):
+        _mark_if_unresolved(ws, i, mask & (ws.y[i] > 0.0) & (ws.y[i] != ws.y_tmp[i]))
+
+
+def track_inflows(ws: OdeWorkspace, mask: Mask, inflows: Vectors) -> None:
+    """An empty compartment with a tiny inflow may grow from below `atol`, as from a trough."""
+    for i in range(ws.state_vectors):
+        seed = _SEED_FRACTION * ws.duration * inflows[i]
+        is_empty = mask & (ws.is_compartment[i] != 0.0) & (ws.y[i] == 0.0)
+        is_tiny = (seed > 0.0) & (seed < minimum(_seed_level(ws), ws.trough_depth[i]))
+        _set_depth(ws, i, is_empty & is_tiny, seed, ws.t)
+
+
+def _mark_if_unresolved(ws: OdeWorkspace, i: int, mask: Mask) -> None:
+    size = abs(ws.y[i])
+    _set_depth(ws, i, mask & (size < minimum(resolution(ws, i), ws.trough_depth[i])), size, ws.t)
+
+
+def _set_depth(ws: OdeWorkspace, i: int, mask: Mask, depth: Lanes, t: Lanes) -> None:
+    ws.trough_depth[i] = where(mask, depth, ws.trough_depth[i])
+    ws.trough_time[i] = where(mask, t, ws.trough_time[i])
+
+
+def track_step(ws: OdeWorkspace, mask: Mask, crossed: Mask, t_stop: Lanes) -> None:
+    y, y_new, trough_level = ws.y, ws.y_new, ws.trough_level
+    any_returns, is_seeded = False, mask & ~mask
+    h, seed_level = t_stop - ws.t, _seed_level(ws)
+    for i in range(ws.state_vectors):
+        is_low = minimum(abs(y[i]), abs(y_new[i])) < trough_level[i]
         if not any_lane(is_low):
             continue
-        is_seeded = is_seeded | ((y[i] == 0.0) & (y_new[i] > 0.0) & (y_new[i] < minute))
-        is_damped = here & (y_new[i] > 0.0) & (step * job.k7[i] > _MOST_E_FOLDS * y_new[i])
+        is_seeded = is_seeded | ((y[i] == 0.0) & (y_new[i] > 0.0) & (y_new[i] < seed_level))
+        is_damped = mask & (y_new[i] > 0.0) & (h * ws.f_new[i] > _MAX_E_FOLDS * y_new[i])
         if any_lane(is_damped):
-            _put_in_trough(job, i, is_damped & (job.is_count[i] != 0.0) & (y[i] > 0.0))
-        if any_lane(is_low & here & _has_fallen(job, i)):
-            _follow_fall(job, i, is_low & here, crossed, until)
-            some_return = some_return or any_lane(here & _returns(job, i, until))
-    if some_return:
-        _judge_returns(job, here, until)
-    if any_lane(here & is_seeded):
-        _find_inflows(job, until)
-        watch_inflows(job, here & (largest(job, where(is_seeded, 1.0, 0.0)) > 0.0), job.k2)
+            _mark_if_unresolved(ws, i, is_damped & (ws.is_compartment[i] != 0.0) & (y[i] > 0.0))
+        if any_lane(is_low & mask & _has_fallen(ws, i)):
+            _clamp_and_track_fall(ws, i, is_low & mask, crossed, t_stop)
+            any_returns = any_returns or any_lane(mask & _returns(ws, i, t_stop))
+    if any_returns:
+        _classify_returns(ws, mask, t_stop)
+    if any_lane(mask & is_seeded):
+        _compute_inflows(ws, t_stop)
+        track_inflows(ws, mask & (run_max(ws, where(is_seeded, 1.0, 0.0)) > 0.0), ws.f_tmp)
 
 
-def _has_fallen(job: OdeWorkspace, i: int) -> Mask:
-    old, new = job.y[i], job.y_new[i]
+def flag_open_troughs(ws: OdeWorkspace) -> None:
+    """A restart may grow from the final state, so troughs count even without a return."""
+    for i in range(ws.state_vectors):
+        _record(ws, i, (ws.state_number[i] > 0.0) & (ws.trough_depth[i] < resolution(ws, i)))
+
+
+def _has_fallen(ws: OdeWorkspace, i: int) -> Mask:
+    old, new = ws.y[i], ws.y_new[i]
     falls = where(old > 0.0, old - new, new - old) > 0.0
-    return (old != 0.0) & (falls | (job.lowest[i] < math.inf))
+    return (old != 0.0) & (falls | (ws.trough_depth[i] < math.inf))
 
 
-def _follow_fall(job: OdeWorkspace, i: int, here: Mask, crossed: Mask, until: Lanes) -> None:
-    """A variable may as well be negative, so all goes by the sign that the state had."""
-    is_count = job.is_count[i] != 0.0
-    sign = where(is_count | (job.y[i] > 0.0), 1.0, -1.0)
-    old, new = sign * job.y[i], sign * job.y_new[i]
-    falls = here & (old > 0.0) & (new < old)
-    least = lesser(old, _STOPPED_AT * (job.atol + job.rtol * job.floor[i]))
-    # A count that is drained at a fixed rate does reach zero, and is still falling there.
-    fades = (new >= 0.0) | (is_count & (job.k7[i] >= 0.0))
-    new = where(falls & ~crossed & fades, greater(new, least), new)
-    job.y_new[i] = sign * new
+def _clamp_and_track_fall(
+    ws: OdeWorkspace, i: int, mask: Mask, crossed: Mask, t_stop: Lanes
+) -> None:
+    """A variable may be negative, so values are taken with the sign that the state had."""
+    is_compartment = ws.is_compartment[i] != 0.0
+    sign = where(is_compartment | (ws.y[i] > 0.0), 1.0, -1.0)
+    old, new = sign * ws.y[i], sign * ws.y_new[i]
+    falls = mask & (old > 0.0) & (new < old)
+    clamp = minimum(old, _CLAMP_FRACTION * (ws.atol + ws.rtol * ws.floor[i]))
+    # A compartment that is drained at a fixed rate does reach zero, and is still falling there.
+    decays = (new >= 0.0) | (is_compartment & (ws.f_new[i] >= 0.0))
+    new = where(falls & ~crossed & decays, maximum(new, clamp), new)
+    ws.y_new[i] = sign * new
 
-    new = where(is_count, new, abs(new))
-    is_lowest = falls & (new > 0.0) & ((new < job.lowest[i]) | (old >= job.trough_level[i]))
-    job.lowest[i] = where(is_lowest, new, job.lowest[i])
-    job.lowest_time[i] = where(is_lowest, until, job.lowest_time[i])
+    new = where(is_compartment, new, abs(new))
+    is_deepest = falls & (new > 0.0) & ((new < ws.trough_depth[i]) | (old >= ws.trough_level[i]))
+    _set_depth(ws, i, is_deepest, new, t_stop)
 
 
-def _returns(job: OdeWorkspace, i: int, until: Lanes) -> Mask:
+def _returns(ws: OdeWorkspace, i: int, t_stop: Lanes) -> Mask:
     """Whether the state leaves a trough in this step, or is on its way up when the run ends."""
-    lost, level = lost_level(job, i), job.trough_level[i]
-    old, new = abs(job.y[i]), abs(job.y_new[i])
-    was_lost = job.lowest[i] < lost
-    was_low = (job.is_count[i] != 0.0) & (job.lowest[i] < _far_below_one_person(job))
-    if job.is_deep:
-        is_rising = was_lost & (new > 10.0 * lost) & (until >= job.end)
+    limit, level, depth = resolution(ws, i), ws.trough_level[i], ws.trough_depth[i]
+    old, new = abs(ws.y[i]), abs(ws.y_new[i])
+    was_unresolved = depth < limit
+    was_low = (ws.is_compartment[i] != 0.0) & (depth < _far_below_one_person(ws))
+    if ws.is_retry:
+        is_rising = was_unresolved & (new > 10.0 * limit) & (t_stop >= ws.t_end)
     else:
-        # Far below `atol` long steps damp growth, so the second attempt must not wait for more.
-        is_rising = was_lost & (new > lesser(10.0 * lost, _GROWTH * job.lowest[i]))
-    return (old > 0.0) & (old < level) & (was_lost | was_low) & ((new >= level) | is_rising)
+        # Far below `atol` long steps damp growth, so the retry must not wait for more.
+        is_rising = was_unresolved & (new > minimum(10.0 * limit, _RETURN_FACTOR * depth))
+    return (old > 0.0) & (old < level) & (was_unresolved | was_low) & ((new >= level) | is_rising)
 
 
-def _judge_returns(job: OdeWorkspace, here: Mask, until: Lanes) -> None:
-    """States that would fill as fast if they were empty owe nothing to the depth of the trough.
+def _classify_returns(ws: OdeWorkspace, mask: Mask, t_stop: Lanes) -> None:
+    """Record the returns that depend on the depth: those in which inflow is under half of dy/dt.
 
-    Imported cases may reach a state by way of another, so an inflow to any low state excuses those
-    that were followed. One that was lost needs its own, and two attempts settle the rest.
+    Imported cases may reach a state by way of another, so for a resolved state the largest inflow
+    to any low state counts. For an unresolved one only its own does, and a retry settles the rest.
     """
-    _find_inflows(job, until)
-    evaluate(job, job.rates, until, job.y_new, job.k6)
+    _compute_inflows(ws, t_stop)
+    inflows, dydt = ws.f_tmp, ws.f_tmp2
+    evaluate(ws, ws.rates, t_stop, ws.y_new, dydt)
 
-    inflow = broadcast(0.0)
-    for i in range(job.state_vectors):
-        inflow = greater(where(_is_near_a_trough(job, i), abs(job.k2[i]), 0.0), inflow)
-    inflow = largest(job, inflow)
+    max_inflow = broadcast(0.0)
+    for i in range(ws.state_vectors):
+        max_inflow = maximum(where(_is_near_trough(ws, i), abs(inflows[i]), 0.0), max_inflow)
+    max_inflow = run_max(ws, max_inflow)
 
-    for i in range(job.state_vectors):
-        returns = here & _returns(job, i, until)
+    for i in range(ws.state_vectors):
+        returns = mask & _returns(ws, i, t_stop)
         if any_lane(returns):
-            excuse = where(job.lowest[i] < lost_level(job, i), abs(job.k2[i]), inflow)
-            _record(job, i, returns & (2.0 * excuse < abs(job.k6[i])))
-            job.lowest[i] = where(returns, math.inf, job.lowest[i])
+            inflow = where(ws.trough_depth[i] < resolution(ws, i), abs(inflows[i]), max_inflow)
+            _record(ws, i, returns & (2.0 * inflow < abs(dydt[i])))
+            ws.trough_depth[i] = where(returns, math.inf, ws.trough_depth[i])
 
 
-def _find_inflows(job: OdeWorkspace, until: Lanes) -> None:
-    """Put in k2 the slopes at the end of the step, if all low states were empty."""
-    for i in range(job.vectors):
-        job.sample[i] = job.y_new[i]
-    for i in range(job.state_vectors):
-        job.sample[i] = where(_is_near_a_trough(job, i), 0.0, job.y_new[i])
-    evaluate(job, job.rates, until, job.sample, job.k2)
+def _compute_inflows(ws: OdeWorkspace, t_stop: Lanes) -> None:
+    """Put into `f_tmp` what dy/dt would be at the end of the step if all low states were empty."""
+    for i in range(ws.vectors):
+        ws.y_tmp[i] = ws.y_new[i]
+    for i in range(ws.state_vectors):
+        ws.y_tmp[i] = where(_is_near_trough(ws, i), 0.0, ws.y_new[i])
+    evaluate(ws, ws.rates, t_stop, ws.y_tmp, ws.f_tmp)
 
 
-def _is_near_a_trough(job: OdeWorkspace, i: int) -> Mask:
-    return abs(job.y[i]) < job.trough_level[i] * where(job.is_count[i] != 0.0, _LEAD, 1.0)
+def _is_near_trough(ws: OdeWorkspace, i: int) -> Mask:
+    return abs(ws.y[i]) < ws.trough_level[i] * where(ws.is_compartment[i] != 0.0, _MAX_RATIO, 1.0)
 
 
-def _record(job: OdeWorkspace, i: int, returns: Mask) -> None:
-    kind = where(job.lowest[i] < lost_level(job, i), workspace.HIDDEN, workspace.FOLLOWED)
-    kind = largest(job, where(returns, kind, workspace.NO_TROUGH))
-    _keep(
-        job,
-        Register.TROUGH_KIND.value,
-        kind > element(job, job.work, Register.TROUGH_KIND.value),
-        kind,
-    )
+def _record(ws: OdeWorkspace, i: int, mask: Mask) -> None:
+    """Keep the worst kind of trough in the run, and the depth, time and state of the deepest."""
+    kind = where(ws.trough_depth[i] < resolution(ws, i), UNRESOLVED, RESOLVED)
+    kind = run_max(ws, where(mask, kind, NO_TROUGH))
+    is_worse = kind > get_element(ws, ws.work, Register.TROUGH_KIND.value)
+    _set_register(ws, Register.TROUGH_KIND.value, is_worse, kind)
 
-    depth = -largest(job, where(returns, -job.lowest[i], -math.inf))
-    is_deeper = depth < element(job, job.work, Register.TROUGH_DEPTH.value)
-    number = largest(job, where(returns & (job.lowest[i] == depth), job.numbers[i], 0.0))
-    time = largest(job, where(job.numbers[i] == number, job.lowest_time[i], -math.inf))
-    _keep(job, Register.TROUGH_DEPTH.value, is_deeper, depth)
-    _keep(job, Register.TROUGH_TIME.value, is_deeper, time)
-    _keep(job, Register.TROUGH_STATE.value, is_deeper, number - 1.0)
+    depth = -run_max(ws, where(mask, -ws.trough_depth[i], -math.inf))
+    is_deeper = depth < get_element(ws, ws.work, Register.TROUGH_DEPTH.value)
+    number = run_max(ws, where(mask & (ws.trough_depth[i] == depth), ws.state_number[i], 0.0))
+    t = run_max(ws, where(ws.state_number[i] == number, ws.trough_time[i], -math.inf))
+    _set_register(ws, Register.TROUGH_DEPTH.value, is_deeper, depth)
+    _set_register(ws, Register.TROUGH_TIME.value, is_deeper, t)
+    _set_register(ws, Register.TROUGH_STATE.value, is_deeper, number - 1.0)
 
 
-def _keep(job: OdeWorkspace, slot: int, here: Mask, value: Lanes) -> None:
-    set_element(job, job.work, slot, where(here, value, element(job, job.work, slot)))
+def _set_register(ws: OdeWorkspace, register: int, mask: Mask, value: Lanes) -> None:
+    set_element(ws, ws.work, register, where(mask, value, get_element(ws, ws.work, register)))

@@ -1,18 +1,16 @@
-"""The explicit Runge-Kutta pair 5(4) of Tsitouras, with its interpolant of order 4.
+"""Tsit5: the explicit Runge-Kutta pair 5(4) of Tsitouras, with its interpolant of order 4.
 
-Ch. Tsitouras (2011), Computers & Mathematics with Applications 62, 770-775.
+Ch. Tsitouras (2011), Computers & Mathematics with Applications 62, 770-775. The module is a
+`Method`. The last stage is the first of the next step (FSAL).
 """
 
-import math
+from compartmentc.engine.stepper.basics import evaluate, maximum
+from compartmentc.engine.stepper.lanes import broadcast, run_max
+from compartmentc.engine.stepper.method import magnitude, scaled_error
+from compartmentc.engine.stepper.workspace import Lanes, OdeWorkspace, Vectors
 
-from compartmentc.engine.stepper.basics import evaluate, greater
-from compartmentc.engine.stepper.lanes import broadcast, largest, where
-from compartmentc.engine.stepper.workspace import (
-    LEAST_MAGNITUDE,
-    SHORTEST_STEP,
-    Lanes,
-    OdeWorkspace,
-)
+ORDER = 5
+CONTROLS_STEP = False
 
 C2, C3, C4, C5 = 0.161, 0.327, 0.9, 0.9800255409045097
 A21 = 0.161
@@ -29,7 +27,8 @@ A64, A65 = -0.071584973281401, -0.028269050394068383
 B1, B2, B3 = 0.09646076681806523, 0.01, 0.4798896504144996
 B4, B5, B6 = 1.379008574103742, -3.290069515436081, 2.324710524099774
 
-# The weights of stages 2 to 7, taken as differences from stage 1 so that a constant slope is exact.
+# The weights of k2 - k1 to k7 - k1 in the error estimate, and in the interpolant's coefficients of
+# theta^2, theta^3 and theta^4. With differences, a constant derivative is integrated exactly.
 ERROR = (
     *(-0.0008164344596567469, 0.007880878010261995, -0.1447110071732629),
     *(0.5823571654525552, -0.45808210592918697, 1 / 66),
@@ -53,81 +52,74 @@ FOURTH = (
 )
 
 
-def take_step(job: OdeWorkspace) -> None:
-    """From (t, y) with slope k1 to (t_new, y_new) with slope k7."""
-    t, h, y, y_new, stage, count = job.t, job.h, job.y, job.y_new, job.sample, job.vectors
-    k1, k2, k3, k4, k5, k6 = job.k1, job.k2, job.k3, job.k4, job.k5, job.k6
+def attempt(ws: OdeWorkspace) -> Lanes:
+    _compute_stages(ws)
+    return _error_norm_and_interpolant(ws)
+
+
+def stiffness(ws: OdeWorkspace) -> Lanes:
+    """h |k7 - k6| / |y7 - y6| in the weighted maximum norm, as stages 6 and 7 share their time.
+
+    Hairer and Wanner (1996), Solving Ordinary Differential Equations II, section IV.2.
+    """
+    _, _, _, _, _, k6, k7 = _stages(ws)
+    df, dy = broadcast(0.0), broadcast(0.0)
+    for i in range(ws.state_vectors):
+        tolerance = ws.atol + ws.rtol * magnitude(ws, i)
+        df = maximum(abs(k7[i] - k6[i]) / tolerance, df)
+        dy = maximum(abs(ws.y_new[i] - ws.y_tmp[i]) / tolerance, dy)
+    return ws.h * run_max(ws, df) / run_max(ws, dy)
+
+
+def _stages(ws: OdeWorkspace) -> tuple[Vectors, ...]:
+    """k1 to k7. The interpolant overwrites k3 to k5, which keeps the working set small."""
+    return ws.f, ws.f_tmp, ws.c2, ws.c3, ws.c4, ws.f_tmp2, ws.f_new
+
+
+def _compute_stages(ws: OdeWorkspace) -> None:
+    t, h, y, y_new, stage, count = ws.t, ws.h, ws.y, ws.y_new, ws.y_tmp, ws.vectors
+    k1, k2, k3, k4, k5, k6, k7 = _stages(ws)
 
     for i in range(count):
         stage[i] = y[i] + h * (A21 * k1[i])
-    evaluate(job, job.rates, t + C2 * h, stage, k2)
+    evaluate(ws, ws.rates, t + C2 * h, stage, k2)
 
     for i in range(count):
         stage[i] = y[i] + h * (A31 * k1[i] + A32 * k2[i])
-    evaluate(job, job.rates, t + C3 * h, stage, k3)
+    evaluate(ws, ws.rates, t + C3 * h, stage, k3)
 
     for i in range(count):
         stage[i] = y[i] + h * (A41 * k1[i] + A42 * k2[i] + A43 * k3[i])
-    evaluate(job, job.rates, t + C4 * h, stage, k4)
+    evaluate(ws, ws.rates, t + C4 * h, stage, k4)
 
     for i in range(count):
         stage[i] = y[i] + h * (A51 * k1[i] + A52 * k2[i] + A53 * k3[i] + A54 * k4[i])
-    evaluate(job, job.rates, t + C5 * h, stage, k5)
+    evaluate(ws, ws.rates, t + C5 * h, stage, k5)
 
     for i in range(count):
         stage[i] = y[i] + h * (A61 * k1[i] + A62 * k2[i] + A63 * k3[i] + A64 * k4[i] + A65 * k5[i])
-    evaluate(job, job.rates, job.t_new, stage, k6)
+    evaluate(ws, ws.rates, ws.t_new, stage, k6)
 
     for i in range(count):
-        slope = B1 * k1[i] + B2 * k2[i] + B3 * k3[i] + B4 * k4[i] + B5 * k5[i] + B6 * k6[i]
-        y_new[i] = y[i] + h * slope
-    evaluate(job, job.rates, job.t_new, y_new, job.k7)
+        dydt = B1 * k1[i] + B2 * k2[i] + B3 * k3[i] + B4 * k4[i] + B5 * k5[i] + B6 * k6[i]
+        y_new[i] = y[i] + h * dydt
+    evaluate(ws, ws.rates, ws.t_new, y_new, k7)
 
 
-def magnitude(job: OdeWorkspace, i: int) -> Lanes:
-    """The size against which a state's error is judged."""
-    y = job.y[i]
-    at_rest = (y == 0.0) & (job.k1[i] == 0.0)
-    least = where(at_rest, LEAST_MAGNITUDE * job.size, job.floor[i])
-    return greater(greater(abs(y), least), abs(job.y_new[i]))
-
-
-def judge_step(job: OdeWorkspace) -> Lanes:
-    """Fit the interpolant, and give the largest error as a share of what is allowed."""
-    h, y, y_new, states = job.h, job.y, job.y_new, job.state_vectors
-    k1, k2, k3, k4, k5, k6, k7 = job.k1, job.k2, job.k3, job.k4, job.k5, job.k6, job.k7
-    c1, c2, c3, c4, rtol, atol = job.c1, job.c2, job.c3, job.c4, job.rtol, job.atol
-
-    # t itself is rounded, which blurs a slope that changes quickly with it.
-    worst, blur = broadcast(0.0), SHORTEST_STEP * abs(job.t)
-    for i in range(job.vectors):
+def _error_norm_and_interpolant(ws: OdeWorkspace) -> Lanes:
+    h, c1, c2, c3, c4 = ws.h, ws.c1, ws.c2, ws.c3, ws.c4
+    k1, k2, k3, k4, k5, k6, k7 = _stages(ws)
+    norm = broadcast(0.0)
+    for i in range(ws.vectors):
         k = k1[i]
-        changes = (k2[i] - k, k3[i] - k, k4[i] - k, k5[i] - k, k6[i] - k, k7[i] - k)
-        if i < states:
-            size = magnitude(job, i)
-        else:
-            # Directions are scaled by the varied value, so a tangent is measured like its state.
-            size = greater(greater(abs(y[i]), magnitude(job, i - states)), abs(y_new[i]))
-        error = abs(h * _weigh(ERROR, changes)) / (atol + rtol * size + blur * abs(changes[5]))
-        is_sound = (error == error) & (size < math.inf)
-        worst = greater(worst, where(is_sound, error, math.inf))
-
+        differences = (k2[i] - k, k3[i] - k, k4[i] - k, k5[i] - k, k6[i] - k, k7[i] - k)
+        norm = maximum(norm, scaled_error(ws, i, h * _dot(ERROR, differences)))
         c1[i] = h * k
-        c2[i] = h * _weigh(SQUARE, changes)
-        c3[i] = h * _weigh(CUBE, changes)
-        c4[i] = h * _weigh(FOURTH, changes)
-    return largest(job, worst)
+        c2[i] = h * _dot(SQUARE, differences)
+        c3[i] = h * _dot(CUBE, differences)
+        c4[i] = h * _dot(FOURTH, differences)
+    return run_max(ws, norm)
 
 
-def _weigh(w: tuple[float, ...], x: tuple[Lanes, ...]) -> Lanes:
+def _dot(w: tuple[float, ...], x: tuple[Lanes, ...]) -> Lanes:
     return (w[0] * x[0] + w[1] * x[1]) + (w[2] * x[2] + w[3] * x[3]) + (w[4] * x[4] + w[5] * x[5])
-
-
-def stiffness(job: OdeWorkspace) -> Lanes:
-    """The step times the fastest rate, from the last two stages, which share their time."""
-    slopes, states = broadcast(0.0), broadcast(0.0)
-    for i in range(job.state_vectors):
-        scale = job.atol + job.rtol * magnitude(job, i)
-        slopes = greater(abs(job.k7[i] - job.k6[i]) / scale, slopes)
-        states = greater(abs(job.y_new[i] - job.sample[i]) / scale, states)
-    return job.h * largest(job, slopes) / largest(job, states)

@@ -16,9 +16,10 @@ from compartmentc.engine.native.numba_lanes import (
     MaskType,
     NumbersType,
     VectorsType,
+    call_kernel,
+    primitive,
     struct_type,
 )
-from compartmentc.engine.native.numba_operations import call_kernel, primitive
 from compartmentc.model.functions import LIBM_SYMBOLS
 from compartmentc.stochastic.ssa.workspace import PackedSsaWorkspace
 
