@@ -105,19 +105,13 @@ def conserved_totals(spec: Spec) -> ConservedTotals:
     except (BudgetExceeded, RecursionError):
         equations += _balances(spec, one_way, components)
         variables = (spec.state_slices[variable.name] for variable in spec.variables)
-        equations += [
-            {int(component): _ONE} for span in variables for component in components[span]
-        ]
+        equations += [{int(k): _ONE} for span in variables for k in components[span]]
 
     members = defaultdict(list)
     for state, component in enumerate(components.tolist()):
         members[component].append(state)
     totals = (
-        dict(
-            sorted(
-                (state, weight) for component, weight in row.items() for state in members[component]
-            )
-        )
+        dict(sorted((state, weight) for k, weight in row.items() for state in members[k]))
         for row in _null_space(equations, members)
     )
     return ConservedTotals(spec, tuple(sorted(totals, key=list)))
@@ -277,10 +271,6 @@ class _Expander:
 
     def _product(self, left: Polynomial, right: Polynomial) -> Polynomial:
         self.scalariser.spend(len(left) * len(right))
-        if len(right) == 1 and next(iter(right.values())) is _ONE:
-            # Most factors are one unknown, and arithmetic on fractions is slow.
-            self.scalariser.spend(len(left))
-            return {tuple(sorted(m + n)): x for m, x in left.items() for n in right}
         pairs = itertools.product(left.items(), right.items())
         return self._sum({tuple(sorted(m + n)): x * y} for (m, x), (n, y) in pairs)
 

@@ -16,7 +16,7 @@ from compartmentc.codegen.modules import layout
 from compartmentc.codegen.modules.expressions import Kinds
 from compartmentc.codegen.modules.functions import Functions, Mathematics, keyword_lines
 from compartmentc.codegen.modules.peephole import tidy
-from compartmentc.codegen.modules.runtime import global_names, library
+from compartmentc.codegen.modules.runtime import defined_names, global_names, runtime
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.diagnostics.messages import brief_lines
 from compartmentc.model.dependencies import switch_parameters
@@ -49,7 +49,7 @@ _TEMPLATES_OWN = ("MODEL", "STATES", "TRANSMISSION", "OBSERVED", "FREE")
 
 
 def reserved_names() -> list[str]:
-    return [*_TEMPLATES_OWN, *library().definitions, *library().imports]
+    return [*_TEMPLATES_OWN, *runtime().definitions, *runtime().imports]
 
 
 def assemble(template: str, mathematics: Mathematics, **parts: Any) -> str:
@@ -65,9 +65,13 @@ def assemble(template: str, mathematics: Mathematics, **parts: Any) -> str:
         kind="Simulation" if len(mathematics.bases) > 1 else [*mathematics.bases, "Integrator"][0],
         **parts,
     )
-    needed = library().needed(global_names(ast.parse(render(imports="", machinery=""))))
-    imports = library().import_lines(needed, mathematics.names.imports)
-    return render(imports=imports, machinery=library().source(needed))
+    skeleton = ast.parse(render(imports="", machinery=""))
+    needed = runtime().closure(global_names(skeleton))
+    own = {name for node in skeleton.body for name in defined_names(node)}
+    if twice := own & needed & {*runtime().definitions, *runtime().imports}:
+        raise RuntimeError(f"{template} and the runtime both define {min(twice)}")
+    imports = runtime().import_lines(needed, mathematics.names.imports)
+    return render(imports=imports, machinery=runtime().source(needed))
 
 
 @functools.cache

@@ -360,7 +360,8 @@ class Formulas:
         function = function_of(expr)
         if function and function.formula and not function.python:
             return self.number(function.formula(*expr.arguments), axes)
-        name = self._names.of_function(function.python) if function else expr.function
+        name = "np.isnan" if expr.function == "isnan" else expr.function
+        name = self._names.of_function(function.python) if function else name
         arguments = [self.number(x, axes) for x in expr.arguments]
         if expr.function in ("min", "max"):
             return functools.reduce(functools.partial(_call, name), arguments)

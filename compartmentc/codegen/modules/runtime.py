@@ -1,48 +1,55 @@
-"""Copy from `standalone` the definitions that a module uses, and no others."""
+"""The runtime of a generated module: the definitions of `standalone` that it uses, as source.
+
+They are pasted into one namespace, each file after those that it imports. So a top-level name has
+to mean the same in all of `standalone`, and `read_runtime` raises if one does not.
+"""
 
 import ast
 import functools
 import sys
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib import resources
 
 from compartmentc.codegen.modules import layout
 
-# In the order in which they are pasted: each after those that it imports.
-MODULES = (
-    *("quiet", "description", "next_generation", "disease_free", "equations", "troughs"),
-    *("driver", "events", "time_choice", "time_reading", "likelihoods", "data_reading"),
-    *("optimiser", "multistart", "switch_search", "estimation"),
-)
+_PACKAGE = "compartmentc.standalone"
+# Pasted first, with all that they import, so that a reader meets the solver before the rest.
+_FIRST = ("driver", "events")
 # The part of a class that follows this line is not copied.
 _END_OF_COPY = "\n\n    # Generated modules leave out the rest."
 _WIDE_BEGINS = "# What follows is laid out for lines of 100 characters.\n# fmt: off\n"
 _WIDE_ENDS = "\n# fmt: on"
+
+# A module, and what is taken from it if anything: ("numpy as np", ""), ("typing", "Any").
+Import = tuple[str, str]
 
 
 @dataclass(frozen=True)
 class Definition:
     text: str
     uses: frozenset[str]
+    # A function or a class, which has two blank lines around it.
     is_block: bool
 
 
 @dataclass(frozen=True)
-class Library:
-    definitions: dict[str, Definition]
-    # For each name that is imported: the module, and what is taken from it, if anything.
-    imports: dict[str, tuple[str, str]]
+class Runtime:
+    """By name, the definitions in the order in which they are pasted, and the outside imports."""
 
-    def needed(self, used: Iterable[str]) -> set[str]:
-        found: set[str] = set()
+    definitions: dict[str, Definition]
+    imports: dict[str, Import]
+
+    def closure(self, used: Iterable[str]) -> set[str]:
+        """These names, and all that their definitions use in turn."""
+        names: set[str] = set()
         pending = list(used)
         while pending:
-            if (name := pending.pop()) not in found:
-                found.add(name)
+            if (name := pending.pop()) not in names:
+                names.add(name)
                 pending += self.definitions[name].uses if name in self.definitions else ()
-        return found
+        return names
 
     def source(self, names: set[str]) -> str:
         chosen = list(dict.fromkeys(v for k, v in self.definitions.items() if k in names))
@@ -55,14 +62,15 @@ class Library:
             was_block = definition.is_block
         return text.lstrip()
 
-    def import_lines(self, names: set[str], more: dict[str, tuple[str, str]]) -> str:
-        imports = self.imports | more
-        taken = defaultdict(list)
+    def import_lines(self, names: set[str], extra: Mapping[str, Import]) -> str:
+        """The imports of these names, grouped and sorted as isort does."""
+        imports = {**self.imports, **extra}
+        by_module = defaultdict(list)
         for module, member in sorted({v for k, v in imports.items() if k in names}):
             is_third_party = module.split()[0].partition(".")[0] not in sys.stdlib_module_names
-            taken[is_third_party, bool(member), module].append(member)
+            by_module[is_third_party, bool(member), module].append(member)
         groups: dict[bool, list[str]] = defaultdict(list)
-        for (is_third_party, _, module), members in sorted(taken.items()):
+        for (is_third_party, _, module), members in sorted(by_module.items()):
             members.sort(key=lambda x: (not x.isupper(), not x[:1].isupper(), x.lower()))
             plain = [x for x in members if " as " not in x]
             for part in [plain] * bool(plain) + [[x] for x in members if " as " in x]:
@@ -72,46 +80,64 @@ class Library:
 
 
 @functools.cache
-def library() -> Library:
+def runtime() -> Runtime:
+    files = {x.name[:-3]: x for x in resources.files(_PACKAGE).iterdir() if x.name.endswith(".py")}
+    return read_runtime({x: files[x].read_text("utf-8") for x in (*_FIRST, *sorted(files))})
+
+
+def read_runtime(sources: Mapping[str, str]) -> Runtime:
+    """From the text of each file, by its module's name. Python rules out a cycle of imports."""
     definitions: dict[str, Definition] = {}
-    imports: dict[str, tuple[str, str]] = {}
-    for module in MODULES:
-        source = (resources.files("compartmentc.standalone") / f"{module}.py").read_text("utf-8")
-        lines = source.splitlines()
-        for node in ast.parse(source).body:
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                imports |= _imported(node)
-            elif names := _defined(node):
-                assert not definitions.keys() & names, f"{names} would be pasted twice"
-                definitions |= dict.fromkeys(names, _definition(node, lines))
-    return Library(definitions, imports)
+    imports: dict[str, Import] = {}
+
+    @functools.cache
+    def read(module: str) -> None:
+        lines = sources[module].splitlines()
+        for node in ast.parse(sources[module]).body:
+            match node:
+                case ast.ImportFrom(str(path), aliases) if path.startswith(f"{_PACKAGE}."):
+                    read(path.rpartition(".")[2])
+                    clashes = [x.asname for x in aliases if x.asname]
+                case ast.Import() | ast.ImportFrom():
+                    new = _imported(node)
+                    clashes = [x for x in new if imports.setdefault(x, new[x]) != new[x]]
+                    clashes += new.keys() & definitions.keys()
+                case ast.Expr(ast.Constant()):
+                    continue
+                case _ if names := defined_names(node):
+                    clashes = [x for x in names if x in definitions or x in imports]
+                    definitions.update(dict.fromkeys(names, _definition(node, lines)))
+                case _:
+                    raise RuntimeError(f"line {node.lineno} of {module}.py cannot be pasted")
+            if clashes:
+                raise RuntimeError(f"{clashes[0]} in {module}.py means something else once pasted")
+
+    for module in sources:
+        read(module)
+    return Runtime(definitions, imports)
 
 
 def global_names(node: ast.AST) -> set[str]:
     """The names that some code reads from the module around it."""
     if isinstance(node, ast.Name):
         return {node.id} if isinstance(node.ctx, ast.Load) else set()
-    found = set().union(*map(global_names, ast.iter_child_nodes(node)))
+    names = set().union(*map(global_names, ast.iter_child_nodes(node)))
     if isinstance(node, ast.FunctionDef):
         for part in ast.walk(node):
             if isinstance(part, ast.arg):
-                found.discard(part.arg)
+                names.discard(part.arg)
             elif isinstance(part, ast.Name) and isinstance(part.ctx, ast.Store):
-                found.discard(part.id)
-    return found
+                names.discard(part.id)
+    return names
 
 
-def _imported(node: ast.Import | ast.ImportFrom) -> dict[str, tuple[str, str]]:
-    found = {}
-    for alias in node.names:
-        if isinstance(node, ast.Import):
-            found[alias.asname or alias.name] = ast.unparse(alias), ""
-        elif node.module and not node.module.startswith("compartmentc"):
-            found[alias.asname or alias.name] = node.module, ast.unparse(alias)
-    return found
+def _imported(node: ast.Import | ast.ImportFrom) -> dict[str, Import]:
+    if isinstance(node, ast.Import):
+        return {x.asname or x.name: (ast.unparse(x), "") for x in node.names}
+    return {x.asname or x.name: (node.module or "", ast.unparse(x)) for x in node.names}
 
 
-def _defined(node: ast.stmt) -> list[str]:
+def defined_names(node: ast.stmt) -> list[str]:
     match node:
         case ast.FunctionDef() | ast.ClassDef():
             return [node.name]
