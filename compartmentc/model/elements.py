@@ -1,4 +1,4 @@
-"""Families written out: which elements a clause, a selection or a flow touches."""
+"""The elements that a clause, a selection or a stratified flow covers, as flat positions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,8 +23,8 @@ from compartmentc.model.statements import Flow, Quantity, Selection
 def loops_over(dimensions: Sequence[str]) -> tuple[Loop, ...]:
     """A loop for each dimension, named after it. A repeated one gets a prime."""
     return tuple(
-        Loop(name + "'" * dimensions[:place].count(name), name)
-        for place, name in enumerate(dimensions)
+        Loop(name + "'" * dimensions[:axis].count(name), name)
+        for axis, name in enumerate(dimensions)
     )
 
 
@@ -35,10 +35,10 @@ def indices_of(loops: Sequence[Loop]) -> tuple[Index, ...]:
 def positions(
     spec: Spec, dimensions: Sequence[str], subscripts: Sequence[Subscript], loops: Sequence[Loop]
 ) -> np.ndarray:
-    """For each turn of the loops, the flat position that the subscripts point to."""
-    scope = Environment(spec.dimensions).within(loops)
-    everywhere = np.arange(spec.size(dimensions)).reshape(spec.shape(dimensions))
-    return np.broadcast_to(scope.pick(everywhere, subscripts), scope.shape).ravel()
+    """For each iteration of the loops, the flat position that the subscripts point to."""
+    environment = Environment(spec.dimensions).within(loops)
+    flat = np.arange(spec.size(dimensions)).reshape(spec.shape(dimensions))
+    return np.broadcast_to(environment.pick(flat, subscripts), environment.shape).ravel()
 
 
 def covered(spec: Spec, quantity: Quantity) -> np.ndarray:
@@ -52,13 +52,13 @@ def covered(spec: Spec, quantity: Quantity) -> np.ndarray:
 def selected(spec: Spec, selection: Selection) -> np.ndarray:
     """The flat positions of a selection within its quantity."""
     dimensions = spec.quantities[selection.name].dimensions
-    everywhere = np.arange(spec.size(dimensions)).reshape(spec.shape(dimensions))
+    flat = np.arange(spec.size(dimensions)).reshape(spec.shape(dimensions))
     index = (s.position if isinstance(s, Label) else slice(None) for s in selection.subscripts)
-    return np.ravel(everywhere[tuple(index)])
+    return np.ravel(flat[tuple(index)])
 
 
 def stratum_condition(spec: Spec, flow: Flow) -> Expr | None:
-    """What a turn of the flow must meet to exist: the filter, and both ends within range."""
+    """What a stratum of the flow must meet to exist: the filter, and endpoints within range."""
     tests: list[Expr] = []
     for end in flow.sources + flow.targets:
         dimensions = spec.quantities[end.compartment.name].dimensions
@@ -76,7 +76,10 @@ def stratum_condition(spec: Spec, flow: Flow) -> Expr | None:
 
 @dataclass(frozen=True)
 class ExpandedFlow:
-    """A flow family, turn by turn. An end is a count and, per turn, a place in the state vector."""
+    """A flow, stratum by stratum, flat.
+
+    An endpoint is its stoichiometric count and, for each stratum, an index into the state vector.
+    """
 
     exists: np.ndarray
     sources: tuple[tuple[float, np.ndarray], ...]
@@ -84,7 +87,7 @@ class ExpandedFlow:
 
 
 def expand_flow(spec: Spec, flow: Flow) -> ExpandedFlow:
-    def places(compartment: Ref) -> np.ndarray:
+    def state_indices(compartment: Ref) -> np.ndarray:
         dimensions = spec.quantities[compartment.name].dimensions
         within = positions(spec, dimensions, compartment.subscripts, flow.loops)
         return spec.state_slices[compartment.name].start + within
@@ -94,20 +97,20 @@ def expand_flow(spec: Spec, flow: Flow) -> ExpandedFlow:
         exists = evaluate(condition, flow.loops, spec.dimensions).ravel() != 0
     return ExpandedFlow(
         exists,
-        tuple((end.count, places(end.compartment)) for end in flow.sources),
-        tuple((end.count, places(end.compartment)) for end in flow.targets),
+        tuple((end.count, state_indices(end.compartment)) for end in flow.sources),
+        tuple((end.count, state_indices(end.compartment)) for end in flow.targets),
     )
 
 
-def describe_stratum(spec: Spec, flow: Flow, turn: int) -> str:
-    """One flow of a family as messages name it: `infection: S[child] -> E[child]`."""
-    turns = expand_flow(spec, flow)
+def describe_stratum(spec: Spec, flow: Flow, stratum: int) -> str:
+    """One stratum of a flow as messages name it: `infection: S[child] -> E[child]`."""
+    expanded = expand_flow(spec, flow)
     sides = (
         " + ".join(
-            ("" if count == 1 else f"{count:g} ") + spec.state_names[places[turn]]
-            for count, places in side
+            ("" if count == 1 else f"{count:g} ") + spec.state_names[state_indices[stratum]]
+            for count, state_indices in side
         )
-        for side in (turns.sources, turns.targets)
+        for side in (expanded.sources, expanded.targets)
     )
     arrow = " -> ".join(sides).strip()
     return f"{flow.name}: {arrow}" if flow.named else arrow

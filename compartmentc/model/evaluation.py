@@ -1,4 +1,4 @@
-"""Evaluate an expression with NumPy, for all turns of its loops at once.
+"""Evaluate an expression with NumPy, for all iterations of its loops at once.
 
 This serves label filters, constant arithmetic and measures. Runs go through the engine.
 """
@@ -12,7 +12,27 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.model import expressions
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Compare,
+    Expr,
+    If,
+    Label,
+    LabelTest,
+    LabelValue,
+    Logic,
+    Loop,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Ref,
+    Subscript,
+    Sum,
+    Time,
+    Values,
+)
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.statements import Dimension
 
@@ -27,15 +47,15 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def evaluate(
-    expr: expressions.Expr,
-    loops: Sequence[expressions.Loop] = (),
+    expr: Expr,
+    loops: Sequence[Loop] = (),
     dimensions: Mapping[str, Dimension] | None = None,
     values: Mapping[str, np.ndarray] | None = None,
 ) -> np.ndarray:
     """An array with one axis for each loop. `values` holds what the expression's names mean."""
-    scope = Environment(dimensions or {}, values or {}).within(loops)
+    environment = Environment(dimensions or {}, values or {}).within(loops)
     with np.errstate(all="ignore"):
-        return np.broadcast_to(np.asarray(scope.value(expr), dtype=float), scope.shape)
+        return np.broadcast_to(np.asarray(environment.value(expr), dtype=float), environment.shape)
 
 
 @dataclass(frozen=True)
@@ -47,70 +67,70 @@ class Environment:
     positions: Mapping[str, np.ndarray] = field(default_factory=dict)
     shape: tuple[int, ...] = ()
 
-    def within(self, loops: Sequence[expressions.Loop]) -> "Environment":
+    def within(self, loops: Sequence[Loop]) -> "Environment":
         sizes = tuple(len(self.dimensions[loop.dimension].labels) for loop in loops)
         grids = np.indices(sizes + (1,) * len(self.shape), sparse=True)
         bound = {loop.variable: grid for loop, grid in zip(loops, grids, strict=False)}
         return replace(self, positions={**self.positions, **bound}, shape=sizes + self.shape)
 
-    def position(self, subscript: expressions.Subscript) -> Any:
-        if isinstance(subscript, expressions.Label):
+    def position(self, subscript: Subscript) -> Any:
+        if isinstance(subscript, Label):
             return subscript.position
         return self.positions[subscript.variable] + subscript.offset
 
-    def pick(self, array: np.ndarray, subscripts: Sequence[expressions.Subscript]) -> Any:
-        """An offset past either end is only ever read in a turn that is skipped."""
+    def pick(self, array: np.ndarray, subscripts: Sequence[Subscript]) -> Any:
+        """An offset past either end is read only in an iteration that is skipped."""
         sizes = zip(subscripts, np.shape(array), strict=True)
         return np.asarray(array)[tuple(np.clip(self.position(s), 0, n - 1) for s, n in sizes)]
 
-    def value(self, expr: expressions.Expr) -> Any:
+    def value(self, expr: Expr) -> Any:
         match expr:
-            case expressions.Number():
+            case Number():
                 return np.float64(expr.value)
-            case expressions.Ref():
+            case Ref():
                 return self.pick(self.values[expr.name], expr.subscripts)
-            case expressions.Values():
+            case Values():
                 return self.pick(expr.numbers, expr.subscripts)
-            case expressions.LabelValue(loop):
+            case LabelValue(loop):
                 numbers = np.array(self.dimensions[loop.dimension].values)
                 return numbers[self.positions[loop.variable]]
-            case expressions.Sum():
+            case Sum():
                 return self._sum(expr)
-            case expressions.Add():
+            case Add():
                 return sum(map(self.value, expr.terms))
-            case expressions.Negate():
+            case Negate():
                 return -self.value(expr.operand)
-            case expressions.Product():
-                above = math.prod(map(self.value, expr.factors))
-                return above / math.prod(map(self.value, expr.divisors))
-            case expressions.Power():
+            case Product():
+                numerator = math.prod(map(self.value, expr.factors))
+                return numerator / math.prod(map(self.value, expr.divisors))
+            case Power():
                 return self.value(expr.base) ** self.value(expr.exponent)
-            case expressions.Call():
+            case Call():
                 return FUNCTIONS[expr.function].numpy(*map(self.value, expr.arguments))
-            case expressions.If():
+            case If():
                 branches = self.value(expr.then), self.value(expr.otherwise)
                 return np.where(self.holds(expr.condition), *branches)
-            case expressions.Time():
+            case Time():
                 raise KeyError("t")
         return self.holds(expr) * np.float64(1)
 
-    def holds(self, expr: expressions.Expr) -> Any:
+    def holds(self, expr: Expr) -> Any:
         match expr:
-            case expressions.LabelTest():
+            case LabelTest():
                 left, right = self.position(expr.left), self.position(expr.right)
                 return COMPARISONS[expr.operator](left, right)
-            case expressions.Compare():
+            case Compare():
                 values = list(map(self.value, expr.operands))
                 links = zip(expr.operators, values, values[1:], strict=False)
                 return functools.reduce(np.logical_and, (COMPARISONS[o](a, b) for o, a, b in links))
-            case expressions.Logic("not"):
+            case Logic("not"):
                 return np.logical_not(self.holds(expr.operands[0]))
-            case expressions.Logic():
+            case Logic():
                 join = np.logical_and if expr.operator == "and" else np.logical_or
                 return functools.reduce(join, map(self.holds, expr.operands))
         return self.value(expr) != 0
 
-    def _sum(self, expr: expressions.Sum) -> Any:
+    def _sum(self, expr: Sum) -> Any:
         inner = self.within(expr.loops)
         terms = inner.value(expr.body)
         if expr.where is not None:

@@ -27,7 +27,7 @@ class Loop:
 
 @dataclass(frozen=True)
 class Index:
-    """The label that an index variable stands at, or the one `offset` places further on."""
+    """A subscript that is an index variable plus `offset`, as in `S[age+1]`."""
 
     variable: str
     offset: int = 0
@@ -224,12 +224,12 @@ def map_children(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 
 def walk(expr: Expr) -> Iterator[Expr]:
-    """Every node, in reading order."""
-    pending = [expr]
-    while pending:
-        node = pending.pop()
+    """Every node, in pre-order."""
+    stack = [expr]
+    while stack:
+        node = stack.pop()
         yield node
-        pending.extend(reversed(children(node)))
+        stack.extend(reversed(children(node)))
 
 
 def walk_in_loops(expr: Expr, loops: tuple[Loop, ...] = ()) -> Iterator[ExprInLoops]:
@@ -270,9 +270,9 @@ def subscripts_of(expr: Expr) -> tuple[Subscript, ...]:
 
 def free_variables(expr: Expr) -> set[str]:
     """The index variables that an expression uses and does not bind."""
-    found = {each.variable for each in subscripts_of(expr) if isinstance(each, Index)}
+    variables = {x.variable for x in subscripts_of(expr) if isinstance(x, Index)}
     for child in children(expr):
-        found |= free_variables(child)
+        variables |= free_variables(child)
     if isinstance(expr, Sum):
-        found -= {loop.variable for loop in expr.loops}
-    return found
+        variables -= {loop.variable for loop in expr.loops}
+    return variables

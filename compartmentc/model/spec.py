@@ -28,9 +28,6 @@ from compartmentc.model.statements import (
     Variable,
 )
 
-# MERGED
-# A model's time line.
-
 # With dates, a year is the Julian year and a month is a twelfth of it.
 DAYS_IN = {
     "second": 1 / 86400,
@@ -41,6 +38,8 @@ DAYS_IN = {
     "month": 365.25 / 12,
     "year": 365.25,
 }
+
+Settable = TypeVar("Settable", bound=Quantity)
 
 
 @dataclass(frozen=True)
@@ -74,9 +73,6 @@ class Clock:
         if self.origin is None or not math.isfinite(time) or abs(time) * DAYS_IN[self.unit] > 7e5:
             return f"t = {time:.6g}"
         return f"t = {time:.6g} ({self.datetime_of(time).date()})"
-
-
-# MERGED
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -134,11 +130,13 @@ class Spec:
         return math.prod(self.shape(dimensions))
 
     def element_names(self, name: str, dimensions: Sequence[str]) -> list[str]:
-        """`I` alone, or `I[child,north]` and its fellows."""
+        """`I` alone, or `I[child,north]` and the rest, in flat order."""
         if not dimensions:
             return [name]
         labels = (self.dimensions[dimension].labels for dimension in dimensions)
-        return [f"{name}[{','.join(each)}]" for each in itertools.product(*labels)]
+        return [
+            f"{name}[{','.join(element_labels)}]" for element_labels in itertools.product(*labels)
+        ]
 
     @cached_property
     def state_names(self) -> list[str]:
@@ -158,13 +156,8 @@ class Spec:
         }
 
 
-# MERGED
-# A scenario is the same model with some values replaced.
-
-Settable = TypeVar("Settable", bound=Quantity)
-
-
 def with_scenario(spec: Spec, name: str | None) -> Spec:
+    """The same model with the values that a scenario replaces."""
     if name is None:
         return spec
     settings = find_scenario(spec, name).settings

@@ -21,7 +21,7 @@ class Dimension:
 
 @dataclass(frozen=True)
 class Clause:
-    """One line that gives values to the elements `subscripts`, for each turn of `loops`."""
+    """One line that gives values to the elements `subscripts`, for each iteration of `loops`."""
 
     subscripts: tuple[Subscript, ...]
     loops: tuple[Loop, ...]
@@ -104,7 +104,7 @@ class Series(Quantity):
 
 @dataclass(frozen=True)
 class Endpoint:
-    """A compartment at one end of an arrow, and how many people each event moves."""
+    """A compartment at one end of an arrow, with its stoichiometric coefficient."""
 
     compartment: Ref
     count: float = 1.0
@@ -112,11 +112,11 @@ class Endpoint:
 
 @dataclass(frozen=True, kw_only=True)
 class Flow(Quantity):
-    """A family of flows, one for each turn of `loops`; `dimensions` are the loops' dimensions.
+    """A flow with one stratum for each iteration of `loops`, which run over `dimensions`.
 
     A flow that the user did not name gets a name that nothing else in the model has. `where` is
-    the user's filter. A turn is also skipped if an offset takes one of its ends past the last or
-    first label. The rate of a skipped turn is 0.
+    the user's filter. A stratum is also skipped if an offset takes an endpoint past the last or
+    first label. The rate of a skipped stratum is 0.
     """
 
     named: bool
@@ -137,7 +137,7 @@ class Transfer(Flow):
 
 @dataclass(frozen=True, kw_only=True)
 class Observation:
-    """Ties the data column `name`, one series for each turn of `loops`, to the model.
+    """Ties the data column `name`, one series for each iteration of `loops`, to the model.
 
     Data columns have names of their own: `observe I ~ poisson(I)` is no clash.
     """
@@ -184,7 +184,7 @@ class Scenario:
 
 @dataclass(frozen=True)
 class Selection:
-    """A whole quantity, or with subscripts a part of it, in which `Each` means every label."""
+    """A whole quantity, or with subscripts a part of it, in which `Index` means every label."""
 
     name: str
     subscripts: tuple[Subscript, ...] = ()

@@ -1,1 +1,1 @@
-"""Derivation: the model as a program of indexed assignments, and its derivatives."""
+"""Lowering of a model to a program of indexed assignments, its derivatives, and closed forms."""

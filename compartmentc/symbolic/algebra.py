@@ -1,9 +1,8 @@
-"""Build expressions, dropping the zeros and ones that derivation brings."""
+"""Constructors of expressions that drop the zeros and ones which differentiation brings."""
 
 import math
 from collections.abc import Collection
 
-from compartmentc.model import expressions
 from compartmentc.model.expressions import (
     Add,
     Call,
@@ -11,7 +10,12 @@ from compartmentc.model.expressions import (
     Division,
     Expr,
     If,
+    Index,
+    Label,
+    LabelTest,
+    LabelValue,
     Logic,
+    Loop,
     Negate,
     Number,
     Product,
@@ -34,10 +38,10 @@ def is_one(expr: Expr) -> bool:
 
 
 def add(*terms: Expr) -> Expr:
-    kept = tuple(term for term in terms if not is_zero(term))
-    if len(kept) > 1:
-        return Add(kept)
-    return kept[0] if kept else ZERO
+    remaining = tuple(term for term in terms if not is_zero(term))
+    if len(remaining) > 1:
+        return Add(remaining)
+    return remaining[0] if remaining else ZERO
 
 
 def negate(expr: Expr) -> Expr:
@@ -53,11 +57,11 @@ def subtract(left: Expr, right: Expr) -> Expr:
 def multiply(*factors: Expr, over: tuple[Expr, ...] = (), division: Division = "plain") -> Expr:
     if any(map(is_zero, factors)):
         return ZERO
-    kept = tuple(factor for factor in factors if not is_one(factor)) or (ONE,)
+    remaining = tuple(factor for factor in factors if not is_one(factor)) or (ONE,)
     over = tuple(divisor for divisor in over if not is_one(divisor))
-    if len(kept) == 1 and not over:
-        return kept[0]
-    return Product(kept, over, division if over else "plain")
+    if len(remaining) == 1 and not over:
+        return remaining[0]
+    return Product(remaining, over, division if over else "plain")
 
 
 def if_else(condition: Expr | None, then: Expr, otherwise: Expr = ZERO) -> Expr:
@@ -90,37 +94,29 @@ def isnan(expr: Expr) -> Expr:
     return compare(expr, "!=", expr)
 
 
-# MERGED
-# Say briefly, in terms that the language has, that an index stands at one of some labels.
-
-
-def label_condition(
-    variable: str, dimension: Dimension, positions: Collection[int]
-) -> expressions.Expr:
-    """`positions` holds some of the dimension's labels, but not all."""
+def label_condition(variable: str, dimension: Dimension, positions: Collection[int]) -> Expr:
+    """A short condition that the index is at one of `positions`: some labels, but not all."""
     inside = sorted(positions)
     outside = sorted(set(range(len(dimension.labels))).difference(inside))
     if dimension.values is not None and min(len(inside), len(outside)) > 1:
         values = dimension.values
         low, high = min(values[k] for k in inside), max(values[k] for k in inside)
         if not any(low <= values[k] <= high for k in outside):
-            value = expressions.LabelValue(expressions.Loop(variable, dimension.name))
+            value = LabelValue(Loop(variable, dimension.name))
             if low == min(values):
-                return expressions.Compare((value, expressions.Number(high)), ("<=",))
+                return Compare((value, Number(high)), ("<=",))
             if high == max(values):
-                return expressions.Compare((value, expressions.Number(low)), (">=",))
-            return expressions.Compare(
-                (expressions.Number(low), value, expressions.Number(high)), ("<=", "<=")
-            )
+                return Compare((value, Number(low)), (">=",))
+            return Compare((Number(low), value, Number(high)), ("<=", "<="))
 
     is_listed = len(inside) < len(outside)
     tests = tuple(
-        expressions.LabelTest(
+        LabelTest(
             "==" if is_listed else "!=",
-            expressions.Index(variable),
-            expressions.Label(k, dimension.labels[k]),
+            Index(variable),
+            Label(k, dimension.labels[k]),
             dimension.name,
         )
         for k in (inside if is_listed else outside)
     )
-    return tests[0] if len(tests) == 1 else expressions.Logic("or" if is_listed else "and", tests)
+    return tests[0] if len(tests) == 1 else Logic("or" if is_listed else "and", tests)

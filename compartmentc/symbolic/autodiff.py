@@ -1,52 +1,82 @@
-"""The derivative of one expression along one direction, with terms kept in the user's order."""
+"""Forward-mode automatic differentiation of expressions, and of a whole program.
+
+Beside every assignment goes its Jacobian-vector product, with terms in the user's order, so each
+let and each flow is differentiated once. Jacobians, sensitivity equations and the numeric
+next-generation matrix all come from running the result with a suitable direction.
+"""
 
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from compartmentc.diagnostics import refuse
-from compartmentc.model import expressions
-from compartmentc.model.expressions import Expr, Ref
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Division,
+    Expr,
+    If,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Ref,
+    Sum,
+    Time,
+)
 from compartmentc.model.functions import FUNCTIONS, STEPS
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic import program as p
 from compartmentc.symbolic.instants import just_after
-from compartmentc.symbolic.program import TIME_SHIFT, Assign, Program, tangent
+from compartmentc.symbolic.program import (
+    GAP,
+    NEXT_EVENT,
+    START,
+    TIME_SHIFT,
+    Assign,
+    Program,
+    overrides_of,
+    rhs_of,
+    tangent,
+)
+
+_EVENT_STAGES = ("jump", "guards")
+# The length of a step has no derivative.
+_NO_TANGENT = "look_ahead"
 
 
 @dataclass(frozen=True)
 class ChainRule:
-    """`active` holds the arrays that have a tangent. t has one only at a stop."""
+    """`active` holds the arrays that have a tangent. t has one only at an event."""
 
     active: Container[str]
     time_moves: bool = False
 
-    def of(self, expr: expressions.Expr) -> expressions.Expr:
+    def of(self, expr: Expr) -> Expr:
         match expr:
-            case expressions.Ref() if expr.name in self.active:
+            case Ref() if expr.name in self.active:
                 return replace(expr, name=tangent(expr.name))
-            case expressions.Time() if self.time_moves:
-                return expressions.Ref(TIME_SHIFT)
-            case expressions.Add():
+            case Time() if self.time_moves:
+                return Ref(TIME_SHIFT)
+            case Add():
                 return algebra.add(*map(self.of, expr.terms))
-            case expressions.Negate():
+            case Negate():
                 return algebra.negate(self.of(expr.operand))
-            case expressions.Sum():
+            case Sum():
                 body = self.of(expr.body)
                 return algebra.ZERO if algebra.is_zero(body) else replace(expr, body=body)
-            case expressions.If():
+            case If():
                 return algebra.if_else(expr.condition, self.of(expr.then), self.of(expr.otherwise))
-            case expressions.Product():
+            case Product():
                 return self._product(expr)
-            case expressions.Power():
+            case Power():
                 return self._power(expr)
-            case expressions.Call():
+            case Call():
                 return self._call(expr)
         return algebra.ZERO
 
-    def _product(self, expr: expressions.Product) -> expressions.Expr:
+    def _product(self, expr: Product) -> Expr:
         factors, divisors = expr.factors, expr.divisors
-        # An empty group has no slope either. Outside rates, the value itself shows as undefined.
-        division: expressions.Division = "plain" if expr.division == "plain" else "derivative"
+        # An empty group has no derivative either. Outside rates, the value itself is NaN.
+        division: Division = "plain" if expr.division == "plain" else "derivative"
         terms = [
             algebra.multiply(
                 *factors[:k], self.of(x), *factors[k + 1 :], over=divisors, division=division
@@ -60,37 +90,37 @@ class ChainRule:
         ]
         return algebra.add(*terms)
 
-    def _power(self, expr: expressions.Power) -> expressions.Expr:
+    def _power(self, expr: Power) -> Expr:
         base, exponent = expr.base, expr.exponent
-        if isinstance(exponent, expressions.Number) and exponent.value >= 1:
+        if isinstance(exponent, Number) and exponent.value >= 1:
             lower = {1: algebra.ONE, 2: base}.get(exponent.value)  # type: ignore[call-overload]
-            lower = lower or expressions.Power(base, expressions.Number(exponent.value - 1))
+            lower = lower or Power(base, Number(exponent.value - 1))
             return algebra.multiply(exponent, lower, self.of(base))
 
-        # As a quotient, the infinite slope of a root at 0 counts as 0.
-        below = expressions.Power(base, algebra.subtract(algebra.ONE, exponent))
+        # As a quotient, the infinite derivative of a root at 0 counts as 0.
+        below = Power(base, algebra.subtract(algebra.ONE, exponent))
         by_base = algebra.multiply(exponent, self.of(base), over=(below,), division="derivative")
         by_exponent = algebra.multiply(expr, algebra.call("log", base), self.of(exponent))
         return algebra.add(
             by_base, algebra.if_else(algebra.compare(base, ">", algebra.ZERO), by_exponent)
         )
 
-    def _call(self, expr: expressions.Call) -> expressions.Expr:
+    def _call(self, expr: Call) -> Expr:
         if expr.function in (*STEPS, "lookup", "reached"):
             return algebra.ZERO
         x, *others = expr.arguments
-        dx, *d_others = changes = [self.of(argument) for argument in expr.arguments]
-        if all(map(algebra.is_zero, changes)):
+        dx, *d_others = derivatives = [self.of(argument) for argument in expr.arguments]
+        if all(map(algebra.is_zero, derivatives)):
             return algebra.ZERO
 
         match expr.function:
             case "override":
                 return algebra.add(dx, algebra.if_else(algebra.isnan(x), d_others[0]))
             case "abs":
-                return expressions.If(algebra.compare(x, "<", algebra.ZERO), algebra.negate(dx), dx)
+                return If(algebra.compare(x, "<", algebra.ZERO), algebra.negate(dx), dx)
             case "mod":
-                turns = algebra.call("floor", algebra.multiply(x, over=(others[0],)))
-                return algebra.subtract(dx, algebra.multiply(turns, d_others[0]))
+                quotient = algebra.call("floor", algebra.multiply(x, over=(others[0],)))
+                return algebra.subtract(dx, algebra.multiply(quotient, d_others[0]))
             case "min" | "max":
                 rest = others[0] if len(others) == 1 else algebra.call(expr.function, *others)
                 wins = algebra.compare(x, "<=" if expr.function == "min" else ">=", rest)
@@ -104,60 +134,49 @@ class ChainRule:
 def _chain(derivative: Expr, dx: Expr) -> Expr:
     """dx f'(x) as one quotient, which is 0 where f' has a pole."""
     match derivative:
-        case expressions.Negate(operand):
-            return expressions.Negate(_chain(operand, dx))
-        case expressions.Product(factors, divisors):
+        case Negate(operand):
+            return Negate(_chain(operand, dx))
+        case Product(factors, divisors):
             return algebra.multiply(dx, *factors, over=divisors, division="derivative")
     return algebra.multiply(dx, derivative)
 
 
-# MERGED
-# Forward derivatives of a whole program: a Jacobian-vector product beside every assignment.
-#
-# Each let and each flow family is differentiated once. Jacobians, sensitivity equations and the
-# numeric next-generation matrix all come from running the result with a suitable direction.
-
-_AT_A_STOP = ("jump", "guards")
-# The length of a step has no derivative.
-_PLAIN = "look_ahead"
-
-
 def active_arrays(program: Program, varied: frozenset[str]) -> set[str]:
-    """The arrays that can change when the varied names, or the state, do."""
-    active = {*map(p.overrides_of, varied), *program.states, *map(p.rhs_of, program.states)}
-    active |= {*program.reported, p.START, p.NEXT_EVENT, p.GAP}
+    """Activity analysis: the arrays that can change when the varied names, or the state, do."""
+    active = {*map(overrides_of, varied), *program.states, *map(rhs_of, program.states)}
+    active |= {*program.reported, START, NEXT_EVENT, GAP}
     count = 0
     while count < len(active):
         count = len(active)
-        for stage, lines in program.stages.items():
-            rule = ChainRule(active, stage in _AT_A_STOP)
-            for line in () if stage == _PLAIN else lines:
-                if line.target.name not in active and not algebra.is_zero(rule.of(line.value)):
-                    active.add(line.target.name)
+        for stage, stmts in program.stages.items():
+            rule = ChainRule(active, stage in _EVENT_STAGES)
+            for stmt in () if stage == _NO_TANGENT else stmts:
+                if stmt.target.name not in active and not algebra.is_zero(rule.of(stmt.value)):
+                    active.add(stmt.target.name)
     return active
 
 
 def with_tangents(program: Program, active: set[str]) -> dict[str, tuple[Assign, ...]]:
     return {
-        stage: tuple(_stage(lines, ChainRule(active, stage in _AT_A_STOP)))
-        for stage, lines in program.stages.items()
-    } | {_PLAIN: program.stages[_PLAIN]}
+        stage: tuple(_stage(stmts, ChainRule(active, stage in _EVENT_STAGES)))
+        for stage, stmts in program.stages.items()
+    } | {_NO_TANGENT: program.stages[_NO_TANGENT]}
 
 
-def _stage(lines: Sequence[Assign], rule: ChainRule) -> Iterator[Assign]:
-    for line in lines:
-        yield line
-        if line.target.name in rule.active and line.target.name != p.NEXT_EVENT:
-            change = rule.of(line.value)
-            if line.mode == "set" or not algebra.is_zero(change):
-                target = replace(line.target, name=tangent(line.target.name))
-                yield Assign(target, line.loops, change, line.mode)
+def _stage(stmts: Sequence[Assign], rule: ChainRule) -> Iterator[Assign]:
+    for stmt in stmts:
+        yield stmt
+        if stmt.target.name in rule.active and stmt.target.name != NEXT_EVENT:
+            derivative = rule.of(stmt.value)
+            if stmt.mode == "set" or not algebra.is_zero(derivative):
+                target = replace(stmt.target, name=tangent(stmt.target.name))
+                yield Assign(target, stmt.loops, derivative, stmt.mode)
 
-    # Of the stops that share the next instant, the one that a small change moves least is first.
-    stops = [line for line in lines if line.target.name == p.NEXT_EVENT]
-    for line in stops:
+    # Of the events that share the next instant, the one that a small change moves least is first.
+    stops = [stmt for stmt in stmts if stmt.target.name == NEXT_EVENT]
+    for stmt in stops:
         shift: Expr = algebra.INF
-        if line.mode == "min":
-            is_next = algebra.compare(line.value, "<=", just_after(line.target))
-            shift = algebra.if_else(is_next, rule.of(line.value), algebra.INF)
-        yield Assign(Ref(tangent(p.NEXT_EVENT)), line.loops, shift, line.mode)
+        if stmt.mode == "min":
+            is_next = algebra.compare(stmt.value, "<=", just_after(stmt.target))
+            shift = algebra.if_else(is_next, rule.of(stmt.value), algebra.INF)
+        yield Assign(Ref(tangent(NEXT_EVENT)), stmt.loops, shift, stmt.mode)

@@ -1,4 +1,4 @@
-"""Whether an instant has come, for stops that are found by arithmetic and so carry round-off."""
+"""Comparisons of t with event times, which are computed and so carry round-off."""
 
 from compartmentc.model.expressions import Expr, Number, Ref, Time
 from compartmentc.symbolic import algebra
@@ -6,7 +6,7 @@ from compartmentc.symbolic.program import TIME_SHIFT
 
 # Times this close, relatively, are one instant: 3*0.1 is 0.3.
 TIME_RTOL = 1e-13
-# Near t = 0, an instant is reckoned as at this share of the run.
+# Near t = 0, the tolerance is relative to this fraction of the run.
 MIN_TIME_SCALE = 1e-3
 
 
@@ -17,7 +17,7 @@ def just_after(time: Expr) -> Expr:
 def has_reached(time: Expr, shift: Expr | None = None) -> Expr:
     """Whether t has reached `time`, whose derivative is `shift`.
 
-    Stops at one instant that move differently with a parameter are taken one by one, in the order
+    Events at one instant that move differently with a parameter are taken one by one, in the order
     that a small increase would give them. Each then adds its own jump to the sensitivities.
     """
     has_begun = algebra.compare(just_after(Time()), ">=", time)

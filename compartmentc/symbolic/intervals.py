@@ -1,6 +1,6 @@
-"""What an expression does over the coming step: bounds on its values and on its slope.
+"""Bounds on an expression and on its time derivative over the coming step.
 
-The bounds are those of interval arithmetic, so they hold but may be too wide.
+The bounds are the natural interval extension, so they hold but may be too wide.
 R. E. Moore (1966), Interval Analysis.
 """
 
@@ -10,38 +10,73 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from compartmentc.model import expressions
-from compartmentc.model.expressions import map_children, names_in, walk
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Compare,
+    Expr,
+    If,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Ref,
+    Sum,
+    Time,
+    map_children,
+    names_in,
+    walk,
+)
 from compartmentc.model.functions import FUNCTIONS, Function
-from compartmentc.symbolic import algebra
+from compartmentc.symbolic.algebra import (
+    ONE,
+    ZERO,
+    add,
+    call,
+    compare,
+    is_one,
+    multiply,
+    negate,
+    subtract,
+)
 from compartmentc.symbolic.autodiff import ChainRule
-from compartmentc.symbolic.program import STEP, Arrays, Assign, Pace, loops_used, prune, rhs_of
-
-Loops = tuple[expressions.Loop, ...]
+from compartmentc.symbolic.program import (
+    AFFINE_IN_T,
+    CONTINUOUS,
+    STEP,
+    ArrayTable,
+    Assign,
+    Loops,
+    loops_used,
+    prune,
+    rhs_of,
+)
 
 # Stands for infinity, which would make a product with 0 undefined.
-_HUGE = expressions.Number(1e150)
+_HUGE = Number(1e150)
 
 
 class Interval(NamedTuple):
-    low: expressions.Expr
-    high: expressions.Expr
+    low: Expr
+    high: Expr
 
     @property
-    def width(self) -> expressions.Expr:
-        return algebra.subtract(self.high, self.low)
+    def width(self) -> Expr:
+        return subtract(self.high, self.low)
 
     @property
-    def smallest_size(self) -> expressions.Expr:
-        return algebra.call("max", self.low, algebra.negate(self.high), algebra.ZERO)
+    def mignitude(self) -> Expr:
+        """The least |x| in the interval."""
+        return call("max", self.low, negate(self.high), ZERO)
 
     @property
-    def largest_size(self) -> expressions.Expr:
-        return algebra.call("max", algebra.negate(self.low), self.high)
+    def magnitude(self) -> Expr:
+        """The greatest |x| in the interval."""
+        return call("max", negate(self.low), self.high)
 
 
-def hull(*values: expressions.Expr) -> Interval:
-    return Interval(algebra.call("min", *values), algebra.call("max", *values))
+def hull(*values: Expr) -> Interval:
+    return Interval(call("min", *values), call("max", *values))
 
 
 class Dependence:
@@ -49,226 +84,210 @@ class Dependence:
 
     def __init__(self, statements: Sequence[Assign], names: Iterable[str], time: bool) -> None:
         self.names, self._time = set(names), time
-        for line in statements:
-            if self(line.value):
-                self.names.add(line.target.name)
+        for stmt in statements:
+            if self(stmt.value):
+                self.names.add(stmt.target.name)
 
-    def __call__(self, expr: expressions.Expr) -> bool:
+    def __call__(self, expr: Expr) -> bool:
         return any(
-            node.name in self.names if isinstance(node, expressions.Ref) else self._time
+            node.name in self.names if isinstance(node, Ref) else self._time
             for node in walk(expr)
-            if isinstance(node, expressions.Ref | expressions.Time)
+            if isinstance(node, Ref | Time)
         )
 
 
 @dataclass(frozen=True)
-class _InTime(ChainRule):
-    """The derivative by t."""
+class _TimeDerivative(ChainRule):
+    """The derivative by t, in which only t and the clocks move."""
 
     clocks: frozenset[str] = frozenset()
 
-    def of(self, expr: expressions.Expr) -> expressions.Expr:
+    def of(self, expr: Expr) -> Expr:
         match expr:
-            case expressions.Time():
-                return algebra.ONE
-            case expressions.Ref(name) if name in self.active:
+            case Time():
+                return ONE
+            case Ref(name) if name in self.active:
                 return replace(expr, name=rhs_of(name) if name in self.clocks else f"{name}'rate")
-            case expressions.Call(name, (x,)) if name in FUNCTIONS:
+            case Call(name, (x,)) if name in FUNCTIONS:
                 function = FUNCTIONS[name]
                 if derivative := function.interval_derivative or function.derivative:
-                    return algebra.multiply(derivative(x), self.of(x))
+                    return multiply(derivative(x), self.of(x))
         return super().of(expr)
 
 
-class OverTheStep:
-    """Writes the `lines` that its answers read. The step runs from t to t + STEP.
+class StepBounds:
+    """Its results read the statements in `emitted`. The step runs from t to t + STEP.
 
     `statements` have their conditions held. Each of the `clocks` is a state that keeps its present
-    slope. Each state in `radii` may lie that far from its value; all others stand still.
+    dy/dt. Each state in `radii` may lie that far from its value; all others stand still.
     """
 
     def __init__(
         self,
-        arrays: Arrays,
+        arrays: ArrayTable,
         statements: Sequence[Assign],
         clocks: Iterable[str],
-        radii: Mapping[str, Callable[[expressions.Ref], expressions.Expr]] | None = None,
+        radii: Mapping[str, Callable[[Ref], Expr]] | None = None,
     ) -> None:
         self._arrays, self.statements = arrays, list(statements)
         self._clocks, self._radii = set(clocks), radii or {}
         self.varies = Dependence(statements, [*self._clocks, *self._radii], time=True)
-        self._by_time = _InTime(set(self.varies.names), clocks=frozenset(self._clocks))
-        self.lines: list[Assign] = []
+        self._by_time = _TimeDerivative(set(self.varies.names), clocks=frozenset(self._clocks))
+        self.emitted: list[Assign] = []
         self._written: set[tuple[object, str]] = set()
-        self._kept: dict[tuple[expressions.Expr, Loops], expressions.Expr] = {}
+        self._temporaries: dict[tuple[Expr, Loops], Expr] = {}
 
-    def keep(self, role: str, value: expressions.Expr, loops: Loops) -> expressions.Expr:
+    def temporary(self, role: str, value: Expr, loops: Loops) -> Expr:
         """A name for a value that is read more than once."""
-        if isinstance(value, expressions.Ref | expressions.Number | expressions.Time):
+        if isinstance(value, Ref | Number | Time):
             return value
         key = value, loops_used(loops, value)
-        if key not in self._kept:
-            self._kept[key] = target = self._arrays.fresh(role, key[1], Pace.FREE)
-            self.lines.append(Assign(target, key[1], value))
-        return self._kept[key]
+        if key not in self._temporaries:
+            self._temporaries[key] = target = self._arrays.fresh(role, key[1], CONTINUOUS)
+            self.emitted.append(Assign(target, key[1], value))
+        return self._temporaries[key]
 
-    def at_end(self, expr: expressions.Expr) -> expressions.Expr:
+    def at_end(self, expr: Expr) -> Expr:
         match expr:
-            case expressions.Time():
-                return algebra.add(expr, expressions.Ref(STEP))
-            case expressions.Ref(name) if name in self._clocks:
-                return algebra.add(
-                    expr, algebra.multiply(replace(expr, name=rhs_of(name)), expressions.Ref(STEP))
-                )
-            case expressions.Ref(name) if name in self.varies.names:
-                for line in self._unwritten(name, "end"):
-                    self.write(line, "end", self.at_end(line.value))
-                return _beside(expr, "end")
+            case Time():
+                return add(expr, Ref(STEP))
+            case Ref(name) if name in self._clocks:
+                return add(expr, multiply(replace(expr, name=rhs_of(name)), Ref(STEP)))
+            case Ref(name) if name in self.varies.names:
+                for stmt in self._unwritten(name, "end"):
+                    self.write(stmt, "end", self.at_end(stmt.value))
+                return self._arrays.companion(expr, "end")
         return map_children(expr, self.at_end)
 
-    def rate(self, expr: expressions.Expr) -> expressions.Expr:
+    def time_derivative(self, expr: Expr) -> Expr:
         """The derivative by t, with the state held still."""
-        for line in prune(self.statements, names_in(expr)):
-            if line.target.name in self._by_time.active and (line, "rate") not in self._written:
-                self._written.add((line, "rate"))
-                target, value = _beside(line.target, "rate"), self._by_time.of(line.value)
-                self._arrays.dimensions[target.name] = self._arrays.dimensions[line.target.name]
-                self._arrays.paces[target.name] = Pace.FREE
-                self.statements.append(replace(line, target=target, value=value))
+        for stmt in prune(self.statements, names_in(expr)):
+            if stmt.target.name in self._by_time.active and (stmt, "rate") not in self._written:
+                self._written.add((stmt, "rate"))
+                target = self._arrays.companion(stmt.target, "rate")
+                value = self._by_time.of(stmt.value)
+                self.statements.append(replace(stmt, target=target, value=value))
                 if self.varies(value):
                     self.varies.names.add(target.name)
         return self._by_time.of(expr)
 
-    def bounds(self, expr: expressions.Expr, loops: Loops) -> Interval:
+    def bounds(self, expr: Expr, loops: Loops) -> Interval:
         if not self.varies(expr):
             return Interval(expr, expr)
         low, high = self._bounds(expr, loops)
-        return Interval(self.keep("low", low, loops), self.keep("high", high, loops))
+        return Interval(self.temporary("low", low, loops), self.temporary("high", high, loops))
 
     def product(self, first: Interval, second: Interval, loops: Loops) -> Interval:
-        corners = dict.fromkeys(algebra.multiply(x, y) for x in first for y in second)
-        values = [self.keep("corner", corner, loops) for corner in corners]
+        corners = dict.fromkeys(multiply(x, y) for x in first for y in second)
+        values = [self.temporary("corner", corner, loops) for corner in corners]
         return hull(*values) if len(values) > 1 else Interval(values[0], values[0])
 
-    def write(self, line: Assign, role: str, value: expressions.Expr) -> None:
-        """Assign to the array that has this role beside the line's own."""
-        target = _beside(line.target, role)
-        self._arrays.dimensions[target.name] = self._arrays.dimensions[line.target.name]
-        self.lines.append(replace(line, target=target, value=value))
+    def write(self, stmt: Assign, role: str, value: Expr) -> None:
+        """Assign to the companion array, in this role, of the statement's target."""
+        target = self._arrays.companion(stmt.target, role)
+        self.emitted.append(replace(stmt, target=target, value=value))
 
     def _unwritten(self, name: str, role: str) -> list[Assign]:
         """In their order, so that a long chain of lets needs no deep recursion."""
         if (name, role) in self._written:
             return []
-        lines = [x for x in prune(self.statements, [name]) if x.target.name in self.varies.names]
-        lines = [line for line in lines if (line.target.name, role) not in self._written]
-        self._written.update((line.target.name, role) for line in lines)
-        return lines
+        stmts = [x for x in prune(self.statements, [name]) if x.target.name in self.varies.names]
+        stmts = [stmt for stmt in stmts if (stmt.target.name, role) not in self._written]
+        self._written.update((stmt.target.name, role) for stmt in stmts)
+        return stmts
 
-    def _bounds(self, expr: expressions.Expr, loops: Loops) -> Interval:
-        if self._arrays.pace(expr) == Pace.STRAIGHT:
-            ends = (self.keep("end", x, loops) for x in (expr, self.at_end(expr)))
+    def _bounds(self, expr: Expr, loops: Loops) -> Interval:
+        if self._arrays.variability(expr) == AFFINE_IN_T:
+            ends = (self.temporary("end", x, loops) for x in (expr, self.at_end(expr)))
             return hull(*ends)
         match expr:
-            case expressions.Ref():
-                return self._of_name(expr, loops)
-            case expressions.Negate():
+            case Ref():
+                return self._of_ref(expr, loops)
+            case Negate():
                 low, high = self.bounds(expr.operand, loops)
-                return Interval(algebra.negate(high), algebra.negate(low))
-            case expressions.Add():
+                return Interval(negate(high), negate(low))
+            case Add():
                 lows, highs = zip(*(self.bounds(x, loops) for x in expr.terms), strict=True)
-                return Interval(algebra.add(*lows), algebra.add(*highs))
-            case expressions.Sum():
+                return Interval(add(*lows), add(*highs))
+            case Sum():
                 low, high = self.bounds(expr.body, loops + expr.loops)
                 return Interval(replace(expr, body=low), replace(expr, body=high))
-            case expressions.If(condition) if self.varies(condition):
+            case If(condition) if self.varies(condition):
                 return self._of_kink(expr, loops)
-            case expressions.If():
+            case If():
                 then, otherwise = self.bounds(expr.then, loops), self.bounds(expr.otherwise, loops)
-                return Interval(
-                    *map(functools.partial(expressions.If, expr.condition), then, otherwise)
-                )
-            case expressions.Product():
+                return Interval(*map(functools.partial(If, expr.condition), then, otherwise))
+            case Product():
                 return self._of_product(expr, loops)
-            case expressions.Power():
+            case Power():
                 return self._of_power(expr, loops)
-        assert isinstance(expr, expressions.Call)
+        assert isinstance(expr, Call)
         return _of_call(FUNCTIONS[expr.function], [self.bounds(x, loops) for x in expr.arguments])
 
-    def _of_name(self, ref: expressions.Ref, loops: Loops) -> Interval:
+    def _of_ref(self, ref: Ref, loops: Loops) -> Interval:
         if ref.name in self._clocks:
             return hull(ref, self.at_end(ref))
         if ref.name in self._radii:
-            radius = self.keep("radius", self._radii[ref.name](ref), loops)
-            return Interval(algebra.subtract(ref, radius), algebra.add(ref, radius))
-        for line in self._unwritten(ref.name, "bounds"):
-            for role, bound in self.bounds(line.value, line.loops)._asdict().items():
-                self.write(line, role, bound)
-        return Interval(_beside(ref, "low"), _beside(ref, "high"))
+            radius = self.temporary("radius", self._radii[ref.name](ref), loops)
+            return Interval(subtract(ref, radius), add(ref, radius))
+        for stmt in self._unwritten(ref.name, "bounds"):
+            for role, bound in self.bounds(stmt.value, stmt.loops)._asdict().items():
+                self.write(stmt, role, bound)
+        return Interval(self._arrays.companion(ref, "low"), self._arrays.companion(ref, "high"))
 
-    def _of_kink(self, expr: expressions.If, loops: Loops) -> Interval:
-        """Only the slope of abs, min, max or a power has a condition that is not held."""
-        assert isinstance(expr.condition, expressions.Compare)
-        is_decided = algebra.compare(
-            self.bounds(algebra.subtract(*expr.condition.operands), loops).smallest_size,
-            ">",
-            algebra.ZERO,
+    def _of_kink(self, expr: If, loops: Loops) -> Interval:
+        """Only the derivative of abs, min, max or a power has a condition that is not held."""
+        assert isinstance(expr.condition, Compare)
+        is_decided = compare(
+            self.bounds(subtract(*expr.condition.operands), loops).mignitude, ">", ZERO
         )
         then, otherwise = self.bounds(expr.then, loops), self.bounds(expr.otherwise, loops)
         return Interval(
             *(
-                expressions.If(
-                    is_decided, expressions.If(expr.condition, x, y), algebra.call(function, x, y)
-                )
+                If(is_decided, If(expr.condition, x, y), call(function, x, y))
                 for function, x, y in zip(("min", "max"), then, otherwise, strict=True)
             )
         )
 
-    def _of_product(self, expr: expressions.Product, loops: Loops) -> Interval:
-        fixed = algebra.multiply(
+    def _of_product(self, expr: Product, loops: Loops) -> Interval:
+        fixed = multiply(
             *(x for x in expr.factors if not self.varies(x)),
             over=tuple(x for x in expr.divisors if not self.varies(x)),
             division=expr.division if expr.division == "plain" else "derivative",
         )
         parts = [self.bounds(x, loops) for x in expr.factors if self.varies(x)]
         parts += [_reciprocal(self.bounds(x, loops)) for x in expr.divisors if self.varies(x)]
-        if not algebra.is_one(fixed):
-            parts.append(Interval(*[self.keep("factor", fixed, loops)] * 2))
+        if not is_one(fixed):
+            parts.append(Interval(*[self.temporary("factor", fixed, loops)] * 2))
         return functools.reduce(lambda x, y: self.product(x, y, loops), parts)
 
-    def _of_power(self, expr: expressions.Power, loops: Loops) -> Interval:
+    def _of_power(self, expr: Power, loops: Loops) -> Interval:
         """A power is monotone in its exponent, and in its base on either side of 0."""
         (low, high), exponents = self.bounds(expr.base, loops), self.bounds(expr.exponent, loops)
         bases = [low]
         if low != high:
-            nearest_zero = algebra.call("min", algebra.call("max", low, algebra.ZERO), high)
-            is_whole = algebra.compare(algebra.call("floor", exponents.low), "==", exponents.high)
-            bases = [expressions.If(is_whole, low, nearest_zero), nearest_zero, high]
-        corners = (expressions.Power(x, y) for x in bases for y in dict.fromkeys(exponents))
-        return hull(*(self.keep("corner", corner, loops) for corner in corners))
-
-
-def _beside(ref: expressions.Ref, role: str) -> expressions.Ref:
-    return replace(ref, name=f"{ref.name}'{role}")
+            nearest_zero = call("min", call("max", low, ZERO), high)
+            is_integer = compare(call("floor", exponents.low), "==", exponents.high)
+            bases = [If(is_integer, low, nearest_zero), nearest_zero, high]
+        corners = (Power(x, y) for x in bases for y in dict.fromkeys(exponents))
+        return hull(*(self.temporary("corner", corner, loops) for corner in corners))
 
 
 def _reciprocal(x: Interval) -> Interval:
-    is_apart = algebra.compare(x.smallest_size, ">", algebra.ZERO)
-    low, high = (algebra.multiply(algebra.ONE, over=(bound,)) for bound in (x.high, x.low))
-    return Interval(
-        expressions.If(is_apart, low, algebra.negate(_HUGE)), expressions.If(is_apart, high, _HUGE)
-    )
+    excludes_zero = compare(x.mignitude, ">", ZERO)
+    low, high = (multiply(ONE, over=(bound,)) for bound in (x.high, x.low))
+    return Interval(If(excludes_zero, low, negate(_HUGE)), If(excludes_zero, high, _HUGE))
 
 
 def _of_call(function: Function, arguments: list[Interval]) -> Interval:
     """Conditions are held, so a function that jumps never has an argument that varies."""
 
-    def at(*values: expressions.Expr) -> expressions.Expr:
-        return algebra.call(function.name, *values)
+    def at(*values: Expr) -> Expr:
+        return call(function.name, *values)
 
     x = arguments[0]
     if function.name == "abs":
-        return Interval(x.smallest_size, x.largest_size)
+        return Interval(x.mignitude, x.magnitude)
     if function.name in ("min", "max"):
         return Interval(*map(at, *arguments))
     match function.shape:
@@ -276,37 +295,29 @@ def _of_call(function: Function, arguments: list[Interval]) -> Interval:
             ends = [at(_clip(bound, *function.domain)) for bound in x]
             return Interval(*(ends if function.shape == "increasing" else ends[::-1]))
         case "even":
-            return Interval(at(x.smallest_size), at(x.largest_size))
+            return Interval(at(x.mignitude), at(x.magnitude))
         case "wave":
             low, high = hull(*map(at, x))
             has_trough = _contains_phase(x, function.phase + math.pi, math.tau)
             return Interval(
-                expressions.If(has_trough, algebra.negate(algebra.ONE), low),
-                expressions.If(_contains_phase(x, function.phase, math.tau), algebra.ONE, high),
+                If(has_trough, negate(ONE), low),
+                If(_contains_phase(x, function.phase, math.tau), ONE, high),
             )
         case "tangent":
             has_pole = _contains_phase(x, function.phase, math.pi)
-            return Interval(
-                expressions.If(has_pole, algebra.negate(_HUGE), at(x.low)),
-                expressions.If(has_pole, _HUGE, at(x.high)),
-            )
+            return Interval(If(has_pole, negate(_HUGE), at(x.low)), If(has_pole, _HUGE, at(x.high)))
     return hull(*map(at, x))
 
 
-def _clip(x: expressions.Expr, low: float, high: float) -> expressions.Expr:
+def _clip(x: Expr, low: float, high: float) -> Expr:
     for function, bound in (("max", low), ("min", high)):
         if math.isfinite(bound):
-            x = algebra.call(function, x, expressions.Number(bound))
+            x = call(function, x, Number(bound))
     return x
 
 
-def _contains_phase(x: Interval, phase: float, period: float) -> expressions.Expr:
+def _contains_phase(x: Interval, phase: float, period: float) -> Expr:
     """Whether x holds phase + k*period for some whole k."""
-    cycles = (
-        algebra.multiply(
-            algebra.subtract(y, expressions.Number(phase)), over=(expressions.Number(period),)
-        )
-        for y in x
-    )
-    first, last = (algebra.call("floor", count) for count in cycles)
-    return algebra.compare(first, "<", last)
+    cycles = (multiply(subtract(y, Number(phase)), over=(Number(period),)) for y in x)
+    first, last = (call("floor", count) for count in cycles)
+    return compare(first, "<", last)

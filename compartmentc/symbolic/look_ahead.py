@@ -1,248 +1,230 @@
-"""Test from the expressions themselves whether a step would pass over something.
+"""Step-size limits from interval arithmetic, so that no pulse or brief switch is stepped over.
 
 A solver's error estimate sees only the points that it samples. So before a step is tried, every
-function of t in the model must be gentle enough over it for those points to show all that it does.
+function of t in the model must vary little enough over it for those points to resolve it.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from compartmentc.model import expressions
-from compartmentc.model.expressions import children, names_in, walk
+from compartmentc.model.expressions import (
+    Call,
+    Compare,
+    Expr,
+    If,
+    Number,
+    Power,
+    Product,
+    Ref,
+    children,
+    loops_inside,
+    names_in,
+    walk,
+)
 from compartmentc.model.functions import PERIODIC, function_of
-from compartmentc.symbolic import algebra
-from compartmentc.symbolic.events import Threshold
-from compartmentc.symbolic.intervals import Dependence, Interval, Loops, OverTheStep
+from compartmentc.symbolic.algebra import (
+    ONE,
+    ZERO,
+    add,
+    call,
+    compare,
+    logical_and,
+    multiply,
+    subtract,
+)
+from compartmentc.symbolic.events import ZeroCrossing
+from compartmentc.symbolic.intervals import Dependence, Interval, StepBounds
 from compartmentc.symbolic.program import (
     STEP,
     SWITCHES,
     UNRESOLVED,
-    Arrays,
+    ArrayTable,
     Assign,
+    Loops,
     loops_used,
     prune,
     rhs_of,
 )
 
-# The most that the argument of sin or cos may move in a step: under a quarter of a period.
-_PHASE = expressions.Number(1.5)
+# The most that the argument of a periodic function may move in a step: under pi/2.
+_MAX_PHASE_CHANGE = Number(1.5)
 # An exponent x may move by 3 + |x|/4, so steps shrink geometrically on the way to a pulse.
-_E_FOLDS, _GRADE = expressions.Number(3.0), expressions.Number(0.25)
+_MAX_EXPONENT_CHANGE, _EXPONENT_GRADING = Number(3.0), Number(0.25)
 # Beyond this exponent, a power is 0 or infinite in double precision.
-_LAST_EXPONENT = 750.0
+_EXP_RANGE = 750.0
 # A polynomial of this degree has no pulse narrow enough to fall between a step's samples.
-_GENTLE_POWER = 4
+_MAX_SAFE_DEGREE = 4
 # Relative to the two sides of a comparison.
-_ROUND_OFF = expressions.Number(1e-13)
+_ROUND_OFF = Number(1e-13)
 
 
 def look_ahead(
-    arrays: Arrays,
+    arrays: ArrayTable,
     statements: Sequence[Assign],
-    thresholds: Sequence[Threshold],
+    crossings: Sequence[ZeroCrossing],
     states: Iterable[str],
     clocks: Sequence[str],
     variables: Iterable[str],
 ) -> tuple[Assign, ...]:
     """The stage that counts what a step of length STEP would pass.
 
-    Clocks, and variables that could make a pulse, keep their slope. Other states stand still.
+    Clocks, and variables that could make a pulse, keep their dy/dt. Other states stand still.
     UNRESOLVED counts the functions of t that move too much, and the conditions and kinks that may
-    come and go. Where it is 0, SWITCHES counts those in t alone that change once.
+    switch twice. Where it is 0, SWITCHES counts those in t alone that change once.
     """
-    written = [(line.value, line.loops) for line in statements]
-    written += [(x.gap, x.loops) for x in thresholds]
-    pulsing = _read_by_pulses((expr for expr, _ in written), statements).intersection(variables)
-    step = OverTheStep(arrays, statements, [*clocks, *pulsing])
-    if not (step.varies.names or any(step.varies(x.gap) for x in thresholds)):
+    exprs = [(stmt.value, stmt.loops) for stmt in statements]
+    exprs += [(x.gap, x.loops) for x in crossings]
+    pulsing = _read_by_pulses((expr for expr, _ in exprs), statements).intersection(variables)
+    step = StepBounds(arrays, statements, [*clocks, *pulsing])
+    if not (step.varies.names or any(step.varies(x.gap) for x in crossings)):
         return ()
-    nodes = dict.fromkeys(node for each in written for node in _varying_nodes(step, *each))
+    nodes = dict.fromkeys(node for item in exprs for node in _varying_nodes(step, *item))
     kinks = (kink for node in nodes for kink in _kinks(*node))
 
     tests = [
         _count(UNRESOLVED, test, loops)
         for node, loops in nodes
-        for test in _moves_too_much(step, node, loops)
+        for test in _resolution_tests(step, node, loops)
     ]
     reads_state = Dependence(statements, set(states) - set(clocks), time=False)
-    for threshold in dict.fromkeys([*thresholds, *kinks]):
-        if step.varies(threshold.gap):
-            comes_and_goes, changes = _crossing(step, threshold)
-            tests.append(_count(UNRESOLVED, comes_and_goes, threshold.loops))
-            if not reads_state(threshold.gap):
-                tests.append(_count(SWITCHES, changes, threshold.loops))
+    for crossing in dict.fromkeys([*crossings, *kinks]):
+        if step.varies(crossing.gap):
+            may_recross, changes = _crossing_tests(step, crossing)
+            tests.append(_count(UNRESOLVED, may_recross, crossing.loops))
+            if not reads_state(crossing.gap):
+                tests.append(_count(SWITCHES, changes, crossing.loops))
     return _stage(step, tests, (UNRESOLVED, SWITCHES))
 
 
 def near_thresholds(
-    arrays: Arrays,
+    arrays: ArrayTable,
     statements: Sequence[Assign],
-    thresholds: Iterable[Threshold],
+    crossings: Iterable[ZeroCrossing],
     states: Iterable[str],
     clocks: Sequence[str],
     compartments: Iterable[str],
 ) -> tuple[Assign, ...]:
     """The stage that counts in UNRESOLVED the conditions on the state that a leap could change.
 
-    In place of a compartment's slope, the solver gives how far its count could move.
+    In place of a compartment's dy/dt, the solver gives how far its count could move.
     """
     moving = set(states) - set(clocks)
 
-    def given(ref: expressions.Ref) -> expressions.Expr:
+    def from_solver(ref: Ref) -> Expr:
         return replace(ref, name=rhs_of(ref.name))
 
-    def from_slope(ref: expressions.Ref) -> expressions.Expr:
+    def from_rhs(ref: Ref) -> Expr:
         """Twice the drift, and for a count of events 3 standard deviations more."""
-        drift = algebra.call(
-            "abs",
-            algebra.multiply(replace(ref, name=f"{rhs_of(ref.name)}'now"), expressions.Ref(STEP)),
-        )
-        spread = (
-            algebra.multiply(expressions.Number(3.0), algebra.call("sqrt", drift))
-            if "'" in ref.name
-            else algebra.ZERO
-        )
-        return algebra.add(algebra.multiply(expressions.Number(2.0), drift), spread)
+        drift = call("abs", multiply(replace(ref, name=f"{rhs_of(ref.name)}'now"), Ref(STEP)))
+        spread = multiply(Number(3.0), call("sqrt", drift)) if "'" in ref.name else ZERO
+        return add(multiply(Number(2.0), drift), spread)
 
-    radii = dict.fromkeys(moving, from_slope) | dict.fromkeys(compartments, given)
-    step = OverTheStep(arrays, statements, clocks, radii)
-    slopes = set(map(rhs_of, moving))
-    for line in statements:
-        if line.target.name in slopes:
-            step.write(line, "now", line.value)
+    radii = dict.fromkeys(moving, from_rhs) | dict.fromkeys(compartments, from_solver)
+    step = StepBounds(arrays, statements, clocks, radii)
+    rhs_names = set(map(rhs_of, moving))
+    for stmt in statements:
+        if stmt.target.name in rhs_names:
+            step.write(stmt, "now", stmt.value)
 
     reads_state, tests = Dependence(statements, moving, time=False), []
-    for threshold in filter(lambda x: reads_state(x.gap), thresholds):
-        low, high = step.bounds(threshold.gap, threshold.loops)
-        reaches: expressions.Expr = expressions.Compare((low, algebra.ZERO, high), ("<=", "<="))
-        if threshold.right is None:
-            reaches = algebra.compare(algebra.call("floor", low), "<", algebra.call("floor", high))
-        may_change = algebra.logical_and(reaches, algebra.compare(low, "<", high))
-        tests.append(_count(UNRESOLVED, may_change, threshold.loops))
+    for crossing in filter(lambda x: reads_state(x.gap), crossings):
+        low, high = step.bounds(crossing.gap, crossing.loops)
+        reaches: Expr = Compare((low, ZERO, high), ("<=", "<="))
+        if crossing.right is None:
+            reaches = compare(call("floor", low), "<", call("floor", high))
+        may_change = logical_and(reaches, compare(low, "<", high))
+        tests.append(_count(UNRESOLVED, may_change, crossing.loops))
     return _stage(step, tests, (UNRESOLVED,))
 
 
-def _read_by_pulses(exprs: Iterable[expressions.Expr], statements: Sequence[Assign]) -> set[str]:
+def _read_by_pulses(exprs: Iterable[Expr], statements: Sequence[Assign]) -> set[str]:
     """The arrays inside the functions that can pulse or oscillate with no warning from afar."""
     nodes = (node for expr in exprs for node in walk(expr))
     names = {y for x in nodes if (f := function_of(x)) and f.can_pulse for y in names_in(x)}
-    return names.union(*(names_in(line.value) for line in prune(statements, names)))
+    return names.union(*(names_in(stmt.value) for stmt in prune(statements, names)))
 
 
-def _stage(step: OverTheStep, tests: list[Assign], counts: tuple[str, ...]) -> tuple[Assign, ...]:
-    clear = [Assign(expressions.Ref(name), (), algebra.ZERO) for name in counts if tests]
-    return prune([*step.statements, *step.lines, *clear, *dict.fromkeys(tests)], counts)
+def _stage(step: StepBounds, tests: list[Assign], counts: tuple[str, ...]) -> tuple[Assign, ...]:
+    clear = [Assign(Ref(name), (), ZERO) for name in counts if tests]
+    return prune([*step.statements, *step.emitted, *clear, *dict.fromkeys(tests)], counts)
 
 
-def _count(name: str, test: expressions.Expr, loops: Loops) -> Assign:
-    return Assign(expressions.Ref(name), loops_used(loops, test), test, "add")
+def _count(name: str, test: Expr, loops: Loops) -> Assign:
+    return Assign(Ref(name), loops_used(loops, test), test, "add")
 
 
-def _varying_nodes(
-    step: OverTheStep, expr: expressions.Expr, loops: Loops
-) -> Iterator[tuple[expressions.Expr, Loops]]:
+def _varying_nodes(step: StepBounds, expr: Expr, loops: Loops) -> Iterator[tuple[Expr, Loops]]:
     if step.varies(expr):
         yield expr, loops_used(loops, expr)
         for child in children(expr):
-            inner = loops + expr.loops if isinstance(expr, expressions.Sum) else loops
-            yield from _varying_nodes(step, child, inner)
+            yield from _varying_nodes(step, child, loops_inside(expr, loops))
 
 
-def _kinks(expr: expressions.Expr, loops: Loops) -> Iterator[Threshold]:
+def _kinks(expr: Expr, loops: Loops) -> Iterator[ZeroCrossing]:
     match expr:
-        case expressions.Call("abs", (x,)):
-            yield Threshold(x, algebra.ZERO, loops)
-        case expressions.Call("min" | "max", arguments):
+        case Call("abs", (x,)):
+            yield ZeroCrossing(x, ZERO, loops)
+        case Call("min" | "max", arguments):
             for count, x in enumerate(arguments[1:], 1):
-                best = (
-                    algebra.call(expr.function, *arguments[:count]) if count > 1 else arguments[0]
-                )
-                yield Threshold(best, x, loops)
+                best = call(expr.function, *arguments[:count]) if count > 1 else arguments[0]
+                yield ZeroCrossing(best, x, loops)
 
 
-def _moves_too_much(
-    step: OverTheStep, expr: expressions.Expr, loops: Loops
-) -> Iterator[expressions.Expr]:
-    """Powers and divisions are tested as exponentials: x^y is exp(y*log|x|)."""
+def _resolution_tests(step: StepBounds, expr: Expr, loops: Loops) -> Iterator[Expr]:
+    """Conditions that this node varies too much. x^y is tested as exp(y*log|x|), and so is 1/x."""
 
-    def too_steep(x: Interval, last: float = _LAST_EXPONENT) -> expressions.Expr:
-        clipped = (
-            algebra.call(
-                "min", algebra.call("max", y, expressions.Number(-last)), expressions.Number(last)
-            )
-            for y in x
-        )
-        x = Interval(*(step.keep("exponent", y, loops) for y in clipped))
-        return algebra.compare(
-            x.width, ">", algebra.add(_E_FOLDS, algebra.multiply(_GRADE, x.smallest_size))
+    def too_steep(x: Interval, saturation: float = _EXP_RANGE) -> Expr:
+        clipped = (call("min", call("max", y, Number(-saturation)), Number(saturation)) for y in x)
+        x = Interval(*(step.temporary("exponent", y, loops) for y in clipped))
+        return compare(
+            x.width, ">", add(_MAX_EXPONENT_CHANGE, multiply(_EXPONENT_GRADING, x.mignitude))
         )
 
-    def logarithm(x: expressions.Expr, least: expressions.Expr = algebra.ZERO) -> Interval:
-        sizes = step.bounds(algebra.call("abs", x), loops)
-        return Interval(*(algebra.call("log", algebra.call("max", size, least)) for size in sizes))
+    def logarithm(x: Expr, floor: Expr = ZERO) -> Interval:
+        sizes = step.bounds(call("abs", x), loops)
+        return Interval(*(call("log", call("max", size, floor)) for size in sizes))
 
     match expr:
-        case expressions.Call(name, (x,)) if name in PERIODIC:
-            yield algebra.compare(step.bounds(x, loops).width, ">", _PHASE)
-        case expressions.Call(_, (x,)) if (function := function_of(expr)) and function.saturation:
+        case Call(name, (x,)) if name in PERIODIC:
+            yield compare(step.bounds(x, loops).width, ">", _MAX_PHASE_CHANGE)
+        case Call(_, (x,)) if (function := function_of(expr)) and function.saturation:
             yield too_steep(step.bounds(x, loops), function.saturation)
-        case expressions.Product():
+        case Product():
             yield from (too_steep(logarithm(x)) for x in expr.divisors if step.varies(x))
-        case expressions.Power(expressions.Power(base, inner), outer):
-            yield from _moves_too_much(
-                step, expressions.Power(base, algebra.multiply(inner, outer)), loops
-            )
-        case expressions.Power(_, expressions.Number(value)) if 0 <= value <= _GENTLE_POWER:
+        case Power(Power(base, inner), outer):
+            yield from _resolution_tests(step, Power(base, multiply(inner, outer)), loops)
+        case Power(_, Number(value)) if 0 <= value <= _MAX_SAFE_DEGREE:
             pass
-        case expressions.Power(base, exponent):
+        case Power(base, exponent):
             # A base may pass through 0, near which a positive power has nothing to show.
             exponents = step.bounds(exponent, loops)
-            least: expressions.Expr = algebra.ZERO
+            floor: Expr = ZERO
             if step.varies(base):
-                least = expressions.If(
-                    algebra.compare(exponents.low, ">=", algebra.ZERO),
-                    expressions.Number(0.5),
-                    algebra.ZERO,
-                )
-            yield too_steep(step.product(exponents, logarithm(base, least), loops))
+                floor = If(compare(exponents.low, ">=", ZERO), Number(0.5), ZERO)
+            yield too_steep(step.product(exponents, logarithm(base, floor), loops))
 
 
-def _crossing(step: OverTheStep, threshold: Threshold) -> tuple[expressions.Expr, expressions.Expr]:
+def _crossing_tests(step: StepBounds, crossing: ZeroCrossing) -> tuple[Expr, Expr]:
     """Whether the threshold may be crossed more than once, and whether its side changes.
 
-    It is crossed once at most if the gap is monotone, or too far from it, or rests on it.
+    It is crossed once at most if the gap is monotone, too far from 0, or 0 throughout.
     """
-    gap, loops = threshold.gap, threshold.loops
-    first, last = (step.keep("gap", x, loops) for x in (gap, step.at_end(gap)))
-    sides = (algebra.call("abs", x) for x in (threshold.left, threshold.right) if x is not None)
-    noise = step.keep("noise", algebra.multiply(_ROUND_OFF, algebra.add(*sides)), loops)
-    (low, high), slopes = step.bounds(gap, loops), step.bounds(step.rate(gap), loops)
+    gap, loops = crossing.gap, crossing.loops
+    first, last = (step.temporary("gap", x, loops) for x in (gap, step.at_end(gap)))
+    sides = (call("abs", x) for x in (crossing.left, crossing.right) if x is not None)
+    noise = step.temporary("noise", multiply(_ROUND_OFF, add(*sides)), loops)
+    (low, high), slopes = step.bounds(gap, loops), step.bounds(step.time_derivative(gap), loops)
 
-    if threshold.right is None:
-        straddles = algebra.compare(algebra.add(algebra.call("floor", low), algebra.ONE), "<", high)
-        changes = algebra.compare(algebra.call("floor", first), "!=", algebra.call("floor", last))
-        distance = algebra.call(
-            "abs",
-            algebra.subtract(
-                first, algebra.call("floor", algebra.add(first, expressions.Number(0.5)))
-            ),
-        )
+    if crossing.right is None:
+        straddles = compare(add(call("floor", low), ONE), "<", high)
+        changes = compare(call("floor", first), "!=", call("floor", last))
+        distance = call("abs", subtract(first, call("floor", add(first, Number(0.5)))))
     else:
-        straddles = expressions.Compare((low, algebra.ZERO, high), ("<", "<"))
-        differs = algebra.compare(
-            algebra.compare(first, ">", algebra.ZERO),
-            "!=",
-            algebra.compare(last, ">", algebra.ZERO),
-        )
-        changes = algebra.logical_and(
-            differs, algebra.compare(algebra.call("abs", last), ">", noise)
-        )
-        distance = algebra.call("abs", first)
-    turns = expressions.Compare((slopes.low, algebra.ZERO, slopes.high), ("<", "<"))
-    is_near = algebra.compare(
-        distance, "<", algebra.multiply(expressions.Ref(STEP), slopes.largest_size)
-    )
-    moves = algebra.compare(
-        algebra.add(distance, algebra.call("abs", algebra.subtract(last, first))), ">", noise
-    )
-    return algebra.logical_and(straddles, turns, is_near, moves), changes
+        straddles = Compare((low, ZERO, high), ("<", "<"))
+        differs = compare(compare(first, ">", ZERO), "!=", compare(last, ">", ZERO))
+        changes = logical_and(differs, compare(call("abs", last), ">", noise))
+        distance = call("abs", first)
+    may_turn = Compare((slopes.low, ZERO, slopes.high), ("<", "<"))
+    is_near = compare(distance, "<", multiply(Ref(STEP), slopes.magnitude))
+    moves = compare(add(distance, call("abs", subtract(last, first))), ">", noise)
+    return logical_and(straddles, may_turn, is_near, moves), changes

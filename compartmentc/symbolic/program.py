@@ -1,15 +1,15 @@
-"""A model as staged lists of indexed assignments: the one derivation that feeds every target.
+"""The intermediate representation that feeds every target: stages of indexed assignments.
 
-A run goes through the stages like this:
+An event is a time at which the rates may jump or kink. A run calls the stages like this:
 
     setup                 once: parameters, constant lets, the initial state, START
-    jump, then decide     at the start, at each NEXT_STOP, and wherever a guard is CROSSED
-    rates, guards, watch  at any time between two stops
+    jump, then decide     at the start, at each NEXT_EVENT, and wherever a guard is CROSSED
+    rates, guards, watch  at any time between two events
     look_ahead            before each step, to find how long it may be
     report                at each reporting time, afterwards
 
-`decide` evaluates every condition that changes over time and holds the answer, so `rates` is
-smooth until the next stop. `jump` and `report` evaluate conditions afresh.
+`decide` evaluates every condition that changes over time and holds the result, so `rates` is
+smooth until the next event. `jump` and `report` evaluate conditions afresh.
 """
 
 from collections import Counter
@@ -35,6 +35,8 @@ from compartmentc.model.expressions import (
 )
 from compartmentc.model.statements import Dimension
 
+Loops = tuple[Loop, ...]
+
 STAGES = ("setup", "decide", "rates", "guards", "jump", "report", "watch", "look_ahead")
 
 # No name of a user's holds an apostrophe, so derived names cannot clash with one.
@@ -43,7 +45,7 @@ NEXT_EVENT = "time'stop"
 CROSSED = "guard'crossed"
 # The sum of the crossed guards' gaps, each signed so that it is growing.
 GAP = "guard'gap"
-# The derivative of the time of the stop in hand. The solver sets it.
+# The derivative of the time of the current event. The solver sets it.
 TIME_SHIFT = "time'shift"
 # The length of the step that `look_ahead` is to test, which the solver sets, and what it finds.
 STEP = "step'length"
@@ -57,7 +59,7 @@ def overrides_of(name: str) -> str:
 
 
 def rhs_of(name: str) -> str:
-    """The time derivative of a state."""
+    """The array that holds the time derivative of a state."""
     return f"{name}'slope"
 
 
@@ -68,7 +70,7 @@ def tangent(name: str) -> str:
 
 @dataclass(frozen=True)
 class Assign:
-    """For each turn of `loops`: set the target to the value, add it, or keep the smaller.
+    """For each iteration of `loops`: set the target to the value, add it, or keep the smaller.
 
     Subscripts with an offset are clamped to their dimension. Besides the functions of the
     language, a value may call lookup(knots, table, time): the entry of the table's last axis whose
@@ -76,14 +78,14 @@ class Assign:
     """
 
     target: Ref
-    loops: tuple[Loop, ...]
+    loops: Loops
     value: Expr
     mode: Literal["set", "add", "min"] = "set"
 
 
 @dataclass(frozen=True)
 class Probe:
-    """Something to read off a run besides its states and outputs, for each turn of `loops`.
+    """Something to read off a run besides its states and outputs, for each iteration of `loops`.
 
     A "series" is reported at every time. The other kinds give one number for the run.
     """
@@ -91,28 +93,31 @@ class Probe:
     name: str
     kind: Literal["series", "peak", "value_at", "first_time"]
     expr: Expr
-    loops: tuple[Loop, ...] = ()
+    loops: Loops = ()
     time: Expr | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Program:
+    """A lowered model. `arrays` gives the dimensions of every array that a stage reads or sets."""
+
     dimensions: dict[str, Dimension]
     arrays: dict[str, tuple[str, ...]]
     stages: dict[str, tuple[Assign, ...]]
-    # The state vector: compartments, variables, running integrals, then tallies.
+    # The state vector: compartments, variables, running integrals, then accumulators.
     states: tuple[str, ...]
     compartments: tuple[str, ...]
-    # A tally is integrated like any state. `report` must find in it the integral over this width.
+    # Each is integrated like any state. `report` must find in it the integral over this width.
     incidence_accumulators: dict[str, float] = field(default_factory=dict)
-    # Parameters and states, each of which has a `given` array.
+    # Parameters and states, each of which has an array of overrides.
     settable: tuple[str, ...] = ()
     # The parameters without which the stages cannot run.
     needed: frozenset[str] = frozenset()
     reported: tuple[str, ...] = ()
+    # The probes whose peak is sought, and those that are read at one instant.
     watched: tuple[str, ...] = ()
     captured: tuple[str, ...] = ()
-    # None in a plain program. Otherwise states, slopes and reported arrays all have tangents, and
+    # None in a plain program. Otherwise states, their dy/dt and reported arrays have tangents, and
     # the direction is set in tangent(overrides_of(name)) of these names.
     varied: frozenset[str] | None = None
 
@@ -125,70 +130,83 @@ class Program:
 
 
 def prune(statements: Sequence[Assign], wanted: Iterable[str]) -> tuple[Assign, ...]:
-    """The statements that the wanted arrays rest on, in their order."""
+    """Dead-code elimination: the statements that the wanted arrays depend on, in their order."""
     needed = set(wanted)
-    kept = []
+    live = []
     for statement in reversed(statements):
         if statement.target.name in needed:
             needed.update(names_in(statement.value))
-            kept.append(statement)
-    return tuple(reversed(kept))
+            live.append(statement)
+    return tuple(reversed(live))
 
 
 def names_read(*stages: Sequence[Assign]) -> set[str]:
     return {name for stage in stages for statement in stage for name in names_in(statement.value)}
 
 
-# MERGED
-# The arrays of a program in the making, and what each changes with.
+class Variability(IntEnum):
+    """How a value can change during a run, from the least to the most."""
 
-
-class Pace(IntEnum):
     CONSTANT = 0
-    # Changes at stops alone.
-    HELD = 1
-    # A straight line in t between stops.
-    STRAIGHT = 2
-    FREE = 3
+    # Changes at events alone.
+    DISCRETE = 1
+    # slope*t + intercept between events.
+    AFFINE_IN_T = 2
+    CONTINUOUS = 3
 
 
-class Arrays:
+CONSTANT, DISCRETE, AFFINE_IN_T, CONTINUOUS = Variability
+
+
+class ArrayTable:
+    """The dimensions and variability of each array of a program that is being built."""
+
     def __init__(self) -> None:
         self.dimensions: dict[str, tuple[str, ...]] = {}
-        self.paces: dict[str, Pace] = {}
+        self.variabilities: dict[str, Variability] = {}
         self._counts: Counter[str] = Counter()
 
-    def declare(self, name: str, loops: Sequence[Loop], pace: Pace) -> Ref:
+    def declare(self, name: str, loops: Sequence[Loop], variability: Variability) -> Ref:
         self.dimensions[name] = tuple(loop.dimension for loop in loops)
-        self.paces[name] = pace
+        self.variabilities[name] = variability
         return Ref(name, indices_of(loops))
 
-    def fresh(self, role: str, loops: Sequence[Loop], pace: Pace) -> Ref:
+    def companion(self, ref: Ref, role: str, variability: Variability = CONTINUOUS) -> Ref:
+        """The same element of an array that has this role beside `ref`'s, such as its bound."""
+        name = f"{ref.name}'{role}"
+        self.dimensions[name], self.variabilities[name] = self.dimensions[ref.name], variability
+        return Ref(name, ref.subscripts)
+
+    def fresh(self, role: str, loops: Sequence[Loop], variability: Variability) -> Ref:
         self._counts[role] += 1
-        return self.declare(f"{role}'{self._counts[role]}", loops, pace)
+        return self.declare(f"{role}'{self._counts[role]}", loops, variability)
 
-    def pace(self, expr: Expr) -> Pace:
+    def variability(self, expr: Expr) -> Variability:
         if isinstance(expr, Ref):
-            return self.paces[expr.name]
+            return self.variabilities[expr.name]
         if isinstance(expr, Time):
-            return Pace.STRAIGHT
+            return AFFINE_IN_T
 
-        paces = [self.pace(child) for child in children(expr)]
-        fastest = max(paces, default=Pace.CONSTANT)
-        if fastest == Pace.STRAIGHT and not _stays_straight(expr, paces):
-            return Pace.FREE
-        return fastest
+        variabilities = [self.variability(child) for child in children(expr)]
+        highest = max(variabilities, default=CONSTANT)
+        if highest == AFFINE_IN_T and not _is_affine(expr, variabilities):
+            return CONTINUOUS
+        return highest
 
 
-def _stays_straight(expr: Expr, paces: list[Pace]) -> bool:
+def _is_affine(expr: Expr, variabilities: list[Variability]) -> bool:
     match expr:
         case Product():
-            return paces.count(Pace.STRAIGHT) == 1 and Pace.STRAIGHT in paces[: len(expr.factors)]
+            return (
+                variabilities.count(AFFINE_IN_T) == 1
+                and AFFINE_IN_T in variabilities[: len(expr.factors)]
+            )
         case If():
-            return paces[0] <= Pace.HELD
+            return variabilities[0] <= DISCRETE
     return isinstance(expr, Add | Negate | Sum)
 
 
-def loops_used(loops: Sequence[Loop], *exprs: Expr) -> tuple[Loop, ...]:
+def loops_used(loops: Sequence[Loop], *exprs: Expr) -> Loops:
+    """The loops whose variables occur free in these expressions."""
     used = set().union(*map(free_variables, exprs))
     return tuple(loop for loop in loops if loop.variable in used)

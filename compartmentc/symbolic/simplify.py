@@ -1,4 +1,10 @@
-"""Put a formula in its shortest form, without ever starting on one that could take long."""
+"""Simplification of SymPy expressions, with bounds on the work that it may take.
+
+SymPy factors multivariate polynomials at random evaluation points, and an unlucky draw can take
+hours on one that mostly takes a second. So the draws are seeded, and an attempt is abandoned after
+a fixed number of calls, which unlike a clock gives the same formula on every machine. Calls are
+counted with sys.settrace, which displaces a debugger or a coverage tool meanwhile.
+"""
 
 import math
 import sys
@@ -11,18 +17,16 @@ from sympy.core.random import rng
 
 from compartmentc.symbolic.sympy_bridge import NoClosedForm
 
-# MERGED
-# SymPy's factorisation, made repeatable and sure to end.
-#
-# It draws random points, and an unlucky draw can take hours on a polynomial that mostly takes a
-# second. So the draws are seeded, and an attempt is given up after so many calls. Counting calls,
-# unlike a clock, gives the same formula on every machine.
+_MAX_CALLS = 6_000_000
+_MAX_ATTEMPTS = 2
 
-_MOST_CALLS = 6_000_000
-_ATTEMPTS = 2
+_MAX_OPERATIONS = 400
+_MAX_TERMS = 150
+_MAX_SYMBOLS = 20
+_MAX_DEGREE = 12
 
 
-class _TooLong(BaseException):
+class _BudgetExceeded(BaseException):
     pass
 
 
@@ -41,17 +45,17 @@ def _bounded(work: Callable[[], Any]) -> Any:
     def count(*_: Any) -> None:
         nonlocal calls
         calls += 1
-        if calls > _MOST_CALLS:
-            raise _TooLong
+        if calls > _MAX_CALLS:
+            raise _BudgetExceeded
 
     state, tracer = rng.getstate(), sys.gettrace()
-    for attempt in range(_ATTEMPTS):
+    for attempt in range(_MAX_ATTEMPTS):
         calls = 0
         rng.seed(attempt)
         sys.settrace(count)
         try:
             return work()
-        except _TooLong:
+        except _BudgetExceeded:
             continue
         finally:
             sys.settrace(tracer)
@@ -59,28 +63,23 @@ def _bounded(work: Callable[[], Any]) -> Any:
     raise NoClosedForm
 
 
-# MERGED
-
-_MOST_OPERATIONS = 400
-_MOST_TERMS = 150
-_MOST_SYMBOLS = 20
-_HIGHEST_POWER = 12
-
-
 class Simplifier:
-    """`values` are typical ones, by which factors are turned positive: 1 - p, not -(p - 1)."""
+    """Picks the shortest of a few equivalent forms.
+
+    `values` are typical ones, by which factors are made positive: 1 - p, not -(p - 1).
+    """
 
     def __init__(self, values: Mapping[Any, float]) -> None:
         self._values = values
-        self._known: dict[Any, Any] = {}
+        self._cache: dict[Any, Any] = {}
         self._factor = cache(factored)
 
     def __call__(self, expr: Any) -> Any:
-        if expr.has(sympy.nan, sympy.zoo) or sympy.count_ops(expr) > _MOST_OPERATIONS:
+        if expr.has(sympy.nan, sympy.zoo) or sympy.count_ops(expr) > _MAX_OPERATIONS:
             raise NoClosedForm
-        if expr not in self._known:
-            self._known[expr] = self._shortest(expr)
-        return self._known[expr]
+        if expr not in self._cache:
+            self._cache[expr] = self._shortest(expr)
+        return self._cache[expr]
 
     def _shortest(self, expr: Any) -> Any:
         if expr.is_Atom:
@@ -127,7 +126,7 @@ def evaluate_at(expr: Any, values: Mapping[Any, float]) -> float:
 
 def is_small(expr: Any) -> bool:
     """Whether it can be multiplied out over one denominator at little cost."""
-    return len(expr.free_symbols) <= _MOST_SYMBOLS and sum(_terms(expr)) <= _MOST_TERMS
+    return len(expr.free_symbols) <= _MAX_SYMBOLS and sum(_term_counts(expr)) <= _MAX_TERMS
 
 
 def _length(expr: Any) -> tuple[int, float]:
@@ -136,20 +135,20 @@ def _length(expr: Any) -> tuple[int, float]:
     return len(leaves), sympy.count_ops(expr)
 
 
-def _terms(expr: Any) -> tuple[float, float]:
-    """An upper bound on the terms above and below the line, once multiplied out."""
+def _term_counts(expr: Any) -> tuple[float, float]:
+    """An upper bound on the terms of the numerator and the denominator, once expanded."""
     if expr.is_Pow and expr.exp.is_Rational:
         power = max(abs(expr.exp.p), expr.exp.q)
-        if power > _HIGHEST_POWER:
+        if power > _MAX_DEGREE:
             return math.inf, math.inf
-        above, below = (min(count, 1e9) ** power for count in _terms(expr.base))
-        return (above, below) if expr.exp > 0 else (below, above)
+        numerator, denominator = (min(count, 1e9) ** power for count in _term_counts(expr.base))
+        return (numerator, denominator) if expr.exp > 0 else (denominator, numerator)
 
-    parts = [_terms(part) for part in expr.args]
-    below = math.prod(part[1] for part in parts)
+    parts = [_term_counts(part) for part in expr.args]
+    denominator = math.prod(part[1] for part in parts)
     if expr.is_Mul:
-        return math.prod(part[0] for part in parts), below
+        return math.prod(part[0] for part in parts), denominator
     if expr.is_Add:
-        return sum(part[0] * below / part[1] for part in parts), below
+        return sum(part[0] * denominator / part[1] for part in parts), denominator
     # SymPy takes exp(0.001*x) for a power of high degree, so functions are left alone.
     return (math.inf, math.inf) if parts else (1.0, 1.0)

@@ -1,7 +1,7 @@
-"""Solve a few polynomial equations for the one solution whose numbers are already known.
+"""Closed-form solutions: of one equation by inversion, and of a polynomial system by elimination.
 
-The numbers tell which factor of an equation vanishes and which root is meant, so no case is ever
-split. Every step is refused before it could grow large.
+For a system the numeric solution is already known. It tells which factor of an equation vanishes
+and which root is meant, so no case is ever split. Every step is refused before it could grow large.
 """
 
 import math
@@ -13,8 +13,11 @@ import sympy
 from compartmentc.symbolic.simplify import evaluate_at, factored, factors_of, is_small
 from compartmentc.symbolic.sympy_bridge import NoClosedForm
 
-# MERGED
-# Solve one equation for one symbol, by steps that always end quickly.
+_MAX_UNKNOWNS = 10
+_MAX_TERMS = 120
+_MAX_PRODUCTS = 20_000
+_MAX_DEGREE = 14
+_ZERO_RTOL = 1e-8
 
 
 def solve_for(expr: Any, target: Any, unknown: Any) -> list[Any]:
@@ -43,11 +46,13 @@ def solve_for(expr: Any, target: Any, unknown: Any) -> list[Any]:
     return _roots(_without_root(expr - target, unknown), unknown)
 
 
-def quadratic_roots(a: Any, b: Any, c: Any) -> list[Any]:
+def _quadratic_roots(a: Any, b: Any, c: Any) -> list[Any]:
     """Both signs of the square root are taken, so what comes out of it needs no abs."""
-    square = b**2 - 4 * a * c
-    root = sympy.sqrt(sympy.factor_terms(square))
-    root = root.xreplace({x: x.args[0] for x in root.atoms(sympy.Abs) - square.atoms(sympy.Abs)})
+    discriminant = b**2 - 4 * a * c
+    root = sympy.sqrt(sympy.factor_terms(discriminant))
+    root = root.xreplace(
+        {x: x.args[0] for x in root.atoms(sympy.Abs) - discriminant.atoms(sympy.Abs)}
+    )
     return [(-b + sign * root) / (2 * a) for sign in (1, -1)]
 
 
@@ -55,28 +60,28 @@ def _is_huge(base: Any, power: Any) -> bool:
     return bool(base.is_Number and power.is_Number and abs(power) > 64)
 
 
-def _without_root(gap: Any, unknown: Any) -> Any:
+def _without_root(residual: Any, unknown: Any) -> Any:
     """a + b*sqrt(c) = 0 implies a^2 - b^2*c = 0."""
-    roots = [x for x in gap.atoms(sympy.Pow) if x.exp == sympy.S.Half and x.has(unknown)]
+    roots = [x for x in residual.atoms(sympy.Pow) if x.exp == sympy.S.Half and x.has(unknown)]
     if len(roots) != 1:
-        return gap
+        return residual
     mask = sympy.Dummy()
-    parts = _coefficients(gap.xreplace({roots[0]: mask}), mask)
+    parts = _coefficients(residual.xreplace({roots[0]: mask}), mask)
     if len(parts) != 2:
         raise NoClosedForm
     return parts[0] ** 2 - parts[1] ** 2 * roots[0].base
 
 
-def _roots(gap: Any, unknown: Any) -> list[Any]:
-    match _coefficients(gap, unknown):
+def _roots(residual: Any, unknown: Any) -> list[Any]:
+    match _coefficients(residual, unknown):
         case [c, b]:
             return [-c / b]
         case [c, b, a]:
-            return quadratic_roots(a, b, c)
+            return _quadratic_roots(a, b, c)
     raise NoClosedForm
 
 
-def _coefficients(gap: Any, unknown: Any) -> list[Any]:
+def _coefficients(residual: Any, unknown: Any) -> list[Any]:
     """Of the numerator, from the constant term up. Parts without the unknown are kept whole."""
     masks: dict[Any, Any] = {}
 
@@ -87,28 +92,19 @@ def _coefficients(gap: Any, unknown: Any) -> list[Any]:
             return masks.setdefault(part, sympy.Dummy())
         return part.func(*map(masked, part.args))
 
-    gap = masked(gap)
-    if not (is_small(gap) and gap.is_rational_function(unknown)):
+    residual = masked(residual)
+    if not (is_small(residual) and residual.is_rational_function(unknown)):
         raise NoClosedForm
-    polynomial = sympy.Poly(sympy.numer(sympy.cancel(gap)), unknown)
+    polynomial = sympy.Poly(sympy.numer(sympy.cancel(residual)), unknown)
     unmasked = {symbol: part for part, symbol in masks.items()}
     return [factored(x).xreplace(unmasked) for x in reversed(polynomial.all_coeffs())]
-
-
-# MERGED
-
-_MOST_UNKNOWNS = 10
-_MOST_TERMS = 120
-_MOST_PRODUCTS = 20_000
-_HIGHEST_DEGREE = 14
-_VANISHES = 1e-8
 
 
 def solve_by_elimination(
     equations: Sequence[Any], unknowns: Sequence[Any], values: Mapping[Any, float]
 ) -> dict[Any, Any]:
     """Each unknown in terms of the parameters and of the unknowns that come before it."""
-    if len(unknowns) > _MOST_UNKNOWNS:
+    if len(unknowns) > _MAX_UNKNOWNS:
         raise NoClosedForm
     masks: dict[Any, Any] = {}
     masked = [_masked(equation, unknowns, masks) for equation in equations]
@@ -121,19 +117,21 @@ def solve_by_elimination(
     point = [numbers[symbol] for symbol in symbols]
 
     pending = [ring(sympy.numer(sympy.together(each))) for each in masked]
-    open_places, solved = list(range(len(unknowns))), {}
-    while open_places:
-        factors = (_vanishing_factor(each, open_places, point) for each in pending)
+    unsolved, solved = list(range(len(unknowns))), {}
+    while unsolved:
+        factors = (_vanishing_factor(each, unsolved, point) for each in pending)
         pending = list(dict.fromkeys(filter(None, factors)))
-        if pivot := _linear_pivot(pending, open_places, point):
-            equation, place = pivot
-            above, below = -equation.coeff_wrt(place, 0), equation.coeff_wrt(place, 1)
-            pending = [_substituted(x, place, above, below) for x in pending if x is not equation]
-            solved[unknowns[place]] = above.as_expr() / below.as_expr()
+        if pivot := _linear_pivot(pending, unsolved, point):
+            equation, index = pivot
+            numerator, denominator = -equation.coeff_wrt(index, 0), equation.coeff_wrt(index, 1)
+            pending = [
+                _substituted(x, index, numerator, denominator) for x in pending if x is not equation
+            ]
+            solved[unknowns[index]] = numerator.as_expr() / denominator.as_expr()
         else:
-            place = open_places[0]
-            solved[unknowns[place]] = _quadratic_root(pending, open_places, point)
-        open_places.remove(place)
+            index = unsolved[0]
+            solved[unknowns[index]] = _quadratic_root(pending, unsolved, point)
+        unsolved.remove(index)
     unmasked = {symbol: part for part, symbol in masks.items()}
     return {unknown: solved[unknown].xreplace(unmasked) for unknown in reversed(solved)}
 
@@ -150,58 +148,66 @@ def _masked(expr: Any, unknowns: Sequence[Any], masks: dict[Any, Any]) -> Any:
     return masks.setdefault(expr, sympy.Dummy(f"part{len(masks)}"))
 
 
-def _size_at(polynomial: Any, point: Sequence[float]) -> float:
-    """Its value, as a part of the size of its terms."""
+def _relative_residual(polynomial: Any, point: Sequence[float]) -> float:
+    """|sum of its terms| / sum of |terms|, at the point."""
     terms = [
         float(weight) * math.prod(map(pow, point, powers)) for powers, weight in polynomial.items()
     ]
     return abs(math.fsum(terms)) / (sum(map(abs, terms)) or 1)
 
 
-def _vanishing_factor(polynomial: Any, places: list[int], point: Sequence[float]) -> Any:
-    if len(polynomial) > _MOST_TERMS or max(map(sum, polynomial), default=0) > _HIGHEST_DEGREE:
+def _vanishing_factor(polynomial: Any, unsolved: list[int], point: Sequence[float]) -> Any:
+    if len(polynomial) > _MAX_TERMS or max(map(sum, polynomial), default=0) > _MAX_DEGREE:
         raise NoClosedForm
-    factors = [x for x in factors_of(polynomial) if any(x.degree(k) > 0 for k in places)]
-    vanishing = [each for each in factors if _size_at(each, point) < _VANISHES]
+    factors = [x for x in factors_of(polynomial) if any(x.degree(k) > 0 for k in unsolved)]
+    vanishing = [each for each in factors if _relative_residual(each, point) < _ZERO_RTOL]
     return min(vanishing, key=len, default=None)
 
 
-def _linear_pivot(equations: list[Any], places: list[int], point: Sequence[float]) -> Any:
+def _linear_pivot(equations: list[Any], unsolved: list[int], point: Sequence[float]) -> Any:
     """The equation and unknown that complicate the others least."""
 
     def cost(pivot: tuple[Any, int]) -> tuple[bool, bool, int, int]:
-        equation, place = pivot
-        others = [k for k in places if k != place and equation.degree(k) > 0]
-        slope = equation.coeff_wrt(place, 1)
-        return bool(others), any(slope.degree(k) > 0 for k in others), len(others), len(equation)
+        equation, index = pivot
+        others = [k for k in unsolved if k != index and equation.degree(k) > 0]
+        coefficient = equation.coeff_wrt(index, 1)
+        return (
+            bool(others),
+            any(coefficient.degree(k) > 0 for k in others),
+            len(others),
+            len(equation),
+        )
 
     pivots = [
-        (equation, place)
+        (equation, index)
         for equation in equations
-        for place in reversed(places)
-        if equation.degree(place) == 1 and _size_at(equation.coeff_wrt(place, 1), point) > _VANISHES
+        for index in reversed(unsolved)
+        if equation.degree(index) == 1
+        and _relative_residual(equation.coeff_wrt(index, 1), point) > _ZERO_RTOL
     ]
     return min(pivots, key=cost, default=None)
 
 
-def _substituted(polynomial: Any, place: int, above: Any, below: Any) -> Any:
-    degree = polynomial.degree(place)
-    if len(polynomial) * max(len(above), len(below)) ** degree > _MOST_PRODUCTS:
+def _substituted(polynomial: Any, index: int, numerator: Any, denominator: Any) -> Any:
+    degree = polynomial.degree(index)
+    if len(polynomial) * max(len(numerator), len(denominator)) ** degree > _MAX_PRODUCTS:
         raise NoClosedForm
-    result = polynomial.coeff_wrt(place, degree)
+    result = polynomial.coeff_wrt(index, degree)
     for power in range(1, degree + 1):
-        result = result * above + polynomial.coeff_wrt(place, degree - power) * below**power
+        result = (
+            result * numerator + polynomial.coeff_wrt(index, degree - power) * denominator**power
+        )
     return result
 
 
-def _quadratic_root(equations: list[Any], places: list[int], point: Sequence[float]) -> Any:
-    quadratics = [each for each in equations if each.degree(places[0]) == 2]
-    if len(places) > 1 or not quadratics:
+def _quadratic_root(equations: list[Any], unsolved: list[int], point: Sequence[float]) -> Any:
+    quadratics = [each for each in equations if each.degree(unsolved[0]) == 2]
+    if len(unsolved) > 1 or not quadratics:
         raise NoClosedForm
     equation = min(quadratics, key=len)
-    c, b, a = (factored(equation.coeff_wrt(places[0], k).as_expr()) for k in range(3))
+    c, b, a = (factored(equation.coeff_wrt(unsolved[0], k).as_expr()) for k in range(3))
     values = dict(zip(equation.ring.symbols, point, strict=True))
     if evaluate_at(a, values) < 0:
         a, b, c = -a, -b, -c
-    roots = quadratic_roots(a, b, c)
-    return min(roots, key=lambda root: abs(evaluate_at(root, values) - point[places[0]]))
+    roots = _quadratic_roots(a, b, c)
+    return min(roots, key=lambda root: abs(evaluate_at(root, values) - point[unsolved[0]]))

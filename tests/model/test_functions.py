@@ -290,6 +290,11 @@ def test_the_jumps_of_a_rounding_are_located(name, solver):
     assert run["B"][-1] == pytest.approx(expected, rel=1e-9)
 
 
+def test_a_narrow_band_of_the_state_in_cosh_is_not_stepped_over():
+    text = "time 0 to 1000 step 1000\n-> R : 1\n-> X : 1 if cosh(R - 700) < 2 else 0"
+    assert Solved(text)["X"][-1] == pytest.approx(2 * math.acosh(2))
+
+
 def test_the_jumps_of_round_enter_the_sensitivities():
     """X(2) = (2 - 0.5/a) + (2 - 1.5/a)."""
     text = "time 0 to 2\nparam a = 1.1\n-> X : round(a*t)"

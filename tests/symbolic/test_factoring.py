@@ -18,6 +18,6 @@ def test_factoring_leaves_the_random_numbers_and_the_tracer_as_they_were():
 
 
 def test_factoring_that_takes_too_long_is_given_up(monkeypatch):
-    monkeypatch.setattr(simplify, "_MOST_CALLS", 1000)
+    monkeypatch.setattr(simplify, "_MAX_CALLS", 1000)
     with pytest.raises(NoClosedForm):
         simplify.factored(PRODUCT.expand())
