@@ -18,7 +18,7 @@ from scipy.optimize import least_squares
 
 import compartmentc as cc
 from benchmarks.timing import TOLERANCES, US, WANTED_ERROR, Table, best_times, duration
-from compartmentc.standalone import multistart
+from compartmentc.inference import multistart
 
 METHODS = "trf", "dogbox"
 REFITS, FACTOR = 10_000, (1, 1.33)

@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     from compartmentc.inference.bayes.result import Posterior, Prediction
     from compartmentc.inference.bootstrap_result import Refits
     from compartmentc.inference.delta import MeasureEstimate
-    from compartmentc.inference.fit import Fit
-    from compartmentc.inference.profile import Profile
+    from compartmentc.inference.profile_likelihood import Profile
+    from compartmentc.inference.result import Fit
     from compartmentc.measures.result import Measures
     from compartmentc.policy.result import Comparison, Optimum
     from compartmentc.r0.branching import Takeoff
@@ -96,7 +96,7 @@ _HOMES = {
     "Ensemble": "simulation.result",
     "Equilibria": "equilibria.result",
     "Equilibrium": "equilibria.result",
-    "Fit": "inference.fit",
+    "Fit": "inference.result",
     "GroupThresholds": "thresholds.result",
     "MeasureEstimate": "inference.delta",
     "Measures": "measures.result",
@@ -108,7 +108,7 @@ _HOMES = {
     "Posterior": "inference.bayes.result",
     "Prediction": "inference.bayes.result",
     "Probability": "uncertainty.chance",
-    "Profile": "inference.profile",
+    "Profile": "inference.profile_likelihood",
     "Refits": "inference.bootstrap_result",
     "Reproduction": "r0.result",
     "Run": "simulation.result",

@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     from compartmentc.equilibria.result import Equilibria
     from compartmentc.equilibria.sir import Outbreak
     from compartmentc.inference.bayes.result import Posterior, Prediction
-    from compartmentc.inference.fit import Fit
     from compartmentc.inference.problem import FitProblem
+    from compartmentc.inference.result import Fit
     from compartmentc.measures.evaluate import MeasureEvaluator
     from compartmentc.measures.result import Measures
     from compartmentc.policy.result import Comparison, Optimum
@@ -343,10 +343,10 @@ class Model:
         `starts` points, on the cluster of `scheduler` (a Dask client or an address), if any.
         """
         from compartmentc.arguments import run_count
-        from compartmentc.inference.fit import fit_model
         from compartmentc.inference.multistart import MAX_STARTS, Multistart
         from compartmentc.inference.parameters import grid_names
         from compartmentc.inference.problem import with_grid
+        from compartmentc.inference.result import fit_model
 
         search = Multistart(run_count(starts, "starts", high=MAX_STARTS), scheduler)
         free = grid_names(grid) if free is None and grid is not None else free

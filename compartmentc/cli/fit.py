@@ -48,8 +48,6 @@ def fit(
     destination: NumbersAndPlot,
 ) -> None:
     """Estimate parameters from data by maximum likelihood."""
-    from compartmentc.inference.fit import estimates_table
-
     for_profiles = Destination(None, destination.force, plot=plot_profiles)
     for_residuals = Destination(None, destination.force, plot=plot_residuals)
     plot_files = [x.plot_file for x in (destination, for_profiles, for_residuals)]
@@ -64,7 +62,7 @@ def fit(
         scheduler=scheduler,
         **matching,
     )
-    destination.result(result, estimates_table)
+    destination.result(result)
     for_profiles.plot(result.plot_profiles)
     for_residuals.plot(result.plot_residuals)
 
@@ -99,7 +97,7 @@ def refit(
     destination: NumbersAndPlot,
 ) -> None:
     """Fit again to many altered data sets: a bootstrap, or an under-reporting envelope."""
-    from compartmentc.inference.bootstrap_result import refits_table
+    from compartmentc.results.base import output_table
 
     if each and bands:
         raise refuse("E505", "give either --each or --bands, not both")
@@ -119,7 +117,7 @@ def refit(
         **workers,
     )
     if each:
-        destination.table(refits_table(refits), refits.warnings)
+        destination.table(output_table(refits, "refits"), refits.warnings)
         destination.plot(refits.plot)
     else:
         destination.spread(refits, bands)
@@ -142,14 +140,14 @@ def sample(
     destination: NumbersAndPlot,
 ) -> None:
     """Sample the posterior of parameters, R0 and measures, from priors and data."""
-    from compartmentc.inference.bayes.result import draws_table, summary_table
+    from compartmentc.results.base import output_table
 
     posterior = model.sample(data, measures=options.joined(measures), **matching, **sampler)
     if each:
-        destination.table(draws_table(posterior), posterior.warnings)
+        destination.table(output_table(posterior, "draws"), posterior.warnings)
         destination.plot(posterior.plot)
     else:
-        destination.result(posterior, summary_table)
+        destination.result(posterior)
 
 
 def predict(
@@ -169,9 +167,7 @@ def predict(
     destination: NumbersAndPlot,
 ) -> None:
     """Fit data and forecast them, with bands for the curve and for new values."""
-    from compartmentc.inference.bayes.result import bands_table
-
     prediction = model.predict(
         data, holdout=holdout, priors=priors, quantiles=quantiles, **matching, **timing, **sampler
     )
-    destination.result(prediction, bands_table)
+    destination.result(prediction)

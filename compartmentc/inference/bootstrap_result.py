@@ -1,6 +1,6 @@
-"""What refitting to many data sets gives back."""
+"""`Refits`, and the stages of `Fit.refit` that make it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -10,32 +10,26 @@ import numpy as np
 from compartmentc.arguments import (
     Names,
     name_list,
+    optional_text,
     quantile_levels,
     resolve_seed,
     run_count,
-    wrong_type,
 )
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import Slots
 from compartmentc.inference import bootstrap
-from compartmentc.inference.bootstrap import (
-    Outcomes,
-    Refitted,
-    Refitter,
-    bootstrap_of,
-    misreporting_of,
-    starts_along_switches,
-    starts_of,
-)
-from compartmentc.inference.grid_search import check_grid_work, unsolved_remarks
-from compartmentc.inference.parameters import Grid, grid_of
-from compartmentc.inference.result import FitResult
-from compartmentc.inference.saved_fits import named_values
+from compartmentc.inference.bootstrap import RefitEstimates, RefitForecaster, Refitter
+from compartmentc.inference.estimates import Mle
+from compartmentc.inference.grid_search import check_grid_work, unsolved_warnings
+from compartmentc.inference.likelihood import Likelihood
+from compartmentc.inference.parameters import parse_grid
+from compartmentc.inference.saved_fits import named_overrides
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.statements import Parameter
 from compartmentc.parallel import chunk_ranges, run_chunks
+from compartmentc.results.base import Block
 from compartmentc.results.table import Column, OutputTable, finite_or_none, text_table
 from compartmentc.simulation.runner import Runner
 from compartmentc.uncertainty.result import Spread
@@ -53,51 +47,53 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
+_MAX_REFITS = 1_000_000
+
 
 class Refits(Spread):
-    """How estimates, measures and curves are spread over fits to made-up data sets.
+    """The bootstrap distribution of estimates, measures and curves, from fits to simulated data.
 
     `refits["beta"]` gives Statistics, as do measures, columns and `refits["init I"]`.
     """
 
     def __init__(
         self,
-        found: RunSummary,
+        summary: RunSummary,
         layout: SummaryLayout,
-        fit: FitResult,
+        mle: Mle,
         refitter: Refitter,
-        refitted: Refitted,
-        table: np.ndarray,
-        ranking: int | None,
+        estimates: RefitEstimates,
+        values: np.ndarray,
+        by_column: int | None,
         on_bounds: Mapping[str, tuple[float, float]],
     ) -> None:
-        description = [f"{found.failures.runs:,} refits, with seed {refitter.seed}"]
-        description.append(f"  to {refitter.errors.described()}")
-        facts = refitter.errors.facts()
+        description = [f"{summary.failures.runs:,} refits, with seed {refitter.seed}"]
+        description.append(f"  to {refitter.resampler.describe()}")
+        facts = refitter.resampler.facts()
         if refitter.grid is not None:
-            description.append(f"  on {refitter.grid.described()}")
+            description.append(f"  on {refitter.grid.describe()}")
             facts["grid"] = refitter.grid.axes
         facts |= {
-            "estimates": fit.estimates,
+            "estimates": mle.estimates,
             "on_bounds": {k: list(x) for k, x in on_bounds.items()},
         }
-        super().__init__(found, layout, seed=refitter.seed, description=description, facts=facts)
+        super().__init__(summary, layout, seed=refitter.seed, description=description, facts=facts)
 
-        self._fit, self._refitter, self._values, self._ranking = fit, refitter, table, ranking
-        self._numbers = np.flatnonzero(refitted.converged)
-        self._points, self._loglik = refitted.points[self._numbers], refitted.loglik[self._numbers]
+        self._mle, self._refitter, self._values, self._by_column = mle, refitter, values, by_column
+        self._run_indices = indices = np.flatnonzero(estimates.converged)
+        self._points, self._loglik = estimates.points[indices], estimates.loglik[indices]
 
     @property
     def draws(self) -> "pandas.DataFrame":
         """A row of estimates for each refit that succeeded, for `ensemble` or `measure`."""
         import pandas
 
-        return pandas.DataFrame(self._points, columns=list(self._fit.estimates), copy=True)
+        return pandas.DataFrame(self._points, columns=list(self._mle.estimates), copy=True)
 
     @property
     def by(self) -> str | None:
         """The measure by which `lowest` and `highest` are chosen."""
-        return None if self._ranking is None else self.measures[self._ranking]
+        return None if self._by_column is None else self.measures[self._by_column]
 
     @property
     def lowest(self) -> dict[str, float]:
@@ -111,25 +107,16 @@ class Refits(Spread):
 
     def table(self) -> "pandas.DataFrame":
         """A row for each refit that succeeded: its measures, estimates and log-likelihood."""
-        return refits_table(self).to_frame()
+        return self._refits_table().to_frame()
 
     def data(self) -> dict[str, np.ndarray]:
-        """The made-up values of each series, as [refit, time], in the order of `draws`."""
+        """The simulated values of each series, as [refit, time], in the order of `draws`."""
         chunks = map(self._refitter.data_sets, self._refitter.chunks(self.runs))
-        drawn = (np.vstack(parts)[self._numbers] for parts in zip(*chunks, strict=True))
-        return {each.name: values for each, values in zip(self._fit._series, drawn, strict=True)}
+        drawn = (np.vstack(parts)[self._run_indices] for parts in zip(*chunks, strict=True))
+        return {x.name: values for x, values in zip(self._mle.series, drawn, strict=True)}
 
     def __repr__(self) -> str:
         return super().__repr__().replace("Spread", "Refits", 1)
-
-    def summary(self, *, warnings: bool = True) -> str:
-        """What was refitted, the spread, the two extreme refits, and the warnings."""
-        blocks = [super().summary(warnings=False)]
-        if extremes := self._extremes():
-            columns: list[Column] = [self.measures, *self._values[list(extremes.values())]]
-            sheet = OutputTable([f"by {self.by}", *extremes], columns, digits=6, blank="undefined")
-            blocks.append(text_table(sheet))
-        return "\n\n".join([*blocks, *map(str, self.warnings if warnings else ())])
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for JSON: that of a Spread, with the two extreme refits."""
@@ -149,10 +136,23 @@ class Refits(Spread):
         if names:
             return super().plot(*names, ax=ax)
         points = {f"{end} {self.by}": self._points[row] for end, row in self._extremes().items()}
-        return plot_refits(self._fit, points, self._summary, self._layout, ax)
+        return plot_refits(self._mle, points, self._summary, self._layout, ax)
+
+    def _blocks(self) -> list[Block]:
+        if not (extremes := self._extremes()):
+            return super()._blocks()
+        columns: list[Column] = [self.measures, *self._values[list(extremes.values())]]
+        return [*super()._blocks(), text_table(OutputTable([f"by {self.by}", *extremes], columns))]
+
+    def _other_tables(self) -> dict[str, Callable[[], OutputTable]]:
+        return super()._other_tables() | {"refits": self._refits_table}
+
+    def _refits_table(self) -> OutputTable:
+        headers = ["run", *self.measures, "log-likelihood"]
+        return OutputTable(headers, [self._run_indices, *self._values.T, self._loglik])
 
     def _extremes(self) -> dict[str, int]:
-        if self._ranking is None or np.isnan(values := self._values[:, self._ranking]).all():
+        if self._by_column is None or np.isnan(values := self._values[:, self._by_column]).all():
             return {}
         return {"lowest": int(np.nanargmin(values)), "highest": int(np.nanargmax(values))}
 
@@ -160,166 +160,138 @@ class Refits(Spread):
         if not (extremes := self._extremes()):
             hint = "Add a measure to the model, and name it with by=..."
             raise refuse("E801", "no measure has a value by which to rank the refits", hint=hint)
-        return dict(zip(self._fit.estimates, self._points[extremes[end]].tolist(), strict=True))
+        return dict(zip(self._mle.estimates, self._points[extremes[end]].tolist(), strict=True))
 
 
-def refits_table(refits: Refits) -> OutputTable:
-    headers = ["run", *refits.measures, "log-likelihood"]
-    return OutputTable(headers, [refits._numbers, *refits._values.T, refits._loglik])
+def refit(
+    mle: Mle,
+    runs: Any,
+    factor: Any,
+    grid: Any,
+    seed: Any,
+    by: str | None,
+    measures: Names | None,
+    columns: Names | None,
+    quantiles: Any,
+    until: Any,
+    times: Any,
+    **workers: Any,
+) -> Refits:
+    """The stages of `Fit.refit`. `workers` holds `threads` and `scheduler`."""
+    problem, unknowns = mle.problem, mle.problem.unknowns
+    layout = _layout(mle, measures, by, columns, until, times)
+    runs, levels = run_count(runs, low=2, high=_MAX_REFITS), quantile_levels(quantiles)
+    cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
+    check_summary_size(cells, runs)
+    by_column = _ranking_column(layout, by)
+    forecaster = RefitForecaster(problem, layout.measures, until, layout.times, layout.selected)
+    forecaster.prepare()
+    # A wrong `until` or a missing value shows now, and not after all the refits.
+    forecaster(mle.point[None]).failures.warnings("")
+
+    refitter = _refitter(mle, runs, factor, grid, seed)
+    chunks = run_chunks(refitter, refitter.chunks(runs), label="Refits", **workers)
+    refitter.prepare()
+    estimates = RefitEstimates(*map(np.concatenate, zip(*chunks, strict=True)))
+    warnings = bootstrap.failure_warnings(estimates)
+    points = estimates.points[estimates.converged]
+
+    ends = refitter.grid or unknowns
+    on_bounds = bootstrap.fractions_on_bounds(unknowns.names, points, ends.low, ends.high)
+    limit = "a bound" if refitter.grid is None else "the grid's edge"
+    warnings += bootstrap.bound_warnings(on_bounds, ends.low, ends.high, limit)
+    warnings += bootstrap.undetermined_warnings(mle)
+    if refitter.grid is None:
+        warnings += bootstrap.stepwise_warnings(mle)
+    elif refitter.solved_grid:
+        warnings += unsolved_warnings(refitter.solved_grid.unsolved, refitter.grid)
+
+    ranges = chunk_ranges(len(points), chunk_size(len(points), cells))
+    parts = [points[rows.start : rows.stop] for rows in ranges]
+    forecasts = run_chunks(forecaster, parts, label="Forecasts", **workers)
+    summary, values = _summarise(forecasts, levels, layout)
+    announce(warnings := [*warnings, *summary.warnings])
+    failures = FailureCounts(runs, runs - len(points))
+    summary = replace(summary, failures=failures, warnings=(*mle.warnings, *warnings))
+    return Refits(summary, layout, mle, refitter, estimates, values, by_column, on_bounds)
 
 
-# MERGED
-# From the arguments of `refit` to its result.
+def _layout(
+    mle: Mle, measures: Names | None, by: str | None, columns: Names | None, until: Any, times: Any
+) -> SummaryLayout:
+    problem, unknowns = mle.problem, mle.problem.unknowns
+    optional_text("by", by, "the name of a measure")
+    names = _default_measures(mle) if measures is None else name_list("measures", measures)
+    names = (*names, *([by] if by is not None and by not in names else []))
+    wanted = MeasureColumns(problem.base_spec, names) if names else None
+    # The bare name of a compartment stands for its band.
+    estimates = [
+        name if isinstance(owner, Parameter) else f"init {name}"
+        for name, owner in zip(unknowns.names, unknowns.owners, strict=True)
+    ]
 
-_MOST_REFITS = 1_000_000
-
-
-class RefitStudy:
-    """`where` holds `threads` and `scheduler`."""
-
-    def __init__(self, fit: FitResult, where: Mapping[str, Any]) -> None:
-        self._fit, self._problem, self._where = fit, fit._problem, where
-        self._best = np.array(list(fit.estimates.values()))
-
-    def layout(
-        self, measures: Names | None, by: str | None, columns: Names | None, until: Any, times: Any
-    ) -> SummaryLayout:
-        problem, unknowns = self._problem, self._problem.unknowns
-        if not isinstance(by, str | None):
-            raise wrong_type("by", by, "the name of a measure")
-        names = self._usual_measures() if measures is None else name_list("measures", measures)
-        names = (*names, *([by] if by is not None and by not in names else []))
-        wanted = MeasureColumns(problem.written, names) if names else None
-        # The bare name of a compartment stands for its band.
-        estimates = [
-            name if isinstance(owner, Parameter) else f"init {name}"
-            for name, owner in zip(unknowns.names, unknowns.owners, strict=True)
-        ]
-
-        runner = Runner(problem.written, problem.scenario)
-        kept = None if columns is None else name_list("columns", columns)
-        if kept == () or (problem.spec.clock.end is None and until is None and times is None):
-            return SummaryLayout(runner.columns, [], np.empty(0), wanted, estimates)
-        params = named_values(runner.slots, problem.given) | self._fit.estimates
-        moments = runner.request(params, until, times).times
-        return SummaryLayout(
-            runner.columns, runner.column_indices(kept), moments.copy(), wanted, estimates
-        )
-
-    def run(
-        self,
-        layout: SummaryLayout,
-        runs: Any,
-        factor: Any,
-        grid: Any,
-        seed: Any,
-        quantiles: Any,
-        by: str | None,
-        until: Any,
-    ) -> Refits:
-        problem, unknowns = self._problem, self._problem.unknowns
-        runs, levels = run_count(runs, low=2, high=_MOST_REFITS), quantile_levels(quantiles)
-        cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
-        check_summary_size(cells, runs)
-        ranking = _ranking(layout, by)
-        outcomes = Outcomes(problem, layout.measures, until, layout.times, layout.selected)
-        outcomes.prepare()
-        # A wrong `until` or a missing value shows now, and not after all the refits.
-        outcomes(self._best[None]).gaps.warnings("")
-
-        refitter = self._refitter(factor, self._grid(grid, runs), seed)
-        chunks = run_chunks(refitter, refitter.chunks(runs), label="Refits", **self._where)
-        refitter.prepare()
-        refitted = Refitted(*map(np.concatenate, zip(*chunks, strict=True)))
-        remarks = bootstrap.failure_remarks(refitted)
-        points = refitted.points[refitted.converged]
-
-        ends = refitter.grid or unknowns
-        shares = bootstrap.bound_shares(unknowns.names, points, ends.low, ends.high)
-        limit = "a bound" if refitter.grid is None else "the grid's edge"
-        remarks += bootstrap.bound_warnings(shares, ends.low, ends.high, limit)
-        remarks += bootstrap.undetermined_warnings(self._fit.standard_errors)
-        if refitter.grid is None:
-            is_stepwise = unknowns.stepwise(self._fit._optima.score.information[0])
-            remarks += bootstrap.stepwise_warnings(np.array(unknowns.names)[is_stepwise].tolist())
-        elif refitter.solved_grid:
-            remarks += unsolved_remarks(refitter.solved_grid.unsolved, refitter.grid)
-
-        found, table = self._gathered(outcomes, layout, points, levels, cells)
-        announce(remarks := [*remarks, *found.warnings])
-        inherited: tuple[Diagnostic, ...] = self._fit.warnings
-        losses = FailureCounts(runs, runs - len(points))
-        found = replace(found, failures=losses, warnings=(*inherited, *remarks))
-        return Refits(found, layout, self._fit, refitter, refitted, table, ranking, shares)
-
-    def _usual_measures(self) -> tuple[str, ...]:
-        """The model's own, and R0 if it has one."""
-        problem = self._problem
-        names = [measure.name for measure in problem.written.measures]
-        with suppress(CompartmentcError):
-            measurer = MeasureEvaluator(problem.written, ["R0"], problem.scenario)
-            measurer.measure(problem.given, problem.unknowns.slots, self._best[None]).check()
-            names.append("R0")
-        return tuple(dict.fromkeys(names))
-
-    def _grid(self, given: Any, runs: int) -> Grid | None:
-        problem = self._problem
-        grid = problem.grid
-        if given is not None:
-            grid = grid_of(Slots(problem.spec), given).over(problem.unknowns.names)
-        if grid is not None:
-            check_grid_work(grid, problem.dataset, runs)
-        return grid
-
-    def _refitter(self, factor: Any, grid: Grid | None, seed: Any) -> Refitter:
-        problem, best = self._problem, self._best
-        objective, data = problem.objective(), problem.dataset
-        errors = (
-            bootstrap_of(
-                data, [x[:, 0] for x in objective.arguments_at_rows(best[None])], len(best)
-            )
-            if factor is None
-            else misreporting_of(data, factor)
-        )
-        starts = best[None]
-        if grid is None:
-            along = starts_along_switches(self._fit, objective.times)
-            starts = np.vstack([starts_of(problem, objective, best), along])
-        if objective.is_patient:
-            message = "the model is stiff or slow to solve, so a refit may take many seconds"
-            announce([Diagnostic("N470", message, hint="Try a few refits first, with --runs.")])
-        return Refitter(problem, errors, resolve_seed(seed), grid, starts, objective.is_patient)
-
-    def _gathered(
-        self,
-        outcomes: Outcomes,
-        layout: SummaryLayout,
-        points: np.ndarray,
-        levels: tuple[float, ...],
-        cells: int,
-    ) -> tuple[RunSummary, np.ndarray]:
-        """The statistics, and the table of each refit's measures and estimates."""
-        pieces = chunk_ranges(len(points), chunk_size(len(points), cells))
-        chunks = [points[piece.start : piece.stop] for piece in pieces]
-        tables, gaps = [], []
-
-        def portions() -> Iterator[ChunkSummary]:
-            results: Any = run_chunks(outcomes, chunks, label="Forecasts", **self._where)
-            with closing(results):
-                for outcome in results:
-                    tables.append(outcome.table)
-                    gaps.append(outcome.gaps)
-                    yield outcome.portion
-
-        found = merge_chunks(portions(), levels, layout.measure_names)
-        remarks = sum(gaps, FailureCounts()).warnings(
-            "so their estimates count but not all that follows"
-        )
-        return replace(found, warnings=(*remarks, *found.warnings)), np.vstack(tables)
+    runner = Runner(problem.base_spec, problem.scenario)
+    banded = None if columns is None else name_list("columns", columns)
+    if banded == () or (problem.spec.clock.end is None and until is None and times is None):
+        return SummaryLayout(runner.columns, [], np.empty(0), wanted, estimates)
+    params = named_overrides(runner.slots, problem.overrides) | mle.estimates
+    times = runner.request(params, until, times).times.copy()
+    return SummaryLayout(runner.columns, runner.column_indices(banded), times, wanted, estimates)
 
 
-def _ranking(layout: SummaryLayout, by: str | None) -> int | None:
+def _default_measures(mle: Mle) -> tuple[str, ...]:
+    """The model's own, and R0 if it has one."""
+    problem = mle.problem
+    names = [measure.name for measure in problem.base_spec.measures]
+    with suppress(CompartmentcError):
+        evaluator = MeasureEvaluator(problem.base_spec, ["R0"], problem.scenario)
+        evaluator.measure(problem.overrides, problem.unknowns.slots, mle.point[None]).check()
+        names.append("R0")
+    return tuple(dict.fromkeys(names))
+
+
+def _ranking_column(layout: SummaryLayout, by: str | None) -> int | None:
     """The column by which the extremes are chosen: that of `by`, or else the first measure."""
     if layout.measures is None:
         return None
     return 0 if by is None else layout.measures.scalar_column(by, "the measure to rank by")
+
+
+def _refitter(mle: Mle, runs: int, factor: Any, axes: Any, seed: Any) -> Refitter:
+    problem, grid = mle.problem, mle.problem.grid
+    if axes is not None:
+        grid = parse_grid(Slots(problem.spec), axes).ordered_as(problem.unknowns.names)
+    if grid is not None:
+        check_grid_work(grid, problem.dataset, runs)
+    likelihood, starts = Likelihood(problem), mle.point[None]
+    resampler = (
+        bootstrap.parametric_bootstrap(likelihood, mle.point)
+        if factor is None
+        else bootstrap.random_factors(problem.dataset, factor)
+    )
+    if grid is None:
+        starts = bootstrap.refit_starts(problem, likelihood, mle.point)
+        starts = np.vstack([starts, bootstrap.starts_along_switches(mle)])
+    if likelihood.allow_stiff:
+        message = "the model is stiff or slow to solve, so a refit may take many seconds"
+        announce([Diagnostic("N470", message, hint="Try a few refits first, with --runs.")])
+    return Refitter(problem, resampler, resolve_seed(seed), grid, starts, likelihood.allow_stiff)
+
+
+def _summarise(
+    forecasts: Any, levels: tuple[float, ...], layout: SummaryLayout
+) -> tuple[RunSummary, np.ndarray]:
+    """The statistics of a generator of ForecastChunks, and each refit's measures and estimates."""
+    tables, failures = [], []
+
+    def summaries() -> Iterator[ChunkSummary]:
+        with closing(forecasts):
+            for chunk in forecasts:
+                tables.append(chunk.table)
+                failures.append(chunk.failures)
+                yield chunk.summary
+
+    summary = merge_chunks(summaries(), levels, layout.measure_names)
+    consequence = "so their estimates count but not all that follows"
+    warnings = sum(failures, FailureCounts()).warnings(consequence)
+    return replace(summary, warnings=(*warnings, *summary.warnings)), np.vstack(tables)

@@ -1,4 +1,4 @@
-"""What a fit cannot be trusted for, in plain words."""
+"""Warnings on a fit: convergence, bounds, identifiability, rival optima and residuals."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
@@ -7,17 +7,29 @@ from scipy.sparse.csgraph import connected_components
 
 from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.inference.data import ObservedSeries
-from compartmentc.inference.likelihood import Objective
+from compartmentc.inference.likelihood import Likelihood
 from compartmentc.inference.parameters import Unknowns
-from compartmentc.inference.result import FittedSeries
+from compartmentc.inference.residuals import FittedSeries
 from compartmentc.model.statements import Parameter
-from compartmentc.standalone.estimation import principal_directions
 from compartmentc.standalone.likelihoods import Family
 from compartmentc.standalone.optimiser import Optima, maximise
+from compartmentc.standalone.wald import scaled_eigh
 
 # A likelihood ratio of 20.
 _RIVAL_MARGIN = 3.0
-_OVERDISPERSED = 2.0
+_MAX_DISPERSION = 2.0
+# Two estimates with a correlation of 0.998 give this eigenvalue.
+_RIDGE_EIGENVALUE = 2e-3
+_MIN_RIDGE_COUPLING = 0.01
+# An error of this fraction of an estimate gives an interval whose ends differ threefold.
+_MAX_RELATIVE_ERROR = 0.25
+_COMBINATION_RTOL = 0.1
+# A ridge is followed to these multiples of each estimate, within this drop in log-likelihood.
+_RIDGE_FACTORS, _RIDGE_MARGIN = np.array([1 / 4, 2 / 3, 3 / 2, 4]), 2.0
+_RIDGE_MAX_ITER = 25
+
+# A formula as text, its value by point, and its gradient at the estimates over its value.
+_Formula = tuple[str, Callable[[np.ndarray], np.ndarray], np.ndarray]
 
 
 def search_warnings(unknowns: Unknowns, optima: Optima) -> Iterator[Diagnostic]:
@@ -25,7 +37,7 @@ def search_warnings(unknowns: Unknowns, optima: Optima) -> Iterator[Diagnostic]:
         message = "the search did not converge, so these may not be the best values"
         hint = "Give bounds with 'in' that keep the model valid, or estimate fewer parameters."
         yield Diagnostic("W443", message, hint=hint)
-    yield from _at_the_edge(unknowns, optima.points[0])
+    yield from _bound_warnings(unknowns, optima.points[0])
 
 
 def undetermined_warnings(
@@ -33,50 +45,55 @@ def undetermined_warnings(
     optima: Optima,
     errors: np.ndarray,
     intervals: np.ndarray,
-    on_a_ridge: np.ndarray,
+    on_ridge: np.ndarray,
     has_profiles: bool,
 ) -> Iterator[Diagnostic]:
-    """That a switch has no slope says nothing of the data: only its profile can tell."""
+    """That a switch has a zero gradient says nothing of the data: only its profile can tell."""
     names = np.array(unknowns.names)
-    is_lost = (intervals[:, 0] <= unknowns.low) & (intervals[:, 1] >= unknowns.high)
-    is_lost |= np.isinf(errors) & ~(unknowns.is_switch & has_profiles)
-    is_unknown = unknowns.stepwise(optima.score.information[0]) & (not has_profiles)
-    if is_unknown.any():
-        message = f"the likelihood changes in steps with {listing(names[is_unknown])}"
+    is_undetermined = (intervals[:, 0] <= unknowns.low) & (intervals[:, 1] >= unknowns.high)
+    is_undetermined |= np.isinf(errors) & ~(unknowns.is_switch & has_profiles)
+    needs_profile = unknowns.is_stepwise(optima.score.information[0]) & (not has_profiles)
+    if needs_profile.any():
+        message = f"the likelihood changes in steps with {listing(names[needs_profile])}"
         hint = "It needs a profile for an interval, and the other intervals take it as known."
         yield Diagnostic("W459", message, hint=hint)
-    if (is_lost := is_lost & (unknowns.low < unknowns.high) & ~on_a_ridge & ~is_unknown).any():
-        message = f"the data do not determine {listing(names[is_lost])}"
+    if (
+        is_undetermined := is_undetermined
+        & (unknowns.low < unknowns.high)
+        & ~on_ridge
+        & ~needs_profile
+    ).any():
+        message = f"the data do not determine {listing(names[is_undetermined])}"
         hint = "Changing it hardly changes the fit. Fix it from other evidence, or add data."
         yield Diagnostic("W444", message, hint=hint)
 
 
-def doubts_about(
+def wald_caveats(
     unknowns: Unknowns,
     optima: Optima,
     errors: np.ndarray,
     intervals: np.ndarray,
-    on_a_ridge: np.ndarray,
+    on_ridge: np.ndarray,
 ) -> dict[int, str]:
-    """Why a Wald interval is only rough, by the estimate's place."""
-    best, doubts = optima.points[0], {}
+    """Why a Wald interval is only rough, by the index of the estimate."""
+    best, caveats = optima.points[0], {}
     for k, name in enumerate(unknowns.names):
         bounds = {unknowns.low[k], unknowns.high[k]}
         if not optima.converged[0]:
-            doubts[k] = "the search did not converge"
+            caveats[k] = "the search did not converge"
         elif best[k] in bounds:
-            doubts[k] = f"{name} is on its bound"
+            caveats[k] = f"{name} is on its bound"
         elif np.isinf(errors[k]):
-            # Its covariances are arbitrary. Whatever follows it is found to be undetermined.
+            # Its covariances are arbitrary. Whatever depends on it is found to be undetermined.
             continue
-        elif on_a_ridge[k]:
-            doubts[k] = f"{name} is on a ridge"
+        elif on_ridge[k]:
+            caveats[k] = f"{name} is on a ridge"
         elif bounds & set(intervals[k]):
-            doubts[k] = f"{name} is near its bound"
-    return doubts
+            caveats[k] = f"{name} is near its bound"
+    return caveats
 
 
-def _at_the_edge(unknowns: Unknowns, best: np.ndarray) -> Iterator[Diagnostic]:
+def _bound_warnings(unknowns: Unknowns, best: np.ndarray) -> Iterator[Diagnostic]:
     for k, (name, owner) in enumerate(zip(unknowns.names, unknowns.owners, strict=True)):
         low, high = unknowns.low[k], unknowns.high[k]
         if best[k] in (low, high) and low < high:
@@ -111,34 +128,38 @@ def rival_warnings(
         yield Diagnostic("W442", message, hint=hint)
 
 
-def residual_warnings(
+def dispersion_warnings(
     arguments: Mapping[ObservedSeries, np.ndarray], estimated: int
 ) -> Iterator[Diagnostic]:
     """`arguments` are those of each series' distribution, at its own times."""
     points = sum(len(series.values) for series in arguments)
-    scattered, exact = {}, []
+    overdispersed, exact = {}, []
     at_limit: dict[Family, list[str]] = {}
-    for series, its_arguments in arguments.items():
+    for series, own in arguments.items():
         family, y = series.family, series.values
-        curve = family.curve(its_arguments)
+        curve = family.curve(own)
         if series.omits_sd and np.abs(y - curve).max() <= 1e-7 * np.abs(curve).max():
             exact.append(series.name)
-        if family.is_at_limit(its_arguments):
+        if reason := family.degeneracy(y, own):
+            message = f"the fit of {series.name} is degenerate: {reason}"
+            hint = "Fix the sd or bound it above 0, or leave out the rows that have no error."
+            yield Diagnostic("W447", message, series.observation.place, hint)
+        if family.is_at_limit(own):
             at_limit.setdefault(family, []).append(series.name)
         if family.overdispersion_hint and not series.omits_sd and points > estimated:
             if family.support == "counts":
                 # Expected counts below 1 would let a single case decide.
-                squares = (y - curve) ** 2 / np.maximum(family.variance(its_arguments), 1)
+                squares = (y - curve) ** 2 / np.maximum(family.variance(own), 1)
             else:
-                squares = family.quantile_residuals(y, its_arguments) ** 2
-            freedom = len(y) * (1 - estimated / points)
-            ratio = squares.sum() / freedom
-            if ratio > max(_OVERDISPERSED, 1 + 4 * np.sqrt(2 / freedom)):
-                scattered[f"{series.name} ({ratio:.3g} times)"] = series
+                squares = family.quantile_residuals(y, own) ** 2
+            df = len(y) * (1 - estimated / points)
+            ratio = squares.sum() / df
+            if ratio > max(_MAX_DISPERSION, 1 + 4 * np.sqrt(2 / df)):
+                overdispersed[f"{series.name} ({ratio:.3g} times)"] = series
 
-    if scattered:
-        message = f"the data vary more than their distribution allows: {listing(scattered)}"
-        first = next(iter(scattered.values()))
+    if overdispersed:
+        message = f"the data vary more than their distribution allows: {listing(overdispersed)}"
+        first = next(iter(overdispersed.values()))
         remedy = first.family.overdispersion_hint
         hint = f"The intervals are too narrow. {remedy}, or look for what the model leaves out."
         yield Diagnostic("W446", message, first.observation.place, hint)
@@ -156,14 +177,14 @@ def residual_warnings(
         yield Diagnostic("W447", message, hint=hint)
 
 
-def streak_warnings(series: Iterable[FittedSeries]) -> Iterator[Diagnostic]:
-    streaky = [
-        f"{each.name} (autocorrelation {each.residuals.autocorrelation:.2f})"
-        for each in series
-        if each.residuals.runs_in_streaks
+def autocorrelation_warnings(fitted: Iterable[FittedSeries]) -> Iterator[Diagnostic]:
+    autocorrelated = [
+        f"{series.name} (autocorrelation {series.residuals.autocorrelation:.2f})"
+        for series in fitted
+        if series.residuals.are_autocorrelated
     ]
-    if streaky:
-        message = f"the residuals run in streaks: {listing(streaky)}"
+    if autocorrelated:
+        message = f"the residuals run in streaks: {listing(autocorrelated)}"
         hint = (
             "The intervals are too narrow. Fit new cases in place of running totals, "
             "or look for what the model leaves out."
@@ -171,75 +192,63 @@ def streak_warnings(series: Iterable[FittedSeries]) -> Iterator[Diagnostic]:
         yield Diagnostic("W457", message, hint=hint)
 
 
-# MERGED
-# Parameters that the data cannot tell apart, and the combination of them that they do fix.
-
-# Two estimates with a correlation of 0.998 give this eigenvalue.
-_RIDGE_EIGENVALUE = 2e-3
-_SHARE_OF_A_RIDGE = 0.01
-# An error of this share of an estimate gives an interval whose ends differ threefold.
-_VAGUE = 0.25
-_NEARLY_ONE = 0.1
-# A ridge is followed to these multiples of each estimate, within this fall in log-likelihood.
-_FACTORS, _ON_THE_RIDGE = np.array([1 / 4, 2 / 3, 3 / 2, 4]), 2.0
-_ROUNDS = 25
-
-# A formula as text, its value by point, and its gradient at the estimates over its value.
-_Formula = tuple[str, Callable[[np.ndarray], np.ndarray], np.ndarray]
-
-
 def ridge_warnings(
     unknowns: Unknowns,
-    objective: Objective,
+    likelihood: Likelihood,
     optima: Optima,
     errors: np.ndarray,
     intervals: np.ndarray,
 ) -> tuple[list[Diagnostic], np.ndarray]:
-    """The warnings, and which estimates they cover. A ridge matters if it leaves one vague."""
-    best, information = optima.points[0], optima.score.information[0]
-    if not (is_vague := errors > _VAGUE * np.abs(best)).any():
-        return [], is_vague
-    scale, values, vectors = principal_directions(information)
-    flat = vectors[:, values < _RIDGE_EIGENVALUE]
-    count, groups = connected_components(np.abs(flat @ flat.T) > _SHARE_OF_A_RIDGE)
+    """Practical non-identifiability, from small eigenvalues of the scaled information.
 
-    found, covered = [], np.zeros(len(best), dtype=bool)
+    Returns the warnings and a mask of their estimates. A ridge counts if it leaves one imprecise.
+    """
+    best, information = optima.points[0], optima.score.information[0]
+    if not (is_imprecise := errors > _MAX_RELATIVE_ERROR * np.abs(best)).any():
+        return [], is_imprecise
+    scale, values, vectors = scaled_eigh(information)
+    weak = vectors[:, values < _RIDGE_EIGENVALUE]
+    count, groups = connected_components(np.abs(weak @ weak.T) > _MIN_RIDGE_COUPLING)
+
+    warnings, covered = [], np.zeros(len(best), dtype=bool)
     for members in (np.flatnonzero(groups == group) for group in range(count)):
-        if len(members) < 2 or not is_vague[members].any():
+        if len(members) < 2 or not is_imprecise[members].any():
             continue
         covered[members] = True
         names = [unknowns.names[member] for member in members.tolist()]
         together = f"{listing(names[:-1])} and {names[-1]}"
         message = f"the data cannot tell {together} apart: they can change together"
-        _, strengths, directions = principal_directions(information[np.ix_(members, members)])
-        if (strengths >= _RIDGE_EIGENVALUE).sum() == 1:
-            ridge = _along_ridge(unknowns, objective, optima, intervals, members)[:, members]
-            weights = directions[:, -1] * scale[members] * np.sqrt(strengths[-1])
-            if fixed := _combination(names, ridge, weights):
-                message = f"the data fix {fixed}, but not {together} separately"
+        _, eigenvalues, directions = scaled_eigh(information[np.ix_(members, members)])
+        if (eigenvalues >= _RIDGE_EIGENVALUE).sum() == 1:
+            ridge = _along_ridge(unknowns, likelihood, optima, intervals, members)[:, members]
+            weights = directions[:, -1] * scale[members] * np.sqrt(eigenvalues[-1])
+            if combination := _combination(names, ridge, weights):
+                message = f"the data fix {combination}, but not {together} separately"
         hint = (
             "Other values along this ridge fit almost as well, and may forecast very differently. "
             "Fix one of them from other evidence, or add data."
         )
-        found.append(Diagnostic("W441", message, hint=hint))
-    return found, covered
+        warnings.append(Diagnostic("W441", message, hint=hint))
+    return warnings, covered
 
 
 def _along_ridge(
     unknowns: Unknowns,
-    objective: Objective,
+    likelihood: Likelihood,
     optima: Optima,
     intervals: np.ndarray,
     members: np.ndarray,
 ) -> np.ndarray:
-    """The estimates, then other points that fit about as well, with each member held in turn."""
+    """The estimates, then other points that fit about as well, with each member fixed in turn."""
     best = optima.points[0]
-    held = np.repeat(np.eye(len(best), dtype=bool)[members], len(_FACTORS), axis=0)
-    factors = np.tile(_FACTORS, len(members))[:, None]
-    starts = np.where(held, np.clip(best * factors, *intervals.T), best)
-    found = maximise(objective, starts, unknowns.low, unknowns.high, rounds=_ROUNDS, held=held)
-    fits_well = found.score.loglik > optima.score.loglik[0] - _ON_THE_RIDGE
-    return np.vstack([best, found.points[fits_well]])
+    fixed = np.repeat(np.eye(len(best), dtype=bool)[members], len(_RIDGE_FACTORS), axis=0)
+    factors = np.tile(_RIDGE_FACTORS, len(members))[:, None]
+    starts = np.where(fixed, np.clip(best * factors, *intervals.T), best)
+    profile = maximise(
+        likelihood.score, starts, *unknowns.bounds, max_iter=_RIDGE_MAX_ITER, fixed=fixed
+    )
+    fits_well = profile.score.loglik > optima.score.loglik[0] - _RIDGE_MARGIN
+    return np.vstack([best, profile.points[fits_well]])
 
 
 def _combination(names: list[str], ridge: np.ndarray, weights: np.ndarray) -> str:
@@ -250,9 +259,9 @@ def _combination(names: list[str], ridge: np.ndarray, weights: np.ndarray) -> st
     with np.errstate(all="ignore"):
         for text, formula, gradient in _formulas(names, ridge[0], weights):
             values, errors = formula(ridge), gradient / weights
-            is_tangent = np.abs(errors / errors[0] - 1).max() < _NEARLY_ONE
-            leeway = abs(values[0]) * (_NEARLY_ONE + 2 * abs(errors[0]))
-            if is_tangent and np.abs(values - values[0]).max() <= leeway:
+            is_tangent = np.abs(errors / errors[0] - 1).max() < _COMBINATION_RTOL
+            tolerance = abs(values[0]) * (_COMBINATION_RTOL + 2 * abs(errors[0]))
+            if is_tangent and np.abs(values - values[0]).max() <= tolerance:
                 return f"{text} (about {values[0]:.3g})"
     return ""
 
@@ -261,7 +270,7 @@ def _formulas(names: list[str], best: np.ndarray, weights: np.ndarray) -> Iterat
     """A plain sum or product; then a product with a factor such as R0 - 1; then the tangent."""
     linear = weights / weights[0]
     plain = _sum(names, best, np.sign(linear)), _product(names, best, linear, np.zeros(len(best)))
-    yield from sorted(plain, key=lambda each: np.ptp(each[2] / linear / each[2][0]))
+    yield from sorted(plain, key=lambda x: np.ptp(x[2] / linear / x[2][0]))
     for shifts in (*-np.eye(len(best)), *np.eye(len(best))):
         yield _product(names, best, linear, shifts)
     yield _sum(names, best, linear)

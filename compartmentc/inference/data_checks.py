@@ -22,19 +22,19 @@ _SUPPORTS = {
         "Leave the value empty, or use poisson or negbin, which allow 0.",
     ),
 }
-_FEWEST_FOR_A_TREND = 5
+_MIN_ROWS_FOR_TREND = 5
 _ROUNDING = 1e-9
 # February is this many days shorter than a twelfth of a year, at most.
-_MONTHS_DIFFER_BY = 2.5
+_MONTH_SLACK_DAYS = 2.5
 
 
 def check_data(spec: Spec, data: Dataset) -> list[Diagnostic]:
     """Refuse what is wrong, and return warnings of what is doubtful."""
-    found = []
+    diagnostics = []
     for observation in spec.observations:
-        its_series = [each for each in data.series if each.observation is observation]
+        own = [x for x in data.series if x.observation is observation]
         widths = incidence_widths(spec, observation.arguments)
-        for series in its_series:
+        for series in own:
             _check_values(series)
             _check_within_run(spec.clock, series)
         if not widths:
@@ -42,27 +42,27 @@ def check_data(spec: Spec, data: Dataset) -> list[Diagnostic]:
 
         # The language leaves no spelling on a width that it took from the step.
         if any(not width.text for width in widths):
-            _check_gaps(spec.clock, its_series, data.time_kind)
+            _check_gaps(spec.clock, own, data.time_kind)
         widest = max(width.value for width in widths)
-        for series in its_series:
+        for series in own:
             _check_first_period(spec.clock, series, widest, data.time_kind)
-            found += _running_total(series)
-        found += _unlike_periods(spec.clock, observation, widest, data.time_kind)
-    return found
+            diagnostics += _running_total_warnings(series)
+        diagnostics += _period_warnings(spec.clock, observation, widest, data.time_kind)
+    return diagnostics
 
 
 def _check_values(series: ObservedSeries) -> None:
     family, values = series.family, series.values
     if (is_outside := ~family.in_support(values, _ROUNDING)).any():
-        at, (support, hint) = np.argmax(is_outside), _SUPPORTS[family.support]
-        message = f"{series.name} is {values[at]:.10g} here, but {family.name} describes {support}"
-        raise refuse("E441", message, series.place(at), hint)
+        row, (support, hint) = np.argmax(is_outside), _SUPPORTS[family.support]
+        message = f"{series.name} is {values[row]:.10g} here, but {family.name} describes {support}"
+        raise refuse("E441", message, series.place(row), hint)
 
 
 def _check_within_run(clock: Clock, series: ObservedSeries) -> None:
     end = math.inf if clock.end is None else clock.end
     hint = "Widen the model's time line, or remove the row."
-    for at, is_outside, side in (
+    for row, is_outside, side in (
         (
             0,
             series.times[0] < clock.begin,
@@ -71,8 +71,8 @@ def _check_within_run(clock: Clock, series: ObservedSeries) -> None:
         (-1, series.times[-1] > end + _ROUNDING, f"after the run ends, at {clock.describe(end)}"),
     ):
         if is_outside:
-            message = f"this row, at {clock.describe(series.times[at])}, is {side}"
-            raise refuse("E442", message, series.place(at), hint)
+            message = f"this row, at {clock.describe(series.times[row])}, is {side}"
+            raise refuse("E442", message, series.place(row), hint)
 
 
 def _days(clock: Clock, count: float) -> float:
@@ -80,18 +80,18 @@ def _days(clock: Clock, count: float) -> float:
 
 
 def _check_gaps(clock: Clock, all_series: list[ObservedSeries], kind: str) -> None:
-    series = min(all_series, key=lambda each: np.diff(each.times).min(initial=math.inf))
+    series = min(all_series, key=lambda x: np.diff(x.times).min(initial=math.inf))
     gaps = np.diff(series.times)
     if len(gaps):
-        gap, at = gaps.min(), int(np.argmin(gaps)) + 1
+        gap, row = gaps.min(), int(np.argmin(gaps)) + 1
     elif kind in ("week", "month"):
-        gap, at = _days(clock, DAYS_IN[kind]), 0
+        gap, row = _days(clock, DAYS_IN[kind]), 0
     else:
         return
 
     slack = 1e-3 * clock.step
     if clock.origin is not None and clock.unit in ("month", "year") or kind == "month":
-        slack = min(_days(clock, _MONTHS_DIFFER_BY), 0.1 * clock.step)
+        slack = min(_days(clock, _MONTH_SLACK_DAYS), 0.1 * clock.step)
     if abs(gap - clock.step) > slack:
         width = _days(clock, DAYS_IN[kind]) if kind in ("week", "month") else gap
         message = (
@@ -99,12 +99,12 @@ def _check_gaps(clock: Clock, all_series: list[ObservedSeries], kind: str) -> No
             f"but its incidence covers one step of {clock.step:g}"
         )
         hint = f"State the period that each count covers, as in incidence(..., {width:g})."
-        raise refuse("E443", message, series.place(at), hint)
+        raise refuse("E443", message, series.place(row), hint)
 
 
 def _check_first_period(clock: Clock, series: ObservedSeries, width: float, kind: str) -> None:
     opening = series.times[0] - width
-    slack = _days(clock, _MONTHS_DIFFER_BY) if kind == "month" else 1e-3 * width
+    slack = _days(clock, _MONTH_SLACK_DAYS) if kind == "month" else 1e-3 * width
     if opening < clock.begin - slack:
         message = (
             f"this row counts from {clock.describe(opening)}, "
@@ -114,16 +114,16 @@ def _check_first_period(clock: Clock, series: ObservedSeries, width: float, kind
         raise refuse("E444", message, series.place(0), hint)
 
 
-def _running_total(series: ObservedSeries) -> list[Diagnostic]:
+def _running_total_warnings(series: ObservedSeries) -> list[Diagnostic]:
     likeness = like_running_total(series.values)
-    if len(series.values) < _FEWEST_FOR_A_TREND or not likeness:
+    if len(series.values) < _MIN_ROWS_FOR_TREND or not likeness:
         return []
     message = f"{series.name} {likeness}, like a running total, but is fitted as incidence"
     hint = "If it is a running total, observe cumulative(...) in place of incidence(...)."
     return [Diagnostic("W431", message, series.observation.place, hint)]
 
 
-def _unlike_periods(
+def _period_warnings(
     clock: Clock, observation: Observation, width: float, kind: str
 ) -> list[Diagnostic]:
     if kind not in ("week", "month"):

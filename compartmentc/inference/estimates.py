@@ -1,211 +1,206 @@
-"""Judge what a search found: the estimates with their uncertainty and their warnings."""
+"""The maximum-likelihood estimate at an optimum: Wald intervals, residuals and warnings."""
 
-import math
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, only_warnings
 from compartmentc.engine.evaluator import Evaluator
-from compartmentc.inference.checks import (
-    doubts_about,
-    residual_warnings,
-    ridge_warnings,
-    rival_warnings,
-    search_warnings,
-    streak_warnings,
-    undetermined_warnings,
-)
-from compartmentc.inference.data import Dataset, ObservedSeries
-from compartmentc.inference.delta import QuadraticApproximation
-from compartmentc.inference.likelihood import Objective
+from compartmentc.inference import checks
+from compartmentc.inference.delta import MeasureEstimate, QuadraticApproximation, delta_method
+from compartmentc.inference.likelihood import Likelihood
 from compartmentc.inference.parameters import Unknowns
 from compartmentc.inference.problem import FitProblem
-from compartmentc.inference.residuals import residuals_of
-from compartmentc.inference.result import FitResult, FittedSeries
-from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Parameter
-from compartmentc.standalone.estimation import standard_errors, wald_intervals
+from compartmentc.inference.profile_likelihood import Profile
+from compartmentc.inference.residuals import FittedSeries, fitted_series
 from compartmentc.standalone.optimiser import Optima
+from compartmentc.standalone.wald import standard_errors, wald_intervals
 
-if TYPE_CHECKING:
-    from compartmentc.inference.profile import Profile
-
-
-# MERGED
-# The uncertainty of a fit with switches, whose likelihood is no bell: from their profiles.
-
-# As a share of the half-width of a Wald interval.
-_NOTABLY_WIDER = 0.25
+_CURVE_POINTS = 400
+# An interval is notably wider than Wald's if an end moves by this fraction of the half-width.
+_MAX_WIDENING = 0.25
 
 
-def with_switches(
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Mle:
+    """The numerics of a fit, on which profiles, refits and sampling build. `Fit` presents it.
+
+    `errors` and `intervals` are by unknown, and `curves` by series at `curve_times`.
+    """
+
+    # With the bounds that the search found the model to need.
+    problem: FitProblem
+    optima: Optima
+    quadratic: QuadraticApproximation
+    errors: np.ndarray
+    intervals: np.ndarray
+    series: tuple[FittedSeries, ...]
+    curve_times: np.ndarray
+    curves: tuple[np.ndarray, ...]
+    warnings: tuple[Diagnostic, ...]
+    notes: tuple[Diagnostic, ...]
+    profiles: dict[str, Profile]
+    # Switches have profiles whether or not any were asked for.
+    has_requested_profiles: bool = False
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.optima.points[0]
+
+    @property
+    def loglik(self) -> float:
+        return float(self.optima.score.loglik[0])
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        return dict(zip(self.problem.unknowns.names, self.point.tolist(), strict=True))
+
+    @property
+    def is_stepwise(self) -> np.ndarray:
+        return self.problem.unknowns.is_stepwise(self.optima.score.information[0])
+
+    @cached_property
+    def measures(self) -> dict[str, MeasureEstimate]:
+        """R0 and the model's measures, with intervals by profile or else by the delta method."""
+        measures = delta_method(self.problem, self.quadratic)
+        for name in measures.keys() & self.profiles.keys():
+            profile = self.profiles[name]
+            measures[name] = replace(
+                measures[name], interval=profile.interval, remark=profile.remark
+            )
+        return measures
+
+
+def mle_at(
+    problem: FitProblem,
+    likelihood: Likelihood,
+    optima: Optima,
+    profiles: Mapping[str, Profile] | None = None,
+) -> Mle:
+    """At the first of the optima. `profiles` are those of the switches."""
+    dataset, unknowns, best = problem.dataset, problem.unknowns, optima.points[0]
+    df = dataset.points - len(best) if any(x.omits_sd for x in dataset.series) else None
+    quadratic = QuadraticApproximation(best, optima.score.information[0], df, {})
+    if profiles:
+        quadratic, errors, ends = _with_switch_profiles(unknowns, optima, quadratic, profiles)
+    else:
+        errors = standard_errors(quadratic.information, df)
+        ends = _wald(unknowns, df, best, errors)
+
+    times = likelihood.times
+    times = np.union1d(np.linspace(times[0], times[-1], _CURVE_POINTS), times)
+    batch = likelihood.solve_checked(best, times)
+    dense = {series: x[:, 0] for series, x in likelihood.arguments(batch).items()}
+    at_rows = {series: x[:, np.searchsorted(times, series.times)] for series, x in dense.items()}
+    fitted = tuple(fitted_series(at_rows, len(best)))
+
+    diagnostics = [*problem.diagnostics, *batch.diagnostics]
+    ridges, on_ridge = checks.ridge_warnings(unknowns, likelihood, optima, errors, ends)
+    caveats = quadratic.caveats | checks.wald_caveats(unknowns, optima, errors, ends, on_ridge)
+    if likelihood.allow_stiff:
+        message = "the model is stiff or slow to solve, so the search began at the guess alone"
+        hint = "Try other first guesses, with --set."
+        diagnostics.append(Diagnostic("W449", message, hint=hint))
+    diagnostics += [
+        *checks.search_warnings(unknowns, optima),
+        *ridges,
+        *checks.undetermined_warnings(unknowns, optima, errors, ends, on_ridge, bool(profiles)),
+        *checks.rival_warnings(unknowns.names, optima, ends),
+        *checks.dispersion_warnings(at_rows, len(best)),
+        *checks.autocorrelation_warnings(fitted),
+        *_rows_before_start(problem, best),
+    ]
+    return Mle(
+        problem=problem,
+        optima=optima,
+        quadratic=replace(quadratic, caveats=caveats),
+        errors=errors,
+        intervals=ends,
+        series=fitted,
+        curve_times=times,
+        curves=tuple(series.family.curve(x) for series, x in dense.items()),
+        warnings=only_warnings(diagnostics),
+        notes=tuple(x for x in diagnostics if x.severity == "note"),
+        profiles=dict(profiles or {}),
+    )
+
+
+def _with_switch_profiles(
     unknowns: Unknowns,
     optima: Optima,
-    summit: QuadraticApproximation,
-    profiles: Mapping[str, "Profile"],
+    quadratic: QuadraticApproximation,
+    profiles: Mapping[str, Profile],
 ) -> tuple[QuadraticApproximation, np.ndarray, np.ndarray]:
-    """The summit, standard errors and intervals, given the profiles of the switches.
+    """The approximation, standard errors and intervals, given the profiles of the switches.
 
-    A switch with no slope has no Fisher information. It is given the standard error with which a
-    Wald interval would just cover its profile interval.
+    A switch with a zero gradient has no Fisher information. It is given the standard error with
+    which a Wald interval would just cover its profile interval.
     """
-    best, information, doubts = summit.point, summit.information.copy(), {}
-    by_place = {unknowns.names.index(name): profile for name, profile in profiles.items()}
-    is_stepwise = unknowns.stepwise(information)
-    for k, profile in by_place.items():
-        reach = np.abs(profile.interval - best[k]).max()
-        if is_stepwise[k] and reach > 0 and profile.interval != (unknowns.low[k], unknowns.high[k]):
-            information[k, k] = (summit.quantile / reach) ** 2
-            doubts[k] = f"the likelihood changes in steps with {unknowns.names[k]}"
+    best, information, caveats = quadratic.point, quadratic.information.copy(), {}
+    by_position = {unknowns.names.index(name): profile for name, profile in profiles.items()}
+    is_stepwise = unknowns.is_stepwise(information)
+    for k, profile in by_position.items():
+        radius = np.abs(profile.interval - best[k]).max()
+        is_limited = profile.interval != (unknowns.low[k], unknowns.high[k])
+        if is_stepwise[k] and radius > 0 and is_limited:
+            information[k, k] = (quadratic.quantile / radius) ** 2
+            caveats[k] = f"the likelihood changes in steps with {unknowns.names[k]}"
 
-    errors = standard_errors(information, summit.points)
-    wald = _wald(unknowns, summit, best, errors)
+    errors = standard_errors(information, quadratic.df)
+    wald = _wald(unknowns, quadratic.df, best, errors)
     ends = wald.copy()
-    for k, profile in by_place.items():
+    for k, profile in by_position.items():
         points = np.vstack([profile._points, optima.points])
-        falls = np.append(profile.falls, optima.score.loglik[0] - optima.score.loglik)
-        ends = _widened(ends, unknowns, summit, k, points, falls)
-    for k, profile in by_place.items():
+        deltas = np.append(profile.falls, optima.score.loglik[0] - optima.score.loglik)
+        ends = _widened(ends, unknowns, quadratic, k, points, deltas)
+    for k, profile in by_position.items():
         ends[k] = profile.interval
 
     with np.errstate(invalid="ignore"):
         excess = np.maximum(wald[:, 0] - ends[:, 0], ends[:, 1] - wald[:, 1])
-    for k in np.flatnonzero(excess > _NOTABLY_WIDER * summit.quantile * errors).tolist():
-        doubts.setdefault(k, f"the likelihood is rough in {unknowns.names[k]}")
-    return replace(summit, information=information, doubts=doubts), errors, ends
+    for k in np.flatnonzero(excess > _MAX_WIDENING * quadratic.quantile * errors).tolist():
+        caveats.setdefault(k, f"the likelihood is rough in {unknowns.names[k]}")
+    return replace(quadratic, information=information, caveats=caveats), errors, ends
 
 
 def _widened(
     ends: np.ndarray,
     unknowns: Unknowns,
-    summit: QuadraticApproximation,
+    quadratic: QuadraticApproximation,
     switch: int,
     points: np.ndarray,
-    falls: np.ndarray,
+    delta_loglik: np.ndarray,
 ) -> np.ndarray:
-    """Take in the Wald interval around each good fit, with the switch held where it is there.
+    """The union with the Wald interval around each good fit, conditional on its switch.
 
-    A fit that has used up part of the fall allowed leaves sqrt(1 - fall/cutoff) of the width.
+    Each has sqrt(1 - delta_loglik/cutoff) of the full width.
     """
     is_other = np.arange(len(ends)) != switch
-    information = summit.information * np.outer(is_other, is_other) + np.diag(~is_other)
-    errors = standard_errors(information, summit.points)
-    is_good = falls < summit.cutoff
-    shares = np.sqrt(1 - np.maximum(falls[is_good], 0) / summit.cutoff)
-    around = [
-        _wald(unknowns, summit, point, share * errors)
-        for point, share in zip(points[is_good], shares, strict=True)
+    information = quadratic.information * np.outer(is_other, is_other) + np.diag(~is_other)
+    errors = standard_errors(information, quadratic.df)
+    is_good = delta_loglik < quadratic.cutoff
+    fractions = np.sqrt(1 - np.maximum(delta_loglik[is_good], 0) / quadratic.cutoff)
+    conditional = [
+        _wald(unknowns, quadratic.df, point, fraction * errors)
+        for point, fraction in zip(points[is_good], fractions, strict=True)
     ]
-    every = np.hstack([ends, *around])
-    return np.column_stack([every.min(axis=1), every.max(axis=1)])
+    union = np.hstack([ends, *conditional])
+    return np.column_stack([union.min(axis=1), union.max(axis=1)])
 
 
-def _wald(
-    unknowns: Unknowns, summit: QuadraticApproximation, point: np.ndarray, errors: np.ndarray
-) -> np.ndarray:
-    bounds = unknowns.low, unknowns.high
-    return wald_intervals(point, errors, *bounds, summit.points, unknowns.is_spread)
+def _wald(unknowns: Unknowns, df: int | None, point: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    return wald_intervals(point, errors, *unknowns.bounds, df, unknowns.is_dispersion)
 
 
-# MERGED
-
-_CURVE_POINTS = 400
-
-
-def judge(
-    problem: FitProblem,
-    objective: Objective,
-    optima: Optima,
-    profiles: Mapping[str, "Profile"] | None = None,
-) -> FitResult:
-    """The result for the first of the optima. `profiles` are those of the switches."""
-    spec, dataset, unknowns, given = problem.spec, problem.dataset, problem.unknowns, problem.given
-    found, count = list(problem.remarks), len(unknowns.names)
-    best, loglik = optima.points[0], float(optima.score.loglik[0])
-
-    profiled = sum(series.omits_sd for series in dataset.series)
-    freedom = dataset.points - count if profiled else None
-    summit = QuadraticApproximation(best, optima.score.information[0], freedom, {})
-    if profiles:
-        summit, errors, ends = with_switches(unknowns, optima, summit, profiles)
-    else:
-        errors = standard_errors(summit.information, summit.points)
-        bounds = unknowns.low, unknowns.high
-        ends = wald_intervals(best, errors, *bounds, summit.points, unknowns.is_spread)
-    series, arguments = _fitted_series(objective, best, 1 - count / dataset.points)
-    found += objective.remarks
-    ridges, on_a_ridge = ridge_warnings(unknowns, objective, optima, errors, ends)
-    doubts = summit.doubts | doubts_about(unknowns, optima, errors, ends, on_a_ridge)
-
-    if objective.is_patient:
-        message = "the model is stiff or slow to solve, so the search began at the guess alone"
-        found.append(Diagnostic("W449", message, hint="Try other first guesses, with --set."))
-    found += search_warnings(unknowns, optima)
-    found += ridges
-    found += undetermined_warnings(unknowns, optima, errors, ends, on_a_ridge, bool(profiles))
-    found += rival_warnings(unknowns.names, optima, ends)
-    found += residual_warnings(arguments, count)
-    found += streak_warnings(series)
-    found += _rows_before_start(spec, dataset, given, unknowns, best)
-    return FitResult(
-        estimates=dict(zip(unknowns.names, best.tolist(), strict=True)),
-        standard_errors=dict(zip(unknowns.names, errors.tolist(), strict=True)),
-        intervals=dict(zip(unknowns.names, map(tuple, ends.tolist()), strict=True)),
-        loglik=loglik,
-        sse=float(sum(np.sum((each.observed - each.fitted) ** 2) for each in series)),
-        aic=2 * (count + profiled) - 2 * loglik,
-        bic=math.log(dataset.points) * (count + profiled) - 2 * loglik,
-        converged=bool(optima.converged[0]),
-        warnings=only_warnings(found),
-        notes=tuple(each for each in found if each.severity == "note"),
-        _series=series,
-        _clock=spec.clock,
-        profiles=dict(profiles or {}),
-        _optima=optima,
-        _summit=replace(summit, doubts=doubts),
-        _problem=problem,
-        _remarks=dict(_remarks(spec, unknowns, best)),
-    )
-
-
-def _fitted_series(
-    objective: Objective, best: np.ndarray, free_share: float
-) -> tuple[tuple[FittedSeries, ...], dict[ObservedSeries, np.ndarray]]:
-    """Each series with its curve; and the arguments of its distribution at its own times."""
-    span = np.linspace(objective.times[0], objective.times[-1], _CURVE_POINTS)
-    grid = np.union1d(span, objective.times)
-    fitted, at_rows, random = [], {}, np.random.default_rng(0)
-    for series, arguments in objective.arguments(best, grid).items():
-        curve = series.family.curve(arguments)
-        moments = np.searchsorted(grid, series.times)
-        at_rows[series] = arguments[:, moments]
-        residuals = residuals_of(series, at_rows[series], free_share, random)
-        rows = series.times, series.values, curve[moments]
-        fitted.append(FittedSeries(series.name, *rows, grid, curve, residuals))
-    return tuple(fitted), at_rows
-
-
-def _rows_before_start(
-    spec: Spec, data: Dataset, given: np.ndarray, unknowns: Unknowns, best: np.ndarray
-) -> Iterator[Diagnostic]:
-    if spec.clock.start is None:
+def _rows_before_start(problem: FitProblem, best: np.ndarray) -> Iterator[Diagnostic]:
+    clock = problem.spec.clock
+    if clock.start is None:
         return
-    values = given.copy()
-    values[unknowns.slots] = best
-    start = Evaluator(spec).at(values, check=False).start
-    earliest = min(data.series, key=lambda series: series.times[0])
+    start = Evaluator(problem.spec).at(problem.overrides_at(best), check=False).start
+    earliest = min(problem.dataset.series, key=lambda series: series.times[0])
     if earliest.times[0] < start:
-        message = f"the data begin before the model starts, at {spec.clock.describe(start)}"
+        message = f"the data begin before the model starts, at {clock.describe(start)}"
         hint = "Rows before the start were compared with the initial values."
         yield Diagnostic("W448", message, earliest.place(0), hint)
-
-
-def _remarks(spec: Spec, unknowns: Unknowns, best: np.ndarray) -> Iterator[tuple[str, str]]:
-    for k, (name, owner) in enumerate(zip(unknowns.names, unknowns.owners, strict=True)):
-        if unknowns.is_time[k] and spec.clock.origin is not None:
-            yield name, spec.clock.describe(best[k])
-        elif isinstance(owner, Parameter):
-            yield name, owner.unit

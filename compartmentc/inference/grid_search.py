@@ -1,4 +1,4 @@
-"""Find the likeliest node of a grid, for one data set or for many."""
+"""Grid search: the node with the highest likelihood, for one data set or for many."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,57 +6,59 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.inference.data import Dataset
-from compartmentc.inference.likelihood import Objective
+from compartmentc.inference.likelihood import Likelihood
 from compartmentc.inference.parameters import Grid, Unknowns
 from compartmentc.parallel import chunk_ranges, run_chunks, stop_if_cancelled
 from compartmentc.standalone.optimiser import Optima, maximise
 
-_NUMBERS_AT_ONCE = 200_000
-_MOST_KEPT = 50_000_000
-_MOST_DENSITIES = 10**10
+_CHUNK_CELLS = 200_000
+_MAX_CELLS = 50_000_000
+_MAX_DENSITIES = 10**10
 # The gain in log-likelihood from moving half a standard error.
-_NOTABLE_GAIN = 0.125
+_MIN_GAIN = 0.125
 
 
 def search_grid(
-    objective: Objective, data: Dataset, unknowns: Unknowns, grid: Grid
+    likelihood: Likelihood, data: Dataset, unknowns: Unknowns, grid: Grid
 ) -> tuple[Optima, list[Diagnostic]]:
-    """The best node, and what is to be said of it. Of equals, the first is taken."""
+    """The best node, and diagnostics on it. Of equals, the first is taken."""
     observed = [series.values[None] for series in data.series]
 
-    def judge(numbers: range) -> tuple[float, int, int]:
-        arguments = objective.arguments_at_rows(grid.nodes(numbers))
+    def best_node(indices: range) -> tuple[float, int, int]:
+        arguments = list(likelihood.arguments_at_rows(grid.nodes(indices)).values())
         logliks = _logliks(data, observed, arguments)[0]
-        return logliks.max(), numbers[logliks.argmax()], int(_is_unsolved(arguments).sum())
+        return logliks.max(), indices[logliks.argmax()], int(_is_unsolved(arguments).sum())
 
-    objective.prepare()
-    objective.threads = 1
-    logliks, numbers, unsolved = zip(
-        *run_chunks(judge, _pieces(grid, data), label="Grid"), strict=True
+    likelihood.prepare()
+    likelihood.threads = 1
+    logliks, indices, unsolved = zip(
+        *run_chunks(best_node, _chunks(grid, data), label="Grid"), strict=True
     )
-    objective.threads = None
-    node = grid.nodes([numbers[np.argmax(logliks)]])
+    likelihood.threads = None
+    node = grid.nodes([indices[np.argmax(logliks)]])
 
-    objective.is_patient = bool(np.isinf(objective(node).loglik[0]))
-    score = objective(node)
+    likelihood.allow_stiff = bool(np.isinf(likelihood.score(node).loglik[0]))
+    score = likelihood.score(node)
     if np.isinf(score.loglik[0]):
-        raise objective.why_impossible(node[0])
-    climbed = maximise(objective, node, grid.low, grid.high)
-    objective.is_patient = False
+        raise likelihood.impossible_data_error(node[0])
+    refined = maximise(likelihood.score, node, grid.low, grid.high)
+    likelihood.allow_stiff = False
 
-    remarks = [Diagnostic("N465", f"the estimates are the best of {grid.described()}")]
-    remarks += unsolved_remarks(sum(unsolved), grid)
-    remarks += _node_warnings(unknowns, grid, node[0], score.loglik[0], climbed)
-    return Optima(node, score, np.array([True])), remarks
+    diagnostics = [Diagnostic("N465", f"the estimates are the best of {grid.describe()}")]
+    diagnostics += unsolved_warnings(sum(unsolved), grid)
+    diagnostics += _node_warnings(unknowns, grid, node[0], score.loglik[0], refined)
+    return Optima(node, score, np.array([True])), diagnostics
 
 
 class SolvedGrid:
-    """Every node is solved once, and is then held against any number of data sets."""
+    """Every node is solved once, and is then compared with any number of data sets."""
 
-    def __init__(self, objective: Objective, data: Dataset, grid: Grid) -> None:
+    def __init__(self, likelihood: Likelihood, data: Dataset, grid: Grid) -> None:
         self._data, self._grid = data, grid
-        parts = [objective.arguments_at_rows(grid.nodes(piece)) for piece in _pieces(grid, data)]
-        self._arguments = [np.concatenate(each, axis=1) for each in zip(*parts, strict=True)]
+        parts = [likelihood.arguments_at_rows(grid.nodes(chunk)) for chunk in _chunks(grid, data)]
+        self._arguments = [
+            np.concatenate([x[series] for x in parts], axis=1) for series in data.series
+        ]
         self.unsolved = int(_is_unsolved(self._arguments).sum())
 
         self._tree = None
@@ -70,48 +72,48 @@ class SolvedGrid:
 
     def best(self, observed: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The best node for each data set, and its log-likelihood. A series is [data set, row]."""
-        numbers = self._likeliest(observed) if self._tree is None else self._nearest(observed[0])
-        loglik = np.zeros(len(numbers))
+        indices = self._likeliest(observed) if self._tree is None else self._nearest(observed[0])
+        loglik = np.zeros(len(indices))
         for series, values, arguments in zip(
             self._data.series, observed, self._arguments, strict=True
         ):
-            chosen = list(arguments[:, numbers])
-            loglik += series.family.log_density(values, chosen).sum(axis=-1)
-        return self._grid.nodes(numbers), np.where(np.isfinite(loglik), loglik, -np.inf)
+            loglik += series.family.log_density(values, arguments[:, indices]).sum(axis=-1)
+        return self._grid.nodes(indices), np.where(np.isfinite(loglik), loglik, -np.inf)
 
     def _nearest(self, observed: np.ndarray) -> np.ndarray:
-        """Under least squares the likeliest curve is the nearest, which a tree finds exactly."""
+        """Under least squares the best curve is the nearest, which a k-d tree finds exactly."""
         assert self._tree is not None
-        return self._usable[
-            self._tree.query(np.nan_to_num(self._data.series[0].family.transform(observed)))[1]
-        ]
+        transformed = np.nan_to_num(self._data.series[0].family.transform(observed))
+        return self._usable[self._tree.query(transformed)[1]]
 
     def _likeliest(self, observed: Sequence[np.ndarray]) -> np.ndarray:
         count = len(observed[0])
-        numbers, highest = np.zeros(count, dtype=int), np.full(count, -np.inf)
-        most = max(1, _NUMBERS_AT_ONCE // (count * self._data.points))
-        for first in range(0, self._grid.size, most):
+        indices, highest = np.zeros(count, dtype=int), np.full(count, -np.inf)
+        size = max(1, _CHUNK_CELLS // (count * self._data.points))
+        for first in range(0, self._grid.size, size):
             stop_if_cancelled()
-            arguments = [each[:, first : first + most] for each in self._arguments]
+            arguments = [x[:, first : first + size] for x in self._arguments]
             logliks = _logliks(self._data, observed, arguments)
             is_better = logliks.max(axis=1) > highest
-            numbers[is_better] = first + logliks.argmax(axis=1)[is_better]
+            indices[is_better] = first + logliks.argmax(axis=1)[is_better]
             highest[is_better] = logliks.max(axis=1)[is_better]
-        return numbers
+        return indices
 
 
 def check_grid_work(grid: Grid, data: Dataset, runs: int) -> None:
-    kept = grid.size * sum(len(x.values) * len(x.observation.arguments) for x in data.series)
+    cells = grid.size * sum(len(x.values) * len(x.observation.arguments) for x in data.series)
     hint = "Take longer steps, or leave the grid out: the optimiser is far quicker."
-    if kept > _MOST_KEPT:
-        message = f"the grid's curves hold {kept:,} numbers; the limit for refits is {_MOST_KEPT:,}"
+    if cells > _MAX_CELLS:
+        message = (
+            f"the grid's curves hold {cells:,} numbers; the limit for refits is {_MAX_CELLS:,}"
+        )
         raise refuse("E467", message, hint=hint)
-    if (work := runs * grid.size * data.points) > _MOST_DENSITIES and not _is_least_squares(data):
-        message = f"refits times nodes times values is {work:.3g}; the limit is {_MOST_DENSITIES:g}"
+    if (work := runs * grid.size * data.points) > _MAX_DENSITIES and not _is_least_squares(data):
+        message = f"refits times nodes times values is {work:.3g}; the limit is {_MAX_DENSITIES:g}"
         raise refuse("E467", message, hint=hint)
 
 
-def unsolved_remarks(count: int, grid: Grid) -> list[Diagnostic]:
+def unsolved_warnings(count: int, grid: Grid) -> list[Diagnostic]:
     message = f"the model fails at {count:,} of the {grid.size:,} nodes, which are passed over"
     hint = "To see why, simulate with the values of a corner of the grid."
     return [Diagnostic("W467", message, hint=hint)] if count else []
@@ -121,8 +123,8 @@ def _is_least_squares(data: Dataset) -> bool:
     return len(data.series) == 1 and data.series[0].omits_sd
 
 
-def _pieces(grid: Grid, data: Dataset) -> list[range]:
-    return chunk_ranges(grid.size, max(64, _NUMBERS_AT_ONCE // data.points))
+def _chunks(grid: Grid, data: Dataset) -> list[range]:
+    return chunk_ranges(grid.size, max(64, _CHUNK_CELLS // data.points))
 
 
 def _is_unsolved(arguments: Sequence[np.ndarray]) -> np.ndarray:
@@ -134,14 +136,14 @@ def _logliks(
 ) -> np.ndarray:
     """As [data set, node]."""
     total = sum(
-        series.family.log_density(values[:, None], list(at_nodes)).sum(axis=-1)
+        series.family.log_density(values[:, None], at_nodes).sum(axis=-1)
         for series, values, at_nodes in zip(data.series, observed, arguments, strict=True)
     )
     return np.where(np.isfinite(total), total, -np.inf)
 
 
 def _node_warnings(
-    unknowns: Unknowns, grid: Grid, node: np.ndarray, loglik: float, climbed: Optima
+    unknowns: Unknowns, grid: Grid, node: np.ndarray, loglik: float, refined: Optima
 ) -> Iterator[Diagnostic]:
     # An edge that is also a bound has a warning of its own.
     at_edge = ((node == grid.low) | (node == grid.high)) & (grid.low < grid.high)
@@ -149,8 +151,8 @@ def _node_warnings(
     if at_edge.any():
         message = f"the best node is on the grid's edge: {_values(unknowns, node, at_edge)}"
         yield Diagnostic("W465", message, hint="A better fit may lie beyond. Widen the grid.")
-    if (higher := climbed.score.loglik[0]) > loglik + _NOTABLE_GAIN:
-        values = _values(unknowns, climbed.points[0], grid.low < grid.high)
+    if (higher := refined.score.loglik[0]) > loglik + _MIN_GAIN:
+        values = _values(unknowns, refined.points[0], grid.low < grid.high)
         message = (
             f"a better fit lies between the nodes: {values} "
             f"(log-likelihood {higher:.2f} against {loglik:.2f})"

@@ -1,30 +1,185 @@
-"""The likelihood of the data as a function of the unknowns, solved many points at a time."""
+"""The log-likelihood and the score as functions of the unknowns, for many points at a time.
 
-from collections.abc import Iterator, Sequence
+The arguments of each `observe` line are probes of the ODE solver, and their Jacobians come from
+its forward sensitivities. The families are in standalone/likelihoods.py.
+"""
+
+from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, fail
-from compartmentc.engine.batch import Batch
+from compartmentc.engine.batch import Accuracy, Batch
 from compartmentc.engine.native.compiled_loop import compiled_loop
-from compartmentc.engine.solver import Accuracy, Solver
-from compartmentc.inference.data import Dataset, ObservedSeries
-from compartmentc.inference.parameters import Unknowns
+from compartmentc.engine.solver import Solver
+from compartmentc.inference.data import ObservedSeries
+from compartmentc.inference.problem import FitProblem
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Observation
-from compartmentc.standalone.likelihoods import (
-    Score,
-    total_score,
-)
+from compartmentc.standalone.likelihoods import Score, total_score
+from compartmentc.standalone.optimiser import concatenate_scores
 from compartmentc.symbolic.program import Probe
 
-# MERGED
-# The solvers that give the arguments of a model's observations.
+# Tight enough that the solver's error does not show in six digits of an estimate.
+_RTOL = 1e-9
+_FULL_ACCURACY = Accuracy(rtol=_RTOL, max_steps=1_000_000)
+# Enough to rank points that are far apart.
+_ROUGH_RTOL = 1e-4
+# The step limit of a search, which tries absurd values and must not spend minutes on one.
+_BASE_STEPS, _STEPS_PER_OUTPUT = 3000, 20
+_MAX_BATCH_CELLS = 20_000_000
+
+# The arguments of each series' distribution, as [argument, point, time].
+SeriesArguments = dict[ObservedSeries, np.ndarray]
 
 
-class ObservationSolvers:
-    """All have the same columns. Each is built when it is first needed."""
+class Likelihood:
+    """Points are [point, unknown]. `accuracy` is that of the runs without sensitivities."""
+
+    def __init__(self, problem: FitProblem, accuracy: Accuracy = _FULL_ACCURACY) -> None:
+        self.series, self.times = problem.dataset.series, problem.dataset.times
+        self._overrides, self._slots = problem.overrides, problem.unknowns.slots.tolist()
+        self._solvers = _solvers_for(problem.spec, tuple(self._slots))
+        self._rows = {series: np.searchsorted(self.times, series.times) for series in self.series}
+
+        self.columns: list[int] = []
+        self._spans: dict[ObservedSeries, slice] = {}
+        for series in self.series:
+            firsts = self._solvers.first_columns(series.observation)
+            self._spans[series] = slice(len(self.columns), len(self.columns) + len(firsts))
+            self.columns += [first + series.stratum for first in firsts]
+
+        clock = problem.spec.clock
+        outputs = (self.times[-1] - clock.begin) / clock.step + len(self.times)
+        max_steps = int(_BASE_STEPS + _STEPS_PER_OUTPUT * min(outputs, 1e6))
+        self._accuracy = accuracy
+        self._step_limited = Accuracy(rtol=_RTOL, max_steps=max_steps)
+        self._rough = Accuracy(rtol=_ROUGH_RTOL, max_steps=max_steps)
+        # Until this is set, `score` counts a run that is stiff or long as failed.
+        self.allow_stiff = False
+        # None is every core.
+        self.threads: int | None = None
+        # How many runs `loglik` has made, and how many of them failed.
+        self.runs = self.failed_runs = 0
+        self.first_failure: Diagnostic | None = None
+
+    def loglik(self, points: np.ndarray) -> np.ndarray:
+        """Without sensitivities. It is -inf where the run fails or the data are impossible.
+
+        An omitted sd is profiled out. Up to a constant, that is also the likelihood integrated
+        over the sd with the prior 1/sd.
+        """
+        batch = self.solve(points, self.times)
+        self.runs += len(points)
+        self.failed_runs += len(batch.failures)
+        if batch.failures and self.first_failure is None:
+            self.first_failure = batch.failures[next(iter(batch.failures))]
+
+        total = np.zeros(len(points))
+        for series, arguments in self._at_rows(batch).items():
+            with np.errstate(all="ignore"):
+                total += series.family.log_density(series.values, arguments).sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    def score(self, points: np.ndarray, runs: np.ndarray | None = None) -> Score:
+        """The log-likelihood, its gradient and the Fisher information. This is a `Scorer`."""
+        return self.score_of([series.values for series in self.series], points)
+
+    def score_of(self, observed: Sequence[np.ndarray], points: np.ndarray) -> Score:
+        """The score of other data: for each series [row], or [point, row] if each has its own."""
+        if self.allow_stiff:
+            return self._score(self._solvers.general, _FULL_ACCURACY, observed, points)
+        return self._score(self._solvers.explicit, self._step_limited, observed, points)
+
+    def rough_score(self, points: np.ndarray, runs: np.ndarray | None = None) -> Score:
+        """Several times as quick as `score`, and good to three or four digits of the curves."""
+        if self.allow_stiff:
+            return self.score(points)
+        observed = [series.values for series in self.series]
+        return self._score(self._solvers.explicit, self._rough, observed, points)
+
+    def prepare(self) -> None:
+        """Compile before threads start. It also keeps runs from NumPy, which rounds otherwise."""
+        _ = self._solvers.explicit
+        compiled_loop.compile()
+
+    def solve(self, points: np.ndarray, times: np.ndarray) -> Batch:
+        """Without sensitivities. The values of a run that fails are NaN."""
+        return self._run(self._solvers.values_only, self._accuracy, points, times)
+
+    def solve_checked(self, point: np.ndarray, times: np.ndarray) -> Batch:
+        """One run as `score` makes it if `allow_stiff`. Its failure is raised."""
+        batch = self._run(self._solvers.general, _FULL_ACCURACY, point[None], times)
+        batch.check()
+        return batch
+
+    def arguments(self, batch: Batch) -> SeriesArguments:
+        by_column = np.moveaxis(batch.values, 2, 0)
+        return {series: by_column[span] for series, span in self._spans.items()}
+
+    def arguments_at_rows(self, points: np.ndarray) -> SeriesArguments:
+        """At each series' own times."""
+        return self._at_rows(self.solve(points, self.times))
+
+    def checked_arguments(self, point: np.ndarray) -> dict[ObservedSeries, np.ndarray]:
+        """From `solve_checked`, as [argument, row]."""
+        at_rows = self._at_rows(self.solve_checked(point, self.times))
+        return {series: arguments[:, 0] for series, arguments in at_rows.items()}
+
+    def impossible_data_error(self, point: np.ndarray) -> CompartmentcError:
+        """Explain a point with no likelihood. If its run fails, that failure is raised."""
+        opening = "no values were found under which the data are possible"
+        for series, arguments in self.checked_arguments(point).items():
+            for row, value in enumerate(series.values):
+                here = arguments[:, row : row + 1]
+                if not np.isfinite(series.family.log_density(np.array([value]), here)).all():
+                    law = f"{series.family.name}({', '.join(f'{x:.6g}' for x in here[:, 0])})"
+                    message = f"{opening}: {series.name} is {value:.10g} where the model has {law}"
+                    hint = "Check the initial values, the start of the run and the bounds."
+                    return fail("E445", message, series.place(row), hint)
+        hint = "The derivatives are not finite. Look for a root or a power of zero."
+        return fail("E445", opening, hint=hint)
+
+    def _at_rows(self, batch: Batch) -> SeriesArguments:
+        return {series: x[:, :, self._rows[series]] for series, x in self.arguments(batch).items()}
+
+    def _run(
+        self, solver: Solver, accuracy: Accuracy, points: np.ndarray, times: np.ndarray
+    ) -> Batch:
+        return solver.solve(
+            times,
+            self._overrides,
+            self._slots,
+            points,
+            accuracy=accuracy,
+            columns=self.columns,
+            threads=self.threads,
+        )
+
+    def _score(
+        self, solver: Solver, accuracy: Accuracy, observed: Sequence[np.ndarray], points: np.ndarray
+    ) -> Score:
+        cells_per_run = (1 + len(self._slots)) * len(self.times) * len(self.columns)
+        size, chunks = max(1, _MAX_BATCH_CELLS // cells_per_run), []
+        for first in range(0, len(points), size):
+            chunk = slice(first, first + size)
+            batch = self._run(solver, accuracy, points[chunk], self.times)
+            assert batch.derivatives is not None
+            scores = []
+            for (series, span), y in zip(self._spans.items(), observed, strict=True):
+                rows, columns = self._rows[series], range(span.start, span.stop)
+                arguments = [batch.values[:, rows, k] for k in columns]
+                jacobians = [batch.derivatives[:, :, rows, k] for k in columns]
+                scores.append(
+                    series.family.score(y[chunk] if y.ndim > 1 else y, arguments, jacobians)
+                )
+            chunks.append(scores[0] if len(scores) == 1 else total_score(scores))
+        return chunks[0] if len(chunks) == 1 else concatenate_scores(chunks)
+
+
+class _ObservationSolvers:
+    """Solvers with the same columns, each built when it is first needed."""
 
     def __init__(self, spec: Spec, varied: tuple[int, ...]) -> None:
         self._spec, self._varied = spec, varied
@@ -35,7 +190,7 @@ class ObservationSolvers:
         ]
 
     @cached_property
-    def patient(self) -> Solver:
+    def general(self) -> Solver:
         return Solver(self._spec, outputs=False, probes=self._probes, varied=self._varied)
 
     @cached_property
@@ -44,161 +199,18 @@ class ObservationSolvers:
         return Solver(self._spec, False, self._probes, self._varied, allow_stiff=False)
 
     @cached_property
-    def plain(self) -> Solver:
-        """Without derivatives."""
+    def values_only(self) -> Solver:
         return Solver(self._spec, outputs=False, probes=self._probes)
 
     def first_columns(self, observation: Observation) -> list[int]:
         """Where each argument's columns begin."""
         positions = range(len(observation.arguments))
-        return [self.patient.spans[_probe_name(observation, each)].start for each in positions]
+        return [self.general.spans[_probe_name(observation, k)].start for k in positions]
 
 
-@lru_cache(maxsize=8)
-def solvers_for(spec: Spec, varied: tuple[int, ...]) -> ObservationSolvers:
-    """Deriving them takes longer than a small fit, and one model is often fitted many times."""
-    return ObservationSolvers(spec, varied)
+# Deriving them takes longer than a small fit, and one model is often fitted many times.
+_solvers_for = lru_cache(maxsize=8)(_ObservationSolvers)
 
 
 def _probe_name(observation: Observation, position: int) -> str:
     return f"{observation.name}'argument{position}"
-
-
-# MERGED
-
-# Tight enough that the solver's error does not show in six digits of an estimate.
-_RTOL = 1e-9
-_PATIENT = Accuracy(rtol=_RTOL, max_steps=1_000_000)
-# Enough to rank points that are far apart.
-_ROUGH_RTOL = 1e-4
-# The search tries absurd values, and must not spend minutes on one of them.
-_BASIC_STEPS = 3000
-_STEPS_FOR_EACH_REPORT = 20
-_MOST_NUMBERS_AT_ONCE = 20_000_000
-
-
-class Objective:
-    # On the run that `arguments` made last.
-    remarks: tuple[Diagnostic, ...] = ()
-
-    def __init__(self, spec: Spec, data: Dataset, unknowns: Unknowns, given: np.ndarray) -> None:
-        self._given = given
-        self._slots = unknowns.slots.tolist()
-        self.times = np.unique(np.concatenate([series.times for series in data.series]))
-        self._solvers = solvers_for(spec, tuple(self._slots))
-
-        self._columns: list[int] = []
-        self._kept: dict[ObservedSeries, range] = {}
-        for series in data.series:
-            starts = self._solvers.first_columns(series.observation)
-            self._kept[series] = range(len(self._columns), len(self._columns) + len(starts))
-            self._columns += [start + series.turn for start in starts]
-        self._moments = {each: np.searchsorted(self.times, each.times) for each in data.series}
-
-        reports = (self.times[-1] - spec.clock.begin) / spec.clock.step + len(self.times)
-        steps = _BASIC_STEPS + _STEPS_FOR_EACH_REPORT * min(reports, 1e6)
-        self._hurried = Accuracy(rtol=_RTOL, max_steps=int(steps))
-        self._rough = Accuracy(rtol=_ROUGH_RTOL, max_steps=int(steps))
-        # Until it is set, a run that is stiff or long counts as failed.
-        self.is_patient = False
-        # None is every core.
-        self.threads: int | None = None
-
-    def __call__(self, points: np.ndarray, rows: np.ndarray | None = None) -> Score:
-        return self.against([series.values for series in self._kept], points)
-
-    def against(self, observed: Sequence[np.ndarray], points: np.ndarray) -> Score:
-        """The score of other data: for each series [row], or [point, row] if each has its own."""
-        parts = []
-        for part in self._parts(len(points)):
-            batch = self._solve(points[part], self.times, self.is_patient)
-            parts.append(self._score(batch, [y if y.ndim == 1 else y[part] for y in observed]))
-        return _joined(parts)
-
-    def roughly(self, points: np.ndarray, rows: np.ndarray | None = None) -> Score:
-        """Several times as quick, and good to three or four digits of the curves."""
-        if self.is_patient:
-            return self(points)
-        observed = [series.values for series in self._kept]
-        batches = (
-            self._run(self._solvers.explicit, self._rough, points[part], self.times)
-            for part in self._parts(len(points))
-        )
-        return _joined([self._score(batch, observed) for batch in batches])
-
-    def prepare(self) -> None:
-        """Compile before threads start. It also keeps runs from NumPy, which rounds otherwise."""
-        _ = self._solvers.explicit
-        compiled_loop.compile()
-
-    def curves(self, points: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
-        """What is expected of each series, as [point, time]. NaN if the run failed."""
-        by_column = np.moveaxis(
-            self._run(self._solvers.plain, _PATIENT, points, times).values, 2, 0
-        )
-        return [series.family.curve(by_column[kept]) for series, kept in self._kept.items()]
-
-    def arguments_at_rows(self, points: np.ndarray) -> list[np.ndarray]:
-        """For each series [argument, point, row], without derivatives. NaN if the run failed."""
-        batch = self._run(self._solvers.plain, _PATIENT, points, self.times)
-        by_column = np.moveaxis(batch.values, 2, 0)
-        return [by_column[kept][:, :, self._moments[each]] for each, kept in self._kept.items()]
-
-    def arguments(self, point: np.ndarray, times: np.ndarray) -> dict[ObservedSeries, np.ndarray]:
-        """The arguments of each series' distribution at one point, as [argument, time]."""
-        batch = self._solve(point[None], times, is_patient=True)
-        batch.check()
-        self.remarks = batch.diagnostics
-        return {series: batch.values[0].T[kept] for series, kept in self._kept.items()}
-
-    def why_impossible(self, point: np.ndarray) -> CompartmentcError:
-        """Explain a point with no likelihood. If its run fails, that failure is raised."""
-        opening = "no values were found under which the data are possible"
-        for series, arguments in self.arguments(point, self.times).items():
-            family, arguments = series.family, arguments[:, self._moments[series]]
-            for at, value in enumerate(series.values):
-                here = arguments[:, at : at + 1]
-                if not np.isfinite(family.log_density(np.array([value]), here)).all():
-                    law = f"{family.name}({', '.join(f'{x:.6g}' for x in here[:, 0])})"
-                    message = f"{opening}: {series.name} is {value:.10g} where the model has {law}"
-                    hint = "Check the initial values, the start of the run and the bounds."
-                    return fail("E445", message, series.place(at), hint)
-        hint = "The derivatives are not finite. Look for a root or a power of zero."
-        return fail("E445", opening, hint=hint)
-
-    def _parts(self, count: int) -> Iterator[slice]:
-        per_run = (1 + len(self._slots)) * len(self.times) * len(self._columns)
-        most = max(1, _MOST_NUMBERS_AT_ONCE // per_run)
-        return (slice(first, first + most) for first in range(0, count, most))
-
-    def _solve(self, points: np.ndarray, times: np.ndarray, is_patient: bool) -> Batch:
-        if is_patient:
-            return self._run(self._solvers.patient, _PATIENT, points, times)
-        return self._run(self._solvers.explicit, self._hurried, points, times)
-
-    def _run(
-        self, solver: Solver, accuracy: Accuracy, points: np.ndarray, times: np.ndarray
-    ) -> Batch:
-        return solver.solve(
-            times,
-            self._given,
-            self._slots,
-            points,
-            accuracy=accuracy,
-            columns=self._columns,
-            threads=self.threads,
-        )
-
-    def _score(self, batch: Batch, observed: Sequence[np.ndarray]) -> Score:
-        assert batch.derivatives is not None
-        scores = []
-        for (series, kept), values in zip(self._kept.items(), observed, strict=True):
-            moments = self._moments[series]
-            arguments = [batch.values[:, moments, column] for column in kept]
-            derivatives = [batch.derivatives[:, :, moments, column] for column in kept]
-            scores.append(series.family.score(values, arguments, derivatives))
-        return scores[0] if len(scores) == 1 else total_score(scores)
-
-
-def _joined(parts: Sequence[Score]) -> Score:
-    return parts[0] if len(parts) == 1 else Score(*map(np.concatenate, zip(*parts, strict=True)))

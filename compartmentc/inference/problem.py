@@ -11,9 +11,13 @@ from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.inference.data import Dataset, match_data
 from compartmentc.inference.data_checks import check_data
-from compartmentc.inference.likelihood import Objective
-from compartmentc.inference.parameters import Grid, Unknowns, choose_unknowns, grid_of
-from compartmentc.model.elements import selected
+from compartmentc.inference.parameters import (
+    Grid,
+    Unknowns,
+    choose_unknowns,
+    fit_line_slots,
+    parse_grid,
+)
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.tables import ReadOptions, read_table
 
@@ -26,22 +30,25 @@ _DETECT_ALL = ReadOptions()
 @dataclass(frozen=True, eq=False)
 class FitProblem:
     # The model as it was written, and then under the scenario.
-    written: Spec
+    base_spec: Spec
     scenario: str | None
     spec: Spec
     dataset: Dataset
     unknowns: Unknowns
-    given: np.ndarray
-    remarks: tuple[Diagnostic, ...]
+    # By slot: the values that the user set, and otherwise NaN.
+    overrides: np.ndarray
+    diagnostics: tuple[Diagnostic, ...]
     # If there is one, the estimates are its best node.
     grid: Grid | None = None
 
-    def objective(self) -> Objective:
-        return Objective(self.spec, self.dataset, self.unknowns, self.given)
+    def overrides_at(self, point: np.ndarray) -> np.ndarray:
+        overrides = self.overrides.copy()
+        overrides[self.unknowns.slots] = point
+        return overrides
 
 
 def build_problem(
-    written: Spec,
+    base_spec: Spec,
     data: "str | os.PathLike[str] | pandas.DataFrame",
     *,
     scenario: str | None = None,
@@ -57,13 +64,24 @@ def build_problem(
     `params` fixes other values, and gives first guesses for the free ones. `column` maps an
     observation or a dimension to its column. `where` keeps the rows that hold the given values.
     """
-    spec = with_scenario(written, scenario)
+    spec = with_scenario(base_spec, scenario)
     _check_request(spec, column=column, where=where)
-    given = Slots(spec).overrides(params)
-    unknowns = choose_unknowns(spec, given, free)
+    overrides = Slots(spec).overrides(params)
+    unknowns = choose_unknowns(spec, overrides, free)
     dataset = match_data(spec, read_table(data, read), column or {}, time_column, where or {})
-    remarks = (*dataset.diagnostics, *check_data(spec, dataset), *_guess_notes(unknowns, given))
-    return FitProblem(written, scenario, spec, dataset, unknowns, given, remarks)
+    diagnostics = (*dataset.diagnostics, *check_data(spec, dataset))
+    diagnostics += tuple(_guess_notes(unknowns, overrides))
+    return FitProblem(base_spec, scenario, spec, dataset, unknowns, overrides, diagnostics)
+
+
+def with_grid(problem: FitProblem, axes: Any) -> FitProblem:
+    """The problem of choosing among the nodes of a grid."""
+    unknowns, slots, diagnostics = problem.unknowns, Slots(problem.spec), problem.diagnostics
+    grid = parse_grid(slots, axes).ordered_as(unknowns.names)
+    if fixed := [slots.name(x) for x in fit_line_slots(slots) if x not in unknowns.slots]:
+        message = f"the grid replaces the fit line, so {listing(fixed)} will not be estimated"
+        diagnostics += (Diagnostic("N466", message, hint="Give each a --grid of its own."),)
+    return replace(problem, grid=grid, diagnostics=diagnostics)
 
 
 def _check_request(spec: Spec, **mappings: object) -> None:
@@ -77,24 +95,7 @@ def _check_request(spec: Spec, **mappings: object) -> None:
             raise refuse("E433", message, hint="Give a dictionary.")
 
 
-def _guess_notes(unknowns: Unknowns, given: np.ndarray) -> Iterator[Diagnostic]:
-    if len(names := np.array(unknowns.names)[~np.isnan(given[unknowns.slots])]):
+def _guess_notes(unknowns: Unknowns, overrides: np.ndarray) -> Iterator[Diagnostic]:
+    if len(names := np.array(unknowns.names)[~np.isnan(overrides[unknowns.slots])]):
         message = f"what was set for {listing(names)} is only a first guess"
         yield Diagnostic("N434", message, hint="To hold a value fixed, leave it out of --free.")
-
-
-# MERGED
-# Make a fitting problem one of choosing among the nodes of a grid.
-
-
-def with_grid(problem: FitProblem, given: Any) -> FitProblem:
-    spec, unknowns, slots = problem.spec, problem.unknowns, Slots(problem.spec)
-    grid = grid_of(slots, given).over(unknowns.names)
-
-    marked = (slots.slices[each.name].start + selected(spec, each) for each in spec.fitted)
-    held = [slots.name(slot) for part in marked for slot in part if slot not in unknowns.slots]
-    remarks = list(problem.remarks)
-    if held:
-        message = f"the grid replaces the fit line, so {listing(held)} will not be estimated"
-        remarks.append(Diagnostic("N466", message, hint="Give each a --grid of its own."))
-    return replace(problem, grid=grid, remarks=tuple(remarks))

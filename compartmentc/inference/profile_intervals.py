@@ -1,4 +1,4 @@
-"""Give a fit profile intervals, and move it to a better optimum if they come upon one."""
+"""Give a fit profile-likelihood intervals, and move it to a better optimum if they find one."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -9,154 +9,148 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse, suggest
 from compartmentc.inference.delta import derived_at, natural_scale
-from compartmentc.inference.estimates import judge
-from compartmentc.inference.likelihood import Objective
-from compartmentc.inference.multistart import climb_from, pooled
+from compartmentc.inference.estimates import Mle, mle_at
+from compartmentc.inference.likelihood import Likelihood
+from compartmentc.inference.multistart import local_optimum, pool_optima
 from compartmentc.inference.problem import FitProblem
-from compartmentc.inference.profile import (
-    BetterFit,
+from compartmentc.inference.profile_likelihood import (
+    BetterOptimum,
     Profile,
+    ProfileLikelihood,
     ProfileOptimiser,
     ProfilePoint,
-    Profiler,
 )
-from compartmentc.inference.result import FitResult
 from compartmentc.standalone.optimiser import Optima
 
-_MOST_PROFILES = 60
-_MOST_MOVES = 5
+_MAX_PROFILES = 60
+_MAX_RESTARTS = 5
 
 
-def with_profiles(first: FitResult, names: Sequence[str] | None = None) -> FitResult:
-    """Profiles of the named estimates and measures, or else of all of them."""
-    problem = first._problem
-    if problem.grid is not None:
+def with_profiles(first: Mle, names: Sequence[str] | None = None) -> Mle:
+    """With profiles of the named estimates and measures, or else of all of them."""
+    if first.problem.grid is not None:
         hint = "Fit without --grid, and give its ranges as bounds."
         raise refuse("E454", "the best node of a grid has no profile", hint=hint)
-    if math.isinf(first._summit.cutoff):
+    if math.isinf(first.quadratic.cutoff):
         message = "no data are left over to estimate the sd, so there is no profile"
         raise refuse("E453", message, hint="Give the observation an sd, or estimate fewer values.")
-    objective = problem.objective()
-    objective.is_patient = any(each.code == "W449" for each in first.warnings)
-    result, profiles = _from_the_top(first, objective, _wanted(first, names), judge_with_profiles)
+    likelihood = Likelihood(first.problem)
+    likelihood.allow_stiff = any(warning.code == "W449" for warning in first.warnings)
+    targets = _targets(first, names)
+    mle, profiles = _profile_with_restarts(first, likelihood, targets, mle_with_switch_profiles)
 
-    profiles = result.profiles | profiles
-    intervals = {name: profiles[name].interval for name in result.estimates if name in profiles}
-    kept = [each for each in result.warnings if each.code not in ("W455", "W456")]
-    warnings = (*kept, *_moved(first, result), *_loose_ends(profiles))
+    profiles, intervals = mle.profiles | profiles, mle.intervals.copy()
+    for k, name in enumerate(mle.problem.unknowns.names):
+        if name in profiles:
+            intervals[k] = profiles[name].interval
+    others = [warning for warning in mle.warnings if warning.code not in ("W455", "W456")]
+    warnings = (*others, *_restart_warnings(first, mle), *_open_end_warnings(profiles))
     return replace(
-        result,
-        profiles=profiles,
-        intervals=result.intervals | intervals,
-        warnings=warnings,
-        _has_chosen_profiles=True,
+        mle, profiles=profiles, intervals=intervals, warnings=warnings, has_requested_profiles=True
     )
 
 
-def judge_with_profiles(problem: FitProblem, objective: Objective, optima: Optima) -> FitResult:
-    """`judge`, with profiles of the switches, for which a Wald interval will not do."""
-    unknowns, result = problem.unknowns, judge(problem, objective, optima)
+def mle_with_switch_profiles(problem: FitProblem, likelihood: Likelihood, optima: Optima) -> Mle:
+    """`mle_at`, with profiles of any switches, for which a Wald interval will not do."""
+    unknowns, mle = problem.unknowns, mle_at(problem, likelihood, optima)
     names = list(compress(unknowns.names, unknowns.is_switch))
-    if not names or objective.is_patient or math.isinf(result._summit.cutoff):
-        return result
-    result, profiles = _from_the_top(result, objective, names, judge)
-    result = judge(problem, objective, result._optima, profiles)
-    return replace(result, warnings=(*result.warnings, *_loose_ends(profiles)))
+    if not names or likelihood.allow_stiff or math.isinf(mle.quadratic.cutoff):
+        return mle
+    mle, profiles = _profile_with_restarts(mle, likelihood, names, mle_at)
+    mle = mle_at(problem, likelihood, mle.optima, profiles)
+    return replace(mle, warnings=(*mle.warnings, *_open_end_warnings(profiles)))
 
 
-def _from_the_top(
-    result: FitResult,
-    objective: Objective,
+def _profile_with_restarts(
+    mle: Mle,
+    likelihood: Likelihood,
     names: list[str],
-    judged: Callable[[FitProblem, Objective, Optima], FitResult],
-) -> tuple[FitResult, dict[str, Profile]]:
-    """The profiles, and the fit that they belong to: a better one, if they come upon it."""
-    for _ in range(_MOST_MOVES):
+    rebuild: Callable[[FitProblem, Likelihood, Optima], Mle],
+) -> tuple[Mle, dict[str, Profile]]:
+    """The profiles, and the fit that they belong to: a better one, if they find it."""
+    for _ in range(_MAX_RESTARTS):
         try:
-            return result, _profiles(result, objective, names, stops_if_better=True)
-        except BetterFit as better:
-            climbed = climb_from(result._problem, objective, better.point)
-            result = judged(result._problem, objective, pooled([climbed, result._optima]))
-    return result, _profiles(result, objective, names, stops_if_better=False)
+            return mle, _profiles(mle, likelihood, names, stop_if_better=True)
+        except BetterOptimum as better:
+            optimum = local_optimum(mle.problem, likelihood, better.point)
+            mle = rebuild(mle.problem, likelihood, pool_optima(optimum, mle.optima))
+    return mle, _profiles(mle, likelihood, names, stop_if_better=False)
 
 
 def _profiles(
-    result: FitResult, objective: Objective, names: list[str], stops_if_better: bool
+    mle: Mle, likelihood: Likelihood, names: list[str], stop_if_better: bool
 ) -> dict[str, Profile]:
-    problem, summit, unknowns = result._problem, result._summit, result._problem.unknowns
+    problem, quadratic, unknowns = mle.problem, mle.quadratic, mle.problem.unknowns
     groups = []
     if not set(names) <= set(unknowns.names):
-        groups = derived_at(problem, summit.point, summit.information)[0]
+        groups = derived_at(problem, mle.point, quadratic.information)[0]
     groups = [group for group in groups if set(group.names) & set(names)]
-    climber = ProfileOptimiser(objective, problem, groups, result._optima)
+    optimiser = ProfileOptimiser(likelihood, problem, groups, mle.optima)
 
-    # After a move to a better fit, a measure may have no value.
-    names = [x for x in names if x in result.estimates or x in _defined_measures(result)]
-    steps = {climber.names.index(name): _first_step(result, name) for name in names}
-    points, score, _ = result._optima
-    stepwise = np.flatnonzero(unknowns.stepwise(score.information[0])).tolist()
-    profiler = Profiler(climber, unknowns, summit, steps, stepwise)
-    profiler.stops_if_better = stops_if_better
-    falls = (result.loglik - score.loglik).tolist()
-    others = (ProfilePoint(math.nan, fall, x, True) for fall, x in zip(falls, points, strict=True))
-    return profiler.profiles([spot for spot in others if spot.fall <= summit.stepwise_cutoff])
+    # After a restart from a better optimum, a measure may have no value.
+    names = [x for x in names if x in unknowns.names or x in _defined_measures(mle)]
+    steps = {optimiser.names.index(name): _first_step(mle, name) for name in names}
+    stepwise = np.flatnonzero(mle.is_stepwise).tolist()
+    profiler = ProfileLikelihood(optimiser, unknowns, quadratic, steps, stepwise, stop_if_better)
+    optima = zip((mle.loglik - mle.optima.score.loglik).tolist(), mle.optima.points, strict=True)
+    cutoff = quadratic.change_point_cutoff
+    return profiler.run([ProfilePoint(math.nan, d, x, True) for d, x in optima if d <= cutoff])
 
 
-def _defined_measures(result: FitResult) -> list[str]:
-    return [name for name, each in result.measures.items() if math.isfinite(each.estimate)]
+def _defined_measures(mle: Mle) -> list[str]:
+    return [name for name, measure in mle.measures.items() if math.isfinite(measure.estimate)]
 
 
-def _wanted(result: FitResult, names: Sequence[str] | None) -> list[str]:
-    known = list(result.estimates)
+def _targets(mle: Mle, names: Sequence[str] | None) -> list[str]:
+    known = list(mle.problem.unknowns.names)
     if names is None or not set(names) <= set(known):
-        known += _defined_measures(result)
-    wanted = known if names is None else []
+        known += _defined_measures(mle)
+    targets = known if names is None else []
     for name in names or ():
         text = name.replace(", ", ",")
-        if not (its := [each for each in known if text in (each, each.partition("[")[0])]):
+        if not (matches := [x for x in known if text in (x, x.partition("[")[0])]):
             hint = suggest(name, known, f"Choose from {listing(known)}.")
             raise refuse("E451", f"'{name}' is no estimate, nor a measure with a value", hint=hint)
-        wanted += its
-    wanted = list(dict.fromkeys(wanted))
-    if not 0 < len(wanted) <= _MOST_PROFILES:
-        message = f"{len(wanted):,} profiles were asked for; from 1 to {_MOST_PROFILES} can be made"
+        targets += matches
+    targets = list(dict.fromkeys(targets))
+    if not 0 < len(targets) <= _MAX_PROFILES:
+        message = f"{len(targets):,} profiles were asked for; from 1 to {_MAX_PROFILES} can be made"
         raise refuse("E452", message, hint="Name those that matter, with --profile-of.")
-    return wanted
+    return targets
 
 
-def _first_step(result: FitResult, name: str) -> float:
-    """Wald's half-width, if that is within reason."""
-    summit = result._summit
-    if name in result.estimates:
-        scales = natural_scale(summit.point, summit.information, result._problem.unknowns.is_time)
-        size, error = scales[list(result.estimates).index(name)], result.standard_errors[name]
-        return float(min(summit.quantile * error, 10 * size))
-    measure = result.measures[name]
-    size = abs(measure.estimate) or 1.0
-    return summit.quantile * measure.se if measure.se else 0.2 * size
+def _first_step(mle: Mle, name: str) -> float:
+    """The half-width of the Wald interval, if that is within reason."""
+    quadratic, unknowns = mle.quadratic, mle.problem.unknowns
+    if name in unknowns.names:
+        k = unknowns.names.index(name)
+        size = natural_scale(mle.point, quadratic.information, unknowns.is_time)[k]
+        return float(min(quadratic.quantile * mle.errors[k], 10 * size))
+    measure = mle.measures[name]
+    return quadratic.quantile * measure.se if measure.se else 0.2 * (abs(measure.estimate) or 1.0)
 
 
-def _moved(first: FitResult, result: FitResult) -> Iterator[Diagnostic]:
-    if result is first:
-        yield from (each for each in first.warnings if each.code == "W455")
+def _restart_warnings(first: Mle, last: Mle) -> Iterator[Diagnostic]:
+    if last is first:
+        yield from (warning for warning in first.warnings if warning.code == "W455")
         return
     before = listing(f"{name} = {value:.4g}" for name, value in first.estimates.items())
     message = (
         f"profiling found a better fit than the search, which ended at {before} "
-        f"(log-likelihood {first.loglik:.2f}, now {result.loglik:.2f})"
+        f"(log-likelihood {first.loglik:.2f}, now {last.loglik:.2f})"
     )
     hint = "The result is for the better one. There may be more: try --starts 1000."
     yield Diagnostic("W455", message, hint=hint)
 
 
-def _loose_ends(profiles: dict[str, Profile]) -> Iterator[Diagnostic]:
-    loose = [
+def _open_end_warnings(profiles: dict[str, Profile]) -> Iterator[Diagnostic]:
+    ends = [
         f"{name} {side}"
         for name, profile in profiles.items()
         for side, end in (("from below", profile._low), ("from above", profile._high))
         if end.kind in ("open", "unsure") and profile._low.value < profile._high.value
     ]
-    if loose:
-        message = f"profiling found no sure limit to {listing(loose)}"
+    if ends:
+        message = f"profiling found no sure limit to {listing(ends)}"
         hint = "Report such an interval as one-sided, or add evidence."
         yield Diagnostic("W456", message, hint=hint)

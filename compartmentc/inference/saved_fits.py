@@ -21,9 +21,9 @@ if TYPE_CHECKING:
 
 FORMAT, FORMAT_VERSION = "compartmentc-fit", 1
 
-_WORDS_AND_REMARKS = re.compile(r'("[^"\n]*")|#.*|[^\S\n]+')
-# These statements cannot change what a fit found.
-_ASIDE = re.compile(r"\s*(title|measure|scenario)\s+[^\s=+:\[-]")
+_STRINGS_COMMENTS_SPACES = re.compile(r'("[^"\n]*")|#.*|[^\S\n]+')
+# These statements cannot change the estimates.
+_IRRELEVANT_STATEMENT = re.compile(r"\s*(title|measure|scenario)\s+[^\s=+:\[-]")
 _HINT = "Give a file from 'fit -o FILE.json', or JSON such as {\"beta\": 0.4}."
 
 
@@ -37,36 +37,36 @@ class SavedValues:
     warnings: tuple[str, ...] = ()
 
 
-def with_heading(problem: "FitProblem", results: dict[str, Any]) -> dict[str, Any]:
+def with_metadata(problem: "FitProblem", results: dict[str, Any]) -> dict[str, Any]:
     """A fit's results, with all that is needed to use its estimates safely later."""
     spec, unknowns = problem.spec, problem.unknowns
-    values = spec.adopted | named_values(Slots(spec), problem.given)
+    values = spec.adopted | named_overrides(Slots(spec), problem.overrides)
     fixed = {name: value for name, value in values.items() if name not in unknowns.names}
     model = {
         "name": spec.name,
         "fingerprint": _fingerprint(spec.text),
         "files": spec.file_digests,
         "scenario": problem.scenario,
-        **_meanings(spec),
+        **_units_and_origin(spec),
         "times": np.array(unknowns.names)[unknowns.is_time].tolist(),
     }
-    heading = {"format": FORMAT, "format_version": FORMAT_VERSION, "compartmentc": VERSION}
-    return {**heading, **results, "fixed": fixed, "model": model}
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "compartmentc": VERSION}
+    return {**header, **results, "fixed": fixed, "model": model}
 
 
-def named_values(slots: Slots, given: np.ndarray) -> dict[str, float]:
+def named_overrides(slots: Slots, overrides: np.ndarray) -> dict[str, float]:
     values: dict[str, float] = {}
     for name, span in slots.slices.items():
-        if len(places := np.flatnonzero(~np.isnan(given[span]))):
+        if len(places := np.flatnonzero(~np.isnan(overrides[span]))):
             names = slots.spec.element_names(name, slots.quantities[name].dimensions)
-            values |= {names[place]: float(given[span][place]) for place in places}
+            values |= {names[place]: float(overrides[span][place]) for place in places}
     return values
 
 
 def read_saved(path: Path) -> SavedValues:
     text = read_text(path)
     try:
-        content = json.loads(text, object_pairs_hook=lambda pairs: _each_once(path, pairs))
+        content = json.loads(text, object_pairs_hook=lambda pairs: _without_duplicates(path, pairs))
     except json.JSONDecodeError as error:
         line = text.split("\n")[error.lineno - 1]
         place = Place(str(path), error.lineno, error.colno, 1, line)
@@ -96,17 +96,17 @@ def saved_values(content: Any, source: str) -> SavedValues:
             dict(fixed),
             dict(estimates),
             {"units": dict(), "times": list()} as model,
-            list(said),
+            list(warnings),
         ]:
-            return SavedValues(source, fixed | estimates, dict(model), tuple(map(str, said)))
+            return SavedValues(source, fixed | estimates, dict(model), tuple(map(str, warnings)))
     raise _not_a_fit(source)
 
 
-def misgivings(saved: SavedValues, spec: Spec) -> Iterator[Diagnostic]:
+def reuse_warnings(saved: SavedValues, spec: Spec) -> Iterator[Diagnostic]:
     """Warnings on using the values in this model. A changed meaning is an error."""
     if not saved.model:
         return
-    _check_meanings(saved, spec)
+    _check_units_and_origin(saved, spec)
     if change := _change_since(saved, spec):
         message = f"{saved.source} was made with {change}"
         yield Diagnostic("W495", message, hint="If the change bears on the data, fit again.")
@@ -129,8 +129,8 @@ def _change_since(saved: SavedValues, spec: Spec) -> str:
     return f"other values in {listing(edited)}" if edited else ""
 
 
-def _check_meanings(saved: SavedValues, spec: Spec) -> None:
-    now, then = _meanings(spec), saved.model
+def _check_units_and_origin(saved: SavedValues, spec: Spec) -> None:
+    now, then = _units_and_origin(spec), saved.model
     names = dict.fromkeys(name.partition("[")[0] for name in saved.values)
     pairs = [(f"the unit of {x}", then["units"].get(x), now["units"].get(x)) for x in names]
     pairs.append(("the unit of time", then.get("time_unit"), now["time_unit"]))
@@ -143,29 +143,29 @@ def _check_meanings(saved: SavedValues, spec: Spec) -> None:
             raise refuse("E497", message, hint="The numbers would change their meaning. Fit again.")
 
 
-def _meanings(spec: Spec) -> dict[str, Any]:
+def _units_and_origin(spec: Spec) -> dict[str, Any]:
     origin = spec.clock.origin
     return {
         "time_unit": spec.clock.unit or None,
         "origin": origin and origin.isoformat(),
-        "units": {each.name: each.unit for each in spec.parameters if each.unit},
+        "units": {x.name: x.unit for x in spec.parameters if x.unit},
     }
 
 
 def _fingerprint(text: str) -> str:
     """The same whatever the comments, spaces and order of lines. It is part of the format."""
-    kept = (line for line in text.splitlines() if not _ASIDE.match(line))
-    bare = (_WORDS_AND_REMARKS.sub(lambda found: found[1] or "", line) for line in kept)
+    lines = (line for line in text.splitlines() if not _IRRELEVANT_STATEMENT.match(line))
+    bare = (_STRINGS_COMMENTS_SPACES.sub(lambda match: match[1] or "", line) for line in lines)
     return hashlib.sha256("\n".join(sorted(filter(None, bare))).encode()).hexdigest()[:16]
 
 
-def _each_once(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    found: dict[str, Any] = {}
+def _without_duplicates(path: Path, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    content: dict[str, Any] = {}
     for key, value in pairs:
-        if key in found:
+        if key in content:
             raise refuse("E495", f"'{path}' gives {key} twice")
-        found[key] = value
-    return found
+        content[key] = value
+    return content
 
 
 def _not_a_fit(source: str) -> InputError:

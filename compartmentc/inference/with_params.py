@@ -10,7 +10,12 @@ from compartmentc.arguments import as_path
 from compartmentc.diagnostics import InputError
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import Slots
-from compartmentc.inference.saved_fits import misgivings, named_values, read_saved, saved_values
+from compartmentc.inference.saved_fits import (
+    named_overrides,
+    read_saved,
+    reuse_warnings,
+    saved_values,
+)
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.expressions import Label, Number, Values
 from compartmentc.model.spec import Settable, Spec
@@ -30,21 +35,22 @@ def with_params(spec: Spec, source: Any) -> Spec:
     try:
         changed = with_overrides(spec, saved.values)
     except InputError as error:
-        found = error.diagnostics[0]
-        raise InputError(replace(found, message=f"in {saved.source}: {found.message}")) from None
-    doubts = tuple(misgivings(saved, spec))
+        cause = error.diagnostics[0]
+        raise InputError(replace(cause, message=f"in {saved.source}: {cause.message}")) from None
+    warnings = tuple(reuse_warnings(saved, spec))
     # A Fit in hand has given its warnings already.
-    announce(misgivings(replace(saved, warnings=()), spec) if is_fit else doubts)
-    return replace(changed, fit_warnings=spec.fit_warnings + doubts)
+    announce(reuse_warnings(replace(saved, warnings=()), spec) if is_fit else warnings)
+    return replace(changed, fit_warnings=spec.fit_warnings + warnings)
 
 
 def with_overrides(spec: Spec, params: Mapping[str, Any] | None) -> Spec:
     slots = Slots(spec)
-    given = slots.overrides(params)
+    overrides = slots.overrides(params)
 
     def changed(quantities: tuple[Settable, ...]) -> tuple[Settable, ...]:
         return tuple(
-            _with_values(spec, each, given[slots.slices[each.name]]) for each in quantities
+            _with_values(spec, quantity, overrides[slots.slices[quantity.name]])
+            for quantity in quantities
         )
 
     return replace(
@@ -52,7 +58,7 @@ def with_overrides(spec: Spec, params: Mapping[str, Any] | None) -> Spec:
         parameters=changed(spec.parameters),
         compartments=changed(spec.compartments),
         variables=changed(spec.variables),
-        adopted=spec.adopted | named_values(slots, given),
+        adopted=spec.adopted | named_overrides(slots, overrides),
     )
 
 

@@ -27,9 +27,9 @@ from compartmentc.codegen.notation import marks
 from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, listing
 from compartmentc.diagnostics.emit import announce, capture_diagnostics
-from compartmentc.inference.fit import Fit, fit_model
+from compartmentc.inference.multistart import DEFAULT_STARTS
 from compartmentc.inference.problem import FitProblem
-from compartmentc.inference.result import estimate_row
+from compartmentc.inference.result import Fit, estimate_row, fit_model, unit_or_date
 from compartmentc.inference.with_params import with_params
 from compartmentc.model import expressions
 from compartmentc.model.expressions import Expr
@@ -49,7 +49,6 @@ from compartmentc.report.blocks import (
 from compartmentc.results.base import output_table
 from compartmentc.results.read_data import locate_data
 from compartmentc.results.table import python_values
-from compartmentc.standalone.multistart import DEFAULT_STARTS
 from compartmentc.version import VERSION
 
 if TYPE_CHECKING:
@@ -248,19 +247,17 @@ def _fit(context: ReportContext) -> Iterator[Block]:
         profile = result.profiles.get(name)
         kind = ["profile", profile.remark] if profile else ["Wald"]
         error, interval = result.standard_errors[name], result.intervals[name]
-        rows.append(
-            estimate_row(name, value, error, interval, [*kind, result._remarks.get(name, "")])
-        )
+        rows.append(estimate_row(name, value, error, interval, [*kind, unit_or_date(result, name)]))
     yield from _table(("Parameter", *_ESTIMATE_HEADINGS), rows, "fit")
     yield paragraph(
-        f"Maximum likelihood on {result.points} values in {len(result._series)} series: "
+        f"Maximum likelihood on {result.points} values in {len(result._mle.series)} series: "
         f"log-likelihood {result.loglik:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}, "
         f"sum of squares {result.sse:.7g}."
     )
     yield save_figure(result.plot(), "fit", "The data and the fitted curves.", context.is_html)
 
     yield Heading("Residuals")
-    checks = [(x.name, x.residuals.verdict()) for x in result._series]
+    checks = [(x.name, x.residuals.verdict()) for x in result._mle.series]
     yield from _table(("Series", "Verdict"), checks, "fit --json")
     caption = "Quantile residuals over time, and against the normal distribution."
     yield save_figure(result.plot_residuals(), "residuals", caption, context.is_html)

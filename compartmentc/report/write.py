@@ -9,7 +9,7 @@ from compartmentc.diagnostics import listing, refuse
 from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.files import check_destination, write_file
 from compartmentc.inference.problem import FitProblem
-from compartmentc.inference.saved_fits import named_values
+from compartmentc.inference.saved_fits import named_overrides
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.report.blocks import Figure
 from compartmentc.report.html import render_html
@@ -45,7 +45,7 @@ def write_report(
     context = ReportContext(
         model=model,
         spec=spec,
-        overrides=named_values(slots, slots.overrides(params)),
+        overrides=named_overrides(slots, slots.overrides(params)),
         scenario=scenario,
         until=until,
         is_html=is_html,

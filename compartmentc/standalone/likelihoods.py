@@ -68,6 +68,10 @@ class Family:
     def omits_sd(self, arguments: Sequence[object] | np.ndarray) -> bool:
         return self.has_optional_sd and len(arguments) < len(self.argument_names)
 
+    def degeneracy(self, y: np.ndarray, arguments: FamilyArguments) -> str:
+        """Why the likelihood is unbounded near these arguments, if it is."""
+        return ""
+
     def in_support(self, y: np.ndarray, tolerance: float = 0.0) -> np.ndarray:
         if self.support == "counts":
             return (y >= 0) & (np.abs(y - np.round(y)) <= tolerance)

@@ -1,8 +1,9 @@
-"""Maximise many likelihoods in lockstep, within bounds.
+"""Levenberg-Marquardt maximisation of many likelihoods in lockstep, within bounds.
 
-Fisher scoring with the damping of Levenberg and Marquardt, adjusted by Nielsen's rule.
-Progress is measured in log-likelihood, so the units of the data and of the parameters
-do not matter.
+Each step is damped Fisher scoring, (I + damping D^2) step = gradient, where I is the Fisher
+information and D^2 its diagonal plus a floor (Marquardt, 1963). The damping follows the gain ratio
+by the rule of Nielsen (1999). Progress is measured in log-likelihood, so the units of the data and
+of the parameters do not matter.
 """
 
 from collections.abc import Callable, Iterable
@@ -12,17 +13,17 @@ import numpy as np
 
 from compartmentc.standalone.likelihoods import Score
 
-# Takes points [run, parameter], and the row of the starts that each one descends from.
+# Takes points [run, parameter], and for each the index of the start that it came from.
 Scorer = Callable[[np.ndarray, np.ndarray], Score]
 
-# Below this difference in log-likelihood, two fits are one.
+# Optima whose log-likelihoods differ by less than this count as one.
 SAME_OPTIMUM = 0.01
 _NEGLIGIBLE_GAIN = 1e-9
-# What may be left to gain when the solver's own error stops the climb.
+# The predicted gain that may remain when the solver's own error stops a run.
 _ACCEPTABLE_GAIN = 1e-3
-_LEAST_DAMPING = 1e-12
-_LONGEST_STEP = 10.0
-_ROUNDS_BETWEEN_CULLS = 15
+_MIN_DAMPING = 1e-12
+_MAX_RELATIVE_STEP = 10.0
+_PRUNING_INTERVAL = 15
 
 
 class Optima(NamedTuple):
@@ -32,22 +33,27 @@ class Optima(NamedTuple):
     score: Score
     converged: np.ndarray
 
-    def chosen(self, rows: np.ndarray | slice) -> "Optima":
-        score = Score(*(part[rows] for part in self.score))
-        return Optima(self.points[rows], score, self.converged[rows])
+    def take(self, runs: np.ndarray | slice) -> "Optima":
+        score = Score(*(part[runs] for part in self.score))
+        return Optima(self.points[runs], score, self.converged[runs])
 
 
-def concatenate_optima(searches: Iterable[Optima]) -> Optima:
+def concatenate_optima(*searches: Optima) -> Optima:
     points, scores, converged = zip(*searches, strict=True)
-    score = Score(*map(np.concatenate, zip(*scores, strict=True)))
+    score = concatenate_scores(scores)
     return Optima(np.concatenate(points), score, np.concatenate(converged))
 
 
-def best_first(optima: Optima) -> Optima:
-    """Among equals, as on a flat ridge, the earliest start that converged leads."""
+def concatenate_scores(scores: Iterable[Score]) -> Score:
+    return Score(*map(np.concatenate, zip(*scores, strict=True)))
+
+
+def best_first(*searches: Optima) -> Optima:
+    """All the optima, sorted. Among equals, the earliest start that converged leads."""
+    optima = searches[0] if len(searches) == 1 else concatenate_optima(*searches)
     loglik = optima.score.loglik
-    is_top = optima.converged & (loglik >= loglik.max() - 1e-7)
-    return optima.chosen(np.argsort(np.where(is_top, -np.inf, -loglik), kind="stable"))
+    is_best = optima.converged & (loglik >= loglik.max() - 1e-7)
+    return optima.take(np.argsort(np.where(is_best, -np.inf, -loglik), kind="stable"))
 
 
 def is_confirmed(ends: Optima) -> bool:
@@ -63,40 +69,40 @@ def maximise(
     low: np.ndarray,
     high: np.ndarray,
     *,
-    rounds: int = 400,
-    competing: bool = False,
-    held: np.ndarray | None = None,
+    max_iter: int = 400,
+    prune: bool = False,
+    fixed: np.ndarray | None = None,
 ) -> Optima:
-    """Climb from each row of `starts`, with one call of `scorer` a round for them all.
+    """Optimise from each row of `starts`, with one call of `scorer` an iteration.
 
-    Rows may stand for different data sets. If they are `competing` on the same data,
-    those with no prospect of catching up are given up. What is `held`, by parameter or
-    by run and parameter, keeps the value that it starts with.
+    Rows may stand for different data sets. If they share one, `prune` stops those with
+    no prospect of catching up. What is `fixed`, by parameter or by run and parameter,
+    keeps its starting value.
     """
     starts = np.clip(np.array(starts, dtype=float), low, high)
-    climb = _Climb(scorer, starts, low, high, held)
-    earlier = climb.best.loglik.copy()
-    for count in range(1, rounds + 1):
-        if not climb.running.any():
+    lm = LevenbergMarquardt(scorer, starts, low, high, fixed)
+    earlier = lm.best.loglik.copy()
+    for iteration in range(1, max_iter + 1):
+        if not lm.running.any():
             break
-        climb.advance()
-        if competing and count % _ROUNDS_BETWEEN_CULLS == 0:
-            rows, loglik = np.flatnonzero(climb.running), climb.best.loglik
-            prospect = loglik[rows] + 10 * (loglik[rows] - earlier[rows])
-            climb.running[rows] = prospect > loglik.max() - 5
+        lm.step()
+        if prune and iteration % _PRUNING_INTERVAL == 0:
+            runs, loglik = np.flatnonzero(lm.running), lm.best.loglik
+            extrapolated = loglik[runs] + 10 * (loglik[runs] - earlier[runs])
+            lm.running[runs] = extrapolated > loglik.max() - 5
             earlier = loglik.copy()
 
-    if len(rows := np.flatnonzero(np.isfinite(climb.best.loglik) & ~climb.converged)):
-        climb.rescale(rows)
-        climb.converged[rows] = climb.is_at_top(rows, _ACCEPTABLE_GAIN)
-    return Optima(climb.points, climb.best, climb.converged)
+    if len(runs := np.flatnonzero(np.isfinite(lm.best.loglik) & ~lm.converged)):
+        lm.rescale(runs)
+        lm.converged[runs] = lm.has_converged(runs, _ACCEPTABLE_GAIN)
+    return Optima(lm.points, lm.best, lm.converged)
 
 
-class _Climb:
-    """The best point of each run, and the point that its next step leaves from.
+class LevenbergMarquardt:
+    """The best point of each run, and the origin of its next step.
 
-    They differ after a failed step. In a curved valley such a step lands on the wall,
-    well ahead, so it is given further steps, back to the floor, before it is judged.
+    They differ during correction steps. A step along a curved ridge can end lower but
+    well ahead, so more heavily damped steps follow it before it is rejected.
     """
 
     def __init__(
@@ -105,182 +111,162 @@ class _Climb:
         starts: np.ndarray,
         low: np.ndarray,
         high: np.ndarray,
-        held: np.ndarray | None,
+        fixed: np.ndarray | None,
     ):
         self.scorer, self.low, self.high = scorer, low, high
-        self.free = None if held is None else np.broadcast_to(~held, starts.shape)
+        self.free = None if fixed is None else np.broadcast_to(~fixed, starts.shape)
         self.points, self.origins = starts, starts.copy()
         self.best = Score(*map(np.array, scorer(starts, np.arange(len(starts)))))
-        self.local = Score(*map(np.array, self.best))
+        self.at_origin = Score(*map(np.array, self.best))
         width = np.where(np.isfinite(high - low) & (high > low), high - low, 1.0)
-        self.typical = np.where(starts == 0, width, np.abs(starts))
+        self.x_scale = np.where(starts == 0, width, np.abs(starts))
 
         self.running = np.isfinite(self.best.loglik)
         self.converged = np.zeros(len(starts), dtype=bool)
         self.damping = np.full(len(starts), 1e-3)
-        self.growth = np.full(len(starts), 4.0)
-        self.hope = np.zeros(len(starts))
-        self.on_wall = np.zeros(len(starts), dtype=bool)
+        self.damping_factor = np.full(len(starts), 4.0)
+        self.predicted_gain = np.zeros(len(starts))
+        self.is_correcting = np.zeros(len(starts), dtype=bool)
         self.restarted = np.zeros(len(starts), dtype=bool)
 
-    def advance(self) -> None:
-        rows = np.flatnonzero(self.running)
-        damping = self.damping[rows]
-        damping = np.where(
-            self.on_wall[rows],
-            30 * damping + 0.01 * np.sqrt(damping),
-            damping,
-        )
-        trials, promised = self._propose(rows, self.origins, self.local, damping)
+    def step(self) -> None:
+        runs = np.flatnonzero(self.running)
+        damping, is_correcting = self.damping[runs], self.is_correcting[runs]
+        heavier = 30 * damping + 0.01 * np.sqrt(damping)
+        damping = np.where(is_correcting, heavier, damping)
+        trials, predicted = self._propose(runs, self.origins, self.at_origin, damping)
 
-        stuck = ~self.on_wall[rows] & (
-            ~(promised > _NEGLIGIBLE_GAIN) | self._is_near(rows, trials, 1e-11)
-        )
-        if stuck.any():
-            self._stop_or_restart(rows[stuck])
-            rows, trials, promised = rows[~stuck], trials[~stuck], promised[~stuck]
-        if len(rows):
-            self._judge(rows, trials, promised, self.scorer(trials, rows))
+        is_small = ~(predicted > _NEGLIGIBLE_GAIN) | self._is_near(runs, trials, 1e-11)
+        if (stuck := is_small & ~is_correcting).any():
+            self._stop_or_restart(runs[stuck])
+            runs, trials, predicted = runs[~stuck], trials[~stuck], predicted[~stuck]
+        if len(runs):
+            self._accept_or_reject(runs, trials, predicted, self.scorer(trials, runs))
 
-    def is_at_top(self, rows: np.ndarray, tolerance: float) -> np.ndarray:
-        """With exact data any step promises much, so a short step counts too."""
-        trials, promised = self._propose(
-            rows,
-            self.points,
-            self.best,
-            np.full(len(rows), 1e-10),
-        )
-        return (promised < tolerance) | self._is_near(rows, trials, 1e-6)
+    def has_converged(self, runs: np.ndarray, tolerance: float) -> np.ndarray:
+        """An undamped step gains little, or is short: with exact data all gain much."""
+        damping = np.full(len(runs), 1e-10)
+        trials, predicted = self._propose(runs, self.points, self.best, damping)
+        return (predicted < tolerance) | self._is_near(runs, trials, 1e-6)
 
-    def rescale(self, rows: np.ndarray) -> np.ndarray:
-        """Forget the size of a start that was far too large. Say which runs had one.
+    def rescale(self, runs: np.ndarray) -> np.ndarray:
+        """Shrink the scale taken from a start that was far too large. Say where.
 
-        By that size all steps look short and other parameters look without effect, so
-        a slope would pass for a top.
+        On that scale all steps look short and other parameters look without effect,
+        which would pass for convergence.
         """
-        curvature = np.einsum("rkk->rk", self.best.information[rows])
+        curvature = np.einsum("rkk->rk", self.best.information[runs])
         with np.errstate(divide="ignore"):
-            felt = 1 / np.sqrt(np.abs(curvature))
-        size = np.maximum(np.abs(self.points[rows]), felt)
-        is_stale = (self.typical[rows] > 100 * size) & (self.points[rows] != 0)
-        self.typical[rows] = np.where(is_stale, size, self.typical[rows])
+            conditional_se = 1 / np.sqrt(np.abs(curvature))
+        size = np.maximum(np.abs(self.points[runs]), conditional_se)
+        is_stale = (self.x_scale[runs] > 100 * size) & (self.points[runs] != 0)
+        self.x_scale[runs] = np.where(is_stale, size, self.x_scale[runs])
         return is_stale.any(axis=1)
 
-    def _is_near(
-        self,
-        rows: np.ndarray,
-        trials: np.ndarray,
-        share: float,
-    ) -> np.ndarray:
-        points = self.points[rows]
-        size = np.maximum(np.abs(points), 1e-3 * self.typical[rows])
-        return (np.abs(trials - points) <= share * size).all(axis=1)
+    def _is_near(self, runs: np.ndarray, trials: np.ndarray, rtol: float) -> np.ndarray:
+        points = self.points[runs]
+        size = np.maximum(np.abs(points), 1e-3 * self.x_scale[runs])
+        return (np.abs(trials - points) <= rtol * size).all(axis=1)
 
-    def _stop_or_restart(self, rows: np.ndarray) -> None:
-        """Damping hides the slope along a ridge, so try once without it."""
-        self.restarted[rows] &= ~self.rescale(rows)
-        self.converged[rows] = self.is_at_top(rows, 1e-6)
-        self.running[rows] = ~(self.restarted[rows] | self.converged[rows])
-        self.restarted[rows] = True
-        self.damping[rows], self.growth[rows] = 1e-10, 4.0
+    def _stop_or_restart(self, runs: np.ndarray) -> None:
+        """Damping hides the gradient along a ridge, so try once without it."""
+        self.restarted[runs] &= ~self.rescale(runs)
+        self.converged[runs] = self.has_converged(runs, 1e-6)
+        self.running[runs] = ~(self.restarted[runs] | self.converged[runs])
+        self.restarted[runs] = True
+        self.damping[runs], self.damping_factor[runs] = 1e-10, 4.0
 
-    def _judge(
+    def _accept_or_reject(
         self,
-        rows: np.ndarray,
+        runs: np.ndarray,
         trials: np.ndarray,
-        hope: np.ndarray,
+        predicted: np.ndarray,
         new: Score,
     ) -> None:
-        gain = new.loglik - self.best.loglik[rows]
-        better, was_on_wall = gain > 0, self.on_wall[rows]
-        is_closing = gain > 0.1 * (self.local.loglik[rows] - self.best.loglik[rows])
-        on_wall = ~better & np.isfinite(gain) & (hope > _ACCEPTABLE_GAIN)
-        on_wall &= is_closing | ~was_on_wall
-        failed = ~better & ~on_wall
+        gain = new.loglik - self.best.loglik[runs]
+        accepted, was_correcting = gain > 0, self.is_correcting[runs]
+        # Corrections go on while each recovers 90% of the loss that is left.
+        recovers = gain > 0.1 * (self.at_origin.loglik[runs] - self.best.loglik[runs])
+        is_correcting = ~accepted & np.isfinite(gain) & (predicted > _ACCEPTABLE_GAIN)
+        is_correcting &= recovers | ~was_correcting
+        rejected = ~accepted & ~is_correcting
 
-        self.hope[rows] = hope = np.where(was_on_wall, self.hope[rows], hope)
-        quality = np.minimum(gain[better], hope[better]) / hope[better]
-        self.damping[rows[better]] *= np.maximum(0.1, 1 - (2 * quality - 1) ** 3)
-        self.damping[rows[failed]] *= self.growth[rows[failed]]
-        np.clip(self.damping, _LEAST_DAMPING, 1e100, out=self.damping)
-        self.growth[rows[failed]] *= 2
-        self.growth[rows[better]] = 4.0
-        self.restarted[rows[gain > _ACCEPTABLE_GAIN]] = False
-        self.on_wall[rows] = on_wall
+        predicted = np.where(was_correcting, self.predicted_gain[runs], predicted)
+        self.predicted_gain[runs] = predicted
+        ratio = np.minimum(gain[accepted], predicted[accepted]) / predicted[accepted]
+        self.damping[runs[accepted]] *= np.maximum(0.1, 1 - (2 * ratio - 1) ** 3)
+        self.damping[runs[rejected]] *= self.damping_factor[runs[rejected]]
+        np.clip(self.damping, _MIN_DAMPING, 1e100, out=self.damping)
+        self.damping_factor[runs[rejected]] *= 2
+        self.damping_factor[runs[accepted]] = 4.0
+        self.restarted[runs[gain > _ACCEPTABLE_GAIN]] = False
+        self.is_correcting[runs] = is_correcting
 
-        kept, tried = (self.points, *self.best), (trials, *new)
-        for best, local, trial in zip(
-            kept,
-            (self.origins, *self.local),
-            tried,
-            strict=True,
-        ):
-            best[rows[better]] = trial[better]
-            local[rows] = trial
-            local[rows[failed]] = best[rows[failed]]
+        bests, origins = (self.points, *self.best), (self.origins, *self.at_origin)
+        for best, origin, trial in zip(bests, origins, (trials, *new), strict=True):
+            best[runs[accepted]] = trial[accepted]
+            origin[runs] = trial
+            origin[runs[rejected]] = best[runs[rejected]]
 
     def _propose(
         self,
-        rows: np.ndarray,
+        runs: np.ndarray,
         origins: np.ndarray,
         score: Score,
         damping: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The next points, and the gain that the quadratic model promises there."""
-        points, gradient = origins[rows], score.gradient[rows]
-        information = score.information[rows]
+        """The next points, and the gain g's - s'Is/2 of the quadratic model there."""
+        points, gradient = origins[runs], score.gradient[runs]
+        information = score.information[runs]
         if self.free is not None:
-            free = self.free[rows]
+            free = self.free[runs]
             gradient = gradient * free
             information = information * (free[:, :, None] & free[:, None, :])
-        size = np.maximum(np.abs(points), self.typical[rows])
-        low = np.maximum(self.low, points - _LONGEST_STEP * size)
-        high = np.minimum(self.high, points + _LONGEST_STEP * size)
+        size = np.maximum(np.abs(points), self.x_scale[runs])
+        low = np.maximum(self.low, points - _MAX_RELATIVE_STEP * size)
+        high = np.minimum(self.high, points + _MAX_RELATIVE_STEP * size)
 
         with np.errstate(all="ignore"):
             diagonal = np.einsum("rkk->rk", information)
-            # A parameter with little effect here would otherwise leap to a bound.
+            # A parameter with little effect here would otherwise jump to a bound.
             floor = 1 + 1e-3 * np.max(diagonal * size**2, axis=1, keepdims=True)
             scale = np.sqrt(diagonal + floor / size**2)
-            slope = gradient / scale
+            gradient = gradient / scale
             curvature = information / scale[:, :, None] / scale[:, None, :]
             damped = curvature + damping[:, None, None] * np.eye(points.shape[1])
             below, above = (low - points) * scale, (high - points) * scale
-            step = _step_within(slope, damped, below, above)
-            promised = np.sum(step * (slope - 0.5 * _times(curvature, step)), axis=1)
+            step = _bounded_step(gradient, damped, below, above)
+            gain = np.sum(step * (gradient - 0.5 * _matvec(curvature, step)), axis=1)
             trials = np.clip(points + step / scale, low, high)
-        return np.where(
-            step <= below,
-            low,
-            np.where(step >= above, high, trials),
-        ), promised
+        return np.where(step <= below, low, np.where(step >= above, high, trials)), gain
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def _matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.einsum("rjk,rk->rj", matrices, vectors)
 
 
-def _step_within(
-    slope: np.ndarray,
+def _bounded_step(
+    gradient: np.ndarray,
     curvature: np.ndarray,
     below: np.ndarray,
     above: np.ndarray,
 ) -> np.ndarray:
-    """Head for the top of each quadratic; on meeting a bound, go on along it."""
-    count = slope.shape[1]
-    step = np.zeros_like(slope)
-    held = ((below >= 0) & (slope <= 0)) | ((above <= 0) & (slope >= 0))
+    """Maximise each quadratic within a box, by an active set that only grows."""
+    count = gradient.shape[1]
+    step = np.zeros_like(gradient)
+    active = ((below >= 0) & (gradient <= 0)) | ((above <= 0) & (gradient >= 0))
     for _ in range(count):
-        system = np.where(held[:, :, None] | held[:, None, :], np.eye(count), curvature)
-        pull = np.where(held, 0.0, slope - _times(curvature, step))
-        move = np.linalg.solve(system, pull[:, :, None])[:, :, 0]
+        is_masked = active[:, :, None] | active[:, None, :]
+        system = np.where(is_masked, np.eye(count), curvature)
+        residual = np.where(active, 0.0, gradient - _matvec(curvature, step))
+        direction = np.linalg.solve(system, residual[:, :, None])[:, :, 0]
 
-        wall = np.where(move > 0, above, below)
-        room = np.where(move == 0, np.inf, (wall - step) / move)
-        share = np.minimum(room.min(axis=1, keepdims=True), 1.0)
-        met = room <= share
-        step = np.where(met, wall, step + share * move)
-        held |= met
-        if not met.any():
+        bound = np.where(direction > 0, above, below)
+        room = np.where(direction == 0, np.inf, (bound - step) / direction)
+        length = np.minimum(room.min(axis=1, keepdims=True), 1.0)
+        is_blocking = room <= length
+        step = np.where(is_blocking, bound, step + length * direction)
+        active |= is_blocking
+        if not is_blocking.any():
             break
     return step

@@ -1,8 +1,8 @@
-"""Search in the parameters that decide where a model switches.
+"""Profile scans along the parameters that decide where a model switches (change points).
 
-In a switch time the likelihood has a kink or a jump at every row of the data, so a
-climb stays near where it began. Each such parameter is therefore held at many values
-while the others climb, and the search goes on from the peaks of that profile.
+In a switch time the likelihood has a kink or a jump at every row of the data, so a local optimiser
+stays near its start. Each such parameter is therefore fixed at many values while the others are
+optimised, and the search goes on from the local maxima of that profile.
 """
 
 from functools import partial
@@ -20,28 +20,28 @@ from compartmentc.standalone.optimiser import (
     maximise,
 )
 
-_MOST_SWEEPS = 8
-_HELD_ROUNDS, _FREE_ROUNDS = 10, 40
-# In log-likelihood: the solver's error, and a lag that leaves an optimum of no use.
+_MAX_SWEEPS = 8
+_FIXED_ITERATIONS, _FREE_ITERATIONS = 10, 40
+# In log-likelihood: the solver's error, and the gap beyond which an optimum is dropped.
 LOGLIK_NOISE, MAX_LOGLIK_GAP = 1e-5, 20.0
-# Near the best value so far, in steps of the whole scan.
-_CLOSE = np.array([1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 3 / 2, 2])
+# Further nodes on each side of the best value so far, in steps of the scan.
+_LOCAL_OFFSETS = np.array([1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 1, 3 / 2, 2])
 
 
 class Switch(NamedTuple):
-    """The parameter's `place`, and the data's `times` if it helps to set a time.
+    """A parameter's position, and the data's `times` if it helps to set a time.
 
-    A smooth parameter can be scanned too, but is never held to end a climb.
+    A smooth parameter can be scanned too, but is never fixed to let a run converge.
     """
 
-    place: int
+    position: int
     times: np.ndarray
     is_time: bool
     is_smooth: bool = False
 
 
 class SwitchSearch:
-    """A quicker, `rough` scorer may draw the profiles. `coarse` is for slow scorers."""
+    """The quicker `rough` scorer makes the profiles. `coarse` is for slow scorers."""
 
     def __init__(
         self,
@@ -52,112 +52,113 @@ class SwitchSearch:
         seed: int = 0,
         coarse: bool = False,
     ) -> None:
-        self.scorer, self.rough, (self.low, self.high) = scorer, rough, bounds
-        self.switches = [x for x in switches if self.low[x.place] < self.high[x.place]]
-        places = [switch.place for switch in self.switches if not switch.is_smooth]
-        self.is_switch = np.isin(np.arange(len(self.low)), places)
+        self.scorer, self.rough, self.bounds = scorer, rough, bounds
+        self.low, self.high = bounds
+        self.switches = [x for x in switches if (self.low < self.high)[x.position]]
+        positions = [x.position for x in self.switches if not x.is_smooth]
+        self.is_switch = np.isin(np.arange(len(self.low)), positions)
         nodes = int(np.clip(256 // max(len(self.switches), 1), 16, 64))
-        self.nodes, self.close = (24, _CLOSE[1::2]) if coarse else (nodes, _CLOSE)
-        self.peaks, self.rounds = (2, 3) if coarse else (6, _HELD_ROUNDS)
-        self.coarse, self.random = coarse, np.random.default_rng(seed)
+        self.nodes, self.max_peaks = (24, 2) if coarse else (nodes, 6)
+        self.offsets = _LOCAL_OFFSETS[1::2] if coarse else _LOCAL_OFFSETS
+        self.max_iter = 3 if coarse else _FIXED_ITERATIONS
+        self.coarse, self.rng = coarse, np.random.default_rng(seed)
 
-    def improved(self, start: np.ndarray, known: float = np.inf) -> Optima:
+    def improve(self, start: np.ndarray, known: float = np.inf) -> Optima:
         """The best optimum that scans lead to from `start`, then others on the way.
 
         They stop at the `known` log-likelihood, from which they have been made before.
         """
-        bounds = self.low, self.high
-        found, unchanged = maximise_piecewise(self.scorer, start[None], *bounds, self.is_switch), 0
-        for switch in self.switches * _MOST_SWEEPS:
-            before = found.score.loglik[0]
-            if unchanged == len(self.switches) or abs(before - known) < SAME_OPTIMUM:
+        bounds, is_switch, idle = self.bounds, self.is_switch, 0
+        optima = maximise_piecewise(self.scorer, start[None], *bounds, is_switch)
+        for switch in self.switches * _MAX_SWEEPS:
+            before = optima.score.loglik[0]
+            if idle == len(self.switches) or abs(before - known) < SAME_OPTIMUM:
                 break
-            peaks = self._peaks(switch, found.points[0])
+            peaks = self._profile_peaks(switch, optima.points[0])
             if self.coarse:
-                near = best_first(maximise(self.rough, peaks, *bounds, rounds=8))
+                near = best_first(maximise(self.rough, peaks, *bounds, max_iter=8))
                 peaks = near.points[:1]
-            more = maximise_piecewise(self.scorer, peaks, *bounds, self.is_switch, rounds=100)
-            found = best_first(concatenate_optima([found, more]))
-            has_gained = found.score.loglik[0] > before + SAME_OPTIMUM
-            unchanged = 0 if has_gained else unchanged + 1
-        loglik = found.score.loglik
-        return found.chosen(loglik >= loglik[0] - MAX_LOGLIK_GAP)
+            more = maximise_piecewise(self.scorer, peaks, *bounds, is_switch, 100)
+            optima = best_first(optima, more)
+            idle = 0 if optima.score.loglik[0] > before + SAME_OPTIMUM else idle + 1
+        loglik = optima.score.loglik
+        return optima.take(loglik >= loglik[0] - MAX_LOGLIK_GAP)
 
-    def centred(self, optima: Optima) -> Optima:
+    def centre(self, optima: Optima) -> Optima:
         """Where a range of a switch fits best, as between two rows, take its middle."""
-        point, top = optima.points[0].copy(), optima.score.loglik[0]
+        point, loglik = optima.points[0].copy(), optima.score.loglik[0]
         is_flat = np.diag(optima.score.information[0]) == 0
         for k in np.flatnonzero(self.is_switch & is_flat).tolist():
             middle = (self._edge(point, k, -1) + self._edge(point, k, 1)) / 2
             point[k] = float(f"{middle:.7g}") if np.isfinite(middle) else point[k]
         score = self.scorer(point[None], np.zeros(1, dtype=int))
-        if not abs(score.loglik[0] - top) < LOGLIK_NOISE:
+        if not abs(score.loglik[0] - loglik) < LOGLIK_NOISE:
             return optima
         first = Optima(point[None], score, optima.converged[:1])
-        return concatenate_optima([first, optima.chosen(slice(1, None))])
+        return concatenate_optima(first, optima.take(slice(1, None)))
 
     def _edge(self, point: np.ndarray, k: int, sign: int) -> float:
-        """How far the likelihood stays the same. NaN if that is as far as the bound."""
+        """Where the likelihood stops being constant. NaN if not before the bound."""
         steps = np.append(0, (abs(point[k]) or 1.0) * 2.0 ** np.arange(-20, 12))
         values = np.clip(point[k] + sign * steps, self.low[k], self.high[k])
         for _ in range(7):
-            points = _moved(point, k, values)
+            points = _with_values(point, k, values)
             loglik = self.scorer(points, np.arange(len(points))).loglik
             if not (first := np.argmax(~(np.abs(loglik - loglik[0]) < LOGLIK_NOISE))):
                 return np.nan
             values = np.linspace(values[first - 1], values[first], 17)
         return float(values[0])
 
-    def _along(self, switch: Switch, point: np.ndarray) -> np.ndarray:
-        value = point[switch.place]
-        low, high = self.low[switch.place], self.high[switch.place]
-        nodes = _spread(switch, value, low, high, self.nodes, self.random)
+    def _scan_points(self, switch: Switch, point: np.ndarray) -> np.ndarray:
+        k = switch.position
+        value, low, high = point[k], self.low[k], self.high[k]
+        nodes = _scan_nodes(switch, value, low, high, self.nodes, self.rng)
         step = np.sort(np.abs(nodes - value))[:4].max() / 2
-        close = step * self.close
-        # The best range can be narrow. Many values are tried with the rest held too.
+        offsets = step * self.offsets
+        # The best range can be narrow, so many values are tried with the rest fixed.
         fine = np.clip(value + step * np.linspace(-2, 2, 2 * self.nodes), low, high)
-        tried = self.rough(_moved(point, switch.place, fine), np.arange(len(fine)))
-        best = fine[tried.loglik.argmax()]
-        nodes = np.hstack([nodes, value, best, value - close, value + close])
-        return _moved(point, switch.place, np.unique(np.clip(nodes, low, high)))
+        loglik = self.rough(_with_values(point, k, fine), np.arange(len(fine))).loglik
+        best = fine[loglik.argmax()]
+        nodes = np.hstack([nodes, value, best, value - offsets, value + offsets])
+        return _with_values(point, k, np.unique(np.clip(nodes, low, high)))
 
-    def _held(self, switch: Switch, starts: np.ndarray) -> Optima:
-        held = np.arange(starts.shape[1]) == switch.place
-        bounds = self.low, self.high
-        return maximise(self.rough, starts, *bounds, rounds=self.rounds, held=held)
-
-    def _peaks(self, switch: Switch, point: np.ndarray) -> np.ndarray:
-        starts = self._along(switch, point)
-        reordered = self._reordered(switch, starts[::2], point)
-        found = self._held(switch, np.vstack([starts, reordered]))
-        loglik, others = np.split(found.score.loglik, [len(starts)])
-        beside = np.pad(loglik, 1, constant_values=-np.inf)
-        is_peak = (loglik > beside[:-2] + 1e-6) & (loglik >= beside[2:] - 1e-6)
+    def _profile_peaks(self, switch: Switch, point: np.ndarray) -> np.ndarray:
+        starts = self._scan_points(switch, point)
+        profile = maximise(
+            self.rough,
+            np.vstack([starts, self._permuted(switch, starts[::2], point)]),
+            *self.bounds,
+            max_iter=self.max_iter,
+            fixed=np.arange(len(point)) == switch.position,
+        )
+        loglik, permuted = np.split(profile.score.loglik, [len(starts)])
+        padded = np.pad(loglik, 1, constant_values=-np.inf)
+        is_peak = (loglik > padded[:-2] + 1e-6) & (loglik >= padded[2:] - 1e-6)
         peaks = np.flatnonzero(is_peak)
-        peaks = peaks[np.argsort(-loglik[peaks], kind="stable")][: self.peaks]
-        chosen = [loglik.argmax(), *peaks, *len(starts) + np.argsort(-others)[:2]]
-        return found.points[list(dict.fromkeys(chosen))]
+        peaks = peaks[np.argsort(-loglik[peaks], kind="stable")][: self.max_peaks]
+        chosen = [loglik.argmax(), *peaks, *len(starts) + np.argsort(-permuted)[:2]]
+        return profile.points[list(dict.fromkeys(chosen))]
 
-    def _reordered(
+    def _permuted(
         self,
         switch: Switch,
         starts: np.ndarray,
         point: np.ndarray,
     ) -> np.ndarray:
         """The same times in other roles: one switch may sit where another belongs."""
-        places = [each.place for each in self.switches if each.is_time]
-        if not switch.is_time or len(places) < 2:
+        k, positions = switch.position, [x.position for x in self.switches if x.is_time]
+        if not switch.is_time or len(positions) < 2:
             return starts[:0]
-        ranks = np.argsort(np.argsort(point[places]))
-        reordered = starts.copy()
-        for row in reordered:
-            times = np.sort(row[places])[ranks]
-            if (times == row[places]).all():
-                other = self.random.choice([x for x in places if x != switch.place])
-                row[[switch.place, other]] = row[[other, switch.place]]
+        ranks = np.argsort(np.argsort(point[positions]))
+        permuted = starts.copy()
+        for start in permuted:
+            times = np.sort(start[positions])[ranks]
+            if (times == start[positions]).all():
+                other = self.rng.choice([x for x in positions if x != k])
+                start[[k, other]] = start[[other, k]]
             else:
-                row[places] = times
-        return reordered
+                start[positions] = times
+        return permuted
 
 
 def maximise_piecewise(
@@ -166,72 +167,70 @@ def maximise_piecewise(
     low: np.ndarray,
     high: np.ndarray,
     is_switch: np.ndarray,
-    *,
-    rounds: int = 400,
-    held: np.ndarray | None = None,
+    max_iter: int = 400,
+    fixed: np.ndarray | None = None,
 ) -> Optima:
-    """`maximise`, but a run that a kink or a jump halts goes on with switches held."""
+    """`maximise`, but a run that a kink or a jump stops goes on with switches fixed."""
     if not is_switch.any():
-        return maximise(scorer, starts, low, high, rounds=rounds, held=held)
-    held = np.broadcast_to(False if held is None else held, starts.shape)
-    found = maximise(scorer, starts, low, high, rounds=_FREE_ROUNDS, held=held)
+        return maximise(scorer, starts, low, high, max_iter=max_iter, fixed=fixed)
+    fixed = np.broadcast_to(False if fixed is None else fixed, starts.shape)
+    optima = maximise(scorer, starts, low, high, max_iter=_FREE_ITERATIONS, fixed=fixed)
     singly = np.diag(is_switch)[is_switch] if 1 < is_switch.sum() <= 4 else []
     for switches in [*singly, is_switch]:
-        rows = np.flatnonzero(~found.converged & np.isfinite(found.score.loglik))
-        if not len(rows):
+        runs = np.flatnonzero(~optima.converged & np.isfinite(optima.score.loglik))
+        if not len(runs):
             break
         more = maximise(
-            partial(_score_rows, scorer, rows),
-            found.points[rows],
+            partial(_score_subset, scorer, runs),
+            optima.points[runs],
             low,
             high,
-            rounds=rounds if switches is is_switch else _HELD_ROUNDS,
-            held=held[rows] | switches,
+            max_iter=max_iter if switches is is_switch else _FIXED_ITERATIONS,
+            fixed=fixed[runs] | switches,
         )
-        found.points[rows], found.converged[rows] = more.points, more.converged
-        for part, new in zip(found.score, more.score, strict=True):
-            part[rows] = new
-    return found
+        optima.points[runs], optima.converged[runs] = more.points, more.converged
+        for part, new in zip(optima.score, more.score, strict=True):
+            part[runs] = new
+    return optima
 
 
-def _moved(point: np.ndarray, place: int, values: np.ndarray) -> np.ndarray:
-    return np.where(np.arange(len(point)) == place, values[:, None], point)
+def _with_values(point: np.ndarray, k: int, values: np.ndarray) -> np.ndarray:
+    return np.where(np.arange(len(point)) == k, values[:, None], point)
 
 
-def _score_rows(
+def _score_subset(
     scorer: Scorer,
-    rows: np.ndarray,
+    subset: np.ndarray,
     points: np.ndarray,
     runs: np.ndarray,
 ) -> Score:
-    return scorer(points, rows[runs])
+    return scorer(points, subset[runs])
 
 
-def _spread(
+def _scan_nodes(
     switch: Switch,
     value: float,
     low: float,
     high: float,
     count: int,
-    random: np.random.Generator,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """Values over the whole range: evenly, between rows, and by orders of size."""
-    shares = (np.arange(count // 2) + random.random()) / (count // 2)
+    """Values over the whole range: evenly, midway between rows, and log-spaced."""
+    fractions = (np.arange(count // 2) + rng.random()) / (count // 2)
     size, times = abs(value) or 1.0, switch.times
-    first, last = min(0.0, 3 * value), 3 * size
-    between = (times[1:] + times[:-1]) / 2
-    between = between[(low < between) & (between < high)]
-    if len(between) > count:
-        rows = (np.arange(count) + random.random()) * len(between) / count
-        between = between[rows.astype(int)]
+    midpoints = (times[1:] + times[:-1]) / 2
+    midpoints = midpoints[(low < midpoints) & (midpoints < high)]
+    if len(midpoints) > count:
+        rows = (np.arange(count) + rng.random()) * len(midpoints) / count
+        midpoints = midpoints[rows.astype(int)]
     if switch.is_time:
         # After the last row a switch has no effect.
         first, last = max(low, min(times[0], value)), min(high, times[-1])
-        others = shares[:0]
-        shares = shares[:: 1 + 4 * len(between) // count]
+        log_spaced = fractions[:0]
+        fractions = fractions[:: 1 + 4 * len(midpoints) // count]
     else:
-        first = low if np.isfinite(low) else first
-        last = high if np.isfinite(high) else last
-        others = np.copysign(size, value) * 10 ** (6 * shares - 3)
-    nodes = np.hstack([first + (last - first) * shares, between, others])
+        first = low if np.isfinite(low) else min(0.0, 3 * value)
+        last = high if np.isfinite(high) else 3 * size
+        log_spaced = np.copysign(size, value) * 10 ** (6 * fractions - 3)
+    nodes = np.hstack([first + (last - first) * fractions, midpoints, log_spaced])
     return np.unique(np.clip(nodes, low, high))

@@ -2,9 +2,14 @@ import pandas as pd
 import pytest
 
 from compartmentc.diagnostics import CompartmentcError
-from compartmentc.inference.mle import fit
+from compartmentc.inference.mle import maximum_likelihood
 from compartmentc.inference.problem import build_problem
+from compartmentc.inference.result import as_fit
 from compartmentc.language import parse
+
+
+def fit(problem):
+    return as_fit(maximum_likelihood(problem))
 
 
 @pytest.fixture

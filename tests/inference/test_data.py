@@ -79,7 +79,7 @@ def test_whatever_is_left_out_is_said(fit_text):
 def test_dates_weeks_and_months(fit_text, data, read, days):
     result = fit_text(decay("2020-12-27 to 2021-06-01 unit week"), data, read=ReadOptions(**read))
     expected = [(date.fromisoformat(day) - date(2020, 12, 27)).days / 7 for day in days]
-    assert result._series[0].times == pytest.approx(expected)
+    assert result._mle.series[0].times == pytest.approx(expected)
 
 
 def test_monthly_counts_suit_a_step_of_a_month(fit_text):

@@ -47,7 +47,7 @@ def test_least_squares_matches_curve_fit(fit_text):
     # Student's t on 17 degrees of freedom.
     assert result.intervals["beta"][1] - best[0] == pytest.approx(2.1098 * errors[0], rel=2e-3)
     assert result.aic == pytest.approx(6 - 2 * result.loglik)
-    assert result._series[0].fitted == pytest.approx(sir(times, *best)[1], rel=1e-4)
+    assert result._mle.series[0].fitted == pytest.approx(sir(times, *best)[1], rel=1e-4)
 
 
 def test_poisson_matches_a_glm(fit_text):
@@ -125,7 +125,7 @@ def test_a_count_covers_its_own_period_alone(fit_text, days):
     data = {"t": days, "y": [counts[day] for day in days]}
     result = fit_text(DECAY + "observe y ~ normal(incidence(gamma*I, 7))\nfit gamma", data)
     assert result.estimates["gamma"] == pytest.approx(0.1, rel=1e-4)
-    assert result._series[0].fitted == pytest.approx(data["y"], abs=0.01)
+    assert result._mle.series[0].fitted == pytest.approx(data["y"], abs=0.01)
 
 
 def test_estimates_are_in_the_declared_unit(fit_text):

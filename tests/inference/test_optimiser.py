@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit, least_squares
 
-from compartmentc.standalone.estimation import standard_errors, wald_intervals
+from compartmentc.inference.multistart import multistart_search
 from compartmentc.standalone.likelihoods import NormalFamily, Score
-from compartmentc.standalone.multistart import multistart_search
 from compartmentc.standalone.optimiser import maximise
+from compartmentc.standalone.wald import standard_errors, wald_intervals
 
 T = np.arange(12.0)
 NOISE = np.random.default_rng(1).normal(size=(200, len(T)))
@@ -36,7 +36,7 @@ def test_the_units_of_the_data_do_not_matter(scale):
 
     assert found.converged[0]
     assert found.points[0] / [scale, 1] == pytest.approx(expected, rel=1e-5)
-    errors = standard_errors(found.score.information[0], len(T))
+    errors = standard_errors(found.score.information[0], len(T) - 2)
     assert errors / [scale, 1] == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-4)
 
 
@@ -67,7 +67,7 @@ def test_a_narrow_curved_valley_is_followed():
         slopes[:, 0, 0], slopes[:, 1, 0], slopes[:, 0, 1] = -2e3 * x, 1e3, 1
         return NormalFamily().score(np.array([0, 1.0]), [mean, 1 + 0 * mean], [slopes, 0 * slopes])
 
-    found = maximise(rosenbrock, [[-1.2, 1.0]], *FREE, rounds=100)
+    found = maximise(rosenbrock, [[-1.2, 1.0]], *FREE, max_iter=100)
     assert found.converged[0]
     assert found.points[0] == pytest.approx([1, 1], abs=1e-3)
 
@@ -84,7 +84,7 @@ def test_a_failed_run_is_only_a_bad_point():
 
 def test_running_out_of_rounds_is_not_convergence():
     scorer = growth_scorer(growth(T, 3, 0.3) + NOISE[0])
-    assert not maximise(scorer, [[100, -1]], *FREE, rounds=2).converged[0]
+    assert not maximise(scorer, [[100, -1]], *FREE, max_iter=2).converged[0]
 
 
 def test_the_search_finds_a_frequency_that_one_climb_misses():

@@ -5,12 +5,17 @@ from importlib import resources
 
 import pytest
 
-from compartmentc.inference.mle import fit
+from compartmentc.inference.mle import maximum_likelihood
 from compartmentc.inference.problem import build_problem
 from compartmentc.inference.profile_intervals import with_profiles
+from compartmentc.inference.result import as_fit
 from compartmentc.language import bundled, load, parse
 
 RUSSIA = str(resources.files("compartmentc.models") / "russia_hiv_2008_2017.csv")
+
+
+def fit(problem):
+    return as_fit(maximum_likelihood(problem))
 
 
 def russia(name, lowest_gamma):
@@ -118,13 +123,15 @@ def test_ebola(outside_data, country, free, beta0, k, f, lead, r0):
     assert found["beta0"] == pytest.approx(beta0, abs=1e-4)
     assert found["k"] == pytest.approx(k, abs=1e-5)
     assert found["f"] == pytest.approx(f, abs=1e-3)
-    assert result._series[0].times[0] - found["t0"] == pytest.approx(lead, abs=0.1)
+    assert result._mle.series[0].times[0] - found["t0"] == pytest.approx(lead, abs=0.1)
     assert round(result.measures["R0"].estimate, 2) == r0
     assert "W457" in [warning.code for warning in result.warnings]
 
     # R0 is 5.61 beta0, and the published ends have two decimals.
     published = EBOLA_INTERVALS[country]
-    profiled = with_profiles(result, ["beta0", "R0"] if country == "Guinea" else ["beta0"])
+    profiled = as_fit(
+        with_profiles(result._mle, ["beta0", "R0"] if country == "Guinea" else ["beta0"])
+    )
     assert [round(5.61 * end, 2) for end in profiled.intervals["beta0"]] == published
     assert result.measures["R0"].interval == pytest.approx(published, abs=0.01)
     if country == "Guinea":

@@ -134,7 +134,7 @@ def test_a_window_of_two_rows_is_found_with_all_values_that_take_them_in(lines, 
 
 
 def test_a_window_that_was_not_tried_at_every_row_is_reported(monkeypatch):
-    monkeypatch.setattr(window_search, "_MOST_TRIALS", 100)
+    monkeypatch.setattr(window_search, "_MAX_TRIALS", 100)
     result, _ = fit_dip("param T\nlet share = c if T <= t < T + 2 else 1", "c, T")
     assert "W458" in codes(result)
 

@@ -211,7 +211,7 @@ def fitting_module(spec: Spec) -> str:
     }
     observed = [_observed(mathematics, observation) for observation in spec.observations]
     free = layout.data("FREE = ", _free(spec))
-    likelihood = "SwitchingLikelihood" if mathematics.fields["switches"] else "Likelihood"
+    likelihood = "SwitchingEstimator" if mathematics.fields["switches"] else "Estimator"
     return assemble("fit.py.j2", mathematics, observed=observed, free=free, likelihood=likelihood)
 
 

@@ -1,4 +1,4 @@
-"""R-hat and effective sample size, after Vehtari et al. (2021), for ensembles of walkers.
+"""Rank-normalised split R-hat and bulk and tail ESS (Vehtari et al., 2021), for ensembles.
 
 A chain is shaped [step, ensemble, walker]. Ensembles are independent, and their walkers are not.
 """
@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-HIGHEST_RHAT = 1.01
-LOWEST_ESS = 400
+MAX_RHAT = 1.01
+MIN_ESS = 400
 
 
 class Convergence(NamedTuple):
@@ -20,18 +20,18 @@ class Convergence(NamedTuple):
 
     @property
     def is_good(self) -> bool:
-        return self.rhat <= HIGHEST_RHAT and min(self.ess_bulk, self.ess_tail) >= LOWEST_ESS
+        return self.rhat <= MAX_RHAT and min(self.ess_bulk, self.ess_tail) >= MIN_ESS
 
 
-def judge(chain: np.ndarray) -> Convergence:
+def convergence_of(chain: np.ndarray) -> Convergence:
     half = len(chain) // 2
     halves = np.concatenate([chain[:half], chain[-half:]], axis=1)
-    scores, folded = _normal_scores(halves), _normal_scores(np.abs(halves - np.median(halves)))
-    tails = (_effective_size(halves <= edge) for edge in np.quantile(halves, [0.05, 0.95]))
-    return Convergence(max(_rhat(scores), _rhat(folded)), _effective_size(scores), min(tails))
+    scores, folded = _rank_normalise(halves), _rank_normalise(np.abs(halves - np.median(halves)))
+    tails = (_ess(halves <= edge) for edge in np.quantile(halves, [0.05, 0.95]))
+    return Convergence(max(_rhat(scores), _rhat(folded)), _ess(scores), min(tails))
 
 
-def _normal_scores(values: np.ndarray) -> np.ndarray:
+def _rank_normalise(values: np.ndarray) -> np.ndarray:
     return ndtri((rankdata(values).reshape(values.shape) - 0.375) / (values.size + 0.25))
 
 
@@ -44,7 +44,7 @@ def _rhat(halves: np.ndarray) -> float:
     return float(np.sqrt(halves.var() / within)) if within > 1e-20 else np.inf
 
 
-def _effective_size(halves: np.ndarray) -> float:
+def _ess(halves: np.ndarray) -> float:
     """From each ensemble's average over its walkers, which carries their correlations."""
     averages = halves.mean(axis=2)
     steps = len(averages)
@@ -55,8 +55,8 @@ def _effective_size(halves: np.ndarray) -> float:
     if not covariances[0] > 1e-20:
         return 0.0
 
-    # Geyer's rule: sum pairs of lags while they are positive, and let no pair rise.
+    # Geyer's (1992) initial monotone sequence: pairs of lags, while positive and never rising.
     pairs = covariances[: steps // 2 * 2].reshape(-1, 2).sum(axis=1)
-    long_run = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - covariances[0]
-    size = averages.size * halves.var() / max(long_run, covariances[0])
+    asymptotic_variance = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - covariances[0]
+    size = averages.size * halves.var() / max(asymptotic_variance, covariances[0])
     return float(min(size, halves.size))

@@ -1,4 +1,4 @@
-"""A picture of a posterior: a histogram of each quantity, beside its prior."""
+"""Plots of a posterior's marginals with their priors, and of a forecast's bands."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,14 +14,16 @@ from compartmentc.inference.data import ObservedSeries
 from compartmentc.model.spec import Spec
 from compartmentc.results import style
 
+LEVELS = (0.025, 0.5, 0.975)
 _BINS = 40
+_MANY_POINTS = 60
 
 
 def plot_posterior(sample: Sample, draws: Mapping[str, np.ndarray]) -> Any:
     spec = sample.problem.spec
-    beliefs = dict(zip(sample.problem.unknowns.names, sample.beliefs, strict=True))
+    priors = dict(zip(sample.problem.unknowns.names, sample.priors, strict=True))
     title = spec.title or spec.name
-    if not all(each.is_good for each in sample.convergence):
+    if not sample.converged:
         title += "\nThe sampler has not converged"
     panels = style.new_panels(len(draws), title)
     for axes, (name, values) in zip(panels, draws.items(), strict=False):
@@ -35,20 +37,13 @@ def plot_posterior(sample: Sample, draws: Mapping[str, np.ndarray]) -> Any:
             colour = style.COLOURS[0]
             legend["posterior"] = axes.stairs(heights, edges, fill=True, color=colour, alpha=0.6)
             legend["95% interval"] = axes.axvspan(low, high, color="0.93", zorder=0)
-            if name in beliefs:
+            if name in priors:
                 grid = np.linspace(first, last, 200)
-                prior = np.exp(beliefs[name].log_density(grid))
+                prior = np.exp(priors[name].log_density(grid))
                 (legend["prior"],) = axes.plot(grid, prior, color=style.COLOURS[1], ls="dashed")
         style.finish_xy_axes(axes, style.with_unit(spec, name), "density", legend)
         axes.set_yticks([])
     return style.axes_or_array(panels)
-
-
-# MERGED
-# A picture of a forecast: the data, the bands, and the points that were held out.
-
-LEVELS = (0.025, 0.5, 0.975)
-_MANY_POINTS = 60
 
 
 def plot_prediction(
@@ -62,22 +57,22 @@ def plot_prediction(
         raise refuse("E504", "several series do not fit on one Axes", hint="Leave out ax.")
     panels = style.new_panels(len(bands), spec.title or spec.name) if ax is None else [ax]
     clock, blue = spec.clock, style.COLOURS[0]
-    across = style.time_axis(clock, times)
-    for place, (axes, each) in enumerate(zip(panels, bands, strict=False)):
-        size = 4.5 if len(each.known.times) < _MANY_POINTS else 2
-        dots = {"data": (each.known, "o", "black")}
-        if held and len(held[place].times):
-            dots["held out"] = (held[place], "D", style.COLOURS[1])
+    x = style.time_axis(clock, times)
+    for k, (axes, band) in enumerate(zip(panels, bands, strict=False)):
+        size = 4.5 if len(band.known.times) < _MANY_POINTS else 2
+        dots = {"data": (band.known, "o", "black")}
+        if held and len(held[k].times):
+            dots["held out"] = (held[k], "D", style.COLOURS[1])
 
         legend: dict[str, Artist] = {}
         for label, (series, marker, colour) in dots.items():
             at = style.time_axis(clock, series.times)
             (legend[label],) = axes.plot(at, series.values, marker, c=colour, ms=size, zorder=3)
-        (legend["median"],) = axes.plot(across, each.expected[1], color=blue, linewidth=1.8)
-        for label, (low, _, high), shade in (
-            ("95%: expected", each.expected, 0.3),
-            ("95%: new values", each.new, 0.13),
+        (legend["median"],) = axes.plot(x, band.expected[1], color=blue, linewidth=1.8)
+        for label, (low, _, high), alpha in (
+            ("95%: expected", band.expected, 0.3),
+            ("95%: new values", band.new, 0.13),
         ):
-            legend[label] = axes.fill_between(across, low, high, color=blue, alpha=shade, lw=0)
-        style.finish_time_axes(axes, clock, each.known.name, legend)
+            legend[label] = axes.fill_between(x, low, high, color=blue, alpha=alpha, lw=0)
+        style.finish_time_axes(axes, clock, band.known.name, legend)
     return style.axes_or_array(panels)

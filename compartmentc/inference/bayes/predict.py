@@ -1,4 +1,4 @@
-"""Bands for the expected curves and for new observations, from draws of the unknowns."""
+"""The posterior predictive distribution: bands, held-out rows, and scores such as the CRPS."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,62 +9,15 @@ from scipy.special import ndtri
 
 from compartmentc.diagnostics import Diagnostic, refuse, unique_by_code, with_context
 from compartmentc.engine.times import end_of_run, reporting_times
-from compartmentc.inference.bayes.sampling import Sample
-from compartmentc.inference.bayes.target import Likelihood
+from compartmentc.inference.bayes.sampling import ACCURACY, Sample, omitted_sds
 from compartmentc.inference.data import ObservedSeries
+from compartmentc.inference.likelihood import Likelihood
 from compartmentc.inference.problem import FitProblem
 
-# MERGED
-# How well a forecast foresaw the values that were kept from it.
-
+_MAX_BATCH_CELLS = 20_000_000
+_MAX_ROWS = 100_000
+_ROUNDING = 1e-6
 _NAIVE_DRAWS = 4000
-
-
-def score(draws: np.ndarray, observed: np.ndarray) -> dict[str, float]:
-    """Averages over the points, from draws as [draw, point]. NaN draws are left out."""
-    rows = [_score_one(x[~np.isnan(x)], y) for x, y in zip(draws.T, observed, strict=True)]
-    error, squared, crps, within_50, within_95 = np.mean(rows, axis=0).tolist()
-    return {
-        "points": len(observed),
-        "mae": error,
-        "rmse": squared**0.5,
-        "crps": crps,
-        "coverage_50": within_50,
-        "coverage_95": within_95,
-    }
-
-
-def naive_draws(known: ObservedSeries, times: np.ndarray) -> np.ndarray:
-    """A random walk from the last value, with steps as large as the data's so far."""
-    steps = np.diff(known.values) ** 2 / np.diff(known.times)
-    sd = np.sqrt(steps.sum() / max(len(steps), 1) * (times - known.times[-1]))
-    draws = known.values[-1] + np.outer(ndtri((np.arange(_NAIVE_DRAWS) + 0.5) / _NAIVE_DRAWS), sd)
-    if known.family.support == "counts":
-        draws = np.round(draws)
-    return np.maximum(draws, 0) if (known.values >= 0).all() else draws
-
-
-def _score_one(draws: np.ndarray, observed: float) -> tuple[float, ...]:
-    if not len(draws):
-        return (np.nan,) * 5
-    draws, count = np.sort(draws), len(draws)
-    # Half the mean distance between two draws.
-    spread = draws @ (2 * np.arange(count) + 1 - count) / count**2
-    lowest, low, median, high, highest = np.quantile(
-        draws, [0.025, 0.25, 0.5, 0.75, 0.975], method="inverted_cdf"
-    )
-    return (
-        abs(median - observed),
-        (median - observed) ** 2,
-        np.abs(draws - observed).mean() - spread,
-        low <= observed <= high,
-        lowest <= observed <= highest,
-    )
-
-
-# MERGED
-
-_MOST_NUMBERS_AT_ONCE = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,42 +32,42 @@ class Bands:
 class Forecaster:
     def __init__(self, sample: Sample, draws: int) -> None:
         self._seed, self._points = sample.seed, sample.thinned(draws)
-        self._likelihood = Likelihood(sample.problem)
+        self._likelihood = Likelihood(sample.problem, ACCURACY)
         self._clock = sample.problem.spec.clock
         self.draws = len(self._points)
-        self.remarks: list[Diagnostic] = []
-        self.on_runs: tuple[Diagnostic, ...] = ()
+        self.warnings: list[Diagnostic] = []
+        self.run_diagnostics: tuple[Diagnostic, ...] = ()
 
         # Given the other unknowns, an omitted variance is the sum of squares over a chi-square.
         rng = np.random.default_rng([self._seed, 2])
         self._sds = {
-            each: sd * np.sqrt(len(each.values) / rng.chisquare(len(each.values), sd.shape))
-            for each, sd in self._likelihood.omitted_sds(self._points).items()
+            series: sd * np.sqrt(len(series.values) / rng.chisquare(len(series.values), sd.shape))
+            for series, sd in omitted_sds(self._likelihood, self._points).items()
         }
 
     def bands(self, times: np.ndarray, levels: Sequence[float]) -> list[Bands]:
         rng = np.random.default_rng([self._seed, 3])
-        series = self._likelihood.series
-        quantiles = np.empty((len(series), 2, len(levels), len(times)))
-        width = max(1, _MOST_NUMBERS_AT_ONCE // (self.draws * len(self._likelihood.columns)))
+        all_series = self._likelihood.series
+        quantiles = np.empty((len(all_series), 2, len(levels), len(times)))
+        width = max(1, _MAX_BATCH_CELLS // (self.draws * len(self._likelihood.columns)))
         # The last times come first, since a run that fails anywhere fails there.
         for first in reversed(range(0, len(times), width)):
             block = slice(first, first + width)
-            for place, (each, arguments) in enumerate(self._arguments(times[block]).items()):
-                new = self._observe(each, arguments, times[block], rng)
-                curves = each.family.curve(arguments)
-                quantiles[place, ..., block] = _quantiles(curves, levels), _quantiles(new, levels)
-        return [Bands(each, *both) for each, both in zip(series, quantiles, strict=True)]
+            for k, (series, arguments) in enumerate(self._arguments(times[block]).items()):
+                new = self._draw_new(series, arguments, times[block], rng)
+                curves = series.family.curve(arguments)
+                quantiles[k, ..., block] = _quantiles(curves, levels), _quantiles(new, levels)
+        return [Bands(series, *both) for series, both in zip(all_series, quantiles, strict=True)]
 
     def scores(self, held: Sequence[ObservedSeries]) -> dict[str, dict[str, dict[str, float]]]:
         """By series, then for the model and for the naive forecast."""
         rng, scores = np.random.default_rng([self._seed, 4]), {}
         for known, unseen in zip(self._likelihood.series, held, strict=True):
             if len(unseen.times):
-                new = self._observe(known, self._arguments(unseen.times)[known], unseen.times, rng)
+                new = self._draw_new(known, self._arguments(unseen.times)[known], unseen.times, rng)
                 scores[known.name] = {
-                    "model": score(new, unseen.values),
-                    "naive": score(naive_draws(known, unseen.times), unseen.values),
+                    "model": forecast_scores(new, unseen.values),
+                    "naive": forecast_scores(_naive_draws(known, unseen.times), unseen.values),
                 }
         return scores
 
@@ -122,15 +75,15 @@ class Forecaster:
         batch = self._likelihood.solve(self._points, times)
         if batch.failed.all():
             batch.check()
-        if batch.failures and not self.remarks:
+        if batch.failures and not self.warnings:
             cause = batch.failures[next(iter(batch.failures))]
             self._warn(f"{len(batch.failures):,} of {self.draws:,} runs failed: {cause.message}")
-        self.on_runs = unique_by_code(
-            self.on_runs, with_context("at least one run", batch.diagnostics)
+        self.run_diagnostics = unique_by_code(
+            self.run_diagnostics, with_context("at least one run", batch.diagnostics)
         )
         return self._likelihood.arguments(batch)
 
-    def _observe(
+    def _draw_new(
         self,
         series: ObservedSeries,
         arguments: np.ndarray,
@@ -141,17 +94,17 @@ class Forecaster:
         new = series.family.draw(
             rng, [*arguments, self._sds[series]] if series.omits_sd else arguments
         )
-        lost = np.isnan(new).sum(axis=0)
-        if lost.any() and not self.remarks:
+        invalid = np.isnan(new).sum(axis=0)
+        if invalid.any() and not self.warnings:
             self._warn(
-                f"{lost.max():,} of {self.draws:,} runs give {series.name} no valid {family} "
-                f"distribution at {self._clock.describe(times[np.argmax(lost)])}"
+                f"{invalid.max():,} of {self.draws:,} runs give {series.name} no valid {family} "
+                f"distribution at {self._clock.describe(times[np.argmax(invalid)])}"
             )
         return new
 
     def _warn(self, message: str) -> None:
         hint = "The bands leave these runs out, and so may mislead. Try an earlier --until."
-        self.remarks.append(Diagnostic("W494", message, hint=hint))
+        self.warnings.append(Diagnostic("W494", message, hint=hint))
 
 
 def _quantiles(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -161,36 +114,67 @@ def _quantiles(draws: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     return np.take_along_axis(np.sort(draws, axis=0), ranks, axis=0)
 
 
-# MERGED
-# Which rows a forecast may see, and the times that it is made for.
+def forecast_scores(draws: np.ndarray, observed: np.ndarray) -> dict[str, float]:
+    """Averages over the points, from draws as [draw, point]. NaN draws are left out."""
+    rows = [_row_scores(x[~np.isnan(x)], y) for x, y in zip(draws.T, observed, strict=True)]
+    error, squared, crps, within_50, within_95 = np.mean(rows, axis=0).tolist()
+    return {
+        "points": len(observed),
+        "mae": error,
+        "rmse": squared**0.5,
+        "crps": crps,
+        "coverage_50": within_50,
+        "coverage_95": within_95,
+    }
 
-_MOST_ROWS = 100_000
-_ROUNDING = 1e-6
+
+def _naive_draws(known: ObservedSeries, times: np.ndarray) -> np.ndarray:
+    """A random walk from the last value, with steps as large as the data's so far."""
+    steps = np.diff(known.values) ** 2 / np.diff(known.times)
+    sd = np.sqrt(steps.sum() / max(len(steps), 1) * (times - known.times[-1]))
+    draws = known.values[-1] + np.outer(ndtri((np.arange(_NAIVE_DRAWS) + 0.5) / _NAIVE_DRAWS), sd)
+    if known.family.support == "counts":
+        draws = np.round(draws)
+    return np.maximum(draws, 0) if (known.values >= 0).all() else draws
 
 
-def data_times(problem: FitProblem) -> np.ndarray:
-    return np.unique(np.concatenate([each.times for each in problem.dataset.series]))
+def _row_scores(draws: np.ndarray, observed: float) -> tuple[float, ...]:
+    if not len(draws):
+        return (np.nan,) * 5
+    draws, count = np.sort(draws), len(draws)
+    # CRPS = E|X - y| - E|X - X'|/2 (Gneiting and Raftery, 2007). This is the second term.
+    half_distance = draws @ (2 * np.arange(count) + 1 - count) / count**2
+    lowest, low, median, high, highest = np.quantile(
+        draws, [0.025, 0.25, 0.5, 0.75, 0.975], method="inverted_cdf"
+    )
+    return (
+        abs(median - observed),
+        (median - observed) ** 2,
+        np.abs(draws - observed).mean() - half_distance,
+        low <= observed <= high,
+        lowest <= observed <= highest,
+    )
 
 
 def hold_out(problem: FitProblem, count: int) -> tuple[FitProblem, list[ObservedSeries]]:
     """The problem without the last `count` times, and what each series has lost."""
-    times, every = data_times(problem), problem.dataset.series
+    times, all_series = problem.dataset.times, problem.dataset.series
     if count >= len(times):
         message = f"{count} times cannot be held out of the {len(times)} in the data"
         raise refuse("E492", message, hint="Leave some to fit.")
     last = times[-count - 1]
-    for each in every:
-        if each.times[0] > last:
-            message = f"holding out {count} times leaves no value of {each.name} to fit"
-            raise refuse("E492", message, each.place(0), "Hold out fewer.")
-    known = tuple(_part(each, each.times <= last) for each in every)
-    held = [_part(each, each.times > last) for each in every]
+    for series in all_series:
+        if series.times[0] > last:
+            message = f"holding out {count} times leaves no value of {series.name} to fit"
+            raise refuse("E492", message, series.place(0), "Hold out fewer.")
+    known = tuple(_select_rows(series, series.times <= last) for series in all_series)
+    held = [_select_rows(series, series.times > last) for series in all_series]
     return replace(problem, dataset=replace(problem.dataset, series=known)), held
 
 
 def forecast_times(problem: FitProblem, until: Any, times: Any, is_scored: bool) -> np.ndarray:
     """The data's times, then more at their spacing, or at the model's step if they have none."""
-    spec, seen = problem.spec, data_times(problem)
+    spec, seen = problem.spec, problem.dataset.times
     if times is not None:
         wanted = reporting_times(spec, until, times)
         _check_rows(problem, len(wanted))
@@ -211,15 +195,15 @@ def forecast_times(problem: FitProblem, until: Any, times: Any, is_scored: bool)
     return np.concatenate([seen, later, [end] if ahead > 0 else []])
 
 
-def _part(series: ObservedSeries, which: np.ndarray) -> ObservedSeries:
+def _select_rows(series: ObservedSeries, which: np.ndarray) -> ObservedSeries:
     return replace(
         series, times=series.times[which], values=series.values[which], rows=series.rows[which]
     )
 
 
 def _check_rows(problem: FitProblem, times: float) -> None:
-    if (rows := times * len(problem.dataset.series)) > _MOST_ROWS:
-        message = f"the forecast would have {rows:,.0f} rows; the limit is {_MOST_ROWS:,}"
+    if (rows := times * len(problem.dataset.series)) > _MAX_ROWS:
+        message = f"the forecast would have {rows:,.0f} rows; the limit is {_MAX_ROWS:,}"
         raise refuse("E493", message, hint="End it sooner with --until, or choose --times.")
 
 

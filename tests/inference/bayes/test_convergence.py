@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from compartmentc.inference.bayes.convergence import judge
+from compartmentc.inference.bayes.convergence import convergence_of
 
 
 def wandering(correlation, shape=(2000, 4, 16)):
@@ -14,7 +14,7 @@ def wandering(correlation, shape=(2000, 4, 16)):
 @pytest.mark.parametrize("correlation", [0, 0.8])
 def test_the_effective_size_is_that_of_theory(correlation):
     chain = wandering(correlation)
-    found = judge(chain)
+    found = convergence_of(chain)
     expected = chain.size * (1 - correlation) / (1 + correlation)
     assert found.ess_bulk == pytest.approx(expected, rel=0.15)
     assert found.is_good
@@ -22,7 +22,7 @@ def test_the_effective_size_is_that_of_theory(correlation):
 
 def test_walkers_that_move_together_count_as_one():
     chain = wandering(0.8, (2000, 4, 1)).repeat(16, axis=2)
-    assert judge(chain).ess_bulk == pytest.approx(2000 * 4 / 9, rel=0.2)
+    assert convergence_of(chain).ess_bulk == pytest.approx(2000 * 4 / 9, rel=0.2)
 
 
 @pytest.mark.parametrize("fault", ["shifted", "wider", "drifting", "stranded", "frozen"])
@@ -39,4 +39,4 @@ def test_rhat_finds(fault):
             chain[:, :, 0] += 10
         case "frozen":
             chain[:] = chain[0]
-    assert judge(chain).rhat > 1.01
+    assert convergence_of(chain).rhat > 1.01

@@ -5,7 +5,7 @@ from commandline import run_command
 from scipy import stats
 
 import compartmentc as cc
-from compartmentc.inference.bayes.predict import score
+from compartmentc.inference.bayes.predict import forecast_scores
 
 # Short runs keep the tests quick, and are rightly warned of.
 pytestmark = pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
@@ -101,7 +101,7 @@ def test_the_crps_is_that_of_the_closed_form():
     z = (6 - 3) / 2
     exact = 2 * (z * (2 * stats.norm.cdf(z) - 1) + 2 * stats.norm.pdf(z) - np.pi**-0.5)
     expected = {"points": 1, "mae": 3, "rmse": 3, "crps": exact, "coverage_50": 0, "coverage_95": 1}
-    assert score(draws[:, None], np.array([6.0])) == pytest.approx(expected, abs=1e-3)
+    assert forecast_scores(draws[:, None], np.array([6.0])) == pytest.approx(expected, abs=1e-3)
 
 
 def test_runs_that_give_no_forecast_are_told():
