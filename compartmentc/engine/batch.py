@@ -17,6 +17,7 @@ from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
 from compartmentc.engine.dense import DenseSolution
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic.instants import TIME_RTOL
+from compartmentc.symbolic.program import Program, names_read, prune
 
 MAX_RESULT_SIZE = 1_000_000_000
 DEFAULT_ATOL, MIN_ATOL = 1e-30, 1e-300
@@ -73,6 +74,27 @@ class Restart:
 
     t0: float | np.ndarray
     y0: np.ndarray
+
+    def checked(
+        self, program: Program, size: int, times: np.ndarray, grid: "OutputGrid | None"
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """t0 by run, and y0 by run and state. Refuses whatever depends on the time before t0."""
+        t0, y0 = np.asarray(self.t0, dtype=float).ravel(), np.atleast_2d(self.y0)
+        if y0.shape[1:] != (size,):
+            raise ValueError(f"y0 must have {size} columns: the states, then cumulative integrals")
+        if not np.all(np.isfinite(t0) & (t0 <= times[0])):
+            raise ValueError(f"t0 must be finite, and no later than the first time, {times[0]:g}")
+
+        lost = [f"the probe {name}" for name in (*program.watched, *program.captured)]
+        lost += [f"the sensitivity to {name}" for name in sorted(program.varied or ())]
+        for name in program.reported if program.incidence_accumulators else ():
+            read = names_read(prune(program.stages["report"], [name]))
+            periods = [x for key, x in program.incidence_accumulators.items() if key in read]
+            if periods and grid and np.any(times[0] - max(periods) < t0 - grid.slack):
+                lost.append(f"the incidence in {name} at {times[0]:g}, whose period begins earlier")
+        if lost:
+            raise ValueError(f"a restart cannot carry over {'; '.join(lost)}")
+        return t0, y0
 
 
 class Failures(Mapping[int, Diagnostic]):

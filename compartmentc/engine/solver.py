@@ -33,7 +33,7 @@ from compartmentc.engine.stepper.workspace import DONE
 from compartmentc.engine.threads import for_each, thread_count
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Parameter
-from compartmentc.symbolic.program import Probe, names_read, prune
+from compartmentc.symbolic.program import Probe
 
 __all__ = ["Accuracy", "Batch", "Solver"]
 
@@ -121,26 +121,10 @@ class Solver:
     def _restart_inputs(
         self, values: np.ndarray, restart: Restart, times: np.ndarray, grid: OutputGrid
     ) -> np.ndarray:
-        """Append t0 and y0 to each run's values. Refuse whatever depends on the time before t0."""
-        program, size = self._program, self._dispatcher.y0_size
-        t0, y0 = np.asarray(restart.t0, dtype=float).reshape(-1, 1), np.atleast_2d(restart.y0)
-        if y0.shape[1:] != (size,):
-            raise ValueError(f"y0 must have {size} columns: the states, then cumulative integrals")
-        if not np.all(np.isfinite(t0) & (t0 <= times[0])):
-            raise ValueError(f"t0 must be finite, and no later than the first time, {times[0]:g}")
-
-        lost = [f"the probe {name}" for name in (*program.watched, *program.captured)]
-        lost += [f"the sensitivity to {name}" for name in sorted(program.varied or ())]
-        for name in program.reported:
-            read = names_read(prune(program.stages["report"], [name]))
-            periods = [x for key, x in program.incidence_accumulators.items() if key in read]
-            if periods and np.any(times[0] - max(periods) < t0 - grid.slack):
-                lost.append(f"the incidence in {name} at {times[0]:g}, whose period begins earlier")
-        if lost:
-            raise ValueError(f"a restart cannot carry over {'; '.join(lost)}")
-
+        """Append t0 and y0 to each run's values."""
+        t0, y0 = restart.checked(self._program, self._dispatcher.y0_size, times, grid)
         (runs,) = np.broadcast_shapes((len(values),), (len(t0),), (len(y0),))
-        parts = [np.broadcast_to(part, (runs, part.shape[1])) for part in (values, t0, y0)]
+        parts = [np.broadcast_to(part, (runs, part.shape[1])) for part in (values, t0[:, None], y0)]
         return np.concatenate(parts, axis=1, dtype=float)
 
 

@@ -11,6 +11,7 @@ from compartmentc.codegen.kernels.memory import LANES
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, InputError, fail, refuse
 from compartmentc.engine.batch import (
     OutputGrid,
+    Restart,
     RowLayout,
     check_result_size,
     column_spans,
@@ -66,6 +67,8 @@ class SsaBatch:
     event_counts: np.ndarray
     # The time of the last event or transfer, or that of the start if there was none.
     last_events: np.ndarray
+    # On request, the state at the last time.
+    final: Restart | None = None
 
 
 class StochasticSolver:
@@ -84,6 +87,8 @@ class StochasticSolver:
         self._scalar = Kernels(events.program, 1)
         memory = self._scalar.memory
         self._layout = RowLayout(memory, len(spec.state_names), memory.size(*events.counters))
+        uncarried = memory.size(*events.program.incidence_accumulators, *events.counters)
+        self._y0_columns = self._layout.state_columns[: memory.state_count - uncarried]
         self.spans = column_spans(spec, memory)
 
         is_direct = not (tau_leaping or events.is_time_varying)
@@ -113,8 +118,15 @@ class StochasticSolver:
         runs: range,
         slots: Sequence[int] | np.ndarray = (),
         values: np.ndarray | None = None,
+        *,
+        restart: Restart | None = None,
+        keep_final: bool = False,
     ) -> SsaBatch:
-        """`values` has a row for each run, which goes into `slots`. Only probes may read these."""
+        """`values` has a row for each run, which goes into `slots`. Only probes may read these.
+
+        Runs begin at `restart` if it is given, each with a stream that its t0 also determines, and
+        count their events from there. `keep_final` fills `final`, for a later call to restart from.
+        """
         slots, layout = np.asarray(slots, dtype=int), self._layout
         self._check_end(times[-1])
         channels, population = self._prepare(overrides, slots)
@@ -122,7 +134,13 @@ class StochasticSolver:
         recorded = np.union1d(grid.times if grid else [], times[-1:])
         check_result_size(len(runs) * len(recorded) * layout.width)
 
+        if restart:
+            t0, y0 = self._checked_restart(restart, times, grid, len(runs))
+            population = float(y0[:, : self._flows.stoichiometry.shape[1]].sum(axis=1).max())
         ws = self._workspace(channels, overrides, recorded, population)
+        if restart:
+            ws.is_restart, ws.restart_t0, ws.restart_t0_bits = True, t0, t0.view(np.int64)
+            ws.restart_y0, ws.y0_size = y0, y0.shape[1]
         ws.seed, ws.first_run = int(np.uint64(seed).view(np.int64)), runs.start
         ws.run_count, ws.input_width = len(runs), len(slots)
         ws.input_offsets = as_int64(self._scalar.memory.overrides.start + slots)
@@ -139,7 +157,27 @@ class StochasticSolver:
             rows = rows[:, np.searchsorted(recorded, times)]
         summaries, peak_times = split_summaries(self._scalar.memory, results[:, 2:])
         visible = rows[:, :, : layout.visible]
-        return SsaBatch(visible, summaries, peak_times, results[:, 0], results[:, 1])
+        final = Restart(float(times[-1]), rows[:, -1, self._y0_columns]) if keep_final else None
+        return SsaBatch(visible, summaries, peak_times, results[:, 0], results[:, 1], final)
+
+    def _checked_restart(
+        self, restart: Restart, times: np.ndarray, grid: OutputGrid | None, runs: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """t0 and y0 for each run, as the loop reads them."""
+        t0, y0 = restart.checked(self._events.program, len(self._y0_columns), times, grid)
+        # Adding 0 turns -0 into 0, so that both have one stream.
+        t0 = np.broadcast_to(t0, runs) + 0.0
+        y0 = np.ascontiguousarray(np.broadcast_to(y0, (runs, y0.shape[1])), dtype=float)
+        is_valid = np.isfinite(y0[:, : len(self.spec.state_names)])
+        counts = y0[:, : self._flows.stoichiometry.shape[1]]
+        is_valid[:, : counts.shape[1]] = (counts >= 0) & (counts < MAX_COUNT)
+        is_valid[:, : counts.shape[1]] &= counts == np.rint(counts)
+        if not is_valid.all():
+            run, state = np.argwhere(~is_valid)[0]
+            name, value = self.spec.state_names[state], y0[run, state]
+            wanted = "a whole number from 0 to 2^53" if state < counts.shape[1] else "finite"
+            raise ValueError(f"{name} is {value:.17g} in row {run} of y0, but must be {wanted}")
+        return t0, y0
 
     def _check_end(self, end: float) -> None:
         recurs = any(transfer.period for transfer in self.spec.transfers)

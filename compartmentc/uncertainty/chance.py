@@ -134,9 +134,9 @@ class Chance(Spread):
         summary = self._summary
         if self._extinct in self.columns:
             # Quantiles of what is 0 or 1 say little. Its mean is the probability.
-            series, place = summary.series, self.columns.index(self._extinct)
+            series, column = summary.series, self.columns.index(self._extinct)
             quantiles = series.quantiles.copy()
-            quantiles[..., place] = series.mean[..., place]
+            quantiles[..., column] = series.mean[..., column]
             summary = replace(summary, series=replace(series, quantiles=quantiles))
         return Spread(summary, self._layout, seed=self.seed).plot(*names, ax=ax)
 
@@ -275,7 +275,7 @@ def _parse_conditions(
     spec: Spec, texts: Iterable[str], names: Sequence[str]
 ) -> tuple[_Condition, ...]:
     """`names` are those of the columns that the conditions will be tried on."""
-    columns = {_normalised(name): place for place, name in enumerate(names)}
+    columns = {_normalised(name): column for column, name in enumerate(names)}
     conditions = []
     for text in dict.fromkeys(map(str.strip, texts)):
         pieces = _SIGN.split(text) if len(text) <= _MAX_LENGTH else []

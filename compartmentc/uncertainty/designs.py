@@ -113,7 +113,9 @@ def _declared(slots: Slots, is_fixed: np.ndarray) -> tuple[list[str], list[Diagn
         hint = "To draw others between their bounds, name all that are to be drawn with --vary."
     else:
         names = bounded
-        message = f"with no priors, these are drawn uniformly between their bounds: {listing(names)}"
+        message = (
+            f"with no priors, these are drawn uniformly between their bounds: {listing(names)}"
+        )
         hint = "If bounds are wider than is plausible, give ranges, as in --vary NAME=0.2:0.5."
     return names, [Diagnostic("N694", message, hint=hint)] if bounded else []
 

@@ -1,6 +1,8 @@
 """Gillespie's method against distributions that are known in closed form."""
 
 import math
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -139,3 +141,16 @@ def test_a_late_start_holds_the_initial_state_until_then():
 def test_an_endless_run_waits_for_a_late_import():
     text = "at 5000: -> I : 3\nI -> R : I"
     assert (Sampled(text, 20, times=[math.inf])["R"] == 3).all()
+
+
+def test_a_warm_run_loads_no_numba():
+    script = """
+import sys
+import compartmentc as cc
+for method in ("gillespie", "tau"):
+    cc.load("sir").simulate(method=method, seed=1)
+print("numba" in sys.modules)
+"""
+    Sampled("compartment A\n-> A : 1", 1, times=[1])
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.split() == ["False"]

@@ -34,7 +34,11 @@ _MAX_INVERSION_MEAN = 10.0
 
 def seed_stream(ws: SsaWorkspace, lane: int, run: int) -> None:
     """A Feistel network: every word depends on seed and run, and no two pairs share all words."""
-    left, right = _mix64(uint64(ws.seed) + _GOLDEN_GAMMA), uint64(run)
+    seed = uint64(ws.seed)
+    if ws.is_restart:
+        # Otherwise a run would draw again the very numbers that brought it to t0.
+        seed = _mix64(seed + _GOLDEN_GAMMA) ^ uint64(ws.restart_t0_bits[run])
+    left, right = _mix64(seed + _GOLDEN_GAMMA), uint64(ws.first_run + run)
     for word in range(-1, 4):
         left, right = _mix64(left + _GOLDEN_GAMMA) ^ right, left
         if word >= 0:
@@ -59,9 +63,9 @@ def draw_next_event(ws: SsaWorkspace, lane: int) -> None:
 
 
 def draw_next_events(ws: SsaWorkspace, mask: Mask) -> None:
-    budget, pick = in_lanes(ws.exponential_threshold), in_lanes(ws.channel_uniform)
-    budget[0] = where(mask, -_log(next_uniforms(ws.rng_state, mask)), budget[0])
-    pick[0] = where(mask, next_uniforms(ws.rng_state, mask), pick[0])
+    threshold, channel_uniform = in_lanes(ws.exponential_threshold), in_lanes(ws.channel_uniform)
+    threshold[0] = where(mask, -_log(next_uniforms(ws.rng_state, mask)), threshold[0])
+    channel_uniform[0] = where(mask, next_uniforms(ws.rng_state, mask), channel_uniform[0])
 
 
 def _log(x: Any) -> Any:

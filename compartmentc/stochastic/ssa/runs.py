@@ -6,16 +6,18 @@ import numpy as np
 
 from compartmentc.codegen.kernels.memory import Register
 from compartmentc.stochastic.ssa.events import (
+    TSTOP_COST,
     count_events,
     handle_tstop,
     increment,
     just_after,
     run_stage,
+    set_failure,
     work_value,
 )
 from compartmentc.stochastic.ssa.primitives import call
 from compartmentc.stochastic.ssa.random import draw_next_event, seed_stream
-from compartmentc.stochastic.ssa.workspace import SsaWorkspace
+from compartmentc.stochastic.ssa.workspace import MAX_STEPS_REACHED, SsaWorkspace
 
 # Of `max_step`. Leaps follow the Runge-Kutta steps of the variables, which start short and grow.
 _FIRST_STEP_OF_LEAPS = 1e-6
@@ -26,23 +28,31 @@ def begin_run(ws: SsaWorkspace, lane: int) -> None:
     ws.started, ws.run[lane], ws.row[lane] = run + 1, run, 0
     _set_up(ws, lane, run)
     t0 = work_value(ws, lane, Register.START.value)
+    if ws.is_restart:
+        t0 = max(t0, ws.restart_t0[run])
+        for i in range(ws.y0_size):
+            ws.state[i * ws.lanes + lane] = ws.restart_y0[run * ws.y0_size + i]
     ws.t[lane] = ws.t_threshold[lane] = ws.last_event[lane] = t0
     ws.events[lane] = ws.steps[lane] = ws.total_propensity[lane] = 0.0
     ws.uses_graph, ws.graph_savings, ws.ssa_events_left = ws.has_graph, 0.0, 0
     ws.dt, ws.quick_switches = ws.max_step * (_FIRST_STEP_OF_LEAPS if ws.is_leaping else 1.0), 0
 
-    seed_stream(ws, lane, ws.first_run + run)
+    seed_stream(ws, lane, run)
     draw_next_event(ws, lane)
     record_before(ws, lane, t0)
     handle_tstop(ws, lane)
 
 
 def _set_up(ws: SsaWorkspace, lane: int, run: int) -> None:
+    """Copy the result of `setup`, which is run again only where it may differ from the last."""
     lanes, state, work = ws.lanes, ws.state, ws.work
-    if ws.input_width or run == 0:
+    is_new = ws.input_width != 0 or run == 0
+    if is_new or (ws.is_restart != 0 and ws.restart_t0[run] != ws.restart_t0[run - 1]):
         for i in range(ws.input_width):
             ws.setup_work[ws.input_offsets[i] * lanes] = ws.inputs[run * ws.input_width + i]
         call(ws.setup, ws.setup_state, ws.dydt, ws.setup_work, ws.data)
+        if ws.is_restart:
+            _skip_past_transfers(ws, lane, ws.restart_t0[run])
 
     for i in range(ws.state_size):
         value = ws.setup_state[i * lanes]
@@ -51,6 +61,29 @@ def _set_up(ws: SsaWorkspace, lane: int, run: int) -> None:
         work[i * lanes + lane] = ws.setup_work[i * lanes]
     for probe in range(ws.watch_count):
         work[(ws.peaks_at + probe) * lanes + lane] = -math.inf
+
+
+def _skip_past_transfers(ws: SsaWorkspace, lane: int, t0: float) -> None:
+    """Advance the transfers' schedules in `setup_work` to just after t0, moving nobody.
+
+    Each call of `jump` counts off one occurrence of every transfer that is due, by the same test
+    as in an uninterrupted run. So a restart neither repeats nor loses one.
+    """
+    lanes, work = ws.lanes, ws.setup_work
+    start = work[Register.START.value * lanes]
+    if ws.channel_count == ws.flow_count or just_after(t0) < start:
+        return
+    ws.t[lane] = t = max(t0, start)
+    work[Register.TIME.value * lanes], work[Register.MASK.value * lanes] = t, 1.0
+    steps, is_due = 0.0, True
+    while is_due and steps < ws.max_steps:
+        call(ws.jump, ws.setup_state, ws.dydt, work, ws.data)
+        call(ws.decide, ws.setup_state, ws.dydt, work, ws.data)
+        is_due = just_after(t) >= work[Register.NEXT_EVENT.value * lanes]
+        steps += TSTOP_COST
+    work[Register.MASK.value * lanes] = 0.0
+    if is_due:
+        set_failure(ws, lane, MAX_STEPS_REACHED, 0, 0.0)
 
 
 def end_run(ws: SsaWorkspace, lane: int) -> None:

@@ -94,6 +94,12 @@ class SsaWorkspace:
     max_step: float
     max_steps: float
     is_reporting: int
+    # In a restart, each run has a t0 (also read as bits, for its seed) and a row of `y0_size`.
+    is_restart: int
+    restart_t0: Numbers
+    restart_t0_bits: Integers
+    restart_y0: Numbers
+    y0_size: int
 
     # Progress.
     started: int
