@@ -95,7 +95,7 @@ MODELS = {
         param None = 0.4
         param min = 0.5
         param x2 = 0.6
-        param next_stop = 1.5
+        param next_event = 1.5
         param a = 0.3
         param b = 0.2
         init np[np_] = 10*given
@@ -106,7 +106,7 @@ MODELS = {
         init np["a\\"] = 7
         init np["Київ"] = 8
         let rates = lambda + 2*lambda_ + pi*β + ϐ/ratio + a*b
-        let float = d + D*_ + None*min*x2 + (t > next_stop)
+        let float = d + D*_ + None*min*x2 + (t > next_event)
         over: np[np_] -> solve : rates*np[np_]/locals
         solve -> ﬁ : float*solve
         ﬁ -> fi : β*ﬁ

@@ -1,4 +1,4 @@
-"""What the solver of a generated module knows of its model, and the checks on input."""
+"""A generated module's record of its model, its results, and functions NumPy lacks."""
 
 import difflib
 import itertools
@@ -30,7 +30,7 @@ class ModelInfo:
     transfers: Values = field(default_factory=dict)
     # What each switching parameter is: a "time", part of one ("timed") or a "level".
     switches: Values = field(default_factory=dict)
-    # What the code calls a name, or its slope, where the usual spelling will not do.
+    # What the code calls a name, or its dy/dt, where the usual spelling will not do.
     spelling: Values = field(default_factory=dict)
     unused: tuple[str, ...] = ()
     without_derivative: tuple[str, ...] = ()
@@ -51,7 +51,7 @@ class ModelInfo:
     def key(self, name: str) -> str:
         return self.spelling.get(name, name)
 
-    def slope_key(self, name: str) -> str:
+    def dydt_key(self, name: str) -> str:
         return self.spelling.get(f"{name}'", f"d{name}_dt")
 
     def shape(self, dimensions: Iterable[str]) -> tuple[int, ...]:
@@ -59,21 +59,21 @@ class ModelInfo:
 
     def elements(self, quantities: Values) -> dict[str, tuple[str, tuple]]:
         """The name and index of each single number, such as I or I[child,north]."""
-        found = {}
+        by_text = {}
         for name, dimensions in quantities.items():
-            labels = itertools.product(*(self.labels[each] for each in dimensions))
-            places = np.ndindex(self.shape(dimensions))
-            for each, place in zip(labels, places, strict=True):
-                found[f"{name}[{','.join(each)}]" if each else name] = name, place
-        return found
+            strata = itertools.product(*(self.labels[x] for x in dimensions))
+            indices = np.ndindex(self.shape(dimensions))
+            for labels, index in zip(strata, indices, strict=True):
+                by_text[f"{name}[{','.join(labels)}]" if labels else name] = name, index
+        return by_text
 
     def find(self, text: str, quantities: Values) -> tuple[str, tuple]:
         """The name and index of a whole quantity, or of one of its elements."""
         if text in quantities:
             return text, ()
         known = self.elements(quantities)
-        if found := known.get(text) or known.get(str(text).replace(", ", ",")):
-            return found
+        if element := known.get(text) or known.get(str(text).replace(", ", ",")):
+            return element
         close = difflib.get_close_matches(str(text), [*quantities, *known], n=1)
         hint = f"Did you mean {close[0]!r}?" if close else f"Use {list(quantities)}."
         raise ValueError(f"unknown name {text!r}. {hint}")
@@ -91,23 +91,23 @@ class ModelInfo:
     def overrides(self, params: Mapping[str, Any] | None) -> Values:
         """Checked values for all that can be set, with NaN where the default holds."""
         settable = self.settable
-        given = {x: np.full(self.shape(settable[x]), np.nan) for x in settable}
+        arrays = {x: np.full(self.shape(settable[x]), np.nan) for x in settable}
         params = {} if params is None else dict(params)
         # A value for one label wins over a value for all.
         for text in sorted(params, key=lambda text: text not in settable):
-            name, place = self.find(text, settable)
+            name, index = self.find(text, settable)
             if hasattr(params[text], "keys"):
                 raise TypeError(f"set {text} by a list, or label by label: {name}[...]")
             value = self.numbers(text, params[text])
-            shape = given[name][place].shape
+            shape = arrays[name][index].shape
             if value.shape not in ((), shape):
                 raise ValueError(f"{text} has the shape {shape}, not {value.shape}")
             low, high = self.bounds.get(name, (-np.inf, np.inf))
             if np.any((value < low) | (value > high)):
                 limits = f"its bounds, {low:g} to {high:g}"
                 raise ValueError(f"{text} = {value} is outside {limits}")
-            given[name][place] = value
-        return given
+            arrays[name][index] = value
+        return arrays
 
     def reporting_times(self, times: Any) -> np.ndarray:
         begin, end, step = self.time
@@ -144,10 +144,10 @@ class Solution:
 
     def __getitem__(self, text: str) -> np.ndarray:
         try:
-            name, place = self._model.find(text, self._model.reported)
+            name, index = self._model.find(text, self._model.reported)
         except ValueError as error:
             raise KeyError(str(error)) from None
-        return self._series[name][(slice(None), *place)]
+        return self._series[name][(slice(None), *index)]
 
     def __repr__(self) -> str:
         return f"<Solution: {', '.join(self)} at {len(self.t)} times>"
@@ -180,22 +180,18 @@ class Calendar:
         return float(elapsed / np.timedelta64(1, "D")) / self.days
 
 
-# MERGED
-# The few operations of the model language that NumPy lacks.
-
-
-def ratio(above: Any, below: Any) -> Any:
+def ratio(x: Any, y: Any) -> Any:
     """Divide, taking 0/0 as 0: an empty group infects no one."""
-    if isinstance(below, float) and below:
-        return np.divide(above, below)
-    return np.where((above == 0) & (below == 0), 0.0, np.divide(above, below))[()]
+    if isinstance(y, float) and y:
+        return np.divide(x, y)
+    return np.where((x == 0) & (y == 0), 0.0, np.divide(x, y))[()]
 
 
-def over(above: Any, below: Any) -> Any:
+def over(x: Any, y: Any) -> Any:
     """Divide within a derivative, where anything over 0 counts as 0."""
-    if isinstance(below, float) and below:
-        return np.divide(above, below)
-    return np.where(below == 0, 0.0, np.divide(above, below))[()]
+    if isinstance(y, float) and y:
+        return np.divide(x, y)
+    return np.where(y == 0, 0.0, np.divide(x, y))[()]
 
 
 def factorial(x: Any) -> Any:
@@ -211,13 +207,13 @@ def reached(t: Any, time: Any) -> Any:
     return just_after(t) >= time
 
 
-def reached_in_turn(t: Any, time: Any, t_shift: Any, time_shift: Any) -> Any:
-    """As `reached`, with stops at one instant in the order that their shifts give."""
+def reached_in_order(t: Any, time: Any, t_shift: Any, time_shift: Any) -> Any:
+    """As `reached`, with events at one instant ordered by their times' derivatives."""
     is_past = t - 1e-13 * abs(t) > time
     return is_past | (reached(t, time) & (t_shift >= time_shift))
 
 
 def lookup(knots: np.ndarray, table: np.ndarray, t: Any, t_shift: Any = 0.0) -> Any:
-    """The entry for the stretch between knots in which t lies. Entry 0 precedes all."""
+    """The entry for the interval between knots that holds t. Entry 0 precedes all."""
     moment = just_after(t) if t_shift >= 0 else t - 1e-13 * abs(t) - 1e-300
     return table[..., np.searchsorted(knots, moment, side="right")][()]

@@ -30,7 +30,7 @@ class Equations:
     """The model at one set of parameter values.
 
     With `by`, the name of a parameter or an initial value, `d` holds derivatives by
-    it, and the state vector is twice as long: the states, then their derivatives.
+    it (forward mode), and y is twice as long: the states, then their sensitivities.
     `fallback` holds values for parameters that have none; the start goes unchecked.
     """
 
@@ -42,14 +42,14 @@ class Equations:
         fallback: Mapping | None = None,
     ) -> None:
         self.model, self.by, self.fallback = model, by, fallback
-        self.given = model.overrides(params)
+        self.overrides = model.overrides(params)
         self.settings: Values = {}
         self.states = model.compartments | model.variables | model.integrals
         self.names = list(model.elements(self.states))
-        self.size = len(self.names)
-        self.people = len(model.elements(model.compartments))
-        self.count = self.people + len(model.elements(model.variables))
-        self.slope_keys = [model.slope_key(name) for name in self.states]
+        self.size = len(self.names)  # y: compartments, then variables, then integrals
+        self.n_comp = len(model.elements(model.compartments))
+        self.n_state = self.n_comp + len(model.elements(model.variables))
+        self.dydt_keys = [model.dydt_key(name) for name in self.states]
         self.layout, end = {}, 0
         for name, dimensions in self.states.items():
             shape = model.shape(dimensions)
@@ -59,45 +59,46 @@ class Equations:
         self.values = call(model.stages["setup"][0], {"given": self._given})
         self.start = self.values.get("start_time", model.time[0])
         self.initial = self.pack(self.values, self.layout)
-        self.d = self._no_change()
+        self.d = self._zero_tangents()
         if fallback is None:
             self._check_start()
         if by:
             self.by_element = model.find(by, model.settable)
-            name, place = self.by_element
+            name, index = self.by_element
             if name in model.without_derivative:
                 raise ValueError(f"there is no derivative by {by}: a factorial uses it")
-            if self.given[name][place].ndim:
+            if self.overrides[name][index].ndim:
                 raise ValueError(f"{by} is stratified: name one label, as {by}[...]")
-            call(model.stages["setup"][1], self.values | {"moved": self._moved}, self.d)
+            values = self.values | {"d_given": self._d_given}
+            call(model.stages["setup"][1], values, self.d)
             self.initial = np.append(self.initial, self.pack(vars(self.d), self.layout))
 
     def _given(self, name: str, default: Any = np.nan) -> Any:
         if self.fallback and name in self.fallback:
             default = np.where(np.isnan(default), self.fallback[name], default)
-        value = np.where(np.isnan(self.given[name]), default, self.given[name])[()]
+        value = np.where(np.isnan(value := self.overrides[name]), default, value)[()]
         is_needed = name in self.model.parameters and name not in self.model.unused
         if is_needed and np.isnan(value).any():
             raise ValueError(f"{name} has no value: set it in params")
         self.settings[name] = value
         return value
 
-    def _moved(self, name: str, followed: Any = 0.0) -> Any:
-        change = np.where(np.isnan(self.given[name]), followed, 0.0)
+    def _d_given(self, name: str, default: Any = 0.0) -> Any:
+        tangent = np.where(np.isnan(self.overrides[name]), default, 0.0)
         if name == self.by_element[0]:
-            change[self.by_element[1]] += 1
-        return change[()]
+            tangent[self.by_element[1]] += 1
+        return tangent[()]
 
-    def _no_change(self) -> SimpleNamespace:
+    def _zero_tangents(self) -> SimpleNamespace:
         zeros = {key: np.zeros(np.shape(x))[()] for key, x in self.values.items()}
         return SimpleNamespace(**zeros)
 
     def _check_start(self) -> None:
         if not np.isfinite(self.start):
             raise ValueError("the start or a transfer has no finite time, or no period")
-        floor = -1e-14 * np.abs(self.initial[: self.people]).sum()
+        floor = -1e-14 * np.abs(self.initial[: self.n_comp]).sum()
         for k, value in enumerate(self.initial):
-            if not np.isfinite(value) or (k < self.people and value < floor):
+            if not np.isfinite(value) or (k < self.n_comp and value < floor):
                 raise ValueError(f"a run cannot start with {self.names[k]} = {value:g}")
 
     def pack(self, values: Values, keys: Any) -> np.ndarray:
@@ -107,7 +108,7 @@ class Equations:
         return np.array(parts, dtype=float)
 
     def unpack(self, y: np.ndarray) -> Values:
-        return {key: y[places] for key, places in self.layout.items()}
+        return {key: y[indices] for key, indices in self.layout.items()}
 
     def evaluate(self, stage: str, t: float, y: np.ndarray) -> Values:
         """All that is known at a time and state, once this stage has run."""
@@ -126,36 +127,32 @@ class Equations:
 
     def dydt(self, t: float, y: np.ndarray) -> np.ndarray:
         values = self.evaluate("rates", t, y)
-        slopes = self.pack(values, self.slope_keys)
+        dydt = self.pack(values, self.dydt_keys)
         if len(y) == self.size:
-            return slopes
-        changes = self.differentiate("rates", values, y[self.size :], self.d)
-        return np.concatenate([slopes, self.pack(changes, self.slope_keys)])
+            return dydt
+        tangents = self.differentiate("rates", values, y[self.size :], self.d)
+        return np.concatenate([dydt, self.pack(tangents, self.dydt_keys)])
 
     def jacobian(self, t: float, y: Any, columns: Any = None, rows: Any = None) -> Any:
-        values, d, found = self.evaluate("rates", t, y), self._no_change(), []
+        values, d, jvps = self.evaluate("rates", t, y), self._zero_tangents(), []
         for column in range(self.size) if columns is None else columns:
             direction = np.arange(self.size) == column
-            changes = self.differentiate("rates", values, 1.0 * direction, d)
-            found.append(self.pack(changes, rows or self.slope_keys))
-        return np.transpose(found)
+            tangents = self.differentiate("rates", values, 1.0 * direction, d)
+            jvps.append(self.pack(tangents, rows or self.dydt_keys))
+        return np.transpose(jvps)
 
     def point(self, t: float, y: Any) -> np.ndarray:
-        """Get ready to evaluate at a state that leaves out any running integrals."""
-        if np.shape(y) != (self.count,):
-            raise ValueError(f"y must hold the {self.count} numbers named in STATES")
-        return np.append(y, np.zeros(self.size - self.count))
-
-
-# MERGED
-# A generated model in the form in which the next-generation method wants it.
+        """The full state vector for a y that leaves out any running integrals."""
+        if np.shape(y) != (self.n_state,):
+            raise ValueError(f"y must hold the {self.n_state} numbers named in STATES")
+        return np.append(y, np.zeros(self.size - self.n_state))
 
 
 class ModelDynamics:
-    """Slopes, flows and their derivatives at any state, less its running integrals."""
+    """The model for the next-generation method, without its running integrals."""
 
     def __init__(self, run: Equations) -> None:
-        self.run, self.initial = run, run.initial[: run.count]
+        self.run, self.initial = run, run.initial[: run.n_state]
         self.flow_keys = [run.model.key(name) for name in run.model.flows]
 
     def dydt(self, t: float, y: np.ndarray) -> np.ndarray:
@@ -174,8 +171,8 @@ class ModelDynamics:
 
 def require_people(transmission: Transmission, initial: np.ndarray) -> None:
     """With no one to infect, R0 comes out as 0 whatever the disease."""
-    people = without_infection(transmission, initial)[: transmission.first_variable]
-    if not people.any():
+    counts = without_infection(transmission, initial)[: transmission.first_variable]
+    if not counts.any():
         raise ValueError("R0 needs a population: set the initial values in params")
 
 

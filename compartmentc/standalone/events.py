@@ -1,4 +1,4 @@
-"""What a run needs besides, if its model has rates in t, stops or an incidence."""
+"""Mixins of the integrator for rates in t, for events, and for incidence."""
 
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartmentc.standalone.description import Values, just_after
-from compartmentc.standalone.driver import Integrator, Step, first_time
+from compartmentc.standalone.driver import Integrator, Step, bisect_time
 from compartmentc.standalone.equations import call
 
 
@@ -16,37 +16,37 @@ class LookAhead(Integrator):
     Error control sees only the points that it samples, so it cannot ensure that.
     """
 
-    def resolved_end(self, before: float, t: float, y: np.ndarray) -> float:
-        values = self.values | self.unpack(y) | {"t": np.float64(before)}
-        instant = 1e-13 * max(abs(before), abs(t), 1e-3 * self.troughs.span)
+    def limit_step(self, t0: float, t: float, y: np.ndarray) -> float:
+        values = self.values | self.unpack(y) | {"t": np.float64(t0)}
+        instant = 1e-13 * max(abs(t0), abs(t), 1e-3 * self.troughs.span)
 
         def look(end: float) -> Values:
             assert self.model.look_ahead
-            return call(self.model.look_ahead, values | {"step_length": end - before})
+            return call(self.model.look_ahead, values | {"step_length": end - t0})
 
-        while (found := look(t))["step_unresolved"] and t - before > instant:
-            t = (before + t) / 2
-        if found["step_switches"] < 2:
+        while (counts := look(t))["step_unresolved"] and t - t0 > instant:
+            t = (t0 + t) / 2
+        if counts["step_switches"] < 2:
             return t
         # Between two switches there may be a pulse, so end just past the first.
-        first = first_time(lambda end: look(end)["step_switches"], before, t)
+        first = bisect_time(lambda end: look(end)["step_switches"], t0, t)
         return first + instant if first + 4 * instant < t else t
 
 
-class Stops(Integrator):
-    """A run that stops wherever a rate or the state can jump.
+class TimeEvents(Integrator):
+    """A run that stops at each known time at which a rate or the state can jump.
 
-    Conditions are decided at a stop and held until the next, so the solver sees smooth
-    rates. A stop whose time moves with a parameter adds a jump to the derivatives.
+    Conditions are held from one event to the next, so the solver sees smooth rates.
+    If an event's time T moves with p, the sensitivities gain (f(T-) - f(T+)) dT/dp.
     """
 
     def steps(self, end: float) -> Iterator[Step]:
         t = self.start
-        y = self.stop(t, self.initial, getattr(self.d, "start_time", 0.0), first=True)
+        y = self.event(t, self.initial, getattr(self.d, "start_time", 0.0), first=True)
         while True:
-            planned = self.values["next_stop"]
+            planned = self.values["next_event"]
             if just_after(t) >= planned:
-                y = self.stop(t, y, getattr(self.d, "next_stop", 0.0))
+                y = self.event(t, y, getattr(self.d, "next_event", 0.0))
             elif t < end:
                 goal = planned if planned <= just_after(end) else end
                 t, y = yield from self.advance(t, y, goal)
@@ -54,8 +54,8 @@ class Stops(Integrator):
                 break
         yield np.inf, lambda t: y.copy()
 
-    def stop(self, t: float, y: Any, shift: float, first: bool = False) -> np.ndarray:
-        """Make any transfers, and decide anew. `shift` is the derivative of t."""
+    def event(self, t: float, y: Any, shift: float, first: bool = False) -> np.ndarray:
+        """Make any transfers, and decide the conditions anew. `shift` is dT/dp."""
         self.steps_left -= 1
         if self.steps_left < 0:
             raise RuntimeError(f"the run has stopped too often by t = {t:.6g}")
@@ -65,15 +65,15 @@ class Stops(Integrator):
         self.values["time_shift"] = shift
         if "jump" in self.model.stages:
             y = self._transfer(t, y)
-        self._keep("decide", t, y)
+        self._run_stage("decide", t, y)
         # Only now: it may be round-off that shows a compartment to have run empty.
-        y[: self.people] = np.maximum(y[: self.people], 0.0)
+        y[: self.n_comp] = np.maximum(y[: self.n_comp], 0.0)
         if shift:
             y[size:] -= shift * self.dydt(t, y[:size])
         return y
 
-    def _keep(self, stage: str, t: float, y: np.ndarray) -> None:
-        """Run a stage, and hold on to what it finds."""
+    def _run_stage(self, stage: str, t: float, y: np.ndarray) -> None:
+        """Run a stage, and keep its values for the steps that follow."""
         if self.by:
             self.values |= self.unpack(y) | {"t": np.float64(t)}
             vars(self.d).update(self.unpack(y[self.size :]))
@@ -83,11 +83,11 @@ class Stops(Integrator):
 
     def _transfer(self, t: float, y: np.ndarray) -> np.ndarray:
         already = self.below_zero(y)
-        self._keep("jump", t, y)
-        found = [self.values, vars(self.d)] if self.by else [self.values]
-        y = np.concatenate([self.pack(values, self.layout) for values in found])
+        self._run_stage("jump", t, y)
+        parts = [self.values, vars(self.d)] if self.by else [self.values]
+        y = np.concatenate([self.pack(values, self.layout) for values in parts])
         for k in np.setdiff1d(self.below_zero(y), already):
-            cause = self.blame(self.values, self.names[k], self.model.transfers)
+            cause = self.draining(self.values, self.names[k], self.model.transfers)
             fall = f"{self.names[k]} falls to {y[k]:g} at t = {t:.6g}"
             raise RuntimeError(fall + cause)
         if not np.isfinite(y).all():
@@ -96,99 +96,99 @@ class Stops(Integrator):
 
     def point(self, t: float, y: Any) -> np.ndarray:
         y = super().point(t, y)
-        self._keep("decide", t, y)
+        self._run_stage("decide", t, y)
         return y
 
 
-class Guards(Stops):
+class StateEvents(TimeEvents):
     """A run that also stops where a condition on the state changes, by bisection."""
 
-    last_crossing, hasty_crossings = -np.inf, 0
+    last_crossing, n_chatter = -np.inf, 0
 
     def has_crossed(self, t: float, y: np.ndarray) -> bool:
         return self.evaluate("guards", t, y)["guards_crossed"] > 0
 
-    def interruption(self, before: float, t: float, path: Callable) -> float | None:
+    def restart_time(self, t0: float, t: float, dense: Callable) -> float | None:
         # Looking inside the step as well catches a condition that comes and goes.
-        for time in np.linspace(before, t, 4)[1:]:
-            if self.has_crossed(time, path(time)):
-                return first_time(lambda t: self.has_crossed(t, path(t)), before, time)
-        return super().interruption(before, t, path)
+        for time in np.linspace(t0, t, 4)[1:]:
+            if self.has_crossed(time, dense(time)):
+                return bisect_time(lambda t: self.has_crossed(t, dense(t)), t0, time)
+        return super().restart_time(t0, t, dense)
 
     def advance(self, t: float, y: Any, end: float) -> Generator[Step, None, tuple]:
         t, y = yield from super().advance(t, y, end)
         if not self.has_crossed(t, y):
             return t, y
 
-        is_hasty = t - self.last_crossing < 1e-7 * max(self.model.time[2], abs(t) / 1e3)
+        is_close = t - self.last_crossing < 1e-7 * max(self.model.time[2], abs(t) / 1e3)
         self.last_crossing = t
-        self.hasty_crossings = self.hasty_crossings + 1 if is_hasty else 0
+        self.n_chatter = self.n_chatter + 1 if is_close else 0
         # Strata that are nearly alike cross one after another.
-        if self.hasty_crossings > 100 + 2 * self.count:
+        if self.n_chatter > 100 + 2 * self.n_state:
             problem = f"a condition switches on and off without end at t = {t:.6g}"
             raise RuntimeError(f"{problem}. Let the rate change smoothly there.")
-        return t, self.stop(t, y, self._shift(t, y) if self.by else 0.0)
+        return t, self.event(t, y, self._shift(t, y) if self.by else 0.0)
 
     def _shift(self, t: float, y: np.ndarray) -> float:
-        """How the time of the crossing moves, so that the guard's gap stays zero."""
+        """dT/dp = -(dg/dp) / (dg/dt) for the guard g whose root is at T."""
         values, s = self.evaluate("guards", t, y), y[self.size :]
 
         def gap(s: np.ndarray, shift: float) -> float:
             shifted = values | {"time_shift": shift}
             return self.differentiate("guards", shifted, s, self.d)["guard_gap"]
 
-        still = gap(s, 0.0)
-        speed = gap(s + self.dydt(t, y[: self.size]), 1.0) - still
-        return -still / speed if speed else 0.0
+        dg_dp = gap(s, 0.0)
+        dg_dt = gap(s + self.dydt(t, y[: self.size]), 1.0) - dg_dp
+        return -dg_dp / dg_dt if dg_dt else 0.0
 
-    def trial_slopes(self, t: float, y: np.ndarray) -> np.ndarray:
-        slopes = super().trial_slopes(t, y)
-        if not np.isfinite(slopes).all() and self.has_crossed(t, y):
-            # The trial is past a threshold, where the branch in hand has no value.
+    def trial_dydt(self, t: float, y: np.ndarray) -> np.ndarray:
+        dydt = super().trial_dydt(t, y)
+        if not np.isfinite(dydt).all() and self.has_crossed(t, y):
+            # The trial is past a threshold, where the held branch has no value.
             held = self.values
             self.values = self.evaluate("decide", t, y)
-            slopes, self.values = super().trial_slopes(t, y), held
-        return slopes
+            dydt, self.values = super().trial_dydt(t, y), held
+        return dydt
 
 
 class Incidence(Integrator):
     """A run that reports some integrals over the period that ends at each time.
 
     A small count would be lost as the difference of two large totals. So when a flow
-    has died down, the totals so far are banked and begin again from zero.
+    has died down, the accumulators are saved as subtotals and reset to zero.
     """
 
     def sample(self, times: np.ndarray) -> Iterator[np.ndarray]:
-        places: Values = {}
+        slots: Values = {}
         for key in self.model.widths:
             own = np.ravel(self.layout[key])
-            places[key] = np.append(own, own + self.size) if self.by else own
-        self.tallies = np.concatenate(list(places.values()))
-        self.banked: list[np.ndarray] = []
-        self.is_spent = False
+            slots[key] = np.append(own, own + self.size) if self.by else own
+        self.accumulators = np.concatenate(list(slots.values()))
+        self.subtotals: list[np.ndarray] = []
+        self.must_reset = False
 
         edges = [times - width for width in self.model.widths.values()]
-        marks = np.unique(np.concatenate([times, *edges]))
-        found = [(y, len(self.banked)) for y in super().sample(marks)]
+        grid = np.unique(np.concatenate([times, *edges]))
+        samples = [(y, len(self.subtotals)) for y in super().sample(grid)]
         for t in times:
-            end, last = found[np.searchsorted(marks, t)]
+            end, last = samples[np.searchsorted(grid, t)]
             y = end.copy()
             for key, width in self.model.widths.items():
-                begin, first = found[np.searchsorted(marks, t - width)]
-                y[places[key]] += (sum(self.banked[first:last]) - begin)[places[key]]
+                begin, first = samples[np.searchsorted(grid, t - width)]
+                y[slots[key]] += (sum(self.subtotals[first:last]) - begin)[slots[key]]
             yield y
 
-    def interruption(self, before: float, t: float, path: Callable) -> float | None:
-        counts = self.tallies[self.tallies < self.size]
-        totals = path(t)[counts]
-        gains = np.abs(totals - path(before)[counts]) * min(self.model.widths.values())
+    def restart_time(self, t0: float, t: float, dense: Callable) -> float | None:
+        counts = self.accumulators[self.accumulators < self.size]
+        totals = dense(t)[counts]
+        gains = np.abs(totals - dense(t0)[counts]) * min(self.model.widths.values())
         totals = np.abs(totals) - 1e6 * self.atol[counts]
-        self.is_spent = bool(np.any(gains < 1e-4 * totals * (t - before)))
-        return t if self.is_spent else super().interruption(before, t, path)
+        self.must_reset = bool(np.any(gains < 1e-4 * totals * (t - t0)))
+        return t if self.must_reset else super().restart_time(t0, t, dense)
 
     def advance(self, t: float, y: Any, end: float) -> Generator[Step, None, tuple]:
-        if self.is_spent:
-            self.banked.append(y)
-            y, self.is_spent = y.copy(), False
-            y[self.tallies] = 0.0
+        if self.must_reset:
+            self.subtotals.append(y)
+            y, self.must_reset = y.copy(), False
+            y[self.accumulators] = 0.0
         return (yield from super().advance(t, y, end))

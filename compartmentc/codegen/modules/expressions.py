@@ -103,7 +103,7 @@ class Indexer:
 # MERGED
 # What sort of Python value each expression turns into.
 
-_TESTS = ("isnan", "reached", "reached_in_turn")
+_TESTS = ("isnan", "reached", "reached_in_order")
 
 
 class Kinds:

@@ -103,7 +103,7 @@ class Functions:
 
         is_derivative = name.endswith("_tangent")
         arguments = [self._names.tangents] * is_derivative
-        arguments += ["moved" if is_derivative else "given"] * is_setup
+        arguments += ["d_given" if is_derivative else "given"] * is_setup
         arguments += ["t"] * any(mentions_time(line.value) for line in lines)
         order = {name: place for place, name in enumerate(self._spec.quantities)}
         arguments += map(self._names.of, sorted(reads, key=lambda x: order.get(x, len(order))))
@@ -146,7 +146,7 @@ class Functions:
             )
             arguments.append(code[len("np.array(") : -len(", dtype=float)")] if is_list else code)
 
-        code = f"{'moved' if is_tangent(target) else 'given'}({', '.join(arguments)})"
+        code = f"{'d_given' if is_tangent(target) else 'given'}({', '.join(arguments)})"
         if (scale := getattr(quantity, "scale", 1)) != 1:
             code += _scaled(scale)
         return written + layout.statement(f"{name} = ", code, remark=remark_on(self._spec, target))
@@ -351,7 +351,7 @@ class Mathematics:
             self.look_ahead = writer.write("look_ahead", _LOOK_AHEAD, lines)
             self.fields["look_ahead"] = Raw("look_ahead")
             self.bases.append("LookAhead")
-        self.bases += ["Guards"] if "guards" in used else ["Stops"] * ("decide" in used)
+        self.bases += ["StateEvents"] if "guards" in used else ["TimeEvents"] * ("decide" in used)
 
     def _wanted(self, lines: Iterable[p.Assign]) -> list[p.Assign]:
         """A start that cannot move is in the description of the model instead."""

@@ -14,7 +14,7 @@ from compartmentc.symbolic import program as p
 
 CONTROLS = {
     p.START: "start_time",
-    p.NEXT_EVENT: "next_stop",
+    p.NEXT_EVENT: "next_event",
     p.CROSSED: "guards_crossed",
     p.GAP: "guard_gap",
     p.TIME_SHIFT: "time_shift",
@@ -27,7 +27,7 @@ _USED_BY_FUNCTIONS = (
         "t",
         "np",
         "given",
-        "moved",
+        "d_given",
         "locals",
         "float",
         "min",
@@ -36,7 +36,7 @@ _USED_BY_FUNCTIONS = (
         "__class__",
         "__dict__",
     ),
-    *("ratio", "over", "factorial", "lookup", "just_after", "reached", "reached_in_turn"),
+    *("ratio", "over", "factorial", "lookup", "just_after", "reached", "reached_in_order"),
 )
 _PARTS_OF_A_SERIES = ("level", "slope", "since")
 _LONGEST_CONSTANT = 30

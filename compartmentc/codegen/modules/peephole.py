@@ -61,7 +61,7 @@ def _stops_move(stages: Stages) -> bool:
 def _unshifted(lines: Sequence[Assign]) -> tuple[Assign, ...]:
     def plain(expr: expressions.Expr) -> expressions.Expr:
         match expr:
-            case expressions.Call("reached_in_turn"):
+            case expressions.Call("reached_in_order"):
                 expr = algebra.call("reached", *expr.arguments[:2])
             case expressions.Call("lookup"):
                 expr = algebra.call("lookup", *expr.arguments[:3])
@@ -82,7 +82,7 @@ def _as_calls(expr: expressions.Expr) -> expressions.Expr:
             ),
         ) if expr == has_reached(time, shift):
             expr = algebra.call(
-                "reached_in_turn", expressions.Time(), time, expressions.Ref(p.TIME_SHIFT), shift
+                "reached_in_order", expressions.Time(), time, expressions.Ref(p.TIME_SHIFT), shift
             )
         case expressions.Compare((_, time)) if expr == has_reached(time):
             expr = algebra.call("reached", expressions.Time(), time)

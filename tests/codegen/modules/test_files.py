@@ -106,7 +106,7 @@ def test_code_does_not_grow_with_the_labels():
 def test_a_plain_model_carries_no_machinery_that_it_does_not_use():
     text = module_texts("sir", r0=True)["sir_solver.py"]
     assert "infection = beta * S * I / N" in text
-    for name in ("Stops", "Guards", "Incidence", "Calendar", "lookup", "BDF"):
+    for name in ("TimeEvents", "StateEvents", "Incidence", "Calendar", "lookup", "BDF"):
         assert name not in text
 
 
