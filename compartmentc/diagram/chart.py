@@ -128,7 +128,9 @@ class Typesetter:
             variable: name if len(name) == 1 and name.isascii() else upright(name)
             for variable, name in plain.variables.items()
         }
-        latex = LatexPrinter(self._spec, self._symbols, _LINE_EMS, low=True, variables=variables)
+        latex = LatexPrinter(
+            self._spec, self._symbols, _LINE_EMS, is_inline=True, variables=variables
+        )
         row: Row = []
         tex_row: Row = []
         for part in parts:

@@ -1,5 +1,33 @@
-"""A model's mathematics, for the terminal and for a paper."""
+"""A model's equations, for the terminal and for a paper."""
 
-from compartmentc.codegen.equations.driver import equations_latex, equations_text
+from compartmentc.codegen.equations.as_text import as_text
+from compartmentc.codegen.equations.derivatives import jacobian_section
+from compartmentc.codegen.equations.document import Section
+from compartmentc.codegen.equations.sections import legend_sections, model_sections
+from compartmentc.codegen.equations.sensitivities import sensitivity_sections
+from compartmentc.codegen.equations.system import EquationSystem
+from compartmentc.model.spec import Spec
 
-__all__ = ["equations_latex", "equations_text"]
+
+def equations_text(spec: Spec, jacobian: bool = False, sensitivities: bool = False) -> str:
+    return as_text(spec, _sections(spec, jacobian, sensitivities))
+
+
+def equations_latex(
+    spec: Spec, document: bool = False, jacobian: bool = False, sensitivities: bool = False
+) -> str:
+    """A fragment to paste into a paper, or with `document` a whole file for pdflatex."""
+    # Plain text does without Jinja2.
+    from compartmentc.codegen.equations.as_latex import as_latex
+
+    return as_latex(spec, _sections(spec, jacobian, sensitivities), document)
+
+
+def _sections(spec: Spec, jacobian: bool = False, sensitivities: bool = False) -> list[Section]:
+    system = EquationSystem(spec)
+    sections = model_sections(system) + legend_sections(spec)
+    if jacobian:
+        sections.append(jacobian_section(system))
+    if sensitivities:
+        sections += sensitivity_sections(system)
+    return [section for section in sections if section.blocks]

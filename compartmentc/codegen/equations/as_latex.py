@@ -8,12 +8,11 @@ from typing import Any
 
 import jinja2
 
-from compartmentc.codegen.equations import document as d
+from compartmentc.codegen.equations import document
 from compartmentc.codegen.equations.document import column_widths
-from compartmentc.codegen.notation import latex as b
 from compartmentc.codegen.notation import layout
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped, text_width
-from compartmentc.codegen.notation.latex import INDICATOR, LatexPrinter
+from compartmentc.codegen.notation.latex import INDICATOR, LatexPrinter, matrix, operator, words
 from compartmentc.codegen.notation.layout import Piece, Row
 from compartmentc.codegen.notation.symbols import LatexSymbols
 from compartmentc.model.spec import Spec
@@ -22,34 +21,35 @@ from compartmentc.model.spec import Spec
 DOCUMENT_WIDTH, _FRAGMENT_WIDTH = 45.0, 32.5
 _COLUMN_GAP = 1.2
 _SMALL_TYPE = 0.86
-_LONGEST_WORD = 16
-_LINES_ON_A_PAGE = 25
+_MAX_WORD_LENGTH = 16
+_MAX_TABLE_LINES = 25
 # TeX holds a whole display in its memory.
-_EQUATIONS_IN_A_DISPLAY = 60
+_MAX_DISPLAY_EQUATIONS = 60
 _RELATIONS = {"=": "=", "~": r"\sim"}
 
 INDICATOR_NOTE = (
     rf"The factor ${INDICATOR}[\,\cdot\,]$ is 1 where its condition holds. Elsewhere its term is 0."
 )
 
-Laid = dict[str, Any]
+# The values with which a template renders one block.
+_Context = dict[str, Any]
 
 
-def as_latex(spec: Spec, sections: Sequence[d.Section], document: bool) -> str:
-    latex = LatexPrinter(spec, LatexSymbols(spec), DOCUMENT_WIDTH if document else _FRAGMENT_WIDTH)
-    laid: list[Laid] = [
+def as_latex(spec: Spec, sections: Sequence[document.Section], whole: bool) -> str:
+    latex = LatexPrinter(spec, LatexSymbols(spec), DOCUMENT_WIDTH if whole else _FRAGMENT_WIDTH)
+    contexts: list[_Context] = [
         {"title": x.title, "blocks": list(layout_blocks(latex, x.blocks))} for x in sections
     ]
-    rules = ("\\toprule", "\\midrule", "\\bottomrule") if document else ("\\hline",) * 3
-    if first := next((x for x in laid if INDICATOR in str(x)), None):
+    rules = ("\\toprule", "\\midrule", "\\bottomrule") if whole else ("\\hline",) * 3
+    if first := next((x for x in contexts if INDICATOR in str(x)), None):
         first["blocks"].append({"kind": "paragraph", "text": INDICATOR_NOTE})
-    body = render("equations.tex.j2", sections=laid, rules=rules)
+    body = render("equations.tex.j2", sections=contexts, rules=rules)
     title = breakable(spec.title)
     return render(
-        "document.tex.j2" if document else "fragment.tex.j2",
+        "document.tex.j2" if whole else "fragment.tex.j2",
         title=title,
         body=body.strip(),
-        cyrillic=CYRILLIC_FONT in body + title * document,
+        cyrillic=CYRILLIC_FONT in body + title * whole,
         long_tables=r"\begin{longtable}" in body,
     )
 
@@ -70,20 +70,20 @@ def _template(name: str) -> str:
     return resources.files("compartmentc.templates").joinpath(name).read_text("utf-8")
 
 
-def layout_blocks(latex: LatexPrinter, blocks: Sequence[d.Block]) -> Iterator[Laid]:
+def layout_blocks(latex: LatexPrinter, blocks: Sequence[document.Block]) -> Iterator[_Context]:
     for block in blocks:
         match block:
-            case d.Paragraph():
+            case document.Paragraph():
                 yield {"kind": "paragraph", "text": _phrase(latex, block.phrase, latex.room / 2)}
-            case d.Display():
-                for first in range(0, len(block.equations), _EQUATIONS_IN_A_DISPLAY):
-                    equations = block.equations[first : first + _EQUATIONS_IN_A_DISPLAY]
+            case document.Display():
+                for first in range(0, len(block.equations), _MAX_DISPLAY_EQUATIONS):
+                    equations = block.equations[first : first + _MAX_DISPLAY_EQUATIONS]
                     yield {"kind": "display", "lines": display_lines(latex, equations)}
-            case d.PhraseTable():
+            case document.PhraseTable():
                 yield _table(latex, block)
-            case d.Matrix():
-                entries = b.matrix([[latex.row(entry) for entry in row] for row in block.rows])
-                row = [*latex.row(block.name), b.operator("&="), entries]
+            case document.Matrix():
+                entries = matrix([[latex.row(entry) for entry in row] for row in block.rows])
+                row = [*latex.row(block.name), operator("&="), entries]
                 # amsmath allows ten columns.
                 if layout.width_of(row) <= latex.room and 0 < len(block.rows) <= 10:
                     yield {"kind": "display", "lines": [layout.flat(row)]}
@@ -92,22 +92,22 @@ def layout_blocks(latex: LatexPrinter, blocks: Sequence[d.Block]) -> Iterator[La
 
 
 def _chunks(word: str) -> list[str]:
-    if len(word) <= _LONGEST_WORD:
+    if len(word) <= _MAX_WORD_LENGTH:
         return [word]
     return re.findall(r".{1,7}[_/.-]|.{1,8}", word)
 
 
 def breakable(text: str) -> str:
     """Escaped, with room for a break inside any word too long for a table's column."""
-    words = (r"\allowbreak{}".join(map(escaped, _chunks(word))) for word in re.split(r"\s+", text))
-    return " ".join(words)
+    pieces = (r"\allowbreak{}".join(map(escaped, _chunks(word))) for word in re.split(r"\s+", text))
+    return " ".join(pieces)
 
 
 def inline_rows(latex: LatexPrinter, part: Any, room: float) -> list[Row]:
-    return layout.break_lines(replace(latex, room=room, low=True).row(part), room)
+    return layout.break_lines(replace(latex, room=room, is_inline=True).row(part), room)
 
 
-def _phrase(latex: LatexPrinter, phrase: d.Phrase, room: float) -> str:
+def _phrase(latex: LatexPrinter, phrase: document.Phrase, room: float) -> str:
     return "".join(
         breakable(x)
         if isinstance(x, str)
@@ -116,7 +116,7 @@ def _phrase(latex: LatexPrinter, phrase: d.Phrase, room: float) -> str:
     )
 
 
-def display_lines(latex: LatexPrinter, equations: Sequence[d.Equation]) -> list[str]:
+def display_lines(latex: LatexPrinter, equations: Sequence[document.Equation]) -> list[str]:
     printers = [latex.within(equation.loops) for equation in equations]
     lefts = [x.row(line.left) for x, line in zip(printers, equations, strict=True)]
     rights = (
@@ -130,7 +130,7 @@ def display_lines(latex: LatexPrinter, equations: Sequence[d.Equation]) -> list[
     lines = []
     for printer, left, equation in zip(printers, lefts, equations, strict=True):
         printer = replace(printer, room=max(room - 5.5, latex.room * 0.45))
-        row = [b.operator(_RELATIONS[equation.relation]), *printer.row(equation.right)]
+        row = [operator(_RELATIONS[equation.relation]), *printer.row(equation.right)]
         row += _qualifiers(printer, equation)
         if layout.width_of(left) > aligned:
             left, row = [], [*printer.row(equation.left), row[0]._replace(cost=0), *row[1:]]
@@ -142,19 +142,19 @@ def display_lines(latex: LatexPrinter, equations: Sequence[d.Equation]) -> list[
     return lines
 
 
-def _qualifiers(latex: LatexPrinter, equation: d.Equation) -> Row:
+def _qualifiers(latex: LatexPrinter, equation: document.Equation) -> Row:
     parts = [latex.membership(x) for x in equation.loops if not x.variable.startswith(x.dimension)]
     if equation.where is not None:
-        parts.append(layout.nested(latex.lowered().condition(equation.where)))
+        parts.append(layout.nested(latex.inline().condition(equation.where)))
     row = layout.joined(parts, Piece(r",\ ", 0.8, layout.AT_FACTOR, ""))
     if row:
-        row = [Piece(r"\qquad ", 2, layout.AT_CLAUSE, ""), b.words("for "), *row]
-    if equation.remark:
-        row += [Piece(r"\quad ", 1, layout.AT_CLAUSE, ""), b.words(f"({equation.remark})")]
+        row = [Piece(r"\qquad ", 2, layout.AT_CLAUSE, ""), words("for "), *row]
+    if equation.comment:
+        row += [Piece(r"\quad ", 1, layout.AT_CLAUSE, ""), words(f"({equation.comment})")]
     return row
 
 
-def _table(latex: LatexPrinter, table: d.PhraseTable) -> Laid:
+def _table(latex: LatexPrinter, table: document.PhraseTable) -> _Context:
     rows = [table.headings, *table.rows]
     sizes = [[_cell_size(latex, cell) for cell in row] for row in rows]
     natural, least = (
@@ -178,7 +178,7 @@ def _table(latex: LatexPrinter, table: d.PhraseTable) -> Laid:
     columns = (
         f"p{{{width:.1f}em}}" if wrap else "l" for width, wrap in zip(widths, wraps, strict=True)
     )
-    is_long = height > _LINES_ON_A_PAGE
+    is_long = height > _MAX_TABLE_LINES
     return {
         "kind": "table",
         "long": is_long,
@@ -189,7 +189,7 @@ def _table(latex: LatexPrinter, table: d.PhraseTable) -> Laid:
     }
 
 
-def _cell_size(latex: LatexPrinter, cell: d.Phrase) -> tuple[float, float]:
+def _cell_size(latex: LatexPrinter, cell: document.Phrase) -> tuple[float, float]:
     """Its width on one line, and that of its widest part that cannot break."""
     whole, widest = 0.0, 0.0
     for part in cell:
@@ -198,6 +198,6 @@ def _cell_size(latex: LatexPrinter, cell: d.Phrase) -> tuple[float, float]:
             whole += sum(parts)
         else:
             parts = [layout.width_of(line) + 0.4 for line in inline_rows(latex, part, 6)]
-            whole += layout.width_of(latex.lowered().row(part)) + 0.4
+            whole += layout.width_of(latex.inline().row(part)) + 0.4
         widest = max([widest, *parts])
     return whole, min(whole, widest)

@@ -13,7 +13,7 @@ from compartmentc.model.spec import Spec
 WIDTH = 80
 _MARGIN = "  "
 _ROOM = WIDTH - len(_MARGIN)
-_WIDEST_ALIGNED = 26
+_MAX_ALIGNED_WIDTH = 26
 
 
 def as_text(spec: Spec, sections: Sequence[document.Section]) -> str:
@@ -45,7 +45,7 @@ def _blocks(plain: PlainPrinter, blocks: Sequence[document.Block]) -> list[str]:
 
 
 def _printable(text: str) -> str:
-    """Control characters would give the terminal orders."""
+    """A terminal would interpret control characters."""
     return "".join(x if x.isprintable() else " " for x in text)
 
 
@@ -62,7 +62,7 @@ def _phrase(plain: PlainPrinter, phrase: document.Phrase) -> str:
 def _display(plain: PlainPrinter, equations: Sequence[document.Equation]) -> list[str]:
     printers = [plain.within(equation.loops) for equation in equations]
     lefts = [x.row(line.left) for x, line in zip(printers, equations, strict=True)]
-    aligned = max((w for w in map(layout.width_of, lefts) if w <= _WIDEST_ALIGNED), default=0)
+    aligned = max((w for w in map(layout.width_of, lefts) if w <= _MAX_ALIGNED_WIDTH), default=0)
 
     lines: list[str] = []
     for printer, left, equation in zip(printers, lefts, equations, strict=True):
@@ -71,18 +71,18 @@ def _display(plain: PlainPrinter, equations: Sequence[document.Equation]) -> lis
         tail = printer.clauses(own, equation.where)
         padding = " " * int(aligned - layout.width_of(left))
         head = [*left, word(f"{padding} {equation.relation} ")]
-        if layout.width_of(head + right) > _ROOM and layout.width_of(right) > _WIDEST_ALIGNED:
+        if layout.width_of(head + right) > _ROOM and layout.width_of(right) > _MAX_ALIGNED_WIDTH:
             # As in a model file, a line goes on only inside brackets.
             right = [word("("), *right, word(")")]
         indent = (
-            int(aligned) + 4 if layout.width_of(left) <= aligned <= _WIDEST_ALIGNED * 0.7 else 6
+            int(aligned) + 4 if layout.width_of(left) <= aligned <= _MAX_ALIGNED_WIDTH * 0.7 else 6
         )
         first, *rest = map(
             layout.flat, layout.break_lines(layout.nested(head) + right + tail, _ROOM, indent)
         )
         lines += [first, *(" " * indent + line for line in rest)]
-        if equation.remark:
-            lines.append(f"{' ' * indent}# {equation.remark}")
+        if equation.comment:
+            lines.append(f"{' ' * indent}# {equation.comment}")
     return lines
 
 

@@ -1,4 +1,4 @@
-"""What is to be shown, before either format lays it out."""
+"""A format-neutral document: sections of paragraphs, equations, tables and matrices."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -14,16 +14,16 @@ Phrase: TypeAlias = tuple[str | Expr, ...]
 
 @dataclass(frozen=True)
 class Equation:
-    """It holds for each turn of `loops` that meets `where`."""
+    """It holds for each stratum of `loops` that meets `where`."""
 
     left: Expr
     right: Expr
     loops: tuple[Loop, ...] = ()
     where: Expr | None = None
     relation: str = "="
-    remark: str = ""
+    comment: str = ""
 
-    def mapped(
+    def map_sides(
         self, left: Callable[[Expr], Expr], right: Callable[[Expr], Expr] = lambda x: x
     ) -> "Equation":
         return replace(self, left=left(self.left), right=right(self.right))
@@ -67,7 +67,7 @@ def paragraph(*phrase: str | Expr) -> Paragraph:
     return Paragraph(phrase)
 
 
-def shown(equations: Iterable[Equation], *lead_in: str | Expr) -> list[Block]:
+def display(equations: Iterable[Equation], *lead_in: str | Expr) -> list[Block]:
     """The equations after their lead-in, or nothing if there are none."""
     listed = list(equations)
     if not listed:
@@ -81,14 +81,12 @@ def comma_separated(items: Iterable[Phrase]) -> Phrase:
 
 def compact_table(headings: Sequence[str], rows: Sequence[Sequence[Phrase]]) -> list[Block]:
     """A table without its empty columns, or nothing if it has no rows."""
-    kept = [k for k in range(len(headings)) if any(any(row[k]) for row in rows)]
-    if not kept:
+    columns = [k for k in range(len(headings)) if any(any(row[k]) for row in rows)]
+    if not columns:
         return []
-    return [PhraseTable([(headings[k],) for k in kept], [[row[k] for k in kept] for row in rows])]
-
-
-# MERGED
-# Share a line's width among the columns of a table.
+    return [
+        PhraseTable([(headings[k],) for k in columns], [[row[k] for k in columns] for row in rows])
+    ]
 
 
 def column_widths(natural: Sequence[float], least: Sequence[float], room: float) -> list[float]:
@@ -101,10 +99,6 @@ def column_widths(natural: Sequence[float], least: Sequence[float], room: float)
         cap = min(cap - 0.5, room)
 
 
-# MERGED
-# Numbers as tables show them.
-
-
 def rounded(value: float, digits: int = 6) -> Number:
     """A whole number, such as a population, keeps all its digits."""
     if float(value).is_integer() and abs(value) < 1e12:
@@ -113,8 +107,8 @@ def rounded(value: float, digits: int = 6) -> Number:
     return Number(float(value), f"{mantissa}e{int(exponent)}" if exponent else mantissa)
 
 
-def summary(values: np.ndarray) -> str:
+def describe_values(values: np.ndarray) -> str:
     """Such as "16 by 16 values from 0 to 7.2". NaN stands for a value that is not given."""
-    given = values[~np.isnan(values)]
-    count = " by ".join(map(str, values.shape)) if given.size == values.size else given.size
-    return f"{count} values from {rounded(given.min()).text} to {rounded(given.max()).text}"
+    known = values[~np.isnan(values)]
+    count = " by ".join(map(str, values.shape)) if known.size == values.size else known.size
+    return f"{count} values from {rounded(known.min()).text} to {rounded(known.max()).text}"

@@ -1,4 +1,4 @@
-"""The sections that state the model itself."""
+"""The sections that state the model itself, and the tables of its symbols and parameters."""
 
 import math
 from dataclasses import replace
@@ -13,10 +13,10 @@ from compartmentc.codegen.equations.document import (
     Section,
     comma_separated,
     compact_table,
+    describe_values,
+    display,
     paragraph,
     rounded,
-    shown,
-    summary,
 )
 from compartmentc.codegen.equations.system import (
     EquationSystem,
@@ -27,17 +27,30 @@ from compartmentc.codegen.equations.system import (
 )
 from compartmentc.codegen.notation import marks
 from compartmentc.diagnostics import listing
-from compartmentc.model import expressions
 from compartmentc.model.elements import indices_of, loops_over, positions
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import free_variables, names_in, walk
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Expr,
+    Product,
+    Ref,
+    Time,
+    Values,
+    free_variables,
+    names_in,
+    walk,
+)
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Dimension, Parameter, Quantity, Series
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.conservation import conserved_totals
 
-_MOST_TOTALS = 12
-_LARGEST_TOTAL = 300
+_MAX_TOTALS = 12
+_MAX_TOTAL_NODES = 300
+_MAX_LABELS = 8
+_MAX_ROWS, _MAX_COLUMNS = 10, 5
+_HEADINGS = ("Parameter", "Value", "Unit", "Bounds", "Prior", "Description")
 
 
 def model_sections(system: EquationSystem) -> list[Section]:
@@ -46,8 +59,8 @@ def model_sections(system: EquationSystem) -> list[Section]:
     measures = [line for x in spec.measures for line in clause_equations(spec, x, x.clauses)]
     observed = [
         Equation(
-            expressions.Ref(x.name, indices_of(x.loops)),
-            expressions.Call(x.family, x.arguments),
+            Ref(x.name, indices_of(x.loops)),
+            Call(x.family, x.arguments),
             x.loops,
             relation="~",
         )
@@ -58,14 +71,14 @@ def model_sections(system: EquationSystem) -> list[Section]:
         Section("Initial values", _initial_values(system)),
         Section("Transfers", _transfers(system)),
         Section("Conserved totals", _totals(spec)),
-        Section("Outputs", shown(outputs)),
-        Section("Measures", shown(measures)),
-        Section("Observations", shown(observed)),
+        Section("Outputs", display(outputs)),
+        Section("Measures", display(measures)),
+        Section("Observations", display(observed)),
     ]
 
 
-def equals_time(time: expressions.Expr) -> expressions.Expr:
-    return marks.equality(expressions.Time(), time)
+def equals_time(time: Expr) -> Expr:
+    return marks.equality(Time(), time)
 
 
 def when(timing: Timing) -> Phrase:
@@ -76,19 +89,17 @@ def when(timing: Timing) -> Phrase:
 
 def _dynamics(system: EquationSystem, results: list[Equation]) -> list[Block]:
     spec, definitions = system.spec, system.definitions
-    others = [system.slopes, results, *system.initial.values(), *system.transfers.values()]
+    others = [system.dydt, results, *system.initial.values(), *system.transfers.values()]
     read = {name for lines in [*others, *definitions.values()] for name in names_read(lines)}
     names = [x.name for x in spec.lets + spec.parameters if x.name in definitions]
     names += [flow.name for flow in spec.flows + spec.transfers if flow.name in read]
 
-    blocks = shown(line.mapped(marks.rate_of) for line in system.slopes)
-    blocks += shown((line for name in names for line in definitions[name]), "where")
+    blocks = display(line.map_sides(marks.time_derivative) for line in system.dydt)
+    blocks += display((line for name in names for line in definitions[name]), "where")
     for let in spec.lets:
         if let.implicit:
             meaning = ", so it is taken as the sum of all compartments, the dead included."
-            blocks.append(
-                paragraph("The model does not define ", expressions.Ref(let.name), meaning)
-            )
+            blocks.append(paragraph("The model does not define ", Ref(let.name), meaning))
     return blocks + [paragraph(*_input(series)) for series in spec.series] + _time_line(spec)
 
 
@@ -107,7 +118,7 @@ def _input(series: Series) -> Phrase:
     times += " for each label," if series.dimensions else ""
     values = f" is read from {source}: values at {times} from "
     ends = f", {between}. Outside them the nearest value holds."
-    return ("The input ", expressions.Ref(series.name), values, first, " to ", last, ends)
+    return ("The input ", Ref(series.name), values, first, " to ", last, ends)
 
 
 def _time_line(spec: Spec) -> list[Block]:
@@ -118,14 +129,14 @@ def _time_line(spec: Spec) -> list[Block]:
     since = f" since {clock.origin}" if clock.origin else ""
     span: Phrase = (" on",) if math.isinf(clock.end) else (" to ", rounded(clock.end))
     runs = f"{unit}{since}{' and' if unit else ''} runs from "
-    return [paragraph("Time ", expressions.Time(), runs, rounded(clock.begin), *span, ".")]
+    return [paragraph("Time ", Time(), runs, rounded(clock.begin), *span, ".")]
 
 
 def _initial_values(system: EquationSystem) -> list[Block]:
     if not any(state.clauses for state in system.spec.states):
         return []
     lines = [line for lines in system.initial.values() for line in lines]
-    blocks = shown(line.mapped(system.at_start, system.at_start) for line in lines)
+    blocks = display(line.map_sides(system.at_start, system.at_start) for line in lines)
     if system.spec.clock.start is not None:
         blocks.append(
             paragraph("Until ", equals_time(system.start), " the state keeps these values.")
@@ -136,8 +147,10 @@ def _initial_values(system: EquationSystem) -> list[Block]:
 def _transfers(system: EquationSystem) -> list[Block]:
     blocks: list[Block] = []
     for timing, changes in system.transfers.items():
-        lines = (replace(x, right=flat_sum(x.left, x.right)).mapped(marks.after) for x in changes)
-        blocks += shown(lines, *when(timing), ":")
+        lines = (
+            replace(x, right=flat_sum(x.left, x.right)).map_sides(marks.after) for x in changes
+        )
+        blocks += display(lines, *when(timing), ":")
     if blocks:
         blocks.append(
             paragraph(
@@ -148,17 +161,15 @@ def _transfers(system: EquationSystem) -> list[Block]:
     return blocks
 
 
-def flat_sum(*parts: expressions.Expr | None) -> expressions.Expr:
+def flat_sum(*parts: Expr | None) -> Expr:
     """One flat sum."""
-    return algebra.add(
-        *(t for x in parts if x for t in (x.terms if isinstance(x, expressions.Add) else (x,)))
-    )
+    return algebra.add(*(t for x in parts if x for t in (x.terms if isinstance(x, Add) else (x,))))
 
 
 def _totals(spec: Spec) -> list[Block]:
     families = conserved_totals(spec).families
-    short = [x for x in families if sum(1 for _ in walk(x.expr)) <= _LARGEST_TOTAL][:_MOST_TOTALS]
-    blocks = shown(Equation(x.expr, marks.CONSTANT, x.loops, x.where) for x in short)
+    short = [x for x in families if sum(1 for _ in walk(x.expr)) <= _MAX_TOTAL_NODES][:_MAX_TOTALS]
+    blocks = display(Equation(x.expr, marks.CONSTANT, x.loops, x.where) for x in short)
     if rest := [total for total in families if total not in short]:
         names = listing(dict.fromkeys(name for total in rest for name in names_in(total.expr)))
         blocks.append(
@@ -167,20 +178,12 @@ def _totals(spec: Spec) -> list[Block]:
     return blocks
 
 
-# MERGED
-# Tables of the indices, the symbols and the parameters.
-
-_MOST_LABELS = 8
-_MOST_ROWS, _MOST_COLUMNS = 10, 5
-_HEADINGS = ("Parameter", "Value", "Unit", "Bounds", "Prior", "Description")
-
-
 def legend_sections(spec: Spec) -> list[Section]:
     indices: list[list[Phrase]] = [
         [(marks.index_of(x.name),), (_labels(x),)] for x in spec.dimensions.values()
     ]
     described: list[list[Phrase]] = [
-        [(_each(x),), (x.description,)]
+        [(_indexed_name(x),), (x.description,)]
         for x in spec.quantities.values()
         if x.description and not isinstance(x, Parameter) and getattr(x, "named", True)
     ]
@@ -190,14 +193,14 @@ def legend_sections(spec: Spec) -> list[Section]:
     return [Section("Symbols", symbols), Section("Parameters", _parameters(spec))]
 
 
-def _each(quantity: Quantity) -> expressions.Expr:
+def _indexed_name(quantity: Quantity) -> Expr:
     loops = loops_over(quantity.dimensions)
-    return marks.general(expressions.Ref(quantity.name, indices_of(loops)), loops)
+    return marks.for_all(Ref(quantity.name, indices_of(loops)), loops)
 
 
 def _labels(dimension: Dimension) -> str:
     labels = dimension.labels
-    if len(labels) <= _MOST_LABELS:
+    if len(labels) <= _MAX_LABELS:
         return ", ".join(labels)
     return f"{', '.join(labels[:3])}, ..., {labels[-1]} ({len(labels)} in all)"
 
@@ -206,42 +209,38 @@ def _parameters(spec: Spec) -> list[Block]:
     if not any(
         x.clauses or x.description or x.unit or x.prior or _bounds(x) for x in spec.parameters
     ):
-        names = comma_separated((_each(x),) for x in spec.parameters)
+        names = comma_separated((_indexed_name(x),) for x in spec.parameters)
         return [paragraph("No values are given for ", *names, ".")] if names else []
 
     rows, grids = [], list[Block]()
     for x in spec.parameters:
         value, grid = _value(spec, x)
         grids += grid
-        prior = (
-            (expressions.Call(x.prior.family, tuple(map(rounded, x.prior.arguments))),)
-            if x.prior
-            else ()
-        )
-        rows.append([(_each(x),), value, (x.unit,), _bounds(x), prior, (x.description,)])
+        prior = (Call(x.prior.family, tuple(map(rounded, x.prior.arguments))),) if x.prior else ()
+        rows.append([(_indexed_name(x),), value, (x.unit,), _bounds(x), prior, (x.description,)])
     return compact_table(_HEADINGS, rows) + _conversions(spec) + grids
 
 
 def _bounds(parameter: Parameter) -> Phrase:
     if all(map(math.isinf, parameter.bounds)):
         return ()
-    low, high = map(rounded, parameter.bounds)
-    return (low, " to ", high)
+    is_inline, high = map(rounded, parameter.bounds)
+    return (is_inline, " to ", high)
 
 
 def _conversions(spec: Spec) -> list[Block]:
     scaled = [x for x in spec.parameters if x.scale != 1]
     if not scaled:
         return []
-    factors = comma_separated((expressions.Ref(x.name), " by ", _factor(x.scale)) for x in scaled)
+    factors = comma_separated((Ref(x.name), " by ", _factor(x.scale)) for x in scaled)
     lead_in = "In the equations a symbol is in the model's unit of time. "
     lead_in += "To get it, multiply the value of "
     return [paragraph(lead_in, *factors, ".")]
 
 
-def _factor(scale: float) -> expressions.Expr:
+def _factor(scale: float) -> Expr:
     if scale < 1 and math.isclose(float((inverse := rounded(1 / scale)).text), 1 / scale):
-        return expressions.Product((rounded(1),), (inverse,))
+        return Product((rounded(1),), (inverse,))
     return rounded(scale)
 
 
@@ -257,26 +256,21 @@ def _value(spec: Spec, parameter: Parameter) -> tuple[Phrase, list[Block]]:
 
     values = _values(spec, parameter)
     labels = [spec.dimensions[name].labels for name in parameter.dimensions]
-    files = {
-        x.file
-        for c in clauses
-        for x in walk(c.value)
-        if isinstance(x, expressions.Values) and x.file
-    }
+    files = {x.file for c in clauses for x in walk(c.value) if isinstance(x, Values) and x.file}
     source = f" ({', '.join(sorted(files))})" if files else ""
-    if values.ndim == 1 and values.size <= _MOST_LABELS:
+    if values.ndim == 1 and values.size <= _MAX_LABELS:
         return comma_separated((_cell(value),) for value in values), []
-    if values.ndim == 2 and values.shape[0] <= _MOST_ROWS and values.shape[1] <= _MOST_COLUMNS:
-        headings: list[Phrase] = [(_each(parameter),), *((label,) for label in labels[1])]
+    if values.ndim == 2 and values.shape[0] <= _MAX_ROWS and values.shape[1] <= _MAX_COLUMNS:
+        headings: list[Phrase] = [(_indexed_name(parameter),), *((label,) for label in labels[1])]
         rows = [
             [(label,), *((_cell(x),) for x in row)]
             for label, row in zip(labels[0], values, strict=True)
         ]
         return (f"below{source}",), [PhraseTable(headings, rows)]
-    return (summary(values) + source,), []
+    return (describe_values(values) + source,), []
 
 
-def _cell(value: float) -> str | expressions.Expr:
+def _cell(value: float) -> str | Expr:
     return "not given" if math.isnan(value) else rounded(value)
 
 
@@ -284,6 +278,6 @@ def _values(spec: Spec, parameter: Parameter) -> np.ndarray:
     dimensions = parameter.dimensions
     values = np.full(spec.size(dimensions), np.nan)
     for clause in parameter.clauses:
-        places = positions(spec, dimensions, clause.subscripts, clause.loops)
-        values[places] = evaluate(clause.value, clause.loops, spec.dimensions).ravel()
+        elements = positions(spec, dimensions, clause.subscripts, clause.loops)
+        values[elements] = evaluate(clause.value, clause.loops, spec.dimensions).ravel()
     return values.reshape(spec.shape(dimensions))

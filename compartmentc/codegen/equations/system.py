@@ -9,14 +9,25 @@ from dataclasses import replace
 import numpy as np
 
 from compartmentc.codegen.equations import indices as ix
-from compartmentc.codegen.equations.document import Equation, rounded, summary
+from compartmentc.codegen.equations.document import Equation, describe_values, rounded
 from compartmentc.codegen.notation import marks
-from compartmentc.codegen.notation.layout import sign_and_size
+from compartmentc.codegen.notation.layout import split_sign
 from compartmentc.codegen.notation.symbols import dimension_letters
-from compartmentc.model import expressions
 from compartmentc.model import statements as s
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.expressions import (
+    Expr,
+    Index,
+    Label,
+    LabelValue,
+    Loop,
+    Negate,
+    Number,
+    Product,
+    Ref,
+    Subscript,
+    Sum,
+    Values,
     free_variables,
     map_children,
     mentions_time,
@@ -30,147 +41,23 @@ from compartmentc.symbolic import algebra
 from compartmentc.symbolic.algebra import label_condition
 from compartmentc.symbolic.definitions import net_stoichiometry
 
-# MERGED
-# What flows add to each compartment, with their rates written in and the strata kept indexed.
-
-# Labels that flows single out get equations of their own, up to this many for a compartment.
-_MOST_EQUATIONS = 24
-
-
-def net_changes(spec: Spec, flows: Sequence[Flow]) -> list[Equation]:
-    """Each has a part of a compartment on its left. Together they cover every element once."""
-    ends: dict[str, list[tuple[Flow, expressions.Ref, float]]] = {
-        x.name: [] for x in spec.compartments
-    }
-    for flow in flows:
-        for end, count in net_stoichiometry(flow).items():
-            ends[end.name].append((flow, end, count))
-
-    equations = []
-    for compartment in spec.compartments:
-        own = ends[compartment.name]
-        for part, loops, where in _parts(spec, compartment, [end for _, end, _ in own]):
-            terms = (
-                _times(count, rate)
-                for flow, end, count in own
-                if (rate := _rate_at(spec, flow, end, part, loops, where))
-            )
-            equations.append(Equation(part, algebra.add(*terms), loops, where))
-    return equations
-
-
-def filters(spec: Spec, flow: Flow, binding: ix.Binding) -> list[expressions.Expr]:
-    """What a turn must meet to exist: both ends within range, then the user's filter."""
-    tests = []
-    for end in (end.compartment for end in flow.sources + flow.targets):
-        for subscript, name in zip(
-            end.subscripts, spec.quantities[end.name].dimensions, strict=True
-        ):
-            tests += ix.within_range(spec, ix.moved(spec, subscript, binding, name), name)
-    return tests + [ix.substitute_indices(spec, test, binding) for test in ix.conjuncts(flow.where)]
-
-
-def _parts(
-    spec: Spec, compartment: Quantity, ends: Sequence[expressions.Ref]
-) -> Iterator[tuple[expressions.Ref, tuple[expressions.Loop, ...], expressions.Expr | None]]:
-    loops = loops_over(compartment.dimensions)
-    named = [
-        {s.position for end in ends if isinstance(s := end.subscripts[axis], expressions.Label)}
-        for axis in range(len(loops))
-    ]
-    while math.prod(len(labels) + 1 for labels in named) > _MOST_EQUATIONS:
-        max(named, key=len).clear()
-
-    choices = [_axis_parts(spec, loop, labels) for loop, labels in zip(loops, named, strict=True)]
-    for choice in itertools.product(*choices):
-        subscripts = tuple(subscript for subscript, _ in choice)
-        kept = tuple(loop for loop in loops if expressions.Index(loop.variable) in subscripts)
-        where = ix.all_of([test for _, test in choice if test])
-        yield expressions.Ref(compartment.name, subscripts), kept, where
-
-
-def _axis_parts(
-    spec: Spec, loop: expressions.Loop, named: set[int]
-) -> list[tuple[expressions.Subscript, expressions.Expr | None]]:
-    dimension = spec.dimensions[loop.dimension]
-    if not named:
-        return [(expressions.Index(loop.variable), None)]
-    rest = set(range(len(dimension.labels))) - named
-    singles = named if len(rest) > 1 else named | rest
-    parts: list[tuple[expressions.Subscript, expressions.Expr | None]]
-    parts = [(expressions.Label(k, dimension.labels[k]), None) for k in sorted(singles)]
-    if len(rest) > 1:
-        parts.append(
-            (expressions.Index(loop.variable), label_condition(loop.variable, dimension, rest))
-        )
-    return parts
-
-
-def _rate_at(
-    spec: Spec,
-    flow: Flow,
-    end: expressions.Ref,
-    part: expressions.Ref,
-    loops: Sequence[expressions.Loop],
-    where: expressions.Expr | None,
-) -> expressions.Expr | None:
-    """The total rate of the turns that have this end in the part, or None if there are none."""
-    summed = [loop for loop in flow.loops if loop.variable not in free_variables(end)]
-    inner = ix.fresh_loops(summed, {loop.variable for loop in loops})
-    binding, tests = ix.matched(spec, end, part.subscripts, ix.renaming(summed, inner))
-
-    if _can_be_written_in(spec, flow, binding):
-        rate, tests = flow.rate, tests + filters(spec, flow, binding)
-    else:
-        rate = expressions.Ref(flow.name, indices_of(flow.loops))
-
-    needed = ix.undecided_tests(spec, tests, (*loops, *inner), where)
-    if needed is None:
-        return None
-    variables = {loop.variable for loop in inner}
-    inside = [test for test in needed if variables & free_variables(test)]
-    rate = ix.substitute_indices(spec, rate, binding)
-    if inner:
-        rate = expressions.Sum(inner, rate, ix.all_of(inside))
-    return algebra.if_else(ix.all_of([test for test in needed if test not in inside]), rate)
-
-
-def _can_be_written_in(spec: Spec, flow: Flow, binding: ix.Binding) -> bool:
-    """No formula gives the number of the label before, where labels are unevenly spaced."""
-    offset = {
-        name for name, own in binding.items() if isinstance(own, expressions.Index) and own.offset
-    }
-    nodes = itertools.chain(walk(flow.rate), walk(flow.where or algebra.ONE))
-    read = (node.loop for node in nodes if isinstance(node, expressions.LabelValue))
-    return all(ix.spacing(spec, x.dimension) for x in read if x.variable in offset)
-
-
-def _times(count: float, rate: expressions.Expr) -> expressions.Expr:
-    sign, size = sign_and_size(rate)
-    if abs(count) != 1:
-        factors, divisors = (
-            (size.factors, size.divisors)
-            if isinstance(size, expressions.Product)
-            else ((size,), ())
-        )
-        size = expressions.Product((expressions.Number(abs(count)), *factors), divisors)
-    return size if (sign == "+") == (count > 0) else expressions.Negate(size)
-
-
-# MERGED
-
 Definitions = dict[str, list[Equation]]
 # A transfer's first time, and its period if it has one.
-Timing = tuple[expressions.Expr, expressions.Expr | None]
+Timing = tuple[Expr, Expr | None]
 
-_MOST_LISTED = 6
+# A list or table of up to this many numbers is shown number by number.
+_MAX_LISTED = 6
+# Labels that flows single out get equations of their own, up to this many for a compartment.
+_MAX_EQUATIONS = 24
 
 
 class EquationSystem:
+    """Derived from the `Spec` rather than the `Program`, so that it keeps the user's form."""
+
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
-        self.start = spec.clock.start or expressions.Number(spec.clock.begin)
-        self.slopes = net_changes(spec, spec.flows) + [
+        self.start = spec.clock.start or Number(spec.clock.begin)
+        self.dydt = _net_changes(spec, spec.flows) + [
             line for x in spec.variables for line in clause_equations(spec, x, x.derivatives)
         ]
         self.initial = {x.name: clause_equations(spec, x, _with_zero(x)) for x in spec.states}
@@ -180,36 +67,35 @@ class EquationSystem:
         formulas |= {flow.name: [_rate(spec, flow)] for flow in spec.flows + spec.transfers}
         self.definitions = in_order(formulas)
 
-        # What changes as time goes by.
-        self.moving = {x.name for x in spec.states + spec.series}
+        self.time_varying = {x.name for x in spec.states + spec.series}
         for name, lines in self.definitions.items():
-            if any(self.moves(line.right) for line in lines):
-                self.moving.add(name)
+            if any(self.varies(line.right) for line in lines):
+                self.time_varying.add(name)
 
         timed: dict[Timing, list[s.Flow]] = defaultdict(list)
         for transfer in spec.transfers:
             timed[transfer.at, transfer.period].append(transfer)
         self.transfers = {
-            timing: [line for line in net_changes(spec, group) if not algebra.is_zero(line.right)]
+            timing: [line for line in _net_changes(spec, group) if not algebra.is_zero(line.right)]
             for timing, group in timed.items()
         }
 
-    def moves(self, expr: expressions.Expr) -> bool:
-        return mentions_time(expr) or not self.moving.isdisjoint(names_in(expr))
+    def varies(self, expr: Expr) -> bool:
+        return mentions_time(expr) or not self.time_varying.isdisjoint(names_in(expr))
 
-    def at_start(self, expr: expressions.Expr) -> expressions.Expr:
-        if isinstance(expr, expressions.Ref) and expr.name in self.moving:
+    def at_start(self, expr: Expr) -> Expr:
+        if isinstance(expr, Ref) and expr.name in self.time_varying:
             return marks.at(expr, self.start)
         return map_children(expr, self.at_start)
 
-    def free_name(self, *choices: str) -> expressions.Ref:
-        """A name for something that the equations bring in, which the model does not use."""
-        lines = itertools.chain(self.slopes, *self.definitions.values())
+    def fresh_name(self, *choices: str) -> Ref:
+        """The first of these names that the model does not use, for an auxiliary symbol."""
+        lines = itertools.chain(self.dydt, *self.definitions.values())
         loops = (
             x.loops
             for line in lines
             for x in (line, *walk(line.right))
-            if isinstance(x, Equation | expressions.Sum)
+            if isinstance(x, Equation | Sum)
         )
         taken = {loop.variable for group in loops for loop in group}
         taken.update(
@@ -218,7 +104,7 @@ class EquationSystem:
         name = next((x for x in choices if x not in taken), choices[0])
         while name in taken:
             name += "_0"
-        return expressions.Ref(name)
+        return Ref(name)
 
 
 def in_order(definitions: Definitions) -> Definitions:
@@ -233,7 +119,7 @@ def names_read(equations: Iterable[Equation]) -> list[str]:
     return [name for equation in equations for name in names_in(equation.right)]
 
 
-def needed_for(names: Iterable[str], definitions: Definitions) -> Definitions:
+def needed_definitions(names: Iterable[str], definitions: Definitions) -> Definitions:
     """The ordered definitions that these names rest on."""
     needed = set(reachable(names, lambda name: names_read(definitions.get(name, ()))))
     return {name: lines for name, lines in definitions.items() if name in needed}
@@ -248,34 +134,34 @@ def clause_equations(
 ) -> list[Equation]:
     """Each clause, with a filter that leaves out what later clauses override."""
     equations = []
-    for place, clause in enumerate(clauses):
+    for k, clause in enumerate(clauses):
         is_single = not clause.loops
         tests = []
-        for later in () if is_single and place else clauses[place + 1 :]:
-            _, same = ix.matched(
-                spec, expressions.Ref(quantity.name, later.subscripts), clause.subscripts, {}
-            )
+        for later in () if is_single and k else clauses[k + 1 :]:
+            _, same = ix.unify(spec, Ref(quantity.name, later.subscripts), clause.subscripts, {})
             if (overlap := ix.undecided_tests(spec, same, clause.loops)) is not None:
-                tests.append(ix.denied(algebra.logical_and(*overlap)) if overlap else algebra.ZERO)
-        if (kept := ix.undecided_tests(spec, tests, clause.loops)) is not None:
-            left = expressions.Ref(quantity.name, clause.subscripts)
-            equations += _listed(spec, Equation(left, clause.value, clause.loops, ix.all_of(kept)))
+                tests.append(ix.negated(algebra.logical_and(*overlap)) if overlap else algebra.ZERO)
+        if (remaining := ix.undecided_tests(spec, tests, clause.loops)) is not None:
+            left = Ref(quantity.name, clause.subscripts)
+            equations += _listed(
+                spec, Equation(left, clause.value, clause.loops, ix.all_of(remaining))
+            )
     return equations
 
 
 def _listed(spec: Spec, equation: Equation) -> list[Equation]:
     """A short list or table, number by number. A long one, with a summary."""
     values, loops = equation.right, equation.loops
-    if not isinstance(values, expressions.Values):
+    if not isinstance(values, Values):
         return [equation]
-    if values.numbers.size > _MOST_LISTED or values.subscripts != indices_of(loops):
-        return [replace(equation, remark=summary(values.numbers))]
+    if values.numbers.size > _MAX_LISTED or values.subscripts != indices_of(loops):
+        return [replace(equation, comment=describe_values(values.numbers))]
 
     lines = []
-    for place, value in np.ndenumerate(values.numbers):
+    for index, value in np.ndenumerate(values.numbers):
         binding = {
-            loop.variable: expressions.Label(k, spec.dimensions[loop.dimension].labels[k])
-            for loop, k in zip(loops, place, strict=True)
+            loop.variable: Label(k, spec.dimensions[loop.dimension].labels[k])
+            for loop, k in zip(loops, index, strict=True)
         }
         tests = [
             ix.substitute_indices(spec, test, binding) for test in ix.conjuncts(equation.where)
@@ -294,13 +180,127 @@ def _with_zero(state: s.Quantity) -> tuple[s.Clause, ...]:
 
 def _formulas(spec: Spec, parameter: s.Parameter) -> list[Equation]:
     lines = clause_equations(spec, parameter, parameter.clauses)
-    return [
-        replace(x, right=algebra.multiply(expressions.Number(parameter.scale), x.right))
-        for x in lines
-    ]
+    return [replace(x, right=algebra.multiply(Number(parameter.scale), x.right)) for x in lines]
 
 
 def _rate(spec: Spec, flow: s.Flow) -> Equation:
-    tests = ix.undecided_tests(spec, filters(spec, flow, {}), flow.loops)
+    tests = ix.undecided_tests(spec, _filters(spec, flow, {}), flow.loops)
     rate = algebra.ZERO if tests is None else algebra.if_else(ix.all_of(tests), flow.rate)
-    return Equation(expressions.Ref(flow.name, indices_of(flow.loops)), rate, flow.loops)
+    return Equation(Ref(flow.name, indices_of(flow.loops)), rate, flow.loops)
+
+
+def _net_changes(spec: Spec, flows: Sequence[Flow]) -> list[Equation]:
+    """What the flows add to each part of a compartment, with their rates inlined.
+
+    The parts stay indexed, and together cover every element once.
+    """
+    ends: dict[str, list[tuple[Flow, Ref, float]]] = {x.name: [] for x in spec.compartments}
+    for flow in flows:
+        for end, count in net_stoichiometry(flow).items():
+            ends[end.name].append((flow, end, count))
+
+    equations = []
+    for compartment in spec.compartments:
+        own = ends[compartment.name]
+        for part, loops, where in _parts(spec, compartment, [end for _, end, _ in own]):
+            terms = (
+                _times(count, rate)
+                for flow, end, count in own
+                if (rate := _rate_at(spec, flow, end, part, loops, where))
+            )
+            equations.append(Equation(part, algebra.add(*terms), loops, where))
+    return equations
+
+
+def _filters(spec: Spec, flow: Flow, binding: ix.Binding) -> list[Expr]:
+    """What a stratum must meet to exist: both ends within range, then the user's filter."""
+    tests = []
+    for end in (end.compartment for end in flow.sources + flow.targets):
+        for subscript, name in zip(
+            end.subscripts, spec.quantities[end.name].dimensions, strict=True
+        ):
+            tests += ix.within_range(
+                spec, ix.substitute_subscript(spec, subscript, binding, name), name
+            )
+    return tests + [ix.substitute_indices(spec, test, binding) for test in ix.conjuncts(flow.where)]
+
+
+def _parts(
+    spec: Spec, compartment: Quantity, ends: Sequence[Ref]
+) -> Iterator[tuple[Ref, tuple[Loop, ...], Expr | None]]:
+    loops = loops_over(compartment.dimensions)
+    named = [
+        {s.position for end in ends if isinstance(s := end.subscripts[axis], Label)}
+        for axis in range(len(loops))
+    ]
+    while math.prod(len(labels) + 1 for labels in named) > _MAX_EQUATIONS:
+        max(named, key=len).clear()
+
+    choices = [_axis_parts(spec, loop, labels) for loop, labels in zip(loops, named, strict=True)]
+    for choice in itertools.product(*choices):
+        subscripts = tuple(subscript for subscript, _ in choice)
+        remaining = tuple(loop for loop in loops if Index(loop.variable) in subscripts)
+        where = ix.all_of([test for _, test in choice if test])
+        yield Ref(compartment.name, subscripts), remaining, where
+
+
+def _axis_parts(spec: Spec, loop: Loop, named: set[int]) -> list[tuple[Subscript, Expr | None]]:
+    dimension = spec.dimensions[loop.dimension]
+    if not named:
+        return [(Index(loop.variable), None)]
+    rest = set(range(len(dimension.labels))) - named
+    singles = named if len(rest) > 1 else named | rest
+    parts: list[tuple[Subscript, Expr | None]]
+    parts = [(Label(k, dimension.labels[k]), None) for k in sorted(singles)]
+    if len(rest) > 1:
+        parts.append((Index(loop.variable), label_condition(loop.variable, dimension, rest)))
+    return parts
+
+
+def _rate_at(
+    spec: Spec,
+    flow: Flow,
+    end: Ref,
+    part: Ref,
+    loops: Sequence[Loop],
+    where: Expr | None,
+) -> Expr | None:
+    """The total rate of the strata that have this end in the part, or None if there are none."""
+    summed = [loop for loop in flow.loops if loop.variable not in free_variables(end)]
+    inner = ix.fresh_loops(summed, {loop.variable for loop in loops})
+    binding, tests = ix.unify(spec, end, part.subscripts, ix.renaming(summed, inner))
+
+    if _can_inline_rate(spec, flow, binding):
+        rate, tests = flow.rate, tests + _filters(spec, flow, binding)
+    else:
+        rate = Ref(flow.name, indices_of(flow.loops))
+
+    needed = ix.undecided_tests(spec, tests, (*loops, *inner), where)
+    if needed is None:
+        return None
+    variables = {loop.variable for loop in inner}
+    inside = [test for test in needed if variables & free_variables(test)]
+    rate = ix.substitute_indices(spec, rate, binding)
+    if inner:
+        rate = Sum(inner, rate, ix.all_of(inside))
+    return algebra.if_else(ix.all_of([test for test in needed if test not in inside]), rate)
+
+
+def _can_inline_rate(spec: Spec, flow: Flow, binding: ix.Binding) -> bool:
+    """No formula gives the number of the label before, where labels are unevenly spaced."""
+    offset = {name for name, own in binding.items() if isinstance(own, Index) and own.offset}
+    nodes = itertools.chain(walk(flow.rate), walk(flow.where or algebra.ONE))
+    read = (node.loop for node in nodes if isinstance(node, LabelValue))
+    return all(ix.spacing(spec, x.dimension) for x in read if x.variable in offset)
+
+
+def _times(count: float, rate: Expr) -> Expr:
+    sign, unsigned = split_sign(rate)
+    if abs(count) != 1:
+        factors, divisors = (
+            (unsigned.factors, unsigned.divisors)
+            if isinstance(unsigned, Product)
+            else ((unsigned,), ())
+        )
+        unsigned = Product((Number(abs(count)), *factors), divisors)
+    return unsigned if (sign == "+") == (count > 0) else Negate(unsigned)

@@ -13,18 +13,18 @@ __all__ = ["generate_modules", "omissions"]
 
 
 def generate_modules(
-    spec: Spec, r0: "Transmission | None" = None, cautions: Sequence[Diagnostic] = ()
+    spec: Spec, r0: "Transmission | None" = None, r0_warnings: Sequence[Diagnostic] = ()
 ) -> dict[str, str]:
     """The text of each file by its name. Without `observe` lines there is no fitting module.
 
-    `r0` is what R0 rests on. Without it the solver module has no function r0, which otherwise
-    warns of the `cautions`.
+    `r0` is the structure of the next-generation matrix. With it the solver module has a function
+    r0, which issues `r0_warnings`.
     """
     from compartmentc.codegen.modules.assembly import fitting_module, solver_module
     from compartmentc.codegen.modules.identifiers import module_stem
 
     stem = module_stem(spec.name)
-    modules = {f"{stem}_solver.py": solver_module(spec, r0, cautions)}
+    modules = {f"{stem}_solver.py": solver_module(spec, r0, r0_warnings)}
     if spec.observations:
         modules[f"{stem}_fit.py"] = fitting_module(spec)
     return modules

@@ -8,7 +8,7 @@ from compartmentc.model.expressions import Number, Values
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Series
 
-_LONGEST_INLINE = 40
+_MAX_INLINE = 40
 
 
 class Constants:
@@ -34,7 +34,7 @@ class Constants:
             self._labels[dimension, position] = self._names.constant(text, dimension)
         return self._labels[dimension, position]
 
-    def every_position(self, dimension: str) -> str:
+    def all_positions(self, dimension: str) -> str:
         if dimension not in self._known:
             name = self._known[dimension] = self._names.constant(dimension, "each")
             self._positions.append(f"{name} = np.arange({self.size(dimension)})")
@@ -51,48 +51,48 @@ class Constants:
 
     def table(self, values: Values, owner: str) -> str:
         numbers = np.asarray(values.numbers, dtype=float)
-        if not values.file and numbers.size < _LONGEST_INLINE:
+        if not values.file and numbers.size < _MAX_INLINE:
             text = layout.literal(numbers.tolist())
-            if len(text) <= _LONGEST_INLINE:
+            if len(text) <= _MAX_INLINE:
                 return f"np.array({text}, dtype=float)"
         return self._table(numbers, f"{owner}_table")
 
     def series_table(self, values: Values, knots: Values) -> str:
         """One of the tables that a series is looked up in, in terms of the knots if it can be."""
         numbers = values.numbers
-        fellows = [x for x in self._spec.series if np.array_equal(x.knots, knots.numbers)]
-        times = self._table(knots.numbers, f"{fellows[0].name}_times")
+        same_knots = [x for x in self._spec.series if np.array_equal(x.knots, knots.numbers)]
+        times = self._table(knots.numbers, f"{same_knots[0].name}_times")
         if values is knots:
             return times
         if np.array_equal(numbers, np.append(knots.numbers, np.inf)):
             return self._derived(f"{times}_NEXT", f"np.append({times}, np.inf)")
         if np.array_equal(numbers, np.insert(knots.numbers, 0, knots.numbers[0])):
             return self._derived(f"{times}_LAST", f"np.append({times}[0], {times})")
-        for series in fellows:
+        for series in same_knots:
             if np.array_equal(numbers[..., 1:], series.values):
                 return self._table(numbers, f"{series.name}_levels")
-        owner = next((x for x in fellows if _has_slopes(x, numbers)), fellows[0])
+        owner = next((x for x in same_knots if _has_slopes(x, numbers)), same_knots[0])
         return self._table(numbers, f"{owner.name}_slopes")
 
-    def _table(self, numbers: np.ndarray, wish: str) -> str:
+    def _table(self, numbers: np.ndarray, preferred: str) -> str:
         numbers = np.asarray(numbers, dtype=float)
         key = numbers.shape, numbers.tobytes()
         if key not in self._known:
-            name = self._known[key] = self._names.constant(wish)
+            name = self._known[key] = self._names.constant(preferred)
             rows = np.vectorize(_float, otypes=[object])(numbers).tolist()
             self.tables += layout.table(name, rows)
         return self._known[key]
 
-    def _derived(self, wish: str, code: str) -> str:
+    def _derived(self, preferred: str, code: str) -> str:
         if code not in self._known:
-            name = self._known[code] = self._names.constant(wish)
+            name = self._known[code] = self._names.constant(preferred)
             self.tables += layout.statement(f"{name} = ", code, "")
         return self._known[code]
 
 
-def _float(value: float) -> layout.Raw:
+def _float(value: float) -> layout.RawCode:
     text = layout.number(value)
-    return layout.Raw(f"{text}.0" if text.lstrip("-").isdecimal() else text)
+    return layout.RawCode(f"{text}.0" if text.lstrip("-").isdecimal() else text)
 
 
 def _has_slopes(series: Series, numbers: np.ndarray) -> bool:

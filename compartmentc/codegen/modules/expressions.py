@@ -1,4 +1,9 @@
-"""Expressions as NumPy code, in the user's order of terms and with no needless brackets."""
+"""Expressions as NumPy code, in the user's order of terms and with no needless brackets.
+
+An expression is printed for a list of loops, its axes. Its value has one array axis for each, of
+length 1 where it does not use that loop's variable. Leading axes of length 1 are left out, since
+broadcasting supplies them.
+"""
 
 import functools
 import re
@@ -11,37 +16,70 @@ from compartmentc.codegen.modules import layout
 from compartmentc.codegen.modules.constants import Constants
 from compartmentc.codegen.modules.identifiers import Identifiers
 from compartmentc.codegen.modules.peephole import Stages
-from compartmentc.model import expressions
-from compartmentc.model.expressions import Index, Label, Loop, Subscript, children, free_variables
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Compare,
+    Expr,
+    If,
+    Index,
+    Label,
+    LabelTest,
+    LabelValue,
+    Logic,
+    Loop,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Ref,
+    Subscript,
+    Sum,
+    Time,
+    Values,
+    children,
+    free_variables,
+)
 from compartmentc.model.functions import FUNCTIONS, function_of
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.program import Program
 
-# MERGED
-# Subscripts as NumPy indexing.
-#
-# An expression is written for a list of loops, its axes. Its value has one axis for each, of length
-# 1
-# where it does not use that loop's variable; leading axes of length 1 are left to broadcasting.
+_PREDICATES = ("isnan", "reached", "reached_in_order")
+_OPPOSITES = {"==": "!=", "!=": "=="}
+_PLAIN_NUMBER = re.compile(r"(0|[1-9]\d{0,14})(\.\d+)?(e-?\d+)?", re.ASCII)
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_SIMPLE_OPERAND = re.compile(r"-?([\w.]+|[\d.]+e-\d+)")
 
 Axes = tuple[Loop, ...]
+# Python's operator precedence, from the loosest.
+Prec = IntEnum("Prec", "IF OR AND NOT COMPARE BIT_OR BIT_AND SUM PRODUCT SIGN POWER ATOM")
 
 
-def indexed(code: str, index: Sequence[str]) -> str:
-    kept = list(index)
-    while kept and kept[-1] == ":":
-        kept.pop()
-    return f"{code}[{', '.join(kept)}]" if kept else code
+@dataclass(frozen=True)
+class Code:
+    text: str
+    precedence: Prec = Prec.ATOM
+
+    def bracketed(self, prec: int) -> str:
+        """The text, in brackets if it binds less tightly than this."""
+        return self.text if self.precedence >= prec else f"({self.text})"
 
 
-def spread(code: str, index: Sequence[str], variables: Sequence[str], axes: Axes) -> str:
+def subscripted(code: str, index: Sequence[str]) -> str:
+    parts = list(index)
+    while parts and parts[-1] == ":":
+        parts.pop()
+    return f"{code}[{', '.join(parts)}]" if parts else code
+
+
+def broadcast(code: str, index: Sequence[str], variables: Sequence[str], axes: Axes) -> str:
     """Index an array, in which each ":" is one of the variables, and line it up with the axes."""
     names = [loop.variable for loop in axes]
     order = sorted(range(len(variables)), key=lambda k: names.index(variables[k]))
     if order != sorted(order):
-        turn = ".T" if len(order) == 2 else f".transpose({', '.join(map(str, order))})"
-        code, index = indexed(code, index) + turn, [":"] * len(order)
+        transpose = ".T" if len(order) == 2 else f".transpose({', '.join(map(str, order))})"
+        code, index = subscripted(code, index) + transpose, [":"] * len(order)
 
     first = min(map(names.index, variables), default=len(names))
     pending, parts = list(index), []
@@ -49,12 +87,12 @@ def spread(code: str, index: Sequence[str], variables: Sequence[str], axes: Axes
         while pending and pending[0] != ":":
             parts.append(pending.pop(0))
         parts.append(pending.pop(0) if name in variables else "None")
-    return indexed(code, parts + pending)
+    return subscripted(code, parts + pending)
 
 
 def is_sliceable(subscripts: Sequence[Subscript]) -> bool:
-    each = [x for x in subscripts if isinstance(x, Index)]
-    return len({x.variable for x in each}) == len(each) and not any(x.offset for x in each)
+    indices = [x for x in subscripts if isinstance(x, Index)]
+    return len({x.variable for x in indices}) == len(indices) and not any(x.offset for x in indices)
 
 
 def variables_of(subscripts: Sequence[Subscript]) -> list[str]:
@@ -62,6 +100,8 @@ def variables_of(subscripts: Sequence[Subscript]) -> list[str]:
 
 
 class Indexer:
+    """Subscripts as slices where that is possible, and as integer arrays otherwise."""
+
     def __init__(self, constants: Constants) -> None:
         self._constants = constants
 
@@ -69,8 +109,9 @@ class Indexer:
         self, code: str, subscripts: Sequence[Subscript], dimensions: Sequence[str], axes: Axes
     ) -> str:
         if is_sliceable(subscripts):
-            return spread(code, self.slices(subscripts, dimensions), variables_of(subscripts), axes)
-        return indexed(code, self.grids(subscripts, dimensions, axes))
+            index = self.slices(subscripts, dimensions)
+            return broadcast(code, index, variables_of(subscripts), axes)
+        return subscripted(code, self.grids(subscripts, dimensions, axes))
 
     def slices(self, subscripts: Sequence[Subscript], dimensions: Sequence[str]) -> list[str]:
         pairs = zip(subscripts, dimensions, strict=True)
@@ -94,25 +135,21 @@ class Indexer:
                 return str(subscript.position)
             return self._constants.label(dimension, subscript.position)
         loop = next(loop for loop in axes if loop.variable == subscript.variable)
-        every = self._constants.every_position(loop.dimension)
-        code = spread(every, [":"], [loop.variable], axes)
+        positions = self._constants.all_positions(loop.dimension)
+        code = broadcast(positions, [":"], [loop.variable], axes)
         sign = "+" if subscript.offset > 0 else "-"
         return f"{code} {sign} {abs(subscript.offset)}" if subscript.offset else code
 
 
-# MERGED
-# What sort of Python value each expression turns into.
+class ValueTypes:
+    """Infers which expressions are booleans, Python numbers or NumPy floats."""
 
-_TESTS = ("isnan", "reached", "reached_in_order")
-
-
-class Kinds:
     def __init__(self, spec: Spec, program: Program, stages: Stages) -> None:
         self.dimensions = program.arrays
-        self._people = {compartment.name for compartment in spec.compartments}
+        self._compartments = {compartment.name for compartment in spec.compartments}
         self._numpy = {*program.settable, *program.states}
-        self._truths: set[str] = set()
-        self._totals: dict[str, tuple[expressions.Expr, ...]] = {}
+        self._booleans: set[str] = set()
+        self._totals: dict[str, tuple[Expr, ...]] = {}
 
         for lines in stages.values():
             counts = Counter(line.target.name for line in lines)
@@ -120,67 +157,46 @@ class Kinds:
                 name = line.target.name
                 if counts[name] > 1 or line.mode != "set":
                     continue
-                if name.startswith("switch'") and self.is_truth(line.value):
-                    self._truths.add(name)
+                if name.startswith("switch'") and self.is_boolean(line.value):
+                    self._booleans.add(name)
                 elif not self.may_be_python(line.value):
                     self._numpy.add(name)
-                if isinstance(line.value, expressions.Add) and not line.target.subscripts:
+                if isinstance(line.value, Add) and not line.target.subscripts:
                     self._totals[name] = line.value.terms
 
-    def is_truth(self, expr: expressions.Expr) -> bool:
+    def is_boolean(self, expr: Expr) -> bool:
         match expr:
-            case expressions.Ref():
-                return expr.name in self._truths
-            case expressions.Call():
-                return expr.function in _TESTS
-        return isinstance(expr, expressions.LabelTest | expressions.Compare | expressions.Logic)
+            case Ref():
+                return expr.name in self._booleans
+            case Call():
+                return expr.function in _PREDICATES
+        return isinstance(expr, LabelTest | Compare | Logic)
 
-    def may_be_python(self, expr: expressions.Expr) -> bool:
+    def may_be_python(self, expr: Expr) -> bool:
         """Whether the value may be a Python number, or integers, rather than NumPy's floats."""
         match expr:
-            case expressions.Ref():
+            case Ref():
                 return expr.name not in self._numpy
-            case expressions.If():
+            case If():
                 return self.may_be_python(expr.then) or self.may_be_python(expr.otherwise)
-            case expressions.Call(name) if name == "lookup" or (
+            case Call(name) if name == "lookup" or (
                 name in FUNCTIONS and FUNCTIONS[name].derivative
             ):
                 return False
-            case expressions.Time() | expressions.Values() | expressions.LabelValue():
+            case Time() | Values() | LabelValue():
                 return False
-        return self.is_truth(expr) or all(map(self.may_be_python, children(expr)))
+        return self.is_boolean(expr) or all(map(self.may_be_python, children(expr)))
 
-    def is_share_of_total(self, expr: expressions.Expr) -> bool:
+    def is_share_of_total(self, expr: Expr) -> bool:
         """Whether this is like beta*S*I/N, which is 0/0 whenever N is 0."""
         match expr:
-            case expressions.Product(factors, (expressions.Ref(total, ()),), "rate") if (
-                total in self._totals
-            ):
+            case Product(factors, (Ref(total, ()),), "rate") if total in self._totals:
                 terms = self._totals[total]
-                are_people = all(
-                    isinstance(x, expressions.Ref) and x.name in self._people for x in terms
+                are_compartments = all(
+                    isinstance(x, Ref) and x.name in self._compartments for x in terms
                 )
-                return are_people and any(x in terms for x in factors)
+                return are_compartments and any(x in terms for x in factors)
         return False
-
-
-# MERGED
-
-Rank = IntEnum("Rank", "IF OR AND NOT COMPARE EITHER BOTH SUM PRODUCT SIGN POWER ATOM")
-
-_OPPOSITES = {"==": "!=", "!=": "=="}
-_PLAIN_NUMBER = re.compile(r"(0|[1-9]\d{0,14})(\.\d+)?(e-?\d+)?", re.ASCII)
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_SIMPLE_OPERAND = re.compile(r"-?([\w.]+|[\d.]+e-\d+)")
-
-
-@dataclass(frozen=True)
-class Code:
-    text: str
-    rank: Rank = Rank.ATOM
-
-    def within(self, rank: int) -> str:
-        return self.text if self.rank >= rank else f"({self.text})"
 
 
 def _call(function: str, *arguments: Code | str) -> Code:
@@ -188,174 +204,173 @@ def _call(function: str, *arguments: Code | str) -> Code:
     return Code(f"{function}({', '.join(texts)})")
 
 
-def _joined(parts: Sequence[Code], sign: str, rank: Rank, inner: int | None = None) -> Code:
+def _joined(parts: Sequence[Code], sign: str, prec: Prec, inner: int | None = None) -> Code:
     if len(parts) == 1:
         return parts[0]
-    return Code(f" {sign} ".join(part.within(inner or rank) for part in parts), rank)
+    return Code(f" {sign} ".join(part.bracketed(inner or prec) for part in parts), prec)
 
 
-class Formulas:
-    def __init__(self, names: Identifiers, constants: Constants, kinds: Kinds) -> None:
-        self._names, self._constants, self._kinds = names, constants, kinds
+class NumPyPrinter:
+    def __init__(self, names: Identifiers, constants: Constants, types: ValueTypes) -> None:
+        self._names, self._constants, self._types = names, constants, types
         self.indexer = Indexer(constants)
         # The quantity being written, after which its tables are named.
         self.owner = ""
 
-    def number(self, expr: expressions.Expr, axes: Axes) -> Code:
-        if self._kinds.is_truth(expr):
-            truth = self.truth(expr, axes)
+    def number(self, expr: Expr, axes: Axes) -> Code:
+        if self._types.is_boolean(expr):
+            test = self.condition(expr, axes)
             if free_variables(expr):
-                return _call("np.where", truth, "1.0", "0.0")
-            return _call("float", truth)
+                return _call("np.where", test, "1.0", "0.0")
+            return _call("float", test)
 
         match expr:
-            case expressions.Number():
+            case Number():
                 is_date = _DATE.fullmatch(expr.text)
                 return Code(self._constants.date(expr)) if is_date else _number(expr)
-            case expressions.Time():
+            case Time():
                 return Code("t")
-            case expressions.Ref() | expressions.Values() | expressions.LabelValue():
+            case Ref() | Values() | LabelValue():
                 return Code(self._array(expr, axes))
-            case expressions.Add():
+            case Add():
                 return self._addition(expr, axes)
-            case expressions.Negate():
+            case Negate():
                 operand = self.number(expr.operand, axes)
                 is_signed = operand.text.startswith("-")
-                text = operand.within(Rank.ATOM + 1 if is_signed else Rank.PRODUCT)
-                is_product = operand.rank == Rank.PRODUCT and not is_signed
-                return Code(f"-{text}", Rank.PRODUCT if is_product else Rank.SIGN)
-            case expressions.Product():
+                text = operand.bracketed(Prec.ATOM + 1 if is_signed else Prec.PRODUCT)
+                is_product = operand.precedence == Prec.PRODUCT and not is_signed
+                return Code(f"-{text}", Prec.PRODUCT if is_product else Prec.SIGN)
+            case Product():
                 return self._product(expr, axes)
-            case expressions.Power():
+            case Power():
                 return self._power(expr, axes)
-            case expressions.Sum():
-                return self.reduced("np.sum", expr, axes)
-            case expressions.If():
-                return self._choice(expr, axes)
-        assert isinstance(expr, expressions.Call)
+            case Sum():
+                return self.reduction("np.sum", expr, axes)
+            case If():
+                return self._conditional(expr, axes)
+        assert isinstance(expr, Call)
         return self._function(expr, axes)
 
-    def truth(self, expr: expressions.Expr, axes: Axes) -> Code:
-        if not self._kinds.is_truth(expr):
-            return self.truth(algebra.compare(expr, "!=", algebra.ZERO), axes)
+    def condition(self, expr: Expr, axes: Axes) -> Code:
+        if not self._types.is_boolean(expr):
+            return self.condition(algebra.compare(expr, "!=", algebra.ZERO), axes)
         is_array = bool(free_variables(expr))
         match expr:
-            case expressions.Ref():
+            case Ref():
                 return Code(self._array(expr, axes))
-            case expressions.Call():
+            case Call():
                 return self._function(expr, axes)
-            case expressions.LabelTest():
-                sides = (self.indexer.position(x, expr.dimension, axes) for x in _sides(expr))
-                return Code(f" {expr.operator} ".join(sides), Rank.COMPARE)
-            case expressions.Compare():
+            case LabelTest(_, left, right):
+                sides = (self.indexer.position(x, expr.dimension, axes) for x in (left, right))
+                return Code(f" {expr.operator} ".join(sides), Prec.COMPARE)
+            case Compare():
                 return self._comparison(expr, axes, is_array)
-            case expressions.Logic("not", (operand,)):
-                return self._denial(operand, axes, is_array)
-        assert isinstance(expr, expressions.Logic)
-        parts = [self.truth(x, axes) for x in expr.operands]
+            case Logic("not", (operand,)):
+                return self._negation(operand, axes, is_array)
+        assert isinstance(expr, Logic)
+        parts = [self.condition(x, axes) for x in expr.operands]
         if is_array:
-            sign, rank = ("&", Rank.BOTH) if expr.operator == "and" else ("|", Rank.EITHER)
-            return _joined(parts, sign, rank, Rank.SIGN)
-        return _joined(parts, expr.operator, Rank[expr.operator.upper()], Rank.NOT)
+            sign, prec = ("&", Prec.BIT_AND) if expr.operator == "and" else ("|", Prec.BIT_OR)
+            return _joined(parts, sign, prec, Prec.SIGN)
+        return _joined(parts, expr.operator, Prec[expr.operator.upper()], Prec.NOT)
 
-    def reduced(self, function: str, expr: expressions.Sum, axes: Axes) -> Code:
-        """The sum, or the least, of a body over its loops."""
+    def reduction(self, function: str, expr: Sum, axes: Axes) -> Code:
+        """The sum or the minimum of a body over its loops."""
         used, free = free_variables(expr.body), free_variables(expr)
         outer = tuple(loop for loop in axes if loop.variable in free)
         inner = tuple(loop for loop in expr.loops if loop.variable in used)
         code = self.number(expr.body, outer + inner)
         if inner:
-            places = tuple(range(len(outer), len(outer + inner)))
-            axis = [f"axis={places[0] if len(places) == 1 else places}"] if outer else []
+            summed = tuple(range(len(outer), len(outer + inner)))
+            axis = [f"axis={summed[0] if len(summed) == 1 else summed}"] if outer else []
             variables = [loop.variable for loop in outer]
             total = _call(function, code, *axis).text
-            code = Code(spread(total, [":"] * len(outer), variables, axes))
+            code = Code(broadcast(total, [":"] * len(outer), variables, axes))
         else:
             code = self.number(expr.body, axes)
-        idle = [loop for loop in expr.loops if loop not in inner and function == "np.sum"]
-        repeats = [Code(str(self._constants.size(loop.dimension))) for loop in idle]
-        return _joined([*repeats, code], "*", Rank.PRODUCT)
+        unused = [loop for loop in expr.loops if loop not in inner and function == "np.sum"]
+        repeats = [Code(str(self._constants.size(loop.dimension))) for loop in unused]
+        return _joined([*repeats, code], "*", Prec.PRODUCT)
 
-    def _array(
-        self,
-        expr: expressions.Ref | expressions.Values | expressions.LabelValue,
-        axes: Axes,
-        code: str = "",
-    ) -> str:
-        if isinstance(expr, expressions.LabelValue):
+    def _array(self, expr: Ref | Values | LabelValue, axes: Axes, code: str = "") -> str:
+        if isinstance(expr, LabelValue):
             values = self._constants.label_values(expr.loop.dimension)
-            return spread(values, [":"], [expr.loop.variable], axes)
-        if isinstance(expr, expressions.Ref):
-            dimensions = self._kinds.dimensions[expr.name]
+            return broadcast(values, [":"], [expr.loop.variable], axes)
+        if isinstance(expr, Ref):
+            dimensions = self._types.dimensions[expr.name]
             return self.indexer.pick(self._names.of(expr.name), expr.subscripts, dimensions, axes)
-        spans = {loop.variable: loop.dimension for loop in axes}
-        dimensions = tuple(spans.get(getattr(x, "variable", ""), "") for x in expr.subscripts)
+        dimension_of = {loop.variable: loop.dimension for loop in axes}
+        dimensions = tuple(
+            dimension_of.get(getattr(x, "variable", ""), "") for x in expr.subscripts
+        )
         code = code or self._constants.table(expr, self.owner)
         return self.indexer.pick(code, expr.subscripts, dimensions, axes)
 
-    def _addition(self, expr: expressions.Add, axes: Axes) -> Code:
-        text = self.number(expr.terms[0], axes).within(Rank.SUM)
+    def _addition(self, expr: Add, axes: Axes) -> Code:
+        text = self.number(expr.terms[0], axes).bracketed(Prec.SUM)
         for term in expr.terms[1:]:
-            if isinstance(term, expressions.Negate):
-                text += f" - {self.number(term.operand, axes).within(Rank.PRODUCT)}"
+            if isinstance(term, Negate):
+                text += f" - {self.number(term.operand, axes).bracketed(Prec.PRODUCT)}"
             else:
-                code = self.number(term, axes).within(Rank.SUM)
+                code = self.number(term, axes).bracketed(Prec.SUM)
                 is_minus = code.startswith("-") and not code.startswith("-(")
                 text += f" - {code[1:]}" if is_minus else f" + {code}"
-        return Code(text, Rank.SUM)
+        return Code(text, Prec.SUM)
 
-    def _factors(self, factors: Iterable[expressions.Expr], axes: Axes) -> Code:
-        return _joined([self.number(x, axes) for x in factors], "*", Rank.PRODUCT)
+    def _factors(self, factors: Iterable[Expr], axes: Axes) -> Code:
+        return _joined([self.number(x, axes) for x in factors], "*", Prec.PRODUCT)
 
-    def _product(self, expr: expressions.Product, axes: Axes) -> Code:
-        above = self._factors(expr.factors, axes)
+    def _product(self, expr: Product, axes: Axes) -> Code:
+        numerator = self._factors(expr.factors, axes)
         if not expr.divisors:
-            return above
-        below = self._factors(expr.divisors, axes)
-        quotient = Code(f"{above.within(Rank.PRODUCT)} / {below.within(Rank.SIGN)}", Rank.PRODUCT)
-        if all(isinstance(x, expressions.Number) and x.value for x in expr.divisors):
+            return numerator
+        denominator = self._factors(expr.divisors, axes)
+        text = f"{numerator.bracketed(Prec.PRODUCT)} / {denominator.bracketed(Prec.SIGN)}"
+        quotient = Code(text, Prec.PRODUCT)
+        if all(isinstance(x, Number) and x.value for x in expr.divisors):
             return quotient
         if expr.division != "plain":
-            return _call("ratio" if expr.division == "rate" else "over", above, below)
+            return _call("ratio" if expr.division == "rate" else "over", numerator, denominator)
         # Python's own numbers raise an error where NumPy's give infinity.
-        return _call("np.divide", above, below) if self._kinds.may_be_python(expr) else quotient
+        return (
+            _call("np.divide", numerator, denominator)
+            if self._types.may_be_python(expr)
+            else quotient
+        )
 
-    def _power(self, expr: expressions.Power, axes: Axes) -> Code:
+    def _power(self, expr: Power, axes: Axes) -> Code:
         base, exponent = self.number(expr.base, axes), self.number(expr.exponent, axes)
-        if self._kinds.may_be_python(expr) and not re.fullmatch(r"\d", exponent.text):
+        if self._types.may_be_python(expr) and not re.fullmatch(r"\d", exponent.text):
             return _call("np.float_power", base, exponent)
-        sides = base.within(Rank.ATOM), exponent.within(Rank.SIGN)
+        sides = base.bracketed(Prec.ATOM), exponent.bracketed(Prec.SIGN)
         sign = "**" if all(map(_SIMPLE_OPERAND.fullmatch, sides)) else " ** "
-        return Code(sign.join(sides), Rank.POWER)
+        return Code(sign.join(sides), Prec.POWER)
 
-    def _choice(self, expr: expressions.If, axes: Axes) -> Code:
+    def _conditional(self, expr: If, axes: Axes) -> Code:
         match expr.condition:
             # The derivative of 2^x asks whether its base is positive.
-            case expressions.Compare(
-                (expressions.Number() as base, expressions.Number() as low), (">",)
-            ):
+            case Compare((Number() as base, Number() as low), (">",)):
                 if base.value > low.value and not free_variables(expr.otherwise):
                     return self.number(expr.then, axes)
         then, otherwise = self.number(expr.then, axes), self.number(expr.otherwise, axes)
         if then == otherwise and not free_variables(expr.condition):
             return then
         if free_variables(expr):
-            return _call("np.where", self.truth(expr.condition, axes), then, otherwise)
-        if isinstance(expr.condition, expressions.Logic) and expr.condition.operator == "not":
-            return self._choice(
-                expressions.If(expr.condition.operands[0], expr.otherwise, expr.then), axes
-            )
-        write = self.truth if self._kinds.is_truth(expr.condition) else self.number
-        condition = write(expr.condition, axes).within(Rank.OR)
-        return Code(f"{then.within(Rank.OR)} if {condition} else {otherwise.text}", Rank.IF)
+            return _call("np.where", self.condition(expr.condition, axes), then, otherwise)
+        if isinstance(expr.condition, Logic) and expr.condition.operator == "not":
+            swapped = If(expr.condition.operands[0], expr.otherwise, expr.then)
+            return self._conditional(swapped, axes)
+        write = self.condition if self._types.is_boolean(expr.condition) else self.number
+        condition = write(expr.condition, axes).bracketed(Prec.OR)
+        return Code(f"{then.bracketed(Prec.OR)} if {condition} else {otherwise.text}", Prec.IF)
 
-    def _function(self, expr: expressions.Call, axes: Axes) -> Code:
+    def _function(self, expr: Call, axes: Axes) -> Code:
         if expr.function == "lookup":
             knots, table, *times = expr.arguments
-            assert isinstance(knots, expressions.Values) and isinstance(table, expressions.Values)
+            assert isinstance(knots, Values) and isinstance(table, Values)
             tables = (self._constants.series_table(x, knots) for x in (knots, table))
-            found = _call("lookup", *tables, *(self.number(x, axes) for x in times))
-            return Code(self._array(table, axes, found.text))
+            entry = _call("lookup", *tables, *(self.number(x, axes) for x in times))
+            return Code(self._array(table, axes, entry.text))
 
         function = function_of(expr)
         if function and function.formula and not function.python:
@@ -367,38 +382,32 @@ class Formulas:
             return functools.reduce(functools.partial(_call, name), arguments)
         return _call(name, *arguments)
 
-    def _comparison(self, expr: expressions.Compare, axes: Axes, is_array: bool) -> Code:
+    def _comparison(self, expr: Compare, axes: Axes, is_array: bool) -> Code:
         if is_array and len(expr.operators) > 1:
-            links = zip(expr.operands, expr.operators, expr.operands[1:], strict=False)
-            return self.truth(
-                algebra.logical_and(*(algebra.compare(*link) for link in links)), axes
-            )
-        write = self.truth if all(map(self._kinds.is_truth, expr.operands)) else self.number
-        first, *rest = (write(x, axes).within(Rank.SUM) for x in expr.operands)
+            links = map(algebra.compare, expr.operands, expr.operators, expr.operands[1:])
+            return self.condition(algebra.logical_and(*links), axes)
+        write = self.condition if all(map(self._types.is_boolean, expr.operands)) else self.number
+        first, *rest = (write(x, axes).bracketed(Prec.SUM) for x in expr.operands)
         tail = "".join(f" {sign} {x}" for sign, x in zip(expr.operators, rest, strict=True))
-        return Code(first + tail, Rank.COMPARE)
+        return Code(first + tail, Prec.COMPARE)
 
-    def _denial(self, operand: expressions.Expr, axes: Axes, is_array: bool) -> Code:
+    def _negation(self, operand: Expr, axes: Axes, is_array: bool) -> Code:
         match operand:
-            case expressions.Logic("not", (inner,)):
-                return self.truth(inner, axes)
-            case expressions.Compare(_, (sign,)) if sign in _OPPOSITES:
-                return self.truth(replace(operand, operators=(_OPPOSITES[sign],)), axes)
-            case _ if not self._kinds.is_truth(operand):
-                return self.truth(algebra.compare(operand, "==", algebra.ZERO), axes)
-        code = self.truth(operand, axes)
+            case Logic("not", (inner,)):
+                return self.condition(inner, axes)
+            case Compare(_, (sign,)) if sign in _OPPOSITES:
+                return self.condition(replace(operand, operators=(_OPPOSITES[sign],)), axes)
+            case _ if not self._types.is_boolean(operand):
+                return self.condition(algebra.compare(operand, "==", algebra.ZERO), axes)
+        code = self.condition(operand, axes)
         if is_array:
-            return Code(f"~{code.within(Rank.ATOM)}", Rank.SIGN)
-        return Code(f"not {code.within(Rank.COMPARE)}", Rank.NOT)
+            return Code(f"~{code.bracketed(Prec.ATOM)}", Prec.SIGN)
+        return Code(f"not {code.bracketed(Prec.COMPARE)}", Prec.NOT)
 
 
-def _sides(test: expressions.LabelTest) -> tuple[expressions.Subscript, expressions.Subscript]:
-    return test.left, test.right
-
-
-def _number(number: expressions.Number) -> Code:
+def _number(number: Number) -> Code:
     if number.text == "pi":
         return Code("np.pi")
     is_as_written = _PLAIN_NUMBER.fullmatch(number.text) and float(number.text) == number.value
     text = number.text if is_as_written else layout.number(number.value)
-    return Code(text, Rank.SIGN if text.startswith("-") else Rank.ATOM)
+    return Code(text, Prec.SIGN if text.startswith("-") else Prec.ATOM)

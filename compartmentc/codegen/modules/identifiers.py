@@ -23,23 +23,12 @@ CONTROLS = {
     p.SWITCHES: "step_switches",
 }
 _USED_BY_FUNCTIONS = (
-    *(
-        "t",
-        "np",
-        "given",
-        "d_given",
-        "locals",
-        "float",
-        "min",
-        "_",
-        "__debug__",
-        "__class__",
-        "__dict__",
-    ),
+    *("t", "np", "given", "d_given", "locals", "float", "min"),
+    *("_", "__debug__", "__class__", "__dict__"),
     *("ratio", "over", "factorial", "lookup", "just_after", "reached", "reached_in_order"),
 )
 _PARTS_OF_A_SERIES = ("level", "slope", "since")
-_LONGEST_CONSTANT = 30
+_MAX_CONSTANT_LENGTH = 30
 
 
 class Identifiers:
@@ -61,8 +50,8 @@ class Identifiers:
         self._taken.update(spec.quantities)
         self.tangents = self.fresh(next((x for x in ("d", "D") if x not in self._taken), "d"))
 
-    def fresh(self, wish: str) -> str:
-        name = stem = _legal(wish)
+    def fresh(self, preferred: str) -> str:
+        name = stem = _legal(preferred)
         count = 1
         while name in self._taken:
             name = f"{stem}_" if count == 1 and keyword.iskeyword(stem) else f"{stem}_{count + 1}"
@@ -70,13 +59,15 @@ class Identifiers:
         self._taken.add(name)
         return name
 
-    def constant(self, wish: str, prefix: str = "") -> str:
-        """A module-level name in capitals. The prefix is added if the wish will not do alone."""
+    def constant(self, preferred: str, prefix: str = "") -> str:
+        """A module-level name in capitals. The prefix is added if the preferred one will not do."""
         self._taken.update(name for name in self._reserved if name.isupper())
-        wish = wish[:_LONGEST_CONSTANT].upper()
-        if prefix and (not wish[:1].isalpha() or len(wish) < 2 or _legal(wish) in self._taken):
-            wish = f"{prefix.upper()}_{wish}"
-        return self.fresh(_legal(wish).rstrip("_") or "TABLE")
+        preferred = preferred[:_MAX_CONSTANT_LENGTH].upper()
+        if prefix and (
+            not preferred[:1].isalpha() or len(preferred) < 2 or _legal(preferred) in self._taken
+        ):
+            preferred = f"{prefix.upper()}_{preferred}"
+        return self.fresh(_legal(preferred).rstrip("_") or "TABLE")
 
     def of_function(self, path: str) -> str:
         """A function of SciPy's is imported under a name that is free, so users keep theirs."""
@@ -90,9 +81,9 @@ class Identifiers:
             self.imports[name] = module, member if name == member else f"{member} as {name}"
         return self._known[path]
 
-    def suggest(self, name: str, wish: str) -> None:
+    def suggest(self, name: str, preferred: str) -> None:
         if name not in self._known:
-            self._known[name] = self.fresh(wish)
+            self._known[name] = self.fresh(preferred)
 
     def of(self, name: str) -> str:
         if name.endswith(p.tangent("")):
@@ -100,11 +91,12 @@ class Identifiers:
         if name not in self._known:
             owner, _, role = name.rpartition("'")
             owner = self._known.get(owner, owner)
-            self.suggest(name, f"d{owner}_dt" if role == "slope" else f"{owner}_{role}")
+            is_dydt = name.endswith(p.rhs_of(""))
+            self.suggest(name, f"d{owner}_dt" if is_dydt else f"{owner}_{role}")
         return self._known[name]
 
     def name_derived(self, program: p.Program) -> None:
-        """Call an integral after what it adds up, and a held condition after what it governs."""
+        """Name an integral after its integrand, and a held condition after what it governs."""
         lines = [line for stage in ("rates", "decide") for line in program.stages[stage]]
         summed = {line.target.name: names_in(line.value) for line in lines}
         for name in program.states:

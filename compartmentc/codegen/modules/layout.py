@@ -12,7 +12,8 @@ from typing import Any
 
 WIDTH = 88
 INDENT = "    "
-_KEEP = "  # fmt: skip"
+_FMT_SKIP = "  # fmt: skip"
+# Where a line may break, from the loosest operator to the tightest.
 _OPERATORS = (
     (" if ", " else "),
     (" or ",),
@@ -29,19 +30,19 @@ def width(text: str) -> int:
     return sum(2 if unicodedata.east_asian_width(x) in "WF" else 1 for x in text)
 
 
-def statement(head: str, code: str, indent: str = INDENT, remark: str = "") -> list[str]:
+def statement(head: str, code: str, indent: str = INDENT, note: str = "") -> list[str]:
     """`head` is the start of the line, such as `x = `."""
-    line, remark = indent + head + code, one_line(remark)
-    if remark and width(remarked := f"{line}  # {remark}") <= WIDTH and _is_inert(remark):
-        return [remarked]
-    above = comment(remark, indent)
+    line, note = indent + head + code, one_line(note)
+    if note and width(commented := f"{line}  # {note}") <= WIDTH and _is_no_directive(note):
+        return [commented]
+    above = comment(note, indent)
     if width(line) <= WIDTH or not (_terms(code) or code.endswith(")")):
         return [*above, line]
     if _terms(code):
-        lines = [f"{indent}{head}(", *_broken(code, indent + INDENT), f"{indent})"]
+        lines = [f"{indent}{head}(", *_wrap(code, indent + INDENT), f"{indent})"]
     else:
-        lines = _opened(head + code, indent)
-    return [*above, *lines[:-1], lines[-1] + _KEEP]
+        lines = _wrap_in_brackets(head + code, indent)
+    return [*above, *lines[:-1], lines[-1] + _FMT_SKIP]
 
 
 def argument(head: str, code: str) -> list[str]:
@@ -58,12 +59,12 @@ def signature(name: str, arguments: list[str]) -> list[str]:
     line = f"def {name}({', '.join(arguments)}):"
     if width(line) <= WIDTH:
         return [line]
-    return [f"def {name}(", *_filled([f"{x}," for x in arguments], INDENT), "):" + _KEEP]
+    return [f"def {name}(", *_fill([f"{x}," for x in arguments], INDENT), "):" + _FMT_SKIP]
 
 
 def comment(text: str, indent: str = "") -> list[str]:
     lines = textwrap.wrap(one_line(text), _room(text, len(indent) + 4))
-    return [f"{indent}# {line if _is_inert(line) else f'`{line}`'}" for line in lines]
+    return [f"{indent}# {line if _is_no_directive(line) else f'`{line}`'}" for line in lines]
 
 
 def docstring_text(text: str) -> str:
@@ -88,13 +89,13 @@ def number(value: float) -> str:
     return re.sub(r"e\+?(-?)0*", r"e\1", text)
 
 
-class Raw(str):
+class RawCode(str):
     """Code among the data of a literal."""
 
 
 def literal(value: Any) -> str:
     match value:
-        case Raw():
+        case RawCode():
             return value
         case str():
             return string(value)
@@ -115,10 +116,10 @@ def data(head: str, value: Any, tail: str = "", indent: str = "") -> list[str]:
     if width(line) <= WIDTH or not isinstance(value, dict | list | tuple) or len(value) == 0:
         return [line]
     opening, closing = tuple(literal(type(value)()))
-    items = value.items() if isinstance(value, dict) else ((None, each) for each in value)
+    items = value.items() if isinstance(value, dict) else ((None, item) for item in value)
     lines = [indent + head + opening]
-    for key, each in items:
-        lines += data("" if key is None else f"{literal(key)}: ", each, ",", indent + INDENT)
+    for key, item in items:
+        lines += data("" if key is None else f"{literal(key)}: ", item, ",", indent + INDENT)
     return [*lines, indent + closing + tail]
 
 
@@ -128,12 +129,12 @@ def table(name: str, rows: list[Any], function: str = "np.array") -> list[str]:
     line = f"{name} = {opening}{literal(rows)}{closing}"
     if width(line) <= WIDTH and not isinstance(rows[0], list):
         return [line]
-    return [f"{name} = {opening}[", *_rows(rows, INDENT), f"]{closing}{_KEEP}"]
+    return [f"{name} = {opening}[", *_rows(rows, INDENT), f"]{closing}{_FMT_SKIP}"]
 
 
 def _rows(rows: list[Any], indent: str) -> list[str]:
     if not isinstance(rows[0], list):
-        return _filled([f"{literal(x)}," for x in rows], indent)
+        return _fill([f"{literal(x)}," for x in rows], indent)
     lines = []
     for row in rows:
         line = f"{indent}{literal(row)},"
@@ -146,24 +147,24 @@ def _room(text: str, used: int) -> int:
     return (WIDTH - used) // (1 if width(text) == len(text) else 2)
 
 
-def _is_inert(remark: str) -> bool:
-    """Whether no tool would take this comment for an order."""
-    return not re.search(r"(?i)(^|#)\s*(noqa|fmt:|yapf:|ruff:|isort:|type:|flake8:|!)", remark)
+def _is_no_directive(note: str) -> bool:
+    """Whether no linter or formatter would read this comment as a directive."""
+    return not re.search(r"(?i)(^|#)\s*(noqa|fmt:|yapf:|ruff:|isort:|type:|flake8:|!)", note)
 
 
-def _broken(code: str, indent: str) -> list[str]:
+def _wrap(code: str, indent: str) -> list[str]:
     if width(indent + code) < WIDTH:
         return [indent + code]
     terms = _terms(code)
     if not terms:
-        return _opened(code, indent)
+        return _wrap_in_brackets(code, indent)
     lines: list[str] = []
     joins = False
     for term in terms:
         if joins and term[0] in "*/@" and width(f"{lines[-1]} {term}") < WIDTH:
             lines[-1] += f" {term}"
             continue
-        own = _broken(term, indent)
+        own = _wrap(term, indent)
         # A factor that has to be opened up begins on the line of the factors before it.
         if joins and term[0] in "*/@" and width(f"{lines[-1]} {own[0].strip()}") < WIDTH:
             lines[-1] += f" {own.pop(0).strip()}"
@@ -172,7 +173,7 @@ def _broken(code: str, indent: str) -> list[str]:
     return lines
 
 
-def _opened(code: str, indent: str) -> list[str]:
+def _wrap_in_brackets(code: str, indent: str) -> list[str]:
     """Break inside the widest pair of brackets."""
     depths = _depths(code)
     edges = [k for k, letter in enumerate(code) if letter in "()[]" and depths[k] == 0]
@@ -182,11 +183,11 @@ def _opened(code: str, indent: str) -> list[str]:
     inside, deeper = code[begin + 1 : end], indent + INDENT
     arguments = _split(inside, (", ",))
     if len(arguments) == 1 or width(deeper + inside) <= WIDTH:
-        lines = _broken(inside, deeper)
+        lines = _wrap(inside, deeper)
     else:
         lines = []
         for argument in arguments:
-            lines += _broken(argument.removeprefix(", "), deeper)
+            lines += _wrap(argument.removeprefix(", "), deeper)
             lines[-1] += ","
     return [indent + code[: begin + 1], *lines, indent + code[end:]]
 
@@ -199,9 +200,9 @@ def _terms(code: str) -> list[str]:
     return []
 
 
-def _split(code: str, marks: tuple[str, ...]) -> list[str]:
+def _split(code: str, separators: tuple[str, ...]) -> list[str]:
     depths = _depths(code)
-    cuts = [k for k in range(1, len(code)) if depths[k] == 0 and code.startswith(marks, k)]
+    cuts = [k for k in range(1, len(code)) if depths[k] == 0 and code.startswith(separators, k)]
     return [code[i:j] for i, j in zip([0, *cuts], [*cuts, len(code)], strict=True)]
 
 
@@ -215,7 +216,7 @@ def _depths(code: str) -> list[int]:
     return depths
 
 
-def _filled(words: list[str], indent: str) -> list[str]:
+def _fill(words: list[str], indent: str) -> list[str]:
     lines = [indent + words[0]]
     for word in words[1:]:
         if width(f"{lines[-1]} {word}") <= WIDTH:

@@ -1,4 +1,4 @@
-"""Any text as LaTeX that pdflatex sets and never obeys, and about how wide it comes out."""
+"""Escape any text for pdflatex, so that none of it acts as a command, and estimate its width."""
 
 import itertools
 import unicodedata

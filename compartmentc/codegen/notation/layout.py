@@ -1,11 +1,30 @@
-"""A formula as a row of pieces, and where to break it into lines."""
+"""What the two printers share: operator precedence, and a formula as a row of breakable pieces.
+
+Lines are broken by dynamic programming over the whole row, after Knuth and Plass (1981).
+"""
 
 import math
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from compartmentc.model import expressions
+from compartmentc.model.expressions import (
+    Add,
+    Compare,
+    Expr,
+    If,
+    LabelTest,
+    Logic,
+    Negate,
+    Number,
+    Power,
+    Product,
+)
+
+# The penalty of a break, beside the 1 of each line. Each bracket around it adds NESTED.
+AT_CLAUSE, AT_TERM, AT_FACTOR, NESTED = 0.0, 0.3, 3.0, 1.6
+_RAGGED = 0.5
+_OVERFULL = 1000.0
 
 
 class Piece(NamedTuple):
@@ -19,10 +38,61 @@ class Piece(NamedTuple):
 
 Row = list[Piece]
 
-# What a break costs, beside the 1 of each line. Each bracket around it adds NESTED.
-AT_CLAUSE, AT_TERM, AT_FACTOR, NESTED = 0.0, 0.3, 3.0, 1.6
-_RAGGED = 0.5
-_OVERFULL = 1000.0
+
+class Precedence(IntEnum):
+    CHOICE = 0
+    OR = 1
+    AND = 2
+    NOT = 3
+    COMPARISON = 4
+    SUM = 5
+    PRODUCT = 6
+    POWER = 7
+    ATOM = 8
+
+
+def precedence_of(expr: Expr) -> Precedence:
+    """Whatever starts with a minus sign binds like a sum."""
+    match expr:
+        case If():
+            return Precedence.CHOICE
+        case Logic():
+            return Precedence[expr.operator.upper()]
+        case Compare() | LabelTest():
+            return Precedence.COMPARISON
+        case Add() | Negate():
+            return Precedence.SUM
+        case Number() if expr.value < 0 and not is_date(expr):
+            return Precedence.SUM
+        case Product():
+            return Precedence.SUM if isinstance(expr.factors[0], Negate) else Precedence.PRODUCT
+        case Power():
+            return Precedence.POWER
+    return Precedence.ATOM
+
+
+def split_sign(term: Expr) -> tuple[str, Expr]:
+    """The sign of a term, and the term without it."""
+    match term:
+        case Negate():
+            return "-", term.operand
+        case Product((Negate(first), *rest)):
+            return "-", Product((first, *rest), term.divisors, term.division)
+    return "+", term
+
+
+def is_date(number: Number) -> bool:
+    return number.text[1:].count("-") == 2
+
+
+def spelling(number: Number) -> str:
+    """The user's own, or else the shortest that gives the same number."""
+    if number.text:
+        return number.text
+    if abs(number.value) < 1e15 and number.value == int(number.value):
+        return str(int(number.value))
+    digits, _, exponent = repr(float(number.value)).partition("e")
+    return f"{digits}e{int(exponent)}" if exponent else digits
 
 
 def flat(row: Iterable[Piece]) -> str:
@@ -76,71 +146,3 @@ def _line_ends(words: Sequence[Row], room: float, indent: float) -> list[int]:
             if cost < costs[start]:
                 costs[start], ends[start] = cost, end
     return ends
-
-
-# MERGED
-# How tightly each kind of expression binds, and what else both notations agree on.
-
-
-class Precedence(IntEnum):
-    CHOICE = 0
-    OR = 1
-    AND = 2
-    NOT = 3
-    COMPARISON = 4
-    SUM = 5
-    PRODUCT = 6
-    POWER = 7
-    ATOM = 8
-
-
-def precedence_of(expr: expressions.Expr) -> Precedence:
-    """Whatever starts with a minus sign binds like a sum."""
-    match expr:
-        case expressions.If():
-            return Precedence.CHOICE
-        case expressions.Logic():
-            return Precedence[expr.operator.upper()]
-        case expressions.Compare() | expressions.LabelTest():
-            return Precedence.COMPARISON
-        case expressions.Add() | expressions.Negate():
-            return Precedence.SUM
-        case expressions.Number() if expr.value < 0 and not is_date(expr):
-            return Precedence.SUM
-        case expressions.Product():
-            return (
-                Precedence.SUM
-                if isinstance(expr.factors[0], expressions.Negate)
-                else Precedence.PRODUCT
-            )
-        case expressions.Power():
-            return Precedence.POWER
-    return Precedence.ATOM
-
-
-def sign_and_size(term: expressions.Expr) -> tuple[str, expressions.Expr]:
-    """A term as it stands in a sum."""
-    match term:
-        case expressions.Negate():
-            return "-", term.operand
-        case expressions.Product((expressions.Negate(first), *rest)):
-            return "-", expressions.Product((first, *rest), term.divisors, term.division)
-    return "+", term
-
-
-def is_date(number: expressions.Number) -> bool:
-    return number.text[1:].count("-") == 2
-
-
-def spelling(number: expressions.Number) -> str:
-    """The user's own, or else the shortest that gives the same number."""
-    if number.text:
-        return number.text
-    if (
-        math.isfinite(number.value)
-        and number.value == int(number.value)
-        and abs(number.value) < 1e15
-    ):
-        return str(int(number.value))
-    digits, _, exponent = repr(float(number.value)).partition("e")
-    return f"{digits}e{int(exponent)}" if exponent else digits

@@ -1,16 +1,16 @@
-"""Notation that equations need and the language lacks, as calls that no model can hold."""
+"""Display-only notation, such as dx/dt or x(0), as calls that no model can hold."""
 
 from compartmentc.model.expressions import Call, Expr, LabelValue, Loop, Sum
 
 MARKS = (
     *("d/dt", "partial", "differential", "at", "before", "after"),
-    *("entry", "equality", "general", "index", "constant"),
+    *("entry", "equality", "for_all", "index", "constant"),
 )
 
 CONSTANT = Call("constant")
 
 
-def rate_of(expr: Expr) -> Call:
+def time_derivative(expr: Expr) -> Call:
     return Call("d/dt", (expr,))
 
 
@@ -43,9 +43,9 @@ def equality(left: Expr, right: Expr) -> Call:
     return Call("equality", (left, right))
 
 
-def general(expr: Expr, loops: tuple[Loop, ...]) -> Call:
+def for_all(expr: Expr, loops: tuple[Loop, ...]) -> Call:
     """An expression that brings its own index variables, to stand outside an equation."""
-    return Call("general", (Sum(loops, expr),))
+    return Call("for_all", (Sum(loops, expr),))
 
 
 def index_of(dimension: str) -> Call:

@@ -13,19 +13,41 @@ from compartmentc.codegen.notation.layout import (
     Precedence,
     Row,
     precedence_of,
-    sign_and_size,
     spelling,
+    split_sign,
 )
 from compartmentc.codegen.notation.marks import MARKS
-from compartmentc.model import expressions
-from compartmentc.model.expressions import children, free_variables, subscripts_of, walk
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Compare,
+    Expr,
+    Index,
+    LabelTest,
+    LabelValue,
+    Logic,
+    Loop,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Ref,
+    Subscript,
+    Sum,
+    Time,
+    Values,
+    children,
+    free_variables,
+    subscripts_of,
+    walk,
+)
 from compartmentc.model.spec import Spec
 
 _RESERVED = ("t", "if", "else", "and", "or", "not", "for", "in")
 _BARE_LABEL = re.compile(r"[^\W\d]\w*|0|[1-9][0-9]*")
 
 
-def plain_text(expr: expressions.Expr, spec: Spec) -> str:
+def plain_text(expr: Expr, spec: Spec) -> str:
     return layout.flat(PlainPrinter(spec).row(expr))
 
 
@@ -41,7 +63,7 @@ class PlainPrinter:
     variables: Mapping[str, str] = field(default_factory=dict)
     pooled: frozenset[str] = frozenset()
 
-    def within(self, loops: Sequence[expressions.Loop]) -> "PlainPrinter":
+    def within(self, loops: Sequence[Loop]) -> "PlainPrinter":
         variables = dict(self.variables)
         for loop in loops:
             name = loop.variable
@@ -53,52 +75,52 @@ class PlainPrinter:
             variables[loop.variable] = name
         return replace(self, variables=variables)
 
-    def row(self, expr: expressions.Expr, least: Precedence = Precedence.CHOICE) -> Row:
-        """In brackets, if it binds less tightly than `least`."""
+    def row(self, expr: Expr, min_prec: Precedence = Precedence.CHOICE) -> Row:
+        """In brackets, if it binds less tightly than `min_prec`."""
         row = self._bare(expr)
-        is_quotient = isinstance(expr, expressions.Call) and expr.function in ("d/dt", "partial")
-        if precedence_of(expr) < least or (is_quotient and least > Precedence.SUM):
+        is_quotient = isinstance(expr, Call) and expr.function in ("d/dt", "partial")
+        if precedence_of(expr) < min_prec or (is_quotient and min_prec > Precedence.SUM):
             return _bracketed("(", row)
         return row
 
-    def clauses(self, loops: Sequence[expressions.Loop], where: expressions.Expr | None) -> Row:
+    def clauses(self, loops: Sequence[Loop], where: Expr | None) -> Row:
         row = [
             word(f" for {self._variable(loop.variable)} in {loop.dimension}", layout.AT_TERM)
             for loop in loops
         ]
         return row if where is None else [*row, word(" where ", layout.AT_TERM), *self.row(where)]
 
-    def _bare(self, expr: expressions.Expr) -> Row:
+    def _bare(self, expr: Expr) -> Row:
         match expr:
-            case expressions.Number(value, "pi") if "pi" in self.spec.quantities:
+            case Number(value, "pi") if "pi" in self.spec.quantities:
                 return [word(repr(value))]
-            case expressions.Number():
+            case Number():
                 return [word(spelling(expr))]
-            case expressions.Time():
+            case Time():
                 return [word("t")]
-            case expressions.Ref():
+            case Ref():
                 return [word(expr.name + self._subscripts(expr))]
-            case expressions.Values():
+            case Values():
                 return [word(f'table("{expr.file}")')] if expr.file else _list(expr)
-            case expressions.LabelValue():
+            case LabelValue():
                 return [word(self._variable(expr.loop.variable))]
-            case expressions.LabelTest():
+            case LabelTest():
                 left, right = self._subscript(expr.left), self._subscript(expr.right)
                 return [word(f"{left} {expr.operator} {right}")]
-            case expressions.Sum():
+            case Sum():
                 return self._sum(expr)
-            case expressions.Add():
+            case Add():
                 return self._add(expr)
-            case expressions.Negate():
+            case Negate():
                 return [word("-"), *self.row(expr.operand, Precedence.PRODUCT)]
-            case expressions.Product():
+            case Product():
                 return self._product(expr)
-            case expressions.Power():
+            case Power():
                 base, exponent = (self.row(x, Precedence.ATOM) for x in children(expr))
                 return [*base, word("^"), *exponent]
-            case expressions.Call():
+            case Call():
                 return self._mark(expr) if expr.function in MARKS else self._call(expr)
-            case expressions.Compare():
+            case Compare():
                 row = self.row(expr.operands[0], Precedence.SUM)
                 for operator, operand in zip(expr.operators, expr.operands[1:], strict=True):
                     row += [
@@ -106,9 +128,9 @@ class PlainPrinter:
                         *self.row(operand, Precedence.SUM),
                     ]
                 return row
-            case expressions.Logic("not"):
+            case Logic("not"):
                 return [word("not "), *self.row(expr.operands[0], Precedence.NOT)]
-            case expressions.Logic():
+            case Logic():
                 operands = (self.row(x, Precedence(precedence_of(expr) + 1)) for x in expr.operands)
                 return layout.joined(operands, word(f" {expr.operator} ", layout.AT_FACTOR / 2))
         then, condition = (
@@ -118,45 +140,43 @@ class PlainPrinter:
         otherwise = [word(" else ", layout.AT_CLAUSE), *self.row(expr.otherwise)]
         return [*then, word(" if ", layout.AT_TERM), *condition, *otherwise]
 
-    def _add(self, expr: expressions.Add) -> Row:
+    def _add(self, expr: Add) -> Row:
         row: Row = []
-        for sign, size in map(sign_and_size, expr.terms):
+        for sign, unsigned in map(split_sign, expr.terms):
             if row or sign == "-":
                 row.append(word(f" {sign} ", layout.AT_TERM) if row else word("-"))
-            is_alone = sign == "+" and isinstance(size, expressions.Call)
-            row += self.row(size, Precedence.SUM if is_alone else Precedence.PRODUCT)
+            is_alone = sign == "+" and isinstance(unsigned, Call)
+            row += self.row(unsigned, Precedence.SUM if is_alone else Precedence.PRODUCT)
         return row
 
-    def _product(self, expr: expressions.Product) -> Row:
+    def _product(self, expr: Product) -> Row:
         first, *rest = expr.factors
         # A derivative's coefficient needs no brackets, but a user's (a/b)*c differs at 0/0.
         is_open = (
-            isinstance(first, expressions.Negate)
+            isinstance(first, Negate)
             or expr.division == "derivative"
-            and isinstance(first, expressions.Product)
+            and isinstance(first, Product)
         )
         factors = [self.row(first, Precedence.SUM if is_open else Precedence.POWER)]
         factors += [self.row(factor, Precedence.POWER) for factor in rest]
         row = layout.joined(factors, word("*", layout.AT_FACTOR))
         if expr.divisors:
-            below = (
-                expr.divisors[0] if len(expr.divisors) == 1 else expressions.Product(expr.divisors)
-            )
+            below = expr.divisors[0] if len(expr.divisors) == 1 else Product(expr.divisors)
             row += [word("/", layout.AT_FACTOR), *self.row(below, Precedence.POWER)]
         return row
 
-    def _call(self, expr: expressions.Call) -> Row:
+    def _call(self, expr: Call) -> Row:
         if not expr.arguments:
             return [word(expr.function)]
         comma = [word(","), word(" ", layout.AT_CLAUSE)]
         arguments = [piece for x in expr.arguments for piece in (*comma, *self.row(x))]
         return _bracketed(f"{expr.function}(", arguments[len(comma) :])
 
-    def _mark(self, expr: expressions.Call) -> Row:
+    def _mark(self, expr: Call) -> Row:
         match expr:
-            case expressions.Call("constant"):
+            case Call("constant"):
                 return [word("constant")]
-            case expressions.Call("general", (expressions.Sum(loops, body),)):
+            case Call("for_all", (Sum(loops, body),)):
                 return self.within(loops).row(body)
         subject, *rest = expr.arguments
         match expr.function:
@@ -173,24 +193,24 @@ class PlainPrinter:
                 return self._call(expr)
             case "at":
                 return [*self.row(subject, Precedence.ATOM), *_bracketed("(", self.row(rest[0]))]
-        is_name = isinstance(subject, expressions.Ref) or getattr(subject, "function", "") == "at"
+        is_name = isinstance(subject, Ref) or getattr(subject, "function", "") == "at"
         above = self.row(subject) if is_name else _bracketed("(", self.row(subject))
-        return [word("d"), *above, word("/d"), *self.row(rest[0] if rest else expressions.Time())]
+        return [word("d"), *above, word("/d"), *self.row(rest[0] if rest else Time())]
 
-    def _sum(self, expr: expressions.Sum) -> Row:
+    def _sum(self, expr: Sum) -> Row:
         if _pools_bare_names(expr):
             inside = replace(self, pooled=frozenset(loop.variable for loop in expr.loops))
             return _bracketed("sum(", inside.row(expr.body))
         inside = replace(self.within(expr.loops), pooled=frozenset())
         return _bracketed("sum(", inside.row(expr.body) + inside.clauses(expr.loops, expr.where))
 
-    def _subscripts(self, ref: expressions.Ref) -> str:
+    def _subscripts(self, ref: Ref) -> str:
         if not ref.subscripts or self.pooled & free_variables(ref):
             return ""
         return f"[{', '.join(map(self._subscript, ref.subscripts))}]"
 
-    def _subscript(self, subscript: expressions.Subscript) -> str:
-        if isinstance(subscript, expressions.Index):
+    def _subscript(self, subscript: Subscript) -> str:
+        if isinstance(subscript, Index):
             offset = f"{subscript.offset:+}" if subscript.offset else ""
             return self._variable(subscript.variable) + offset
         text = subscript.text
@@ -206,7 +226,7 @@ def _bracketed(opening: str, row: Row) -> Row:
     return [word(opening), *layout.nested(row), word(")")]
 
 
-def _list(values: expressions.Values) -> Row:
+def _list(values: Values) -> Row:
     text = re.sub(r"\.0\b", "", json.dumps(values.numbers.tolist()))
     parts = re.split("(?= )", text)
     return [
@@ -215,18 +235,15 @@ def _list(values: expressions.Values) -> Row:
     ]
 
 
-def _pools_bare_names(total: expressions.Sum) -> bool:
+def _pools_bare_names(total: Sum) -> bool:
     """Whether it can be written like sum(I), as it was if its variables are named by dimension."""
     if total.where or not all(x.variable.startswith(x.dimension) for x in total.loops):
         return False
     variables = {loop.variable for loop in total.loops}
-    whole = tuple(expressions.Index(loop.variable) for loop in total.loops)
+    whole = tuple(Index(loop.variable) for loop in total.loops)
     users = [
         node
         for node in walk(total.body)
-        if (subscripts_of(node) or isinstance(node, expressions.Sum))
-        and variables & free_variables(node)
+        if (subscripts_of(node) or isinstance(node, Sum)) and variables & free_variables(node)
     ]
-    return bool(users) and all(
-        isinstance(x, expressions.Ref) and x.subscripts == whole for x in users
-    )
+    return bool(users) and all(isinstance(x, Ref) and x.subscripts == whole for x in users)

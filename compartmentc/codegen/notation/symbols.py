@@ -21,15 +21,17 @@ class LatexSymbol:
     is_word: bool = False
 
     def piece(self, *indices: Piece) -> Piece:
-        below = self.subscripts + indices
-        if not below:
+        subscripts = self.subscripts + indices
+        if not subscripts:
             return self.head
-        width = SCRIPT_SCALE * sum(part.width + 0.3 for part in below) - 0.15
-        text = ",".join(part.text for part in below)
+        width = SCRIPT_SCALE * sum(part.width + 0.3 for part in subscripts) - 0.15
+        text = ",".join(part.text for part in subscripts)
         return Piece(f"{self.head.text}_{{{text}}}", self.head.width + width)
 
 
 class LatexSymbols:
+    """Of names that would look alike, one gets the symbol and the rest are set as typed."""
+
     def __init__(self, spec: Spec) -> None:
         self._spec = spec
         self._symbols: dict[str, LatexSymbol] = {}
@@ -37,12 +39,14 @@ class LatexSymbols:
 
         # X_1 beside a stratified X would read as one of its elements.
         stratified = {_pretty(x.name) for x in spec.quantities.values() if x.dimensions}
-        indices = {label(x).text for each in spec.dimensions.values() for x in each.labels}
+        indices = {
+            label(x).text for dimension in spec.dimensions.values() for x in dimension.labels
+        }
         indices.update(self.letters.values())
-        rivals = defaultdict(list)
+        by_symbol = defaultdict(list)
         for name in spec.quantities:
-            rivals[_pretty(name)].append(name)
-        for symbol, names in rivals.items():
+            by_symbol[_pretty(name)].append(name)
+        for symbol, names in by_symbol.items():
             is_like_element = any(
                 part.text in indices
                 and LatexSymbol(symbol.head, symbol.subscripts[:k], symbol.is_word) in stratified
@@ -50,9 +54,8 @@ class LatexSymbols:
             )
             self._symbols.update({name: _as_typed(name) for name in names})
             if not is_like_element:
-                self._symbols[min(names, key=lambda name: (name.isascii(), "_" not in name))] = (
-                    symbol
-                )
+                first = min(names, key=lambda name: (name.isascii(), "_" not in name))
+                self._symbols[first] = symbol
 
     def of(self, name: str) -> LatexSymbol:
         return self._symbols.get(name) or _pretty(name)
@@ -77,17 +80,17 @@ def label_set(dimension: str) -> Piece:
 
 
 def _pretty(name: str) -> LatexSymbol:
-    head, *below = name.split("_")
-    if not (head and all(below)):
+    head, *subscripts = name.split("_")
+    if not (head and all(subscripts)):
         return _as_typed(name)
     if split := _NUMBERED.fullmatch(head):
-        head, below = split[1], [split[2], *below]
+        head, subscripts = split[1], [split[2], *subscripts]
     if (split := _GREEK_THEN_CAPITAL.fullmatch(head)) and split[1] in GREEK:
-        head, below = split[1], [split[2], *below]
+        head, subscripts = split[1], [split[2], *subscripts]
     is_word = len(head) > 1 and head not in GREEK
-    if is_word and any(len(part) > 1 and not part.isdigit() for part in below):
+    if is_word and any(len(part) > 1 and not part.isdigit() for part in subscripts):
         return LatexSymbol(label(name), is_word=True)
-    return LatexSymbol(_part(head), tuple(map(_part, below)), is_word)
+    return LatexSymbol(_part(head), tuple(map(_part, subscripts)), is_word)
 
 
 def _part(text: str) -> Piece:
