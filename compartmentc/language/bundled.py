@@ -18,8 +18,8 @@ def names() -> list[str]:
 
 def titles() -> dict[str, str]:
     """Each model's title, by its name."""
-    found = {name: re.search(r'^title "(.*)"', text(name), re.MULTILINE) for name in names()}
-    return {name: match[1] if match else "" for name, match in found.items()}
+    matches = {name: re.search(r'^title "(.*)"', text(name), re.MULTILINE) for name in names()}
+    return {name: match[1] if match else "" for name, match in matches.items()}
 
 
 def text(name: str) -> str:

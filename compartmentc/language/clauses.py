@@ -10,7 +10,7 @@ from compartmentc.diagnostics import listing, refuse
 from compartmentc.language.context import Context, Symbol
 from compartmentc.language.resolver import finite, resolve
 from compartmentc.language.source import Node
-from compartmentc.language.subscripts import Scope, bind_left, folded
+from compartmentc.language.subscripts import Scope, bind_subscripts, fold_constant
 from compartmentc.model.expressions import Expr, Index, Label, Loop, Number, Subscript, Values
 from compartmentc.model.statements import Clause
 
@@ -24,8 +24,8 @@ def read_clauses(
     symbol = context.symbols[scope.owner]
     groups = []
     for line in lines:
-        with context.findings.attempt():
-            inside, subscripts = bind_target(context, scope, line)
+        with context.collector.recover():
+            inside, subscripts = _bind_target(context, scope, line)
             whole = Clause(subscripts, inside.loops, _NO_VALUE, context.place(line[0]))
             if value := line.find("value"):
                 groups.append((whole, list(_clauses(context, inside, whole, value[0]))))
@@ -36,19 +36,19 @@ def read_clauses(
     groups.sort(key=lambda group: -_size(context, group[0].loops))
     is_whole = len(groups) == 1 and len(groups[0][0].loops) == len(symbol.dimensions)
     if groups and not is_whole:
-        _check_cover(context, symbol, [whole for whole, _ in groups], complete)
+        _check_overlap(context, symbol, [whole for whole, _ in groups], complete)
     return tuple(clause for _, clauses in groups for clause in clauses)
 
 
-def bind_target(context: Context, scope: Scope, line: Node) -> tuple[Scope, tuple[Subscript, ...]]:
+def _bind_target(context: Context, scope: Scope, line: Node) -> tuple[Scope, tuple[Subscript, ...]]:
     ref = line[0]
-    inside, (subscripts,) = bind_left(context, scope, [ref], line.all("loop"))
+    inside, (subscripts,) = bind_subscripts(context, scope, [ref], line.all("loop"))
     for node, subscript in zip(ref.rest, subscripts, strict=True):
         if isinstance(subscript, Index) and subscript.offset:
             hint = "Move it to the right, as in x[age] = y[age-1]."
             raise context.error("E216", "an offset cannot stand on the left here", node, hint)
 
-    used = {each.variable for each in subscripts if isinstance(each, Index)}
+    used = {x.variable for x in subscripts if isinstance(x, Index)}
     for loop in line.all("loop"):
         if inside.variables[loop.name].variable not in used:
             message = f"'{loop.name}' is not a subscript of '{ref.name}'"
@@ -70,7 +70,7 @@ def _clauses(context: Context, scope: Scope, whole: Clause, value: Node) -> Iter
     alone = replace(scope, loops=(), variables={}, axes=())
     items = [_value(context, alone, item) for item in _items(context, value, dimensions)]
     shape = context.shape(dimensions)
-    numbers = [folded(item) for item in items]
+    numbers = [fold_constant(item) for item in items]
     if all(number is not None and math.isfinite(number) for number in numbers):
         array = np.array(numbers, dtype=float).reshape(shape)
         array.flags.writeable = False
@@ -91,8 +91,8 @@ def _clauses(context: Context, scope: Scope, whole: Clause, value: Node) -> Iter
 def _value(context: Context, scope: Scope, node: Node) -> Expr:
     value = resolve(context, scope, node)
     # Elsewhere 0/0 has a meaning.
-    is_given = scope.role in ("parameter", "init", "disease_free")
-    return finite(context, value, node) if is_given else value
+    must_be_finite = scope.role in ("parameter", "init", "disease_free")
+    return finite(context, value, node) if must_be_finite else value
 
 
 def _items(context: Context, node: Node, dimensions: Sequence[str]) -> Iterator[Node]:
@@ -106,22 +106,22 @@ def _items(context: Context, node: Node, dimensions: Sequence[str]) -> Iterator[
 
     labels = context.dimensions[dimensions[0]].labels
     if node.kind != "list" or len(node.children) != len(labels):
-        found = f"{len(node.children)}" if node.kind == "list" else "a single one"
-        message = f"{dimensions[0]} needs a list of {len(labels)} values, but this is {found}"
+        length = f"{len(node.children)}" if node.kind == "list" else "a single one"
+        message = f"{dimensions[0]} needs a list of {len(labels)} values, but this is {length}"
         raise context.error("E222", message, node, f"Its labels are {listing(labels)}.")
     for child in node.children:
         yield from _items(context, child, dimensions[1:])
 
 
-def _check_cover(context: Context, symbol: Symbol, lines: list[Clause], complete: bool) -> None:
+def _check_overlap(context: Context, symbol: Symbol, lines: list[Clause], complete: bool) -> None:
     """Going from general to specific, each line has to lie wholly inside what it overrides."""
     owners = np.full(context.shape(symbol.dimensions), -1, dtype=np.int32)
     for number, line in enumerate(lines):
         grid = np.ix_(*map(range, context.shape(loop.dimension for loop in line.loops)))
-        turns = {loop.variable: axis for loop, axis in zip(line.loops, grid, strict=True)}
+        axes = {loop.variable: axis for loop, axis in zip(line.loops, grid, strict=True)}
         where = tuple(
-            each.position if isinstance(each, Label) else turns[each.variable]
-            for each in line.subscripts
+            subscript.position if isinstance(subscript, Label) else axes[subscript.variable]
+            for subscript in line.subscripts
         )
         latest = int(owners[where].max())
         is_inside = latest == owners[where].min()

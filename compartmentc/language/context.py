@@ -1,4 +1,4 @@
-"""What the stages share while one model is read."""
+"""What the stages of the front end share: diagnostics, the symbol table, and literals."""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,24 +11,23 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse, suggest
 from compartmentc.language import limits
-from compartmentc.language.source import Node, Source, disguised_letter, latin_form
+from compartmentc.language.source import Node, SourceText, describe_confusable, skeleton
 from compartmentc.model.expressions import Number
 from compartmentc.model.spec import Clock
 from compartmentc.model.statements import Dimension
 
-# MERGED
-# Gathers errors, so that one pass reports several, and the warnings and notes of a good model.
 
+class DiagnosticCollector:
+    """Gathers errors, so that one pass reports several, and the warnings and notes of a model."""
 
-class Findings:
     def __init__(self, file: str) -> None:
         self._file = file
         self._errors: dict[Diagnostic, None] = {}
-        self._remarks: dict[Diagnostic, None] = {}
+        self._warnings: dict[Diagnostic, None] = {}
 
     @contextmanager
-    def attempt(self) -> Iterator[None]:
-        """Note an error in the block, and carry on after it."""
+    def recover(self) -> Iterator[None]:
+        """Record an error in the block, and resume after it."""
         try:
             yield
         except InputError as error:
@@ -37,7 +36,7 @@ class Findings:
     def add(self, *diagnostics: Diagnostic) -> None:
         for diagnostic in diagnostics:
             if diagnostic.severity != "error":
-                self._remarks[diagnostic] = None
+                self._warnings[diagnostic] = None
             elif len(self._errors) < limits.ERRORS_SHOWN:
                 self._errors[diagnostic] = None
         if len(self._errors) == limits.ERRORS_SHOWN:
@@ -46,21 +45,18 @@ class Findings:
     def stop_on_errors(self) -> None:
         """The next stage would only report the consequences of these."""
         if self._errors:
-            raise InputError(*self._in_order(self._errors)) from None
+            raise InputError(*self._sorted(self._errors)) from None
 
     @property
-    def remarks(self) -> tuple[Diagnostic, ...]:
-        return self._in_order(self._remarks)
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return self._sorted(self._warnings)
 
-    def _in_order(self, diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
+    def _sorted(self, diagnostics: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
         def position(diagnostic: Diagnostic) -> tuple[bool, int, int]:
             place = diagnostic.place
             return (place.file != self._file, place.line, place.column) if place else (True, 0, 0)
 
         return tuple(sorted(diagnostics, key=position))
-
-
-# MERGED
 
 
 @dataclass
@@ -74,7 +70,8 @@ class Symbol:
     lines: list[Node] = field(default_factory=list)
 
     @property
-    def called(self) -> str:
+    def phrase(self) -> str:
+        """As messages name it: "the parameter 'beta'" and so on."""
         return f"the {self.kind} '{self.name}'"
 
 
@@ -94,12 +91,18 @@ class Use:
 
 
 class Context:
+    """The statements of one file, and what is known of them so far."""
+
     def __init__(
-        self, source: Source, statements: list[Node], findings: Findings, folder: Path
+        self,
+        source: SourceText,
+        statements: list[Node],
+        collector: DiagnosticCollector,
+        folder: Path,
     ) -> None:
         self.source = source
         self.statements = statements
-        self.findings = findings
+        self.collector = collector
         self.folder = folder
         self.clock = Clock()
         self.dimensions: dict[str, Dimension] = {}
@@ -129,7 +132,7 @@ class Context:
         return refuse(code, message, self.place(node), hint)
 
     def report(self, code: str, message: str, node: Node, hint: str = "") -> None:
-        self.findings.add(Diagnostic(code, message, self.place(node), hint))
+        self.collector.add(Diagnostic(code, message, self.place(node), hint))
 
     def unknown(self, name: Node, what: str, known: Iterable[str], otherwise: str) -> InputError:
         """The error for a name that nothing defines, with the likeliest one that was meant."""
@@ -139,9 +142,11 @@ class Context:
         self._unknown.add(name.text)
 
         known = list(known)
-        twin = next((word for word in known if latin_form(word) == latin_form(name.text)), None)
-        if twin and twin != name.text:
-            hint = f"It only looks like '{twin}'. {disguised_letter(name.text, twin)}"
+        confusable = next((word for word in known if skeleton(word) == skeleton(name.text)), None)
+        if confusable and confusable != name.text:
+            hint = (
+                f"It only looks like '{confusable}'. {describe_confusable(name.text, confusable)}"
+            )
         else:
             hint = suggest(name.text, known, otherwise)
         return self.error("E201", f"there is no {what} '{name.text}'", name, hint)
@@ -155,14 +160,14 @@ class Context:
             raise self.unknown(name, what, known, "Check its spelling, or declare it.")
         if symbol.kind not in kinds:
             hint = f"It is defined on line {self.place(symbol.node).line}."
-            raise self.error("E203", f"{symbol.called} is not a {what}", name, hint)
+            raise self.error("E203", f"{symbol.phrase} is not a {what}", name, hint)
         return symbol
 
     def position(self, dimension: str, label: str) -> int | None:
         """Where a label stands in its dimension. Numeric labels match by value: 1.0 is 1."""
         if dimension not in self._positions:
-            found = self.dimensions[dimension]
-            keys: tuple[str | float, ...] = found.values or found.labels
+            declared = self.dimensions[dimension]
+            keys: tuple[str | float, ...] = declared.values or declared.labels
             self._positions[dimension] = {key: position for position, key in enumerate(keys)}
         if self.dimensions[dimension].values is None:
             return self._positions[dimension].get(" ".join(label.split()))
@@ -184,23 +189,19 @@ class Context:
         labels = self.labels_of(element, symbol.dimensions)
         return f"{symbol.name}[{', '.join(labels)}]" if labels else symbol.name
 
-    def check_size(self, dimensions: Iterable[str], node: Node, each: int = 1) -> None:
+    def check_size(self, dimensions: Iterable[str], node: Node, per_element: int = 1) -> None:
         shape = self.shape(dimensions)
         if len(shape) > limits.SUBSCRIPTS:
             message = f"this runs over {len(shape)} dimensions; the limit is {limits.SUBSCRIPTS}"
             raise self.error("E110", message, node)
-        if (size := each * math.prod(shape)) > limits.ELEMENTS:
+        if (size := per_element * math.prod(shape)) > limits.ELEMENTS:
             message = f"this runs over {size:,} elements; the limit is {limits.ELEMENTS:,}"
             hint = "Use fewer labels, or sum over one dimension at a time, each in its own 'let'."
             raise self.error("E110", message, node, hint)
 
     def abandon(self) -> InputError:
-        """Gives up on a statement whose error has been noted already."""
+        """An error with no diagnostic, for a statement whose own has been recorded already."""
         return InputError()
-
-
-# MERGED
-# Numbers and dates as they are written.
 
 
 def read_number(context: Context, node: Node) -> Number:
@@ -226,6 +227,7 @@ def read_day(context: Context, node: Node) -> date:
 
 
 def read_date(context: Context, node: Node) -> Number:
+    """A date as the t at which that day begins."""
     day = read_day(context, node)
     if context.clock.origin is None:
         hint = "Give the run in dates, as in 'time 2020-03-01 to 2020-09-01'."

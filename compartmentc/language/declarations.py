@@ -1,4 +1,4 @@
-"""Finds every name and its dimensions, before any expression is read, so that order is free."""
+"""Declare every name and infer its dimensions before any expression is read, so order is free."""
 
 import math
 from collections import defaultdict
@@ -7,8 +7,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from compartmentc.diagnostics import Place, listing, refuse
 from compartmentc.language import limits
 from compartmentc.language.context import Context, Symbol
-from compartmentc.language.source import Node, disguised_letter, latin_form
-from compartmentc.language.subscripts import Scope, bind_left, label_text, read_fors, split_offset
+from compartmentc.language.source import Node, describe_confusable, skeleton
+from compartmentc.language.subscripts import (
+    Scope,
+    bind_subscripts,
+    label_text,
+    read_fors,
+    split_offset,
+)
 
 # A name with subscripts, and the dimensions of the `for` variables around it.
 Mention = tuple[Node, Mapping[str, str]]
@@ -20,29 +26,29 @@ _ONE_LINE_EACH = ("compartment", "variable", "input")
 def declare_names(context: Context) -> None:
     for statement in context.lines(*_DECLARING):
         for line in statement.children:
-            with context.findings.attempt():
+            with context.collector.recover():
                 _declare_line(context, line, statement.kind.replace("param", "parameter"))
 
     for symbol in context.symbols.values():
-        with context.findings.attempt():
+        with context.collector.recover():
             symbol.dimensions = infer_dimensions(
-                context, [mention(context, n) for n in symbol.lines]
+                context, [_mention(context, n) for n in symbol.lines]
             )
     if not context.lines("compartment"):
         _declare_arrow_ends(context)
-    context.findings.stop_on_errors()
+    context.collector.stop_on_errors()
     _check_state_count(context)
 
-    for kind, flow in arrows(context):
+    for kind, flow in _arrows(context):
         if name := flow.find("NAME"):
-            with context.findings.attempt():
+            with context.collector.recover():
                 symbol = declare(context, name, kind)
                 symbol.lines.append(flow)
                 for ref in ends_of(flow):
                     context.lookup(ref[0], "compartment")
-                scope, _ = bind_left(context, Scope(kind), ends_of(flow), flow.all("loop"))
+                scope, _ = bind_subscripts(context, Scope(kind), ends_of(flow), flow.all("loop"))
                 symbol.dimensions = tuple(loop.dimension for loop in scope.loops)
-    context.findings.stop_on_errors()
+    context.collector.stop_on_errors()
     _check_element_count(context)
 
 
@@ -53,13 +59,13 @@ def declare(context: Context, name: Node, kind: str, dimensions: tuple[str, ...]
         message = f"'{name.text}' is already the name of a dimension"
         raise context.error("E202", message, name, "Rename one of them.")
     if earlier := context.symbols.get(name.text):
-        message = f"{earlier.called} is already defined on line {context.place(earlier.node).line}"
+        message = f"{earlier.phrase} is already defined on line {context.place(earlier.node).line}"
         raise context.error("E202", message, name, "Rename one of them, or remove one.")
     context.symbols[name.text] = Symbol(name.text, kind, name, dimensions)
     return context.symbols[name.text]
 
 
-def arrows(context: Context) -> Iterator[tuple[str, Node]]:
+def _arrows(context: Context) -> Iterator[tuple[str, Node]]:
     for statement in context.lines("flow", "transfer"):
         yield statement.kind, statement if statement.kind == "flow" else statement[-1]
 
@@ -68,7 +74,7 @@ def ends_of(flow: Node) -> list[Node]:
     return [end[-1] for side in flow.all("side") for end in side.all("end")]
 
 
-def mention(context: Context, line: Node) -> Mention:
+def _mention(context: Context, line: Node) -> Mention:
     return line[0], read_fors(context, line.all("loop"))
 
 
@@ -84,15 +90,15 @@ def infer_dimensions(context: Context, mentions: Sequence[Mention]) -> tuple[str
     return dimensions
 
 
-def check_lookalikes(context: Context) -> None:
+def check_confusables(context: Context) -> None:
     """Without declarations, a letter of another alphabet would quietly make a second name."""
     seen: dict[str, Symbol] = {}
     for symbol in context.symbols.values():
-        twin = seen.setdefault(latin_form(symbol.name), symbol)
-        if twin is not symbol and not (twin.lines and symbol.lines):
-            line = context.place(twin.node).line
-            message = f"'{symbol.name}' only looks like the '{twin.name}' on line {line}"
-            hint = f"{disguised_letter(symbol.name, twin.name)} Type both in one alphabet."
+        confusable = seen.setdefault(skeleton(symbol.name), symbol)
+        if confusable is not symbol and not (confusable.lines and symbol.lines):
+            line = context.place(confusable.node).line
+            message = f"'{symbol.name}' only looks like the '{confusable.name}' on line {line}"
+            hint = f"{describe_confusable(symbol.name, confusable.name)} Type both in one alphabet."
             context.report("E204", message, symbol.node, hint)
 
 
@@ -107,7 +113,9 @@ def _dimension_of(context: Context, subscripts: Sequence[Mention]) -> str:
         label = label_text(node) or context.text(node)
         candidates = [name for name in candidates if context.position(name, label) is not None]
         if not candidates:
-            labels = [label for each in context.dimensions.values() for label in each.labels]
+            labels = [
+                label for dimension in context.dimensions.values() for label in dimension.labels
+            ]
             word = Node("NAME", node.start, node.end, label)
             hint = "Dimensions are declared as in 'index age = child, adult'."
             raise context.unknown(word, "dimension or label", [*context.dimensions, *labels], hint)
@@ -135,16 +143,21 @@ def _declare_line(context: Context, line: Node, kind: str) -> None:
 
 def _declare_arrow_ends(context: Context) -> None:
     mentions: dict[str, list[Mention]] = defaultdict(list)
-    for _, flow in arrows(context):
-        with context.findings.attempt():
+    for _, flow in _arrows(context):
+        with context.collector.recover():
             bound = read_fors(context, flow.all("loop"))
             for ref in ends_of(flow):
                 mentions[ref.name].append((ref, bound))
 
-    for name, found in mentions.items():
+    for name, occurrences in mentions.items():
         if name not in context.symbols:
-            with context.findings.attempt():
-                declare(context, found[0][0][0], "compartment", infer_dimensions(context, found))
+            with context.collector.recover():
+                declare(
+                    context,
+                    occurrences[0][0][0],
+                    "compartment",
+                    infer_dimensions(context, occurrences),
+                )
 
 
 def _check_state_count(context: Context) -> None:

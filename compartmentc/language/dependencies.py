@@ -1,4 +1,4 @@
-"""What may read what, and the order in which definitions can be worked out."""
+"""Check what each kind of line may depend on, and that definitions have no cycle."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -16,14 +16,14 @@ _DEFINING = ("parameter", "let", "init", "flow", "output", "measure")
 _CONSTANT = {"parameter": "a parameter", "start": "'start'", "time": "the time of a transfer"}
 _AT_THE_START = {"init": "an initial value", "disease_free": "a disease-free value"}
 _REPORTING = ("output", "measure", "observation")
-_OVER_A_RUN = set(SUMMARIES) - {"baseline"}
+_RUN_SUMMARIES = set(SUMMARIES) - {"baseline"}
 _OWN_TRAITS = {"compartment": "state", "variable": "state", "input": "time", "flow": "time"}
 _BUILT_IN_TRAITS = {"t": "time", "cumulative()": "time", "incidence()": "incidence"}
 
 
 def check_dependencies(context: Context) -> list[str]:
     """Every name, each after those that it reads."""
-    # A name that cannot be read at all is a clearer complaint than the cycle that it closes.
+    # A name that cannot be read at all is a clearer error than the cycle that it closes.
     defining = [
         use
         for use in context.uses
@@ -36,7 +36,7 @@ def check_dependencies(context: Context) -> list[str]:
     for use in context.uses:
         if problem := _problem(context, use, traits.get(use.name, {})):
             context.report("E231", problem[0], use.node, problem[1])
-    context.findings.stop_on_errors()
+    context.collector.stop_on_errors()
 
     _check_scenarios(context, own, [use for use in defining if use.scenario])
     return order
@@ -79,7 +79,7 @@ def _check_scenarios(context: Context, own: list[Use], changed: list[Use]) -> No
     for line in context.lines("scenario"):
         if uses := [use for use in changed if use.scenario == line.name]:
             # A setting with subscripts leaves the other labels' lines in force.
-            replaced = {each[0].name for each in line.all("setting") if not each[0].rest}
+            replaced = {x[0].name for x in line.all("setting") if not x[0].rest}
             _order(context, [use for use in constant if use.owner not in replaced] + uses)
 
 
@@ -106,9 +106,9 @@ def _own_traits(context: Context, name: str) -> Traits:
 def _problem(context: Context, use: Use, traits: Traits) -> tuple[str, str] | None:
     """Why this name cannot be read here, and what to do."""
     symbol = context.symbols.get(use.name)
-    subject = symbol.called if symbol else use.name.replace("()", "")
+    subject = symbol.phrase if symbol else use.name.replace("()", "")
     kind = symbol.kind if symbol else "summary" if subject in SUMMARIES else "built-in"
-    in_a_summary = next((each for each in use.within if each in _OVER_A_RUN), None)
+    in_a_summary = next((x for x in use.within if x in _RUN_SUMMARIES), None)
 
     def through(*wanted: str) -> str:
         cause = next(traits[trait] for trait in wanted if trait in traits)
@@ -138,7 +138,7 @@ def _problem(context: Context, use: Use, traits: Traits) -> tuple[str, str] | No
         return f"a measure is one number, so it cannot be {through(*traits)}", hint
 
     if "incidence" in traits:
-        if integral := next((each for each in use.within if each in INTEGRALS), None):
+        if integral := next((x for x in use.within if x in INTEGRALS), None):
             hint = f"Apply {integral} to the flow itself."
             return f"{integral} cannot be taken of {through('incidence')}", hint
         if use.role not in (*_REPORTING, "let"):

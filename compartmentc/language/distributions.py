@@ -36,7 +36,7 @@ def read_prior(context: Context, node: Node) -> Prior:
 def read_observations(context: Context) -> tuple[Observation, ...]:
     observations: dict[str, Observation] = {}
     for line in context.lines("observe"):
-        with context.findings.attempt():
+        with context.collector.recover():
             name, call = line[0].name, line[1]
             if name in observations:
                 hint = "Each column of data has one 'observe' line."

@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from compartmentc.language import bundled
-from compartmentc.language.context import Context, Findings
+from compartmentc.language.context import Context, DiagnosticCollector
 from compartmentc.language.declarations import declare_names
 from compartmentc.language.dependencies import check_dependencies
 from compartmentc.language.headers import read_clock, read_dimensions, read_title
-from compartmentc.language.lints import warn
+from compartmentc.language.lints import run_lints
 from compartmentc.language.parser import read_statements
-from compartmentc.language.source import Source
-from compartmentc.language.statements import build
+from compartmentc.language.source import SourceText
+from compartmentc.language.statements import build_spec
 from compartmentc.language.unit_checks import check_units, convert_formulas, uncancelled_units
 from compartmentc.model.spec import Spec
 from compartmentc.tables.decoding import decode, read_bytes
@@ -26,34 +26,34 @@ def parse(
     file: str = "<text>",
 ) -> Spec:
     """Check a model's text. Its data files are looked for in `folder`, or else the current one."""
-    findings = Findings(file)
-    source = Source(text, file)
-    statements = read_statements(source, findings)
-    findings.stop_on_errors()
+    collector = DiagnosticCollector(file)
+    source = SourceText(text, file)
+    statements = read_statements(source, collector)
+    collector.stop_on_errors()
 
-    context = Context(source, statements, findings, Path(folder or ""))
+    context = Context(source, statements, collector, Path(folder or ""))
     title = ""
-    with findings.attempt():
+    with collector.recover():
         title = read_title(context)
-    with findings.attempt():
+    with collector.recover():
         read_clock(context)
     read_dimensions(context)
-    findings.stop_on_errors()
+    collector.stop_on_errors()
 
     declare_names(context)
-    spec, units = build(context, name, title)
-    findings.stop_on_errors()
+    spec, units = build_spec(context, name, title)
+    collector.stop_on_errors()
 
     order = check_dependencies(context)
     if units:
-        check_units(spec, units, order, findings)
-        findings.stop_on_errors()
-        findings.add(*uncancelled_units(spec, units, order))
-        spec = convert_formulas(spec, units, order, findings)
-        findings.stop_on_errors()
+        check_units(spec, units, order, collector)
+        collector.stop_on_errors()
+        collector.add(*uncancelled_units(spec, units, order))
+        spec = convert_formulas(spec, units, order, collector)
+        collector.stop_on_errors()
 
-    warn(context, spec, order)
-    return replace(spec, diagnostics=findings.remarks)
+    run_lints(context, spec, order)
+    return replace(spec, diagnostics=collector.warnings)
 
 
 def load(model: str | os.PathLike[str]) -> Spec:

@@ -11,11 +11,11 @@ from compartmentc.language.resolver import finite, read_where, resolve
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import (
     Scope,
-    bind_left,
+    bind_subscripts,
     check_variables_used,
-    folded,
-    possible_turns,
-    stays_inside,
+    feasible_indices,
+    fold_constant,
+    in_range,
 )
 from compartmentc.model.expressions import Index, Ref
 from compartmentc.model.statements import Endpoint, Flow, Transfer
@@ -36,7 +36,7 @@ class FlowReader:
         *written, flow = line.children
         *periods, at = (finite(context, resolve(context, Scope("time"), n), n) for n in written)
         for period in periods:
-            value = folded(period)
+            value = fold_constant(period)
             if written[0].kind == "DATE" or (value is not None and value <= 0):
                 raise context.error("E113", "the period has to be a positive number", written[0])
             if value is not None:
@@ -53,8 +53,8 @@ class FlowReader:
 
     def _parts(self, line: Node, kind: str) -> dict[str, Any]:
         context = self._context
-        given = line.find("NAME")
-        left, right, rate = line.children[1:4] if given else line.children[:3]
+        name_node = line.find("NAME")
+        left, right, rate = line.children[1:4] if name_node else line.children[:3]
         refs = ends_of(line)
         if not refs:
             hint = "An empty side is the outside world, and only one side can be empty."
@@ -62,23 +62,25 @@ class FlowReader:
         for ref in refs:
             context.lookup(ref[0], "compartment")
 
-        name = given.text if given else self._free_name(left, right)
-        scope, subscripts = bind_left(context, Scope(kind, name), refs, line.all("loop"))
+        name = name_node.text if name_node else self._free_name(left, right)
+        scope, subscripts = bind_subscripts(context, Scope(kind, name), refs, line.all("loop"))
         if len(scope.variables) < len(scope.loops):
             message = "a dimension that comes twice in one compartment needs 'for' variables"
             hint = "For example: S[i, j] -> I[i, j] : ... for i in patch for j in patch"
             raise context.error("E214", message, refs[0], hint)
 
         ends = [
-            Endpoint(Ref(end[-1].name, found), self._count(end))
-            for end, found in zip(left.all("end") + right.all("end"), subscripts, strict=True)
+            Endpoint(Ref(end[-1].name, its_subscripts), self._count(end))
+            for end, its_subscripts in zip(
+                left.all("end") + right.all("end"), subscripts, strict=True
+            )
         ]
         where = read_where(context, scope, line.find("where"))
-        scope = self._without_skipped_turns(scope.guarded(where) if where else scope, ends, line)
+        scope = self._guard_offsets(scope.guarded(where) if where else scope, ends, line)
         check_variables_used(context, line)
         return {
             "name": name,
-            "named": given is not None,
+            "named": name_node is not None,
             "dimensions": tuple(loop.dimension for loop in scope.loops),
             "description": line.children[-1].text if line.children[-1].kind == "STRING" else "",
             "place": context.place(line),
@@ -89,14 +91,14 @@ class FlowReader:
             "where": where,
         }
 
-    def _without_skipped_turns(self, scope: Scope, ends: list[Endpoint], line: Node) -> Scope:
+    def _guard_offsets(self, scope: Scope, ends: list[Endpoint], line: Node) -> Scope:
         context = self._context
         for ref in (end.compartment for end in ends):
             dimensions = context.symbols[ref.name].dimensions
             for subscript, dimension in zip(ref.subscripts, dimensions, strict=True):
                 if isinstance(subscript, Index) and subscript.offset:
-                    scope = scope.guarded(stays_inside(context, subscript, dimension))
-        if scope.guards and not possible_turns(context, scope).any():
+                    scope = scope.guarded(in_range(context, subscript, dimension))
+        if scope.guards and not feasible_indices(context, scope).any():
             hint = "Its filter or its offsets leave out every label."
             context.report("W308", "this line moves nobody", line, hint)
         return scope

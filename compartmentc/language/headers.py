@@ -1,4 +1,4 @@
-"""The `time` and `title` lines."""
+"""The `title`, `time` and `index` lines, which are read before all others."""
 
 import re
 from collections import Counter
@@ -7,7 +7,7 @@ from dataclasses import replace
 from compartmentc.diagnostics import listing, suggest
 from compartmentc.language import limits
 from compartmentc.language.context import Context, read_day
-from compartmentc.language.data import Request, read_request
+from compartmentc.language.data import DataCall, read_data_call
 from compartmentc.language.resolver import constant, limit, resolve
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, label_text
@@ -15,26 +15,28 @@ from compartmentc.language.units import time_unit
 from compartmentc.model.spec import DAYS_IN, Clock
 from compartmentc.model.statements import Dimension
 
+_NUMBER = re.compile(r"-?([0-9]{1,30}\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9][0-9]?)?")
+
 
 def read_title(context: Context) -> str:
-    line = only_one(context, context.lines("title"), "title")
+    line = at_most_one(context, context.lines("title"), "title")
     return line.description if line else ""
 
 
 def read_clock(context: Context) -> None:
-    line = only_one(context, context.lines("time"), "time")
+    line = at_most_one(context, context.lines("time"), "time")
     if line is None:
         return
 
     origin = read_day(context, line[0]) if line[0].kind == "DATE" else None
-    unit = _unit(context, only_one(context, line.all("unit"), "unit"))
+    unit = _unit(context, at_most_one(context, line.all("unit"), "unit"))
     context.clock = Clock(unit=unit or ("day" if origin else ""), origin=origin)
 
     begin, end = constant(context, line[0]), limit(context, line[1])
     if end <= begin:
         raise context.error("E113", "the run has to end after it begins", line[1])
     step = 1.0
-    if written := only_one(context, line.all("step"), "step"):
+    if written := at_most_one(context, line.all("step"), "step"):
         step = constant(context, written[0])
         if step <= 0 or written[0].kind == "DATE":
             raise context.error("E113", "the step has to be a positive number", written)
@@ -44,12 +46,12 @@ def read_clock(context: Context) -> None:
 def read_start(context: Context) -> None:
     """It may name parameters, so it is read once they are known."""
     for line in context.lines("time"):
-        if written := only_one(context, line.all("start_time"), "start"):
+        if written := at_most_one(context, line.all("start_time"), "start"):
             start = resolve(context, Scope("start"), written[0])
             context.clock = replace(context.clock, start=start)
 
 
-def only_one(context: Context, nodes: list[Node], word: str) -> Node | None:
+def at_most_one(context: Context, nodes: list[Node], word: str) -> Node | None:
     if len(nodes) > 1:
         raise context.error("E202", f"'{word}' is given twice", nodes[1], "Remove one of them.")
     return nodes[0] if nodes else None
@@ -65,15 +67,9 @@ def _unit(context: Context, node: Node | None) -> str:
     raise context.error("E113", f"'{text}' is not a unit of time", node, hint)
 
 
-# MERGED
-# `index` lines.
-
-_NUMBER = re.compile(r"-?([0-9]{1,30}\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9][0-9]?)?")
-
-
 def read_dimensions(context: Context) -> None:
     for line in context.lines("index"):
-        with context.findings.attempt():
+        with context.collector.recover():
             name = line.name
             if name == "t":
                 raise context.error("E106", "'t' is time, so it cannot be a name", line[0])
@@ -89,11 +85,11 @@ def _labels(context: Context, node: Node) -> list[str]:
         if not (first.is_integer() and last.is_integer() and first <= last):
             message = "a range runs upwards, from one whole number to another"
             raise context.error("E205", message, node, "Other labels are listed: 0, 0.5, 1")
-        _check_room(context, last - first + 1, node)
+        _check_label_count(context, last - first + 1, node)
         return [str(number) for number in range(int(first), int(last) + 1)]
 
     if len(node.children) == 1 and node[0].calls("labels"):
-        return _labels_in_file(context, read_request(context, node[0]))
+        return _labels_in_file(context, read_data_call(context, node[0]))
 
     labels = []
     for item in node.children:
@@ -104,20 +100,20 @@ def _labels(context: Context, node: Node) -> list[str]:
     return labels
 
 
-def _labels_in_file(context: Context, request: Request) -> list[str]:
-    table = request.table
-    labels = [" ".join(cell.split()) for cell in table.labels(request.column or table.columns[0])]
+def _labels_in_file(context: Context, data: DataCall) -> list[str]:
+    table = data.table
+    labels = [" ".join(cell.split()) for cell in table.labels(data.column or table.columns[0])]
     if "" in labels:
         place = table.place(labels.index(""))
-        raise request.error("E241", "a label is empty", "Fill it in, or remove the row.", place)
+        raise data.error("E241", "a label is empty", "Fill it in, or remove the row.", place)
     # A long table repeats its labels.
     labels = list(dict.fromkeys(labels))
-    request.record("\n".join(labels))
+    data.record("\n".join(labels))
     return labels
 
 
 def _dimension(context: Context, line: Node, labels: list[str]) -> Dimension:
-    _check_room(context, len(labels), line[1])
+    _check_label_count(context, len(labels), line[1])
     if line.name in labels:
         message = f"'{line.name}' is both the dimension and one of its labels"
         raise context.error("E205", message, line[0], "Rename one of them.")
@@ -131,7 +127,7 @@ def _dimension(context: Context, line: Node, labels: list[str]) -> Dimension:
     return Dimension(line.name, tuple(labels), values)
 
 
-def _check_room(context: Context, more: float, node: Node) -> None:
+def _check_label_count(context: Context, more: float, node: Node) -> None:
     if context.label_count + more > limits.LABELS:
         message = f"the dimensions have more than the limit of {limits.LABELS:,} labels in all"
         raise context.error("E110", message, node)

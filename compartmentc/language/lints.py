@@ -16,28 +16,52 @@ from compartmentc.language.population_lints import (
     undivided_rates,
 )
 from compartmentc.language.source import Node
-from compartmentc.model import expressions
 from compartmentc.model.dependencies import formulas_of, transitive_names
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import children, walk
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Compare,
+    Expr,
+    If,
+    Logic,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Ref,
+    Sum,
+    Time,
+    children,
+    walk,
+)
 from compartmentc.model.functions import FUNCTIONS, PERIODIC, STEPS
 from compartmentc.model.graphs import reachable
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Let, Parameter
 
-# MERGED
-# Warns of a rate that goes on when its source is empty, as in `I -> R : gamma`.
-#
-# When in doubt it keeps quiet. Sets of compartments are bit masks, so that a total over thousands
-# of
-# them costs nothing to pass around.
-
+# The mask of all compartments.
 _ALL = -1
 
 
-def check_rates_vanish(context: Context, spec: Spec, order: list[str]) -> None:
-    analysis = _Analysis(spec, order)
-    listed = {each.name for each in spec.infections}
+def run_lints(context: Context, spec: Spec, order: list[str]) -> None:
+    _check_parameters_used(context)
+    _check_reachable(context, spec)
+    _check_rates_vanish(context, spec, order)
+    _check_transfer_times(context, spec, order)
+    _check_pi(context)
+    context.collector.add(
+        *_instant_tests(spec, order),
+        *counters_in_total(spec),
+        *undivided_rates(spec, order),
+        *reciprocity_warnings(spec),
+    )
+
+
+def _check_rates_vanish(context: Context, spec: Spec, order: list[str]) -> None:
+    """Warn of a rate that certainly goes on when its source is empty, as in `I -> R : gamma`."""
+    analysis = _ZeroAnalysis(spec, order)
+    listed = {x.name for x in spec.infections}
     infections = [flow for flow in spec.flows if flow.name in listed]
     for flow, line in zip(spec.flows, context.lines("flow"), strict=True):
         left, _, rate = line.children[1:4] if flow.named else line.children[:3]
@@ -57,17 +81,22 @@ def check_rates_vanish(context: Context, spec: Spec, order: list[str]) -> None:
             context.report("W303", message, rate, hint)
 
 
-def _drains(flow: Flow, source: expressions.Ref) -> bool:
+def _drains(flow: Flow, source: Ref) -> bool:
     taken = sum(end.count for end in flow.sources if end.compartment == source)
     return taken > sum(end.count for end in flow.targets if end.compartment == source)
 
 
-class _Analysis:
+class _ZeroAnalysis:
+    """Which compartments, by being empty, may make each let and flow 0.
+
+    Sets of compartments are bit masks, so a total over thousands of them is cheap to pass around.
+    """
+
     def __init__(self, spec: Spec, order: list[str]) -> None:
-        self._bits = {each.name: 1 << number for number, each in enumerate(spec.compartments)}
+        self._bits = {x.name: 1 << number for number, x in enumerate(spec.compartments)}
         self._zero_with = dict(self._bits)
         self._reads = dict(self._bits)
-        self._source: expressions.Ref | None = None
+        self._source: Ref | None = None
         for name in order:
             quantity = spec.quantities.get(name)
             if isinstance(quantity, Let | Flow):
@@ -76,12 +105,12 @@ class _Analysis:
                 self._zero_with[name] = _union(map(self._zeroes, values))
                 self._reads[name] = _union(map(self._read, values))
 
-    def vanishes(self, flow: Flow, source: expressions.Ref) -> bool:
+    def vanishes(self, flow: Flow, source: Ref) -> bool:
         # A filter can make two subscripts the same label.
         self._source = None if flow.where else source
         return bool(self._zeroes(flow.rate) & self._bits[source.name])
 
-    def diverts(self, flow: Flow, source: expressions.Ref, inflows: list[Flow]) -> bool:
+    def diverts(self, flow: Flow, source: Ref, inflows: list[Flow]) -> bool:
         """Whether it stops whenever a flow into its source does, as tracing of new cases does."""
         stops = self._zero_with[flow.name]
         return any(
@@ -90,49 +119,40 @@ class _Analysis:
             if any(end.compartment.name == source.name for end in inflow.targets)
         )
 
-    def _zeroes(self, expr: expressions.Expr) -> int:
+    def _zeroes(self, expr: Expr) -> int:
         """The compartments whose emptiness may make this 0."""
         match expr:
-            case expressions.Number():
+            case Number():
                 return _ALL if expr.value == 0 else 0
-            case expressions.Ref():
+            case Ref():
                 source = self._source
                 if source and expr.name == source.name and expr != source:
                     return 0
                 return self._zero_with.get(expr.name, 0)
-            case expressions.Product():
+            case Product():
                 return _union(map(self._zeroes, expr.factors))
-            case (
-                expressions.Negate(operand)
-                | expressions.Sum(_, operand)
-                | expressions.Power(operand, _)
-            ):
+            case Negate(operand) | Sum(_, operand) | Power(operand, _):
                 return self._zeroes(operand)
-            case expressions.Add() if not any(
-                isinstance(term, expressions.Negate) for term in expr.terms
-            ):
+            case Add() if not any(isinstance(term, Negate) for term in expr.terms):
                 return reduce(and_, map(self._zeroes, expr.terms))
-            case expressions.If():
+            case If():
                 both = self._zeroes(expr.then) & self._zeroes(expr.otherwise)
                 return both | self._read(expr.condition)
-            case expressions.Call("max"):
+            case Call("max"):
                 return reduce(and_, map(self._zeroes, expr.arguments))
-            case expressions.Call(name) if name in FUNCTIONS and FUNCTIONS[name].zero_at_zero:
+            case Call(name) if name in FUNCTIONS and FUNCTIONS[name].zero_at_zero:
                 return _union(map(self._zeroes, expr.arguments))
-            case expressions.Call(name) if name in FUNCTIONS and FUNCTIONS[name].positive:
+            case Call(name) if name in FUNCTIONS and FUNCTIONS[name].positive:
                 return 0
         # Such as 1 - exp(-k*S), log(1 + S) and S > 0.
         return self._read(expr)
 
-    def _read(self, expr: expressions.Expr) -> int:
+    def _read(self, expr: Expr) -> int:
         """The compartments that this reads, other than in a divisor."""
-        if isinstance(expr, expressions.Ref):
+        if isinstance(expr, Ref):
             return self._reads.get(expr.name, 0)
         return _union(
-            map(
-                self._read,
-                expr.factors if isinstance(expr, expressions.Product) else children(expr),
-            )
+            map(self._read, expr.factors if isinstance(expr, Product) else children(expr))
         )
 
 
@@ -140,29 +160,12 @@ def _union(masks: Iterable[int]) -> int:
     return reduce(or_, masks, 0)
 
 
-# MERGED
-
-
-def warn(context: Context, spec: Spec, order: list[str]) -> None:
-    _check_parameters_used(context)
-    _check_reachable(context, spec)
-    check_rates_vanish(context, spec, order)
-    _check_transfer_times(context, spec, order)
-    _check_pi(context)
-    context.findings.add(
-        *_instants(spec, order),
-        *counters_in_total(spec),
-        *undivided_rates(spec, order),
-        *reciprocity_warnings(spec),
-    )
-
-
 def _check_parameters_used(context: Context) -> None:
     used = {use.name for use in context.uses}
     for symbol in context.of_kind("parameter", "input"):
         if symbol.name not in used:
             hint = "Changing it changes nothing. Use it, or remove it."
-            context.report("W301", f"{symbol.called} is never used", symbol.node, hint)
+            context.report("W301", f"{symbol.phrase} is never used", symbol.node, hint)
 
 
 def _check_reachable(context: Context, spec: Spec) -> None:
@@ -170,7 +173,7 @@ def _check_reachable(context: Context, spec: Spec) -> None:
     filled = {
         compartment.name
         for compartment in spec.compartments
-        if any(clause.value != expressions.Number(0) for clause in compartment.clauses)
+        if any(clause.value != Number(0) for clause in compartment.clauses)
     }
     arrows = spec.flows + spec.transfers
     if not context.lines("init"):
@@ -178,11 +181,11 @@ def _check_reachable(context: Context, spec: Spec) -> None:
     filled |= {setting.name for scenario in spec.scenarios for setting in scenario.settings}
 
     outside = ""
-    onward: dict[str, set[str]] = defaultdict(set)
+    successors: dict[str, set[str]] = defaultdict(set)
     for arrow in arrows:
         for source in [end.compartment.name for end in arrow.sources] or [outside]:
-            onward[source].update(end.compartment.name for end in arrow.targets)
-    filled.update(reachable([outside, *filled], onward.__getitem__))
+            successors[source].update(end.compartment.name for end in arrow.targets)
+    filled.update(reachable([outside, *filled], successors.__getitem__))
 
     for symbol in context.of_kind("compartment"):
         if symbol.name not in filled:
@@ -196,7 +199,7 @@ def _check_transfer_times(context: Context, spec: Spec, order: list[str]) -> Non
         return
 
     values = _single_values(spec, order)
-    start = _value(clock.start or expressions.Number(clock.begin), values)
+    start = _value(clock.start or Number(clock.begin), values)
     for transfer in spec.transfers:
         at = _value(transfer.at, values)
         if at > clock.end or (at < start and transfer.period is None):
@@ -204,11 +207,11 @@ def _check_transfer_times(context: Context, spec: Spec, order: list[str]) -> Non
                 f"this transfer at {clock.describe(at)} is outside the run, so it never happens"
             )
             hint = f"The run is from {clock.describe(start)} to {clock.describe(clock.end)}."
-            context.findings.add(Diagnostic("W304", message, transfer.place, hint))
+            context.collector.add(Diagnostic("W304", message, transfer.place, hint))
 
 
 def _single_values(spec: Spec, order: list[str]) -> dict[str, np.ndarray]:
-    """The constants that have a value and no subscripts."""
+    """The scalar constants that have a value."""
     values: dict[str, np.ndarray] = {}
     for name in order:
         quantity = spec.quantities.get(name)
@@ -218,7 +221,7 @@ def _single_values(spec: Spec, order: list[str]) -> dict[str, np.ndarray]:
     return values
 
 
-def _value(expr: expressions.Expr, values: dict[str, np.ndarray]) -> float:
+def _value(expr: Expr, values: dict[str, np.ndarray]) -> float:
     with contextlib.suppress(KeyError):
         return float(evaluate(expr, values=values))
     return np.nan
@@ -240,22 +243,22 @@ def _check_pi(context: Context) -> None:
             context.report("W309", "pi is 3.14159 here, not a parameter", node, hint)
 
 
-def _instants(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
+def _instant_tests(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
     """A rate under `t == 30` acts for no time at all. One under `floor(t) == 30` acts for a day."""
-    clocks = {each.name: 2 for each in spec.states + spec.series}
+    clocks = {x.name: 2 for x in spec.states + spec.series}
 
-    def times_in(expr: expressions.Expr) -> int:
-        """1 if this runs steadily with t and 0 if it is constant. With more it may stand still."""
-        if isinstance(expr, expressions.Time | expressions.Ref):
-            return clocks.get(expr.name, 0) if isinstance(expr, expressions.Ref) else 1
-        is_steady = not isinstance(
-            expr, expressions.Compare | expressions.Logic | expressions.If | expressions.Sum
-        ) and not (isinstance(expr, expressions.Call) and expr.function in (*STEPS, "min", "max"))
-        return min(2, sum(map(times_in, children(expr))) * (1 if is_steady else 2))
+    def time_count(expr: Expr) -> int:
+        """1 if this has t once and no flat stretch, 0 if it is constant, and otherwise 2."""
+        if isinstance(expr, Time | Ref):
+            return clocks.get(expr.name, 0) if isinstance(expr, Ref) else 1
+        is_steady = not isinstance(expr, Compare | Logic | If | Sum) and not (
+            isinstance(expr, Call) and expr.function in (*STEPS, "min", "max")
+        )
+        return min(2, sum(map(time_count, children(expr))) * (1 if is_steady else 2))
 
-    def is_instant(node: expressions.Expr) -> bool:
-        return isinstance(node, expressions.Compare) and any(
-            operator in ("==", "!=") and times_in(left) + times_in(right) == 1
+    def is_instant(node: Expr) -> bool:
+        return isinstance(node, Compare) and any(
+            operator in ("==", "!=") and time_count(left) + time_count(right) == 1
             for left, operator, right in zip(
                 node.operands, node.operators, node.operands[1:], strict=False
             )
@@ -263,15 +266,11 @@ def _instants(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
 
     for name in order:
         if definition := formulas_of(spec.quantities.get(name)):
-            clocks[name] = max(map(times_in, definition))
+            clocks[name] = max(map(time_count, definition))
     rates = [(flow.rate, flow.place) for flow in spec.flows]
-    rates += [
-        (each.value, each.place) for variable in spec.variables for each in variable.derivatives
-    ]
-    behind = (spec.quantities[x] for x in transitive_names(spec, (rate for rate, _ in rates)))
-    rates += [
-        (each.value, each.place) for let in behind if isinstance(let, Let) for each in let.clauses
-    ]
+    rates += [(c.value, c.place) for variable in spec.variables for c in variable.derivatives]
+    read = (spec.quantities[x] for x in transitive_names(spec, (rate for rate, _ in rates)))
+    rates += [(c.value, c.place) for let in read if isinstance(let, Let) for c in let.clauses]
     for formula, place in rates:
         if any(map(is_instant, walk(formula))):
             message = "this tests for an instant of time, in which a rate moves nobody"

@@ -1,4 +1,7 @@
-"""From text to syntax trees, one statement at a time, so that each can have its own error."""
+"""Parse each statement alone (LALR, by Lark), so that each can have its own syntax error.
+
+The commonest mistakes are recognised by pattern and have messages of their own.
+"""
 
 import re
 import unicodedata
@@ -9,18 +12,15 @@ from lark import Lark, Token, Tree, UnexpectedInput, UnexpectedToken
 
 from compartmentc.diagnostics import InputError, refuse, suggest
 from compartmentc.language import limits
-from compartmentc.language.context import Findings
+from compartmentc.language.context import DiagnosticCollector
 from compartmentc.language.source import (
     RESERVED_WORDS,
     STATEMENT_WORDS,
     Node,
-    Source,
-    disguised_letter,
-    latin_form,
+    SourceText,
+    describe_confusable,
+    skeleton,
 )
-
-# MERGED
-# Syntax errors, worded by hand for the mistakes that people make most.
 
 _HERE = "\0"
 _NAME = r"[^\W\d]\w*"
@@ -50,7 +50,7 @@ _FORMS = {
 _FLOW_FORM = "S -> I : beta*S*I/N"
 
 # Each pattern is searched for in the statement, with \0 where the parser gave up.
-_MISTAKES = [
+_ERROR_PATTERNS = [
     (
         "E102",
         r"(?<![\w.])(\d+)(?:\0,|,\0)(\d+)",
@@ -150,15 +150,76 @@ _MISTAKES = [
 ]
 
 # The parser would take these as part of a name, or as arithmetic.
-_RAISED = re.compile("[²³¹¼½¾\u2070-\u207f\u2150-\u215f]")
+_SUPERSCRIPT = re.compile("[²³¹¼½¾\u2070-\u207f\u2150-\u215f]")
 _LOCAL_DATE = re.compile(
     r"(?<![\w./-])(\d\d?([-/.])\d\d?\2(19|20)\d\d|(19|20)\d\d([/.])\d\d?\5\d\d?)(?![\w.])"
 )
-_LONGEST_EXAMINED = 400
+_MAX_EXAMINED = 400
+
+_CLOSING = {"ref": re.compile(r"[\s)]*\]"), "call": re.compile(r"[\s\],]*\)")}
+# A level takes a few places on the parser's stack. This gives up long before the tree is built.
+_MAX_STACK = 20 * limits.NESTING
 
 
-def check_spelling(source: Source, offset: int, code: str) -> None:
-    if match := _RAISED.search(code):
+@cache
+def _parser() -> Lark:
+    grammar = resources.files("compartmentc.grammar").joinpath("statement.lark").read_text("utf-8")
+    return Lark(grammar, parser="lalr", maybe_placeholders=False)
+
+
+def read_statements(source: SourceText, collector: DiagnosticCollector) -> list[Node]:
+    statements = []
+    for offset, code in source.statements():
+        with collector.recover():
+            _check_tokens(source, offset, code)
+            statement = _node(_tree(source, offset, code), source, offset, 0)
+            statement.start = offset + len(code) - len(code.lstrip())
+            statement.end = offset + len(code)
+            statements.append(statement)
+    return statements
+
+
+def _tree(source: SourceText, offset: int, code: str) -> Tree[Token]:
+    parser = _parser().parse_interactive(code)
+    try:
+        for _ in parser.iter_parse():
+            if len(parser.parser_state.state_stack) > _MAX_STACK:
+                raise _too_deep(source, offset)
+        return parser.feed_eof()
+    except UnexpectedInput as error:
+        raise _syntax_error(source, offset, code, error) from None
+
+
+def _too_deep(source: SourceText, offset: int) -> InputError:
+    message = f"this statement is nested deeper than the limit of {limits.NESTING} levels"
+    hint = "Name some of its parts with 'let', or read values over time with series(...)."
+    return refuse("E110", message, source.place(offset, offset), hint)
+
+
+def _node(tree: Tree[Token] | Token, source: SourceText, offset: int, depth: int) -> Node:
+    if isinstance(tree, Token):
+        start = offset + (tree.start_pos or 0)
+        end = start + len(tree)
+        text = source.text[start + 1 : end - 1].strip() if tree.type == "STRING" else str(tree)
+        return Node(tree.type, start, end, text)
+
+    if depth > limits.NESTING:
+        raise _too_deep(source, offset)
+
+    children = tuple([_node(child, source, offset, depth + 1) for child in tree.children])
+    if not children:
+        return Node(str(tree.data), offset, offset)
+
+    # Brackets are not in the tree, but belong under the carets.
+    end = children[-1].end
+    closing = _CLOSING.get(tree.data) if len(children) > 1 else None
+    if closing and (match := closing.match(source.code, end)):
+        end = match.end()
+    return Node(str(tree.data), children[0].start, end, children=children)
+
+
+def _check_tokens(source: SourceText, offset: int, code: str) -> None:
+    if match := _SUPERSCRIPT.search(code):
         place = source.place(offset + match.start(), offset + match.end())
         hint = "Write powers and fractions as I^2 and 1/2."
         raise refuse("E102", f"'{match.group()}' is not part of the language", place, hint)
@@ -168,15 +229,15 @@ def check_spelling(source: Source, offset: int, code: str) -> None:
         raise refuse("E102", f"'{match.group()}' looks like a date", place, hint)
 
 
-def syntax_error(source: Source, offset: int, code: str, error: UnexpectedInput) -> InputError:
+def _syntax_error(source: SourceText, offset: int, code: str, error: UnexpectedInput) -> InputError:
     at_end = isinstance(error, UnexpectedToken) and error.token.type == "$END"
     position = len(code) if at_end else error.pos_in_stream or 0
-    found = match.group() if (match := re.match(r'[\w.]+|"_*"|\S', code[position:])) else ""
+    token = match.group() if (match := re.match(r'[\w.]+|"_*"|\S', code[position:])) else ""
 
     number, message, hint, start, width = (
         _unbalanced(code)
         or _unknown_statement(code, position)
-        or (*_reworded(source, offset, code, position, found), position, len(found))
+        or (*_explain(source, offset, code, position, token), position, len(token))
     )
     return refuse(number, message, source.place(offset + start, offset + start + width), hint)
 
@@ -205,8 +266,8 @@ def _unknown_statement(code: str, position: int) -> tuple[str, str, str, int, in
         return None
 
     word = match[1]
-    if latin_form(word) in STATEMENT_WORDS:
-        hint = f"{disguised_letter(word)} Type '{latin_form(word)}' again."
+    if skeleton(word) in STATEMENT_WORDS:
+        hint = f"{describe_confusable(word)} Type '{skeleton(word)}' again."
     elif re.search("->|→", code) and not suggest(word, ("at", "every")):
         hint = "A name is one word, and a flow's name is followed by a colon."
     else:
@@ -215,87 +276,23 @@ def _unknown_statement(code: str, position: int) -> tuple[str, str, str, int, in
     return "E108", f"'{word}' does not begin a statement", hint, match.start(1), len(word)
 
 
-def _reworded(
-    source: Source, offset: int, code: str, position: int, found: str
+def _explain(
+    source: SourceText, offset: int, code: str, position: int, token: str
 ) -> tuple[str, str, str]:
     before, after = code[:position].lstrip(), code[position:]
-    if len(before) > _LONGEST_EXAMINED:
-        before = f"{before[: _LONGEST_EXAMINED // 2]} {before[-_LONGEST_EXAMINED // 2 :]}"
-    marked = f"{before}{_HERE}{after[:_LONGEST_EXAMINED]}".replace("\n", " ")
-    for number, pattern, message, hint in _MISTAKES:
+    if len(before) > _MAX_EXAMINED:
+        before = f"{before[: _MAX_EXAMINED // 2]} {before[-_MAX_EXAMINED // 2 :]}"
+    marked = f"{before}{_HERE}{after[:_MAX_EXAMINED]}".replace("\n", " ")
+    for number, pattern, message, hint in _ERROR_PATTERNS:
         if match := re.search(pattern, marked):
             return number, match.expand(message), match.expand(hint)
 
     first_word = re.split(r"\W", code.lstrip(), maxsplit=1)[0]
     hint = f"The usual form is: {_FORMS.get(first_word, _FLOW_FORM)}"
-    if not found:
+    if not token:
         return "E101", "this statement ends too soon", hint
-    if len(found) == 1 and not (found.isascii() and found.isprintable()) and not found.isalnum():
-        character = unicodedata.name(found, f"U+{ord(found):04X}").lower()
+    if len(token) == 1 and not (token.isascii() and token.isprintable()) and not token.isalnum():
+        character = unicodedata.name(token, f"U+{ord(token):04X}").lower()
         return "E101", f"this character ({character}) is not part of the language", hint
-    shown = source.text[offset + position :][: min(len(found), 40)]
+    shown = source.text[offset + position :][: min(len(token), 40)]
     return "E101", f"'{shown}' was not expected here", hint
-
-
-# MERGED
-
-_CLOSING = {"ref": re.compile(r"[\s)]*\]"), "call": re.compile(r"[\s\],]*\)")}
-# A level takes a few places on the parser's stack. This gives up long before the tree is built.
-_DEEPEST_STACK = 20 * limits.NESTING
-
-
-@cache
-def _parser() -> Lark:
-    grammar = resources.files("compartmentc.grammar").joinpath("statement.lark").read_text("utf-8")
-    return Lark(grammar, parser="lalr", maybe_placeholders=False)
-
-
-def read_statements(source: Source, findings: Findings) -> list[Node]:
-    statements = []
-    for offset, code in source.statements():
-        with findings.attempt():
-            check_spelling(source, offset, code)
-            statement = _node(_tree(source, offset, code), source, offset, 0)
-            statement.start = offset + len(code) - len(code.lstrip())
-            statement.end = offset + len(code)
-            statements.append(statement)
-    return statements
-
-
-def _tree(source: Source, offset: int, code: str) -> Tree[Token]:
-    parser = _parser().parse_interactive(code)
-    try:
-        for _ in parser.iter_parse():
-            if len(parser.parser_state.state_stack) > _DEEPEST_STACK:
-                raise _too_deep(source, offset)
-        return parser.feed_eof()
-    except UnexpectedInput as error:
-        raise syntax_error(source, offset, code, error) from None
-
-
-def _too_deep(source: Source, offset: int) -> InputError:
-    message = f"this statement is nested deeper than the limit of {limits.NESTING} levels"
-    hint = "Name some of its parts with 'let', or read values over time with series(...)."
-    return refuse("E110", message, source.place(offset, offset), hint)
-
-
-def _node(tree: Tree[Token] | Token, source: Source, offset: int, depth: int) -> Node:
-    if isinstance(tree, Token):
-        start = offset + (tree.start_pos or 0)
-        end = start + len(tree)
-        text = source.text[start + 1 : end - 1].strip() if tree.type == "STRING" else str(tree)
-        return Node(tree.type, start, end, text)
-
-    if depth > limits.NESTING:
-        raise _too_deep(source, offset)
-
-    children = tuple([_node(child, source, offset, depth + 1) for child in tree.children])
-    if not children:
-        return Node(str(tree.data), offset, offset)
-
-    # Brackets are not in the tree, but belong under the carets.
-    end = children[-1].end
-    closing = _CLOSING.get(tree.data) if len(children) > 1 else None
-    if closing and (match := closing.match(source.code, end)):
-        end = match.end()
-    return Node(str(tree.data), children[0].start, end, children=children)

@@ -1,4 +1,4 @@
-"""Warnings about N: it counts what is not the population, or a rate was not divided by it."""
+"""Warnings about the population: a wrong N, a missing /N, a contact matrix not reciprocal."""
 
 import contextlib
 import math
@@ -10,50 +10,65 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.language.units import common_power, power_in
-from compartmentc.model import expressions
-from compartmentc.model.dependencies import formulas_of, transitive_names
+from compartmentc.model.dependencies import definition_of, formulas_of, transitive_names
 from compartmentc.model.elements import covered, expand_flow, positions
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import (
     Expr,
+    ExprInLoops,
+    Index,
+    Loop,
+    Number,
+    Product,
     Ref,
-    children,
+    Subscript,
+    Sum,
+    Time,
     free_variables,
     map_children,
     names_in,
+    walk_in_loops,
 )
 from compartmentc.model.graphs import reachable
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Flow, Let, Parameter, Series, Variable
 
-# MERGED
-# A model's values at the start, for the warnings that go by numbers.
+# The most terms of one expression that are evaluated for a warning.
+_MAX_TERMS = 2_000_000
 
-_MOST_TERMS = 2_000_000
+# A case that infects this many is implausible, if it would infect a few after a division by N.
+_MAX_PLAUSIBLE_CASES, _MIN_CASES_IF_DIVIDED = 50.0, 0.25
+_MIN_POPULATION = 10
+# Each trial evaluates the rates afresh, so a large model is only sampled.
+_MAX_FLOWS, _MAX_COMPARTMENTS = 12, 6
+
+# Imbalance runs from 0 to 1. Sampling leaves about 0.1, and 0.5 is a ratio of three to one.
+_SAMPLING_IMBALANCE = 0.1
+_GROSS_IMBALANCE = 0.5
+_EXACT_IMBALANCE = 0.02
+_MAX_CONTACTS = 500
 
 
-class StartValues:
-    """Parameters, lets and compartments as declared. What cannot be told raises KeyError."""
+class _InitialValues:
+    """Parameters, lets and compartments as declared. A value that is unknown raises KeyError."""
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
-        self._known: dict[str, np.ndarray] = {}
+        self._cache: dict[str, np.ndarray] = {}
 
     def of(self, name: str) -> np.ndarray:
-        if name not in self._known:
-            self._known[name] = self._work_out(name)
-        return self._known[name]
+        if name not in self._cache:
+            self._cache[name] = self._compute(name)
+        return self._cache[name]
 
-    def evaluate(
-        self, expr: expressions.Expr, loops: Sequence[expressions.Loop] = ()
-    ) -> np.ndarray:
-        for each in [loops, *(inner for _, inner in sums_in(expr, tuple(loops)))]:
-            if self.spec.size([loop.dimension for loop in each]) > _MOST_TERMS:
+    def evaluate(self, expr: Expr, loops: Sequence[Loop] = ()) -> np.ndarray:
+        for nest in [loops, *(inner for _, inner in _sums_in(expr, tuple(loops)))]:
+            if self.spec.size([loop.dimension for loop in nest]) > _MAX_TERMS:
                 raise KeyError(expr)
         values = {name: self.of(name) for name in names_in(expr)}
         return evaluate(expr, loops, self.spec.dimensions, values)
 
-    def _work_out(self, name: str) -> np.ndarray:
+    def _compute(self, name: str) -> np.ndarray:
         spec, quantity = self.spec, self.spec.quantities[name]
         if not isinstance(quantity, Compartment | Variable) and not covered(spec, quantity).all():
             raise KeyError(name)
@@ -64,94 +79,75 @@ class StartValues:
         return values
 
 
-class StartRates(StartValues):
+class _InitialRates(_InitialValues):
     """Flows and inputs too, in the model's unit of time. `states` replace initial values."""
 
     def __init__(self, spec: Spec, states: Mapping[str, np.ndarray] | None = None) -> None:
         super().__init__(spec)
-        self._known.update(states or {})
+        self._cache.update(states or {})
 
-    def evaluate(
-        self, expr: expressions.Expr, loops: Sequence[expressions.Loop] = ()
-    ) -> np.ndarray:
-        def at_start(node: expressions.Expr) -> expressions.Expr:
-            is_time = isinstance(node, expressions.Time)
-            return (
-                expressions.Number(self.spec.clock.begin)
-                if is_time
-                else map_children(node, at_start)
-            )
+    def evaluate(self, expr: Expr, loops: Sequence[Loop] = ()) -> np.ndarray:
+        def at_start(node: Expr) -> Expr:
+            is_time = isinstance(node, Time)
+            return Number(self.spec.clock.begin) if is_time else map_children(node, at_start)
 
         return super().evaluate(at_start(expr), loops)
 
-    def _work_out(self, name: str) -> np.ndarray:
+    def _compute(self, name: str) -> np.ndarray:
         quantity = self.spec.quantities[name]
         if isinstance(quantity, Series):
             return quantity.values.mean(axis=-1)
         if isinstance(quantity, Flow):
             rates = self.evaluate(quantity.rate, quantity.loops)
             return np.where(expand_flow(self.spec, quantity).exists.reshape(rates.shape), rates, 0)
-        return super()._work_out(name) * (quantity.scale if isinstance(quantity, Parameter) else 1)
+        return super()._compute(name) * (quantity.scale if isinstance(quantity, Parameter) else 1)
 
 
-def sums_in(
-    expr: expressions.Expr, loops: tuple[expressions.Loop, ...]
-) -> Iterator[tuple[expressions.Sum, tuple[expressions.Loop, ...]]]:
+def _sums_in(expr: Expr, loops: tuple[Loop, ...]) -> Iterator[tuple[Sum, tuple[Loop, ...]]]:
     """Each sum, with the loops that its body is in."""
-    if isinstance(expr, expressions.Sum):
-        loops += expr.loops
-        yield expr, loops
-    for child in children(expr):
-        yield from sums_in(child, loops)
-
-
-# MERGED
-
-# A case that infects this many is doubted, if it would still infect a few after a division by N.
-_TOO_MANY, _A_FEW = 50.0, 0.25
-_SMALLEST_POPULATION = 10
-# Each try works out the rates afresh, so a large model is only sampled.
-_MOST_FLOWS, _MOST_COMPARTMENTS = 12, 6
+    nodes = walk_in_loops(expr, loops)
+    return ((node, outer + node.loops) for node, outer in nodes if isinstance(node, Sum))
 
 
 def counters_in_total(spec: Spec) -> Iterator[Diagnostic]:
+    """Warn if the implicit N includes a compartment that only counts events or deaths."""
     total = next((let for let in spec.lets if let.implicit), None)
     if total is None:
         return
     arrows = spec.flows + spec.transfers
     # A transfer to the outside may only set a counter back to 0.
-    moves = [*spec.flows, *(each for each in spec.transfers if each.targets)]
-    left = {name for arrow in moves for name in _losers(arrow)}
+    moves = [*spec.flows, *(x for x in spec.transfers if x.targets)]
+    left = {name for arrow in moves for name in _decreased(arrow)}
     feeds: dict[str, list[Flow]] = defaultdict(list)
     for arrow in arrows:
-        for name in sorted(_gainers(arrow) - left):
+        for name in sorted(_increased(arrow) - left):
             feeds[name].append(arrow)
 
     onward = [arrow for arrow in moves if arrow.sources and arrow.targets]
     moved = {Ref(arrow.name) for arrow in onward} | {arrow.rate for arrow in onward}
-    dying = {name for flow in spec.flows if not flow.targets for name in _losers(flow)}
+    dying = {name for flow in spec.flows if not flow.targets for name in _decreased(flow)}
     counters = [
-        x for x in feeds if all(_counts(spec, arrow, x, moved, dying) for arrow in feeds[x])
+        x for x in feeds if all(_is_counter(spec, arrow, x, moved, dying) for arrow in feeds[x])
     ]
     # Of `S -> V + Doses`, one is the people, and the arrow does not tell which.
     unsure = [
         name
         for name in counters
-        if any(arrow.sources and _gainers(arrow) <= set(counters) for arrow in feeds[name])
-        and all(len(_gainers(arrow)) > 1 for arrow in feeds[name])
+        if any(arrow.sources and _increased(arrow) <= set(counters) for arrow in feeds[name])
+        and all(len(_increased(arrow)) > 1 for arrow in feeds[name])
     ]
-    counters += [x for x in _the_dead(spec, left, dying, feeds) if x not in counters]
+    counters += [x for x in _death_compartments(spec, left, dying, feeds) if x not in counters]
     if counters:
         sure = [name for name in counters if name not in unsure]
         named = listing([*sure, " or ".join(unsure)] if unsure else sure)
-        people = [each.name for each in spec.compartments if each.name not in counters]
+        people = [x.name for x in spec.compartments if x.name not in counters]
         example = " + ".join([*people[:8], "..."] if unsure or len(people) > 8 else people)
         message = f"N includes {named}, which only counts, so N never settles at the number alive"
         hint = f"Define N as the living population: let N = {example}"
         yield Diagnostic("W312", message, total.place, hint)
 
 
-def _counts(spec: Spec, arrow: Flow, name: str, moved: set[Expr], dying: set[str]) -> bool:
+def _is_counter(spec: Spec, arrow: Flow, name: str, moved: set[Expr], dying: set[str]) -> bool:
     """Whether the arrow adds to this compartment beside moving someone, or to record a rate."""
     if arrow.sources or len(arrow.targets) > 1:
         return sum(_changes(arrow).values()) > 0 and len(arrow.targets) > 1
@@ -159,17 +155,17 @@ def _counts(spec: Spec, arrow: Flow, name: str, moved: set[Expr], dying: set[str
         return True
     # `I -> : g*I` and `-> R : g*I` are one move, written in two lines.
     read = set(transitive_names(spec, [arrow.rate], opaque="N")) & set(spec.state_slices)
-    return bool(read) and read.isdisjoint({name, *dying, *(each.name for each in spec.variables)})
+    return bool(read) and read.isdisjoint({name, *dying, *(x.name for x in spec.variables)})
 
 
-def _the_dead(
+def _death_compartments(
     spec: Spec, left: set[str], dying: set[str], feeds: dict[str, list[Flow]]
 ) -> Iterator[str]:
     """With births, a compartment that nobody leaves while all the others lose people."""
-    if not any(not flow.sources and _gainers(flow) & left for flow in spec.flows):
+    if not any(not flow.sources and _increased(flow) & left for flow in spec.flows):
         return
     for name, arrows in feeds.items():
-        feeders = {each for arrow in arrows for each in _losers(arrow)}
+        feeders = {x for arrow in arrows for x in _decreased(arrow)}
         if left <= dying | feeders and (dying or len(feeders) > 2):
             yield name
 
@@ -182,46 +178,48 @@ def _changes(arrow: Flow) -> dict[str, float]:
     return changes
 
 
-def _gainers(arrow: Flow) -> set[str]:
+def _increased(arrow: Flow) -> set[str]:
     return {name for name, change in _changes(arrow).items() if change > 0}
 
 
-def _losers(arrow: Flow) -> set[str]:
+def _decreased(arrow: Flow) -> set[str]:
     return {name for name, change in _changes(arrow).items() if change < 0}
 
 
 def undivided_rates(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
     """`beta*S*I` is right for shares, or with a small beta, so it is judged by its numbers."""
-    degrees = {each.name: 1.0 for each in spec.compartments}
+    degrees = {x.name: 1.0 for x in spec.compartments}
     for name in order:
         if definition := formulas_of(spec.quantities.get(name)):
             degrees[name] = common_power(definition, degrees)
-    steep = (flow for flow in spec.flows if not power_in(flow.rate, degrees) <= 1)
-    start = StartRates(spec)
-    for flow in islice(filter(_gainers, steep), _MOST_FLOWS):
+    superlinear = (flow for flow in spec.flows if not power_in(flow.rate, degrees) <= 1)
+    start = _InitialRates(spec)
+    for flow in islice(filter(_increased, superlinear), _MAX_FLOWS):
         # A value that is missing leaves nothing to judge by.
         with contextlib.suppress(KeyError, RecursionError), np.errstate(all="ignore"):
             yield from islice(_undivided(spec, flow, start), 1)
 
 
-def _undivided(spec: Spec, flow: Flow, start: StartRates) -> Iterator[Diagnostic]:
+def _undivided(spec: Spec, flow: Flow, start: _InitialRates) -> Iterator[Diagnostic]:
     read = [x for x in transitive_names(spec, [flow.rate], opaque="N") if x in spec.state_slices]
     read = [x for x in read if isinstance(spec.quantities[x], Compartment)]
     initial = {name: start.of(name) for name in spec.state_slices}
-    for name in islice((x for x in read if x not in _losers(flow)), _MOST_COMPARTMENTS):
+    for name in islice((x for x in read if x not in _decreased(flow)), _MAX_COMPARTMENTS):
         size = max((float(initial[x].mean()) for x in read if x != name), default=0)
-        if not size >= _SMALLEST_POPULATION:
+        if not size >= _MIN_POPULATION:
             continue
-        one_more = StartRates(spec, initial | {name: initial[name] + 1})
-        exits = [each for each in spec.flows if name in _losers(each)]
+        one_more = _InitialRates(spec, initial | {name: initial[name] + 1})
+        exits = [x for x in spec.flows if name in _decreased(x)]
         infects, *leaves = (
-            float((one_more.of(each.name) - start.of(each.name)).sum()) / initial[name].size
-            for each in [flow, *exits]
+            float((one_more.of(x.name) - start.of(x.name)).sum()) / initial[name].size
+            for x in [flow, *exits]
         )
         # A case that never ends is followed for a tenth of the run.
         run = (spec.clock.end or math.inf) - spec.clock.begin
         cases = infects / (sum(leaves) or (10 / run if 0 < run < math.inf else 1))
-        if cases > max(_TOO_MANY, _A_FEW * size) and _leads_to(spec, flow, name):
+        if cases > max(_MAX_PLAUSIBLE_CASES, _MIN_CASES_IF_DIVIDED * size) and _leads_to(
+            spec, flow, name
+        ):
             span = "" if exits else " early in the run"
             message = f"at this rate each one in {name} would infect about {cases:,.0f}{span}"
             hint = (
@@ -237,48 +235,37 @@ def _leads_to(spec: Spec, flow: Flow, name: str) -> bool:
     for owner in spec.lets + spec.flows:
         for read in (x for formula in formulas_of(owner) for x in names_in(formula)):
             onward[read].add(owner.name)
-    onward.update({each.name: onward[each.name] | _gainers(each) for each in spec.flows})
-    return name in reachable(_gainers(flow), onward.__getitem__)
-
-
-# MERGED
-# Warns of a contact matrix under which one group meets another more than it is met.
-#
-# In `sum(C[a, b]*I[b]/N[b] for b in age)`, N[a]*C[a, b] and N[b]*C[b, a] count the same meetings.
-# Mixing proportions, mobility and transmission rates obey no such rule, so when in doubt it is
-# quiet.
-
-# Imbalance runs from 0 to 1. Surveys leave about 0.1, and 0.5 is a ratio of three to one.
-_SURVEY_NOISE = 0.1
-_GROSS = 0.5
-_EXACT = 0.02
-_MOST_CONTACTS = 500
-
-Formula = tuple[expressions.Expr, tuple[expressions.Loop, ...]]
+    onward.update({x.name: onward[x.name] | _increased(x) for x in spec.flows})
+    return name in reachable(_increased(flow), onward.__getitem__)
 
 
 def reciprocity_warnings(spec: Spec) -> Iterator[Diagnostic]:
-    formulas: dict[str, list[Formula]] = {
-        let.name: [(clause.value, clause.loops) for clause in let.clauses] for let in spec.lets
-    }
-    formulas |= {flow.name: [(flow.rate, flow.loops)] for flow in spec.flows}
-    start, judged = StartValues(spec), set()
+    """Warn of a contact matrix under which one group meets another more than it is met.
+
+    In `sum(C[a, b]*I[b]/N[b] for b in age)`, N[a]*C[a, b] and N[b]*C[b, a] count the same meetings.
+    Mixing proportions, mobility and transmission rates obey no such rule, so only a clear case is
+    reported.
+    """
+    formulas = {x.name: definition_of(x) for x in spec.lets + spec.flows}
+    start, reported = _InitialValues(spec), set()
     for owner, clauses in formulas.items():
-        for total, loops in (found for clause in clauses for found in sums_in(*clause)):
+        for total, loops in (x for clause in clauses for x in _sums_in(*clause)):
             for matrix, met in _matrices(spec, total):
                 # A missing value or a change with time leaves nothing to judge by.
                 with contextlib.suppress(KeyError, RecursionError):
                     sizes = _group_sizes(start, total.body, loops, matrix.subscripts[met])
-                    if sizes is None or matrix.name in judged:
+                    if sizes is None or matrix.name in reported:
                         continue
                     contacts = start.of(matrix.name)
                     has_risk = _has_risk_per_contact(spec, formulas, owner)
-                    if found := _judge(spec, matrix.name, contacts, met, sizes, has_risk):
-                        judged.add(matrix.name)
-                        yield found
+                    if warning := _reciprocity_warning(
+                        spec, matrix.name, contacts, met, sizes, has_risk
+                    ):
+                        reported.add(matrix.name)
+                        yield warning
 
 
-def _judge(
+def _reciprocity_warning(
     spec: Spec, name: str, contacts: np.ndarray, met: int, sizes: np.ndarray, has_risk: bool
 ) -> Diagnostic | None:
     """`met` is the matrix's axis for those who are met."""
@@ -288,11 +275,13 @@ def _judge(
     if are_shares or not (np.isfinite(meetings) & (meetings >= 0)).all():
         return None
 
-    imbalance, turned = _imbalance(contacts, sizes), _imbalance(contacts.T, sizes)
-    are_counts = has_risk and contacts.max() > 1 and totals.max() < _MOST_CONTACTS
+    imbalance, transposed = _imbalance(contacts, sizes), _imbalance(contacts.T, sizes)
+    are_counts = has_risk and contacts.max() > 1 and totals.max() < _MAX_CONTACTS
     are_counts = are_counts and bool(contacts.diagonal().all())
-    is_transposed = imbalance > _SURVEY_NOISE + 2 * turned and (are_counts or turned < _EXACT)
-    if not is_transposed and not (are_counts and imbalance > _GROSS):
+    is_transposed = imbalance > _SAMPLING_IMBALANCE + 2 * transposed and (
+        are_counts or transposed < _EXACT_IMBALANCE
+    )
+    if not is_transposed and not (are_counts and imbalance > _GROSS_IMBALANCE):
         return None
 
     quantity = spec.quantities[name]
@@ -314,42 +303,39 @@ def _judge(
 
 
 def _imbalance(contacts: np.ndarray, sizes: np.ndarray) -> float:
-    """The share of the meetings between groups that only one side counts."""
+    """sum|M - M^T|/(2 sum M) off the diagonal, where M[a, b] = N[a]*C[a, b]."""
     between = (np.outer(sizes, sizes) > 0) & ~np.eye(len(sizes), dtype=bool)
     meetings = sizes[:, None] * contacts * between
     return float(abs(meetings - meetings.T).sum() / (2 * meetings.sum() or 1))
 
 
-def _matrices(spec: Spec, total: expressions.Sum) -> Iterator[tuple[expressions.Ref, int]]:
+def _matrices(spec: Spec, total: Sum) -> Iterator[tuple[Ref, int]]:
     """The square matrices that a sum runs along one axis of, each with that axis."""
-    summed = [expressions.Index(loop.variable) for loop in total.loops]
+    summed = [Index(loop.variable) for loop in total.loops]
     for factor in _parts(total.body)[0]:
-        if isinstance(factor, expressions.Ref) and len(factor.subscripts) == 2:
+        if isinstance(factor, Ref) and len(factor.subscripts) == 2:
             rows, columns = spec.quantities[factor.name].dimensions
             is_summed = [subscript in summed for subscript in factor.subscripts]
             if rows == columns and sum(is_summed) == 1:
                 yield factor, is_summed.index(True)
 
 
-def _parts(expr: expressions.Expr) -> tuple[list[expressions.Expr], list[expressions.Expr]]:
+def _parts(expr: Expr) -> tuple[list[Expr], list[Expr]]:
     """Factors and divisors, through any brackets."""
-    if not isinstance(expr, expressions.Product):
+    if not isinstance(expr, Product):
         return [expr], []
     inner = [_parts(factor) for factor in expr.factors]
-    return [x for each in inner for x in each[0]], [
+    return [x for part in inner for x in part[0]], [
         *expr.divisors,
-        *(x for each in inner for x in each[1]),
+        *(x for part in inner for x in part[1]),
     ]
 
 
 def _group_sizes(
-    start: StartValues,
-    term: expressions.Expr,
-    loops: Sequence[expressions.Loop],
-    met: expressions.Subscript,
+    start: _InitialValues, term: Expr, loops: Sequence[Loop], met: Subscript
 ) -> np.ndarray | None:
     """What the infected of each group are divided by, added up over any other strata."""
-    if not isinstance(met, expressions.Index):
+    if not isinstance(met, Index):
         return None
     factors, divisors = _parts(term)
     if by_group := [x for x in divisors if met.variable in free_variables(x)]:
@@ -358,24 +344,22 @@ def _group_sizes(
         sizes = start.evaluate(by_group[0], used)
         return sizes.reshape(len(sizes), -1).sum(axis=1) if len(by_group) == 1 else None
 
-    for factor in (x for x in factors if isinstance(x, expressions.Ref) and met in x.subscripts):
+    for factor in (x for x in factors if isinstance(x, Ref) and met in x.subscripts):
         let = start.spec.quantities[factor.name]
         if isinstance(let, Let) and len(let.clauses) == 1:
             clause = let.clauses[0]
             inner = clause.subscripts[factor.subscripts.index(met)]
-            if (found := _group_sizes(start, clause.value, clause.loops, inner)) is not None:
-                return found
+            if (inner_sizes := _group_sizes(start, clause.value, clause.loops, inner)) is not None:
+                return inner_sizes
     return None
 
 
-def _has_risk_per_contact(spec: Spec, formulas: dict[str, list[Formula]], owner: str) -> bool:
+def _has_risk_per_contact(spec: Spec, formulas: dict[str, list[ExprInLoops]], owner: str) -> bool:
     """Without another parameter on the way to a flow, the matrix holds transmission rates."""
     reads = {
-        name: {x for expr, _ in each for x in names_in(expr)} for name, each in formulas.items()
+        name: {x for expr, _ in clauses for x in names_in(expr)}
+        for name, clauses in formulas.items()
     }
-    users, count = {owner}, 0
-    while count < len(users):
-        count = len(users)
-        users |= {name for name in reads if reads[name] & users}
+    users = reachable([owner], lambda used: (name for name in reads if used in reads[name]))
     read = (spec.quantities[name] for user in users for name in reads[user])
-    return any(isinstance(each, Parameter) and not each.dimensions for each in read)
+    return any(isinstance(x, Parameter) and not x.dimensions for x in read)

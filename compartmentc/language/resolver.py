@@ -1,4 +1,4 @@
-"""From the syntax of an expression to its meaning."""
+"""Name resolution: from the syntax tree of an expression to an `Expr`."""
 
 import math
 from collections.abc import Iterable
@@ -14,7 +14,7 @@ from compartmentc.language.subscripts import (
     check_count,
     check_offset,
     check_variables_used,
-    folded,
+    fold_constant,
     label_comparison,
     open_sum,
     read_subscript,
@@ -41,11 +41,174 @@ from compartmentc.model.expressions import (
 )
 from compartmentc.model.functions import FUNCTIONS
 
-# MERGED
-# What a name in an expression means: the user's own, else a built-in, else an implicit one.
+_CALLABLE = (*FUNCTIONS, *INTEGRALS, *(x for x in SUMMARIES if x != "R0"), "sum", "table")
+_ARITIES = {name: f.arity for name, f in FUNCTIONS.items()} | {
+    "value_at": (2, 2),
+    "incidence": (1, 2),
+}
+_OTHER_SPELLINGS = {alias: name for name, f in FUNCTIONS.items() for alias in f.aliases} | {
+    "cumsum": "cumulative"
+}
+_COMPARISONS = {"≤": "<=", "≥": ">=", "≠": "!="}
+_MISPLACED = {
+    "list": "a list can only be the whole value of a stratified name",
+    "STRING": "text in quotes is not a number",
+    "option": "this function takes no named arguments",
+    "generator": "'for' belongs in sum(...), or at the end of the line",
+}
 
 
-def read_name(context: Context, scope: Scope, node: Node) -> Expr:
+def resolve(context: Context, scope: Scope, node: Node) -> Expr:
+    def inner(child: Node) -> Expr:
+        return resolve(context, scope, child)
+
+    match node.kind:
+        case "ref":
+            # An unknown name does not hide the next one in the same line.
+            with context.collector.recover():
+                return _read_name(context, scope, node)
+            return Call("unknown")
+        case "NUMBER":
+            return read_number(context, node)
+        case "DATE":
+            return read_date(context, node)
+        case "factors":
+            signs = ["*", *(sign.text for sign in node.children[1::2])]
+            parts = list(zip(signs, map(inner, node.children[::2]), strict=True))
+            factors = tuple(part for sign, part in parts if sign == "*")
+            return Product(factors, tuple(part for sign, part in parts if sign == "/"))
+        case "terms":
+            signs = ["+", *(sign.text for sign in node.children[1::2])]
+            parts = list(zip(signs, map(inner, node.children[::2]), strict=True))
+            return Add(tuple(part if sign == "+" else Negate(part) for sign, part in parts))
+        case "signed":
+            return Negate(inner(node[1])) if node[0].text == "-" else inner(node[1])
+        case "power":
+            return _not_overflowing(context, Power(inner(node[0]), inner(node[1])), node)
+        case "comparison":
+            operands = node.children[::2]
+            operators = tuple(_COMPARISONS.get(op.text, op.text) for op in node.children[1::2])
+            labels = label_comparison(context, scope, operands, operators)
+            return labels or Compare(tuple(map(inner, operands)), operators)
+        case "disjunction":
+            return Logic("or", tuple(map(inner, node.children)))
+        case "conjunction":
+            return Logic("and", tuple(map(inner, node.children)))
+        case "not":
+            return Logic("not", (inner(node[1]),))
+        case "conditional":
+            return _conditional(context, scope, node)
+        case "call":
+            return _call(context, scope, node)
+    raise context.error("E221", _MISPLACED[node.kind], node)
+
+
+def constant(context: Context, node: Node) -> float:
+    """The value of arithmetic on numbers and dates."""
+    value = fold_constant(finite(context, resolve(context, Scope("constant"), node), node))
+    if value is None:
+        raise context.abandon()
+    return value
+
+
+def limit(context: Context, node: Node) -> float:
+    """A constant, `inf` or `-inf`."""
+    if node.kind == "signed" and node[1].word == "inf":
+        return -math.inf if node[0].text == "-" else math.inf
+    return math.inf if node.word == "inf" else constant(context, node)
+
+
+def finite(context: Context, expr: Expr, node: Node) -> Expr:
+    """The expression, unless it is a constant that is infinite or NaN."""
+    value = fold_constant(expr)
+    if value is not None and not math.isfinite(value):
+        hint = "It divides by zero, is undefined, or is larger than 1e308."
+        raise context.error("E111", f"'{context.text(node)}' is not a finite number", node, hint)
+    return expr
+
+
+def _not_overflowing(context: Context, expr: Expr, node: Node) -> Expr:
+    """Exact arithmetic in a later stage would never finish 9^9^9^9."""
+    return finite(context, expr, node) if fold_constant(expr) in (math.inf, -math.inf) else expr
+
+
+def read_where(context: Context, scope: Scope, node: Node | None) -> Expr | None:
+    return resolve(context, replace(scope, role="where"), node[0]) if node else None
+
+
+def _conditional(context: Context, scope: Scope, node: Node) -> If:
+    condition = resolve(context, scope, node[1])
+    then = resolve(context, scope.guarded(condition), node[0])
+    return If(condition, then, resolve(context, scope.guarded(Logic("not", (condition,))), node[2]))
+
+
+def _call(context: Context, scope: Scope, node: Node) -> Expr:
+    function = node.name
+    _check_function(context, scope, node)
+    if function == "table":
+        return read_table_values(context, scope, node, constant)
+
+    min_arity, max_arity = _ARITIES.get(function, (1, 1))
+    if not min_arity <= len(node.rest) <= max_arity:
+        wanted = {1: "1 argument", 2: "2 arguments", math.inf: "2 or more arguments"}[max_arity]
+        wanted = "1 or 2 arguments" if function == "incidence" else wanted
+        hint = "For the highest value in a run, use peak(...)." if function == "max" else ""
+        raise context.error("E221", f"{function} takes {wanted}, not {len(node.rest)}", node, hint)
+
+    if function == "sum":
+        return _sum(context, scope, node)
+    if function in FUNCTIONS:
+        arguments = tuple(resolve(context, scope, argument) for argument in node.rest)
+        call = Call(function, arguments)
+        return _not_overflowing(context, call, node) if function == "factorial" else call
+
+    _record_use(context, scope, f"{function}()", node[0])
+    # These are computed for every label, also where an `if` around them would not look.
+    inside = replace(scope, within=(*scope.within, function), guards=())
+    subject = resolve(context, inside, node[1])
+    if function == "incidence":
+        return Call(function, (subject, _width(context, node)))
+    return Call(function, (subject, *(resolve(context, scope, time) for time in node.rest[1:])))
+
+
+def _check_function(context: Context, scope: Scope, node: Node) -> None:
+    function = node.name
+    if function not in _CALLABLE:
+        if function == "series":
+            hint = 'It has a line of its own: input x = series("file.csv", "column", linear)'
+        elif symbol := context.symbols.get(function):
+            hint = f"To multiply, write {function}*(...)."
+            hint = "Subscripts go in square brackets." if symbol.dimensions else hint
+        else:
+            known = f"The functions are {listing((*FUNCTIONS, 'sum'), most=50)}."
+            hint = suggest(_OTHER_SPELLINGS.get(function, function), sorted(_CALLABLE), known)
+        raise context.error("E220", f"'{function}' is not a function", node[0], hint)
+    if function not in FUNCTIONS and scope.role in ("constant", "where"):
+        code = "E218" if scope.role == "where" else "E230"
+        raise context.error(code, f"{function}(...) cannot be used here", node[0], "Use numbers.")
+
+
+def _sum(context: Context, scope: Scope, node: Node) -> Sum:
+    inside, body = open_sum(context, scope, node)
+    where = read_where(context, inside, node[1].find("where"))
+    value = resolve(context, inside.guarded(where) if where else inside, body)
+    if body.kind != "NUMBER":
+        check_variables_used(context, node[1])
+    return Sum(inside.loops[len(scope.loops) :], value, where)
+
+
+def _width(context: Context, node: Node) -> Number:
+    if len(node.rest) == 1:
+        return Number(context.clock.step)
+    written = node[2][1] if node[2].kind == "option" and node[2].name == "width" else node[2]
+    width = constant(context, written)
+    if width <= 0 or written.kind == "DATE":
+        raise context.error("E221", "the width of incidence has to be a positive number", written)
+    return Number(width, written.text or f"{width:.15g}")
+
+
+def _read_name(context: Context, scope: Scope, node: Node) -> Expr:
+    """The user's own meaning of a name, else a built-in, else an implicit declaration."""
     name = node.name
     if name in scope.variables:
         return _label_value(context, scope, node)
@@ -64,19 +227,19 @@ def read_name(context: Context, scope: Scope, node: Node) -> Expr:
 
     if name == "t":
         check_count(context, node, ())
-        note_use(context, scope, "t", node)
+        _record_use(context, scope, "t", node)
         return Time()
     if name == "R0" and name not in context.symbols and scope.role == "measure":
         check_count(context, node, ())
-        note_use(context, scope, "R0()", node)
+        _record_use(context, scope, "R0()", node)
         return Call("R0")
 
     symbol = context.symbols.get(name) or _implicit(context, scope, node)
-    note_use(context, scope, name, node)
+    _record_use(context, scope, name, node)
     return _reference(context, scope, node, symbol)
 
 
-def note_use(context: Context, scope: Scope, name: str, node: Node) -> None:
+def _record_use(context: Context, scope: Scope, name: str, node: Node) -> None:
     context.uses.append(Use(scope.owner, scope.role, name, node, scope.within, scope.scenario))
 
 
@@ -84,7 +247,7 @@ def _label_value(context: Context, scope: Scope, node: Node) -> Expr:
     name = node.name
     loop = scope.variables[name]
     if (symbol := context.symbols.get(name)) and symbol.lines:
-        message = f"'{name}' could be the 'for' variable or {symbol.called}"
+        message = f"'{name}' could be the 'for' variable or {symbol.phrase}"
         raise context.error("E215", message, node, "Give the 'for' variable another name.")
     check_count(context, node, ())
     if context.dimensions[loop.dimension].values is None:
@@ -142,170 +305,3 @@ def _implicit(context: Context, scope: Scope, node: Node) -> Symbol:
         context.report("N302", message, node, "To make it a total, define it with 'let'.")
     bound = {variable: loop.dimension for variable, loop in scope.variables.items()}
     return declare(context, node[0], "parameter", infer_dimensions(context, [(node, bound)]))
-
-
-# MERGED
-
-_CALLABLE = (*FUNCTIONS, *INTEGRALS, *(set(SUMMARIES) - {"R0"}), "sum", "table")
-_ARITIES = {name: f.arity for name, f in FUNCTIONS.items()} | {
-    "value_at": (2, 2),
-    "incidence": (1, 2),
-}
-_OTHER_SPELLINGS = {alias: name for name, f in FUNCTIONS.items() for alias in f.aliases} | {
-    "cumsum": "cumulative"
-}
-_COMPARISONS = {"≤": "<=", "≥": ">=", "≠": "!="}
-_MISPLACED = {
-    "list": "a list can only be the whole value of a stratified name",
-    "STRING": "text in quotes is not a number",
-    "option": "this function takes no named arguments",
-    "generator": "'for' belongs in sum(...), or at the end of the line",
-}
-
-
-def resolve(context: Context, scope: Scope, node: Node) -> Expr:
-    def inner(child: Node) -> Expr:
-        return resolve(context, scope, child)
-
-    match node.kind:
-        case "ref":
-            # An unknown name does not hide the next one in the same line.
-            with context.findings.attempt():
-                return read_name(context, scope, node)
-            return Call("unknown")
-        case "NUMBER":
-            return read_number(context, node)
-        case "DATE":
-            return read_date(context, node)
-        case "factors":
-            signs = ["*", *(sign.text for sign in node.children[1::2])]
-            parts = list(zip(signs, map(inner, node.children[::2]), strict=True))
-            factors = tuple(part for sign, part in parts if sign == "*")
-            return Product(factors, tuple(part for sign, part in parts if sign == "/"))
-        case "terms":
-            signs = ["+", *(sign.text for sign in node.children[1::2])]
-            parts = list(zip(signs, map(inner, node.children[::2]), strict=True))
-            return Add(tuple(part if sign == "+" else Negate(part) for sign, part in parts))
-        case "signed":
-            return Negate(inner(node[1])) if node[0].text == "-" else inner(node[1])
-        case "power":
-            return _not_overflowing(context, Power(inner(node[0]), inner(node[1])), node)
-        case "comparison":
-            operands = node.children[::2]
-            operators = tuple(_COMPARISONS.get(op.text, op.text) for op in node.children[1::2])
-            labels = label_comparison(context, scope, operands, operators)
-            return labels or Compare(tuple(map(inner, operands)), operators)
-        case "either":
-            return Logic("or", tuple(map(inner, node.children)))
-        case "both":
-            return Logic("and", tuple(map(inner, node.children)))
-        case "not":
-            return Logic("not", (inner(node[1]),))
-        case "choice":
-            return _choice(context, scope, node)
-        case "call":
-            return _call(context, scope, node)
-    raise context.error("E221", _MISPLACED[node.kind], node)
-
-
-def constant(context: Context, node: Node) -> float:
-    """The value of arithmetic on numbers and dates."""
-    value = folded(finite(context, resolve(context, Scope("constant"), node), node))
-    if value is None:
-        raise context.abandon()
-    return value
-
-
-def limit(context: Context, node: Node) -> float:
-    """A constant, `inf` or `-inf`."""
-    if node.kind == "signed" and node[1].word == "inf":
-        return -math.inf if node[0].text == "-" else math.inf
-    return math.inf if node.word == "inf" else constant(context, node)
-
-
-def finite(context: Context, expr: Expr, node: Node) -> Expr:
-    value = folded(expr)
-    if value is not None and not math.isfinite(value):
-        hint = "It divides by zero, is undefined, or is larger than 1e308."
-        raise context.error("E111", f"'{context.text(node)}' is not a finite number", node, hint)
-    return expr
-
-
-def _not_overflowing(context: Context, expr: Expr, node: Node) -> Expr:
-    """Exact arithmetic in a later stage would never finish 9^9^9^9."""
-    return finite(context, expr, node) if folded(expr) in (math.inf, -math.inf) else expr
-
-
-def read_where(context: Context, scope: Scope, node: Node | None) -> Expr | None:
-    return resolve(context, replace(scope, role="where"), node[0]) if node else None
-
-
-def _choice(context: Context, scope: Scope, node: Node) -> If:
-    condition = resolve(context, scope, node[1])
-    then = resolve(context, scope.guarded(condition), node[0])
-    return If(condition, then, resolve(context, scope.guarded(Logic("not", (condition,))), node[2]))
-
-
-def _call(context: Context, scope: Scope, node: Node) -> Expr:
-    function = node.name
-    _check_function(context, scope, node)
-    if function == "table":
-        return read_table_values(context, scope, node, constant)
-
-    fewest, most = _ARITIES.get(function, (1, 1))
-    if not fewest <= len(node.rest) <= most:
-        wanted = {1: "1 argument", 2: "2 arguments", math.inf: "2 or more arguments"}[most]
-        wanted = "1 or 2 arguments" if function == "incidence" else wanted
-        hint = "For the highest value in a run, use peak(...)." if function == "max" else ""
-        raise context.error("E221", f"{function} takes {wanted}, not {len(node.rest)}", node, hint)
-
-    if function == "sum":
-        return _sum(context, scope, node)
-    if function in FUNCTIONS:
-        arguments = tuple(resolve(context, scope, argument) for argument in node.rest)
-        call = Call(function, arguments)
-        return _not_overflowing(context, call, node) if function == "factorial" else call
-
-    note_use(context, scope, f"{function}()", node[0])
-    # These are computed for every label, also where an `if` around them would not look.
-    inside = replace(scope, within=(*scope.within, function), guards=())
-    subject = resolve(context, inside, node[1])
-    if function == "incidence":
-        return Call(function, (subject, _width(context, node)))
-    return Call(function, (subject, *(resolve(context, scope, time) for time in node.rest[1:])))
-
-
-def _check_function(context: Context, scope: Scope, node: Node) -> None:
-    function = node.name
-    if function not in _CALLABLE:
-        if function == "series":
-            hint = 'It has a line of its own: input x = series("file.csv", "column", linear)'
-        elif symbol := context.symbols.get(function):
-            hint = f"To multiply, write {function}*(...)."
-            hint = "Subscripts go in square brackets." if symbol.dimensions else hint
-        else:
-            known = f"The functions are {listing((*FUNCTIONS, 'sum'), most=50)}."
-            hint = suggest(_OTHER_SPELLINGS.get(function, function), sorted(_CALLABLE), known)
-        raise context.error("E220", f"'{function}' is not a function", node[0], hint)
-    if function not in FUNCTIONS and scope.role in ("constant", "where"):
-        code = "E218" if scope.role == "where" else "E230"
-        raise context.error(code, f"{function}(...) cannot be used here", node[0], "Use numbers.")
-
-
-def _sum(context: Context, scope: Scope, node: Node) -> Sum:
-    inside, body = open_sum(context, scope, node)
-    where = read_where(context, inside, node[1].find("where"))
-    value = resolve(context, inside.guarded(where) if where else inside, body)
-    if body.kind != "NUMBER":
-        check_variables_used(context, node[1])
-    return Sum(inside.loops[len(scope.loops) :], value, where)
-
-
-def _width(context: Context, node: Node) -> Number:
-    if len(node.rest) == 1:
-        return Number(context.clock.step)
-    written = node[2][1] if node[2].kind == "option" and node[2].name == "width" else node[2]
-    width = constant(context, written)
-    if width <= 0 or written.kind == "DATE":
-        raise context.error("E221", "the width of incidence has to be a positive number", written)
-    return Number(width, written.text or f"{width:.15g}")

@@ -1,4 +1,4 @@
-"""A model's text: tidying what was pasted, cutting it into statements, and pointing into it."""
+"""A model's text: Unicode normalisation, division into statements, positions, and syntax nodes."""
 
 import bisect
 import re
@@ -9,9 +9,6 @@ from dataclasses import dataclass
 from compartmentc.diagnostics import Place, refuse
 from compartmentc.language import limits
 
-# MERGED
-# The syntax tree, whose kinds of node are the rules and terminals of the grammar.
-
 STATEMENT_WORDS = (
     *("title", "time", "index", "compartment", "variable", "param", "input", "let", "init"),
     *("at", "every", "output", "measure", "observe", "fit", "scenario"),
@@ -19,10 +16,36 @@ STATEMENT_WORDS = (
 )
 RESERVED_WORDS = ("if", "else", "and", "or", "not", "for", "in")
 
+_LINE_BREAK = re.compile("\r\r\n|\r\n?|[\x0b\x0c\x85\u2028\u2029]")
+_INVISIBLE = re.compile(
+    "[\x00-\x08\x0e-\x1b\x7f\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]"
+)
+# In pieces, since normalising takes quadratic time over one long run of accents.
+_NOT_ASCII = re.compile(r".?[^\x00-\x7f]{1,500}")
+_SPACE = re.compile(r"[^\S\n]")
+_COMMENT_OR_STRING = re.compile(r'#.*|"[^"\n]*"|[“”„][^"“”„\n]*["“”]|«[^»\n]*»|["“”„«].*')
+_CLOSED_STRING = re.compile(r'.+["“”»]')
+
+# One character for one, so that columns stay those of the user's line.
+_PLAIN = str.maketrans("−–—‐‑×·⋅∙∗÷∕⟶➔′’∼˜：，（）＝", "-----*****//→→''~~:,()=")
+
+_NEW_STATEMENT = re.compile(
+    rf"->|→|^ *({'|'.join(STATEMENT_WORDS)}) +(?!({'|'.join(RESERVED_WORDS)}|where)\b)[\w\"]"
+)
+
+# Letters of other alphabets that cannot be told from Latin ones on the screen.
+_CONFUSABLES = str.maketrans(
+    "АВЕКМНОРСТХУЅІЈаеорсухѕіј" + "ΑΒΕΖΗΙΚΜΝΟΡΤΥΧο", "ABEKMHOPCTXYSIJaeopcyxsij" + "ABEZHIKMNOPTYXo"
+)
+_GREEK_MU = str.maketrans("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
+
 
 @dataclass(slots=True, eq=False)
 class Node:
-    """`start` and `end` are offsets in the file. Terminals have `text`, rules have `children`."""
+    """A node of the syntax tree, whose `kind` is a rule or a terminal of the grammar.
+
+    `start` and `end` are offsets in the file. Terminals have `text`, rules have `children`.
+    """
 
     kind: str
     start: int
@@ -67,27 +90,7 @@ class Node:
         return self.kind == "call" and self.name == function
 
 
-# MERGED
-
-_LINE_BREAK = re.compile("\r\r\n|\r\n?|[\x0b\x0c\x85\u2028\u2029]")
-_INVISIBLE = re.compile(
-    "[\x00-\x08\x0e-\x1b\x7f\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]"
-)
-# In pieces, since normalising takes quadratic time over one long run of accents.
-_NOT_ASCII = re.compile(r".?[^\x00-\x7f]{1,500}")
-_SPACE = re.compile(r"[^\S\n]")
-_COMMENT_OR_STRING = re.compile(r'#.*|"[^"\n]*"|[“”„][^"“”„\n]*["“”]|«[^»\n]*»|["“”„«].*')
-_CLOSED_STRING = re.compile(r'.+["“”»]')
-
-# One character for one, so that columns stay those of the user's line.
-_PLAIN = str.maketrans("−–—‐‑×·⋅∙∗÷∕⟶➔′’∼˜：，（）＝", "-----*****//→→''~~:,()=")
-
-_NEW_STATEMENT = re.compile(
-    rf"->|→|^ *({'|'.join(STATEMENT_WORDS)}) +(?!({'|'.join(RESERVED_WORDS)}|where)\b)[\w\"]"
-)
-
-
-class Source:
+class SourceText:
     """`code` is as long as `text`, with comments blanked and the insides of strings masked."""
 
     def __init__(self, text: str, file: str) -> None:
@@ -127,30 +130,20 @@ def _composed(match: re.Match[str]) -> str:
 
 
 def _masked(match: re.Match[str]) -> str:
-    found = match.group()
-    if found.startswith("#"):
-        return " " * len(found)
-    if _CLOSED_STRING.fullmatch(found):
-        return '"' + "_" * (len(found) - 2) + '"'
-    return '"' + "_" * (len(found) - 1)
+    text = match.group()
+    if text.startswith("#"):
+        return " " * len(text)
+    if _CLOSED_STRING.fullmatch(text):
+        return '"' + "_" * (len(text) - 2) + '"'
+    return '"' + "_" * (len(text) - 1)
 
 
-# MERGED
-# Letters of other alphabets that cannot be told from Latin ones on the screen.
-
-_LATIN = str.maketrans(
-    "АВЕКМНОРСТХУЅІЈаеорсухѕіј" + "ΑΒΕΖΗΙΚΜΝΟΡΤΥΧο",
-    "ABEKMHOPCTXYSIJaeopcyxsij" + "ABEZHIKMNOPTYXo",
-)
-_GREEK_MU = str.maketrans("\N{MICRO SIGN}", "\N{GREEK SMALL LETTER MU}")
+def skeleton(name: str) -> str:
+    """The same for any two names that look the same, as in Unicode Technical Standard 39."""
+    return name.translate(_CONFUSABLES).translate(_GREEK_MU)
 
 
-def latin_form(name: str) -> str:
-    """The same for any two names that look the same."""
-    return name.translate(_LATIN).translate(_GREEK_MU)
-
-
-def disguised_letter(*names: str) -> str:
+def describe_confusable(*names: str) -> str:
     """A sentence that names the first letter in which these names only look Latin."""
-    letter = next(letter for name in names for letter in name if latin_form(letter) != letter)
+    letter = next(letter for name in names for letter in name if skeleton(letter) != letter)
     return f"The '{letter}' is a {unicodedata.name(letter).title()}."

@@ -1,4 +1,4 @@
-"""Index variables, and the subscripts that use them."""
+"""Index variables and subscripts: their scope, sums, label tests, and offsets within range."""
 
 import itertools
 from collections import Counter
@@ -106,7 +106,7 @@ def label_text(node: Node) -> str | None:
     return node.word or None
 
 
-def bind_left(
+def bind_subscripts(
     context: Context, scope: Scope, refs: Sequence[Node], fors: Sequence[Node]
 ) -> tuple[Scope, list[tuple[Subscript, ...]]]:
     """The loops that the left of a line opens, by first appearance, and each name's subscripts."""
@@ -142,19 +142,20 @@ def bind_left(
 
 
 def check_count(context: Context, ref: Node, dimensions: Sequence[str]) -> None:
+    """Check the number of subscripts."""
     if len(ref.rest) == len(dimensions):
         return
     name = ref.name
     if not dimensions:
         raise context.error("E211", f"'{name}' has no subscripts", ref, f"Write '{name}' alone.")
-    each = f"{name}[{', '.join(dimensions)}]"
+    example = f"{name}[{', '.join(dimensions)}]"
     if not ref.rest:
         message = f"'{name}' is stratified by {listing(dimensions)}, so it needs subscripts"
-        hint = f"Write {each} for each group's own value, or sum({name}) for the total."
+        hint = f"Write {example} for each group's own value, or sum({name}) for the total."
         raise context.error("E210", message, ref, hint)
     count = "1 subscript" if len(dimensions) == 1 else f"{len(dimensions)} subscripts"
     raise context.error(
-        "E211", f"'{name}' takes {count}, not {len(ref.rest)}", ref, f"It is {each}."
+        "E211", f"'{name}' takes {count}, not {len(ref.rest)}", ref, f"It is {example}."
     )
 
 
@@ -198,12 +199,11 @@ def unbound_dimension(context: Context, scope: Scope, node: Node, name: str) -> 
     return context.error("E214", f"'{name}' is on the right but not on the left", node, hint)
 
 
-# MERGED
-# What a sum adds over: its `for` variables, or the dimensions of the bare names in it.
-
-
 def open_sum(context: Context, scope: Scope, call: Node) -> tuple[Scope, Node]:
-    """The scope inside a sum, and what it adds."""
+    """The scope inside a sum, and its summand.
+
+    A sum runs over its `for` variables, or else over the dimensions of the bare names in it.
+    """
     argument = call[1]
     inside = replace(scope, pooled=())
     if argument.kind == "generator":
@@ -269,11 +269,7 @@ def _bare_names(node: Node) -> Iterator[Node]:
             yield from _bare_names(child)
 
 
-# MERGED
-# The values of expressions that need no run: those of numbers and labels alone.
-
-
-def depends_on_labels_only(expr: Expr) -> bool:
+def _depends_on_labels_only(expr: Expr) -> bool:
     return not any(
         isinstance(node, Ref | Time | Values | Sum)
         or (isinstance(node, Call) and node.function not in FUNCTIONS)
@@ -281,16 +277,16 @@ def depends_on_labels_only(expr: Expr) -> bool:
     )
 
 
-def folded(expr: Expr) -> float | None:
+def fold_constant(expr: Expr) -> float | None:
     """The value, if this is arithmetic on numbers."""
     if isinstance(expr, Number):
         return expr.value
-    if not depends_on_labels_only(expr) or free_variables(expr):
+    if not _depends_on_labels_only(expr) or free_variables(expr):
         return None
     return float(evaluate(expr))
 
 
-def over_labels(
+def _over_labels(
     expr: Expr, loops: Sequence[Loop], dimensions: Mapping[str, Dimension]
 ) -> np.ndarray:
     """An array with an axis for each loop, of length one where the expression does not use it."""
@@ -298,10 +294,6 @@ def over_labels(
     values = evaluate(expr, [loop for loop in loops if loop.variable in used], dimensions)
     unused = [axis for axis, loop in enumerate(loops) if loop.variable not in used]
     return np.expand_dims(values, unused)
-
-
-# MERGED
-# Comparisons of labels, and the check that an offset stays inside its dimension.
 
 
 def label_comparison(
@@ -335,7 +327,7 @@ def label_comparison(
     return tests[0] if len(tests) == 1 else Logic("and", tests)
 
 
-def stays_inside(context: Context, subscript: Index, dimension: str) -> LabelTest:
+def in_range(context: Context, subscript: Index, dimension: str) -> LabelTest:
     """The condition that a subscript with an offset names a label."""
     labels = context.dimensions[dimension].labels
     if subscript.offset < 0:
@@ -343,14 +335,14 @@ def stays_inside(context: Context, subscript: Index, dimension: str) -> LabelTes
     return LabelTest("<=", subscript, Label(len(labels) - 1, labels[-1]), dimension)
 
 
-def check_offset(context: Context, scope: Scope, node: Node, each: Index, dimension: str) -> None:
-    outside = Logic("not", (stays_inside(context, each, dimension),))
-    turns = possible_turns(context, scope.guarded(outside))
-    if not turns.any():
+def check_offset(context: Context, scope: Scope, node: Node, index: Index, dimension: str) -> None:
+    outside = Logic("not", (in_range(context, index, dimension),))
+    feasible = feasible_indices(context, scope.guarded(outside))
+    if not feasible.any():
         return
 
-    axis = [loop.variable for loop in scope.loops].index(each.variable)
-    label = context.dimensions[dimension].labels[np.argwhere(turns)[0][axis]]
+    axis = [loop.variable for loop in scope.loops].index(index.variable)
+    label = context.dimensions[dimension].labels[np.argwhere(feasible)[0][axis]]
     name = split_offset(node)[0]
     spelled = label if label.isidentifier() or label.isdigit() else f'"{label}"'
     message = f"'{context.text(node)}' is outside {dimension} when {name} is {label}"
@@ -358,12 +350,12 @@ def check_offset(context: Context, scope: Scope, node: Node, each: Index, dimens
     raise context.error("E216", message, node, hint)
 
 
-def possible_turns(context: Context, scope: Scope) -> np.ndarray:
-    """Which turns the guards can let through. A loop that they do not use has an axis of one."""
+def feasible_indices(context: Context, scope: Scope) -> np.ndarray:
+    """Which iterations the guards can let through. An unused loop has an axis of length 1."""
 
     def can_be(condition: Expr, wanted: bool) -> np.ndarray:
-        if depends_on_labels_only(condition):
-            return (over_labels(condition, scope.loops, context.dimensions) != 0) == wanted
+        if _depends_on_labels_only(condition):
+            return (_over_labels(condition, scope.loops, context.dimensions) != 0) == wanted
         if not isinstance(condition, Logic):
             return np.array(True)
         if condition.operator == "not":
@@ -371,5 +363,5 @@ def possible_turns(context: Context, scope: Scope) -> np.ndarray:
         join = np.logical_and if (condition.operator == "and") == wanted else np.logical_or
         return reduce(join, (can_be(operand, wanted) for operand in condition.operands))
 
-    every_turn = np.ones((1,) * len(scope.loops), bool)
-    return reduce(np.logical_and, (can_be(guard, True) for guard in scope.guards), every_turn)
+    everywhere = np.ones((1,) * len(scope.loops), bool)
+    return reduce(np.logical_and, (can_be(guard, True) for guard in scope.guards), everywhere)

@@ -1,4 +1,4 @@
-"""Checks dimensions wherever declared units settle them. What has no unit can be anything."""
+"""Dimensional analysis, as far as declared units allow. What has no unit can have any."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -6,12 +6,30 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from compartmentc.diagnostics import Diagnostic, Place, refuse
-from compartmentc.language.context import Findings
-from compartmentc.language.subscripts import folded
+from compartmentc.language.context import DiagnosticCollector
+from compartmentc.language.subscripts import fold_constant
 from compartmentc.language.units import TIME, Powers, Unit, common_power, power_in
-from compartmentc.model import expressions
 from compartmentc.model.dependencies import formulas_of, transitive_names
-from compartmentc.model.expressions import children, mentions_time, walk
+from compartmentc.model.expressions import (
+    INTEGRALS,
+    Add,
+    Call,
+    Compare,
+    Expr,
+    If,
+    LabelTest,
+    Logic,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Ref,
+    Sum,
+    Time,
+    children,
+    mentions_time,
+    walk,
+)
 from compartmentc.model.functions import FUNCTIONS, function_of
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import (
@@ -27,23 +45,23 @@ from compartmentc.model.statements import (
 
 
 @dataclass(frozen=True)
-class Known:
-    """`because` names a parameter whose declared unit went into it."""
+class _InferredUnit:
+    """`origin` names a parameter whose declared unit went into it."""
 
     powers: Powers
-    because: str = ""
+    origin: str = ""
 
 
-_COUNT = Known({})
-_DURATION = Known({TIME: Fraction(1)})
-_RATE = Known({TIME: Fraction(-1)})
-_KEEP_THEIR_UNIT = ("final", "peak", "baseline")
+_COUNT = _InferredUnit({})
+_DURATION = _InferredUnit({TIME: Fraction(1)})
+_RATE = _InferredUnit({TIME: Fraction(-1)})
+_UNIT_PRESERVING = ("final", "peak", "baseline")
 
 
 def check_units(
-    spec: Spec, units: Mapping[str, Unit], order: list[str], findings: Findings
+    spec: Spec, units: Mapping[str, Unit], order: list[str], collector: DiagnosticCollector
 ) -> None:
-    checker = _Checker(spec, units, findings)
+    checker = _Checker(spec, units, collector)
     for name in order:
         if name in spec.quantities:
             checker.define(spec.quantities[name])
@@ -58,39 +76,39 @@ def check_units(
     for observation in spec.observations:
         for argument in observation.arguments:
             checker.check(argument, observation.place)
-    if spec.clock.start:
-        start = spec.clock.start
+    if start := spec.clock.start:
         place = next(
-            (spec.quantities[n.name].place for n in walk(start) if isinstance(n, expressions.Ref)),
-            None,
+            (spec.quantities[n.name].place for n in walk(start) if isinstance(n, Ref)), None
         )
         checker.check(start, place, _DURATION, "'start'")
 
 
 class _Checker:
-    def __init__(self, spec: Spec, units: Mapping[str, Unit], findings: Findings) -> None:
+    def __init__(
+        self, spec: Spec, units: Mapping[str, Unit], collector: DiagnosticCollector
+    ) -> None:
         self._time_unit = spec.clock.unit or TIME
         self._units = units
-        self._findings = findings
+        self._collector = collector
         self._place: Place | None = None
-        self._known: dict[str, Known | None] = {
+        self._known: dict[str, _InferredUnit | None] = {
             **{compartment.name: _COUNT for compartment in spec.compartments},
             **{flow.name: _RATE for flow in spec.flows},
-            **{name: Known(unit.powers, name) for name, unit in units.items()},
+            **{name: _InferredUnit(unit.powers, name) for name, unit in units.items()},
         }
 
     def define(self, quantity: Quantity) -> None:
-        found = self.check_clauses(quantity, quantity.clauses)
+        inferred = self.check_clauses(quantity, quantity.clauses)
         if not isinstance(quantity, Variable):
-            self._known.setdefault(quantity.name, found)
+            self._known.setdefault(quantity.name, inferred)
 
-    def check_clauses(self, quantity: Quantity, clauses: Iterable[Clause]) -> Known | None:
+    def check_clauses(self, quantity: Quantity, clauses: Iterable[Clause]) -> _InferredUnit | None:
         is_fixed = isinstance(quantity, Compartment) or quantity.name in self._units
-        wanted = self._known[quantity.name] if is_fixed else None
+        expected = self._known[quantity.name] if is_fixed else None
         what = f"the value of '{quantity.name}'"
-        found = [self.check(clause.value, clause.place, wanted, what) for clause in clauses]
-        agree = all(each and found[0] and each.powers == found[0].powers for each in found)
-        return found[0] if found and agree else None
+        inferred = [self.check(clause.value, clause.place, expected, what) for clause in clauses]
+        agree = all(x and inferred[0] and x.powers == inferred[0].powers for x in inferred)
+        return inferred[0] if inferred and agree else None
 
     def check_dynamics(self, quantity: Quantity) -> None:
         if isinstance(quantity, Transfer):
@@ -104,71 +122,68 @@ class _Checker:
                 self.check(clause.value, clause.place)
 
     def check(
-        self,
-        expr: expressions.Expr,
-        place: Place | None,
-        wanted: Known | None = None,
-        what: str = "",
-    ) -> Known | None:
+        self, expr: Expr, place: Place | None, expected: _InferredUnit | None = None, what: str = ""
+    ) -> _InferredUnit | None:
         self._place = place
-        with self._findings.attempt():
-            return self._require(expr, wanted, what)
+        with self._collector.recover():
+            return self._require(expr, expected, what)
         return None
 
-    def _require(self, expr: expressions.Expr, wanted: Known | None, what: str) -> Known | None:
-        found = self._infer(expr)
+    def _require(
+        self, expr: Expr, expected: _InferredUnit | None, what: str
+    ) -> _InferredUnit | None:
+        inferred = self._infer(expr)
         # A formula that reads no declared unit is taken to be in the unit it is wanted in.
-        if wanted and found and found.because and found.powers != wanted.powers:
-            message = f"{what} has to be {self._spell(wanted)}, but this is {self._spell(found)}"
-            raise refuse("E253", message, self._place, _hint(found))
-        return found
+        if expected and inferred and inferred.origin and inferred.powers != expected.powers:
+            required, actual = self._describe(expected), self._describe(inferred)
+            message = f"{what} has to be {required}, but this is {actual}"
+            raise refuse("E253", message, self._place, _hint(inferred))
+        return inferred
 
-    def _infer(self, expr: expressions.Expr) -> Known | None:
+    def _infer(self, expr: Expr) -> _InferredUnit | None:
         match expr:
-            case expressions.Ref():
+            case Ref():
                 return self._known.get(expr.name)
-            case expressions.Time():
+            case Time():
                 return _DURATION
-            case expressions.Add():
-                return self._alike(expr.terms, "added")
-            case expressions.Negate():
+            case Add():
+                return self._unify(expr.terms, "added")
+            case Negate():
                 return self._infer(expr.operand)
-            case expressions.Sum():
+            case Sum():
                 return self._infer(expr.body)
-            case expressions.If():
+            case If():
                 self._infer(expr.condition)
-                return self._alike((expr.then, expr.otherwise), "alternatives")
-            case expressions.Compare():
-                self._alike(expr.operands, "compared")
+                return self._unify((expr.then, expr.otherwise), "alternatives")
+            case Compare():
+                self._unify(expr.operands, "compared")
                 return _COUNT
-            case expressions.Logic() | expressions.LabelTest():
+            case Logic() | LabelTest():
                 for operand in children(expr):
                     self._infer(operand)
                 return _COUNT
-            case expressions.Product():
+            case Product():
                 # The 1 of 1/D is a pure number. Any other number may carry a unit of its own.
-                factors = [
-                    f for f in expr.factors if f != expressions.Number(1) or not expr.divisors
-                ]
+                factors = [f for f in expr.factors if f != Number(1) or not expr.divisors]
                 parts = [(self._infer(factor), 1.0) for factor in factors]
                 return _product(parts + [(self._infer(divisor), -1.0) for divisor in expr.divisors])
-            case expressions.Power():
+            case Power():
                 self._require(expr.exponent, _COUNT, "an exponent")
-                base, exponent = self._infer(expr.base), folded(expr.exponent)
+                base, exponent = self._infer(expr.base), fold_constant(expr.exponent)
                 if exponent is None:
                     return base if base and not base.powers else None
                 return _product([(base, exponent)])
-            case expressions.Call():
+            case Call():
                 return self._call(expr.function, expr.arguments)
         return None
 
-    def _call(self, function: str, arguments: tuple[expressions.Expr, ...]) -> Known | None:
+    def _call(self, function: str, arguments: tuple[Expr, ...]) -> _InferredUnit | None:
         rule = FUNCTIONS[function].units if function in FUNCTIONS else "none"
-        if rule == "same" or function in _KEEP_THEIR_UNIT:
-            return self._alike(arguments, f"the arguments of {function}")
+        if rule == "same" or function in _UNIT_PRESERVING:
+            return self._unify(arguments, f"the arguments of {function}")
         if rule == "root":
             return _product([(self._infer(arguments[0]), 0.5)])
-        if function in expressions.INTEGRALS:
+        if function in INTEGRALS:
             return _product([(self._infer(arguments[0]), 1), (_DURATION, 1)])
         if function == "value_at":
             self._require(arguments[1], _DURATION, "the second argument of value_at")
@@ -180,22 +195,22 @@ class _Checker:
             self._require(argument, _COUNT, f"the argument of {function}")
         return None if rule == "rounded" else _COUNT
 
-    def _alike(self, operands: Sequence[expressions.Expr], relation: str) -> Known | None:
-        known = [found for found in map(self._infer, operands) if found]
-        declared = next((found for found in known if found.because), None)
+    def _unify(self, operands: Sequence[Expr], relation: str) -> _InferredUnit | None:
+        known = [inferred for inferred in map(self._infer, operands) if inferred]
+        declared = next((inferred for inferred in known if inferred.origin), None)
         if declared is None:
             # With no declared unit in it, a number beside t or a count is taken to be like it.
             return known[0] if known and known.count(known[0]) == len(known) else None
-        for found in known:
-            if found.powers != declared.powers:
-                first, second = self._spell(declared), self._spell(found)
+        for inferred in known:
+            if inferred.powers != declared.powers:
+                first, second = self._describe(declared), self._describe(inferred)
                 message = (
                     f"a quantity that is {first} and one that is {second} cannot be {relation}"
                 )
-                raise refuse("E253", message, self._place, _hint(declared, found))
+                raise refuse("E253", message, self._place, _hint(declared, inferred))
         return declared
 
-    def _spell(self, known: Known) -> str:
+    def _describe(self, known: _InferredUnit) -> str:
         def side(sign: int) -> list[str]:
             return [
                 (self._time_unit if name == TIME else name)
@@ -209,36 +224,33 @@ class _Checker:
         return "in " + "/".join(["*".join(side(1)) or "1", *side(-1)])
 
 
-def _product(parts: Sequence[tuple[Known | None, float]]) -> Known | None:
+def _product(parts: Sequence[tuple[_InferredUnit | None, float]]) -> _InferredUnit | None:
     powers: Powers = {}
-    because = ""
+    origin = ""
     for known, exponent in parts:
         if known is None:
             return None
-        because = (known.because if known.powers else "") or because or known.because
+        origin = (known.origin if known.powers else "") or origin or known.origin
         for name, power in known.powers.items():
             powers[name] = powers.get(name, 0) + power * Fraction(exponent).limit_denominator(100)
             if abs(powers[name]) > 1e6:
                 return None
-    return Known({name: power for name, power in powers.items() if power}, because)
+    return _InferredUnit({name: power for name, power in powers.items() if power}, origin)
 
 
-def _hint(*known: Known) -> str:
-    names = dict.fromkeys(f"'{each.because}'" for each in known if each.because)
+def _hint(*known: _InferredUnit) -> str:
+    names = dict.fromkeys(f"'{x.origin}'" for x in known if x.origin)
     return f"Check the formula, and the unit of {' and '.join(names)}."
 
 
-# MERGED
-# Brings a parameter's formula into its declared unit.
-#
-# Names in a formula give their values in the model's unit of time. So `1/D`, with D in weeks and
-# the
-# model in days, is per day, and has to be turned back before it can be a value in `1/week`.
-
-
 def convert_formulas(
-    spec: Spec, units: Mapping[str, Unit], order: list[str], findings: Findings
+    spec: Spec, units: Mapping[str, Unit], order: list[str], collector: DiagnosticCollector
 ) -> Spec:
+    """Bring each parameter's formula into its declared unit.
+
+    Names in a formula give their values in the model's unit of time. So `1/D`, with D in weeks and
+    the model in days, is per day, and has to be converted back to be a value in `1/week`.
+    """
     powers: dict[str, float] = {}
     for name in order:
         if unit := units.get(name):
@@ -252,44 +264,37 @@ def convert_formulas(
         if unit is None or unit.scale == 1 or (power := power_in(clause.value, powers)) == 0:
             return clause
         if math.isclose(power, powers[name]):
-            return replace(
-                clause,
-                value=expressions.Product((clause.value,), (expressions.Number(unit.scale),)),
-            )
+            return replace(clause, value=Product((clause.value,), (Number(unit.scale),)))
         message = f"it is not clear which parts of this formula are in {unit.text}"
         hint = "Make each number that has a unit a parameter, and declare its unit."
-        findings.add(*refuse("E254", message, clause.place, hint).diagnostics)
+        collector.add(*refuse("E254", message, clause.place, hint).diagnostics)
         return clause
 
     parameters = tuple(
-        replace(each, clauses=tuple(converted(each.name, clause) for clause in each.clauses))
-        for each in spec.parameters
+        replace(x, clauses=tuple(converted(x.name, clause) for clause in x.clauses))
+        for x in spec.parameters
     )
     scenarios = tuple(
         replace(
-            each,
-            settings=tuple(replace(s, clause=converted(s.name, s.clause)) for s in each.settings),
+            x, settings=tuple(replace(s, clause=converted(s.name, s.clause)) for s in x.settings)
         )
-        for each in spec.scenarios
+        for x in spec.scenarios
     )
     return replace(spec, parameters=parameters, scenarios=scenarios)
-
-
-# MERGED
-# Warns of a unit that nothing cancels, as when `1/m` is meant per month and is read per metre.
-#
-# The checks of dimensions let a product with an undeclared name in it pass. Here such a name is
-# taken
-# to bring no unit but time. Variables and inputs cannot declare one, so they may bring any.
 
 
 def uncancelled_units(
     spec: Spec, units: Mapping[str, Unit], order: list[str]
 ) -> Iterator[Diagnostic]:
+    """Warn of a unit that nothing cancels, as when `1/m` is meant per month but read per metre.
+
+    `check_units` lets a product with an undeclared name in it pass. Here such a name is taken to
+    have no unit but time. Variables and inputs cannot declare one, so they may have any.
+    """
     rates = [flow.rate for flow in spec.flows]
     for word in sorted({word for unit in units.values() for word in unit.powers} - {TIME}):
         declared = {name: float(unit.powers.get(word, 0)) for name, unit in units.items()}
-        for name in _left_over(spec, order, declared, [*rates, *_counts_and_times(spec)]):
+        for name in _uncancelled(spec, order, declared, [*rates, *_counts_and_times(spec)]):
             message = f"'{name}' is in {units[name].text}, and nothing cancels its {word}"
             hint = (
                 "If a time is meant, write it out, as in 'month'. "
@@ -297,64 +302,59 @@ def uncancelled_units(
             )
             yield Diagnostic("W311", message, spec.quantities[name].place, hint)
 
-    # Counts need no cancelling, so an unknown word is doubted only in a rate with no other time.
+    # Counts need no cancelling, so an unknown word is reported only in a rate with no other time.
     for word in sorted({word for unit in units.values() for word in unit.per_unknown}):
         timed = {name for name, unit in units.items() if TIME in unit.powers}
         untimed = [rate for rate in rates if timed.isdisjoint(transitive_names(spec, [rate]))]
         declared = {name: -float(word in unit.per_unknown) for name, unit in units.items()}
-        for name in _left_over(spec, order, declared, untimed):
+        for name in _uncancelled(spec, order, declared, untimed):
             message = f"'{name}' is per {word}, which is no known time, so it is not converted"
             hint = "If it is a time, use day, week, month, quarter or year. If not, add the time."
             yield Diagnostic("W311", message, spec.quantities[name].place, hint)
 
 
-def _counts_and_times(spec: Spec) -> Iterator[expressions.Expr]:
+def _counts_and_times(spec: Spec) -> Iterator[Expr]:
     """Besides rates, these can have no unit but time."""
     for transfer in spec.transfers:
         yield from filter(None, (transfer.rate, transfer.at, transfer.period))
-    yield from (clause.value for each in spec.compartments for clause in each.clauses)
-    for formula in (each for owner in spec.lets + spec.flows for each in formulas_of(owner)):
+    yield from (clause.value for x in spec.compartments for clause in x.clauses)
+    for formula in (x for owner in spec.lets + spec.flows for x in formulas_of(owner)):
         for node in walk(formula):
-            if isinstance(node, expressions.Compare) and expressions.Time() in node.operands:
+            if isinstance(node, Compare) and Time() in node.operands:
                 yield from node.operands
             elif (function := function_of(node)) and function.can_pulse:
                 yield from filter(mentions_time, children(node))
 
 
-def _left_over(
-    spec: Spec, order: list[str], declared: Mapping[str, float], formulas: list[expressions.Expr]
+def _uncancelled(
+    spec: Spec, order: list[str], declared: Mapping[str, float], formulas: list[Expr]
 ) -> list[str]:
     """The parameters whose unit is left in one of the formulas. `declared` has its powers."""
-    powers = {each.name: math.nan for each in spec.variables + spec.series}
+    powers = {x.name: math.nan for x in spec.variables + spec.series}
     for name in order:
         if definition := formulas_of(spec.quantities.get(name)):
             powers[name] = common_power(definition, powers)
         if declared.get(name):
             powers[name] = declared[name]
 
-    found: dict[str, None] = {}
+    names: dict[str, None] = {}
     pending, opened = list(formulas), set()
     while pending:
         expr = pending.pop()
         power = power_in(expr, powers)
         if abs(power) > 1e-9:
-            found |= {name: None for name in transitive_names(spec, [expr]) if declared.get(name)}
+            names |= {name: None for name in transitive_names(spec, [expr]) if declared.get(name)}
         elif math.isnan(power):
-            # Its terms differ, so each is judged alone.
+            # Its terms differ, so each is checked alone.
             match expr:
-                case expressions.Product():
+                case Product():
                     mixed = [x for x in expr.factors if math.isnan(power_in(x, powers))]
                     rest = tuple(x for x in expr.factors if x not in mixed)
-                    if (
-                        len(mixed) == 1
-                        and power_in(expressions.Product(rest, expr.divisors), powers) == 0
-                    ):
+                    if len(mixed) == 1 and power_in(Product(rest, expr.divisors), powers) == 0:
                         pending += mixed
-                case expressions.Ref(name) if name not in opened:
+                case Ref(name) if name not in opened:
                     opened.add(name)
                     pending += formulas_of(spec.quantities[name])
-                case (
-                    expressions.Add() | expressions.Negate() | expressions.Sum() | expressions.If()
-                ):
+                case Add() | Negate() | Sum() | If():
                     pending += children(expr)
-    return list(found)
+    return list(names)

@@ -1,4 +1,7 @@
-"""A parameter's declared unit, built from the syntax tree, and a unit's power in a formula."""
+"""Declared units, and the power of one unit in a formula.
+
+Pint is asked only about words that are neither times nor counts.
+"""
 
 import difflib
 import math
@@ -13,13 +16,21 @@ from compartmentc.language import limits
 from compartmentc.language.context import Context
 from compartmentc.language.resolver import constant
 from compartmentc.language.source import Node
-from compartmentc.language.subscripts import folded
-from compartmentc.model import expressions
+from compartmentc.language.subscripts import fold_constant
+from compartmentc.model.expressions import (
+    Add,
+    Call,
+    Expr,
+    If,
+    Negate,
+    Number,
+    Power,
+    Product,
+    Ref,
+    Sum,
+)
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.spec import DAYS_IN
-
-# MERGED
-# What the words in a unit mean. Pint is asked only about those that are not times or counts.
 
 _ABBREVIATIONS = {
     "s": "second",
@@ -46,17 +57,22 @@ _COUNTS = {
     *("host", "vector", "animal", "mosquito", "mosquitoe", "bite", "cell", "virion", "count"),
     "dimensionless",
 }
-# Pint reads "rats" as ronna-atmospheres, so a prefix is believed only on these.
+# Pint reads "rats" as ronna-atmospheres, so a prefix is accepted only on these.
 _PREFIXED = ("meter", "liter", "gram", "mole", "second")
+
+TIME = "time"
+
+# The power of time and of each other physical unit. Counts have none, and no power is 0.
+Powers = dict[str, Fraction]
 
 
 @dataclass(frozen=True)
-class Meaning:
-    """A time has `days`. Any other physical unit has a `name` and `measures` something."""
+class _BaseUnit:
+    """A time has `days`. Any other physical unit has a `name` and a `dimensionality`."""
 
     days: float | None = None
     name: str = ""
-    measures: str = ""
+    dimensionality: str = ""
 
 
 def time_unit(word: str) -> str | None:
@@ -66,7 +82,7 @@ def time_unit(word: str) -> str | None:
     return _ABBREVIATIONS.get(word) or (None if len(singular) < 2 else _ABBREVIATIONS.get(singular))
 
 
-def misspelt_time_unit(word: str) -> str | None:
+def _misspelt_time_unit(word: str) -> str | None:
     word = word.lower()
     shuffled = [unit for unit in DAYS_IN if sorted(unit) == sorted(word)]
     close = difflib.get_close_matches(word, DAYS_IN, cutoff=0.74)
@@ -74,25 +90,27 @@ def misspelt_time_unit(word: str) -> str | None:
     return next(iter(shuffled or close), None)
 
 
-def meaning_of(word: str) -> Meaning | None:
+def _lookup_unit(word: str) -> _BaseUnit | None:
     """None for a word that is not known."""
     if unit := time_unit(word):
-        return Meaning(days=DAYS_IN[unit])
+        return _BaseUnit(days=DAYS_IN[unit])
     singular = word.lower().removesuffix("s")
     if singular in _OTHER_DAYS_IN:
-        return Meaning(days=_OTHER_DAYS_IN[singular])
+        return _BaseUnit(days=_OTHER_DAYS_IN[singular])
     if singular in _COUNTS:
-        return Meaning()
+        return _BaseUnit()
 
     # Looking a single name up does not go through Pint's parser of expressions.
     registry = _registry()
     for prefix, name, _ in registry.parse_unit_name(word):
         if prefix and name not in _PREFIXED:
             continue
-        measures = str(registry.get_dimensionality(registry.UnitsContainer({prefix + name: 1})))
-        if measures == "[time]":
-            return Meaning(days=registry.convert(1.0, prefix + name, "day"))
-        return Meaning(name=prefix + name, measures=measures)
+        dimensionality = str(
+            registry.get_dimensionality(registry.UnitsContainer({prefix + name: 1}))
+        )
+        if dimensionality == "[time]":
+            return _BaseUnit(days=registry.convert(1.0, prefix + name, "day"))
+        return _BaseUnit(name=prefix + name, dimensionality=dimensionality)
     return None
 
 
@@ -101,14 +119,6 @@ def _registry() -> Any:
     import pint
 
     return pint.UnitRegistry()
-
-
-# MERGED
-
-TIME = "time"
-
-# The power of time and of each other physical unit. Counts have none, and no power is 0.
-Powers = dict[str, Fraction]
 
 
 @dataclass(frozen=True)
@@ -128,17 +138,17 @@ def read_unit(context: Context, node: Node) -> Unit:
     scale = 1.0
     per_unknown = []
     for word, power in _words(context, node[0], Fraction(1)):
-        meaning = _meaning(context, word)
-        if meaning.days is not None:
-            ratio = meaning.days / _days_in_model_unit(context, word)
+        base = _read_word(context, word)
+        if base.days is not None:
+            ratio = base.days / _days_in_model_unit(context, word)
             logarithm += abs(power * math.log10(ratio))
             if logarithm > 100:
                 raise context.error("E250", "this unit is too far from the model's own", node)
             powers[TIME] += power
             scale = scale * ratio ** float(power) if power > 0 else scale / ratio ** float(-power)
-        elif meaning.name:
-            powers[meaning.name] += power
-        elif power < 0 and meaning_of(word.word) is None:
+        elif base.name:
+            powers[base.name] += power
+        elif power < 0 and _lookup_unit(word.word) is None:
             per_unknown.append(word.word)
     text = context.source.code[node.start : node.end].replace(" ", "")
     text = (
@@ -167,25 +177,25 @@ def _words(context: Context, node: Node, power: Fraction) -> list[tuple[Node, Fr
     raise context.error("E250", f"'{context.text(node)}' cannot be part of a unit", node, hint)
 
 
-def _meaning(context: Context, node: Node) -> Meaning:
+def _read_word(context: Context, node: Node) -> _BaseUnit:
     word = node.word
-    meaning = meaning_of(word)
-    if meaning is None:
-        if unit := misspelt_time_unit(word):
+    base = _lookup_unit(word)
+    if base is None:
+        if unit := _misspelt_time_unit(word):
             raise context.error("E250", f"'{word}' is not a unit", node, f"Did you mean '{unit}'?")
         message = f"'{word}' is not a known unit, so it is taken as a count and not converted"
         context.report("N304", message, node, "If it is a time, use day, week, month or year.")
-        return Meaning()
+        return _BaseUnit()
 
-    if meaning.measures == "dimensionless" or "[time]" in meaning.measures:
+    if base.dimensionality == "dimensionless" or "[time]" in base.dimensionality:
         hint = "Give a share as a fraction with 'unit 1', and write a time out, as in km/hour."
         raise context.error("E251", f"'{word}' would need converting", node, hint)
-    if meaning.name:
-        other = context.physical_units.setdefault(meaning.measures, meaning.name)
-        if other != meaning.name:
-            message = f"the model uses both {other} and {meaning.name}, and converts only times"
+    if base.name:
+        other = context.physical_units.setdefault(base.dimensionality, base.name)
+        if other != base.name:
+            message = f"the model uses both {other} and {base.name}, and converts only times"
             raise context.error("E251", message, node, f"Give every such value in {other}.")
-    return meaning
+    return base
 
 
 def _days_in_model_unit(context: Context, node: Node) -> float:
@@ -195,30 +205,30 @@ def _days_in_model_unit(context: Context, node: Node) -> float:
     return DAYS_IN[context.clock.unit]
 
 
-def power_in(expr: expressions.Expr, powers: Mapping[str, float]) -> float:
+def power_in(expr: Expr, powers: Mapping[str, float]) -> float:
     """The power of one unit in an expression, from that in each name; NaN if its parts differ."""
     match expr:
-        case expressions.Ref():
+        case Ref():
             return powers.get(expr.name, 0)
-        case expressions.Product():
-            above = sum(power_in(factor, powers) for factor in expr.factors)
-            return above - sum(power_in(divisor, powers) for divisor in expr.divisors)
-        case expressions.Power():
-            base, exponent = power_in(expr.base, powers), folded(expr.exponent)
+        case Product():
+            numerator = sum(power_in(factor, powers) for factor in expr.factors)
+            return numerator - sum(power_in(divisor, powers) for divisor in expr.divisors)
+        case Power():
+            base, exponent = power_in(expr.base, powers), fold_constant(expr.exponent)
             return base and base * (math.nan if exponent is None else exponent)
-        case expressions.Call(name) if name in FUNCTIONS and FUNCTIONS[name].units != "none":
+        case Call(name) if name in FUNCTIONS and FUNCTIONS[name].units != "none":
             power = common_power(expr.arguments, powers)
             return power / 2 if FUNCTIONS[name].units == "root" else power
-        case expressions.Add():
+        case Add():
             return common_power(expr.terms, powers)
-        case expressions.If():
+        case If():
             return common_power((expr.then, expr.otherwise), powers)
-        case expressions.Negate(operand) | expressions.Sum(_, operand):
+        case Negate(operand) | Sum(_, operand):
             return power_in(operand, powers)
     return 0
 
 
-def common_power(parts: Iterable[expressions.Expr], powers: Mapping[str, float]) -> float:
-    """Zero is the same in every unit."""
-    found = {power_in(part, powers) for part in parts if part != expressions.Number(0)} or {0}
-    return found.pop() if len(found) == 1 else math.nan
+def common_power(parts: Iterable[Expr], powers: Mapping[str, float]) -> float:
+    """The power that all parts share, or NaN. Zero is the same in every unit."""
+    distinct = {power_in(part, powers) for part in parts if part != Number(0)} or {0}
+    return distinct.pop() if len(distinct) == 1 else math.nan

@@ -108,18 +108,18 @@ def solve_by_elimination(
         raise NoClosedForm
     masks: dict[Any, Any] = {}
     masked = [_masked(equation, unknowns, masks) for equation in equations]
-    if not all(is_small(each) and each.is_rational_function(*unknowns) for each in masked):
+    if not all(is_small(y) and y.is_rational_function(*unknowns) for y in masked):
         raise NoClosedForm
     numbers = {**values, **{symbol: evaluate_at(part, values) for part, symbol in masks.items()}}
-    others = set().union(*(each.free_symbols for each in masked)) - set(unknowns)
+    others = set().union(*(y.free_symbols for y in masked)) - set(unknowns)
     symbols = [*unknowns, *sorted(others, key=str)]
     ring = sympy.ring(symbols, sympy.QQ)[0]
     point = [numbers[symbol] for symbol in symbols]
 
-    pending = [ring(sympy.numer(sympy.together(each))) for each in masked]
+    pending = [ring(sympy.numer(sympy.together(y))) for y in masked]
     unsolved, solved = list(range(len(unknowns))), {}
     while unsolved:
-        factors = (_vanishing_factor(each, unsolved, point) for each in pending)
+        factors = (_vanishing_factor(y, unsolved, point) for y in pending)
         pending = list(dict.fromkeys(filter(None, factors)))
         if pivot := _linear_pivot(pending, unsolved, point):
             equation, index = pivot
@@ -160,7 +160,7 @@ def _vanishing_factor(polynomial: Any, unsolved: list[int], point: Sequence[floa
     if len(polynomial) > _MAX_TERMS or max(map(sum, polynomial), default=0) > _MAX_DEGREE:
         raise NoClosedForm
     factors = [x for x in factors_of(polynomial) if any(x.degree(k) > 0 for k in unsolved)]
-    vanishing = [each for each in factors if _relative_residual(each, point) < _ZERO_RTOL]
+    vanishing = [y for y in factors if _relative_residual(y, point) < _ZERO_RTOL]
     return min(vanishing, key=len, default=None)
 
 
@@ -201,7 +201,7 @@ def _substituted(polynomial: Any, index: int, numerator: Any, denominator: Any) 
 
 
 def _quadratic_root(equations: list[Any], unsolved: list[int], point: Sequence[float]) -> Any:
-    quadratics = [each for each in equations if each.degree(unsolved[0]) == 2]
+    quadratics = [x for x in equations if x.degree(unsolved[0]) == 2]
     if len(unsolved) > 1 or not quadratics:
         raise NoClosedForm
     equation = min(quadratics, key=len)
