@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import gamma as gamma_function
 
 Values = dict[str, Any]
 
@@ -195,6 +194,8 @@ def over(x: Any, y: Any) -> Any:
 
 
 def factorial(x: Any) -> Any:
+    from scipy.special import gamma as gamma_function
+
     return np.where(x > -1, gamma_function(x + 1), np.nan)[()]
 
 
