@@ -1,7 +1,9 @@
 """Names, arguments and options may be added, but never removed or renamed."""
 
+import ast
 import inspect
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -34,6 +36,15 @@ def test_a_breaking_change_is_caught(now):
 
 def test_additions_pass():
     assert not list(breaches(THEN, {"f": ["1:a", "2:b", "3:c", "new"], "g": ["1:x!"]}))
+
+
+def test_type_checkers_see_each_public_name_in_its_module():
+    tree = ast.parse(Path(cc.__file__).read_text("utf-8"))
+    imports = (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom))
+    modules = {x.asname: node.module for node in imports for x in node.names if x.asname}
+    assert sorted(modules) == cc.__all__
+    for name, module in modules.items():
+        assert getattr(import_module(module), name) is getattr(cc, name)
 
 
 def test_every_class_that_a_user_is_given_is_public():
