@@ -1,7 +1,6 @@
 """`Model` and the functions that make one. Each method imports its topic on first use."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -12,9 +11,12 @@ from compartmentc.arguments import (
     Params,
     PathLike,
     as_path,
+    as_text,
     finite,
     name_list,
     one_of,
+    optional_text,
+    run_count,
     wrong_type,
 )
 from compartmentc.diagnostics import Diagnostic, listing, refuse
@@ -23,7 +25,6 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.files import check_destination, write_file
 from compartmentc.language import bundled
 from compartmentc.model.spec import Spec, with_scenario
-from compartmentc.simulation.result import Ensemble, Run, announce_runs
 
 if TYPE_CHECKING:
     import pandas
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from compartmentc.r0.branching import Takeoff
     from compartmentc.r0.effective import EffectiveReproduction
     from compartmentc.r0.result import Reproduction
+    from compartmentc.simulation.result import Ensemble, Run
     from compartmentc.simulation.runner import Runner
     from compartmentc.thresholds.result import GroupThresholds, Threshold, ThresholdRegion
     from compartmentc.uncertainty.chance import Chance
@@ -87,10 +89,12 @@ class Model:
 
     @property
     def name(self) -> str:
+        """The name of the model's file without its ending, or the `name` given to `parse`."""
         return self._spec.name
 
     @property
     def title(self) -> str:
+        """The title that the model gives itself, or "" if it has none."""
         return self._spec.title
 
     @property
@@ -110,10 +114,12 @@ class Model:
 
     @property
     def scenarios(self) -> tuple[str, ...]:
+        """The scenarios' names."""
         return tuple(scenario.name for scenario in self._spec.scenarios)
 
     @property
     def measures(self) -> tuple[str, ...]:
+        """The measures' names."""
         return tuple(measure.name for measure in self._spec.measures)
 
     @property
@@ -130,6 +136,8 @@ class Model:
 
         return Model(with_params(self._spec, source))
 
+    # Showing and sharing
+
     def equations(self, *, jacobian: bool = False, sensitivities: bool = False) -> str:
         """The differential equations as plain text."""
         from compartmentc.codegen.equations import equations_text
@@ -144,296 +152,6 @@ class Model:
 
         return equations_latex(
             self._spec, document=document, jacobian=jacobian, sensitivities=sensitivities
-        )
-
-    def generate(self, folder: PathLike, *, force: bool = False) -> list[Path]:
-        """Write a solver module and a fitting module that need only NumPy and SciPy.
-
-        Modules from an earlier call are replaced, unless they have been edited since.
-        """
-        from compartmentc.api.generate import write_modules
-
-        return write_modules(self._spec, as_path("the folder", folder), force)
-
-    def sbml(self, params: Params | None = None, *, scenario: str | None = None) -> str:
-        """The model as SBML Level 3, with its strata written out. It needs the `sbml` extra."""
-        from compartmentc.inference.with_params import with_overrides
-        from compartmentc.sbml.writing import sbml_text
-        from compartmentc.sbml.writing.document import omissions
-
-        spec = with_overrides(self._scenario_spec(scenario), params)
-        text = sbml_text(spec)
-        announce(omissions(spec))
-        return text
-
-    def measure(
-        self,
-        params: Params | None = None,
-        *,
-        scenario: str | None = None,
-        measures: Names | None = None,
-        draws: "pandas.DataFrame | Mapping[str, Any] | None" = None,
-        until: Any = None,
-        threads: int | None = None,
-        rtol: float | None = None,
-        atol: float | None = None,
-        max_step: float | None = None,
-    ) -> "Measures":
-        """Work out the model's measures, or those named in `measures`, of which R0 can be one.
-
-        With `draws`, as in `ensemble`, there is a value for each row.
-        """
-        from compartmentc.measures.plan import MeasureColumns
-        from compartmentc.measures.result import Measures
-        from compartmentc.simulation.result import announce_runs
-        from compartmentc.simulation.runner import parse_draws
-
-        self._scenario_spec(scenario)
-        wanted = None if measures is None else name_list("measures", measures)
-        columns = MeasureColumns(self._spec, wanted)
-        measurer = self._measure_evaluator(columns.measures, scenario)
-        given, accuracy = measurer.slots.overrides(params), measurer.accuracy(rtol, atol, max_step)
-        slots, values = ([], None) if draws is None else parse_draws(measurer.slots, draws)
-        measured = measurer.measure(
-            given, slots, values, until=until, accuracy=accuracy, threads=threads
-        )
-        if draws is None:
-            measured.check()
-            announce(measured.diagnostics)
-            return Measures(columns, columns.table(measured.values), None, measured.diagnostics)
-        remarks = announce_runs(measured)
-        return Measures(columns, columns.table(measured.values), measured.failures, remarks)
-
-    def compare(
-        self,
-        params: Params | None = None,
-        *,
-        scenarios: Names | None = None,
-        baseline: str | None = None,
-        sweep: Mapping[str, Any] | None = None,
-        measures: Names | None = None,
-        cost: str | None = None,
-        gained: str | None = None,
-        averted: str | None = None,
-        until: Any = None,
-        max_step: float | None = None,
-    ) -> "Comparison":
-        """Set scenarios, or the values of a `sweep` such as {"M": [50, 100]}, beside a baseline.
-
-        With both, the scenarios are compared at each value. `params` apply to every option.
-        For cost-effectiveness, name the measure that is the `cost`, and one `gained` or `averted`.
-        """
-        from compartmentc.policy.compare import compare_options
-        from compartmentc.policy.result import Comparison
-
-        data = compare_options(
-            self._spec,
-            self._measure_evaluator,
-            params,
-            scenarios=scenarios,
-            baseline=baseline,
-            sweep=sweep,
-            measures=measures,
-            cost=cost,
-            gained=gained,
-            averted=averted,
-            until=until,
-            max_step=max_step,
-        )
-        return Comparison(data, self._spec)
-
-    def optimize(
-        self,
-        params: Params | None = None,
-        *,
-        minimize: str | None = None,
-        maximize: str | None = None,
-        free: Names | Mapping[str, Any] | None = None,
-        budget: Mapping[str, Any] | None = None,
-        scenario: str | None = None,
-        until: Any = None,
-        max_step: float | None = None,
-    ) -> "Optimum":
-        """Choose the `free` parameters so as to minimise or maximise a measure.
-
-        `free` names parameters with declared bounds, or gives ranges, as in {"M": (0, 180)}.
-        `budget` gives the most that other measures may be, as in {"cost": 1e6}.
-        """
-        from compartmentc.policy.optimise import optimise
-        from compartmentc.policy.result import Optimum
-
-        spec = self._scenario_spec(scenario)
-        data = optimise(
-            self._spec,
-            self._measure_evaluator,
-            params,
-            minimize=minimize,
-            maximize=maximize,
-            free=free,
-            budget=budget,
-            scenario=scenario,
-            until=until,
-            max_step=max_step,
-        )
-        return Optimum(data, spec)
-
-    @cached_property
-    def _measure_evaluator(self) -> "Callable[[tuple[str, ...], str | None], MeasureEvaluator]":
-        from compartmentc.measures.evaluate import MeasureEvaluator
-
-        return lru_cache(_MAX_CACHED_EVALUATORS)(partial(MeasureEvaluator, self._spec))
-
-    def r0(self, params: Params | None = None, *, scenario: str | None = None) -> "Reproduction":
-        """The basic reproduction number: `.value`, `.formula` and what they rest on.
-
-        It also has `.growth_rate`, `.doubling_time`, `.herd_immunity`, `.matrix` and
-        `.elasticities`.
-        """
-        from compartmentc.r0.result import reproduction_of
-
-        spec = self._scenario_spec(scenario)
-        return reproduction_of(spec, Slots(spec).overrides(params))
-
-    def rt(
-        self,
-        params: Params | None = None,
-        *,
-        scenario: str | None = None,
-        until: Any = None,
-        times: Any = None,
-    ) -> "EffectiveReproduction":
-        """The effective reproduction number along the run that `simulate` gives."""
-        from compartmentc.model.dependencies import rates_read_integrals
-        from compartmentc.r0.effective import effective_reproduction, with_cumulative_states
-        from compartmentc.simulation.runner import Runner
-
-        request = self._runner(scenario).request(params, until, times)
-        if rates_read_integrals(request.runner.spec):
-            spec, overrides = with_cumulative_states(request.runner.spec, request.overrides)
-            request = replace(request, runner=Runner(spec), overrides=overrides)
-        batch, run = request.solve()
-        batch.check()
-        announce(batch.diagnostics)
-        spec = request.runner.spec
-        states = run.values[0, :, : len(spec.state_names)]
-        return effective_reproduction(spec, request.overrides, run.times, states, batch.diagnostics)
-
-    def fit(
-        self,
-        data: "PathLike | pandas.DataFrame",
-        params: Params | None = None,
-        *,
-        scenario: str | None = None,
-        free: Names | None = None,
-        column: Mapping[str, str] | None = None,
-        time_column: str | None = None,
-        where: Mapping[str, Any] | None = None,
-        grid: Mapping[str, Any] | None = None,
-        profile: bool | Names = False,
-        starts: int = 32,
-        scheduler: Any = None,
-        **reading: str | None,
-    ) -> "Fit":
-        """Estimate parameters by maximum likelihood from a file or a DataFrame.
-
-        `free` replaces the model's `fit` line, `column` maps observed names to the data's headers
-        and `where` keeps matching rows. The options of `read_data` say how to read a file.
-        With `grid`, as in {"beta": "0.1:1:0.01"}, the best combination of its values is taken.
-        `profile` asks for profile intervals, of everything or of some names. The search climbs from
-        `starts` points, on the cluster of `scheduler` (a Dask client or an address), if any.
-        """
-        from compartmentc.arguments import run_count
-        from compartmentc.inference.multistart import MAX_STARTS, Multistart
-        from compartmentc.inference.parameters import grid_names
-        from compartmentc.inference.problem import with_grid
-        from compartmentc.inference.result import fit_model
-
-        search = Multistart(run_count(starts, "starts", high=MAX_STARTS), scheduler)
-        free = grid_names(grid) if free is None and grid is not None else free
-        problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
-        return fit_model(problem if grid is None else with_grid(problem, grid), search, profile)
-
-    def _problem(
-        self,
-        data: "PathLike | pandas.DataFrame",
-        params: Params | None,
-        scenario: str | None,
-        free: Names | None,
-        column: Mapping[str, str] | None,
-        time_column: str | None,
-        where: Mapping[str, Any] | None,
-        reading: Mapping[str, Any],
-    ) -> "FitProblem":
-        from compartmentc.inference.problem import build_problem
-        from compartmentc.results.read_data import locate_data, read_options
-
-        self._scenario_spec(scenario)
-        return build_problem(
-            self._spec,
-            locate_data(data),
-            scenario=scenario,
-            params=params,
-            free=None if free is None else name_list("free", free),
-            column=column,
-            time_column=time_column,
-            where=where,
-            read=read_options(reading),
-        )
-
-    def sample(
-        self,
-        data: "PathLike | pandas.DataFrame",
-        params: Params | None = None,
-        *,
-        measures: Names | None = None,
-        draws: int = 4000,
-        steps: int | None = None,
-        seed: int | None = None,
-        scenario: str | None = None,
-        free: Names | None = None,
-        column: Mapping[str, str] | None = None,
-        time_column: str | None = None,
-        where: Mapping[str, Any] | None = None,
-        **reading: str | None,
-    ) -> "Posterior":
-        """Sample the posterior under the `~` priors. The data are matched as in `fit`.
-
-        Without `steps`, the sampler runs until it has converged or has reached its limit.
-        """
-        from compartmentc.inference.bayes.result import sample_model
-
-        problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
-        return sample_model(problem, measures, draws, steps, seed)
-
-    def predict(
-        self,
-        data: "PathLike | pandas.DataFrame",
-        params: Params | None = None,
-        *,
-        until: Any = None,
-        times: Any = None,
-        holdout: int = 0,
-        priors: bool = False,
-        quantiles: Any = None,
-        draws: int = 4000,
-        steps: int | None = None,
-        seed: int | None = None,
-        scenario: str | None = None,
-        free: Names | None = None,
-        column: Mapping[str, str] | None = None,
-        time_column: str | None = None,
-        where: Mapping[str, Any] | None = None,
-        **reading: str | None,
-    ) -> "Prediction":
-        """Forecast the observed series with bands: from a fit, or with `priors` a posterior.
-
-        The last `holdout` times are not fitted, and the forecast is scored on them.
-        """
-        from compartmentc.inference.bayes.result import predict_model
-
-        problem = self._problem(data, params, scenario, free, column, time_column, where, reading)
-        return predict_model(
-            problem, until, times, quantiles, draws, steps, seed, holdout=holdout, priors=priors
         )
 
     def diagram(
@@ -469,8 +187,30 @@ class Model:
 
         path = as_path("the file", file)
         return write_report(
-            self, self._spec, self._problem, path, params, scenario, until, data, fitting, force
+            self, self._spec, self._fit_problem, path, params, scenario, until, data, fitting, force
         )
+
+    def generate(self, folder: PathLike, *, force: bool = False) -> list[Path]:
+        """Write a solver module and a fitting module that need only NumPy and SciPy.
+
+        Modules from an earlier call are replaced, unless they have been edited since.
+        """
+        from compartmentc.api.generate import write_modules
+
+        return write_modules(self._spec, as_path("the folder", folder), force)
+
+    def sbml(self, params: Params | None = None, *, scenario: str | None = None) -> str:
+        """The model as SBML Level 3, with its strata written out. It needs the `sbml` extra."""
+        from compartmentc.inference.with_params import with_overrides
+        from compartmentc.sbml.writing import sbml_text
+        from compartmentc.sbml.writing.document import omissions
+
+        spec = with_overrides(self._scenario_spec(scenario), params)
+        text = sbml_text(spec)
+        announce(omissions(spec))
+        return text
+
+    # Runs
 
     def simulate(
         self,
@@ -491,25 +231,24 @@ class Model:
         measures: Names | None = None,
         threads: int | None = None,
         scheduler: Any = None,
-    ) -> Run | Ensemble:
+    ) -> "Run | Ensemble":
         """Run the model: over its own times, up to `until`, or at `times`.
 
         The method "ode" solves the equations, and `sensitivities` names the parameters to
         differentiate by, which adds `run["dI/dbeta"]`. `columns` names what to keep.
 
-        "gillespie" makes an exact stochastic run, and "tau" one by leaps, of the length `dt` if
-        that is given. With `runs`, the result is an Ensemble. `measures` names those to take of
+        "gillespie" makes an exact stochastic run, and "tau" one by tau-leaping, with the step `dt`
+        if given. With `runs`, the result is an Ensemble. `measures` names those to take of
         each run, which may be "size" and "duration". `scheduler` is a Dask client or its address.
         """
+        from compartmentc.simulation.driver import solve_run, stochastic_result
+
         runner = self._runner(scenario)
         if one_of("method", method, _METHODS) == "ode":
             _reject_for_method(method, runs=runs, seed=seed, dt=dt, measures=measures)
             _reject_for_method(method, threads=threads, scheduler=scheduler)
-            job = runner.request(params, until, times, rtol, atol, max_step)
-            batch, trajectories = job.solve(sensitivities, columns)
-            batch.check()
-            announce(batch.diagnostics)
-            return Run(job, trajectories, batch.diagnostics)
+            request = runner.request(params, until, times, rtol, atol, max_step)
+            return solve_run(request, sensitivities, columns)
 
         from compartmentc.simulation.stochastic_runs import (
             StochasticConfig,
@@ -520,7 +259,7 @@ class Model:
         _reject_for_method(
             method, sensitivities=sensitivities, rtol=rtol, atol=atol, max_step=max_step
         )
-        repeated, paths = simulate_stochastic(
+        replicates, paths = simulate_stochastic(
             StochasticConfig.of(self._spec, scenario, method, dt),
             runner,
             Workers(threads, scheduler),
@@ -532,10 +271,60 @@ class Model:
             columns=columns,
             measures=measures,
         )
-        announce(remarks := repeated.diagnostics())
-        if runs is None:
-            return Run(repeated, paths, remarks)
-        return Ensemble(repeated, paths, {}, remarks)
+        return stochastic_result(replicates, paths, is_single=runs is None)
+
+    def ensemble(
+        self,
+        draws: "pandas.DataFrame | Mapping[str, Any]",
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        until: Any = None,
+        times: Any = None,
+        sensitivities: Names | None = None,
+        columns: Names | None = None,
+        threads: int | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_step: float | None = None,
+    ) -> "Ensemble":
+        """Solve once for each row of `draws`, whose columns are named like the keys of `params`.
+
+        `columns` names the states and outputs to keep, and `threads` limits the cores used. A run
+        that fails is reported in a warning, and leaves the others whole.
+        """
+        from compartmentc.simulation.driver import solve_ensemble
+
+        request = self._runner(scenario).request(params, until, times, rtol, atol, max_step)
+        request.repeat(draws, threads)
+        return solve_ensemble(request, sensitivities, columns)
+
+    def measure(
+        self,
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        measures: Names | None = None,
+        draws: "pandas.DataFrame | Mapping[str, Any] | None" = None,
+        until: Any = None,
+        threads: int | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_step: float | None = None,
+    ) -> "Measures":
+        """Compute the model's measures, or those named in `measures`, of which R0 can be one.
+
+        With `draws`, as in `ensemble`, there is a value for each row.
+        """
+        from compartmentc.measures.plan import MeasureColumns
+        from compartmentc.simulation.driver import take_measures
+
+        self._scenario_spec(scenario)
+        names = None if measures is None else name_list("measures", measures)
+        columns = MeasureColumns(self._spec, names)
+        evaluator = self._measure_evaluator(columns.measures, scenario)
+        accuracy = evaluator.accuracy(rtol, atol, max_step)
+        return take_measures(evaluator, columns, params, draws, until, accuracy, threads)
 
     def chance(
         self,
@@ -577,37 +366,38 @@ class Model:
             times=times,
         )
 
-    def ensemble(
-        self,
-        draws: "pandas.DataFrame | Mapping[str, Any]",
-        params: Params | None = None,
-        *,
-        scenario: str | None = None,
-        until: Any = None,
-        times: Any = None,
-        sensitivities: Names | None = None,
-        columns: Names | None = None,
-        threads: int | None = None,
-        rtol: float | None = None,
-        atol: float | None = None,
-        max_step: float | None = None,
-    ) -> Ensemble:
-        """Solve once for each row of `draws`, whose columns are named like the keys of `params`.
-
-        `columns` names the states and outputs to keep, and `threads` limits the cores used. A run
-        that fails is reported in a warning, and leaves the others whole.
-        """
-        job = self._runner(scenario).request(params, until, times, rtol, atol, max_step)
-        job.repeat(draws, threads)
-        batch, trajectories = job.solve(sensitivities, columns)
-        return Ensemble(job, trajectories, batch.failures, announce_runs(batch))
-
     def takeoff(self, params: Params | None = None, *, scenario: str | None = None) -> "Takeoff":
         """The probability of a major outbreak from the first cases, by a branching process."""
         from compartmentc.r0.branching import takeoff_of
 
         runner = self._runner(scenario)
         return takeoff_of(runner.spec, runner.slots.overrides(params))
+
+    # Reproduction numbers, equilibria and thresholds
+
+    def r0(self, params: Params | None = None, *, scenario: str | None = None) -> "Reproduction":
+        """The basic reproduction number: `.value`, `.formula` and what they rest on.
+
+        It also has `.growth_rate`, `.doubling_time`, `.herd_immunity`, `.matrix` and
+        `.elasticities`.
+        """
+        from compartmentc.r0.result import reproduction_of
+
+        spec = self._scenario_spec(scenario)
+        return reproduction_of(spec, Slots(spec).overrides(params))
+
+    def rt(
+        self,
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        until: Any = None,
+        times: Any = None,
+    ) -> "EffectiveReproduction":
+        """The effective reproduction number along the run that `simulate` gives."""
+        from compartmentc.simulation.driver import rt_along_run
+
+        return rt_along_run(self._runner(scenario).request(params, until, times))
 
     def equilibria(
         self, params: Params | None = None, *, scenario: str | None = None, at: Any = None
@@ -689,6 +479,81 @@ class Model:
         spec = self._scenario_spec(scenario)
         return outbreak_of(spec, Slots(spec).overrides(params))
 
+    # Policy and uncertainty
+
+    def compare(
+        self,
+        params: Params | None = None,
+        *,
+        scenarios: Names | None = None,
+        baseline: str | None = None,
+        sweep: Mapping[str, Any] | None = None,
+        measures: Names | None = None,
+        cost: str | None = None,
+        gained: str | None = None,
+        averted: str | None = None,
+        until: Any = None,
+        max_step: float | None = None,
+    ) -> "Comparison":
+        """Set scenarios, or the values of a `sweep` such as {"M": [50, 100]}, beside a baseline.
+
+        With both, the scenarios are compared at each value. `params` apply to every option.
+        For cost-effectiveness, name the measure that is the `cost`, and one `gained` or `averted`.
+        """
+        from compartmentc.policy.compare import compare_options
+        from compartmentc.policy.result import Comparison
+
+        data = compare_options(
+            self._spec,
+            self._measure_evaluator,
+            params,
+            scenarios=scenarios,
+            baseline=baseline,
+            sweep=sweep,
+            measures=measures,
+            cost=cost,
+            gained=gained,
+            averted=averted,
+            until=until,
+            max_step=max_step,
+        )
+        return Comparison(data, self._spec)
+
+    def optimize(
+        self,
+        params: Params | None = None,
+        *,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        free: Names | Mapping[str, Any] | None = None,
+        budget: Mapping[str, Any] | None = None,
+        scenario: str | None = None,
+        until: Any = None,
+        max_step: float | None = None,
+    ) -> "Optimum":
+        """Choose the `free` parameters so as to minimise or maximise a measure.
+
+        `free` names parameters with declared bounds, or gives ranges, as in {"M": (0, 180)}.
+        `budget` gives the most that other measures may be, as in {"cost": 1e6}.
+        """
+        from compartmentc.policy.optimise import optimise
+        from compartmentc.policy.result import Optimum
+
+        spec = self._scenario_spec(scenario)
+        data = optimise(
+            self._spec,
+            self._measure_evaluator,
+            params,
+            minimize=minimize,
+            maximize=maximize,
+            free=free,
+            budget=budget,
+            scenario=scenario,
+            until=until,
+            max_step=max_step,
+        )
+        return Optimum(data, spec)
+
     def draw(
         self,
         runs: int = 1000,
@@ -737,9 +602,9 @@ class Model:
         `baseline(...)` gets the drawn values too. `columns=[]` leaves out the bands. `scheduler` is
         a Dask client or an address.
         """
-        drawing = self._sampling_design(scenario, params, vary, design)
-        trials = drawing.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
-        return drawing.spread(
+        sampling = self._sampling_design(scenario, params, vary, design)
+        trials = sampling.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
+        return sampling.spread(
             trials, runs, seed, quantiles, times, columns, threads=threads, scheduler=scheduler
         )
 
@@ -767,23 +632,115 @@ class Model:
         `method` is "prcc", which takes a run for each sample, or "sobol" or "both", which take
         two and one more for each parameter. The other arguments are those of `uncertainty`.
         """
-        drawing = self._sampling_design(scenario, params, vary, design)
-        trials = drawing.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
-        return drawing.sensitivity(
+        sampling = self._sampling_design(scenario, params, vary, design)
+        trials = sampling.trials(measures, until, paired, rtol=rtol, atol=atol, max_step=max_step)
+        return sampling.sensitivity(
             trials, method, samples, seed, threads=threads, scheduler=scheduler
         )
 
-    def _sampling_design(
-        self, scenario: str | None, params: Params | None, vary: Vary, design: str
-    ) -> "SamplingDesign":
-        from compartmentc.uncertainty.driver import SamplingDesign
+    # Inference
 
-        return SamplingDesign(self._spec, self._runner(scenario), scenario, params, vary, design)
+    def fit(
+        self,
+        data: "PathLike | pandas.DataFrame",
+        params: Params | None = None,
+        *,
+        scenario: str | None = None,
+        free: Names | None = None,
+        column: Mapping[str, str] | None = None,
+        time_column: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        grid: Mapping[str, Any] | None = None,
+        profile: bool | Names = False,
+        starts: int = 32,
+        scheduler: Any = None,
+        **reading: str | None,
+    ) -> "Fit":
+        """Estimate parameters by maximum likelihood from a file or a DataFrame.
+
+        `free` replaces the model's `fit` line, `column` maps observed names to the data's headers
+        and `where` keeps matching rows. The options of `read_data` say how to read a file.
+        With `grid`, as in {"beta": "0.1:1:0.01"}, the best combination of its values is taken.
+        `profile` asks for profile intervals, of everything or of some names. The search runs from
+        `starts` points, on the cluster of `scheduler` (a Dask client or an address), if any.
+        """
+        from compartmentc.inference.multistart import MAX_STARTS, Multistart
+        from compartmentc.inference.parameters import grid_names
+        from compartmentc.inference.problem import with_grid
+        from compartmentc.inference.result import fit_model
+
+        search = Multistart(run_count(starts, "starts", high=MAX_STARTS), scheduler)
+        free = grid_names(grid) if free is None and grid is not None else free
+        problem = self._fit_problem(
+            data, params, scenario, free, column, time_column, where, reading
+        )
+        return fit_model(problem if grid is None else with_grid(problem, grid), search, profile)
+
+    def sample(
+        self,
+        data: "PathLike | pandas.DataFrame",
+        params: Params | None = None,
+        *,
+        measures: Names | None = None,
+        draws: int = 4000,
+        steps: int | None = None,
+        seed: int | None = None,
+        scenario: str | None = None,
+        free: Names | None = None,
+        column: Mapping[str, str] | None = None,
+        time_column: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        **reading: str | None,
+    ) -> "Posterior":
+        """Sample the posterior under the `~` priors. The data are matched as in `fit`.
+
+        Without `steps`, the sampler runs until it has converged or has reached its limit.
+        """
+        from compartmentc.inference.bayes.result import sample_model
+
+        problem = self._fit_problem(
+            data, params, scenario, free, column, time_column, where, reading
+        )
+        return sample_model(problem, measures, draws, steps, seed)
+
+    def predict(
+        self,
+        data: "PathLike | pandas.DataFrame",
+        params: Params | None = None,
+        *,
+        until: Any = None,
+        times: Any = None,
+        holdout: int = 0,
+        priors: bool = False,
+        quantiles: Any = None,
+        draws: int = 4000,
+        steps: int | None = None,
+        seed: int | None = None,
+        scenario: str | None = None,
+        free: Names | None = None,
+        column: Mapping[str, str] | None = None,
+        time_column: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        **reading: str | None,
+    ) -> "Prediction":
+        """Forecast the observed series with bands: from a fit, or with `priors` a posterior.
+
+        The last `holdout` times are not fitted, and the forecast is scored on them.
+        """
+        from compartmentc.inference.bayes.result import predict_model
+
+        problem = self._fit_problem(
+            data, params, scenario, free, column, time_column, where, reading
+        )
+        return predict_model(
+            problem, until, times, quantiles, draws, steps, seed, holdout=holdout, priors=priors
+        )
+
+    # Shared steps
 
     def _scenario_spec(self, scenario: str | None) -> Spec:
-        if not isinstance(scenario, str | None):
-            raise wrong_type("scenario", scenario, "the name of a scenario")
-        return with_scenario(self._spec, scenario)
+        name = optional_text("scenario", scenario, "the name of a scenario")
+        return with_scenario(self._spec, name)
 
     @cached_property
     def _runners(self) -> "dict[str | None, Runner]":
@@ -797,6 +754,46 @@ class Model:
             self._runners[scenario] = Runner(self._spec, scenario)
         return self._runners[scenario]
 
+    @cached_property
+    def _measure_evaluator(self) -> "Callable[[tuple[str, ...], str | None], MeasureEvaluator]":
+        from compartmentc.measures.evaluate import MeasureEvaluator
+
+        return lru_cache(_MAX_CACHED_EVALUATORS)(partial(MeasureEvaluator, self._spec))
+
+    def _sampling_design(
+        self, scenario: str | None, params: Params | None, vary: Vary, design: str
+    ) -> "SamplingDesign":
+        from compartmentc.uncertainty.driver import SamplingDesign
+
+        return SamplingDesign(self._spec, self._runner(scenario), scenario, params, vary, design)
+
+    def _fit_problem(
+        self,
+        data: "PathLike | pandas.DataFrame",
+        params: Params | None,
+        scenario: str | None,
+        free: Names | None,
+        column: Mapping[str, str] | None,
+        time_column: str | None,
+        where: Mapping[str, Any] | None,
+        reading: Mapping[str, Any],
+    ) -> "FitProblem":
+        from compartmentc.inference.problem import build_problem
+        from compartmentc.results.read_data import locate_data, read_options
+
+        self._scenario_spec(scenario)
+        return build_problem(
+            self._spec,
+            locate_data(data),
+            scenario=scenario,
+            params=params,
+            free=None if free is None else name_list("free", free),
+            column=column,
+            time_column=time_column,
+            where=where,
+            read=read_options(reading),
+        )
+
 
 def _reject_for_method(method: str, **arguments: Any) -> None:
     for name, value in arguments.items():
@@ -806,23 +803,20 @@ def _reject_for_method(method: str, **arguments: Any) -> None:
             raise refuse("E675", f"{name} does not go with the method {method}", hint=hint)
 
 
-def load(model: PathLike) -> "Model":
+def load(model: PathLike) -> Model:
     """Read a model file, or the bundled model of this name if there is no such file."""
     as_path("the model", model)
     return _model_with_warnings(language.load(model))
 
 
-def parse(text: str, *, name: str = "model", folder: PathLike | None = None) -> "Model":
+def parse(text: str, *, name: str = "model", folder: PathLike | None = None) -> Model:
     """Read a model from text. Its tables are looked for in `folder`, or else the current one."""
-    for argument, value in (("the model", text), ("name", name)):
-        if not isinstance(value, str):
-            raise wrong_type(argument, value, "text")
-    return _model_with_warnings(
-        language.parse(text, name=name, folder=folder and as_path("folder", folder))
-    )
+    text, name = as_text("the model", text), as_text("name", name)
+    spec = language.parse(text, name=name, folder=folder and as_path("folder", folder))
+    return _model_with_warnings(spec)
 
 
-def _model_with_warnings(spec: Spec) -> "Model":
+def _model_with_warnings(spec: Spec) -> Model:
     announce(spec.diagnostics)
     return Model(spec)
 
@@ -868,8 +862,8 @@ def import_sbml(file: PathLike, output: PathLike | None = None, *, force: bool =
     if path:
         check_destination(path, force)
 
-    spec, remarks = read_sbml(source)
-    announce(remarks)
+    spec, diagnostics = read_sbml(source)
+    announce(diagnostics)
     if path:
         write_file(path, [spec.text], force)
     return Model(spec)
