@@ -41,7 +41,7 @@ COMMANDS: dict[str, list[Any]] = {
 }
 
 
-def _name(command: Any) -> str:
+def command_name(command: Any) -> str:
     name = str(command.info.name) if isinstance(command, typer.Typer) else command.__name__
     return name.rstrip("_")
 
@@ -80,7 +80,7 @@ class _CommandsByTask(_PipeSafeHelp, TyperGroup):
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         width = max(map(len, self.commands))
         for task, commands in COMMANDS.items():
-            names = map(_name, commands)
+            names = map(command_name, commands)
             with formatter.section(task):
                 formatter.write_dl([(x.ljust(width), self.commands[x].help) for x in names])
 
@@ -101,7 +101,7 @@ for command in chain.from_iterable(COMMANDS.values()):
             subcommand.cls = _Command
         app.add_typer(command)
     else:
-        app.command(_name(command), cls=_Command)(with_groups(command))
+        app.command(command_name(command), cls=_Command)(with_groups(command))
 
 
 def _show_version(is_wanted: bool) -> None:

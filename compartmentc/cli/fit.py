@@ -97,8 +97,6 @@ def refit(
     destination: NumbersAndPlot,
 ) -> None:
     """Fit again to many altered data sets: a bootstrap, or an under-reporting envelope."""
-    from compartmentc.results.base import output_table
-
     if each and bands:
         raise refuse("E505", "give either --each or --bands, not both")
     # Columns and times mean nothing to the table of measures, so they ask for the bands.
@@ -117,8 +115,7 @@ def refit(
         **workers,
     )
     if each:
-        destination.table(output_table(refits, "refits"), refits.warnings)
-        destination.plot(refits.plot)
+        destination.result_table(refits, "refits")
     else:
         destination.spread(refits, bands)
 
@@ -140,12 +137,9 @@ def sample(
     destination: NumbersAndPlot,
 ) -> None:
     """Sample the posterior of parameters, R0 and measures, from priors and data."""
-    from compartmentc.results.base import output_table
-
     posterior = model.sample(data, measures=options.joined(measures), **matching, **sampler)
     if each:
-        destination.table(output_table(posterior, "draws"), posterior.warnings)
-        destination.plot(posterior.plot)
+        destination.result_table(posterior, "draws")
     else:
         destination.result(posterior)
 

@@ -78,25 +78,15 @@ class Destination:
     def is_for_reading(self) -> bool:
         return self.is_terminal or self.suffix == ".txt"
 
-    def result(
-        self,
-        result: Any,
-        table: Callable[[Any], "OutputTable"] | str | None = None,
-        *,
-        is_table: bool = False,
-    ) -> None:
-        """JSON or the main table if asked for, else the summary; then the plot.
+    def result(self, result: Any, name: str | None = None, *, is_table: bool = False) -> None:
+        """JSON or a table (the main one, or `name`) if asked for, else the summary; then the plot.
 
         A result that `is_table` gives its summary only where a person will read it.
         """
-        from compartmentc.results.base import output_table
-
         if self.wants_json:
             self.json(result.to_dict())
         elif self.wants_table or (is_table and not self.is_for_reading):
-            self.table(
-                table(result) if callable(table) else output_table(result, table), result.warnings
-            )
+            self.result_table(result, name, plot=False)
         else:
             # The warnings are on the screen already, but a saved summary must keep them.
             self.text(result.summary(warnings=not self.is_terminal))

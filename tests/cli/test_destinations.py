@@ -5,7 +5,7 @@ import json
 import pytest
 from commandline import run_command
 
-from compartmentc.cli.app import COMMANDS
+from compartmentc.cli.app import COMMANDS, command_name
 
 FINDINGS = [
     "equilibria sis",
@@ -37,6 +37,6 @@ def test_the_destination_sets_the_form(line, tmp_path):
 
 def test_help_lists_each_command_under_its_task():
     sections = run_command("--help").out.split("\n\n")
-    for task, files in COMMANDS.items():
+    for task, commands in COMMANDS.items():
         (section,) = (each for each in sections if each.startswith(f"{task}:"))
-        assert all(f"\n  {file.rstrip('_')} " in section for file in files)
+        assert all(f"\n  {command_name(command)} " in section for command in commands)
