@@ -461,7 +461,84 @@ class BinomialFamily(Family):
         return np.where(n > _MAX_SAMPLED_COUNT, n * p, rng.binomial(trials, np.clip(p, 0, 1)))
 
 
+class StudentTFamily(Family):
+    """(y - mean)/sd has Student's t distribution, so `sd` is the scale, for any df > 0.
+
+    The information is that of Lange, Little and Taylor (1989).
+    """
+
+    name, argument_names, location = "student_t", ("df", "mean", "sd"), 1
+
+    def terms(self, y: np.ndarray, arguments: FamilyArguments) -> DensityTerms:
+        from scipy.special import digamma, poch, zeta
+
+        df, mean, sd = arguments
+        df = np.where(df > 0, df, np.nan)
+        z, half = (y - mean) / sd, df / 2
+        log_kernel, weight = np.log1p(z * z / df), (df + 1) / (df + z * z)
+        log_constant = np.log(poch(half, 0.5) / np.sqrt(np.pi * df)) - np.log(sd)
+        gap = digamma(half + 0.5) - digamma(half) - 1 / df
+        on_df = (zeta(2, half) - zeta(2, half + 0.5)) / 4
+        on_df = on_df - (df + 5) / (2 * df * (df + 1) * (df + 3))
+        # Both lose their digits to cancellation at a large df, where series take over.
+        gap = np.where(df < 1000, gap, (0.5 - 0.25 / df**2) / df**2)
+        on_df = np.where(df < 1000, on_df, (3.5 - 13 / df + 39.5 / df**2) / df**4)
+        by_df = (gap + (weight * z * z / df - log_kernel)) / 2
+        return DensityTerms(
+            log_constant - (half + 0.5) * log_kernel,
+            (by_df, weight * z / sd, (weight * z * z - 1) / sd),
+            (on_df, (df + 1) / (df + 3) / sd**2, 2 * df / (df + 3) / sd**2),
+            (0, 2, -2 / ((df + 1) * (df + 3) * sd)),
+        )
+
+    def degeneracy(self, y: np.ndarray, arguments: FamilyArguments) -> str:
+        """With k of n rows exact and df < k/(n - k), it is unbounded as sd -> 0."""
+        errors = np.abs(y - arguments[1])
+        is_inexact = errors > 1e-7 * np.abs(y)
+        is_far = is_inexact & (errors > 1e6 * arguments[2])
+        if is_inexact.all() or is_far.sum() <= is_inexact.sum() / 2:
+            return ""
+        return "its sd is nearly 0, so only the values that it fits exactly count"
+
+    # Generated modules leave out the rest.
+
+    latex, scale, overdispersion_hint = "StudentT", 2, "Fit the sd"
+    shape, limit = 0, "normal"
+
+    def mean(self, arguments: FamilyArguments) -> np.ndarray:
+        return np.where(arguments[0] > 1, arguments[1], np.nan)
+
+    def variance(self, arguments: FamilyArguments) -> np.ndarray:
+        df, _, sd = arguments
+        finite = sd**2 * df / np.where(df > 2, df - 2, 1.0)
+        return np.select([df > 2, df > 1], [finite, np.inf], np.nan)
+
+    def cdf_and_sf(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
+        from scipy.special import stdtr
+
+        df, mean, sd = arguments
+        return stdtr(df, [(y - mean) / sd, (mean - y) / sd])
+
+    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
+        return (arguments[0] > 0) & (arguments[2] >= 0)
+
+    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+        df, mean, sd = arguments
+        return mean + sd * rng.standard_t(df)
+
+    def is_at_limit(self, arguments: FamilyArguments) -> bool:
+        """The standard deviation is within 0.1% of `sd`."""
+        return bool((arguments[0] > 1000).all())
+
+
 FAMILIES: dict[str, Family] = {
     family.name: family()
-    for family in (NormalFamily, LognormalFamily, PoissonFamily, NegbinFamily, BinomialFamily)
+    for family in (
+        NormalFamily,
+        LognormalFamily,
+        PoissonFamily,
+        NegbinFamily,
+        BinomialFamily,
+        StudentTFamily,
+    )
 }

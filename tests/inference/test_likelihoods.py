@@ -22,6 +22,7 @@ REFERENCES = {
     "poisson": ((7.0,), stats.poisson, [0]),
     "negbin": ((20.0, 3.0), lambda mean, size: stats.nbinom(size, size / (mean + size)), [0]),
     "binomial": ((30.0, 0.2), stats.binom, [1]),
+    "student_t": ((4.5, 7.0, 2.0), stats.t, [0, 1, 2]),
 }
 
 
