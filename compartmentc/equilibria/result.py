@@ -213,7 +213,7 @@ def _describe_dynamics(
     if values := [_complex_text(x) for x in spectrum.eigenvalues if x.imag >= 0]:
         lines.append(f"Eigenvalues: {listing(values, _MAX_EIGENVALUES_SHOWN)}.")
     if spectrum.stability == "undecided":
-        lines.append("With a real part of 0, the eigenvalues do not settle the stability.")
+        lines.append("With a real part of 0, the eigenvalues do not determine the stability.")
     if spectrum.period is not None:
         line = f"Small disturbances oscillate with a period of {_time_text(spectrum.period, unit)}"
         if spectrum.damping_time is not None:

@@ -23,8 +23,8 @@ _AT_THE_START = "so R0 is taken at the initial population with no one infected"
 _DFE_SENTENCES = {
     "stated": "The disease-free state is as stated",
     "equilibrium": "R0 is taken at the disease-free equilibrium",
-    "shares": "Without disease the counts never settle, so R0 is taken at the limiting shares, "
-    "scaled to the initial population",
+    "shares": "Without disease the counts have no equilibrium, so R0 is taken at the limiting "
+    "shares, scaled to the initial population",
     "no equilibrium": f"The model reaches no disease-free equilibrium, {_AT_THE_START}",
     "no susceptibles": f"Without disease the susceptibles run out, {_AT_THE_START}",
 }

@@ -223,7 +223,7 @@ class _Events:
 def _branching_events(structure: Structure, point: Point, state: np.ndarray) -> _Events:
     network, infected = structure.network, structure.transmission.infected
     if (variables := infected[network.is_variable[infected]]).size:
-        reason = f"{state_listing(network.spec, variables)} is a variable, and no head count"
+        reason = f"{state_listing(network.spec, variables)} is a variable, not a count of people"
         hint = "Make it a compartment, with flows in and out."
         raise refuse("E670", f"there is no branching process: {reason}", hint=hint)
 

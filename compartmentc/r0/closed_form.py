@@ -298,7 +298,7 @@ def _jacobian_at_dfe(
     matrix = sympy.Matrix([[rates[i].diff(symbols[j]) for j in states] for i in states])
     # The infected go first, so that an empty group's terms vanish before they are 0/0.
     for empty in (ngm.matrices.infected, np.flatnonzero(ngm.dfe.state == 0)):
-        matrix = matrix.xreplace({symbols[each]: sympy.S.Zero for each in empty})
+        matrix = matrix.xreplace({symbols[k]: sympy.S.Zero for k in empty})
     return matrix
 
 

@@ -154,11 +154,11 @@ def with_cumulative_states(spec: Spec, overrides: np.ndarray) -> tuple[Spec, np.
         return expressions.Ref(name, indices_of(loops))
 
     def clauses(originals: tuple[Clause, ...]) -> tuple[Clause, ...]:
-        return tuple(replace(each, value=rewritten(each.value, each.loops)) for each in originals)
+        return tuple(replace(x, value=rewritten(x.value, x.loops)) for x in originals)
 
     flows = tuple(replace(flow, rate=rewritten(flow.rate, flow.loops)) for flow in spec.flows)
     lets = tuple(replace(let, clauses=clauses(let.clauses)) for let in spec.lets)
-    variables = [replace(each, derivatives=clauses(each.derivatives)) for each in spec.variables]
+    variables = [replace(x, derivatives=clauses(x.derivatives)) for x in spec.variables]
     unset = np.full(sum(spec.size(total.dimensions) for total in totals), np.nan)
     extended = replace(spec, flows=flows, lets=lets, variables=(*variables, *totals))
     return extended, np.r_[overrides, unset]
@@ -235,7 +235,7 @@ def _with_frozen_copy(spec: Spec) -> Spec:
     Differentiating beta*S*I/N by I in mid-epidemic would also count that one more case makes N
     larger. With N frozen, what is left is the rate at which each case infects.
     """
-    changing = {each.name for each in (*spec.states, *spec.lets, *spec.flows)}
+    changing = {x.name for x in (*spec.states, *spec.lets, *spec.flows)}
 
     def frozen(expr: expressions.Expr) -> expressions.Expr:
         if isinstance(expr, expressions.Ref) and expr.name in changing:
@@ -289,8 +289,7 @@ def _with_frozen_copy(spec: Spec) -> Spec:
         lets.append(Let(name=name, dimensions=flow.dimensions, clauses=(clause,)))
 
     variables = [
-        replace(each, derivatives=rewritten(each.derivatives, variable_part))
-        for each in spec.variables
+        replace(x, derivatives=rewritten(x.derivatives, variable_part)) for x in spec.variables
     ]
     for state in spec.states:
         loops = loops_over(state.dimensions)
@@ -302,4 +301,4 @@ def _with_frozen_copy(spec: Spec) -> Spec:
 
 
 def _frozen_name(name: str) -> str:
-    return f"{name}'held"
+    return f"{name}'frozen"

@@ -69,7 +69,7 @@ def find_transience(structure: Structure, ngm: NgmAtParameters) -> Transience | 
         names = state_listing(structure.network.spec, growing if growing.size else states)
         return Transience(
             "W726",
-            f"the rates count {names}, which only grows and so never settles",
+            f"the rates count {names}, which only grows and so has no equilibrium",
             "R0 is taken with it held at its initial value",
             "If N counts it by mistake, define N as the living, as in 'let N = S + I + R'.",
         )

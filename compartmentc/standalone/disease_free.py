@@ -62,7 +62,7 @@ def basic_reproduction_number(
     value = next_generation(model, transmission, t, dfe.state).spectral_radius()
     if is_transient(model, transmission, t, dfe, value):
         message = (
-            "without disease the population never settles, or runs out of susceptibles, "
+            "without disease the population has no equilibrium, or runs out of susceptibles, "
             "so R0 holds at the start only"
         )
         warnings.warn(message, stacklevel=3)

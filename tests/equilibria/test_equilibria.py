@@ -146,7 +146,7 @@ def test_the_lorenz_system_has_three_unstable_equilibria():
     assert (found[0].period, found[0].damping_time) == (approx(math.tau / roots.imag.max()), None)
 
 
-def test_eigenvalues_that_settle_nothing_are_not_called_stable():
+def test_inconclusive_eigenvalues_are_not_called_stable():
     centre = model_of("variable x; variable y; init x = 2; x' = x*(1 - y); y' = y*(x - 1)")
     assert centre.equilibria()[0].stability == "undecided"
     [free] = model_of(START + "S -> I : 0.03*S*sqrt(I); I -> S : I").equilibria().disease_free

@@ -128,7 +128,7 @@ def test_a_population_that_grows_or_dwindles_is_taken_at_the_start(r0_of, births
     assert "initial population with no one infected: S = 1000" in result.summary()
 
 
-def test_slow_and_fast_flows_both_settle(r0_of):
+def test_slow_and_fast_flows_both_reach_equilibrium(r0_of):
     result = r0_of(
         "init S = 1; -> S : 100; S -> : 1e-5*S; S -> H : 1000*S; H -> S : 3000*H;"
         "S -> I : 1e-7*S*I; I -> : 0.5*I"

@@ -88,7 +88,7 @@ def test_a_population_that_outgrows_its_immigration_has_limiting_shares():
     assert model_of(SIR + births + DEATHS).r0().value == pytest.approx(0.3 / 0.12 / 4)
 
 
-def test_the_uninfected_may_spiral_slowly_to_rest():
+def test_the_uninfected_may_spiral_slowly_to_equilibrium():
     """A predator holds the hosts at 0.5/0.001."""
     prey = "init P = 5; -> S : 0.5*S*(1 - S/2000); S -> : 0.01*S*P; -> P : 0.001*S*P; P -> : 0.5*P;"
     found = model_of(START + RATES + prey + "S -> I : beta*S*I/1000; I -> : gamma*I").r0()

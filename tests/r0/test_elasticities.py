@@ -75,7 +75,7 @@ def test_each_element_and_the_whole():
     assert (found["C"], found["pop[child]"]) == (pytest.approx(1), 0)
 
 
-def test_an_equilibrium_that_hangs_on_the_way_there():
+def test_a_path_dependent_equilibrium():
     """The susceptibles split between two vaccines, so R0 is 3*v/(v + w)."""
     text = SIR + "param v = 1; param w = 3; S -> V : v*S; S -> W : w*S; V -> I : beta*V*I/N"
     found, codes = found_for(text)

@@ -114,7 +114,7 @@ def test_tracing_across_groups_is_no_transition(refusal_of):
     ("kappa", "slots", "expected"),
     [(0.005, 0, 2.857143), (0.075, 0, 42.85714), (0.005, 100, 1.321429), (0.01, 153.4884, 1)],
 )
-def test_pollack_heimer_lets_the_population_settle(r0_of, kappa, slots, expected):
+def test_pollack_heimer_takes_r0_at_equilibrium(r0_of, kappa, slots, expected):
     result = r0_of(POLLACK_HEIMER, {"kappa": kappa, "M": slots})
     assert result.value == pytest.approx(expected, rel=1e-5)
     assert re.search(r"\bM\b", result.formula)

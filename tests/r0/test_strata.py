@@ -51,7 +51,7 @@ def test_infection_status_as_a_stratum(r0_of):
     assert result.value == pytest.approx(3)
 
 
-def test_ageing_settles_before_r0_is_taken(r0_of):
+def test_ageing_reaches_equilibrium_before_r0_is_taken(r0_of):
     result = r0_of(
         "index age = 1 to 3; compartment S[age], I[age]; param risk[age] = [3, 2, 1];"
         "init S[age] = 5; -> S[1] : 8; S[age] -> S[age+1] : 0.1*S[age];"

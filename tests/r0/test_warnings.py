@@ -115,7 +115,7 @@ def test_every_command_that_shows_r0_passes_its_warnings_on(command, files):
     name, *options = command.replace("DATA", str(files[1])).split()
     codes = ["W725", "W728", "W729"]
     if name in ("optimize", "threshold"):
-        # R0 is far quicker where the start is at rest, and a search needs it many times.
+        # R0 is far quicker where the start is stationary, and a search needs it many times.
         files[0].write_text(MODEL.replace("S -> V : 0.01*S", ""))
         codes.remove("W725")
     result = run_command(name, files[0], *options, "--json")

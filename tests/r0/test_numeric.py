@@ -1,4 +1,4 @@
-"""The R0 of a measure agrees with `model.r0()`, run by run, and so do their refusals."""
+"""The dense fast path, which the measure R0 takes, agrees with the general one, refusals too."""
 
 import numpy as np
 import pytest
@@ -8,6 +8,8 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.engine.solver import Accuracy
 from compartmentc.language import parse
 from compartmentc.measures.passes import ReproductionNumbers, RunInputs
+from compartmentc.r0.numeric import dense_r0, evaluate_ngm, evaluator_for
+from compartmentc.r0.structure import find_structure
 
 START = "init S = 990; init I = 10;"
 
@@ -53,3 +55,22 @@ def test_each_run_is_judged_on_its_own(text, name, values, expected):
 
     same = [x if isinstance(x, str) else pytest.approx(x, rel=1e-14) for x in found]
     assert [alone(value) for value in values] == same
+
+
+@pytest.mark.parametrize(
+    ("flows", "expected"),
+    [
+        ("S -> E : 3*S*I/N; E -> I : E; E -> R : E/2; I -> R : I/2", 4),
+        ("S -> I : S*(I + 2*J)/N; I -> J : I; J -> I : J; J -> R : J", 4),
+        ("S -> I : 2*S*I/N; S -> J : 3*S*J/N; I -> R : I; J -> R : J", 3),
+        ("init M = 1; S -> I : S*W/500; M -> W : 8*M*I; I -> R : I; W -> D : W", 4),
+    ],
+    ids=["latent stage", "relapse", "two strains", "vector"],
+)
+def test_the_dense_path_agrees_with_the_general_one(flows, expected):
+    evaluator = evaluator_for(parse((START + flows).replace(";", "\n")))
+    overrides = evaluator.slots.overrides()
+    structure = find_structure(evaluator, overrides)
+    general = evaluate_ngm(evaluator, structure, overrides).value
+    assert general == pytest.approx(expected, rel=1e-12)
+    assert dense_r0(structure, evaluator.at(overrides)) == pytest.approx(general, rel=1e-14)

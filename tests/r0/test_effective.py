@@ -89,7 +89,7 @@ def test_times_without_recovery_are_undefined():
         assert np.isnan(model.rt(times=[0, 9]).values).tolist() == [True, False]
 
 
-def test_the_command_gives_a_table_and_a_picture(tmp_path):
+def test_the_command_gives_a_table_and_a_plot(tmp_path):
     picture = tmp_path / "rt.png"
     printed = run_command("r0", "sir", "--times", "0,5", "--json", "--plot", str(picture))
     assert json.loads(printed.out) == cc.load("sir").rt(times=[0, 5]).to_dict()

@@ -47,7 +47,7 @@ def test_below_the_threshold_cases_halve():
     assert "-0.05 per day; halving time: 13.86294 days" in result.summary()
 
 
-def test_what_hangs_on_a_missing_value_is_not_given():
+def test_what_depends_on_a_missing_value_is_not_given():
     model = model_of(START + "S -> E : 0.3*S*I/N; E -> I : sigma*E; I -> R : 0.1*I")
     result = model.r0()
     assert (result.growth_rate, result.herd_immunity) == (None, pytest.approx(2 / 3))
@@ -101,3 +101,9 @@ def test_the_command_adds_what_is_asked_for(tmp_path):
 def test_a_model_without_flows_has_no_r0():
     with pytest.raises(cc.InputError, match="E700.*no flows"):
         cc.parse("compartment A\ninit A = 1").r0()
+
+
+def test_the_main_table_has_the_headline_numbers():
+    frame = cc.load("sir").r0({"beta": 0.05, "gamma": 0.1}).to_frame()
+    assert list(frame["quantity"]) == ["r0", "growth_rate", "doubling_time", "herd_immunity"]
+    assert list(frame["value"]) == pytest.approx([0.5, -0.05, float("nan"), 0], nan_ok=True)
