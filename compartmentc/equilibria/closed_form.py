@@ -28,11 +28,7 @@ from compartmentc.r0.closed_form import (
 from compartmentc.r0.generic_values import jittered
 from compartmentc.symbolic.simplify import Simplifier, evaluate_at, factored, is_small
 from compartmentc.symbolic.solve import solve_by_elimination
-from compartmentc.symbolic.sympy_bridge import (
-    NoClosedForm,
-    ScalarModel,
-    exact,
-)
+from compartmentc.symbolic.sympy_bridge import NoClosedForm, ScalarModel, exact
 
 _MAX_RESULT_OPERATIONS = 120
 TIME_UNIT_NOTE = "In a formula, a parameter has its value in the model's time unit."

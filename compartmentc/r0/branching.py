@@ -13,14 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from compartmentc.diagnostics import (
-    Diagnostic,
-    InputError,
-    fail,
-    listing,
-    only_warnings,
-    refuse,
-)
+from compartmentc.diagnostics import Diagnostic, InputError, fail, listing, only_warnings, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.evaluator import Point
 from compartmentc.model.spec import Spec

@@ -59,6 +59,8 @@ _MAX_MATRIX_ROWS = 4
 
 @dataclass(frozen=True)
 class R0Formula:
+    """A closed form of R0 or of a matrix entry, and the sentences that qualify it."""
+
     expr: Expr
     assumptions: list[str]
 
@@ -222,6 +224,7 @@ def _to_formula(model: ScalarModel, result: Any, zeros: list[Any]) -> R0Formula:
 
 
 def _derive_r0(local: _LocalModel, structure: Structure, ngm: NgmAtParameters) -> list[Any]:
+    """The largest of the components' symbolic spectral radii."""
     components = ngm.matrices.components()
     ranks = [_nonzero_eigenvalues(ngm.matrices, component) for component in components]
     if not ranks or max(ranks) > 2:

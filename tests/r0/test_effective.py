@@ -105,3 +105,14 @@ def test_mixing_weights_that_count_the_infected():
     susceptible = model.simulate(times=TIMES)["S"]
     wanted = 0.5 * susceptible @ [1, 36] / (500 + 6 * 505)
     assert model.rt(times=TIMES).values == pytest.approx(wanted, rel=1e-9)
+
+
+def test_a_running_total_beside_a_variable():
+    model = cc.parse(
+        "init S = 99, I = 1\nvariable A\nA' = cumulative(I)/1000 - A\n"
+        "S -> I : 2*S*I/N/(1 + A + cumulative(I)/50)\nI -> R : I"
+    )
+    run = model.simulate(times=[0, 2, 5])
+    # R' = I, so R is the running total.
+    expected = 2 * run["S"] / 100 / (1 + run["A"] + run["R"] / 50)
+    assert model.rt(times=[0, 2, 5]).values == pytest.approx(expected, rel=1e-6)
