@@ -109,9 +109,9 @@ def _school(in_bed: np.ndarray) -> list[Table]:
 
     tables, seconds = [], []
     for title, count in (("one start", 1), ("32 starts, which is the default", 32)):
-        with mock.patch.object(multistart, "maximise", wraps=multistart.maximise) as climb:
+        with mock.patch.object(multistart, "maximise", wraps=multistart.maximise) as spy:
             model.fit(data, starts=count)
-        starts = climb.call_args.args[1]
+        starts = spy.call_args.args[1]
 
         def ours(count: int = count) -> np.ndarray:
             return np.array([list(model.fit(data, starts=count).estimates.values())])

@@ -326,7 +326,7 @@ def _reproducibility(context: ReportContext) -> Iterator[Block]:
     yield Heading("Seeds and versions")
     seeds = "The searches use fixed seeds, so there is none to pass."
     if context.fit:
-        seeds += f" The fit uses {DEFAULT_STARTS} starts, and more while its best is in doubt."
+        seeds += f" The fit uses {DEFAULT_STARTS} starts, and more if its best is unconfirmed."
     yield paragraph(seeds)
     yield paragraph(f"{', '.join(_versions())}, on {platform.system()} {platform.machine()}.")
 

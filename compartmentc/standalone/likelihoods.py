@@ -1,7 +1,7 @@
 """The observation families of `observe` lines: one class each, listed in FAMILIES.
 
 Nothing else in the package knows a family by name, so a new one needs only this file. The parser
-reads it, which is why SciPy is imported inside the methods. A generated module gets the classes
+reads it, so neither SciPy nor numpy.random is loaded on import. A generated module gets the classes
 that its model uses, each cut at the comment "Generated modules leave out the rest."
 """
 
@@ -132,7 +132,7 @@ class Family:
         """Where finite arguments can be sampled from."""
         raise NotImplementedError
 
-    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+    def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         """One variate for each element of valid arguments, which have one shape."""
         raise NotImplementedError
 
@@ -173,7 +173,7 @@ class Family:
         return np.where(np.isfinite(variance), residuals, np.nan)
 
     def quantile_residuals(
-        self, y: np.ndarray, arguments: FamilyArguments, rng: np.random.Generator | None = None
+        self, y: np.ndarray, arguments: FamilyArguments, rng: "np.random.Generator | None" = None
     ) -> np.ndarray:
         """ndtri(F(y)) (Dunn and Smyth, 1996). For counts, `rng` draws from F(y - 1) to F(y)."""
         from scipy.special import ndtri
@@ -189,7 +189,7 @@ class Family:
         return np.clip(residuals, -_MAX_QUANTILE_RESIDUAL, _MAX_QUANTILE_RESIDUAL)
 
     def draw(
-        self, rng: np.random.Generator, arguments: FamilyArguments, runs: int | None = None
+        self, rng: "np.random.Generator", arguments: FamilyArguments, runs: int | None = None
     ) -> np.ndarray:
         """A variate for each element of the broadcast arguments, or `runs` on a new first axis.
 
@@ -237,7 +237,7 @@ def _gaussian_terms(
     return DensityTerms(density, (z / sd, (z * z - 1) / sd), (1 / sd**2, 2 / sd**2))
 
 
-def _sample_poisson(rng: np.random.Generator, mean: np.ndarray) -> np.ndarray:
+def _sample_poisson(rng: "np.random.Generator", mean: np.ndarray) -> np.ndarray:
     counts = rng.poisson(np.clip(mean, 0, _MAX_SAMPLED_COUNT))
     return np.where(mean > _MAX_SAMPLED_COUNT, mean, counts)
 
@@ -265,14 +265,14 @@ class NormalFamily(Family):
     def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
         return arguments[1] >= 0
 
-    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+    def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         return rng.normal(arguments[0], arguments[1])
 
     def pearson_residuals(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
         return self.errors(y, arguments) / arguments[1]
 
     def quantile_residuals(
-        self, y: np.ndarray, arguments: FamilyArguments, rng: np.random.Generator | None = None
+        self, y: np.ndarray, arguments: FamilyArguments, rng: "np.random.Generator | None" = None
     ) -> np.ndarray:
         return self.pearson_residuals(y, arguments)
 
@@ -304,7 +304,7 @@ class LognormalFamily(NormalFamily):
     def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
         return (arguments[0] >= -_ZERO_COUNT_TOLERANCE) & (arguments[1] >= 0)
 
-    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+    def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         return np.maximum(arguments[0], 0) * rng.lognormal(0, arguments[1])
 
     def transform(self, y: np.ndarray) -> np.ndarray:
@@ -349,7 +349,7 @@ class PoissonFamily(Family):
     def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
         return arguments[0] >= -_ZERO_COUNT_TOLERANCE
 
-    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+    def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         return _sample_poisson(rng, arguments[0])
 
 
@@ -402,7 +402,7 @@ class NegbinFamily(Family):
     def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
         return (arguments[0] >= -_ZERO_COUNT_TOLERANCE) & (arguments[1] > 0)
 
-    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+    def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         mean, size = arguments
         return _sample_poisson(rng, mean * (rng.standard_gamma(size) / size))
 
@@ -454,7 +454,7 @@ class BinomialFamily(Family):
         n, p = arguments
         return np.min([n, p, 1 - p], axis=0) >= -_ZERO_COUNT_TOLERANCE
 
-    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+    def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         """n is rounded down, since more successes than n would be impossible under the model."""
         n, p = arguments
         trials = np.floor(np.clip(n, 0, _MAX_SAMPLED_COUNT) + 1e-9).astype(np.int64)
@@ -522,7 +522,7 @@ class StudentTFamily(Family):
     def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
         return (arguments[0] > 0) & (arguments[2] >= 0)
 
-    def sample(self, rng: np.random.Generator, arguments: FamilyArguments) -> np.ndarray:
+    def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         df, mean, sd = arguments
         return mean + sd * rng.standard_t(df)
 

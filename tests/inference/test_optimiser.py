@@ -87,7 +87,7 @@ def test_running_out_of_rounds_is_not_convergence():
     assert not maximise(scorer, [[100, -1]], *FREE, max_iter=2).converged[0]
 
 
-def test_the_search_finds_a_frequency_that_one_climb_misses():
+def test_the_search_finds_a_frequency_that_one_start_misses():
     def scorer(points, rows):
         slopes = (T * np.cos(points * T))[:, None]
         return NormalFamily().score(np.sin(2.2 * T) + NOISE[0] / 99, [np.sin(points * T)], [slopes])

@@ -49,7 +49,7 @@ def test_a_curved_ridge_is_named_by_what_holds_all_along_it():
     assert "the data fix g*(r - 1) (about 0.15" in fit_case("curved_ridge").summary()
 
 
-def test_a_climb_that_was_cut_short_is_no_rival():
+def test_a_run_that_was_cut_short_is_no_rival():
     assert "W442" not in codes(fit_case("false_rival"))
 
 
