@@ -131,7 +131,7 @@ def _is_one_to_one(flow: Flow) -> bool:
 def _components(spec: Spec, flows: Iterable[Flow]) -> np.ndarray:
     """For each state, the first of its connected component in the graph of one-to-one flows.
 
-    The states of a component have the same weight in every total, so they coefficient one unknown.
+    The states of a component have the same weight in every total, so they share one unknown.
     """
     components = np.arange(sum(spec.size(state.dimensions) for state in spec.states))
     links = [np.zeros((2, 0), dtype=int)]
@@ -384,7 +384,7 @@ def _family(spec: Spec, pattern: Pattern, block: Block) -> Total:
     parts, dimensions = pattern
     loops, where, own = _loops_over_block(spec, loops_over(dimensions), block)
 
-    # Compartments that are added over the same labels coefficient one sum.
+    # Compartments that are added over the same labels share one sum.
     sums = defaultdict(list)
     largest = max(abs(weight) for _, weight, _ in parts)
     for name, weight, axes in parts:

@@ -12,22 +12,17 @@ from compartmentc.diagnostics import Diagnostic, InputError, Place, refuse
 from compartmentc.sbml import libsbml
 from compartmentc.tables.decoding import decode, read_bytes
 
-# MERGED
-# How large an SBML file may be. libSBML recurses, so these are checked before it reads.
-
-BYTES = 20_000_000
-DEPTH = 120
-ELEMENTS = 500_000
-ELEMENTS_IN_FORMULA = 10_000
-# Once function definitions are written out.
-FORMULA_CHARACTERS = 200_000
-FORMULA_DEPTH = 150
-STEPS = 100_000
-WRITTEN_OUT_CHARACTERS = 10_000_000
-ERRORS_SHOWN = 20
-
-
-# MERGED
+# libSBML recurses, so these are checked before it reads.
+MAX_BYTES = 20_000_000
+MAX_DEPTH = 120
+MAX_ELEMENTS = 500_000
+MAX_FORMULA_ELEMENTS = 10_000
+# Once function definitions are inlined.
+MAX_FORMULA_LENGTH = 200_000
+MAX_FORMULA_DEPTH = 150
+MAX_INLINED_TERMS = 100_000
+MAX_INLINED_LENGTH = 10_000_000
+MAX_ERRORS = 20
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
 _CODE_PAGE = re.compile(rb"""(?i)<\?xml[^>]*encoding=["']((?:iso|windows|cp|gb|shift|euc)[\w-]*)""")
@@ -53,13 +48,13 @@ class Document:
     sbml: Any
     model: Any
     notes: str
-    remarks: list[Diagnostic]
+    warnings: list[Diagnostic]
 
 
 def read_document(path: Path) -> Document:
     library, file = libsbml(), str(path)
-    text, remarks = _text_of(path)
-    scan = _Scan(file)
+    text, warnings = _text_of(path)
+    scan = _XmlScan(file)
     scan.run(text)
 
     sbml = library.readSBMLFromString(text)
@@ -74,23 +69,23 @@ def read_document(path: Path) -> Document:
         and error.getPackage() in ("", "core")
     ]
     if errors:
-        raise InputError(*errors[:ERRORS_SHOWN])
+        raise InputError(*errors[:MAX_ERRORS])
     if sbml.getModel() is None:
         raise refuse("E572", "this SBML file holds no model", Place(file))
-    return Document(sbml, sbml.getModel(), "".join(scan.notes), remarks)
+    return Document(sbml, sbml.getModel(), "".join(scan.notes), warnings)
 
 
 def _text_of(path: Path) -> tuple[str, list[Diagnostic]]:
-    data = b"" if os.path.isfile(path) and path.stat().st_size > BYTES else read_bytes(path)
-    if max(len(data), path.stat().st_size) > BYTES:
-        raise refuse("E571", f"'{path}' is larger than the limit of {BYTES // 10**6} MB")
-    text, remarks = decode(data, str(path), _code_page(data))
-    remarks = [replace(note, hint="Save the file as UTF-8.") for note in remarks]
+    data = b"" if os.path.isfile(path) and path.stat().st_size > MAX_BYTES else read_bytes(path)
+    if max(len(data), path.stat().st_size) > MAX_BYTES:
+        raise refuse("E571", f"'{path}' is larger than the limit of {MAX_BYTES // 10**6} MB")
+    text, warnings = decode(data, str(path), _code_page(data))
+    warnings = [replace(note, hint="Save the file as UTF-8.") for note in warnings]
 
     # libSBML takes UTF-8 only, and insists on being told so.
     declared = _DECLARATION.match(text)
     rest = "\n" * declared[0].count("\n") + text[declared.end() :] if declared else text
-    return f'<?xml version="1.0" encoding="UTF-8"?>{rest}', remarks
+    return f'<?xml version="1.0" encoding="UTF-8"?>{rest}', warnings
 
 
 def _code_page(data: bytes) -> str | None:
@@ -109,7 +104,7 @@ def _reason(error: Any) -> str:
     return " ".join(detail.split())[:300]
 
 
-class _Scan:
+class _XmlScan:
     def __init__(self, file: str) -> None:
         self.notes: list[str] = []
         self._file = file
@@ -154,9 +149,9 @@ class _Scan:
 
         in_formula = self._elements - self._before_formula
         for count, limit, what in (
-            (len(self._open), DEPTH, "levels of nesting"),
-            (self._elements, ELEMENTS, "elements"),
-            (in_formula, ELEMENTS_IN_FORMULA, "elements in one formula"),
+            (len(self._open), MAX_DEPTH, "levels of nesting"),
+            (self._elements, MAX_ELEMENTS, "elements"),
+            (in_formula, MAX_FORMULA_ELEMENTS, "elements in one formula"),
         ):
             if count > limit:
                 raise self._refusal("E571", f"the XML has more than the limit of {limit:,} {what}")

@@ -1,4 +1,4 @@
-"""The model as it is being put together: its entries, their names, and what stands in its way."""
+"""The model under construction: its statements, their names, and the diagnostics so far."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,7 +8,7 @@ from typing import Any
 from compartmentc.diagnostics import Diagnostic, InputError, Place
 from compartmentc.language.source import RESERVED_WORDS
 from compartmentc.sbml.reading import document
-from compartmentc.sbml.reading.formulas import Formula
+from compartmentc.sbml.reading.formulas import TextExpr
 
 STATES = ("compartment", "variable")
 _RESERVED = ("t", *RESERVED_WORDS)
@@ -16,19 +16,19 @@ _RESERVED = ("t", *RESERVED_WORDS)
 
 @dataclass
 class Entry:
-    """`kind` is a statement's first word, or "flow". A variable's `formula` is its slope."""
+    """`kind` is a statement's first word, or "flow". A variable's `formula` is its derivative."""
 
     name: str
     kind: str
-    formula: Formula | None = None
-    start: Formula | None = None
+    formula: TextExpr | None = None
+    start: TextExpr | None = None
     description: str = ""
     arrow: str = ""
     comment: str = ""
     is_reported: bool = False
 
 
-class Obstacle(Exception):
+class Untranslatable(Exception):
     """Why the element at hand cannot be translated, in words that follow its name."""
 
     def __init__(self, code: str, reason: str, hint: str = "") -> None:
@@ -43,21 +43,21 @@ class Draft:
         self.transfers: list[str] = []
         self.last_event = 0.0
         # For each species' name, the terms of its rate of change by reactions.
-        self.changes: dict[str, list[Formula]] = {}
+        self.changes: dict[str, list[TextExpr]] = {}
         # Parameters that were dropped, each with the name that is read in its place.
         self.aliases: dict[str, str] = {}
         # The let that stands for NaN, if there is one.
         self.undefined = ""
-        self.remarks: list[Diagnostic] = []
+        self.warnings: list[Diagnostic] = []
         self._errors: list[Diagnostic] = []
         self._taken = set(_RESERVED)
         self._suffixes: dict[str, int] = {}
 
-    def keep(self, ids: Iterable[str]) -> dict[str, str]:
+    def names_for(self, ids: Iterable[str]) -> dict[str, str]:
         """A name for each id: itself, unless the language reserves it."""
         ids = list(ids)
         self._taken.update(ids)
-        return {each: self.fresh(f"{each}_") if each in _RESERVED else each for each in ids}
+        return {x: self.fresh(f"{x}_") if x in _RESERVED else x for x in ids}
 
     def fresh(self, stem: str) -> str:
         name = stem
@@ -70,45 +70,45 @@ class Draft:
     def is_taken(self, name: str) -> bool:
         return name in self._taken
 
-    def add(self, entry: Entry) -> Formula:
+    def add(self, entry: Entry) -> TextExpr:
         self.entries[entry.name] = entry
-        return Formula(entry.name)
+        return TextExpr(entry.name)
 
-    def without_aliases(self, formula: Formula) -> Formula:
+    def without_aliases(self, formula: TextExpr) -> TextExpr:
         return formula.renamed(lambda name: self.aliases.get(name, name))
 
-    def reach(self, formulas: Iterable[Formula | None]) -> set[str]:
+    def dependencies(self, formulas: Iterable[TextExpr | None]) -> set[str]:
         """Every name that these read, themselves or through lets and flows."""
-        found: set[str] = set()
+        names: set[str] = set()
         pending = [name for formula in formulas if formula for name in formula.names]
         while pending:
-            if (name := pending.pop()) not in found:
-                found.add(name)
+            if (name := pending.pop()) not in names:
+                names.add(name)
                 entry = self.entries.get(name)
                 if entry and entry.formula and entry.kind in ("let", "flow"):
                     pending += entry.formula.names
-        return found
+        return names
 
-    def kinds_read(self, formula: Formula) -> set[str]:
-        names = self.reach([formula])
+    def kinds_read(self, formula: TextExpr) -> set[str]:
+        names = self.dependencies([formula])
         return {self.entries[n].kind for n in names if n in self.entries} | ({"t"} & names)
 
-    def is_constant(self, formula: Formula) -> bool:
+    def is_constant(self, formula: TextExpr) -> bool:
         return self.kinds_read(formula) <= {"param", "let"}
 
     def report(self, code: str, message: str, element: Any, hint: str = "") -> None:
-        found = Diagnostic(code, message, Place(self.file, element.getLine()), hint)
-        (self._errors if found.severity == "error" else self.remarks).append(found)
-        if len(self._errors) >= document.ERRORS_SHOWN or code == "E571":
+        diagnostic = Diagnostic(code, message, Place(self.file, element.getLine()), hint)
+        (self._errors if diagnostic.severity == "error" else self.warnings).append(diagnostic)
+        if len(self._errors) >= document.MAX_ERRORS or code == "E571":
             self.stop_on_errors()
 
     @contextmanager
-    def attempt(self, subject: str, element: Any) -> Iterator[None]:
-        """One obstacle does not hide the next."""
+    def translating(self, subject: str, element: Any) -> Iterator[None]:
+        """Report an element that cannot be translated, and go on with the next."""
         try:
             yield
-        except Obstacle as obstacle:
-            self.report(obstacle.code, f"{subject} {obstacle.reason}", element, obstacle.hint)
+        except Untranslatable as error:
+            self.report(error.code, f"{subject} {error.reason}", element, error.hint)
 
     def stop_on_errors(self) -> None:
         if self._errors:

@@ -12,34 +12,34 @@ from compartmentc.sbml.reading.mathml import Translator
 from compartmentc.sbml.reading.model_text import model_text
 from compartmentc.sbml.reading.quantities import (
     add_quantities,
+    add_rate_lets,
     add_reactions,
-    add_slopes,
-    settle_starts,
+    resolve_initial_values,
 )
-from compartmentc.sbml.reading.symbol_table import Survey, fold_aliases
+from compartmentc.sbml.reading.symbol_table import IdTable, fold_aliases
 
 
 def read_sbml(path: Path) -> tuple[Spec, list[Diagnostic]]:
     """The model, and what its user should know about the translation."""
     document = read_document(path)
     draft = Draft(str(path))
-    survey = Survey(document.model, draft)
+    ids = IdTable(document.model, draft)
     draft.stop_on_errors()
 
-    translator = Translator(survey, draft)
-    add_quantities(survey, translator, draft)
-    add_reactions(survey, translator, draft)
+    translator = Translator(ids, draft)
+    add_quantities(ids, translator, draft)
+    add_reactions(ids, translator, draft)
     draft.stop_on_errors()
-    events = add_events(survey, translator, draft)
-    add_slopes(survey, translator, draft)
+    events = add_events(ids, translator, draft)
+    add_rate_lets(ids, translator, draft)
     draft.stop_on_errors()
-    settle_starts(draft)
+    resolve_initial_values(draft)
     fold_aliases(draft)
 
-    spec = _checked(model_text(document, survey, draft), path)
+    spec = _checked(model_text(document, ids, draft), path)
     check_timing(events, spec, draft)
     draft.stop_on_errors()
-    return spec, [*document.remarks, *draft.remarks]
+    return spec, [*document.warnings, *draft.warnings]
 
 
 def _checked(text: str, path: Path) -> Spec:

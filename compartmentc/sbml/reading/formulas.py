@@ -1,4 +1,8 @@
-"""Expressions as text in the model language, with no more brackets than they need."""
+"""Expressions as text in the model language, with no more brackets than they need.
+
+They are text rather than `Expr` because inlining function definitions can double a formula at each
+level. The length and the hash of a string cost nothing, so the limits are checked at every node.
+"""
 
 import re
 from collections.abc import Callable, Iterable
@@ -12,13 +16,13 @@ _NAME = re.compile(rf"(?<![\w.])(?!(?:{'|'.join(RESERVED_WORDS)})\b)[A-Za-z_]\w*
 _NUMBER = re.compile(r"-?\d[\d.]*(e[-+]?\d+)?")
 
 
-class Formula(NamedTuple):
+class TextExpr(NamedTuple):
     text: str
-    binding: int = ATOM
+    precedence: int = ATOM
 
-    def within(self, binding: int) -> str:
-        """The text, for a place that needs at least this binding."""
-        return self.text if self.binding >= binding else f"({self.text})"
+    def bracketed(self, precedence: int) -> str:
+        """The text, for a place that needs at least this precedence."""
+        return self.text if self.precedence >= precedence else f"({self.text})"
 
     @property
     def names(self) -> list[str]:
@@ -29,78 +33,89 @@ class Formula(NamedTuple):
         """The number, if this is no more than one."""
         return float(self.text) if _NUMBER.fullmatch(self.text) else None
 
-    def renamed(self, new_name: Callable[[str], str]) -> "Formula":
-        return Formula(_NAME.sub(lambda match: new_name(match[0]), self.text), self.binding)
+    @property
+    def is_negated(self) -> bool:
+        """Whether a leading minus sign applies to all of it."""
+        return self.text[0] == "-" and self.precedence >= PRODUCT
+
+    def renamed(self, new_name: Callable[[str], str]) -> "TextExpr":
+        return TextExpr(_NAME.sub(lambda match: new_name(match[0]), self.text), self.precedence)
 
 
-ZERO, ONE = Formula("0"), Formula("1")
+ZERO, ONE = TextExpr("0"), TextExpr("1")
 
 
-def number(value: float) -> Formula:
+def number(value: float) -> TextExpr:
     text = re.sub(r"e\+?(-?)0*", r"e\1", repr(value + 0.0).removesuffix(".0"))
-    return Formula(text, SIGN if value < 0 else ATOM)
+    return TextExpr(text, SIGN if value < 0 else ATOM)
 
 
-def total(terms: Iterable[Formula]) -> Formula:
+def total(terms: Iterable[TextExpr]) -> TextExpr:
     first, *others = [term for term in terms if term != ZERO] or [ZERO]
-    texts = [term.within(SUM) for term in others]
+    texts = [term.bracketed(SUM) for term in others]
     added = "".join(f" - {text[1:]}" if text[0] == "-" else f" + {text}" for text in texts)
-    return Formula(first.within(SUM) + added, SUM) if others else first
+    return TextExpr(first.bracketed(SUM) + added, SUM) if others else first
 
 
-def negated(formula: Formula) -> Formula:
+def negated(formula: TextExpr) -> TextExpr:
     if formula == ZERO:
         return ZERO
-    if formula.text[0] == "-" and formula.binding >= PRODUCT:
+    if formula.is_negated:
         rest = formula.text[1:]
-        return Formula(rest, ATOM if re.fullmatch(r"[\w.]+", rest) else PRODUCT)
-    return Formula(f"-{formula.within(PRODUCT)}", PRODUCT if formula.binding == PRODUCT else SIGN)
+        return TextExpr(rest, ATOM if re.fullmatch(r"[\w.]+", rest) else PRODUCT)
+    return TextExpr(
+        f"-{formula.bracketed(PRODUCT)}", PRODUCT if formula.precedence == PRODUCT else SIGN
+    )
 
 
-def difference(first: Formula, second: Formula) -> Formula:
-    """Worked out, if both are numbers."""
+def difference(first: TextExpr, second: TextExpr) -> TextExpr:
+    """Folded, if both are numbers."""
     if first.value is None or second.value is None:
         return total([first, negated(second)])
     return number(first.value - second.value)
 
 
-def product(factors: Iterable[Formula]) -> Formula:
+def product(factors: Iterable[TextExpr]) -> TextExpr:
     first, *others = [factor for factor in factors if factor != ONE] or [ONE]
-    texts = [each.within(ATOM if each.text[0] == "-" else PRODUCT) for each in others]
-    return Formula("*".join([first.within(PRODUCT), *texts]), PRODUCT) if others else first
+    texts = [x.bracketed(ATOM if x.text[0] == "-" else PRODUCT) for x in others]
+    return TextExpr("*".join([first.bracketed(PRODUCT), *texts]), PRODUCT) if others else first
 
 
-def ratio(top: Formula, bottom: Formula) -> Formula:
-    if bottom == ONE:
-        return top
-    return Formula(f"{top.within(PRODUCT)}/{bottom.within(POWER)}", PRODUCT)
+def ratio(numerator: TextExpr, denominator: TextExpr) -> TextExpr:
+    if denominator == ONE:
+        return numerator
+    return TextExpr(f"{numerator.bracketed(PRODUCT)}/{denominator.bracketed(POWER)}", PRODUCT)
 
 
-def power(base: Formula, exponent: Formula) -> Formula:
-    return Formula(f"{base.within(ATOM)}^{exponent.within(ATOM)}", POWER)
+def power(base: TextExpr, exponent: TextExpr) -> TextExpr:
+    return TextExpr(f"{base.bracketed(ATOM)}^{exponent.bracketed(ATOM)}", POWER)
 
 
-def call(function: str, *arguments: Formula) -> Formula:
-    return Formula(f"{function}({', '.join(argument.text for argument in arguments)})")
+def call(function: str, *arguments: TextExpr) -> TextExpr:
+    return TextExpr(f"{function}({', '.join(argument.text for argument in arguments)})")
 
 
-def comparison(operator: str, *operands: Formula) -> Formula:
-    return Formula(f" {operator} ".join(operand.within(SUM) for operand in operands), COMPARISON)
+def comparison(operator: str, *operands: TextExpr) -> TextExpr:
+    return TextExpr(
+        f" {operator} ".join(operand.bracketed(SUM) for operand in operands), COMPARISON
+    )
 
 
-def condition(formula: Formula) -> Formula:
+def condition(formula: TextExpr) -> TextExpr:
     """SBML takes any number but 0 as true."""
-    return formula if OR <= formula.binding <= COMPARISON else comparison("!=", formula, ZERO)
+    return formula if OR <= formula.precedence <= COMPARISON else comparison("!=", formula, ZERO)
 
 
-def logic(word: str, operands: Iterable[Formula]) -> Formula:
-    binding = OR if word == "or" else AND
-    return Formula(f" {word} ".join(condition(each).within(binding) for each in operands), binding)
+def logic(word: str, operands: Iterable[TextExpr]) -> TextExpr:
+    precedence = OR if word == "or" else AND
+    return TextExpr(
+        f" {word} ".join(condition(x).bracketed(precedence) for x in operands), precedence
+    )
 
 
-def denial(formula: Formula) -> Formula:
-    return Formula(f"not {condition(formula).within(ATOM)}", NOT)
+def logical_not(formula: TextExpr) -> TextExpr:
+    return TextExpr(f"not {condition(formula).bracketed(ATOM)}", NOT)
 
 
-def choice(then: Formula, test: Formula, otherwise: Formula) -> Formula:
-    return Formula(f"{then.within(OR)} if {condition(test).text} else {otherwise.text}", CHOICE)
+def if_else(then: TextExpr, test: TextExpr, otherwise: TextExpr) -> TextExpr:
+    return TextExpr(f"{then.bracketed(OR)} if {condition(test).text} else {otherwise.text}", CHOICE)

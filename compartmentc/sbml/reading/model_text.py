@@ -10,15 +10,15 @@ from compartmentc.sbml import libsbml
 from compartmentc.sbml.reading import formulas as f
 from compartmentc.sbml.reading.document import Document
 from compartmentc.sbml.reading.draft import STATES, Draft, Entry
-from compartmentc.sbml.reading.symbol_table import Survey
+from compartmentc.sbml.reading.symbol_table import IdTable
 
 _WIDTH = 100
-_LONGEST_NOTES = 4000
+_MAX_NOTES_LENGTH = 4000
 _PLACEHOLDER_END = 100
 
 
-def model_text(document: Document, survey: Survey, draft: Draft) -> str:
-    _choose_outputs(survey, draft)
+def model_text(document: Document, ids: IdTable, draft: Draft) -> str:
+    _choose_outputs(ids, draft)
     if not any(entry.kind in STATES for entry in draft.entries.values()):
         comment = "A model needs a state, and this one has no other."
         draft.add(Entry(draft.fresh("unchanging"), "variable", f.ZERO, comment=comment))
@@ -28,7 +28,7 @@ def model_text(document: Document, survey: Survey, draft: Draft) -> str:
 
     starts = [(e.name, e.start) for e in of_kind(*STATES) if e.start and e.start != f.ZERO]
     blocks = [
-        _preamble(document, survey, draft),
+        _preamble(document, ids, draft),
         _heading(document.model, draft),
         [_line(entry, f"{entry.kind} {entry.name}") for entry in of_kind(*STATES)],
         [_definition(entry) for entry in of_kind("param")],
@@ -42,39 +42,41 @@ def model_text(document: Document, survey: Survey, draft: Draft) -> str:
     return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
 
-def _choose_outputs(survey: Survey, draft: Draft) -> None:
+def _choose_outputs(ids: IdTable, draft: Draft) -> None:
     """What a rule gives is reported, unless the dynamics read it: then a let or a parameter."""
     entries = list(draft.entries.values())
     unreported = [entry for entry in entries if not entry.is_reported]
-    transfers = [f.Formula(line) for line in draft.transfers]
-    read = draft.reach([*transfers, *(x for e in unreported for x in (e.formula, e.start))])
-    species = {survey.names[name] for name in survey.species}
+    transfers = [f.TextExpr(line) for line in draft.transfers]
+    read = draft.dependencies([*transfers, *(x for e in unreported for x in (e.formula, e.start))])
+    species = {ids.names[name] for name in ids.species}
     for entry in entries:
         if entry.is_reported and entry.name not in read:
             entry.kind = "output"
         elif entry.is_reported and entry.name in species:
-            draft.add(Entry(draft.fresh(f"{entry.name}_amount"), "output", f.Formula(entry.name)))
+            draft.add(Entry(draft.fresh(f"{entry.name}_amount"), "output", f.TextExpr(entry.name)))
         elif entry.is_reported and entry.formula and draft.is_constant(entry.formula):
             # A parameter that is NaN would count as one without a value.
-            entry.kind = "let" if draft.undefined in draft.reach([entry.formula]) else "param"
+            entry.kind = (
+                "let" if draft.undefined in draft.dependencies([entry.formula]) else "param"
+            )
 
     # A size that is neither given nor read says nothing.
-    read |= draft.reach(entry.formula for entry in entries)
-    for name in survey.compartments:
-        size = draft.entries.get(survey.names[name])
+    read |= draft.dependencies(entry.formula for entry in entries)
+    for name in ids.compartments:
+        size = draft.entries.get(ids.names[name])
         if size and size.formula is None and size.name not in read:
             del draft.entries[size.name]
 
 
-def _preamble(document: Document, survey: Survey, draft: Draft) -> list[str]:
+def _preamble(document: Document, ids: IdTable, draft: Draft) -> list[str]:
     level = f"Level {document.sbml.getLevel()} Version {document.sbml.getVersion()}"
     lines = _comment(f"Imported from {Path(draft.file).name}, SBML {level}.")
-    if survey.unit_sizes:
-        sizes = ", ".join(survey.unit_sizes)
+    if ids.unit_sizes:
+        sizes = ", ".join(ids.unit_sizes)
         lines += _comment(f"SBML compartments of size 1 need no line here: {sizes}.")
     if notes := _plain(document.notes):
-        cut = " [...]" if len(notes) > _LONGEST_NOTES else ""
-        lines += ["#", *_comment(notes[:_LONGEST_NOTES] + cut)]
+        cut = " [...]" if len(notes) > _MAX_NOTES_LENGTH else ""
+        lines += ["#", *_comment(notes[:_MAX_NOTES_LENGTH] + cut)]
     return lines
 
 

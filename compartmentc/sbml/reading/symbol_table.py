@@ -7,9 +7,11 @@ from typing import Any
 
 from compartmentc.sbml import libsbml
 from compartmentc.sbml.reading.draft import Draft
-from compartmentc.sbml.reading.formulas import ONE, Formula
+from compartmentc.sbml.reading.formulas import ONE, TextExpr
 
 _ID = re.compile(r"[A-Za-z_]\w*", re.ASCII)
+# COPASI writes "the initial value of beta" as a further parameter, such as ModelValue_3.
+_ALIAS = re.compile(r"(ModelValue|Metabolite|Compartment)_\d+")
 
 
 def references(reaction: Any) -> Iterator[tuple[int, Any]]:
@@ -18,7 +20,7 @@ def references(reaction: Any) -> Iterator[tuple[int, Any]]:
     yield from ((1, product) for product in reaction.getListOfProducts())
 
 
-def called(element: Any) -> str:
+def describe(element: Any) -> str:
     """The element, as a message names it."""
     kind = re.sub("([A-Z])", r" \1", element.getElementName()).lower()
     if label := element.getId() or element.getName():
@@ -26,13 +28,13 @@ def called(element: Any) -> str:
     return f"the {kind} on line {element.getLine()}"
 
 
-class Survey:
+class IdTable:
     def __init__(self, model: Any, draft: Draft) -> None:
         self.model = model
         self._draft = draft
-        self.compartments = {each.getId(): each for each in model.getListOfCompartments()}
-        self.species = {each.getId(): each for each in model.getListOfSpecies()}
-        self.functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
+        self.compartments = {x.getId(): x for x in model.getListOfCompartments()}
+        self.species = {x.getId(): x for x in model.getListOfSpecies()}
+        self.functions = {x.getId(): x for x in model.getListOfFunctionDefinitions()}
         self.elements: dict[str, Any] = {}
         self._collect_elements()
 
@@ -41,35 +43,35 @@ class Survey:
         self.initials: dict[str, Any] = {}
         self.set_by_events: set[str] = set()
         self._collect_setters()
-        self._refuse_others()
+        self._refuse_unsupported()
 
-        self.names = draft.keep(self.elements)
-        self.unit_sizes = [name for name in self.compartments if self.plain_value(name) == 1]
+        self.names = draft.names_for(self.elements)
+        self.unit_sizes = [name for name in self.compartments if self.constant_value(name) == 1]
         # A species' own name is always its amount.
         self.concentrations = {
             name: draft.fresh(f"{name}_concentration")
             for name, species in self.species.items()
-            if not species.getHasOnlySubstanceUnits() and self.size_around(species) != ONE
+            if not species.getHasOnlySubstanceUnits() and self.compartment_size(species) != ONE
         }
 
-    def meaning(self, name: str) -> Formula:
+    def meaning(self, name: str) -> TextExpr:
         """What an id stands for in SBML's formulas."""
-        if name in self.compartments and self.plain_value(name) == 1:
+        if name in self.compartments and self.constant_value(name) == 1:
             return ONE
-        return Formula(self.concentrations.get(name) or self.names[name])
+        return TextExpr(self.concentrations.get(name) or self.names[name])
 
-    def size_around(self, species: Any) -> Formula:
+    def compartment_size(self, species: Any) -> TextExpr:
         name = species.getCompartment()
         compartment = self.compartments.get(name)
-        if compartment is None or self.plain_value(name) == 1:
+        if compartment is None or self.constant_value(name) == 1:
             return ONE
         # A compartment of no dimensions has no size in Level 2, and may have one in Level 3.
         has_size = self.model.getLevel() > 2 and (compartment.isSetSize() or self._is_set(name))
         if compartment.getSpatialDimensionsAsDouble() == 0 and not has_size:
             return ONE
-        return Formula(self.names[name])
+        return TextExpr(self.names[name])
 
-    def given_value(self, name: str) -> float | None:
+    def attribute_value(self, name: str) -> float | None:
         """The value in the attributes of a compartment, a parameter or a species reference."""
         element = self.elements[name]
         match element.getElementName():
@@ -81,14 +83,14 @@ class Survey:
                 return float(element.getStoichiometry())
         return None
 
-    def plain_value(self, name: str) -> float | None:
-        """The given value, if it is finite and nothing replaces it."""
-        value = None if self._is_set(name) else self.given_value(name)
+    def constant_value(self, name: str) -> float | None:
+        """The attribute's value, if it is finite and nothing replaces it."""
+        value = None if self._is_set(name) else self.attribute_value(name)
         return value if value is not None and math.isfinite(value) else None
 
     def _is_set(self, name: str) -> bool:
         setters = (self.assignments, self.rates, self.initials, self.set_by_events)
-        return any(name in each for each in setters)
+        return any(name in x for x in setters)
 
     def _collect_elements(self) -> None:
         model = self.model
@@ -145,15 +147,15 @@ class Survey:
             return False
         return True
 
-    def _refuse_others(self) -> None:
+    def _refuse_unsupported(self) -> None:
         def refuse(element: Any, reason: str, hint: str) -> None:
-            self._draft.report("E573", f"{called(element)} {reason}", element, hint)
+            self._draft.report("E573", f"{describe(element)} {reason}", element, hint)
 
         for rule in self.model.getListOfRules():
             if rule.isAlgebraic() and rule.isSetMath():
-                written = libsbml().formulaToL3String(rule.getMath())[:80]
+                formula = libsbml().formulaToL3String(rule.getMath())[:80]
                 hint = "Solve it for one of its names, and make that an assignment rule."
-                refuse(rule, f"cannot be expressed: 0 = {written}", hint)
+                refuse(rule, f"cannot be expressed: 0 = {formula}", hint)
         for constraint in self.model.getListOfConstraints():
             if constraint.isSetMath():
                 hint = (
@@ -171,17 +173,11 @@ class Survey:
                 refuse(reaction, "has units of its own", "Convert it to the model's units.")
 
     def _invalid(self, element: Any, reason: str) -> None:
-        self._draft.report("E572", f"{called(element)} {reason}", element)
-
-
-# MERGED
-# COPASI writes "the initial value of beta" as a further parameter, such as ModelValue_3.
-
-_ALIAS = re.compile(r"(ModelValue|Metabolite|Compartment)_\d+")
+        self._draft.report("E572", f"{describe(element)} {reason}", element)
 
 
 def fold_aliases(draft: Draft) -> None:
-    """Read the constant that each such parameter stands for, and drop the parameter."""
+    """Replace each of COPASI's alias parameters by the constant that it stands for."""
     targets = {
         entry.name: entry.formula.text
         for entry in draft.entries.values()
@@ -196,4 +192,4 @@ def fold_aliases(draft: Draft) -> None:
     for entry in draft.entries.values():
         entry.formula = entry.formula and draft.without_aliases(entry.formula)
         entry.start = entry.start and draft.without_aliases(entry.start)
-    draft.transfers = [draft.without_aliases(Formula(line)).text for line in draft.transfers]
+    draft.transfers = [draft.without_aliases(TextExpr(line)).text for line in draft.transfers]

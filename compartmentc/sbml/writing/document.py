@@ -84,7 +84,7 @@ def _count_terms(spec: Spec, expr: Expr, loops: Sequence[Loop]) -> int:
 
 
 @dataclass
-class _Event:
+class _TransferEvent:
     trigger: str
     # The terms that it adds to each species, and the new values of clocks.
     gains: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
@@ -103,7 +103,7 @@ class _EventSchedule:
 
     def __init__(self, spec: Spec, ids: SbmlIds, printer: MathMLPrinter) -> None:
         self._ids, self._printer = ids, printer
-        self.events: list[_Event] = []
+        self.events: list[_TransferEvent] = []
         # A clock is a parameter that holds the next time of some transfers. By id, its first value.
         self.clocks: dict[str, str] = {}
 
@@ -127,13 +127,13 @@ class _EventSchedule:
         number = self._printer.literal(transfer.at, stratum)
         if number is None or spec.clock.start or number < spec.clock.begin:
             trigger = m.apply("and", trigger, m.apply("geq", time, self._printer.start))
-        self.events.append(_Event(trigger))
+        self.events.append(_TransferEvent(trigger))
         self._add_transfers(transfers, m.TRUE)
 
     def _add_shared(self, by_times: dict[tuple[str, str], list[tuple[Transfer, Stratum]]]) -> None:
         clocks = {times: self._ids.fresh("next_transfer") for times in by_times}
         earliest = m.nary("min", list(map(m.name, clocks.values())), "")
-        self.events.append(_Event(m.apply("geq", self._printer.t, earliest)))
+        self.events.append(_TransferEvent(m.apply("geq", self._printer.t, earliest)))
 
         # Times that differ by round-off alone are one instant.
         just_after = m.total(earliest, m.product(m.number(1e-12), m.apply("abs", earliest)))
