@@ -178,7 +178,7 @@ def _signed_terms(spec: Spec, expr: expressions.Expr, expand_all: bool, depth: i
         case expressions.Add(terms):
             expansion = _merge_complements([term for part in terms for term in inner(part)])
         case expressions.Negate(operand):
-            expansion = [replace(x, is_negative=not x.is_negative) for x in inner(operand, False)]
+            expansion = [_negated(spec, x, depth + 1) for x in inner(operand, False)]
         case expressions.Product(factors, divisors):
             parts = [_factor_terms(spec, x, inner(x), expand_all) for x in factors]
             choices = itertools.islice(itertools.product(*parts), _MAX_TERMS + 1)
@@ -203,6 +203,25 @@ def _signed_terms(spec: Spec, expr: expressions.Expr, expand_all: bool, depth: i
     if expansion is None or len(expansion) > _MAX_TERMS:
         return [_Term(expr, Counter([] if expr == algebra.ONE else [expr]))]
     return expansion
+
+
+def _negated(spec: Spec, term: _Term, depth: int) -> _Term:
+    """The minus sign of a hazard such as `-log(1 - p)` makes it positive, and is no direction."""
+
+    def is_negative(factor: expressions.Expr | tuple[expressions.Expr]) -> bool:
+        match factor[0] if isinstance(factor, tuple) else factor:
+            case expressions.Call("log1p" | "expm1", (x,)):
+                return all(part.is_negative for part in _signed_terms(spec, x, False, depth))
+            case expressions.Call("log" | "log10", (expressions.Add((one, expressions.Negate())),)):
+                return one == algebra.ONE
+        return False
+
+    negative = list(filter(is_negative, term.factors.elements()))
+    if term.is_negative or len(negative) != 1 or isinstance(negative[0], tuple):
+        return replace(term, is_negative=not term.is_negative)
+    # The factor takes the sign, so that a second minus does give a direction.
+    factors = term.factors - Counter(negative) + Counter([expressions.Negate(negative[0])])
+    return replace(term, magnitude=expressions.Negate(term.magnitude), factors=factors)
 
 
 def _merge_complements(terms: list[_Term]) -> list[_Term]:

@@ -372,3 +372,21 @@ def test_a_function_leaves_its_name_free_for_the_user(name, kind):
 def test_the_table_loads_neither_sympy_nor_scipy():
     script = "import sys, compartmentc.model.functions; print({'sympy', 'scipy'} & {*sys.modules})"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize(
+    ("rate", "beta"),
+    [
+        ("-expm1(-p*I/N)*S", 0.6),
+        ("-log1p(-p)*S*I/N", -math.log(0.4)),
+        ("-log(1 - p)*S*I/N", -math.log(0.4)),
+        ("-(log(1 - p)*S*I/N)", -math.log(0.4)),
+        ("-log1p(-p)*S*I/N - (-log1p(-0.1))*I", -math.log(0.4) * 0.2 / (0.2 - math.log(0.9))),
+        ("S*I/N*(0.1 - log1p(-p))", 0.1 - math.log(0.4)),
+    ],
+)
+def test_a_minus_sign_before_a_negative_function_is_no_reverse_flow(rate, beta):
+    model = cc.parse(f"param p = 0.6\ninit S = 999, I = 1\nS -> I : {rate}\nI -> R : 0.2*I")
+    assert model.r0().value == pytest.approx(beta / 0.2)
+    assert model.takeoff().probability == pytest.approx(1 - 0.2 / beta)
+    assert model.simulate(until=5, method="gillespie", seed=1)["S"][-1] <= 1000
