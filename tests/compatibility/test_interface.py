@@ -10,6 +10,7 @@ import pytest
 from public_interface import breaches, current, pinned, public_values
 
 import compartmentc as cc
+from compartmentc import surveillance
 
 THEN = {"f": ["1:a!", "2:b", "c"]}
 
@@ -38,13 +39,14 @@ def test_additions_pass():
     assert not list(breaches(THEN, {"f": ["1:a", "2:b", "3:c", "new"], "g": ["1:x!"]}))
 
 
-def test_type_checkers_see_each_public_name_in_its_module():
-    tree = ast.parse(Path(cc.__file__).read_text("utf-8"))
+@pytest.mark.parametrize("package", [cc, surveillance])
+def test_type_checkers_see_each_public_name_in_its_module(package):
+    tree = ast.parse(Path(package.__file__).read_text("utf-8"))
     imports = (node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom))
     modules = {x.asname: node.module for node in imports for x in node.names if x.asname}
-    assert sorted(modules) == cc.__all__
+    assert sorted(modules) == package.__all__
     for name, module in modules.items():
-        assert getattr(import_module(module), name) is getattr(cc, name)
+        assert getattr(import_module(module), name) is getattr(package, name)
 
 
 def test_every_class_that_a_user_is_given_is_public():
