@@ -6,7 +6,6 @@ Each returns the checked value. A wrong type is E504; a wrong value has the call
 import math
 import os
 import re
-import secrets
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
 from pathlib import Path
@@ -168,6 +167,8 @@ def quantile_levels(quantiles: Any) -> tuple[float, ...]:
 def resolve_seed(seed: object) -> int:
     """The user's seed, or a fresh one that is reported in a note."""
     if seed is None:
+        import secrets
+
         drawn = secrets.randbelow(_DRAWN_SEED_LIMIT)
         hint = f"To get the same numbers again, pass --seed {drawn}, or seed={drawn} in Python."
         announce([Diagnostic("N686", f"the seed is {drawn}", hint=hint)])

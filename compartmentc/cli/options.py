@@ -47,7 +47,7 @@ def with_groups(command: Command) -> Command:
 
     named = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
     expanded.__signature__ = inspect.Signature(named)  # type: ignore[attr-defined]
-    expanded.__annotations__ = {each.name: each.annotation for each in named}
+    expanded.__annotations__ = {x.name: x.annotation for x in named}
     return expanded
 
 

@@ -21,17 +21,7 @@ if TYPE_CHECKING:
 
 _PLOT_SUFFIXES = (".png", ".svg", ".pdf")
 # Text under one of these names would be a file that nothing can open.
-_BINARY_SUFFIXES = (
-    *_PLOT_SUFFIXES,
-    ".jpg",
-    ".xlsx",
-    ".xls",
-    ".ods",
-    ".docx",
-    ".parquet",
-    ".gz",
-    ".zip",
-)
+_BINARY_SUFFIXES = (".jpg", ".xlsx", ".xls", ".ods", ".docx", ".parquet", ".gz", ".zip")
 
 
 def use_headless_matplotlib() -> None:
@@ -42,6 +32,8 @@ def use_headless_matplotlib() -> None:
 
 
 class Destination:
+    """Standard output or a file, with the format that the flags or the file's suffix ask for."""
+
     def __init__(
         self,
         output: str | None,
@@ -57,7 +49,7 @@ class Destination:
         self.wants_json = json or self.suffix == ".json"
         self.wants_latex = latex or self.suffix == ".tex"
 
-        if self.suffix in _BINARY_SUFFIXES:
+        if self.suffix in (*_BINARY_SUFFIXES, *_PLOT_SUFFIXES):
             hint = "Results are text: name the file .csv, .tsv, .json, .tex or .txt."
             raise refuse("E507", f"cannot write a {self.suffix} file with --output", hint=hint)
         if self.plot_file and self.plot_file.suffix.lower() not in _PLOT_SUFFIXES:

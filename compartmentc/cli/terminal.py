@@ -39,11 +39,8 @@ def _blocks(table: OutputTable, width: int) -> Iterator[dict[int, list[str]]]:
     for position in range(table.keys, len(table.headers)):
         cells = _cells(table, position)
         needed = sum(max(map(cell_len, x)) + _GAP for x in (*block.values(), cells)) + 1
-        if (
-            needed > width
-            and len(block) > len(keys)
-            and not isinstance(table.columns[position], list)
-        ):
+        is_text = isinstance(table.columns[position], list)
+        if needed > width and len(block) > len(keys) and not is_text:
             yield block
             block = dict(keys)
         block[position] = cells
