@@ -18,7 +18,7 @@ STOCHASTIC = ("gillespie", "tau")
 def _all_stiff(self, ws, chunk, cancel, method, integrate=Dispatcher._integrate):
     if ws.is_report_pass or method:
         return integrate(self, ws, chunk, cancel, method)
-    ws.status, chunk.results[:] = np.full_like(ws.status, workspace.STIFF), 0
+    ws.status, chunk.results[:] = workspace.STIFF, 0
     chunk.results[:, 0] = workspace.STIFF
     return True
 

@@ -64,7 +64,7 @@ _ARRAYS = (
 
 
 @dataclass(frozen=True)
-class Request:
+class OdeRequest:
     """What all runs of a call share."""
 
     times: np.ndarray
@@ -152,7 +152,7 @@ class Dispatcher:
     def solve(
         self,
         kernels: Kernels | None,
-        request: Request,
+        request: OdeRequest,
         grid: OutputGrid,
         chunk: Chunk,
         cancel: threading.Event | None = None,
@@ -175,7 +175,7 @@ class Dispatcher:
             self._pool[kernels].append(ws)
         return stiff
 
-    def replay(self, request: Request, inputs: np.ndarray) -> OdeWorkspace:
+    def replay(self, request: OdeRequest, inputs: np.ndarray) -> OdeWorkspace:
         """Solve one run again, and return its workspace as it stood at the end."""
         is_compiled = not self._method and compiled_loop.is_ready()
         ws = self._workspace(self.scalar_kernels if is_compiled else None, request)
@@ -188,7 +188,7 @@ class Dispatcher:
         return self._solve_stiff(request, run, None) if is_stiff else ws
 
     def _solve_states(
-        self, ws: OdeWorkspace, request: Request, chunk: Chunk, cancel: threading.Event | None
+        self, ws: OdeWorkspace, request: OdeRequest, chunk: Chunk, cancel: threading.Event | None
     ) -> np.ndarray | None:
         """Return which runs were stiff, or None if NumPy has run out of time."""
         _load_chunk(ws, chunk)
@@ -201,7 +201,7 @@ class Dispatcher:
         return stiff
 
     def _solve_stiff(
-        self, request: Request, run: Chunk, cancel: threading.Event | None
+        self, request: OdeRequest, run: Chunk, cancel: threading.Event | None
     ) -> OdeWorkspace:
         from compartmentc.engine.radau import RadauIIA
 
@@ -212,7 +212,7 @@ class Dispatcher:
         return ws
 
     def _retry(
-        self, request: Request, chunk: Chunk, runs: np.ndarray, cancel: threading.Event | None
+        self, request: OdeRequest, chunk: Chunk, runs: np.ndarray, cancel: threading.Event | None
     ) -> None:
         """Solve these runs again with the least `atol`. One that now fails stays as it was."""
         resolution = request.accuracy.resolution
@@ -254,7 +254,7 @@ class Dispatcher:
                     pieces.append(new)
         return True
 
-    def _workspace(self, kernels: Kernels | None, request: Request) -> OdeWorkspace:
+    def _workspace(self, kernels: Kernels | None, request: OdeRequest) -> OdeWorkspace:
         try:
             ws = self._pool[kernels].pop() if kernels else self._new_workspace(None)
         except IndexError:

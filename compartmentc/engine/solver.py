@@ -24,7 +24,7 @@ from compartmentc.engine.batch import (
     split_summaries,
 )
 from compartmentc.engine.dense import DenseSolution
-from compartmentc.engine.dispatch import Chunk, Dispatcher, Request
+from compartmentc.engine.dispatch import Chunk, Dispatcher, OdeRequest
 from compartmentc.engine.failures import deepest_of_each_kind, explain_failure, trough_diagnostics
 from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.overrides import Slots
@@ -105,7 +105,7 @@ class Solver:
         grid = OutputGrid(times, self._dispatcher.layout)
         if restart:
             inputs = self._restart_inputs(inputs, restart, times, grid)
-        request = Request(
+        request = OdeRequest(
             grid.times,
             overrides,
             tuple(slots.tolist()),
@@ -198,7 +198,7 @@ class _Collector:
         self,
         dispatcher: Dispatcher,
         directions: _Directions,
-        request: Request,
+        request: OdeRequest,
         grid: OutputGrid,
         values: np.ndarray,
         columns: Sequence[int] | np.ndarray | None,

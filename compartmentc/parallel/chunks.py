@@ -1,4 +1,4 @@
-"""Hand chunks out a few at a time, and give their results back in order."""
+"""Submit chunks to a pool a few at a time, and yield their results in order, with progress."""
 
 import math
 import sys
@@ -17,95 +17,13 @@ if TYPE_CHECKING:
     import rich.progress
 
 
-# MERGED
-# Chunks on this machine's threads. Compiled code runs without Python's lock.
-
-
-class Threads:
-    def __init__(self, work: Callable[[Any], Any], count: int) -> None:
-        self._work, self._cancel = work, threading.Event()
-        self._executor = ThreadPoolExecutor(count, "compartmentc", CANCEL.set, (self._cancel,))
-        self.capacity = 2 * count
-
-    def submit(self, chunk: Any) -> Future[Any]:
-        return self._executor.submit(self._work, chunk)
-
-    def is_done(self, ticket: Future[Any], seconds: float) -> bool:
-        return bool(wait([ticket], seconds).done)
-
-    def collect(self, ticket: Future[Any]) -> Any:
-        return ticket.result()
-
-    def close(self) -> None:
-        self._cancel.set()
-        self._executor.shutdown(cancel_futures=True)
-
-
-# MERGED
-# A bar on standard error, if that is a terminal and the work turns out to be long.
-
-# In seconds.
-_QUIET_START, _BETWEEN_DRAWINGS = 1.0, 0.1
-
-
-class Progress:
-    def __init__(self, label: str, total: int | None) -> None:
-        self._label, self._total, self._done = label, total, 0
-        self._is_wanted = sys.stderr is not None and sys.stderr.isatty()
-        self._due = time.monotonic() + _QUIET_START
-        self._bar: rich.progress.Progress | None = None
-
-    def advance(self, steps: int) -> None:
-        self._done += steps
-        if not self._is_wanted or time.monotonic() < self._due:
-            return
-        self._due = time.monotonic() + _BETWEEN_DRAWINGS
-        bar = self._bar or self._open()
-        bar.update(bar.task_ids[0], completed=self._done, refresh=True)
-
-    def close(self) -> None:
-        if self._bar:
-            self._bar.stop()
-
-    def _open(self) -> "rich.progress.Progress":
-        from rich import console, progress
-
-        self._bar = progress.Progress(
-            progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(),
-            progress.TaskProgressColumn(),
-            progress.TimeRemainingColumn(),
-            console=console.Console(file=sys.stderr),
-            auto_refresh=False,
-            transient=True,
-            redirect_stdout=False,
-        )
-        self._bar.add_task(self._label, total=self._total, completed=self._done)
-        self._bar.start()
-        return self._bar
-
-
-# MERGED
-
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
 
 # In seconds. Short waits keep the bar moving, and let Ctrl-C through on Windows.
-_WAIT = 0.1
-
-
-class Pool(Protocol):
-    @property
-    def capacity(self) -> int:
-        """How many chunks may be under way or waiting to be collected."""
-
-    def submit(self, chunk: Any) -> Any: ...
-
-    def is_done(self, ticket: Any, seconds: float) -> bool: ...
-
-    def collect(self, ticket: Any) -> Any: ...
-
-    def close(self) -> None: ...
+_POLL_INTERVAL = 0.1
+# In seconds: before the bar first shows, and between its updates.
+_DELAY, _REFRESH_INTERVAL = 1.0, 0.1
 
 
 def run_chunks(
@@ -136,10 +54,12 @@ def runs_per_chunk(numbers_per_run: int) -> int:
     return max(1, min(1536, 1_500_000 // max(1, numbers_per_run)))
 
 
-def chunk_ranges(count: int, most: int) -> list[range]:
+def chunk_ranges(count: int, max_size: int) -> list[range]:
     """Cut `count` runs into chunks of nearly one size, whatever machine is to run them."""
-    pieces = math.ceil(count / most)
-    return [range(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
+    chunk_count = math.ceil(count / max_size)
+    return [
+        range(count * i // chunk_count, count * (i + 1) // chunk_count) for i in range(chunk_count)
+    ]
 
 
 def _results(
@@ -147,28 +67,103 @@ def _results(
     chunks: Iterable[Any],
     threads: int,
     scheduler: Any,
-    progress: Progress,
+    progress: "Progress",
 ) -> Iterator[Any]:
     with closing(_pool(work, threads, scheduler)) as pool, closing(progress):
-        tickets: deque[Any] = deque()
+        futures: deque[Any] = deque()
 
         def oldest() -> Any:
-            while not pool.is_done(tickets[0], _WAIT):
+            while not pool.is_done(futures[0], _POLL_INTERVAL):
                 progress.advance(0)
             progress.advance(1)
-            return pool.collect(tickets.popleft())
+            return pool.collect(futures.popleft())
 
         for chunk in chunks:
-            tickets.append(pool.submit(chunk))
-            while len(tickets) >= pool.capacity:
+            futures.append(pool.submit(chunk))
+            while len(futures) >= pool.capacity:
                 yield oldest()
-        while tickets:
+        while futures:
             yield oldest()
 
 
-def _pool(work: Callable[[Any], Any], threads: int, scheduler: Any) -> Pool:
+def _pool(work: Callable[[Any], Any], threads: int, scheduler: Any) -> "_Pool":
     if scheduler is None:
-        return Threads(work, threads)
+        return _ThreadPool(work, threads)
     from compartmentc.parallel.cluster import Cluster
 
     return Cluster(work, scheduler)
+
+
+class _Pool(Protocol):
+    @property
+    def capacity(self) -> int:
+        """How many chunks may be under way or waiting to be collected."""
+
+    def submit(self, chunk: Any) -> Any: ...
+
+    def is_done(self, future: Any, seconds: float) -> bool: ...
+
+    def collect(self, future: Any) -> Any: ...
+
+    def close(self) -> None: ...
+
+
+class _ThreadPool:
+    """This machine's threads. Compiled code releases the GIL."""
+
+    def __init__(self, work: Callable[[Any], Any], count: int) -> None:
+        self._work, self._cancel = work, threading.Event()
+        self._executor = ThreadPoolExecutor(count, "compartmentc", CANCEL.set, (self._cancel,))
+        self.capacity = 2 * count
+
+    def submit(self, chunk: Any) -> Future[Any]:
+        return self._executor.submit(self._work, chunk)
+
+    def is_done(self, future: Future[Any], seconds: float) -> bool:
+        return bool(wait([future], seconds).done)
+
+    def collect(self, future: Future[Any]) -> Any:
+        return future.result()
+
+    def close(self) -> None:
+        self._cancel.set()
+        self._executor.shutdown(cancel_futures=True)
+
+
+class Progress:
+    """A bar on standard error, if that is a terminal and the work turns out to be long."""
+
+    def __init__(self, label: str, total: int | None) -> None:
+        self._label, self._total, self._done = label, total, 0
+        self._is_terminal = sys.stderr is not None and sys.stderr.isatty()
+        self._next_refresh = time.monotonic() + _DELAY
+        self._bar: rich.progress.Progress | None = None
+
+    def advance(self, steps: int) -> None:
+        self._done += steps
+        if not self._is_terminal or time.monotonic() < self._next_refresh:
+            return
+        self._next_refresh = time.monotonic() + _REFRESH_INTERVAL
+        bar = self._bar or self._open()
+        bar.update(bar.task_ids[0], completed=self._done, refresh=True)
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    def _open(self) -> "rich.progress.Progress":
+        from rich import console, progress
+
+        self._bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeRemainingColumn(),
+            console=console.Console(file=sys.stderr),
+            auto_refresh=False,
+            transient=True,
+            redirect_stdout=False,
+        )
+        self._bar.add_task(self._label, total=self._total, completed=self._done)
+        self._bar.start()
+        return self._bar

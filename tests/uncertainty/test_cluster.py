@@ -7,7 +7,6 @@ from commandline import run_command
 
 import compartmentc as cc
 from compartmentc.parallel import cluster as cluster_module
-from compartmentc.parallel import cluster as connection
 
 pytest.importorskip("distributed")
 
@@ -83,7 +82,7 @@ def test_a_workers_error_is_the_users_error(cluster):
 
 
 def test_another_version_is_refused(cluster, model, monkeypatch):
-    monkeypatch.setattr(connection, "VERSION", "0.0.0")
+    monkeypatch.setattr(cluster_module, "VERSION", "0.0.0")
     with pytest.raises(cc.InputError, match="E683"):
         model.uncertainty(seed=1, scheduler=cluster.client)
 
@@ -113,7 +112,7 @@ def test_a_lost_scheduler_gives_an_error_and_no_result(model, monkeypatch, clust
 
 
 def test_a_port_with_no_scheduler(model, monkeypatch):
-    monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(cluster_module, "CONNECT_SECONDS", 0.3)
     with socket.socket() as held, pytest.raises(cc.ComputationError, match="E682"):
         held.bind(("127.0.0.1", 0))
         model.uncertainty(seed=1, scheduler=f"tcp://127.0.0.1:{held.getsockname()[1]}")

@@ -1,7 +1,7 @@
-"""Where each array of a program lies.
+"""The memory layout of a program's arrays, and the addressing of their elements in LLVM IR.
 
-A kernel takes four pointers: the state, its slopes, the run's work area, and data that all runs
-share. Positions count elements, each of which is one number, or one vector of lanes.
+A kernel takes four pointers: the state, dy/dt, the run's work area, and data that all runs share.
+Positions count elements, each of which is one number, or one vector of lanes.
 """
 
 import math
@@ -20,11 +20,12 @@ LANES = 16
 
 
 class Register(IntEnum):
-    """The head of the work area, through which solver and kernels talk."""
+    """The first elements of the work area, through which the loop and the kernels communicate."""
 
     TIME = 0
     # Where it is 0, `decide` and `jump` leave a lane as it is.
     MASK = 1
+    # The derivative of the current event's time.
     TIME_SHIFT = 2
     START = 3
     START_TANGENT = 4
@@ -37,6 +38,7 @@ class Register(IntEnum):
     STEPS = 11
     # `rates` may skip the lanes from this one on, which hold no run.
     FIRST_SPARE = 12
+    # The step size that `look_ahead` tests, and its two answers.
     STEP = 13
     UNRESOLVED = 14
     SWITCHES = 15
@@ -47,7 +49,7 @@ class Register(IntEnum):
     TROUGH_STATE = 19
 
 
-_HEAD = {
+_REGISTERS = {
     p.TIME_SHIFT: Register.TIME_SHIFT,
     p.START: Register.START,
     tangent(p.START): Register.START_TANGENT,
@@ -74,27 +76,32 @@ def aligned_zeros(count: int) -> np.ndarray:
 
 
 class MemoryLayout:
+    """`places` gives the area and position of each array.
+
+    The state and dy/dt are `block_count` blocks, `tangent_offset` apart: values, then tangents.
+    """
+
     def __init__(self, program: Program, lanes: int) -> None:
         self.program, self.lanes = program, lanes
-        self.places = {name: ("work", int(slot)) for name, slot in _HEAD.items()}
+        self.places = {name: ("work", int(register)) for name, register in _REGISTERS.items()}
         self.block_count = 1 if program.varied is None else 2
 
-        # Alone, a run's states are stepped a vector at a time, so each half fills whole vectors.
+        # A single run's states are stepped a vector at a time, so each block fills whole vectors.
         self.state_count = self.size(*program.states)
         self.tangent_offset = (
             self.state_count if lanes > 1 else pad_to_lanes(max(1, self.state_count))
         )
-        slopes = list(map(p.rhs_of, program.states))
-        for area, names in (("state", program.states), ("dydt", slopes)):
+        derivatives = list(map(p.rhs_of, program.states))
+        for area, names in (("state", program.states), ("dydt", derivatives)):
             self._place(area, names, 0)
             self._place(
                 area, filter(program.arrays.__contains__, map(tangent, names)), self.tangent_offset
             )
 
         self.work_size = len(Register)
-        givens = list(map(p.overrides_of, program.settable))
-        self.overrides = self._reserve(givens)
-        self.direction = self._reserve(givens if program.varied else [], tangents=True)
+        overrides = list(map(p.overrides_of, program.settable))
+        self.overrides = self._reserve(overrides)
+        self.direction = self._reserve(overrides if program.varied else [], tangents=True)
         self.reported = self._reserve(program.reported)
         self.reported_tangents = self._reserve(
             program.reported * (self.block_count - 1), tangents=True
@@ -114,7 +121,7 @@ class MemoryLayout:
         return sum(math.prod(self.program.shape(name)) for name in names)
 
     def is_scratch(self, name: str) -> bool:
-        """Whether the solver has no interest in this array."""
+        """Whether only the kernels use this array."""
         area, start = self.places[name]
         return area == "work" and start >= self._scratch_start
 
@@ -139,10 +146,6 @@ class MemoryLayout:
         return range(start, self.work_size)
 
 
-# MERGED
-# Find the element of an array, or of the shared data, that subscripts point to.
-
-
 class SharedData:
     """Users' numbers and tables. They stay out of the code, so changing one needs no compiling."""
 
@@ -163,10 +166,12 @@ class SharedData:
 
 
 class Addresses:
+    """Write loops and addresses. `indices` holds the LLVM value of each open loop's variable."""
+
     def __init__(self, writer: Writer, memory: MemoryLayout, data: SharedData) -> None:
         self._writer, self._memory, self._data = writer, memory, data
         self._width = writer.width
-        self.turns: dict[str, str] = {}
+        self.indices: dict[str, str] = {}
         self._locals: dict[str, str] = {}
 
     def make_local(self, name: str) -> None:
@@ -177,31 +182,35 @@ class Addresses:
 
     @contextmanager
     def looping(self, loops: Sequence[Loop]) -> Iterator[None]:
-        outer = dict(self.turns)
+        outer = dict(self.indices)
         with ExitStack() as nest:
             for loop in loops:
-                turn = nest.enter_context(self._writer.repeat(self.length(loop)))
-                self.turns[loop.variable] = turn
+                index = nest.enter_context(self._writer.repeat(self.length(loop)))
+                self.indices[loop.variable] = index
             yield
-        self.turns = outer
+        self.indices = outer
 
     @contextmanager
     def looping_flat(self, loops: Sequence[Loop]) -> Iterator[None]:
         """One loop in place of a nest: the last variable counts on through the rows below."""
-        outer = dict(self.turns)
-        with self._writer.repeat(math.prod(map(self.length, loops))) as turn:
-            self.turns.update({loop.variable: "0" for loop in loops} | {loops[-1].variable: turn})
+        outer = dict(self.indices)
+        with self._writer.repeat(math.prod(map(self.length, loops))) as index:
+            self.indices.update(
+                {loop.variable: "0" for loop in loops} | {loops[-1].variable: index}
+            )
             yield
-        self.turns = outer
+        self.indices = outer
 
     def position(self, subscript: Subscript) -> str:
         if isinstance(subscript, Label):
             return str(subscript.position)
-        turn = self.turns[subscript.variable]
-        return self._writer.let(f"add i64 {turn}, {subscript.offset}") if subscript.offset else turn
+        index = self.indices[subscript.variable]
+        return (
+            self._writer.let(f"add i64 {index}, {subscript.offset}") if subscript.offset else index
+        )
 
-    def of_slot(self, slot: int) -> str:
-        return self._writer.at("%work", str(slot * self._memory.lanes))
+    def of_register(self, register: int) -> str:
+        return self._writer.at("%work", str(register * self._memory.lanes))
 
     def of(self, ref: Ref) -> str:
         shape = self._memory.program.shape(ref.name)

@@ -1,10 +1,10 @@
-"""Write the text of one LLVM function. No text of a user's ever gets here: only positions."""
+"""Write the IR of one LLVM function. No text from a model gets here: only positions."""
 
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_SHORT_LOOP = 9
+_MAX_UNROLLED_LOOP = 9
 
 
 def literal(value: float) -> str:
@@ -16,7 +16,7 @@ class Writer:
 
     def __init__(self, width: int, declarations: dict[str, None], unrolls: bool) -> None:
         self.width = width
-        self._longest_unrolled = _SHORT_LOOP if unrolls else 0
+        self._max_unrolled = _MAX_UNROLLED_LOOP if unrolls else 0
         self._declarations = declarations
         self._variables: list[str] = []
         self._lines: list[str] = []
@@ -52,7 +52,7 @@ class Writer:
     def constant(self, value: float) -> str:
         return literal(value) if self.width == 1 else f"splat (double {literal(value)})"
 
-    def spread(self, scalar: str, kind: str = "double") -> str:
+    def splat(self, scalar: str, kind: str = "double") -> str:
         if self.width == 1:
             return scalar
         vector = self.wide(kind)
@@ -66,7 +66,7 @@ class Writer:
     def logic(self, operation: str, left: str, right: str) -> str:
         return self.let(f"{operation} {self.truth} {left}, {right}")
 
-    def opposite(self, condition: str) -> str:
+    def logical_not(self, condition: str) -> str:
         return self.logic("xor", condition, "true" if self.width == 1 else "splat (i1 true)")
 
     def select(self, condition: str, then: str, otherwise: str) -> str:
@@ -98,8 +98,8 @@ class Writer:
         arguments = ", ".join(f"{self.real} {value}" for value in values)
         return self.let(f"call {self.real} {name}({arguments})")
 
-    def add_product(self, variable: str, left: str, right: str) -> None:
-        """In one instruction where the processor has it, and then in every width alike."""
+    def multiply_add(self, variable: str, left: str, right: str) -> None:
+        """variable += left * right, by FMA if the processor has it, and then in every width."""
         self.store(self.intrinsic("fmuladd", left, right, self.load(variable)), variable)
 
     def library(self, name: str, *values: str) -> str:
@@ -130,11 +130,11 @@ class Writer:
             return
         name = f"loop{len(self._lines)}"
         self.do(f"br label %{name}.in\n{name}.in:\nbr label %{name}\n{name}:")
-        turn = self.let(f"phi i64 [0, %{name}.in], [%{name}.next, %{name}.again]")
-        yield turn
-        self.do(f"br label %{name}.again\n{name}.again:\n%{name}.next = add nuw nsw i64 {turn}, 1")
+        index = self.let(f"phi i64 [0, %{name}.in], [%{name}.next, %{name}.again]")
+        yield index
+        self.do(f"br label %{name}.again\n{name}.again:\n%{name}.next = add nuw nsw i64 {index}, 1")
         more = self.let(f"icmp ult i64 %{name}.next, {count}")
-        hint = "!2" if count <= self._longest_unrolled else "!0"
+        hint = "!2" if count <= self._max_unrolled else "!0"
         self.do(f"br i1 {more}, label %{name}, label %{name}.out, !llvm.loop {hint}\n{name}.out:")
 
     @contextmanager

@@ -136,42 +136,39 @@ class PackedStruct:
 
     def __init_subclass__(cls, like: type) -> None:
         cls.fields, cls._size = _struct_layout(like)
+        for name, field in cls.fields.items():
+            is_number = field.kind in ("int", "float", "lanes")
+            setattr(cls, name, _number_property(field) if is_number else _Pointer(name, field))
 
     def __init__(self) -> None:
         reals = aligned_zeros(self._size)
         self._reals, self._integers = reals.data, reals.view(np.int64).data
         self.address = reals.ctypes.data
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        field = self.fields.get(name)
-        if field and field.kind == "int":
-            self._integers[field.position] = int(value)
-            return
-        if field and field.kind == "float":
-            self._reals[field.position] = value
-            return
-        if field and self.__dict__.get(name) is value:
-            return
-        # This also keeps each array alive while its address is in the struct.
-        self.__dict__[name] = value
-        if field:
-            is_kernel = field.kind == "kernel"
-            self._integers[field.position] = value.address if is_kernel else _address(value)
-
-    def __getattr__(self, name: str) -> Any:
-        """A number as the compiled loop left it. Of lanes, the first."""
-        if name not in self.fields:
-            raise AttributeError(name)
-        field = self.fields[name]
-        return (self._integers if field.kind == "int" else self._reals)[field.position]
-
     def release(self, *names: str) -> None:
         """Drop these arrays, so that a pooled struct does not keep a caller's results alive."""
         self.__dict__.update(dict.fromkeys(names))
 
 
-class PackedWorkspace(PackedStruct, OdeWorkspace, like=OdeWorkspace):
-    pass
+def _number_property(field: Field) -> property:
+    """A field of lanes reads and writes as its first lane."""
+    at = field.position
+    if field.kind == "int":
+        return property(lambda s: s._integers[at], lambda s, x: s._integers.__setitem__(at, int(x)))
+    return property(lambda s: s._reals[at], lambda s, x: s._reals.__setitem__(at, x))
+
+
+class _Pointer:
+    """An array or a kernel. With no `__get__`, reading it gives the object in `__dict__`."""
+
+    def __init__(self, name: str, field: Field) -> None:
+        self._name, self._at, self._is_kernel = name, field.position, field.kind == "kernel"
+
+    def __set__(self, struct: PackedStruct, value: Any) -> None:
+        if struct.__dict__.get(self._name) is not value:
+            # This also keeps each array alive while its address is in the struct.
+            struct.__dict__[self._name] = value
+            struct._integers[self._at] = value.address if self._is_kernel else _address(value)
 
 
 def _address(array: np.ndarray) -> int:
@@ -180,3 +177,7 @@ def _address(array: np.ndarray) -> int:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return array.ctypes.data
+
+
+class PackedWorkspace(PackedStruct, OdeWorkspace, like=OdeWorkspace):
+    pass
