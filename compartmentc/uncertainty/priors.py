@@ -18,8 +18,8 @@ class TruncatedPrior:
     """In the parameter's declared unit. `mass` is the untruncated probability within the bounds."""
 
     def __init__(self, prior: Prior, bounds: tuple[float, float]) -> None:
-        self.prior, self._family = prior, PRIOR_FAMILIES[prior.family]
-        self._frozen = self._family.frozen(stats, *prior.arguments)
+        self.prior = prior
+        self._frozen = PRIOR_FAMILIES[prior.family].frozen(stats, *prior.arguments)
         support = tuple(map(float, self._frozen.support()))
         self.low, self.high = max(bounds[0], support[0]), min(bounds[1], support[1])
         self._is_truncated = (self.low, self.high) != support
@@ -45,7 +45,7 @@ class TruncatedPrior:
 
     def __str__(self) -> str:
         name = self.prior.family
-        if self._family.is_range:
+        if PRIOR_FAMILIES[name].is_range:
             return f"{name}({self.low:g}, {self.high:g})"
         text = f"{name}({', '.join(f'{x:g}' for x in self.prior.arguments)})"
         return f"{text} cut to {self.low:g} to {self.high:g}" if self._is_truncated else text
