@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -35,11 +35,7 @@ class Equations:
     """
 
     def __init__(
-        self,
-        model: ModelInfo,
-        params: Mapping | None,
-        by: str = "",
-        fallback: Mapping | None = None,
+        self, model: ModelInfo, params: Any, by: str = "", fallback: dict | None = None
     ) -> None:
         self.model, self.by, self.fallback = model, by, fallback
         self.overrides = model.overrides(params)
