@@ -55,12 +55,12 @@ SWITCHES = "step'switches"
 
 def overrides_of(name: str) -> str:
     """The overrides of a parameter or an initial value: NaN where nothing is set."""
-    return f"{name}'given"
+    return f"{name}'override"
 
 
 def rhs_of(name: str) -> str:
     """The array that holds the time derivative of a state."""
-    return f"{name}'slope"
+    return f"{name}'rhs"
 
 
 def tangent(name: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from chance import assert_mean
 from every_solver import DETERMINISTIC, solver_for
-from generated import module_texts, solver_of
+from generated import fitter_of, module_texts, solver_of
 from scipy import integrate, optimize, special
 from solving import Solved
 
@@ -390,3 +390,17 @@ def test_a_minus_sign_before_a_negative_function_is_no_reverse_flow(rate, beta):
     assert model.r0().value == pytest.approx(beta / 0.2)
     assert model.takeoff().probability == pytest.approx(1 - 0.2 / beta)
     assert model.simulate(until=5, method="gillespie", seed=1)["S"][-1] <= 1000
+
+
+def test_a_fit_recovers_the_centre_of_a_step_in_the_library_and_in_a_module(tmp_path):
+    text = """
+    time 0 to 20
+    param erf = 8 in 0 to 20, width = 2 in 0.5 to 9
+    -> X : 1
+    observe y ~ normal(expit((X - erf)/width) + erf((t - erf)/4), 0.1)
+    fit erf, width
+    """
+    rows = (f"{t},{special.expit((t - 11) / 3) + math.erf((t - 11) / 4)}" for t in range(21))
+    (data := tmp_path / "y.csv").write_text("\n".join(["t,y", *rows]))
+    for fit in (cc.parse(text).fit(data), fitter_of(text).fit(data)):
+        assert fit.estimates == pytest.approx({"erf": 11, "width": 3}, rel=1e-5)
