@@ -15,7 +15,7 @@ from compartmentc.diagnostics import (
     listing,
     unique_by_code,
 )
-from compartmentc.engine.batch import DEFAULT_ATOL, Accuracy
+from compartmentc.engine.batch import DEFAULT_ATOL, MIN_ATOL, Accuracy, Restart
 from compartmentc.engine.kernels import KernelRunner
 from compartmentc.engine.stepper import workspace
 from compartmentc.engine.stepper.workspace import ROUND_OFF, OdeWorkspace
@@ -125,15 +125,11 @@ class _FailedRun:
             for sign, side in ((1, expanded.sources), (-1, expanded.targets)):
                 for count, places in side:
                     taken += np.where(places == state, sign * count * rates, 0)
-            outflows += [
-                (taken[stratum], flow, int(stratum)) for stratum in np.flatnonzero(taken > 0)
-            ]
+            outflows += [(taken[k], flow, int(k)) for k in np.flatnonzero(taken > 0)]
         return sorted(outflows, key=lambda outflow: -outflow[0])
 
     def _describe(self, outflows: list[tuple[float, Flow, int]]) -> tuple[str, Place | None]:
-        names = (
-            f"'{describe_stratum(self._spec, flow, stratum)}'" for _, flow, stratum in outflows[:4]
-        )
+        names = (f"'{describe_stratum(self._spec, flow, k)}'" for _, flow, k in outflows[:4])
         return listing(names, 3) or "its flows", outflows[0][1].place if outflows else None
 
     def _negative(self) -> CompartmentcError:
@@ -268,3 +264,16 @@ def trough_diagnostics(
             hint = "A real population would lose it until a case is imported. Make stochastic runs."
             diagnostics.append(Diagnostic("N626", message, hint=hint))
     return unique_by_code(diagnostics)
+
+
+def restart_diagnostics(spec: Spec, final: Restart) -> tuple[Diagnostic, ...]:
+    """Warn of a final state that is too low to resolve, since a restart cannot tell that it was."""
+    sizes = np.abs(final.y0[:, : len(spec.state_names)])
+    _, states = np.nonzero((sizes > 0) & (sizes < Accuracy(atol=MIN_ATOL).resolution))
+    if not len(states):
+        return ()
+    message = (
+        f"{spec.state_names[states[0]]} ends lower than the solver can follow. "
+        "If it grows again after a restart, its return comes too early"
+    )
+    return (Diagnostic("W627", message, hint="Add a small inflow, such as imported cases."),)

@@ -25,7 +25,12 @@ from compartmentc.engine.batch import (
 )
 from compartmentc.engine.dense import DenseSolution
 from compartmentc.engine.dispatch import Chunk, Dispatcher, OdeRequest
-from compartmentc.engine.failures import deepest_of_each_kind, explain_failure, trough_diagnostics
+from compartmentc.engine.failures import (
+    deepest_of_each_kind,
+    explain_failure,
+    restart_diagnostics,
+    trough_diagnostics,
+)
 from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.stepper.method import Method
@@ -252,6 +257,10 @@ class _Collector:
 
         spec, memory = self._dispatcher.spec, self._dispatcher.memory
         summaries, peak_times = split_summaries(memory, results[:, FIRST_SUMMARY:])
+        diagnostics = trough_diagnostics(spec, self._troughs, self._request.accuracy)
+        final = None if self._final is None else Restart(float(times[-1]), self._final)
+        if final:
+            diagnostics += restart_diagnostics(spec, final)
         return Batch(
             times=times,
             values=self._rows,
@@ -263,8 +272,8 @@ class _Collector:
             stiff=self._stiff,
             failed=failed,
             failures=Failures(failed, self._explain),
-            diagnostics=trough_diagnostics(spec, self._troughs, self._request.accuracy),
-            final=None if self._final is None else Restart(float(times[-1]), self._final),
+            diagnostics=diagnostics,
+            final=final,
             dense=self._dense,
         )
 

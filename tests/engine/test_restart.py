@@ -103,6 +103,14 @@ def test_a_restart_in_a_deep_trough_returns_on_time():
     first = solve([45], keep_final=True)
     assert_allclose(first.final.y0, math.exp(-225), rtol=1e-5)
     assert_allclose(solve([100], restart=first.final).values, 1, rtol=1e-5)
+    assert first.diagnostics == ()
+
+
+def test_a_final_state_that_is_too_low_to_resolve_draws_a_warning():
+    batch = solver_of("time 0 to 50\ninit I = 1\nI -> : 30*I")([50], keep_final=True)
+    (warning,) = batch.diagnostics
+    assert warning.code == "W627"
+    assert warning.message.startswith("I ends lower")
 
 
 def test_a_bad_state_fails_its_own_run():
