@@ -100,10 +100,7 @@ def threshold(
 
 
 def outbreak(
-    model: options.Model,
-    *,
-    overrides: options.Overrides,
-    destination: NumbersAndPlot,
+    model: options.Model, *, overrides: options.Overrides, destination: NumbersAndPlot
 ) -> None:
     """Give an SIR model's peak and final size in closed form."""
     destination.result(model.outbreak(**overrides))

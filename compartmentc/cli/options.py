@@ -106,8 +106,7 @@ Weeks = Annotated[
 ]
 SheetName = Annotated[str | None, Option(metavar="NAME", help="The sheet of an Excel workbook.")]
 TimeColumn = Annotated[
-    str | None,
-    Option(metavar="NAME", help="The column of times. YEAR+WEEK joins two columns."),
+    str | None, Option(metavar="NAME", help="The column of times. YEAR+WEEK joins two columns.")
 ]
 Dated = Annotated[
     str | None,

@@ -130,11 +130,6 @@ def chance(
         destination.spread(result, bands)
 
 
-def takeoff(
-    model: options.Model,
-    *,
-    overrides: options.Overrides,
-    destination: Numbers,
-) -> None:
+def takeoff(model: options.Model, *, overrides: options.Overrides, destination: Numbers) -> None:
     """Give the probability of a major outbreak, by a branching process."""
     destination.result(model.takeoff(**overrides))

@@ -24,7 +24,7 @@ from compartmentc.diagram.chart import (
     Typesetter,
     wrapped_text,
 )
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import expand_flow, loops_over, selected
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Endpoint, Flow, Transfer
@@ -55,9 +55,9 @@ class FlowPart:
     flow: Flow
     sources: tuple[Endpoint, ...]
     targets: tuple[Endpoint, ...]
-    rate: expressions.Expr
-    loops: tuple[expressions.Loop, ...]
-    where: expressions.Expr | None
+    rate: e.Expr
+    loops: tuple[e.Loop, ...]
+    where: e.Expr | None
 
 
 class Strata:
@@ -79,9 +79,7 @@ class Strata:
                 end.subscripts,
                 strict=True,
             )
-            if isinstance(first, expressions.Label)
-            and isinstance(second, expressions.Label)
-            and first != second
+            if isinstance(first, e.Label) and isinstance(second, e.Label) and first != second
         }
         strata = cls(spec, stages)
         fits = strata._box_count() <= _BOXES_ON_A_PAGE and strata._flow_count() <= MAX_FLOWS
@@ -101,10 +99,10 @@ class Strata:
             )
         ]
 
-    def box_of(self, ref: expressions.Ref) -> Box:
+    def box_of(self, ref: e.Ref) -> Box:
         pairs = zip(ref.subscripts, self.spec.quantities[ref.name].dimensions, strict=True)
         positions = (
-            x.position if isinstance(x, expressions.Label) and name in self.expanded else None
+            x.position if isinstance(x, e.Label) and name in self.expanded else None
             for x, name in pairs
         )
         return Box(ref.name, tuple(positions))
@@ -116,9 +114,7 @@ class Strata:
             loops, exists = self._expanded_loops(flow)
             for index_tuple in np.argwhere(exists).tolist():
                 binding = {
-                    loop.variable: expressions.Label(
-                        at, self.spec.dimensions[loop.dimension].labels[at]
-                    )
+                    loop.variable: e.Label(at, self.spec.dimensions[loop.dimension].labels[at])
                     for loop, at in zip(loops, index_tuple, strict=True)
                 }
                 yield self._flow_part(flow, binding)
@@ -126,7 +122,7 @@ class Strata:
     def _flow_part(self, flow: Flow, binding: ix.Binding) -> FlowPart:
         def bound(end: Endpoint) -> Endpoint:
             ref = ix.substitute_indices(self.spec, end.compartment, binding)
-            assert isinstance(ref, expressions.Ref)
+            assert isinstance(ref, e.Ref)
             return replace(end, compartment=ref)
 
         loops = tuple(loop for loop in flow.loops if loop.variable not in binding)
@@ -142,7 +138,7 @@ class Strata:
             ix.all_of(ix.undecided_tests(self.spec, tests, loops) or ()),
         )
 
-    def _expanded_loops(self, flow: Flow) -> tuple[list[expressions.Loop], np.ndarray]:
+    def _expanded_loops(self, flow: Flow) -> tuple[list[e.Loop], np.ndarray]:
         """The loops that choose between boxes, and which of their index tuples have a flow."""
         used = variables_at_ends(flow)
         loops = [x for x in flow.loops if x.dimension in self.expanded and x.variable in used]
@@ -171,7 +167,7 @@ class Strata:
 
 def variables_at_ends(flow: Flow | FlowPart) -> set[str]:
     subscripts = (x for end in flow.sources + flow.targets for x in end.compartment.subscripts)
-    return {x.variable for x in subscripts if isinstance(x, expressions.Index)}
+    return {x.variable for x in subscripts if isinstance(x, e.Index)}
 
 
 def is_event(part: FlowPart) -> bool:
@@ -210,16 +206,16 @@ class EdgeLabels:
             text.append(formula(scope, SMALL, first.loops, first.where))
         return tuple(text)
 
-    def _rate(self, parts: Sequence[FlowPart]) -> list[str | expressions.Expr]:
+    def _rate(self, parts: Sequence[FlowPart]) -> list[str | e.Expr]:
         total = _added([part.rate for part in parts])
         if self._labels == "rates":
             return [total]
         shares = [share for part in parts if (share := _per_capita(part)) is not None]
         return [_added(shares)] if len(shares) == len(parts) else ["total ", total]
 
-    def _scope(self, part: FlowPart) -> list[str | expressions.Expr]:
+    def _scope(self, part: FlowPart) -> list[str | e.Expr]:
         """Which strata it joins, unless it is each stratum of one box to the same of the next."""
-        parts: list[str | expressions.Expr] = []
+        parts: list[str | e.Expr] = []
         if not all(map(self._is_whole, part.sources + part.targets)):
             parts += [*self._side(part.sources), " → ", *self._side(part.targets)]
         used = variables_at_ends(part)
@@ -229,46 +225,42 @@ class EdgeLabels:
     def _is_whole(self, end: Endpoint) -> bool:
         dimensions = self._strata.spec.quantities[end.compartment.name].dimensions
         return all(
-            name in self._strata.expanded or subscript == expressions.Index(name)
+            name in self._strata.expanded or subscript == e.Index(name)
             for subscript, name in zip(end.compartment.subscripts, dimensions, strict=True)
         )
 
-    def _side(self, ends: Sequence[Endpoint]) -> list[expressions.Expr]:
+    def _side(self, ends: Sequence[Endpoint]) -> list[e.Expr]:
         """Without the labels that the boxes show."""
-        terms: list[expressions.Expr] = []
+        terms: list[e.Expr] = []
         for end in ends:
             ref = end.compartment
             pairs = zip(ref.subscripts, self._strata.box_of(ref).positions, strict=True)
-            ref = expressions.Ref(
-                ref.name, tuple(subscript for subscript, at in pairs if at is None)
-            )
-            terms.append(
-                ref if end.count == 1 else expressions.Product((expressions.Number(end.count), ref))
-            )
+            ref = e.Ref(ref.name, tuple(subscript for subscript, at in pairs if at is None))
+            terms.append(ref if end.count == 1 else e.Product((e.Number(end.count), ref)))
         return [_added(terms)] if terms else []
 
 
-def _added(terms: Sequence[expressions.Expr]) -> expressions.Expr:
+def _added(terms: Sequence[e.Expr]) -> e.Expr:
     return terms[0] if len(terms) == 1 else flat_sum(*terms)
 
 
-def _per_capita(part: FlowPart) -> expressions.Expr | None:
+def _per_capita(part: FlowPart) -> e.Expr | None:
     """The rate without its source, if that is written as one of its factors."""
     if len(part.sources) != 1 or is_event(part):
         return None
     return _without(part.rate, part.sources[0].compartment)
 
 
-def _without(rate: expressions.Expr, source: expressions.Ref) -> expressions.Expr | None:
+def _without(rate: e.Expr, source: e.Ref) -> e.Expr | None:
     if rate == source:
-        return expressions.Number(1)
-    if isinstance(rate, expressions.Add):
+        return e.Number(1)
+    if isinstance(rate, e.Add):
         terms = tuple(x for term in rate.terms if (x := _without(term, source)) is not None)
-        return expressions.Add(terms) if len(terms) == len(rate.terms) else None
-    if not (isinstance(rate, expressions.Product) and source in rate.factors):
+        return e.Add(terms) if len(terms) == len(rate.terms) else None
+    if not (isinstance(rate, e.Product) and source in rate.factors):
         return None
     at = rate.factors.index(source)
-    factors = rate.factors[:at] + rate.factors[at + 1 :] or (expressions.Number(1),)
+    factors = rate.factors[:at] + rate.factors[at + 1 :] or (e.Number(1),)
     return replace(rate, factors=factors) if factors[1:] or rate.divisors else factors[0]
 
 
@@ -438,7 +430,7 @@ def _box_text(spec: Spec, typesetter: Typesetter, box: Box) -> Text:
     pairs = list(zip(loops_over(compartment.dimensions), box.positions, strict=True))
     loops = [loop for loop, at in pairs if at is None]
     labels = [spec.dimensions[loop.dimension].labels[at] for loop, at in pairs if at is not None]
-    ref = expressions.Ref(box.name, tuple(expressions.Index(loop.variable) for loop in loops))
+    ref = e.Ref(box.name, tuple(e.Index(loop.variable) for loop in loops))
     name = typesetter.formula([ref], NAME, loops)
     if labels:
         return name, *(wrapped_text(label, RATE, 18, max_lines=4) for label in labels)

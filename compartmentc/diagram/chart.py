@@ -15,7 +15,7 @@ from compartmentc.codegen.notation.layout import Piece, Row
 from compartmentc.codegen.notation.plain import PlainPrinter, word
 from compartmentc.codegen.notation.symbols import LatexSymbols
 from compartmentc.diagnostics import Diagnostic
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.spec import Spec
 
 # Font sizes, in points.
@@ -117,10 +117,10 @@ class Typesetter:
 
     def formula(
         self,
-        parts: Sequence[str | expressions.Expr],
+        parts: Sequence[str | e.Expr],
         size: float,
-        loops: Sequence[expressions.Loop] = (),
-        where: expressions.Expr | None = None,
+        loops: Sequence[e.Loop] = (),
+        where: e.Expr | None = None,
     ) -> TextBlock:
         """Words and expressions in a row, in which the variables of `loops` keep their names."""
         plain = _Unicode(self._spec, symbols=self._symbols).within(loops)
@@ -160,16 +160,15 @@ class _Unicode(PlainPrinter):
 
     symbols: LatexSymbols = field(kw_only=True)
 
-    def _bare(self, expr: expressions.Expr) -> Row:
-        if not isinstance(expr, expressions.Ref):
+    def _bare(self, expr: e.Expr) -> Row:
+        if not isinstance(expr, e.Ref):
             return [_with_sign(piece) for piece in super()._bare(expr)]
         head, below = expr.name, []
         if not self.symbols.of(expr.name).is_word and (split := _HEAD.fullmatch(expr.name)):
             head, *below = (_LETTERS.get(x, x) for x in (split[1], *split[2].split("_")) if x)
         if self._subscripts(expr):
             below += [
-                x.text if isinstance(x, expressions.Label) else self._subscript(x)
-                for x in expr.subscripts
+                x.text if isinstance(x, e.Label) else self._subscript(x) for x in expr.subscripts
             ]
         text = ",".join(below)
         return [word(head), _Subscript(text, 0.7 * len(text))] if text else [word(head)]

@@ -16,25 +16,10 @@ from compartmentc.language.population_lints import (
     undivided_rates,
 )
 from compartmentc.language.source import Node
+from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import formulas_of, transitive_names
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    Logic,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Sum,
-    Time,
-    children,
-    walk,
-)
+from compartmentc.model.expressions import children, walk
 from compartmentc.model.functions import FUNCTIONS, PERIODIC, STEPS
 from compartmentc.model.graphs import reachable
 from compartmentc.model.spec import Spec
@@ -81,7 +66,7 @@ def _check_rates_vanish(context: Context, spec: Spec, order: list[str]) -> None:
             context.report("W303", message, rate, hint)
 
 
-def _drains(flow: Flow, source: Ref) -> bool:
+def _drains(flow: Flow, source: e.Ref) -> bool:
     taken = sum(end.count for end in flow.sources if end.compartment == source)
     return taken > sum(end.count for end in flow.targets if end.compartment == source)
 
@@ -96,7 +81,7 @@ class _ZeroAnalysis:
         self._bits = {x.name: 1 << number for number, x in enumerate(spec.compartments)}
         self._zero_with = dict(self._bits)
         self._reads = dict(self._bits)
-        self._source: Ref | None = None
+        self._source: e.Ref | None = None
         for name in order:
             quantity = spec.quantities.get(name)
             if isinstance(quantity, Let | Flow):
@@ -105,12 +90,12 @@ class _ZeroAnalysis:
                 self._zero_with[name] = _union(map(self._zeroes, values))
                 self._reads[name] = _union(map(self._read, values))
 
-    def vanishes(self, flow: Flow, source: Ref) -> bool:
+    def vanishes(self, flow: Flow, source: e.Ref) -> bool:
         # A filter can make two subscripts the same label.
         self._source = None if flow.where else source
         return bool(self._zeroes(flow.rate) & self._bits[source.name])
 
-    def diverts(self, flow: Flow, source: Ref, inflows: list[Flow]) -> bool:
+    def diverts(self, flow: Flow, source: e.Ref, inflows: list[Flow]) -> bool:
         """Whether it stops whenever a flow into its source does, as tracing of new cases does."""
         stops = self._zero_with[flow.name]
         return any(
@@ -119,40 +104,40 @@ class _ZeroAnalysis:
             if any(end.compartment.name == source.name for end in inflow.targets)
         )
 
-    def _zeroes(self, expr: Expr) -> int:
+    def _zeroes(self, expr: e.Expr) -> int:
         """The compartments whose emptiness may make this 0."""
         match expr:
-            case Number():
+            case e.Number():
                 return _ALL if expr.value == 0 else 0
-            case Ref():
+            case e.Ref():
                 source = self._source
                 if source and expr.name == source.name and expr != source:
                     return 0
                 return self._zero_with.get(expr.name, 0)
-            case Product():
+            case e.Product():
                 return _union(map(self._zeroes, expr.factors))
-            case Negate(operand) | Sum(_, operand) | Power(operand, _):
+            case e.Negate(operand) | e.Sum(_, operand) | e.Power(operand, _):
                 return self._zeroes(operand)
-            case Add() if not any(isinstance(term, Negate) for term in expr.terms):
+            case e.Add() if not any(isinstance(term, e.Negate) for term in expr.terms):
                 return reduce(and_, map(self._zeroes, expr.terms))
-            case If():
+            case e.If():
                 both = self._zeroes(expr.then) & self._zeroes(expr.otherwise)
                 return both | self._read(expr.condition)
-            case Call("max"):
+            case e.Call("max"):
                 return reduce(and_, map(self._zeroes, expr.arguments))
-            case Call(name) if name in FUNCTIONS and FUNCTIONS[name].zero_at_zero:
+            case e.Call(name) if name in FUNCTIONS and FUNCTIONS[name].zero_at_zero:
                 return _union(map(self._zeroes, expr.arguments))
-            case Call(name) if name in FUNCTIONS and FUNCTIONS[name].positive:
+            case e.Call(name) if name in FUNCTIONS and FUNCTIONS[name].positive:
                 return 0
         # Such as 1 - exp(-k*S), log(1 + S) and S > 0.
         return self._read(expr)
 
-    def _read(self, expr: Expr) -> int:
+    def _read(self, expr: e.Expr) -> int:
         """The compartments that this reads, other than in a divisor."""
-        if isinstance(expr, Ref):
+        if isinstance(expr, e.Ref):
             return self._reads.get(expr.name, 0)
         return _union(
-            map(self._read, expr.factors if isinstance(expr, Product) else children(expr))
+            map(self._read, expr.factors if isinstance(expr, e.Product) else children(expr))
         )
 
 
@@ -173,7 +158,7 @@ def _check_reachable(context: Context, spec: Spec) -> None:
     filled = {
         compartment.name
         for compartment in spec.compartments
-        if any(clause.value != Number(0) for clause in compartment.clauses)
+        if any(clause.value != e.Number(0) for clause in compartment.clauses)
     }
     arrows = spec.flows + spec.transfers
     if not context.lines("init"):
@@ -199,7 +184,7 @@ def _check_transfer_times(context: Context, spec: Spec, order: list[str]) -> Non
         return
 
     values = _single_values(spec, order)
-    start = _value(clock.start or Number(clock.begin), values)
+    start = _value(clock.start or e.Number(clock.begin), values)
     for transfer in spec.transfers:
         at = _value(transfer.at, values)
         if at > clock.end or (at < start and transfer.period is None):
@@ -221,7 +206,7 @@ def _single_values(spec: Spec, order: list[str]) -> dict[str, np.ndarray]:
     return values
 
 
-def _value(expr: Expr, values: dict[str, np.ndarray]) -> float:
+def _value(expr: e.Expr, values: dict[str, np.ndarray]) -> float:
     with contextlib.suppress(KeyError):
         return float(evaluate(expr, values=values))
     return np.nan
@@ -247,17 +232,17 @@ def _instant_tests(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
     """A rate under `t == 30` acts for no time at all. One under `floor(t) == 30` acts for a day."""
     clocks = {x.name: 2 for x in spec.states + spec.series}
 
-    def time_count(expr: Expr) -> int:
+    def time_count(expr: e.Expr) -> int:
         """1 if this has t once and no flat stretch, 0 if it is constant, and otherwise 2."""
-        if isinstance(expr, Time | Ref):
-            return clocks.get(expr.name, 0) if isinstance(expr, Ref) else 1
-        is_steady = not isinstance(expr, Compare | Logic | If | Sum) and not (
-            isinstance(expr, Call) and expr.function in (*STEPS, "min", "max")
+        if isinstance(expr, e.Time | e.Ref):
+            return clocks.get(expr.name, 0) if isinstance(expr, e.Ref) else 1
+        is_steady = not isinstance(expr, e.Compare | e.Logic | e.If | e.Sum) and not (
+            isinstance(expr, e.Call) and expr.function in (*STEPS, "min", "max")
         )
         return min(2, sum(map(time_count, children(expr))) * (1 if is_steady else 2))
 
-    def is_instant(node: Expr) -> bool:
-        return isinstance(node, Compare) and any(
+    def is_instant(node: e.Expr) -> bool:
+        return isinstance(node, e.Compare) and any(
             operator in ("==", "!=") and time_count(left) + time_count(right) == 1
             for left, operator, right in zip(
                 node.operands, node.operators, node.operands[1:], strict=False

@@ -10,25 +10,11 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.language.units import common_power, power_in
+from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import definition_of, formulas_of, transitive_names
 from compartmentc.model.elements import covered, expand_flow, positions
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import (
-    Expr,
-    ExprInLoops,
-    Index,
-    Loop,
-    Number,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    free_variables,
-    map_children,
-    names_in,
-    walk_in_loops,
-)
+from compartmentc.model.expressions import free_variables, map_children, names_in, walk_in_loops
 from compartmentc.model.graphs import reachable
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Compartment, Flow, Let, Parameter, Series, Variable
@@ -61,7 +47,7 @@ class _InitialValues:
             self._cache[name] = self._compute(name)
         return self._cache[name]
 
-    def evaluate(self, expr: Expr, loops: Sequence[Loop] = ()) -> np.ndarray:
+    def evaluate(self, expr: e.Expr, loops: Sequence[e.Loop] = ()) -> np.ndarray:
         for nest in [loops, *(inner for _, inner in _sums_in(expr, tuple(loops)))]:
             if self.spec.size([loop.dimension for loop in nest]) > _MAX_TERMS:
                 raise KeyError(expr)
@@ -86,10 +72,10 @@ class _InitialRates(_InitialValues):
         super().__init__(spec)
         self._cache.update(states or {})
 
-    def evaluate(self, expr: Expr, loops: Sequence[Loop] = ()) -> np.ndarray:
-        def at_start(node: Expr) -> Expr:
-            is_time = isinstance(node, Time)
-            return Number(self.spec.clock.begin) if is_time else map_children(node, at_start)
+    def evaluate(self, expr: e.Expr, loops: Sequence[e.Loop] = ()) -> np.ndarray:
+        def at_start(node: e.Expr) -> e.Expr:
+            is_time = isinstance(node, e.Time)
+            return e.Number(self.spec.clock.begin) if is_time else map_children(node, at_start)
 
         return super().evaluate(at_start(expr), loops)
 
@@ -103,10 +89,10 @@ class _InitialRates(_InitialValues):
         return super()._compute(name) * (quantity.scale if isinstance(quantity, Parameter) else 1)
 
 
-def _sums_in(expr: Expr, loops: tuple[Loop, ...]) -> Iterator[tuple[Sum, tuple[Loop, ...]]]:
+def _sums_in(expr: e.Expr, loops: tuple[e.Loop, ...]) -> Iterator[tuple[e.Sum, tuple[e.Loop, ...]]]:
     """Each sum, with the loops that its body is in."""
     nodes = walk_in_loops(expr, loops)
-    return ((node, outer + node.loops) for node, outer in nodes if isinstance(node, Sum))
+    return ((node, outer + node.loops) for node, outer in nodes if isinstance(node, e.Sum))
 
 
 def counters_in_total(spec: Spec) -> Iterator[Diagnostic]:
@@ -124,7 +110,7 @@ def counters_in_total(spec: Spec) -> Iterator[Diagnostic]:
             feeds[name].append(arrow)
 
     onward = [arrow for arrow in moves if arrow.sources and arrow.targets]
-    moved = {Ref(arrow.name) for arrow in onward} | {arrow.rate for arrow in onward}
+    moved = {e.Ref(arrow.name) for arrow in onward} | {arrow.rate for arrow in onward}
     dying = {name for flow in spec.flows if not flow.targets for name in _decreased(flow)}
     counters = [
         x for x in feeds if all(_is_counter(spec, arrow, x, moved, dying) for arrow in feeds[x])
@@ -147,7 +133,7 @@ def counters_in_total(spec: Spec) -> Iterator[Diagnostic]:
         yield Diagnostic("W312", message, total.place, hint)
 
 
-def _is_counter(spec: Spec, arrow: Flow, name: str, moved: set[Expr], dying: set[str]) -> bool:
+def _is_counter(spec: Spec, arrow: Flow, name: str, moved: set[e.Expr], dying: set[str]) -> bool:
     """Whether the arrow adds to this compartment beside moving someone, or to record a rate."""
     if arrow.sources or len(arrow.targets) > 1:
         return sum(_changes(arrow).values()) > 0 and len(arrow.targets) > 1
@@ -309,20 +295,20 @@ def _imbalance(contacts: np.ndarray, sizes: np.ndarray) -> float:
     return float(abs(meetings - meetings.T).sum() / (2 * meetings.sum() or 1))
 
 
-def _matrices(spec: Spec, total: Sum) -> Iterator[tuple[Ref, int]]:
+def _matrices(spec: Spec, total: e.Sum) -> Iterator[tuple[e.Ref, int]]:
     """The square matrices that a sum runs along one axis of, each with that axis."""
-    summed = [Index(loop.variable) for loop in total.loops]
+    summed = [e.Index(loop.variable) for loop in total.loops]
     for factor in _parts(total.body)[0]:
-        if isinstance(factor, Ref) and len(factor.subscripts) == 2:
+        if isinstance(factor, e.Ref) and len(factor.subscripts) == 2:
             rows, columns = spec.quantities[factor.name].dimensions
             is_summed = [subscript in summed for subscript in factor.subscripts]
             if rows == columns and sum(is_summed) == 1:
                 yield factor, is_summed.index(True)
 
 
-def _parts(expr: Expr) -> tuple[list[Expr], list[Expr]]:
+def _parts(expr: e.Expr) -> tuple[list[e.Expr], list[e.Expr]]:
     """Factors and divisors, through any brackets."""
-    if not isinstance(expr, Product):
+    if not isinstance(expr, e.Product):
         return [expr], []
     inner = [_parts(factor) for factor in expr.factors]
     return [x for part in inner for x in part[0]], [
@@ -332,10 +318,10 @@ def _parts(expr: Expr) -> tuple[list[Expr], list[Expr]]:
 
 
 def _group_sizes(
-    start: _InitialValues, term: Expr, loops: Sequence[Loop], met: Subscript
+    start: _InitialValues, term: e.Expr, loops: Sequence[e.Loop], met: e.Subscript
 ) -> np.ndarray | None:
     """What the infected of each group are divided by, added up over any other strata."""
-    if not isinstance(met, Index):
+    if not isinstance(met, e.Index):
         return None
     factors, divisors = _parts(term)
     if by_group := [x for x in divisors if met.variable in free_variables(x)]:
@@ -344,7 +330,7 @@ def _group_sizes(
         sizes = start.evaluate(by_group[0], used)
         return sizes.reshape(len(sizes), -1).sum(axis=1) if len(by_group) == 1 else None
 
-    for factor in (x for x in factors if isinstance(x, Ref) and met in x.subscripts):
+    for factor in (x for x in factors if isinstance(x, e.Ref) and met in x.subscripts):
         let = start.spec.quantities[factor.name]
         if isinstance(let, Let) and len(let.clauses) == 1:
             clause = let.clauses[0]
@@ -354,7 +340,7 @@ def _group_sizes(
     return None
 
 
-def _has_risk_per_contact(spec: Spec, formulas: dict[str, list[ExprInLoops]], owner: str) -> bool:
+def _has_risk_per_contact(spec: Spec, formulas: dict[str, list[e.ExprInLoops]], owner: str) -> bool:
     """Without another parameter on the way to a flow, the matrix holds transmission rates."""
     reads = {
         name: {x for expr, _ in clauses for x in names_in(expr)}

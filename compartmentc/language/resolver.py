@@ -20,25 +20,8 @@ from compartmentc.language.subscripts import (
     read_subscript,
     unbound_dimension,
 )
-from compartmentc.model.expressions import (
-    INTEGRALS,
-    SUMMARIES,
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    Index,
-    LabelValue,
-    Logic,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Sum,
-    Time,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import INTEGRALS, SUMMARIES
 from compartmentc.model.functions import FUNCTIONS
 
 _CALLABLE = (*FUNCTIONS, *INTEGRALS, *(x for x in SUMMARIES if x != "R0"), "sum", "table")
@@ -58,8 +41,8 @@ _MISPLACED = {
 }
 
 
-def resolve(context: Context, scope: Scope, node: Node) -> Expr:
-    def inner(child: Node) -> Expr:
+def resolve(context: Context, scope: Scope, node: Node) -> e.Expr:
+    def inner(child: Node) -> e.Expr:
         return resolve(context, scope, child)
 
     match node.kind:
@@ -67,7 +50,7 @@ def resolve(context: Context, scope: Scope, node: Node) -> Expr:
             # An unknown name does not hide the next one in the same line.
             with context.collector.recover():
                 return _read_name(context, scope, node)
-            return Call("unknown")
+            return e.Call("unknown")
         case "NUMBER":
             return read_number(context, node)
         case "DATE":
@@ -76,26 +59,26 @@ def resolve(context: Context, scope: Scope, node: Node) -> Expr:
             signs = ["*", *(sign.text for sign in node.children[1::2])]
             parts = list(zip(signs, map(inner, node.children[::2]), strict=True))
             factors = tuple(part for sign, part in parts if sign == "*")
-            return Product(factors, tuple(part for sign, part in parts if sign == "/"))
+            return e.Product(factors, tuple(part for sign, part in parts if sign == "/"))
         case "terms":
             signs = ["+", *(sign.text for sign in node.children[1::2])]
             parts = list(zip(signs, map(inner, node.children[::2]), strict=True))
-            return Add(tuple(part if sign == "+" else Negate(part) for sign, part in parts))
+            return e.Add(tuple(part if sign == "+" else e.Negate(part) for sign, part in parts))
         case "signed":
-            return Negate(inner(node[1])) if node[0].text == "-" else inner(node[1])
+            return e.Negate(inner(node[1])) if node[0].text == "-" else inner(node[1])
         case "power":
-            return _not_overflowing(context, Power(inner(node[0]), inner(node[1])), node)
+            return _not_overflowing(context, e.Power(inner(node[0]), inner(node[1])), node)
         case "comparison":
             operands = node.children[::2]
             operators = tuple(_COMPARISONS.get(op.text, op.text) for op in node.children[1::2])
             labels = label_comparison(context, scope, operands, operators)
-            return labels or Compare(tuple(map(inner, operands)), operators)
+            return labels or e.Compare(tuple(map(inner, operands)), operators)
         case "disjunction":
-            return Logic("or", tuple(map(inner, node.children)))
+            return e.Logic("or", tuple(map(inner, node.children)))
         case "conjunction":
-            return Logic("and", tuple(map(inner, node.children)))
+            return e.Logic("and", tuple(map(inner, node.children)))
         case "not":
-            return Logic("not", (inner(node[1]),))
+            return e.Logic("not", (inner(node[1]),))
         case "conditional":
             return _conditional(context, scope, node)
         case "call":
@@ -118,7 +101,7 @@ def limit(context: Context, node: Node) -> float:
     return math.inf if node.word == "inf" else constant(context, node)
 
 
-def finite(context: Context, expr: Expr, node: Node) -> Expr:
+def finite(context: Context, expr: e.Expr, node: Node) -> e.Expr:
     """The expression, unless it is a constant that is infinite or NaN."""
     value = fold_constant(expr)
     if value is not None and not math.isfinite(value):
@@ -127,22 +110,24 @@ def finite(context: Context, expr: Expr, node: Node) -> Expr:
     return expr
 
 
-def _not_overflowing(context: Context, expr: Expr, node: Node) -> Expr:
+def _not_overflowing(context: Context, expr: e.Expr, node: Node) -> e.Expr:
     """Exact arithmetic in a later stage would never finish 9^9^9^9."""
     return finite(context, expr, node) if fold_constant(expr) in (math.inf, -math.inf) else expr
 
 
-def read_where(context: Context, scope: Scope, node: Node | None) -> Expr | None:
+def read_where(context: Context, scope: Scope, node: Node | None) -> e.Expr | None:
     return resolve(context, replace(scope, role="where"), node[0]) if node else None
 
 
-def _conditional(context: Context, scope: Scope, node: Node) -> If:
+def _conditional(context: Context, scope: Scope, node: Node) -> e.If:
     condition = resolve(context, scope, node[1])
     then = resolve(context, scope.guarded(condition), node[0])
-    return If(condition, then, resolve(context, scope.guarded(Logic("not", (condition,))), node[2]))
+    return e.If(
+        condition, then, resolve(context, scope.guarded(e.Logic("not", (condition,))), node[2])
+    )
 
 
-def _call(context: Context, scope: Scope, node: Node) -> Expr:
+def _call(context: Context, scope: Scope, node: Node) -> e.Expr:
     function = node.name
     _check_function(context, scope, node)
     if function == "table":
@@ -159,7 +144,7 @@ def _call(context: Context, scope: Scope, node: Node) -> Expr:
         return _sum(context, scope, node)
     if function in FUNCTIONS:
         arguments = tuple(resolve(context, scope, argument) for argument in node.rest)
-        call = Call(function, arguments)
+        call = e.Call(function, arguments)
         return _not_overflowing(context, call, node) if function == "factorial" else call
 
     _record_use(context, scope, f"{function}()", node[0])
@@ -167,8 +152,8 @@ def _call(context: Context, scope: Scope, node: Node) -> Expr:
     inside = replace(scope, within=(*scope.within, function), guards=())
     subject = resolve(context, inside, node[1])
     if function == "incidence":
-        return Call(function, (subject, _width(context, node)))
-    return Call(function, (subject, *(resolve(context, scope, time) for time in node.rest[1:])))
+        return e.Call(function, (subject, _width(context, node)))
+    return e.Call(function, (subject, *(resolve(context, scope, time) for time in node.rest[1:])))
 
 
 def _check_function(context: Context, scope: Scope, node: Node) -> None:
@@ -188,26 +173,26 @@ def _check_function(context: Context, scope: Scope, node: Node) -> None:
         raise context.error(code, f"{function}(...) cannot be used here", node[0], "Use numbers.")
 
 
-def _sum(context: Context, scope: Scope, node: Node) -> Sum:
+def _sum(context: Context, scope: Scope, node: Node) -> e.Sum:
     inside, body = open_sum(context, scope, node)
     where = read_where(context, inside, node[1].find("where"))
     value = resolve(context, inside.guarded(where) if where else inside, body)
     if body.kind != "NUMBER":
         check_variables_used(context, node[1])
-    return Sum(inside.loops[len(scope.loops) :], value, where)
+    return e.Sum(inside.loops[len(scope.loops) :], value, where)
 
 
-def _width(context: Context, node: Node) -> Number:
+def _width(context: Context, node: Node) -> e.Number:
     if len(node.rest) == 1:
-        return Number(context.clock.step)
+        return e.Number(context.clock.step)
     written = node[2][1] if node[2].kind == "option" and node[2].name == "width" else node[2]
     width = constant(context, written)
     if width <= 0 or written.kind == "DATE":
         raise context.error("E221", "the width of incidence has to be a positive number", written)
-    return Number(width, written.text or f"{width:.15g}")
+    return e.Number(width, written.text or f"{width:.15g}")
 
 
-def _read_name(context: Context, scope: Scope, node: Node) -> Expr:
+def _read_name(context: Context, scope: Scope, node: Node) -> e.Expr:
     """The user's own meaning of a name, else a built-in, else an implicit declaration."""
     name = node.name
     if name in scope.variables:
@@ -216,7 +201,7 @@ def _read_name(context: Context, scope: Scope, node: Node) -> Expr:
         raise unbound_dimension(context, scope, node, name)
 
     if name == "pi" and name not in context.symbols and not node.rest:
-        return Number(math.pi, "pi")
+        return e.Number(math.pi, "pi")
     if scope.role == "constant":
         hint = "Write a number, a date or arithmetic on them."
         raise context.error("E230", f"'{name}' cannot stand where a number is needed", node, hint)
@@ -228,11 +213,11 @@ def _read_name(context: Context, scope: Scope, node: Node) -> Expr:
     if name == "t":
         check_count(context, node, ())
         _record_use(context, scope, "t", node)
-        return Time()
+        return e.Time()
     if name == "R0" and name not in context.symbols and scope.role == "measure":
         check_count(context, node, ())
         _record_use(context, scope, "R0()", node)
-        return Call("R0")
+        return e.Call("R0")
 
     symbol = context.symbols.get(name) or _implicit(context, scope, node)
     _record_use(context, scope, name, node)
@@ -243,7 +228,7 @@ def _record_use(context: Context, scope: Scope, name: str, node: Node) -> None:
     context.uses.append(Use(scope.owner, scope.role, name, node, scope.within, scope.scenario))
 
 
-def _label_value(context: Context, scope: Scope, node: Node) -> Expr:
+def _label_value(context: Context, scope: Scope, node: Node) -> e.Expr:
     name = node.name
     loop = scope.variables[name]
     if (symbol := context.symbols.get(name)) and symbol.lines:
@@ -254,10 +239,10 @@ def _label_value(context: Context, scope: Scope, node: Node) -> Expr:
         message = f"'{name}' is a label of {loop.dimension}, not a number"
         hint = "Use it as a subscript, or compare it with == or !=."
         raise context.error("E217", message, node, hint)
-    return LabelValue(loop)
+    return e.LabelValue(loop)
 
 
-def _reference(context: Context, scope: Scope, node: Node, symbol: Symbol) -> Ref:
+def _reference(context: Context, scope: Scope, node: Node, symbol: Symbol) -> e.Ref:
     if symbol.dimensions and not node.rest and scope.pooled:
         # Bare names may list the same dimensions in another order.
         free = list(scope.pooled)
@@ -265,16 +250,16 @@ def _reference(context: Context, scope: Scope, node: Node, symbol: Symbol) -> Re
             free.pop([loop.dimension for loop in free].index(dimension))
             for dimension in symbol.dimensions
         ]
-        return Ref(symbol.name, tuple(Index(loop.variable) for loop in loops))
+        return e.Ref(symbol.name, tuple(e.Index(loop.variable) for loop in loops))
 
     check_count(context, node, symbol.dimensions)
     subscripts = []
     for written, dimension in zip(node.rest, symbol.dimensions, strict=True):
         subscript = read_subscript(context, scope, written, dimension)
-        if isinstance(subscript, Index) and subscript.offset:
+        if isinstance(subscript, e.Index) and subscript.offset:
             check_offset(context, scope, written, subscript, dimension)
         subscripts.append(subscript)
-    return Ref(symbol.name, tuple(subscripts))
+    return e.Ref(symbol.name, tuple(subscripts))
 
 
 def _implicit(context: Context, scope: Scope, node: Node) -> Symbol:

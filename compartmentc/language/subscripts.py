@@ -11,24 +11,9 @@ import numpy as np
 from compartmentc.diagnostics import InputError, listing, suggest
 from compartmentc.language.context import Context
 from compartmentc.language.source import Node
+from compartmentc.model import expressions as e
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import (
-    Call,
-    Expr,
-    Index,
-    Label,
-    LabelTest,
-    Logic,
-    Loop,
-    Number,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    Values,
-    free_variables,
-    walk,
-)
+from compartmentc.model.expressions import free_variables, walk
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.statements import Dimension
 
@@ -44,14 +29,14 @@ class Scope:
     role: str
     owner: str = ""
     scenario: str = ""
-    loops: tuple[Loop, ...] = ()
-    variables: Mapping[str, Loop] = field(default_factory=dict)
-    axes: tuple[Loop, ...] | None = None
-    pooled: tuple[Loop, ...] = ()
-    guards: tuple[Expr, ...] = ()
+    loops: tuple[e.Loop, ...] = ()
+    variables: Mapping[str, e.Loop] = field(default_factory=dict)
+    axes: tuple[e.Loop, ...] | None = None
+    pooled: tuple[e.Loop, ...] = ()
+    guards: tuple[e.Expr, ...] = ()
     within: tuple[str, ...] = ()
 
-    def guarded(self, *conditions: Expr) -> "Scope":
+    def guarded(self, *conditions: e.Expr) -> "Scope":
         return replace(self, guards=self.guards + conditions)
 
     def with_loop(self, context: Context, name: str, dimension: str, named: bool) -> "Scope":
@@ -61,7 +46,7 @@ class Scope:
         if name in taken:
             taken.update(context.symbols, context.dimensions)
             variable = next(f"{name}{n}" for n in itertools.count(2) if f"{name}{n}" not in taken)
-        loop = Loop(variable, dimension)
+        loop = e.Loop(variable, dimension)
         variables = {**self.variables, name: loop} if named else self.variables
         return replace(self, loops=(*self.loops, loop), variables=variables)
 
@@ -108,7 +93,7 @@ def label_text(node: Node) -> str | None:
 
 def bind_subscripts(
     context: Context, scope: Scope, refs: Sequence[Node], fors: Sequence[Node]
-) -> tuple[Scope, list[tuple[Subscript, ...]]]:
+) -> tuple[Scope, list[tuple[e.Subscript, ...]]]:
     """The loops that the left of a line opens, by first appearance, and each name's subscripts."""
     bound = read_fors(context, fors)
     all_subscripts = []
@@ -117,14 +102,14 @@ def bind_subscripts(
         dimensions = context.symbols[ref.name].dimensions
         check_count(context, ref, dimensions)
         seen: Counter[str] = Counter()
-        subscripts: list[Subscript] = []
+        subscripts: list[e.Subscript] = []
         for node, dimension in zip(ref.rest, dimensions, strict=True):
             name = split_offset(node)[0]
             seen[name] += 1
             if name == dimension and name not in bound and seen[name] > 1:
                 # C[age, age] is every pair, and neither of them can be called age.
                 scope = scope.with_loop(context, name, dimension, named=False)
-                subscripts.append(Index(scope.loops[-1].variable, split_offset(node)[1]))
+                subscripts.append(e.Index(scope.loops[-1].variable, split_offset(node)[1]))
                 ambiguous.add(name)
                 continue
             if name not in scope.variables and (name in bound or name == dimension):
@@ -159,7 +144,7 @@ def check_count(context: Context, ref: Node, dimensions: Sequence[str]) -> None:
     )
 
 
-def read_subscript(context: Context, scope: Scope, node: Node, dimension: str) -> Subscript:
+def read_subscript(context: Context, scope: Scope, node: Node, dimension: str) -> e.Subscript:
     name, offset = split_offset(node)
     if loop := scope.variables.get(name):
         if loop.dimension != dimension:
@@ -167,12 +152,12 @@ def read_subscript(context: Context, scope: Scope, node: Node, dimension: str) -
                 f"'{name}' runs over {loop.dimension}, but a label of {dimension} belongs here"
             )
             raise context.error("E213", message, node, "Check the order of the subscripts.")
-        return Index(loop.variable, offset)
+        return e.Index(loop.variable, offset)
 
     label = label_text(node)
     position = None if label is None else context.position(dimension, label)
     if position is not None:
-        return Label(position, context.dimensions[dimension].labels[position])
+        return e.Label(position, context.dimensions[dimension].labels[position])
 
     if name == dimension:
         raise unbound_dimension(context, scope, node, name)
@@ -269,17 +254,17 @@ def _bare_names(node: Node) -> Iterator[Node]:
             yield from _bare_names(child)
 
 
-def _depends_on_labels_only(expr: Expr) -> bool:
+def _depends_on_labels_only(expr: e.Expr) -> bool:
     return not any(
-        isinstance(node, Ref | Time | Values | Sum)
-        or (isinstance(node, Call) and node.function not in FUNCTIONS)
+        isinstance(node, e.Ref | e.Time | e.Values | e.Sum)
+        or (isinstance(node, e.Call) and node.function not in FUNCTIONS)
         for node in walk(expr)
     )
 
 
-def fold_constant(expr: Expr) -> float | None:
+def fold_constant(expr: e.Expr) -> float | None:
     """The value, if this is arithmetic on numbers."""
-    if isinstance(expr, Number):
+    if isinstance(expr, e.Number):
         return expr.value
     if not _depends_on_labels_only(expr) or free_variables(expr):
         return None
@@ -287,7 +272,7 @@ def fold_constant(expr: Expr) -> float | None:
 
 
 def _over_labels(
-    expr: Expr, loops: Sequence[Loop], dimensions: Mapping[str, Dimension]
+    expr: e.Expr, loops: Sequence[e.Loop], dimensions: Mapping[str, Dimension]
 ) -> np.ndarray:
     """An array with an axis for each loop, of length one where the expression does not use it."""
     used = free_variables(expr)
@@ -298,7 +283,7 @@ def _over_labels(
 
 def label_comparison(
     context: Context, scope: Scope, operands: tuple[Node, ...], operators: tuple[str, ...]
-) -> Expr | None:
+) -> e.Expr | None:
     """The chain as tests of labels, or None if it compares numbers."""
     loops = [scope.variables.get(split_offset(node)[0]) for node in operands]
     dimensions = [loop.dimension for loop in loops if loop]
@@ -321,22 +306,24 @@ def label_comparison(
 
     sides = [read_subscript(context, scope, node, dimension) for node in operands]
     tests = tuple(
-        LabelTest(operator, left, right, dimension)
+        e.LabelTest(operator, left, right, dimension)
         for operator, left, right in zip(operators, sides, sides[1:], strict=False)
     )
-    return tests[0] if len(tests) == 1 else Logic("and", tests)
+    return tests[0] if len(tests) == 1 else e.Logic("and", tests)
 
 
-def in_range(context: Context, subscript: Index, dimension: str) -> LabelTest:
+def in_range(context: Context, subscript: e.Index, dimension: str) -> e.LabelTest:
     """The condition that a subscript with an offset names a label."""
     labels = context.dimensions[dimension].labels
     if subscript.offset < 0:
-        return LabelTest(">=", subscript, Label(0, labels[0]), dimension)
-    return LabelTest("<=", subscript, Label(len(labels) - 1, labels[-1]), dimension)
+        return e.LabelTest(">=", subscript, e.Label(0, labels[0]), dimension)
+    return e.LabelTest("<=", subscript, e.Label(len(labels) - 1, labels[-1]), dimension)
 
 
-def check_offset(context: Context, scope: Scope, node: Node, index: Index, dimension: str) -> None:
-    outside = Logic("not", (in_range(context, index, dimension),))
+def check_offset(
+    context: Context, scope: Scope, node: Node, index: e.Index, dimension: str
+) -> None:
+    outside = e.Logic("not", (in_range(context, index, dimension),))
     feasible = feasible_indices(context, scope.guarded(outside))
     if not feasible.any():
         return
@@ -353,10 +340,10 @@ def check_offset(context: Context, scope: Scope, node: Node, index: Index, dimen
 def feasible_indices(context: Context, scope: Scope) -> np.ndarray:
     """Which iterations the guards can let through. An unused loop has an axis of length 1."""
 
-    def can_be(condition: Expr, wanted: bool) -> np.ndarray:
+    def can_be(condition: e.Expr, wanted: bool) -> np.ndarray:
         if _depends_on_labels_only(condition):
             return (_over_labels(condition, scope.loops, context.dimensions) != 0) == wanted
-        if not isinstance(condition, Logic):
+        if not isinstance(condition, e.Logic):
             return np.array(True)
         if condition.operator == "not":
             return can_be(condition.operands[0], not wanted)

@@ -9,27 +9,9 @@ from compartmentc.diagnostics import Diagnostic, Place, refuse
 from compartmentc.language.context import DiagnosticCollector
 from compartmentc.language.subscripts import fold_constant
 from compartmentc.language.units import TIME, Powers, Unit, common_power, power_in
+from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import formulas_of, transitive_names
-from compartmentc.model.expressions import (
-    INTEGRALS,
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    LabelTest,
-    Logic,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Sum,
-    Time,
-    children,
-    mentions_time,
-    walk,
-)
+from compartmentc.model.expressions import INTEGRALS, children, mentions_time, walk
 from compartmentc.model.functions import FUNCTIONS, function_of
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import (
@@ -78,7 +60,7 @@ def check_units(
             checker.check(argument, observation.place)
     if start := spec.clock.start:
         place = next(
-            (spec.quantities[n.name].place for n in walk(start) if isinstance(n, Ref)), None
+            (spec.quantities[n.name].place for n in walk(start) if isinstance(n, e.Ref)), None
         )
         checker.check(start, place, _DURATION, "'start'")
 
@@ -122,7 +104,11 @@ class _Checker:
                 self.check(clause.value, clause.place)
 
     def check(
-        self, expr: Expr, place: Place | None, expected: _InferredUnit | None = None, what: str = ""
+        self,
+        expr: e.Expr,
+        place: Place | None,
+        expected: _InferredUnit | None = None,
+        what: str = "",
     ) -> _InferredUnit | None:
         self._place = place
         with self._collector.recover():
@@ -130,7 +116,7 @@ class _Checker:
         return None
 
     def _require(
-        self, expr: Expr, expected: _InferredUnit | None, what: str
+        self, expr: e.Expr, expected: _InferredUnit | None, what: str
     ) -> _InferredUnit | None:
         inferred = self._infer(expr)
         # A formula that reads no declared unit is taken to be in the unit it is wanted in.
@@ -140,44 +126,44 @@ class _Checker:
             raise refuse("E253", message, self._place, _hint(inferred))
         return inferred
 
-    def _infer(self, expr: Expr) -> _InferredUnit | None:
+    def _infer(self, expr: e.Expr) -> _InferredUnit | None:
         match expr:
-            case Ref():
+            case e.Ref():
                 return self._known.get(expr.name)
-            case Time():
+            case e.Time():
                 return _DURATION
-            case Add():
+            case e.Add():
                 return self._unify(expr.terms, "added")
-            case Negate():
+            case e.Negate():
                 return self._infer(expr.operand)
-            case Sum():
+            case e.Sum():
                 return self._infer(expr.body)
-            case If():
+            case e.If():
                 self._infer(expr.condition)
                 return self._unify((expr.then, expr.otherwise), "alternatives")
-            case Compare():
+            case e.Compare():
                 self._unify(expr.operands, "compared")
                 return _COUNT
-            case Logic() | LabelTest():
+            case e.Logic() | e.LabelTest():
                 for operand in children(expr):
                     self._infer(operand)
                 return _COUNT
-            case Product():
+            case e.Product():
                 # The 1 of 1/D is a pure number. Any other number may carry a unit of its own.
-                factors = [f for f in expr.factors if f != Number(1) or not expr.divisors]
+                factors = [f for f in expr.factors if f != e.Number(1) or not expr.divisors]
                 parts = [(self._infer(factor), 1.0) for factor in factors]
                 return _product(parts + [(self._infer(divisor), -1.0) for divisor in expr.divisors])
-            case Power():
+            case e.Power():
                 self._require(expr.exponent, _COUNT, "an exponent")
                 base, exponent = self._infer(expr.base), fold_constant(expr.exponent)
                 if exponent is None:
                     return base if base and not base.powers else None
                 return _product([(base, exponent)])
-            case Call():
+            case e.Call():
                 return self._call(expr.function, expr.arguments)
         return None
 
-    def _call(self, function: str, arguments: tuple[Expr, ...]) -> _InferredUnit | None:
+    def _call(self, function: str, arguments: tuple[e.Expr, ...]) -> _InferredUnit | None:
         rule = FUNCTIONS[function].units if function in FUNCTIONS else "none"
         if rule == "same" or function in _UNIT_PRESERVING:
             return self._unify(arguments, f"the arguments of {function}")
@@ -195,7 +181,7 @@ class _Checker:
             self._require(argument, _COUNT, f"the argument of {function}")
         return None if rule == "rounded" else _COUNT
 
-    def _unify(self, operands: Sequence[Expr], relation: str) -> _InferredUnit | None:
+    def _unify(self, operands: Sequence[e.Expr], relation: str) -> _InferredUnit | None:
         known = [inferred for inferred in map(self._infer, operands) if inferred]
         declared = next((inferred for inferred in known if inferred.origin), None)
         if declared is None:
@@ -264,7 +250,7 @@ def convert_formulas(
         if unit is None or unit.scale == 1 or (power := power_in(clause.value, powers)) == 0:
             return clause
         if math.isclose(power, powers[name]):
-            return replace(clause, value=Product((clause.value,), (Number(unit.scale),)))
+            return replace(clause, value=e.Product((clause.value,), (e.Number(unit.scale),)))
         message = f"it is not clear which parts of this formula are in {unit.text}"
         hint = "Make each number that has a unit a parameter, and declare its unit."
         collector.add(*refuse("E254", message, clause.place, hint).diagnostics)
@@ -313,21 +299,21 @@ def uncancelled_units(
             yield Diagnostic("W311", message, spec.quantities[name].place, hint)
 
 
-def _counts_and_times(spec: Spec) -> Iterator[Expr]:
+def _counts_and_times(spec: Spec) -> Iterator[e.Expr]:
     """Besides rates, these can have no unit but time."""
     for transfer in spec.transfers:
         yield from filter(None, (transfer.rate, transfer.at, transfer.period))
     yield from (clause.value for x in spec.compartments for clause in x.clauses)
     for formula in (x for owner in spec.lets + spec.flows for x in formulas_of(owner)):
         for node in walk(formula):
-            if isinstance(node, Compare) and Time() in node.operands:
+            if isinstance(node, e.Compare) and e.Time() in node.operands:
                 yield from node.operands
             elif (function := function_of(node)) and function.can_pulse:
                 yield from filter(mentions_time, children(node))
 
 
 def _uncancelled(
-    spec: Spec, order: list[str], declared: Mapping[str, float], formulas: list[Expr]
+    spec: Spec, order: list[str], declared: Mapping[str, float], formulas: list[e.Expr]
 ) -> list[str]:
     """The parameters whose unit is left in one of the formulas. `declared` has its powers."""
     powers = {x.name: math.nan for x in spec.variables + spec.series}
@@ -347,14 +333,14 @@ def _uncancelled(
         elif math.isnan(power):
             # Its terms differ, so each is checked alone.
             match expr:
-                case Product():
+                case e.Product():
                     mixed = [x for x in expr.factors if math.isnan(power_in(x, powers))]
                     rest = tuple(x for x in expr.factors if x not in mixed)
-                    if len(mixed) == 1 and power_in(Product(rest, expr.divisors), powers) == 0:
+                    if len(mixed) == 1 and power_in(e.Product(rest, expr.divisors), powers) == 0:
                         pending += mixed
-                case Ref(name) if name not in opened:
+                case e.Ref(name) if name not in opened:
                     opened.add(name)
                     pending += formulas_of(spec.quantities[name])
-                case Add() | Negate() | Sum() | If():
+                case e.Add() | e.Negate() | e.Sum() | e.If():
                     pending += children(expr)
     return list(names)

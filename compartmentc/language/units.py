@@ -17,18 +17,7 @@ from compartmentc.language.context import Context
 from compartmentc.language.resolver import constant
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import fold_constant
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Expr,
-    If,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Sum,
-)
+from compartmentc.model import expressions as e
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.spec import DAYS_IN
 
@@ -205,30 +194,30 @@ def _days_in_model_unit(context: Context, node: Node) -> float:
     return DAYS_IN[context.clock.unit]
 
 
-def power_in(expr: Expr, powers: Mapping[str, float]) -> float:
+def power_in(expr: e.Expr, powers: Mapping[str, float]) -> float:
     """The power of one unit in an expression, from that in each name; NaN if its parts differ."""
     match expr:
-        case Ref():
+        case e.Ref():
             return powers.get(expr.name, 0)
-        case Product():
+        case e.Product():
             numerator = sum(power_in(factor, powers) for factor in expr.factors)
             return numerator - sum(power_in(divisor, powers) for divisor in expr.divisors)
-        case Power():
+        case e.Power():
             base, exponent = power_in(expr.base, powers), fold_constant(expr.exponent)
             return base and base * (math.nan if exponent is None else exponent)
-        case Call(name) if name in FUNCTIONS and FUNCTIONS[name].units != "none":
+        case e.Call(name) if name in FUNCTIONS and FUNCTIONS[name].units != "none":
             power = common_power(expr.arguments, powers)
             return power / 2 if FUNCTIONS[name].units == "root" else power
-        case Add():
+        case e.Add():
             return common_power(expr.terms, powers)
-        case If():
+        case e.If():
             return common_power((expr.then, expr.otherwise), powers)
-        case Negate(operand) | Sum(_, operand):
+        case e.Negate(operand) | e.Sum(_, operand):
             return power_in(operand, powers)
     return 0
 
 
-def common_power(parts: Iterable[Expr], powers: Mapping[str, float]) -> float:
+def common_power(parts: Iterable[e.Expr], powers: Mapping[str, float]) -> float:
     """The power that all parts share, or NaN. Zero is the same in every unit."""
-    distinct = {power_in(part, powers) for part in parts if part != Number(0)} or {0}
+    distinct = {power_in(part, powers) for part in parts if part != e.Number(0)} or {0}
     return distinct.pop() if len(distinct) == 1 else math.nan

@@ -20,12 +20,7 @@ from compartmentc.engine.batch import Accuracy, Batch, Failures
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import end_of_run
 from compartmentc.measures.passes import ReproductionNumbers, RunErrors, RunInputs, SolvePass
-from compartmentc.measures.plan import (
-    Functional,
-    MeasurePlan,
-    as_measure,
-    measure_names,
-)
+from compartmentc.measures.plan import Functional, MeasurePlan, as_measure, measure_names
 from compartmentc.model.expressions import names_in
 from compartmentc.model.spec import Clock, Spec, with_scenario
 from compartmentc.model.statements import Measure

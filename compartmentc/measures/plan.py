@@ -14,11 +14,11 @@ import numpy as np
 
 from compartmentc.diagnostics import listing, refuse, suggest
 from compartmentc.engine.overrides import Slots
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import reads_incidence, walk_definitions
 from compartmentc.model.elements import indices_of, positions
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import ExprInLoops, map_children, names_in, subscripts_of, walk
+from compartmentc.model.expressions import map_children, names_in, subscripts_of, walk
 from compartmentc.model.functions import JUMPS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import (
@@ -33,8 +33,8 @@ from compartmentc.model.statements import (
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.program import loops_used
 
-Loops = tuple[expressions.Loop, ...]
-_RUN = expressions.Loop("run'", "run'")
+Loops = tuple[e.Loop, ...]
+_RUN = e.Loop("run'", "run'")
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Functional:
 
     name: str
     kind: str
-    arguments: tuple[expressions.Expr, ...]
+    arguments: tuple[e.Expr, ...]
     loops: Loops
     # The period of an incidence ends at a reporting time, so that is where it is read.
     on_grid: bool = False
@@ -60,7 +60,7 @@ class Functional:
 class MeasurePlan:
     def __init__(self, spec: Spec, names: Iterable[str]) -> None:
         self._spec = spec
-        self._refs: dict[tuple[str, tuple[expressions.Expr, ...], Loops], expressions.Ref] = {}
+        self._refs: dict[tuple[str, tuple[e.Expr, ...], Loops], e.Ref] = {}
         # Each comes after all that it reads.
         self.steps: dict[str, Functional | Measure] = {}
         self.passes: dict[str, int] = {}
@@ -77,7 +77,7 @@ class MeasurePlan:
         self.pass_count = max(self.passes.values(), default=0)
         self.needs_solution = bool(from_run)
         self.schedule = ScheduledEvents(
-            spec, [(expressions.Call(x.kind, x.arguments), x.loops) for x in from_run]
+            spec, [(e.Call(x.kind, x.arguments), x.loops) for x in from_run]
         )
         # The steps that hold times which an endless run has to pass.
         self.scheduled_times: list[str] = []
@@ -108,30 +108,28 @@ class MeasurePlan:
         self.steps[name] = replace(measure, clauses=clauses)
         self.passes[name] = self._latest_pass(clause.value for clause in clauses)
 
-    def _latest_pass(self, exprs: Iterable[expressions.Expr]) -> int:
+    def _latest_pass(self, exprs: Iterable[e.Expr]) -> int:
         return max((self.passes.get(name, 0) for x in exprs for name in names_in(x)), default=0)
 
-    def _split(self, expr: expressions.Expr, loops: Loops, inside: bool) -> expressions.Expr:
+    def _split(self, expr: e.Expr, loops: Loops, inside: bool) -> e.Expr:
         match expr:
-            case expressions.Ref() if isinstance(self._spec.quantities[expr.name], Measure):
+            case e.Ref() if isinstance(self._spec.quantities[expr.name], Measure):
                 self._add_measure(expr.name)
-            case expressions.Ref() if not inside:
+            case e.Ref() if not inside:
                 return self._functional("constant", (expr,), loops)
-            case expressions.Call("baseline" | "R0"):
+            case e.Call("baseline" | "R0"):
                 return self._functional(expr.function, expr.arguments, loops)
-            case expressions.Call() if expr.function in expressions.SUMMARIES:
+            case e.Call() if expr.function in e.SUMMARIES:
                 arguments = tuple(self._split(x, loops, inside=True) for x in expr.arguments)
                 return self._functional(expr.function, arguments, loops)
-        inner = loops + expr.loops if isinstance(expr, expressions.Sum) else loops
+        inner = loops + expr.loops if isinstance(expr, e.Sum) else loops
         return map_children(expr, lambda child: self._split(child, inner, inside))
 
-    def _functional(
-        self, kind: str, arguments: tuple[expressions.Expr, ...], loops: Loops
-    ) -> expressions.Ref:
+    def _functional(self, kind: str, arguments: tuple[e.Expr, ...], loops: Loops) -> e.Ref:
         loops = loops_used(loops, *arguments)
         if (kind, arguments, loops) not in self._refs:
             name = f"functional'{len(self._refs)}"
-            self._refs[kind, arguments, loops] = expressions.Ref(name, indices_of(loops))
+            self._refs[kind, arguments, loops] = e.Ref(name, indices_of(loops))
             from_run = kind not in ("baseline", "R0")
             on_grid = from_run and kind != "final" and reads_incidence(self._spec, arguments[0])
             self.steps[name] = Functional(name, kind, arguments, loops, on_grid)
@@ -211,53 +209,43 @@ def as_measure(functional: Functional) -> Measure:
 class ScheduledEvents:
     """What a model schedules for later, so that a run `to inf` is not ended before it."""
 
-    def __init__(self, spec: Spec, functionals: Iterable[ExprInLoops]) -> None:
+    def __init__(self, spec: Spec, functionals: Iterable[e.ExprInLoops]) -> None:
         self._spec = spec
         rates = [(flow.rate, flow.loops) for flow in (*spec.flows, *spec.transfers)]
         rates += [(line.value, line.loops) for x in spec.variables for line in x.derivatives]
         # A rate that reads t can move the model out of a steady state.
-        self.is_forced = any(
-            isinstance(x, expressions.Time) for x, _ in walk_definitions(spec, rates)
-        )
+        self.is_forced = any(isinstance(x, e.Time) for x, _ in walk_definitions(spec, rates))
         self._nodes = list(walk_definitions(spec, [*rates, *functionals]))
         self.recurs = any(transfer.period for transfer in spec.transfers) or any(
-            isinstance(node, expressions.Call) and node.function in JUMPS for node, _ in self._nodes
+            isinstance(node, e.Call) and node.function in JUMPS for node, _ in self._nodes
         )
 
-    def hidden_times(self) -> list[ExprInLoops]:
+    def hidden_times(self) -> list[e.ExprInLoops]:
         """The fixed times that recurring tstops would hide, as the solver reports only the next."""
         if not self.recurs:
             return []
         times = [(transfer.at, transfer.loops) for transfer in self._spec.transfers]
         for node, loops in self._nodes:
             match node:
-                case expressions.Compare() if any(
-                    isinstance(x, expressions.Time) for x in node.operands
-                ):
+                case e.Compare() if any(isinstance(x, e.Time) for x in node.operands):
                     times += [(operand, loops) for operand in node.operands]
-                case expressions.Call("value_at", (_, when)):
+                case e.Call("value_at", (_, when)):
                     times.append((when, loops))
-                case expressions.Ref() if isinstance(
-                    series := self._spec.quantities.get(node.name), Series
-                ):
-                    times.append((expressions.Number(float(series.knots[-1])), ()))
+                case e.Ref() if isinstance(series := self._spec.quantities.get(node.name), Series):
+                    times.append((e.Number(float(series.knots[-1])), ()))
         return [(time, loops) for time, loops in times if self._is_fixed(time)]
 
-    def _is_fixed(self, time: expressions.Expr) -> bool:
+    def _is_fixed(self, time: e.Expr) -> bool:
         # At the last label, age+1 has no value.
-        if any(
-            isinstance(x, expressions.Index) and x.offset
-            for y in walk(time)
-            for x in subscripts_of(y)
-        ):
+        if any(isinstance(x, e.Index) and x.offset for y in walk(time) for x in subscripts_of(y)):
             return False
         return not any(self._varies(node) for node, _ in walk_definitions(self._spec, [(time, ())]))
 
-    def _varies(self, node: expressions.Expr) -> bool:
-        if isinstance(node, expressions.Ref):
+    def _varies(self, node: e.Expr) -> bool:
+        if isinstance(node, e.Ref):
             return not isinstance(self._spec.quantities.get(node.name), Parameter | Let)
-        return isinstance(node, expressions.Time) or (
-            isinstance(node, expressions.Call) and node.function in expressions.INTEGRALS
+        return isinstance(node, e.Time) or (
+            isinstance(node, e.Call) and node.function in e.INTEGRALS
         )
 
 
@@ -273,17 +261,17 @@ def _evaluate_measure(
     return values.reshape(runs, *spec.shape(measure.dimensions))
 
 
-def _by_run(expr: expressions.Expr) -> expressions.Expr:
+def _by_run(expr: e.Expr) -> e.Expr:
     """Give each name the run as its first subscript, and let conditions propagate NaN."""
     expr = map_children(expr, _by_run)
     match expr:
-        case expressions.Ref():
-            return replace(expr, subscripts=(expressions.Index(_RUN.variable), *expr.subscripts))
-        case expressions.Compare() | expressions.Logic():
+        case e.Ref():
+            return replace(expr, subscripts=(e.Index(_RUN.variable), *expr.subscripts))
+        case e.Compare() | e.Logic():
             is_undefined = algebra.logical_or(*map(algebra.isnan, expr.operands))
-            return expressions.If(is_undefined, algebra.NAN, expr)
-        case expressions.If() if names_in(expr.condition):
-            return expressions.If(algebra.isnan(expr.condition), algebra.NAN, expr)
+            return e.If(is_undefined, algebra.NAN, expr)
+        case e.If() if names_in(expr.condition):
+            return e.If(algebra.isnan(expr.condition), algebra.NAN, expr)
     return expr
 
 

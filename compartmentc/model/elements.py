@@ -5,35 +5,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartmentc.model import expressions as e
 from compartmentc.model.evaluation import Environment, evaluate
-from compartmentc.model.expressions import (
-    Expr,
-    Index,
-    Label,
-    LabelTest,
-    Logic,
-    Loop,
-    Ref,
-    Subscript,
-)
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Quantity, Selection
 
 
-def loops_over(dimensions: Sequence[str]) -> tuple[Loop, ...]:
+def loops_over(dimensions: Sequence[str]) -> tuple[e.Loop, ...]:
     """A loop for each dimension, named after it. A repeated one gets a prime."""
     return tuple(
-        Loop(name + "'" * dimensions[:axis].count(name), name)
+        e.Loop(name + "'" * dimensions[:axis].count(name), name)
         for axis, name in enumerate(dimensions)
     )
 
 
-def indices_of(loops: Sequence[Loop]) -> tuple[Index, ...]:
-    return tuple(Index(loop.variable) for loop in loops)
+def indices_of(loops: Sequence[e.Loop]) -> tuple[e.Index, ...]:
+    return tuple(e.Index(loop.variable) for loop in loops)
 
 
 def positions(
-    spec: Spec, dimensions: Sequence[str], subscripts: Sequence[Subscript], loops: Sequence[Loop]
+    spec: Spec,
+    dimensions: Sequence[str],
+    subscripts: Sequence[e.Subscript],
+    loops: Sequence[e.Loop],
 ) -> np.ndarray:
     """For each iteration of the loops, the flat position that the subscripts point to."""
     environment = Environment(spec.dimensions).within(loops)
@@ -53,24 +47,24 @@ def selected(spec: Spec, selection: Selection) -> np.ndarray:
     """The flat positions of a selection within its quantity."""
     dimensions = spec.quantities[selection.name].dimensions
     flat = np.arange(spec.size(dimensions)).reshape(spec.shape(dimensions))
-    index = (s.position if isinstance(s, Label) else slice(None) for s in selection.subscripts)
+    index = (s.position if isinstance(s, e.Label) else slice(None) for s in selection.subscripts)
     return np.ravel(flat[tuple(index)])
 
 
-def stratum_condition(spec: Spec, flow: Flow) -> Expr | None:
+def stratum_condition(spec: Spec, flow: Flow) -> e.Expr | None:
     """What a stratum of the flow must meet to exist: the filter, and endpoints within range."""
-    tests: list[Expr] = []
+    tests: list[e.Expr] = []
     for end in flow.sources + flow.targets:
         dimensions = spec.quantities[end.compartment.name].dimensions
         for subscript, name in zip(end.compartment.subscripts, dimensions, strict=True):
-            if isinstance(subscript, Index) and subscript.offset:
+            if isinstance(subscript, e.Index) and subscript.offset:
                 labels = spec.dimensions[name].labels
                 operator, last = ("<=", len(labels) - 1) if subscript.offset > 0 else (">=", 0)
-                tests.append(LabelTest(operator, subscript, Label(last, labels[last]), name))
+                tests.append(e.LabelTest(operator, subscript, e.Label(last, labels[last]), name))
     if flow.where is not None:
         tests.append(flow.where)
     if len(tests) > 1:
-        return Logic("and", tuple(tests))
+        return e.Logic("and", tuple(tests))
     return tests[0] if tests else None
 
 
@@ -87,7 +81,7 @@ class ExpandedFlow:
 
 
 def expand_flow(spec: Spec, flow: Flow) -> ExpandedFlow:
-    def state_indices(compartment: Ref) -> np.ndarray:
+    def state_indices(compartment: e.Ref) -> np.ndarray:
         dimensions = spec.quantities[compartment.name].dimensions
         within = positions(spec, dimensions, compartment.subscripts, flow.loops)
         return spec.state_slices[compartment.name].start + within

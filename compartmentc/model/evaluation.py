@@ -12,27 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    Label,
-    LabelTest,
-    LabelValue,
-    Logic,
-    Loop,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    Values,
-)
+from compartmentc.model import expressions as e
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.statements import Dimension
 
@@ -47,8 +27,8 @@ COMPARISONS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 def evaluate(
-    expr: Expr,
-    loops: Sequence[Loop] = (),
+    expr: e.Expr,
+    loops: Sequence[e.Loop] = (),
     dimensions: Mapping[str, Dimension] | None = None,
     values: Mapping[str, np.ndarray] | None = None,
 ) -> np.ndarray:
@@ -67,70 +47,70 @@ class Environment:
     positions: Mapping[str, np.ndarray] = field(default_factory=dict)
     shape: tuple[int, ...] = ()
 
-    def within(self, loops: Sequence[Loop]) -> "Environment":
+    def within(self, loops: Sequence[e.Loop]) -> "Environment":
         sizes = tuple(len(self.dimensions[loop.dimension].labels) for loop in loops)
         grids = np.indices(sizes + (1,) * len(self.shape), sparse=True)
         bound = {loop.variable: grid for loop, grid in zip(loops, grids, strict=False)}
         return replace(self, positions={**self.positions, **bound}, shape=sizes + self.shape)
 
-    def position(self, subscript: Subscript) -> Any:
-        if isinstance(subscript, Label):
+    def position(self, subscript: e.Subscript) -> Any:
+        if isinstance(subscript, e.Label):
             return subscript.position
         return self.positions[subscript.variable] + subscript.offset
 
-    def pick(self, array: np.ndarray, subscripts: Sequence[Subscript]) -> Any:
+    def pick(self, array: np.ndarray, subscripts: Sequence[e.Subscript]) -> Any:
         """An offset past either end is read only in an iteration that is skipped."""
         sizes = zip(subscripts, np.shape(array), strict=True)
         return np.asarray(array)[tuple(np.clip(self.position(s), 0, n - 1) for s, n in sizes)]
 
-    def value(self, expr: Expr) -> Any:
+    def value(self, expr: e.Expr) -> Any:
         match expr:
-            case Number():
+            case e.Number():
                 return np.float64(expr.value)
-            case Ref():
+            case e.Ref():
                 return self.pick(self.values[expr.name], expr.subscripts)
-            case Values():
+            case e.Values():
                 return self.pick(expr.numbers, expr.subscripts)
-            case LabelValue(loop):
+            case e.LabelValue(loop):
                 numbers = np.array(self.dimensions[loop.dimension].values)
                 return numbers[self.positions[loop.variable]]
-            case Sum():
+            case e.Sum():
                 return self._sum(expr)
-            case Add():
+            case e.Add():
                 return sum(map(self.value, expr.terms))
-            case Negate():
+            case e.Negate():
                 return -self.value(expr.operand)
-            case Product():
+            case e.Product():
                 numerator = math.prod(map(self.value, expr.factors))
                 return numerator / math.prod(map(self.value, expr.divisors))
-            case Power():
+            case e.Power():
                 return self.value(expr.base) ** self.value(expr.exponent)
-            case Call():
+            case e.Call():
                 return FUNCTIONS[expr.function].numpy(*map(self.value, expr.arguments))
-            case If():
+            case e.If():
                 branches = self.value(expr.then), self.value(expr.otherwise)
                 return np.where(self.holds(expr.condition), *branches)
-            case Time():
+            case e.Time():
                 raise KeyError("t")
         return self.holds(expr) * np.float64(1)
 
-    def holds(self, expr: Expr) -> Any:
+    def holds(self, expr: e.Expr) -> Any:
         match expr:
-            case LabelTest():
+            case e.LabelTest():
                 left, right = self.position(expr.left), self.position(expr.right)
                 return COMPARISONS[expr.operator](left, right)
-            case Compare():
+            case e.Compare():
                 values = list(map(self.value, expr.operands))
                 links = zip(expr.operators, values, values[1:], strict=False)
                 return functools.reduce(np.logical_and, (COMPARISONS[o](a, b) for o, a, b in links))
-            case Logic("not"):
+            case e.Logic("not"):
                 return np.logical_not(self.holds(expr.operands[0]))
-            case Logic():
+            case e.Logic():
                 join = np.logical_and if expr.operator == "and" else np.logical_or
                 return functools.reduce(join, map(self.holds, expr.operands))
         return self.value(expr) != 0
 
-    def _sum(self, expr: Sum) -> Any:
+    def _sum(self, expr: e.Sum) -> Any:
         inner = self.within(expr.loops)
         terms = inner.value(expr.body)
         if expr.where is not None:

@@ -15,17 +15,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    Negate,
-    Number,
-    Power,
-    Product,
-)
+from compartmentc.model import expressions as e
 
 REAL_LINE = (-math.inf, math.inf)
 
@@ -44,11 +34,11 @@ class Function:
     # --- Mathematics ---
 
     # The function in terms of others, in a form that keeps its accuracy.
-    formula: Callable[..., Expr] | None = None
+    formula: Callable[..., e.Expr] | None = None
     # f'(x), of a smooth function of one argument.
-    derivative: Callable[[Expr], Expr] | None = None
+    derivative: Callable[[e.Expr], e.Expr] | None = None
     # What stands for f'(x) in interval arithmetic, if `derivative` does not.
-    interval_derivative: Callable[[Expr], Expr] | None = None
+    interval_derivative: Callable[[e.Expr], e.Expr] | None = None
     # A "kink" is continuous, a "jump" is not, and a "step" is constant between its jumps.
     continuity: Literal["smooth", "kink", "jump", "step"] = "smooth"
     # The value is NaN outside this interval.
@@ -108,34 +98,34 @@ def _inverse_trigonometric(function: str, **properties: Any) -> Function:
     return _standard(f"a{function}", aliases=(arc,), **names, **properties)
 
 
-_ONE, _TWO, _HALF = Number(1.0), Number(2.0), Number(0.5)
+_ONE, _TWO, _HALF = e.Number(1.0), e.Number(2.0), e.Number(0.5)
 # exp(x) is 0 below -746 and infinite above 710.
 _EXP_RANGE = 750.0
 _MAX_FACTORIAL = 170
 
 
-def _call(function: str, *arguments: Expr) -> Expr:
-    return Call(function, arguments)
+def _call(function: str, *arguments: e.Expr) -> e.Expr:
+    return e.Call(function, arguments)
 
 
-def _times(*factors: Expr) -> Expr:
-    return Product(factors)
+def _times(*factors: e.Expr) -> e.Expr:
+    return e.Product(factors)
 
 
-def _over(numerator: Expr, *divisors: Expr) -> Expr:
-    return Product((numerator,), divisors)
+def _over(numerator: e.Expr, *divisors: e.Expr) -> e.Expr:
+    return e.Product((numerator,), divisors)
 
 
-def _plus(left: Expr, right: Expr) -> Expr:
-    return Add((left, right))
+def _plus(left: e.Expr, right: e.Expr) -> e.Expr:
+    return e.Add((left, right))
 
 
-def _minus(left: Expr, right: Expr) -> Expr:
-    return Add((left, Negate(right)))
+def _minus(left: e.Expr, right: e.Expr) -> e.Expr:
+    return e.Add((left, e.Negate(right)))
 
 
-def _square(x: Expr) -> Expr:
-    return Power(x, _TWO)
+def _square(x: e.Expr) -> e.Expr:
+    return e.Power(x, _TWO)
 
 
 def _factorial(x: float) -> float:
@@ -156,7 +146,7 @@ _ROWS = (
         "log",
         aliases=("ln",),
         derivative=lambda x: _over(_ONE, x),
-        interval_derivative=lambda x: Power(x, Number(-1.0)),
+        interval_derivative=lambda x: e.Power(x, e.Number(-1.0)),
         domain=(0.0, math.inf),
         shape="increasing",
         mathml="ln",
@@ -164,7 +154,7 @@ _ROWS = (
     _standard(
         "sqrt",
         derivative=lambda x: _over(_ONE, _TWO, _call("sqrt", x)),
-        interval_derivative=lambda x: _times(_HALF, Power(x, Number(-0.5))),
+        interval_derivative=lambda x: _times(_HALF, e.Power(x, e.Number(-0.5))),
         domain=(0.0, math.inf),
         shape="increasing",
         zero_at_zero=True,
@@ -180,7 +170,7 @@ _ROWS = (
         phase=math.pi / 2,
         zero_at_zero=True,
     ),
-    _standard("cos", derivative=lambda x: Negate(_call("sin", x)), shape="wave"),
+    _standard("cos", derivative=lambda x: e.Negate(_call("sin", x)), shape="wave"),
     _standard(
         "tanh",
         derivative=lambda x: _minus(_ONE, _square(_call("tanh", x))),
@@ -255,7 +245,7 @@ _ROWS = (
         "factorial",
         # Gamma(x + 1) psi(x + 1), with the digamma function psi(x + 1) taken as log(x + 0.54).
         interval_derivative=lambda x: _times(
-            _call("factorial", x), _call("log", _plus(x, Number(0.54)))
+            _call("factorial", x), _call("log", _plus(x, e.Number(0.54)))
         ),
         domain=(-1.0, math.inf),
         numpy=np.vectorize(_factorial, otypes=[float]),
@@ -275,7 +265,7 @@ _ROWS = (
     ),
     _standard(
         "log10",
-        derivative=lambda x: _over(_ONE, x, _call("log", Number(10.0))),
+        derivative=lambda x: _over(_ONE, x, _call("log", e.Number(10.0))),
         domain=(0.0, math.inf),
         shape="increasing",
         sympy=lambda sympy, x: sympy.log(x, 10),
@@ -285,8 +275,8 @@ _ROWS = (
     _standard(
         "log1p",
         # The [1/1] Pade approximant where 1 + x would round: the relative error is under 2e-11.
-        formula=lambda x: If(
-            Compare((Number(-1e-5), x, Number(1e-5)), ("<", "<")),
+        formula=lambda x: e.If(
+            e.Compare((e.Number(-1e-5), x, e.Number(1e-5)), ("<", "<")),
             _over(_times(_TWO, x), _plus(_TWO, x)),
             _call("log", _plus(_ONE, x)),
         ),
@@ -325,9 +315,9 @@ _ROWS = (
         "expit",
         aliases=("plogis", "logistic", "sigmoid", "invlogit", "inv_logit"),
         # An overflow of exp(-x) gives 0, where e^x/(1 + e^x) would give NaN.
-        formula=lambda x: _over(_ONE, _plus(_ONE, _call("exp", Negate(x)))),
+        formula=lambda x: _over(_ONE, _plus(_ONE, _call("exp", e.Negate(x)))),
         # Unlike expit(x)*(1 - expit(x)), this keeps its digits for large x.
-        derivative=lambda x: _times(_call("expit", x), _call("expit", Negate(x))),
+        derivative=lambda x: _times(_call("expit", x), _call("expit", e.Negate(x))),
         shape="increasing",
         saturation=_EXP_RANGE,
         positive=True,
@@ -352,7 +342,7 @@ _ROWS = (
     ),
     _inverse_trigonometric(
         "cos",
-        derivative=lambda x: Negate(_over(_ONE, _call("sqrt", _minus(_ONE, _square(x))))),
+        derivative=lambda x: e.Negate(_over(_ONE, _call("sqrt", _minus(_ONE, _square(x))))),
         domain=(-1.0, 1.0),
         shape="decreasing",
     ),
@@ -379,8 +369,8 @@ _ROWS = (
     ),
     _standard(
         "erf",
-        derivative=lambda x: Product(
-            (_TWO, _call("exp", Negate(_square(x)))), (_call("sqrt", Number(math.pi, "pi")),)
+        derivative=lambda x: e.Product(
+            (_TWO, _call("exp", e.Negate(_square(x)))), (_call("sqrt", e.Number(math.pi, "pi")),)
         ),
         shape="increasing",
         saturation=6.0,
@@ -401,14 +391,14 @@ PERIODIC = tuple(f.name for f in _ROWS if f.is_periodic)
 LIBM_SYMBOLS = tuple(f.libm for f in _ROWS if f.libm)
 
 
-def function_of(expr: Expr) -> Function | None:
+def function_of(expr: e.Expr) -> Function | None:
     """The row of the function that this node calls, if it calls one."""
-    return FUNCTIONS.get(expr.function) if isinstance(expr, Call) else None
+    return FUNCTIONS.get(expr.function) if isinstance(expr, e.Call) else None
 
 
-def as_floor(expr: Expr) -> Expr:
+def as_floor(expr: e.Expr) -> e.Expr:
     """A rounding that has a formula, written out so that events are located for `floor` alone."""
     function = function_of(expr)
-    if isinstance(expr, Call) and function and function.continuity == "step" and function.formula:
+    if isinstance(expr, e.Call) and function and function.continuity == "step" and function.formula:
         return function.formula(*expr.arguments)
     return expr

@@ -14,7 +14,7 @@ from scipy import sparse
 from compartmentc.diagnostics import Diagnostic, only_warnings
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.evaluator import Evaluator
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import indices_of, loops_over, stratum_condition
 from compartmentc.model.expressions import map_children, names_in
 from compartmentc.model.spec import Spec
@@ -31,7 +31,7 @@ from compartmentc.symbolic.program import loops_used
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NEGLIGIBLE = expressions.Number(EPSILON**0.5)
+_NEGLIGIBLE = e.Number(EPSILON**0.5)
 # Below this prevalence, a rate such as 1 - exp(-x) is mostly rounding error.
 _MIN_PREVALENCE = 1e-10
 
@@ -142,16 +142,16 @@ def with_cumulative_states(spec: Spec, overrides: np.ndarray) -> tuple[Spec, np.
     """The model and its overrides, with a variable added for each `cumulative` that is read."""
     totals: list[Variable] = []
 
-    def rewritten(expr: expressions.Expr, loops: tuple[expressions.Loop, ...]) -> expressions.Expr:
-        inner = loops + expr.loops if isinstance(expr, expressions.Sum) else loops
+    def rewritten(expr: e.Expr, loops: tuple[e.Loop, ...]) -> e.Expr:
+        inner = loops + expr.loops if isinstance(expr, e.Sum) else loops
         expr = map_children(expr, lambda child: rewritten(child, inner))
-        if not (isinstance(expr, expressions.Call) and expr.function == "cumulative"):
+        if not (isinstance(expr, e.Call) and expr.function == "cumulative"):
             return expr
         loops, name = loops_used(loops, expr), f"cumulative'{len(totals)}'total"
         derivative = Clause(indices_of(loops), loops, expr.arguments[0])
         dimensions = tuple(loop.dimension for loop in loops)
         totals.append(Variable(name=name, dimensions=dimensions, derivatives=(derivative,)))
-        return expressions.Ref(name, indices_of(loops))
+        return e.Ref(name, indices_of(loops))
 
     def clauses(originals: tuple[Clause, ...]) -> tuple[Clause, ...]:
         return tuple(replace(x, value=rewritten(x.value, x.loops)) for x in originals)
@@ -237,38 +237,38 @@ def _with_frozen_copy(spec: Spec) -> Spec:
     """
     changing = {x.name for x in (*spec.states, *spec.lets, *spec.flows)}
 
-    def frozen(expr: expressions.Expr) -> expressions.Expr:
-        if isinstance(expr, expressions.Ref) and expr.name in changing:
+    def frozen(expr: e.Expr) -> e.Expr:
+        if isinstance(expr, e.Ref) and expr.name in changing:
             return replace(expr, name=_frozen_name(expr.name))
         return map_children(expr, frozen)
 
-    def variable_part(expr: expressions.Expr) -> expressions.Expr:
+    def variable_part(expr: e.Expr) -> e.Expr:
         match expr:
-            case expressions.Product():
+            case e.Product():
                 factors = variable_factors(expr.factors)
                 return replace(expr, factors=factors, divisors=tuple(map(frozen, expr.divisors)))
-            case expressions.Power(_, expressions.Negate()) | expressions.Compare():
+            case e.Power(_, e.Negate()) | e.Compare():
                 return frozen(expr)
-            case expressions.Power(_, expressions.Number(exponent)) if exponent < 0:
+            case e.Power(_, e.Number(exponent)) if exponent < 0:
                 return frozen(expr)
         return map_children(expr, variable_part)
 
-    def variable_factors(factors: tuple[expressions.Expr, ...]) -> tuple[expressions.Expr, ...]:
+    def variable_factors(factors: tuple[e.Expr, ...]) -> tuple[e.Expr, ...]:
         """Beside a factor that vanishes with the infected, one that does not is frozen.
 
         So is the mixing weight in `weight[b]*I[b]`, which counts the infected among everyone.
         """
         parts = [variable_part(factor) for factor in factors]
-        rebuilt: list[expressions.Expr] = []
+        rebuilt: list[e.Expr] = []
         varying = [k for k, factor in enumerate(factors) if changing & set(names_in(factor))]
         for k, factor in enumerate(factors):
             others = tuple(parts[j] for j in varying if j != k)
-            is_state = isinstance(factor, expressions.Ref) and factor.name in spec.state_slices
+            is_state = isinstance(factor, e.Ref) and factor.name in spec.state_slices
             if k in varying and others and not is_state:
-                terms = expressions.Product(others), _NEGLIGIBLE, parts[k]
-                sizes = tuple(expressions.Call("abs", (x,)) for x in terms)
-                others_vanish = expressions.Compare(sizes, ("<", "<"))
-                rebuilt.append(expressions.If(others_vanish, frozen(factor), parts[k]))
+                terms = e.Product(others), _NEGLIGIBLE, parts[k]
+                sizes = tuple(e.Call("abs", (x,)) for x in terms)
+                others_vanish = e.Compare(sizes, ("<", "<"))
+                rebuilt.append(e.If(others_vanish, frozen(factor), parts[k]))
             else:
                 rebuilt.append(parts[k])
         return tuple(rebuilt)
@@ -283,7 +283,7 @@ def _with_frozen_copy(spec: Spec) -> Spec:
     ]
     for flow in spec.flows:
         rate, exists = frozen(flow.rate), stratum_condition(spec, flow)
-        rate = rate if exists is None else expressions.If(exists, rate, expressions.Number(0))
+        rate = rate if exists is None else e.If(exists, rate, e.Number(0))
         clause = Clause(indices_of(flow.loops), flow.loops, rate)
         name = _frozen_name(flow.name)
         lets.append(Let(name=name, dimensions=flow.dimensions, clauses=(clause,)))
@@ -293,7 +293,7 @@ def _with_frozen_copy(spec: Spec) -> Spec:
     ]
     for state in spec.states:
         loops = loops_over(state.dimensions)
-        constant = (Clause(indices_of(loops), loops, expressions.Number(0)),)
+        constant = (Clause(indices_of(loops), loops, e.Number(0)),)
         name = _frozen_name(state.name)
         variables.append(Variable(name=name, dimensions=state.dimensions, derivatives=constant))
     flows = tuple(replace(flow, rate=variable_part(flow.rate)) for flow in spec.flows)

@@ -7,7 +7,7 @@ Missing values get random placeholders.
 import numpy as np
 
 from compartmentc.engine.evaluator import Evaluator
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import covered
 from compartmentc.model.expressions import names_in, walk
 from compartmentc.model.functions import JUMPS
@@ -91,7 +91,7 @@ def is_derived(parameter: Parameter) -> bool:
     return any(names_in(clause.value) for clause in parameter.clauses)
 
 
-def rate_expressions(spec: Spec) -> list[expressions.Expr]:
+def rate_expressions(spec: Spec) -> list[e.Expr]:
     """The expressions that the right-hand side is made of."""
     clauses = [clause for quantity in spec.lets + spec.parameters for clause in quantity.clauses]
     clauses += [clause for variable in spec.variables for clause in variable.derivatives]
@@ -102,10 +102,10 @@ def _names_in_switches(spec: Spec, functions: tuple[str, ...] = _STEP_FUNCTIONS)
     """The names that a switch or the start time reads, directly or through definitions."""
     pending = names_in(spec.clock.start) if spec.clock.start else []
     for node in (node for formula in rate_expressions(spec) for node in walk(formula)):
-        if isinstance(node, expressions.If):
+        if isinstance(node, e.If):
             pending += names_in(node.condition)
-        elif isinstance(node, expressions.Compare) or (
-            isinstance(node, expressions.Call) and node.function in functions
+        elif isinstance(node, e.Compare) or (
+            isinstance(node, e.Call) and node.function in functions
         ):
             pending += names_in(node)
 

@@ -12,7 +12,7 @@ from functools import reduce
 from operator import and_
 
 from compartmentc.codegen.equations.indices import substitute_indices
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import walk_definitions
 from compartmentc.model.elements import indices_of, stratum_condition
 from compartmentc.model.spec import Spec
@@ -29,7 +29,7 @@ _FORWARD = "'forward"
 class _Term:
     """The rate is a sum of terms, each `magnitude` or its negative."""
 
-    magnitude: expressions.Expr
+    magnitude: e.Expr
     # The multiset of its factors. A divisor is wrapped in a tuple.
     factors: Counter
     is_negative: bool = False
@@ -37,7 +37,7 @@ class _Term:
     is_nested: bool = False
 
     @property
-    def signed(self) -> expressions.Expr:
+    def signed(self) -> e.Expr:
         return algebra.negate(self.magnitude) if self.is_negative else self.magnitude
 
 
@@ -56,7 +56,7 @@ def with_two_directions(spec: Spec) -> Spec:
             # In terms of the two directions, so that `cumulative` counts their events.
             subscripts = indices_of(flow.loops)
             gain, loss = (
-                algebra.add(*(expressions.Ref(x.name, subscripts) for x in direction))
+                algebra.add(*(e.Ref(x.name, subscripts) for x in direction))
                 for direction in (forward, backward)
             )
             clause = Clause(subscripts, flow.loops, algebra.subtract(gain, loss))
@@ -99,7 +99,7 @@ def net_flows_of(spec: Spec) -> list[Flow]:
 def _split_flow(spec: Spec, flow: Flow) -> tuple[list[Flow], list[Flow]]:
     """The flows forward and back."""
     nodes = walk_definitions(spec, [(flow.rate, flow.loops)])
-    if not any(isinstance(node, expressions.Negate) for node, _ in nodes):
+    if not any(isinstance(node, e.Negate) for node, _ in nodes):
         return [flow], []
     terms = _signed_terms(spec, flow.rate, not flow.sources, 0)
     gains = [term for term in terms if not term.is_negative]
@@ -128,7 +128,7 @@ def _is_reverse_term(spec: Spec, flow: Flow, term: _Term, gains: list[_Term]) ->
     """Whether a negative term takes people out of the target, or only slows the flow down."""
 
     def counts(term: _Term) -> Counter:
-        refs = (x for x in term.factors.elements() if isinstance(x, expressions.Ref))
+        refs = (x for x in term.factors.elements() if isinstance(x, e.Ref))
         return Counter(x for x in refs if isinstance(spec.quantities[x.name], Compartment))
 
     def ends(term: _Term) -> list[bool]:
@@ -157,48 +157,47 @@ def _degree(spec: Spec, term: _Term) -> int:
     return sum(_reads_state(spec, x) for x in factors)
 
 
-def _summands(expr: expressions.Expr) -> list[expressions.Expr]:
+def _summands(expr: e.Expr) -> list[e.Expr]:
     match expr:
-        case expressions.Add(terms):
+        case e.Add(terms):
             return [x for term in terms for x in _summands(term)]
-        case expressions.Product(factors, divisors):
+        case e.Product(factors, divisors):
             choices = itertools.islice(itertools.product(*map(_summands, factors)), _MAX_TERMS + 1)
             return [algebra.multiply(*choice, over=divisors) for choice in choices]
     return [expr]
 
 
-def _signed_terms(spec: Spec, expr: expressions.Expr, expand_all: bool, depth: int) -> list[_Term]:
+def _signed_terms(spec: Spec, expr: e.Expr, expand_all: bool, depth: int) -> list[_Term]:
     """Expand a rate into a signed sum. With `expand_all`, even `(b - d)*I` is two terms."""
 
-    def inner(part: expressions.Expr, expand: bool = expand_all) -> list[_Term]:
+    def inner(part: e.Expr, expand: bool = expand_all) -> list[_Term]:
         return _signed_terms(spec, part, expand, depth + 1)
 
     expansion = None
     match expr if depth < _MAX_DEPTH else None:
-        case expressions.Add(terms):
+        case e.Add(terms):
             expansion = _merge_complements([term for part in terms for term in inner(part)])
-        case expressions.Negate(operand):
+        case e.Negate(operand):
             expansion = [_negated(spec, x, depth + 1) for x in inner(operand, False)]
-        case expressions.Product(factors, divisors):
+        case e.Product(factors, divisors):
             parts = [_factor_terms(spec, x, inner(x), expand_all) for x in factors]
             choices = itertools.islice(itertools.product(*parts), _MAX_TERMS + 1)
             expansion = [_product(choice, divisors) for choice in choices]
-        case expressions.Sum(loops, body, where):
+        case e.Sum(loops, body, where):
             expansion = [
-                replace(x, magnitude=expressions.Sum(loops, x.magnitude, where))
-                for x in inner(body)
+                replace(x, magnitude=e.Sum(loops, x.magnitude, where)) for x in inner(body)
             ]
-        case expressions.If(condition, then, otherwise):
+        case e.If(condition, then, otherwise):
             expansion = [
-                replace(x, magnitude=expressions.If(test, x.magnitude, algebra.ZERO))
+                replace(x, magnitude=e.If(test, x.magnitude, algebra.ZERO))
                 for test, branch in ((condition, then), (algebra.logical_not(condition), otherwise))
                 for x in inner(branch)
             ]
-        case expressions.Ref(name, subscripts):
+        case e.Ref(name, subscripts):
             if isinstance(let := spec.quantities[name], Let) and len(let.clauses) == 1:
                 (clause,) = let.clauses
                 pairs = zip(clause.subscripts, subscripts, strict=True)
-                binding = {x.variable: y for x, y in pairs if isinstance(x, expressions.Index)}
+                binding = {x.variable: y for x, y in pairs if isinstance(x, e.Index)}
                 expansion = inner(substitute_indices(spec, clause.value, binding))
     if expansion is None or len(expansion) > _MAX_TERMS:
         return [_Term(expr, Counter([] if expr == algebra.ONE else [expr]))]
@@ -208,11 +207,11 @@ def _signed_terms(spec: Spec, expr: expressions.Expr, expand_all: bool, depth: i
 def _negated(spec: Spec, term: _Term, depth: int) -> _Term:
     """The minus sign of a hazard such as `-log(1 - p)` makes it positive, and is no direction."""
 
-    def is_negative(factor: expressions.Expr | tuple[expressions.Expr]) -> bool:
+    def is_negative(factor: e.Expr | tuple[e.Expr]) -> bool:
         match factor[0] if isinstance(factor, tuple) else factor:
-            case expressions.Call("log1p" | "expm1", (x,)):
+            case e.Call("log1p" | "expm1", (x,)):
                 return all(part.is_negative for part in _signed_terms(spec, x, False, depth))
-            case expressions.Call("log" | "log10", (expressions.Add((one, expressions.Negate())),)):
+            case e.Call("log" | "log10", (e.Add((one, e.Negate())),)):
                 return one == algebra.ONE
         return False
 
@@ -220,8 +219,8 @@ def _negated(spec: Spec, term: _Term, depth: int) -> _Term:
     if term.is_negative or len(negative) != 1 or isinstance(negative[0], tuple):
         return replace(term, is_negative=not term.is_negative)
     # The factor takes the sign, so that a second minus does give a direction.
-    factors = term.factors - Counter(negative) + Counter([expressions.Negate(negative[0])])
-    return replace(term, magnitude=expressions.Negate(term.magnitude), factors=factors)
+    factors = term.factors - Counter(negative) + Counter([e.Negate(negative[0])])
+    return replace(term, magnitude=e.Negate(term.magnitude), factors=factors)
 
 
 def _merge_complements(terms: list[_Term]) -> list[_Term]:
@@ -238,9 +237,7 @@ def _merge_complements(terms: list[_Term]) -> list[_Term]:
     return merged
 
 
-def _factor_terms(
-    spec: Spec, expr: expressions.Expr, terms: list[_Term], expand_all: bool
-) -> list[_Term]:
+def _factor_terms(spec: Spec, expr: e.Expr, terms: list[_Term], expand_all: bool) -> list[_Term]:
     """A factor stays as it is written unless it is a difference of states, or negative."""
     signs = {term.is_negative for term in terms}
     if signs == {True} or (len(signs) == 2 and (expand_all or _reads_state(spec, expr))):
@@ -249,14 +246,12 @@ def _factor_terms(
     return [_Term(expr, common if len(terms) == 1 else common + Counter([expr]))]
 
 
-def _reads_state(spec: Spec, expr: expressions.Expr) -> bool:
+def _reads_state(spec: Spec, expr: e.Expr) -> bool:
     nodes = (node for node, _ in walk_definitions(spec, [(expr, ())]))
-    return any(
-        isinstance(node, expressions.Ref) and node.name in spec.state_slices for node in nodes
-    )
+    return any(isinstance(node, e.Ref) and node.name in spec.state_slices for node in nodes)
 
 
-def _product(terms: tuple[_Term, ...], divisors: tuple[expressions.Expr, ...]) -> _Term:
+def _product(terms: tuple[_Term, ...], divisors: tuple[e.Expr, ...]) -> _Term:
     return _Term(
         algebra.multiply(*(term.magnitude for term in terms), over=divisors),
         sum((term.factors for term in terms), Counter((x,) for x in divisors)),

@@ -31,8 +31,7 @@ from compartmentc.inference.multistart import DEFAULT_STARTS
 from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.result import Fit, estimate_row, fit_model, unit_or_date
 from compartmentc.inference.with_params import with_params
-from compartmentc.model import expressions
-from compartmentc.model.expressions import Expr
+from compartmentc.model import expressions as e
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.model.statements import Quantity, Setting
 from compartmentc.report.blocks import (
@@ -60,7 +59,7 @@ if TYPE_CHECKING:
     from compartmentc.simulation.result import Ensemble, Run
 
 _Q = TypeVar("_Q", bound=Quantity)
-Cell = str | float | Expr
+Cell = str | float | e.Expr
 _MAX_ROWS = 60
 _OPTIONS_PER_TABLE = 4
 _ESTIMATE_HEADINGS = ("Estimate", "Standard error", "95% interval", "Remark")
@@ -159,7 +158,7 @@ def _table(
         yield paragraph(f"These are {_MAX_ROWS} of {len(rows):,} rows. '{rest}' gives them all.")
 
 
-def _number(value: float) -> Expr:
+def _number(value: float) -> e.Expr:
     return rounded(round(value) if 1e6 <= abs(value) < 1e12 else value, 7)
 
 
@@ -171,7 +170,7 @@ def _phrase(cell: Cell) -> document.Phrase:
 
 def _reproduction(context: ReportContext) -> Iterator[Block]:
     result = context.model.r0(context.values, scenario=context.scenario)
-    yield document.Display([_equation(expressions.Call("R0"), result._expr, result.value)])
+    yield document.Display([_equation(e.Call("R0"), result._expr, result.value)])
     if result._consequences:
         yield paragraph(" ".join(result._consequences))
     yield Heading("Assumptions")
@@ -271,23 +270,21 @@ def _fit(context: ReportContext) -> Iterator[Block]:
         yield from _table(("Measure", *_ESTIMATE_HEADINGS), rows, "fit --json")
 
 
-def _equation(
-    left: expressions.Expr, formula: expressions.Expr | None, value: float | None
-) -> document.Equation:
+def _equation(left: e.Expr, formula: e.Expr | None, value: float | None) -> document.Equation:
     if formula is None:
         assert value is not None
         return document.Equation(left, _number(value))
-    if value is None or isinstance(formula, expressions.Number):
+    if value is None or isinstance(formula, e.Number):
         return document.Equation(left, formula)
     return document.Equation(left, marks.equality(formula, _number(value)))
 
 
-def _states(spec: Spec) -> dict[str, expressions.Ref]:
+def _states(spec: Spec) -> dict[str, e.Ref]:
     symbols = (
-        expressions.Ref(
+        e.Ref(
             state.name,
             tuple(
-                expressions.Label(at, spec.dimensions[name].labels[at])
+                e.Label(at, spec.dimensions[name].labels[at])
                 for name, at in zip(state.dimensions, index, strict=True)
             ),
         )
@@ -298,8 +295,8 @@ def _states(spec: Spec) -> dict[str, expressions.Ref]:
 
 
 def _setting(spec: Spec, setting: Setting) -> str:
-    target, value = expressions.Ref(setting.name, setting.clause.subscripts), setting.clause.value
-    if isinstance(value, expressions.Values) and not value.file:
+    target, value = e.Ref(setting.name, setting.clause.subscripts), setting.clause.value
+    if isinstance(value, e.Values) and not value.file:
         return f"{plain_text(target, spec)} = {value.numbers.tolist()}"
     return f"{plain_text(target, spec)} = {plain_text(value, spec)}"
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, InputError
 from compartmentc.engine.evaluator import Point
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.model.statements import Clause, Measure, Output
@@ -90,7 +90,7 @@ def _with_size(outbreak: OutbreakMeasures, structure: Structure) -> OutbreakMeas
     if not counted or _defines_measure(spec, "size"):
         return outbreak
     terms = [_weighted_sum(spec, flow.name, flow.loops, weights) for flow, weights in counted]
-    count = expressions.Call("final", (expressions.Call("cumulative", (_sum_of(terms),)),))
+    count = e.Call("final", (e.Call("cumulative", (_sum_of(terms),)),))
     definition = f"new infections, counted at {flow_listing(network, np.flatnonzero(cases))}"
     return _with_measure(outbreak, unused_name("size", spec.quantities), count, definition)
 
@@ -100,8 +100,8 @@ def _with_duration(outbreak: OutbreakMeasures, infected: np.ndarray) -> Outbreak
     if _defines_measure(spec, "duration"):
         return outbreak
     name = unused_name("duration", spec.quantities)
-    extinction_time = expressions.Call("first_time", (_no_one_in(spec, infected),))
-    length = expressions.Add((extinction_time, expressions.Number(-outbreak.start)))
+    extinction_time = e.Call("first_time", (_no_one_in(spec, infected),))
+    length = e.Add((extinction_time, e.Number(-outbreak.start)))
     definition = f"the time until no one is in {state_listing(spec, infected)}"
     return _with_measure(replace(outbreak, duration=name), name, length, definition)
 
@@ -120,42 +120,40 @@ def _with_extinction(outbreak: OutbreakMeasures, infected: np.ndarray) -> Outbre
 
 
 def _with_measure(
-    outbreak: OutbreakMeasures, name: str, value: expressions.Expr, definition: str
+    outbreak: OutbreakMeasures, name: str, value: e.Expr, definition: str
 ) -> OutbreakMeasures:
     measures = (*outbreak.spec.measures, Measure(name=name, clauses=(Clause((), (), value),)))
     spec = replace(outbreak.spec, measures=measures)
     return replace(outbreak, spec=spec, definitions=(*outbreak.definitions, (name, definition)))
 
 
-def _no_one_in(spec: Spec, states: np.ndarray) -> expressions.Expr:
+def _no_one_in(spec: Spec, states: np.ndarray) -> e.Expr:
     weights = np.isin(np.arange(len(spec.state_names)), states).astype(float)
     terms = [
         _weighted_sum(spec, x.name, loops_over(x.dimensions), weights[spec.state_slices[x.name]])
         for x in spec.compartments
     ]
-    return expressions.Compare((_sum_of(terms), expressions.Number(0.0)), ("==",))
+    return e.Compare((_sum_of(terms), e.Number(0.0)), ("==",))
 
 
 def _weighted_sum(
-    spec: Spec, name: str, loops: tuple[expressions.Loop, ...], weights: np.ndarray
-) -> expressions.Expr | None:
+    spec: Spec, name: str, loops: tuple[e.Loop, ...], weights: np.ndarray
+) -> e.Expr | None:
     """The weighted sum of a quantity's elements."""
     if not weights.any():
         return None
-    term: expressions.Expr = expressions.Ref(name, indices_of(loops))
+    term: e.Expr = e.Ref(name, indices_of(loops))
     if (weights != weights[0]).any():
         shape = spec.shape([loop.dimension for loop in loops])
-        term = expressions.Product(
-            (expressions.Values(weights.reshape(shape), indices_of(loops)), term)
-        )
+        term = e.Product((e.Values(weights.reshape(shape), indices_of(loops)), term))
     elif weights[0] != 1:
-        term = expressions.Product((expressions.Number(float(weights[0])), term))
-    return expressions.Sum(loops, term) if loops else term
+        term = e.Product((e.Number(float(weights[0])), term))
+    return e.Sum(loops, term) if loops else term
 
 
-def _sum_of(terms: list[expressions.Expr | None]) -> expressions.Expr:
+def _sum_of(terms: list[e.Expr | None]) -> e.Expr:
     first, *others = filter(None, terms)
-    return expressions.Add((first, *others)) if others else first
+    return e.Add((first, *others)) if others else first
 
 
 def _defines_measure(spec: Spec, measure: str) -> bool:

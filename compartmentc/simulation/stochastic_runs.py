@@ -15,7 +15,7 @@ from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import as_number
 from compartmentc.engine.times import reporting_times
 from compartmentc.measures.plan import MeasureColumns
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Measure, Quantity
@@ -280,7 +280,7 @@ def _check_size(runs: int, times: int, width: int, measures: MeasureColumns | No
 
 def _peak_measure(kind: str, quantity: Quantity) -> Measure:
     loops = loops_over(quantity.dimensions)
-    value = expressions.Call(kind, (expressions.Ref(quantity.name, indices_of(loops)),))
+    value = e.Call(kind, (e.Ref(quantity.name, indices_of(loops)),))
     clauses = (Clause(indices_of(loops), loops, value),)
     # No model can have a name with a prime.
     return Measure(name=f"{kind}'", dimensions=quantity.dimensions, clauses=clauses)

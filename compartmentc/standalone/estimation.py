@@ -74,10 +74,7 @@ class Estimator:
         self.low, self.high = np.array(limits, dtype=float).reshape(-1, 2).T
 
     def score(
-        self,
-        params: Mapping,
-        by: Iterable[str],
-        rtol: float | None = None,
+        self, params: Mapping, by: Iterable[str], rtol: float | None = None
     ) -> tuple[Score, list[list[np.ndarray]]]:
         """The score by forward sensitivities, and the arguments for each series."""
         outputs, states, tangents = None, None, []

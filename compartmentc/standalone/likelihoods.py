@@ -78,10 +78,7 @@ class Family:
         return (y > 0) | (self.support == "real")
 
     def score(
-        self,
-        y: np.ndarray,
-        arguments: FamilyArguments,
-        jacobians: Sequence[np.ndarray],
+        self, y: np.ndarray, arguments: FamilyArguments, jacobians: Sequence[np.ndarray]
     ) -> Score:
         """By the chain rule: the gradient is J's and the information is J'WJ.
 
@@ -221,9 +218,7 @@ def _nonnegative(x: np.ndarray) -> np.ndarray:
 
 
 def _gaussian_terms(
-    errors: np.ndarray,
-    sds: FamilyArguments,
-    magnitude: np.ndarray | float,
+    errors: np.ndarray, sds: FamilyArguments, magnitude: np.ndarray | float
 ) -> DensityTerms:
     """In the mean and the sd. With no `sds`, the sd is its MLE, sqrt(RSS/n)."""
     if len(sds):
@@ -376,8 +371,7 @@ class NegbinFamily(Family):
         observed = trigamma - zeta(2, y + size) - mean / (size * total)
         observed = observed + (mean - y) / total**2
         factor = _ratio_or_zero(
-            np.abs(observed.sum(axis=-1, keepdims=True)),
-            rough.sum(axis=-1, keepdims=True),
+            np.abs(observed.sum(axis=-1, keepdims=True)), rough.sum(axis=-1, keepdims=True)
         )
         on_mean = _ratio_or_zero(size / total, mean)
         return DensityTerms(density, (by_mean, by_size), (on_mean, factor * rough))

@@ -177,11 +177,7 @@ class LevenbergMarquardt:
         self.damping[runs], self.damping_factor[runs] = 1e-10, 4.0
 
     def _accept_or_reject(
-        self,
-        runs: np.ndarray,
-        trials: np.ndarray,
-        predicted: np.ndarray,
-        new: Score,
+        self, runs: np.ndarray, trials: np.ndarray, predicted: np.ndarray, new: Score
     ) -> None:
         gain = new.loglik - self.best.loglik[runs]
         accepted, was_correcting = gain > 0, self.is_correcting[runs]
@@ -209,11 +205,7 @@ class LevenbergMarquardt:
             origin[runs[rejected]] = best[runs[rejected]]
 
     def _propose(
-        self,
-        runs: np.ndarray,
-        origins: np.ndarray,
-        score: Score,
-        damping: np.ndarray,
+        self, runs: np.ndarray, origins: np.ndarray, score: Score, damping: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The next points, and the gain g's - s'Is/2 of the quadratic model there."""
         points, gradient = origins[runs], score.gradient[runs]
@@ -246,10 +238,7 @@ def _matvec(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _bounded_step(
-    gradient: np.ndarray,
-    curvature: np.ndarray,
-    below: np.ndarray,
-    above: np.ndarray,
+    gradient: np.ndarray, curvature: np.ndarray, below: np.ndarray, above: np.ndarray
 ) -> np.ndarray:
     """Maximise each quadratic within a box, by an active set that only grows."""
     count = gradient.shape[1]

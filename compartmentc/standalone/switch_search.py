@@ -139,12 +139,7 @@ class SwitchSearch:
         chosen = [loglik.argmax(), *peaks, *len(starts) + np.argsort(-permuted)[:2]]
         return profile.points[list(dict.fromkeys(chosen))]
 
-    def _permuted(
-        self,
-        switch: Switch,
-        starts: np.ndarray,
-        point: np.ndarray,
-    ) -> np.ndarray:
+    def _permuted(self, switch: Switch, starts: np.ndarray, point: np.ndarray) -> np.ndarray:
         """The same times in other roles: one switch may sit where another belongs."""
         k, positions = switch.position, [x.position for x in self.switches if x.is_time]
         if not switch.is_time or len(positions) < 2:
@@ -199,21 +194,13 @@ def _with_values(point: np.ndarray, k: int, values: np.ndarray) -> np.ndarray:
 
 
 def _score_subset(
-    scorer: Scorer,
-    subset: np.ndarray,
-    points: np.ndarray,
-    runs: np.ndarray,
+    scorer: Scorer, subset: np.ndarray, points: np.ndarray, runs: np.ndarray
 ) -> Score:
     return scorer(points, subset[runs])
 
 
 def _scan_nodes(
-    switch: Switch,
-    value: float,
-    low: float,
-    high: float,
-    count: int,
-    rng: np.random.Generator,
+    switch: Switch, value: float, low: float, high: float, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Values over the whole range: evenly, midway between rows, and log-spaced."""
     fractions = (np.arange(count // 2) + rng.random()) / (count // 2)

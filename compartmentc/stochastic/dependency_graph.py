@@ -14,7 +14,7 @@ import numpy as np
 
 from compartmentc.codegen.kernels.memory import MemoryLayout
 from compartmentc.engine.kernels import KernelRunner
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.evaluation import Environment
 from compartmentc.model.expressions import free_variables, names_in, walk
 from compartmentc.model.functions import function_of
@@ -217,49 +217,47 @@ class _Unroller:
                 np.append(elements, values), np.append(np.arange(size), elements_set), size
             )
 
-    def _unroll(self, expr: expressions.Expr, scope: Environment) -> np.ndarray:
+    def _unroll(self, expr: e.Expr, scope: Environment) -> np.ndarray:
         nodes = self._nodes
         if self._is_constant(expr):
             return nodes.literals(self._evaluate(expr, scope))
         match expr:
-            case expressions.Ref():
+            case e.Ref():
                 flat = self.arrays.get(expr.name)
                 flat = self._addresses(expr.name) if flat is None else flat
                 return self._pick(
                     scope, flat.reshape(self._program.shape(expr.name)), expr.subscripts
                 )
-            case expressions.Sum():
+            case e.Sum():
                 return self._sum(expr, scope)
-            case expressions.Add():
+            case e.Add():
                 terms = np.concatenate(self._unroll_all(expr.terms, scope))
                 count = scope.shape[0]
                 return nodes.sums(terms, np.tile(np.arange(count), len(expr.terms)), count)
-            case expressions.Product():
+            case e.Product():
                 return self._product(expr, scope)
-            case expressions.If():
+            case e.If():
                 return self._select(expr, scope)
-            case expressions.Negate():
+            case e.Negate():
                 return nodes.apply(op.NEGATE, self._unroll(expr.operand, scope))
-            case expressions.Power():
+            case e.Power():
                 return nodes.apply(op.POWER, *self._unroll_all((expr.base, expr.exponent), scope))
-            case expressions.Call() if expr.function in op.FUNCTION_OPCODES:
+            case e.Call() if expr.function in op.FUNCTION_OPCODES:
                 return nodes.apply(
                     op.FUNCTION_OPCODES[expr.function], *self._unroll_all(expr.arguments, scope)
                 )
-            case expressions.Call() if (function := function_of(expr)) and function.formula:
+            case e.Call() if (function := function_of(expr)) and function.formula:
                 return self._unroll(function.formula(*expr.arguments), scope)
-            case expressions.Compare():
+            case e.Compare():
                 sides = self._unroll_all(expr.operands, scope)
                 links = list(map(self._compare, sides, expr.operators, sides[1:]))
                 return links[0] if len(links) == 1 else nodes.apply(op.AND, *links)
-            case expressions.Logic():
+            case e.Logic():
                 operation = {"and": op.AND, "or": op.OR, "not": op.NOT}[expr.operator]
                 return nodes.apply(operation, *self._unroll_all(expr.operands, scope))
         raise _NoGraph
 
-    def _unroll_all(
-        self, exprs: Sequence[expressions.Expr], scope: Environment
-    ) -> list[np.ndarray]:
+    def _unroll_all(self, exprs: Sequence[e.Expr], scope: Environment) -> list[np.ndarray]:
         return [self._unroll(expr, scope) for expr in exprs]
 
     def _compare(self, left: np.ndarray, operator: str, right: np.ndarray) -> np.ndarray:
@@ -267,7 +265,7 @@ class _Unroller:
             left, operator, right = right, _MIRRORED[operator], left
         return self._nodes.apply(_COMPARISONS[operator], left, right)
 
-    def _sum(self, expr: expressions.Sum, scope: Environment) -> np.ndarray:
+    def _sum(self, expr: e.Sum, scope: Environment) -> np.ndarray:
         """Index tuples that differ only in variables that the sum does not read share its nodes."""
         key = np.zeros(scope.shape, dtype=np.int64)
         for variable in sorted(free_variables(expr)):
@@ -277,7 +275,7 @@ class _Unroller:
         owners = np.repeat(np.arange(len(distinct)), inner.shape[0] // max(1, len(distinct)))
         return self._nodes.sums(self._unroll(expr.body, inner), owners, len(distinct))[inverse]
 
-    def _product(self, expr: expressions.Product, scope: Environment) -> np.ndarray:
+    def _product(self, expr: e.Product, scope: Environment) -> np.ndarray:
         nodes = self._nodes
         result = np.full(scope.shape, nodes.zero)
         nonzero = np.arange(scope.shape[0])
@@ -301,7 +299,7 @@ class _Unroller:
     def _multiply(self, factors: list[np.ndarray]) -> np.ndarray:
         return factors[0] if len(factors) == 1 else self._nodes.apply(op.MULTIPLY, *factors)
 
-    def _select(self, expr: expressions.If, scope: Environment) -> np.ndarray:
+    def _select(self, expr: e.If, scope: Environment) -> np.ndarray:
         nodes = self._nodes
         result = np.full(scope.shape, nodes.zero)
         if self._is_constant(expr.condition):
@@ -316,27 +314,23 @@ class _Unroller:
         result[nonzero] = nodes.apply(op.SELECT, condition, then[nonzero], otherwise[nonzero])
         return result
 
-    def _is_constant(self, expr: expressions.Expr) -> bool:
+    def _is_constant(self, expr: e.Expr) -> bool:
         """Whether NumPy can fold it to a constant. NumPy lacks the rule 0/0 = 0 of a rate."""
         return not any(
-            isinstance(node, expressions.Time | expressions.Sum)
-            or (isinstance(node, expressions.Ref) and node.name not in self._outermost.values)
-            or (
-                isinstance(node, expressions.Product) and node.divisors and node.division != "plain"
-            )
+            isinstance(node, e.Time | e.Sum)
+            or (isinstance(node, e.Ref) and node.name not in self._outermost.values)
+            or (isinstance(node, e.Product) and node.divisors and node.division != "plain")
             for node in walk(expr)
         )
 
-    def _evaluate(self, expr: expressions.Expr, scope: Environment) -> np.ndarray:
+    def _evaluate(self, expr: e.Expr, scope: Environment) -> np.ndarray:
         with np.errstate(all="ignore"):
             return np.broadcast_to(np.asarray(scope.value(expr), dtype=float), scope.shape)
 
-    def _pick(
-        self, scope: Environment, array: np.ndarray, at: Sequence[expressions.Subscript]
-    ) -> np.ndarray:
+    def _pick(self, scope: Environment, array: np.ndarray, at: Sequence[e.Subscript]) -> np.ndarray:
         return np.broadcast_to(scope.pick(array, at), scope.shape).copy()
 
-    def _nested(self, scope: Environment, loops: Sequence[expressions.Loop]) -> Environment:
+    def _nested(self, scope: Environment, loops: Sequence[e.Loop]) -> Environment:
         for loop in loops:
             count, length = scope.shape[0], len(scope.dimensions[loop.dimension].labels)
             if count * length > _MAX_OPERANDS:

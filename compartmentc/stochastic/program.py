@@ -12,9 +12,9 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from compartmentc.diagnostics import Place, refuse
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import describe_stratum, expand_flow, indices_of
-from compartmentc.model.expressions import Ref, mentions_time, names_in
+from compartmentc.model.expressions import mentions_time, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow
 from compartmentc.symbolic import algebra
@@ -60,8 +60,10 @@ def event_program(spec: Spec, probes: Sequence[Probe], tau_leaping: bool = False
     for flow, counter in zip(spec.flows, counters, strict=True):
         index = indices_of(flow.loops)
         arrays[counter] = arrays[rhs_of(counter)] = flow.dimensions
-        propensities.append(Assign(Ref(rhs_of(counter), index), flow.loops, Ref(flow.name, index)))
-        resets.append(Assign(Ref(counter, index), flow.loops, algebra.ZERO))
+        propensities.append(
+            Assign(e.Ref(rhs_of(counter), index), flow.loops, e.Ref(flow.name, index))
+        )
+        resets.append(Assign(e.Ref(counter, index), flow.loops, algebra.ZERO))
 
     lines = [line for line in rate_lines if line.target.name not in integrals] + splitter.new_lines
     continuous = [variable.name for variable in spec.variables]
@@ -130,29 +132,29 @@ class _IntegrandSplitter:
                 if self._flows_in(line.value):
                     self._flow_dependent.add(line.target.name)
 
-    def split(self, expr: expressions.Expr) -> tuple[expressions.Expr, expressions.Expr]:
+    def split(self, expr: e.Expr) -> tuple[e.Expr, e.Expr]:
         if not self._flows_in(expr):
             return algebra.ZERO, expr
         match expr:
-            case expressions.Ref():
+            case e.Ref():
                 return self._split_name(expr)
-            case expressions.Negate():
+            case e.Negate():
                 counted, rest = self.split(expr.operand)
                 return algebra.negate(counted), algebra.negate(rest)
-            case expressions.Add():
+            case e.Add():
                 counts, rests = zip(*map(self.split, expr.terms), strict=True)
                 return algebra.add(*counts), algebra.add(*rests)
-            case expressions.Sum():
+            case e.Sum():
                 counted, rest = self.split(expr.body)
                 summed = rest if algebra.is_zero(rest) else replace(expr, body=rest)
                 return replace(expr, body=counted), summed
-            case expressions.If() if not self._flows_in(expr.condition):
+            case e.If() if not self._flows_in(expr.condition):
                 then, otherwise = self.split(expr.then), self.split(expr.otherwise)
                 return (
                     algebra.if_else(expr.condition, then[0], otherwise[0]),
                     algebra.if_else(expr.condition, then[1], otherwise[1]),
                 )
-            case expressions.Product() if not any(map(self._flows_in, expr.divisors)):
+            case e.Product() if not any(map(self._flows_in, expr.divisors)):
                 linear_factor, *more = filter(self._flows_in, expr.factors)
                 if not more:
                     others = [factor for factor in expr.factors if factor is not linear_factor]
@@ -163,10 +165,10 @@ class _IntegrandSplitter:
                     return counted, rest
         raise _NotLinear(self._flows_in(expr)[0])
 
-    def _flows_in(self, expr: expressions.Expr) -> list[str]:
+    def _flows_in(self, expr: e.Expr) -> list[str]:
         return [name for name in names_in(expr) if name in self._flow_dependent]
 
-    def _split_name(self, ref: expressions.Ref) -> tuple[expressions.Expr, expressions.Expr]:
+    def _split_name(self, ref: e.Ref) -> tuple[e.Expr, e.Expr]:
         name = ref.name
         if name not in self._flows and name not in self._has_rest:
             lines = self._lets[name]

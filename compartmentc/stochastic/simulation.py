@@ -14,11 +14,7 @@ from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import reporting_times
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.passes import FunctionalReader
-from compartmentc.measures.plan import (
-    MeasurePlan,
-    as_measure,
-    measure_names,
-)
+from compartmentc.measures.plan import MeasurePlan, as_measure, measure_names
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.stochastic.solver import SsaBatch, StochasticSolver
 

@@ -3,98 +3,84 @@
 import math
 from collections.abc import Collection
 
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Division,
-    Expr,
-    If,
-    Index,
-    Label,
-    LabelTest,
-    LabelValue,
-    Logic,
-    Loop,
-    Negate,
-    Number,
-    Product,
-)
+from compartmentc.model import expressions as e
 from compartmentc.model.statements import Dimension
 
-ZERO = Number(0.0)
-ONE = Number(1.0)
-INF = Number(math.inf)
-NAN = Number(math.nan)
+ZERO = e.Number(0.0)
+ONE = e.Number(1.0)
+INF = e.Number(math.inf)
+NAN = e.Number(math.nan)
 
 
-def is_zero(expr: Expr) -> bool:
+def is_zero(expr: e.Expr) -> bool:
     """A user's own 0 does not count: editing a value must not change the code."""
-    return isinstance(expr, Number) and expr.value == 0 and not expr.text
+    return isinstance(expr, e.Number) and expr.value == 0 and not expr.text
 
 
-def is_one(expr: Expr) -> bool:
-    return isinstance(expr, Number) and expr.value == 1 and not expr.text
+def is_one(expr: e.Expr) -> bool:
+    return isinstance(expr, e.Number) and expr.value == 1 and not expr.text
 
 
-def add(*terms: Expr) -> Expr:
+def add(*terms: e.Expr) -> e.Expr:
     remaining = tuple(term for term in terms if not is_zero(term))
     if len(remaining) > 1:
-        return Add(remaining)
+        return e.Add(remaining)
     return remaining[0] if remaining else ZERO
 
 
-def negate(expr: Expr) -> Expr:
-    if isinstance(expr, Negate):
+def negate(expr: e.Expr) -> e.Expr:
+    if isinstance(expr, e.Negate):
         return expr.operand
-    return ZERO if is_zero(expr) else Negate(expr)
+    return ZERO if is_zero(expr) else e.Negate(expr)
 
 
-def subtract(left: Expr, right: Expr) -> Expr:
+def subtract(left: e.Expr, right: e.Expr) -> e.Expr:
     return add(left, negate(right))
 
 
-def multiply(*factors: Expr, over: tuple[Expr, ...] = (), division: Division = "plain") -> Expr:
+def multiply(
+    *factors: e.Expr, over: tuple[e.Expr, ...] = (), division: e.Division = "plain"
+) -> e.Expr:
     if any(map(is_zero, factors)):
         return ZERO
     remaining = tuple(factor for factor in factors if not is_one(factor)) or (ONE,)
     over = tuple(divisor for divisor in over if not is_one(divisor))
     if len(remaining) == 1 and not over:
         return remaining[0]
-    return Product(remaining, over, division if over else "plain")
+    return e.Product(remaining, over, division if over else "plain")
 
 
-def if_else(condition: Expr | None, then: Expr, otherwise: Expr = ZERO) -> Expr:
+def if_else(condition: e.Expr | None, then: e.Expr, otherwise: e.Expr = ZERO) -> e.Expr:
     if condition is None or (is_zero(then) and is_zero(otherwise)):
         return then
-    return If(condition, then, otherwise)
+    return e.If(condition, then, otherwise)
 
 
-def compare(left: Expr, operator: str, right: Expr) -> Expr:
-    return Compare((left, right), (operator,))
+def compare(left: e.Expr, operator: str, right: e.Expr) -> e.Expr:
+    return e.Compare((left, right), (operator,))
 
 
-def logical_and(*conditions: Expr) -> Expr:
-    return Logic("and", conditions) if len(conditions) > 1 else conditions[0]
+def logical_and(*conditions: e.Expr) -> e.Expr:
+    return e.Logic("and", conditions) if len(conditions) > 1 else conditions[0]
 
 
-def logical_or(*conditions: Expr) -> Expr:
-    return Logic("or", conditions)
+def logical_or(*conditions: e.Expr) -> e.Expr:
+    return e.Logic("or", conditions)
 
 
-def logical_not(condition: Expr) -> Expr:
-    return Logic("not", (condition,))
+def logical_not(condition: e.Expr) -> e.Expr:
+    return e.Logic("not", (condition,))
 
 
-def call(function: str, *arguments: Expr) -> Expr:
-    return Call(function, arguments)
+def call(function: str, *arguments: e.Expr) -> e.Expr:
+    return e.Call(function, arguments)
 
 
-def isnan(expr: Expr) -> Expr:
+def isnan(expr: e.Expr) -> e.Expr:
     return compare(expr, "!=", expr)
 
 
-def label_condition(variable: str, dimension: Dimension, positions: Collection[int]) -> Expr:
+def label_condition(variable: str, dimension: Dimension, positions: Collection[int]) -> e.Expr:
     """A short condition that the index is at one of `positions`: some labels, but not all."""
     inside = sorted(positions)
     outside = sorted(set(range(len(dimension.labels))).difference(inside))
@@ -102,21 +88,21 @@ def label_condition(variable: str, dimension: Dimension, positions: Collection[i
         values = dimension.values
         low, high = min(values[k] for k in inside), max(values[k] for k in inside)
         if not any(low <= values[k] <= high for k in outside):
-            value = LabelValue(Loop(variable, dimension.name))
+            value = e.LabelValue(e.Loop(variable, dimension.name))
             if low == min(values):
-                return Compare((value, Number(high)), ("<=",))
+                return e.Compare((value, e.Number(high)), ("<=",))
             if high == max(values):
-                return Compare((value, Number(low)), (">=",))
-            return Compare((Number(low), value, Number(high)), ("<=", "<="))
+                return e.Compare((value, e.Number(low)), (">=",))
+            return e.Compare((e.Number(low), value, e.Number(high)), ("<=", "<="))
 
     is_listed = len(inside) < len(outside)
     tests = tuple(
-        LabelTest(
+        e.LabelTest(
             "==" if is_listed else "!=",
-            Index(variable),
-            Label(k, dimension.labels[k]),
+            e.Index(variable),
+            e.Label(k, dimension.labels[k]),
             dimension.name,
         )
         for k in (inside if is_listed else outside)
     )
-    return tests[0] if len(tests) == 1 else Logic("or" if is_listed else "and", tests)
+    return tests[0] if len(tests) == 1 else e.Logic("or" if is_listed else "and", tests)

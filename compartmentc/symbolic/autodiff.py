@@ -9,20 +9,7 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from compartmentc.diagnostics import refuse
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Division,
-    Expr,
-    If,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Sum,
-    Time,
-)
+from compartmentc.model import expressions as e
 from compartmentc.model.functions import FUNCTIONS, STEPS
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.instants import just_after
@@ -50,33 +37,33 @@ class ChainRule:
     active: Container[str]
     time_moves: bool = False
 
-    def of(self, expr: Expr) -> Expr:
+    def of(self, expr: e.Expr) -> e.Expr:
         match expr:
-            case Ref() if expr.name in self.active:
+            case e.Ref() if expr.name in self.active:
                 return replace(expr, name=tangent(expr.name))
-            case Time() if self.time_moves:
-                return Ref(TIME_SHIFT)
-            case Add():
+            case e.Time() if self.time_moves:
+                return e.Ref(TIME_SHIFT)
+            case e.Add():
                 return algebra.add(*map(self.of, expr.terms))
-            case Negate():
+            case e.Negate():
                 return algebra.negate(self.of(expr.operand))
-            case Sum():
+            case e.Sum():
                 body = self.of(expr.body)
                 return algebra.ZERO if algebra.is_zero(body) else replace(expr, body=body)
-            case If():
+            case e.If():
                 return algebra.if_else(expr.condition, self.of(expr.then), self.of(expr.otherwise))
-            case Product():
+            case e.Product():
                 return self._product(expr)
-            case Power():
+            case e.Power():
                 return self._power(expr)
-            case Call():
+            case e.Call():
                 return self._call(expr)
         return algebra.ZERO
 
-    def _product(self, expr: Product) -> Expr:
+    def _product(self, expr: e.Product) -> e.Expr:
         factors, divisors = expr.factors, expr.divisors
         # An empty group has no derivative either. Outside rates, the value itself is NaN.
-        division: Division = "plain" if expr.division == "plain" else "derivative"
+        division: e.Division = "plain" if expr.division == "plain" else "derivative"
         terms = [
             algebra.multiply(
                 *factors[:k], self.of(x), *factors[k + 1 :], over=divisors, division=division
@@ -90,22 +77,22 @@ class ChainRule:
         ]
         return algebra.add(*terms)
 
-    def _power(self, expr: Power) -> Expr:
+    def _power(self, expr: e.Power) -> e.Expr:
         base, exponent = expr.base, expr.exponent
-        if isinstance(exponent, Number) and exponent.value >= 1:
+        if isinstance(exponent, e.Number) and exponent.value >= 1:
             lower = {1: algebra.ONE, 2: base}.get(exponent.value)  # type: ignore[call-overload]
-            lower = lower or Power(base, Number(exponent.value - 1))
+            lower = lower or e.Power(base, e.Number(exponent.value - 1))
             return algebra.multiply(exponent, lower, self.of(base))
 
         # As a quotient, the infinite derivative of a root at 0 counts as 0.
-        below = Power(base, algebra.subtract(algebra.ONE, exponent))
+        below = e.Power(base, algebra.subtract(algebra.ONE, exponent))
         by_base = algebra.multiply(exponent, self.of(base), over=(below,), division="derivative")
         by_exponent = algebra.multiply(expr, algebra.call("log", base), self.of(exponent))
         return algebra.add(
             by_base, algebra.if_else(algebra.compare(base, ">", algebra.ZERO), by_exponent)
         )
 
-    def _call(self, expr: Call) -> Expr:
+    def _call(self, expr: e.Call) -> e.Expr:
         if expr.function in (*STEPS, "lookup", "reached"):
             return algebra.ZERO
         x, *others = expr.arguments
@@ -117,7 +104,7 @@ class ChainRule:
             case "override":
                 return algebra.add(dx, algebra.if_else(algebra.isnan(x), d_others[0]))
             case "abs":
-                return If(algebra.compare(x, "<", algebra.ZERO), algebra.negate(dx), dx)
+                return e.If(algebra.compare(x, "<", algebra.ZERO), algebra.negate(dx), dx)
             case "mod":
                 quotient = algebra.call("floor", algebra.multiply(x, over=(others[0],)))
                 return algebra.subtract(dx, algebra.multiply(quotient, d_others[0]))
@@ -131,12 +118,12 @@ class ChainRule:
         return _chain(derivative(x), dx)
 
 
-def _chain(derivative: Expr, dx: Expr) -> Expr:
+def _chain(derivative: e.Expr, dx: e.Expr) -> e.Expr:
     """dx f'(x) as one quotient, which is 0 where f' has a pole."""
     match derivative:
-        case Negate(operand):
-            return Negate(_chain(operand, dx))
-        case Product(factors, divisors):
+        case e.Negate(operand):
+            return e.Negate(_chain(operand, dx))
+        case e.Product(factors, divisors):
             return algebra.multiply(dx, *factors, over=divisors, division="derivative")
     return algebra.multiply(dx, derivative)
 
@@ -175,8 +162,8 @@ def _stage(stmts: Sequence[Assign], rule: ChainRule) -> Iterator[Assign]:
     # Of the events that share the next instant, the one that a small change moves least is first.
     stops = [stmt for stmt in stmts if stmt.target.name == NEXT_EVENT]
     for stmt in stops:
-        shift: Expr = algebra.INF
+        shift: e.Expr = algebra.INF
         if stmt.mode == "min":
             is_next = algebra.compare(stmt.value, "<=", just_after(stmt.target))
             shift = algebra.if_else(is_next, rule.of(stmt.value), algebra.INF)
-        yield Assign(Ref(tangent(NEXT_EVENT)), stmt.loops, shift, stmt.mode)
+        yield Assign(e.Ref(tangent(NEXT_EVENT)), stmt.loops, shift, stmt.mode)

@@ -18,23 +18,9 @@ from typing import Any
 
 import numpy as np
 
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import expand_flow, indices_of, loops_over
-from compartmentc.model.expressions import (
-    Add,
-    Expr,
-    If,
-    Index,
-    Label,
-    Loop,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    children,
-)
+from compartmentc.model.expressions import children
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow
 from compartmentc.symbolic import algebra
@@ -63,9 +49,9 @@ Pattern = tuple[tuple[tuple[str, int, Axes], ...], tuple[str, ...]]
 class Total:
     """One conserved total for each stratum of `loops` that meets `where`."""
 
-    expr: Expr
-    loops: tuple[Loop, ...] = ()
-    where: Expr | None = None
+    expr: e.Expr
+    loops: tuple[e.Loop, ...] = ()
+    where: e.Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -231,23 +217,23 @@ class _Expander:
             self._cache[key] = self.expand(definition) if definition else self._unknown(*key)
         return self._cache[key]
 
-    def expand(self, expr: Expr) -> Polynomial:
+    def expand(self, expr: e.Expr) -> Polynomial:
         match expr:
-            case Ref():
+            case e.Ref():
                 return self.element(expr.name, index_of(expr))
-            case Number():
+            case e.Number():
                 return {(): _exact(expr.value)} if expr.value else {}
-            case Add():
+            case e.Add():
                 return self._sum(map(self.expand, expr.terms))
-            case Negate():
+            case e.Negate():
                 return self._negate(self.expand(expr.operand))
-            case Product():
+            case e.Product():
                 factors = list(map(self.expand, expr.factors))
                 factors += [self._reciprocal(self.expand(x)) for x in expr.divisors]
                 return reduce(self._product, factors)
-            case Power(base, Number(power)) if power in range(1, _MAX_POWER + 1):
+            case e.Power(base, e.Number(power)) if power in range(1, _MAX_POWER + 1):
                 return reduce(self._product, [self.expand(base)] * int(power))
-            case If():
+            case e.If():
                 # a if c else b = b + [c] (a - b)
                 condition, then, otherwise = map(self.expand, children(expr))
                 indicator = self._unknown("indicator", frozenset(condition.items()))
@@ -396,13 +382,13 @@ def _family(spec: Spec, pattern: Pattern, block: Block) -> Total:
         subscripts = tuple(own[axis] if isinstance(axis, int) else next(summed) for axis in axes)
         # Integer weights can overflow a float, and any multiple of a total is conserved too.
         size = abs(weight) / largest if largest > sys.float_info.max else abs(weight)
-        term = algebra.multiply(Number(size), Ref(name, subscripts))
-        sums[inner, tuple(axis for _, axis in spans)].append(term if weight > 0 else Negate(term))
+        term = algebra.multiply(e.Number(size), e.Ref(name, subscripts))
+        sums[inner, tuple(axis for _, axis in spans)].append(term if weight > 0 else e.Negate(term))
 
-    terms: list[Expr] = []
+    terms: list[e.Expr] = []
     for (inner, spanned), added in sums.items():
         terms += (
-            [Sum(inner, algebra.add(*added), _loops_over_block(spec, inner, spanned)[1])]
+            [e.Sum(inner, algebra.add(*added), _loops_over_block(spec, inner, spanned)[1])]
             if inner
             else added
         )
@@ -410,18 +396,18 @@ def _family(spec: Spec, pattern: Pattern, block: Block) -> Total:
 
 
 def _loops_over_block(
-    spec: Spec, loops: Sequence[Loop], block: Block
-) -> tuple[tuple[Loop, ...], Expr | None, list[Subscript]]:
+    spec: Spec, loops: Sequence[e.Loop], block: Block
+) -> tuple[tuple[e.Loop, ...], e.Expr | None, list[e.Subscript]]:
     """The loops and the filter that run through a block, and the subscript on each axis."""
     open_loops, tests = [], []
-    subscripts: list[Subscript] = []
+    subscripts: list[e.Subscript] = []
     for loop, positions in zip(loops, block, strict=True):
         dimension = spec.dimensions[loop.dimension]
         if len(positions) == 1:
-            subscripts.append(Label(positions[0], dimension.labels[positions[0]]))
+            subscripts.append(e.Label(positions[0], dimension.labels[positions[0]]))
             continue
         open_loops.append(loop)
-        subscripts.append(Index(loop.variable))
+        subscripts.append(e.Index(loop.variable))
         if len(positions) < len(dimension.labels):
             tests.append(label_condition(loop.variable, dimension, positions))
     return tuple(open_loops), algebra.logical_and(*tests) if tests else None, subscripts

@@ -9,25 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import covered, indices_of, loops_over, stratum_condition
-from compartmentc.model.expressions import (
-    INTEGRALS,
-    Call,
-    Expr,
-    If,
-    Index,
-    Loop,
-    Number,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    Values,
-    loops_inside,
-    map_children,
-    names_in,
-)
+from compartmentc.model.expressions import INTEGRALS, loops_inside, map_children, names_in
 from compartmentc.model.functions import as_floor
 from compartmentc.model.graphs import reachable, topological_order
 from compartmentc.model.spec import Spec
@@ -56,7 +40,7 @@ from compartmentc.symbolic.program import (
 Definitions = dict[str, list[Assign]]
 
 # In periods: a transfer this close before the start is at the start.
-_START_TOLERANCE = Number(1e-9)
+_START_TOLERANCE = e.Number(1e-9)
 
 
 def assignments(spec: Spec, quantity: Quantity) -> list[Assign]:
@@ -64,11 +48,11 @@ def assignments(spec: Spec, quantity: Quantity) -> list[Assign]:
     match quantity:
         case Flow():
             rate = algebra.if_else(stratum_condition(spec, quantity), quantity.rate)
-            return [Assign(Ref(quantity.name, indices_of(quantity.loops)), quantity.loops, rate)]
+            return [Assign(e.Ref(quantity.name, indices_of(quantity.loops)), quantity.loops, rate)]
         case Series():
             return [_series(quantity)]
         case Parameter():
-            scale = Number(quantity.scale)
+            scale = e.Number(quantity.scale)
             stmts = _settable(spec, quantity, algebra.NAN)
             return [replace(stmt, value=algebra.multiply(scale, stmt.value)) for stmt in stmts]
         case Compartment() | Variable():
@@ -76,26 +60,26 @@ def assignments(spec: Spec, quantity: Quantity) -> list[Assign]:
     return clause_assignments(spec, quantity, quantity.name, algebra.NAN)
 
 
-def clause_assignments(spec: Spec, quantity: Quantity, name: str, default: Expr) -> list[Assign]:
-    stmts = [Assign(Ref(name, c.subscripts), c.loops, c.value) for c in quantity.clauses]
+def clause_assignments(spec: Spec, quantity: Quantity, name: str, default: e.Expr) -> list[Assign]:
+    stmts = [Assign(e.Ref(name, c.subscripts), c.loops, c.value) for c in quantity.clauses]
     if covered(spec, quantity).all():
         return stmts
     loops = loops_over(quantity.dimensions)
-    return [Assign(Ref(name, indices_of(loops)), loops, default), *stmts]
+    return [Assign(e.Ref(name, indices_of(loops)), loops, default), *stmts]
 
 
-def _settable(spec: Spec, quantity: Quantity, default: Expr) -> list[Assign]:
+def _settable(spec: Spec, quantity: Quantity, default: e.Expr) -> list[Assign]:
     return [
         replace(stmt, value=algebra.call("override", _override_of(stmt.target), stmt.value))
         for stmt in clause_assignments(spec, quantity, quantity.name, default)
     ]
 
 
-def _override_of(target: Ref) -> Ref:
-    return Ref(overrides_of(target.name), target.subscripts)
+def _override_of(target: e.Ref) -> e.Ref:
+    return e.Ref(overrides_of(target.name), target.subscripts)
 
 
-def next_knot(series: Series) -> Expr:
+def next_knot(series: Series) -> e.Expr:
     """The time of the first knot after t."""
     return _lookup(series, np.append(series.knots, np.inf), ())
 
@@ -109,28 +93,28 @@ def _series(series: Series) -> Assign:
     if series.interpolation == "linear":
         flat = np.zeros_like(values[..., :1])
         gradients = np.concatenate([flat, np.diff(values) / np.diff(knots), flat], axis=-1)
-        elapsed = algebra.subtract(Time(), _lookup(series, np.insert(knots, 0, knots[0]), ()))
+        elapsed = algebra.subtract(e.Time(), _lookup(series, np.insert(knots, 0, knots[0]), ()))
         value = algebra.add(value, algebra.multiply(_lookup(series, gradients, indices), elapsed))
-    return Assign(Ref(series.name, indices), loops, value)
+    return Assign(e.Ref(series.name, indices), loops, value)
 
 
-def _lookup(series: Series, table: np.ndarray, subscripts: tuple[Subscript, ...]) -> Expr:
-    knots = Values(series.knots, (), series.file)
-    return algebra.call("lookup", knots, Values(table, subscripts, series.file))
+def _lookup(series: Series, table: np.ndarray, subscripts: tuple[e.Subscript, ...]) -> e.Expr:
+    knots = e.Values(series.knots, (), series.file)
+    return algebra.call("lookup", knots, e.Values(table, subscripts, series.file))
 
 
-def desugar(expr: Expr) -> Expr:
+def desugar(expr: e.Expr) -> e.Expr:
     """Move each sum's `where` into its body, and write roundings with `floor`."""
     expr = as_floor(map_children(expr, desugar))
-    if isinstance(expr, Sum) and expr.where is not None:
-        return Sum(expr.loops, If(expr.where, expr.body, algebra.ZERO))
+    if isinstance(expr, e.Sum) and expr.where is not None:
+        return e.Sum(expr.loops, e.If(expr.where, expr.body, algebra.ZERO))
     return expr
 
 
-def as_rate(expr: Expr) -> Expr:
+def as_rate(expr: e.Expr) -> e.Expr:
     """With divisions in which 0/0 is 0."""
     expr = map_children(expr, as_rate)
-    if isinstance(expr, Product) and not all(isinstance(d, Number) for d in expr.divisors):
+    if isinstance(expr, e.Product) and not all(isinstance(d, e.Number) for d in expr.divisors):
         return replace(expr, division="rate")
     return expr
 
@@ -154,15 +138,15 @@ class Integrals:
 
     def __init__(self, arrays: ArrayTable) -> None:
         self._arrays = arrays
-        self._cache: dict[tuple[Expr, tuple[Loop, ...]], Ref] = {}
+        self._cache: dict[tuple[e.Expr, tuple[e.Loop, ...]], e.Ref] = {}
         self.integrands: dict[str, Assign] = {}
         # For each incidence, the width of its period.
         self.widths: dict[str, float] = {}
 
-    def extract(self, expr: Expr, loops: tuple[Loop, ...]) -> Expr:
+    def extract(self, expr: e.Expr, loops: tuple[e.Loop, ...]) -> e.Expr:
         inner = loops_inside(expr, loops)
         expr = map_children(expr, lambda child: self.extract(child, inner))
-        if not (isinstance(expr, Call) and expr.function in INTEGRALS):
+        if not (isinstance(expr, e.Call) and expr.function in INTEGRALS):
             return expr
 
         loops = loops_used(loops, expr)
@@ -172,14 +156,14 @@ class Integrals:
             target = replace(state, name=rhs_of(state.name))
             self.integrands[state.name] = Assign(target, loops, integrand)
             if width:
-                assert isinstance(width[0], Number)
+                assert isinstance(width[0], e.Number)
                 self.widths[state.name] = width[0].value
         return self._cache[expr, loops]
 
 
-def net_stoichiometry(flow: Flow) -> dict[Ref, float]:
+def net_stoichiometry(flow: Flow) -> dict[e.Ref, float]:
     """What one event adds to each endpoint. One that it leaves unchanged is left out."""
-    counts: dict[Ref, float] = defaultdict(float)
+    counts: dict[e.Ref, float] = defaultdict(float)
     for sign, side in ((-1, flow.sources), (1, flow.targets)):
         for end in side:
             counts[end.compartment] += sign * end.count
@@ -188,19 +172,19 @@ def net_stoichiometry(flow: Flow) -> dict[Ref, float]:
 
 def net_flows(spec: Spec) -> list[Assign]:
     """The compartments' time derivatives: one sum each, then flows that reach only a part."""
-    terms: dict[str, list[Expr]] = defaultdict(list)
+    terms: dict[str, list[e.Expr]] = defaultdict(list)
     partial = []
     for flow in spec.flows:
         for end, count in net_stoichiometry(flow).items():
             if (rate := _aligned(spec, flow, end)) is not None:
                 terms[end.name].append(_times(count, rate))
             else:
-                partial.append(_addition(Ref(rhs_of(end.name), end.subscripts), flow, count))
+                partial.append(_addition(e.Ref(rhs_of(end.name), end.subscripts), flow, count))
 
     stmts = []
     for compartment in spec.compartments:
         loops = loops_over(compartment.dimensions)
-        target = Ref(rhs_of(compartment.name), indices_of(loops))
+        target = e.Ref(rhs_of(compartment.name), indices_of(loops))
         stmts.append(Assign(target, loops, algebra.add(*terms[compartment.name])))
     return stmts + partial
 
@@ -213,21 +197,23 @@ def transfer_updates(transfers: Sequence[Flow]) -> list[Assign]:
     ]
 
 
-def _addition(target: Ref, flow: Flow, count: float) -> Assign:
-    return Assign(target, flow.loops, _times(count, Ref(flow.name, indices_of(flow.loops))), "add")
+def _addition(target: e.Ref, flow: Flow, count: float) -> Assign:
+    return Assign(
+        target, flow.loops, _times(count, e.Ref(flow.name, indices_of(flow.loops))), "add"
+    )
 
 
-def _aligned(spec: Spec, flow: Flow, end: Ref) -> Ref | None:
+def _aligned(spec: Spec, flow: Flow, end: e.Ref) -> e.Ref | None:
     """The flow in its endpoint's index variables, if it has one stratum for each element of it."""
     indices = indices_of(flow.loops)
     if len(indices) != len(end.subscripts) or set(indices) != set(end.subscripts):
         return None
-    own: tuple[Index, ...] = indices_of(loops_over(spec.quantities[end.name].dimensions))
-    return Ref(flow.name, tuple(own[end.subscripts.index(index)] for index in indices))
+    own: tuple[e.Index, ...] = indices_of(loops_over(spec.quantities[end.name].dimensions))
+    return e.Ref(flow.name, tuple(own[end.subscripts.index(index)] for index in indices))
 
 
-def _times(count: float, rate: Expr) -> Expr:
-    term = algebra.multiply(Number(abs(count)), rate)
+def _times(count: float, rate: e.Expr) -> e.Expr:
+    term = algebra.multiply(e.Number(abs(count)), rate)
     return term if count > 0 else algebra.negate(term)
 
 
@@ -241,13 +227,13 @@ class TransferSchedule:
         self._count = arrays.declare(f"{transfer.name}'done", self.loops, DISCRETE)
 
     @property
-    def next_time(self) -> Expr:
+    def next_time(self) -> e.Expr:
         if self._period is None:
-            return If(self._count, algebra.INF, self._first)
+            return e.If(self._count, algebra.INF, self._first)
         return algebra.add(self._first, algebra.multiply(self._count, self._period))
 
     @property
-    def is_due(self) -> Expr:
+    def is_due(self) -> e.Expr:
         return algebra.call("reached", self.next_time)
 
     def setup(self) -> list[Assign]:
@@ -257,14 +243,14 @@ class TransferSchedule:
             is_valid = algebra.logical_and(
                 is_valid, algebra.compare(self._period, ">", algebra.ZERO)
             )
-        check = Assign(Ref(START), self.loops, If(is_valid, algebra.ZERO, algebra.NAN), "add")
+        check = Assign(e.Ref(START), self.loops, e.If(is_valid, algebra.ZERO, algebra.NAN), "add")
         return [self._skip_to_start(), check]
 
     def advance(self) -> Assign:
         return Assign(self._count, self.loops, self.is_due, "add")
 
     def _skip_to_start(self) -> Assign:
-        start = Ref(START)
+        start = e.Ref(START)
         if self._period is None:
             return Assign(
                 self._count, self.loops, algebra.compare(just_after(self._first), "<", start)

@@ -10,23 +10,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Sum,
-    Time,
-    map_children,
-    names_in,
-    walk,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import map_children, names_in, walk
 from compartmentc.model.functions import FUNCTIONS, Function
 from compartmentc.symbolic.algebra import (
     ONE,
@@ -53,29 +38,29 @@ from compartmentc.symbolic.program import (
 )
 
 # Stands for infinity, which would make a product with 0 undefined.
-_HUGE = Number(1e150)
+_HUGE = e.Number(1e150)
 
 
 class Interval(NamedTuple):
-    low: Expr
-    high: Expr
+    low: e.Expr
+    high: e.Expr
 
     @property
-    def width(self) -> Expr:
+    def width(self) -> e.Expr:
         return subtract(self.high, self.low)
 
     @property
-    def mignitude(self) -> Expr:
+    def mignitude(self) -> e.Expr:
         """The least |x| in the interval."""
         return call("max", self.low, negate(self.high), ZERO)
 
     @property
-    def magnitude(self) -> Expr:
+    def magnitude(self) -> e.Expr:
         """The greatest |x| in the interval."""
         return call("max", negate(self.low), self.high)
 
 
-def hull(*values: Expr) -> Interval:
+def hull(*values: e.Expr) -> Interval:
     return Interval(call("min", *values), call("max", *values))
 
 
@@ -88,11 +73,11 @@ class Dependence:
             if self(stmt.value):
                 self.names.add(stmt.target.name)
 
-    def __call__(self, expr: Expr) -> bool:
+    def __call__(self, expr: e.Expr) -> bool:
         return any(
-            node.name in self.names if isinstance(node, Ref) else self._time
+            node.name in self.names if isinstance(node, e.Ref) else self._time
             for node in walk(expr)
-            if isinstance(node, Ref | Time)
+            if isinstance(node, e.Ref | e.Time)
         )
 
 
@@ -102,13 +87,13 @@ class _TimeDerivative(ChainRule):
 
     clocks: frozenset[str] = frozenset()
 
-    def of(self, expr: Expr) -> Expr:
+    def of(self, expr: e.Expr) -> e.Expr:
         match expr:
-            case Time():
+            case e.Time():
                 return ONE
-            case Ref(name) if name in self.active:
+            case e.Ref(name) if name in self.active:
                 return replace(expr, name=rhs_of(name) if name in self.clocks else f"{name}'rate")
-            case Call(name, (x,)) if name in FUNCTIONS:
+            case e.Call(name, (x,)) if name in FUNCTIONS:
                 function = FUNCTIONS[name]
                 if derivative := function.interval_derivative or function.derivative:
                     return multiply(derivative(x), self.of(x))
@@ -127,7 +112,7 @@ class StepBounds:
         arrays: ArrayTable,
         statements: Sequence[Assign],
         clocks: Iterable[str],
-        radii: Mapping[str, Callable[[Ref], Expr]] | None = None,
+        radii: Mapping[str, Callable[[e.Ref], e.Expr]] | None = None,
     ) -> None:
         self._arrays, self.statements = arrays, list(statements)
         self._clocks, self._radii = set(clocks), radii or {}
@@ -135,11 +120,11 @@ class StepBounds:
         self._by_time = _TimeDerivative(set(self.varies.names), clocks=frozenset(self._clocks))
         self.emitted: list[Assign] = []
         self._written: set[tuple[object, str]] = set()
-        self._temporaries: dict[tuple[Expr, Loops], Expr] = {}
+        self._temporaries: dict[tuple[e.Expr, Loops], e.Expr] = {}
 
-    def temporary(self, role: str, value: Expr, loops: Loops) -> Expr:
+    def temporary(self, role: str, value: e.Expr, loops: Loops) -> e.Expr:
         """A name for a value that is read more than once."""
-        if isinstance(value, Ref | Number | Time):
+        if isinstance(value, e.Ref | e.Number | e.Time):
             return value
         key = value, loops_used(loops, value)
         if key not in self._temporaries:
@@ -147,19 +132,19 @@ class StepBounds:
             self.emitted.append(Assign(target, key[1], value))
         return self._temporaries[key]
 
-    def at_end(self, expr: Expr) -> Expr:
+    def at_end(self, expr: e.Expr) -> e.Expr:
         match expr:
-            case Time():
-                return add(expr, Ref(STEP))
-            case Ref(name) if name in self._clocks:
-                return add(expr, multiply(replace(expr, name=rhs_of(name)), Ref(STEP)))
-            case Ref(name) if name in self.varies.names:
+            case e.Time():
+                return add(expr, e.Ref(STEP))
+            case e.Ref(name) if name in self._clocks:
+                return add(expr, multiply(replace(expr, name=rhs_of(name)), e.Ref(STEP)))
+            case e.Ref(name) if name in self.varies.names:
                 for stmt in self._unwritten(name, "end"):
                     self.write(stmt, "end", self.at_end(stmt.value))
                 return self._arrays.companion(expr, "end")
         return map_children(expr, self.at_end)
 
-    def time_derivative(self, expr: Expr) -> Expr:
+    def time_derivative(self, expr: e.Expr) -> e.Expr:
         """The derivative by t, with the state held still."""
         for stmt in prune(self.statements, names_in(expr)):
             if stmt.target.name in self._by_time.active and (stmt, "rate") not in self._written:
@@ -171,7 +156,7 @@ class StepBounds:
                     self.varies.names.add(target.name)
         return self._by_time.of(expr)
 
-    def bounds(self, expr: Expr, loops: Loops) -> Interval:
+    def bounds(self, expr: e.Expr, loops: Loops) -> Interval:
         if not self.varies(expr):
             return Interval(expr, expr)
         low, high = self._bounds(expr, loops)
@@ -182,7 +167,7 @@ class StepBounds:
         values = [self.temporary("corner", corner, loops) for corner in corners]
         return hull(*values) if len(values) > 1 else Interval(values[0], values[0])
 
-    def write(self, stmt: Assign, role: str, value: Expr) -> None:
+    def write(self, stmt: Assign, role: str, value: e.Expr) -> None:
         """Assign to the companion array, in this role, of the statement's target."""
         target = self._arrays.companion(stmt.target, role)
         self.emitted.append(replace(stmt, target=target, value=value))
@@ -196,35 +181,35 @@ class StepBounds:
         self._written.update((stmt.target.name, role) for stmt in stmts)
         return stmts
 
-    def _bounds(self, expr: Expr, loops: Loops) -> Interval:
+    def _bounds(self, expr: e.Expr, loops: Loops) -> Interval:
         if self._arrays.variability(expr) == AFFINE_IN_T:
             ends = (self.temporary("end", x, loops) for x in (expr, self.at_end(expr)))
             return hull(*ends)
         match expr:
-            case Ref():
+            case e.Ref():
                 return self._of_ref(expr, loops)
-            case Negate():
+            case e.Negate():
                 low, high = self.bounds(expr.operand, loops)
                 return Interval(negate(high), negate(low))
-            case Add():
+            case e.Add():
                 lows, highs = zip(*(self.bounds(x, loops) for x in expr.terms), strict=True)
                 return Interval(add(*lows), add(*highs))
-            case Sum():
+            case e.Sum():
                 low, high = self.bounds(expr.body, loops + expr.loops)
                 return Interval(replace(expr, body=low), replace(expr, body=high))
-            case If(condition) if self.varies(condition):
+            case e.If(condition) if self.varies(condition):
                 return self._of_kink(expr, loops)
-            case If():
+            case e.If():
                 then, otherwise = self.bounds(expr.then, loops), self.bounds(expr.otherwise, loops)
-                return Interval(*map(functools.partial(If, expr.condition), then, otherwise))
-            case Product():
+                return Interval(*map(functools.partial(e.If, expr.condition), then, otherwise))
+            case e.Product():
                 return self._of_product(expr, loops)
-            case Power():
+            case e.Power():
                 return self._of_power(expr, loops)
-        assert isinstance(expr, Call)
+        assert isinstance(expr, e.Call)
         return _of_call(FUNCTIONS[expr.function], [self.bounds(x, loops) for x in expr.arguments])
 
-    def _of_ref(self, ref: Ref, loops: Loops) -> Interval:
+    def _of_ref(self, ref: e.Ref, loops: Loops) -> Interval:
         if ref.name in self._clocks:
             return hull(ref, self.at_end(ref))
         if ref.name in self._radii:
@@ -235,21 +220,21 @@ class StepBounds:
                 self.write(stmt, role, bound)
         return Interval(self._arrays.companion(ref, "low"), self._arrays.companion(ref, "high"))
 
-    def _of_kink(self, expr: If, loops: Loops) -> Interval:
+    def _of_kink(self, expr: e.If, loops: Loops) -> Interval:
         """Only the derivative of abs, min, max or a power has a condition that is not held."""
-        assert isinstance(expr.condition, Compare)
+        assert isinstance(expr.condition, e.Compare)
         is_decided = compare(
             self.bounds(subtract(*expr.condition.operands), loops).mignitude, ">", ZERO
         )
         then, otherwise = self.bounds(expr.then, loops), self.bounds(expr.otherwise, loops)
         return Interval(
             *(
-                If(is_decided, If(expr.condition, x, y), call(function, x, y))
+                e.If(is_decided, e.If(expr.condition, x, y), call(function, x, y))
                 for function, x, y in zip(("min", "max"), then, otherwise, strict=True)
             )
         )
 
-    def _of_product(self, expr: Product, loops: Loops) -> Interval:
+    def _of_product(self, expr: e.Product, loops: Loops) -> Interval:
         fixed = multiply(
             *(x for x in expr.factors if not self.varies(x)),
             over=tuple(x for x in expr.divisors if not self.varies(x)),
@@ -261,28 +246,28 @@ class StepBounds:
             parts.append(Interval(*[self.temporary("factor", fixed, loops)] * 2))
         return functools.reduce(lambda x, y: self.product(x, y, loops), parts)
 
-    def _of_power(self, expr: Power, loops: Loops) -> Interval:
+    def _of_power(self, expr: e.Power, loops: Loops) -> Interval:
         """A power is monotone in its exponent, and in its base on either side of 0."""
         (low, high), exponents = self.bounds(expr.base, loops), self.bounds(expr.exponent, loops)
         bases = [low]
         if low != high:
             nearest_zero = call("min", call("max", low, ZERO), high)
             is_integer = compare(call("floor", exponents.low), "==", exponents.high)
-            bases = [If(is_integer, low, nearest_zero), nearest_zero, high]
-        corners = (Power(x, y) for x in bases for y in dict.fromkeys(exponents))
+            bases = [e.If(is_integer, low, nearest_zero), nearest_zero, high]
+        corners = (e.Power(x, y) for x in bases for y in dict.fromkeys(exponents))
         return hull(*(self.temporary("corner", corner, loops) for corner in corners))
 
 
 def _reciprocal(x: Interval) -> Interval:
     excludes_zero = compare(x.mignitude, ">", ZERO)
     low, high = (multiply(ONE, over=(bound,)) for bound in (x.high, x.low))
-    return Interval(If(excludes_zero, low, negate(_HUGE)), If(excludes_zero, high, _HUGE))
+    return Interval(e.If(excludes_zero, low, negate(_HUGE)), e.If(excludes_zero, high, _HUGE))
 
 
 def _of_call(function: Function, arguments: list[Interval]) -> Interval:
     """Conditions are held, so a function that jumps never has an argument that varies."""
 
-    def at(*values: Expr) -> Expr:
+    def at(*values: e.Expr) -> e.Expr:
         return call(function.name, *values)
 
     x = arguments[0]
@@ -300,24 +285,26 @@ def _of_call(function: Function, arguments: list[Interval]) -> Interval:
             low, high = hull(*map(at, x))
             has_trough = _contains_phase(x, function.phase + math.pi, math.tau)
             return Interval(
-                If(has_trough, negate(ONE), low),
-                If(_contains_phase(x, function.phase, math.tau), ONE, high),
+                e.If(has_trough, negate(ONE), low),
+                e.If(_contains_phase(x, function.phase, math.tau), ONE, high),
             )
         case "tangent":
             has_pole = _contains_phase(x, function.phase, math.pi)
-            return Interval(If(has_pole, negate(_HUGE), at(x.low)), If(has_pole, _HUGE, at(x.high)))
+            return Interval(
+                e.If(has_pole, negate(_HUGE), at(x.low)), e.If(has_pole, _HUGE, at(x.high))
+            )
     return hull(*map(at, x))
 
 
-def _clip(x: Expr, low: float, high: float) -> Expr:
+def _clip(x: e.Expr, low: float, high: float) -> e.Expr:
     for function, bound in (("max", low), ("min", high)):
         if math.isfinite(bound):
-            x = call(function, x, Number(bound))
+            x = call(function, x, e.Number(bound))
     return x
 
 
-def _contains_phase(x: Interval, phase: float, period: float) -> Expr:
+def _contains_phase(x: Interval, phase: float, period: float) -> e.Expr:
     """Whether x holds phase + k*period for some whole k."""
-    cycles = (multiply(subtract(y, Number(phase)), over=(Number(period),)) for y in x)
+    cycles = (multiply(subtract(y, e.Number(phase)), over=(e.Number(period),)) for y in x)
     first, last = (call("floor", count) for count in cycles)
     return compare(first, "<", last)

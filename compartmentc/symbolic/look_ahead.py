@@ -7,20 +7,8 @@ function of t in the model must vary little enough over it for those points to r
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from compartmentc.model.expressions import (
-    Call,
-    Compare,
-    Expr,
-    If,
-    Number,
-    Power,
-    Product,
-    Ref,
-    children,
-    loops_inside,
-    names_in,
-    walk,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import children, loops_inside, names_in, walk
 from compartmentc.model.functions import PERIODIC, function_of
 from compartmentc.symbolic.algebra import (
     ONE,
@@ -47,15 +35,15 @@ from compartmentc.symbolic.program import (
 )
 
 # The most that the argument of a periodic function may move in a step: under pi/2.
-_MAX_PHASE_CHANGE = Number(1.5)
+_MAX_PHASE_CHANGE = e.Number(1.5)
 # An exponent x may move by 3 + |x|/4, so steps shrink geometrically on the way to a pulse.
-_MAX_EXPONENT_CHANGE, _EXPONENT_GRADING = Number(3.0), Number(0.25)
+_MAX_EXPONENT_CHANGE, _EXPONENT_GRADING = e.Number(3.0), e.Number(0.25)
 # Beyond this exponent, a power is 0 or infinite in double precision.
 _EXP_RANGE = 750.0
 # A polynomial of this degree has no pulse narrow enough to fall between a step's samples.
 _MAX_SAFE_DEGREE = 4
 # Relative to the two sides of a comparison.
-_ROUND_OFF = Number(1e-13)
+_ROUND_OFF = e.Number(1e-13)
 
 
 def look_ahead(
@@ -110,14 +98,14 @@ def near_thresholds(
     """
     moving = set(states) - set(clocks)
 
-    def from_solver(ref: Ref) -> Expr:
+    def from_solver(ref: e.Ref) -> e.Expr:
         return replace(ref, name=rhs_of(ref.name))
 
-    def from_rhs(ref: Ref) -> Expr:
+    def from_rhs(ref: e.Ref) -> e.Expr:
         """Twice the drift, and for a count of events 3 standard deviations more."""
-        drift = call("abs", multiply(replace(ref, name=f"{rhs_of(ref.name)}'now"), Ref(STEP)))
-        spread = multiply(Number(3.0), call("sqrt", drift)) if "'" in ref.name else ZERO
-        return add(multiply(Number(2.0), drift), spread)
+        drift = call("abs", multiply(replace(ref, name=f"{rhs_of(ref.name)}'now"), e.Ref(STEP)))
+        spread = multiply(e.Number(3.0), call("sqrt", drift)) if "'" in ref.name else ZERO
+        return add(multiply(e.Number(2.0), drift), spread)
 
     radii = dict.fromkeys(moving, from_rhs) | dict.fromkeys(compartments, from_solver)
     step = StepBounds(arrays, statements, clocks, radii)
@@ -129,7 +117,7 @@ def near_thresholds(
     reads_state, tests = Dependence(statements, moving, time=False), []
     for crossing in filter(lambda x: reads_state(x.gap), crossings):
         low, high = step.bounds(crossing.gap, crossing.loops)
-        reaches: Expr = Compare((low, ZERO, high), ("<=", "<="))
+        reaches: e.Expr = e.Compare((low, ZERO, high), ("<=", "<="))
         if crossing.right is None:
             reaches = compare(call("floor", low), "<", call("floor", high))
         may_change = logical_and(reaches, compare(low, "<", high))
@@ -137,7 +125,7 @@ def near_thresholds(
     return _stage(step, tests, (UNRESOLVED,))
 
 
-def _read_by_pulses(exprs: Iterable[Expr], statements: Sequence[Assign]) -> set[str]:
+def _read_by_pulses(exprs: Iterable[e.Expr], statements: Sequence[Assign]) -> set[str]:
     """The arrays inside the functions that can pulse or oscillate with no warning from afar."""
     nodes = (node for expr in exprs for node in walk(expr))
     names = {y for x in nodes if (f := function_of(x)) and f.can_pulse for y in names_in(x)}
@@ -145,66 +133,68 @@ def _read_by_pulses(exprs: Iterable[Expr], statements: Sequence[Assign]) -> set[
 
 
 def _stage(step: StepBounds, tests: list[Assign], counts: tuple[str, ...]) -> tuple[Assign, ...]:
-    clear = [Assign(Ref(name), (), ZERO) for name in counts if tests]
+    clear = [Assign(e.Ref(name), (), ZERO) for name in counts if tests]
     return prune([*step.statements, *step.emitted, *clear, *dict.fromkeys(tests)], counts)
 
 
-def _count(name: str, test: Expr, loops: Loops) -> Assign:
-    return Assign(Ref(name), loops_used(loops, test), test, "add")
+def _count(name: str, test: e.Expr, loops: Loops) -> Assign:
+    return Assign(e.Ref(name), loops_used(loops, test), test, "add")
 
 
-def _varying_nodes(step: StepBounds, expr: Expr, loops: Loops) -> Iterator[tuple[Expr, Loops]]:
+def _varying_nodes(step: StepBounds, expr: e.Expr, loops: Loops) -> Iterator[tuple[e.Expr, Loops]]:
     if step.varies(expr):
         yield expr, loops_used(loops, expr)
         for child in children(expr):
             yield from _varying_nodes(step, child, loops_inside(expr, loops))
 
 
-def _kinks(expr: Expr, loops: Loops) -> Iterator[ZeroCrossing]:
+def _kinks(expr: e.Expr, loops: Loops) -> Iterator[ZeroCrossing]:
     match expr:
-        case Call("abs", (x,)):
+        case e.Call("abs", (x,)):
             yield ZeroCrossing(x, ZERO, loops)
-        case Call("min" | "max", arguments):
+        case e.Call("min" | "max", arguments):
             for count, x in enumerate(arguments[1:], 1):
                 best = call(expr.function, *arguments[:count]) if count > 1 else arguments[0]
                 yield ZeroCrossing(best, x, loops)
 
 
-def _resolution_tests(step: StepBounds, expr: Expr, loops: Loops) -> Iterator[Expr]:
+def _resolution_tests(step: StepBounds, expr: e.Expr, loops: Loops) -> Iterator[e.Expr]:
     """Conditions that this node varies too much. x^y is tested as exp(y*log|x|), and so is 1/x."""
 
-    def too_steep(x: Interval, saturation: float = _EXP_RANGE) -> Expr:
-        clipped = (call("min", call("max", y, Number(-saturation)), Number(saturation)) for y in x)
+    def too_steep(x: Interval, saturation: float = _EXP_RANGE) -> e.Expr:
+        clipped = (
+            call("min", call("max", y, e.Number(-saturation)), e.Number(saturation)) for y in x
+        )
         x = Interval(*(step.temporary("exponent", y, loops) for y in clipped))
         return compare(
             x.width, ">", add(_MAX_EXPONENT_CHANGE, multiply(_EXPONENT_GRADING, x.mignitude))
         )
 
-    def logarithm(x: Expr, floor: Expr = ZERO) -> Interval:
+    def logarithm(x: e.Expr, floor: e.Expr = ZERO) -> Interval:
         sizes = step.bounds(call("abs", x), loops)
         return Interval(*(call("log", call("max", size, floor)) for size in sizes))
 
     match expr:
-        case Call(name, (x,)) if name in PERIODIC:
+        case e.Call(name, (x,)) if name in PERIODIC:
             yield compare(step.bounds(x, loops).width, ">", _MAX_PHASE_CHANGE)
-        case Call(_, (x,)) if (function := function_of(expr)) and function.saturation:
+        case e.Call(_, (x,)) if (function := function_of(expr)) and function.saturation:
             yield too_steep(step.bounds(x, loops), function.saturation)
-        case Product():
+        case e.Product():
             yield from (too_steep(logarithm(x)) for x in expr.divisors if step.varies(x))
-        case Power(Power(base, inner), outer):
-            yield from _resolution_tests(step, Power(base, multiply(inner, outer)), loops)
-        case Power(_, Number(value)) if 0 <= value <= _MAX_SAFE_DEGREE:
+        case e.Power(e.Power(base, inner), outer):
+            yield from _resolution_tests(step, e.Power(base, multiply(inner, outer)), loops)
+        case e.Power(_, e.Number(value)) if 0 <= value <= _MAX_SAFE_DEGREE:
             pass
-        case Power(base, exponent):
+        case e.Power(base, exponent):
             # A base may pass through 0, near which a positive power has nothing to show.
             exponents = step.bounds(exponent, loops)
-            floor: Expr = ZERO
+            floor: e.Expr = ZERO
             if step.varies(base):
-                floor = If(compare(exponents.low, ">=", ZERO), Number(0.5), ZERO)
+                floor = e.If(compare(exponents.low, ">=", ZERO), e.Number(0.5), ZERO)
             yield too_steep(step.product(exponents, logarithm(base, floor), loops))
 
 
-def _crossing_tests(step: StepBounds, crossing: ZeroCrossing) -> tuple[Expr, Expr]:
+def _crossing_tests(step: StepBounds, crossing: ZeroCrossing) -> tuple[e.Expr, e.Expr]:
     """Whether the threshold may be crossed more than once, and whether its side changes.
 
     It is crossed once at most if the gap is monotone, too far from 0, or 0 throughout.
@@ -218,13 +208,13 @@ def _crossing_tests(step: StepBounds, crossing: ZeroCrossing) -> tuple[Expr, Exp
     if crossing.right is None:
         straddles = compare(add(call("floor", low), ONE), "<", high)
         changes = compare(call("floor", first), "!=", call("floor", last))
-        distance = call("abs", subtract(first, call("floor", add(first, Number(0.5)))))
+        distance = call("abs", subtract(first, call("floor", add(first, e.Number(0.5)))))
     else:
-        straddles = Compare((low, ZERO, high), ("<", "<"))
+        straddles = e.Compare((low, ZERO, high), ("<", "<"))
         differs = compare(compare(first, ">", ZERO), "!=", compare(last, ">", ZERO))
         changes = logical_and(differs, compare(call("abs", last), ">", noise))
         distance = call("abs", first)
-    may_turn = Compare((slopes.low, ZERO, slopes.high), ("<", "<"))
-    is_near = compare(distance, "<", multiply(Ref(STEP), slopes.magnitude))
+    may_turn = e.Compare((slopes.low, ZERO, slopes.high), ("<", "<"))
+    is_near = compare(distance, "<", multiply(e.Ref(STEP), slopes.magnitude))
     moves = compare(add(distance, call("abs", subtract(last, first))), ">", noise)
     return logical_and(straddles, may_turn, is_near, moves), changes

@@ -3,18 +3,9 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import loops_over
-from compartmentc.model.expressions import (
-    Call,
-    Expr,
-    If,
-    Number,
-    Ref,
-    Time,
-    map_children,
-    mentions_time,
-    names_in,
-)
+from compartmentc.model.expressions import map_children, mentions_time, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.autodiff import ChainRule, active_arrays, with_tangents
@@ -164,7 +155,7 @@ def _all_definitions(spec: Spec, arrays: ArrayTable, probes: Sequence[Probe]) ->
     return {name: _map_values(stmts, desugar) for name, stmts in defined.items()}
 
 
-def _map_values(stmts: list[Assign], change: Callable[[Expr], Expr]) -> list[Assign]:
+def _map_values(stmts: list[Assign], change: Callable[[e.Expr], e.Expr]) -> list[Assign]:
     return [replace(stmt, value=change(stmt.value)) for stmt in stmts]
 
 
@@ -264,7 +255,7 @@ class _Lowering:
             return name in self._rhs_names or self._arrays.variabilities[name] > DISCRETE
 
         smooth = list(filter(is_smooth, events.statements))
-        clear = [Assign(Ref(name), (), algebra.ZERO) for name in (CROSSED, GAP) if events.guards]
+        clear = [Assign(e.Ref(name), (), algebra.ZERO) for name in (CROSSED, GAP) if events.guards]
         balances = [] if self._stochastic else net_flows(spec)
         stages = {
             "rates": prune(smooth + balances, rates),
@@ -274,7 +265,7 @@ class _Lowering:
         in_use = {stmt.target.name for stmts in stages.values() for stmt in stmts}
         stages |= self._look_ahead_stages([stmt for stmt in smooth if stmt.target.name in in_use])
 
-        next_event = Ref(NEXT_EVENT)
+        next_event = e.Ref(NEXT_EVENT)
         time_events = [Assign(next_event, (), algebra.INF), *events.time_events]
         time_events += [
             Assign(next_event, (), next_knot(x), "min") for x in spec.series if x.name in needed
@@ -314,7 +305,7 @@ class _Lowering:
         self._resets.append(Assign(result, loops, algebra.NAN))
         if probe.time is None:
             is_first = algebra.logical_and(algebra.isnan(result), self._events.truth(source, loops))
-            return [Assign(result, loops, If(is_first, Time(), result))]
+            return [Assign(result, loops, e.If(is_first, e.Time(), result))]
 
         time = desugar(probe.time)
         done = self._arrays.declare(f"{probe.name}'done", loops, DISCRETE)
@@ -325,7 +316,7 @@ class _Lowering:
             Assign(
                 result,
                 loops,
-                If(algebra.logical_and(reached, algebra.logical_not(done)), source, result),
+                e.If(algebra.logical_and(reached, algebra.logical_not(done)), source, result),
             ),
             Assign(done, loops, reached),
         ]
@@ -347,8 +338,8 @@ class _Lowering:
         stmts = _flatten(everything, (name for name in in_order(everything) if name in wanted))
 
         clock = self._spec.clock
-        start = desugar(clock.start or Number(clock.begin, f"{clock.begin:g}"))
-        stmts.append(Assign(Ref(START), (), start))
+        start = desugar(clock.start or e.Number(clock.begin, f"{clock.begin:g}"))
+        stmts.append(Assign(e.Ref(START), (), start))
         for schedule in self._schedules.values():
             stmts += schedule.setup()
         return (*stmts, *self._resets)
@@ -358,18 +349,18 @@ def _flatten(definitions: Definitions, names: Iterable[str] | None = None) -> li
     return [stmt for name in names or definitions for stmt in definitions[name]]
 
 
-def _expand_intrinsics(expr: Expr, stage: str, rule: ChainRule | None) -> Expr:
+def _expand_intrinsics(expr: e.Expr, stage: str, rule: ChainRule | None) -> e.Expr:
     """Replace the three calls that lowering leaves, whose meaning depends on the tangent.
 
     override(x, formula) is x unless that is NaN, reached(time) is whether t has come to that time,
     and lookup(knots, table) is the table's entry for the interval that t is in.
     """
     match expr:
-        case Call("override", (value, formula)):
-            expr = If(algebra.isnan(value), formula, value)
-        case Call("reached", (time,)):
+        case e.Call("override", (value, formula)):
+            expr = e.If(algebra.isnan(value), formula, value)
+        case e.Call("reached", (time,)):
             expr = has_reached(time, rule.of(time) if rule else None)
-        case Call("lookup", (knots, table)):
+        case e.Call("lookup", (knots, table)):
             return algebra.call(
                 "lookup", knots, table, lookup_time(bool(rule) and stage != "report")
             )

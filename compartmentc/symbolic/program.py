@@ -18,24 +18,12 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Literal
 
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import indices_of
-from compartmentc.model.expressions import (
-    Add,
-    Expr,
-    If,
-    Loop,
-    Negate,
-    Product,
-    Ref,
-    Sum,
-    Time,
-    children,
-    free_variables,
-    names_in,
-)
+from compartmentc.model.expressions import children, free_variables, names_in
 from compartmentc.model.statements import Dimension
 
-Loops = tuple[Loop, ...]
+Loops = tuple[e.Loop, ...]
 
 STAGES = ("setup", "decide", "rates", "guards", "jump", "report", "watch", "look_ahead")
 
@@ -77,9 +65,9 @@ class Assign:
     number is the count of knots at or before that time.
     """
 
-    target: Ref
+    target: e.Ref
     loops: Loops
-    value: Expr
+    value: e.Expr
     mode: Literal["set", "add", "min"] = "set"
 
 
@@ -92,9 +80,9 @@ class Probe:
 
     name: str
     kind: Literal["series", "peak", "value_at", "first_time"]
-    expr: Expr
+    expr: e.Expr
     loops: Loops = ()
-    time: Expr | None = None
+    time: e.Expr | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -166,25 +154,25 @@ class ArrayTable:
         self.variabilities: dict[str, Variability] = {}
         self._counts: Counter[str] = Counter()
 
-    def declare(self, name: str, loops: Sequence[Loop], variability: Variability) -> Ref:
+    def declare(self, name: str, loops: Sequence[e.Loop], variability: Variability) -> e.Ref:
         self.dimensions[name] = tuple(loop.dimension for loop in loops)
         self.variabilities[name] = variability
-        return Ref(name, indices_of(loops))
+        return e.Ref(name, indices_of(loops))
 
-    def companion(self, ref: Ref, role: str, variability: Variability = CONTINUOUS) -> Ref:
+    def companion(self, ref: e.Ref, role: str, variability: Variability = CONTINUOUS) -> e.Ref:
         """The same element of an array that has this role beside `ref`'s, such as its bound."""
         name = f"{ref.name}'{role}"
         self.dimensions[name], self.variabilities[name] = self.dimensions[ref.name], variability
-        return Ref(name, ref.subscripts)
+        return e.Ref(name, ref.subscripts)
 
-    def fresh(self, role: str, loops: Sequence[Loop], variability: Variability) -> Ref:
+    def fresh(self, role: str, loops: Sequence[e.Loop], variability: Variability) -> e.Ref:
         self._counts[role] += 1
         return self.declare(f"{role}'{self._counts[role]}", loops, variability)
 
-    def variability(self, expr: Expr) -> Variability:
-        if isinstance(expr, Ref):
+    def variability(self, expr: e.Expr) -> Variability:
+        if isinstance(expr, e.Ref):
             return self.variabilities[expr.name]
-        if isinstance(expr, Time):
+        if isinstance(expr, e.Time):
             return AFFINE_IN_T
 
         variabilities = [self.variability(child) for child in children(expr)]
@@ -194,19 +182,19 @@ class ArrayTable:
         return highest
 
 
-def _is_affine(expr: Expr, variabilities: list[Variability]) -> bool:
+def _is_affine(expr: e.Expr, variabilities: list[Variability]) -> bool:
     match expr:
-        case Product():
+        case e.Product():
             return (
                 variabilities.count(AFFINE_IN_T) == 1
                 and AFFINE_IN_T in variabilities[: len(expr.factors)]
             )
-        case If():
+        case e.If():
             return variabilities[0] <= DISCRETE
-    return isinstance(expr, Add | Negate | Sum)
+    return isinstance(expr, e.Add | e.Negate | e.Sum)
 
 
-def loops_used(loops: Sequence[Loop], *exprs: Expr) -> Loops:
+def loops_used(loops: Sequence[e.Loop], *exprs: e.Expr) -> Loops:
     """The loops whose variables occur free in these expressions."""
     used = set().union(*map(free_variables, exprs))
     return tuple(loop for loop in loops if loop.variable in used)

@@ -11,27 +11,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import expand_flow
 from compartmentc.model.evaluation import COMPARISONS, evaluate
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Expr,
-    If,
-    Index,
-    Label,
-    LabelTest,
-    LabelValue,
-    Loop,
-    Number,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    Values,
-    map_children,
-    walk,
-)
+from compartmentc.model.expressions import map_children, walk
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Flow, Quantity
@@ -62,7 +45,7 @@ class Scalariser:
         self._budget, self._error = budget, error
         self._flows = {flow.name: flow for flow in spec.flows}
         self._exists: dict[str, np.ndarray] = {}
-        self._refs: dict[tuple[str, IndexTuple], Ref] = {}
+        self._refs: dict[tuple[str, IndexTuple], e.Ref] = {}
         self._label = functools.cache(self._make_label)
 
     def spend(self, cost: int) -> None:
@@ -70,7 +53,7 @@ class Scalariser:
         if self.spent > self._budget:
             raise self._error
 
-    def strata(self, loops: Sequence[Loop], outer: Stratum | None = None) -> Iterator[Stratum]:
+    def strata(self, loops: Sequence[e.Loop], outer: Stratum | None = None) -> Iterator[Stratum]:
         """Every stratum of the loops within `outer`. The last loop runs fastest."""
         variables = [loop.variable for loop in loops]
         shape = self.spec.shape([loop.dimension for loop in loops])
@@ -84,82 +67,82 @@ class Scalariser:
             self._exists[flow.name] = expand_flow(self.spec, flow).exists.reshape(shape)
         return bool(self._exists[flow.name][index])
 
-    def definition(self, quantity: Quantity, index: IndexTuple) -> Expr:
+    def definition(self, quantity: Quantity, index: IndexTuple) -> e.Expr:
         """One element of a flow's rate, a let or an output; 0 if it has none."""
         if not isinstance(quantity, Flow):
             return self.last_clause(quantity.clauses, index) or ZERO
         stratum = {loop.variable: k for loop, k in zip(quantity.loops, index, strict=True)}
         return self.scalarise(quantity.rate, stratum) if self.exists(quantity, index) else ZERO
 
-    def last_clause(self, clauses: Sequence[Clause], index: IndexTuple) -> Expr | None:
+    def last_clause(self, clauses: Sequence[Clause], index: IndexTuple) -> e.Expr | None:
         """The value of the last clause that covers an element, if any does."""
         for clause in reversed(clauses):
             pairs = list(zip(clause.subscripts, index, strict=True))
-            stratum = {x.variable: k - x.offset for x, k in pairs if isinstance(x, Index)}
+            stratum = {x.variable: k - x.offset for x, k in pairs if isinstance(x, e.Index)}
             if all(_position(x, stratum) == k for x, k in pairs):
                 return self.scalarise(clause.value, stratum)
         return None
 
-    def element(self, ref: Ref, stratum: Stratum) -> Ref:
+    def element(self, ref: e.Ref, stratum: Stratum) -> e.Ref:
         """The element that a reference reads, with labels for subscripts."""
         key = ref.name, tuple([_position(x, stratum) for x in ref.subscripts])
         if key not in self._refs:
             names = self.spec.quantities[ref.name].dimensions
-            self._refs[key] = Ref(ref.name, tuple(map(self._label, names, key[1])))
+            self._refs[key] = e.Ref(ref.name, tuple(map(self._label, names, key[1])))
         return self._refs[key]
 
-    def scalarise(self, expr: Expr, stratum: Stratum) -> Expr:
+    def scalarise(self, expr: e.Expr, stratum: Stratum) -> e.Expr:
         self.spend(1)
         match expr:
-            case Ref():
+            case e.Ref():
                 element, flow = self.element(expr, stratum), self._flows.get(expr.name)
                 return ZERO if flow and not self.exists(flow, index_of(element)) else element
-            case Values(numbers, subscripts):
+            case e.Values(numbers, subscripts):
                 positions = (_position(x, stratum) for x in subscripts)
-                return Number(float(numbers[tuple(map(_clamp, positions, numbers.shape))]))
-            case LabelValue(loop):
+                return e.Number(float(numbers[tuple(map(_clamp, positions, numbers.shape))]))
+            case e.LabelValue(loop):
                 values = self.spec.dimensions[loop.dimension].values or ()
-                return Number(values[stratum[loop.variable]])
-            case LabelTest(operator, left, right):
+                return e.Number(values[stratum[loop.variable]])
+            case e.LabelTest(operator, left, right):
                 holds = COMPARISONS[operator](_position(left, stratum), _position(right, stratum))
-                return Number(float(holds))
-            case Sum(loops, body, where):
+                return e.Number(float(holds))
+            case e.Sum(loops, body, where):
                 terms = tuple(
                     self.scalarise(body, inner)
                     for inner in self.strata(loops, stratum)
                     if where is None or constant_value(self.scalarise(where, inner))
                 )
-                return Add(terms) if terms else ZERO
-            case If(condition, then, otherwise):
+                return e.Add(terms) if terms else ZERO
+            case e.If(condition, then, otherwise):
                 condition = self.scalarise(condition, stratum)
                 if (value := constant_value(condition)) is not None:
                     return self.scalarise(then if value else otherwise, stratum)
-                return If(condition, *(self.scalarise(x, stratum) for x in (then, otherwise)))
+                return e.If(condition, *(self.scalarise(x, stratum) for x in (then, otherwise)))
         return map_children(expr, lambda child: self.scalarise(child, stratum))
 
-    def _make_label(self, dimension: str, position: int) -> Label:
+    def _make_label(self, dimension: str, position: int) -> e.Label:
         labels = self.spec.dimensions[dimension].labels
         position = _clamp(position, len(labels))
-        return Label(position, labels[position])
+        return e.Label(position, labels[position])
 
 
-def index_of(element: Ref) -> IndexTuple:
-    return tuple([x.position for x in element.subscripts if isinstance(x, Label)])
+def index_of(element: e.Ref) -> IndexTuple:
+    return tuple([x.position for x in element.subscripts if isinstance(x, e.Label)])
 
 
-def constant_value(expr: Expr) -> float | None:
+def constant_value(expr: e.Expr) -> float | None:
     """The value of a scalar expression that is made of numbers alone."""
-    if isinstance(expr, Number):
+    if isinstance(expr, e.Number):
         return expr.value
     varies = any(
-        isinstance(x, Ref | Time) or (isinstance(x, Call) and x.function not in FUNCTIONS)
+        isinstance(x, e.Ref | e.Time) or (isinstance(x, e.Call) and x.function not in FUNCTIONS)
         for x in walk(expr)
     )
     return None if varies else float(evaluate(expr))
 
 
-def _position(subscript: Subscript, stratum: Stratum) -> int:
-    if isinstance(subscript, Label):
+def _position(subscript: e.Subscript, stratum: Stratum) -> int:
+    if isinstance(subscript, e.Label):
         return subscript.position
     return stratum[subscript.variable] + subscript.offset
 

@@ -9,26 +9,10 @@ from typing import Any
 import numpy as np
 import sympy
 
+from compartmentc.model import expressions as e
 from compartmentc.model import functions
 from compartmentc.model.elements import expand_flow
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Division,
-    Expr,
-    If,
-    Label,
-    Logic,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Time,
-    map_children,
-    names_in,
-)
+from compartmentc.model.expressions import map_children, names_in
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Flow, Let, Output, Quantity
 from compartmentc.symbolic import algebra
@@ -65,7 +49,7 @@ class ScalarModel:
             raise NoClosedForm
         self.spec = spec
         self.time = sympy.Symbol("t", real=True)
-        self.leaves: dict[Any, Expr] = {self.time: Time()}
+        self.leaves: dict[Any, e.Expr] = {self.time: e.Time()}
         self._decide = decide
         self._scalariser = Scalariser(spec, _MAX_NODES, NoClosedForm)
         # Each element's expression and its size, which counts again wherever it is inlined.
@@ -121,7 +105,7 @@ class ScalarModel:
             value = self._value(scalariser.definition(quantity, index))
         else:
             value = sympy.Symbol(name + (str(list(index)) if index else ""), real=True)
-            self.leaves[value] = scalariser.scalarise(Ref(name, tuple(map(Label, index))), {})
+            self.leaves[value] = scalariser.scalarise(e.Ref(name, tuple(map(e.Label, index))), {})
         self._cache[name, index] = value, scalariser.spent - before
         return value
 
@@ -132,11 +116,11 @@ class ScalarModel:
         value = self._scalariser.last_clause(clauses, index)
         return default if value is None else self._value(value)
 
-    def expression(self, expr: Expr) -> Any:
+    def expression(self, expr: e.Expr) -> Any:
         """An expression that has no free index variables."""
         return self._value(self._scalariser.scalarise(expr, {}))
 
-    def _value(self, expr: Expr) -> Any:
+    def _value(self, expr: e.Expr) -> Any:
         if self._depth > _MAX_DEPTH:
             raise NoClosedForm
         self._depth += 1
@@ -145,45 +129,45 @@ class ScalarModel:
         finally:
             self._depth -= 1
 
-    def _convert(self, expr: Expr) -> Any:
+    def _convert(self, expr: e.Expr) -> Any:
         value = self._value
         match expr:
-            case Number():
+            case e.Number():
                 return sympy.pi if expr.text == "pi" else exact(expr.value)
-            case Time():
+            case e.Time():
                 return self.time
-            case Ref():
+            case e.Ref():
                 return self.element(expr.name, index_of(expr))
-            case Add():
+            case e.Add():
                 return sympy.Add(*map(value, expr.terms))
-            case Negate():
+            case e.Negate():
                 return -value(expr.operand)
-            case Product():
+            case e.Product():
                 product = sympy.Mul(*map(value, expr.factors))
                 return product if product == 0 else product / sympy.Mul(*map(value, expr.divisors))
-            case Power(base, exponent):
+            case e.Power(base, exponent):
                 return _float_if_long(value(base), 10**_MAX_EXACT) ** _float_if_long(
                     value(exponent)
                 )
-            case Call("factorial", (argument,)):
+            case e.Call("factorial", (argument,)):
                 return sympy.factorial(_float_if_long(value(argument)))
-            case Call() if expr.function in FUNCTIONS:
+            case e.Call() if expr.function in FUNCTIONS:
                 return FUNCTIONS[expr.function](*map(value, expr.arguments))
-            case Call():
+            case e.Call():
                 raise NoClosedForm
-            case If():
+            case e.If():
                 holds = self._condition(expr.condition)
                 if holds in (sympy.true, sympy.false):
                     return value(expr.then if holds else expr.otherwise)
                 return sympy.Piecewise((value(expr.then), holds), (value(expr.otherwise), True))
         return sympy.Piecewise((1, self._condition(expr)), (0, True))
 
-    def _condition(self, expr: Expr) -> Any:
+    def _condition(self, expr: e.Expr) -> Any:
         match expr:
-            case Logic():
+            case e.Logic():
                 join = {"and": sympy.And, "or": sympy.Or, "not": sympy.Not}[expr.operator]
                 return join(*map(self._condition, expr.operands))
-            case Compare():
+            case e.Compare():
                 values = list(map(self._value, expr.operands))
                 return sympy.And(*map(self._relation, values, values[1:], expr.operators))
         return self._relation(self._value(expr), sympy.S.Zero, "!=")
@@ -209,25 +193,25 @@ def _float_if_long(value: Any, limit: int = _MAX_EXACT) -> Any:
     return value
 
 
-def from_sympy(expr: Any, leaves: Mapping[Any, Expr], division: Division = "plain") -> Expr:
+def from_sympy(expr: Any, leaves: Mapping[Any, e.Expr], division: e.Division = "plain") -> e.Expr:
     """`leaves` maps symbols to expressions. Raises KeyError for what the language lacks."""
 
-    def convert(part: Any) -> Expr:
+    def convert(part: Any) -> e.Expr:
         return from_sympy(part, leaves, division)
 
     if expr.is_Symbol:
         return leaves[expr]
     if expr is sympy.pi:
-        return Number(float(expr), "pi")
+        return e.Number(float(expr), "pi")
     if expr is sympy.E:
         return algebra.call("exp", algebra.ONE)
     if expr.is_Add:
         terms = sorted(expr.as_ordered_terms(), key=lambda term: term.could_extract_minus_sign())
-        return Add(tuple(map(convert, terms)))
+        return e.Add(tuple(map(convert, terms)))
     if expr.could_extract_minus_sign():
-        return Negate(convert(-expr))
+        return e.Negate(convert(-expr))
     if expr.is_Integer or expr.is_Float:
-        return Number(float(expr))
+        return e.Number(float(expr))
 
     fraction = sympy.fraction(expr)
     if expr.is_Mul or fraction[1] != 1:
@@ -236,30 +220,30 @@ def from_sympy(expr: Any, leaves: Mapping[Any, Expr], division: Division = "plai
     if expr.is_Pow and expr.exp == sympy.S.Half:
         return algebra.call("sqrt", convert(expr.base))
     if expr.is_Pow:
-        return Power(convert(expr.base), convert(expr.exp))
+        return e.Power(convert(expr.base), convert(expr.exp))
     return algebra.call(_NAMES[expr.func], *map(convert, expr.args))
 
 
-def order_terms(expr: Expr, spec: Spec) -> Expr:
+def order_terms(expr: e.Expr, spec: Spec) -> e.Expr:
     """Sort terms and factors by where the rates first read their names, and restore decimals."""
     order = _order_of_names(spec)
 
-    def rank(part: Expr) -> int:
+    def rank(part: e.Expr) -> int:
         return min((order.get(name, len(order)) for name in names_in(part)), default=-1)
 
-    def sort_factors(factors: tuple[Expr, ...]) -> tuple[Expr, ...]:
-        return tuple(sorted(factors, key=lambda x: (isinstance(x, Add | Call), rank(x))))
+    def sort_factors(factors: tuple[e.Expr, ...]) -> tuple[e.Expr, ...]:
+        return tuple(sorted(factors, key=lambda x: (isinstance(x, e.Add | e.Call), rank(x))))
 
-    def term_key(term: Expr) -> tuple[bool, int, bool]:
-        return isinstance(term, Negate), rank(term), not isinstance(term, Power)
+    def term_key(term: e.Expr) -> tuple[bool, int, bool]:
+        return isinstance(term, e.Negate), rank(term), not isinstance(term, e.Power)
 
-    def sort(part: Expr) -> Expr:
+    def sort(part: e.Expr) -> e.Expr:
         match part := map_children(part, sort):
-            case Add(terms):
-                return Add(tuple(sorted(terms, key=term_key)))
-            case Product(factors, divisors):
-                return _with_decimal(Product(sort_factors(factors), sort_factors(divisors)))
-            case Call("max" | "min", arguments):
+            case e.Add(terms):
+                return e.Add(tuple(sorted(terms, key=term_key)))
+            case e.Product(factors, divisors):
+                return _with_decimal(e.Product(sort_factors(factors), sort_factors(divisors)))
+            case e.Call("max" | "min", arguments):
                 return replace(part, arguments=tuple(sorted(arguments, key=rank)))
         return part
 
@@ -279,14 +263,14 @@ def _order_of_names(spec: Spec) -> dict[str, int]:
     return order
 
 
-def _with_decimal(product: Product) -> Expr:
+def _with_decimal(product: e.Product) -> e.Expr:
     """0.13*x rather than 13*x/100. In x/(1000*y) the 1000 stays in the denominator."""
-    if not product.divisors or not isinstance(first := product.divisors[0], Number):
+    if not product.divisors or not isinstance(first := product.divisors[0], e.Number):
         return product
     factors, divisors, numerator = product.factors, product.divisors[1:], 1.0
-    if isinstance(factors[0], Number):
+    if isinstance(factors[0], e.Number):
         numerator, factors = factors[0].value, factors[1:]
     is_decimal = first.value.is_integer() and 10**30 % int(first.value) == 0
     if not is_decimal or (numerator == 1 and factors and (divisors or first.value == 2)):
         return product
-    return algebra.multiply(Number(numerator / first.value), *factors, over=divisors)
+    return algebra.multiply(e.Number(numerator / first.value), *factors, over=divisors)

@@ -105,8 +105,7 @@ def choose_times_without_model(
     parts = date_parts({x: own for x, own in table.cells().items() if x in related})
     usual = _values(table, best[0])
     candidates = sorted(
-        (x for x in table.columns if x in related),
-        key=lambda x: x in parts or not is_time_name(x),
+        (x for x in table.columns if x in related), key=lambda x: x in parts or not is_time_name(x)
     )
     if usual is None:
         # A count of the rows' periods spares the user an option such as --weeks.

@@ -11,7 +11,7 @@ import sympy
 
 from compartmentc.diagnostics import InputError
 from compartmentc.equilibria.closed_form import TIME_UNIT_NOTE, formula_text, has_units
-from compartmentc.model import expressions
+from compartmentc.model import expressions as e
 from compartmentc.model.expressions import names_in
 from compartmentc.r0.closed_form import R0Formula, derived_parameters, r0_formula, symbol_values
 from compartmentc.r0.generic_values import with_placeholders
@@ -52,7 +52,7 @@ def sum_threshold_formula(
 ) -> ThresholdFormula | None:
     """The same for a sum of closed forms from the next-generation method."""
     spec = problem.function.evaluator.spec
-    total = expressions.Add(tuple(term.expr for term in terms))
+    total = e.Add(tuple(term.expr for term in terms))
     # In those, N is the size of a population that the model leaves open.
     if "N" in names_in(total) and "N" not in spec.quantities:
         return None
@@ -74,8 +74,8 @@ def _measure_expression(model: ScalarModel, name: str, element: str) -> Any:
     for _ in measures:
         for symbol in expr.free_symbols:
             leaf = model.leaves[symbol]
-            if isinstance(leaf, expressions.Ref) and leaf.name in measures:
-                at = tuple(x.position for x in leaf.subscripts if isinstance(x, expressions.Label))
+            if isinstance(leaf, e.Ref) and leaf.name in measures:
+                at = tuple(x.position for x in leaf.subscripts if isinstance(x, e.Label))
                 formulas[symbol] = model.by_clauses(measures[leaf.name].clauses, at)
         expr = expr.xreplace(formulas)
     return expr

@@ -22,21 +22,8 @@ from compartmentc.codegen.equations.system import (
 )
 from compartmentc.codegen.notation import marks
 from compartmentc.codegen.notation.layout import is_date
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Expr,
-    If,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Sum,
-    map_children,
-    names_in,
-    walk,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import map_children, names_in, walk
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.autodiff import ChainRule
 from compartmentc.symbolic.program import tangent
@@ -52,10 +39,10 @@ _SUFFIX = tangent("")
 
 class _Monomial(NamedTuple):
     coefficient: Fraction
-    powers: dict[Expr, int]
+    powers: dict[e.Expr, int]
 
 
-def collect_terms(expr: Expr) -> Expr:
+def collect_terms(expr: e.Expr) -> e.Expr:
     """Cancels, collects like terms and brings signs out, keeping the user's order.
 
     Nothing is expanded, so the result is never larger than the input. A factor that holds a
@@ -64,40 +51,40 @@ def collect_terms(expr: Expr) -> Expr:
     return _to_expr(_terms(expr))
 
 
-def _terms(expr: Expr) -> list[_Monomial]:
+def _terms(expr: e.Expr) -> list[_Monomial]:
     match expr:
-        case Number() if _is_small_integer(expr):
+        case e.Number() if _is_small_integer(expr):
             return [_Monomial(Fraction(expr.value), {})] if expr.value else []
-        case Negate():
+        case e.Negate():
             return _scaled(_terms(expr.operand), Fraction(-1))
-        case Add():
+        case e.Add():
             return _collect_like([term for x in expr.terms for term in _terms(x)])
-        case Product():
+        case e.Product():
             return _product([(x, 1) for x in expr.factors] + [(x, -1) for x in expr.divisors])
-        case Power(base, Number() as power) if (
+        case e.Power(base, e.Number() as power) if (
             _is_small_integer(power) and 0 < abs(power.value) < 9
         ):
             return _product([(base, int(power.value))])
-        case Power():
+        case e.Power():
             return _atom(map_children(expr, collect_terms))
-        case Sum():
+        case e.Sum():
             return _around(expr.body, lambda body: replace(expr, body=body))
-        case If() if not _terms(expr.otherwise):
-            return _around(expr.then, lambda then: If(expr.condition, then, algebra.ZERO))
-        case If():
+        case e.If() if not _terms(expr.otherwise):
+            return _around(expr.then, lambda then: e.If(expr.condition, then, algebra.ZERO))
+        case e.If():
             return _atom(
-                If(expr.condition, collect_terms(expr.then), collect_terms(expr.otherwise))
+                e.If(expr.condition, collect_terms(expr.then), collect_terms(expr.otherwise))
             )
     return _atom(expr)
 
 
-def _around(inner: Expr, wrap: Callable[[Expr], Expr]) -> list[_Monomial]:
+def _around(inner: e.Expr, wrap: Callable[[e.Expr], e.Expr]) -> list[_Monomial]:
     sign, terms = _factor_sign(_terms(inner))
     return _scaled(_atom(wrap(_to_expr(terms))), sign) if terms else []
 
 
-def _product(parts: Sequence[tuple[Expr, int]]) -> list[_Monomial]:
-    coefficient, powers, sums = Fraction(1), dict[Expr, int](), {}
+def _product(parts: Sequence[tuple[e.Expr, int]]) -> list[_Monomial]:
+    coefficient, powers, sums = Fraction(1), dict[e.Expr, int](), {}
     for part, power in parts:
         # The chain rule divides by x^(1 - k) where people multiply by x^(k - 1).
         if power == -1 and (raised := _inverse_power(part)):
@@ -119,42 +106,42 @@ def _product(parts: Sequence[tuple[Expr, int]]) -> list[_Monomial]:
     return [_Monomial(coefficient, powers)]
 
 
-def _to_expr(terms: Sequence[_Monomial]) -> Expr:
+def _to_expr(terms: Sequence[_Monomial]) -> e.Expr:
     return algebra.add(*map(_monomial_expr, terms))
 
 
-def _monomial_expr(term: _Monomial) -> Expr:
+def _monomial_expr(term: _Monomial) -> e.Expr:
     size = abs(term.coefficient)
-    numerator: list[Expr] = [Number(size.numerator)]
-    denominator: list[Expr] = [Number(size.denominator)]
-    differentials: list[Expr] = []
-    for atom, power in sorted(term.powers.items(), key=lambda x: not isinstance(x[0], Number)):
-        factor = atom if abs(power) == 1 else Power(atom, Number(abs(power)))
+    numerator: list[e.Expr] = [e.Number(size.numerator)]
+    denominator: list[e.Expr] = [e.Number(size.denominator)]
+    differentials: list[e.Expr] = []
+    for atom, power in sorted(term.powers.items(), key=lambda x: not isinstance(x[0], e.Number)):
+        factor = atom if abs(power) == 1 else e.Power(atom, e.Number(abs(power)))
         goes_last = any(map(_is_differential, walk(atom)))
         (denominator if power < 0 else differentials if goes_last else numerator).append(factor)
 
     product = algebra.multiply(*numerator, over=tuple(denominator))
     if differentials:
         factors = (product, *differentials) if not algebra.is_one(product) else tuple(differentials)
-        product = Product(factors, (), "derivative") if len(factors) > 1 else factors[0]
-    return product if term.coefficient > 0 else Negate(product)
+        product = e.Product(factors, (), "derivative") if len(factors) > 1 else factors[0]
+    return product if term.coefficient > 0 else e.Negate(product)
 
 
-def _is_small_integer(number: Number) -> bool:
+def _is_small_integer(number: e.Number) -> bool:
     is_small = abs(number.value) <= _MAX_COEFFICIENT
     return is_small and number.value == int(number.value) and not is_date(number)
 
 
-def _inverse_power(expr: Expr) -> Expr | None:
+def _inverse_power(expr: e.Expr) -> e.Expr | None:
     match expr:
-        case Power(base, Add((one, Negate(Number(value))))) if algebra.is_one(one):
-            return Power(base, Number(float(Fraction(repr(value)) - 1)))
-        case Power(base, Add((one, Negate(exponent)))) if algebra.is_one(one):
-            return Power(base, algebra.subtract(exponent, one))
+        case e.Power(base, e.Add((one, e.Negate(e.Number(value))))) if algebra.is_one(one):
+            return e.Power(base, e.Number(float(Fraction(repr(value)) - 1)))
+        case e.Power(base, e.Add((one, e.Negate(exponent)))) if algebra.is_one(one):
+            return e.Power(base, algebra.subtract(exponent, one))
     return None
 
 
-def _atom(expr: Expr) -> list[_Monomial]:
+def _atom(expr: e.Expr) -> list[_Monomial]:
     return [_Monomial(Fraction(1), {expr: 1})]
 
 
@@ -168,7 +155,7 @@ def _factor_sign(terms: list[_Monomial]) -> tuple[Fraction, list[_Monomial]]:
 
 
 def _collect_like(terms: Sequence[_Monomial]) -> list[_Monomial]:
-    by_powers: dict[frozenset[tuple[Expr, int]], _Monomial] = {}
+    by_powers: dict[frozenset[tuple[e.Expr, int]], _Monomial] = {}
     for term in terms:
         if earlier := by_powers.get(key := frozenset(term.powers.items())):
             term = _Monomial(earlier.coefficient + term.coefficient, earlier.powers)
@@ -182,12 +169,12 @@ def has_explicit_entries(system: EquationSystem) -> bool:
     return is_small and not any(x.dimensions for x in spec.quantities.values())
 
 
-def _is_differential(expr: Expr) -> bool:
-    return isinstance(expr, Call) and expr.function in ("partial", "differential")
+def _is_differential(expr: e.Expr) -> bool:
+    return isinstance(expr, e.Call) and expr.function in ("partial", "differential")
 
 
-def _with_tangents(expr: Expr, meaning: Callable[[Ref], Expr]) -> Expr:
-    if isinstance(expr, Ref) and expr.name.endswith(_SUFFIX):
+def _with_tangents(expr: e.Expr, meaning: Callable[[e.Ref], e.Expr]) -> e.Expr:
+    if isinstance(expr, e.Ref) and expr.name.endswith(_SUFFIX):
         return meaning(replace(expr, name=expr.name.removesuffix(_SUFFIX)))
     return map_children(expr, lambda child: _with_tangents(child, meaning))
 
@@ -196,10 +183,7 @@ class Differentials:
     """Directional derivatives, in which the `varied` names have tangents. They stay indexed."""
 
     def __init__(
-        self,
-        definitions: Definitions,
-        varied: Iterable[str],
-        mark: Callable[[Expr], Expr],
+        self, definitions: Definitions, varied: Iterable[str], mark: Callable[[e.Expr], e.Expr]
     ) -> None:
         self._definitions, self.mark = definitions, mark
         self._active = set(varied)
@@ -207,7 +191,7 @@ class Differentials:
             if name not in self._active and self._is_active(lines):
                 self._active.add(name)
 
-    def of(self, expr: Expr) -> Expr:
+    def of(self, expr: e.Expr) -> e.Expr:
         return collect_terms(_with_tangents(ChainRule(self._active).of(expr), self.mark))
 
     def equation(self, line: Equation) -> Equation:
@@ -231,7 +215,7 @@ def _differentiated(equations: Iterable[Equation]) -> set[str]:
         x
         for line in equations
         for x in walk(line.right)
-        if isinstance(x, Call) and _is_differential(x)
+        if isinstance(x, e.Call) and _is_differential(x)
     )
     return {name for differential in differentials for name in names_in(differential.arguments[0])}
 
@@ -240,17 +224,17 @@ class Partials:
     """Derivatives by one name, in a model without strata. Long ones of lets are kept in `named`."""
 
     def __init__(self, definitions: Definitions, targets: Iterable[Equation], by: str) -> None:
-        self._known: dict[str, Expr] = {by: algebra.ONE}
+        self._known: dict[str, e.Expr] = {by: algebra.ONE}
         self.named: list[Equation] = []
         for name, (line,) in needed_definitions(names_read(targets), definitions).items():
             if name == by or algebra.is_zero(derivative := self.of(line.right)):
                 continue
             self._known[name] = derivative
             if sum(1 for _ in walk(derivative)) > _MAX_INLINED_NODES:
-                self._known[name] = marks.partial(Ref(name), Ref(by))
+                self._known[name] = marks.partial(e.Ref(name), e.Ref(by))
                 self.named.append(Equation(self._known[name], derivative))
 
-    def of(self, expr: Expr) -> Expr:
+    def of(self, expr: e.Expr) -> e.Expr:
         derivative = _with_tangents(ChainRule(self._known).of(expr), lambda x: self._known[x.name])
         return collect_terms(derivative)
 
@@ -261,7 +245,7 @@ def jacobian_section(system: EquationSystem) -> Section:
     return Section("Jacobian", blocks)
 
 
-def jacobian_entries(system: EquationSystem) -> tuple[list[list[Expr]], list[Equation]]:
+def jacobian_entries(system: EquationSystem) -> tuple[list[list[e.Expr]], list[Equation]]:
     """The rows, and the derivatives of lets that they name."""
     columns = [Partials(system.definitions, system.dydt, x.name) for x in system.spec.states]
     rows = [[column.of(line.right) for column in columns] for line in system.dydt]
@@ -270,7 +254,7 @@ def jacobian_entries(system: EquationSystem) -> tuple[list[list[Expr]], list[Equ
 
 def _explicit(system: EquationSystem) -> list[Block]:
     name = system.fresh_name("J", "Jac")
-    states = [Ref(state.name) for state in system.spec.states]
+    states = [e.Ref(state.name) for state in system.spec.states]
     rows, named = jacobian_entries(system)
     entries = (
         Equation(marks.entry(name, state_i, by), value)

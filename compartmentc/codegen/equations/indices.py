@@ -5,64 +5,44 @@ from dataclasses import replace
 
 import numpy as np
 
+from compartmentc.model import expressions as e
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import (
-    Compare,
-    Expr,
-    If,
-    Index,
-    Label,
-    LabelTest,
-    LabelValue,
-    Logic,
-    Loop,
-    Number,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    free_variables,
-    map_children,
-    walk,
-)
+from compartmentc.model.expressions import free_variables, map_children, walk
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.algebra import label_condition
 
-Binding = Mapping[str, Subscript]
+Binding = Mapping[str, e.Subscript]
 
 
-def conjuncts(condition: Expr | None) -> list[Expr]:
-    if isinstance(condition, Logic) and condition.operator == "and":
+def conjuncts(condition: e.Expr | None) -> list[e.Expr]:
+    if isinstance(condition, e.Logic) and condition.operator == "and":
         return [part for operand in condition.operands for part in conjuncts(operand)]
     return [] if condition is None else [condition]
 
 
-def all_of(tests: Sequence[Expr]) -> Expr | None:
+def all_of(tests: Sequence[e.Expr]) -> e.Expr | None:
     return algebra.logical_and(*dict.fromkeys(tests)) if tests else None
 
 
-def negated(test: Expr) -> Expr:
+def negated(test: e.Expr) -> e.Expr:
     match test:
-        case LabelTest("==" | "!=" as operator):
+        case e.LabelTest("==" | "!=" as operator):
             return replace(test, operator="!=" if operator == "==" else "==")
-        case Logic("and"):
+        case e.Logic("and"):
             return algebra.logical_or(*map(negated, test.operands))
     return algebra.logical_not(test)
 
 
 def undecided_tests(
-    spec: Spec,
-    tests: Sequence[Expr],
-    loops: Sequence[Loop],
-    assumed: Expr | None = None,
-) -> list[Expr] | None:
+    spec: Spec, tests: Sequence[e.Expr], loops: Sequence[e.Loop], assumed: e.Expr | None = None
+) -> list[e.Expr] | None:
     """The tests on labels that can still fail, or None if they cannot all hold."""
     known = conjuncts(assumed)
     used = set().union(*map(free_variables, [*tests, *known]))
     loops = [loop for loop in loops if loop.variable in used]
 
-    def holds(test: Expr) -> np.ndarray:
+    def holds(test: e.Expr) -> np.ndarray:
         return evaluate(test, loops, spec.dimensions) != 0
 
     possible, open_tests = holds(assumed or algebra.ONE), []
@@ -73,48 +53,48 @@ def undecided_tests(
     return [_as_label_condition(spec, test) for test in open_tests] if possible.any() else None
 
 
-def _as_label_condition(spec: Spec, test: Expr) -> Expr:
+def _as_label_condition(spec: Spec, test: e.Expr) -> e.Expr:
     """`age+1 <= senior` is `age != senior` in the language, where labels have no order."""
-    if not (isinstance(test, LabelTest) and test.operator in ("<=", ">=")):
+    if not (isinstance(test, e.LabelTest) and test.operator in ("<=", ">=")):
         return test
     (variable,) = free_variables(test)
-    passes = evaluate(test, [Loop(variable, test.dimension)], spec.dimensions)
+    passes = evaluate(test, [e.Loop(variable, test.dimension)], spec.dimensions)
     return label_condition(
         variable, spec.dimensions[test.dimension], np.flatnonzero(passes).tolist()
     )
 
 
-def _shifted(spec: Spec, subscript: Subscript, offset: int, dimension: str) -> Subscript:
+def _shifted(spec: Spec, subscript: e.Subscript, offset: int, dimension: str) -> e.Subscript:
     """A label past either end has no text. It is only ever met in a stratum that is skipped."""
-    if isinstance(subscript, Index):
-        return Index(subscript.variable, subscript.offset + offset)
+    if isinstance(subscript, e.Index):
+        return e.Index(subscript.variable, subscript.offset + offset)
     position, labels = subscript.position + offset, spec.dimensions[dimension].labels
-    return Label(position, labels[position] if 0 <= position < len(labels) else "")
+    return e.Label(position, labels[position] if 0 <= position < len(labels) else "")
 
 
-def within_range(spec: Spec, subscript: Subscript, dimension: str) -> list[Expr]:
+def within_range(spec: Spec, subscript: e.Subscript, dimension: str) -> list[e.Expr]:
     last = len(spec.dimensions[dimension].labels) - 1
-    if isinstance(subscript, Index) and not subscript.offset:
+    if isinstance(subscript, e.Index) and not subscript.offset:
         return []
     return [
-        LabelTest(">=", subscript, Label(0), dimension),
-        LabelTest("<=", subscript, Label(last), dimension),
+        e.LabelTest(">=", subscript, e.Label(0), dimension),
+        e.LabelTest("<=", subscript, e.Label(last), dimension),
     ]
 
 
 def unify(
-    spec: Spec, pattern: Ref, target: Sequence[Subscript], known: Binding
-) -> tuple[dict[str, Subscript], list[Expr]]:
+    spec: Spec, pattern: e.Ref, target: Sequence[e.Subscript], known: Binding
+) -> tuple[dict[str, e.Subscript], list[e.Expr]]:
     """Values for the pattern's variables that make it the target, and what must hold for that."""
     binding = dict(known)
-    tests: list[Expr] = []
+    tests: list[e.Expr] = []
     dimensions = spec.quantities[pattern.name].dimensions
     for subscript, wanted, dimension in zip(pattern.subscripts, target, dimensions, strict=True):
-        if isinstance(subscript, Index) and subscript.variable not in binding:
+        if isinstance(subscript, e.Index) and subscript.variable not in binding:
             binding[subscript.variable] = _shifted(spec, wanted, -subscript.offset, dimension)
             tests += within_range(spec, binding[subscript.variable], dimension)
         else:
-            same = LabelTest(
+            same = e.LabelTest(
                 "==", wanted, substitute_subscript(spec, subscript, binding, dimension), dimension
             )
             tests.append(_label_test(spec, same, {}))
@@ -122,15 +102,15 @@ def unify(
 
 
 def substitute_subscript(
-    spec: Spec, subscript: Subscript, binding: Binding, dimension: str
-) -> Subscript:
-    if isinstance(subscript, Index) and subscript.variable in binding:
+    spec: Spec, subscript: e.Subscript, binding: Binding, dimension: str
+) -> e.Subscript:
+    if isinstance(subscript, e.Index) and subscript.variable in binding:
         return _shifted(spec, binding[subscript.variable], subscript.offset, dimension)
     return subscript
 
 
-def fresh_loops(loops: Sequence[Loop], taken: Collection[str]) -> tuple[Loop, ...]:
-    renamed: list[Loop] = []
+def fresh_loops(loops: Sequence[e.Loop], taken: Collection[str]) -> tuple[e.Loop, ...]:
+    renamed: list[e.Loop] = []
     for loop in loops:
         while loop.variable in taken or any(loop.variable == x.variable for x in renamed):
             loop = replace(loop, variable=loop.variable + "'")
@@ -138,36 +118,36 @@ def fresh_loops(loops: Sequence[Loop], taken: Collection[str]) -> tuple[Loop, ..
     return tuple(renamed)
 
 
-def renaming(old: Sequence[Loop], new: Sequence[Loop]) -> dict[str, Subscript]:
-    return {x.variable: Index(y.variable) for x, y in zip(old, new, strict=True)}
+def renaming(old: Sequence[e.Loop], new: Sequence[e.Loop]) -> dict[str, e.Subscript]:
+    return {x.variable: e.Index(y.variable) for x, y in zip(old, new, strict=True)}
 
 
-def substitute_indices(spec: Spec, expr: Expr, binding: Binding) -> Expr:
+def substitute_indices(spec: Spec, expr: e.Expr, binding: Binding) -> e.Expr:
     """Substitute without capture, and fold the tests on labels that this decides.
 
     A variable read as a number may take an offset only if its labels are evenly spaced.
     """
     match expr:
-        case Ref():
+        case e.Ref():
             pairs = zip(expr.subscripts, spec.quantities[expr.name].dimensions, strict=True)
-            return Ref(
+            return e.Ref(
                 expr.name, tuple(substitute_subscript(spec, s, binding, name) for s, name in pairs)
             )
-        case LabelTest():
+        case e.LabelTest():
             return _label_test(spec, expr, binding)
-        case LabelValue(loop) if loop.variable in binding:
+        case e.LabelValue(loop) if loop.variable in binding:
             return _label_value(spec, binding[loop.variable], loop.dimension)
-        case Sum():
-            taken = {s.variable for s in binding.values() if isinstance(s, Index)}
+        case e.Sum():
+            taken = {s.variable for s in binding.values() if isinstance(s, e.Index)}
             loops = fresh_loops(expr.loops, taken)
             inside = {**binding, **renaming(expr.loops, loops)}
             where = expr.where and substitute_indices(spec, expr.where, inside)
-            return Sum(loops, substitute_indices(spec, expr.body, inside), where)
-        case Logic("and" | "or"):
+            return e.Sum(loops, substitute_indices(spec, expr.body, inside), where)
+        case e.Logic("and" | "or"):
             return _logic(
                 expr, [substitute_indices(spec, operand, binding) for operand in expr.operands]
             )
-        case If():
+        case e.If():
             condition = substitute_indices(spec, expr.condition, binding)
             if _is_constant(condition) and free_variables(expr.condition):
                 return substitute_indices(
@@ -176,12 +156,14 @@ def substitute_indices(spec: Spec, expr: Expr, binding: Binding) -> Expr:
             branches = (
                 substitute_indices(spec, branch, binding) for branch in (expr.then, expr.otherwise)
             )
-            return If(condition, *branches)
+            return e.If(condition, *branches)
     return map_children(expr, lambda child: substitute_indices(spec, child, binding))
 
 
-def _is_constant(expr: Expr) -> bool:
-    return not any(isinstance(x, Ref | Time | Sum) for x in walk(expr)) and not free_variables(expr)
+def _is_constant(expr: e.Expr) -> bool:
+    return not any(
+        isinstance(x, e.Ref | e.Time | e.Sum) for x in walk(expr)
+    ) and not free_variables(expr)
 
 
 def spacing(spec: Spec, dimension: str) -> float | None:
@@ -190,44 +172,41 @@ def spacing(spec: Spec, dimension: str) -> float | None:
     return steps.pop() if len(steps) == 1 else None
 
 
-def _logic(expr: Logic, operands: Sequence[Expr]) -> Expr:
+def _logic(expr: e.Logic, operands: Sequence[e.Expr]) -> e.Expr:
     """Without the operands whose answer is now known."""
     decisive = expr.operator == "or"
     if any(bool(evaluate(x)) == decisive for x in operands if _is_constant(x)):
-        return Number(float(decisive))
+        return e.Number(float(decisive))
     match rest := tuple(x for x in operands if not _is_constant(x)):
         case ():
-            return Number(float(not decisive))
-        case (LabelTest() | Compare() | Logic() as only,):
+            return e.Number(float(not decisive))
+        case (e.LabelTest() | e.Compare() | e.Logic() as only,):
             return only
-    return Logic(expr.operator, rest if len(rest) > 1 else tuple(operands))
+    return e.Logic(expr.operator, rest if len(rest) > 1 else tuple(operands))
 
 
-def _label_test(spec: Spec, test: LabelTest, binding: Binding) -> Expr:
+def _label_test(spec: Spec, test: e.LabelTest, binding: Binding) -> e.Expr:
     """Offsets are eliminated, since beside numeric labels they would read as arithmetic."""
     name, operator = test.dimension, test.operator
     left, right = (substitute_subscript(spec, x, binding, name) for x in (test.left, test.right))
-    if isinstance(left, Label):
+    if isinstance(left, e.Label):
         left, right = right, left
-    if isinstance(left, Label):
-        return Number(float(evaluate(LabelTest(operator, right, left, name))))
+    if isinstance(left, e.Label):
+        return e.Number(float(evaluate(e.LabelTest(operator, right, left, name))))
 
-    left, right = Index(left.variable), _shifted(spec, right, -left.offset, name)
-    if isinstance(right, Label) and not 0 <= right.position < spec.size([name]):
-        return Number(float(operator == "!="))
-    if isinstance(right, Label) or not right.offset or spec.dimensions[name].values is None:
-        return LabelTest(operator, left, right, name)
+    left, right = e.Index(left.variable), _shifted(spec, right, -left.offset, name)
+    if isinstance(right, e.Label) and not 0 <= right.position < spec.size([name]):
+        return e.Number(float(operator == "!="))
+    if isinstance(right, e.Label) or not right.offset or spec.dimensions[name].values is None:
+        return e.LabelTest(operator, left, right, name)
     if spacing(spec, name):
         return algebra.compare(
             _label_value(spec, left, name), operator, _label_value(spec, right, name)
         )
 
-    def is_at(variable: str, position: int) -> Expr:
-        return LabelTest(
-            "==",
-            Index(variable),
-            _shifted(spec, Label(0), position, name),
-            name,
+    def is_at(variable: str, position: int) -> e.Expr:
+        return e.LabelTest(
+            "==", e.Index(variable), _shifted(spec, e.Label(0), position, name), name
         )
 
     span = range(spec.size([name]))
@@ -240,14 +219,11 @@ def _label_test(spec: Spec, test: LabelTest, binding: Binding) -> Expr:
     return equal if operator == "==" else algebra.logical_not(equal)
 
 
-def _label_value(spec: Spec, subscript: Subscript, dimension: str) -> Expr:
-    if isinstance(subscript, Label):
+def _label_value(spec: Spec, subscript: e.Subscript, dimension: str) -> e.Expr:
+    if isinstance(subscript, e.Label):
         values = spec.dimensions[dimension].values or ()
         value = values[subscript.position % len(values)]
-        return Number(value, f"{value:.15g}")
-    value_here = LabelValue(Loop(subscript.variable, dimension))
+        return e.Number(value, f"{value:.15g}")
+    value_here = e.LabelValue(e.Loop(subscript.variable, dimension))
     step = subscript.offset * (spacing(spec, dimension) or 0)
-    return algebra.add(
-        value_here,
-        Number(step) if step > 0 else algebra.negate(Number(-step)),
-    )
+    return algebra.add(value_here, e.Number(step) if step > 0 else algebra.negate(e.Number(-step)))

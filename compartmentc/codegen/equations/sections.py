@@ -27,20 +27,10 @@ from compartmentc.codegen.equations.system import (
 )
 from compartmentc.codegen.notation import marks
 from compartmentc.diagnostics import listing
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import indices_of, loops_over, positions
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Expr,
-    Product,
-    Ref,
-    Time,
-    Values,
-    free_variables,
-    names_in,
-    walk,
-)
+from compartmentc.model.expressions import free_variables, names_in, walk
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Dimension, Parameter, Quantity, Series
 from compartmentc.symbolic import algebra
@@ -59,10 +49,7 @@ def model_sections(system: EquationSystem) -> list[Section]:
     measures = [line for x in spec.measures for line in clause_equations(spec, x, x.clauses)]
     observed = [
         Equation(
-            Ref(x.name, indices_of(x.loops)),
-            Call(x.family, x.arguments),
-            x.loops,
-            relation="~",
+            e.Ref(x.name, indices_of(x.loops)), e.Call(x.family, x.arguments), x.loops, relation="~"
         )
         for x in spec.observations
     ]
@@ -77,8 +64,8 @@ def model_sections(system: EquationSystem) -> list[Section]:
     ]
 
 
-def equals_time(time: Expr) -> Expr:
-    return marks.equality(Time(), time)
+def equals_time(time: e.Expr) -> e.Expr:
+    return marks.equality(e.Time(), time)
 
 
 def when(timing: Timing) -> Phrase:
@@ -99,7 +86,7 @@ def _dynamics(system: EquationSystem, results: list[Equation]) -> list[Block]:
     for let in spec.lets:
         if let.implicit:
             meaning = ", so it is taken as the sum of all compartments, the dead included."
-            blocks.append(paragraph("The model does not define ", Ref(let.name), meaning))
+            blocks.append(paragraph("The model does not define ", e.Ref(let.name), meaning))
     return blocks + [paragraph(*_input(series)) for series in spec.series] + _time_line(spec)
 
 
@@ -118,7 +105,7 @@ def _input(series: Series) -> Phrase:
     times += " for each label," if series.dimensions else ""
     values = f" is read from {source}: values at {times} from "
     ends = f", {between}. Outside them the nearest value holds."
-    return ("The input ", Ref(series.name), values, first, " to ", last, ends)
+    return ("The input ", e.Ref(series.name), values, first, " to ", last, ends)
 
 
 def _time_line(spec: Spec) -> list[Block]:
@@ -129,7 +116,7 @@ def _time_line(spec: Spec) -> list[Block]:
     since = f" since {clock.origin}" if clock.origin else ""
     span: Phrase = (" on",) if math.isinf(clock.end) else (" to ", rounded(clock.end))
     runs = f"{unit}{since}{' and' if unit else ''} runs from "
-    return [paragraph("Time ", Time(), runs, rounded(clock.begin), *span, ".")]
+    return [paragraph("Time ", e.Time(), runs, rounded(clock.begin), *span, ".")]
 
 
 def _initial_values(system: EquationSystem) -> list[Block]:
@@ -161,9 +148,11 @@ def _transfers(system: EquationSystem) -> list[Block]:
     return blocks
 
 
-def flat_sum(*parts: Expr | None) -> Expr:
+def flat_sum(*parts: e.Expr | None) -> e.Expr:
     """One flat sum."""
-    return algebra.add(*(t for x in parts if x for t in (x.terms if isinstance(x, Add) else (x,))))
+    return algebra.add(
+        *(t for x in parts if x for t in (x.terms if isinstance(x, e.Add) else (x,)))
+    )
 
 
 def _totals(spec: Spec) -> list[Block]:
@@ -193,9 +182,9 @@ def legend_sections(spec: Spec) -> list[Section]:
     return [Section("Symbols", symbols), Section("Parameters", _parameters(spec))]
 
 
-def _indexed_name(quantity: Quantity) -> Expr:
+def _indexed_name(quantity: Quantity) -> e.Expr:
     loops = loops_over(quantity.dimensions)
-    return marks.for_all(Ref(quantity.name, indices_of(loops)), loops)
+    return marks.for_all(e.Ref(quantity.name, indices_of(loops)), loops)
 
 
 def _labels(dimension: Dimension) -> str:
@@ -216,7 +205,7 @@ def _parameters(spec: Spec) -> list[Block]:
     for x in spec.parameters:
         value, grid = _value(spec, x)
         grids += grid
-        prior = (Call(x.prior.family, tuple(map(rounded, x.prior.arguments))),) if x.prior else ()
+        prior = (e.Call(x.prior.family, tuple(map(rounded, x.prior.arguments))),) if x.prior else ()
         rows.append([(_indexed_name(x),), value, (x.unit,), _bounds(x), prior, (x.description,)])
     return compact_table(_HEADINGS, rows) + _conversions(spec) + grids
 
@@ -232,15 +221,15 @@ def _conversions(spec: Spec) -> list[Block]:
     scaled = [x for x in spec.parameters if x.scale != 1]
     if not scaled:
         return []
-    factors = comma_separated((Ref(x.name), " by ", _factor(x.scale)) for x in scaled)
+    factors = comma_separated((e.Ref(x.name), " by ", _factor(x.scale)) for x in scaled)
     lead_in = "In the equations a symbol is in the model's unit of time. "
     lead_in += "To get it, multiply the value of "
     return [paragraph(lead_in, *factors, ".")]
 
 
-def _factor(scale: float) -> Expr:
+def _factor(scale: float) -> e.Expr:
     if scale < 1 and math.isclose(float((inverse := rounded(1 / scale)).text), 1 / scale):
-        return Product((rounded(1),), (inverse,))
+        return e.Product((rounded(1),), (inverse,))
     return rounded(scale)
 
 
@@ -256,7 +245,7 @@ def _value(spec: Spec, parameter: Parameter) -> tuple[Phrase, list[Block]]:
 
     values = _values(spec, parameter)
     labels = [spec.dimensions[name].labels for name in parameter.dimensions]
-    files = {x.file for c in clauses for x in walk(c.value) if isinstance(x, Values) and x.file}
+    files = {x.file for c in clauses for x in walk(c.value) if isinstance(x, e.Values) and x.file}
     source = f" ({', '.join(sorted(files))})" if files else ""
     if values.ndim == 1 and values.size <= _MAX_LABELS:
         return comma_separated((_cell(value),) for value in values), []
@@ -270,7 +259,7 @@ def _value(spec: Spec, parameter: Parameter) -> tuple[Phrase, list[Block]]:
     return (describe_values(values) + source,), []
 
 
-def _cell(value: float) -> str | Expr:
+def _cell(value: float) -> str | e.Expr:
     return "not given" if math.isnan(value) else rounded(value)
 
 

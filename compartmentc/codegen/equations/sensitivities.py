@@ -34,20 +34,8 @@ from compartmentc.codegen.equations.system import (
     needed_definitions,
 )
 from compartmentc.codegen.notation import marks
-from compartmentc.model.expressions import (
-    Call,
-    Compare,
-    Expr,
-    Loop,
-    Product,
-    Ref,
-    Sum,
-    Time,
-    children,
-    free_variables,
-    names_in,
-    walk,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import children, free_variables, names_in, walk
 from compartmentc.model.functions import as_floor
 from compartmentc.symbolic import algebra
 
@@ -71,7 +59,7 @@ def sensitivity_sections(system: EquationSystem) -> list[Section]:
         blocks = _indexed(system, rule, p) + _indexed_start(system, varied, p)
 
     if fixed:
-        names = comma_separated((Ref(name),) for name in fixed)
+        names = comma_separated((e.Ref(name),) for name in fixed)
         blocks.append(
             paragraph("A factorial has no derivative, so these are held fixed: ", *names, ".")
         )
@@ -87,22 +75,22 @@ def sensitivity_sections(system: EquationSystem) -> list[Section]:
 def _without_derivative(system: EquationSystem) -> list[str]:
     groups = (system.definitions, system.initial, system.transfers)
     lines = system.dydt + [line for group in groups for lines in group.values() for line in lines]
-    calls = (x for line in lines for x in walk(line.right) if isinstance(x, Call))
+    calls = (x for line in lines for x in walk(line.right) if isinstance(x, e.Call))
     read = {name for x in calls if x.function == "factorial" for name in names_in(x)}
     read.update(*map(names_read, needed_definitions(read, system.definitions).values()))
     return [x.name for x in system.spec.parameters if x.name in read]
 
 
-def _explicit(system: EquationSystem, varied: Sequence[str], p: Ref) -> list[Block]:
-    states = [Ref(state.name) for state in system.spec.states]
+def _explicit(system: EquationSystem, varied: Sequence[str], p: e.Ref) -> list[Block]:
+    states = [e.Ref(state.name) for state in system.spec.states]
     rows, named = jacobian_entries(system)
     forcing = {}
     for name in varied:
         by = Partials(system.definitions, system.dydt, name)
-        forcing[Ref(name)] = [by.of(line.right) for line in system.dydt]
+        forcing[e.Ref(name)] = [by.of(line.right) for line in system.dydt]
         named += by.named
 
-    def equations(by: Ref, forcings: Sequence[Expr]) -> list[Equation]:
+    def equations(by: e.Ref, forcings: Sequence[e.Expr]) -> list[Equation]:
         changes = [marks.partial(state, by) for state in states]
         carried = (algebra.add(*map(algebra.multiply, row, changes)) for row in rows)
         return [
@@ -137,16 +125,16 @@ def _explicit(system: EquationSystem, varied: Sequence[str], p: Ref) -> list[Blo
 
 def _explicit_start(system: EquationSystem, varied: Sequence[str]) -> list[Block]:
     definitions = in_order(system.definitions | system.initial)
-    wanted = [Equation(algebra.ZERO, Ref(name)) for name in system.initial]
+    wanted = [Equation(algebra.ZERO, e.Ref(name)) for name in system.initial]
     lines = []
     for name in varied:
         by = Partials(definitions, wanted, name)
-        items = (Equation(marks.partial(x.right, Ref(name)), by.of(x.right)) for x in wanted)
+        items = (Equation(marks.partial(x.right, e.Ref(name)), by.of(x.right)) for x in wanted)
         lines += [x for x in items if x.left != x.right] + by.named
     return _at_start(system, lines)
 
 
-def _indexed(system: EquationSystem, rule: Differentials, p: Ref) -> list[Block]:
+def _indexed(system: EquationSystem, rule: Differentials, p: e.Ref) -> list[Block]:
     lines = [
         line.map_sides(lambda x: marks.time_derivative(rule.mark(x)), rule.of)
         for line in system.dydt
@@ -161,11 +149,11 @@ def _indexed(system: EquationSystem, rule: Differentials, p: Ref) -> list[Block]
     return display(lines, *lead_in) + display(rule.for_definitions(lines), "where")
 
 
-def _indexed_start(system: EquationSystem, varied: Sequence[str], p: Ref) -> list[Block]:
+def _indexed_start(system: EquationSystem, varied: Sequence[str], p: e.Ref) -> list[Block]:
     definitions = in_order(system.definitions | system.initial)
     rule = Differentials(definitions, varied, partial(marks.partial, by=p))
     lines = rule.for_definitions(
-        Equation(algebra.ZERO, rule.mark(Ref(name))) for name in system.initial
+        Equation(algebra.ZERO, rule.mark(e.Ref(name))) for name in system.initial
     )
     return _at_start(system, lines)
 
@@ -178,7 +166,7 @@ def _at_start(system: EquationSystem, lines: Sequence[Equation]) -> list[Block]:
     return display(nonzero, f"{lead_in} but for") or [paragraph(f"{lead_in}.")]
 
 
-def _jump_blocks(system: EquationSystem, rule: Differentials, p: Ref) -> list[Block]:
+def _jump_blocks(system: EquationSystem, rule: Differentials, p: e.Ref) -> list[Block]:
     """The jumps at the start, at switches and at transfers."""
     blocks = _start(system, rule) + _switches(system, rule)
     for timing in system.transfers:
@@ -206,7 +194,7 @@ def _start(system: EquationSystem, rule: Differentials) -> list[Block]:
     return display([jump], "At the start, ", equals_time(system.start), ":")
 
 
-def _rate_jump(state: Expr) -> Expr:
+def _rate_jump(state: e.Expr) -> e.Expr:
     return algebra.subtract(
         marks.before(marks.time_derivative(state)), marks.after(marks.time_derivative(state))
     )
@@ -259,30 +247,30 @@ def _switches(system: EquationSystem, rule: Differentials) -> list[Block]:
     return display([Equation(marks.after(rule.mark(x)), jump)], *lead) + blocks
 
 
-def _shift(system: EquationSystem, rule: Differentials, left: Expr, right: Expr) -> Expr:
+def _shift(system: EquationSystem, rule: Differentials, left: e.Expr, right: e.Expr) -> e.Expr:
     """The derivative of the time at which the two sides meet."""
     if not system.varies(left):
         left, right = right, left
     change = rule.of(algebra.subtract(right, left))
     guard = algebra.subtract(left, right) if system.varies(right) else left
-    if guard == Time():
+    if guard == e.Time():
         return change
-    return collect_terms(Product((change,), (marks.time_derivative(guard),)))
+    return collect_terms(e.Product((change,), (marks.time_derivative(guard),)))
 
 
 def _crossings(
-    expr: Expr, loops: tuple[Loop, ...]
-) -> Iterator[tuple[tuple[Expr, Expr, bool], tuple[Loop, ...]]]:
+    expr: e.Expr, loops: tuple[e.Loop, ...]
+) -> Iterator[tuple[tuple[e.Expr, e.Expr, bool], tuple[e.Loop, ...]]]:
     """The two sides that meet at each switch, whether any whole number will do, and its loops."""
-    sides: list[tuple[Expr, Expr, bool]] = []
+    sides: list[tuple[e.Expr, e.Expr, bool]] = []
     match expr := as_floor(expr):
-        case Compare():
+        case e.Compare():
             sides = [(left, right, False) for left, right in itertools.pairwise(expr.operands)]
-        case Call("floor" | "ceil", (value,)):
+        case e.Call("floor" | "ceil", (value,)):
             sides = [(value, algebra.ZERO, True)]
-        case Call("mod", (value, modulus)):
-            sides = [(Product((value,), (modulus,)), algebra.ZERO, True)]
-        case Sum():
+        case e.Call("mod", (value, modulus)):
+            sides = [(e.Product((value,), (modulus,)), algebra.ZERO, True)]
+        case e.Sum():
             loops += expr.loops
     for side in sides:
         used = free_variables(side[0]) | free_variables(side[1])

@@ -13,21 +13,10 @@ from compartmentc.codegen.equations.document import Equation, describe_values, r
 from compartmentc.codegen.notation import marks
 from compartmentc.codegen.notation.layout import split_sign
 from compartmentc.codegen.notation.symbols import dimension_letters
+from compartmentc.model import expressions as e
 from compartmentc.model import statements as s
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.expressions import (
-    Expr,
-    Index,
-    Label,
-    LabelValue,
-    Loop,
-    Negate,
-    Number,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    Values,
     free_variables,
     map_children,
     mentions_time,
@@ -43,7 +32,7 @@ from compartmentc.symbolic.definitions import net_stoichiometry
 
 Definitions = dict[str, list[Equation]]
 # A transfer's first time, and its period if it has one.
-Timing = tuple[Expr, Expr | None]
+Timing = tuple[e.Expr, e.Expr | None]
 
 # A list or table of up to this many numbers is shown number by number.
 _MAX_LISTED = 6
@@ -56,7 +45,7 @@ class EquationSystem:
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
-        self.start = spec.clock.start or Number(spec.clock.begin)
+        self.start = spec.clock.start or e.Number(spec.clock.begin)
         self.dydt = _net_changes(spec, spec.flows) + [
             line for x in spec.variables for line in clause_equations(spec, x, x.derivatives)
         ]
@@ -80,22 +69,22 @@ class EquationSystem:
             for timing, group in timed.items()
         }
 
-    def varies(self, expr: Expr) -> bool:
+    def varies(self, expr: e.Expr) -> bool:
         return mentions_time(expr) or not self.time_varying.isdisjoint(names_in(expr))
 
-    def at_start(self, expr: Expr) -> Expr:
-        if isinstance(expr, Ref) and expr.name in self.time_varying:
+    def at_start(self, expr: e.Expr) -> e.Expr:
+        if isinstance(expr, e.Ref) and expr.name in self.time_varying:
             return marks.at(expr, self.start)
         return map_children(expr, self.at_start)
 
-    def fresh_name(self, *choices: str) -> Ref:
+    def fresh_name(self, *choices: str) -> e.Ref:
         """The first of these names that the model does not use, for an auxiliary symbol."""
         lines = itertools.chain(self.dydt, *self.definitions.values())
         loops = (
             x.loops
             for line in lines
             for x in (line, *walk(line.right))
-            if isinstance(x, Equation | Sum)
+            if isinstance(x, Equation | e.Sum)
         )
         taken = {loop.variable for group in loops for loop in group}
         taken.update(
@@ -104,7 +93,7 @@ class EquationSystem:
         name = next((x for x in choices if x not in taken), choices[0])
         while name in taken:
             name += "_0"
-        return Ref(name)
+        return e.Ref(name)
 
 
 def in_order(definitions: Definitions) -> Definitions:
@@ -138,11 +127,11 @@ def clause_equations(
         is_single = not clause.loops
         tests = []
         for later in () if is_single and k else clauses[k + 1 :]:
-            _, same = ix.unify(spec, Ref(quantity.name, later.subscripts), clause.subscripts, {})
+            _, same = ix.unify(spec, e.Ref(quantity.name, later.subscripts), clause.subscripts, {})
             if (overlap := ix.undecided_tests(spec, same, clause.loops)) is not None:
                 tests.append(ix.negated(algebra.logical_and(*overlap)) if overlap else algebra.ZERO)
         if (remaining := ix.undecided_tests(spec, tests, clause.loops)) is not None:
-            left = Ref(quantity.name, clause.subscripts)
+            left = e.Ref(quantity.name, clause.subscripts)
             equations += _listed(
                 spec, Equation(left, clause.value, clause.loops, ix.all_of(remaining))
             )
@@ -152,7 +141,7 @@ def clause_equations(
 def _listed(spec: Spec, equation: Equation) -> list[Equation]:
     """A short list or table, number by number. A long one, with a summary."""
     values, loops = equation.right, equation.loops
-    if not isinstance(values, Values):
+    if not isinstance(values, e.Values):
         return [equation]
     if values.numbers.size > _MAX_LISTED or values.subscripts != indices_of(loops):
         return [replace(equation, comment=describe_values(values.numbers))]
@@ -160,7 +149,7 @@ def _listed(spec: Spec, equation: Equation) -> list[Equation]:
     lines = []
     for index, value in np.ndenumerate(values.numbers):
         binding = {
-            loop.variable: Label(k, spec.dimensions[loop.dimension].labels[k])
+            loop.variable: e.Label(k, spec.dimensions[loop.dimension].labels[k])
             for loop, k in zip(loops, index, strict=True)
         }
         tests = [
@@ -180,13 +169,13 @@ def _with_zero(state: s.Quantity) -> tuple[s.Clause, ...]:
 
 def _formulas(spec: Spec, parameter: s.Parameter) -> list[Equation]:
     lines = clause_equations(spec, parameter, parameter.clauses)
-    return [replace(x, right=algebra.multiply(Number(parameter.scale), x.right)) for x in lines]
+    return [replace(x, right=algebra.multiply(e.Number(parameter.scale), x.right)) for x in lines]
 
 
 def _rate(spec: Spec, flow: s.Flow) -> Equation:
     tests = ix.undecided_tests(spec, _filters(spec, flow, {}), flow.loops)
     rate = algebra.ZERO if tests is None else algebra.if_else(ix.all_of(tests), flow.rate)
-    return Equation(Ref(flow.name, indices_of(flow.loops)), rate, flow.loops)
+    return Equation(e.Ref(flow.name, indices_of(flow.loops)), rate, flow.loops)
 
 
 def _net_changes(spec: Spec, flows: Sequence[Flow]) -> list[Equation]:
@@ -194,7 +183,7 @@ def _net_changes(spec: Spec, flows: Sequence[Flow]) -> list[Equation]:
 
     The parts stay indexed, and together cover every element once.
     """
-    ends: dict[str, list[tuple[Flow, Ref, float]]] = {x.name: [] for x in spec.compartments}
+    ends: dict[str, list[tuple[Flow, e.Ref, float]]] = {x.name: [] for x in spec.compartments}
     for flow in flows:
         for end, count in net_stoichiometry(flow).items():
             ends[end.name].append((flow, end, count))
@@ -212,7 +201,7 @@ def _net_changes(spec: Spec, flows: Sequence[Flow]) -> list[Equation]:
     return equations
 
 
-def _filters(spec: Spec, flow: Flow, binding: ix.Binding) -> list[Expr]:
+def _filters(spec: Spec, flow: Flow, binding: ix.Binding) -> list[e.Expr]:
     """What a stratum must meet to exist: both ends within range, then the user's filter."""
     tests = []
     for end in (end.compartment for end in flow.sources + flow.targets):
@@ -226,11 +215,11 @@ def _filters(spec: Spec, flow: Flow, binding: ix.Binding) -> list[Expr]:
 
 
 def _parts(
-    spec: Spec, compartment: Quantity, ends: Sequence[Ref]
-) -> Iterator[tuple[Ref, tuple[Loop, ...], Expr | None]]:
+    spec: Spec, compartment: Quantity, ends: Sequence[e.Ref]
+) -> Iterator[tuple[e.Ref, tuple[e.Loop, ...], e.Expr | None]]:
     loops = loops_over(compartment.dimensions)
     named = [
-        {s.position for end in ends if isinstance(s := end.subscripts[axis], Label)}
+        {s.position for end in ends if isinstance(s := end.subscripts[axis], e.Label)}
         for axis in range(len(loops))
     ]
     while math.prod(len(labels) + 1 for labels in named) > _MAX_EQUATIONS:
@@ -239,32 +228,29 @@ def _parts(
     choices = [_axis_parts(spec, loop, labels) for loop, labels in zip(loops, named, strict=True)]
     for choice in itertools.product(*choices):
         subscripts = tuple(subscript for subscript, _ in choice)
-        remaining = tuple(loop for loop in loops if Index(loop.variable) in subscripts)
+        remaining = tuple(loop for loop in loops if e.Index(loop.variable) in subscripts)
         where = ix.all_of([test for _, test in choice if test])
-        yield Ref(compartment.name, subscripts), remaining, where
+        yield e.Ref(compartment.name, subscripts), remaining, where
 
 
-def _axis_parts(spec: Spec, loop: Loop, named: set[int]) -> list[tuple[Subscript, Expr | None]]:
+def _axis_parts(
+    spec: Spec, loop: e.Loop, named: set[int]
+) -> list[tuple[e.Subscript, e.Expr | None]]:
     dimension = spec.dimensions[loop.dimension]
     if not named:
-        return [(Index(loop.variable), None)]
+        return [(e.Index(loop.variable), None)]
     rest = set(range(len(dimension.labels))) - named
     singles = named if len(rest) > 1 else named | rest
-    parts: list[tuple[Subscript, Expr | None]]
-    parts = [(Label(k, dimension.labels[k]), None) for k in sorted(singles)]
+    parts: list[tuple[e.Subscript, e.Expr | None]]
+    parts = [(e.Label(k, dimension.labels[k]), None) for k in sorted(singles)]
     if len(rest) > 1:
-        parts.append((Index(loop.variable), label_condition(loop.variable, dimension, rest)))
+        parts.append((e.Index(loop.variable), label_condition(loop.variable, dimension, rest)))
     return parts
 
 
 def _rate_at(
-    spec: Spec,
-    flow: Flow,
-    end: Ref,
-    part: Ref,
-    loops: Sequence[Loop],
-    where: Expr | None,
-) -> Expr | None:
+    spec: Spec, flow: Flow, end: e.Ref, part: e.Ref, loops: Sequence[e.Loop], where: e.Expr | None
+) -> e.Expr | None:
     """The total rate of the strata that have this end in the part, or None if there are none."""
     summed = [loop for loop in flow.loops if loop.variable not in free_variables(end)]
     inner = ix.fresh_loops(summed, {loop.variable for loop in loops})
@@ -273,7 +259,7 @@ def _rate_at(
     if _can_inline_rate(spec, flow, binding):
         rate, tests = flow.rate, tests + _filters(spec, flow, binding)
     else:
-        rate = Ref(flow.name, indices_of(flow.loops))
+        rate = e.Ref(flow.name, indices_of(flow.loops))
 
     needed = ix.undecided_tests(spec, tests, (*loops, *inner), where)
     if needed is None:
@@ -282,25 +268,25 @@ def _rate_at(
     inside = [test for test in needed if variables & free_variables(test)]
     rate = ix.substitute_indices(spec, rate, binding)
     if inner:
-        rate = Sum(inner, rate, ix.all_of(inside))
+        rate = e.Sum(inner, rate, ix.all_of(inside))
     return algebra.if_else(ix.all_of([test for test in needed if test not in inside]), rate)
 
 
 def _can_inline_rate(spec: Spec, flow: Flow, binding: ix.Binding) -> bool:
     """No formula gives the number of the label before, where labels are unevenly spaced."""
-    offset = {name for name, own in binding.items() if isinstance(own, Index) and own.offset}
+    offset = {name for name, own in binding.items() if isinstance(own, e.Index) and own.offset}
     nodes = itertools.chain(walk(flow.rate), walk(flow.where or algebra.ONE))
-    read = (node.loop for node in nodes if isinstance(node, LabelValue))
+    read = (node.loop for node in nodes if isinstance(node, e.LabelValue))
     return all(ix.spacing(spec, x.dimension) for x in read if x.variable in offset)
 
 
-def _times(count: float, rate: Expr) -> Expr:
+def _times(count: float, rate: e.Expr) -> e.Expr:
     sign, unsigned = split_sign(rate)
     if abs(count) != 1:
         factors, divisors = (
             (unsigned.factors, unsigned.divisors)
-            if isinstance(unsigned, Product)
+            if isinstance(unsigned, e.Product)
             else ((unsigned,), ())
         )
-        unsigned = Product((Number(abs(count)), *factors), divisors)
-    return unsigned if (sign == "+") == (count > 0) else Negate(unsigned)
+        unsigned = e.Product((e.Number(abs(count)), *factors), divisors)
+    return unsigned if (sign == "+") == (count > 0) else e.Negate(unsigned)

@@ -11,19 +11,9 @@ from dataclasses import dataclass
 from compartmentc.codegen.kernels.memory import Addresses
 from compartmentc.codegen.kernels.values import ExpressionWriter
 from compartmentc.codegen.kernels.writer import Writer
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import indices_of
-from compartmentc.model.expressions import (
-    Expr,
-    Index,
-    Loop,
-    Product,
-    Ref,
-    Sum,
-    Values,
-    free_variables,
-    subscripts_of,
-    walk,
-)
+from compartmentc.model.expressions import free_variables, subscripts_of, walk
 from compartmentc.symbolic.program import Assign
 
 # A larger tile would not fit the 16 vector registers of AVX2, and is then half as fast.
@@ -42,16 +32,18 @@ class MatrixProduct:
     """
 
     line: Assign
-    over: Loop
-    weight: Expr
-    row: Ref
+    over: e.Loop
+    weight: e.Expr
+    row: e.Ref
 
     @classmethod
     def of(cls, line: Assign) -> "MatrixProduct | None":
         match line:
-            case Assign(target, (*_, last), Sum((over,), Product((weight, Ref() as row), ()))):
-                is_row = row.subscripts[-1:] == (Index(last.variable),)
-                others = free_variables(weight) | free_variables(Ref("", row.subscripts[:-1]))
+            case Assign(
+                target, (*_, last), e.Sum((over,), e.Product((weight, e.Ref() as row), ()))
+            ):
+                is_row = row.subscripts[-1:] == (e.Index(last.variable),)
+                others = free_variables(weight) | free_variables(e.Ref("", row.subscripts[:-1]))
                 is_plain = line.mode == "set" and target.subscripts == indices_of(line.loops)
                 if is_row and is_plain and last.variable not in others:
                     return cls(line, over, weight, row)
@@ -121,12 +113,12 @@ def is_flat(group: Sequence[Assign]) -> bool:
     indices = indices_of(group[0].loops)
     for node in (node for line in group for node in (line.target, *walk(line.value))):
         subscripts = subscripts_of(node)
-        running = [subscript for subscript in subscripts if isinstance(subscript, Index)]
-        is_array = isinstance(node, Ref | Values)
+        running = [subscript for subscript in subscripts if isinstance(subscript, e.Index)]
+        is_array = isinstance(node, e.Ref | e.Values)
         is_in_order = (
             is_array and len(running) == len(indices) and subscripts[-len(indices) :] == indices
         )
-        if isinstance(node, Sum) or (running and not is_in_order):
+        if isinstance(node, e.Sum) or (running and not is_in_order):
             return False
     return len(indices) > 1
 
@@ -145,8 +137,8 @@ def _can_fuse(lines: Sequence[Assign]) -> bool:
 def _accesses(line: Assign) -> Iterator[tuple[str, Access]]:
     indices = indices_of(line.loops)
     for node in (line.target, *walk(line.value)):
-        if isinstance(node, Sum):
-            yield from ((ref.name, None) for ref in walk(node) if isinstance(ref, Ref))
-        elif isinstance(node, Ref):
+        if isinstance(node, e.Sum):
+            yield from ((ref.name, None) for ref in walk(node) if isinstance(ref, e.Ref))
+        elif isinstance(node, e.Ref):
             is_own = all(subscript in node.subscripts for subscript in indices)
             yield node.name, tuple(map(node.subscripts.index, indices)) if is_own else None

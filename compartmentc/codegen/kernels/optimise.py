@@ -13,33 +13,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from compartmentc.codegen.kernels.memory import MemoryLayout
+from compartmentc.model import expressions as e
 from compartmentc.model.elements import indices_of
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Division,
-    Expr,
-    If,
-    Index,
-    Loop,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Sum,
-    Time,
-    children,
-    free_variables,
-    map_children,
-    names_in,
-    walk,
-)
+from compartmentc.model.expressions import children, free_variables, map_children, names_in, walk
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.program import STEP, TIME_SHIFT, Assign, Program, loops_used, rhs_of
 
-Loops = tuple[Loop, ...]
+Loops = tuple[e.Loop, ...]
 
 # In elements. Beyond this, recomputing is cheaper than the memory.
 _MAX_TEMPORARY_SIZE = 4_000_000
@@ -82,27 +62,29 @@ class _Temporaries:
         for stage, lines in program.stages.items():
             if stage != "setup":
                 self._varying.update(line.target.name for line in lines)
-        self._stored: dict[tuple[Expr, Loops], Ref] = {}
+        self._stored: dict[tuple[e.Expr, Loops], e.Ref] = {}
 
     def start_stage(self) -> None:
         self.lines = []
         self._stored = {key: ref for key, ref in self._stored.items() if self.is_constant(ref)}
 
-    def size(self, loops: Sequence[Loop]) -> int:
+    def size(self, loops: Sequence[e.Loop]) -> int:
         return math.prod(len(self._dimensions[loop.dimension].labels) for loop in loops)
 
-    def is_constant(self, expr: Expr) -> bool:
-        if isinstance(expr, Ref):
+    def is_constant(self, expr: e.Expr) -> bool:
+        if isinstance(expr, e.Ref):
             return expr.name not in self._varying
-        return not isinstance(expr, Time) and all(map(self.is_constant, children(expr)))
+        return not isinstance(expr, e.Time) and all(map(self.is_constant, children(expr)))
 
-    def store(self, expr: Expr, loops: Loops) -> Expr:
+    def store(self, expr: e.Expr, loops: Loops) -> e.Expr:
         """An array with an axis for each loop that `expr` uses, in the order given."""
         loops = loops_used(loops, expr)
         if self.size(loops) > _MAX_TEMPORARY_SIZE:
             return expr
         if (expr, loops) not in self._stored:
-            target = self._stored[expr, loops] = Ref(f"kept'{len(self.arrays)}", indices_of(loops))
+            target = self._stored[expr, loops] = e.Ref(
+                f"kept'{len(self.arrays)}", indices_of(loops)
+            )
             self.arrays[target.name] = tuple(loop.dimension for loop in loops)
             if self.is_constant(expr):
                 self.setup.append(Assign(target, loops, expr))
@@ -111,74 +93,76 @@ class _Temporaries:
                 self.lines.append(Assign(target, loops, expr))
         return self._stored[expr, loops]
 
-    def hoist_constants(self, expr: Expr, loops: Loops) -> Expr:
+    def hoist_constants(self, expr: e.Expr, loops: Loops) -> e.Expr:
         if self.lines is self.setup:
             return expr
         if self.is_constant(expr):
             return self.store(expr, loops) if self._is_worth_storing(expr, loops) else expr
-        if isinstance(expr, Product):
+        if isinstance(expr, e.Product):
             expr = self._group_constants(expr, loops)
-        inner = loops + expr.loops if isinstance(expr, Sum) else loops
+        inner = loops + expr.loops if isinstance(expr, e.Sum) else loops
         return map_children(expr, lambda child: self.hoist_constants(child, inner))
 
-    def _is_worth_storing(self, expr: Expr, loops: Loops) -> bool:
+    def _is_worth_storing(self, expr: e.Expr, loops: Loops) -> bool:
         if (
-            isinstance(expr, Add | Product)
+            isinstance(expr, e.Add | e.Product)
             and self.size(loops_used(loops, expr)) <= _MAX_CHEAP_SIZE
         ):
             return True
         return any(map(_is_costly, walk(expr)))
 
-    def _group_constants(self, product: Product, loops: Loops) -> Product:
-        constant = Product(tuple(filter(self.is_constant, product.factors)))
+    def _group_constants(self, product: e.Product, loops: Loops) -> e.Product:
+        constant = e.Product(tuple(filter(self.is_constant, product.factors)))
         if len(constant.factors) < 2 or not self._is_worth_storing(constant, loops):
             return product
         others = (factor for factor in product.factors if not self.is_constant(factor))
         return replace(product, factors=(constant, *others))
 
 
-def _is_costly(node: Expr) -> bool:
-    if isinstance(node, Product):
+def _is_costly(node: e.Expr) -> bool:
+    if isinstance(node, e.Product):
         return bool(node.divisors)
-    return isinstance(node, Sum | Power | Call)
+    return isinstance(node, e.Sum | e.Power | e.Call)
 
 
-def _with_reciprocals(expr: Expr, loops: Loops, temps: _Temporaries) -> Expr:
-    if isinstance(expr, Sum):
+def _with_reciprocals(expr: e.Expr, loops: Loops, temps: _Temporaries) -> e.Expr:
+    if isinstance(expr, e.Sum):
         return expr
     expr = map_children(expr, lambda child: _with_reciprocals(child, loops, temps))
-    if not isinstance(expr, Product) or not expr.divisors or expr.division == "plain":
+    if not isinstance(expr, e.Product) or not expr.divisors or expr.division == "plain":
         return expr
-    numerator, denominator = Product(expr.factors), Product(expr.divisors)
+    numerator, denominator = e.Product(expr.factors), e.Product(expr.divisors)
     uses = temps.size(loops) // temps.size(loops_used(loops, denominator))
     if temps.is_constant(expr) or uses < _MIN_RECIPROCAL_USES:
         return expr
 
     if expr.division == "derivative":
-        return Product((numerator, temps.store(_reciprocal(denominator, algebra.ZERO), loops)))
-    at_zero = Product((algebra.ONE,), (denominator,))
-    return Call(
+        return e.Product((numerator, temps.store(_reciprocal(denominator, algebra.ZERO), loops)))
+    at_zero = e.Product((algebra.ONE,), (denominator,))
+    return e.Call(
         TIMES_RECIPROCAL, (numerator, temps.store(_reciprocal(denominator, at_zero), loops))
     )
 
 
-def _reciprocal(value: Expr, at_zero: Expr) -> Expr:
+def _reciprocal(value: e.Expr, at_zero: e.Expr) -> e.Expr:
     """It stays finite when a population dwindles below 1e-308, where 1/x overflows."""
     largest = sys.float_info.max
-    finite = Call("min", (Product((algebra.ONE,), (value,)), Number(largest)))
-    return If(
-        Compare((value, algebra.ZERO), ("==",)), at_zero, Call("max", (finite, Number(-largest)))
+    finite = e.Call("min", (e.Product((algebra.ONE,), (value,)), e.Number(largest)))
+    return e.If(
+        e.Compare((value, algebra.ZERO), ("==",)),
+        at_zero,
+        e.Call("max", (finite, e.Number(-largest))),
     )
 
 
 @dataclass(frozen=True)
 class _Factor:
-    expr: Expr
-    divides: Division | None = None
+    expr: e.Expr
+    divides: e.Division | None = None
 
 
-def _factor_sums(expr: Expr, loops: Loops, temps: _Temporaries) -> Expr:
-    if not isinstance(expr, Sum):
+def _factor_sums(expr: e.Expr, loops: Loops, temps: _Temporaries) -> e.Expr:
+    if not isinstance(expr, e.Sum):
         return map_children(expr, lambda child: _factor_sums(child, loops, temps))
 
     expr = replace(expr, body=_factor_sums(expr.body, loops + expr.loops, temps))
@@ -191,37 +175,37 @@ def _factor_sums(expr: Expr, loops: Loops, temps: _Temporaries) -> Expr:
     if not any(_can_be_zero_times_infinity(node) for node in walk(expr.body)):
         return fast
     # Regrouping can separate a 0 from the empty group that it cancels. Then sum as written.
-    return temps.store(If(algebra.isnan(fast), expr, fast), loops)
+    return temps.store(e.If(algebra.isnan(fast), expr, fast), loops)
 
 
-def _can_be_zero_times_infinity(node: Expr) -> bool:
-    return isinstance(node, If) or (isinstance(node, Product) and bool(node.divisors))
+def _can_be_zero_times_infinity(node: e.Expr) -> bool:
+    return isinstance(node, e.If) or (isinstance(node, e.Product) and bool(node.divisors))
 
 
-def _terms(expr: Expr) -> list[Expr]:
+def _terms(expr: e.Expr) -> list[e.Expr]:
     match expr:
-        case Add():
+        case e.Add():
             return [term for part in expr.terms for term in _terms(part)]
-        case If(condition, Add() as then, otherwise) if algebra.is_zero(otherwise):
-            return [If(condition, term, otherwise) for term in _terms(then)]
+        case e.If(condition, e.Add() as then, otherwise) if algebra.is_zero(otherwise):
+            return [e.If(condition, term, otherwise) for term in _terms(then)]
     return [expr]
 
 
-def _factors(expr: Expr) -> list[_Factor]:
+def _factors(expr: e.Expr) -> list[_Factor]:
     match expr:
-        case Product():
+        case e.Product():
             numerator = [factor for part in expr.factors for factor in _factors(part)]
             return numerator + [_Factor(divisor, expr.division) for divisor in expr.divisors]
-        case Negate():
-            return [_Factor(Number(-1.0)), *_factors(expr.operand)]
-        case If(condition, then, otherwise) if algebra.is_zero(otherwise):
-            return [_Factor(If(condition, algebra.ONE, algebra.ZERO)), *_factors(then)]
+        case e.Negate():
+            return [_Factor(e.Number(-1.0)), *_factors(expr.operand)]
+        case e.If(condition, then, otherwise) if algebra.is_zero(otherwise):
+            return [_Factor(e.If(condition, algebra.ONE, algebra.ZERO)), *_factors(then)]
     return [_Factor(expr)]
 
 
-def _product(factors: list[_Factor]) -> Expr:
+def _product(factors: list[_Factor]) -> e.Expr:
     kinds = {factor.divides for factor in factors}
-    division: Division = (
+    division: e.Division = (
         "derivative" if "derivative" in kinds else "rate" if "rate" in kinds else "plain"
     )
     numerator = (factor.expr for factor in factors if not factor.divides)
@@ -229,16 +213,16 @@ def _product(factors: list[_Factor]) -> Expr:
     return algebra.multiply(*numerator, over=denominator, division=division)
 
 
-def _split(factors: list[_Factor], loop: Loop) -> tuple[list[_Factor], list[_Factor]]:
+def _split(factors: list[_Factor], loop: e.Loop) -> tuple[list[_Factor], list[_Factor]]:
     """The factors that use a loop's variable, and the rest."""
     using = [factor for factor in factors if loop.variable in free_variables(factor.expr)]
     return using, [factor for factor in factors if factor not in using]
 
 
-def _contract(factors: list[_Factor], summed: Loops, outer: Loops, temps: _Temporaries) -> Expr:
+def _contract(factors: list[_Factor], summed: Loops, outer: Loops, temps: _Temporaries) -> e.Expr:
     all_loops = outer + summed
 
-    def work(loop: Loop) -> int:
+    def work(loop: e.Loop) -> int:
         return temps.size(loops_used(all_loops, _product(_split(factors, loop)[0])))
 
     remaining = list(summed)
@@ -251,20 +235,20 @@ def _contract(factors: list[_Factor], summed: Loops, outer: Loops, temps: _Tempo
     return _product(factors)
 
 
-def _sum_over(over: Loop, factors: list[_Factor], free: Loops, temps: _Temporaries) -> Expr:
+def _sum_over(over: e.Loop, factors: list[_Factor], free: Loops, temps: _Temporaries) -> e.Expr:
     """One sum, laid out where possible so that its innermost loop runs along a row."""
     if free:
         along = max(reversed(free), key=lambda loop: temps.size([loop]))
         others = tuple(loop for loop in free if loop != along)
         row, weight = map(_product, _split(factors, along))
         order = (*others, over, along)
-        is_laid_out = isinstance(row, Ref) and row.subscripts[-1] == Index(along.variable)
+        is_laid_out = isinstance(row, e.Ref) and row.subscripts[-1] == e.Index(along.variable)
         if is_laid_out or temps.is_constant(row) or len(loops_used(order, row)) < len(order):
             row = row if is_laid_out else temps.store(row, order)
-            if not isinstance(weight, Ref | Number):
+            if not isinstance(weight, e.Ref | e.Number):
                 weight = temps.store(weight, order)
-            return temps.store(Sum((over,), Product((weight, row))), (*others, along))
-    return temps.store(temps.hoist_constants(Sum((over,), _product(factors)), free), free)
+            return temps.store(e.Sum((over,), e.Product((weight, row))), (*others, along))
+    return temps.store(temps.hoist_constants(e.Sum((over,), _product(factors)), free), free)
 
 
 def local_arrays(memory: MemoryLayout) -> list[str]:

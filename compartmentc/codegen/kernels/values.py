@@ -8,27 +8,8 @@ import numpy as np
 from compartmentc.codegen.kernels.memory import Addresses, Register
 from compartmentc.codegen.kernels.optimise import TIMES_RECIPROCAL
 from compartmentc.codegen.kernels.writer import Writer
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    Index,
-    LabelTest,
-    LabelValue,
-    Logic,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    Values,
-    walk,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import walk
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.statements import Dimension
 
@@ -44,55 +25,55 @@ class ExpressionWriter:
         # The values that stand for the arguments in a function's formula, by a name of each.
         self._arguments: dict[str, str] = {}
 
-    def of(self, expr: Expr) -> str:
+    def of(self, expr: e.Expr) -> str:
         write = self._write
         match expr:
-            case Number(value, text):
+            case e.Number(value, text):
                 return self._shared(np.array(value)) if text else write.constant(value)
-            case Time():
+            case e.Time():
                 return write.load(self._at.of_register(Register.TIME))
-            case Ref(name) if name in self._arguments:
+            case e.Ref(name) if name in self._arguments:
                 return self._arguments[name]
-            case Ref():
+            case e.Ref():
                 return write.load(self._at.of(expr))
-            case Values():
+            case e.Values():
                 return self._shared(expr.numbers, expr.subscripts)
-            case LabelValue(loop):
+            case e.LabelValue(loop):
                 numbers = np.array(self._dimensions[loop.dimension].values)
-                return self._shared(numbers, (Index(loop.variable),))
-            case Sum():
+                return self._shared(numbers, (e.Index(loop.variable),))
+            case e.Sum():
                 return self._sum(expr)
-            case Add():
+            case e.Add():
                 return self._fold("fadd", expr.terms)
-            case Negate():
+            case e.Negate():
                 return write.let(f"fneg {write.real} {self.of(expr.operand)}")
-            case Product():
+            case e.Product():
                 return self._product(expr)
-            case Power():
+            case e.Power():
                 return self._power(expr)
-            case Call():
+            case e.Call():
                 return self._call(expr)
-            case If():
+            case e.If():
                 holds = self.condition(expr.condition)
                 then = self._branch(holds, expr.then)
                 otherwise = self._branch(write.logical_not(holds), expr.otherwise)
                 return write.select(holds, then, otherwise)
         return write.select(self.condition(expr), write.constant(1), write.constant(0))
 
-    def condition(self, expr: Expr) -> str:
+    def condition(self, expr: e.Expr) -> str:
         write = self._write
         match expr:
-            case LabelTest():
+            case e.LabelTest():
                 left, right = self._at.position(expr.left), self._at.position(expr.right)
                 compare = write.let(f"icmp {_LABEL_TESTS[expr.operator]} i64 {left}, {right}")
                 return write.splat(compare, "i1")
-            case Compare():
+            case e.Compare():
                 values = list(map(self.of, expr.operands))
                 tests = map(self.compare, values, expr.operators, values[1:])
                 return functools.reduce(functools.partial(write.logic, "and"), tests)
-            case Logic("not", (operand,)):
+            case e.Logic("not", (operand,)):
                 return write.logical_not(self.condition(operand))
-            case Logic():
+            case e.Logic():
                 join = functools.partial(write.logic, expr.operator)
                 return functools.reduce(join, map(self.condition, expr.operands))
         return self.compare(self.of(expr), "!=", write.constant(0))
@@ -100,26 +81,26 @@ class ExpressionWriter:
     def compare(self, left: str, operator: str, right: str) -> str:
         return self._write.binary(f"fcmp {_REAL_TESTS[operator]}", left, right)
 
-    def _shared(self, numbers: np.ndarray, subscripts: tuple[Subscript, ...] = ()) -> str:
+    def _shared(self, numbers: np.ndarray, subscripts: tuple[e.Subscript, ...] = ()) -> str:
         address = self._at.of_data(numbers, subscripts)
         return self._write.splat(self._write.let(f"load double, ptr {address}"))
 
-    def _fold(self, operation: str, parts: tuple[Expr, ...]) -> str:
+    def _fold(self, operation: str, parts: tuple[e.Expr, ...]) -> str:
         combine = functools.partial(self._write.binary, operation)
         return functools.reduce(combine, map(self.of, parts))
 
-    def _sum(self, expr: Sum) -> str:
+    def _sum(self, expr: e.Sum) -> str:
         write = self._write
         total = write.variable(write.constant(0))
         with self._at.looping(expr.loops):
             match expr.body:
-                case Product((*others, last), ()) if others:
+                case e.Product((*others, last), ()) if others:
                     write.multiply_add(total, self._fold("fmul", tuple(others)), self.of(last))
                 case term:
                     write.store(write.binary("fadd", write.load(total), self.of(term)), total)
         return write.load(total)
 
-    def _branch(self, taken: str, expr: Expr) -> str:
+    def _branch(self, taken: str, expr: e.Expr) -> str:
         """A cheap branch is computed whether taken or not, which is safe as nothing traps."""
         if not any(map(_is_slow, walk(expr))):
             return self.of(expr)
@@ -128,7 +109,7 @@ class ExpressionWriter:
             self._write.store(self.of(expr), result)
         return self._write.load(result)
 
-    def _product(self, expr: Product) -> str:
+    def _product(self, expr: e.Product) -> str:
         write = self._write
         numerator = self._fold("fmul", expr.factors)
         if not expr.divisors:
@@ -142,14 +123,14 @@ class ExpressionWriter:
             is_empty = write.logic("and", is_empty, self.compare(numerator, "==", zero))
         return write.select(is_empty, zero, quotient)
 
-    def _power(self, expr: Power) -> str:
+    def _power(self, expr: e.Power) -> str:
         base, exponent = self.of(expr.base), expr.exponent
-        if isinstance(exponent, Number) and exponent.value in _MULTIPLIED_POWERS:
+        if isinstance(exponent, e.Number) and exponent.value in _MULTIPLIED_POWERS:
             multiply = functools.partial(self._write.binary, "fmul")
             return functools.reduce(multiply, [base] * int(exponent.value))
         return self._write.library("pow", base, self.of(exponent))
 
-    def _call(self, expr: Call) -> str:
+    def _call(self, expr: e.Call) -> str:
         write, function = self._write, expr.function
         if function == "lookup":
             return self._lookup(*expr.arguments)
@@ -175,10 +156,10 @@ class ExpressionWriter:
             return write.library(row.libm, x)
         assert row.formula is not None
         self._arguments |= {f"argument'{v}": v for v in (x, *others)}
-        return self.of(row.formula(*(Ref(f"argument'{v}") for v in (x, *others))))
+        return self.of(row.formula(*(e.Ref(f"argument'{v}") for v in (x, *others))))
 
-    def _lookup(self, knots: Expr, table: Expr, time: Expr) -> str:
-        assert isinstance(knots, Values) and isinstance(table, Values)
+    def _lookup(self, knots: e.Expr, table: e.Expr, time: e.Expr) -> str:
+        assert isinstance(knots, e.Values) and isinstance(table, e.Values)
         write = self._write
         times = write.variable(self.of(time))
         row = self._at.of_data(table.numbers, table.subscripts)
@@ -190,7 +171,7 @@ class ExpressionWriter:
         return write.load(times)
 
 
-def _is_slow(node: Expr) -> bool:
-    if isinstance(node, Call):
+def _is_slow(node: e.Expr) -> bool:
+    if isinstance(node, e.Call):
         return node.function not in ("min", "max", TIMES_RECIPROCAL)
-    return isinstance(node, Sum | Power)
+    return isinstance(node, e.Sum | e.Power)

@@ -19,20 +19,10 @@ from compartmentc.codegen.modules.peephole import peephole
 from compartmentc.codegen.modules.runtime import defined_names, global_names, runtime
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.diagnostics.messages import brief_lines
+from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import switch_parameters
 from compartmentc.model.elements import indices_of, loops_over, selected
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Expr,
-    Label,
-    Number,
-    Product,
-    Ref,
-    Sum,
-    names_in,
-    walk,
-)
+from compartmentc.model.expressions import names_in, walk
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Let, Observation, Output
 from compartmentc.symbolic import algebra
@@ -114,15 +104,15 @@ def _is_steady_without_infection(spec: Spec, transmission: "Transmission") -> bo
     slices = spec.state_slices.items()
     zeros = {name for name, at in slices if zero_at_dfe.issuperset(range(at.start, at.stop))}
 
-    def vanishes(expr: Expr) -> bool:
+    def vanishes(expr: e.Expr) -> bool:
         match expr:
-            case Product():
+            case e.Product():
                 return any(map(vanishes, expr.factors))
-            case Add():
+            case e.Add():
                 return all(map(vanishes, expr.terms))
-            case Sum():
+            case e.Sum():
                 return vanishes(expr.body)
-        return isinstance(expr, Ref) and expr.name in zeros
+        return isinstance(expr, e.Ref) and expr.name in zeros
 
     lets = {let.name: assignments(spec, let) for let in spec.lets}
     for name in in_order(lets):
@@ -144,8 +134,8 @@ def _stated_disease_free(code: ModelCode) -> str:
         results.append(code.names.of(name))
         own = [x.clause for x in spec.disease_free if x.name == state.name]
         if not own or loops:
-            lines.append(Assign(Ref(name, indices_of(loops)), loops, algebra.NAN))
-        lines += [Assign(Ref(name, x.subscripts), x.loops, desugar(x.value)) for x in own]
+            lines.append(Assign(e.Ref(name, indices_of(loops)), loops, algebra.NAN))
+        lines += [Assign(e.Ref(name, x.subscripts), x.loops, desugar(x.value)) for x in own]
 
     known = {line.target.name for line in code.program.stages["setup"]}
     lets = [x for x in stages["setup"] + stages["report"] if x.target.name not in known]
@@ -219,9 +209,9 @@ def _probes(observation: Observation) -> list[Probe]:
 
 def _observed(code: ModelCode, observation: Observation) -> list[str]:
     formulas = _formulas_behind(code.spec, observation)
-    calls = (node for formula in formulas for node in walk(formula) if isinstance(node, Call))
+    calls = (node for formula in formulas for node in walk(formula) if isinstance(node, e.Call))
     widths = [x for call in calls if call.function == "incidence" for x in call.arguments[1:]]
-    numbers = [width for width in widths if isinstance(width, Number)]
+    numbers = [width for width in widths if isinstance(width, e.Number)]
     fields = {
         "arguments": tuple(code.names.of(probe.name) for probe in _probes(observation)),
         "period": max((width.value for width in numbers), default=0),
@@ -234,7 +224,7 @@ def _observed(code: ModelCode, observation: Observation) -> list[str]:
     return [*name, family, *keyword_lines(fields, indent)]
 
 
-def _formulas_behind(spec: Spec, observation: Observation) -> list[Expr]:
+def _formulas_behind(spec: Spec, observation: Observation) -> list[e.Expr]:
     formulas = list(observation.arguments)
     unread = {x.name: x for x in spec.quantities.values() if isinstance(x, Let | Output)}
     for formula in formulas:
@@ -254,7 +244,7 @@ def _only_reported(spec: Spec, program: Program) -> tuple[str, ...]:
 def _free(spec: Spec) -> list[str]:
     free = []
     for selection in spec.fitted:
-        if any(isinstance(x, Label) for x in selection.subscripts):
+        if any(isinstance(x, e.Label) for x in selection.subscripts):
             names = spec.element_names(selection.name, spec.quantities[selection.name].dimensions)
             free += [names[k] for k in selected(spec, selection)]
         else:

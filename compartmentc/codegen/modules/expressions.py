@@ -16,30 +16,8 @@ from compartmentc.codegen.modules import layout
 from compartmentc.codegen.modules.constants import Constants
 from compartmentc.codegen.modules.identifiers import Identifiers
 from compartmentc.codegen.modules.peephole import Stages
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    Index,
-    Label,
-    LabelTest,
-    LabelValue,
-    Logic,
-    Loop,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    Values,
-    children,
-    free_variables,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import children, free_variables
 from compartmentc.model.functions import FUNCTIONS, function_of
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
@@ -51,7 +29,7 @@ _PLAIN_NUMBER = re.compile(r"(0|[1-9]\d{0,14})(\.\d+)?(e-?\d+)?", re.ASCII)
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SIMPLE_OPERAND = re.compile(r"-?([\w.]+|[\d.]+e-\d+)")
 
-Axes = tuple[Loop, ...]
+Axes = tuple[e.Loop, ...]
 # Python's operator precedence, from the loosest.
 Prec = IntEnum("Prec", "IF OR AND NOT COMPARE BIT_OR BIT_AND SUM PRODUCT SIGN POWER ATOM")
 
@@ -90,13 +68,13 @@ def broadcast(code: str, index: Sequence[str], variables: Sequence[str], axes: A
     return subscripted(code, parts + pending)
 
 
-def is_sliceable(subscripts: Sequence[Subscript]) -> bool:
-    indices = [x for x in subscripts if isinstance(x, Index)]
+def is_sliceable(subscripts: Sequence[e.Subscript]) -> bool:
+    indices = [x for x in subscripts if isinstance(x, e.Index)]
     return len({x.variable for x in indices}) == len(indices) and not any(x.offset for x in indices)
 
 
-def variables_of(subscripts: Sequence[Subscript]) -> list[str]:
-    return [x.variable for x in subscripts if isinstance(x, Index)]
+def variables_of(subscripts: Sequence[e.Subscript]) -> list[str]:
+    return [x.variable for x in subscripts if isinstance(x, e.Index)]
 
 
 class Indexer:
@@ -106,31 +84,31 @@ class Indexer:
         self._constants = constants
 
     def pick(
-        self, code: str, subscripts: Sequence[Subscript], dimensions: Sequence[str], axes: Axes
+        self, code: str, subscripts: Sequence[e.Subscript], dimensions: Sequence[str], axes: Axes
     ) -> str:
         if is_sliceable(subscripts):
             index = self.slices(subscripts, dimensions)
             return broadcast(code, index, variables_of(subscripts), axes)
         return subscripted(code, self.grids(subscripts, dimensions, axes))
 
-    def slices(self, subscripts: Sequence[Subscript], dimensions: Sequence[str]) -> list[str]:
+    def slices(self, subscripts: Sequence[e.Subscript], dimensions: Sequence[str]) -> list[str]:
         pairs = zip(subscripts, dimensions, strict=True)
-        return [self.position(x, d, ()) if isinstance(x, Label) else ":" for x, d in pairs]
+        return [self.position(x, d, ()) if isinstance(x, e.Label) else ":" for x, d in pairs]
 
     def grids(
-        self, subscripts: Sequence[Subscript], dimensions: Sequence[str], axes: Axes
+        self, subscripts: Sequence[e.Subscript], dimensions: Sequence[str], axes: Axes
     ) -> list[str]:
         """Arrays of positions, with offsets clamped."""
         grids = []
         for subscript, dimension in zip(subscripts, dimensions, strict=True):
             code = self.position(subscript, dimension, axes)
-            if isinstance(subscript, Index) and subscript.offset:
+            if isinstance(subscript, e.Index) and subscript.offset:
                 code = f"np.clip({code}, 0, {self._constants.size(dimension) - 1})"
             grids.append(code)
         return grids
 
-    def position(self, subscript: Subscript, dimension: str, axes: Axes) -> str:
-        if isinstance(subscript, Label):
+    def position(self, subscript: e.Subscript, dimension: str, axes: Axes) -> str:
+        if isinstance(subscript, e.Label):
             if not dimension:
                 return str(subscript.position)
             return self._constants.label(dimension, subscript.position)
@@ -149,7 +127,7 @@ class ValueTypes:
         self._compartments = {compartment.name for compartment in spec.compartments}
         self._numpy = {*program.settable, *program.states}
         self._booleans: set[str] = set()
-        self._totals: dict[str, tuple[Expr, ...]] = {}
+        self._totals: dict[str, tuple[e.Expr, ...]] = {}
 
         for lines in stages.values():
             counts = Counter(line.target.name for line in lines)
@@ -161,39 +139,39 @@ class ValueTypes:
                     self._booleans.add(name)
                 elif not self.may_be_python(line.value):
                     self._numpy.add(name)
-                if isinstance(line.value, Add) and not line.target.subscripts:
+                if isinstance(line.value, e.Add) and not line.target.subscripts:
                     self._totals[name] = line.value.terms
 
-    def is_boolean(self, expr: Expr) -> bool:
+    def is_boolean(self, expr: e.Expr) -> bool:
         match expr:
-            case Ref():
+            case e.Ref():
                 return expr.name in self._booleans
-            case Call():
+            case e.Call():
                 return expr.function in _PREDICATES
-        return isinstance(expr, LabelTest | Compare | Logic)
+        return isinstance(expr, e.LabelTest | e.Compare | e.Logic)
 
-    def may_be_python(self, expr: Expr) -> bool:
+    def may_be_python(self, expr: e.Expr) -> bool:
         """Whether the value may be a Python number, or integers, rather than NumPy's floats."""
         match expr:
-            case Ref():
+            case e.Ref():
                 return expr.name not in self._numpy
-            case If():
+            case e.If():
                 return self.may_be_python(expr.then) or self.may_be_python(expr.otherwise)
-            case Call(name) if name == "lookup" or (
+            case e.Call(name) if name == "lookup" or (
                 name in FUNCTIONS and FUNCTIONS[name].derivative
             ):
                 return False
-            case Time() | Values() | LabelValue():
+            case e.Time() | e.Values() | e.LabelValue():
                 return False
         return self.is_boolean(expr) or all(map(self.may_be_python, children(expr)))
 
-    def is_share_of_total(self, expr: Expr) -> bool:
+    def is_share_of_total(self, expr: e.Expr) -> bool:
         """Whether this is like beta*S*I/N, which is 0/0 whenever N is 0."""
         match expr:
-            case Product(factors, (Ref(total, ()),), "rate") if total in self._totals:
+            case e.Product(factors, (e.Ref(total, ()),), "rate") if total in self._totals:
                 terms = self._totals[total]
                 are_compartments = all(
-                    isinstance(x, Ref) and x.name in self._compartments for x in terms
+                    isinstance(x, e.Ref) and x.name in self._compartments for x in terms
                 )
                 return are_compartments and any(x in terms for x in factors)
         return False
@@ -217,7 +195,7 @@ class NumPyPrinter:
         # The quantity being written, after which its tables are named.
         self.owner = ""
 
-    def number(self, expr: Expr, axes: Axes) -> Code:
+    def number(self, expr: e.Expr, axes: Axes) -> Code:
         if self._types.is_boolean(expr):
             test = self.condition(expr, axes)
             if free_variables(expr):
@@ -225,56 +203,56 @@ class NumPyPrinter:
             return _call("float", test)
 
         match expr:
-            case Number():
+            case e.Number():
                 is_date = _DATE.fullmatch(expr.text)
                 return Code(self._constants.date(expr)) if is_date else _number(expr)
-            case Time():
+            case e.Time():
                 return Code("t")
-            case Ref() | Values() | LabelValue():
+            case e.Ref() | e.Values() | e.LabelValue():
                 return Code(self._array(expr, axes))
-            case Add():
+            case e.Add():
                 return self._addition(expr, axes)
-            case Negate():
+            case e.Negate():
                 operand = self.number(expr.operand, axes)
                 is_signed = operand.text.startswith("-")
                 text = operand.bracketed(Prec.ATOM + 1 if is_signed else Prec.PRODUCT)
                 is_product = operand.precedence == Prec.PRODUCT and not is_signed
                 return Code(f"-{text}", Prec.PRODUCT if is_product else Prec.SIGN)
-            case Product():
+            case e.Product():
                 return self._product(expr, axes)
-            case Power():
+            case e.Power():
                 return self._power(expr, axes)
-            case Sum():
+            case e.Sum():
                 return self.reduction("np.sum", expr, axes)
-            case If():
+            case e.If():
                 return self._conditional(expr, axes)
-        assert isinstance(expr, Call)
+        assert isinstance(expr, e.Call)
         return self._function(expr, axes)
 
-    def condition(self, expr: Expr, axes: Axes) -> Code:
+    def condition(self, expr: e.Expr, axes: Axes) -> Code:
         if not self._types.is_boolean(expr):
             return self.condition(algebra.compare(expr, "!=", algebra.ZERO), axes)
         is_array = bool(free_variables(expr))
         match expr:
-            case Ref():
+            case e.Ref():
                 return Code(self._array(expr, axes))
-            case Call():
+            case e.Call():
                 return self._function(expr, axes)
-            case LabelTest(_, left, right):
+            case e.LabelTest(_, left, right):
                 sides = (self.indexer.position(x, expr.dimension, axes) for x in (left, right))
                 return Code(f" {expr.operator} ".join(sides), Prec.COMPARE)
-            case Compare():
+            case e.Compare():
                 return self._comparison(expr, axes, is_array)
-            case Logic("not", (operand,)):
+            case e.Logic("not", (operand,)):
                 return self._negation(operand, axes, is_array)
-        assert isinstance(expr, Logic)
+        assert isinstance(expr, e.Logic)
         parts = [self.condition(x, axes) for x in expr.operands]
         if is_array:
             sign, prec = ("&", Prec.BIT_AND) if expr.operator == "and" else ("|", Prec.BIT_OR)
             return _joined(parts, sign, prec, Prec.SIGN)
         return _joined(parts, expr.operator, Prec[expr.operator.upper()], Prec.NOT)
 
-    def reduction(self, function: str, expr: Sum, axes: Axes) -> Code:
+    def reduction(self, function: str, expr: e.Sum, axes: Axes) -> Code:
         """The sum or the minimum of a body over its loops."""
         used, free = free_variables(expr.body), free_variables(expr)
         outer = tuple(loop for loop in axes if loop.variable in free)
@@ -292,11 +270,11 @@ class NumPyPrinter:
         repeats = [Code(str(self._constants.size(loop.dimension))) for loop in unused]
         return _joined([*repeats, code], "*", Prec.PRODUCT)
 
-    def _array(self, expr: Ref | Values | LabelValue, axes: Axes, code: str = "") -> str:
-        if isinstance(expr, LabelValue):
+    def _array(self, expr: e.Ref | e.Values | e.LabelValue, axes: Axes, code: str = "") -> str:
+        if isinstance(expr, e.LabelValue):
             values = self._constants.label_values(expr.loop.dimension)
             return broadcast(values, [":"], [expr.loop.variable], axes)
-        if isinstance(expr, Ref):
+        if isinstance(expr, e.Ref):
             dimensions = self._types.dimensions[expr.name]
             return self.indexer.pick(self._names.of(expr.name), expr.subscripts, dimensions, axes)
         dimension_of = {loop.variable: loop.dimension for loop in axes}
@@ -306,10 +284,10 @@ class NumPyPrinter:
         code = code or self._constants.table(expr, self.owner)
         return self.indexer.pick(code, expr.subscripts, dimensions, axes)
 
-    def _addition(self, expr: Add, axes: Axes) -> Code:
+    def _addition(self, expr: e.Add, axes: Axes) -> Code:
         text = self.number(expr.terms[0], axes).bracketed(Prec.SUM)
         for term in expr.terms[1:]:
-            if isinstance(term, Negate):
+            if isinstance(term, e.Negate):
                 text += f" - {self.number(term.operand, axes).bracketed(Prec.PRODUCT)}"
             else:
                 code = self.number(term, axes).bracketed(Prec.SUM)
@@ -317,17 +295,17 @@ class NumPyPrinter:
                 text += f" - {code[1:]}" if is_minus else f" + {code}"
         return Code(text, Prec.SUM)
 
-    def _factors(self, factors: Iterable[Expr], axes: Axes) -> Code:
+    def _factors(self, factors: Iterable[e.Expr], axes: Axes) -> Code:
         return _joined([self.number(x, axes) for x in factors], "*", Prec.PRODUCT)
 
-    def _product(self, expr: Product, axes: Axes) -> Code:
+    def _product(self, expr: e.Product, axes: Axes) -> Code:
         numerator = self._factors(expr.factors, axes)
         if not expr.divisors:
             return numerator
         denominator = self._factors(expr.divisors, axes)
         text = f"{numerator.bracketed(Prec.PRODUCT)} / {denominator.bracketed(Prec.SIGN)}"
         quotient = Code(text, Prec.PRODUCT)
-        if all(isinstance(x, Number) and x.value for x in expr.divisors):
+        if all(isinstance(x, e.Number) and x.value for x in expr.divisors):
             return quotient
         if expr.division != "plain":
             return _call("ratio" if expr.division == "rate" else "over", numerator, denominator)
@@ -338,7 +316,7 @@ class NumPyPrinter:
             else quotient
         )
 
-    def _power(self, expr: Power, axes: Axes) -> Code:
+    def _power(self, expr: e.Power, axes: Axes) -> Code:
         base, exponent = self.number(expr.base, axes), self.number(expr.exponent, axes)
         if self._types.may_be_python(expr) and not re.fullmatch(r"\d", exponent.text):
             return _call("np.float_power", base, exponent)
@@ -346,10 +324,10 @@ class NumPyPrinter:
         sign = "**" if all(map(_SIMPLE_OPERAND.fullmatch, sides)) else " ** "
         return Code(sign.join(sides), Prec.POWER)
 
-    def _conditional(self, expr: If, axes: Axes) -> Code:
+    def _conditional(self, expr: e.If, axes: Axes) -> Code:
         match expr.condition:
             # The derivative of 2^x asks whether its base is positive.
-            case Compare((Number() as base, Number() as low), (">",)):
+            case e.Compare((e.Number() as base, e.Number() as low), (">",)):
                 if base.value > low.value and not free_variables(expr.otherwise):
                     return self.number(expr.then, axes)
         then, otherwise = self.number(expr.then, axes), self.number(expr.otherwise, axes)
@@ -357,17 +335,17 @@ class NumPyPrinter:
             return then
         if free_variables(expr):
             return _call("np.where", self.condition(expr.condition, axes), then, otherwise)
-        if isinstance(expr.condition, Logic) and expr.condition.operator == "not":
-            swapped = If(expr.condition.operands[0], expr.otherwise, expr.then)
+        if isinstance(expr.condition, e.Logic) and expr.condition.operator == "not":
+            swapped = e.If(expr.condition.operands[0], expr.otherwise, expr.then)
             return self._conditional(swapped, axes)
         write = self.condition if self._types.is_boolean(expr.condition) else self.number
         condition = write(expr.condition, axes).bracketed(Prec.OR)
         return Code(f"{then.bracketed(Prec.OR)} if {condition} else {otherwise.text}", Prec.IF)
 
-    def _function(self, expr: Call, axes: Axes) -> Code:
+    def _function(self, expr: e.Call, axes: Axes) -> Code:
         if expr.function == "lookup":
             knots, table, *times = expr.arguments
-            assert isinstance(knots, Values) and isinstance(table, Values)
+            assert isinstance(knots, e.Values) and isinstance(table, e.Values)
             tables = (self._constants.series_table(x, knots) for x in (knots, table))
             entry = _call("lookup", *tables, *(self.number(x, axes) for x in times))
             return Code(self._array(table, axes, entry.text))
@@ -382,7 +360,7 @@ class NumPyPrinter:
             return functools.reduce(functools.partial(_call, name), arguments)
         return _call(name, *arguments)
 
-    def _comparison(self, expr: Compare, axes: Axes, is_array: bool) -> Code:
+    def _comparison(self, expr: e.Compare, axes: Axes, is_array: bool) -> Code:
         if is_array and len(expr.operators) > 1:
             links = map(algebra.compare, expr.operands, expr.operators, expr.operands[1:])
             return self.condition(algebra.logical_and(*links), axes)
@@ -391,11 +369,11 @@ class NumPyPrinter:
         tail = "".join(f" {sign} {x}" for sign, x in zip(expr.operators, rest, strict=True))
         return Code(first + tail, Prec.COMPARE)
 
-    def _negation(self, operand: Expr, axes: Axes, is_array: bool) -> Code:
+    def _negation(self, operand: e.Expr, axes: Axes, is_array: bool) -> Code:
         match operand:
-            case Logic("not", (inner,)):
+            case e.Logic("not", (inner,)):
                 return self.condition(inner, axes)
-            case Compare(_, (sign,)) if sign in _OPPOSITES:
+            case e.Compare(_, (sign,)) if sign in _OPPOSITES:
                 return self.condition(replace(operand, operators=(_OPPOSITES[sign],)), axes)
             case _ if not self._types.is_boolean(operand):
                 return self.condition(algebra.compare(operand, "==", algebra.ZERO), axes)
@@ -405,7 +383,7 @@ class NumPyPrinter:
         return Code(f"not {code.bracketed(Prec.COMPARE)}", Prec.NOT)
 
 
-def _number(number: Number) -> Code:
+def _number(number: e.Number) -> Code:
     if number.text == "pi":
         return Code("np.pi")
     is_as_written = _PLAIN_NUMBER.fullmatch(number.text) and float(number.text) == number.value

@@ -21,20 +21,8 @@ from compartmentc.codegen.modules.identifiers import Identifiers
 from compartmentc.codegen.modules.layout import RawCode
 from compartmentc.codegen.modules.peephole import Stages, is_tangent, peephole, without_overrides
 from compartmentc.diagnostics import InputError
-from compartmentc.model.expressions import (
-    Call,
-    Label,
-    LabelValue,
-    Negate,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    Values,
-    free_variables,
-    mentions_time,
-    names_in,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import free_variables, mentions_time, names_in
 from compartmentc.model.spec import DAYS_IN, Spec
 from compartmentc.model.statements import Endpoint, Flow, Parameter
 from compartmentc.symbolic import algebra
@@ -239,7 +227,7 @@ class FunctionWriter:
         """A line of the setup without its override and its change of unit, which come last."""
         quantity = self._settable.get(_primal(line.target.name))
         value = line.value
-        if getattr(quantity, "scale", 1) != 1 and isinstance(value, Product):
+        if getattr(quantity, "scale", 1) != 1 and isinstance(value, e.Product):
             value = value.factors[1]
         return replace(line, value=without_overrides(value)) if quantity else line
 
@@ -257,7 +245,7 @@ class FunctionWriter:
             arguments.append(name)
         elif lines[0].value is not algebra.NAN:
             code = self._printer.number(lines[0].value, _target_axes(lines[0])).text
-            is_list = isinstance(lines[0].value, Values) and code.endswith(", dtype=float)")
+            is_list = isinstance(lines[0].value, e.Values) and code.endswith(", dtype=float)")
             arguments.append(code[len("np.array(") : -len(", dtype=float)")] if is_list else code)
 
         code = f"{'d_given' if is_tangent(target) else 'given'}({', '.join(arguments)})"
@@ -286,11 +274,11 @@ class FunctionWriter:
         is_boolean = self._types.is_boolean(line.target)
         code = (self._printer.condition if is_boolean else self._printer.number)(value, axes).text
         if self._types.is_share_of_total(value) and not axes:
-            assert isinstance(value, Product)
+            assert isinstance(value, e.Product)
             total = self._printer.number(value.divisors[0], ()).text
             plain = self._printer.number(replace(value, division="plain"), ()).text
             code = f"{plain} if {total} else 0.0"
-        is_shared = isinstance(value, Ref | Values | LabelValue | Call | Sum)
+        is_shared = isinstance(value, e.Ref | e.Values | e.LabelValue | e.Call | e.Sum)
         needs_copy = is_changed and (is_shared or self._types.may_be_python(value))
         if axes and (needs_copy or len(free_variables(value)) < len(axes)):
             filled = f"np.full({size}, {code}, dtype={'bool' if is_boolean else 'float'})"
@@ -305,16 +293,16 @@ class FunctionWriter:
 
     def _minimum(self, lines: list[Assign]) -> list[str]:
         """The time of the next event, or its derivative: the minimum of some times."""
-        times = (self._printer.reduction("np.nanmin", Sum(x.loops, x.value), ()) for x in lines)
+        times = (self._printer.reduction("np.nanmin", e.Sum(x.loops, x.value), ()) for x in lines)
         head = f"{self._names.of(lines[0].target.name)} = "
         return layout.statement(head, f"min({', '.join(time.text for time in times)})")
 
     def _accumulation(self, line: Assign, name: str, dimensions: Sequence[str]) -> list[str]:
         axes, value, sign = _target_axes(line), line.value, "+"
-        if isinstance(value, Negate):
+        if isinstance(value, e.Negate):
             value, sign = value.operand, "-"
         others = tuple(loop for loop in line.loops if loop not in axes)
-        code = self._printer.reduction("np.sum", Sum(others, value), axes)
+        code = self._printer.reduction("np.sum", e.Sum(others, value), axes)
 
         subscripts = line.target.subscripts
         if is_sliceable(subscripts):
@@ -352,8 +340,8 @@ def _comment_on(spec: Spec, name: str) -> str:
 
 
 def _endpoint_text(spec: Spec, end: Endpoint) -> str:
-    def text_of(subscript: Subscript, dimension: str) -> str:
-        if isinstance(subscript, Label):
+    def text_of(subscript: e.Subscript, dimension: str) -> str:
+        if isinstance(subscript, e.Label):
             return spec.dimensions[dimension].labels[subscript.position]
         return subscript.variable + (f"{subscript.offset:+}" if subscript.offset else "")
 

@@ -4,22 +4,9 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
+from compartmentc.model import expressions as e
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    Logic,
-    Negate,
-    Power,
-    Product,
-    Ref,
-    Time,
-    map_children,
-    names_in,
-)
+from compartmentc.model.expressions import map_children, names_in
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic import program as p
 from compartmentc.symbolic.instants import has_reached, just_after, lookup_time
@@ -46,14 +33,14 @@ def peephole(program: p.Program) -> Stages:
     return {stage: _shorten_tangents(lines) for stage, lines in stages.items()}
 
 
-def without_overrides(expr: Expr) -> Expr:
+def without_overrides(expr: e.Expr) -> e.Expr:
     """The formula that holds for a parameter or an initial value that is not set."""
     match expr:
-        case If(Call("isnan", (Ref(name),)), formula) if name.endswith(p.overrides_of("")):
+        case e.If(e.Call("isnan", (e.Ref(name),)), formula) if name.endswith(p.overrides_of("")):
             return formula
-        case Ref(name) if name.endswith(p.tangent(p.overrides_of(""))):
+        case e.Ref(name) if name.endswith(p.tangent(p.overrides_of(""))):
             return algebra.ZERO
-        case Add():
+        case e.Add():
             return algebra.add(*map(without_overrides, expr.terms))
     return expr
 
@@ -72,11 +59,11 @@ def _events_move(stages: Stages) -> bool:
 
 
 def _without_time_shifts(lines: Sequence[Assign]) -> tuple[Assign, ...]:
-    def strip(expr: Expr) -> Expr:
+    def strip(expr: e.Expr) -> e.Expr:
         match expr:
-            case Call("reached_in_order"):
+            case e.Call("reached_in_order"):
                 expr = algebra.call("reached", *expr.arguments[:2])
-            case Call("lookup"):
+            case e.Call("lookup"):
                 expr = algebra.call("lookup", *expr.arguments[:3])
         return map_children(expr, strip)
 
@@ -84,37 +71,33 @@ def _without_time_shifts(lines: Sequence[Assign]) -> tuple[Assign, ...]:
     return tuple(replace(line, value=strip(line.value)) for line in remaining)
 
 
-def _as_calls(expr: Expr) -> Expr:
+def _as_calls(expr: e.Expr) -> e.Expr:
     """Fold the comparisons of instants back into calls, which the module has functions for."""
     match expr:
-        case Logic(
-            "or",
-            (
-                Compare((_, time)),
-                Logic("and", (_, Compare((_, shift)))),
-            ),
-        ) if expr == has_reached(time, shift):
-            expr = algebra.call("reached_in_order", Time(), time, Ref(p.TIME_SHIFT), shift)
-        case Compare((_, time)) if expr == has_reached(time):
-            expr = algebra.call("reached", Time(), time)
-        case Compare((left, right), ("!=",)) if left == right:
+        case e.Logic("or", (e.Compare((_, time)), e.Logic("and", (_, e.Compare((_, shift)))))) if (
+            expr == has_reached(time, shift)
+        ):
+            expr = algebra.call("reached_in_order", e.Time(), time, e.Ref(p.TIME_SHIFT), shift)
+        case e.Compare((_, time)) if expr == has_reached(time):
+            expr = algebra.call("reached", e.Time(), time)
+        case e.Compare((left, right), ("!=",)) if left == right:
             expr = algebra.call("isnan", left)
-        case Call("lookup", (knots, table, time)):
-            shifts = (Ref(p.TIME_SHIFT),) if time == lookup_time(True) else ()
-            return algebra.call("lookup", knots, table, Time(), *shifts)
-        case Add((time, _)) if expr == just_after(time):
+        case e.Call("lookup", (knots, table, time)):
+            shifts = (e.Ref(p.TIME_SHIFT),) if time == lookup_time(True) else ()
+            return algebra.call("lookup", knots, table, e.Time(), *shifts)
+        case e.Add((time, _)) if expr == just_after(time):
             expr = algebra.call("just_after", time)
-        case Product((x,), (Negate(one),)) if algebra.is_one(one):
+        case e.Product((x,), (e.Negate(one),)) if algebra.is_one(one):
             return _as_calls(algebra.negate(x))
     return map_children(expr, _as_calls)
 
 
 def _inline_conditions(lines: Sequence[Assign], read_elsewhere: set[str]) -> tuple[Assign, ...]:
     """Put a held condition back where it was written, if nothing outside this stage reads it."""
-    definitions: dict[Expr, Expr] = {}
+    definitions: dict[e.Expr, e.Expr] = {}
 
-    def inline(expr: Expr) -> Expr:
-        if isinstance(expr, Ref):
+    def inline(expr: e.Expr) -> e.Expr:
+        if isinstance(expr, e.Ref):
             return definitions.get(expr, expr)
         return map_children(expr, inline)
 
@@ -136,11 +119,11 @@ def _shorten_tangents(lines: Sequence[Assign]) -> tuple[Assign, ...]:
     names = [line.target.name for line in lines]
     once = {x.target.name: x for x in lines if x.mode == "set" and names.count(x.target.name) == 1}
 
-    def shorten(expr: Expr, primal: Assign | None) -> Expr:
-        if primal and isinstance(expr, Product | Call | Power) and expr == primal.value:
+    def shorten(expr: e.Expr, primal: Assign | None) -> e.Expr:
+        if primal and isinstance(expr, e.Product | e.Call | e.Power) and expr == primal.value:
             return primal.target
         expr = map_children(expr, lambda child: shorten(child, primal))
-        return _common_denominators(expr) if isinstance(expr, Add) else expr
+        return _common_denominators(expr) if isinstance(expr, e.Add) else expr
 
     def primal_of(line: Assign) -> Assign | None:
         primal = once.get(line.target.name.removesuffix(p.tangent("")))
@@ -152,18 +135,20 @@ def _shorten_tangents(lines: Sequence[Assign]) -> tuple[Assign, ...]:
     )
 
 
-def _common_denominators(expr: Add) -> Expr:
-    def divisors(term: Expr) -> tuple[Expr, ...]:
-        term = term.operand if isinstance(term, Negate) else term
-        return term.divisors if isinstance(term, Product) and term.division == "derivative" else ()
+def _common_denominators(expr: e.Add) -> e.Expr:
+    def divisors(term: e.Expr) -> tuple[e.Expr, ...]:
+        term = term.operand if isinstance(term, e.Negate) else term
+        return (
+            term.divisors if isinstance(term, e.Product) and term.division == "derivative" else ()
+        )
 
-    def numerator(term: Expr) -> Expr:
-        if isinstance(term, Negate):
+    def numerator(term: e.Expr) -> e.Expr:
+        if isinstance(term, e.Negate):
             return algebra.negate(numerator(term.operand))
-        assert isinstance(term, Product)
+        assert isinstance(term, e.Product)
         return algebra.multiply(*term.factors)
 
-    terms: list[Expr] = []
+    terms: list[e.Expr] = []
     for denominators, group in itertools.groupby(expr.terms, divisors):
         run = list(group)
         if denominators and len(run) > 1:

@@ -26,29 +26,8 @@ from compartmentc.codegen.notation.symbols import (
     label,
     label_set,
 )
-from compartmentc.model.expressions import (
-    INTEGRALS,
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    Index,
-    Label,
-    LabelTest,
-    LabelValue,
-    Logic,
-    Loop,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    Values,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import INTEGRALS
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.priors import PRIOR_FAMILIES
 from compartmentc.model.spec import Spec
@@ -66,7 +45,7 @@ _OPERATORS = {name: f.latex for name, f in FUNCTIONS.items() if isinstance(f.lat
 _D, _PARTIAL, _THIN = Piece(r"\mathrm{d}", 0.56), Piece(r"\partial ", 0.6), Piece(r"\,", 0.17)
 _DT = [_D, Piece("t", 0.4)]
 _RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "<": "<", ">": ">"}
-_CONDITIONS = (Compare, LabelTest, Logic)
+_CONDITIONS = (e.Compare, e.LabelTest, e.Logic)
 _JUXTAPOSED = Piece(r"\,", 0.17, layout.AT_FACTOR, r"\times ")
 _DOT = Piece(r" \cdot ", 0.75, layout.AT_FACTOR, r"\times ")
 INDICATOR = r"\mathbf{1}"
@@ -80,7 +59,7 @@ def words(text: str, cost: float = math.inf) -> Piece:
     return Piece(rf"\text{{{text}}}", text_width(text) + 0.35 * text.count(" "), cost)
 
 
-def _number(value: Number) -> Piece:
+def _number(value: e.Number) -> Piece:
     text = spelling(value)
     if is_date(value):
         return words(text)
@@ -168,7 +147,7 @@ def matrix(rows: Sequence[Sequence[Row]]) -> Piece:
     return Piece(f"\\begin{{pmatrix}}\n  {body}\n\\end{{pmatrix}}", width + 1)
 
 
-def _call(latex: "LatexPrinter", expr: Call) -> Row:
+def _call(latex: "LatexPrinter", expr: e.Call) -> Row:
     name = expr.function
     if name == "R0":
         return [Piece(r"\mathcal{R}_0", 1.3)]
@@ -194,46 +173,40 @@ def _call(latex: "LatexPrinter", expr: Call) -> Row:
     return [Piece(command, label(name).width + 0.35), *_fenced(listed[:-1])]
 
 
-def _integral(latex: "LatexPrinter", expr: Call) -> Row:
+def _integral(latex: "LatexPrinter", expr: e.Call) -> Row:
     integrand, *width = expr.arguments
     clock = latex.spec.clock
-    since = Add((Time(), Negate(width[0]))) if width else clock.start or Number(clock.begin)
+    since = e.Add((e.Time(), e.Negate(width[0]))) if width else clock.start or e.Number(clock.begin)
     limit = latex.inline().row(since)
     sign = Piece(
         rf"\int_{{{layout.flat(limit)}}}^{{{latex.time}}} ",
         1.2 + SCRIPT_SCALE * layout.width_of(limit),
     )
     inside = replace(latex, time=latex.time + "'")
-    return [
-        sign,
-        *inside.row(integrand, Precedence.PRODUCT),
-        _THIN,
-        _D,
-        *inside.row(Time()),
-    ]
+    return [sign, *inside.row(integrand, Precedence.PRODUCT), _THIN, _D, *inside.row(e.Time())]
 
 
-def _text_mark(latex: "LatexPrinter", expr: Call) -> Row | None:
+def _text_mark(latex: "LatexPrinter", expr: e.Call) -> Row | None:
     match expr:
-        case Call("constant"):
+        case e.Call("constant"):
             return [words("constant")]
-        case Call("for_all", (Sum(loops, body),)):
+        case e.Call("for_all", (e.Sum(loops, body),)):
             return latex.within(loops).row(body)
-        case Call("index", (LabelValue(loop),)):
+        case e.Call("index", (e.LabelValue(loop),)):
             return latex.membership(loop)
-        case Call("entry", (matrix, *indices)):
+        case e.Call("entry", (matrix, *indices)):
             (head,), (row,), (column,) = map(latex.row, (matrix, *indices))
             return [LatexSymbol(head._replace(text=f"{{{head.text}}}")).piece(row, column)]
-        case Call("equality", (left, right)):
+        case e.Call("equality", (left, right)):
             return [*latex.row(left), operator("=", layout.AT_TERM), *latex.row(right)]
     return None
 
 
-def _derivative_mark(latex: "LatexPrinter", expr: Call) -> Row:
+def _derivative_mark(latex: "LatexPrinter", expr: e.Call) -> Row:
     subject, *rest = expr.arguments
     row = latex.row(subject, Precedence.ATOM)
-    is_derived = isinstance(subject, Call) and subject.function != "at"
-    is_symbol = isinstance(subject, Ref)
+    is_derived = isinstance(subject, e.Call) and subject.function != "at"
+    is_symbol = isinstance(subject, e.Ref)
     if expr.function != "d/dt" and (dotted := _dotted(latex, subject)):
         row, is_derived, is_symbol = [dotted], False, True
 
@@ -249,22 +222,22 @@ def _derivative_mark(latex: "LatexPrinter", expr: Call) -> Row:
             sign, below = _PARTIAL, [_PARTIAL, *latex.row(rest[0])]
         case _:
             sign, below = _D, _DT
-    if is_symbol or isinstance(subject, Call) and not is_derived:
+    if is_symbol or isinstance(subject, e.Call) and not is_derived:
         return [_fraction([sign, *([_THIN] if latex.is_word(subject) else []), *row], below)]
     return [_fraction([sign], below), *row]
 
 
-def _dotted(latex: "LatexPrinter", expr: Expr) -> Piece | None:
+def _dotted(latex: "LatexPrinter", expr: e.Expr) -> Piece | None:
     """Newton's dot for a rate that takes a further mark, if the name is one letter."""
     match expr:
-        case Call("d/dt", (Ref() as state,)) if not latex.is_word(state):
+        case e.Call("d/dt", (e.Ref() as state,)) if not latex.is_word(state):
             symbol = latex.symbols.of(state.name)
             head = symbol.head._replace(text=rf"\dot{{{symbol.head.text}}}")
             return replace(symbol, head=head).piece(*map(latex.subscript, state.subscripts))
     return None
 
 
-def latex_text(expr: Expr, spec: Spec) -> str:
+def latex_text(expr: e.Expr, spec: Spec) -> str:
     return layout.flat(LatexPrinter(spec, LatexSymbols(spec)).row(expr))
 
 
@@ -279,7 +252,7 @@ class LatexPrinter:
     time: str = "t"
     variables: Mapping[str, str] = field(default_factory=dict)
 
-    def within(self, loops: Sequence[Loop]) -> "LatexPrinter":
+    def within(self, loops: Sequence[e.Loop]) -> "LatexPrinter":
         variables = dict(self.variables)
         for loop in loops:
             letter = self.symbols.index(loop.variable, loop.dimension)
@@ -291,89 +264,89 @@ class LatexPrinter:
     def inline(self) -> "LatexPrinter":
         return replace(self, is_inline=True)
 
-    def row(self, expr: Expr, min_prec: Precedence = Precedence.CHOICE) -> Row:
+    def row(self, expr: e.Expr, min_prec: Precedence = Precedence.CHOICE) -> Row:
         """As a number, in brackets if it binds less tightly than `min_prec`."""
         if isinstance(expr, _CONDITIONS):
             return [Piece(INDICATOR, 0.6), *_fenced(self.inline().condition(expr), _SQUARE)]
-        if isinstance(expr, If) and is_zero(expr.otherwise):
+        if isinstance(expr, e.If) and is_zero(expr.otherwise):
             sign, unsigned = split_sign(expr.then)
-            gated = Product((_as_condition(expr.condition), unsigned))
-            return self.row(gated if sign == "+" else Negate(gated), min_prec)
+            gated = e.Product((_as_condition(expr.condition), unsigned))
+            return self.row(gated if sign == "+" else e.Negate(gated), min_prec)
         row = self._bare(expr)
         if self._level(expr) >= min_prec:
             return row
-        return [_enclosed(row[0])] if isinstance(expr, If) and len(row) == 1 else _fenced(row)
+        return [_enclosed(row[0])] if isinstance(expr, e.If) and len(row) == 1 else _fenced(row)
 
-    def condition(self, expr: Expr, min_prec: Precedence = Precedence.CHOICE) -> Row:
+    def condition(self, expr: e.Expr, min_prec: Precedence = Precedence.CHOICE) -> Row:
         match expr := _as_condition(expr):
-            case LabelTest():
+            case e.LabelTest():
                 relation = operator(_RELATIONS[expr.operator])
                 row = [self.subscript(expr.left), relation, self.subscript(expr.right)]
-            case Compare():
+            case e.Compare():
                 row = self.row(expr.operands[0], Precedence.SUM)
                 for name, operand in zip(expr.operators, expr.operands[1:], strict=True):
                     row += [
                         operator(_RELATIONS[name], layout.AT_FACTOR),
                         *self.row(operand, Precedence.SUM),
                     ]
-            case Logic("not"):
+            case e.Logic("not"):
                 row = [words("not "), *self.condition(expr.operands[0], Precedence.ATOM)]
-            case Logic():
+            case e.Logic():
                 operands = (self.condition(x, Precedence.NOT) for x in expr.operands)
                 row = layout.joined(operands, words(f" {expr.operator} ", layout.AT_TERM))
         return _fenced(row) if precedence_of(expr) < min_prec else row
 
-    def membership(self, loop: Loop) -> Row:
+    def membership(self, loop: e.Loop) -> Row:
         labels = label_set(loop.dimension)
-        return [self.subscript(Index(loop.variable)), Piece(r" \in ", 1.25), labels]
+        return [self.subscript(e.Index(loop.variable)), Piece(r" \in ", 1.25), labels]
 
-    def subscript(self, subscript: Subscript) -> Piece:
-        if isinstance(subscript, Label):
+    def subscript(self, subscript: e.Subscript) -> Piece:
+        if isinstance(subscript, e.Label):
             return label(subscript.text)
         name = subscript.variable
         letter = self.variables.get(name) or self.symbols.index(name, name)
         offset = f"{subscript.offset:+}" if subscript.offset else ""
         return Piece(letter + offset, 0.35 + 0.3 * len(letter) + 0.85 * len(offset))
 
-    def is_word(self, expr: Expr) -> bool:
+    def is_word(self, expr: e.Expr) -> bool:
         """Whether it is a name of several letters, which must not run into its neighbours."""
-        return isinstance(expr, Ref) and self.symbols.of(expr.name).is_word
+        return isinstance(expr, e.Ref) and self.symbols.of(expr.name).is_word
 
-    def _level(self, expr: Expr) -> Precedence:
-        if isinstance(expr, Sum) or isinstance(expr, Number) and "^" in _number(expr).text:
+    def _level(self, expr: e.Expr) -> Precedence:
+        if isinstance(expr, e.Sum) or isinstance(expr, e.Number) and "^" in _number(expr).text:
             return min(Precedence.PRODUCT, precedence_of(expr))
         return precedence_of(expr)
 
-    def _bare(self, expr: Expr) -> Row:
+    def _bare(self, expr: e.Expr) -> Row:
         match expr:
-            case Number(_, "pi") if {"pi", "π"} & self.spec.quantities.keys():
+            case e.Number(_, "pi") if {"pi", "π"} & self.spec.quantities.keys():
                 return [label("pi")]
-            case Number():
+            case e.Number():
                 return [_number(expr)]
-            case Ref():
+            case e.Ref():
                 return [self.symbols.of(expr.name).piece(*map(self.subscript, expr.subscripts))]
-            case Values():
+            case e.Values():
                 source = LatexSymbol(label(expr.file or "list"))
                 return [source.piece(*map(self.subscript, expr.subscripts))]
-            case LabelValue():
-                return [self.subscript(Index(expr.loop.variable))]
-            case Sum():
+            case e.LabelValue():
+                return [self.subscript(e.Index(expr.loop.variable))]
+            case e.Sum():
                 return self._sum(expr)
-            case Add():
+            case e.Add():
                 return self._add(expr)
-            case Negate():
+            case e.Negate():
                 return [Piece("-", 0.8), *self.row(expr.operand, Precedence.PRODUCT)]
-            case Product():
+            case e.Product():
                 return self._product(expr)
-            case Power():
+            case e.Power():
                 return self._power(expr)
-            case Call():
+            case e.Call():
                 return _call(self, expr)
-            case If():
+            case e.If():
                 return self._cases(expr)
         return [Piece(self.time, 0.4 * len(self.time))]
 
-    def _add(self, expr: Add) -> Row:
+    def _add(self, expr: e.Add) -> Row:
         row: Row = []
         for sign, unsigned in map(split_sign, expr.terms):
             if row or sign == "-":
@@ -381,30 +354,30 @@ class LatexPrinter:
             row += self.row(unsigned, Precedence.PRODUCT)
         return row
 
-    def _product(self, expr: Product) -> Row:
+    def _product(self, expr: e.Product) -> Row:
         sign, unsigned = split_sign(expr)
         if sign == "-":
-            return self._bare(Negate(unsigned))
+            return self._bare(e.Negate(unsigned))
         if not expr.divisors:
             return self._factors(expr.factors)
 
         # Cases are too tall for a fraction, so they follow it.
-        tall = tuple(x for x in expr.factors if isinstance(x, If))
+        tall = tuple(x for x in expr.factors if isinstance(x, e.If))
         if tall and not self.is_inline:
-            rest = tuple(x for x in expr.factors if not isinstance(x, If)) or (Number(1),)
-            return self._factors((Product(rest, expr.divisors), *tall))
+            rest = tuple(x for x in expr.factors if not isinstance(x, e.If)) or (e.Number(1),)
+            return self._factors((e.Product(rest, expr.divisors), *tall))
         if not self.is_inline:
             above, below = (self.inline()._fraction_part(x) for x in (expr.factors, expr.divisors))
             if (stacked := _fraction(above, below)).width <= self.room:
                 return [stacked]
-        divisor = expr.divisors[0] if len(expr.divisors) == 1 else Product(expr.divisors)
+        divisor = expr.divisors[0] if len(expr.divisors) == 1 else e.Product(expr.divisors)
         above = self._factors(expr.factors, is_followed=True)
         return [*above, Piece("/", 0.5, layout.AT_FACTOR), *self.row(divisor, Precedence.POWER)]
 
-    def _fraction_part(self, factors: Sequence[Expr]) -> Row:
+    def _fraction_part(self, factors: Sequence[e.Expr]) -> Row:
         return self.row(factors[0]) if len(factors) == 1 else self._factors(factors)
 
-    def _factors(self, factors: Sequence[Expr], is_followed: bool = False) -> Row:
+    def _factors(self, factors: Sequence[e.Expr], is_followed: bool = False) -> Row:
         row: Row = []
         for k, factor in enumerate(factors, 1):
             part = self.row(factor, Precedence.PRODUCT)
@@ -420,16 +393,16 @@ class LatexPrinter:
             row += part
         return row
 
-    def _power(self, expr: Power) -> Row:
+    def _power(self, expr: e.Power) -> Row:
         base = self.row(expr.base, Precedence.ATOM)
-        if isinstance(expr.base, Call) and expr.base.function not in _FENCES:
+        if isinstance(expr.base, e.Call) and expr.base.function not in _FENCES:
             base = _fenced(base)
         exponent = self.inline().row(expr.exponent)
         if (above := _superscript(exponent)).width <= self.room / 2:
             return [*base, above]
         return [*base, Piece(r" \mathbin{\hat{}} ", 1, layout.AT_FACTOR), *_fenced(exponent)]
 
-    def _sum(self, expr: Sum) -> Row:
+    def _sum(self, expr: e.Sum) -> Row:
         inside = self.within(expr.loops)
         limits = [[inside.membership(loop)] for loop in expr.loops]
         body = expr.body
@@ -438,16 +411,16 @@ class LatexPrinter:
             if layout.width_of(test) <= min(12, self.room / 2):
                 limits[-1].append(test)
             else:
-                body = Product((_as_condition(expr.where), body))
+                body = e.Product((_as_condition(expr.where), body))
         signs = [
             _summation(limit)._replace(cost=layout.AT_FACTOR + layout.NESTED) for limit in limits
         ]
         return [signs[0]._replace(cost=math.inf), *signs[1:], *inside.row(body, Precedence.PRODUCT)]
 
-    def _cases(self, expr: Expr) -> Row:
+    def _cases(self, expr: e.Expr) -> Row:
         inside = replace(self, room=self.room - 7)
         branches = []
-        while isinstance(expr, If):
+        while isinstance(expr, e.If):
             test = [words("if "), *inside.inline().condition(expr.condition)]
             branches.append((inside.row(expr.then, Precedence.OR), test))
             expr = expr.otherwise
@@ -460,24 +433,22 @@ class LatexPrinter:
         )[:-1]
 
 
-def _as_condition(
-    expr: Expr,
-) -> Compare | LabelTest | Logic:
-    return expr if isinstance(expr, _CONDITIONS) else Compare((expr, Number(0)), ("!=",))
+def _as_condition(expr: e.Expr) -> e.Compare | e.LabelTest | e.Logic:
+    return expr if isinstance(expr, _CONDITIONS) else e.Compare((expr, e.Number(0)), ("!=",))
 
 
-def _ends_in_sum(expr: Expr) -> bool:
-    if isinstance(expr, Product):
+def _ends_in_sum(expr: e.Expr) -> bool:
+    if isinstance(expr, e.Product):
         return not expr.divisors and _ends_in_sum(expr.factors[-1])
-    if isinstance(expr, If):
+    if isinstance(expr, e.If):
         return is_zero(expr.otherwise) and _ends_in_sum(expr.then)
-    return isinstance(expr, Sum)
+    return isinstance(expr, e.Sum)
 
 
-def _starts_with_digit(expr: Expr) -> bool:
+def _starts_with_digit(expr: e.Expr) -> bool:
     match expr:
-        case Product():
+        case e.Product():
             return _starts_with_digit(expr.factors[0])
-        case Power():
+        case e.Power():
             return _starts_with_digit(expr.base)
-    return isinstance(expr, Number) and expr.text != "pi"
+    return isinstance(expr, e.Number) and expr.text != "pi"

@@ -8,18 +8,7 @@ from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from compartmentc.model.expressions import (
-    Add,
-    Compare,
-    Expr,
-    If,
-    LabelTest,
-    Logic,
-    Negate,
-    Number,
-    Power,
-    Product,
-)
+from compartmentc.model import expressions as e
 
 # The penalty of a break, beside the 1 of each line. Each bracket around it adds NESTED.
 AT_CLAUSE, AT_TERM, AT_FACTOR, NESTED = 0.0, 0.3, 3.0, 1.6
@@ -51,41 +40,41 @@ class Precedence(IntEnum):
     ATOM = 8
 
 
-def precedence_of(expr: Expr) -> Precedence:
+def precedence_of(expr: e.Expr) -> Precedence:
     """Whatever starts with a minus sign binds like a sum."""
     match expr:
-        case If():
+        case e.If():
             return Precedence.CHOICE
-        case Logic():
+        case e.Logic():
             return Precedence[expr.operator.upper()]
-        case Compare() | LabelTest():
+        case e.Compare() | e.LabelTest():
             return Precedence.COMPARISON
-        case Add() | Negate():
+        case e.Add() | e.Negate():
             return Precedence.SUM
-        case Number() if expr.value < 0 and not is_date(expr):
+        case e.Number() if expr.value < 0 and not is_date(expr):
             return Precedence.SUM
-        case Product():
-            return Precedence.SUM if isinstance(expr.factors[0], Negate) else Precedence.PRODUCT
-        case Power():
+        case e.Product():
+            return Precedence.SUM if isinstance(expr.factors[0], e.Negate) else Precedence.PRODUCT
+        case e.Power():
             return Precedence.POWER
     return Precedence.ATOM
 
 
-def split_sign(term: Expr) -> tuple[str, Expr]:
+def split_sign(term: e.Expr) -> tuple[str, e.Expr]:
     """The sign of a term, and the term without it."""
     match term:
-        case Negate():
+        case e.Negate():
             return "-", term.operand
-        case Product((Negate(first), *rest)):
-            return "-", Product((first, *rest), term.divisors, term.division)
+        case e.Product((e.Negate(first), *rest)):
+            return "-", e.Product((first, *rest), term.divisors, term.division)
     return "+", term
 
 
-def is_date(number: Number) -> bool:
+def is_date(number: e.Number) -> bool:
     return number.text[1:].count("-") == 2
 
 
-def spelling(number: Number) -> str:
+def spelling(number: e.Number) -> str:
     """The user's own, or else the shortest that gives the same number."""
     if number.text:
         return number.text

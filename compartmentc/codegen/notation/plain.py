@@ -17,37 +17,15 @@ from compartmentc.codegen.notation.layout import (
     split_sign,
 )
 from compartmentc.codegen.notation.marks import MARKS
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Expr,
-    Index,
-    LabelTest,
-    LabelValue,
-    Logic,
-    Loop,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Subscript,
-    Sum,
-    Time,
-    Values,
-    children,
-    free_variables,
-    subscripts_of,
-    walk,
-)
+from compartmentc.model import expressions as e
+from compartmentc.model.expressions import children, free_variables, subscripts_of, walk
 from compartmentc.model.spec import Spec
 
 _RESERVED = ("t", "if", "else", "and", "or", "not", "for", "in")
 _BARE_LABEL = re.compile(r"[^\W\d]\w*|0|[1-9][0-9]*")
 
 
-def plain_text(expr: Expr, spec: Spec) -> str:
+def plain_text(expr: e.Expr, spec: Spec) -> str:
     return layout.flat(PlainPrinter(spec).row(expr))
 
 
@@ -63,7 +41,7 @@ class PlainPrinter:
     variables: Mapping[str, str] = field(default_factory=dict)
     pooled: frozenset[str] = frozenset()
 
-    def within(self, loops: Sequence[Loop]) -> "PlainPrinter":
+    def within(self, loops: Sequence[e.Loop]) -> "PlainPrinter":
         variables = dict(self.variables)
         for loop in loops:
             name = loop.variable
@@ -75,52 +53,52 @@ class PlainPrinter:
             variables[loop.variable] = name
         return replace(self, variables=variables)
 
-    def row(self, expr: Expr, min_prec: Precedence = Precedence.CHOICE) -> Row:
+    def row(self, expr: e.Expr, min_prec: Precedence = Precedence.CHOICE) -> Row:
         """In brackets, if it binds less tightly than `min_prec`."""
         row = self._bare(expr)
-        is_quotient = isinstance(expr, Call) and expr.function in ("d/dt", "partial")
+        is_quotient = isinstance(expr, e.Call) and expr.function in ("d/dt", "partial")
         if precedence_of(expr) < min_prec or (is_quotient and min_prec > Precedence.SUM):
             return _bracketed("(", row)
         return row
 
-    def clauses(self, loops: Sequence[Loop], where: Expr | None) -> Row:
+    def clauses(self, loops: Sequence[e.Loop], where: e.Expr | None) -> Row:
         row = [
             word(f" for {self._variable(loop.variable)} in {loop.dimension}", layout.AT_TERM)
             for loop in loops
         ]
         return row if where is None else [*row, word(" where ", layout.AT_TERM), *self.row(where)]
 
-    def _bare(self, expr: Expr) -> Row:
+    def _bare(self, expr: e.Expr) -> Row:
         match expr:
-            case Number(value, "pi") if "pi" in self.spec.quantities:
+            case e.Number(value, "pi") if "pi" in self.spec.quantities:
                 return [word(repr(value))]
-            case Number():
+            case e.Number():
                 return [word(spelling(expr))]
-            case Time():
+            case e.Time():
                 return [word("t")]
-            case Ref():
+            case e.Ref():
                 return [word(expr.name + self._subscripts(expr))]
-            case Values():
+            case e.Values():
                 return [word(f'table("{expr.file}")')] if expr.file else _list(expr)
-            case LabelValue():
+            case e.LabelValue():
                 return [word(self._variable(expr.loop.variable))]
-            case LabelTest():
+            case e.LabelTest():
                 left, right = self._subscript(expr.left), self._subscript(expr.right)
                 return [word(f"{left} {expr.operator} {right}")]
-            case Sum():
+            case e.Sum():
                 return self._sum(expr)
-            case Add():
+            case e.Add():
                 return self._add(expr)
-            case Negate():
+            case e.Negate():
                 return [word("-"), *self.row(expr.operand, Precedence.PRODUCT)]
-            case Product():
+            case e.Product():
                 return self._product(expr)
-            case Power():
+            case e.Power():
                 base, exponent = (self.row(x, Precedence.ATOM) for x in children(expr))
                 return [*base, word("^"), *exponent]
-            case Call():
+            case e.Call():
                 return self._mark(expr) if expr.function in MARKS else self._call(expr)
-            case Compare():
+            case e.Compare():
                 row = self.row(expr.operands[0], Precedence.SUM)
                 for operator, operand in zip(expr.operators, expr.operands[1:], strict=True):
                     row += [
@@ -128,9 +106,9 @@ class PlainPrinter:
                         *self.row(operand, Precedence.SUM),
                     ]
                 return row
-            case Logic("not"):
+            case e.Logic("not"):
                 return [word("not "), *self.row(expr.operands[0], Precedence.NOT)]
-            case Logic():
+            case e.Logic():
                 operands = (self.row(x, Precedence(precedence_of(expr) + 1)) for x in expr.operands)
                 return layout.joined(operands, word(f" {expr.operator} ", layout.AT_FACTOR / 2))
         then, condition = (
@@ -140,43 +118,43 @@ class PlainPrinter:
         otherwise = [word(" else ", layout.AT_CLAUSE), *self.row(expr.otherwise)]
         return [*then, word(" if ", layout.AT_TERM), *condition, *otherwise]
 
-    def _add(self, expr: Add) -> Row:
+    def _add(self, expr: e.Add) -> Row:
         row: Row = []
         for sign, unsigned in map(split_sign, expr.terms):
             if row or sign == "-":
                 row.append(word(f" {sign} ", layout.AT_TERM) if row else word("-"))
-            is_alone = sign == "+" and isinstance(unsigned, Call)
+            is_alone = sign == "+" and isinstance(unsigned, e.Call)
             row += self.row(unsigned, Precedence.SUM if is_alone else Precedence.PRODUCT)
         return row
 
-    def _product(self, expr: Product) -> Row:
+    def _product(self, expr: e.Product) -> Row:
         first, *rest = expr.factors
         # A derivative's coefficient needs no brackets, but a user's (a/b)*c differs at 0/0.
         is_open = (
-            isinstance(first, Negate)
+            isinstance(first, e.Negate)
             or expr.division == "derivative"
-            and isinstance(first, Product)
+            and isinstance(first, e.Product)
         )
         factors = [self.row(first, Precedence.SUM if is_open else Precedence.POWER)]
         factors += [self.row(factor, Precedence.POWER) for factor in rest]
         row = layout.joined(factors, word("*", layout.AT_FACTOR))
         if expr.divisors:
-            below = expr.divisors[0] if len(expr.divisors) == 1 else Product(expr.divisors)
+            below = expr.divisors[0] if len(expr.divisors) == 1 else e.Product(expr.divisors)
             row += [word("/", layout.AT_FACTOR), *self.row(below, Precedence.POWER)]
         return row
 
-    def _call(self, expr: Call) -> Row:
+    def _call(self, expr: e.Call) -> Row:
         if not expr.arguments:
             return [word(expr.function)]
         comma = [word(","), word(" ", layout.AT_CLAUSE)]
         arguments = [piece for x in expr.arguments for piece in (*comma, *self.row(x))]
         return _bracketed(f"{expr.function}(", arguments[len(comma) :])
 
-    def _mark(self, expr: Call) -> Row:
+    def _mark(self, expr: e.Call) -> Row:
         match expr:
-            case Call("constant"):
+            case e.Call("constant"):
                 return [word("constant")]
-            case Call("for_all", (Sum(loops, body),)):
+            case e.Call("for_all", (e.Sum(loops, body),)):
                 return self.within(loops).row(body)
         subject, *rest = expr.arguments
         match expr.function:
@@ -193,24 +171,24 @@ class PlainPrinter:
                 return self._call(expr)
             case "at":
                 return [*self.row(subject, Precedence.ATOM), *_bracketed("(", self.row(rest[0]))]
-        is_name = isinstance(subject, Ref) or getattr(subject, "function", "") == "at"
+        is_name = isinstance(subject, e.Ref) or getattr(subject, "function", "") == "at"
         above = self.row(subject) if is_name else _bracketed("(", self.row(subject))
-        return [word("d"), *above, word("/d"), *self.row(rest[0] if rest else Time())]
+        return [word("d"), *above, word("/d"), *self.row(rest[0] if rest else e.Time())]
 
-    def _sum(self, expr: Sum) -> Row:
+    def _sum(self, expr: e.Sum) -> Row:
         if _pools_bare_names(expr):
             inside = replace(self, pooled=frozenset(loop.variable for loop in expr.loops))
             return _bracketed("sum(", inside.row(expr.body))
         inside = replace(self.within(expr.loops), pooled=frozenset())
         return _bracketed("sum(", inside.row(expr.body) + inside.clauses(expr.loops, expr.where))
 
-    def _subscripts(self, ref: Ref) -> str:
+    def _subscripts(self, ref: e.Ref) -> str:
         if not ref.subscripts or self.pooled & free_variables(ref):
             return ""
         return f"[{', '.join(map(self._subscript, ref.subscripts))}]"
 
-    def _subscript(self, subscript: Subscript) -> str:
-        if isinstance(subscript, Index):
+    def _subscript(self, subscript: e.Subscript) -> str:
+        if isinstance(subscript, e.Index):
             offset = f"{subscript.offset:+}" if subscript.offset else ""
             return self._variable(subscript.variable) + offset
         text = subscript.text
@@ -226,7 +204,7 @@ def _bracketed(opening: str, row: Row) -> Row:
     return [word(opening), *layout.nested(row), word(")")]
 
 
-def _list(values: Values) -> Row:
+def _list(values: e.Values) -> Row:
     text = re.sub(r"\.0\b", "", json.dumps(values.numbers.tolist()))
     parts = re.split("(?= )", text)
     return [
@@ -235,15 +213,15 @@ def _list(values: Values) -> Row:
     ]
 
 
-def _pools_bare_names(total: Sum) -> bool:
+def _pools_bare_names(total: e.Sum) -> bool:
     """Whether it can be written like sum(I), as it was if its variables are named by dimension."""
     if total.where or not all(x.variable.startswith(x.dimension) for x in total.loops):
         return False
     variables = {loop.variable for loop in total.loops}
-    whole = tuple(Index(loop.variable) for loop in total.loops)
+    whole = tuple(e.Index(loop.variable) for loop in total.loops)
     users = [
         node
         for node in walk(total.body)
-        if (subscripts_of(node) or isinstance(node, Sum)) and variables & free_variables(node)
+        if (subscripts_of(node) or isinstance(node, e.Sum)) and variables & free_variables(node)
     ]
-    return bool(users) and all(isinstance(x, Ref) and x.subscripts == whole for x in users)
+    return bool(users) and all(isinstance(x, e.Ref) and x.subscripts == whole for x in users)

@@ -14,13 +14,7 @@ from compartmentc.arguments import (
     run_count,
     wrong_type,
 )
-from compartmentc.diagnostics import (
-    Diagnostic,
-    listing,
-    only_warnings,
-    refuse,
-    suggest,
-)
+from compartmentc.diagnostics import Diagnostic, listing, only_warnings, refuse, suggest
 from compartmentc.diagnostics.emit import announce
 from compartmentc.inference.bayes.convergence import Convergence
 from compartmentc.inference.bayes.predict import Forecaster, forecast_times, hold_out

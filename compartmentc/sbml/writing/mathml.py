@@ -15,26 +15,10 @@ import numpy as np
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.overrides import Slots
+from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import walk_definitions
 from compartmentc.model.evaluation import COMPARISONS, evaluate
-from compartmentc.model.expressions import (
-    Add,
-    Call,
-    Compare,
-    Expr,
-    If,
-    LabelValue,
-    Logic,
-    Negate,
-    Number,
-    Power,
-    Product,
-    Ref,
-    Time,
-    Values,
-    free_variables,
-    names_in,
-)
+from compartmentc.model.expressions import free_variables, names_in
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Parameter, Series
@@ -146,33 +130,35 @@ class MathMLPrinter(Scalariser):
     def __init__(self, spec: Spec, ids: SbmlIds) -> None:
         super().__init__(spec)
         self._ids = ids
-        self._integrals: dict[tuple[Expr, frozenset[tuple[str, int]]], str] = {}
+        self._integrals: dict[tuple[e.Expr, frozenset[tuple[str, int]]], str] = {}
         self._can_vanish = cache(self._divisor_can_vanish)
         # For each cumulative, the id of its state and its integrand.
         self.integrands: dict[str, str] = {}
         # SBML's time is 0 at the start of the run.
-        self.start = self.of(spec.clock.start or Number(spec.clock.begin), {})
+        self.start = self.of(spec.clock.start or e.Number(spec.clock.begin), {})
         self.t = total(TIME, self.start)
 
-    def of(self, expr: Expr, stratum: Stratum) -> str:
+    def of(self, expr: e.Expr, stratum: Stratum) -> str:
         return self._value(self.scalarise(expr, stratum))
 
-    def literal(self, expr: Expr, stratum: Stratum) -> float | None:
+    def literal(self, expr: e.Expr, stratum: Stratum) -> float | None:
         """The value, if the expression is no more than a number or an entry of a table."""
         match expr:
-            case Number() | Negate(Number()) | Values() | LabelValue():
+            case e.Number() | e.Negate(e.Number()) | e.Values() | e.LabelValue():
                 return constant_value(self.scalarise(expr, stratum))
         return None
 
-    def id_of(self, ref: Ref, stratum: Stratum) -> str:
+    def id_of(self, ref: e.Ref, stratum: Stratum) -> str:
         shape = self.spec.shape(self.spec.quantities[ref.name].dimensions)
         index = index_of(self.element(ref, stratum))
         return self._ids.of[ref.name][np.ravel_multi_index(index, shape)]
 
-    def values_by_id(self, name: str, clauses: Sequence[Clause]) -> dict[str, tuple[Expr, Stratum]]:
+    def values_by_id(
+        self, name: str, clauses: Sequence[Clause]
+    ) -> dict[str, tuple[e.Expr, Stratum]]:
         """What gives each element its value. The last clause wins."""
         return {
-            self.id_of(Ref(name, clause.subscripts), stratum): (clause.value, stratum)
+            self.id_of(e.Ref(name, clause.subscripts), stratum): (clause.value, stratum)
             for clause in clauses
             for stratum in self.strata(clause.loops)
         }
@@ -189,69 +175,69 @@ class MathMLPrinter(Scalariser):
             pieces.append((value, apply("and", *ends)))
         return piecewise(pieces, number(values[-1]))
 
-    def scalarise(self, expr: Expr, stratum: Stratum) -> Expr:
+    def scalarise(self, expr: e.Expr, stratum: Stratum) -> e.Expr:
         """In the result, the argument of a cumulative is the id of its state."""
-        if not (isinstance(expr, Call) and expr.function == "cumulative"):
+        if not (isinstance(expr, e.Call) and expr.function == "cumulative"):
             return super().scalarise(expr, stratum)
         key = expr, frozenset((variable, stratum[variable]) for variable in free_variables(expr))
         if key not in self._integrals:
             self._integrals[key] = identifier = self._ids.fresh("integral")
             self.integrands[identifier] = self.of(as_rate(expr.arguments[0]), stratum)
-        return Call("cumulative", (Ref(self._integrals[key]),))
+        return e.Call("cumulative", (e.Ref(self._integrals[key]),))
 
-    def _value(self, expr: Expr) -> str:
+    def _value(self, expr: e.Expr) -> str:
         match expr:
-            case Number(value):
+            case e.Number(value):
                 return number(value)
-            case Negate(Number(value, text)) if text:
+            case e.Negate(e.Number(value, text)) if text:
                 return number(-value)
-            case Time():
+            case e.Time():
                 return self.t
-            case Ref():
+            case e.Ref():
                 quantity = self.spec.quantities[expr.name]
                 scale = quantity.scale if isinstance(quantity, Parameter) else 1
                 return product(name(self.id_of(expr, {})), number(scale))
-            case Add(terms):
-                gains = total(*(self._value(x) for x in terms if not isinstance(x, Negate)))
-                losses = [self._value(x.operand) for x in terms if isinstance(x, Negate)]
+            case e.Add(terms):
+                gains = total(*(self._value(x) for x in terms if not isinstance(x, e.Negate)))
+                losses = [self._value(x.operand) for x in terms if isinstance(x, e.Negate)]
                 return apply("minus", gains, total(*losses)) if losses else gains
-            case Negate():
+            case e.Negate():
                 return apply("minus", self._value(expr.operand))
-            case Product():
+            case e.Product():
                 return self._product(expr)
-            case Power():
+            case e.Power():
                 return apply("power", self._value(expr.base), self._value(expr.exponent))
-            case Call("cumulative", (Ref(identifier),)):
+            case e.Call("cumulative", (e.Ref(identifier),)):
                 return name(identifier)
-            case Call():
+            case e.Call():
                 return self._call(expr)
-            case If(condition, then, otherwise):
+            case e.If(condition, then, otherwise):
                 return if_else(
                     self._condition(condition), self._value(then), self._value(otherwise)
                 )
         return if_else(self._condition(expr), ONE, ZERO)
 
-    def _condition(self, expr: Expr) -> str:
+    def _condition(self, expr: e.Expr) -> str:
         match expr:
-            case Compare(operands, operators):
+            case e.Compare(operands, operators):
                 return _all(list(map(self._relation, operands, operators, operands[1:])))
-            case Logic("not", (operand,)):
+            case e.Logic("not", (operand,)):
                 inner = self._condition(operand)
                 return {TRUE: FALSE, FALSE: TRUE}.get(inner) or apply("not", inner)
-            case Logic():
+            case e.Logic():
                 parts = list(map(self._condition, expr.operands))
                 if expr.operator == "and":
                     return _all(parts)
                 return TRUE if TRUE in parts else nary("or", parts, FALSE)
-        return self._relation(expr, "!=", Number(0))
+        return self._relation(expr, "!=", e.Number(0))
 
-    def _relation(self, left: Expr, operator: str, right: Expr) -> str:
+    def _relation(self, left: e.Expr, operator: str, right: e.Expr) -> str:
         values = constant_value(left), constant_value(right)
         if None not in values:
             return TRUE if COMPARISONS[operator](*values) else FALSE
         return apply(_RELATIONS[operator], self._value(left), self._value(right))
 
-    def _call(self, expr: Call) -> str:
+    def _call(self, expr: e.Call) -> str:
         function = FUNCTIONS[expr.function]
         if function.mathml:
             return apply(function.mathml, *map(self._value, expr.arguments))
@@ -260,7 +246,7 @@ class MathMLPrinter(Scalariser):
             raise refuse("E592", f"SBML has no function {function.name}", hint=hint)
         return self._value(function.formula(*expr.arguments))
 
-    def _product(self, expr: Product) -> str:
+    def _product(self, expr: e.Product) -> str:
         """In a rate 0/0 is 0 for us, and undefined for other tools, so it gets a guard."""
         numerator = product(*map(self._value, expr.factors))
         if not expr.divisors:
@@ -272,14 +258,14 @@ class MathMLPrinter(Scalariser):
             return if_else(both_zero, ZERO, quotient)
         return quotient
 
-    def _divisor_can_vanish(self, divisor: Expr) -> bool:
+    def _divisor_can_vanish(self, divisor: e.Expr) -> bool:
         """A guard is hard to read, so only a divisor that can really be 0 gets one.
 
         Under flows a compartment only approaches 0, so it has to start there or be transferred.
         """
         if self.spec.transfers:
             nodes = walk_definitions(self.spec, [(divisor, ())])
-            if any(isinstance(x, Ref) and x.name in self.spec.state_slices for x, _ in nodes):
+            if any(isinstance(x, e.Ref) and x.name in self.spec.state_slices for x, _ in nodes):
                 return True
         try:
             values = {name: self._at_start.array(name) for name in names_in(divisor)}
