@@ -49,8 +49,8 @@ def placed(text, csv, folder, dated=None):
         (series,) = module.read_series(module.MODEL, module.OBSERVED, path, dated=dated)
     times = problem.dataset.series[0].times
     assert series.times == pytest.approx(times, abs=1e-6)
-    assert len(heard) == sum(each.severity == "warning" for each in problem.remarks)
-    return times.tolist(), [each.code for each in problem.remarks]
+    assert len(heard) == sum(each.severity == "warning" for each in problem.diagnostics)
+    return times.tolist(), [each.code for each in problem.diagnostics]
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def test_weeks_that_start_again_are_refused():
 @pytest.mark.parametrize("name", ["cum_clean.csv", "cumulative_one_correction.csv"])
 def test_a_running_total_is_pointed_out(name):
     text = (CASES / "daily.cm").read_text()
-    assert "W431" in [each.code for each in build_problem(parse(text), CASES / name).remarks]
+    assert "W431" in [each.code for each in build_problem(parse(text), CASES / name).diagnostics]
     with pytest.warns(UserWarning, match="like a running total"):
         fitter_of(text).loglik(CASES / name)
 
@@ -182,7 +182,7 @@ def test_what_may_shift_every_row_is_pointed_out(time, csv, times, code, tmp_pat
 def test_a_week_that_bears_the_calendar_year_is_pointed_out():
     data = {"year": [2020, 2020, 2020, 2021], "iso_week": [52, 53, 1, 2], "cases": [5, 4, 5, 4]}
     problem = build_problem(parse(model(DATES)), pd.DataFrame(data))
-    assert "W410" in [each.code for each in problem.remarks]
+    assert "W410" in [each.code for each in problem.diagnostics]
 
 
 def test_ends_that_are_the_next_starts_are_pointed_out(tmp_path):
