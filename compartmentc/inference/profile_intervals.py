@@ -15,8 +15,8 @@ from compartmentc.inference.multistart import local_optimum, pool_optima
 from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.profile_likelihood import (
     BetterOptimum,
+    LikelihoodProfiler,
     Profile,
-    ProfileLikelihood,
     ProfileOptimiser,
     ProfilePoint,
 )
@@ -91,7 +91,7 @@ def _profiles(
     names = [x for x in names if x in unknowns.names or x in _defined_measures(mle)]
     steps = {optimiser.names.index(name): _first_step(mle, name) for name in names}
     stepwise = np.flatnonzero(mle.is_stepwise).tolist()
-    profiler = ProfileLikelihood(optimiser, unknowns, quadratic, steps, stepwise, stop_if_better)
+    profiler = LikelihoodProfiler(optimiser, unknowns, quadratic, steps, stepwise, stop_if_better)
     optima = zip((mle.loglik - mle.optima.score.loglik).tolist(), mle.optima.points, strict=True)
     cutoff = quadratic.change_point_cutoff
     return profiler.run([ProfilePoint(math.nan, d, x, True) for d, x in optima if d <= cutoff])

@@ -6,7 +6,7 @@ delta_loglik = l_max - l_p(c) <= cutoff, which for 95% is chi2(1)/2 = 1.92 (Wilk
 - `ProfileOptimiser` evaluates l_p: the constrained maximisation.
 - `_Branch` finds one end. It steps outwards to bracket the cutoff, and then interpolates in the
   root of the deviance, sqrt(2 delta_loglik), which is nearly linear in c.
-- `ProfileLikelihood` advances all branches together, so that one batch of solves serves them all.
+- `LikelihoodProfiler` advances all branches together, so that one batch of solves serves them all.
 """
 
 import math
@@ -354,7 +354,7 @@ def _root_deviance(delta_loglik: float) -> float:
     return math.sqrt(2 * max(delta_loglik, 0.0))
 
 
-class ProfileLikelihood:
+class LikelihoodProfiler:
     """`first_steps` says, by target, about how far off its ends are.
 
     The likelihood is a step function of the `stepwise` targets, which get a change point's cutoff.
