@@ -20,23 +20,23 @@ import numpy as np
 
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import expand_flow, indices_of, loops_over
-from compartmentc.model.expressions import children
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic.algebra import label_condition
 from compartmentc.symbolic.definitions import net_stoichiometry
 from compartmentc.symbolic.scalarise import BudgetExceeded, IndexTuple, Scalariser, index_of
 
 # The work that expanding the rates may take, in nodes and monomials.
 _MAX_STEPS = 400_000
 _MAX_POWER = 4
-_ONE = Fraction(1)
 
+# Whole numbers stay `int`, whose arithmetic is many times faster.
+Rational = int | Fraction
 # A monomial lists the numbers of its unknowns, in order, each as often as its power.
-Polynomial = dict[tuple[int, ...], Fraction]
+Monomial = tuple[int, ...]
+Polynomial = dict[Monomial, Rational]
 # The coefficients of a homogeneous linear equation, by unknown.
-SparseRow = Mapping[int, Fraction]
+SparseRow = Mapping[int, Rational]
 # Some positions on each axis. A block holds every combination of them.
 Block = tuple[tuple[int, ...], ...]
 # For each axis, the positions that a term adds over, or the number of the total's own label there.
@@ -91,7 +91,7 @@ def conserved_totals(spec: Spec) -> ConservedTotals:
     except (BudgetExceeded, RecursionError):
         equations += _balances(spec, one_way, components)
         variables = (spec.state_slices[variable.name] for variable in spec.variables)
-        equations += [{int(k): _ONE} for span in variables for k in components[span]]
+        equations += [{int(k): 1} for span in variables for k in components[span]]
 
     members = defaultdict(list)
     for state, component in enumerate(components.tolist()):
@@ -136,7 +136,7 @@ def _components(spec: Spec, flows: Iterable[Flow]) -> np.ndarray:
 
 def _endpoints(
     spec: Spec, flow: Flow, components: np.ndarray
-) -> tuple[list[Fraction], np.ndarray, np.ndarray]:
+) -> tuple[list[Rational], np.ndarray, np.ndarray]:
     """The signed count at each end, the strata that exist, and the components of their ends."""
     expanded = expand_flow(spec, flow)
     counts = [-_exact(n) for n, _ in expanded.sources] + [_exact(n) for n, _ in expanded.targets]
@@ -144,10 +144,10 @@ def _endpoints(
     return counts, np.flatnonzero(expanded.exists), components[states[expanded.exists]]
 
 
-def _net_change(components: Sequence[int], counts: Sequence[Fraction]) -> SparseRow:
-    change: dict[int, Fraction] = {}
+def _net_change(components: Sequence[int], counts: Sequence[Rational]) -> SparseRow:
+    change: dict[int, Rational] = defaultdict(int)
     for component, count in zip(components, counts, strict=True):
-        change[component] = change[component] + count if component in change else count
+        change[component] += count
     return change
 
 
@@ -164,7 +164,7 @@ def _cancellations(spec: Spec, flows: Sequence[Flow], components: np.ndarray) ->
     if not spec.variables and len(set().union(*map(_signs, flows))) < 2:
         return _balances(spec, flows, components)
 
-    terms: dict[tuple[int, ...], dict[int, Fraction]] = defaultdict(lambda: defaultdict(Fraction))
+    terms: dict[Monomial, dict[int, Rational]] = defaultdict(lambda: defaultdict(int))
     for rate, change in _rates(spec, flows, components):
         pairs = itertools.product(rate.items(), change.items())
         for (monomial, coefficient), (component, count) in pairs:
@@ -187,13 +187,14 @@ def _rates(
         first = spec.state_slices[variable.name].start
         for state, index in enumerate(np.ndindex(spec.shape(variable.dimensions)), first):
             derivative = expander.scalariser.last_clause(variable.derivatives, index)
-            yield expander.expand(derivative or algebra.ZERO), {state: _ONE}
+            yield expander.expand(derivative or algebra.ZERO), {state: 1}
 
 
 @cache
-def _exact(value: float) -> Fraction:
+def _exact(value: float) -> Rational:
     """The decimal that was written, so that 0.3 and 0.7 add up to 1."""
-    return Fraction(repr(float(value)))
+    number = Fraction(repr(float(value)))
+    return number.numerator if number.denominator == 1 else number
 
 
 class _Expander:
@@ -235,25 +236,25 @@ class _Expander:
                 return reduce(self._product, [self.expand(base)] * int(power))
             case e.If():
                 # a if c else b = b + [c] (a - b)
-                condition, then, otherwise = map(self.expand, children(expr))
+                condition, then, otherwise = map(self.expand, e.children(expr))
                 indicator = self._unknown("indicator", frozenset(condition.items()))
                 difference = self._sum([then, self._negate(otherwise)])
                 return self._sum([otherwise, self._product(indicator, difference)])
         kind = [getattr(expr, field, None) for field in ("function", "operator", "operators")]
-        arguments = [frozenset(self.expand(child).items()) for child in children(expr)]
+        arguments = [frozenset(self.expand(child).items()) for child in e.children(expr)]
         return self._unknown(type(expr).__name__, *kind, *arguments)
 
     def _unknown(self, *key: Hashable) -> Polynomial:
-        return {(self._unknowns.setdefault(key, len(self._unknowns)),): _ONE}
+        return {(self._unknowns.setdefault(key, len(self._unknowns)),): 1}
 
     def _reciprocal(self, divisor: Polynomial) -> Polynomial:
         if divisor.keys() == {()}:
-            return {(): 1 / divisor[()]}
+            return {(): Fraction(1, divisor[()])}
         self.scalariser.spend(len(divisor))
         return self._unknown("/", frozenset(divisor.items()))
 
     def _negate(self, operand: Polynomial) -> Polynomial:
-        return self._product({(): -_ONE}, operand)
+        return self._product({(): -1}, operand)
 
     def _product(self, left: Polynomial, right: Polynomial) -> Polynomial:
         self.scalariser.spend(len(left) * len(right))
@@ -261,43 +262,42 @@ class _Expander:
         return self._sum({tuple(sorted(m + n)): x * y} for (m, x), (n, y) in pairs)
 
     def _sum(self, terms: Iterable[Polynomial]) -> Polynomial:
-        coefficients: dict[tuple[int, ...], list[Fraction]] = defaultdict(list)
+        total: Polynomial = defaultdict(int)
         for term in terms:
             self.scalariser.spend(len(term))
             for monomial, coefficient in term.items():
-                coefficients[monomial].append(coefficient)
-        sums = ((monomial, sum(rest, first)) for monomial, (first, *rest) in coefficients.items())
-        return {monomial: coefficient for monomial, coefficient in sums if coefficient}
+                total[monomial] += coefficient
+        return {monomial: coefficient for monomial, coefficient in total.items() if coefficient}
 
 
 def _null_space(equations: Iterable[SparseRow], unknowns: Iterable[int]) -> list[dict[int, int]]:
     """An integer basis of the null space, by sparse Gauss-Jordan elimination."""
-    solved: dict[int, dict[int, Fraction]] = {}
+    solved: dict[int, dict[int, Rational]] = {}
     # For each free unknown, the pivots whose solutions may hold it.
     users: dict[int, set[int]] = defaultdict(set)
     for equation in equations:
-        row = _linear_combination((solved.get(k, {k: _ONE}), c) for k, c in equation.items())
+        row = _linear_combination((solved.get(k, {k: 1}), c) for k, c in equation.items())
         if not row:
             continue
         pivot = _pivot(row, users)
         factor = -row.pop(pivot)
-        solution = solved[pivot] = {k: c / factor for k, c in row.items()}
+        solution = solved[pivot] = {k: Fraction(c, factor) for k, c in row.items()}
         rewritten = users.pop(pivot, set())
         for user in rewritten:
-            coefficient = solved[user].pop(pivot, Fraction(0))
-            solved[user] = _linear_combination([(solved[user], _ONE), (solution, coefficient)])
+            coefficient = solved[user].pop(pivot, 0)
+            solved[user] = _linear_combination([(solved[user], 1), (solution, coefficient)])
         for free in solution:
             users[free] |= {pivot, *rewritten}
 
-    basis = {k: {k: _ONE} for k in unknowns if k not in solved}
+    basis: dict[int, dict[int, Rational]] = {k: {k: 1} for k in unknowns if k not in solved}
     for pivot, solution in solved.items():
         for free, weight in solution.items():
             basis[free][pivot] = weight
     return list(map(_as_integers, basis.values()))
 
 
-def _linear_combination(parts: Iterable[tuple[SparseRow, Fraction]]) -> dict[int, Fraction]:
-    total: dict[int, Fraction] = defaultdict(Fraction)
+def _linear_combination(parts: Iterable[tuple[SparseRow, Rational]]) -> dict[int, Rational]:
+    total: dict[int, Rational] = defaultdict(int)
     for row, factor in parts:
         for unknown, coefficient in row.items():
             total[unknown] += factor * coefficient
@@ -368,18 +368,18 @@ def _pattern(
 
 def _family(spec: Spec, pattern: Pattern, block: Block) -> Total:
     parts, dimensions = pattern
-    loops, where, own = _loops_over_block(spec, loops_over(dimensions), block)
+    loops, where, labels = _loops_over_block(spec, loops_over(dimensions), block)
 
     # Compartments that are added over the same labels share one sum.
     sums = defaultdict(list)
+    outer = dimensions if loops else ()
     largest = max(abs(weight) for _, weight, _ in parts)
     for name, weight, axes in parts:
         pairs = list(zip(spec.quantities[name].dimensions, axes, strict=True))
         spans = [(dimension, axis) for dimension, axis in pairs if isinstance(axis, tuple)]
-        outer = [loop.dimension for loop in loops_over(dimensions)] if loops else []
         inner = loops_over([*outer, *(dimension for dimension, _ in spans)])[len(outer) :]
         summed = iter(indices_of(inner))
-        subscripts = tuple(own[axis] if isinstance(axis, int) else next(summed) for axis in axes)
+        subscripts = tuple(labels[x] if isinstance(x, int) else next(summed) for x in axes)
         # Integer weights can overflow a float, and any multiple of a total is conserved too.
         size = abs(weight) / largest if largest > sys.float_info.max else abs(weight)
         term = algebra.multiply(e.Number(size), e.Ref(name, subscripts))
@@ -387,11 +387,8 @@ def _family(spec: Spec, pattern: Pattern, block: Block) -> Total:
 
     terms: list[e.Expr] = []
     for (inner, spanned), added in sums.items():
-        terms += (
-            [e.Sum(inner, algebra.add(*added), _loops_over_block(spec, inner, spanned)[1])]
-            if inner
-            else added
-        )
+        _, condition, _ = _loops_over_block(spec, inner, spanned)
+        terms += [e.Sum(inner, algebra.add(*added), condition)] if inner else added
     return Total(algebra.add(*terms), loops, where)
 
 
@@ -409,5 +406,5 @@ def _loops_over_block(
         open_loops.append(loop)
         subscripts.append(e.Index(loop.variable))
         if len(positions) < len(dimension.labels):
-            tests.append(label_condition(loop.variable, dimension, positions))
+            tests.append(algebra.label_condition(loop.variable, dimension, positions))
     return tuple(open_loops), algebra.logical_and(*tests) if tests else None, subscripts
