@@ -2,10 +2,10 @@
 
 from compartmentc.codegen.equations.as_text import as_text
 from compartmentc.codegen.equations.derivatives import jacobian_section
-from compartmentc.codegen.equations.document import Section
+from compartmentc.codegen.equations.document import Section, display
 from compartmentc.codegen.equations.sections import legend_sections, model_sections
 from compartmentc.codegen.equations.sensitivities import sensitivity_sections
-from compartmentc.codegen.equations.system import EquationSystem
+from compartmentc.codegen.equations.system import EquationSystem, with_integrals_as_states
 from compartmentc.model.spec import Spec
 
 
@@ -23,9 +23,13 @@ def equations_latex(
     return as_latex(spec, _sections(spec, jacobian, sensitivities), document)
 
 
-def _sections(spec: Spec, jacobian: bool = False, sensitivities: bool = False) -> list[Section]:
+def _sections(spec: Spec, jacobian: bool, sensitivities: bool) -> list[Section]:
     system = EquationSystem(spec)
     sections = model_sections(system) + legend_sections(spec)
+    if jacobian or sensitivities:
+        system, integrals = with_integrals_as_states(system)
+        lead_in = "In the derivatives below, each of these is a further state, which starts at 0:"
+        sections.append(Section("Running totals", display(integrals, lead_in)))
     if jacobian:
         sections.append(jacobian_section(system))
     if sensitivities:

@@ -15,6 +15,7 @@ from compartmentc.codegen.notation.layout import split_sign
 from compartmentc.codegen.notation.symbols import dimension_letters
 from compartmentc.model import expressions as e
 from compartmentc.model import statements as s
+from compartmentc.model.dependencies import transitive_names
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.expressions import (
     free_variables,
@@ -29,6 +30,7 @@ from compartmentc.model.statements import Flow, Quantity
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.algebra import label_condition
 from compartmentc.symbolic.definitions import net_stoichiometry
+from compartmentc.symbolic.program import loops_used
 
 Definitions = dict[str, list[Equation]]
 # A transfer's first time, and its period if it has one.
@@ -94,6 +96,47 @@ class EquationSystem:
         while name in taken:
             name += "_0"
         return e.Ref(name)
+
+
+def with_integrals_as_states(system: EquationSystem) -> tuple[EquationSystem, list[Equation]]:
+    """The system with a variable for each `cumulative` that affects it, and their definitions.
+
+    An integral has no chain rule, but as a state it has a sensitivity and jumps like any other.
+    One that only outputs read is never printed as a derivative, and becomes 0.
+    """
+    spec = system.spec
+    states: dict[e.ExprInLoops, e.Ref] = {}
+    integrals: list[s.Variable] = []
+
+    def extract(expr: e.Expr, loops: tuple[e.Loop, ...], is_read: bool = True) -> e.Expr:
+        inner = e.map_children(expr, lambda x: extract(x, e.loops_inside(expr, loops), is_read))
+        if not (isinstance(inner, e.Call) and inner.function in e.INTEGRALS):
+            return inner
+        if not is_read:
+            return algebra.ZERO
+        loops = loops_used(loops, expr)
+        if (expr, loops) not in states:
+            name = system.fresh_name(f"cumulative{len(states) + 1}").name
+            states[expr, loops] = e.Ref(name, indices_of(loops))
+            dydt = s.Clause(indices_of(loops), loops, inner.arguments[0])
+            dimensions = tuple(loop.dimension for loop in loops)
+            integrals.append(s.Variable(name=name, dimensions=dimensions, derivatives=(dydt,)))
+        return states[expr, loops]
+
+    def in_clauses(clauses: Sequence[s.Clause], is_read: bool = True) -> tuple[s.Clause, ...]:
+        return tuple(replace(x, value=extract(x.value, x.loops, is_read)) for x in clauses)
+
+    rates = [flow.rate for flow in spec.flows + spec.transfers]
+    rates += [clause.value for x in spec.variables for clause in x.derivatives]
+    read = transitive_names(spec, rates)
+    flows = tuple(replace(x, rate=extract(x.rate, x.loops)) for x in spec.flows)
+    transfers = tuple(replace(x, rate=extract(x.rate, x.loops)) for x in spec.transfers)
+    lets = tuple(replace(x, clauses=in_clauses(x.clauses, x.name in read)) for x in spec.lets)
+    variables = [replace(x, derivatives=in_clauses(x.derivatives)) for x in spec.variables]
+    if integrals or lets != spec.lets:
+        spec = replace(spec, flows=flows, transfers=transfers, lets=lets)
+        system = EquationSystem(replace(spec, variables=(*variables, *integrals)))
+    return system, [Equation(state, expr, loops) for (expr, loops), state in states.items()]
 
 
 def in_order(definitions: Definitions) -> Definitions:

@@ -7,7 +7,7 @@ import pytest
 from codegen.equations import printed as pr
 from codegen.equations.printed import ELEMENT, NAME
 
-from compartmentc.codegen.equations import equations_text
+from compartmentc.codegen.equations import equations_latex, equations_text
 from compartmentc.language import parse
 from compartmentc.model.expressions import names_in
 
@@ -209,3 +209,41 @@ def test_a_parameter_under_a_factorial_is_held_fixed():
     text = equations_text(spec, sensitivities=True)
     assert "dS/dk" in text and "dS/dn" not in text
     assert "held fixed: n." in text
+
+
+def test_a_running_total_in_a_rate_is_a_further_state():
+    spec = parse("param k = 1\nS -> : k*S*cumulative(S^2)")
+    text = equations_text(spec, jacobian=True, sensitivities=True)
+    assert "cumulative1 = cumulative(S^2)" in pr.section(text, "Running totals")
+    rows = re.findall(r"\[(.*)\],", pr.section(text, "Jacobian").replace(" ", ""))
+    assert rows == ["-k*cumulative1,-k*S", "2*S,0"]
+    assert "d(dcumulative1/dk)/dt = 2*S*(dS/dk)" in text
+
+
+@pytest.mark.parametrize(
+    ("lines", "total", "variable"),
+    [
+        ("S -> I : k*S*exp(-{})", "cumulative(k*I)", "cumulative1' = k*I"),
+        ("S -> I : k*S\nat T: I -> S : k*{}", "cumulative(I)", "cumulative1' = I"),
+        ("S -> I : S if {} < T else k*S", "cumulative(I)", "cumulative1' = I"),
+        ("let x[a] = k*{}\nS[a] -> I[a] : x[a]", "cumulative(I[a])", "cumulative1[a]' = I[a]"),
+    ],
+)
+def test_a_running_total_has_the_derivatives_of_a_variable(lines, total, variable):
+    def derivatives(*statements):
+        spec = parse("\n".join(["index a = 1 to 3", "param k = 1, T = 2", *statements]))
+        assert "Running totals" in equations_latex(spec, jacobian=True) or len(statements) > 1
+        return equations_text(spec, jacobian=True, sensitivities=True).partition("\nJacobian")[2]
+
+    name = variable.partition("'")[0]
+    expected = derivatives(lines.format(name), f"variable {name}", variable)
+    assert derivatives(lines.format(total)) == expected != ""
+
+
+@pytest.mark.parametrize("total", ["cumulative(I)", "incidence(I, 7)"])
+def test_a_total_that_only_an_output_reads_changes_no_derivative(total):
+    def derivatives(lines):
+        spec = parse(f"param k = 1\nS -> I : k*S\n{lines}")
+        return equations_text(spec, jacobian=True, sensitivities=True).partition("\nJacobian")[2]
+
+    assert derivatives(f"let x = k*{total}\noutput y = x") == derivatives("") != ""
