@@ -31,6 +31,7 @@ _INVERSE_VANDERMONDE = np.linalg.inv(_THETAS[:, None] ** np.arange(1, 4))
 class RadauIIA:
     """For the one run in `ws`. `tangents` runs the kernels that give the Jacobian."""
 
+    # Of the embedded error estimate.
     ORDER = 4
     CONTROLS_STEP = True
 
@@ -107,7 +108,7 @@ class RadauIIA:
         return self._pack(self._dydt)
 
     def _jacobian(self, t: float, y: np.ndarray) -> Any:
-        """Block diagonal: tangents do not act on states, so Newton's method needs no coupling."""
+        """Block diagonal. Newton's method converges without the blocks d(J s)/dy below it."""
         block = self._state_jacobian(t, y, np.arange(self._size))
         jacobian = scipy.sparse.block_diag([block] * self._ws.vectors, format="csc")
         return jacobian if len(y) > _MAX_DENSE_JACOBIAN else jacobian.toarray()
@@ -124,8 +125,8 @@ class RadauIIA:
         ws = self._ws
         zero_floor = MIN_MAGNITUDE * ws.scale
         # Under that floor, growth from a tiny inflow would go unseen.
-        is_seeded = (ws.f[0] > 0) & (ws.f[0] * ws.duration < MIN_MAGNITUDE * zero_floor)
-        floor = np.where((ws.y[0] == 0) & ~is_seeded, zero_floor, ws.floor[0])
+        has_tiny_inflow = (ws.f[0] > 0) & (ws.f[0] * ws.duration < MIN_MAGNITUDE * zero_floor)
+        floor = np.where((ws.y[0] == 0) & ~has_tiny_inflow, zero_floor, ws.floor[0])
         # The step may yet be cut far shorter, so a compartment that falls gets no such allowance.
         increments = np.where((ws.is_compartment != 0) & (ws.f < 0), 0, h * np.abs(ws.f))
         sizes = np.maximum(floor, increments)

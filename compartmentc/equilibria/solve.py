@@ -41,11 +41,12 @@ class SteadyState:
 
 
 class _NewtonSolver:
-    """Damped Newton (Gauss-Newton) iteration for a steady state on a given support.
+    """Gauss-Newton iteration with a capped step, for a steady state on a given support.
 
-    The unknowns are the logarithms of the counts, and the residuals are log(inflow/outflow) and the
-    conserved quantities. So a count stays positive, a rare infection has as many digits as a common
-    one, and unstable equilibria are found as readily as stable ones.
+    The unknowns are the logarithms of the counts, and the residuals are the conserved quantities
+    and log(inflow/outflow), or a scaled net flow where `_is_ratio` is false. So a count stays
+    positive, a rare infection has as many digits as a common one, and unstable equilibria are found
+    as readily as stable ones.
     """
 
     def __init__(self, system: AutonomousSystem, support: np.ndarray) -> None:
@@ -74,31 +75,35 @@ class _NewtonSolver:
 
     @np.errstate(all="ignore")
     def starts_by_continuation(self) -> list[np.ndarray]:
-        """Continue in prevalence the states in which all the infected grow at one common rate.
+        """Continue in prevalence the states at which all the infected have one common residual.
 
-        Where that rate changes sign, or is nearest to 0, there may be an equilibrium. This finds a
-        saddle whose basin for Newton's method is small, as it is beside a kink.
+        Where that residual changes sign, or is nearest to 0, there may be an equilibrium. This
+        finds a saddle whose basin for Newton's method is small, as it is beside a kink.
         """
-        is_held = (self._system.infected & self._system.is_count)[self._states]
-        if not is_held.any():
+        is_infected = (self._system.infected & self._system.is_count)[self._states]
+        if not is_infected.any():
             return []
-        y, path, rates = next(self.starts(1)), [], []
-        for k, level in enumerate(self._scales[is_held].max() * _PREVALENCES):
+        y, path, common_residuals = next(self.starts(1)), [], []
+        for k, level in enumerate(self._scales[is_infected].max() * _PREVALENCES):
             for _ in range(3 if k else 25):
                 residual, jacobian = self._residual_and_jacobian(y)
-                held = y[self._states] * is_held
-                rate_column = np.r_[-1.0 * is_held, np.zeros(len(residual) - len(held))]
-                jacobian = np.block([[jacobian, rate_column[:, None]], [held / held.sum(), 0]])
-                residual = np.r_[residual, np.log(held.sum() / level)]
+                infected = y[self._states] * is_infected
+                common_column = np.r_[-1.0 * is_infected, np.zeros(len(residual) - len(infected))]
+                jacobian = np.block(
+                    [[jacobian, common_column[:, None]], [infected / infected.sum(), 0]]
+                )
+                residual = np.r_[residual, np.log(infected.sum() / level)]
                 if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
                     break
-                *step, rate = lstsq(jacobian, -residual, cond=_RCOND, lapack_driver="gelsy")[0]
+                *step, common_residual = lstsq(
+                    jacobian, -residual, cond=_RCOND, lapack_driver="gelsy"
+                )[0]
                 y = self._apply_step(y, np.array(step) / max(1, np.abs(step).max() / _MAX_STEP))
             else:
                 path.append(y)
-                rates.append(rate)
-        crosses = np.diff(np.sign(rates)) != 0
-        crosses[1:] |= np.diff(np.sign(np.diff(np.abs(rates)))) > 0
+                common_residuals.append(common_residual)
+        crosses = np.diff(np.sign(common_residuals)) != 0
+        crosses[1:] |= np.diff(np.sign(np.diff(np.abs(common_residuals)))) > 0
         return [path[k + side] for k in np.flatnonzero(crosses)[:_MAX_BRACKETS] for side in (0, 1)]
 
     @np.errstate(all="ignore")

@@ -299,7 +299,10 @@ def _scan(
 
 
 def _why_unconfirmed(problem: FitProblem, likelihood: Likelihood, search: _SearchResult) -> str:
-    """Why a better optimum may have been missed. A switch has one at every row, but is scanned."""
+    """Why a better optimum may have been missed.
+
+    A change point has a local optimum between any two observations, but those are all scanned.
+    """
     if not is_confirmed(search.ends):
         return "the best optimum was reached from only one start"
     has_many = not problem.unknowns.is_switch.any() and search.finds_new_optima

@@ -2,6 +2,7 @@
 
 The profile of a quantity g is l_p(c) = max {l(x) : g(x) = c}. Its interval is the set of c with
 delta_loglik = l_max - l_p(c) <= cutoff, which for 95% is chi2(1)/2 = 1.92 (Wilks, 1938).
+`QuadraticApproximation` raises it where an sd is estimated, and for change points.
 
 - `ProfileOptimiser` evaluates l_p: the constrained maximisation.
 - `_Branch` finds one end. It steps outwards to bracket the cutoff, and then interpolates in the
@@ -28,7 +29,7 @@ from compartmentc.standalone.switch_search import maximise_piecewise
 
 _MAX_ROUNDS, _MAX_ITER = 40, 100
 # Other optima within this log-likelihood of the best are starts too, if the model has switches.
-_MAX_RIVALS, _RIVAL_MARGIN = 4, 4.0
+_MAX_OTHER_OPTIMA, _OTHER_OPTIMA_MARGIN = 4, 4.0
 # A dispersion parameter above the first counts as diverged, and is also restarted at the second.
 _DIVERGED_DISPERSION, _MODEST_DISPERSION = 1e4, 100.0
 # A smaller gain in log-likelihood moves no interval by a percent.
@@ -124,7 +125,7 @@ class _Trial(NamedTuple):
 
     @property
     def penalty_sd(self) -> float:
-        """So small that staying put costs more than any fit inside the interval could lose."""
+        """So small that the penalty at the origin exceeds the cutoff."""
         value = self.fixed_value
         from_maximum, from_origin = abs(value - self.maximum.value), abs(value - self.origin.value)
         return max(min(from_maximum / 100, from_origin / 10), 1e-14 * abs(value), 1e-300)
@@ -148,11 +149,14 @@ class ProfileOptimiser:
         self._likelihood, self._unknowns = likelihood, problem.unknowns
         self._windows = WindowSearch(problem, likelihood)
         self._max_loglik = optima.score.loglik[0]
-        # No local run takes a switch past a row of the data, so runs also begin at the next best.
+        # Local optimisation cannot move a change point across an observation time, so runs also
+        # start from the next best optima.
         deltas = self._max_loglik - optima.score.loglik
-        is_rival = optima.converged & (deltas < _RIVAL_MARGIN) & self._unknowns.is_switch.any()
-        is_rival &= np.diff(deltas, prepend=0) > SAME_OPTIMUM
-        self._rivals = optima.points[is_rival][:_MAX_RIVALS]
+        is_close = (
+            optima.converged & (deltas < _OTHER_OPTIMA_MARGIN) & self._unknowns.is_switch.any()
+        )
+        is_close &= np.diff(deltas, prepend=0) > SAME_OPTIMUM
+        self._other_optima = optima.points[is_close][:_MAX_OTHER_OPTIMA]
         self.names = list(self._unknowns.names)
         self._first_targets: dict[DerivedQuantities, int] = {}
         for group in groups:
@@ -197,9 +201,9 @@ class ProfileOptimiser:
         target, fixed_value, origin, maximum = trial
         is_unknown, starts = target < len(origin.point), [origin.point.copy()]
         if np.delete(self._unknowns.is_switch, [target] * is_unknown).any():
-            starts += list(self._rivals.copy())
+            starts += list(self._other_optima.copy())
         # The gradient vanishes as a dispersion parameter diverges, so it would never return,
-        # though a worse curve may need a finite one.
+        # though a poorer fit of the mean may need a finite dispersion.
         has_diverged = self._unknowns.is_dispersion & (origin.point > _DIVERGED_DISPERSION)
         if has_diverged.any():
             starts.append(np.where(has_diverged, _MODEST_DISPERSION, origin.point))
@@ -208,7 +212,7 @@ class ProfileOptimiser:
         if origin.value != maximum.value:
             fraction = (fixed_value - maximum.value) / (origin.value - maximum.value)
             starts.append(maximum.point + fraction * (origin.point - maximum.point))
-        for point in maximum.point, *self._rivals:
+        for point in maximum.point, *self._other_optima:
             starts += self._windows.with_same_rows(point, target, fixed_value)
         for start in starts:
             start[target] = fixed_value
@@ -384,11 +388,11 @@ class LikelihoodProfiler:
         # For each branch, the furthest point within its cutoff that any branch has found.
         self._furthest = {branch: branch.maximum for branch in self._branches}
 
-    def run(self, rivals: Sequence[ProfilePoint]) -> dict[str, Profile]:
-        """`rivals` are other optima. If `stop_if_better`, it may raise BetterOptimum."""
-        if rivals:
-            table = self._optimiser.target_values(np.array([x.point for x in rivals]))
-            self._record_furthest(rivals, table)
+    def run(self, other_optima: Sequence[ProfilePoint]) -> dict[str, Profile]:
+        """`other_optima` are other optima. If `stop_if_better`, it may raise BetterOptimum."""
+        if other_optima:
+            table = self._optimiser.target_values(np.array([x.point for x in other_optima]))
+            self._record_furthest(other_optima, table)
         for _ in range(_MAX_ROUNDS):
             for branch, furthest in self._furthest.items():
                 reached = branch.distance((branch.outside or branch.inside).value)

@@ -2,8 +2,8 @@
 
 The objective may have several local minima, kinks and jumps. A Sobol sample covers the box.
 Differential evolution (Storn and Price 1997), which needs no gradient, continues from it. SLSQP
-(Kraft 1988) then refines the best few local minima, along an active constraint if need be. Every
-evaluation is cached and the best of all is returned, so no stage can lose what another found.
+(Kraft 1988) then starts from the best point and a few well-separated good ones, and again after a
+scan along each coordinate. Every evaluation is cached and the best of all is returned.
 """
 
 import itertools

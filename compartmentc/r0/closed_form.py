@@ -184,7 +184,7 @@ def _verified(
 ) -> list[R0Formula]:
     """Derive formulas at generic values, and keep them if they match the `expected` numbers.
 
-    The first attempt is for any value of a parameter that is now 0, the second for 0 alone.
+    Parameters that are 0 are first kept as symbols, and if that fails are set to 0.
     """
     evaluator, structure, ngm = linearisation.evaluator, linearisation.structure, linearisation.ngm
     values = ngm.overrides
@@ -226,12 +226,15 @@ def _to_formula(model: ScalarModel, result: Any, zeros: list[Any]) -> R0Formula:
 def _derive_r0(local: _LocalModel, structure: Structure, ngm: NgmAtParameters) -> list[Any]:
     """The largest of the components' symbolic spectral radii."""
     components = ngm.matrices.components()
-    ranks = [_nonzero_eigenvalues(ngm.matrices, component) for component in components]
-    if not ranks or max(ranks) > 2:
+    eigenvalue_counts = [_nonzero_eigenvalues(ngm.matrices, component) for component in components]
+    if not eigenvalue_counts or max(eigenvalue_counts) > 2:
         raise NoClosedForm
     groups = [(x, np.unique(ngm.matrices.F[x][:, x].nonzero()[0])) for x in components]
     matrices, simplify = _symbolic_ngms(local, structure, ngm, groups)
-    radii = [_spectral_radius(k, rank, simplify) for k, rank in zip(matrices, ranks, strict=True)]
+    radii = [
+        _spectral_radius(k, eigenvalue_count, simplify)
+        for k, eigenvalue_count in zip(matrices, eigenvalue_counts, strict=True)
+    ]
     return [_maximum(radii, simplify)]
 
 
@@ -325,13 +328,13 @@ def _gauss_jordan(matrix: Any, right: Any, simplify: Simplifier) -> Any:
     return sympy.Matrix(rows)[:, matrix.cols :]
 
 
-def _spectral_radius(matrix: Any, rank: int, simplify: Simplifier) -> Any:
-    """rho(K) for a non-negative K with one or two non-zero eigenvalues, as `rank` says.
+def _spectral_radius(matrix: Any, eigenvalue_count: int, simplify: Simplifier) -> Any:
+    """rho(K) for a non-negative K with one or two non-zero eigenvalues, as `eigenvalue_count` says.
 
     With one, it is tr K. With two, it is (tr K + sqrt((tr K)^2 - 4 m))/2, where m is the sum of the
     principal 2 x 2 minors.
     """
-    if rank == 1:
+    if eigenvalue_count == 1:
         return simplify(matrix.trace())
 
     pairs = itertools.combinations(range(matrix.rows), 2)

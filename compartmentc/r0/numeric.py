@@ -75,8 +75,8 @@ def evaluate_ngm(
     except NoReproductionNumber:
         # Beside the huge derivative of a power such as I^0.5, recovery is lost in rounding.
         coarser = next_generation(point, transmission, point.start, dfe.state, 1e3 * EPSILON)
-        if (is_singular := matrices.F.sum(axis=0) > 1.001 * coarser.F.sum(axis=0)).any():
-            raise NoReproductionNumber(NOT_FINITE, matrices.infected[is_singular]) from None
+        if (is_unbounded := matrices.F.sum(axis=0) > 1.001 * coarser.F.sum(axis=0)).any():
+            raise NoReproductionNumber(NOT_FINITE, matrices.infected[is_unbounded]) from None
         raise
     return NgmAtParameters(overrides, point, initial, has_placeholders, seed, dfe, matrices, radii)
 

@@ -155,10 +155,10 @@ def v_solver(V: Any, states: np.ndarray) -> Any:
         raise NoReproductionNumber(NOT_M_MATRIX, states[pair])
     try:
         # Shrinking the diagonal a little tells a true exit rate from a rounding error.
-        sojourn_times = splu(sparse.csc_array(V - 1e-12 * exit_rates)).solve(np.ones(len(states)))
+        row_sums = splu(sparse.csc_array(V - 1e-12 * exit_rates)).solve(np.ones(len(states)))
     except RuntimeError:
-        sojourn_times = np.zeros(len(states))
-    if not (is_finite := sojourn_times > 0).all():
+        row_sums = np.zeros(len(states))
+    if not (is_finite := row_sums > 0).all():
         no_exit = V.diagonal() <= 0
         raise NoReproductionNumber(NO_REMOVAL, states[no_exit if no_exit.any() else ~is_finite])
     return splu(sparse.csc_array(V)).solve

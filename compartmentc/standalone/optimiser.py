@@ -2,8 +2,8 @@
 
 Each step is damped Fisher scoring, (I + damping D^2) step = gradient, where I is the Fisher
 information and D^2 its diagonal plus a floor (Marquardt, 1963). The damping follows the gain ratio
-by the rule of Nielsen (1999). Progress is measured in log-likelihood, so the units of the data and
-of the parameters do not matter.
+by a variant of the rule of Nielsen (1999). Progress is measured in log-likelihood, so the units of
+the data and of the parameters do not matter.
 """
 
 from collections.abc import Callable, Iterable
@@ -101,8 +101,9 @@ def maximise(
 class LevenbergMarquardt:
     """The best point of each run, and the origin of its next step.
 
-    They differ during correction steps. A step along a curved ridge can end lower but
-    well ahead, so more heavily damped steps follow it before it is rejected.
+    They differ during correction steps. These are non-monotone (watchdog) steps: one
+    along a curved ridge can lower the likelihood though it makes progress, so more
+    heavily damped steps follow it before it is rejected.
     """
 
     def __init__(
@@ -144,7 +145,7 @@ class LevenbergMarquardt:
             self._accept_or_reject(runs, trials, predicted, self.scorer(trials, runs))
 
     def has_converged(self, runs: np.ndarray, tolerance: float) -> np.ndarray:
-        """An undamped step gains little, or is short: with exact data all gain much."""
+        """An undamped step gains little or, as with noise-free data, is short."""
         damping = np.full(len(runs), 1e-10)
         trials, predicted = self._propose(runs, self.points, self.best, damping)
         return (predicted < tolerance) | self._is_near(runs, trials, 1e-6)

@@ -1,7 +1,7 @@
 """Find every point at which a function reaches a target: grid bracketing, then Brent's method.
 
-The function is NaN where it is undefined. A root is missed if neither a change of sign nor a local
-minimum of |f - target| on the grid points to it.
+The function is NaN where it is undefined. A root is missed if neither a change of sign nor one of
+the deepest local minima of |f - target| on the grid points to it.
 """
 
 import contextlib

@@ -12,7 +12,7 @@ from scipy.stats import rankdata
 
 REPLICATES = 16
 LEVEL = 0.95
-# Of a sum of squares that is 1 in all. Less than this is rounding.
+# Relative to a total sum of squares of 1.
 _ROUND_OFF = 1e-20
 _ALMOST_ONE = 1 - 1e-15
 
@@ -127,4 +127,5 @@ class SobolSums:
 def _indices(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     mean, square, change, product, squared_change = sums[1:] / sums[0]
     variance = np.where(square > mean**2, square - mean**2, np.nan)
+    # Adding 0.0 turns -0.0 into 0.0.
     return (product - mean * change) / variance + 0.0, squared_change / 2 / variance

@@ -1,4 +1,4 @@
-"""Step size control: a PI controller, the bound from rates in t, and stiffness detection."""
+"""Step size control: a PI controller, bounds from time-dependent rates, stiffness detection."""
 
 import math
 
@@ -75,7 +75,7 @@ def attempt_step(ws: OdeWorkspace, method: Method) -> Mask:
 
     error = method.attempt(ws)
 
-    # A kink beside a count of 1e-30 can defeat even the shortest step, which then does no harm.
+    # At a kink the error test can fail even at h_min, if a count is tiny. That step is accepted.
     is_forced = (error > 1.0) & (h_wanted <= h_min)
     ws.forced_steps = where(is_forced, ws.forced_steps + 1.0, 0.0)
     end_runs(ws, is_forced & (error == math.inf), NOT_FINITE)
@@ -95,7 +95,8 @@ def _adapt_step_size(
     """The PI controller (Gustafsson 1991): h_next = 0.9 h error^(-3/n) previous_error^(1/n).
 
     n is the least power of two from 2.5 times the order, so 16 for order 5. Square roots, unlike
-    pow, are correctly rounded and have SIMD instructions. After a rejection the last factor is 1.
+    pow, are correctly rounded and have SIMD instructions. After a rejection the last factor is 1,
+    and otherwise at least 0.6. h_next/h is kept within [0.2, 8].
     """
     root, n = maximum(error, broadcast(1e-10)), 1
     while 2 * n < 5 * method.ORDER:
@@ -138,7 +139,7 @@ def resolved_step(ws: OdeWorkspace, h: Lanes) -> Lanes:
     is_open = _has_switch(ws) & (h > instant)
     while any_lane(is_open):
         middle = 0.5 * (low + high)
-        _is_unresolved(ws, middle)
+        _is_unresolved(ws, middle)  # for `_has_switch`
         high = where(is_open & _has_switch(ws), middle, high)
         low = where(_has_switch(ws), low, middle)
         is_open = is_open & (high - low > instant)

@@ -3,7 +3,8 @@
 One sampler holds several independent ensembles, so that one batch of solves serves them all. The
 moves are differential evolution (ter Braak, 2006), the stretch move (Goodman and Weare, 2010) and
 independence proposals from a Student-t mixture. A ridge such as beta - gamma is straight in the
-values, and one such as beta * rho in their logarithms, so each kind of move is made in both.
+values, and one such as beta * rho in their logarithms, so moves are made on both scales. Only the
+proposals from the mixture over modes are on the linear scale alone.
 """
 
 from collections.abc import Callable

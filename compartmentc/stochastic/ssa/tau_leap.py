@@ -4,7 +4,8 @@ A leap has two halves. In each, the n people of a compartment leave with probabi
 1 - exp(-a*tau/(2*n)), where a sums the propensities of its exits, and a multinomial draw shares
 them among those exits. The first half uses a(t), and the second max(2*a(t + tau/2) - a(t), 0), so
 the weak error is O(tau^2). This is the weak trapezoidal rule of D. F. Anderson and M. Koyama
-(2012), Multiscale Model. Simul. 10, 1493-1524, written here for per-capita hazards.
+(2012), Multiscale Model. Simul. 10, 1493-1524. For an exit, a(t) is first scaled by the fraction of
+its compartment that stayed in the first half. After a switch the second half uses a(t + tau/2).
 
 A channel that changes a small count is critical, and an adaptive leap ends at its first firing: one
 imported case can switch on propensities of which the leap knows nothing. Y. Cao, D. T. Gillespie
@@ -42,10 +43,10 @@ from compartmentc.stochastic.ssa.workspace import (
 _MAX_TURNOVER = 0.1
 # Below this count, one event exceeds that turnover.
 _CRITICAL_COUNT = 1.0 / _MAX_TURNOVER
-# A leap that is short enough for what critical events switch on, and expects more than this many,
-# draws them like any others.
+# Critical channels are treated as ordinary ones if more firings than this are expected, even with
+# tau limited for the compartments that they could newly occupy.
 _MAX_CRITICAL_EVENTS = 2.0
-# In place of a leap that would hold fewer events than the first, the direct method takes so many.
+# If a0*tau < _MIN_EVENTS_PER_LEAP, the direct method takes _SSA_EVENTS exact steps instead.
 _MIN_EVENTS_PER_LEAP, _SSA_EVENTS = 5.0, 20
 _LEAPS_PER_MAX_STEP = 4
 # Each half of a leap then holds a whole step of the variables, which lets that step grow.
@@ -78,6 +79,7 @@ def leap(ws: SsaWorkspace) -> None:
         tau = _split_critical_channels(ws, tau)
     end = t_limit if tau == t_limit - t else t + tau
     half = 0.5 * (end - t)
+    # `steps` counts work, in units of one event of the direct method.
     ws.steps[0] += 10.0 + ws.flow_count
 
     _draw_firings(ws, half)
@@ -90,6 +92,7 @@ def leap(ws: SsaWorkspace) -> None:
         return
 
     # Propensities that jumped at a switch say nothing of their trend over the first half.
+    # Each half resets `events_at_decision` to -1, and only `decide` sets it.
     has_switched = ws.events_at_decision[0] >= 0.0
     for channel in range(ws.flow_count):
         propensity = ws.dydt[ws.channel_offsets[channel]]
@@ -125,7 +128,7 @@ def _select_tau(ws: SsaWorkspace, time_left: float, total: float) -> float:
 
 def _adaptive_tau(ws: SsaWorkspace, propensities: Numbers) -> float:
     """min over i of 0.1*max(x_i, 1) / sum_j(a_j*|v_ij|). Also sets `has_small_counts`."""
-    turnover = ws.remaining
+    turnover = ws.remaining  # scratch space until the firings are drawn
     for compartment in range(ws.compartment_count):
         turnover[compartment] = 0.0
     for channel in range(ws.flow_count):
@@ -144,7 +147,7 @@ def _adaptive_tau(ws: SsaWorkspace, propensities: Numbers) -> float:
 def _limit_by_thresholds(ws: SsaWorkspace, tau: float) -> float:
     """Halve tau until no condition flips within the mean change and its margin.
 
-    The stage `near` reads each compartment's possible change from its unused entry of `dydt`.
+    The kernel `near` tests that. It reads each compartment's possible change from `dydt`.
     """
     mean, variance = ws.change_mean, ws.change_variance
     for compartment in range(ws.compartment_count):
@@ -169,16 +172,17 @@ def _limit_by_thresholds(ws: SsaWorkspace, tau: float) -> float:
 
 def _limit_by_quadrature(ws: SsaWorkspace, tau: float) -> float:
     """Halve tau until the leap's quadrature of each propensity in t agrees with Simpson's rule."""
+    at_end = ws.firings  # scratch space until the firings are drawn
     _evaluate_trial(ws, tau)
     for _ in range(_MAX_QUADRATURE_HALVINGS):
         for channel in range(ws.flow_count):
-            ws.firings[channel] = ws.trial_propensities[channel]
+            at_end[channel] = ws.trial_propensities[channel]
         _evaluate_trial(ws, 0.5 * tau)
 
         is_accurate = True
         for channel in range(ws.flow_count):
             first, middle = ws.leap_propensities[channel], ws.trial_propensities[channel]
-            simpson = (first + 4.0 * middle + ws.firings[channel]) / 6.0
+            simpson = (first + 4.0 * middle + at_end[channel]) / 6.0
             if abs(max(middle, 0.5 * first) - simpson) > _QUADRATURE_RTOL * simpson:
                 is_accurate = False
         if is_accurate:
@@ -218,7 +222,7 @@ def _split_critical_channels(ws: SsaWorkspace, tau: float) -> float:
 
 
 def _fire_critical_channel(ws: SsaWorkspace) -> None:
-    """By thinning: it fires with probability a(t + tau)/a(t). The propensities must be current."""
+    """By thinning, with probability min(1, a(t + tau)/a(t)). The propensities must be current."""
     channel = ws.critical_channel
     if uniform(ws, 0) * ws.critical_propensities[channel] < ws.dydt[ws.channel_offsets[channel]]:
         fire(ws, 0, channel)
@@ -237,7 +241,7 @@ def _tau_after_arrivals(ws: SsaWorkspace) -> float:
 
     `remaining` still holds the turnover from which the present tau was chosen.
     """
-    arrivals, count = ws.change_mean, 0.0
+    arrivals, count = ws.change_mean, 0.0  # scratch space
     for compartment in range(ws.compartment_count):
         has_inflow = ws.state[compartment] == 0.0 and ws.remaining[compartment] > 0.0
         arrivals[compartment] = 1.0 if has_inflow else 0.0
@@ -295,7 +299,7 @@ def _draw_exits(ws: SsaWorkspace, compartment: int, dt: float) -> None:
     for position in range(first, last):
         channel = ws.exits[position]
         total += propensities[channel]
-        # For now, the conditional probability. That of the first open exit is exactly 1.
+        # For now, the conditional probability: exactly 1 for the first positive propensity.
         firings[channel] = propensities[channel] / total
         if size == 0.0:
             _check_empty_source(ws, channel, compartment, dt)
