@@ -1,5 +1,6 @@
 import logging
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,12 @@ import pytest
 for library in ("OMP", "OPENBLAS", "MKL"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
+
+
+def pytest_runtest_setup(item):
+    for mark in item.iter_markers("external"):
+        if missing := [program for program in mark.args if not shutil.which(program)]:
+            pytest.skip(f"{missing[0]} is not installed")
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,5 @@
 import io
 import re
-import shutil
 import subprocess
 import sys
 from xml.etree import ElementTree
@@ -195,7 +194,7 @@ def test_text_stays_text_in_mermaid():
     assert all(label in decoded for label in LABELS)
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
+@pytest.mark.external("pdflatex")
 def test_tikz_compiles_and_obeys_no_text(tmp_path):
     diagrams = [cc.parse(HOSTILE).diagram(expand=x) for x in (True, False)]
     diagrams += [cc.parse(MIXED).diagram(), cc.load("zbb").diagram(), cc.load("tiesis").diagram()]

@@ -8,14 +8,7 @@ import shutil
 import subprocess
 from html.parser import HTMLParser
 
-import pytest
-
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-needs_chromium = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed")
-needs_pdflatex = pytest.mark.skipif(
-    not (shutil.which("pdflatex") and shutil.which("pdftotext")),
-    reason="pdflatex or pdftotext is not installed",
-)
+CHROMIUM = shutil.which("chromium-browser") or "chromium"
 _OFFLINE = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync"

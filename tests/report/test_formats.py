@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 from report import readers
-from report.readers import Page, needs_chromium, needs_pdflatex
+from report.readers import Page
 
 import compartmentc as cc
 from compartmentc.codegen.notation.latex import latex_text
@@ -62,7 +62,7 @@ def test_users_text_stays_text_in_the_page(awkward):
     assert AWKWARD in page.listings
 
 
-@needs_pdflatex
+@pytest.mark.external("pdflatex", "pdftotext")
 def test_users_text_stays_text_in_the_supplement(awkward):
     path, *figures = awkward.report("my paper #1.tex")
     assert len(figures) == 2
@@ -73,14 +73,14 @@ def test_users_text_stays_text_in_the_supplement(awkward):
     assert "Seeds and versions" in text
 
 
-@needs_pdflatex
+@pytest.mark.external("pdflatex", "pdftotext")
 def test_a_supplement_with_a_fit_compiles():
     path, *_ = cc.load("hiv_russia").report("a.tex", data="russia_hiv_2008_2017.csv")
     text = readers.typeset(path.resolve())
     assert "gamma sits on its lower bound" in text and "Figure S3" in text
 
 
-@needs_chromium
+@pytest.mark.external(readers.CHROMIUM)
 @pytest.mark.parametrize("name", ["zbb", "wide"])
 def test_formulas_are_typeset_and_nothing_overflows_a_printed_line(name):
     (path,) = (cc.parse(WIDE) if name == "wide" else cc.load(name)).report("r.html")
@@ -89,8 +89,8 @@ def test_formulas_are_typeset_and_nothing_overflows_a_printed_line(name):
     assert layout["stacked"] and all(layout["stacked"])
 
 
-@needs_chromium
-@needs_pdflatex
+@pytest.mark.external(readers.CHROMIUM)
+@pytest.mark.external("pdflatex", "pdftotext")
 def test_the_page_prints_with_users_text_as_text(awkward):
     (path,) = awkward.report("r.html")
     pdf = path.with_suffix(".pdf").resolve()

@@ -1,5 +1,4 @@
 import re
-import shutil
 import subprocess
 import sys
 
@@ -9,10 +8,6 @@ from codegen.equations import printed as pr
 from compartmentc.codegen.equations import equations_latex
 from compartmentc.codegen.notation.characters import escaped
 from compartmentc.language import parse
-
-needs_pdflatex = pytest.mark.skipif(
-    not shutil.which("pdflatex"), reason="pdflatex is not installed"
-)
 
 SPECIAL = r"100% \input{missing} $x_1 } { ~ ^ & # \\ [1] <<a>>"
 BUMPS = " + ".join(f"a{k}*exp(-((t - {3 * k})/w)^2)" for k in range(100))
@@ -65,13 +60,13 @@ def spec_of(name):
     return parse(AWKWARD[name]) if name in AWKWARD else pr.model(name)
 
 
-@needs_pdflatex
+@pytest.mark.external("pdflatex")
 @pytest.mark.parametrize("name", [*pr.NAMES, *AWKWARD])
 def test_document_compiles_within_its_margins(name, tmp_path):
     compiled(equations_latex(spec_of(name), True, jacobian=True, sensitivities=True), tmp_path)
 
 
-@needs_pdflatex
+@pytest.mark.external("pdflatex")
 @pytest.mark.parametrize("name", ["zbb", "strata", "sir_births", *AWKWARD])
 def test_fragment_fits_an_article_with_the_preamble_it_asks_for(name, tmp_path):
     fragment = equations_latex(spec_of(name), jacobian=True, sensitivities=True)
@@ -80,7 +75,7 @@ def test_fragment_fits_an_article_with_the_preamble_it_asks_for(name, tmp_path):
     compiled(f"\\documentclass{{article}}\n{preamble}\\usepackage{{lmodern}}\n{body}", tmp_path)
 
 
-@needs_pdflatex
+@pytest.mark.external("pdflatex")
 def test_every_character_can_be_set(tmp_path):
     points = [*range(0x500), *range(0x2000, 0x2300), 0xFEFF, 0x1F642]
     text = " ".join(escaped(chr(point)) for point in points)
@@ -90,8 +85,7 @@ def test_every_character_can_be_set(tmp_path):
     compiled(f"{preamble}\\begin{{document}}\\raggedright {text}\\end{{document}}", tmp_path)
 
 
-@needs_pdflatex
-@pytest.mark.skipif(not shutil.which("pdftotext"), reason="pdftotext is not installed")
+@pytest.mark.external("pdflatex", "pdftotext")
 def test_a_title_comes_out_as_it_was_written(tmp_path):
     compiled(equations_latex(spec_of("special"), document=True), tmp_path)
     page = subprocess.check_output(["pdftotext", "model.pdf", "-"], cwd=tmp_path, text=True)
