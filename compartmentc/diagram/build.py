@@ -2,8 +2,8 @@
 
 import itertools
 from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -17,8 +17,8 @@ from compartmentc.diagram.chart import (
     SMALL,
     TITLE,
     Arrow,
+    ChartNode,
     Flowchart,
-    Node,
     NodeKind,
     Text,
     Typesetter,
@@ -48,19 +48,9 @@ class Box(NamedTuple):
     positions: tuple[int | None, ...]
 
 
-@dataclass(frozen=True)
-class FlowPart:
-    """The part of a flow family that joins one set of boxes. `loops` are those still left."""
-
-    flow: Flow
-    sources: tuple[Endpoint, ...]
-    targets: tuple[Endpoint, ...]
-    rate: e.Expr
-    loops: tuple[e.Loop, ...]
-    where: e.Expr | None
-
-
 class Strata:
+    """A model's boxes and flows when the dimensions `expanded` have a box for each label."""
+
     def __init__(self, spec: Spec, expanded: Collection[str]) -> None:
         self.spec = spec
         self.expanded = frozenset(expanded)
@@ -88,16 +78,14 @@ class Strata:
     def boxes(self) -> list[Box]:
         if (count := self._box_count()) > MAX_BOXES:
             raise self._too_large(f"{MAX_BOXES} boxes", count)
-        return [
-            Box(compartment.name, positions)
-            for compartment in self.spec.compartments
-            for positions in itertools.product(
-                *(
-                    range(self.spec.size([name])) if name in self.expanded else [None]
-                    for name in compartment.dimensions
-                )
+        boxes = []
+        for compartment in self.spec.compartments:
+            axes = (
+                range(self.spec.size([name])) if name in self.expanded else [None]
+                for name in compartment.dimensions
             )
-        ]
+            boxes += [Box(compartment.name, positions) for positions in itertools.product(*axes)]
+        return boxes
 
     def box_of(self, ref: e.Ref) -> Box:
         pairs = zip(ref.subscripts, self.spec.quantities[ref.name].dimensions, strict=True)
@@ -107,40 +95,35 @@ class Strata:
         )
         return Box(ref.name, tuple(positions))
 
-    def parts(self) -> Iterator[FlowPart]:
+    def parts(self) -> Iterator[Flow]:
+        """Each flow, in parts that join one set of boxes. A part keeps the loops still left."""
         if (count := self._flow_count()) > MAX_FLOWS:
             raise self._too_large(f"{MAX_FLOWS} flows", count)
         for flow in self.spec.flows + self.spec.transfers:
             loops, exists = self._expanded_loops(flow)
             for index_tuple in np.argwhere(exists).tolist():
                 binding = {
-                    loop.variable: e.Label(at, self.spec.dimensions[loop.dimension].labels[at])
-                    for loop, at in zip(loops, index_tuple, strict=True)
+                    loop.variable: self.spec.dimensions[loop.dimension].label(position)
+                    for loop, position in zip(loops, index_tuple, strict=True)
                 }
                 yield self._flow_part(flow, binding)
 
-    def _flow_part(self, flow: Flow, binding: ix.Binding) -> FlowPart:
-        def bound(end: Endpoint) -> Endpoint:
-            ref = ix.substitute_indices(self.spec, end.compartment, binding)
-            assert isinstance(ref, e.Ref)
-            return replace(end, compartment=ref)
+    def _flow_part(self, flow: Flow, binding: ix.Binding) -> Flow:
+        def bind(expr: e.Expr) -> Any:
+            return ix.substitute_indices(self.spec, expr, binding)
 
-        loops = tuple(loop for loop in flow.loops if loop.variable not in binding)
-        tests = [
-            ix.substitute_indices(self.spec, test, binding) for test in ix.conjuncts(flow.where)
-        ]
-        return FlowPart(
-            flow,
-            tuple(map(bound, flow.sources)),
-            tuple(map(bound, flow.targets)),
-            ix.substitute_indices(self.spec, flow.rate, binding),
-            loops,
-            ix.all_of(ix.undecided_tests(self.spec, tests, loops) or ()),
+        sources, targets = (
+            tuple(replace(end, compartment=bind(end.compartment)) for end in side)
+            for side in (flow.sources, flow.targets)
         )
+        loops = tuple(loop for loop in flow.loops if loop.variable not in binding)
+        tests = ix.undecided_tests(self.spec, list(map(bind, ix.conjuncts(flow.where))), loops)
+        rate, where = bind(flow.rate), ix.all_of(tests or ())
+        return replace(flow, sources=sources, targets=targets, rate=rate, loops=loops, where=where)
 
     def _expanded_loops(self, flow: Flow) -> tuple[list[e.Loop], np.ndarray]:
         """The loops that choose between boxes, and which of their index tuples have a flow."""
-        used = variables_at_ends(flow)
+        used = _variables_at_ends(flow)
         loops = [x for x in flow.loops if x.dimension in self.expanded and x.variable in used]
         others = tuple(axis for axis, loop in enumerate(flow.loops) if loop not in loops)
         exists = expand_flow(self.spec, flow).exists.reshape(self.spec.shape(flow.dimensions))
@@ -165,12 +148,12 @@ class Strata:
         return refuse("E552", f"a diagram takes up to {limit}, not {count:,}", hint=hint)
 
 
-def variables_at_ends(flow: Flow | FlowPart) -> set[str]:
+def _variables_at_ends(flow: Flow) -> set[str]:
     subscripts = (x for end in flow.sources + flow.targets for x in end.compartment.subscripts)
     return {x.variable for x in subscripts if isinstance(x, e.Index)}
 
 
-def is_event(part: FlowPart) -> bool:
+def is_event(part: Flow) -> bool:
     """Whether it moves anything but one person."""
     ends = part.sources + part.targets
     return len(part.sources) > 1 or len(part.targets) > 1 or any(x.count != 1 for x in ends)
@@ -182,43 +165,43 @@ class EdgeLabels:
         self._typesetter = typesetter
         self._labels = labels
 
-    def is_plain(self, part: FlowPart) -> bool:
+    def is_plain(self, part: Flow) -> bool:
         """Whether its rate says all there is to say, so that it can be added to another's."""
-        is_special = isinstance(part.flow, Transfer) or is_event(part)
+        is_special = isinstance(part, Transfer) or is_event(part)
         return not (is_special or self._scope(part) or part.where)
 
-    def of(self, parts: Sequence[FlowPart]) -> Text:
+    def of(self, parts: Sequence[Flow]) -> Text:
         """The label of one flow, or of plain ones that share both ends."""
         first = parts[0]
         if self._labels == "none":
             return ()
         if self._labels == "names":
-            names = [x.flow.name for x in parts if x.flow.named]
+            names = [x.name for x in parts if x.named]
             return (wrapped_text(", ".join(names), RATE, 26),) if names else ()
 
         formula = self._typesetter.formula
         text = [formula(self._rate(parts), RATE, first.loops)]
-        if isinstance(first.flow, Transfer):
-            at, period = first.flow.at, first.flow.period
-            timing = ("at ", at) if period is None else ("every ", period, " from ", at)
+        if isinstance(first, Transfer):
+            time, period = first.at, first.period
+            timing = ("at ", time) if period is None else ("every ", period, " from ", time)
             text.append(formula(timing, SMALL))
         if (scope := self._scope(first)) or first.where:
             text.append(formula(scope, SMALL, first.loops, first.where))
         return tuple(text)
 
-    def _rate(self, parts: Sequence[FlowPart]) -> list[str | e.Expr]:
+    def _rate(self, parts: Sequence[Flow]) -> list[str | e.Expr]:
         total = _added([part.rate for part in parts])
         if self._labels == "rates":
             return [total]
         shares = [share for part in parts if (share := _per_capita(part)) is not None]
         return [_added(shares)] if len(shares) == len(parts) else ["total ", total]
 
-    def _scope(self, part: FlowPart) -> list[str | e.Expr]:
+    def _scope(self, part: Flow) -> list[str | e.Expr]:
         """Which strata it joins, unless it is each stratum of one box to the same of the next."""
         parts: list[str | e.Expr] = []
         if not all(map(self._is_whole, part.sources + part.targets)):
             parts += [*self._side(part.sources), " → ", *self._side(part.targets)]
-        used = variables_at_ends(part)
+        used = _variables_at_ends(part)
         extra = (x for x in part.loops if x.variable not in used)
         return parts + [f" for {loop.variable} in {loop.dimension}" for loop in extra]
 
@@ -235,7 +218,7 @@ class EdgeLabels:
         for end in ends:
             ref = end.compartment
             pairs = zip(ref.subscripts, self._strata.box_of(ref).positions, strict=True)
-            ref = e.Ref(ref.name, tuple(subscript for subscript, at in pairs if at is None))
+            ref = e.Ref(ref.name, tuple(subscript for subscript, k in pairs if k is None))
             terms.append(ref if end.count == 1 else e.Product((e.Number(end.count), ref)))
         return [_added(terms)] if terms else []
 
@@ -244,7 +227,7 @@ def _added(terms: Sequence[e.Expr]) -> e.Expr:
     return terms[0] if len(terms) == 1 else flat_sum(*terms)
 
 
-def _per_capita(part: FlowPart) -> e.Expr | None:
+def _per_capita(part: Flow) -> e.Expr | None:
     """The rate without its source, if that is written as one of its factors."""
     if len(part.sources) != 1 or is_event(part):
         return None
@@ -259,18 +242,18 @@ def _without(rate: e.Expr, source: e.Ref) -> e.Expr | None:
         return e.Add(terms) if len(terms) == len(rate.terms) else None
     if not (isinstance(rate, e.Product) and source in rate.factors):
         return None
-    at = rate.factors.index(source)
-    factors = rate.factors[:at] + rate.factors[at + 1 :] or (e.Number(1),)
+    k = rate.factors.index(source)
+    factors = rate.factors[:k] + rate.factors[k + 1 :] or (e.Number(1),)
     return replace(rate, factors=factors) if factors[1:] or rate.divisors else factors[0]
 
 
-def grid_rows(names: Mapping[Box, str], arrows: Sequence[Arrow]) -> tuple[tuple[str, ...], ...]:
+def _grid_rows(names: Mapping[Box, str], arrows: Sequence[Arrow]) -> tuple[tuple[str, ...], ...]:
     """The rows of a model that is a grid: stages across the page, and groups down it.
 
     Groups are the strata that people go back and forth between. Most models have none.
     Within a row Graphviz keeps labels apart only along a plain chain, so each row has to be one.
     """
-    boxes, places = list(names), {name: at for at, name in enumerate(names.values())}
+    boxes, places = list(names), {name: k for k, name in enumerate(names.values())}
     moves = np.zeros((len(boxes), len(boxes)), dtype=int)
     for arrow in arrows:
         if arrow.source in places and arrow.target in places:
@@ -285,9 +268,8 @@ def grid_rows(names: Mapping[Box, str], arrows: Sequence[Arrow]) -> tuple[tuple[
     if not (is_chain and row_count > 1 and len(cells) == len(boxes) == row_count * count):
         return ()
     order = _best_order([(rows[start], rows[end]) for start, end in np.argwhere(moves)], row_count)
-    if any(
-        x.is_open and x.target in places and rows[places[x.target]] == order[-1] for x in arrows
-    ):
+    entered = (places[x.target] for x in arrows if x.is_open and x.target in places)
+    if any(rows[box] == order[-1] for box in entered):
         # Births come from above.
         order = order[::-1]
     return tuple(tuple(x for x in places if rows[places[x]] == row) for row in order)
@@ -303,7 +285,7 @@ def _best_order(links: Sequence[tuple[int, int]], count: int) -> Sequence[int]:
     )
 
 
-def infected_states(spec: Spec) -> tuple[np.ndarray, tuple[Diagnostic, ...]]:
+def _infected_states(spec: Spec) -> tuple[np.ndarray, tuple[Diagnostic, ...]]:
     """A mask of the states that R0 counts as infected, and a note if it could not be worked out."""
     mask = np.zeros(len(spec.state_names), dtype=bool)
     for selection in spec.infected:
@@ -311,9 +293,8 @@ def infected_states(spec: Spec) -> tuple[np.ndarray, tuple[Diagnostic, ...]]:
     if spec.flows and not spec.infected:
         try:
             evaluator = evaluator_for(spec)
-            mask[find_structure(evaluator, evaluator.slots.overrides()).transmission.infected] = (
-                True
-            )
+            structure = find_structure(evaluator, evaluator.slots.overrides())
+            mask[structure.transmission.infected] = True
         except (CompartmentcError, NoReproductionNumber):
             message = "no compartment is marked as infected, since the flows do not show which are"
             hint = "Name them in a line such as 'infected E, I'."
@@ -321,9 +302,9 @@ def infected_states(spec: Spec) -> tuple[np.ndarray, tuple[Diagnostic, ...]]:
     return mask, ()
 
 
-def kind_of(spec: Spec, box: Box, infected: np.ndarray) -> NodeKind:
+def _kind_of(spec: Spec, box: Box, infected: np.ndarray) -> NodeKind:
     shape = spec.shape(spec.quantities[box.name].dimensions)
-    index = tuple(slice(None) if at is None else at for at in box.positions)
+    index = tuple(slice(None) if k is None else k for k in box.positions)
     members = infected[spec.state_slices[box.name]].reshape(shape)[index]
     return "infected" if members.all() else "partly" if members.any() else "uninfected"
 
@@ -339,11 +320,11 @@ def build_flowchart(
     boxes, parts = strata.boxes(), list(strata.parts())
     labels = labels or ("per-head" if strata.expanded else "rates")
     typesetter = Typesetter(spec)
-    infected, notes = infected_states(spec)
+    infected, notes = _infected_states(spec)
 
     names = {box: f"box{number}" for number, box in enumerate(boxes, 1)}
     nodes = [
-        Node(name, kind_of(spec, box, infected), _box_text(spec, typesetter, box))
+        ChartNode(name, _kind_of(spec, box, infected), _box_text(spec, typesetter, box))
         for box, name in names.items()
     ]
     edges = _Edges(strata, names)
@@ -358,7 +339,7 @@ def build_flowchart(
         title=(wrapped_text(spec.title, TITLE, 70),) if title and spec.title.strip() else (),
         nodes=tuple(nodes),
         arrows=tuple(edges.arrows),
-        rows=grid_rows(names, edges.arrows),
+        rows=_grid_rows(names, edges.arrows),
         key=(wrapped_text(key, SMALL, 90, max_lines=20),) if key else (),
         notes=notes,
     )
@@ -370,17 +351,17 @@ class _Edges:
     def __init__(self, strata: Strata, names: dict[Box, str]) -> None:
         self._strata = strata
         self._names = names
-        self.nodes: list[Node] = []
+        self.nodes: list[ChartNode] = []
         self.arrows: list[Arrow] = []
 
-    def add(self, part: FlowPart, text: Text) -> None:
+    def add(self, part: Flow, text: Text) -> None:
         def link(source: str, target: str, text: Text = (), is_open: bool = False) -> None:
-            arrow = Arrow(source, target, text, is_open, isinstance(part.flow, Transfer))
+            arrow = Arrow(source, target, text, is_open, isinstance(part, Transfer))
             # Loops on one box would run through each other's labels, so they share an arrow.
             if source == target:
-                for at, other in enumerate(self.arrows):
+                for k, other in enumerate(self.arrows):
                     if replace(other, text=text) == arrow:
-                        self.arrows[at] = replace(other, text=other.text + text)
+                        self.arrows[k] = replace(other, text=other.text + text)
                         return
             self.arrows.append(arrow)
 
@@ -402,7 +383,7 @@ class _Edges:
             link(self._name(part.sources[0]), self._name(part.targets[0]), text)
 
     def _node(self, kind: NodeKind, text: Text = ()) -> str:
-        self.nodes.append(Node(f"{kind}{len(self.nodes) + 1}", kind, text))
+        self.nodes.append(ChartNode(f"{kind}{len(self.nodes) + 1}", kind, text))
         return self.nodes[-1].name
 
     def _name(self, end: Endpoint) -> str:
@@ -414,10 +395,10 @@ def _count(end: Endpoint) -> Text:
 
 
 def _parallel_flows(
-    strata: Strata, edge_labels: EdgeLabels, parts: Sequence[FlowPart]
-) -> list[list[FlowPart]]:
+    strata: Strata, edge_labels: EdgeLabels, parts: Sequence[Flow]
+) -> list[list[Flow]]:
     """Flows between the same two boxes share an arrow."""
-    groups: dict[Hashable, list[FlowPart]] = {}
+    groups: dict[Hashable, list[Flow]] = {}
     for number, part in enumerate(parts):
         sides = part.sources, part.targets
         ends = tuple(tuple(strata.box_of(end.compartment) for end in side) for side in sides)
@@ -428,8 +409,8 @@ def _parallel_flows(
 def _box_text(spec: Spec, typesetter: Typesetter, box: Box) -> Text:
     compartment = spec.quantities[box.name]
     pairs = list(zip(loops_over(compartment.dimensions), box.positions, strict=True))
-    loops = [loop for loop, at in pairs if at is None]
-    labels = [spec.dimensions[loop.dimension].labels[at] for loop, at in pairs if at is not None]
+    loops = [loop for loop, k in pairs if k is None]
+    labels = [spec.dimensions[loop.dimension].labels[k] for loop, k in pairs if k is not None]
     ref = e.Ref(box.name, tuple(e.Index(loop.variable) for loop in loops))
     name = typesetter.formula([ref], NAME, loops)
     if labels:
@@ -438,7 +419,7 @@ def _box_text(spec: Spec, typesetter: Typesetter, box: Box) -> Text:
 
 
 def _legend(
-    strata: Strata, labels: str, nodes: Sequence[Node], arrows: Sequence[Arrow]
+    strata: Strata, labels: str, nodes: Sequence[ChartNode], arrows: Sequence[Arrow]
 ) -> Iterator[str]:
     kinds = {node.kind for node in nodes}
     if "infected" in kinds:
@@ -454,9 +435,6 @@ def _legend(
     if labels == "per-head":
         yield "Rates are per head of the box that the arrow leaves, unless marked as a total."
     spec = strata.spec
-    used = dict.fromkeys(
-        name for compartment in spec.compartments for name in compartment.dimensions
-    )
-    for name in used:
+    for name in spec.compartment_dimensions:
         if name not in strata.expanded:
             yield f"Strata by {name}: {listing(spec.dimensions[name].labels)}."

@@ -21,7 +21,6 @@ from compartmentc.model.spec import Spec
 # Font sizes, in points.
 TITLE, NAME, RATE, SMALL = 14.0, 15.0, 11.0, 9.0
 NodeKind: TypeAlias = Literal["uninfected", "infected", "partly", "event", "outside"]
-EDGE_COLOUR, OPEN_EDGE_COLOUR = "#222222", "#666666"
 
 _LINE_LETTERS, _LINE_EMS = 26, 15
 _MAX_LINES = 8
@@ -64,7 +63,7 @@ NODE_STYLES: dict[NodeKind, NodeStyle] = {
 
 
 @dataclass(frozen=True)
-class Node:
+class ChartNode:
     """`name` is ours, never the user's. Each open arrow has a node outside, with its rate."""
 
     name: str
@@ -80,6 +79,10 @@ class Arrow:
     is_open: bool = False
     is_transfer: bool = False
 
+    @property
+    def colour(self) -> str:
+        return "#666666" if self.is_open else "#222222"
+
 
 @dataclass(frozen=True)
 class Flowchart:
@@ -87,7 +90,7 @@ class Flowchart:
 
     name: str
     title: Text
-    nodes: tuple[Node, ...]
+    nodes: tuple[ChartNode, ...]
     arrows: tuple[Arrow, ...]
     rows: tuple[tuple[str, ...], ...]
     key: Text

@@ -16,16 +16,7 @@ from matplotlib.path import Path
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT
 from compartmentc.diagram import layout
 from compartmentc.diagram.chart import Flowchart, TextBlock, flat, printable
-from compartmentc.diagram.layout import (
-    CORNER_RADIUS,
-    SUBSCRIPT_DROP,
-    SUBSCRIPT_SCALE,
-    DiagramLayout,
-    EdgePath,
-    TextLine,
-    lay_out,
-    line_widths,
-)
+from compartmentc.diagram.layout import CORNER_RADIUS, SUBSCRIPT_DROP, SUBSCRIPT_SCALE
 
 _DPI, _MAX_PIXELS, _MAX_SIDE_PIXELS = 200, 30e6, 30_000
 # Journals refuse Type 3 fonts.
@@ -37,19 +28,15 @@ _MAX_SIDE_POINTS = 8000
 
 def as_image(chart: Flowchart, format: str) -> bytes:
     """PNG or PDF, drawn by Matplotlib in its own font, so alike on every machine."""
-    drawing = lay_out(chart, line_widths)
+    drawing = layout.lay_out(chart, layout.line_widths)
     width, height = drawing.size.real / 72, drawing.size.imag / 72
     with matplotlib.rc_context(_SETTINGS):
         figure = Figure((width, height))
         axes = figure.add_axes((0, 0, 1, 1), xlim=(0, 72 * width), ylim=(0, 72 * height))
         axes.set_axis_off()
         for corner, size, style in drawing.frames:
-            frame = FancyBboxPatch(
-                (corner.real, corner.imag),
-                size.real,
-                size.imag,
-                f"round,pad=0,rounding_size={CORNER_RADIUS}",
-            )
+            rounded = f"round,pad=0,rounding_size={CORNER_RADIUS}"
+            frame = FancyBboxPatch((corner.real, corner.imag), size.real, size.imag, rounded)
             frame.set(facecolor=style.fill, edgecolor=style.edge, linewidth=style.thickness)
             axes.add_patch(frame)
         for curve in drawing.curves:
@@ -63,7 +50,7 @@ def as_image(chart: Flowchart, format: str) -> bytes:
     return data.getvalue()
 
 
-def _draw_curve(axes: Axes, curve: EdgePath) -> None:
+def _draw_curve(axes: Axes, curve: layout.EdgePath) -> None:
     path = Path(_pairs(curve.points), [Path.MOVETO] + [Path.CURVE4] * (len(curve.points) - 1))
     dashes = "dashed" if curve.is_dashed else "solid"
     axes.add_patch(PathPatch(path, fill=False, edgecolor=curve.colour, linestyle=dashes, lw=1))
@@ -71,7 +58,7 @@ def _draw_curve(axes: Axes, curve: EdgePath) -> None:
     axes.add_patch(Polygon(_pairs(curve.head), facecolor=fill, edgecolor=curve.colour, lw=1))
 
 
-def _write(axes: Axes, line: TextLine) -> None:
+def _write(axes: Axes, line: layout.TextLine) -> None:
     size, spans = line.block.size, line.block.lines[line.number]
     widths = [layout.span_width(span, size) for span in spans]
     left = line.place.real - sum(widths) / 2
@@ -89,7 +76,7 @@ def _pairs(points: Sequence[complex]) -> list[tuple[float, float]]:
 
 def as_svg(chart: Flowchart) -> str:
     """With no ids or style sheet that could clash with a page around it."""
-    drawing = lay_out(chart, line_widths)
+    drawing = layout.lay_out(chart, layout.line_widths)
     width, height = f"{drawing.size.real:.0f}", f"{drawing.size.imag:.0f}"
     name = escape(flat(chart.title) or printable(chart.name))
     opening = (
@@ -101,7 +88,7 @@ def as_svg(chart: Flowchart) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _elements(drawing: DiagramLayout) -> Iterator[str]:
+def _elements(drawing: layout.DiagramLayout) -> Iterator[str]:
     top = drawing.size.imag
 
     def listed(points: Iterable[complex]) -> str:
@@ -125,7 +112,7 @@ def _elements(drawing: DiagramLayout) -> Iterator[str]:
         yield f'<text {place} font-size="{line.block.size:g}">{"".join(_spans(line))}</text>'
 
 
-def _spans(line: TextLine) -> Iterator[str]:
+def _spans(line: layout.TextLine) -> Iterator[str]:
     """With dy, since not every browser knows baseline-shift."""
     size, depth = line.block.size, 0.0
     for span in line.block.lines[line.number]:
@@ -138,7 +125,7 @@ def _spans(line: TextLine) -> Iterator[str]:
 
 def as_tikz(chart: Flowchart) -> str:
     """With the symbols of the typeset equations."""
-    drawing = lay_out(chart, _line_widths)
+    drawing = layout.lay_out(chart, _tex_line_widths)
     scale = min(1, _MAX_SIDE_POINTS / max(drawing.size.real, drawing.size.imag))
     body = "\n  ".join(_commands(drawing, scale))
     return (
@@ -153,11 +140,11 @@ def as_tikz(chart: Flowchart) -> str:
     )
 
 
-def _line_widths(block: TextBlock) -> list[float]:
+def _tex_line_widths(block: TextBlock) -> list[float]:
     return [line.width * block.size for line in block.tex]
 
 
-def _commands(drawing: DiagramLayout, scale: float) -> Iterator[str]:
+def _commands(drawing: layout.DiagramLayout, scale: float) -> Iterator[str]:
     def at(point: complex) -> str:
         return f"({scale * point.real:.1f},{scale * point.imag:.1f})"
 

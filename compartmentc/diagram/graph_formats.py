@@ -5,17 +5,7 @@ import itertools
 import re
 from collections.abc import Callable, Iterator
 
-from compartmentc.diagram.chart import (
-    EDGE_COLOUR,
-    NODE_STYLES,
-    OPEN_EDGE_COLOUR,
-    Arrow,
-    Flowchart,
-    Node,
-    Span,
-    Text,
-    flat,
-)
+from compartmentc.diagram.chart import NODE_STYLES, ChartNode, Flowchart, Span, Text, flat
 
 _HEADING = """\
 digraph {
@@ -28,34 +18,33 @@ _UNSAFE = re.compile(r"[^A-Za-z0-9 ,/()\x80-\U0010ffff]")
 
 
 def as_dot(chart: Flowchart) -> str:
-    lines = list(dot_statements(chart, _dot_markup))
-    if caption := chart.title + chart.key:
-        lines.append(f"label=<{_dot_markup(caption)}>")
-    return dot_graph(lines)
+    return dot_graph(chart, _dot_markup, caption=chart.title + chart.key)
 
 
-def dot_graph(lines: list[str]) -> str:
-    return "\n  ".join([_HEADING, *lines]) + "\n}\n"
-
-
-def dot_statements(chart: Flowchart, markup: Callable[[Text], str]) -> Iterator[str]:
+def dot_graph(chart: Flowchart, markup: Callable[[Text], str], caption: Text = ()) -> str:
     """`markup` gives what stands between the angle brackets of a label."""
+    lines = [_HEADING, *_dot_statements(chart, markup)]
+    if caption:
+        lines.append(f"label=<{markup(caption)}>")
+    return "\n  ".join(lines) + "\n}\n"
+
+
+def _dot_statements(chart: Flowchart, markup: Callable[[Text], str]) -> Iterator[str]:
 
     def label(text: Text) -> str:
         return f"label=<{markup(text)}>" if text else 'label=""'
 
-    yield (
-        "rankdir=TB; nodesep=0.2; ranksep=0.1"
-        if chart.rows
-        else "rankdir=LR; nodesep=0.3; ranksep=0.3"
-    )
+    direction, node_gap, rank_gap = ("TB", 0.2, 0.1) if chart.rows else ("LR", 0.3, 0.3)
+    yield f"rankdir={direction}; nodesep={node_gap}; ranksep={rank_gap}"
     for node in chart.nodes:
         yield f"{node.name} [{label(node.text)}, {_node_style(node)}]"
     for rank in chart.rows or _open_arrow_ranks(chart):
         yield f"{{rank=same; {'; '.join(rank)}}}"
     row_of = {name: number for number, row in enumerate(chart.rows) for name in row}
     for number, arrow in enumerate(chart.arrows):
-        attributes = [f"id=a{number}", _arrow_style(arrow), *[label(arrow.text)] * bool(arrow.text)]
+        attributes = [f"id=a{number}", f'color="{arrow.colour}"']
+        attributes += ["arrowhead=empty"] * arrow.is_open + ["style=dashed"] * arrow.is_transfer
+        attributes += [label(arrow.text)] * bool(arrow.text)
         ends = [arrow.source, arrow.target]
         if not arrow.is_open:
             # Graphviz keeps the heavier arrows straight, and sets each tail above its head.
@@ -82,21 +71,12 @@ def _open_arrow_ranks(chart: Flowchart) -> Iterator[tuple[str, str]]:
             yield arrow.source, arrow.target
 
 
-def _node_style(node: Node) -> str:
+def _node_style(node: ChartNode) -> str:
     if node.kind == "outside":
         return 'shape=plaintext, style="", margin=0, width=0.05, height=0.05'
     style = NODE_STYLES[node.kind]
     size = ", width=0.2, height=0.2" if node.kind == "event" else ""
     return f'fillcolor="{style.fill}", color="{style.edge}", penwidth={style.thickness}{size}'
-
-
-def _arrow_style(arrow: Arrow) -> str:
-    style = (
-        f'color="{OPEN_EDGE_COLOUR}", arrowhead=empty'
-        if arrow.is_open
-        else f'color="{EDGE_COLOUR}"'
-    )
-    return style + ", style=dashed" * arrow.is_transfer
 
 
 def _dot_markup(text: Text) -> str:
@@ -119,9 +99,8 @@ def as_mermaid(chart: Flowchart) -> str:
         lines.append(f'{node.name}("{_mermaid_markup(node.text) or " "}"):::{node.kind}')
     for arrow in chart.arrows:
         label = f'|"{_mermaid_markup(arrow.text)}"|' if arrow.text else ""
-        lines.append(
-            f"{arrow.source} {'-.->' if arrow.is_transfer else '-->'}{label} {arrow.target}"
-        )
+        shaft = "-.->" if arrow.is_transfer else "-->"
+        lines.append(f"{arrow.source} {shaft}{label} {arrow.target}")
     if chart.key:
         lines.append(f'key["{_mermaid_markup(chart.key)}"]:::outside')
     lines += [

@@ -19,9 +19,7 @@ from matplotlib.ft2font import FT2Font, LoadFlags
 
 from compartmentc.diagnostics import fail, refuse
 from compartmentc.diagram.chart import (
-    EDGE_COLOUR,
     NODE_STYLES,
-    OPEN_EDGE_COLOUR,
     Arrow,
     Flowchart,
     NodeStyle,
@@ -29,14 +27,13 @@ from compartmentc.diagram.chart import (
     Text,
     TextBlock,
 )
-from compartmentc.diagram.graph_formats import dot_graph, dot_statements
+from compartmentc.diagram.graph_formats import dot_graph
 
 _STEPS = np.arange(-40, 41, 2)
 _SHIFTS = sorted((_STEPS[:, None] + 1j * _STEPS).ravel().tolist(), key=abs)
-_PARAMETER = np.linspace(0, 1, 60)[:, None]
-_BERNSTEIN = (
-    np.array([1, 3, 3, 1]) * _PARAMETER ** np.arange(4) * (1 - _PARAMETER) ** np.arange(4)[::-1]
-)
+# The cubic Bernstein basis, C(3, k) u^k (1 - u)^(3 - k), at 60 values of u.
+_U, _K = np.linspace(0, 1, 60)[:, None], np.arange(4)
+_BERNSTEIN = np.array([1, 3, 3, 1]) * _U**_K * (1 - _U) ** (3 - _K)
 
 Widths = Callable[[TextBlock], list[float]]
 
@@ -61,7 +58,7 @@ def sample_bezier(points: Sequence[complex]) -> np.ndarray:
     return np.concatenate([_BERNSTEIN @ points[k : k + 4] for k in range(0, len(points) - 1, 3)])
 
 
-def displace_labels(
+def _displace_labels(
     labels: dict[int, Rectangle], curves: Sequence[Sequence[complex]], nodes: Sequence[Rectangle]
 ) -> Iterator[tuple[int, complex]]:
     """For each label, by the number of its curve, the nearest free place if there is one."""
@@ -72,12 +69,11 @@ def displace_labels(
         areas = np.array([*nodes, *(x for other, x in labels.items() if other != number)])
         for shift in _SHIFTS:
             moved = Rectangle(label.centre + shift, label.size)
-            own, other = (
-                _distances(moved, x).min(initial=np.inf) for x in (samples[number], others)
-            )
-            is_clear = min(own, other) > 1 and _distances(moved, *areas.T).min() > 0
+            to_own = _distances(moved, samples[number]).min(initial=np.inf)
+            to_others = _distances(moved, others).min(initial=np.inf)
+            is_clear = min(to_own, to_others) > 1 and _distances(moved, *areas.T).min() > 0
             # A label that is moved has to stay plainly nearer to its own arrow than to any other.
-            if is_clear and (not shift or own < min(other / 2, 6)):
+            if is_clear and (not shift or to_own < min(to_others / 2, 6)):
                 labels[number] = moved
                 break
         yield number, labels[number].centre
@@ -141,7 +137,7 @@ def lay_out(chart: Flowchart, widths: Widths) -> DiagramLayout:
                 yield TextLine(top - 0.95j * block.size, block, number)
                 top -= _LEADING * 1j * block.size
 
-    layout = _run_graphviz(dot_graph(list(dot_statements(chart, blank))))
+    layout = _run_graphviz(dot_graph(chart, blank))
     body = complex(*map(float, layout["bb"].split(",")[2:]))
     title, key = size_of(chart.title), size_of(chart.key)
     above, below = (_MARGIN + (x.imag and x.imag + _GAP) for x in (title, key))
@@ -154,7 +150,7 @@ def lay_out(chart: Flowchart, widths: Widths) -> DiagramLayout:
         *lines_of(chart.title, complex(width / 2, size.imag - _MARGIN - title.imag / 2)),
         *lines_of(chart.key, complex(width / 2, _MARGIN + key.imag / 2)),
     ]
-    nodes = {each["name"]: each for each in layout["objects"]}
+    nodes = {record["name"]: record for record in layout["objects"]}
     for node in chart.nodes:
         record = nodes[node.name]
         centre = origin + _point(record["pos"])
@@ -163,7 +159,7 @@ def lay_out(chart: Flowchart, widths: Widths) -> DiagramLayout:
         areas.append(Rectangle(centre, extent))
         if node.kind != "outside":
             frames.append(NodeBox(centre - extent / 2, extent, NODE_STYLES[node.kind]))
-    edges = {each["id"]: each for each in layout.get("edges", ()) if "id" in each}
+    edges = {record["id"]: record for record in layout.get("edges", ()) if "id" in record}
     for number, arrow in enumerate(chart.arrows):
         record = edges[f"a{number}"]
         if "pos" not in record or (arrow.text and "lp" not in record):
@@ -173,11 +169,9 @@ def lay_out(chart: Flowchart, widths: Widths) -> DiagramLayout:
         if arrow.text:
             labels[number] = Rectangle(origin + _point(record["lp"]), size_of(arrow.text))
     # Invisible rectangles on all four sides keep the labels inside the diagram.
-    borders = (
-        origin + body / 2 + x for x in (body.real, -body.real, 1j * body.imag, -1j * body.imag)
-    )
-    areas += [Rectangle(border, body) for border in borders]
-    for number, centre in displace_labels(labels, [curve.points for curve in curves], areas):
+    offsets = body.real, -body.real, 1j * body.imag, -1j * body.imag
+    areas += [Rectangle(origin + body / 2 + offset, body) for offset in offsets]
+    for number, centre in _displace_labels(labels, [curve.points for curve in curves], areas):
         lines += lines_of(chart.arrows[number].text, centre)
     return DiagramLayout(size, frames, curves, lines)
 
@@ -203,8 +197,7 @@ def _curve(arrow: Arrow, spline: str, origin: complex) -> EdgePath:
         points.reverse()
     across = (tip - points[-1]) * _HEAD_WIDTH * 1j
     head = [tip, points[-1] + across, points[-1] - across]
-    colour = OPEN_EDGE_COLOUR if arrow.is_open else EDGE_COLOUR
-    return EdgePath(points, head, colour, arrow.is_open, arrow.is_transfer)
+    return EdgePath(points, head, arrow.colour, arrow.is_open, arrow.is_transfer)
 
 
 def _point(text: str) -> complex:

@@ -13,21 +13,8 @@ from compartmentc.files import check_destination, write_file
 from compartmentc.model.spec import Spec
 
 FORMATS = ("svg", "png", "pdf", "dot", "mermaid", "tikz")
-FORMAT_BY_SUFFIX = {f".{name}": name for name in FORMATS} | {
-    ".gv": "dot",
-    ".mmd": "mermaid",
-    ".tex": "tikz",
-}
-
-
-def render_text(chart: Flowchart, format: str) -> str:
-    """In one of the formats that are text: svg, tikz, dot or mermaid."""
-    if format in ("dot", "mermaid"):
-        return as_dot(chart) if format == "dot" else as_mermaid(chart)
-    # These load Matplotlib, for the widths of text.
-    from compartmentc.diagram.drawn_formats import as_svg, as_tikz
-
-    return as_svg(chart) if format == "svg" else as_tikz(chart)
+_FORMAT_BY_SUFFIX = {f".{name}": name for name in FORMATS}
+_FORMAT_BY_SUFFIX |= {".gv": "dot", ".mmd": "mermaid", ".tex": "tikz"}
 
 
 class Diagram:
@@ -38,19 +25,19 @@ class Diagram:
 
     def svg(self) -> str:
         """The text of an SVG image."""
-        return render_text(self._chart, "svg")
+        return content_of(self, "svg")
 
     def tikz(self) -> str:
         """A tikzpicture to paste into a paper."""
-        return render_text(self._chart, "tikz")
+        return content_of(self, "tikz")
 
     def dot(self) -> str:
         """The graph in Graphviz's DOT language."""
-        return render_text(self._chart, "dot")
+        return content_of(self, "dot")
 
     def mermaid(self) -> str:
         """A Mermaid flowchart."""
-        return render_text(self._chart, "mermaid")
+        return content_of(self, "mermaid")
 
     def save(self, file: PathLike, *, format: str | None = None, force: bool = False) -> Path:
         """Write a file, in the format of its ending unless `format` names one."""
@@ -72,27 +59,31 @@ def build_diagram(
 ) -> Diagram:
     if labels is not None:
         _require("labels", labels, LABELS)
-    chart = build_flowchart(
-        spec, None if expand is None else _dimensions(spec, expand), labels, title
-    )
+    dimensions = None if expand is None else _dimensions(spec, expand)
+    chart = build_flowchart(spec, dimensions, labels, title)
     announce(chart.notes)
     return Diagram(chart)
 
 
-def content_of(diagram: Diagram, format: str) -> str | bytes:
-    if format in ("png", "pdf"):
-        from compartmentc.diagram.drawn_formats import as_image
+def content_of(diagram: Diagram, format: str) -> Any:
+    """Bytes for PNG and PDF, and text for the other formats."""
+    chart = diagram._chart
+    if format in ("dot", "mermaid"):
+        return as_dot(chart) if format == "dot" else as_mermaid(chart)
+    # These load Matplotlib, for the widths of text.
+    from compartmentc.diagram.drawn_formats import as_image, as_svg, as_tikz
 
-        return as_image(diagram._chart, format)
-    return render_text(diagram._chart, format)
+    if format in ("png", "pdf"):
+        return as_image(chart, format)
+    return as_svg(chart) if format == "svg" else as_tikz(chart)
 
 
 def format_of(file: Path | None, format: str | None) -> str:
     """Without a file or a format it is DOT."""
-    implied = "dot" if file is None else FORMAT_BY_SUFFIX.get(file.suffix.lower())
+    implied = "dot" if file is None else _FORMAT_BY_SUFFIX.get(file.suffix.lower())
     if format is None:
         if implied is None:
-            hint = f"End its name with one of {', '.join(FORMAT_BY_SUFFIX)}, or give --format."
+            hint = f"End its name with one of {', '.join(_FORMAT_BY_SUFFIX)}, or give --format."
             raise refuse("E551", f"the name '{file}' does not show a diagram's format", hint=hint)
         return implied
     _require("the format", format, FORMATS)
@@ -108,9 +99,7 @@ def _require(argument: str, value: object, choices: tuple[str, ...]) -> None:
 
 
 def _dimensions(spec: Spec, expand: Names | bool) -> list[str]:
-    known = list(
-        dict.fromkeys(name for compartment in spec.compartments for name in compartment.dimensions)
-    )
+    known = spec.compartment_dimensions
     if isinstance(expand, bool):
         return known if expand else []
     names = name_list("expand", expand)

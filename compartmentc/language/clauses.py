@@ -10,8 +10,10 @@ from compartmentc.diagnostics import listing, refuse
 from compartmentc.language.context import Context, Symbol
 from compartmentc.language.resolver import finite, resolve
 from compartmentc.language.source import Node
-from compartmentc.language.subscripts import Scope, bind_subscripts, fold_constant
-from compartmentc.model.expressions import Expr, Index, Label, Loop, Number, Subscript, Values
+from compartmentc.language.subscripts import Scope, bind_subscripts
+from compartmentc.model.elements import dimensions_of, indices_of
+from compartmentc.model.evaluation import fold_constant
+from compartmentc.model.expressions import Expr, Index, Label, Number, Subscript, Values
 from compartmentc.model.statements import Clause
 
 _NO_VALUE = Number(math.nan)
@@ -33,7 +35,7 @@ def read_clauses(
         complete = False
 
     # A list with names in it is as general as its line, although it becomes a clause per label.
-    groups.sort(key=lambda group: -_size(context, group[0].loops))
+    groups.sort(key=lambda group: -_size(context, group[0]))
     is_whole = len(groups) == 1 and len(groups[0][0].loops) == len(symbol.dimensions)
     if groups and not is_whole:
         _check_overlap(context, symbol, [whole for whole, _ in groups], complete)
@@ -57,8 +59,8 @@ def _bind_target(context: Context, scope: Scope, line: Node) -> tuple[Scope, tup
     return replace(inside, axes=inside.loops), subscripts
 
 
-def _size(context: Context, loops: Sequence[Loop]) -> int:
-    return math.prod(context.shape(loop.dimension for loop in loops))
+def _size(context: Context, clause: Clause) -> int:
+    return math.prod(context.shape(dimensions_of(clause.loops)))
 
 
 def _clauses(context: Context, scope: Scope, whole: Clause, value: Node) -> Iterator[Clause]:
@@ -66,7 +68,7 @@ def _clauses(context: Context, scope: Scope, whole: Clause, value: Node) -> Iter
         yield replace(whole, value=_value(context, scope, value))
         return
 
-    dimensions = [loop.dimension for loop in whole.loops]
+    dimensions = dimensions_of(whole.loops)
     alone = replace(scope, loops=(), variables={}, axes=())
     items = [_value(context, alone, item) for item in _items(context, value, dimensions)]
     shape = context.shape(dimensions)
@@ -74,15 +76,13 @@ def _clauses(context: Context, scope: Scope, whole: Clause, value: Node) -> Iter
     if all(number is not None and math.isfinite(number) for number in numbers):
         array = np.array(numbers, dtype=float).reshape(shape)
         array.flags.writeable = False
-        yield replace(
-            whole, value=Values(array, tuple(Index(loop.variable) for loop in whole.loops))
-        )
+        yield replace(whole, value=Values(array, indices_of(whole.loops)))
         return
 
     for positions, item in zip(np.ndindex(shape), items, strict=True):
         labels: dict[Subscript, Subscript] = {
-            Index(loop.variable): Label(at, context.dimensions[loop.dimension].labels[at])
-            for loop, at in zip(whole.loops, positions, strict=True)
+            Index(loop.variable): context.dimensions[loop.dimension].label(position)
+            for loop, position in zip(whole.loops, positions, strict=True)
         }
         subscripts = tuple(labels.get(subscript, subscript) for subscript in whole.subscripts)
         yield Clause(subscripts, (), item, whole.place)
@@ -117,7 +117,7 @@ def _check_overlap(context: Context, symbol: Symbol, lines: list[Clause], comple
     """Going from general to specific, each line has to lie wholly inside what it overrides."""
     owners = np.full(context.shape(symbol.dimensions), -1, dtype=np.int32)
     for number, line in enumerate(lines):
-        grid = np.ix_(*map(range, context.shape(loop.dimension for loop in line.loops)))
+        grid = np.ix_(*map(range, context.shape(dimensions_of(line.loops))))
         axes = {loop.variable: axis for loop, axis in zip(line.loops, grid, strict=True)}
         where = tuple(
             subscript.position if isinstance(subscript, Label) else axes[subscript.variable]
@@ -125,12 +125,9 @@ def _check_overlap(context: Context, symbol: Symbol, lines: list[Clause], comple
         )
         latest = int(owners[where].max())
         is_inside = latest == owners[where].min()
-        if latest >= 0 and not (
-            is_inside and _size(context, lines[latest].loops) > _size(context, line.loops)
-        ):
-            first, second = sorted(
-                (lines[latest].place, line.place), key=lambda p: p.line if p else 0
-            )
+        if latest >= 0 and not (is_inside and _size(context, lines[latest]) > _size(context, line)):
+            places = lines[latest].place, line.place
+            first, second = sorted(places, key=lambda place: place.line if place else 0)
             assert first is not None
             message = f"this line and line {first.line} both set '{symbol.name}'"
             hint = "Remove one of them."
@@ -143,8 +140,7 @@ def _check_overlap(context: Context, symbol: Symbol, lines: list[Clause], comple
         owners[where] = number
 
     if complete and len(gaps := np.flatnonzero(owners < 0)):
-        hint = (
-            f"Add a line for it, or one for all of {symbol.name}[{', '.join(symbol.dimensions)}]."
-        )
+        whole = f"{symbol.name}[{', '.join(symbol.dimensions)}]"
+        hint = f"Add a line for it, or one for all of {whole}."
         message = f"no line defines {context.element_name(symbol, gaps[0])}"
         raise context.error("E224", message, symbol.node, hint)

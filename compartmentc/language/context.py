@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -90,20 +91,16 @@ class Use:
     scenario: str = ""
 
 
+@dataclass
 class Context:
     """The statements of one file, and what is known of them so far."""
 
-    def __init__(
-        self,
-        source: SourceText,
-        statements: list[Node],
-        collector: DiagnosticCollector,
-        folder: Path,
-    ) -> None:
-        self.source = source
-        self.statements = statements
-        self.collector = collector
-        self.folder = folder
+    source: SourceText
+    statements: list[Node]
+    collector: DiagnosticCollector
+    folder: Path
+
+    def __post_init__(self) -> None:
         self.clock = Clock()
         self.dimensions: dict[str, Dimension] = {}
         self.label_count = 0
@@ -125,6 +122,15 @@ class Context:
     def place(self, node: Node) -> Place:
         return self.source.place(node.start, node.end)
 
+    def quantity_fields(self, symbol: Symbol) -> dict[str, Any]:
+        """The fields that every kind of `Quantity` has, but for its clauses."""
+        return {
+            "name": symbol.name,
+            "dimensions": symbol.dimensions,
+            "description": next((x.description for x in symbol.lines if x.description), ""),
+            "place": self.place(symbol.node),
+        }
+
     def text(self, node: Node) -> str:
         return " ".join(self.source.text[node.start : node.end][:80].split())
 
@@ -142,11 +148,9 @@ class Context:
         self._unknown.add(name.text)
 
         known = list(known)
-        confusable = next((word for word in known if skeleton(word) == skeleton(name.text)), None)
-        if confusable and confusable != name.text:
-            hint = (
-                f"It only looks like '{confusable}'. {describe_confusable(name.text, confusable)}"
-            )
+        similar = next((word for word in known if skeleton(word) == skeleton(name.text)), None)
+        if similar and similar != name.text:
+            hint = f"It only looks like '{similar}'. {describe_confusable(name.text, similar)}"
         else:
             hint = suggest(name.text, known, otherwise)
         return self.error("E201", f"there is no {what} '{name.text}'", name, hint)
@@ -220,10 +224,9 @@ def read_day(context: Context, node: Node) -> date:
     try:
         return date(*map(int, node.text.split("-")))
     except ValueError:
+        message = f"{node.text} is not a day of the calendar"
         hint = "A date is year-month-day. If this is a subtraction, put spaces in it."
-        raise context.error(
-            "E112", f"{node.text} is not a day of the calendar", node, hint
-        ) from None
+        raise context.error("E112", message, node, hint) from None
 
 
 def read_date(context: Context, node: Node) -> Number:

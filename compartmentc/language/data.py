@@ -16,7 +16,8 @@ from compartmentc.diagnostics import Diagnostic, InputError, Place, listing, ref
 from compartmentc.language.context import Context, Symbol
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, bind_subscripts
-from compartmentc.model.expressions import Index, Loop, Values
+from compartmentc.model.elements import dimensions_of, indices_of
+from compartmentc.model.expressions import Loop, Values
 from compartmentc.model.spec import DAYS_IN
 from compartmentc.model.statements import Series
 from compartmentc.standalone.time_choice import names_date, names_time, period_edge
@@ -42,7 +43,7 @@ _INPUT_EXAMPLE = 'For example: input mobility = series("mobility.csv", "index", 
 
 @dataclass(frozen=True)
 class DataCall:
-    """A call that reads a file."""
+    """A call that reads a file, with the table that it has read."""
 
     context: Context
     call: Node
@@ -70,7 +71,7 @@ class DataCall:
             items = written.children if written.kind == "list" else (written,)
             keys = [self.table.column(_text_of(self.context, item)) for item in items]
             if len(keys) != len(loops) or len(set(keys)) < len(keys):
-                wanted = listing(loop.dimension for loop in loops) or "there are none"
+                wanted = listing(dimensions_of(loops)) or "there are none"
                 message = f"keys needs a different column for each subscript: {wanted}"
                 raise self.context.error("E240", message, written)
             return keys
@@ -90,22 +91,18 @@ class DataCall:
             self._casefolded[dimension] = by_casefold
         return self._casefolded[dimension].get(" ".join(label.casefold().split()))
 
-    def positions(self, column: str, dimension: str) -> np.ndarray:
-        """Where each row's label stands in its dimension."""
-        labels = self.table.labels(column)
-        by_label = {label: self.position(dimension, label) for label in dict.fromkeys(labels)}
-        for label, position in by_label.items():
-            if position is None:
-                raise self.unknown_label(label, dimension, self.table.place(labels.index(label)))
-        return np.array([by_label[label] for label in labels], dtype=np.intp)
-
     def elements(self, keys: Sequence[str], dimensions: Sequence[str]) -> np.ndarray:
         """Each row's element, counted with the last subscript running fastest."""
         flat = np.zeros(len(self.table), dtype=np.intp)
-        for key, dimension, size in zip(
-            keys, dimensions, self.context.shape(dimensions), strict=True
-        ):
-            flat = flat * size + self.positions(key, dimension)
+        for key, dimension in zip(keys, dimensions, strict=True):
+            labels = self.table.labels(key)
+            positions = {label: self.position(dimension, label) for label in dict.fromkeys(labels)}
+            for label, position in positions.items():
+                if position is None:
+                    place = self.table.place(labels.index(label))
+                    raise self.unknown_label(label, dimension, place)
+            flat *= len(self.context.dimensions[dimension].labels)
+            flat += np.array([positions[label] for label in labels], dtype=np.intp)
         return flat
 
     def element_text(self, element: int, dimensions: Sequence[str]) -> str:
@@ -121,13 +118,13 @@ class DataCall:
 
 
 def read_data_call(context: Context, call: Node) -> DataCall:
-    max_arguments, own_options, example = _SIGNATURES[call.name]
+    max_arguments, call_options, example = _SIGNATURES[call.name]
     arguments = [node for node in call.rest if node.kind != "option"]
     if not 1 <= len(arguments) <= max_arguments or arguments[0].kind != "STRING":
         message = f"{call.name} takes the name of a file, in quotes, and then of a column"
         raise context.error("E240", message, call, f"For example: {example}")
 
-    known = [x for x in (*own_options, *_READ_OPTIONS) if x != "dated" or call.name == "series"]
+    known = [x for x in (*call_options, *_READ_OPTIONS) if x != "dated" or call.name == "series"]
     options: dict[str, Node] = {}
     for option in call.all("option"):
         if option.name not in known or option.name in options:
@@ -161,7 +158,7 @@ def _without_total(data: DataCall) -> DataCall:
     dimensions = data.context.dimensions.values()
     if not total_note or any(is_total(label) for x in dimensions for label in x.labels):
         return data
-    notes = (skipped_total(total_note) if note is total_note else note for note in table.notes)
+    notes = (skipped_total(note) if note is total_note else note for note in table.notes)
     return replace(data, table=replace(table.select(range(len(table) - 1)), notes=tuple(notes)))
 
 
@@ -186,8 +183,8 @@ def read_table_values(
         raise context.error("E240", "a table cannot be read in this kind of line", call, hint)
 
     data = read_data_call(context, call)
-    dimensions = [loop.dimension for loop in scope.axes]
-    numbers = _numbers(data, scope.axes, dimensions)
+    dimensions = dimensions_of(scope.axes)
+    numbers = _numbers(data, scope.axes)
 
     if "missing" in data.options:
         numbers[np.isnan(numbers)] = constant(context, data.options["missing"])
@@ -201,12 +198,12 @@ def read_table_values(
     numbers.flags.writeable = False
     if not scope.scenario:
         data.record(scope.owner, numbers)
-    return Values(numbers, tuple(Index(loop.variable) for loop in scope.axes), data.file)
+    return Values(numbers, indices_of(scope.axes), data.file)
 
 
-def _numbers(data: DataCall, loops: Sequence[Loop], dimensions: list[str]) -> np.ndarray:
+def _numbers(data: DataCall, loops: Sequence[Loop]) -> np.ndarray:
     """One number for each element, and NaN where the file has none."""
-    keys = data.key_columns(loops)
+    keys, dimensions = data.key_columns(loops), dimensions_of(loops)
     if keys is not None:
         return _long(data, keys, dimensions)
     if len(dimensions) == 1:
@@ -222,7 +219,7 @@ def _numbers(data: DataCall, loops: Sequence[Loop], dimensions: list[str]) -> np
     raise data.error("E240", "it is not clear which columns hold the labels", hint)
 
 
-def _long(data: DataCall, keys: list[str], dimensions: list[str]) -> np.ndarray:
+def _long(data: DataCall, keys: list[str], dimensions: Sequence[str]) -> np.ndarray:
     """A long table: one row for each element, with its labels in the columns `keys`."""
     table = data.table
     elements = _distinct_elements(data, keys, dimensions)
@@ -275,8 +272,7 @@ def _matrix(data: DataCall, down: str, across: str) -> np.ndarray:
 
 def _across(data: DataCall, headers: Sequence[str], dimension: str) -> np.ndarray:
     """The columns that labels head, put in the order of the labels."""
-    context = data.context
-    numbers = np.full((len(data.table), *context.shape([dimension])), np.nan)
+    numbers = np.full((len(data.table), *data.context.shape([dimension])), np.nan)
     seen = set()
     for header in headers:
         position = data.position(dimension, header)
@@ -298,7 +294,7 @@ def _is_text(data: DataCall, header: str) -> bool:
     return not any(letter.isdigit() for cell in data.table.labels(header) for letter in cell)
 
 
-def _distinct_elements(data: DataCall, keys: list[str], dimensions: list[str]) -> np.ndarray:
+def _distinct_elements(data: DataCall, keys: list[str], dimensions: Sequence[str]) -> np.ndarray:
     elements = data.elements(keys, dimensions)
     if (row := _first_repeat(elements)) is not None:
         which = data.element_text(elements[row], dimensions) or "a name without subscripts"
@@ -325,15 +321,11 @@ def read_input(context: Context, symbol: Symbol) -> Series:
         raise data.error("E240", "it is not clear which columns hold the labels", hint)
 
     times = _times(data, keys, symbol, interpolation)
-    knots = np.unique(times)
-    values, observed = _on_knots(data, symbol, keys, times, knots, interpolation)
+    knots, values, observed = _on_knots(data, symbol, keys, times, interpolation)
     knots.flags.writeable = values.flags.writeable = False
     data.record(symbol.name, np.append(knots, values))
     return Series(
-        name=symbol.name,
-        dimensions=symbol.dimensions,
-        description=line.description,
-        place=context.place(symbol.node),
+        **context.quantity_fields(symbol),
         knots=knots,
         values=values,
         observed=observed,
@@ -423,15 +415,10 @@ def _report_dating(
 
 
 def _on_knots(
-    data: DataCall,
-    symbol: Symbol,
-    keys: list[str],
-    times: np.ndarray,
-    knots: np.ndarray,
-    interpolation: str,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each element's values at the times of all elements, and which of them the file gave."""
-    context, table = data.context, data.table
+    data: DataCall, symbol: Symbol, keys: list[str], times: np.ndarray, interpolation: str
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times of all elements, each element's values at them, and which the file gave."""
+    context, table, knots = data.context, data.table, np.unique(times)
     shape = context.shape(symbol.dimensions)
     context.check_size(symbol.dimensions, data.call, per_element=len(knots))
     elements = data.elements(keys, symbol.dimensions)
@@ -452,13 +439,14 @@ def _on_knots(
         if not observed.any():
             name = context.element_name(symbol, element)
             raise data.error("E242", f"there are no values for {name}", "Add rows for it.")
-        own = knots[observed]
-        _check_coverage(data, symbol, own[0], own[-1], interpolation)
+        known_times = knots[observed]
+        _check_coverage(data, symbol, known_times[0], known_times[-1], interpolation)
         if interpolation == "linear":
-            curve[:] = np.interp(knots, own, curve[observed])
+            curve[:] = np.interp(knots, known_times, curve[observed])
         else:
-            curve[:] = curve[observed][np.maximum(np.searchsorted(own, knots, "right") - 1, 0)]
-    return values.reshape(*shape, len(knots)), in_file
+            previous = np.searchsorted(known_times, knots, "right") - 1
+            curve[:] = curve[observed][np.maximum(previous, 0)]
+    return knots, values.reshape(*shape, len(knots)), in_file
 
 
 def _check_coverage(

@@ -15,6 +15,7 @@ from compartmentc.language.subscripts import (
     read_fors,
     split_offset,
 )
+from compartmentc.model.elements import dimensions_of
 
 # A name with subscripts, and the dimensions of the `for` variables around it.
 Mention = tuple[Node, Mapping[str, str]]
@@ -31,9 +32,8 @@ def declare_names(context: Context) -> None:
 
     for symbol in context.symbols.values():
         with context.collector.recover():
-            symbol.dimensions = infer_dimensions(
-                context, [_mention(context, n) for n in symbol.lines]
-            )
+            mentions = [(line[0], read_fors(context, line.all("loop"))) for line in symbol.lines]
+            symbol.dimensions = infer_dimensions(context, mentions)
     if not context.lines("compartment"):
         _declare_arrow_ends(context)
     context.collector.stop_on_errors()
@@ -47,7 +47,7 @@ def declare_names(context: Context) -> None:
                 for ref in ends_of(flow):
                     context.lookup(ref[0], "compartment")
                 scope, _ = bind_subscripts(context, Scope(kind), ends_of(flow), flow.all("loop"))
-                symbol.dimensions = tuple(loop.dimension for loop in scope.loops)
+                symbol.dimensions = dimensions_of(scope.loops)
     context.collector.stop_on_errors()
     _check_element_count(context)
 
@@ -72,10 +72,6 @@ def _arrows(context: Context) -> Iterator[tuple[str, Node]]:
 
 def ends_of(flow: Node) -> list[Node]:
     return [end[-1] for side in flow.all("side") for end in side.all("end")]
-
-
-def _mention(context: Context, line: Node) -> Mention:
-    return line[0], read_fors(context, line.all("loop"))
 
 
 def infer_dimensions(context: Context, mentions: Sequence[Mention]) -> tuple[str, ...]:
@@ -113,9 +109,7 @@ def _dimension_of(context: Context, subscripts: Sequence[Mention]) -> str:
         label = label_text(node) or context.text(node)
         candidates = [name for name in candidates if context.position(name, label) is not None]
         if not candidates:
-            labels = [
-                label for dimension in context.dimensions.values() for label in dimension.labels
-            ]
+            labels = [label for x in context.dimensions.values() for label in x.labels]
             word = Node("NAME", node.start, node.end, label)
             hint = "Dimensions are declared as in 'index age = child, adult'."
             raise context.unknown(word, "dimension or label", [*context.dimensions, *labels], hint)
@@ -152,12 +146,8 @@ def _declare_arrow_ends(context: Context) -> None:
     for name, occurrences in mentions.items():
         if name not in context.symbols:
             with context.collector.recover():
-                declare(
-                    context,
-                    occurrences[0][0][0],
-                    "compartment",
-                    infer_dimensions(context, occurrences),
-                )
+                first_ref, dimensions = occurrences[0][0], infer_dimensions(context, occurrences)
+                declare(context, first_ref[0], "compartment", dimensions)
 
 
 def _check_state_count(context: Context) -> None:

@@ -17,7 +17,7 @@ _CONSTANT = {"parameter": "a parameter", "start": "'start'", "time": "the time o
 _AT_THE_START = {"init": "an initial value", "disease_free": "a disease-free value"}
 _REPORTING = ("output", "measure", "observation")
 _RUN_SUMMARIES = set(SUMMARIES) - {"baseline"}
-_OWN_TRAITS = {"compartment": "state", "variable": "state", "input": "time", "flow": "time"}
+_TRAIT_OF_KIND = {"compartment": "state", "variable": "state", "input": "time", "flow": "time"}
 _BUILT_IN_TRAITS = {"t": "time", "cumulative()": "time", "incidence()": "incidence"}
 
 
@@ -27,18 +27,18 @@ def check_dependencies(context: Context) -> list[str]:
     defining = [
         use
         for use in context.uses
-        if use.role in _DEFINING and not _problem(context, use, _own_traits(context, use.name))
+        if use.role in _DEFINING and not _problem(context, use, _direct_traits(context, use.name))
     ]
-    own = [use for use in defining if not use.scenario]
-    order = _order(context, own)
+    base = [use for use in defining if not use.scenario]
+    order = _order(context, base)
 
-    traits = _traits(context, order, own)
+    traits = _traits(context, order, base)
     for use in context.uses:
         if problem := _problem(context, use, traits.get(use.name, {})):
             context.report("E231", problem[0], use.node, problem[1])
     context.collector.stop_on_errors()
 
-    _check_scenarios(context, own, [use for use in defining if use.scenario])
+    _check_scenarios(context, base, [use for use in defining if use.scenario])
     return order
 
 
@@ -74,10 +74,10 @@ def _cycle_error(context: Context, steps: list[Use]) -> InputError:
     return context.error("E232", f"'{first.owner}' depends on itself: {path}", first.node, hint)
 
 
-def _check_scenarios(context: Context, own: list[Use], changed: list[Use]) -> None:
-    constant = [use for use in own if use.role in ("parameter", "let", "init")]
+def _check_scenarios(context: Context, base: list[Use], in_scenarios: list[Use]) -> None:
+    constant = [use for use in base if use.role in ("parameter", "let", "init")]
     for line in context.lines("scenario"):
-        if uses := [use for use in changed if use.scenario == line.name]:
+        if uses := [use for use in in_scenarios if use.scenario == line.name]:
             # A setting with subscripts leaves the other labels' lines in force.
             replaced = {x[0].name for x in line.all("setting") if not x[0].rest}
             _order(context, [use for use in constant if use.owner not in replaced] + uses)
@@ -91,15 +91,15 @@ def _traits(context: Context, order: list[str], uses: list[Use]) -> Mapping[str,
 
     traits: dict[str, Traits] = {}
     for name in (*_BUILT_IN_TRAITS, *order):
-        traits[name] = _own_traits(context, name)
+        traits[name] = _direct_traits(context, name)
         for read in reads[name]:
             traits[name] = traits[read] | traits[name]
     return traits
 
 
-def _own_traits(context: Context, name: str) -> Traits:
+def _direct_traits(context: Context, name: str) -> Traits:
     symbol = context.symbols.get(name)
-    trait = _OWN_TRAITS.get(symbol.kind) if symbol else _BUILT_IN_TRAITS.get(name)
+    trait = _TRAIT_OF_KIND.get(symbol.kind) if symbol else _BUILT_IN_TRAITS.get(name)
     return {trait: name} if trait else {}
 
 

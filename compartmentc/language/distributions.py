@@ -5,6 +5,7 @@ from compartmentc.language.context import Context
 from compartmentc.language.resolver import constant, resolve
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, read_fors
+from compartmentc.model.elements import dimensions_of
 from compartmentc.model.priors import PRIOR_FAMILIES
 from compartmentc.model.statements import Observation, Prior
 from compartmentc.standalone.likelihoods import FAMILIES
@@ -69,7 +70,7 @@ def _scope_of(context: Context, line: Node) -> Scope:
         if loop.name not in scope.variables:
             message = f"'{loop.name}' is not a subscript of '{line[0].name}'"
             raise context.error("E215", message, loop[0], "Put it on the left.")
-    context.check_size((loop.dimension for loop in scope.loops), line[0])
+    context.check_size(dimensions_of(scope.loops), line[0])
     return scope
 
 

@@ -14,9 +14,9 @@ from compartmentc.language.subscripts import (
     bind_subscripts,
     check_variables_used,
     feasible_indices,
-    fold_constant,
-    in_range,
 )
+from compartmentc.model.elements import dimensions_of, in_range
+from compartmentc.model.evaluation import fold_constant
 from compartmentc.model.expressions import Index, Ref
 from compartmentc.model.statements import Endpoint, Flow, Transfer
 
@@ -32,24 +32,20 @@ class FlowReader:
         return Flow(**self._parts(line, "flow"))
 
     def transfer(self, line: Node) -> Transfer:
-        context = self._context
+        context, clock = self._context, self._context.clock
+        duration = math.inf if clock.end is None else clock.end - clock.begin
         *written, flow = line.children
         *periods, at = (finite(context, resolve(context, Scope("time"), n), n) for n in written)
         for period in periods:
             value = fold_constant(period)
             if written[0].kind == "DATE" or (value is not None and value <= 0):
                 raise context.error("E113", "the period has to be a positive number", written[0])
-            if value is not None:
-                self._check_repeats(value, written[0])
+            if value is not None and limits.REPEATS * value < duration < math.inf:
+                message = f"this period fits into the run more than {limits.REPEATS:,} times"
+                raise context.error("E110", message, written[0], "Write a flow, not a transfer.")
         parts = self._parts(flow, "transfer")
         parts["place"] = context.place(line)
         return Transfer(**parts, at=at, period=periods[0] if periods else None)
-
-    def _check_repeats(self, period: float, node: Node) -> None:
-        clock = self._context.clock
-        if clock.end is not None and limits.REPEATS * period < clock.end - clock.begin < math.inf:
-            message = f"this period fits into the run more than {limits.REPEATS:,} times"
-            raise self._context.error("E110", message, node, "Write a flow, not a transfer.")
 
     def _parts(self, line: Node, kind: str) -> dict[str, Any]:
         context = self._context
@@ -69,19 +65,15 @@ class FlowReader:
             hint = "For example: S[i, j] -> I[i, j] : ... for i in patch for j in patch"
             raise context.error("E214", message, refs[0], hint)
 
-        ends = [
-            Endpoint(Ref(end[-1].name, its_subscripts), self._count(end))
-            for end, its_subscripts in zip(
-                left.all("end") + right.all("end"), subscripts, strict=True
-            )
-        ]
+        written = zip(left.all("end") + right.all("end"), subscripts, strict=True)
+        ends = [Endpoint(Ref(end[-1].name, index), self._count(end)) for end, index in written]
         where = read_where(context, scope, line.find("where"))
         scope = self._guard_offsets(scope.guarded(where) if where else scope, ends, line)
         check_variables_used(context, line)
         return {
             "name": name,
             "named": name_node is not None,
-            "dimensions": tuple(loop.dimension for loop in scope.loops),
+            "dimensions": dimensions_of(scope.loops),
             "description": line.children[-1].text if line.children[-1].kind == "STRING" else "",
             "place": context.place(line),
             "sources": tuple(ends[: len(left.all("end"))]),
@@ -97,7 +89,7 @@ class FlowReader:
             dimensions = context.symbols[ref.name].dimensions
             for subscript, dimension in zip(ref.subscripts, dimensions, strict=True):
                 if isinstance(subscript, Index) and subscript.offset:
-                    scope = scope.guarded(in_range(context, subscript, dimension))
+                    scope = scope.guarded(in_range(subscript, context.dimensions[dimension]))
         if scope.guards and not feasible_indices(context, scope).any():
             hint = "Its filter or its offsets leave out every label."
             context.report("W308", "this line moves nobody", line, hint)

@@ -89,7 +89,7 @@ def _labels(context: Context, node: Node) -> list[str]:
         return [str(number) for number in range(int(first), int(last) + 1)]
 
     if len(node.children) == 1 and node[0].calls("labels"):
-        return _labels_in_file(context, read_data_call(context, node[0]))
+        return _labels_in_file(read_data_call(context, node[0]))
 
     labels = []
     for item in node.children:
@@ -100,7 +100,7 @@ def _labels(context: Context, node: Node) -> list[str]:
     return labels
 
 
-def _labels_in_file(context: Context, data: DataCall) -> list[str]:
+def _labels_in_file(data: DataCall) -> list[str]:
     table = data.table
     labels = [" ".join(cell.split()) for cell in table.labels(data.column or table.columns[0])]
     if "" in labels:

@@ -18,6 +18,7 @@ from compartmentc.language.population_lints import (
 from compartmentc.language.source import Node
 from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import formulas_of, transitive_names
+from compartmentc.model.elements import net_stoichiometry
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import children, walk
 from compartmentc.model.functions import FUNCTIONS, PERIODIC, STEPS
@@ -50,8 +51,9 @@ def _check_rates_vanish(context: Context, spec: Spec, order: list[str]) -> None:
     infections = [flow for flow in spec.flows if flow.name in listed]
     for flow, line in zip(spec.flows, context.lines("flow"), strict=True):
         left, _, rate = line.children[1:4] if flow.named else line.children[:3]
+        changes = net_stoichiometry(flow)
         for end, written in zip(flow.sources, left.all("end"), strict=True):
-            if not _drains(flow, end.compartment) or analysis.vanishes(flow, end.compartment):
+            if changes.get(end.compartment, 0) >= 0 or analysis.vanishes(flow, end.compartment):
                 continue
             if flow.name in listed and analysis.diverts(flow, end.compartment, infections):
                 continue
@@ -64,11 +66,6 @@ def _check_rates_vanish(context: Context, spec: Spec, order: list[str]) -> None:
                 f"{text}*{source}; if not, '{text} if {source} > 0 else 0'."
             )
             context.report("W303", message, rate, hint)
-
-
-def _drains(flow: Flow, source: e.Ref) -> bool:
-    taken = sum(end.count for end in flow.sources if end.compartment == source)
-    return taken > sum(end.count for end in flow.targets if end.compartment == source)
 
 
 class _ZeroAnalysis:
@@ -85,8 +82,7 @@ class _ZeroAnalysis:
         for name in order:
             quantity = spec.quantities.get(name)
             if isinstance(quantity, Let | Flow):
-                values = [clause.value for clause in quantity.clauses]
-                values += [quantity.rate] if isinstance(quantity, Flow) else []
+                values = formulas_of(quantity)
                 self._zero_with[name] = _union(map(self._zeroes, values))
                 self._reads[name] = _union(map(self._read, values))
 
@@ -136,9 +132,8 @@ class _ZeroAnalysis:
         """The compartments that this reads, other than in a divisor."""
         if isinstance(expr, e.Ref):
             return self._reads.get(expr.name, 0)
-        return _union(
-            map(self._read, expr.factors if isinstance(expr, e.Product) else children(expr))
-        )
+        operands = expr.factors if isinstance(expr, e.Product) else children(expr)
+        return _union(map(self._read, operands))
 
 
 def _union(masks: Iterable[int]) -> int:
@@ -186,11 +181,10 @@ def _check_transfer_times(context: Context, spec: Spec, order: list[str]) -> Non
     values = _single_values(spec, order)
     start = _value(clock.start or e.Number(clock.begin), values)
     for transfer in spec.transfers:
-        at = _value(transfer.at, values)
-        if at > clock.end or (at < start and transfer.period is None):
-            message = (
-                f"this transfer at {clock.describe(at)} is outside the run, so it never happens"
-            )
+        time = _value(transfer.at, values)
+        if time > clock.end or (time < start and transfer.period is None):
+            when = clock.describe(time)
+            message = f"this transfer at {when} is outside the run, so it never happens"
             hint = f"The run is from {clock.describe(start)} to {clock.describe(clock.end)}."
             context.collector.add(Diagnostic("W304", message, transfer.place, hint))
 
@@ -230,28 +224,26 @@ def _check_pi(context: Context) -> None:
 
 def _instant_tests(spec: Spec, order: list[str]) -> Iterator[Diagnostic]:
     """A rate under `t == 30` acts for no time at all. One under `floor(t) == 30` acts for a day."""
-    clocks = {x.name: 2 for x in spec.states + spec.series}
+    time_counts = {x.name: 2 for x in spec.states + spec.series}
 
     def time_count(expr: e.Expr) -> int:
         """1 if this has t once and no flat stretch, 0 if it is constant, and otherwise 2."""
         if isinstance(expr, e.Time | e.Ref):
-            return clocks.get(expr.name, 0) if isinstance(expr, e.Ref) else 1
-        is_steady = not isinstance(expr, e.Compare | e.Logic | e.If | e.Sum) and not (
+            return time_counts.get(expr.name, 0) if isinstance(expr, e.Ref) else 1
+        can_be_flat = isinstance(expr, e.Compare | e.Logic | e.If | e.Sum) or (
             isinstance(expr, e.Call) and expr.function in (*STEPS, "min", "max")
         )
-        return min(2, sum(map(time_count, children(expr))) * (1 if is_steady else 2))
+        return min(2, sum(map(time_count, children(expr))) * (2 if can_be_flat else 1))
 
     def is_instant(node: e.Expr) -> bool:
         return isinstance(node, e.Compare) and any(
             operator in ("==", "!=") and time_count(left) + time_count(right) == 1
-            for left, operator, right in zip(
-                node.operands, node.operators, node.operands[1:], strict=False
-            )
+            for left, operator, right in node.links
         )
 
     for name in order:
         if definition := formulas_of(spec.quantities.get(name)):
-            clocks[name] = max(map(time_count, definition))
+            time_counts[name] = max(map(time_count, definition))
     rates = [(flow.rate, flow.place) for flow in spec.flows]
     rates += [(c.value, c.place) for variable in spec.variables for c in variable.derivatives]
     read = (spec.quantities[x] for x in transitive_names(spec, (rate for rate, _ in rates)))

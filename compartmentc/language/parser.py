@@ -234,12 +234,12 @@ def _syntax_error(source: SourceText, offset: int, code: str, error: UnexpectedI
     position = len(code) if at_end else error.pos_in_stream or 0
     token = match.group() if (match := re.match(r'[\w.]+|"_*"|\S', code[position:])) else ""
 
-    number, message, hint, start, width = (
+    error_code, message, hint, start, width = (
         _unbalanced(code)
         or _unknown_statement(code, position)
         or (*_explain(source, offset, code, position, token), position, len(token))
     )
-    return refuse(number, message, source.place(offset + start, offset + start + width), hint)
+    return refuse(error_code, message, source.place(offset + start, offset + start + width), hint)
 
 
 def _unbalanced(code: str) -> tuple[str, str, str, int, int] | None:
@@ -283,9 +283,9 @@ def _explain(
     if len(before) > _MAX_EXAMINED:
         before = f"{before[: _MAX_EXAMINED // 2]} {before[-_MAX_EXAMINED // 2 :]}"
     marked = f"{before}{_HERE}{after[:_MAX_EXAMINED]}".replace("\n", " ")
-    for number, pattern, message, hint in _ERROR_PATTERNS:
+    for error_code, pattern, message, hint in _ERROR_PATTERNS:
         if match := re.search(pattern, marked):
-            return number, match.expand(message), match.expand(hint)
+            return error_code, match.expand(message), match.expand(hint)
 
     first_word = re.split(r"\W", code.lstrip(), maxsplit=1)[0]
     hint = f"The usual form is: {_FORMS.get(first_word, _FLOW_FORM)}"

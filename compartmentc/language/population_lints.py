@@ -4,7 +4,7 @@ import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.language.units import common_power, power_in
 from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import definition_of, formulas_of, transitive_names
-from compartmentc.model.elements import covered, expand_flow, positions
+from compartmentc.model.elements import covered, expand_flow, net_stoichiometry, positions
 from compartmentc.model.evaluation import evaluate
 from compartmentc.model.expressions import free_variables, map_children, names_in, walk_in_loops
 from compartmentc.model.graphs import reachable
@@ -103,41 +103,47 @@ def counters_in_total(spec: Spec) -> Iterator[Diagnostic]:
     arrows = spec.flows + spec.transfers
     # A transfer to the outside may only set a counter back to 0.
     moves = [*spec.flows, *(x for x in spec.transfers if x.targets)]
-    left = {name for arrow in moves for name in _decreased(arrow)}
-    feeds: dict[str, list[Flow]] = defaultdict(list)
+    with_outflow = {name for arrow in moves for name in _decreased(arrow)}
+    inflows: dict[str, list[Flow]] = defaultdict(list)
     for arrow in arrows:
-        for name in sorted(_increased(arrow) - left):
-            feeds[name].append(arrow)
+        for name in sorted(_increased(arrow) - with_outflow):
+            inflows[name].append(arrow)
 
     onward = [arrow for arrow in moves if arrow.sources and arrow.targets]
-    moved = {e.Ref(arrow.name) for arrow in onward} | {arrow.rate for arrow in onward}
+    move_rates = {e.Ref(arrow.name) for arrow in onward} | {arrow.rate for arrow in onward}
     dying = {name for flow in spec.flows if not flow.targets for name in _decreased(flow)}
     counters = [
-        x for x in feeds if all(_is_counter(spec, arrow, x, moved, dying) for arrow in feeds[x])
+        x
+        for x in inflows
+        if all(_is_counter(spec, arrow, x, move_rates, dying) for arrow in inflows[x])
     ]
     # Of `S -> V + Doses`, one is the people, and the arrow does not tell which.
-    unsure = [
+    ambiguous = [
         name
         for name in counters
-        if any(arrow.sources and _increased(arrow) <= set(counters) for arrow in feeds[name])
-        and all(len(_increased(arrow)) > 1 for arrow in feeds[name])
+        if any(arrow.sources and _increased(arrow) <= set(counters) for arrow in inflows[name])
+        and all(len(_increased(arrow)) > 1 for arrow in inflows[name])
     ]
-    counters += [x for x in _death_compartments(spec, left, dying, feeds) if x not in counters]
+    counters += [
+        x for x in _death_compartments(spec, with_outflow, dying, inflows) if x not in counters
+    ]
     if counters:
-        sure = [name for name in counters if name not in unsure]
-        named = listing([*sure, " or ".join(unsure)] if unsure else sure)
+        certain = [name for name in counters if name not in ambiguous]
+        named = listing([*certain, " or ".join(ambiguous)] if ambiguous else certain)
         people = [x.name for x in spec.compartments if x.name not in counters]
-        example = " + ".join([*people[:8], "..."] if unsure or len(people) > 8 else people)
+        example = " + ".join([*people[:8], "..."] if ambiguous or len(people) > 8 else people)
         message = f"N includes {named}, which only counts, so N never settles at the number alive"
         hint = f"Define N as the living population: let N = {example}"
         yield Diagnostic("W312", message, total.place, hint)
 
 
-def _is_counter(spec: Spec, arrow: Flow, name: str, moved: set[e.Expr], dying: set[str]) -> bool:
+def _is_counter(
+    spec: Spec, arrow: Flow, name: str, move_rates: set[e.Expr], dying: set[str]
+) -> bool:
     """Whether the arrow adds to this compartment beside moving someone, or to record a rate."""
     if arrow.sources or len(arrow.targets) > 1:
         return sum(_changes(arrow).values()) > 0 and len(arrow.targets) > 1
-    if arrow.rate in moved:
+    if arrow.rate in move_rates:
         return True
     # `I -> : g*I` and `-> R : g*I` are one move, written in two lines.
     read = set(transitive_names(spec, [arrow.rate], opaque="N")) & set(spec.state_slices)
@@ -145,22 +151,21 @@ def _is_counter(spec: Spec, arrow: Flow, name: str, moved: set[e.Expr], dying: s
 
 
 def _death_compartments(
-    spec: Spec, left: set[str], dying: set[str], feeds: dict[str, list[Flow]]
+    spec: Spec, with_outflow: set[str], dying: set[str], inflows: dict[str, list[Flow]]
 ) -> Iterator[str]:
     """With births, a compartment that nobody leaves while all the others lose people."""
-    if not any(not flow.sources and _increased(flow) & left for flow in spec.flows):
+    if not any(not flow.sources and _increased(flow) & with_outflow for flow in spec.flows):
         return
-    for name, arrows in feeds.items():
+    for name, arrows in inflows.items():
         feeders = {x for arrow in arrows for x in _decreased(arrow)}
-        if left <= dying | feeders and (dying or len(feeders) > 2):
+        if with_outflow <= dying | feeders and (dying or len(feeders) > 2):
             yield name
 
 
 def _changes(arrow: Flow) -> dict[str, float]:
     changes: dict[str, float] = defaultdict(float)
-    for sign, ends in ((-1, arrow.sources), (1, arrow.targets)):
-        for end in ends:
-            changes[end.compartment.name] += sign * end.count
+    for compartment, count in net_stoichiometry(arrow).items():
+        changes[compartment.name] += count
     return changes
 
 
@@ -203,9 +208,8 @@ def _undivided(spec: Spec, flow: Flow, start: _InitialRates) -> Iterator[Diagnos
         # A case that never ends is followed for a tenth of the run.
         run = (spec.clock.end or math.inf) - spec.clock.begin
         cases = infects / (sum(leaves) or (10 / run if 0 < run < math.inf else 1))
-        if cases > max(_MAX_PLAUSIBLE_CASES, _MIN_CASES_IF_DIVIDED * size) and _leads_to(
-            spec, flow, name
-        ):
+        is_implausible = cases > max(_MAX_PLAUSIBLE_CASES, _MIN_CASES_IF_DIVIDED * size)
+        if is_implausible and _leads_to(spec, flow, name):
             span = "" if exits else " early in the run"
             message = f"at this rate each one in {name} would infect about {cases:,.0f}{span}"
             hint = (
@@ -242,20 +246,17 @@ def reciprocity_warnings(spec: Spec) -> Iterator[Diagnostic]:
                     sizes = _group_sizes(start, total.body, loops, matrix.subscripts[met])
                     if sizes is None or matrix.name in reported:
                         continue
-                    contacts = start.of(matrix.name)
                     has_risk = _has_risk_per_contact(spec, formulas, owner)
-                    if warning := _reciprocity_warning(
-                        spec, matrix.name, contacts, met, sizes, has_risk
-                    ):
+                    if warning := _reciprocity_warning(start, matrix.name, met, sizes, has_risk):
                         reported.add(matrix.name)
                         yield warning
 
 
 def _reciprocity_warning(
-    spec: Spec, name: str, contacts: np.ndarray, met: int, sizes: np.ndarray, has_risk: bool
+    start: _InitialValues, name: str, met: int, sizes: np.ndarray, has_risk: bool
 ) -> Diagnostic | None:
     """`met` is the matrix's axis for those who are met."""
-    contacts = contacts if met == 1 else contacts.T
+    spec, contacts = start.spec, start.of(name) if met == 1 else start.of(name).T
     totals, meetings = contacts.sum(axis=1), sizes[:, None] * contacts
     are_shares = np.allclose(totals, 1, 0.02) or np.allclose(totals, 100, 0.02)
     if are_shares or not (np.isfinite(meetings) & (meetings >= 0)).all():
@@ -310,11 +311,8 @@ def _parts(expr: e.Expr) -> tuple[list[e.Expr], list[e.Expr]]:
     """Factors and divisors, through any brackets."""
     if not isinstance(expr, e.Product):
         return [expr], []
-    inner = [_parts(factor) for factor in expr.factors]
-    return [x for part in inner for x in part[0]], [
-        *expr.divisors,
-        *(x for part in inner for x in part[1]),
-    ]
+    factors, divisors = zip(*map(_parts, expr.factors), strict=True)
+    return list(chain(*factors)), list(chain(expr.divisors, *divisors))
 
 
 def _group_sizes(
@@ -342,10 +340,7 @@ def _group_sizes(
 
 def _has_risk_per_contact(spec: Spec, formulas: dict[str, list[e.ExprInLoops]], owner: str) -> bool:
     """Without another parameter on the way to a flow, the matrix holds transmission rates."""
-    reads = {
-        name: {x for expr, _ in clauses for x in names_in(expr)}
-        for name, clauses in formulas.items()
-    }
+    reads = {name: {x for expr, _ in formulas[name] for x in names_in(expr)} for name in formulas}
     users = reachable([owner], lambda used: (name for name in reads if used in reads[name]))
     read = (spec.quantities[name] for user in users for name in reads[user])
     return any(isinstance(x, Parameter) and not x.dimensions for x in read)

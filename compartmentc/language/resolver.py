@@ -11,27 +11,25 @@ from compartmentc.language.declarations import declare, infer_dimensions
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import (
     Scope,
-    check_count,
     check_offset,
+    check_subscript_count,
     check_variables_used,
-    fold_constant,
     label_comparison,
     open_sum,
     read_subscript,
     unbound_dimension,
 )
 from compartmentc.model import expressions as e
+from compartmentc.model.elements import dimensions_of, indices_of
+from compartmentc.model.evaluation import fold_constant
 from compartmentc.model.expressions import INTEGRALS, SUMMARIES
 from compartmentc.model.functions import FUNCTIONS
 
 _CALLABLE = (*FUNCTIONS, *INTEGRALS, *(x for x in SUMMARIES if x != "R0"), "sum", "table")
-_ARITIES = {name: f.arity for name, f in FUNCTIONS.items()} | {
-    "value_at": (2, 2),
-    "incidence": (1, 2),
-}
-_OTHER_SPELLINGS = {alias: name for name, f in FUNCTIONS.items() for alias in f.aliases} | {
-    "cumsum": "cumulative"
-}
+_ARITIES = {name: f.arity for name, f in FUNCTIONS.items()}
+_ARITIES |= {"value_at": (2, 2), "incidence": (1, 2)}
+_OTHER_SPELLINGS = {alias: name for name, f in FUNCTIONS.items() for alias in f.aliases}
+_OTHER_SPELLINGS["cumsum"] = "cumulative"
 _COMPARISONS = {"≤": "<=", "≥": ">=", "≠": "!="}
 _MISPLACED = {
     "list": "a list can only be the whole value of a stratified name",
@@ -80,7 +78,10 @@ def resolve(context: Context, scope: Scope, node: Node) -> e.Expr:
         case "not":
             return e.Logic("not", (inner(node[1]),))
         case "conditional":
-            return _conditional(context, scope, node)
+            condition = inner(node[1])
+            then = resolve(context, scope.guarded(condition), node[0])
+            otherwise = resolve(context, scope.guarded(e.Logic("not", (condition,))), node[2])
+            return e.If(condition, then, otherwise)
         case "call":
             return _call(context, scope, node)
     raise context.error("E221", _MISPLACED[node.kind], node)
@@ -117,14 +118,6 @@ def _not_overflowing(context: Context, expr: e.Expr, node: Node) -> e.Expr:
 
 def read_where(context: Context, scope: Scope, node: Node | None) -> e.Expr | None:
     return resolve(context, replace(scope, role="where"), node[0]) if node else None
-
-
-def _conditional(context: Context, scope: Scope, node: Node) -> e.If:
-    condition = resolve(context, scope, node[1])
-    then = resolve(context, scope.guarded(condition), node[0])
-    return e.If(
-        condition, then, resolve(context, scope.guarded(e.Logic("not", (condition,))), node[2])
-    )
 
 
 def _call(context: Context, scope: Scope, node: Node) -> e.Expr:
@@ -211,11 +204,11 @@ def _read_name(context: Context, scope: Scope, node: Node) -> e.Expr:
         raise context.error("E218", message, node, hint)
 
     if name == "t":
-        check_count(context, node, ())
+        check_subscript_count(context, node, ())
         _record_use(context, scope, "t", node)
         return e.Time()
     if name == "R0" and name not in context.symbols and scope.role == "measure":
-        check_count(context, node, ())
+        check_subscript_count(context, node, ())
         _record_use(context, scope, "R0()", node)
         return e.Call("R0")
 
@@ -234,7 +227,7 @@ def _label_value(context: Context, scope: Scope, node: Node) -> e.Expr:
     if (symbol := context.symbols.get(name)) and symbol.lines:
         message = f"'{name}' could be the 'for' variable or {symbol.phrase}"
         raise context.error("E215", message, node, "Give the 'for' variable another name.")
-    check_count(context, node, ())
+    check_subscript_count(context, node, ())
     if context.dimensions[loop.dimension].values is None:
         message = f"'{name}' is a label of {loop.dimension}, not a number"
         hint = "Use it as a subscript, or compare it with == or !=."
@@ -246,13 +239,10 @@ def _reference(context: Context, scope: Scope, node: Node, symbol: Symbol) -> e.
     if symbol.dimensions and not node.rest and scope.pooled:
         # Bare names may list the same dimensions in another order.
         free = list(scope.pooled)
-        loops = [
-            free.pop([loop.dimension for loop in free].index(dimension))
-            for dimension in symbol.dimensions
-        ]
-        return e.Ref(symbol.name, tuple(e.Index(loop.variable) for loop in loops))
+        loops = [free.pop(dimensions_of(free).index(name)) for name in symbol.dimensions]
+        return e.Ref(symbol.name, indices_of(loops))
 
-    check_count(context, node, symbol.dimensions)
+    check_subscript_count(context, node, symbol.dimensions)
     subscripts = []
     for written, dimension in zip(node.rest, symbol.dimensions, strict=True):
         subscript = read_subscript(context, scope, written, dimension)

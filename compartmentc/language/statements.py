@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,8 +17,9 @@ from compartmentc.language.flows import FlowReader
 from compartmentc.language.headers import at_most_one, read_start
 from compartmentc.language.resolver import limit
 from compartmentc.language.source import Node
-from compartmentc.language.subscripts import Scope, bind_subscripts, fold_constant
+from compartmentc.language.subscripts import Scope, bind_subscripts
 from compartmentc.language.units import Unit, read_unit
+from compartmentc.model.evaluation import fold_constant
 from compartmentc.model.expressions import Add, Index, Ref, Values
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import (
@@ -36,6 +37,7 @@ from compartmentc.model.statements import (
 
 Item = TypeVar("Item")
 T = TypeVar("T")
+Formula = TypeVar("Formula", Let, Output, Measure)
 
 
 def build_spec(context: Context, name: str, title: str) -> tuple[Spec, dict[str, Unit]]:
@@ -55,22 +57,27 @@ def build_spec(context: Context, name: str, title: str) -> tuple[Spec, dict[str,
         symbols = [symbol for symbol in context.of_kind(kind) if not symbol.lines]
         return sorted(symbols, key=lambda symbol: symbol.node.start)
 
+    def formulas(kind: str, record: type[Formula]) -> tuple[Formula, ...]:
+        def read(symbol: Symbol) -> Formula:
+            clauses = read_clauses(context, Scope(kind, symbol.name), symbol.lines, complete=True)
+            return record(**context.quantity_fields(symbol), clauses=clauses)
+
+        return read_all(written(kind), read)
+
     declared = read_all(written("parameter"), lambda symbol: _read_parameter(context, symbol))
     series = read_all(written("input"), lambda symbol: read_input(context, symbol))
-    lets = read_all(written("let"), lambda symbol: Let(**_read_formula(context, symbol)))
+    lets = formulas("let", Let)
     reader = FlowReader(context)
     flows = read_all(context.lines("flow"), reader.flow)
     transfers = read_all(context.lines("transfer"), reader.transfer)
     compartments, variables = _read_states(context)
     with context.collector.recover():
         read_start(context)
-    outputs = read_all(written("output"), lambda symbol: Output(**_read_formula(context, symbol)))
+    outputs = formulas("output", Output)
     observations = read_observations(context)
     disease_free = _read_disease_free(context)
     # By now an implicit parameter called R0 is known, and shadows the built-in one.
-    measures = read_all(
-        written("measure"), lambda symbol: Measure(**_read_formula(context, symbol))
-    )
+    measures = formulas("measure", Measure)
 
     _check_scenario_names(context)
     by_name = {parameter.name: parameter for parameter, _ in declared}
@@ -111,48 +118,33 @@ def _read_parameter(context: Context, symbol: Symbol) -> tuple[Parameter, Unit |
     clauses = read_clauses(context, Scope("parameter", symbol.name), symbol.lines)
     unit = _shared(context, symbol, "unit", read_unit)
     parameter = Parameter(
-        name=symbol.name,
-        dimensions=symbol.dimensions,
+        **context.quantity_fields(symbol),
         clauses=clauses,
-        description=_description_of(symbol),
-        place=context.place(symbol.node),
         bounds=_shared(context, symbol, "bounds", _bounds) or (-math.inf, math.inf),
         prior=_shared(context, symbol, "prior", read_prior),
         unit=unit.text if unit else "",
         scale=unit.scale if unit else 1.0,
     )
-    _check_bounds(parameter, clauses)
-    if parameter.scale != 1:
-        _check_no_dates(context, symbol.lines)
+    _check_values(context, parameter, clauses, symbol.lines)
     return parameter, unit
 
 
-def _description_of(symbol: Symbol) -> str:
-    return next((line.description for line in symbol.lines if line.description), "")
-
-
-def _check_bounds(parameter: Parameter, clauses: Sequence[Clause]) -> None:
-    low, high = parameter.bounds
-    if math.isinf(low) and math.isinf(high):
-        return
-    for clause in clauses:
-        value = (
-            clause.value.numbers
-            if isinstance(clause.value, Values)
-            else fold_constant(clause.value)
-        )
+def _check_values(
+    context: Context, parameter: Parameter, clauses: Sequence[Clause], lines: Sequence[Node]
+) -> None:
+    """Constant values lie within the bounds, and a parameter that is converted holds no date."""
+    name, (low, high) = parameter.name, parameter.bounds
+    for clause in clauses if math.isfinite(low) or math.isfinite(high) else ():
+        expr = clause.value
+        value = expr.numbers if isinstance(expr, Values) else fold_constant(expr)
         numbers = np.ravel([] if value is None else value)
         if len(outside := numbers[(numbers < low) | (numbers > high)]):
-            message = (
-                f"'{parameter.name}' is {outside[0]:g}, outside its bounds {low:g} to {high:g}"
-            )
+            message = f"'{name}' is {outside[0]:g}, outside its bounds {low:g} to {high:g}"
             raise refuse("E225", message, clause.place, "Change the value, or widen the bounds.")
-
-
-def _check_no_dates(context: Context, lines: Sequence[Node]) -> None:
-    for node in (node for line in lines for node in line.walk() if node.kind == "DATE"):
-        message = "a date is in the model's own unit of time, so it cannot have another"
-        raise context.error("E251", message, node, "Leave the parameter's unit out.")
+    if parameter.scale != 1:
+        for node in (node for line in lines for node in line.walk() if node.kind == "DATE"):
+            message = "a date is in the model's own unit of time, so it cannot have another"
+            raise context.error("E251", message, node, "Leave the parameter's unit out.")
 
 
 def _bounds(context: Context, node: Node) -> tuple[float, float]:
@@ -203,7 +195,7 @@ def _read_states(context: Context) -> tuple[tuple[Compartment, ...], tuple[Varia
     for symbol in context.of_kind("compartment", "variable"):
         with context.collector.recover():
             name = symbol.name
-            parts = _common_fields(context, symbol)
+            parts = context.quantity_fields(symbol)
             parts["clauses"] = read_clauses(context, Scope("init", name), inits[name])
             if symbol.kind == "compartment":
                 compartments.append(Compartment(**parts))
@@ -211,18 +203,10 @@ def _read_states(context: Context) -> tuple[tuple[Compartment, ...], tuple[Varia
             if not equations[name]:
                 hint = f"Add a line such as {name}' = ..."
                 raise context.error("E224", f"nothing says how '{name}' changes", symbol.node, hint)
-            clauses = read_clauses(
-                context, Scope("derivative", name), equations[name], complete=True
-            )
-            variables.append(Variable(**parts, derivatives=clauses))
+            scope = Scope("derivative", name)
+            derivatives = read_clauses(context, scope, equations[name], complete=True)
+            variables.append(Variable(**parts, derivatives=derivatives))
     return tuple(compartments), tuple(variables)
-
-
-def _read_formula(context: Context, symbol: Symbol) -> dict[str, Any]:
-    """The fields of a let, an output or a measure."""
-    scope = Scope(symbol.kind, symbol.name)
-    clauses = read_clauses(context, scope, symbol.lines, complete=True)
-    return _common_fields(context, symbol) | {"clauses": clauses}
 
 
 def _implicit_population(context: Context, symbol: Symbol) -> Let:
@@ -235,15 +219,6 @@ def _implicit_population(context: Context, symbol: Symbol) -> Let:
     value = Add(tuple(map(Ref, names))) if len(names) > 1 else Ref(names[0])
     place = context.place(symbol.node)
     return Let(name="N", clauses=(Clause((), (), value, place),), place=place, implicit=True)
-
-
-def _common_fields(context: Context, symbol: Symbol) -> dict[str, Any]:
-    return {
-        "name": symbol.name,
-        "dimensions": symbol.dimensions,
-        "description": _description_of(symbol),
-        "place": context.place(symbol.node),
-    }
 
 
 def _derivative_lines(context: Context) -> Iterable[Node]:
@@ -283,15 +258,12 @@ def _read_disease_free(context: Context) -> tuple[Setting, ...]:
 def _read_scenario(context: Context, line: Node, parameters: Mapping[str, Parameter]) -> Scenario:
     targets = [_over_all_labels(context, setting) for setting in line.all("setting")]
     settings: list[Setting] = []
-    for name, group in _group_by_name(
-        context, targets, "parameter", "compartment", "variable"
-    ).items():
+    groups = _group_by_name(context, targets, "parameter", "compartment", "variable")
+    for name, group in groups.items():
         role = "parameter" if context.symbols[name].kind == "parameter" else "init"
         clauses = read_clauses(context, Scope(role, name, line.name), group)
         if parameter := parameters.get(name):
-            _check_bounds(parameter, clauses)
-            if parameter.scale != 1:
-                _check_no_dates(context, group)
+            _check_values(context, parameter, clauses, group)
         settings += [Setting(name, clause) for clause in clauses]
     return Scenario(line.name, tuple(settings), line.description)
 

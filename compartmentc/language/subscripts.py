@@ -12,10 +12,9 @@ from compartmentc.diagnostics import InputError, listing, suggest
 from compartmentc.language.context import Context
 from compartmentc.language.source import Node
 from compartmentc.model import expressions as e
-from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import free_variables, walk
-from compartmentc.model.functions import FUNCTIONS
-from compartmentc.model.statements import Dimension
+from compartmentc.model.elements import dimensions_of, in_range
+from compartmentc.model.evaluation import depends_on_labels_only, evaluate
+from compartmentc.model.expressions import free_variables
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ def bind_subscripts(
     ambiguous: set[str] = set()
     for ref in refs:
         dimensions = context.symbols[ref.name].dimensions
-        check_count(context, ref, dimensions)
+        check_subscript_count(context, ref, dimensions)
         seen: Counter[str] = Counter()
         subscripts: list[e.Subscript] = []
         for node, dimension in zip(ref.rest, dimensions, strict=True):
@@ -121,13 +120,12 @@ def bind_subscripts(
         if name not in scope.variables:
             scope = scope.with_loop(context, name, dimension, named=True)
     if scope.loops:
-        context.check_size((loop.dimension for loop in scope.loops), (*refs, *fors)[0])
+        context.check_size(dimensions_of(scope.loops), (*refs, *fors)[0])
     variables = {name: loop for name, loop in scope.variables.items() if name not in ambiguous}
     return replace(scope, variables=variables), all_subscripts
 
 
-def check_count(context: Context, ref: Node, dimensions: Sequence[str]) -> None:
-    """Check the number of subscripts."""
+def check_subscript_count(context: Context, ref: Node, dimensions: Sequence[str]) -> None:
     if len(ref.rest) == len(dimensions):
         return
     name = ref.name
@@ -139,9 +137,8 @@ def check_count(context: Context, ref: Node, dimensions: Sequence[str]) -> None:
         hint = f"Write {example} for each group's own value, or sum({name}) for the total."
         raise context.error("E210", message, ref, hint)
     count = "1 subscript" if len(dimensions) == 1 else f"{len(dimensions)} subscripts"
-    raise context.error(
-        "E211", f"'{name}' takes {count}, not {len(ref.rest)}", ref, f"It is {example}."
-    )
+    message = f"'{name}' takes {count}, not {len(ref.rest)}"
+    raise context.error("E211", message, ref, f"It is {example}.")
 
 
 def read_subscript(context: Context, scope: Scope, node: Node, dimension: str) -> e.Subscript:
@@ -157,7 +154,7 @@ def read_subscript(context: Context, scope: Scope, node: Node, dimension: str) -
     label = label_text(node)
     position = None if label is None else context.position(dimension, label)
     if position is not None:
-        return e.Label(position, context.dimensions[dimension].labels[position])
+        return context.dimensions[dimension].label(position)
 
     if name == dimension:
         raise unbound_dimension(context, scope, node, name)
@@ -169,10 +166,8 @@ def read_subscript(context: Context, scope: Scope, node: Node, dimension: str) -
         raise context.error("E212", f"'{context.text(node)}' is not a subscript", node, hint)
 
     labels = context.dimensions[dimension].labels
-    known = [*labels, dimension, *scope.variables]
-    hint = suggest(
-        label, known if not label.isdigit() else (), f"Its labels are {listing(labels)}."
-    )
+    known = [] if label.isdigit() else [*labels, dimension, *scope.variables]
+    hint = suggest(label, known, f"Its labels are {listing(labels)}.")
     raise context.error("E212", f"'{label}' is not a label of {dimension}", node, hint)
 
 
@@ -203,7 +198,7 @@ def open_sum(context: Context, scope: Scope, call: Node) -> tuple[Scope, Node]:
             inside = inside.with_loop(context, dimension, dimension, named=False)
         inside = replace(inside, pooled=inside.loops[len(scope.loops) :])
 
-    context.check_size((loop.dimension for loop in inside.loops), call)
+    context.check_size(dimensions_of(inside.loops), call)
     return inside, argument
 
 
@@ -231,12 +226,10 @@ def _pooled_dimensions(context: Context, call: Node) -> tuple[str, ...]:
         raise context.error("E219", "this sum has nothing to add over", call, hint)
 
     first = stratified[0][1]
+    is_distinct = len(set(first.dimensions)) == len(first.dimensions)
     for node, symbol in stratified:
-        same_order = symbol.dimensions == first.dimensions
-        is_distinct = len(set(first.dimensions)) == len(first.dimensions)
-        if not (
-            same_order or is_distinct and sorted(symbol.dimensions) == sorted(first.dimensions)
-        ):
+        is_permutation = is_distinct and sorted(symbol.dimensions) == sorted(first.dimensions)
+        if symbol.dimensions != first.dimensions and not is_permutation:
             message = (
                 f"'{first.name}' is stratified by {listing(first.dimensions)} "
                 f"but '{symbol.name}' by {listing(symbol.dimensions)}"
@@ -252,33 +245,6 @@ def _bare_names(node: Node) -> Iterator[Node]:
     elif node.kind != "ref" and not node.calls("sum"):
         for child in node.children:
             yield from _bare_names(child)
-
-
-def _depends_on_labels_only(expr: e.Expr) -> bool:
-    return not any(
-        isinstance(node, e.Ref | e.Time | e.Values | e.Sum)
-        or (isinstance(node, e.Call) and node.function not in FUNCTIONS)
-        for node in walk(expr)
-    )
-
-
-def fold_constant(expr: e.Expr) -> float | None:
-    """The value, if this is arithmetic on numbers."""
-    if isinstance(expr, e.Number):
-        return expr.value
-    if not _depends_on_labels_only(expr) or free_variables(expr):
-        return None
-    return float(evaluate(expr))
-
-
-def _over_labels(
-    expr: e.Expr, loops: Sequence[e.Loop], dimensions: Mapping[str, Dimension]
-) -> np.ndarray:
-    """An array with an axis for each loop, of length one where the expression does not use it."""
-    used = free_variables(expr)
-    values = evaluate(expr, [loop for loop in loops if loop.variable in used], dimensions)
-    unused = [axis for axis, loop in enumerate(loops) if loop.variable not in used]
-    return np.expand_dims(values, unused)
 
 
 def label_comparison(
@@ -312,18 +278,10 @@ def label_comparison(
     return tests[0] if len(tests) == 1 else e.Logic("and", tests)
 
 
-def in_range(context: Context, subscript: e.Index, dimension: str) -> e.LabelTest:
-    """The condition that a subscript with an offset names a label."""
-    labels = context.dimensions[dimension].labels
-    if subscript.offset < 0:
-        return e.LabelTest(">=", subscript, e.Label(0, labels[0]), dimension)
-    return e.LabelTest("<=", subscript, e.Label(len(labels) - 1, labels[-1]), dimension)
-
-
 def check_offset(
     context: Context, scope: Scope, node: Node, index: e.Index, dimension: str
 ) -> None:
-    outside = e.Logic("not", (in_range(context, index, dimension),))
+    outside = e.Logic("not", (in_range(index, context.dimensions[dimension]),))
     feasible = feasible_indices(context, scope.guarded(outside))
     if not feasible.any():
         return
@@ -341,8 +299,12 @@ def feasible_indices(context: Context, scope: Scope) -> np.ndarray:
     """Which iterations the guards can let through. An unused loop has an axis of length 1."""
 
     def can_be(condition: e.Expr, wanted: bool) -> np.ndarray:
-        if _depends_on_labels_only(condition):
-            return (_over_labels(condition, scope.loops, context.dimensions) != 0) == wanted
+        if depends_on_labels_only(condition):
+            used = free_variables(condition)
+            loops = [loop for loop in scope.loops if loop.variable in used]
+            unused = [axis for axis, loop in enumerate(scope.loops) if loop.variable not in used]
+            holds = evaluate(condition, loops, context.dimensions) != 0
+            return np.expand_dims(holds == wanted, unused)
         if not isinstance(condition, e.Logic):
             return np.array(True)
         if condition.operator == "not":

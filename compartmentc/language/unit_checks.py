@@ -7,10 +7,10 @@ from fractions import Fraction
 
 from compartmentc.diagnostics import Diagnostic, Place, refuse
 from compartmentc.language.context import DiagnosticCollector
-from compartmentc.language.subscripts import fold_constant
 from compartmentc.language.units import TIME, Powers, Unit, common_power, power_in
 from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import formulas_of, transitive_names
+from compartmentc.model.evaluation import fold_constant
 from compartmentc.model.expressions import INTEGRALS, children, mentions_time, walk
 from compartmentc.model.functions import FUNCTIONS, function_of
 from compartmentc.model.spec import Spec
@@ -59,9 +59,7 @@ def check_units(
         for argument in observation.arguments:
             checker.check(argument, observation.place)
     if start := spec.clock.start:
-        place = next(
-            (spec.quantities[n.name].place for n in walk(start) if isinstance(n, e.Ref)), None
-        )
+        place = next((spec.quantities[name].place for name in e.names_in(start)), None)
         checker.check(start, place, _DURATION, "'start'")
 
 
@@ -189,10 +187,8 @@ class _Checker:
             return known[0] if known and known.count(known[0]) == len(known) else None
         for inferred in known:
             if inferred.powers != declared.powers:
-                first, second = self._describe(declared), self._describe(inferred)
-                message = (
-                    f"a quantity that is {first} and one that is {second} cannot be {relation}"
-                )
+                first, other = self._describe(declared), self._describe(inferred)
+                message = f"a quantity that is {first} and one that is {other} cannot be {relation}"
                 raise refuse("E253", message, self._place, _hint(declared, inferred))
         return declared
 
@@ -253,7 +249,7 @@ def convert_formulas(
             return replace(clause, value=e.Product((clause.value,), (e.Number(unit.scale),)))
         message = f"it is not clear which parts of this formula are in {unit.text}"
         hint = "Make each number that has a unit a parameter, and declare its unit."
-        collector.add(*refuse("E254", message, clause.place, hint).diagnostics)
+        collector.add(Diagnostic("E254", message, clause.place, hint))
         return clause
 
     parameters = tuple(

@@ -16,8 +16,8 @@ from compartmentc.language import limits
 from compartmentc.language.context import Context
 from compartmentc.language.resolver import constant
 from compartmentc.language.source import Node
-from compartmentc.language.subscripts import fold_constant
 from compartmentc.model import expressions as e
+from compartmentc.model.evaluation import fold_constant
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.spec import DAYS_IN
 
@@ -94,12 +94,11 @@ def _lookup_unit(word: str) -> _BaseUnit | None:
     for prefix, name, _ in registry.parse_unit_name(word):
         if prefix and name not in _PREFIXED:
             continue
-        dimensionality = str(
-            registry.get_dimensionality(registry.UnitsContainer({prefix + name: 1}))
-        )
+        name = prefix + name
+        dimensionality = str(registry.get_dimensionality(registry.UnitsContainer({name: 1})))
         if dimensionality == "[time]":
-            return _BaseUnit(days=registry.convert(1.0, prefix + name, "day"))
-        return _BaseUnit(name=prefix + name, dimensionality=dimensionality)
+            return _BaseUnit(days=registry.convert(1.0, name, "day"))
+        return _BaseUnit(name=name, dimensionality=dimensionality)
     return None
 
 
@@ -140,9 +139,9 @@ def read_unit(context: Context, node: Node) -> Unit:
         elif power < 0 and _lookup_unit(word.word) is None:
             per_unknown.append(word.word)
     text = context.source.code[node.start : node.end].replace(" ", "")
-    text = (
-        "(" * (text.count(")") - text.count("(")) + text + ")" * (text.count("(") - text.count(")"))
-    )
+    # A node's span leaves out the brackets at its ends.
+    unclosed = text.count("(") - text.count(")")
+    text = "(" * -unclosed + text + ")" * unclosed
     powers = {name: power for name, power in powers.items() if power}
     return Unit(powers, scale, text, tuple(per_unknown))
 

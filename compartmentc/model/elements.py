@@ -1,5 +1,6 @@
 """The elements that a clause, a selection or a stratified flow covers, as flat positions."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,7 +9,7 @@ import numpy as np
 from compartmentc.model import expressions as e
 from compartmentc.model.evaluation import Environment, evaluate
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Flow, Quantity, Selection
+from compartmentc.model.statements import Dimension, Flow, Quantity, Selection
 
 
 def loops_over(dimensions: Sequence[str]) -> tuple[e.Loop, ...]:
@@ -21,6 +22,10 @@ def loops_over(dimensions: Sequence[str]) -> tuple[e.Loop, ...]:
 
 def indices_of(loops: Sequence[e.Loop]) -> tuple[e.Index, ...]:
     return tuple(e.Index(loop.variable) for loop in loops)
+
+
+def dimensions_of(loops: Sequence[e.Loop]) -> tuple[str, ...]:
+    return tuple(loop.dimension for loop in loops)
 
 
 def positions(
@@ -51,6 +56,21 @@ def selected(spec: Spec, selection: Selection) -> np.ndarray:
     return np.ravel(flat[tuple(index)])
 
 
+def net_stoichiometry(flow: Flow) -> dict[e.Ref, float]:
+    """What one event adds to each endpoint. One that it leaves unchanged is left out."""
+    counts: dict[e.Ref, float] = defaultdict(float)
+    for sign, side in ((-1, flow.sources), (1, flow.targets)):
+        for end in side:
+            counts[end.compartment] += sign * end.count
+    return {compartment: count for compartment, count in counts.items() if count}
+
+
+def in_range(subscript: e.Index, dimension: Dimension) -> e.LabelTest:
+    """The condition that a subscript with an offset names a label."""
+    operator, end = ("<=", len(dimension.labels) - 1) if subscript.offset > 0 else (">=", 0)
+    return e.LabelTest(operator, subscript, dimension.label(end), dimension.name)
+
+
 def stratum_condition(spec: Spec, flow: Flow) -> e.Expr | None:
     """What a stratum of the flow must meet to exist: the filter, and endpoints within range."""
     tests: list[e.Expr] = []
@@ -58,9 +78,7 @@ def stratum_condition(spec: Spec, flow: Flow) -> e.Expr | None:
         dimensions = spec.quantities[end.compartment.name].dimensions
         for subscript, name in zip(end.compartment.subscripts, dimensions, strict=True):
             if isinstance(subscript, e.Index) and subscript.offset:
-                labels = spec.dimensions[name].labels
-                operator, last = ("<=", len(labels) - 1) if subscript.offset > 0 else (">=", 0)
-                tests.append(e.LabelTest(operator, subscript, e.Label(last, labels[last]), name))
+                tests.append(in_range(subscript, spec.dimensions[name]))
     if flow.where is not None:
         tests.append(flow.where)
     if len(tests) > 1:

@@ -38,6 +38,23 @@ def evaluate(
         return np.broadcast_to(np.asarray(environment.value(expr), dtype=float), environment.shape)
 
 
+def depends_on_labels_only(expr: e.Expr) -> bool:
+    return not any(
+        isinstance(node, e.Ref | e.Time | e.Values | e.Sum)
+        or (isinstance(node, e.Call) and node.function not in FUNCTIONS)
+        for node in e.walk(expr)
+    )
+
+
+def fold_constant(expr: e.Expr) -> float | None:
+    """The value, if this is arithmetic on numbers."""
+    if isinstance(expr, e.Number):
+        return expr.value
+    if not depends_on_labels_only(expr) or e.free_variables(expr):
+        return None
+    return float(evaluate(expr))
+
+
 @dataclass(frozen=True)
 class Environment:
     """Index variables as arrays of positions. Inner loops take the leading axes."""

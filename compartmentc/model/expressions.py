@@ -138,6 +138,11 @@ class Compare:
     operands: tuple["Expr", ...]
     operators: tuple[str, ...]
 
+    @property
+    def links(self) -> Iterator[tuple["Expr", str, "Expr"]]:
+        """Each single comparison, as left side, operator and right side."""
+        return zip(self.operands, self.operators, self.operands[1:], strict=False)
+
 
 @dataclass(frozen=True)
 class Logic:

@@ -98,6 +98,12 @@ def _inverse_trigonometric(function: str, **properties: Any) -> Function:
     return _standard(f"a{function}", aliases=(arc,), **names, **properties)
 
 
+def _rounding(name: str, **properties: Any) -> Function:
+    """floor or ceil, each an LLVM intrinsic and a pair of brackets in LaTeX."""
+    properties |= {"intrinsic": name, "libm": "", "latex": (rf"\l{name} ", rf"\r{name} ")}
+    return _standard(name, continuity="step", zero_at_zero=True, units="rounded", **properties)
+
+
 _ONE, _TWO, _HALF = e.Number(1.0), e.Number(2.0), e.Number(0.5)
 # exp(x) is 0 below -746 and infinite above 710.
 _EXP_RANGE = 750.0
@@ -178,17 +184,15 @@ _ROWS = (
         saturation=20.0,
         zero_at_zero=True,
     ),
-    Function(
+    _standard(
         "abs",
         continuity="kink",
         zero_at_zero=True,
         units="same",
-        numpy=np.abs,
-        python="np.abs",
         sympy="Abs",
         intrinsic="fabs",
+        libm="",
         latex=(r"\lvert ", r"\rvert "),
-        mathml="abs",
     ),
     *(
         Function(
@@ -205,31 +209,8 @@ _ROWS = (
         )
         for name, pairwise in (("min", np.minimum), ("max", np.maximum))
     ),
-    Function(
-        "floor",
-        continuity="step",
-        zero_at_zero=True,
-        units="rounded",
-        numpy=np.floor,
-        python="np.floor",
-        sympy="floor",
-        intrinsic="floor",
-        latex=(r"\lfloor ", r"\rfloor "),
-        mathml="floor",
-    ),
-    Function(
-        "ceil",
-        aliases=("ceiling",),
-        continuity="step",
-        zero_at_zero=True,
-        units="rounded",
-        numpy=np.ceil,
-        python="np.ceil",
-        sympy="ceiling",
-        intrinsic="ceil",
-        latex=(r"\lceil ", r"\rceil "),
-        mathml="ceiling",
-    ),
+    _rounding("floor"),
+    _rounding("ceil", aliases=("ceiling",), sympy="ceiling", mathml="ceiling"),
     # By its formula in every target: np.mod differs from it where round-off decides.
     Function(
         "mod",

@@ -123,6 +123,11 @@ class Spec:
         """In the order of the state vector, in which the last subscript runs fastest."""
         return self.compartments + self.variables
 
+    @property
+    def compartment_dimensions(self) -> list[str]:
+        """The dimensions by which some compartment is stratified."""
+        return list(dict.fromkeys(name for x in self.compartments for name in x.dimensions))
+
     def shape(self, dimensions: Sequence[str]) -> tuple[int, ...]:
         return tuple(len(self.dimensions[name].labels) for name in dimensions)
 
@@ -134,17 +139,11 @@ class Spec:
         if not dimensions:
             return [name]
         labels = (self.dimensions[dimension].labels for dimension in dimensions)
-        return [
-            f"{name}[{','.join(element_labels)}]" for element_labels in itertools.product(*labels)
-        ]
+        return [f"{name}[{','.join(stratum)}]" for stratum in itertools.product(*labels)]
 
     @cached_property
     def state_names(self) -> list[str]:
-        return [
-            element
-            for state in self.states
-            for element in self.element_names(state.name, state.dimensions)
-        ]
+        return [name for x in self.states for name in self.element_names(x.name, x.dimensions)]
 
     @cached_property
     def state_slices(self) -> dict[str, slice]:

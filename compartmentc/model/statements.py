@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from compartmentc.diagnostics import Place
-from compartmentc.model.expressions import Expr, Loop, Ref, Subscript
+from compartmentc.model.expressions import Expr, Label, Loop, Ref, Subscript
 from compartmentc.standalone.likelihoods import FAMILIES, Family
 
 
@@ -17,6 +17,9 @@ class Dimension:
     name: str
     labels: tuple[str, ...]
     values: tuple[float, ...] | None = None
+
+    def label(self, position: int) -> Label:
+        return Label(position, self.labels[position])
 
 
 @dataclass(frozen=True)

@@ -96,13 +96,7 @@ def label_condition(variable: str, dimension: Dimension, positions: Collection[i
             return e.Compare((e.Number(low), value, e.Number(high)), ("<=", "<="))
 
     is_listed = len(inside) < len(outside)
-    tests = tuple(
-        e.LabelTest(
-            "==" if is_listed else "!=",
-            e.Index(variable),
-            e.Label(k, dimension.labels[k]),
-            dimension.name,
-        )
-        for k in (inside if is_listed else outside)
-    )
+    operator, listed = ("==", inside) if is_listed else ("!=", outside)
+    index = e.Index(variable)
+    tests = tuple(e.LabelTest(operator, index, dimension.label(k), dimension.name) for k in listed)
     return tests[0] if len(tests) == 1 else e.Logic("or" if is_listed else "and", tests)

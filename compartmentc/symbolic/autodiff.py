@@ -88,9 +88,8 @@ class ChainRule:
         below = e.Power(base, algebra.subtract(algebra.ONE, exponent))
         by_base = algebra.multiply(exponent, self.of(base), over=(below,), division="derivative")
         by_exponent = algebra.multiply(expr, algebra.call("log", base), self.of(exponent))
-        return algebra.add(
-            by_base, algebra.if_else(algebra.compare(base, ">", algebra.ZERO), by_exponent)
-        )
+        is_positive = algebra.compare(base, ">", algebra.ZERO)
+        return algebra.add(by_base, algebra.if_else(is_positive, by_exponent))
 
     def _call(self, expr: e.Call) -> e.Expr:
         if expr.function in (*STEPS, "lookup", "reached"):

@@ -19,11 +19,10 @@ from typing import Any
 import numpy as np
 
 from compartmentc.model import expressions as e
-from compartmentc.model.elements import expand_flow, indices_of, loops_over
+from compartmentc.model.elements import expand_flow, indices_of, loops_over, net_stoichiometry
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic.definitions import net_stoichiometry
 from compartmentc.symbolic.scalarise import BudgetExceeded, IndexTuple, Scalariser, index_of
 
 # The work that expanding the rates may take, in nodes and monomials.

@@ -10,7 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from compartmentc.model import expressions as e
-from compartmentc.model.elements import covered, indices_of, loops_over, stratum_condition
+from compartmentc.model.elements import (
+    covered,
+    indices_of,
+    loops_over,
+    net_stoichiometry,
+    stratum_condition,
+)
 from compartmentc.model.expressions import INTEGRALS, loops_inside, map_children, names_in
 from compartmentc.model.functions import as_floor
 from compartmentc.model.graphs import reachable, topological_order
@@ -69,14 +75,11 @@ def clause_assignments(spec: Spec, quantity: Quantity, name: str, default: e.Exp
 
 
 def _settable(spec: Spec, quantity: Quantity, default: e.Expr) -> list[Assign]:
-    return [
-        replace(stmt, value=algebra.call("override", _override_of(stmt.target), stmt.value))
-        for stmt in clause_assignments(spec, quantity, quantity.name, default)
-    ]
-
-
-def _override_of(target: e.Ref) -> e.Ref:
-    return e.Ref(overrides_of(target.name), target.subscripts)
+    stmts = []
+    for stmt in clause_assignments(spec, quantity, quantity.name, default):
+        override = replace(stmt.target, name=overrides_of(quantity.name))
+        stmts.append(replace(stmt, value=algebra.call("override", override, stmt.value)))
+    return stmts
 
 
 def next_knot(series: Series) -> e.Expr:
@@ -161,15 +164,6 @@ class Integrals:
         return self._cache[expr, loops]
 
 
-def net_stoichiometry(flow: Flow) -> dict[e.Ref, float]:
-    """What one event adds to each endpoint. One that it leaves unchanged is left out."""
-    counts: dict[e.Ref, float] = defaultdict(float)
-    for sign, side in ((-1, flow.sources), (1, flow.targets)):
-        for end in side:
-            counts[end.compartment] += sign * end.count
-    return {compartment: count for compartment, count in counts.items() if count}
-
-
 def net_flows(spec: Spec) -> list[Assign]:
     """The compartments' time derivatives: one sum each, then flows that reach only a part."""
     terms: dict[str, list[e.Expr]] = defaultdict(list)
@@ -198,9 +192,8 @@ def transfer_updates(transfers: Sequence[Flow]) -> list[Assign]:
 
 
 def _addition(target: e.Ref, flow: Flow, count: float) -> Assign:
-    return Assign(
-        target, flow.loops, _times(count, e.Ref(flow.name, indices_of(flow.loops))), "add"
-    )
+    amount = _times(count, e.Ref(flow.name, indices_of(flow.loops)))
+    return Assign(target, flow.loops, amount, "add")
 
 
 def _aligned(spec: Spec, flow: Flow, end: e.Ref) -> e.Ref | None:
@@ -208,8 +201,8 @@ def _aligned(spec: Spec, flow: Flow, end: e.Ref) -> e.Ref | None:
     indices = indices_of(flow.loops)
     if len(indices) != len(end.subscripts) or set(indices) != set(end.subscripts):
         return None
-    own: tuple[e.Index, ...] = indices_of(loops_over(spec.quantities[end.name].dimensions))
-    return e.Ref(flow.name, tuple(own[end.subscripts.index(index)] for index in indices))
+    renamed = indices_of(loops_over(spec.quantities[end.name].dimensions))
+    return e.Ref(flow.name, tuple(renamed[end.subscripts.index(index)] for index in indices))
 
 
 def _times(count: float, rate: e.Expr) -> e.Expr:
@@ -238,25 +231,17 @@ class TransferSchedule:
 
     def setup(self) -> list[Assign]:
         """Skip the times before the start. An invalid schedule makes the start time NaN."""
-        is_valid = algebra.logical_not(algebra.isnan(self._first))
-        if self._period is not None:
-            is_valid = algebra.logical_and(
-                is_valid, algebra.compare(self._period, ">", algebra.ZERO)
-            )
-        check = Assign(e.Ref(START), self.loops, e.If(is_valid, algebra.ZERO, algebra.NAN), "add")
-        return [self._skip_to_start(), check]
+        start, first, period = e.Ref(START), self._first, self._period
+        is_valid = algebra.logical_not(algebra.isnan(first))
+        if period is None:
+            missed = algebra.compare(just_after(first), "<", start)
+        else:
+            is_valid = algebra.logical_and(is_valid, algebra.compare(period, ">", algebra.ZERO))
+            periods = algebra.multiply(algebra.subtract(start, first), over=(period,))
+            rounded_up = algebra.call("ceil", algebra.subtract(periods, _START_TOLERANCE))
+            missed = algebra.call("max", algebra.ZERO, rounded_up)
+        check = Assign(start, self.loops, e.If(is_valid, algebra.ZERO, algebra.NAN), "add")
+        return [Assign(self._count, self.loops, missed), check]
 
     def advance(self) -> Assign:
         return Assign(self._count, self.loops, self.is_due, "add")
-
-    def _skip_to_start(self) -> Assign:
-        start = e.Ref(START)
-        if self._period is None:
-            return Assign(
-                self._count, self.loops, algebra.compare(just_after(self._first), "<", start)
-            )
-        periods = algebra.multiply(algebra.subtract(start, self._first), over=(self._period,))
-        missed = algebra.call(
-            "max", algebra.ZERO, algebra.call("ceil", algebra.subtract(periods, _START_TOLERANCE))
-        )
-        return Assign(self._count, self.loops, missed)

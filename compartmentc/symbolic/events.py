@@ -6,6 +6,7 @@ zero-crossing function), whose root the solver locates as a state event.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -118,9 +119,8 @@ def _restricted_operands(expr: e.Expr) -> tuple[e.Expr, ...]:
             return ()
         case e.Power(x):
             return (x,)
-    if (function := function_of(expr)) and (
-        function.domain != REAL_LINE or function.shape == "tangent"
-    ):
+    function = function_of(expr)
+    if function and (function.domain != REAL_LINE or function.shape == "tangent"):
         return children(expr)
     return expr.divisors if isinstance(expr, e.Product) else ()
 
@@ -170,7 +170,11 @@ class EventLowering:
         self.statements += held
         self._defined[name] = held
         if variability == AFFINE_IN_T:
-            self.statements += _affine_statements(held, self._arrays)
+            # Keep its slope and intercept, for the conditions that read it.
+            for part, stmt in itertools.product(_PARTS, held):
+                target = self._arrays.companion(stmt.target, part, DISCRETE)
+                value = _affine_part(stmt.value, part, self._arrays)
+                self.statements.append(Assign(target, stmt.loops, value))
 
     def schedule(self, time: e.Expr, loops: Loops, only_if: e.Expr | None = None) -> None:
         """Add a time event."""
@@ -210,9 +214,8 @@ class EventLowering:
                 return replace(expr, condition=self.truth(expr.condition, loops))
             case e.Logic():
                 return replace(expr, operands=tuple(self.truth(x, loops) for x in expr.operands))
-            case e.Compare(operands, operators):
-                links = zip(operands, operators, operands[1:], strict=False)
-                return logical_and(*(self._comparison(*link, loops) for link in links))
+            case e.Compare():
+                return logical_and(*(self._comparison(*link, loops) for link in expr.links))
             case e.Call("floor", (x,)):
                 return self._floor(x, loops)
             case e.Call("ceil", (x,)):
@@ -287,21 +290,19 @@ class EventLowering:
         if variability <= DISCRETE:
             return plain
         if operator in ("==", "!="):
-            equal = logical_and(
-                *(self._comparison(left, side, right, loops) for side in ("<=", ">="))
-            )
+            equal = logical_and(*(self._comparison(left, x, right, loops) for x in ("<=", ">=")))
             return equal if operator == "==" else logical_not(equal)
 
         loops = loops_used(loops, gap)
-        upward = ">" if operator[0] == ">" else "<"
+        strict = operator[0]
         # A narrow band can be passed unseen, but not its two edges.
         match left, right:
             case e.Call("abs", (x,)), _ if variability == CONTINUOUS:
                 edges = (self._comparison(y, operator, right, loops) for y in (x, negate(x)))
-                return logical_or(*edges) if upward == ">" else logical_and(*edges)
+                return logical_or(*edges) if strict == ">" else logical_and(*edges)
             case _, e.Call("abs", (x,)) if variability == CONTINUOUS:
                 edges = (self._comparison(left, operator, y, loops) for y in (x, negate(x)))
-                return logical_and(*edges) if upward == ">" else logical_or(*edges)
+                return logical_and(*edges) if strict == ">" else logical_or(*edges)
         if variability == CONTINUOUS:
             held = self._latch("switch", plain, loops)
             flipped = compare(plain, "!=", held)
@@ -316,12 +317,12 @@ class EventLowering:
         reached = call("reached", root)
         if is_one(slope) or is_one(negate(slope)):
             self.schedule(root, loops)
-            is_rising = is_one(slope) == (upward == ">")
+            is_rising = is_one(slope) == (strict == ">")
             return self._latch("switch", reached if is_rising else logical_not(reached), loops)
 
         is_sloped = compare(slope, "!=", ZERO)
         self.schedule(root, loops, is_sloped)
-        moving = compare(reached, "==", compare(slope, upward, ZERO))
+        moving = compare(reached, "==", compare(slope, strict, ZERO))
         return self._latch("switch", e.If(is_sloped, moving, plain), loops)
 
     def _floor(self, x: e.Expr, loops: Loops) -> e.Expr:
@@ -359,10 +360,8 @@ class EventLowering:
         self.crossings.append(crossing)
         gap, loops = crossing.gap, crossing.loops
         signed_gap = if_else(flipped, e.If(is_upward, gap, negate(gap)))
-        self.guards += [
-            Assign(e.Ref(CROSSED), loops, flipped, "add"),
-            Assign(e.Ref(GAP), loops, signed_gap, "add"),
-        ]
+        self.guards.append(Assign(e.Ref(CROSSED), loops, flipped, "add"))
+        self.guards.append(Assign(e.Ref(GAP), loops, signed_gap, "add"))
 
 
 class EqualityEvents:
@@ -387,10 +386,11 @@ class EqualityEvents:
         expr = map_children(expr, lambda child: self._lower_expr(child, inner))
         if not (isinstance(expr, e.Compare) and "==" in expr.operators):
             return expr
-        links = zip(expr.operands, expr.operators, expr.operands[1:], strict=False)
-        return logical_and(
-            *(self._equality(x, y, loops) if o == "==" else compare(x, o, y) for x, o, y in links)
+        links = (
+            self._equality(x, y, loops) if operator == "==" else compare(x, operator, y)
+            for x, operator, y in expr.links
         )
+        return logical_and(*links)
 
     def _equality(self, left: e.Expr, right: e.Expr, loops: Loops) -> e.Expr:
         arrays, hold = self._arrays, self._events.hold
@@ -417,19 +417,6 @@ class EqualityEvents:
 def _affine_parts(expr: e.Expr, arrays: ArrayTable) -> tuple[e.Expr, e.Expr]:
     """The slope and the intercept of an expression that is affine in t."""
     return _affine_part(expr, _SLOPE, arrays), _affine_part(expr, _INTERCEPT, arrays)
-
-
-def _affine_statements(statements: list[Assign], arrays: ArrayTable) -> list[Assign]:
-    """Keep the slope and intercept of an affine let, for the conditions that read it."""
-    return [
-        Assign(
-            arrays.companion(stmt.target, part, DISCRETE),
-            stmt.loops,
-            _affine_part(stmt.value, part, arrays),
-        )
-        for part in _PARTS
-        for stmt in statements
-    ]
 
 
 def _affine_part(expr: e.Expr, part: str, arrays: ArrayTable) -> e.Expr:

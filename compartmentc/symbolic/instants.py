@@ -24,9 +24,8 @@ def has_reached(time: Expr, shift: Expr | None = None) -> Expr:
     if shift is None:
         return has_begun
     is_past = algebra.compare(_just_before(Time()), ">", time)
-    return algebra.logical_or(
-        is_past, algebra.logical_and(has_begun, algebra.compare(Ref(TIME_SHIFT), ">=", shift))
-    )
+    is_in_order = algebra.compare(Ref(TIME_SHIFT), ">=", shift)
+    return algebra.logical_or(is_past, algebra.logical_and(has_begun, is_in_order))
 
 
 def lookup_time(shifted: bool) -> Expr:

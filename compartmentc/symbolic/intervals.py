@@ -37,9 +37,6 @@ from compartmentc.symbolic.program import (
     rhs_of,
 )
 
-# Stands for infinity, which would make a product with 0 undefined.
-_HUGE = e.Number(1e150)
-
 
 class Interval(NamedTuple):
     low: e.Expr
@@ -60,8 +57,16 @@ class Interval(NamedTuple):
         return call("max", negate(self.low), self.high)
 
 
-def hull(*values: e.Expr) -> Interval:
+# 1e150 stands for infinity, which would make a product with 0 undefined.
+_UNBOUNDED = Interval(negate(e.Number(1e150)), e.Number(1e150))
+
+
+def _hull(*values: e.Expr) -> Interval:
     return Interval(call("min", *values), call("max", *values))
+
+
+def _choose(condition: e.Expr, then: Interval, otherwise: Interval) -> Interval:
+    return Interval(*map(functools.partial(e.If, condition), then, otherwise))
 
 
 class Dependence:
@@ -165,7 +170,7 @@ class StepBounds:
     def product(self, first: Interval, second: Interval, loops: Loops) -> Interval:
         corners = dict.fromkeys(multiply(x, y) for x in first for y in second)
         values = [self.temporary("corner", corner, loops) for corner in corners]
-        return hull(*values) if len(values) > 1 else Interval(values[0], values[0])
+        return _hull(*values) if len(values) > 1 else Interval(values[0], values[0])
 
     def write(self, stmt: Assign, role: str, value: e.Expr) -> None:
         """Assign to the companion array, in this role, of the statement's target."""
@@ -184,7 +189,7 @@ class StepBounds:
     def _bounds(self, expr: e.Expr, loops: Loops) -> Interval:
         if self._arrays.variability(expr) == AFFINE_IN_T:
             ends = (self.temporary("end", x, loops) for x in (expr, self.at_end(expr)))
-            return hull(*ends)
+            return _hull(*ends)
         match expr:
             case e.Ref():
                 return self._of_ref(expr, loops)
@@ -201,7 +206,7 @@ class StepBounds:
                 return self._of_kink(expr, loops)
             case e.If():
                 then, otherwise = self.bounds(expr.then, loops), self.bounds(expr.otherwise, loops)
-                return Interval(*map(functools.partial(e.If, expr.condition), then, otherwise))
+                return _choose(expr.condition, then, otherwise)
             case e.Product():
                 return self._of_product(expr, loops)
             case e.Power():
@@ -211,7 +216,7 @@ class StepBounds:
 
     def _of_ref(self, ref: e.Ref, loops: Loops) -> Interval:
         if ref.name in self._clocks:
-            return hull(ref, self.at_end(ref))
+            return _hull(ref, self.at_end(ref))
         if ref.name in self._radii:
             radius = self.temporary("radius", self._radii[ref.name](ref), loops)
             return Interval(subtract(ref, radius), add(ref, radius))
@@ -223,16 +228,13 @@ class StepBounds:
     def _of_kink(self, expr: e.If, loops: Loops) -> Interval:
         """Only the derivative of abs, min, max or a power has a condition that is not held."""
         assert isinstance(expr.condition, e.Compare)
-        is_decided = compare(
-            self.bounds(subtract(*expr.condition.operands), loops).mignitude, ">", ZERO
-        )
+        gap = self.bounds(subtract(*expr.condition.operands), loops)
         then, otherwise = self.bounds(expr.then, loops), self.bounds(expr.otherwise, loops)
-        return Interval(
-            *(
-                e.If(is_decided, e.If(expr.condition, x, y), call(function, x, y))
-                for function, x, y in zip(("min", "max"), then, otherwise, strict=True)
-            )
+        both = Interval(
+            call("min", then.low, otherwise.low), call("max", then.high, otherwise.high)
         )
+        is_decided = compare(gap.mignitude, ">", ZERO)
+        return _choose(is_decided, _choose(expr.condition, then, otherwise), both)
 
     def _of_product(self, expr: e.Product, loops: Loops) -> Interval:
         fixed = multiply(
@@ -255,45 +257,36 @@ class StepBounds:
             is_integer = compare(call("floor", exponents.low), "==", exponents.high)
             bases = [e.If(is_integer, low, nearest_zero), nearest_zero, high]
         corners = (e.Power(x, y) for x in bases for y in dict.fromkeys(exponents))
-        return hull(*(self.temporary("corner", corner, loops) for corner in corners))
+        return _hull(*(self.temporary("corner", corner, loops) for corner in corners))
 
 
 def _reciprocal(x: Interval) -> Interval:
-    excludes_zero = compare(x.mignitude, ">", ZERO)
     low, high = (multiply(ONE, over=(bound,)) for bound in (x.high, x.low))
-    return Interval(e.If(excludes_zero, low, negate(_HUGE)), e.If(excludes_zero, high, _HUGE))
+    return _choose(compare(x.mignitude, ">", ZERO), Interval(low, high), _UNBOUNDED)
 
 
 def _of_call(function: Function, arguments: list[Interval]) -> Interval:
     """Conditions are held, so a function that jumps never has an argument that varies."""
-
-    def at(*values: e.Expr) -> e.Expr:
-        return call(function.name, *values)
-
-    x = arguments[0]
+    f, x = functools.partial(call, function.name), arguments[0]
     if function.name == "abs":
         return Interval(x.mignitude, x.magnitude)
     if function.name in ("min", "max"):
-        return Interval(*map(at, *arguments))
+        return Interval(*map(f, *arguments))
     match function.shape:
         case "increasing" | "decreasing":
-            ends = [at(_clip(bound, *function.domain)) for bound in x]
+            ends = [f(_clip(bound, *function.domain)) for bound in x]
             return Interval(*(ends if function.shape == "increasing" else ends[::-1]))
         case "even":
-            return Interval(at(x.mignitude), at(x.magnitude))
+            return Interval(f(x.mignitude), f(x.magnitude))
         case "wave":
-            low, high = hull(*map(at, x))
+            low, high = _hull(*map(f, x))
             has_trough = _contains_phase(x, function.phase + math.pi, math.tau)
-            return Interval(
-                e.If(has_trough, negate(ONE), low),
-                e.If(_contains_phase(x, function.phase, math.tau), ONE, high),
-            )
+            has_crest = _contains_phase(x, function.phase, math.tau)
+            return Interval(e.If(has_trough, negate(ONE), low), e.If(has_crest, ONE, high))
         case "tangent":
             has_pole = _contains_phase(x, function.phase, math.pi)
-            return Interval(
-                e.If(has_pole, negate(_HUGE), at(x.low)), e.If(has_pole, _HUGE, at(x.high))
-            )
-    return hull(*map(at, x))
+            return _choose(has_pole, _UNBOUNDED, Interval(f(x.low), f(x.high)))
+    return _hull(*map(f, x))
 
 
 def _clip(x: e.Expr, low: float, high: float) -> e.Expr:

@@ -126,7 +126,7 @@ def near_thresholds(
 
 
 def _read_by_pulses(exprs: Iterable[e.Expr], statements: Sequence[Assign]) -> set[str]:
-    """The arrays inside the functions that can pulse or oscillate with no warning from afar."""
+    """The arrays inside the functions that can pulse or oscillate unseen by a long step."""
     nodes = (node for expr in exprs for node in walk(expr))
     names = {y for x in nodes if (f := function_of(x)) and f.can_pulse for y in names_in(x)}
     return names.union(*(names_in(stmt.value) for stmt in prune(statements, names)))
@@ -162,13 +162,11 @@ def _resolution_tests(step: StepBounds, expr: e.Expr, loops: Loops) -> Iterator[
     """Conditions that this node varies too much. x^y is tested as exp(y*log|x|), and so is 1/x."""
 
     def too_steep(x: Interval, saturation: float = _EXP_RANGE) -> e.Expr:
-        clipped = (
-            call("min", call("max", y, e.Number(-saturation)), e.Number(saturation)) for y in x
-        )
+        low, high = e.Number(-saturation), e.Number(saturation)
+        clipped = (call("min", call("max", y, low), high) for y in x)
         x = Interval(*(step.temporary("exponent", y, loops) for y in clipped))
-        return compare(
-            x.width, ">", add(_MAX_EXPONENT_CHANGE, multiply(_EXPONENT_GRADING, x.mignitude))
-        )
+        allowed = add(_MAX_EXPONENT_CHANGE, multiply(_EXPONENT_GRADING, x.mignitude))
+        return compare(x.width, ">", allowed)
 
     def logarithm(x: e.Expr, floor: e.Expr = ZERO) -> Interval:
         sizes = step.bounds(call("abs", x), loops)

@@ -1,7 +1,7 @@
 """Lower a model to a program, with each assignment in the stage that runs it least often."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import loops_over
@@ -71,9 +71,7 @@ def lower_model(
     `tau_leaping` adds the stage `near`, which says whether a leap could change a condition.
     """
     program = _Lowering(spec, outputs, probes, stochastic, tau_leaping).program()
-    arrays = program.arrays | {
-        overrides_of(name): program.arrays[name] for name in program.settable
-    }
+    arrays = program.arrays | {overrides_of(x): program.arrays[x] for x in program.settable}
     stages, rule = program.stages, None
 
     if varied is not None:
@@ -83,21 +81,10 @@ def lower_model(
         stages, rule = with_tangents(program, active), ChainRule(active)
 
     stages = {
-        stage: tuple(
-            replace(stmt, value=_expand_intrinsics(stmt.value, stage, rule)) for stmt in stmts
-        )
+        stage: tuple(replace(x, value=_expand_intrinsics(x.value, stage, rule)) for x in stmts)
         for stage, stmts in stages.items()
     }
     return replace(program, arrays=arrays, stages=stages, varied=varied)
-
-
-@dataclass(frozen=True)
-class _Equations:
-    initial: Definitions
-    # Parameters, lets, series, flows, transfers, outputs, probes, and variables' derivatives.
-    definitions: Definitions
-    # For each incidence, the width of its period.
-    widths: dict[str, float]
 
 
 def _source_of(probe: Probe) -> str:
@@ -107,8 +94,11 @@ def _source_of(probe: Probe) -> str:
 
 def _collect(
     spec: Spec, arrays: ArrayTable, outputs: Iterable[str], probes: Sequence[Probe]
-) -> _Equations:
-    """The assignments that a run needs, and no others: an unused integral costs a state."""
+) -> tuple[Definitions, Definitions, dict[str, float]]:
+    """The initial values, all other definitions, and the width of each incidence.
+
+    Only what a run needs is collected: an unused integral costs a state.
+    """
     defined = _all_definitions(spec, arrays, probes)
     rate_roots = [flow.name for flow in spec.flows + spec.transfers]
     rate_roots += [rhs_of(variable.name) for variable in spec.variables]
@@ -136,7 +126,7 @@ def _collect(
     formulas = {name: stmts for name, stmts in definitions.items() if name not in parameters}
     for name in needed_for(rate_roots, formulas) & formulas.keys():
         definitions[name] = _map_values(formulas[name], as_rate)
-    return _Equations(initial, definitions, integrals.widths)
+    return initial, definitions, integrals.widths
 
 
 def _all_definitions(spec: Spec, arrays: ArrayTable, probes: Sequence[Probe]) -> Definitions:
@@ -145,10 +135,8 @@ def _all_definitions(spec: Spec, arrays: ArrayTable, probes: Sequence[Probe]) ->
         arrays.declare(name, loops_over(quantity.dimensions), CONTINUOUS)
         defined[name] = assignments(spec, quantity)
     for variable in spec.variables:
-        equation = replace(variable, clauses=variable.derivatives)
-        defined[rhs_of(variable.name)] = clause_assignments(
-            spec, equation, rhs_of(variable.name), algebra.ZERO
-        )
+        name, equation = rhs_of(variable.name), replace(variable, clauses=variable.derivatives)
+        defined[name] = clause_assignments(spec, equation, name, algebra.ZERO)
     for probe in probes:
         target = arrays.declare(_source_of(probe), probe.loops, CONTINUOUS)
         defined[target.name] = [Assign(target, probe.loops, probe.expr)]
@@ -175,8 +163,9 @@ class _Lowering:
         self._arrays = ArrayTable()
         self._schedules = {t.name: TransferSchedule(t, self._arrays) for t in spec.transfers}
         self._outputs = [output.name for output in spec.outputs if outputs]
-        self._equations = _collect(spec, self._arrays, self._outputs, probes)
-        self._states = tuple(self._equations.initial)
+        collected = _collect(spec, self._arrays, self._outputs, probes)
+        self._initial, self._definitions, self._widths = collected
+        self._states = tuple(self._initial)
         self._rhs_names = set(map(rhs_of, self._states))
         self._varying = self._varying_definitions()
         counts = [compartment.name for compartment in spec.compartments]
@@ -209,7 +198,7 @@ class _Lowering:
             stages={stage: stages[stage] for stage in STAGES} | stages,
             states=self._states,
             compartments=tuple(compartment.name for compartment in spec.compartments),
-            incidence_accumulators=self._equations.widths,
+            incidence_accumulators=self._widths,
             settable=(*parameters, *(state.name for state in spec.states)),
             needed=frozenset(stmt.target.name for stmt in used).intersection(parameters),
             reported=reported,
@@ -221,7 +210,7 @@ class _Lowering:
         return tuple(probe.name for probe in self._probes if probe.kind in kinds)
 
     def _varying_definitions(self) -> Definitions:
-        spec, definitions = self._spec, self._equations.definitions
+        spec, definitions = self._spec, self._definitions
         always = self._rhs_names | {x.name for x in spec.flows + spec.transfers + spec.series}
         changing = set(self._states)
         varying = {}
@@ -265,14 +254,12 @@ class _Lowering:
         in_use = {stmt.target.name for stmts in stages.values() for stmt in stmts}
         stages |= self._look_ahead_stages([stmt for stmt in smooth if stmt.target.name in in_use])
 
-        next_event = e.Ref(NEXT_EVENT)
-        time_events = [Assign(next_event, (), algebra.INF), *events.time_events]
-        time_events += [
-            Assign(next_event, (), next_knot(x), "min") for x in spec.series if x.name in needed
+        upcoming: list[e.ExprInLoops] = [
+            (next_knot(x), ()) for x in spec.series if x.name in needed
         ]
-        time_events += [
-            Assign(next_event, x.loops, x.next_time, "min") for x in self._schedules.values()
-        ]
+        upcoming += [(x.next_time, x.loops) for x in self._schedules.values()]
+        time_events = [Assign(e.Ref(NEXT_EVENT), (), algebra.INF), *events.time_events]
+        time_events += [Assign(e.Ref(NEXT_EVENT), loops, time, "min") for time, loops in upcoming]
         held = {*names_read(*stages.values()), *rates, *probed}
         held -= {stmt.target.name for stmt in smooth}
         wanted = {*held, NEXT_EVENT, *(stmt.target.name for stmt in captures)}
@@ -284,9 +271,7 @@ class _Lowering:
         variables = [x.name for x in spec.variables]
         # In a stochastic run an integral may count events, and then it does not follow its rhs.
         if not self._stochastic:
-            variables += [
-                x for x in self._states[len(spec.states) :] if x not in self._equations.widths
-            ]
+            variables += [x for x in self._states[len(spec.states) :] if x not in self._widths]
         # A clock is a state with constant dy/dt between events, such as age' = 1.
         clocks = [x for x in variables if arrays.variabilities[rhs_of(x)] <= DISCRETE]
         parts = arrays, smooth, self._events.crossings, self._states, clocks
@@ -312,14 +297,8 @@ class _Lowering:
         self._resets.append(Assign(done, loops, algebra.ZERO))
         self._events.schedule(time, loops)
         reached = algebra.call("reached", time)
-        return [
-            Assign(
-                result,
-                loops,
-                e.If(algebra.logical_and(reached, algebra.logical_not(done)), source, result),
-            ),
-            Assign(done, loops, reached),
-        ]
+        is_due = algebra.logical_and(reached, algebra.logical_not(done))
+        return [Assign(result, loops, e.If(is_due, source, result)), Assign(done, loops, reached)]
 
     def _jump(self) -> Stage:
         def if_due(stmt: Assign) -> Assign:
@@ -333,9 +312,9 @@ class _Lowering:
         return (*amounts, *counts, *updates)
 
     def _setup(self) -> Stage:
-        everything = {**self._equations.definitions, **self._equations.initial}
+        everything = self._definitions | self._initial
         wanted = needed_for(everything.keys() - self._varying.keys(), everything)
-        stmts = _flatten(everything, (name for name in in_order(everything) if name in wanted))
+        stmts = [x for name in in_order(everything) if name in wanted for x in everything[name]]
 
         clock = self._spec.clock
         start = desugar(clock.start or e.Number(clock.begin, f"{clock.begin:g}"))
@@ -345,8 +324,8 @@ class _Lowering:
         return (*stmts, *self._resets)
 
 
-def _flatten(definitions: Definitions, names: Iterable[str] | None = None) -> list[Assign]:
-    return [stmt for name in names or definitions for stmt in definitions[name]]
+def _flatten(definitions: Definitions) -> list[Assign]:
+    return [stmt for stmts in definitions.values() for stmt in stmts]
 
 
 def _expand_intrinsics(expr: e.Expr, stage: str, rule: ChainRule | None) -> e.Expr:
@@ -361,7 +340,6 @@ def _expand_intrinsics(expr: e.Expr, stage: str, rule: ChainRule | None) -> e.Ex
         case e.Call("reached", (time,)):
             expr = has_reached(time, rule.of(time) if rule else None)
         case e.Call("lookup", (knots, table)):
-            return algebra.call(
-                "lookup", knots, table, lookup_time(bool(rule) and stage != "report")
-            )
+            time = lookup_time(shifted=bool(rule) and stage != "report")
+            return algebra.call("lookup", knots, table, time)
     return map_children(expr, lambda child: _expand_intrinsics(child, stage, rule))

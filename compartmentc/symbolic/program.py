@@ -19,7 +19,7 @@ from enum import IntEnum
 from typing import Literal
 
 from compartmentc.model import expressions as e
-from compartmentc.model.elements import indices_of
+from compartmentc.model.elements import dimensions_of, indices_of
 from compartmentc.model.expressions import children, free_variables, names_in
 from compartmentc.model.statements import Dimension
 
@@ -155,7 +155,7 @@ class ArrayTable:
         self._counts: Counter[str] = Counter()
 
     def declare(self, name: str, loops: Sequence[e.Loop], variability: Variability) -> e.Ref:
-        self.dimensions[name] = tuple(loop.dimension for loop in loops)
+        self.dimensions[name] = dimensions_of(loops)
         self.variabilities[name] = variability
         return e.Ref(name, indices_of(loops))
 
@@ -185,10 +185,8 @@ class ArrayTable:
 def _is_affine(expr: e.Expr, variabilities: list[Variability]) -> bool:
     match expr:
         case e.Product():
-            return (
-                variabilities.count(AFFINE_IN_T) == 1
-                and AFFINE_IN_T in variabilities[: len(expr.factors)]
-            )
+            in_factors = AFFINE_IN_T in variabilities[: len(expr.factors)]
+            return in_factors and variabilities.count(AFFINE_IN_T) == 1
         case e.If():
             return variabilities[0] <= DISCRETE
     return isinstance(expr, e.Add | e.Negate | e.Sum)

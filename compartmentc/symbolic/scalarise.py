@@ -12,10 +12,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from compartmentc.model import expressions as e
-from compartmentc.model.elements import expand_flow
-from compartmentc.model.evaluation import COMPARISONS, evaluate
-from compartmentc.model.expressions import map_children, walk
-from compartmentc.model.functions import FUNCTIONS
+from compartmentc.model.elements import dimensions_of, expand_flow
+from compartmentc.model.evaluation import COMPARISONS, fold_constant
+from compartmentc.model.expressions import map_children
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Flow, Quantity
 from compartmentc.symbolic.algebra import ZERO
@@ -56,7 +55,7 @@ class Scalariser:
     def strata(self, loops: Sequence[e.Loop], outer: Stratum | None = None) -> Iterator[Stratum]:
         """Every stratum of the loops within `outer`. The last loop runs fastest."""
         variables = [loop.variable for loop in loops]
-        shape = self.spec.shape([loop.dimension for loop in loops])
+        shape = self.spec.shape(dimensions_of(loops))
         for index in itertools.product(*map(range, shape)):
             yield {**(outer or {}), **dict(zip(variables, index, strict=True))}
 
@@ -110,35 +109,23 @@ class Scalariser:
                 terms = tuple(
                     self.scalarise(body, inner)
                     for inner in self.strata(loops, stratum)
-                    if where is None or constant_value(self.scalarise(where, inner))
+                    if where is None or fold_constant(self.scalarise(where, inner))
                 )
                 return e.Add(terms) if terms else ZERO
             case e.If(condition, then, otherwise):
                 condition = self.scalarise(condition, stratum)
-                if (value := constant_value(condition)) is not None:
+                if (value := fold_constant(condition)) is not None:
                     return self.scalarise(then if value else otherwise, stratum)
                 return e.If(condition, *(self.scalarise(x, stratum) for x in (then, otherwise)))
         return map_children(expr, lambda child: self.scalarise(child, stratum))
 
-    def _make_label(self, dimension: str, position: int) -> e.Label:
-        labels = self.spec.dimensions[dimension].labels
-        position = _clamp(position, len(labels))
-        return e.Label(position, labels[position])
+    def _make_label(self, name: str, position: int) -> e.Label:
+        dimension = self.spec.dimensions[name]
+        return dimension.label(_clamp(position, len(dimension.labels)))
 
 
 def index_of(element: e.Ref) -> IndexTuple:
     return tuple([x.position for x in element.subscripts if isinstance(x, e.Label)])
-
-
-def constant_value(expr: e.Expr) -> float | None:
-    """The value of a scalar expression that is made of numbers alone."""
-    if isinstance(expr, e.Number):
-        return expr.value
-    varies = any(
-        isinstance(x, e.Ref | e.Time) or (isinstance(x, e.Call) and x.function not in FUNCTIONS)
-        for x in walk(expr)
-    )
-    return None if varies else float(evaluate(expr))
 
 
 def _position(subscript: e.Subscript, stratum: Stratum) -> int:

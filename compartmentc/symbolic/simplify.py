@@ -26,8 +26,8 @@ _MAX_SYMBOLS = 20
 _MAX_DEGREE = 12
 
 
-class _BudgetExceeded(BaseException):
-    pass
+class _TooManyCalls(BaseException):
+    """Not an Exception, so that SymPy does not catch it."""
 
 
 def factored(expr: Any) -> Any:
@@ -46,7 +46,7 @@ def _bounded(work: Callable[[], Any]) -> Any:
         nonlocal calls
         calls += 1
         if calls > _MAX_CALLS:
-            raise _BudgetExceeded
+            raise _TooManyCalls
 
     state, tracer = rng.getstate(), sys.gettrace()
     for attempt in range(_MAX_ATTEMPTS):
@@ -55,7 +55,7 @@ def _bounded(work: Callable[[], Any]) -> Any:
         sys.settrace(count)
         try:
             return work()
-        except _BudgetExceeded:
+        except _TooManyCalls:
             continue
         finally:
             sys.settrace(tracer)
@@ -87,12 +87,10 @@ class Simplifier:
         by_parts = expr.func(*map(self, expr.args)) if expr.is_Add or expr.is_Mul else expr
         forms = [by_parts, sympy.factor_terms(by_parts)]
         if is_small(expr):
-            forms = [self._factored(expr), sympy.together(by_parts), *forms]
+            # Factor by factor, since the entries of a matrix share their costly denominators.
+            factorised = product(*map(self._factor, sympy.Mul.make_args(expr)))
+            forms = [factorised, sympy.together(by_parts), *forms]
         return min(map(self._positive, forms), key=_length)
-
-    def _factored(self, expr: Any) -> Any:
-        """Factor by factor, since the entries of a matrix share their costly denominators."""
-        return product(*map(self._factor, sympy.Mul.make_args(expr)))
 
     def _positive(self, expr: Any) -> Any:
         if not expr.is_Mul:

@@ -50,9 +50,8 @@ def _quadratic_roots(a: Any, b: Any, c: Any) -> list[Any]:
     """Both signs of the square root are taken, so what comes out of it needs no abs."""
     discriminant = b**2 - 4 * a * c
     root = sympy.sqrt(sympy.factor_terms(discriminant))
-    root = root.xreplace(
-        {x: x.args[0] for x in root.atoms(sympy.Abs) - discriminant.atoms(sympy.Abs)}
-    )
+    new_abs = root.atoms(sympy.Abs) - discriminant.atoms(sympy.Abs)
+    root = root.xreplace({x: x.args[0] for x in new_abs})
     return [(-b + sign * root) / (2 * a) for sign in (1, -1)]
 
 
@@ -150,9 +149,7 @@ def _masked(expr: Any, unknowns: Sequence[Any], masks: dict[Any, Any]) -> Any:
 
 def _relative_residual(polynomial: Any, point: Sequence[float]) -> float:
     """|sum of its terms| / sum of |terms|, at the point."""
-    terms = [
-        float(weight) * math.prod(map(pow, point, powers)) for powers, weight in polynomial.items()
-    ]
+    terms = [float(c) * math.prod(map(pow, point, powers)) for powers, c in polynomial.items()]
     return abs(math.fsum(terms)) / (sum(map(abs, terms)) or 1)
 
 
@@ -171,12 +168,8 @@ def _linear_pivot(equations: list[Any], unsolved: list[int], point: Sequence[flo
         equation, index = pivot
         others = [k for k in unsolved if k != index and equation.degree(k) > 0]
         coefficient = equation.coeff_wrt(index, 1)
-        return (
-            bool(others),
-            any(coefficient.degree(k) > 0 for k in others),
-            len(others),
-            len(equation),
-        )
+        is_nonlinear = any(coefficient.degree(k) > 0 for k in others)
+        return bool(others), is_nonlinear, len(others), len(equation)
 
     pivots = [
         (equation, index)
@@ -189,14 +182,14 @@ def _linear_pivot(equations: list[Any], unsolved: list[int], point: Sequence[flo
 
 
 def _substituted(polynomial: Any, index: int, numerator: Any, denominator: Any) -> Any:
+    """p(numerator/denominator) times denominator^degree, by Horner's rule."""
     degree = polynomial.degree(index)
     if len(polynomial) * max(len(numerator), len(denominator)) ** degree > _MAX_PRODUCTS:
         raise NoClosedForm
     result = polynomial.coeff_wrt(index, degree)
     for power in range(1, degree + 1):
-        result = (
-            result * numerator + polynomial.coeff_wrt(index, degree - power) * denominator**power
-        )
+        coefficient = polynomial.coeff_wrt(index, degree - power)
+        result = result * numerator + coefficient * denominator**power
     return result
 
 

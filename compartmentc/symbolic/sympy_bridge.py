@@ -10,9 +10,9 @@ import numpy as np
 import sympy
 
 from compartmentc.model import expressions as e
-from compartmentc.model import functions
 from compartmentc.model.elements import expand_flow
 from compartmentc.model.expressions import map_children, names_in
+from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Flow, Let, Output, Quantity
 from compartmentc.symbolic import algebra
@@ -24,11 +24,11 @@ _MAX_NODES, _MAX_DEPTH = 20_000, 100
 # SymPy evaluates exact powers and factorials in full, however many digits they have.
 _MAX_EXACT = 64
 
-FUNCTIONS: dict[str, Any] = {
+_IN_SYMPY: dict[str, Any] = {
     name: getattr(sympy, f.sympy) if isinstance(f.sympy, str) else partial(f.sympy, sympy)
-    for name, f in functions.FUNCTIONS.items()
+    for name, f in FUNCTIONS.items()
 }
-_NAMES = {function: name for name, function in FUNCTIONS.items()}
+_NAMES = {function: name for name, function in _IN_SYMPY.items()}
 
 
 class NoClosedForm(Exception):
@@ -151,8 +151,8 @@ class ScalarModel:
                 )
             case e.Call("factorial", (argument,)):
                 return sympy.factorial(_float_if_long(value(argument)))
-            case e.Call() if expr.function in FUNCTIONS:
-                return FUNCTIONS[expr.function](*map(value, expr.arguments))
+            case e.Call() if expr.function in _IN_SYMPY:
+                return _IN_SYMPY[expr.function](*map(value, expr.arguments))
             case e.Call():
                 raise NoClosedForm
             case e.If():

@@ -252,8 +252,8 @@ class NumberReader:
     def _mark_of(self, column: Column) -> str | None:
         key = id(column.cells)
         if key not in self._marks:
-            own = next(_unambiguous_marks(column.cells), None)
-            self._marks[key] = own or self._mark_from_elsewhere(column)
+            mark = next(_unambiguous_marks(column.cells), None)
+            self._marks[key] = mark or self._mark_from_elsewhere(column)
         return self._marks[key]
 
     def _mark_from_elsewhere(self, column: Column) -> str | None:
@@ -267,9 +267,7 @@ class NumberReader:
     def _marks_of_file(self) -> set[str]:
         marks: set[str] = set()
         for cells in self._body.cells:
-            distinct = {
-                cell for cell in set(cells) if isinstance(cell, str) and not is_missing(cell)
-            }
+            distinct = {x for x in set(cells) if isinstance(x, str) and not is_missing(x)}
             if all(map(is_number, distinct)) and not all(map(_LIKE_A_TIME.fullmatch, distinct)):
                 marks.update(_unambiguous_marks(distinct))
         return marks

@@ -3,11 +3,12 @@
 import codecs
 import re
 import stat
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
 from compartmentc.diagnostics import Diagnostic, Place, refuse, suggest
-from compartmentc.tables.grid import ENCODING_HINT, ReadOptions
+from compartmentc.tables.grid import ENCODING_HINT, TOO_LARGE_HINT
 
 _CYRILLIC = "абвгдеёжзийклмнопрстуфхцчшщъыьэюяіїєґў"
 _WESTERN = (
@@ -43,7 +44,6 @@ _ODD_SPELLING = re.compile(
 )
 
 MAX_FILE_BYTES = 100_000_000
-TOO_LARGE_HINT = "Keep only the rows and columns that you need, or add the rows up first."
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -73,7 +73,11 @@ def _guess_code_page(data: bytes) -> str | None:
     accented = islice((word[:80] for word in words if not word.isascii()), 5000)
     sample = b" ".join(dict.fromkeys(accented))
 
-    errors = {page: _misspellings(sample, page) for page in _ALPHABETS if _decodes(data, page)}
+    errors = {}
+    for page in _ALPHABETS:
+        with suppress(UnicodeDecodeError):
+            data.decode(page)
+            errors[page] = _misspellings(sample, page)
     min_errors = min(errors.values())
     # Scripts that take two bytes a letter give long runs of them, which fit no alphabet here.
     foreign_bytes = sum(byte > 127 for byte in sample)
@@ -85,14 +89,6 @@ def _guess_code_page(data: bytes) -> str | None:
     if len(best) > 1 and _ALPHABETS[best[0]] == (_CYRILLIC,):
         return _by_letter_frequency(sample, best)
     return best[0]
-
-
-def _decodes(data: bytes, page: str) -> bool:
-    try:
-        data.decode(page)
-    except UnicodeDecodeError:
-        return False
-    return True
 
 
 def _misspellings(sample: bytes, page: str) -> float:
@@ -114,10 +110,9 @@ def _by_letter_frequency(sample: bytes, pages: list[str]) -> str:
     return max(pages, key=coherence)
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path) -> str:
     """The text of a file, with every line ending as a line feed."""
-    options = ReadOptions(encoding=encoding)
-    return decode(read_bytes(Path(path)), str(path), options.encoding)[0]
+    return decode(read_bytes(Path(path)), str(path), None)[0]
 
 
 def read_bytes(path: Path) -> bytes:
@@ -146,7 +141,8 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[Diag
         if data.startswith(signature):
             raise refuse("E404", f"'{name}' is {kind}, not text", hint=_RESAVE_HINT)
 
-    stated = _marked_encoding(data) or encoding or _unmarked_utf16(data)
+    marked = next((x for mark, x in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    stated = marked or encoding or _unmarked_utf16(data)
     guessed = None
     try:
         text = data.decode(stated or "utf-8")
@@ -164,10 +160,6 @@ def decode(data: bytes, name: str, encoding: str | None) -> tuple[str, list[Diag
     text = re.sub(r"\r\r\n|\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     _check_is_text(text, name)
     return text, [_guess_note(text, name, guessed)] if guessed else []
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    return next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
@@ -193,9 +185,7 @@ def _check_is_text(text: str, name: str) -> None:
 
 
 def _guess_note(text: str, name: str, code_page: str) -> Diagnostic:
-    number, line = next(
-        (n, line) for n, line in enumerate(text.split("\n"), 1) if not line.isascii()
-    )
+    number, line = next((n, x) for n, x in enumerate(text.split("\n"), 1) if not x.isascii())
     message = f"the file is not UTF-8 and was read as {code_page}"
     hint = f"Are the letters on this line wrong? {ENCODING_HINT}"
     return Diagnostic("N401", message, Place(name, number, text=line), hint)

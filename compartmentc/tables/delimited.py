@@ -8,8 +8,7 @@ from itertools import islice
 
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
 from compartmentc.tables.cells import is_missing, is_number, is_value
-from compartmentc.tables.decoding import TOO_LARGE_HINT
-from compartmentc.tables.grid import CellGrid, Row, TableSource
+from compartmentc.tables.grid import TOO_LARGE_HINT, CellGrid, Row, TableSource
 
 # Where columns are aligned by several spaces, a single one belongs to its cell.
 _ALIGNED = re.compile(r'"[^"]*"|[^ ]+(?: [^ ]+)*')
@@ -118,12 +117,12 @@ def _grid(
 
 def _numbered(grid: CellGrid, line: int) -> CellGrid:
     """Programs seldom write a header above such columns."""
-    at = grid.lines.index(line)
-    header = tuple(f"column{n + 1}" for n in range(len(grid.rows[at])))
+    index = grid.lines.index(line)
+    header = tuple(f"column{n + 1}" for n in range(len(grid.rows[index])))
     message = f"the file has no header, so its columns are called {listing(header)}"
-    note = Diagnostic("N409", message, grid.place(at), "A first line would name them.")
-    rows = [*grid.rows[:at], header, *grid.rows[at:]]
-    return CellGrid(grid.origin, rows, grid.lines[: at + 1] + grid.lines[at:], (note,))
+    note = Diagnostic("N409", message, grid.place(index), "A first line would name them.")
+    rows = [*grid.rows[:index], header, *grid.rows[index:]]
+    return CellGrid(grid.origin, rows, grid.lines[: index + 1] + grid.lines[index:], (note,))
 
 
 def split_text(text: str, name: str, decimal: str | None) -> CellGrid:
@@ -206,9 +205,8 @@ def _score(sample: list[str], delimiter: str) -> tuple[int, int]:
         return 0, 0
 
     alike = Counter(map(len, split)).most_common(1)[0][1]
-    in_values = sum(
-        len(cell) for row in split for cell in map(str.strip, row[:50]) if is_value(cell)
-    )
+    cells = (cell.strip() for row in split for cell in row[:50])
+    in_values = sum(map(len, filter(is_value, cells)))
     in_prose = all(", " in line for line in sample if delimiter in line) and len(rows[0]) == 1
     if (not in_values or len(split) == 1) and (alike <= len(rows) / 2 or in_prose):
         return 0, 0

@@ -9,7 +9,7 @@ from compartmentc.diagnostics import Diagnostic, Place, refuse
 Cell = str | float
 Row = tuple[Cell, ...]
 
-MAX_CELLS = 30_000_000
+_MAX_CELLS = 30_000_000
 
 _CHOICES = {
     "decimal": (",", "."),
@@ -19,6 +19,7 @@ _CHOICES = {
 }
 
 ENCODING_HINT = 'Set the option encoding, such as "cp1252", "cp1251" or "cp1257".'
+TOO_LARGE_HINT = "Keep only the rows and columns that you need, or add the rows up first."
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,9 @@ class CellGrid:
     rows: list[Row]
     lines: list[int]
     notes: tuple[Diagnostic, ...] = ()
+
+    def text(self, row: int) -> str:
+        return self.origin.text(self.lines[row])
 
     def place(self, row: int) -> Place:
         return self.origin.place(self.lines[row])
@@ -76,6 +80,12 @@ def filled(row: Row) -> list[Cell]:
     return [cell for cell in row if cell != ""]
 
 
+def check_cell_count(count: int, name: str, what: str = "table") -> None:
+    if count > _MAX_CELLS:
+        message = f"the {what} has more than {_MAX_CELLS:,} cells"
+        raise refuse("E403", message, Place(name), TOO_LARGE_HINT)
+
+
 def option_hint(option: str, choices: tuple[str, ...] = ()) -> str:
     *others, last = (f'"{choice}"' for choice in choices or _CHOICES[option])
     return f"Set the option {option} to {', '.join(others)}{' or ' if others else ''}{last}."
@@ -103,15 +113,12 @@ class ReadOptions:
             object.__setattr__(self, option, value.lower())
 
         if self.encoding is not None:
-            _check_encoding(self.encoding)
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, TypeError, ValueError):
+                message = f"there is no encoding {self.encoding!r}"
+                raise refuse("E401", message, hint=ENCODING_HINT) from None
 
         if self.sheet is not None and not isinstance(self.sheet, str):
             message = f"the option sheet cannot be {self.sheet!r}"
             raise refuse("E401", message, hint="Give the sheet's name, in quotes.")
-
-
-def _check_encoding(encoding: str) -> None:
-    try:
-        "a".encode(encoding)
-    except (LookupError, TypeError, ValueError):
-        raise refuse("E401", f"there is no encoding {encoding!r}", hint=ENCODING_HINT) from None

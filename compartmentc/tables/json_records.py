@@ -7,8 +7,7 @@ from typing import Any
 
 from compartmentc.diagnostics import InputError, Place, refuse
 from compartmentc.tables.cells import to_cell
-from compartmentc.tables.decoding import TOO_LARGE_HINT
-from compartmentc.tables.grid import MAX_CELLS, TableBody, TableSource
+from compartmentc.tables.grid import TableBody, TableSource, check_cell_count
 
 _COMMENTS = re.compile(r"(?m)^(//|```).*")
 _OPENING = re.compile(r'\s*(\{\s*["}]|\[\s*([\[{\]"]|[-\d.,\s]+\]?\s*$))')
@@ -34,20 +33,17 @@ def read_json(text: str, name: str) -> TableBody:
     headers = tuple(dict.fromkeys(key for record in records for key in record))
     if not headers:
         raise refuse("E404", f"'{name}' is JSON, but not one table", Place(name), _HINT)
-    if len(headers) * len(records) > MAX_CELLS:
-        message = f"the table has more than {MAX_CELLS:,} cells"
-        raise refuse("E403", message, Place(name), TOO_LARGE_HINT)
+    check_cell_count(len(headers) * len(records), name)
     cells = [[to_cell(record.get(key)) for record in records] for key in headers]
-    return TableBody(
-        TableSource(name), tuple(map(str.strip, headers)), 0, cells, range(1, len(records) + 1)
-    )
+    lines = range(1, len(records) + 1)
+    return TableBody(TableSource(name), tuple(map(str.strip, headers)), 0, cells, lines)
 
 
 def _documents(text: str) -> Any:
     decoder, documents = json.JSONDecoder(object_pairs_hook=_unique_fields), []
-    text, gap, at = _COMMENTS.sub("", text), re.compile(r"\S"), 0
-    while start := gap.search(text, at):
-        document, at = decoder.raw_decode(text, start.start())
+    text, non_space, end = _COMMENTS.sub("", text), re.compile(r"\S"), 0
+    while start := non_space.search(text, end):
+        document, end = decoder.raw_decode(text, start.start())
         documents.append(document)
     return documents[0] if len(documents) == 1 else documents
 

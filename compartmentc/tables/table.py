@@ -61,7 +61,7 @@ class Table:
     def holds_dates(self, header: str) -> bool:
         """Whether the column with exactly this header is spelled as days, weeks or months."""
         alike = self._positions[_normalised(header)]
-        cells = self._body.cells[next(at for at in alike if self.columns[at] == header)]
+        cells = self._body.cells[next(k for k in alike if self.columns[k] == header)]
         return holds_dates(Column(self._body, header, cells, range(len(cells))), self.options)
 
     def numbers(self, column: str) -> np.ndarray:
@@ -86,13 +86,9 @@ class Table:
 
     def _position(self, name: str) -> int | None:
         alike = self._positions.get(_normalised(name), [])
-        positions = [
-            position for position in alike if self.columns[position] == name.strip()
-        ] or alike
+        positions = [k for k in alike if self.columns[k] == name.strip()] or alike
         if len(positions) > 1:
-            which = listing(
-                f"'{self.columns[position]}' (column {position + 1})" for position in positions
-            )
+            which = listing(f"'{self.columns[k]}' (column {k + 1})" for k in positions)
             message = f"'{name}' could mean {len(positions)} columns: {which}"
             raise refuse("E412", message, self._header_place(), "Give each column its own name.")
         return positions[0] if positions else None

@@ -72,7 +72,7 @@ def choose_times(
     filters: Collection[str] = (),
 ) -> TimeChoice:
     """`taken` are the columns of values and labels, and `filters` those that choose rows."""
-    cells = {header: own for header, own in table.cells().items() if header not in taken}
+    cells = {header: column for header, column in table.cells().items() if header not in taken}
     dates = [header for header in cells if table.holds_dates(header)]
     related = frozenset([*dates, *filter(is_time_name, cells)])
     if stated is not None:
@@ -82,7 +82,7 @@ def choose_times(
     best = time_candidates(cells, dates, dates_first, unit, table.options.dated, list(filters))
     if len(best) > 1 and (first := _values(table, best[0])) is not None:
         others = {x: _values(table, x) for x in best[1:]}
-        best[1:] = [x for x, own in others.items() if own is None or (own != first).any()]
+        best[1:] = [x for x, times in others.items() if times is None or (times != first).any()]
     return TimeChoice(tuple(best), related, False, table.name)
 
 
@@ -102,22 +102,19 @@ def choose_times_without_model(
         first = best[:1] if best[0] == next(x for x in table.columns if x not in taken) else best
         return TimeChoice(first, frozenset(first), False, table.name)
 
-    parts = date_parts({x: own for x, own in table.cells().items() if x in related})
+    parts = date_parts({x: cells for x, cells in table.cells().items() if x in related})
     usual = _values(table, best[0])
-    candidates = sorted(
-        (x for x in table.columns if x in related), key=lambda x: x in parts or not is_time_name(x)
-    )
     if usual is None:
         # A count of the rows' periods spares the user an option such as --weeks.
         named = next((x for x in table.columns if x in related and is_time_name(x)), None)
-        own = None if named is None else _values(table, named)
-        is_count = own is not None and len(own) > 1 and bool((np.diff(own) == 1).all())
+        times = None if named is None else _values(table, named)
+        is_count = times is not None and len(times) > 1 and bool((np.diff(times) == 1).all())
         if named and is_count and not (named in parts and period_counted(named) == "day"):
             best = (named,)
     elif all(_same_spacing(_values(table, x), usual) for x in best[1:]):
-        alike = (
-            x for x in candidates if x not in parts and _same_spacing(_values(table, x), usual)
-        )
+        candidates = [x for x in table.columns if x in related and x not in parts]
+        candidates.sort(key=lambda x: not is_time_name(x))
+        alike = (x for x in candidates if _same_spacing(_values(table, x), usual))
         best = (next(alike, best[0]),)
     return TimeChoice(best, related, False, table.name)
 
@@ -133,12 +130,11 @@ def _same_spacing(one: np.ndarray | None, other: np.ndarray) -> bool:
     """Whether two columns give the rows the same order and the same spacing."""
     if one is None:
         return False
-    (run, ranks), (other_run, other_ranks) = (
-        np.unique(x, return_inverse=True) for x in (one, other)
-    )
+    distinct, ranks = np.unique(one, return_inverse=True)
+    other_distinct, other_ranks = np.unique(other, return_inverse=True)
     if not np.array_equal(ranks, other_ranks):
         return False
-    ratios = np.diff(run) / np.diff(other_run)
+    ratios = np.diff(distinct) / np.diff(other_distinct)
     return not len(ratios) or bool(ratios.max() < _MAX_SPACING_RATIO * ratios.min())
 
 
@@ -152,42 +148,38 @@ def ordered_times(
     """Times by which the rows can be sorted. The columns `labels` tell the series apart."""
     times = table.times(column)
     if times.kind == "week":
-        diagnostics += _week_year_warnings(table, column, times, labels)[:1]
+        diagnostics += _week_year_warning(table, column, times, labels)
     if times.kind != "number":
         return times
     periods = [x for x in table.columns if period_counted(x) and table.columns.count(x) == 1]
     beside = {x: np.array(table.labels(x)) for x in periods if x != column}
     for rows in rows_by_series(table, labels):
-        at = find_wraparound(
-            column, times.values[rows], {x: own[rows] for x, own in beside.items()}
-        )
-        if at is not None:
+        values = times.values[rows]
+        restart = find_wraparound(column, values, {x: beside[x][rows] for x in beside})
+        if restart is not None:
             message = (
-                f"the numbers in '{column}' start again at {times.values[rows[at]]:g}, "
+                f"the numbers in '{column}' start again at {values[restart]:g}, "
                 "so they would put later rows first"
             )
-            raise refuse("E413", message, table.place(int(rows[at])), _RESTART_HINT)
+            raise refuse("E413", message, table.place(int(rows[restart])), _RESTART_HINT)
     if warning := season_warning(column, times.values):
-        diagnostics.append(
-            Diagnostic("W410", warning, Place(table.name), f"If so: {_RESTART_HINT}")
-        )
+        hint = f"If so: {_RESTART_HINT}"
+        diagnostics.append(Diagnostic("W410", warning, Place(table.name), hint))
     return times
 
 
-def _week_year_warnings(
+def _week_year_warning(
     table: Table, column: str, times: Times, labels: Sequence[str]
 ) -> list[Diagnostic]:
     """Week 1 of 2025 begins in 2024, and beside its calendar year is read as week 1 of 2024."""
     message = f"the week in '{column}' is a year away from the rows on either side of it"
     hint = "At New Year, give the year to which the week belongs, and not that of its date."
-    warnings = []
     for rows in rows_by_series(table, labels):
         gaps = np.diff(times.values[rows])
         is_out = (abs(gaps[1:]) > 350) & (abs(gaps[:-1] + gaps[1:]) == 14)
-        warnings += [
-            Diagnostic("W410", message, table.place(int(x)), hint) for x in rows[1:-1][is_out]
-        ]
-    return warnings
+        if len(misdated := rows[1:-1][is_out]):
+            return [Diagnostic("W410", message, table.place(int(misdated[0])), hint)]
+    return []
 
 
 def dated_by(table: Table, column: str) -> str | None:

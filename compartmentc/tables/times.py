@@ -35,7 +35,7 @@ _PACKED_PERIOD = re.compile(rf"{_YEAR}(?P<number>[0-5]\d)")
 _YEAR_LAST = re.compile(rf"(?P<number>\d\d?)\.{_YEAR}")
 _YEAR_FIRST = re.compile(rf"{_YEAR}\.(?P<number>\d\d)")
 
-PERIOD_HINT = 'For weeks, set the option weeks to "iso" or "mmwr"; for months, set dates to "ymd".'
+_PERIOD_HINT = 'For weeks, set the option weeks to "iso" or "mmwr"; for months, set dates to "ymd".'
 
 _SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
 
@@ -54,19 +54,27 @@ _SAMPLE_ROWS = 2000
 _SPELLING_HINT = "Write a day as 2020-03-24, a week as 2020-W13 and a month as 2020-03."
 
 
-def full_year(digits: str) -> int:
+@dataclass(frozen=True)
+class Times:
+    """Plain numbers, or day ordinals. A week or a month stands at its last day."""
+
+    kind: TimeKind
+    values: np.ndarray
+
+
+def _full_year(digits: str) -> int:
     if len(digits) > 2:
         return int(digits)
     return _FIRST_SHORT_YEAR + (int(digits) - _FIRST_SHORT_YEAR) % 100
 
 
-def last_day_of_month(year: int, month: int) -> int | None:
+def _last_day_of_month(year: int, month: int) -> int | None:
     if not 1 <= month <= 12:
         return None
     return date(year, month, calendar.monthrange(year, month)[1]).toordinal()
 
 
-def day_of(parsed: DateMatch, order: str) -> int | None:
+def _day_of(parsed: DateMatch, order: str) -> int | None:
     """The ordinal of the day, or None if the calendar has no such day."""
     parts = parsed.parts
     try:
@@ -80,12 +88,12 @@ def day_of(parsed: DateMatch, order: str) -> int | None:
             parts = {"year": fields["y"], "month": fields["m"], "day": fields["d"]}
         elif order == "ymd" and "name" in parts and len(parts["year"]) == 2:
             parts = {**parts, "year": parts["day"], "day": parts["year"]}
-        return date(full_year(parts["year"]), int(parts["month"]), int(parts["day"])).toordinal()
+        return date(_full_year(parts["year"]), int(parts["month"]), int(parts["day"])).toordinal()
     except ValueError:
         return None
 
 
-def date_order(column: Column, matches: Mapping[Cell, DateMatch], stated: str | None) -> str:
+def _date_order(column: Column, matches: Mapping[Cell, DateMatch], stated: str | None) -> str:
     """The option; else the only order in which the column's dates exist."""
     if stated:
         return stated
@@ -94,7 +102,7 @@ def date_order(column: Column, matches: Mapping[Cell, DateMatch], stated: str | 
     orders: tuple[str, ...] = ("dmy", "mdy", "ymd")
     evidence: Cell = ""
     for cell, parsed in triples.items():
-        allowed = [order for order in ("dmy", "mdy", "ymd") if day_of(parsed, order)]
+        allowed = [order for order in ("dmy", "mdy", "ymd") if _day_of(parsed, order)]
         narrowed = tuple(order for order in orders if order in allowed)
         if allowed and not narrowed:
             problem = f"has its day and month in another order than '{evidence}'"
@@ -103,7 +111,7 @@ def date_order(column: Column, matches: Mapping[Cell, DateMatch], stated: str | 
             orders, evidence = narrowed, cell
 
     for cell, parsed in triples.items():
-        days = sorted({day for order in orders if (day := day_of(parsed, order))})
+        days = sorted({day for order in orders if (day := _day_of(parsed, order))})
         if len(days) > 1:
             readings = " or ".join(f"{date.fromordinal(day):%d %B %Y}".lstrip("0") for day in days)
             raise column.error("E418", cell, f"could be {readings}", option_hint("dates", orders))
@@ -117,7 +125,7 @@ def period_named_by(header: str) -> str | None:
     return "month" if _MONTH_WORDS.search(words) else None
 
 
-def match_numeric_dates(
+def _match_numeric_dates(
     column: Column, numbers: Sequence[Cell], options: ReadOptions
 ) -> dict[Cell, DateMatch]:
     """Read 20200324, 202013, 03.2020 and 2020.03 as times, if all the numbers have that shape."""
@@ -142,11 +150,11 @@ def _are_periods(column: Column, matches: dict[Cell, DateMatch], options: ReadOp
     numbers = [int(parsed.parts["number"]) for parsed in matches.values()]
     if options.decimal or len(numbers) < 2 or not all(1 <= number <= 53 for number in numbers):
         return False
-    hint = f'For fractions of a year, set the option decimal to ".". {PERIOD_HINT}'
+    hint = f'For fractions of a year, set the option decimal to ".". {_PERIOD_HINT}'
     raise column.error("E420", next(iter(matches)), "could be a year, a month or a week", hint)
 
 
-def check_not_serial_dates(column: Column, values: np.ndarray) -> None:
+def _check_not_serial_dates(column: Column, values: np.ndarray) -> None:
     """Excel, R and Stata each count days from another date, so 43892 names no day."""
     is_named_date = _DATE_WORDS.search(column.header.lower().replace("_", " "))
     if (is_named_date or period_edge(column.header)[1]) and len(values) and values.min() > 10_000:
@@ -178,7 +186,7 @@ def join_columns(parts: Sequence[Column]) -> Column:
     return Column(first.body, header, [joined[row] for row in rows], first.selected)
 
 
-def last_day_of_week(year: int, week: int, convention: str) -> int | None:
+def _last_day_of_week(year: int, week: int, convention: str) -> int | None:
     """The ordinal of the week's last day, or None if the year has no such week.
 
     ISO weeks end on Sunday and MMWR weeks on Saturday, up to six days apart.
@@ -191,7 +199,7 @@ def last_day_of_week(year: int, week: int, convention: str) -> int | None:
         return None
 
 
-def week_convention(
+def _week_convention(
     column: Column, weeks: Mapping[Cell, tuple[int, int]], stated: str | None
 ) -> str:
     """The option; else what a header such as iso_week states; else what the week 53s allow."""
@@ -204,7 +212,7 @@ def week_convention(
     evidence: dict[str, Cell] = {}
     for cell, (year, week) in weeks.items():
         if week == 53:
-            possible = [name for name in _SYSTEMS if last_day_of_week(year, week, name)]
+            possible = [name for name in _SYSTEMS if _last_day_of_week(year, week, name)]
             if not possible:
                 problem = f"is not a week: {year} has 52, by both ISO and MMWR"
                 raise column.error("E417", cell, problem)
@@ -220,14 +228,6 @@ def week_convention(
     raise column.error("E419", next(iter(weeks)), problem, option_hint("weeks"))
 
 
-@dataclass(frozen=True)
-class Times:
-    """Plain numbers, or day ordinals. A week or a month stands at its last day."""
-
-    kind: TimeKind
-    values: np.ndarray
-
-
 def holds_dates(column: Column, options: ReadOptions) -> bool:
     """Whether most cells are spelled as dates, be they valid and unambiguous or not."""
     cells = [cell for cell in dict.fromkeys(column.cells[:_SAMPLE_ROWS]) if not is_missing(cell)]
@@ -236,7 +236,7 @@ def holds_dates(column: Column, options: ReadOptions) -> bool:
     if 2 * sum(map(is_number, cells)) <= len(cells):
         return 2 * sum(match_date(str(cell)) is not None for cell in cells) > len(cells)
     try:
-        matches = match_numeric_dates(column, list(filter(is_number, cells)), options)
+        matches = _match_numeric_dates(column, list(filter(is_number, cells)), options)
     except InputError:
         return False
     if not matches or period_named_by(column.header):
@@ -244,7 +244,7 @@ def holds_dates(column: Column, options: ReadOptions) -> bool:
     # 200013 may be a week or a population, but only weeks follow one another.
     parts = [parsed.parts for parsed in matches.values()]
     if "day" in parts[0]:
-        return len(parts) > 1 and all(day_of(x, "ymd") for x in matches.values())
+        return len(parts) > 1 and all(_day_of(x, "ymd") for x in matches.values())
     periods = {(int(x["year"]), int(x["number"])) for x in parts}
     return 2 * sum((year, number + 1) in periods for year, number in periods) >= len(periods)
 
@@ -264,10 +264,10 @@ def read_times(column: Column, options: ReadOptions, number_reader: NumberReader
             matches[cell] = parsed
 
     if len(numbers) > len(matches):
-        matches = match_numeric_dates(column, numbers, options)
+        matches = _match_numeric_dates(column, numbers, options)
         if not matches:
             values = number_reader.read(column)
-            check_not_serial_dates(column, values)
+            _check_not_serial_dates(column, values)
             return Times("number", values)
 
     kinds = _kinds(column, matches, options)
@@ -293,9 +293,9 @@ def _kinds(
     column: Column, matches: dict[Cell, DateMatch], options: ReadOptions
 ) -> dict[Cell, TimeKind]:
     kinds = dict(_KINDS)
-    if pairs := {cell: s for cell, s in matches.items() if s.form == "pair"}:
+    if pairs := {cell: x for cell, x in matches.items() if x.form == "pair"}:
         kinds["pair"] = _weeks_or_months(column, pairs, options)
-    if short := {cell: s for cell, s in matches.items() if s.form == "short month"}:
+    if short := {cell: x for cell, x in matches.items() if x.form == "short month"}:
         _check_short_months(column, short, options)
     return {cell: kinds[parsed.form] for cell, parsed in matches.items()}
 
@@ -316,7 +316,7 @@ def _weeks_or_months(
     first = next(iter(pairs))
     if options.dates or not str(first).isdecimal():
         return "month"
-    raise column.error("E420", first, "could be a week or a month", PERIOD_HINT)
+    raise column.error("E420", first, "could be a week or a month", _PERIOD_HINT)
 
 
 def _check_short_months(column: Column, short: dict[Cell, DateMatch], options: ReadOptions) -> None:
@@ -331,25 +331,25 @@ def _check_short_months(column: Column, short: dict[Cell, DateMatch], options: R
 def _last_day_function(
     column: Column, kind: TimeKind, matches: dict[Cell, DateMatch], options: ReadOptions
 ) -> Callable[[DateMatch], int | None]:
-    """The function from a spelling to its last day, by this column's conventions."""
+    """The function from a day, week or month to its last day, by this column's conventions."""
     if kind == "month":
-        return lambda parsed: last_day_of_month(*_year_and_number(parsed))
+        return lambda parsed: _last_day_of_month(*_year_and_number(parsed))
     if kind == "day":
-        order = date_order(column, matches, options.dates)
-        return lambda parsed: day_of(parsed, order)
+        order = _date_order(column, matches, options.dates)
+        return lambda parsed: _day_of(parsed, order)
 
-    weeks = {cell: _year_and_number(s) for cell, s in matches.items() if s.form != "span"}
-    convention = week_convention(column, weeks, options.weeks) if weeks else ""
+    weeks = {cell: _year_and_number(x) for cell, x in matches.items() if x.form != "span"}
+    convention = _week_convention(column, weeks, options.weeks) if weeks else ""
     return lambda parsed: (
         _end_of_span(parsed)
         if parsed.form == "span"
-        else last_day_of_week(*_year_and_number(parsed), convention)
+        else _last_day_of_week(*_year_and_number(parsed), convention)
     )
 
 
 def _year_and_number(parsed: DateMatch) -> tuple[int, int]:
     parts = parsed.parts
-    return full_year(parts["year"]), int(parts.get("number") or parts["month"])
+    return _full_year(parts["year"]), int(parts.get("number") or parts["month"])
 
 
 def _end_of_span(parsed: DateMatch) -> int | None:

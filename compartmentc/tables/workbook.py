@@ -16,13 +16,21 @@ from compartmentc.diagnostics import Diagnostic, InputError, Place, listing, ref
 from compartmentc.standalone.quiet import ignoring_warnings
 from compartmentc.standalone.time_choice import is_time_name
 from compartmentc.tables.cells import is_missing, is_name, is_number, is_value, to_cell
-from compartmentc.tables.decoding import TOO_LARGE_HINT
-from compartmentc.tables.grid import MAX_CELLS, Cell, CellGrid, Row, TableSource, extent, filled
+from compartmentc.tables.grid import (
+    TOO_LARGE_HINT,
+    Cell,
+    CellGrid,
+    Row,
+    TableSource,
+    check_cell_count,
+    extent,
+    filled,
+)
 from compartmentc.tables.layout import find_header
 
 _MAX_HEADER_ROWS = 30
 
-MAX_UNPACKED_BYTES = 200_000_000
+_MAX_UNPACKED_BYTES = 200_000_000
 _MAX_ROWS = 1_048_576
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3}\d+:[A-Z]{1,3}\d+)""")
 _HIDDEN_ROW = re.compile(rb"""row(?=\s)(?=[^<>]*\shidden=["'][1t])[^<>]*\sr=["'](\d+)""")
@@ -81,10 +89,11 @@ def _with_merges(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
 def _with_one_header(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
     """Groups above the header tell apart the columns that share a name: North cases."""
     groups: list[int] = []
-    for at, row in enumerate(grid.rows[:-1][:_MAX_HEADER_ROWS]):
-        own = [merge for merge in merges if merge.top == grid.lines[at]]
-        if _holds_groups(grid, at, own):
-            groups.append(at)
+    for index, row in enumerate(grid.rows[:-1][:_MAX_HEADER_ROWS]):
+        if _holds_groups(
+            grid, index, [merge for merge in merges if merge.top == grid.lines[index]]
+        ):
+            groups.append(index)
         elif groups or len(filled(row)) > 2:
             break
     if not groups:
@@ -92,10 +101,10 @@ def _with_one_header(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
 
     first, last = groups[0], groups[-1] + 1
     paths: list[list[Cell]] = [[] for _ in grid.rows[0]]
-    for at in range(first, last + 1):
-        spread = list(grid.rows[at])
+    for index in range(first, last + 1):
+        spread = list(grid.rows[index])
         for left, top, right, _ in merges:
-            if top == grid.lines[at]:
+            if top == grid.lines[index]:
                 spread[left : right + 1] = [spread[left]] * (right + 1 - left)
         for path, cell in zip(paths, spread, strict=True):
             path += filled((cell,))
@@ -109,15 +118,15 @@ def _with_one_header(grid: CellGrid, merges: list[MergedRange]) -> CellGrid:
     return CellGrid(grid.origin, rows, grid.lines[:first] + grid.lines[last:], notes)
 
 
-def _holds_groups(grid: CellGrid, at: int, own: list[MergedRange]) -> bool:
+def _holds_groups(grid: CellGrid, index: int, merges: list[MergedRange]) -> bool:
     """A title spans all the names below it, and a group only some."""
-    below = grid.rows[at + 1]
+    below = grid.rows[index + 1]
     names = filled(below)
-    if grid.follows_gap(at + 1):
+    if grid.follows_gap(index + 1):
         return False
-    spans = [len(filled(below[merge.left : merge.right + 1])) for merge in own]
-    is_joined = any(merge.bottom > merge.top for merge in own)
-    is_title = len(filled(grid.rows[at])) == 1 and max(spans, default=0) == len(names)
+    spans = [len(filled(below[merge.left : merge.right + 1])) for merge in merges]
+    is_joined = any(merge.bottom > merge.top for merge in merges)
+    is_title = len(filled(grid.rows[index])) == 1 and max(spans, default=0) == len(names)
     are_names = is_joined or all(map(is_name, names))
     return max(spans, default=0) > 1 and are_names and not is_title
 
@@ -135,14 +144,14 @@ def _with_labels_repeated(grid: CellGrid, merges: list[MergedRange]) -> CellGrid
         if is_number(cell) and left > margin and not is_time_name(headers[left]):
             counts += [(first, left)] * (end > first + 1 or right > left)
             continue
-        for at in range(first + 1, end):
-            rows[at] = (*rows[at][:left], cell, *rows[at][left + 1 :])
+        for index in range(first + 1, end):
+            rows[index] = (*rows[index][:left], cell, *rows[index][left + 1 :])
 
     notes = list(grid.notes)
-    for column, at in {column: at for at, column in reversed(counts)}.items():
+    for column, index in {column: index for index, column in reversed(counts)}.items():
         message = f"a merged number in '{headers[column]}' is read in its first cell only"
         hint = "If it holds for each of its cells, unmerge them and write it in each."
-        notes.append(Diagnostic("W415", message, grid.place(at), hint))
+        notes.append(Diagnostic("W415", message, grid.place(index), hint))
     return replace(grid, rows=rows, notes=tuple(notes))
 
 
@@ -150,7 +159,7 @@ def read_workbook(data: bytes, name: str, sheet: str | None) -> CellGrid:
     try:
         # openpyxl warns of styles and extensions that have no bearing on the values.
         with ignoring_warnings():
-            _check_size(data, name)
+            _check_unpacked_size(data, name)
             return _read_sheet(data, name, sheet)
     except InputError:
         raise
@@ -159,10 +168,12 @@ def read_workbook(data: bytes, name: str, sheet: str | None) -> CellGrid:
         raise refuse("E404", message, hint="Save the table as CSV or .xlsx.") from error
 
 
-def _check_size(data: bytes, name: str) -> None:
+def _check_unpacked_size(data: bytes, name: str) -> None:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED_BYTES:
-            message = f"'{name}' unpacks to more than the limit of {MAX_UNPACKED_BYTES // 10**6} MB"
+        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
+            message = (
+                f"'{name}' unpacks to more than the limit of {_MAX_UNPACKED_BYTES // 10**6} MB"
+            )
             raise refuse("E403", message, hint=TOO_LARGE_HINT)
 
 
@@ -181,7 +192,7 @@ def _read_sheet(data: bytes, name: str, wanted: str | None) -> CellGrid:
             rows = dict(_rows(book[title], name, formulas=rows))
 
     width = max(map(len, rows.values()), default=0)
-    _check_cells(width * len(rows), name)
+    check_cell_count(width * len(rows), name, "sheet")
     notes = []
     if several and wanted is None:
         message = f"read the sheet '{title}', the only one with a table"
@@ -221,16 +232,16 @@ def _choose_sheet(sheets: list[Any], name: str, wanted: str | None) -> Any:
         if sheet.sheet_state == "visible"
     }
     in_use = [sheet for sheet, rows in starts.items() if rows] or sheets[:1]
-    tables = [sheet for sheet in in_use if _holds_table(starts.get(sheet, []))] or in_use
+    tables = [
+        sheet
+        for sheet in in_use
+        if any(any(map(is_value, row)) or len(filled(row)) > 1 for row in starts.get(sheet, [])[1:])
+    ] or in_use
     if len(tables) > 1:
         titles = [f'"{sheet.title}"' for sheet in tables]
         hint = f"Set the option sheet to one of {listing(titles)}."
         raise refuse("E410", "the workbook has several sheets with data", Place(name), hint)
     return tables[0]
-
-
-def _holds_table(rows: list[Row]) -> bool:
-    return any(any(map(is_value, row)) or len(filled(row)) > 1 for row in rows[1:])
 
 
 def _rows(
@@ -247,7 +258,7 @@ def _rows(
         if not cells:
             continue
         count += len(cells)
-        _check_cells(count, name)
+        check_cell_count(count, name, "sheet")
         row = [_cell(cell) for cell in cells]
         if formulas:
             for column, formula in enumerate(formulas.get(line, ())):
@@ -266,9 +277,3 @@ def _cell(cell: Any) -> Cell:
         if "m" in shown and "y" in shown and "d" not in shown:
             return ShownAsMonth(to_cell(value))
     return to_cell(value)
-
-
-def _check_cells(count: int, name: str) -> None:
-    if count > MAX_CELLS:
-        message = f"the sheet has more than {MAX_CELLS:,} cells"
-        raise refuse("E403", message, Place(name), TOO_LARGE_HINT)

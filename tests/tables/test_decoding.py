@@ -2,7 +2,8 @@ import gzip
 
 import pytest
 
-from compartmentc.tables import ReadOptions, read_table, read_text
+from compartmentc.tables import ReadOptions, read_table
+from compartmentc.tables.decoding import read_text
 
 
 @pytest.mark.parametrize(

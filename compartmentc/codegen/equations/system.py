@@ -16,7 +16,7 @@ from compartmentc.codegen.notation.symbols import dimension_letters
 from compartmentc.model import expressions as e
 from compartmentc.model import statements as s
 from compartmentc.model.dependencies import transitive_names
-from compartmentc.model.elements import indices_of, loops_over
+from compartmentc.model.elements import indices_of, loops_over, net_stoichiometry
 from compartmentc.model.expressions import (
     free_variables,
     map_children,
@@ -29,7 +29,6 @@ from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Flow, Quantity
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.algebra import label_condition
-from compartmentc.symbolic.definitions import net_stoichiometry
 from compartmentc.symbolic.program import loops_used
 
 Definitions = dict[str, list[Equation]]

@@ -12,14 +12,14 @@ import numpy as np
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.model.dependencies import reads_incidence, walk_definitions
-from compartmentc.model.elements import expand_flow
+from compartmentc.model.elements import expand_flow, net_stoichiometry
 from compartmentc.model.expressions import Expr, Loop, Ref, Sum, children
 from compartmentc.model.spec import DAYS_IN, Spec
 from compartmentc.model.statements import Flow, Let, Output, Parameter, Quantity, Series, Transfer
 from compartmentc.sbml import libsbml
 from compartmentc.sbml.writing import mathml as m
 from compartmentc.sbml.writing.mathml import MathMLPrinter, SbmlIds
-from compartmentc.symbolic.definitions import as_rate, net_stoichiometry
+from compartmentc.symbolic.definitions import as_rate
 from compartmentc.symbolic.scalarise import Stratum
 
 # The size of the scalar form, in expression nodes.

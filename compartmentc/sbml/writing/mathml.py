@@ -17,14 +17,14 @@ from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.engine.overrides import Slots
 from compartmentc.model import expressions as e
 from compartmentc.model.dependencies import walk_definitions
-from compartmentc.model.evaluation import COMPARISONS, evaluate
+from compartmentc.model.evaluation import COMPARISONS, evaluate, fold_constant
 from compartmentc.model.expressions import free_variables, names_in
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Parameter, Series
 from compartmentc.symbolic.definitions import as_rate
 from compartmentc.symbolic.lowering import lower_model
-from compartmentc.symbolic.scalarise import Scalariser, Stratum, constant_value, index_of
+from compartmentc.symbolic.scalarise import Scalariser, Stratum, index_of
 
 NAMESPACE = "http://www.w3.org/1998/Math/MathML"
 TIME = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">t</csymbol>'
@@ -145,7 +145,7 @@ class MathMLPrinter(Scalariser):
         """The value, if the expression is no more than a number or an entry of a table."""
         match expr:
             case e.Number() | e.Negate(e.Number()) | e.Values() | e.LabelValue():
-                return constant_value(self.scalarise(expr, stratum))
+                return fold_constant(self.scalarise(expr, stratum))
         return None
 
     def id_of(self, ref: e.Ref, stratum: Stratum) -> str:
@@ -232,7 +232,7 @@ class MathMLPrinter(Scalariser):
         return self._relation(expr, "!=", e.Number(0))
 
     def _relation(self, left: e.Expr, operator: str, right: e.Expr) -> str:
-        values = constant_value(left), constant_value(right)
+        values = fold_constant(left), fold_constant(right)
         if None not in values:
             return TRUE if COMPARISONS[operator](*values) else FALSE
         return apply(_RELATIONS[operator], self._value(left), self._value(right))
