@@ -17,7 +17,7 @@ from compartmentc.inference.saved_fits import (
     saved_values,
 )
 from compartmentc.model.elements import indices_of, loops_over
-from compartmentc.model.expressions import Label, Number, Values
+from compartmentc.model.expressions import ArrayLiteral, Label, Number
 from compartmentc.model.spec import Settable, Spec
 from compartmentc.model.statements import Clause
 
@@ -66,7 +66,7 @@ def _with_values(spec: Spec, quantity: Settable, values: np.ndarray) -> Settable
     is_set, shape = ~np.isnan(values), spec.shape(quantity.dimensions)
     if shape and is_set.all():
         loops = loops_over(quantity.dimensions)
-        table = Values(values.reshape(shape), indices_of(loops))
+        table = ArrayLiteral(values.reshape(shape), indices_of(loops))
         return replace(quantity, clauses=(Clause(indices_of(loops), loops, table),))
 
     clauses = list(quantity.clauses if shape or not is_set.any() else ())

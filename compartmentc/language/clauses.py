@@ -13,7 +13,7 @@ from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, bind_subscripts
 from compartmentc.model.elements import dimensions_of, indices_of
 from compartmentc.model.evaluation import fold_constant
-from compartmentc.model.expressions import Expr, Index, Label, Number, Subscript, Values
+from compartmentc.model.expressions import ArrayLiteral, Expr, Index, Label, Number, Subscript
 from compartmentc.model.statements import Clause
 
 _NO_VALUE = Number(math.nan)
@@ -76,7 +76,7 @@ def _clauses(context: Context, scope: Scope, whole: Clause, value: Node) -> Iter
     if all(number is not None and math.isfinite(number) for number in numbers):
         array = np.array(numbers, dtype=float).reshape(shape)
         array.flags.writeable = False
-        yield replace(whole, value=Values(array, indices_of(whole.loops)))
+        yield replace(whole, value=ArrayLiteral(array, indices_of(whole.loops)))
         return
 
     for positions, item in zip(np.ndindex(shape), items, strict=True):

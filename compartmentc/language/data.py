@@ -17,7 +17,7 @@ from compartmentc.language.context import Context, Symbol
 from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, bind_subscripts
 from compartmentc.model.elements import dimensions_of, indices_of
-from compartmentc.model.expressions import Loop, Values
+from compartmentc.model.expressions import ArrayLiteral, Loop
 from compartmentc.model.spec import DAYS_IN
 from compartmentc.model.statements import Series
 from compartmentc.standalone.time_choice import names_date, names_time, period_edge
@@ -177,7 +177,7 @@ def _first_repeat(elements: np.ndarray) -> int | None:
 
 def read_table_values(
     context: Context, scope: Scope, call: Node, constant: Callable[[Context, Node], float]
-) -> Values:
+) -> ArrayLiteral:
     if scope.axes is None:
         hint = "Name it first, as in 'param C[age, age] = table(...)', and use that name here."
         raise context.error("E240", "a table cannot be read in this kind of line", call, hint)
@@ -198,7 +198,7 @@ def read_table_values(
     numbers.flags.writeable = False
     if not scope.scenario:
         data.record(scope.owner, numbers)
-    return Values(numbers, indices_of(scope.axes), data.file)
+    return ArrayLiteral(numbers, indices_of(scope.axes), data.file)
 
 
 def _numbers(data: DataCall, loops: Sequence[Loop]) -> np.ndarray:

@@ -20,7 +20,7 @@ from compartmentc.language.source import Node
 from compartmentc.language.subscripts import Scope, bind_subscripts
 from compartmentc.language.units import Unit, read_unit
 from compartmentc.model.evaluation import fold_constant
-from compartmentc.model.expressions import Add, Index, Ref, Values
+from compartmentc.model.expressions import Add, ArrayLiteral, Index, Ref
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import (
     Clause,
@@ -136,7 +136,7 @@ def _check_values(
     name, (low, high) = parameter.name, parameter.bounds
     for clause in clauses if math.isfinite(low) or math.isfinite(high) else ():
         expr = clause.value
-        value = expr.numbers if isinstance(expr, Values) else fold_constant(expr)
+        value = expr.numbers if isinstance(expr, ArrayLiteral) else fold_constant(expr)
         numbers = np.ravel([] if value is None else value)
         if len(outside := numbers[(numbers < low) | (numbers > high)]):
             message = f"'{name}' is {outside[0]:g}, outside its bounds {low:g} to {high:g}"

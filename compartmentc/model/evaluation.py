@@ -40,7 +40,7 @@ def evaluate(
 
 def depends_on_labels_only(expr: e.Expr) -> bool:
     return not any(
-        isinstance(node, e.Ref | e.Time | e.Values | e.Sum)
+        isinstance(node, e.Ref | e.Time | e.ArrayLiteral | e.Sum)
         or (isinstance(node, e.Call) and node.function not in FUNCTIONS)
         for node in e.walk(expr)
     )
@@ -86,7 +86,7 @@ class Environment:
                 return np.float64(expr.value)
             case e.Ref():
                 return self.pick(self.values[expr.name], expr.subscripts)
-            case e.Values():
+            case e.ArrayLiteral():
                 return self.pick(expr.numbers, expr.subscripts)
             case e.LabelValue(loop):
                 numbers = np.array(self.dimensions[loop.dimension].values)

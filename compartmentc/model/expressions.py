@@ -66,7 +66,7 @@ class Ref:
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
+class ArrayLiteral:
     """Numbers from a list or a table, with one axis for each subscript, in label order."""
 
     numbers: np.ndarray
@@ -163,7 +163,7 @@ Expr: TypeAlias = (
     Number
     | Time
     | Ref
-    | Values
+    | ArrayLiteral
     | LabelValue
     | LabelTest
     | Sum
@@ -264,7 +264,7 @@ def mentions_time(expr: Expr) -> bool:
 def subscripts_of(expr: Expr) -> tuple[Subscript, ...]:
     """The subscripts on this node itself."""
     match expr:
-        case Ref() | Values():
+        case Ref() | ArrayLiteral():
             return expr.subscripts
         case LabelTest():
             return (expr.left, expr.right)

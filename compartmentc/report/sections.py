@@ -296,7 +296,7 @@ def _states(spec: Spec) -> dict[str, e.Ref]:
 
 def _setting(spec: Spec, setting: Setting) -> str:
     target, value = e.Ref(setting.name, setting.clause.subscripts), setting.clause.value
-    if isinstance(value, e.Values) and not value.file:
+    if isinstance(value, e.ArrayLiteral) and not value.file:
         return f"{plain_text(target, spec)} = {value.numbers.tolist()}"
     return f"{plain_text(target, spec)} = {plain_text(value, spec)}"
 

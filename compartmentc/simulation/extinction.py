@@ -145,7 +145,7 @@ def _weighted_sum(
     term: e.Expr = e.Ref(name, indices_of(loops))
     if (weights != weights[0]).any():
         shape = spec.shape([loop.dimension for loop in loops])
-        term = e.Product((e.Values(weights.reshape(shape), indices_of(loops)), term))
+        term = e.Product((e.ArrayLiteral(weights.reshape(shape), indices_of(loops)), term))
     elif weights[0] != 1:
         term = e.Product((e.Number(float(weights[0])), term))
     return e.Sum(loops, term) if loops else term

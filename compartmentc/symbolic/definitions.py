@@ -102,8 +102,8 @@ def _series(series: Series) -> Assign:
 
 
 def _lookup(series: Series, table: np.ndarray, subscripts: tuple[e.Subscript, ...]) -> e.Expr:
-    knots = e.Values(series.knots, (), series.file)
-    return algebra.call("lookup", knots, e.Values(table, subscripts, series.file))
+    knots = e.ArrayLiteral(series.knots, (), series.file)
+    return algebra.call("lookup", knots, e.ArrayLiteral(table, subscripts, series.file))
 
 
 def desugar(expr: e.Expr) -> e.Expr:

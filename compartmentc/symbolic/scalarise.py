@@ -30,7 +30,7 @@ class BudgetExceeded(Exception):
 
 
 class Scalariser:
-    """Its results hold no `Sum`, `Index`, `Values`, `LabelValue` or `LabelTest`.
+    """Its results hold no `Sum`, `Index`, `ArrayLiteral`, `LabelValue` or `LabelTest`.
 
     An `If` whose condition is constant is replaced by its branch, and a stratum that a flow skips
     by 0. Names are not inlined, and terms keep their order and grouping. Each node costs 1 of
@@ -96,7 +96,7 @@ class Scalariser:
             case e.Ref():
                 element, flow = self.element(expr, stratum), self._flows.get(expr.name)
                 return ZERO if flow and not self.exists(flow, index_of(element)) else element
-            case e.Values(numbers, subscripts):
+            case e.ArrayLiteral(numbers, subscripts):
                 positions = (_position(x, stratum) for x in subscripts)
                 return e.Number(float(numbers[tuple(map(_clamp, positions, numbers.shape))]))
             case e.LabelValue(loop):

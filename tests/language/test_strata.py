@@ -3,7 +3,7 @@ import itertools
 import pytest
 from numpy.testing import assert_allclose
 
-from compartmentc.model.expressions import Index, Label, Loop, Ref, Sum, Values, walk
+from compartmentc.model.expressions import ArrayLiteral, Index, Label, Loop, Ref, Sum, walk
 
 AGE = "index age = child, adult, senior\n"
 PLACE = "index place = north, south\n"
@@ -25,7 +25,7 @@ def test_lists(values):
     found = values(
         AGE + "param a[age] = [1, 1/4, -2,]\nparam b[age] = [k, 2, 2*k]\nparam b[adult] = 7, k = 3"
     )
-    assert isinstance(found.spec.quantities["a"].clauses[0].value, Values)
+    assert isinstance(found.spec.quantities["a"].clauses[0].value, ArrayLiteral)
     assert_allclose(found["a"], [1, 0.25, -2])
     assert_allclose(found["b"], [3, 7, 6])
 

@@ -245,7 +245,9 @@ def _value(spec: Spec, parameter: Parameter) -> tuple[Phrase, list[Block]]:
 
     values = _values(spec, parameter)
     labels = [spec.dimensions[name].labels for name in parameter.dimensions]
-    files = {x.file for c in clauses for x in walk(c.value) if isinstance(x, e.Values) and x.file}
+    files = {
+        x.file for c in clauses for x in walk(c.value) if isinstance(x, e.ArrayLiteral) and x.file
+    }
     source = f" ({', '.join(sorted(files))})" if files else ""
     if values.ndim == 1 and values.size <= _MAX_LABELS:
         return comma_separated((_cell(value),) for value in values), []

@@ -183,7 +183,7 @@ def clause_equations(
 def _listed(spec: Spec, equation: Equation) -> list[Equation]:
     """A short list or table, number by number. A long one, with a summary."""
     values, loops = equation.right, equation.loops
-    if not isinstance(values, e.Values):
+    if not isinstance(values, e.ArrayLiteral):
         return [equation]
     if values.numbers.size > _MAX_LISTED or values.subscripts != indices_of(loops):
         return [replace(equation, comment=describe_values(values.numbers))]

@@ -114,7 +114,7 @@ def is_flat(group: Sequence[Assign]) -> bool:
     for node in (node for line in group for node in (line.target, *walk(line.value))):
         subscripts = subscripts_of(node)
         running = [subscript for subscript in subscripts if isinstance(subscript, e.Index)]
-        is_array = isinstance(node, e.Ref | e.Values)
+        is_array = isinstance(node, e.Ref | e.ArrayLiteral)
         is_in_order = (
             is_array and len(running) == len(indices) and subscripts[-len(indices) :] == indices
         )

@@ -36,7 +36,7 @@ class ExpressionWriter:
                 return self._arguments[name]
             case e.Ref():
                 return write.load(self._at.of(expr))
-            case e.Values():
+            case e.ArrayLiteral():
                 return self._shared(expr.numbers, expr.subscripts)
             case e.LabelValue(loop):
                 numbers = np.array(self._dimensions[loop.dimension].values)
@@ -159,7 +159,7 @@ class ExpressionWriter:
         return self.of(row.formula(*(e.Ref(f"argument'{v}") for v in (x, *others))))
 
     def _lookup(self, knots: e.Expr, table: e.Expr, time: e.Expr) -> str:
-        assert isinstance(knots, e.Values) and isinstance(table, e.Values)
+        assert isinstance(knots, e.ArrayLiteral) and isinstance(table, e.ArrayLiteral)
         write = self._write
         times = write.variable(self.of(time))
         row = self._at.of_data(table.numbers, table.subscripts)

@@ -4,7 +4,7 @@ import numpy as np
 
 from compartmentc.codegen.modules import layout
 from compartmentc.codegen.modules.identifiers import Identifiers
-from compartmentc.model.expressions import Number, Values
+from compartmentc.model.expressions import ArrayLiteral, Number
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Series
 
@@ -49,7 +49,7 @@ class Constants:
     def label_values(self, dimension: str) -> str:
         return self._table(np.array(self._spec.dimensions[dimension].values), f"{dimension}_values")
 
-    def table(self, values: Values, owner: str) -> str:
+    def table(self, values: ArrayLiteral, owner: str) -> str:
         numbers = np.asarray(values.numbers, dtype=float)
         if not values.file and numbers.size < _MAX_INLINE:
             text = layout.literal(numbers.tolist())
@@ -57,7 +57,7 @@ class Constants:
                 return f"np.array({text}, dtype=float)"
         return self._table(numbers, f"{owner}_table")
 
-    def series_table(self, values: Values, knots: Values) -> str:
+    def series_table(self, values: ArrayLiteral, knots: ArrayLiteral) -> str:
         """One of the tables that a series is looked up in, in terms of the knots if it can be."""
         numbers = values.numbers
         same_knots = [x for x in self._spec.series if np.array_equal(x.knots, knots.numbers)]

@@ -161,7 +161,7 @@ class ValueTypes:
                 name in FUNCTIONS and FUNCTIONS[name].derivative
             ):
                 return False
-            case e.Time() | e.Values() | e.LabelValue():
+            case e.Time() | e.ArrayLiteral() | e.LabelValue():
                 return False
         return self.is_boolean(expr) or all(map(self.may_be_python, children(expr)))
 
@@ -208,7 +208,7 @@ class NumPyPrinter:
                 return Code(self._constants.date(expr)) if is_date else _number(expr)
             case e.Time():
                 return Code("t")
-            case e.Ref() | e.Values() | e.LabelValue():
+            case e.Ref() | e.ArrayLiteral() | e.LabelValue():
                 return Code(self._array(expr, axes))
             case e.Add():
                 return self._addition(expr, axes)
@@ -270,7 +270,9 @@ class NumPyPrinter:
         repeats = [Code(str(self._constants.size(loop.dimension))) for loop in unused]
         return _joined([*repeats, code], "*", Prec.PRODUCT)
 
-    def _array(self, expr: e.Ref | e.Values | e.LabelValue, axes: Axes, code: str = "") -> str:
+    def _array(
+        self, expr: e.Ref | e.ArrayLiteral | e.LabelValue, axes: Axes, code: str = ""
+    ) -> str:
         if isinstance(expr, e.LabelValue):
             values = self._constants.label_values(expr.loop.dimension)
             return broadcast(values, [":"], [expr.loop.variable], axes)
@@ -345,7 +347,7 @@ class NumPyPrinter:
     def _function(self, expr: e.Call, axes: Axes) -> Code:
         if expr.function == "lookup":
             knots, table, *times = expr.arguments
-            assert isinstance(knots, e.Values) and isinstance(table, e.Values)
+            assert isinstance(knots, e.ArrayLiteral) and isinstance(table, e.ArrayLiteral)
             tables = (self._constants.series_table(x, knots) for x in (knots, table))
             entry = _call("lookup", *tables, *(self.number(x, axes) for x in times))
             return Code(self._array(table, axes, entry.text))

@@ -245,7 +245,7 @@ class FunctionWriter:
             arguments.append(name)
         elif lines[0].value is not algebra.NAN:
             code = self._printer.number(lines[0].value, _target_axes(lines[0])).text
-            is_list = isinstance(lines[0].value, e.Values) and code.endswith(", dtype=float)")
+            is_list = isinstance(lines[0].value, e.ArrayLiteral) and code.endswith(", dtype=float)")
             arguments.append(code[len("np.array(") : -len(", dtype=float)")] if is_list else code)
 
         code = f"{'d_given' if is_tangent(target) else 'given'}({', '.join(arguments)})"
@@ -278,7 +278,7 @@ class FunctionWriter:
             total = self._printer.number(value.divisors[0], ()).text
             plain = self._printer.number(replace(value, division="plain"), ()).text
             code = f"{plain} if {total} else 0.0"
-        is_shared = isinstance(value, e.Ref | e.Values | e.LabelValue | e.Call | e.Sum)
+        is_shared = isinstance(value, e.Ref | e.ArrayLiteral | e.LabelValue | e.Call | e.Sum)
         needs_copy = is_changed and (is_shared or self._types.may_be_python(value))
         if axes and (needs_copy or len(free_variables(value)) < len(axes)):
             filled = f"np.full({size}, {code}, dtype={'bool' if is_boolean else 'float'})"

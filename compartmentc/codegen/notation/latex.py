@@ -325,7 +325,7 @@ class LatexPrinter:
                 return [_number(expr)]
             case e.Ref():
                 return [self.symbols.of(expr.name).piece(*map(self.subscript, expr.subscripts))]
-            case e.Values():
+            case e.ArrayLiteral():
                 source = LatexSymbol(label(expr.file or "list"))
                 return [source.piece(*map(self.subscript, expr.subscripts))]
             case e.LabelValue():

@@ -78,7 +78,7 @@ class PlainPrinter:
                 return [word("t")]
             case e.Ref():
                 return [word(expr.name + self._subscripts(expr))]
-            case e.Values():
+            case e.ArrayLiteral():
                 return [word(f'table("{expr.file}")')] if expr.file else _list(expr)
             case e.LabelValue():
                 return [word(self._variable(expr.loop.variable))]
@@ -204,7 +204,7 @@ def _bracketed(opening: str, row: Row) -> Row:
     return [word(opening), *layout.nested(row), word(")")]
 
 
-def _list(values: e.Values) -> Row:
+def _list(values: e.ArrayLiteral) -> Row:
     text = re.sub(r"\.0\b", "", json.dumps(values.numbers.tolist()))
     parts = re.split("(?= )", text)
     return [

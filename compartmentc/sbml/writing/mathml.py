@@ -144,7 +144,7 @@ class MathMLPrinter(Scalariser):
     def literal(self, expr: e.Expr, stratum: Stratum) -> float | None:
         """The value, if the expression is no more than a number or an entry of a table."""
         match expr:
-            case e.Number() | e.Negate(e.Number()) | e.Values() | e.LabelValue():
+            case e.Number() | e.Negate(e.Number()) | e.ArrayLiteral() | e.LabelValue():
                 return fold_constant(self.scalarise(expr, stratum))
         return None
 
