@@ -202,8 +202,7 @@ class Model:
     def sbml(self, params: Params | None = None, *, scenario: str | None = None) -> str:
         """The model as SBML Level 3, with its strata written out. It needs the `sbml` extra."""
         from compartmentc.inference.with_params import with_overrides
-        from compartmentc.sbml.writing import sbml_text
-        from compartmentc.sbml.writing.document import omissions
+        from compartmentc.sbml.writing.document import omissions, sbml_text
 
         spec = with_overrides(self._scenario_spec(scenario), params)
         text = sbml_text(spec)
@@ -855,7 +854,7 @@ def import_sbml(file: PathLike, output: PathLike | None = None, *, force: bool =
 
     What the model language cannot express is refused by name.
     """
-    from compartmentc.sbml.reading import read_sbml
+    from compartmentc.sbml.reading.driver import read_sbml
 
     source = as_path("the SBML file", file)
     path = None if output is None else as_path("output", output)

@@ -12,9 +12,6 @@ from compartmentc.codegen.equations import document
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.model.spec import Spec
 
-# A block as the Jinja templates take it.
-TemplateBlock: TypeAlias = dict[str, Any]
-
 # In inches. A page is narrower, so the type comes out about as large as a caption's.
 _WIDTH, _ROW_HEIGHT, _MAX_HEIGHT, _SINGLE_HEIGHT = 9.0, 2.9, 12.5, 3.9
 _MAX_SVG_BYTES = 1_500_000
@@ -69,19 +66,13 @@ Block: TypeAlias = document.Block | Heading | Figure | InlineDiagram | Listing |
 
 
 @dataclass(frozen=True)
-class Section:
-    title: str
-    blocks: Sequence[Block]
-
-
-@dataclass(frozen=True)
 class Report:
-    """`spec` gives the names in the formulas their symbols."""
+    """`spec` gives the names in the formulas their symbols. `sections` goes by title."""
 
     spec: Spec
     title: str
     opening: Sequence[Block]
-    sections: Sequence[Section]
+    sections: dict[str, list[Block]]
 
 
 def notice_from(diagnostic: Diagnostic) -> Notice:

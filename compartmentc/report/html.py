@@ -4,21 +4,21 @@ import base64
 import html
 import re
 from collections.abc import Iterator, Sequence
-from importlib import resources
 from xml.etree.ElementTree import Element, tostring
 
-import jinja2
 from latex2mathml.converter import convert_to_element
-from markupsafe import Markup, escape
+from markupsafe import Markup
 
+from compartmentc.codegen import templates
 from compartmentc.codegen.equations import document
-from compartmentc.codegen.equations.as_latex import display_lines, inline_rows
+from compartmentc.codegen.equations.as_latex import TemplateBlock, display_lines, inline_rows
 from compartmentc.codegen.equations.sections import model_sections
 from compartmentc.codegen.equations.system import EquationSystem
-from compartmentc.codegen.notation import layout as p
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped
 from compartmentc.codegen.notation.latex import INDICATOR, LatexPrinter
+from compartmentc.codegen.notation.layout import flat
 from compartmentc.codegen.notation.symbols import LatexSymbols
+from compartmentc.model.expressions import Expr
 from compartmentc.model.spec import Spec
 from compartmentc.report import blocks as b
 from compartmentc.results.base import html_output
@@ -91,9 +91,8 @@ class MathML:
     def _unescape(self, text: str) -> str:
         if text in self._labels:
             return self._labels[text]
-        return self._escape_pattern.sub(
-            lambda x: self._characters[x[0]], _CYRILLIC.sub(r"\1", text)
-        )
+        text = _CYRILLIC.sub(r"\1", text)
+        return self._escape_pattern.sub(lambda match: self._characters[match[0]], text)
 
 
 def _closing_brace(latex: str, start: int) -> int:
@@ -134,20 +133,12 @@ def _to_mathml_core(element: Element, is_display: bool) -> None:
 
 def render_html(report: b.Report) -> str:
     layout = _Layout(report)
-    environment = jinja2.Environment(
-        autoescape=True,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    source = resources.files("compartmentc.templates").joinpath("report.html.j2").read_text("utf-8")
-    page = environment.from_string(source).render(
+    page = templates.HTML.get_template("report.html.j2").render(
         title=report.title,
         opening=list(layout.blocks(report.opening)),
         sections=[
-            {"title": section.title, "blocks": list(layout.section(section))}
-            for section in report.sections
+            {"title": title, "blocks": list(layout.section(blocks))}
+            for title, blocks in report.sections.items()
         ],
     )
     return _CONTROLS.sub("\N{REPLACEMENT CHARACTER}", page)
@@ -159,15 +150,15 @@ class _Layout:
         self._mathml = MathML(report.spec)
         self._has_indicator = False
 
-    def section(self, section: b.Section) -> Iterator[b.TemplateBlock]:
+    def section(self, blocks: Sequence[b.Block]) -> Iterator[TemplateBlock]:
         self._has_indicator = False
-        yield from self.blocks(section.blocks)
+        yield from self.blocks(blocks)
         if self._has_indicator:
             sign = self._math(rf"{INDICATOR}[\,\cdot\,]")
             note = Markup("The factor {} is 1 where its condition holds. Elsewhere its term is 0.")
             yield {"kind": "paragraph", "text": note.format(sign)}
 
-    def blocks(self, blocks: Sequence[b.Block]) -> Iterator[b.TemplateBlock]:
+    def blocks(self, blocks: Sequence[b.Block]) -> Iterator[TemplateBlock]:
         for block in blocks:
             match block:
                 case document.Paragraph():
@@ -195,14 +186,11 @@ class _Layout:
                     yield {"kind": "drawing", "svg": Markup(block.source), "caption": block.caption}
 
     def _phrase(self, phrase: document.Phrase, width: float) -> Markup:
-        return Markup().join(
-            escape(part)
-            if isinstance(part, str)
-            else Markup(" ").join(
-                self._math(p.flat(row)) for row in inline_rows(self._latex, part, width)
-            )
-            for part in phrase
-        )
+        def formula(expr: Expr) -> Markup:
+            rows = inline_rows(self._latex, expr, width)
+            return Markup(" ").join(self._math(flat(row)) for row in rows)
+
+        return Markup().join(x if isinstance(x, str) else formula(x) for x in phrase)
 
     def _math(self, latex: str, is_display: bool = False) -> Markup:
         self._has_indicator |= INDICATOR in latex
@@ -211,7 +199,10 @@ class _Layout:
 
 def equations_bundle(spec: Spec) -> dict[str, str]:
     """The equations for Jupyter, by media type: MathML for a browser, LaTeX for a PDF."""
-    lines = list(_equation_lines(spec))
+    printer = LatexPrinter(spec, LatexSymbols(spec), _NOTEBOOK_WIDTH)
+    blocks = model_sections(EquationSystem(spec))[0].blocks
+    displays = (block for block in blocks if isinstance(block, document.Display))
+    lines = [line for block in displays for line in display_lines(printer, block.equations)]
     omitted = ["timed transfers"] * bool(spec.transfers)
     if len(lines) > _MAX_NOTEBOOK_LINES:
         omitted.append(f"{len(lines) - _MAX_NOTEBOOK_LINES:,} more lines")
@@ -232,10 +223,3 @@ def equations_bundle(spec: Spec) -> dict[str, str]:
     aligned = " \\\\\n".join(lines)
     latex = f"\\begin{{align*}}\n{aligned}\n\\end{{align*}}\n{note}"
     return {"text/html": html_output(page), "text/latex": latex}
-
-
-def _equation_lines(spec: Spec) -> Iterator[str]:
-    latex = LatexPrinter(spec, LatexSymbols(spec), _NOTEBOOK_WIDTH)
-    for block in model_sections(EquationSystem(spec))[0].blocks:
-        if isinstance(block, document.Display):
-            yield from display_lines(latex, block.equations)

@@ -4,12 +4,13 @@ import hashlib
 import re
 from collections.abc import Iterator, Sequence
 
+from compartmentc.codegen import templates
 from compartmentc.codegen.equations.as_latex import (
     DOCUMENT_WIDTH,
     INDICATOR_NOTE,
+    TemplateBlock,
     breakable,
     layout_blocks,
-    render,
 )
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped
 from compartmentc.codegen.notation.latex import INDICATOR, LatexPrinter
@@ -39,24 +40,24 @@ def figure_file(stem: str, name: str) -> str:
 def render_latex(report: b.Report, stem: str) -> str:
     latex = LatexPrinter(report.spec, LatexSymbols(report.spec), DOCUMENT_WIDTH)
     sections = []
-    for section in report.sections:
-        blocks = list(_blocks(latex, section.blocks, stem))
+    for heading, content in report.sections.items():
+        blocks = list(_blocks(latex, content, stem))
         if any(INDICATOR in line for block in blocks for line in block.get("lines", ())):
             blocks.append({"kind": "paragraph", "text": INDICATOR_NOTE})
-        sections.append({"title": section.title, "blocks": blocks})
+        sections.append({"title": heading, "blocks": blocks})
 
     opening, title = list(_blocks(latex, report.opening, stem)), breakable(report.title)
-    body = render("report_body.tex.j2", opening=opening, sections=sections, rules=_RULES)
-    return render(
-        "report.tex.j2",
+    template = templates.LATEX.get_template("report_body.tex.j2")
+    body = template.render(opening=opening, sections=sections, rules=_RULES)
+    return templates.LATEX.get_template("report.tex.j2").render(
         title=title,
         body=body.strip(),
         cyrillic=CYRILLIC_FONT in title + body,
-        tikz=any(isinstance(x, b.InlineDiagram) for s in report.sections for x in s.blocks),
+        tikz=any(isinstance(x, b.InlineDiagram) for part in report.sections.values() for x in part),
     )
 
 
-def _blocks(latex: LatexPrinter, blocks: Sequence[b.Block], stem: str) -> Iterator[b.TemplateBlock]:
+def _blocks(latex: LatexPrinter, blocks: Sequence[b.Block], stem: str) -> Iterator[TemplateBlock]:
     for block in blocks:
         match block:
             case b.Heading():

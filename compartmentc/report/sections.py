@@ -9,10 +9,11 @@ import math
 import os
 import platform
 import shlex
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import metadata
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
@@ -41,7 +42,6 @@ from compartmentc.report.blocks import (
     Listing,
     Notice,
     Report,
-    Section,
     notice_from,
     save_figure,
 )
@@ -63,7 +63,7 @@ Cell = str | float | e.Expr
 _MAX_ROWS = 60
 _OPTIONS_PER_TABLE = 4
 _ESTIMATE_HEADINGS = ("Estimate", "Standard error", "95% interval", "Remark")
-_FIT_TITLE = "Fit to data"
+_FIT_TITLE, _REPEAT_TITLE = "Fit to data", "How to repeat this"
 _LIBRARIES = ("numpy", "scipy", "sympy", "numba", "llvmlite", "pandas", "matplotlib")
 
 
@@ -89,9 +89,9 @@ class ReportContext:
     scenario: str | None
     until: Any
     is_html: bool
-    data: Any = None
-    fitting: Mapping[str, Any] = field(default_factory=dict)
-    fit: "Fit | None" = None
+    data: Any
+    fitting: Mapping[str, Any]
+    fit: Fit | None = None
 
     @property
     def estimates(self) -> dict[str, float]:
@@ -147,13 +147,10 @@ def _parameters(context: ReportContext) -> Iterator[Block]:
         yield from symbols.blocks
 
 
-def _table(
-    headings: Sequence[str], rows: Sequence[Sequence[Cell]], rest: str
-) -> Iterator[document.Block]:
+def _table(headings: Sequence[str], rows: Sequence[Sequence[Cell]], rest: str) -> Iterator[Block]:
     """A long table is cut, and `rest` names the command that gives all of it."""
-    yield from document.compact_table(
-        headings, [list(map(_phrase, row)) for row in rows[:_MAX_ROWS]]
-    )
+    phrases = [list(map(_phrase, row)) for row in rows[:_MAX_ROWS]]
+    yield from document.compact_table(headings, phrases)
     if len(rows) > _MAX_ROWS:
         yield paragraph(f"These are {_MAX_ROWS} of {len(rows):,} rows. '{rest}' gives them all.")
 
@@ -224,9 +221,8 @@ def _scenarios(context: ReportContext) -> Iterator[Block]:
     # A scenario wins over an estimate, as it does over a saved fit.
     fitted = model.with_params(context.estimates) if context.estimates else model
     fixed = {name: x for name, x in context.overrides.items() if name not in context.estimates}
-    result = fitted.compare(
-        fixed, measures=[x.name for x in spec.measures] or "R0", until=context.until
-    )
+    measures = [x.name for x in spec.measures] or "R0"
+    result = fitted.compare(fixed, measures=measures, until=context.until)
     for heading, name in ("Measures", "values"), ("Differences from the baseline", "differences"):
         yield Heading(heading)
         table = output_table(result, name)
@@ -238,9 +234,7 @@ def _scenarios(context: ReportContext) -> Iterator[Block]:
     yield save_figure(result.plot(), "scenarios", "The scenarios side by side.", context.is_html)
 
 
-def _fit(context: ReportContext) -> Iterator[Block]:
-    result = context.fit
-    assert result is not None
+def _fit(result: Fit, is_html: bool) -> Iterator[Block]:
     rows = []
     for name, value in result.estimates.items():
         profile = result.profiles.get(name)
@@ -253,13 +247,13 @@ def _fit(context: ReportContext) -> Iterator[Block]:
         f"log-likelihood {result.loglik:.3f}, AIC {result.aic:.2f}, BIC {result.bic:.2f}, "
         f"sum of squares {result.sse:.7g}."
     )
-    yield save_figure(result.plot(), "fit", "The data and the fitted curves.", context.is_html)
+    yield save_figure(result.plot(), "fit", "The data and the fitted curves.", is_html)
 
     yield Heading("Residuals")
     checks = [(x.name, x.residuals.verdict()) for x in result._mle.series]
     yield from _table(("Series", "Verdict"), checks, "fit --json")
     caption = "Quantile residuals over time, and against the normal distribution."
-    yield save_figure(result.plot_residuals(), "residuals", caption, context.is_html)
+    yield save_figure(result.plot_residuals(), "residuals", caption, is_html)
 
     if result.measures:
         yield Heading("What follows from the estimates")
@@ -280,17 +274,10 @@ def _equation(left: e.Expr, formula: e.Expr | None, value: float | None) -> docu
 
 
 def _states(spec: Spec) -> dict[str, e.Ref]:
-    symbols = (
-        e.Ref(
-            state.name,
-            tuple(
-                e.Label(at, spec.dimensions[name].labels[at])
-                for name, at in zip(state.dimensions, index, strict=True)
-            ),
-        )
-        for state in spec.states
-        for index in np.ndindex(spec.shape(state.dimensions))
-    )
+    def labels(dimension: str) -> list[e.Label]:
+        return [e.Label(*label) for label in enumerate(spec.dimensions[dimension].labels)]
+
+    symbols = (e.Ref(x.name, k) for x in spec.states for k in product(*map(labels, x.dimensions)))
     return dict(zip(spec.state_names, symbols, strict=True))
 
 
@@ -389,32 +376,31 @@ _MODEL_SECTIONS = {
 
 def build_report(context: ReportContext, problem: FitProblem | None) -> Report:
     """The fit is made first, since the other sections use its estimates."""
-    fits: list[Fit] = []
 
-    def fitting(context: ReportContext) -> Iterator[Block]:
+    def fitting() -> Iterator[Block]:
+        nonlocal context
         if problem is None:
             yield paragraph("No data were given, so nothing was fitted.")
             return
-        fits.append(fit_model(problem, profile=bool(context.fitting.get("profile"))))
-        yield from _fit(replace(context, fit=fits[0]))
+        fit = fit_model(problem, profile=bool(context.fitting.get("profile")))
+        context = replace(context, fit=fit)
+        yield from _fit(fit, context.is_html)
 
-    fitted = _section(_FIT_TITLE, fitting, context)
-    context = replace(context, fit=fits[0]) if fits else context
-    sections = [_section(title, part, context) for title, part in _MODEL_SECTIONS.items()]
-    sections += [fitted, _section("How to repeat this", _reproducibility, context)]
+    fitted = _section(_FIT_TITLE, fitting())
+    sections = {title: _section(title, part(context)) for title, part in _MODEL_SECTIONS.items()}
+    sections[_FIT_TITLE] = fitted
+    sections[_REPEAT_TITLE] = _section(_REPEAT_TITLE, _reproducibility(context))
     spec = context.spec
     return Report(spec, spec.title or spec.name, list(_opening(context)), sections)
 
 
-def _section(
-    title: str, part: Callable[[ReportContext], Iterable[Block]], context: ReportContext
-) -> Section:
+def _section(title: str, content: Iterator[Block]) -> list[Block]:
     """Warnings go above the numbers that they qualify. A failure keeps what came before it."""
     blocks: list[Block] = []
     failures: tuple[Diagnostic, ...] = ()
     with capture_diagnostics() as captured:
         try:
-            for block in part(context):
+            for block in content:
                 blocks.append(block)
         except CompartmentcError as error:
             failures = error.diagnostics
@@ -431,9 +417,7 @@ def _section(
     for x in failures[:1]:
         message = f"the section '{title}' is incomplete: {x.message} ({x.code})"
         announce([Diagnostic("W560", message, hint=x.hint)])
-    return Section(
-        title, [*map(notice_from, warnings), *blocks, *map(notice_from, [*notes, *failures])]
-    )
+    return [*map(notice_from, warnings), *blocks, *map(notice_from, [*notes, *failures])]
 
 
 def _opening(context: ReportContext) -> Iterator[Block]:
@@ -447,9 +431,8 @@ def _opening(context: ReportContext) -> Iterator[Block]:
         fit and f"the estimates of {listing(fit.estimates)} from the data",
     ]
     added = ", then ".join(x for x in changes if isinstance(x, str))
-    yield paragraph(
-        f"The results use the model's own values{', replaced by ' * bool(added)}{added}."
-    )
+    ending = f", replaced by {added}" if added else ""
+    yield paragraph(f"The results use the model's own values{ending}.")
 
     if fit and fit.warnings:
         codes = listing(dict.fromkeys(x.code for x in fit.warnings))

@@ -36,9 +36,8 @@ def write_report(
         hint = "End its name with .html for a web page, or .tex for a paper's supplement."
         raise refuse("E561", f"cannot write a report as '{path}'", hint=hint)
     check_destination(path, force)
-    slots = Slots(
-        with_scenario(spec, optional_text("scenario", scenario, "the name of a scenario"))
-    )
+    scenario_name = optional_text("scenario", scenario, "the name of a scenario")
+    slots = Slots(with_scenario(spec, scenario_name))
     if until is not None:
         as_number(slots.spec, until, "until")
 
@@ -56,9 +55,7 @@ def write_report(
 
     files: dict[Path, str | bytes] = {}
     if not is_html:
-        figures = (
-            x for section in report.sections for x in section.blocks if isinstance(x, Figure)
-        )
+        figures = (x for part in report.sections.values() for x in part if isinstance(x, Figure))
         files = {path.with_name(figure_file(path.stem, x.name)): x.content for x in figures}
     files[path] = render_html(report) if is_html else render_latex(report, path.stem)
     for file in files:
@@ -77,9 +74,5 @@ def _problem(context: ReportContext, fit_problem: Callable[..., FitProblem]) -> 
             raise refuse("E562", message, hint="Add --data FILE, or data=... in Python.")
         return None
     options.pop("profile", None)
-    free, column, time, where = (
-        options.pop(name, None) for name in ("free", "column", "time_column", "where")
-    )
-    return fit_problem(
-        context.data, context.overrides, context.scenario, free, column, time, where, options
-    )
+    columns = [options.pop(name, None) for name in ("free", "column", "time_column", "where")]
+    return fit_problem(context.data, context.overrides, context.scenario, *columns, options)

@@ -38,9 +38,9 @@ Polynomial = dict[Monomial, Rational]
 SparseRow = Mapping[int, Rational]
 # Some positions on each axis. A block holds every combination of them.
 Block = tuple[tuple[int, ...], ...]
-# For each axis, the positions that a term adds over, or the number of the total's own label there.
+# For each axis, the positions that a term adds over, or which of the total's single labels it has.
 Axes = tuple[tuple[int, ...] | int, ...]
-# A total's terms as (state, weight, axes), and the dimensions of its own labels.
+# A total's terms as (state, weight, axes), and the dimensions of its single labels.
 Pattern = tuple[tuple[tuple[str, int, Axes], ...], tuple[str, ...]]
 
 
@@ -103,14 +103,13 @@ def conserved_totals(spec: Spec) -> ConservedTotals:
 
 
 def _signs(flow: Flow) -> set[bool]:
+    """True if some compartment gains by it, and False if some loses."""
     return {count > 0 for count in net_stoichiometry(flow).values()}
 
 
 def _is_one_to_one(flow: Flow) -> bool:
-    return (
-        len(flow.sources) == len(flow.targets) == 1
-        and flow.sources[0].count == flow.targets[0].count
-    )
+    sources, targets = flow.sources, flow.targets
+    return len(sources) == len(targets) == 1 and sources[0].count == targets[0].count
 
 
 def _components(spec: Spec, flows: Iterable[Flow]) -> np.ndarray:
@@ -121,9 +120,8 @@ def _components(spec: Spec, flows: Iterable[Flow]) -> np.ndarray:
     components = np.arange(sum(spec.size(state.dimensions) for state in spec.states))
     links = [np.zeros((2, 0), dtype=int)]
     for expanded in (expand_flow(spec, flow) for flow in flows):
-        links.append(
-            np.array([states[expanded.exists] for _, states in expanded.sources + expanded.targets])
-        )
+        sides = expanded.sources + expanded.targets
+        links.append(np.array([states[expanded.exists] for _, states in sides]))
     ends = np.concatenate(links, axis=1)
     while (ends := ends[:, ends[0] != ends[1]]).size:
         np.minimum.at(components, ends.max(axis=0), ends.min(axis=0))
@@ -327,11 +325,7 @@ def _as_families(spec: Spec, totals: Sequence[Mapping[int, int]]) -> list[Total]
             parts[spec.states[bisect.bisect(starts, state) - 1].name, weight].append(indices[state])
         pattern, labels = _pattern(spec, parts)
         by_pattern[pattern].append(labels)
-    return [
-        _family(spec, pattern, block)
-        for pattern, members in by_pattern.items()
-        for block in _blocks(members)
-    ]
+    return [_family(spec, x, block) for x in by_pattern for block in _blocks(by_pattern[x])]
 
 
 def _blocks(indices: Sequence[IndexTuple]) -> Iterator[Block]:

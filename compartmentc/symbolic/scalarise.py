@@ -14,7 +14,6 @@ import numpy as np
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import dimensions_of, expand_flow
 from compartmentc.model.evaluation import COMPARISONS, fold_constant
-from compartmentc.model.expressions import map_children
 from compartmentc.model.spec import Spec
 from compartmentc.model.statements import Clause, Flow, Quantity
 from compartmentc.symbolic.algebra import ZERO
@@ -117,7 +116,7 @@ class Scalariser:
                 if (value := fold_constant(condition)) is not None:
                     return self.scalarise(then if value else otherwise, stratum)
                 return e.If(condition, *(self.scalarise(x, stratum) for x in (then, otherwise)))
-        return map_children(expr, lambda child: self.scalarise(child, stratum))
+        return e.map_children(expr, lambda child: self.scalarise(child, stratum))
 
     def _make_label(self, name: str, position: int) -> e.Label:
         dimension = self.spec.dimensions[name]

@@ -3,13 +3,10 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from importlib import resources
 from typing import Any
 
-import jinja2
-
+from compartmentc.codegen import templates
 from compartmentc.codegen.equations import document
-from compartmentc.codegen.equations.document import column_widths
 from compartmentc.codegen.notation import layout
 from compartmentc.codegen.notation.characters import CYRILLIC_FONT, escaped, text_width
 from compartmentc.codegen.notation.latex import INDICATOR, LatexPrinter, matrix, operator, words
@@ -32,21 +29,20 @@ INDICATOR_NOTE = (
 )
 
 # The values with which a template renders one block.
-_Context = dict[str, Any]
+TemplateBlock = dict[str, Any]
 
 
 def as_latex(spec: Spec, sections: Sequence[document.Section], whole: bool) -> str:
     latex = LatexPrinter(spec, LatexSymbols(spec), DOCUMENT_WIDTH if whole else _FRAGMENT_WIDTH)
-    contexts: list[_Context] = [
+    contexts: list[dict[str, Any]] = [
         {"title": x.title, "blocks": list(layout_blocks(latex, x.blocks))} for x in sections
     ]
     rules = ("\\toprule", "\\midrule", "\\bottomrule") if whole else ("\\hline",) * 3
     if first := next((x for x in contexts if INDICATOR in str(x)), None):
         first["blocks"].append({"kind": "paragraph", "text": INDICATOR_NOTE})
-    body = render("equations.tex.j2", sections=contexts, rules=rules)
+    body = templates.LATEX.get_template("equations.tex.j2").render(sections=contexts, rules=rules)
     title = breakable(spec.title)
-    return render(
-        "document.tex.j2" if whole else "fragment.tex.j2",
+    return templates.LATEX.get_template("document.tex.j2" if whole else "fragment.tex.j2").render(
         title=title,
         body=body.strip(),
         cyrillic=CYRILLIC_FONT in body + title * whole,
@@ -54,23 +50,7 @@ def as_latex(spec: Spec, sections: Sequence[document.Section], whole: bool) -> s
     )
 
 
-def render(name: str, **values: Any) -> str:
-    environment = jinja2.Environment(
-        *("<%", "%>", "<<", ">>", "<#", "#>"),
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-        undefined=jinja2.StrictUndefined,
-        loader=jinja2.FunctionLoader(_template),
-    )
-    return environment.get_template(name).render(values)
-
-
-def _template(name: str) -> str:
-    return resources.files("compartmentc.templates").joinpath(name).read_text("utf-8")
-
-
-def layout_blocks(latex: LatexPrinter, blocks: Sequence[document.Block]) -> Iterator[_Context]:
+def layout_blocks(latex: LatexPrinter, blocks: Sequence[document.Block]) -> Iterator[TemplateBlock]:
     for block in blocks:
         match block:
             case document.Paragraph():
@@ -154,7 +134,7 @@ def _qualifiers(latex: LatexPrinter, equation: document.Equation) -> Row:
     return row
 
 
-def _table(latex: LatexPrinter, table: document.PhraseTable) -> _Context:
+def _table(latex: LatexPrinter, table: document.PhraseTable) -> TemplateBlock:
     rows = [table.headings, *table.rows]
     sizes = [[_cell_size(latex, cell) for cell in row] for row in rows]
     natural, least = (
@@ -162,7 +142,7 @@ def _table(latex: LatexPrinter, table: document.PhraseTable) -> _Context:
     )
     room = latex.room - _COLUMN_GAP * (len(natural) - 1)
     is_small = sum(least) > room
-    widths = column_widths(natural, least, room / _SMALL_TYPE if is_small else room)
+    widths = document.column_widths(natural, least, room / _SMALL_TYPE if is_small else room)
     wraps = [width < full for width, full in zip(widths, natural, strict=True)]
     heading, *body = (
         " & ".join(
@@ -175,13 +155,10 @@ def _table(latex: LatexPrinter, table: document.PhraseTable) -> _Context:
         max(full / max(w, 1) for (full, _), w in zip(row, widths, strict=True)) + 0.5
         for row in sizes
     )
-    columns = (
-        f"p{{{width:.1f}em}}" if wrap else "l" for width, wrap in zip(widths, wraps, strict=True)
-    )
-    is_long = height > _MAX_TABLE_LINES
+    columns = (f"p{{{x:.1f}em}}" if wrap else "l" for x, wrap in zip(widths, wraps, strict=True))
     return {
         "kind": "table",
-        "long": is_long,
+        "long": height > _MAX_TABLE_LINES,
         "small": is_small,
         "columns": "".join(columns),
         "heading": heading,

@@ -5,20 +5,20 @@ import textwrap
 from collections.abc import Sequence
 
 from compartmentc.codegen.equations import document
-from compartmentc.codegen.equations.document import column_widths
 from compartmentc.codegen.notation import layout
+from compartmentc.codegen.notation.characters import printable
 from compartmentc.codegen.notation.plain import PlainPrinter, word
 from compartmentc.model.spec import Spec
 
-WIDTH = 80
+_WIDTH = 80
 _MARGIN = "  "
-_ROOM = WIDTH - len(_MARGIN)
+_ROOM = _WIDTH - len(_MARGIN)
 _MAX_ALIGNED_WIDTH = 26
 
 
 def as_text(spec: Spec, sections: Sequence[document.Section]) -> str:
     plain = PlainPrinter(spec)
-    parts = [textwrap.fill(_printable(spec.title), WIDTH)] if spec.title else []
+    parts = [textwrap.fill(printable(spec.title), _WIDTH)] if spec.title else []
     for section in sections:
         lines = _blocks(plain, section.blocks)
         parts.append("\n".join([section.title, *((_MARGIN + line).rstrip() for line in lines)]))
@@ -28,9 +28,8 @@ def as_text(spec: Spec, sections: Sequence[document.Section]) -> str:
 def _blocks(plain: PlainPrinter, blocks: Sequence[document.Block]) -> list[str]:
     lines: list[str] = []
     for previous, block in zip([None, *blocks], blocks, strict=False):
-        if previous and not (
-            isinstance(previous, document.Paragraph) and isinstance(block, document.Display)
-        ):
+        has_lead_in = isinstance(previous, document.Paragraph)
+        if previous and not (has_lead_in and isinstance(block, document.Display)):
             lines.append("")
         match block:
             case document.Paragraph():
@@ -44,19 +43,13 @@ def _blocks(plain: PlainPrinter, blocks: Sequence[document.Block]) -> list[str]:
     return lines
 
 
-def _printable(text: str) -> str:
-    """A terminal would interpret control characters."""
-    return "".join(x if x.isprintable() else " " for x in text)
-
-
 def _wrapped(text: str, room: int) -> list[str]:
     return textwrap.wrap(text, room, break_on_hyphens=False, break_long_words=False)
 
 
 def _phrase(plain: PlainPrinter, phrase: document.Phrase) -> str:
-    return _printable(
-        "".join(x if isinstance(x, str) else layout.flat(plain.row(x)) for x in phrase)
-    )
+    parts = (x if isinstance(x, str) else layout.flat(plain.row(x)) for x in phrase)
+    return printable("".join(parts))
 
 
 def _display(plain: PlainPrinter, equations: Sequence[document.Equation]) -> list[str]:
@@ -67,19 +60,17 @@ def _display(plain: PlainPrinter, equations: Sequence[document.Equation]) -> lis
     lines: list[str] = []
     for printer, left, equation in zip(printers, lefts, equations, strict=True):
         right = printer.row(equation.right)
-        own = [loop for loop in equation.loops if loop.variable != loop.dimension]
-        tail = printer.clauses(own, equation.where)
+        renamed = [loop for loop in equation.loops if loop.variable != loop.dimension]
+        tail = printer.clauses(renamed, equation.where)
         padding = " " * int(aligned - layout.width_of(left))
         head = [*left, word(f"{padding} {equation.relation} ")]
         if layout.width_of(head + right) > _ROOM and layout.width_of(right) > _MAX_ALIGNED_WIDTH:
             # As in a model file, a line goes on only inside brackets.
             right = [word("("), *right, word(")")]
-        indent = (
-            int(aligned) + 4 if layout.width_of(left) <= aligned <= _MAX_ALIGNED_WIDTH * 0.7 else 6
-        )
-        first, *rest = map(
-            layout.flat, layout.break_lines(layout.nested(head) + right + tail, _ROOM, indent)
-        )
+        is_narrow = layout.width_of(left) <= aligned <= _MAX_ALIGNED_WIDTH * 0.7
+        indent = int(aligned) + 4 if is_narrow else 6
+        row = layout.nested(head) + right + tail
+        first, *rest = map(layout.flat, layout.break_lines(row, _ROOM, indent))
         lines += [first, *(" " * indent + line for line in rest)]
         if equation.comment:
             lines.append(f"{' ' * indent}# {equation.comment}")
@@ -89,7 +80,7 @@ def _display(plain: PlainPrinter, equations: Sequence[document.Equation]) -> lis
 def _table(plain: PlainPrinter, table: document.PhraseTable) -> list[str]:
     rows = [[_phrase(plain, cell) for cell in row] for row in (table.headings, *table.rows)]
     columns = list(zip(*rows, strict=True))
-    widths = column_widths(
+    widths = document.column_widths(
         [max(map(len, column)) for column in columns],
         [max(len(x) for cell in column for x in ["", *cell.split()]) for column in columns],
         _ROOM - 2 * (len(columns) - 1),

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 from compartmentc.codegen.equations.document import (
     Block,
@@ -23,7 +23,6 @@ from compartmentc.codegen.equations.system import (
 from compartmentc.codegen.notation import marks
 from compartmentc.codegen.notation.layout import is_date
 from compartmentc.model import expressions as e
-from compartmentc.model.expressions import map_children, names_in, walk
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.autodiff import ChainRule
 from compartmentc.symbolic.program import tangent
@@ -61,24 +60,21 @@ def _terms(expr: e.Expr) -> list[_Monomial]:
             return _collect_like([term for x in expr.terms for term in _terms(x)])
         case e.Product():
             return _product([(x, 1) for x in expr.factors] + [(x, -1) for x in expr.divisors])
-        case e.Power(base, e.Number() as power) if (
-            _is_small_integer(power) and 0 < abs(power.value) < 9
-        ):
-            return _product([(base, int(power.value))])
+        case e.Power(base, e.Number() as n) if _is_small_integer(n) and 0 < abs(n.value) < 9:
+            return _product([(base, int(n.value))])
         case e.Power():
-            return _atom(map_children(expr, collect_terms))
+            return _atom(e.map_children(expr, collect_terms))
         case e.Sum():
             return _around(expr.body, lambda body: replace(expr, body=body))
         case e.If() if not _terms(expr.otherwise):
             return _around(expr.then, lambda then: e.If(expr.condition, then, algebra.ZERO))
-        case e.If():
-            return _atom(
-                e.If(expr.condition, collect_terms(expr.then), collect_terms(expr.otherwise))
-            )
+        case e.If(condition, then, otherwise):
+            return _atom(e.If(condition, collect_terms(then), collect_terms(otherwise)))
     return _atom(expr)
 
 
 def _around(inner: e.Expr, wrap: Callable[[e.Expr], e.Expr]) -> list[_Monomial]:
+    """A linear operator of `inner` as one atom, with a common minus sign brought out."""
     sign, terms = _factor_sign(_terms(inner))
     return _scaled(_atom(wrap(_to_expr(terms))), sign) if terms else []
 
@@ -97,8 +93,8 @@ def _product(parts: Sequence[tuple[e.Expr, int]]) -> list[_Monomial]:
             sums[whole := _to_expr(terms)] = terms
             terms = [_Monomial(sign, {whole: 1})]
         coefficient *= terms[0].coefficient ** power
-        for atom, own in terms[0].powers.items():
-            powers[atom] = powers.get(atom, 0) + own * power
+        for atom, exponent in terms[0].powers.items():
+            powers[atom] = powers.get(atom, 0) + exponent * power
 
     powers = {atom: power for atom, power in powers.items() if power}
     if list(powers.values()) == [1] and (lone := sums.get(next(iter(powers)))):
@@ -117,7 +113,7 @@ def _monomial_expr(term: _Monomial) -> e.Expr:
     differentials: list[e.Expr] = []
     for atom, power in sorted(term.powers.items(), key=lambda x: not isinstance(x[0], e.Number)):
         factor = atom if abs(power) == 1 else e.Power(atom, e.Number(abs(power)))
-        goes_last = any(map(_is_differential, walk(atom)))
+        goes_last = any(map(_is_differential, e.walk(atom)))
         (denominator if power < 0 else differentials if goes_last else numerator).append(factor)
 
     product = algebra.multiply(*numerator, over=tuple(denominator))
@@ -169,14 +165,14 @@ def has_explicit_entries(system: EquationSystem) -> bool:
     return is_small and not any(x.dimensions for x in spec.quantities.values())
 
 
-def _is_differential(expr: e.Expr) -> bool:
+def _is_differential(expr: e.Expr) -> TypeGuard[e.Call]:
     return isinstance(expr, e.Call) and expr.function in ("partial", "differential")
 
 
 def _with_tangents(expr: e.Expr, meaning: Callable[[e.Ref], e.Expr]) -> e.Expr:
     if isinstance(expr, e.Ref) and expr.name.endswith(_SUFFIX):
         return meaning(replace(expr, name=expr.name.removesuffix(_SUFFIX)))
-    return map_children(expr, lambda child: _with_tangents(child, meaning))
+    return e.map_children(expr, lambda child: _with_tangents(child, meaning))
 
 
 class Differentials:
@@ -194,15 +190,13 @@ class Differentials:
     def of(self, expr: e.Expr) -> e.Expr:
         return collect_terms(_with_tangents(ChainRule(self._active).of(expr), self.mark))
 
-    def equation(self, line: Equation) -> Equation:
-        return replace(line.map_sides(self.mark, self.of), comment="")
-
     def for_definitions(self, equations: Iterable[Equation]) -> list[Equation]:
         """The derivatives of the definitions whose derivatives these equations hold."""
         wanted, result = _differentiated(equations), list[Equation]()
         for name, lines in reversed(self._definitions.items()):
             if name in wanted and self._is_active(lines):
-                result[:0] = derived = list(map(self.equation, lines))
+                derived = [replace(x.map_sides(self.mark, self.of), comment="") for x in lines]
+                result[:0] = derived
                 wanted |= _differentiated(derived)
         return result
 
@@ -211,13 +205,8 @@ class Differentials:
 
 
 def _differentiated(equations: Iterable[Equation]) -> set[str]:
-    differentials = (
-        x
-        for line in equations
-        for x in walk(line.right)
-        if isinstance(x, e.Call) and _is_differential(x)
-    )
-    return {name for differential in differentials for name in names_in(differential.arguments[0])}
+    differentials = (x for line in equations for x in e.walk(line.right) if _is_differential(x))
+    return {name for x in differentials for name in e.names_in(x.arguments[0])}
 
 
 class Partials:
@@ -230,7 +219,7 @@ class Partials:
             if name == by or algebra.is_zero(derivative := self.of(line.right)):
                 continue
             self._known[name] = derivative
-            if sum(1 for _ in walk(derivative)) > _MAX_INLINED_NODES:
+            if len(list(e.walk(derivative))) > _MAX_INLINED_NODES:
                 self._known[name] = marks.partial(e.Ref(name), e.Ref(by))
                 self.named.append(Equation(self._known[name], derivative))
 
@@ -262,17 +251,12 @@ def _explicit(system: EquationSystem) -> list[Block]:
         for by, value in zip(states, row, strict=True)
         if not algebra.is_zero(value)
     )
-    listed = display(entries, "The entries that are not zero are") or [
-        paragraph("Every entry is zero.")
-    ]
+    listed = display(entries, "The entries that are not zero are")
+    matrix = Matrix(name, rows, listed or [paragraph("Every entry is zero.")])
+    lead_in = "Each row is the rate of change of a state, and each column the state that it is "
+    lead_in += "differentiated by, in the order "
     order = comma_separated((state,) for state in states)
-    lead_in = paragraph(
-        "Each row is the rate of change of a state, and each column the state that it is "
-        "differentiated by, in the order ",
-        *order,
-        ".",
-    )
-    return [lead_in, Matrix(name, rows, listed), *display(named, "where")]
+    return [paragraph(lead_in, *order, "."), matrix, *display(named, "where")]
 
 
 def _indexed(system: EquationSystem) -> list[Block]:
@@ -282,14 +266,10 @@ def _indexed(system: EquationSystem) -> list[Block]:
         line.map_sides(lambda x: marks.differential(marks.time_derivative(x)), rule.of)
         for line in system.dydt
     ]
-    x = system.fresh_name("x", "y", "z")
+    x, dx = system.any_state, marks.differential(system.any_state)
     lead_in = (
-        "These are the changes in the rates that follow from a small change ",
-        marks.differential(x),
-        " in each state ",
-        x,
-        ". The coefficients of the ",
-        marks.differential(x),
+        *("These are the changes in the rates that follow from a small change ", dx),
+        *(" in each state ", x, ". The coefficients of the ", dx),
         " are the entries of the Jacobian.",
     )
     return display(lines, *lead_in) + display(rule.for_definitions(lines), "where")

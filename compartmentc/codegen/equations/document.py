@@ -84,9 +84,8 @@ def compact_table(headings: Sequence[str], rows: Sequence[Sequence[Phrase]]) -> 
     columns = [k for k in range(len(headings)) if any(any(row[k]) for row in rows)]
     if not columns:
         return []
-    return [
-        PhraseTable([(headings[k],) for k in columns], [[row[k] for k in columns] for row in rows])
-    ]
+    cells = [[row[k] for k in columns] for row in rows]
+    return [PhraseTable([(headings[k],) for k in columns], cells)]
 
 
 def column_widths(natural: Sequence[float], least: Sequence[float], room: float) -> list[float]:

@@ -2,15 +2,14 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from compartmentc.model import expressions as e
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import free_variables, map_children, walk
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic.algebra import label_condition
 
 Binding = Mapping[str, e.Subscript]
 
@@ -39,7 +38,7 @@ def undecided_tests(
 ) -> list[e.Expr] | None:
     """The tests on labels that can still fail, or None if they cannot all hold."""
     known = conjuncts(assumed)
-    used = set().union(*map(free_variables, [*tests, *known]))
+    used = set().union(*map(e.free_variables, [*tests, *known]))
     loops = [loop for loop in loops if loop.variable in used]
 
     def holds(test: e.Expr) -> np.ndarray:
@@ -57,11 +56,9 @@ def _as_label_condition(spec: Spec, test: e.Expr) -> e.Expr:
     """`age+1 <= senior` is `age != senior` in the language, where labels have no order."""
     if not (isinstance(test, e.LabelTest) and test.operator in ("<=", ">=")):
         return test
-    (variable,) = free_variables(test)
-    passes = evaluate(test, [e.Loop(variable, test.dimension)], spec.dimensions)
-    return label_condition(
-        variable, spec.dimensions[test.dimension], np.flatnonzero(passes).tolist()
-    )
+    (variable,) = e.free_variables(test)
+    passes = np.flatnonzero(evaluate(test, [e.Loop(variable, test.dimension)], spec.dimensions))
+    return algebra.label_condition(variable, spec.dimensions[test.dimension], passes.tolist())
 
 
 def _shifted(spec: Spec, subscript: e.Subscript, offset: int, dimension: str) -> e.Subscript:
@@ -94,10 +91,8 @@ def unify(
             binding[subscript.variable] = _shifted(spec, wanted, -subscript.offset, dimension)
             tests += within_range(spec, binding[subscript.variable], dimension)
         else:
-            same = e.LabelTest(
-                "==", wanted, substitute_subscript(spec, subscript, binding, dimension), dimension
-            )
-            tests.append(_label_test(spec, same, {}))
+            actual = substitute_subscript(spec, subscript, binding, dimension)
+            tests.append(_label_test(spec, e.LabelTest("==", wanted, actual, dimension), {}))
     return binding, tests
 
 
@@ -127,12 +122,12 @@ def substitute_indices(spec: Spec, expr: e.Expr, binding: Binding) -> e.Expr:
 
     A variable read as a number may take an offset only if its labels are evenly spaced.
     """
+    substitute = partial(substitute_indices, spec, binding=binding)
     match expr:
         case e.Ref():
             pairs = zip(expr.subscripts, spec.quantities[expr.name].dimensions, strict=True)
-            return e.Ref(
-                expr.name, tuple(substitute_subscript(spec, s, binding, name) for s, name in pairs)
-            )
+            subscripts = (substitute_subscript(spec, x, binding, name) for x, name in pairs)
+            return e.Ref(expr.name, tuple(subscripts))
         case e.LabelTest():
             return _label_test(spec, expr, binding)
         case e.LabelValue(loop) if loop.variable in binding:
@@ -144,26 +139,18 @@ def substitute_indices(spec: Spec, expr: e.Expr, binding: Binding) -> e.Expr:
             where = expr.where and substitute_indices(spec, expr.where, inside)
             return e.Sum(loops, substitute_indices(spec, expr.body, inside), where)
         case e.Logic("and" | "or"):
-            return _logic(
-                expr, [substitute_indices(spec, operand, binding) for operand in expr.operands]
-            )
+            return _logic(expr, list(map(substitute, expr.operands)))
         case e.If():
-            condition = substitute_indices(spec, expr.condition, binding)
-            if _is_constant(condition) and free_variables(expr.condition):
-                return substitute_indices(
-                    spec, expr.then if evaluate(condition) else expr.otherwise, binding
-                )
-            branches = (
-                substitute_indices(spec, branch, binding) for branch in (expr.then, expr.otherwise)
-            )
-            return e.If(condition, *branches)
-    return map_children(expr, lambda child: substitute_indices(spec, child, binding))
+            condition = substitute(expr.condition)
+            if _is_constant(condition) and e.free_variables(expr.condition):
+                return substitute(expr.then if evaluate(condition) else expr.otherwise)
+            return e.If(condition, substitute(expr.then), substitute(expr.otherwise))
+    return e.map_children(expr, substitute)
 
 
 def _is_constant(expr: e.Expr) -> bool:
-    return not any(
-        isinstance(x, e.Ref | e.Time | e.Sum) for x in walk(expr)
-    ) and not free_variables(expr)
+    varies = any(isinstance(x, e.Ref | e.Time | e.Sum) for x in e.walk(expr))
+    return not (varies or e.free_variables(expr))
 
 
 def spacing(spec: Spec, dimension: str) -> float | None:
@@ -200,14 +187,11 @@ def _label_test(spec: Spec, test: e.LabelTest, binding: Binding) -> e.Expr:
     if isinstance(right, e.Label) or not right.offset or spec.dimensions[name].values is None:
         return e.LabelTest(operator, left, right, name)
     if spacing(spec, name):
-        return algebra.compare(
-            _label_value(spec, left, name), operator, _label_value(spec, right, name)
-        )
+        values = _label_value(spec, left, name), _label_value(spec, right, name)
+        return algebra.compare(values[0], operator, values[1])
 
-    def is_at(variable: str, position: int) -> e.Expr:
-        return e.LabelTest(
-            "==", e.Index(variable), _shifted(spec, e.Label(0), position, name), name
-        )
+    def is_at(variable: str, k: int) -> e.Expr:
+        return e.LabelTest("==", e.Index(variable), _shifted(spec, e.Label(0), k, name), name)
 
     span = range(spec.size([name]))
     pairs = [

@@ -1,5 +1,6 @@
 """The sections that state the model itself, and the tables of its symbols and parameters."""
 
+import itertools
 import math
 from dataclasses import replace
 
@@ -30,9 +31,8 @@ from compartmentc.diagnostics import listing
 from compartmentc.model import expressions as e
 from compartmentc.model.elements import indices_of, loops_over, positions
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import free_variables, names_in, walk
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Dimension, Parameter, Quantity, Series
+from compartmentc.model.statements import Dimension, Observation, Parameter, Quantity, Series
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.conservation import conserved_totals
 
@@ -47,12 +47,7 @@ def model_sections(system: EquationSystem) -> list[Section]:
     spec = system.spec
     outputs = [line for x in spec.outputs for line in clause_equations(spec, x, x.clauses)]
     measures = [line for x in spec.measures for line in clause_equations(spec, x, x.clauses)]
-    observed = [
-        Equation(
-            e.Ref(x.name, indices_of(x.loops)), e.Call(x.family, x.arguments), x.loops, relation="~"
-        )
-        for x in spec.observations
-    ]
+    observed = list(map(_observation, spec.observations))
     return [
         Section("Equations", _dynamics(system, outputs + measures + observed)),
         Section("Initial values", _initial_values(system)),
@@ -62,6 +57,12 @@ def model_sections(system: EquationSystem) -> list[Section]:
         Section("Measures", display(measures)),
         Section("Observations", display(observed)),
     ]
+
+
+def _observation(observation: Observation) -> Equation:
+    data = e.Ref(observation.name, indices_of(observation.loops))
+    distribution = e.Call(observation.family, observation.arguments)
+    return Equation(data, distribution, observation.loops, relation="~")
 
 
 def equals_time(time: e.Expr) -> e.Expr:
@@ -92,11 +93,8 @@ def _dynamics(system: EquationSystem, results: list[Equation]) -> list[Block]:
 
 def _input(series: Series) -> Phrase:
     source = f"the column {series.column} of {series.file}" if series.column else series.file
-    between = (
-        "joined by straight lines"
-        if series.interpolation == "linear"
-        else "each held until the next"
-    )
+    is_linear = series.interpolation == "linear"
+    between = "joined by straight lines" if is_linear else "each held until the next"
     knots = series.knots[series.observed.any(axis=0)]
     first, last = (equals_time(rounded(knot)) for knot in knots[[0, -1]])
     counts = series.observed.sum(axis=1)
@@ -123,47 +121,35 @@ def _initial_values(system: EquationSystem) -> list[Block]:
     if not any(state.clauses for state in system.spec.states):
         return []
     lines = [line for lines in system.initial.values() for line in lines]
-    blocks = display(line.map_sides(system.at_start, system.at_start) for line in lines)
+    blocks = display(map(system.at_start, lines))
     if system.spec.clock.start is not None:
-        blocks.append(
-            paragraph("Until ", equals_time(system.start), " the state keeps these values.")
-        )
+        blocks += [paragraph("Until ", equals_time(system.start), " the state keeps these values.")]
     return blocks
 
 
 def _transfers(system: EquationSystem) -> list[Block]:
     blocks: list[Block] = []
-    for timing, changes in system.transfers.items():
-        lines = (
-            replace(x, right=flat_sum(x.left, x.right)).map_sides(marks.after) for x in changes
-        )
+    for timing, net in system.transfers.items():
+        lines = (replace(x, left=marks.after(x.left), right=flat_sum(x.left, x.right)) for x in net)
         blocks += display(lines, *when(timing), ":")
-    if blocks:
-        blocks.append(
-            paragraph(
-                "Each right-hand side is read just before the instant. "
-                "Transfers that fall on one instant add up."
-            )
-        )
-    return blocks
+    note = "Each right-hand side is read just before the instant. "
+    note += "Transfers that fall on one instant add up."
+    return blocks and [*blocks, paragraph(note)]
 
 
 def flat_sum(*parts: e.Expr | None) -> e.Expr:
-    """One flat sum."""
-    return algebra.add(
-        *(t for x in parts if x for t in (x.terms if isinstance(x, e.Add) else (x,)))
-    )
+    """The sum of the parts' own terms, without brackets around any."""
+    terms = (x.terms if isinstance(x, e.Add) else (x,) for x in parts if x)
+    return algebra.add(*itertools.chain(*terms))
 
 
 def _totals(spec: Spec) -> list[Block]:
     families = conserved_totals(spec).families
-    short = [x for x in families if sum(1 for _ in walk(x.expr)) <= _MAX_TOTAL_NODES][:_MAX_TOTALS]
+    short = [x for x in families if len(list(e.walk(x.expr))) <= _MAX_TOTAL_NODES][:_MAX_TOTALS]
     blocks = display(Equation(x.expr, marks.CONSTANT, x.loops, x.where) for x in short)
     if rest := [total for total in families if total not in short]:
-        names = listing(dict.fromkeys(name for total in rest for name in names_in(total.expr)))
-        blocks.append(
-            paragraph(f"Too long or too many to list: {len(rest)} more, made of {names}.")
-        )
+        names = listing(dict.fromkeys(name for total in rest for name in e.names_in(total.expr)))
+        blocks += [paragraph(f"Too long or too many to list: {len(rest)} more, made of {names}.")]
     return blocks
 
 
@@ -176,9 +162,8 @@ def legend_sections(spec: Spec) -> list[Section]:
         for x in spec.quantities.values()
         if x.description and not isinstance(x, Parameter) and getattr(x, "named", True)
     ]
-    symbols = compact_table(("Symbol", "Meaning"), described) + compact_table(
-        ("Index", "Labels"), indices
-    )
+    symbols = compact_table(("Symbol", "Meaning"), described)
+    symbols += compact_table(("Index", "Labels"), indices)
     return [Section("Symbols", symbols), Section("Parameters", _parameters(spec))]
 
 
@@ -213,8 +198,8 @@ def _parameters(spec: Spec) -> list[Block]:
 def _bounds(parameter: Parameter) -> Phrase:
     if all(map(math.isinf, parameter.bounds)):
         return ()
-    is_inline, high = map(rounded, parameter.bounds)
-    return (is_inline, " to ", high)
+    low, high = map(rounded, parameter.bounds)
+    return (low, " to ", high)
 
 
 def _conversions(spec: Spec) -> list[Block]:
@@ -240,14 +225,13 @@ def _value(spec: Spec, parameter: Parameter) -> tuple[Phrase, list[Block]]:
         return ("by formula" if clauses else "not given",), []
     first = clauses[0]
     is_everywhere = len(clauses) == 1 and len(first.loops) == len(parameter.dimensions)
-    if is_everywhere and not free_variables(first.value):
+    if is_everywhere and not e.free_variables(first.value):
         return (first.value,), []
 
     values = _values(spec, parameter)
     labels = [spec.dimensions[name].labels for name in parameter.dimensions]
-    files = {
-        x.file for c in clauses for x in walk(c.value) if isinstance(x, e.ArrayLiteral) and x.file
-    }
+    nodes = (x for clause in clauses for x in e.walk(clause.value))
+    files = {x.file for x in nodes if isinstance(x, e.ArrayLiteral) and x.file}
     source = f" ({', '.join(sorted(files))})" if files else ""
     if values.ndim == 1 and values.size <= _MAX_LABELS:
         return comma_separated((_cell(value),) for value in values), []

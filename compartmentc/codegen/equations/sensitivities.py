@@ -35,9 +35,9 @@ from compartmentc.codegen.equations.system import (
 )
 from compartmentc.codegen.notation import marks
 from compartmentc.model import expressions as e
-from compartmentc.model.expressions import children, free_variables, names_in, walk
 from compartmentc.model.functions import as_floor
 from compartmentc.symbolic import algebra
+from compartmentc.symbolic.program import Loops, loops_used
 
 # Up to this many equations are written out for each parameter in turn.
 _MAX_EXPLICIT = 12
@@ -59,10 +59,8 @@ def sensitivity_sections(system: EquationSystem) -> list[Section]:
         blocks = _indexed(system, rule, p) + _indexed_start(system, varied, p)
 
     if fixed:
-        names = comma_separated((e.Ref(name),) for name in fixed)
-        blocks.append(
-            paragraph("A factorial has no derivative, so these are held fixed: ", *names, ".")
-        )
+        names = (*comma_separated((e.Ref(name),) for name in fixed), ".")
+        blocks += [paragraph("A factorial has no derivative, so these are held fixed: ", *names)]
     if any(x.scale != 1 for x in spec.parameters):
         unit = "For a derivative by a parameter in its declared unit, multiply by its factor above."
         blocks.append(paragraph(unit))
@@ -75,8 +73,8 @@ def sensitivity_sections(system: EquationSystem) -> list[Section]:
 def _without_derivative(system: EquationSystem) -> list[str]:
     groups = (system.definitions, system.initial, system.transfers)
     lines = system.dydt + [line for group in groups for lines in group.values() for line in lines]
-    calls = (x for line in lines for x in walk(line.right) if isinstance(x, e.Call))
-    read = {name for x in calls if x.function == "factorial" for name in names_in(x)}
+    calls = (x for line in lines for x in e.walk(line.right) if isinstance(x, e.Call))
+    read = {name for x in calls if x.function == "factorial" for name in e.names_in(x)}
     read.update(*map(names_read, needed_definitions(read, system.definitions).values()))
     return [x.name for x in system.spec.parameters if x.name in read]
 
@@ -98,12 +96,10 @@ def _explicit(system: EquationSystem, varied: Sequence[str], p: e.Ref) -> list[B
             for change, terms, forcing_term in zip(changes, carried, forcings, strict=True)
         ]
 
+    blocks: list[Block] = []
     if len(states) * len(varied) <= _MAX_EXPLICIT:
-        blocks = [
-            x
-            for by, forcings in forcing.items()
-            for x in display(equations(by, forcings), "For ", by, ":")
-        ]
+        for parameter, forcings in forcing.items():
+            blocks += display(equations(parameter, forcings), "For ", parameter, ":")
     else:
         f = system.fresh_name("f", "g", "h")
         general = equations(p, [marks.entry(f, state, p) for state in states])
@@ -113,13 +109,10 @@ def _explicit(system: EquationSystem, varied: Sequence[str], p: e.Ref) -> list[B
             for state, forcing_term in zip(states, forcings, strict=True)
             if not algebra.is_zero(forcing_term)
         )
-        blocks = display(general, "For each parameter ", p, ":")
-        blocks += display(
-            terms,
-            "The last terms are the derivatives of the rates by ",
-            p,
-            " at a fixed state. They are zero but for",
-        ) or [paragraph("The last terms are all zero.")]
+        blocks += display(general, "For each parameter ", p, ":")
+        lead_in = "The last terms are the derivatives of the rates by "
+        listed = display(terms, lead_in, p, " at a fixed state. They are zero but for")
+        blocks += listed or [paragraph("The last terms are all zero.")]
     return blocks + display(named, "With every other state and parameter held fixed,")
 
 
@@ -140,10 +133,7 @@ def _indexed(system: EquationSystem, rule: Differentials, p: e.Ref) -> list[Bloc
         for line in system.dydt
     ]
     lead_in = (
-        "Let ",
-        p,
-        " be any one value of a parameter. The derivative of that value by ",
-        p,
+        *("Let ", p, " be any one value of a parameter. The derivative of that value by ", p),
         " is 1. That of any other is 0, unless a formula for it is given below.",
     )
     return display(lines, *lead_in) + display(rule.for_definitions(lines), "where")
@@ -152,30 +142,26 @@ def _indexed(system: EquationSystem, rule: Differentials, p: e.Ref) -> list[Bloc
 def _indexed_start(system: EquationSystem, varied: Sequence[str], p: e.Ref) -> list[Block]:
     definitions = in_order(system.definitions | system.initial)
     rule = Differentials(definitions, varied, partial(marks.partial, by=p))
-    lines = rule.for_definitions(
-        Equation(algebra.ZERO, rule.mark(e.Ref(name))) for name in system.initial
-    )
-    return _at_start(system, lines)
+    wanted = (Equation(algebra.ZERO, rule.mark(e.Ref(name))) for name in system.initial)
+    return _at_start(system, rule.for_definitions(wanted))
 
 
 def _at_start(system: EquationSystem, lines: Sequence[Equation]) -> list[Block]:
-    nonzero = (
-        x.map_sides(system.at_start, system.at_start) for x in lines if not algebra.is_zero(x.right)
-    )
+    nonzero = (system.at_start(x) for x in lines if not algebra.is_zero(x.right))
     lead_in = "The derivatives of the initial values are zero"
     return display(nonzero, f"{lead_in} but for") or [paragraph(f"{lead_in}.")]
 
 
 def _jump_blocks(system: EquationSystem, rule: Differentials, p: e.Ref) -> list[Block]:
     """The jumps at the start, at switches and at transfers."""
-    blocks = _start(system, rule) + _switches(system, rule)
+    blocks = _start_jump(system, rule) + _switch_jumps(system, rule)
     for timing in system.transfers:
-        blocks += _transfer(system, rule, timing)
+        blocks += _transfer_jump(system, rule, timing)
     if not blocks:
         return []
 
     lines = [line for block in blocks if isinstance(block, Display) for line in block.equations]
-    x = system.fresh_name("x", "y", "z")
+    x = system.any_state
     key = paragraph(
         *("Here ", p, " is any one parameter, and ", x, " any state. Derivatives by ", p),
         *(" follow the states too. ", marks.before(x), " is the value just before an instant and "),
@@ -184,10 +170,10 @@ def _jump_blocks(system: EquationSystem, rule: Differentials, p: e.Ref) -> list[
     return [key, *blocks, *display(rule.for_definitions(lines), "In these,")]
 
 
-def _start(system: EquationSystem, rule: Differentials) -> list[Block]:
+def _start_jump(system: EquationSystem, rule: Differentials) -> list[Block]:
     if algebra.is_zero(shift := rule.of(system.start)):
         return []
-    x = system.fresh_name("x", "y", "z")
+    x = system.any_state
     initial = rule.mark(marks.at(x, system.start))
     delay = algebra.multiply(marks.after(marks.time_derivative(x)), shift)
     jump = Equation(marks.after(rule.mark(x)), algebra.subtract(initial, delay))
@@ -195,12 +181,18 @@ def _start(system: EquationSystem, rule: Differentials) -> list[Block]:
 
 
 def _rate_jump(state: e.Expr) -> e.Expr:
-    return algebra.subtract(
-        marks.before(marks.time_derivative(state)), marks.after(marks.time_derivative(state))
-    )
+    """f(T-) - f(T+)."""
+    rate = marks.time_derivative(state)
+    return algebra.subtract(marks.before(rate), marks.after(rate))
 
 
-def _transfer(system: EquationSystem, rule: Differentials, timing: Timing) -> list[Block]:
+def _event_jump(x: e.Expr, rule: Differentials, shift: e.Expr) -> Equation:
+    """The jump in the sensitivity of a state that is itself continuous. `shift` is dT/dp."""
+    after = flat_sum(rule.mark(x), algebra.multiply(_rate_jump(x), shift))
+    return Equation(marks.after(rule.mark(x)), after)
+
+
+def _transfer_jump(system: EquationSystem, rule: Differentials, timing: Timing) -> list[Block]:
     first, period = timing
     n = system.fresh_name("n", "m", "count")
     shift = flat_sum(rule.of(first), period and algebra.multiply(n, rule.of(period)))
@@ -214,37 +206,29 @@ def _transfer(system: EquationSystem, rule: Differentials, timing: Timing) -> li
 
     blocks = display(lines, *when(timing), ":")
     if not algebra.is_zero(shift):
-        x = system.fresh_name("x", "y", "z")
-        other = Equation(
-            marks.after(rule.mark(x)),
-            flat_sum(rule.mark(x), algebra.multiply(_rate_jump(x), shift)),
-        )
-        blocks += display([other], "and for every other state")
+        blocks += display([_event_jump(system.any_state, rule, shift)], "and for every other state")
     if period and not algebra.is_zero(rule.of(period)):
         blocks.append(paragraph("The number of intervals gone by is ", n, "."))
     return blocks
 
 
-def _switches(system: EquationSystem, rule: Differentials) -> list[Block]:
-    x, time = system.fresh_name("x", "y", "z"), system.fresh_name("T", "tau", "T_switch")
+def _switch_jumps(system: EquationSystem, rule: Differentials) -> list[Block]:
+    time = system.fresh_name("T", "tau", "T_switch")
     definitions = needed_definitions(names_read(system.dydt), system.definitions)
     lines = itertools.chain(system.dydt, *definitions.values())
-    items = dict.fromkeys(x for line in lines for x in _crossings(line.right, line.loops))
+    crossings = dict.fromkeys(x for line in lines for x in _crossings(line.right, line.loops))
 
     blocks: list[Block] = []
-    for (left, right, at_integers), loops in items:
+    for left, right, at_integers, loops in crossings:
         gap = algebra.subtract(left, right)
         if not system.varies(gap) or algebra.is_zero(rule.of(gap)):
             continue
         shift = _shift(system, rule, left, right)
-        cause = (left, " passes a whole number") if at_integers else (marks.equality(left, right),)
-        lead_in = tuple(marks.for_all(c, loops) if not isinstance(c, str) else c for c in cause)
-        blocks += display([Equation(rule.mark(time), shift, loops)], "Where ", *lead_in, ":")
-    if not blocks:
-        return []
-    jump = flat_sum(rule.mark(x), algebra.multiply(_rate_jump(x), rule.mark(time)))
-    lead = ("At a time ", time, " at which the rates switch:")
-    return display([Equation(marks.after(rule.mark(x)), jump)], *lead) + blocks
+        where = marks.for_all(left if at_integers else marks.equality(left, right), loops)
+        ending = " passes a whole number:" if at_integers else ":"
+        blocks += display([Equation(rule.mark(time), shift, loops)], "Where ", where, ending)
+    jump = _event_jump(system.any_state, rule, rule.mark(time))
+    return blocks and display([jump], "At a time ", time, " at which the rates switch:") + blocks
 
 
 def _shift(system: EquationSystem, rule: Differentials, left: e.Expr, right: e.Expr) -> e.Expr:
@@ -258,9 +242,7 @@ def _shift(system: EquationSystem, rule: Differentials, left: e.Expr, right: e.E
     return collect_terms(e.Product((change,), (marks.time_derivative(guard),)))
 
 
-def _crossings(
-    expr: e.Expr, loops: tuple[e.Loop, ...]
-) -> Iterator[tuple[tuple[e.Expr, e.Expr, bool], tuple[e.Loop, ...]]]:
+def _crossings(expr: e.Expr, loops: Loops) -> Iterator[tuple[e.Expr, e.Expr, bool, Loops]]:
     """The two sides that meet at each switch, whether any whole number will do, and its loops."""
     sides: list[tuple[e.Expr, e.Expr, bool]] = []
     match expr := as_floor(expr):
@@ -270,10 +252,7 @@ def _crossings(
             sides = [(value, algebra.ZERO, True)]
         case e.Call("mod", (value, modulus)):
             sides = [(e.Product((value,), (modulus,)), algebra.ZERO, True)]
-        case e.Sum():
-            loops += expr.loops
-    for side in sides:
-        used = free_variables(side[0]) | free_variables(side[1])
-        yield side, tuple(loop for loop in loops if loop.variable in used)
-    for child in children(expr):
-        yield from _crossings(child, loops)
+    for left, right, at_integers in sides:
+        yield left, right, at_integers, loops_used(loops, left, right)
+    for child in e.children(expr):
+        yield from _crossings(child, e.loops_inside(expr, loops))

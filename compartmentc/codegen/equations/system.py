@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,19 +17,10 @@ from compartmentc.codegen.notation.symbols import dimension_letters
 from compartmentc.model import expressions as e
 from compartmentc.model import statements as s
 from compartmentc.model.dependencies import transitive_names
-from compartmentc.model.elements import indices_of, loops_over, net_stoichiometry
-from compartmentc.model.expressions import (
-    free_variables,
-    map_children,
-    mentions_time,
-    names_in,
-    walk,
-)
+from compartmentc.model.elements import dimensions_of, indices_of, loops_over, net_stoichiometry
 from compartmentc.model.graphs import reachable, topological_order
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Flow, Quantity
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic.algebra import label_condition
 from compartmentc.symbolic.program import loops_used
 
 Definitions = dict[str, list[Equation]]
@@ -71,26 +63,29 @@ class EquationSystem:
         }
 
     def varies(self, expr: e.Expr) -> bool:
-        return mentions_time(expr) or not self.time_varying.isdisjoint(names_in(expr))
+        return e.mentions_time(expr) or not self.time_varying.isdisjoint(e.names_in(expr))
 
-    def at_start(self, expr: e.Expr) -> e.Expr:
-        if isinstance(expr, e.Ref) and expr.name in self.time_varying:
-            return marks.at(expr, self.start)
-        return map_children(expr, self.at_start)
+    def at_start(self, line: Equation) -> Equation:
+        """The equation with each time-varying name marked as read at the start."""
+
+        def marked(expr: e.Expr) -> e.Expr:
+            if isinstance(expr, e.Ref) and expr.name in self.time_varying:
+                return marks.at(expr, self.start)
+            return e.map_children(expr, marked)
+
+        return line.map_sides(marked, marked)
+
+    @cached_property
+    def any_state(self) -> e.Ref:
+        return self.fresh_name("x", "y", "z")
 
     def fresh_name(self, *choices: str) -> e.Ref:
         """The first of these names that the model does not use, for an auxiliary symbol."""
         lines = itertools.chain(self.dydt, *self.definitions.values())
-        loops = (
-            x.loops
-            for line in lines
-            for x in (line, *walk(line.right))
-            if isinstance(x, Equation | e.Sum)
-        )
-        taken = {loop.variable for group in loops for loop in group}
-        taken.update(
-            self.spec.quantities, self.spec.dimensions, dimension_letters(self.spec).values()
-        )
+        nodes = (x for line in lines for x in (line, *e.walk(line.right)))
+        taken = {*self.spec.quantities, *self.spec.dimensions}
+        taken.update(dimension_letters(self.spec).values())
+        taken.update(k.variable for x in nodes if isinstance(x, Equation | e.Sum) for k in x.loops)
         name = next((x for x in choices if x not in taken), choices[0])
         while name in taken:
             name += "_0"
@@ -118,7 +113,7 @@ def with_integrals_as_states(system: EquationSystem) -> tuple[EquationSystem, li
             name = system.fresh_name(f"cumulative{len(states) + 1}").name
             states[expr, loops] = e.Ref(name, indices_of(loops))
             dydt = s.Clause(indices_of(loops), loops, inner.arguments[0])
-            dimensions = tuple(loop.dimension for loop in loops)
+            dimensions = dimensions_of(loops)
             integrals.append(s.Variable(name=name, dimensions=dimensions, derivatives=(dydt,)))
         return states[expr, loops]
 
@@ -140,14 +135,12 @@ def with_integrals_as_states(system: EquationSystem) -> tuple[EquationSystem, li
 
 def in_order(definitions: Definitions) -> Definitions:
     """Each after those that it reads."""
-    reads = {
-        name: [x for x in names_read(lines) if x != name] for name, lines in definitions.items()
-    }
+    reads = {name: [x for x in names_read(definitions[name]) if x != name] for name in definitions}
     return {name: definitions[name] for name in topological_order(reads, by_level=True)}
 
 
 def names_read(equations: Iterable[Equation]) -> list[str]:
-    return [name for equation in equations for name in names_in(equation.right)]
+    return [name for equation in equations for name in e.names_in(equation.right)]
 
 
 def needed_definitions(names: Iterable[str], definitions: Definitions) -> Definitions:
@@ -157,7 +150,7 @@ def needed_definitions(names: Iterable[str], definitions: Definitions) -> Defini
 
 
 def has_formula(parameter: s.Parameter) -> bool:
-    return any(names_in(clause.value) for clause in parameter.clauses)
+    return any(e.names_in(clause.value) for clause in parameter.clauses)
 
 
 def clause_equations(
@@ -166,17 +159,14 @@ def clause_equations(
     """Each clause, with a filter that leaves out what later clauses override."""
     equations = []
     for k, clause in enumerate(clauses):
-        is_single = not clause.loops
         tests = []
-        for later in () if is_single and k else clauses[k + 1 :]:
+        for later in () if k and not clause.loops else clauses[k + 1 :]:
             _, same = ix.unify(spec, e.Ref(quantity.name, later.subscripts), clause.subscripts, {})
             if (overlap := ix.undecided_tests(spec, same, clause.loops)) is not None:
                 tests.append(ix.negated(algebra.logical_and(*overlap)) if overlap else algebra.ZERO)
         if (remaining := ix.undecided_tests(spec, tests, clause.loops)) is not None:
-            left = e.Ref(quantity.name, clause.subscripts)
-            equations += _listed(
-                spec, Equation(left, clause.value, clause.loops, ix.all_of(remaining))
-            )
+            left, where = e.Ref(quantity.name, clause.subscripts), ix.all_of(remaining)
+            equations += _listed(spec, Equation(left, clause.value, clause.loops, where))
     return equations
 
 
@@ -194,17 +184,15 @@ def _listed(spec: Spec, equation: Equation) -> list[Equation]:
             loop.variable: e.Label(k, spec.dimensions[loop.dimension].labels[k])
             for loop, k in zip(loops, index, strict=True)
         }
-        tests = [
-            ix.substitute_indices(spec, test, binding) for test in ix.conjuncts(equation.where)
-        ]
+        tests = [ix.substitute_indices(spec, x, binding) for x in ix.conjuncts(equation.where)]
         if ix.undecided_tests(spec, tests, ()) is not None:
-            lines.append(
-                Equation(ix.substitute_indices(spec, equation.left, binding), rounded(value, 15))
-            )
+            left = ix.substitute_indices(spec, equation.left, binding)
+            lines.append(Equation(left, rounded(value, 15)))
     return lines
 
 
 def _with_zero(state: s.Quantity) -> tuple[s.Clause, ...]:
+    """Its initial values, after a clause for the default of 0."""
     loops = loops_over(state.dimensions)
     return (s.Clause(indices_of(loops), loops, algebra.ZERO), *state.clauses)
 
@@ -220,48 +208,46 @@ def _rate(spec: Spec, flow: s.Flow) -> Equation:
     return Equation(e.Ref(flow.name, indices_of(flow.loops)), rate, flow.loops)
 
 
-def _net_changes(spec: Spec, flows: Sequence[Flow]) -> list[Equation]:
+def _net_changes(spec: Spec, flows: Sequence[s.Flow]) -> list[Equation]:
     """What the flows add to each part of a compartment, with their rates inlined.
 
     The parts stay indexed, and together cover every element once.
     """
-    ends: dict[str, list[tuple[Flow, e.Ref, float]]] = {x.name: [] for x in spec.compartments}
+    ends: dict[str, list[tuple[s.Flow, e.Ref, float]]] = {x.name: [] for x in spec.compartments}
     for flow in flows:
         for end, count in net_stoichiometry(flow).items():
             ends[end.name].append((flow, end, count))
 
     equations = []
     for compartment in spec.compartments:
-        own = ends[compartment.name]
-        for part, loops, where in _parts(spec, compartment, [end for _, end, _ in own]):
+        touching = ends[compartment.name]
+        for part, loops, where in _parts(spec, compartment, [end for _, end, _ in touching]):
             terms = (
                 _times(count, rate)
-                for flow, end, count in own
+                for flow, end, count in touching
                 if (rate := _rate_at(spec, flow, end, part, loops, where))
             )
             equations.append(Equation(part, algebra.add(*terms), loops, where))
     return equations
 
 
-def _filters(spec: Spec, flow: Flow, binding: ix.Binding) -> list[e.Expr]:
+def _filters(spec: Spec, flow: s.Flow, binding: ix.Binding) -> list[e.Expr]:
     """What a stratum must meet to exist: both ends within range, then the user's filter."""
     tests = []
     for end in (end.compartment for end in flow.sources + flow.targets):
-        for subscript, name in zip(
-            end.subscripts, spec.quantities[end.name].dimensions, strict=True
-        ):
-            tests += ix.within_range(
-                spec, ix.substitute_subscript(spec, subscript, binding, name), name
-            )
+        dimensions = spec.quantities[end.name].dimensions
+        for subscript, name in zip(end.subscripts, dimensions, strict=True):
+            bound = ix.substitute_subscript(spec, subscript, binding, name)
+            tests += ix.within_range(spec, bound, name)
     return tests + [ix.substitute_indices(spec, test, binding) for test in ix.conjuncts(flow.where)]
 
 
 def _parts(
-    spec: Spec, compartment: Quantity, ends: Sequence[e.Ref]
+    spec: Spec, compartment: s.Quantity, ends: Sequence[e.Ref]
 ) -> Iterator[tuple[e.Ref, tuple[e.Loop, ...], e.Expr | None]]:
     loops = loops_over(compartment.dimensions)
     named = [
-        {s.position for end in ends if isinstance(s := end.subscripts[axis], e.Label)}
+        {x.position for end in ends if isinstance(x := end.subscripts[axis], e.Label)}
         for axis in range(len(loops))
     ]
     while math.prod(len(labels) + 1 for labels in named) > _MAX_EQUATIONS:
@@ -286,15 +272,16 @@ def _axis_parts(
     parts: list[tuple[e.Subscript, e.Expr | None]]
     parts = [(e.Label(k, dimension.labels[k]), None) for k in sorted(singles)]
     if len(rest) > 1:
-        parts.append((e.Index(loop.variable), label_condition(loop.variable, dimension, rest)))
+        others = algebra.label_condition(loop.variable, dimension, rest)
+        parts.append((e.Index(loop.variable), others))
     return parts
 
 
 def _rate_at(
-    spec: Spec, flow: Flow, end: e.Ref, part: e.Ref, loops: Sequence[e.Loop], where: e.Expr | None
+    spec: Spec, flow: s.Flow, end: e.Ref, part: e.Ref, loops: Sequence[e.Loop], where: e.Expr | None
 ) -> e.Expr | None:
     """The total rate of the strata that have this end in the part, or None if there are none."""
-    summed = [loop for loop in flow.loops if loop.variable not in free_variables(end)]
+    summed = [loop for loop in flow.loops if loop.variable not in e.free_variables(end)]
     inner = ix.fresh_loops(summed, {loop.variable for loop in loops})
     binding, tests = ix.unify(spec, end, part.subscripts, ix.renaming(summed, inner))
 
@@ -307,17 +294,17 @@ def _rate_at(
     if needed is None:
         return None
     variables = {loop.variable for loop in inner}
-    inside = [test for test in needed if variables & free_variables(test)]
+    inside = [test for test in needed if variables & e.free_variables(test)]
     rate = ix.substitute_indices(spec, rate, binding)
     if inner:
         rate = e.Sum(inner, rate, ix.all_of(inside))
     return algebra.if_else(ix.all_of([test for test in needed if test not in inside]), rate)
 
 
-def _can_inline_rate(spec: Spec, flow: Flow, binding: ix.Binding) -> bool:
+def _can_inline_rate(spec: Spec, flow: s.Flow, binding: ix.Binding) -> bool:
     """No formula gives the number of the label before, where labels are unevenly spaced."""
-    offset = {name for name, own in binding.items() if isinstance(own, e.Index) and own.offset}
-    nodes = itertools.chain(walk(flow.rate), walk(flow.where or algebra.ONE))
+    offset = {name for name, x in binding.items() if isinstance(x, e.Index) and x.offset}
+    nodes = itertools.chain(e.walk(flow.rate), e.walk(flow.where or algebra.ONE))
     read = (node.loop for node in nodes if isinstance(node, e.LabelValue))
     return all(ix.spacing(spec, x.dimension) for x in read if x.variable in offset)
 
@@ -325,10 +312,6 @@ def _can_inline_rate(spec: Spec, flow: Flow, binding: ix.Binding) -> bool:
 def _times(count: float, rate: e.Expr) -> e.Expr:
     sign, unsigned = split_sign(rate)
     if abs(count) != 1:
-        factors, divisors = (
-            (unsigned.factors, unsigned.divisors)
-            if isinstance(unsigned, e.Product)
-            else ((unsigned,), ())
-        )
-        unsigned = e.Product((e.Number(abs(count)), *factors), divisors)
+        product = unsigned if isinstance(unsigned, e.Product) else e.Product((unsigned,))
+        unsigned = e.Product((e.Number(abs(count)), *product.factors), product.divisors)
     return unsigned if (sign == "+") == (count > 0) else e.Negate(unsigned)

@@ -1,28 +1,22 @@
 """Python modules for a model that need only NumPy and SciPy, written to be read."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
+from compartmentc.codegen.modules.assembly import fitting_module, solver_module
+from compartmentc.codegen.modules.identifiers import module_stem
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.model.spec import Spec
-
-if TYPE_CHECKING:
-    from compartmentc.standalone.next_generation import Transmission
-
-__all__ = ["generate_modules", "omissions"]
+from compartmentc.standalone.next_generation import Transmission
 
 
 def generate_modules(
-    spec: Spec, r0: "Transmission | None" = None, r0_warnings: Sequence[Diagnostic] = ()
+    spec: Spec, r0: Transmission | None = None, r0_warnings: Sequence[Diagnostic] = ()
 ) -> dict[str, str]:
     """The text of each file by its name. Without `observe` lines there is no fitting module.
 
     `r0` is the structure of the next-generation matrix. With it the solver module has a function
     r0, which issues `r0_warnings`.
     """
-    from compartmentc.codegen.modules.assembly import fitting_module, solver_module
-    from compartmentc.codegen.modules.identifiers import module_stem
-
     stem = module_stem(spec.name)
     modules = {f"{stem}_solver.py": solver_module(spec, r0, r0_warnings)}
     if spec.observations:
@@ -30,7 +24,7 @@ def generate_modules(
     return modules
 
 
-def omissions(spec: Spec, r0: "Transmission | None") -> list[Diagnostic]:
+def omissions(spec: Spec, r0: Transmission | None) -> list[Diagnostic]:
     """Notes on what `generate_modules` leaves out for this model."""
     notes = []
     if not spec.observations:

@@ -6,12 +6,11 @@ import functools
 import itertools
 import textwrap
 from collections.abc import Sequence
-from importlib import resources
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import jinja2
 import numpy as np
 
+from compartmentc.codegen import templates
 from compartmentc.codegen.modules import layout
 from compartmentc.codegen.modules.expressions import ValueTypes
 from compartmentc.codegen.modules.functions import FunctionWriter, ModelCode, keyword_lines
@@ -20,20 +19,16 @@ from compartmentc.codegen.modules.runtime import defined_names, global_names, ru
 from compartmentc.diagnostics import Diagnostic
 from compartmentc.diagnostics.messages import brief_lines
 from compartmentc.model import expressions as e
-from compartmentc.model.dependencies import switch_parameters
+from compartmentc.model.dependencies import incidence_widths, switch_parameters
 from compartmentc.model.elements import indices_of, loops_over, selected
-from compartmentc.model.expressions import names_in, walk
 from compartmentc.model.spec import Spec
-from compartmentc.model.statements import Let, Observation, Output
+from compartmentc.model.statements import Observation
+from compartmentc.standalone.next_generation import Transmission
 from compartmentc.symbolic import algebra
-from compartmentc.symbolic import program as p
 from compartmentc.symbolic.definitions import assignments, desugar, in_order
 from compartmentc.symbolic.lowering import lower_model
-from compartmentc.symbolic.program import Assign, Probe, Program, names_read, prune
+from compartmentc.symbolic.program import START, Assign, Probe, Program, names_read, prune
 from compartmentc.version import VERSION
-
-if TYPE_CHECKING:
-    from compartmentc.standalone.next_generation import Transmission
 
 _TEMPLATE_CONSTANTS = ("MODEL", "STATES", "TRANSMISSION", "OBSERVED", "FREE")
 
@@ -46,7 +41,7 @@ def _assemble(template: str, code: ModelCode, **parts: Any) -> str:
     spec = code.spec
     warnings = dict.fromkeys(brief_lines(x for x in spec.diagnostics if x.severity == "warning"))
     render = functools.partial(
-        _environment().get_template(template).render,
+        templates.PYTHON.get_template(template).render,
         version=VERSION,
         title=layout.docstring_text(spec.title or f"The model {spec.name}"),
         warnings=[layout.docstring_text(f"Warning {x}.") for x in warnings],
@@ -57,27 +52,14 @@ def _assemble(template: str, code: ModelCode, **parts: Any) -> str:
     )
     skeleton = ast.parse(render(imports="", runtime=""))
     needed = runtime().closure(global_names(skeleton))
-    own = {name for node in skeleton.body for name in defined_names(node)}
-    if twice := own & needed & {*runtime().definitions, *runtime().imports}:
+    defined = {name for node in skeleton.body for name in defined_names(node)}
+    if twice := defined & needed & {*runtime().definitions, *runtime().imports}:
         raise RuntimeError(f"{template} and the runtime both define {min(twice)}")
     imports = runtime().import_lines(needed, code.names.imports)
     return render(imports=imports, runtime=runtime().source(needed))
 
 
-@functools.cache
-def _environment() -> jinja2.Environment:
-    folder = resources.files("compartmentc.templates")
-    return jinja2.Environment(
-        loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text("utf-8")),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-
-
-def solver_module(
-    spec: Spec, r0: "Transmission | None", r0_warnings: Sequence[Diagnostic] = ()
-) -> str:
+def solver_module(spec: Spec, r0: Transmission | None, r0_warnings: Sequence[Diagnostic]) -> str:
     code = ModelCode(spec, _reserved_names())
     is_stated = r0 is not None and bool(spec.disease_free)
     if is_stated:
@@ -98,11 +80,11 @@ def _string_lines(text: str) -> list[str]:
     return [layout.string(x) for x in textwrap.wrap(text, 70, drop_whitespace=False)]
 
 
-def _is_steady_without_infection(spec: Spec, transmission: "Transmission") -> bool:
+def _is_steady_without_infection(spec: Spec, transmission: Transmission) -> bool:
     """Whether every rate is 0 when no one is infected, so no equilibrium need be sought."""
     zero_at_dfe = set(transmission.zero_at_dfe.tolist())
     slices = spec.state_slices.items()
-    zeros = {name for name, at in slices if zero_at_dfe.issuperset(range(at.start, at.stop))}
+    zeros = {name for name, span in slices if zero_at_dfe.issuperset(range(span.start, span.stop))}
 
     def vanishes(expr: e.Expr) -> bool:
         match expr:
@@ -132,10 +114,10 @@ def _stated_disease_free(code: ModelCode) -> str:
         name, loops = f"{state.name}'free", loops_over(state.dimensions)
         program.arrays[name] = state.dimensions
         results.append(code.names.of(name))
-        own = [x.clause for x in spec.disease_free if x.name == state.name]
-        if not own or loops:
+        stated = [x.clause for x in spec.disease_free if x.name == state.name]
+        if not stated or loops:
             lines.append(Assign(e.Ref(name, indices_of(loops)), loops, algebra.NAN))
-        lines += [Assign(e.Ref(name, x.subscripts), x.loops, desugar(x.value)) for x in own]
+        lines += [Assign(e.Ref(name, x.subscripts), x.loops, desugar(x.value)) for x in stated]
 
     known = {line.target.name for line in code.program.stages["setup"]}
     lets = [x for x in stages["setup"] + stages["report"] if x.target.name not in known]
@@ -147,7 +129,7 @@ def _stated_disease_free(code: ModelCode) -> str:
     return writer.write("stated_disease_free", summary, lines, results)
 
 
-def _transmission_lines(transmission: "Transmission") -> list[str]:
+def _transmission_lines(transmission: Transmission) -> list[str]:
     lines = []
     for name, value in dataclasses.asdict(transmission).items():
         code = _array(value) if isinstance(value, np.ndarray) else str(value)
@@ -167,18 +149,14 @@ def _array(numbers: np.ndarray) -> str:
         return f"np.r_[{', '.join(parts)}]"
 
     # A missing position is -1, and those come in runs too.
-    for _, run in itertools.groupby(enumerate(numbers.tolist()), _run_of):
+    pairs = enumerate(numbers.tolist())
+    for _, run in itertools.groupby(pairs, lambda pair: None if pair[1] < 0 else pair[1] - pair[0]):
         first, *rest = (number for _, number in run)
         if len(rest) < 2:
             parts += map(str, [first, *rest])
         else:
             parts.append(f"[-1] * {len(rest) + 1}" if first < 0 else f"{first}:{rest[-1] + 1}")
     return f"np.r_[{', '.join(parts)}]"
-
-
-def _run_of(item: tuple[int, int]) -> int | None:
-    k, number = item
-    return None if number < 0 else number - k
 
 
 def fitting_module(spec: Spec) -> str:
@@ -208,15 +186,12 @@ def _probes(observation: Observation) -> list[Probe]:
 
 
 def _observed(code: ModelCode, observation: Observation) -> list[str]:
-    formulas = _formulas_behind(code.spec, observation)
-    calls = (node for formula in formulas for node in walk(formula) if isinstance(node, e.Call))
-    widths = [x for call in calls if call.function == "incidence" for x in call.arguments[1:]]
-    numbers = [width for width in widths if isinstance(width, e.Number)]
+    widths = incidence_widths(code.spec, observation.arguments)
     fields = {
         "arguments": tuple(code.names.of(probe.name) for probe in _probes(observation)),
-        "period": max((width.value for width in numbers), default=0),
+        "period": max((width.value for width in widths), default=0),
         # A width that the user did not spell out was taken from the step.
-        "counts_by_step": not all(width.text for width in numbers),
+        "counts_by_step": not all(width.text for width in widths),
     }
     indent = 2 * layout.INDENT
     family = f"{indent}family={type(observation.distribution).__name__}(),"
@@ -224,20 +199,11 @@ def _observed(code: ModelCode, observation: Observation) -> list[str]:
     return [*name, family, *keyword_lines(fields, indent)]
 
 
-def _formulas_behind(spec: Spec, observation: Observation) -> list[e.Expr]:
-    formulas = list(observation.arguments)
-    unread = {x.name: x for x in spec.quantities.values() if isinstance(x, Let | Output)}
-    for formula in formulas:
-        for name in unread.keys() & names_in(formula):
-            formulas.extend(clause.value for clause in unread.pop(name).clauses)
-    return formulas
-
-
 def _only_reported(spec: Spec, program: Program) -> tuple[str, ...]:
     """The parameters that have no effect on the states."""
     stages = [program.stages[stage] for stage in ("decide", "rates", "guards", "jump")]
-    wanted = {*p.names_read(*stages), *program.states, p.START}
-    dynamic = {line.target.name for line in p.prune(program.stages["setup"], wanted)}
+    wanted = {*names_read(*stages), *program.states, START}
+    dynamic = {line.target.name for line in prune(program.stages["setup"], wanted)}
     return tuple(x.name for x in spec.parameters if x.name not in dynamic)
 
 

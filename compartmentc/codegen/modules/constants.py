@@ -84,6 +84,7 @@ class Constants:
         return self._known[key]
 
     def _derived(self, preferred: str, code: str) -> str:
+        """A constant that is computed from another."""
         if code not in self._known:
             name = self._known[code] = self._names.constant(preferred)
             self.tables += layout.statement(f"{name} = ", code, "")

@@ -17,7 +17,7 @@ from compartmentc.codegen.modules.constants import Constants
 from compartmentc.codegen.modules.identifiers import Identifiers
 from compartmentc.codegen.modules.peephole import Stages
 from compartmentc.model import expressions as e
-from compartmentc.model.expressions import children, free_variables
+from compartmentc.model.expressions import free_variables
 from compartmentc.model.functions import FUNCTIONS, function_of
 from compartmentc.model.spec import Spec
 from compartmentc.symbolic import algebra
@@ -30,6 +30,7 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SIMPLE_OPERAND = re.compile(r"-?([\w.]+|[\d.]+e-\d+)")
 
 Axes = tuple[e.Loop, ...]
+Subscripts = Sequence[e.Subscript]
 # Python's operator precedence, from the loosest.
 Prec = IntEnum("Prec", "IF OR AND NOT COMPARE BIT_OR BIT_AND SUM PRODUCT SIGN POWER ATOM")
 
@@ -51,7 +52,7 @@ def subscripted(code: str, index: Sequence[str]) -> str:
     return f"{code}[{', '.join(parts)}]" if parts else code
 
 
-def broadcast(code: str, index: Sequence[str], variables: Sequence[str], axes: Axes) -> str:
+def _broadcast(code: str, index: Sequence[str], variables: Sequence[str], axes: Axes) -> str:
     """Index an array, in which each ":" is one of the variables, and line it up with the axes."""
     names = [loop.variable for loop in axes]
     order = sorted(range(len(variables)), key=lambda k: names.index(variables[k]))
@@ -68,55 +69,13 @@ def broadcast(code: str, index: Sequence[str], variables: Sequence[str], axes: A
     return subscripted(code, parts + pending)
 
 
-def is_sliceable(subscripts: Sequence[e.Subscript]) -> bool:
+def is_sliceable(subscripts: Subscripts) -> bool:
     indices = [x for x in subscripts if isinstance(x, e.Index)]
     return len({x.variable for x in indices}) == len(indices) and not any(x.offset for x in indices)
 
 
-def variables_of(subscripts: Sequence[e.Subscript]) -> list[str]:
+def variables_of(subscripts: Subscripts) -> list[str]:
     return [x.variable for x in subscripts if isinstance(x, e.Index)]
-
-
-class Indexer:
-    """Subscripts as slices where that is possible, and as integer arrays otherwise."""
-
-    def __init__(self, constants: Constants) -> None:
-        self._constants = constants
-
-    def pick(
-        self, code: str, subscripts: Sequence[e.Subscript], dimensions: Sequence[str], axes: Axes
-    ) -> str:
-        if is_sliceable(subscripts):
-            index = self.slices(subscripts, dimensions)
-            return broadcast(code, index, variables_of(subscripts), axes)
-        return subscripted(code, self.grids(subscripts, dimensions, axes))
-
-    def slices(self, subscripts: Sequence[e.Subscript], dimensions: Sequence[str]) -> list[str]:
-        pairs = zip(subscripts, dimensions, strict=True)
-        return [self.position(x, d, ()) if isinstance(x, e.Label) else ":" for x, d in pairs]
-
-    def grids(
-        self, subscripts: Sequence[e.Subscript], dimensions: Sequence[str], axes: Axes
-    ) -> list[str]:
-        """Arrays of positions, with offsets clamped."""
-        grids = []
-        for subscript, dimension in zip(subscripts, dimensions, strict=True):
-            code = self.position(subscript, dimension, axes)
-            if isinstance(subscript, e.Index) and subscript.offset:
-                code = f"np.clip({code}, 0, {self._constants.size(dimension) - 1})"
-            grids.append(code)
-        return grids
-
-    def position(self, subscript: e.Subscript, dimension: str, axes: Axes) -> str:
-        if isinstance(subscript, e.Label):
-            if not dimension:
-                return str(subscript.position)
-            return self._constants.label(dimension, subscript.position)
-        loop = next(loop for loop in axes if loop.variable == subscript.variable)
-        positions = self._constants.all_positions(loop.dimension)
-        code = broadcast(positions, [":"], [loop.variable], axes)
-        sign = "+" if subscript.offset > 0 else "-"
-        return f"{code} {sign} {abs(subscript.offset)}" if subscript.offset else code
 
 
 class ValueTypes:
@@ -163,17 +122,15 @@ class ValueTypes:
                 return False
             case e.Time() | e.ArrayLiteral() | e.LabelValue():
                 return False
-        return self.is_boolean(expr) or all(map(self.may_be_python, children(expr)))
+        return self.is_boolean(expr) or all(map(self.may_be_python, e.children(expr)))
 
     def is_share_of_total(self, expr: e.Expr) -> bool:
         """Whether this is like beta*S*I/N, which is 0/0 whenever N is 0."""
         match expr:
             case e.Product(factors, (e.Ref(total, ()),), "rate") if total in self._totals:
                 terms = self._totals[total]
-                are_compartments = all(
-                    isinstance(x, e.Ref) and x.name in self._compartments for x in terms
-                )
-                return are_compartments and any(x in terms for x in factors)
+                names = {x.name if isinstance(x, e.Ref) else "" for x in terms}
+                return names <= self._compartments and any(x in terms for x in factors)
         return False
 
 
@@ -191,16 +148,14 @@ def _joined(parts: Sequence[Code], sign: str, prec: Prec, inner: int | None = No
 class NumPyPrinter:
     def __init__(self, names: Identifiers, constants: Constants, types: ValueTypes) -> None:
         self._names, self._constants, self._types = names, constants, types
-        self.indexer = Indexer(constants)
         # The quantity being written, after which its tables are named.
         self.owner = ""
 
     def number(self, expr: e.Expr, axes: Axes) -> Code:
         if self._types.is_boolean(expr):
             test = self.condition(expr, axes)
-            if free_variables(expr):
-                return _call("np.where", test, "1.0", "0.0")
-            return _call("float", test)
+            is_array = free_variables(expr)
+            return _call("np.where", test, "1.0", "0.0") if is_array else _call("float", test)
 
         match expr:
             case e.Number():
@@ -239,7 +194,7 @@ class NumPyPrinter:
             case e.Call():
                 return self._function(expr, axes)
             case e.LabelTest(_, left, right):
-                sides = (self.indexer.position(x, expr.dimension, axes) for x in (left, right))
+                sides = (self._position(x, expr.dimension, axes) for x in (left, right))
                 return Code(f" {expr.operator} ".join(sides), Prec.COMPARE)
             case e.Compare():
                 return self._comparison(expr, axes, is_array)
@@ -257,34 +212,60 @@ class NumPyPrinter:
         used, free = free_variables(expr.body), free_variables(expr)
         outer = tuple(loop for loop in axes if loop.variable in free)
         inner = tuple(loop for loop in expr.loops if loop.variable in used)
-        code = self.number(expr.body, outer + inner)
+        code = self.number(expr.body, outer + inner if inner else axes)
         if inner:
             summed = tuple(range(len(outer), len(outer + inner)))
             axis = [f"axis={summed[0] if len(summed) == 1 else summed}"] if outer else []
             variables = [loop.variable for loop in outer]
             total = _call(function, code, *axis).text
-            code = Code(broadcast(total, [":"] * len(outer), variables, axes))
-        else:
-            code = self.number(expr.body, axes)
+            code = Code(_broadcast(total, [":"] * len(outer), variables, axes))
         unused = [loop for loop in expr.loops if loop not in inner and function == "np.sum"]
         repeats = [Code(str(self._constants.size(loop.dimension))) for loop in unused]
         return _joined([*repeats, code], "*", Prec.PRODUCT)
+
+    def index(self, subscripts: Subscripts, dimensions: Sequence[str], axes: Axes) -> list[str]:
+        """Slices where that is possible, and otherwise integer arrays with offsets clamped."""
+        if is_sliceable(subscripts):
+            return self.slices(subscripts, dimensions)
+        grids = []
+        for subscript, dimension in zip(subscripts, dimensions, strict=True):
+            code = self._position(subscript, dimension, axes)
+            if isinstance(subscript, e.Index) and subscript.offset:
+                code = f"np.clip({code}, 0, {self._constants.size(dimension) - 1})"
+            grids.append(code)
+        return grids
+
+    def slices(self, subscripts: Subscripts, dimensions: Sequence[str]) -> list[str]:
+        pairs = zip(subscripts, dimensions, strict=True)
+        return [self._position(x, d, ()) if isinstance(x, e.Label) else ":" for x, d in pairs]
+
+    def _position(self, subscript: e.Subscript, dimension: str, axes: Axes) -> str:
+        if isinstance(subscript, e.Label):
+            position = subscript.position
+            return self._constants.label(dimension, position) if dimension else str(position)
+        loop = next(loop for loop in axes if loop.variable == subscript.variable)
+        positions = self._constants.all_positions(loop.dimension)
+        code = _broadcast(positions, [":"], [loop.variable], axes)
+        sign = "+" if subscript.offset > 0 else "-"
+        return f"{code} {sign} {abs(subscript.offset)}" if subscript.offset else code
 
     def _array(
         self, expr: e.Ref | e.ArrayLiteral | e.LabelValue, axes: Axes, code: str = ""
     ) -> str:
         if isinstance(expr, e.LabelValue):
             values = self._constants.label_values(expr.loop.dimension)
-            return broadcast(values, [":"], [expr.loop.variable], axes)
+            return _broadcast(values, [":"], [expr.loop.variable], axes)
+        subscripts = expr.subscripts
         if isinstance(expr, e.Ref):
-            dimensions = self._types.dimensions[expr.name]
-            return self.indexer.pick(self._names.of(expr.name), expr.subscripts, dimensions, axes)
-        dimension_of = {loop.variable: loop.dimension for loop in axes}
-        dimensions = tuple(
-            dimension_of.get(getattr(x, "variable", ""), "") for x in expr.subscripts
-        )
-        code = code or self._constants.table(expr, self.owner)
-        return self.indexer.pick(code, expr.subscripts, dimensions, axes)
+            code, dimensions = self._names.of(expr.name), self._types.dimensions[expr.name]
+        else:
+            code = code or self._constants.table(expr, self.owner)
+            dimension_of = {loop.variable: loop.dimension for loop in axes}
+            dimensions = tuple(dimension_of.get(getattr(x, "variable", ""), "") for x in subscripts)
+        index = self.index(subscripts, dimensions, axes)
+        if is_sliceable(subscripts):
+            return _broadcast(code, index, variables_of(subscripts), axes)
+        return subscripted(code, index)
 
     def _addition(self, expr: e.Add, axes: Axes) -> Code:
         text = self.number(expr.terms[0], axes).bracketed(Prec.SUM)
@@ -312,11 +293,8 @@ class NumPyPrinter:
         if expr.division != "plain":
             return _call("ratio" if expr.division == "rate" else "over", numerator, denominator)
         # Python's own numbers raise an error where NumPy's give infinity.
-        return (
-            _call("np.divide", numerator, denominator)
-            if self._types.may_be_python(expr)
-            else quotient
-        )
+        is_python = self._types.may_be_python(expr)
+        return _call("np.divide", numerator, denominator) if is_python else quotient
 
     def _power(self, expr: e.Power, axes: Axes) -> Code:
         base, exponent = self.number(expr.base, axes), self.number(expr.exponent, axes)

@@ -19,10 +19,9 @@ from compartmentc.codegen.modules.expressions import (
 )
 from compartmentc.codegen.modules.identifiers import Identifiers
 from compartmentc.codegen.modules.layout import RawCode
-from compartmentc.codegen.modules.peephole import Stages, is_tangent, peephole, without_overrides
+from compartmentc.codegen.modules.peephole import is_tangent, peephole, without_overrides
 from compartmentc.diagnostics import InputError
 from compartmentc.model import expressions as e
-from compartmentc.model.expressions import free_variables, mentions_time, names_in
 from compartmentc.model.spec import DAYS_IN, Spec
 from compartmentc.model.statements import Endpoint, Flow, Parameter
 from compartmentc.symbolic import algebra
@@ -55,7 +54,13 @@ class ModelCode:
         self.constants = Constants(spec, self.names)
 
         stages, tangents = peephole(self.program), peephole(forward)
-        used = _stages_used(spec, stages)
+        is_needed = {
+            "decide": len(stages["decide"]) > 1,
+            "guards": stages["guards"],
+            "jump": spec.transfers,
+            "report": stages["report"],
+        }
+        used = [stage for stage in _SUMMARIES if is_needed.get(stage, True)]
         writer = FunctionWriter(spec, self.names, self.constants, ValueTypes(spec, forward, stages))
         self.functions = [
             writer.write(stage, _SUMMARIES[stage], self._without_constant_start(stages[stage]))
@@ -76,13 +81,13 @@ class ModelCode:
             self.bases.append("LookAhead")
         self.bases += ["StateEvents"] if "guards" in used else ["TimeEvents"] * ("decide" in used)
 
-    def _without_constant_start(self, lines: Iterable[p.Assign]) -> list[p.Assign]:
+    def _without_constant_start(self, lines: Iterable[Assign]) -> list[Assign]:
         """A constant start time is in `ModelInfo` instead."""
         if self.spec.clock.start or self.spec.transfers:
             return list(lines)
         return [x for x in lines if x.target.name not in (p.START, p.tangent(p.START))]
 
-    def _tangent(self, writer: "FunctionWriter", stage: str, lines: Iterable[p.Assign]) -> str:
+    def _tangent(self, writer: "FunctionWriter", stage: str, lines: Iterable[Assign]) -> str:
         summary = f"`{stage}` once more, with its derivatives."
         if stage not in _EVENT_STAGES:
             lines = (line for line in lines if is_tangent(line.target.name))
@@ -107,16 +112,6 @@ def _differentiated(spec: Spec, varied: Sequence[str], probes: Sequence[Probe]) 
         return by(varied)
     except InputError:
         return by(filter(is_smooth, varied))
-
-
-def _stages_used(spec: Spec, stages: Stages) -> list[str]:
-    wanted = {
-        "decide": len(stages["decide"]) > 1,
-        "guards": bool(stages["guards"]),
-        "jump": bool(spec.transfers),
-        "report": bool(stages["report"]),
-    }
-    return [stage for stage in _SUMMARIES if wanted.get(stage, True)]
 
 
 def _model_fields(spec: Spec, program: Program, names: Identifiers) -> dict[str, Any]:
@@ -170,7 +165,7 @@ class FunctionWriter:
     def __init__(
         self, spec: Spec, names: Identifiers, constants: Constants, types: ValueTypes
     ) -> None:
-        self._spec, self._names, self._constants, self._types = spec, names, constants, types
+        self._spec, self._names, self._types = spec, names, types
         self._printer = NumPyPrinter(names, constants, types)
         self._settable = {x.name: x for x in spec.parameters + spec.states}
 
@@ -187,7 +182,7 @@ class FunctionWriter:
         for target, group in itertools.groupby(lines, lambda line: line.target.name):
             block = [self._default(line) if is_setup else line for line in group]
             for line in block:
-                needed = names_in(line.value) + [target] * (line.mode != "set")
+                needed = e.names_in(line.value) + [target] * (line.mode != "set")
                 reads |= {x: None for x in needed if x not in assigned and not is_tangent(x)}
             if block[0].mode == "set":
                 reads.pop(target, None)
@@ -200,15 +195,16 @@ class FunctionWriter:
             elif block[-1].mode == "min":
                 body += self._minimum(block)
             else:
+                note = _comment_on(self._spec, target)
                 for line in block:
-                    body += self._assignment(line, target not in assigned, target in changed)
+                    body += self._assignment(line, target not in assigned, target in changed, note)
                     assigned.add(target)
             assigned.add(target)
 
         is_derivative = name.endswith("_tangent")
         arguments = [self._names.tangents] * is_derivative
         arguments += ["d_given" if is_derivative else "given"] * is_setup
-        arguments += ["t"] * any(mentions_time(line.value) for line in lines)
+        arguments += ["t"] * any(e.mentions_time(line.value) for line in lines)
         order = {name: k for k, name in enumerate(self._spec.quantities)}
         arguments += map(self._names.of, sorted(reads, key=lambda x: order.get(x, len(order))))
         if results:
@@ -241,7 +237,7 @@ class FunctionWriter:
             pass
         elif len(lines) > 1 or not _is_whole(lines[0]):
             for k, line in enumerate(lines):
-                source += self._assignment(line, k == 0, True, commented=False)
+                source += self._assignment(line, k == 0, True, note="")
             arguments.append(name)
         elif lines[0].value is not algebra.NAN:
             code = self._printer.number(lines[0].value, _target_axes(lines[0])).text
@@ -253,9 +249,7 @@ class FunctionWriter:
             code += _scale_text(scale)
         return source + layout.statement(f"{name} = ", code, note=_comment_on(self._spec, target))
 
-    def _assignment(
-        self, line: Assign, is_first: bool, is_changed: bool, commented: bool = True
-    ) -> list[str]:
+    def _assignment(self, line: Assign, is_first: bool, is_changed: bool, note: str) -> list[str]:
         name = self._names.of(line.target.name)
         dimensions = self._types.dimensions[line.target.name]
         if line.mode != "set":
@@ -264,10 +258,10 @@ class FunctionWriter:
         axes, value = _target_axes(line), line.value
         shape = self._spec.shape(dimensions)
         size = str(shape[0] if len(shape) == 1 else shape)
-        note = _comment_on(self._spec, line.target.name) if is_first and commented else ""
+        note = note if is_first else ""
         if not _is_whole(line):
             opening = layout.statement(f"{name} = ", f"np.zeros({size})", note=note)
-            part = subscripted(name, self._index(line, dimensions))
+            part = subscripted(name, self._printer.index(line.target.subscripts, dimensions, axes))
             code = self._printer.number(value, axes).text
             return opening * is_first + layout.statement(f"{part} = ", code)
 
@@ -280,16 +274,10 @@ class FunctionWriter:
             code = f"{plain} if {total} else 0.0"
         is_shared = isinstance(value, e.Ref | e.ArrayLiteral | e.LabelValue | e.Call | e.Sum)
         needs_copy = is_changed and (is_shared or self._types.may_be_python(value))
-        if axes and (needs_copy or len(free_variables(value)) < len(axes)):
+        if axes and (needs_copy or len(e.free_variables(value)) < len(axes)):
             filled = f"np.full({size}, {code}, dtype={'bool' if is_boolean else 'float'})"
             code = f"np.zeros({size})" if code == "0" else filled
         return layout.statement(f"{name} = ", code, note=note)
-
-    def _index(self, line: Assign, dimensions: Sequence[str]) -> list[str]:
-        indexer, subscripts = self._printer.indexer, line.target.subscripts
-        if is_sliceable(subscripts):
-            return indexer.slices(subscripts, dimensions)
-        return indexer.grids(subscripts, dimensions, _target_axes(line))
 
     def _minimum(self, lines: list[Assign]) -> list[str]:
         """The time of the next event, or its derivative: the minimum of some times."""
@@ -305,19 +293,19 @@ class FunctionWriter:
         code = self._printer.reduction("np.sum", e.Sum(others, value), axes)
 
         subscripts = line.target.subscripts
+        spans_axes = e.free_variables(value) >= {loop.variable for loop in axes}
         if is_sliceable(subscripts):
-            part = subscripted(name, self._index(line, dimensions))
+            part = subscripted(name, self._printer.slices(subscripts, dimensions))
             return layout.statement(f"{part} {sign}= ", code.text)
-        spans_axes = free_variables(value) >= {loop.variable for loop in axes}
         if spans_axes and len(variables_of(subscripts)) == len(axes):
             # Only flows have offsets here, and a stratum that would pass the end has the rate 0.
-            index = self._printer.indexer.slices(subscripts, dimensions)
             offsets = [getattr(x, "offset", 0) for x in subscripts]
-            to = [_offset_slice(k) if x == ":" else x for x, k in zip(index, offsets, strict=True)]
-            taken = [_offset_slice(-k) for x, k in zip(index, offsets, strict=True) if x == ":"]
-            head = f"{subscripted(name, to)} {sign}= "
-            return layout.statement(head, subscripted(code.bracketed(Prec.ATOM), taken))
-        grids = ", ".join(self._index(line, dimensions))
+            pairs = list(zip(self._printer.slices(subscripts, dimensions), offsets, strict=True))
+            target = subscripted(name, [_offset_slice(k) if x == ":" else x for x, k in pairs])
+            source = [_offset_slice(-k) for x, k in pairs if x == ":"]
+            shifted = subscripted(code.bracketed(Prec.ATOM), source)
+            return layout.statement(f"{target} {sign}= ", shifted)
+        grids = ", ".join(self._printer.index(subscripts, dimensions, axes))
         function = "np.add.at" if sign == "+" else "np.subtract.at"
         return layout.statement("", f"{function}({name}, ({grids}), {code.text})")
 

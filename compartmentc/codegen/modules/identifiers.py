@@ -45,8 +45,7 @@ class Identifiers:
         self._known |= {name: name for name in unchanged}
         self._taken.update(unchanged)
         for name in spec.quantities:
-            if name not in self._known:
-                self._known[name] = self.fresh(name)
+            self._suggest(name, name)
         self._taken.update(spec.quantities)
         self.tangents = self.fresh(next((x for x in ("d", "D") if x not in self._taken), "d"))
 
@@ -63,9 +62,8 @@ class Identifiers:
         """A module-level name in capitals. The prefix is added if the preferred one will not do."""
         self._taken.update(name for name in self._reserved if name.isupper())
         preferred = preferred[:_MAX_CONSTANT_LENGTH].upper()
-        if prefix and (
-            not preferred[:1].isalpha() or len(preferred) < 2 or _legal(preferred) in self._taken
-        ):
+        is_word = preferred[:1].isalpha() and len(preferred) > 1
+        if prefix and (not is_word or _legal(preferred) in self._taken):
             preferred = f"{prefix.upper()}_{preferred}"
         return self.fresh(_legal(preferred).rstrip("_") or "TABLE")
 
@@ -81,7 +79,7 @@ class Identifiers:
             self.imports[name] = module, member if name == member else f"{member} as {name}"
         return self._known[path]
 
-    def suggest(self, name: str, preferred: str) -> None:
+    def _suggest(self, name: str, preferred: str) -> None:
         if name not in self._known:
             self._known[name] = self.fresh(preferred)
 
@@ -92,24 +90,23 @@ class Identifiers:
             owner, _, role = name.rpartition("'")
             owner = self._known.get(owner, owner)
             is_dydt = name.endswith(p.rhs_of(""))
-            self.suggest(name, f"d{owner}_dt" if is_dydt else f"{owner}_{role}")
+            self._suggest(name, f"d{owner}_dt" if is_dydt else f"{owner}_{role}")
         return self._known[name]
 
     def name_derived(self, program: p.Program) -> None:
         """Name an integral after its integrand, and a held condition after what it governs."""
         lines = [line for stage in ("rates", "decide") for line in program.stages[stage]]
-        summed = {line.target.name: names_in(line.value) for line in lines}
-        for name in program.states:
-            if _is_numbered(name):
-                reads = [x for x in summed.get(p.rhs_of(name), []) if "'" not in x]
-                self.suggest(name, "_".join([name.partition("'")[0], *reads[-1:]]))
+        names_read = {line.target.name: names_in(line.value) for line in lines}
+        for name in filter(_is_numbered, program.states):
+            reads = [x for x in names_read.get(p.rhs_of(name), []) if "'" not in x]
+            self._suggest(name, "_".join([name.partition("'")[0], *reads[-1:]]))
         for line in lines:
             if _is_numbered(line.target.name) or line.target.name in CONTROLS:
                 continue
             owner, parts = line.target.name.partition("'")[0], iter(_PARTS_OF_A_SERIES)
             for name in filter(_is_numbered, names_in(line.value)):
                 role = name.partition("'")[0]
-                self.suggest(name, f"{owner}_{next(parts) if role == 'segment' else role}")
+                self._suggest(name, f"{owner}_{next(parts) if role == 'segment' else role}")
 
 
 def _is_numbered(name: str) -> bool:

@@ -10,6 +10,8 @@ import textwrap
 import unicodedata
 from typing import Any
 
+from compartmentc.codegen.notation.characters import one_line
+
 WIDTH = 88
 INDENT = "    "
 _FMT_SKIP = "  # fmt: skip"
@@ -35,7 +37,8 @@ def statement(head: str, code: str, indent: str = INDENT, note: str = "") -> lis
     line, note = indent + head + code, one_line(note)
     if note and width(commented := f"{line}  # {note}") <= WIDTH and _is_no_directive(note):
         return [commented]
-    above = comment(note, indent)
+    lines = textwrap.wrap(note, _room(note, len(indent) + 4))
+    above = [f"{indent}# {x if _is_no_directive(x) else f'`{x}`'}" for x in lines]
     if width(line) <= WIDTH or not (_terms(code) or code.endswith(")")):
         return [*above, line]
     if _terms(code):
@@ -62,18 +65,9 @@ def signature(name: str, arguments: list[str]) -> list[str]:
     return [f"def {name}(", *_fill([f"{x}," for x in arguments], INDENT), "):" + _FMT_SKIP]
 
 
-def comment(text: str, indent: str = "") -> list[str]:
-    lines = textwrap.wrap(one_line(text), _room(text, len(indent) + 4))
-    return [f"{indent}# {line if _is_no_directive(line) else f'`{line}`'}" for line in lines]
-
-
 def docstring_text(text: str) -> str:
     escaped = one_line(text).replace("\\", "\\\\").replace('"', '\\"')
     return "\n".join(textwrap.wrap(escaped, _room(text, 3), break_long_words=False))
-
-
-def one_line(text: str) -> str:
-    return " ".join("".join(x if x.isprintable() else " " for x in text).split())
 
 
 def string(text: str) -> str:
@@ -123,13 +117,12 @@ def data(head: str, value: Any, tail: str = "", indent: str = "") -> list[str]:
     return [*lines, indent + closing + tail]
 
 
-def table(name: str, rows: list[Any], function: str = "np.array") -> list[str]:
-    """A constant whose entries fill the lines."""
-    opening, closing = (f"{function}(", ")") if function else ("", "")
-    line = f"{name} = {opening}{literal(rows)}{closing}"
+def table(name: str, rows: list[Any]) -> list[str]:
+    """An array constant whose entries fill the lines."""
+    line = f"{name} = np.array({literal(rows)})"
     if width(line) <= WIDTH and not isinstance(rows[0], list):
         return [line]
-    return [f"{name} = {opening}[", *_rows(rows, INDENT), f"]{closing}{_FMT_SKIP}"]
+    return [f"{name} = np.array([", *_rows(rows, INDENT), f"]){_FMT_SKIP}"]
 
 
 def _rows(rows: list[Any], indent: str) -> list[str]:
@@ -159,17 +152,16 @@ def _wrap(code: str, indent: str) -> list[str]:
     if not terms:
         return _wrap_in_brackets(code, indent)
     lines: list[str] = []
-    joins = False
     for term in terms:
-        if joins and term[0] in "*/@" and width(f"{lines[-1]} {term}") < WIDTH:
+        is_factor = bool(lines) and term[0] in "*/@"
+        if is_factor and width(f"{lines[-1]} {term}") < WIDTH:
             lines[-1] += f" {term}"
             continue
-        own = _wrap(term, indent)
+        wrapped = _wrap(term, indent)
         # A factor that has to be opened up begins on the line of the factors before it.
-        if joins and term[0] in "*/@" and width(f"{lines[-1]} {own[0].strip()}") < WIDTH:
-            lines[-1] += f" {own.pop(0).strip()}"
-        lines += own
-        joins = True
+        if is_factor and width(f"{lines[-1]} {wrapped[0].strip()}") < WIDTH:
+            lines[-1] += f" {wrapped.pop(0).strip()}"
+        lines += wrapped
     return lines
 
 

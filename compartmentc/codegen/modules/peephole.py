@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from compartmentc.model import expressions as e
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import map_children, names_in
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic import program as p
 from compartmentc.symbolic.instants import has_reached, just_after, lookup_time
@@ -21,9 +20,7 @@ def is_tangent(name: str) -> bool:
 
 def peephole(program: p.Program) -> Stages:
     stages = {
-        stage: tuple(
-            replace(x, value=_as_calls(x.value)) for x in lines if not _is_trivial_check(x)
-        )
+        stage: tuple(replace(x, value=_as_calls(x.value)) for x in lines if not _always_passes(x))
         for stage, lines in program.stages.items()
     }
     if not _events_move(stages):
@@ -45,10 +42,10 @@ def without_overrides(expr: e.Expr) -> e.Expr:
     return expr
 
 
-def _is_trivial_check(line: Assign) -> bool:
+def _always_passes(line: Assign) -> bool:
     """Whether this validates a schedule of transfers that is all numbers, and passes."""
     is_check = line.target.name == p.START and line.mode == "add"
-    return is_check and not names_in(line.value) and not line.loops and evaluate(line.value) == 0
+    return is_check and not e.names_in(line.value) and not line.loops and evaluate(line.value) == 0
 
 
 def _events_move(stages: Stages) -> bool:
@@ -65,7 +62,7 @@ def _without_time_shifts(lines: Sequence[Assign]) -> tuple[Assign, ...]:
                 expr = algebra.call("reached", *expr.arguments[:2])
             case e.Call("lookup"):
                 expr = algebra.call("lookup", *expr.arguments[:3])
-        return map_children(expr, strip)
+        return e.map_children(expr, strip)
 
     remaining = (line for line in lines if line.target.name != p.tangent(p.NEXT_EVENT))
     return tuple(replace(line, value=strip(line.value)) for line in remaining)
@@ -89,7 +86,7 @@ def _as_calls(expr: e.Expr) -> e.Expr:
             expr = algebra.call("just_after", time)
         case e.Product((x,), (e.Negate(one),)) if algebra.is_one(one):
             return _as_calls(algebra.negate(x))
-    return map_children(expr, _as_calls)
+    return e.map_children(expr, _as_calls)
 
 
 def _inline_conditions(lines: Sequence[Assign], read_elsewhere: set[str]) -> tuple[Assign, ...]:
@@ -99,48 +96,42 @@ def _inline_conditions(lines: Sequence[Assign], read_elsewhere: set[str]) -> tup
     def inline(expr: e.Expr) -> e.Expr:
         if isinstance(expr, e.Ref):
             return definitions.get(expr, expr)
-        return map_children(expr, inline)
+        return e.map_children(expr, inline)
 
     for line in lines:
         role, _, count = line.target.name.partition("'")
-        if (
-            role in ("switch", "segment")
-            and count.isdecimal()
-            and line.target.name not in read_elsewhere
-        ):
+        is_held = role in ("switch", "segment") and count.isdecimal()
+        if is_held and line.target.name not in read_elsewhere:
             definitions[line.target] = inline(line.value)
     filled = [replace(line, value=inline(line.value)) for line in lines]
-    read = {name for line in filled for name in names_in(line.value)}
+    read = {name for line in filled for name in e.names_in(line.value)}
     return tuple(x for x in filled if x.target not in definitions or x.target.name in read)
 
 
 def _shorten_tangents(lines: Sequence[Assign]) -> tuple[Assign, ...]:
     """In a tangent, refer to its primal by name, and share denominators."""
     names = [line.target.name for line in lines]
-    once = {x.target.name: x for x in lines if x.mode == "set" and names.count(x.target.name) == 1}
+    once = (x for x in lines if x.mode == "set" and names.count(x.target.name) == 1)
+    primals = {p.tangent(x.target.name): x for x in once}
 
     def shorten(expr: e.Expr, primal: Assign | None) -> e.Expr:
         if primal and isinstance(expr, e.Product | e.Call | e.Power) and expr == primal.value:
             return primal.target
-        expr = map_children(expr, lambda child: shorten(child, primal))
+        expr = e.map_children(expr, lambda child: shorten(child, primal))
         return _common_denominators(expr) if isinstance(expr, e.Add) else expr
 
-    def primal_of(line: Assign) -> Assign | None:
-        primal = once.get(line.target.name.removesuffix(p.tangent("")))
-        return primal if primal and primal.target.name + p.tangent("") == line.target.name else None
-
     return tuple(
-        replace(x, value=shorten(x.value, primal_of(x))) if is_tangent(x.target.name) else x
-        for x in lines
+        replace(x, value=shorten(x.value, primals.get(name))) if is_tangent(name) else x
+        for name, x in zip(names, lines, strict=True)
     )
 
 
 def _common_denominators(expr: e.Add) -> e.Expr:
     def divisors(term: e.Expr) -> tuple[e.Expr, ...]:
-        term = term.operand if isinstance(term, e.Negate) else term
-        return (
-            term.divisors if isinstance(term, e.Product) and term.division == "derivative" else ()
-        )
+        match term.operand if isinstance(term, e.Negate) else term:
+            case e.Product(_, divisors, "derivative"):
+                return divisors
+        return ()
 
     def numerator(term: e.Expr) -> e.Expr:
         if isinstance(term, e.Negate):
@@ -152,10 +143,7 @@ def _common_denominators(expr: e.Add) -> e.Expr:
     for denominators, group in itertools.groupby(expr.terms, divisors):
         run = list(group)
         if denominators and len(run) > 1:
-            run = [
-                algebra.multiply(
-                    algebra.add(*map(numerator, run)), over=denominators, division="derivative"
-                )
-            ]
+            total = algebra.add(*map(numerator, run))
+            run = [algebra.multiply(total, over=denominators, division="derivative")]
         terms += run
     return algebra.add(*terms)

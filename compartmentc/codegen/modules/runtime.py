@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from importlib import resources
 
 from compartmentc.codegen.modules import layout
+from compartmentc.model.graphs import reachable
 
 _PACKAGE = "compartmentc.standalone"
 # Pasted first, with all that they import, so that a reader meets the solver before the rest.
@@ -43,13 +44,8 @@ class Runtime:
 
     def closure(self, used: Iterable[str]) -> set[str]:
         """These names, and all that their definitions use in turn."""
-        names: set[str] = set()
-        pending = list(used)
-        while pending:
-            if (name := pending.pop()) not in names:
-                names.add(name)
-                pending += self.definitions[name].uses if name in self.definitions else ()
-        return names
+        definitions = self.definitions
+        return set(reachable(used, lambda x: definitions[x].uses if x in definitions else ()))
 
     def source(self, names: set[str]) -> str:
         chosen = list(dict.fromkeys(v for k, v in self.definitions.items() if k in names))

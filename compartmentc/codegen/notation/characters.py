@@ -1,4 +1,4 @@
-"""Escape any text for pdflatex, so that none of it acts as a command, and estimate its width."""
+"""Make any text harmless for pdflatex or a terminal, and estimate its width in LaTeX."""
 
 import itertools
 import unicodedata
@@ -9,14 +9,12 @@ _SMALL = (
 )
 _CAPITAL = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _NAMES = f"{_SMALL} {_CAPITAL}".split()
+_LETTERS = dict(zip("αβγδεζηθικλμνξπρστυφχψωϕϑςϱϖΓΔΘΛΞΠΣΥΦΨΩ", _NAMES, strict=True))
 
 # Greek letters, by name and as characters.
 GREEK = (
     {name: f"\\{name}" for name in (*_NAMES, "varepsilon")}
-    | {
-        letter: f"\\{name}"
-        for letter, name in zip("αβγδεζηθικλμνξπρστυφχψωϕϑςϱϖΓΔΘΛΞΠΣΥΦΨΩ", _NAMES, strict=True)
-    }
+    | {letter: f"\\{name}" for letter, name in _LETTERS.items()}
     | {"µ": r"\mu", "ϵ": r"\epsilon"}
 )
 
@@ -44,6 +42,15 @@ _CYRILLIC = (
     frozenset(map(chr, range(0x401, 0x460))).difference("ЍѐѝЃѓЌќ").union("ҐґҒғҚқҢңҮүҰұҺһӘәӨөҖҗҲҳҶҷ")
 )
 CYRILLIC_FONT = r"\fontencoding{T2A}\fontfamily{cmr}\selectfont"
+
+
+def printable(text: str) -> str:
+    """With a space for each control character, which a terminal would interpret."""
+    return "".join(x if x.isprintable() else " " for x in text)
+
+
+def one_line(text: str) -> str:
+    return " ".join(printable(text).split())
 
 
 def escaped(text: str) -> str:

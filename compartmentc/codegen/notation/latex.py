@@ -4,20 +4,12 @@ Widths are estimates in ems. What is too wide for its line takes a form that can
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from compartmentc.codegen.notation import layout
 from compartmentc.codegen.notation.characters import text_width
-from compartmentc.codegen.notation.layout import (
-    Piece,
-    Precedence,
-    Row,
-    is_date,
-    precedence_of,
-    spelling,
-    split_sign,
-)
+from compartmentc.codegen.notation.layout import Piece, Precedence, Row, precedence_of, split_sign
 from compartmentc.codegen.notation.marks import MARKS
 from compartmentc.codegen.notation.symbols import (
     SCRIPT_SCALE,
@@ -27,7 +19,6 @@ from compartmentc.codegen.notation.symbols import (
     label_set,
 )
 from compartmentc.model import expressions as e
-from compartmentc.model.expressions import INTEGRALS
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.model.priors import PRIOR_FAMILIES
 from compartmentc.model.spec import Spec
@@ -43,7 +34,6 @@ _DISTRIBUTIONS |= {name: x.latex for name, x in FAMILIES.items()}
 _FENCES = {name: f.latex for name, f in FUNCTIONS.items() if isinstance(f.latex, tuple)}
 _OPERATORS = {name: f.latex for name, f in FUNCTIONS.items() if isinstance(f.latex, str)}
 _D, _PARTIAL, _THIN = Piece(r"\mathrm{d}", 0.56), Piece(r"\partial ", 0.6), Piece(r"\,", 0.17)
-_DT = [_D, Piece("t", 0.4)]
 _RELATIONS = {"<=": r"\le", ">=": r"\ge", "==": "=", "!=": r"\ne", "<": "<", ">": ">"}
 _CONDITIONS = (e.Compare, e.LabelTest, e.Logic)
 _JUXTAPOSED = Piece(r"\,", 0.17, layout.AT_FACTOR, r"\times ")
@@ -60,8 +50,8 @@ def words(text: str, cost: float = math.inf) -> Piece:
 
 
 def _number(value: e.Number) -> Piece:
-    text = spelling(value)
-    if is_date(value):
+    text = layout.spelling(value)
+    if layout.is_date(value):
         return words(text)
     if text.endswith("inf") or text == "pi":
         return Piece(text.replace("inf", r"\infty").replace("pi", r"\pi"), 0.6 * len(text))
@@ -98,10 +88,6 @@ def _fraction(above: Row, below: Row) -> Piece:
     return Piece(rf"\frac{{{layout.flat(above)}}}{{{layout.flat(below)}}}", width)
 
 
-def _superscript(row: Row) -> Piece:
-    return Piece(f"^{{{layout.flat(row)}}}", SCRIPT_SCALE * layout.width_of(row))
-
-
 def _summation(limits: Sequence[Row]) -> Piece:
     lines = list(map(layout.flat, limits))
     below = lines[0] if len(lines) == 1 else r"\substack{" + r" \\ ".join(lines) + "}"
@@ -118,11 +104,8 @@ def _braced_cases(branches: Sequence[tuple[Row, Row]], room: float) -> Piece | N
     else:
         lines = []
         for value, condition in branches:
-            row = [
-                *layout.nested(value),
-                Piece(r"\quad ", _QUAD, layout.AT_CLAUSE, ""),
-                *layout.nested(condition),
-            ]
+            space = Piece(r"\quad ", _QUAD, layout.AT_CLAUSE, "")
+            row = [*layout.nested(value), space, *layout.nested(condition)]
             first, *rest = layout.break_lines(row, room, 2 * _QUAD)
             lines += [first, *([Piece(r"\quad {}", _QUAD), *line] for line in rest)]
         width = max(map(layout.width_of, lines))
@@ -133,10 +116,6 @@ def _braced_cases(branches: Sequence[tuple[Row, Row]], room: float) -> Piece | N
     style, gap = (r"\displaystyle ", r" \\[2ex] ") if tall else ("", r" \\ ")
     body = gap.join(style + layout.flat(line) for line in lines)
     return Piece(rf"\begin{{cases}} {body} \end{{cases}}", width + _CASES_WIDTH)
-
-
-def _enclosed(piece: Piece) -> Piece:
-    return Piece(rf"\left({piece.text}\right)", piece.width + 2.2)
 
 
 def matrix(rows: Sequence[Sequence[Row]]) -> Piece:
@@ -153,7 +132,7 @@ def _call(latex: "LatexPrinter", expr: e.Call) -> Row:
         return [Piece(r"\mathcal{R}_0", 1.3)]
     if name in MARKS:
         return _text_mark(latex, expr) or _derivative_mark(latex, expr)
-    if name in INTEGRALS:
+    if name in e.INTEGRALS:
         return _integral(latex, expr)
     if name == "factorial":
         return [*latex.row(expr.arguments[0], Precedence.ATOM), Piece("!", 0.3)]
@@ -167,10 +146,12 @@ def _call(latex: "LatexPrinter", expr: e.Call) -> Row:
         return [*_fenced(arguments[0]), Piece("^{1/2}", 1.3)]
     spaced = _DISTRIBUTIONS.get(name) or name.replace("_", r"\_")
     command = _OPERATORS.get(name) or rf"\operatorname{{{spaced}}}"
-    listed = layout.joined(
-        ([*x, Piece(",", 0.45)] for x in arguments), Piece(" ", 0, layout.AT_TERM)
-    )
-    return [Piece(command, label(name).width + 0.35), *_fenced(listed[:-1])]
+    listed = _punctuated(arguments, ",", Piece(" ", 0, layout.AT_TERM))
+    return [Piece(command, label(name).width + 0.35), *_fenced(listed)]
+
+
+def _punctuated(rows: Iterable[Row], mark: str, space: Piece) -> Row:
+    return layout.joined(([*row, Piece(mark, 0.45)] for row in rows), space)[:-1]
 
 
 def _integral(latex: "LatexPrinter", expr: e.Call) -> Row:
@@ -178,10 +159,8 @@ def _integral(latex: "LatexPrinter", expr: e.Call) -> Row:
     clock = latex.spec.clock
     since = e.Add((e.Time(), e.Negate(width[0]))) if width else clock.start or e.Number(clock.begin)
     limit = latex.inline().row(since)
-    sign = Piece(
-        rf"\int_{{{layout.flat(limit)}}}^{{{latex.time}}} ",
-        1.2 + SCRIPT_SCALE * layout.width_of(limit),
-    )
+    text = rf"\int_{{{layout.flat(limit)}}}^{{{latex.time}}} "
+    sign = Piece(text, 1.2 + SCRIPT_SCALE * layout.width_of(limit))
     inside = replace(latex, time=latex.time + "'")
     return [sign, *inside.row(integrand, Precedence.PRODUCT), _THIN, _D, *inside.row(e.Time())]
 
@@ -221,7 +200,7 @@ def _derivative_mark(latex: "LatexPrinter", expr: e.Call) -> Row:
         case "partial":
             sign, below = _PARTIAL, [_PARTIAL, *latex.row(rest[0])]
         case _:
-            sign, below = _D, _DT
+            sign, below = _D, [_D, Piece("t", 0.4)]
     if is_symbol or isinstance(subject, e.Call) and not is_derived:
         return [_fraction([sign, *([_THIN] if latex.is_word(subject) else []), *row], below)]
     return [_fraction([sign], below), *row]
@@ -273,9 +252,11 @@ class LatexPrinter:
             gated = e.Product((_as_condition(expr.condition), unsigned))
             return self.row(gated if sign == "+" else e.Negate(gated), min_prec)
         row = self._bare(expr)
-        if self._level(expr) >= min_prec:
+        if _precedence(expr) >= min_prec:
             return row
-        return [_enclosed(row[0])] if isinstance(expr, e.If) and len(row) == 1 else _fenced(row)
+        if isinstance(expr, e.If) and len(row) == 1:
+            return [Piece(rf"\left({row[0].text}\right)", row[0].width + 2.2)]
+        return _fenced(row)
 
     def condition(self, expr: e.Expr, min_prec: Precedence = Precedence.CHOICE) -> Row:
         match expr := _as_condition(expr):
@@ -285,10 +266,8 @@ class LatexPrinter:
             case e.Compare():
                 row = self.row(expr.operands[0], Precedence.SUM)
                 for name, operand in zip(expr.operators, expr.operands[1:], strict=True):
-                    row += [
-                        operator(_RELATIONS[name], layout.AT_FACTOR),
-                        *self.row(operand, Precedence.SUM),
-                    ]
+                    row.append(operator(_RELATIONS[name], layout.AT_FACTOR))
+                    row += self.row(operand, Precedence.SUM)
             case e.Logic("not"):
                 row = [words("not "), *self.condition(expr.operands[0], Precedence.ATOM)]
             case e.Logic():
@@ -311,11 +290,6 @@ class LatexPrinter:
     def is_word(self, expr: e.Expr) -> bool:
         """Whether it is a name of several letters, which must not run into its neighbours."""
         return isinstance(expr, e.Ref) and self.symbols.of(expr.name).is_word
-
-    def _level(self, expr: e.Expr) -> Precedence:
-        if isinstance(expr, e.Sum) or isinstance(expr, e.Number) and "^" in _number(expr).text:
-            return min(Precedence.PRODUCT, precedence_of(expr))
-        return precedence_of(expr)
 
     def _bare(self, expr: e.Expr) -> Row:
         match expr:
@@ -382,10 +356,8 @@ class LatexPrinter:
         for k, factor in enumerate(factors, 1):
             part = self.row(factor, Precedence.PRODUCT)
             # A sum sign or a slash would seem to take in the factors after it.
-            is_open_ended = any(
-                piece.text == "/" and piece.cost == layout.AT_FACTOR for piece in part
-            ) or _ends_in_sum(factor)
-            if is_open_ended and (is_followed or k < len(factors)):
+            has_slash = any(x.text == "/" and x.cost == layout.AT_FACTOR for x in part)
+            if (has_slash or _ends_in_sum(factor)) and (is_followed or k < len(factors)):
                 part = _fenced(part)
             if row:
                 has_word = any(map(self.is_word, factors[k - 2 : k]))
@@ -398,8 +370,8 @@ class LatexPrinter:
         if isinstance(expr.base, e.Call) and expr.base.function not in _FENCES:
             base = _fenced(base)
         exponent = self.inline().row(expr.exponent)
-        if (above := _superscript(exponent)).width <= self.room / 2:
-            return [*base, above]
+        if (width := SCRIPT_SCALE * layout.width_of(exponent)) <= self.room / 2:
+            return [*base, Piece(f"^{{{layout.flat(exponent)}}}", width)]
         return [*base, Piece(r" \mathbin{\hat{}} ", 1, layout.AT_FACTOR), *_fenced(exponent)]
 
     def _sum(self, expr: e.Sum) -> Row:
@@ -412,10 +384,9 @@ class LatexPrinter:
                 limits[-1].append(test)
             else:
                 body = e.Product((_as_condition(expr.where), body))
-        signs = [
-            _summation(limit)._replace(cost=layout.AT_FACTOR + layout.NESTED) for limit in limits
-        ]
-        return [signs[0]._replace(cost=math.inf), *signs[1:], *inside.row(body, Precedence.PRODUCT)]
+        first, *rest = map(_summation, limits)
+        rest = [sign._replace(cost=layout.AT_FACTOR + layout.NESTED) for sign in rest]
+        return [first, *rest, *inside.row(body, Precedence.PRODUCT)]
 
     def _cases(self, expr: e.Expr) -> Row:
         inside = replace(self, room=self.room - 7)
@@ -428,9 +399,14 @@ class LatexPrinter:
         if braced := _braced_cases(branches, self.room - 2.2):
             return [braced]
         rows = ([*value, Piece(r"\ ", 0.35, layout.AT_TERM), *test] for value, test in branches)
-        return layout.joined(
-            ([*row, Piece(";", 0.45)] for row in rows), Piece(r"\ ", 0.35, layout.AT_CLAUSE)
-        )[:-1]
+        return _punctuated(rows, ";", Piece(r"\ ", 0.35, layout.AT_CLAUSE))
+
+
+def _precedence(expr: e.Expr) -> Precedence:
+    """A sum sign, and a number with a power of ten, bind like a product."""
+    if isinstance(expr, e.Sum) or isinstance(expr, e.Number) and "^" in _number(expr).text:
+        return min(Precedence.PRODUCT, precedence_of(expr))
+    return precedence_of(expr)
 
 
 def _as_condition(expr: e.Expr) -> e.Compare | e.LabelTest | e.Logic:

@@ -29,6 +29,8 @@ Row = list[Piece]
 
 
 class Precedence(IntEnum):
+    """Of the model language, from the loosest. CHOICE is `a if c else b`."""
+
     CHOICE = 0
     OR = 1
     AND = 2

@@ -8,17 +8,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from compartmentc.codegen.notation import layout
-from compartmentc.codegen.notation.layout import (
-    Piece,
-    Precedence,
-    Row,
-    precedence_of,
-    spelling,
-    split_sign,
-)
+from compartmentc.codegen.notation.layout import Piece, Precedence, Row, precedence_of, split_sign
 from compartmentc.codegen.notation.marks import MARKS
 from compartmentc.model import expressions as e
-from compartmentc.model.expressions import children, free_variables, subscripts_of, walk
 from compartmentc.model.spec import Spec
 
 _RESERVED = ("t", "if", "else", "and", "or", "not", "for", "in")
@@ -73,7 +65,7 @@ class PlainPrinter:
             case e.Number(value, "pi") if "pi" in self.spec.quantities:
                 return [word(repr(value))]
             case e.Number():
-                return [word(spelling(expr))]
+                return [word(layout.spelling(expr))]
             case e.Time():
                 return [word("t")]
             case e.Ref():
@@ -94,27 +86,22 @@ class PlainPrinter:
             case e.Product():
                 return self._product(expr)
             case e.Power():
-                base, exponent = (self.row(x, Precedence.ATOM) for x in children(expr))
+                base, exponent = (self.row(x, Precedence.ATOM) for x in e.children(expr))
                 return [*base, word("^"), *exponent]
             case e.Call():
                 return self._mark(expr) if expr.function in MARKS else self._call(expr)
             case e.Compare():
                 row = self.row(expr.operands[0], Precedence.SUM)
                 for operator, operand in zip(expr.operators, expr.operands[1:], strict=True):
-                    row += [
-                        word(f" {operator} ", layout.AT_FACTOR),
-                        *self.row(operand, Precedence.SUM),
-                    ]
+                    row.append(word(f" {operator} ", layout.AT_FACTOR))
+                    row += self.row(operand, Precedence.SUM)
                 return row
             case e.Logic("not"):
                 return [word("not "), *self.row(expr.operands[0], Precedence.NOT)]
             case e.Logic():
                 operands = (self.row(x, Precedence(precedence_of(expr) + 1)) for x in expr.operands)
                 return layout.joined(operands, word(f" {expr.operator} ", layout.AT_FACTOR / 2))
-        then, condition = (
-            self.row(expr.then, Precedence.OR),
-            self.row(expr.condition, Precedence.OR),
-        )
+        then, condition = (self.row(x, Precedence.OR) for x in (expr.then, expr.condition))
         otherwise = [word(" else ", layout.AT_CLAUSE), *self.row(expr.otherwise)]
         return [*then, word(" if ", layout.AT_TERM), *condition, *otherwise]
 
@@ -130,11 +117,8 @@ class PlainPrinter:
     def _product(self, expr: e.Product) -> Row:
         first, *rest = expr.factors
         # A derivative's coefficient needs no brackets, but a user's (a/b)*c differs at 0/0.
-        is_open = (
-            isinstance(first, e.Negate)
-            or expr.division == "derivative"
-            and isinstance(first, e.Product)
-        )
+        is_coefficient = expr.division == "derivative" and isinstance(first, e.Product)
+        is_open = is_coefficient or isinstance(first, e.Negate)
         factors = [self.row(first, Precedence.SUM if is_open else Precedence.POWER)]
         factors += [self.row(factor, Precedence.POWER) for factor in rest]
         row = layout.joined(factors, word("*", layout.AT_FACTOR))
@@ -183,7 +167,7 @@ class PlainPrinter:
         return _bracketed("sum(", inside.row(expr.body) + inside.clauses(expr.loops, expr.where))
 
     def _subscripts(self, ref: e.Ref) -> str:
-        if not ref.subscripts or self.pooled & free_variables(ref):
+        if not ref.subscripts or self.pooled & e.free_variables(ref):
             return ""
         return f"[{', '.join(map(self._subscript, ref.subscripts))}]"
 
@@ -207,10 +191,7 @@ def _bracketed(opening: str, row: Row) -> Row:
 def _list(values: e.ArrayLiteral) -> Row:
     text = re.sub(r"\.0\b", "", json.dumps(values.numbers.tolist()))
     parts = re.split("(?= )", text)
-    return [
-        word(part, layout.AT_CLAUSE if part.startswith(" [") else layout.AT_FACTOR)
-        for part in parts
-    ]
+    return [word(x, layout.AT_CLAUSE if x.startswith(" [") else layout.AT_FACTOR) for x in parts]
 
 
 def _pools_bare_names(total: e.Sum) -> bool:
@@ -219,9 +200,6 @@ def _pools_bare_names(total: e.Sum) -> bool:
         return False
     variables = {loop.variable for loop in total.loops}
     whole = tuple(e.Index(loop.variable) for loop in total.loops)
-    users = [
-        node
-        for node in walk(total.body)
-        if (subscripts_of(node) or isinstance(node, e.Sum)) and variables & free_variables(node)
-    ]
+    indexed = (x for x in e.walk(total.body) if e.subscripts_of(x) or isinstance(x, e.Sum))
+    users = [x for x in indexed if variables & e.free_variables(x)]
     return bool(users) and all(isinstance(x, e.Ref) and x.subscripts == whole for x in users)

@@ -39,9 +39,7 @@ class LatexSymbols:
 
         # X_1 beside a stratified X would read as one of its elements.
         stratified = {_pretty(x.name) for x in spec.quantities.values() if x.dimensions}
-        indices = {
-            label(x).text for dimension in spec.dimensions.values() for x in dimension.labels
-        }
+        indices = {label(x).text for axis in spec.dimensions.values() for x in axis.labels}
         indices.update(self.letters.values())
         by_symbol = defaultdict(list)
         for name in spec.quantities:
@@ -103,9 +101,8 @@ def _part(text: str) -> Piece:
 
 
 def _as_typed(name: str) -> LatexSymbol:
-    return LatexSymbol(
-        Piece(rf"\texttt{{{escaped(name)}}}", text_width(name) + 0.16 * len(name)), is_word=True
-    )
+    width = text_width(name) + 0.16 * len(name)
+    return LatexSymbol(Piece(rf"\texttt{{{escaped(name)}}}", width), is_word=True)
 
 
 def dimension_letters(spec: Spec) -> dict[str, str]:

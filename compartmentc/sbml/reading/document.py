@@ -17,11 +17,6 @@ MAX_BYTES = 20_000_000
 MAX_DEPTH = 120
 MAX_ELEMENTS = 500_000
 MAX_FORMULA_ELEMENTS = 10_000
-# Once function definitions are inlined.
-MAX_FORMULA_LENGTH = 200_000
-MAX_FORMULA_DEPTH = 150
-MAX_INLINED_TERMS = 100_000
-MAX_INLINED_LENGTH = 10_000_000
 MAX_ERRORS = 20
 
 _DECLARATION = re.compile(r"\s*<\?xml\s[^>]*\?>")
@@ -54,14 +49,11 @@ class Document:
 def read_document(path: Path) -> Document:
     library, file = libsbml(), str(path)
     text, warnings = _text_of(path)
-    scan = _XmlScan(file)
-    scan.run(text)
+    scan = _XmlScan(file, text)
 
     sbml = library.readSBMLFromString(text)
     errors = [
-        Diagnostic(
-            "E572", f"this is not valid SBML: {_reason(error)}", Place(file, error.getLine())
-        )
+        Diagnostic("E572", _message(error), Place(file, error.getLine()))
         for error in map(sbml.getError, range(sbml.getNumErrors()))
         if (error.isError() or error.isFatal())
         and error.getErrorId() not in _HARMLESS
@@ -97,15 +89,17 @@ def _code_page(data: bytes) -> str | None:
         return None
 
 
-def _reason(error: Any) -> str:
+def _message(error: Any) -> str:
     """libSBML quotes the rule, then a reference, and then says what broke the rule."""
     rule, _, reference = error.getMessage().partition("\nReference:")
     detail = reference.partition("\n")[2].strip() or rule
-    return " ".join(detail.split())[:300]
+    return "this is not valid SBML: " + " ".join(detail.split())[:300]
 
 
 class _XmlScan:
-    def __init__(self, file: str) -> None:
+    """Checks the XML against the limits, and collects the model's notes."""
+
+    def __init__(self, file: str, text: str) -> None:
         self.notes: list[str] = []
         self._file = file
         self._open: list[str] = []
@@ -117,8 +111,6 @@ class _XmlScan:
         self._parser.StartElementHandler = self._start
         self._parser.EndElementHandler = self._end
         self._parser.CharacterDataHandler = self._text
-
-    def run(self, text: str) -> None:
         try:
             self._parser.Parse(text, True)
         except expat.ExpatError as error:

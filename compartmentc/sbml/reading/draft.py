@@ -7,7 +7,8 @@ from typing import Any
 
 from compartmentc.diagnostics import Diagnostic, InputError, Place
 from compartmentc.language.source import RESERVED_WORDS
-from compartmentc.sbml.reading import document
+from compartmentc.model.graphs import reachable
+from compartmentc.sbml.reading.document import MAX_ERRORS
 from compartmentc.sbml.reading.formulas import TextExpr
 
 STATES = ("compartment", "variable")
@@ -33,7 +34,7 @@ class Untranslatable(Exception):
 
     def __init__(self, code: str, reason: str, hint: str = "") -> None:
         super().__init__(reason)
-        self.code, self.reason, self.hint = code, reason, hint
+        self.code, self.hint = code, hint
 
 
 class Draft:
@@ -79,15 +80,13 @@ class Draft:
 
     def dependencies(self, formulas: Iterable[TextExpr | None]) -> set[str]:
         """Every name that these read, themselves or through lets and flows."""
-        names: set[str] = set()
-        pending = [name for formula in formulas if formula for name in formula.names]
-        while pending:
-            if (name := pending.pop()) not in names:
-                names.add(name)
-                entry = self.entries.get(name)
-                if entry and entry.formula and entry.kind in ("let", "flow"):
-                    pending += entry.formula.names
-        return names
+
+        def names_read(name: str) -> list[str]:
+            entry = self.entries.get(name)
+            formula = entry.formula if entry and entry.kind in ("let", "flow") else None
+            return formula.names if formula else []
+
+        return set(reachable((name for x in formulas if x for name in x.names), names_read))
 
     def kinds_read(self, formula: TextExpr) -> set[str]:
         names = self.dependencies([formula])
@@ -99,7 +98,7 @@ class Draft:
     def report(self, code: str, message: str, element: Any, hint: str = "") -> None:
         diagnostic = Diagnostic(code, message, Place(self.file, element.getLine()), hint)
         (self._errors if diagnostic.severity == "error" else self.warnings).append(diagnostic)
-        if len(self._errors) >= document.MAX_ERRORS or code == "E571":
+        if len(self._errors) >= MAX_ERRORS or code == "E571":
             self.stop_on_errors()
 
     @contextmanager
@@ -108,7 +107,7 @@ class Draft:
         try:
             yield
         except Untranslatable as error:
-            self.report(error.code, f"{subject} {error.reason}", element, error.hint)
+            self.report(error.code, f"{subject} {error}", element, error.hint)
 
     def stop_on_errors(self) -> None:
         if self._errors:

@@ -9,7 +9,8 @@ import numpy as np
 
 from compartmentc import language
 from compartmentc.model.evaluation import evaluate
-from compartmentc.model.expressions import Ref, walk
+from compartmentc.model.expressions import names_in
+from compartmentc.model.graphs import reachable, topological_order
 from compartmentc.model.spec import Spec
 from compartmentc.sbml.reading import formulas as f
 from compartmentc.sbml.reading.draft import Draft, Entry, Untranslatable
@@ -19,7 +20,6 @@ from compartmentc.sbml.reading.symbol_table import IdTable, describe
 
 _HINT = "An event can be imported if it happens at a fixed time, as with the trigger time >= 30."
 _MIRRORED = {"leq": "geq", "lt": "gt"}
-_TIME = TextExpr("t")
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,8 @@ def add_events(ids: IdTable, translator: Translator, draft: Draft) -> list[_Even
             for clock in event.when.clocks:
                 owners = {id(x.element) for x in events if clock in x.when.clocks}
                 if clock in read or len(owners) > 1:
-                    raise Untranslatable(
-                        "E575", f"keeps its time in {clock!r}, which is read elsewhere"
-                    )
+                    reason = f"keeps its time in {clock!r}, which is read elsewhere"
+                    raise Untranslatable("E575", reason)
             draft.transfers += _transfers(event)
             draft.last_event = max(draft.last_event, event.when.time.value or 0)
     return events
@@ -119,9 +118,8 @@ def _read(element: Any, ids: IdTable, translator: Translator, draft: Draft) -> l
         values = {n: translator.formula(x) for n, x in settings.items() if n not in when.clocks}
         is_unshared = when.due and any(added(dict.fromkeys(when.due, False)).values())
         if when.clocks and (values or is_unshared):
-            raise Untranslatable(
-                "E575", "recurs, and does more than move amounts at each of its times"
-            )
+            reason = "recurs, and does more than move amounts at each of its times"
+            raise Untranslatable("E575", reason)
         events.append(_Event(element, when, added(when.due), values))
     return events
 
@@ -162,8 +160,8 @@ def _time_crossing(test: Any, translator: Translator) -> tuple[str, TextExpr, An
         kind, sides = _MIRRORED[kind], sides[::-1]
     if kind in ("geq", "gt") and len(sides) == 2:
         terms = translator.terms(sides[0])
-        if _TIME in terms:
-            terms.remove(_TIME)
+        if f.TIME in terms:
+            terms.remove(f.TIME)
             return kind, f.total(terms), sides[1]
     return None
 
@@ -196,21 +194,20 @@ def _by_clock(
             period = None
         else:
             hint = f"An event can recur if it adds a constant period to {name}."
-            raise Untranslatable(
-                "E575", "moves its own time in a way that cannot be expressed", hint
-            )
-        schedules.append(
-            replace(schedule, time=f.difference(clock, offset), period=period, due=due)
-        )
+            reason = "moves its own time in a way that cannot be expressed"
+            raise Untranslatable("E575", reason, hint)
+        time = f.difference(clock, offset)
+        schedules.append(replace(schedule, time=time, period=period, due=due))
     return schedules
 
 
 def _gains(name: str, value: Any, ids: IdTable, translator: Translator) -> list[TextExpr]:
-    terms, own = translator.terms(value), ids.meaning(name)
-    if own in terms:
-        terms.remove(own)
+    """The terms of the change in a species' amount when it is set to this value."""
+    terms, before = translator.terms(value), ids.meaning(name)
+    if before in terms:
+        terms.remove(before)
     else:
-        terms.append(f.negated(own))
+        terms.append(f.negated(before))
     size = ids.compartment_size(ids.species[name]) if name in ids.concentrations else f.ONE
     return [f.product([term, size]) for term in terms]
 
@@ -243,17 +240,13 @@ def _transfers(event: _Event) -> list[str]:
 
 def _add_steps(entry: Entry, events: list[_Event], draft: Draft) -> None:
     if len(events) > 1 and any(event.when.time.value is None for event in events):
-        hint = "Give their times as plain numbers."
-        raise Untranslatable(
-            "E575", f"and another event set {entry.name!r} in an unknown order", hint
-        )
+        reason = f"and another event set {entry.name!r} in an unknown order"
+        raise Untranslatable("E575", reason, "Give their times as plain numbers.")
 
     first = Entry(draft.fresh(f"{entry.name}_initial"), "param", entry.formula)
     value = entry.start = draft.add(first)
     for event in sorted(events, key=lambda event: event.when.time.value or 0):
-        has_passed = f.comparison(
-            ">" if event.when.is_strict else ">=", TextExpr("t"), event.when.time
-        )
+        has_passed = f.comparison(">" if event.when.is_strict else ">=", f.TIME, event.when.time)
         if event.when.guard != f.ONE:
             has_passed = f.logic("and", [has_passed, event.when.guard])
         value = f.if_else(event.values[entry.name], has_passed, value)
@@ -309,14 +302,12 @@ def _values(formulas: list[TextExpr], spec: Spec, draft: Draft) -> list[float]:
     names = [draft.fresh("asked") for _ in formulas]
     lets = "".join(f"let {n} = {x.text}\n" for n, x in zip(names, formulas, strict=True))
     quantities = language.parse(spec.text + lets).quantities
+
+    def reads(name: str) -> list[str]:
+        return [x for clause in quantities[name].clauses for x in names_in(clause.value)]
+
     values: dict[str, np.ndarray] = {}
-    nan = np.array(np.nan)
-    pending = list(names)
-    while pending:
-        clauses = getattr(quantities[pending[-1]], "clauses", ())
-        read = [n.name for clause in clauses for n in walk(clause.value) if isinstance(n, Ref)]
-        if missing := [name for name in read if name not in values]:
-            pending += missing
-        else:
-            values[pending.pop()] = evaluate(clauses[0].value, values=values) if clauses else nan
+    for name in topological_order({x: reads(x) for x in reachable(names, reads)}):
+        clauses = quantities[name].clauses
+        values[name] = evaluate(clauses[0].value, values=values) if clauses else np.array(np.nan)
     return [float(values[name]) for name in names]

@@ -42,7 +42,7 @@ class TextExpr(NamedTuple):
         return TextExpr(_NAME.sub(lambda match: new_name(match[0]), self.text), self.precedence)
 
 
-ZERO, ONE = TextExpr("0"), TextExpr("1")
+ZERO, ONE, TIME = TextExpr("0"), TextExpr("1"), TextExpr("t")
 
 
 def number(value: float) -> TextExpr:
@@ -63,9 +63,8 @@ def negated(formula: TextExpr) -> TextExpr:
     if formula.is_negated:
         rest = formula.text[1:]
         return TextExpr(rest, ATOM if re.fullmatch(r"[\w.]+", rest) else PRODUCT)
-    return TextExpr(
-        f"-{formula.bracketed(PRODUCT)}", PRODUCT if formula.precedence == PRODUCT else SIGN
-    )
+    precedence = PRODUCT if formula.precedence == PRODUCT else SIGN
+    return TextExpr(f"-{formula.bracketed(PRODUCT)}", precedence)
 
 
 def difference(first: TextExpr, second: TextExpr) -> TextExpr:
@@ -96,9 +95,7 @@ def call(function: str, *arguments: TextExpr) -> TextExpr:
 
 
 def comparison(operator: str, *operands: TextExpr) -> TextExpr:
-    return TextExpr(
-        f" {operator} ".join(operand.bracketed(SUM) for operand in operands), COMPARISON
-    )
+    return TextExpr(f" {operator} ".join(x.bracketed(SUM) for x in operands), COMPARISON)
 
 
 def condition(formula: TextExpr) -> TextExpr:
@@ -107,10 +104,8 @@ def condition(formula: TextExpr) -> TextExpr:
 
 
 def logic(word: str, operands: Iterable[TextExpr]) -> TextExpr:
-    precedence = OR if word == "or" else AND
-    return TextExpr(
-        f" {word} ".join(condition(x).bracketed(precedence) for x in operands), precedence
-    )
+    level = OR if word == "or" else AND
+    return TextExpr(f" {word} ".join(condition(x).bracketed(level) for x in operands), level)
 
 
 def logical_not(formula: TextExpr) -> TextExpr:

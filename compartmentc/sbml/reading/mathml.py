@@ -1,16 +1,15 @@
 """Translate libSBML's MathML trees to formulas, inlining function definitions."""
 
 import math
-import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial, reduce
 from typing import Any
 
+from compartmentc.model.evaluation import COMPARISONS
 from compartmentc.model.functions import FUNCTIONS
 from compartmentc.sbml import libsbml
-from compartmentc.sbml.reading import document
 from compartmentc.sbml.reading import formulas as f
 from compartmentc.sbml.reading.draft import Draft, Entry, Untranslatable
 from compartmentc.sbml.reading.formulas import ONE, ZERO, TextExpr
@@ -19,6 +18,9 @@ from compartmentc.sbml.reading.symbol_table import IdTable
 # The arguments of a function definition, or the local parameters of a reaction.
 Bound = Mapping[str, TextExpr]
 
+# Limits once function definitions are inlined: on one formula, and on the whole model.
+_MAX_LENGTH, _MAX_DEPTH = 200_000, 150
+_MAX_INLINED_TERMS, _MAX_INLINED_LENGTH = 100_000, 10_000_000
 _AVOGADRO = 6.02214179e23
 # Each piece nests one level deeper, and the language limits nesting.
 _MAX_NESTED_PIECES = 25
@@ -26,7 +28,7 @@ _ZERO_TERM = re.compile(r"(-?[\d.]+\*)?0")
 _PREFIXES = ("AST_FUNCTION_", "AST_RELATIONAL_", "AST_LOGICAL_", "AST_CONSTANT_", "AST_")
 _MANY = math.inf
 
-_COMPARISONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
+_RELATIONS = {"eq": "==", "neq": "!=", "lt": "<", "leq": "<=", "gt": ">", "geq": ">="}
 
 # These are evaluated if their argument is a number. The last three take nothing else.
 _CONSTANT_FOLDS: dict[str, Callable[[float], float]] = {
@@ -92,12 +94,11 @@ def _extreme(function: str, *arguments: TextExpr) -> TextExpr:
     return f.call(function, *arguments) if len(arguments) > 1 else arguments[0]
 
 
-def _comparison(name: str, *operands: TextExpr) -> TextExpr:
+def _comparison(operator: str, *operands: TextExpr) -> TextExpr:
     values = [operand.value for operand in operands]
     if len(values) == 2 and None not in values:
-        holds = getattr(operator, {"neq": "ne", "leq": "le", "geq": "ge"}.get(name, name))
-        return ONE if holds(*values) else ZERO
-    return f.comparison(_COMPARISONS[name], *operands)
+        return ONE if COMPARISONS[operator](*values) else ZERO
+    return f.comparison(operator, *operands)
 
 
 def _xor(*operands: TextExpr) -> TextExpr:
@@ -123,10 +124,8 @@ _OPERATORS: dict[str, tuple[int, float, Callable[..., TextExpr]]] = {
     "xor": (0, _MANY, _xor),
     "not": (1, 1, f.logical_not),
     "implies": (2, 2, lambda premise, result: f.logic("or", [f.logical_not(premise), result])),
-    **{
-        name: (2, 2 if name == "neq" else _MANY, partial(_comparison, name))
-        for name in _COMPARISONS
-    },
+    **{name: (2, _MANY, partial(_comparison, sign)) for name, sign in _RELATIONS.items()},
+    "neq": (2, 2, partial(_comparison, "!=")),
     **{name: (1, 1, partial(_identity, *identity)) for name, identity in _IDENTITIES.items()},
 }
 
@@ -173,19 +172,16 @@ class Translator:
         if name not in self.rate_lets:
             self.rate_lets[name] = self._draft.fresh(f"{name}_slope")
             # Until its formula is known, it must not pass for a constant.
-            self._draft.add(Entry(self.rate_lets[name], "let", TextExpr("t")))
+            self._draft.add(Entry(self.rate_lets[name], "let", f.TIME))
         return TextExpr(self.rate_lets[name])
 
     def formula(self, node: Any, bound: Bound | None = None, depth: int = 0) -> TextExpr:
         self._steps += bool(self._calling)
-        if depth > document.MAX_FORMULA_DEPTH:
-            raise Untranslatable(
-                "E571", f"is nested past the limit of {document.MAX_FORMULA_DEPTH} levels"
-            )
-        if self._steps > document.MAX_INLINED_TERMS:
-            raise Untranslatable(
-                "E571", f"writes out more than {document.MAX_INLINED_TERMS:,} terms of functions"
-            )
+        if depth > _MAX_DEPTH:
+            raise Untranslatable("E571", f"is nested past the limit of {_MAX_DEPTH} levels")
+        if self._steps > _MAX_INLINED_TERMS:
+            reason = f"writes out more than {_MAX_INLINED_TERMS:,} terms of functions"
+            raise Untranslatable("E571", reason)
 
         kind = self.kind(node)
         if leaf := self._leaf(kind, node, bound or {}):
@@ -200,7 +196,7 @@ class Translator:
             if call not in self._calls:
                 self._calls[call] = self._inline_call(node.getName(), arguments, depth)
             self._characters += len(self._calls[call].text)
-            _check_length(self._characters, document.MAX_INLINED_LENGTH)
+            _check_length(self._characters, _MAX_INLINED_LENGTH)
             return self._calls[call]
         return self._apply(kind, arguments)
 
@@ -247,7 +243,9 @@ class Translator:
     def _leaf(self, kind: str, node: Any, bound: Bound) -> TextExpr | None:
         match kind:
             case "name":
-                return bound.get(node.getName()) or self._global(node.getName())
+                if (name := node.getName()) not in bound and name not in self._ids.elements:
+                    raise Untranslatable("E572", f"reads {name!r}, which is not defined")
+                return bound.get(name) or self._ids.meaning(name)
             case "integer" | "real":
                 return self.number(node.getValue())
             case "real_e" if math.isfinite(node.getMantissa()):
@@ -257,21 +255,16 @@ class Translator:
             case "rational":
                 return f.ratio(f.number(node.getNumerator()), f.number(node.getDenominator()))
             case "name_time":
-                return TextExpr("t")
+                return f.TIME
             case "name_avogadro":
                 return f.number(_AVOGADRO)
             case "pi":
                 return f.number(math.pi) if self._draft.is_taken("pi") else TextExpr("pi")
             case "e":
-                return f.call("exp", f.ONE)
+                return f.call("exp", ONE)
             case "true" | "false":
                 return f.number(kind == "true")
         return None
-
-    def _global(self, name: str) -> TextExpr:
-        if name not in self._ids.elements:
-            raise Untranslatable("E572", f"reads {name!r}, which is not defined")
-        return self._ids.meaning(name)
 
     def _inline_call(self, name: str, arguments: list[TextExpr], depth: int) -> TextExpr:
         function = self._ids.functions.get(name)
@@ -281,15 +274,13 @@ class Translator:
             raise Untranslatable("E572", f"calls the function {name!r}, which calls itself")
         names = [function.getArgument(n).getName() for n in range(function.getNumArguments())]
         if len(names) != len(arguments):
-            raise Untranslatable(
-                "E572", f"gives {name!r} {len(arguments)} arguments, not {len(names)}"
-            )
+            reason = f"gives {name!r} {len(arguments)} arguments, not {len(names)}"
+            raise Untranslatable("E572", reason)
         # Tools mark these by annotation, and give them a body that only stands in.
         annotation = function.getAnnotationString()
         if "sbml.org/annotations/distribution" in annotation:
-            raise Untranslatable(
-                "E574", f"draws a random number by {name!r}, which cannot be expressed"
-            )
+            reason = f"draws a random number by {name!r}, which cannot be expressed"
+            raise Untranslatable("E574", reason)
         if "sbml.org/annotations/symbols" in annotation and "wiki/Derivative" in annotation:
             return self._apply("rate_of", arguments)
 
@@ -305,7 +296,7 @@ class Translator:
             return self._piecewise(arguments)
         if kind == "rate_of":
             if len(arguments) == 1 and arguments[0].value is not None:
-                return f.ZERO
+                return ZERO
             if len(arguments) != 1 or arguments[0].names != [arguments[0].text]:
                 raise Untranslatable("E572", "applies rateOf to something other than one id")
             return self.rate_of(arguments[0].text)
@@ -342,8 +333,7 @@ class Translator:
         return result
 
 
-def _check_length(length: int, limit: int = document.MAX_FORMULA_LENGTH) -> None:
+def _check_length(length: int, limit: int = _MAX_LENGTH) -> None:
     if length > limit:
-        raise Untranslatable(
-            "E571", f"is past the limit of {limit:,} characters once it is written out"
-        )
+        reason = f"is past the limit of {limit:,} characters once it is written out"
+        raise Untranslatable("E571", reason)

@@ -5,6 +5,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
+from compartmentc.codegen.notation.characters import one_line
 from compartmentc.model.spec import DAYS_IN
 from compartmentc.sbml import libsbml
 from compartmentc.sbml.reading import formulas as f
@@ -56,9 +57,8 @@ def _choose_outputs(ids: IdTable, draft: Draft) -> None:
             draft.add(Entry(draft.fresh(f"{entry.name}_amount"), "output", f.TextExpr(entry.name)))
         elif entry.is_reported and entry.formula and draft.is_constant(entry.formula):
             # A parameter that is NaN would count as one without a value.
-            entry.kind = (
-                "let" if draft.undefined in draft.dependencies([entry.formula]) else "param"
-            )
+            is_nan = draft.undefined in draft.dependencies([entry.formula])
+            entry.kind = "let" if is_nan else "param"
 
     # A size that is neither given nor read says nothing.
     read |= draft.dependencies(entry.formula for entry in entries)
@@ -74,7 +74,7 @@ def _preamble(document: Document, ids: IdTable, draft: Draft) -> list[str]:
     if ids.unit_sizes:
         sizes = ", ".join(ids.unit_sizes)
         lines += _comment(f"SBML compartments of size 1 need no line here: {sizes}.")
-    if notes := _plain(document.notes):
+    if notes := one_line(document.notes):
         cut = " [...]" if len(notes) > _MAX_NOTES_LENGTH else ""
         lines += ["#", *_comment(notes[:_MAX_NOTES_LENGTH] + cut)]
     return lines
@@ -116,17 +116,14 @@ def _line(entry: Entry, statement: str) -> str:
     return " ".join(filter(None, (statement, _quoted(entry.description), comment)))
 
 
-def _plain(text: str) -> str:
-    """One line, with nothing invisible in it."""
-    return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
-
-
 def _quoted(text: str) -> str:
     # The language has no way to put a double quote inside quotes.
-    plain = _plain(text).replace('"', "'")
+    plain = one_line(text).replace('"', "'")
     return plain and f'"{plain}"'
 
 
 def _comment(text: str) -> list[str]:
-    lines = textwrap.wrap(_plain(text), _WIDTH - 2, break_long_words=False, break_on_hyphens=False)
+    lines = textwrap.wrap(
+        one_line(text), _WIDTH - 2, break_long_words=False, break_on_hyphens=False
+    )
     return [f"# {line}" for line in lines]

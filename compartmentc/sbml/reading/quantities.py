@@ -7,7 +7,7 @@ from typing import Any
 
 from compartmentc.sbml.reading import formulas as f
 from compartmentc.sbml.reading.draft import STATES, Draft, Entry, Untranslatable
-from compartmentc.sbml.reading.formulas import ZERO, TextExpr
+from compartmentc.sbml.reading.formulas import TextExpr
 from compartmentc.sbml.reading.mathml import Translator
 from compartmentc.sbml.reading.symbol_table import IdTable, describe, references
 
@@ -37,9 +37,9 @@ class _QuantityReader:
         start = self._math(self._ids.initials, name)
         if start is None and initial is not None:
             start = self._translator.number(initial)
-        own = self._ids.names[name]
-        entry = self._by_rule(name, own, start) or self._constant(own, start)
-        entry.description = _description_of(element, own)
+        model_name = self._ids.names[name]
+        entry = self._by_rule(name, model_name, start) or self._constant(model_name, start)
+        entry.description = _description_of(element, model_name)
         self._add(entry, element)
 
     def species(self, name: str, species: Any) -> None:
@@ -75,33 +75,30 @@ class _QuantityReader:
             return None, None
         if initial == f.ZERO:
             return initial, initial
-        return (
-            (initial, f.ratio(initial, size))
-            if is_amount
-            else (f.product([initial, size]), initial)
-        )
+        if is_amount:
+            return initial, f.ratio(initial, size)
+        return f.product([initial, size]), initial
 
     def _without_rule(self, name: str, species: Any, start: TextExpr | None) -> Entry:
-        own = self._ids.names[name]
+        amount = self._ids.names[name]
         is_fixed = species.getConstant() or species.getBoundaryCondition()
         if is_fixed and name not in self._ids.set_by_events:
-            return self._constant(own, start)
+            return self._constant(amount, start)
         if start and start.is_negated:
-            return Entry(own, "variable", start=start, comment="It starts below 0.")
-        return Entry(own, "compartment", start=start)
+            return Entry(amount, "variable", start=start, comment="It starts below 0.")
+        return Entry(amount, "compartment", start=start)
 
-    def _by_rule(self, name: str, own: str, start: TextExpr | None) -> Entry | None:
+    def _by_rule(self, name: str, model_name: str, start: TextExpr | None) -> Entry | None:
         if formula := self._math(self._ids.assignments, name):
-            return Entry(own, "let", formula, is_reported=True)
+            return Entry(model_name, "let", formula, is_reported=True)
         if derivative := self._math(self._ids.rates, name):
-            return Entry(own, "variable", derivative, start)
+            return Entry(model_name, "variable", derivative, start)
         return None
 
-    def _constant(self, own: str, value: TextExpr | None) -> Entry:
-        # A parameter has to be a number.
-        if value and self._translator.is_special(value) and len(value.names) == 1:
-            return Entry(own, "let", value)
-        return Entry(own, "param", value)
+    def _constant(self, model_name: str, value: TextExpr | None) -> Entry:
+        # A parameter has to be a finite number.
+        is_special = value and self._translator.is_special(value) and len(value.names) == 1
+        return Entry(model_name, "let" if is_special else "param", value)
 
     def _math(self, setters: dict[str, Any], name: str) -> TextExpr | None:
         if name not in setters:
@@ -158,10 +155,12 @@ def resolve_initial_values(draft: Draft) -> None:
         entry = pending.pop()
         name = initial_names[entry.name]
         if entry.kind in STATES:
-            entry.start = draft.add(Entry(name, "param", (entry.start or ZERO).renamed(at_start)))
+            entry.start = draft.add(Entry(name, "param", (entry.start or f.ZERO).renamed(at_start)))
         else:
             # A let has a start of its own where an event changes it, which may be at time 0.
-            draft.add(Entry(name, "let", (entry.start or entry.formula or ZERO).renamed(at_start)))
+            draft.add(
+                Entry(name, "let", (entry.start or entry.formula or f.ZERO).renamed(at_start))
+            )
 
 
 def add_rate_lets(ids: IdTable, translator: Translator, draft: Draft) -> None:
@@ -227,17 +226,14 @@ class _ReactionReader:
         bound = {x.getId(): self._local(reaction, x) for x in _local_parameters(reaction)}
         rate = self._translator.formula(reaction.getKineticLaw().getMath(), bound)
         entry = Entry(name, "let", rate, description=_description_of(reaction, name))
-        draft.add(entry)
+        flow = draft.add(entry)
 
         changes = self._changes(reaction)
         for species, change in changes.items():
-            scaled = TextExpr(f"-{name}", f.SIGN) if change.value == -1 else None
-            term = scaled or f.product([change, TextExpr(name)])
+            term = f.negated(flow) if change.value == -1 else f.product([change, flow])
             draft.changes.setdefault(species, []).append(term)
 
-        counted = {
-            s: change for s, change in changes.items() if draft.entries[s].kind != "variable"
-        }
+        counted = {s: x for s, x in changes.items() if draft.entries[s].kind != "variable"}
         counts = {s: change.value for s, change in counted.items() if change.value is not None}
         if len(counts) < len(counted):
             self._add_split_flows(reaction, entry, counted)
@@ -257,10 +253,10 @@ class _ReactionReader:
         self._draft.report("W578", message, reaction, _SPLIT_NOTE)
 
     def _local(self, reaction: Any, parameter: Any) -> TextExpr:
-        draft, own = self._draft, parameter.getId()
-        is_free = self._uses[own] == 1 and not draft.is_taken(own) and own != "pi"
-        name = draft.fresh(own if is_free else f"{reaction.getId()}_{own}")
-        description = parameter.getName() if parameter.getName() != own else ""
+        draft, local = self._draft, parameter.getId()
+        is_free = self._uses[local] == 1 and not draft.is_taken(local) and local != "pi"
+        name = draft.fresh(local if is_free else f"{reaction.getId()}_{local}")
+        description = parameter.getName() if parameter.getName() != local else ""
         if not parameter.isSetValue():
             hint = f"Give {name} one in the model, or with --set."
             draft.report("W577", f"{describe(parameter)} has no value", parameter, hint)
@@ -292,9 +288,8 @@ class _ReactionReader:
         factor = f.ONE
         if name := species.getConversionFactor() or self._ids.model.getConversionFactor():
             if name not in self._ids.elements:
-                raise Untranslatable(
-                    "E572", f"needs the conversion factor {name!r}, which is undefined"
-                )
+                reason = f"needs the conversion factor {name!r}, which is undefined"
+                raise Untranslatable("E572", reason)
             factor = self._fixed(name)
         if any(x.value is None for x in (factor, *terms)):
             return f.product([f.total(terms), factor])

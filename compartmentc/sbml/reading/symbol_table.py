@@ -38,6 +38,7 @@ class IdTable:
         self.elements: dict[str, Any] = {}
         self._collect_elements()
 
+        # Assignment rules, rate rules and initial assignments, by the id that they set.
         self.assignments: dict[str, Any] = {}
         self.rates: dict[str, Any] = {}
         self.initials: dict[str, Any] = {}
@@ -158,9 +159,8 @@ class IdTable:
                 refuse(rule, f"cannot be expressed: 0 = {formula}", hint)
         for constraint in self.model.getListOfConstraints():
             if constraint.isSetMath():
-                hint = (
-                    "It does not change the trajectories: remove it, and check it on the results."
-                )
+                hint = "It does not change the trajectories: "
+                hint += "remove it, and check it on the results."
                 refuse(constraint, "cannot be expressed", hint)
         for reaction in self.model.getListOfReactions():
             law = reaction.getKineticLaw()

@@ -4,7 +4,6 @@ import html
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
@@ -25,6 +24,8 @@ from compartmentc.symbolic.scalarise import Stratum
 # The size of the scalar form, in expression nodes.
 _MAX_TERMS = 500_000
 _NOT_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+_TransferStrata = list[tuple[Transfer, Stratum]]
 
 
 def sbml_text(spec: Spec) -> str:
@@ -69,9 +70,7 @@ def _check_size(spec: Spec) -> None:
         terms += spec.size(quantity.dimensions) * (1 + knots)
         clauses = (*quantity.clauses, *getattr(quantity, "derivatives", ()))
         terms += sum(_count_terms(spec, clause.value, clause.loops) for clause in clauses)
-    terms += sum(
-        _count_terms(spec, flow.rate, flow.loops) for flow in (*spec.flows, *spec.transfers)
-    )
+    terms += sum(_count_terms(spec, x.rate, x.loops) for x in (*spec.flows, *spec.transfers))
     if terms > _MAX_TERMS:
         message = f"written out, this model has {terms:,} terms; the limit is {_MAX_TERMS:,}"
         raise refuse("E591", message, hint="SBML has no strata. Use generate for a large model.")
@@ -81,87 +80,6 @@ def _count_terms(spec: Spec, expr: Expr, loops: Sequence[Loop]) -> int:
     inner = expr.loops if isinstance(expr, Sum) else ()
     within = 1 + sum(_count_terms(spec, child, inner) for child in children(expr))
     return spec.size([loop.dimension for loop in loops]) * within
-
-
-@dataclass
-class _TransferEvent:
-    trigger: str
-    # The terms that it adds to each species, and the new values of clocks.
-    gains: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
-    settings: dict[str, str] = field(default_factory=dict)
-
-    def assignments(self) -> dict[str, str]:
-        return {x: m.total(m.name(x), *terms) for x, terms in self.gains.items()} | self.settings
-
-
-class _EventSchedule:
-    """Transfers as events.
-
-    Two events at one instant would overwrite each other's assignments, so transfers that may
-    coincide share one event.
-    """
-
-    def __init__(self, spec: Spec, ids: SbmlIds, printer: MathMLPrinter) -> None:
-        self._ids, self._printer = ids, printer
-        self.events: list[_TransferEvent] = []
-        # A clock is a parameter that holds the next time of some transfers. By id, its first value.
-        self.clocks: dict[str, str] = {}
-
-        by_times: dict[tuple[str, str], list[tuple[Transfer, Stratum]]] = defaultdict(list)
-        for transfer in spec.transfers:
-            exists = expand_flow(spec, transfer).exists
-            for stratum in compress(printer.strata(transfer.loops), exists):
-                period = printer.of(transfer.period, stratum) if transfer.period else ""
-                by_times[printer.of(transfer.at, stratum), period].append((transfer, stratum))
-
-        are_numbers = all(first.startswith("<cn>") for first, _ in by_times)
-        if (are_numbers or len(by_times) == 1) and not any(period for _, period in by_times):
-            for (time, _), transfers in by_times.items():
-                self._add_single(time, transfers, spec)
-        else:
-            self._add_shared(by_times)
-
-    def _add_single(self, time: str, transfers: list[tuple[Transfer, Stratum]], spec: Spec) -> None:
-        transfer, stratum = transfers[0]
-        trigger = m.apply("geq", self._printer.t, time)
-        number = self._printer.literal(transfer.at, stratum)
-        if number is None or spec.clock.start or number < spec.clock.begin:
-            trigger = m.apply("and", trigger, m.apply("geq", time, self._printer.start))
-        self.events.append(_TransferEvent(trigger))
-        self._add_transfers(transfers, m.TRUE)
-
-    def _add_shared(self, by_times: dict[tuple[str, str], list[tuple[Transfer, Stratum]]]) -> None:
-        clocks = {times: self._ids.fresh("next_transfer") for times in by_times}
-        earliest = m.nary("min", list(map(m.name, clocks.values())), "")
-        self.events.append(_TransferEvent(m.apply("geq", self._printer.t, earliest)))
-
-        # Times that differ by round-off alone are one instant.
-        just_after = m.total(earliest, m.product(m.number(1e-12), m.apply("abs", earliest)))
-        never = m.number(np.inf)
-        for (first, period), clock in clocks.items():
-            is_due = m.apply("leq", m.name(clock), just_after) if len(clocks) > 1 else m.TRUE
-            following = m.total(m.name(clock), period) if period else never
-            self.clocks[clock] = self._first_time(first, period, never)
-            self.events[-1].settings[clock] = m.if_else(is_due, following, m.name(clock))
-            self._add_transfers(by_times[first, period], is_due)
-
-    def _first_time(self, first: str, period: str, never: str) -> str:
-        """Times before the start are skipped."""
-        start, later = self._printer.start, never
-        if period:
-            missed = m.apply("ceiling", m.apply("divide", m.apply("minus", start, first), period))
-            later = m.total(first, m.product(missed, period))
-        return m.if_else(m.apply("geq", first, start), first, later)
-
-    def _add_transfers(self, transfers: list[tuple[Transfer, Stratum]], is_due: str) -> None:
-        for transfer, stratum in transfers:
-            amount = m.if_else(is_due, self._printer.of(as_rate(transfer.rate), stratum), m.ZERO)
-            for end, count in net_stoichiometry(transfer).items():
-                species = self._printer.id_of(end, stratum)
-                moved = m.product(m.number(abs(count)), amount)
-                self.events[-1].gains[species].append(
-                    moved if count > 0 else m.apply("minus", moved)
-                )
 
 
 class _Writer:
@@ -233,7 +151,7 @@ class _Writer:
                 self._initial_value(identifier, values.get(identifier), parameter.setValue)
 
     def _initial_value(
-        self, identifier: str, value: tuple[Any, Stratum] | None, set_number: Any
+        self, identifier: str, value: tuple[Expr, Stratum] | None, set_number: Any
     ) -> None:
         number = 0.0 if value is None else self._printer.literal(*value)
         if value is None or number is not None:
@@ -292,20 +210,82 @@ class _Writer:
         return set(counts)
 
     def _events(self) -> None:
-        schedule = _EventSchedule(self._spec, self._ids, self._printer)
-        for clock, first in schedule.clocks.items():
+        """Transfers as events.
+
+        Two events at one instant would overwrite each other's assignments, so transfers that may
+        coincide share one event.
+        """
+        printer = self._printer
+        by_times: dict[tuple[str, str], _TransferStrata] = defaultdict(list)
+        for transfer in self._spec.transfers:
+            exists = expand_flow(self._spec, transfer).exists
+            for stratum in compress(printer.strata(transfer.loops), exists):
+                period = printer.of(transfer.period, stratum) if transfer.period else ""
+                by_times[printer.of(transfer.at, stratum), period].append((transfer, stratum))
+
+        are_numbers = all(first.startswith("<cn>") for first, _ in by_times)
+        if (are_numbers or len(by_times) == 1) and not any(period for _, period in by_times):
+            for (time, _), transfers in by_times.items():
+                self._single_event(time, transfers)
+        else:
+            self._shared_event(by_times)
+
+    def _single_event(self, time: str, transfers: _TransferStrata) -> None:
+        (transfer, stratum), clock = transfers[0], self._spec.clock
+        trigger = m.apply("geq", self._printer.t, time)
+        number = self._printer.literal(transfer.at, stratum)
+        if number is None or clock.start or number < clock.begin:
+            trigger = m.apply("and", trigger, m.apply("geq", time, self._printer.start))
+        self._event(trigger, self._after_transfers([(m.TRUE, transfers)]))
+
+    def _shared_event(self, by_times: dict[tuple[str, str], _TransferStrata]) -> None:
+        """Each schedule has a clock: a parameter that holds the time of its next transfers."""
+        clocks = {times: self._ids.fresh("next_transfer") for times in by_times}
+        earliest = m.nary("min", list(map(m.name, clocks.values())), "")
+
+        # Times that differ by round-off alone are one instant.
+        just_after = m.total(earliest, m.product(m.number(1e-12), m.apply("abs", earliest)))
+        groups, next_times = [], {}
+        for (first, period), clock in clocks.items():
             self._parameter(clock, is_constant=False)
-            self._initial_assignment(clock, first)
-        for planned in schedule.events:
-            event = self._model.createEvent()
-            event.setId(self._ids.fresh("transfer"))
-            event.setUseValuesFromTriggerTime(True)
-            trigger = event.createTrigger()
-            trigger.setInitialValue(False)
-            trigger.setPersistent(True)
-            self._set_math(trigger, planned.trigger)
-            for identifier, formula in planned.assignments().items():
-                self._rule(event.createEventAssignment(), identifier, formula)
+            self._initial_assignment(clock, self._first_time(first, period))
+            is_due = m.apply("leq", m.name(clock), just_after) if len(clocks) > 1 else m.TRUE
+            following = m.total(m.name(clock), period) if period else m.number(np.inf)
+            next_times[clock] = m.if_else(is_due, following, m.name(clock))
+            groups.append((is_due, by_times[first, period]))
+        trigger = m.apply("geq", self._printer.t, earliest)
+        self._event(trigger, self._after_transfers(groups) | next_times)
+
+    def _first_time(self, first: str, period: str) -> str:
+        """Times before the start are skipped."""
+        start, later = self._printer.start, m.number(np.inf)
+        if period:
+            missed = m.apply("ceiling", m.apply("divide", m.apply("minus", start, first), period))
+            later = m.total(first, m.product(missed, period))
+        return m.if_else(m.apply("geq", first, start), first, later)
+
+    def _after_transfers(self, groups: list[tuple[str, _TransferStrata]]) -> dict[str, str]:
+        """The new value of each species. Each group of transfers has its test for being due."""
+        gains = defaultdict(list)
+        for is_due, transfers in groups:
+            for transfer, stratum in transfers:
+                amount = self._printer.of(as_rate(transfer.rate), stratum)
+                for end, count in net_stoichiometry(transfer).items():
+                    moved = m.product(m.number(abs(count)), m.if_else(is_due, amount, m.ZERO))
+                    gain = moved if count > 0 else m.apply("minus", moved)
+                    gains[self._printer.id_of(end, stratum)].append(gain)
+        return {species: m.total(m.name(species), *terms) for species, terms in gains.items()}
+
+    def _event(self, condition: str, assignments: dict[str, str]) -> None:
+        event = self._model.createEvent()
+        event.setId(self._ids.fresh("transfer"))
+        event.setUseValuesFromTriggerTime(True)
+        trigger = event.createTrigger()
+        trigger.setInitialValue(False)
+        trigger.setPersistent(True)
+        self._set_math(trigger, condition)
+        for identifier, formula in assignments.items():
+            self._rule(event.createEventAssignment(), identifier, formula)
 
     def _elements(self, quantity: Quantity) -> Iterator[tuple[str, str]]:
         """The id and the name of each element."""

@@ -33,10 +33,6 @@ ZERO, ONE = "<cn>0.0</cn>", "<cn>1.0</cn>"
 _RELATIONS = {"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq"}
 
 
-ZERO, ONE = "<cn>0.0</cn>", "<cn>1.0</cn>"
-_RELATIONS = {"<": "lt", "<=": "leq", ">": "gt", ">=": "geq", "==": "eq", "!=": "neq"}
-
-
 def number(value: float) -> str:
     if math.isnan(value):
         return "<notanumber/>"
@@ -211,10 +207,8 @@ class MathMLPrinter(Scalariser):
                 return name(identifier)
             case e.Call():
                 return self._call(expr)
-            case e.If(condition, then, otherwise):
-                return if_else(
-                    self._condition(condition), self._value(then), self._value(otherwise)
-                )
+            case e.If(test, then, otherwise):
+                return if_else(self._condition(test), self._value(then), self._value(otherwise))
         return if_else(self._condition(expr), ONE, ZERO)
 
     def _condition(self, expr: e.Expr) -> str:
@@ -278,7 +272,6 @@ class MathMLPrinter(Scalariser):
         spec = self.spec
         runner = KernelRunner(Kernels(lower_model(spec), 1), Slots(spec).overrides())
         # If every state starts at 0, the model has yet to be given its initial values.
-        runner.evaluate_at(
-            runner.start, runner.initial if np.any(runner.initial) else 1 + runner.initial
-        )
+        state = runner.initial if np.any(runner.initial) else 1 + runner.initial
+        runner.evaluate_at(runner.start, state)
         return runner
