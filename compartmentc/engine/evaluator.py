@@ -48,7 +48,7 @@ class Point:
     """
 
     def __init__(self, evaluator: Evaluator, overrides: np.ndarray) -> None:
-        self._evaluator, self._overrides = evaluator, overrides.copy()
+        self.evaluator, self._overrides = evaluator, overrides.copy()
         self._spec = evaluator.spec
         self._count = len(self._spec.state_names)
         self.runner = KernelRunner(evaluator.kernels, overrides)
@@ -61,7 +61,7 @@ class Point:
         values = {}
         for parameter in self._spec.parameters:
             value = self.runner.array(parameter.name) / parameter.scale
-            span = self._evaluator.slots.slices[parameter.name]
+            span = self.evaluator.slots.slices[parameter.name]
             overrides = self._overrides[span].reshape(value.shape)
             values[parameter.name] = np.where(np.isnan(overrides), value, overrides)
         return values
@@ -91,7 +91,7 @@ class Point:
     def jacobian(
         self, t: float, y: np.ndarray, columns: Iterable[int] | None = None
     ) -> "csc_array":
-        runner = self._tangent_machine
+        runner = self._tangent_runner
         runner.evaluate_at(t, y)
         rows = runner.memory.tangent_offset + np.arange(self._count)
         return runner.jacobian(runner.dydt, rows, self._or_all(columns))
@@ -99,7 +99,7 @@ class Point:
     def flow_jacobian(
         self, t: float, y: np.ndarray, columns: Iterable[int] | None = None
     ) -> "csc_array":
-        runner = self._tangent_machine
+        runner = self._tangent_runner
         runner.evaluate_at(t, y)
         return runner.jacobian(runner.work, self._flow_tangents, self._or_all(columns))
 
@@ -107,13 +107,13 @@ class Point:
         return range(self._count) if columns is None else columns
 
     @cached_property
-    def _tangent_machine(self) -> KernelRunner:
-        return KernelRunner(self._evaluator.tangent_kernels, self._overrides)
+    def _tangent_runner(self) -> KernelRunner:
+        return KernelRunner(self.evaluator.tangent_kernels, self._overrides)
 
     @cached_property
     def _flow_tangents(self) -> np.ndarray:
         """A flow that no state affects has no tangent, so it reads a register that stays 0."""
-        memory = self._tangent_machine.memory
+        memory = self._tangent_runner.memory
         positions = [np.empty(0, dtype=int)]
         for flow in self._spec.flows:
             if tangent(flow.name) in memory.places:

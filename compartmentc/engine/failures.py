@@ -69,12 +69,9 @@ def first_invalid_element(
     return spec.element_names(quantity.name, quantity.dimensions)[position], place
 
 
-def explain_failure(spec: Spec, runner: KernelRunner, ws: OdeWorkspace) -> CompartmentcError:
+class FailedRun:
     """`ws` holds a single run as it stood when it stopped, and `runner` has that run's values."""
-    return _FailedRun(spec, runner, ws).error()
 
-
-class _FailedRun:
     def __init__(self, spec: Spec, runner: KernelRunner, ws: OdeWorkspace) -> None:
         self._spec, self._runner, self._ws = spec, runner, ws
         self._compartments = runner.memory.size(*runner.memory.program.compartments)
@@ -201,10 +198,8 @@ class _FailedRun:
         if fastest < self._compartments and rates:
             which = int(np.argmax([x.max() for x in rates]))
             flow = self._spec.flows[which]
-            subject = (
-                f"the rate of '{describe_stratum(self._spec, flow, int(rates[which].argmax()))}'"
-            )
-            place = flow.place
+            name = describe_stratum(self._spec, flow, int(rates[which].argmax()))
+            subject, place = f"the rate of '{name}'", flow.place
         speed = abs(self._runner.dydt[fastest])
         message = f"the run cannot get past {self._when}, where {subject} reaches {speed:.3g}"
         hint = "A rate that grows without bound, or divides by something that nears 0, does this."

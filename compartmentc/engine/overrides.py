@@ -87,15 +87,19 @@ class Slots:
             vector[slots] = values
         return vector
 
+    def bounds(self, slot: int) -> tuple[float, float]:
+        owner = self.owner(slot)
+        if isinstance(owner, Parameter):
+            return owner.bounds
+        return 0.0 if isinstance(owner, Compartment) else -math.inf, math.inf
+
     def check(self, name: str, slot: int, values: np.ndarray) -> None:
         """Refuse values that are not finite, or lie outside the declared bounds."""
-        owner = self.owner(slot)
-        low, high = owner.bounds if isinstance(owner, Parameter) else (-math.inf, math.inf)
-        low = 0.0 if isinstance(owner, Compartment) else low
+        low, high = self.bounds(slot)
         invalid = ~(np.isfinite(values) & (values >= low) & (values <= high))
         if not invalid.any():
             return
-        value = values[invalid].flat[0]
+        owner, value = self.owner(slot), values[invalid].flat[0]
         if not math.isfinite(value):
             raise refuse("E603", f"{name} cannot be {value}", hint="Give a finite number.")
         if isinstance(owner, Compartment):

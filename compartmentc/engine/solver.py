@@ -26,8 +26,8 @@ from compartmentc.engine.batch import (
 from compartmentc.engine.dense import DenseSolution
 from compartmentc.engine.dispatch import Chunk, Dispatcher, OdeRequest
 from compartmentc.engine.failures import (
+    FailedRun,
     deepest_of_each_kind,
-    explain_failure,
     restart_diagnostics,
     trough_diagnostics,
 )
@@ -329,7 +329,5 @@ class _Collector:
         dispatcher, request = self._dispatcher, self._request
         inputs = self._inputs(slice(run, run + 1))[0]
         ws = dispatcher.replay(request, inputs[np.argmax(self._results[run, :, STATUS] != DONE)])
-        overrides = request.overrides_for(inputs[0])
-        return explain_failure(
-            dispatcher.spec, KernelRunner(dispatcher.scalar_kernels, overrides), ws
-        )
+        runner = KernelRunner(dispatcher.scalar_kernels, request.overrides_for(inputs[0]))
+        return FailedRun(dispatcher.spec, runner, ws).error()

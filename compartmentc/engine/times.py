@@ -30,10 +30,8 @@ def reporting_times(spec: Spec, until: Any = None, times: Any = None) -> np.ndar
     # Rounding makes 3 steps of 0.1 come out as 0.3.
     grid = clock.begin + clock.step * np.arange(math.ceil(steps - 1e-9))
     rounded = np.round(grid, 10)
-    is_round_off = np.abs(rounded - grid) <= 4 * np.spacing(
-        np.maximum(np.abs(grid), abs(clock.begin))
-    )
-    return np.append(np.where(is_round_off, rounded, grid), end)
+    tolerance = 4 * np.spacing(np.maximum(np.abs(grid), abs(clock.begin)))
+    return np.append(np.where(np.abs(rounded - grid) <= tolerance, rounded, grid), end)
 
 
 def end_of_run(spec: Spec, until: Any = None) -> float:
@@ -51,9 +49,8 @@ def _parse_times(spec: Spec, times: Any) -> np.ndarray:
         values = times.astype(float)
     else:
         is_sequence = isinstance(times, Iterable) and not isinstance(times, str)
-        values = np.array(
-            [as_number(spec, x, "a time") for x in (times if is_sequence else [times])]
-        )
+        cells = times if is_sequence else [times]
+        values = np.array([as_number(spec, cell, "a time") for cell in cells])
 
     if not len(values) or np.count_nonzero(np.isfinite(values)) < len(values):
         raise refuse("E611", "the times must be one or more finite numbers")

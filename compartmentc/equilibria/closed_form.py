@@ -13,7 +13,6 @@ import sympy
 
 from compartmentc.codegen.notation.plain import plain_text
 from compartmentc.diagnostics import listing
-from compartmentc.engine.evaluator import Evaluator
 from compartmentc.equilibria.solve import SteadyState
 from compartmentc.equilibria.system import AutonomousSystem
 from compartmentc.model.evaluation import COMPARISONS
@@ -30,8 +29,8 @@ from compartmentc.symbolic.simplify import Simplifier, evaluate_at, factored, is
 from compartmentc.symbolic.solve import solve_by_elimination
 from compartmentc.symbolic.sympy_bridge import NoClosedForm, ScalarModel, exact
 
-_MAX_RESULT_OPERATIONS = 120
 TIME_UNIT_NOTE = "In a formula, a parameter has its value in the model's time unit."
+_MAX_RESULT_OPERATIONS = 120
 _MAX_RATE_OPERATIONS = 1500
 # Past this length, a state is left in terms of the states that are solved before it.
 _MAX_READABLE_OPERATIONS = 25
@@ -57,34 +56,30 @@ class NamedTotal:
 
 
 def equilibrium_formulas(
-    evaluator: Evaluator, overrides: np.ndarray, system: AutonomousSystem, steady: SteadyState
+    overrides: np.ndarray, system: AutonomousSystem, steady: SteadyState
 ) -> EquilibriumFormulas:
     """The first attempt is for any value of a parameter that is now 0, the second for 0 alone."""
     has_zeros = any(not value.any() for value in system.point.parameters.values())
     for raise_zeros in (True, False) if has_zeros else (True,):
         with contextlib.suppress(NoClosedForm):
-            return _Derivation(evaluator, overrides, system, steady, raise_zeros).result()
+            return _Derivation(overrides, system, steady.state, raise_zeros).result()
     return EquilibriumFormulas()
 
 
 class _Derivation:
     def __init__(
-        self,
-        evaluator: Evaluator,
-        overrides: np.ndarray,
-        system: AutonomousSystem,
-        steady: SteadyState,
-        raise_zeros: bool,
+        self, overrides: np.ndarray, system: AutonomousSystem, state: np.ndarray, raise_zeros: bool
     ) -> None:
-        self.system, self.state, self.has_switches = system, steady.state, False
+        self.system, self.state, self.has_switches = system, state, False
+        evaluator = system.point.evaluator
         self.model = model = ScalarModel(evaluator.spec, self._decide)
-        self.values = symbol_values(model, system.point, system.time, steady.state)
+        self.values = symbol_values(model, system.point, system.time, state)
         self.totals = named_totals(model, system.conserved, overrides)
         self.values |= self._total_values(system)
 
         others = (jittered(evaluator, overrides, seed, raise_zeros) for seed in (11, 12))
         self.nearby = [replace(system, point=evaluator.at(x, check=False)) for x in others]
-        generic = symbol_values(model, self.nearby[0].point, system.time, steady.state)
+        generic = symbol_values(model, self.nearby[0].point, system.time, state)
         self.zeros = zero_parameters(model, generic)
 
     def result(self) -> EquilibriumFormulas:
@@ -210,13 +205,10 @@ def named_totals(model: ScalarModel, totals: np.ndarray, overrides: np.ndarray) 
     """Name each by the let that sums it, else the parameter that sets it, else a new name."""
     spec, initial = model.spec, initial_expressions(model, overrides)
     is_overridden = not np.isnan(overrides[-len(model.states) :]).all()
-    lets = {
-        model.element(let.name, at): name
-        for let in spec.lets
-        for at, name in zip(
-            model.elements(let), spec.element_names(let.name, let.dimensions), strict=True
-        )
-    }
+    lets: dict[Any, str] = {}
+    for let in spec.lets:
+        names = spec.element_names(let.name, let.dimensions)
+        lets.update(zip(model.symbols(let.name), names, strict=True))
 
     named = []
     for number, weights in enumerate(totals, 1):

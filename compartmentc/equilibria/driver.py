@@ -44,8 +44,7 @@ def find_equilibria(spec: Spec, overrides: np.ndarray, time: float | None) -> Eq
     search = SteadyStateSearch(system, transmission)
     states = search.steady_states
     solutions = [
-        (steady, equilibrium_formulas(evaluator, overrides, system, steady))
-        for steady in states[:_MAX_CLOSED_FORMS]
+        (x, equilibrium_formulas(overrides, system, x)) for x in states[:_MAX_CLOSED_FORMS]
     ]
     solutions += [(steady, EquilibriumFormulas()) for steady in states[_MAX_CLOSED_FORMS:]]
     if missing:
@@ -146,7 +145,7 @@ def _disease_warnings(
     except (NoReproductionNumber, InputError):
         return []
     warnings = [one_way_contact_warning(structure, ngm.matrices)]
-    if transience := find_transience(structure, ngm):
+    if transience := find_transience(ngm):
         warnings.append(Diagnostic(transience.code, transience.cause, hint=transience.hint))
     return list(filter(None, warnings))
 
@@ -172,7 +171,5 @@ def _assumptions(search: SteadyStateSearch, has_numbers: bool) -> list[str]:
         sentences.append("The strains or groups are too many for every combination to be tried.")
     if not has_numbers:
         sentences.append("A formula is an equilibrium for the values at which no count is below 0.")
-    sentences.append(
-        f"The search is numerical, from {search.start_count} starts, and can miss one."
-    )
-    return sentences
+    caveat = f"The search is numerical, from {search.start_count} starts, and can miss one."
+    return [*sentences, caveat]

@@ -7,7 +7,7 @@ equilibrium is reported once, and a continuum by one of its members.
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 from scipy.linalg import lstsq
@@ -27,8 +27,8 @@ _MIN_SINGULAR_VALUE, _MAX_SCALE_RATIO = 1e-8, 1e7
 _PREVALENCES = np.r_[np.geomspace(1e-8, 1e-4, 12, endpoint=False), np.geomspace(1e-4, 1, 33)]
 _MAX_BRACKETS = 6
 _MAX_GROUPS = 5
+# In the order in which equilibria are listed.
 Kind = Literal["disease-free", "endemic", "unclassified", "trivial"]
-_KINDS: tuple[Kind, ...] = ("disease-free", "endemic", "unclassified", "trivial")
 
 
 @dataclass(frozen=True)
@@ -89,16 +89,12 @@ class _NewtonSolver:
                 residual, jacobian = self._residual_and_jacobian(y)
                 infected = y[self._states] * is_infected
                 common_column = np.r_[-1.0 * is_infected, np.zeros(len(residual) - len(infected))]
-                jacobian = np.block(
-                    [[jacobian, common_column[:, None]], [infected / infected.sum(), 0]]
-                )
+                shares = infected / infected.sum()
+                jacobian = np.block([[jacobian, common_column[:, None]], [shares, 0]])
                 residual = np.r_[residual, np.log(infected.sum() / level)]
-                if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+                if (solution := _gauss_newton_step(residual, jacobian)) is None:
                     break
-                *step, common_residual = lstsq(
-                    jacobian, -residual, cond=_RCOND, lapack_driver="gelsy"
-                )[0]
-                y = self._apply_step(y, np.array(step) / max(1, np.abs(step).max() / _MAX_STEP))
+                y, common_residual = self._apply_step(y, solution[:-1]), solution[-1]
             else:
                 path.append(y)
                 common_residuals.append(common_residual)
@@ -113,12 +109,10 @@ class _NewtonSolver:
             return y if self._is_solution(y) else None
         for _ in range(_MAX_NEWTON_STEPS):
             residual, jacobian = self._residual_and_jacobian(y)
-            if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+            if (step := _gauss_newton_step(residual, jacobian)) is None:
                 return None
-            step = lstsq(jacobian, -residual, cond=_RCOND, lapack_driver="gelsy")[0]
-            length = abs(step).max()
-            y = self._apply_step(y, step / max(1, length / _MAX_STEP))
-            if length < _STEP_TOL:
+            y = self._apply_step(y, step)
+            if abs(step).max() < _STEP_TOL:
                 is_noise = ~self._system.is_count & (abs(y) < 1e-12 * self._system.scales)
                 y[is_noise] = 0
                 return y if self._is_solution(y) and not self._is_asymptote(y, jacobian) else None
@@ -130,7 +124,7 @@ class _NewtonSolver:
         return np.where(self._is_count, part, np.maximum(abs(part), self._scales))
 
     def _apply_step(self, y: np.ndarray, step: np.ndarray) -> np.ndarray:
-        moved = y.copy()
+        moved, step = y.copy(), step / max(1, abs(step).max() / _MAX_STEP)
         moved[self._states] += self._scaling(y) * np.where(self._is_count, np.expm1(step), step)
         return moved
 
@@ -173,9 +167,15 @@ class _NewtonSolver:
     def _is_asymptote(self, y: np.ndarray, jacobian: np.ndarray) -> bool:
         sizes = self._scaling(y) / self._scales
         is_far = (sizes > _MAX_SCALE_RATIO).any() or (sizes < 1 / _MAX_SCALE_RATIO).any()
-        return bool(
-            is_far and np.linalg.svd(jacobian, compute_uv=False).min() < _MIN_SINGULAR_VALUE
-        )
+        if not is_far:
+            return False
+        return bool(np.linalg.svd(jacobian, compute_uv=False).min() < _MIN_SINGULAR_VALUE)
+
+
+def _gauss_newton_step(residual: np.ndarray, jacobian: np.ndarray) -> np.ndarray | None:
+    if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+        return None
+    return lstsq(jacobian, -residual, cond=_RCOND, lapack_driver="gelsy")[0]
 
 
 class SteadyStateSearch:
@@ -217,13 +217,12 @@ class SteadyStateSearch:
 
     def _long_run_state(self) -> np.ndarray | None:
         """The limit of the full model from its initial state, by stiff integration."""
-        system, none = self.system, np.empty(0, dtype=int)
+        system = self.system
         if not system.active.any():
             return None
-        parts: dict[str, Any] = {field.name: none for field in fields(Transmission)}
-        parts.update(
-            dfe_unknowns=np.flatnonzero(system.active), first_variable=system.network.first_variable
-        )
+        parts: dict[str, Any] = {x.name: np.empty(0, dtype=int) for x in fields(Transmission)}
+        parts["dfe_unknowns"] = np.flatnonzero(system.active)
+        parts["first_variable"] = system.network.first_variable
         nothing_infected = Transmission(**parts)
         return steady_state(system.point, nothing_infected, system.time, system.point.initial)
 
@@ -260,7 +259,7 @@ class SteadyStateSearch:
     def _sort_key(self, steady: SteadyState) -> tuple[int, list[bool], float]:
         present = [bool(steady.state[strain].any()) for strain in reversed(self._components)]
         size = steady.state[self.system.infected].sum() or -steady.state.sum()
-        return _KINDS.index(steady.kind), present, size
+        return get_args(Kind).index(steady.kind), present, size
 
 
 def _infection_components(system: AutonomousSystem) -> list[np.ndarray]:

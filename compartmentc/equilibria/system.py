@@ -15,9 +15,10 @@ from compartmentc.r0.network import Network, weak_components
 from compartmentc.standalone.next_generation import EPSILON
 from compartmentc.symbolic.conservation import conserved_totals
 
+Stability = Literal["stable", "unstable", "neutral", "undecided"]
+
 _SAMPLES = 40
 _ROUNDING = 1e-13
-Stability = Literal["stable", "unstable", "neutral", "undecided"]
 # Relative to the fastest rate.
 _ZERO_RTOL, _JACOBIAN_RTOL = 1e-11, 1e-6
 _CONTINUATION_STEP = 0.01
@@ -40,8 +41,7 @@ class AutonomousSystem:
     def scales(self) -> np.ndarray:
         """A size for each state: the whole population, or a variable's own start."""
         initial = abs(self.point.initial)
-        sizes = np.where(self.is_count, initial[self.is_count].sum(), initial)
-        return np.where(sizes > 0, sizes, 1.0)
+        return _or_one(np.where(self.is_count, initial[self.is_count].sum(), initial))
 
     @cached_property
     def population(self) -> np.ndarray:
@@ -250,8 +250,7 @@ def _is_smooth(system: AutonomousSystem, y: np.ndarray, matrix: np.ndarray) -> b
 def _continuum_dimension(system: AutonomousSystem, y: np.ndarray, free: np.ndarray) -> int:
     """The dimension of the manifold of equilibria through y, by one continuation step.
 
-    Predict along the Jacobian's null space, and see whether Gauss-Newton corrects to an
-    equilibrium.
+    Predict along the Jacobian's null space, and see whether Gauss-Newton corrects to a root.
     """
     units = np.where(y != 0, abs(y), abs(y[system.is_count]).max(initial=0) or system.scales)[free]
 

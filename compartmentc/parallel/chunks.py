@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.threads import CANCEL, thread_count
@@ -16,6 +16,7 @@ from compartmentc.engine.threads import CANCEL, thread_count
 if TYPE_CHECKING:
     import rich.progress
 
+    from compartmentc.parallel.cluster import Cluster
 
 Chunk = TypeVar("Chunk")
 Result = TypeVar("Result")
@@ -44,9 +45,27 @@ def run_chunks(
         hint = "The workers of a cluster have their own threads."
         raise refuse("E680", "give either threads or a scheduler, not both", hint=hint)
     count = thread_count(threads)
-    if isinstance(chunks, Sized):
-        total = len(chunks)
-    return _results(work, chunks, count, scheduler, Progress(label, total))
+    progress = Progress(label, len(chunks) if isinstance(chunks, Sized) else total)
+
+    # A generator apart, so that the arguments are checked at the call.
+    def results() -> Iterator[Result]:
+        with closing(_pool(work, count, scheduler)) as pool, closing(progress):
+            futures: deque[Any] = deque()
+
+            def oldest() -> Any:
+                while not pool.is_done(futures[0], _POLL_INTERVAL):
+                    progress.advance(0)
+                progress.advance(1)
+                return pool.collect(futures.popleft())
+
+            for chunk in chunks:
+                futures.append(pool.submit(chunk))
+                while len(futures) >= pool.capacity:
+                    yield oldest()
+            while futures:
+                yield oldest()
+
+    return results()
 
 
 def runs_per_chunk(numbers_per_run: int) -> int:
@@ -62,31 +81,7 @@ def chunk_ranges(count: int, max_size: int) -> list[range]:
     ]
 
 
-def _results(
-    work: Callable[[Any], Any],
-    chunks: Iterable[Any],
-    threads: int,
-    scheduler: Any,
-    progress: "Progress",
-) -> Iterator[Any]:
-    with closing(_pool(work, threads, scheduler)) as pool, closing(progress):
-        futures: deque[Any] = deque()
-
-        def oldest() -> Any:
-            while not pool.is_done(futures[0], _POLL_INTERVAL):
-                progress.advance(0)
-            progress.advance(1)
-            return pool.collect(futures.popleft())
-
-        for chunk in chunks:
-            futures.append(pool.submit(chunk))
-            while len(futures) >= pool.capacity:
-                yield oldest()
-        while futures:
-            yield oldest()
-
-
-def _pool(work: Callable[[Any], Any], threads: int, scheduler: Any) -> "_Pool":
+def _pool(work: Callable[[Any], Any], threads: int, scheduler: Any) -> "_ThreadPool | Cluster":
     if scheduler is None:
         return _ThreadPool(work, threads)
     from compartmentc.parallel.cluster import Cluster
@@ -94,26 +89,13 @@ def _pool(work: Callable[[Any], Any], threads: int, scheduler: Any) -> "_Pool":
     return Cluster(work, scheduler)
 
 
-class _Pool(Protocol):
-    @property
-    def capacity(self) -> int:
-        """How many chunks may be under way or waiting to be collected."""
-
-    def submit(self, chunk: Any) -> Any: ...
-
-    def is_done(self, future: Any, seconds: float) -> bool: ...
-
-    def collect(self, future: Any) -> Any: ...
-
-    def close(self) -> None: ...
-
-
 class _ThreadPool:
-    """This machine's threads. Compiled code releases the GIL."""
+    """This machine's threads, with the interface of `Cluster`. Compiled code releases the GIL."""
 
     def __init__(self, work: Callable[[Any], Any], count: int) -> None:
         self._work, self._cancel = work, threading.Event()
         self._executor = ThreadPoolExecutor(count, "compartmentc", CANCEL.set, (self._cancel,))
+        # How many chunks may be under way or waiting to be collected.
         self.capacity = 2 * count
 
     def submit(self, chunk: Any) -> Future[Any]:

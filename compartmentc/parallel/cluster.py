@@ -22,7 +22,6 @@ CONNECT_SECONDS = 10.0
 # Looked up by the standard library, so that a machine without compartmentc can answer too.
 _VERSION_NAME = "compartmentc.version:VERSION"
 
-
 # In seconds: between counts of the workers' threads, and before the note that there are none.
 _COUNT_INTERVAL, _NO_WORKERS_DELAY = 1.0, 3.0
 # Dask spreads tasks that share one input over all workers once there are over two for a thread.
@@ -155,9 +154,8 @@ def _check_versions(client: Any) -> None:
     except ImportError:
         version_there = None
     answers = client.run(pkgutil.resolve_name, _VERSION_NAME, on_error="return")
-    machines = {"the scheduler": version_there} | {
-        f"the worker {x}": answers[x] for x in sorted(answers)
-    }
+    machines = {"the scheduler": version_there}
+    machines |= {f"the worker {x}": answers[x] for x in sorted(answers)}
     for machine, version in machines.items():
         # A worker that has just died is no obstacle.
         if version != VERSION and not isinstance(version, OSError):

@@ -11,11 +11,9 @@ from compartmentc.model.expressions import mentions_time
 from compartmentc.r0.generic_values import rate_expressions
 from compartmentc.r0.network import flow_listing, state_listing, weak_components
 from compartmentc.r0.numeric import NgmAtParameters
-from compartmentc.r0.structure import Structure
 from compartmentc.standalone.next_generation import (
     NextGeneration,
     NoReproductionNumber,
-    next_generation,
     perturb_infected,
 )
 
@@ -31,32 +29,30 @@ _DFE_SENTENCES = {
 _MAX_POPULATIONS = 4
 
 
-def assumptions_of(
-    structure: Structure, ngm: NgmAtParameters, dfe_is_known: bool, has_value: bool
-) -> list[str]:
+def assumptions_of(ngm: NgmAtParameters, dfe_is_known: bool, has_value: bool) -> list[str]:
     """`dfe_is_known` says whether the disease-free state is independent of placeholders."""
-    spec, transmission = structure.network.spec, structure.transmission
-    infections = flow_listing(structure.network, transmission.infections)
+    spec, transmission = ngm.spec, ngm.transmission
+    infections = flow_listing(ngm.structure.network, transmission.infections)
     sentences = [
         f"Infected{_as_stated(spec.infected)}: {state_listing(spec, transmission.infected)}.",
         f"New infections{_as_stated(spec.infections)}: {infections}.",
-        _describe_shedding(structure),
-        f"{_DFE_SENTENCES[ngm.dfe.kind]}: {_describe_dfe(structure, ngm, dfe_is_known)}.",
-        _describe_reassignment(structure, ngm),
-        _describe_imports(structure, ngm),
-        _describe_time(structure, ngm),
-        _describe_components(structure, ngm) if has_value else "",
+        _describe_shedding(ngm),
+        f"{_DFE_SENTENCES[ngm.dfe.kind]}: {_describe_dfe(ngm, dfe_is_known)}.",
+        _describe_reassignment(ngm),
+        _describe_imports(ngm),
+        _describe_time(ngm),
+        _describe_components(ngm) if has_value else "",
     ]
     return [sentence for sentence in sentences if sentence]
 
 
-def herd_immunity(structure: Structure, ngm: NgmAtParameters) -> float:
+def herd_immunity(ngm: NgmAtParameters) -> float:
     """1 - 1/R0, unless some are born infected. Infinite if no share is enough."""
-    return _control_threshold(structure, ngm, ~_is_vertical(structure, ngm))
+    return _control_threshold(ngm, ~_is_vertical(ngm))
 
 
-def describe_herd_immunity(structure: Structure, ngm: NgmAtParameters, share: float) -> list[str]:
-    if share == math.inf and _is_vertical(structure, ngm).all():
+def describe_herd_immunity(ngm: NgmAtParameters, share: float) -> list[str]:
+    if share == math.inf and _is_vertical(ngm).all():
         return ["No herd-immunity threshold: R0 does not depend on any susceptibles."]
     if share == math.inf:
         return ["No herd-immunity threshold: infected births alone keep the infection going."]
@@ -71,7 +67,7 @@ def describe_herd_immunity(structure: Structure, ngm: NgmAtParameters, share: fl
     ]
     if not is_classical:
         sentences.append("It is above 1 - 1/R0, because immunity does not stop infected births.")
-    if thresholds := _thresholds_by_population(structure, ngm):
+    if thresholds := _thresholds_by_population(ngm):
         parts = (
             f"{name}, {'not enough' if x == math.inf else _percent(x)}"
             for name, x in thresholds.items()
@@ -84,11 +80,10 @@ def _as_stated(stated: tuple) -> str:
     return ", as stated" if stated else ""
 
 
-def _describe_shedding(structure: Structure) -> str:
-    network, transmission = structure.network, structure.transmission
-    infected = np.isin(np.arange(network.size), transmission.infected)
+def _describe_shedding(ngm: NgmAtParameters) -> str:
+    network, infected = ngm.structure.network, ngm.structure.is_infected
     others = np.flatnonzero(network.entering(infected) & (network.source_count == 0))
-    others = np.setdiff1d(others, transmission.infections)
+    others = np.setdiff1d(others, ngm.transmission.infections)
     if not others.size:
         return ""
     filled = network.targets_of(np.isin(np.arange(len(network.family)), others)) & infected
@@ -96,12 +91,13 @@ def _describe_shedding(structure: Structure) -> str:
     return f"What is shed or brought into {names} does not count as new infection."
 
 
-def _describe_dfe(structure: Structure, ngm: NgmAtParameters, dfe_is_known: bool) -> str:
-    spec, state = structure.network.spec, ngm.dfe.state
-    occupied = [i for i in structure.transmission.dfe_unknowns if state[i] != 0]
+def _describe_dfe(ngm: NgmAtParameters, dfe_is_known: bool) -> str:
+    spec, state = ngm.spec, ngm.dfe.state
+    occupied = [i for i in ngm.transmission.dfe_unknowns if state[i] != 0]
     if not occupied:
         return "no one is infected"
-    if len(occupied) == 1 and (total := _total_name(structure)):
+    total = next((let.name for let in spec.lets if let.implicit), "")
+    if len(occupied) == 1 and total:
         size = f" = {state[occupied[0]]:.7g}" if dfe_is_known else ""
         return f"{spec.state_names[occupied[0]]} = {total}{size}"
     if not dfe_is_known:
@@ -109,12 +105,8 @@ def _describe_dfe(structure: Structure, ngm: NgmAtParameters, dfe_is_known: bool
     return listing(f"{spec.state_names[i]} = {state[i]:.7g}" for i in occupied)
 
 
-def _total_name(structure: Structure) -> str:
-    return next((let.name for let in structure.network.spec.lets if let.implicit), "")
-
-
-def _describe_reassignment(structure: Structure, ngm: NgmAtParameters) -> str:
-    spec, transmission = structure.network.spec, structure.transmission
+def _describe_reassignment(ngm: NgmAtParameters) -> str:
+    spec, transmission = ngm.spec, ngm.transmission
     is_moved = (ngm.initial[transmission.zero_at_dfe] != 0) & (transmission.origin_states >= 0)
     if spec.disease_free or not is_moved.any():
         return ""
@@ -123,18 +115,17 @@ def _describe_reassignment(structure: Structure, ngm: NgmAtParameters) -> str:
     return f"Those who start in {starts} are put back in {origins}."
 
 
-def _describe_imports(structure: Structure, ngm: NgmAtParameters) -> str:
-    flows = structure.transmission.infections
+def _describe_imports(ngm: NgmAtParameters) -> str:
+    flows = ngm.transmission.infections
     active = flows[ngm.point.flows(ngm.point.start, ngm.dfe.state)[flows] != 0]
     if not active.size:
         return ""
-    names = flow_listing(structure.network, active)
+    names = flow_listing(ngm.structure.network, active)
     return f"Infection that arrives with no one infected is left out: {names}."
 
 
-def _describe_time(structure: Structure, ngm: NgmAtParameters) -> str:
-    spec = structure.network.spec
-    sentences = []
+def _describe_time(ngm: NgmAtParameters) -> str:
+    spec, sentences = ngm.spec, []
     if spec.series or any(map(mentions_time, rate_expressions(spec))):
         start = spec.clock.describe(ngm.point.start)
         sentences.append(f"Whatever changes with time is held as it is at the start, {start}.")
@@ -143,18 +134,17 @@ def _describe_time(structure: Structure, ngm: NgmAtParameters) -> str:
     return " ".join(sentences)
 
 
-def _describe_components(structure: Structure, ngm: NgmAtParameters) -> str:
+def _describe_components(ngm: NgmAtParameters) -> str:
     if len(ngm.radii) < 2:
         return ""
-    spec, matrices = structure.network.spec, ngm.matrices
+    spec, matrices = ngm.spec, ngm.matrices
     parts = (
         f"{radius:.7g} ({state_listing(spec, matrices.infected[component])})"
         for component, radius in zip(matrices.components(), ngm.radii, strict=True)
     )
     advice = "" if spec.infected else " If one is no disease, leave it out of an 'infected' line."
-    return (
-        f"Infection spreads in separate chains, and R0 is the largest of {listing(parts)}.{advice}"
-    )
+    radii = listing(parts)
+    return f"Infection spreads in separate chains, and R0 is the largest of {radii}.{advice}"
 
 
 def _percent(share: float) -> str:
@@ -163,27 +153,24 @@ def _percent(share: float) -> str:
     return f"{share:.{digits}%}"
 
 
-def _is_vertical(structure: Structure, ngm: NgmAtParameters) -> np.ndarray:
+def _is_vertical(ngm: NgmAtParameters) -> np.ndarray:
     """For each of `transmission.infections`, whether it needs no susceptibles: infected births."""
-    network, transmission, point = structure.network, structure.transmission, ngm.point
+    network, transmission, point = ngm.structure.network, ngm.transmission, ngm.point
     flows, state = transmission.infections, ngm.dfe.state
-    from_outside = (network.source_count[flows] == 0) & ~structure.contacts[flows]
+    from_outside = (network.source_count[flows] == 0) & ~ngm.structure.contacts[flows]
     if (network.source_count[flows] > 0).any():
         return from_outside
     # The susceptibles may be implied, as in `-> I : beta*I*(1 - I)`.
-    states = (
-        perturb_infected(transmission, state, x * (state.max() or 1)) for x in (0, 0.01, 0.02)
-    )
+    scale = state.max() or 1
+    states = (perturb_infected(transmission, state, x * scale) for x in (0, 0.01, 0.02))
     f0, f1, f2 = (point.flows(point.start, y)[flows] for y in states)
     return from_outside & np.isclose(f2 - f1, f1 - f0, 1e-9, 0)
 
 
-def _thresholds_by_population(structure: Structure, ngm: NgmAtParameters) -> dict[str, float]:
+def _thresholds_by_population(ngm: NgmAtParameters) -> dict[str, float]:
     """The threshold if one population alone is immunised: hosts or vectors, or one sex."""
-    network, transmission = structure.network, structure.transmission
-    spec, flows = network.spec, transmission.infections
-    is_infected = np.isin(np.arange(network.size), transmission.infected)
-    if network.leaving(is_infected)[flows].any():
+    spec, network, flows = ngm.spec, ngm.structure.network, ngm.transmission.infections
+    if network.leaving(ngm.structure.is_infected)[flows].any():
         return {}
 
     sizes = [spec.size(state.dimensions) for state in spec.states]
@@ -195,28 +182,23 @@ def _thresholds_by_population(structure: Structure, ngm: NgmAtParameters) -> dic
     groups = [sources & (population == label) for label in np.unique(population[sources])]
     if not 1 < len(groups) <= _MAX_POPULATIONS:
         return {}
-    return {
-        state_listing(spec, np.flatnonzero(group)): _control_threshold(
-            structure, ngm, network.leaving(group)[flows]
-        )
-        for group in groups
-    }
+    names = (state_listing(spec, np.flatnonzero(group)) for group in groups)
+    thresholds = (_control_threshold(ngm, network.leaving(group)[flows]) for group in groups)
+    return dict(zip(names, thresholds, strict=True))
 
 
-def _control_threshold(
-    structure: Structure, ngm: NgmAtParameters, is_targeted: np.ndarray
-) -> float:
+def _control_threshold(ngm: NgmAtParameters, is_targeted: np.ndarray) -> float:
     """1 - 1/T, for the type reproduction number T of the infections that immunity stops.
 
-    With F = F_t + F_u, targeted and untargeted, T = rho(F_t (V - F_u)^-1) if rho(F_u V^-1) < 1:
-    Roberts and Heesterbeek (2003).
+    With F = F_t + F_u, targeted and untargeted, T = rho(F_t (V - F_u)^-1) if rho(F_u V^-1) < 1. T
+    is that of Roberts and Heesterbeek (2003) where F_t is whole rows of F.
     """
     if ngm.value <= 1 or is_targeted.all():
         return 1 - 1 / max(ngm.value, 1)
-    transmission, point, matrices = structure.transmission, ngm.point, ngm.matrices
+    transmission, matrices = ngm.transmission, ngm.matrices
     others = replace(transmission, stoichiometry=transmission.stoichiometry * ~is_targeted)
     try:
-        F_u = next_generation(point, others, point.start, ngm.dfe.state).F
+        F_u = ngm.matrices_with(others, ngm.dfe.state).F
         if replace(matrices, F=F_u).spectral_radius() >= 1:
             return math.inf
         targeted = NextGeneration(matrices.infected, matrices.F - F_u, matrices.V - F_u)

@@ -1,9 +1,10 @@
-"""The probability of a major outbreak, from a multitype branching process (Whittle, 1955).
+"""The probability of a major outbreak, from a multitype branching process.
 
 While the infected are few, each acts independently, with one type for each infected state. An event
 of a flow that one of them drives replaces that one by itself plus the flow's stoichiometry. The
 extinction probabilities are the least fixed point of the offspring generating function, and are
-found by Newton's method.
+found by Newton's method. With one type and R0 > 1, it is 1/R0 (Whittle, 1955). Allen and Lahodny
+(2012), J Biol Dyn 6(2), review the case of several types.
 """
 
 from dataclasses import dataclass
@@ -15,23 +16,17 @@ from scipy.sparse.linalg import splu
 
 from compartmentc.diagnostics import Diagnostic, InputError, fail, listing, only_warnings, refuse
 from compartmentc.diagnostics.emit import announce
-from compartmentc.engine.evaluator import Point
 from compartmentc.model.spec import Spec
 from compartmentc.r0.assumptions import assumptions_of
 from compartmentc.r0.linearisation import Linearisation, linearise
 from compartmentc.r0.network import flow_listing, reachable, state_listing
 from compartmentc.r0.numeric import NgmAtParameters
-from compartmentc.r0.structure import Structure, clearing_only
+from compartmentc.r0.structure import clearing_only
 from compartmentc.r0.warnings import independent_events_warning, warnings_for
 from compartmentc.results.base import Block, Result
 from compartmentc.results.table import Column, OutputTable, number_text
 from compartmentc.standalone.disease_free import without_infection
-from compartmentc.standalone.next_generation import (
-    EPSILON,
-    NoReproductionNumber,
-    next_generation,
-    perturb_infected,
-)
+from compartmentc.standalone.next_generation import EPSILON, NoReproductionNumber, perturb_infected
 
 # An R0 that is 1 but for rounding gives no major outbreak.
 _CRITICAL_R0 = 1 + 1e-12
@@ -93,15 +88,13 @@ class Takeoff(Result):
 
 def takeoff_of(spec: Spec, overrides: np.ndarray) -> Takeoff:
     linearisation = linearise(spec, overrides)
-    structure, ngm = linearisation.structure, linearisation.ngm
-    infected = structure.transmission.infected
-
-    def survival_in(ngm: NgmAtParameters) -> np.ndarray:
-        return _survival_probabilities(structure, ngm.point, ngm.dfe.state)
-
-    linearisation.require("the chance of a major outbreak", survival_in)
-    survival, cases = survival_in(ngm), ngm.initial[infected]
-    notes = [*warnings_for(structure, ngm), *filter(None, [independent_events_warning(structure)])]
+    ngm = linearisation.ngm
+    infected = ngm.transmission.infected
+    linearisation.require(
+        "the chance of a major outbreak", lambda draw: _survival_probabilities(draw, draw.dfe.state)
+    )
+    survival, cases = _survival_probabilities(ngm, ngm.dfe.state), ngm.initial[infected]
+    notes = [*warnings_for(ngm), *filter(None, [independent_events_warning(ngm.structure)])]
     probability = at_start = None
     if reason := _why_no_initial_cases(linearisation):
         hint = f"Give the first cases, as in --set {spec.state_names[infected[0]]}=1."
@@ -128,33 +121,31 @@ def takeoff_of(spec: Spec, overrides: np.ndarray) -> Takeoff:
         r0=ngm.value,
         assumptions=[
             "The population is so large that early cases use up no susceptibles.",
-            *assumptions_of(structure, ngm, is_known, has_value=True),
+            *assumptions_of(ngm, is_known, has_value=True),
         ],
         notes=tuple(notes),
     )
 
 
 def _why_no_initial_cases(linearisation: Linearisation) -> str:
-    infected = linearisation.structure.transmission.infected
+    infected = linearisation.ngm.transmission.infected
     cases = linearisation.ngm.initial[infected]
     if not linearisation.is_determined(lambda ngm: ngm.initial[infected]):
         return "the number infected at the start has no value"
     if (fractional := infected[abs(cases - np.rint(cases)) > 1e-9 * cases]).size:
-        name = linearisation.evaluator.spec.state_names[fractional[0]]
+        name = linearisation.ngm.spec.state_names[fractional[0]]
         return f"{name} does not start at a whole number"
     return "" if cases.any() else "no one is infected at the start"
 
 
 def _probability_at_start(linearisation: Linearisation) -> float | None:
     """With only the infected put back among the susceptible, and the immune left immune."""
-    structure, ngm = linearisation.structure, linearisation.ngm
+    ngm, transmission = linearisation.ngm, linearisation.ngm.transmission
     if ngm.has_placeholders or not linearisation.is_determined(lambda draw: draw.initial):
         return None
-    transmission = structure.transmission
     cured = clearing_only(transmission, np.isin(transmission.zero_at_dfe, transmission.infected))
-    state = without_infection(cured, ngm.initial)
     try:
-        survival = _survival_probabilities(structure, ngm.point, state)
+        survival = _survival_probabilities(ngm, without_infection(cured, ngm.initial))
     except (NoReproductionNumber, InputError):
         return None
     return float(_outbreak_probability(survival, np.rint(ngm.initial[transmission.infected])))
@@ -165,22 +156,19 @@ def _outbreak_probability(survival: np.ndarray, counts: Any) -> Any:
     return 0.0 - np.expm1(counts @ np.log1p(-np.minimum(survival, _ALMOST_ONE)))
 
 
-def _survival_probabilities(structure: Structure, point: Point, state: np.ndarray) -> np.ndarray:
+def _survival_probabilities(ngm: NgmAtParameters, state: np.ndarray) -> np.ndarray:
     """For each infected state, the chance of a major outbreak from one case in it."""
-    events = _branching_events(structure, point, state)
-    matrices = next_generation(point, structure.transmission, point.start, state)
+    rates, offspring = _branching_events(ngm, state)
+    matrices = ngm.matrices_with(ngm.transmission, state)
     is_supercritical = np.zeros(len(matrices.infected), dtype=bool)
     for component in matrices.components():
         is_supercritical[component] = matrices.component_radius(component) > _CRITICAL_R0
 
     # Newton's method converges slowly to the exact zeros, so those types are left out.
-    count, types = len(events.rates), len(is_supercritical)
-    rates = sparse.csr_array((events.rates, (events.parents, np.arange(count))), (types, count))
-    can_survive = reachable(sparse.csr_array((rates @ events.offspring).T > 0), is_supercritical)
-    survival = np.zeros(types)
+    can_survive = reachable(sparse.csr_array((rates @ offspring).T > 0), is_supercritical)
+    survival = np.zeros(len(can_survive))
     if can_survive.any():
-        offspring = events.offspring[:, can_survive]
-        survival[can_survive] = _solve_survival(rates[can_survive], offspring)
+        survival[can_survive] = _solve_survival(rates[can_survive], offspring[:, can_survive])
     return survival
 
 
@@ -204,31 +192,23 @@ def _solve_survival(rates: Any, offspring: Any) -> np.ndarray:
     raise fail("E672", "the chance of a major outbreak did not converge")
 
 
-@dataclass(frozen=True)
-class _Events:
-    """At the rate rates[k], one of the type parents[k] is replaced by the row offspring[k]."""
-
-    parents: np.ndarray
-    rates: np.ndarray
-    offspring: Any
-
-
-def _branching_events(structure: Structure, point: Point, state: np.ndarray) -> _Events:
-    network, infected = structure.network, structure.transmission.infected
+def _branching_events(ngm: NgmAtParameters, state: np.ndarray) -> tuple[Any, Any]:
+    """At the rate rates[i, k], the event k replaces one of type i by the row offspring[k]."""
+    network, point, infected = ngm.structure.network, ngm.point, ngm.transmission.infected
     if (variables := infected[network.is_variable[infected]]).size:
         reason = f"{state_listing(network.spec, variables)} is a variable, not a count of people"
         hint = "Make it a compartment, with flows in and out."
         raise refuse("E670", f"there is no branching process: {reason}", hint=hint)
 
     stoichiometry = sparse.csr_array(network.stoichiometry.tocsr()[infected].T)
-    perturbed = perturb_infected(structure.transmission, state)
+    perturbed = perturb_infected(ngm.transmission, state)
     jacobian = network.derivatives(point, point.start, perturbed, infected).tocoo()
     changes_infected = abs(stoichiometry).sum(axis=1) > 0
     used = (abs(jacobian.data) > EPSILON**0.5) & changes_infected[jacobian.row]
     flows, parents, rates = jacobian.row[used], jacobian.col[used], jacobian.data[used]
 
-    count = len(flows)
-    itself = sparse.csr_array((np.ones(count), (np.arange(count), parents)), (count, len(infected)))
+    events, shape = np.arange(len(flows)), (len(flows), len(infected))
+    itself = sparse.csr_array((np.ones(len(flows)), (events, parents)), shape)
     offspring = sparse.csr_array(stoichiometry[flows] + itself)
     offspring.eliminate_zeros()
 
@@ -239,12 +219,8 @@ def _branching_events(structure: Structure, point: Point, state: np.ndarray) -> 
         (entries.row[entries.data % 1 != 0], "moves part of a person"),
     ):
         if invalid.size:
-            raise _not_branching(structure, flows[invalid], reason)
-    return _Events(parents, rates, offspring)
-
-
-def _not_branching(structure: Structure, flows: np.ndarray, reason: str) -> InputError:
-    network = structure.network
-    message = f"there is no branching process: {flow_listing(network, flows)} {reason}"
-    place = network.spec.flows[network.family[flows.min()]].place
-    return refuse("E670", message, place, "Each case has to act alone, by events of whole people.")
+            message = f"there is no branching process: {flow_listing(network, flows[invalid])}"
+            place = network.place_of_flow(flows[invalid].min())
+            hint = "Each case has to act alone, by events of whole people."
+            raise refuse("E670", f"{message} {reason}", place, hint)
+    return sparse.csr_array((rates, (parents, events)), shape[::-1]), offspring

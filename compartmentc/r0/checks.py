@@ -8,14 +8,11 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, eigs
 
 from compartmentc.diagnostics import refuse
-from compartmentc.engine.evaluator import Point
 from compartmentc.model.expressions import Call, Power, walk
 from compartmentc.r0.generic_values import rate_expressions
 from compartmentc.r0.network import flow_listing, place_of, state_listing
 from compartmentc.r0.numeric import NgmAtParameters
-from compartmentc.r0.structure import Structure
 from compartmentc.standalone import next_generation as method
-from compartmentc.standalone.disease_free import disease_free_state
 from compartmentc.standalone.next_generation import MAX_DENSE_SIZE, NextGeneration
 
 # The largest relative change in R0 that the choice of origin states may make.
@@ -25,13 +22,13 @@ _MAX_CHECKED_STATES = 500
 _NEAR_ONE = 1e-3
 
 
-def require_defined(structure: Structure, ngm: NgmAtParameters) -> None:
-    _require_no_zero_over_zero(structure, ngm)
-    _require_no_proportional_imports(structure, ngm)
-    _require_differentiable(structure, ngm)
-    _require_unique_dfe(structure, ngm)
-    _require_no_other_infection(structure, ngm.point, ngm.dfe.state)
-    _require_threshold_property(structure, ngm)
+def require_defined(ngm: NgmAtParameters) -> None:
+    _require_no_zero_over_zero(ngm)
+    _require_no_proportional_imports(ngm)
+    _require_differentiable(ngm)
+    _require_unique_dfe(ngm)
+    _require_no_other_infection(ngm)
+    _require_threshold_property(ngm)
 
 
 def growth_rate(matrices: NextGeneration) -> float:
@@ -40,13 +37,6 @@ def growth_rate(matrices: NextGeneration) -> float:
     components = matrices.components() or [np.arange(jacobian.shape[0])]
     rate = max(_spectral_abscissa(jacobian[component][:, component]) for component in components)
     return rate if abs(rate) > 1e-13 * abs(jacobian.diagonal()).max() else 0.0
-
-
-def r0_with(ngm: NgmAtParameters, transmission: method.Transmission) -> float:
-    """R0 under another interpretation of the initial state."""
-    point = ngm.point
-    state = disease_free_state(point, transmission, point.start, ngm.initial).state
-    return method.next_generation(point, transmission, point.start, state).spectral_radius()
 
 
 def _spectral_abscissa(jacobian: sparse.csr_array) -> float:
@@ -63,22 +53,21 @@ def _spectral_abscissa(jacobian: sparse.csr_array) -> float:
     return float(np.linalg.eigvals(jacobian.toarray()).real.max())
 
 
-def _require_no_zero_over_zero(structure: Structure, ngm: NgmAtParameters) -> None:
-    spec = structure.network.spec
+def _require_no_zero_over_zero(ngm: NgmAtParameters) -> None:
     if ngm.radii:
         return
-    if structure.susceptible.size and not ngm.dfe.state.any():
+    if ngm.structure.susceptible.size and not ngm.dfe.state.any():
         hint = "Give the population in 'init' or 'disease_free' lines."
         raise refuse("E702", "R0 is undefined: the disease-free state has nobody in it", hint=hint)
     if not ngm.matrices.V.count_nonzero():
         message = "R0 is 0/0, which is undefined: infection neither spreads nor ends"
-        place = place_of(spec, structure.transmission.infected[0])
+        place = place_of(ngm.spec, ngm.transmission.infected[0])
         raise refuse("E702", message, place, "Look for rates that are 0.")
 
 
-def _require_no_proportional_imports(structure: Structure, ngm: NgmAtParameters) -> None:
+def _require_no_proportional_imports(ngm: NgmAtParameters) -> None:
     """In `-> I : share*mu*N` the infected are part of N, and would seem to cause the arrivals."""
-    network, transmission = structure.network, structure.transmission
+    network, transmission = ngm.structure.network, ngm.transmission
     point, state = ngm.point, ngm.dfe.state
     flows = transmission.infections[network.source_count[transmission.infections] == 0]
     if not flows.size or not (flows := flows[point.flows(point.start, state)[flows] != 0]).size:
@@ -93,14 +82,14 @@ def _require_no_proportional_imports(structure: Structure, ngm: NgmAtParameters)
             f"R0 is undefined: {flow_listing(network, flows[invalid])} brings in infected people "
             "in proportion to the whole population"
         )
-        place = network.spec.flows[network.family[flows[invalid][0]]].place
+        place = network.place_of_flow(flows[invalid][0])
         hint = "R0 is for a population without such arrivals: set their share to 0 with --set."
         raise refuse("E711", message, place, hint)
 
 
-def _require_differentiable(structure: Structure, ngm: NgmAtParameters) -> None:
+def _require_differentiable(ngm: NgmAtParameters) -> None:
     """F and V must not depend on the size or the direction of the perturbation of the DFE."""
-    spec, transmission = structure.network.spec, structure.transmission
+    spec, transmission = ngm.spec, ngm.transmission
     nodes = (node for formula in rate_expressions(spec) for node in walk(formula))
     is_nonlinear = any(isinstance(node, Power | Call) for node in nodes)
     if len(transmission.infected) > _MAX_CHECKED_STATES and not is_nonlinear:
@@ -123,16 +112,16 @@ def _require_differentiable(structure: Structure, ngm: NgmAtParameters) -> None:
         raise method.NoReproductionNumber(method.NOT_FINITE, first.infected[invalid])
 
 
-def _require_unique_dfe(structure: Structure, ngm: NgmAtParameters) -> None:
+def _require_unique_dfe(ngm: NgmAtParameters) -> None:
     """People who start out infected or immune may have come from any of several compartments."""
-    spec, transmission = structure.network.spec, structure.transmission
+    spec, transmission = ngm.spec, ngm.transmission
     zeros, origins = transmission.zero_at_dfe, transmission.origin_states
-    ambiguous = (origins != structure.other_origins) & (ngm.initial[zeros] > 0)
+    ambiguous = (origins != ngm.structure.other_origins) & (ngm.initial[zeros] > 0)
     if not ambiguous.any() or spec.disease_free:
         return
-    value = r0_with(ngm, replace(transmission, origin_states=structure.other_origins))
+    value = ngm.r0_with(replace(transmission, origin_states=ngm.structure.other_origins))
     if abs(value - ngm.value) > _MAX_AMBIGUITY * ngm.value:
-        origins = np.union1d(origins[ambiguous], structure.other_origins[ambiguous])
+        origins = np.union1d(origins[ambiguous], ngm.structure.other_origins[ambiguous])
         message = (
             "there is no single disease-free state: those who start in "
             f"{state_listing(spec, zeros[ambiguous])} could belong to any of "
@@ -143,18 +132,16 @@ def _require_unique_dfe(structure: Structure, ngm: NgmAtParameters) -> None:
         raise refuse("E707", message, hint=hint)
 
 
-def _require_no_other_infection(structure: Structure, point: Point, state: np.ndarray) -> None:
+def _require_no_other_infection(ngm: NgmAtParameters) -> None:
     """No empty state that is classed as uninfected may be able to invade by contact."""
-    network, transmission = structure.network, structure.transmission
-    others = np.setdiff1d(
-        np.flatnonzero((state == 0) & ~network.is_variable), transmission.infected
-    )
+    network, point, state = ngm.structure.network, ngm.point, ngm.dfe.state
+    others = np.flatnonzero((state == 0) & ~network.is_variable & ~ngm.structure.is_infected)
     if len(others) == 0 or network.spec.infected or network.spec.infections:
         return
     # A flow is linear in an empty state that is not its source only if that state drives it.
     flow_jacobian = point.flow_jacobian(point.start, state, others)
     written = network.stoichiometry.tocsr()[others][:, network.is_written]
-    by_contact = flow_jacobian.multiply(structure.contacts[network.is_written, None])
+    by_contact = flow_jacobian.multiply(ngm.structure.contacts[network.is_written, None])
     driven = (written > 0) @ abs(by_contact)
     if not driven.count_nonzero():
         return
@@ -169,12 +156,12 @@ def _require_no_other_infection(structure: Structure, point: Point, state: np.nd
             raise method.NoReproductionNumber(method.MISSING_INFECTED, others[labels == label])
 
 
-def _require_threshold_property(structure: Structure, ngm: NgmAtParameters) -> None:
-    """The DFE must be unstable exactly if R0 > 1 (van den Driessche and Watmough, Theorem 2).
+def _require_threshold_property(ngm: NgmAtParameters) -> None:
+    """The DFE must be unstable exactly if R0 > 1: van den Driessche and Watmough (2002), Theorem 2.
 
     The Jacobian comes from finite differences of the full model, independently of F and V.
     """
-    transmission, point, state = structure.transmission, ngm.point, ngm.dfe.state
+    transmission, point, state = ngm.transmission, ngm.point, ngm.dfe.state
     seeded = np.flatnonzero(method.perturb_infected(transmission, state) > state)
     if abs(ngm.value - 1) < _NEAR_ONE or not 0 < len(seeded) <= _MAX_CHECKED_STATES:
         return
@@ -189,13 +176,12 @@ def _require_threshold_property(structure: Structure, ngm: NgmAtParameters) -> N
             if rate > 0 if ngm.value > 1 else rate < 1e-7:
                 return
 
-    spec = structure.network.spec
     message = (
         f"R0 comes out as {ngm.value:.4g}, but in the full model a few cases in "
-        f"{state_listing(spec, seeded)} {'do not multiply' if ngm.value > 1 else 'multiply'}"
+        f"{state_listing(ngm.spec, seeded)} {'do not multiply' if ngm.value > 1 else 'multiply'}"
     )
     hint = (
         "Name the flows that make new cases in a line such as 'infections infection', "
         "and the infected compartments in one such as 'infected E, I'."
     )
-    raise refuse("E714", message, place_of(spec, seeded[0]), hint)
+    raise refuse("E714", message, place_of(ngm.spec, seeded[0]), hint)

@@ -32,10 +32,10 @@ from compartmentc.r0.linearisation import (
 )
 from compartmentc.r0.network import weak_components
 from compartmentc.r0.numeric import NgmAtParameters, evaluate_ngm, input_probe_name
-from compartmentc.r0.structure import Structure
 from compartmentc.standalone.next_generation import (
     NextGeneration,
     NoReproductionNumber,
+    Transmission,
     perturb_infected,
 )
 from compartmentc.symbolic.simplify import Simplifier, evaluate_at, is_small, product
@@ -68,26 +68,24 @@ class R0Formula:
 class _LocalModel:
     """The scalar model, with each switch, min, max and abs on its branch at the DFE."""
 
-    def __init__(self, structure: Structure, ngm: NgmAtParameters, missing: np.ndarray) -> None:
-        spec = structure.network.spec
-        self.model = ScalarModel(spec, self._decide)
-        self._structure = structure
+    def __init__(self, ngm: NgmAtParameters, missing: np.ndarray) -> None:
+        self.model = ScalarModel(ngm.spec, self._decide)
         self._values = self.dfe_values(ngm)
-        slices = Slots(spec).slices
+        slices = ngm.point.evaluator.slots.slices
         self._unknown = {
             self.model.symbols(parameter.name)[element]
-            for parameter in spec.parameters
+            for parameter in ngm.spec.parameters
             for element in np.flatnonzero(missing[slices[parameter.name]])
         }
 
     def dfe_values(self, ngm: NgmAtParameters) -> dict[Any, float]:
-        state = perturb_infected(self._structure.transmission, ngm.dfe.state)
+        state = perturb_infected(ngm.transmission, ngm.dfe.state)
         return symbol_values(self.model, ngm.point, ngm.point.start, state)
 
     def initial_values(self, ngm: NgmAtParameters) -> dict[Any, float]:
         """Each symbol's value in a finished formula, where a state stands for its initial size."""
         initial = dict(zip(self.model.states, ngm.initial, strict=True))
-        total = ngm.initial[self._structure.susceptible].sum()
+        total = ngm.initial[ngm.structure.susceptible].sum()
         return self.dfe_values(ngm) | initial | {_TOTAL: total}
 
     def resolve_kinks(self, rate: Any) -> Any:
@@ -117,13 +115,12 @@ def r0_formula(linearisation: Linearisation) -> R0Formula | None:
 
 def ngm_formulas(linearisation: Linearisation) -> list[list[R0Formula]] | None:
     """The entries of `labelled_matrix`, row by row."""
-    at_infection = states_at_infection(linearisation.structure.transmission)
-    if len(at_infection) > _MAX_MATRIX_ROWS:
+    at_infection = states_at_infection(linearisation.ngm.transmission)
+    if (size := len(at_infection)) > _MAX_MATRIX_ROWS:
         return None
     formulas = _verified(
         linearisation, _derive_entries, lambda ngm: ngm_entries(ngm.matrices, at_infection).ravel()
     )
-    size = len(at_infection)
     return [formulas[start : start + size] for start in range(0, len(formulas), size)] or None
 
 
@@ -148,11 +145,11 @@ def derived_parameters(model: ScalarModel, overrides: np.ndarray) -> dict[Any, A
     slices = Slots(model.spec).slices
     derived: dict[Any, Any] = {}
     for parameter in filter(is_derived, model.spec.parameters):
-        own = overrides[slices[parameter.name]]
-        for at, override in zip(model.elements(parameter), own, strict=True):
+        indices = model.elements(parameter)
+        for index, override in zip(indices, overrides[slices[parameter.name]], strict=True):
             if np.isnan(override):
-                value = exact(parameter.scale) * model.by_clauses(parameter.clauses, at)
-                derived[model.element(parameter.name, at)] = value
+                value = exact(parameter.scale) * model.by_clauses(parameter.clauses, index)
+                derived[model.element(parameter.name, index)] = value
     for _ in range(min(len(derived), 3)):
         derived = {symbol: value.xreplace(derived) for symbol, value in derived.items()}
     return derived
@@ -179,24 +176,21 @@ def to_expression(
 
 def _verified(
     linearisation: Linearisation,
-    derive: Callable[[_LocalModel, Structure, NgmAtParameters], list[Any]],
+    derive: Callable[[_LocalModel, NgmAtParameters], list[Any]],
     expected: Callable[[NgmAtParameters], Any],
 ) -> list[R0Formula]:
     """Derive formulas at generic values, and keep them if they match the `expected` numbers.
 
     Parameters that are 0 are first kept as symbols, and if that fails are set to 0.
     """
-    evaluator, structure, ngm = linearisation.evaluator, linearisation.structure, linearisation.ngm
-    values = ngm.overrides
+    evaluator, ngm = linearisation.evaluator, linearisation.ngm
     has_zeros = not all(value.any() for value in ngm.point.parameters.values())
     for raise_zeros in (True, False) if has_zeros else (True,):
         with contextlib.suppress(NoClosedForm, NoReproductionNumber, InputError):
-            local = _LocalModel(structure, ngm, missing_slots(evaluator, linearisation.overrides))
-            generic, other = (
-                evaluate_ngm(evaluator, structure, jittered(evaluator, values, n, raise_zeros), n)
-                for n in (11, 12)
-            )
-            results = derive(local, structure, generic)
+            local = _LocalModel(ngm, missing_slots(evaluator, linearisation.overrides))
+            draws = {n: jittered(evaluator, ngm.overrides, n, raise_zeros) for n in (11, 12)}
+            generic, other = (evaluate_ngm(evaluator, ngm.structure, draws[n], n) for n in draws)
+            results = derive(local, generic)
             zeros = zero_parameters(local.model, local.dfe_values(generic))
             if all(_matches(results, local, x, expected(x)) for x in (ngm, generic, other)):
                 return [_to_formula(local.model, result, zeros) for result in results]
@@ -223,14 +217,14 @@ def _to_formula(model: ScalarModel, result: Any, zeros: list[Any]) -> R0Formula:
     return R0Formula(expr, assumptions)
 
 
-def _derive_r0(local: _LocalModel, structure: Structure, ngm: NgmAtParameters) -> list[Any]:
+def _derive_r0(local: _LocalModel, ngm: NgmAtParameters) -> list[Any]:
     """The largest of the components' symbolic spectral radii."""
     components = ngm.matrices.components()
     eigenvalue_counts = [_nonzero_eigenvalues(ngm.matrices, component) for component in components]
     if not eigenvalue_counts or max(eigenvalue_counts) > 2:
         raise NoClosedForm
     groups = [(x, np.unique(ngm.matrices.F[x][:, x].nonzero()[0])) for x in components]
-    matrices, simplify = _symbolic_ngms(local, structure, ngm, groups)
+    matrices, simplify = _symbolic_ngms(local, ngm, groups)
     radii = [
         _spectral_radius(k, eigenvalue_count, simplify)
         for k, eigenvalue_count in zip(matrices, eigenvalue_counts, strict=True)
@@ -238,12 +232,12 @@ def _derive_r0(local: _LocalModel, structure: Structure, ngm: NgmAtParameters) -
     return [_maximum(radii, simplify)]
 
 
-def _derive_entries(local: _LocalModel, structure: Structure, ngm: NgmAtParameters) -> list[Any]:
-    at_infection, rows = states_at_infection(structure.transmission), infectious_rows(ngm.matrices)
+def _derive_entries(local: _LocalModel, ngm: NgmAtParameters) -> list[Any]:
+    at_infection, rows = states_at_infection(ngm.transmission), infectious_rows(ngm.matrices)
     if not np.isin(at_infection, rows).all():
         raise NoClosedForm
     block = rows, np.searchsorted(rows, at_infection)
-    (matrix,), _ = _symbolic_ngms(local, structure, ngm, [block])
+    (matrix,), _ = _symbolic_ngms(local, ngm, [block])
     return list(matrix)
 
 
@@ -255,10 +249,7 @@ def _nonzero_eigenvalues(matrices: NextGeneration, component: np.ndarray) -> int
 
 
 def _symbolic_ngms(
-    local: _LocalModel,
-    structure: Structure,
-    ngm: NgmAtParameters,
-    groups: list[tuple[np.ndarray, np.ndarray]],
+    local: _LocalModel, ngm: NgmAtParameters, groups: list[tuple[np.ndarray, np.ndarray]]
 ) -> tuple[list[Any], Simplifier]:
     """F V^-1 for each group, which is its rows of F and the states at infection among them."""
     model = local.model
@@ -266,7 +257,7 @@ def _symbolic_ngms(
     constants[model.time] = exact(ngm.point.start)
     rhs, gains = (
         sympy.Matrix([local.resolve_kinks(rate).xreplace(constants) for rate in rates])
-        for rates in _symbolic_rates(model, structure)
+        for rates in _symbolic_rates(model, ngm.transmission)
     )
 
     simplify = Simplifier(local.dfe_values(ngm))
@@ -277,7 +268,7 @@ def _symbolic_ngms(
         matrices.append(_symbolic_ngm(F, F - jacobian, at_infection.tolist(), simplify))
 
     if any(matrix.has(*model.states) for matrix in matrices):
-        state = _symbolic_dfe(model, structure, ngm, list(rhs - gains))
+        state = _symbolic_dfe(model, ngm, list(rhs - gains))
         simplify = Simplifier(local.initial_values(ngm))
         matrices = [
             matrix.xreplace(state).xreplace(constants).applyfunc(simplify) for matrix in matrices
@@ -285,11 +276,10 @@ def _symbolic_ngms(
     return matrices, simplify
 
 
-def _symbolic_rates(model: ScalarModel, structure: Structure) -> tuple[list[Any], list[Any]]:
+def _symbolic_rates(model: ScalarModel, transmission: Transmission) -> tuple[list[Any], list[Any]]:
     """The right-hand side, and the part of it that is new infections."""
     if sum(map(sympy.count_ops, model.dydt)) > _MAX_RATE_OPERATIONS:
         raise NoClosedForm
-    transmission = structure.transmission
     gains = [sympy.S.Zero] * len(model.states)
     for k, flow in enumerate(transmission.infections):
         count = exact(transmission.stoichiometry[k])
@@ -339,7 +329,9 @@ def _spectral_radius(matrix: Any, eigenvalue_count: int, simplify: Simplifier) -
 
     pairs = itertools.combinations(range(matrix.rows), 2)
     if matrix.trace() == 0:
-        return _unevaluated_sqrt(simplify(sum(matrix[i, j] * matrix[j, i] for i, j in pairs)))
+        square = simplify(sum(matrix[i, j] * matrix[j, i] for i, j in pairs))
+        # If evaluated, each squared factor would leave the root as an absolute value.
+        return sympy.Pow(square, sympy.S.Half, evaluate=False)
 
     common = _common_factor([entry for entry in matrix if entry != 0])
     k = (matrix / common).applyfunc(simplify)
@@ -356,9 +348,8 @@ def _maximum(radii: list[Any], simplify: Simplifier) -> Any:
     if len(radii) == 1:
         return radii[0]
     common = _common_factor(radii)
-    return product(
-        common, sympy.Max(*(simplify(radius / common) for radius in radii), evaluate=False)
-    )
+    ratios = (simplify(radius / common) for radius in radii)
+    return product(common, sympy.Max(*ratios, evaluate=False))
 
 
 def _common_factor(entries: list[Any]) -> Any:
@@ -366,17 +357,10 @@ def _common_factor(entries: list[Any]) -> Any:
     return sympy.Mul(*shared)
 
 
-def _unevaluated_sqrt(square: Any) -> Any:
-    """SymPy would take each squared factor out of the root as an absolute value."""
-    return sympy.Pow(square, sympy.S.Half, evaluate=False)
-
-
-def _symbolic_dfe(
-    model: ScalarModel, structure: Structure, ngm: NgmAtParameters, rhs: list[Any]
-) -> dict[Any, Any]:
+def _symbolic_dfe(model: ScalarModel, ngm: NgmAtParameters, rhs: list[Any]) -> dict[Any, Any]:
     """The DFE in terms of the parameters. `rhs` leaves new infections out."""
-    transmission, symbols = structure.transmission, model.states
-    initial = _symbolic_initial(model, structure, ngm)
+    transmission, symbols = ngm.transmission, model.states
+    initial = _symbolic_initial(model, ngm)
     state = list(initial)
     for cleared, origin in zip(transmission.zero_at_dfe, transmission.origin_states, strict=True):
         if origin >= 0:
@@ -403,26 +387,26 @@ def _symbolic_dfe(
     return start | _solve_steady_state(equations, {symbols[i]: state[i] for i in unknowns})
 
 
-def _symbolic_initial(model: ScalarModel, structure: Structure, ngm: NgmAtParameters) -> list[Any]:
+def _symbolic_initial(model: ScalarModel, ngm: NgmAtParameters) -> list[Any]:
     initial = initial_expressions(model, ngm.overrides)
-    if not ngm.has_placeholders or not structure.susceptible.size:
+    if not ngm.has_placeholders or not ngm.structure.susceptible.size:
         return initial
 
-    for i in structure.susceptible:
+    for i in ngm.structure.susceptible:
         initial[i] = model.states[i]
-    if _only_total_matters(structure, ngm):
-        first, *others = structure.susceptible
+    if _only_total_matters(ngm):
+        first, *others = ngm.structure.susceptible
         initial[first] = _TOTAL - sum(initial[i] for i in others)
     return initial
 
 
-def _only_total_matters(structure: Structure, ngm: NgmAtParameters) -> bool:
+def _only_total_matters(ngm: NgmAtParameters) -> bool:
     """Whether the susceptibles are one population that mixes, and N is free to name it."""
-    named = structure.network.spec.quantities.get("N")
+    named = ngm.spec.quantities.get("N")
     if named is not None and not (isinstance(named, Let) and named.implicit):
         return False
-    first, *others = states = structure.susceptible
-    population = weak_components(structure.network.transition_graph())
+    first, *others = states = ngm.structure.susceptible
+    population = weak_components(ngm.structure.network.transition_graph())
     has_mixed = (ngm.dfe.state[others] != ngm.initial[others]).all()
     return bool(has_mixed and (population[states] == population[first]).all())
 
@@ -431,9 +415,9 @@ def _declared_dfe(model: ScalarModel, initial: dict[Any, Any]) -> dict[Any, Any]
     stated = {}
     for state in model.spec.states:
         clauses = [line.clause for line in model.spec.disease_free if line.name == state.name]
-        for at in model.elements(state):
-            if (value := model.by_clauses(clauses, at, None)) is not None:
-                stated[model.element(state.name, at)] = value.xreplace(initial)
+        for index in model.elements(state):
+            if (value := model.by_clauses(clauses, index, None)) is not None:
+                stated[model.element(state.name, index)] = value.xreplace(initial)
     return stated
 
 
@@ -442,9 +426,9 @@ def _share_equations(rhs: list[Any], states: list[Any], members: np.ndarray) -> 
     if not all(map(is_small, rhs)):
         raise NoClosedForm
     rhs = list(rhs)
-    for own in map(np.flatnonzero, members):
-        growth_rate = sympy.cancel(sum(rhs[k] for k in own) / sum(states[k] for k in own))
-        for k in () if growth_rate.has(*states) else own:
+    for group in map(np.flatnonzero, members):
+        growth_rate = sympy.cancel(sum(rhs[k] for k in group) / sum(states[k] for k in group))
+        for k in () if growth_rate.has(*states) else group:
             rhs[k] -= growth_rate * states[k]
     return rhs
 
@@ -480,26 +464,19 @@ def _solve_group(rhs: list[Any], start: dict[Any, Any]) -> dict[Any, Any]:
     if len(states) > _MAX_UNKNOWNS or terms > _MAX_TERMS:
         raise NoClosedForm
 
-    if _is_linear(rhs, states):
-        conserved = _left_null_space(sympy.Matrix(rhs).jacobian(states))
+    jacobian = sympy.Matrix(rhs).jacobian(states)
+    if not jacobian.has(*states):
+        conserved = DomainMatrix.from_Matrix(jacobian.T).to_field().nullspace().to_Matrix()
         displacement = sympy.Matrix([state - value for state, value in start.items()])
         equations = [*rhs, *(conserved * displacement)]
     else:
         # Logistic growth is linear per capita.
         per_capita = zip(rhs, states, strict=True)
         equations = [sympy.numer(sympy.cancel(dydt / state)) for dydt, state in per_capita]
-        if not _is_linear(equations, states):
+        if sympy.Matrix(equations).jacobian(states).has(*states):
             raise NoClosedForm
 
     solutions = sympy.linsolve(equations, states)
     if not solutions:
         raise NoClosedForm
     return dict(zip(states, next(iter(solutions)), strict=True))
-
-
-def _is_linear(equations: list[Any], states: list[Any]) -> bool:
-    return not sympy.Matrix(equations).jacobian(states).has(*states)
-
-
-def _left_null_space(matrix: Any) -> Any:
-    return DomainMatrix.from_Matrix(matrix.T).to_field().nullspace().to_Matrix()

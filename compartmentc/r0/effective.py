@@ -25,13 +25,13 @@ from compartmentc.r0.structure import Structure, find_structure
 from compartmentc.results.base import Block, Result
 from compartmentc.results.table import Column, OutputTable, dates_of
 from compartmentc.standalone import next_generation as method
-from compartmentc.standalone.next_generation import EPSILON, NextGeneration, NoReproductionNumber
+from compartmentc.standalone.next_generation import NextGeneration, NoReproductionNumber
 from compartmentc.symbolic.program import loops_used
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_NEGLIGIBLE = e.Number(EPSILON**0.5)
+_NEGLIGIBLE = e.Number(method.EPSILON**0.5)
 # Below this prevalence, a rate such as 1 - exp(-x) is mostly rounding error.
 _MIN_PREVALENCE = 1e-10
 
@@ -118,14 +118,14 @@ def effective_reproduction(
     if len(failures) == len(times):
         raise refusal(spec, failures[0][1])
 
-    warnings = [
-        Diagnostic(
-            "W723",
+    warnings = []
+    if failures:
+        time, first = failures[0]
+        message = (
             f"R(t) is undefined at {len(failures)} of the times, first at "
-            f"{spec.clock.describe(time)}, because {first.reason}",
+            f"{spec.clock.describe(time)}, because {first.reason}"
         )
-        for time, first in failures[:1]
-    ]
+        warnings.append(Diagnostic("W723", message))
     announce(warnings)
     components = NextGeneration(infected, F_seen, V_seen).components()
     chains = {spec.state_names[infected[x[0]]]: by_state[:, x].max(axis=1) for x in components}
@@ -185,8 +185,8 @@ class _PerCapitaRates:
             raise NoReproductionNumber(method.NOT_FINITE, infected)
         F = self._gains @ rates
         if (negative := F.tocoo()).data.min(initial=0) < -1e-12 * abs(negative.data).max(initial=0):
-            at = negative.data.argmin()
-            pair = [negative.row[at], negative.col[at]]
+            worst = negative.data.argmin()
+            pair = [negative.row[worst], negative.col[worst]]
             raise NoReproductionNumber(method.NEGATIVE_INFECTIONS, infected[pair])
         return NextGeneration(infected, F, (self._gains - self._stoichiometry) @ rates)
 
@@ -195,6 +195,7 @@ class _PerCapitaRates:
 
         It is the flows' Jacobian at zero prevalence, with each row scaled to give the actual rate.
         """
+        network, point = self._network, self._point
         transmission, infected = self._transmission, self._transmission.infected
         frozen = method.perturb_infected(transmission, state)
         cleared = state.copy()
@@ -203,30 +204,17 @@ class _PerCapitaRates:
         present = np.maximum(state, method.perturb_infected(transmission, cleared, floor))
 
         near_zero = method.perturb_infected(transmission, cleared)
-        jacobian = self._flow_jacobian(time, np.r_[near_zero, frozen])
+        jacobian = network.derivatives(point, time, np.r_[near_zero, frozen], infected)
         jacobian.data[abs(jacobian.data) < method.EPSILON**0.5] = 0
         # A flow such as reinfection, v*E*I, has zero derivative there. Assign it to its source.
         is_flat = abs(jacobian).sum(axis=1) == 0
         jacobian = jacobian + sparse.diags_array(1.0 * is_flat) @ self._sources
 
-        actual = self._rates(time, np.r_[present, frozen])
-        actual -= ~is_flat * self._rates(time, np.r_[cleared, frozen])
+        actual = network.rates(point, time, np.r_[present, frozen])
+        actual -= ~is_flat * network.rates(point, time, np.r_[cleared, frozen])
         linear = jacobian @ present[infected]
         scale = np.divide(actual, linear, out=1.0 * ~is_flat, where=linear != 0)
         return sparse.csr_array(sparse.diags_array(scale) @ jacobian)
-
-    def _rates(self, time: float, extended: np.ndarray) -> np.ndarray:
-        network, point = self._network, self._point
-        variables = point.dydt(time, extended)[network.first_variable : network.size]
-        return np.r_[point.flows(time, extended), variables]
-
-    def _flow_jacobian(self, time: float, extended: np.ndarray) -> Any:
-        network, point, infected = self._network, self._point, self._transmission.infected
-        jacobian = sparse.csr_array(point.flow_jacobian(time, extended, infected))
-        if not network.is_variable.any():
-            return jacobian
-        full = point.jacobian(time, extended, infected).tocsr()
-        return sparse.vstack([jacobian, full[network.first_variable : network.size]], format="csr")
 
 
 def _with_frozen_copy(spec: Spec) -> Spec:
@@ -259,18 +247,16 @@ def _with_frozen_copy(spec: Spec) -> Spec:
         So is the mixing weight in `weight[b]*I[b]`, which counts the infected among everyone.
         """
         parts = [variable_part(factor) for factor in factors]
-        rebuilt: list[e.Expr] = []
+        rebuilt = list(parts)
         varying = [k for k, factor in enumerate(factors) if changing & set(names_in(factor))]
-        for k, factor in enumerate(factors):
-            others = tuple(parts[j] for j in varying if j != k)
+        for k in varying:
+            factor, others = factors[k], tuple(parts[j] for j in varying if j != k)
             is_state = isinstance(factor, e.Ref) and factor.name in spec.state_slices
-            if k in varying and others and not is_state:
+            if others and not is_state:
                 terms = e.Product(others), _NEGLIGIBLE, parts[k]
                 sizes = tuple(e.Call("abs", (x,)) for x in terms)
                 others_vanish = e.Compare(sizes, ("<", "<"))
-                rebuilt.append(e.If(others_vanish, frozen(factor), parts[k]))
-            else:
-                rebuilt.append(parts[k])
+                rebuilt[k] = e.If(others_vanish, frozen(factor), parts[k])
         return tuple(rebuilt)
 
     def rewritten(clauses: tuple[Clause, ...], transform: Callable) -> tuple[Clause, ...]:

@@ -1,8 +1,8 @@
 """The elasticities d log R0 / d log p, by eigenvalue perturbation and an adjoint solve.
 
 With F u = R V u and w F = R w V, the change in R is w (dF - R dV) u / (w V u). With the infected at
-epsilon u, the rates are F u and (F - V) u to within rounding, so their forward-mode tangents are dF
-u and (dF - dV) u. The disease-free equilibrium moves too, which one adjoint solve accounts for.
+epsilon u, the rates are F u and (F - V) u to within rounding, so their forward-mode tangents are
+dF u and (dF - dV) u. The disease-free equilibrium moves too, which one adjoint solve accounts for.
 Central differences check the result, and replace it if they disagree.
 """
 
@@ -20,11 +20,9 @@ from compartmentc.engine.kernels import KernelRunner, Kernels
 from compartmentc.r0.generic_values import is_derived
 from compartmentc.r0.linearisation import Linearisation
 from compartmentc.r0.numeric import NgmAtParameters, declared_dfe_values, evaluate_ngm
-from compartmentc.r0.structure import Structure
 from compartmentc.standalone.disease_free import without_infection
 from compartmentc.standalone.next_generation import (
     MAX_DENSE_SIZE,
-    NextGeneration,
     NoReproductionNumber,
     v_solver,
 )
@@ -45,11 +43,10 @@ def elasticities_of(linearisation: Linearisation) -> tuple[dict[str, float], lis
     """The key `C` is for all of a stratified parameter at once, and `C[child,adult]` for a part."""
     if linearisation.require_value() == 0:
         raise refuse("E712", "R0 is 0, so it has no elasticities", hint="Look for a rate of 0.")
-    values, diagnostics = _elasticities_at(linearisation, linearisation.ngm)
+    values, diagnostics = _elasticities_at(linearisation.ngm)
     if len(linearisation.ngms) > 1:
         linearisation.require(
-            "an elasticity",
-            lambda x: 1 + np.array([*_elasticities_at(linearisation, x)[0].values()]),
+            "an elasticity", lambda draw: 1 + np.array([*_elasticities_at(draw)[0].values()])
         )
     if kinked := [name for name, value in values.items() if math.isnan(value)]:
         message = f"R0 has a corner or a jump here, and so no elasticity to {listing(kinked)}"
@@ -58,49 +55,44 @@ def elasticities_of(linearisation: Linearisation) -> tuple[dict[str, float], lis
     return values, diagnostics
 
 
-def _elasticities_at(
-    linearisation: Linearisation, ngm: NgmAtParameters
-) -> tuple[dict[str, float], list[Diagnostic]]:
-    diagnostics, directions = [], _directions(linearisation, _MAX_ELEMENTS)
+def _elasticities_at(ngm: NgmAtParameters) -> tuple[dict[str, float], list[Diagnostic]]:
+    diagnostics, directions = [], _directions(ngm.point.evaluator, _MAX_ELEMENTS)
     values = None
     with contextlib.suppress(InputError, NoReproductionNumber, ArpackError, np.linalg.LinAlgError):
-        values = _by_adjoint(linearisation, ngm, list(directions.values()))
+        values = _by_adjoint(ngm, list(directions.values()))
     if values is None:
         if len(directions) > _MAX_DIFFERENCES:
-            directions = _directions(linearisation, 1)
-        values = [_by_differences(linearisation, ngm, slots) for slots in directions.values()]
+            directions = _directions(ngm.point.evaluator, 1)
+        values = [_by_differences(ngm, slots) for slots in directions.values()]
         message = "the elasticities are finite differences, good to about five decimals"
         diagnostics.append(Diagnostic("N731", message))
     rounded = (0.0 if abs(value) < _ZERO_ATOL else value for value in values)
     return dict(zip(directions, rounded, strict=True)), diagnostics
 
 
-def _directions(linearisation: Linearisation, max_elements: int) -> dict[str, slice]:
-    spec, slices = linearisation.evaluator.spec, linearisation.evaluator.slots.slices
+def _directions(evaluator: Evaluator, max_elements: int) -> dict[str, slice]:
+    """The slots that each elasticity scales."""
+    spec, slices = evaluator.spec, evaluator.slots.slices
     directions = {}
     for parameter in spec.parameters:
         span = directions[parameter.name] = slices[parameter.name]
         if parameter.dimensions and spec.size(parameter.dimensions) <= max_elements:
             names = spec.element_names(parameter.name, parameter.dimensions)
-            directions |= {name: slice(at, at + 1) for at, name in enumerate(names, span.start)}
+            directions |= {name: slice(k, k + 1) for k, name in enumerate(names, span.start)}
     return directions
 
 
-def _by_adjoint(
-    linearisation: Linearisation, ngm: NgmAtParameters, directions: list[slice]
-) -> list[float] | None:
+def _by_adjoint(ngm: NgmAtParameters, directions: list[slice]) -> list[float] | None:
     """Exact elasticities, or None unless a central difference in a random direction agrees.
 
     It does not where infection is imported, or where the equilibrium depends on the path to it.
     """
-    tangents, values = _Tangents(linearisation.evaluator, ngm), np.nan_to_num(ngm.point.slot_values)
+    tangents, values = _Tangents(ngm), np.nan_to_num(ngm.point.slot_values)
     dominant = [k for k, radius in enumerate(ngm.radii) if radius > (1 - _TIE_RTOL) * ngm.value]
-    gradients = [
-        _RadiusGradient(tangents, linearisation.structure, ngm, index) for index in dominant
-    ]
+    gradients = [_RadiusGradient(tangents, ngm, index) for index in dominant]
 
-    mix = np.random.default_rng(0).uniform(0.3, 1, len(values)) * _is_free(linearisation, ngm)
-    below, above = (_scaled_ngm(linearisation, ngm, step * mix) for step in (-_STEP, _STEP))
+    mix = np.random.default_rng(0).uniform(0.3, 1, len(values)) * _is_free(ngm)
+    below, above = (_scaled_ngm(ngm, step * mix) for step in (-_STEP, _STEP))
     if below is None or above is None or {len(below.radii), len(above.radii)} != {len(ngm.radii)}:
         return None
     for index, gradient in zip(dominant, gradients, strict=True):
@@ -119,34 +111,31 @@ def _by_adjoint(
     return [along(slots) for slots in directions]
 
 
-def _by_differences(linearisation: Linearisation, ngm: NgmAtParameters, slots: slice) -> float:
+def _by_differences(ngm: NgmAtParameters, slots: slice) -> float:
     """A central difference, or NaN if the one-sided differences disagree, as at a kink."""
     relative_steps = np.zeros(len(ngm.overrides))
     relative_steps[slots] = _STEP
-    below, above = (_scaled_ngm(linearisation, ngm, sign * relative_steps) for sign in (-1, 1))
+    below, above = (_scaled_ngm(ngm, sign * relative_steps) for sign in (-1, 1))
     if below is None or above is None:
         return math.nan
     left, right = np.diff([below.value, ngm.value, above.value]) / (_STEP * ngm.value)
     return float(left + right) / 2 if np.isclose(left, right, 0.05, 1e-3) else math.nan
 
 
-def _is_free(linearisation: Linearisation, ngm: NgmAtParameters) -> np.ndarray:
+def _is_free(ngm: NgmAtParameters) -> np.ndarray:
     """The parameters' slots that can be overridden without replacing a derived definition."""
-    is_free = np.zeros(len(ngm.overrides), dtype=bool)
-    for parameter in linearisation.evaluator.spec.parameters:
-        span = linearisation.evaluator.slots.slices[parameter.name]
+    evaluator, is_free = ngm.point.evaluator, np.zeros(len(ngm.overrides), dtype=bool)
+    for parameter in evaluator.spec.parameters:
+        span = evaluator.slots.slices[parameter.name]
         is_free[span] = ~(is_derived(parameter) & np.isnan(ngm.overrides[span]))
     return is_free
 
 
-def _scaled_ngm(
-    linearisation: Linearisation, ngm: NgmAtParameters, relative_steps: np.ndarray
-) -> NgmAtParameters | None:
-    overrides = np.where(
-        relative_steps == 0, ngm.overrides, ngm.point.slot_values * (1 + relative_steps)
-    )
+def _scaled_ngm(ngm: NgmAtParameters, relative_steps: np.ndarray) -> NgmAtParameters | None:
+    scaled = ngm.point.slot_values * (1 + relative_steps)
+    overrides = np.where(relative_steps == 0, ngm.overrides, scaled)
     try:
-        return evaluate_ngm(linearisation.evaluator, linearisation.structure, overrides, ngm.seed)
+        return evaluate_ngm(ngm.point.evaluator, ngm.structure, overrides, ngm.seed)
     except (NoReproductionNumber, InputError):
         return None
 
@@ -154,7 +143,8 @@ def _scaled_ngm(
 class _Tangents:
     """Forward-mode derivatives of the initial state, dy/dt and the flows along a direction."""
 
-    def __init__(self, evaluator: Evaluator, ngm: NgmAtParameters) -> None:
+    def __init__(self, ngm: NgmAtParameters) -> None:
+        evaluator = ngm.point.evaluator
         self._evaluator, self._size = evaluator, len(ngm.initial)
         names = [parameter.name for parameter in evaluator.spec.parameters]
         program = lower_model(evaluator.spec, outputs=False, probes=evaluator.probes, varied=names)
@@ -198,23 +188,22 @@ class _Tangents:
 class _RadiusGradient:
     """Directional derivatives of one component's spectral radius."""
 
-    def __init__(
-        self, tangents: _Tangents, structure: Structure, ngm: NgmAtParameters, index: int
-    ) -> None:
-        self._tangents, self._structure, self._ngm = tangents, structure, ngm
-        transmission, matrices = structure.transmission, ngm.matrices
+    def __init__(self, tangents: _Tangents, ngm: NgmAtParameters, index: int) -> None:
+        self._tangents, self._ngm = tangents, ngm
+        transmission, matrices = ngm.transmission, ngm.matrices
         component, radius = matrices.components()[index], ngm.radii[index]
-        left, right = _eigenvectors(matrices, component)
+        F, V = (x[component][:, component] for x in (matrices.F, matrices.V))
         states, size = matrices.infected[component], len(ngm.initial)
+        left, right = _perron_vector(F.T, V.T, states), _perron_vector(F, V, states)
 
         self._perturbed = ngm.dfe.state.copy()
         self._perturbed[states] = _EPSILON * right
         weights = np.zeros(size)
-        weights[states] = left / (_EPSILON * left @ (matrices.V[component][:, component] @ right))
+        weights[states] = left / (_EPSILON * left @ (V @ right))
         # V = F - J, so F - R V = (1 - R) F + R J.
         self._rhs_weights = radius * weights
         entries = (1 - radius) * weights[transmission.changed_states] * transmission.stoichiometry
-        flow_count = structure.network.is_written.sum()
+        flow_count = ngm.structure.network.is_written.sum()
         self._flow_weights = np.bincount(transmission.infections, entries, flow_count)
 
         point, unknowns = ngm.point, transmission.dfe_unknowns
@@ -236,7 +225,7 @@ class _RadiusGradient:
 
     def along(self, direction: np.ndarray) -> float:
         tangents, ngm = self._tangents, self._ngm
-        unknowns = self._structure.transmission.dfe_unknowns
+        unknowns = ngm.transmission.dfe_unknowns
         start = self._start(tangents.set_direction(direction))
         change = self._rhs_weights @ tangents.dydt(self._perturbed)
         change += self._flow_weights @ tangents.flows()
@@ -246,23 +235,16 @@ class _RadiusGradient:
 
     def _start(self, initial: np.ndarray) -> np.ndarray:
         """The tangent of the declared DFE, or of the state from which the DFE is approached."""
-        start = without_infection(self._structure.transmission, initial)
+        start = without_infection(self._ngm.transmission, initial)
         if self._ngm.dfe.kind != "stated":
             return start
         self._tangents.dydt(self._ngm.initial, initial)
-        spec = self._structure.network.spec
-        declared, line_of = declared_dfe_values(spec, self._tangents.probed())
+        declared, line_of = declared_dfe_values(self._ngm.spec, self._tangents.probed())
         return np.where(line_of < 0, start, declared)
 
 
-def _eigenvectors(matrices: NextGeneration, component: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The left and right Perron vectors w and u, which are positive throughout a component."""
-    F, V = (x[component][:, component] for x in (matrices.F, matrices.V))
-    states = matrices.infected[component]
-    return _perron_vector(F.T, V.T, states), _perron_vector(F, V, states)
-
-
 def _perron_vector(F: Any, V: Any, states: np.ndarray) -> np.ndarray:
+    """The u with F u = R V u, which is positive throughout a component."""
     solve_v = v_solver(V, states)
     if len(states) > MAX_DENSE_SIZE:
         matrix = LinearOperator(F.shape, lambda x: solve_v(F @ x), dtype=float)

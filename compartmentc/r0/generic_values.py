@@ -29,9 +29,8 @@ def missing_slots(evaluator: Evaluator, overrides: np.ndarray) -> np.ndarray:
 def with_placeholders(evaluator: Evaluator, overrides: np.ndarray, seed: int) -> np.ndarray:
     """The overrides, with a random placeholder for each missing value. Any two sum to under 1."""
     missing = missing_slots(evaluator, overrides)
-    filled = np.where(
-        missing, np.random.default_rng(seed).uniform(0.05, 0.45, len(overrides)), overrides
-    )
+    placeholders = np.random.default_rng(seed).uniform(0.05, 0.45, len(overrides))
+    filled = np.where(missing, placeholders, overrides)
     if not missing.any() or (evaluator.at(filled, check=False).initial >= 0).all():
         return filled
 
@@ -102,11 +101,10 @@ def _names_in_switches(spec: Spec, functions: tuple[str, ...] = _STEP_FUNCTIONS)
     """The names that a switch or the start time reads, directly or through definitions."""
     pending = names_in(spec.clock.start) if spec.clock.start else []
     for node in (node for formula in rate_expressions(spec) for node in walk(formula)):
+        is_switching_call = isinstance(node, e.Call) and node.function in functions
         if isinstance(node, e.If):
             pending += names_in(node.condition)
-        elif isinstance(node, e.Compare) or (
-            isinstance(node, e.Call) and node.function in functions
-        ):
+        elif isinstance(node, e.Compare) or is_switching_call:
             pending += names_in(node)
 
     names = set()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from compartmentc.r0.infected import Contacts, GenericModel
+from compartmentc.r0.infected import GenericModel
 
 _MAX_FAMILIES = 8
 _RTOL = 1e-9
@@ -26,17 +26,13 @@ class ImpliedMoves:
     ambiguous: np.ndarray
 
 
-def find_implied_moves(
-    generic: GenericModel, contacts: Contacts, infected: np.ndarray
-) -> ImpliedMoves:
-    network = generic.network
-    has_target = network.has_target
+def find_implied_moves(generic: GenericModel, infected: np.ndarray) -> ImpliedMoves:
+    network, has_target = generic.network, generic.network.has_target
     is_inflow = has_target & (network.source_count == 0) & network.is_written
-    by_contact = _contact_moves(generic, contacts, infected, is_inflow, ~has_target)
+    by_contact = _contact_moves(generic, infected, is_inflow)
 
-    per_capita = (
-        sparse.diags_array(1 / np.where(generic.state, generic.state, 1)) @ contacts.isolated_rates
-    )
+    sizes = np.where(generic.state, generic.state, 1)
+    per_capita = sparse.diags_array(1 / sizes) @ generic.contacts.isolated_rates
     gains, losses = (sparse.csr_array(per_capita.multiply(x)) for x in (is_inflow, ~has_target))
     gains.eliminate_zeros()
     total = gains.sum(axis=1)
@@ -72,22 +68,16 @@ def find_implied_moves(
     return ImpliedMoves(by_contact, spontaneous, (gains.sum(axis=0) > 0) & ~is_unmatched, ambiguous)
 
 
-def _contact_moves(
-    generic: GenericModel,
-    contacts: Contacts,
-    infected: np.ndarray,
-    inflows: np.ndarray,
-    losses: np.ndarray,
-) -> Any:
+def _contact_moves(generic: GenericModel, infected: np.ndarray, inflows: np.ndarray) -> Any:
     """From each uninfected state with a loss by contact, to those whose gain needs it."""
-    network = generic.network
+    network, contacts = generic.network, generic.contacts
     graph = sparse.dok_array((network.size, network.size), dtype=bool)
     inflows = inflows & contacts.pure & network.entering(infected)
     if inflows.any():
-        generic_rates = generic.rates(generic.state)
-        for state in np.flatnonzero(network.sources_of(losses & contacts.any) & ~infected):
-            without = generic.rates(np.where(np.arange(network.size) == state, 0, generic.state))
-            for target in np.flatnonzero(network.targets_of(inflows & (without < generic_rates))):
+        generic_rates, losses = generic.rates(generic.state), ~network.has_target & contacts.any
+        for state in np.flatnonzero(network.sources_of(losses) & ~infected).tolist():
+            needs_state = generic.rates_without(state) < generic_rates
+            for target in np.flatnonzero(network.targets_of(inflows & needs_state)):
                 graph[state, target] = True
     return graph.tocsr()
 

@@ -7,6 +7,7 @@ connected components that contain a contact edge, and all that leads into one.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,13 @@ class GenericModel:
     def rates(self, y: np.ndarray) -> np.ndarray:
         return np.nan_to_num(self.network.rates(self.point, self.time, y), posinf=0, neginf=0)
 
+    def rates_without(self, state: int) -> np.ndarray:
+        return self.rates(np.where(np.arange(self.network.size) == state, 0, self.state))
+
+    @cached_property
+    def contacts(self) -> "Contacts":
+        return _find_contacts(self)
+
 
 @dataclass(frozen=True)
 class Contacts:
@@ -73,7 +81,7 @@ class Contacts:
         return abs(rates - self.empty_rates) > _ZERO_RTOL * self.scales
 
 
-def find_contacts(generic: GenericModel) -> Contacts:
+def _find_contacts(generic: GenericModel) -> Contacts:
     network = generic.network
     empty = generic.restricted_to(np.zeros(network.size, dtype=bool))
     generic_rates, empty_rates = generic.rates(generic.state), generic.rates(empty)
@@ -98,7 +106,7 @@ def find_contacts(generic: GenericModel) -> Contacts:
             # A rate that is superlinear in its own source is density dependence, not contact.
             y[state] /= 2
             is_crowding = _exceeds(rates[exits] + empty_rates[exits], 2 * generic.rates(y)[exits])
-            without = generic.rates(np.where(np.arange(network.size) == state, 0, generic.state))
+            without = generic.rates_without(state)
             partial[exits] = ~is_crowding & ~_exceeds(without[exits], empty_rates[exits])
 
     isolated = _csr_from_rows(rows, len(generic_rates))
@@ -113,17 +121,15 @@ def find_contacts(generic: GenericModel) -> Contacts:
     return Contacts(pure, partial, isolated, empty_rates, scales)
 
 
-def find_infected(
-    generic: GenericModel, contacts: Contacts, declared: np.ndarray | None = None
-) -> np.ndarray:
+def find_infected(generic: GenericModel, declared: np.ndarray | None = None) -> np.ndarray:
     """A mask of the infected states. `declared` marks the flows in an `infections` line."""
-    network = generic.network
-    entering = contacts.any & network.has_target
     if declared is not None:
-        return _infected_via(generic, contacts, declared)
+        return _infected_via(generic, declared)
+    network = generic.network
+    entering = generic.contacts.any & network.has_target
     # Births to couples need a contact too, so flows with no source come second.
-    infected = _infected_via(generic, contacts, entering & (network.source_count > 0))
-    return infected if infected.any() else _infected_via(generic, contacts, entering)
+    infected = _infected_via(generic, entering & (network.source_count > 0))
+    return infected if infected.any() else _infected_via(generic, entering)
 
 
 def spontaneous_graph(network: Network, isolated: Any) -> Any:
@@ -143,9 +149,9 @@ def _exceeds(rate: np.ndarray, other: np.ndarray) -> np.ndarray:
     return rate > other + _RTOL * abs(other)
 
 
-def _infected_via(generic: GenericModel, contacts: Contacts, flows: np.ndarray) -> np.ndarray:
+def _infected_via(generic: GenericModel, flows: np.ndarray) -> np.ndarray:
     """The infected states if `flows` are the candidate infections, by fixed-point iteration."""
-    network = generic.network
+    network, contacts = generic.network, generic.contacts
     infected = np.zeros(network.size, dtype=bool)
     if not flows.any():
         return infected
@@ -153,16 +159,16 @@ def _infected_via(generic: GenericModel, contacts: Contacts, flows: np.ndarray) 
     distance = _distance_from_contact(network, contacts, flows)
     others = network.sources_of(contacts.any) | np.isinf(distance) & ~network.is_variable
     for _ in range(_MAX_PASSES):
-        uninfected = _without_carriers(generic, contacts, flows, others, distance)
-        driven = _driven_flows(generic, contacts, uninfected)
-        estimate, labels, cycles = _infection_cycles(generic, contacts, flows, driven)
+        uninfected = _without_carriers(generic, flows, others, distance)
+        driven = _driven_flows(generic, uninfected)
+        estimate, labels, cycles = _infection_cycles(generic, flows, driven)
 
         # Treatment slots that are refilled as they free up spread like a disease, but never grow.
         if len(cycles) > 1:
             conserved = _conserved_cycles(generic, estimate, labels, cycles)
             if 0 < conserved.size < len(cycles):
                 remaining = flows & ~network.entering(np.isin(labels, conserved))
-                return _infected_via(generic, contacts, remaining)
+                return _infected_via(generic, remaining)
         # A state that was left out as a carrier may be needed for an edge.
         is_final = (estimate == infected).all() or (uninfected == others).all()
         infected, others = estimate, ~estimate & ~network.is_variable
@@ -184,18 +190,14 @@ def _distance_from_contact(network: Network, contacts: Contacts, flows: np.ndarr
 
 
 def _without_carriers(
-    generic: GenericModel,
-    contacts: Contacts,
-    flows: np.ndarray,
-    states: np.ndarray,
-    distance: np.ndarray,
+    generic: GenericModel, flows: np.ndarray, states: np.ndarray, distance: np.ndarray
 ) -> np.ndarray:
     """These states, less those that must be empty for all contact to stop, found by bisection.
 
     Carriers are among the sources of contact where there is superinfection, and among the states
     that no contact leads to where there are index cases.
     """
-    network = generic.network
+    network, contacts = generic.network, generic.contacts
 
     def active(present: np.ndarray) -> np.ndarray:
         rates = generic.rates(generic.restricted_to(present))
@@ -223,9 +225,9 @@ def _without_carriers(
     return states
 
 
-def _driven_flows(generic: GenericModel, contacts: Contacts, uninfected: np.ndarray) -> Any:
+def _driven_flows(generic: GenericModel, uninfected: np.ndarray) -> Any:
     """A row for each state: the flows that a few people in it start, or speed up by contact."""
-    y = generic.restricted_to(uninfected)
+    contacts, y = generic.contacts, generic.restricted_to(uninfected)
     before = generic.rates(y)
     is_inactive = ~contacts.is_active(before)
     rows = []
@@ -243,10 +245,10 @@ def _driven_flows(generic: GenericModel, contacts: Contacts, uninfected: np.ndar
 
 
 def _infection_cycles(
-    generic: GenericModel, contacts: Contacts, flows: np.ndarray, driven: Any
+    generic: GenericModel, flows: np.ndarray, driven: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The infected, each state's strong component, and the components with a contact edge."""
-    network, isolated = generic.network, contacts.isolated_rates
+    network, isolated = generic.network, generic.contacts.isolated_rates
     by_contact = driven.multiply(flows)
     by_contact -= by_contact.multiply(network.sources.multiply(network.source_count == 1))
     susceptible = np.zeros(network.size, dtype=bool)
@@ -261,9 +263,7 @@ def _infection_cycles(
         # Imported infection links the susceptibles to a cycle, as relapse links the recovered.
         infections = flows & (by_contact.T @ infected > 0) & network.entering(infected)
         sources = network.sources_of(infections & (network.source_count == 1))
-        exposed = _susceptibles(
-            generic, contacts, infections, sources & infected, sources & ~infected
-        )
+        exposed = _susceptibles(generic, infections, sources & infected, sources & ~infected)
         if not (exposed & ~susceptible).any():
             return infected, labels, cycles
         susceptible |= exposed
@@ -285,18 +285,14 @@ def _upstream_stages(
 
 
 def _susceptibles(
-    generic: GenericModel,
-    contacts: Contacts,
-    flows: np.ndarray,
-    among: np.ndarray,
-    known: np.ndarray,
+    generic: GenericModel, flows: np.ndarray, among: np.ndarray, known: np.ndarray
 ) -> np.ndarray:
     """Which contact sources `among` the seemingly infected are susceptible, as the `known` are.
 
     One that fills only after others are infected is a latent or relapsing stage, unless it has the
     same rate of imported infection as they do.
     """
-    network = generic.network
+    network, contacts = generic.network, generic.contacts
     at_infection = network.targets_of(flows)
     among = among & ~at_infection
     if not among.any():

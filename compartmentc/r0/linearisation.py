@@ -50,7 +50,6 @@ _MAX_MATRIX_ROWS = 3000
 @dataclass(frozen=True)
 class Linearisation:
     evaluator: Evaluator
-    structure: Structure
     overrides: np.ndarray
     # One if no value is missing, and otherwise one for each draw of placeholders.
     ngms: list[NgmAtParameters]
@@ -93,7 +92,7 @@ class Linearisation:
         if names:
             hint = f"Add a line 'param {names[0]} = ...' to the model, or pass --set {names[0]}=..."
             return f"there is no value for {listing(names)}", hint
-        spec, susceptible = self.evaluator.spec, self.structure.susceptible
+        spec, susceptible = self.ngm.spec, self.ngm.structure.susceptible
         hint = f"Add a line such as 'init {spec.state_names[susceptible[0]]} = 1000'."
         return f"it depends on the size of {state_listing(spec, susceptible)}", hint
 
@@ -122,7 +121,7 @@ class Lineariser:
         if np.isnan(overrides[self._has_no_default]).any():
             linearisation = self.at(overrides)
             r0 = linearisation.require_value()
-            return r0, warnings_for(linearisation.structure, linearisation.ngm)
+            return r0, warnings_for(linearisation.ngm)
         point = self.evaluator.at(overrides)
         structure = self._structure(point, overrides)
         key = _warnings_key(structure, point)
@@ -132,8 +131,8 @@ class Lineariser:
         linearisation = _checked_linearisation(self.evaluator, structure, overrides)
         value, ngm = linearisation.require_value(), linearisation.ngm
         if key not in self._warnings:
-            self._warnings[key] = model_warnings(structure, ngm)
-        return value, value_warnings(structure, ngm) + self._warnings[key]
+            self._warnings[key] = model_warnings(ngm)
+        return value, value_warnings(ngm) + self._warnings[key]
 
     def warnings_at(self, overrides: np.ndarray) -> list[Diagnostic]:
         """The warnings alone. Where the DFE needs no search, cached ones need no R0 either."""
@@ -163,8 +162,8 @@ def r0_for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
     as a flow that moves nobody.
     """
     linearisation = linearise(spec, Slots(spec).overrides())
-    evaluator, structure, ngm = linearisation.evaluator, linearisation.structure, linearisation.ngm
-    network, transmission = structure.network, structure.transmission
+    evaluator, ngm = linearisation.evaluator, linearisation.ngm
+    network, transmission = ngm.structure.network, ngm.transmission
     flows, positions = list(spec.flows), np.arange(len(network.family))
     for family in np.unique(network.family[np.r_[transmission.infections, transmission.births]]):
         if (flow := network.spec.flows[family]) not in spec.flows:
@@ -174,11 +173,11 @@ def r0_for_module(spec: Spec) -> tuple[Spec, Transmission, list[Diagnostic]]:
     infections, births = positions[transmission.infections], positions[transmission.births]
 
     # The module finds out for itself whether the population reaches an equilibrium.
-    warnings = [x for x in warnings_for(structure, ngm) if x.code not in ("W721", "W725")]
+    warnings = [x for x in warnings_for(ngm) if x.code not in ("W721", "W725")]
     # It can be called with a value where the model has 0, such as a season's amplitude.
     with contextlib.suppress(NoReproductionNumber, InputError):
-        ngm = evaluate_ngm(evaluator, structure, jittered(evaluator, ngm.overrides, 0))
-        warnings = list(unique_by_code(warnings, model_warnings(structure, ngm)))
+        ngm = evaluate_ngm(evaluator, ngm.structure, jittered(evaluator, ngm.overrides, 0))
+        warnings = list(unique_by_code(warnings, model_warnings(ngm)))
     renumbered = replace(transmission, infections=infections, births=births)
     return replace(spec, flows=tuple(flows)), renumbered, warnings
 
@@ -193,20 +192,18 @@ def _checked_linearisation(
 ) -> Linearisation:
     try:
         ngms = _evaluate_ngms(evaluator, structure, overrides)
-        require_defined(structure, ngms[0])
+        require_defined(ngms[0])
     except NoReproductionNumber as error:
         raise refusal(evaluator.spec, error) from None
-    return Linearisation(evaluator, structure, overrides, ngms)
+    return Linearisation(evaluator, overrides, ngms)
 
 
 def _evaluate_ngms(
     evaluator: Evaluator, structure: Structure, overrides: np.ndarray
 ) -> list[NgmAtParameters]:
     initial = evaluator.at(with_placeholders(evaluator, overrides, 0)).initial
-    if (
-        is_populated(structure.transmission, initial)
-        and not missing_slots(evaluator, overrides).any()
-    ):
+    has_missing = missing_slots(evaluator, overrides).any()
+    if is_populated(structure.transmission, initial) and not has_missing:
         return [evaluate_ngm(evaluator, structure, overrides)]
 
     ngms = []
@@ -240,7 +237,7 @@ def labelled_matrix(
     linearisation: Linearisation, formulas: list[list[str]] | None = None
 ) -> LabelledMatrix:
     """Without `formulas` to show instead, a matrix that needs a missing value is refused."""
-    spec, transmission = linearisation.evaluator.spec, linearisation.structure.transmission
+    spec, transmission = linearisation.ngm.spec, linearisation.ngm.transmission
     at_infection = states_at_infection(transmission)
     if (size := len(at_infection)) > _MAX_MATRIX_ROWS:
         message = f"the next-generation matrix has {size:,} rows, more than {_MAX_MATRIX_ROWS:,}"

@@ -72,16 +72,17 @@ class Network:
         self.is_written = self.family < len(sizes)
 
     def rates(self, point: Point, t: float, y: np.ndarray) -> np.ndarray:
+        """`point` and `y` may have further states after the network's own."""
         flows = point.flows(t, y)
         if not self.is_variable.any():
             return flows
-        return np.concatenate([flows, point.dydt(t, y)[self.is_variable]])
+        return np.concatenate([flows, point.dydt(t, y)[self.first_variable : self.size]])
 
     def derivatives(self, point: Point, t: float, y: np.ndarray, states: np.ndarray) -> Any:
         """The Jacobian of `rates` with respect to these states."""
         rows = [point.flow_jacobian(t, y, states)]
         if self.is_variable.any():
-            rows.append(point.jacobian(t, y, states).tocsr()[self.first_variable :])
+            rows.append(point.jacobian(t, y, states).tocsr()[self.first_variable : self.size])
         return sparse.vstack(rows, format="csr")
 
     def sources_of(self, flows: np.ndarray) -> np.ndarray:
@@ -114,6 +115,9 @@ class Network:
             mask[self._offsets[names.index(item.name)] + selected(self.spec, item)] = True
         return mask
 
+    def place_of_flow(self, flow: int) -> Place | None:
+        return self.spec.flows[self.family[flow]].place
+
     def describe(self, flow: int) -> str:
         family = self.family[flow]
         return describe_stratum(self.spec, self.spec.flows[family], flow - self._offsets[family])
@@ -126,9 +130,7 @@ class Network:
             strata = expand_flow(self.spec, flow)
             used = np.flatnonzero(strata.exists)
             for sign, side in ((-1, strata.sources), (1, strata.targets)):
-                entries += [
-                    (np.full(len(used), sign * n), at[used], start + used) for n, at in side
-                ]
+                entries += [(np.full(len(used), sign * n), x[used], start + used) for n, x in side]
         counts, states, flows = map(np.concatenate, zip(*entries, strict=True))
         matrix = sparse.csc_array((counts, (states, flows)), (self.size, count + len(variables)))
         matrix.eliminate_zeros()

@@ -40,6 +40,7 @@ _MAX_DENSE_STATES = 150
 class NgmAtParameters:
     """The DFE, F, V and spectral radii of the next-generation matrix (NGM) at given values."""
 
+    structure: Structure
     overrides: np.ndarray
     point: Point
     initial: np.ndarray
@@ -54,6 +55,23 @@ class NgmAtParameters:
     @property
     def value(self) -> float:
         return max(self.radii, default=0.0)
+
+    @property
+    def spec(self) -> Spec:
+        return self.structure.network.spec
+
+    @property
+    def transmission(self) -> Transmission:
+        return self.structure.transmission
+
+    def matrices_with(self, transmission: Transmission, state: np.ndarray) -> NextGeneration:
+        """F and V for other new infections, or at another state."""
+        return next_generation(self.point, transmission, self.point.start, state)
+
+    def r0_with(self, transmission: Transmission) -> float:
+        """R0 under another interpretation of the initial state."""
+        dfe = disease_free_state(self.point, transmission, self.point.start, self.initial)
+        return self.matrices_with(transmission, dfe.state).spectral_radius()
 
 
 def evaluate_ngm(
@@ -78,7 +96,9 @@ def evaluate_ngm(
         if (is_unbounded := matrices.F.sum(axis=0) > 1.001 * coarser.F.sum(axis=0)).any():
             raise NoReproductionNumber(NOT_FINITE, matrices.infected[is_unbounded]) from None
         raise
-    return NgmAtParameters(overrides, point, initial, has_placeholders, seed, dfe, matrices, radii)
+    return NgmAtParameters(
+        structure, overrides, point, initial, has_placeholders, seed, dfe, matrices, radii
+    )
 
 
 def dense_r0(structure: Structure, point: Point) -> float | None:
@@ -158,11 +178,10 @@ def declared_dfe_values(spec: Spec, probed: dict[str, np.ndarray]) -> tuple[np.n
 
 
 def _declared_dfe(structure: Structure, point: Point, initial: np.ndarray) -> np.ndarray | None:
-    spec, transmission = structure.network.spec, structure.transmission
+    spec, is_infected = structure.network.spec, structure.is_infected
     if not spec.disease_free:
         return None
     declared, line_of = declared_dfe_values(spec, point.probed(point.start, initial))
-    is_infected = np.isin(np.arange(len(initial)), transmission.infected)
     for invalid, hint in (
         (~np.isfinite(declared), "Give a finite number."),
         ((declared < 0) & ~structure.network.is_variable, "A compartment cannot be below zero."),
@@ -180,8 +199,7 @@ def _dfe_probe_name(line: int) -> str:
 
 def _uninfected_transmit(structure: Structure, point: Point, state: np.ndarray) -> bool:
     """Whether an empty uninfected state drives a contact or a flow into the infected."""
-    is_other = state == 0
-    is_other[structure.transmission.infected] = False
+    is_other = (state == 0) & ~structure.is_infected
     if not is_other.any():
         return False
     flow_jacobian = point.flow_jacobian(point.start, state, np.flatnonzero(is_other))

@@ -175,13 +175,13 @@ def reproduction_of(spec: Spec, overrides: np.ndarray) -> Reproduction:
     from compartmentc.r0.closed_form import r0_formula
 
     linearisation = linearise(spec, overrides)
-    structure, ngm, has_value = linearisation.structure, linearisation.ngm, linearisation.has_value
+    ngm, has_value = linearisation.ngm, linearisation.has_value
 
     def if_determined(quantity: Callable[[NgmAtParameters], float]) -> float | None:
         return quantity(ngm) if has_value and linearisation.is_determined(quantity) else None
 
     formula = r0_formula(linearisation)
-    notes = warnings_for(structure, ngm)
+    notes = warnings_for(ngm)
     if not has_value:
         reason, hint = linearisation.describe_missing()
         if formula is None:
@@ -189,18 +189,18 @@ def reproduction_of(spec: Spec, overrides: np.ndarray) -> Reproduction:
         notes.append(Diagnostic("N730", f"R0 has no number, because {reason}", hint=hint))
 
     dfe_is_known = linearisation.is_determined(lambda draw: draw.dfe.state)
-    assumptions = assumptions_of(structure, ngm, dfe_is_known, has_value)
+    assumptions = assumptions_of(ngm, dfe_is_known, has_value)
     rate = if_determined(lambda draw: growth_rate(draw.matrices))
-    share = if_determined(lambda draw: herd_immunity(structure, draw))
+    share = if_determined(herd_immunity)
     consequences = [] if rate is None else [_describe_growth(rate, spec.clock.unit)]
     if share is not None:
-        consequences += describe_herd_immunity(structure, ngm, share)
+        consequences += describe_herd_immunity(ngm, share)
     announce(notes)
     return Reproduction(
         value=ngm.value if has_value else None,
         formula=plain_text(formula.expr, spec) if formula else None,
         latex=latex_text(formula.expr, spec) if formula else None,
-        infected=[spec.state_names[i] for i in structure.transmission.infected],
+        infected=[spec.state_names[i] for i in ngm.transmission.infected],
         assumptions=assumptions + (formula.assumptions if formula else []),
         growth_rate=rate,
         herd_immunity=None if share == math.inf else share,

@@ -13,13 +13,7 @@ from compartmentc.engine.evaluator import Evaluator
 from compartmentc.model.spec import Spec
 from compartmentc.r0.generic_values import jittered, with_placeholders
 from compartmentc.r0.implied_moves import ImpliedMoves, find_implied_moves
-from compartmentc.r0.infected import (
-    Contacts,
-    GenericModel,
-    find_contacts,
-    find_infected,
-    spontaneous_graph,
-)
+from compartmentc.r0.infected import GenericModel, find_infected, spontaneous_graph
 from compartmentc.r0.network import Network, reachable, refusal, weak_components
 from compartmentc.standalone.next_generation import (
     MISSING_INFECTED,
@@ -49,10 +43,13 @@ class Structure:
     is_reusable: bool
 
     @cached_property
+    def is_infected(self) -> np.ndarray:
+        return np.isin(np.arange(self.network.size), self.transmission.infected)
+
+    @cached_property
     def transmitting(self) -> np.ndarray:
         """The flows that need a contact, or that add to the infected."""
-        infected = np.isin(np.arange(self.network.size), self.transmission.infected)
-        return self.contacts | self.network.entering(infected)
+        return self.contacts | self.network.entering(self.is_infected)
 
 
 def find_structure(evaluator: Evaluator, overrides: np.ndarray) -> Structure:
@@ -69,12 +66,16 @@ def find_structure(evaluator: Evaluator, overrides: np.ndarray) -> Structure:
     values = with_placeholders(evaluator, overrides, 0)
     actual = evaluator.at(values)
     point = evaluator.at(jittered(evaluator, values, 0), check=False)
+    declared = network.declared_infections() if spec.infections else None
     for time in _trial_times(spec, actual.start):
         generic = GenericModel.of(network, point, time, actual.initial)
-        contacts = find_contacts(generic)
-        if (infected := _infected_states(generic, contacts)).any():
-            _require_every_stage(replace(generic, point=actual), generic, contacts)
-            return _build_structure(generic, contacts, infected)
+        infected = (
+            network.declared_infected() if spec.infected else find_infected(generic, declared)
+        )
+        if infected.any():
+            if spec.infected:
+                _require_every_stage(replace(generic, point=actual), generic, infected)
+            return _build_structure(generic, infected, declared)
 
     message = "the flows do not show which compartments are infected"
     hint = (
@@ -97,35 +98,22 @@ def _trial_times(spec: Spec, start: float) -> list[float]:
     return list(np.linspace(start, end, 5))
 
 
-def _infected_states(generic: GenericModel, contacts: Contacts) -> np.ndarray:
-    network = generic.network
-    if network.spec.infected:
-        return network.declared_infected()
-    declared = network.declared_infections() if network.spec.infections else None
-    return find_infected(generic, contacts, declared)
-
-
-def _require_every_stage(actual: GenericModel, generic: GenericModel, contacts: Contacts) -> None:
+def _require_every_stage(actual: GenericModel, generic: GenericModel, declared: np.ndarray) -> None:
     """A latent stage that the `infected` line leaves out would pass for a susceptible one."""
     network = generic.network
-    if not network.spec.infected:
-        return
-    declared = network.declared_infected()
-    onsets = network.entering(declared) & ~contacts.any & (actual.rates(actual.state) > 0)
+    onsets = network.entering(declared) & ~generic.contacts.any & (actual.rates(actual.state) > 0)
     omitted = network.sources_of(onsets) & ~declared
-    if omitted.any() and (omitted := omitted & find_infected(generic, contacts)).any():
+    if omitted.any() and (omitted := omitted & find_infected(generic)).any():
         raise refusal(network.spec, NoReproductionNumber(MISSING_INFECTED, np.flatnonzero(omitted)))
 
 
-def _build_structure(generic: GenericModel, contacts: Contacts, infected: np.ndarray) -> Structure:
-    network = generic.network
-    is_declared = bool(network.spec.infections)
-    implied = find_implied_moves(generic, contacts, infected)
-    flows = (
-        network.declared_infections()
-        if is_declared
-        else _infection_flows(generic, contacts, infected, implied.arrivals)
-    )
+def _build_structure(
+    generic: GenericModel, infected: np.ndarray, declared: np.ndarray | None
+) -> Structure:
+    """`declared` marks the flows in an `infections` line."""
+    network, is_declared = generic.network, declared is not None
+    implied = find_implied_moves(generic, infected)
+    flows = _infection_flows(generic, infected, implied.arrivals) if declared is None else declared
     if not (flows & network.entering(infected)).any():
         message = "none of the flows into the infected compartments is known to be a new infection"
         hint = (
@@ -139,8 +127,8 @@ def _build_structure(generic: GenericModel, contacts: Contacts, infected: np.nda
     # Only a flow that the user lists is netted against new infections at an infected source.
     in_F = flows[entries.col] & (is_declared | (entries.data > 0) | ~infected[entries.row])
     order = np.flatnonzero(in_F)[np.argsort(entries.row[in_F], kind="stable")]
-    zero_at_dfe, ambiguous = _find_zero_at_dfe(generic, contacts, implied, infected)
-    origins, other_origins = _find_origins(generic, contacts, implied, infected, zero_at_dfe)
+    zero_at_dfe, ambiguous = _find_zero_at_dfe(generic, implied, infected)
+    origins, other_origins = _find_origins(generic, implied, infected, zero_at_dfe)
     is_dfe_unknown = ~infected & ~_unread_absorbing_states(generic, infected)
     is_count = is_dfe_unknown & ~network.is_variable
     is_birth = is_count[entries.row] & (network.source_count == 0)[entries.col]
@@ -162,33 +150,31 @@ def _build_structure(generic: GenericModel, contacts: Contacts, infected: np.nda
     other_start, is_occupied = None, generic.initial > 0
     if (ambiguous := ambiguous & is_occupied).any():
         zeros = zero_at_dfe ^ ambiguous
-        nearest, _ = _find_origins(generic, contacts, implied, infected, zeros)
-        other_start = replace(
-            transmission, zero_at_dfe=np.flatnonzero(zeros), origin_states=nearest
-        )
+        nearest, _ = _find_origins(generic, implied, infected, zeros)
+        cleared = np.flatnonzero(zeros)
+        other_start = replace(transmission, zero_at_dfe=cleared, origin_states=nearest)
     sources = network.sources_of(network.entering(infected)) | (implied.by_contact.sum(axis=1) > 0)
     sources &= ~zero_at_dfe
     if not sources.any():
         sources = ~zero_at_dfe & ~network.is_variable
+    is_origin_unclear = is_occupied[zero_at_dfe][origins != other_origins].any()
     return Structure(
         network,
         transmission,
         np.flatnonzero(sources),
         other_origins,
         other_start,
-        contacts.any,
+        generic.contacts.any,
         implied,
-        is_reusable=not (
-            ambiguous.any() or is_occupied[zero_at_dfe][origins != other_origins].any()
-        ),
+        is_reusable=not (ambiguous.any() or is_origin_unclear),
     )
 
 
 def _infection_flows(
-    generic: GenericModel, contacts: Contacts, infected: np.ndarray, arrivals: np.ndarray
+    generic: GenericModel, infected: np.ndarray, arrivals: np.ndarray
 ) -> np.ndarray:
     """The flows of F: from the uninfected to the infected, and infected births, but no shedding."""
-    network = generic.network
+    network, contacts = generic.network, generic.contacts
     entering = network.entering(infected) & network.is_written
     infecting = entering & network.leaving(~infected)
     from_outside = entering & (network.source_count == 0)
@@ -218,7 +204,7 @@ def _unread_absorbing_states(generic: GenericModel, infected: np.ndarray) -> np.
 
 
 def _find_zero_at_dfe(
-    generic: GenericModel, contacts: Contacts, implied: ImpliedMoves, infected: np.ndarray
+    generic: GenericModel, implied: ImpliedMoves, infected: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The states that only infection leads to, and those for which that is ambiguous.
 
@@ -227,9 +213,9 @@ def _find_zero_at_dfe(
     infection or has a lower hazard than a state that they came from. The initial occupants of an
     ambiguous state may or may not have been infected before.
     """
-    network = generic.network
+    network, contacts = generic.network, generic.contacts
     moves = network.transition_graph() + implied.spontaneous + implied.by_contact
-    exposures = _exposure_flows(network, contacts, infected)
+    exposures = _exposure_flows(generic, infected)
     sources = network.sources_of(exposures) & ~infected
     at_infection = infected | network.targets_of(contacts.pure & network.leaving(sources))
     rates = generic.rates(generic.restricted_to(sources) * ~infected)
@@ -249,9 +235,10 @@ def _find_zero_at_dfe(
     return ~_inflow_closure(generic, occupied, infected), ambiguous
 
 
-def _exposure_flows(network: Network, contacts: Contacts, infected: np.ndarray) -> np.ndarray:
+def _exposure_flows(generic: GenericModel, infected: np.ndarray) -> np.ndarray:
     """The flows by which the uninfected are infected, or lost by contact: `S -> : beta*S*I`."""
-    is_loss = contacts.pure & ~network.has_target
+    network = generic.network
+    is_loss = generic.contacts.pure & ~network.has_target
     return network.leaving(~infected) & (network.entering(infected) | is_loss)
 
 
@@ -311,11 +298,7 @@ def _hazards(generic: GenericModel, flows: np.ndarray) -> sparse.csr_array:
 
 
 def _find_origins(
-    generic: GenericModel,
-    contacts: Contacts,
-    implied: ImpliedMoves,
-    infected: np.ndarray,
-    zero_at_dfe: np.ndarray,
+    generic: GenericModel, implied: ImpliedMoves, infected: np.ndarray, zero_at_dfe: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each state that is zero at the DFE, the nearest state that feeds it by contact, or -1.
 
@@ -324,12 +307,12 @@ def _find_origins(
     network = generic.network
     if zero_at_dfe.all():
         return np.full(network.size, -1), np.full(network.size, -1)
-    moves = network.transition_graph(contacts.any | network.leaving(zero_at_dfe))
+    moves = network.transition_graph(generic.contacts.any | network.leaving(zero_at_dfe))
     moves += implied.by_contact
     moves += implied.spontaneous.multiply(zero_at_dfe[:, None])
     into = sparse.csr_array(moves.multiply(zero_at_dfe) > 0).astype(float)
 
-    hazard = _hazards(generic, _exposure_flows(network, contacts, infected)).sum(axis=1)
+    hazard = _hazards(generic, _exposure_flows(generic, infected)).sum(axis=1)
     order = np.lexsort((-generic.initial, -np.float32(hazard), generic.initial == 0, hazard == 0))
     rank = np.argsort(order) / network.size
 

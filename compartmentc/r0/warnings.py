@@ -10,7 +10,6 @@ from compartmentc.diagnostics import Diagnostic
 from compartmentc.model.dependencies import names_in_rates, rates_read_integrals, rates_read_time
 from compartmentc.model.expressions import Call, walk
 from compartmentc.model.functions import JUMPS, PERIODIC
-from compartmentc.r0.checks import r0_with
 from compartmentc.r0.generic_values import rate_expressions
 from compartmentc.r0.network import flow_listing, state_listing
 from compartmentc.r0.numeric import NgmAtParameters
@@ -20,7 +19,6 @@ from compartmentc.standalone.next_generation import (
     NextGeneration,
     NoReproductionNumber,
     Transmission,
-    next_generation,
     perturb_infected,
 )
 
@@ -42,31 +40,31 @@ class Transience:
     hint: str = ""
 
 
-def warnings_for(structure: Structure, ngm: NgmAtParameters) -> list[Diagnostic]:
-    return value_warnings(structure, ngm) + model_warnings(structure, ngm)
+def warnings_for(ngm: NgmAtParameters) -> list[Diagnostic]:
+    return value_warnings(ngm) + model_warnings(ngm)
 
 
-def value_warnings(structure: Structure, ngm: NgmAtParameters) -> list[Diagnostic]:
+def value_warnings(ngm: NgmAtParameters) -> list[Diagnostic]:
     """Those that may come and go with the values. None applies where `dense_r0` answers."""
-    checks = (_far_from_start, _no_transmission, _transient, _ambiguous_start)
-    return [warning for check in checks if (warning := check(structure, ngm))]
+    warnings = [check(ngm) for check in (_far_from_start, _no_transmission, _transient)]
+    return list(filter(None, [*warnings, _ambiguous_start(ngm, ngm.structure.other_start)]))
 
 
-def model_warnings(structure: Structure, ngm: NgmAtParameters) -> list[Diagnostic]:
+def model_warnings(ngm: NgmAtParameters) -> list[Diagnostic]:
     """Those that hold for as long as the same parameters are 0, and `starts_immune` is the same."""
     checks = (_seasonal_rates, _growing_cumulative, _transfers, _immune_start, _births_or_moves)
-    warnings = [check(structure, ngm) for check in checks]
-    return list(filter(None, [*warnings, one_way_contact_warning(structure, ngm.matrices)]))
+    warnings = [check(ngm) for check in checks]
+    return list(filter(None, [*warnings, one_way_contact_warning(ngm.structure, ngm.matrices)]))
 
 
-def find_transience(structure: Structure, ngm: NgmAtParameters) -> Transience | None:
-    transmission, point, dfe = structure.transmission, ngm.point, ngm.dfe
+def find_transience(ngm: NgmAtParameters) -> Transience | None:
+    transmission, point, dfe = ngm.transmission, ngm.point, ngm.dfe
     if ngm.has_placeholders or not is_transient(point, transmission, point.start, dfe, ngm.value):
         return None
     if dfe.absorbing_fixed:
         states = transmission.absorbing
         growing = states[point.dydt(point.start, dfe.state)[states] != 0]
-        names = state_listing(structure.network.spec, growing if growing.size else states)
+        names = state_listing(ngm.spec, growing if growing.size else states)
         return Transience(
             "W726",
             f"the rates count {names}, which only grows and so has no equilibrium",
@@ -127,25 +125,25 @@ def one_way_contact_warning(structure: Structure, matrices: NextGeneration) -> D
     return Diagnostic("W730", message, hint=hint)
 
 
-def _far_from_start(structure: Structure, ngm: NgmAtParameters) -> Diagnostic | None:
+def _far_from_start(ngm: NgmAtParameters) -> Diagnostic | None:
     """Births and steady vaccination lead to the state that is meant. These causes may not."""
-    spec, transmission, point = structure.network.spec, structure.transmission, ngm.point
+    spec, transmission = ngm.spec, ngm.transmission
     state, start = ngm.dfe.state, without_infection(transmission, ngm.initial)
     if ngm.dfe.kind == "stated" or ngm.has_placeholders or (state == start).all():
         return None
-    moved = np.flatnonzero(structure.network.is_variable & ~np.isclose(state, start, _R0_RTOL, 0))
-    if depleted := [i for i in structure.susceptible if start[i] > 0 and state[i] == 0]:
+    is_far = ~np.isclose(state, start, _R0_RTOL, 0)
+    moved = np.flatnonzero(ngm.structure.network.is_variable & is_far)
+    if depleted := [i for i in ngm.structure.susceptible if start[i] > 0 and state[i] == 0]:
         cause = f"has nobody left in {state_listing(spec, depleted)}"
     elif moved.size:
         cause = f"has {state_listing(spec, moved)} far from the initial value"
-    elif _is_driven_by_time(structure, ngm, start):
-        cause = (
-            f"is reached only if the rates stay for ever as at {spec.clock.describe(point.start)}"
-        )
+    elif _is_driven_by_time(ngm, start):
+        when = spec.clock.describe(ngm.point.start)
+        cause = f"is reached only if the rates stay for ever as at {when}"
     else:
         return None
     with contextlib.suppress(NoReproductionNumber):
-        value = next_generation(point, transmission, point.start, start).spectral_radius()
+        value = ngm.matrices_with(transmission, start).spectral_radius()
         if depleted or not math.isclose(value, ngm.value, rel_tol=_R0_RTOL):
             message = (
                 f"the disease-free equilibrium {cause}; "
@@ -155,12 +153,12 @@ def _far_from_start(structure: Structure, ngm: NgmAtParameters) -> Diagnostic | 
     return None
 
 
-def _is_driven_by_time(structure: Structure, ngm: NgmAtParameters, state: np.ndarray) -> bool:
+def _is_driven_by_time(ngm: NgmAtParameters, state: np.ndarray) -> bool:
     """Whether the flows among the uninfected change later, as when a campaign ends."""
-    point, transmission = ngm.point, structure.transmission
-    if not rates_read_time(structure.network.spec):
+    point, transmission = ngm.point, ngm.transmission
+    if not rates_read_time(ngm.spec):
         return False
-    offsets = np.r_[0, np.geomspace(1e-2, 1e5, 15), np.linspace(0, _duration(structure, ngm), 9)]
+    offsets = np.r_[0, np.geomspace(1e-2, 1e5, 15), np.linspace(0, _duration(ngm), 9)]
     times = point.start + offsets
     drifts = [
         uninfected_system(point, transmission, t, state)[0](state[transmission.dfe_unknowns])
@@ -169,12 +167,12 @@ def _is_driven_by_time(structure: Structure, ngm: NgmAtParameters, state: np.nda
     return not np.allclose(drifts, drifts[0], 1e-9, 1e-12 * abs(state).max())
 
 
-def _duration(structure: Structure, ngm: NgmAtParameters) -> float:
-    start, end = ngm.point.start, structure.network.spec.clock.end
+def _duration(ngm: NgmAtParameters) -> float:
+    start, end = ngm.point.start, ngm.spec.clock.end
     return end - start if end is not None and start < end < math.inf else 1000
 
 
-def _no_transmission(_: Structure, ngm: NgmAtParameters) -> Diagnostic | None:
+def _no_transmission(ngm: NgmAtParameters) -> Diagnostic | None:
     if ngm.radii:
         return None
     message = "R0 is 0, because no chain of infection is possible at the start time"
@@ -185,57 +183,49 @@ def _no_transmission(_: Structure, ngm: NgmAtParameters) -> Diagnostic | None:
     return Diagnostic("W721", message, hint=hint)
 
 
-def _transient(structure: Structure, ngm: NgmAtParameters) -> Diagnostic | None:
-    if (transience := find_transience(structure, ngm)) is None:
+def _transient(ngm: NgmAtParameters) -> Diagnostic | None:
+    if (transience := find_transience(ngm)) is None:
         return None
-    hint = f"A line such as 'disease_free {_first_susceptible(structure)} = 1000' picks the state."
+    hint = f"A line such as 'disease_free {_first_susceptible(ngm)} = 1000' picks the state."
     message = f"{transience.cause}; {transience.effect_on_r0}"
     return Diagnostic(transience.code, message, hint=transience.hint or hint)
 
 
-def _ambiguous_start(structure: Structure, ngm: NgmAtParameters) -> Diagnostic | None:
-    other = structure.other_start
-    return _start_warning(structure, ngm, other) if other else None
-
-
-def _start_warning(
-    structure: Structure, ngm: NgmAtParameters, other: Transmission
-) -> Diagnostic | None:
-    spec = structure.network.spec
-    if spec.disease_free or ngm.has_placeholders:
+def _ambiguous_start(ngm: NgmAtParameters, other: Transmission | None) -> Diagnostic | None:
+    """`other` is another interpretation of the initial state, which may give another R0."""
+    spec = ngm.spec
+    if other is None or spec.disease_free or ngm.has_placeholders:
         return None
     with contextlib.suppress(NoReproductionNumber):
-        if math.isclose(value := r0_with(ngm, other), ngm.value, rel_tol=_R0_RTOL):
+        if math.isclose(value := ngm.r0_with(other), ngm.value, rel_tol=_R0_RTOL):
             return None
-        states = np.setxor1d(structure.transmission.zero_at_dfe, other.zero_at_dfe)
-        taken, alternative = (
-            "there without disease too",
-            "there through past infection, and put back",
-        )
+        states = np.setxor1d(ngm.transmission.zero_at_dfe, other.zero_at_dfe)
+        taken = "there without disease too"
+        alternative = "there through past infection, and put back"
         if not np.isin(states, other.zero_at_dfe).all():
             taken, alternative = alternative, taken
         message = (
             f"those who start in {state_listing(spec, states)} are taken to be {taken}; "
             f"were they {alternative}, R0 would be {value:.7g}"
         )
-        names = _first_susceptible(structure), spec.state_names[states[0]]
+        names = _first_susceptible(ngm), spec.state_names[states[0]]
         hint = "A line such as 'disease_free {} = 200, {} = 800' picks the state.".format(*names)
         return Diagnostic("W727", message, hint=hint)
     return None
 
 
-def _immune_start(structure: Structure, ngm: NgmAtParameters) -> Diagnostic | None:
+def _immune_start(ngm: NgmAtParameters) -> Diagnostic | None:
     """`init R = p*N` may be past infection, but it is also how coverage is often written."""
-    transmission, states = structure.transmission, starts_immune(structure, ngm.initial)
-    if not states.size or structure.other_start:
+    transmission, states = ngm.transmission, starts_immune(ngm.structure, ngm.initial)
+    if not states.size or ngm.structure.other_start:
         return None
     other = clearing_only(transmission, ~np.isin(transmission.zero_at_dfe, states))
-    return _start_warning(structure, ngm, other)
+    return _ambiguous_start(ngm, other)
 
 
-def _births_or_moves(structure: Structure, ngm: NgmAtParameters) -> Diagnostic | None:
-    network, transmission, point = structure.network, structure.transmission, ngm.point
-    certain = ~structure.implied.ambiguous[transmission.infections]
+def _births_or_moves(ngm: NgmAtParameters) -> Diagnostic | None:
+    network, transmission = ngm.structure.network, ngm.transmission
+    certain = ~ngm.structure.implied.ambiguous[transmission.infections]
     if certain.all() or network.spec.infections:
         return None
     other = replace(
@@ -245,7 +235,7 @@ def _births_or_moves(structure: Structure, ngm: NgmAtParameters) -> Diagnostic |
         stoichiometry=transmission.stoichiometry[certain],
     )
     with contextlib.suppress(NoReproductionNumber):
-        value = next_generation(point, other, point.start, ngm.dfe.state).spectral_radius()
+        value = ngm.matrices_with(other, ngm.dfe.state).spectral_radius()
         if not math.isclose(value, ngm.value, rel_tol=_R0_RTOL):
             message = (
                 f"{flow_listing(network, transmission.infections[~certain])} is taken to bring in "
@@ -256,16 +246,16 @@ def _births_or_moves(structure: Structure, ngm: NgmAtParameters) -> Diagnostic |
     return None
 
 
-def _seasonal_rates(structure: Structure, ngm: NgmAtParameters) -> Diagnostic | None:
+def _seasonal_rates(ngm: NgmAtParameters) -> Diagnostic | None:
     """Count the turning points in time of random projections of dy/dt near the DFE."""
     point, state = ngm.point, ngm.dfe.state
-    spec, transmission = structure.network.spec, structure.transmission
+    spec, transmission = ngm.spec, ngm.transmission
     if not rates_read_time(spec):
         return None
     calls = (x for formula in rate_expressions(spec) for x in walk(formula) if isinstance(x, Call))
     may_recur = any(call.function in _PERIODIC for call in calls)
 
-    rng, span = np.random.default_rng(0), _duration(structure, ngm)
+    rng, span = np.random.default_rng(0), _duration(ngm)
     # Narrow seasons take many times to find, and long ones times far past the end.
     count = (1000 if may_recur else 100) // (1 + len(state) // 300) + 30
     fractions = np.r_[0, rng.uniform(0, 1, count), 10 ** rng.uniform(-3, 3, count)]
@@ -295,21 +285,21 @@ def _seasonal_rates(structure: Structure, ngm: NgmAtParameters) -> Diagnostic | 
     return None
 
 
-def _growing_cumulative(structure: Structure, ngm: NgmAtParameters) -> Diagnostic | None:
-    spec, point = structure.network.spec, ngm.point
+def _growing_cumulative(ngm: NgmAtParameters) -> Diagnostic | None:
+    spec, point = ngm.spec, ngm.point
     if not (rates_read_integrals(spec) and point.integrands(point.start, ngm.dfe.state).any()):
         return None
     message = "a rate reads a cumulative(...) that grows without disease, and R0 holds it at 0"
     return Diagnostic("W732", message, hint="'r0 --over-time' follows it.")
 
 
-def _transfers(structure: Structure, _: NgmAtParameters) -> Diagnostic | None:
+def _transfers(ngm: NgmAtParameters) -> Diagnostic | None:
     """Seeding cases is like importing them, and resetting an unread state changes no rate."""
-    spec, transmission = structure.network.spec, structure.transmission
+    spec, transmission = ngm.spec, ngm.transmission
 
     def names_among(states: np.ndarray) -> set[str]:
         spans = spec.state_slices.items()
-        return {name for name, at in spans if ((at.start <= states) & (states < at.stop)).any()}
+        return {name for name, x in spans if ((x.start <= states) & (states < x.stop)).any()}
 
     infected, read = names_among(transmission.infected), names_among(transmission.dfe_unknowns)
     read |= names_in_rates(spec) - names_among(transmission.zero_at_dfe)
@@ -325,6 +315,6 @@ def _transfers(structure: Structure, _: NgmAtParameters) -> Diagnostic | None:
     return None
 
 
-def _first_susceptible(structure: Structure) -> str:
-    names = structure.network.spec.state_names
-    return names[structure.susceptible[0]] if structure.susceptible.size else "S"
+def _first_susceptible(ngm: NgmAtParameters) -> str:
+    susceptible = ngm.structure.susceptible
+    return ngm.spec.state_names[susceptible[0]] if susceptible.size else "S"

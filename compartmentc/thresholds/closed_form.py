@@ -75,8 +75,8 @@ def _measure_expression(model: ScalarModel, name: str, element: str) -> Any:
         for symbol in expr.free_symbols:
             leaf = model.leaves[symbol]
             if isinstance(leaf, e.Ref) and leaf.name in measures:
-                at = tuple(x.position for x in leaf.subscripts if isinstance(x, e.Label))
-                formulas[symbol] = model.by_clauses(measures[leaf.name].clauses, at)
+                labels = tuple(x.position for x in leaf.subscripts if isinstance(x, e.Label))
+                formulas[symbol] = model.by_clauses(measures[leaf.name].clauses, labels)
         expr = expr.xreplace(formulas)
     return expr
 

@@ -77,9 +77,8 @@ def plot_region(
     if (nodes := np.argwhere(is_undefined)).size:
         [legend["undefined"]] = axes.plot(*_coordinates(boundary, nodes).T, "x", color="0.6")
     if all(x.low <= x.current <= x.high for x in parameters):
-        [legend["as it stands"]] = axes.plot(
-            first.current, second.current, "s", color="0.2", clip_on=False
-        )
+        point = first.current, second.current
+        [legend["as it stands"]] = axes.plot(*point, "s", color="0.2", clip_on=False)
     style.finish_xy_axes(axes, _label(first), _label(second), legend)
     axes.set(xlim=(first.low, first.high), ylim=(second.low, second.high))
     axes.grid(False)
@@ -106,8 +105,8 @@ def _plot_scans(
     heights = [0, target]
     for scan, colour in zip(scans, style.colours(len(scans)), strict=True):
         roots = [x.value for x in scan.crossings if not x.is_jump]
-        at = np.searchsorted(scan.values, roots)
-        values, results = np.insert(scan.values, at, roots), np.insert(scan.results, at, target)
+        k = np.searchsorted(scan.values, roots)
+        values, results = np.insert(scan.values, k, roots), np.insert(scan.results, k, target)
         lines += axes.plot(values, results, color=colour)
 
         # R0 diverges as a rate of removal nears 0, which must not flatten the rest.

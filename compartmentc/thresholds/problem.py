@@ -22,7 +22,6 @@ from compartmentc.engine.ranges import parse_bounds
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.model.spec import Spec, with_scenario
-from compartmentc.model.statements import Compartment, Parameter
 from compartmentc.r0.generic_values import missing_slots, with_placeholders
 from compartmentc.r0.numeric import evaluator_for
 
@@ -80,10 +79,10 @@ def _parameter_range(
     if bounds is not None:
         low, high = parse_bounds(slots, name, bounds)
     else:
-        low, high = owner.bounds if isinstance(owner, Parameter) else (-math.inf, math.inf)
+        low, high = slots.bounds(chosen[0])
         size = float(np.nan_to_num(abs(now)).max())
         if math.isinf(low):
-            is_signed = not isinstance(owner, Compartment) and (high <= 0 or (now < 0).any())
+            is_signed = high <= 0 or (now < 0).any()
             low = -factor * size if is_signed else 0.0
         high = high if math.isfinite(high) else factor * size
         if low >= high:
@@ -121,9 +120,8 @@ class TargetFunction:
     def diagnostics_at(self, overrides: np.ndarray) -> tuple[Diagnostic, ...]:
         """The diagnostics at these overrides, and the warnings of any evaluation so far."""
         measured = self.measurer.measure(overrides, until=self._until, accuracy=self._accuracy)
-        return unique_by_code(
-            measured.diagnostics, with_context("some of the runs tried", self._warnings)
-        )
+        earlier = with_context("some of the runs tried", self._warnings)
+        return unique_by_code(measured.diagnostics, earlier)
 
     def current_values(self, overrides: np.ndarray) -> np.ndarray:
         """The value in each slot, or NaN if it depends on one that is missing."""
@@ -147,9 +145,8 @@ class ThresholdProblem:
         until: Any,
         max_step: float | None,
     ) -> None:
-        self.spec = with_scenario(
-            spec, optional_text("scenario", scenario, "the name of a scenario")
-        )
+        optional_text("scenario", scenario, "the name of a scenario")
+        self.spec = with_scenario(spec, scenario)
         self.title = self.spec.title or self.spec.name
         as_text("measure", measure, "the name of a measure")
         self.function = TargetFunction(spec, measure, scenario, until, max_step)

@@ -108,10 +108,8 @@ class Threshold(_ThresholdResult):
             side = _describe_side(scan, self._target)
             lines += [f"{measure} {side} for {_range_text(parameter)}.", f"  It {extent}."]
         if now := scan.results[scan.values == parameter.current].tolist():
-            current = number_text(parameter.current)
-            lines.append(
-                f"As it stands, {name} = {current} and {measure} is {number_text(now[0])}."
-            )
+            current, result = number_text(parameter.current), number_text(now[0])
+            lines.append(f"As it stands, {name} = {current} and {measure} is {result}.")
         return lines
 
     def _fields(self) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -13,12 +12,12 @@ from compartmentc.policy.options import names_set, unchanged_baseline
 from compartmentc.r0.assumptions import assumptions_of
 from compartmentc.r0.closed_form import ngm_formulas
 from compartmentc.r0.linearisation import (
-    Linearisation,
     Lineariser,
     labelled_matrix,
     linearise,
     states_at_infection,
 )
+from compartmentc.r0.numeric import NgmAtParameters
 from compartmentc.r0.warnings import warnings_for
 from compartmentc.thresholds.closed_form import sum_threshold_formula, threshold_formula
 from compartmentc.thresholds.problem import ParameterRange, TargetFunction, ThresholdProblem
@@ -116,10 +115,10 @@ def find_group_thresholds(problem: ThresholdProblem, has_free: bool) -> GroupThr
     parameter = problem.parameters(1)[0] if has_free else None
     lineariser = Lineariser(problem.spec)
     linearisation = lineariser.at(overrides)
-    structure, ngm = linearisation.structure, linearisation.ngm
+    ngm = linearisation.ngm
     matrix = labelled_matrix(linearisation)
     labels, sums = matrix.labels, matrix.entries.sum(axis=0)
-    assumptions = assumptions_of(structure, ngm, dfe_is_known=False, has_value=False)
+    assumptions = assumptions_of(ngm, dfe_is_known=False, has_value=False)
 
     scans: list[Scan] = []
     formulas: list[str | None] = []
@@ -128,8 +127,7 @@ def find_group_thresholds(problem: ThresholdProblem, has_free: bool) -> GroupThr
             limit = f"the limit is {_MAX_GROUPS_SEARCHED}"
             message = f"{len(labels):,} groups are too many to search; {limit}"
             raise refuse("E820", message, hint="Leave --free out, for the column sums alone.")
-        functions = _column_sums(lineariser, overrides, parameter, labels)
-        scans = [find_crossings(function, target, parameter) for function in functions]
+        scans = _scan_column_sums(lineariser, problem, parameter, labels)
         columns = list(zip(*ngm_formulas(linearisation) or (), strict=True))
         for k, scan in enumerate(scans):
             formula = None
@@ -140,7 +138,7 @@ def find_group_thresholds(problem: ThresholdProblem, has_free: bool) -> GroupThr
         if len(parameter.slots) > 1:
             assumptions.insert(0, f"For each group, all labels of {parameter.name} are set alike.")
 
-    diagnostics = warnings_for(structure, ngm)
+    diagnostics = warnings_for(ngm)
     announce(diagnostics)
     return GroupThresholds(
         problem.title,
@@ -151,7 +149,7 @@ def find_group_thresholds(problem: ThresholdProblem, has_free: bool) -> GroupThr
         _labels=labels,
         _r0=ngm.value,
         _sums=sums,
-        _margins=_margins(linearisation, sums) if target == 1 else None,
+        _margins=_margins(ngm, sums) if target == 1 else None,
         _parameter=parameter,
         _scans=scans,
         _formulas=formulas,
@@ -192,10 +190,8 @@ def _assumptions_at(
         changed = names_set(function.slots, ~np.isnan(problem.overrides))
         baseline = unchanged_baseline(function.measurer, changed)
         return [], [*baseline, *function.diagnostics_at(overrides)]
-    linearisation = linearise(problem.spec, overrides)
-    structure, ngm = linearisation.structure, linearisation.ngm
-    assumptions = assumptions_of(structure, ngm, dfe_is_known=False, has_value=False)
-    return assumptions, warnings_for(structure, ngm)
+    ngm = linearise(problem.spec, overrides).ngm
+    return assumptions_of(ngm, dfe_is_known=False, has_value=False), warnings_for(ngm)
 
 
 def _describe_tied_labels(parameters: list[ParameterRange]) -> list[str]:
@@ -220,29 +216,28 @@ def _boundary_formula(
     return None, []
 
 
-def _column_sums(
-    lineariser: Lineariser, overrides: np.ndarray, parameter: ParameterRange, labels: list[str]
-) -> list[Callable[[float], float]]:
-    """Each group's column sum as a function of the parameter. They share their evaluations."""
+def _scan_column_sums(
+    lineariser: Lineariser, problem: ThresholdProblem, parameter: ParameterRange, labels: list[str]
+) -> list[Scan]:
+    """The crossings of each group's column sum. The groups share their evaluations."""
 
     @cache
     def sums_at(value: float) -> np.ndarray:
         with contextlib.suppress(CompartmentcError):
-            matrix = labelled_matrix(lineariser.at(parameter.with_value(overrides, value)))
+            matrix = labelled_matrix(lineariser.at(parameter.with_value(problem.overrides, value)))
             sums = dict(zip(matrix.labels, matrix.entries.sum(axis=0), strict=True))
             return np.array([sums.get(label, 0.0) for label in labels])
         return np.full(len(labels), np.nan)
 
-    def column(k: int) -> Callable[[float], float]:
-        return lambda value: float(sums_at(value)[k])
+    def scan(k: int) -> Scan:
+        return find_crossings(lambda value: float(sums_at(value)[k]), problem.target, parameter)
 
-    return [column(k) for k in range(len(labels))]
+    return [scan(k) for k in range(len(labels))]
 
 
-def _margins(linearisation: Linearisation, sums: np.ndarray) -> np.ndarray | None:
+def _margins(ngm: NgmAtParameters, sums: np.ndarray) -> np.ndarray | None:
     """(1 - column sum) V[i, i], the rate of removal less that of infection, if V is diagonal."""
-    V = linearisation.ngm.matrices.V
-    at_infection = states_at_infection(linearisation.structure.transmission)
+    V, at_infection = ngm.matrices.V, states_at_infection(ngm.transmission)
     if V.count_nonzero() > len(at_infection):
         return None
     return (1 - sums) * V.diagonal()[at_infection]

@@ -173,7 +173,7 @@ def test_the_matrix_can_be_taken_at_any_state():
     evaluator = Evaluator(spec)
     overrides = evaluator.slots.overrides()
     state = 1000.0 * (np.array(spec.state_names) == "A")
-    transmission = linearise(spec, overrides).structure.transmission
+    transmission = linearise(spec, overrides).ngm.transmission
     matrices = next_generation(evaluator.at(overrides), transmission, 0, state)
     assert matrices.spectral_radius() == pytest.approx(0.6)
 
@@ -183,7 +183,7 @@ def test_the_structure_holds_at_other_values():
         "param eta = 0\ninit S = 9\nS -> I : S*(I + eta*Q)/N\nI -> Q : 0.5*I\nQ -> R : 0.25*Q"
     )
     evaluator = Evaluator(spec)
-    transmission = linearise(spec, evaluator.slots.overrides()).structure.transmission
+    transmission = linearise(spec, evaluator.slots.overrides()).ngm.transmission
     point = evaluator.at(evaluator.slots.overrides({"eta": 0.5}))
     assert basic_reproduction_number(point, transmission, 0, point.initial) == pytest.approx(4)
 
