@@ -4,18 +4,21 @@ import hashlib
 from pathlib import Path
 
 from compartmentc.codegen.modules import generate_modules, omissions
-from compartmentc.diagnostics import CompartmentcError, Diagnostic, refuse
+from compartmentc.diagnostics import CompartmentcError, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.files import FORCE_HINT, check_destination, make_folder, write_file
 from compartmentc.model.spec import Spec
 from compartmentc.r0.linearisation import r0_for_module
-from compartmentc.standalone.next_generation import Transmission
 
 _STAMP = "# Written by compartmentc, which replaces this file only if it is unedited: "
 
 
 def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
-    spec, transmission, warnings = _with_r0(spec)
+    try:
+        spec, transmission, warnings = r0_for_module(spec)
+    except CompartmentcError:
+        # A model that has no R0 still gets its solver.
+        transmission, warnings = None, []
     modules = generate_modules(spec, transmission, warnings)
     texts = {folder / name: text for name, text in modules.items()}
     make_folder(folder)
@@ -27,14 +30,6 @@ def write_modules(spec: Spec, folder: Path, force: bool) -> list[Path]:
         write_file(path, [_checksum_stamp(text), "\n", text], force=True)
     announce(omissions(spec, transmission))
     return list(texts)
-
-
-def _with_r0(spec: Spec) -> tuple[Spec, Transmission | None, list[Diagnostic]]:
-    """A model that has no R0 still gets its solver."""
-    try:
-        return r0_for_module(spec)
-    except CompartmentcError:
-        return spec, None, []
 
 
 def _checksum_stamp(text: str) -> str:

@@ -52,8 +52,7 @@ if TYPE_CHECKING:
 
 _MAX_CACHED_EVALUATORS = 32
 _METHODS = ("ode", "gillespie", "tau")
-Free = Names | Mapping[str, Any]
-Vary = Names | Mapping[str, Any] | None
+NamesOrRanges = Names | Mapping[str, Any]
 
 
 class Model:
@@ -240,14 +239,14 @@ class Model:
         if given. With `runs`, the result is an Ensemble. `measures` names those to take of
         each run, which may be "size" and "duration". `scheduler` is a Dask client or its address.
         """
-        from compartmentc.simulation.driver import solve_run, stochastic_result
+        from compartmentc.simulation.result import Ensemble, Run
 
         runner = self._runner(scenario)
         if one_of("method", method, _METHODS) == "ode":
             _reject_for_method(method, runs=runs, seed=seed, dt=dt, measures=measures)
             _reject_for_method(method, threads=threads, scheduler=scheduler)
             request = runner.request(params, until, times, rtol, atol, max_step)
-            return solve_run(request, sensitivities, columns)
+            return Run(request, *request.solve_one(sensitivities, columns))
 
         from compartmentc.simulation.stochastic_runs import (
             StochasticConfig,
@@ -258,7 +257,7 @@ class Model:
         _reject_for_method(
             method, sensitivities=sensitivities, rtol=rtol, atol=atol, max_step=max_step
         )
-        replicates, paths = simulate_stochastic(
+        stochastic, paths = simulate_stochastic(
             StochasticConfig.of(self._spec, scenario, method, dt),
             runner,
             Workers(threads, scheduler),
@@ -270,7 +269,8 @@ class Model:
             columns=columns,
             measures=measures,
         )
-        return stochastic_result(replicates, paths, is_single=runs is None)
+        announce(diagnostics := stochastic.diagnostics())
+        return (Run if runs is None else Ensemble)(stochastic, paths, diagnostics)
 
     def ensemble(
         self,
@@ -292,11 +292,12 @@ class Model:
         `columns` names the states and outputs to keep, and `threads` limits the cores used. A run
         that fails is reported in a warning, and leaves the others whole.
         """
-        from compartmentc.simulation.driver import solve_ensemble
+        from compartmentc.simulation.result import Ensemble, announce_runs
 
         request = self._runner(scenario).request(params, until, times, rtol, atol, max_step)
         request.repeat(draws, threads)
-        return solve_ensemble(request, sensitivities, columns)
+        batch, trajectories = request.solve(sensitivities, columns)
+        return Ensemble(request, trajectories, announce_runs(batch), batch.failures)
 
     def measure(
         self,
@@ -316,14 +317,26 @@ class Model:
         With `draws`, as in `ensemble`, there is a value for each row.
         """
         from compartmentc.measures.plan import MeasureColumns
-        from compartmentc.simulation.driver import take_measures
+        from compartmentc.measures.result import Measures
+        from compartmentc.simulation.result import announce_runs
+        from compartmentc.simulation.runner import parse_draws
 
         self._scenario_spec(scenario)
         names = None if measures is None else name_list("measures", measures)
         columns = MeasureColumns(self._spec, names)
         evaluator = self._measure_evaluator(columns.measures, scenario)
         accuracy = evaluator.accuracy(rtol, atol, max_step)
-        return take_measures(evaluator, columns, params, draws, until, accuracy, threads)
+        overrides = evaluator.slots.overrides(params)
+        slots, values = ([], None) if draws is None else parse_draws(evaluator.slots, draws)
+        measured = evaluator.measure(
+            overrides, slots, values, until=until, accuracy=accuracy, threads=threads
+        )
+        table = columns.table(measured.values)
+        if draws is not None:
+            return Measures(columns, table, measured.failures, announce_runs(measured))
+        measured.check()
+        announce(measured.diagnostics)
+        return Measures(columns, table, None, measured.diagnostics)
 
     def chance(
         self,
@@ -394,9 +407,7 @@ class Model:
         times: Any = None,
     ) -> "EffectiveReproduction":
         """The effective reproduction number along the run that `simulate` gives."""
-        from compartmentc.simulation.driver import rt_along_run
-
-        return rt_along_run(self._runner(scenario).request(params, until, times))
+        return self._runner(scenario).request(params, until, times).effective_reproduction()
 
     def equilibria(
         self, params: Params | None = None, *, scenario: str | None = None, at: Any = None
@@ -416,7 +427,7 @@ class Model:
         self,
         params: Params | None = None,
         *,
-        free: Free,
+        free: NamesOrRanges,
         measure: str = "R0",
         target: Any = None,
         scenario: str | None = None,
@@ -438,7 +449,7 @@ class Model:
         self,
         params: Params | None = None,
         *,
-        free: Free,
+        free: NamesOrRanges,
         measure: str = "R0",
         target: Any = None,
         scenario: str | None = None,
@@ -457,7 +468,7 @@ class Model:
         self,
         params: Params | None = None,
         *,
-        free: Free | None = None,
+        free: NamesOrRanges | None = None,
         target: Any = None,
         scenario: str | None = None,
     ) -> "GroupThresholds":
@@ -524,7 +535,7 @@ class Model:
         *,
         minimize: str | None = None,
         maximize: str | None = None,
-        free: Names | Mapping[str, Any] | None = None,
+        free: NamesOrRanges | None = None,
         budget: Mapping[str, Any] | None = None,
         scenario: str | None = None,
         until: Any = None,
@@ -558,7 +569,7 @@ class Model:
         runs: int = 1000,
         params: Params | None = None,
         *,
-        vary: Vary = None,
+        vary: NamesOrRanges | None = None,
         design: str = "lhs",
         seed: int | None = None,
         scenario: str | None = None,
@@ -569,15 +580,14 @@ class Model:
         """
         import pandas
 
-        return pandas.DataFrame(
-            self._sampling_design(scenario, params, vary, design).table(runs, seed)
-        )
+        sampling = self._sampling_design(scenario, params, vary, design)
+        return pandas.DataFrame(sampling.table(runs, seed))
 
     def uncertainty(
         self,
         params: Params | None = None,
         *,
-        vary: Vary = None,
+        vary: NamesOrRanges | None = None,
         runs: int = 1000,
         design: str = "lhs",
         seed: int | None = None,
@@ -611,7 +621,7 @@ class Model:
         self,
         params: Params | None = None,
         *,
-        vary: Vary = None,
+        vary: NamesOrRanges | None = None,
         measures: Names | None = None,
         method: str = "both",
         samples: int = 4096,
@@ -760,7 +770,7 @@ class Model:
         return lru_cache(_MAX_CACHED_EVALUATORS)(partial(MeasureEvaluator, self._spec))
 
     def _sampling_design(
-        self, scenario: str | None, params: Params | None, vary: Vary, design: str
+        self, scenario: str | None, params: Params | None, vary: NamesOrRanges | None, design: str
     ) -> "SamplingDesign":
         from compartmentc.uncertainty.driver import SamplingDesign
 

@@ -94,9 +94,8 @@ def threshold(
         destination.result(model.group_thresholds(free=ranges or None, target=target, **overrides))
     else:
         find = model.threshold_region if len(ranges) > 1 else model.threshold
-        destination.result(
-            find(free=ranges, measure=measure, target=target, **overrides, **run_options)
-        )
+        result = find(free=ranges, measure=measure, target=target, **overrides, **run_options)
+        destination.result(result)
 
 
 def outbreak(

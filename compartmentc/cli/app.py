@@ -98,7 +98,8 @@ app = typer.Typer(
 for command in chain.from_iterable(COMMANDS.values()):
     if isinstance(command, typer.Typer):
         for subcommand in command.registered_commands:
-            subcommand.cls = _Command
+            assert subcommand.callback is not None
+            subcommand.cls, subcommand.callback = _Command, with_groups(subcommand.callback)
         app.add_typer(command)
     else:
         app.command(command_name(command), cls=_Command)(with_groups(command))

@@ -7,7 +7,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from compartmentc.cli.streams import flush_output, prepare_streams, print_diagnostics, tell
+from compartmentc.cli.streams import prepare_streams, print_diagnostics, show, tell
 from compartmentc.diagnostics import CompartmentcError, Diagnostic, InputError
 
 DONE, FAILED, WRONG_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -18,7 +18,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with _signals_as_interrupts(), print_diagnostics():
             status = _run(arguments)
-        flush_output()
+        # Flush what Typer printed, while a write error can still be reported.
+        show([])
     except CompartmentcError as error:
         tell(str(error))
         return WRONG_INPUT if isinstance(error, InputError) else FAILED
@@ -66,6 +67,5 @@ def _unexpected_error(error: Exception) -> Diagnostic:
     if isinstance(error, OSError):
         return Diagnostic("E503", f"the system refused: {error}")
     hint = "Please report it. COMPARTMENTC_TRACEBACK=1 in the environment shows where it arose."
-    return Diagnostic(
-        "E509", f"a fault in compartmentc: {type(error).__name__}: {error}", None, hint
-    )
+    message = f"a fault in compartmentc: {type(error).__name__}: {error}"
+    return Diagnostic("E509", message, hint=hint)

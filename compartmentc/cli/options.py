@@ -4,7 +4,7 @@ import functools
 import inspect
 import re
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -20,11 +20,15 @@ _PAIR = re.compile(r"((?:\[[^\]]*\]|[^=])+?)=(.*)", re.DOTALL)
 
 
 class Group:
-    """`name: Annotated[T, Group(combine)]` takes the options of `combine`, and gets its result."""
+    """`name: Annotated[T, Group(combine)]` takes the options of `combine`, and gets its result.
 
-    def __init__(self, combine: Callable[..., Any]) -> None:
+    The options named in `without` are not offered, and keep their defaults.
+    """
+
+    def __init__(self, combine: Command, without: Container[str] = ()) -> None:
         self.combine = with_groups(combine)
-        self.parameters = inspect.signature(self.combine).parameters
+        parameters = inspect.signature(self.combine).parameters
+        self.parameters = {name: x for name, x in parameters.items() if name not in without}
 
 
 def with_groups(command: Command) -> Command:
@@ -55,7 +59,6 @@ def with_groups(command: Command) -> Command:
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A model file, or the name of a bundled model.")
 ]
-
 
 Settings = Annotated[
     list[str] | None,
@@ -133,7 +136,6 @@ Grid = Annotated[
     ),
 ]
 
-
 Seed = Annotated[
     int | None, Option(metavar="S", help="Fix the random numbers. Drawn and shown if left out.")
 ]
@@ -209,10 +211,6 @@ def grid_of(entries: list[str] | None) -> dict[str, str] | None:
     return parse_pairs("--grid", entries, "beta=0.1:1:0.01")
 
 
-def vary_ranges(vary: list[str] | None) -> dict[str, str | None] | None:
-    return ranges("--vary", vary) if vary else None
-
-
 # Groups. All but the first give keyword arguments for a call.
 
 
@@ -230,6 +228,18 @@ def _load_model(
 Model = Annotated["cc.Model", Group(_load_model)]
 
 
+def _keywords(**options: Any) -> Group:
+    """Options that are passed on as they are, with None for those left out."""
+
+    def combine(**values: Any) -> dict[str, Any]:
+        return values
+
+    keyword = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+    parameters = [keyword(name, default=None, annotation=x) for name, x in options.items()]
+    combine.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return Group(combine)
+
+
 def _overrides(settings: Settings = None, scenario: Scenario = None) -> dict[str, Any]:
     return {"params": params_of(settings), "scenario": scenario}
 
@@ -238,48 +248,21 @@ def _timing(until: Until = None, times: Times = None) -> dict[str, Any]:
     return {"until": until, "times": ",".join(times).split(",") if times else None}
 
 
-def _run_options(until: Until = None, max_step: MaxStep = None) -> dict[str, Any]:
-    return {"until": until, "max_step": max_step}
-
-
-def _tolerances(rtol: Rtol = None, atol: Atol = None, max_step: MaxStep = None) -> dict[str, Any]:
-    return {"rtol": rtol, "atol": atol, "max_step": max_step}
-
-
-def _workers(threads: Threads = None, scheduler: Scheduler = None) -> dict[str, Any]:
-    return {"threads": threads, "scheduler": scheduler}
-
-
 def _sampler(draws: Draws = 4000, steps: Steps = None, seed: Seed = None) -> dict[str, Any]:
     return {"draws": draws, "steps": steps, "seed": seed}
 
 
 Overrides = Annotated[dict[str, Any], Group(_overrides)]
 Timing = Annotated[dict[str, Any], Group(_timing)]
-RunOptions = Annotated[dict[str, Any], Group(_run_options)]
-Tolerances = Annotated[dict[str, Any], Group(_tolerances)]
-Workers = Annotated[dict[str, Any], Group(_workers)]
+RunOptions = Annotated[dict[str, Any], _keywords(until=Until, max_step=MaxStep)]
+Tolerances = Annotated[dict[str, Any], _keywords(rtol=Rtol, atol=Atol, max_step=MaxStep)]
+Workers = Annotated[dict[str, Any], _keywords(threads=Threads, scheduler=Scheduler)]
 Sampler = Annotated[dict[str, Any], Group(_sampler)]
-
-
-def _reading(
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    dates: Dates = None,
-    weeks: Weeks = None,
-    sheet: SheetName = None,
-) -> dict[str, Any]:
-    return {
-        "encoding": encoding,
-        "decimal": decimal,
-        "dates": dates,
-        "weeks": weeks,
-        "sheet": sheet,
-    }
-
-
 # For a call that reads a data file.
-Reading = Annotated[dict[str, Any], Group(_reading)]
+Reading = Annotated[
+    dict[str, Any],
+    _keywords(encoding=Encoding, decimal=Decimal, dates=Dates, weeks=Weeks, sheet=SheetName),
+]
 
 
 def _timed_reading(

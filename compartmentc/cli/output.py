@@ -66,18 +66,15 @@ class Destination:
     def wants_table(self) -> bool:
         return self.wants_latex or self.suffix in (".csv", ".tsv")
 
-    @property
-    def is_for_reading(self) -> bool:
-        return self.is_terminal or self.suffix == ".txt"
-
     def result(self, result: Any, name: str | None = None, *, is_table: bool = False) -> None:
         """JSON or a table (the main one, or `name`) if asked for, else the summary; then the plot.
 
         A result that `is_table` gives its summary only where a person will read it.
         """
+        is_for_reading = self.is_terminal or self.suffix == ".txt"
         if self.wants_json:
             self.json(result.to_dict())
-        elif self.wants_table or (is_table and not self.is_for_reading):
+        elif self.wants_table or (is_table and not is_for_reading):
             self.result_table(result, name, plot=False)
         else:
             # The warnings are on the screen already, but a saved summary must keep them.
@@ -141,36 +138,9 @@ class Destination:
             tell(f"Wrote {self.file}")
 
 
-Latex = Annotated[bool, Option("--latex", help="Give the main table as LaTeX.")]
-
-
-def _numbers(
-    json: options.Json = False, output: options.Output = None, force: options.Force = False
-) -> Destination:
-    return Destination(output, force, json)
-
-
-def _numbers_and_plot(
+def _destination(
     plot: options.Plot = None,
-    json: options.Json = False,
-    output: options.Output = None,
-    force: options.Force = False,
-) -> Destination:
-    return Destination(output, force, json, plot)
-
-
-def _statistics(
-    latex: Latex = False,
-    json: options.Json = False,
-    output: options.Output = None,
-    force: options.Force = False,
-) -> Destination:
-    return Destination(output, force, json, latex=latex)
-
-
-def _statistics_and_plot(
-    plot: options.Plot = None,
-    latex: Latex = False,
+    latex: Annotated[bool, Option("--latex", help="Give the main table as LaTeX.")] = False,
     json: options.Json = False,
     output: options.Output = None,
     force: options.Force = False,
@@ -178,7 +148,7 @@ def _statistics_and_plot(
     return Destination(output, force, json, plot, latex)
 
 
-Numbers = Annotated[Destination, Group(_numbers)]
-NumbersAndPlot = Annotated[Destination, Group(_numbers_and_plot)]
-Statistics = Annotated[Destination, Group(_statistics)]
-StatisticsAndPlot = Annotated[Destination, Group(_statistics_and_plot)]
+Numbers = Annotated[Destination, Group(_destination, without=("plot", "latex"))]
+NumbersAndPlot = Annotated[Destination, Group(_destination, without=("latex",))]
+NumbersAndLatex = Annotated[Destination, Group(_destination, without=("plot",))]
+NumbersLatexAndPlot = Annotated[Destination, Group(_destination)]

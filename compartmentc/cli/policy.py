@@ -97,9 +97,8 @@ def _parse_budgets(budget: list[str] | None) -> dict[str, str] | None:
     for entry in entries:
         if ">" in entry.rpartition("]")[2]:
             hint = "For a lower limit, give a measure of the shortfall a budget of 0."
-            raise refuse(
-                "E848", f"a budget is an upper limit, so it cannot be '{entry}'", hint=hint
-            )
+            message = f"a budget is an upper limit, so it cannot be '{entry}'"
+            raise refuse("E848", message, hint=hint)
     return options.parse_pairs("--budget", entries, "cost=1e6")
 
 
@@ -124,11 +123,10 @@ def uncertainty(
     """Draw parameters from priors or ranges: bands, and the spread of measures."""
     # Columns and times mean nothing to the table of measures, so they ask for the bands.
     bands = bands or bool(columns or timing["times"])
-    needs_bands = (
-        bands or destination.plot_file or destination.wants_json or not (measures or model.measures)
-    )
+    has_measures = measures or model.measures
+    needs_bands = bands or destination.plot_file or destination.wants_json or not has_measures
     spread = model.uncertainty(
-        vary=options.vary_ranges(vary),
+        vary=options.ranges("--vary", vary) if vary else None,
         runs=runs,
         design=design,
         seed=seed,
@@ -166,7 +164,7 @@ def sensitivity(
 ) -> None:
     """Find which parameters matter: rank correlations and Sobol indices."""
     result = model.sensitivity(
-        vary=options.vary_ranges(vary),
+        vary=options.ranges("--vary", vary) if vary else None,
         measures=options.joined(measures),
         method=method,
         samples=samples,

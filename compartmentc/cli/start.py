@@ -49,18 +49,14 @@ def demo(
         summary = fitting.fit(table).summary()
     _section(f'{fitting.__name__}.fit("{table.name}")', summary)
 
-    _write_report(model, table, page)
-    command = f"compartmentc report {_MODEL} --data {table.name} -o {page}"
-    _section(command, f"Open {page} in a browser.")
-
-
-def _write_report(model: "cc.Model", table: Path, page: Path) -> None:
     use_headless_matplotlib()
     with capture_diagnostics() as captured:
         model.report(page, data=table, force=True)
     # The fit's warnings are on the screen already.
     announce(x for x in captured if x.code == "W560")
     write_file(page, [_stamped(page.read_bytes())], force=True)
+    command = f"compartmentc report {_MODEL} --data {table.name} -o {page}"
+    _section(command, f"Open {page} in a browser.")
 
 
 def _stamped(content: bytes) -> bytes:

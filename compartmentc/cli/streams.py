@@ -33,15 +33,18 @@ def replace_controls(text: str) -> str:
 
 
 def show(chunks: Iterable[str]) -> None:
-    """Write results to standard output."""
-    with _handle_write_errors():
+    """Write results to standard output, and flush it."""
+    try:
         sys.stdout.writelines(map(replace_controls, chunks) if sys.stdout.isatty() else chunks)
         sys.stdout.flush()
-
-
-def flush_output() -> None:
-    with _handle_write_errors():
-        sys.stdout.flush()
+    except OSError as error:
+        # The reader, such as `head`, may have all that it wants. Windows reports that as EINVAL.
+        is_closed_pipe = isinstance(error, BrokenPipeError) or (
+            error.errno == errno.EINVAL and not _is_file(sys.stdout)
+        )
+        _redirect_to_null(sys.stdout)
+        if not is_closed_pipe:
+            raise fail("E503", f"cannot write the output: {error.strerror}") from None
 
 
 def tell(text: str) -> None:
@@ -64,11 +67,9 @@ def print_diagnostics() -> Iterator[None]:
             printed.add(text)
             tell(text)
 
-    def show_warning(*details: Any, **_: Any) -> None:
-        warning = details[0]
-        tell_once(
-            str(warning) if isinstance(warning, CompartmentcWarning) else f"warning: {warning}"
-        )
+    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+        prefix = "" if isinstance(message, CompartmentcWarning) else "warning: "
+        tell_once(f"{prefix}{message}")
 
     def show_note(record: logging.LogRecord) -> bool:
         tell_once(record.getMessage())
@@ -82,20 +83,6 @@ def print_diagnostics() -> Iterator[None]:
             yield
     finally:
         NOTES.removeFilter(show_note)
-
-
-@contextlib.contextmanager
-def _handle_write_errors() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        # The reader, such as `head`, may have all that it wants. Windows reports that as EINVAL.
-        is_closed_pipe = isinstance(error, BrokenPipeError) or (
-            error.errno == errno.EINVAL and not _is_file(sys.stdout)
-        )
-        _redirect_to_null(sys.stdout)
-        if not is_closed_pipe:
-            raise fail("E503", f"cannot write the output: {error.strerror}") from None
 
 
 def _is_file(stream: TextIO) -> bool:

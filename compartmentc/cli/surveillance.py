@@ -6,16 +6,8 @@ from typer import Argument, Option, Typer
 
 from compartmentc import surveillance
 from compartmentc.cli import options
-from compartmentc.cli.options import (
-    CountColumn,
-    DataFile,
-    Reading,
-    TimedReading,
-    Where,
-    where_of,
-    with_groups,
-)
-from compartmentc.cli.output import Statistics, StatisticsAndPlot
+from compartmentc.cli.options import CountColumn, DataFile, Reading, TimedReading, Where, where_of
+from compartmentc.cli.output import NumbersAndLatex, NumbersLatexAndPlot
 
 
 def recapture(
@@ -56,7 +48,7 @@ def recapture(
         str | None, Option(metavar="NAME", help="Rank log-linear models by aic (default) or bic.")
     ] = None,
     reading: Reading,
-    destination: StatisticsAndPlot,
+    destination: NumbersLatexAndPlot,
 ) -> None:
     """Estimate a hidden population from the overlaps between lists."""
     result = surveillance.recapture(
@@ -118,7 +110,7 @@ def backcalc(
     ] = False,
     column: Annotated[str | None, Option(metavar="NAME", help="The column of cases.")] = None,
     reading: TimedReading,
-    destination: StatisticsAndPlot,
+    destination: NumbersLatexAndPlot,
 ) -> None:
     """Work back from cases to earlier infections, and project cases to come."""
     result = surveillance.backcalc(
@@ -208,7 +200,7 @@ def forecast(
     ] = "forecast",
     where: Where = None,
     reading: TimedReading,
-    destination: StatisticsAndPlot,
+    destination: NumbersLatexAndPlot,
 ) -> None:
     """Forecast a series by ARIMA, or several by VARMA."""
     result = surveillance.forecast(
@@ -252,7 +244,7 @@ def regress(
         bool, Option("--drop-missing", help="Leave out rows with a missing value.")
     ] = False,
     reading: Reading,
-    destination: StatisticsAndPlot,
+    destination: NumbersLatexAndPlot,
 ) -> None:
     """Fit a linear or Poisson regression by formula, and check it."""
     result = surveillance.regress(
@@ -273,21 +265,19 @@ RateColumn = Annotated[str | None, Option(metavar="NAME", help="The column of pa
 
 
 @calculate.command("carriers")
-@with_groups
 def carriers(
     *,
     prevalence: Prevalence,
     duration: Annotated[float, Option(metavar="DAYS", help="How long carriage lasts.")],
     population: Annotated[float, Option(metavar="N", help="The number of people.")] = 100_000,
     cases: Annotated[float | None, Option(metavar="N", help="Cases a year among them.")] = None,
-    destination: Statistics,
+    destination: NumbersAndLatex,
 ) -> None:
     """Carriers a year, from prevalence and duration."""
     destination.result(surveillance.yearly_carriers(prevalence, duration, population, cases=cases))
 
 
 @calculate.command("partnership-risk")
-@with_groups
 def partnership_risk(
     *,
     risk: Annotated[str, Option(metavar="SHARE", help="The risk per act: 0.001 or 0.1%.")],
@@ -301,7 +291,7 @@ def partnership_risk(
     duration: Annotated[
         float | None, Option(metavar="TIME", help="The time infectious, in that unit.")
     ] = None,
-    destination: Statistics,
+    destination: NumbersAndLatex,
 ) -> None:
     """The risk per partnership, from the risk per act."""
     result = surveillance.partnership_risk(
@@ -311,25 +301,22 @@ def partnership_risk(
 
 
 @calculate.command("partner-rate")
-@with_groups
 def partner_rate(
     data: DataFile,
     *,
     column: RateColumn = None,
     count_column: CountColumn = None,
     reading: Reading,
-    destination: Statistics,
+    destination: NumbersAndLatex,
 ) -> None:
     """The effective rate of partner change, from a survey."""
-    destination.result(
-        surveillance.effective_partner_rate(
-            data, column=column, count_column=count_column, **reading
-        )
+    result = surveillance.effective_partner_rate(
+        data, column=column, count_column=count_column, **reading
     )
+    destination.result(result)
 
 
 @calculate.command("weighted-r0")
-@with_groups
 def weighted_r0(
     data: DataFile,
     *,
@@ -351,7 +338,7 @@ def weighted_r0(
     column: RateColumn = None,
     count_column: CountColumn = None,
     reading: Reading,
-    destination: Statistics,
+    destination: NumbersAndLatex,
 ) -> None:
     """R0 weighted by contacts, and a targeted programme's effect."""
     result = surveillance.weighted_r0(
@@ -370,7 +357,6 @@ def weighted_r0(
 
 
 @calculate.command("variation")
-@with_groups
 def variation(
     *,
     prevalence: Prevalence,
@@ -381,9 +367,8 @@ def variation(
     target: Annotated[
         str, Option(metavar="SHARE", help="The most variation that may be ignored.")
     ] = "3%",
-    destination: Statistics,
+    destination: NumbersAndLatex,
 ) -> None:
     """Whether chance matters enough for a stochastic model."""
-    destination.result(
-        surveillance.chance_variation(prevalence, transmission, population, target=target)
-    )
+    result = surveillance.chance_variation(prevalence, transmission, population, target=target)
+    destination.result(result)

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterator
 from itertools import islice
+from typing import Any
 
 from rich import box
 from rich.cells import cell_len
@@ -50,10 +51,8 @@ def _blocks(table: OutputTable, width: int) -> Iterator[dict[int, list[str]]]:
 def _rich_table(table: OutputTable, block: dict[int, list[str]]) -> Table:
     rich_table = Table(box=box.SIMPLE_HEAD)
     for position, cells in block.items():
-        is_text = isinstance(table.columns[position], list)
-        rich_table.add_column(
-            Text(cells[0]), justify="left" if is_text else "right", overflow="fold"
-        )
+        side: Any = "left" if isinstance(table.columns[position], list) else "right"
+        rich_table.add_column(Text(cells[0]), justify=side, overflow="fold")
     for row in islice(zip(*block.values(), strict=True), 1, None):
         rich_table.add_row(*map(Text, row))
     return rich_table

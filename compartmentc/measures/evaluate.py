@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -20,7 +20,7 @@ from compartmentc.engine.batch import Accuracy, Batch, Failures
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import end_of_run
 from compartmentc.measures.passes import ReproductionNumbers, RunErrors, RunInputs, SolvePass
-from compartmentc.measures.plan import Functional, MeasurePlan, as_measure, measure_names
+from compartmentc.measures.plan import Functional, MeasurePlan, measure_names
 from compartmentc.model.expressions import names_in
 from compartmentc.model.spec import Clock, Spec, with_scenario
 from compartmentc.model.statements import Measure
@@ -129,11 +129,8 @@ class MeasureEvaluator:
         errors: RunErrors = {}
         diagnostics: list[Diagnostic] = []
 
-        size = (
-            _CHUNK_SIZE_ON_GRID
-            if any(solve_pass.on_grid for solve_pass in self._passes)
-            else _CHUNK_SIZE
-        )
+        on_grid = any(solve_pass.on_grid for solve_pass in self._passes)
+        size = _CHUNK_SIZE_ON_GRID if on_grid else _CHUNK_SIZE
         for first in range(0, count, size):
             chunk = np.arange(first, min(first + size, count))
             self._measure_chunk(inputs, chunk, until, results, ends, errors, diagnostics)
@@ -147,9 +144,8 @@ class MeasureEvaluator:
             error = errors[run]
             return error if isinstance(error, CompartmentcError) else error()
 
-        return MeasureValues(
-            results, ends, failed, Failures(failed, explain), unique_by_code(diagnostics)
-        )
+        failures = Failures(failed, explain)
+        return MeasureValues(results, ends, failed, failures, unique_by_code(diagnostics))
 
     def _end(self, until: Any) -> float:
         if self.names and not self.needs_solution:
@@ -223,21 +219,18 @@ class MeasureEvaluator:
             diagnostics += with_context("the baseline", measured.diagnostics)
         for functional in self._plan.functionals(0):
             if functional.kind == "R0":
-                known[functional.name] = self._reproduction_numbers.of(
-                    inputs, chunk, errors, diagnostics
-                )
+                value = self._reproduction_numbers.of(inputs, chunk, errors, diagnostics)
             else:
-                value = baselines[as_measure(functional).name]
-                known[functional.name] = np.broadcast_to(value, (len(chunk), *value.shape[1:]))
+                value = baselines[functional.baseline_name]
+                value = np.broadcast_to(value, (len(chunk), *value.shape[1:]))
+            known[functional.name] = value
         return known
 
     def _baseline_values(self, until: Any, accuracy: Accuracy) -> MeasureValues:
         key = accuracy, None if until is None else end_of_run(self.spec, until)
         if key not in self._baselines:
-            evaluator = self._baseline_evaluator
-            measured = evaluator.measure(
-                evaluator.slots.overrides(), until=until, accuracy=accuracy
-            )
+            defaults = self._baseline_evaluator.slots.overrides()
+            measured = self._baseline_evaluator.measure(defaults, until=until, accuracy=accuracy)
             measured.check()
             self._baselines[key] = measured
         return self._baselines[key]
@@ -259,11 +252,8 @@ class MeasureEvaluator:
 
     @cached_property
     def _baseline_evaluator(self) -> "MeasureEvaluator":
-        extra = tuple(as_measure(x) for x in self._plan.functionals(0) if x.kind == "baseline")
-        spec = replace(self._base_spec, measures=self._base_spec.measures + extra)
-        return MeasureEvaluator(
-            spec, [measure.name for measure in extra], is_paired=self._is_paired
-        )
+        spec, names = self._plan.baseline_model(self._base_spec)
+        return MeasureEvaluator(spec, names, is_paired=self._is_paired)
 
 
 def horizon(spec: Spec, scenario: str | None, overrides: np.ndarray, accuracy: Accuracy) -> float:
@@ -279,7 +269,8 @@ def horizon(spec: Spec, scenario: str | None, overrides: np.ndarray, accuracy: A
 class _HorizonDoubling:
     """Tests whether measures have converged, from their values at the horizons T and 2T.
 
-    They agree if |m(2T) - m(T)| <= 10*rtol*|m(2T)|. `active` lists the runs still to converge.
+    They agree if |m(2T) - m(T)| <= 10*rtol*|m(2T)| + 1e-14*max|m| + 1e-25, where the maximum is
+    over all horizons so far. `active` lists the runs still to converge.
     """
 
     def __init__(self, plan: MeasurePlan, clock: Clock, runs: int, rtol: float) -> None:
@@ -298,9 +289,8 @@ class _HorizonDoubling:
             if isinstance(step := self._plan.steps[name], Functional) and step.kind == "peak_time":
                 peaks[f"{name}'height"] = heights = batch.summaries[name]
                 previous = self._previous.get(f"{name}'height", np.full(heights.shape, np.nan))
-                is_level = np.abs(heights - previous.reshape(heights.shape)) <= _STEADY_RTOL * abs(
-                    heights
-                )
+                change = np.abs(heights - previous.reshape(heights.shape))
+                is_level = change <= _STEADY_RTOL * abs(heights)
                 peaks[name] = np.where(is_level & (times == end), np.nan, times)
         return peaks
 
@@ -331,11 +321,8 @@ class _HorizonDoubling:
             is_undefined = np.isnan(np.hstack(list(current.values()))).any(axis=1)
             is_moving = ~_is_steady_state(self._previous[_STATES], states, may_decay=~is_undefined)
             is_moving |= np.isfinite(next_tstops) | self._plan.schedule.is_forced
-            extra = (
-                0
-                if end >= self._clock.begin + _LONG_HORIZON * self._clock.step
-                else _EXTRA_AGREEMENTS
-            )
+            is_long = end >= self._clock.begin + _LONG_HORIZON * self._clock.step
+            extra = 0 if is_long else _EXTRA_AGREEMENTS
             needed = _MIN_AGREEMENTS + extra * is_moving + extra * is_undefined
             is_done = failed | (self._agreements >= needed)
 
@@ -379,7 +366,6 @@ def _is_steady_state(before: np.ndarray, after: np.ndarray, may_decay: np.ndarra
     """Each count is judged by its own size, since a tiny one may yet become an epidemic."""
     change, size = np.abs(after - before), np.abs(after).max(axis=1, keepdims=True, initial=0)
     is_constant = change <= _STEADY_RTOL * np.abs(before) + _STEADY_ATOL
-    has_decayed = (np.abs(after) < _DECAY_RATIO * np.abs(before)) & (
-        change <= _STEADY_RTOL * size + 1e-20
-    )
+    is_small = change <= _STEADY_RTOL * size + 1e-20
+    has_decayed = is_small & (np.abs(after) < _DECAY_RATIO * np.abs(before))
     return (is_constant | (has_decayed & may_decay[:, None])).all(axis=1)

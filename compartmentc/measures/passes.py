@@ -76,6 +76,11 @@ class FunctionalReader:
         )
         self.probes = [probe for functional in renamed for probe in _probes(functional)]
         self.on_grid = any(functional.on_grid for functional in functionals)
+        self.earlier_slots = np.arange(sum(spec.size(x.dimensions) for x in self._earlier.values()))
+
+    def padded(self, overrides: np.ndarray) -> np.ndarray:
+        """The model's overrides, after an unset slot for each of `earlier_slots`."""
+        return np.concatenate([np.full(len(self.earlier_slots), np.nan), overrides])
 
     def earlier(self, known: Mapping[str, np.ndarray], count: int) -> np.ndarray:
         """The earlier functionals' values by run, NaN where they are not yet known."""
@@ -105,10 +110,7 @@ class FunctionalReader:
 
         evaluated, end = {}, times[-1]
         for functional in functionals:
-            name, shape = (
-                functional.name,
-                (len(batch.values), *self.spec.shape(functional.dimensions)),
-            )
+            name = functional.name
             if functional.kind in ("constant", "final"):
                 value = series(name)[:, -1]
             elif functional.kind == "value_at":
@@ -120,14 +122,14 @@ class FunctionalReader:
                     value = batch.summaries[name].reshape(when.shape)
                 value = np.where(within, value, np.nan)
             elif functional.on_grid:
-                value = _over_grid(
-                    functional.kind, series(name)[:, np.isin(times, grid)], grid, rtol
-                )
+                on_grid = series(name)[:, np.isin(times, grid)]
+                value = _over_grid(functional.kind, on_grid, grid, rtol)
+            elif functional.kind == "peak_time":
+                value = batch.peak_times[name]
             else:
-                value = (batch.peak_times if functional.kind == "peak_time" else batch.summaries)[
-                    name
-                ]
-            evaluated[name] = value.reshape(shape)
+                value = batch.summaries[name]
+            shape = self.spec.shape(functional.dimensions)
+            evaluated[name] = value.reshape(len(batch.values), *shape)
         return evaluated
 
     def _renamed(self, expr: Expr) -> Expr:
@@ -147,24 +149,21 @@ class SolvePass:
     ) -> tuple[dict[str, np.ndarray], Batch]:
         """The functionals, and a batch whose first columns are the states if `with_states`."""
         reader, solver = self._reader, self._solver
-        earlier = reader.earlier(known, len(inputs.values))
-        extra = earlier.shape[1]
         grid = reporting_times(reader.spec, until=end) if self.on_grid else np.array([end])
         times = reader.times(grid, end)
         skipped = 0 if with_states else len(reader.spec.state_names)
         batch = solver.solve(
             times,
-            np.concatenate([np.full(extra, np.nan), inputs.overrides]),
-            np.concatenate([np.arange(extra), inputs.slots + extra]),
-            np.hstack([earlier, inputs.values]),
+            reader.padded(inputs.overrides),
+            np.concatenate([reader.earlier_slots, inputs.slots + len(reader.earlier_slots)]),
+            np.hstack([reader.earlier(known, len(inputs.values)), inputs.values]),
             accuracy=inputs.accuracy,
             columns=np.arange(skipped, len(solver.columns)),
             threads=inputs.threads,
         )
         spans = {x: slice(y.start - skipped, y.stop - skipped) for x, y in solver.spans.items()}
-        return reader.read(
-            reader.functionals, batch, spans, times, grid, inputs.accuracy.rtol
-        ), batch
+        evaluated = reader.read(reader.functionals, batch, spans, times, grid, inputs.accuracy.rtol)
+        return evaluated, batch
 
 
 class ReproductionNumbers:
@@ -204,9 +203,8 @@ def peak_period(values: np.ndarray, rtol: float) -> np.ndarray:
     amplitude = peak - np.where(periods > 0, finite, peak).min(axis=-1, keepdims=True)
     # Each is a difference of running totals, and has their error.
     total = np.abs(finite).sum(axis=-1, keepdims=True)
-    noise = np.minimum(
-        rtol * (_NOISE_IN_RTOL * np.abs(peak) + total), _MAX_NOISE_FRACTION * amplitude
-    )
+    noise = rtol * (_NOISE_IN_RTOL * np.abs(peak) + total)
+    noise = np.minimum(noise, _MAX_NOISE_FRACTION * amplitude)
     noise = np.maximum(noise, _ROUNDING * total * (rtol > 0))
 
     is_lower = values < peak - noise

@@ -12,6 +12,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from compartmentc.arguments import Names, name_list
 from compartmentc.diagnostics import listing, refuse, suggest
 from compartmentc.engine.overrides import Slots
 from compartmentc.model import expressions as e
@@ -56,6 +57,11 @@ class Functional:
     def needs_solution(self) -> bool:
         return self.kind not in ("constant", "R0", "baseline")
 
+    @property
+    def baseline_name(self) -> str:
+        """For a baseline(...), the measure of `baseline_model` that holds its value."""
+        return f"{self.name}'of"
+
 
 class MeasurePlan:
     def __init__(self, spec: Spec, names: Iterable[str]) -> None:
@@ -76,9 +82,8 @@ class MeasurePlan:
         from_run = [x for x in self.functionals() if x.needs_solution]
         self.pass_count = max(self.passes.values(), default=0)
         self.needs_solution = bool(from_run)
-        self.schedule = ScheduledEvents(
-            spec, [(e.Call(x.kind, x.arguments), x.loops) for x in from_run]
-        )
+        calls = [(e.Call(x.kind, x.arguments), x.loops) for x in from_run]
+        self.schedule = ScheduledEvents(spec, calls)
         # The steps that hold times which an endless run has to pass.
         self.scheduled_times: list[str] = []
         if spec.clock.end == math.inf and (from_run or not self.keys):
@@ -89,6 +94,16 @@ class MeasurePlan:
         """Those of one pass, or all."""
         functionals = (step for step in self.steps.values() if isinstance(step, Functional))
         return [x for x in functionals if pass_number in (None, self.passes[x.name])]
+
+    def baseline_model(self, spec: Spec) -> tuple[Spec, list[str]]:
+        """`spec` with a measure for the argument of each baseline(...), and their names."""
+        added = []
+        for functional in self.functionals(0):
+            if functional.kind == "baseline":
+                name, loops = functional.baseline_name, functional.loops
+                clauses = (Clause(indices_of(loops), loops, functional.arguments[0]),)
+                added.append(Measure(name=name, dimensions=functional.dimensions, clauses=clauses))
+        return replace(spec, measures=(*spec.measures, *added)), [x.name for x in added]
 
     def evaluate(self, pass_number: int, known: dict[str, np.ndarray], runs: int) -> None:
         """Add to `known` the measures that this pass completes, for all runs at once."""
@@ -198,12 +213,10 @@ def measure_names(spec: Spec, names: Iterable[str] | None) -> list[str]:
     return requested
 
 
-def as_measure(functional: Functional) -> Measure:
-    """The argument of a baseline, as a measure of its own."""
-    clause = Clause(indices_of(functional.loops), functional.loops, functional.arguments[0])
-    return Measure(
-        name=f"{functional.name}'of", dimensions=functional.dimensions, clauses=(clause,)
-    )
+def optional_measures(spec: Spec, measures: Names | None) -> MeasureColumns | None:
+    """Those named, or else all the model's. None if that leaves none."""
+    names = [x.name for x in spec.measures] if measures is None else name_list("measures", measures)
+    return MeasureColumns(spec, names) if names else None
 
 
 class ScheduledEvents:

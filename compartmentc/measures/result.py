@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmentc.arguments import as_text
-from compartmentc.diagnostics import Diagnostic, InputError, listing, only_warnings
-from compartmentc.results.base import Block, Result
+from compartmentc.diagnostics import Diagnostic, listing, only_warnings
+from compartmentc.results.base import Block, Result, can_look_up
 from compartmentc.results.table import OutputTable, finite_or_none, number_text, text_table
 
 if TYPE_CHECKING:
@@ -44,11 +44,7 @@ class Measures(Result, Mapping[str, Any]):
         return float(values[0]) if values.ndim == 1 else values[0]
 
     def __contains__(self, name: Any) -> bool:
-        try:
-            self[name]
-        except InputError:
-            return False
-        return True
+        return can_look_up(self.__getitem__, name)
 
     def get(self, name: str, default: Any = None) -> Any:
         """The measure of this name, or `default` if there is none."""

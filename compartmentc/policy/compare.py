@@ -32,7 +32,7 @@ from compartmentc.policy.options import (
     Option,
     Sweep,
     list_options,
-    measure_names,
+    named_measures,
     names_set,
     overruled_scenarios,
     parse_sweep,
@@ -239,47 +239,27 @@ def compare_options(
     max_step: float | None,
 ) -> ComparisonData:
     """Check the arguments of `Model.compare`, and make the comparison."""
-    priced = _cost_and_effect(cost, gained, averted)
-    baseline = resolve_baseline_name(
-        spec, optional_text("scenario", baseline, "the name of a scenario")
-    )
-    swept = parse_sweep(Slots(with_scenario(spec, baseline)), sweep)
-    names = None if scenarios is None else name_list("scenarios", scenarios)
-    options = list_options(spec, names, baseline, swept)
-    wanted = [x.name for x in spec.measures] if measures is None else measures
-    columns = MeasureColumns(spec, name_list("measures", [*name_list("measures", wanted), *priced]))
-    cost_effect = None
-    if priced:
-        cost_column, effect_column = map(columns.scalar_column, priced, ("the cost", "the effect"))
-        cost_effect = CostEffectColumns(cost_column, effect_column, is_averted=averted is not None)
-
-    scenario_names = dict.fromkeys(option.scenario for option in options)
-    evaluators = {name: evaluator_for(columns.measures, name) for name in scenario_names}
-    data = _compare(evaluators, columns, options, swept, cost_effect, params, until, max_step)
-    announce(data.diagnostics)
-    return data
-
-
-def _cost_and_effect(cost: str | None, gained: str | None, averted: str | None) -> list[str]:
-    """Both names, or none."""
-    effects, costs = measure_names(gained=gained, averted=averted), measure_names(cost=cost)
+    effects, costs = named_measures(gained=gained, averted=averted), named_measures(cost=cost)
     if len(effects) != len(costs):
         message = "cost-effectiveness takes a cost and one effect, which is gained or averted"
         hint = "Write --cost cost --averted infections, or --cost cost --gained life_years."
         raise refuse("E846", message, hint=hint)
-    return costs + effects
+    baseline = optional_text("scenario", baseline, "the name of a scenario")
+    baseline = resolve_baseline_name(spec, baseline)
+    swept = parse_sweep(Slots(with_scenario(spec, baseline)), sweep)
+    names = None if scenarios is None else name_list("scenarios", scenarios)
+    options = list_options(spec, names, baseline, swept)
+    declared = [x.name for x in spec.measures]
+    requested = declared if measures is None else name_list("measures", measures)
+    columns = MeasureColumns(spec, name_list("measures", [*requested, *costs, *effects]))
+    cost_effect = None
+    if costs:
+        cost_column = columns.scalar_column(costs[0], "the cost")
+        effect_column = columns.scalar_column(effects[0], "the effect")
+        cost_effect = CostEffectColumns(cost_column, effect_column, is_averted=averted is not None)
 
-
-def _compare(
-    evaluators: Mapping[str | None, MeasureEvaluator],
-    columns: MeasureColumns,
-    options: Sequence[Option],
-    sweep: Sweep | None,
-    cost_effect: CostEffectColumns | None,
-    params: Params | None,
-    until: Any,
-    max_step: float | None,
-) -> ComparisonData:
+    scenario_names = dict.fromkeys(option.scenario for option in options)
+    evaluators = {name: evaluator_for(columns.measures, name) for name in scenario_names}
     first = evaluators[options[0].scenario]
     overrides = first.slots.overrides(params)
     batches: dict[tuple[str | None, bool], list[int]] = {}
@@ -293,8 +273,8 @@ def _compare(
         table = np.empty((len(options), len(columns.names)))
         for (scenario, is_swept), indices in batches.items():
             varied: tuple[Any, ...] = ()
-            if sweep and is_swept:
-                varied = sweep.slots, np.repeat(sweep.values[:, None], len(sweep.slots), axis=1)
+            if swept and is_swept:
+                varied = swept.slots, np.repeat(swept.values[:, None], len(swept.slots), axis=1)
             measured = evaluators[scenario].measure(
                 overrides, *varied, until=until, accuracy=accuracy
             )
@@ -315,18 +295,15 @@ def _compare(
         return table
 
     references = np.array([option.reference for option in options])
-    paired = converged_differences(
-        solve, references, (cost_effect.cost, cost_effect.effect) if cost_effect else ()
-    )
-    data = ComparisonData(options, columns, sweep, cost_effect, paired)
-    diagnostics = [
-        *_override_warnings(data, first, overrides),
-        *failures,
-        *_accuracy_diagnostics(data),
-    ]
+    ranked = (cost_effect.cost, cost_effect.effect) if cost_effect else ()
+    paired = converged_differences(solve, references, ranked)
+    data = ComparisonData(options, columns, swept, cost_effect, paired)
+    diagnostics = _override_warnings(data, first, overrides) + failures
+    diagnostics += _accuracy_diagnostics(data)
     diagnostics += [x for group in run_diagnostics.values() for x in group]
-    if sweep and data.repeats_at_each_value:
-        diagnostics += unused_values(first.slots, params, sweep.slots, "swept")
+    if swept and data.repeats_at_each_value:
+        diagnostics += unused_values(first.slots, params, swept.slots, "swept")
+    announce(diagnostics)
     return replace(data, statuses=_statuses(data), diagnostics=diagnostics)
 
 
@@ -368,9 +345,8 @@ def _accuracy_diagnostics(data: ComparisonData) -> list[Diagnostic]:
     if paired.is_below_error.any():
         message = "within the solver's error, and so given as 0, is the difference of "
         diagnostics.append(Diagnostic("N845", message + cells(paired.is_below_error)))
-    is_inaccurate = (paired.errors > _MAX_RELATIVE_ERROR * np.abs(paired.differences)) & (
-        paired.differences != 0
-    )
+    sizes = np.abs(paired.differences)
+    is_inaccurate = (paired.errors > _MAX_RELATIVE_ERROR * sizes) & (sizes != 0)
     if is_inaccurate.any():
         message = f"fewer than three digits are sure in the difference of {cells(is_inaccurate)}"
         hint = "Compare options that are further apart, or measure the part that changes."

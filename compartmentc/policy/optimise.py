@@ -61,14 +61,11 @@ def _decision_variables(slots: Slots, free: Mapping[str, Any]) -> DecisionVariab
     dated: set[int] = set()
     # A range for one label wins over one for the whole.
     for name in sorted(free, key=lambda name: -slots.find(name).size):
-        ends = (
-            _declared_bounds(slots, name)
-            if free[name] is None
-            else parse_bounds(slots, name, free[name])
-        )
-        ranges |= dict.fromkeys(slots.find(name).ravel().tolist(), ends)
-        if has_dates(free[name]):
-            dated.update(slots.find(name).ravel().tolist())
+        selected, ends = slots.find(name).ravel().tolist(), free[name]
+        bounds = _declared_bounds(slots, name) if ends is None else parse_bounds(slots, name, ends)
+        ranges |= dict.fromkeys(selected, bounds)
+        if has_dates(ends):
+            dated.update(selected)
     if not ranges:
         known = listing(parameter.name for parameter in slots.spec.parameters)
         hint = f"Name what may be chosen, as in --free NAME=0:100. The parameters are {known}."
@@ -128,9 +125,7 @@ class OptimumData:
     @property
     def on_bounds(self) -> dict[str, str]:
         box, names = self.variables.box, self.variables.names
-        sides = np.where(
-            self.best == box.low, "lower", np.where(self.best == box.high, "upper", "")
-        )
+        sides = np.select([self.best == box.low, self.best == box.high], ["lower", "upper"], "")
         return {name: side for name, side in zip(names, sides.tolist(), strict=True) if side}
 
     @property
@@ -157,7 +152,7 @@ def optimise(
     max_step: float | None,
 ) -> OptimumData:
     """Check the arguments of `Model.optimize`, and find the optimum."""
-    names = options.measure_names(minimize=minimize, maximize=maximize)
+    names = options.named_measures(minimize=minimize, maximize=maximize)
     if len(names) != 1:
         hint = "Write --minimize NAME or --maximize NAME. Limit other measures with --budget."
         raise refuse("E857", "name one measure, to be minimised or maximised", hint=hint)
@@ -204,13 +199,12 @@ def optimise(
     is_set[variables.slots] = False
     background = [f"the scenario {scenario}"] if scenario else []
     background += options.names_set(evaluator.slots, is_set)
+    in_search = with_context("some of the runs tried", search_warnings)
     diagnostics = [
         *options.unchanged_baseline(evaluator, background),
         *options.unused_values(evaluator.slots, params, variables.slots, "free"),
         *_undefined_warnings(objective),
-        *unique_by_code(
-            at_best.diagnostics, with_context("some of the runs tried", search_warnings)
-        ),
+        *unique_by_code(at_best.diagnostics, in_search),
         *_optimum_warnings(data, _farthest_tie(objective, point)),
     ]
     announce(diagnostics)

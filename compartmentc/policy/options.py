@@ -73,8 +73,8 @@ def list_options(
 
 def resolve_baseline_name(spec: Spec, name: str | None) -> str | None:
     """The model as written is listed as "baseline", so it may be asked for by that name."""
-    is_own = any(scenario.name == name for scenario in spec.scenarios)
-    return None if name == "baseline" and not is_own else name
+    is_declared = any(scenario.name == name for scenario in spec.scenarios)
+    return None if name == "baseline" and not is_declared else name
 
 
 def _sweep_labels(spec: Spec, sweep: Sweep) -> list[str]:
@@ -147,7 +147,7 @@ def parse_sweep(slots: Slots, sweep: Mapping[str, Any] | None) -> Sweep | None:
     return Sweep(name, slots.find(name).ravel(), numbers, has_dates(values))
 
 
-def measure_names(**arguments: str | None) -> list[str]:
+def named_measures(**arguments: str | None) -> list[str]:
     """The values of those arguments that are not None."""
     names = (optional_text(key, x, "the name of a measure") for key, x in arguments.items())
     return [name for name in names if name is not None]

@@ -11,23 +11,19 @@ from matplotlib.axes import Axes
 from compartmentc.diagnostics import refuse
 from compartmentc.engine.ranges import date_text
 from compartmentc.model.spec import Spec
-from compartmentc.policy.compare import (
-    DOMINATED,
-    EFFICIENT,
-    EQUIVALENT,
-    EXTENDEDLY_DOMINATED,
-    ComparisonData,
-)
+from compartmentc.policy import compare
+from compartmentc.policy.compare import ComparisonData
 from compartmentc.results import style
 from compartmentc.results.table import number_text
+from compartmentc.simulation.trajectories import distinct_indices
 
 if TYPE_CHECKING:
     from compartmentc.policy.optimise import OptimumData
 
 _MARKERS = {
-    EFFICIENT: ("o", style.COLOURS[0]),
-    EXTENDEDLY_DOMINATED: ("^", style.COLOURS[4]),
-    DOMINATED: ("X", style.COLOURS[1]),
+    compare.EFFICIENT: ("o", style.COLOURS[0]),
+    compare.EXTENDEDLY_DOMINATED: ("^", style.COLOURS[4]),
+    compare.DOMINATED: ("X", style.COLOURS[1]),
 }
 _MAX_LABELS = 12
 _MAX_MARKERS = 25
@@ -44,8 +40,7 @@ def plot_comparison(data: ComparisonData, spec: Spec, names: Sequence[str], ax: 
         return axes
 
     columns = data.columns
-    wanted = [x for name in names or columns.requested for x in columns.find(name).ravel().tolist()]
-    wanted = list(dict.fromkeys(wanted))
+    wanted = distinct_indices(map(columns.find, names or columns.requested))
     panels = _panels(len(wanted), spec, ax)
     draw = partial(_curves, spec) if data.sweep else _bars
     for axes, column in zip(panels, wanted, strict=False):
@@ -59,19 +54,17 @@ def plot_optimum(data: "OptimumData", spec: Spec, ax: Axes | None) -> Any:
     for index, axes in enumerate(panels):
         steps, profile, is_feasible = (x[index] for x in data.slices)
         best, name = data.best[index], variables.names[index]
-        at = np.searchsorted(steps, best)
-        steps, profile = np.insert(steps, at, best), np.insert(profile, at, value)
-        is_feasible = np.insert(is_feasible, at, True)
+        position = np.searchsorted(steps, best)
+        steps, profile = np.insert(steps, position, best), np.insert(profile, position, value)
+        is_feasible = np.insert(is_feasible, position, True)
 
         legend: dict[str, Artist] = {}
         if (~is_feasible & ~np.isnan(profile)).any():
             [legend["over budget"]] = axes.plot(steps, profile, color="0.6", linestyle="dashed")
         axes.plot(steps, np.where(is_feasible, profile, np.nan), color=style.COLOURS[0])
         is_dated = name in variables.dated
-        label = (
-            f"best: {name} = {date_text(spec.clock, best) if is_dated else number_text(best, 6)}"
-        )
-        [legend[label]] = axes.plot(best, value, "o", color=style.COLOURS[1])
+        shown = date_text(spec.clock, best) if is_dated else number_text(best, 6)
+        [legend[f"best: {name} = {shown}"]] = axes.plot(best, value, "o", color=style.COLOURS[1])
         goal = data.columns.names[data.goal.column]
         style.finish_xy_axes(axes, style.with_unit(spec, name), goal, legend)
         if is_dated:
@@ -104,6 +97,7 @@ def _bars(axes: Axes, data: ComparisonData, values: np.ndarray, label: str) -> N
 
 def _curves(spec: Spec, axes: Axes, data: ComparisonData, values: np.ndarray, label: str) -> None:
     assert data.sweep is not None
+    # A line for each scenario that has a finite value somewhere.
     lines: dict[str, list[int]] = {}
     for index, option in enumerate(data.options):
         if option.value is not None and np.isfinite(values[index]):
@@ -136,13 +130,13 @@ def _cost_effectiveness_plane(axes: Axes, data: ComparisonData) -> None:
         indices = np.flatnonzero(statuses == status)
         indices = indices[np.argsort(effects[indices])]
         if len(indices):
-            line_style = marker + ("-" if status == EFFICIENT else "")
+            line_style = marker + ("-" if status == compare.EFFICIENT else "")
             [legend[status]] = axes.plot(effects[indices], costs[indices], line_style, color=colour)
 
-    drawn = np.flatnonzero(np.isfinite(effects + costs) & (statuses != EQUIVALENT))
+    drawn = np.flatnonzero(np.isfinite(effects + costs) & (statuses != compare.EQUIVALENT))
     for index in drawn[:: -(-len(drawn) // _MAX_LABELS) or 1]:
         # Nothing lies below the frontier, so its labels go there.
-        is_below = statuses[index] == EFFICIENT
+        is_below = statuses[index] == compare.EFFICIENT
         axes.annotate(
             data.options[index].name,
             (effects[index], costs[index]),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,15 +11,11 @@ from compartmentc.diagnostics import Diagnostic, listing, only_warnings
 from compartmentc.engine.ranges import date_text
 from compartmentc.measures.result import Measures
 from compartmentc.model.spec import Spec
-from compartmentc.policy.compare import (
-    DOMINATED,
-    EFFICIENT,
-    EQUIVALENT,
-    EXTENDEDLY_DOMINATED,
-    ComparisonData,
-)
+from compartmentc.policy import compare
+from compartmentc.policy.compare import ComparisonData
 from compartmentc.results.base import Block, Result
 from compartmentc.results.table import Column, OutputTable, finite_or_none, number_text, text_table
+from compartmentc.simulation.trajectories import unused_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,57 +24,15 @@ if TYPE_CHECKING:
 
 
 _STATUS_LINKS = {
-    EFFICIENT: ", against ",
-    DOMINATED: " by ",
-    EXTENDEDLY_DOMINATED: " by a mix of ",
-    EQUIVALENT: " to ",
+    compare.EFFICIENT: ", against ",
+    compare.DOMINATED: " by ",
+    compare.EXTENDEDLY_DOMINATED: " by a mix of ",
+    compare.EQUIVALENT: " to ",
 }
-
-
-def _wide_table(data: ComparisonData) -> OutputTable:
-    """A row for each option, with its measures, differences and cost-effectiveness."""
-    names, paired, options = data.columns.names, data.paired, data.options
-    taken = {*names, data.sweep and data.sweep.name}
-
-    def unused_header(header: str) -> str:
-        """On a clash with a user's name, our header gets an underscore."""
-        return unused_header(f"{header}_") if header in taken else header
-
-    parts: list[tuple[str, Column]] = [
-        (unused_header("scenario"), [x.scenario_label for x in options])
-    ]
-    if data.sweep:
-        parts.append((data.sweep.name, np.array([x.value for x in options], dtype=float)))
-    keys = len(parts)
-    parts += zip(names, paired.values.T, strict=True)
-    parts += zip((f"{name} difference" for name in names), paired.differences.T, strict=True)
-    if data.cost_effect:
-        parts += [
-            (unused_header("ratio"), data.ratios),
-            (unused_header("icer"), np.array([entry.icer for entry in data.statuses])),
-            (unused_header("status"), [entry.status for entry in data.statuses]),
-            (unused_header("versus"), [" and ".join(x) for x in _versus_names(data)]),
-        ]
-    headers, columns = zip(*parts, strict=True)
-    return OutputTable(headers, columns, keys, digits=7)
 
 
 def _versus_names(data: ComparisonData) -> list[list[str]]:
     return [[data.options[x].name for x in entry.versus] for entry in data.statuses]
-
-
-def _summary_blocks(data: ComparisonData) -> list[str]:
-    options, paired = data.options, data.paired
-    all_rows = list(range(len(options)))
-    others = [index for index in all_rows if options[index].reference != index]
-    parts = [
-        _side_by_side(data, paired.values, all_rows),
-        f"Difference from {options[0].scenario_label}\n"
-        + _side_by_side(data, paired.differences, others),
-    ]
-    if data.cost_effect:
-        parts.append(_icer_text(data))
-    return parts
 
 
 def _side_by_side(data: ComparisonData, table: np.ndarray, indices: list[int]) -> str:
@@ -169,10 +123,37 @@ class Comparison(Result):
         return f"<Comparison of {listing(self.options)}: {listing(self._data.columns.names)}>"
 
     def _blocks(self) -> list[str]:
-        return _summary_blocks(self._data)
+        data = self._data
+        options, all_rows = data.options, list(range(len(data.options)))
+        others = [index for index in all_rows if options[index].reference != index]
+        differences = _side_by_side(data, data.paired.differences, others)
+        return [
+            _side_by_side(data, data.paired.values, all_rows),
+            f"Difference from {options[0].scenario_label}\n{differences}",
+            _icer_text(data) if data.cost_effect else "",
+        ]
 
     def _table(self) -> OutputTable:
-        return _wide_table(self._data)
+        """A row for each option, with its measures, differences and cost-effectiveness."""
+        data = self._data
+        names, paired, options = data.columns.names, data.paired, data.options
+        header = partial(unused_name, taken={*names, data.sweep and data.sweep.name})
+        labels = [x.scenario_label for x in options]
+        parts: list[tuple[str, Column]] = [(header("scenario"), labels)]
+        if data.sweep:
+            parts.append((data.sweep.name, np.array([x.value for x in options], dtype=float)))
+        keys = len(parts)
+        parts += zip(names, paired.values.T, strict=True)
+        parts += zip((f"{name} difference" for name in names), paired.differences.T, strict=True)
+        if data.cost_effect:
+            parts += [
+                (header("ratio"), data.ratios),
+                (header("icer"), np.array([entry.icer for entry in data.statuses])),
+                (header("status"), [entry.status for entry in data.statuses]),
+                (header("versus"), [" and ".join(x) for x in _versus_names(data)]),
+            ]
+        headers, columns = zip(*parts, strict=True)
+        return OutputTable(headers, columns, keys, digits=7)
 
     def _other_tables(self) -> dict[str, Callable[[], OutputTable]]:
         """A row for each measure and a column for each option."""

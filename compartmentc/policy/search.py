@@ -44,14 +44,12 @@ class SearchBox:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """The parameters at points of the unit cube, whose faces are exactly the bounds."""
-        low, high = self._transformed(self.low), self._transformed(self.high)
+        ends = np.array([self.low, self.high])
+        low, high = np.log(ends, out=ends.copy(), where=self.is_logarithmic)
         values = low + points * (high - low)
         np.exp(values, out=values, where=self.is_logarithmic)
         inside = np.clip(values, self.low, self.high)
         return np.where(points <= 0, self.low, np.where(points >= 1, self.high, inside))
-
-    def _transformed(self, values: np.ndarray) -> np.ndarray:
-        return np.log(values, out=values.copy(), where=self.is_logarithmic)
 
 
 class CachedObjective:

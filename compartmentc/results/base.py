@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, TypeAlias
 
-from compartmentc.diagnostics import Diagnostic, brief_lines
+from compartmentc.diagnostics import Diagnostic, InputError, brief_lines
 from compartmentc.results.table import (
     OutputTable,
     finite_or_none,
@@ -88,6 +88,15 @@ class Result(ABC):
 def output_table(result: Result, name: str | None = None) -> OutputTable:
     """The main table of a result, or another by name, for the command line and for reports."""
     return result._table() if name is None else result._other_tables()[name]()
+
+
+def can_look_up(look_up: Callable[[str], object], name: str) -> bool:
+    """For `name in result`: whether the name is accepted, in any spelling."""
+    try:
+        look_up(name)
+    except InputError:
+        return False
+    return True
 
 
 def summary_text(blocks: Iterable[Block], diagnostics: Iterable[Diagnostic] = ()) -> str:

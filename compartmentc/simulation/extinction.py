@@ -28,7 +28,7 @@ class OutbreakMeasures:
     duration: str | None = None
     # An output that is 1 while no one is infected.
     extinct: str | None = None
-    # When the first cases are there.
+    # The time at which the run starts, from which the duration is counted.
     start: float = 0.0
     # What the additions mean in this model, by name.
     definitions: tuple[tuple[str, str], ...] = ()
@@ -45,16 +45,13 @@ def add_outbreak_measures(
     except InputError as error:
         if not error.code.startswith("E7"):
             raise
-        first = error.diagnostics[0]
-        return _with_note(
-            OutbreakMeasures(spec), "size, duration or extinction", first.message, first.hint
-        )
+        reason, hint = error.diagnostics[0].message, error.diagnostics[0].hint
+        return _with_note(OutbreakMeasures(spec), "size, duration or extinction", reason, hint)
 
     point, infected = evaluator.at(overrides), structure.transmission.infected
     diagnostics = _structure_warnings(structure, point)
-    outbreak = _with_size(
-        OutbreakMeasures(spec, start=point.start, diagnostics=diagnostics), structure
-    )
+    outbreak = OutbreakMeasures(spec, start=point.start, diagnostics=diagnostics)
+    outbreak = _with_size(outbreak, structure)
     if (variables := infected[structure.network.is_variable[infected]]).size:
         reason = f"{state_listing(spec, variables)} is a variable, which need never reach 0"
         hint = "Make it a compartment, with flows in and out."
@@ -87,7 +84,7 @@ def _with_size(outbreak: OutbreakMeasures, structure: Structure) -> OutbreakMeas
     )
     families = np.unique(network.family[cases > 0])
     counted = [(network.spec.flows[x], cases[network.family == x]) for x in families]
-    if not counted or _defines_measure(spec, "size"):
+    if not counted or isinstance(spec.quantities.get("size"), Measure):
         return outbreak
     terms = [_weighted_sum(spec, flow.name, flow.loops, weights) for flow, weights in counted]
     count = e.Call("final", (e.Call("cumulative", (_sum_of(terms),)),))
@@ -97,7 +94,7 @@ def _with_size(outbreak: OutbreakMeasures, structure: Structure) -> OutbreakMeas
 
 def _with_duration(outbreak: OutbreakMeasures, infected: np.ndarray) -> OutbreakMeasures:
     spec = outbreak.spec
-    if _defines_measure(spec, "duration"):
+    if isinstance(spec.quantities.get("duration"), Measure):
         return outbreak
     name = unused_name("duration", spec.quantities)
     extinction_time = e.Call("first_time", (_no_one_in(spec, infected),))
@@ -154,10 +151,6 @@ def _weighted_sum(
 def _sum_of(terms: list[e.Expr | None]) -> e.Expr:
     first, *others = filter(None, terms)
     return e.Add((first, *others)) if others else first
-
-
-def _defines_measure(spec: Spec, measure: str) -> bool:
-    return isinstance(spec.quantities.get(measure), Measure)
 
 
 def _with_note(outbreak: OutbreakMeasures, what: str, reason: str, hint: str) -> OutbreakMeasures:

@@ -25,7 +25,7 @@ _BANDS = ((2.5, 97.5), (25, 75))
 class Line:
     """`label` is enough to tell it from the others of its panel.
 
-    `index` numbers its colour, which a compartment or a stratum keeps from panel to panel.
+    A compartment or a stratum keeps its `colour_index` from panel to panel.
     """
 
     name: str
@@ -117,7 +117,7 @@ def _panels(
     values, parameter = trajectories.values, None
     if direction is not None and trajectories.derivatives is not None:
         values = trajectories.derivatives[:, direction]
-        parameter = trajectories.slots.name(trajectories.varied[direction])
+        parameter = trajectories.columns.slots.name(trajectories.varied[direction])
 
     def titled(name: str, description: str = "") -> str:
         if parameter is not None:
@@ -138,8 +138,8 @@ def _panels(
             continue
         for part, strata in _strata(trajectories, quantity, members):
             lines = [
-                Line(titled(names[at]), text, index, values[..., at])
-                for index, (at, text) in enumerate(strata.items())
+                Line(titled(names[position]), text, index, values[..., position])
+                for index, (position, text) in enumerate(strata.items())
             ]
             groups_of_lines = _group_by_height(lines) if len(lines) <= len(COLOURS) else [lines]
             others += [Panel(titled(part) if part else label, group) for group in groups_of_lines]
@@ -161,11 +161,9 @@ def _strata(
 
     parts: dict[str, dict[int, str]] = {}
     for position in members:
-        index = np.unravel_index(
-            (position if selected is None else selected[position]) - start, shape
-        )
-        pairs = zip(quantity.dimensions, index, strict=True)
-        labels = [spec.dimensions[dimension].labels[at] for dimension, at in pairs]
+        column = position if selected is None else selected[position]
+        pairs = zip(quantity.dimensions, np.unravel_index(column - start, shape), strict=True)
+        labels = [spec.dimensions[dimension].labels[index] for dimension, index in pairs]
         part = ""
         if is_split:
             part = f"{quantity.name}[{', '.join([labels.pop(0), *quantity.dimensions[1:]])}]"
@@ -190,12 +188,8 @@ def merge_panels(panels: list[Panel]) -> list[Panel]:
     """At most one panel, with all the lines, for the user's own Axes."""
     if len(panels) <= 1:
         return panels
-    lines = (line for panel in panels for line in panel.lines)
-    return [
-        Panel(
-            "", [replace(line, label=line.name, colour_index=at) for at, line in enumerate(lines)]
-        )
-    ]
+    lines = enumerate(line for panel in panels for line in panel.lines)
+    return [Panel("", [replace(line, label=line.name, colour_index=i) for i, line in lines])]
 
 
 def _draw_panels(

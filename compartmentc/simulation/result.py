@@ -7,16 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from compartmentc.arguments import as_text
-from compartmentc.diagnostics import (
-    Diagnostic,
-    InputError,
-    listing,
-    only_warnings,
-    refuse,
-    with_context,
-)
+from compartmentc.diagnostics import Diagnostic, listing, only_warnings, refuse, with_context
 from compartmentc.diagnostics.emit import announce
-from compartmentc.results.base import Block, Result
+from compartmentc.results.base import Block, Result, can_look_up
 from compartmentc.results.table import OutputTable, dates_of
 from compartmentc.simulation.trajectories import Trajectories
 
@@ -38,7 +31,7 @@ class Peak(NamedTuple):
 
 
 class _Runs(Result):
-    __slots__ = ("_diagnostics", "_request", "_trajectories")
+    __slots__ = ("_diagnostics", "_failures", "_request", "_trajectories")
     _notebook = "blocks"
 
     def __init__(
@@ -46,8 +39,10 @@ class _Runs(Result):
         request: "RunRequest | StochasticRequest",
         trajectories: Trajectories,
         diagnostics: tuple[Diagnostic, ...] = (),
+        failures: Mapping[int, Diagnostic] | None = None,
     ) -> None:
         self._request, self._trajectories, self._diagnostics = request, trajectories, diagnostics
+        self._failures = {} if failures is None else failures
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
@@ -83,11 +78,7 @@ class _Runs(Result):
         return iter(self.columns)
 
     def __contains__(self, name: str) -> bool:
-        try:
-            self._select(name)
-        except InputError:
-            return False
-        return True
+        return can_look_up(self._select, name)
 
     def to_dict(self) -> dict[str, Any]:
         """The table of `to_frame` by column, ready for JSON."""
@@ -123,7 +114,7 @@ class _Runs(Result):
         return {"measures": self._measures_table}
 
     def _measures_table(self) -> OutputTable:
-        if (table := self._request.measures_table()) is None:
+        if (table := self._request.measures_table) is None:
             hint = "Pass measures=[...] to a stochastic simulate. For the equations, call measure."
             raise refuse("E511", "no measures were taken of these runs", hint=hint)
         return table
@@ -168,26 +159,12 @@ class Ensemble(_Runs):
     `ensemble["I"]` is (run, time, *strata), and `to_frame()` has a row for each run and time.
     """
 
-    __slots__ = ("_failures",)
-
-    def __init__(
-        self,
-        request: "RunRequest | StochasticRequest",
-        trajectories: Trajectories,
-        failures: Mapping[int, Diagnostic],
-        diagnostics: tuple[Diagnostic, ...] = (),
-    ) -> None:
-        super().__init__(request, trajectories, diagnostics)
-        self._failures = failures
+    __slots__ = ()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Failures are worded on demand by compiled code, which cannot go to another process.
-        return Ensemble, (
-            self._request,
-            self._trajectories,
-            dict(self._failures),
-            self._diagnostics,
-        )
+        failures = dict(self._failures)
+        return Ensemble, (self._request, self._trajectories, self._diagnostics, failures)
 
     def __len__(self) -> int:
         return len(self._trajectories.values)

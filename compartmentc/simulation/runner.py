@@ -2,24 +2,28 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from compartmentc.arguments import Names, name_list, wrong_type
-from compartmentc.diagnostics import refuse
+from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.batch import Batch
 from compartmentc.engine.overrides import Slots, as_number
 from compartmentc.engine.solver import Accuracy, Solver
 from compartmentc.engine.times import reporting_times
-from compartmentc.model.dependencies import reads_incidence
+from compartmentc.model.dependencies import rates_read_integrals, reads_incidence
 from compartmentc.model.elements import indices_of, loops_over
 from compartmentc.model.expressions import Ref
 from compartmentc.model.spec import Spec, with_scenario
-from compartmentc.simulation.trajectories import Columns, Trajectories, pick
+from compartmentc.simulation.trajectories import Columns, Trajectories, distinct_indices, pick
 from compartmentc.symbolic.program import Probe
+
+if TYPE_CHECKING:
+    from compartmentc.r0.effective import EffectiveReproduction
 
 _PEAK = "peak'"
 _CACHE_SIZE = 32
@@ -32,10 +36,10 @@ class Runner:
     def __init__(self, spec: Spec, scenario: str | None = None) -> None:
         self._base_spec, self._scenario = spec, scenario
         self.spec = spec = with_scenario(spec, scenario)
-        self.slots = Slots(spec)
         self.columns = Columns(spec)
-        self.solver = lru_cache(_CACHE_SIZE)(self._build)
-        self._slots_of = lru_cache(_CACHE_SIZE)(self._find_all)
+        self.slots = self.columns.slots
+        self.solver = lru_cache(_CACHE_SIZE)(self._build_solver)
+        self.varied_slots = lru_cache(_CACHE_SIZE)(self._find_slots)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self._base_spec, self._scenario)
@@ -54,40 +58,31 @@ class Runner:
         if until is not None or times is not None:
             times = reporting_times(self.spec, until=until, times=times)
         elif self.spec.clock.end == math.inf:
-            times = self._times_until_converged(overrides, accuracy)
+            from compartmentc.measures.evaluate import horizon
+
+            end = horizon(self._base_spec, self._scenario, overrides, accuracy)
+            times = reporting_times(self.spec, until=end)
         else:
             times = self._default_times
         return RunRequest(self, times, overrides, accuracy)
 
-    def _times_until_converged(self, overrides: np.ndarray, accuracy: Accuracy) -> np.ndarray:
-        from compartmentc.measures.evaluate import horizon
-
-        return reporting_times(
-            self.spec, until=horizon(self._base_spec, self._scenario, overrides, accuracy)
-        )
-
-    def varied(self, names: Names | None) -> tuple[int, ...]:
-        if names is None:
-            return ()
-        return self._slots_of(name_list("sensitivities", names))
-
-    def _find_all(self, names: tuple[str, ...]) -> tuple[int, ...]:
-        selections = (self.slots.find(name).ravel() for name in names)
-        return tuple(dict.fromkeys(slot for slots in selections for slot in slots.tolist()))
-
-    def column_indices(self, names: Names | None) -> list[int] | None:
+    def column_indices(self, names: Names | None, may_be_empty: bool = False) -> list[int] | None:
+        """None stands for all columns."""
         if names is None:
             return None
-        selections = [self.columns.find(name).ravel() for name in name_list("columns", names)]
-        if not selections:
+        selections = [self.columns.find(name) for name in name_list("columns", names)]
+        if not (selections or may_be_empty):
             raise refuse("E504", "columns is empty", hint="Leave it out to keep every column.")
-        return list(dict.fromkeys(np.concatenate(selections).tolist()))
+        return distinct_indices(selections)
+
+    def _find_slots(self, names: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(distinct_indices(map(self.slots.find, names)))
 
     @cached_property
     def _default_times(self) -> np.ndarray:
         return reporting_times(self.spec)
 
-    def _build(self, varied: tuple[int, ...], peak_of: str | None = None) -> Solver:
+    def _build_solver(self, varied: tuple[int, ...], peak_of: str | None = None) -> Solver:
         if peak_of is None:
             return Solver(self.spec, varied=varied)
         loops = loops_over(self.spec.quantities[peak_of].dimensions)
@@ -106,13 +101,8 @@ class RunRequest:
     slots: Sequence[int] = ()
     values: np.ndarray | None = None
     threads: int | None = None
-
-    @property
-    def seed(self) -> None:
-        """Only stochastic runs have a seed, or take measures as they go."""
-
-    def measures_table(self) -> None:
-        pass
+    # Only stochastic runs have a seed, or take measures as they go.
+    seed = measures_table = None
 
     def repeat(self, draws: Any, threads: int | None) -> None:
         """Make this one run for each row of the draws."""
@@ -123,17 +113,33 @@ class RunRequest:
         self, sensitivities: Names | None = None, columns: Names | None = None
     ) -> tuple[Batch, Trajectories]:
         runner = self.runner
-        varied, selected = runner.varied(sensitivities), runner.column_indices(columns)
+        names = () if sensitivities is None else name_list("sensitivities", sensitivities)
+        varied, selected = runner.varied_slots(names), runner.column_indices(columns)
         batch = self._solve(runner.solver(varied), self.times, selected)
         return batch, Trajectories(
-            runner.columns,
-            runner.slots,
-            self.times.copy(),
-            batch.values,
-            batch.derivatives,
-            varied,
-            selected,
+            runner.columns, self.times.copy(), batch.values, selected, batch.derivatives, varied
         )
+
+    def solve_one(
+        self, sensitivities: Names | None = None, columns: Names | None = None
+    ) -> tuple[Trajectories, tuple[Diagnostic, ...]]:
+        """A single run, whose failure is an error. Its diagnostics are announced."""
+        batch, trajectories = self.solve(sensitivities, columns)
+        batch.check()
+        announce(batch.diagnostics)
+        return trajectories, batch.diagnostics
+
+    def effective_reproduction(self) -> "EffectiveReproduction":
+        """R(t). Integrals that the rates read become extra states, so that it has their values."""
+        from compartmentc.r0.effective import effective_reproduction, with_cumulative_states
+
+        request, spec = self, self.runner.spec
+        if rates_read_integrals(spec):
+            spec, overrides = with_cumulative_states(spec, self.overrides)
+            request = replace(self, runner=Runner(spec), overrides=overrides)
+        run, diagnostics = request.solve_one()
+        states = run.values[0, :, : len(spec.state_names)]
+        return effective_reproduction(spec, request.overrides, run.times, states, diagnostics)
 
     def peaks(self, text: str) -> tuple[Batch, np.ndarray, np.ndarray]:
         """Solve again with a peak probe. The times and heights are [run, *strata]."""
@@ -141,7 +147,7 @@ class RunRequest:
         name = columns.quantity(text).name
         if reads_incidence(columns.spec, Ref(name)):
             return self._incidence_peaks(columns.find(text))
-        within = np.asarray(columns.find(text) - columns.slices[name].start)
+        within = columns.positions_in_quantity(text)
         batch = self._solve(self.runner.solver((), name), self.times[-1:], [0])
         times, heights = (
             pick(by_probe[_PEAK].reshape(len(batch.values), -1), within)

@@ -154,6 +154,7 @@ class StochasticRequest:
     def seed(self) -> int:
         return self.replicates.seed
 
+    @property
     def measures_table(self) -> OutputTable | None:
         if self.replicates.measures is None:
             return None
@@ -167,7 +168,7 @@ class StochasticRequest:
         """Make the runs again with a peak probe. The times and heights are [run, *strata]."""
         columns, spec = self.runner.columns, self.config.spec
         quantity = columns.quantity(text)
-        within = np.asarray(columns.find(text) - columns.slices[quantity.name].start)
+        within = columns.positions_in_quantity(text)
         added = _peak_measure("peak_time", quantity), _peak_measure("peak", quantity)
         config = replace(self.config, spec=replace(spec, measures=spec.measures + added))
         earlier = self.replicates.measures.requested if self.replicates.measures else ()
@@ -176,9 +177,8 @@ class StochasticRequest:
             self.replicates, simulation=config.simulation(measures), selected=[], measures=measures
         )
 
-        _, table, fingerprints = _collect(
-            replicates, Workers(self.threads), len(self.fingerprints), 0
-        )
+        runs = len(self.fingerprints)
+        _, table, fingerprints = _collect(replicates, Workers(self.threads), runs, 0)
         (events, ends), (events_then, ends_then) = fingerprints.T, self.fingerprints.T
         if (events != events_then).any() or not np.allclose(ends, ends_then, rtol=1e-6):
             message = f"watching for the peak of {text} would give other runs than these"
@@ -203,7 +203,7 @@ def simulate_stochastic(
 ) -> tuple[StochasticRequest, Trajectories]:
     runs, overrides = 1 if runs is None else run_count(runs), runner.slots.overrides(params)
     config, requested = _with_measures(config, overrides, measures)
-    selected = _column_indices(runner, columns, may_be_empty=requested is not None)
+    selected = runner.column_indices(columns, may_be_empty=requested is not None)
     width = len(runner.columns.names if selected is None else selected)
     is_endless = times is None and has_no_end(config.spec, until)
     times = np.empty(0) if is_endless else reporting_times(runner.spec, until, times)
@@ -226,9 +226,7 @@ def simulate_stochastic(
         values, table, fingerprints = _collect(replicates, workers, runs, width)
 
     request = StochasticRequest(runner, config, replicates, workers.threads, table, fingerprints)
-    return request, Trajectories(
-        runner.columns, runner.slots, replicates.times.copy(), values, selected=selected
-    )
+    return request, Trajectories(runner.columns, replicates.times.copy(), values, selected)
 
 
 def _with_measures(
@@ -246,11 +244,6 @@ def _with_measures(
         if is_built_in:
             config = replace(config, spec=replace(config.spec, measures=outbreak.spec.measures))
     return config, MeasureColumns(config.spec, names) if names else None
-
-
-def _column_indices(runner: Runner, columns: Names | None, may_be_empty: bool) -> list[int] | None:
-    names = None if columns is None else name_list("columns", columns)
-    return [] if names == () and may_be_empty else runner.column_indices(names)
 
 
 def _collect(

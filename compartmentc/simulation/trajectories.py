@@ -1,7 +1,7 @@
 """The numbers of one run or of many, with their names."""
 
 import unicodedata
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -15,19 +15,22 @@ from compartmentc.results.table import Column, OutputTable, dates_of
 
 
 class Columns:
-    """States, then outputs, element by element: the order in which the engine reports them."""
+    """States, then outputs, element by element: the order in which the engine reports them.
+
+    `slots` are the model's own, which name what derivatives are taken by.
+    """
 
     def __init__(self, spec: Spec) -> None:
-        self.spec = spec
+        self.spec, self.slots = spec, Slots(spec)
         # Slots parses subscripts already. With the outputs as states, its slots are the columns.
         outputs = tuple(Variable(name=o.name, dimensions=o.dimensions) for o in spec.outputs)
-        self._slots = Slots(replace(spec, parameters=(), variables=spec.variables + outputs))
+        self._as_slots = Slots(replace(spec, parameters=(), variables=spec.variables + outputs))
         self._cache: dict[str, np.ndarray] = {}
-        self.slices = self._slots.slices
+        self.slices = self._as_slots.slices
 
     @cached_property
     def names(self) -> list[str]:
-        quantities = self._slots.quantities.values()
+        quantities = self._as_slots.quantities.values()
         return [name for q in quantities for name in self.spec.element_names(q.name, q.dimensions)]
 
     def quantity(self, text: str) -> Quantity:
@@ -44,8 +47,12 @@ class Columns:
         """The columns of `I`, `I[child]` or `I[age, north]`, in the shape selected."""
         if text not in self._cache:
             self.quantity(text)
-            self._cache[text] = self._slots.find(text)
+            self._cache[text] = self._as_slots.find(text)
         return self._cache[text]
+
+    def positions_in_quantity(self, text: str) -> np.ndarray:
+        """As `find`, but counted from the first column of the quantity."""
+        return np.asarray(self.find(text) - self.slices[self.quantity(text).name].start)
 
 
 @dataclass(slots=True)
@@ -53,13 +60,13 @@ class Trajectories:
     """`values` is [run, time, column] and `derivatives` is [run, varied, time, column]."""
 
     columns: Columns
-    slots: Slots
     times: np.ndarray
     values: np.ndarray
-    derivatives: np.ndarray | None = None
-    # The slots that were varied, and the columns that were kept if not all were.
-    varied: Sequence[int] = ()
+    # The columns that were kept, if not all were.
     selected: Sequence[int] | None = None
+    derivatives: np.ndarray | None = None
+    # The slots that the derivatives are by.
+    varied: Sequence[int] = ()
 
     def value_names(self) -> list[str]:
         names = self.columns.names
@@ -67,7 +74,7 @@ class Trajectories:
 
     def names(self) -> list[str]:
         values = self.value_names()
-        parameters = map(self.slots.name, self.varied)
+        parameters = map(self.columns.slots.name, self.varied)
         return values + [f"d{value}/d{parameter}" for parameter in parameters for value in values]
 
     def select(self, text: str) -> np.ndarray:
@@ -95,7 +102,7 @@ class Trajectories:
 
     def parameter_positions(self, parameter: str) -> np.ndarray:
         """Where a parameter lies along the second axis of the derivatives."""
-        requested = self.slots.find(parameter)
+        requested = self.columns.slots.find(parameter)
         if requested.ndim == 0 and (slot := int(requested)) in self.varied:
             return np.array(self.varied.index(slot))
         directions = _positions_within(requested, self.varied)
@@ -121,9 +128,14 @@ class Trajectories:
         return OutputTable([*keys, *self.names()], [*keys.values(), *numbers], keys=len(keys))
 
 
-def unused_name(name: str, taken: Container[str]) -> str:
+def unused_name(name: str, taken: Container[object]) -> str:
     """The user's names come first, so a compartment called date keeps its own."""
     return unused_name(name + "_", taken) if name in taken else name
+
+
+def distinct_indices(selections: Iterable[np.ndarray]) -> list[int]:
+    """The entries of these arrays, each once, in the order of their first appearance."""
+    return list(dict.fromkeys(index for array in selections for index in array.ravel().tolist()))
 
 
 def _positions_within(requested: np.ndarray, available: Sequence[int]) -> np.ndarray:
@@ -139,9 +151,8 @@ def pick(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
     if positions.ndim == 0:
         return array[..., first]
     if (np.diff(positions.ravel()) == 1).all():
-        return array[..., first : first + positions.size].reshape(
-            array.shape[:-1] + positions.shape
-        )
+        view = array[..., first : first + positions.size]
+        return view.reshape(array.shape[:-1] + positions.shape)
     return array[..., positions]
 
 
@@ -149,7 +160,7 @@ def pick(array: np.ndarray, positions: np.ndarray) -> np.ndarray:
 def split_derivative(text: str) -> tuple[str, str | None]:
     """`dI/dbeta` as I and beta. A slash inside brackets is part of a label."""
     if text.startswith("d"):
-        for at in range(len(text)):
-            if text.startswith("/d", at) and text.count("[", 0, at) == text.count("]", 0, at):
-                return text[1:at], text[at + 2 :]
+        for i in range(len(text)):
+            if text.startswith("/d", i) and text.count("[", 0, i) == text.count("]", 0, i):
+                return text[1:i], text[i + 2 :]
     return text, None

@@ -63,9 +63,8 @@ class _GraphBuilder:
         addresses = np.full(len(values), self.zero)
         distinct, inverse = np.unique(values[values != 0], return_inverse=True)
         no_operands, counts = np.empty(0, dtype=int), np.zeros(len(distinct), dtype=int)
-        addresses[values != 0] = self._add(op.LITERAL, no_operands, counts, values=distinct)[
-            inverse
-        ]
+        literals = self._add(op.LITERAL, no_operands, counts, values=distinct)
+        addresses[values != 0] = literals[inverse]
         return addresses
 
     def apply(self, operation: int, *operands: np.ndarray) -> np.ndarray:
@@ -88,10 +87,8 @@ class _GraphBuilder:
             ranks = (np.arange(len(terms)) - group_offsets(sizes)[owners])[~is_last]
             terms, owners = terms[~is_last], owners[~is_last]
             group_starts = np.flatnonzero(ranks % op.BRANCHES == 0)
-            terms, owners = (
-                self._add(op.ADD, terms, np.diff(group_starts, append=len(terms))),
-                owners[group_starts],
-            )
+            terms = self._add(op.ADD, terms, np.diff(group_starts, append=len(terms)))
+            owners = owners[group_starts]
         return totals
 
     def finish(self, propensities: np.ndarray, compartment_count: int) -> DependencyGraph:
@@ -107,22 +104,15 @@ class _GraphBuilder:
         new_addresses = np.append(np.arange(self._start), self._start + np.argsort(order))
         owners = np.repeat(new_addresses[self._start :] - self._start, counts)
         by_owner = np.argsort(owners, kind="stable")
-        operands, owners, counts = (
-            new_addresses[operands[by_owner]],
-            owners[by_owner],
-            counts[order],
-        )
+        operands, owners = new_addresses[operands[by_owner]], owners[by_owner]
 
         records = np.zeros((compartment_count + len(counts), op.RECORD_SIZE), dtype=np.int32)
         node_records = records[compartment_count:]
-        node_records[:, op.OPERATION] = np.repeat(operations, [len(array) for array in parts[1]])[
-            order
-        ]
-        node_records[:, op.TARGET], node_records[:, op.LEVEL] = (
-            new_addresses[targets[order]],
-            self._levels()[order],
-        )
-        bounds = group_offsets(counts)
+        batch_sizes = [len(batch_counts) for batch_counts in parts[1]]
+        node_records[:, op.OPERATION] = np.repeat(operations, batch_sizes)[order]
+        node_records[:, op.TARGET] = new_addresses[targets[order]]
+        node_records[:, op.LEVEL] = self._levels()[order]
+        bounds = group_offsets(counts[order])
         node_records[:, op.FIRST_OPERAND], node_records[:, op.END_OPERAND] = bounds[:-1], bounds[1:]
 
         # Only compartments and nodes change with an event.
@@ -133,22 +123,16 @@ class _GraphBuilder:
         bounds = group_offsets(np.bincount(sources, minlength=len(records)))
         records[:, op.FIRST_DEPENDENT], records[:, op.END_DEPENDENT] = bounds[:-1], bounds[1:]
         links = operands.astype(np.int32), dependents.astype(np.int32)
-        return DependencyGraph(
-            values[order],
-            records,
-            *links,
-            group_offsets(np.bincount(node_records[:, op.LEVEL])),
-            depth,
-        )
+        first_queued = group_offsets(np.bincount(node_records[:, op.LEVEL]))
+        return DependencyGraph(values[order], records, *links, first_queued, depth)
 
     def _order_by_first_use(self, propensities: np.ndarray) -> np.ndarray:
         """A topological order that keeps the nodes of one propensity together, for locality."""
         first_use, end = np.full(self._end, len(propensities)), self._end
         np.minimum.at(first_use, propensities, np.arange(len(propensities)))
         for _, operands, counts, _, _ in reversed(self._batches):
-            np.minimum.at(
-                first_use, operands, np.repeat(first_use[end - len(counts) : end], counts)
-            )
+            uses = np.repeat(first_use[end - len(counts) : end], counts)
+            np.minimum.at(first_use, operands, uses)
             end -= len(counts)
         return np.argsort(first_use[self._start :], kind="stable")
 
@@ -206,28 +190,25 @@ class _Unroller:
         shape = self._program.shape(name)
         size = math.prod(shape)
         scope = self._nested(self._outermost, line.loops)
-        elements_set = self._pick(scope, np.arange(size).reshape(shape), line.target.subscripts)
+        elements_set = _pick(scope, np.arange(size).reshape(shape), line.target.subscripts)
         values = self._unroll(line.value, scope)
 
         elements = self.arrays.setdefault(name, np.full(size, nodes.zero))
         if line.mode == "set":
             elements[elements_set] = values
         else:
-            elements[:] = nodes.sums(
-                np.append(elements, values), np.append(np.arange(size), elements_set), size
-            )
+            owners = np.append(np.arange(size), elements_set)
+            elements[:] = nodes.sums(np.append(elements, values), owners, size)
 
     def _unroll(self, expr: e.Expr, scope: Environment) -> np.ndarray:
         nodes = self._nodes
         if self._is_constant(expr):
-            return nodes.literals(self._evaluate(expr, scope))
+            return nodes.literals(_evaluate(expr, scope))
         match expr:
             case e.Ref():
                 flat = self.arrays.get(expr.name)
                 flat = self._addresses(expr.name) if flat is None else flat
-                return self._pick(
-                    scope, flat.reshape(self._program.shape(expr.name)), expr.subscripts
-                )
+                return _pick(scope, flat.reshape(self._program.shape(expr.name)), expr.subscripts)
             case e.Sum():
                 return self._sum(expr, scope)
             case e.Add():
@@ -243,9 +224,8 @@ class _Unroller:
             case e.Power():
                 return nodes.apply(op.POWER, *self._unroll_all((expr.base, expr.exponent), scope))
             case e.Call() if expr.function in op.FUNCTION_OPCODES:
-                return nodes.apply(
-                    op.FUNCTION_OPCODES[expr.function], *self._unroll_all(expr.arguments, scope)
-                )
+                arguments = self._unroll_all(expr.arguments, scope)
+                return nodes.apply(op.FUNCTION_OPCODES[expr.function], *arguments)
             case e.Call() if (function := function_of(expr)) and function.formula:
                 return self._unroll(function.formula(*expr.arguments), scope)
             case e.Compare():
@@ -283,7 +263,7 @@ class _Unroller:
         may_vanish = not expr.divisors or expr.division != "plain"
         for factor in expr.factors:
             if may_vanish and self._is_constant(factor):
-                nonzero = nonzero[self._evaluate(factor, _subset(scope, nonzero)) != 0]
+                nonzero = nonzero[_evaluate(factor, _subset(scope, nonzero)) != 0]
 
         factors = self._unroll_all(expr.factors, _subset(scope, nonzero))
         if may_vanish:
@@ -303,7 +283,7 @@ class _Unroller:
         nodes = self._nodes
         result = np.full(scope.shape, nodes.zero)
         if self._is_constant(expr.condition):
-            holds = self._evaluate(expr.condition, scope) != 0
+            holds = _evaluate(expr.condition, scope) != 0
             for taken, branch in ((holds, expr.then), (~holds, expr.otherwise)):
                 result[taken] = self._unroll(branch, _subset(scope, np.flatnonzero(taken)))
             return result
@@ -323,13 +303,6 @@ class _Unroller:
             for node in walk(expr)
         )
 
-    def _evaluate(self, expr: e.Expr, scope: Environment) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.broadcast_to(np.asarray(scope.value(expr), dtype=float), scope.shape)
-
-    def _pick(self, scope: Environment, array: np.ndarray, at: Sequence[e.Subscript]) -> np.ndarray:
-        return np.broadcast_to(scope.pick(array, at), scope.shape).copy()
-
     def _nested(self, scope: Environment, loops: Sequence[e.Loop]) -> Environment:
         for loop in loops:
             count, length = scope.shape[0], len(scope.dimensions[loop.dimension].labels)
@@ -340,6 +313,15 @@ class _Unroller:
             positions[loop.variable] = np.tile(np.arange(length), count)
             scope = replace(scope, positions=positions, shape=(count * length,))
         return scope
+
+
+@np.errstate(all="ignore")
+def _evaluate(expr: e.Expr, scope: Environment) -> np.ndarray:
+    return np.broadcast_to(np.asarray(scope.value(expr), dtype=float), scope.shape)
+
+
+def _pick(scope: Environment, array: np.ndarray, subscripts: Sequence[e.Subscript]) -> np.ndarray:
+    return np.broadcast_to(scope.pick(array, subscripts), scope.shape).copy()
 
 
 def _subset(scope: Environment, selected: np.ndarray) -> Environment:
@@ -357,13 +339,8 @@ class FlowChannels:
 
 def area_offsets(memory: MemoryLayout) -> dict[str, int]:
     """Where each area begins, in elements, when they lie end to end with the nodes last."""
-    work = 2 * memory.tangent_offset
-    return {
-        "state": 0,
-        "dydt": memory.tangent_offset,
-        "work": work,
-        "nodes": work + memory.work_size,
-    }
+    dydt, work = memory.tangent_offset, 2 * memory.tangent_offset
+    return {"state": 0, "dydt": dydt, "work": work, "nodes": work + memory.work_size}
 
 
 def with_dependency_graph(

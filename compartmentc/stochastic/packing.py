@@ -71,7 +71,8 @@ def _pack_kernels(
     ws.data, ws.lanes = kernels.data, lanes
     ws.state_size, ws.work_size = memory.state_count, memory.work_size
 
-    _, dydt_at, work_at, ws.nodes_at = (start * lanes for start in area_offsets(memory).values())
+    offsets = area_offsets(memory)
+    dydt_at, work_at, ws.nodes_at = (offsets[area] * lanes for area in ("dydt", "work", "nodes"))
     block = aligned_zeros(ws.nodes_at + (len(graph.values) if graph else 0))
     ws.state, ws.dydt, ws.work = block, block[dydt_at:], block[work_at:]
 

@@ -23,6 +23,7 @@ from compartmentc.symbolic.program import Assign, Probe, Program, names_read, pr
 
 # The stages that are evaluated after every event.
 PER_EVENT_STAGES = ("rates", "guards", "watch")
+_WHOLE_PEOPLE_HINT = "Split the flow into flows of whole people, each with its share of the rate."
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,8 @@ def event_program(spec: Spec, probes: Sequence[Probe], tau_leaping: bool = False
     for flow, counter in zip(spec.flows, counters, strict=True):
         index = indices_of(flow.loops)
         arrays[counter] = arrays[rhs_of(counter)] = flow.dimensions
-        propensities.append(
-            Assign(e.Ref(rhs_of(counter), index), flow.loops, e.Ref(flow.name, index))
-        )
+        dydt = e.Ref(rhs_of(counter), index)
+        propensities.append(Assign(dydt, flow.loops, e.Ref(flow.name, index)))
         resets.append(Assign(e.Ref(counter, index), flow.loops, algebra.ZERO))
 
     lines = [line for line in rate_lines if line.target.name not in integrals] + splitter.new_lines
@@ -240,7 +240,9 @@ def channels_of(spec: Spec, flows: Sequence[Flow], starts: Sequence[int]) -> Cha
         existing = np.flatnonzero(expanded.exists)
         for sign, side in ((-1, expanded.sources), (1, expanded.targets)):
             for count, compartments in side:
-                _check_whole(flow, count)
+                if count % 1:
+                    message = f"an event of a stochastic run cannot move {count:g} of a person"
+                    raise refuse("E651", message, flow.place, _WHOLE_PEOPLE_HINT)
                 rows.append(channel_count + np.arange(len(existing)))
                 columns.append(compartments[existing])
                 counts.append(np.full(len(existing), sign * count, dtype=float))
@@ -255,10 +257,3 @@ def channels_of(spec: Spec, flows: Sequence[Flow], starts: Sequence[int]) -> Cha
     stoichiometry.eliminate_zeros()
     by_channel = (np.concatenate(flow_indices), np.concatenate(strata), np.concatenate(offsets))
     return Channels(spec, flows, *by_channel, stoichiometry)
-
-
-def _check_whole(flow: Flow, count: float) -> None:
-    if count % 1:
-        message = f"an event of a stochastic run cannot move {count:g} of a person"
-        hint = "Split the flow into flows of whole people, each with its share of the rate."
-        raise refuse("E651", message, flow.place, hint)

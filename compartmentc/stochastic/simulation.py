@@ -12,13 +12,13 @@ import numpy as np
 from compartmentc.diagnostics import Diagnostic, refuse, unique_by_code, with_context
 from compartmentc.engine.overrides import Slots
 from compartmentc.engine.times import reporting_times
-from compartmentc.measures.evaluate import MeasureEvaluator
+from compartmentc.measures.evaluate import Arrays, MeasureEvaluator
 from compartmentc.measures.passes import FunctionalReader
-from compartmentc.measures.plan import MeasurePlan, as_measure, measure_names
+from compartmentc.measures.plan import MeasurePlan, measure_names
 from compartmentc.model.spec import Spec, with_scenario
 from compartmentc.stochastic.solver import SsaBatch, StochasticSolver
 
-# The size of the rows of the runs that are made in one call.
+# The most numbers that the rows of one call to the solver may hold.
 _MAX_BATCH_NUMBERS = 4_000_000
 
 
@@ -90,16 +90,13 @@ class Simulation:
         if "R0" in kinds:
             diagnostics += self._r0_evaluator.measure(overrides).diagnostics
         if "baseline" in kinds:
-            diagnostics += with_context(
-                "the baseline", self._baseline.diagnostics(self._baseline.slots.overrides())
-            )
+            in_baseline = self._baseline.diagnostics(self._baseline.slots.overrides())
+            diagnostics += with_context("the baseline", in_baseline)
         return unique_by_code(diagnostics)
 
     def population(self, overrides: np.ndarray) -> float:
         """How many people there are at the start."""
-        return self._solver.population(
-            *self._with_earlier_slots(overrides, self._reader.earlier({}, 1))
-        )
+        return self._solver.population(self._reader.padded(overrides), self._reader.earlier_slots)
 
     @cached_property
     def _solver(self) -> StochasticSolver:
@@ -134,23 +131,11 @@ class Simulation:
         return batch, {name: known[key] for name, key in plan.keys.items()}
 
     def _solve(
-        self,
-        times: np.ndarray,
-        overrides: np.ndarray,
-        seed: int,
-        runs: range,
-        known: dict[str, Any],
+        self, times: np.ndarray, overrides: np.ndarray, seed: int, runs: range, known: Arrays
     ) -> SsaBatch:
-        earlier = self._reader.earlier(known, len(runs))
-        overrides, slots = self._with_earlier_slots(overrides, earlier)
-        return self._solver.solve(times, overrides, seed, runs, slots, earlier)
-
-    def _with_earlier_slots(
-        self, overrides: np.ndarray, earlier: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The overrides with slots for the earlier functionals in front, and those slots."""
-        extra = earlier.shape[1]
-        return np.concatenate([np.full(extra, np.nan), overrides]), np.arange(extra)
+        reader = self._reader
+        slots, values = reader.earlier_slots, reader.earlier(known, len(runs))
+        return self._solver.solve(times, reader.padded(overrides), seed, runs, slots, values)
 
     def _before_solving(
         self, times: np.ndarray, overrides: np.ndarray, seed: int, runs: range
@@ -165,7 +150,7 @@ class Simulation:
             else:
                 defaults = self._baseline.slots.overrides()
                 baselines = baselines or self._baseline.run(times, defaults, seed, runs, [])
-                known[functional.name] = baselines.measures[as_measure(functional).name]
+                known[functional.name] = baselines.measures[functional.baseline_name]
         return known
 
     @cached_property
@@ -174,9 +159,8 @@ class Simulation:
 
     @cached_property
     def _baseline(self) -> "Simulation":
-        extra = tuple(as_measure(x) for x in self._plan.functionals(0) if x.kind == "baseline")
-        spec = replace(self._base_spec, measures=self._base_spec.measures + extra)
-        return Simulation(spec, None, self._method, self._dt, [measure.name for measure in extra])
+        spec, names = self._plan.baseline_model(self._base_spec)
+        return Simulation(spec, None, self._method, self._dt, names)
 
 
 def _check_method(method: str, dt: object) -> None:

@@ -101,6 +101,7 @@ class StochasticSolver:
         starts = [self._kernels.memory.span(transfer.name).start for transfer in spec.transfers]
         transfers = channels_of(spec, spec.transfers, starts)
         self._transfers = transfers.subset(np.argsort(transfers.sole_sources(), kind="stable"))
+        self._compartment_count = self._flows.stoichiometry.shape[1]
         self._lock = threading.Lock()
         self._prepared: tuple[bytes, FlowChannels, float] | None = None
 
@@ -136,7 +137,7 @@ class StochasticSolver:
 
         if restart:
             t0, y0 = self._checked_restart(restart, times, grid, len(runs))
-            population = float(y0[:, : self._flows.stoichiometry.shape[1]].sum(axis=1).max())
+            population = float(y0[:, : self._compartment_count].sum(axis=1).max())
         ws = self._workspace(channels, overrides, recorded, population)
         if restart:
             ws.is_restart, ws.restart_t0, ws.restart_t0_bits = True, t0, t0.view(np.int64)
@@ -169,7 +170,7 @@ class StochasticSolver:
         t0 = np.broadcast_to(t0, runs) + 0.0
         y0 = np.ascontiguousarray(np.broadcast_to(y0, (runs, y0.shape[1])), dtype=float)
         is_valid = np.isfinite(y0[:, : len(self.spec.state_names)])
-        counts = y0[:, : self._flows.stoichiometry.shape[1]]
+        counts = y0[:, : self._compartment_count]
         is_valid[:, : counts.shape[1]] = (counts >= 0) & (counts < MAX_COUNT)
         is_valid[:, : counts.shape[1]] &= counts == np.rint(counts)
         if not is_valid.all():
@@ -199,7 +200,7 @@ class StochasticSolver:
                 channels = FlowChannels(self._flows)
                 if self._wants_graph:
                     channels = with_dependency_graph(self._events, self._flows, runner)
-                population = float(runner.initial[: self._flows.stoichiometry.shape[1]].sum())
+                population = float(runner.initial[: self._compartment_count].sum())
                 self._prepared = key, channels, population
             return self._prepared[1:]
 
@@ -211,11 +212,8 @@ class StochasticSolver:
             pack_tau_leaping(ws, channels.flows, self._tau)
 
         layout = self._layout
-        ws.state_map, ws.report_map, ws.row_width = (
-            layout.state_map,
-            layout.report_map,
-            layout.width,
-        )
+        ws.state_map, ws.report_map = layout.state_map, layout.report_map
+        ws.row_width = layout.width
         ws.times, ws.row_count, ws.end = np.append(times, np.inf), len(times), float(times[-1])
         ws.max_step = (ws.end - self.spec.clock.begin) / _MIN_STEPS
         endless_steps = min(_ENDLESS_STEPS + _ENDLESS_STEPS_PER_PERSON * population, MAX_STEPS)

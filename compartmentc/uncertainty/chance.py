@@ -25,7 +25,7 @@ from compartmentc.diagnostics import (
 from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import as_number
 from compartmentc.engine.times import end_of_run, reporting_times
-from compartmentc.measures.plan import MeasureColumns
+from compartmentc.measures.plan import optional_measures
 from compartmentc.model.spec import Spec
 from compartmentc.results.base import Block
 from compartmentc.results.table import OutputTable, align_rows, finite_or_none
@@ -182,22 +182,22 @@ def summarise_runs(
     outbreak = add_outbreak_measures(config.spec, config.scenario, overrides)
     announce(x for x in outbreak.diagnostics if x.severity == "note")
     config, runner = replace(config, spec=outbreak.spec), Runner(outbreak.spec, config.scenario)
-    requested = _measures(outbreak.spec, measures)
+    requested = optional_measures(outbreak.spec, measures)
     names = list(requested.names) if requested else []
     texts = () if probability is None else name_list("probability", probability)
-    conditions = _parse_conditions(
-        outbreak.spec, (x for x in texts if x != outbreak.extinct), names
-    )
+    conditions = _parse_conditions(config.spec, [x for x in texts if x != outbreak.extinct], names)
 
     extinct = [outbreak.extinct] if outbreak.extinct else []
-    selected, last = _column_indices(runner, columns), _column_indices(runner, extinct)
-    if not (selected or names or last):
+    selected = runner.column_indices(columns, may_be_empty=True)
+    selected = list(range(len(runner.columns.names))) if selected is None else selected
+    recorded = selected + [int(runner.columns.find(name)) for name in extinct]
+    if not (recorded or names):
         hint = "Add a measure to the model, or ask for --bands."
         raise refuse("E504", "there are no columns and no measures to summarise", hint=hint)
     check_summary_size(len(selected) * len(times) + len(names), runs)
     simulation = config.simulation(requested)
     replicates = Replicates(
-        simulation, overrides, resolve_seed(seed), times, end, selected + last, requested
+        simulation, overrides, resolve_seed(seed), times, end, recorded, requested
     )
     # Leaps stop at the reporting times, so their runs need them even where no band does.
     if not (selected or config.method == "tau"):
@@ -206,14 +206,12 @@ def summarise_runs(
         replicates = workers.until_last_event(replicates, min(runs, _PILOT_RUNS), _MAX_STEPS)
     check_summary_size(len(selected) * len(replicates.times) + len(names), runs)
 
-    lower_bounds = {
-        at: end - outbreak.start for at, x in enumerate(names) if x == outbreak.duration
-    }
+    lower_bounds = {i: end - outbreak.start for i, x in enumerate(names) if x == outbreak.duration}
     work = _ChunkSummariser(replicates, len(selected), conditions, lower_bounds)
-    counts = np.zeros((len(conditions) + len(last), 2), dtype=int)
+    counts = np.zeros((len(conditions) + len(extinct), 2), dtype=int)
     # An outbreak that has not ended has a warning of its own.
     checked = ["" if name == outbreak.duration else name for name in names]
-    cells = len(selected + last) * len(replicates.times) + len(names)
+    cells = len(recorded) * len(replicates.times) + len(names)
     with workers.map_chunks(work, replicates, runs, cells) as chunks:
         summary = merge_chunks(_counted(chunks, counts), levels, checked)
 
@@ -222,20 +220,16 @@ def summarise_runs(
         text: _binomial_estimate(successes, runs, runs - decided)
         for text, (successes, decided) in zip(asked, counts.tolist(), strict=True)
     }
-    censored = sum(runs - int(summary.measures.count[at]) for at in lower_bounds)
+    censored = sum(runs - int(summary.measures.count[column]) for column in lower_bounds)
     on_runs = _censoring_warnings(outbreak, end, runs, censored, probabilities)
     on_r0 = unique_by_code(only_warnings(outbreak.diagnostics), simulation.diagnostics(overrides))
     summary = replace(summary, warnings=(*summary.warnings, *on_runs, *on_r0))
     announce(summary.warnings)
 
+    band_times = replicates.times.copy() if selected else np.empty(0)
     return Chance(
         summary,
-        SummaryLayout(
-            runner.columns,
-            selected,
-            replicates.times.copy() if selected else np.empty(0),
-            requested,
-        ),
+        SummaryLayout(runner.columns, selected, band_times, requested),
         probabilities,
         outbreak.extinct,
         seed=replicates.seed,
@@ -260,10 +254,8 @@ class _Condition:
         sides = [_bounds(operand, measures, lower_bounds) for operand in self.operands]
         holds, fails = np.ones(len(measures), dtype=bool), np.zeros(len(measures), dtype=bool)
         for left, sign, right in zip(sides, self.signs, sides[1:], strict=False):
-            low, high = (
-                _sign_of_difference(left[0], right[1]),
-                _sign_of_difference(left[1], right[0]),
-            )
+            low = _sign_of_difference(left[0], right[1])
+            high = _sign_of_difference(left[1], right[0])
             results = [_COMPARISONS[sign](x, 0) for x in (low, np.clip(0, low, high), high)]
             is_known = ~(np.isnan(low) | np.isnan(high))
             holds &= is_known & np.all(results, axis=0)
@@ -289,13 +281,11 @@ def _parse_conditions(
     return tuple(conditions)
 
 
-def _binomial_estimate(successes: int, runs: int, undecided: int = 0) -> Probability:
+def _binomial_estimate(successes: int, runs: int, undecided: int) -> Probability:
     """The interval is Clopper and Pearson's, which still says something with no successes."""
-    p = successes / runs
-    low = float(betaincinv(successes, runs - successes + 1, _TAIL)) if successes else 0.0
-    high = (
-        float(betaincinv(successes + 1, runs - successes, 1 - _TAIL)) if successes < runs else 1.0
-    )
+    p, failures = successes / runs, runs - successes
+    low = float(betaincinv(successes, failures + 1, _TAIL)) if successes else 0.0
+    high = float(betaincinv(successes + 1, failures, 1 - _TAIL)) if failures else 1.0
     return Probability(p, math.sqrt(p * (1 - p) / runs), low, high, runs, undecided)
 
 
@@ -311,7 +301,7 @@ def _bounds(operand: int | float, measures: np.ndarray, lower_bounds: Mapping[in
 
 
 def _sign_of_difference(left: Any, right: Any) -> np.ndarray:
-    """The sign of their difference, which is 0 for equal infinities too."""
+    """It is 0 for equal infinities too."""
     with np.errstate(invalid="ignore", over="ignore"):
         return np.where(left == right, 0.0, np.sign(left - right))
 
@@ -320,6 +310,7 @@ def _operand(spec: Spec, side: str, columns: dict[str, int], names: Sequence[str
     if _normalised(side) in columns:
         return columns[_normalised(side)]
     if re.fullmatch(r"\d{4}-\d\d-\d\d", side):
+        # An invalid date keeps its own error.
         return as_number(spec, side, side)
     try:
         number = as_number(spec, side, side)
@@ -415,18 +406,6 @@ def _times_and_end(spec: Spec, until: Any, times: Any) -> tuple[np.ndarray, floa
         message = f"{spec.clock.describe(times[-1])} is after the end, {spec.clock.describe(end)}"
         raise refuse("E611", message, hint="Move the end with --until.")
     return times, end
-
-
-def _measures(spec: Spec, measures: Names | None) -> MeasureColumns | None:
-    names = [x.name for x in spec.measures] if measures is None else name_list("measures", measures)
-    return MeasureColumns(spec, names) if names else None
-
-
-def _column_indices(runner: Runner, columns: Names | None) -> list[int]:
-    if columns is None:
-        return list(range(len(runner.columns.names)))
-    names = name_list("columns", columns)
-    return (runner.column_indices(names) or []) if names else []
 
 
 def _description(

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
+from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.batch import Accuracy
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.overrides import Slots
@@ -40,15 +41,11 @@ class VariedParameters:
     names: tuple[str, ...]
     slots: tuple[int, ...]
     priors: tuple[TruncatedPrior, ...]
-    notes: tuple[Diagnostic, ...]
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """From points of the unit cube to [run, slot]."""
         pairs = zip(self.priors, points.T, strict=True)
         return np.column_stack([prior.quantile(column) for prior, column in pairs])
-
-    def medians(self) -> np.ndarray:
-        return self.values(np.full((1, len(self.slots)), 0.5))[0]
 
     def described(self) -> dict[str, str]:
         return dict(zip(self.names, map(str, self.priors), strict=True))
@@ -84,9 +81,9 @@ def choose_varied(
     if len(priors) > _MAX_VARIED:
         message = f"{len(priors):,} values are to be drawn; the limit is {_MAX_VARIED}"
         raise refuse("E693", message, hint="Vary single labels, or a factor that strata share.")
-    chosen = tuple(sorted(priors))
-    ordered = tuple(priors[slot] for slot in chosen)
-    return VariedParameters(tuple(map(slots.name, chosen)), chosen, ordered, tuple(notes))
+    announce(notes)
+    chosen, ordered = zip(*sorted(priors.items()), strict=True)
+    return VariedParameters(tuple(map(slots.name, chosen)), chosen, ordered)
 
 
 def _prior_for(slots: Slots, name: str, ends: Any) -> TruncatedPrior:
@@ -113,9 +110,8 @@ def _declared(slots: Slots, is_fixed: np.ndarray) -> tuple[list[str], list[Diagn
         hint = "To draw others between their bounds, name all that are to be drawn with --vary."
     else:
         names = bounded
-        message = (
-            f"with no priors, these are drawn uniformly between their bounds: {listing(names)}"
-        )
+        drawn = listing(names)
+        message = f"with no priors, these are drawn uniformly between their bounds: {drawn}"
         hint = "If bounds are wider than is plausible, give ranges, as in --vary NAME=0.2:0.5."
     return names, [Diagnostic("N694", message, hint=hint)] if bounded else []
 
@@ -215,9 +211,8 @@ class TrialRunner:
     def summarise(self, values: np.ndarray) -> ChunkSummary:
         table, failed, reason, diagnostics = self._measures(values)
         if self._solver is None or self.times is None:
-            return ChunkSummary.of(
-                np.empty((len(values), 0, 0)), table, failed, reason, diagnostics
-            )
+            no_series = np.empty((len(values), 0, 0))
+            return ChunkSummary.of(no_series, table, failed, reason, diagnostics)
         batch = self._solver.solve(
             self.times,
             self.overrides,
@@ -228,9 +223,8 @@ class TrialRunner:
             threads=1,
         )
         reason = reason or next(iter(batch.failures.values()), None)
-        return ChunkSummary.of(
-            batch.values, table, failed | batch.failed, reason, diagnostics + batch.diagnostics
-        )
+        failed, diagnostics = failed | batch.failed, diagnostics + batch.diagnostics
+        return ChunkSummary.of(batch.values, table, failed, reason, diagnostics)
 
     def _measures(
         self, values: np.ndarray

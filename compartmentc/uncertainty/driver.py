@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from compartmentc.arguments import (
     Names,
     name_list,
@@ -17,17 +19,11 @@ from compartmentc.arguments import (
 from compartmentc.diagnostics import Diagnostic, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.measures.evaluate import MeasureEvaluator
-from compartmentc.measures.plan import MeasureColumns
+from compartmentc.measures.plan import MeasureColumns, optional_measures
 from compartmentc.model.spec import Spec
 from compartmentc.parallel import chunk_ranges, run_chunks
 from compartmentc.simulation.runner import Runner
-from compartmentc.uncertainty.designs import (
-    DESIGNS,
-    TrialRunner,
-    VariedParameters,
-    choose_varied,
-    draw_chunks,
-)
+from compartmentc.uncertainty.designs import DESIGNS, TrialRunner, choose_varied, draw_chunks
 from compartmentc.uncertainty.result import Spread
 from compartmentc.uncertainty.sensitivity import (
     METHODS,
@@ -55,10 +51,7 @@ class SamplingDesign:
         self._spec, self._runner, self._scenario, self._params = spec, runner, scenario, params
         self._design = one_of("design", design, DESIGNS)
         self._overrides = runner.slots.overrides(params)
-        self._varied: VariedParameters = choose_varied(
-            runner.slots, _ranges(vary), self._overrides, scenario
-        )
-        announce(self._varied.notes)
+        self._varied = choose_varied(runner.slots, _ranges(vary), self._overrides, scenario)
 
     def table(self, runs: Any, seed: Any) -> dict[str, Any]:
         names = self._varied.names
@@ -72,10 +65,7 @@ class SamplingDesign:
         spec = self._spec
         if not isinstance(paired, bool):
             raise wrong_type("paired", paired, "True or False")
-        names = name_list(
-            "measures", [x.name for x in spec.measures] if measures is None else measures
-        )
-        columns = MeasureColumns(spec, names) if names else None
+        columns = optional_measures(spec, measures)
         evaluator = MeasureEvaluator(spec, columns.measures if columns else [], self._scenario)
         if evaluator.needs_baseline and not paired:
             message = "baseline(...) keeps the model's own values, while the runs have drawn ones"
@@ -114,9 +104,8 @@ class SamplingDesign:
         heading = f"{runs:,} runs from {DESIGNS[self._design]}, with seed {seed}"
         description = [heading, *varied.lines()]
         if self._design != "random":
-            description.append(
-                "Errors are those of independent draws. This design usually has less."
-            )
+            note = "Errors are those of independent draws. This design usually has less."
+            description.append(note)
         facts = {"design": self._design, "varied": varied.described()}
         return Spread(summary, layout, seed=seed, description=description, facts=facts)
 
@@ -139,12 +128,13 @@ class SamplingDesign:
     ) -> tuple[TrialRunner, SummaryLayout]:
         runner = self._runner
         names = None if columns is None else name_list("columns", columns)
-        has_no_end = self._spec.clock.end is None and times is None and trials.until is None
+        has_no_times = self._spec.clock.end is None and times is None and trials.until is None
         # R0 needs no time line.
-        if names == () or (names is None and has_no_end and trials.measures):
+        if names == () or (names is None and has_no_times and trials.measures):
             return trials, SummaryLayout(runner.columns, [], self._overrides[:0], trials.measures)
         # A time line that goes to inf is shown until the run at the medians has converged.
-        medians = dict(zip(self._varied.names, self._varied.medians(), strict=True))
+        centre = np.full((1, len(self._varied.slots)), 0.5)
+        medians = dict(zip(self._varied.names, self._varied.values(centre)[0], strict=True))
         params = {**({} if self._params is None else self._params), **medians}
         times = runner.request(params, trials.until, times, max_step=trials.accuracy.max_step).times
         until = times[-1] if self._spec.clock.end is None else trials.until

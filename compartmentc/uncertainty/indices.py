@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
-from scipy.stats import rankdata
 
 REPLICATES = 16
 LEVEL = 0.95
@@ -26,6 +25,7 @@ class Estimate(NamedTuple):
 
 
 def _jackknife(value: np.ndarray, leave_one_out: np.ndarray) -> Estimate:
+    """A t interval, with the variance (n - 1)/n * sum((x_i - mean(x))^2) over the n replicates."""
     error = np.sqrt((REPLICATES - 1) * leave_one_out.var(axis=0))
     margin = stats.t.ppf((1 + LEVEL) / 2, REPLICATES - 1) * error
     return Estimate(value, value - margin, value + margin)
@@ -76,7 +76,7 @@ def _partial_correlations(
 
 
 def _standardised_ranks(values: np.ndarray) -> np.ndarray:
-    ranks = rankdata(values, axis=0) - (len(values) + 1) / 2
+    ranks = stats.rankdata(values, axis=0) - (len(values) + 1) / 2
     lengths = np.linalg.norm(ranks, axis=0)
     return ranks / np.where(lengths > 0, lengths, 1)
 

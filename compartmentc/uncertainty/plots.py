@@ -25,7 +25,7 @@ def plot_spread(
 ) -> Any:
     columns = {name: layout.measure_columns(name) for name in names}
     series = [name for name in names if columns[name] is None]
-    measures = [int(at) for x in columns.values() if x is not None for at in x.flat]
+    measures = [int(column) for x in columns.values() if x is not None for column in x.flat]
     if not names:
         measures = list(range(len(layout.measure_names)))
 
@@ -33,15 +33,13 @@ def plot_spread(
     centre = summary.series.quantile(0.5) if 0.5 in levels else summary.series.mean
     panels: list[Panel] = []
     if series or (not names and layout.series_names):
-        panels = arrange_panels(
-            layout.as_runs(np.array([centre, *summary.series.quantiles])), series
-        )
+        runs = layout.as_runs(np.array([centre, *summary.series.quantiles]))
+        panels = arrange_panels(runs, series)
 
     spec = layout.columns.spec
     if ax is None:
-        title = (
-            f"{spec.title or spec.name}\n{summary.failures.runs - summary.failures.failed:,} runs"
-        )
+        finished = summary.failures.runs - summary.failures.failed
+        title = f"{spec.title or spec.name}\n{finished:,} runs"
         title += f": {_caption(levels)}" if panels else ""
         axes = style.new_panels(len(panels) + len(measures), title)
     elif len(measures) + bool(panels) > 1:
@@ -59,14 +57,14 @@ def plot_spread(
     return style.axes_or_array(axes)
 
 
-def _pairs(count: int) -> list[tuple[int, int]]:
+def _band_pairs(count: int) -> list[tuple[int, int]]:
     """The outermost levels make a band, then the next, and so on."""
     return [(low, count - 1 - low) for low in range(count // 2)]
 
 
 def _caption(levels: Sequence[float]) -> str:
     centre = f"the {'median' if 0.5 in levels else 'mean'} at each time"
-    bands = [f"{percent(levels[a])}% to {percent(levels[b])}%" for a, b in _pairs(len(levels))]
+    bands = [f"{percent(levels[a])}% to {percent(levels[b])}%" for a, b in _band_pairs(len(levels))]
     return f"{centre}, shaded {' and '.join(bands)}" if bands else centre
 
 
@@ -74,7 +72,7 @@ def _draw_bands(axes: Axes, times: np.ndarray, panel: Panel, levels: int) -> Ite
     alpha, marker = 0.05 if panel.is_crowded else 0.18, "o" if len(times) == 1 else ""
     for line, index in zip(panel.lines, panel.colour_indices(), strict=True):
         colour, (centre, *quantiles) = panel.colour(index), line.values
-        for low, high in _pairs(levels):
+        for low, high in _band_pairs(levels):
             band = quantiles[low], quantiles[high]
             axes.fill_between(times, *band, color=colour, alpha=alpha, linewidth=0)
         yield axes.plot(

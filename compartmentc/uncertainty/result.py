@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartmentc.arguments import as_text
-from compartmentc.diagnostics import Diagnostic, InputError, listing
-from compartmentc.results.base import Block, Result
+from compartmentc.diagnostics import Diagnostic, listing
+from compartmentc.results.base import Block, Result, can_look_up
 from compartmentc.results.table import (
     Column,
     OutputTable,
@@ -101,11 +101,7 @@ class Spread(Result):
         return iter([*self.columns, *self.measures])
 
     def __contains__(self, name: str) -> bool:
-        try:
-            self[name]
-        except InputError:
-            return False
-        return True
+        return can_look_up(self.__getitem__, name)
 
     def __repr__(self) -> str:
         failed = f" ({self.failed_runs:,} failed)" if self.failed_runs else ""

@@ -100,6 +100,7 @@ class SensitivityStudy:
                 yield pairs.reshape(len(pairs), 2, -1)
 
 
+@dataclass(eq=False, repr=False)
 class Sensitivity(Result):
     """Global sensitivity indices, PRCC and Sobol, of each measure to each drawn parameter.
 
@@ -107,16 +108,11 @@ class Sensitivity(Result):
     `first_order` and `total`, each with a `_low` and a `_high`. `to_frame()` has all measures.
     """
 
-    def __init__(
-        self,
-        study: SensitivityStudy,
-        estimates: dict[str, Estimate],
-        failures: FailureCounts,
-        warnings: tuple[Diagnostic, ...],
-        title: str,
-    ) -> None:
-        self._study, self._estimates, self._failures = study, estimates, failures
-        self._warnings, self._title = warnings, title
+    _study: SensitivityStudy
+    _estimates: dict[str, Estimate]
+    _failures: FailureCounts
+    _warnings: tuple[Diagnostic, ...]
+    _title: str
 
     @property
     def parameters(self) -> list[str]:

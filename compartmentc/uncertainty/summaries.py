@@ -22,7 +22,6 @@ from compartmentc.diagnostics import (
     unique_by_code,
     with_context,
 )
-from compartmentc.engine.overrides import Slots
 from compartmentc.measures.plan import MeasureColumns
 from compartmentc.parallel import runs_per_chunk
 from compartmentc.simulation.trajectories import Columns, Trajectories
@@ -34,8 +33,8 @@ _BUFFERED_RUNS, _MAX_BUFFERED = 2048, 100_000_000
 _HISTOGRAM_SAMPLES = 1000
 # In numbers.
 _MAX_STORED = 8_000_000
-_MIN_STORED_RUNS, _MAX_STORED_RUNS = 1024, 16_384
-_MIN_BINNED_RUNS = 1024
+# In runs: how many are stored before the bin edges are fixed, and then binned at a time.
+_MIN_STORED_RUNS, _MAX_STORED_RUNS, _MIN_BINNED_RUNS = 1024, 16_384, 1024
 # Closer together in the tails, in step with the sampling error of a quantile.
 _EDGE_LEVELS = np.sin(np.linspace(0, np.pi / 2, 384)) ** 2
 _Z = 1.96
@@ -97,7 +96,7 @@ class SortedChunk:
         count = np.full(cells, len(values)) if is_complete else is_defined.sum(axis=1)
 
         # Shifted by one of its own values, a constant cell has a variance of exactly 0.
-        middle = np.nan_to_num(_at(sorted_values, count[:, None] // 2)[:, 0])
+        middle = np.nan_to_num(_take(sorted_values, count[:, None] // 2)[:, 0])
         offsets = sorted_values - middle[:, None]
         if not is_complete:
             offsets[np.isnan(offsets)] = 0
@@ -112,17 +111,19 @@ class SortedChunk:
 class StreamingStatistics:
     """The same chunks in the same order give the same statistics, to the last digit."""
 
-    _count: np.ndarray
-    _mean: np.ndarray
-    _m2: np.ndarray
-    _low: np.ndarray
-    _high: np.ndarray
-    _is_integer: np.ndarray
-
     def __init__(self) -> None:
         self.runs = 0
         self._buffer: list[np.ndarray] = []
         self._edges: np.ndarray | None = None
+        self._unbinned: dict[int, np.ndarray] = {}
+
+    def _allocate(self, chunk: SortedChunk) -> None:
+        cells, self._shape = len(chunk.count), chunk.shape
+        affordable = _MAX_STORED // max(1, cells)
+        self._max_stored_runs = min(max(affordable, _MIN_STORED_RUNS), _MAX_STORED_RUNS)
+        self._count, self._is_integer = np.zeros(cells, dtype=int), np.ones(cells, dtype=bool)
+        self._mean, self._m2 = np.zeros(cells), np.zeros(cells)
+        self._low, self._high = np.full(cells, np.nan), np.full(cells, np.nan)
 
     def add(self, chunk: SortedChunk) -> None:
         if not self.runs:
@@ -136,15 +137,11 @@ class StreamingStatistics:
         self._count = total
         self._is_integer &= chunk.is_integer
         self._low = np.fmin(self._low, chunk.sorted_values[:, 0])
-        self._high = np.fmax(self._high, _at(chunk.sorted_values, chunk.count[:, None] - 1)[:, 0])
+        self._high = np.fmax(self._high, _take(chunk.sorted_values, chunk.count[:, None] - 1)[:, 0])
 
         self._buffer.append(chunk.sorted_values)
         buffered = sum(array.shape[1] for array in self._buffer)
-        if (
-            buffered > self._max_stored_runs
-            if self._edges is None
-            else buffered >= _MIN_BINNED_RUNS
-        ):
+        if buffered >= (self._max_stored_runs + 1 if self._edges is None else _MIN_BINNED_RUNS):
             self._bin_buffer()
 
     def statistics(self, levels: Sequence[float]) -> Statistics:
@@ -164,16 +161,6 @@ class StreamingStatistics:
         arrays = [array.reshape(self._shape) for array in cells]
         arrays += [array.T.reshape(len(p), *self._shape) for array in (quantiles, errors)]
         return Statistics(tuple(p.tolist()), *arrays)
-
-    def _allocate(self, chunk: SortedChunk) -> None:
-        cells, self._shape = len(chunk.count), chunk.shape
-        self._max_stored_runs = min(
-            max(_MAX_STORED // max(1, cells), _MIN_STORED_RUNS), _MAX_STORED_RUNS
-        )
-        self._count, self._is_integer = np.zeros(cells, dtype=int), np.ones(cells, dtype=bool)
-        self._mean, self._m2 = np.zeros(cells), np.zeros(cells)
-        self._low, self._high = np.full(cells, np.nan), np.full(cells, np.nan)
-        self._unbinned: dict[int, np.ndarray] = {}
 
     def _sorted_buffer(self) -> np.ndarray:
         if len(self._buffer) > 1:
@@ -203,7 +190,7 @@ class StreamingStatistics:
         binning_error = np.zeros(p.shape)
         ranks = np.maximum(np.ceil(p * self._count[:, None] - 1e-9), 1).astype(int)
         if self._edges is None:
-            return _at(self._sorted_buffer(), ranks - 1), binning_error
+            return _take(self._sorted_buffer(), ranks - 1), binning_error
         if self._buffer:
             self._bin_buffer()
 
@@ -220,7 +207,8 @@ class StreamingStatistics:
         return np.clip(values, self._low[:, None], self._high[:, None]), binning_error
 
 
-def _at(sorted_values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def _take(sorted_values: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Each cell's order statistics at its own positions, counted from 0."""
     return np.take_along_axis(sorted_values, np.maximum(positions, 0), axis=1)
 
 
@@ -234,6 +222,7 @@ def _edges_of(sorted_values: np.ndarray) -> np.ndarray:
 def _interpolate(
     edges: np.ndarray, cumulative: np.ndarray, ranks: np.ndarray, is_integer: bool
 ) -> tuple[np.ndarray, np.ndarray]:
+    """The order statistics of these ranks, linear within their bins, and their errors."""
     after = cumulative.searchsorted(ranks)
     low, high = edges[after - 1], edges[after]
     within = cumulative[after] - cumulative[after - 1]
@@ -244,9 +233,8 @@ def _interpolate(
     relative_error = tail_fraction / (8 - 6 * tail_fraction)
     if is_integer:
         low, high = np.floor(low), np.floor(high)
-        return low + np.ceil(fraction * (high - low)), relative_error * np.maximum(
-            high - low - 1, 0
-        )
+        error = relative_error * np.maximum(high - low - 1, 0)
+        return low + np.ceil(fraction * (high - low)), error
     is_tie = np.nextafter(low, np.inf) >= high
     width = np.where(is_tie, 0, high - low)
     return high - (1 - fraction) * width, relative_error * width
@@ -263,11 +251,9 @@ class FailureCounts:
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def __add__(self, later: "FailureCounts") -> "FailureCounts":
-        reason = self.reason or later.reason
+        runs, failed = self.runs + later.runs, self.failed + later.failed
         diagnostics = unique_by_code(self.diagnostics, later.diagnostics)
-        return FailureCounts(
-            self.runs + later.runs, self.failed + later.failed, reason, diagnostics
-        )
+        return FailureCounts(runs, failed, self.reason or later.reason, diagnostics)
 
     def warnings(self, consequence: str) -> list[Diagnostic]:
         """A warning if some runs failed. If all did, that is an error."""
@@ -343,8 +329,7 @@ class SummaryLayout:
 
     def as_runs(self, values: np.ndarray) -> Trajectories:
         """Statistics as [statistic, time, column], in the place of runs, to be named and drawn."""
-        slots = Slots(self.columns.spec)
-        return Trajectories(self.columns, slots, self.times, values, selected=self.selected)
+        return Trajectories(self.columns, self.times, values, self.selected)
 
     def measure_columns(self, text: str) -> np.ndarray | None:
         """The columns of a measure, or None if this is the name of something else."""
