@@ -1,1 +1,18 @@
-"""Fitting models to data."""
+"""Fitting a model to data: maximum likelihood, its intervals, the bootstrap and Bayesian sampling.
+
+driver.py runs a fit, and mle.py holds what it finds. The likelihood families, the
+Levenberg-Marquardt optimiser and the Wald formulas are in standalone/. The stages, in order:
+
+    data, data_checks, parameters   match a table to the observations; the unknowns and their bounds
+    problem                         `FitProblem`, from which every kind of inference starts
+    likelihood                      the log-likelihood, its gradient and the Fisher information
+    multistart, window_search       the global search, also along change points and windows
+    grid_search                     or else the best node of a grid
+    intervals                       Wald intervals at the optimum, then any profile intervals
+    profile_likelihood, delta       the profile of one quantity; the delta method for measures
+    residuals, checks               quantile residuals; warnings of bounds, ridges and rival optima
+    result, plots                   `Fit`, which `Model.fit` returns
+
+bootstrap.py and bootstrap_result.py refit simulated data, and bayes/ samples and predicts.
+saved_fits.py and with_params.py store the estimates and put them back into a model.
+"""

@@ -13,9 +13,9 @@ from compartmentc.engine.batch import Failures
 from compartmentc.engine.native.compiled_loop import compiled_loop
 from compartmentc.engine.solver import Solver
 from compartmentc.inference.data import Dataset
-from compartmentc.inference.estimates import Mle
 from compartmentc.inference.grid_search import SolvedGrid
 from compartmentc.inference.likelihood import Likelihood
+from compartmentc.inference.mle import Mle
 from compartmentc.inference.multistart import find_optima
 from compartmentc.inference.parameters import Grid
 from compartmentc.inference.problem import FitProblem
@@ -38,14 +38,12 @@ _MAX_FRACTION_ON_BOUND = 0.025
 
 @dataclass(frozen=True, eq=False)
 class ParametricBootstrap:
-    """Draws from each `observe` line at the estimates. Each field has an entry for each series."""
+    """Draws from each `observe` line at the estimates: a family and its arguments by series."""
 
-    families: list[Family]
-    arguments: list[list[np.ndarray]]
+    distributions: list[tuple[Family, list[np.ndarray]]]
 
     def draw(self, rng: np.random.Generator, runs: int) -> list[np.ndarray]:
-        pairs = zip(self.families, self.arguments, strict=True)
-        return [family.draw(rng, arguments, runs) for family, arguments in pairs]
+        return [family.draw(rng, arguments, runs) for family, arguments in self.distributions]
 
     def describe(self) -> str:
         return "data drawn from the fitted model (a parametric bootstrap)"
@@ -80,7 +78,7 @@ class RandomFactors:
 
 def parametric_bootstrap(likelihood: Likelihood, best: np.ndarray) -> ParametricBootstrap:
     """An omitted sd is corrected for degrees of freedom, as the standard errors are."""
-    points, complete = sum(len(series.values) for series in likelihood.series), []
+    points, distributions = sum(len(series.values) for series in likelihood.series), []
     for series, at_best in likelihood.arguments_at_rows(best[None]).items():
         arguments = list(at_best[:, 0])
         if series.omits_sd:
@@ -89,8 +87,8 @@ def parametric_bootstrap(likelihood: Likelihood, best: np.ndarray) -> Parametric
                 message = f"no values are left over to estimate the sd of {series.name}"
                 raise refuse("E469", message, hint="Give the sd in the observe line, or add data.")
             arguments.append(series.family.residual_sd(series.values, arguments, df))
-        complete.append(arguments)
-    return ParametricBootstrap([series.family for series in likelihood.series], complete)
+        distributions.append((series.family, arguments))
+    return ParametricBootstrap(distributions)
 
 
 def random_factors(data: Dataset, factor: Any) -> RandomFactors:
@@ -233,12 +231,13 @@ def starts_along_switches(mle: Mle) -> np.ndarray:
     for k in np.flatnonzero(unknowns.is_time | mle.is_stepwise):
         if (profile := mle.profiles.get(unknowns.names[k])) is None:
             continue
-        pieces, own = profile.falls.round(2), 0.0
+        pieces, best_piece = profile.falls.round(2), 0.0
         if unknowns.is_time[k]:
-            pieces, own = np.searchsorted(times, profile.values), np.sum(times < mle.point[k])
+            pieces = np.searchsorted(times, profile.values)
+            best_piece = np.sum(times < mle.point[k])
         order = np.argsort(profile.falls, kind="stable")
         others = order[np.unique(pieces[order], return_index=True)[1]]
-        others = np.sort(others[pieces[others] != own])
+        others = np.sort(others[pieces[others] != best_piece])
         starts.append(profile._points[others[:: len(others) // _MAX_STARTS_PER_SWITCH + 1]])
     return np.vstack([np.empty((0, len(mle.point))), *starts])
 

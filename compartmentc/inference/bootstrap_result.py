@@ -20,9 +20,9 @@ from compartmentc.diagnostics.emit import announce
 from compartmentc.engine.overrides import Slots
 from compartmentc.inference import bootstrap
 from compartmentc.inference.bootstrap import RefitEstimates, RefitForecaster, Refitter
-from compartmentc.inference.estimates import Mle
 from compartmentc.inference.grid_search import check_grid_work, unsolved_warnings
 from compartmentc.inference.likelihood import Likelihood
+from compartmentc.inference.mle import Mle
 from compartmentc.inference.parameters import parse_grid
 from compartmentc.inference.saved_fits import named_overrides
 from compartmentc.measures.evaluate import MeasureEvaluator
@@ -183,7 +183,10 @@ def refit(
     runs, levels = run_count(runs, low=2, high=_MAX_REFITS), quantile_levels(quantiles)
     cells = len(layout.series_names) * len(layout.times) + len(layout.measure_names)
     check_summary_size(cells, runs)
-    by_column = _ranking_column(layout, by)
+    # The extremes are chosen by the measure `by`, or else by the first.
+    by_column = None
+    if layout.measures is not None:
+        by_column = 0 if by is None else layout.measures.scalar_column(by, "the measure to rank by")
     forecaster = RefitForecaster(problem, layout.measures, until, layout.times, layout.selected)
     forecaster.prepare()
     # A wrong `until` or a missing value shows now, and not after all the refits.
@@ -248,13 +251,6 @@ def _default_measures(mle: Mle) -> tuple[str, ...]:
         evaluator.measure(problem.overrides, problem.unknowns.slots, mle.point[None]).check()
         names.append("R0")
     return tuple(dict.fromkeys(names))
-
-
-def _ranking_column(layout: SummaryLayout, by: str | None) -> int | None:
-    """The column by which the extremes are chosen: that of `by`, or else the first measure."""
-    if layout.measures is None:
-        return None
-    return 0 if by is None else layout.measures.scalar_column(by, "the measure to rank by")
 
 
 def _refitter(mle: Mle, runs: int, factor: Any, axes: Any, seed: Any) -> Refitter:

@@ -8,11 +8,11 @@ from scipy.sparse.csgraph import connected_components
 from compartmentc.diagnostics import Diagnostic, listing
 from compartmentc.inference.data import ObservedSeries
 from compartmentc.inference.likelihood import Likelihood
-from compartmentc.inference.parameters import Unknowns
+from compartmentc.inference.mle import Mle
 from compartmentc.inference.residuals import FittedSeries
 from compartmentc.model.statements import Parameter
 from compartmentc.standalone.likelihoods import Family
-from compartmentc.standalone.optimiser import Optima, maximise
+from compartmentc.standalone.optimiser import maximise
 from compartmentc.standalone.wald import scaled_eigh
 
 # A likelihood ratio of 20.
@@ -32,68 +32,13 @@ _RIDGE_MAX_ITER = 25
 _Formula = tuple[str, Callable[[np.ndarray], np.ndarray], np.ndarray]
 
 
-def search_warnings(unknowns: Unknowns, optima: Optima) -> Iterator[Diagnostic]:
-    if not optima.converged[0]:
+def search_warnings(mle: Mle) -> Iterator[Diagnostic]:
+    """No convergence, estimates on their bounds, and unexpected negative estimates."""
+    if not mle.optima.converged[0]:
         message = "the search did not converge, so these may not be the best values"
         hint = "Give bounds with 'in' that keep the model valid, or estimate fewer parameters."
         yield Diagnostic("W443", message, hint=hint)
-    yield from _bound_warnings(unknowns, optima.points[0])
-
-
-def undetermined_warnings(
-    unknowns: Unknowns,
-    optima: Optima,
-    errors: np.ndarray,
-    intervals: np.ndarray,
-    on_ridge: np.ndarray,
-    has_profiles: bool,
-) -> Iterator[Diagnostic]:
-    """That a switch has a zero gradient says nothing of the data: only its profile can tell."""
-    names = np.array(unknowns.names)
-    is_undetermined = (intervals[:, 0] <= unknowns.low) & (intervals[:, 1] >= unknowns.high)
-    is_undetermined |= np.isinf(errors) & ~(unknowns.is_switch & has_profiles)
-    needs_profile = unknowns.is_stepwise(optima.score.information[0]) & (not has_profiles)
-    if needs_profile.any():
-        message = f"the likelihood changes in steps with {listing(names[needs_profile])}"
-        hint = "It needs a profile for an interval, and the other intervals take it as known."
-        yield Diagnostic("W459", message, hint=hint)
-    if (
-        is_undetermined := is_undetermined
-        & (unknowns.low < unknowns.high)
-        & ~on_ridge
-        & ~needs_profile
-    ).any():
-        message = f"the data do not determine {listing(names[is_undetermined])}"
-        hint = "Changing it hardly changes the fit. Fix it from other evidence, or add data."
-        yield Diagnostic("W444", message, hint=hint)
-
-
-def wald_caveats(
-    unknowns: Unknowns,
-    optima: Optima,
-    errors: np.ndarray,
-    intervals: np.ndarray,
-    on_ridge: np.ndarray,
-) -> dict[int, str]:
-    """Why a Wald interval is only rough, by the index of the estimate."""
-    best, caveats = optima.points[0], {}
-    for k, name in enumerate(unknowns.names):
-        bounds = {unknowns.low[k], unknowns.high[k]}
-        if not optima.converged[0]:
-            caveats[k] = "the search did not converge"
-        elif best[k] in bounds:
-            caveats[k] = f"{name} is on its bound"
-        elif np.isinf(errors[k]):
-            # Its covariances are arbitrary. Whatever depends on it is found to be undetermined.
-            continue
-        elif on_ridge[k]:
-            caveats[k] = f"{name} is on a ridge"
-        elif bounds & set(intervals[k]):
-            caveats[k] = f"{name} is near its bound"
-    return caveats
-
-
-def _bound_warnings(unknowns: Unknowns, best: np.ndarray) -> Iterator[Diagnostic]:
+    unknowns, best = mle.problem.unknowns, mle.point
     for k, (name, owner) in enumerate(zip(unknowns.names, unknowns.owners, strict=True)):
         low, high = unknowns.low[k], unknowns.high[k]
         if best[k] in (low, high) and low < high:
@@ -108,17 +53,50 @@ def _bound_warnings(unknowns: Unknowns, best: np.ndarray) -> Iterator[Diagnostic
             yield Diagnostic("W445", message, owner.place, hint)
 
 
-def rival_warnings(
-    names: tuple[str, ...], optima: Optima, intervals: np.ndarray
-) -> Iterator[Diagnostic]:
-    points, loglik = optima.points, optima.score.loglik
-    outside = (points < intervals[:, 0]) | (points > intervals[:, 1])
+def undetermined_warnings(mle: Mle, on_ridge: np.ndarray) -> Iterator[Diagnostic]:
+    """That a switch has a zero gradient says nothing of the data: only its profile can tell."""
+    unknowns, intervals, has_profiles = mle.problem.unknowns, mle.intervals, bool(mle.profiles)
+    names, needs_profile = np.array(unknowns.names), mle.is_stepwise & (not has_profiles)
+    if needs_profile.any():
+        message = f"the likelihood changes in steps with {listing(names[needs_profile])}"
+        hint = "It needs a profile for an interval, and the other intervals take it as known."
+        yield Diagnostic("W459", message, hint=hint)
+    is_undetermined = (intervals[:, 0] <= unknowns.low) & (intervals[:, 1] >= unknowns.high)
+    is_undetermined |= np.isinf(mle.errors) & ~(unknowns.is_switch & has_profiles)
+    is_undetermined &= (unknowns.low < unknowns.high) & ~on_ridge & ~needs_profile
+    if is_undetermined.any():
+        message = f"the data do not determine {listing(names[is_undetermined])}"
+        hint = "Changing it hardly changes the fit. Fix it from other evidence, or add data."
+        yield Diagnostic("W444", message, hint=hint)
+
+
+def wald_caveats(mle: Mle, on_ridge: np.ndarray) -> dict[int, str]:
+    """Why a Wald interval is only rough, by the index of the estimate."""
+    unknowns, caveats = mle.problem.unknowns, {}
+    for k, name in enumerate(unknowns.names):
+        bounds = {unknowns.low[k], unknowns.high[k]}
+        if not mle.optima.converged[0]:
+            caveats[k] = "the search did not converge"
+        elif mle.point[k] in bounds:
+            caveats[k] = f"{name} is on its bound"
+        elif np.isinf(mle.errors[k]):
+            # Its covariances are arbitrary. Whatever depends on it is found to be undetermined.
+            continue
+        elif on_ridge[k]:
+            caveats[k] = f"{name} is on a ridge"
+        elif bounds & set(mle.intervals[k]):
+            caveats[k] = f"{name} is near its bound"
+    return caveats
+
+
+def rival_warnings(mle: Mle) -> Iterator[Diagnostic]:
+    """Another optimum that fits about as well, but lies outside the intervals."""
+    points, (loglik, _, _), converged = mle.optima
+    outside = (points < mle.intervals[:, 0]) | (points > mle.intervals[:, 1])
     outside &= ~np.isclose(points, points[0], rtol=1e-3, atol=0)
-    rivals = np.flatnonzero(
-        outside.any(axis=1) & optima.converged & (loglik > loglik[0] - _RIVAL_MARGIN)
-    )
-    if len(rivals):
-        rival = rivals[0]
+    is_rival = outside.any(axis=1) & converged & (loglik > loglik[0] - _RIVAL_MARGIN)
+    if is_rival.any():
+        rival, names = np.argmax(is_rival), mle.problem.unknowns.names
         values = listing(f"{n} = {x:.4g}" for n, x in zip(names, points[rival], strict=True))
         message = (
             f"another optimum fits about as well: {values} "
@@ -129,29 +107,29 @@ def rival_warnings(
 
 
 def dispersion_warnings(
-    arguments: Mapping[ObservedSeries, np.ndarray], estimated: int
+    by_series: Mapping[ObservedSeries, np.ndarray], estimated: int
 ) -> Iterator[Diagnostic]:
-    """`arguments` are those of each series' distribution, at its own times."""
-    points = sum(len(series.values) for series in arguments)
+    """`by_series` are those of each series' distribution, at its own times."""
+    points = sum(len(series.values) for series in by_series)
     overdispersed, exact = {}, []
     at_limit: dict[Family, list[str]] = {}
-    for series, own in arguments.items():
+    for series, arguments in by_series.items():
         family, y = series.family, series.values
-        curve = family.curve(own)
+        curve = family.curve(arguments)
         if series.omits_sd and np.abs(y - curve).max() <= 1e-7 * np.abs(curve).max():
             exact.append(series.name)
-        if reason := family.degeneracy(y, own):
+        if reason := family.degeneracy(y, arguments):
             message = f"the fit of {series.name} is degenerate: {reason}"
             hint = "Fix the sd or bound it above 0, or leave out the rows that have no error."
             yield Diagnostic("W447", message, series.observation.place, hint)
-        if family.is_at_limit(own):
+        if family.is_at_limit(arguments):
             at_limit.setdefault(family, []).append(series.name)
         if family.overdispersion_hint and not series.omits_sd and points > estimated:
             if family.support == "counts":
                 # Expected counts below 1 would let a single case decide.
-                squares = (y - curve) ** 2 / np.maximum(family.variance(own), 1)
+                squares = (y - curve) ** 2 / np.maximum(family.variance(arguments), 1)
             else:
-                squares = family.quantile_residuals(y, own) ** 2
+                squares = family.quantile_residuals(y, arguments) ** 2
             df = len(y) * (1 - estimated / points)
             ratio = squares.sum() / df
             if ratio > max(_MAX_DISPERSION, 1 + 4 * np.sqrt(2 / df)):
@@ -171,7 +149,7 @@ def dispersion_warnings(
         )
         hint = f"Any large {shape} fits as well, whatever its interval says. Use {family.limit}."
         yield Diagnostic("W450", message, hint=hint)
-    if 0 < len(exact) < len(arguments):
+    if 0 < len(exact) < len(by_series):
         message = f"{listing(exact)} is fitted exactly, so its sd is 0 and it outweighs the rest"
         hint = "Give the observation an sd, such as a fitted parameter that the series share."
         yield Diagnostic("W447", message, hint=hint)
@@ -192,19 +170,13 @@ def autocorrelation_warnings(fitted: Iterable[FittedSeries]) -> Iterator[Diagnos
         yield Diagnostic("W457", message, hint=hint)
 
 
-def ridge_warnings(
-    unknowns: Unknowns,
-    likelihood: Likelihood,
-    optima: Optima,
-    errors: np.ndarray,
-    intervals: np.ndarray,
-) -> tuple[list[Diagnostic], np.ndarray]:
+def ridge_warnings(mle: Mle, likelihood: Likelihood) -> tuple[list[Diagnostic], np.ndarray]:
     """Practical non-identifiability, from small eigenvalues of the scaled information.
 
     Returns the warnings and a mask of their estimates. A ridge counts if it leaves one imprecise.
     """
-    best, information = optima.points[0], optima.score.information[0]
-    if not (is_imprecise := errors > _MAX_RELATIVE_ERROR * np.abs(best)).any():
+    best, information = mle.point, mle.optima.score.information[0]
+    if not (is_imprecise := mle.errors > _MAX_RELATIVE_ERROR * np.abs(best)).any():
         return [], is_imprecise
     scale, values, vectors = scaled_eigh(information)
     weak = vectors[:, values < _RIDGE_EIGENVALUE]
@@ -215,12 +187,12 @@ def ridge_warnings(
         if len(members) < 2 or not is_imprecise[members].any():
             continue
         covered[members] = True
-        names = [unknowns.names[member] for member in members.tolist()]
+        names = [mle.problem.unknowns.names[member] for member in members.tolist()]
         together = f"{listing(names[:-1])} and {names[-1]}"
         message = f"the data cannot tell {together} apart: they can change together"
         _, eigenvalues, directions = scaled_eigh(information[np.ix_(members, members)])
         if (eigenvalues >= _RIDGE_EIGENVALUE).sum() == 1:
-            ridge = _along_ridge(unknowns, likelihood, optima, intervals, members)[:, members]
+            ridge = _along_ridge(mle, likelihood, members)[:, members]
             weights = directions[:, -1] * scale[members] * np.sqrt(eigenvalues[-1])
             if combination := _combination(names, ridge, weights):
                 message = f"the data fix {combination}, but not {together} separately"
@@ -232,22 +204,14 @@ def ridge_warnings(
     return warnings, covered
 
 
-def _along_ridge(
-    unknowns: Unknowns,
-    likelihood: Likelihood,
-    optima: Optima,
-    intervals: np.ndarray,
-    members: np.ndarray,
-) -> np.ndarray:
+def _along_ridge(mle: Mle, likelihood: Likelihood, members: np.ndarray) -> np.ndarray:
     """The estimates, then other points that fit about as well, with each member fixed in turn."""
-    best = optima.points[0]
+    best, bounds = mle.point, mle.problem.unknowns.bounds
     fixed = np.repeat(np.eye(len(best), dtype=bool)[members], len(_RIDGE_FACTORS), axis=0)
     factors = np.tile(_RIDGE_FACTORS, len(members))[:, None]
-    starts = np.where(fixed, np.clip(best * factors, *intervals.T), best)
-    profile = maximise(
-        likelihood.score, starts, *unknowns.bounds, max_iter=_RIDGE_MAX_ITER, fixed=fixed
-    )
-    fits_well = profile.score.loglik > optima.score.loglik[0] - _RIDGE_MARGIN
+    starts = np.where(fixed, np.clip(best * factors, *mle.intervals.T), best)
+    profile = maximise(likelihood.score, starts, *bounds, max_iter=_RIDGE_MAX_ITER, fixed=fixed)
+    fits_well = profile.score.loglik > mle.loglik - _RIDGE_MARGIN
     return np.vstack([best, profile.points[fits_well]])
 
 

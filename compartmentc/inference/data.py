@@ -83,16 +83,6 @@ class _ValueColumn:
     strata: np.ndarray
 
 
-@dataclass(frozen=True)
-class _RowTimes:
-    """`kind` is what a row stands for: a number, a day, a week or a month."""
-
-    column: str
-    kind: str
-    values: np.ndarray
-    notes: tuple[Diagnostic, ...]
-
-
 def match_data(
     spec: Spec,
     table: Table,
@@ -113,27 +103,22 @@ def match_data(
     label_columns = {name: layout.column_of(name) for name in spec.dimensions}
     variables = (loop.variable for x in spec.observations for loop in x.loops)
     labels = sorted({x for x in (*label_columns.values(), *map(layout.column_of, variables)) if x})
-    used = {*labels, *(source.column for own in sources for source in own)}
+    used = {*labels, *(source.column for source in itertools.chain(*sources))}
 
-    clock = spec.clock
+    clock, has_dates = spec.clock, spec.clock.origin is not None
     choice = choose_times(
-        whole,
-        time_column or None,
-        used,
-        dates_first=clock.origin is not None,
-        unit=clock.unit,
-        filters=filters,
+        whole, time_column or None, used, dates_first=has_dates, unit=clock.unit, filters=filters
     )
     widths = {w.value for x in spec.observations for w in incidence_widths(spec, x.arguments)}
-    times = _row_times(clock, table, choice, labels, widths)
+    times, time_notes = _row_times(clock, table, choice, labels, widths)
 
     all_series = []
-    for observation, own_sources in zip(spec.observations, sources, strict=True):
-        for series in _series_of(spec, observation, own_sources, table, times, diagnostics):
+    for observation, value_columns in zip(spec.observations, sources, strict=True):
+        for series in _series_of(spec, observation, value_columns, table, times, diagnostics):
             _check_not_pooled(series, label_columns)
             _check_unique_times(spec, series, used)
             all_series.append(series)
-    return Dataset(tuple(all_series), times.kind, (*diagnostics, *times.notes))
+    return Dataset(tuple(all_series), times.kind, (*diagnostics, *time_notes))
 
 
 def rows_where(table: Table, where: Mapping[str, Any], diagnostics: list[Diagnostic]) -> list[int]:
@@ -165,7 +150,7 @@ def _series_of(
     observation: Observation,
     sources: list[_ValueColumn],
     table: Table,
-    times: _RowTimes,
+    times: Times,
     diagnostics: list[Diagnostic],
 ) -> list[ObservedSeries]:
     names, series = _stratum_names(spec, observation), []
@@ -178,11 +163,9 @@ def _series_of(
         usable = by_time[~np.isnan(values[by_time])]
         for stratum in np.unique(source.strata[usable]).tolist():
             rows = usable[source.strata[usable] == stratum]
-            row_times = times.values[rows]
+            name, row_times = names[stratum], times.values[rows]
             series.append(
-                ObservedSeries(
-                    names[stratum], observation, stratum, row_times, values[rows], table, rows
-                )
+                ObservedSeries(name, observation, stratum, row_times, values[rows], table, rows)
             )
 
     if not series:
@@ -375,8 +358,8 @@ def _pooling_error(observation: Observation, dimension: str, place: Place) -> Ex
 
 def _row_times(
     clock: Clock, table: Table, choice: TimeChoice, labels: Sequence[str], widths: set[float]
-) -> _RowTimes:
-    """Place the rows on the model's time line.
+) -> tuple[Times, list[Diagnostic]]:
+    """The rows' times as t, though with the `kind` that they had in the table, and notes on them.
 
     `labels` are the columns of strata, and `widths` those of the observed incidences.
     """
@@ -384,13 +367,20 @@ def _row_times(
     times = ordered_times(table, column, notes, labels)
     width = min(widths) if len(widths) == 1 else None
     if times.kind == "number":
-        if not choice.is_stated:
-            _check_unit(clock, table, choice)
+        unit_name = clock.unit if clock.unit in DAYS_IN else ""
+        has_dates = clock.origin is not None
+        if not choice.is_stated and (
+            mismatch := unit_mismatch(column, unit_name, has_dates, table.cells())
+        ):
+            hint = (
+                "Use one unit in both, or give whole dates. If it does hold t, say so with "
+                f"--time-column {column}."
+            )
+            raise refuse("E438", mismatch, table.place(0), hint)
         if clock.origin is not None:
             message = f"'{column}' holds numbers, read as {clock.unit}s since {clock.origin}"
             notes.append(Diagnostic("N430", message, Place(table.name)))
-        times = at_period_ends(table, column, times, notes, width)
-        return _RowTimes(column, times.kind, times.values, tuple(notes))
+        return at_period_ends(table, column, times, notes, width), notes
 
     if clock.origin is None:
         message = f"the column '{column}' holds dates, but the model's time line has none"
@@ -416,14 +406,4 @@ def _row_times(
         hint = "Write the two in one column, as in 2020-11-02 08:00."
         notes.append(Diagnostic("W410", problem, table.place(0), hint))
     times = at_period_ends(table, column, times, notes, width and round(width * unit, 9))
-    return _RowTimes(column, times.kind, (times.values - origin) / unit, tuple(notes))
-
-
-def _check_unit(clock: Clock, table: Table, choice: TimeChoice) -> None:
-    unit = clock.unit if clock.unit in DAYS_IN else ""
-    if problem := unit_mismatch(choice.column, unit, clock.origin is not None, table.cells()):
-        hint = (
-            "Use one unit in both, or give whole dates. If it does hold t, say so with "
-            f"--time-column {choice.column}."
-        )
-        raise refuse("E438", problem, table.place(0), hint)
+    return Times(times.kind, (times.values - origin) / unit), notes

@@ -32,9 +32,9 @@ def check_data(spec: Spec, data: Dataset) -> list[Diagnostic]:
     """Refuse what is wrong, and return warnings of what is doubtful."""
     diagnostics = []
     for observation in spec.observations:
-        own = [x for x in data.series if x.observation is observation]
+        strata = [x for x in data.series if x.observation is observation]
         widths = incidence_widths(spec, observation.arguments)
-        for series in own:
+        for series in strata:
             _check_values(series)
             _check_within_run(spec.clock, series)
         if not widths:
@@ -42,9 +42,9 @@ def check_data(spec: Spec, data: Dataset) -> list[Diagnostic]:
 
         # The language leaves no spelling on a width that it took from the step.
         if any(not width.text for width in widths):
-            _check_gaps(spec.clock, own, data.time_kind)
+            _check_gaps(spec.clock, strata, data.time_kind)
         widest = max(width.value for width in widths)
-        for series in own:
+        for series in strata:
             _check_first_period(spec.clock, series, widest, data.time_kind)
             diagnostics += _running_total_warnings(series)
         diagnostics += _period_warnings(spec.clock, observation, widest, data.time_kind)
@@ -61,22 +61,19 @@ def _check_values(series: ObservedSeries) -> None:
 
 def _check_within_run(clock: Clock, series: ObservedSeries) -> None:
     end = math.inf if clock.end is None else clock.end
+    if series.times[0] < clock.begin:
+        row, side = 0, f"before the run begins, at {clock.describe(clock.begin)}"
+    elif series.times[-1] > end + _ROUNDING:
+        row, side = -1, f"after the run ends, at {clock.describe(end)}"
+    else:
+        return
+    message = f"this row, at {clock.describe(series.times[row])}, is {side}"
     hint = "Widen the model's time line, or remove the row."
-    for row, is_outside, side in (
-        (
-            0,
-            series.times[0] < clock.begin,
-            f"before the run begins, at {clock.describe(clock.begin)}",
-        ),
-        (-1, series.times[-1] > end + _ROUNDING, f"after the run ends, at {clock.describe(end)}"),
-    ):
-        if is_outside:
-            message = f"this row, at {clock.describe(series.times[row])}, is {side}"
-            raise refuse("E442", message, series.place(row), hint)
+    raise refuse("E442", message, series.place(row), hint)
 
 
-def _days(clock: Clock, count: float) -> float:
-    return count / DAYS_IN[clock.unit]
+def _in_units(clock: Clock, days: float) -> float:
+    return days / DAYS_IN[clock.unit]
 
 
 def _check_gaps(clock: Clock, all_series: list[ObservedSeries], kind: str) -> None:
@@ -85,15 +82,15 @@ def _check_gaps(clock: Clock, all_series: list[ObservedSeries], kind: str) -> No
     if len(gaps):
         gap, row = gaps.min(), int(np.argmin(gaps)) + 1
     elif kind in ("week", "month"):
-        gap, row = _days(clock, DAYS_IN[kind]), 0
+        gap, row = _in_units(clock, DAYS_IN[kind]), 0
     else:
         return
 
     slack = 1e-3 * clock.step
     if clock.origin is not None and clock.unit in ("month", "year") or kind == "month":
-        slack = min(_days(clock, _MONTH_SLACK_DAYS), 0.1 * clock.step)
+        slack = min(_in_units(clock, _MONTH_SLACK_DAYS), 0.1 * clock.step)
     if abs(gap - clock.step) > slack:
-        width = _days(clock, DAYS_IN[kind]) if kind in ("week", "month") else gap
+        width = _in_units(clock, DAYS_IN[kind]) if kind in ("week", "month") else gap
         message = (
             f"the smallest gap between values of {series.name} is {gap:g}, "
             f"but its incidence covers one step of {clock.step:g}"
@@ -104,7 +101,7 @@ def _check_gaps(clock: Clock, all_series: list[ObservedSeries], kind: str) -> No
 
 def _check_first_period(clock: Clock, series: ObservedSeries, width: float, kind: str) -> None:
     opening = series.times[0] - width
-    slack = _days(clock, _MONTH_SLACK_DAYS) if kind == "month" else 1e-3 * width
+    slack = _in_units(clock, _MONTH_SLACK_DAYS) if kind == "month" else 1e-3 * width
     if opening < clock.begin - slack:
         message = (
             f"this row counts from {clock.describe(opening)}, "
@@ -131,7 +128,7 @@ def _period_warnings(
     days = width * DAYS_IN[clock.unit]
     message = f"{observation.name} is dated by {kind}, and compared with {days:g} days of incidence"
     if abs(days / DAYS_IN[kind] - 1) > 0.05:
-        hint = f"If each count covers its {kind}, the width is {_days(clock, DAYS_IN[kind]):g}."
+        hint = f"If each count covers its {kind}, the width is {_in_units(clock, DAYS_IN[kind]):g}."
         return [Diagnostic("W432", message, observation.place, hint)]
     hint = "Every month is given this length, though months have 28 to 31 days."
     return [Diagnostic("N433", message, observation.place, hint)] if kind == "month" else []

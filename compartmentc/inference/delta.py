@@ -146,8 +146,7 @@ def derived_at(
     """
     spec, scale = problem.base_spec, natural_scale(best, information, problem.unknowns.is_time)
     measures = [measure.name for measure in spec.measures]
-    groups = [[]] if _has_own_r0(problem) else [["R0"]]
-    groups.append(measures)
+    groups = [measures] if _has_own_r0(problem) else [["R0"], measures]
 
     evaluable, reasons = [], {}
     for group in filter(None, groups):
@@ -167,9 +166,9 @@ def r0_warnings(problem: FitProblem, best: np.ndarray) -> list[Diagnostic]:
     is_read = any(isinstance(x, Call) and x.function == "R0" for x in nodes)
     if _has_own_r0(problem) and not is_read:
         return []
-    overrides = problem.overrides_at(best)
     try:
-        return _lineariser(problem.base_spec, problem.scenario).warnings_at(overrides)
+        lineariser = _lineariser(problem.base_spec, problem.scenario)
+        return lineariser.warnings_at(problem.overrides_at(best))
     except CompartmentcError:
         return []
 
@@ -180,8 +179,8 @@ def _lineariser(spec: Spec, scenario: str | None) -> Lineariser:
 
 
 def _has_own_r0(problem: FitProblem) -> bool:
-    own = problem.base_spec.quantities.get("R0")
-    return "R0" in problem.unknowns.names or isinstance(own, Measure)
+    declared = problem.base_spec.quantities.get("R0")
+    return "R0" in problem.unknowns.names or isinstance(declared, Measure)
 
 
 def _derived_or_reason(

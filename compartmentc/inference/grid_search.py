@@ -65,26 +65,25 @@ class SolvedGrid:
         if _is_least_squares(data):
             from scipy.spatial import KDTree
 
-            curves = self._data.series[0].family.transform(self._arguments[0][0])
+            curves = data.series[0].family.transform(self._arguments[0][0])
             self._usable = np.flatnonzero(np.isfinite(curves).all(axis=1))
             if len(self._usable):
                 self._tree = KDTree(curves[self._usable], leafsize=32, balanced_tree=False)
 
     def best(self, observed: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """The best node for each data set, and its log-likelihood. A series is [data set, row]."""
-        indices = self._likeliest(observed) if self._tree is None else self._nearest(observed[0])
+        if self._tree is None:
+            indices = self._likeliest(observed)
+        else:
+            # Under least squares the best curve is the nearest, which a k-d tree finds exactly.
+            transformed = np.nan_to_num(self._data.series[0].family.transform(observed[0]))
+            indices = self._usable[self._tree.query(transformed)[1]]
         loglik = np.zeros(len(indices))
         for series, values, arguments in zip(
             self._data.series, observed, self._arguments, strict=True
         ):
             loglik += series.family.log_density(values, arguments[:, indices]).sum(axis=-1)
         return self._grid.nodes(indices), np.where(np.isfinite(loglik), loglik, -np.inf)
-
-    def _nearest(self, observed: np.ndarray) -> np.ndarray:
-        """Under least squares the best curve is the nearest, which a k-d tree finds exactly."""
-        assert self._tree is not None
-        transformed = np.nan_to_num(self._data.series[0].family.transform(observed))
-        return self._usable[self._tree.query(transformed)[1]]
 
     def _likeliest(self, observed: Sequence[np.ndarray]) -> np.ndarray:
         count = len(observed[0])

@@ -74,7 +74,7 @@ class Likelihood:
         self.runs += len(points)
         self.failed_runs += len(batch.failures)
         if batch.failures and self.first_failure is None:
-            self.first_failure = batch.failures[next(iter(batch.failures))]
+            self.first_failure = next(iter(batch.failures.values()))
 
         total = np.zeros(len(points))
         for series, arguments in self._at_rows(batch).items():
@@ -100,7 +100,7 @@ class Likelihood:
         return self._score(self._solvers.explicit, self._rough, observed, points)
 
     def prepare(self) -> None:
-        """Compile before threads start. It also keeps runs from NumPy, which rounds otherwise."""
+        """Compile before threads start. No run then uses NumPy, which rounds differently."""
         _ = self._solvers.explicit
         compiled_loop.compile()
 

@@ -1,30 +1,63 @@
-"""Maximum likelihood, stage by stage: search, intervals and checks, and profiles of switches."""
+"""`Mle`: the maximum-likelihood estimate, with its intervals, fitted curves and warnings."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
-from compartmentc.diagnostics import refuse
-from compartmentc.inference.estimates import Mle, mle_at
-from compartmentc.inference.grid_search import search_grid
-from compartmentc.inference.likelihood import Likelihood
-from compartmentc.inference.multistart import DEFAULT_MULTISTART, Multistart, find_optima
+import numpy as np
+
+from compartmentc.diagnostics import Diagnostic
+from compartmentc.inference.delta import MeasureEstimate, QuadraticApproximation, delta_method
 from compartmentc.inference.problem import FitProblem
-from compartmentc.inference.profile_intervals import mle_with_switch_profiles
+from compartmentc.inference.profile_likelihood import Profile
+from compartmentc.inference.residuals import FittedSeries
+from compartmentc.standalone.optimiser import Optima
 
 
-def maximum_likelihood(problem: FitProblem, starts: Multistart = DEFAULT_MULTISTART) -> Mle:
-    count, points = len(problem.unknowns.names), problem.dataset.points
-    if points < count:
-        message = f"{count} values cannot be estimated from {points} in the data"
-        raise refuse("E432", message, hint="Estimate fewer parameters, or add data.")
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Mle:
+    """The numerics of a fit, on which profiles, refits and sampling build. `Fit` presents it.
 
-    likelihood = Likelihood(problem)
-    if problem.grid is None:
-        optima, problem = find_optima(problem, likelihood, starts)
-        return mle_with_switch_profiles(problem, likelihood, optima)
+    `errors` and `intervals` are by unknown, and `curves` by series at `curve_times`.
+    """
 
-    if starts != DEFAULT_MULTISTART:
-        hint = "Leave out --starts and --scheduler, or --grid."
-        raise refuse("E454", "a grid search tries every node, and has no starts", hint=hint)
-    optima, diagnostics = search_grid(likelihood, problem.dataset, problem.unknowns, problem.grid)
-    problem = replace(problem, diagnostics=(*problem.diagnostics, *diagnostics))
-    return mle_at(problem, likelihood, optima)
+    # With the bounds that the search found the model to need.
+    problem: FitProblem
+    optima: Optima
+    quadratic: QuadraticApproximation
+    errors: np.ndarray
+    intervals: np.ndarray
+    series: tuple[FittedSeries, ...]
+    curve_times: np.ndarray
+    curves: tuple[np.ndarray, ...]
+    warnings: tuple[Diagnostic, ...] = ()
+    notes: tuple[Diagnostic, ...] = ()
+    profiles: dict[str, Profile]
+    # Switches have profiles whether or not any were asked for.
+    has_requested_profiles: bool = False
+
+    @property
+    def point(self) -> np.ndarray:
+        return self.optima.points[0]
+
+    @property
+    def loglik(self) -> float:
+        return float(self.optima.score.loglik[0])
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        return dict(zip(self.problem.unknowns.names, self.point.tolist(), strict=True))
+
+    @property
+    def is_stepwise(self) -> np.ndarray:
+        return self.problem.unknowns.is_stepwise(self.optima.score.information[0])
+
+    @cached_property
+    def measures(self) -> dict[str, MeasureEstimate]:
+        """R0 and the model's measures, with intervals by profile or else by the delta method."""
+        measures = delta_method(self.problem, self.quadratic)
+        for name in measures.keys() & self.profiles.keys():
+            profile = self.profiles[name]
+            measures[name] = replace(
+                measures[name], interval=profile.interval, remark=profile.remark
+            )
+        return measures

@@ -224,10 +224,8 @@ def _search_group(
     problem: FitProblem, likelihood: Likelihood, seed: int, count: int
 ) -> _SearchResult:
     """The default search adds groups while its best was reached once, or fits poorly."""
-    is_switch, search = (
-        problem.unknowns.is_switch,
-        _optimise_starts(problem, likelihood, seed, count),
-    )
+    is_switch = problem.unknowns.is_switch
+    search = _optimise_starts(problem, likelihood, seed, count)
     if np.isinf(search.optima.score.loglik[0]):
         return search
     windows = WindowSearch(problem, likelihood)
@@ -269,15 +267,10 @@ def _switch_search(
     problem: FitProblem, likelihood: Likelihood, is_scanned: np.ndarray, seed: int = 0
 ) -> SwitchSearch:
     unknowns, times = problem.unknowns, np.union1d(problem.spec.clock.begin, likelihood.times)
-    switches = [
-        Switch(
-            k,
-            times if unknowns.is_timed[k] else times[:0],
-            unknowns.is_time[k],
-            not unknowns.is_switch[k],
-        )
-        for k in np.flatnonzero(is_scanned).tolist()
-    ]
+    switches = []
+    for k in np.flatnonzero(is_scanned).tolist():
+        rows = times if unknowns.is_timed[k] else times[:0]
+        switches.append(Switch(k, rows, unknowns.is_time[k], is_smooth=not unknowns.is_switch[k]))
     return SwitchSearch(likelihood.score, likelihood.rough_score, unknowns.bounds, switches, seed)
 
 

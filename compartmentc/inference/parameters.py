@@ -1,14 +1,14 @@
 """What a fit estimates: names, bounds and first guesses, and the axes of a grid search."""
 
 import math
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from compartmentc.arguments import Names, name_list
 from compartmentc.diagnostics import InputError, listing, refuse
 from compartmentc.engine.evaluator import Evaluator
 from compartmentc.engine.overrides import Slots, as_number
@@ -21,9 +21,6 @@ from compartmentc.model.statements import Compartment, Parameter, Quantity
 MAX_UNKNOWNS = 200
 MAX_NODES = 10_000_000
 
-# A comma inside square brackets is part of a name.
-_NAME = re.compile(r"(?:[^,\[]|\[[^\]]*\]?)+")
-
 # One model is often fitted many times.
 _evaluator_for = lru_cache(maxsize=8)(Evaluator)
 _switch_parameters = lru_cache(maxsize=8)(switch_parameters)
@@ -33,7 +30,8 @@ _switch_parameters = lru_cache(maxsize=8)(switch_parameters)
 class Unknowns:
     """Each field has one entry for each estimate, in its declared unit. A missing guess is NaN.
 
-    `is_switch`, `is_timed` and `is_time` mark the three sets of `switch_parameters`.
+    `is_switch` marks what decides where a rate or the state jumps, `is_timed` what helps to set
+    the time of a jump, and `is_time` what is such a time itself: see `switch_parameters`.
     `is_dispersion` marks an sd, or a shape such as a negbin size.
     """
 
@@ -62,9 +60,7 @@ class Unknowns:
         return self.is_switch & (np.diag(information) == 0)
 
 
-def choose_unknowns(
-    spec: Spec, overrides: np.ndarray, free: str | Iterable[str] | None
-) -> Unknowns:
+def choose_unknowns(spec: Spec, overrides: np.ndarray, free: Names | None) -> Unknowns:
     slots = Slots(spec)
     listed = fit_line_slots(slots) if free is None else _free_slots(slots, free)
     chosen = np.array(list(dict.fromkeys(listed)), dtype=int)
@@ -100,9 +96,9 @@ def fit_line_slots(slots: Slots) -> list[int]:
     return [int(slot) for part in parts for slot in part]
 
 
-def _free_slots(slots: Slots, free: str | Iterable[str]) -> list[int]:
-    names = (str(name).strip() for name in (_NAME.findall(free) if isinstance(free, str) else free))
-    return [int(slot) for name in filter(None, names) for slot in slots.find(name).ravel()]
+def _free_slots(slots: Slots, free: Names) -> list[int]:
+    names = filter(None, name_list("free", free))
+    return [int(slot) for name in names for slot in slots.find(name).ravel()]
 
 
 def _bounds(owner: Quantity) -> tuple[float, float]:
@@ -151,13 +147,11 @@ class Grid:
         return f"a grid of {self.size:,} nodes: {', '.join(axes)}"
 
 
-def grid_names(grid_spec: Any) -> list[str]:
-    if not (
-        isinstance(grid_spec, Mapping) and grid_spec and all(isinstance(x, str) for x in grid_spec)
-    ):
+def grid_names(grid: Any) -> list[str]:
+    if not (isinstance(grid, Mapping) and grid and all(isinstance(x, str) for x in grid)):
         hint = 'Give a dictionary, such as {"beta": "0.1:1:0.01", "gamma": [0.1, 0.2]}.'
-        raise refuse("E465", f"the grid cannot be {grid_spec!r:.80}", hint=hint)
-    return list(grid_spec)
+        raise refuse("E465", f"the grid cannot be {grid!r:.80}", hint=hint)
+    return list(grid)
 
 
 def parse_grid(slots: Slots, grid_spec: Mapping[str, Any]) -> Grid:

@@ -11,8 +11,8 @@ from matplotlib.ticker import ScalarFormatter
 from scipy.special import ndtri
 
 from compartmentc.diagnostics import refuse
-from compartmentc.inference.estimates import Mle
 from compartmentc.inference.likelihood import Likelihood
+from compartmentc.inference.mle import Mle
 from compartmentc.inference.profile_likelihood import Profile
 from compartmentc.inference.residuals import FittedSeries
 from compartmentc.model.spec import Clock
@@ -73,14 +73,14 @@ def _draw_profile(axes: Axes, profile: Profile) -> dict[str, Artist]:
     }
     shown = np.clip(profile.interval, profile.values[0], profile.values[-1])
     axes.axvspan(*shown, color=_BLUE, alpha=0.1, linewidth=0)
-    for end, at, arrow in zip((profile._low, profile._high), shown, "<>", strict=True):
+    for end, x, arrow in zip((profile._low, profile._high), shown, "<>", strict=True):
         if end.kind == "data":
             continue
-        height = np.interp(at, profile.values, profile.falls)
-        is_cut = math.isinf(end.value) or not math.isclose(at, end.value, rel_tol=1e-6)
+        height = np.interp(x, profile.values, profile.falls)
+        is_cut = math.isinf(end.value) or not math.isclose(x, end.value, rel_tol=1e-6)
         label = "goes on" if is_cut else "at a bound" if end.kind == "bound" else "unsure"
         marker = arrow if is_cut else "s" if end.kind == "bound" else "x"
-        (legend[label],) = axes.plot(at, height, marker, color=_RED, markersize=8)
+        (legend[label],) = axes.plot(x, height, marker, color=_RED, markersize=8)
     return legend
 
 

@@ -1,12 +1,12 @@
 """A model, the data matched to it, and what is to be estimated: where every inference starts."""
 
-import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from compartmentc.arguments import Names, Params, PathLike
 from compartmentc.diagnostics import Diagnostic, listing, refuse
 from compartmentc.engine.overrides import Slots
 from compartmentc.inference.data import Dataset, match_data
@@ -49,11 +49,11 @@ class FitProblem:
 
 def build_problem(
     base_spec: Spec,
-    data: "str | os.PathLike[str] | pandas.DataFrame",
+    data: "PathLike | pandas.DataFrame",
     *,
     scenario: str | None = None,
-    params: Mapping[str, Any] | None = None,
-    free: str | Iterable[str] | None = None,
+    params: Params | None = None,
+    free: Names | None = None,
     column: Mapping[str, str] | None = None,
     time_column: str | None = None,
     where: Mapping[str, Any] | None = None,
@@ -70,7 +70,10 @@ def build_problem(
     unknowns = choose_unknowns(spec, overrides, free)
     dataset = match_data(spec, read_table(data, read), column or {}, time_column, where or {})
     diagnostics = (*dataset.diagnostics, *check_data(spec, dataset))
-    diagnostics += tuple(_guess_notes(unknowns, overrides))
+    if len(guessed := np.array(unknowns.names)[~np.isnan(overrides[unknowns.slots])]):
+        message = f"what was set for {listing(guessed)} is only a first guess"
+        hint = "To hold a value fixed, leave it out of --free."
+        diagnostics += (Diagnostic("N434", message, hint=hint),)
     return FitProblem(base_spec, scenario, spec, dataset, unknowns, overrides, diagnostics)
 
 
@@ -93,9 +96,3 @@ def _check_request(spec: Spec, **mappings: object) -> None:
         if value is not None and not isinstance(value, Mapping):
             message = f"{name} cannot be a {type(value).__name__}"
             raise refuse("E433", message, hint="Give a dictionary.")
-
-
-def _guess_notes(unknowns: Unknowns, overrides: np.ndarray) -> Iterator[Diagnostic]:
-    if len(names := np.array(unknowns.names)[~np.isnan(overrides[unknowns.slots])]):
-        message = f"what was set for {listing(names)} is only a first guess"
-        yield Diagnostic("N434", message, hint="To hold a value fixed, leave it out of --free.")

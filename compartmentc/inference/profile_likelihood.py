@@ -419,7 +419,7 @@ class LikelihoodProfiler:
         for trial, point in zip(trials, points, strict=True):
             self._points[trial.target].append(point)
         # An exact fit's likelihood is made of the solver's error, so a better one must also differ.
-        best = sorted(points, key=lambda point: point.delta_loglik)[0]
+        best = min(points, key=lambda point: point.delta_loglik)
         is_better = self._stop_if_better and best.delta_loglik < -_MIN_IMPROVEMENT
         if is_better and not np.allclose(best.point, self._best, 1e-5, 0):
             raise BetterOptimum(best.point)

@@ -94,13 +94,16 @@ class FittedSeries:
 
 
 def fitted_series(
-    arguments: Mapping[ObservedSeries, np.ndarray], estimated: int
+    by_series: Mapping[ObservedSeries, np.ndarray], estimated: int
 ) -> Iterator[FittedSeries]:
-    """`arguments` are [argument, row]. Each series loses its share of `estimated` df."""
-    df_per_row = 1 - estimated / sum(len(series.values) for series in arguments)
+    """`by_series` are [argument, row]. Each series loses its share of `estimated` df."""
+    df_per_row = 1 - estimated / sum(len(series.values) for series in by_series)
     rng = np.random.default_rng(0)
-    for series, own in arguments.items():
-        fitted, residuals = series.family.curve(own), _residuals(series, own, df_per_row, rng)
+    for series, arguments in by_series.items():
+        fitted, residuals = (
+            series.family.curve(arguments),
+            _residuals(series, arguments, df_per_row, rng),
+        )
         yield FittedSeries(series.name, series.times, series.values, fitted, residuals)
 
 

@@ -12,17 +12,24 @@ from compartmentc.diagnostics import Diagnostic
 from compartmentc.diagnostics.emit import announce
 from compartmentc.files import write_file
 from compartmentc.inference.delta import MeasureEstimate, r0_warnings
-from compartmentc.inference.estimates import Mle
-from compartmentc.inference.mle import maximum_likelihood
+from compartmentc.inference.driver import maximum_likelihood
+from compartmentc.inference.intervals import with_profiles
+from compartmentc.inference.mle import Mle
 from compartmentc.inference.multistart import DEFAULT_MULTISTART, Multistart
 from compartmentc.inference.problem import FitProblem
-from compartmentc.inference.profile_intervals import with_profiles
 from compartmentc.inference.profile_likelihood import Profile
 from compartmentc.inference.residuals import FittedSeries
 from compartmentc.inference.saved_fits import with_metadata
 from compartmentc.model.statements import Parameter
 from compartmentc.results.base import Block, Result
-from compartmentc.results.table import OutputTable, align_rows, dates_of, finite_or_none, json_text
+from compartmentc.results.table import (
+    Column,
+    OutputTable,
+    align_rows,
+    dates_of,
+    finite_or_none,
+    json_text,
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -184,18 +191,12 @@ class Fit(Result):
             for x in series
         ]
         times, *numbers = map(np.concatenate, zip(*parts, strict=True))
-        dates = [] if clock.origin is None else [dates_of(clock, times)]
-        headers = [
-            "series",
-            "t",
-            *["date"] * len(dates),
-            "observed",
-            "fitted",
-            "pearson",
-            "quantile",
-        ]
-        names = [x.name for x in series for _ in x.times]
-        return OutputTable(headers, [names, times, *dates, *numbers])
+        columns: dict[str, Column] = {"series": [x.name for x in series for _ in x.times]}
+        columns["t"] = times
+        if clock.origin is not None:
+            columns["date"] = dates_of(clock, times)
+        columns |= dict(zip(["observed", "fitted", "pearson", "quantile"], numbers, strict=True))
+        return OutputTable(list(columns), list(columns.values()))
 
     def _fields(self) -> dict[str, Any]:
         return {

@@ -193,12 +193,12 @@ def _windows_of(problem: FitProblem) -> list[Window]:
     windows = []
     # In T - W < t < T + W neither is plainly a time, so each is tried as the position.
     for k in times or lengths:
-        own = [Window(k, other) for other in lengths if go_together(k, other)]
+        pairs = [Window(k, other) for other in lengths if go_together(k, other)]
         # Two times are tried in both orders, more as declared, and many only with the next.
         others = [other for other in times if go_together(k, other)]
         if len(others) > 1:
             later = [other for other in others if other > k]
             others = later if len(others) < _FEW_TIMES else later[:1]
-        own += [Window(k, other, is_end=True) for other in others]
-        windows += own or [Window(k)] * (len(times or lengths) <= _FEW_TIMES)
+        pairs += [Window(k, other, is_end=True) for other in others]
+        windows += pairs or [Window(k)] * (len(times or lengths) <= _FEW_TIMES)
     return windows

@@ -72,7 +72,7 @@ def _with_values(spec: Spec, quantity: Settable, values: np.ndarray) -> Settable
     clauses = list(quantity.clauses if shape or not is_set.any() else ())
     for place in np.flatnonzero(is_set):
         positions = zip(quantity.dimensions, np.unravel_index(place, shape), strict=True)
-        labels = tuple(Label(int(at), spec.dimensions[name].labels[at]) for name, at in positions)
+        labels = tuple(Label(int(k), spec.dimensions[name].labels[k]) for name, k in positions)
         value = float(values[place])
         clauses.append(Clause(labels, (), Number(value, f"{value:.7g}")))
     return replace(quantity, clauses=tuple(clauses))

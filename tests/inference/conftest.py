@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from compartmentc.diagnostics import CompartmentcError
-from compartmentc.inference.mle import maximum_likelihood
+from compartmentc.inference.driver import maximum_likelihood
 from compartmentc.inference.problem import build_problem
 from compartmentc.inference.result import as_fit
 from compartmentc.language import parse

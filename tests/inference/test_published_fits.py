@@ -5,9 +5,9 @@ from importlib import resources
 
 import pytest
 
-from compartmentc.inference.mle import maximum_likelihood
+from compartmentc.inference.driver import maximum_likelihood
+from compartmentc.inference.intervals import with_profiles
 from compartmentc.inference.problem import build_problem
-from compartmentc.inference.profile_intervals import with_profiles
 from compartmentc.inference.result import as_fit
 from compartmentc.language import bundled, load, parse
 

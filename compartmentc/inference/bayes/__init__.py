@@ -1,1 +1,1 @@
-"""Posterior sampling and posterior prediction."""
+"""Posterior sampling by ensemble MCMC, whose stages sampling.py runs, and posterior prediction."""

@@ -32,6 +32,7 @@ def convergence_of(chain: np.ndarray) -> Convergence:
 
 
 def _rank_normalise(values: np.ndarray) -> np.ndarray:
+    """Normal scores, with Blom's offset of 3/8."""
     return ndtri((rankdata(values).reshape(values.shape) - 0.375) / (values.size + 0.25))
 
 

@@ -66,8 +66,8 @@ def plot_prediction(
 
         legend: dict[str, Artist] = {}
         for label, (series, marker, colour) in dots.items():
-            at = style.time_axis(clock, series.times)
-            (legend[label],) = axes.plot(at, series.values, marker, c=colour, ms=size, zorder=3)
+            rows = style.time_axis(clock, series.times)
+            (legend[label],) = axes.plot(rows, series.values, marker, c=colour, ms=size, zorder=3)
         (legend["median"],) = axes.plot(x, band.expected[1], color=blue, linewidth=1.8)
         for label, (low, _, high), alpha in (
             ("95%: expected", band.expected, 0.3),

@@ -76,7 +76,7 @@ class Forecaster:
         if batch.failed.all():
             batch.check()
         if batch.failures and not self.warnings:
-            cause = batch.failures[next(iter(batch.failures))]
+            cause = next(iter(batch.failures.values()))
             self._warn(f"{len(batch.failures):,} of {self.draws:,} runs failed: {cause.message}")
         self.run_diagnostics = unique_by_code(
             self.run_diagnostics, with_context("at least one run", batch.diagnostics)
@@ -90,10 +90,8 @@ class Forecaster:
         times: np.ndarray,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        family = series.observation.family
-        new = series.family.draw(
-            rng, [*arguments, self._sds[series]] if series.omits_sd else arguments
-        )
+        complete = [*arguments, self._sds[series]] if series.omits_sd else arguments
+        new, family = series.family.draw(rng, complete), series.observation.family
         invalid = np.isnan(new).sum(axis=0)
         if invalid.any() and not self.warnings:
             self._warn(
@@ -196,9 +194,8 @@ def forecast_times(problem: FitProblem, until: Any, times: Any, is_scored: bool)
 
 
 def _select_rows(series: ObservedSeries, which: np.ndarray) -> ObservedSeries:
-    return replace(
-        series, times=series.times[which], values=series.values[which], rows=series.rows[which]
-    )
+    times, values, rows = series.times[which], series.values[which], series.rows[which]
+    return replace(series, times=times, values=values, rows=rows)
 
 
 def _check_rows(problem: FitProblem, times: float) -> None:

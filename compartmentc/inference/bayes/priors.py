@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from compartmentc.diagnostics import Diagnostic, listing, refuse
-from compartmentc.inference.estimates import Mle
+from compartmentc.inference.mle import Mle
 from compartmentc.inference.parameters import Unknowns
 from compartmentc.model.statements import Parameter
 from compartmentc.uncertainty.priors import TruncatedPrior, has_distribution, truncated_prior

@@ -26,7 +26,7 @@ from compartmentc.inference.bayes.sampling import (
     sample_posterior,
 )
 from compartmentc.inference.data import ObservedSeries
-from compartmentc.inference.estimates import Mle
+from compartmentc.inference.mle import Mle
 from compartmentc.inference.problem import FitProblem
 from compartmentc.results.base import Block, Result, summary_text
 from compartmentc.results.table import Column, OutputTable, dates_of, finite_or_none, text_table
@@ -62,9 +62,7 @@ class Posterior(Result):
         self.seed = sample.seed
         self.converged = sample.converged
         self.priors = dict(zip(self._names, map(str, sample.priors), strict=True))
-        self.warnings = tuple(
-            x for x in (*sample.diagnostics, *diagnostics) if x.severity == "warning"
-        )
+        self.warnings = only_warnings((*sample.diagnostics, *diagnostics))
         self.notes = tuple(x for x in sample.diagnostics if x.severity == "note")
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -74,9 +72,8 @@ class Posterior(Result):
         return self._values[name]
 
     def __repr__(self) -> str:
-        return (
-            f"<Posterior of {listing(self._values)}{'' if self.converged else '; not converged'}>"
-        )
+        remark = "" if self.converged else "; not converged"
+        return f"<Posterior of {listing(self._values)}{remark}>"
 
     @property
     def draws(self) -> "pandas.DataFrame":
@@ -140,10 +137,8 @@ class Posterior(Result):
     def _rows(self) -> dict[str, dict[str, float]]:
         """Parameters are summarised from the whole chain, which is what was checked."""
         rows = {name: _statistics(values) for name, values in self._values.items()}
-        sample = self._sample
-        for name, values, checks in zip(
-            self._names, sample.points.T, sample.convergence, strict=True
-        ):
+        columns, convergence = self._sample.points.T, self._sample.convergence
+        for name, values, checks in zip(self._names, columns, convergence, strict=True):
             rows[name] = _statistics(values) | checks._asdict()
         return rows
 

@@ -29,9 +29,9 @@ from compartmentc.inference.bayes.priors import (
 )
 from compartmentc.inference.checks import autocorrelation_warnings, dispersion_warnings
 from compartmentc.inference.data import ObservedSeries
-from compartmentc.inference.estimates import Mle
+from compartmentc.inference.driver import maximum_likelihood
 from compartmentc.inference.likelihood import Likelihood
-from compartmentc.inference.mle import maximum_likelihood
+from compartmentc.inference.mle import Mle
 from compartmentc.inference.multistart import find_optima
 from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.residuals import fitted_series
@@ -160,10 +160,8 @@ def _sample(problem: FitProblem, priors: Priors, seed: int, steps: int | None) -
     mcmc = EnsembleRun(log_posterior, modes, is_positive, rng)
     mcmc.run(steps)
     omitted_sds(likelihood, mcmc.chain[-1].reshape(-1, len(priors)))
-    warnings = (
-        *_failure_warnings(likelihood),
-        *_convergence_warnings(problem.unknowns.names, mcmc),
-    )
+    names = problem.unknowns.names
+    warnings = (*_failure_warnings(likelihood), *_convergence_warnings(names, mcmc))
     return Sample(problem, priors, seed, mcmc.steps, mcmc.chain, mcmc.convergence, warnings)
 
 
@@ -290,9 +288,9 @@ class DerivedDraws:
 
     def __init__(self, problem: FitProblem, wanted: Sequence[str] | None) -> None:
         self._problem, self._is_asked = problem, wanted is not None
-        own = [measure.name for measure in problem.base_spec.measures]
-        self._has_own_r0 = "R0" in own
-        wanted = list(dict.fromkeys(["R0", *own])) if wanted is None else wanted
+        declared = [measure.name for measure in problem.base_spec.measures]
+        self._declares_r0 = "R0" in declared
+        wanted = list(dict.fromkeys(["R0", *declared])) if wanted is None else wanted
         # R0 goes alone, so that a draw without one keeps its other measures.
         groups = [x for x in wanted if x == "R0"], [x for x in wanted if x != "R0"]
         self._groups = [MeasureColumns(problem.base_spec, group) for group in groups if group]
@@ -302,7 +300,7 @@ class DerivedDraws:
         diagnostics: list[Diagnostic] = []
         for columns in self._groups:
             # Not every model has an R0. Its lack needs no warning unless it was asked for.
-            is_optional = columns.names == ("R0",) and not (self._is_asked or self._has_own_r0)
+            is_optional = columns.names == ("R0",) and not (self._is_asked or self._declares_r0)
             try:
                 values |= self._measure(columns, points, diagnostics)
             except CompartmentcError as error:
@@ -315,15 +313,10 @@ class DerivedDraws:
     def _measure(
         self, columns: MeasureColumns, points: np.ndarray, diagnostics: list[Diagnostic]
     ) -> dict[str, np.ndarray]:
-        problem = self._problem
-        evaluator = MeasureEvaluator(
-            problem.base_spec, columns.measures, problem.scenario, is_paired=True
-        )
+        problem, spec, slots = self._problem, self._problem.base_spec, self._problem.unknowns.slots
+        evaluator = MeasureEvaluator(spec, columns.measures, problem.scenario, is_paired=True)
         measure = partial(
-            evaluator.measure,
-            problem.overrides,
-            problem.unknowns.slots,
-            accuracy=evaluator.accuracy(),
+            evaluator.measure, problem.overrides, slots, accuracy=evaluator.accuracy()
         )
         # A failure's message is slow to make, so a model with no R0 is detected on a few draws.
         if (first := measure(points[:_TRIAL_DRAWS])).failed.all():
