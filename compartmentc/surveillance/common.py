@@ -53,6 +53,12 @@ def find_count_column(table: Table, requested: str | None) -> str | None:
     return names[0] if names else None
 
 
+def refuse_row(table: Table, is_wrong: np.ndarray, code: str, message: str, hint: str = "") -> None:
+    """Raise at the first row of a mask, if it has any."""
+    if is_wrong.any():
+        raise refuse(code, message, table.place(int(np.argmax(is_wrong))), hint)
+
+
 def read_counts(table: Table, column: str | None) -> np.ndarray:
     """The whole numbers in a column. With no column, each row counts once."""
     if column is None:

@@ -8,6 +8,7 @@ from compartmentc.arguments import one_of, optional_text, reject_unused
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.standalone.data_reading import like_running_total
+from compartmentc.surveillance.common import refuse_row
 from compartmentc.surveillance.time_grid import TimeGrid, time_grid
 from compartmentc.tables import Table, Times
 from compartmentc.tables.cells import is_number
@@ -78,8 +79,8 @@ def read_cases(
         warnings.append(Diagnostic("W935", message, hint="For totals, use --counts cumulative."))
 
     new = np.diff(values, prepend=0) if is_cumulative else values
-    shape = None if weights is None else _read_values(table, table.column(weights))
-    return Cases(column, grid, period_length, unit, new, is_cumulative, shape, tuple(warnings))
+    weighting = None if weights is None else _read_values(table, table.column(weights))
+    return Cases(column, grid, period_length, unit, new, is_cumulative, weighting, tuple(warnings))
 
 
 def _choose_columns(
@@ -141,9 +142,7 @@ def _read_values(table: Table, column: str) -> np.ndarray:
         (values < 0, "is negative"),
         (values > _MAX_COUNT, f"is over {_MAX_COUNT:g}"),
     ]:
-        if is_wrong.any():
-            place = table.place(int(np.argmax(is_wrong)))
-            raise refuse("E931", f"a value of '{column}' {fault}", place)
+        refuse_row(table, is_wrong, "E931", f"a value of '{column}' {fault}")
     if not values.any():
         raise refuse("E931", f"'{column}' is 0 in every row", Place(table.name))
     return values

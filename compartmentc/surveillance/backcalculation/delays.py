@@ -11,7 +11,7 @@ from scipy import special
 
 from compartmentc.arguments import number_in, reject_unused
 from compartmentc.diagnostics import Diagnostic, Place, listing, refuse, suggest
-from compartmentc.surveillance.common import load_table
+from compartmentc.surveillance.common import load_table, refuse_row
 from compartmentc.tables import Table
 
 SHAPE_BOUNDS = (0.05, 200.0)
@@ -48,7 +48,7 @@ class ParametricDelay:
 
     def __str__(self) -> str:
         values = ", ".join(f"{name} {value:.6g}" for name, value in self.parameters().items())
-        return f"{self.family.replace('w', 'W')} with {values}"
+        return f"{self.family.replace('weibull', 'Weibull')} with {values}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,30 +146,22 @@ def _tabulated(table: Table, period_length: float) -> tuple[TabulatedDelay, list
 
 def _cdf_from_lags(table: Table, period_length: float) -> tuple[np.ndarray, np.ndarray]:
     lags, pmf, table = _sorted_columns(table, "lag", "probability")
-    is_wrong = lags != np.arange(len(lags))
-    if is_wrong.any():
-        hint = (
-            "Lag 0 is the period of infection itself. Give it a row even if it has probability 0."
-        )
-        place = table.place(int(np.argmax(is_wrong)))
-        raise refuse("E936", "the lags must be 0, 1, 2 and so on, in periods", place, hint)
+    message = "the lags must be 0, 1, 2 and so on, in periods"
+    hint = "Lag 0 is the period of infection itself. Give it a row even if it has probability 0."
+    refuse_row(table, lags != np.arange(len(lags)), "E936", message, hint)
     return period_length * np.arange(len(lags) + 1), np.cumsum([0, *pmf])
 
 
 def _cdf_from_points(table: Table) -> tuple[np.ndarray, np.ndarray]:
     times, cdf, table = _sorted_columns(table, "delay", "cumulative")
-    is_wrong = (np.diff(times) == 0) | (np.diff(cdf) < 0)
-    if is_wrong.any():
-        message = "each delay must have one row, and the cumulative share must never fall"
-        raise refuse("E936", message, table.place(int(np.argmax(is_wrong)) + 1))
+    message = "each delay must have one row, and the cumulative share must never fall"
+    refuse_row(table, np.r_[False, (np.diff(times) == 0) | (np.diff(cdf) < 0)], "E936", message)
     return (times, cdf) if times[0] == 0 else (np.r_[0, times], np.r_[0, cdf])
 
 
 def _sorted_columns(table: Table, key: str, column: str) -> tuple[np.ndarray, np.ndarray, Table]:
     keys, values = table.numbers(key), table.numbers(column)
-    is_wrong = ~((keys >= 0) & (values >= 0))
-    if is_wrong.any():
-        place = table.place(int(np.argmax(is_wrong)))
-        raise refuse("E936", "a value in the table of delays is missing or negative", place)
+    message = "a value in the table of delays is missing or negative"
+    refuse_row(table, ~((keys >= 0) & (values >= 0)), "E936", message)
     order = np.argsort(keys, kind="stable")
     return keys[order], values[order], table.select(order.tolist())

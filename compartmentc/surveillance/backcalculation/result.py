@@ -101,12 +101,10 @@ class BackCalculation(SurveillanceResult):
 
         past = self._infections_table()
         if past.length > _MAX_ROWS_SHOWN:
-            blocks.append(
-                f"The last {_MAX_ROWS_SHOWN} of {past.length} periods (-o FILE.csv has all):"
-            )
-        blocks.append(
-            OutputTable(past.headers, [x[-_MAX_ROWS_SHOWN:] for x in past.columns], blank="")
-        )
+            caption = f"The last {_MAX_ROWS_SHOWN} of {past.length} periods (-o FILE.csv has all):"
+            blocks.append(caption)
+        last_rows = [column[-_MAX_ROWS_SHOWN:] for column in past.columns]
+        blocks.append(OutputTable(past.headers, last_rows, blank=""))
         blocks.append(
             f"Infections in all: {_interval_text(self.total, self.total_interval)}\n"
             f"Cases still to come from them: {_interval_text(self.to_come, self.to_come_interval)}"

@@ -28,7 +28,6 @@ from compartmentc.surveillance.common import (
     load_table,
     read_counts,
 )
-from compartmentc.tables import Table
 
 _MAX_RATE = 1e9
 
@@ -92,9 +91,8 @@ def weighted_r0(
 
     se = math.nan
     if people[rates > 0].sum() > 1:
-        se = _jackknife_se(
-            (r0 * partnerships - per_partner * rates**2) / (partnerships - rates), people
-        )
+        leave_one_out = (r0 * partnerships - per_partner * rates**2) / (partnerships - rates)
+        se = _jackknife_se(leave_one_out, people)
     entries: list[Entry] = [
         ("r0", "weighted R0", r0),
         ("se", "its standard error", se),
@@ -102,16 +100,11 @@ def weighted_r0(
         ("threshold", "immunity threshold, 1 - 1/R0", _immunity_threshold(r0)),
     ]
     if reduction is not None:
-        low = (
-            0
-            if target_from is None
-            else check_positive("target_from", target_from, may_be_zero=True)
-        )
-        high = (
-            math.inf
-            if target_to is None
-            else check_positive("target_to", target_to, may_be_zero=True)
-        )
+        low, high = 0.0, math.inf
+        if target_from is not None:
+            low = check_positive("target_from", target_from, may_be_zero=True)
+        if target_to is not None:
+            high = check_positive("target_to", target_to, may_be_zero=True)
         is_reached = (low <= rates) & (rates <= high)
         if not is_reached.any():
             raise refuse("E991", f"no respondent has a rate from {low:g} to {high:g}")
@@ -160,16 +153,12 @@ def _read_survey(
     if people.sum() < 2 or not people @ rates:
         raise refuse("E992", "the survey needs two respondents, and one with a new partner")
     if count_name is None and len(table.columns) == 2 and len(set(rates)) == len(rates):
-        _check_not_counted(table, column)
+        # Rates that never repeat, beside one other column of numbers, look like a table of classes.
+        other = next(name for name in table.columns if name != column)
+        if not is_identifier(other) and is_numeric(table, other):
+            hint = "If so, name it with --count-column. If not, take it out."
+            raise refuse("E992", f"column '{other}' may count the people with each rate", hint=hint)
     return rates[people > 0], people[people > 0]
-
-
-def _check_not_counted(table: Table, column: str) -> None:
-    """Rates that never repeat, beside one other column of numbers, look like a table of classes."""
-    other = next(name for name in table.columns if name != column)
-    if not is_identifier(other) and is_numeric(table, other):
-        hint = "If so, name it with --count-column. If not, take it out."
-        raise refuse("E992", f"column '{other}' may count the people with each rate", hint=hint)
 
 
 def _jackknife_se(leave_one_out: np.ndarray, people: np.ndarray) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from compartmentc.arguments import Names, name_list, one_of
-from compartmentc.diagnostics import Diagnostic, refuse
+from compartmentc.diagnostics import Diagnostic, only_warnings, refuse
 from compartmentc.diagnostics.emit import announce
 from compartmentc.surveillance.capture.closed_form import chao, sizes_and_overlap, two_lists, wittes
 from compartmentc.surveillance.capture.histories import (
@@ -64,13 +64,11 @@ def recapture(
     else:
         names = None if lists is None else name_list("lists", lists)
         table = load_table(data, reading)
-        if method == "chao" and not names and (read := read_frequencies(table, count_column)):
-            frequencies, diagnostics = read
+        if method == "chao" and not names and (counted := read_frequencies(table, count_column)):
+            frequencies, diagnostics = counted
             result = chao(frequencies)
-        elif (
-            method == "bailey" and not names and (catches := read_triple_catch(table, count_column))
-        ):
-            result = bailey(*catches)
+        elif method == "bailey" and not names and (catch := read_triple_catch(table, count_column)):
+            result = bailey(*catch)
         else:
             histories = read_histories(table, names, count_column)
             diagnostics = histories.diagnostics
@@ -79,8 +77,7 @@ def recapture(
             result = _from_histories(method, histories, interactions, criterion)
 
     announce([*diagnostics, *result.warnings])
-    warnings = [x for x in diagnostics if x.severity == "warning"]
-    return replace(result, warnings=(*warnings, *result.warnings))
+    return replace(result, warnings=(*only_warnings(diagnostics), *result.warnings))
 
 
 def _from_totals(method: str, counts: list[float]) -> Recapture:
@@ -107,7 +104,6 @@ def _from_histories(
             return bailey(triple_catch_totals(histories))
         case "chao":
             return chao(frequency_totals(histories.times_seen, histories.counts))
-    histories.check_list_count(
-        method, 2, 2, "For more, use loglinear." * (len(histories.names) > 2)
-    )
+    hint = "For more, use loglinear." if len(histories.names) > 2 else ""
+    histories.check_list_count(method, 2, 2, hint)
     return two_lists(method, histories.names, sizes_and_overlap(histories))

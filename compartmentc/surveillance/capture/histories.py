@@ -98,9 +98,7 @@ def read_histories(
 
     unused = [name for name in others if name not in used and not is_identifier(name)]
     if count_name is None:
-        count_name = _unnamed_count_column(
-            table, unused, captures, are_lists_stated=lists is not None
-        )
+        count_name = _unnamed_count_column(table, unused, captures, lists is not None)
         if count_name:
             unused.remove(count_name)
             message = f"column '{count_name}' is taken as the number of people in each row"
@@ -111,19 +109,16 @@ def read_histories(
         unused = [x for x in unused if not _is_list(table, x)]
     if unused:
         rows = "" if count_name else "each row is taken as one person, and "
-        diagnostics.append(
-            Diagnostic("N906", f"{rows}these columns are not used: {listing(unused)}")
-        )
+        message = f"{rows}these columns are not used: {listing(unused)}"
+        diagnostics.append(Diagnostic("N906", message))
     if count_name is None:
         _check_unique(table, [x for x in others if is_identifier(x)])
 
     # The pattern that nobody can observe is often listed, with its count left open.
     is_seen = captures.any(axis=1)
     counts = read_counts(table.select(np.flatnonzero(is_seen).tolist()), count_name)
-    are_row_totals = counts.max(initial=0) > 1 and np.array_equal(
-        counts, captures[is_seen].sum(axis=1)
-    )
-    if count_column is None and are_row_totals:
+    times_seen = captures[is_seen].sum(axis=1)
+    if count_column is None and counts.max(initial=0) > 1 and np.array_equal(counts, times_seen):
         message = f"column '{count_name}' seems to count each row's lists, and not people"
         hint = "If so, take it out. If it does count people, name it with --count-column."
         raise refuse("E901", message, hint=hint)
@@ -233,9 +228,8 @@ def read_frequencies(
     rows = f"'{count_name}' as the number of people" if count_name else "each row as one person"
     diagnostics = [Diagnostic("N906", f"'{numeric[0]}' is taken as the times seen, and {rows}")]
     if never := people[times == 0].sum():
-        diagnostics.append(
-            Diagnostic("W907", f"those seen 0 times are left out: {never:.0f} of them")
-        )
+        message = f"those seen 0 times are left out: {never:.0f} of them"
+        diagnostics.append(Diagnostic("W907", message))
     return frequency_totals(times, people), diagnostics
 
 

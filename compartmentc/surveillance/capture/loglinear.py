@@ -47,7 +47,10 @@ _RIVAL_DELTA = 2
 
 @dataclass(frozen=True)
 class _LogLinearFit:
-    """`unseen` and the variance of its logarithm are NaN where the model has no finite estimate."""
+    """`unseen` and the variance of its logarithm are NaN where the model has no finite estimate.
+
+    `aic` and `bic` are relative to those of the saturated model.
+    """
 
     terms: Terms
     unseen: float
@@ -274,9 +277,8 @@ def _no_estimate_error(names: Sequence[str], counts: np.ndarray, terms: Terms) -
         f"the model with the interactions {_model_name(names, terms)} has no finite "
         f"estimate: nobody is on exactly {_empty_cells(names, facial_set)}, which {effect}"
     )
-    if terms:
-        return fail("E911", message, hint="Take out an interaction.")
-    return fail("E911", message, hint="A list that holds everyone says nothing of others.")
+    hint = "A list that holds everyone says nothing of others."
+    return fail("E911", message, hint="Take out an interaction." if terms else hint)
 
 
 def _empty_cells(names: Sequence[str], facial_set: FacialSet) -> str:

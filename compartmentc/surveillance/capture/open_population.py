@@ -17,7 +17,12 @@ from compartmentc.surveillance.capture.result import (
     warn_below_seen,
     warn_few_recaptures,
 )
-from compartmentc.surveillance.common import find_count_column, is_identifier, read_counts
+from compartmentc.surveillance.common import (
+    find_count_column,
+    is_identifier,
+    read_counts,
+    refuse_row,
+)
 from compartmentc.tables import Table
 from compartmentc.tables.cells import is_value
 
@@ -180,9 +185,8 @@ def read_triple_catch(table: Table, count_column: str | None) -> tuple[list[floa
         return None
     if np.all(periods <= firsts):
         periods, firsts = firsts, periods
-    if np.any(firsts > periods):
-        message = "these people are first seen after the period in which they are counted"
-        raise refuse("E908", message, table.place(int(np.argmax(firsts > periods))))
+    message = "these people are first seen after the period in which they are counted"
+    refuse_row(table, firsts > periods, "E908", message)
     times = np.unique([periods, firsts])
     if len(times) != 3:
         message = f"bailey takes 3 periods, and {listing(others)} hold {len(times)}"
@@ -206,7 +210,7 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
     growth = m01 * n2 / (n1 * r02)
 
     # The delta method in log(m01, r02, r12), where m01 is binomial and (r02, r12) multinomial.
-    # Each dlog_x is the gradient of log x.
+    # Each dlog_x is the gradient of log x, and each d_x that of x.
     covariance = np.diag([1 / m01 - 1 / n1, 1 / r02, 1 / r12])
     covariance[1:, 1:] -= 1 / n2
     dlog_size, dlog_survival, dlog_growth = np.array([[-1, 1, -1], [0, 1, -1], [1, -1, 0]])
@@ -220,7 +224,10 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
         raise refuse("E905", "one gap between the periods is over 100 times as long as the other")
     survivors, dlog_survivors = size * survival**gap_ratio, dlog_size + gap_ratio * dlog_survival
     arrivals = survivors * (growth - 1)
-    before = size / (survival * growth ** (1 / gap_ratio))
+    d_arrivals = arrivals * dlog_survivors + survivors * growth * dlog_growth
+    before, after = size / (survival * growth ** (1 / gap_ratio)), survivors * growth
+    d_before = before * (dlog_size - dlog_survival - dlog_growth / gap_ratio)
+    d_after = after * (dlog_survivors + dlog_growth)
 
     # Bailey's small-sample estimates of N and of N^2, whose difference gives the variance.
     small = s1 * (n1 + 1) * r02 / ((m01 + 1) * (r12 + 1))
@@ -236,21 +243,9 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
         "log_growth": delta_method(
             "log growth per unit time", math.log(growth) / gaps[1], dlog_growth / gaps[1]
         ),
-        "arrivals": delta_method(
-            "arrivals from 1 to 2 *",
-            arrivals,
-            arrivals * dlog_survivors + survivors * growth * dlog_growth,
-        ),
-        "population_before": delta_method(
-            "population in period 0 *",
-            before,
-            before * (dlog_size - dlog_survival - dlog_growth / gap_ratio),
-        ),
-        "population_after": delta_method(
-            "population in period 2 *",
-            survivors * growth,
-            survivors * growth * (dlog_survivors + dlog_growth),
-        ),
+        "arrivals": delta_method("arrivals from 1 to 2 *", arrivals, d_arrivals),
+        "population_before": delta_method("population in period 0 *", before, d_before),
+        "population_after": delta_method("population in period 2 *", after, d_after),
     }
     table = estimate_table(list(rows.values()))
     sizes = [rows[key] for key in ("population_before", "population", "population_after")]
@@ -267,7 +262,7 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
     faults = ["survival is above 1"] * (survival > 1) + ["arrivals are negative"] * (growth < 1)
     if faults:
         warnings.append(Diagnostic("W920", " and ".join(faults), hint=_OUT_OF_RANGE_HINT))
-    if before < s0 or survivors * growth < n2:
+    if before < s0 or after < n2:
         message = "rates that last through both gaps give fewer people than were seen"
         warnings.append(Diagnostic("W921", message, hint="Do not rely on the rows with a *."))
     return Recapture(

@@ -163,9 +163,8 @@ def run_checks(
         )
         yield Check("significance", _verdict(overall["f"] > overall["f_critical"]), text)
     if (p := overall.get("likelihood_ratio_p")) is not None:
-        text = (
-            f"likelihood ratio {overall['likelihood_ratio']:.4g} on {fit.df_model} df, p = {p:.3g}"
-        )
+        ratio = overall["likelihood_ratio"]
+        text = f"likelihood ratio {ratio:.4g} on {fit.df_model} df, p = {p:.3g}"
         yield Check("significance", _verdict(p < 0.05), text)
     yield from _correlation_checks(design, fit, statistics)
 
@@ -184,7 +183,7 @@ def run_checks(
 def _correlation_checks(
     design: DesignMatrix, fit: RegressionFit, statistics: FitStatistics
 ) -> Iterator[Check]:
-    """The rules of stability that Mokhort et al. use."""
+    """The rules of stability of Mokhort et al. (c. 2013)."""
     if not statistics.pairs:
         return
     r, names = statistics.correlations, design.names
@@ -235,7 +234,6 @@ def fit_warnings(
         yield Diagnostic("W983", message, hint="If the rows are a time series, see forecast.")
     is_negative = fit.fitted < -1e-9 * abs(design.response).max()
     if design.response.min() >= 0 and is_negative.any():
-        message = (
-            f"{design.response_name} is never negative, but its fit is on {lines(is_negative)}"
-        )
+        where = lines(is_negative)
+        message = f"{design.response_name} is never negative, but its fit is on {where}"
         yield Diagnostic("W984", message, hint="Consider its logarithm, or Poisson regression.")

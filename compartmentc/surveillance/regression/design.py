@@ -71,10 +71,8 @@ def _evaluate(table: Table, variable: Variate) -> np.ndarray:
             values = inner**number if is_power else _FUNCTIONS[variable.function](inner + number)
     is_wrong = ~(abs(values) < _MAX_VALUE)
     if is_wrong.any():
-        row = int(np.argmax(is_wrong))
-        message = (
-            f"{variable} is undefined or too large where {variable.inner or 'it'} is {inner[row]:g}"
-        )
+        row, argument = int(np.argmax(is_wrong)), variable.inner or "it"
+        message = f"{variable} is undefined or too large where {argument} is {inner[row]:g}"
         raise refuse("E972", message, table.place(row))
     return values
 

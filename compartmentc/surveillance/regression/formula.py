@@ -77,9 +77,8 @@ def parse_formula(text: str) -> RegressionFormula:
         raise _error(text, token.start_pos or 0, len(token), error.message, error.hint) from None
     offsets = [x.inner for term in terms for x in term if x.function == "offset" and x.inner]
     terms = [term for term in terms if term[0].function != "offset"]
-    return RegressionFormula(
-        response, tuple(terms), tuple(offsets), has_intercept=None not in addends
-    )
+    has_intercept = None not in addends
+    return RegressionFormula(response, tuple(terms), tuple(offsets), has_intercept)
 
 
 @cache

@@ -28,9 +28,8 @@ def plot_regression(
     finish_xy_axes(scatter, "fitted", "studentised residual", {})
 
     ordered = np.sort(statistics.studentised[~np.isnan(statistics.studentised)])
-    quantiles.scatter(
-        stats.norm.ppf((np.arange(len(ordered)) + 0.5) / len(ordered)), ordered, **dots
-    )
+    expected = stats.norm.ppf((np.arange(len(ordered)) + 0.5) / len(ordered))
+    quantiles.scatter(expected, ordered, **dots)
     quantiles.axline((0, 0), slope=1, **guide)
     finish_xy_axes(quantiles, "normal quantile", "studentised residual", {})
 

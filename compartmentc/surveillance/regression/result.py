@@ -136,16 +136,11 @@ class Regression(SurveillanceResult):
         if not self._fit.has_constant:
             lines.append("With no intercept, the fit is judged against 0 and not against the mean.")
         lines += [f"'{x}' is compared with its level '{y}'." for x, y in design.references.items()]
-        summary = (
-            f"{label} {overall[key]:.6g}"
-            for key, label in _STATISTIC_LABELS.items()
-            if key in overall
+        labels = _STATISTIC_LABELS.items()
+        summary = ", ".join(
+            f"{label} {overall[key]:.6g}" for key, label in labels if key in overall
         )
-        blocks: list[Block] = [
-            "\n".join(lines),
-            self._table(),
-            f"Intervals are 95%. {', '.join(summary)}",
-        ]
+        blocks: list[Block] = ["\n".join(lines), self._table(), f"Intervals are 95%. {summary}"]
 
         if self.checks:
             columns = [list(column) for column in zip(*self.checks, strict=True)]

@@ -109,14 +109,11 @@ def _dickey_fuller(values: np.ndarray) -> tuple[float, float]:
 def _f_test(effect: np.ndarray, cause: np.ndarray, lags: int) -> tuple[float, float]:
     restricted = np.column_stack([np.ones(len(effect) - lags), lagmat(effect, lags, trim="both")])
     unrestricted = np.hstack([restricted, lagmat(cause, lags, trim="both")])
-    if (
-        np.linalg.matrix_rank(np.column_stack([unrestricted, effect[lags:]]), 1e-8)
-        <= unrestricted.shape[1]
-    ):
+    with_response = np.column_stack([unrestricted, effect[lags:]])
+    if np.linalg.matrix_rank(with_response, 1e-8) <= unrestricted.shape[1]:
         return math.nan, math.nan
-    f, p, _ = (
-        OLS(effect[lags:], unrestricted).fit().compare_f_test(OLS(effect[lags:], restricted).fit())
-    )
+    full, reduced = (OLS(effect[lags:], design).fit() for design in (unrestricted, restricted))
+    f, p, _ = full.compare_f_test(reduced)
     return float(f), float(p)
 
 

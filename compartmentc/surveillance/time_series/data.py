@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -104,9 +104,6 @@ class History:
     def known_levels(self, column: int) -> np.ndarray:
         return self.levels[~np.isnan(self.levels[:, column]), column]
 
-    def until(self, rows: int) -> "History":
-        return replace(self, values=self.values[:rows])
-
 
 def read_history(
     table: Table,
@@ -181,10 +178,9 @@ def _series_columns(
         names = tuple(x for x in table.columns if x not in taken and x not in inputs)
         names = tuple(x for x in names if x not in choice.related | filters) or names
         if len(names) != 1:
+            message = "it is not clear which column to forecast"
             hint = f"Name it with --series. The columns are {listing(table.columns, most=20)}."
-            raise refuse(
-                "E951", "it is not clear which column to forecast", Place(table.name), hint
-            )
+            raise refuse("E951", message, Place(table.name), hint)
     if clash := [name for name in (*names, *inputs) if name in taken]:
         hint = "The table needs a column of times. Name it with --time-column."
         raise refuse("E951", f"'{clash[0]}' is taken as the times", Place(table.name), hint)

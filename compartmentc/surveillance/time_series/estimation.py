@@ -203,9 +203,7 @@ def fit_order(history: History, order: Order) -> StateSpaceFit:
         else:
             seasonal = (order.P, 0, order.Q, order.period if order.P or order.Q else 0)
             model = SARIMAX(endog, exog, (order.p, 0, order.q), seasonal)
-        results = [
-            x for start in _starts(model, order) if (x := _maximise_likelihood(model, start))
-        ]
+        results = [x for start in _starts(model, order) if (x := _maximise(model, start))]
     if not results:
         message = f"the fit of {order.text(len(history.names))} did not converge"
         hint = "Try a lower order or one more difference, or leave the order to be chosen."
@@ -284,20 +282,12 @@ def _var_start(model: VARMAX, order: Order) -> np.ndarray:
     return np.concatenate([constant, ar, ma, betas, root], axis=None)
 
 
-def _maximise_likelihood(model: Any, start: np.ndarray) -> Any:
+def _maximise(model: Any, start: np.ndarray) -> Any:
     """L-BFGS, then BFGS; None if neither converges. The gradient decides that, not their flag."""
-    for method in ("lbfgs", "bfgs"):
+    common = {"transformed": False, "maxiter": MAX_ITERATIONS, "cov_type": "none", "disp": False}
+    for method, options in (("lbfgs", {"maxfun": math.inf, "m": 30}), ("bfgs", {})):
         try:
-            options = {"maxfun": math.inf, "m": 30} if method == "lbfgs" else {}
-            result = model.fit(
-                start,
-                transformed=False,
-                method=method,
-                maxiter=MAX_ITERATIONS,
-                cov_type="none",
-                disp=False,
-                **options,
-            )
+            result = model.fit(start, method=method, **common, **options)
         except ValueError:
             continue
         gradient = np.abs(result.mle_retvals["gopt"])

@@ -48,7 +48,7 @@ def rolling_origin(
     origins, outcomes = [], []
     for origin in planned:
         try:
-            fit = fit_order(history.until(origin), order)
+            fit = fit_order(replace(history, values=history.values[:origin]), order)
         except CompartmentcError:
             continue
         steps = min(horizon, rows - origin)
@@ -77,9 +77,8 @@ def rolling_origin(
     stack, errors = np.stack(outcomes, axis=1), []
     for column, name in enumerate(history.names):
         for step in range(min(horizon, rows - origins[0])):
-            errors.append(
-                {"series": name, "step": str(step + 1), **_accuracy(stack[:, :, step, column])}
-            )
+            accuracy = _accuracy(stack[:, :, step, column])
+            errors.append({"series": name, "step": str(step + 1), **accuracy})
         errors.append({"series": name, "step": "all", **_accuracy(stack[..., column])})
     return origins, errors
 

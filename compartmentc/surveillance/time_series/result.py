@@ -81,10 +81,6 @@ class Forecast(SurveillanceResult):
     def _table(self) -> OutputTable:
         return self._named_table(self._main_table)
 
-    def _forecast_times(self) -> Column:
-        rows = len(self._history) + np.arange(self.horizon)
-        return self._history.grid.labels(np.tile(rows, len(self._history.names)))
-
     def _named_table(
         self, name: str, max_rows: int | None = None, is_brief: bool = False
     ) -> OutputTable:
@@ -95,9 +91,9 @@ class Forecast(SurveillanceResult):
         cells = ([row[key] for row in rows] for key in headers)
         columns: list[Column] = [x if isinstance(x[0], str) else np.array(x) for x in cells]
         if name == "forecast":
-            time = self._history.grid.name
-            headers.insert(0, time if time not in headers else "time")
-            columns.insert(0, self._forecast_times())
+            grid, ahead = self._history.grid, len(self._history) + np.arange(self.horizon)
+            headers.insert(0, grid.name if grid.name not in headers else "time")
+            columns.insert(0, grid.labels(np.tile(ahead, len(self._history.names))))
         is_rough = name in ("stationarity", "granger", "residuals", "errors")
         return OutputTable(headers, columns, digits=4 if is_rough else 6)
 
@@ -112,10 +108,7 @@ class Forecast(SurveillanceResult):
             "log": history.is_log,
             **{name: getattr(self, name) for name in numbers},
             "origins": [history.grid.label(origin - 1) for origin in self._origins],
-            **{
-                x: self._named_table(x).to_dict() if rows else None
-                for x, rows in self._tables.items()
-            },
+            **{x: self._named_table(x).to_dict() if self._tables[x] else None for x in TABLES},
         }
 
     def _blocks(self) -> Sequence[Block]:
@@ -144,10 +137,8 @@ class Forecast(SurveillanceResult):
         yield "forecast", f"{kind}, with {share} prediction intervals:"
         yield "coefficients", f"Coefficients, with {share} intervals:"
         yield "orders", f"The best of {len(self._tables['orders'])} orders tried, by {criterion}:"
-        yield (
-            "stationarity",
-            f"Stationarity (it takes adf_p below 0.05 and kpss below {KPSS_CRITICAL}):",
-        )
+        rule = f"it takes adf_p below 0.05 and kpss below {KPSS_CRITICAL}"
+        yield "stationarity", f"Stationarity ({rule}):"
         yield "granger", "Granger tests (a small p: the past of the cause helps to predict):"
         yield "residuals", "Ljung-Box test (a small p: the residuals are still correlated):"
         if origins := self._origins:

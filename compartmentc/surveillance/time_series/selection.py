@@ -167,25 +167,21 @@ def _has_strong_season(history: History, period: int) -> bool:
 
 def _select_differences(history: History, order: Order) -> int:
     _check_size(history, order)
-    while order.d + order.D < 2 and len(history) > order.rows_needed(*_dimensions(history)):
+    dimensions = len(history.names), len(history.inputs)
+    while order.d + order.D < 2 and len(history) > order.rows_needed(*dimensions):
         if not needs_difference(_regression_residuals(history, order)):
             break
         order = replace(order, d=order.d + 1)
     return order.d
 
 
-def _dimensions(history: History) -> tuple[int, int]:
-    return len(history.names), len(history.inputs)
-
-
 def _check_size(history: History, order: Order) -> None:
-    name = order.text(len(history.names))
-    if len(history) < (needed := order.rows_needed(*_dimensions(history))):
-        message = (
-            f"the series is too short: it has {len(history)} values, and {name} needs {needed}"
-        )
+    rows, series, inputs = len(history), len(history.names), len(history.inputs)
+    name = order.text(series)
+    if rows < (needed := order.rows_needed(series, inputs)):
+        message = f"the series is too short: it has {rows} values, and {name} needs {needed}"
         raise refuse("E955", message, hint="Give a longer series, a lower order or fewer inputs.")
-    if order.is_too_large(*_dimensions(history), len(history)):
+    if order.is_too_large(series, inputs, rows):
         hint = "Give a lower order, a shorter period, or fewer rows."
         raise refuse("E956", f"{name} is too large a model to fit to these data", hint=hint)
 
