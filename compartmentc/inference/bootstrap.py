@@ -190,9 +190,7 @@ class Refitter(_Task):
         loglik, converged = (x.reshape(-1, count) for x in (optima.score.loglik, optima.converged))
         is_best = converged & (loglik >= loglik.max(axis=0) - 1e-3)
         best = np.where(is_best, np.inf, loglik).argmax(axis=0) * count + np.arange(count)
-        return RefitEstimates(
-            optima.points[best], optima.score.loglik[best], optima.converged[best]
-        )
+        return RefitEstimates(optima.points[best], loglik.flat[best], converged.flat[best])
 
     @cached_property
     def solved_grid(self) -> SolvedGrid | None:
@@ -303,9 +301,7 @@ class RefitForecaster(_Task):
         names = self.measures.measures if self.measures else ()
         groups = [x for x in names if x == "R0"], [x for x in names if x != "R0"]
         spec, scenario = self.problem.base_spec, self.problem.scenario
-        return [
-            MeasureEvaluator(spec, group, scenario, is_paired=True) for group in groups if group
-        ]
+        return [MeasureEvaluator(spec, x, scenario, is_paired=True) for x in groups if x]
 
     @cached_property
     def _solver(self) -> Solver | None:

@@ -28,7 +28,7 @@ _COMBINATION_RTOL = 0.1
 _RIDGE_FACTORS, _RIDGE_MARGIN = np.array([1 / 4, 2 / 3, 3 / 2, 4]), 2.0
 _RIDGE_MAX_ITER = 25
 
-# A formula as text, its value by point, and its gradient at the estimates over its value.
+# A formula as text, its value by point, and the gradient of its logarithm at the estimates.
 _Formula = tuple[str, Callable[[np.ndarray], np.ndarray], np.ndarray]
 
 
@@ -143,10 +143,8 @@ def dispersion_warnings(
         yield Diagnostic("W446", message, first.observation.place, hint)
     for family, names in at_limit.items():
         assert family.shape is not None
-        shape = family.argument_names[family.shape]
-        message = (
-            f"the {family.name} {shape} for {listing(names)} is so large that it has no effect"
-        )
+        shape, which = family.argument_names[family.shape], listing(names)
+        message = f"the {family.name} {shape} for {which} is so large that it has no effect"
         hint = f"Any large {shape} fits as well, whatever its interval says. Use {family.limit}."
         yield Diagnostic("W450", message, hint=hint)
     if 0 < len(exact) < len(by_series):

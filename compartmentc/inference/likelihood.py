@@ -171,9 +171,8 @@ class Likelihood:
                 rows, columns = self._rows[series], range(span.start, span.stop)
                 arguments = [batch.values[:, rows, k] for k in columns]
                 jacobians = [batch.derivatives[:, :, rows, k] for k in columns]
-                scores.append(
-                    series.family.score(y[chunk] if y.ndim > 1 else y, arguments, jacobians)
-                )
+                y = y[chunk] if y.ndim > 1 else y
+                scores.append(series.family.score(y, arguments, jacobians))
             chunks.append(scores[0] if len(scores) == 1 else total_score(scores))
         return chunks[0] if len(chunks) == 1 else concatenate_scores(chunks)
 

@@ -56,8 +56,6 @@ class Mle:
         """R0 and the model's measures, with intervals by profile or else by the delta method."""
         measures = delta_method(self.problem, self.quadratic)
         for name in measures.keys() & self.profiles.keys():
-            profile = self.profiles[name]
-            measures[name] = replace(
-                measures[name], interval=profile.interval, remark=profile.remark
-            )
+            measure, profile = measures[name], self.profiles[name]
+            measures[name] = replace(measure, interval=profile.interval, remark=profile.remark)
         return measures

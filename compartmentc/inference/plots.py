@@ -100,18 +100,16 @@ def _draw_over_time(axes: Axes, clock: Clock, series: FittedSeries) -> None:
     axes.axhline(0, color="0.4", linewidth=1)
     axes.vlines(times, 0, residuals, color="0.7", linewidth=0.8)
     (points,) = axes.plot(times, residuals, "o", color="black", markersize=_marker_size(len(times)))
-    style.finish_time_axes(
-        axes, clock, "quantile residual", {series.name: points, "95% expected": band}
-    )
+    legend = {series.name: points, "95% expected": band}
+    style.finish_time_axes(axes, clock, "quantile residual", legend)
 
 
 def _draw_qq(axes: Axes, residuals: list[np.ndarray]) -> None:
     ordered = np.sort(np.concatenate(residuals))
     expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     (line,) = axes.plot(expected, expected, color=_BLUE, linewidth=1.8)
-    (points,) = axes.plot(
-        expected, ordered, "o", color="black", markersize=_marker_size(len(ordered))
-    )
+    size = _marker_size(len(ordered))
+    (points,) = axes.plot(expected, ordered, "o", color="black", markersize=size)
     legend: dict[str, Artist] = {"all, in order": points, "expected": line}
     style.finish_xy_axes(axes, "normal quantile", "quantile residual", legend)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -209,7 +209,7 @@ class Fit(Result):
             "bic": self.bic,
             "points": self.points,
             "converged": self.converged,
-            "measures": {name: _measure_fields(x) for name, x in self.measures.items()},
+            "measures": {name: finite_or_none(asdict(x)) for name, x in self.measures.items()},
             "profiles": {name: _profile_fields(x) for name, x in self.profiles.items()},
             "residuals": {x.name: _residual_fields(x) for x in self._mle.series},
         }
@@ -327,15 +327,6 @@ def _residual_lines(all_series: Sequence[FittedSeries]) -> list[str]:
 
 def _more(count: int) -> list[str]:
     return [f"and {count:,} more, which the JSON has"] if count > 0 else []
-
-
-def _measure_fields(measure: MeasureEstimate) -> dict[str, Any]:
-    return {
-        "estimate": finite_or_none(measure.estimate),
-        "se": measure.se,
-        "interval": finite_or_none(measure.interval),
-        "remark": measure.remark,
-    }
 
 
 def _profile_fields(profile: Profile) -> dict[str, Any]:

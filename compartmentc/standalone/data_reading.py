@@ -52,7 +52,7 @@ class DataSeries:
 
     name: str
     observed: Observed
-    place: tuple
+    index: tuple
     times: np.ndarray
     values: np.ndarray
     messages: tuple[str, ...] = ()
@@ -100,8 +100,8 @@ def read_series(
 
     all_series = []
     for observed in observations:
-        own = []
-        for name, place, rows, cells in strata_of(model, observed, table):
+        strata = []
+        for name, index, rows, cells in strata_of(model, observed, table):
             rows = [row for row in rows if cells[row].casefold() not in BLANKS]
             rows.sort(key=times.__getitem__)
             values = np.array([data_value(name, cells[row]) for row in rows])
@@ -110,11 +110,11 @@ def read_series(
                 like = f"{name} {how}, like a running total"
                 messages += (f"{like}, but is fitted as incidence.",)
             if rows:
-                own.append(DataSeries(name, observed, place, times[rows], values, messages))
-        if not own:
+                strata.append(DataSeries(name, observed, index, times[rows], values, messages))
+        if not strata:
             raise ValueError(f"the data hold no value of {observed.name}")
-        check_series(model, own)
-        all_series += own
+        check_series(model, strata)
+        all_series += strata
     for message in data_warnings(all_series):
         warnings.warn(message, stacklevel=4)
     return all_series
@@ -158,14 +158,14 @@ def strata_of(model: ModelInfo, observed: Observed, table: dict[str, list[str]])
             if is_long or column not in strata:
                 raise ValueError(f"the column {column!r} would be left out: rename it")
 
-    for name, (_, place) in strata.items():
-        labels = [model.labels[x][k] for x, k in zip(dimensions, place, strict=True)]
+    for name, (_, index) in strata.items():
+        labels = [model.labels[x][k] for x, k in zip(dimensions, index, strict=True)]
         if is_long:
             keys = zip(cells, *(table[x] for x in dimensions), strict=True)
             rows = [row for row, key in enumerate(keys) if list(key[1:]) == labels]
-            yield name, place, rows, cells
-        elif own := table.get(name) or table.get("_".join([observed.name, *labels])):
-            yield name, place, range(len(own)), own
+            yield name, index, rows, cells
+        elif wide := table.get(name) or table.get("_".join([observed.name, *labels])):
+            yield name, index, range(len(wide)), wide
 
 
 def check_series(model: ModelInfo, all_series: list[DataSeries]) -> None:

@@ -33,8 +33,10 @@ class ModelInfo:
     spelling: Values = field(default_factory=dict)
     unused: tuple[str, ...] = ()
     without_derivative: tuple[str, ...] = ()
+    # The parameters that affect outputs but no state.
     only_reported: tuple[str, ...] = ()
-    spreads: tuple[str, ...] = ()
+    # The parameters that are an sd, or a shape such as a negbin size.
+    dispersions: tuple[str, ...] = ()
     unit: str = ""
     look_ahead: Callable | None = None
     calendar: Any = None

@@ -26,7 +26,7 @@ MAX_STEPS = 200_000
 
 
 def bisect_time(holds: Callable, low: float, high: float) -> float:
-    """By bisection, the first time at which a test holds that does at `high`."""
+    """By bisection, the first time at which `holds` is true. It is at `high`."""
     for _ in range(64):
         middle = (low + high) / 2
         if low < middle < high:

@@ -54,13 +54,13 @@ class Estimator:
 
     def __init__(
         self,
-        kind: type[Integrator],
+        integrator: type[Integrator],
         model: ModelInfo,
         data: list[DataSeries],
         params: Mapping | None,
         free: Iterable[str] | str,
     ) -> None:
-        self.kind, self.model, self.data = kind, model, data
+        self.integrator, self.model, self.data = integrator, model, data
         self.params = {} if params is None else dict(params)
         self.times = np.unique(np.concatenate([series.times for series in data]))
         self.free: dict[str, tuple[str, tuple]] = {}
@@ -78,7 +78,7 @@ class Estimator:
     ) -> tuple[Score, list[list[np.ndarray]]]:
         """The score by forward sensitivities, and the arguments for each series."""
         outputs, states, tangents = None, None, []
-        runs = [self.kind(self.model, params, name) for name in by]
+        runs = [self.integrator(self.model, params, name) for name in by]
         # What does not affect the states, such as a reporting rate, needs no solve.
         passive = [run for run in runs if run.by_element[0] in self.model.only_reported]
         for run in sorted(runs, key=passive.__contains__):
@@ -89,13 +89,13 @@ class Estimator:
             outputs, tangent = run.report(self.times, states)
             tangents.append((runs.index(run), tangent))
         if outputs is None:
-            run = self.kind(self.model, params)
+            run = self.integrator(self.model, params)
             (outputs,) = run.report(self.times, run.states_at(self.times, rtol))
 
         scores, arguments = [], []
         for series in self.data:
             family, names = series.observed.family, series.observed.arguments
-            index = (np.searchsorted(self.times, series.times), *series.place)
+            index = (np.searchsorted(self.times, series.times), *series.index)
             arguments.append([outputs[name][index][None] for name in names])
             jacobians = np.zeros((len(names), 1, len(runs), len(series.times)))
             for k, tangent in tangents:
@@ -126,7 +126,7 @@ class Estimator:
         width = np.where(np.isfinite(high - low), high - low, np.nan)
         middle = np.where(width >= 0, low + width / 2, np.clip(1.0, low + 1, high - 1))
         fallback = {x: middle[k] for k, (x, _) in enumerate(self.free.values())}
-        settings = self.kind(self.model, self.params, fallback=fallback).settings
+        settings = self.integrator(self.model, self.params, fallback=fallback).settings
         guess = np.array([settings[name][index] for name, index in self.free.values()])
 
         rng, shape = np.random.default_rng(0), (_CANDIDATES, len(guess))
@@ -168,21 +168,21 @@ class Estimator:
         optima = self.search()
         best = optima.points[0]
         # If no run succeeded, this one says why.
-        score, arguments = self.score(self.params_at(best), names)
+        score, by_series = self.score(self.params_at(best), names)
         if not np.isfinite(score.loglik[0]):
             raise RuntimeError("no values were found under which the data are possible")
 
         messages, sse, df = self.search_warnings(optima), 0.0, None
-        for series, own in zip(self.data, arguments, strict=True):
+        for series, arguments in zip(self.data, by_series, strict=True):
             family = series.observed.family
-            sse += np.sum((series.values - family.curve(own)) ** 2)
-            if family.omits_sd(own):
+            sse += np.sum((series.values - family.curve(arguments)) ** 2)
+            if family.omits_sd(arguments):
                 df = sum(len(x.values) for x in self.data) - len(names)
-            if reason := family.degeneracy(series.values, own):
+            if reason := family.degeneracy(series.values, arguments):
                 messages.append(f"the fit of {series.name} is degenerate: {reason}.")
         information = score.information[0]
         errors = standard_errors(information, df)
-        is_log = np.array([name in model.spreads for name, _ in self.free.values()])
+        is_log = np.array([x in model.dispersions for x, _ in self.free.values()])
         intervals = wald_intervals(best, errors, low, high, df, is_log)
 
         for k, name in enumerate(names):

@@ -161,8 +161,8 @@ class Incidence(Integrator):
     def sample(self, times: np.ndarray) -> Iterator[np.ndarray]:
         slots: Values = {}
         for key in self.model.widths:
-            own = np.ravel(self.layout[key])
-            slots[key] = np.append(own, own + self.size) if self.by else own
+            indices = np.ravel(self.layout[key])
+            slots[key] = np.append(indices, indices + self.size) if self.by else indices
         self.accumulators = np.concatenate(list(slots.values()))
         self.subtotals: list[np.ndarray] = []
         self.must_reset = False

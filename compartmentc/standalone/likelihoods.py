@@ -80,7 +80,7 @@ class Family:
     def score(
         self, y: np.ndarray, arguments: FamilyArguments, jacobians: Sequence[np.ndarray]
     ) -> Score:
-        """By the chain rule: the gradient is J's and the information is J'WJ.
+        """By the chain rule: the gradient is J^T s and the information is J^T W J.
 
         `y` is [row] or [run, row], with no missing values. Each argument is [run, row],
         and its Jacobian [run, parameter, row].

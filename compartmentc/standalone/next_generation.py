@@ -18,8 +18,8 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 EPSILON = 1e-150
 # Larger eigenvalue problems go to ARPACK.
 MAX_DENSE_SIZE = 300
-# The reasons for a NoReproductionNumber.
 
+# The reasons for a NoReproductionNumber.
 NOT_FINITE = "a rate has no finite derivative at the disease-free state"
 NEGATIVE_INFECTIONS = "the number of new infections is negative"
 NOT_M_MATRIX = "one infected class removes people from another"

@@ -32,6 +32,6 @@ def ignoring_warnings(message: str = "", module: str = "") -> Iterator[None]:
         # Someone else's `catch_warnings` may have copied the list meanwhile.
         del pattern.match
         current: Any = warnings.filters
-        for each in (filters, current):
+        for filter_list in (filters, current):
             with suppress(ValueError):
-                each.remove(entry)
+                filter_list.remove(entry)

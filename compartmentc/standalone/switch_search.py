@@ -5,12 +5,10 @@ stays near its start. Each such parameter is therefore fixed at many values whil
 optimised, and the search goes on from the local maxima of that profile.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from compartmentc.standalone.likelihoods import Score
 from compartmentc.standalone.optimiser import (
     SAME_OPTIMUM,
     Optima,
@@ -176,7 +174,7 @@ def maximise_piecewise(
         if not len(runs):
             break
         more = maximise(
-            partial(_score_subset, scorer, runs),
+            _for_subset(scorer, runs),
             optima.points[runs],
             low,
             high,
@@ -193,10 +191,8 @@ def _with_values(point: np.ndarray, k: int, values: np.ndarray) -> np.ndarray:
     return np.where(np.arange(len(point)) == k, values[:, None], point)
 
 
-def _score_subset(
-    scorer: Scorer, subset: np.ndarray, points: np.ndarray, runs: np.ndarray
-) -> Score:
-    return scorer(points, subset[runs])
+def _for_subset(scorer: Scorer, subset: np.ndarray) -> Scorer:
+    return lambda points, runs: scorer(points, subset[runs])
 
 
 def _scan_nodes(

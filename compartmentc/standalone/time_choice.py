@@ -59,13 +59,13 @@ def period_edge(header: str) -> tuple[str | None, str | None]:
     if letters in ("wc", "weekof", "we"):
         return "end" if letters == "we" else "start", "week"
     filler = f"(?:{FILLER_WORDS}|{DATE_WORDS}|day|period|interval|time|t)*"
-    for edge, says in EDGE_WORDS.items():
+    for edge, words in EDGE_WORDS.items():
         for period in ("week", "month", "quarter", "year"):
             name = f"(?:{PERIOD_WORDS[period]})"
-            pattern = f".*{name}{filler}(?:{says})|{filler}(?:{says}){filler}{name}"
+            pattern = f".*{name}{filler}(?:{words})|{filler}(?:{words}){filler}{name}"
             if re.fullmatch(f"(?:{pattern})(?:sat|satur|sun|mon)?{filler}", letters):
                 return edge, period
-        if re.fullmatch(f"{filler}(?:{says}){filler}", letters):
+        if re.fullmatch(f"{filler}(?:{words}){filler}", letters):
             return edge, None
     return None, None
 
@@ -98,11 +98,11 @@ def time_candidates(
 
     periods = [x for x in numbered if period_counted(x)]
     fine, edge = finest(dates), dated or "end"
-    own = [x for x in numbered if names_time(x) and not parts]
+    named_time = [x for x in numbered if names_time(x) and not parts]
     by_date = [
         [x for x in dates if names_date(x) or names_time(x)],
         [x for x in fine if x not in cells and len(parts) == 3],
-        [x for x in finest(own + dates) if x in own],
+        [x for x in finest(named_time + dates) if x in named_time],
         [x for x in fine if period_edge(x)[0] == edge],
         [x for x in fine if period_edge(x)[0]],
         [x for x in fine if x not in cells],

@@ -50,8 +50,8 @@ def find_wraparound(header: str, numbers: np.ndarray, beside: Mapping[str, Seque
             if scale:
                 months += scale * np.nan_to_num(list(map(number_or_nan, cells)))
         order = np.lexsort((numbers, months))
-        for at in np.flatnonzero(np.diff(numbers[order]) < 0):
-            return int(order[at + 1])
+        for fall in np.flatnonzero(np.diff(numbers[order]) < 0):
+            return int(order[fall + 1])
 
     firsts = np.sort(np.unique(numbers, return_index=True)[1])
     for rows in (firsts, firsts[::-1]):
@@ -285,7 +285,7 @@ def check_no_wraparound(
 ) -> None:
     beside = {x: np.array(table[x]) for x in table if period_counted(x) and x != column}
     for rows in series:
-        own = {x: cells[rows] for x, cells in beside.items()}
-        if (at := find_wraparound(column, times[rows], own)) is not None:
-            problem = f"the numbers in {column!r} start again at {times[rows[at]]:g}"
+        periods = {x: cells[rows] for x, cells in beside.items()}
+        if (k := find_wraparound(column, times[rows], periods)) is not None:
+            problem = f"the numbers in {column!r} start again at {times[rows[k]]:g}"
             raise ValueError(f"{problem}: number the rows on, as in 52, 53, 54")

@@ -165,7 +165,7 @@ def fitting_module(spec: Spec) -> str:
     dispersions = [name for x in spec.observations for name in x.dispersion_names]
     code.fields |= {
         "only_reported": _only_reported(spec, code.program),
-        "spreads": tuple(dict.fromkeys(dispersions)),
+        "dispersions": tuple(dict.fromkeys(dispersions)),
         "switches": _switches(spec),
         "unit": spec.clock.unit,
     }

@@ -13,7 +13,7 @@ from compartmentc.surveillance.capture.histories import Histories, contradiction
 from compartmentc.surveillance.capture.loglinear import design_matrix
 from compartmentc.surveillance.capture.poisson import ProfileLikelihood
 from compartmentc.surveillance.capture.result import (
-    Estimate,
+    EstimateRow,
     Recapture,
     Z,
     estimate_table,
@@ -143,10 +143,10 @@ def chao(counts: Sequence[float]) -> Recapture:
     variance = twice * (ratio**2 / 2 + ratio**3 + ratio**4 / 4)
     factor = math.exp(Z * math.sqrt(math.log1p(variance / unseen**2)))
     ends = (seen + unseen / factor, seen + unseen * factor)
-    population = Estimate("population", seen + unseen, math.sqrt(variance), *ends)
+    population = EstimateRow("population", seen + unseen, math.sqrt(variance), *ends)
     bars = [
-        Estimate("0", unseen, population.se, unseen / factor, unseen * factor),
-        *map(Estimate, ("1", "2", "3 or more"), (once, twice, seen - once - twice)),
+        EstimateRow("0", unseen, population.se, unseen / factor, unseen * factor),
+        *map(EstimateRow, ("1", "2", "3 or more"), (once, twice, seen - once - twice)),
     ]
     return Recapture(
         method="chao",

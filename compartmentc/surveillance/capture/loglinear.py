@@ -26,7 +26,7 @@ from compartmentc.surveillance.capture.poisson import (
     information,
 )
 from compartmentc.surveillance.capture.result import (
-    Estimate,
+    EstimateRow,
     Recapture,
     estimate_table,
     population_text,
@@ -212,7 +212,7 @@ def loglinear(
 
     profile = ProfileLikelihood(counts, design_matrix(len(counts), best.terms), best.unseen)
     se = math.sqrt(best.variance)
-    population = Estimate("population", seen + best.unseen, se, *profile.interval)
+    population = EstimateRow("population", seen + best.unseen, se, *profile.interval)
     factor = math.exp(ndtri(0.975) * math.sqrt(best.log_variance))
     text: list[Block] = [
         f"Log-linear model of a closed population, from the lists {listing(names, _MAX_LISTS)}\n"

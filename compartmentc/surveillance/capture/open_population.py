@@ -10,7 +10,7 @@ from compartmentc.results.table import OutputTable
 from compartmentc.surveillance.capture.histories import Histories, contradiction
 from compartmentc.surveillance.capture.result import (
     MIN_RECAPTURES,
-    Estimate,
+    EstimateRow,
     Recapture,
     estimate_table,
     wald,
@@ -136,7 +136,7 @@ def _jolly_seber_estimates(
 
 
 def _jolly_seber_warnings(
-    rows: dict[str, list[Estimate]], n: np.ndarray, m: np.ndarray, r: np.ndarray
+    rows: dict[str, list[EstimateRow]], n: np.ndarray, m: np.ndarray, r: np.ndarray
 ) -> Iterator[Diagnostic]:
     sizes = rows["population"]
 
@@ -215,7 +215,7 @@ def bailey(counts: Sequence[float], gaps: Gaps = (1, 1)) -> Recapture:
     covariance[1:, 1:] -= 1 / n2
     dlog_size, dlog_survival, dlog_growth = np.array([[-1, 1, -1], [0, 1, -1], [1, -1, 0]])
 
-    def delta_method(name: str, value: float, gradient: np.ndarray) -> Estimate:
+    def delta_method(name: str, value: float, gradient: np.ndarray) -> EstimateRow:
         return wald(name, value, gradient @ covariance @ gradient)
 
     # Survival is measured over the first gap and growth over the second. These take both to last.

@@ -17,7 +17,7 @@ Z = 1.96
 MIN_RECAPTURES = 7
 
 
-class Estimate(NamedTuple):
+class EstimateRow(NamedTuple):
     """An estimate with its standard error and 95% interval. NaN is what cannot be estimated."""
 
     name: str
@@ -45,7 +45,7 @@ class Recapture(SurveillanceResult):
     _text: Sequence[Block]
     _main_table: OutputTable
     # A profile likelihood, or panels of estimates by the labels of their axes.
-    _plotted: ProfileLikelihood | Mapping[tuple[str, str], Sequence[Estimate]]
+    _plotted: ProfileLikelihood | Mapping[tuple[str, str], Sequence[EstimateRow]]
 
     def plot(self) -> Any:
         """The estimates with their intervals, or the profile likelihood. Returns the axes."""
@@ -67,19 +67,19 @@ class Recapture(SurveillanceResult):
         return {**{name: getattr(self, name) for name in names}, **self.details}
 
 
-def wald(name: str, value: float, variance: float) -> Estimate:
+def wald(name: str, value: float, variance: float) -> EstimateRow:
     """With a Wald interval. A variance of 0 comes of an empty cell, so it counts as unknown."""
     se = math.sqrt(variance) if variance > 0 else math.nan
-    return Estimate(name, value, se, value - Z * se, value + Z * se)
+    return EstimateRow(name, value, se, value - Z * se, value + Z * se)
 
 
-def estimate_table(estimates: Sequence[Estimate]) -> OutputTable:
+def estimate_table(estimates: Sequence[EstimateRow]) -> OutputTable:
     names, *numbers = zip(*estimates, strict=True)
     headers = ["quantity", "estimate", "se", "low", "high"]
     return OutputTable(headers, [list(names), *(np.array(x, float) for x in numbers)], blank="-")
 
 
-def population_text(population: Estimate, seen: float, kind: str = "interval") -> str:
+def population_text(population: EstimateRow, seen: float, kind: str = "interval") -> str:
     size, se, low, high = (number_text(x) for x in population[1:])
     error = "" if math.isnan(population.se) else f", standard error {se}"
     interval = "" if math.isnan(population.low) else f", 95% {kind} {low} to {high}"
@@ -93,7 +93,7 @@ def warn_few_recaptures(count: float, what: str, hint: str) -> list[Diagnostic]:
     return [Diagnostic("W912", f"the estimate rests on only {count:.0f} {what}", hint=hint)]
 
 
-def warn_below_seen(population: Estimate, seen: float, hint: str = "") -> list[Diagnostic]:
+def warn_below_seen(population: EstimateRow, seen: float, hint: str = "") -> list[Diagnostic]:
     if not population.low < seen:
         return []
     low = number_text(population.low)
