@@ -378,7 +378,14 @@ def function_of(expr: e.Expr) -> Function | None:
 
 
 def as_floor(expr: e.Expr) -> e.Expr:
-    """A rounding that has a formula, written out so that events are located for `floor` alone."""
+    """A rounding that has a formula, written out so that events are located for `floor` alone.
+
+    So is the sawtooth atan(tan(x)) = x - pi round(x/pi), whose jumps sensitivities would miss.
+    """
+    match expr:
+        case e.Call("atan", (e.Call("tan", (x,)),)):
+            pi = e.Number(math.pi, "pi")
+            return _minus(x, _times(pi, _call("floor", _plus(_over(x, pi), _HALF))))
     function = function_of(expr)
     if isinstance(expr, e.Call) and function and function.continuity == "step" and function.formula:
         return function.formula(*expr.arguments)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from compartmentc.model import expressions as e
 from compartmentc.model.expressions import children, loops_inside, names_in, walk
-from compartmentc.model.functions import PERIODIC, function_of
+from compartmentc.model.functions import FUNCTIONS, PERIODIC, function_of
 from compartmentc.symbolic.algebra import (
     ONE,
     ZERO,
@@ -175,6 +175,10 @@ def _resolution_tests(step: StepBounds, expr: e.Expr, loops: Loops) -> Iterator[
     match expr:
         case e.Call(name, (x,)) if name in PERIODIC:
             yield compare(step.bounds(x, loops).width, ">", _MAX_PHASE_CHANGE)
+            if FUNCTIONS[name].shape == "tangent":
+                # Its poles are the zeros of this divisor.
+                divisor = call("sin", subtract(x, e.Number(FUNCTIONS[name].phase)))
+                yield too_steep(logarithm(divisor))
         case e.Call(_, (x,)) if (function := function_of(expr)) and function.saturation:
             yield too_steep(step.bounds(x, loops), function.saturation)
         case e.Product():

@@ -91,6 +91,7 @@ def _before_event(ws: OdeWorkspace, mask: Mask, dtau: Lanes) -> None:
 def apply_event(ws: OdeWorkspace, mask: Mask, dtau: Lanes) -> None:
     """Make the transfers that are due, decide the conditions again, and update f."""
     ws.event_count = ws.event_count + 1
+    ws.last_event = where(mask, ws.t, ws.last_event)
     set_element(ws, ws.work, Register.MASK.value, where(mask, 1.0, 0.0))
     set_element(ws, ws.work, Register.TIME_SHIFT.value, dtau)
     copy_where(ws, mask, ws.y, ws.y_tmp)

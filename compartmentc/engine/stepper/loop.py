@@ -115,7 +115,7 @@ def _start_runs(ws: OdeWorkspace, mask: Mask) -> None:
     ws.t = maximum(t0, start)
     ws.duration = ws.t_end - ws.t
     ws.steps = ws.row = ws.rapid_crossings = ws.forced_steps = ws.stiff_checks = broadcast(0.0)
-    ws.last_crossing = broadcast(-math.inf)
+    ws.last_event = ws.last_crossing = broadcast(-math.inf)
     ws.previous_error_root = broadcast(1.0)
     reset_peaks(ws)
     _set_error_scales(ws)

@@ -30,6 +30,9 @@ from compartmentc.symbolic.instants import MIN_TIME_SCALE, TIME_RTOL
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.2, 8.0
 # This many steps of the least size in a row may be accepted whatever their error.
 _MAX_FORCED_STEPS = 20.0
+# The most that a state may change in an instant at a singularity in t, relative to itself and to
+# the largest initial state. 1/t gives about 3e-2, and the integrable 1/sqrt(t) 3e-7.
+_POLE_RTOL, _POLE_ATOL = 1e-4, 1e-10
 
 # A run is stiff once the checks that found it so outnumber the others by `_STIFF_CHECKS`.
 _ATTEMPTS_PER_CHECK, _STIFF_CHECKS = 32, 8.0
@@ -130,10 +133,12 @@ def resolved_step(ws: OdeWorkspace, h: Lanes) -> Lanes:
     The tests are the interval bounds of symbolic/look_ahead.py.
     """
     instant = TIME_RTOL * maximum(abs(ws.t), MIN_TIME_SCALE * ws.duration)
-    too_long = _is_unresolved(ws, h) & (h > instant)
-    while any_lane(too_long):
-        h = where(too_long, 0.5 * h, h)
-        too_long = _is_unresolved(ws, h) & (h > instant)
+    unresolved = _is_unresolved(ws, h)
+    while any_lane(unresolved & (h > instant)):
+        h = where(unresolved & (h > instant), 0.5 * h, h)
+        unresolved = _is_unresolved(ws, h)
+    if any_lane(unresolved):
+        end_runs(ws, unresolved & _diverges(ws, instant), STALLED)
 
     low, high = broadcast(0.0), h
     is_open = _has_switch(ws) & (h > instant)
@@ -144,6 +149,19 @@ def resolved_step(ws: OdeWorkspace, h: Lanes) -> Lanes:
         low = where(_has_switch(ws), low, middle)
         is_open = is_open & (high - low > instant)
     return minimum(high + instant, h)
+
+
+def _diverges(ws: OdeWorkspace, instant: Lanes) -> Mask:
+    """Whether a state still changes within an instant, as it does at a non-integrable pole in t.
+
+    Error control would pass such a pole, since it allows for the round-off in t. A rate that
+    starts at its singularity, as a Weibull hazard does, is left to error control.
+    """
+    excess = broadcast(0.0)
+    for i in range(ws.state_vectors):
+        allowed = maximum(_POLE_RTOL * abs(ws.y[i]), _POLE_ATOL * ws.scale)
+        excess = maximum(abs(ws.f[i]) * instant - allowed, excess)
+    return (run_max(ws, excess) > 0.0) & (ws.t - ws.last_event > NEGLIGIBLE_TIME * ws.duration)
 
 
 def _is_unresolved(ws: OdeWorkspace, h: Lanes) -> Mask:

@@ -125,6 +125,7 @@ class OdeWorkspace:
     duration: Lanes
     row: Lanes
     next_event: Lanes
+    last_event: Lanes
     last_crossing: Lanes
     rapid_crossings: Lanes
     event_count: int
