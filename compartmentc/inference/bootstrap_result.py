@@ -23,7 +23,7 @@ from compartmentc.inference.bootstrap import RefitEstimates, RefitForecaster, Re
 from compartmentc.inference.grid_search import check_grid_work, unsolved_warnings
 from compartmentc.inference.likelihood import Likelihood
 from compartmentc.inference.mle import Mle
-from compartmentc.inference.parameters import parse_grid
+from compartmentc.inference.parameters import dispersion_restarts, parse_grid
 from compartmentc.inference.saved_fits import named_overrides
 from compartmentc.measures.evaluate import MeasureEvaluator
 from compartmentc.measures.plan import MeasureColumns
@@ -268,6 +268,7 @@ def _refitter(mle: Mle, runs: int, factor: Any, axes: Any, seed: Any) -> Refitte
     if grid is None:
         starts = bootstrap.refit_starts(problem, likelihood, mle.point)
         starts = np.vstack([starts, bootstrap.starts_along_switches(mle)])
+        starts = np.vstack([starts, dispersion_restarts(starts, problem.unknowns.is_shape)])
     if likelihood.allow_stiff:
         message = "the model is stiff or slow to solve, so a refit may take many seconds"
         announce([Diagnostic("N470", message, hint="Try a few refits first, with --runs.")])

@@ -20,6 +20,8 @@ from compartmentc.model.statements import Compartment, Parameter, Quantity
 
 MAX_UNKNOWNS = 200
 MAX_NODES = 10_000_000
+# A dispersion parameter above the first counts as diverged, and is also restarted at the second.
+_DIVERGED_DISPERSION, _MODEST_DISPERSION = 1e4, 100.0
 
 # One model is often fitted many times.
 _evaluator_for = lru_cache(maxsize=8)(Evaluator)
@@ -32,7 +34,7 @@ class Unknowns:
 
     `is_switch` marks what decides where a rate or the state jumps, `is_timed` what helps to set
     the time of a jump, and `is_time` what is such a time itself: see `switch_parameters`.
-    `is_dispersion` marks an sd, or a shape such as a negbin size.
+    `is_shape` marks a negbin size or a student_t df, and `is_dispersion` those and any sd.
     """
 
     slots: np.ndarray
@@ -44,6 +46,7 @@ class Unknowns:
     is_switch: np.ndarray
     is_timed: np.ndarray
     is_time: np.ndarray
+    is_shape: np.ndarray
     is_dispersion: np.ndarray
 
     @property
@@ -58,6 +61,16 @@ class Unknowns:
     def is_stepwise(self, information: np.ndarray) -> np.ndarray:
         """The switches with no information here, of which the likelihood is a step function."""
         return self.is_switch & (np.diag(information) == 0)
+
+
+def dispersion_restarts(starts: np.ndarray, is_dispersion: np.ndarray) -> np.ndarray:
+    """A copy of each start in which a dispersion parameter has diverged, with a modest value there.
+
+    The gradient vanishes as it diverges, so it would never return, though other data or a poorer
+    fit of the mean may need a finite dispersion.
+    """
+    has_diverged = is_dispersion & (starts > _DIVERGED_DISPERSION)
+    return np.where(has_diverged, _MODEST_DISPERSION, starts)[has_diverged.any(axis=1)]
 
 
 def choose_unknowns(spec: Spec, overrides: np.ndarray, free: Names | None) -> Unknowns:
@@ -76,6 +89,7 @@ def choose_unknowns(spec: Spec, overrides: np.ndarray, free: Names | None) -> Un
     low, high = np.array([_bounds(owner) for owner in owners]).T
     guess = _evaluator_for(spec).at(overrides, check=False).slot_values[chosen]
     switching = _switch_parameters(spec)
+    shapes = {name for x in spec.observations for name in x.shape_names}
     dispersions = {name for x in spec.observations for name in x.dispersion_names}
     return Unknowns(
         slots=chosen,
@@ -87,6 +101,7 @@ def choose_unknowns(spec: Spec, overrides: np.ndarray, free: Names | None) -> Un
         is_switch=np.array([owner.name in switching.every for owner in owners]) & (low < high),
         is_timed=np.array([owner.name in switching.timed for owner in owners]),
         is_time=np.array([owner.name in switching.times for owner in owners]),
+        is_shape=np.array([owner.name in shapes for owner in owners]),
         is_dispersion=np.array([owner.name in dispersions for owner in owners]),
     )
 

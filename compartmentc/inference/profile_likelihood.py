@@ -20,7 +20,7 @@ import numpy as np
 from compartmentc.diagnostics import listing
 from compartmentc.inference.delta import DerivedQuantities, QuadraticApproximation
 from compartmentc.inference.likelihood import Likelihood
-from compartmentc.inference.parameters import Unknowns
+from compartmentc.inference.parameters import Unknowns, dispersion_restarts
 from compartmentc.inference.problem import FitProblem
 from compartmentc.inference.window_search import WindowSearch
 from compartmentc.standalone.likelihoods import Score
@@ -30,8 +30,6 @@ from compartmentc.standalone.switch_search import maximise_piecewise
 _MAX_ROUNDS, _MAX_ITER = 40, 100
 # Other optima within this log-likelihood of the best are starts too, if the model has switches.
 _MAX_OTHER_OPTIMA, _OTHER_OPTIMA_MARGIN = 4, 4.0
-# A dispersion parameter above the first counts as diverged, and is also restarted at the second.
-_DIVERGED_DISPERSION, _MODEST_DISPERSION = 1e4, 100.0
 # A smaller gain in log-likelihood moves no interval by a percent.
 _MIN_IMPROVEMENT = 0.01
 
@@ -202,11 +200,7 @@ class ProfileOptimiser:
         is_unknown, starts = target < len(origin.point), [origin.point.copy()]
         if np.delete(self._unknowns.is_switch, [target] * is_unknown).any():
             starts += list(self._other_optima.copy())
-        # The gradient vanishes as a dispersion parameter diverges, so it would never return,
-        # though a poorer fit of the mean may need a finite dispersion.
-        has_diverged = self._unknowns.is_dispersion & (origin.point > _DIVERGED_DISPERSION)
-        if has_diverged.any():
-            starts.append(np.where(has_diverged, _MODEST_DISPERSION, origin.point))
+        starts += list(dispersion_restarts(origin.point[None], self._unknowns.is_dispersion))
         if not is_unknown:
             return starts
         if origin.value != maximum.value:

@@ -220,3 +220,23 @@ def test_a_grid_says_what_it_leaves_out():
     assert fit.estimates == {"rate": 3.5}
     assert "so k will not be estimated" in fit.notes[0].message
     assert "the model fails at 2 of the 7 nodes" in fit.warnings[0].message
+
+
+@pytest.mark.parametrize("family", ["student_t", "negbin"])
+def test_refits_return_from_a_shape_that_has_diverged(family):
+    """The data have lighter tails than the family's limit, but some bootstrap samples do not."""
+    times, shapes = np.arange(1.0, 31), np.geomspace(1, 1e4, 50)[:, None]
+    values = 20 * times + np.random.default_rng(2).integers(-3, 4, 30)
+    law = {"student_t": "student_t(k, X, 2)", "negbin": "negbin(X, k)"}[family]
+    text = f"time 0 to 30\nparam k = 4\n-> X : 20\nobserve y ~ {law}\nfit k"
+    fit = cc.parse(text).fit(pd.DataFrame({"t": times, "y": values}))
+    assert fit.estimates["k"] > 1e4
+
+    def loglik(y, k):
+        if family == "negbin":
+            return stats.nbinom.logpmf(y, k, k / (k + 20 * times)).sum(axis=-1)
+        return stats.t.logpdf(y, k, 20 * times, 2).sum(axis=-1)
+
+    refits = fit.refit(40, seed=1)
+    for y, k in zip(refits.data()["y"], refits.draws["k"], strict=True):
+        assert loglik(y, min(k, 1e7)) > loglik(y, shapes).max() - 0.01
