@@ -137,6 +137,9 @@ class Likelihood:
                     law = f"{series.family.name}({', '.join(f'{x:.6g}' for x in here[:, 0])})"
                     message = f"{opening}: {series.name} is {value:.10g} where the model has {law}"
                     hint = "Check the initial values, the start of the run and the bounds."
+                    if invalid := series.family.invalid_argument(here[:, 0]):
+                        message += f", whose {invalid}"
+                        hint = "Check that argument in the observe line, and the values it reads."
                     return fail("E445", message, series.place(row), hint)
         hint = "The derivatives are not finite. Look for a root or a power of zero."
         return fail("E445", opening, hint=hint)

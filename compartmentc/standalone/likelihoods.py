@@ -5,7 +5,8 @@ reads it, so neither SciPy nor numpy.random is loaded on import. A generated mod
 that its model uses, each cut at the comment "Generated modules leave out the rest."
 """
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,24 @@ class DensityTerms(NamedTuple):
     cross: tuple[int, int, np.ndarray] | None = None
 
 
-class Family:
+class ArgumentDomain(NamedTuple):
+    """The values of an argument that can be sampled from. `text` completes "It has to be"."""
+
+    text: str
+    contains: Callable[[np.ndarray], np.ndarray]
+
+
+_ANY_REAL = ArgumentDomain("finite", np.isfinite)
+_ABOVE_ZERO = ArgumentDomain("above 0", lambda x: x > 0)
+# A scale of 0 can be sampled from, but has no density.
+_SCALE = ArgumentDomain("above 0", lambda x: x >= 0)
+_AT_LEAST_ZERO = ArgumentDomain("0 or more", lambda x: x >= -_ZERO_COUNT_TOLERANCE)
+_PROBABILITY = ArgumentDomain(
+    "between 0 and 1", lambda x: np.minimum(x, 1 - x) >= -_ZERO_COUNT_TOLERANCE
+)
+
+
+class Family(ABC):
     """A distribution of observations. `support` is "real", "positive" or "counts"."""
 
     name: str
@@ -58,8 +76,9 @@ class Family:
     # Whether the last argument is an sd that may be omitted, and is then profiled out.
     has_optional_sd = False
 
+    @abstractmethod
     def terms(self, y: np.ndarray, arguments: FamilyArguments) -> DensityTerms:
-        raise NotImplementedError
+        """The log density of each row, with its score and Fisher information."""
 
     def curve(self, arguments: FamilyArguments) -> np.ndarray:
         """The fitted value: the mean or the median."""
@@ -105,6 +124,7 @@ class Family:
     # Generated modules leave out the rest.
 
     latex: str
+    domains: tuple[ArgumentDomain, ...]
     # The position of an sd or another scale.
     scale: int | None = None
     # The position of an argument whose effect vanishes as it grows, and the family in that limit.
@@ -117,21 +137,31 @@ class Family:
         """NaN where there is none."""
         return self.curve(arguments)
 
+    @abstractmethod
     def variance(self, arguments: FamilyArguments) -> np.ndarray:
-        """Infinite or NaN where there is none."""
-        raise NotImplementedError
+        """The variance of an observation: infinite or NaN where there is none."""
 
+    @abstractmethod
     def cdf_and_sf(self, y: np.ndarray, arguments: FamilyArguments) -> np.ndarray:
         """P(Y <= y) and P(Y > y) on a new first axis, each to full precision. No count is < 0."""
-        raise NotImplementedError
+
+    @abstractmethod
+    def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
+        """One variate for each element of valid arguments, which have one shape."""
 
     def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
         """Where finite arguments can be sampled from."""
-        raise NotImplementedError
+        pairs = zip(self.domains, arguments, strict=True)
+        return np.all([domain.contains(x) for domain, x in pairs], axis=0)
 
-    def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
-        """One variate for each element of valid arguments, which have one shape."""
-        raise NotImplementedError
+    def invalid_argument(self, values: np.ndarray) -> str:
+        """What is wrong with the first of one row's arguments that gives no density, if any."""
+        for name, domain, x in zip(self.argument_names, self.domains, values, strict=False):
+            if not np.isfinite(x):
+                return f"{name} has to be finite"
+            if not domain.contains(x) or (domain is _SCALE and x == 0):
+                return f"{name} has to be {domain.text}"
+        return ""
 
     def is_at_limit(self, arguments: FamilyArguments) -> bool:
         """Whether `shape` is so large that the family cannot be told from its `limit`."""
@@ -247,6 +277,7 @@ class NormalFamily(Family):
     # Generated modules leave out the rest.
 
     latex, scale, overdispersion_hint = "Normal", 1, "Fit the sd"
+    domains = _ANY_REAL, _SCALE
 
     def variance(self, arguments: FamilyArguments) -> np.ndarray:
         return arguments[1] ** 2
@@ -256,9 +287,6 @@ class NormalFamily(Family):
 
         z = self.pearson_residuals(y, arguments)
         return ndtr([z, -z])
-
-    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
-        return arguments[1] >= 0
 
     def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         return rng.normal(arguments[0], arguments[1])
@@ -289,15 +317,13 @@ class LognormalFamily(NormalFamily):
     # Generated modules leave out the rest.
 
     latex = "LogNormal"
+    domains = _AT_LEAST_ZERO, _SCALE
 
     def mean(self, arguments: FamilyArguments) -> np.ndarray:
         return arguments[0] * np.exp(arguments[1] ** 2 / 2)
 
     def variance(self, arguments: FamilyArguments) -> np.ndarray:
         return self.mean(arguments) ** 2 * np.expm1(arguments[1] ** 2)
-
-    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
-        return (arguments[0] >= -_ZERO_COUNT_TOLERANCE) & (arguments[1] >= 0)
 
     def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         return np.maximum(arguments[0], 0) * rng.lognormal(0, arguments[1])
@@ -329,6 +355,7 @@ class PoissonFamily(Family):
     # Generated modules leave out the rest.
 
     latex, overdispersion_hint = "Poisson", "Try negbin"
+    domains = (_AT_LEAST_ZERO,)
 
     def mean(self, arguments: FamilyArguments) -> np.ndarray:
         return np.maximum(arguments[0], 0)
@@ -340,9 +367,6 @@ class PoissonFamily(Family):
         from scipy.special import gammainc, gammaincc
 
         return np.array([tail(y + 1, self.mean(arguments)) for tail in (gammaincc, gammainc)])
-
-    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
-        return arguments[0] >= -_ZERO_COUNT_TOLERANCE
 
     def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         return _sample_poisson(rng, arguments[0])
@@ -379,6 +403,7 @@ class NegbinFamily(Family):
     # Generated modules leave out the rest.
 
     latex, shape, limit = "NegBin", 1, "poisson"
+    domains = _AT_LEAST_ZERO, _ABOVE_ZERO
 
     def mean(self, arguments: FamilyArguments) -> np.ndarray:
         return np.maximum(arguments[0], 0)
@@ -392,9 +417,6 @@ class NegbinFamily(Family):
 
         mean, size = self.mean(arguments), arguments[1]
         return np.array([tail(y + 1, size, mean / (mean + size)) for tail in (betaincc, betainc)])
-
-    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
-        return (arguments[0] >= -_ZERO_COUNT_TOLERANCE) & (arguments[1] > 0)
 
     def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         mean, size = arguments
@@ -430,6 +452,7 @@ class BinomialFamily(Family):
     # Generated modules leave out the rest.
 
     latex, overdispersion_hint = "Binomial", "Try negbin"
+    domains = _AT_LEAST_ZERO, _PROBABILITY
 
     def mean(self, arguments: FamilyArguments) -> np.ndarray:
         return np.maximum(arguments[0], 0) * arguments[1]
@@ -443,10 +466,6 @@ class BinomialFamily(Family):
         n, p = arguments
         beta = y + 1, np.where(n > y, n - y, 1), np.clip(p, 0, 1)
         return np.where(n > y, [betaincc(*beta), betainc(*beta)], [[1], [0]])
-
-    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
-        n, p = arguments
-        return np.min([n, p, 1 - p], axis=0) >= -_ZERO_COUNT_TOLERANCE
 
     def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         """n is rounded down, since more successes than n would be impossible under the model."""
@@ -498,6 +517,7 @@ class StudentTFamily(Family):
 
     latex, scale, overdispersion_hint = "StudentT", 2, "Fit the sd"
     shape, limit = 0, "normal"
+    domains = _ABOVE_ZERO, _ANY_REAL, _SCALE
 
     def mean(self, arguments: FamilyArguments) -> np.ndarray:
         return np.where(arguments[0] > 1, arguments[1], np.nan)
@@ -512,9 +532,6 @@ class StudentTFamily(Family):
 
         df, mean, sd = arguments
         return stdtr(df, [(y - mean) / sd, (mean - y) / sd])
-
-    def is_valid(self, arguments: FamilyArguments) -> np.ndarray:
-        return (arguments[0] > 0) & (arguments[2] >= 0)
 
     def sample(self, rng: "np.random.Generator", arguments: FamilyArguments) -> np.ndarray:
         df, mean, sd = arguments

@@ -196,6 +196,23 @@ def test_impossible_data_are_shown(refusal):
     assert "y is 4 where the model has poisson(0)" in error.message
 
 
+@pytest.mark.parametrize(
+    ("law", "reason"),
+    [
+        ("student_t(0, I, 1)", "df has to be above 0"),
+        ("student_t(-1, I, 1)", "df has to be above 0"),
+        ("normal(I, 0)", "sd has to be above 0"),
+        ("lognormal(-I)", "median has to be 0 or more"),
+        ("poisson(-I)", "mean has to be 0 or more"),
+        ("negbin(I, 0)", "size has to be above 0"),
+        ("binomial(I, 2)", "p has to be between 0 and 1"),
+    ],
+)
+def test_an_invalid_argument_is_named(refusal, law, reason):
+    error = refusal(DECAY + f"observe y ~ {law}\nfit gamma", "t,y\n0,4\n1,90\n2,50\n")
+    assert error.code == "E445" and error.message.endswith(f", whose {reason}")
+
+
 def test_a_size_that_runs_off_to_infinity_is_reported(fit_text):
     data = {"t": T, "y": np.round(1000 * np.exp(-0.1 * T))}
     assert "W450" in codes(fit_text(DECAY + "observe y ~ negbin(I, k)\nfit gamma, k", data))
