@@ -155,7 +155,8 @@ Vary = Annotated[
     list[str] | None,
     Option(
         metavar="NAME[=LOW:HIGH]",
-        help="Draw this parameter from its prior or bounds, or evenly from this range. Repeatable.",
+        help="Draw this parameter from its prior or bounds, or uniformly from this range. "
+        "Repeatable.",
     ),
 ]
 Design = Annotated[

@@ -206,7 +206,7 @@ class Refitter(_Task):
 
 
 def refit_starts(problem: FitProblem, likelihood: Likelihood, best: np.ndarray) -> np.ndarray:
-    """The estimates, then rival optima. It sets `allow_stiff` if the model needs that."""
+    """The estimates, then other local optima. It sets `allow_stiff` if the model needs that."""
     at_best = likelihood.score(best[None])
     if np.isinf(at_best.loglik[0]):
         likelihood.allow_stiff = True

@@ -1,4 +1,4 @@
-"""Warnings on a fit: convergence, bounds, identifiability, rival optima and residuals."""
+"""Warnings on a fit: convergence, bounds, identifiability, other local optima and residuals."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
@@ -136,7 +136,10 @@ def dispersion_warnings(
                 overdispersed[f"{series.name} ({ratio:.3g} times)"] = series
 
     if overdispersed:
-        message = f"the data vary more than their distribution allows: {listing(overdispersed)}"
+        message = (
+            "the data are overdispersed (more variable than their distribution allows): "
+            f"{listing(overdispersed)}"
+        )
         first = next(iter(overdispersed.values()))
         remedy = first.family.overdispersion_hint
         hint = f"The intervals are too narrow. {remedy}, or look for what the model leaves out."
@@ -160,7 +163,7 @@ def autocorrelation_warnings(fitted: Iterable[FittedSeries]) -> Iterator[Diagnos
         if series.residuals.are_autocorrelated
     ]
     if autocorrelated:
-        message = f"the residuals run in streaks: {listing(autocorrelated)}"
+        message = f"the residuals are autocorrelated: {listing(autocorrelated)}"
         hint = (
             "The intervals are too narrow. Fit new cases in place of running totals, "
             "or look for what the model leaves out."

@@ -286,12 +286,12 @@ def _restart_warnings(first: Mle, last: Mle) -> Iterator[Diagnostic]:
 
 def _open_end_warnings(profiles: dict[str, Profile]) -> Iterator[Diagnostic]:
     ends = [
-        f"{name} {side}"
+        f"no {side} confidence limit for {name}"
         for name, profile in profiles.items()
-        for side, end in (("from below", profile._low), ("from above", profile._high))
+        for side, end in (("lower", profile._low), ("upper", profile._high))
         if end.kind in ("open", "unsure") and profile._low.value < profile._high.value
     ]
     if ends:
-        message = f"profiling found no sure limit to {listing(ends)}"
+        message = f"profiling found {listing(ends)}"
         hint = "Report such an interval as one-sided, or add evidence."
         yield Diagnostic("W456", message, hint=hint)

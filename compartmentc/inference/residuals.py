@@ -53,9 +53,9 @@ class Residuals:
     def problems(self) -> list[str]:
         problems = [self._dispersion_problem()]
         if self.are_autocorrelated:
-            problems.append("they run in streaks above and below the curve")
+            problems.append("they are autocorrelated (long runs on one side of the curve)")
         elif self._autocorrelation_exceeds(_Z_SUSPECT):
-            problems.append("they may run in streaks")
+            problems.append("they may be autocorrelated")
         if count := len(self.outliers):
             problems.append(f"{count} {'is' if count == 1 else 'are'} far from the curve")
         return list(filter(None, problems))
@@ -76,9 +76,9 @@ class Residuals:
         variance = 2 / (9 * self.df)
         z = (self.dispersion ** (1 / 3) - 1 + variance) / math.sqrt(variance)
         if z > _Z_SIGNIFICANT and self.dispersion > _MIN_DISPERSION:
-            return "they scatter more than the distribution allows"
+            return "they are overdispersed (more variable than the distribution allows)"
         if z < -_Z_SIGNIFICANT and self.dispersion < 1 / _MIN_DISPERSION:
-            return "they scatter less than the distribution expects"
+            return "they are underdispersed (less variable than the distribution expects)"
         return ""
 
 

@@ -115,7 +115,8 @@ def test_on_an_exact_ridge_only_the_product_has_an_interval():
     assert result.intervals["rho"] == (0, np.inf)
     assert result.to_dict()["intervals"]["rho"] == [0, None]
     assert "upper end: none, as far as" in result.summary()
-    assert "W456" in codes(result)
+    (warning,) = (x for x in result.warnings if x.code == "W456")
+    assert "no upper confidence limit for rho" in warning.message
 
 
 def test_a_size_that_has_run_off_to_infinity_still_has_a_lower_end():

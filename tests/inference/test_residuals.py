@@ -50,11 +50,11 @@ def test_dispersion_matches_a_glm():
     result = fitted("poisson(I)", y)
     glm = sm.GLM(y, sm.add_constant(T), sm.families.Poisson()).fit()
     assert result._mle.series[0].residuals.dispersion == pytest.approx(glm.pearson_chi2 / 198, 1e-5)
-    assert "scatter more" in verdict(result)
-    assert "scatter less" in verdict(fitted("poisson(I)", np.round(MEAN)))
+    assert "overdispersed" in verdict(result)
+    assert "underdispersed" in verdict(fitted("poisson(I)", np.round(MEAN)))
 
 
-def test_streaks_draw_a_warning():
+def test_autocorrelation_draws_a_warning():
     noise = np.convolve(np.random.default_rng(6).normal(size=len(T) + 4), np.ones(5), "valid")
     result = fitted("normal(I)", MEAN + noise)
     expected = sm.tsa.acf(result.residuals().eval("observed - fitted"), nlags=1)[1]
