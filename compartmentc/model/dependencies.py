@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from compartmentc.diagnostics import listing
 from compartmentc.model import expressions as e
 from compartmentc.model.expressions import INTEGRALS, children, walk, walk_in_loops
 from compartmentc.model.functions import FUNCTIONS, JUMPS, KINKS, PERIODIC, function_of
@@ -94,6 +95,8 @@ def nonfinite_hint(spec: Spec) -> str:
                 hint += f" The argument of {function.name} must lie between {low:g} and {high:g}."
             elif low:
                 hint += f" The argument of {function.name} must be above {low:g}."
+    if overflowing := [x.name for x in FUNCTIONS.values() if x.overflows and x in called]:
+        hint += f" An argument beyond about 710 makes {listing(overflowing)} overflow."
     return hint
 
 

@@ -51,6 +51,8 @@ class Function:
     # For an exponential or a sigmoid, from which a narrow pulse can be built: the |x| beyond
     # which it is constant or infinite in double precision.
     saturation: float | None = None
+    # Whether it grows exponentially, and so is infinite beyond about 710.
+    overflows: bool = False
     zero_at_zero: bool = False
     positive: bool = False
     # "none": the argument and the result are plain numbers. "same": the result has the unit of the
@@ -146,6 +148,7 @@ _ROWS = (
         derivative=lambda x: _call("exp", x),
         shape="increasing",
         saturation=_EXP_RANGE,
+        overflows=True,
         positive=True,
     ),
     _standard(
@@ -276,6 +279,7 @@ _ROWS = (
         derivative=lambda x: _call("exp", x),
         shape="increasing",
         saturation=_EXP_RANGE,
+        overflows=True,
         zero_at_zero=True,
         sympy=lambda sympy, x: sympy.exp(x) - 1,
         latex="",
@@ -339,6 +343,7 @@ _ROWS = (
         derivative=lambda x: _call("cosh", x),
         shape="increasing",
         saturation=_EXP_RANGE,
+        overflows=True,
         zero_at_zero=True,
     ),
     _standard(
@@ -346,6 +351,7 @@ _ROWS = (
         derivative=lambda x: _call("sinh", x),
         shape="even",
         saturation=_EXP_RANGE,
+        overflows=True,
         positive=True,
     ),
     _standard(
@@ -369,6 +375,7 @@ KINKS = tuple(f.name for f in _ROWS if f.continuity == "kink")
 STEPS = tuple(f.name for f in _ROWS if f.continuity == "step")
 JUMPS = tuple(f.name for f in _ROWS if f.continuity in ("jump", "step"))
 PERIODIC = tuple(f.name for f in _ROWS if f.is_periodic)
+OVERFLOWING = tuple(f.name for f in _ROWS if f.overflows)
 LIBM_SYMBOLS = tuple(f.libm for f in _ROWS if f.libm)
 
 

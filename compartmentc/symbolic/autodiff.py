@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from compartmentc.diagnostics import refuse
 from compartmentc.model import expressions as e
-from compartmentc.model.functions import FUNCTIONS, STEPS
+from compartmentc.model.functions import FUNCTIONS, OVERFLOWING, STEPS
 from compartmentc.symbolic import algebra
 from compartmentc.symbolic.instants import just_after
 from compartmentc.symbolic.program import (
@@ -28,14 +28,21 @@ from compartmentc.symbolic.program import (
 _EVENT_STAGES = ("jump", "guards")
 # The length of a step has no derivative.
 _NO_TANGENT = "look_ahead"
+# A divisor above the first, in a quotient below the second, adds nothing to the derivative.
+_HUGE_DIVISOR, _TINY_QUOTIENT = e.Number(1e250), e.Number(1e-200)
 
 
 @dataclass(frozen=True)
 class ChainRule:
-    """`active` holds the arrays that have a tangent. t has one only at an event."""
+    """`active` holds the arrays that have a tangent. t has one only at an event.
+
+    If `exponentials` is given, divisors are guarded against overflow. It holds the arrays that are
+    computed from a function that can overflow.
+    """
 
     active: Container[str]
     time_moves: bool = False
+    exponentials: Container[str] | None = None
 
     def of(self, expr: e.Expr) -> e.Expr:
         match expr:
@@ -72,10 +79,25 @@ class ChainRule:
         ]
         # Dividing twice, not by a square, keeps tiny divisors from underflowing.
         terms += [
-            algebra.negate(algebra.multiply(expr, self.of(x), over=(x,), division=division))
+            algebra.negate(
+                algebra.multiply(expr, self._of_divisor(x, expr), over=(x,), division=division)
+            )
             for x in divisors
         ]
         return algebra.add(*terms)
+
+    def _of_divisor(self, divisor: e.Expr, quotient: e.Expr) -> e.Expr:
+        """0 far out in the tail of 1/(1 + exp(u)) or 1/cosh(u)^2, where dx/x would be inf/inf.
+
+        The test leaves a margin, since dx overflows before x does.
+        """
+        if self.exponentials is None or not _can_overflow(divisor, self.exponentials):
+            return self.of(divisor)
+        is_negligible = algebra.logical_and(
+            algebra.compare(algebra.call("abs", divisor), ">", _HUGE_DIVISOR),
+            algebra.compare(algebra.call("abs", quotient), "<", _TINY_QUOTIENT),
+        )
+        return algebra.if_else(is_negligible, algebra.ZERO, self.of(divisor))
 
     def _power(self, expr: e.Power) -> e.Expr:
         base, exponent = expr.base, expr.exponent
@@ -86,7 +108,8 @@ class ChainRule:
 
         # As a quotient, the infinite derivative of a root at 0 counts as 0.
         below = e.Power(base, algebra.subtract(algebra.ONE, exponent))
-        by_base = algebra.multiply(exponent, self.of(base), over=(below,), division="derivative")
+        d_base = self._of_divisor(base, expr)
+        by_base = algebra.multiply(exponent, d_base, over=(below,), division="derivative")
         by_exponent = algebra.multiply(expr, algebra.call("log", base), self.of(exponent))
         is_positive = algebra.compare(base, ">", algebra.ZERO)
         return algebra.add(by_base, algebra.if_else(is_positive, by_exponent))
@@ -127,6 +150,24 @@ def _chain(derivative: e.Expr, dx: e.Expr) -> e.Expr:
     return algebra.multiply(dx, derivative)
 
 
+def _can_overflow(expr: e.Expr, exponentials: Container[str]) -> bool:
+    return any(
+        (isinstance(node, e.Call) and node.function in OVERFLOWING)
+        or (isinstance(node, e.Ref) and node.name in exponentials)
+        for node in e.walk(expr)
+    )
+
+
+def _exponential_arrays(program: Program) -> set[str]:
+    """Those computed from a function that can overflow. A state is bounded by the solver."""
+    names: set[str] = set()
+    for stmts in program.stages.values():
+        for stmt in stmts:
+            if stmt.target.name not in program.states and _can_overflow(stmt.value, names):
+                names.add(stmt.target.name)
+    return names
+
+
 def active_arrays(program: Program, varied: frozenset[str]) -> set[str]:
     """Activity analysis: the arrays that can change when the varied names, or the state, do."""
     active = {*map(overrides_of, varied), *program.states, *map(rhs_of, program.states)}
@@ -143,8 +184,9 @@ def active_arrays(program: Program, varied: frozenset[str]) -> set[str]:
 
 
 def with_tangents(program: Program, active: set[str]) -> dict[str, tuple[Assign, ...]]:
+    exponentials = _exponential_arrays(program)
     return {
-        stage: tuple(_stage(stmts, ChainRule(active, stage in _EVENT_STAGES)))
+        stage: tuple(_stage(stmts, ChainRule(active, stage in _EVENT_STAGES, exponentials)))
         for stage, stmts in program.stages.items()
     } | {_NO_TANGENT: program.stages[_NO_TANGENT]}
 

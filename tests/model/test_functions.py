@@ -302,6 +302,22 @@ def test_the_jumps_of_round_enter_the_sensitivities():
     assert "a*t + 0.5" in cc.parse(text).equations(sensitivities=True)
 
 
+@pytest.mark.parametrize(
+    ("rate", "by_width", "by_centre"),
+    [
+        # The integrals are 2w, and T for the logistic step.
+        ("1/cosh(u)^2", 2, 0),
+        ("1/c^2", 2, 0),
+        ("c^-2", 2, 0),
+        ("1/(1 + exp(u))", 0, 1),
+    ],
+)
+def test_a_divisor_that_overflows_has_finite_sensitivities(rate, by_width, by_centre):
+    text = "time 0 to 365\nparam T = 180, w = 0.2\nlet u = (t - T)/w\nlet c = cosh(u)\n"
+    run = cc.parse(f"{text}-> X : {rate}").simulate(sensitivities=["w", "T"]).to_dict()
+    assert [run["dX/dw"][-1], run["dX/dT"][-1]] == pytest.approx([by_width, by_centre], abs=1e-5)
+
+
 def test_a_threshold_through_expit():
     text = "param a = 0 in -5 to 5\ninit S = 999, I = 1\nS -> I : expit(a)*S*I/N\nI -> R : 0.2*I"
     expected = optimize.brentq(lambda a: special.expit(a) - 0.2, -5, 5)
@@ -314,6 +330,7 @@ def test_a_threshold_through_expit():
         ("asin(t)", "asin must lie between -1 and 1"),
         ("1 + 0*logit(0.5 + t)", "logit must lie between 0 and 1"),
         ("1 + 0*log1p(-t)", "log1p must be above -1"),
+        ("1 + 0*cosh(300*t)", "makes cosh overflow"),
     ],
 )
 def test_a_rate_outside_a_domain_is_explained(rate, hint):
