@@ -10,7 +10,7 @@ Levenberg-Marquardt optimiser and the Wald formulas are in standalone/. The stag
     grid_search                     or else the best node of a grid
     intervals                       Wald intervals at the optimum, then any profile intervals
     profile_likelihood, delta       the profile of one quantity; the delta method for measures
-    residuals, checks               quantile residuals; warnings of bounds, ridges and rival optima
+    residuals, checks               quantile residuals; warnings of bounds, ridges and other optima
     result, plots                   `Fit`, which `Model.fit` returns
 
 bootstrap.py and bootstrap_result.py refit simulated data, and bayes/ samples and predicts.
