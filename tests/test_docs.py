@@ -24,6 +24,7 @@ FENCE = re.compile(r"^( *)```(\w*) *(.*?)\n(.*?)^\1```", re.MULTILINE | re.DOTAL
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
+@pytest.mark.slow
 @each_page
 @pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
 def test_the_examples_work(page, tmp_path, monkeypatch):

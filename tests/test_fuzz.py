@@ -64,6 +64,7 @@ def test_each_error_in_a_damaged_model_has_a_place(random):
         assert all(each.place for each in error.diagnostics)
 
 
+@pytest.mark.slow
 @fuzzing(100)
 @given(st.text())
 def test_any_text(text):
@@ -71,6 +72,7 @@ def test_any_text(text):
         assert cc.parse(f"S -> I : {text}").states
 
 
+@pytest.mark.slow
 @fuzzing(300)
 @given(random=RANDOMS)
 def test_damaged_tables(tmp_path, random):

@@ -16,7 +16,10 @@ ROOT = Path(__file__).parents[1]
 SETUPTOOLS = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]
 AWKWARD = "мои модели"
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses the layout of a POSIX venv")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(os.name != "posix", reason="uses the layout of a POSIX venv"),
+]
 
 
 def run(*command, **options):

@@ -20,6 +20,7 @@ def test_the_notebook_is_stored_without_outputs():
     assert cells and not any(cell.outputs or cell.execution_count for cell in cells)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_what_it_says(monkeypatch):
     notebook = nbformat.read(NOTEBOOK, 4)
     # A socket's path has to be short, which rules out pytest's own folders.

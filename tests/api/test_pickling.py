@@ -138,6 +138,7 @@ def test_every_public_class_is_tried():
     assert {each.__name__ for each in public if inspect.isclass(each)} <= set(RESULTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RESULTS)
 def test_a_copy_shows_the_same(kind):
     result = RESULTS[kind]()
@@ -150,6 +151,7 @@ def test_a_copy_shows_the_same(kind):
         assert shown(each) == expected
 
 
+@pytest.mark.slow
 def test_compiled_code_is_loaded_anew_in_another_process():
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer))"
     result = MODEL.equilibria()

@@ -165,6 +165,7 @@ def test_a_model_of_two_lines_generates_a_solver_that_takes_its_values(save):
     assert solver["solve"](params, [1000])["S"] == pytest.approx([59.448], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_demo_fits_with_the_generated_modules_and_can_be_repeated(monkeypatch):
     monkeypatch.setattr(cc.Model, "fit", None)
     first, second = run_command("demo"), run_command("demo")

@@ -20,6 +20,7 @@ TABLES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", FINDINGS + TABLES)
 def test_the_destination_sets_the_form(line, tmp_path):
     def saved(ending):

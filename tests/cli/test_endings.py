@@ -19,6 +19,7 @@ def contents(folder):
     return {path.name: path.read_text() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize(
     ("arguments", "name"),
@@ -45,6 +46,7 @@ def test_a_disk_that_fills_up_halfway(tmp_path, arguments, name):
     assert contents(tmp_path) == {name: EARLIER}
 
 
+@pytest.mark.slow
 @posix_only
 def test_ctrl_c_halfway_through_a_file(tmp_path):
     def as_in_a_terminal():

@@ -38,6 +38,7 @@ print(json.dumps({file: run_command(command, file).err for file, command in json
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on memory")
 def test_refusals_under_a_cap_on_memory_and_time(tmp_path):
     for name, (_, text, _) in CASES.items():

@@ -21,6 +21,7 @@ CYRILLIC = "init Я = 1\nЯ -> : Я"
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and terminals")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "unwanted"),
     [
@@ -64,6 +65,7 @@ def test_ctrl_c_stops_quietly():
     assert process.returncode == 130
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
 def test_a_signal_to_end_leaves_no_scratch_file(name, tmp_path):

@@ -141,6 +141,7 @@ def test_every_command_says_what_it_took_for_n(save, command):
     assert result.err.count("note N301") == 1
 
 
+@pytest.mark.slow
 def test_a_hundred_bumps_still_give_r0_and_a_module(save):
     bumps = " + ".join(f"0.3*exp(-((t - {3 * k})/2)^2)" for k in range(100))
     model = save(SIR.replace("param beta = 0.3", f"let beta = {bumps}"), "bumps.cm")

@@ -7,6 +7,7 @@ import pytest
 PINNED = json_keys.pinned()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", PINNED)
 def test_every_key_is_still_there(command, tmp_path):
     assert PINNED[command]

@@ -210,6 +210,7 @@ def test_tikz_compiles_and_obeys_no_text(tmp_path):
     assert r"5\% \textbackslash{}input\{f\} \$a\$" in pictures[0]
 
 
+@pytest.mark.slow
 def test_the_command_writes_each_format(tmp_path):
     model = tmp_path / "model.cm"
     model.write_text(HOSTILE.replace("$a$", r"$\nonsense{$"), "utf-8")

@@ -126,6 +126,7 @@ def robertson(times, k=0.04):
     return solve_ivp(slopes, (0, times[-1]), [1, 0, 0, 0], **options).y.T
 
 
+@pytest.mark.slow
 def test_a_stiff_model_goes_to_the_implicit_solver():
     run = Solved(ROBERTSON, times=[40, 1e3, 1e5], by=["k"])
     assert run.batch.stiff[0] and run.batch.steps[0] < 5000

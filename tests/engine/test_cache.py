@@ -36,6 +36,7 @@ def finish(process):
     assert process.communicate()[0].split() == ["0.135335", "False"]
 
 
+@pytest.mark.slow
 def test_processes_share_a_cache_and_survive_a_corrupt_entry(tmp_path):
     folder = tmp_path / "кэш кода"
     for process in [start(folder) for _ in range(3)]:
@@ -113,6 +114,7 @@ def test_the_least_recently_used_entries_go_first(use, tmp_path, monkeypatch):
     assert {path.stem for path in tmp_path.iterdir()} == {keys[0], *keys[4:]}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="needs /proc")
 def test_compiling_leaks_no_memory():
     def bytes_after(numbers):
@@ -132,6 +134,7 @@ def without_numba(folder, *arguments):
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_numpy_takes_over_when_the_loop_cannot_be_compiled(tmp_path):
     script = """
 import compartmentc as cc
@@ -148,6 +151,7 @@ print(*runs["I"][:, -1])
     assert "NUMBA_DISABLE_JIT" in done.stderr
 
 
+@pytest.mark.slow
 def test_stochastic_runs_say_why_they_cannot_be_compiled(tmp_path):
     done = without_numba(tmp_path, "-m", "compartmentc", "simulate", "sir", "--method", "gillespie")
     assert done.returncode == 1

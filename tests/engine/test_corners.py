@@ -27,6 +27,7 @@ BANDS = {
 }
 
 
+@pytest.mark.slow
 @everywhere
 def test_narrow_bands_of_a_growing_count(solver):
     flows = "".join(f"-> X{k} : {rate}\n" for k, rate in enumerate(BANDS))
@@ -36,6 +37,7 @@ def test_narrow_bands_of_a_growing_count(solver):
     assert found == pytest.approx(list(BANDS.values()), rel=1e-5)
 
 
+@pytest.mark.slow
 @everywhere
 @pytest.mark.parametrize("excess", ["max(0, I - 300400)", "I - min(I, 300400)"])
 def test_a_brief_overflow_at_the_peak(solver, excess):

@@ -48,6 +48,7 @@ def test_against_a_closed_form_with_a_late_start_a_crossing_and_transfers(loop, 
         assert solution(0.75)[2] == pytest.approx((1 - math.exp(-g / 4)) / g, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("loop", LOOPS)
 def test_it_equals_the_rows_at_output_times_and_changes_nothing(loop, seed):

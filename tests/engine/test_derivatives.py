@@ -21,6 +21,7 @@ def test_jacobians_of_random_models_match_finite_differences(seed):
         assert_allclose(exact(1.5, state).toarray(), np.transpose(columns), rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_sensitivities_of_random_models_match_finite_differences(seed):
     switches = seed >= 4

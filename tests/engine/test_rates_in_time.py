@@ -161,6 +161,7 @@ def test_the_implicit_solver_is_accurate_after_a_long_quiet_spell():
     assert solver_for("implicit", text)()["S"][-1] == pytest.approx(exp(-1), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["compiled", "module"])
 def test_no_season_is_stepped_over(solver):
     run = solver_for(solver, (CASES / "season.cm").read_text())()

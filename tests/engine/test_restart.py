@@ -47,6 +47,7 @@ def solver_of(text, **options):
 
 
 # Before the start, at it, at 3*0.1, between transfers, at two at once, and just beside them.
+@pytest.mark.slow
 @pytest.mark.parametrize("t1", [0.1, 0.2, 0.3, 0.55, 1, 1 - 1e-9, 1 + 1e-9, 1 - 5e-14])
 @pytest.mark.parametrize("loop", LOOPS)
 def test_with_transfers_switches_and_integrals(loop, t1):

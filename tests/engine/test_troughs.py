@@ -77,6 +77,7 @@ def test_a_generated_module_has_the_second_wave_too(caplog):
     assert "far below one person" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", DETERMINISTIC)
 def test_a_count_returns_from_far_below_atol(solver):
     depth = 100 if solver in ("numpy", "implicit") else 600
@@ -171,6 +172,7 @@ def test_the_warning_is_in_the_json(tmp_path):
     assert "W627" in run_command("measure", tmp_path / "abyss.cm", "--json").json()["warnings"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_the_warning_reaches_every_command(command):
     with pytest.warns(cc.CompartmentcWarning) as heard:
@@ -179,6 +181,7 @@ def test_the_warning_reaches_every_command(command):
     assert "W627" in [each.code for each in result.warnings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", DETERMINISTIC)
 @pytest.mark.parametrize(
     "inflow, exact",

@@ -41,6 +41,7 @@ def test_sis_by_hand():
     assert endemic.period is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "beta, expected",
     [
@@ -118,6 +119,7 @@ def test_logistic_hosts_and_a_count_of_the_dead():
     assert found[1].growing == approx({"Dead": 0.8 * 4.2e5})
 
 
+@pytest.mark.slow
 def test_rates_that_happen_to_be_equal_conserve_the_total():
     values = {"mu": 0.01, "b": 0.01, "beta": 0.5, "sigma": 1, "gamma": 0.1}
     model = model_of(START + SEIR.replace("mu*N", "b*N"))
@@ -170,6 +172,7 @@ def test_an_empty_group_changes_nothing():
     assert (endemic["I"], endemic.stability) == (approx([2000 / 3, 0]), "stable")
 
 
+@pytest.mark.slow
 def test_rates_are_held_at_a_time_with_a_warning():
     model = model_of(SIS.replace("beta*S", "(beta if t < 10 else 0.2)*S"))
     for at, infected in [(None, 2000 / 3), (50, 500)]:
@@ -179,6 +182,7 @@ def test_rates_are_held_at_a_time_with_a_warning():
         model_of(SIS + "every 7 from 0: I -> S : I/2").equilibria()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, until", [("zbb", 3e4), ("tiesis", 1e3), ("core_groups", 2e3), ("children_adults", 5e5)]
 )

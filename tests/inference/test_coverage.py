@@ -37,6 +37,7 @@ def covers(result):
 
 
 # With five values, chi-squared in place of F would cover about 84% of the time.
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "step"), [("poisson", 3), ("normal", 8)])
 @pytest.mark.filterwarnings("ignore::compartmentc.CompartmentcWarning")
 def test_coverage(family, step):

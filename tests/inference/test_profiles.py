@@ -103,6 +103,7 @@ def test_a_linear_model_has_the_intervals_of_regression():
         assert each.measures["far"].interval == pytest.approx(far, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_on_an_exact_ridge_only_the_product_has_an_interval():
     lines = "measure seen = rho*value_at(I, 0)\nmeasure left = final(I)\nobserve y ~ poisson(rho*I)"
     result = fitted(lines, free="gamma,rho,I")

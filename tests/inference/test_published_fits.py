@@ -105,6 +105,7 @@ observe deaths ~ poisson(D)
 EBOLA_INTERVALS = {"Guinea": [1.50, 1.52], "SierraLeone": [2.41, 2.67], "Liberia": [1.57, 1.60]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("country", "free", "beta0", "k", "f", "lead", "r0"),
     [

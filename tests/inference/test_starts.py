@@ -23,6 +23,7 @@ def wave(frequency):
     return pd.DataFrame({"t": T, "y": 10 * np.exp(-T / 50) * np.sin(frequency * T)})
 
 
+@pytest.mark.slow
 def test_more_starts_find_what_the_usual_ones_miss():
     model, frequencies = cc.parse(WAVE), [123.4, 281.9]
     usual, many = (
@@ -33,6 +34,7 @@ def test_more_starts_find_what_the_usual_ones_miss():
     assert many == pytest.approx(frequencies)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_what_threads_give(tmp_path):
     pytest.importorskip("distributed")
     from clusters import LoopbackCluster

@@ -67,6 +67,7 @@ def test_a_fit_is_that_of_scipy(model, fixed):
     assert fit.sse == pytest.approx(np.sum((Y - 100 * np.exp(-estimates["r"] * T)) ** 2), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_generated_module_agrees_and_has_no_other_family(fit):
     generated = fitter_of(DECAY).fit(DATA)
     assert generated.estimates == pytest.approx(fit.estimates, rel=1e-3)
@@ -111,6 +112,7 @@ def test_residuals_need_no_moments(model, nu):
     assert checks["verdict"] != "the fit is exact"
 
 
+@pytest.mark.slow
 def test_a_stated_sd_that_is_too_small_is_reported(model):
     fit = model.fit(DATA, {"nu": 4, "s": 0.2}, free="r")
     assert "Fit the sd" in next(x for x in fit.warnings if x.code == "W446").hint
@@ -151,6 +153,7 @@ def test_refits_draw_from_the_fitted_distribution(fit):
     assert refits.draws["r"].std() == pytest.approx(fit.standard_errors["r"], rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_that_of_quadrature(model):
     rates = np.linspace(0.07, 0.09, 401)
     weights = law(rates[:, None], 2, 3).pdf(Y).prod(axis=1)
@@ -161,6 +164,7 @@ def test_the_posterior_is_that_of_quadrature(model):
     assert draws.std() == pytest.approx(sd, rel=0.1)
 
 
+@pytest.mark.slow
 def test_bands_need_no_moments(model):
     """With df = 1 the quartiles are the curve plus and minus the scale."""
     fit = model.fit(DATA, {"s": 2, "nu": 1}, free="r")
@@ -170,6 +174,7 @@ def test_bands_need_no_moments(model):
     assert [bands["new_q25"], bands["new_q75"]] == pytest.approx([centre - 2, centre + 2], abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_forecast_with_fitted_df_and_sd_is_scored(model):
     prediction = model.predict(DATA, holdout=5, seed=1)
     assert np.isfinite(list(prediction.scores["y"]["model"].values())).all()
@@ -193,6 +198,7 @@ def test_all_three_arguments_are_needed():
         cc.parse(DECAY.replace("I, s)", "I)"))
 
 
+@pytest.mark.slow
 def test_a_users_own_student_t_keeps_its_meaning(fit):
     text = DECAY.replace("nu", "student_t")
     for own in cc.parse(text).fit(DATA), fitter_of(text).fit(DATA):

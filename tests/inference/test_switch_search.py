@@ -29,6 +29,7 @@ def codes(result):
     return [warning.code for warning in result.warnings]
 
 
+@pytest.mark.slow
 def test_two_change_points_are_found():
     result = fit_case("changepoints")
     assert result.loglik == pytest.approx(-472.4, abs=0.05)
@@ -37,6 +38,7 @@ def test_two_change_points_are_found():
     assert result.converged and not result.warnings
 
 
+@pytest.mark.slow
 def test_a_change_in_reporting_is_placed_between_two_rows():
     result = fit_case("reporting_change")
     assert result.loglik == pytest.approx(-180.05, abs=0.005)
@@ -53,6 +55,7 @@ def test_a_run_that_was_cut_short_is_no_rival():
     assert "W442" not in codes(fit_case("false_rival"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [*change_points.KINDS[: sample_size(4, None)], *change_points.WINDOWS]
 )
@@ -66,6 +69,7 @@ def test_random_change_points_reach_the_likelihood_of_the_truth(kind):
     assert len(missed) <= count // 20, missed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "interval"),
     [
@@ -110,6 +114,7 @@ def fit_dip(lines, free):
     return result, len(t) * stats.norm.logpdf(0, scale=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "intervals"),
     [

@@ -53,6 +53,7 @@ def placed(text, csv, folder, dated=None):
     return times.tolist(), [each.code for each in problem.diagnostics]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "expected"),
     [

@@ -44,6 +44,7 @@ def test_two_lines_are_a_model(model):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [

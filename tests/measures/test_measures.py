@@ -159,6 +159,7 @@ def test_a_difference_of_nothing_settles(rtol):
     assert abs(found["saved"]) < 4e7 * 10 * rtol
 
 
+@pytest.mark.slow
 def test_a_discounted_total_of_something_seasonal_settles():
     text = "time 0 to inf\n-> A : 1 + cos(t/58)\nA -> : A\n"
     found = measure(text + "measure m = final(cumulative(A*exp(-1e-4*t)))")

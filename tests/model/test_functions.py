@@ -152,6 +152,7 @@ def epidemic(name):
     """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_r0_and_its_closed_form(name):
     result = cc.parse(epidemic(name)).r0({"I": 0})
@@ -170,6 +171,7 @@ def test_printed_equations(name):
         assert (latex if isinstance(latex, str) else latex[0]) in model.latex(sensitivities=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_sbml_is_valid_and_comes_back_with_the_same_values(name, tmp_path):
     libsbml = pytest.importorskip("libsbml")
@@ -391,6 +393,7 @@ def test_the_table_loads_neither_sympy_nor_scipy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "beta"),
     [

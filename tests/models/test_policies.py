@@ -42,6 +42,7 @@ def test_slots_avert_more_early_in_an_epidemic(slots):
     assert [found.ratios["slots_100"]] == close(9186.991)
 
 
+@pytest.mark.slow
 def test_the_best_number_of_slots(slots):
     best = slots.optimize(minimize="total_cost", free="M")
     net_benefit = slots.measure()["total_cost"] - best.value

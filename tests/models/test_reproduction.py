@@ -1,5 +1,7 @@
 """R0 of the bundled models, and what follows from it."""
 
+import pytest
+
 from tests.models.cases import Case, close, flat, table
 
 # fmt: off
@@ -49,6 +51,7 @@ ZBB_MATRIX = [
 # fmt: on
 
 
+@pytest.mark.slow
 @table("case, expected", R0)
 def test_r0(case, expected):
     assert [case.call("r0").value] == close(expected)

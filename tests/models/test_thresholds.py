@@ -1,5 +1,7 @@
 """How much prevention is enough in the bundled models, and where they settle."""
 
+import pytest
+
 from tests.models.cases import Case, close, flat, table
 
 # The parameter, the measure, its target, and the value that reaches it.
@@ -39,12 +41,14 @@ TIESIS = [
 # fmt: on
 
 
+@pytest.mark.slow
 @table("case, parameter, measure, target, expected", THRESHOLDS)
 def test_thresholds(case, parameter, measure, target, expected):
     found = case.call("threshold", free=parameter, measure=measure, target=target)
     assert found.values == close(expected)
 
 
+@pytest.mark.slow
 @table("case, margins, testing, condom_use", TIESIS)
 def test_tiesis_inequality_from_the_flows(case, margins, testing, condom_use):
     for parameter, expected in [("k", testing), ("lambda", condom_use)]:
@@ -60,6 +64,7 @@ def test_tiesis_inequality_is_sufficient_but_not_necessary():
     assert missed.call("r0").value < 1
 
 
+@pytest.mark.slow
 @table("case, names, expected", ENDEMIC)
 def test_endemic_states(case, names, expected):
     [endemic] = case.call("equilibria").endemic

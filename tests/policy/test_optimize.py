@@ -56,6 +56,7 @@ def test_a_budget_with_room_changes_nothing():
     assert best.binding == ()
 
 
+@pytest.mark.slow
 def test_the_least_coverage_that_holds_r0_at_one():
     model = cc.parse("""
     S -> I : 0.3*(1 - p)*S*I/(S + I)
@@ -69,6 +70,7 @@ def test_the_least_coverage_that_holds_r0_at_one():
     assert best.params["p"] == pytest.approx(2 / 3, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "free", "expected"),
     [

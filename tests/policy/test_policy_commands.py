@@ -63,6 +63,7 @@ def test_optimize(run, budget):
     assert found["binding"] == ["cost"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "line",
     [

@@ -35,6 +35,7 @@ def refusal_of(model):
     return caught.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "value", "codes"),
     [
@@ -54,6 +55,7 @@ def test_r0(name, value, codes):
     assert codes_of(result) == codes
 
 
+@pytest.mark.slow
 def test_a_group_that_is_infected_only_through_ageing_counts_everywhere():
     model = case("two_ages_sis")
     for state in model.equilibria().disease_free:
@@ -65,6 +67,7 @@ def test_a_group_that_is_infected_only_through_ageing_counts_everywhere():
     assert extinct.value == pytest.approx(dies_out, abs=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("b", [0.005, 0.02 - 1e-9, 0.02, 0.02 + 1e-9, 0.03, 0.5])
 def test_vaccination_counts_whatever_the_birth_rate(b):
     model = case("growing_population")
@@ -72,6 +75,7 @@ def test_vaccination_counts_whatever_the_birth_rate(b):
     assert model.r0({"b": b, "cover": 1}).value == 0
 
 
+@pytest.mark.slow
 def test_a_growing_population_has_a_threshold_and_exact_elasticities():
     model = case("growing_population")
     assert model.threshold(free="cover").value == pytest.approx(1 - 26.02 / 104)
@@ -160,6 +164,7 @@ NET_AND_PLAIN = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("net", "plain"), NET_AND_PLAIN)
 def test_a_net_rate_is_two_arrows_in_stochastic_runs_too(net, plain):
     rest = "init S = 199, I = 1, T = 0;" + RATES + "S -> I : 2*beta*S*I/N; I -> R : gamma*I;"

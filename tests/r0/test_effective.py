@@ -13,6 +13,7 @@ TIMES = [0, 10, 25, 40, 80, 600]
 RECOVERY = "I -> R : gamma*I"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flows", "expected"),
     [

@@ -23,6 +23,7 @@ def found_for(text, params=None):
     return values, [diagnostic.code for diagnostic in diagnostics]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", textbook.MODELS)
 def test_every_kind_of_model(name):
     flows, _, formula = textbook.MODELS[name]

@@ -14,6 +14,7 @@ from compartmentc.r0.structure import find_structure
 START = "init S = 990; init I = 10;"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "name", "values", "expected"),
     [

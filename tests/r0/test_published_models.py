@@ -133,6 +133,7 @@ def test_infected_births_can_be_made_a_transition():
     assert result.value == pytest.approx(1.268256, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "unstated",
     [(), ("infected",), ("infections",), ("infected", "infections", "disease_free")],

@@ -25,6 +25,7 @@ def no_warnings():
 
 
 # In 194 and 761, rounding hides that several separate populations have reached their shares.
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", sorted({*range(sample_size(40, 2000)), 194, 761}))
 def test_r0_is_the_one_built_in(seed):
     epidemic = RandomEpidemic(seed)
@@ -65,6 +66,7 @@ def results_of(epidemic, spelling):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(sample_size(4, 200)))
 def test_a_rewriting_changes_no_result(seed, no_formulas):
     """The first two get all the rewritings at once, and the rest a random choice of them."""

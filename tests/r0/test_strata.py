@@ -83,6 +83,7 @@ def test_many_regions_are_numeric(r0_of):
     assert "Infected: E[age,region], I[age,region]." in result.assumptions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_random_natural_histories_in_any_order(r0_of, seed):
     """A web of stages under meaningless names, against the matrices written down directly."""

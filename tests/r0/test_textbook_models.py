@@ -12,6 +12,7 @@ def number(formula, values):
     return eval(formula.replace("^", "**"), {"sqrt": math.sqrt}, values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_number_and_formula(r0_of, name):
     flows, infected, expected = MODELS[name]

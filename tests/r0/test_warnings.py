@@ -63,6 +63,7 @@ def codes_of(text):
         return [each.code for each in model_of(text).r0().warnings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WARNED)
 def test_an_assumption_that_matters_is_a_warning(name):
     text, code = WARNED[name]
@@ -110,6 +111,7 @@ def files(tmp_path):
     return tmp_path / "m.cm", tmp_path / "d.csv"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_command_that_shows_r0_passes_its_warnings_on(command, files):
     name, *options = command.replace("DATA", str(files[1])).split()
@@ -141,6 +143,7 @@ def test_equilibria_and_chance_doubt_the_infected_as_r0_does():
     assert all("W730" in [x.code for x in each.warnings] for each in found)
 
 
+@pytest.mark.slow
 def test_the_report_shows_them(files, tmp_path):
     assert run_command("report", files[0], "-o", tmp_path / "r.html").status == 0
     page = (tmp_path / "r.html").read_text()

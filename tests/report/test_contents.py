@@ -92,6 +92,7 @@ def test_a_fit_shows_its_warnings_and_a_saved_one_brings_them_along():
     assert "g sits on its upper bound" in page.sections[""]
 
 
+@pytest.mark.slow
 def test_the_last_section_is_enough_to_get_the_same_bytes(monkeypatch):
     Path("saved.json").write_text('{"beta": 0.6123456789012345}')
     page, _ = report(OPEN_SIR, "--params", "saved.json", "--set", "I=1/70", "--until", "7")
@@ -154,6 +155,7 @@ def test_a_supplement_replaces_no_figure_unasked():
     assert list(Path().iterdir()) == [mine] and mine.read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_the_demo_writes_a_report_and_keeps_an_edited_one():
     assert run_command("demo").status == 0
     path = Path("generated/hiv_russia_report.html")

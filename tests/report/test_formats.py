@@ -51,6 +51,7 @@ def awkward():
     return cc.parse(AWKWARD)
 
 
+@pytest.mark.slow
 def test_users_text_stays_text_in_the_page(awkward):
     page = Page(*awkward.report("r.html"))
     assert not {"script", "link", "iframe", "object"} & set(page.tags)
@@ -62,6 +63,7 @@ def test_users_text_stays_text_in_the_page(awkward):
     assert AWKWARD in page.listings
 
 
+@pytest.mark.slow
 @pytest.mark.external("pdflatex", "pdftotext")
 def test_users_text_stays_text_in_the_supplement(awkward):
     path, *figures = awkward.report("my paper #1.tex")
@@ -73,6 +75,7 @@ def test_users_text_stays_text_in_the_supplement(awkward):
     assert "Seeds and versions" in text
 
 
+@pytest.mark.slow
 @pytest.mark.external("pdflatex", "pdftotext")
 def test_a_supplement_with_a_fit_compiles():
     path, *_ = cc.load("hiv_russia").report("a.tex", data="russia_hiv_2008_2017.csv")
@@ -80,6 +83,7 @@ def test_a_supplement_with_a_fit_compiles():
     assert "gamma sits on its lower bound" in text and "Figure S3" in text
 
 
+@pytest.mark.slow
 @pytest.mark.external(readers.CHROMIUM)
 @pytest.mark.parametrize("name", ["zbb", "wide"])
 def test_formulas_are_typeset_and_nothing_overflows_a_printed_line(name):
@@ -89,6 +93,7 @@ def test_formulas_are_typeset_and_nothing_overflows_a_printed_line(name):
     assert layout["stacked"] and all(layout["stacked"])
 
 
+@pytest.mark.slow
 @pytest.mark.external(readers.CHROMIUM)
 @pytest.mark.external("pdflatex", "pdftotext")
 def test_the_page_prints_with_users_text_as_text(awkward):

@@ -95,6 +95,7 @@ class Page(HTMLParser):
         self.texts.append(data)
 
 
+@pytest.mark.slow
 def test_results_show_as_tables_with_their_warnings(results):
     for name, result in results.items():
         page = Page(result)
@@ -128,6 +129,7 @@ def test_text_stays_text():
     assert r"\input" not in model._repr_mimebundle_()["text/latex"]
 
 
+@pytest.mark.slow
 def test_plots_share_one_style_with_units_and_dates(results):
     plt.switch_backend("agg")
     fit = results["fit"]

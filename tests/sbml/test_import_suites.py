@@ -66,6 +66,7 @@ def test_semantic_case(file):
         np.testing.assert_allclose(run[f"wanted_{name}"], expected[name], **allowed, err_msg=name)
 
 
+@pytest.mark.slow
 @cases("stochastic")
 def test_stochastic_case(file):
     settings, times, expected = published(file)

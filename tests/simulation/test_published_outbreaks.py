@@ -66,6 +66,7 @@ def test_the_sis_epidemics_that_survive():
     assert last.std() == pytest.approx(4.507984, rel=4 / math.sqrt(2 * len(last)))
 
 
+@pytest.mark.slow
 def test_how_long_gonorrhoea_lasts_when_it_cannot_persist():
     exact = {
         "size == 0": 0.4308599,

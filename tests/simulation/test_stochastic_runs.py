@@ -107,6 +107,7 @@ def test_the_picture_has_a_line_for_each_run():
     plt.close(axes.figure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "code"),
     [

@@ -143,6 +143,7 @@ def test_an_endless_run_waits_for_a_late_import():
     assert (Sampled(text, 20, times=[math.inf])["R"] == 3).all()
 
 
+@pytest.mark.slow
 def test_a_warm_run_loads_no_numba():
     script = """
 import sys

@@ -104,6 +104,7 @@ BUSY = "init A = 1e6\n-> A : 100\nA -> : 1e-4*A\n"
 TOWNS = "index town = 1 to 40\ncompartment A, R, I[town]\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "text, towns, swing, runs",
     [

@@ -81,6 +81,7 @@ def test_an_epidemic_in_pieces_solves_the_master_equation():
     assert_drawn_from(infected, stats.rv_discrete(values=(k, pmf / pmf.sum())))
 
 
+@pytest.mark.slow
 @both_methods
 @pytest.mark.parametrize(
     ("rate", "more", "hazard"),

@@ -7,6 +7,7 @@ from commandline import run_command
 from pytest import approx
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words, column, expected",
     [

@@ -132,6 +132,7 @@ def test_a_seed_fixes_the_summary_whatever_the_threads_and_columns(method):
         assert summary(seed=5, columns=[])[key] == first[key] != summary(seed=6, columns=[])[key]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_what_threads_give(tmp_path):
     pytest.importorskip("distributed")
     from clusters import LoopbackCluster
@@ -148,6 +149,7 @@ def test_a_cluster_gives_what_threads_give(tmp_path):
         cluster.close()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_runs():
     model, peaks = cc.load("hospital_outbreak"), []
     model.chance(runs=2, seed=1, columns=[])

@@ -87,6 +87,7 @@ def test_another_version_is_refused(cluster, model, monkeypatch):
         model.uncertainty(seed=1, scheduler=cluster.client)
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_changes_nothing(cluster, model, monkeypatch):
     def kill_a_busy_worker():
         for address, tasks in cluster.client.processing().items():
@@ -126,6 +127,7 @@ def test_what_is_no_scheduler_is_refused(model, where):
         model.uncertainty(seed=1, **where)
 
 
+@pytest.mark.slow
 def test_the_extra_is_named_if_dask_is_missing(model, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(cc.InputError, match=r"compartmentc\[cluster\]"):

@@ -88,6 +88,7 @@ def test_the_draws_are_those_that_were_summarised(decay):
     )
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_result_whatever_the_threads():
     model, vary = cc.load("sir"), {"beta": (0.2, 0.6), "I": (1, 10)}
     one, three, other = (
@@ -105,6 +106,7 @@ def test_an_unseeded_run_tells_its_seed():
     assert run_command(*command, "--seed", seed).rows() == first.rows()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_runs(decay):
     def peak(runs):
         tracemalloc.start()
@@ -166,6 +168,7 @@ def test_wrong_arguments_are_refused(decay, arguments, code):
         decay.uncertainty(**{"seed": 1, "measures": "left"} | arguments)
 
 
+@pytest.mark.slow
 def test_the_command_gives_bands_json_and_a_picture(tmp_path):
     command = "uncertainty", "seir_age", "--vary", "beta=0.03:0.04", "--runs", 64, "--seed", 1
     rows = run_command(*command, "--columns", "I[adult]", "--times", "0,30").rows()

@@ -22,6 +22,7 @@ y[copy]' = -w*x[copy]
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_chunks_under_way_and_clears_the_bar(tmp_path):
     (tmp_path / "slow.cm").write_text(SLOW)
     command = [sys.executable, "-m", "compartmentc", "uncertainty", "slow.cm", "--seed", "1"]

@@ -42,6 +42,7 @@ def test_sobol_indices_of_the_ishigami_function(ishigami):
             assert result[measure][name].to_numpy() == pytest.approx(exact, abs=0.003)
 
 
+@pytest.mark.slow
 def test_the_intervals_cover_the_truth_as_often_as_they_say(ishigami):
     hits = []
     for seed in range(40):
@@ -64,6 +65,7 @@ def test_an_epidemic_measure_with_known_indices():
     assert list(found["total"]) == pytest.approx((alone + both) / 16, abs=0.01)
 
 
+@pytest.mark.slow
 def test_rank_correlations_of_a_normal_sum_match_theory():
     model = function_of("normal(0, 1)", y="exp(2*a - b + 0*c)")
     found = model.sensitivity(method="prcc", samples=16_384, seed=1)["y"]

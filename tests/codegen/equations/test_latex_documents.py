@@ -60,12 +60,14 @@ def spec_of(name):
     return parse(AWKWARD[name]) if name in AWKWARD else pr.model(name)
 
 
+@pytest.mark.slow
 @pytest.mark.external("pdflatex")
 @pytest.mark.parametrize("name", [*pr.NAMES, *AWKWARD])
 def test_document_compiles_within_its_margins(name, tmp_path):
     compiled(equations_latex(spec_of(name), True, jacobian=True, sensitivities=True), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.external("pdflatex")
 @pytest.mark.parametrize("name", ["zbb", "strata", "sir_births", *AWKWARD])
 def test_fragment_fits_an_article_with_the_preamble_it_asks_for(name, tmp_path):

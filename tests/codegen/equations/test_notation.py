@@ -44,6 +44,7 @@ LEAVES = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=150, deadline=None, database=None)
 @given(st.recursive(LEAVES, larger, max_leaves=8))
 def test_any_expression_parses_back_to_the_same_value(expr):

@@ -55,6 +55,7 @@ def test_equations_give_the_rates_of_the_model(name):
     assert_same(pr.slopes(copy, state), pr.slopes(spec, state), "d_", tolerance=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INDEXED)
 def test_indexed_jacobian_matches_finite_differences(name):
     spec = pr.model(name)
@@ -112,6 +113,7 @@ def initial_values(spec, params):
     return dict(zip(spec.state_names, pr.point(spec, params).initial, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INDEXED)
 def test_indexed_sensitivities_match_finite_differences(name):
     spec = pr.model(name)
@@ -140,6 +142,7 @@ def test_indexed_sensitivities_match_finite_differences(name):
     assert_same(found, expected, "d_", "_p")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPLICIT)
 def test_explicit_sensitivities_match_finite_differences(name):
     spec = pr.model(name)

@@ -26,16 +26,19 @@ def assert_agreement(text, by, folder=None):
             assert_close(changes[column], engine.derivative(column, name), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_smooth_random_models(seed):
     assert_agreement(random_model(seed), ["a", "seeded"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_models_with_switches(seed):
     assert_agreement(random_model(seed, switches=True), ["b", "onset"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_corners_of_the_language(name, tmp_path):
     for file, text in FILES.items():

@@ -58,6 +58,7 @@ def folder(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_numpy_and_scipy_are_enough(folder):
     data = bundled.data_file("russia_hiv_2008_2017.csv")
     done = python("-c", ONLY_NUMPY_AND_SCIPY, data, cwd=folder)
@@ -81,6 +82,7 @@ def test_ruff_has_nothing_to_say(folder, command, is_ours, pytestconfig):
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.slow
 def test_the_text_is_the_same_in_every_process():
     models = MODELS["subscripts"], MODELS["names"], random_model(1, switches=True)
     first, second = (

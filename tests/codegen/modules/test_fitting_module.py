@@ -47,6 +47,7 @@ def test_the_russian_fit_sits_on_its_bound():
     assert "gamma sits on its lower bound" in fit.summary()
 
 
+@pytest.mark.slow
 def test_the_boarding_school(outside_data):
     fit = fitter_of(SCHOOL).fit(outside_data / "boarding_school_1978.csv")
     assert fit.estimates == pytest.approx({"beta": 1.66923, "gamma": 0.44345}, abs=1e-5)
@@ -91,6 +92,7 @@ def test_likelihood_and_gradient(law, expected):
         assert gradient[name] == pytest.approx((above - below) / 2e-4, rel=1e-4, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_exact_data_give_back_the_time_of_a_switch():
     text = """
         time 0 to 30
@@ -148,6 +150,7 @@ def test_a_model_that_observes_nothing_has_no_fitting_module():
     assert list(module_texts("sir")) == ["sir_solver.py"]
 
 
+@pytest.mark.slow
 def test_a_jump_in_reporting_is_found_between_its_rows():
     model = """
         time 0 to 12
@@ -165,6 +168,7 @@ def test_a_jump_in_reporting_is_found_between_its_rows():
     assert len(fit.warnings) == 1
 
 
+@pytest.mark.slow
 def test_a_scan_of_several_switches_says_that_it_can_miss():
     model = """
     time 0 to 6

@@ -80,6 +80,7 @@ def test_jacobian_matches_differences(seed):
     np.testing.assert_allclose(module.jacobian(3, y), np.transpose(columns), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8, 11))
 def test_sensitivities_match_differences(seed):
     module = solver_of(random_model(seed, switches=True))

@@ -54,6 +54,7 @@ def test_a_posterior_predicts_the_negative_binomial_of_theory():
     assert band(prediction, "new") == pytest.approx(stats.nbinom(56, 2.1 / 3.1).ppf(LEVELS), abs=1)
 
 
+@pytest.mark.slow
 def test_bands_cover_held_out_values_as_often_as_they_say():
     model, rng = cc.parse(SIR), np.random.default_rng(1)
     times = np.arange(4, 85, 4)

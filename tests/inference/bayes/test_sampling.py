@@ -73,6 +73,7 @@ def test_rival_modes_get_their_true_weights():
     assert np.mean(posterior["a"] > 0) == pytest.approx(special.expit(2), abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_curved_ridge_is_followed():
     text = "param a ~ lognormal(1, 1)\nparam b ~ lognormal(1, 1)\nfit a, b\n"
     posterior = sample(
@@ -81,6 +82,7 @@ def test_a_curved_ridge_is_followed():
     assert_follows(np.log(posterior["a"] / posterior["b"]), stats.norm(0, 2**0.5).cdf)
 
 
+@pytest.mark.slow
 def test_the_boarding_school_has_the_published_posterior(outside_data, tmp_path):
     """Grinsztajn et al. give beta 1.73, gamma 0.54 and R0 3.2 (2.7 to 3.8)."""
     (tmp_path / "school.cm").write_text(SCHOOL)
@@ -116,6 +118,7 @@ def test_stratified_draws_feed_an_ensemble():
     np.testing.assert_allclose(last, 100 * np.exp(-4 * posterior["k[b]"]), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "values", "code"),
     [

@@ -13,6 +13,7 @@ def test_fit_on_a_grid():
     assert found["estimates"] == {"beta": 0.13, "gamma": 0.05}
 
 
+@pytest.mark.slow
 def test_the_table_the_json_and_the_summary_agree(tmp_path):
     rows = run_command(*ENVELOPE, "--each").rows()
     worst = max(rows, key=lambda row: float(row["peak_size"]))

@@ -160,6 +160,7 @@ def test_the_seed_alone_fixes_the_refits(poisson):
     assert pickle.loads(pickle.dumps(first)).to_dict() == first.to_dict()
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result(poisson, tmp_path):
     pytest.importorskip("distributed")
     cluster = LoopbackCluster(tmp_path)

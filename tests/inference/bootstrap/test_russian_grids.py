@@ -26,6 +26,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "grid", "node", "sse"),
     [
@@ -57,6 +58,7 @@ def test_the_upper_points(name, grid, node, peak):
 
 
 # The quantiles and the least peak are ranges over five independent runs of 10,000 draws.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "quantiles", "best", "worst"),
     [

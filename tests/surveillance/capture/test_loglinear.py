@@ -134,6 +134,7 @@ def test_the_profile_interval_of_rome(outside_data):
     assert interval == approx((10286.85, 14977.69), rel=0.0025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_every_model_of_a_sparse_table_agrees_with_statsmodels(seed):
     """Where there is no finite estimate, its intercept has an absurd standard error."""

@@ -95,6 +95,7 @@ def test_logarithms_give_medians_and_lopsided_intervals():
     assert [row.forecast, row.low, row.high] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["aicc", "bic"])
 def test_the_order_chosen_is_the_best_tried(criterion):
     y = np.cumsum(1 + lfilter([1], [1, -0.6, 0.5], noise(250)))

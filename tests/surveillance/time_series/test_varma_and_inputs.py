@@ -32,6 +32,7 @@ def matrix(result, name):
     return np.array([[result.coefficients[f"{name}[{x}, {y}]"] for y in "ab"] for x in "ab"])
 
 
+@pytest.mark.slow
 def test_varma_recovers_a_simulated_truth():
     result = forecast(simulated(1500, MA), "a,b", inputs="x", order="1,0,1", origins=0)
     truth = np.r_[AR.ravel(), MA.ravel(), CONSTANT, INPUT, 1, 3, 100]
